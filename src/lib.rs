@@ -1,0 +1,21 @@
+//! Minimises a nonconvex quadratic over balls, reverse balls and half-spaces to proven global optimality.
+#![deny(unsafe_code)]
+#![warn(missing_docs)]
+
+mod error;
+mod memory;
+mod monitor;
+mod names;
+mod problem;
+mod settings;
+mod solution;
+
+mod operator;
+
+pub use error::{Error, Failure, Result};
+pub use operator::matrix::Matrix;
+pub use operator::metric::{Metric, MetricFactor};
+pub use operator::{FnOperator, IntoOperator, Operator, from_fn, try_from_fn};
+pub use problem::Problem;
+pub use settings::{Method, Observer, Progress, Search, Settings};
+pub use solution::{ConstraintId, DualReport, Evaluation, Kind, Proof, Solution, Status, Stop};

@@ -1,0 +1,63 @@
+//! Memory: the allowance of one solve, and what the machine has left.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use crate::error::{Error, Result};
+
+/// Vectors of length n that a solve keeps beside the matrix and its allowance.
+pub(crate) const WORK_VECTORS: usize = 40;
+
+/// Requests below this many bytes are not worth asking the system about.
+const TRIFLE: f64 = 64e6;
+
+/// The bytes that are left of an allowance. Clones share it.
+#[derive(Clone)]
+pub(crate) struct Allowance(Arc<AtomicUsize>);
+
+/// Bytes taken from an [`Allowance`], and returned when dropped.
+pub(crate) struct Lease(Allowance, usize);
+
+impl Allowance {
+    pub fn new(bytes: usize) -> Self {
+        Self(Arc::new(AtomicUsize::new(bytes)))
+    }
+
+    pub fn left(&self) -> usize {
+        self.0.load(Relaxed)
+    }
+
+    pub fn take(&self, bytes: usize) -> Option<Lease> {
+        self.0.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(bytes)).ok().map(|_| Lease(self.clone(), bytes))
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        self.0.0.fetch_add(self.1, Relaxed);
+    }
+}
+
+pub(crate) fn mebibytes(bytes: f64) -> String {
+    format!("{:.0} MiB", (bytes / f64::from(1 << 20)).ceil())
+}
+
+/// Refuses `item` if it needs more bytes than the system can give. Only Linux is asked.
+pub(crate) fn check_available(item: &str, bytes: f64) -> Result<()> {
+    if bytes < TRIFLE {
+        return Ok(());
+    }
+    let figure = |path: &str, label: &str| -> Option<f64> {
+        std::fs::read_to_string(path).ok()?.split_once(label)?.1.split_whitespace().next()?.parse().ok()
+    };
+    let limits = [
+        figure("/proc/meminfo", "MemAvailable:").map(|kibibytes| 1024.0 * kibibytes),
+        figure("/sys/fs/cgroup/memory.max", ""),
+        figure("/proc/self/limits", "Max address space"),
+    ];
+    let available = limits.into_iter().flatten().fold(isize::MAX as f64, f64::min);
+    if bytes <= available {
+        return Ok(());
+    }
+    Err(Error::invalid(item, format!("needs about {} of memory, and {} are available", mebibytes(bytes), mebibytes(available))))
+}

@@ -1,0 +1,117 @@
+//! The state that all threads of one solve share: the clock, the counts, the observer and the reason to stop.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Mutex, OnceLock, PoisonError};
+use std::time::{Duration, Instant};
+
+use crate::settings::{Observer, Progress};
+use crate::solution::{Proof, Stop};
+
+pub(crate) struct Monitor {
+    start: Instant,
+    time_limit: Option<Duration>,
+    observer: Option<Observer>,
+    shown: Mutex<Progress>,
+    halt: OnceLock<Stop>,
+    setback: OnceLock<Stop>,
+    gambled: AtomicBool,
+    pub products: Counter,
+    pub factorizations: Counter,
+    pub nodes: Counter,
+}
+
+#[derive(Default)]
+pub(crate) struct Counter(AtomicU64);
+
+impl Counter {
+    pub fn add(&self, count: usize) {
+        self.0.fetch_add(count as u64, Relaxed);
+    }
+
+    pub fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+impl Monitor {
+    pub fn new(time_limit: Option<Duration>, observer: Option<Observer>) -> Self {
+        Self {
+            start: Instant::now(),
+            time_limit,
+            observer,
+            shown: Mutex::default(),
+            halt: OnceLock::new(),
+            setback: OnceLock::new(),
+            gambled: AtomicBool::new(false),
+            products: Counter::default(),
+            factorizations: Counter::default(),
+            nodes: Counter::default(),
+        }
+    }
+
+    /// A monitor for a side computation: it has counts of its own, and the time that this one has left.
+    pub fn aside(&self) -> Self {
+        Self::new(self.time_limit.map(|limit| limit.saturating_sub(self.start.elapsed())), None)
+    }
+
+    pub fn seconds(&self) -> f64 {
+        self.start.elapsed().as_secs_f64()
+    }
+
+    /// Whether to stop. Once true, it stays true.
+    pub fn halted(&self) -> bool {
+        self.halted_owing(0)
+    }
+
+    /// As [`Self::halted`], keeping back the time for `owed` more products.
+    pub fn halted_owing(&self, owed: usize) -> bool {
+        if self.halt.get().is_some() {
+            return true;
+        }
+        let stretch = || 1.0 + owed as f64 / self.products.get().max(1) as f64;
+        if self.time_limit.is_some_and(|limit| self.seconds() * stretch() >= limit.as_secs_f64()) {
+            self.halt.get_or_init(|| Stop::TimeLimit);
+        } else if let Some(observer) = &self.observer {
+            let shown = self.shown.lock().unwrap_or_else(PoisonError::into_inner).clone();
+            let now = Progress { seconds: self.seconds(), products: self.products.get(), nodes: self.nodes.get(), ..shown };
+            if observer.0(&now).is_break() {
+                self.halt.get_or_init(|| Stop::Cancelled);
+            }
+        }
+        self.halt.get().is_some()
+    }
+
+    pub fn cancelled(&self) -> bool {
+        self.halt.get() == Some(&Stop::Cancelled)
+    }
+
+    /// Records that one part of the work gave up. The rest goes on.
+    pub fn note(&self, setback: Stop) {
+        self.setback.get_or_init(|| setback);
+    }
+
+    /// The reason to give for a result that is short of a proof.
+    pub fn reason(&self) -> Stop {
+        self.halt.get().or(self.setback.get()).copied().unwrap_or(Stop::Stalled)
+    }
+
+    /// Records that a bound from a random start was used.
+    pub fn gamble(&self) {
+        self.gambled.store(true, Relaxed);
+    }
+
+    pub fn proof(&self) -> Proof {
+        if self.gambled.load(Relaxed) { Proof::Probabilistic } else { Proof::Exact }
+    }
+
+    /// Changes what the observer is told next.
+    pub fn show(&self, change: impl FnOnce(&mut Progress)) {
+        if self.observer.is_some() {
+            change(&mut self.shown.lock().unwrap_or_else(PoisonError::into_inner));
+        }
+    }
+
+    pub fn show_iteration(&self, phase: &'static str, residual: f64, target: f64) {
+        self.show(|shown| (shown.phase, shown.residual_ratio) = (phase, Some(residual / target).filter(|r| r.is_finite())));
+    }
+}

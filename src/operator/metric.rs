@@ -1,0 +1,209 @@
+//! Norms measured in B = RᵀR. In the variables y = Rx they are Euclidean, and A becomes R⁻ᵀAR⁻¹.
+
+use std::fmt;
+
+use super::cholesky::Ordered;
+use super::matrix::Matrix;
+use super::{Entries, Operator, vector};
+use crate::error::{Error, Failure, Result, check_length, check_vector};
+use crate::memory::check_available;
+
+/// A pivot below this share of its diagonal entry is rounding error: B is then singular, for all that can be told.
+const LEAST_PIVOT: f64 = 64.0 * f64::EPSILON;
+
+/// An invertible R with B = RᵀR, applied by the caller. Each method works in place.
+pub trait MetricFactor {
+    /// The length of x.
+    fn dim(&self) -> usize;
+
+    /// x ← Rx.
+    ///
+    /// # Errors
+    /// Any error ends the solve, and comes back as [`Error::Callback`].
+    fn apply(&mut self, x: &mut [f64]) -> Result<(), Failure>;
+
+    /// x ← R⁻¹x.
+    ///
+    /// # Errors
+    /// As [`Self::apply`].
+    fn solve(&mut self, x: &mut [f64]) -> Result<(), Failure>;
+
+    /// x ← R⁻ᵀx.
+    ///
+    /// # Errors
+    /// As [`Self::apply`].
+    fn solve_transpose(&mut self, x: &mut [f64]) -> Result<(), Failure>;
+}
+
+/// A positive definite B, in which every norm is measured: ‖v‖² = vᵀBv.
+///
+/// ```
+/// use ballqp::{Matrix, Metric, Problem};
+///
+/// // 1 ≤ 4x₁² + x₂² ≤ 9
+/// let matrix = Matrix::from_dense(2, vec![2.0, 0.0, 0.0, 2.0])?;
+/// let shell = Problem::new(&matrix, []).metric(Metric::diagonal([4.0, 1.0])?).ball([], 3.0).outside([], 1.0);
+/// assert!((shell.solve(&Default::default())?.objective - 0.25).abs() < 1e-12);
+/// # Ok::<(), ballqp::Error>(())
+/// ```
+pub struct Metric<'a>(Form<'a>);
+
+enum Form<'a> {
+    /// The square roots of the diagonal.
+    Diagonal(Vec<f64>),
+    Factor(Box<dyn MetricFactor + 'a>),
+}
+
+/// One of the three maps of a factor.
+#[derive(Clone, Copy)]
+pub(crate) enum Map {
+    /// R, from a point x to y.
+    Forward,
+    /// R⁻¹, from a point y to x.
+    Back,
+    /// R⁻ᵀ, from a gradient or normal in x to one in y.
+    Gradient,
+}
+
+impl<'a> Metric<'a> {
+    /// The diagonal B with these entries.
+    ///
+    /// # Errors
+    /// If an entry is not positive and finite.
+    pub fn diagonal(entries: impl AsRef<[f64]>) -> Result<Self> {
+        let entries = entries.as_ref();
+        check_vector("metric", entries, entries.len())?;
+        match entries.iter().position(|&entry| entry <= 0.0) {
+            Some(i) => Err(indefinite(&format!("diagonal entry {} is {}", i + 1, entries[i]))),
+            None => Ok(Self(Form::Diagonal(entries.iter().map(|entry| entry.sqrt()).collect()))),
+        }
+    }
+
+    /// A stored B: a [`Matrix`], or an sprs or faer matrix. It is factored here, once.
+    ///
+    /// # Errors
+    /// If it is not stored, symmetric and positive definite, or if its factor does not fit in memory.
+    pub fn matrix(matrix: impl Operator) -> Result<Self> {
+        let renamed = |error| match error {
+            Error::Invalid { reason, .. } => Error::invalid("metric", reason),
+            other => other,
+        };
+        match matrix.entries() {
+            Entries::Ours(matrix) => Self::from_stored(matrix),
+            Entries::Foreign(matrix) => Self::from_stored(&matrix.to_matrix().map_err(renamed)?),
+            Entries::Hidden => Err(Error::invalid("metric", "has no stored entries; give its factor to Metric::factor")),
+        }
+    }
+
+    /// B = RᵀR, for an R that the caller applies.
+    pub fn factor(factor: impl MetricFactor + 'a) -> Self {
+        Self(Form::Factor(Box::new(factor)))
+    }
+
+    fn from_stored(matrix: &Matrix) -> Result<Self> {
+        let (mut diagonal, mut coupled) = (vec![0.0; matrix.dim()], false);
+        matrix.for_each_entry(|i, j, value| if i == j { diagonal[i] = value } else { coupled |= value != 0.0 });
+        let uncoupled = Self::diagonal(&diagonal)?;
+        if !coupled {
+            return Ok(uncoupled);
+        }
+        let ordered = Ordered::new(matrix, 1.0)?;
+        check_available("metric", 2.0 * ordered.factor_bytes())?;
+        let (analysis, mut values) = (ordered.analyse()?, Vec::new());
+        analysis.factor(0.0, &[], &mut values)?.ok_or_else(|| indefinite("it is singular"))?;
+        let (mut factor, mut weak) = (Triangle::default(), None);
+        analysis.for_each_column(&values, |variable, pivot, below| {
+            if pivot <= LEAST_PIVOT * diagonal[variable] {
+                weak.get_or_insert(variable + 1);
+            }
+            let from = factor.entries.len();
+            factor.entries.extend(below.filter(|entry| entry.1 != 0.0));
+            factor.rows.push((variable, pivot.sqrt(), from..factor.entries.len()));
+        });
+        weak.map_or(Ok(Self::factor(factor)), |row| Err(indefinite(&format!("its Cholesky factor breaks down at row {row}"))))
+    }
+
+    pub(crate) fn check_dim(&self, dim: usize) -> Result<()> {
+        match &self.0 {
+            Form::Diagonal(roots) => check_length("metric", roots.len(), dim),
+            Form::Factor(factor) => check_length("metric", factor.dim(), dim),
+        }
+    }
+
+    /// R, if it is diagonal.
+    pub(crate) fn roots(&self) -> Option<&[f64]> {
+        match &self.0 {
+            Form::Diagonal(roots) => Some(roots),
+            Form::Factor(_) => None,
+        }
+    }
+
+    pub(crate) fn map(&mut self, map: Map, x: &mut [f64]) -> Result<()> {
+        match (&mut self.0, map) {
+            (Form::Diagonal(roots), Map::Forward) => x.iter_mut().zip(roots).for_each(|(x, root)| *x *= *root),
+            (Form::Diagonal(roots), _) => x.iter_mut().zip(roots).for_each(|(x, root)| *x /= *root),
+            (Form::Factor(factor), Map::Forward) => factor.apply(x).map_err(Error::from_failure)?,
+            (Form::Factor(factor), Map::Back) => factor.solve(x).map_err(Error::from_failure)?,
+            (Form::Factor(factor), Map::Gradient) => factor.solve_transpose(x).map_err(Error::from_failure)?,
+        }
+        check_vector("a vector mapped by the metric's factor", x, x.len())
+    }
+
+    /// y ← R⁻ᵀAR⁻¹x.
+    pub(crate) fn sandwich(&mut self, a: &mut dyn Operator, x: &[f64], y: &mut [f64], scratch: &mut Vec<f64>) -> Result<()> {
+        vector::assign(scratch, x);
+        self.map(Map::Back, scratch)?;
+        a.apply(scratch, y).map_err(Error::from_failure)?;
+        check_vector("the operator's product", y, y.len())?;
+        self.map(Map::Gradient, y)
+    }
+}
+
+fn indefinite(evidence: &str) -> Error {
+    Error::invalid("metric", format!("is not positive definite: {evidence}"))
+}
+
+impl fmt::Debug for Metric<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Metric")
+    }
+}
+
+/// R = √D·Lᵀ, in the original numbering of the variables.
+#[derive(Default)]
+struct Triangle {
+    /// In order of elimination: the variable, √d, and where the row's other entries of Lᵀ are.
+    rows: Vec<(usize, f64, std::ops::Range<usize>)>,
+    entries: Vec<(usize, f64)>,
+}
+
+impl Triangle {
+    fn tail(&self, at: &std::ops::Range<usize>, x: &[f64]) -> f64 {
+        self.entries[at.clone()].iter().map(|&(j, value)| value * x[j]).sum()
+    }
+}
+
+impl MetricFactor for Triangle {
+    fn dim(&self) -> usize {
+        self.rows.len()
+    }
+
+    fn apply(&mut self, x: &mut [f64]) -> Result<(), Failure> {
+        self.rows.iter().for_each(|(i, root, at)| x[*i] = root * (x[*i] + self.tail(at, x)));
+        Ok(())
+    }
+
+    fn solve(&mut self, x: &mut [f64]) -> Result<(), Failure> {
+        self.rows.iter().rev().for_each(|(i, root, at)| x[*i] = x[*i] / root - self.tail(at, x));
+        Ok(())
+    }
+
+    fn solve_transpose(&mut self, x: &mut [f64]) -> Result<(), Failure> {
+        for (i, root, at) in &self.rows {
+            let pivot = x[*i];
+            self.entries[at.clone()].iter().for_each(|&(j, value)| x[j] -= value * pivot);
+            x[*i] = pivot / root;
+        }
+        Ok(())
+    }
+}

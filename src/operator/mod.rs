@@ -1,0 +1,72 @@
+//! Everything that applies a matrix to a vector.
+
+mod adapters;
+pub(crate) mod cholesky;
+pub(crate) mod csr;
+pub(crate) mod engine;
+pub(crate) mod matrix;
+pub(crate) mod metric;
+pub(crate) mod projected;
+mod sparse;
+pub(crate) mod symmetry;
+pub(crate) mod vector;
+
+pub use adapters::{FnOperator, IntoOperator, from_fn, try_from_fn};
+
+use crate::error::{Failure, Result};
+use matrix::Matrix;
+
+/// A real symmetric linear map: a dimension, and y ← Ax.
+///
+/// It is implemented for [`Matrix`], for sprs and faer matrices and, through [`from_fn`], for closures. An operator
+/// need not be `Send` or `Sync`: it is only ever called on the caller's thread. It must give the same y for the same x.
+///
+/// ```
+/// struct Diagonal(Vec<f64>);
+///
+/// impl ballqp::Operator for Diagonal {
+///     fn dim(&self) -> usize {
+///         self.0.len()
+///     }
+///
+///     fn apply(&mut self, x: &[f64], y: &mut [f64]) -> Result<(), ballqp::Failure> {
+///         y.iter_mut().zip(x).zip(&self.0).for_each(|((y, x), d)| *y = d * x);
+///         Ok(())
+///     }
+/// }
+///
+/// let lowest = ballqp::eig(Diagonal(vec![3.0, -2.0, 1.0]), &ballqp::Settings::default())?;
+/// assert!((lowest.eigenvalue + 2.0).abs() < 1e-12);
+/// # Ok::<(), ballqp::Error>(())
+/// ```
+pub trait Operator {
+    /// The length of x and y.
+    fn dim(&self) -> usize;
+
+    /// Overwrites y with Ax.
+    ///
+    /// # Errors
+    /// Any error ends the solve, and comes back as [`Error::Callback`](crate::Error::Callback).
+    fn apply(&mut self, x: &[f64], y: &mut [f64]) -> Result<(), Failure>;
+
+    /// Access to stored entries. Its type cannot be named outside the crate, so only our own types override it.
+    #[doc(hidden)]
+    fn entries(&self) -> Entries<'_> {
+        Entries::Hidden
+    }
+}
+
+/// How much of an operator can be seen.
+pub enum Entries<'a> {
+    Hidden,
+    Ours(&'a Matrix),
+    Foreign(&'a dyn Foreign),
+}
+
+/// A matrix of another crate.
+pub trait Foreign {
+    /// Refuses it unless square, finite and symmetric. Allocates nothing.
+    fn check(&self) -> Result<()>;
+    /// A checked copy in our layout.
+    fn to_matrix(&self) -> Result<Matrix>;
+}

@@ -1,0 +1,66 @@
+//! The operator on a face: PAP, where P projects onto the directions that the face leaves free.
+
+use super::engine::Engine;
+use super::vector;
+use crate::error::Result;
+
+/// The subspace in which some coordinates vanish, and which is orthogonal to some normals.
+#[derive(Clone, Default)]
+pub(crate) struct Flat {
+    pub fixed: Vec<usize>,
+    /// Orthonormal, and zero in the fixed coordinates.
+    pub normals: Vec<Vec<f64>>,
+}
+
+impl Flat {
+    pub fn codimension(&self) -> usize {
+        self.fixed.len() + self.normals.len()
+    }
+
+    /// The part of this subspace that is orthogonal to the unit vector `normal`, which lies in it.
+    pub fn deflated(&self, normal: &[f64]) -> Self {
+        let mut flat = self.clone();
+        flat.normals.push(normal.to_vec());
+        flat
+    }
+
+    pub fn project(&self, x: &mut [f64]) {
+        self.fixed.iter().for_each(|&i| x[i] = 0.0);
+        if !self.normals.is_empty() {
+            vector::orthogonalize(x, &self.normals);
+        }
+    }
+}
+
+/// A on a [`Flat`].
+#[derive(Clone, Copy)]
+pub(crate) struct Projected<'p, 'a> {
+    pub engine: &'p Engine<'a>,
+    pub flat: &'p Flat,
+}
+
+impl Projected<'_, '_> {
+    /// The dimension of the subspace. Vectors keep the full length n.
+    pub fn freedom(&self) -> usize {
+        self.engine.dim() - self.flat.codimension()
+    }
+
+    /// PAx as a new vector, for x in the subspace.
+    pub fn product(&self, x: &[f64]) -> Result<Vec<f64>> {
+        let mut y = self.engine.product(x)?;
+        self.flat.project(&mut y);
+        Ok(y)
+    }
+
+    /// A standard normal vector of the subspace.
+    pub fn draw(&self, x: &mut Vec<f64>) {
+        x.resize(self.engine.dim(), 0.0);
+        self.engine.draw(x);
+        self.flat.project(x);
+    }
+
+    /// Steps after which an iteration gives up. Rounding can delay Lanczos far past n steps, but not without end.
+    pub fn step_limit(&self) -> usize {
+        (20_000 + 10 * self.freedom()).min(100_000)
+    }
+}

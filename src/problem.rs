@@ -1,0 +1,178 @@
+//! The statement of a problem. [`Problem::solve`] is in `search`.
+
+use std::cell::RefCell;
+use std::fmt;
+
+use crate::error::{Error, Result, check_finite, check_length, check_nonnegative, check_vector};
+use crate::operator::matrix::Matrix;
+use crate::operator::metric::Metric;
+use crate::operator::{Entries, IntoOperator, Operator};
+use crate::solution::{ConstraintId, Kind};
+
+/// Minimise ½xᵀAx + aᵀx + constant over balls, reverse balls, spheres, half-spaces, hyperplanes and bounds.
+///
+/// A problem needs a ball, a sphere or finite bounds on every variable. An empty vector stands for zero, so `[]` is
+/// the origin. The data are checked when the problem is solved.
+///
+/// ```
+/// use ballqp::{Matrix, Problem, Settings, Status};
+///
+/// let matrix = Matrix::from_dense(2, vec![-2.0, 0.0, 0.0, 1.0])?;
+/// let solution = Problem::new(&matrix, [0.5, 0.0])
+///     .ball([0.0, 0.0], 1.0)
+///     .outside([-1.0, 0.0], 1.5)
+///     .solve(&Settings::default())?;
+/// assert_eq!(solution.status, Status::Optimal);
+/// assert!((solution.objective + 0.5).abs() < 1e-12);
+/// # Ok::<(), ballqp::Error>(())
+/// ```
+pub struct Problem<'a> {
+    pub(crate) operator: RefCell<Box<dyn Operator + 'a>>,
+    pub(crate) metric: Option<RefCell<Metric<'a>>>,
+    pub(crate) data: Data,
+}
+
+/// All of a problem but its operators.
+#[derive(Clone, Default)]
+pub(crate) struct Data {
+    /// Empty for zero.
+    pub linear: Vec<f64>,
+    pub constant: f64,
+    pub constraints: Vec<Constraint>,
+    pub lower: Option<Vec<f64>>,
+    pub upper: Option<Vec<f64>>,
+}
+
+/// A constraint other than a bound.
+#[derive(Clone)]
+pub(crate) struct Constraint {
+    pub id: ConstraintId,
+    /// The centre or the normal. Empty for zero.
+    pub vector: Vec<f64>,
+    /// The radius or the offset.
+    pub level: f64,
+}
+
+impl<'a> Problem<'a> {
+    /// The objective ½xᵀAx + aᵀx, with no constraint yet. `matrix` is any [`Operator`], or a closure for y ← Ax.
+    pub fn new<Marker>(matrix: impl IntoOperator<Marker, Operator: 'a>, linear: impl AsRef<[f64]>) -> Self {
+        let linear = linear.as_ref().to_vec();
+        let operator = RefCell::new(Box::new(matrix.into_operator(linear.len())) as Box<dyn Operator>);
+        Self { operator, metric: None, data: Data { linear, ..Data::default() } }
+    }
+
+    /// Sets the objective's constant term.
+    #[must_use]
+    pub fn constant(mut self, constant: f64) -> Self {
+        self.data.constant = constant;
+        self
+    }
+
+    /// Measures every norm in B: ‖v‖² = vᵀBv.
+    #[must_use]
+    pub fn metric(mut self, metric: Metric<'a>) -> Self {
+        self.metric = Some(RefCell::new(metric));
+        self
+    }
+
+    /// Adds ‖x − center‖ ≤ radius.
+    #[must_use]
+    pub fn ball(self, center: impl AsRef<[f64]>, radius: f64) -> Self {
+        self.with(Kind::Ball, center.as_ref().to_vec(), radius)
+    }
+
+    /// Adds ‖x − center‖ ≥ radius.
+    #[must_use]
+    pub fn outside(self, center: impl AsRef<[f64]>, radius: f64) -> Self {
+        self.with(Kind::Outside, center.as_ref().to_vec(), radius)
+    }
+
+    /// Adds ‖x − center‖ = radius.
+    #[must_use]
+    pub fn sphere(self, center: impl AsRef<[f64]>, radius: f64) -> Self {
+        self.with(Kind::Sphere, center.as_ref().to_vec(), radius)
+    }
+
+    /// Adds normalᵀx ≤ offset.
+    #[must_use]
+    pub fn halfspace(self, normal: impl AsRef<[f64]>, offset: f64) -> Self {
+        self.with(Kind::Halfspace, normal.as_ref().to_vec(), offset)
+    }
+
+    /// Adds normalᵀx = offset.
+    #[must_use]
+    pub fn hyperplane(self, normal: impl AsRef<[f64]>, offset: f64) -> Self {
+        self.with(Kind::Hyperplane, normal.as_ref().to_vec(), offset)
+    }
+
+    /// Sets x ≥ lower. An entry may be −∞.
+    #[must_use]
+    pub fn lower(mut self, lower: impl AsRef<[f64]>) -> Self {
+        self.data.lower = Some(lower.as_ref().to_vec());
+        self
+    }
+
+    /// Sets x ≤ upper. An entry may be +∞.
+    #[must_use]
+    pub fn upper(mut self, upper: impl AsRef<[f64]>) -> Self {
+        self.data.upper = Some(upper.as_ref().to_vec());
+        self
+    }
+
+    pub(crate) fn with(mut self, kind: Kind, vector: Vec<f64>, level: f64) -> Self {
+        let last = self.data.constraints.iter().rev().find(|other| other.id.kind == kind);
+        let id = ConstraintId { kind, index: last.map_or(0, |last| last.id.index + 1) };
+        self.data.constraints.push(Constraint { id, vector, level });
+        self
+    }
+
+    /// The number of variables.
+    pub fn dim(&self) -> usize {
+        self.operator.borrow().dim()
+    }
+
+    /// The constraints other than bounds, in the order of [`Solution::multipliers`](crate::Solution::multipliers).
+    pub fn constraints(&self) -> impl Iterator<Item = ConstraintId> {
+        self.data.constraints.iter().map(|constraint| constraint.id)
+    }
+
+    /// Calls `look` on A, if it was given as a [`Matrix`].
+    pub fn with_matrix<T>(&self, look: impl FnOnce(&Matrix) -> T) -> Option<T> {
+        match self.operator.borrow().entries() {
+            Entries::Ours(matrix) => Some(look(matrix)),
+            _ => None,
+        }
+    }
+}
+
+impl Data {
+    pub fn validate(&self, dim: usize) -> Result<()> {
+        let check = |item: &str, vector: &[f64]| if vector.is_empty() { Ok(()) } else { check_vector(item, vector, dim) };
+        check("linear", &self.linear)?;
+        check_finite("constant", self.constant)?;
+        for Constraint { id, vector, level } in &self.constraints {
+            if id.kind.is_round() {
+                check(&format!("{id} center"), vector)?;
+                check_nonnegative(&format!("{id} radius"), *level)?;
+            } else {
+                check(&format!("{id} normal"), vector)?;
+                check_finite(&format!("{id} offset"), *level)?;
+            }
+        }
+        for (item, bounds, open) in [("lower", &self.lower, f64::NEG_INFINITY), ("upper", &self.upper, f64::INFINITY)] {
+            let Some(bounds) = bounds else { continue };
+            check_length(item, bounds.len(), dim)?;
+            if let Some(i) = bounds.iter().position(|&bound| !bound.is_finite() && bound != open) {
+                return Err(Error::invalid(item, format!("entry {} is {}; it must be finite or {open}", i + 1, bounds[i])));
+            }
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Debug for Problem<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let constraints: Vec<_> = self.constraints().collect();
+        f.debug_struct("Problem").field("dim", &self.dim()).field("constraints", &constraints).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,154 @@
+//! What the caller may choose.
+
+use std::fmt;
+use std::ops::ControlFlow;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::error::{Result, check_fraction, check_positive};
+use crate::names::named_enum;
+
+named_enum! {
+    /// How the minimisers on one sphere are found. A method that is named is the method that runs.
+    Method, "method" {
+        /// `Dense` when small, otherwise `Lanczos`, changing over to a factorisation when that is cheaper.
+        Auto = "auto",
+        /// One full eigendecomposition.
+        Dense = "dense",
+        /// Two Lanczos recurrences, one for the point and one for the proof. Matrix-free.
+        Lanczos = "lanczos",
+        /// The 2n × 2n eigenproblem of Adachi, Iwata, Nakatsukasa and Takeda (2017). Matrix-free.
+        Gep = "gep",
+        /// The canonical dual of Chen and Gao (2013). Matrix-free.
+        Dual = "dual",
+        /// Sparse Cholesky factors, for stored matrices that are too ill-conditioned for the others.
+        Factor = "factor",
+    }
+}
+
+named_enum! {
+    /// How several constraints are handled.
+    Search, "search" {
+        /// Chooses by the size of the problem and the number of constraints.
+        Auto = "auto",
+        /// The branch and bound of Beck and Pan (2017) over active sets. Matrix-free.
+        Faces = "faces",
+        /// A convex relaxation in the eigenbasis of A, with spatial branching.
+        Spatial = "spatial",
+        /// One subproblem for each ball (Almaadeed et al., 2022), each solved by `Faces`.
+        Split = "split",
+        /// The subproblems of `Split`, solved by ADMM. This is a local method.
+        Admm = "admm",
+    }
+}
+
+/// Settings of [`Problem::solve`](crate::Problem::solve) and [`eig`](crate::eig).
+///
+/// Parallel work runs on the current rayon pool. The results do not depend on its size.
+///
+/// ```
+/// let mut settings = ballqp::Settings::default();
+/// settings.method = ballqp::Method::Lanczos;
+/// settings.time_limit = Some(std::time::Duration::from_secs(60));
+/// ```
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Settings {
+    /// How a sphere is solved.
+    pub method: Method,
+    /// How several constraints are handled.
+    pub search: Search,
+    /// The largest relative KKT residual of an optimal point. Default 1e-8.
+    pub tol: f64,
+    /// The largest relative gap between an optimal point and the lower bound. Default 1e-6.
+    pub gap: f64,
+    /// When to stop with the best point so far. Default none.
+    pub time_limit: Option<Duration>,
+    /// Mebibytes for stored Krylov vectors, factors and search trees. Default 1024.
+    pub memory_mib: usize,
+    /// Seeds every random start. Default 0.
+    pub seed: u64,
+    /// The perturbation α of [`Method::Dual`], in Chen and Gao's scaling: the linear term moves by 2α.
+    /// By default it comes from their theorem 4.1.
+    pub alpha: Option<f64>,
+    /// Told of progress, and may cancel.
+    pub observer: Option<Observer>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            method: Method::Auto,
+            search: Search::Auto,
+            tol: 1e-8,
+            gap: 1e-6,
+            time_limit: None,
+            memory_mib: 1024,
+            seed: 0,
+            alpha: None,
+            observer: None,
+        }
+    }
+}
+
+impl Settings {
+    pub(crate) fn validate(&self) -> Result<()> {
+        check_fraction("tol", self.tol)?;
+        check_fraction("gap", self.gap)?;
+        self.alpha.map_or(Ok(()), |alpha| check_positive("alpha", alpha))
+    }
+
+    pub(crate) fn memory_bytes(&self) -> usize {
+        self.memory_mib.saturating_mul(1 << 20)
+    }
+}
+
+/// Where a solve stands.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Progress {
+    /// A word for the work in hand, for display only.
+    pub phase: &'static str,
+    /// Seconds since the start.
+    pub seconds: f64,
+    /// Products with A so far.
+    pub products: u64,
+    /// The residual of the iteration in hand, over the residual at which it will stop.
+    pub residual_ratio: Option<f64>,
+    /// Faces or boxes examined.
+    pub nodes: u64,
+    /// The objective at the best feasible point.
+    pub objective: Option<f64>,
+    /// The best lower bound.
+    pub lower_bound: Option<f64>,
+    /// The relative gap between those two.
+    pub gap: Option<f64>,
+}
+
+type Callback = dyn Fn(&Progress) -> ControlFlow<()> + Send + Sync;
+
+/// A callback that is told of [`Progress`], often and from any thread.
+///
+/// When it returns `Break`, the solve ends with its best point and [`Stop::Cancelled`](crate::Stop::Cancelled).
+///
+/// ```
+/// use std::ops::ControlFlow::{Break, Continue};
+///
+/// let mut settings = ballqp::Settings::default();
+/// settings.observer = Some(ballqp::Observer::new(|at| if at.products < 5000 { Continue(()) } else { Break(()) }));
+/// ```
+#[derive(Clone)]
+pub struct Observer(pub(crate) Arc<Callback>);
+
+impl Observer {
+    /// Wraps a callback.
+    pub fn new(callback: impl Fn(&Progress) -> ControlFlow<()> + Send + Sync + 'static) -> Self {
+        Self(Arc::new(callback))
+    }
+}
+
+impl fmt::Debug for Observer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Observer")
+    }
+}
