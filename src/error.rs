@@ -70,7 +70,11 @@ pub(crate) fn check_vector(item: &str, vector: &[f64], dim: usize) -> Result<()>
 }
 
 pub(crate) fn check_length(item: &str, len: usize, dim: usize) -> Result<()> {
-    if len == dim { Ok(()) } else { Err(Error::invalid(item, format!("has {len} entries, but there are {dim} variables"))) }
+    if len == dim {
+        Ok(())
+    } else {
+        Err(Error::invalid(item, format!("has {len} entries, but there are {dim} variables")))
+    }
 }
 
 pub(crate) fn check_finite(item: &str, value: f64) -> Result<()> {

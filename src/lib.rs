@@ -12,10 +12,24 @@ mod solution;
 
 mod operator;
 
+mod krylov;
+
+mod sphere;
+
+mod search;
+
+mod locate;
+
+pub mod io;
+
+pub mod generate;
+
 pub use error::{Error, Failure, Result};
+pub use locate::{Location, Model, Sensor, locate};
 pub use operator::matrix::Matrix;
 pub use operator::metric::{Metric, MetricFactor};
 pub use operator::{FnOperator, IntoOperator, Operator, from_fn, try_from_fn};
 pub use problem::Problem;
 pub use settings::{Method, Observer, Progress, Search, Settings};
 pub use solution::{ConstraintId, DualReport, Evaluation, Kind, Proof, Solution, Status, Stop};
+pub use sphere::eig::{Eigenpair, eig};

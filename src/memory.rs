@@ -59,5 +59,8 @@ pub(crate) fn check_available(item: &str, bytes: f64) -> Result<()> {
     if bytes <= available {
         return Ok(());
     }
-    Err(Error::invalid(item, format!("needs about {} of memory, and {} are available", mebibytes(bytes), mebibytes(available))))
+    Err(Error::invalid(
+        item,
+        format!("needs about {} of memory, and {} are available", mebibytes(bytes), mebibytes(available)),
+    ))
 }

@@ -73,7 +73,8 @@ impl Monitor {
             self.halt.get_or_init(|| Stop::TimeLimit);
         } else if let Some(observer) = &self.observer {
             let shown = self.shown.lock().unwrap_or_else(PoisonError::into_inner).clone();
-            let now = Progress { seconds: self.seconds(), products: self.products.get(), nodes: self.nodes.get(), ..shown };
+            let now =
+                Progress { seconds: self.seconds(), products: self.products.get(), nodes: self.nodes.get(), ..shown };
             if observer.0(&now).is_break() {
                 self.halt.get_or_init(|| Stop::Cancelled);
             }
@@ -112,6 +113,8 @@ impl Monitor {
     }
 
     pub fn show_iteration(&self, phase: &'static str, residual: f64, target: f64) {
-        self.show(|shown| (shown.phase, shown.residual_ratio) = (phase, Some(residual / target).filter(|r| r.is_finite())));
+        self.show(|shown| {
+            (shown.phase, shown.residual_ratio) = (phase, Some(residual / target).filter(|r| r.is_finite()))
+        });
     }
 }

@@ -147,7 +147,8 @@ impl<'a> Problem<'a> {
 
 impl Data {
     pub fn validate(&self, dim: usize) -> Result<()> {
-        let check = |item: &str, vector: &[f64]| if vector.is_empty() { Ok(()) } else { check_vector(item, vector, dim) };
+        let check =
+            |item: &str, vector: &[f64]| if vector.is_empty() { Ok(()) } else { check_vector(item, vector, dim) };
         check("linear", &self.linear)?;
         check_finite("constant", self.constant)?;
         for Constraint { id, vector, level } in &self.constraints {
@@ -163,7 +164,10 @@ impl Data {
             let Some(bounds) = bounds else { continue };
             check_length(item, bounds.len(), dim)?;
             if let Some(i) = bounds.iter().position(|&bound| !bound.is_finite() && bound != open) {
-                return Err(Error::invalid(item, format!("entry {} is {}; it must be finite or {open}", i + 1, bounds[i])));
+                return Err(Error::invalid(
+                    item,
+                    format!("entry {} is {}; it must be finite or {open}", i + 1, bounds[i]),
+                ));
             }
         }
         Ok(())

@@ -4,8 +4,8 @@ use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::perm::PermRef;
 use faer::sparse::linalg::amd;
 use faer::sparse::linalg::cholesky::supernodal::SupernodalLdltRef;
-use faer::sparse::linalg::cholesky::{SymbolicCholesky, SymbolicCholeskyRaw, SymmetricOrdering};
 use faer::sparse::linalg::cholesky::{LdltRef, factorize_symbolic_cholesky};
+use faer::sparse::linalg::cholesky::{SymbolicCholesky, SymbolicCholeskyRaw, SymmetricOrdering};
 use faer::sparse::{SparseColMatRef, SymbolicSparseColMatRef};
 use faer::{Conj, MatMut, Par, Side};
 
@@ -55,8 +55,9 @@ impl Ordered {
         let (mut forward, mut inverse) = (vec![0; n], vec![0; n]);
         let mut buffer = MemBuffer::try_new(amd::order_scratch::<usize>(n, rows.len())).map_err(out_of_memory)?;
         let pattern = SymbolicSparseColMatRef::new_checked(n, n, &lower.starts, None, &rows);
-        let count = amd::order(&mut forward, &mut inverse, pattern, amd::Control::default(), MemStack::new(&mut buffer))
-            .map_err(out_of_memory)?;
+        let count =
+            amd::order(&mut forward, &mut inverse, pattern, amd::Control::default(), MemStack::new(&mut buffer))
+                .map_err(out_of_memory)?;
         let (fill, flops) = (count.n_div + n as f64, count.n_div + count.n_mult_subs_ldl);
         Ok(Self { starts: lower.starts, rows, values: lower.values, forward, inverse, fill, flops })
     }
@@ -72,8 +73,8 @@ impl Ordered {
 
     pub fn analyse(self) -> Result<Analysis> {
         let order = SymmetricOrdering::Custom(PermRef::new_checked(&self.forward, &self.inverse, self.forward.len()));
-        let symbolic =
-            factorize_symbolic_cholesky(self.pattern(), Side::Upper, order, Default::default()).map_err(out_of_memory)?;
+        let symbolic = factorize_symbolic_cholesky(self.pattern(), Side::Upper, order, Default::default())
+            .map_err(out_of_memory)?;
         Ok(Analysis { matrix: self, symbolic })
     }
 }
@@ -97,9 +98,15 @@ impl Analysis {
         let scratch = self.symbolic.factorize_numeric_ldlt_scratch::<f64>(Par::Seq, Default::default());
         let mut buffer = MemBuffer::try_new(scratch).map_err(out_of_memory)?;
         let (matrix, stack) = (SparseColMatRef::new(self.matrix.pattern(), &values), MemStack::new(&mut buffer));
-        let outcome = self
-            .symbolic
-            .factorize_numeric_ldlt(factor, matrix, Side::Upper, Default::default(), Par::Seq, stack, Default::default());
+        let outcome = self.symbolic.factorize_numeric_ldlt(
+            factor,
+            matrix,
+            Side::Upper,
+            Default::default(),
+            Par::Seq,
+            stack,
+            Default::default(),
+        );
         if outcome.is_err() {
             return Ok(None);
         }
@@ -118,11 +125,20 @@ impl Analysis {
         let mut buffer = MemBuffer::new(self.symbolic.solve_in_place_scratch::<f64>(1, Par::Seq));
         let n = x.len();
         let x = MatMut::from_column_major_slice_mut(x, n, 1);
-        LdltRef::new(&self.symbolic, factor).solve_in_place_with_conj(Conj::No, x, Par::Seq, MemStack::new(&mut buffer));
+        LdltRef::new(&self.symbolic, factor).solve_in_place_with_conj(
+            Conj::No,
+            x,
+            Par::Seq,
+            MemStack::new(&mut buffer),
+        );
     }
 
     /// Visits the columns of L in order of elimination: the variable, the pivot, and the entries below it by variable.
-    pub fn for_each_column(&self, factor: &[f64], mut visit: impl FnMut(usize, f64, &mut dyn Iterator<Item = (usize, f64)>)) {
+    pub fn for_each_column(
+        &self,
+        factor: &[f64],
+        mut visit: impl FnMut(usize, f64, &mut dyn Iterator<Item = (usize, f64)>),
+    ) {
         let variable = &self.matrix.forward;
         match self.symbolic.raw() {
             SymbolicCholeskyRaw::Simplicial(pattern) => {
@@ -134,7 +150,8 @@ impl Analysis {
             SymbolicCholeskyRaw::Supernodal(pattern) => {
                 for node in (0..pattern.n_supernodes()).map(|s| SupernodalLdltRef::new(pattern, factor).supernode(s)) {
                     let (block, first) = (node.val(), node.start());
-                    let row = |i: usize| i.checked_sub(block.ncols()).map_or(first + i, |beyond| node.pattern()[beyond]);
+                    let row =
+                        |i: usize| i.checked_sub(block.ncols()).map_or(first + i, |beyond| node.pattern()[beyond]);
                     for j in 0..block.ncols() {
                         let mut below = (j + 1..block.nrows()).map(|i| (variable[row(i)], block[(i, j)]));
                         visit(variable[first + j], block[(j, j)], &mut below);

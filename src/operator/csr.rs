@@ -60,7 +60,8 @@ impl Csr {
 
         // Every band reads all the triplets and keeps its own, so that no two threads write to one place.
         let bands = if worth_sharing(len) { rayon::current_num_threads().min(8) } else { 1 };
-        let cuts: Vec<_> = (0..bands).map(|b| csr.starts.partition_point(|&s| s < len / bands * b)).chain([n]).collect();
+        let cuts: Vec<_> =
+            (0..bands).map(|b| csr.starts.partition_point(|&s| s < len / bands * b)).chain([n]).collect();
         let repeats = map_bands(&mut csr, &cuts, |starts, mut band| {
             scatter(&batches, mirror, starts, &mut band);
             sort_rows(starts, &mut band)
@@ -115,7 +116,8 @@ impl Csr {
         if self.is_symmetric() {
             return Ok(());
         }
-        Comparison::new(super::vector::largest(&self.values)).worst(self.entries(), |i, j| self.get(i, j).unwrap_or(0.0))?;
+        Comparison::new(super::vector::largest(&self.values))
+            .worst(self.entries(), |i, j| self.get(i, j).unwrap_or(0.0))?;
         for i in 0..self.dim() {
             for at in self.starts[i]..self.starts[i + 1] {
                 match self.position(self.columns[at] as usize, i) {

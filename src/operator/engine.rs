@@ -2,13 +2,15 @@
 
 use std::cell::{Cell, RefCell};
 
-use super::Operator;
-use super::matrix::{Matrix, Update, all_finite, finish_piece};
+use super::matrix::{Matrix, Update, all_finite, check_dim, finish_piece};
 use super::vector::{self, fold_chunks};
+use super::{Entries, Operator};
 use crate::error::{Error, Result};
 use crate::memory::Allowance;
 use crate::monitor::Monitor;
 
+/// A residual below this many ε‖A‖‖x‖ is rounding error: that of a sum of some thousand Krylov vectors.
+pub(crate) const RESIDUAL_ROUNDING: f64 = 256.0;
 /// The chance that any probabilistic claim of one solve is wrong.
 const TOTAL_RISK: f64 = 1e-6;
 /// Keeps our random starts apart from data that was drawn with the same seed.
@@ -23,6 +25,18 @@ pub(crate) enum Source<'a> {
 }
 
 impl Source<'_> {
+    /// Runs `work` on the operator's entries, in our layout, or else on the operator itself.
+    pub fn with<T: Send>(operator: &mut dyn Operator, work: impl FnOnce(Source) -> Result<T> + Send) -> Result<T> {
+        match operator.entries() {
+            Entries::Ours(matrix) => Source::Stored(matrix).enter(work),
+            Entries::Foreign(foreign) => Source::Stored(&foreign.to_matrix()?).enter(work),
+            Entries::Hidden => {
+                check_dim(operator.dim())?;
+                work(Source::Opaque(operator))
+            }
+        }
+    }
+
     /// Runs `work`, on a thread of the pool if the matrix is stored and large. There a hand-off wakes nobody.
     pub fn enter<T: Send>(self, work: impl FnOnce(Source) -> T + Send) -> T {
         match self {
@@ -248,5 +262,9 @@ impl<'a> Blueprint<'a> {
 }
 
 fn check_products<const L: usize>(products: [f64; L]) -> Result<[f64; L]> {
-    if all_finite(&products) { Ok(products) } else { Err(Error::invalid("matrix", "a product overflowed; rescale the data")) }
+    if all_finite(&products) {
+        Ok(products)
+    } else {
+        Err(Error::invalid("matrix", "a product overflowed; rescale the data"))
+    }
 }

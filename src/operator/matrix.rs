@@ -90,7 +90,14 @@ impl Matrix {
 
     pub(crate) fn from_symmetric_csr(csr: Csr) -> Self {
         let (start, dim, largest_entry) = (Instant::now(), csr.dim(), vector::largest(&csr.values));
-        let storage = Storage::Sparse(Sparse::new(csr));
+        // From two thirds full, the dense form is the smaller.
+        let storage = if 3.0 * csr.values.len() as f64 >= 2.0 * (dim as f64).powi(2) {
+            let mut entries = vec![0.0; dim * dim];
+            csr.entries().for_each(|(i, j, value)| entries[i * dim + j] = value);
+            Storage::Dense(entries)
+        } else {
+            Storage::Sparse(Sparse::new(csr))
+        };
         Self { dim, storage, largest_entry, layout_seconds: start.elapsed().as_secs_f64() }
     }
 
@@ -187,7 +194,13 @@ impl Matrix {
                         finish(first, x, factors, from_fn(|lane| &sums[lane][..]), outputs)
                     },
                 );
-                fold_pieces(0..n.div_ceil(DENSE_ROWS), &|piece| piece * DENSE_ROWS, outputs, worth_sharing(n * n / 4), &leaf)
+                fold_pieces(
+                    0..n.div_ceil(DENSE_ROWS),
+                    &|piece| piece * DENSE_ROWS,
+                    outputs,
+                    worth_sharing(n * n / 4),
+                    &leaf,
+                )
             }
         }
     }
@@ -247,7 +260,9 @@ pub(super) fn check_entries(mut entries: impl Iterator<Item = (usize, usize, f64
 /// The pairs (i, j) with j < i, in tiles, so that an entry and its mirror image are both in the cache.
 pub(crate) fn lower_pairs(dim: usize) -> impl Iterator<Item = (usize, usize)> {
     const TILE: usize = 32;
-    (0..dim).step_by(TILE).flat_map(move |left| (left..dim).flat_map(move |i| (left..i.min(left + TILE)).map(move |j| (i, j))))
+    (0..dim)
+        .step_by(TILE)
+        .flat_map(move |left| (left..dim).flat_map(move |i| (left..i.min(left + TILE)).map(move |j| (i, j))))
 }
 
 /// As [`Csr::settle_symmetry`].

@@ -91,7 +91,9 @@ impl<'a> Metric<'a> {
         match matrix.entries() {
             Entries::Ours(matrix) => Self::from_stored(matrix),
             Entries::Foreign(matrix) => Self::from_stored(&matrix.to_matrix().map_err(renamed)?),
-            Entries::Hidden => Err(Error::invalid("metric", "has no stored entries; give its factor to Metric::factor")),
+            Entries::Hidden => {
+                Err(Error::invalid("metric", "has no stored entries; give its factor to Metric::factor"))
+            }
         }
     }
 
@@ -120,7 +122,9 @@ impl<'a> Metric<'a> {
             factor.entries.extend(below.filter(|entry| entry.1 != 0.0));
             factor.rows.push((variable, pivot.sqrt(), from..factor.entries.len()));
         });
-        weak.map_or(Ok(Self::factor(factor)), |row| Err(indefinite(&format!("its Cholesky factor breaks down at row {row}"))))
+        weak.map_or(Ok(Self::factor(factor)), |row| {
+            Err(indefinite(&format!("its Cholesky factor breaks down at row {row}")))
+        })
     }
 
     pub(crate) fn check_dim(&self, dim: usize) -> Result<()> {
@@ -150,7 +154,13 @@ impl<'a> Metric<'a> {
     }
 
     /// y ← R⁻ᵀAR⁻¹x.
-    pub(crate) fn sandwich(&mut self, a: &mut dyn Operator, x: &[f64], y: &mut [f64], scratch: &mut Vec<f64>) -> Result<()> {
+    pub(crate) fn sandwich(
+        &mut self,
+        a: &mut dyn Operator,
+        x: &[f64],
+        y: &mut [f64],
+        scratch: &mut Vec<f64>,
+    ) -> Result<()> {
         vector::assign(scratch, x);
         self.map(Map::Back, scratch)?;
         a.apply(scratch, y).map_err(Error::from_failure)?;

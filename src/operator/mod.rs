@@ -7,6 +7,7 @@ pub(crate) mod engine;
 pub(crate) mod matrix;
 pub(crate) mod metric;
 pub(crate) mod projected;
+pub(crate) mod span;
 mod sparse;
 pub(crate) mod symmetry;
 pub(crate) mod vector;

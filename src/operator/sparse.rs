@@ -69,7 +69,11 @@ impl Sparse {
         for block in self.blocks.windows(2) {
             let (rows, mut at) = (block[0].0..block[1].0, block[0].1);
             walk(&self.lengths[rows.clone()], |place, _| {
-                visit(rows.start + usize::from(self.order[rows.start + place]), self.columns[at] as usize, self.values[at]);
+                visit(
+                    rows.start + usize::from(self.order[rows.start + place]),
+                    self.columns[at] as usize,
+                    self.values[at],
+                );
                 at += 1;
             });
         }
@@ -132,7 +136,10 @@ impl Sparse {
 
 /// For each lane, `SLICE` sums of every `SLICE`-th product.
 #[inline(always)]
-fn slice_sums<const L: usize>((columns, values): (&[u32], &[f64]), x: &impl Fn(usize, u32) -> f64) -> [[f64; SLICE]; L] {
+fn slice_sums<const L: usize>(
+    (columns, values): (&[u32], &[f64]),
+    x: &impl Fn(usize, u32) -> f64,
+) -> [[f64; SLICE]; L] {
     let mut sums = [[0.0; SLICE]; L];
     for (columns, values) in columns.as_chunks::<SLICE>().0.iter().zip(values.as_chunks::<SLICE>().0) {
         for (lane, sums) in sums.iter_mut().enumerate() {

@@ -18,6 +18,13 @@ pub(crate) struct Asymmetry {
     mirrored: f64,
 }
 
+impl Asymmetry {
+    /// The same pair, for a matrix that was held as its transpose.
+    pub fn transposed(self) -> Self {
+        Self { row: self.column, column: self.row, ..self }
+    }
+}
+
 /// Compares mirror entries of one matrix.
 pub(crate) struct Comparison {
     floor: f64,

@@ -139,6 +139,11 @@ pub(crate) fn largest(x: &[f64]) -> f64 {
     x.iter().fold(0.0, |largest, x| if x.abs() > largest { x.abs() } else { largest })
 }
 
+/// A power of two near `size`, or 1 for zero. Scaling by it loses nothing, and its reciprocal is finite.
+pub(crate) fn power_of_two(size: f64) -> f64 {
+    if size > 0.0 { 2f64.powi(size.log2().round().clamp(-1020.0, 1020.0) as i32) } else { 1.0 }
+}
+
 /// ‖x − y‖.
 pub(crate) fn distance(x: &[f64], y: &[f64]) -> f64 {
     let [square] = fold_chunks(

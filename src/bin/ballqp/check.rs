@@ -1,0 +1,52 @@
+//! `ballqp check`
+
+use std::path::PathBuf;
+
+use ballqp::io::read_vector;
+use ballqp::{Result, Settings};
+use serde_json::json;
+
+use crate::input::Input;
+use crate::options::nonnegative;
+use crate::report::{Table, number, tagged};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    #[command(flatten)]
+    input: Input,
+    /// The point: a vector file
+    point: PathBuf,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+    /// Relative KKT residual of a stationary point [default: 1e-8]
+    #[arg(long, value_parser = nonnegative)]
+    tol: Option<f64>,
+}
+
+pub fn run(arguments: &Arguments) -> Result<u8> {
+    let ((problem, _), mut settings) = (arguments.input.read()?, Settings::default());
+    settings.tol = arguments.tol.unwrap_or(settings.tol);
+    let at = problem.evaluate(&read_vector(&arguments.point, problem.dim())?, &settings)?;
+
+    let (mut table, word) = (Table::default(), |truth| if truth { "yes" } else { "no" });
+    table.row("objective", number(at.objective, 12));
+    table.row("feasible", format!("{} (violation {})", word(at.feasible), number(at.violation, 2)));
+    table.list("violated", at.violated.iter().map(|(id, by)| format!("{id} by {}", number(*by, 3))));
+    table.row("stationary", format!("{} (residual {})", word(at.stationary), number(at.residual, 2)));
+    table.active(&at.active);
+    table.print(arguments.json.then(|| {
+        json!({
+            "objective": at.objective,
+            "feasible": at.feasible,
+            "violation": at.violation,
+            "violated": tagged(&at.violated, "distance"),
+            "stationary": at.stationary,
+            "residual": at.residual,
+            "constraints": problem.constraints().map(|id| id.to_string()).collect::<Vec<_>>(),
+            "multipliers": at.multipliers,
+            "active": tagged(&at.active, "multiplier"),
+        })
+    }));
+    Ok(0)
+}

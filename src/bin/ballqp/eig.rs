@@ -1,0 +1,76 @@
+//! `ballqp eig`
+
+use std::path::PathBuf;
+use std::time::Instant;
+
+use ballqp::io::{check_writable, read_matrix, write_vector};
+use ballqp::{Method, Result};
+use serde_json::json;
+
+use crate::options::{Effort, Symmetry, one_of, protect};
+use crate::report::{Table, number};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// A Matrix Market file
+    matrix: PathBuf,
+    #[command(flatten)]
+    symmetry: Symmetry,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+    /// Write the eigenvector as a Matrix Market array
+    #[arg(long, value_name = "FILE")]
+    out: Option<PathBuf>,
+    /// How the eigenpair is found
+    #[arg(long, default_value = "auto", value_parser = one_of::<Method>(["auto", "dense", "lanczos", "factor"].into_iter()))]
+    method: Method,
+    /// Log the iterations on standard error
+    #[arg(short, long)]
+    verbose: bool,
+    #[command(flatten)]
+    effort: Effort,
+}
+
+pub fn run(arguments: &Arguments) -> Result<u8> {
+    arguments.out.iter().try_for_each(check_writable)?;
+    protect(arguments.out.as_deref(), [arguments.matrix.as_path()]);
+    let start = Instant::now();
+    let matrix = read_matrix(&arguments.matrix, arguments.symmetry.repair())?;
+    let (read_seconds, mut settings) =
+        (start.elapsed().as_secs_f64() - matrix.layout_seconds(), arguments.effort.settings());
+    let pair = crate::progress::watch(arguments.verbose, |observer| {
+        (settings.method, settings.observer) = (arguments.method, Some(observer));
+        ballqp::eig(&matrix, &settings)
+    })?;
+    let solve_seconds = pair.solve_seconds + matrix.layout_seconds();
+    let written = arguments.out.iter().try_for_each(|path| write_vector(path, &pair.vector));
+
+    let mut table = Table::default();
+    table.row("status", pair.status);
+    table.stop(pair.stop);
+    table.row("eigenvalue", number(pair.eigenvalue, 14));
+    if let (Some(bound), Some(proof)) = (pair.lower_bound, pair.proof) {
+        table.row("lower bound", format!("{} ({proof} proof)", number(bound, 14)));
+    }
+    table.row("residual", number(pair.residual, 2));
+    table.row("work", format!("{}: {} products in {} s", pair.method, pair.products, number(solve_seconds, 2)));
+    table.print(arguments.json.then(|| {
+        json!({
+            "status": pair.status.name(),
+            "stop": pair.stop.map(|stop| stop.name()),
+            "hint": pair.stop.map(|stop| stop.hint()),
+            "eigenvalue": pair.eigenvalue,
+            "lower_bound": pair.lower_bound,
+            "proof": pair.proof.map(|proof| proof.name()),
+            "residual": pair.residual,
+            "n": matrix.dim(),
+            "nonzeros": matrix.nonzeros(),
+            "method": pair.method.name(),
+            "products": pair.products,
+            "read_seconds": read_seconds,
+            "solve_seconds": solve_seconds,
+        })
+    }));
+    written.map(|()| crate::exit_code(pair.status))
+}

@@ -1,0 +1,93 @@
+//! `ballqp generate`
+
+use std::path::PathBuf;
+
+use ballqp::Result;
+use ballqp::generate::{Family, Recipe, sensors};
+use ballqp::io::{check_writable, write_sensors};
+use clap::builder::PossibleValuesParser;
+
+use crate::options::{count, nonnegative};
+use crate::report::{Table, number};
+
+/// Entries in a row when no density is given.
+const ROW_ENTRIES: f64 = 10.0;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The kind of problem
+    #[arg(value_parser = PossibleValuesParser::new(Family::ALL.iter().map(|family| family.name()).chain(["sensors"])))]
+    family: String,
+    /// The number of variables: 2 or 3 for sensors
+    #[arg(long, value_parser = count)]
+    n: usize,
+    /// The share of entries that are not zero [default: ten in a row]
+    #[arg(long, value_parser = nonnegative, allow_negative_numbers = true)]
+    density: Option<f64>,
+    /// Seed of the instance
+    #[arg(long, default_value_t = 0)]
+    seed: u64,
+    /// The folder for problem.toml and its files, or for sensors.csv
+    #[arg(long, value_name = "DIR")]
+    out: PathBuf,
+    #[command(flatten)]
+    shape: Shape,
+    /// For sensors: how many
+    #[arg(long, value_parser = count, default_value = "10")]
+    sensors: usize,
+    /// For sensors: the standard deviation of the noise
+    #[arg(long, value_parser = nonnegative, default_value = "1")]
+    noise: f64,
+}
+
+/// The choices within the family `balls`.
+#[derive(clap::Args)]
+pub struct Shape {
+    /// For balls: the class of Almaadeed et al., 1 to 4
+    #[arg(long, default_value_t = 2)]
+    class: u8,
+    /// For balls: how many [default: 5, or n in class 4]
+    #[arg(long, value_parser = count)]
+    balls: Option<usize>,
+    /// For balls: how many half-spaces [default: none, or as many as balls in class 3]
+    #[arg(long, value_parser = count)]
+    halfspaces: Option<usize>,
+}
+
+impl Shape {
+    pub fn recipe(&self, family: Family, n: usize, density: f64, seed: u64) -> Recipe {
+        let mut recipe = Recipe::new(family, n, density);
+        (recipe.seed, recipe.class, recipe.balls, recipe.halfspaces) = (seed, self.class, self.balls, self.halfspaces);
+        recipe
+    }
+}
+
+pub fn run(arguments: &Arguments) -> Result<u8> {
+    let Arguments { n, seed, ref out, .. } = *arguments;
+    let prepare = |name: &str| {
+        if let Err(error) = std::fs::create_dir_all(out) {
+            crate::refuse(&format!(
+                "{}: cannot be made a folder: {}; choose another path",
+                out.display(),
+                error.kind()
+            ));
+        }
+        check_writable(out.join(name)).map(|()| out.join(name))
+    };
+    let mut table = Table::default();
+    if arguments.family == "sensors" {
+        let (sensors, path) = (sensors(n, arguments.sensors, arguments.noise, seed)?, prepare("sensors.csv")?);
+        write_sensors(&path, &sensors)?;
+        table.row("wrote", path.display());
+    } else {
+        let density = arguments.density.unwrap_or((ROW_ENTRIES / n as f64).min(1.0));
+        let recipe = arguments.shape.recipe(arguments.family.parse()?, n, density, seed);
+        recipe.check()?;
+        prepare("problem.toml")?;
+        let instance = recipe.build()?;
+        table.row("wrote", instance.write(out)?.display());
+        instance.optimum.inspect(|&optimum| table.row("optimum", number(optimum, 12)));
+    }
+    table.print(None);
+    Ok(0)
+}

@@ -1,0 +1,60 @@
+//! The two ways to state a problem: a problem file, or a matrix and flags.
+
+use std::path::PathBuf;
+
+use ballqp::io::{read_matrix, read_problem, read_vector};
+use ballqp::{Problem, Result};
+
+use crate::options::{Symmetry, nonnegative};
+
+#[derive(clap::Args)]
+pub struct Input {
+    /// A problem file, or a Matrix Market file with --radius
+    #[arg(value_name = "PROBLEM")]
+    file: PathBuf,
+    /// Radius of the ball
+    #[arg(long, value_name = "R", value_parser = nonnegative, allow_negative_numbers = true)]
+    radius: Option<f64>,
+    /// The linear term a [default: zero]
+    #[arg(long, value_name = "FILE", requires = "radius")]
+    linear: Option<PathBuf>,
+    /// Centre of the ball [default: the origin]
+    #[arg(long, value_name = "FILE", alias = "centre", requires = "radius")]
+    center: Option<PathBuf>,
+    /// Radius of a reverse ball
+    #[arg(long, value_name = "R", requires = "radius", value_parser = nonnegative, allow_negative_numbers = true)]
+    hole_radius: Option<f64>,
+    /// Its centre [default: the origin]
+    #[arg(long, value_name = "FILE", alias = "hole-centre", requires = "hole_radius")]
+    hole_center: Option<PathBuf>,
+    #[command(flatten)]
+    symmetry: Symmetry,
+}
+
+impl Input {
+    /// The problem, and every file that was read.
+    pub fn read(&self) -> Result<(Problem<'static>, Vec<PathBuf>)> {
+        let mut files: Vec<_> = [&self.linear, &self.center, &self.hole_center]
+            .into_iter()
+            .flatten()
+            .chain([&self.file])
+            .cloned()
+            .collect();
+        let Some(radius) = self.radius else {
+            let file = read_problem(&self.file, self.symmetry.repair())?;
+            files.extend(file.sources);
+            return Ok((file.problem, files));
+        };
+        if self.file.extension().is_some_and(|extension| extension == "toml") {
+            crate::refuse("--radius goes with a Matrix Market file; a problem file gives its own, under [[ball]]");
+        }
+        let matrix = read_matrix(&self.file, self.symmetry.repair())?;
+        let dim = matrix.dim();
+        let vector = |path: &Option<PathBuf>| path.as_ref().map_or(Ok(Vec::new()), |path| read_vector(path, dim));
+        let mut problem = Problem::new(matrix, vector(&self.linear)?).ball(vector(&self.center)?, radius);
+        if let Some(hole_radius) = self.hole_radius {
+            problem = problem.outside(vector(&self.hole_center)?, hole_radius);
+        }
+        Ok((problem, files))
+    }
+}

@@ -1,0 +1,87 @@
+//! The command line. All printing is in this folder, and each subcommand has a file.
+
+mod check;
+mod eig;
+mod generate;
+mod input;
+mod locate;
+mod options;
+mod plot;
+mod progress;
+mod report;
+mod solve;
+mod sweep;
+
+use std::process::ExitCode;
+
+use ballqp::{Error, Result, Status};
+use clap::{Parser, Subcommand};
+
+/// Minimises a nonconvex quadratic over balls, reverse balls and half-spaces to proven global optimality.
+#[derive(Parser)]
+#[command(
+    version,
+    after_help = "Exit codes: 0 optimal, 3 infeasible, 4 stopped short of a proof, 2 bad input, 1 anything else."
+)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+    /// Threads to use [default: all]. The results do not depend on it
+    #[arg(long, global = true, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    threads: Option<u16>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Solve a problem file, or a matrix with a ball and perhaps a hole
+    Solve(solve::Arguments),
+    /// Find the smallest eigenpair of a matrix
+    Eig(eig::Arguments),
+    /// Measure any point: objective, violations and KKT residual
+    Check(check::Arguments),
+    /// Write a random problem
+    Generate(generate::Arguments),
+    /// Time the solver over families, sizes, densities and methods
+    Sweep(sweep::Arguments),
+    /// Locate a source from its distances to sensors
+    Locate(locate::Arguments),
+}
+
+fn exit_code(status: Status) -> u8 {
+    match status {
+        Status::Optimal => 0,
+        Status::Infeasible => 3,
+        _ => 4,
+    }
+}
+
+fn run(arguments: Arguments) -> Result<u8> {
+    // The main thread joins the pool, so that handing work to it wakes nobody.
+    let pool =
+        |threads: usize| rayon::ThreadPoolBuilder::new().num_threads(threads).use_current_thread().build_global();
+    if let Err(error) = pool(arguments.threads.map_or(0, usize::from)) {
+        report::warn(&format!("cannot start the threads ({error}); try --threads 1"));
+        return Ok(1);
+    }
+    match arguments.command {
+        Command::Solve(arguments) => solve::run(&arguments),
+        Command::Eig(arguments) => eig::run(&arguments),
+        Command::Check(arguments) => check::run(&arguments),
+        Command::Generate(arguments) => generate::run(&arguments),
+        Command::Sweep(arguments) => sweep::run(&arguments),
+        Command::Locate(arguments) => locate::run(&arguments),
+    }
+}
+
+fn main() -> ExitCode {
+    ExitCode::from(run(Arguments::parse()).unwrap_or_else(|error| {
+        report::note(&format!("error: {error}"));
+        if matches!(error, Error::Invalid { .. } | Error::Read { .. }) { 2 } else { 1 }
+    }))
+}
+
+/// Ends the program as clap does for bad usage.
+fn refuse(message: &str) -> ! {
+    report::note(&format!("error: {message}"));
+    std::process::exit(2)
+}

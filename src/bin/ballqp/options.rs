@@ -1,0 +1,107 @@
+//! Flags that several subcommands share.
+
+use std::path::Path;
+use std::time::Duration;
+
+use ballqp::io::Repair;
+use ballqp::{Result, Settings};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+
+/// A parser for one of the library's named enums, which lists the words in `--help`.
+macro_rules! words {
+    ($name:ty) => {
+        crate::options::one_of::<$name>(<$name>::ALL.iter().map(|value| value.name()))
+    };
+}
+pub(crate) use words;
+
+pub fn one_of<T>(words: impl Iterator<Item = &'static str>) -> impl TypedValueParser<Value = T>
+where
+    T: std::str::FromStr<Err = ballqp::Error> + Clone + Send + Sync + 'static,
+{
+    PossibleValuesParser::new(words).try_map(|word| word.parse::<T>())
+}
+
+/// A count, which may be written as `100000`, `100_000` or `1e5`.
+pub fn count(text: &str) -> Result<usize, String> {
+    let number =
+        text.replace('_', "").trim().parse::<f64>().ok().filter(|number| *number >= 0.0 && number.fract() == 0.0);
+    number.map(|number| number as usize).ok_or_else(|| "a whole number is needed, such as 5000 or 1e5".into())
+}
+
+pub fn nonnegative(text: &str) -> Result<f64, String> {
+    text.trim()
+        .parse()
+        .ok()
+        .filter(|number: &f64| *number >= 0.0 && number.is_finite())
+        .ok_or_else(|| "a finite number from 0 up is needed, such as 0.5".into())
+}
+
+fn fraction(text: &str) -> Result<f64, String> {
+    nonnegative(text)
+        .ok()
+        .filter(|number| *number > 0.0 && *number < 1.0)
+        .ok_or_else(|| "a number between 0 and 1 is needed, such as 1e-6".into())
+}
+
+/// Accuracy and resources.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Accuracy and limits")]
+pub struct Effort {
+    /// Relative KKT residual of an optimal point [default: 1e-8]
+    #[arg(long, value_parser = fraction, allow_negative_numbers = true)]
+    tol: Option<f64>,
+    /// Relative gap between an optimal point and the lower bound [default: 1e-6]
+    #[arg(long, value_parser = fraction, allow_negative_numbers = true)]
+    gap: Option<f64>,
+    /// Stop after this long, with the best point so far
+    #[arg(long, value_name = "SECONDS", value_parser = nonnegative, allow_negative_numbers = true)]
+    time_limit: Option<f64>,
+    /// Memory for stored Krylov vectors, factors and search trees [default: 1024]
+    #[arg(long, value_name = "MIB", value_parser = count, allow_negative_numbers = true)]
+    memory: Option<usize>,
+    /// Seed of every random choice
+    #[arg(long, default_value_t = 0)]
+    pub seed: u64,
+}
+
+impl Effort {
+    pub fn settings(&self) -> Settings {
+        let mut settings = Settings::default();
+        (settings.tol, settings.gap) = (self.tol.unwrap_or(settings.tol), self.gap.unwrap_or(settings.gap));
+        settings.time_limit = self.time_limit.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+        (settings.memory_mib, settings.seed) = (self.memory.unwrap_or(settings.memory_mib), self.seed);
+        settings
+    }
+}
+
+/// What to do with a matrix that is not symmetric.
+#[derive(clap::Args)]
+pub struct Symmetry {
+    /// Use (A + Aᵀ)/2 if A is not symmetric
+    #[arg(long, alias = "symmetrise", conflicts_with = "mirror")]
+    symmetrize: bool,
+    /// The `general` file holds one triangle: copy it to the other
+    #[arg(long)]
+    mirror: bool,
+}
+
+impl Symmetry {
+    pub fn repair(&self) -> Repair {
+        match self {
+            Self { symmetrize: true, .. } => Repair::Symmetrize,
+            Self { mirror: true, .. } => Repair::Mirror,
+            _ => Repair::Refuse,
+        }
+    }
+}
+
+/// Refuses an output that would replace one of the inputs.
+pub fn protect<'p>(output: Option<&Path>, inputs: impl IntoIterator<Item = &'p Path>) {
+    let place = |path: &Path| path.canonicalize().ok().filter(|place| place.is_file());
+    if let Some(output) = output.and_then(place)
+        && inputs.into_iter().any(|input| place(input).as_ref() == Some(&output))
+    {
+        crate::refuse(&format!("{} is an input, and would be overwritten; choose another path", output.display()));
+    }
+}

@@ -1,0 +1,151 @@
+//! The two pictures, as SVG. No text in them comes from a user's file.
+
+use std::error::Error;
+use std::f64::consts::TAU;
+use std::path::Path;
+
+use ballqp::io::write_whole;
+use ballqp::{Location, Result, Sensor};
+use plotters::coord::Shift;
+use plotters::prelude::*;
+
+use crate::report::number;
+
+/// The colours of Okabe and Ito, which stay apart for colour-blind readers.
+const COLOURS: [RGBColor; 7] = [
+    RGBColor(0, 114, 178),
+    RGBColor(213, 94, 0),
+    RGBColor(0, 158, 115),
+    RGBColor(204, 121, 167),
+    RGBColor(230, 159, 0),
+    RGBColor(86, 180, 233),
+    RGBColor(0, 0, 0),
+];
+const GRID: RGBColor = RGBColor(225, 225, 225);
+const FONT: (&str, i32) = ("sans-serif", 17);
+const LEGEND_ROW: i32 = 24;
+
+type Area<'s> = DrawingArea<SVGBackend<'s>, Shift>;
+type Drawn = std::result::Result<(), Box<dyn Error>>;
+
+pub struct Curve {
+    pub label: String,
+    /// Across, seconds, and whether the solve was optimal.
+    pub points: Vec<(f64, f64, bool)>,
+}
+
+fn save(path: &Path, size: (u32, u32), draw: impl FnOnce(&Area) -> Drawn) -> Result<()> {
+    let mut svg = String::new();
+    let drawn = {
+        let area = SVGBackend::with_string(&mut svg, size).into_drawing_area();
+        area.fill(&WHITE).map_err(Into::into).and_then(|()| draw(&area)).and_then(|()| Ok(area.present()?))
+    };
+    write_whole(path, |out| {
+        drawn.map_err(|error| std::io::Error::other(error.to_string())).and_then(|()| out.write_all(svg.as_bytes()))
+    })
+}
+
+fn extent(values: impl Iterator<Item = f64>) -> (f64, f64) {
+    values.fold((f64::INFINITY, f64::NEG_INFINITY), |(low, high), value| (low.min(value), high.max(value)))
+}
+
+/// Whole decades around the values, so that each axis has at least two labels.
+fn decades(values: impl Iterator<Item = f64>) -> std::ops::Range<f64> {
+    let (low, high) = extent(values.map(f64::log10));
+    let low = (low + 1e-9).floor();
+    10f64.powf(low) / 1.25..10f64.powf((high - 1e-9).ceil().max(low + 1.0)) * 1.25
+}
+
+/// Time against `across`, on logarithmic axes. A hollow mark is a solve that ended short of a proof.
+pub fn timings(path: &Path, across: &str, curves: &[Curve]) -> Result<()> {
+    let points = || curves.iter().flat_map(|curve| &curve.points);
+    save(path, (980, 540.max((LEGEND_ROW as usize * (curves.len() + 4)) as u32)), |area| {
+        let (left, legend) = area.split_horizontally(680);
+        let mut chart = ChartBuilder::on(&left)
+            .caption(format!("Time against {across}"), ("sans-serif", 22))
+            .margin(16)
+            .x_label_area_size(48)
+            .y_label_area_size(72)
+            .build_cartesian_2d(
+                decades(points().map(|point| point.0)).log_scale(),
+                decades(points().map(|point| point.1)).log_scale(),
+            )?;
+        let (power, plain) = (|value: &f64| format!("{value:.0e}"), |value: &f64| number(*value, 2));
+        let mut mesh = chart.configure_mesh();
+        mesh.x_desc(across).y_desc("median solve time (s)").x_label_formatter(&power).y_label_formatter(&plain);
+        mesh.label_style(FONT).bold_line_style(GRID).light_line_style(GRID.mix(0.4)).draw()?;
+        for (k, curve) in curves.iter().enumerate() {
+            let (colour, mut points, height) =
+                (COLOURS[k % COLOURS.len()], curve.points.clone(), 60 + LEGEND_ROW * k as i32);
+            // Once the colours run out, the lines get thicker.
+            let line = colour.stroke_width(2 + 2 * (k / COLOURS.len()) as u32);
+            points.sort_by(|a, b| a.0.total_cmp(&b.0));
+            chart.draw_series(LineSeries::new(points.iter().map(|point| (point.0, point.1)), line))?;
+            chart.draw_series(points.iter().map(|&(x, y, optimal)| {
+                Circle::new((x, y), 4, if optimal { colour.filled() } else { colour.stroke_width(1) })
+            }))?;
+            legend.draw(&PathElement::new([(0, height + 7), (24, height + 7)], line))?;
+            legend.draw(&Text::new(curve.label.as_str(), (32, height), FONT))?;
+        }
+        if points().any(|point| !point.2) {
+            legend.draw(&Text::new("hollow: not proved optimal", (0, 60 + LEGEND_ROW * curves.len() as i32), FONT))?;
+        }
+        Ok(())
+    })
+}
+
+/// The sensors, their circles and the source, on equal scales.
+pub fn location(path: &Path, sensors: &[Sensor], found: &Location) -> Result<()> {
+    const ARC_POINTS: usize = 360;
+    let places = || sensors.iter().map(|sensor| &sensor.position).chain([&found.position]).chain(&found.mirror);
+    let [across, up] = [0, 1].map(|i| extent(places().map(|place| place[i])));
+    let size = (across.1 - across.0).max(up.1 - up.0).max(1e-9 * across.0.abs().max(up.0.abs()));
+    let half = if size > 0.0 { 0.7 * size } else { 1.0 };
+    let [across, up] = [across, up].map(|(low, high)| low.midpoint(high) - half..low.midpoint(high) + half);
+    save(path, (700, 700), |area| {
+        let mut chart = ChartBuilder::on(area)
+            .margin(20)
+            .x_label_area_size(70)
+            .y_label_area_size(70)
+            .build_cartesian_2d(across.clone(), up.clone())?;
+        let plain = |value: &f64| number(*value, 9);
+        let mut mesh = chart.configure_mesh();
+        mesh.x_desc("x").y_desc("y").x_labels(7).y_labels(7).x_label_formatter(&plain).y_label_formatter(&plain);
+        mesh.label_style(FONT).bold_line_style(GRID).max_light_lines(0).draw()?;
+        for sensor in sensors {
+            let at = |k: usize| (TAU * k as f64 / ARC_POINTS as f64).sin_cos();
+            let circle: Vec<_> = (0..=ARC_POINTS)
+                .map(at)
+                .map(|(sin, cos)| {
+                    (sensor.position[0] + sensor.distance * cos, sensor.position[1] + sensor.distance * sin)
+                })
+                .collect();
+            let arcs = circle.split(|(x, y)| !across.contains(x) || !up.contains(y)).filter(|arc| arc.len() > 1);
+            chart.draw_series(arcs.map(|arc| PathElement::new(arc, COLOURS[5].mix(0.7))))?;
+        }
+        let dots =
+            sensors.iter().map(|sensor| Circle::new((sensor.position[0], sensor.position[1]), 4, COLOURS[0].filled()));
+        chart
+            .draw_series(dots)?
+            .label("sensors, with their distances")
+            .legend(|at| Circle::new(at, 4, COLOURS[0].filled()));
+        for (place, label, colour) in
+            [(Some(&found.position), "source", COLOURS[1]), (found.mirror.as_ref(), "its mirror image", COLOURS[3])]
+        {
+            if let Some(place) = place {
+                let style = colour.stroke_width(3);
+                chart
+                    .draw_series([Cross::new((place[0], place[1]), 7, style)])?
+                    .label(label)
+                    .legend(move |at| Cross::new(at, 5, style));
+            }
+        }
+        let mut legend = chart.configure_series_labels();
+        Ok(legend
+            .position(SeriesLabelPosition::UpperLeft)
+            .label_font(FONT)
+            .background_style(WHITE.mix(0.9))
+            .border_style(GRID)
+            .draw()?)
+    })
+}

@@ -1,0 +1,161 @@
+//! `ballqp sweep`
+
+use std::path::PathBuf;
+
+use ballqp::generate::{Family, Instance, Recipe};
+use ballqp::io::{check_writable, write_whole};
+use ballqp::{Error, Matrix, Method, Result, Search, Settings, Solution, Status};
+use indicatif::{ProgressBar, ProgressStyle};
+
+use crate::generate::Shape;
+use crate::options::{Effort, count, nonnegative, words};
+use crate::plot::{self, Curve};
+use crate::progress::{catch_interrupts, is_interrupted, silent};
+use crate::report::{Table, number, warn};
+
+const HEADER: &str = "family,n,density,method,nonzeros,repeats,median_seconds,min_seconds,max_seconds,products,nodes,status,objective,gap\n";
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Families, between commas
+    #[arg(long, required = true, value_delimiter = ',', value_parser = words!(Family))]
+    family: Vec<Family>,
+    /// Sizes, between commas
+    #[arg(long, required = true, value_delimiter = ',', value_parser = count)]
+    n: Vec<usize>,
+    /// Densities, between commas
+    #[arg(long, required = true, value_delimiter = ',', value_parser = nonnegative)]
+    density: Vec<f64>,
+    /// Methods, between commas
+    #[arg(long, default_value = "auto", value_delimiter = ',', value_parser = words!(Method))]
+    method: Vec<Method>,
+    /// How several constraints are handled
+    #[arg(long, default_value = "auto", value_parser = words!(Search))]
+    search: Search,
+    /// Timed solves of each instance
+    #[arg(long, alias = "repeat", default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..))]
+    repeats: u16,
+    /// Write the rows here, each as soon as it is known
+    #[arg(long, value_name = "FILE")]
+    csv: Option<PathBuf>,
+    /// Draw time against density, or against n if there is one density, as SVG
+    #[arg(long, value_name = "FILE")]
+    plot: Option<PathBuf>,
+    #[command(flatten)]
+    shape: Shape,
+    #[command(flatten)]
+    effort: Effort,
+}
+
+/// The rows so far.
+struct Results {
+    csv: String,
+    curves: Vec<Curve>,
+    is_by_size: bool,
+    all_optimal: bool,
+}
+
+pub fn run(arguments: &Arguments) -> Result<u8> {
+    let mut recipes = Vec::new();
+    for (&family, &n) in arguments.family.iter().flat_map(|family| arguments.n.iter().map(move |n| (family, n))) {
+        recipes.extend(
+            arguments.density.iter().map(|&density| arguments.shape.recipe(family, n, density, arguments.effort.seed)),
+        );
+    }
+    recipes.iter().try_for_each(Recipe::check)?;
+    arguments.csv.iter().chain(&arguments.plot).try_for_each(check_writable)?;
+    if arguments.csv.is_some() && arguments.csv == arguments.plot {
+        crate::refuse("--csv and --plot name the same file");
+    }
+
+    catch_interrupts();
+    let mut settings = arguments.effort.settings();
+    (settings.search, settings.observer) = (arguments.search, Some(silent()));
+    let style =
+        ProgressStyle::with_template("{bar:30} {pos}/{len} {elapsed} {msg}").unwrap_or(ProgressStyle::default_bar());
+    let bar = ProgressBar::new((recipes.len() * arguments.method.len()) as u64).with_style(style);
+    let is_by_size = arguments.density.len() == 1 && arguments.n.len() > 1;
+    let mut results = Results { csv: HEADER.into(), curves: Vec::new(), is_by_size, all_optimal: true };
+    for recipe in recipes.iter().take_while(|_| !is_interrupted()) {
+        bar.set_message(format!("{}, n = {}, density {:e}", recipe.family, recipe.n, recipe.density));
+        let instance = recipe.build()?;
+        for &method in &arguments.method {
+            settings.method = method;
+            let timed = time(&instance, &settings, arguments.repeats);
+            if is_interrupted() {
+                break;
+            }
+            let table = bar.suspend(|| results.add(recipe, &instance, method, timed))?;
+            arguments.csv.iter().try_for_each(|path| write_whole(path, |out| out.write_all(results.csv.as_bytes())))?;
+            bar.suspend(|| table.print(None));
+            bar.inc(1);
+        }
+    }
+    bar.finish_and_clear();
+    if let Some(path) = arguments.plot.as_ref().filter(|_| !results.curves.is_empty()) {
+        plot::timings(path, if is_by_size { "n" } else { "density" }, &results.curves)?;
+    }
+    Ok(if results.all_optimal && !is_interrupted() { 0 } else { 4 })
+}
+
+/// The solves, fastest first. Each is charged with laying the matrix out.
+fn time(instance: &Instance, settings: &Settings, repeats: u16) -> Result<Vec<Solution>> {
+    let solve = |_| {
+        let mut solution = instance.problem.solve(settings)?;
+        solution.solve_seconds += instance.problem.with_matrix(Matrix::layout_seconds).unwrap_or(0.0);
+        solution.x = Vec::new();
+        Ok(solution)
+    };
+    let mut solutions = (0..repeats).map(solve).collect::<Result<Vec<_>>>()?;
+    solutions.sort_by(|a, b| a.solve_seconds.total_cmp(&b.solve_seconds));
+    Ok(solutions)
+}
+
+impl Results {
+    /// Adds a row, and returns its line of the report. A method that refuses the instance gets a row that says so.
+    fn add(
+        &mut self,
+        recipe: &Recipe,
+        instance: &Instance,
+        method: Method,
+        timed: Result<Vec<Solution>>,
+    ) -> Result<Table> {
+        let (&Recipe { family, n, density, .. }, mut table) = (recipe, Table::default());
+        let nonzeros = instance.problem.with_matrix(Matrix::nonzeros).unwrap_or(0);
+        self.csv += &format!("{family},{n},{density:e},{method},{nonzeros},");
+        let solutions = match timed {
+            Err(error @ Error::Invalid { .. }) => {
+                warn(&format!("{method} refuses {family} at n = {n}: {error}"));
+                (self.all_optimal, self.csv) = (false, std::mem::take(&mut self.csv) + "0,,,,,,refused,,\n");
+                return Ok(table);
+            }
+            other => other?,
+        };
+        let (last, seconds) = (solutions.len() - 1, |k: usize| solutions[k].solve_seconds);
+        let median = seconds(last / 2).midpoint(seconds(last.div_ceil(2)));
+        let Solution { status, products, nodes, objective, gap, .. } =
+            solutions.iter().find(|run| run.status != Status::Optimal).unwrap_or(&solutions[0]);
+        let cell = |value: Option<f64>| {
+            value.filter(|value| value.is_finite()).map(|value| format!("{value:?}")).unwrap_or_default()
+        };
+        let times = [median, seconds(0), seconds(last)].map(|seconds| number(seconds, 4)).join(",");
+        self.csv +=
+            &format!("{},{times},{products},{nodes},{status},{},{}\n", last + 1, cell(Some(*objective)), cell(*gap));
+        self.all_optimal &= *status == Status::Optimal;
+
+        let (label, across) = match self.is_by_size {
+            true => (format!("{family}, {method}"), n as f64),
+            false => (format!("{family}, n = {n}, {method}"), density),
+        };
+        let place = self.curves.iter().position(|curve| curve.label == label).unwrap_or_else(|| {
+            self.curves.push(Curve { label, points: Vec::new() });
+            self.curves.len() - 1
+        });
+        self.curves[place].points.push((across, median, *status == Status::Optimal));
+        table.row(
+            family.name(),
+            format!("n = {n:<9} density {density:<7e} {method:<8} {median:>9.4} s {products:>7} products  {status}"),
+        );
+        Ok(table)
+    }
+}

@@ -1,0 +1,181 @@
+//! Seeded test problems: the families of the papers, sparse at any size.
+//!
+//! ```
+//! use ballqp::generate::{Family, Recipe};
+//!
+//! let instance = Recipe::new(Family::Twin, 500, 0.01).build()?;
+//! let solution = instance.problem.solve(&Default::default())?;
+//! assert!((solution.objective - instance.optimum.unwrap()).abs() < 1e-7);
+//! # Ok::<(), ballqp::Error>(())
+//! ```
+
+mod families;
+mod random;
+
+use std::path::{Path, PathBuf};
+
+use crate::error::{Error, Result, check_nonnegative};
+use crate::locate::Sensor;
+use crate::memory::{WORK_VECTORS, check_available};
+use crate::names::named_enum;
+use crate::operator::matrix::MAX_DIM;
+use crate::operator::vector;
+use crate::problem::Problem;
+use random::Random;
+
+named_enum! {
+    /// The kinds of problem.
+    Family, "family" {
+        /// Class 1 of Hamdi et al. (2025): the hole swallows the ball's global minimiser, and the local one is optimal.
+        Lngm = "lngm",
+        /// Their class 2: the hard case, with one of its two minimisers in the hole.
+        Twin = "twin",
+        /// Their class 3: A is positive definite, and its minimiser lies in a concentric hole.
+        Shell = "shell",
+        /// The general case of Chen and Gao (2013): one ball, and integer data.
+        Trs = "trs",
+        /// Their hard case.
+        TrsHard = "trs-hard",
+        /// Many balls, and perhaps half-spaces (Almaadeed et al., 2022).
+        Balls = "balls",
+        /// A ball with bounds on every variable.
+        Box = "box",
+    }
+}
+
+/// Everything that decides an instance.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Recipe {
+    /// The kind of problem.
+    pub family: Family,
+    /// The number of variables, at least 2.
+    pub n: usize,
+    /// The share of A's entries off the diagonal that are not zero, but never below 1/n. The diagonal is full.
+    pub density: f64,
+    /// Default 0.
+    pub seed: u64,
+    /// For `Balls`, the class of Almaadeed et al. In class 1, λ₁ is repeated more often than there are balls, so the
+    /// relaxation is exact. Class 2, the default, is general. Class 3 adds half-spaces, and class 4 has at least n balls.
+    pub class: u8,
+    /// For `Balls`, how many. By default 5, or n in class 4.
+    pub balls: Option<usize>,
+    /// For `Balls`, how many half-spaces. By default none, or as many as balls in class 3.
+    pub halfspaces: Option<usize>,
+}
+
+/// A generated problem.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Instance {
+    /// The problem, whose A is a [`Matrix`](crate::Matrix).
+    pub problem: Problem<'static>,
+    /// The optimal value, where the construction fixes it.
+    pub optimum: Option<f64>,
+    comment: String,
+}
+
+impl Recipe {
+    /// The recipe with every other choice at its default.
+    pub fn new(family: Family, n: usize, density: f64) -> Self {
+        Self { family, n, density, seed: 0, class: 2, balls: None, halfspaces: None }
+    }
+
+    /// The numbers of balls and of half-spaces.
+    fn counts(&self) -> [usize; 2] {
+        let balls = self.balls.unwrap_or(if self.class == 4 { self.n } else { 5 });
+        if self.family == Family::Balls {
+            [balls, self.halfspaces.unwrap_or(if self.class == 3 { balls } else { 0 })]
+        } else {
+            [2, 0]
+        }
+    }
+
+    /// Finds out, without allocating, whether the instance can be built and solved in the memory that is free.
+    ///
+    /// # Errors
+    /// If not, or if a field is out of range.
+    pub fn check(&self) -> Result<()> {
+        let (&Self { n, density, class, .. }, [balls, halfspaces]) = (self, self.counts());
+        let is_balls = self.family == Family::Balls;
+        let faults = [
+            (!(2..=MAX_DIM).contains(&n), "n", format!("is {n}; the limits are 2 and {MAX_DIM}")),
+            (
+                !(density > 0.0 && density <= 1.0),
+                "density",
+                format!("is {density}; it is a share of the entries, above 0 and at most 1"),
+            ),
+            (!(1..=4).contains(&class), "class", format!("is {class}; the classes are 1 to 4")),
+            (balls == 0, "balls", "there must be at least one".into()),
+            (
+                is_balls && class == 1 && balls.saturating_add(halfspaces) >= n,
+                "balls",
+                "class 1 needs fewer constraints than variables".into(),
+            ),
+            (is_balls && class == 4 && balls < n, "balls", "class 4 has at least as many balls as variables".into()),
+        ];
+        if let Some((_, item, reason)) = faults.into_iter().find(|fault| fault.0) {
+            return Err(Error::invalid(item, reason));
+        }
+        let vectors = WORK_VECTORS as f64 + 2.0 * (balls as f64 + halfspaces as f64);
+        check_available(
+            &format!("n = {n} at density {density:e}"),
+            random::matrix_bytes(n, density) + 8.0 * (n as f64 + 16.0) * vectors,
+        )
+    }
+
+    /// The instance. The example is in [the module](self).
+    ///
+    /// # Errors
+    /// As [`Self::check`].
+    pub fn build(&self) -> Result<Instance> {
+        self.check()?;
+        let (problem, optimum) = families::build(self, &mut Random::new(self.seed))?;
+        let mut comment =
+            format!("family {}, n = {}, density = {:e}, seed = {}", self.family, self.n, self.density, self.seed);
+        if self.family == Family::Balls {
+            comment += &format!(", class {}", self.class);
+        }
+        comment.extend(optimum.map(|optimum| format!("\noptimum = {optimum:?}")));
+        Ok(Instance { problem, optimum, comment })
+    }
+}
+
+impl Instance {
+    /// Writes `folder/problem.toml` and its files, and returns the path of the first.
+    ///
+    /// # Errors
+    /// If a file cannot be written. None has then been replaced.
+    pub fn write(&self, folder: impl AsRef<Path>) -> Result<PathBuf> {
+        crate::io::write_problem(folder.as_ref(), &self.problem, &self.comment)
+    }
+}
+
+/// The sensors of Beck and Pan (2017), section 6.2, for a source at (−50, …, −50).
+///
+/// They are uniform in [−49, 51]ⁿ. Each distance has normal noise of deviation `noise`, and the first is wildly off.
+///
+/// ```
+/// let found = ballqp::locate(&ballqp::generate::sensors(2, 30, 0.0, 1)?, ballqp::Model::Ssl)?;
+/// assert!((found.position[0] + 50.0).abs() < 1e-6);
+/// # Ok::<(), ballqp::Error>(())
+/// ```
+///
+/// # Errors
+/// Unless `dim` is 2 or 3, `count` is between 1 and a million, and `noise` is not negative.
+pub fn sensors(dim: usize, count: usize, noise: f64, seed: u64) -> Result<Vec<Sensor>> {
+    check_nonnegative("noise", noise)?;
+    if !(2..=3).contains(&dim) || !(1..=1_000_000).contains(&count) {
+        return Err(Error::invalid(
+            "sensors",
+            format!("{count} in {dim} dimensions; give up to a million, with n = 2 or 3"),
+        ));
+    }
+    let (mut random, source) = (Random::new(seed), vec![-50.0; dim]);
+    let sensor = |number: usize| {
+        let position: Vec<f64> = (0..dim).map(|_| 100.0 * random.uniform() - 49.0).collect();
+        let error = noise * random.normal() + if number == 0 { 300.0 * random.normal() } else { 0.0 };
+        Sensor { distance: (vector::distance(&position, &source) + error).max(1.0), position }
+    };
+    Ok((0..count).map(sensor).collect())
+}

@@ -1,0 +1,179 @@
+//! The body of a Matrix Market file. Blocks of lines are parsed in parallel while the next ones are read.
+//!
+//! Memory follows the entries that are there, never those that the size line claims.
+
+use rayon::prelude::*;
+
+use super::market::{Head, tokens};
+use super::number;
+use super::text::{Text, quote, refuse};
+use crate::error::Result;
+use crate::operator::csr::Triplet;
+
+/// Blocks in hand at a time.
+const BLOCKS: usize = 6;
+
+/// The entries of some lines. Line numbers count from their first.
+#[derive(Default)]
+struct Parsed {
+    triplets: Vec<Triplet>,
+    values: Vec<f64>,
+    lines: u64,
+    first_lines: [Option<u64>; 2],
+}
+
+#[derive(Default)]
+pub(super) struct Entries {
+    /// Of a coordinate file, counted from 0.
+    pub triplets: Vec<Vec<Triplet>>,
+    /// Of an array file.
+    pub values: Vec<f64>,
+    /// The first line with an entry below the diagonal, and the first with one above.
+    pub first_lines: [Option<u64>; 2],
+}
+
+/// `first` is the lines that were read with the head.
+pub(super) fn read(text: &mut Text, head: &Head, first: Vec<u8>, infinite: bool) -> Result<Entries> {
+    let (mut all, mut line, mut left, mut blocks) = (Entries::default(), head.line, head.entries, vec![first]);
+    blocks.extend(text.block()?);
+    while !blocks.is_empty() {
+        let parse = |block: &Vec<u8>| parse_block(block, head, infinite, left);
+        let (next, parsed) = match &blocks[..] {
+            [only] => (next_blocks(text), vec![parse(only)]),
+            _ => rayon::join(|| next_blocks(text), || blocks.par_iter().with_max_len(1).map(parse).collect()),
+        };
+        for (block, parsed) in blocks.iter().zip(parsed) {
+            let count = |parsed: &Parsed| (parsed.triplets.len() + parsed.values.len()) as u64;
+            // On any fault the block is parsed again, now that it is known how many entries are left for it.
+            let parsed = parsed
+                .ok()
+                .filter(|parsed| count(parsed) <= left)
+                .map_or_else(|| parse_block(block, head, infinite, left), Ok);
+            let parsed = parsed.map_err(|(at, reason)| refuse(text.path(), line + at, reason))?;
+            all.first_lines = [0, 1].map(|side| all.first_lines[side].or(parsed.first_lines[side].map(|at| line + at)));
+            (line, left) = (line + parsed.lines, left - count(&parsed));
+            all.values.extend(parsed.values);
+            all.triplets.push(parsed.triplets);
+        }
+        blocks = next?;
+    }
+    if left > 0 {
+        let (claimed, found) = (head.entries, head.entries - left);
+        return Err(refuse(
+            text.path(),
+            line,
+            format!("the file ends after {found} of its {claimed} entries; it is truncated, or the size line is wrong"),
+        ));
+    }
+    Ok(all)
+}
+
+fn next_blocks(text: &mut Text) -> Result<Vec<Vec<u8>>> {
+    std::iter::from_fn(|| text.block().transpose()).take(BLOCKS).collect()
+}
+
+fn parse_block(mut block: &[u8], head: &Head, infinite: bool, most: u64) -> Result<Parsed, (u64, String)> {
+    let (mut parsed, lines) = (Parsed::default(), block.iter().filter(|&&byte| byte == b'\n').count());
+    if head.is_array {
+        parsed.values.reserve_exact(lines)
+    } else {
+        parsed.triplets.reserve_exact(lines)
+    }
+    while !block.is_empty() {
+        parsed.lines += 1;
+        let line = parsed.lines;
+        let (entry, rest) = match plain_line(block, head) {
+            Some((entry, rest)) => (Some(entry), rest),
+            None => {
+                let (content, rest) =
+                    block.split_at(block.iter().position(|&byte| byte == b'\n').map_or(block.len(), |end| end + 1));
+                (any_line(content, head, infinite, &mut parsed.values).map_err(|reason| (line, reason))?, rest)
+            }
+        };
+        match entry {
+            Some((.., value)) if head.is_array => parsed.values.push(value),
+            Some(entry) => {
+                if entry.0 != entry.1 && entry.2 != 0.0 {
+                    parsed.first_lines[usize::from(entry.0 < entry.1)].get_or_insert(line);
+                }
+                parsed.triplets.push(entry);
+            }
+            None => {}
+        }
+        if (parsed.triplets.len() + parsed.values.len()) as u64 > most {
+            return Err((
+                line,
+                format!("this entry is beyond the {} that the size line gives; correct one or the other", head.entries),
+            ));
+        }
+        block = rest;
+    }
+    parsed.triplets.shrink_to_fit();
+    Ok(parsed)
+}
+
+/// A valid entry as programs write it, and the text after its line. Anything else is left to [`any_line`].
+#[inline(always)]
+fn plain_line<'t>(mut text: &'t [u8], head: &Head) -> Option<(Triplet, &'t [u8])> {
+    let skip_spaces = |text: &mut &[u8]| {
+        while let [b' ' | b'\t' | b'\r', rest @ ..] = *text {
+            *text = rest;
+        }
+    };
+    let mut index = |limit: usize| {
+        skip_spaces(&mut text);
+        let (mut value, mut digits) = (0, 0);
+        while let ([digit @ b'0'..=b'9', rest @ ..], ..11) = (text, digits) {
+            (value, digits, text) = (10 * value + u64::from(digit - b'0'), digits + 1, rest);
+        }
+        (text.first()?.is_ascii_whitespace() && (1..=limit as u64).contains(&value)).then(|| value as u32 - 1)
+    };
+    let (i, j) =
+        if head.is_array { (0, 0) } else { (index(head.rows)?, if head.is_vector { 0 } else { index(head.columns)? }) };
+    let mut value = 1.0;
+    if !head.is_pattern {
+        skip_spaces(&mut text);
+        let length;
+        (value, length) = fast_float2::parse_partial(text).ok()?;
+        text = &text[length..];
+    }
+    skip_spaces(&mut text);
+    Some(((i, j, value), text.strip_prefix(b"\n").filter(|_| f64::is_finite(value))?))
+}
+
+/// The entry of a coordinate line, if it has one. The values of an array line go to `values`.
+fn any_line(line: &[u8], head: &Head, infinite: bool, values: &mut Vec<f64>) -> Result<Option<Triplet>, String> {
+    let tokens: Vec<_> = tokens(line).collect();
+    if head.is_array {
+        if head.is_symmetric && tokens.len() > 1 {
+            return Err("a symmetric array has one value on a line, down each column of its lower triangle".into());
+        }
+        return tokens
+            .iter()
+            .try_for_each(|token| number::value(token, infinite).map(|value| values.push(value)))
+            .map(|()| None);
+    }
+    let indices = if head.is_vector { 1 } else { 2 };
+    if tokens.is_empty() {
+        return Ok(None);
+    }
+    if tokens.len() != indices + usize::from(!head.is_pattern) {
+        let (indices, value) =
+            (["an index", "a row and a column"][indices - 1], if head.is_pattern { "no value" } else { "a value" });
+        return Err(format!(
+            "{} is not an entry; for this banner it has {indices}, and {value}, between spaces",
+            quote(line.trim_ascii())
+        ));
+    }
+    let index = |token: &[u8], limit: usize| match number::whole(token) {
+        Some(0) => Err("an index is 0, but Matrix Market counts from 1; add 1 to every index".to_owned()),
+        Some(index) if index <= limit as u64 => Ok(index as u32 - 1),
+        Some(index) => Err(format!(
+            "index {index} is outside the {} × {} of the size line; correct one or the other",
+            head.rows, head.columns
+        )),
+        None => Err(format!("{} is not an index, which is a whole number from 1 up", quote(token))),
+    };
+    let (i, j) = (index(tokens[0], head.rows)?, if head.is_vector { 0 } else { index(tokens[1], head.columns)? });
+    Ok(Some((i, j, tokens.get(indices).map_or(Ok(1.0), |token| number::value(token, infinite))?)))
+}

@@ -1,0 +1,158 @@
+//! The head of a Matrix Market file: its banner and its size line.
+
+use super::number;
+use super::text::{Text, quote, refuse};
+use crate::error::Result;
+use crate::operator::matrix::MAX_DIM;
+
+/// The most entries in a file.
+const MAX_ENTRIES: u64 = 100_000_000_000;
+/// The most bytes of comments before the size line.
+const LONGEST_HEAD: usize = 64 << 20;
+const BANNER: &str = "%%MatrixMarket matrix coordinate real symmetric";
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Head {
+    pub is_array: bool,
+    pub is_pattern: bool,
+    pub is_symmetric: bool,
+    /// The object is `vector`, whose entries have one index.
+    pub is_vector: bool,
+    pub rows: usize,
+    pub columns: usize,
+    pub entries: u64,
+    /// The number of the size line.
+    pub line: u64,
+}
+
+/// Whether the text begins with something like a banner.
+pub(super) fn has_banner(text: &mut Text) -> Result<bool> {
+    let start = text.preview()?;
+    let word = start.iter().skip_while(|byte| b"% \t".contains(byte)).take(12).map(u8::to_ascii_lowercase);
+    Ok(start.starts_with(b"%") && word.eq(*b"matrixmarket"))
+}
+
+/// The tokens of a line, up to a comment.
+pub(super) fn tokens(line: &[u8]) -> impl Iterator<Item = &[u8]> {
+    line.split(u8::is_ascii_whitespace)
+        .filter(|token| !token.is_empty())
+        .take_while(|token| !matches!(token[0], b'%' | b'#'))
+}
+
+impl Head {
+    /// Reads the head, and returns the lines that were read with it.
+    pub fn read(text: &mut Text) -> Result<(Self, Vec<u8>)> {
+        if !has_banner(text)? {
+            let reason = no_banner(text.preview()?);
+            return Err(refuse(text.path(), 1, reason));
+        }
+        let (mut head, mut line, mut bytes) = (None::<Self>, 0, 0);
+        while let Some(block) = text.block()?.filter(|_| bytes < LONGEST_HEAD) {
+            let mut end = 0;
+            for content in block.split_inclusive(|&byte| byte == b'\n') {
+                (line, end) = (line + 1, end + content.len());
+                let at_line = |reason| refuse(text.path(), line, reason);
+                match head {
+                    None if !content.trim_ascii().is_empty() => {
+                        head = Some(Self::from_banner(content).map_err(at_line)?)
+                    }
+                    Some(head) if tokens(content).next().is_some() => {
+                        return Ok((
+                            Self { line, ..head }.with_sizes(content).map_err(at_line)?,
+                            block[end..].to_vec(),
+                        ));
+                    }
+                    _ => {}
+                }
+            }
+            bytes += end;
+        }
+        Err(refuse(text.path(), line, "no size line follows the banner; the file is truncated"))
+    }
+
+    fn from_banner(line: &[u8]) -> Result<Self, String> {
+        let line = String::from_utf8_lossy(line).to_lowercase();
+        let words: Vec<_> = line.trim_start_matches(['%', ' ', '\t']).split_whitespace().collect();
+        let [_, object, format, field, symmetry, ..] = words[..] else {
+            return Err(format!("the banner is incomplete; it should be like `{BANNER}`"));
+        };
+        if field == "complex" {
+            return Err(
+                "the matrix is complex; only real ones are taken. For a Hermitian B + iC, pass [B −C; C B]".into()
+            );
+        }
+        if symmetry == "skew-symmetric" {
+            return Err("the matrix is skew-symmetric, so xᵀAx is zero; a symmetric one is needed".into());
+        }
+        let choose = |word: &str, known: &[&str]| {
+            known
+                .iter()
+                .position(|known| *known == word)
+                .ok_or_else(|| format!("{} in the banner is not one of {}", quote(word.as_bytes()), known.join(", ")))
+        };
+        let head = Self {
+            is_vector: choose(object, &["matrix", "vector"])? == 1,
+            is_array: choose(format, &["coordinate", "array"])? == 1,
+            is_pattern: choose(field, &["pattern", "real", "integer", "double", "unsigned-integer"])? == 0,
+            is_symmetric: choose(symmetry, &["general", "symmetric", "hermitian"])? > 0,
+            ..Self::default()
+        };
+        if head.is_array && head.is_pattern {
+            Err("an array cannot be a pattern; correct the banner".into())
+        } else {
+            Ok(head)
+        }
+    }
+
+    fn with_sizes(self, line: &[u8]) -> Result<Self, String> {
+        let names = match (self.is_vector, self.is_array) {
+            (true, true) => &["length"][..],
+            (true, false) => &["length", "entries"],
+            (false, true) => &["rows", "columns"],
+            (false, false) => &["rows", "columns", "entries"],
+        };
+        let sizes: Option<Vec<u64>> = tokens(line).take(4).map(number::whole).collect();
+        let Some(sizes) = sizes.filter(|sizes| sizes.len() == names.len()) else {
+            return Err(format!(
+                "{} is not a size line; for this banner it holds the whole numbers: {}",
+                quote(line.trim_ascii()),
+                names.join(", ")
+            ));
+        };
+        let (rows, columns) = (sizes[0], if self.is_vector { 1 } else { sizes[1] });
+        if rows.max(columns) > MAX_DIM as u64 || rows.min(columns) == 0 {
+            return Err(format!(
+                "the size is {rows} × {columns}, and the limits are 1 and {MAX_DIM}; check the size line"
+            ));
+        }
+        if self.is_symmetric && rows != columns {
+            return Err(format!(
+                "a {rows} × {columns} matrix cannot be symmetric; correct the banner or the size line"
+            ));
+        }
+        let entries = match (self.is_array, self.is_symmetric) {
+            (true, true) => rows * (rows + 1) / 2,
+            (true, false) => rows * columns,
+            (false, _) => sizes[sizes.len() - 1],
+        };
+        if entries > MAX_ENTRIES {
+            return Err(format!("{entries} entries are claimed, and the limit is {MAX_ENTRIES}; check the size line"));
+        }
+        Ok(Self { rows: rows as usize, columns: columns as usize, entries, ..self })
+    }
+}
+
+fn no_banner(start: &[u8]) -> String {
+    let kind = start
+        .split(|&byte| byte == b'\n')
+        .nth(2)
+        .and_then(|line| line.first_chunk::<4>())
+        .map(|kind| kind.map(|byte| byte.to_ascii_uppercase()));
+    match kind {
+        Some([b'R' | b'C' | b'P' | b'I', b'S' | b'U' | b'H' | b'Z' | b'R', b'A' | b'E', b' ']) => {
+            "this is a Harwell-Boeing or Rutherford-Boeing file; convert it to Matrix Market, as with scipy.io.hb_read and mmwrite".into()
+        }
+        _ if start.is_empty() => "the file is empty".into(),
+        _ => format!("there is no Matrix Market banner; the first line should be like `{BANNER}`"),
+    }
+}

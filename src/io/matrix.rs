@@ -1,0 +1,161 @@
+//! Symmetric matrices, from and to Matrix Market files.
+
+use std::io::{self, Write};
+use std::path::Path;
+
+use super::entries::{self, Entries};
+use super::market::Head;
+use super::output::write_whole;
+use super::text::{Text, refuse};
+use crate::error::Result;
+use crate::memory::check_available;
+use crate::operator::csr::Csr;
+use crate::operator::matrix::{Matrix, all_finite, lower_pairs, merge_triangles, settle_dense_symmetry};
+use crate::operator::symmetry::Asymmetry;
+
+/// A file may have this many rows, and so many more for each entry. Then its size line alone cannot claim memory.
+const FREE_ROWS: u64 = 2_000_000;
+const ROWS_PER_ENTRY: u64 = 100;
+
+/// What to do with a `general` matrix that is not symmetric.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Repair {
+    /// Refuse it, unless it is symmetric up to rounding.
+    #[default]
+    Refuse,
+    /// Take (A + Aᵀ)/2, which has the same quadratic form.
+    Symmetrize,
+    /// Only one triangle was stored: copy it to the other.
+    Mirror,
+}
+
+/// Reads a real symmetric matrix from a Matrix Market file.
+///
+/// ```
+/// use ballqp::io::{Repair, read_matrix};
+///
+/// assert_eq!(read_matrix("data/lattice.mtx", Repair::Refuse)?.dim(), 10_000);
+/// # Ok::<(), ballqp::Error>(())
+/// ```
+///
+/// # Errors
+/// If the file is missing, broken or ambiguous, or the matrix is not square, finite and symmetric.
+pub fn read_matrix(path: impl AsRef<Path>, repair: Repair) -> Result<Matrix> {
+    let mut text = Text::open(path.as_ref())?;
+    let (head, first) = Head::read(&mut text)?;
+    read_body(&mut text, &head, first, repair)
+}
+
+pub(super) fn read_body(text: &mut Text, head: &Head, first: Vec<u8>, repair: Repair) -> Result<Matrix> {
+    let (n, entries) = (head.rows, head.entries);
+    if n != head.columns {
+        return Err(refuse(text.path(), head.line, format!("the matrix is {n} × {}; it must be square", head.columns)));
+    }
+    if n as u64 > FREE_ROWS + ROWS_PER_ENTRY * entries {
+        let reason =
+            format!("{n} rows are too many for {entries} entries; check the size line, or store the diagonal's zeros");
+        return Err(refuse(text.path(), head.line, reason));
+    }
+    let bytes = if head.is_array { 12.0 * (n as f64).powi(2) } else { 28.0 * entries as f64 + 16.0 * n as f64 };
+    check_available("a matrix of this size", bytes)
+        .map_err(|error| refuse(text.path(), head.line, format!("{error}; check the size line")))?;
+    let entries = entries::read(text, head, first, false)?;
+    let repair = if head.is_symmetric { Repair::Mirror } else { repair };
+    if head.is_array {
+        let values = if head.is_symmetric { unpack(n, &entries.values) } else { entries.values };
+        return dense(n, values, repair).map_err(|reason| refuse(text.path(), None, reason));
+    }
+    sparse(head, entries, repair).map_err(|(line, reason)| refuse(text.path(), line, reason))
+}
+
+fn unsymmetric(pair: Asymmetry) -> String {
+    format!("the matrix is {pair}; use --symmetrize for (A + Aᵀ)/2, or --mirror if only one triangle was stored")
+}
+
+const BOTH_TRIANGLES: &str =
+    "--mirror needs a matrix with one triangle, and this has both; leave it out, or use --symmetrize";
+
+fn unpack(n: usize, packed: &[f64]) -> Vec<f64> {
+    let (mut entries, mut from) = (vec![0.0; n * n], 0);
+    for j in 0..n {
+        entries[j * n + j..(j + 1) * n].copy_from_slice(&packed[from..from + n - j]);
+        from += n - j;
+    }
+    entries
+}
+
+/// A matrix from all its entries, column after column.
+pub(super) fn dense(n: usize, mut entries: Vec<f64>, repair: Repair) -> Result<Matrix, String> {
+    match repair {
+        Repair::Refuse => settle_dense_symmetry(n, &mut entries).map_err(|pair| unsymmetric(pair.transposed()))?,
+        Repair::Symmetrize => merge_triangles(n, &mut entries, f64::midpoint),
+        Repair::Mirror if lower_pairs(n).any(|(i, j)| entries[i * n + j] != 0.0 && entries[j * n + i] != 0.0) => {
+            return Err(BOTH_TRIANGLES.into());
+        }
+        Repair::Mirror => merge_triangles(n, &mut entries, |a, b| a + b),
+    }
+    Ok(Matrix::from_symmetric_dense(n, entries))
+}
+
+fn sparse(
+    head: &Head,
+    Entries { mut triplets, first_lines, .. }: Entries,
+    repair: Repair,
+) -> Result<Matrix, (Option<u64>, String)> {
+    if let (Repair::Mirror, [Some(below), Some(above)]) = (repair, first_lines) {
+        let stored = Csr::assemble(head.rows, triplets.clone(), false);
+        let is_twice = |&(i, j, value): &(usize, usize, f64)| {
+            j < i && value != 0.0 && stored.get(j, i).is_some_and(|twin| twin != 0.0)
+        };
+        if let Some((i, j)) = stored.entries().find(is_twice).map(|(i, j, _)| (i + 1, j + 1)) {
+            let banner = format!(
+                "a symmetric file lists one triangle, and this has both, as at ({i}, {j}) and ({j}, {i}); write `general` in its banner"
+            );
+            return Err((Some(below.max(above)), if head.is_symmetric { banner } else { BOTH_TRIANGLES.into() }));
+        }
+    }
+    if repair == Repair::Symmetrize {
+        triplets.iter_mut().flatten().filter(|entry| entry.0 != entry.1).for_each(|entry| entry.2 *= 0.5);
+    }
+    let mut csr = Csr::assemble(head.rows, triplets, repair != Repair::Refuse);
+    if !all_finite(&csr.values) {
+        return Err((None, "repeated entries add up to more than floating point can hold; rescale the data".into()));
+    }
+    if repair == Repair::Refuse {
+        csr.settle_symmetry().map_err(|pair| (None, unsymmetric(pair)))?;
+    }
+    Ok(Matrix::from_symmetric_csr(csr))
+}
+
+/// Writes the lower triangle as a Matrix Market file, with digits that round-trip.
+///
+/// ```
+/// # let folder = tempfile::tempdir().unwrap();
+/// # let path = folder.path().join("A.mtx");
+/// ballqp::io::write_matrix(&path, &ballqp::Matrix::from_triplets(3, [(0, 2, 0.1), (2, 0, 0.1)])?)?;
+/// assert!(std::fs::read_to_string(&path).unwrap().ends_with("3 3 1\n3 1 0.1\n"));
+/// # Ok::<(), ballqp::Error>(())
+/// ```
+///
+/// # Errors
+/// If the file cannot be written.
+pub fn write_matrix(path: impl AsRef<Path>, matrix: &Matrix) -> Result<()> {
+    write_whole(path, |out| print(out, matrix))
+}
+
+pub(super) fn print(out: &mut dyn Write, matrix: &Matrix) -> io::Result<()> {
+    let (n, mut count, mut outcome) = (matrix.dim(), 0u64, Ok(()));
+    if matrix.is_dense() {
+        writeln!(out, "%%MatrixMarket matrix array real symmetric\n{n} {n}")?;
+    } else {
+        matrix.for_each_entry(|i, j, _| count += u64::from(j <= i));
+        writeln!(out, "%%MatrixMarket matrix coordinate real symmetric\n{n} {n} {count}")?;
+    }
+    matrix.for_each_entry(|i, j, value| match (matrix.is_dense(), &outcome) {
+        (true, Ok(())) if i <= j => outcome = writeln!(out, "{value:?}"),
+        (false, Ok(())) if j <= i => outcome = writeln!(out, "{} {} {value:?}", i + 1, j + 1),
+        _ => {}
+    });
+    outcome
+}

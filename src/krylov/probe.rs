@@ -1,0 +1,176 @@
+//! A Lanczos recurrence from a random start, which finds λ₁ and proves a floor under it.
+//!
+//! Let u be the Gaussian start, (λ, v) any eigenpair, and pⱼ the Lanczos polynomials. The vectors pⱼ(A)u are
+//! orthogonal, so (uᵀv)²·Σ pⱼ(λ)² ≤ ‖u‖², and each |pⱼ| grows to the left of the Ritz values. Hence
+//!
+//! ```text
+//! Tₖ − ℓI ≻ 0   and   Σ pⱼ(ℓ)² > (‖u‖/risk)²     ⇒     λ₁ > ℓ,
+//! ```
+//!
+//! unless |uᵀv₁| < risk, which has probability below `risk`. In floating point the recurrence is the exact one of a
+//! matrix with nearly the same spectrum (Greenbaum, 1989), so the floor is lowered by a few ε‖A‖.
+
+use super::lanczos::{self, Lane};
+use crate::error::Result;
+use crate::operator::projected::Projected;
+use crate::operator::vector;
+
+/// A floor is lowered by this many ε‖A‖, the distance by which rounding moves a Ritz value.
+const FLOOR_ROUNDING: f64 = 2.0;
+/// No floor is sought closer to the Ritz value than this many ε‖A‖.
+pub(crate) const CLOSEST_FLOOR: f64 = 6.0;
+/// No eigenvector is sought with a residual below this many ε‖A‖.
+pub(crate) const LEAST_RESIDUAL: f64 = 16.0;
+/// While the lowest Ritz pair's residual is above this share of ‖A‖, it has no ghost.
+const GHOST_FREE: f64 = 1e-5;
+
+#[derive(Default)]
+pub(crate) struct Probe {
+    pub lane: Lane,
+    threshold: f64,
+    started: bool,
+    /// The lowest Ritz value, and the number of steps that it is for.
+    lowest: (f64, usize),
+    weights: Vec<f64>,
+    weights_for: usize,
+    residual: f64,
+    vector: Vec<f64>,
+    /// The residual of `vector`, once it is formed.
+    formed: Option<f64>,
+    pivots: Vec<f64>,
+}
+
+impl Probe {
+    /// Forgets the operator, and keeps the buffers.
+    pub fn reset(&mut self) {
+        self.started = false;
+    }
+
+    /// The recurrence, started if need be.
+    pub fn lane(&mut self, op: Projected) -> &mut Lane {
+        if !std::mem::replace(&mut self.started, true) {
+            self.lane.start(op, |start| op.draw(start));
+            self.threshold = (self.lane.start_length() / op.engine.take_risk()).powi(2);
+            self.lowest = (f64::INFINITY, 0);
+            (self.weights_for, self.residual, self.formed) = (0, f64::INFINITY, None);
+        }
+        &mut self.lane
+    }
+
+    pub fn steps(&self) -> usize {
+        if self.started { self.lane.steps() } else { 0 }
+    }
+
+    /// The lowest Ritz value θ ≥ λ₁. Infinite before the first step.
+    pub fn lowest(&mut self) -> f64 {
+        if self.steps() == 0 {
+            return f64::INFINITY;
+        }
+        if self.lowest.1 != self.steps() {
+            self.lowest = (self.lane.tridiagonal().eigenvalue(0), self.steps());
+        }
+        self.lowest.0
+    }
+
+    /// The residual of the Ritz pair of θ.
+    pub fn residual(&mut self) -> f64 {
+        if self.steps() == 0 {
+            return f64::INFINITY;
+        }
+        if self.weights_for != self.steps() {
+            let lowest = self.lowest();
+            self.residual = self.lane.tridiagonal().lowest_vector(lowest, &mut self.weights, &mut self.pivots);
+            self.weights_for = self.steps();
+        }
+        self.residual
+    }
+
+    /// Whether θ has converged so far that ghosts of it may appear.
+    pub fn has_ghosts(&mut self, op: Projected) -> bool {
+        self.residual() <= GHOST_FREE * op.engine.norm()
+    }
+
+    /// An upper bound on λ₂: the second Ritz value, taken before a ghost of θ can pose as it.
+    pub fn second_ceiling(&mut self, op: Projected) -> f64 {
+        let (mut weights, mut steps) = (Vec::new(), self.steps());
+        while steps >= 2 {
+            let early = self.lane.tridiagonal().prefix(steps);
+            if early.lowest_vector(early.eigenvalue(0), &mut weights, &mut self.pivots) > GHOST_FREE * op.engine.norm()
+            {
+                return early.eigenvalue(1);
+            }
+            steps = steps * 7 / 8;
+        }
+        f64::INFINITY
+    }
+
+    /// Whether λ₁ ≥ `level` is proved.
+    pub fn proves(&self, op: Projected, level: f64) -> bool {
+        let level = level + FLOOR_ROUNDING * op.engine.rounding();
+        let is_zero = op.engine.norm() == 0.0 && level <= 0.0;
+        self.steps() > 0 && (is_zero || self.lane.tridiagonal().christoffel_exceeds(level, self.threshold))
+    }
+
+    /// The highest floor under λ₁ that is proved, to within a hundredth of its distance from θ.
+    pub fn floor(&mut self, op: Projected) -> f64 {
+        let lowest = self.lowest();
+        let (mut near, mut far) = (op.engine.rounding(), op.engine.norm() / f64::EPSILON);
+        if !self.proves(op, lowest - far) {
+            return f64::NEG_INFINITY;
+        }
+        op.engine.monitor.gamble();
+        while far > 1.01 * near {
+            let middle = near.sqrt() * far.sqrt();
+            *(if self.proves(op, lowest - middle) { &mut far } else { &mut near }) = middle;
+        }
+        lowest - far
+    }
+
+    /// Steps alone until `done`, and tells whether that came to pass within `budget` products of the engine.
+    pub fn run(&mut self, op: Projected, budget: usize, mut done: impl FnMut(&mut Self) -> bool) -> Result<bool> {
+        while self.steps() == 0 || !done(self) {
+            let lane = self.lane(op);
+            let steps = lane.interval(op);
+            if op.engine.products() >= budget || !lanczos::advance(op, [Some(lane), None], steps)? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Runs until the Ritz pair has this residual, and λ₁ is proved to lie within `slack` of θ.
+    pub fn converge(&mut self, op: Projected, budget: usize, residual: f64, slack: f64) -> Result<bool> {
+        self.converge_to(op, budget, |_| (residual, slack))
+    }
+
+    /// As [`Self::converge`], where the residual and the slack depend on θ.
+    pub fn converge_to(&mut self, op: Projected, budget: usize, aim: impl Fn(f64) -> (f64, f64)) -> Result<bool> {
+        self.lane(op).keep();
+        self.run(op, budget, |probe| {
+            let (lowest, rounding) = (probe.lowest(), op.engine.rounding());
+            let (residual, slack) = aim(lowest);
+            let target = residual.max(LEAST_RESIDUAL * rounding);
+            op.engine.monitor.show_iteration("lowest eigenpair", probe.residual(), target);
+            probe.is_within(op, residual) && probe.proves(op, lowest - slack.max(CLOSEST_FLOOR * rounding))
+        })
+    }
+
+    /// Whether the Ritz pair's residual is within `target`, or as small as rounding lets it be.
+    pub fn is_within(&mut self, op: Projected, target: f64) -> bool {
+        self.residual() <= target.max(LEAST_RESIDUAL * op.engine.rounding())
+    }
+
+    /// The unit Ritz vector of θ, and its residual. One formed earlier is reused if that is within `target`.
+    pub fn vector(&mut self, op: Projected, target: f64) -> Result<(&[f64], f64)> {
+        let residual = self.residual();
+        if self.formed.is_none_or(|formed| formed > target.max(2.0 * residual)) {
+            self.vector.clear();
+            self.vector.resize(op.engine.dim(), 0.0);
+            self.lane.add_combination(op, &self.weights, &mut self.vector)?;
+            op.flat.project(&mut self.vector);
+            vector::normalize(&mut self.vector);
+            self.formed = Some(residual);
+        }
+        Ok((&self.vector, self.formed.unwrap_or(residual)))
+    }
+}

@@ -1,0 +1,145 @@
+//! The sum of absolute misfits, by a walk over the arrangement of the sensors' spheres.
+//!
+//! In each cell of the arrangement the signs are fixed, and the objective is κ‖x‖² − 2bᵀx + constant. On a sphere that
+//! is linear. So each cell of each face has one candidate, in closed form, and the optimum is among them. Every cell
+//! touches a vertex, or a sphere or circle that nothing cuts. Visiting one point of each intersection of at most n
+//! spheres, and trying the 3ⁿ ways to leave it, therefore reaches all O(mⁿ) cells.
+//!
+//! Signs are read from an arrangement whose radii are slightly perturbed, in which no n + 1 spheres meet.
+
+use std::sync::Arc;
+
+use rayon::prelude::*;
+
+use super::Sensor;
+use crate::error::{Error, Result};
+use crate::operator::vector;
+use crate::search::face::Face;
+use crate::search::frame::{Frame, Row, Wall};
+use crate::solution::Kind;
+use crate::sphere::question::Goal;
+
+/// The most sensors in the plane and in space. The work grows as mⁿ⁺¹, and takes some seconds at these.
+const MOST_SENSORS: [usize; 2] = [1000, 200];
+/// The size of the perturbation: far above rounding, and far below any measurement.
+const PERTURBATION: f64 = 1e-10;
+
+struct Arrangement<'s> {
+    sensors: &'s [Sensor],
+    exact: Frame,
+    perturbed: Frame,
+}
+
+/// The best cost, and its point.
+type Best = (f64, Vec<f64>);
+
+pub(super) fn minimise(sensors: &[Sensor]) -> Result<Vec<f64>> {
+    let (dim, count) = (sensors[0].position.len(), sensors.len());
+    if count > MOST_SENSORS[dim - 2] {
+        return Err(Error::invalid(
+            "sensors",
+            format!("there are {count}, and ssl takes at most {}; use sls, or fewer", MOST_SENSORS[dim - 2]),
+        ));
+    }
+    let mut noise = vec![0.0; count];
+    vector::fill_normal(&mut noise, 0);
+    let frame = |perturbation: f64| {
+        let row = |(sensor, noise): (&Sensor, &f64)| {
+            Row::new(None, Kind::Sphere, sensor.position.clone(), sensor.distance + perturbation * noise.abs())
+        };
+        let (rows, goal) = (sensors.iter().zip(&noise).map(row).collect(), Goal::new(0.0, 0.0, 0.0, 0.0));
+        Frame {
+            gradient: Arc::new(vec![0.0; dim]),
+            rows,
+            anchor: 0,
+            lower: Vec::new(),
+            upper: Vec::new(),
+            slack: 0.0,
+            goal,
+        }
+    };
+    let arrangement = Arrangement { sensors, exact: frame(0.0), perturbed: frame(PERTURBATION) };
+    let from_first = |first: usize| {
+        let mut best = (f64::INFINITY, Vec::new());
+        arrangement.visit(&mut vec![first], &mut best);
+        best
+    };
+    let bests: Vec<Best> = (0..count).into_par_iter().with_max_len(1).map(from_first).collect();
+    Ok(bests.into_iter().min_by(|a, b| a.0.total_cmp(&b.0)).map_or(vec![0.0; dim], |best| best.1))
+}
+
+fn face(frame: &Frame, spheres: impl Iterator<Item = usize>) -> Option<Face> {
+    Face::new(frame, &spheres.map(Wall::Row).collect::<Vec<_>>())
+}
+
+/// Two opposite points of a face. They are all of it if it is a vertex.
+fn poles(face: &Face) -> [Vec<f64>; 2] {
+    let axis = |i: usize| {
+        let mut axis: Vec<f64> = (0..face.center.len()).map(|j| f64::from(i == j)).collect();
+        face.flat.project(&mut axis);
+        (vector::normalize(&mut axis), axis)
+    };
+    let direction = (0..face.center.len()).map(axis).max_by(|a, b| a.0.total_cmp(&b.0)).unwrap_or_default().1;
+    [1.0, -1.0].map(|side| vector::sum(&face.center, side * face.radius, &direction))
+}
+
+impl Arrangement<'_> {
+    fn consider(&self, x: Vec<f64>, best: &mut Best) {
+        let cost = self.sensors.iter().map(|sensor| sensor.misfit(&x).abs()).sum();
+        if cost < best.0 {
+            *best = (cost, x);
+        }
+    }
+
+    /// Tries the cells around the intersection of the `chosen` spheres, and of every set that continues them.
+    fn visit(&self, chosen: &mut Vec<usize>, best: &mut Best) {
+        if let Some(exact) = face(&self.exact, chosen.iter().copied()) {
+            poles(&exact).into_iter().for_each(|x| self.consider(x, best));
+        }
+        let Some(meeting) = face(&self.perturbed, chosen.iter().copied()) else { return };
+        let members = |mask: usize| (0..chosen.len()).filter(move |k| mask >> k & 1 == 1);
+        let faces: Vec<_> = (0..1 << chosen.len())
+            .map(|mask| face(&self.exact, members(mask).map(|k| chosen[k])).filter(|_| mask > 0))
+            .collect();
+        for point in poles(&meeting) {
+            let (mut curvature, mut pull) = (0.0, vec![0.0; point.len()]);
+            for (_, row) in self.perturbed.rows.iter().enumerate().filter(|(i, _)| !chosen.contains(i)) {
+                let sign = (point.iter().zip(row.vector.iter()).map(|(x, a)| (x - a) * (x - a)).sum::<f64>()
+                    - row.level * row.level)
+                    .signum();
+                curvature += sign;
+                vector::add_piece(&mut pull, sign, &row.vector);
+            }
+            // `kept` spheres stay active. Of the others, the cell is outside those in `beyond`.
+            let ways = (0..faces.len()).flat_map(|kept| {
+                (0..faces.len()).filter(move |beyond| beyond & kept == 0).map(move |beyond| (kept, beyond))
+            });
+            for (kept, beyond) in ways {
+                let (mut curvature, mut pull) = (curvature, pull.clone());
+                for k in members(!kept) {
+                    let sign = if beyond >> k & 1 == 1 { 1.0 } else { -1.0 };
+                    curvature += sign;
+                    vector::add_piece(&mut pull, sign, &self.sensors[chosen[k]].position);
+                }
+                match &faces[kept] {
+                    None if kept == 0 && curvature > 0.0 => self.consider(vector::scaled(1.0 / curvature, &pull), best),
+                    Some(face) if face.freedom() > 1 => {
+                        vector::add_piece(&mut pull, -curvature, &face.center);
+                        face.flat.project(&mut pull);
+                        vector::normalize(&mut pull);
+                        self.consider(vector::sum(&face.center, face.radius, &pull), best);
+                    }
+                    _ => {}
+                }
+            }
+        }
+        for next in (chosen[chosen.len() - 1] + 1..self.sensors.len())
+            .filter(|_| meeting.freedom() > 1 && meeting.walls.len() == chosen.len())
+            .collect::<Vec<_>>()
+        {
+            chosen.push(next);
+            self.visit(chosen, best);
+            chosen.pop();
+        }
+    }
+}

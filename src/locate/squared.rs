@@ -1,0 +1,33 @@
+//! Squared least squares. With the sensors centred, kᵢ = ‖aᵢ‖² − dᵢ², and k their mean,
+//!
+//! ```text
+//! Σ (‖x − aᵢ‖² − dᵢ²)²  =  m(‖x‖² + k)²  +  4xᵀ(Σ aᵢaᵢᵀ)x − 4(Σ (kᵢ − k)aᵢ)ᵀx  +  constant.
+//! ```
+//!
+//! The least of the quadratic part on a sphere is convex in r², so bisection on the radius finds the global minimum.
+
+use super::Sensor;
+use crate::operator::vector;
+use crate::sphere::dense::Eigenbasis;
+use crate::sphere::question::Region;
+
+/// No minimiser is farther out than this: beyond all the spheres, which reach √8 at most, every term grows.
+const FARTHEST: f64 = 3.0;
+
+/// `spread` is the eigenbasis of Σ aᵢaᵢᵀ.
+pub(super) fn minimise(sensors: &[Sensor], spread: &Eigenbasis) -> Vec<f64> {
+    let (origin, count) = (vec![0.0; spread.values.len()], sensors.len() as f64);
+    let mean = sensors.iter().map(|sensor| sensor.misfit(&origin)).sum::<f64>() / count;
+    let mut gradient = origin.clone();
+    sensors
+        .iter()
+        .for_each(|sensor| vector::add(&mut gradient, -0.5 * (sensor.misfit(&origin) - mean), &sensor.position));
+    let on_sphere = |radius: f64| spread.global(&gradient, Region::sphere(radius), f64::EPSILON * spread.norm());
+    let (mut low, mut high) = (0.0, FARTHEST);
+    while high - low > f64::EPSILON * high.max(f64::EPSILON) {
+        let radius = low.midpoint(high);
+        let is_falling = on_sphere(radius).1.estimate.multiplier > 0.5 * count * (radius * radius + mean);
+        *(if is_falling { &mut low } else { &mut high }) = radius;
+    }
+    on_sphere(high).0
+}

@@ -1,0 +1,236 @@
+//! From a [`Problem`] to its [`Solution`]: place, presolve, search, judge.
+
+use super::face::Face;
+use super::frame::{Frame, Wall};
+use super::ledger::Ledger;
+use super::placement::{Maps, Placement, in_euclidean_norm};
+use super::presolve::{Conflict, conflict, presolve};
+use super::verdict::judge;
+use super::{active_set, pair, spatial, split, tree};
+use crate::error::{Error, Result, check_vector};
+use crate::memory::Allowance;
+use crate::monitor::Monitor;
+use crate::operator::engine::{Engine, Source};
+use crate::problem::{Data, Problem};
+use crate::settings::{Method, Search, Settings};
+use crate::solution::{DualReport, Evaluation, Kind, Solution, Status, Stop};
+use crate::sphere::toolbox::{Toolbox, fits_dense};
+
+/// Up to this many constraints, the tree has at most a few hundred faces, and `auto` takes it.
+const FEW_WALLS: usize = 9;
+/// Up to this dimension a face costs so little that no attempt is made to end at the root.
+const CHEAP_FACES: usize = 64;
+/// Up to this dimension ADMM's root bound is that of the relaxation.
+const CHEAP_RELAXATION: usize = 1500;
+/// A search aims by the scales of the points that it passes. If the optimum's are finer, it runs again, this much tighter.
+const TIGHTER: f64 = 1e-3;
+
+impl Problem<'_> {
+    /// Finds a global minimiser. The example is at [`Problem`].
+    ///
+    /// # Errors
+    /// If data or settings cannot be used, or a callback fails. Running out of time is a [`Status`], not an error.
+    pub fn solve(&self, settings: &Settings) -> Result<Solution> {
+        settings.validate()?;
+        let monitor = Monitor::new(settings.time_limit, settings.observer.clone());
+        in_euclidean_norm(self, |source, data, maps| solve(source, data, maps, settings, &monitor))
+    }
+
+    /// Measures any point, as a solution would be measured. Of the settings, only `tol` matters.
+    ///
+    /// ```
+    /// let problem = ballqp::Problem::new(ballqp::Matrix::from_dense(1, vec![-2.0])?, [1.0]).ball([], 1.0);
+    /// let at = problem.evaluate(&[-1.0], &Default::default())?;
+    /// assert!(at.feasible && at.stationary && at.objective == -2.0 && at.multipliers == [3.0]);
+    /// # Ok::<(), ballqp::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// As [`Self::solve`].
+    pub fn evaluate(&self, x: &[f64], settings: &Settings) -> Result<Evaluation> {
+        settings.validate()?;
+        let monitor = Monitor::new(None, None);
+        in_euclidean_norm(self, |source, data, maps| {
+            let mut engine = Engine::new(source, settings.seed, Allowance::new(0), &monitor);
+            check_vector("x", x, engine.dim())?;
+            let (placement, frame) = Placement::new(data, maps, &mut engine, settings)?;
+            Ok(judge(&placement, &frame, &engine, data.constraints.len(), x)?.evaluation)
+        })
+    }
+}
+
+fn solve(source: Source, data: &Data, maps: Maps, settings: &Settings, monitor: &Monitor) -> Result<Solution> {
+    let mut engine = Engine::new(source, settings.seed, Allowance::new(settings.memory_bytes()), monitor);
+    let (placement, frame) = Placement::new(data, maps, &mut engine, settings)?;
+    check_coverage(&frame, settings.search)?;
+    let gradient_unit = placement.curvature * placement.length;
+    let toolbox = Toolbox::new(&engine, settings.method, settings.alpha.map(|alpha| alpha / gradient_unit))?;
+    let mut solution = Solution::empty(settings.search, monitor.seconds());
+
+    let reduced = presolve(&frame).and_then(|reduced| match Face::new(&reduced, &reduced.equalities()) {
+        Some(root) => Ok((reduced, root)),
+        None => Err(conflict(
+            &reduced,
+            reduced.walls().filter(|&wall| reduced.is_equality(wall) || wall == Wall::Row(reduced.anchor)),
+        )),
+    });
+    match reduced {
+        Err(Conflict(conflict)) => (solution.status, solution.conflict) = (Status::Infeasible, conflict),
+        Ok((mut reduced, root)) => {
+            let display = |value: f64| placement.value(frame.goal.base + value);
+            let mut bound = f64::NEG_INFINITY;
+            for _ in 0..2 {
+                let mut ledger = Ledger { display: Some(&display), ..Ledger::new(&reduced, &engine, &toolbox) };
+                solution.search = run_search(&mut ledger, &root, settings)?;
+                if ledger.best.is_none() && (ledger.bound < f64::INFINITY || ledger.near_miss) {
+                    active_set::rescue(&mut ledger, root.center.clone())?;
+                }
+                if ledger.bound < f64::INFINITY {
+                    bound = bound.max(ledger.bound);
+                } else if ledger.best.is_none() && !ledger.near_miss && solution.x.is_empty() {
+                    (solution.status, solution.conflict) = (Status::Infeasible, conflict(&reduced, reduced.walls()).0);
+                }
+                solution.lower_bound = solution.lower_bound.or(bound.is_finite().then(|| display(bound)));
+                if let Some(best) = ledger.best {
+                    let x = clamped(placement.to_problem(best.x)?, data);
+                    let verdict = judge(&placement, &frame, &engine, data.constraints.len(), &x)?;
+                    let gap = (verdict.value - bound).max(0.0);
+                    solution.adopt(x, verdict.evaluation, placement.value(gap), gap / verdict.size, settings);
+                }
+                if solution.status != Status::Feasible || monitor.reason() != Stop::Stalled {
+                    break;
+                }
+                (reduced.goal.tol, reduced.goal.gap) = (TIGHTER * settings.tol, TIGHTER * settings.gap);
+            }
+        }
+    }
+
+    let is_settled = matches!(solution.status, Status::Optimal | Status::Infeasible);
+    solution.stop = (!is_settled).then(|| monitor.reason());
+    solution.proof = (is_settled || solution.lower_bound.is_some()).then(|| monitor.proof());
+    solution.method = toolbox.method();
+    solution.dual = toolbox.dual.get().map(|report| DualReport {
+        alpha: report.alpha * gradient_unit,
+        sigma: report.sigma * placement.curvature,
+        ..report
+    });
+    (solution.products, solution.factorizations, solution.nodes) =
+        (monitor.products.get(), monitor.factorizations.get(), monitor.nodes.get());
+    solution.solve_seconds = monitor.seconds();
+    Ok(solution)
+}
+
+/// Undoes the rounding by which x may have left its bounds.
+fn clamped(mut x: Vec<f64>, data: &Data) -> Vec<f64> {
+    x.iter_mut().zip(data.lower.iter().flatten()).for_each(|(x, lower)| *x = x.max(*lower));
+    x.iter_mut().zip(data.upper.iter().flatten()).for_each(|(x, upper)| *x = x.min(*upper));
+    x
+}
+
+fn check_coverage(frame: &Frame, search: Search) -> Result<()> {
+    let is_covered = |kind: &Kind| matches!(kind, Kind::Ball | Kind::Halfspace | Kind::Hyperplane);
+    match frame
+        .walls()
+        .filter_map(|wall| Some(frame.id(wall)?.kind))
+        .find(|kind| search == Search::Admm && !is_covered(kind))
+    {
+        Some(kind) => Err(Error::invalid(
+            "search",
+            format!("admm does not cover `{kind}` constraints; use auto, faces, spatial or split"),
+        )),
+        None => Ok(()),
+    }
+}
+
+/// Returns the search that ran.
+fn run_search(ledger: &mut Ledger, root: &Face, settings: &Settings) -> Result<Search> {
+    let (frame, engine) = (ledger.frame, ledger.engine);
+    let walls = frame.walls().filter(|&wall| !frame.is_equality(wall)).count();
+    let rows_fit = walls.saturating_mul(frame.dim() * size_of::<f64>()) <= ledger.tree_bytes();
+    let search = match settings.search {
+        Search::Auto if walls > FEW_WALLS && fits_dense(engine) && rows_fit => Search::Spatial,
+        Search::Auto => Search::Faces,
+        named => named,
+    };
+    let mut oracle = ledger.oracle(root, f64::NEG_INFINITY);
+    let hole = (0..frame.rows.len()).find(|&j| frame.rows[j].kind == Kind::Outside);
+    match (search, hole) {
+        _ if root.radius == 0.0 => tree::search(ledger, root, &mut oracle)?,
+        (Search::Faces, Some(hole)) if walls == 2 && root.walls.is_empty() && frame.rows.len() == 2 => {
+            pair::search(ledger, root, Wall::Row(hole))?
+        }
+        (Search::Split, _) => split::search(ledger, root, &mut oracle, false)?,
+        (Search::Admm, _) => {
+            split::search(ledger, root, &mut oracle, true)?;
+            if !ledger.is_closed() && frame.dim() <= CHEAP_RELAXATION && !engine.monitor.halted() {
+                spatial::search(ledger, root, &mut oracle, false)?;
+            }
+            engine.monitor.note(Stop::LocalSearch);
+        }
+        _ => {
+            // A face is cheap beside an eigendecomposition of a sparse matrix, or beside a tree.
+            let is_sparse = engine.stored().is_none_or(|(matrix, _)| !matrix.is_dense());
+            if frame.dim() > CHEAP_FACES
+                && walls > 1
+                && (search == Search::Faces
+                    || (settings.search == Search::Auto && is_sparse && frame.dim() > CHEAP_RELAXATION))
+            {
+                active_set::descend(ledger, root, &mut oracle, Vec::new(), None)?;
+                if ledger.certify(&mut oracle)? {
+                    return Ok(Search::Faces);
+                }
+            }
+            if search == Search::Spatial && !engine.monitor.halted() {
+                spatial::search(ledger, root, &mut oracle, true)?;
+                // With no interior, the relaxation cannot close the gap. The tree needs none.
+                if ledger.is_closed() || settings.search == Search::Spatial || engine.monitor.reason() != Stop::Stalled
+                {
+                    return Ok(search);
+                }
+                ledger.closed = f64::INFINITY;
+            }
+            tree::search(ledger, root, &mut oracle)?;
+            return Ok(Search::Faces);
+        }
+    }
+    Ok(search)
+}
+
+impl Solution {
+    fn empty(search: Search, setup_seconds: f64) -> Self {
+        Self {
+            status: Status::Unknown,
+            stop: None,
+            x: Vec::new(),
+            objective: f64::NAN,
+            lower_bound: None,
+            gap: None,
+            proof: None,
+            multipliers: Vec::new(),
+            active: Vec::new(),
+            residual: f64::NAN,
+            violation: f64::NAN,
+            conflict: Vec::new(),
+            method: Method::Auto,
+            search: if search == Search::Auto { Search::Faces } else { search },
+            products: 0,
+            factorizations: 0,
+            nodes: 0,
+            dual: None,
+            setup_seconds,
+            solve_seconds: 0.0,
+        }
+    }
+
+    /// Takes x, if it is feasible and either optimal or no worse than the point at hand. This alone says `Optimal`.
+    fn adopt(&mut self, x: Vec<f64>, at: Evaluation, gap: f64, relative_gap: f64, settings: &Settings) {
+        let is_optimal = at.residual <= settings.tol && relative_gap <= settings.gap;
+        if at.feasible && (is_optimal || self.x.is_empty() || at.objective <= self.objective) {
+            self.status = if is_optimal { Status::Optimal } else { Status::Feasible };
+            (self.lower_bound, self.gap) =
+                (gap.is_finite().then_some(at.objective - gap), gap.is_finite().then_some(relative_gap));
+            (self.x, self.objective, self.residual, self.violation) = (x, at.objective, at.residual, at.violation);
+            (self.multipliers, self.active) = (at.multipliers, at.active);
+        }
+    }
+}

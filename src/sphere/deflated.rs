@@ -1,0 +1,171 @@
+//! The problem split along the lowest eigenpair, with conjugate gradients for the rest:
+//!
+//! ```text
+//! x(s) = −(γ/s)·v₁ + x⊥(s),      γ = v₁ᵀg,      (A⊥ − λ₁I + sI) x⊥ = −g⊥.
+//! ```
+//!
+//! Nothing here is ill-conditioned as s → 0, so no threshold separates the hard case from the easy one.
+
+use super::question::{Estimate, Iterate, Lowest, Question, Second};
+use super::secular::{self, Secular, leg};
+use crate::error::Result;
+use crate::krylov::conjugate::{Conjugate, Outcome, Preconditioner};
+use crate::krylov::tridiagonal::Tridiagonal;
+use crate::operator::engine::Engine;
+use crate::operator::projected::{Flat, Projected};
+use crate::operator::vector;
+
+/// An iterate this many radii long shows that the shift is too small, however the solve would end.
+const FAR_TOO_LONG: f64 = 1e3;
+/// Enough shifts for bisection alone to reach rounding level.
+const SHIFTS: usize = 100;
+
+pub(super) struct Deflated<'d, 'a> {
+    engine: &'d Engine<'a>,
+    flat: Flat,
+    question: &'d Question<'d>,
+    lowest: &'d Lowest,
+    /// γ.
+    pub along: f64,
+    pub radius: f64,
+    solver: Conjugate,
+    preconditioner: Option<Preconditioner<'d>>,
+    stopped: bool,
+}
+
+impl<'d, 'a> Deflated<'d, 'a> {
+    pub fn new(
+        op: Projected<'d, 'a>,
+        question: &'d Question,
+        lowest: &'d Lowest,
+        preconditioner: Option<Preconditioner<'d>>,
+    ) -> Self {
+        let (flat, mut rest) = (op.flat.deflated(&lowest.vector), question.gradient.to_vec());
+        flat.project(&mut rest);
+        let (along, radius) = (vector::dot(&lowest.vector, question.gradient), question.region.radius(0.0));
+        Self {
+            engine: op.engine,
+            flat,
+            question,
+            lowest,
+            along,
+            radius,
+            solver: Conjugate::new(&rest),
+            preconditioner,
+            stopped: false,
+        }
+    }
+
+    /// The least shift that the region and rounding allow, and whether the region is what sets it.
+    pub fn least_shift(&self) -> (f64, bool) {
+        let closest =
+            secular::least_shift(self.engine.rounding(), vector::norm(self.question.gradient), self.question.region);
+        let allowed = self.question.region.least_multiplier() + self.lowest.value;
+        (closest.max(allowed), allowed >= -closest)
+    }
+
+    /// ‖x⊥(s)‖, solving until `done(residual, length)`. `None` where there is no such solution near the sphere.
+    pub fn length(&mut self, shift: f64, mut done: impl FnMut(f64, f64) -> bool) -> Result<Option<f64>> {
+        let (op, limit) = (Projected { engine: self.engine, flat: &self.flat }, FAR_TOO_LONG * self.radius);
+        let outcome = self.solver.solve(op, shift - self.lowest.value, self.preconditioner, |residual, length| {
+            length > limit || done(residual, length)
+        })?;
+        self.stopped |= outcome == Outcome::Stopped;
+        let length = vector::norm(&self.solver.x);
+        if outcome == Outcome::Indefinite || length > limit {
+            let mut rest = self.question.gradient.to_vec();
+            self.flat.project(&mut rest);
+            self.solver.restart(&rest);
+            return Ok(None);
+        }
+        Ok(Some(length))
+    }
+
+    pub fn is_stopped(&self) -> bool {
+        self.stopped
+    }
+
+    /// The residual to aim at, judged by the present x⊥.
+    pub fn target(&self, shift: f64, length: f64) -> f64 {
+        let multiplier = shift - self.lowest.value;
+        let slope = vector::dot(self.question.gradient, &self.solver.x)
+            - (self.along * self.along / shift).min(self.along.abs() * length);
+        let estimate = Estimate { multiplier, shift, length, value: 0.5 * (slope - multiplier * length * length) };
+        self.question.aim(estimate, self.engine.rounding()).residual
+    }
+
+    /// The global minimiser, from a guess at its shift.
+    ///
+    /// Each solve gives a model in which x⊥ has a single pole, matched to the last two lengths. The model's secular
+    /// equation gives the next shift, unless that leaves the bracket.
+    pub fn global(mut self, guess: f64) -> Result<Iterate> {
+        let ((least, may_be_inside), radius) = (self.least_shift(), self.radius);
+        let size = vector::norm(self.question.gradient);
+        let (mut low, mut high) = (0.0, (size / radius).max(least) * 2.0);
+        let (mut shift, mut last) = (guess.clamp(least, high), None::<(f64, f64)>);
+        for round in 0..SHIFTS {
+            let mut next = f64::NAN;
+            let target = self.target(shift, radius);
+            if let Some(rest) = self.length(shift, |residual, _| residual <= 0.25 * target)? {
+                let length = rest.hypot(self.along / shift);
+                let inside = may_be_inside && shift == least && length <= radius;
+                let target = self.target(shift, if inside { length } else { radius });
+                if self.solver.residual_norm() > 0.5 * target && !self.stopped {
+                    self.length(shift, |residual, _| residual <= 0.25 * target)?;
+                    continue;
+                }
+                let to_sphere = -leg(radius, rest).copysign(self.along);
+                let by_moving = if rest <= radius { (shift * to_sphere + self.along).abs() } else { f64::INFINITY };
+                let by_scaling = (radius / length - 1.0).abs() * size;
+                let is_hard = shift == least && length <= radius;
+                let converged = !self.stopped
+                    && (is_hard || by_moving.min(by_scaling) <= target || high - low <= f64::EPSILON * high);
+                if converged || self.stopped || round + 1 == SHIFTS {
+                    let moves = !inside && (is_hard || by_moving <= by_scaling);
+                    let mut x = self.solver.x;
+                    vector::add(&mut x, if moves { to_sphere } else { -self.along / shift }, &self.lowest.vector);
+                    if !inside && !moves {
+                        vector::scale(&mut x, radius / length);
+                    }
+                    let multiplier =
+                        if inside { self.question.region.least_multiplier() } else { shift - self.lowest.value };
+                    return Ok(Iterate { x, multiplier, converged });
+                }
+                *(if length > radius { &mut low } else { &mut high }) = shift;
+                next = self.predict(shift, rest, last.replace((shift, rest))).max(least);
+            } else {
+                low = shift;
+            }
+            shift = if low < next && next < high { next } else { low.max(least).sqrt() * high.sqrt() };
+        }
+        Ok(Iterate { x: vector::scaled(radius, &self.lowest.vector), multiplier: -self.lowest.value, converged: false })
+    }
+
+    /// The root of the model ‖x⊥(s)‖ = weight/(pole + s).
+    fn predict(&self, shift: f64, rest: f64, last: Option<(f64, f64)>) -> f64 {
+        let secant = last.map(|(before, earlier)| earlier * (shift - before) / (earlier - rest));
+        let rayleigh = || -vector::dot(self.question.gradient, &self.solver.x) / rest / rest;
+        let distance =
+            secant.filter(|distance| *distance > 0.0 && distance.is_finite()).unwrap_or_else(rayleigh).max(shift);
+        let model = Tridiagonal { diagonal: &[0.0, distance - shift], coupling: &[0.0; 2] };
+        let region = super::question::Region::sphere(self.radius);
+        Secular::default()
+            .global(model, &[self.along, distance * rest], [0.0, f64::INFINITY], region, 0.0)
+            .estimate
+            .shift
+    }
+
+    /// The second minimiser, less its part along v₁.
+    pub fn second(mut self, target: f64) -> Result<Second<Iterate>> {
+        let depth = secular::second_depth(self.along, self.radius, 0.5 * target, |depth| {
+            self.length(-depth, |residual, _| residual <= 0.05 * target)
+        })?;
+        Ok(match depth {
+            _ if self.stopped => Second::Unknown,
+            Some(depth) => {
+                Second::Found(Iterate { x: self.solver.x, multiplier: -depth - self.lowest.value, converged: true })
+            }
+            None => Second::Absent,
+        })
+    }
+}

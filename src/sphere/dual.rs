@@ -1,0 +1,74 @@
+//! The canonical dual method of Chen and Gao (2013).
+//!
+//! They minimise xᵀQx − 2fᵀx, so Q = A/2, f = −g/2, and their σ is μ/2. The dual function's derivative is
+//! ψ(σ) = ‖(Q + σI)⁻¹f‖² − r², which falls on σ > −λ₁(Q). It has a root there unless their existence condition
+//! fails, and then f is perturbed by αv₁ to give it one. Bisection finds the root. A last step, which is ours, moves
+//! from the perturbed problem's root to the true one.
+
+use super::deflated::Deflated;
+use super::question::{Iterate, Lowest, Question};
+use super::secular::leg;
+use crate::error::Result;
+use crate::operator::projected::Projected;
+use crate::operator::vector;
+use crate::solution::DualReport;
+
+/// The distance, in radii, within which the default α keeps the perturbed solution. The last step removes it.
+const PERTURBED_DISTANCE: f64 = 1e-4;
+/// Bisection ends at a bracket this narrow, relative to the shift.
+const BRACKET: f64 = 1e-5;
+/// The relative error in ‖x‖ at which a solve ends even if the sign of ψ is in doubt.
+const SIGN_RESOLUTION: f64 = 1e-7;
+
+/// The global minimiser. `spacing` estimates λ₂ − λ₁. α and the report are in the units of the question.
+pub(super) fn global(
+    op: Projected,
+    question: &Question,
+    lowest: &Lowest,
+    spacing: f64,
+    alpha: Option<f64>,
+) -> Result<(Iterate, DualReport)> {
+    let mut problem = Deflated::new(op, question, lowest, None);
+    let ((least, may_be_inside), radius) = (problem.least_shift(), problem.radius);
+    let mut report = DualReport { bisection_steps: 0, alpha: 0.0, sigma: 0.0 };
+
+    // The existence test: with no part of f along v₁, is ψ negative all the way down to −λ₁?
+    let reach = radius * (spacing * PERTURBED_DISTANCE).max(least);
+    let mut along = problem.along.abs();
+    if may_be_inside && !is_too_long(&mut problem, along, least, spacing)? {
+        return Ok((problem.global(least)?, report));
+    }
+    if along <= alpha.map_or(reach, |alpha| alpha.min(reach)) && !is_too_long(&mut problem, 0.0, least, spacing)? {
+        let room = leg(radius, problem.length(least, |_, _| true)?.unwrap_or(0.0));
+        report.alpha = alpha.unwrap_or(0.5 * spacing * room / (1.0 / PERTURBED_DISTANCE - 1.0));
+        along += 2.0 * report.alpha;
+    }
+
+    // |γ|/s ≤ ‖x(s)‖ ≤ ‖g‖/s gives the bracket.
+    let size = vector::norm(question.gradient) + 2.0 * report.alpha;
+    let (mut low, mut high) = ((along / radius).max(least), (size / radius).max(least));
+    while high - low > BRACKET * high && !problem.is_stopped() {
+        let middle = low.sqrt() * high.sqrt();
+        *(if is_too_long(&mut problem, along, middle, spacing)? { &mut low } else { &mut high }) = middle;
+        report.bisection_steps += 1;
+        op.engine.monitor.show_iteration("dual bisection", high - low, BRACKET * high);
+    }
+    report.sigma = 0.5 * (low.midpoint(high) - lowest.value);
+
+    // The part along v₁ is −γ/s, so the true root is the perturbed one scaled by the true γ's share.
+    let share = if report.alpha > 0.0 { problem.along.abs() / along } else { 1.0 };
+    Ok((problem.global(share * low.midpoint(high))?, report))
+}
+
+/// Whether ψ > 0 at this shift. The solve ends as soon as its error cannot change the sign.
+fn is_too_long(problem: &mut Deflated, along: f64, shift: f64, spacing: f64) -> Result<bool> {
+    let radius = problem.radius;
+    if along > radius * shift {
+        return Ok(true);
+    }
+    let (room, target) = (leg(radius, along / shift), problem.target(shift, radius));
+    let length = problem.length(shift, |residual, length| {
+        residual <= target.max((shift + spacing) * (length - room).abs().max(SIGN_RESOLUTION * radius) * 0.5)
+    })?;
+    Ok(length.is_none_or(|length| length > room))
+}

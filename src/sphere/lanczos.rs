@@ -1,0 +1,190 @@
+//! The Lanczos method: two recurrences that share their sweeps.
+//!
+//! The *gradient* lane starts at g and gives x, as in GLTR (Gould, Lucidi, Roma and Toint, 1999). It cannot see an
+//! eigenvector that g misses. The *probe* starts at random. It proves A + μI ⪰ 0, or else its Ritz value enters the
+//! secular equation as a pole of weight zero, and its Ritz vector carries x out to the sphere.
+
+use super::question::{Aim, Estimate, Iterate, Lowest, Question, Second, error_bound};
+use super::secular::{self, Root, Secular, distance_to_sphere};
+use crate::error::Result;
+use crate::krylov::lanczos::{self, Lane};
+use crate::krylov::probe::{CLOSEST_FLOOR, LEAST_RESIDUAL, Probe};
+use crate::operator::projected::Projected;
+use crate::operator::vector;
+
+/// The probe's vectors are kept once its Ritz value is this close to −μ, as a share of ‖A‖: v₁ may then be needed.
+const NEARLY_HARD: f64 = 2e-3;
+/// The share of the residual that is left to each of the eigenvector and the norm correction.
+const SIDE_SHARE: f64 = 0.5;
+
+#[derive(Default)]
+pub(crate) struct Lanczos {
+    pub lane: Lane,
+    pub probe: Probe,
+    secular: Secular,
+}
+
+/// What an iteration may rely on and spend.
+#[derive(Clone, Copy)]
+pub(crate) struct Terms {
+    /// Already proved to lie under λ₁.
+    pub floor: f64,
+    /// Whether to run the probe.
+    pub probe: bool,
+    /// The engine's count of products at which to stop.
+    pub budget: usize,
+    /// Whether the budget must also cover a second pass.
+    pub strict: bool,
+}
+
+/// Where an iteration ended.
+#[derive(Clone, Copy)]
+pub(crate) struct Standing {
+    pub root: Root,
+    pub aim: Aim,
+    /// The residual is within the aim.
+    pub solved: bool,
+    /// The floor under λ₁ is high enough.
+    pub proved: bool,
+    /// The value cannot get below the cutoff.
+    pub beaten: bool,
+    /// The eigenvector that x needs, if any, is accurate enough.
+    has_vector: bool,
+}
+
+impl Lanczos {
+    pub fn set_gradient(&mut self, op: Projected, gradient: &[f64]) {
+        self.lane.start(op, |start| vector::assign(start, gradient));
+        self.lane.keep();
+    }
+
+    /// Steps until the global minimiser is known and proved, or the terms run out. `None` if no step could be taken.
+    pub fn iterate(&mut self, op: Projected, question: &Question, terms: Terms) -> Result<Option<Standing>> {
+        loop {
+            let standing = self.review(op, question, terms);
+            let wants_gradient = standing.is_none_or(|at| at.root.residual > at.aim.residual);
+            let wants_probe = terms.probe
+                && standing.map_or(terms.floor == f64::NEG_INFINITY || !self.lane.can_advance(op), |at| {
+                    !(at.proved && at.has_vector)
+                });
+            if standing.is_some_and(|at| at.beaten) {
+                return Ok(standing);
+            }
+            let mut steps = if wants_gradient { self.lane.interval(op) } else { usize::MAX };
+            if wants_probe {
+                let lane = self.probe.lane(op);
+                steps = if wants_gradient { steps.max(lane.interval(op)) } else { lane.interval(op) };
+                if standing.is_some_and(|at| at.root.estimate.shift < NEARLY_HARD * op.engine.norm()) {
+                    lane.keep();
+                }
+            }
+            let (owed, each) = if terms.strict { (self.owed(), 2) } else { (0, 1) };
+            let lanes = usize::from(wants_gradient) + usize::from(wants_probe);
+            let affordable = terms.budget.saturating_sub(op.engine.products() + owed) / lanes.max(1);
+            let steps = steps.min((affordable / each).max(usize::from(affordable > 0 && self.lane.steps() == 0)));
+            let lanes = [wants_gradient.then_some(&mut self.lane), wants_probe.then_some(&mut self.probe.lane)];
+            if !lanczos::advance(op, lanes, steps)? {
+                return Ok(standing);
+            }
+        }
+    }
+
+    fn owed(&self) -> usize {
+        self.lane.owed() + if self.probe.steps() > 0 { self.probe.lane.owed() } else { 0 }
+    }
+
+    fn review(&mut self, op: Projected, question: &Question, terms: Terms) -> Option<Standing> {
+        let (t, rounding) = (self.lane.tridiagonal(), op.engine.rounding());
+        let lowest = [t.eigenvalue(0), self.probe.lowest()];
+        if t.len() == 0 && (self.lane.can_advance(op) || self.probe.steps() == 0) {
+            return None;
+        }
+        let root = self.secular.global(t, &[self.lane.start_length()], lowest, question.region, rounding);
+        let Estimate { multiplier, shift, length, value } = root.estimate;
+        let aim = question.aim(root.estimate, rounding);
+        op.engine.monitor.show_iteration("lanczos", root.residual, aim.residual);
+
+        let has_vector = root.missing == 0.0 || self.probe.is_within(op, SIDE_SHARE * aim.residual / root.missing);
+        let expected =
+            root.residual.min(aim.residual) + if root.missing > 0.0 { SIDE_SHARE * aim.residual } else { 0.0 };
+        let level = aim.floor(expected).min(
+            lowest[0].min(lowest[1])
+                - (0.5 * shift).max(CLOSEST_FLOOR * rounding).min(aim.slack().max(CLOSEST_FLOOR * rounding)),
+        );
+        let proved = terms.floor >= level || self.probe.proves(op, level);
+        let error =
+            error_bound(root.residual, terms.floor + multiplier, 2.0 * question.region.radius(multiplier).max(length));
+        let beaten = root.missing == 0.0 && question.goal.offset + value - error >= question.goal.cutoff;
+        Some(Standing { root, aim, solved: root.residual <= aim.residual && has_vector, proved, beaten, has_vector })
+    }
+
+    /// Writes the point of the last review to x. Where `terms` allow, the probe runs on to correct its length.
+    pub fn form(&mut self, op: Projected, at: &Standing, terms: Terms, x: &mut [f64]) -> Result<()> {
+        x.fill(0.0);
+        self.lane.add_combination(op, &self.secular.y, x)?;
+        op.flat.project(x);
+        let (radius, allowed) = (at.root.estimate.length, SIDE_SHARE * at.aim.residual);
+        let mut length = vector::norm(x);
+        // The basis is not quite orthogonal, so x is not quite as long as y. Scaling x by 1 + δ adds δg to the
+        // residual, and moving it by τv₁ adds τsv₁.
+        let by_scaling = (length / radius - 1.0).abs() * self.lane.start_length();
+        let reach = secular::leg(length.max(radius), length.min(radius));
+        let is_worth = at.solved
+            && terms.probe
+            && at.root.on_boundary
+            && by_scaling > allowed.max(LEAST_RESIDUAL * op.engine.rounding() * radius);
+        if at.root.missing > 0.0
+            || (is_worth && !terms.strict && self.probe.converge(op, terms.budget, allowed / reach, f64::MAX)?)
+        {
+            let curvature = (self.probe.lowest() + at.root.estimate.multiplier).abs();
+            let (direction, _) = self.probe.vector(op, allowed / reach)?;
+            let distance = distance_to_sphere(x, direction, radius);
+            if let Some(distance) = distance.filter(|d| at.root.missing > 0.0 || d.abs() * curvature < by_scaling) {
+                vector::add(x, distance, direction);
+                length = vector::norm(x);
+            }
+        }
+        if at.root.on_boundary && length > 0.0 {
+            vector::scale(x, radius / length);
+        }
+        Ok(())
+    }
+
+    /// The second minimiser, less its part along v₁, by the gradient lane on the subspace orthogonal to v₁.
+    ///
+    /// The model's ‖x⊥‖ is a Gauss quadrature that falls short of the true one, so a model with no root settles it.
+    pub(super) fn second(
+        &mut self,
+        op: Projected,
+        question: &Question,
+        lowest: &Lowest,
+        target: f64,
+        budget: usize,
+    ) -> Result<Second<Iterate>> {
+        let flat = op.flat.deflated(&lowest.vector);
+        let (op, along) = (Projected { flat: &flat, ..op }, vector::dot(&lowest.vector, question.gradient));
+        self.lane.start(op, |start| {
+            vector::assign(start, question.gradient);
+            flat.project(start);
+        });
+        self.lane.keep();
+        loop {
+            let (t, size) = (self.lane.tridiagonal(), self.lane.start_length());
+            let Some(depth) = self.secular.second(t, &[size], lowest.value, along, question.region.radius(0.0)) else {
+                return Ok(Second::Absent);
+            };
+            let residual = if t.len() == 0 && self.lane.can_advance(op) { size } else { t.leak(&self.secular.y) };
+            op.engine.monitor.show_iteration("second minimiser", residual, target);
+            if residual <= target {
+                let mut x = vec![0.0; op.engine.dim()];
+                self.lane.add_combination(op, &self.secular.y, &mut x)?;
+                flat.project(&mut x);
+                return Ok(Second::Found(Iterate { x, multiplier: -depth - lowest.value, converged: true }));
+            }
+            let steps = self.lane.interval(op);
+            if op.engine.products() >= budget || !lanczos::advance(op, [Some(&mut self.lane), None], steps)? {
+                return Ok(Second::Unknown);
+            }
+        }
+    }
+}

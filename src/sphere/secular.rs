@@ -1,0 +1,217 @@
+//! The secular equation ‖(T + μI)⁻¹g‖ = r, for a tridiagonal or diagonal T.
+//!
+//! The unknown is the shift s = μ + λ₁, never μ, which would lose a small s to cancellation.
+
+use super::question::{Estimate, Region};
+use crate::krylov::tridiagonal::Tridiagonal;
+use crate::operator::vector;
+
+/// The least shift, in units of ε‖A‖. Taking a smaller one for this costs only rounding error in the value.
+const LEAST_SHIFT: f64 = 2.0;
+/// Both root finders converge from one side, and at worst linearly, at a double root.
+const ITERATIONS: usize = 200;
+/// A length or a root this close, relatively, is exact.
+const EXACT: f64 = 4.0 * f64::EPSILON;
+
+/// The global minimiser of the small problem.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Root {
+    pub estimate: Estimate,
+    /// The constraint binds.
+    pub on_boundary: bool,
+    /// The hard case: how far to go along an eigenvector that lies outside the small problem.
+    pub missing: f64,
+    /// The residual in the large problem, apart from that eigenvector's.
+    pub residual: f64,
+}
+
+/// The solver's workspace. `y` holds the last solution.
+#[derive(Default)]
+pub(crate) struct Secular {
+    pub y: Vec<f64>,
+    work: Vec<f64>,
+    pivots: Vec<f64>,
+}
+
+pub(super) fn least_shift(rounding: f64, gradient_length: f64, region: Region) -> f64 {
+    let natural = match region {
+        Region::Round { radius, .. } => gradient_length / radius,
+        Region::Cubic(weight) => gradient_length.sqrt() * weight.sqrt(),
+    };
+    (LEAST_SHIFT * rounding).max(f64::EPSILON * f64::EPSILON * natural).max(f64::MIN_POSITIVE / f64::EPSILON)
+}
+
+impl Secular {
+    /// y ← −(T − origin + shift)⁻¹g, where g is padded with zeros. Returns ‖y‖, or `None` if that is not definite.
+    fn evaluate(&mut self, t: Tridiagonal, gradient: &[f64], origin: f64, shift: f64) -> Option<f64> {
+        self.y.clear();
+        self.y.extend((0..t.len()).map(|j| gradient.get(j).map_or(0.0, |entry| -entry)));
+        t.factor(origin, shift, &mut self.pivots).then(|| {
+            t.solve(&self.pivots, &mut self.y);
+            vector::norm(&self.y)
+        })
+    }
+
+    /// Minimises over the region. `own` is T's lowest eigenvalue, and `outside` that of a direction which g misses.
+    pub fn global(
+        &mut self,
+        t: Tridiagonal,
+        gradient: &[f64],
+        [own, outside]: [f64; 2],
+        region: Region,
+        rounding: f64,
+    ) -> Root {
+        let (origin, size) = (own.min(outside), vector::norm(gradient));
+        let (closest, allowed) = (least_shift(rounding, size, region), region.least_multiplier() + origin);
+        let mut shift = closest.max(allowed);
+        let mut length = loop {
+            match self.evaluate(t, gradient, origin, shift) {
+                None if shift.is_finite() => shift *= 2.0,
+                length => break length.unwrap_or(0.0),
+            }
+        };
+        let short = length <= region.radius(shift - origin);
+        let on_boundary = !(short && allowed >= -closest);
+        let mut multiplier = if on_boundary { shift - origin } else { region.least_multiplier() };
+        // Newton's method on 1/‖y‖, which is concave in s: from the left it climbs to the root and never passes it.
+        for _ in 0..if short { 0 } else { ITERATIONS } {
+            self.work.clear();
+            self.work.extend(self.y.iter().map(|y| y / length));
+            let step = newton_step(region, multiplier, length, t.forward(&self.pivots, &mut self.work));
+            if step <= 0.0 || step.is_nan() {
+                break;
+            }
+            (shift, multiplier) = (shift + step, multiplier + step);
+            length = self.evaluate(t, gradient, origin, shift).unwrap_or(length);
+            if step <= EXACT * shift || length <= (1.0 + EXACT) * region.radius(multiplier) {
+                break;
+            }
+        }
+        let (mut missing, mut residual) = (0.0, 0.0);
+        if on_boundary {
+            let radius = region.radius(multiplier);
+            if short && outside <= own + closest {
+                missing = leg(radius, length);
+            } else if short || (length / radius - 1.0).abs() * size > shift * radius {
+                // Next to a pole, only the part of y along its eigenvector is ill-determined.
+                let misfit = t.lowest_vector(own, &mut self.work, &mut self.pivots);
+                self.work.resize(t.len(), 0.0);
+                if let Some(distance) = distance_to_sphere(&self.y, &self.work, radius) {
+                    vector::add(&mut self.y, distance, &self.work);
+                    residual = distance.abs() * misfit;
+                }
+            }
+            length = radius;
+        }
+        let slope: f64 = gradient.iter().zip(&self.y).map(|(g, y)| g * y).sum();
+        let value = 0.5 * (slope - multiplier * length * length);
+        let estimate = Estimate { multiplier, shift, length, value };
+        Root { estimate, on_boundary, missing, residual: residual + t.leak(&self.y) }
+    }
+
+    /// −s for the second minimiser, where T is A deflated of (λ₁, v₁) and `along` = v₁ᵀg. Leaves the rest of x in `y`.
+    pub fn second(&mut self, t: Tridiagonal, gradient: &[f64], lowest: f64, along: f64, radius: f64) -> Option<f64> {
+        let length = |depth: f64| Ok::<_, std::convert::Infallible>(self.evaluate(t, gradient, lowest, -depth));
+        let Ok(depth) = second_depth(along, radius, 0.0, length);
+        depth
+    }
+}
+
+/// The change in μ at which the tangent of 1/‖y‖ meets 1/r(μ). `energy` is ŷᵀ(T + μI)⁻¹ŷ for the unit vector ŷ.
+fn newton_step(region: Region, multiplier: f64, length: f64, energy: f64) -> f64 {
+    match region {
+        Region::Round { radius, .. } => (length / radius - 1.0) / energy,
+        Region::Cubic(weight) => {
+            let (excess, middle) = (weight * length - multiplier, 1.0 + energy * multiplier);
+            2.0 * excess / (middle + (middle * middle + 4.0 * energy * excess).sqrt())
+        }
+    }
+}
+
+/// The smallest t ≥ 0 with along²/t² + ‖x⊥(t)‖² = r², to within a residual of `tolerance`.
+///
+/// `length(t)` is ‖x⊥‖ at the shift −t, or `None` beyond λ₂. The root is a fixed point of |along|/√(r² − ‖x⊥(t)‖²),
+/// which is convex and rising. So secants from the left never pass it, and one that stops falling proves that there
+/// is none. The last call of `length` is at the root.
+pub(super) fn second_depth<E>(
+    along: f64,
+    radius: f64,
+    tolerance: f64,
+    mut length: impl FnMut(f64) -> Result<Option<f64>, E>,
+) -> Result<Option<f64>, E> {
+    let (mut depth, mut last) = (0.0, None);
+    for _ in 0..ITERATIONS {
+        let Some(rest) = length(depth)?.filter(|&length| length < radius).map(|length| leg(radius, length)) else {
+            return Ok(None);
+        };
+        let excess = along.abs() / rest - depth;
+        if excess <= (EXACT * depth).max(tolerance / rest) {
+            break;
+        }
+        let step = match last.replace((depth, excess)) {
+            None => excess,
+            Some((before, earlier)) if earlier > excess => excess * (depth - before) / (earlier - excess),
+            Some(_) => return Ok(Some(depth).filter(|_| excess <= f64::EPSILON.sqrt() * depth)),
+        };
+        depth += step;
+    }
+    Ok(Some(depth))
+}
+
+/// √(hypotenuse² − other²), or zero.
+pub(crate) fn leg(hypotenuse: f64, other: f64) -> f64 {
+    (hypotenuse - other).max(0.0).sqrt() * (hypotenuse + other).sqrt()
+}
+
+/// The τ of least size with ‖x + τ·direction‖ = radius, for a unit direction.
+pub(super) fn distance_to_sphere(x: &[f64], direction: &[f64], radius: f64) -> Option<f64> {
+    let (along, length) = (vector::dot(x, direction) / radius, vector::norm(x) / radius);
+    let room = (1.0 - length) * (1.0 + length);
+    let root = (along * along + room).sqrt().copysign(along);
+    if room == 0.0 { Some(0.0) } else { Some(radius * room / (along + root)).filter(|distance| distance.is_finite()) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SADDLE: Tridiagonal = Tridiagonal { diagonal: &[-2.0, 2.0], coupling: &[0.0; 2] };
+
+    fn global(gradient: [f64; 2], region: Region) -> (Root, Vec<f64>) {
+        let mut secular = Secular::default();
+        (secular.global(SADDLE, &gradient, [-2.0, f64::INFINITY], region, f64::EPSILON), secular.y)
+    }
+
+    #[test]
+    fn the_easy_case_meets_the_sphere() {
+        let (root, y) = global([0.6, 4.0], Region::ball(1.0));
+        assert!((root.estimate.multiplier - 3.0).abs() < 1e-14 && vector::distance(&y, &[-0.6, -0.8]) < 1e-14);
+    }
+
+    #[test]
+    fn the_near_hard_case_tends_to_the_hard_case() {
+        for along in [1e-6, 1e-12, 1e-18, 1e-200, 0.0] {
+            let (root, y) = global([along, 2.4], Region::ball(1.0));
+            assert!((root.estimate.shift - along / 0.8).abs() < 1e-15 + 1e-5 * along);
+            assert!((y[0].abs() - 0.8).abs() < 1e-15 + along && y[0] * along <= 0.0, "{along}: {y:?}");
+        }
+    }
+
+    #[test]
+    fn a_cubic_step_has_length_multiplier_over_weight() {
+        for gradient in [[0.6, 4.0], [0.0, 2.4], [0.0, 0.0]] {
+            let (root, y) = global(gradient, Region::Cubic(3.0));
+            let multiplier = root.estimate.multiplier;
+            assert!(multiplier >= 2.0 && (vector::norm(&y) - multiplier / 3.0).abs() < 1e-14);
+            assert!((0..2).all(|j| ((SADDLE.diagonal[j] + multiplier) * y[j] + gradient[j]).abs() < 1e-14));
+        }
+    }
+
+    #[test]
+    fn the_second_root_is_found_where_it_exists() {
+        let rest = Tridiagonal { diagonal: &[2.0], coupling: &[0.0] };
+        let second = |along: f64| Secular::default().second(rest, &[1.8], -2.0, along, 1.0);
+        assert!((second(0.8).unwrap() - 1.0).abs() < 1e-13);
+        assert_eq!((second(0.0), second(2.0)), (Some(0.0), None));
+    }
+}
