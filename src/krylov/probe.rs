@@ -107,8 +107,8 @@ impl Probe {
     /// Whether λ₁ ≥ `level` is proved.
     pub fn proves(&self, op: Projected, level: f64) -> bool {
         let level = level + FLOOR_ROUNDING * op.engine.rounding();
-        let is_zero = op.engine.norm() == 0.0 && level <= 0.0;
-        self.steps() > 0 && (is_zero || self.lane.tridiagonal().christoffel_exceeds(level, self.threshold))
+        
+        self.steps() > 0 && self.lane.tridiagonal().christoffel_exceeds(level, self.threshold)
     }
 
     /// The highest floor under λ₁ that is proved, to within a hundredth of its distance from θ.

@@ -114,9 +114,10 @@ impl<'a> Engine<'a> {
         self.stored.map(|matrix| (matrix, self.scale))
     }
 
+    /// Scales A so that the problem is of order 1. Beside that, an A below ε counts as that large: zero has no scale.
     pub fn rescale(&mut self, factor: f64) {
         self.scale *= factor;
-        self.norm.set(self.norm() * factor);
+        self.norm.set((self.norm() * factor).max(f64::EPSILON));
     }
 
     /// An estimate of ‖A‖ from below, which grows with what the products show.

@@ -10,7 +10,7 @@ use super::dense::Eigenbasis;
 use super::question::{Iterate, Lowest, Question};
 use super::shifted::Shifted;
 use crate::error::Result;
-use crate::krylov::probe::CLOSEST_FLOOR;
+use crate::krylov::probe::{CLOSEST_FLOOR, LEAST_RESIDUAL};
 use crate::operator::cholesky::Analysis;
 use crate::operator::projected::Projected;
 use crate::operator::vector;
@@ -131,7 +131,8 @@ impl Factor {
         mut review: impl FnMut(&Self, &Eigenbasis) -> Review,
     ) -> Result<(Vec<f64>, bool)> {
         let (mut age, mut earlier_lowest, mut best, mut stalled) = (0, f64::NAN, f64::INFINITY, 0);
-        for step in 0.. {
+        let mut has_retreated = false;
+ for step in 0.. {
             let k = self.basis.len();
             let ritz = Eigenbasis::new(Mat::from_fn(k, k, |i, j| self.projection[i.max(j)][i.min(j)]).as_ref())?;
             op.engine.observe_norm(ritz.norm());
@@ -143,22 +144,23 @@ impl Factor {
             let is_cornered =
                 -level <= self.failed && self.floor >= lowest.min(-self.failed) - CLOSEST_FLOOR * op.engine.rounding();
             let proved = self.floor >= level || is_cornered;
-            let is_noise = size <= op.engine.rounding() * vector::norm(&weights) / SUB_ROUNDING && stalled >= PATIENCE;
-            let solved = size <= target || (proved && is_noise);
+            let is_stuck = proved && stalled >= PATIENCE;
+            let is_noise = size <= LEAST_RESIDUAL * op.engine.rounding() * vector::norm(&weights);
+            let solved = size <= target || (is_stuck && is_noise);
             let finished = solved && proved && self.shift.is_some();
-            if finished || step == STEPS || op.engine.monitor.halted() {
+            if finished || step >= STEPS || op.engine.monitor.halted() {
                 return Ok((vector::combine(op.engine.dim(), &weights, &self.basis), finished));
             }
-            let is_placed = proved
-                && self.shift.is_some_and(|shift| (shift + level).abs() <= 0.5 * (lowest - level) || is_cornered);
-            if self.shift.is_none() || (!is_placed && (age >= PATIENCE || (solved && -level > self.failed))) {
-                self.move_shift(
-                    op,
-                    analysis,
-                    level,
-                    lowest,
-                    if solved { 0.0 } else { (earlier_lowest - lowest).max(0.0) },
-                )?;
+            let is_near = |shift: f64| (shift + level).abs() <= 0.5 * (lowest - level) || is_cornered;
+            let is_placed = proved && (has_retreated || self.shift.is_some_and(is_near));
+            if let Some(shift) = self.shift.filter(|_| is_placed && is_stuck) {
+                // Next to a repeated λ₁, the inverse returns little but its eigenvectors. The proof is in hand, so back off.
+                let distance = (shift + lowest).max(op.engine.rounding()) * APPROACH * APPROACH;
+                self.try_shift(op, analysis, distance.min(op.engine.norm()) - lowest)?;
+                (stalled, has_retreated) = (0, true);
+            } else if self.shift.is_none() || (!is_placed && (age >= PATIENCE || (solved && -level > self.failed))) {
+                let drop = if solved { 0.0 } else { (earlier_lowest - lowest).max(0.0) };
+                self.move_shift(op, analysis, level, lowest, drop)?;
                 (age, stalled, best) = (0, 0, f64::INFINITY);
                 if solved && self.floor >= level {
                     continue;
@@ -193,7 +195,7 @@ impl Factor {
         self.failed = self.failed.max(if lowest - level > 4.0 * drop { -level } else { f64::NEG_INFINITY });
         let edge = self.failed.max(-lowest);
         let known = if self.floor.is_finite() { -self.floor - edge } else { op.engine.norm() };
-        let mut distance = (known / APPROACH).max(SUB_ROUNDING * op.engine.rounding()).max(f64::MIN_POSITIVE.sqrt());
+        let mut distance = (known / APPROACH).max(SUB_ROUNDING * op.engine.rounding());
         while distance.is_finite()
             && !op.engine.monitor.halted()
             && !self.try_shift(op, analysis, (edge + distance).max(wanted))?
