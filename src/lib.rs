@@ -18,6 +18,8 @@ mod sphere;
 
 mod search;
 
+mod step;
+
 mod locate;
 
 pub mod io;
@@ -33,3 +35,8 @@ pub use problem::Problem;
 pub use settings::{Method, Observer, Progress, Search, Settings};
 pub use solution::{ConstraintId, DualReport, Evaluation, Kind, Proof, Solution, Status, Stop};
 pub use sphere::eig::{Eigenpair, eig};
+#[cfg(feature = "argmin")]
+pub use step::argmin::ArgminStep;
+pub use step::model::{TrustRegion, trust_region};
+pub use step::newton::{Ending, Minimum, NewtonSettings, Objective, minimize};
+pub use step::{Step, StepSettings};

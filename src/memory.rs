@@ -23,6 +23,10 @@ impl Allowance {
         Self(Arc::new(AtomicUsize::new(bytes)))
     }
 
+    pub fn mebibytes(count: usize) -> Self {
+        Self::new(count.saturating_mul(1 << 20))
+    }
+
     pub fn left(&self) -> usize {
         self.0.load(Relaxed)
     }

@@ -49,11 +49,6 @@ impl Monitor {
         }
     }
 
-    /// A monitor for a side computation: it has counts of its own, and the time that this one has left.
-    pub fn aside(&self) -> Self {
-        Self::new(self.time_limit.map(|limit| limit.saturating_sub(self.start.elapsed())), None)
-    }
-
     pub fn seconds(&self) -> f64 {
         self.start.elapsed().as_secs_f64()
     }
@@ -80,10 +75,6 @@ impl Monitor {
             }
         }
         self.halt.get().is_some()
-    }
-
-    pub fn cancelled(&self) -> bool {
-        self.halt.get() == Some(&Stop::Cancelled)
     }
 
     /// Records that one part of the work gave up. The rest goes on.

@@ -97,10 +97,6 @@ impl Settings {
         check_fraction("gap", self.gap)?;
         self.alpha.map_or(Ok(()), |alpha| check_positive("alpha", alpha))
     }
-
-    pub(crate) fn memory_bytes(&self) -> usize {
-        self.memory_mib.saturating_mul(1 << 20)
-    }
 }
 
 /// Where a solve stands.

@@ -43,8 +43,8 @@ fn header_columns(path: &Path, row: &Row) -> Result<Option<Vec<usize>>> {
     if named.len() < 2 {
         return Ok(None);
     }
-    for (column, places) in
-        places.iter().enumerate().filter(|(column, places)| places.len() > 1 || (places.is_empty() && *column != 2))
+    if let Some((column, places)) =
+        places.iter().enumerate().find(|(column, places)| places.len() > 1 || (places.is_empty() && *column != 2))
     {
         let count = if places.is_empty() { "no" } else { "more than one" };
         return Err(refuse(

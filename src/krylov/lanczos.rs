@@ -21,6 +21,9 @@ const EXHAUSTED: f64 = 1e-22;
 /// The cost of one look at convergence, for each row of T, in units of one sparse entry.
 const CHECK_COST: f64 = 400.0;
 
+/// A start that is longer or shorter than 1 by more than this factor is scaled, lest its products overflow.
+const EXTREME: f64 = 1e30;
+
 /// Two consecutive vectors of the recurrence, unscaled, and their lengths.
 #[derive(Default)]
 struct Pair {
@@ -96,6 +99,8 @@ fn add_then_dot(y: &mut [f64], (a, x): (f64, &[f64]), other: Option<&[f64]>, cop
 pub(crate) struct Lane {
     start: Vec<f64>,
     start_length: f64,
+    /// The length that the start had before any scaling.
+    given_length: f64,
     pair: Pair,
     replay: Pair,
     diagonal: Vec<f64>,
@@ -110,13 +115,18 @@ impl Lane {
     /// Starts afresh from the vector that `fill` leaves in its argument, which must lie in the subspace.
     pub fn start(&mut self, op: Projected, fill: impl FnOnce(&mut Vec<f64>)) {
         fill(&mut self.start);
-        self.start_length = vector::norm(&self.start);
+        self.given_length = vector::norm(&self.start);
+        self.start_length = self.given_length;
+        if !(1.0 / EXTREME..EXTREME).contains(&self.given_length) {
+            vector::normalize(&mut self.start);
+            self.start_length = vector::norm(&self.start);
+        }
         self.pair.load(None, &self.start, self.start_length);
         self.diagonal.clear();
         self.coupling.clear();
         self.shelf.clear(self.start.len());
         self.shelved_from = None;
-        self.ended = self.start_length < f64::MIN_POSITIVE || op.freedom() == 0;
+        self.ended = self.given_length < f64::MIN_POSITIVE || op.freedom() == 0;
     }
 
     /// Shelves the vectors that are still to come.
@@ -130,12 +140,13 @@ impl Lane {
         self.shelf.clear(self.start.len());
     }
 
-    pub fn start_vector(&self) -> &[f64] {
-        &self.start
+    pub fn given_length(&self) -> f64 {
+        self.given_length
     }
 
-    pub fn start_length(&self) -> f64 {
-        self.start_length
+    /// βₖqₖ₊₁, the direction in which the Krylov space leaks.
+    pub fn leak(&self) -> &[f64] {
+        &self.pair.current
     }
 
     pub fn steps(&self) -> usize {
@@ -153,6 +164,11 @@ impl Lane {
     /// The products that [`Self::add_combination`] would make, at most.
     pub fn owed(&self) -> usize {
         self.steps().saturating_sub(self.shelf.len() + 1)
+    }
+
+    /// Whether one more step would leave nothing owed.
+    pub fn is_shelved(&self) -> bool {
+        self.shelf.len() == self.steps()
     }
 
     /// The steps to take before the next look at convergence: it balances the looks against the steps taken in vain.

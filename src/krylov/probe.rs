@@ -37,6 +37,8 @@ pub(crate) struct Probe {
     vector: Vec<f64>,
     /// The residual of `vector`, once it is formed.
     formed: Option<f64>,
+    /// Its Ritz value.
+    formed_value: f64,
     pivots: Vec<f64>,
 }
 
@@ -50,7 +52,7 @@ impl Probe {
     pub fn lane(&mut self, op: Projected) -> &mut Lane {
         if !std::mem::replace(&mut self.started, true) {
             self.lane.start(op, |start| op.draw(start));
-            self.threshold = (self.lane.start_length() / op.engine.take_risk()).powi(2);
+            self.threshold = (self.lane.given_length() / op.engine.take_risk()).powi(2);
             self.lowest = (f64::INFINITY, 0);
             (self.weights_for, self.residual, self.formed) = (0, f64::INFINITY, None);
         }
@@ -107,7 +109,7 @@ impl Probe {
     /// Whether λ₁ ≥ `level` is proved.
     pub fn proves(&self, op: Projected, level: f64) -> bool {
         let level = level + FLOOR_ROUNDING * op.engine.rounding();
-        
+
         self.steps() > 0 && self.lane.tridiagonal().christoffel_exceeds(level, self.threshold)
     }
 
@@ -160,6 +162,11 @@ impl Probe {
         self.residual() <= target.max(LEAST_RESIDUAL * op.engine.rounding())
     }
 
+    /// Whether a Ritz vector of negative curvature is at hand.
+    pub fn has_descent(&self) -> bool {
+        self.started && self.formed.is_some() && self.formed_value < 0.0
+    }
+
     /// The unit Ritz vector of θ, and its residual. One formed earlier is reused if that is within `target`.
     pub fn vector(&mut self, op: Projected, target: f64) -> Result<(&[f64], f64)> {
         let residual = self.residual();
@@ -169,7 +176,7 @@ impl Probe {
             self.lane.add_combination(op, &self.weights, &mut self.vector)?;
             op.flat.project(&mut self.vector);
             vector::normalize(&mut self.vector);
-            self.formed = Some(residual);
+            (self.formed, self.formed_value) = (Some(residual), self.lowest());
         }
         Ok((&self.vector, self.formed.unwrap_or(residual)))
     }

@@ -52,6 +52,7 @@ macro_rules! stored_operator {
 }
 
 stored_operator!([] Matrix, |matrix| matrix.dim(), multiply_ours, Entries::Ours(matrix));
+stored_operator!(@one [] std::sync::Arc<Matrix>, Matrix, |matrix| matrix.dim(), multiply_ours, Entries::Ours(matrix));
 stored_operator!([] Mat<f64>, |matrix| matrix.nrows(), |m: &Mat<f64>, x, y| multiply_faer(&m.as_ref(), x, y), Entries::Foreign(matrix));
 stored_operator!([] MatRef<'_, f64>, |matrix| matrix.nrows(), multiply_faer, Entries::Foreign(matrix));
 stored_operator!(

@@ -11,6 +11,8 @@ use crate::monitor::Monitor;
 
 /// A residual below this many ε‖A‖‖x‖ is rounding error: that of a sum of some thousand Krylov vectors.
 pub(crate) const RESIDUAL_ROUNDING: f64 = 256.0;
+/// A gap below this share of the size of the objective's terms is rounding error.
+pub(crate) const GAP_ROUNDING: f64 = 128.0 * f64::EPSILON;
 /// The chance that any probabilistic claim of one solve is wrong.
 const TOTAL_RISK: f64 = 1e-6;
 /// Keeps our random starts apart from data that was drawn with the same seed.

@@ -51,7 +51,7 @@ pub struct Metric<'a>(Form<'a>);
 enum Form<'a> {
     /// The square roots of the diagonal.
     Diagonal(Vec<f64>),
-    Factor(Box<dyn MetricFactor + 'a>),
+    Factor(Box<dyn MetricFactor + Send + 'a>),
 }
 
 /// One of the three maps of a factor.
@@ -98,7 +98,7 @@ impl<'a> Metric<'a> {
     }
 
     /// B = RᵀR, for an R that the caller applies.
-    pub fn factor(factor: impl MetricFactor + 'a) -> Self {
+    pub fn factor(factor: impl MetricFactor + Send + 'a) -> Self {
         Self(Form::Factor(Box::new(factor)))
     }
 

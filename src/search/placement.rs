@@ -129,7 +129,7 @@ impl<'m> Placement<'m> {
     pub fn new(data: &Data, maps: Maps<'m>, engine: &mut Engine, settings: &Settings) -> Result<(Self, Frame)> {
         let n = engine.dim();
         let finite_bounds = data.lower.iter().chain(&data.upper).flatten().filter(|bound| bound.is_finite()).count();
-        if maps.couples && finite_bounds.saturating_mul(n * size_of::<f64>()) > settings.memory_bytes().max(1 << 26) {
+        if maps.couples && finite_bounds.saturating_mul(n * size_of::<f64>()) > engine.memory.left().max(1 << 26) {
             return Err(Error::invalid(
                 "metric",
                 "is not diagonal, so each bound takes a dense vector; allow more memory",

@@ -60,7 +60,7 @@ impl Problem<'_> {
 }
 
 fn solve(source: Source, data: &Data, maps: Maps, settings: &Settings, monitor: &Monitor) -> Result<Solution> {
-    let mut engine = Engine::new(source, settings.seed, Allowance::new(settings.memory_bytes()), monitor);
+    let mut engine = Engine::new(source, settings.seed, Allowance::mebibytes(settings.memory_mib), monitor);
     let (placement, frame) = Placement::new(data, maps, &mut engine, settings)?;
     check_coverage(&frame, settings.search)?;
     let gradient_unit = placement.curvature * placement.length;

@@ -5,12 +5,9 @@ use super::frame::{Frame, Wall};
 use super::kkt::Balance;
 use super::placement::Placement;
 use crate::error::{Error, Result};
-use crate::operator::engine::{Engine, RESIDUAL_ROUNDING};
+use crate::operator::engine::{Engine, GAP_ROUNDING, RESIDUAL_ROUNDING};
 use crate::operator::vector;
 use crate::solution::Evaluation;
-
-/// A gap below this share of the size of the objective's terms is rounding error.
-const GAP_ROUNDING: f64 = 128.0 * f64::EPSILON;
 
 pub(super) struct Verdict {
     pub evaluation: Evaluation,

@@ -60,7 +60,7 @@ pub fn eig(mut operator: impl Operator, settings: &Settings) -> Result<Eigenpair
     }
     let monitor = Monitor::new(settings.time_limit, settings.observer.clone());
     Source::with(&mut operator, |source| {
-        let mut engine = Engine::new(source, settings.seed, Allowance::new(settings.memory_bytes()), &monitor);
+        let mut engine = Engine::new(source, settings.seed, Allowance::mebibytes(settings.memory_mib), &monitor);
         engine.size_up()?;
         let unit = vector::power_of_two(engine.norm());
         engine.rescale(1.0 / unit);

@@ -132,7 +132,7 @@ impl Factor {
     ) -> Result<(Vec<f64>, bool)> {
         let (mut age, mut earlier_lowest, mut best, mut stalled) = (0, f64::NAN, f64::INFINITY, 0);
         let mut has_retreated = false;
- for step in 0.. {
+        for step in 0.. {
             let k = self.basis.len();
             let ritz = Eigenbasis::new(Mat::from_fn(k, k, |i, j| self.projection[i.max(j)][i.min(j)]).as_ref())?;
             op.engine.observe_norm(ritz.norm());

@@ -52,6 +52,14 @@ pub(crate) struct Standing {
     has_vector: bool,
 }
 
+/// How a point was put together.
+pub(crate) enum Formed {
+    /// It is `stretch`·Qy, and y ends in `last`.
+    Krylov { stretch: f64, last: f64 },
+    /// It was moved along the probe's Ritz vector.
+    Moved,
+}
+
 impl Lanczos {
     pub fn set_gradient(&mut self, op: Projected, gradient: &[f64]) {
         self.lane.start(op, |start| vector::assign(start, gradient));
@@ -74,14 +82,16 @@ impl Lanczos {
             if wants_probe {
                 let lane = self.probe.lane(op);
                 steps = if wants_gradient { steps.max(lane.interval(op)) } else { lane.interval(op) };
-                if standing.is_some_and(|at| at.root.estimate.shift < NEARLY_HARD * op.engine.norm()) {
+                if terms.strict || standing.is_some_and(|at| at.root.estimate.shift < NEARLY_HARD * op.engine.norm()) {
                     lane.keep();
                 }
             }
-            let (owed, each) = if terms.strict { (self.owed(), 2) } else { (0, 1) };
             let lanes = usize::from(wants_gradient) + usize::from(wants_probe);
-            let affordable = terms.budget.saturating_sub(op.engine.products() + owed) / lanes.max(1);
-            let steps = steps.min((affordable / each).max(usize::from(affordable > 0 && self.lane.steps() == 0)));
+            let affordable = terms.budget.saturating_sub(op.engine.products() + self.reserve(terms)) / lanes.max(1);
+            // A step whose vector finds no room is paid for twice.
+            let is_shelved = self.lane.is_shelved() && (!wants_probe || self.probe.lane.is_shelved());
+            let safe = (affordable / 2).max(usize::from(affordable > 0 && is_shelved));
+            let steps = steps.min(if terms.strict { safe } else { affordable });
             let lanes = [wants_gradient.then_some(&mut self.lane), wants_probe.then_some(&mut self.probe.lane)];
             if !lanczos::advance(op, lanes, steps)? {
                 return Ok(standing);
@@ -89,17 +99,19 @@ impl Lanczos {
         }
     }
 
-    fn owed(&self) -> usize {
-        self.lane.owed() + if self.probe.steps() > 0 { self.probe.lane.owed() } else { 0 }
+    /// The products that a strict budget keeps back: those of a second pass, and one to measure a hard-case point.
+    pub fn reserve(&self, terms: Terms) -> usize {
+        let for_probe = if self.probe.steps() > 0 { self.probe.lane.owed() } else { 0 } + 1;
+        if terms.strict { self.lane.owed() + if terms.probe { for_probe } else { 0 } } else { 0 }
     }
 
     fn review(&mut self, op: Projected, question: &Question, terms: Terms) -> Option<Standing> {
         let (t, rounding) = (self.lane.tridiagonal(), op.engine.rounding());
-        let lowest = [t.eigenvalue(0), self.probe.lowest()];
-        if t.len() == 0 && (self.lane.can_advance(op) || self.probe.steps() == 0) {
+        let lowest = [t.eigenvalue(0), if terms.probe { self.probe.lowest() } else { f64::INFINITY }];
+        if t.len() == 0 && (self.lane.can_advance(op) || lowest[1] == f64::INFINITY) {
             return None;
         }
-        let root = self.secular.global(t, &[self.lane.start_length()], lowest, question.region, rounding);
+        let root = self.secular.global(t, &[self.lane.given_length()], lowest, question.region, rounding);
         let Estimate { multiplier, shift, length, value } = root.estimate;
         let aim = question.aim(root.estimate, rounding);
         op.engine.monitor.show_iteration("lanczos", root.residual, aim.residual);
@@ -119,15 +131,15 @@ impl Lanczos {
     }
 
     /// Writes the point of the last review to x. Where `terms` allow, the probe runs on to correct its length.
-    pub fn form(&mut self, op: Projected, at: &Standing, terms: Terms, x: &mut [f64]) -> Result<()> {
+    pub fn form(&mut self, op: Projected, at: &Standing, terms: Terms, x: &mut [f64]) -> Result<Formed> {
         x.fill(0.0);
         self.lane.add_combination(op, &self.secular.y, x)?;
         op.flat.project(x);
         let (radius, allowed) = (at.root.estimate.length, SIDE_SHARE * at.aim.residual);
-        let mut length = vector::norm(x);
+        let (mut length, mut moved) = (vector::norm(x), false);
         // The basis is not quite orthogonal, so x is not quite as long as y. Scaling x by 1 + δ adds δg to the
         // residual, and moving it by τv₁ adds τsv₁.
-        let by_scaling = (length / radius - 1.0).abs() * self.lane.start_length();
+        let by_scaling = (length / radius - 1.0).abs() * self.lane.given_length();
         let reach = secular::leg(length.max(radius), length.min(radius));
         let is_worth = at.solved
             && terms.probe
@@ -141,13 +153,16 @@ impl Lanczos {
             let distance = distance_to_sphere(x, direction, radius);
             if let Some(distance) = distance.filter(|d| at.root.missing > 0.0 || d.abs() * curvature < by_scaling) {
                 vector::add(x, distance, direction);
-                length = vector::norm(x);
+                (length, moved) = (vector::norm(x), true);
             }
         }
-        if at.root.on_boundary && length > 0.0 {
-            vector::scale(x, radius / length);
-        }
-        Ok(())
+        let stretch = if at.root.on_boundary && length > 0.0 { radius / length } else { 1.0 };
+        vector::scale(x, stretch);
+        Ok(if moved {
+            Formed::Moved
+        } else {
+            Formed::Krylov { stretch, last: self.secular.y.last().copied().unwrap_or(0.0) }
+        })
     }
 
     /// The second minimiser, less its part along v₁, by the gradient lane on the subspace orthogonal to v₁.
@@ -169,7 +184,7 @@ impl Lanczos {
         });
         self.lane.keep();
         loop {
-            let (t, size) = (self.lane.tridiagonal(), self.lane.start_length());
+            let (t, size) = (self.lane.tridiagonal(), self.lane.given_length());
             let Some(depth) = self.secular.second(t, &[size], lowest.value, along, question.region.radius(0.0)) else {
                 return Ok(Second::Absent);
             };

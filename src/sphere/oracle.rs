@@ -28,7 +28,7 @@ pub(crate) struct Minimiser {
     pub error: f64,
     /// Whether x can stand for the true minimiser.
     pub converged: bool,
-    residual: f64,
+    pub residual: f64,
 }
 
 pub(crate) struct Oracle<'p, 'a> {
@@ -141,13 +141,28 @@ impl<'p, 'a> Oracle<'p, 'a> {
             Method::Factor => self.factor()?.global(op, toolbox.analysis(op.engine)?, question)?,
             Method::Gep => return self.global_by_gep(question).map(Some),
             Method::Dual => self.global_by_dual(question)?,
-            Method::Auto | Method::Lanczos => return self.global_by_lanczos(question),
+            Method::Auto | Method::Lanczos => {
+                self.lanczos.set_gradient(op, question.gradient);
+                return self.global_by_lanczos(question);
+            }
         };
         self.measure(question, iterate).map(Some)
     }
 
+    /// As [`Self::global`], going on from recurrences that have made all of the engine's products so far.
+    pub fn take_over(mut self, lanczos: &mut Lanczos, question: &Question) -> Result<Option<Minimiser>> {
+        std::mem::swap(&mut self.lanczos, lanczos);
+        self.first_product = 0;
+        let found = if self.toolbox.method() == Method::Lanczos {
+            self.global_by_lanczos(question)
+        } else {
+            self.global(question)
+        };
+        std::mem::swap(&mut self.lanczos, lanczos);
+        found
+    }
+
     fn global_by_lanczos(&mut self, question: &Question) -> Result<Option<Minimiser>> {
-        self.lanczos.set_gradient(self.op, question.gradient);
         let mut terms = Terms { floor: self.floor, probe: true, budget: 0, strict: false };
         let standing = loop {
             terms.budget = self.budget();

@@ -17,7 +17,7 @@ const ALWAYS_DENSE: usize = 64;
 /// The dense method may take this many bytes whatever the allowance, which is about Krylov vectors and factors.
 const DENSE_BYTES: f64 = (1u64 << 30) as f64;
 /// Products on one face after which `auto` orders the matrix. The ordering costs as much as a few hundred.
-const FIRST_LOOK: usize = 1500;
+pub(crate) const FIRST_LOOK: usize = 1500;
 /// The cost of the factor method in units of one sparse entry: per multiplication of one factorisation, per entry of
 /// the factor, and per variable. It makes about six factorisations and fifty solves.
 const FACTOR_COST: [f64; 3] = [1.5, 500.0, 4000.0];
@@ -92,13 +92,12 @@ impl Toolbox {
         let (mut cost, mut method) = (f64::INFINITY, Method::Dense);
         match engine.stored() {
             Some((matrix, scale)) if !(matrix.is_dense() && fits_dense(engine)) => {
-                if Ordered::bytes(matrix) <= budget as f64 {
-                    let ordered = self.ordered.take().map_or_else(|| Ordered::new(matrix, scale), Ok)?;
-                    if ordered.factor_bytes() <= budget as f64 {
-                        let work = FACTOR_COST[0] * ordered.flops + FACTOR_COST[1] * ordered.fill + FACTOR_COST[2] * n;
-                        (cost, method) = (work / engine.step_cost(), Method::Factor);
-                        self.ordered.replace(Some(ordered));
-                    }
+                let order = || self.ordered.take().map_or_else(|| Ordered::new(matrix, scale), Ok);
+                let ordered = (Ordered::bytes(matrix) <= budget as f64).then(order).transpose()?;
+                if let Some(ordered) = ordered.filter(|ordered| ordered.factor_bytes() <= budget as f64) {
+                    let work = FACTOR_COST[0] * ordered.flops + FACTOR_COST[1] * ordered.fill + FACTOR_COST[2] * n;
+                    (cost, method) = (work / engine.step_cost(), Method::Factor);
+                    self.ordered.replace(Some(ordered));
                 }
             }
             Some(_) => cost = DENSE_COST * n.powi(3) / engine.step_cost(),

@@ -1,0 +1,115 @@
+"""From what users pass to what the core takes. Bad input raises ValueError, and names the item."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike, NDArray
+
+from ._core import Matrix
+
+Vector: TypeAlias = NDArray[np.float64]
+Map: TypeAlias = Callable[[Vector], Vector]
+MatrixLike: TypeAlias = Any
+"""An array, any scipy.sparse matrix, a LinearOperator, or a callable for x -> Ax."""
+
+
+@dataclass(frozen=True)
+class Factor:
+    """The metric B = R'R, given by callables for x -> Rx, x -> inv(R)x and x -> inv(R')x."""
+
+    apply: Callable[[Vector], ArrayLike]
+    solve: Callable[[Vector], ArrayLike]
+    solve_transpose: Callable[[Vector], ArrayLike]
+
+
+def array(item: str, value: Any) -> Vector:
+    """Real numbers of any shape, as float64."""
+    if value is None or np.ma.is_masked(value):
+        raise ValueError(f"{item}: is missing, or has masked entries")
+    try:
+        numbers = np.asarray(value.toarray() if scipy.sparse.issparse(value) else value)
+        if numbers.dtype.kind in "biufO":
+            return numbers.astype(np.float64, copy=False)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ValueError(f"{item}: is not an array of real numbers ({error})") from error
+    raise ValueError(f"{item}: has dtype {numbers.dtype}; real numbers are needed")
+
+
+def vector(item: str, value: Any, dim: int | None = None) -> Vector:
+    """A vector, which may come as a row or a column."""
+    numbers = array(item, value)
+    if numbers.size == 0 or numbers.size != max(numbers.shape, default=1):
+        raise ValueError(f"{item}: has shape {numbers.shape}; a vector is needed")
+    if dim is not None and numbers.size != dim:
+        raise ValueError(f"{item}: has {numbers.size} entries, but there are {dim} variables")
+    return np.require(numbers.reshape(-1), requirements="CA")
+
+
+def number(item: str, value: Any) -> float:
+    numbers = array(item, value)
+    if numbers.size != 1:
+        raise ValueError(f"{item}: has shape {numbers.shape}; one number is needed")
+    return float(numbers.item())
+
+
+def count(item: str, value: Any) -> int:
+    """A whole number from 0 up, which may be written as 1e4."""
+    whole = value if isinstance(value, int | np.integer) else number(item, value)
+    if not 0 <= whole < 2**64 or whole != int(whole):
+        raise ValueError(f"{item}: is {value}; a whole number from 0 up is needed")
+    return int(whole)
+
+
+def checked(item: str, function: Callable[[Vector], Any], dim: int) -> Map:
+    return lambda x: vector(item, function(x), dim)
+
+
+def _side(item: str, shape: tuple[int, ...]) -> int:
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise ValueError(f"{item}: has shape {shape}; a square matrix is needed")
+    return int(shape[0])
+
+
+def _stored(item: str, value: MatrixLike) -> Matrix:
+    try:
+        if scipy.sparse.issparse(value):
+            dim, entries = _side("matrix", value.shape), value.tocoo()
+            values = np.require(array("matrix", entries.data), requirements="CA")
+            return Matrix.sparse(dim, entries.row.astype(np.uintp), entries.col.astype(np.uintp), values)
+        dense = array("matrix", value)
+        return Matrix.dense(_side("matrix", dense.shape), np.require(dense, requirements="CA").reshape(-1))
+    except ValueError as error:
+        raise ValueError(str(error).replace("matrix:", f"{item}:", 1)) from None
+
+
+def operator(value: MatrixLike, dim: int | None) -> tuple[Matrix | tuple[int, Map], int]:
+    """The operator and its dimension. A bare callable takes `dim`."""
+    if not callable(value) and not hasattr(value, "matvec"):
+        matrix = _stored("matrix", value)
+        return matrix, matrix.dim
+    if hasattr(value, "shape"):
+        dim = _side("matrix", tuple(value.shape))
+    if dim is None:
+        raise ValueError("matrix: a callable has no dimension of its own; give n, or a linear term")
+    return (dim, checked("the operator's product", getattr(value, "matvec", value), dim)), dim
+
+
+def metric(value: MatrixLike | Factor | None, dim: int) -> Matrix | Vector | tuple[int, Map, Map, Map] | None:
+    if value is None:
+        return None
+    if isinstance(value, Factor):
+        item = "the metric's factor"
+        return (
+            dim,
+            checked(item, value.apply, dim),
+            checked(item, value.solve, dim),
+            checked(item, value.solve_transpose, dim),
+        )
+    if callable(value):
+        raise ValueError("metric: give a diagonal, a stored matrix, or a ballqp.Factor")
+    if not scipy.sparse.issparse(value) and array("metric", value).ndim < 2:
+        return vector("metric", value, dim)
+    return _stored("metric", value)

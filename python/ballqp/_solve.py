@@ -1,0 +1,155 @@
+"""`solve`, `eig` and `locate`."""
+
+import warnings
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _convert as convert
+from . import _core
+from ._convert import Factor, MatrixLike, Vector
+from ._results import Eigenpair, Location, Solution
+
+Pairs: TypeAlias = Iterable[tuple[ArrayLike | None, float]]
+
+
+def solve(
+    A: MatrixLike,
+    a: ArrayLike | None = None,
+    *,
+    balls: Pairs = (),
+    outside: Pairs = (),
+    spheres: Pairs = (),
+    halfspaces: Pairs = (),
+    hyperplanes: Pairs = (),
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    constant: float = 0.0,
+    metric: MatrixLike | Factor | None = None,
+    n: int | None = None,
+    method: str = "auto",
+    search: str = "auto",
+    tol: float = 1e-8,
+    gap: float = 1e-6,
+    time_limit: float | None = None,
+    memory_mib: int = 1024,
+    seed: int = 0,
+    alpha: float | None = None,
+) -> Solution:
+    """Minimise x'Ax/2 + a'x + constant globally.
+
+    A is an array, any scipy.sparse matrix, a LinearOperator, or a callable whose dimension is that of `a`, or `n`.
+    `balls`, `outside` and `spheres` hold pairs (center, radius), where None is the origin. `halfspaces` and
+    `hyperplanes` hold pairs (normal, offset). A bound is one number or a vector. `metric` is the diagonal of B, B
+    itself, or a `Factor`. Running out of time is a status, and bad input a ValueError.
+
+    >>> solve([[-2, 0], [0, 1]], [0.5, 0], balls=[(None, 1)], outside=[([-1, 0], 1.5)]).objective
+    -0.5
+    """
+    linear = None if a is None else convert.vector("linear", a)
+    matrix, dim = convert.operator(A, _dimension(n) if linear is None else linear.size)
+    kinds = {"ball": balls, "outside": outside, "sphere": spheres, "halfspace": halfspaces, "hyperplane": hyperplanes}
+    statement = {
+        "matrix": matrix,
+        "linear": np.empty(0) if linear is None else linear,
+        "constant": convert.number("constant", constant),
+        "metric": convert.metric(metric, dim),
+        "constraints": [constraint for kind, pairs in kinds.items() for constraint in _constraints(kind, pairs)],
+        "lower": _bound("lower", lower, dim),
+        "upper": _bound("upper", upper, dim),
+    }
+    return Solution(**_core.solve(statement, _options(method, search, tol, gap, time_limit, memory_mib, seed, alpha)))
+
+
+def eig(
+    A: MatrixLike,
+    *,
+    n: int | None = None,
+    method: str = "auto",
+    tol: float = 1e-8,
+    gap: float = 1e-6,
+    time_limit: float | None = None,
+    memory_mib: int = 1024,
+    seed: int = 0,
+) -> Eigenpair:
+    """The smallest eigenpair of A, with a proved lower bound. A callable needs its dimension `n`.
+
+    >>> round(eig([[2, -1], [-1, 2]]).eigenvalue, 12)
+    1.0
+    """
+    options = _options(method, "auto", tol, gap, time_limit, memory_mib, seed, None)
+    return Eigenpair(**_core.eig(convert.operator(A, _dimension(n))[0], options))
+
+
+def locate(positions: ArrayLike, distances: ArrayLike, model: str = "ssl") -> Location:
+    """The source that best explains the distances to sensors, one at each row of `positions`.
+
+    The model "ssl" adds up the absolute misfits of the squared distances, and withstands outliers. "sls" adds their
+    squares.
+
+    >>> locate([[0, 0], [6, 0], [0, 8], [6, 8], [3, 0]], [5, 5, 5, 5, 40]).position.round(9)
+    array([3., 4.])
+    """
+    rows, lengths = convert.array("positions", positions), convert.vector("distances", distances)
+    if rows.ndim != 2 or len(rows) != lengths.size:
+        raise ValueError(f"positions: has shape {rows.shape}; one row is needed for each of {lengths.size} distances")
+    sensors = [(convert.vector("positions", row), float(length)) for row, length in zip(rows, lengths, strict=True)]
+    found = Location(**_core.locate(sensors, str(model)))
+    if found.mirror is not None:
+        warnings.warn("the sensors lie on a line or a plane, so the mirror image fits as well", stacklevel=2)
+    return found
+
+
+def _dimension(n: int | None) -> int | None:
+    return None if n is None else convert.count("n", n)
+
+
+def _constraints(kind: str, pairs: Pairs | None) -> list[tuple[str, Vector, float]]:
+    is_round = kind in ("ball", "outside", "sphere")
+    first, second = ("center", "radius") if is_round else ("normal", "offset")
+    try:
+        unpacked = [(vector, level) for vector, level in (() if pairs is None else pairs)]
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{kind}: a list of pairs ({first}, {second}) is needed") from error
+    return [
+        (
+            kind,
+            np.empty(0) if vector is None and is_round else convert.vector(f"{kind} {place} {first}", vector),
+            convert.number(f"{kind} {place} {second}", level),
+        )
+        for place, (vector, level) in enumerate(unpacked, 1)
+    ]
+
+
+def _bound(item: str, value: ArrayLike | None, dim: int) -> Vector | None:
+    if value is None:
+        return None
+    numbers = convert.array(item, value)
+    return np.full(dim, numbers) if numbers.ndim == 0 else convert.vector(item, numbers)
+
+
+def _options(
+    method: str,
+    search: str,
+    tol: float,
+    gap: float,
+    time_limit: float | None,
+    memory_mib: int,
+    seed: int,
+    alpha: float | None,
+) -> dict[str, Any]:
+    seconds = None if time_limit is None else convert.number("time_limit", time_limit)
+    if seconds is not None and not seconds >= 0:
+        raise ValueError(f"time_limit: is {seconds}; it must not be negative")
+    return {
+        "method": str(method),
+        "search": str(search),
+        "tol": convert.number("tol", tol),
+        "gap": convert.number("gap", gap),
+        "time_limit": seconds,
+        "memory_mib": convert.count("memory_mib", memory_mib),
+        "seed": convert.count("seed", seed),
+        "alpha": None if alpha is None else convert.number("alpha", alpha),
+    }

@@ -1,0 +1,104 @@
+"""The trust-region step, in one line or reusable."""
+
+from numpy.typing import ArrayLike
+
+from . import _convert as convert
+from . import _core
+from ._convert import Factor, MatrixLike
+from ._results import Step
+
+
+class TrustRegion:
+    """The model x'Ax/2 + g'x of an optimiser's inner loop. A new radius reuses the Krylov space.
+
+    The attributes `tol`, `probe` and `max_products` may change between steps. Without the probe a step is cheaper, and
+    unproven. A stored A is copied. Call `set_hessian` whenever A changes, behind a callable too.
+
+    >>> model = TrustRegion([[-1, 0.5], [0.5, 1]], [1, 1])
+    >>> model.step(1.0).proven, model.step(0.25).products
+    (True, 0)
+    """
+
+    __slots__ = ("_core", "_dim", "max_products", "memory_mib", "probe", "seed", "tol")
+
+    def __init__(
+        self,
+        A: MatrixLike,
+        g: ArrayLike,
+        *,
+        metric: MatrixLike | Factor | None = None,
+        tol: float = 1e-8,
+        probe: bool = True,
+        max_products: int | None = None,
+        memory_mib: int = 1024,
+        seed: int = 0,
+    ) -> None:
+        gradient = convert.vector("gradient", g)
+        self._dim = gradient.size
+        self._core = _core.TrustRegion(convert.operator(A, self._dim)[0], gradient)
+        self.tol, self.probe, self.max_products, self.memory_mib, self.seed = tol, probe, max_products, memory_mib, seed
+        if metric is not None:
+            self.set_metric(metric)
+
+    def set_gradient(self, g: ArrayLike) -> None:
+        """Replace the gradient."""
+        self._core.set_gradient(convert.vector("gradient", g))
+
+    def set_hessian(self, A: MatrixLike) -> None:
+        """Replace the Hessian by one of the same dimension."""
+        hessian, dim = convert.operator(A, self._dim)
+        if dim != self._dim:
+            raise ValueError(f"matrix: has {dim} rows, but there are {self._dim} variables")
+        self._core.set_hessian(hessian)
+
+    def set_metric(self, metric: MatrixLike | Factor | None) -> None:
+        """Measure steps in B, given as its diagonal, itself or a `Factor`. None is the Euclidean norm."""
+        self._core.set_metric(convert.metric(metric, self._dim))
+
+    def step(self, radius: float) -> Step:
+        """The minimiser in |x| <= radius."""
+        return self._solve("ball", convert.number("radius", radius))
+
+    def sphere_step(self, radius: float) -> Step:
+        """The minimiser on |x| = radius."""
+        return self._solve("sphere", convert.number("radius", radius))
+
+    def cubic_step(self, sigma: float) -> Step:
+        """The minimiser of the model plus sigma |x|^3 / 3."""
+        return self._solve("cubic", convert.number("sigma", sigma))
+
+    def _solve(self, form: str, size: float) -> Step:
+        options = {
+            "tol": convert.number("tol", self.tol),
+            "probe": bool(self.probe),
+            "max_products": None if self.max_products is None else convert.count("max_products", self.max_products),
+            "memory_mib": convert.count("memory_mib", self.memory_mib),
+            "seed": convert.count("seed", self.seed),
+        }
+        return Step(**self._core.step(form, size, options))
+
+
+def trust_region(
+    A: MatrixLike,
+    g: ArrayLike,
+    radius: float,
+    *,
+    metric: MatrixLike | Factor | None = None,
+    tol: float = 1e-8,
+    probe: bool = True,
+    max_products: int | None = None,
+    memory_mib: int = 1024,
+    seed: int = 0,
+) -> Step:
+    """The global minimiser of x'Ax/2 + g'x in |x| <= radius, hard case included.
+
+    A is an array, any scipy.sparse matrix, a LinearOperator or a callable. The options are those of `TrustRegion`.
+
+    >>> step = trust_region([[-1, 0], [0, 1]], [0, 1.2], 1.0)
+    >>> step.status, round(step.objective, 9)
+    ('optimal', -0.86)
+    """
+    model = TrustRegion(
+        A, g, metric=metric, tol=tol, probe=probe, max_products=max_products, memory_mib=memory_mib, seed=seed
+    )
+    return model.step(radius)

@@ -1,0 +1,29 @@
+//! `ballqp._core`. The Python half converts arguments and dresses results, so this half sees only contiguous float64
+//! arrays and returns dictionaries.
+
+/// A Python dictionary with these string keys.
+macro_rules! record {
+    ($py:expr, { $($key:ident: $value:expr),* $(,)? }) => {{
+        let record = pyo3::types::PyDict::new($py);
+        $(record.set_item(stringify!($key), $value)?;)*
+        record
+    }};
+}
+
+mod operator;
+mod run;
+mod solve;
+mod step;
+
+#[pyo3::pymodule]
+mod _core {
+    #[pymodule_export]
+    use crate::operator::Matrix;
+    #[pymodule_export]
+    use crate::solve::{eig, locate, solve};
+    #[pymodule_export]
+    use crate::step::{TrustRegion, minimize};
+
+    #[pymodule_export]
+    const VERSION: &str = env!("CARGO_PKG_VERSION");
+}

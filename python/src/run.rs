@@ -1,0 +1,87 @@
+//! Running the library without the GIL, so that exceptions and Ctrl-C come through unchanged.
+
+use std::ops::ControlFlow;
+use std::sync::mpsc::{RecvTimeoutError, channel};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::time::{Duration, Instant};
+
+use ballqp::{Error, Observer};
+use pyo3::exceptions::{PyRuntimeError, PyValueError};
+use pyo3::prelude::*;
+use rayon::ThreadPool;
+
+/// How often signals are looked for.
+const POLL: Duration = Duration::from_millis(50);
+
+pub fn exception(error: Error) -> PyErr {
+    match error {
+        Error::Callback(failure) => {
+            failure.downcast().map_or_else(|other| PyRuntimeError::new_err(other.to_string()), |raised| *raised)
+        }
+        Error::Invalid { .. } => PyValueError::new_err(error.to_string()),
+        other => PyRuntimeError::new_err(other.to_string()),
+    }
+}
+
+/// This process's threads. A forked child has none of its parent's, so it makes a pool of its own.
+fn pool() -> PyResult<&'static ThreadPool> {
+    static POOL: Mutex<Option<(u32, &ThreadPool)>> = Mutex::new(None);
+    let mut slot = POOL.lock().unwrap_or_else(PoisonError::into_inner);
+    if let Some((_, pool)) = slot.filter(|(process, _)| *process == std::process::id()) {
+        return Ok(pool);
+    }
+    let pool = rayon::ThreadPoolBuilder::new().build().map_err(|error| PyRuntimeError::new_err(error.to_string()))?;
+    Ok(slot.insert((std::process::id(), Box::leak(Box::new(pool)))).1)
+}
+
+/// Runs `work`, whose observer cancels it when a signal handler raises.
+///
+/// Python runs handlers on its main thread alone. So work that `calls_back` stays on the caller's thread and looks for
+/// signals itself, and other work goes to the pool while the caller looks.
+pub fn run<T: Send>(
+    py: Python,
+    calls_back: bool,
+    work: impl FnOnce(Observer) -> ballqp::Result<T> + Send,
+) -> PyResult<T> {
+    let (raised, caller, pool) = (Arc::new(OnceLock::new()), std::thread::current().id(), pool()?);
+    let look = {
+        let (raised, last) = (Arc::clone(&raised), Mutex::new(Instant::now()));
+        move || {
+            if std::thread::current().id() == caller
+                && let Ok(mut last) = last.try_lock()
+                && last.elapsed() >= POLL
+            {
+                *last = Instant::now();
+                if let Err(error) = Python::attach(|py| py.check_signals()) {
+                    raised.get_or_init(|| error);
+                }
+            }
+            if raised.get().is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        }
+    };
+    let look = Arc::new(look);
+    let observer = Observer::new({
+        let look = Arc::clone(&look);
+        move |_| look()
+    });
+    let outcome = py.detach(|| {
+        if calls_back {
+            return Some(work(observer));
+        }
+        let (sender, receiver) = channel();
+        pool.in_place_scope(|scope| {
+            scope.spawn(move |_| drop(sender.send(work(observer))));
+            loop {
+                match receiver.recv_timeout(POLL) {
+                    Err(RecvTimeoutError::Timeout) => drop(look()),
+                    received => return received.ok(),
+                }
+            }
+        })
+    });
+    match (raised.get(), outcome) {
+        (Some(error), _) => Err(error.clone_ref(py)),
+        (None, Some(outcome)) => outcome.map_err(exception),
+        (None, None) => Err(PyRuntimeError::new_err("the solver's thread ended without a result")),
+    }
+}

@@ -1,0 +1,123 @@
+//! `solve`, `eig` and `locate`.
+
+use std::time::Duration;
+
+use ballqp::{ConstraintId, Kind, Observer, Problem, Proof, Sensor, Settings, Stop};
+use numpy::IntoPyArray;
+use pyo3::prelude::*;
+use pyo3::types::PyDict;
+
+use crate::operator::{AnyMetric, AnyOperator, Vector};
+use crate::run::run;
+
+#[derive(FromPyObject)]
+#[pyo3(from_item_all)]
+pub struct Options {
+    method: String,
+    search: String,
+    tol: f64,
+    gap: f64,
+    time_limit: Option<f64>,
+    memory_mib: usize,
+    seed: u64,
+    alpha: Option<f64>,
+}
+
+impl Options {
+    fn settings(&self, observer: Observer) -> ballqp::Result<Settings> {
+        let mut settings = Settings::default();
+        (settings.method, settings.search) = (self.method.parse()?, self.search.parse()?);
+        (settings.tol, settings.gap, settings.alpha) = (self.tol, self.gap, self.alpha);
+        (settings.memory_mib, settings.seed, settings.observer) = (self.memory_mib, self.seed, Some(observer));
+        settings.time_limit = self.time_limit.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+        Ok(settings)
+    }
+}
+
+#[derive(FromPyObject)]
+#[pyo3(from_item_all)]
+pub struct Statement {
+    matrix: AnyOperator,
+    linear: Vector,
+    constant: f64,
+    metric: Option<AnyMetric>,
+    constraints: Vec<(String, Vector, f64)>,
+    lower: Option<Vector>,
+    upper: Option<Vector>,
+}
+
+impl Statement {
+    fn build(self) -> ballqp::Result<Problem<'static>> {
+        let mut problem = Problem::new(self.matrix.build(), self.linear.0).constant(self.constant);
+        if let Some(metric) = self.metric {
+            problem = problem.metric(metric.build()?);
+        }
+        for (kind, Vector(vector), level) in self.constraints {
+            problem = match kind.parse()? {
+                Kind::Ball => problem.ball(vector, level),
+                Kind::Outside => problem.outside(vector, level),
+                Kind::Sphere => problem.sphere(vector, level),
+                Kind::Halfspace => problem.halfspace(vector, level),
+                _ => problem.hyperplane(vector, level),
+            };
+        }
+        problem = self.lower.into_iter().fold(problem, |problem, lower| problem.lower(lower.0));
+        Ok(self.upper.into_iter().fold(problem, |problem, upper| problem.upper(upper.0)))
+    }
+}
+
+#[pyfunction]
+pub fn solve(py: Python<'_>, statement: Statement, options: Options) -> PyResult<Bound<'_, PyDict>> {
+    let calls_back = statement.matrix.calls_back() || statement.metric.as_ref().is_some_and(AnyMetric::calls_back);
+    let found = run(py, calls_back, |observer| statement.build()?.solve(&options.settings(observer)?))?;
+    let named = |id: &ConstraintId| (id.kind.name(), id.index);
+    Ok(record!(py, {
+        status: found.status.name(),
+        stop: found.stop.map(Stop::name),
+        hint: found.stop.map(Stop::hint),
+        x: (!found.x.is_empty()).then(|| found.x.into_pyarray(py)),
+        objective: found.objective,
+        lower_bound: found.lower_bound,
+        gap: found.gap,
+        proof: found.proof.map(Proof::name),
+        multipliers: found.multipliers.into_pyarray(py),
+        active: found.active.iter().map(|(id, multiplier)| (named(id), *multiplier)).collect::<Vec<_>>(),
+        residual: found.residual,
+        violation: found.violation,
+        conflict: found.conflict.iter().map(named).collect::<Vec<_>>(),
+        method: found.method.name(),
+        search: found.search.name(),
+        products: found.products,
+        nodes: found.nodes,
+        solve_seconds: found.solve_seconds,
+    }))
+}
+
+#[pyfunction]
+pub fn eig(py: Python<'_>, matrix: AnyOperator, options: Options) -> PyResult<Bound<'_, PyDict>> {
+    let found = run(py, matrix.calls_back(), |observer| ballqp::eig(matrix.build(), &options.settings(observer)?))?;
+    Ok(record!(py, {
+        status: found.status.name(),
+        stop: found.stop.map(Stop::name),
+        eigenvalue: found.eigenvalue,
+        vector: found.vector.into_pyarray(py),
+        residual: found.residual,
+        lower_bound: found.lower_bound,
+        proof: found.proof.map(Proof::name),
+        method: found.method.name(),
+        products: found.products,
+        solve_seconds: found.solve_seconds,
+    }))
+}
+
+#[pyfunction]
+pub fn locate<'py>(py: Python<'py>, sensors: Vec<(Vector, f64)>, model: &str) -> PyResult<Bound<'py, PyDict>> {
+    let sensors: Vec<_> = sensors.into_iter().map(|(position, distance)| Sensor::new(position.0, distance)).collect();
+    let found = run(py, false, |_| ballqp::locate(&sensors, model.parse()?))?;
+    Ok(record!(py, {
+        position: found.position.into_pyarray(py),
+        objective: found.objective,
+        misfits: found.misfits.into_pyarray(py),
+        mirror: found.mirror.map(|mirror| mirror.into_pyarray(py)),
+    }))
+}

@@ -1,0 +1,181 @@
+//! The reusable step, and the minimiser.
+
+use std::ops::ControlFlow;
+use std::sync::Mutex;
+
+use ballqp::{Failure, Minimum, NewtonSettings, Objective, Operator};
+use numpy::{IntoPyArray, PyArray1};
+use pyo3::exceptions::PyRuntimeError;
+use pyo3::prelude::*;
+use pyo3::types::PyDict;
+
+use crate::operator::{AnyMetric, AnyOperator, Vector, call};
+use crate::run::{exception, run};
+
+type Model = ballqp::TrustRegion<'static, Box<dyn Operator + Send>>;
+
+#[pyclass(module = "ballqp._core")]
+pub struct TrustRegion {
+    /// The lock only makes the class `Sync`. PyO3 already refuses a second borrow.
+    model: Mutex<Model>,
+    /// Whether the Hessian, and whether the metric, calls into Python.
+    calls_back: [bool; 2],
+}
+
+#[derive(FromPyObject)]
+#[pyo3(from_item_all)]
+struct StepOptions {
+    tol: f64,
+    probe: bool,
+    max_products: Option<u64>,
+    memory_mib: usize,
+    seed: u64,
+}
+
+impl TrustRegion {
+    fn model(&mut self) -> PyResult<&mut Model> {
+        self.model.get_mut().map_err(|error| PyRuntimeError::new_err(error.to_string()))
+    }
+}
+
+#[pymethods]
+impl TrustRegion {
+    #[new]
+    fn new(hessian: AnyOperator, gradient: Vector) -> PyResult<Self> {
+        let calls_back = [hessian.calls_back(), false];
+        Ok(Self { model: Mutex::new(Model::new(hessian.build(), gradient.0).map_err(exception)?), calls_back })
+    }
+
+    fn set_gradient(&mut self, gradient: Vector) -> PyResult<()> {
+        self.model()?.set_gradient(gradient.0).map_err(exception)
+    }
+
+    fn set_hessian(&mut self, hessian: AnyOperator) -> PyResult<()> {
+        self.calls_back[0] = hessian.calls_back();
+        self.model()?.set_hessian(hessian.build());
+        Ok(())
+    }
+
+    fn set_metric(&mut self, py: Python, metric: Option<AnyMetric>) -> PyResult<()> {
+        let (calls_back, model) = (metric.as_ref().is_some_and(AnyMetric::calls_back), self.model()?);
+        run(py, false, |_| model.set_metric(metric.map(AnyMetric::build).transpose()?))?;
+        self.calls_back[1] = calls_back;
+        Ok(())
+    }
+
+    fn step<'py>(
+        &mut self,
+        py: Python<'py>,
+        form: &str,
+        size: f64,
+        options: StepOptions,
+    ) -> PyResult<Bound<'py, PyDict>> {
+        let (calls_back, model) = (self.calls_back.contains(&true), self.model()?);
+        let step = run(py, calls_back, |observer| {
+            let settings = &mut model.settings;
+            (settings.tol, settings.probe, settings.max_products) = (options.tol, options.probe, options.max_products);
+            (settings.memory_mib, settings.seed, settings.observer) =
+                (options.memory_mib, options.seed, Some(observer));
+            match form {
+                "sphere" => model.sphere_step(size),
+                "cubic" => model.cubic_step(size),
+                _ => model.step(size),
+            }
+        })?;
+        Ok(record!(py, {
+            x: step.x.into_pyarray(py),
+            predicted_decrease: step.predicted_decrease,
+            multiplier: step.multiplier,
+            on_boundary: step.on_boundary,
+            proven: step.proven,
+            lower_bound: step.lower_bound,
+            residual: step.residual,
+            negative_curvature: step.negative_curvature.map(|direction| direction.into_pyarray(py)),
+            products: step.products,
+        }))
+    }
+}
+
+/// Python's callbacks. `hessian` takes x, and returns the callback for products there.
+#[derive(FromPyObject)]
+#[pyo3(from_item_all)]
+pub struct Function {
+    value: Py<PyAny>,
+    gradient: Py<PyAny>,
+    hessian: Py<PyAny>,
+    observe: Option<Py<PyAny>>,
+}
+
+struct Cached {
+    function: Function,
+    /// The last x at which a product was asked for, and the callback for it.
+    at: Option<(Vec<f64>, Py<PyAny>)>,
+}
+
+fn call_at(function: &Py<PyAny>, py: Python, x: &[f64]) -> PyResult<Py<PyAny>> {
+    function.call1(py, (PyArray1::from_slice(py, x),))
+}
+
+impl Objective for Cached {
+    fn value(&mut self, x: &[f64]) -> Result<f64, Failure> {
+        Ok(Python::attach(|py| call_at(&self.function.value, py, x)?.extract::<f64>(py))?)
+    }
+
+    fn gradient(&mut self, x: &[f64], gradient: &mut [f64]) -> Result<(), Failure> {
+        call(&self.function.gradient, x, gradient)
+    }
+
+    fn hessian_product(&mut self, x: &[f64], v: &[f64], product: &mut [f64]) -> Result<(), Failure> {
+        let at = match self.at.take().filter(|(last, _)| last == x) {
+            Some(at) => at,
+            None => (x.to_vec(), Python::attach(|py| call_at(&self.function.hessian, py, x))?),
+        };
+        call(&self.at.insert(at).1, v, product)
+    }
+
+    fn observe(&mut self, so_far: &Minimum) -> Result<ControlFlow<()>, Failure> {
+        let Some(observe) = &self.function.observe else { return Ok(ControlFlow::Continue(())) };
+        let stop = Python::attach(|py| observe.call1(py, (describe(py, so_far)?,))?.is_truthy(py))?;
+        Ok(if stop { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+    }
+}
+
+fn describe<'py>(py: Python<'py>, at: &Minimum) -> PyResult<Bound<'py, PyDict>> {
+    Ok(record!(py, {
+        x: PyArray1::from_slice(py, &at.x),
+        fun: at.objective,
+        jac: PyArray1::from_slice(py, &at.gradient),
+        nit: at.iterations,
+        nfev: at.values,
+        njev: at.gradients,
+        products: at.products,
+    }))
+}
+
+#[derive(FromPyObject)]
+#[pyo3(from_item_all)]
+pub struct NewtonOptions {
+    gtol: f64,
+    initial_radius: f64,
+    max_radius: f64,
+    eta: f64,
+    max_iterations: Option<u64>,
+    memory_mib: usize,
+    seed: u64,
+}
+
+#[pyfunction]
+pub fn minimize(
+    py: Python<'_>,
+    function: Function,
+    start: Vector,
+    options: NewtonOptions,
+) -> PyResult<(&'static str, Bound<'_, PyDict>)> {
+    let mut settings = NewtonSettings::default();
+    (settings.gtol, settings.eta, settings.max_iterations) = (options.gtol, options.eta, options.max_iterations);
+    (settings.initial_radius, settings.max_radius) = (options.initial_radius, options.max_radius);
+    (settings.memory_mib, settings.seed) = (options.memory_mib, options.seed);
+    // Every product runs Python code, which looks for signals itself.
+    let found = ballqp::minimize(&mut Cached { function, at: None }, start.0, &settings).map_err(exception)?;
+    Ok((found.ending.name(), describe(py, &found)?))
+}

@@ -1,0 +1,76 @@
+//! The steps that optimisers embed: minimise the model ½xᵀAx + gᵀx in a ball, on a sphere, or with a cubic term.
+
+#[cfg(feature = "argmin")]
+pub(crate) mod argmin;
+pub(crate) mod model;
+pub(crate) mod newton;
+mod workspace;
+
+use crate::error::{Error, Result, check_fraction};
+use crate::settings::{Observer, Settings};
+
+/// Settings of a [`TrustRegion`](crate::TrustRegion). They may change from one step to the next.
+///
+/// ```
+/// // A cheap step: a loose tolerance, at most 20 products, and no proof.
+/// let mut settings = ballqp::StepSettings::default();
+/// (settings.tol, settings.max_products, settings.probe) = (0.1, Some(20), false);
+/// ```
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct StepSettings {
+    /// The largest ‖(A + μI)x + g‖, relative to the larger of ‖g‖ and |μ|‖x‖. Default 1e-8.
+    pub tol: f64,
+    /// Whether to run the probe, which sees what the gradient's Krylov space misses and proves the step global.
+    /// Without it the step is that of GLTR. Default true.
+    pub probe: bool,
+    /// The most products that one step may make. Under a cap below 4 the probe stays out. Default none.
+    pub max_products: Option<u64>,
+    /// Mebibytes for stored Krylov vectors. Default 1024.
+    pub memory_mib: usize,
+    /// Seeds the probe. Default 0.
+    pub seed: u64,
+    /// Told of progress, and may cancel. A cancelled step is the best one so far.
+    pub observer: Option<Observer>,
+}
+
+impl Default for StepSettings {
+    fn default() -> Self {
+        let Settings { tol, memory_mib, seed, observer, .. } = Settings::default();
+        Self { tol, probe: true, max_products: None, memory_mib, seed, observer }
+    }
+}
+
+impl StepSettings {
+    fn validate(&self) -> Result<()> {
+        if self.max_products == Some(0) {
+            return Err(Error::invalid("max_products", "is 0; even the Cauchy point takes one product"));
+        }
+        check_fraction("tol", self.tol)
+    }
+}
+
+/// A step. Unless it was cancelled, it is no worse than the Cauchy point.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Step {
+    /// The step itself.
+    pub x: Vec<f64>,
+    /// The model's value at 0 less its value at `x`, a cubic term included.
+    pub predicted_decrease: f64,
+    /// The μ of (A + μI)x = −g. For a cubic step it is σ‖x‖.
+    pub multiplier: f64,
+    /// Whether the radius binds. Never true of a cubic step.
+    pub on_boundary: bool,
+    /// Whether `x` is proved globally optimal: the residual is within `tol`, and `lower_bound` is within 1e-6 of
+    /// the model's value, relatively. Both are floored at rounding level.
+    pub proven: bool,
+    /// The model goes no lower than this anywhere in the region. It needs the probe.
+    pub lower_bound: Option<f64>,
+    /// ‖(A + μI)x + g‖, relative as `tol` is.
+    pub residual: f64,
+    /// A direction d of length 1 with dᵀAd < 0 and gᵀd ≤ 0, where one was seen.
+    pub negative_curvature: Option<Vec<f64>>,
+    /// The products that this step made.
+    pub products: u64,
+}

@@ -1,0 +1,205 @@
+//! The step as users call it: in one line, or from a model that is kept between steps.
+
+use std::fmt;
+
+use super::workspace::Workspace;
+use super::{Step, StepSettings};
+use crate::error::{Result, check_nonnegative, check_positive, check_vector};
+use crate::operator::engine::Source;
+use crate::operator::matrix::check_dim;
+use crate::operator::metric::{Map, Metric};
+use crate::operator::{Entries, IntoOperator, Operator, try_from_fn, vector};
+use crate::sphere::question::Region;
+
+/// The global minimiser of ½xᵀAx + gᵀx in ‖x‖ ≤ radius, hard case included.
+///
+/// `hessian` is any [`Operator`], or a closure for y ← Ax.
+///
+/// ```
+/// // The gradient has no part along the direction of negative curvature. The step takes it all the same.
+/// let hessian = ballqp::Matrix::from_dense(2, vec![-1.0, 0.0, 0.0, 1.0])?;
+/// let step = ballqp::trust_region(&hessian, &[0.0, 1.2], 1.0)?;
+/// assert!(step.proven && (step.x[0].abs() - 0.8).abs() < 1e-9);
+/// # Ok::<(), ballqp::Error>(())
+/// ```
+///
+/// # Errors
+/// If the data are not finite, the Hessian is not symmetric or fails, the lengths differ, or the radius is negative.
+pub fn trust_region<Marker>(
+    hessian: impl IntoOperator<Marker>,
+    gradient: impl AsRef<[f64]>,
+    radius: f64,
+) -> Result<Step> {
+    let hessian = hessian.into_operator(gradient.as_ref().len());
+    match hessian.entries() {
+        Entries::Foreign(foreign) => TrustRegion::new(foreign.to_matrix()?, gradient)?.step(radius),
+        _ => TrustRegion::new::<()>(hessian, gradient)?.step(radius),
+    }
+}
+
+/// The model ½xᵀAx + gᵀx of an optimiser's inner loop, with the Krylov spaces of its earlier steps.
+///
+/// A new radius reuses those spaces, and a smaller one usually costs no product. A new gradient keeps the probe, and a
+/// new Hessian keeps the buffers. If steps are handed back through [`recycle`](Self::recycle), no vector of length n
+/// is allocated, unless the Krylov space outgrows the earlier ones or a step takes over 1,500 products. From there on
+/// a step with the probe and no cap may change over to a factorisation, as [`Method::Auto`](crate::Method::Auto) does.
+///
+/// An sprs or faer Hessian is used where it lies. A [`Matrix`](crate::Matrix) has the faster product.
+///
+/// ```
+/// let hessian = ballqp::Matrix::from_dense(2, vec![-1.0, 0.5, 0.5, 1.0])?;
+/// let mut model = ballqp::TrustRegion::new(&hessian, &[1.0, 1.0])?;
+/// let long = model.step(1.0)?;
+/// let short = model.step(0.25)?;
+/// assert!(short.products == 0 && short.predicted_decrease < long.predicted_decrease);
+/// # Ok::<(), ballqp::Error>(())
+/// ```
+pub struct TrustRegion<'a, H> {
+    /// The settings of the next step.
+    pub settings: StepSettings,
+    hessian: H,
+    /// Whether the Hessian has been checked since it last could change.
+    is_checked: bool,
+    gradient: Vec<f64>,
+    metric: Option<Metric<'a>>,
+    /// Under a metric: the gradient in the Euclidean variables, and room for one product.
+    mapped: [Vec<f64>; 2],
+    workspace: Workspace,
+}
+
+impl<'a, H: Operator> TrustRegion<'a, H> {
+    /// The model with this Hessian and gradient. `hessian` is any [`Operator`], or a closure for y ← Ax.
+    ///
+    /// # Errors
+    /// If the data are not finite, a stored Hessian is not symmetric, or the lengths differ.
+    pub fn new<Marker>(hessian: impl IntoOperator<Marker, Operator = H>, gradient: impl AsRef<[f64]>) -> Result<Self> {
+        let gradient = gradient.as_ref().to_vec();
+        let (hessian, mut workspace) = (hessian.into_operator(gradient.len()), Workspace::default());
+        (workspace.is_suspect, workspace.wants_direction) = (matches!(hessian.entries(), Entries::Hidden), true);
+        let (settings, mapped) = Default::default();
+        let mut model = Self { settings, hessian, is_checked: false, gradient, metric: None, mapped, workspace };
+        model.check()?;
+        check_vector("gradient", &model.gradient, model.hessian.dim())?;
+        Ok(model)
+    }
+
+    /// Replaces the gradient.
+    ///
+    /// # Errors
+    /// If it has the wrong length or is not finite. The model is then unchanged.
+    pub fn set_gradient(&mut self, gradient: impl AsRef<[f64]>) -> Result<()> {
+        check_vector("gradient", gradient.as_ref(), self.gradient.len())?;
+        self.gradient.copy_from_slice(gradient.as_ref());
+        self.workspace.forget_gradient();
+        Ok(())
+    }
+
+    /// Replaces the Hessian by one of the same dimension. It is checked at the next step.
+    pub fn set_hessian<Marker>(&mut self, hessian: impl IntoOperator<Marker, Operator = H>) {
+        *self.hessian_mut() = hessian.into_operator(self.gradient.len());
+    }
+
+    /// The Hessian, to be changed in place. Call this too when a closure's Hessian has changed behind it.
+    pub fn hessian_mut(&mut self) -> &mut H {
+        self.is_checked = false;
+        self.workspace.forget_hessian();
+        &mut self.hessian
+    }
+
+    /// Measures the length of steps in B, so that (A + μB)x = −g, or with `None` in the Euclidean norm.
+    ///
+    /// # Errors
+    /// If its dimension is wrong. The model is then unchanged.
+    pub fn set_metric(&mut self, metric: impl Into<Option<Metric<'a>>>) -> Result<()> {
+        let metric = metric.into();
+        metric.as_ref().map_or(Ok(()), |metric| metric.check_dim(self.gradient.len()))?;
+        self.metric = metric;
+        self.workspace.forget_hessian();
+        Ok(())
+    }
+
+    /// The minimiser in ‖x‖ ≤ radius.
+    ///
+    /// # Errors
+    /// If the radius is negative, the settings or the Hessian cannot be used, or a callback fails.
+    pub fn step(&mut self, radius: f64) -> Result<Step> {
+        check_nonnegative("radius", radius)?;
+        self.solve(Region::ball(radius))
+    }
+
+    /// The minimiser on ‖x‖ = radius. Its multiplier and predicted decrease may be negative.
+    ///
+    /// ```
+    /// let mut model = ballqp::TrustRegion::new(ballqp::Matrix::from_dense(1, vec![4.0])?, [1.0])?;
+    /// assert!((model.sphere_step(2.0)?.x[0] + 2.0).abs() < 1e-14);
+    /// # Ok::<(), ballqp::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// As [`Self::step`].
+    pub fn sphere_step(&mut self, radius: f64) -> Result<Step> {
+        check_nonnegative("radius", radius)?;
+        self.solve(Region::sphere(radius))
+    }
+
+    /// The minimiser of ½xᵀAx + gᵀx + (σ/3)‖x‖³.
+    ///
+    /// ```
+    /// let mut model = ballqp::TrustRegion::new(ballqp::Matrix::from_dense(1, vec![-2.0])?, [0.0])?;
+    /// assert!((model.cubic_step(4.0)?.x[0].abs() - 0.5).abs() < 1e-12);
+    /// # Ok::<(), ballqp::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// As [`Self::step`], or if σ is not positive.
+    pub fn cubic_step(&mut self, sigma: f64) -> Result<Step> {
+        check_positive("sigma", sigma)?;
+        self.solve(Region::Cubic(sigma))
+    }
+
+    /// Takes a step's vectors back, for the next step to use.
+    pub fn recycle(&mut self, step: Step) {
+        self.workspace.recycle(step);
+    }
+
+    fn check(&mut self) -> Result<()> {
+        if !self.is_checked {
+            if let Entries::Foreign(foreign) = self.hessian.entries() {
+                foreign.check()?;
+            }
+            check_dim(self.hessian.dim())?;
+            crate::error::check_length("gradient", self.gradient.len(), self.hessian.dim())?;
+            self.is_checked = true;
+        }
+        Ok(())
+    }
+
+    fn solve(&mut self, region: Region) -> Result<Step> {
+        self.settings.validate()?;
+        self.check()?;
+        let Self { settings, hessian, gradient, workspace, mapped: [mapped, scratch], .. } = self;
+        let Some(metric) = &mut self.metric else {
+            return match hessian.entries() {
+                Entries::Ours(matrix) => {
+                    Source::Stored(matrix).enter(|source| workspace.step(source, gradient, region, settings))
+                }
+                _ => workspace.step(Source::Opaque(hessian), gradient, region, settings),
+            };
+        };
+        vector::assign(mapped, gradient);
+        metric.map(Map::Gradient, mapped)?;
+        let mut sandwich = try_from_fn(mapped.len(), |x, y| Ok(metric.sandwich(hessian, x, y, scratch)?));
+        let mut step = workspace.step(Source::Opaque(&mut sandwich), mapped, region, settings)?;
+        [&mut step.x].into_iter().chain(&mut step.negative_curvature).try_for_each(|x| metric.map(Map::Back, x))?;
+        Ok(step)
+    }
+}
+
+impl<H> fmt::Debug for TrustRegion<'_, H> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("TrustRegion")
+            .field("dim", &self.gradient.len())
+            .field("settings", &self.settings)
+            .finish_non_exhaustive()
+    }
+}

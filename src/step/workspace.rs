@@ -1,0 +1,343 @@
+//! One step in the Euclidean norm, and what is kept for the next: both recurrences, and every buffer.
+//!
+//! A new radius only asks the tridiagonal matrices a new question. The model's value comes from the Lanczos relation
+//! (A + μI)Qy + g = yₖβₖqₖ₊₁, which holds without orthogonality, so only a hard-case point costs a product to measure.
+
+use super::{Step, StepSettings};
+use crate::error::Result;
+use crate::krylov::probe::{LEAST_RESIDUAL, Probe};
+use crate::memory::Allowance;
+use crate::monitor::Monitor;
+use crate::operator::engine::{Engine, GAP_ROUNDING, RESIDUAL_ROUNDING, Source};
+use crate::operator::projected::{Flat, Projected};
+use crate::operator::vector;
+use crate::settings::Method;
+use crate::sphere::lanczos::{Formed, Lanczos, Standing, Terms};
+use crate::sphere::oracle::Oracle;
+use crate::sphere::question::{Goal, Question, Region, error_bound};
+use crate::sphere::secular::Secular;
+use crate::sphere::toolbox::{FIRST_LOOK, Toolbox};
+
+/// The relative gap of a proven step.
+const PROVEN_GAP: f64 = 1e-6;
+/// A loose `tol` loosens the probe's aim too, to this multiple of it. The defaults of the two differ by as much.
+const GAP_OVER_TOL: f64 = 100.0;
+/// A cubic step's value is a third of its quadratic part or more, and its diameter twice the sphere's.
+const CUBIC_GAP_SHARE: f64 = 1.0 / 16.0;
+/// A smaller ‖A‖ counts as this large: its products with its own products would underflow.
+const LEAST_NORM: f64 = 1e-140;
+/// The least cap that pays for a step of each recurrence and for the measuring.
+const LEAST_CAP_WITH_PROBE: usize = 4;
+
+#[derive(Default)]
+pub(super) struct Workspace {
+    lanczos: Lanczos,
+    /// Whether the gradient lane is that of the present A and g.
+    is_started: bool,
+    norm: f64,
+    /// Counts the Hessians, so that each has a random start of its own.
+    generation: u64,
+    /// The allowance, and its size in mebibytes.
+    memory: Option<(Allowance, usize)>,
+    spare: Vec<Vec<f64>>,
+    /// Whether the next proof must first test the operator for symmetry.
+    pub is_suspect: bool,
+    /// Whether to look for a direction of negative curvature.
+    pub wants_direction: bool,
+}
+
+/// What is known of the point in hand.
+#[derive(Clone, Copy)]
+struct Point {
+    multiplier: f64,
+    /// xᵀAx.
+    curvature: f64,
+    residual: f64,
+    /// A bound on the error in the value, if it does not rest on the probe in hand.
+    error: Option<f64>,
+}
+
+impl Workspace {
+    pub fn forget_gradient(&mut self) {
+        self.is_started = false;
+    }
+
+    pub fn forget_hessian(&mut self) {
+        self.lanczos.probe.reset();
+        (self.is_started, self.norm, self.generation) = (false, 0.0, self.generation + 1);
+    }
+
+    pub fn recycle(&mut self, step: Step) {
+        self.spare.extend([step.x].into_iter().chain(step.negative_curvature));
+        // The step, its direction and its product are all that are ever needed at once.
+        self.spare.truncate(3);
+    }
+
+    fn zeros(&mut self, dim: usize) -> Vec<f64> {
+        let mut buffer = self.spare.pop().unwrap_or_default();
+        buffer.clear();
+        buffer.resize(dim, 0.0);
+        buffer
+    }
+
+    /// Runs `work` on an engine that knows what the earlier ones learnt. After an error nothing is trusted.
+    fn run<T>(
+        &mut self,
+        source: Source,
+        settings: &StepSettings,
+        work: impl FnOnce(&mut Self, Projected) -> Result<T>,
+    ) -> Result<T> {
+        let memory = match &self.memory {
+            Some((memory, size)) if *size == settings.memory_mib => memory.clone(),
+            _ => {
+                (self.lanczos, self.is_started) = (Lanczos::default(), false);
+                self.memory.insert((Allowance::mebibytes(settings.memory_mib), settings.memory_mib)).0.clone()
+            }
+        };
+        let monitor = Monitor::new(None, settings.observer.clone());
+        let engine = Engine::new(source, vector::mix(settings.seed, self.generation), memory, &monitor);
+        engine.observe_norm(self.norm.max(LEAST_NORM));
+        let outcome = work(self, Projected { engine: &engine, flat: &Flat::default() });
+        self.norm = engine.norm();
+        outcome.inspect_err(|_| self.forget_hessian())
+    }
+
+    pub fn step(&mut self, source: Source, gradient: &[f64], region: Region, settings: &StepSettings) -> Result<Step> {
+        self.run(source, settings, |this, op| {
+            let cap = settings.max_products.map(|cap| usize::try_from(cap).unwrap_or(usize::MAX));
+            let probe = settings.probe && cap.is_none_or(|cap| cap >= LEAST_CAP_WITH_PROBE);
+            let terms =
+                Terms { floor: f64::NEG_INFINITY, probe, budget: cap.unwrap_or(usize::MAX), strict: cap.is_some() };
+            let share = if matches!(region, Region::Cubic(_)) { CUBIC_GAP_SHARE } else { 1.0 };
+            let gap = if probe { share * (GAP_OVER_TOL * settings.tol).clamp(PROVEN_GAP, 0.5) } else { f64::INFINITY };
+            let question =
+                Question { gradient, region, goal: Goal::new(settings.tol, gap, vector::norm(gradient), 0.0) };
+            let mut x = this.zeros(gradient.len());
+            let point = this.find(op, &question, terms, settings, &mut x)?;
+            this.report(op, &question, terms, point, x)
+        })
+    }
+
+    fn find(
+        &mut self,
+        op: Projected,
+        question: &Question,
+        terms: Terms,
+        settings: &StepSettings,
+        x: &mut Vec<f64>,
+    ) -> Result<Point> {
+        let (engine, region) = (op.engine, question.region);
+        let origin = Point { multiplier: 0.0, curvature: 0.0, residual: question.goal.gradient_scale, error: None };
+        if matches!(region, Region::Round { radius: 0.0, .. }) {
+            return Ok(Point { residual: 0.0, error: Some(0.0), ..origin });
+        }
+        let is_thorough = terms.probe && !terms.strict;
+        if is_thorough && self.is_suspect {
+            engine.size_up()?;
+            self.is_suspect = false;
+        }
+        if self.is_started && self.lanczos.reserve(terms) > terms.budget {
+            self.is_started = false;
+        }
+        if !std::mem::replace(&mut self.is_started, true) {
+            self.lanczos.set_gradient(op, question.gradient);
+        }
+        if self.lanczos.reserve(terms) + 2 > terms.budget && terms.probe {
+            self.lanczos.probe.reset();
+        }
+
+        let may_change_over = is_thorough && matches!(region, Region::Round { .. });
+        let budget = if may_change_over { FIRST_LOOK } else { terms.budget };
+        let standing = self.lanczos.iterate(op, question, Terms { budget, ..terms })?;
+        if may_change_over && standing.is_some_and(|at| !(at.solved && at.proved)) && !engine.monitor.halted() {
+            let mut toolbox = Toolbox::new(engine, Method::Auto, None)?;
+            toolbox.memory = Allowance::mebibytes(settings.memory_mib).left();
+            if let Some(found) = Oracle::new(op, &toolbox, terms.floor).take_over(&mut self.lanczos, question)? {
+                *x = found.x;
+                let curvature = vector::dot(x, &found.image);
+                let (multiplier, residual, error) = (found.multiplier, found.residual, Some(found.error));
+                return Ok(self.or_cauchy(op, question, Point { multiplier, curvature, residual, error }, x));
+            }
+        }
+        match standing {
+            Some(at) => self.form(op, question, &at, terms, x).map(|point| self.or_cauchy(op, question, point, x)),
+            None if region.least_multiplier() == 0.0 => Ok(origin),
+            None => {
+                op.draw(x);
+                vector::normalize(x);
+                vector::scale(x, region.radius(0.0));
+                self.measure(op, question, 0.0, x)
+            }
+        }
+    }
+
+    fn form(
+        &mut self,
+        op: Projected,
+        question: &Question,
+        at: &Standing,
+        terms: Terms,
+        x: &mut [f64],
+    ) -> Result<Point> {
+        let multiplier = at.root.estimate.multiplier;
+        let Formed::Krylov { mut stretch, last } = self.lanczos.form(op, at, terms, x)? else {
+            return self.measure(op, question, multiplier, x);
+        };
+        let mut length = vector::norm(x);
+        if let Region::Round { radius, .. } = question.region
+            && length > radius
+        {
+            vector::scale(x, radius / length);
+            (stretch, length) = (stretch * radius / length, radius);
+        }
+        let leak = last * vector::dot(x, self.lanczos.lane.leak());
+        let curvature = stretch * (leak - vector::dot(x, question.gradient)) - multiplier * length * length;
+        let residual = stretch * at.root.residual + (1.0 - stretch).abs() * question.goal.gradient_scale;
+        Ok(Point { multiplier, curvature, residual, error: None })
+    }
+
+    fn measure(&mut self, op: Projected, question: &Question, multiplier: f64, x: &[f64]) -> Result<Point> {
+        let mut image = self.zeros(x.len());
+        op.engine.apply(x, &mut image)?;
+        let curvature = vector::dot(x, &image);
+        vector::add_terms(&mut image, 2, |k| [(multiplier, x), (1.0, question.gradient)][k]);
+        let residual = vector::norm(&image);
+        self.spare.push(image);
+        Ok(Point { multiplier, curvature, residual, error: None })
+    }
+
+    /// Moves x to the Cauchy point if that is better, as it can be when the probe was cut short.
+    fn or_cauchy(&self, op: Projected, question: &Question, point: Point, x: &mut [f64]) -> Point {
+        let (size, t) = (question.goal.gradient_scale, self.lanczos.lane.tridiagonal());
+        if t.len() < 2 && point.residual <= question.goal.tol * size || t.len() == 0 {
+            return point;
+        }
+        let (t, mut line) = (t.prefix(1), Secular::default());
+        let root = line.global(t, &[size], [t.diagonal[0], f64::INFINITY], question.region, op.engine.rounding());
+        let (along, curvature) = (line.y[0], t.diagonal[0] * line.y[0] * line.y[0]);
+        let cauchy = model_value(question.region, along * size, curvature, along.abs());
+        let ours = model_value(question.region, vector::dot(x, question.gradient), point.curvature, vector::norm(x));
+        if ours <= cauchy + GAP_ROUNDING * cauchy.abs() {
+            return point;
+        }
+        x.iter_mut().zip(question.gradient).for_each(|(x, slope)| *x = along * (slope / size));
+        Point { multiplier: root.estimate.multiplier, curvature, residual: root.residual, error: None }
+    }
+
+    fn report(&mut self, op: Projected, question: &Question, terms: Terms, point: Point, x: Vec<f64>) -> Result<Step> {
+        let (region, Goal { tol, gradient_scale, .. }) = (question.region, question.goal);
+        let (length, rounding) = (vector::norm(&x), op.engine.rounding());
+        let value = model_value(region, vector::dot(&x, question.gradient), point.curvature, length);
+        crate::error::check_finite("the model's value", value)?;
+        let (mut residual, mut multiplier) = (point.residual, point.multiplier);
+        if let Region::Cubic(weight) = region {
+            residual += (multiplier - weight * length).abs() * length;
+            multiplier = weight * length;
+        }
+        let error = point.error.unwrap_or_else(|| {
+            let floor = if terms.probe { self.lanczos.probe.floor(op) } else { f64::NEG_INFINITY };
+            error_bound(residual, floor + multiplier, diameter(question, length, residual, floor))
+        });
+        let scale = gradient_scale.max(multiplier.abs() * length).max(RESIDUAL_ROUNDING * rounding * length / tol);
+        let reach = region.radius(multiplier).max(length);
+        let negligible = GAP_ROUNDING * op.engine.norm() * reach * reach;
+        let negative_curvature = if self.wants_direction {
+            self.negative_curvature(op, question, terms, &x, point.curvature)?
+        } else {
+            None
+        };
+        Ok(Step {
+            predicted_decrease: 0.0 - value,
+            multiplier,
+            on_boundary: matches!(region, Region::Round { radius, least } if multiplier != least || length >= radius),
+            proven: residual <= tol * scale && error.is_finite() && error <= (PROVEN_GAP * value.abs()).max(negligible),
+            lower_bound: error.is_finite().then_some(value - error),
+            residual: if residual > 0.0 { residual / scale } else { 0.0 },
+            negative_curvature,
+            products: op.engine.products() as u64,
+            x,
+        })
+    }
+
+    /// The most negative direction that costs no product, or else the probe's.
+    fn negative_curvature(
+        &mut self,
+        op: Projected,
+        question: &Question,
+        terms: Terms,
+        x: &[f64],
+        curvature: f64,
+    ) -> Result<Option<Vec<f64>>> {
+        let (level, length) = (-LEAST_RESIDUAL * op.engine.rounding(), vector::norm(x));
+        let mut direction = self.zeros(x.len());
+        let Lanczos { lane, probe, .. } = &mut self.lanczos;
+        let free = lane.tridiagonal().prefix(if self.is_started { lane.steps() - lane.owed() } else { 0 });
+        let (lowest, probed) = (free.eigenvalue(0), if terms.probe { probe.lowest() } else { f64::INFINITY });
+        let is_seen = lowest < level || curvature < level * length * length;
+        let is_affordable = op.engine.products() + probe.lane.owed() <= terms.budget;
+        if probed < level.min(lowest) && (probe.has_descent() || (!is_seen && is_affordable)) {
+            let residual = if probe.has_descent() { f64::MAX } else { 0.0 };
+            direction.copy_from_slice(probe.vector(op, residual)?.0);
+        } else if lowest < level {
+            let mut weights = Vec::new();
+            free.lowest_vector(lowest, &mut weights, &mut Vec::new());
+            lane.add_combination(op, &weights, &mut direction)?;
+        } else if is_seen {
+            direction.copy_from_slice(x);
+        } else {
+            self.spare.push(direction);
+            return Ok(None);
+        }
+        vector::normalize(&mut direction);
+        if vector::dot(&direction, question.gradient) > 0.0 {
+            vector::scale(&mut direction, -1.0);
+        }
+        Ok(Some(direction))
+    }
+
+    /// Whether λ₁ ≥ −slack(‖A‖) is proved, or else a curvature below half of that is seen. `None` if neither.
+    /// Also returns the products made.
+    pub fn is_nearly_convex(
+        &mut self,
+        source: Source,
+        settings: &StepSettings,
+        slack: impl Fn(f64) -> f64,
+    ) -> Result<(Option<bool>, u64)> {
+        self.run(source, settings, |this, op| {
+            let (probe, mut verdict) = (&mut this.lanczos.probe, None);
+            probe.lane(op).keep();
+            probe.run(op, usize::MAX, |probe: &mut Probe| {
+                let level = -slack(op.engine.norm());
+                verdict =
+                    if probe.proves(op, level) { Some(true) } else { (probe.lowest() < 0.5 * level).then_some(false) };
+                verdict.is_some()
+            })?;
+            Ok((verdict, op.engine.products() as u64))
+        })
+    }
+}
+
+/// The model's value at a point with gᵀx = `slope` and xᵀAx = `curvature`.
+fn model_value(region: Region, slope: f64, curvature: f64, length: f64) -> f64 {
+    let cubic = if let Region::Cubic(weight) = region { weight * length * length * length / 3.0 } else { 0.0 };
+    slope + 0.5 * curvature + cubic
+}
+
+/// How far from x, which has this length and residual, the global minimiser z can lie.
+///
+/// For the cubic model with μ = σ‖x‖ and d = z − x,
+/// m(z) − m(x) = ρᵀd + ½dᵀ(A + μI)d + (σ/6)(‖z‖ − ‖x‖)²(2‖z‖ + ‖x‖). Beyond ‖z‖ = 3‖x‖ the last term exceeds
+/// 0.29μ‖d‖², which outweighs small enough errors in the other two. In any case σ‖z‖² + λ₁‖z‖ ≤ ‖g‖.
+fn diameter(question: &Question, length: f64, residual: f64, floor: f64) -> f64 {
+    match question.region {
+        Region::Round { radius, .. } => 2.0 * radius,
+        Region::Cubic(weight) => {
+            let (multiplier, size) = (weight * length, question.goal.gradient_scale);
+            if floor >= -1.08 * multiplier && residual <= 0.5 * multiplier * length {
+                4.0 * length
+            } else {
+                length + (-floor).max(0.0) / weight + (size / weight).sqrt()
+            }
+        }
+    }
+}

@@ -1,0 +1,184 @@
+//! The parsers: files as people save them, broken files, round trips and mutations.
+
+use std::io::Write;
+use std::path::PathBuf;
+
+use ballqp::io::{Repair, read_matrix, read_problem, read_sensors, read_vector, write_matrix, write_vector};
+use ballqp::{Error, Matrix, Status};
+use proptest::prelude::*;
+
+use crate::checker::cases;
+
+const MATRIX: &str =
+    "%%MatrixMarket matrix coordinate real symmetric\n% note\n3 3 4\n1 1 2.5\n2 1 -1\n2 2 300\n3 3 4\n";
+const PROBLEM: &str = "matrix = [[-2, 0], [0, 1]]\nlinear = [0.5, 0]\nconstant = 1\nlower = -2\n[[ball]]\nradius = 1\n[[halfspace]]\nnormal = [-1, 0]\noffset = 0\n";
+const SENSORS: &str = "x,y,distance\n0,0,5.5\n6,0,5\n0,8,5\n";
+
+/// Runs `read` on a file with these bytes.
+fn with_file<T>(bytes: impl AsRef<[u8]>, read: impl FnOnce(PathBuf) -> T) -> T {
+    let mut file = tempfile::NamedTempFile::new().unwrap();
+    file.write_all(bytes.as_ref()).unwrap();
+    read(file.path().into())
+}
+
+fn entries(matrix: &Matrix) -> Vec<f64> {
+    let mut all = vec![0.0; matrix.dim() * matrix.dim()];
+    matrix.for_each_entry(|i, j, value| all[i * matrix.dim() + j] = value);
+    all
+}
+
+fn matrix(bytes: impl AsRef<[u8]>, repair: Repair) -> ballqp::Result<Vec<f64>> {
+    with_file(bytes, |path| read_matrix(path, repair)).map(|matrix| entries(&matrix))
+}
+
+/// The same text with other line ends, in other encodings, and compressed.
+fn encodings(text: &str) -> Vec<Vec<u8>> {
+    let wide = |bytes: fn(u16) -> [u8; 2]| format!("\u{feff}{text}").encode_utf16().flat_map(bytes).collect();
+    let mut gzip = flate2::write::GzEncoder::new(Vec::new(), Default::default());
+    gzip.write_all(text.as_bytes()).unwrap();
+    let narrow = [
+        text.replace('\n', "\r\n"),
+        text.replace('\n', "\r"),
+        text.replace('\n', " \n\n"),
+        format!("\u{feff}{text}"),
+        text.trim_end().into(),
+    ];
+    narrow
+        .map(String::into_bytes)
+        .into_iter()
+        .chain([wide(u16::to_le_bytes), wide(u16::to_be_bytes), gzip.finish().unwrap()])
+        .collect()
+}
+
+#[test]
+fn a_matrix_reads_the_same_however_it_was_saved() {
+    let spellings = [
+        MATRIX.replace("%%", "%"),
+        MATRIX.to_uppercase(),
+        MATRIX.replace("300", "3.0D+02"),
+        MATRIX.replace("2 1 -1", "1 2 -1"),
+        MATRIX.replace("2 1 -1", "2.0e0\t1.0 -1"),
+        MATRIX.replace("3 3 4\n1 1 2.5", "3 3 5\n1 1 2\n1 1 0.5"),
+        MATRIX.replace("symmetric", "general").replace("3 3 4\n1", "3 3 5\n1 2 -1\n1"),
+        "%%MatrixMarket matrix array real symmetric\n3 3\n2.5\n-1\n0\n300\n0\n4\n".into(),
+    ];
+    let latin = MATRIX.replace("note", "caf#").bytes().map(|byte| if byte == b'#' { 0xe9 } else { byte }).collect();
+    for bytes in encodings(MATRIX).into_iter().chain(spellings.map(String::into_bytes)).chain([latin]) {
+        assert_eq!(matrix(&bytes, Repair::Refuse).unwrap(), [2.5, -1.0, 0.0, -1.0, 300.0, 0.0, 0.0, 0.0, 4.0]);
+    }
+}
+
+#[test]
+fn a_broken_matrix_is_refused_with_its_cause() {
+    for (text, words) in [
+        (MATRIX.replace("3 3 4\n1", "3 3 5\n1"), "ends after"),
+        (MATRIX.replace("3 3 4\n1", "3 3 3\n1"), "line 7"),
+        (MATRIX.replace("1 1 2.5", "0 0 2.5"), "line 4"),
+        (MATRIX.replace("300", "NaN"), "line 6"),
+        (MATRIX.replace("real", "complex"), "complex"),
+        (MATRIX.replace("2 2 300", "1 2 -1"), "both"),
+        (MATRIX.replace("symmetric", "general"), "--mirror"),
+        (MATRIX.replace("3 3 4\n1", "3 3 999999999999999\n1"), "line 3"),
+        (MATRIX.replace("3 3 4\n1", "1999999999 1999999999 4\n1"), "line 3"),
+    ] {
+        let error = matrix(&text, Repair::Refuse).unwrap_err();
+        assert!(matches!(error, Error::Read { .. }) && error.to_string().contains(words), "{text}: {error}");
+    }
+}
+
+#[test]
+fn one_triangle_is_mirrored_or_halved_on_request() {
+    let general = MATRIX.replace("symmetric", "general");
+    assert_eq!([Repair::Mirror, Repair::Symmetrize].map(|repair| matrix(&general, repair).unwrap()[1]), [-1.0, -0.5]);
+}
+
+#[test]
+fn a_vector_reads_the_same_however_it_was_saved() {
+    let spellings = [
+        "1.5 0 -3",
+        "1.5,0,-3",
+        "value\n1,5\n0\n-3\n",
+        "1,5;0;-3\n",
+        "%%MatrixMarket matrix coordinate real general\n1 3 2\n1 3 -3\n1 1 1.5\n",
+    ];
+    for bytes in encodings("1.5\n0\n-3\n").into_iter().chain(spellings.map(Vec::from)) {
+        assert_eq!(with_file(&bytes, |path| read_vector(path, 3)).unwrap(), [1.5, 0.0, -3.0]);
+    }
+    for text in ["1 2", "1 2 3 4", "1\nnan\n3", "1,,3", "1,000\n2,000\n3,000\n"] {
+        assert!(with_file(text, |path| read_vector(path, 3)).is_err(), "{text}");
+    }
+}
+
+#[test]
+fn a_problem_file_reads_the_same_however_it_was_saved() {
+    for bytes in encodings(PROBLEM) {
+        let solution = with_file(bytes, |path| read_problem(path, Repair::Refuse))
+            .unwrap()
+            .problem
+            .solve(&Default::default())
+            .unwrap();
+        assert!(solution.status == Status::Optimal && (solution.objective - 0.5).abs() < 1e-12);
+    }
+    let error = with_file(PROBLEM.replace("radius", "raduis"), |path| read_problem(path, Repair::Refuse)).unwrap_err();
+    assert!(error.to_string().contains("line 6") && error.to_string().contains("raduis"), "{error}");
+}
+
+#[test]
+fn sensors_read_the_same_however_they_were_saved() {
+    let spellings = [
+        "Survey 3\nX (m);Y (m);Distance (m)\n0;0;5,5\n;;\n6;0;5\n0;8;5\n",
+        "range\ty\tx\n5.5\t0\t0\n5\t0\t6\n5\t8\t0\n",
+    ];
+    let clean = with_file(SENSORS, read_sensors).unwrap();
+    assert_eq!((clean.len(), clean[0].distance), (3, 5.5));
+    for bytes in encodings(SENSORS).into_iter().chain(spellings.map(Vec::from)) {
+        assert_eq!(with_file(bytes, read_sensors).unwrap(), clean);
+    }
+}
+
+fn finite() -> impl Strategy<Value = f64> {
+    use proptest::num::f64::{NEGATIVE, NORMAL, POSITIVE, SUBNORMAL, ZERO};
+    POSITIVE | NEGATIVE | NORMAL | SUBNORMAL | ZERO
+}
+
+proptest! {
+    #![proptest_config(cases(500))]
+
+    #[test]
+    fn vectors_round_trip(vector in prop::collection::vec(finite(), 1..50)) {
+        let read = with_file("", |path| write_vector(&path, &vector).and_then(|()| read_vector(path, vector.len())));
+        prop_assert_eq!(read.unwrap(), vector);
+    }
+
+    #[test]
+    fn matrices_round_trip(n in 1..9usize, values in prop::collection::btree_map((0..9usize, 0..9usize), finite(), 0..80)) {
+        let lower = values.into_iter().filter(|&((i, j), _)| j <= i && i < n);
+        let both = lower.flat_map(|((i, j), value)| [(i, j, value), (j, i, if i == j { 0.0 } else { value })]);
+        let written = Matrix::from_triplets(n, both).unwrap();
+        let read = with_file("", |path| write_matrix(&path, &written).and_then(|()| read_matrix(path, Repair::Refuse)));
+        prop_assert_eq!(entries(&read.unwrap()), entries(&written));
+    }
+
+    #[test]
+    fn a_mutated_file_gives_finite_data_or_a_message(
+        source in 0..27usize,
+        edits in prop::collection::vec((any::<usize>(), 0..4usize, prop::sample::select(&b"0019.eE-+%,;\"[]= \n\r\0\xff"[..]), 0..12usize), 1..5),
+    ) {
+        let text = [MATRIX, PROBLEM, SENSORS][source % 3];
+        let mut bytes = encodings(text).into_iter().nth(source / 3).unwrap_or(text.into());
+        for (at, removed, byte, copies) in edits {
+            let at = at % bytes.len();
+            bytes.splice(at..(at + removed).min(bytes.len()), vec![byte; copies]);
+        }
+        with_file(bytes, |path| {
+            let is_finite = |values: &[f64]| values.iter().all(|value| value.is_finite());
+            let outcomes = [
+                read_matrix(&path, Repair::Refuse).map(|matrix| matrix.dim() > 100 || is_finite(&entries(&matrix))),
+                read_vector(&path, 3).map(|vector| vector.len() == 3 && is_finite(&vector)),
+                read_sensors(&path).map(|sensors| sensors.iter().all(|sensor| is_finite(&sensor.position))),
+                read_problem(&path, Repair::Refuse).map(|file| file.problem.dim() > 0),
+            ];
+            assert!(outcomes.iter().all(|outcome| matches!(outcome, Ok(true) | Err(Error::Read { .. }))), "{outcomes:?}");
+        });
+    }
+}

@@ -1,0 +1,41 @@
+//! Source localisation.
+
+use ballqp::{Model, Sensor, locate};
+use proptest::prelude::*;
+
+use crate::checker::*;
+
+fn loss(sensors: &[Sensor], model: Model, x: &[f64]) -> f64 {
+    let misfit = |sensor: &Sensor| (norm(&sum(x, -1.0, &sensor.position)).powi(2) - sensor.distance.powi(2)).abs();
+    sensors.iter().map(|sensor| misfit(sensor).powi(if model == Model::Ssl { 1 } else { 2 })).sum()
+}
+
+proptest! {
+    #![proptest_config(cases(60))]
+
+    #[test]
+    fn no_descent_from_any_start_does_better(seed: u64, dim in 2..4usize, count in 1..10usize) {
+        let random = &mut Random::new(seed);
+        let sensors: Vec<_> = (0..count).map(|_| Sensor::new(random.vector(dim), random.between(0.0, 2.0))).collect();
+        for model in [Model::Ssl, Model::Sls] {
+            let found = locate(&sensors, model).unwrap();
+            assert_near(found.objective, loss(&sensors, model, &found.position), 1e-11);
+            for _ in 0..10 {
+                let mut x = scaled(3.0, &random.vector(dim));
+                for k in 0..400 {
+                    let trial = sum(&x, 0.97f64.powi(k), &random.vector(dim));
+                    x = if loss(&sensors, model, &trial) < loss(&sensors, model, &x) { trial } else { x };
+                }
+                prop_assert!(found.objective <= loss(&sensors, model, &x) + 1e-10);
+            }
+        }
+    }
+}
+
+#[test]
+fn collinear_sensors_leave_a_mirror_image() {
+    let sensors = [0.0, 3.0, 7.0].map(|x: f64| Sensor::new([x, 0.0], (x - 3.0).hypot(4.0)));
+    let found = locate(&sensors, Model::Ssl).unwrap();
+    assert_near(found.position[1].abs(), 4.0, 1e-9);
+    assert_near(found.position[1] + found.mirror.unwrap()[1], 0.0, 1e-9);
+}

@@ -1,0 +1,10 @@
+//! The library, through its public interface.
+
+mod checker;
+mod files;
+mod generate;
+mod locate;
+mod minimize;
+mod properties;
+mod situations;
+mod step;

@@ -1,0 +1,190 @@
+//! Named spectral and geometric situations, limits, and bad input.
+
+use std::ops::ControlFlow;
+use std::time::Duration;
+
+use ballqp::Kind::{Ball, Halfspace, Hyperplane, Outside, Sphere};
+use ballqp::generate::{Family, Recipe};
+use ballqp::{Error, Matrix, Method, Metric, Observer, Problem, Proof, Search, Settings, Status, Stop, eig};
+
+use crate::checker::*;
+
+/// Every method finds this optimum, or with `None` proves the problem empty.
+#[track_caller]
+fn expect(case: &Case, optimum: Option<f64>) {
+    for method in METHODS {
+        let solution = case.solve(method, Search::Auto);
+        assert_eq!(solution.status == Status::Infeasible, optimum.is_none(), "{method}");
+        optimum.inspect(|&optimum| assert_near(solution.objective, optimum, 1e-8));
+    }
+}
+
+fn saddle(linear: [f64; 2]) -> Case {
+    Case::diagonal(&[-2.0, 2.0], &linear).with(Ball, &[], 1.0)
+}
+
+#[test]
+fn interior_easy_hard_and_degenerate_spectra() {
+    expect(&Case::diagonal(&[2.0, 4.0], &[1.0, 1.0]).with(Ball, &[], 1.0), Some(-0.375));
+    expect(&saddle([0.6, 4.0]), Some(-3.28));
+    expect(&saddle([0.0, 2.4]), Some(-1.72));
+    expect(&saddle([1e-11, 2.4]), Some(-1.72));
+    expect(&saddle([0.0, 0.0]), Some(-1.0));
+    expect(&Case::diagonal(&[-2.0, -2.0, 2.0], &[0.0, 0.0, 2.4]).with(Ball, &[], 1.0), Some(-1.72));
+    expect(&Case::diagonal(&[0.0, 2.0], &[0.0, 1.0]).with(Ball, &[], 1.0), Some(-0.25));
+    expect(&Case::diagonal(&[0.0, 0.0], &[3.0, 4.0]).with(Ball, &[], 2.0), Some(-10.0));
+    expect(&Case::diagonal(&[2.0, 4.0], &[0.0, 0.0]).with(Sphere, &[], 3.0), Some(9.0));
+}
+
+#[test]
+fn the_hole_leaves_the_local_minimiser_or_the_twin() {
+    expect(&saddle([0.5, 0.0]).with(Outside, &[-1.0, 0.0], 1.5), Some(-0.5));
+    for side in [-1.0, 1.0] {
+        expect(&saddle([0.0, 2.4]).with(Outside, &[0.8 * side, -0.6], 0.5), Some(-1.72));
+    }
+}
+
+#[test]
+fn empty_point_tangent_concentric_and_equal_spheres() {
+    let case = saddle([0.5, 0.0]);
+    expect(&case.clone().with(Outside, &[0.1, 0.0], 2.0), None);
+    expect(&case.clone().with(Outside, &[0.0, 1.0], 2.0), Some(1.0));
+    expect(&case.clone().with(Outside, &[-0.5, 0.0], 0.5), Some(-1.5));
+    expect(&case.clone().with(Outside, &[], 1.0), Some(-1.5));
+    expect(&Case::diagonal(&[2.0, 4.0], &[0.0, 0.0]).with(Ball, &[], 2.0).with(Outside, &[], 1.0), Some(1.0));
+    expect(&Case::diagonal(&[2.0], &[1.0]).with(Ball, &[], 3.0).with(Outside, &[0.5], 2.0), Some(0.75));
+    expect(&Case::diagonal(&[2.0], &[1.0]).with(Ball, &[2.0], 0.0), Some(6.0));
+}
+
+#[test]
+fn repeated_and_dependent_constraints() {
+    let case = saddle([0.5, 0.0]).with(Ball, &[], 1.0).with(Ball, &[0.1, 0.0], 5.0);
+    let cut = case.with(Halfspace, &[-1.0, 0.0], 0.0).with(Halfspace, &[-3.0, 0.0], 0.0);
+    expect(&cut, Some(-0.5));
+    expect(&cut.clone().with(Hyperplane, &[0.0, 1.0], 0.6).with(Hyperplane, &[0.0, 2.0], 1.2), Some(0.12));
+    expect(&cut.with(Hyperplane, &[0.0, 1.0], 0.6).with(Hyperplane, &[0.0, 2.0], 1.0), None);
+}
+
+#[test]
+fn a_conflict_is_named() {
+    let case = saddle([0.0, 0.0]).with(Halfspace, &[1.0, 0.0], 9.0).with(Ball, &[3.0, 0.0], 1.0);
+    let names: Vec<_> = case.solve(Method::Auto, Search::Auto).conflict.iter().map(ToString::to_string).collect();
+    assert_eq!(names, ["ball 1", "ball 2"]);
+}
+
+/// Their Q = diag(−1, 1), f = (0, −1.8) and r = 1.
+#[test]
+fn chen_and_gao_have_these_perturbed_critical_points() {
+    for (alpha, sigma) in [(0.5, 1.676), (0.01, 1.022)] {
+        let mut settings = settings(Method::Dual, Search::Auto);
+        settings.alpha = Some(alpha);
+        let solution = saddle([0.0, 3.6]).problem().solve(&settings).unwrap();
+        let report = solution.dual.unwrap();
+        assert!(solution.status == Status::Optimal && report.alpha == alpha && report.bisection_steps > 0);
+        assert_near(report.sigma, sigma, 5e-4);
+        assert_near(solution.objective, -2.62, 1e-9);
+    }
+}
+
+/// The second difference, squared: its condition number is about n⁴/6.
+fn beam(n: usize) -> Matrix {
+    let band = |i: usize| (i.saturating_sub(2)..n.min(i + 3)).map(move |j| (i, j, [6.0, -4.0, 1.0][i.abs_diff(j)]));
+    Matrix::from_triplets(n, (0..n).flat_map(band)).unwrap()
+}
+
+#[test]
+fn auto_changes_over_on_an_ill_conditioned_matrix() {
+    let solution = Problem::new(beam(3000), vec![1e-9; 3000]).ball([], 1e3).solve(&Settings::default()).unwrap();
+    assert_eq!(
+        (solution.status, solution.method, solution.proof),
+        (Status::Optimal, Method::Factor, Some(Proof::Exact))
+    );
+    assert!(solution.products < 5000);
+}
+
+#[test]
+fn an_ill_conditioned_operator_ends_with_an_honest_gap() {
+    let (stored, linear) = (beam(3000), vec![1e-9; 3000]);
+    let exact = Problem::new(&stored, &linear).ball([], 1e3).solve(&Settings::default()).unwrap();
+    let rough = Problem::new(&stored, &linear).ball([], 1e3).solve(&settings(Method::Lanczos, Search::Auto)).unwrap();
+    assert_eq!((rough.status, rough.stop), (Status::Feasible, Some(Stop::IterationLimit)));
+    assert!(rough.lower_bound.unwrap() <= exact.objective && exact.lower_bound.unwrap() <= rough.objective);
+}
+
+#[test]
+fn eig_brackets_the_lowest_eigenvalue() {
+    let n = 500;
+    let path = (0..n).flat_map(|i| [(i, i, 2.0), (i, (i + 1) % n, -1.0), ((i + 1) % n, i, -1.0)]);
+    let path = Matrix::from_triplets(n, path.filter(|entry| entry.0.abs_diff(entry.1) <= 1)).unwrap();
+    let exact = 4.0 * (std::f64::consts::FRAC_PI_2 / (n + 1) as f64).sin().powi(2);
+    for method in [Method::Lanczos, Method::Dense, Method::Factor] {
+        let lowest = eig(&path, &settings(method, Search::Auto)).unwrap();
+        assert!(lowest.status == Status::Optimal && lowest.lower_bound.unwrap() <= exact + 1e-14, "{method}");
+        assert_near(lowest.eigenvalue, exact, 1e-14);
+    }
+}
+
+#[test]
+fn the_bits_depend_on_neither_threads_nor_memory() {
+    let solve = |threads: usize, memory_mib: usize| {
+        rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap().install(|| {
+            let mut settings = settings(Method::Lanczos, Search::Auto);
+            settings.memory_mib = memory_mib;
+            Recipe::new(Family::Lngm, 30_000, 2e-4).build().unwrap().problem.solve(&settings).unwrap()
+        })
+    };
+    let (alone, shared, cramped, bare) = (solve(1, 1024), solve(3, 1024), solve(2, 8), solve(2, 0));
+    assert_eq!(alone.status, Status::Optimal);
+    assert!(alone.x == shared.x && alone.x == cramped.x && alone.x == bare.x);
+    assert!(alone.products == shared.products && alone.products < bare.products);
+}
+
+#[test]
+fn sprs_faer_and_closures_are_the_same_operator() {
+    let case = saddle([0.6, 4.0]).reflected(&mut Random::new(1));
+    let dense = faer::Mat::from_fn(2, 2, |i, j| case.rows[i][j]);
+    let sparse = sprs::CsMat::new_csc((2, 2), vec![0, 2, 4], vec![0, 1, 0, 1], case.rows.concat());
+    let closure = |x: &[f64], y: &mut [f64]| y.copy_from_slice(&case.product(x));
+    for problem in
+        [Problem::new(&dense, &case.linear), Problem::new(&sparse, &case.linear), Problem::new(closure, &case.linear)]
+    {
+        assert_near(problem.ball([], 1.0).solve(&Settings::default()).unwrap().objective, -3.28, 1e-12);
+    }
+}
+
+#[test]
+fn a_stop_returns_a_feasible_point_and_the_reason() {
+    let instance = Recipe::new(Family::Twin, 5000, 1e-3).build().unwrap();
+    for method in [Method::Lanczos, Method::Gep, Method::Dual] {
+        let (mut hurried, mut cancelled) = (settings(method, Search::Auto), settings(method, Search::Auto));
+        hurried.time_limit = Some(Duration::ZERO);
+        cancelled.observer =
+            Some(Observer::new(|at| if at.products < 20 { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }));
+        for (settings, stop) in [(hurried, Stop::TimeLimit), (cancelled, Stop::Cancelled)] {
+            let solution = instance.problem.solve(&settings).unwrap();
+            assert_eq!((solution.status, solution.stop), (Status::Feasible, Some(stop)), "{method}");
+            assert!(solution.violation < 1e-9 && solution.lower_bound <= instance.optimum);
+        }
+    }
+}
+
+#[test]
+fn bad_input_names_the_item() {
+    let plain = || Problem::new(saddle([0.0; 2]).matrix(), [1.0, 1.0]);
+    let broken = |_: &[f64], y: &mut [f64]| y.fill(f64::NAN);
+    let skew = |x: &[f64], y: &mut [f64]| y.copy_from_slice(&[x[1], 0.0]);
+    for (problem, words) in [
+        (plain().ball([], -1.0), "ball 1 radius"),
+        (plain().ball([], 1.0).outside([1.0], 1.0), "outside 1 center"),
+        (plain().ball([], 1.0).halfspace([1.0, f64::NAN], 1.0), "halfspace 1 normal"),
+        (plain().ball([], 1.0).lower([0.0, f64::INFINITY]), "lower"),
+        (plain().halfspace([1.0, 0.0], 1.0), "a ball"),
+        (Problem::new(broken, [1.0, 1.0]).ball([], 1.0), "product"),
+        (Problem::new(skew, [1.0, 1.0]).ball([], 1.0), "not symmetric"),
+    ] {
+        let error = problem.solve(&Settings::default()).unwrap_err();
+        assert!(matches!(error, Error::Invalid { .. }) && error.to_string().contains(words), "{error}");
+    }
+    let indefinite = Matrix::from_dense(2, vec![1.0, 2.0, 2.0, 1.0]).unwrap();
+    assert!(Metric::matrix(indefinite).unwrap_err().to_string().contains("not positive definite"));
+}
