@@ -45,7 +45,7 @@ def vector(item: str, value: Any, dim: int | None = None) -> Vector:
         raise ValueError(f"{item}: has shape {numbers.shape}; a vector is needed")
     if dim is not None and numbers.size != dim:
         raise ValueError(f"{item}: has {numbers.size} entries, but there are {dim} variables")
-    return np.require(numbers.reshape(-1), requirements="CA")
+    return np.require(numbers.reshape(-1), requirements=["C", "A"])
 
 
 def number(item: str, value: Any) -> float:
@@ -77,10 +77,10 @@ def _stored(item: str, value: MatrixLike) -> Matrix:
     try:
         if scipy.sparse.issparse(value):
             dim, entries = _side("matrix", value.shape), value.tocoo()
-            values = np.require(array("matrix", entries.data), requirements="CA")
+            values = np.require(array("matrix", entries.data), requirements=["C", "A"])
             return Matrix.sparse(dim, entries.row.astype(np.uintp), entries.col.astype(np.uintp), values)
         dense = array("matrix", value)
-        return Matrix.dense(_side("matrix", dense.shape), np.require(dense, requirements="CA").reshape(-1))
+        return Matrix.dense(_side("matrix", dense.shape), np.require(dense, requirements=["C", "A"]).reshape(-1))
     except ValueError as error:
         raise ValueError(str(error).replace("matrix:", f"{item}:", 1)) from None
 
@@ -94,7 +94,7 @@ def operator(value: MatrixLike, dim: int | None) -> tuple[Matrix | tuple[int, Ma
         dim = _side("matrix", tuple(value.shape))
     if dim is None:
         raise ValueError("matrix: a callable has no dimension of its own; give n, or a linear term")
-    return (dim, checked("the operator's product", getattr(value, "matvec", value), dim)), dim
+    return (dim, checked("the operator's product", value.matvec if hasattr(value, "matvec") else value, dim)), dim
 
 
 def metric(value: MatrixLike | Factor | None, dim: int) -> Matrix | Vector | tuple[int, Map, Map, Map] | None:

@@ -1,0 +1,101 @@
+//! How well the machine is used, as ratios within one run. `cargo bench --bench machine`
+
+use std::hint::black_box;
+use std::time::Instant;
+
+use ballqp::generate::{Family, Recipe};
+use ballqp::{Matrix, Operator, Settings, TrustRegion};
+use rayon::prelude::*;
+
+/// Each of the runs that are compared takes its turn this often, and the fastest counts.
+const ROUNDS: usize = 7;
+
+fn fastest<const K: usize>(mut runs: [&mut (dyn FnMut() + Send); K]) -> [f64; K] {
+    let mut best = [f64::INFINITY; K];
+    for _ in 0..ROUNDS {
+        for (best, run) in best.iter_mut().zip(&mut runs) {
+            let start = Instant::now();
+            run();
+            *best = best.min(start.elapsed().as_secs_f64());
+        }
+    }
+    best
+}
+
+/// A matrix with entries at these distances from the diagonal.
+fn banded(n: usize, offsets: &[usize]) -> Matrix {
+    let row = |i: usize| {
+        let neighbours = offsets.iter().flat_map(move |&offset| [i.wrapping_sub(offset), i + offset]);
+        neighbours.filter(move |&j| j < n).map(move |j| (i, j, ((i + j) as f64).cos())).chain([(i, i, (i as f64).sin())])
+    };
+    Matrix::from_triplets(n, (0..n).flat_map(row)).unwrap()
+}
+
+fn grid(n: usize) -> Matrix {
+    banded(n, &[1, n.isqrt()])
+}
+
+/// Makes `count` products in Lanczos steps, storing no vectors.
+fn steps(matrix: &Matrix, count: u64) -> impl FnMut() + Send {
+    let mut model = TrustRegion::new(matrix, vec![1.0; matrix.dim()]).unwrap();
+    (model.settings.max_products, model.settings.memory_mib) = (Some(count), 0);
+    move || {
+        model.set_hessian(matrix);
+        let step = model.step(1e6).unwrap();
+        assert!(step.products + 4 >= count);
+        model.recycle(step);
+    }
+}
+
+fn product(mut matrix: &Matrix, count: usize) -> impl FnMut() + Send {
+    let (x, mut y) = (vec![1.0; matrix.dim()], vec![0.0; matrix.dim()]);
+    move || rayon::scope(|_| (0..count).for_each(|_| matrix.apply(black_box(&x), &mut y).unwrap()))
+}
+
+/// A product must move 12 bytes an entry, and for each row 4 of its length, 8 of x and 8 of y.
+fn bandwidth() {
+    let matrix = banded(4_000_000, &[1, 2, 3, 4, 5]);
+    let bytes = 12 * matrix.nonzeros() + 20 * matrix.dim();
+    let words = vec![1u64; bytes / 8];
+    let mut read = || drop(black_box(words.par_chunks(1 << 16).map(|chunk| chunk.iter().fold(0, |all, word| all ^ word)).collect::<Vec<_>>()));
+    let [ours, plain] = fastest([&mut product(&matrix, 1), &mut read]).map(|seconds| bytes as f64 / seconds / 1e9);
+    println!("banded product {ours:.1} GB/s, plain read {plain:.1} GB/s: {:.0}%", 100.0 * ours / plain);
+}
+
+fn threads() {
+    let pools = [1, 2].map(|threads| rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap());
+    let random = Recipe::new(Family::Shell, 1_000_000, 1e-5).build().unwrap().problem.with_matrix(Matrix::clone).unwrap();
+    for (name, matrix) in [("random", random), ("grid", grid(1_000_000))] {
+        let [mut one, mut two] = pools.each_ref().map(|pool| {
+            let matrix = &matrix;
+            move || {
+                let problem = || ballqp::Problem::new(matrix, vec![1.0; matrix.dim()]).ball([], 200.0);
+                assert!(pool.install(|| problem().solve(&Settings::default())).unwrap().stop.is_none());
+            }
+        });
+        let [one, two] = fastest([&mut one, &mut two]);
+        println!("{name} solve at n = 1e6, one thread {one:.3} s, two {two:.3} s: {:.2} times as fast", one / two);
+    }
+}
+
+fn size() {
+    let (small, large) = (grid(1_000_000), grid(10_000_000));
+    let nanoseconds = |seconds: [f64; 2], counts: [usize; 2]| {
+        [0, 1].map(|k| 1e9 * seconds[k] / (counts[k] * [&small, &large][k].nonzeros()) as f64)
+    };
+    for (name, [small, large]) in [
+        ("product", nanoseconds(fastest([&mut product(&small, 20), &mut product(&large, 2)]), [20, 2])),
+        ("Lanczos step", nanoseconds(fastest([&mut steps(&small, 40), &mut steps(&large, 40)]), [40, 40])),
+    ] {
+        println!("grid {name} per nonzero, n = 1e6 {small:.3} ns, n = 1e7 {large:.3} ns: ratio {:.2}", large / small);
+    }
+}
+
+fn main() {
+    // `cargo test --all-targets` runs this too, without the flag.
+    if std::env::args().any(|argument| argument == "--bench") {
+        bandwidth();
+        threads();
+        size();
+    }
+}

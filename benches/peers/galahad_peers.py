@@ -1,0 +1,67 @@
+"""GALAHAD's GLTR and TRS, on min x'Ax/2 + g'x in |x| <= radius."""
+
+import ctypes
+import sysconfig
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from harness import Vector
+
+STEPS, TOLERANCE = 20_000, 1e-8
+# What GLTR asks of its caller, from galahad_gltr.h.
+START, MULTIPLY, RESTORE_GRADIENT = 1, 3, 5
+
+
+class Control(ctypes.Structure):
+    """The head of gltr_control_type, and room for the rest."""
+
+    _fields_ = [
+        ("f_indexing", ctypes.c_bool),
+        ("error_out_and_print_level", ctypes.c_int * 3),
+        ("itmax", ctypes.c_int),
+        ("lanczos_itmax", ctypes.c_int),
+        ("extra_vectors", ctypes.c_int),
+        ("ritz_printout_device", ctypes.c_int),
+        ("stop_relative", ctypes.c_double),
+        ("other_reals", ctypes.c_double * 5),
+        ("unitm", ctypes.c_bool),
+        ("tail", ctypes.c_char * 512),
+    ]
+
+
+def gltr(matrix: Any, gradient: Vector, radius: float, stored_vectors: int) -> Vector:
+    """Through the C interface: the Python wrapper does not keep x between calls, and returns garbage."""
+    library = ctypes.CDLL(str(next(Path(sysconfig.get_path("platlib")).glob("*galahad*/libgalahad_double.*"))))
+    control, status = Control(), ctypes.c_int()
+    data, at_control, at_status = ctypes.pointer(ctypes.c_void_p()), ctypes.pointer(control), ctypes.pointer(status)
+    library.gltr_initialize(data, at_control, at_status)
+    control.error_out_and_print_level[:] = [0, 0, 0]
+    control.itmax, control.stop_relative, control.extra_vectors, control.unitm = STEPS, TOLERANCE, stored_vectors, True
+    library.gltr_import_control(at_control, data, at_status)
+    x, residual, exchange = np.zeros_like(gradient), gradient.copy(), np.zeros_like(gradient)
+    buffers = [np.ctypeslib.as_ctypes(buffer) for buffer in (x, residual, exchange)]
+    status.value = START
+    while True:
+        library.gltr_solve_problem(data, at_status, x.size, ctypes.c_double(radius), *buffers)
+        if status.value == MULTIPLY:
+            np.copyto(exchange, matrix @ exchange)
+        elif status.value == RESTORE_GRADIENT:
+            np.copyto(residual, gradient)
+        elif status.value <= 0:
+            break
+    library.gltr_terminate(data, at_control, ctypes.create_string_buffer(4096))
+    return x
+
+
+def trs(matrix: Any, gradient: Vector, radius: float) -> Vector:
+    from galahad import trs as package
+
+    lower, n = scipy.sparse.tril(matrix, format="coo"), gradient.size
+    options = package.initialize()
+    options["error"] = 0
+    package.load(n, "coordinate", lower.nnz, lower.row.astype(np.int64), lower.col.astype(np.int64), None, options)
+    x = package.solve_problem(n, radius, 0.0, gradient, lower.nnz, lower.data)
+    package.terminate()
+    return np.array(x)

@@ -1,0 +1,42 @@
+"""Runs ballqp beside its peers, checks every answer, and prints Markdown tables."""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+import many
+import one_ball
+import optimisers
+import scale
+from harness import Bench
+
+PARTS = {
+    "ball": one_ball.steps,
+    "eig": one_ball.eigenpairs,
+    "read": scale.reading,
+    "scip": many.against_scip,
+    "optimisers": optimisers.compare,
+    "growth": scale.growth,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="benches/peers/run", description=__doc__)
+    parser.add_argument("files", nargs="*", type=Path, help="Matrix Market files, for the parts ball, eig and read")
+    parser.add_argument("--only", default="ball,eig,read,scip,optimisers", help=f"some of {','.join(PARTS)}")
+    parser.add_argument("--repeats", type=int, default=3, help="runs of each solver, of which the fastest counts")
+    parser.add_argument("--time-limit", type=float, default=20, help="seconds for one run")
+    arguments = parser.parse_args()
+    parts = arguments.only.split(",")
+    faults = [f"no such part: {part}" for part in parts if part not in PARTS]
+    faults += [f"no such file: {path}" for path in arguments.files if not path.is_file()]
+    if faults or arguments.repeats < 1:
+        parser.error("; ".join(faults) or "--repeats must be at least 1")
+    with tempfile.TemporaryDirectory() as folder:
+        for part in parts:
+            print(f"\n## {part}\n")
+            PARTS[part](Bench(Path(folder), arguments.files, arguments.repeats, arguments.time_limit))
+
+
+if __name__ == "__main__":
+    main()

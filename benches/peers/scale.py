@@ -1,0 +1,41 @@
+"""Reading large files, and how time and memory grow with n."""
+
+import tomllib
+from functools import partial
+from pathlib import Path
+
+import scipy.io
+from harness import Bench, heading, row
+
+MIB = 2**20
+
+
+def matrix_bytes(n: int, nonzeros: int) -> int:
+    return 12 * nonzeros + 6 * n
+
+
+def count_entries(path: Path) -> int:
+    return int(scipy.io.mmread(path).tocsr().nnz)
+
+
+def reading(bench: Bench) -> None:
+    """A hole that swallows the ball ends the solve at once, so the peak is the reader's."""
+    heading("file", "entries", "ballqp, s", "mmread + tocsr, s", "ratio", "our peak over the matrix")
+    problem = bench.generate("trs", 1_000_000, 1.8e-5)
+    for path in [problem.parent / tomllib.loads(problem.read_text())["matrix"], *bench.files]:
+        ours = bench.ours("solve", path, "--radius", 1, "--hole-radius", 2, key="read_seconds")
+        ours_seconds, (seconds, _) = (
+            ours["read_seconds"] + ours["setup_seconds"],
+            bench.theirs(partial(count_entries, path)),
+        )
+        peak = ours["peak_bytes"] / matrix_bytes(ours["n"], ours["nonzeros"])
+        row([path.name, scipy.io.mminfo(path)[2], ours_seconds, seconds, ours_seconds / seconds, peak])
+
+
+def growth(bench: Bench) -> None:
+    heading("n", "status", "products", "read, s", "solve, s", "peak, MiB", "stated, MiB")
+    for n in 10**4, 10**5, 10**6, 10**7:
+        ours = bench.ours("solve", bench.generate("shell", n, 9 / n), repeats=1 if n > 10**6 else None)
+        stated = (matrix_bytes(n, ours["nonzeros"]) + 40 * 8 * n) // MIB + 1024
+        times = [ours["read_seconds"], ours["solve_seconds"]]
+        row([f"{n:,}", ours["status"], ours["products"], *times, ours["peak_bytes"] // MIB, stated])

@@ -1,0 +1,61 @@
+import ballqp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.optimize import OptimizeResult, OptimizeWarning, minimize, rosen, rosen_der, rosen_hess, rosen_hess_prod
+from scipy.sparse.linalg import aslinearoperator
+
+D = np.r_[-1, np.linspace(1, 2, 99)]
+RIDGE = {
+    "fun": lambda x, d: d @ x**2 / 2 + np.sum(x**4) / 4,
+    "x0": np.r_[0, np.ones(99)],
+    "args": (D,),
+    "jac": lambda x, d: d * x + x**3,
+}
+ROSENBROCK = {"fun": rosen, "x0": [-1.2, 1, 0.5], "jac": rosen_der, "hessp": rosen_hess_prod, "method": ballqp.minimize}
+
+
+@pytest.mark.parametrize(
+    "curvature",
+    [
+        {"hessp": lambda x, v, d: (d + 3 * x**2) * v},
+        {"hess": lambda x, d: np.diag(d + 3 * x**2)},
+        {"hess": lambda x, d: sp.diags(d + 3 * x**2)},
+        {"hess": lambda x, d: aslinearoperator(sp.diags(d + 3 * x**2))},
+    ],
+)
+def test_the_ridge_is_left(curvature):
+    found = minimize(**RIDGE, **curvature, method=ballqp.minimize)
+    assert isinstance(found, OptimizeResult) and found.success
+    assert found.fun == pytest.approx(-0.25)
+
+
+def test_counts_and_tolerance():
+    loose, tight = minimize(**ROSENBROCK, tol=1e-1), minimize(**ROSENBROCK, options={"gtol": 1e-11})
+    assert np.linalg.norm(tight.jac) <= 1e-11 and loose.nit < tight.nit
+    assert tight.nfev == tight.nit + 1 and tight.nhev == tight.products
+    both = minimize(lambda x: (rosen(x), rosen_der(x)), [0, 0], jac=True, hess=rosen_hess, method=ballqp.minimize)
+    assert both.x == pytest.approx([1, 1], abs=1e-5) and both.nhev <= both.njev
+
+
+def test_callbacks_and_limits():
+    seen = []
+    found = minimize(**ROSENBROCK, callback=seen.append, options={"maxiter": 3, "return_all": True})
+    assert (found.status, found.success, len(seen), len(found.allvecs)) == (1, False, 3, 4)
+
+    def stop(intermediate_result):
+        if intermediate_result.fun < 1:
+            raise StopIteration
+
+    found = minimize(**ROSENBROCK, callback=stop)
+    assert found.status == 99 and 1e-3 < found.fun < 1
+
+
+def test_what_cannot_be_done_is_said():
+    for change in {"bounds": [(0, 1)] * 3}, {"jac": None}, {"hessp": None}, {"x0": [np.nan] * 3}:
+        with pytest.raises(ValueError):
+            minimize(**ROSENBROCK | change)
+    with pytest.warns(OptimizeWarning, match="gtoll"):
+        minimize(**ROSENBROCK, options={"gtoll": 1})
+    with pytest.raises(ZeroDivisionError):
+        minimize(**ROSENBROCK | {"hessp": lambda x, v: 1 / 0})
