@@ -26,7 +26,11 @@ fn fastest<const K: usize>(mut runs: [&mut (dyn FnMut() + Send); K]) -> [f64; K]
 fn banded(n: usize, offsets: &[usize]) -> Matrix {
     let row = |i: usize| {
         let neighbours = offsets.iter().flat_map(move |&offset| [i.wrapping_sub(offset), i + offset]);
-        neighbours.filter(move |&j| j < n).map(move |j| (i, j, ((i + j) as f64).cos())).chain([(i, i, (i as f64).sin())])
+        neighbours.filter(move |&j| j < n).map(move |j| (i, j, ((i + j) as f64).cos())).chain([(
+            i,
+            i,
+            (i as f64).sin(),
+        )])
     };
     Matrix::from_triplets(n, (0..n).flat_map(row)).unwrap()
 }
@@ -57,14 +61,19 @@ fn bandwidth() {
     let matrix = banded(4_000_000, &[1, 2, 3, 4, 5]);
     let bytes = 12 * matrix.nonzeros() + 20 * matrix.dim();
     let words = vec![1u64; bytes / 8];
-    let mut read = || drop(black_box(words.par_chunks(1 << 16).map(|chunk| chunk.iter().fold(0, |all, word| all ^ word)).collect::<Vec<_>>()));
+    let mut read = || {
+        drop(black_box(
+            words.par_chunks(1 << 16).map(|chunk| chunk.iter().fold(0, |all, word| all ^ word)).collect::<Vec<_>>(),
+        ))
+    };
     let [ours, plain] = fastest([&mut product(&matrix, 1), &mut read]).map(|seconds| bytes as f64 / seconds / 1e9);
     println!("banded product {ours:.1} GB/s, plain read {plain:.1} GB/s: {:.0}%", 100.0 * ours / plain);
 }
 
 fn threads() {
     let pools = [1, 2].map(|threads| rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap());
-    let random = Recipe::new(Family::Shell, 1_000_000, 1e-5).build().unwrap().problem.with_matrix(Matrix::clone).unwrap();
+    let random =
+        Recipe::new(Family::Shell, 1_000_000, 1e-5).build().unwrap().problem.with_matrix(Matrix::clone).unwrap();
     for (name, matrix) in [("random", random), ("grid", grid(1_000_000))] {
         let [mut one, mut two] = pools.each_ref().map(|pool| {
             let matrix = &matrix;

@@ -111,7 +111,7 @@ fn a_sweep_writes_a_row_for_each_combination() {
     let desk = Desk::new();
     desk.run("sweep --family shell,twin --n 300 --density 0.01,0.1 --method lanczos,gep --csv t.csv --plot t.svg", 0);
     assert_eq!(desk.read("t.csv").lines().filter(|row| row.contains(",optimal,")).count(), 8);
-    assert!(["density", "seconds", "twin, n = 300, gep"].iter().all(|label| desk.read("t.svg").contains(label)));
+    assert!(["density", "time (s)", "twin, n = 300, gep"].iter().all(|label| desk.read("t.svg").contains(label)));
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use super::random::{Draft, Random};
 use super::{Family, Recipe};
 use crate::error::Result;
-use crate::operator::matrix::{Matrix, Update};
+use crate::operator::matrix::Matrix;
 use crate::operator::{Operator, from_fn, vector};
 use crate::problem::Problem;
 use crate::settings::Settings;
@@ -40,7 +40,7 @@ pub(super) fn build(recipe: &Recipe, random: &mut Random) -> Result<Built> {
 
 fn product(matrix: &Matrix, x: &[f64]) -> Vec<f64> {
     let mut y = vec![0.0; x.len()];
-    matrix.sweep([Update { x, y: &mut y, gain: 1.0, keep: 0.0 }]);
+    matrix.multiply(x, &mut y);
     y
 }
 
@@ -66,7 +66,7 @@ fn halved(matrix: Matrix, gradient: &[f64], axis: &[f64], best: &[f64], random: 
 fn lngm(matrix: Matrix, random: &mut Random) -> Result<Built> {
     let Eigenpair { eigenvalue, vector: axis, .. } = lowest(&matrix, EIGEN_TOL)?;
     let deflated = from_fn(axis.len(), |x, y| {
-        matrix.sweep([Update { x, y, gain: 1.0, keep: 0.0 }]);
+        matrix.multiply(x, y);
         vector::add(y, -eigenvalue * vector::dot(&axis, x), &axis);
     });
     let gradient = vector::scaled(0.25 * (lowest(deflated, 1e-6)?.eigenvalue - eigenvalue), &axis);

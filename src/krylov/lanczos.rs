@@ -15,9 +15,10 @@ use crate::operator::matrix::Update;
 use crate::operator::projected::Projected;
 use crate::operator::vector::{self, add_piece, dot_piece, fold_chunks};
 
-/// The space is exhausted at a β below this share of ‖A‖. Above it, even pure rounding error is a sound next vector:
-/// a projection leaves only ε²‖A‖ of it outside the subspace.
+/// The space is exhausted at a β below this share of ‖A‖. Above it, even pure rounding error is a sound next vector.
 const EXHAUSTED: f64 = 1e-22;
+/// A projection that removes this many times what it leaves is repeated, or its rounding errors would lie outside.
+const CANCELLATION: f64 = 4.0;
 /// The cost of one look at convergence, for each row of T, in units of one sparse entry.
 const CHECK_COST: f64 = 400.0;
 
@@ -50,16 +51,23 @@ impl Pair {
     }
 
     /// The second half, given the inner product from the first. Copies the new vector to `copy`, and returns (αⱼ, βⱼ).
-    fn finish(&mut self, op: Projected, inner: f64, copy: Option<&mut [f64]>) -> (f64, f64) {
+    fn finish(&mut self, op: Projected, inner: f64, mut copy: Option<&mut [f64]>) -> (f64, f64) {
         let alpha = inner / self.lengths[1];
         let (next, mut last) = (&mut self.previous[..], (-alpha / self.lengths[1], &self.current[..]));
         // The projection comes last, or rounding errors along the normals would grow from step to step.
         op.flat.fixed.iter().for_each(|&i| next[i] = 0.0);
+        let mut removed = 0.0f64;
         for normal in &op.flat.normals {
             last = (-add_then_dot(next, last, Some(normal), None), normal);
+            removed = removed.hypot(last.0);
         }
-        let square = add_then_dot(next, last, None, copy);
-        let beta = vector::norm_from_square(next, square);
+        let square = add_then_dot(next, last, None, copy.as_deref_mut());
+        let mut beta = vector::norm_from_square(next, square);
+        if removed > CANCELLATION * beta {
+            op.flat.project(next);
+            beta = vector::norm(next);
+            copy.into_iter().for_each(|copy| copy.copy_from_slice(next));
+        }
         std::mem::swap(&mut self.previous, &mut self.current);
         self.lengths = [self.lengths[1], beta];
         (alpha, beta)
@@ -136,7 +144,7 @@ impl Lane {
 
     /// Gives the shelf's memory back.
     pub fn release(&mut self) {
-        (self.shelf, self.shelved_from) = (Shelf::default(), None);
+        (self.shelf, self.shelved_from, self.replay) = Default::default();
         self.shelf.clear(self.start.len());
     }
 

@@ -10,6 +10,8 @@
 //! unless |uᵀv₁| < risk, which has probability below `risk`. In floating point the recurrence is the exact one of a
 //! matrix with nearly the same spectrum (Greenbaum, 1989), so the floor is lowered by a few ε‖A‖.
 
+use std::cell::Cell;
+
 use super::lanczos::{self, Lane};
 use crate::error::Result;
 use crate::operator::projected::Projected;
@@ -29,6 +31,8 @@ pub(crate) struct Probe {
     pub lane: Lane,
     threshold: f64,
     started: bool,
+    /// The highest level that has been proved.
+    proved: Cell<f64>,
     /// The lowest Ritz value, and the number of steps that it is for.
     lowest: (f64, usize),
     weights: Vec<f64>,
@@ -54,6 +58,7 @@ impl Probe {
             self.lane.start(op, |start| op.draw(start));
             self.threshold = (self.lane.given_length() / op.engine.take_risk()).powi(2);
             self.lowest = (f64::INFINITY, 0);
+            self.proved.set(f64::NEG_INFINITY);
             (self.weights_for, self.residual, self.formed) = (0, f64::INFINITY, None);
         }
         &mut self.lane
@@ -108,9 +113,12 @@ impl Probe {
 
     /// Whether λ₁ ≥ `level` is proved.
     pub fn proves(&self, op: Projected, level: f64) -> bool {
-        let level = level + FLOOR_ROUNDING * op.engine.rounding();
-
-        self.steps() > 0 && self.lane.tridiagonal().christoffel_exceeds(level, self.threshold)
+        let raised = level + FLOOR_ROUNDING * op.engine.rounding();
+        let proves = self.steps() > 0 && self.lane.tridiagonal().christoffel_exceeds(raised, self.threshold);
+        if proves {
+            self.proved.set(self.proved.get().max(level));
+        }
+        proves
     }
 
     /// The highest floor under λ₁ that is proved, to within a hundredth of its distance from θ.
@@ -125,7 +133,7 @@ impl Probe {
             let middle = near.sqrt() * far.sqrt();
             *(if self.proves(op, lowest - middle) { &mut far } else { &mut near }) = middle;
         }
-        lowest - far
+        self.proved.get()
     }
 
     /// Steps alone until `done`, and tells whether that came to pass within `budget` products of the engine.
@@ -162,9 +170,9 @@ impl Probe {
         self.residual() <= target.max(LEAST_RESIDUAL * op.engine.rounding())
     }
 
-    /// Whether a Ritz vector of negative curvature is at hand.
-    pub fn has_descent(&self) -> bool {
-        self.started && self.formed.is_some() && self.formed_value < 0.0
+    /// Whether a Ritz vector with a curvature below `level` is at hand.
+    pub fn has_vector_below(&self, level: f64) -> bool {
+        self.started && self.formed.is_some() && self.formed_value < level
     }
 
     /// The unit Ritz vector of θ, and its residual. One formed earlier is reused if that is within `target`.

@@ -6,7 +6,7 @@ use faer::{Mat, MatRef};
 use sprs::{CsMatBase, SpIndex};
 
 use super::csr::Csr;
-use super::matrix::{Matrix, Update, check_dim, check_entries, lower_pairs};
+use super::matrix::{Matrix, check_dim, check_entries, lower_pairs};
 use super::symmetry::Comparison;
 use super::vector::{fold_chunks, largest};
 use super::{Entries, Foreign, Operator};
@@ -64,7 +64,7 @@ stored_operator!(
 );
 
 fn multiply_ours(matrix: &Matrix, x: &[f64], y: &mut [f64]) -> Result<()> {
-    matrix.sweep([Update { x, y, gain: 1.0, keep: 0.0 }]);
+    matrix.multiply(x, y);
     Ok(())
 }
 

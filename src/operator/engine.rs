@@ -53,7 +53,7 @@ impl Source<'_> {
 /// One vector's part in a Lanczos sweep: y ← gain·A·x + keep·y, where gain·x has length 1.
 pub(crate) struct Stroke<'v> {
     pub update: Update<'v>,
-    /// Room for an opaque operator's argument and result.
+    /// Room for an opaque operator's argument and result, or for two vectors interleaved.
     pub scratch: &'v mut Vec<f64>,
 }
 
@@ -160,7 +160,9 @@ impl<'a> Engine<'a> {
     pub fn apply(&self, x: &[f64], y: &mut [f64]) -> Result<()> {
         self.count(1);
         match self.stored {
-            Some(matrix) => check_products(matrix.sweep([Update { x, y, gain: self.scale, keep: 0.0 }])).map(drop),
+            Some(matrix) => {
+                check_products(matrix.sweep([Update { x, y, gain: self.scale, keep: 0.0 }], &mut Vec::new())).map(drop)
+            }
             None => {
                 self.call(x, y)?;
                 vector::scale(y, self.scale);
@@ -189,8 +191,12 @@ impl<'a> Engine<'a> {
     pub fn sweep<const L: usize>(&self, strokes: [Stroke; L]) -> Result<[f64; L]> {
         self.count(L);
         if let Some(matrix) = self.stored {
-            let updates = strokes.map(|stroke| Update { gain: self.scale * stroke.update.gain, ..stroke.update });
-            return check_products(matrix.sweep(updates));
+            let mut room = None;
+            let updates = strokes.map(|Stroke { update, scratch }| {
+                room.get_or_insert(scratch);
+                Update { gain: self.scale * update.gain, ..update }
+            });
+            return check_products(matrix.sweep(updates, room.unwrap_or(&mut Vec::new())));
         }
         let mut products = [0.0; L];
         for (product, Stroke { update: Update { x, y, gain, keep }, scratch }) in products.iter_mut().zip(strokes) {

@@ -20,8 +20,8 @@ const DENSE_ROWS: usize = 32;
 /// An sprs or faer matrix is copied into this form on every solve. Build one yourself to pay for that once.
 ///
 /// ```
-/// let matrix = ballqp::Matrix::from_triplets(2, [(0, 0, 2.0), (0, 1, -1.0), (1, 0, -1.0)])?;
-/// assert_eq!((matrix.dim(), matrix.nonzeros()), (2, 3));
+/// let matrix = ballqp::Matrix::from_triplets(2, [(0, 0, 2.0), (0, 1, -1.0), (1, 0, -1.0), (1, 1, 3.0)])?;
+/// assert_eq!((matrix.dim(), matrix.nonzeros()), (2, 4));
 /// # Ok::<(), ballqp::Error>(())
 /// ```
 #[derive(Clone)]
@@ -110,7 +110,7 @@ impl Matrix {
         self.dim
     }
 
-    /// The number of stored entries, in both triangles.
+    /// The number of stored entries, in both triangles. A matrix that is two thirds full is stored whole.
     pub fn nonzeros(&self) -> usize {
         match &self.storage {
             Storage::Sparse(sparse) => sparse.values().len(),
@@ -169,14 +169,20 @@ impl Matrix {
         Self::from_csr(Csr::assemble(self.dim, vec![triplets], false))
     }
 
-    /// Carries out `L` updates in one pass over the matrix, and returns xᵀy for each.
-    pub(crate) fn sweep<const L: usize>(&self, updates: [Update; L]) -> [f64; L] {
+    /// y ← Ax.
+    pub(crate) fn multiply(&self, x: &[f64], y: &mut [f64]) {
+        self.sweep([Update { x, y, gain: 1.0, keep: 0.0 }], &mut Vec::new());
+    }
+
+    /// Carries out `L` updates in one pass over the matrix, and returns xᵀy for each. One update needs no `scratch`.
+    pub(crate) fn sweep<const L: usize>(&self, updates: [Update; L], scratch: &mut Vec<f64>) -> [f64; L] {
         let (x, factors) = (updates.each_ref().map(|u| u.x), updates.each_ref().map(|u| (u.gain, u.keep)));
         let outputs = updates.map(|update| update.y);
         match &self.storage {
             Storage::Sparse(sparse) => sparse.sweep(
                 x,
                 outputs,
+                scratch,
                 #[inline(always)]
                 |first, sums, outputs| finish(first, x, factors, sums, outputs),
             ),

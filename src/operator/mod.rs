@@ -4,6 +4,7 @@ mod adapters;
 pub(crate) mod cholesky;
 pub(crate) mod csr;
 pub(crate) mod engine;
+mod gather;
 pub(crate) mod matrix;
 pub(crate) mod metric;
 pub(crate) mod projected;

@@ -4,7 +4,7 @@ use super::face::Face;
 use super::frame::Frame;
 use super::kkt::Balance;
 use crate::error::Result;
-use crate::operator::engine::Engine;
+use crate::operator::engine::{Engine, GAP_ROUNDING};
 use crate::operator::projected::Projected;
 use crate::operator::vector;
 use crate::sphere::oracle::{Minimiser, Oracle};
@@ -15,6 +15,10 @@ use crate::sphere::toolbox::Toolbox;
 const WORTHWHILE: f64 = 0.02;
 /// The bound is final when it is within this share of the gap, which leaves room for rounding in the final check.
 const CLOSED: f64 = 0.9;
+/// Readers hold a bound against |f| alone. So where |f| is far below the gap's scale, searches aim at this multiple of
+/// |f| instead, but at no less than the share of the scale that follows.
+const OBJECTIVE_SIZES: f64 = 5.0;
+const LEAST_SIZE_SHARE: f64 = 0.01;
 /// A point that misses by less than this many feasibility tolerances forbids a claim of infeasibility.
 const NEAR_MISS: f64 = 1e3;
 /// A tree may take this much memory whatever the allowance.
@@ -73,10 +77,16 @@ impl<'l, 'a> Ledger<'l, 'a> {
         Self { frame, engine, toolbox, best: None, record, bound, closed, near_miss: false, display: None }
     }
 
-    /// The record less this share of the gap.
+    /// The record less this share of the gap, which is floored at half of what the final check takes for rounding.
     pub fn below_record(&self, share: f64) -> f64 {
-        let goal = &self.frame.goal;
-        if self.record.is_finite() { self.record - share * goal.gap * goal.size(self.record) } else { self.record }
+        let (goal, radius) = (&self.frame.goal, self.frame.radius());
+        if !self.record.is_finite() {
+            return self.record;
+        }
+        let (size, objective) = (goal.size(self.record), (goal.base + self.record).abs());
+        let aimed = size.min((OBJECTIVE_SIZES * objective).max(LEAST_SIZE_SHARE * size));
+        let rounding = 0.5 * GAP_ROUNDING * self.engine.norm() * radius * radius;
+        self.record - share * (goal.gap * aimed).max(rounding)
     }
 
     /// Values from here up are of no interest.

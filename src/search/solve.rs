@@ -79,9 +79,9 @@ fn solve(source: Source, data: &Data, maps: Maps, settings: &Settings, monitor: 
         Ok((mut reduced, root)) => {
             let display = |value: f64| placement.value(frame.goal.base + value);
             let mut bound = f64::NEG_INFINITY;
-            for _ in 0..2 {
+            for is_retry in [false, true] {
                 let mut ledger = Ledger { display: Some(&display), ..Ledger::new(&reduced, &engine, &toolbox) };
-                solution.search = run_search(&mut ledger, &root, settings)?;
+                solution.search = run_search(&mut ledger, &root, settings, is_retry)?;
                 if ledger.best.is_none() && (ledger.bound < f64::INFINITY || ledger.near_miss) {
                     active_set::rescue(&mut ledger, root.center.clone())?;
                 }
@@ -143,12 +143,14 @@ fn check_coverage(frame: &Frame, search: Search) -> Result<()> {
 }
 
 /// Returns the search that ran.
-fn run_search(ledger: &mut Ledger, root: &Face, settings: &Settings) -> Result<Search> {
+fn run_search(ledger: &mut Ledger, root: &Face, settings: &Settings, is_retry: bool) -> Result<Search> {
     let (frame, engine) = (ledger.frame, ledger.engine);
     let walls = frame.walls().filter(|&wall| !frame.is_equality(wall)).count();
     let rows_fit = walls.saturating_mul(frame.dim() * size_of::<f64>()) <= ledger.tree_bytes();
+    // The relaxation may have stalled in a flat valley. The tree has no such trouble, and is worth more faces then.
+    let few = if is_retry { 2 * FEW_WALLS } else { FEW_WALLS };
     let search = match settings.search {
-        Search::Auto if walls > FEW_WALLS && fits_dense(engine) && rows_fit => Search::Spatial,
+        Search::Auto if walls > few && fits_dense(engine) && rows_fit => Search::Spatial,
         Search::Auto => Search::Faces,
         named => named,
     };

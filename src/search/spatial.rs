@@ -30,6 +30,8 @@ const LEAST_WIDTH: f64 = 1e-8;
 const SPARE_DIRECTIONS: usize = 4;
 /// A local search starts from one box in this many, and the wait grows by as much after each that finds nothing.
 const LOCAL_INTERVAL: usize = 8;
+/// An interior point this close to a wall, in radii, is taken to lie on it.
+const TOUCHING: f64 = 1e-7;
 
 /// What came of one box.
 struct Examined {
@@ -75,7 +77,10 @@ pub(super) fn search(ledger: &mut Ledger, root: &Face, oracle: &mut Oracle, bran
         let Some(local) = local.filter(|local| local.value < ledger.cutoff()) else { return Ok(()) };
         let point = ledger.candidate(basis.expand(&local.z))?;
         let record = ledger.record;
-        active_set::descend(ledger, root, oracle, local.walls, Some(&point.x))?;
+        // Where a wall coincides with a side of the box, the box may have taken its multiplier.
+        let mut touched = frame.active(&point.x, TOUCHING);
+        touched.retain(|wall| !frame.is_equality(*wall) && !local.walls.contains(wall));
+        active_set::descend(ledger, root, oracle, [local.walls, touched].concat(), Some(&point.x))?;
         // The interior point stands in only where the exact finish has failed.
         if ledger.record == record || point.value < ledger.sufficient() {
             ledger.offer(&point);

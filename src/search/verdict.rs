@@ -32,7 +32,10 @@ pub(super) fn judge(
     let value = 0.5 * (vector::dot(&y, &gradient) + vector::dot(&y, &frame.gradient));
     let named = |(wall, distance): (Wall, f64)| Some((frame.id(wall)?, distance * placement.length));
     let violated: Vec<_> = frame.violations(&y, frame.slack).filter_map(named).collect();
-    let violation = frame.violations(&y, f64::NEG_INFINITY).filter_map(named).fold(0.0, |worst, (_, by)| by.max(worst));
+    let violation = frame
+        .violations(&y, f64::NEG_INFINITY)
+        .filter_map(named)
+        .fold(0.0, |worst, (_, by)| if by > worst { by } else { worst });
 
     let active = frame.active(&y, frame.slack);
     let balance = Balance::new(frame, &active, &y, &gradient, true);
@@ -42,7 +45,13 @@ pub(super) fn judge(
     };
     // Rounding x to the problem's coordinates also turns the normal of a sphere.
     let turning = balance.curvature(frame).abs() * placement.remoteness;
-    let noise = RESIDUAL_ROUNDING * f64::EPSILON * (placement.gradient_terms(engine, vector::norm(&y)) + turning);
+    // A point of a sphere is its centre plus a radius, and is rounded as they are.
+    let radius = |wall: &Wall| match *wall {
+        Wall::Row(j) if frame.is_round(*wall) => frame.rows[j].level.min(frame.radius()),
+        _ => 0.0,
+    };
+    let reach = active.iter().map(radius).fold(vector::norm(&y), f64::max);
+    let noise = RESIDUAL_ROUNDING * f64::EPSILON * (placement.gradient_terms(engine, reach) + turning);
     let scale = goal.gradient_scale.max(vector::norm(&gradient)).max(noise / goal.tol).max(f64::MIN_POSITIVE);
 
     let unscaled = |(wall, multiplier): (Wall, f64)| match wall {

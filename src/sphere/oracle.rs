@@ -11,6 +11,7 @@ use super::question::{Aim, Estimate, Iterate, Lowest, Question, Second, error_bo
 use super::secular::leg;
 use super::toolbox::Toolbox;
 use crate::error::Result;
+use crate::krylov::lanczos::Lane;
 use crate::krylov::probe::{CLOSEST_FLOOR, LEAST_RESIDUAL, Probe};
 use crate::operator::projected::Projected;
 use crate::operator::vector;
@@ -89,7 +90,7 @@ impl<'p, 'a> Oracle<'p, 'a> {
 
     /// Frees the memory that only the last question needed.
     pub fn rest(&mut self) {
-        self.lanczos.lane.release();
+        self.lanczos.lane = Lane::default();
     }
 
     fn budget(&self) -> usize {

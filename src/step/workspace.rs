@@ -142,7 +142,7 @@ impl Workspace {
         if !std::mem::replace(&mut self.is_started, true) {
             self.lanczos.set_gradient(op, question.gradient);
         }
-        if self.lanczos.reserve(terms) + 2 > terms.budget && terms.probe {
+        if terms.probe && self.lanczos.reserve(terms) + LEAST_CAP_WITH_PROBE > terms.budget {
             self.lanczos.probe.reset();
         }
 
@@ -209,7 +209,7 @@ impl Workspace {
     /// Moves x to the Cauchy point if that is better, as it can be when the probe was cut short.
     fn or_cauchy(&self, op: Projected, question: &Question, point: Point, x: &mut [f64]) -> Point {
         let (size, t) = (question.goal.gradient_scale, self.lanczos.lane.tridiagonal());
-        if t.len() < 2 && point.residual <= question.goal.tol * size || t.len() == 0 {
+        if t.len() == 0 {
             return point;
         }
         let (t, mut line) = (t.prefix(1), Secular::default());
@@ -239,7 +239,8 @@ impl Workspace {
             error_bound(residual, floor + multiplier, diameter(question, length, residual, floor))
         });
         let scale = gradient_scale.max(multiplier.abs() * length).max(RESIDUAL_ROUNDING * rounding * length / tol);
-        let reach = region.radius(multiplier).max(length);
+        // A cubic step of length 0 has no scale but ‖A‖/σ, and rounding errors in λ₁ move it by ε of that.
+        let reach = region.radius(multiplier.max(f64::EPSILON.sqrt() * op.engine.norm())).max(length);
         let negligible = GAP_ROUNDING * op.engine.norm() * reach * reach;
         let negative_curvature = if self.wants_direction {
             self.negative_curvature(op, question, terms, &x, point.curvature)?
@@ -273,10 +274,12 @@ impl Workspace {
         let Lanczos { lane, probe, .. } = &mut self.lanczos;
         let free = lane.tridiagonal().prefix(if self.is_started { lane.steps() - lane.owed() } else { 0 });
         let (lowest, probed) = (free.eigenvalue(0), if terms.probe { probe.lowest() } else { f64::INFINITY });
-        let is_seen = lowest < level || curvature < level * length * length;
+        // xᵀAx may have come as a difference of terms as large as gᵀx.
+        let cancelled = RESIDUAL_ROUNDING * f64::EPSILON * question.goal.gradient_scale * length;
+        let is_seen = lowest < level || curvature < level * length * length - cancelled;
         let is_affordable = op.engine.products() + probe.lane.owed() <= terms.budget;
-        if probed < level.min(lowest) && (probe.has_descent() || (!is_seen && is_affordable)) {
-            let residual = if probe.has_descent() { f64::MAX } else { 0.0 };
+        if probed < level.min(lowest) && (probe.has_vector_below(level) || (!is_seen && is_affordable)) {
+            let residual = if probe.has_vector_below(level) { f64::MAX } else { 0.0 };
             direction.copy_from_slice(probe.vector(op, residual)?.0);
         } else if lowest < level {
             let mut weights = Vec::new();

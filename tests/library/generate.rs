@@ -47,7 +47,7 @@ impl Opened {
 }
 
 fn instances(family: Family) -> impl Iterator<Item = Opened> {
-    [(2, 1.0), (30, 1.0), (400, 1e-6), (400, 0.05)].into_iter().zip(0..).map(move |((n, density), seed)| {
+    [(21, 0.5), (30, 1.0), (400, 1e-6), (400, 0.05)].into_iter().zip(0..).map(move |((n, density), seed)| {
         let mut recipe = Recipe::new(family, n, density);
         recipe.seed = seed;
         let opened = Opened::new(&recipe);

@@ -110,8 +110,8 @@ proptest! {
         for (i, unit) in Case::diagonal(&vec![1.0; n], &lower).rows.iter().enumerate() {
             spelt = spelt.with(Kind::Halfspace, unit, upper[i]).with(Kind::Halfspace, &scaled(-1.0, unit), -lower[i]);
         }
-        let solution = case.problem().lower(&lower).upper(&upper).solve(&Settings::default()).unwrap();
-        prop_assert!(matches!(solution.status, Status::Optimal | Status::Infeasible));
+        let solution = case.problem().lower(&lower).upper(&upper).solve(&settings(Method::Auto, Search::Auto)).unwrap();
+ prop_assert!(matches!(solution.status, Status::Optimal | Status::Infeasible), "{spelt:?} {solution:?}");
         spelt.check(&solution);
         spelt.compare(&solution, attained(&spelt.solve(Method::Auto, Search::Faces)));
     }
@@ -135,7 +135,7 @@ proptest! {
         let problem = Problem::new(stretched.matrix(), &stretched.linear).metric(Metric::matrix(metric).unwrap());
         let mut solution = stretched.constrain(problem).solve(&Settings::default()).unwrap();
         let plain = case.solve(Method::Auto, Search::Auto);
-        prop_assert_eq!(solution.status, plain.status);
+        prop_assert_eq!(solution.status, plain.status, "{:?} {:?}", case, solution);
         solution.x = if solution.x.is_empty() { Vec::new() } else { forward(&solution.x) };
         case.check(&solution);
         case.compare(&solution, attained(&plain));

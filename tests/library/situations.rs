@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use ballqp::Kind::{Ball, Halfspace, Hyperplane, Outside, Sphere};
 use ballqp::generate::{Family, Recipe};
-use ballqp::{Error, Matrix, Method, Metric, Observer, Problem, Proof, Search, Settings, Status, Stop, eig};
+use ballqp::{Error, Matrix, Method, Metric, Observer, Operator, Problem, Proof, Search, Settings, Status, Stop, eig};
 
 use crate::checker::*;
 
@@ -106,7 +106,9 @@ fn auto_changes_over_on_an_ill_conditioned_matrix() {
 fn an_ill_conditioned_operator_ends_with_an_honest_gap() {
     let (stored, linear) = (beam(3000), vec![1e-9; 3000]);
     let exact = Problem::new(&stored, &linear).ball([], 1e3).solve(&Settings::default()).unwrap();
-    let rough = Problem::new(&stored, &linear).ball([], 1e3).solve(&settings(Method::Lanczos, Search::Auto)).unwrap();
+    let mut pure = &stored;
+    let product = ballqp::try_from_fn(3000, |x, y| pure.apply(x, y));
+    let rough = Problem::new(product, &linear).ball([], 1e3).solve(&settings(Method::Lanczos, Search::Auto)).unwrap();
     assert_eq!((rough.status, rough.stop), (Status::Feasible, Some(Stop::IterationLimit)));
     assert!(rough.lower_bound.unwrap() <= exact.objective && exact.lower_bound.unwrap() <= rough.objective);
 }

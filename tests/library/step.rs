@@ -15,7 +15,10 @@ fn measure(case: &Case, step: &Step, sigma: f64) -> f64 {
     assert_near(-step.predicted_decrease, value, 1e-11 * (1.0 + length * length));
     if step.proven {
         let misfit = sum(&sum(&case.product(&step.x), 1.0, &case.linear), step.multiplier, &step.x);
-        assert!(norm(&misfit) <= 1e-8 * norm(&case.linear).max(step.multiplier.abs() * length) + 1e-12 * length);
+        assert!(
+            norm(&misfit)
+                <= 1.01 * step.residual * norm(&case.linear).max(step.multiplier.abs() * length) + 1e-12 * length
+        );
     }
     if let Some(direction) = &step.negative_curvature {
         assert!(dot(direction, &case.product(direction)) < 0.0 && dot(direction, &case.linear) <= 1e-15);
@@ -44,7 +47,7 @@ proptest! {
             let step = if kind == Kind::Ball { model.step(radius) } else { model.sphere_step(radius) }.unwrap();
             let bounded = case.clone().with(kind, &[], radius);
             let (exact, value) = (bounded.solve(Method::Dense, Search::Auto).objective, measure(&case, &step, 0.0));
-            prop_assert!(step.proven && bounded.violation(&step.x) <= 1e-14 * radius, "{step:?}");
+            prop_assert!(step.proven && step.residual <= 1e-8 && bounded.violation(&step.x) <= 1e-14 * radius, "{step:?}");
             prop_assert!(step.lower_bound.unwrap() <= exact + 1e-13 * bounded.scale());
             prop_assert!(!step.on_boundary || norm(&step.x) >= (1.0 - 1e-14) * radius);
             assert_near(value, exact, 1e-6 * exact.abs() + 1e-13 * bounded.scale());
@@ -79,8 +82,8 @@ proptest! {
             let step = model.step(radius).unwrap();
             let (value, bounded) = (measure(&case, &step, 0.0), case.clone().with(Kind::Ball, &[], radius));
             prop_assert!(step.products == calls.replace(0) && step.products <= cap, "{cap} {step:?}");
-            prop_assert!(value <= cauchy_value(&case, radius) + 1e-13 * bounded.scale() && bounded.violation(&step.x) <= 1e-14 * radius);
-            prop_assert!(model.settings.probe || (!step.proven && step.lower_bound.is_none()));
+            prop_assert!(value <= cauchy_value(&case, radius) + 1e-13 * bounded.scale() && bounded.violation(&step.x) <= 1e-14 * radius, "{step:?}");
+ prop_assert!(model.settings.probe || (!step.proven && step.lower_bound.is_none()));
             let exact = bounded.solve(Method::Dense, Search::Auto).objective;
             prop_assert!(step.lower_bound.is_none_or(|bound| bound <= exact + 1e-13 * bounded.scale()));
         }

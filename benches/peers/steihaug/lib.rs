@@ -61,7 +61,13 @@ impl Hessian for Function {
 /// # Safety
 /// `start` points to `n` numbers.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn minimize(callback: Callback, start: *const f64, n: usize, inner_tolerance: f64, max_radius: f64) {
+pub unsafe extern "C" fn minimize(
+    callback: Callback,
+    start: *const f64,
+    n: usize,
+    inner_tolerance: f64,
+    max_radius: f64,
+) {
     let start = unsafe { std::slice::from_raw_parts(start, n) }.to_vec();
     let _ended = Steihaug::new()
         .with_epsilon(inner_tolerance)
