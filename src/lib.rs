@@ -1,4 +1,16 @@
 //! Minimises a nonconvex quadratic over balls, reverse balls and half-spaces to proven global optimality.
+//!
+//! | To | Use |
+//! |---|---|
+//! | solve a problem with any mix of constraints | [`Problem`] |
+//! | take a trust-region or cubic step in an optimiser | [`trust_region`], [`TrustRegion`] |
+//! | minimise a smooth function, past its saddle points | [`minimize`] |
+//! | find the smallest eigenpair, with a proved bound | [`eig`] |
+//! | locate a source from distances | [`locate`] |
+//! | read and write files, or make test problems | [`io`], [`generate`] |
+//!
+//! A matrix is a [`Matrix`], an sprs or faer matrix, a closure, or any other [`Operator`]. Bad input is an [`Error`],
+//! and running out of time is a [`Status`]. The library does not panic on input, and does not print.
 #![deny(unsafe_code)]
 #![warn(missing_docs)]
 
@@ -40,3 +52,8 @@ pub use step::argmin::ArgminStep;
 pub use step::model::{TrustRegion, trust_region};
 pub use step::newton::{Ending, Minimum, NewtonSettings, Objective, minimize};
 pub use step::{Step, StepSettings};
+
+/// Runs the manual's examples as tests.
+#[cfg(doctest)]
+#[doc = include_str!("../docs/library.md")]
+struct Manual;

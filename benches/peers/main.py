@@ -7,6 +7,7 @@ from pathlib import Path
 import many
 import one_ball
 import optimisers
+import papers
 import scale
 from harness import Bench
 
@@ -17,6 +18,11 @@ PARTS = {
     "scip": many.against_scip,
     "optimisers": optimisers.compare,
     "growth": scale.growth,
+    "clarabel": many.against_clarabel,
+    "hamdi": papers.hamdi,
+    "chen-gao": papers.chen_gao,
+    "almaadeed": papers.almaadeed,
+    "beck-pan": papers.beck_pan,
 }
 
 

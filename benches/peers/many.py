@@ -1,9 +1,11 @@
-"""Small problems with many balls, against SCIP."""
+"""Many balls: whole solves against SCIP, and the convex subproblem against Clarabel."""
 
 from functools import partial
 
+import clarabel
 import numpy as np
 import pyscipopt
+import scipy.sparse
 from harness import RIGHT, Bench, Instance, Vector, heading, load, read_vector, row
 
 
@@ -39,3 +41,43 @@ def against_scip(bench: Bench) -> None:
             for x, bound in answers
         ]
         row([n, balls, ours["solve_seconds"], gaps[0], seconds, gaps[1]])
+
+
+def clarabel_root(instance: Instance) -> tuple[float, float]:
+    """Clarabel's own seconds for the root relaxation, in the eigenbasis z with t for |z|^2, and its bound."""
+    values, basis = np.linalg.eigh(instance.matrix.toarray())
+    n, lowest = len(values), min(values[0], 0)
+    planes = np.array([np.r_[-2 * center @ basis, 1] for center, _ in instance.balls])
+    levels = [radius**2 - center @ center for center, radius in instance.balls]
+    cone = np.vstack([np.eye(n + 1)[[n, n]], 2 * np.eye(n + 1)[:n]])
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    solution = clarabel.DefaultSolver(
+        scipy.sparse.diags(np.r_[values - lowest, 0], format="csc"),
+        np.r_[instance.linear @ basis, lowest / 2],
+        scipy.sparse.csc_matrix(np.vstack([planes, -cone])),
+        np.r_[levels, 1, -1, np.zeros(n)],
+        [clarabel.NonnegativeConeT(len(levels)), clarabel.SecondOrderConeT(n + 2)],
+        settings,
+    ).solve()
+    return solution.solve_time, solution.obj_val_dual
+
+
+def against_clarabel(bench: Bench) -> None:
+    """Our time for a node takes in everything, local searches too. Clarabel gets the root, the smallest node."""
+    heading("n", "balls", "our nodes", "ours, ms a node", "Clarabel, ms for the root", "its bound", "our optimum")
+    for n, balls in (20, 100), (50, 100), (50, 500), (200, 200):
+        instance = load("", bench.generate("balls", n, 1, "--balls", balls))
+        ours = bench.ours("solve", instance.path, "--threads", 1, "--time-limit", 3, repeats=1)
+        seconds, bound = min(clarabel_root(instance) for _ in range(bench.repeats))
+        row(
+            [
+                n,
+                balls,
+                ours["nodes"],
+                1e3 * ours["solve_seconds"] / ours["nodes"],
+                1e3 * seconds,
+                bound,
+                ours["objective"],
+            ]
+        )
