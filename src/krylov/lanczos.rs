@@ -187,7 +187,7 @@ impl Lane {
 
     fn finish(&mut self, op: Projected, inner: f64) {
         let is_next = self.shelved_from.is_some_and(|first| first + self.shelf.len() == self.steps() + 1);
-        let copy = if is_next { self.shelf.push(&op.engine.memory) } else { None };
+        let copy = if is_next && op.engine.stores_vectors { self.shelf.push(&op.engine.memory) } else { None };
         let (alpha, beta) = self.pair.finish(op, inner, copy);
         op.engine.observe_norm(alpha.hypot(beta).hypot(self.coupling.last().copied().unwrap_or(0.0)));
         self.ended = beta <= (EXHAUSTED * op.engine.norm()).max(f64::MIN_POSITIVE);

@@ -3,6 +3,7 @@
 use std::cell::{Cell, RefCell};
 
 use super::matrix::{Matrix, Update, all_finite, check_dim, finish_piece};
+use super::pace::Pace;
 use super::vector::{self, fold_chunks};
 use super::{Entries, Operator};
 use crate::error::{Error, Result};
@@ -65,10 +66,13 @@ pub(crate) struct Engine<'a> {
     scale: f64,
     norm: Cell<f64>,
     products: Cell<usize>,
+    pace: RefCell<Pace>,
     seed: u64,
     draws: Cell<u64>,
     probes: Cell<u64>,
     risk: f64,
+    /// Whether Lanczos vectors are worth storing. If not, a second pass makes them again.
+    pub stores_vectors: bool,
     pub memory: Allowance,
     pub monitor: &'a Monitor,
 }
@@ -98,10 +102,12 @@ impl<'a> Engine<'a> {
             scale: 1.0,
             norm: Cell::new(norm),
             products: Cell::new(0),
+            pace: RefCell::new(Pace::new()),
             seed: vector::mix(seed, PROBE_STREAM),
             draws: Cell::new(0),
             probes: Cell::new(0),
             risk: TOTAL_RISK,
+            stores_vectors: !stored.is_some_and(Matrix::is_cheaper_than_memory),
             memory,
             monitor,
         }
@@ -154,6 +160,7 @@ impl<'a> Engine<'a> {
     fn count(&self, products: usize) {
         self.products.set(self.products() + products);
         self.monitor.products.add(products);
+        self.pace.borrow_mut().tick(products);
     }
 
     /// y ← Ax.

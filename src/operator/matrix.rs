@@ -139,6 +139,10 @@ impl Matrix {
         self.largest_entry
     }
 
+    pub(crate) fn is_cheaper_than_memory(&self) -> bool {
+        matches!(&self.storage, Storage::Sparse(sparse) if sparse.is_cheaper_than_memory())
+    }
+
     pub(crate) fn is_dense(&self) -> bool {
         matches!(self.storage, Storage::Dense(_))
     }

@@ -7,6 +7,7 @@ pub(crate) mod engine;
 mod gather;
 pub(crate) mod matrix;
 pub(crate) mod metric;
+mod pace;
 pub(crate) mod projected;
 pub(crate) mod span;
 mod sparse;

@@ -19,6 +19,10 @@ const ROW_WORK: usize = 4;
 const INTERLEAVING_WORK: usize = 2;
 /// Vectors up to this length stay in the first-level cache, interleaved or not.
 const CACHED: usize = 2048;
+/// From this length on, stored vectors outgrow the caches.
+const LONG: usize = 1 << 15;
+/// Entries in a row of a grid in two or three dimensions, with some to spare.
+const FEW_ENTRIES: usize = 9;
 
 /// Invariant: every column is below the dimension.
 #[derive(Clone)]
@@ -67,6 +71,12 @@ impl Sparse {
 
     pub fn dim(&self) -> usize {
         self.order.len()
+    }
+
+    /// Whether a product costs less than the first touch of a vector's memory. That takes a long vector, and a few
+    /// entries in each row that are read in runs.
+    pub fn is_cheaper_than_memory(&self) -> bool {
+        self.dim() >= LONG && !self.is_scattered && self.values.len() <= FEW_ENTRIES * self.dim()
     }
 
     pub fn values(&self) -> &[f64] {

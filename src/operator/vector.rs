@@ -26,6 +26,7 @@ const SAFE_SQUARE: f64 = 1e-280;
 pub(crate) fn worth_sharing(work: usize) -> bool {
     work >= SHARED_INSIDE
         && (work >= SHARED_OUTSIDE || rayon::current_thread_index().is_some())
+        && !super::pace::is_alone()
         && rayon::current_num_threads() > 1
 }
 

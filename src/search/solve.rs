@@ -78,6 +78,9 @@ fn solve(source: Source, data: &Data, maps: Maps, settings: &Settings, monitor: 
         Err(Conflict(conflict)) => (solution.status, solution.conflict) = (Status::Infeasible, conflict),
         Ok((mut reduced, root)) => {
             let display = |value: f64| placement.value(frame.goal.base + value);
+            // A constant objective has no scale for a gap to be small against.
+            let is_constant = frame.goal.gradient_scale == 0.0
+                && engine.stored().is_some_and(|(matrix, _)| matrix.largest_entry() == 0.0);
             let mut bound = f64::NEG_INFINITY;
             for is_retry in [false, true] {
                 let mut ledger = Ledger { display: Some(&display), ..Ledger::new(&reduced, &engine, &toolbox) };
@@ -94,7 +97,7 @@ fn solve(source: Source, data: &Data, maps: Maps, settings: &Settings, monitor: 
                 if let Some(best) = ledger.best {
                     let x = clamped(placement.to_problem(best.x)?, data);
                     let verdict = judge(&placement, &frame, &engine, data.constraints.len(), &x)?;
-                    let gap = (verdict.value - bound).max(0.0);
+                    let gap = if is_constant { 0.0 } else { (verdict.value - bound).max(0.0) };
                     solution.adopt(x, verdict.evaluation, placement.value(gap), gap / verdict.size, settings);
                 }
                 if solution.status != Status::Feasible || monitor.reason() != Stop::Stalled {

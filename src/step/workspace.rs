@@ -95,7 +95,9 @@ impl Workspace {
             }
         };
         let monitor = Monitor::new(None, settings.observer.clone());
-        let engine = Engine::new(source, vector::mix(settings.seed, self.generation), memory, &monitor);
+        let mut engine = Engine::new(source, vector::mix(settings.seed, self.generation), memory, &monitor);
+        // The same memory serves step after step.
+        engine.stores_vectors = true;
         engine.observe_norm(self.norm.max(LEAST_NORM));
         let outcome = work(self, Projected { engine: &engine, flat: &Flat::default() });
         self.norm = engine.norm();

@@ -185,7 +185,7 @@ impl Case {
         assert!(self.violation(x) <= 1e-9 * radius + 1e-14 * norm(center), "{self:?} {solution:?}");
         assert_near(*objective, self.value(x), 1e-13 * self.scale());
         assert!(solution.lower_bound.is_none_or(|bound| bound <= *objective));
-        if solution.status == Status::Optimal && self.scale() > 0.0 {
+        if solution.status == Status::Optimal {
             let size = objective.abs().max(
                 self.constraints
                     .iter()
