@@ -99,11 +99,11 @@ def standard(n: int) -> Iterator[Function]:
     yield Function("ARWHEAD", starting(1), Terms(power(2), 0 * head, head + last), flat(power(1), -4 * head, 3))
     yield Function("ENGVAL1", starting(2), Terms(power(2), 0 * head, head + tail), flat(power(1), -4 * head, 3))
     yield Function("LIARWHD", starting(4), Terms(power(2, 4), -first, every), flat(power(2), every, -1))
-    yield Function("TRIDIA", starting(1), flat(power(2, place[1:]), 2 * tail - head), flat(power(2), every[:1], -1))
     yield Function("COSINE", starting(1), Terms(lambda r: (np.cos(r), -np.sin(r), -np.cos(r)), -0.5 * tail, head))
     neighbours = scipy.sparse.diags_array([-1.0, 3.0, -2.0], offsets=[-1, 0, 1], shape=(n, n), format="csr")
     yield Function("BROYDN3D", starting(-1), Terms(power(2), neighbours, -2 * every, 1))
-    if n <= 1000:  # Its number of iterations grows with n.
+    if n <= 1000:  # The work on these two grows faster than n.
+        yield Function("TRIDIA", starting(1), flat(power(2, place[1:]), 2 * tail - head), flat(power(2), every[:1], -1))
         yield Function("GENROSE", place / (n + 1), Terms(power(2, 100), tail, -head), flat(power(2), tail, -1))
     weights = np.r_[-1, np.linspace(1, 2, n - 1)]
     yield Function("ridge", np.r_[0, np.ones(n - 1)], flat(power(2, weights / 2), every), flat(power(4, 0.25), every))

@@ -1,6 +1,7 @@
 """GALAHAD's GLTR and TRS, on min x'Ax/2 + g'x in |x| <= radius."""
 
 import ctypes
+import os
 import sysconfig
 from pathlib import Path
 from typing import Any
@@ -56,6 +57,8 @@ def gltr(matrix: Any, gradient: Vector, radius: float, stored_vectors: int) -> V
 
 
 def trs(matrix: Any, gradient: Vector, radius: float) -> Vector:
+    # Its factorisations fail without these. Set in its own process, they bind no other solver's threads.
+    os.environ.update(OMP_CANCELLATION="TRUE", OMP_PROC_BIND="TRUE")
     from galahad import trs as package
 
     lower, n = scipy.sparse.tril(matrix, format="coo"), gradient.size

@@ -13,8 +13,6 @@ from functions import Function, standard
 from harness import RELEASE, Bench, Vector, geometric_mean, heading, row
 
 GTOL, MAX_RADIUS, MAX_ITERATIONS = 1e-5, 1e3, 10_000
-# Steihaug's relative residual. argmin has no forcing sequence, and its default of 1e-9 takes far more products.
-INNER_TOLERANCE = 1e-2
 # Two runs reach the same point if they end this close, relatively. Singular minima are located no better.
 SAME_POINT = 1e-2
 
@@ -54,9 +52,7 @@ def steihaug(function: Function) -> Outcome:
     pointer, real = ctypes.POINTER(ctypes.c_double), ctypes.c_double
     wrapped = ctypes.CFUNCTYPE(ctypes.c_bool, ctypes.c_uint8, pointer, pointer, pointer)(callback)
     library = ctypes.CDLL(str(next(path for path in RELEASE.glob("libsteihaug.*") if path.suffix != ".d")))
-    library.minimize(
-        wrapped, np.ctypeslib.as_ctypes(function.start), ctypes.c_size_t(n), real(INNER_TOLERANCE), real(MAX_RADIUS)
-    )
+    library.minimize(wrapped, np.ctypeslib.as_ctypes(function.start), ctypes.c_size_t(n), real(MAX_RADIUS))
     return last, iterations, function.products
 
 

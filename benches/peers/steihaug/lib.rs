@@ -61,16 +61,10 @@ impl Hessian for Function {
 /// # Safety
 /// `start` points to `n` numbers.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn minimize(
-    callback: Callback,
-    start: *const f64,
-    n: usize,
-    inner_tolerance: f64,
-    max_radius: f64,
-) {
+pub unsafe extern "C" fn minimize(callback: Callback, start: *const f64, n: usize, max_radius: f64) {
     let start = unsafe { std::slice::from_raw_parts(start, n) }.to_vec();
-    let _ended = Steihaug::new()
-        .with_epsilon(inner_tolerance)
-        .and_then(|step| TrustRegion::new(step.with_max_iters(n as u64)).with_max_radius(max_radius))
+    // Its tolerance stays at the default: it also applies to the gradient's own norm, so a loose one ends all progress.
+    let _ended = TrustRegion::new(Steihaug::new().with_max_iters(n as u64))
+        .with_max_radius(max_radius)
         .and_then(|solver| Executor::new(Function(callback), solver).configure(|state| state.param(start)).run());
 }
