@@ -142,9 +142,14 @@ impl Lane {
         self.shelved_from.get_or_insert(self.steps() + 1);
     }
 
+    /// Frees what is made again on demand.
+    pub fn free_scratch(&mut self) {
+        (self.replay, self.pair.scratch) = Default::default();
+    }
+
     /// Gives the shelf's memory back.
     pub fn release(&mut self) {
-        (self.shelf, self.shelved_from, self.replay) = Default::default();
+        (self.shelf, self.shelved_from) = Default::default();
         self.shelf.clear(self.start.len());
     }
 

@@ -91,6 +91,7 @@ impl<'p, 'a> Oracle<'p, 'a> {
     /// Frees the memory that only the last question needed.
     pub fn rest(&mut self) {
         self.lanczos.lane = Lane::default();
+        self.lanczos.probe.lane.free_scratch();
     }
 
     fn budget(&self) -> usize {
