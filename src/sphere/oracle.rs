@@ -181,7 +181,9 @@ impl<'p, 'a> Oracle<'p, 'a> {
         };
         let mut iterate = self.fallback(question);
         if let Some(at) = standing {
+            self.lanczos.lane.free_scratch();
             self.lanczos.form(self.op, &at, Terms { budget: usize::MAX, ..terms }, &mut iterate.x)?;
+            self.lanczos.lane.free_scratch();
             (iterate.multiplier, iterate.converged) = (at.root.estimate.multiplier, at.solved && at.proved);
         }
         self.measure(question, iterate).map(Some)
