@@ -35,7 +35,7 @@ def reading(bench: Bench) -> None:
 def growth(bench: Bench) -> None:
     heading("n", "status", "products", "read, s", "solve, s", "peak, MiB", "stated, MiB")
     for n in 10**4, 10**5, 10**6, 10**7:
-        ours = bench.ours("solve", bench.generate("shell", n, 9 / n), repeats=1 if n > 10**6 else None)
+        ours = bench.ours("solve", bench.generate("trs", n, 9 / n), repeats=1 if n > 10**6 else None)
         stated = (matrix_bytes(n, ours["nonzeros"]) + 40 * 8 * n) // MIB + 1024
         times = [ours["read_seconds"], ours["solve_seconds"]]
         row([f"{n:,}", ours["status"], ours["products"], *times, ours["peak_bytes"] // MIB, stated])
