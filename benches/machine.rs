@@ -4,11 +4,11 @@ use std::hint::black_box;
 use std::time::Instant;
 
 use ballqp::generate::{Family, Recipe};
-use ballqp::{Matrix, Operator, Settings, TrustRegion};
+use ballqp::{Matrix, Operator, TrustRegion};
 use rayon::prelude::*;
 
 /// Each of the runs that are compared takes its turn this often, and the fastest counts.
-const ROUNDS: usize = 7;
+const ROUNDS: usize = 5;
 
 fn fastest<const K: usize>(mut runs: [&mut (dyn FnMut() + Send); K]) -> [f64; K] {
     let mut best = [f64::INFINITY; K];
@@ -39,16 +39,19 @@ fn grid(n: usize) -> Matrix {
     banded(n, &[1, n.isqrt()])
 }
 
-/// Makes `count` products in Lanczos steps, storing no vectors.
-fn steps(matrix: &Matrix, count: u64) -> impl FnMut() + Send {
-    let mut model = TrustRegion::new(matrix, vec![1.0; matrix.dim()]).unwrap();
-    (model.settings.max_products, model.settings.memory_mib) = (Some(count), 0);
-    move || {
+/// A run of Lanczos steps that stores no vectors, and the products that it makes.
+fn steps(matrix: &Matrix) -> (impl FnMut() + Send, usize) {
+    let mut model = TrustRegion::new(matrix, (0..matrix.dim()).map(|i| (i as f64).sin()).collect::<Vec<_>>()).unwrap();
+    (model.settings.max_products, model.settings.memory_mib, model.settings.probe) = (Some(40), 0, false);
+    let mut run = move || {
         model.set_hessian(matrix);
         let step = model.step(1e6).unwrap();
-        assert!(step.products + 4 >= count);
+        let products = step.products as usize;
         model.recycle(step);
-    }
+        products
+    };
+    let products = run();
+    (move || assert_eq!(run(), products), products)
 }
 
 fn product(mut matrix: &Matrix, count: usize) -> impl FnMut() + Send {
@@ -72,29 +75,29 @@ fn bandwidth() {
 
 fn threads() {
     let pools = [1, 2].map(|threads| rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap());
-    let random =
-        Recipe::new(Family::Shell, 1_000_000, 1e-5).build().unwrap().problem.with_matrix(Matrix::clone).unwrap();
+    let random = Recipe::new(Family::Trs, 1_000_000, 1e-5).build().unwrap().problem.with_matrix(Matrix::clone).unwrap();
     for (name, matrix) in [("random", random), ("grid", grid(1_000_000))] {
         let [mut one, mut two] = pools.each_ref().map(|pool| {
-            let matrix = &matrix;
-            move || {
-                let problem = || ballqp::Problem::new(matrix, vec![1.0; matrix.dim()]).ball([], 200.0);
-                assert!(pool.install(|| problem().solve(&Settings::default())).unwrap().stop.is_none());
-            }
+            let (mut run, _) = steps(&matrix);
+            move || pool.install(&mut run)
         });
         let [one, two] = fastest([&mut one, &mut two]);
-        println!("{name} solve at n = 1e6, one thread {one:.3} s, two {two:.3} s: {:.2} times as fast", one / two);
+        println!(
+            "{name} Lanczos steps at n = 1e6, one thread {one:.3} s, two {two:.3} s: {:.2} times as fast",
+            one / two
+        );
     }
 }
 
 fn size() {
     let (small, large) = (grid(1_000_000), grid(10_000_000));
+    let (mut on_small, mut on_large) = (steps(&small), steps(&large));
     let nanoseconds = |seconds: [f64; 2], counts: [usize; 2]| {
         [0, 1].map(|k| 1e9 * seconds[k] / (counts[k] * [&small, &large][k].nonzeros()) as f64)
     };
     for (name, [small, large]) in [
         ("product", nanoseconds(fastest([&mut product(&small, 20), &mut product(&large, 2)]), [20, 2])),
-        ("Lanczos step", nanoseconds(fastest([&mut steps(&small, 40), &mut steps(&large, 40)]), [40, 40])),
+        ("Lanczos step", nanoseconds(fastest([&mut on_small.0, &mut on_large.0]), [on_small.1, on_large.1])),
     ] {
         println!("grid {name} per nonzero, n = 1e6 {small:.3} ns, n = 1e7 {large:.3} ns: ratio {:.2}", large / small);
     }

@@ -8,7 +8,7 @@ use ballqp::{Matrix, Operator, Settings, Status, TrustRegion};
 use criterion::{BenchmarkId, Criterion, Throughput, criterion_group, criterion_main};
 
 const N: usize = 100_000;
-/// Products in one timed run of Lanczos steps.
+/// The most products in one timed run of Lanczos steps.
 const PRODUCTS: u64 = 100;
 
 fn instance(family: Family, density: f64) -> Instance {
@@ -26,15 +26,15 @@ fn kernels(criterion: &mut Criterion) {
     group.throughput(Throughput::Elements(matrix.nonzeros() as u64));
     group.bench_function("product", |bencher| rayon_iter(bencher, || (&matrix).apply(black_box(&x), &mut y).unwrap()));
 
-    group.throughput(Throughput::Elements(PRODUCTS * matrix.nonzeros() as u64));
-    for (name, probe) in [("100 Lanczos steps", false), ("50 steps of both recurrences", true)] {
+    for (name, probe) in [("Lanczos steps", false), ("Lanczos steps with the probe", true)] {
         let mut model = TrustRegion::new(&matrix, &x).unwrap();
         (model.settings.probe, model.settings.max_products) = (probe, Some(PRODUCTS));
+        group.throughput(Throughput::Elements(model.step(1e6).unwrap().products * matrix.nonzeros() as u64));
         group.bench_function(name, |bencher| {
             bencher.iter(|| {
                 model.set_hessian(&matrix);
                 let step = model.step(1e6).unwrap();
-                assert!(step.products + 2 >= PRODUCTS);
+
                 model.recycle(step);
             })
         });
