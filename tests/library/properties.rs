@@ -141,3 +141,20 @@ proptest! {
         case.compare(&solution, attained(&plain));
     }
 }
+
+/// A face of dimension 2, a zero optimum along a flat valley, a tiny point on a sphere, and a wall that is also a side
+/// of the spatial search's box.
+#[test]
+fn rare_degeneracies_are_proved_in_few_nodes() {
+    for (seed, n) in
+        [(17729539741040400283, 4), (5064837424264742345, 5), (18246230874197731229, 4), (5469858494571207034, 1)]
+    {
+        let case = mixed(n, &mut Random::new(seed));
+        for (method, search) in
+            [(Method::Dense, Search::Faces), (Method::Lanczos, Search::Faces), (Method::Dense, Search::Spatial)]
+        {
+            let solution = case.solve(method, search);
+            assert!(solution.status == Status::Optimal && solution.nodes < 2000, "{solution:?}");
+        }
+    }
+}
