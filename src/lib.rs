@@ -15,12 +15,17 @@
 #![warn(missing_docs)]
 
 mod error;
-mod memory;
-mod monitor;
+
 mod names;
 mod problem;
 mod settings;
 mod solution;
+
+mod context;
+
+mod linalg;
+
+mod sparse;
 
 mod operator;
 
@@ -30,7 +35,11 @@ mod sphere;
 
 mod search;
 
+mod eig;
+
 mod step;
+
+mod minimize;
 
 mod locate;
 
@@ -38,19 +47,19 @@ pub mod io;
 
 pub mod generate;
 
+pub use eig::{Eigenpair, eig};
 pub use error::{Error, Failure, Result};
 pub use locate::{Location, Model, Sensor, locate};
-pub use operator::matrix::Matrix;
+pub use minimize::{Ending, Minimum, NewtonSettings, Objective, minimize};
 pub use operator::metric::{Metric, MetricFactor};
 pub use operator::{FnOperator, IntoOperator, Operator, from_fn, try_from_fn};
 pub use problem::Problem;
 pub use settings::{Method, Observer, Progress, Search, Settings};
 pub use solution::{ConstraintId, DualReport, Evaluation, Kind, Proof, Solution, Status, Stop};
-pub use sphere::eig::{Eigenpair, eig};
+pub use sparse::matrix::Matrix;
 #[cfg(feature = "argmin")]
 pub use step::argmin::ArgminStep;
 pub use step::model::{TrustRegion, trust_region};
-pub use step::newton::{Ending, Minimum, NewtonSettings, Objective, minimize};
 pub use step::{Step, StepSettings};
 
 /// Runs the manual's examples as tests.

@@ -4,10 +4,10 @@ use std::cell::RefCell;
 use std::fmt;
 
 use crate::error::{Error, Result, check_finite, check_length, check_nonnegative, check_vector};
-use crate::operator::matrix::Matrix;
 use crate::operator::metric::Metric;
 use crate::operator::{Entries, IntoOperator, Operator};
 use crate::solution::{ConstraintId, Kind};
+use crate::sparse::matrix::Matrix;
 
 /// Minimise ½xᵀAx + aᵀx + constant over balls, reverse balls, spheres, half-spaces, hyperplanes and bounds.
 ///

@@ -2,12 +2,13 @@
 
 use super::random::{Draft, Random};
 use super::{Family, Recipe};
+use crate::eig::{Eigenpair, eig};
 use crate::error::Result;
-use crate::operator::matrix::Matrix;
-use crate::operator::{Operator, from_fn, vector};
+use crate::linalg::vector;
+use crate::operator::{Operator, from_fn};
 use crate::problem::Problem;
 use crate::settings::Settings;
-use crate::sphere::eig::{Eigenpair, eig};
+use crate::sparse::matrix::Matrix;
 
 /// The relative residual of the eigenpairs, which is how nearly a hard case is hard.
 const EIGEN_TOL: f64 = 1e-13;

@@ -14,13 +14,13 @@ mod random;
 
 use std::path::{Path, PathBuf};
 
+use crate::context::memory::{WORK_VECTORS, check_available};
 use crate::error::{Error, Result, check_nonnegative};
+use crate::linalg::vector;
 use crate::locate::Sensor;
-use crate::memory::{WORK_VECTORS, check_available};
 use crate::names::named_enum;
-use crate::operator::matrix::MAX_DIM;
-use crate::operator::vector;
 use crate::problem::Problem;
+use crate::sparse::matrix::MAX_DIM;
 use random::Random;
 
 named_enum! {

@@ -4,9 +4,9 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use rand_distr::{Exp1, StandardNormal};
 
-use crate::operator::csr::{Csr, Triplet};
-use crate::operator::matrix::Matrix;
-use crate::operator::vector;
+use crate::linalg::vector;
+use crate::sparse::csr::{Csr, Triplet};
+use crate::sparse::matrix::Matrix;
 
 pub(super) struct Random(Xoshiro256PlusPlus);
 

@@ -8,7 +8,7 @@ use super::market::{Head, tokens};
 use super::number;
 use super::text::{Text, quote, refuse};
 use crate::error::Result;
-use crate::operator::csr::Triplet;
+use crate::sparse::csr::Triplet;
 
 /// Blocks in hand at a time.
 const BLOCKS: usize = 6;

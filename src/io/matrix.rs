@@ -7,11 +7,11 @@ use super::entries::{self, Entries};
 use super::market::Head;
 use super::output::write_whole;
 use super::text::{Text, refuse};
+use crate::context::memory::check_available;
 use crate::error::Result;
-use crate::memory::check_available;
-use crate::operator::csr::Csr;
-use crate::operator::matrix::{Matrix, all_finite, lower_pairs, merge_triangles, settle_dense_symmetry};
-use crate::operator::symmetry::Asymmetry;
+use crate::sparse::csr::Csr;
+use crate::sparse::matrix::{Matrix, all_finite, lower_pairs, merge_triangles, settle_dense_symmetry};
+use crate::sparse::symmetry::Asymmetry;
 
 /// A file may have this many rows, and so many more for each entry. Then its size line alone cannot claim memory.
 const FREE_ROWS: u64 = 2_000_000;

@@ -10,10 +10,10 @@ use super::matrix::{self, Repair};
 use super::text::{Text, quote, refuse};
 use super::vector;
 use crate::error::{Error, Result};
-use crate::operator::matrix::Matrix;
 use crate::operator::metric::Metric;
 use crate::problem::Problem;
 use crate::solution::Kind;
+use crate::sparse::matrix::Matrix;
 
 const LONGEST_FILE: usize = 256 << 20;
 const KEYS: [&str; 11] = [

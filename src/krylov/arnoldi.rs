@@ -10,7 +10,7 @@
 use faer::{Mat, c64};
 
 use crate::error::{Error, Result};
-use crate::operator::vector;
+use crate::linalg::vector;
 
 /// A Ritz value, the real part of its unit vector in the basis V, and its residual.
 pub(crate) struct Ritz {

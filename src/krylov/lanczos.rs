@@ -7,13 +7,13 @@
 //! Vectors are held unscaled, as βⱼ₋₁qⱼ, so a step is one sweep over the matrix and one fused pass. A [`Lane`] holds
 //! three vectors, and shelves an unbroken run of the others while memory lasts. The rest are made again on demand.
 
-use super::shelf::Shelf;
-use super::tridiagonal::Tridiagonal;
+use super::basis::Shelf;
 use crate::error::Result;
-use crate::operator::engine::Stroke;
-use crate::operator::matrix::Update;
+use crate::linalg::tridiagonal::Tridiagonal;
+use crate::linalg::vector::{self, add_piece, dot_piece, fold_chunks};
 use crate::operator::projected::Projected;
-use crate::operator::vector::{self, add_piece, dot_piece, fold_chunks};
+use crate::operator::scaled::Stroke;
+use crate::sparse::matrix::Update;
 
 /// The space is exhausted at a β below this share of ‖A‖. Above it, even pure rounding error is a sound next vector.
 const EXHAUSTED: f64 = 1e-22;

@@ -1,8 +1,7 @@
-//! Krylov spaces, and the small problems that they leave.
+//! Krylov spaces: the Lanczos recurrence, the probe, Arnoldi and conjugate gradients.
 
 pub(crate) mod arnoldi;
-pub(crate) mod conjugate;
+mod basis;
+pub(crate) mod conjugate_gradients;
 pub(crate) mod lanczos;
 pub(crate) mod probe;
-mod shelf;
-pub(crate) mod tridiagonal;

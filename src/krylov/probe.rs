@@ -14,8 +14,8 @@ use std::cell::Cell;
 
 use super::lanczos::{self, Lane};
 use crate::error::Result;
+use crate::linalg::vector;
 use crate::operator::projected::Projected;
-use crate::operator::vector;
 
 /// A floor is lowered by this many ε‖A‖, the distance by which rounding moves a Ritz value.
 const FLOOR_ROUNDING: f64 = 2.0;

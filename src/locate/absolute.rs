@@ -13,9 +13,9 @@ use rayon::prelude::*;
 
 use super::Sensor;
 use crate::error::{Error, Result};
-use crate::operator::vector;
+use crate::linalg::vector;
 use crate::search::face::Face;
-use crate::search::frame::{Frame, Row, Wall};
+use crate::search::scaled::{Frame, Row, Wall};
 use crate::solution::Kind;
 use crate::sphere::question::Goal;
 

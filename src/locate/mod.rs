@@ -6,8 +6,8 @@ mod squared;
 use faer::Mat;
 
 use crate::error::{Error, Result, check_nonnegative, check_vector};
+use crate::linalg::vector;
 use crate::names::named_enum;
-use crate::operator::vector;
 use crate::sphere::dense::Eigenbasis;
 
 /// Sensors are collinear, or coplanar, when they stand off a line or plane by less than this share of their spread.

@@ -7,7 +7,7 @@
 //! The least of the quadratic part on a sphere is convex in r², so bisection on the radius finds the global minimum.
 
 use super::Sensor;
-use crate::operator::vector;
+use crate::linalg::vector;
 use crate::sphere::dense::Eigenbasis;
 use crate::sphere::question::Region;
 

@@ -5,12 +5,12 @@ use std::ops::Deref;
 use faer::{Mat, MatRef};
 use sprs::{CsMatBase, SpIndex};
 
-use super::csr::Csr;
-use super::matrix::{Matrix, check_dim, check_entries, lower_pairs};
-use super::symmetry::Comparison;
-use super::vector::{fold_chunks, largest};
 use super::{Entries, Foreign, Operator};
 use crate::error::{Error, Failure, Result, check_length};
+use crate::linalg::vector::{fold_chunks, largest};
+use crate::sparse::csr::Csr;
+use crate::sparse::matrix::{Matrix, check_dim, check_entries, lower_pairs};
+use crate::sparse::symmetry::Comparison;
 
 fn check_square(rows: usize, columns: usize) -> Result<()> {
     if rows != columns {

@@ -2,11 +2,12 @@
 
 use std::fmt;
 
-use super::cholesky::Ordered;
-use super::matrix::Matrix;
-use super::{Entries, Operator, vector};
+use super::{Entries, Operator};
+use crate::context::memory::check_available;
 use crate::error::{Error, Failure, Result, check_length, check_vector};
-use crate::memory::check_available;
+use crate::linalg::vector;
+use crate::sparse::cholesky::Ordered;
+use crate::sparse::matrix::Matrix;
 
 /// A pivot below this share of its diagonal entry is rounding error: B is then singular, for all that can be told.
 const LEAST_PIVOT: f64 = 64.0 * f64::EPSILON;

@@ -1,23 +1,14 @@
 //! Everything that applies a matrix to a vector.
 
 mod adapters;
-pub(crate) mod cholesky;
-pub(crate) mod csr;
-pub(crate) mod engine;
-mod gather;
-pub(crate) mod matrix;
 pub(crate) mod metric;
-mod pace;
 pub(crate) mod projected;
-pub(crate) mod span;
-mod sparse;
-pub(crate) mod symmetry;
-pub(crate) mod vector;
+pub(crate) mod scaled;
 
 pub use adapters::{FnOperator, IntoOperator, from_fn, try_from_fn};
 
 use crate::error::{Failure, Result};
-use matrix::Matrix;
+use crate::sparse::matrix::Matrix;
 
 /// A real symmetric linear map: a dimension, and y ← Ax.
 ///

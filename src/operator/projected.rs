@@ -1,8 +1,8 @@
 //! The operator on a face: PAP, where P projects onto the directions that the face leaves free.
 
-use super::engine::Engine;
-use super::vector;
+use super::scaled::Engine;
 use crate::error::Result;
+use crate::linalg::vector;
 
 /// The subspace in which some coordinates vanish, and which is orthogonal to some normals.
 #[derive(Clone, Default)]

@@ -1,9 +1,9 @@
 //! The geometry of a face. Two spheres meet in a hyperplane, so any active set leaves one sphere in a subspace.
 
-use super::frame::{Frame, Wall};
+use crate::linalg::qr::Span;
+use crate::linalg::vector;
 use crate::operator::projected::Flat;
-use crate::operator::span::Span;
-use crate::operator::vector;
+use crate::search::scaled::{Frame, Wall};
 use crate::sphere::question::Region;
 
 /// A face whose radius squared is below this share of its sphere's is a point: a tangency, up to rounding.

@@ -4,21 +4,15 @@
 //! local minimiser of its own face. Where those form a continuum that is partly cut off, the continuum reaches a
 //! smaller face, so any one of its points will do.
 
-mod active_set;
-mod admm;
-mod barrier;
+mod decompose;
+mod evaluate;
 pub(crate) mod face;
-pub(crate) mod frame;
-mod kkt;
-mod ledger;
+mod faces;
 mod local;
-mod pair;
-mod placement;
-mod presolve;
+mod multipliers;
+mod prepare;
 mod queue;
-mod relaxation;
+pub(crate) mod scaled;
 mod solve;
 mod spatial;
-mod split;
-mod tree;
-mod verdict;
+mod state;

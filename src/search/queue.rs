@@ -11,7 +11,7 @@ struct Entry<T> {
     item: T,
 }
 
-pub(super) struct Queue<T> {
+pub(crate) struct Queue<T> {
     heap: BinaryHeap<Entry<T>>,
     pushed: usize,
     bytes: usize,

@@ -1,20 +1,23 @@
 //! From a [`Problem`] to its [`Solution`]: place, presolve, search, judge.
 
-use super::face::Face;
-use super::frame::{Frame, Wall};
-use super::ledger::Ledger;
-use super::placement::{Maps, Placement, in_euclidean_norm};
-use super::presolve::{Conflict, conflict, presolve};
-use super::verdict::judge;
-use super::{active_set, pair, spatial, split, tree};
+use super::decompose::split;
+use super::faces::{pair, tree};
+use super::local::{active_set, feasible};
+use super::spatial;
+use crate::context::memory::Allowance;
+use crate::context::monitor::Monitor;
 use crate::error::{Error, Result, check_vector};
-use crate::memory::Allowance;
-use crate::monitor::Monitor;
-use crate::operator::engine::{Engine, Source};
+use crate::operator::scaled::{Engine, Source};
 use crate::problem::{Data, Problem};
+use crate::search::evaluate::judge;
+use crate::search::face::Face;
+use crate::search::prepare::presolve::{Conflict, conflict, presolve};
+use crate::search::prepare::scaling::{Maps, Placement, in_euclidean_norm};
+use crate::search::scaled::{Frame, Wall};
+use crate::search::state::Ledger;
 use crate::settings::{Method, Search, Settings};
 use crate::solution::{DualReport, Evaluation, Kind, Solution, Status, Stop};
-use crate::sphere::toolbox::{Toolbox, fits_dense};
+use crate::sphere::cache::{Toolbox, fits_dense};
 
 /// Up to this many constraints, the tree has at most a few hundred faces, and `auto` takes it.
 const FEW_WALLS: usize = 9;
@@ -86,7 +89,7 @@ fn solve(source: Source, data: &Data, maps: Maps, settings: &Settings, monitor: 
                 let mut ledger = Ledger { display: Some(&display), ..Ledger::new(&reduced, &engine, &toolbox) };
                 solution.search = run_search(&mut ledger, &root, settings, is_retry)?;
                 if ledger.best.is_none() && (ledger.bound < f64::INFINITY || ledger.near_miss) {
-                    active_set::rescue(&mut ledger, root.center.clone())?;
+                    feasible::find(&mut ledger, root.center.clone())?;
                 }
                 if ledger.bound < f64::INFINITY {
                     bound = bound.max(ledger.bound);

@@ -9,11 +9,11 @@
 use super::question::{Estimate, Iterate, Lowest, Question, Second};
 use super::secular::{self, Secular, leg};
 use crate::error::Result;
-use crate::krylov::conjugate::{Conjugate, Outcome, Preconditioner};
-use crate::krylov::tridiagonal::Tridiagonal;
-use crate::operator::engine::Engine;
+use crate::krylov::conjugate_gradients::{Conjugate, Outcome, Preconditioner};
+use crate::linalg::tridiagonal::Tridiagonal;
+use crate::linalg::vector;
 use crate::operator::projected::{Flat, Projected};
-use crate::operator::vector;
+use crate::operator::scaled::Engine;
 
 /// An iterate this many radii long shows that the shift is too small, however the solve would end.
 const FAR_TOO_LONG: f64 = 1e3;

@@ -5,10 +5,10 @@ use faer::{Mat, MatRef, Side};
 use super::question::{Iterate, Region};
 use super::secular::{Root, Secular};
 use crate::error::{Error, Result};
-use crate::krylov::tridiagonal::Tridiagonal;
-use crate::operator::engine::Engine;
+use crate::linalg::tridiagonal::Tridiagonal;
+use crate::linalg::vector;
 use crate::operator::projected::Flat;
-use crate::operator::vector;
+use crate::operator::scaled::Engine;
 
 /// Eigenvalues in rising order, and their unit vectors.
 pub(crate) struct Eigenbasis {

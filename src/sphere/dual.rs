@@ -9,8 +9,8 @@ use super::deflated::Deflated;
 use super::question::{Iterate, Lowest, Question};
 use super::secular::leg;
 use crate::error::Result;
+use crate::linalg::vector;
 use crate::operator::projected::Projected;
-use crate::operator::vector;
 use crate::solution::DualReport;
 
 /// The distance, in radii, within which the default α keeps the perturbed solution. The last step removes it.

@@ -10,13 +10,13 @@
 //! second. Towards the hard case the two merge and y₁ vanishes; the oracle then turns to a deflated solve.
 
 use super::question::{Estimate, Iterate, Question};
+use crate::context::memory::Lease;
 use crate::error::Result;
 use crate::krylov::arnoldi::Arnoldi;
-use crate::memory::Lease;
-use crate::operator::engine::Stroke;
-use crate::operator::matrix::Update;
+use crate::linalg::vector;
 use crate::operator::projected::Projected;
-use crate::operator::vector;
+use crate::operator::scaled::Stroke;
+use crate::sparse::matrix::Update;
 
 /// Arnoldi vectors: those that a solve's own work vectors cover, and the most that pay for their orthogonalisation.
 const LEAST_BASIS: usize = 12;

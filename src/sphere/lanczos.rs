@@ -9,8 +9,8 @@ use super::secular::{self, Root, Secular, distance_to_sphere};
 use crate::error::Result;
 use crate::krylov::lanczos::{self, Lane};
 use crate::krylov::probe::{CLOSEST_FLOOR, LEAST_RESIDUAL, Probe};
+use crate::linalg::vector;
 use crate::operator::projected::Projected;
-use crate::operator::vector;
 
 /// The probe's vectors are kept once its Ritz value is this close to −μ, as a share of ‖A‖: v₁ may then be needed.
 const NEARLY_HARD: f64 = 2e-3;

@@ -4,15 +4,13 @@
 //! minimiser has s ≥ 0. There is at most one other isolated local minimiser (Martínez, 1994), the *second*, with
 //! λ₁ − λ₂ < s ≤ 0. In the hard case both have s = 0, and are twins.
 
+pub(crate) mod cache;
 mod deflated;
 pub(crate) mod dense;
 mod dual;
-pub(crate) mod eig;
 mod factor;
 mod gep;
 pub(crate) mod lanczos;
-pub(crate) mod oracle;
 pub(crate) mod question;
 pub(crate) mod secular;
-mod shifted;
-pub(crate) mod toolbox;
+pub(crate) mod solver;

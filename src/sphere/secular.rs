@@ -3,8 +3,8 @@
 //! The unknown is the shift s = μ + λ₁, never μ, which would lose a small s to cancellation.
 
 use super::question::{Estimate, Region};
-use crate::krylov::tridiagonal::Tridiagonal;
-use crate::operator::vector;
+use crate::linalg::tridiagonal::Tridiagonal;
+use crate::linalg::vector;
 
 /// The least shift, in units of ε‖A‖. Taking a smaller one for this costs only rounding error in the value.
 const LEAST_SHIFT: f64 = 2.0;

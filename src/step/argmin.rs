@@ -3,12 +3,13 @@
 use argmin::core::{Error, IterState, KV, Problem, Solver, State, TerminationReason, TrustRegionRadius};
 use argmin_math::{ArgminDot, ArgminL2Norm};
 
-use super::StepSettings;
 use super::workspace::Workspace;
+use super::{StepSettings, forcing};
 use crate::error::{check_nonnegative, check_vector};
-use crate::operator::engine::Source;
-use crate::operator::matrix::check_dim;
-use crate::operator::{try_from_fn, vector};
+use crate::linalg::vector;
+use crate::operator::scaled::Source;
+use crate::operator::try_from_fn;
+use crate::sparse::matrix::check_dim;
 use crate::sphere::question::Region;
 
 /// argmin grows its radius only after a step whose length is this close to it, in absolute terms.
@@ -87,7 +88,7 @@ where
         check_vector("gradient", &gradient, n)?;
         check_nonnegative("radius", self.radius)?;
         let tight = StepSettings::default();
-        let forced = || StepSettings { tol: super::newton::forcing(size, 0.0).max(tight.tol), ..tight };
+        let forced = || StepSettings { tol: forcing(size, 0.0).max(tight.tol), ..tight };
         let mut settings = self.settings.clone().unwrap_or_else(forced);
         settings.validate()?;
         settings.probe &= size <= self.probe_below;

@@ -3,8 +3,7 @@
 #[cfg(feature = "argmin")]
 pub(crate) mod argmin;
 pub(crate) mod model;
-pub(crate) mod newton;
-mod workspace;
+pub(crate) mod workspace;
 
 use crate::error::{Error, Result, check_fraction};
 use crate::settings::{Observer, Settings};
@@ -73,4 +72,10 @@ pub struct Step {
     pub negative_curvature: Option<Vec<f64>>,
     /// The products that this step made.
     pub products: u64,
+}
+
+/// The `tol` of a step, which ends at half of it. It falls as √‖g‖, for superlinear convergence, but asks for no
+/// gradient far below `gtol`.
+pub(crate) fn forcing(gradient_length: f64, gtol: f64) -> f64 {
+    gradient_length.sqrt().max(gtol / gradient_length).clamp(f64::EPSILON, 0.5)
 }

@@ -5,10 +5,11 @@ use std::fmt;
 use super::workspace::Workspace;
 use super::{Step, StepSettings};
 use crate::error::{Result, check_nonnegative, check_positive, check_vector};
-use crate::operator::engine::Source;
-use crate::operator::matrix::check_dim;
+use crate::linalg::vector;
 use crate::operator::metric::{Map, Metric};
-use crate::operator::{Entries, IntoOperator, Operator, try_from_fn, vector};
+use crate::operator::scaled::Source;
+use crate::operator::{Entries, IntoOperator, Operator, try_from_fn};
+use crate::sparse::matrix::check_dim;
 use crate::sphere::question::Region;
 
 /// The global minimiser of ½xᵀAx + gᵀx in ‖x‖ ≤ radius, hard case included.

@@ -4,19 +4,19 @@
 //! (A + μI)Qy + g = yₖβₖqₖ₊₁, which holds without orthogonality, so only a hard-case point costs a product to measure.
 
 use super::{Step, StepSettings};
+use crate::context::memory::Allowance;
+use crate::context::monitor::Monitor;
 use crate::error::Result;
 use crate::krylov::probe::{LEAST_RESIDUAL, Probe};
-use crate::memory::Allowance;
-use crate::monitor::Monitor;
-use crate::operator::engine::{Engine, GAP_ROUNDING, RESIDUAL_ROUNDING, Source};
+use crate::linalg::vector;
 use crate::operator::projected::{Flat, Projected};
-use crate::operator::vector;
+use crate::operator::scaled::{Engine, GAP_ROUNDING, RESIDUAL_ROUNDING, Source};
 use crate::settings::Method;
+use crate::sphere::cache::{FIRST_LOOK, Toolbox};
 use crate::sphere::lanczos::{Formed, Lanczos, Standing, Terms};
-use crate::sphere::oracle::Oracle;
 use crate::sphere::question::{Goal, Question, Region, error_bound};
 use crate::sphere::secular::Secular;
-use crate::sphere::toolbox::{FIRST_LOOK, Toolbox};
+use crate::sphere::solver::Oracle;
 
 /// The relative gap of a proven step.
 const PROVEN_GAP: f64 = 1e-6;
@@ -30,7 +30,7 @@ const LEAST_NORM: f64 = 1e-140;
 const LEAST_CAP_WITH_PROBE: usize = 4;
 
 #[derive(Default)]
-pub(super) struct Workspace {
+pub(crate) struct Workspace {
     lanczos: Lanczos,
     /// Whether the gradient lane is that of the present A and g.
     is_started: bool,

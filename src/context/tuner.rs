@@ -1,0 +1,92 @@
+//! Whether sharing a pass among threads pays on this machine, just now.
+//!
+//! On a busy host a hand-off can wait milliseconds for a core, and two threads are then slower than one. The results
+//! are the same either way. So the products are timed in windows, the faster way is kept, and the other is tried again
+//! now and then.
+
+use std::cell::Cell;
+use std::time::Instant;
+
+/// Products in a window.
+const WINDOW: usize = 8;
+/// The weight of the newest window in a running mean.
+const NEWEST: f64 = 0.25;
+/// Windows between two trials, if both ways are equally fast. The wait grows with the ratio of their costs.
+const WAIT: f64 = 6.0;
+/// A trial ends early once it has taken this many times as long as the other way would.
+const HOPELESS: f64 = 1.5;
+
+thread_local! {
+    static IS_ALONE: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Whether this thread is to keep its passes to itself.
+pub(crate) fn is_alone() -> bool {
+    IS_ALONE.get()
+}
+
+pub(crate) struct Pace {
+    /// The start of the window, and the products begun since.
+    window: Option<(Instant, usize)>,
+    /// Seconds for a product: shared, and alone.
+    costs: [f64; 2],
+    is_alone: bool,
+    is_trial: bool,
+    /// Windows until the next trial.
+    wait: f64,
+}
+
+impl Pace {
+    pub fn new() -> Self {
+        Self { window: None, costs: [f64::INFINITY; 2], is_alone: false, is_trial: false, wait: 2.0 }
+    }
+
+    /// Notes that some products begin.
+    pub fn tick(&mut self, products: usize) {
+        let now = Instant::now();
+        let is_over = self.window.is_none_or(|(start, made)| self.judge((now - start).as_secs_f64(), made));
+        self.window = self.window.filter(|_| !is_over).or(Some((now, 0))).map(|(start, made)| (start, made + products));
+        IS_ALONE.set(self.is_alone);
+    }
+
+    /// Closes the window if it is time to, and then chooses the way of the next.
+    fn judge(&mut self, seconds: f64, made: usize) -> bool {
+        let (cost, way) = (seconds / made as f64, usize::from(self.is_alone));
+        if made < WINDOW && !(self.is_trial && made >= 2 && cost > HOPELESS * self.costs[1 - way]) {
+            return false;
+        }
+        let weight = if self.is_trial { 2.0 * NEWEST } else { NEWEST };
+        let mean = &mut self.costs[way];
+        *mean = if mean.is_finite() { *mean + weight * (cost - *mean) } else { cost };
+        let ratio = self.costs[1] / self.costs[0];
+        self.wait = if self.is_trial { WAIT * ratio.max(1.0 / ratio).min(WAIT).powi(2) } else { self.wait - 1.0 };
+        self.is_trial = self.wait <= 0.0;
+        self.is_alone = (ratio < 1.0) != self.is_trial;
+        true
+    }
+}
+
+impl Drop for Pace {
+    fn drop(&mut self) {
+        IS_ALONE.set(false);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_faster_way_is_found_and_followed_when_it_changes() {
+        let mut pace = Pace::new();
+        for costs in [[1.0, 2.0], [3.0, 2.0], [1.0, 2.0]] {
+            let mut total = 0.0;
+            for _ in 0..1000 {
+                let cost = costs[usize::from(pace.is_alone)];
+                assert!(pace.judge(cost * WINDOW as f64, WINDOW));
+                total += cost;
+            }
+            assert!(total < 1.1 * 1000.0 * f64::min(costs[0], costs[1]), "{costs:?}: {total}");
+        }
+    }
+}

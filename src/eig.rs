@@ -1,0 +1,95 @@
+//! The smallest eigenpair, with a proved floor under it.
+
+use crate::context::memory::Allowance;
+use crate::context::monitor::Monitor;
+use crate::error::{Error, Result};
+use crate::linalg::vector;
+use crate::operator::Operator;
+use crate::operator::projected::{Flat, Projected};
+use crate::operator::scaled::{Engine, RESIDUAL_ROUNDING, Source};
+use crate::settings::{Method, Settings};
+use crate::solution::{Proof, Status, Stop};
+use crate::sphere::cache::Toolbox;
+use crate::sphere::solver::Oracle;
+
+/// The outcome of [`eig`].
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Eigenpair {
+    /// `Optimal` if the residual is within `tol` and the lower bound within `gap`, both relative to the eigenvalue's
+    /// size and floored at rounding level. Otherwise `Feasible`: the eigenvalue is then only an upper bound.
+    pub status: Status,
+    /// Why the status is not `Optimal`.
+    pub stop: Option<Stop>,
+    /// The Rayleigh quotient of `vector`.
+    pub eigenvalue: f64,
+    /// The eigenvector, of length 1.
+    pub vector: Vec<f64>,
+    /// ‖Av − λv‖.
+    pub residual: f64,
+    /// No eigenvalue lies below this.
+    pub lower_bound: Option<f64>,
+    /// What the lower bound rests on.
+    pub proof: Option<Proof>,
+    /// The method that ran.
+    pub method: Method,
+    /// Every vector that A was applied to, in any pass.
+    pub products: u64,
+    /// Seconds in all.
+    pub solve_seconds: f64,
+}
+
+/// The smallest eigenpair of a symmetric operator, by [`Method::Lanczos`], `Dense`, `Factor` or `Auto`.
+///
+/// ```
+/// let path = ballqp::Matrix::from_dense(2, vec![2.0, -1.0, -1.0, 2.0])?;
+/// let lowest = ballqp::eig(&path, &Default::default())?;
+/// assert!((lowest.eigenvalue - 1.0).abs() < 1e-14 && lowest.lower_bound <= Some(lowest.eigenvalue));
+/// # Ok::<(), ballqp::Error>(())
+/// ```
+///
+/// # Errors
+/// If the operator is not finite and symmetric or fails, or the settings cannot be used.
+pub fn eig(mut operator: impl Operator, settings: &Settings) -> Result<Eigenpair> {
+    settings.validate()?;
+    if matches!(settings.method, Method::Gep | Method::Dual) {
+        return Err(Error::invalid(
+            "method",
+            format!("{} solves spheres; use auto, lanczos, dense or factor", settings.method),
+        ));
+    }
+    let monitor = Monitor::new(settings.time_limit, settings.observer.clone());
+    Source::with(&mut operator, |source| {
+        let mut engine = Engine::new(source, settings.seed, Allowance::mebibytes(settings.memory_mib), &monitor);
+        engine.size_up()?;
+        let unit = vector::power_of_two(engine.norm());
+        engine.rescale(1.0 / unit);
+        let (toolbox, flat) = (Toolbox::new(&engine, settings.method, None)?, Flat::default());
+        let op = Projected { engine: &engine, flat: &flat };
+        let mut oracle = Oracle::new(op, &toolbox, f64::NEG_INFINITY);
+        let mut vector = Vec::new();
+        match oracle.lowest(|value| (0.5 * settings.tol * value.abs(), 0.5 * settings.gap * value.abs()))? {
+            Some((lowest, _)) => vector = lowest.vector,
+            None => op.draw(&mut vector),
+        }
+        vector::normalize(&mut vector);
+        let image = engine.product(&vector)?;
+        let value = vector::dot(&vector, &image);
+        let (residual, floor) = (vector::norm(&vector::sum(&image, -value, &vector)), oracle.floor().min(value));
+        let rounding = RESIDUAL_ROUNDING * engine.rounding();
+        let optimal = residual <= (settings.tol * value.abs()).max(rounding)
+            && value - floor <= (settings.gap * value.abs()).max(rounding);
+        Ok(Eigenpair {
+            status: if optimal { Status::Optimal } else { Status::Feasible },
+            stop: (!optimal).then(|| monitor.reason()),
+            eigenvalue: unit * value,
+            vector,
+            residual: unit * residual,
+            lower_bound: floor.is_finite().then_some(unit * floor),
+            proof: floor.is_finite().then(|| monitor.proof()),
+            method: toolbox.method(),
+            products: monitor.products.get(),
+            solve_seconds: monitor.seconds(),
+        })
+    })
+}

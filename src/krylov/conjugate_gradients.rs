@@ -1,0 +1,86 @@
+//! Conjugate gradients for (PAP + μI)x = −g, warm-started from one shift to the next.
+
+use crate::error::Result;
+use crate::linalg::vector::{self, add, blend, dot};
+use crate::operator::projected::Projected;
+
+/// Applies an approximate inverse, in place.
+pub(crate) type Preconditioner<'p> = &'p dyn Fn(&mut [f64]);
+
+/// How a solve ended.
+#[derive(Clone, Copy, PartialEq, Debug)]
+pub(crate) enum Outcome {
+    Done,
+    /// The shifted operator is not positive definite.
+    Indefinite,
+    /// Out of time or steps.
+    Stopped,
+}
+
+pub(crate) struct Conjugate {
+    pub x: Vec<f64>,
+    /// −g − (PAP + μI)x, for the `multiplier` μ of the last solve.
+    residual: Vec<f64>,
+    multiplier: f64,
+    steps: usize,
+}
+
+impl Conjugate {
+    /// Starts at x = 0.
+    pub fn new(gradient: &[f64]) -> Self {
+        Self { x: vec![0.0; gradient.len()], residual: vector::scaled(-1.0, gradient), multiplier: 0.0, steps: 0 }
+    }
+
+    /// Goes back to x = 0, and keeps the count of steps.
+    pub fn restart(&mut self, gradient: &[f64]) {
+        *self = Self { steps: self.steps, ..Self::new(gradient) };
+    }
+
+    pub fn residual_norm(&self) -> f64 {
+        vector::norm(&self.residual)
+    }
+
+    /// Iterates until `done(‖residual‖, ‖x‖)`. The step limit covers all solves together, five times over.
+    pub fn solve(
+        &mut self,
+        op: Projected,
+        multiplier: f64,
+        preconditioner: Option<Preconditioner>,
+        mut done: impl FnMut(f64, f64) -> bool,
+    ) -> Result<Outcome> {
+        add(&mut self.residual, self.multiplier - multiplier, &self.x);
+        self.multiplier = multiplier;
+        let [mut direction, mut image] = [(); 2].map(|()| vec![0.0; self.x.len()]);
+        let mut last_energy = f64::INFINITY;
+        loop {
+            op.flat.project(&mut self.residual);
+            let residual = self.residual_norm();
+            if residual == 0.0 || done(residual, vector::norm(&self.x)) {
+                return Ok(Outcome::Done);
+            }
+            if op.engine.monitor.halted() || self.steps >= 5 * op.step_limit() {
+                return Ok(Outcome::Stopped);
+            }
+            self.steps += 1;
+            let (steepest, energy) = match preconditioner {
+                Some(invert) => {
+                    image.copy_from_slice(&self.residual);
+                    invert(&mut image);
+                    op.flat.project(&mut image);
+                    (&image, dot(&image, &self.residual))
+                }
+                None => (&self.residual, residual * residual),
+            };
+            blend(&mut direction, energy / last_energy, 1.0, steepest);
+            op.engine.apply(&direction, &mut image)?;
+            add(&mut image, multiplier, &direction);
+            let curvature = dot(&direction, &image);
+            if curvature <= 0.0 || !(energy / curvature).is_finite() {
+                return Ok(Outcome::Indefinite);
+            }
+            add(&mut self.x, energy / curvature, &direction);
+            add(&mut self.residual, -energy / curvature, &image);
+            last_energy = energy;
+        }
+    }
+}

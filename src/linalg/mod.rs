@@ -1,0 +1,5 @@
+//! Vector kernels, and tridiagonal and small dense algebra.
+
+pub(crate) mod qr;
+pub(crate) mod tridiagonal;
+pub(crate) mod vector;

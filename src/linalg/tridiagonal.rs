@@ -1,0 +1,212 @@
+//! Symmetric tridiagonal algebra. Everything rests on the pivots of T − σI = LDLᵀ,
+//!
+//! ```text
+//! d₁ = α₁ − σ,    dⱼ₊₁ = αⱼ₊₁ − σ − βⱼ²/dⱼ,
+//! ```
+//!
+//! and costs O(k). As many pivots are negative as eigenvalues lie below σ.
+
+use std::array::from_fn;
+
+use crate::linalg::vector;
+
+/// Shifts tried in one pass. Their divisions overlap, so eight cost little more than one.
+const SECTIONS: usize = 8;
+
+/// Tₖ, with `coupling[j]` between rows j and j + 1. The last coupling, βₖ, leads out of the matrix.
+#[derive(Clone, Copy)]
+pub(crate) struct Tridiagonal<'t> {
+    pub diagonal: &'t [f64],
+    pub coupling: &'t [f64],
+}
+
+impl Tridiagonal<'_> {
+    pub fn len(&self) -> usize {
+        self.diagonal.len()
+    }
+
+    pub fn prefix(self, len: usize) -> Self {
+        Self { diagonal: &self.diagonal[..len], coupling: &self.coupling[..len] }
+    }
+
+    /// βₖ|yₖ|: the part of AQy that lies outside the Krylov space.
+    pub fn leak(&self, y: &[f64]) -> f64 {
+        y.last().map_or(0.0, |last| (self.coupling[y.len() - 1] * last).abs())
+    }
+
+    /// Each αⱼ with the βⱼ₋₁ before it.
+    fn rows(&self) -> impl Iterator<Item = (f64, f64)> {
+        self.diagonal.iter().copied().zip(std::iter::once(0.0).chain(self.coupling.iter().copied()))
+    }
+
+    /// Gershgorin's bound on ‖T‖.
+    pub fn norm_bound(&self) -> f64 {
+        self.rows().zip(self.coupling).map(|((alpha, before), after)| alpha.abs() + before + after).fold(0.0, f64::max)
+    }
+
+    /// For each shift, the number of eigenvalues at or below it.
+    #[inline(always)]
+    fn counts<const S: usize>(&self, shifts: [f64; S]) -> [f64; S] {
+        let (mut pivots, mut counts) = ([1.0; S], [0.0; S]);
+        for (alpha, beta) in self.rows() {
+            let next: [f64; S] = from_fn(|s| alpha - shifts[s] - beta * (beta / pivots[s]));
+            pivots = next.map(|pivot| if pivot == 0.0 { -f64::MIN_POSITIVE } else { pivot });
+            counts = from_fn(|s| counts[s] + if pivots[s] < 0.0 { 1.0 } else { 0.0 });
+        }
+        counts
+    }
+
+    /// Eigenvalue number `index` from the lowest, rounded down by at most about ε‖T‖. Infinite if there is none.
+    pub fn eigenvalue(&self, index: usize) -> f64 {
+        if index >= self.len() {
+            return f64::INFINITY;
+        }
+        let bound = self.norm_bound();
+        let (mut low, mut high) = (-1.001 * bound, 1.001 * bound);
+        pulp::Arch::new().dispatch(
+            #[inline(always)]
+            || {
+                for _ in 0..f64::MANTISSA_DIGITS.div_ceil(3) {
+                    let shifts: [f64; SECTIONS] =
+                        from_fn(|s| low + (high - low) * (s + 1) as f64 / (SECTIONS + 1) as f64);
+                    let below = self.counts(shifts).iter().take_while(|&&count| count <= index as f64).count();
+                    (low, high) =
+                        (below.checked_sub(1).map_or(low, |s| shifts[s]), *shifts.get(below).unwrap_or(&high));
+                }
+            },
+        );
+        low
+    }
+
+    /// Stores the reciprocal pivots of T − origin + shift, and tells whether it is positive definite.
+    ///
+    /// The shift is added last, so that one far below |origin| is not lost where αⱼ = origin.
+    pub fn factor(&self, origin: f64, shift: f64, reciprocals: &mut Vec<f64>) -> bool {
+        reciprocals.clear();
+        let mut last = 0.0;
+        for (alpha, beta) in self.rows() {
+            let pivot = (alpha - origin) + shift - beta * (beta * last);
+            if pivot < f64::MIN_POSITIVE || pivot.is_nan() {
+                return false;
+            }
+            last = 1.0 / pivot;
+            reciprocals.push(last);
+        }
+        true
+    }
+
+    /// y ← L⁻¹y, returning the yᵀ(LDLᵀ)⁻¹y of the y that came in.
+    pub fn forward(&self, reciprocals: &[f64], y: &mut [f64]) -> f64 {
+        let (mut carry, mut energy) = (0.0, 0.0);
+        for ((y, beta), reciprocal) in y.iter_mut().zip(self.coupling).zip(reciprocals) {
+            *y -= carry;
+            carry = beta * reciprocal * *y;
+            energy += *y * reciprocal * *y;
+        }
+        energy
+    }
+
+    /// y ← (LDLᵀ)⁻¹y.
+    pub fn solve(&self, reciprocals: &[f64], y: &mut [f64]) {
+        self.forward(reciprocals, y);
+        let mut next = 0.0;
+        for ((y, beta), reciprocal) in y.iter_mut().zip(self.coupling).zip(reciprocals).rev() {
+            *y = (*y - beta * next) * reciprocal;
+            next = *y;
+        }
+    }
+
+    /// The unit eigenvector of the lowest eigenvalue `lowest`, cut off where its residual is least. Returns that residual.
+    ///
+    /// Inverse iteration from e₁ picks, out of a converged Ritz value and its ghosts, the combination that stands for
+    /// the true eigenvector, and the cut leaves out the rows in which the ghosts grew.
+    pub fn lowest_vector(&self, lowest: f64, y: &mut Vec<f64>, reciprocals: &mut Vec<f64>) -> f64 {
+        let mut shift = (f64::EPSILON * self.norm_bound()).max(f64::MIN_POSITIVE.sqrt());
+        while !self.factor(lowest, shift, reciprocals) && shift.is_finite() {
+            shift *= 4.0;
+        }
+        y.clear();
+        y.resize(self.len(), 0.0);
+        y[0] = 1.0;
+        for _ in 0..3 {
+            self.solve(reciprocals, y);
+            vector::normalize(y);
+        }
+        let (mut best, mut mass, mut misfit) = ((f64::INFINITY, 0), 0.0, 0.0);
+        for (j, (alpha, before)) in self.rows().enumerate() {
+            let row = (alpha - lowest) * y[j] + before * y[j.saturating_sub(1)];
+            mass += y[j] * y[j];
+            let square = (misfit + row * row + (self.coupling[j] * y[j]).powi(2)) / mass;
+            if square < best.0 {
+                best = (square, j);
+            }
+            misfit += (row + self.coupling[j] * y.get(j + 1).unwrap_or(&0.0)).powi(2);
+        }
+        y.truncate(best.1 + 1);
+        vector::normalize(y);
+        best.0.sqrt()
+    }
+
+    /// Whether T − ℓI is positive definite and p₀(ℓ)² + … + pₖ(ℓ)² exceeds `threshold`.
+    ///
+    /// The pⱼ are the Lanczos polynomials, |pⱼ(ℓ)| = d₁⋯dⱼ / β₁⋯βⱼ.
+    pub fn christoffel_exceeds(&self, level: f64, threshold: f64) -> bool {
+        let (mut pivot, mut value, mut sum) = (1.0, 1.0, 1.0);
+        for ((alpha, before), after) in self.rows().zip(self.coupling) {
+            pivot = alpha - level - before * (before / pivot);
+            if pivot <= 0.0 || pivot.is_nan() {
+                return false;
+            }
+            if sum <= threshold {
+                value *= pivot / after;
+                sum += value * value;
+            }
+        }
+        sum > threshold
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::f64::consts::PI;
+
+    use super::*;
+
+    const K: usize = 50;
+    const LAPLACIAN: Tridiagonal = Tridiagonal { diagonal: &[2.0; K], coupling: &[1.0; K] };
+
+    #[test]
+    fn eigenvalues_of_the_laplacian_are_cosines() {
+        for index in [0, 1, K - 1] {
+            let exact = 2.0 - 2.0 * (PI * (index + 1) as f64 / (K + 1) as f64).cos();
+            assert!((LAPLACIAN.eigenvalue(index) - exact).abs() < 1e-14);
+        }
+        assert_eq!(LAPLACIAN.eigenvalue(K), f64::INFINITY);
+    }
+
+    #[test]
+    fn a_shifted_solve_inverts_and_an_indefinite_shift_is_refused() {
+        let (mut pivots, mut y) = (Vec::new(), vec![1.0; K]);
+        assert!(LAPLACIAN.factor(0.25, 0.75, &mut pivots));
+        LAPLACIAN.solve(&pivots, &mut y);
+        assert!((1..K - 1).all(|j| (y[j - 1] + 2.5 * y[j] + y[j + 1] - 1.0).abs() < 1e-14));
+        assert!(!LAPLACIAN.factor(0.01, 0.0, &mut pivots));
+    }
+
+    #[test]
+    fn the_lowest_vector_is_a_sine() {
+        let mut coupling = [1.0; K];
+        coupling[K - 1] = 0.0;
+        let (closed, mut y) = (Tridiagonal { coupling: &coupling, ..LAPLACIAN }, Vec::new());
+        assert!(closed.lowest_vector(closed.eigenvalue(0), &mut y, &mut Vec::new()) < 1e-14);
+        let sine = |j: usize| (2.0 / (K + 1) as f64).sqrt() * (PI * (j + 1) as f64 / (K + 1) as f64).sin();
+        assert!((0..K).all(|j| (y[j].abs() - sine(j)).abs() < 1e-12));
+    }
+
+    #[test]
+    fn the_christoffel_sum_grows_only_left_of_the_spectrum() {
+        assert!(LAPLACIAN.christoffel_exceeds(-0.5, 1e20));
+        assert!(!LAPLACIAN.christoffel_exceeds(0.0, 1e20));
+        assert!(!LAPLACIAN.christoffel_exceeds(1.0, 1.0));
+    }
+}

@@ -1,0 +1,26 @@
+//! Projection onto the polyhedron of a problem's half-spaces and hyperplanes.
+
+use crate::linalg::qr::nonnegative_fit;
+use crate::linalg::vector;
+use crate::search::scaled::{Frame, Row};
+
+/// The nearest point of the polyhedron of a frame's flat rows, and a lower bound on its distance.
+///
+/// This is Lawson and Hanson's least-distance program. Its weights combine the rows into one that proves the bound.
+pub(crate) fn project(frame: &Frame, x: &[f64]) -> (Vec<f64>, f64) {
+    let (rows, n) = (frame.rows.iter().filter(|row| !row.kind.is_round()).collect::<Vec<_>>(), x.len());
+    let column = |row: &&Row| {
+        let mut column = [&row.vector[..], &[row.distance(x)]].concat();
+        vector::normalize(&mut column);
+        column
+    };
+    let (columns, mut target): (Vec<_>, _) = (rows.iter().map(column).collect(), vec![0.0; n + 1]);
+    target[n] = 1.0;
+    let weights = nonnegative_fit(&columns, |j| rows[j].kind.is_equality(), &target);
+    let (combined, total) =
+        (vector::combine(n + 1, &weights, &columns), weights.iter().map(|weight| weight.abs()).sum::<f64>());
+    let (normal, excess) = (&combined[..n], combined[n]);
+    let step = if excess > 0.0 { excess / vector::dot(normal, normal).max(f64::EPSILON) } else { 0.0 };
+    let proved = excess - total * frame.slack;
+    (vector::sum(x, -step, normal), if proved > 0.0 { proved / vector::norm(normal) } else { 0.0 })
+}

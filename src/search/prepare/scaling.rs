@@ -1,0 +1,263 @@
+//! The change of variables between a [`Problem`] and its [`Frame`]:
+//!
+//! ```text
+//! y = R(x − origin)/length,        f(x) = f(origin) + curvature·length²·(½yᵀÂy + gᵀy).
+//! ```
+//!
+//! `length` and `curvature` are powers of two, so a change of units changes no digit of the answer.
+
+use std::cell::RefCell;
+use std::sync::Arc;
+
+use crate::error::{Error, Result};
+use crate::linalg::vector;
+use crate::operator::metric::{Map, Metric};
+use crate::operator::scaled::{Engine, Source};
+use crate::operator::{Entries, Operator, try_from_fn};
+use crate::problem::{Data, Problem};
+use crate::search::scaled::{FEASIBILITY, Frame, Row};
+use crate::settings::Settings;
+use crate::solution::{ConstraintId, Kind};
+use crate::sparse::matrix::{all_finite, check_dim};
+use crate::sphere::question::Goal;
+
+/// The ball that we put around a box is this much too large, so that it never binds.
+const BOX_MARGIN: f64 = 1.0625;
+/// Rounding in a centre, as a share of its length.
+const CENTER_ROUNDING: f64 = 4.0 * f64::EPSILON;
+
+pub(crate) struct Placement<'m> {
+    map: &'m dyn Fn(Map, &mut [f64]) -> Result<()>,
+    origin: Vec<f64>,
+    pub length: f64,
+    pub curvature: f64,
+    /// R⁻ᵀa, and the constant, in the frame's units.
+    linear: Vec<f64>,
+    constant: f64,
+    /// ‖R·origin‖ in those units.
+    pub remoteness: f64,
+    /// For each row, the length of its normal before that was scaled to 1.
+    pub normal_lengths: Vec<f64>,
+    /// R, where it is diagonal.
+    pub roots: Option<&'m [f64]>,
+}
+
+/// A metric's maps, which `Placement` borrows.
+pub(crate) struct Maps<'m> {
+    map: &'m dyn Fn(Map, &mut [f64]) -> Result<()>,
+    roots: Option<&'m [f64]>,
+    couples: bool,
+}
+
+/// Checks the data, and runs `work` on R⁻ᵀAR⁻¹ and the maps of R.
+pub(crate) fn in_euclidean_norm<T: Send>(
+    problem: &Problem,
+    work: impl FnOnce(Source, &Data, Maps) -> Result<T> + Send,
+) -> Result<T> {
+    let reentered = |_| Error::invalid("problem", "is already being solved");
+    let (mut operator, data) = (problem.operator.try_borrow_mut().map_err(reentered)?, &problem.data);
+    let dim = operator.dim();
+    check_dim(dim)?;
+    data.validate(dim)?;
+    let Some(metric) = &problem.metric else {
+        return Source::with(&mut *operator, |source| {
+            work(source, data, Maps { map: &|_, _| Ok(()), roots: None, couples: false })
+        });
+    };
+    metric.borrow().check_dim(dim)?;
+    let roots = metric.borrow().roots().map(<[f64]>::to_vec);
+    let maps =
+        Maps { map: &|map, x| metric.borrow_mut().map(map, x), roots: roots.as_deref(), couples: roots.is_none() };
+    let weights = || roots.iter().flatten().map(|root| 1.0 / root).collect::<Vec<_>>();
+    match operator.entries() {
+        Entries::Ours(matrix) if roots.is_some() => work(Source::Stored(&matrix.scaled_by(&weights())?), data, maps),
+        Entries::Foreign(matrix) if roots.is_some() => {
+            work(Source::Stored(&matrix.to_matrix()?.scaled_by(&weights())?), data, maps)
+        }
+        entries => {
+            if let Entries::Foreign(matrix) = entries {
+                matrix.check()?;
+            }
+            work(Source::Opaque(&mut sandwich(metric, &mut *operator)), data, maps)
+        }
+    }
+}
+
+fn sandwich(metric: &RefCell<Metric>, operator: &mut dyn Operator) -> impl Operator {
+    let mut scratch = Vec::new();
+    try_from_fn(operator.dim(), move |x, y| Ok(metric.borrow_mut().sandwich(operator, x, y, &mut scratch)?))
+}
+
+/// The centre and radius of the smallest ball or sphere, with its place, or else those of a ball around the bounds.
+fn find_anchor(data: &Data, n: usize, maps: &Maps) -> Result<(Vec<f64>, f64, Option<usize>)> {
+    let holders =
+        data.constraints.iter().enumerate().filter(|(_, holder)| matches!(holder.id.kind, Kind::Ball | Kind::Sphere));
+    if let Some((place, smallest)) = holders.min_by(|a, b| a.1.level.total_cmp(&b.1.level)) {
+        return Ok((padded(&smallest.vector, n), smallest.level, Some(place)));
+    }
+    let (Some(lower), Some(upper)) =
+        (data.lower.as_ref().filter(|v| all_finite(v)), data.upper.as_ref().filter(|v| all_finite(v)))
+    else {
+        return Err(Error::invalid("problem", "needs a ball, a sphere or finite bounds on every variable"));
+    };
+    let center: Vec<f64> = lower.iter().zip(upper).map(|(lower, upper)| lower.midpoint(*upper)).collect();
+    let mut corner = vector::sum(upper, -1.0, &center);
+    let radius = if maps.couples {
+        let mut total = 0.0;
+        for (i, half_width) in corner.iter().enumerate() {
+            total += half_width.abs() * vector::norm(&mapped_unit(maps, Map::Forward, n, i)?);
+        }
+        total
+    } else {
+        (maps.map)(Map::Forward, &mut corner)?;
+        vector::norm(&corner)
+    };
+    Ok((center, BOX_MARGIN * radius, None))
+}
+
+fn padded(vector: &[f64], n: usize) -> Vec<f64> {
+    if vector.is_empty() { vec![0.0; n] } else { vector.to_vec() }
+}
+
+fn mapped_unit(maps: &Maps, map: Map, n: usize, i: usize) -> Result<Vec<f64>> {
+    let mut unit = vec![0.0; n];
+    unit[i] = 1.0;
+    (maps.map)(map, &mut unit).map(|()| unit)
+}
+
+impl<'m> Placement<'m> {
+    /// Also rescales the engine to Â.
+    pub fn new(data: &Data, maps: Maps<'m>, engine: &mut Engine, settings: &Settings) -> Result<(Self, Frame)> {
+        let n = engine.dim();
+        let finite_bounds = data.lower.iter().chain(&data.upper).flatten().filter(|bound| bound.is_finite()).count();
+        if maps.couples && finite_bounds.saturating_mul(n * size_of::<f64>()) > engine.memory.left().max(1 << 26) {
+            return Err(Error::invalid(
+                "metric",
+                "is not diagonal, so each bound takes a dense vector; allow more memory",
+            ));
+        }
+        let (origin, radius, anchor) = find_anchor(data, n, &maps)?;
+        let (mut center, mut linear) = (origin.clone(), padded(&data.linear, n));
+        (maps.map)(Map::Forward, &mut center)?;
+        (maps.map)(Map::Gradient, &mut linear)?;
+        let length = vector::power_of_two(if radius > 0.0 { radius } else { vector::norm(&center) });
+        vector::scale(&mut center, 1.0 / length);
+
+        engine.size_up()?;
+        let curvature = vector::power_of_two(engine.norm().max(vector::norm(&linear) / length));
+        engine.rescale(1.0 / curvature);
+        linear.iter_mut().for_each(|entry| *entry = *entry / length / curvature);
+        let gradient = vector::sum(&engine.product(&center)?, 1.0, &linear);
+        let constant = data.constant / curvature / length / length;
+        let base = 0.5 * (vector::dot(&center, &gradient) + vector::dot(&center, &linear)) + constant;
+        let remoteness = vector::norm(&center);
+        let mut placement = Self {
+            map: maps.map,
+            origin,
+            length,
+            curvature,
+            linear,
+            constant,
+            remoteness,
+            normal_lengths: Vec::new(),
+            roots: maps.roots,
+        };
+
+        let mut frame = Frame {
+            goal: Goal::new(settings.tol, settings.gap, vector::norm(&gradient), base),
+            gradient: Arc::new(gradient),
+            rows: Vec::new(),
+            anchor: anchor.unwrap_or(data.constraints.len()),
+            lower: Vec::new(),
+            upper: Vec::new(),
+            slack: FEASIBILITY * radius / length + CENTER_ROUNDING * remoteness,
+        };
+        for constraint in &data.constraints {
+            placement.add_row(&mut frame, constraint.id, padded(&constraint.vector, n), constraint.level)?;
+        }
+        if anchor.is_none() {
+            frame.rows.push(Row::new(None, Kind::Ball, vec![0.0; n], radius / length));
+            placement.normal_lengths.push(1.0);
+        }
+        placement.add_bounds(&mut frame, data, maps.couples)?;
+        let is_finite = |row: &Row| row.rounding.is_finite() && !row.level.is_nan() && all_finite(&row.vector);
+        if !(placement.value(base).is_finite()
+            && frame.goal.gradient_scale.is_finite()
+            && frame.rows.iter().all(is_finite))
+        {
+            return Err(Error::invalid(
+                "problem",
+                "its scales differ by more than floating point can hold; rescale the data",
+            ));
+        }
+        Ok((placement, frame))
+    }
+
+    fn add_row(&mut self, frame: &mut Frame, id: ConstraintId, mut vector: Vec<f64>, level: f64) -> Result<()> {
+        if id.kind.is_round() {
+            frame.rows.push(Row::new(Some(id), id.kind, self.to_frame(&vector)?, level / self.length));
+            self.normal_lengths.push(1.0);
+            return Ok(());
+        }
+        let level = (level - vector::dot(&vector, &self.origin)) / self.length;
+        (self.map)(Map::Gradient, &mut vector)?;
+        self.normal_lengths.push(vector::norm(&vector));
+        let kind = if id.kind == Kind::Hyperplane { id.kind } else { Kind::Halfspace };
+        frame.rows.push(Row::new(Some(id), kind, vector, level));
+        Ok(())
+    }
+
+    /// Bounds stay bounds unless the metric couples the variables. Then each becomes a half-space.
+    fn add_bounds(&mut self, frame: &mut Frame, data: &Data, couples: bool) -> Result<()> {
+        for (kind, sign, bounds) in [(Kind::Lower, -1.0, &data.lower), (Kind::Upper, 1.0, &data.upper)] {
+            let Some(bounds) = bounds else { continue };
+            if couples {
+                for (index, bound) in bounds.iter().enumerate().filter(|(_, bound)| bound.is_finite()) {
+                    let mut normal = vec![0.0; bounds.len()];
+                    normal[index] = sign;
+                    self.add_row(frame, ConstraintId { kind, index }, normal, sign * bound)?;
+                }
+            } else {
+                *(if kind == Kind::Lower { &mut frame.lower } else { &mut frame.upper }) = (0..bounds.len())
+                    .map(|i| (bounds[i] - self.origin[i]) * self.roots.map_or(1.0, |roots| roots[i]) / self.length)
+                    .collect();
+            }
+        }
+        Ok(())
+    }
+
+    pub fn to_frame(&self, x: &[f64]) -> Result<Vec<f64>> {
+        self.scale_down(vector::sum(x, -1.0, &self.origin))
+    }
+
+    fn scale_down(&self, mut x: Vec<f64>) -> Result<Vec<f64>> {
+        (self.map)(Map::Forward, &mut x)?;
+        vector::scale(&mut x, 1.0 / self.length);
+        Ok(x)
+    }
+
+    pub fn to_problem(&self, mut y: Vec<f64>) -> Result<Vec<f64>> {
+        (self.map)(Map::Back, &mut y)?;
+        vector::blend(&mut y, self.length, 1.0, &self.origin);
+        Ok(y)
+    }
+
+    /// A value of the frame in the problem's units.
+    pub fn value(&self, value: f64) -> f64 {
+        value * self.length * self.curvature * self.length
+    }
+
+    /// The objective and its gradient at the problem's x, in the frame's units, from one fresh product Ax.
+    pub fn evaluate(&self, engine: &Engine, x: &[f64]) -> Result<(f64, Vec<f64>)> {
+        let x = self.scale_down(x.to_vec())?;
+        let mut gradient = engine.product(&x)?;
+        let value = 0.5 * vector::dot(&x, &gradient) + vector::dot(&x, &self.linear) + self.constant;
+        vector::add(&mut gradient, 1.0, &self.linear);
+        Ok((value, gradient))
+    }
+
+    /// The size of the terms that make up a gradient at distance `reach` from the origin.
+    pub fn gradient_terms(&self, engine: &Engine, reach: f64) -> f64 {
+        engine.norm() * (self.remoteness + reach) + vector::norm(&self.linear)
+    }
+}

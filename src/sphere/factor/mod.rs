@@ -1,0 +1,251 @@
+//! The factor method, for stored matrices that are too ill-conditioned for polynomials.
+//!
+//! The problem is solved on a small orthonormal basis V, which grows by (A + σI)⁻¹ times the residuals. For one σ that
+//! is the Krylov space of the inverse; held in this form (Davidson's), it survives a change of σ. The shift moves to
+//! μ, where a factorisation that succeeds is the proof, or else closes in on −λ₁ from above.
+
+mod shifted;
+
+use faer::Mat;
+
+use self::shifted::Shifted;
+use crate::error::Result;
+use crate::krylov::probe::{CLOSEST_FLOOR, LEAST_RESIDUAL};
+use crate::linalg::vector;
+use crate::operator::projected::Projected;
+use crate::sparse::cholesky::Analysis;
+use crate::sphere::dense::Eigenbasis;
+use crate::sphere::question::{Iterate, Lowest, Question};
+
+/// Vectors in V. Their images take as many again.
+const CAPACITY: usize = 14;
+/// Ritz vectors that a restart keeps.
+const KEPT: usize = 4;
+/// Steps after which a shift that has not finished the job is moved.
+const PATIENCE: usize = 6;
+/// The factor by which a new shift tries to cut its distance from −λ₁.
+const APPROACH: f64 = 16.0;
+/// Enough for the shift to cross every scale of a double, with room to spare.
+const STEPS: usize = 60 * PATIENCE;
+/// Badly scaled matrices have rounding errors far below ε‖A‖. Aims go down to this share of it, or until they stall.
+pub(super) const SUB_ROUNDING: f64 = 1e-4;
+
+pub(super) struct Factor {
+    basis: Vec<Vec<f64>>,
+    images: Vec<Vec<f64>>,
+    /// The lower triangle of VᵀAV, by rows.
+    projection: Vec<Vec<f64>>,
+    shifted: Shifted,
+    /// The shift of the present factor, if that is positive definite.
+    shift: Option<f64>,
+    /// The largest shift that failed.
+    failed: f64,
+    pub floor: f64,
+}
+
+/// What a look at the small problem asks for.
+struct Review {
+    /// The point in terms of V, its residual, and the length that this should have.
+    weights: Vec<f64>,
+    residual: Vec<f64>,
+    target: f64,
+    /// The floor that is needed.
+    level: f64,
+}
+
+impl Factor {
+    pub fn new(op: Projected, floor: f64) -> Result<Self> {
+        let (basis, images, projection) = (Vec::new(), Vec::new(), Vec::new());
+        let mut factor = Self {
+            basis,
+            images,
+            projection,
+            shifted: Shifted::default(),
+            shift: None,
+            failed: f64::NEG_INFINITY,
+            floor,
+        };
+        let mut start = Vec::new();
+        op.draw(&mut start);
+        factor.extend(op, start)?;
+        Ok(factor)
+    }
+
+    pub fn global(&mut self, op: Projected, analysis: &Analysis, question: &Question) -> Result<Iterate> {
+        let rounding = SUB_ROUNDING * op.engine.rounding();
+        self.extend(op, question.gradient.to_vec())?;
+        let mut multiplier = 0.0;
+        let (x, converged) = self.refine(op, analysis, |this, ritz| {
+            let (weights, root) = ritz.global(&vector::dots(&this.basis, question.gradient), question.region, rounding);
+            multiplier = root.estimate.multiplier;
+            let (aim, mut residual) = (question.aim(root.estimate, rounding), this.residual(&weights, multiplier));
+            vector::add(&mut residual, 1.0, question.gradient);
+            let level = aim.floor(aim.residual).min(ritz.values[0] - aim.slack().max(rounding));
+            Review { weights, residual, target: aim.residual, level }
+        })?;
+        Ok(Iterate { x, multiplier, converged })
+    }
+
+    /// The lowest eigenpair, to the residual and with the slack in its floor that `aim` gives for its value.
+    pub fn lowest(
+        &mut self,
+        op: Projected,
+        analysis: &Analysis,
+        aim: impl Fn(f64) -> (f64, f64),
+    ) -> Result<(Lowest, bool)> {
+        let (rounding, mut value) = (SUB_ROUNDING * op.engine.rounding(), 0.0);
+        let (vector, converged) = self.refine(op, analysis, |this, ritz| {
+            value = ritz.values[0];
+            let ((target, slack), weights) = (aim(value), ritz.vectors[0].clone());
+            Review {
+                residual: this.residual(&weights, -value),
+                weights,
+                target: target.max(rounding),
+                level: value - slack.max(rounding),
+            }
+        })?;
+        Ok((Lowest { value, vector }, converged))
+    }
+
+    /// Tries to raise the floor to `level` by one factorisation.
+    pub fn prove(&mut self, op: Projected, analysis: &Analysis, level: f64) -> Result<()> {
+        if self.floor < level && -level > self.failed {
+            self.try_shift(op, analysis, -level)?;
+        }
+        Ok(())
+    }
+
+    pub fn precondition(&self, op: Projected, analysis: &Analysis, x: &mut [f64]) {
+        self.shifted.solve(op, analysis, x);
+    }
+
+    /// (A + μI)Vw.
+    fn residual(&self, weights: &[f64], multiplier: f64) -> Vec<f64> {
+        let mut residual = vector::combine(self.basis[0].len(), weights, &self.images);
+        vector::add_terms(&mut residual, weights.len(), |j| (multiplier * weights[j], &self.basis[j]));
+        residual
+    }
+
+    fn refine(
+        &mut self,
+        op: Projected,
+        analysis: &Analysis,
+        mut review: impl FnMut(&Self, &Eigenbasis) -> Review,
+    ) -> Result<(Vec<f64>, bool)> {
+        let (mut age, mut earlier_lowest, mut best, mut stalled) = (0, f64::NAN, f64::INFINITY, 0);
+        let mut has_retreated = false;
+        for step in 0.. {
+            let k = self.basis.len();
+            let ritz = Eigenbasis::new(Mat::from_fn(k, k, |i, j| self.projection[i.max(j)][i.min(j)]).as_ref())?;
+            op.engine.observe_norm(ritz.norm());
+            let (Review { weights, residual, target, level }, lowest) = (review(self, &ritz), ritz.values[0]);
+            let size = vector::norm(&residual);
+            op.engine.monitor.show_iteration("factor", size, target);
+            (best, stalled) = if size < 0.5 * best { (size, 0) } else { (best, stalled + 1) };
+
+            let is_cornered =
+                -level <= self.failed && self.floor >= lowest.min(-self.failed) - CLOSEST_FLOOR * op.engine.rounding();
+            let proved = self.floor >= level || is_cornered;
+            let is_stuck = proved && stalled >= PATIENCE;
+            let is_noise = size <= LEAST_RESIDUAL * op.engine.rounding() * vector::norm(&weights);
+            let solved = size <= target || (is_stuck && is_noise);
+            let finished = solved && proved && self.shift.is_some();
+            if finished || step >= STEPS || op.engine.monitor.halted() {
+                return Ok((vector::combine(op.engine.dim(), &weights, &self.basis), finished));
+            }
+            let is_near = |shift: f64| (shift + level).abs() <= 0.5 * (lowest - level) || is_cornered;
+            let is_placed = proved && (has_retreated || self.shift.is_some_and(is_near));
+            if let Some(shift) = self.shift.filter(|_| is_placed && is_stuck) {
+                // Next to a repeated λ₁, the inverse returns little but its eigenvectors. The proof is in hand, so back off.
+                let distance = (shift + lowest).max(op.engine.rounding()) * APPROACH * APPROACH;
+                self.try_shift(op, analysis, distance.min(op.engine.norm()) - lowest)?;
+                (stalled, has_retreated) = (0, true);
+            } else if self.shift.is_none() || (!is_placed && (age >= PATIENCE || (solved && -level > self.failed))) {
+                let drop = if solved { 0.0 } else { (earlier_lowest - lowest).max(0.0) };
+                self.move_shift(op, analysis, level, lowest, drop)?;
+                (age, stalled, best) = (0, 0, f64::INFINITY);
+                if solved && self.floor >= level {
+                    continue;
+                }
+            }
+            (age, earlier_lowest) = (age + 1, lowest);
+
+            let mut directions = Vec::from_iter((!solved).then_some(residual));
+            if self.floor < level && (solved || weights != ritz.vectors[0]) {
+                directions.push(self.residual(&ritz.vectors[0], -lowest));
+            }
+            if k + directions.len() > CAPACITY {
+                self.restart(ritz.vectors.into_iter().take(KEPT).chain([weights]));
+            }
+            for mut direction in directions.into_iter().filter(|_| self.shift.is_some()).collect::<Vec<_>>() {
+                vector::normalize(&mut direction);
+                self.precondition(op, analysis, &mut direction);
+                self.extend(op, direction)?;
+            }
+        }
+        unreachable!("the loop returns at its last step")
+    }
+
+    /// Factors at −`level` if that may succeed, the lowest Ritz value having last fallen by `drop`. Otherwise it takes
+    /// a shift closer to −λ₁ than any before, and backs off until one succeeds.
+    fn move_shift(&mut self, op: Projected, analysis: &Analysis, level: f64, lowest: f64, drop: f64) -> Result<()> {
+        // Aiming a little past the level leaves room for the error that negative pivots bring.
+        let wanted = -level - if op.flat.normals.is_empty() { 0.0 } else { (lowest - level) / (APPROACH * APPROACH) };
+        if wanted > self.failed && lowest - level > 4.0 * drop && self.try_shift(op, analysis, wanted)? {
+            return Ok(());
+        }
+        self.failed = self.failed.max(if lowest - level > 4.0 * drop { -level } else { f64::NEG_INFINITY });
+        let edge = self.failed.max(-lowest);
+        let known = if self.floor.is_finite() { -self.floor - edge } else { op.engine.norm() };
+        let mut distance = (known / APPROACH).max(SUB_ROUNDING * op.engine.rounding());
+        while distance.is_finite()
+            && !op.engine.monitor.halted()
+            && !self.try_shift(op, analysis, (edge + distance).max(wanted))?
+        {
+            distance *= APPROACH.sqrt();
+        }
+        Ok(())
+    }
+
+    fn try_shift(&mut self, op: Projected, analysis: &Analysis, shift: f64) -> Result<bool> {
+        let floor = self.shifted.factor(op, analysis, shift)?;
+        self.shift = floor.map(|_| shift);
+        match floor {
+            Some(floor) => self.floor = self.floor.max(floor),
+            None => self.failed = self.failed.max(shift),
+        }
+        Ok(floor.is_some())
+    }
+
+    fn extend(&mut self, op: Projected, mut direction: Vec<f64>) -> Result<()> {
+        for _ in 0..1 + usize::from(op.flat.codimension() > 0) {
+            op.flat.project(&mut direction);
+            vector::orthogonalize(&mut direction, &self.basis);
+        }
+        if self.basis.len() < op.freedom() && vector::normalize(&mut direction) > 0.0 {
+            let image = op.product(&direction)?;
+            self.append(direction, image);
+        }
+        Ok(())
+    }
+
+    fn append(&mut self, direction: Vec<f64>, image: Vec<f64>) {
+        self.basis.push(direction);
+        self.projection.push(vector::dots(&self.basis, &image));
+        self.images.push(image);
+    }
+
+    /// Shrinks V to the span of these combinations of it.
+    fn restart(&mut self, combinations: impl Iterator<Item = Vec<f64>>) {
+        let (basis, images) = (std::mem::take(&mut self.basis), std::mem::take(&mut self.images));
+        let (n, mut kept) = (basis[0].len(), Vec::new());
+        self.projection.clear();
+        for mut weights in combinations {
+            vector::orthogonalize(&mut weights, &kept);
+            if vector::normalize(&mut weights) > 0.0 {
+                self.append(vector::combine(n, &weights, &basis), vector::combine(n, &weights, &images));
+                kept.push(weights);
+            }
+        }
+    }
+}

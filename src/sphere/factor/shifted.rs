@@ -1,0 +1,62 @@
+//! The inverse of A + σI on a subspace, and the floor under λ₁ that it proves.
+//!
+//! With K = A + σI, normals N and the Schur complement S = NᵀK⁻¹N, the inverse on the subspace is
+//! K⁻¹ − K⁻¹N S⁻¹ NᵀK⁻¹. K is positive definite there exactly when K and S have equally many negative eigenvalues.
+
+use faer::Mat;
+
+use crate::error::Result;
+use crate::linalg::vector;
+use crate::operator::projected::Projected;
+use crate::sparse::cholesky::Analysis;
+use crate::sphere::dense::Eigenbasis;
+
+/// The backward error of a factorisation without pivoting, as a multiple of its growth.
+const GROWTH_ERROR: f64 = 4.0 * f64::EPSILON;
+/// An eigenvalue of S below this share of ‖K⁻¹N‖ has no reliable sign.
+const SCHUR_ROUNDING: f64 = 64.0 * f64::EPSILON;
+
+#[derive(Default)]
+pub(super) struct Shifted {
+    factor: Vec<f64>,
+    /// K⁻¹N.
+    solved: Vec<Vec<f64>>,
+    schur: Option<Eigenbasis>,
+}
+
+impl Shifted {
+    /// Factors at `shift`. If that is positive definite on the subspace, returns the floor that it proves.
+    pub fn factor(&mut self, op: Projected, analysis: &Analysis, shift: f64) -> Result<Option<f64>> {
+        op.engine.monitor.factorizations.add(1);
+        let normals = &op.flat.normals;
+        let inertia = analysis.factor(shift, &op.flat.fixed, &mut self.factor)?;
+        let Some(inertia) = inertia.filter(|inertia| inertia.negative <= normals.len()) else { return Ok(None) };
+        if !normals.is_empty() {
+            self.solved.clone_from(normals);
+            self.solved.iter_mut().for_each(|column| analysis.solve(&self.factor, column));
+            let schur = Mat::from_fn(normals.len(), normals.len(), |i, j| vector::dot(&normals[i], &self.solved[j]));
+            if !schur.is_all_finite() {
+                return Ok(None);
+            }
+            let schur = self.schur.insert(Eigenbasis::new(schur.as_ref())?);
+            let doubt = SCHUR_ROUNDING * self.solved.iter().map(|column| vector::norm(column)).fold(0.0, f64::max);
+            if schur.values.iter().filter(|&&value| value < -doubt).count() < inertia.negative {
+                return Ok(None);
+            }
+        }
+        Ok(Some(-shift - GROWTH_ERROR * inertia.growth))
+    }
+
+    /// Applies the inverse to x, which lies in the subspace.
+    pub fn solve(&self, op: Projected, analysis: &Analysis, x: &mut [f64]) {
+        analysis.solve(&self.factor, x);
+        if let Some(schur) = &self.schur {
+            let parts = schur.coordinates(&vector::dots(&op.flat.normals, x));
+            let divided =
+                parts.iter().zip(&schur.values).map(|(part, value)| if *value == 0.0 { 0.0 } else { part / value });
+            let weights = schur.expand(&divided.collect::<Vec<_>>());
+            vector::add_terms(x, weights.len(), |j| (-weights[j], &self.solved[j]));
+        }
+        op.flat.project(x);
+    }
+}
