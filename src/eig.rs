@@ -5,12 +5,12 @@ use crate::context::monitor::Monitor;
 use crate::error::{Error, Result};
 use crate::linalg::vector;
 use crate::operator::Operator;
-use crate::operator::projected::{Flat, Projected};
-use crate::operator::scaled::{Engine, RESIDUAL_ROUNDING, Source};
+use crate::operator::projected::{Projected, Subspace};
+use crate::operator::scaled::{RESIDUAL_ROUNDING, ScaledOperator, Source};
 use crate::settings::{Method, Settings};
 use crate::solution::{Proof, Status, Stop};
 use crate::sphere::cache::Toolbox;
-use crate::sphere::solver::Oracle;
+use crate::sphere::solver::SphereSolver;
 
 /// The outcome of [`eig`].
 #[derive(Clone, Debug)]
@@ -60,23 +60,26 @@ pub fn eig(mut operator: impl Operator, settings: &Settings) -> Result<Eigenpair
     }
     let monitor = Monitor::new(settings.time_limit, settings.observer.clone());
     Source::with(&mut operator, |source| {
-        let mut engine = Engine::new(source, settings.seed, Allowance::mebibytes(settings.memory_mib), &monitor);
-        engine.size_up()?;
-        let unit = vector::power_of_two(engine.norm());
-        engine.rescale(1.0 / unit);
-        let (toolbox, flat) = (Toolbox::new(&engine, settings.method, None)?, Flat::default());
-        let op = Projected { engine: &engine, flat: &flat };
-        let mut oracle = Oracle::new(op, &toolbox, f64::NEG_INFINITY);
+        let mut operator =
+            ScaledOperator::new(source, settings.seed, Allowance::mebibytes(settings.memory_mib), &monitor);
+        operator.estimate_norm()?;
+        let unit = vector::power_of_two(operator.norm());
+        operator.rescale(1.0 / unit);
+        let toolbox = Toolbox::new(&operator, settings.method, None)?;
+        let subspace = Subspace::default();
+        let op = Projected { operator: &operator, subspace: &subspace };
+        let mut solver = SphereSolver::new(op, &toolbox, f64::NEG_INFINITY);
         let mut vector = Vec::new();
-        match oracle.lowest(|value| (0.5 * settings.tol * value.abs(), 0.5 * settings.gap * value.abs()))? {
+        match solver.lowest(|value| (0.5 * settings.tol * value.abs(), 0.5 * settings.gap * value.abs()))? {
             Some((lowest, _)) => vector = lowest.vector,
             None => op.draw(&mut vector),
         }
         vector::normalize(&mut vector);
-        let image = engine.product(&vector)?;
+        let image = operator.product(&vector)?;
         let value = vector::dot(&vector, &image);
-        let (residual, floor) = (vector::norm(&vector::sum(&image, -value, &vector)), oracle.floor().min(value));
-        let rounding = RESIDUAL_ROUNDING * engine.rounding();
+        let residual = vector::norm(&vector::sum(&image, -value, &vector));
+        let floor = solver.floor().min(value);
+        let rounding = RESIDUAL_ROUNDING * operator.rounding();
         let optimal = residual <= (settings.tol * value.abs()).max(rounding)
             && value - floor <= (settings.gap * value.abs()).max(rounding);
         Ok(Eigenpair {

@@ -40,7 +40,9 @@ impl Matrix {
         columns: PyReadonlyArray1<usize>,
         values: PyReadonlyArray1<f64>,
     ) -> PyResult<Self> {
-        let (rows, columns, values) = (rows.as_slice()?, columns.as_slice()?, values.as_slice()?);
+        let rows = rows.as_slice()?;
+        let columns = columns.as_slice()?;
+        let values = values.as_slice()?;
         let entries = rows.iter().zip(columns).zip(values).map(|((&i, &j), &value)| (i, j, value));
         run(py, false, |_| ballqp::Matrix::from_triplets(dim, entries).map(Arc::new).map(Self))
     }

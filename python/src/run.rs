@@ -43,9 +43,12 @@ pub fn run<T: Send>(
     calls_back: bool,
     work: impl FnOnce(Observer) -> ballqp::Result<T> + Send,
 ) -> PyResult<T> {
-    let (raised, caller, pool) = (Arc::new(OnceLock::new()), std::thread::current().id(), pool()?);
+    let raised = Arc::new(OnceLock::new());
+    let caller = std::thread::current().id();
+    let pool = pool()?;
     let look = {
-        let (raised, last) = (Arc::clone(&raised), Mutex::new(Instant::now()));
+        let raised = Arc::clone(&raised);
+        let last = Mutex::new(Instant::now());
         move || {
             if std::thread::current().id() == caller
                 && let Ok(mut last) = last.try_lock()

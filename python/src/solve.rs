@@ -26,9 +26,14 @@ pub struct Options {
 impl Options {
     fn settings(&self, observer: Observer) -> ballqp::Result<Settings> {
         let mut settings = Settings::default();
-        (settings.method, settings.search) = (self.method.parse()?, self.search.parse()?);
-        (settings.tol, settings.gap, settings.alpha) = (self.tol, self.gap, self.alpha);
-        (settings.memory_mib, settings.seed, settings.observer) = (self.memory_mib, self.seed, Some(observer));
+        settings.method = self.method.parse()?;
+        settings.search = self.search.parse()?;
+        settings.tol = self.tol;
+        settings.gap = self.gap;
+        settings.alpha = self.alpha;
+        settings.memory_mib = self.memory_mib;
+        settings.seed = self.seed;
+        settings.observer = Some(observer);
         settings.time_limit = self.time_limit.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
         Ok(settings)
     }

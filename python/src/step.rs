@@ -57,7 +57,8 @@ impl TrustRegion {
     }
 
     fn set_metric(&mut self, py: Python, metric: Option<AnyMetric>) -> PyResult<()> {
-        let (calls_back, model) = (metric.as_ref().is_some_and(AnyMetric::calls_back), self.model()?);
+        let calls_back = metric.as_ref().is_some_and(AnyMetric::calls_back);
+        let model = self.model()?;
         run(py, false, |_| model.set_metric(metric.map(AnyMetric::build).transpose()?))?;
         self.calls_back[1] = calls_back;
         Ok(())
@@ -70,12 +71,16 @@ impl TrustRegion {
         size: f64,
         options: StepOptions,
     ) -> PyResult<Bound<'py, PyDict>> {
-        let (calls_back, model) = (self.calls_back.contains(&true), self.model()?);
+        let calls_back = self.calls_back.contains(&true);
+        let model = self.model()?;
         let step = run(py, calls_back, |observer| {
             let settings = &mut model.settings;
-            (settings.tol, settings.probe, settings.max_products) = (options.tol, options.probe, options.max_products);
-            (settings.memory_mib, settings.seed, settings.observer) =
-                (options.memory_mib, options.seed, Some(observer));
+            settings.tol = options.tol;
+            settings.probe = options.probe;
+            settings.max_products = options.max_products;
+            settings.memory_mib = options.memory_mib;
+            settings.seed = options.seed;
+            settings.observer = Some(observer);
             match form {
                 "sphere" => model.sphere_step(size),
                 "cubic" => model.cubic_step(size),
@@ -172,9 +177,13 @@ pub fn minimize(
     options: NewtonOptions,
 ) -> PyResult<(&'static str, Bound<'_, PyDict>)> {
     let mut settings = NewtonSettings::default();
-    (settings.gtol, settings.eta, settings.max_iterations) = (options.gtol, options.eta, options.max_iterations);
-    (settings.initial_radius, settings.max_radius) = (options.initial_radius, options.max_radius);
-    (settings.memory_mib, settings.seed) = (options.memory_mib, options.seed);
+    settings.gtol = options.gtol;
+    settings.eta = options.eta;
+    settings.max_iterations = options.max_iterations;
+    settings.initial_radius = options.initial_radius;
+    settings.max_radius = options.max_radius;
+    settings.memory_mib = options.memory_mib;
+    settings.seed = options.seed;
     // Every product runs Python code, which looks for signals itself.
     let found = ballqp::minimize(&mut Cached { function, at: None }, start.0, &settings).map_err(exception)?;
     Ok((found.ending.name(), describe(py, &found)?))

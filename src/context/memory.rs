@@ -9,7 +9,7 @@ use crate::error::{Error, Result};
 pub(crate) const WORK_VECTORS: usize = 40;
 
 /// Requests below this many bytes are not worth asking the system about.
-const TRIFLE: f64 = 64e6;
+const NEGLIGIBLE_BYTES: f64 = 64e6;
 
 /// The bytes that are left of an allowance. Clones share it.
 #[derive(Clone)]
@@ -48,7 +48,7 @@ pub(crate) fn mebibytes(bytes: f64) -> String {
 
 /// Refuses `item` if it needs more bytes than the system can give. Only Linux is asked.
 pub(crate) fn check_available(item: &str, bytes: f64) -> Result<()> {
-    if bytes < TRIFLE {
+    if bytes < NEGLIGIBLE_BYTES {
         return Ok(());
     }
     let figure = |path: &str, label: &str| -> Option<f64> {

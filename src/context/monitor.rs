@@ -13,8 +13,8 @@ pub(crate) struct Monitor {
     observer: Option<Observer>,
     shown: Mutex<Progress>,
     halt: OnceLock<Stop>,
-    setback: OnceLock<Stop>,
-    gambled: AtomicBool,
+    shortfall: OnceLock<Stop>,
+    has_random_proof: AtomicBool,
     pub products: Counter,
     pub factorizations: Counter,
     pub nodes: Counter,
@@ -41,8 +41,8 @@ impl Monitor {
             observer,
             shown: Mutex::default(),
             halt: OnceLock::new(),
-            setback: OnceLock::new(),
-            gambled: AtomicBool::new(false),
+            shortfall: OnceLock::new(),
+            has_random_proof: AtomicBool::new(false),
             products: Counter::default(),
             factorizations: Counter::default(),
             nodes: Counter::default(),
@@ -55,15 +55,15 @@ impl Monitor {
 
     /// Whether to stop. Once true, it stays true.
     pub fn halted(&self) -> bool {
-        self.halted_owing(0)
+        self.halted_before(0)
     }
 
-    /// As [`Self::halted`], keeping back the time for `owed` more products.
-    pub fn halted_owing(&self, owed: usize) -> bool {
+    /// As [`Self::halted`], keeping back the time for `second_pass_products` more products.
+    pub fn halted_before(&self, second_pass_products: usize) -> bool {
         if self.halt.get().is_some() {
             return true;
         }
-        let stretch = || 1.0 + owed as f64 / self.products.get().max(1) as f64;
+        let stretch = || 1.0 + second_pass_products as f64 / self.products.get().max(1) as f64;
         if self.time_limit.is_some_and(|limit| self.seconds() * stretch() >= limit.as_secs_f64()) {
             self.halt.get_or_init(|| Stop::TimeLimit);
         } else if let Some(observer) = &self.observer {
@@ -78,22 +78,22 @@ impl Monitor {
     }
 
     /// Records that one part of the work gave up. The rest goes on.
-    pub fn note(&self, setback: Stop) {
-        self.setback.get_or_init(|| setback);
+    pub fn note(&self, shortfall: Stop) {
+        self.shortfall.get_or_init(|| shortfall);
     }
 
     /// The reason to give for a result that is short of a proof.
     pub fn reason(&self) -> Stop {
-        self.halt.get().or(self.setback.get()).copied().unwrap_or(Stop::Stalled)
+        self.halt.get().or(self.shortfall.get()).copied().unwrap_or(Stop::Stalled)
     }
 
     /// Records that a bound from a random start was used.
-    pub fn gamble(&self) {
-        self.gambled.store(true, Relaxed);
+    pub fn note_random_proof(&self) {
+        self.has_random_proof.store(true, Relaxed);
     }
 
     pub fn proof(&self) -> Proof {
-        if self.gambled.load(Relaxed) { Proof::Probabilistic } else { Proof::Exact }
+        if self.has_random_proof.load(Relaxed) { Proof::Probabilistic } else { Proof::Exact }
     }
 
     /// Changes what the observer is told next.

@@ -14,31 +14,31 @@ const NEWEST: f64 = 0.25;
 /// Windows between two trials, if both ways are equally fast. The wait grows with the ratio of their costs.
 const WAIT: f64 = 6.0;
 /// A trial ends early once it has taken this many times as long as the other way would.
-const HOPELESS: f64 = 1.5;
+const TRIAL_LIMIT: f64 = 1.5;
 
 thread_local! {
     static IS_ALONE: Cell<bool> = const { Cell::new(false) };
 }
 
 /// Whether this thread is to keep its passes to itself.
-pub(crate) fn is_alone() -> bool {
+pub(crate) fn is_serial() -> bool {
     IS_ALONE.get()
 }
 
-pub(crate) struct Pace {
+pub(crate) struct Tuner {
     /// The start of the window, and the products begun since.
     window: Option<(Instant, usize)>,
     /// Seconds for a product: shared, and alone.
     costs: [f64; 2],
-    is_alone: bool,
+    is_serial: bool,
     is_trial: bool,
     /// Windows until the next trial.
     wait: f64,
 }
 
-impl Pace {
+impl Tuner {
     pub fn new() -> Self {
-        Self { window: None, costs: [f64::INFINITY; 2], is_alone: false, is_trial: false, wait: 2.0 }
+        Self { window: None, costs: [f64::INFINITY; 2], is_serial: false, is_trial: false, wait: 2.0 }
     }
 
     /// Notes that some products begin.
@@ -46,13 +46,14 @@ impl Pace {
         let now = Instant::now();
         let is_over = self.window.is_none_or(|(start, made)| self.judge((now - start).as_secs_f64(), made));
         self.window = self.window.filter(|_| !is_over).or(Some((now, 0))).map(|(start, made)| (start, made + products));
-        IS_ALONE.set(self.is_alone);
+        IS_ALONE.set(self.is_serial);
     }
 
     /// Closes the window if it is time to, and then chooses the way of the next.
     fn judge(&mut self, seconds: f64, made: usize) -> bool {
-        let (cost, way) = (seconds / made as f64, usize::from(self.is_alone));
-        if made < WINDOW && !(self.is_trial && made >= 2 && cost > HOPELESS * self.costs[1 - way]) {
+        let cost = seconds / made as f64;
+        let way = usize::from(self.is_serial);
+        if made < WINDOW && !(self.is_trial && made >= 2 && cost > TRIAL_LIMIT * self.costs[1 - way]) {
             return false;
         }
         let weight = if self.is_trial { 2.0 * NEWEST } else { NEWEST };
@@ -61,12 +62,12 @@ impl Pace {
         let ratio = self.costs[1] / self.costs[0];
         self.wait = if self.is_trial { WAIT * ratio.max(1.0 / ratio).min(WAIT).powi(2) } else { self.wait - 1.0 };
         self.is_trial = self.wait <= 0.0;
-        self.is_alone = (ratio < 1.0) != self.is_trial;
+        self.is_serial = (ratio < 1.0) != self.is_trial;
         true
     }
 }
 
-impl Drop for Pace {
+impl Drop for Tuner {
     fn drop(&mut self) {
         IS_ALONE.set(false);
     }
@@ -78,12 +79,12 @@ mod tests {
 
     #[test]
     fn the_faster_way_is_found_and_followed_when_it_changes() {
-        let mut pace = Pace::new();
+        let mut tuner = Tuner::new();
         for costs in [[1.0, 2.0], [3.0, 2.0], [1.0, 2.0]] {
             let mut total = 0.0;
             for _ in 0..1000 {
-                let cost = costs[usize::from(pace.is_alone)];
-                assert!(pace.judge(cost * WINDOW as f64, WINDOW));
+                let cost = costs[usize::from(tuner.is_serial)];
+                assert!(tuner.judge(cost * WINDOW as f64, WINDOW));
                 total += cost;
             }
             assert!(total < 1.1 * 1000.0 * f64::min(costs[0], costs[1]), "{costs:?}: {total}");

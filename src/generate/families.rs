@@ -55,7 +55,8 @@ fn lowest(operator: impl Operator, tol: f64) -> Result<Eigenpair> {
 
 /// A unit ball at a random c₁, with a hole that takes exactly its half z < 0. The optimum is at u = `best`.
 fn halved(matrix: Matrix, gradient: &[f64], axis: &[f64], best: &[f64], random: &mut Random) -> Built {
-    let (center, away) = (random.direction(axis.len()), 2.0 * TAU - 1.0);
+    let center = random.direction(axis.len());
+    let away = 2.0 * TAU - 1.0;
     let linear = vector::sum(gradient, -1.0, &product(&matrix, &center));
     let optimum = objective(&matrix, &linear, &vector::sum(&center, 1.0, best));
     let hole = vector::sum(&center, -away, axis);
@@ -108,7 +109,8 @@ fn shell(mut draft: Draft, random: &mut Random) -> Built {
 
 /// Every constraint holds strictly at a random convex combination of the centres.
 fn balls(recipe: &Recipe, mut draft: Draft, random: &mut Random) -> Built {
-    let ([balls, halfspaces], n) = (recipe.counts(), recipe.n);
+    let [balls, halfspaces] = recipe.counts();
+    let n = recipe.n;
     if recipe.class == 1 {
         // The first variables are cut loose, each with an eigenvalue below Gershgorin's bound for the rest.
         let repeats = balls + halfspaces + 1;
@@ -135,6 +137,7 @@ fn balls(recipe: &Recipe, mut draft: Draft, random: &mut Random) -> Built {
 fn boxed(matrix: Matrix, random: &mut Random) -> Built {
     let n = matrix.dim();
     let curvature = vector::norm(&product(&matrix, &random.direction(n))).max(matrix.largest_entry());
-    let (linear, bound) = (vector::scaled(3.0 * curvature, &random.direction(n)), (2.0 / (n as f64).sqrt()).min(0.8));
+    let linear = vector::scaled(3.0 * curvature, &random.direction(n));
+    let bound = (2.0 / (n as f64).sqrt()).min(0.8);
     (Problem::new(matrix, linear).ball([], 1.0).lower(vec![-bound; n]).upper(vec![bound; n]), None)
 }

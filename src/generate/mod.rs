@@ -96,7 +96,8 @@ impl Recipe {
     /// # Errors
     /// If not, or if a field is out of range.
     pub fn check(&self) -> Result<()> {
-        let (&Self { n, density, class, .. }, [balls, halfspaces]) = (self, self.counts());
+        let &Self { n, density, class, .. } = self;
+        let [balls, halfspaces] = self.counts();
         let is_balls = self.family == Family::Balls;
         let faults = [
             (!(2..=MAX_DIM).contains(&n), "n", format!("is {n}; the limits are 2 and {MAX_DIM}")),
@@ -171,7 +172,8 @@ pub fn sensors(dim: usize, count: usize, noise: f64, seed: u64) -> Result<Vec<Se
             format!("{count} in {dim} dimensions; give up to a million, with n = 2 or 3"),
         ));
     }
-    let (mut random, source) = (Random::new(seed), vec![-50.0; dim]);
+    let mut random = Random::new(seed);
+    let source = vec![-50.0; dim];
     let sensor = |number: usize| {
         let position: Vec<f64> = (0..dim).map(|_| 100.0 * random.uniform() - 49.0).collect();
         let error = noise * random.normal() + if number == 0 { 300.0 * random.normal() } else { 0.0 };

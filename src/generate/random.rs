@@ -53,10 +53,12 @@ impl Random {
     /// Each pair off the diagonal is there with probability `density`, or 1/n if that is more. At least one is.
     pub fn draft(&mut self, n: usize, density: f64, entry: fn(&mut Self) -> f64) -> Draft {
         let density = density.max(1.0 / n as f64);
-        let (rate, expected) = (-(-density).ln_1p(), 0.5 * density * (n as f64).powi(2));
+        let rate = -(-density).ln_1p();
+        let expected = 0.5 * density * (n as f64).powi(2);
         let mut below = Vec::with_capacity((expected + 6.0 * expected.sqrt()) as usize + n);
         // The gaps between entries are geometric, so the work follows the entries and not n².
-        let (mut i, mut j) = (1, 0);
+        let mut i = 1;
+        let mut j = 0;
         loop {
             j += (self.0.sample::<f64, _>(Exp1) / rate) as usize;
             while j >= i && i < n {

@@ -34,7 +34,10 @@ pub(super) struct Entries {
 
 /// `first` is the lines that were read with the head.
 pub(super) fn read(text: &mut Text, head: &Head, first: Vec<u8>, infinite: bool) -> Result<Entries> {
-    let (mut all, mut line, mut left, mut blocks) = (Entries::default(), head.line, head.entries, vec![first]);
+    let mut all = Entries::default();
+    let mut line = head.line;
+    let mut left = head.entries;
+    let mut blocks = vec![first];
     blocks.extend(text.block()?);
     while !blocks.is_empty() {
         let parse = |block: &Vec<u8>| parse_block(block, head, infinite, left);
@@ -51,14 +54,16 @@ pub(super) fn read(text: &mut Text, head: &Head, first: Vec<u8>, infinite: bool)
                 .map_or_else(|| parse_block(block, head, infinite, left), Ok);
             let parsed = parsed.map_err(|(at, reason)| refuse(text.path(), line + at, reason))?;
             all.first_lines = [0, 1].map(|side| all.first_lines[side].or(parsed.first_lines[side].map(|at| line + at)));
-            (line, left) = (line + parsed.lines, left - count(&parsed));
+            line = line + parsed.lines;
+            left = left - count(&parsed);
             all.values.extend(parsed.values);
             all.triplets.push(parsed.triplets);
         }
         blocks = next?;
     }
     if left > 0 {
-        let (claimed, found) = (head.entries, head.entries - left);
+        let claimed = head.entries;
+        let found = head.entries - left;
         return Err(refuse(
             text.path(),
             line,
@@ -73,7 +78,8 @@ fn next_blocks(text: &mut Text) -> Result<Vec<Vec<u8>>> {
 }
 
 fn parse_block(mut block: &[u8], head: &Head, infinite: bool, most: u64) -> Result<Parsed, (u64, String)> {
-    let (mut parsed, lines) = (Parsed::default(), block.iter().filter(|&&byte| byte == b'\n').count());
+    let mut parsed = Parsed::default();
+    let lines = block.iter().filter(|&&byte| byte == b'\n').count();
     if head.is_array {
         parsed.values.reserve_exact(lines)
     } else {
@@ -122,9 +128,12 @@ fn plain_line<'t>(mut text: &'t [u8], head: &Head) -> Option<(Triplet, &'t [u8])
     };
     let mut index = |limit: usize| {
         skip_spaces(&mut text);
-        let (mut value, mut digits) = (0, 0);
+        let mut value = 0;
+        let mut digits = 0;
         while let ([digit @ b'0'..=b'9', rest @ ..], ..11) = (text, digits) {
-            (value, digits, text) = (10 * value + u64::from(digit - b'0'), digits + 1, rest);
+            value = 10 * value + u64::from(digit - b'0');
+            digits = digits + 1;
+            text = rest;
         }
         (text.first()?.is_ascii_whitespace() && (1..=limit as u64).contains(&value)).then(|| value as u32 - 1)
     };
@@ -158,8 +167,8 @@ fn any_line(line: &[u8], head: &Head, infinite: bool, values: &mut Vec<f64>) -> 
         return Ok(None);
     }
     if tokens.len() != indices + usize::from(!head.is_pattern) {
-        let (indices, value) =
-            (["an index", "a row and a column"][indices - 1], if head.is_pattern { "no value" } else { "a value" });
+        let indices = ["an index", "a row and a column"][indices - 1];
+        let value = if head.is_pattern { "no value" } else { "a value" };
         return Err(format!(
             "{} is not an entry; for this banner it has {indices}, and {value}, between spaces",
             quote(line.trim_ascii())
@@ -174,6 +183,7 @@ fn any_line(line: &[u8], head: &Head, infinite: bool, values: &mut Vec<f64>) -> 
         )),
         None => Err(format!("{} is not an index, which is a whole number from 1 up", quote(token))),
     };
-    let (i, j) = (index(tokens[0], head.rows)?, if head.is_vector { 0 } else { index(tokens[1], head.columns)? });
+    let i = index(tokens[0], head.rows)?;
+    let j = if head.is_vector { 0 } else { index(tokens[1], head.columns)? };
     Ok(Some((i, j, tokens.get(indices).map_or(Ok(1.0), |token| number::value(token, infinite))?)))
 }

@@ -46,11 +46,14 @@ impl Head {
             let reason = no_banner(text.preview()?);
             return Err(refuse(text.path(), 1, reason));
         }
-        let (mut head, mut line, mut bytes) = (None::<Self>, 0, 0);
+        let mut head = None::<Self>;
+        let mut line = 0;
+        let mut bytes = 0;
         while let Some(block) = text.block()?.filter(|_| bytes < LONGEST_HEAD) {
             let mut end = 0;
             for content in block.split_inclusive(|&byte| byte == b'\n') {
-                (line, end) = (line + 1, end + content.len());
+                line = line + 1;
+                end = end + content.len();
                 let at_line = |reason| refuse(text.path(), line, reason);
                 match head {
                     None if !content.trim_ascii().is_empty() => {
@@ -119,7 +122,8 @@ impl Head {
                 names.join(", ")
             ));
         };
-        let (rows, columns) = (sizes[0], if self.is_vector { 1 } else { sizes[1] });
+        let rows = sizes[0];
+        let columns = if self.is_vector { 1 } else { sizes[1] };
         if rows.max(columns) > MAX_DIM as u64 || rows.min(columns) == 0 {
             return Err(format!(
                 "the size is {rows} × {columns}, and the limits are 1 and {MAX_DIM}; check the size line"

@@ -48,7 +48,8 @@ pub fn read_matrix(path: impl AsRef<Path>, repair: Repair) -> Result<Matrix> {
 }
 
 pub(super) fn read_body(text: &mut Text, head: &Head, first: Vec<u8>, repair: Repair) -> Result<Matrix> {
-    let (n, entries) = (head.rows, head.entries);
+    let n = head.rows;
+    let entries = head.entries;
     if n != head.columns {
         return Err(refuse(text.path(), head.line, format!("the matrix is {n} × {}; it must be square", head.columns)));
     }
@@ -77,7 +78,8 @@ const BOTH_TRIANGLES: &str =
     "--mirror needs a matrix with one triangle, and this has both; leave it out, or use --symmetrize";
 
 fn unpack(n: usize, packed: &[f64]) -> Vec<f64> {
-    let (mut entries, mut from) = (vec![0.0; n * n], 0);
+    let mut entries = vec![0.0; n * n];
+    let mut from = 0;
     for j in 0..n {
         entries[j * n + j..(j + 1) * n].copy_from_slice(&packed[from..from + n - j]);
         from += n - j;
@@ -145,7 +147,9 @@ pub fn write_matrix(path: impl AsRef<Path>, matrix: &Matrix) -> Result<()> {
 }
 
 pub(super) fn print(out: &mut dyn Write, matrix: &Matrix) -> io::Result<()> {
-    let (n, mut count, mut outcome) = (matrix.dim(), 0u64, Ok(()));
+    let n = matrix.dim();
+    let mut count = 0u64;
+    let mut outcome = Ok(());
     if matrix.is_dense() {
         writeln!(out, "%%MatrixMarket matrix array real symmetric\n{n} {n}")?;
     } else {

@@ -133,7 +133,8 @@ impl Reader<'_> {
                 self.check_keys(fields, &keys)?;
                 let missing =
                     |key: &str| self.refuse(entry.span().start, format!("this {kind} has no `{key}`; add one"));
-                let (vector, level) = (fields.get(keys[0]), fields.get(keys[1]).ok_or_else(|| missing(keys[1]))?);
+                let vector = fields.get(keys[0]);
+                let level = fields.get(keys[1]).ok_or_else(|| missing(keys[1]))?;
                 if vector.is_none() && !kind.is_round() {
                     return Err(missing(keys[0]));
                 }
@@ -158,7 +159,8 @@ impl Reader<'_> {
         self.dim = matrix.dim();
         let mut problem = Problem::new(matrix, self.vector(table.get("linear"), "linear", false)?);
         problem.data.constant = table.get("constant").map_or(Ok(0.0), |value| self.number(value, "constant", false))?;
-        (problem.data.lower, problem.data.upper) = (self.bounds(table, "lower")?, self.bounds(table, "upper")?);
+        problem.data.lower = self.bounds(table, "lower")?;
+        problem.data.upper = self.bounds(table, "upper")?;
         if let Some(value) = table.get("metric") {
             problem = problem.metric(self.metric(value)?);
         }

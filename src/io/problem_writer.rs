@@ -40,7 +40,8 @@ pub(crate) fn write_problem(folder: &Path, problem: &Problem, comment: &str) -> 
         add(&mut text, key, key, values.map_or(&[], |values| values))?;
     }
     for constraint in &data.constraints {
-        let (kind, number) = (constraint.id.kind, constraint.id.index + 1);
+        let kind = constraint.id.kind;
+        let number = constraint.id.index + 1;
         let keys = keys(kind);
         _ = writeln!(text, "\n[[{kind}]]");
         add(&mut text, keys[0], &format!("{kind}{number}"), &constraint.vector)?;

@@ -60,7 +60,8 @@ pub(super) fn separator(text: &str) -> char {
 
 /// The rows of the table, and the comment lines before its first, read as rows too.
 pub(super) fn rows(text: &str, separator: char) -> (Vec<Row<'_>>, Vec<Row<'_>>) {
-    let (mut rows, mut comments) = (Vec::new(), Vec::new());
+    let mut rows = Vec::new();
+    let mut comments = Vec::new();
     for (line, content) in lines(text) {
         if !is_comment(content) {
             rows.push(Row { line, cells: split(content, separator) });

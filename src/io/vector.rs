@@ -72,7 +72,8 @@ fn plain_cells<'t>(path: &Path, text: &'t str, dim: usize) -> Result<Vec<Cell<'t
         row.cells == ["", "0"] || !row.cells.iter().all(|cell| cell.is_empty() || table::looks_numeric(cell))
     };
     let headings = all.iter().take_while(is_heading).count().min(all.len().saturating_sub(1));
-    let (header, rows) = (all[..headings].last(), &all[headings..]);
+    let header = all[..headings].last();
+    let rows = &all[headings..];
     let is_column = rows.len() == dim;
     let column = |k: usize| rows.iter().map(move |row| (row.line, row.cells.get(k).copied().unwrap_or_default()));
     let width = rows.iter().map(|row| row.cells.len()).max().unwrap_or(0);
@@ -109,10 +110,8 @@ fn plain_cells<'t>(path: &Path, text: &'t str, dim: usize) -> Result<Vec<Cell<'t
     }
     if cells.len() != dim {
         table::numbers(path, &cells, true)?;
-        let (found, skipped) = (
-            cells.len(),
-            header.map(|header| format!(" after the heading on line {}", header.line)).unwrap_or_default(),
-        );
+        let found = cells.len();
+        let skipped = header.map(|header| format!(" after the heading on line {}", header.line)).unwrap_or_default();
         return Err(refuse(
             path,
             None,

@@ -84,7 +84,8 @@ impl Arnoldi {
     }
 
     fn restart(&mut self) {
-        let (k, mut kept) = (self.capacity, Vec::<Vec<f64>>::new());
+        let k = self.capacity;
+        let mut kept = Vec::<Vec<f64>>::new();
         for pair in self.ritz.iter().filter(|pair| pair.value.im >= 0.0) {
             if kept.len() + 2 > k / 2 {
                 break;

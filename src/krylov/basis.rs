@@ -1,7 +1,7 @@
 //! Storage for Krylov vectors, within the allowance.
 //!
 //! Touching fresh memory a small page at a time costs as much as the product that fills it, so long vectors go into
-//! slabs of huge pages. Slabs are kept when the shelf is cleared.
+//! slabs of huge pages. Slabs are kept when the basis is cleared.
 
 use memmap2::MmapMut;
 
@@ -19,7 +19,7 @@ enum Slab {
 }
 
 #[derive(Default)]
-pub(super) struct Shelf {
+pub(super) struct Basis {
     dim: usize,
     slabs: Vec<(Slab, Lease)>,
     /// The slab and the offset of each place.
@@ -27,8 +27,8 @@ pub(super) struct Shelf {
     len: usize,
 }
 
-impl Shelf {
-    /// Empties the shelf for vectors of length `dim`.
+impl Basis {
+    /// Empties the basis for vectors of length `dim`.
     pub fn clear(&mut self, dim: usize) {
         if dim != self.dim {
             *self = Self { dim, ..Self::default() };

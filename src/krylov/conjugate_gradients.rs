@@ -1,4 +1,4 @@
-//! Conjugate gradients for (PAP + μI)x = −g, warm-started from one shift to the next.
+//! ConjugateGradients gradients for (PAP + μI)x = −g, warm-started from one shift to the next.
 
 use crate::error::Result;
 use crate::linalg::vector::{self, add, blend, dot};
@@ -17,7 +17,7 @@ pub(crate) enum Outcome {
     Stopped,
 }
 
-pub(crate) struct Conjugate {
+pub(crate) struct ConjugateGradients {
     pub x: Vec<f64>,
     /// −g − (PAP + μI)x, for the `multiplier` μ of the last solve.
     residual: Vec<f64>,
@@ -25,7 +25,7 @@ pub(crate) struct Conjugate {
     steps: usize,
 }
 
-impl Conjugate {
+impl ConjugateGradients {
     /// Starts at x = 0.
     pub fn new(gradient: &[f64]) -> Self {
         Self { x: vec![0.0; gradient.len()], residual: vector::scaled(-1.0, gradient), multiplier: 0.0, steps: 0 }
@@ -53,12 +53,12 @@ impl Conjugate {
         let [mut direction, mut image] = [(); 2].map(|()| vec![0.0; self.x.len()]);
         let mut last_energy = f64::INFINITY;
         loop {
-            op.flat.project(&mut self.residual);
+            op.subspace.project(&mut self.residual);
             let residual = self.residual_norm();
             if residual == 0.0 || done(residual, vector::norm(&self.x)) {
                 return Ok(Outcome::Done);
             }
-            if op.engine.monitor.halted() || self.steps >= 5 * op.step_limit() {
+            if op.operator.monitor.halted() || self.steps >= 5 * op.step_limit() {
                 return Ok(Outcome::Stopped);
             }
             self.steps += 1;
@@ -66,13 +66,13 @@ impl Conjugate {
                 Some(invert) => {
                     image.copy_from_slice(&self.residual);
                     invert(&mut image);
-                    op.flat.project(&mut image);
+                    op.subspace.project(&mut image);
                     (&image, dot(&image, &self.residual))
                 }
                 None => (&self.residual, residual * residual),
             };
             blend(&mut direction, energy / last_energy, 1.0, steepest);
-            op.engine.apply(&direction, &mut image)?;
+            op.operator.apply(&direction, &mut image)?;
             add(&mut image, multiplier, &direction);
             let curvature = dot(&direction, &image);
             if curvature <= 0.0 || !(energy / curvature).is_finite() {

@@ -12,7 +12,7 @@
 
 use std::cell::Cell;
 
-use super::lanczos::{self, Lane};
+use super::lanczos::{self, Recurrence};
 use crate::error::Result;
 use crate::linalg::vector;
 use crate::operator::projected::Projected;
@@ -28,7 +28,7 @@ const GHOST_FREE: f64 = 1e-5;
 
 #[derive(Default)]
 pub(crate) struct Probe {
-    pub lane: Lane,
+    pub recurrence: Recurrence,
     threshold: f64,
     started: bool,
     /// The highest level that has been proved.
@@ -53,19 +53,21 @@ impl Probe {
     }
 
     /// The recurrence, started if need be.
-    pub fn lane(&mut self, op: Projected) -> &mut Lane {
+    pub fn recurrence(&mut self, op: Projected) -> &mut Recurrence {
         if !std::mem::replace(&mut self.started, true) {
-            self.lane.start(op, |start| op.draw(start));
-            self.threshold = (self.lane.given_length() / op.engine.take_risk()).powi(2);
+            self.recurrence.start(op, |start| op.draw(start));
+            self.threshold = (self.recurrence.given_length() / op.operator.take_risk()).powi(2);
             self.lowest = (f64::INFINITY, 0);
             self.proved.set(f64::NEG_INFINITY);
-            (self.weights_for, self.residual, self.formed) = (0, f64::INFINITY, None);
+            self.weights_for = 0;
+            self.residual = f64::INFINITY;
+            self.formed = None;
         }
-        &mut self.lane
+        &mut self.recurrence
     }
 
     pub fn steps(&self) -> usize {
-        if self.started { self.lane.steps() } else { 0 }
+        if self.started { self.recurrence.steps() } else { 0 }
     }
 
     /// The lowest Ritz value θ ≥ λ₁. Infinite before the first step.
@@ -74,7 +76,7 @@ impl Probe {
             return f64::INFINITY;
         }
         if self.lowest.1 != self.steps() {
-            self.lowest = (self.lane.tridiagonal().eigenvalue(0), self.steps());
+            self.lowest = (self.recurrence.tridiagonal().eigenvalue(0), self.steps());
         }
         self.lowest.0
     }
@@ -86,7 +88,7 @@ impl Probe {
         }
         if self.weights_for != self.steps() {
             let lowest = self.lowest();
-            self.residual = self.lane.tridiagonal().lowest_vector(lowest, &mut self.weights, &mut self.pivots);
+            self.residual = self.recurrence.tridiagonal().lowest_vector(lowest, &mut self.weights, &mut self.pivots);
             self.weights_for = self.steps();
         }
         self.residual
@@ -94,15 +96,17 @@ impl Probe {
 
     /// Whether θ has converged so far that ghosts of it may appear.
     pub fn has_ghosts(&mut self, op: Projected) -> bool {
-        self.residual() <= GHOST_FREE * op.engine.norm()
+        self.residual() <= GHOST_FREE * op.operator.norm()
     }
 
     /// An upper bound on λ₂: the second Ritz value, taken before a ghost of θ can pose as it.
     pub fn second_ceiling(&mut self, op: Projected) -> f64 {
-        let (mut weights, mut steps) = (Vec::new(), self.steps());
+        let mut weights = Vec::new();
+        let mut steps = self.steps();
         while steps >= 2 {
-            let early = self.lane.tridiagonal().prefix(steps);
-            if early.lowest_vector(early.eigenvalue(0), &mut weights, &mut self.pivots) > GHOST_FREE * op.engine.norm()
+            let early = self.recurrence.tridiagonal().prefix(steps);
+            if early.lowest_vector(early.eigenvalue(0), &mut weights, &mut self.pivots)
+                > GHOST_FREE * op.operator.norm()
             {
                 return early.eigenvalue(1);
             }
@@ -113,8 +117,8 @@ impl Probe {
 
     /// Whether λ₁ ≥ `level` is proved.
     pub fn proves(&self, op: Projected, level: f64) -> bool {
-        let raised = level + FLOOR_ROUNDING * op.engine.rounding();
-        let proves = self.steps() > 0 && self.lane.tridiagonal().christoffel_exceeds(raised, self.threshold);
+        let raised = level + FLOOR_ROUNDING * op.operator.rounding();
+        let proves = self.steps() > 0 && self.recurrence.tridiagonal().christoffel_exceeds(raised, self.threshold);
         if proves {
             self.proved.set(self.proved.get().max(level));
         }
@@ -124,11 +128,12 @@ impl Probe {
     /// The highest floor under λ₁ that is proved, to within a hundredth of its distance from θ.
     pub fn floor(&mut self, op: Projected) -> f64 {
         let lowest = self.lowest();
-        let (mut near, mut far) = (op.engine.rounding(), op.engine.norm() / f64::EPSILON);
+        let mut near = op.operator.rounding();
+        let mut far = op.operator.norm() / f64::EPSILON;
         if !self.proves(op, lowest - far) {
             return f64::NEG_INFINITY;
         }
-        op.engine.monitor.gamble();
+        op.operator.monitor.note_random_proof();
         while far > 1.01 * near {
             let middle = near.sqrt() * far.sqrt();
             *(if self.proves(op, lowest - middle) { &mut far } else { &mut near }) = middle;
@@ -136,12 +141,12 @@ impl Probe {
         self.proved.get()
     }
 
-    /// Steps alone until `done`, and tells whether that came to pass within `budget` products of the engine.
+    /// Steps alone until `done`, and tells whether that came to pass within `budget` products of the operator.
     pub fn run(&mut self, op: Projected, budget: usize, mut done: impl FnMut(&mut Self) -> bool) -> Result<bool> {
         while self.steps() == 0 || !done(self) {
-            let lane = self.lane(op);
-            let steps = lane.interval(op);
-            if op.engine.products() >= budget || !lanczos::advance(op, [Some(lane), None], steps)? {
+            let recurrence = self.recurrence(op);
+            let steps = recurrence.interval(op);
+            if op.operator.products() >= budget || !lanczos::advance(op, [Some(recurrence), None], steps)? {
                 return Ok(false);
             }
         }
@@ -155,19 +160,20 @@ impl Probe {
 
     /// As [`Self::converge`], where the residual and the slack depend on θ.
     pub fn converge_to(&mut self, op: Projected, budget: usize, aim: impl Fn(f64) -> (f64, f64)) -> Result<bool> {
-        self.lane(op).keep();
+        self.recurrence(op).store_vectors();
         self.run(op, budget, |probe| {
-            let (lowest, rounding) = (probe.lowest(), op.engine.rounding());
+            let lowest = probe.lowest();
+            let rounding = op.operator.rounding();
             let (residual, slack) = aim(lowest);
             let target = residual.max(LEAST_RESIDUAL * rounding);
-            op.engine.monitor.show_iteration("lowest eigenpair", probe.residual(), target);
+            op.operator.monitor.show_iteration("lowest eigenpair", probe.residual(), target);
             probe.is_within(op, residual) && probe.proves(op, lowest - slack.max(CLOSEST_FLOOR * rounding))
         })
     }
 
     /// Whether the Ritz pair's residual is within `target`, or as small as rounding lets it be.
     pub fn is_within(&mut self, op: Projected, target: f64) -> bool {
-        self.residual() <= target.max(LEAST_RESIDUAL * op.engine.rounding())
+        self.residual() <= target.max(LEAST_RESIDUAL * op.operator.rounding())
     }
 
     /// Whether a Ritz vector with a curvature below `level` is at hand.
@@ -180,11 +186,12 @@ impl Probe {
         let residual = self.residual();
         if self.formed.is_none_or(|formed| formed > target.max(2.0 * residual)) {
             self.vector.clear();
-            self.vector.resize(op.engine.dim(), 0.0);
-            self.lane.add_combination(op, &self.weights, &mut self.vector)?;
-            op.flat.project(&mut self.vector);
+            self.vector.resize(op.operator.dim(), 0.0);
+            self.recurrence.add_combination(op, &self.weights, &mut self.vector)?;
+            op.subspace.project(&mut self.vector);
             vector::normalize(&mut self.vector);
-            (self.formed, self.formed_value) = (Some(residual), self.lowest());
+            self.formed = Some(residual);
+            self.formed_value = self.lowest();
         }
         Ok((&self.vector, self.formed.unwrap_or(residual)))
     }

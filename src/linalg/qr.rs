@@ -8,14 +8,14 @@ const DEPENDENT: f64 = 1e-11;
 
 /// Independent columns C = QR.
 #[derive(Clone, Default)]
-pub(crate) struct Span {
+pub(crate) struct Qr {
     /// The columns of Q.
     pub basis: Vec<Vec<f64>>,
     /// The columns of R, down to the diagonal.
     triangle: Vec<Vec<f64>>,
 }
 
-impl Span {
+impl Qr {
     /// Adds a column unless it is dependent, judged against the length `size`. Returns its coordinates in Q.
     pub fn push(&mut self, mut column: Vec<f64>, size: f64) -> (bool, Vec<f64>) {
         let mut parts = vector::orthogonalize(&mut column, &self.basis);
@@ -44,8 +44,10 @@ impl Span {
     pub fn remove(&mut self, j: usize) {
         self.triangle.remove(j);
         for i in j..self.triangle.len() {
-            let (a, b) = (self.triangle[i][i], self.triangle[i][i + 1]);
-            let (cos, sin) = (a / a.hypot(b), b / a.hypot(b));
+            let a = self.triangle[i][i];
+            let b = self.triangle[i][i + 1];
+            let cos = a / a.hypot(b);
+            let sin = b / a.hypot(b);
             let turn = |x: f64, y: f64| (cos * x + sin * y, cos * y - sin * x);
             self.triangle[i..]
                 .iter_mut()
@@ -62,7 +64,9 @@ impl Span {
 ///
 /// The columns have length at most 1.
 pub(crate) fn nonnegative_fit(columns: &[Vec<f64>], is_free: impl Fn(usize) -> bool, target: &[f64]) -> Vec<f64> {
-    let (mut weights, mut chosen, mut span) = (vec![0.0; columns.len()], Vec::<usize>::new(), Span::default());
+    let mut weights = vec![0.0; columns.len()];
+    let mut chosen = Vec::<usize>::new();
+    let mut span = Qr::default();
     let mut barred = vec![false; columns.len()];
     let negligible = 4.0 * f64::EPSILON * vector::norm(target);
     for _ in 0..10 * columns.len() {

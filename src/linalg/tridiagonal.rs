@@ -30,7 +30,7 @@ impl Tridiagonal<'_> {
     }
 
     /// βₖ|yₖ|: the part of AQy that lies outside the Krylov space.
-    pub fn leak(&self, y: &[f64]) -> f64 {
+    pub fn outside_residual(&self, y: &[f64]) -> f64 {
         y.last().map_or(0.0, |last| (self.coupling[y.len() - 1] * last).abs())
     }
 
@@ -47,7 +47,8 @@ impl Tridiagonal<'_> {
     /// For each shift, the number of eigenvalues at or below it.
     #[inline(always)]
     fn counts<const S: usize>(&self, shifts: [f64; S]) -> [f64; S] {
-        let (mut pivots, mut counts) = ([1.0; S], [0.0; S]);
+        let mut pivots = [1.0; S];
+        let mut counts = [0.0; S];
         for (alpha, beta) in self.rows() {
             let next: [f64; S] = from_fn(|s| alpha - shifts[s] - beta * (beta / pivots[s]));
             pivots = next.map(|pivot| if pivot == 0.0 { -f64::MIN_POSITIVE } else { pivot });
@@ -62,7 +63,8 @@ impl Tridiagonal<'_> {
             return f64::INFINITY;
         }
         let bound = self.norm_bound();
-        let (mut low, mut high) = (-1.001 * bound, 1.001 * bound);
+        let mut low = -1.001 * bound;
+        let mut high = 1.001 * bound;
         pulp::Arch::new().dispatch(
             #[inline(always)]
             || {
@@ -70,8 +72,8 @@ impl Tridiagonal<'_> {
                     let shifts: [f64; SECTIONS] =
                         from_fn(|s| low + (high - low) * (s + 1) as f64 / (SECTIONS + 1) as f64);
                     let below = self.counts(shifts).iter().take_while(|&&count| count <= index as f64).count();
-                    (low, high) =
-                        (below.checked_sub(1).map_or(low, |s| shifts[s]), *shifts.get(below).unwrap_or(&high));
+                    low = below.checked_sub(1).map_or(low, |s| shifts[s]);
+                    high = *shifts.get(below).unwrap_or(&high);
                 }
             },
         );
@@ -97,7 +99,8 @@ impl Tridiagonal<'_> {
 
     /// y ← L⁻¹y, returning the yᵀ(LDLᵀ)⁻¹y of the y that came in.
     pub fn forward(&self, reciprocals: &[f64], y: &mut [f64]) -> f64 {
-        let (mut carry, mut energy) = (0.0, 0.0);
+        let mut carry = 0.0;
+        let mut energy = 0.0;
         for ((y, beta), reciprocal) in y.iter_mut().zip(self.coupling).zip(reciprocals) {
             *y -= carry;
             carry = beta * reciprocal * *y;
@@ -132,7 +135,9 @@ impl Tridiagonal<'_> {
             self.solve(reciprocals, y);
             vector::normalize(y);
         }
-        let (mut best, mut mass, mut misfit) = ((f64::INFINITY, 0), 0.0, 0.0);
+        let mut best = (f64::INFINITY, 0);
+        let mut mass = 0.0;
+        let mut misfit = 0.0;
         for (j, (alpha, before)) in self.rows().enumerate() {
             let row = (alpha - lowest) * y[j] + before * y[j.saturating_sub(1)];
             mass += y[j] * y[j];
@@ -151,7 +156,9 @@ impl Tridiagonal<'_> {
     ///
     /// The pⱼ are the Lanczos polynomials, |pⱼ(ℓ)| = d₁⋯dⱼ / β₁⋯βⱼ.
     pub fn christoffel_exceeds(&self, level: f64, threshold: f64) -> bool {
-        let (mut pivot, mut value, mut sum) = (1.0, 1.0, 1.0);
+        let mut pivot = 1.0;
+        let mut value = 1.0;
+        let mut sum = 1.0;
         for ((alpha, before), after) in self.rows().zip(self.coupling) {
             pivot = alpha - level - before * (before / pivot);
             if pivot <= 0.0 || pivot.is_nan() {
@@ -186,7 +193,8 @@ mod tests {
 
     #[test]
     fn a_shifted_solve_inverts_and_an_indefinite_shift_is_refused() {
-        let (mut pivots, mut y) = (Vec::new(), vec![1.0; K]);
+        let mut pivots = Vec::new();
+        let mut y = vec![1.0; K];
         assert!(LAPLACIAN.factor(0.25, 0.75, &mut pivots));
         LAPLACIAN.solve(&pivots, &mut y);
         assert!((1..K - 1).all(|j| (y[j - 1] + 2.5 * y[j] + y[j + 1] - 1.0).abs() < 1e-14));
@@ -197,7 +205,8 @@ mod tests {
     fn the_lowest_vector_is_a_sine() {
         let mut coupling = [1.0; K];
         coupling[K - 1] = 0.0;
-        let (closed, mut y) = (Tridiagonal { coupling: &coupling, ..LAPLACIAN }, Vec::new());
+        let closed = Tridiagonal { coupling: &coupling, ..LAPLACIAN };
+        let mut y = Vec::new();
         assert!(closed.lowest_vector(closed.eigenvalue(0), &mut y, &mut Vec::new()) < 1e-14);
         let sine = |j: usize| (2.0 / (K + 1) as f64).sqrt() * (PI * (j + 1) as f64 / (K + 1) as f64).sin();
         assert!((0..K).all(|j| (y[j].abs() - sine(j)).abs() < 1e-12));

@@ -26,7 +26,7 @@ const SAFE_SQUARE: f64 = 1e-280;
 pub(crate) fn worth_sharing(work: usize) -> bool {
     work >= SHARED_INSIDE
         && (work >= SHARED_OUTSIDE || rayon::current_thread_index().is_some())
-        && !crate::context::tuner::is_alone()
+        && !crate::context::tuner::is_serial()
         && rayon::current_num_threads() > 1
 }
 
@@ -85,7 +85,8 @@ pub(crate) fn inlined<const M: usize, const K: usize, F: Fn(usize, [&mut [f64]; 
 /// xᵀy within one piece.
 #[inline(always)]
 pub(crate) fn dot_piece(x: &[f64], y: &[f64]) -> f64 {
-    let ((x, x_rest), (y, y_rest)) = (x.as_chunks::<LANES>(), y.as_chunks::<LANES>());
+    let (x, x_rest) = x.as_chunks::<LANES>();
+    let (y, y_rest) = y.as_chunks::<LANES>();
     let mut sums = [0.0; LANES];
     for (x, y) in x.iter().zip(y) {
         sums = from_fn(|lane| sums[lane] + x[lane] * y[lane]);

@@ -15,9 +15,9 @@ use super::Sensor;
 use crate::error::{Error, Result};
 use crate::linalg::vector;
 use crate::search::face::Face;
-use crate::search::scaled::{Frame, Row, Wall};
+use crate::search::scaled::{Constraint, Row, ScaledProblem};
 use crate::solution::Kind;
-use crate::sphere::question::Goal;
+use crate::sphere::question::Accuracy;
 
 /// The most sensors in the plane and in space. The work grows as mⁿ⁺¹, and takes some seconds at these.
 const MOST_SENSORS: [usize; 2] = [1000, 200];
@@ -26,15 +26,16 @@ const PERTURBATION: f64 = 1e-10;
 
 struct Arrangement<'s> {
     sensors: &'s [Sensor],
-    exact: Frame,
-    perturbed: Frame,
+    exact: ScaledProblem,
+    perturbed: ScaledProblem,
 }
 
 /// The best cost, and its point.
 type Best = (f64, Vec<f64>);
 
 pub(super) fn minimise(sensors: &[Sensor]) -> Result<Vec<f64>> {
-    let (dim, count) = (sensors[0].position.len(), sensors.len());
+    let dim = sensors[0].position.len();
+    let count = sensors.len();
     if count > MOST_SENSORS[dim - 2] {
         return Err(Error::invalid(
             "sensors",
@@ -43,22 +44,23 @@ pub(super) fn minimise(sensors: &[Sensor]) -> Result<Vec<f64>> {
     }
     let mut noise = vec![0.0; count];
     vector::fill_normal(&mut noise, 0);
-    let frame = |perturbation: f64| {
+    let problem = |perturbation: f64| {
         let row = |(sensor, noise): (&Sensor, &f64)| {
             Row::new(None, Kind::Sphere, sensor.position.clone(), sensor.distance + perturbation * noise.abs())
         };
-        let (rows, goal) = (sensors.iter().zip(&noise).map(row).collect(), Goal::new(0.0, 0.0, 0.0, 0.0));
-        Frame {
+        let rows = sensors.iter().zip(&noise).map(row).collect();
+        let accuracy = Accuracy::new(0.0, 0.0, 0.0, 0.0);
+        ScaledProblem {
             gradient: Arc::new(vec![0.0; dim]),
             rows,
-            anchor: 0,
+            enclosing: 0,
             lower: Vec::new(),
             upper: Vec::new(),
             slack: 0.0,
-            goal,
+            accuracy,
         }
     };
-    let arrangement = Arrangement { sensors, exact: frame(0.0), perturbed: frame(PERTURBATION) };
+    let arrangement = Arrangement { sensors, exact: problem(0.0), perturbed: problem(PERTURBATION) };
     let from_first = |first: usize| {
         let mut best = (f64::INFINITY, Vec::new());
         arrangement.visit(&mut vec![first], &mut best);
@@ -68,15 +70,15 @@ pub(super) fn minimise(sensors: &[Sensor]) -> Result<Vec<f64>> {
     Ok(bests.into_iter().min_by(|a, b| a.0.total_cmp(&b.0)).map_or(vec![0.0; dim], |best| best.1))
 }
 
-fn face(frame: &Frame, spheres: impl Iterator<Item = usize>) -> Option<Face> {
-    Face::new(frame, &spheres.map(Wall::Row).collect::<Vec<_>>())
+fn face(problem: &ScaledProblem, spheres: impl Iterator<Item = usize>) -> Option<Face> {
+    Face::new(problem, &spheres.map(Constraint::Row).collect::<Vec<_>>())
 }
 
 /// Two opposite points of a face. They are all of it if it is a vertex.
 fn poles(face: &Face) -> [Vec<f64>; 2] {
     let axis = |i: usize| {
         let mut axis: Vec<f64> = (0..face.center.len()).map(|j| f64::from(i == j)).collect();
-        face.flat.project(&mut axis);
+        face.subspace.project(&mut axis);
         (vector::normalize(&mut axis), axis)
     };
     let direction = (0..face.center.len()).map(axis).max_by(|a, b| a.0.total_cmp(&b.0)).unwrap_or_default().1;
@@ -102,7 +104,8 @@ impl Arrangement<'_> {
             .map(|mask| face(&self.exact, members(mask).map(|k| chosen[k])).filter(|_| mask > 0))
             .collect();
         for point in poles(&meeting) {
-            let (mut curvature, mut pull) = (0.0, vec![0.0; point.len()]);
+            let mut curvature = 0.0;
+            let mut pull = vec![0.0; point.len()];
             for (_, row) in self.perturbed.rows.iter().enumerate().filter(|(i, _)| !chosen.contains(i)) {
                 let sign = (point.iter().zip(row.vector.iter()).map(|(x, a)| (x - a) * (x - a)).sum::<f64>()
                     - row.level * row.level)
@@ -115,7 +118,8 @@ impl Arrangement<'_> {
                 (0..faces.len()).filter(move |beyond| beyond & kept == 0).map(move |beyond| (kept, beyond))
             });
             for (kept, beyond) in ways {
-                let (mut curvature, mut pull) = (curvature, pull.clone());
+                let mut curvature = curvature;
+                let mut pull = pull.clone();
                 for k in members(!kept) {
                     let sign = if beyond >> k & 1 == 1 { 1.0 } else { -1.0 };
                     curvature += sign;
@@ -125,7 +129,7 @@ impl Arrangement<'_> {
                     None if kept == 0 && curvature > 0.0 => self.consider(vector::scaled(1.0 / curvature, &pull), best),
                     Some(face) if face.freedom() > 1 => {
                         vector::add_piece(&mut pull, -curvature, &face.center);
-                        face.flat.project(&mut pull);
+                        face.subspace.project(&mut pull);
                         vector::normalize(&mut pull);
                         self.consider(vector::sum(&face.center, face.radius, &pull), best);
                     }
@@ -134,7 +138,7 @@ impl Arrangement<'_> {
             }
         }
         for next in (chosen[chosen.len() - 1] + 1..self.sensors.len())
-            .filter(|_| meeting.freedom() > 1 && meeting.walls.len() == chosen.len())
+            .filter(|_| meeting.freedom() > 1 && meeting.constraints.len() == chosen.len())
             .collect::<Vec<_>>()
         {
             chosen.push(next);

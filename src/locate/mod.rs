@@ -85,7 +85,8 @@ pub(crate) fn check_sensors(sensors: &[Sensor]) -> Result<usize> {
 /// # Errors
 /// If a number is not finite or a distance is negative, or `Ssl` is given over 1000 sensors (200 in space).
 pub fn locate(sensors: &[Sensor], model: Model) -> Result<Location> {
-    let (dim, count) = (check_sensors(sensors)?, sensors.len() as f64);
+    let dim = check_sensors(sensors)?;
+    let count = sensors.len() as f64;
     let centroid: Vec<f64> = (0..dim).map(|i| sensors.iter().map(|sensor| sensor.position[i] / count).sum()).collect();
     let size = sensors.iter().map(|sensor| vector::distance(&sensor.position, &centroid).max(sensor.distance));
     let unit = vector::power_of_two(size.fold(0.0, f64::max));

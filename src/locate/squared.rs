@@ -16,14 +16,16 @@ const FARTHEST: f64 = 3.0;
 
 /// `spread` is the eigenbasis of Σ aᵢaᵢᵀ.
 pub(super) fn minimise(sensors: &[Sensor], spread: &Eigenbasis) -> Vec<f64> {
-    let (origin, count) = (vec![0.0; spread.values.len()], sensors.len() as f64);
+    let origin = vec![0.0; spread.values.len()];
+    let count = sensors.len() as f64;
     let mean = sensors.iter().map(|sensor| sensor.misfit(&origin)).sum::<f64>() / count;
     let mut gradient = origin.clone();
     sensors
         .iter()
         .for_each(|sensor| vector::add(&mut gradient, -0.5 * (sensor.misfit(&origin) - mean), &sensor.position));
     let on_sphere = |radius: f64| spread.global(&gradient, Region::sphere(radius), f64::EPSILON * spread.norm());
-    let (mut low, mut high) = (0.0, FARTHEST);
+    let mut low = 0.0;
+    let mut high = FARTHEST;
     while high - low > f64::EPSILON * high.max(f64::EPSILON) {
         let radius = low.midpoint(high);
         let is_falling = on_sphere(radius).1.estimate.multiplier > 0.5 * count * (radius * radius + mean);

@@ -154,12 +154,15 @@ pub fn minimize(
     settings: &NewtonSettings,
 ) -> Result<Minimum> {
     let mut at = begin(f, start.as_ref(), settings)?;
-    let (n, gtol) = (at.x.len(), settings.gtol);
+    let n = at.x.len();
+    let gtol = settings.gtol;
     let limit = settings.max_iterations.unwrap_or((200 * n as u64).max(1000));
     let mut inner = StepSettings { memory_mib: settings.memory_mib, seed: settings.seed, ..StepSettings::default() };
-    let (mut workspace, mut trial_gradient) = (Workspace::default(), vec![0.0; n]);
+    let mut workspace = Workspace::default();
+    let mut trial_gradient = vec![0.0; n];
     let first_radius = settings.initial_radius.min(settings.max_radius);
-    let (mut radius, mut is_saddle) = (first_radius, false);
+    let mut radius = first_radius;
+    let mut is_saddle = false;
 
     at.ending = loop {
         let size = vector::norm(&at.gradient);
@@ -177,7 +180,8 @@ pub fn minimize(
         if at.iterations >= limit {
             break Ending::IterationLimit;
         }
-        (inner.probe, inner.tol) = (is_saddle, if is_saddle { 0.1 } else { forcing(size, gtol) });
+        inner.probe = is_saddle;
+        inner.tol = if is_saddle { 0.1 } else { forcing(size, gtol) };
         let mut step = workspace.step(Source::Opaque(&mut hessian), &at.gradient, Region::ball(radius), &inner)?;
         let length = vector::norm(&step.x);
         at.products += step.products;
@@ -187,7 +191,8 @@ pub fn minimize(
         }
 
         let value = f.value(&step.x).map_err(Error::from_failure)?;
-        (at.iterations, at.values) = (at.iterations + 1, at.values + 1);
+        at.iterations = at.iterations + 1;
+        at.values = at.values + 1;
         let noise = VALUE_ROUNDING * at.objective.abs();
         let mut ratio =
             if value.is_finite() { (at.objective - value + noise) / (step.predicted_decrease + noise) } else { 0.0 };
@@ -199,7 +204,8 @@ pub fn minimize(
             if is_better && all_finite(&trial_gradient) {
                 std::mem::swap(&mut at.x, &mut step.x);
                 std::mem::swap(&mut at.gradient, &mut trial_gradient);
-                (at.objective, is_saddle) = (value, false);
+                at.objective = value;
+                is_saddle = false;
                 workspace.forget_hessian();
             } else {
                 ratio = 0.0;
@@ -230,10 +236,12 @@ fn begin(f: &mut (impl Objective + ?Sized), start: &[f64], settings: &NewtonSett
     check_positive("max_radius", settings.max_radius.clamp(f64::MIN, f64::MAX))?;
     check_dim(start.len()).map_err(|_| Error::invalid("start", format!("has {} entries", start.len())))?;
     check_vector("start", start, start.len())?;
-    let (objective, mut gradient) = (f.value(start).map_err(Error::from_failure)?, vec![0.0; start.len()]);
+    let objective = f.value(start).map_err(Error::from_failure)?;
+    let mut gradient = vec![0.0; start.len()];
     check_finite("the value at the start", objective)?;
     f.gradient(start, &mut gradient).map_err(Error::from_failure)?;
     check_vector("the gradient at the start", &gradient, start.len())?;
-    let (ending, x) = (Ending::IterationLimit, start.to_vec());
+    let ending = Ending::IterationLimit;
+    let x = start.to_vec();
     Ok(Minimum { ending, x, objective, gradient, iterations: 0, values: 1, gradients: 1, products: 0 })
 }

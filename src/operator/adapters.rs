@@ -70,7 +70,8 @@ fn multiply_ours(matrix: &Matrix, x: &[f64], y: &mut [f64]) -> Result<()> {
 
 fn multiply_faer(matrix: &MatRef<f64>, x: &[f64], y: &mut [f64]) -> Result<()> {
     check_square(matrix.nrows(), matrix.ncols())?;
-    let (x, y) = (faer::ColRef::from_slice(x), faer::ColMut::from_slice_mut(y));
+    let x = faer::ColRef::from_slice(x);
+    let y = faer::ColMut::from_slice_mut(y);
     faer::linalg::matmul::matmul(y.as_mat_mut(), faer::Accum::Replace, matrix, x.as_mat(), 1.0, faer::Par::Seq);
     Ok(())
 }
@@ -78,7 +79,9 @@ fn multiply_faer(matrix: &MatRef<f64>, x: &[f64], y: &mut [f64]) -> Result<()> {
 /// By symmetry, compressed columns are read as rows.
 fn multiply_sprs<I: SpIndex, P: SpIndex>(matrix: sprs::CsMatViewI<f64, I, P>, x: &[f64], y: &mut [f64]) -> Result<()> {
     check_square(matrix.rows(), matrix.cols())?;
-    let (starts, columns, values) = (matrix.indptr(), matrix.indices(), matrix.data());
+    let starts = matrix.indptr();
+    let columns = matrix.indices();
+    let values = matrix.data();
     fold_chunks(x.len(), 1 + values.len() / x.len().max(1), [y], |rows, [y]| {
         for (y, i) in y.iter_mut().zip(rows) {
             let at = starts.outer_inds_sz(i);

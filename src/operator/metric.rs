@@ -104,7 +104,8 @@ impl<'a> Metric<'a> {
     }
 
     fn from_stored(matrix: &Matrix) -> Result<Self> {
-        let (mut diagonal, mut coupled) = (vec![0.0; matrix.dim()], false);
+        let mut diagonal = vec![0.0; matrix.dim()];
+        let mut coupled = false;
         matrix.for_each_entry(|i, j, value| if i == j { diagonal[i] = value } else { coupled |= value != 0.0 });
         let uncoupled = Self::diagonal(&diagonal)?;
         if !coupled {
@@ -112,9 +113,11 @@ impl<'a> Metric<'a> {
         }
         let ordered = Ordered::new(matrix, 1.0)?;
         check_available("metric", 2.0 * ordered.factor_bytes())?;
-        let (analysis, mut values) = (ordered.analyse()?, Vec::new());
+        let analysis = ordered.analyse()?;
+        let mut values = Vec::new();
         analysis.factor(0.0, &[], &mut values)?.ok_or_else(|| indefinite("it is singular"))?;
-        let (mut factor, mut weak) = (Triangle::default(), None);
+        let mut factor = Triangle::default();
+        let mut weak = None;
         analysis.for_each_column(&values, |variable, pivot, below| {
             if pivot <= LEAST_PIVOT * diagonal[variable] {
                 weak.get_or_insert(variable + 1);
@@ -155,7 +158,7 @@ impl<'a> Metric<'a> {
     }
 
     /// y ← R⁻ᵀAR⁻¹x.
-    pub(crate) fn sandwich(
+    pub(crate) fn congruence(
         &mut self,
         a: &mut dyn Operator,
         x: &[f64],

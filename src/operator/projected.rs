@@ -1,27 +1,27 @@
 //! The operator on a face: PAP, where P projects onto the directions that the face leaves free.
 
-use super::scaled::Engine;
+use super::scaled::ScaledOperator;
 use crate::error::Result;
 use crate::linalg::vector;
 
 /// The subspace in which some coordinates vanish, and which is orthogonal to some normals.
 #[derive(Clone, Default)]
-pub(crate) struct Flat {
+pub(crate) struct Subspace {
     pub fixed: Vec<usize>,
     /// Orthonormal, and zero in the fixed coordinates.
     pub normals: Vec<Vec<f64>>,
 }
 
-impl Flat {
+impl Subspace {
     pub fn codimension(&self) -> usize {
         self.fixed.len() + self.normals.len()
     }
 
     /// The part of this subspace that is orthogonal to the unit vector `normal`, which lies in it.
     pub fn deflated(&self, normal: &[f64]) -> Self {
-        let mut flat = self.clone();
-        flat.normals.push(normal.to_vec());
-        flat
+        let mut subspace = self.clone();
+        subspace.normals.push(normal.to_vec());
+        subspace
     }
 
     pub fn project(&self, x: &mut [f64]) {
@@ -32,31 +32,31 @@ impl Flat {
     }
 }
 
-/// A on a [`Flat`].
+/// A on a [`Subspace`].
 #[derive(Clone, Copy)]
 pub(crate) struct Projected<'p, 'a> {
-    pub engine: &'p Engine<'a>,
-    pub flat: &'p Flat,
+    pub operator: &'p ScaledOperator<'a>,
+    pub subspace: &'p Subspace,
 }
 
 impl Projected<'_, '_> {
     /// The dimension of the subspace. Vectors keep the full length n.
     pub fn freedom(&self) -> usize {
-        self.engine.dim() - self.flat.codimension()
+        self.operator.dim() - self.subspace.codimension()
     }
 
     /// PAx as a new vector, for x in the subspace.
     pub fn product(&self, x: &[f64]) -> Result<Vec<f64>> {
-        let mut y = self.engine.product(x)?;
-        self.flat.project(&mut y);
+        let mut y = self.operator.product(x)?;
+        self.subspace.project(&mut y);
         Ok(y)
     }
 
     /// A standard normal vector of the subspace.
     pub fn draw(&self, x: &mut Vec<f64>) {
-        x.resize(self.engine.dim(), 0.0);
-        self.engine.draw(x);
-        self.flat.project(x);
+        x.resize(self.operator.dim(), 0.0);
+        self.operator.draw(x);
+        self.subspace.project(x);
     }
 
     /// Steps after which an iteration gives up. Rounding can delay Lanczos far past n steps, but not without end.

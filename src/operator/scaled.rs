@@ -5,7 +5,7 @@ use std::cell::{Cell, RefCell};
 use super::{Entries, Operator};
 use crate::context::memory::Allowance;
 use crate::context::monitor::Monitor;
-use crate::context::tuner::Pace;
+use crate::context::tuner::Tuner;
 use crate::error::{Error, Result};
 use crate::linalg::vector::{self, fold_chunks};
 use crate::sparse::matrix::{Matrix, Update, all_finite, check_dim, finish_piece};
@@ -52,13 +52,13 @@ impl Source<'_> {
 }
 
 /// One vector's part in a Lanczos sweep: y ← gain·A·x + keep·y, where gain·x has length 1.
-pub(crate) struct Stroke<'v> {
+pub(crate) struct Product<'v> {
     pub update: Update<'v>,
     /// Room for an opaque operator's argument and result, or for two vectors interleaved.
     pub scratch: &'v mut Vec<f64>,
 }
 
-pub(crate) struct Engine<'a> {
+pub(crate) struct ScaledOperator<'a> {
     stored: Option<&'a Matrix>,
     opaque: Option<RefCell<&'a mut dyn Operator>>,
     dim: usize,
@@ -66,7 +66,7 @@ pub(crate) struct Engine<'a> {
     scale: f64,
     norm: Cell<f64>,
     products: Cell<usize>,
-    pace: RefCell<Pace>,
+    tuner: RefCell<Tuner>,
     seed: u64,
     draws: Cell<u64>,
     probes: Cell<u64>,
@@ -77,7 +77,7 @@ pub(crate) struct Engine<'a> {
     pub monitor: &'a Monitor,
 }
 
-/// What another thread needs to make an engine of its own for the same stored matrix.
+/// What another thread needs to make an operator of its own for the same stored matrix.
 #[derive(Clone, Copy)]
 pub(crate) struct Blueprint<'a> {
     matrix: &'a Matrix,
@@ -89,7 +89,7 @@ pub(crate) struct Blueprint<'a> {
     monitor: &'a Monitor,
 }
 
-impl<'a> Engine<'a> {
+impl<'a> ScaledOperator<'a> {
     pub fn new<'s: 'a>(source: Source<'s>, seed: u64, memory: Allowance, monitor: &'a Monitor) -> Self {
         let (dim, norm, stored, opaque) = match source {
             Source::Stored(matrix) => (matrix.dim(), matrix.largest_entry(), Some(matrix), None),
@@ -102,7 +102,7 @@ impl<'a> Engine<'a> {
             scale: 1.0,
             norm: Cell::new(norm),
             products: Cell::new(0),
-            pace: RefCell::new(Pace::new()),
+            tuner: RefCell::new(Tuner::new()),
             seed: vector::mix(seed, PROBE_STREAM),
             draws: Cell::new(0),
             probes: Cell::new(0),
@@ -142,7 +142,7 @@ impl<'a> Engine<'a> {
         f64::EPSILON * self.norm()
     }
 
-    /// Products made through this engine.
+    /// Products made through this operator.
     pub fn products(&self) -> usize {
         self.products.get()
     }
@@ -160,7 +160,7 @@ impl<'a> Engine<'a> {
     fn count(&self, products: usize) {
         self.products.set(self.products() + products);
         self.monitor.products.add(products);
-        self.pace.borrow_mut().tick(products);
+        self.tuner.borrow_mut().tick(products);
     }
 
     /// y ← Ax.
@@ -194,24 +194,26 @@ impl<'a> Engine<'a> {
         if all_finite(y) { Ok(()) } else { crate::error::check_vector("the operator's product", y, self.dim) }
     }
 
-    /// Carries out the strokes, in one pass over a stored matrix, and returns xᵀy for each.
-    pub fn sweep<const L: usize>(&self, strokes: [Stroke; L]) -> Result<[f64; L]> {
+    /// Carries out the updates, in one pass over a stored matrix, and returns xᵀy for each.
+    pub fn sweep<const L: usize>(&self, updates: [Product; L]) -> Result<[f64; L]> {
         self.count(L);
         if let Some(matrix) = self.stored {
             let mut room = None;
-            let updates = strokes.map(|Stroke { update, scratch }| {
+            let updates = updates.map(|Product { update, scratch }| {
                 room.get_or_insert(scratch);
                 Update { gain: self.scale * update.gain, ..update }
             });
             return check_products(matrix.sweep(updates, room.unwrap_or(&mut Vec::new())));
         }
         let mut products = [0.0; L];
-        for (product, Stroke { update: Update { x, y, gain, keep }, scratch }) in products.iter_mut().zip(strokes) {
+        for (product, Product { update: Update { x, y, gain, keep }, scratch }) in products.iter_mut().zip(updates) {
             scratch.resize(2 * self.dim, 0.0);
             let (unit, image) = scratch.split_at_mut(self.dim);
             vector::blend(unit, 0.0, gain, x);
             self.call(unit, image)?;
-            let (unit, image, factors) = (&*unit, &*image, (self.scale, keep));
+            let unit = &*unit;
+            let image = &*image;
+            let factors = (self.scale, keep);
             let [along_unit] = fold_chunks(
                 self.dim,
                 3,
@@ -237,7 +239,7 @@ impl<'a> Engine<'a> {
     }
 
     /// Gives an opaque operator its first norm estimate, and refuses it if two random vectors show it unsymmetric.
-    pub fn size_up(&self) -> Result<()> {
+    pub fn estimate_norm(&self) -> Result<()> {
         if self.stored.is_some() {
             return Ok(());
         }
@@ -246,8 +248,11 @@ impl<'a> Engine<'a> {
             self.draw(x);
             vector::normalize(x);
         }
-        let (au, av) = (self.product(&u)?, self.product(&v)?);
-        let (sizes, uav, vau) = ([vector::norm(&au), vector::norm(&av)], vector::dot(&u, &av), vector::dot(&v, &au));
+        let au = self.product(&u)?;
+        let av = self.product(&v)?;
+        let sizes = [vector::norm(&au), vector::norm(&av)];
+        let uav = vector::dot(&u, &av);
+        let vau = vector::dot(&v, &au);
         self.observe_norm(sizes[0].max(sizes[1]));
         if (uav - vau).abs() > OPERATOR_ASYMMETRY * (sizes[0] + sizes[1]) {
             return Err(Error::invalid("operator", format!("not symmetric: uᵀAv is {uav:e}, but vᵀAu is {vau:e}")));
@@ -270,10 +275,11 @@ impl<'a> Engine<'a> {
 }
 
 impl<'a> Blueprint<'a> {
-    pub fn build(&self, piece: usize) -> Engine<'a> {
+    pub fn build(&self, piece: usize) -> ScaledOperator<'a> {
         let seed = vector::mix(self.seed, piece as u64);
-        let engine = Engine::new(Source::Stored(self.matrix), seed, Allowance::new(self.memory), self.monitor);
-        Engine { scale: self.scale, norm: Cell::new(self.norm), risk: self.risk, ..engine }
+        let operator =
+            ScaledOperator::new(Source::Stored(self.matrix), seed, Allowance::new(self.memory), self.monitor);
+        ScaledOperator { scale: self.scale, norm: Cell::new(self.norm), risk: self.risk, ..operator }
     }
 }
 

@@ -1,77 +1,87 @@
 //! The geometry of a face. Two spheres meet in a hyperplane, so any active set leaves one sphere in a subspace.
 
-use crate::linalg::qr::Span;
+use crate::linalg::qr::Qr;
 use crate::linalg::vector;
-use crate::operator::projected::Flat;
-use crate::search::scaled::{Frame, Wall};
+use crate::operator::projected::Subspace;
+use crate::search::scaled::{Constraint, ScaledProblem};
 use crate::sphere::question::Region;
 
 /// A face whose radius squared is below this share of its sphere's is a point: a tangency, up to rounding.
 const TANGENT: f64 = 16.0 * f64::EPSILON;
 
 pub(crate) struct Face {
-    /// The walls that shape it. Those that added nothing are left out.
-    pub walls: Vec<Wall>,
-    pub flat: Flat,
+    /// The constraints that shape it. Those that added nothing are left out.
+    pub constraints: Vec<Constraint>,
+    pub subspace: Subspace,
     pub center: Vec<f64>,
     /// Zero if the face is a point.
     pub radius: f64,
-    /// Whether a sphere is active. If not, the face is a section of the anchor ball, boundary included.
+    /// Whether a sphere is active. If not, the face is a section of the enclosing ball, boundary included.
     pub is_round: bool,
 }
 
 impl Face {
-    /// The face on which all of `walls` are active, or `None` if they do not meet.
-    pub fn new(frame: &Frame, walls: &[Wall]) -> Option<Self> {
-        let rows = || walls.iter().filter_map(|wall| if let Wall::Row(j) = wall { Some(*j) } else { None });
-        let rounds = || rows().filter(|&j| frame.rows[j].kind.is_round());
-        let is_round = rounds().any(|j| j != frame.anchor || frame.rows[j].kind.is_equality());
-        let smallest =
-            rounds().min_by(|&i, &j| frame.rows[i].level.total_cmp(&frame.rows[j].level)).unwrap_or(frame.anchor);
-        let (sphere, slack) = (&frame.rows[smallest], frame.search_slack());
+    /// The face on which all of `constraints` are active, or `None` if they do not meet.
+    pub fn new(problem: &ScaledProblem, constraints: &[Constraint]) -> Option<Self> {
+        let rows = || {
+            constraints
+                .iter()
+                .filter_map(|constraint| if let Constraint::Row(j) = constraint { Some(*j) } else { None })
+        };
+        let rounds = || rows().filter(|&j| problem.rows[j].kind.is_round());
+        let is_round = rounds().any(|j| j != problem.enclosing || problem.rows[j].kind.is_equality());
+        let smallest = rounds()
+            .min_by(|&i, &j| problem.rows[i].level.total_cmp(&problem.rows[j].level))
+            .unwrap_or(problem.enclosing);
+        let sphere = &problem.rows[smallest];
+        let slack = problem.search_slack();
 
         // `foot` runs from the sphere's centre to the nearest point of the subspace.
-        let (mut foot, mut fixed, mut shaping) =
-            (vec![0.0; frame.dim()], Vec::new(), Vec::from_iter(is_round.then_some(Wall::Row(smallest))));
-        let mut is_fixed = vec![false; if rows().count() < walls.len() { frame.dim() } else { 0 }];
-        for &wall in walls {
-            let (i, bound) = match wall {
-                Wall::Row(_) => continue,
-                Wall::Lower(i) => (i, frame.lower[i]),
-                Wall::Upper(i) => (i, frame.upper[i]),
+        let mut foot = vec![0.0; problem.dim()];
+        let mut fixed = Vec::new();
+        let mut shaping = Vec::from_iter(is_round.then_some(Constraint::Row(smallest)));
+        let mut is_fixed = vec![false; if rows().count() < constraints.len() { problem.dim() } else { 0 }];
+        for &constraint in constraints {
+            let (i, bound) = match constraint {
+                Constraint::Row(_) => continue,
+                Constraint::Lower(i) => (i, problem.lower[i]),
+                Constraint::Upper(i) => (i, problem.upper[i]),
             };
             if !std::mem::replace(&mut is_fixed[i], true) {
                 foot[i] = bound - sphere.vector[i];
                 fixed.push(i);
-                shaping.push(wall);
+                shaping.push(constraint);
             } else if (bound - sphere.vector[i] - foot[i]).abs() > slack {
                 return None;
             }
         }
-        let (mut span, mut heights) = (Span::default(), Vec::new());
+        let mut qr = Qr::default();
+        let mut heights = Vec::new();
         for j in rows().filter(|&j| j != smallest) {
-            let row = &frame.rows[j];
+            let row = &problem.rows[j];
             let (mut normal, mut offset) = match row.kind.is_round() {
                 true => sphere.radical_plane(row),
                 false => (row.vector.to_vec(), row.level - vector::dot(&row.vector, &sphere.vector)),
             };
-            // Missing the plane by δ/‖normal‖ is missing the wall by δ/reach.
+            // Missing the plane by δ/‖normal‖ is missing the constraint by δ/reach.
             let reach = if row.kind.is_round() { row.level } else { 1.0 };
             let size = vector::norm(&normal).max(if row.kind.is_round() { sphere.level } else { 0.0 });
             fixed.iter().for_each(|&i| offset -= std::mem::take(&mut normal[i]) * foot[i]);
-            let (independent, parts) = span.push(normal, size);
+            let (independent, parts) = qr.push(normal, size);
             let miss = offset - vector::dot(&parts[..heights.len()], &heights);
             if independent {
                 heights.push(miss / parts[heights.len()]);
-                shaping.push(Wall::Row(j));
+                shaping.push(Constraint::Row(j));
             } else if miss.abs() > (slack + row.rounding) * reach {
                 return None;
             }
         }
-        vector::add_terms(&mut foot, heights.len(), |k| (heights[k], &span.basis[k]));
+        vector::add_terms(&mut foot, heights.len(), |k| (heights[k], &qr.basis[k]));
 
-        let (flat, depth) = (Flat { fixed, normals: span.basis }, vector::norm(&foot));
-        let (is_point, slack) = (flat.codimension() == frame.dim(), slack + sphere.rounding);
+        let subspace = Subspace { fixed, normals: qr.basis };
+        let depth = vector::norm(&foot);
+        let is_point = subspace.codimension() == problem.dim();
+        let slack = slack + sphere.rounding;
         if depth > sphere.level + slack || depth.is_nan() || (is_point && is_round && depth < sphere.level - slack) {
             return None;
         }
@@ -82,11 +92,11 @@ impl Face {
             _ => square.sqrt(),
         };
         vector::add(&mut foot, 1.0, &sphere.vector);
-        Some(Self { walls: shaping, flat, center: foot, radius, is_round })
+        Some(Self { constraints: shaping, subspace, center: foot, radius, is_round })
     }
 
     pub fn freedom(&self) -> usize {
-        self.center.len() - self.flat.codimension()
+        self.center.len() - self.subspace.codimension()
     }
 
     pub fn region(&self) -> Region {

@@ -1,4 +1,4 @@
-//! Searches: they choose faces for the oracle, or boxes for the relaxation, and keep account of the bound.
+//! Searches: they choose faces for the solver, or boxes for the relaxation, and keep account of the bound.
 //!
 //! Making some constraints active leaves a *face*: an affine subspace, cut by at most one sphere. The optimum is a
 //! local minimiser of its own face. Where those form a continuum that is partly cut off, the continuum reaches a

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::linalg::vector;
 use crate::solution::{ConstraintId, Kind};
-use crate::sphere::question::Goal;
+use crate::sphere::question::Accuracy;
 
 /// A point is feasible within this share of the smallest ball's radius, plus rounding in the centres.
 pub(crate) const FEASIBILITY: f64 = 1e-9;
@@ -14,7 +14,7 @@ const SEARCH_SHARE: f64 = 0.05;
 /// A constraint other than a bound.
 #[derive(Clone)]
 pub(crate) struct Row {
-    /// `None` if it is ours: the ball around a box, or a wall between the pieces of a split.
+    /// `None` if it is ours: the ball around a box, or a constraint between the pieces of a split.
     pub id: Option<ConstraintId>,
     pub kind: Kind,
     /// The centre, or the unit normal.
@@ -26,25 +26,25 @@ pub(crate) struct Row {
 
 /// Any one constraint.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) enum Wall {
+pub(crate) enum Constraint {
     Row(usize),
     Lower(usize),
     Upper(usize),
 }
 
 #[derive(Clone)]
-pub(crate) struct Frame {
+pub(crate) struct ScaledProblem {
     /// The objective's gradient at the origin. Values are counted from the origin's.
     pub gradient: Arc<Vec<f64>>,
     pub rows: Vec<Row>,
     /// The row of a ball or sphere that holds every feasible point.
-    pub anchor: usize,
+    pub enclosing: usize,
     /// Empty, or of length n.
     pub lower: Vec<f64>,
     pub upper: Vec<f64>,
     /// The feasibility tolerance.
     pub slack: f64,
-    pub goal: Goal,
+    pub accuracy: Accuracy,
 }
 
 impl Row {
@@ -86,13 +86,13 @@ impl Row {
     }
 }
 
-impl Frame {
+impl ScaledProblem {
     pub fn dim(&self) -> usize {
         self.gradient.len()
     }
 
     pub fn radius(&self) -> f64 {
-        self.rows[self.anchor].level
+        self.rows[self.enclosing].level
     }
 
     /// The tolerance within which a search takes a point to be feasible, or a constraint to be met.
@@ -101,67 +101,69 @@ impl Frame {
     }
 
     /// Every constraint that can bind.
-    pub fn walls(&self) -> impl Iterator<Item = Wall> {
-        let finite = |bounds: &'_ [f64], wall: fn(usize) -> Wall| -> Vec<Wall> {
-            (0..bounds.len()).filter(|&i| bounds[i].is_finite()).map(wall).collect()
+    pub fn constraints(&self) -> impl Iterator<Item = Constraint> {
+        let finite = |bounds: &'_ [f64], constraint: fn(usize) -> Constraint| -> Vec<Constraint> {
+            (0..bounds.len()).filter(|&i| bounds[i].is_finite()).map(constraint).collect()
         };
         (0..self.rows.len())
-            .map(Wall::Row)
-            .chain(finite(&self.lower, Wall::Lower))
-            .chain(finite(&self.upper, Wall::Upper))
+            .map(Constraint::Row)
+            .chain(finite(&self.lower, Constraint::Lower))
+            .chain(finite(&self.upper, Constraint::Upper))
     }
 
-    pub fn id(&self, wall: Wall) -> Option<ConstraintId> {
-        match wall {
-            Wall::Row(j) => self.rows[j].id,
-            Wall::Lower(index) => Some(ConstraintId { kind: Kind::Lower, index }),
-            Wall::Upper(index) => Some(ConstraintId { kind: Kind::Upper, index }),
+    pub fn id(&self, constraint: Constraint) -> Option<ConstraintId> {
+        match constraint {
+            Constraint::Row(j) => self.rows[j].id,
+            Constraint::Lower(index) => Some(ConstraintId { kind: Kind::Lower, index }),
+            Constraint::Upper(index) => Some(ConstraintId { kind: Kind::Upper, index }),
         }
     }
 
-    pub fn is_round(&self, wall: Wall) -> bool {
-        matches!(wall, Wall::Row(j) if self.rows[j].kind.is_round())
+    pub fn is_round(&self, constraint: Constraint) -> bool {
+        matches!(constraint, Constraint::Row(j) if self.rows[j].kind.is_round())
     }
 
     /// A variable between equal bounds counts as held by its lower one.
-    pub fn is_equality(&self, wall: Wall) -> bool {
-        match wall {
-            Wall::Row(j) => self.rows[j].kind.is_equality(),
-            Wall::Lower(i) => self.upper.get(i) == Some(&self.lower[i]),
-            Wall::Upper(_) => false,
+    pub fn is_equality(&self, constraint: Constraint) -> bool {
+        match constraint {
+            Constraint::Row(j) => self.rows[j].kind.is_equality(),
+            Constraint::Lower(i) => self.upper.get(i) == Some(&self.lower[i]),
+            Constraint::Upper(_) => false,
         }
     }
 
-    pub fn equalities(&self) -> Vec<Wall> {
-        self.walls().filter(|&wall| self.is_equality(wall)).collect()
+    pub fn equalities(&self) -> Vec<Constraint> {
+        self.constraints().filter(|&constraint| self.is_equality(constraint)).collect()
     }
 
     /// As [`Row::distance`].
-    pub fn distance(&self, wall: Wall, x: &[f64]) -> f64 {
-        match wall {
-            Wall::Row(j) => self.rows[j].distance(x),
-            Wall::Lower(i) => self.lower[i] - x[i],
-            Wall::Upper(i) => x[i] - self.upper[i],
+    pub fn distance(&self, constraint: Constraint, x: &[f64]) -> f64 {
+        match constraint {
+            Constraint::Row(j) => self.rows[j].distance(x),
+            Constraint::Lower(i) => self.lower[i] - x[i],
+            Constraint::Upper(i) => x[i] - self.upper[i],
         }
     }
 
-    fn rounding(&self, wall: Wall) -> f64 {
-        if let Wall::Row(j) = wall { self.rows[j].rounding } else { 0.0 }
+    fn rounding(&self, constraint: Constraint) -> f64 {
+        if let Constraint::Row(j) = constraint { self.rows[j].rounding } else { 0.0 }
     }
 
-    /// The distance by which x violates a wall, if that is more than `slack`.
-    pub fn violation(&self, wall: Wall, x: &[f64], slack: f64) -> Option<f64> {
-        let distance = self.distance(wall, x);
-        let excess = if self.is_equality(wall) { distance.abs() } else { distance };
-        (excess > slack + self.rounding(wall) || excess.is_nan()).then_some(excess)
+    /// The distance by which x violates a constraint, if that is more than `slack`.
+    pub fn violation(&self, constraint: Constraint, x: &[f64], slack: f64) -> Option<f64> {
+        let distance = self.distance(constraint, x);
+        let excess = if self.is_equality(constraint) { distance.abs() } else { distance };
+        (excess > slack + self.rounding(constraint) || excess.is_nan()).then_some(excess)
     }
 
-    pub fn violations(&self, x: &[f64], slack: f64) -> impl Iterator<Item = (Wall, f64)> {
-        self.walls().filter_map(move |wall| Some((wall, self.violation(wall, x, slack)?)))
+    pub fn violations(&self, x: &[f64], slack: f64) -> impl Iterator<Item = (Constraint, f64)> {
+        self.constraints().filter_map(move |constraint| Some((constraint, self.violation(constraint, x, slack)?)))
     }
 
-    /// The walls that x lies on, within `slack`.
-    pub fn active(&self, x: &[f64], slack: f64) -> Vec<Wall> {
-        self.walls().filter(|&wall| self.distance(wall, x).abs() <= slack + self.rounding(wall)).collect()
+    /// The constraints that x lies on, within `slack`.
+    pub fn active(&self, x: &[f64], slack: f64) -> Vec<Constraint> {
+        self.constraints()
+            .filter(|&constraint| self.distance(constraint, x).abs() <= slack + self.rounding(constraint))
+            .collect()
     }
 }

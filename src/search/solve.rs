@@ -7,20 +7,20 @@ use super::spatial;
 use crate::context::memory::Allowance;
 use crate::context::monitor::Monitor;
 use crate::error::{Error, Result, check_vector};
-use crate::operator::scaled::{Engine, Source};
+use crate::operator::scaled::{ScaledOperator, Source};
 use crate::problem::{Data, Problem};
 use crate::search::evaluate::judge;
 use crate::search::face::Face;
 use crate::search::prepare::presolve::{Conflict, conflict, presolve};
-use crate::search::prepare::scaling::{Maps, Placement, in_euclidean_norm};
-use crate::search::scaled::{Frame, Wall};
-use crate::search::state::Ledger;
+use crate::search::prepare::scaling::{Maps, Scaling, in_euclidean_norm};
+use crate::search::scaled::{Constraint, ScaledProblem};
+use crate::search::state::SearchState;
 use crate::settings::{Method, Search, Settings};
 use crate::solution::{DualReport, Evaluation, Kind, Solution, Status, Stop};
 use crate::sphere::cache::{Toolbox, fits_dense};
 
 /// Up to this many constraints, the tree has at most a few hundred faces, and `auto` takes it.
-const FEW_WALLS: usize = 9;
+const FEW_INEQUALITIES: usize = 9;
 /// Up to this dimension a face costs so little that no attempt is made to end at the root.
 const CHEAP_FACES: usize = 64;
 /// Up to this dimension ADMM's root bound is that of the relaxation.
@@ -54,59 +54,64 @@ impl Problem<'_> {
         settings.validate()?;
         let monitor = Monitor::new(None, None);
         in_euclidean_norm(self, |source, data, maps| {
-            let mut engine = Engine::new(source, settings.seed, Allowance::new(0), &monitor);
-            check_vector("x", x, engine.dim())?;
-            let (placement, frame) = Placement::new(data, maps, &mut engine, settings)?;
-            Ok(judge(&placement, &frame, &engine, data.constraints.len(), x)?.evaluation)
+            let mut operator = ScaledOperator::new(source, settings.seed, Allowance::new(0), &monitor);
+            check_vector("x", x, operator.dim())?;
+            let (scaling, problem) = Scaling::new(data, maps, &mut operator, settings)?;
+            Ok(judge(&scaling, &problem, &operator, data.constraints.len(), x)?.evaluation)
         })
     }
 }
 
 fn solve(source: Source, data: &Data, maps: Maps, settings: &Settings, monitor: &Monitor) -> Result<Solution> {
-    let mut engine = Engine::new(source, settings.seed, Allowance::mebibytes(settings.memory_mib), monitor);
-    let (placement, frame) = Placement::new(data, maps, &mut engine, settings)?;
-    check_coverage(&frame, settings.search)?;
-    let gradient_unit = placement.curvature * placement.length;
-    let toolbox = Toolbox::new(&engine, settings.method, settings.alpha.map(|alpha| alpha / gradient_unit))?;
+    let mut operator = ScaledOperator::new(source, settings.seed, Allowance::mebibytes(settings.memory_mib), monitor);
+    let (scaling, problem) = Scaling::new(data, maps, &mut operator, settings)?;
+    check_coverage(&problem, settings.search)?;
+    let gradient_unit = scaling.curvature * scaling.length;
+    let toolbox = Toolbox::new(&operator, settings.method, settings.alpha.map(|alpha| alpha / gradient_unit))?;
     let mut solution = Solution::empty(settings.search, monitor.seconds());
 
-    let reduced = presolve(&frame).and_then(|reduced| match Face::new(&reduced, &reduced.equalities()) {
+    let reduced = presolve(&problem).and_then(|reduced| match Face::new(&reduced, &reduced.equalities()) {
         Some(root) => Ok((reduced, root)),
         None => Err(conflict(
             &reduced,
-            reduced.walls().filter(|&wall| reduced.is_equality(wall) || wall == Wall::Row(reduced.anchor)),
+            reduced.constraints().filter(|&constraint| {
+                reduced.is_equality(constraint) || constraint == Constraint::Row(reduced.enclosing)
+            }),
         )),
     });
     match reduced {
         Err(Conflict(conflict)) => (solution.status, solution.conflict) = (Status::Infeasible, conflict),
         Ok((mut reduced, root)) => {
-            let display = |value: f64| placement.value(frame.goal.base + value);
+            let display = |value: f64| scaling.value(problem.accuracy.base + value);
             // A constant objective has no scale for a gap to be small against.
-            let is_constant = frame.goal.gradient_scale == 0.0
-                && engine.stored().is_some_and(|(matrix, _)| matrix.largest_entry() == 0.0);
+            let is_constant = problem.accuracy.gradient_scale == 0.0
+                && operator.stored().is_some_and(|(matrix, _)| matrix.largest_entry() == 0.0);
             let mut bound = f64::NEG_INFINITY;
             for is_retry in [false, true] {
-                let mut ledger = Ledger { display: Some(&display), ..Ledger::new(&reduced, &engine, &toolbox) };
-                solution.search = run_search(&mut ledger, &root, settings, is_retry)?;
-                if ledger.best.is_none() && (ledger.bound < f64::INFINITY || ledger.near_miss) {
-                    feasible::find(&mut ledger, root.center.clone())?;
+                let mut state =
+                    SearchState { display: Some(&display), ..SearchState::new(&reduced, &operator, &toolbox) };
+                solution.search = run_search(&mut state, &root, settings, is_retry)?;
+                if state.incumbent.is_none() && (state.lower_bound < f64::INFINITY || state.near_miss) {
+                    feasible::find(&mut state, root.center.clone())?;
                 }
-                if ledger.bound < f64::INFINITY {
-                    bound = bound.max(ledger.bound);
-                } else if ledger.best.is_none() && !ledger.near_miss && solution.x.is_empty() {
-                    (solution.status, solution.conflict) = (Status::Infeasible, conflict(&reduced, reduced.walls()).0);
+                if state.lower_bound < f64::INFINITY {
+                    bound = bound.max(state.lower_bound);
+                } else if state.incumbent.is_none() && !state.near_miss && solution.x.is_empty() {
+                    solution.status = Status::Infeasible;
+                    solution.conflict = conflict(&reduced, reduced.constraints()).0;
                 }
                 solution.lower_bound = solution.lower_bound.or(bound.is_finite().then(|| display(bound)));
-                if let Some(best) = ledger.best {
-                    let x = clamped(placement.to_problem(best.x)?, data);
-                    let verdict = judge(&placement, &frame, &engine, data.constraints.len(), &x)?;
+                if let Some(best) = state.incumbent {
+                    let x = clamped(scaling.to_original(best.x)?, data);
+                    let verdict = judge(&scaling, &problem, &operator, data.constraints.len(), &x)?;
                     let gap = if is_constant { 0.0 } else { (verdict.value - bound).max(0.0) };
-                    solution.adopt(x, verdict.evaluation, placement.value(gap), gap / verdict.size, settings);
+                    solution.adopt(x, verdict.evaluation, scaling.value(gap), gap / verdict.size, settings);
                 }
                 if solution.status != Status::Feasible || monitor.reason() != Stop::Stalled {
                     break;
                 }
-                (reduced.goal.tol, reduced.goal.gap) = (TIGHTER * settings.tol, TIGHTER * settings.gap);
+                reduced.accuracy.tol = TIGHTER * settings.tol;
+                reduced.accuracy.gap = TIGHTER * settings.gap;
             }
         }
     }
@@ -117,11 +122,12 @@ fn solve(source: Source, data: &Data, maps: Maps, settings: &Settings, monitor: 
     solution.method = toolbox.method();
     solution.dual = toolbox.dual.get().map(|report| DualReport {
         alpha: report.alpha * gradient_unit,
-        sigma: report.sigma * placement.curvature,
+        sigma: report.sigma * scaling.curvature,
         ..report
     });
-    (solution.products, solution.factorizations, solution.nodes) =
-        (monitor.products.get(), monitor.factorizations.get(), monitor.nodes.get());
+    solution.products = monitor.products.get();
+    solution.factorizations = monitor.factorizations.get();
+    solution.nodes = monitor.nodes.get();
     solution.solve_seconds = monitor.seconds();
     Ok(solution)
 }
@@ -133,11 +139,11 @@ fn clamped(mut x: Vec<f64>, data: &Data) -> Vec<f64> {
     x
 }
 
-fn check_coverage(frame: &Frame, search: Search) -> Result<()> {
+fn check_coverage(problem: &ScaledProblem, search: Search) -> Result<()> {
     let is_covered = |kind: &Kind| matches!(kind, Kind::Ball | Kind::Halfspace | Kind::Hyperplane);
-    match frame
-        .walls()
-        .filter_map(|wall| Some(frame.id(wall)?.kind))
+    match problem
+        .constraints()
+        .filter_map(|constraint| Some(problem.id(constraint)?.kind))
         .find(|kind| search == Search::Admm && !is_covered(kind))
     {
         Some(kind) => Err(Error::invalid(
@@ -149,55 +155,56 @@ fn check_coverage(frame: &Frame, search: Search) -> Result<()> {
 }
 
 /// Returns the search that ran.
-fn run_search(ledger: &mut Ledger, root: &Face, settings: &Settings, is_retry: bool) -> Result<Search> {
-    let (frame, engine) = (ledger.frame, ledger.engine);
-    let walls = frame.walls().filter(|&wall| !frame.is_equality(wall)).count();
-    let rows_fit = walls.saturating_mul(frame.dim() * size_of::<f64>()) <= ledger.tree_bytes();
+fn run_search(state: &mut SearchState, root: &Face, settings: &Settings, is_retry: bool) -> Result<Search> {
+    let problem = state.problem;
+    let operator = state.operator;
+    let inequalities = problem.constraints().filter(|&constraint| !problem.is_equality(constraint)).count();
+    let rows_fit = inequalities.saturating_mul(problem.dim() * size_of::<f64>()) <= state.tree_bytes();
     // The relaxation may have stalled in a flat valley. The tree has no such trouble, and is worth more faces then.
-    let few = if is_retry { 2 * FEW_WALLS } else { FEW_WALLS };
+    let few = if is_retry { 2 * FEW_INEQUALITIES } else { FEW_INEQUALITIES };
     let search = match settings.search {
-        Search::Auto if walls > few && fits_dense(engine) && rows_fit => Search::Spatial,
+        Search::Auto if inequalities > few && fits_dense(operator) && rows_fit => Search::Spatial,
         Search::Auto => Search::Faces,
         named => named,
     };
-    let mut oracle = ledger.oracle(root, f64::NEG_INFINITY);
-    let hole = (0..frame.rows.len()).find(|&j| frame.rows[j].kind == Kind::Outside);
+    let mut solver = state.solver(root, f64::NEG_INFINITY);
+    let hole = (0..problem.rows.len()).find(|&j| problem.rows[j].kind == Kind::Outside);
     match (search, hole) {
-        _ if root.radius == 0.0 => tree::search(ledger, root, &mut oracle)?,
-        (Search::Faces, Some(hole)) if walls == 2 && root.walls.is_empty() && frame.rows.len() == 2 => {
-            pair::search(ledger, root, Wall::Row(hole))?
+        _ if root.radius == 0.0 => tree::search(state, root, &mut solver)?,
+        (Search::Faces, Some(hole)) if inequalities == 2 && root.constraints.is_empty() && problem.rows.len() == 2 => {
+            pair::search(state, root, Constraint::Row(hole))?
         }
-        (Search::Split, _) => split::search(ledger, root, &mut oracle, false)?,
+        (Search::Split, _) => split::search(state, root, &mut solver, false)?,
         (Search::Admm, _) => {
-            split::search(ledger, root, &mut oracle, true)?;
-            if !ledger.is_closed() && frame.dim() <= CHEAP_RELAXATION && !engine.monitor.halted() {
-                spatial::search(ledger, root, &mut oracle, false)?;
+            split::search(state, root, &mut solver, true)?;
+            if !state.is_closed() && problem.dim() <= CHEAP_RELAXATION && !operator.monitor.halted() {
+                spatial::search(state, root, &mut solver, false)?;
             }
-            engine.monitor.note(Stop::LocalSearch);
+            operator.monitor.note(Stop::LocalSearch);
         }
         _ => {
             // A face is cheap beside an eigendecomposition of a sparse matrix, or beside a tree.
-            let is_sparse = engine.stored().is_none_or(|(matrix, _)| !matrix.is_dense());
-            if frame.dim() > CHEAP_FACES
-                && walls > 1
+            let is_sparse = operator.stored().is_none_or(|(matrix, _)| !matrix.is_dense());
+            if problem.dim() > CHEAP_FACES
+                && inequalities > 1
                 && (search == Search::Faces
-                    || (settings.search == Search::Auto && is_sparse && frame.dim() > CHEAP_RELAXATION))
+                    || (settings.search == Search::Auto && is_sparse && problem.dim() > CHEAP_RELAXATION))
             {
-                active_set::descend(ledger, root, &mut oracle, Vec::new(), None)?;
-                if ledger.certify(&mut oracle)? {
+                active_set::descend(state, root, &mut solver, Vec::new(), None)?;
+                if state.certify(&mut solver)? {
                     return Ok(Search::Faces);
                 }
             }
-            if search == Search::Spatial && !engine.monitor.halted() {
-                spatial::search(ledger, root, &mut oracle, true)?;
+            if search == Search::Spatial && !operator.monitor.halted() {
+                spatial::search(state, root, &mut solver, true)?;
                 // With no interior, the relaxation cannot close the gap. The tree needs none.
-                if ledger.is_closed() || settings.search == Search::Spatial || engine.monitor.reason() != Stop::Stalled
+                if state.is_closed() || settings.search == Search::Spatial || operator.monitor.reason() != Stop::Stalled
                 {
                     return Ok(search);
                 }
-                ledger.closed = f64::INFINITY;
+                state.closed = f64::INFINITY;
             }
-            tree::search(ledger, root, &mut oracle)?;
+            tree::search(state, root, &mut solver)?;
             return Ok(Search::Faces);
         }
     }
@@ -235,10 +242,14 @@ impl Solution {
         let is_optimal = at.residual <= settings.tol && relative_gap <= settings.gap;
         if at.feasible && (is_optimal || self.x.is_empty() || at.objective <= self.objective) {
             self.status = if is_optimal { Status::Optimal } else { Status::Feasible };
-            (self.lower_bound, self.gap) =
-                (gap.is_finite().then_some(at.objective - gap), gap.is_finite().then_some(relative_gap));
-            (self.x, self.objective, self.residual, self.violation) = (x, at.objective, at.residual, at.violation);
-            (self.multipliers, self.active) = (at.multipliers, at.active);
+            self.lower_bound = gap.is_finite().then_some(at.objective - gap);
+            self.gap = gap.is_finite().then_some(relative_gap);
+            self.x = x;
+            self.objective = at.objective;
+            self.residual = at.residual;
+            self.violation = at.violation;
+            self.multipliers = at.multipliers;
+            self.active = at.active;
         }
     }
 }

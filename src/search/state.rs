@@ -1,18 +1,18 @@
-//! What every search shares: the best point, the bound, and the way to put a face to the oracle.
+//! What every search shares: the best point, the bound, and the way to put a face to the solver.
 
 use crate::error::Result;
 use crate::linalg::vector;
 use crate::operator::projected::Projected;
-use crate::operator::scaled::{Engine, GAP_ROUNDING};
+use crate::operator::scaled::{GAP_ROUNDING, ScaledOperator};
 use crate::search::face::Face;
-use crate::search::multipliers::Balance;
-use crate::search::scaled::Frame;
+use crate::search::multipliers::Multipliers;
+use crate::search::scaled::ScaledProblem;
 use crate::sphere::cache::Toolbox;
-use crate::sphere::question::{Estimate, Goal, Question, Region, Second, error_bound};
-use crate::sphere::solver::{Minimiser, Oracle};
+use crate::sphere::question::{Accuracy, Estimate, Question, Region, Second, error_bound};
+use crate::sphere::solver::{Minimiser, SphereSolver};
 
 /// A face is passed over unless it may beat the best point by this share of the gap.
-const WORTHWHILE: f64 = 0.02;
+const PRUNING_SHARE: f64 = 0.02;
 /// The bound is final when it is within this share of the gap, which leaves room for rounding in the final check.
 const CLOSED: f64 = 0.9;
 /// Readers hold a bound against |f| alone. So where |f| is far below the gap's scale, searches aim at this multiple of
@@ -31,15 +31,15 @@ pub(crate) struct Candidate {
     pub value: f64,
 }
 
-pub(crate) struct Ledger<'l, 'a> {
-    pub frame: &'l Frame,
-    pub engine: &'l Engine<'a>,
+pub(crate) struct SearchState<'l, 'a> {
+    pub problem: &'l ScaledProblem,
+    pub operator: &'l ScaledOperator<'a>,
     pub toolbox: &'l Toolbox,
-    pub best: Option<Candidate>,
+    pub incumbent: Option<Candidate>,
     /// The value to beat: the best point's, or that of one known elsewhere.
-    pub record: f64,
+    pub upper_bound: f64,
     /// A lower bound over the whole feasible set. Infinite if that is proved empty.
-    pub bound: f64,
+    pub lower_bound: f64,
     /// The least bound over the parts of the feasible set that were closed, or given up.
     pub closed: f64,
     pub near_miss: bool,
@@ -52,51 +52,69 @@ pub(crate) struct Restriction<'f> {
     pub face: &'f Face,
     at_center: Candidate,
     projected: Vec<f64>,
-    goal: Goal,
+    accuracy: Accuracy,
 }
 
 /// A minimiser of a face, as the search sees it.
-pub(crate) struct Finding {
+pub(crate) struct FaceMinimiser {
     pub point: Candidate,
     /// The true minimiser's value is at least this.
     pub bound: f64,
     pub feasible: bool,
-    /// What the oracle needs to look for the second minimiser. A face that is a point has none.
+    /// What the solver needs to look for the second minimiser. A face that is a point has none.
     minimiser: Option<Minimiser>,
 }
 
 impl Restriction<'_> {
     fn question(&self, cutoff: f64) -> Question<'_> {
-        Question { gradient: &self.projected, region: self.face.region(), goal: Goal { cutoff, ..self.goal } }
+        Question {
+            gradient: &self.projected,
+            region: self.face.region(),
+            accuracy: Accuracy { cutoff, ..self.accuracy },
+        }
     }
 }
 
-impl<'l, 'a> Ledger<'l, 'a> {
-    pub fn new(frame: &'l Frame, engine: &'l Engine<'a>, toolbox: &'l Toolbox) -> Self {
-        let (record, bound, closed) = (f64::INFINITY, f64::NEG_INFINITY, f64::INFINITY);
-        Self { frame, engine, toolbox, best: None, record, bound, closed, near_miss: false, display: None }
+impl<'l, 'a> SearchState<'l, 'a> {
+    pub fn new(problem: &'l ScaledProblem, operator: &'l ScaledOperator<'a>, toolbox: &'l Toolbox) -> Self {
+        let upper_bound = f64::INFINITY;
+        let lower_bound = f64::NEG_INFINITY;
+        let closed = f64::INFINITY;
+        Self {
+            problem,
+            operator,
+            toolbox,
+            incumbent: None,
+            upper_bound,
+            lower_bound,
+            closed,
+            near_miss: false,
+            display: None,
+        }
     }
 
-    /// The record less this share of the gap, which is floored at half of what the final check takes for rounding.
-    pub fn below_record(&self, share: f64) -> f64 {
-        let (goal, radius) = (&self.frame.goal, self.frame.radius());
-        if !self.record.is_finite() {
-            return self.record;
+    /// The upper bound less this share of the gap, which is floored at half of what the final check takes for rounding.
+    pub fn below_upper_bound(&self, share: f64) -> f64 {
+        let accuracy = &self.problem.accuracy;
+        let radius = self.problem.radius();
+        if !self.upper_bound.is_finite() {
+            return self.upper_bound;
         }
-        let (size, objective) = (goal.size(self.record), (goal.base + self.record).abs());
+        let size = accuracy.size(self.upper_bound);
+        let objective = (accuracy.base + self.upper_bound).abs();
         let aimed = size.min((OBJECTIVE_SIZES * objective).max(LEAST_SIZE_SHARE * size));
-        let rounding = 0.5 * GAP_ROUNDING * self.engine.norm() * radius * radius;
-        self.record - share * (goal.gap * aimed).max(rounding)
+        let rounding = 0.5 * GAP_ROUNDING * self.operator.norm() * radius * radius;
+        self.upper_bound - share * (accuracy.gap * aimed).max(rounding)
     }
 
     /// Values from here up are of no interest.
     pub fn cutoff(&self) -> f64 {
-        self.below_record(WORTHWHILE)
+        self.below_upper_bound(PRUNING_SHARE)
     }
 
     /// Bounds from here up close the gap.
     pub fn sufficient(&self) -> f64 {
-        self.below_record(CLOSED)
+        self.below_upper_bound(CLOSED)
     }
 
     /// The bytes that a tree may take.
@@ -105,7 +123,7 @@ impl<'l, 'a> Ledger<'l, 'a> {
     }
 
     pub fn is_closed(&self) -> bool {
-        self.bound >= self.sufficient()
+        self.lower_bound >= self.sufficient()
     }
 
     /// Notes that a part of the feasible set, with this lower bound, gets no more attention.
@@ -119,23 +137,24 @@ impl<'l, 'a> Ledger<'l, 'a> {
     }
 
     pub fn raise(&mut self, bound: f64) {
-        self.bound = self.bound.max(bound.min(self.record));
+        self.lower_bound = self.lower_bound.max(bound.min(self.upper_bound));
         if let Some(display) = self.display {
             let shown = |value: f64| value.is_finite().then(|| display(value));
-            let gap =
-                Some((self.record - self.bound) / self.frame.goal.size(self.record)).filter(|gap| gap.is_finite());
-            self.engine
-                .monitor
-                .show(|now| (now.objective, now.lower_bound, now.gap) = (shown(self.record), shown(self.bound), gap));
+            let gap = Some((self.upper_bound - self.lower_bound) / self.problem.accuracy.size(self.upper_bound))
+                .filter(|gap| gap.is_finite());
+            self.operator.monitor.show(|now| {
+                (now.objective, now.lower_bound, now.gap) = (shown(self.upper_bound), shown(self.lower_bound), gap)
+            });
         }
     }
 
     /// Keeps the point if it is feasible and the best so far. Tells whether it is feasible.
     pub fn offer(&mut self, point: &Candidate) -> bool {
-        let worst = self.frame.violations(&point.x, self.frame.search_slack()).map(|(_, by)| by).reduce(f64::max);
-        self.near_miss |= worst.is_some_and(|by| by <= NEAR_MISS * self.frame.slack);
-        if worst.is_none() && point.value < self.record {
-            (self.best, self.record) = (Some(point.clone()), point.value);
+        let worst = self.problem.violations(&point.x, self.problem.search_slack()).map(|(_, by)| by).reduce(f64::max);
+        self.near_miss |= worst.is_some_and(|by| by <= NEAR_MISS * self.problem.slack);
+        if worst.is_none() && point.value < self.upper_bound {
+            self.incumbent = Some(point.clone());
+            self.upper_bound = point.value;
             self.raise(f64::NEG_INFINITY);
         }
         worst.is_none()
@@ -143,27 +162,32 @@ impl<'l, 'a> Ledger<'l, 'a> {
 
     /// The objective at x, for one product.
     pub fn candidate(&self, x: Vec<f64>) -> Result<Candidate> {
-        let gradient = vector::sum(&self.engine.product(&x)?, 1.0, &self.frame.gradient);
-        let value = 0.5 * (vector::dot(&x, &gradient) + vector::dot(&x, &self.frame.gradient));
+        let gradient = vector::sum(&self.operator.product(&x)?, 1.0, &self.problem.gradient);
+        let value = 0.5 * (vector::dot(&x, &gradient) + vector::dot(&x, &self.problem.gradient));
         Ok(Candidate { x, gradient, value })
     }
 
-    /// An oracle for the face's subspace, which inherits `floor`.
-    pub fn oracle<'f>(&self, face: &'f Face, floor: f64) -> Oracle<'f, 'a>
+    /// An solver for the face's subspace, which inherits `floor`.
+    pub fn solver<'f>(&self, face: &'f Face, floor: f64) -> SphereSolver<'f, 'a>
     where
         'l: 'f,
     {
-        Oracle::new(Projected { engine: self.engine, flat: &face.flat }, self.toolbox, floor)
+        SphereSolver::new(Projected { operator: self.operator, subspace: &face.subspace }, self.toolbox, floor)
     }
 
     pub fn restrict<'f>(&self, face: &'f Face) -> Result<Restriction<'f>> {
         let at_center = self.candidate(face.center.clone())?;
         let mut projected = at_center.gradient.clone();
-        face.flat.project(&mut projected);
-        Ok(Restriction { face, goal: Goal { offset: at_center.value, ..self.frame.goal }, at_center, projected })
+        face.subspace.project(&mut projected);
+        Ok(Restriction {
+            face,
+            accuracy: Accuracy { offset: at_center.value, ..self.problem.accuracy },
+            at_center,
+            projected,
+        })
     }
 
-    fn find(&mut self, on: &Restriction, minimiser: Option<Minimiser>) -> Finding {
+    fn find(&mut self, on: &Restriction, minimiser: Option<Minimiser>) -> FaceMinimiser {
         let mut point = on.at_center.clone();
         if let Some(minimiser) = &minimiser {
             vector::add(&mut point.x, 1.0, &minimiser.x);
@@ -171,31 +195,46 @@ impl<'l, 'a> Ledger<'l, 'a> {
             point.value += minimiser.value;
         }
         let bound = point.value - minimiser.as_ref().map_or(0.0, |minimiser| minimiser.error);
-        Finding { feasible: self.offer(&point), point, bound, minimiser }
+        FaceMinimiser { feasible: self.offer(&point), point, bound, minimiser }
     }
 
     /// The face's global minimiser, which is offered. `None` if it cannot get below `cutoff`.
-    pub fn global(&mut self, on: &Restriction, oracle: &mut Oracle, cutoff: f64) -> Result<Option<Finding>> {
-        self.engine.monitor.nodes.add(1);
+    pub fn global(
+        &mut self,
+        on: &Restriction,
+        solver: &mut SphereSolver,
+        cutoff: f64,
+    ) -> Result<Option<FaceMinimiser>> {
+        self.operator.monitor.nodes.add(1);
         if on.face.radius == 0.0 {
             return Ok(Some(self.find(on, None)));
         }
-        Ok(oracle.global(&on.question(cutoff))?.map(|minimiser| self.find(on, Some(minimiser))))
+        Ok(solver.global(&on.question(cutoff))?.map(|minimiser| self.find(on, Some(minimiser))))
     }
 
     /// The global minimiser's reflection, where that is as good. It is offered.
-    pub fn twin(&mut self, on: &Restriction, oracle: &mut Oracle, global: &Finding) -> Result<Option<Finding>> {
+    pub fn twin(
+        &mut self,
+        on: &Restriction,
+        solver: &mut SphereSolver,
+        global: &FaceMinimiser,
+    ) -> Result<Option<FaceMinimiser>> {
         let Some(global) = &global.minimiser else { return Ok(None) };
-        Ok(oracle.twin(&on.question(f64::INFINITY), global)?.map(|twin| self.find(on, Some(twin))))
+        Ok(solver.twin(&on.question(f64::INFINITY), global)?.map(|twin| self.find(on, Some(twin))))
     }
 
     /// The face's second minimiser, which is offered.
-    pub fn second(&mut self, on: &Restriction, oracle: &mut Oracle, global: &Finding) -> Result<Second<Finding>> {
+    pub fn second(
+        &mut self,
+        on: &Restriction,
+        solver: &mut SphereSolver,
+        global: &FaceMinimiser,
+    ) -> Result<Second<FaceMinimiser>> {
         let Some(minimiser) = &global.minimiser else { return Ok(Second::Absent) };
-        Ok(match oracle.second(&on.question(f64::INFINITY), minimiser)? {
+        Ok(match solver.second(&on.question(f64::INFINITY), minimiser)? {
             Second::Found(second) => {
                 let found = self.find(on, Some(second));
-                Second::Found(Finding { bound: found.bound.max(global.bound), ..found })
+                Second::Found(FaceMinimiser { bound: found.bound.max(global.bound), ..found })
             }
             Second::Absent => Second::Absent,
             Second::Unknown => Second::Unknown,
@@ -203,7 +242,7 @@ impl<'l, 'a> Ledger<'l, 'a> {
     }
 
     /// Whether a global minimiser leaves nothing more to find on its face, in which case the face is closed.
-    pub fn exhausts(&mut self, global: &Finding) -> bool {
+    pub fn exhausts(&mut self, global: &FaceMinimiser) -> bool {
         let converged = global.minimiser.as_ref().is_none_or(|minimiser| minimiser.converged);
         let exhausts = converged && (global.feasible || global.point.value >= self.cutoff());
         if exhausts || !converged {
@@ -213,9 +252,9 @@ impl<'l, 'a> Ledger<'l, 'a> {
     }
 
     /// The face's global minimiser, unless that closes the face.
-    pub fn open_minimiser(&mut self, on: &Restriction, oracle: &mut Oracle) -> Result<Option<Finding>> {
+    pub fn open_minimiser(&mut self, on: &Restriction, solver: &mut SphereSolver) -> Result<Option<FaceMinimiser>> {
         let cutoff = self.cutoff();
-        let global = self.global(on, oracle, cutoff)?;
+        let global = self.global(on, solver, cutoff)?;
         if global.is_none() {
             self.close(cutoff);
         }
@@ -225,20 +264,22 @@ impl<'l, 'a> Ledger<'l, 'a> {
     /// Raises the bound by the Lagrangian at the best point, and tells whether that closes the gap.
     ///
     /// A KKT point with A + μI ⪰ 0 minimises its Lagrangian, so it is global, whatever the constraints. `root` is the
-    /// oracle of a subspace that holds the difference of any two feasible points.
-    pub fn certify(&mut self, root: &mut Oracle) -> Result<bool> {
-        let (frame, Some(best)) = (self.frame, self.best.as_ref().filter(|_| !self.is_closed())) else {
+    /// solver of a subspace that holds the difference of any two feasible points.
+    pub fn certify(&mut self, root: &mut SphereSolver) -> Result<bool> {
+        let (problem, Some(best)) = (self.problem, self.incumbent.as_ref().filter(|_| !self.is_closed())) else {
             return Ok(self.is_closed());
         };
-        let balance = Balance::new(frame, &frame.active(&best.x, frame.slack), &best.x, &best.gradient, true);
-        let (multiplier, misfit, radius) = (balance.curvature(frame), vector::norm(&balance.misfit), frame.radius());
-        let question = Question { gradient: &[], region: Region::sphere(radius), goal: frame.goal };
+        let fit = Multipliers::new(problem, &problem.active(&best.x, problem.slack), &best.x, &best.gradient, true);
+        let multiplier = fit.curvature(problem);
+        let misfit = vector::norm(&fit.misfit);
+        let radius = problem.radius();
+        let question = Question { gradient: &[], region: Region::sphere(radius), accuracy: problem.accuracy };
         let aim = question.aim(Estimate { multiplier, shift: 0.0, length: radius, value: best.value }, 0.0);
-        if misfit <= frame.goal.gap.sqrt() * vector::norm(&best.gradient).max(frame.goal.gradient_scale) {
+        if misfit <= problem.accuracy.gap.sqrt() * vector::norm(&best.gradient).max(problem.accuracy.gradient_scale) {
             root.prove(aim.floor(misfit))?;
         }
         self.raise(
-            best.value + balance.penalty(frame, &best.x) - error_bound(misfit, root.floor() + multiplier, 2.0 * radius),
+            best.value + fit.penalty(problem, &best.x) - error_bound(misfit, root.floor() + multiplier, 2.0 * radius),
         );
         Ok(self.is_closed())
     }

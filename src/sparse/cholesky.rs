@@ -50,15 +50,18 @@ impl Ordered {
 
     /// Orders `scale`·A. Nothing of the factor's size is allocated.
     pub fn new(matrix: &Matrix, scale: f64) -> Result<Self> {
-        let (n, lower) = (matrix.dim(), matrix.lower_triangle(|_, _, value| scale * value));
+        let n = matrix.dim();
+        let lower = matrix.lower_triangle(|_, _, value| scale * value);
         let rows: Vec<usize> = lower.columns.into_iter().map(|i| i as usize).collect();
-        let (mut forward, mut inverse) = (vec![0; n], vec![0; n]);
+        let mut forward = vec![0; n];
+        let mut inverse = vec![0; n];
         let mut buffer = MemBuffer::try_new(amd::order_scratch::<usize>(n, rows.len())).map_err(out_of_memory)?;
         let pattern = SymbolicSparseColMatRef::new_checked(n, n, &lower.starts, None, &rows);
         let count =
             amd::order(&mut forward, &mut inverse, pattern, amd::Control::default(), MemStack::new(&mut buffer))
                 .map_err(out_of_memory)?;
-        let (fill, flops) = (count.n_div + n as f64, count.n_div + count.n_mult_subs_ldl);
+        let fill = count.n_div + n as f64;
+        let flops = count.n_div + count.n_mult_subs_ldl;
         Ok(Self { starts: lower.starts, rows, values: lower.values, forward, inverse, fill, flops })
     }
 
@@ -97,7 +100,8 @@ impl Analysis {
         factor.resize(self.symbolic.len_val(), 0.0);
         let scratch = self.symbolic.factorize_numeric_ldlt_scratch::<f64>(Par::Seq, Default::default());
         let mut buffer = MemBuffer::try_new(scratch).map_err(out_of_memory)?;
-        let (matrix, stack) = (SparseColMatRef::new(self.matrix.pattern(), &values), MemStack::new(&mut buffer));
+        let matrix = SparseColMatRef::new(self.matrix.pattern(), &values);
+        let stack = MemStack::new(&mut buffer);
         let outcome = self.symbolic.factorize_numeric_ldlt(
             factor,
             matrix,
@@ -149,7 +153,8 @@ impl Analysis {
             }
             SymbolicCholeskyRaw::Supernodal(pattern) => {
                 for node in (0..pattern.n_supernodes()).map(|s| SupernodalLdltRef::new(pattern, factor).supernode(s)) {
-                    let (block, first) = (node.val(), node.start());
+                    let block = node.val();
+                    let first = node.start();
                     let row =
                         |i: usize| i.checked_sub(block.ncols()).map_or(first + i, |beyond| node.pattern()[beyond]);
                     for j in 0..block.ncols() {

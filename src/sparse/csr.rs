@@ -28,7 +28,9 @@ pub(super) struct Band<'a> {
 /// Calls `work` on the rows between each two neighbouring `cuts`, in parallel where that pays.
 pub(super) fn map_bands<T: Send>(csr: &mut Csr, cuts: &[usize], work: impl Fn(&[usize], Band) -> T + Sync) -> Vec<T> {
     let shared = worth_sharing(csr.values.len());
-    let (starts, mut columns, mut values) = (&csr.starts, &mut csr.columns[..], &mut csr.values[..]);
+    let starts = &csr.starts;
+    let mut columns = &mut csr.columns[..];
+    let mut values = &mut csr.values[..];
     let mut bands = Vec::with_capacity(cuts.len());
     for cut in cuts.windows(2) {
         let len = starts[cut[1]] - starts[cut[0]];
@@ -74,13 +76,15 @@ impl Csr {
     }
 
     fn add_repeats(&mut self) {
-        let (mut kept, mut from) = (0, 0);
+        let mut kept = 0;
+        let mut from = 0;
         for i in 0..self.dim() {
             for at in from..self.starts[i + 1] {
                 if at > from && self.columns[at] == self.columns[kept - 1] {
                     self.values[kept - 1] += self.values[at];
                 } else {
-                    (self.columns[kept], self.values[kept]) = (self.columns[at], self.values[at]);
+                    self.columns[kept] = self.columns[at];
+                    self.values[kept] = self.values[at];
                     kept += 1;
                 }
             }
@@ -123,7 +127,8 @@ impl Csr {
                 match self.position(self.columns[at] as usize, i) {
                     Some(twin) => {
                         let mean = self.values[at].midpoint(self.values[twin]);
-                        (self.values[at], self.values[twin]) = (mean, mean);
+                        self.values[at] = mean;
+                        self.values[twin] = mean;
                     }
                     None => self.values[at] = 0.0,
                 }
@@ -158,11 +163,13 @@ impl Csr {
 }
 
 fn scatter(batches: &[Vec<Triplet>], mirror: bool, starts: &[usize], band: &mut Band) {
-    let (first, base) = (band.rows.start, starts[band.rows.start]);
+    let first = band.rows.start;
+    let base = starts[band.rows.start];
     let mut next: Vec<usize> = starts[band.rows.clone()].iter().map(|start| start - base).collect();
     let mut place = |i: u32, j: u32, value: f64| {
         if let Some(at) = next.get_mut((i as usize).wrapping_sub(first)) {
-            (band.columns[*at], band.values[*at]) = (j, value);
+            band.columns[*at] = j;
+            band.values[*at] = value;
             *at += 1;
         }
     };
@@ -176,10 +183,13 @@ fn scatter(batches: &[Vec<Triplet>], mirror: bool, starts: &[usize], band: &mut 
 
 /// Sorts each row by column, and tells whether any column occurs twice in a row.
 fn sort_rows(starts: &[usize], band: &mut Band) -> bool {
-    let (base, mut row, mut repeats) = (starts[band.rows.start], Vec::new(), false);
+    let base = starts[band.rows.start];
+    let mut row = Vec::new();
+    let mut repeats = false;
     for i in band.rows.clone() {
         let at = starts[i] - base..starts[i + 1] - base;
-        let (columns, values) = (&mut band.columns[at.clone()], &mut band.values[at]);
+        let columns = &mut band.columns[at.clone()];
+        let values = &mut band.values[at];
         if columns.is_sorted_by(|a, b| a < b) {
             continue;
         }

@@ -89,7 +89,9 @@ impl Matrix {
     }
 
     pub(crate) fn from_symmetric_csr(csr: Csr) -> Self {
-        let (start, dim, largest_entry) = (Instant::now(), csr.dim(), vector::largest(&csr.values));
+        let start = Instant::now();
+        let dim = csr.dim();
+        let largest_entry = vector::largest(&csr.values);
         // From two thirds full, the dense form is the smaller.
         let storage = if 3.0 * csr.values.len() as f64 >= 2.0 * (dim as f64).powi(2) {
             let mut entries = vec![0.0; dim * dim];
@@ -180,7 +182,8 @@ impl Matrix {
 
     /// Carries out `L` updates in one pass over the matrix, and returns xᵀy for each. One update needs no `scratch`.
     pub(crate) fn sweep<const L: usize>(&self, updates: [Update; L], scratch: &mut Vec<f64>) -> [f64; L] {
-        let (x, factors) = (updates.each_ref().map(|u| u.x), updates.each_ref().map(|u| (u.gain, u.keep)));
+        let x = updates.each_ref().map(|u| u.x);
+        let factors = updates.each_ref().map(|u| (u.gain, u.keep));
         let outputs = updates.map(|update| update.y);
         match &self.storage {
             Storage::Sparse(sparse) => sparse.sweep(
@@ -195,7 +198,8 @@ impl Matrix {
                 let leaf = inlined(
                     #[inline(always)]
                     |piece, outputs: [&mut [f64]; L]| {
-                        let (first, mut sums) = (piece * DENSE_ROWS, [[0.0; DENSE_ROWS]; L]);
+                        let first = piece * DENSE_ROWS;
+                        let mut sums = [[0.0; DENSE_ROWS]; L];
                         for (k, row) in entries[first * n..].chunks(n).take(DENSE_ROWS).enumerate() {
                             for lane in 0..L {
                                 sums[lane][k] = dot_piece(row, x[lane]);
@@ -287,6 +291,7 @@ pub(crate) fn settle_dense_symmetry(dim: usize, entries: &mut [f64]) -> Result<(
 pub(crate) fn merge_triangles(dim: usize, entries: &mut [f64], merge: impl Fn(f64, f64) -> f64) {
     lower_pairs(dim).for_each(|(i, j)| {
         let merged = merge(entries[i * dim + j], entries[j * dim + i]);
-        (entries[i * dim + j], entries[j * dim + i]) = (merged, merged);
+        entries[i * dim + j] = merged;
+        entries[j * dim + i] = merged;
     });
 }

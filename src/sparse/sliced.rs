@@ -86,7 +86,8 @@ impl Sliced {
     /// Visits every entry as row, column and value. The entries of one row come by increasing column.
     pub fn for_each(&self, mut visit: impl FnMut(usize, usize, f64)) {
         for block in self.blocks.windows(2) {
-            let (rows, mut at) = (block[0].0..block[1].0, block[0].1);
+            let rows = block[0].0..block[1].0;
+            let mut at = block[0].1;
             walk(&self.lengths[rows.clone()], |place, _| {
                 visit(
                     rows.start + usize::from(self.order[rows.start + place]),
@@ -144,7 +145,8 @@ impl Sliced {
             &inlined(
                 #[inline(always)]
                 |block, outputs| {
-                    let (first, end) = (self.blocks[block].0, self.blocks[block + 1].0);
+                    let first = self.blocks[block].0;
+                    let end = self.blocks[block + 1].0;
                     let mut sums = [[0.0; BLOCK_ROWS]; L];
                     self.multiply(block, x, gather, &mut sums);
                     finish(first, sums.each_ref().map(|sums| &sums[..end - first]), outputs)
@@ -162,10 +164,12 @@ impl Sliced {
         sums: &mut [[f64; BLOCK_ROWS]; L],
     ) {
         let [(first, from), (end, to)] = [self.blocks[block], self.blocks[block + 1]];
-        let (mut columns, mut values) = (&self.columns[from..to], &self.values[from..to]);
+        let mut columns = &self.columns[from..to];
+        let mut values = &self.values[from..to];
         let mut take = |count: usize| {
             let taken = (&columns[..count], &values[..count]);
-            (columns, values) = (&columns[count..], &values[count..]);
+            columns = &columns[count..];
+            values = &values[count..];
             taken
         };
         let (slices, odd_lengths) = self.lengths[first..end].as_chunks::<SLICE>();
@@ -173,7 +177,8 @@ impl Sliced {
         let mut runs = self.runs[block];
         // SAFETY: every column is below the dimension, which is that of `gather`.
         for (lengths, places) in slices.iter().zip(places) {
-            let (shortest, is_run) = (lengths[0], runs & 1 == 1);
+            let shortest = lengths[0];
+            let is_run = runs & 1 == 1;
             let entries = take(shortest as usize * SLICE);
             let slice = if is_run { run_sums(entries, x) } else { unsafe { gather.slice_sums(entries) } };
             for lane in 0..L {
@@ -207,7 +212,8 @@ unsafe fn add_row<const L: usize>(
     sums: &mut [[f64; BLOCK_ROWS]; L],
     place: u16,
 ) {
-    let (place, whole) = (usize::from(place) % BLOCK_ROWS, columns.len() - columns.len() % SLICE);
+    let place = usize::from(place) % BLOCK_ROWS;
+    let whole = columns.len() - columns.len() % SLICE;
     if whole > 0 {
         let parts = unsafe { gather.slice_sums((columns, values)) };
         (0..L).for_each(|lane| sums[lane][place] += parts[lane].iter().sum::<f64>());
@@ -244,19 +250,25 @@ fn arrange(starts: &[usize], band: Band) -> Arranged {
     let mut rows: Vec<_> = starts.windows(2).zip(0..).map(|(ends, row)| ((ends[1] - ends[0]) as u32, row)).collect();
     rows.sort_by_key(|row| row.0);
     let lengths: Vec<u32> = rows.iter().map(|row| row.0).collect();
-    let (columns, values, mut to) = (band.columns.to_vec(), band.values.to_vec(), 0);
+    let columns = band.columns.to_vec();
+    let values = band.values.to_vec();
+    let mut to = 0;
     walk(&lengths, |place, entry| {
         let from = starts[usize::from(rows[place].1)] - starts[0] + entry;
-        (band.columns[to], band.values[to]) = (columns[from], values[from]);
+        band.columns[to] = columns[from];
+        band.values[to] = values[from];
         to += 1;
     });
-    let (mut runs, mut entries_in_runs, mut from) = (0, 0, 0);
+    let mut runs = 0;
+    let mut entries_in_runs = 0;
+    let mut from = 0;
     for (slice, rows) in rows.as_chunks::<SLICE>().0.iter().enumerate() {
         let steps = band.columns[from..from + SLICE * rows[0].0 as usize].as_chunks::<SLICE>().0;
         if rows.windows(2).all(|pair| pair[0].1 + 1 == pair[1].1)
             && steps.iter().all(|step| step.windows(2).all(|pair| pair[0] + 1 == pair[1]))
         {
-            (runs, entries_in_runs) = (runs | 1 << slice, entries_in_runs + SLICE * steps.len());
+            runs = runs | 1 << slice;
+            entries_in_runs = entries_in_runs + SLICE * steps.len();
         }
         from += rows.iter().map(|row| row.0 as usize).sum::<usize>();
     }
@@ -277,8 +289,8 @@ mod tests {
             let places = band.chain(others).chain((0..n / 9).map(|j| (3, j)));
             let triplets = places.map(|(i, j)| (i as u32, j as u32, ((i + j) % 5) as f64 - 1.0)).collect();
             let csr = Csr::assemble(n, vec![triplets], true);
-            let (sparse, x) =
-                (Sliced::new(csr.clone()), [3, 11].map(|m| (0..n).map(|i| (i % m) as f64).collect::<Vec<_>>()));
+            let sparse = Sliced::new(csr.clone());
+            let x = [3, 11].map(|m| (0..n).map(|i| (i % m) as f64).collect::<Vec<_>>());
             assert!(if scattered > 0 { sparse.is_scattered } else { !sparse.is_scattered && sparse.runs[1] != 0 });
             let mut y = [(); 2].map(|()| vec![0.0; n]);
             sparse.sweep(

@@ -53,7 +53,8 @@ impl Comparison {
 impl fmt::Display for Asymmetry {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { value, mirrored, .. } = self;
-        let (i, j) = (self.row + 1, self.column + 1);
+        let i = self.row + 1;
+        let j = self.column + 1;
         write!(f, "not symmetric: entry ({i}, {j}) is {value:?}, but entry ({j}, {i}) is {mirrored:?}")
     }
 }

@@ -7,7 +7,7 @@ use faer::{Mat, MatRef};
 use super::dense;
 use crate::context::memory::{Lease, check_available, mebibytes};
 use crate::error::{Error, Result};
-use crate::operator::scaled::Engine;
+use crate::operator::scaled::ScaledOperator;
 use crate::settings::Method;
 use crate::solution::DualReport;
 use crate::sparse::cholesky::{Analysis, Ordered};
@@ -38,27 +38,27 @@ pub(crate) struct Toolbox {
     pub dual: Cell<Option<DualReport>>,
 }
 
-fn dense_bytes(engine: &Engine) -> f64 {
-    5.0 * size_of::<f64>() as f64 * (engine.dim() as f64).powi(2)
+fn dense_bytes(operator: &ScaledOperator) -> f64 {
+    5.0 * size_of::<f64>() as f64 * (operator.dim() as f64).powi(2)
 }
 
 /// Whether A can be diagonalised within the memory allowed.
-pub(crate) fn fits_dense(engine: &Engine) -> bool {
-    dense_bytes(engine) <= DENSE_BYTES.max(engine.memory.left() as f64)
+pub(crate) fn fits_dense(operator: &ScaledOperator) -> bool {
+    dense_bytes(operator) <= DENSE_BYTES.max(operator.memory.left() as f64)
 }
 
 impl Toolbox {
     /// Refuses a named method that cannot run.
-    pub fn new(engine: &Engine, method: Method, alpha: Option<f64>) -> Result<Self> {
+    pub fn new(operator: &ScaledOperator, method: Method, alpha: Option<f64>) -> Result<Self> {
         let (chosen, patience) = match method {
-            Method::Auto if engine.dim() <= ALWAYS_DENSE => (Method::Dense, usize::MAX),
+            Method::Auto if operator.dim() <= ALWAYS_DENSE => (Method::Dense, usize::MAX),
             Method::Auto => (Method::Lanczos, FIRST_LOOK),
             named => (named, usize::MAX),
         };
         let toolbox = Self {
             method: Cell::new(chosen),
             patience: Cell::new(patience),
-            memory: engine.memory.left(),
+            memory: operator.memory.left(),
             ordered: RefCell::default(),
             analysis: OnceCell::new(),
             entries: OnceCell::new(),
@@ -66,7 +66,7 @@ impl Toolbox {
             dual: Cell::new(None),
         };
         if method == Method::Factor {
-            toolbox.analysis(engine)?;
+            toolbox.analysis(operator)?;
         }
         Ok(toolbox)
     }
@@ -87,28 +87,37 @@ impl Toolbox {
 
     /// Called when Lanczos has spent `spent` products on one face without finishing, and is `stuck` or not.
     /// Changes over if a factorisation is predicted to cost no more. `release` frees the Krylov vectors for it.
-    pub(super) fn reconsider(&self, engine: &Engine, spent: usize, stuck: bool, release: impl FnOnce()) -> Result<()> {
-        let (n, budget) = (engine.dim() as f64, self.memory);
-        let (mut cost, mut method) = (f64::INFINITY, Method::Dense);
-        match engine.stored() {
-            Some((matrix, scale)) if !(matrix.is_dense() && fits_dense(engine)) => {
+    pub(super) fn reconsider(
+        &self,
+        operator: &ScaledOperator,
+        spent: usize,
+        stuck: bool,
+        release: impl FnOnce(),
+    ) -> Result<()> {
+        let n = operator.dim() as f64;
+        let budget = self.memory;
+        let mut cost = f64::INFINITY;
+        let mut method = Method::Dense;
+        match operator.stored() {
+            Some((matrix, scale)) if !(matrix.is_dense() && fits_dense(operator)) => {
                 let order = || self.ordered.take().map_or_else(|| Ordered::new(matrix, scale), Ok);
                 let ordered = (Ordered::bytes(matrix) <= budget as f64).then(order).transpose()?;
                 if let Some(ordered) = ordered.filter(|ordered| ordered.factor_bytes() <= budget as f64) {
                     let work = FACTOR_COST[0] * ordered.flops + FACTOR_COST[1] * ordered.fill + FACTOR_COST[2] * n;
-                    (cost, method) = (work / engine.step_cost(), Method::Factor);
+                    cost = work / operator.step_cost();
+                    method = Method::Factor;
                     self.ordered.replace(Some(ordered));
                 }
             }
-            Some(_) => cost = DENSE_COST * n.powi(3) / engine.step_cost(),
-            None if fits_dense(engine) => cost = n + DENSE_COST * n.powi(3) / engine.step_cost(),
+            Some(_) => cost = DENSE_COST * n.powi(3) / operator.step_cost(),
+            None if fits_dense(operator) => cost = n + DENSE_COST * n.powi(3) / operator.step_cost(),
             None => {}
         }
         self.patience.set(cost as usize);
         if cost.is_finite() && (stuck || cost <= spent as f64 + 1.0) {
             self.patience.set(usize::MAX);
             release();
-            let left = engine.memory.left() as f64;
+            let left = operator.memory.left() as f64;
             if method == Method::Dense
                 || self.ordered.borrow().as_ref().is_some_and(|ordered| ordered.factor_bytes() <= left)
             {
@@ -118,32 +127,33 @@ impl Toolbox {
         Ok(())
     }
 
-    pub fn entries(&self, engine: &Engine) -> Result<MatRef<'_, f64>> {
+    pub fn entries(&self, operator: &ScaledOperator) -> Result<MatRef<'_, f64>> {
         if let Some(entries) = self.entries.get() {
             return Ok(entries.as_ref());
         }
-        if !fits_dense(engine) {
-            let (n, needed) = (engine.dim(), mebibytes(dense_bytes(engine)));
+        if !fits_dense(operator) {
+            let n = operator.dim();
+            let needed = mebibytes(dense_bytes(operator));
             let reason = format!(
                 "diagonalising a {n} × {n} matrix needs {needed}; allow that much memory, or leave method and search at auto"
             );
             return Err(Error::invalid("memory", reason));
         }
-        check_available("the dense matrix", dense_bytes(engine))?;
-        let entries = dense::entries(engine)?;
+        check_available("the dense matrix", dense_bytes(operator))?;
+        let entries = dense::entries(operator)?;
         Ok(self.entries.get_or_init(|| entries).as_ref())
     }
 
-    pub(super) fn analysis(&self, engine: &Engine) -> Result<&Analysis> {
+    pub(super) fn analysis(&self, operator: &ScaledOperator) -> Result<&Analysis> {
         if let Some((analysis, _)) = self.analysis.get() {
             return Ok(analysis);
         }
-        let Some((matrix, scale)) = engine.stored() else {
+        let Some((matrix, scale)) = operator.stored() else {
             return Err(Error::invalid("method", "factor needs a stored matrix, and no metric but a diagonal one"));
         };
         let ordered = self.ordered.take().map_or_else(|| Ordered::new(matrix, scale), Ok)?;
         let bytes = ordered.factor_bytes();
-        let Some(lease) = engine.memory.take(bytes as usize) else {
+        let Some(lease) = operator.memory.take(bytes as usize) else {
             let reason =
                 format!("the factor needs {}; allow that much memory, or use method lanczos", mebibytes(bytes));
             return Err(Error::invalid("memory", reason));

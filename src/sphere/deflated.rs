@@ -9,11 +9,11 @@
 use super::question::{Estimate, Iterate, Lowest, Question, Second};
 use super::secular::{self, Secular, leg};
 use crate::error::Result;
-use crate::krylov::conjugate_gradients::{Conjugate, Outcome, Preconditioner};
+use crate::krylov::conjugate_gradients::{ConjugateGradients, Outcome, Preconditioner};
 use crate::linalg::tridiagonal::Tridiagonal;
 use crate::linalg::vector;
-use crate::operator::projected::{Flat, Projected};
-use crate::operator::scaled::Engine;
+use crate::operator::projected::{Projected, Subspace};
+use crate::operator::scaled::ScaledOperator;
 
 /// An iterate this many radii long shows that the shift is too small, however the solve would end.
 const FAR_TOO_LONG: f64 = 1e3;
@@ -21,14 +21,14 @@ const FAR_TOO_LONG: f64 = 1e3;
 const SHIFTS: usize = 100;
 
 pub(super) struct Deflated<'d, 'a> {
-    engine: &'d Engine<'a>,
-    flat: Flat,
+    operator: &'d ScaledOperator<'a>,
+    subspace: Subspace,
     question: &'d Question<'d>,
     lowest: &'d Lowest,
     /// γ.
     pub along: f64,
     pub radius: f64,
-    solver: Conjugate,
+    solver: ConjugateGradients,
     preconditioner: Option<Preconditioner<'d>>,
     stopped: bool,
 }
@@ -40,17 +40,19 @@ impl<'d, 'a> Deflated<'d, 'a> {
         lowest: &'d Lowest,
         preconditioner: Option<Preconditioner<'d>>,
     ) -> Self {
-        let (flat, mut rest) = (op.flat.deflated(&lowest.vector), question.gradient.to_vec());
-        flat.project(&mut rest);
-        let (along, radius) = (vector::dot(&lowest.vector, question.gradient), question.region.radius(0.0));
+        let subspace = op.subspace.deflated(&lowest.vector);
+        let mut rest = question.gradient.to_vec();
+        subspace.project(&mut rest);
+        let along = vector::dot(&lowest.vector, question.gradient);
+        let radius = question.region.radius(0.0);
         Self {
-            engine: op.engine,
-            flat,
+            operator: op.operator,
+            subspace,
             question,
             lowest,
             along,
             radius,
-            solver: Conjugate::new(&rest),
+            solver: ConjugateGradients::new(&rest),
             preconditioner,
             stopped: false,
         }
@@ -59,14 +61,15 @@ impl<'d, 'a> Deflated<'d, 'a> {
     /// The least shift that the region and rounding allow, and whether the region is what sets it.
     pub fn least_shift(&self) -> (f64, bool) {
         let closest =
-            secular::least_shift(self.engine.rounding(), vector::norm(self.question.gradient), self.question.region);
+            secular::least_shift(self.operator.rounding(), vector::norm(self.question.gradient), self.question.region);
         let allowed = self.question.region.least_multiplier() + self.lowest.value;
         (closest.max(allowed), allowed >= -closest)
     }
 
     /// ‖x⊥(s)‖, solving until `done(residual, length)`. `None` where there is no such solution near the sphere.
     pub fn length(&mut self, shift: f64, mut done: impl FnMut(f64, f64) -> bool) -> Result<Option<f64>> {
-        let (op, limit) = (Projected { engine: self.engine, flat: &self.flat }, FAR_TOO_LONG * self.radius);
+        let op = Projected { operator: self.operator, subspace: &self.subspace };
+        let limit = FAR_TOO_LONG * self.radius;
         let outcome = self.solver.solve(op, shift - self.lowest.value, self.preconditioner, |residual, length| {
             length > limit || done(residual, length)
         })?;
@@ -74,7 +77,7 @@ impl<'d, 'a> Deflated<'d, 'a> {
         let length = vector::norm(&self.solver.x);
         if outcome == Outcome::Indefinite || length > limit {
             let mut rest = self.question.gradient.to_vec();
-            self.flat.project(&mut rest);
+            self.subspace.project(&mut rest);
             self.solver.restart(&rest);
             return Ok(None);
         }
@@ -91,7 +94,7 @@ impl<'d, 'a> Deflated<'d, 'a> {
         let slope = vector::dot(self.question.gradient, &self.solver.x)
             - (self.along * self.along / shift).min(self.along.abs() * length);
         let estimate = Estimate { multiplier, shift, length, value: 0.5 * (slope - multiplier * length * length) };
-        self.question.aim(estimate, self.engine.rounding()).residual
+        self.question.aim(estimate, self.operator.rounding()).residual
     }
 
     /// The global minimiser, from a guess at its shift.
@@ -99,10 +102,13 @@ impl<'d, 'a> Deflated<'d, 'a> {
     /// Each solve gives a model in which x⊥ has a single pole, matched to the last two lengths. The model's secular
     /// equation gives the next shift, unless that leaves the bracket.
     pub fn global(mut self, guess: f64) -> Result<Iterate> {
-        let ((least, may_be_inside), radius) = (self.least_shift(), self.radius);
+        let (least, may_be_inside) = self.least_shift();
+        let radius = self.radius;
         let size = vector::norm(self.question.gradient);
-        let (mut low, mut high) = (0.0, (size / radius).max(least) * 2.0);
-        let (mut shift, mut last) = (guess.clamp(least, high), None::<(f64, f64)>);
+        let mut low = 0.0;
+        let mut high = (size / radius).max(least) * 2.0;
+        let mut shift = guess.clamp(least, high);
+        let mut last = None::<(f64, f64)>;
         for round in 0..SHIFTS {
             let mut next = f64::NAN;
             let target = self.target(shift, radius);

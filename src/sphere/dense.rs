@@ -7,8 +7,8 @@ use super::secular::{Root, Secular};
 use crate::error::{Error, Result};
 use crate::linalg::tridiagonal::Tridiagonal;
 use crate::linalg::vector;
-use crate::operator::projected::Flat;
-use crate::operator::scaled::Engine;
+use crate::operator::projected::Subspace;
+use crate::operator::scaled::ScaledOperator;
 
 /// Eigenvalues in rising order, and their unit vectors.
 pub(crate) struct Eigenbasis {
@@ -18,17 +18,17 @@ pub(crate) struct Eigenbasis {
 }
 
 /// All entries of A: copied if they are stored, and otherwise found by n products.
-pub(super) fn entries(engine: &Engine) -> Result<Mat<f64>> {
-    let n = engine.dim();
+pub(super) fn entries(operator: &ScaledOperator) -> Result<Mat<f64>> {
+    let n = operator.dim();
     let mut matrix = Mat::zeros(n, n);
-    if let Some((stored, scale)) = engine.stored() {
+    if let Some((stored, scale)) = operator.stored() {
         stored.for_each_entry(|i, j, value| matrix[(j, i)] = scale * value);
         return Ok(matrix);
     }
     let mut unit = vec![0.0; n];
     for j in 0..n {
         unit[j] = 1.0;
-        engine.apply(&unit, matrix.col_as_slice_mut(j))?;
+        operator.apply(&unit, matrix.col_as_slice_mut(j))?;
         unit[j] = 0.0;
     }
     Ok(Mat::from_fn(n, n, |i, j| matrix[(i, j)].midpoint(matrix[(j, i)])))
@@ -47,23 +47,23 @@ impl Eigenbasis {
     }
 
     /// The eigenpairs of A on a subspace: those of PAP + c(I − P), with c so high that the normals come last.
-    pub fn on_flat(matrix: MatRef<f64>, flat: &Flat) -> Result<Self> {
-        if flat.codimension() == 0 {
+    pub fn on_subspace(matrix: MatRef<f64>, subspace: &Subspace) -> Result<Self> {
+        if subspace.codimension() == 0 {
             return Self::new(matrix);
         }
         let n = matrix.nrows();
         let mut is_free = vec![true; n];
-        flat.fixed.iter().for_each(|&i| is_free[i] = false);
+        subspace.fixed.iter().for_each(|&i| is_free[i] = false);
         let free: Vec<usize> = (0..n).filter(|&i| is_free[i]).collect();
         let mut part = Mat::from_fn(free.len(), free.len(), |i, j| matrix[(free[i], free[j])]);
-        let normals = Mat::from_fn(free.len(), flat.normals.len(), |i, k| flat.normals[k][free[i]]);
+        let normals = Mat::from_fn(free.len(), subspace.normals.len(), |i, k| subspace.normals[k][free[i]]);
         let bound = part.col_iter().map(|column| column.norm_l1()).fold(0.0, f64::max).min(part.norm_l2());
         let high = if bound > 0.0 { 2.0 * bound } else { 1.0 };
         part -= &normals * (normals.transpose() * &part);
         part -= (&part * &normals - &normals * faer::Scale(high)) * normals.transpose();
         let mut basis = Self::new(part.as_ref())?;
-        basis.values.truncate(n - flat.codimension());
-        basis.vectors.truncate(n - flat.codimension());
+        basis.values.truncate(n - subspace.codimension());
+        basis.vectors.truncate(n - subspace.codimension());
         if bound == 0.0 {
             basis.values.fill(0.0);
         }
@@ -91,14 +91,16 @@ impl Eigenbasis {
     }
 
     pub fn global(&self, gradient: &[f64], region: Region, rounding: f64) -> (Vec<f64>, Root) {
-        let (mut secular, lowest) = (Secular::default(), [self.values[0], f64::INFINITY]);
+        let mut secular = Secular::default();
+        let lowest = [self.values[0], f64::INFINITY];
         let root = secular.global(self.diagonal(0), &self.coordinates(gradient), lowest, region, rounding);
         (self.expand(&secular.y), root)
     }
 
     /// The second minimiser, less its part along v₁.
     pub(super) fn second(&self, gradient: &[f64], radius: f64) -> Option<Iterate> {
-        let (mut secular, parts) = (Secular::default(), self.coordinates(gradient));
+        let mut secular = Secular::default();
+        let parts = self.coordinates(gradient);
         let depth = secular.second(self.diagonal(1), &parts[1..], self.values[0], parts[0], radius)?;
         let x = vector::combine(gradient.len(), &secular.y, &self.vectors[1..]);
         Some(Iterate { x, multiplier: -depth - self.values[0], converged: true })

@@ -29,7 +29,8 @@ pub(super) fn global(
     alpha: Option<f64>,
 ) -> Result<(Iterate, DualReport)> {
     let mut problem = Deflated::new(op, question, lowest, None);
-    let ((least, may_be_inside), radius) = (problem.least_shift(), problem.radius);
+    let (least, may_be_inside) = problem.least_shift();
+    let radius = problem.radius;
     let mut report = DualReport { bisection_steps: 0, alpha: 0.0, sigma: 0.0 };
 
     // The existence test: with no part of f along v₁, is ψ negative all the way down to −λ₁?
@@ -46,12 +47,13 @@ pub(super) fn global(
 
     // |γ|/s ≤ ‖x(s)‖ ≤ ‖g‖/s gives the bracket.
     let size = vector::norm(question.gradient) + 2.0 * report.alpha;
-    let (mut low, mut high) = ((along / radius).max(least), (size / radius).max(least));
+    let mut low = (along / radius).max(least);
+    let mut high = (size / radius).max(least);
     while high - low > BRACKET * high && !problem.is_stopped() {
         let middle = low.sqrt() * high.sqrt();
         *(if is_too_long(&mut problem, along, middle, spacing)? { &mut low } else { &mut high }) = middle;
         report.bisection_steps += 1;
-        op.engine.monitor.show_iteration("dual bisection", high - low, BRACKET * high);
+        op.operator.monitor.show_iteration("dual bisection", high - low, BRACKET * high);
     }
     report.sigma = 0.5 * (low.midpoint(high) - lowest.value);
 
@@ -66,7 +68,8 @@ fn is_too_long(problem: &mut Deflated, along: f64, shift: f64, spacing: f64) -> 
     if along > radius * shift {
         return Ok(true);
     }
-    let (room, target) = (leg(radius, along / shift), problem.target(shift, radius));
+    let room = leg(radius, along / shift);
+    let target = problem.target(shift, radius);
     let length = problem.length(shift, |residual, length| {
         residual <= target.max((shift + spacing) * (length - room).abs().max(SIGN_RESOLUTION * radius) * 0.5)
     })?;

@@ -7,7 +7,7 @@
 //! ```
 //!
 //! and x = −sign(gᵀy₂)·r·y₁/‖y₁‖. The rightmost belongs to the global minimiser, and the next, if it is real, to the
-//! second. Towards the hard case the two merge and y₁ vanishes; the oracle then turns to a deflated solve.
+//! second. Towards the hard case the two merge and y₁ vanishes; the solver then turns to a deflated solve.
 
 use super::question::{Estimate, Iterate, Question};
 use crate::context::memory::Lease;
@@ -15,7 +15,7 @@ use crate::error::Result;
 use crate::krylov::arnoldi::Arnoldi;
 use crate::linalg::vector;
 use crate::operator::projected::Projected;
-use crate::operator::scaled::Stroke;
+use crate::operator::scaled::Product;
 use crate::sparse::matrix::Update;
 
 /// Arnoldi vectors: those that a solve's own work vectors cover, and the most that pay for their orthogonalisation.
@@ -32,7 +32,7 @@ pub(super) struct Pencil {
 }
 
 /// What one eigenpair says.
-pub(super) struct Reading {
+pub(super) struct PencilPair {
     pub multiplier: f64,
     /// Its point, unless the eigenvalue is complex or y₁ has vanished.
     pub point: Option<Iterate>,
@@ -42,51 +42,59 @@ pub(super) struct Reading {
 
 impl Pencil {
     pub fn new(op: Projected) -> Self {
-        let (mut start, mut half) = (Vec::new(), Vec::new());
+        let mut start = Vec::new();
+        let mut half = Vec::new();
         op.draw(&mut start);
         op.draw(&mut half);
         start.append(&mut half);
         let each = size_of_val(&start[..]);
-        let extra = (op.engine.memory.left() / each).min(MOST_BASIS - LEAST_BASIS);
-        Self { arnoldi: Arnoldi::new(start, LEAST_BASIS + extra), _memory: op.engine.memory.take(extra * each) }
+        let extra = (op.operator.memory.left() / each).min(MOST_BASIS - LEAST_BASIS);
+        Self { arnoldi: Arnoldi::new(start, LEAST_BASIS + extra), _memory: op.operator.memory.take(extra * each) }
     }
 
     /// Converges eigenpair number `index` from the right.
-    pub fn read(&mut self, op: Projected, question: &Question, index: usize) -> Result<Option<Reading>> {
-        let (n, radius, size) = (op.engine.dim(), question.region.radius(0.0), vector::norm(question.gradient));
-        let (coupling, limit) = (size / radius, op.engine.products() + 2 * op.step_limit());
+    pub fn read(&mut self, op: Projected, question: &Question, index: usize) -> Result<Option<PencilPair>> {
+        let n = op.operator.dim();
+        let radius = question.region.radius(0.0);
+        let size = vector::norm(question.gradient);
+        let coupling = size / radius;
+        let limit = op.operator.products() + 2 * op.step_limit();
         let [mut first_scratch, mut second_scratch] = [Vec::new(), Vec::new()];
         let mut apply = |y: &[f64], image: &mut [f64]| {
-            let ((y1, y2), (image1, image2)) = (y.split_at(n), image.split_at_mut(n));
-            op.engine.sweep([
-                Stroke { update: Update { x: y1, y: image1, gain: -1.0, keep: 0.0 }, scratch: &mut first_scratch },
-                Stroke { update: Update { x: y2, y: image2, gain: -1.0, keep: 0.0 }, scratch: &mut second_scratch },
+            let (y1, y2) = y.split_at(n);
+            let (image1, image2) = image.split_at_mut(n);
+            op.operator.sweep([
+                Product { update: Update { x: y1, y: image1, gain: -1.0, keep: 0.0 }, scratch: &mut first_scratch },
+                Product { update: Update { x: y2, y: image2, gain: -1.0, keep: 0.0 }, scratch: &mut second_scratch },
             ])?;
-            op.engine.observe_norm(vector::norm(image1));
+            op.operator.observe_norm(vector::norm(image1));
             vector::add(image1, vector::dot(question.gradient, y2) / size / radius, question.gradient);
             vector::add(image2, coupling, y1);
             Ok(())
         };
-        while size > 0.0 && !op.engine.monitor.halted() && op.engine.products() < limit {
+        while size > 0.0 && !op.operator.monitor.halted() && op.operator.products() < limit {
             if !self.arnoldi.exhausted {
-                self.arnoldi.cycle(&mut apply, |y| y.chunks_mut(n).for_each(|half| op.flat.project(half)))?;
+                self.arnoldi.cycle(&mut apply, |y| y.chunks_mut(n).for_each(|half| op.subspace.project(half)))?;
             }
             let Some(ritz) = self.arnoldi.ritz.get(index) else { break };
-            let (multiplier, mut y) = (ritz.value.re, self.arnoldi.vector(index));
+            let multiplier = ritz.value.re;
+            let mut y = self.arnoldi.vector(index);
             let (y1, y2) = y.split_at(n);
-            let (side, is_rising) = (vector::dot(question.gradient, y2), vector::dot(y1, y2) < 0.0);
+            let side = vector::dot(question.gradient, y2);
+            let is_rising = vector::dot(y1, y2) < 0.0;
             y.truncate(n);
-            let (weight, scale) = (vector::normalize(&mut y), op.engine.norm() + coupling);
+            let weight = vector::normalize(&mut y);
+            let scale = op.operator.norm() + coupling;
             vector::scale(&mut y, -radius.copysign(side));
             let value = 0.5 * (vector::dot(question.gradient, &y) - multiplier * radius * radius);
-            let aim = question.aim(Estimate { multiplier, shift: 0.0, length: radius, value }, op.engine.rounding());
+            let aim = question.aim(Estimate { multiplier, shift: 0.0, length: radius, value }, op.operator.rounding());
             let target = (0.25 * aim.residual * weight / radius).max(ARNOLDI_LIMIT * scale);
-            op.engine.monitor.show_iteration("arnoldi", ritz.residual, target);
-            let vanished = (coupling * weight).max(ritz.residual / VANISHED.sqrt()) <= VANISHED * op.engine.norm();
+            op.operator.monitor.show_iteration("arnoldi", ritz.residual, target);
+            let vanished = (coupling * weight).max(ritz.residual / VANISHED.sqrt()) <= VANISHED * op.operator.norm();
             if vanished || ritz.residual <= target || self.arnoldi.exhausted {
                 let point =
                     (!vanished && ritz.value.im == 0.0).then_some(Iterate { x: y, multiplier, converged: true });
-                return Ok(Some(Reading { multiplier, point, is_rising }));
+                return Ok(Some(PencilPair { multiplier, point, is_rising }));
             }
         }
         Ok(None)

@@ -1,13 +1,13 @@
 //! The Lanczos method: two recurrences that share their sweeps.
 //!
-//! The *gradient* lane starts at g and gives x, as in GLTR (Gould, Lucidi, Roma and Toint, 1999). It cannot see an
+//! The *gradient* recurrence starts at g and gives x, as in GLTR (Gould, Lucidi, Roma and Toint, 1999). It cannot see an
 //! eigenvector that g misses. The *probe* starts at random. It proves A + μI ⪰ 0, or else its Ritz value enters the
 //! secular equation as a pole of weight zero, and its Ritz vector carries x out to the sphere.
 
 use super::question::{Aim, Estimate, Iterate, Lowest, Question, Second, error_bound};
 use super::secular::{self, Root, Secular, distance_to_sphere};
 use crate::error::Result;
-use crate::krylov::lanczos::{self, Lane};
+use crate::krylov::lanczos::{self, Recurrence};
 use crate::krylov::probe::{CLOSEST_FLOOR, LEAST_RESIDUAL, Probe};
 use crate::linalg::vector;
 use crate::operator::projected::Projected;
@@ -19,19 +19,19 @@ const SIDE_SHARE: f64 = 0.5;
 
 #[derive(Default)]
 pub(crate) struct Lanczos {
-    pub lane: Lane,
+    pub recurrence: Recurrence,
     pub probe: Probe,
     secular: Secular,
 }
 
 /// What an iteration may rely on and spend.
 #[derive(Clone, Copy)]
-pub(crate) struct Terms {
+pub(crate) struct Limits {
     /// Already proved to lie under λ₁.
     pub floor: f64,
     /// Whether to run the probe.
     pub probe: bool,
-    /// The engine's count of products at which to stop.
+    /// The operator's count of products at which to stop.
     pub budget: usize,
     /// Whether the budget must also cover a second pass.
     pub strict: bool,
@@ -39,7 +39,7 @@ pub(crate) struct Terms {
 
 /// Where an iteration ended.
 #[derive(Clone, Copy)]
-pub(crate) struct Standing {
+pub(crate) struct Convergence {
     pub root: Root,
     pub aim: Aim,
     /// The residual is within the aim.
@@ -47,13 +47,13 @@ pub(crate) struct Standing {
     /// The floor under λ₁ is high enough.
     pub proved: bool,
     /// The value cannot get below the cutoff.
-    pub beaten: bool,
+    pub is_cut_off: bool,
     /// The eigenvector that x needs, if any, is accurate enough.
     has_vector: bool,
 }
 
 /// How a point was put together.
-pub(crate) enum Formed {
+pub(crate) enum Assembly {
     /// It is `stretch`·Qy, and y ends in `last`.
     Krylov { stretch: f64, last: f64 },
     /// It was moved along the probe's Ritz vector.
@@ -62,59 +62,68 @@ pub(crate) enum Formed {
 
 impl Lanczos {
     pub fn set_gradient(&mut self, op: Projected, gradient: &[f64]) {
-        self.lane.start(op, |start| vector::assign(start, gradient));
-        self.lane.keep();
+        self.recurrence.start(op, |start| vector::assign(start, gradient));
+        self.recurrence.store_vectors();
     }
 
-    /// Steps until the global minimiser is known and proved, or the terms run out. `None` if no step could be taken.
-    pub fn iterate(&mut self, op: Projected, question: &Question, terms: Terms) -> Result<Option<Standing>> {
+    /// Steps until the global minimiser is known and proved, or the limits run out. `None` if no step could be taken.
+    pub fn iterate(&mut self, op: Projected, question: &Question, limits: Limits) -> Result<Option<Convergence>> {
         loop {
-            let standing = self.review(op, question, terms);
-            let wants_gradient = standing.is_none_or(|at| at.root.residual > at.aim.residual);
-            let wants_probe = terms.probe
-                && standing.map_or(terms.floor == f64::NEG_INFINITY || !self.lane.can_advance(op), |at| {
+            let convergence = self.review(op, question, limits);
+            let wants_gradient = convergence.is_none_or(|at| at.root.residual > at.aim.residual);
+            let wants_probe = limits.probe
+                && convergence.map_or(limits.floor == f64::NEG_INFINITY || !self.recurrence.can_advance(op), |at| {
                     !(at.proved && at.has_vector)
                 });
-            if standing.is_some_and(|at| at.beaten) {
-                return Ok(standing);
+            if convergence.is_some_and(|at| at.is_cut_off) {
+                return Ok(convergence);
             }
-            let mut steps = if wants_gradient { self.lane.interval(op) } else { usize::MAX };
+            let mut steps = if wants_gradient { self.recurrence.interval(op) } else { usize::MAX };
             if wants_probe {
-                let lane = self.probe.lane(op);
-                steps = if wants_gradient { steps.max(lane.interval(op)) } else { lane.interval(op) };
-                if terms.strict || standing.is_some_and(|at| at.root.estimate.shift < NEARLY_HARD * op.engine.norm()) {
-                    lane.keep();
+                let recurrence = self.probe.recurrence(op);
+                steps = if wants_gradient { steps.max(recurrence.interval(op)) } else { recurrence.interval(op) };
+                if limits.strict
+                    || convergence.is_some_and(|at| at.root.estimate.shift < NEARLY_HARD * op.operator.norm())
+                {
+                    recurrence.store_vectors();
                 }
             }
-            let lanes = usize::from(wants_gradient) + usize::from(wants_probe);
-            let affordable = terms.budget.saturating_sub(op.engine.products() + self.reserve(terms)) / lanes.max(1);
+            let recurrences = usize::from(wants_gradient) + usize::from(wants_probe);
+            let affordable =
+                limits.budget.saturating_sub(op.operator.products() + self.reserve(limits)) / recurrences.max(1);
             // A step whose vector finds no room is paid for twice.
-            let is_shelved = self.lane.is_shelved() && (!wants_probe || self.probe.lane.is_shelved());
-            let safe = (affordable / 2).max(usize::from(affordable > 0 && is_shelved));
-            let steps = steps.min(if terms.strict { safe } else { affordable });
-            let lanes = [wants_gradient.then_some(&mut self.lane), wants_probe.then_some(&mut self.probe.lane)];
-            if !lanczos::advance(op, lanes, steps)? {
-                return Ok(standing);
+            let is_stored = self.recurrence.is_stored() && (!wants_probe || self.probe.recurrence.is_stored());
+            let safe = (affordable / 2).max(usize::from(affordable > 0 && is_stored));
+            let steps = steps.min(if limits.strict { safe } else { affordable });
+            let recurrences =
+                [wants_gradient.then_some(&mut self.recurrence), wants_probe.then_some(&mut self.probe.recurrence)];
+            if !lanczos::advance(op, recurrences, steps)? {
+                return Ok(convergence);
             }
         }
     }
 
     /// The products that a strict budget keeps back: those of a second pass, and one to measure a hard-case point.
-    pub fn reserve(&self, terms: Terms) -> usize {
-        let for_probe = if self.probe.steps() > 0 { self.probe.lane.owed() } else { 0 } + 1;
-        if terms.strict { self.lane.owed() + if terms.probe { for_probe } else { 0 } } else { 0 }
+    pub fn reserve(&self, limits: Limits) -> usize {
+        let for_probe = if self.probe.steps() > 0 { self.probe.recurrence.second_pass_products() } else { 0 } + 1;
+        if limits.strict {
+            self.recurrence.second_pass_products() + if limits.probe { for_probe } else { 0 }
+        } else {
+            0
+        }
     }
 
-    fn review(&mut self, op: Projected, question: &Question, terms: Terms) -> Option<Standing> {
-        let (t, rounding) = (self.lane.tridiagonal(), op.engine.rounding());
-        let lowest = [t.eigenvalue(0), if terms.probe { self.probe.lowest() } else { f64::INFINITY }];
-        if t.len() == 0 && (self.lane.can_advance(op) || lowest[1] == f64::INFINITY) {
+    fn review(&mut self, op: Projected, question: &Question, limits: Limits) -> Option<Convergence> {
+        let t = self.recurrence.tridiagonal();
+        let rounding = op.operator.rounding();
+        let lowest = [t.eigenvalue(0), if limits.probe { self.probe.lowest() } else { f64::INFINITY }];
+        if t.len() == 0 && (self.recurrence.can_advance(op) || lowest[1] == f64::INFINITY) {
             return None;
         }
-        let root = self.secular.global(t, &[self.lane.given_length()], lowest, question.region, rounding);
+        let root = self.secular.global(t, &[self.recurrence.given_length()], lowest, question.region, rounding);
         let Estimate { multiplier, shift, length, value } = root.estimate;
         let aim = question.aim(root.estimate, rounding);
-        op.engine.monitor.show_iteration("lanczos", root.residual, aim.residual);
+        op.operator.monitor.show_iteration("lanczos", root.residual, aim.residual);
 
         let has_vector = root.missing == 0.0 || self.probe.is_within(op, SIDE_SHARE * aim.residual / root.missing);
         let expected =
@@ -123,49 +132,59 @@ impl Lanczos {
             lowest[0].min(lowest[1])
                 - (0.5 * shift).max(CLOSEST_FLOOR * rounding).min(aim.slack().max(CLOSEST_FLOOR * rounding)),
         );
-        let proved = terms.floor >= level || self.probe.proves(op, level);
+        let proved = limits.floor >= level || self.probe.proves(op, level);
         let error =
-            error_bound(root.residual, terms.floor + multiplier, 2.0 * question.region.radius(multiplier).max(length));
-        let beaten = root.missing == 0.0 && question.goal.offset + value - error >= question.goal.cutoff;
-        Some(Standing { root, aim, solved: root.residual <= aim.residual && has_vector, proved, beaten, has_vector })
+            error_bound(root.residual, limits.floor + multiplier, 2.0 * question.region.radius(multiplier).max(length));
+        let is_cut_off = root.missing == 0.0 && question.accuracy.offset + value - error >= question.accuracy.cutoff;
+        Some(Convergence {
+            root,
+            aim,
+            solved: root.residual <= aim.residual && has_vector,
+            proved,
+            is_cut_off,
+            has_vector,
+        })
     }
 
-    /// Writes the point of the last review to x. Where `terms` allow, the probe runs on to correct its length.
-    pub fn form(&mut self, op: Projected, at: &Standing, terms: Terms, x: &mut [f64]) -> Result<Formed> {
+    /// Writes the point of the last review to x. Where `limits` allow, the probe runs on to correct its length.
+    pub fn form(&mut self, op: Projected, at: &Convergence, limits: Limits, x: &mut [f64]) -> Result<Assembly> {
         x.fill(0.0);
-        self.lane.add_combination(op, &self.secular.y, x)?;
-        op.flat.project(x);
-        let (radius, allowed) = (at.root.estimate.length, SIDE_SHARE * at.aim.residual);
-        let (mut length, mut moved) = (vector::norm(x), false);
+        self.recurrence.add_combination(op, &self.secular.y, x)?;
+        op.subspace.project(x);
+        let radius = at.root.estimate.length;
+        let allowed = SIDE_SHARE * at.aim.residual;
+        let mut length = vector::norm(x);
+        let mut moved = false;
         // The basis is not quite orthogonal, so x is not quite as long as y. Scaling x by 1 + δ adds δg to the
         // residual, and moving it by τv₁ adds τsv₁.
-        let by_scaling = (length / radius - 1.0).abs() * self.lane.given_length();
+        let by_scaling = (length / radius - 1.0).abs() * self.recurrence.given_length();
         let reach = secular::leg(length.max(radius), length.min(radius));
         let is_worth = at.solved
-            && terms.probe
+            && limits.probe
             && at.root.on_boundary
-            && by_scaling > allowed.max(LEAST_RESIDUAL * op.engine.rounding() * radius);
+            && by_scaling > allowed.max(LEAST_RESIDUAL * op.operator.rounding() * radius);
         if at.root.missing > 0.0
-            || (is_worth && !terms.strict && self.probe.converge(op, terms.budget, allowed / reach, f64::MAX)?)
+            || (is_worth && !limits.strict && self.probe.converge(op, limits.budget, allowed / reach, f64::MAX)?)
         {
             let curvature = (self.probe.lowest() + at.root.estimate.multiplier).abs();
             let (direction, _) = self.probe.vector(op, allowed / reach)?;
             let distance = distance_to_sphere(x, direction, radius);
             if let Some(distance) = distance.filter(|d| at.root.missing > 0.0 || d.abs() * curvature < by_scaling) {
                 vector::add(x, distance, direction);
-                (length, moved) = (vector::norm(x), true);
+                length = vector::norm(x);
+                moved = true;
             }
         }
         let stretch = if at.root.on_boundary && length > 0.0 { radius / length } else { 1.0 };
         vector::scale(x, stretch);
         Ok(if moved {
-            Formed::Moved
+            Assembly::Moved
         } else {
-            Formed::Krylov { stretch, last: self.secular.y.last().copied().unwrap_or(0.0) }
+            Assembly::Krylov { stretch, last: self.secular.y.last().copied().unwrap_or(0.0) }
         })
     }
 
-    /// The second minimiser, less its part along v₁, by the gradient lane on the subspace orthogonal to v₁.
+    /// The second minimiser, less its part along v₁, by the gradient recurrence on the subspace orthogonal to v₁.
     ///
     /// The model's ‖x⊥‖ is a Gauss quadrature that falls short of the true one, so a model with no root settles it.
     pub(super) fn second(
@@ -176,28 +195,34 @@ impl Lanczos {
         target: f64,
         budget: usize,
     ) -> Result<Second<Iterate>> {
-        let flat = op.flat.deflated(&lowest.vector);
-        let (op, along) = (Projected { flat: &flat, ..op }, vector::dot(&lowest.vector, question.gradient));
-        self.lane.start(op, |start| {
+        let subspace = op.subspace.deflated(&lowest.vector);
+        let op = Projected { subspace: &subspace, ..op };
+        let along = vector::dot(&lowest.vector, question.gradient);
+        self.recurrence.start(op, |start| {
             vector::assign(start, question.gradient);
-            flat.project(start);
+            subspace.project(start);
         });
-        self.lane.keep();
+        self.recurrence.store_vectors();
         loop {
-            let (t, size) = (self.lane.tridiagonal(), self.lane.given_length());
+            let t = self.recurrence.tridiagonal();
+            let size = self.recurrence.given_length();
             let Some(depth) = self.secular.second(t, &[size], lowest.value, along, question.region.radius(0.0)) else {
                 return Ok(Second::Absent);
             };
-            let residual = if t.len() == 0 && self.lane.can_advance(op) { size } else { t.leak(&self.secular.y) };
-            op.engine.monitor.show_iteration("second minimiser", residual, target);
+            let residual = if t.len() == 0 && self.recurrence.can_advance(op) {
+                size
+            } else {
+                t.outside_residual(&self.secular.y)
+            };
+            op.operator.monitor.show_iteration("second minimiser", residual, target);
             if residual <= target {
-                let mut x = vec![0.0; op.engine.dim()];
-                self.lane.add_combination(op, &self.secular.y, &mut x)?;
-                flat.project(&mut x);
+                let mut x = vec![0.0; op.operator.dim()];
+                self.recurrence.add_combination(op, &self.secular.y, &mut x)?;
+                subspace.project(&mut x);
                 return Ok(Second::Found(Iterate { x, multiplier: -depth - lowest.value, converged: true }));
             }
-            let steps = self.lane.interval(op);
-            if op.engine.products() >= budget || !lanczos::advance(op, [Some(&mut self.lane), None], steps)? {
+            let steps = self.recurrence.interval(op);
+            if op.operator.products() >= budget || !lanczos::advance(op, [Some(&mut self.recurrence), None], steps)? {
                 return Ok(Second::Unknown);
             }
         }

@@ -1,4 +1,4 @@
-//! The oracle: which are the minimisers of ½xᵀAx + gᵀx on one sphere?
+//! The solver: which are the minimisers of ½xᵀAx + gᵀx on one sphere?
 //!
 //! A stationary point solves (A + μI)x = −g. With eigenvalues λ₁ ≤ λ₂ ≤ … and the *shift* s = μ + λ₁, the *global*
 //! minimiser has s ≥ 0. There is at most one other isolated local minimiser (Martínez, 1994), the *second*, with

@@ -1,6 +1,6 @@
-//! What the oracle is asked, how accurately, and what it answers.
+//! What the solver is asked, how accurately, and what it answers.
 
-/// The share of `tol` that an oracle aims at, leaving room for its norm correction and for rounding.
+/// The share of `tol` that an solver aims at, leaving room for its norm correction and for rounding.
 const TOL_SHARE: f64 = 0.5;
 /// The share of `gap` that one face may use up.
 const GAP_SHARE: f64 = 0.5;
@@ -40,7 +40,7 @@ impl Region {
 
 /// The accuracy that is wanted, in terms of the whole problem's scales.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Goal {
+pub(crate) struct Accuracy {
     pub tol: f64,
     pub gap: f64,
     /// The length of the gradient at the problem's centre.
@@ -53,8 +53,8 @@ pub(crate) struct Goal {
     pub cutoff: f64,
 }
 
-impl Goal {
-    /// The goal for a sphere around the problem's centre, with no cutoff.
+impl Accuracy {
+    /// The accuracy for a sphere around the problem's centre, with no cutoff.
     pub fn new(tol: f64, gap: f64, gradient_scale: f64, base: f64) -> Self {
         Self { tol, gap, gradient_scale, base, offset: 0.0, cutoff: f64::INFINITY }
     }
@@ -70,7 +70,7 @@ pub(crate) struct Question<'q> {
     /// g, in the subspace.
     pub gradient: &'q [f64],
     pub region: Region,
-    pub goal: Goal,
+    pub accuracy: Accuracy,
 }
 
 /// What is known of an iterate.
@@ -97,9 +97,9 @@ pub(crate) struct Aim {
 impl Question<'_> {
     /// `rounding` is ε‖A‖, below which no residual of a unit vector is asked for.
     pub fn aim(&self, at: Estimate, rounding: f64) -> Aim {
-        let Goal { tol, gap, gradient_scale, offset, .. } = self.goal;
+        let Accuracy { tol, gap, gradient_scale, offset, .. } = self.accuracy;
         let diameter = 2.0 * self.region.radius(at.multiplier).max(at.length);
-        let error = GAP_SHARE * gap * self.goal.size(offset + at.value);
+        let error = GAP_SHARE * gap * self.accuracy.size(offset + at.value);
         let for_tol = TOL_SHARE * tol * gradient_scale.max(at.multiplier.abs() * at.length);
         // Either of the two bounds in `error_bound` then takes only a part of the error.
         let for_gap = (0.25 * error / diameter).max((0.1 * error).sqrt() * at.shift.max(0.0).sqrt());

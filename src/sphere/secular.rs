@@ -61,8 +61,10 @@ impl Secular {
         region: Region,
         rounding: f64,
     ) -> Root {
-        let (origin, size) = (own.min(outside), vector::norm(gradient));
-        let (closest, allowed) = (least_shift(rounding, size, region), region.least_multiplier() + origin);
+        let origin = own.min(outside);
+        let size = vector::norm(gradient);
+        let closest = least_shift(rounding, size, region);
+        let allowed = region.least_multiplier() + origin;
         let mut shift = closest.max(allowed);
         let mut length = loop {
             match self.evaluate(t, gradient, origin, shift) {
@@ -81,13 +83,15 @@ impl Secular {
             if step <= 0.0 || step.is_nan() {
                 break;
             }
-            (shift, multiplier) = (shift + step, multiplier + step);
+            shift = shift + step;
+            multiplier = multiplier + step;
             length = self.evaluate(t, gradient, origin, shift).unwrap_or(length);
             if step <= EXACT * shift || length <= (1.0 + EXACT) * region.radius(multiplier) {
                 break;
             }
         }
-        let (mut missing, mut residual) = (0.0, 0.0);
+        let mut missing = 0.0;
+        let mut residual = 0.0;
         if on_boundary {
             let radius = region.radius(multiplier);
             if short && outside <= own + closest {
@@ -106,7 +110,7 @@ impl Secular {
         let slope: f64 = gradient.iter().zip(&self.y).map(|(g, y)| g * y).sum();
         let value = 0.5 * (slope - multiplier * length * length);
         let estimate = Estimate { multiplier, shift, length, value };
-        Root { estimate, on_boundary, missing, residual: residual + t.leak(&self.y) }
+        Root { estimate, on_boundary, missing, residual: residual + t.outside_residual(&self.y) }
     }
 
     /// −s for the second minimiser, where T is A deflated of (λ₁, v₁) and `along` = v₁ᵀg. Leaves the rest of x in `y`.
@@ -122,7 +126,8 @@ fn newton_step(region: Region, multiplier: f64, length: f64, energy: f64) -> f64
     match region {
         Region::Round { radius, .. } => (length / radius - 1.0) / energy,
         Region::Cubic(weight) => {
-            let (excess, middle) = (weight * length - multiplier, 1.0 + energy * multiplier);
+            let excess = weight * length - multiplier;
+            let middle = 1.0 + energy * multiplier;
             2.0 * excess / (middle + (middle * middle + 4.0 * energy * excess).sqrt())
         }
     }
@@ -139,7 +144,8 @@ pub(super) fn second_depth<E>(
     tolerance: f64,
     mut length: impl FnMut(f64) -> Result<Option<f64>, E>,
 ) -> Result<Option<f64>, E> {
-    let (mut depth, mut last) = (0.0, None);
+    let mut depth = 0.0;
+    let mut last = None;
     for _ in 0..ITERATIONS {
         let Some(rest) = length(depth)?.filter(|&length| length < radius).map(|length| leg(radius, length)) else {
             return Ok(None);
@@ -165,7 +171,8 @@ pub(crate) fn leg(hypotenuse: f64, other: f64) -> f64 {
 
 /// The τ of least size with ‖x + τ·direction‖ = radius, for a unit direction.
 pub(super) fn distance_to_sphere(x: &[f64], direction: &[f64], radius: f64) -> Option<f64> {
-    let (along, length) = (vector::dot(x, direction) / radius, vector::norm(x) / radius);
+    let along = vector::dot(x, direction) / radius;
+    let length = vector::norm(x) / radius;
     let room = (1.0 - length) * (1.0 + length);
     let root = (along * along + room).sqrt().copysign(along);
     if room == 0.0 { Some(0.0) } else { Some(radius * room / (along + root)).filter(|distance| distance.is_finite()) }

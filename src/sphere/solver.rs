@@ -1,4 +1,4 @@
-//! The oracle of one subspace. It runs the method in force, changes over under `auto`, and measures every answer on
+//! The solver of one subspace. It runs the method in force, changes over under `auto`, and measures every answer on
 //! the true operator. Spheres in the same subspace share what it has learnt of λ₁.
 
 use super::cache::Toolbox;
@@ -7,11 +7,11 @@ use super::dense::Eigenbasis;
 use super::dual;
 use super::factor::{Factor, SUB_ROUNDING};
 use super::gep::Pencil;
-use super::lanczos::{Lanczos, Terms};
+use super::lanczos::{Lanczos, Limits};
 use super::question::{Aim, Estimate, Iterate, Lowest, Question, Second, error_bound};
 use super::secular::leg;
 use crate::error::Result;
-use crate::krylov::lanczos::Lane;
+use crate::krylov::lanczos::Recurrence;
 use crate::krylov::probe::{CLOSEST_FLOOR, LEAST_RESIDUAL, Probe};
 use crate::linalg::vector;
 use crate::operator::projected::Projected;
@@ -32,11 +32,11 @@ pub(crate) struct Minimiser {
     pub residual: f64,
 }
 
-pub(crate) struct Oracle<'p, 'a> {
+pub(crate) struct SphereSolver<'p, 'a> {
     op: Projected<'p, 'a>,
     toolbox: &'p Toolbox,
     floor: f64,
-    /// The engine's count of products when this oracle was made.
+    /// The operator's count of products when this solver was made.
     first_product: usize,
     lanczos: Lanczos,
     basis: Option<Eigenbasis>,
@@ -44,14 +44,14 @@ pub(crate) struct Oracle<'p, 'a> {
     pencil: Option<Pencil>,
 }
 
-impl<'p, 'a> Oracle<'p, 'a> {
+impl<'p, 'a> SphereSolver<'p, 'a> {
     /// `floor` lies under λ₁ of a larger subspace, and so under this one's. The subspace must not be a point.
     pub fn new(op: Projected<'p, 'a>, toolbox: &'p Toolbox, floor: f64) -> Self {
         Self {
             op,
             toolbox,
             floor,
-            first_product: op.engine.products(),
+            first_product: op.operator.products(),
             lanczos: Lanczos::default(),
             basis: None,
             factor: None,
@@ -84,14 +84,14 @@ impl<'p, 'a> Oracle<'p, 'a> {
     /// Says that λ₁'s vector will probably be asked for.
     pub fn expect_second(&mut self) {
         if self.toolbox.method() == Method::Lanczos {
-            self.lanczos.probe.lane(self.op).keep();
+            self.lanczos.probe.recurrence(self.op).store_vectors();
         }
     }
 
     /// Frees the memory that only the last question needed.
     pub fn rest(&mut self) {
-        self.lanczos.lane = Lane::default();
-        self.lanczos.probe.lane.free_scratch();
+        self.lanczos.recurrence = Recurrence::default();
+        self.lanczos.probe.recurrence.free_scratch();
     }
 
     fn budget(&self) -> usize {
@@ -100,29 +100,30 @@ impl<'p, 'a> Oracle<'p, 'a> {
 
     /// After a Lanczos iteration has ended short: whether to go on, by this method or another.
     fn may_retry(&mut self) -> Result<bool> {
-        let (engine, before) = (self.op.engine, self.toolbox.method());
-        let stuck = engine.products() + 2 <= self.budget();
-        if !engine.monitor.halted() && self.toolbox.patience() != usize::MAX {
+        let operator = self.op.operator;
+        let before = self.toolbox.method();
+        let stuck = operator.products() + 2 <= self.budget();
+        if !operator.monitor.halted() && self.toolbox.patience() != usize::MAX {
             let lanczos = &mut self.lanczos;
-            let spent = (engine.products() - self.first_product).max(if stuck { 0 } else { self.toolbox.patience() });
-            self.toolbox.reconsider(engine, spent, stuck, || {
-                lanczos.lane.release();
-                lanczos.probe.lane.release();
+            let spent = (operator.products() - self.first_product).max(if stuck { 0 } else { self.toolbox.patience() });
+            self.toolbox.reconsider(operator, spent, stuck, || {
+                lanczos.recurrence.release();
+                lanczos.probe.recurrence.release();
             })?;
             if !stuck || self.toolbox.method() != before {
                 return Ok(true);
             }
         }
-        engine.monitor.note(Stop::IterationLimit);
+        operator.monitor.note(Stop::IterationLimit);
         Ok(false)
     }
 
     fn basis(&mut self) -> Result<&Eigenbasis> {
         let basis = match self.basis.take() {
             Some(basis) => basis,
-            None => Eigenbasis::on_flat(self.toolbox.entries(self.op.engine)?, self.op.flat)?,
+            None => Eigenbasis::on_subspace(self.toolbox.entries(self.op.operator)?, self.op.subspace)?,
         };
-        self.op.engine.observe_norm(basis.norm());
+        self.op.operator.observe_norm(basis.norm());
         Ok(self.basis.insert(basis))
     }
 
@@ -133,14 +134,15 @@ impl<'p, 'a> Oracle<'p, 'a> {
 
     /// The global minimiser, or `None` once it is proved to be no better than the cutoff.
     pub fn global(&mut self, question: &Question) -> Result<Option<Minimiser>> {
-        let (op, toolbox) = (self.op, self.toolbox);
+        let op = self.op;
+        let toolbox = self.toolbox;
         let iterate = match toolbox.method() {
             Method::Dense => {
                 self.basis()?;
-                let (x, root) = self.basis()?.global(question.gradient, question.region, op.engine.rounding());
+                let (x, root) = self.basis()?.global(question.gradient, question.region, op.operator.rounding());
                 Iterate { x, multiplier: root.estimate.multiplier, converged: true }
             }
-            Method::Factor => self.factor()?.global(op, toolbox.analysis(op.engine)?, question)?,
+            Method::Factor => self.factor()?.global(op, toolbox.analysis(op.operator)?, question)?,
             Method::Gep => return self.global_by_gep(question).map(Some),
             Method::Dual => self.global_by_dual(question)?,
             Method::Auto | Method::Lanczos => {
@@ -151,7 +153,7 @@ impl<'p, 'a> Oracle<'p, 'a> {
         self.measure(question, iterate).map(Some)
     }
 
-    /// As [`Self::global`], going on from recurrences that have made all of the engine's products so far.
+    /// As [`Self::global`], going on from recurrences that have made all of the operator's products so far.
     pub fn take_over(mut self, lanczos: &mut Lanczos, question: &Question) -> Result<Option<Minimiser>> {
         std::mem::swap(&mut self.lanczos, lanczos);
         self.first_product = 0;
@@ -165,26 +167,27 @@ impl<'p, 'a> Oracle<'p, 'a> {
     }
 
     fn global_by_lanczos(&mut self, question: &Question) -> Result<Option<Minimiser>> {
-        let mut terms = Terms { floor: self.floor, probe: true, budget: 0, strict: false };
-        let standing = loop {
-            terms.budget = self.budget();
-            let standing = self.lanczos.iterate(self.op, question, terms)?;
-            if standing.is_some_and(|at| at.beaten) {
+        let mut limits = Limits { floor: self.floor, probe: true, budget: 0, strict: false };
+        let convergence = loop {
+            limits.budget = self.budget();
+            let convergence = self.lanczos.iterate(self.op, question, limits)?;
+            if convergence.is_some_and(|at| at.is_cut_off) {
                 return Ok(None);
             }
-            if standing.is_some_and(|at| at.solved && at.proved) || !self.may_retry()? {
-                break standing;
+            if convergence.is_some_and(|at| at.solved && at.proved) || !self.may_retry()? {
+                break convergence;
             }
             if self.toolbox.method() != Method::Lanczos {
                 return self.global(question);
             }
         };
         let mut iterate = self.fallback(question);
-        if let Some(at) = standing {
-            self.lanczos.lane.free_scratch();
-            self.lanczos.form(self.op, &at, Terms { budget: usize::MAX, ..terms }, &mut iterate.x)?;
-            self.lanczos.lane.free_scratch();
-            (iterate.multiplier, iterate.converged) = (at.root.estimate.multiplier, at.solved && at.proved);
+        if let Some(at) = convergence {
+            self.lanczos.recurrence.free_scratch();
+            self.lanczos.form(self.op, &at, Limits { budget: usize::MAX, ..limits }, &mut iterate.x)?;
+            self.lanczos.recurrence.free_scratch();
+            iterate.multiplier = at.root.estimate.multiplier;
+            iterate.converged = at.solved && at.proved;
         }
         self.measure(question, iterate).map(Some)
     }
@@ -210,7 +213,7 @@ impl<'p, 'a> Oracle<'p, 'a> {
 
     fn global_by_dual(&mut self, question: &Question) -> Result<Iterate> {
         self.with_lowest(question, |this, lowest| {
-            let spacing = (this.second_ceiling() - lowest.value).clamp(0.0, this.op.engine.norm());
+            let spacing = (this.second_ceiling() - lowest.value).clamp(0.0, this.op.operator.norm());
             let (iterate, report) = dual::global(this.op, question, lowest, spacing, this.toolbox.alpha)?;
             this.toolbox.dual.set(this.toolbox.dual.get().or(Some(report)));
             Ok(iterate)
@@ -239,7 +242,7 @@ impl<'p, 'a> Oracle<'p, 'a> {
             iterate = solve(self, &lowest)?;
         }
         if !iterate.converged {
-            self.op.engine.monitor.note(Stop::IterationLimit);
+            self.op.operator.monitor.note(Stop::IterationLimit);
         }
         Ok(iterate)
     }
@@ -256,15 +259,16 @@ impl<'p, 'a> Oracle<'p, 'a> {
     }
 
     fn measure(&mut self, question: &Question, Iterate { mut x, multiplier, converged }: Iterate) -> Result<Minimiser> {
-        let (length, radius) = (vector::norm(&x), question.region.radius(multiplier));
+        let length = vector::norm(&x);
+        let radius = question.region.radius(multiplier);
         if length > 0.0 && (multiplier != question.region.least_multiplier() || length > radius) {
             vector::scale(&mut x, radius / length);
         }
-        let image = self.op.engine.product(&x)?;
+        let image = self.op.operator.product(&x)?;
         let value = 0.5 * vector::dot(&x, &image) + vector::dot(&x, question.gradient);
         let mut misfit = vector::sum(&image, 1.0, question.gradient);
         vector::add(&mut misfit, multiplier, &x);
-        self.op.flat.project(&mut misfit);
+        self.op.subspace.project(&mut misfit);
         let mut minimiser =
             Minimiser { x, image, multiplier, value, error: 0.0, converged, residual: vector::norm(&misfit) };
         minimiser.error = self.error(question, &minimiser);
@@ -280,21 +284,22 @@ impl<'p, 'a> Oracle<'p, 'a> {
         let estimate =
             Estimate { multiplier: at.multiplier, shift: 0.0, length: question.region.radius(0.0), value: at.value };
         let share = if self.toolbox.method() == Method::Factor { SUB_ROUNDING } else { 1.0 };
-        question.aim(estimate, share * self.op.engine.rounding())
+        question.aim(estimate, share * self.op.operator.rounding())
     }
 
     fn meets(&self, at: &Minimiser, target: f64) -> bool {
-        at.residual <= target.max(LEAST_RESIDUAL * self.op.engine.rounding() * vector::norm(&at.x))
+        at.residual <= target.max(LEAST_RESIDUAL * self.op.operator.rounding() * vector::norm(&at.x))
     }
 
     /// Tries to raise the floor to `level`, as far as rounding allows. Gives up once λ₁ is seen to lie below it.
     pub fn prove(&mut self, level: f64) -> Result<bool> {
-        let (op, toolbox) = (self.op, self.toolbox);
-        let rounding = CLOSEST_FLOOR * op.engine.rounding();
+        let op = self.op;
+        let toolbox = self.toolbox;
+        let rounding = CLOSEST_FLOOR * op.operator.rounding();
         while self.floor() < level {
             match toolbox.method() {
                 Method::Dense => drop(self.basis()?),
-                Method::Factor => self.factor()?.prove(op, toolbox.analysis(op.engine)?, level - rounding)?,
+                Method::Factor => self.factor()?.prove(op, toolbox.analysis(op.operator)?, level - rounding)?,
                 _ => {
                     let settled = |probe: &mut Probe| {
                         let lowest = probe.lowest();
@@ -312,14 +317,15 @@ impl<'p, 'a> Oracle<'p, 'a> {
 
     /// The lowest eigenpair, and whether it has the residual, and its floor the slack, that `aim` gives for its value.
     pub fn lowest(&mut self, aim: impl Fn(f64) -> (f64, f64)) -> Result<Option<(Lowest, bool)>> {
-        let (op, toolbox) = (self.op, self.toolbox);
+        let op = self.op;
+        let toolbox = self.toolbox;
         loop {
             match toolbox.method() {
                 Method::Dense => {
                     let basis = self.basis()?;
                     return Ok(Some((Lowest { value: basis.values[0], vector: basis.vectors[0].clone() }, true)));
                 }
-                Method::Factor => return self.factor()?.lowest(op, toolbox.analysis(op.engine)?, aim).map(Some),
+                Method::Factor => return self.factor()?.lowest(op, toolbox.analysis(op.operator)?, aim).map(Some),
                 _ => {
                     let converged = self.lanczos.probe.converge_to(op, self.budget(), &aim)?;
                     if !converged && self.may_retry()? {
@@ -340,8 +346,9 @@ impl<'p, 'a> Oracle<'p, 'a> {
 
     /// The twin of the global minimiser, if the hard case makes it a mere reflection.
     pub fn twin(&mut self, question: &Question, global: &Minimiser) -> Result<Option<Minimiser>> {
-        let (aim, radius) = (self.aim(question, global), question.region.radius(0.0));
-        let target = aim.residual.max(LEAST_RESIDUAL * self.op.engine.rounding() * radius);
+        let aim = self.aim(question, global);
+        let radius = question.region.radius(0.0);
+        let target = aim.residual.max(LEAST_RESIDUAL * self.op.operator.rounding() * radius);
         if !global.converged
             || self.floor() + global.multiplier > target / radius
             || global.multiplier == question.region.least_multiplier()
@@ -378,7 +385,8 @@ impl<'p, 'a> Oracle<'p, 'a> {
         if self.rules_out_second(question, global)? {
             return Ok(Second::Absent);
         }
-        let (aim, radius) = (self.aim(question, global), question.region.radius(0.0));
+        let aim = self.aim(question, global);
+        let radius = question.region.radius(0.0);
         let Some((lowest, true)) = self.lowest(|_| (0.25 * aim.residual / radius, aim.slack()))? else {
             return Ok(Second::Unknown);
         };
@@ -405,15 +413,18 @@ impl<'p, 'a> Oracle<'p, 'a> {
 
     /// There is no second minimiser if its multiplier would be too small, or if μ + λ₁ ≥ λ₂ − λ₁ at the global one.
     fn rules_out_second(&mut self, question: &Question, global: &Minimiser) -> Result<bool> {
-        let (op, least) = (self.op, question.region.least_multiplier());
+        let op = self.op;
+        let least = question.region.least_multiplier();
         if global.multiplier == least || self.floor() >= -least {
             return Ok(true);
         }
         if matches!(self.toolbox.method(), Method::Dense | Method::Factor) {
             return Ok(false);
         }
-        let (floor, budget, mut ruled_out) = (self.floor, self.budget(), false);
-        self.lanczos.probe.lane(op).keep();
+        let floor = self.floor;
+        let budget = self.budget();
+        let mut ruled_out = false;
+        self.lanczos.probe.recurrence(op).store_vectors();
         self.lanczos.probe.run(op, budget, |probe| {
             let level = (0.5 * (probe.second_ceiling(op) - global.multiplier)).min(-least);
             ruled_out = floor >= level || probe.proves(op, level);
@@ -432,13 +443,14 @@ impl<'p, 'a> Oracle<'p, 'a> {
     }
 
     fn second_off_lowest(&mut self, question: &Question, lowest: &Lowest, target: f64) -> Result<Second<Iterate>> {
-        let (op, budget) = (self.op, self.budget());
+        let op = self.op;
+        let budget = self.budget();
         match (self.toolbox.method(), &self.basis, &self.factor) {
             (Method::Dense, Some(basis), _) => {
                 Ok(basis.second(question.gradient, question.region.radius(0.0)).map_or(Second::Absent, Second::Found))
             }
             (Method::Factor, _, Some(factor)) => {
-                let analysis = self.toolbox.analysis(op.engine)?;
+                let analysis = self.toolbox.analysis(op.operator)?;
                 Deflated::new(op, question, lowest, Some(&|x| factor.precondition(op, analysis, x))).second(target)
             }
             (Method::Gep | Method::Dual, ..) => Deflated::new(op, question, lowest, None).second(target),

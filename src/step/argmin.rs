@@ -12,7 +12,7 @@ use crate::operator::try_from_fn;
 use crate::sparse::matrix::check_dim;
 use crate::sphere::question::Region;
 
-/// argmin grows its radius only after a step whose length is this close to it, in absolute terms.
+/// argmin grows its radius only after a step whose length is this close to it, in absolute limits.
 const ON_BOUNDARY: f64 = 10.0 * f64::EPSILON;
 /// Each nudge removes this share of the miss, so that two neighbouring roundings cannot alternate for ever.
 const NUDGE_SHARE: f64 = 0.6;
@@ -83,7 +83,8 @@ where
             return Err(crate::Error::invalid("state", "needs a gradient and a Hessian").into());
         };
         let gradient: Vec<f64> = (&mut point).into_iter().map(|entry| *entry).collect();
-        let (n, size) = (gradient.len(), vector::norm(&gradient));
+        let n = gradient.len();
+        let size = vector::norm(&gradient);
         check_dim(n)?;
         check_vector("gradient", &gradient, n)?;
         check_nonnegative("radius", self.radius)?;

@@ -75,8 +75,10 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
     /// If the data are not finite, a stored Hessian is not symmetric, or the lengths differ.
     pub fn new<Marker>(hessian: impl IntoOperator<Marker, Operator = H>, gradient: impl AsRef<[f64]>) -> Result<Self> {
         let gradient = gradient.as_ref().to_vec();
-        let (hessian, mut workspace) = (hessian.into_operator(gradient.len()), Workspace::default());
-        (workspace.is_suspect, workspace.wants_direction) = (matches!(hessian.entries(), Entries::Hidden), true);
+        let hessian = hessian.into_operator(gradient.len());
+        let mut workspace = Workspace::default();
+        workspace.needs_symmetry_test = matches!(hessian.entries(), Entries::Hidden);
+        workspace.wants_direction = true;
         let (settings, mapped) = Default::default();
         let mut model = Self { settings, hessian, is_checked: false, gradient, metric: None, mapped, workspace };
         model.check()?;
@@ -189,8 +191,8 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
         };
         vector::assign(mapped, gradient);
         metric.map(Map::Gradient, mapped)?;
-        let mut sandwich = try_from_fn(mapped.len(), |x, y| Ok(metric.sandwich(hessian, x, y, scratch)?));
-        let mut step = workspace.step(Source::Opaque(&mut sandwich), mapped, region, settings)?;
+        let mut congruence = try_from_fn(mapped.len(), |x, y| Ok(metric.congruence(hessian, x, y, scratch)?));
+        let mut step = workspace.step(Source::Opaque(&mut congruence), mapped, region, settings)?;
         [&mut step.x].into_iter().chain(&mut step.negative_curvature).try_for_each(|x| metric.map(Map::Back, x))?;
         Ok(step)
     }

@@ -9,14 +9,14 @@ use crate::context::monitor::Monitor;
 use crate::error::Result;
 use crate::krylov::probe::{LEAST_RESIDUAL, Probe};
 use crate::linalg::vector;
-use crate::operator::projected::{Flat, Projected};
-use crate::operator::scaled::{Engine, GAP_ROUNDING, RESIDUAL_ROUNDING, Source};
+use crate::operator::projected::{Projected, Subspace};
+use crate::operator::scaled::{GAP_ROUNDING, RESIDUAL_ROUNDING, ScaledOperator, Source};
 use crate::settings::Method;
 use crate::sphere::cache::{FIRST_LOOK, Toolbox};
-use crate::sphere::lanczos::{Formed, Lanczos, Standing, Terms};
-use crate::sphere::question::{Goal, Question, Region, error_bound};
+use crate::sphere::lanczos::{Assembly, Convergence, Lanczos, Limits};
+use crate::sphere::question::{Accuracy, Question, Region, error_bound};
 use crate::sphere::secular::Secular;
-use crate::sphere::solver::Oracle;
+use crate::sphere::solver::SphereSolver;
 
 /// The relative gap of a proven step.
 const PROVEN_GAP: f64 = 1e-6;
@@ -32,7 +32,7 @@ const LEAST_CAP_WITH_PROBE: usize = 4;
 #[derive(Default)]
 pub(crate) struct Workspace {
     lanczos: Lanczos,
-    /// Whether the gradient lane is that of the present A and g.
+    /// Whether the gradient recurrence is that of the present A and g.
     is_started: bool,
     norm: f64,
     /// Counts the Hessians, so that each has a random start of its own.
@@ -41,7 +41,7 @@ pub(crate) struct Workspace {
     memory: Option<(Allowance, usize)>,
     spare: Vec<Vec<f64>>,
     /// Whether the next proof must first test the operator for symmetry.
-    pub is_suspect: bool,
+    pub needs_symmetry_test: bool,
     /// Whether to look for a direction of negative curvature.
     pub wants_direction: bool,
 }
@@ -64,7 +64,9 @@ impl Workspace {
 
     pub fn forget_hessian(&mut self) {
         self.lanczos.probe.reset();
-        (self.is_started, self.norm, self.generation) = (false, 0.0, self.generation + 1);
+        self.is_started = false;
+        self.norm = 0.0;
+        self.generation = self.generation + 1;
     }
 
     pub fn recycle(&mut self, step: Step) {
@@ -80,7 +82,7 @@ impl Workspace {
         buffer
     }
 
-    /// Runs `work` on an engine that knows what the earlier ones learnt. After an error nothing is trusted.
+    /// Runs `work` on an operator that knows what the earlier ones learnt. After an error nothing is trusted.
     fn run<T>(
         &mut self,
         source: Source,
@@ -90,17 +92,18 @@ impl Workspace {
         let memory = match &self.memory {
             Some((memory, size)) if *size == settings.memory_mib => memory.clone(),
             _ => {
-                (self.lanczos, self.is_started) = (Lanczos::default(), false);
+                self.lanczos = Lanczos::default();
+                self.is_started = false;
                 self.memory.insert((Allowance::mebibytes(settings.memory_mib), settings.memory_mib)).0.clone()
             }
         };
         let monitor = Monitor::new(None, settings.observer.clone());
-        let mut engine = Engine::new(source, vector::mix(settings.seed, self.generation), memory, &monitor);
+        let mut operator = ScaledOperator::new(source, vector::mix(settings.seed, self.generation), memory, &monitor);
         // The same memory serves step after step.
-        engine.stores_vectors = true;
-        engine.observe_norm(self.norm.max(LEAST_NORM));
-        let outcome = work(self, Projected { engine: &engine, flat: &Flat::default() });
-        self.norm = engine.norm();
+        operator.stores_vectors = true;
+        operator.observe_norm(self.norm.max(LEAST_NORM));
+        let outcome = work(self, Projected { operator: &operator, subspace: &Subspace::default() });
+        self.norm = operator.norm();
         outcome.inspect_err(|_| self.forget_hessian())
     }
 
@@ -108,15 +111,15 @@ impl Workspace {
         self.run(source, settings, |this, op| {
             let cap = settings.max_products.map(|cap| usize::try_from(cap).unwrap_or(usize::MAX));
             let probe = settings.probe && cap.is_none_or(|cap| cap >= LEAST_CAP_WITH_PROBE);
-            let terms =
-                Terms { floor: f64::NEG_INFINITY, probe, budget: cap.unwrap_or(usize::MAX), strict: cap.is_some() };
+            let limits =
+                Limits { floor: f64::NEG_INFINITY, probe, budget: cap.unwrap_or(usize::MAX), strict: cap.is_some() };
             let share = if matches!(region, Region::Cubic(_)) { CUBIC_GAP_SHARE } else { 1.0 };
             let gap = if probe { share * (GAP_OVER_TOL * settings.tol).clamp(PROVEN_GAP, 0.5) } else { f64::INFINITY };
             let question =
-                Question { gradient, region, goal: Goal::new(settings.tol, gap, vector::norm(gradient), 0.0) };
+                Question { gradient, region, accuracy: Accuracy::new(settings.tol, gap, vector::norm(gradient), 0.0) };
             let mut x = this.zeros(gradient.len());
-            let point = this.find(op, &question, terms, settings, &mut x)?;
-            this.report(op, &question, terms, point, x)
+            let point = this.find(op, &question, limits, settings, &mut x)?;
+            this.report(op, &question, limits, point, x)
         })
     }
 
@@ -124,45 +127,48 @@ impl Workspace {
         &mut self,
         op: Projected,
         question: &Question,
-        terms: Terms,
+        limits: Limits,
         settings: &StepSettings,
         x: &mut Vec<f64>,
     ) -> Result<Point> {
-        let (engine, region) = (op.engine, question.region);
-        let origin = Point { multiplier: 0.0, curvature: 0.0, residual: question.goal.gradient_scale, error: None };
+        let operator = op.operator;
+        let region = question.region;
+        let origin = Point { multiplier: 0.0, curvature: 0.0, residual: question.accuracy.gradient_scale, error: None };
         if matches!(region, Region::Round { radius: 0.0, .. }) {
             return Ok(Point { residual: 0.0, error: Some(0.0), ..origin });
         }
-        let is_thorough = terms.probe && !terms.strict;
-        if is_thorough && self.is_suspect {
-            engine.size_up()?;
-            self.is_suspect = false;
+        let is_thorough = limits.probe && !limits.strict;
+        if is_thorough && self.needs_symmetry_test {
+            operator.estimate_norm()?;
+            self.needs_symmetry_test = false;
         }
-        if self.is_started && self.lanczos.reserve(terms) > terms.budget {
+        if self.is_started && self.lanczos.reserve(limits) > limits.budget {
             self.is_started = false;
         }
         if !std::mem::replace(&mut self.is_started, true) {
             self.lanczos.set_gradient(op, question.gradient);
         }
-        if terms.probe && self.lanczos.reserve(terms) + LEAST_CAP_WITH_PROBE > terms.budget {
+        if limits.probe && self.lanczos.reserve(limits) + LEAST_CAP_WITH_PROBE > limits.budget {
             self.lanczos.probe.reset();
         }
 
         let may_change_over = is_thorough && matches!(region, Region::Round { .. });
-        let budget = if may_change_over { FIRST_LOOK } else { terms.budget };
-        let standing = self.lanczos.iterate(op, question, Terms { budget, ..terms })?;
-        if may_change_over && standing.is_some_and(|at| !(at.solved && at.proved)) && !engine.monitor.halted() {
-            let mut toolbox = Toolbox::new(engine, Method::Auto, None)?;
+        let budget = if may_change_over { FIRST_LOOK } else { limits.budget };
+        let convergence = self.lanczos.iterate(op, question, Limits { budget, ..limits })?;
+        if may_change_over && convergence.is_some_and(|at| !(at.solved && at.proved)) && !operator.monitor.halted() {
+            let mut toolbox = Toolbox::new(operator, Method::Auto, None)?;
             toolbox.memory = Allowance::mebibytes(settings.memory_mib).left();
-            if let Some(found) = Oracle::new(op, &toolbox, terms.floor).take_over(&mut self.lanczos, question)? {
+            if let Some(found) = SphereSolver::new(op, &toolbox, limits.floor).take_over(&mut self.lanczos, question)? {
                 *x = found.x;
                 let curvature = vector::dot(x, &found.image);
-                let (multiplier, residual, error) = (found.multiplier, found.residual, Some(found.error));
+                let multiplier = found.multiplier;
+                let residual = found.residual;
+                let error = Some(found.error);
                 return Ok(self.or_cauchy(op, question, Point { multiplier, curvature, residual, error }, x));
             }
         }
-        match standing {
-            Some(at) => self.form(op, question, &at, terms, x).map(|point| self.or_cauchy(op, question, point, x)),
+        match convergence {
+            Some(at) => self.form(op, question, &at, limits, x).map(|point| self.or_cauchy(op, question, point, x)),
             None if region.least_multiplier() == 0.0 => Ok(origin),
             None => {
                 op.draw(x);
@@ -177,12 +183,12 @@ impl Workspace {
         &mut self,
         op: Projected,
         question: &Question,
-        at: &Standing,
-        terms: Terms,
+        at: &Convergence,
+        limits: Limits,
         x: &mut [f64],
     ) -> Result<Point> {
         let multiplier = at.root.estimate.multiplier;
-        let Formed::Krylov { mut stretch, last } = self.lanczos.form(op, at, terms, x)? else {
+        let Assembly::Krylov { mut stretch, last } = self.lanczos.form(op, at, limits, x)? else {
             return self.measure(op, question, multiplier, x);
         };
         let mut length = vector::norm(x);
@@ -190,17 +196,18 @@ impl Workspace {
             && length > radius
         {
             vector::scale(x, radius / length);
-            (stretch, length) = (stretch * radius / length, radius);
+            stretch = stretch * radius / length;
+            length = radius;
         }
-        let leak = last * vector::dot(x, self.lanczos.lane.leak());
-        let curvature = stretch * (leak - vector::dot(x, question.gradient)) - multiplier * length * length;
-        let residual = stretch * at.root.residual + (1.0 - stretch).abs() * question.goal.gradient_scale;
+        let outside = last * vector::dot(x, self.lanczos.recurrence.residual_vector());
+        let curvature = stretch * (outside - vector::dot(x, question.gradient)) - multiplier * length * length;
+        let residual = stretch * at.root.residual + (1.0 - stretch).abs() * question.accuracy.gradient_scale;
         Ok(Point { multiplier, curvature, residual, error: None })
     }
 
     fn measure(&mut self, op: Projected, question: &Question, multiplier: f64, x: &[f64]) -> Result<Point> {
         let mut image = self.zeros(x.len());
-        op.engine.apply(x, &mut image)?;
+        op.operator.apply(x, &mut image)?;
         let curvature = vector::dot(x, &image);
         vector::add_terms(&mut image, 2, |k| [(multiplier, x), (1.0, question.gradient)][k]);
         let residual = vector::norm(&image);
@@ -210,13 +217,16 @@ impl Workspace {
 
     /// Moves x to the Cauchy point if that is better, as it can be when the probe was cut short.
     fn or_cauchy(&self, op: Projected, question: &Question, point: Point, x: &mut [f64]) -> Point {
-        let (size, t) = (question.goal.gradient_scale, self.lanczos.lane.tridiagonal());
+        let size = question.accuracy.gradient_scale;
+        let t = self.lanczos.recurrence.tridiagonal();
         if t.len() == 0 {
             return point;
         }
-        let (t, mut line) = (t.prefix(1), Secular::default());
-        let root = line.global(t, &[size], [t.diagonal[0], f64::INFINITY], question.region, op.engine.rounding());
-        let (along, curvature) = (line.y[0], t.diagonal[0] * line.y[0] * line.y[0]);
+        let t = t.prefix(1);
+        let mut line = Secular::default();
+        let root = line.global(t, &[size], [t.diagonal[0], f64::INFINITY], question.region, op.operator.rounding());
+        let along = line.y[0];
+        let curvature = t.diagonal[0] * line.y[0] * line.y[0];
         let cauchy = model_value(question.region, along * size, curvature, along.abs());
         let ours = model_value(question.region, vector::dot(x, question.gradient), point.curvature, vector::norm(x));
         if ours <= cauchy + GAP_ROUNDING * cauchy.abs() {
@@ -226,26 +236,36 @@ impl Workspace {
         Point { multiplier: root.estimate.multiplier, curvature, residual: root.residual, error: None }
     }
 
-    fn report(&mut self, op: Projected, question: &Question, terms: Terms, point: Point, x: Vec<f64>) -> Result<Step> {
-        let (region, Goal { tol, gradient_scale, .. }) = (question.region, question.goal);
-        let (length, rounding) = (vector::norm(&x), op.engine.rounding());
+    fn report(
+        &mut self,
+        op: Projected,
+        question: &Question,
+        limits: Limits,
+        point: Point,
+        x: Vec<f64>,
+    ) -> Result<Step> {
+        let region = question.region;
+        let Accuracy { tol, gradient_scale, .. } = question.accuracy;
+        let length = vector::norm(&x);
+        let rounding = op.operator.rounding();
         let value = model_value(region, vector::dot(&x, question.gradient), point.curvature, length);
         crate::error::check_finite("the model's value", value)?;
-        let (mut residual, mut multiplier) = (point.residual, point.multiplier);
+        let mut residual = point.residual;
+        let mut multiplier = point.multiplier;
         if let Region::Cubic(weight) = region {
             residual += (multiplier - weight * length).abs() * length;
             multiplier = weight * length;
         }
         let error = point.error.unwrap_or_else(|| {
-            let floor = if terms.probe { self.lanczos.probe.floor(op) } else { f64::NEG_INFINITY };
+            let floor = if limits.probe { self.lanczos.probe.floor(op) } else { f64::NEG_INFINITY };
             error_bound(residual, floor + multiplier, diameter(question, length, residual, floor))
         });
         let scale = gradient_scale.max(multiplier.abs() * length).max(RESIDUAL_ROUNDING * rounding * length / tol);
         // A cubic step of length 0 has no scale but ‖A‖/σ, and rounding errors in λ₁ move it by ε of that.
-        let reach = region.radius(multiplier.max(f64::EPSILON.sqrt() * op.engine.norm())).max(length);
-        let negligible = GAP_ROUNDING * op.engine.norm() * reach * reach;
+        let reach = region.radius(multiplier.max(f64::EPSILON.sqrt() * op.operator.norm())).max(length);
+        let negligible = GAP_ROUNDING * op.operator.norm() * reach * reach;
         let negative_curvature = if self.wants_direction {
-            self.negative_curvature(op, question, terms, &x, point.curvature)?
+            self.negative_curvature(op, question, limits, &x, point.curvature)?
         } else {
             None
         };
@@ -257,7 +277,7 @@ impl Workspace {
             lower_bound: error.is_finite().then_some(value - error),
             residual: if residual > 0.0 { residual / scale } else { 0.0 },
             negative_curvature,
-            products: op.engine.products() as u64,
+            products: op.operator.products() as u64,
             x,
         })
     }
@@ -267,26 +287,32 @@ impl Workspace {
         &mut self,
         op: Projected,
         question: &Question,
-        terms: Terms,
+        limits: Limits,
         x: &[f64],
         curvature: f64,
     ) -> Result<Option<Vec<f64>>> {
-        let (level, length) = (-LEAST_RESIDUAL * op.engine.rounding(), vector::norm(x));
+        let level = -LEAST_RESIDUAL * op.operator.rounding();
+        let length = vector::norm(x);
         let mut direction = self.zeros(x.len());
-        let Lanczos { lane, probe, .. } = &mut self.lanczos;
-        let free = lane.tridiagonal().prefix(if self.is_started { lane.steps() - lane.owed() } else { 0 });
-        let (lowest, probed) = (free.eigenvalue(0), if terms.probe { probe.lowest() } else { f64::INFINITY });
+        let Lanczos { recurrence, probe, .. } = &mut self.lanczos;
+        let free = recurrence.tridiagonal().prefix(if self.is_started {
+            recurrence.steps() - recurrence.second_pass_products()
+        } else {
+            0
+        });
+        let lowest = free.eigenvalue(0);
+        let probed = if limits.probe { probe.lowest() } else { f64::INFINITY };
         // xᵀAx may have come as a difference of terms as large as gᵀx.
-        let cancelled = RESIDUAL_ROUNDING * f64::EPSILON * question.goal.gradient_scale * length;
+        let cancelled = RESIDUAL_ROUNDING * f64::EPSILON * question.accuracy.gradient_scale * length;
         let is_seen = lowest < level || curvature < level * length * length - cancelled;
-        let is_affordable = op.engine.products() + probe.lane.owed() <= terms.budget;
+        let is_affordable = op.operator.products() + probe.recurrence.second_pass_products() <= limits.budget;
         if probed < level.min(lowest) && (probe.has_vector_below(level) || (!is_seen && is_affordable)) {
             let residual = if probe.has_vector_below(level) { f64::MAX } else { 0.0 };
             direction.copy_from_slice(probe.vector(op, residual)?.0);
         } else if lowest < level {
             let mut weights = Vec::new();
             free.lowest_vector(lowest, &mut weights, &mut Vec::new());
-            lane.add_combination(op, &weights, &mut direction)?;
+            recurrence.add_combination(op, &weights, &mut direction)?;
         } else if is_seen {
             direction.copy_from_slice(x);
         } else {
@@ -309,15 +335,16 @@ impl Workspace {
         slack: impl Fn(f64) -> f64,
     ) -> Result<(Option<bool>, u64)> {
         self.run(source, settings, |this, op| {
-            let (probe, mut verdict) = (&mut this.lanczos.probe, None);
-            probe.lane(op).keep();
+            let probe = &mut this.lanczos.probe;
+            let mut verdict = None;
+            probe.recurrence(op).store_vectors();
             probe.run(op, usize::MAX, |probe: &mut Probe| {
-                let level = -slack(op.engine.norm());
+                let level = -slack(op.operator.norm());
                 verdict =
                     if probe.proves(op, level) { Some(true) } else { (probe.lowest() < 0.5 * level).then_some(false) };
                 verdict.is_some()
             })?;
-            Ok((verdict, op.engine.products() as u64))
+            Ok((verdict, op.operator.products() as u64))
         })
     }
 }
@@ -337,7 +364,8 @@ fn diameter(question: &Question, length: f64, residual: f64, floor: f64) -> f64 
     match question.region {
         Region::Round { radius, .. } => 2.0 * radius,
         Region::Cubic(weight) => {
-            let (multiplier, size) = (weight * length, question.goal.gradient_scale);
+            let multiplier = weight * length;
+            let size = question.accuracy.gradient_scale;
             if floor >= -1.08 * multiplier && residual <= 0.5 * multiplier * length {
                 4.0 * length
             } else {

@@ -25,11 +25,13 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<u8> {
-    let ((problem, _), mut settings) = (arguments.input.read()?, Settings::default());
+    let (problem, _) = arguments.input.read()?;
+    let mut settings = Settings::default();
     settings.tol = arguments.tol.unwrap_or(settings.tol);
     let at = problem.evaluate(&read_vector(&arguments.point, problem.dim())?, &settings)?;
 
-    let (mut table, word) = (Table::default(), |truth| if truth { "yes" } else { "no" });
+    let mut table = Table::default();
+    let word = |truth| if truth { "yes" } else { "no" };
     table.row("objective", number(at.objective, 12));
     table.row("feasible", format!("{} (violation {})", word(at.feasible), number(at.violation, 2)));
     table.list("violated", at.violated.iter().map(|(id, by)| format!("{id} by {}", number(*by, 3))));

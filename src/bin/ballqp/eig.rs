@@ -37,10 +37,11 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
     protect(arguments.out.as_deref(), [arguments.matrix.as_path()]);
     let start = Instant::now();
     let matrix = read_matrix(&arguments.matrix, arguments.symmetry.repair())?;
-    let (read_seconds, mut settings) =
-        (start.elapsed().as_secs_f64() - matrix.layout_seconds(), arguments.effort.settings());
+    let read_seconds = start.elapsed().as_secs_f64() - matrix.layout_seconds();
+    let mut settings = arguments.effort.settings();
     let pair = crate::progress::watch(arguments.verbose, |observer| {
-        (settings.method, settings.observer) = (arguments.method, Some(observer));
+        settings.method = arguments.method;
+        settings.observer = Some(observer);
         ballqp::eig(&matrix, &settings)
     })?;
     let solve_seconds = pair.solve_seconds + matrix.layout_seconds();

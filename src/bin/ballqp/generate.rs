@@ -57,7 +57,10 @@ pub struct Shape {
 impl Shape {
     pub fn recipe(&self, family: Family, n: usize, density: f64, seed: u64) -> Recipe {
         let mut recipe = Recipe::new(family, n, density);
-        (recipe.seed, recipe.class, recipe.balls, recipe.halfspaces) = (seed, self.class, self.balls, self.halfspaces);
+        recipe.seed = seed;
+        recipe.class = self.class;
+        recipe.balls = self.balls;
+        recipe.halfspaces = self.halfspaces;
         recipe
     }
 }

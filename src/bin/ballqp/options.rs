@@ -68,9 +68,11 @@ pub struct Effort {
 impl Effort {
     pub fn settings(&self) -> Settings {
         let mut settings = Settings::default();
-        (settings.tol, settings.gap) = (self.tol.unwrap_or(settings.tol), self.gap.unwrap_or(settings.gap));
+        settings.tol = self.tol.unwrap_or(settings.tol);
+        settings.gap = self.gap.unwrap_or(settings.gap);
         settings.time_limit = self.time_limit.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-        (settings.memory_mib, settings.seed) = (self.memory.unwrap_or(settings.memory_mib), self.seed);
+        settings.memory_mib = self.memory.unwrap_or(settings.memory_mib);
+        settings.seed = self.seed;
         settings
     }
 }

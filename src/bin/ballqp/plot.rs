@@ -70,13 +70,15 @@ pub fn timings(path: &Path, across: &str, curves: &[Curve]) -> Result<()> {
                 decades(points().map(|point| point.0)).log_scale(),
                 decades(points().map(|point| point.1)).log_scale(),
             )?;
-        let (power, plain) = (|value: &f64| format!("{value:.0e}"), |value: &f64| number(*value, 2));
+        let power = |value: &f64| format!("{value:.0e}");
+        let plain = |value: &f64| number(*value, 2);
         let mut mesh = chart.configure_mesh();
         mesh.x_desc(across).y_desc("median solve time (s)").x_label_formatter(&power).y_label_formatter(&plain);
         mesh.label_style(FONT).bold_line_style(GRID).light_line_style(GRID.mix(0.4)).draw()?;
         for (k, curve) in curves.iter().enumerate() {
-            let (colour, mut points, height) =
-                (COLOURS[k % COLOURS.len()], curve.points.clone(), 60 + LEGEND_ROW * k as i32);
+            let colour = COLOURS[k % COLOURS.len()];
+            let mut points = curve.points.clone();
+            let height = 60 + LEGEND_ROW * k as i32;
             // Once the colours run out, the lines get thicker.
             let line = colour.stroke_width(2 + 2 * (k / COLOURS.len()) as u32);
             points.sort_by(|a, b| a.0.total_cmp(&b.0));

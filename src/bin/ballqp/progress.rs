@@ -58,7 +58,8 @@ pub fn watch<T>(verbose: bool, work: impl FnOnce(Observer) -> T) -> T {
     if !std::io::stderr().is_terminal() {
         return work(silent());
     }
-    let (spinner, due) = (ProgressBar::new_spinner(), Mutex::new(QUIET));
+    let spinner = ProgressBar::new_spinner();
+    let due = Mutex::new(QUIET);
     let shown = spinner.clone();
     let result = work(Observer::new(move |now| {
         if let Ok(mut due) = due.try_lock()

@@ -19,7 +19,8 @@ impl Table {
 
     /// A row that lists the first few of `items`, if there are any.
     pub fn list(&mut self, name: &str, items: impl ExactSizeIterator<Item = String>) {
-        let (count, shown) = (items.len(), items.take(LISTED).collect::<Vec<_>>().join(", "));
+        let count = items.len();
+        let shown = items.take(LISTED).collect::<Vec<_>>().join(", ");
         match count {
             0 => {}
             1..=LISTED => self.row(name, shown),
@@ -42,7 +43,8 @@ impl Table {
 
     /// Prints the table, or else `json`. A reader that has gone away is no error.
     pub fn print(self, json: Option<Value>) {
-        let (text, mut out) = (json.map_or(self.0, |json| format!("{json}\n")), io::stdout().lock());
+        let text = json.map_or(self.0, |json| format!("{json}\n"));
+        let mut out = io::stdout().lock();
         match out.write_all(text.as_bytes()).and_then(|()| out.flush()) {
             Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
                 note(&format!("error: cannot write to standard output: {error}"));

@@ -50,7 +50,9 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
     protect(arguments.out.as_deref(), files.iter().map(PathBuf::as_path));
 
     let mut settings = arguments.effort.settings();
-    (settings.method, settings.search, settings.alpha) = (arguments.method, arguments.search, arguments.alpha);
+    settings.method = arguments.method;
+    settings.search = arguments.search;
+    settings.alpha = arguments.alpha;
     let mut solution = crate::progress::watch(arguments.verbose, |observer| {
         settings.observer = Some(observer);
         problem.solve(&settings)

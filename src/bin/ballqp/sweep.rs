@@ -70,7 +70,8 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
 
     catch_interrupts();
     let mut settings = arguments.effort.settings();
-    (settings.search, settings.observer) = (arguments.search, Some(silent()));
+    settings.search = arguments.search;
+    settings.observer = Some(silent());
     let style =
         ProgressStyle::with_template("{bar:30} {pos}/{len} {elapsed} {msg}").unwrap_or(ProgressStyle::default_bar());
     let bar = ProgressBar::new((recipes.len() * arguments.method.len()) as u64).with_style(style);
@@ -120,18 +121,21 @@ impl Results {
         method: Method,
         timed: Result<Vec<Solution>>,
     ) -> Result<Table> {
-        let (&Recipe { family, n, density, .. }, mut table) = (recipe, Table::default());
+        let &Recipe { family, n, density, .. } = recipe;
+        let mut table = Table::default();
         let nonzeros = instance.problem.with_matrix(Matrix::nonzeros).unwrap_or(0);
         self.csv += &format!("{family},{n},{density:e},{method},{nonzeros},");
         let solutions = match timed {
             Err(error @ Error::Invalid { .. }) => {
                 warn(&format!("{method} refuses {family} at n = {n}: {error}"));
-                (self.all_optimal, self.csv) = (false, std::mem::take(&mut self.csv) + "0,,,,,,refused,,\n");
+                self.all_optimal = false;
+                self.csv = std::mem::take(&mut self.csv) + "0,,,,,,refused,,\n";
                 return Ok(table);
             }
             other => other?,
         };
-        let (last, seconds) = (solutions.len() - 1, |k: usize| solutions[k].solve_seconds);
+        let last = solutions.len() - 1;
+        let seconds = |k: usize| solutions[k].solve_seconds;
         let median = seconds(last / 2).midpoint(seconds(last.div_ceil(2)));
         let Solution { status, products, nodes, objective, gap, .. } =
             solutions.iter().find(|run| run.status != Status::Optimal).unwrap_or(&solutions[0]);

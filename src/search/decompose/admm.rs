@@ -4,12 +4,12 @@
 use super::polyhedron::project;
 use crate::error::Result;
 use crate::linalg::vector;
-use crate::operator::projected::{Flat, Projected};
-use crate::operator::scaled::Engine;
-use crate::search::scaled::Frame;
+use crate::operator::projected::{Projected, Subspace};
+use crate::operator::scaled::ScaledOperator;
+use crate::search::scaled::ScaledProblem;
 use crate::sphere::cache::Toolbox;
 use crate::sphere::question::{Question, Region};
-use crate::sphere::solver::Oracle;
+use crate::sphere::solver::SphereSolver;
 
 const ITERATIONS: usize = 1000;
 /// Their γ, the length of the multiplier's step.
@@ -19,18 +19,20 @@ const AGREEMENT: f64 = 1e-6;
 /// The relative residual of the estimate of λ₁ that sets the penalty.
 const ROUGH: f64 = 1e-2;
 
-pub(crate) fn solve(frame: &Frame, engine: &Engine, toolbox: &Toolbox) -> Result<Vec<f64>> {
-    let (ball, flat) = (&frame.rows[frame.anchor], Flat::default());
-    let (center, mut z) = (&ball.vector[..], project(frame, &ball.vector).0);
+pub(crate) fn solve(problem: &ScaledProblem, operator: &ScaledOperator, toolbox: &Toolbox) -> Result<Vec<f64>> {
+    let ball = &problem.rows[problem.enclosing];
+    let subspace = Subspace::default();
+    let center = &ball.vector[..];
+    let mut z = project(problem, &ball.vector).0;
     if ball.level == 0.0 {
         return Ok(z);
     }
-    let mut oracle = Oracle::new(Projected { engine, flat: &flat }, toolbox, f64::NEG_INFINITY);
-    let at_center = vector::sum(&engine.product(center)?, 1.0, &frame.gradient);
+    let mut solver = SphereSolver::new(Projected { operator, subspace: &subspace }, toolbox, f64::NEG_INFINITY);
+    let at_center = vector::sum(&operator.product(center)?, 1.0, &problem.gradient);
     // A penalty above −λ₁ makes the x step convex.
-    let lowest = oracle.lowest(|_| (ROUGH * engine.norm(), engine.norm()))?.map_or(0.0, |(lowest, _)| lowest.value);
+    let lowest = solver.lowest(|_| (ROUGH * operator.norm(), operator.norm()))?.map_or(0.0, |(lowest, _)| lowest.value);
     let penalty =
-        (2.0 * (-lowest).max(0.0) + vector::norm(&at_center) / ball.level).max(0.1 * engine.norm()).max(f64::EPSILON);
+        (2.0 * (-lowest).max(0.0) + vector::norm(&at_center) / ball.level).max(0.1 * operator.norm()).max(f64::EPSILON);
     let mut scaled_multiplier = vec![0.0; z.len()];
     for _ in 0..ITERATIONS {
         let pull: Vec<f64> =
@@ -38,16 +40,16 @@ pub(crate) fn solve(frame: &Frame, engine: &Engine, toolbox: &Toolbox) -> Result
         let question = Question {
             gradient: &pull,
             region: Region::Round { radius: ball.level, least: penalty },
-            goal: frame.goal,
+            accuracy: problem.accuracy,
         };
-        let Some(step) = oracle.global(&question)? else { break };
+        let Some(step) = solver.global(&question)? else { break };
         let x = vector::sum(center, 1.0, &step.x);
-        let next = project(frame, &vector::sum(&x, 1.0, &scaled_multiplier)).0;
+        let next = project(problem, &vector::sum(&x, 1.0, &scaled_multiplier)).0;
         vector::add(&mut scaled_multiplier, DAMPING, &vector::sum(&x, -1.0, &next));
-        let unrest = vector::distance(&x, &next) + vector::distance(&z, &next);
+        let disagreement = vector::distance(&x, &next) + vector::distance(&z, &next);
         z = next;
-        engine.monitor.show_iteration("admm", unrest, AGREEMENT * ball.level);
-        if unrest <= AGREEMENT * ball.level || engine.monitor.halted() {
+        operator.monitor.show_iteration("admm", disagreement, AGREEMENT * ball.level);
+        if disagreement <= AGREEMENT * ball.level || operator.monitor.halted() {
             break;
         }
     }

@@ -2,13 +2,14 @@
 
 use crate::linalg::qr::nonnegative_fit;
 use crate::linalg::vector;
-use crate::search::scaled::{Frame, Row};
+use crate::search::scaled::{Row, ScaledProblem};
 
-/// The nearest point of the polyhedron of a frame's flat rows, and a lower bound on its distance.
+/// The nearest point of the polyhedron of a problem's flat rows, and a lower bound on its distance.
 ///
 /// This is Lawson and Hanson's least-distance program. Its weights combine the rows into one that proves the bound.
-pub(crate) fn project(frame: &Frame, x: &[f64]) -> (Vec<f64>, f64) {
-    let (rows, n) = (frame.rows.iter().filter(|row| !row.kind.is_round()).collect::<Vec<_>>(), x.len());
+pub(crate) fn project(problem: &ScaledProblem, x: &[f64]) -> (Vec<f64>, f64) {
+    let rows = problem.rows.iter().filter(|row| !row.kind.is_round()).collect::<Vec<_>>();
+    let n = x.len();
     let column = |row: &&Row| {
         let mut column = [&row.vector[..], &[row.distance(x)]].concat();
         vector::normalize(&mut column);
@@ -17,10 +18,11 @@ pub(crate) fn project(frame: &Frame, x: &[f64]) -> (Vec<f64>, f64) {
     let (columns, mut target): (Vec<_>, _) = (rows.iter().map(column).collect(), vec![0.0; n + 1]);
     target[n] = 1.0;
     let weights = nonnegative_fit(&columns, |j| rows[j].kind.is_equality(), &target);
-    let (combined, total) =
-        (vector::combine(n + 1, &weights, &columns), weights.iter().map(|weight| weight.abs()).sum::<f64>());
-    let (normal, excess) = (&combined[..n], combined[n]);
+    let combined = vector::combine(n + 1, &weights, &columns);
+    let total = weights.iter().map(|weight| weight.abs()).sum::<f64>();
+    let normal = &combined[..n];
+    let excess = combined[n];
     let step = if excess > 0.0 { excess / vector::dot(normal, normal).max(f64::EPSILON) } else { 0.0 };
-    let proved = excess - total * frame.slack;
+    let proved = excess - total * problem.slack;
     (vector::sum(x, -step, normal), if proved > 0.0 { proved / vector::norm(normal) } else { 0.0 })
 }

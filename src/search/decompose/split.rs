@@ -9,21 +9,21 @@ use rayon::prelude::*;
 use super::admm;
 use super::polyhedron::project;
 use crate::error::Result;
-use crate::operator::scaled::Engine;
+use crate::operator::scaled::ScaledOperator;
 use crate::search::face::Face;
 use crate::search::faces::tree;
 use crate::search::local::{active_set, feasible};
-use crate::search::scaled::{Frame, Row, Wall};
-use crate::search::state::{Candidate, Ledger};
+use crate::search::scaled::{Constraint, Row, ScaledProblem};
+use crate::search::state::{Candidate, SearchState};
 
 use crate::linalg::vector;
 use crate::solution::Kind;
 use crate::sphere::cache::Toolbox;
-use crate::sphere::solver::Oracle;
+use crate::sphere::solver::SphereSolver;
 
-/// Pieces in a batch. The record passes from batch to batch, so the result does not depend on the threads.
+/// Pieces in a batch. The upper bound passes from batch to batch, so the result does not depend on the threads.
 const BATCH: usize = 4;
-/// A point that ADMM returns is taken to lie on the walls within this many radii.
+/// A point that ADMM returns is taken to lie on the constraints within this many radii.
 const NEARLY_ACTIVE: f64 = 1e-4;
 
 /// What one piece gave.
@@ -33,83 +33,96 @@ struct Piece {
     near_miss: bool,
 }
 
-/// The frame in which `ball` is the only ball, or `None` if the feasibility test of their lemma 2.5 finds it empty.
-fn piece_frame(frame: &Frame, ball: usize) -> Option<Frame> {
-    let (mut piece, own) = (Frame { anchor: ball, ..frame.clone() }, &frame.rows[ball]);
+/// The problem in which `ball` is the only ball, or `None` if the feasibility test of their lemma 2.5 finds it empty.
+fn piece_problem(problem: &ScaledProblem, ball: usize) -> Option<ScaledProblem> {
+    let mut piece = ScaledProblem { enclosing: ball, ..problem.clone() };
+    let own = &problem.rows[ball];
     for (_, row) in piece.rows.iter_mut().enumerate().filter(|(j, row)| *j != ball && row.kind == Kind::Ball) {
         let (normal, offset) = own.radical_plane(row);
         *row =
             Row::new(None, Kind::Halfspace, vector::scaled(-1.0, &normal), -offset - vector::dot(&normal, &own.vector));
     }
-    (project(&piece, &own.vector).1 <= own.level + frame.slack).then_some(piece)
+    (project(&piece, &own.vector).1 <= own.level + problem.slack).then_some(piece)
 }
 
 fn solve_piece(
-    frame: &Frame,
+    problem: &ScaledProblem,
     ball: usize,
-    engine: &Engine,
+    operator: &ScaledOperator,
     toolbox: &Toolbox,
-    record: f64,
+    upper_bound: f64,
     by_admm: bool,
 ) -> Result<Piece> {
     let empty = Piece { x: None, bound: f64::INFINITY, near_miss: false };
-    if engine.monitor.halted() {
+    if operator.monitor.halted() {
         return Ok(Piece { bound: f64::NEG_INFINITY, ..empty });
     }
-    let Some(frame) = piece_frame(frame, ball) else { return Ok(empty) };
-    let Some(root) = Face::new(&frame, &frame.equalities()) else { return Ok(empty) };
+    let Some(problem) = piece_problem(problem, ball) else { return Ok(empty) };
+    let Some(root) = Face::new(&problem, &problem.equalities()) else { return Ok(empty) };
     if by_admm {
-        return Ok(Piece { x: Some(admm::solve(&frame, engine, toolbox)?), bound: f64::NEG_INFINITY, ..empty });
+        return Ok(Piece { x: Some(admm::solve(&problem, operator, toolbox)?), bound: f64::NEG_INFINITY, ..empty });
     }
-    let mut ledger = Ledger { record, ..Ledger::new(&frame, engine, toolbox) };
-    let mut oracle = ledger.oracle(&root, f64::NEG_INFINITY);
-    tree::search(&mut ledger, &root, &mut oracle)?;
-    Ok(Piece { x: ledger.best.map(|Candidate { x, .. }| x), bound: ledger.bound, near_miss: ledger.near_miss })
+    let mut state = SearchState { upper_bound, ..SearchState::new(&problem, operator, toolbox) };
+    let mut solver = state.solver(&root, f64::NEG_INFINITY);
+    tree::search(&mut state, &root, &mut solver)?;
+    Ok(Piece { x: state.incumbent.map(|Candidate { x, .. }| x), bound: state.lower_bound, near_miss: state.near_miss })
 }
 
-pub(crate) fn search(ledger: &mut Ledger, root: &Face, oracle: &mut Oracle, by_admm: bool) -> Result<()> {
-    let (frame, engine, toolbox) = (ledger.frame, ledger.engine, ledger.toolbox);
-    let on_root = ledger.restrict(root)?;
-    if let Some(global) = ledger.global(&on_root, oracle, f64::INFINITY)? {
-        ledger.raise(global.bound);
+pub(crate) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSolver, by_admm: bool) -> Result<()> {
+    let problem = state.problem;
+    let operator = state.operator;
+    let toolbox = state.toolbox;
+    let on_root = state.restrict(root)?;
+    if let Some(global) = state.global(&on_root, solver, f64::INFINITY)? {
+        state.raise(global.bound);
     }
-    oracle.rest();
-    let mut balls: Vec<usize> = (0..frame.rows.len()).filter(|&j| frame.rows[j].kind == Kind::Ball).collect();
+    solver.rest();
+    let mut balls: Vec<usize> = (0..problem.rows.len()).filter(|&j| problem.rows[j].kind == Kind::Ball).collect();
     if balls.is_empty() {
-        balls.push(frame.anchor);
+        balls.push(problem.enclosing);
     }
-    let (blueprint, (method, alpha)) = (engine.blueprint(frame.rows.len(), BATCH), toolbox.choice());
+    let blueprint = operator.blueprint(problem.rows.len(), BATCH);
+    let (method, alpha) = toolbox.choice();
     for batch in balls.chunks(BATCH) {
-        if ledger.is_closed() {
+        if state.is_closed() {
             return Ok(());
         }
-        let record = ledger.record;
+        let upper_bound = state.upper_bound;
         let pieces: Result<Vec<Piece>> = match blueprint {
             Some(blueprint) => {
                 let solve = |&ball: &usize| {
-                    let engine = blueprint.build(ball);
-                    solve_piece(frame, ball, &engine, &Toolbox::new(&engine, method, alpha)?, record, by_admm)
+                    let operator = blueprint.build(ball);
+                    solve_piece(
+                        problem,
+                        ball,
+                        &operator,
+                        &Toolbox::new(&operator, method, alpha)?,
+                        upper_bound,
+                        by_admm,
+                    )
                 };
                 batch.par_iter().with_max_len(1).map(solve).collect()
             }
-            None => batch.iter().map(|&ball| solve_piece(frame, ball, engine, toolbox, record, by_admm)).collect(),
+            None => {
+                batch.iter().map(|&ball| solve_piece(problem, ball, operator, toolbox, upper_bound, by_admm)).collect()
+            }
         };
         for piece in pieces? {
-            ledger.close(piece.bound);
-            ledger.near_miss |= piece.near_miss;
+            state.close(piece.bound);
+            state.near_miss |= piece.near_miss;
             let Some(x) = piece.x else { continue };
-            let point = ledger.candidate(x)?;
-            if by_admm || !ledger.offer(&point) {
-                let mut walls: Vec<Wall> = frame.active(&point.x, NEARLY_ACTIVE * frame.radius());
-                walls.sort_by(|&a, &b| frame.distance(b, &point.x).total_cmp(&frame.distance(a, &point.x)));
-                active_set::descend(ledger, root, oracle, walls, Some(&point.x))?;
-                if ledger.best.is_none() {
-                    feasible::find(ledger, point.x)?;
+            let point = state.candidate(x)?;
+            if by_admm || !state.offer(&point) {
+                let mut constraints: Vec<Constraint> = problem.active(&point.x, NEARLY_ACTIVE * problem.radius());
+                constraints.sort_by(|&a, &b| problem.distance(b, &point.x).total_cmp(&problem.distance(a, &point.x)));
+                active_set::descend(state, root, solver, constraints, Some(&point.x))?;
+                if state.incumbent.is_none() {
+                    feasible::find(state, point.x)?;
                 }
             }
         }
-        ledger.certify(oracle)?;
+        state.certify(solver)?;
     }
-    ledger.settle(f64::INFINITY);
+    state.settle(f64::INFINITY);
     Ok(())
 }

@@ -7,76 +7,84 @@ use std::collections::HashSet;
 use crate::error::Result;
 use crate::linalg::vector;
 use crate::search::face::Face;
-use crate::search::multipliers::Balance;
-use crate::search::scaled::{Frame, Wall};
-use crate::search::state::{Finding, Ledger};
+use crate::search::multipliers::Multipliers;
+use crate::search::scaled::{Constraint, ScaledProblem};
+use crate::search::state::{FaceMinimiser, SearchState};
 use crate::sphere::question::Second;
-use crate::sphere::solver::Oracle;
+use crate::sphere::solver::SphereSolver;
 
 /// Corrections of the active set. Where the method converges at all, it takes far fewer.
 const CORRECTIONS: usize = 30;
 /// A global minimiser this many radii from the given point is not the one that the point was heading for.
-const ELSEWHERE: f64 = 0.1;
+const FAR_AWAY: f64 = 0.1;
 
-/// Starts from the face of `walls` and the equalities of `root`. With `near`, it follows the nearer minimiser of each
-/// face, and otherwise the global one. Every point goes to the ledger.
+/// Starts from the face of `constraints` and the equalities of `root`. With `near`, it follows the nearer minimiser of each
+/// face, and otherwise the global one. Every point goes to the state.
 pub(crate) fn descend(
-    ledger: &mut Ledger,
+    state: &mut SearchState,
     root: &Face,
-    root_oracle: &mut Oracle,
-    mut walls: Vec<Wall>,
+    root_solver: &mut SphereSolver,
+    mut constraints: Vec<Constraint>,
     near: Option<&[f64]>,
 ) -> Result<()> {
-    let (frame, mut seen) = (ledger.frame, HashSet::new());
+    let problem = state.problem;
+    let mut seen = HashSet::new();
     for _ in 0..CORRECTIONS {
-        // The walls come in falling order of trust, and the last ones go if they do not all meet.
-        let meeting = |count: usize| Face::new(frame, &[&root.walls[..], &walls[..count]].concat());
-        let shortened =
-            std::iter::successors(Some(0), |&cut| (cut < walls.len()).then(|| (2 * cut).clamp(1, walls.len())));
-        let Some(face) = shortened.into_iter().find_map(|cut| meeting(walls.len() - cut)) else { break };
-        let mut key = face.walls.clone();
+        // The constraints come in falling order of trust, and the last ones go if they do not all meet.
+        let meeting = |count: usize| Face::new(problem, &[&root.constraints[..], &constraints[..count]].concat());
+        let shortened = std::iter::successors(Some(0), |&cut| {
+            (cut < constraints.len()).then(|| (2 * cut).clamp(1, constraints.len()))
+        });
+        let Some(face) = shortened.into_iter().find_map(|cut| meeting(constraints.len() - cut)) else { break };
+        let mut key = face.constraints.clone();
         key.sort();
-        if !seen.insert(key) || (seen.len() > 1 && ledger.engine.monitor.halted()) {
+        if !seen.insert(key) || (seen.len() > 1 && state.operator.monitor.halted()) {
             break;
         }
         let found = match face.freedom() == root.freedom() {
-            true => minimiser(ledger, &face, root_oracle, near)?,
-            false => minimiser(ledger, &face, &mut ledger.oracle(&face, root_oracle.floor()), near)?,
+            true => minimiser(state, &face, root_solver, near)?,
+            false => minimiser(state, &face, &mut state.solver(&face, root_solver.floor()), near)?,
         };
         let Some(found) = found else { break };
-        if face.walls.len() == root.walls.len() && near.is_none() {
-            ledger.raise(found.bound);
+        if face.constraints.len() == root.constraints.len() && near.is_none() {
+            state.raise(found.bound);
         }
-        walls = corrected(frame, &face, &found.point.x, &found.point.gradient);
+        constraints = corrected(problem, &face, &found.point.x, &found.point.gradient);
     }
     Ok(())
 }
 
-fn minimiser(ledger: &mut Ledger, face: &Face, oracle: &mut Oracle, near: Option<&[f64]>) -> Result<Option<Finding>> {
-    let on = ledger.restrict(face)?;
-    let Some(mut found) = ledger.global(&on, oracle, f64::INFINITY)? else { return Ok(None) };
+fn minimiser(
+    state: &mut SearchState,
+    face: &Face,
+    solver: &mut SphereSolver,
+    near: Option<&[f64]>,
+) -> Result<Option<FaceMinimiser>> {
+    let on = state.restrict(face)?;
+    let Some(mut found) = state.global(&on, solver, f64::INFINITY)? else { return Ok(None) };
     if let Some(near) =
-        near.filter(|near| !found.feasible && vector::distance(near, &found.point.x) > ELSEWHERE * face.radius)
-        && let Second::Found(second) = ledger.second(&on, oracle, &found)?
+        near.filter(|near| !found.feasible && vector::distance(near, &found.point.x) > FAR_AWAY * face.radius)
+        && let Second::Found(second) = state.second(&on, solver, &found)?
         && vector::distance(near, &second.point.x) < vector::distance(near, &found.point.x)
     {
         found = second;
     }
-    oracle.rest();
+    solver.rest();
     Ok(Some(found))
 }
 
 /// The inequalities that push at x, hardest first, and then those that it breaks, worst first.
-fn corrected(frame: &Frame, face: &Face, x: &[f64], gradient: &[f64]) -> Vec<Wall> {
-    let (mut walls, anchor) = (face.walls.clone(), Wall::Row(frame.anchor));
-    if !face.is_round && frame.distance(anchor, x) >= -frame.slack {
-        walls.push(anchor);
+fn corrected(problem: &ScaledProblem, face: &Face, x: &[f64], gradient: &[f64]) -> Vec<Constraint> {
+    let mut constraints = face.constraints.clone();
+    let enclosing = Constraint::Row(problem.enclosing);
+    if !face.is_round && problem.distance(enclosing, x) >= -problem.slack {
+        constraints.push(enclosing);
     }
-    let mut pushing = Balance::new(frame, &walls, x, gradient, false).multipliers;
-    pushing.retain(|&(wall, multiplier)| multiplier >= 0.0 && !frame.is_equality(wall));
-    let mut broken: Vec<_> = frame.violations(x, frame.search_slack()).collect();
+    let mut pushing = Multipliers::new(problem, &constraints, x, gradient, false).multipliers;
+    pushing.retain(|&(constraint, multiplier)| multiplier >= 0.0 && !problem.is_equality(constraint));
+    let mut broken: Vec<_> = problem.violations(x, problem.search_slack()).collect();
     for list in [&mut pushing, &mut broken] {
         list.sort_by(|a, b| b.1.total_cmp(&a.1));
     }
-    pushing.into_iter().chain(broken).map(|(wall, _)| wall).collect()
+    pushing.into_iter().chain(broken).map(|(constraint, _)| constraint).collect()
 }

@@ -2,28 +2,30 @@
 
 use crate::error::Result;
 use crate::linalg::vector;
-use crate::search::scaled::Wall;
-use crate::search::state::Ledger;
+use crate::search::scaled::Constraint;
+use crate::search::state::SearchState;
 
 /// Rounds of projections in search of any feasible point.
 const PROJECTIONS: usize = 200;
 
 /// Looks for any feasible point by projecting onto each broken constraint in turn. It takes one product in all.
-pub(crate) fn find(ledger: &mut Ledger, mut x: Vec<f64>) -> Result<()> {
-    let (frame, slack) = (ledger.frame, ledger.frame.search_slack());
+pub(crate) fn find(state: &mut SearchState, mut x: Vec<f64>) -> Result<()> {
+    let problem = state.problem;
+    let slack = state.problem.search_slack();
     for _ in 0..PROJECTIONS {
-        let broken: Vec<_> = frame.violations(&x, slack).collect();
+        let broken: Vec<_> = problem.violations(&x, slack).collect();
         if broken.is_empty() {
-            let point = ledger.candidate(x)?;
-            ledger.offer(&point);
+            let point = state.candidate(x)?;
+            state.offer(&point);
             break;
         }
-        for (wall, _) in broken {
-            match wall {
-                Wall::Lower(i) => x[i] = frame.lower[i],
-                Wall::Upper(i) => x[i] = frame.upper[i],
-                Wall::Row(j) if frame.violation(wall, &x, slack).is_some() => {
-                    let (row, mut normal) = (&frame.rows[j], frame.rows[j].gradient(&x));
+        for (constraint, _) in broken {
+            match constraint {
+                Constraint::Lower(i) => x[i] = problem.lower[i],
+                Constraint::Upper(i) => x[i] = problem.upper[i],
+                Constraint::Row(j) if problem.violation(constraint, &x, slack).is_some() => {
+                    let row = &problem.rows[j];
+                    let mut normal = problem.rows[j].gradient(&x);
                     if vector::normalize(&mut normal) == 0.0 {
                         normal[0] = 1.0;
                     }
@@ -31,7 +33,7 @@ pub(crate) fn find(ledger: &mut Ledger, mut x: Vec<f64>) -> Result<()> {
                     let distance = row.distance(&x) * if row.kind.is_equality() { 1.0 } else { 1.5 };
                     vector::add(&mut x, -distance, &normal);
                 }
-                Wall::Row(_) => {}
+                Constraint::Row(_) => {}
             }
         }
     }

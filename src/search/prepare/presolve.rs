@@ -1,12 +1,12 @@
 //! Removes constraints that others imply, and finds those that cannot hold together.
 
 use crate::linalg::vector;
-use crate::search::scaled::{Frame, Row, Wall};
+use crate::search::scaled::{Constraint, Row, ScaledProblem};
 use crate::solution::{ConstraintId, Kind};
 
-/// Every pair of rows is compared while that takes no more multiplications than this. Beyond, only those with the anchor.
+/// Every pair of rows is compared while that takes no more multiplications than this. Beyond, only those with the enclosing ball.
 const PAIR_WORK: usize = 1 << 30;
-/// Unit normals this close are parallel: across the anchor ball they differ by rounding.
+/// Unit normals this close are parallel: across the enclosing ball they differ by rounding.
 const PARALLEL: f64 = 4.0 * f64::EPSILON;
 
 /// Constraints that cannot all hold.
@@ -18,36 +18,39 @@ enum Relation {
     Neither,
 }
 
-pub(crate) fn conflict(frame: &Frame, walls: impl IntoIterator<Item = Wall>) -> Conflict {
-    Conflict(walls.into_iter().filter_map(|wall| frame.id(wall)).collect())
+pub(crate) fn conflict(problem: &ScaledProblem, constraints: impl IntoIterator<Item = Constraint>) -> Conflict {
+    Conflict(constraints.into_iter().filter_map(|constraint| problem.id(constraint)).collect())
 }
 
-pub(crate) fn presolve(frame: &Frame) -> Result<Frame, Conflict> {
-    let mut reduced = frame.clone();
+pub(crate) fn presolve(problem: &ScaledProblem) -> Result<ScaledProblem, Conflict> {
+    let mut reduced = problem.clone();
     reduce_bounds(&mut reduced)?;
-    let (rows, margin) = (&frame.rows, 2.0 * frame.slack);
+    let rows = &problem.rows;
+    let margin = 2.0 * problem.slack;
     let mut kept = vec![true; rows.len()];
     for (j, row) in rows.iter().enumerate().filter(|(_, row)| !row.kind.is_round() && vector::norm(&row.vector) == 0.0)
     {
         if row.level < 0.0 || (row.level > 0.0 && row.kind.is_equality()) {
-            return Err(conflict(frame, [Wall::Row(j)]));
+            return Err(conflict(problem, [Constraint::Row(j)]));
         }
         kept[j] = false;
     }
-    let others = if rows.len().pow(2).saturating_mul(frame.dim() + 64) <= PAIR_WORK { rows.len() } else { 0 };
-    for i in std::iter::once(frame.anchor).chain((0..others).filter(|&i| i != frame.anchor)) {
+    let others = if rows.len().pow(2).saturating_mul(problem.dim() + 64) <= PAIR_WORK { rows.len() } else { 0 };
+    for i in std::iter::once(problem.enclosing).chain((0..others).filter(|&i| i != problem.enclosing)) {
         for j in 0..rows.len() {
             if i == j || !kept[i] || !kept[j] {
                 continue;
             }
             match relation(&rows[i], &rows[j], margin + rows[i].rounding + rows[j].rounding) {
-                Relation::Excludes => return Err(conflict(frame, [Wall::Row(i.min(j)), Wall::Row(i.max(j))])),
-                Relation::Implies if j != frame.anchor => kept[j] = false,
+                Relation::Excludes => {
+                    return Err(conflict(problem, [Constraint::Row(i.min(j)), Constraint::Row(i.max(j))]));
+                }
+                Relation::Implies if j != problem.enclosing => kept[j] = false,
                 _ => {}
             }
         }
     }
-    reduced.anchor = kept[..frame.anchor].iter().filter(|&&kept| kept).count();
+    reduced.enclosing = kept[..problem.enclosing].iter().filter(|&&kept| kept).count();
     reduced.rows = rows.iter().zip(kept).filter(|(_, kept)| *kept).map(|(row, _)| row.clone()).collect();
     Ok(reduced)
 }
@@ -77,7 +80,8 @@ fn relation(given: &Row, other: &Row, margin: f64) -> Relation {
             (ends[0].min(ends[1]), ends[0].max(ends[1]))
         }
     };
-    let (low, high) = (low - other.level, high - other.level);
+    let low = low - other.level;
+    let high = high - other.level;
     let (least, most) = if other.kind == Kind::Outside { (-high, -low) } else { (low, high) };
     if least > margin || (other.kind.is_equality() && most < -margin) {
         Relation::Excludes
@@ -88,20 +92,23 @@ fn relation(given: &Row, other: &Row, margin: f64) -> Relation {
     }
 }
 
-/// Opens the bounds that miss the anchor ball, which is centred at the origin.
-fn reduce_bounds(frame: &mut Frame) -> Result<(), Conflict> {
-    let (radius, margin) = (frame.radius(), 2.0 * frame.slack);
-    if let Some(i) = frame.lower.iter().zip(&frame.upper).position(|(lower, upper)| *lower > upper + margin) {
-        return Err(conflict(frame, [Wall::Lower(i), Wall::Upper(i)]));
+/// Opens the bounds that miss the enclosing ball, which is centred at the origin.
+fn reduce_bounds(problem: &mut ScaledProblem) -> Result<(), Conflict> {
+    let radius = problem.radius();
+    let margin = 2.0 * problem.slack;
+    if let Some(i) = problem.lower.iter().zip(&problem.upper).position(|(lower, upper)| *lower > upper + margin) {
+        return Err(conflict(problem, [Constraint::Lower(i), Constraint::Upper(i)]));
     }
-    let origin = vec![0.0; if frame.lower.is_empty() && frame.upper.is_empty() { 0 } else { frame.dim() }];
-    let bounds = frame.walls().filter(|wall| !matches!(wall, Wall::Row(_)));
-    let (walls, distances): (Vec<_>, Vec<_>) =
-        bounds.map(|wall| (wall, frame.distance(wall, &origin))).filter(|pair| pair.1 > 0.0).unzip();
+    let origin = vec![0.0; if problem.lower.is_empty() && problem.upper.is_empty() { 0 } else { problem.dim() }];
+    let bounds = problem.constraints().filter(|constraint| !matches!(constraint, Constraint::Row(_)));
+    let (constraints, distances): (Vec<_>, Vec<_>) = bounds
+        .map(|constraint| (constraint, problem.distance(constraint, &origin)))
+        .filter(|pair| pair.1 > 0.0)
+        .unzip();
     if vector::norm(&distances) > radius + margin {
-        return Err(conflict(frame, std::iter::once(Wall::Row(frame.anchor)).chain(walls)));
+        return Err(conflict(problem, std::iter::once(Constraint::Row(problem.enclosing)).chain(constraints)));
     }
-    frame.lower.iter_mut().filter(|lower| **lower <= -radius).for_each(|lower| *lower = f64::NEG_INFINITY);
-    frame.upper.iter_mut().filter(|upper| **upper >= radius).for_each(|upper| *upper = f64::INFINITY);
+    problem.lower.iter_mut().filter(|lower| **lower <= -radius).for_each(|lower| *lower = f64::NEG_INFINITY);
+    problem.upper.iter_mut().filter(|upper| **upper >= radius).for_each(|upper| *upper = f64::INFINITY);
     Ok(())
 }

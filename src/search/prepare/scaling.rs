@@ -1,4 +1,4 @@
-//! The change of variables between a [`Problem`] and its [`Frame`]:
+//! The change of variables between a [`Problem`] and its [`ScaledProblem`]:
 //!
 //! ```text
 //! y = R(x − origin)/length,        f(x) = f(origin) + curvature·length²·(½yᵀÂy + gᵀy).
@@ -12,26 +12,26 @@ use std::sync::Arc;
 use crate::error::{Error, Result};
 use crate::linalg::vector;
 use crate::operator::metric::{Map, Metric};
-use crate::operator::scaled::{Engine, Source};
+use crate::operator::scaled::{ScaledOperator, Source};
 use crate::operator::{Entries, Operator, try_from_fn};
 use crate::problem::{Data, Problem};
-use crate::search::scaled::{FEASIBILITY, Frame, Row};
+use crate::search::scaled::{FEASIBILITY, Row, ScaledProblem};
 use crate::settings::Settings;
 use crate::solution::{ConstraintId, Kind};
 use crate::sparse::matrix::{all_finite, check_dim};
-use crate::sphere::question::Goal;
+use crate::sphere::question::Accuracy;
 
 /// The ball that we put around a box is this much too large, so that it never binds.
 const BOX_MARGIN: f64 = 1.0625;
 /// Rounding in a centre, as a share of its length.
 const CENTER_ROUNDING: f64 = 4.0 * f64::EPSILON;
 
-pub(crate) struct Placement<'m> {
+pub(crate) struct Scaling<'m> {
     map: &'m dyn Fn(Map, &mut [f64]) -> Result<()>,
     origin: Vec<f64>,
     pub length: f64,
     pub curvature: f64,
-    /// R⁻ᵀa, and the constant, in the frame's units.
+    /// R⁻ᵀa, and the constant, in the problem's units.
     linear: Vec<f64>,
     constant: f64,
     /// ‖R·origin‖ in those units.
@@ -42,7 +42,7 @@ pub(crate) struct Placement<'m> {
     pub roots: Option<&'m [f64]>,
 }
 
-/// A metric's maps, which `Placement` borrows.
+/// A metric's maps, which `Scaling` borrows.
 pub(crate) struct Maps<'m> {
     map: &'m dyn Fn(Map, &mut [f64]) -> Result<()>,
     roots: Option<&'m [f64]>,
@@ -55,7 +55,8 @@ pub(crate) fn in_euclidean_norm<T: Send>(
     work: impl FnOnce(Source, &Data, Maps) -> Result<T> + Send,
 ) -> Result<T> {
     let reentered = |_| Error::invalid("problem", "is already being solved");
-    let (mut operator, data) = (problem.operator.try_borrow_mut().map_err(reentered)?, &problem.data);
+    let mut operator = problem.operator.try_borrow_mut().map_err(reentered)?;
+    let data = &problem.data;
     let dim = operator.dim();
     check_dim(dim)?;
     data.validate(dim)?;
@@ -78,18 +79,18 @@ pub(crate) fn in_euclidean_norm<T: Send>(
             if let Entries::Foreign(matrix) = entries {
                 matrix.check()?;
             }
-            work(Source::Opaque(&mut sandwich(metric, &mut *operator)), data, maps)
+            work(Source::Opaque(&mut congruence(metric, &mut *operator)), data, maps)
         }
     }
 }
 
-fn sandwich(metric: &RefCell<Metric>, operator: &mut dyn Operator) -> impl Operator {
+fn congruence(metric: &RefCell<Metric>, operator: &mut dyn Operator) -> impl Operator {
     let mut scratch = Vec::new();
-    try_from_fn(operator.dim(), move |x, y| Ok(metric.borrow_mut().sandwich(operator, x, y, &mut scratch)?))
+    try_from_fn(operator.dim(), move |x, y| Ok(metric.borrow_mut().congruence(operator, x, y, &mut scratch)?))
 }
 
 /// The centre and radius of the smallest ball or sphere, with its place, or else those of a ball around the bounds.
-fn find_anchor(data: &Data, n: usize, maps: &Maps) -> Result<(Vec<f64>, f64, Option<usize>)> {
+fn find_enclosing_ball(data: &Data, n: usize, maps: &Maps) -> Result<(Vec<f64>, f64, Option<usize>)> {
     let holders =
         data.constraints.iter().enumerate().filter(|(_, holder)| matches!(holder.id.kind, Kind::Ball | Kind::Sphere));
     if let Some((place, smallest)) = holders.min_by(|a, b| a.1.level.total_cmp(&b.1.level)) {
@@ -125,33 +126,39 @@ fn mapped_unit(maps: &Maps, map: Map, n: usize, i: usize) -> Result<Vec<f64>> {
     (maps.map)(map, &mut unit).map(|()| unit)
 }
 
-impl<'m> Placement<'m> {
-    /// Also rescales the engine to Â.
-    pub fn new(data: &Data, maps: Maps<'m>, engine: &mut Engine, settings: &Settings) -> Result<(Self, Frame)> {
-        let n = engine.dim();
+impl<'m> Scaling<'m> {
+    /// Also rescales the operator to Â.
+    pub fn new(
+        data: &Data,
+        maps: Maps<'m>,
+        operator: &mut ScaledOperator,
+        settings: &Settings,
+    ) -> Result<(Self, ScaledProblem)> {
+        let n = operator.dim();
         let finite_bounds = data.lower.iter().chain(&data.upper).flatten().filter(|bound| bound.is_finite()).count();
-        if maps.couples && finite_bounds.saturating_mul(n * size_of::<f64>()) > engine.memory.left().max(1 << 26) {
+        if maps.couples && finite_bounds.saturating_mul(n * size_of::<f64>()) > operator.memory.left().max(1 << 26) {
             return Err(Error::invalid(
                 "metric",
                 "is not diagonal, so each bound takes a dense vector; allow more memory",
             ));
         }
-        let (origin, radius, anchor) = find_anchor(data, n, &maps)?;
-        let (mut center, mut linear) = (origin.clone(), padded(&data.linear, n));
+        let (origin, radius, enclosing) = find_enclosing_ball(data, n, &maps)?;
+        let mut center = origin.clone();
+        let mut linear = padded(&data.linear, n);
         (maps.map)(Map::Forward, &mut center)?;
         (maps.map)(Map::Gradient, &mut linear)?;
         let length = vector::power_of_two(if radius > 0.0 { radius } else { vector::norm(&center) });
         vector::scale(&mut center, 1.0 / length);
 
-        engine.size_up()?;
-        let curvature = vector::power_of_two(engine.norm().max(vector::norm(&linear) / length));
-        engine.rescale(1.0 / curvature);
+        operator.estimate_norm()?;
+        let curvature = vector::power_of_two(operator.norm().max(vector::norm(&linear) / length));
+        operator.rescale(1.0 / curvature);
         linear.iter_mut().for_each(|entry| *entry = *entry / length / curvature);
-        let gradient = vector::sum(&engine.product(&center)?, 1.0, &linear);
+        let gradient = vector::sum(&operator.product(&center)?, 1.0, &linear);
         let constant = data.constant / curvature / length / length;
         let base = 0.5 * (vector::dot(&center, &gradient) + vector::dot(&center, &linear)) + constant;
         let remoteness = vector::norm(&center);
-        let mut placement = Self {
+        let mut scaling = Self {
             map: maps.map,
             origin,
             length,
@@ -163,39 +170,45 @@ impl<'m> Placement<'m> {
             roots: maps.roots,
         };
 
-        let mut frame = Frame {
-            goal: Goal::new(settings.tol, settings.gap, vector::norm(&gradient), base),
+        let mut problem = ScaledProblem {
+            accuracy: Accuracy::new(settings.tol, settings.gap, vector::norm(&gradient), base),
             gradient: Arc::new(gradient),
             rows: Vec::new(),
-            anchor: anchor.unwrap_or(data.constraints.len()),
+            enclosing: enclosing.unwrap_or(data.constraints.len()),
             lower: Vec::new(),
             upper: Vec::new(),
             slack: FEASIBILITY * radius / length + CENTER_ROUNDING * remoteness,
         };
         for constraint in &data.constraints {
-            placement.add_row(&mut frame, constraint.id, padded(&constraint.vector, n), constraint.level)?;
+            scaling.add_row(&mut problem, constraint.id, padded(&constraint.vector, n), constraint.level)?;
         }
-        if anchor.is_none() {
-            frame.rows.push(Row::new(None, Kind::Ball, vec![0.0; n], radius / length));
-            placement.normal_lengths.push(1.0);
+        if enclosing.is_none() {
+            problem.rows.push(Row::new(None, Kind::Ball, vec![0.0; n], radius / length));
+            scaling.normal_lengths.push(1.0);
         }
-        placement.add_bounds(&mut frame, data, maps.couples)?;
+        scaling.add_bounds(&mut problem, data, maps.couples)?;
         let is_finite = |row: &Row| row.rounding.is_finite() && !row.level.is_nan() && all_finite(&row.vector);
-        if !(placement.value(base).is_finite()
-            && frame.goal.gradient_scale.is_finite()
-            && frame.rows.iter().all(is_finite))
+        if !(scaling.value(base).is_finite()
+            && problem.accuracy.gradient_scale.is_finite()
+            && problem.rows.iter().all(is_finite))
         {
             return Err(Error::invalid(
                 "problem",
                 "its scales differ by more than floating point can hold; rescale the data",
             ));
         }
-        Ok((placement, frame))
+        Ok((scaling, problem))
     }
 
-    fn add_row(&mut self, frame: &mut Frame, id: ConstraintId, mut vector: Vec<f64>, level: f64) -> Result<()> {
+    fn add_row(
+        &mut self,
+        problem: &mut ScaledProblem,
+        id: ConstraintId,
+        mut vector: Vec<f64>,
+        level: f64,
+    ) -> Result<()> {
         if id.kind.is_round() {
-            frame.rows.push(Row::new(Some(id), id.kind, self.to_frame(&vector)?, level / self.length));
+            problem.rows.push(Row::new(Some(id), id.kind, self.to_scaled(&vector)?, level / self.length));
             self.normal_lengths.push(1.0);
             return Ok(());
         }
@@ -203,22 +216,22 @@ impl<'m> Placement<'m> {
         (self.map)(Map::Gradient, &mut vector)?;
         self.normal_lengths.push(vector::norm(&vector));
         let kind = if id.kind == Kind::Hyperplane { id.kind } else { Kind::Halfspace };
-        frame.rows.push(Row::new(Some(id), kind, vector, level));
+        problem.rows.push(Row::new(Some(id), kind, vector, level));
         Ok(())
     }
 
     /// Bounds stay bounds unless the metric couples the variables. Then each becomes a half-space.
-    fn add_bounds(&mut self, frame: &mut Frame, data: &Data, couples: bool) -> Result<()> {
+    fn add_bounds(&mut self, problem: &mut ScaledProblem, data: &Data, couples: bool) -> Result<()> {
         for (kind, sign, bounds) in [(Kind::Lower, -1.0, &data.lower), (Kind::Upper, 1.0, &data.upper)] {
             let Some(bounds) = bounds else { continue };
             if couples {
                 for (index, bound) in bounds.iter().enumerate().filter(|(_, bound)| bound.is_finite()) {
                     let mut normal = vec![0.0; bounds.len()];
                     normal[index] = sign;
-                    self.add_row(frame, ConstraintId { kind, index }, normal, sign * bound)?;
+                    self.add_row(problem, ConstraintId { kind, index }, normal, sign * bound)?;
                 }
             } else {
-                *(if kind == Kind::Lower { &mut frame.lower } else { &mut frame.upper }) = (0..bounds.len())
+                *(if kind == Kind::Lower { &mut problem.lower } else { &mut problem.upper }) = (0..bounds.len())
                     .map(|i| (bounds[i] - self.origin[i]) * self.roots.map_or(1.0, |roots| roots[i]) / self.length)
                     .collect();
             }
@@ -226,7 +239,7 @@ impl<'m> Placement<'m> {
         Ok(())
     }
 
-    pub fn to_frame(&self, x: &[f64]) -> Result<Vec<f64>> {
+    pub fn to_scaled(&self, x: &[f64]) -> Result<Vec<f64>> {
         self.scale_down(vector::sum(x, -1.0, &self.origin))
     }
 
@@ -236,28 +249,28 @@ impl<'m> Placement<'m> {
         Ok(x)
     }
 
-    pub fn to_problem(&self, mut y: Vec<f64>) -> Result<Vec<f64>> {
+    pub fn to_original(&self, mut y: Vec<f64>) -> Result<Vec<f64>> {
         (self.map)(Map::Back, &mut y)?;
         vector::blend(&mut y, self.length, 1.0, &self.origin);
         Ok(y)
     }
 
-    /// A value of the frame in the problem's units.
+    /// A value of the problem in the problem's units.
     pub fn value(&self, value: f64) -> f64 {
         value * self.length * self.curvature * self.length
     }
 
-    /// The objective and its gradient at the problem's x, in the frame's units, from one fresh product Ax.
-    pub fn evaluate(&self, engine: &Engine, x: &[f64]) -> Result<(f64, Vec<f64>)> {
+    /// The objective and its gradient at the problem's x, in the problem's units, from one fresh product Ax.
+    pub fn evaluate(&self, operator: &ScaledOperator, x: &[f64]) -> Result<(f64, Vec<f64>)> {
         let x = self.scale_down(x.to_vec())?;
-        let mut gradient = engine.product(&x)?;
+        let mut gradient = operator.product(&x)?;
         let value = 0.5 * vector::dot(&x, &gradient) + vector::dot(&x, &self.linear) + self.constant;
         vector::add(&mut gradient, 1.0, &self.linear);
         Ok((value, gradient))
     }
 
     /// The size of the terms that make up a gradient at distance `reach` from the origin.
-    pub fn gradient_terms(&self, engine: &Engine, reach: f64) -> f64 {
-        engine.norm() * (self.remoteness + reach) + vector::norm(&self.linear)
+    pub fn gradient_terms(&self, operator: &ScaledOperator, reach: f64) -> f64 {
+        operator.norm() * (self.remoteness + reach) + vector::norm(&self.linear)
     }
 }

@@ -36,7 +36,7 @@ pub(crate) struct Inequality {
 }
 
 impl Inequality {
-    /// The left side less the right, with `square` standing for ‖z‖².
+    /// The left side less the right, with `square` convergence for ‖z‖².
     pub fn excess(&self, z: &[f64], square: f64) -> f64 {
         0.5 * self.curvature * square + vector::dot(&self.normal, z) - self.level
     }
@@ -81,10 +81,13 @@ pub(crate) fn least_on(curvature: f64, slope: f64, [low, high]: [f64; 2]) -> f64
 impl Program<'_> {
     /// The Lagrangian as μ = Σνκ, the slopes a + Σνc, and the constant −Σνh.
     pub fn lagrangian(&self, multipliers: &[f64]) -> (f64, Vec<f64>, f64) {
-        let (mut shift, mut slopes, mut constant) = (0.0, self.linear.to_vec(), 0.0);
+        let mut shift = 0.0;
+        let mut slopes = self.linear.to_vec();
+        let mut constant = 0.0;
         vector::add_terms(&mut slopes, self.rows.len(), |j| (multipliers[j], &self.rows[j].normal));
         for (row, multiplier) in self.rows.iter().zip(multipliers) {
-            (shift, constant) = (shift + multiplier * row.curvature, constant - multiplier * row.level);
+            shift = shift + multiplier * row.curvature;
+            constant = constant - multiplier * row.level;
         }
         (shift, slopes, constant)
     }
@@ -163,11 +166,13 @@ struct Method<'p> {
 
 impl<'p> Method<'p> {
     fn new(program: Program<'p>) -> Self {
-        let (n, m) = (program.linear.len(), program.rows.len());
+        let n = program.linear.len();
+        let m = program.rows.len();
         let middle: Vec<f64> = program.ranges.iter().map(|[low, high]| low.midpoint(*high)).collect();
         let half: Vec<f64> = program.ranges.iter().map(|[low, high]| (0.5 * (high - low)).max(f64::EPSILON)).collect();
         let reach = vector::norm(&half).min(1.0);
-        let (sigma, product) = ((reach / vector::norm(&half)).powi(2).min(0.5), 0.1 * reach / (n as f64).sqrt());
+        let sigma = (reach / vector::norm(&half)).powi(2).min(0.5);
+        let product = 0.1 * reach / (n as f64).sqrt();
         let square = vector::dot(&middle, &middle) + sigma * vector::dot(&half, &half);
         let slack =
             |row: &&Inequality| if row.is_equality { 0.0 } else { row.excess(&middle, square).abs().max(0.1 * reach) };
@@ -199,12 +204,18 @@ impl<'p> Method<'p> {
 
     /// Renews the residuals, and returns the objective and the most by which anything is broken.
     fn measure(&mut self, shift: f64, slopes: &[f64]) -> (f64, f64) {
-        let (z, Point { zeta, primal: [p, q, slacks], dual: [alpha, beta, _] }) = (self.z(), &self.at);
-        let (mut value, mut square, mut broken) = (0.0, 0.0, 0.0);
+        let z = self.z();
+        let Point { zeta, primal: [p, q, slacks], dual: [alpha, beta, _] } = &self.at;
+        let mut value = 0.0;
+        let mut square = 0.0;
+        let mut broken = 0.0;
         for i in 0..z.len() {
-            let (middle, half, curvature) = (self.middle[i], self.half[i], self.program.curvatures[i]);
+            let middle = self.middle[i];
+            let half = self.half[i];
+            let curvature = self.program.curvatures[i];
             let s = middle * (2.0 * z[i] - middle) + half * half * (1.0 - q[i]);
-            (value, square) = (value + 0.5 * curvature * s + self.program.linear[i] * z[i], square + s);
+            value = value + 0.5 * curvature * s + self.program.linear[i] * z[i];
+            square = square + s;
             self.residuals[0][i] = half * (slopes[i] + (curvature + shift) * middle) + 2.0 * alpha[i] * zeta[i];
             self.residuals[1][i] = 0.5 * half * half * (curvature + shift) - alpha[i] + beta[i];
             self.residuals[2][i] = 1.0 - q[i] - zeta[i] * zeta[i] - p[i];
@@ -220,17 +231,23 @@ impl<'p> Method<'p> {
 
     /// Factors the normal matrix JᵀJ + diag(slack/ν).
     fn factor(&mut self) -> bool {
-        let (Point { zeta, primal: [p, q, slacks], dual: [alpha, beta, nu] }, n) = (&self.at, self.half.len());
-        let (mut weights, mut leans, mut rest) = (vec![0.0; n], vec![0.0; n], 0.0);
+        let Point { zeta, primal: [p, q, slacks], dual: [alpha, beta, nu] } = &self.at;
+        let n = self.half.len();
+        let mut weights = vec![0.0; n];
+        let mut leans = vec![0.0; n];
+        let mut rest = 0.0;
         for i in 0..n {
-            let (a, b, half) = (alpha[i] / p[i], beta[i] / q[i], self.half[i]);
+            let a = alpha[i] / p[i];
+            let b = beta[i] / q[i];
+            let half = self.half[i];
             let block = [
                 1.0 / (2.0 * alpha[i] + 4.0 * zeta[i] * zeta[i] * a * b / (a + b)),
                 2.0 * a * zeta[i] / (a + b),
                 1.0 / (a + b),
             ];
-            (weights[i], leans[i], self.blocks[i]) =
-                (half * block[0].sqrt(), self.middle[i] + 0.5 * half * block[1], block);
+            weights[i] = half * block[0].sqrt();
+            leans[i] = self.middle[i] + 0.5 * half * block[1];
+            self.blocks[i] = block;
             rest += 0.25 * half.powi(4) * block[2];
         }
         for (j, row) in self.program.rows.iter().enumerate() {
@@ -240,7 +257,8 @@ impl<'p> Method<'p> {
             }
             column[n] = row.curvature * rest.sqrt();
         }
-        let (lower, whole) = (BlockStructure::TriangularLower, BlockStructure::Rectangular);
+        let lower = BlockStructure::TriangularLower;
+        let whole = BlockStructure::Rectangular;
         triangular::matmul(
             &mut self.normal,
             lower,
@@ -263,9 +281,11 @@ impl<'p> Method<'p> {
 
     /// Newton's direction towards products of `target`, with the second-order terms of the direction `guess`.
     fn direction(&mut self, target: f64, guess: Option<&Point>) -> Point {
-        let (at, rows, n) = (&self.at, self.program.rows, self.half.len());
-        let (Point { zeta, primal: [p, q, slacks], dual: [alpha, beta, nu] }, [r_zeta, r_sigma, r_curve, r_rows]) =
-            (at, &self.residuals);
+        let at = &self.at;
+        let rows = self.program.rows;
+        let n = self.half.len();
+        let Point { zeta, primal: [p, q, slacks], dual: [alpha, beta, nu] } = at;
+        let [r_zeta, r_sigma, r_curve, r_rows] = &self.residuals;
         let want = |k: usize, i: usize| {
             target - at.primal[k][i] * at.dual[k][i] - guess.map_or(0.0, |guess| guess.primal[k][i] * guess.dual[k][i])
         };
@@ -283,7 +303,8 @@ impl<'p> Method<'p> {
             [along, follow * along + rest * second]
         };
 
-        let (mut moved, mut square) = (vec![0.0; n], 0.0);
+        let mut moved = vec![0.0; n];
+        let mut square = 0.0;
         for i in 0..n {
             let [along, up] = invert(i, right[i]);
             moved[i] = self.half[i] * along;
@@ -299,7 +320,8 @@ impl<'p> Method<'p> {
         let column = MatMut::from_column_major_slice_mut(&mut change, rows.len(), 1);
         llt::solve::solve_in_place(self.normal.as_ref(), column, Par::Seq, MemStack::new(&mut self.buffer));
 
-        let (mut slopes, mut shift) = (moved, 0.0);
+        let mut slopes = moved;
+        let mut shift = 0.0;
         slopes.fill(0.0);
         for (row, &change) in rows.iter().zip(&change) {
             add_piece(&mut slopes, change, &row.normal);
@@ -312,7 +334,9 @@ impl<'p> Method<'p> {
                 i,
                 [right[i][0] - half * (slopes[i] + shift * self.middle[i]), right[i][1] - 0.5 * half * half * shift],
             );
-            (step.zeta[i], step.primal[0][i], step.primal[1][i]) = (along, up - 2.0 * zeta[i] * along + curve(i), -up);
+            step.zeta[i] = along;
+            step.primal[0][i] = up - 2.0 * zeta[i] * along + curve(i);
+            step.primal[1][i] = -up;
             step.dual[0][i] = (want(0, i) - alpha[i] * step.primal[0][i]) / p[i];
             step.dual[1][i] = (want(1, i) + beta[i] * up) / q[i];
         }
@@ -340,12 +364,14 @@ impl<'p> Method<'p> {
         if !self.factor() {
             return false;
         }
-        let (mean, mut predictor) = (self.mean_product(), self.direction(0.0, None));
+        let mean = self.mean_product();
+        let mut predictor = self.direction(0.0, None);
         let reach = self.reach(&predictor).min(1.0);
         // The second-order terms are those of the step that can be taken.
         predictor.for_each_part(|part| part.iter_mut().for_each(|entry| *entry *= reach.sqrt()));
         let mut step = self.direction(mean * (1.0 - reach).powi(2).max(1e-4), Some(&predictor));
-        let (length, mut is_finite) = ((STEP_SHARE * self.reach(&step)).min(1.0), true);
+        let length = (STEP_SHARE * self.reach(&step)).min(1.0);
+        let mut is_finite = true;
         step.for_each_part(|part| is_finite &= part.iter().sum::<f64>().is_finite());
         if is_finite {
             add_piece(&mut self.at.zeta, length, &step.zeta);

@@ -9,32 +9,34 @@ use std::borrow::Cow;
 use super::barrier::{Inequality, Stopping};
 use super::relaxation::{Cell, Relaxation};
 use crate::linalg::vector;
-use crate::search::scaled::Wall;
+use crate::search::scaled::Constraint;
 
 const STEPS: usize = 60;
 /// θ as a share of −μ.
-const DARING: f64 = 0.8;
+const CONCAVITY_KEPT: f64 = 0.8;
 /// The search ends when a step gains less than this share of the value. The exact finish does the rest.
 const PROGRESS: f64 = 1e-7;
-/// It gives up when this many more steps like the last would not beat the record.
-const HOPE: f64 = 30.0;
+/// It gives up when this many more steps like the last would not beat the upper bound.
+const LOOK_AHEAD: f64 = 30.0;
 
 pub(crate) struct Local {
     pub z: Vec<f64>,
     pub value: f64,
-    /// The walls that seem active, the surest first.
-    pub walls: Vec<Wall>,
+    /// The constraints that seem active, the surest first.
+    pub constraints: Vec<Constraint>,
 }
 
-/// Descends from z, where the multipliers' sum was `shift`. `None` if it does not get below `record`.
+/// Descends from z, where the multipliers' sum was `shift`. `None` if it does not get below `upper_bound`.
 pub(crate) fn descend(
     relaxation: &Relaxation,
     mut cell: Cell,
     mut z: Vec<f64>,
     mut shift: f64,
-    record: f64,
+    upper_bound: f64,
 ) -> Option<Local> {
-    let (mut best, mut daring, mut rows) = (None::<Local>, DARING, Cow::from(&relaxation.rows));
+    let mut best = None::<Local>;
+    let mut concavity_kept = CONCAVITY_KEPT;
+    let mut rows = Cow::from(&relaxation.rows);
     for _ in 0..STEPS {
         for (j, row) in relaxation.rows.iter().enumerate().filter(|(_, row)| row.curvature < 0.0) {
             let level = row.level + 0.5 * row.curvature * vector::dot(&z, &z);
@@ -45,7 +47,7 @@ pub(crate) fn descend(
                 is_equality: false,
             };
         }
-        let least = -daring * shift.max(0.0);
+        let least = -concavity_kept * shift.max(0.0);
         let curvatures: Vec<f64> = relaxation.curvatures.iter().map(|curvature| curvature.max(least)).collect();
         let linear: Vec<f64> =
             (0..z.len()).map(|i| relaxation.linear[i] + (relaxation.curvatures[i] - curvatures[i]) * z[i]).collect();
@@ -55,7 +57,8 @@ pub(crate) fn descend(
         if solved.bound >= stopping.cutoff || relaxation.monitor.halted() {
             break;
         }
-        let (value, excess) = (relaxation.value(&solved.z), solved.excess.iter().sum::<f64>());
+        let value = relaxation.value(&solved.z);
+        let excess = solved.excess.iter().sum::<f64>();
         let is_tight = -least * excess <= PROGRESS * size;
         let gain = best.as_ref().map_or(f64::INFINITY, |best| best.value - value);
         shift =
@@ -66,15 +69,18 @@ pub(crate) fn descend(
             binding.retain(|&(looseness, j)| looseness < 1.0 && !rows[j].is_equality);
             binding.sort_by(|a, b| a.0.total_cmp(&b.0));
             z.clone_from(&solved.z);
-            best =
-                Some(Local { z: z.clone(), value, walls: binding.iter().map(|row| relaxation.walls[row.1]).collect() });
+            best = Some(Local {
+                z: z.clone(),
+                value,
+                constraints: binding.iter().map(|row| relaxation.constraints[row.1]).collect(),
+            });
         }
         relaxation.prune_rows(&mut cell, &solved);
         if !is_tight {
-            daring *= DARING;
-        } else if gain <= PROGRESS * size || value - HOPE * gain > record {
+            concavity_kept *= CONCAVITY_KEPT;
+        } else if gain <= PROGRESS * size || value - LOOK_AHEAD * gain > upper_bound {
             break;
         }
     }
-    best.filter(|best| best.value < record)
+    best.filter(|best| best.value < upper_bound)
 }

@@ -16,10 +16,10 @@ use crate::error::Result;
 use crate::search::face::Face;
 use crate::search::local::active_set;
 use crate::search::queue::Queue;
-use crate::search::state::Ledger;
+use crate::search::state::SearchState;
 use crate::solution::Stop;
 use crate::sphere::dense::Eigenbasis;
-use crate::sphere::solver::Oracle;
+use crate::sphere::solver::SphereSolver;
 
 /// A batch takes about this many multiplications, and has at most this many boxes.
 const BATCH_WORK: usize = 1 << 24;
@@ -34,7 +34,7 @@ const LEAST_WIDTH: f64 = 1e-8;
 const SPARE_DIRECTIONS: usize = 4;
 /// A local search starts from one box in this many, and the wait grows by as much after each that finds nothing.
 const LOCAL_INTERVAL: usize = 8;
-/// An interior point this close to a wall, in radii, is taken to lie on it.
+/// An interior point this close to a constraint, in radii, is taken to lie on it.
 const TOUCHING: f64 = 1e-7;
 
 /// What came of one box.
@@ -46,80 +46,84 @@ struct Examined {
 
 /// What all boxes of a batch are examined with.
 #[derive(Clone, Copy)]
-struct Round<'r> {
+struct Batch<'r> {
     relaxation: &'r Relaxation<'r>,
     /// The root's box, for local searches.
     whole: &'r [[f64; 2]],
     stopping: Stopping,
-    record: f64,
+    upper_bound: f64,
 }
 
 /// With `branch` off, this only raises the bound to the root's.
-pub(crate) fn search(ledger: &mut Ledger, root: &Face, oracle: &mut Oracle, branch: bool) -> Result<()> {
-    let (frame, monitor) = (ledger.frame, ledger.engine.monitor);
+pub(crate) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSolver, branch: bool) -> Result<()> {
+    let problem = state.problem;
+    let monitor = state.operator.monitor;
     monitor.show(|now| (now.phase, now.residual_ratio) = ("relaxation", None));
-    let basis = Eigenbasis::new(ledger.toolbox.entries(ledger.engine)?)?;
-    ledger.engine.observe_norm(basis.norm());
-    oracle.inherit(basis.values[0]);
-    let (relaxation, mut whole) = Relaxation::new(frame, &basis, monitor);
-    let stopping = |ledger: &Ledger, share: f64| Stopping {
-        cutoff: ledger.sufficient().min(relaxation.ceiling),
-        gap: 0.1 * (ledger.record - ledger.cutoff()).min(frame.goal.gap * relaxation.ceiling * 1e-4),
-        share: if ledger.record.is_finite() { share } else { 0.0 },
+    let basis = Eigenbasis::new(state.toolbox.entries(state.operator)?)?;
+    state.operator.observe_norm(basis.norm());
+    solver.inherit(basis.values[0]);
+    let (relaxation, mut whole) = Relaxation::new(problem, &basis, monitor);
+    let stopping = |state: &SearchState, share: f64| Stopping {
+        cutoff: state.sufficient().min(relaxation.ceiling),
+        gap: 0.1 * (state.upper_bound - state.cutoff()).min(problem.accuracy.gap * relaxation.ceiling * 1e-4),
+        share: if state.upper_bound.is_finite() { share } else { 0.0 },
     };
     let promote = |bound: f64| if bound >= relaxation.ceiling { f64::INFINITY } else { bound };
 
     let objective = [relaxation.curvatures, &relaxation.linear];
-    let solved = relaxation.minimise(objective, &relaxation.rows, &mut whole, stopping(ledger, 0.0), usize::MAX);
-    ledger.raise(promote(solved.bound));
-    if ledger.is_closed() || !branch {
+    let solved = relaxation.minimise(objective, &relaxation.rows, &mut whole, stopping(state, 0.0), usize::MAX);
+    state.raise(promote(solved.bound));
+    if state.is_closed() || !branch {
         return Ok(());
     }
-    let shift = relaxation.tighten(&mut whole, &solved, stopping(ledger, 0.0).cutoff);
+    let shift = relaxation.tighten(&mut whole, &solved, stopping(state, 0.0).cutoff);
     relaxation.prune_rows(&mut whole, &solved);
-    let mut finish = |ledger: &mut Ledger, local: Option<Local>| -> Result<()> {
-        let Some(local) = local.filter(|local| local.value < ledger.cutoff()) else { return Ok(()) };
-        let point = ledger.candidate(basis.expand(&local.z))?;
-        let record = ledger.record;
-        // Where a wall coincides with a side of the box, the box may have taken its multiplier.
-        let mut touched = frame.active(&point.x, TOUCHING);
-        touched.retain(|wall| !frame.is_equality(*wall) && !local.walls.contains(wall));
-        active_set::descend(ledger, root, oracle, [local.walls, touched].concat(), Some(&point.x))?;
+    let mut finish = |state: &mut SearchState, local: Option<Local>| -> Result<()> {
+        let Some(local) = local.filter(|local| local.value < state.cutoff()) else { return Ok(()) };
+        let point = state.candidate(basis.expand(&local.z))?;
+        let upper_bound = state.upper_bound;
+        // Where a constraint coincides with a side of the box, the box may have taken its multiplier.
+        let mut touched = problem.active(&point.x, TOUCHING);
+        touched.retain(|constraint| !problem.is_equality(*constraint) && !local.constraints.contains(constraint));
+        active_set::descend(state, root, solver, [local.constraints, touched].concat(), Some(&point.x))?;
         // The interior point stands in only where the exact finish has failed.
-        if ledger.record == record || point.value < ledger.sufficient() {
-            ledger.offer(&point);
+        if state.upper_bound == upper_bound || point.value < state.sufficient() {
+            state.offer(&point);
         }
-        ledger.certify(oracle).map(drop)
+        state.certify(solver).map(drop)
     };
-    finish(ledger, convex_concave::descend(&relaxation, whole.clone(), solved.z, shift, ledger.record))?;
-    if ledger.is_closed() {
+    finish(state, convex_concave::descend(&relaxation, whole.clone(), solved.z, shift, state.upper_bound))?;
+    if state.is_closed() {
         return Ok(());
     }
     tighten_root(&relaxation, &mut whole, shift);
 
-    let (mut queue, bytes) = (Queue::default(), size_of_val(&whole.ranges[..]) + 2 * size_of_val(&whole.working[..]));
-    let batch = (BATCH_WORK / (frame.dim() * whole.working.len().pow(2)).max(1)).clamp(2, LARGEST_BATCH);
-    let (mut examined, mut next_local, mut wait) = (0, 0, 1);
-    queue.push(ledger.bound, bytes, whole.clone());
-    while queue.least() < ledger.sufficient() && !ledger.is_closed() && !monitor.halted() {
-        if queue.bytes() > ledger.tree_bytes() {
+    let mut queue = Queue::default();
+    let bytes = size_of_val(&whole.ranges[..]) + 2 * size_of_val(&whole.working[..]);
+    let batch_size = (BATCH_WORK / (problem.dim() * whole.working.len().pow(2)).max(1)).clamp(2, LARGEST_BATCH);
+    let mut examined = 0;
+    let mut next_local = 0;
+    let mut wait = 1;
+    queue.push(state.lower_bound, bytes, whole.clone());
+    while queue.least() < state.sufficient() && !state.is_closed() && !monitor.halted() {
+        if queue.bytes() > state.tree_bytes() {
             monitor.note(Stop::MemoryLimit);
             break;
         }
-        let round = Round {
+        let batch = Batch {
             relaxation: &relaxation,
             whole: &whole.ranges,
-            stopping: stopping(ledger, ROUGHNESS),
-            record: ledger.cutoff(),
+            stopping: stopping(state, ROUGHNESS),
+            upper_bound: state.cutoff(),
         };
         let mut boxes = Vec::new();
         while let Some((bound, cell)) =
-            (boxes.len() < batch && queue.least() < round.stopping.cutoff).then(|| queue.pop()).flatten()
+            (boxes.len() < batch_size && queue.least() < batch.stopping.cutoff).then(|| queue.pop()).flatten()
         {
             boxes.push((bound, cell, examined >= next_local));
             if examined >= next_local {
-                (next_local, wait) =
-                    (examined + wait, wait + if examined < 2 * LOCAL_INTERVAL { 0 } else { LOCAL_INTERVAL });
+                next_local = examined + wait;
+                wait = wait + if examined < 2 * LOCAL_INTERVAL { 0 } else { LOCAL_INTERVAL };
             }
             examined += 1;
         }
@@ -127,19 +131,19 @@ pub(crate) fn search(ledger: &mut Ledger, root: &Face, oracle: &mut Oracle, bran
         let results: Vec<_> = boxes
             .into_par_iter()
             .with_max_len(1)
-            .map(|(bound, cell, descend)| round.examine(cell, bound, descend))
+            .map(|(bound, cell, descend)| batch.examine(cell, bound, descend))
             .collect();
         for Examined { bound, children, local } in results {
             match children {
                 Some(children) => {
-                    ledger.close(promote(round.stopping.cutoff));
+                    state.close(promote(batch.stopping.cutoff));
                     children.into_iter().for_each(|child| queue.push(bound, bytes, child));
                 }
-                None => ledger.close(promote(bound.min(round.stopping.cutoff))),
+                None => state.close(promote(bound.min(batch.stopping.cutoff))),
             }
-            finish(ledger, local)?;
+            finish(state, local)?;
         }
-        ledger.settle(queue.least());
+        state.settle(queue.least());
         monitor.show(|now| (now.phase, now.residual_ratio) = ("spatial", None));
     }
     Ok(())
@@ -160,7 +164,7 @@ fn tighten_root(relaxation: &Relaxation, cell: &mut Cell, shift: f64) {
     }
 }
 
-impl Round<'_> {
+impl Batch<'_> {
     fn examine(&self, mut cell: Cell, inherited: f64, descend: bool) -> Examined {
         let relaxation = self.relaxation;
         let solved = relaxation.minimise(
@@ -190,15 +194,17 @@ impl Round<'_> {
         let chosen = wide.max_by(|&i, &j| score(i).total_cmp(&score(j)));
         let is_tight = solved.excess.iter().sum::<f64>() <= ROUGHNESS * (self.stopping.cutoff - bound).min(ROUGHNESS);
         let children = chosen.map(|i| {
-            let ([low, high], mut children) = (cell.ranges[i], [cell.clone(), cell.clone()]);
+            let [low, high] = cell.ranges[i];
+            let mut children = [cell.clone(), cell.clone()];
             let cut = solved.z[i].max(low + LEAST_SIDE * (high - low)).min(high - LEAST_SIDE * (high - low));
-            (children[0].ranges[i][1], children[1].ranges[i][0]) = (cut, cut);
+            children[0].ranges[i][1] = cut;
+            children[1].ranges[i][0] = cut;
             children
         });
         let start = Cell { ranges: self.whole.to_vec(), working: cell.working };
         let is_promising = is_tight && relaxation.value(&solved.z) < self.stopping.cutoff;
         let local = (descend || is_promising)
-            .then(|| convex_concave::descend(relaxation, start, solved.z, shift, self.record))
+            .then(|| convex_concave::descend(relaxation, start, solved.z, shift, self.upper_bound))
             .flatten();
         Examined { bound, children, local }
     }

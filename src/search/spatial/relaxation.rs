@@ -1,13 +1,13 @@
 //! The convex relaxation over a box in the eigenbasis of A.
 //!
-//! With sᵢ standing for zᵢ², the objective and *every* constraint are linear in (z, s). Relaxing sᵢ = zᵢ² to
+//! With sᵢ convergence for zᵢ², the objective and *every* constraint are linear in (z, s). Relaxing sᵢ = zᵢ² to
 //! zᵢ² ≤ sᵢ gives the bound of the semidefinite relaxation with no matrix variable. The chord over an interval of zᵢ
 //! caps sᵢ, and the relaxation becomes exact as the intervals of the nonconvex directions shrink.
 
 use super::barrier::{Inequality, Program, Solved, Stopping, least_on};
 use crate::context::monitor::Monitor;
 use crate::linalg::vector;
-use crate::search::scaled::{Frame, Wall};
+use crate::search::scaled::{Constraint, ScaledProblem};
 use crate::sphere::dense::Eigenbasis;
 
 /// A row joins the working set when it is broken by this many radii.
@@ -18,9 +18,9 @@ const LEAST_JOINING: usize = 30;
 pub(crate) struct Relaxation<'r> {
     pub curvatures: &'r [f64],
     pub linear: Vec<f64>,
-    pub walls: Vec<Wall>,
+    pub constraints: Vec<Constraint>,
     pub rows: Vec<Inequality>,
-    /// No point of the anchor ball has a higher value.
+    /// No point of the enclosing ball has a higher value.
     pub ceiling: f64,
     pub monitor: &'r Monitor,
 }
@@ -34,33 +34,38 @@ pub(crate) struct Cell {
 
 impl<'r> Relaxation<'r> {
     /// The relaxation, and the box that the balls allow.
-    pub fn new(frame: &Frame, basis: &'r Eigenbasis, monitor: &'r Monitor) -> (Self, Cell) {
-        let mut ranges = vec![[f64::NEG_INFINITY, f64::INFINITY]; frame.dim()];
+    pub fn new(problem: &ScaledProblem, basis: &'r Eigenbasis, monitor: &'r Monitor) -> (Self, Cell) {
+        let mut ranges = vec![[f64::NEG_INFINITY, f64::INFINITY]; problem.dim()];
         let along = |i: usize, sign: f64| basis.vectors.iter().map(|vector| sign * vector[i]).collect();
-        let walls: Vec<Wall> = frame.walls().collect();
-        let mut row_of = |wall: Wall| {
-            let (curvature, normal, level) = match wall {
-                Wall::Lower(i) => (0.0, along(i, -1.0), -frame.lower[i]),
-                Wall::Upper(i) => (0.0, along(i, 1.0), frame.upper[i]),
-                Wall::Row(j) if frame.is_round(wall) => {
-                    let (row, center) = (&frame.rows[j], basis.coordinates(&frame.rows[j].vector));
-                    let (away, reach) = (vector::norm(&center), row.level + frame.search_slack());
+        let constraints: Vec<Constraint> = problem.constraints().collect();
+        let mut row_of = |constraint: Constraint| {
+            let (curvature, normal, level) = match constraint {
+                Constraint::Lower(i) => (0.0, along(i, -1.0), -problem.lower[i]),
+                Constraint::Upper(i) => (0.0, along(i, 1.0), problem.upper[i]),
+                Constraint::Row(j) if problem.is_round(constraint) => {
+                    let row = &problem.rows[j];
+                    let center = basis.coordinates(&problem.rows[j].vector);
+                    let away = vector::norm(&center);
+                    let reach = row.level + problem.search_slack();
                     for (range, center) in ranges.iter_mut().zip(&center).filter(|_| row.sign() > 0.0) {
                         *range = [range[0].max(center - reach), range[1].min(center + reach)];
                     }
                     // Divided by its radius, the row measures distance.
-                    let weight = row.sign() / row.level.max(frame.radius());
+                    let weight = row.sign() / row.level.max(problem.radius());
                     (weight, vector::scaled(-weight, &center), 0.5 * weight * (row.level - away) * (row.level + away))
                 }
-                Wall::Row(j) => (0.0, basis.coordinates(&frame.rows[j].vector), frame.rows[j].level),
+                Constraint::Row(j) => (0.0, basis.coordinates(&problem.rows[j].vector), problem.rows[j].level),
             };
-            Inequality { curvature, normal, level, is_equality: frame.is_equality(wall) }
+            Inequality { curvature, normal, level, is_equality: problem.is_equality(constraint) }
         };
-        let rows: Vec<_> = walls.iter().map(|&wall| row_of(wall)).collect();
-        let working = (0..rows.len()).filter(|&j| rows[j].is_equality || walls[j] == Wall::Row(frame.anchor)).collect();
-        let (linear, radius) = (basis.coordinates(&frame.gradient), 2.0 * frame.radius());
+        let rows: Vec<_> = constraints.iter().map(|&constraint| row_of(constraint)).collect();
+        let working = (0..rows.len())
+            .filter(|&j| rows[j].is_equality || constraints[j] == Constraint::Row(problem.enclosing))
+            .collect();
+        let linear = basis.coordinates(&problem.gradient);
+        let radius = 2.0 * problem.radius();
         let ceiling = (basis.norm() * radius + vector::norm(&linear) + 1.0) * radius;
-        (Self { curvatures: &basis.values, linear, walls, rows, ceiling, monitor }, Cell { ranges, working })
+        (Self { curvatures: &basis.values, linear, constraints, rows, ceiling, monitor }, Cell { ranges, working })
     }
 
     /// Minimises an objective over the cell, adding broken rows to it for up to `rounds` solves.
@@ -121,8 +126,8 @@ impl<'r> Relaxation<'r> {
             let limit = least_on(curvature, slope, *range) + (cutoff - solved.bound);
             let width = range[1] - range[0];
             for (end, inward) in range.iter_mut().zip([1.0, -1.0]) {
-                let (above, falling) =
-                    ((0.5 * curvature * *end + slope) * *end - limit, -inward * (curvature * *end + slope));
+                let above = (0.5 * curvature * *end + slope) * *end - limit;
+                let falling = -inward * (curvature * *end + slope);
                 let distance = 2.0 * above / (falling + (falling * falling - 2.0 * curvature * above).sqrt());
                 if above > 0.0 && distance > 0.0 && distance < width {
                     *end += inward * distance * (1.0 - f64::EPSILON.sqrt());
@@ -134,7 +139,8 @@ impl<'r> Relaxation<'r> {
 
     /// The least value that `sign`·zᵢ can take in the cell, or a little less.
     pub fn extent(&self, cell: &Cell, i: usize, sign: f64) -> f64 {
-        let (zeros, mut unit) = (vec![0.0; self.linear.len()], vec![0.0; self.linear.len()]);
+        let zeros = vec![0.0; self.linear.len()];
+        let mut unit = vec![0.0; self.linear.len()];
         unit[i] = sign;
         let [low, high] = cell.ranges[i];
         let stopping =

@@ -22,11 +22,11 @@ const CAPACITY: usize = 14;
 /// Ritz vectors that a restart keeps.
 const KEPT: usize = 4;
 /// Steps after which a shift that has not finished the job is moved.
-const PATIENCE: usize = 6;
+const STEPS_PER_SHIFT: usize = 6;
 /// The factor by which a new shift tries to cut its distance from −λ₁.
 const APPROACH: f64 = 16.0;
 /// Enough for the shift to cross every scale of a double, with room to spare.
-const STEPS: usize = 60 * PATIENCE;
+const STEPS: usize = 60 * STEPS_PER_SHIFT;
 /// Badly scaled matrices have rounding errors far below ε‖A‖. Aims go down to this share of it, or until they stall.
 pub(super) const SUB_ROUNDING: f64 = 1e-4;
 
@@ -55,7 +55,9 @@ struct Review {
 
 impl Factor {
     pub fn new(op: Projected, floor: f64) -> Result<Self> {
-        let (basis, images, projection) = (Vec::new(), Vec::new(), Vec::new());
+        let basis = Vec::new();
+        let images = Vec::new();
+        let projection = Vec::new();
         let mut factor = Self {
             basis,
             images,
@@ -72,13 +74,14 @@ impl Factor {
     }
 
     pub fn global(&mut self, op: Projected, analysis: &Analysis, question: &Question) -> Result<Iterate> {
-        let rounding = SUB_ROUNDING * op.engine.rounding();
+        let rounding = SUB_ROUNDING * op.operator.rounding();
         self.extend(op, question.gradient.to_vec())?;
         let mut multiplier = 0.0;
         let (x, converged) = self.refine(op, analysis, |this, ritz| {
             let (weights, root) = ritz.global(&vector::dots(&this.basis, question.gradient), question.region, rounding);
             multiplier = root.estimate.multiplier;
-            let (aim, mut residual) = (question.aim(root.estimate, rounding), this.residual(&weights, multiplier));
+            let aim = question.aim(root.estimate, rounding);
+            let mut residual = this.residual(&weights, multiplier);
             vector::add(&mut residual, 1.0, question.gradient);
             let level = aim.floor(aim.residual).min(ritz.values[0] - aim.slack().max(rounding));
             Review { weights, residual, target: aim.residual, level }
@@ -93,10 +96,12 @@ impl Factor {
         analysis: &Analysis,
         aim: impl Fn(f64) -> (f64, f64),
     ) -> Result<(Lowest, bool)> {
-        let (rounding, mut value) = (SUB_ROUNDING * op.engine.rounding(), 0.0);
+        let rounding = SUB_ROUNDING * op.operator.rounding();
+        let mut value = 0.0;
         let (vector, converged) = self.refine(op, analysis, |this, ritz| {
             value = ritz.values[0];
-            let ((target, slack), weights) = (aim(value), ritz.vectors[0].clone());
+            let (target, slack) = aim(value);
+            let weights = ritz.vectors[0].clone();
             Review {
                 residual: this.residual(&weights, -value),
                 weights,
@@ -132,43 +137,53 @@ impl Factor {
         analysis: &Analysis,
         mut review: impl FnMut(&Self, &Eigenbasis) -> Review,
     ) -> Result<(Vec<f64>, bool)> {
-        let (mut age, mut earlier_lowest, mut best, mut stalled) = (0, f64::NAN, f64::INFINITY, 0);
+        let mut age = 0;
+        let mut earlier_lowest = f64::NAN;
+        let mut best = f64::INFINITY;
+        let mut stalled = 0;
         let mut has_retreated = false;
         for step in 0.. {
             let k = self.basis.len();
             let ritz = Eigenbasis::new(Mat::from_fn(k, k, |i, j| self.projection[i.max(j)][i.min(j)]).as_ref())?;
-            op.engine.observe_norm(ritz.norm());
-            let (Review { weights, residual, target, level }, lowest) = (review(self, &ritz), ritz.values[0]);
+            op.operator.observe_norm(ritz.norm());
+            let Review { weights, residual, target, level } = review(self, &ritz);
+            let lowest = ritz.values[0];
             let size = vector::norm(&residual);
-            op.engine.monitor.show_iteration("factor", size, target);
+            op.operator.monitor.show_iteration("factor", size, target);
             (best, stalled) = if size < 0.5 * best { (size, 0) } else { (best, stalled + 1) };
 
-            let is_cornered =
-                -level <= self.failed && self.floor >= lowest.min(-self.failed) - CLOSEST_FLOOR * op.engine.rounding();
-            let proved = self.floor >= level || is_cornered;
-            let is_stuck = proved && stalled >= PATIENCE;
-            let is_noise = size <= LEAST_RESIDUAL * op.engine.rounding() * vector::norm(&weights);
+            let is_at_rounding = -level <= self.failed
+                && self.floor >= lowest.min(-self.failed) - CLOSEST_FLOOR * op.operator.rounding();
+            let proved = self.floor >= level || is_at_rounding;
+            let is_stuck = proved && stalled >= STEPS_PER_SHIFT;
+            let is_noise = size <= LEAST_RESIDUAL * op.operator.rounding() * vector::norm(&weights);
             let solved = size <= target || (is_stuck && is_noise);
             let finished = solved && proved && self.shift.is_some();
-            if finished || step >= STEPS || op.engine.monitor.halted() {
-                return Ok((vector::combine(op.engine.dim(), &weights, &self.basis), finished));
+            if finished || step >= STEPS || op.operator.monitor.halted() {
+                return Ok((vector::combine(op.operator.dim(), &weights, &self.basis), finished));
             }
-            let is_near = |shift: f64| (shift + level).abs() <= 0.5 * (lowest - level) || is_cornered;
+            let is_near = |shift: f64| (shift + level).abs() <= 0.5 * (lowest - level) || is_at_rounding;
             let is_placed = proved && (has_retreated || self.shift.is_some_and(is_near));
             if let Some(shift) = self.shift.filter(|_| is_placed && is_stuck) {
                 // Next to a repeated λ₁, the inverse returns little but its eigenvectors. The proof is in hand, so back off.
-                let distance = (shift + lowest).max(op.engine.rounding()) * APPROACH * APPROACH;
-                self.try_shift(op, analysis, distance.min(op.engine.norm()) - lowest)?;
-                (stalled, has_retreated) = (0, true);
-            } else if self.shift.is_none() || (!is_placed && (age >= PATIENCE || (solved && -level > self.failed))) {
+                let distance = (shift + lowest).max(op.operator.rounding()) * APPROACH * APPROACH;
+                self.try_shift(op, analysis, distance.min(op.operator.norm()) - lowest)?;
+                stalled = 0;
+                has_retreated = true;
+            } else if self.shift.is_none()
+                || (!is_placed && (age >= STEPS_PER_SHIFT || (solved && -level > self.failed)))
+            {
                 let drop = if solved { 0.0 } else { (earlier_lowest - lowest).max(0.0) };
                 self.move_shift(op, analysis, level, lowest, drop)?;
-                (age, stalled, best) = (0, 0, f64::INFINITY);
+                age = 0;
+                stalled = 0;
+                best = f64::INFINITY;
                 if solved && self.floor >= level {
                     continue;
                 }
             }
-            (age, earlier_lowest) = (age + 1, lowest);
+            age = age + 1;
+            earlier_lowest = lowest;
 
             let mut directions = Vec::from_iter((!solved).then_some(residual));
             if self.floor < level && (solved || weights != ritz.vectors[0]) {
@@ -190,16 +205,17 @@ impl Factor {
     /// a shift closer to −λ₁ than any before, and backs off until one succeeds.
     fn move_shift(&mut self, op: Projected, analysis: &Analysis, level: f64, lowest: f64, drop: f64) -> Result<()> {
         // Aiming a little past the level leaves room for the error that negative pivots bring.
-        let wanted = -level - if op.flat.normals.is_empty() { 0.0 } else { (lowest - level) / (APPROACH * APPROACH) };
+        let wanted =
+            -level - if op.subspace.normals.is_empty() { 0.0 } else { (lowest - level) / (APPROACH * APPROACH) };
         if wanted > self.failed && lowest - level > 4.0 * drop && self.try_shift(op, analysis, wanted)? {
             return Ok(());
         }
         self.failed = self.failed.max(if lowest - level > 4.0 * drop { -level } else { f64::NEG_INFINITY });
         let edge = self.failed.max(-lowest);
-        let known = if self.floor.is_finite() { -self.floor - edge } else { op.engine.norm() };
-        let mut distance = (known / APPROACH).max(SUB_ROUNDING * op.engine.rounding());
+        let known = if self.floor.is_finite() { -self.floor - edge } else { op.operator.norm() };
+        let mut distance = (known / APPROACH).max(SUB_ROUNDING * op.operator.rounding());
         while distance.is_finite()
-            && !op.engine.monitor.halted()
+            && !op.operator.monitor.halted()
             && !self.try_shift(op, analysis, (edge + distance).max(wanted))?
         {
             distance *= APPROACH.sqrt();
@@ -218,8 +234,8 @@ impl Factor {
     }
 
     fn extend(&mut self, op: Projected, mut direction: Vec<f64>) -> Result<()> {
-        for _ in 0..1 + usize::from(op.flat.codimension() > 0) {
-            op.flat.project(&mut direction);
+        for _ in 0..1 + usize::from(op.subspace.codimension() > 0) {
+            op.subspace.project(&mut direction);
             vector::orthogonalize(&mut direction, &self.basis);
         }
         if self.basis.len() < op.freedom() && vector::normalize(&mut direction) > 0.0 {
@@ -237,8 +253,10 @@ impl Factor {
 
     /// Shrinks V to the span of these combinations of it.
     fn restart(&mut self, combinations: impl Iterator<Item = Vec<f64>>) {
-        let (basis, images) = (std::mem::take(&mut self.basis), std::mem::take(&mut self.images));
-        let (n, mut kept) = (basis[0].len(), Vec::new());
+        let basis = std::mem::take(&mut self.basis);
+        let images = std::mem::take(&mut self.images);
+        let n = basis[0].len();
+        let mut kept = Vec::new();
         self.projection.clear();
         for mut weights in combinations {
             vector::orthogonalize(&mut weights, &kept);

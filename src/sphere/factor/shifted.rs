@@ -27,9 +27,9 @@ pub(super) struct Shifted {
 impl Shifted {
     /// Factors at `shift`. If that is positive definite on the subspace, returns the floor that it proves.
     pub fn factor(&mut self, op: Projected, analysis: &Analysis, shift: f64) -> Result<Option<f64>> {
-        op.engine.monitor.factorizations.add(1);
-        let normals = &op.flat.normals;
-        let inertia = analysis.factor(shift, &op.flat.fixed, &mut self.factor)?;
+        op.operator.monitor.factorizations.add(1);
+        let normals = &op.subspace.normals;
+        let inertia = analysis.factor(shift, &op.subspace.fixed, &mut self.factor)?;
         let Some(inertia) = inertia.filter(|inertia| inertia.negative <= normals.len()) else { return Ok(None) };
         if !normals.is_empty() {
             self.solved.clone_from(normals);
@@ -51,12 +51,12 @@ impl Shifted {
     pub fn solve(&self, op: Projected, analysis: &Analysis, x: &mut [f64]) {
         analysis.solve(&self.factor, x);
         if let Some(schur) = &self.schur {
-            let parts = schur.coordinates(&vector::dots(&op.flat.normals, x));
+            let parts = schur.coordinates(&vector::dots(&op.subspace.normals, x));
             let divided =
                 parts.iter().zip(&schur.values).map(|(part, value)| if *value == 0.0 { 0.0 } else { part / value });
             let weights = schur.expand(&divided.collect::<Vec<_>>());
             vector::add_terms(x, weights.len(), |j| (-weights[j], &self.solved[j]));
         }
-        op.flat.project(x);
+        op.subspace.project(x);
     }
 }
