@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 from harness import Vector
 
-STEPS, TOLERANCE = 20_000, 1e-8
+STEPS = 20_000
 # What GLTR asks of its caller, from galahad_gltr.h.
 START, MULTIPLY, RESTORE_GRADIENT = 1, 3, 5
 
@@ -32,28 +32,29 @@ class Control(ctypes.Structure):
     ]
 
 
-def gltr(matrix: Any, gradient: Vector, radius: float, stored_vectors: int) -> Vector:
-    """Through the C interface: the Python wrapper does not keep x between calls, and returns garbage."""
+def gltr(matrix: Any, gradient: Vector, radius: float, tolerance: float, stored_vectors: int) -> tuple[Vector, int]:
+    """x and the products, by the C interface: the Python wrapper does not keep x between calls, and returns garbage."""
     library = ctypes.CDLL(str(next(Path(sysconfig.get_path("platlib")).glob("*galahad*/libgalahad_double.*"))))
     control, status = Control(), ctypes.c_int()
     data, at_control, at_status = ctypes.pointer(ctypes.c_void_p()), ctypes.pointer(control), ctypes.pointer(status)
     library.gltr_initialize(data, at_control, at_status)
     control.error_out_and_print_level[:] = [0, 0, 0]
-    control.itmax, control.stop_relative, control.extra_vectors, control.unitm = STEPS, TOLERANCE, stored_vectors, True
+    control.itmax, control.stop_relative, control.extra_vectors, control.unitm = STEPS, tolerance, stored_vectors, True
     library.gltr_import_control(at_control, data, at_status)
     x, residual, exchange = np.zeros_like(gradient), gradient.copy(), np.zeros_like(gradient)
     buffers = [np.ctypeslib.as_ctypes(buffer) for buffer in (x, residual, exchange)]
-    status.value = START
+    status.value, products = START, 0
     while True:
         library.gltr_solve_problem(data, at_status, x.size, ctypes.c_double(radius), *buffers)
         if status.value == MULTIPLY:
             np.copyto(exchange, matrix @ exchange)
+            products += 1
         elif status.value == RESTORE_GRADIENT:
             np.copyto(residual, gradient)
         elif status.value <= 0:
             break
     library.gltr_terminate(data, at_control, ctypes.create_string_buffer(4096))
-    return x
+    return x, products
 
 
 def trs(matrix: Any, gradient: Vector, radius: float) -> Vector:

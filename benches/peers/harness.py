@@ -24,6 +24,7 @@ T = TypeVar("T")
 RELEASE = Path(os.environ.get("CARGO_TARGET_DIR", Path(__file__).parents[2] / "target")) / "release"
 # An answer is right if it is feasible, and as good as the best one, to this relative accuracy.
 RIGHT = 1e-6
+ALL_THREADS = f"all {os.cpu_count()} threads"
 GO_BETWEEN = "import os, sys; print(os.wait4(os.posix_spawn(sys.argv[1], sys.argv[1:], os.environ), 0)[2].ru_maxrss)"
 
 
@@ -113,6 +114,10 @@ class Bench:
         process.kill()
         process.join()
         return min(runs, key=lambda timed: timed[0])
+
+
+def limits(*clauses: str) -> None:
+    print(f"Limits: {'; '.join(clauses)}.\n")
 
 
 def heading(*names: str) -> None:

@@ -1,8 +1,12 @@
 """Runs ballqp beside its peers, checks every answer, and prints Markdown tables."""
 
 import argparse
+import os
 import tempfile
 from pathlib import Path
+
+# BLAS and OpenMP read these once, as they are loaded. The ballqp command uses neither.
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1", VECLIB_MAXIMUM_THREADS="1")
 
 import many
 import one_ball

@@ -6,11 +6,14 @@ import clarabel
 import numpy as np
 import pyscipopt
 import scipy.sparse
-from harness import RIGHT, Bench, Instance, Vector, heading, load, read_vector, row
+from harness import RIGHT, Bench, Instance, Vector, heading, limits, load, read_vector, row
+
+# Our search beside Clarabel stops here, for it has only to show what a node costs.
+SEARCH_SECONDS = 3
 
 
-def scip(instance: Instance, time_limit: float) -> tuple[Vector | None, float]:
-    """Its best point and its lower bound. Each variable gets the bounds that the balls imply."""
+def scip(instance: Instance, time_limit: float) -> tuple[float, Vector | None, float]:
+    """Its own seconds, its best point and its lower bound. Each variable gets the bounds that the balls imply."""
     model = pyscipopt.Model()
     model.hideOutput()
     model.setParams({"limits/time": time_limit, "limits/gap": RIGHT})
@@ -24,16 +27,21 @@ def scip(instance: Instance, time_limit: float) -> tuple[Vector | None, float]:
     model.addCons(pyscipopt.quicksum(terms + [ai * xi for ai, xi in zip(instance.linear, x, strict=True)]) <= level)
     model.setObjective(level)
     model.optimize()
-    return np.array([model.getVal(xi) for xi in x]) if model.getNSols() else None, model.getDualbound()
+    point = np.array([model.getVal(xi) for xi in x]) if model.getNSols() else None
+    return model.getSolvingTime(), point, model.getDualbound()
 
 
 def against_scip(bench: Bench) -> None:
+    # SCIP must build its model and answer before its process is ended.
+    time_limit, out = 0.9 * bench.time_limit, bench.folder / "x.mtx"
+    limits(f"{time_limit:g} s a run", "one run", "one thread", f"a gap of {RIGHT:g}", "no limit on nodes")
     heading("n", "balls", "ballqp, s", "gap", "SCIP, s", "gap")
     for n, balls in (3, 5), (5, 5), (5, 20), (10, 10), (20, 20):
         instance = load("", bench.generate("balls", n, 1, "--balls", balls))
-        ours = bench.ours("solve", instance.path, "--out", bench.folder / "x.mtx", "--time-limit", bench.time_limit)
-        seconds, theirs = bench.theirs(partial(scip, instance, 0.9 * bench.time_limit), repeats=1)
-        answers = [(read_vector(bench.folder / "x.mtx"), ours["lower_bound"]), theirs or (None, -np.inf)]
+        ours = bench.ours("solve", instance.path, "--out", out, "--threads", 1, "--time-limit", time_limit, repeats=1)
+        _, theirs = bench.theirs(partial(scip, instance, time_limit), repeats=1)
+        seconds, point, their_bound = theirs or (np.inf, None, -np.inf)
+        answers = [(read_vector(out), ours["lower_bound"]), (point, their_bound)]
         best = min(instance.value(x) for x, _ in answers)
         # SCIP's points are feasible only to its tolerance, so they may undercut a true bound by a little.
         gaps = [
@@ -51,7 +59,7 @@ def clarabel_root(instance: Instance) -> tuple[float, float]:
     levels = [radius**2 - center @ center for center, radius in instance.balls]
     cone = np.vstack([np.eye(n + 1)[[n, n]], 2 * np.eye(n + 1)[:n]])
     settings = clarabel.DefaultSettings()
-    settings.verbose = False
+    settings.verbose, settings.max_threads = False, 1
     solution = clarabel.DefaultSolver(
         scipy.sparse.diags(np.r_[values - lowest, 0], format="csc"),
         np.r_[instance.linear @ basis, lowest / 2],
@@ -65,19 +73,26 @@ def clarabel_root(instance: Instance) -> tuple[float, float]:
 
 def against_clarabel(bench: Bench) -> None:
     """Our time for a node takes in everything, local searches too. Clarabel gets the root, the smallest node."""
-    heading("n", "balls", "our nodes", "ours, ms a node", "Clarabel, ms for the root", "its bound", "our optimum")
+    limits(
+        f"ballqp {SEARCH_SECONDS} s, in one run",
+        f"Clarabel {clarabel.DefaultSettings().max_iter} iterations and no time limit",
+        f"the fastest of its {bench.repeats} runs",
+        "one thread",
+    )
+    heading(
+        "n",
+        "balls",
+        "our nodes",
+        "ours, ms a node",
+        "Clarabel, ms for the root",
+        "its bound",
+        f"our best value within {SEARCH_SECONDS} s",
+        "our status",
+        "our gap",
+    )
     for n, balls in (20, 100), (50, 100), (50, 500), (200, 200):
         instance = load("", bench.generate("balls", n, 1, "--balls", balls))
-        ours = bench.ours("solve", instance.path, "--threads", 1, "--time-limit", 3, repeats=1)
+        ours = bench.ours("solve", instance.path, "--threads", 1, "--time-limit", SEARCH_SECONDS, repeats=1)
         seconds, bound = min(clarabel_root(instance) for _ in range(bench.repeats))
-        row(
-            [
-                n,
-                balls,
-                ours["nodes"],
-                1e3 * ours["solve_seconds"] / ours["nodes"],
-                1e3 * seconds,
-                bound,
-                ours["objective"],
-            ]
-        )
+        times = [1e3 * ours["solve_seconds"] / ours["nodes"], 1e3 * seconds]
+        row([n, balls, ours["nodes"], *times, bound, ours["objective"], ours["status"], ours["gap"]])

@@ -1,6 +1,7 @@
 """Whole minimisations. All methods run the same Python functions, from radius 1 to the same gradient norm."""
 
 import ctypes
+import os
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -10,7 +11,7 @@ import ballqp
 import numpy as np
 import scipy.optimize
 from functions import Function, standard
-from harness import RELEASE, Bench, Vector, geometric_mean, heading, row
+from harness import RELEASE, Bench, Vector, geometric_mean, heading, limits, row
 
 GTOL, MAX_RADIUS, MAX_ITERATIONS = 1e-5, 1e3, 10_000
 # Two runs reach the same point if they end this close, relatively. Singular minima are located no better.
@@ -34,8 +35,30 @@ def through_scipy(method: Any, function: Function) -> Outcome:
     return found.x, found.nit, function.products
 
 
+def ours_on_one_thread(function: Function) -> Outcome:
+    # The process is new, and makes its pool of threads at the first call.
+    os.environ["RAYON_NUM_THREADS"] = "1"
+    return through_scipy(ballqp.minimize, function)
+
+
+def remembering(function: Function) -> Callable[[Vector, Vector], Vector]:
+    """argmin asks for the same product twice in each CG step. The second is neither computed nor counted."""
+    last: tuple[Vector, Vector, Vector] | None = None
+
+    def product(x: Vector, v: Vector) -> Vector:
+        nonlocal last
+        if last is None or not np.array_equal(last[0], x):
+            last = x.copy(), v.copy(), function.product(x, v)
+        elif not np.array_equal(last[1], v):
+            last = last[0], v.copy(), function.product(x, v)
+        return last[2]
+
+    return product
+
+
 def steihaug(function: Function) -> Outcome:
     function.products, iterations, last, n = 0, -1, function.start.copy(), function.start.size
+    product = remembering(function)
 
     def callback(what: int, at: Any, along: Any, out: Any) -> bool:
         nonlocal iterations
@@ -44,7 +67,7 @@ def steihaug(function: Function) -> Outcome:
             out[0], iterations = function.value(x), iterations + 1
             return iterations >= MAX_ITERATIONS or not np.isfinite(x).all()
         result = np.ctypeslib.as_array(out, [n])
-        result[:] = function.product(x, v) if what == 2 else function.gradient(x)
+        result[:] = product(x, v) if what == 2 else function.gradient(x)
         if what == 1:
             last[:] = x
         return what == 1 and bool(np.linalg.norm(result) <= GTOL)
@@ -58,12 +81,20 @@ def steihaug(function: Function) -> Outcome:
 
 def compare(bench: Bench) -> None:
     methods: dict[str, Callable[[Function], Outcome]] = {
-        "ballqp": partial(through_scipy, ballqp.minimize),
+        "ballqp": ours_on_one_thread,
         "trust-krylov": partial(through_scipy, "trust-krylov"),
         "trust-ncg": partial(through_scipy, "trust-ncg"),
-        "Steihaug": steihaug,
+        "Steihaug, repeated products cached": steihaug,
     }
     ratios: dict[str, tuple[list[float], list[float]]] = {name: ([], []) for name in methods}
+    limits(
+        f"{bench.time_limit:g} s a run",
+        f"the fastest of {bench.repeats} runs",
+        "one thread",
+        f"{MAX_ITERATIONS:,} iterations, to a gradient norm of {GTOL:g}",
+        f"a radius of at most {MAX_RADIUS:g}",
+        "inner steps at each method's defaults, and at most n for Steihaug",
+    )
     heading("iterations / products / s", *methods)
     for function in (function for n in (1000, 100_000) for function in standard(n)):
         runs = {name: bench.theirs(partial(method, function)) for name, method in methods.items()}

@@ -3,7 +3,7 @@
 import statistics
 import time
 
-from harness import Bench, heading, row
+from harness import ALL_THREADS, Bench, heading, limits, row
 
 # Hamdi et al. (2025), tables 2 to 4: family, n, density and the seconds of their algorithm 1.
 HAMDI = [
@@ -45,6 +45,7 @@ BECK_PAN = [(2, 6, 503, 1.5), (2, 13, 14148, 103.8), (3, 13, 91206, 188.5), (2, 
 
 
 def hamdi(bench: Bench) -> None:
+    limits("no time limit", f"the fastest of {bench.repeats} runs", ALL_THREADS)
     heading("family", "n", "density", "paper, s", "auto, s", "gep, s", "dual, s")
     for family, n, density, seconds in HAMDI:
         problem = bench.generate(family, n, density)
@@ -55,6 +56,7 @@ def hamdi(bench: Bench) -> None:
 
 def chen_gao(bench: Bench) -> None:
     """A success is proved optimal and, where the construction fixes the optimum, within 1e-8 of it."""
+    limits("no time limit", "one run for each of ten seeds", ALL_THREADS)
     heading("n: ours (theirs)", *(f"{family}, α = {alpha:.0e}" for family, alpha in CHEN_GAO_COLUMNS))
     for n, published in CHEN_GAO.items():
         runs: dict[tuple[str, float], list[tuple[bool, float]]] = {column: [] for column in CHEN_GAO_COLUMNS}
@@ -73,6 +75,7 @@ def chen_gao(bench: Bench) -> None:
 
 
 def almaadeed(bench: Bench) -> None:
+    limits(f"{bench.time_limit:g} s a run", "one run", ALL_THREADS)
     heading("class", "n", "balls", "their tree, s", "their ADMM, s", "ours, s", "nodes", "result")
     for kind, n, balls, tree, admm in ALMAADEED:
         problem = bench.generate("balls", n, 1, "--class", kind, "--balls", balls)
@@ -82,6 +85,7 @@ def almaadeed(bench: Bench) -> None:
 
 
 def beck_pan(bench: Bench) -> None:
+    limits("no time limit", "one run", ALL_THREADS)
     heading("dimension", "sensors", "their nodes", "their time, s", "ours, whole command, s")
     for n, sensors, nodes, seconds in BECK_PAN:
         table, start = bench.generate("sensors", n, 1, "--sensors", sensors).parent / "sensors.csv", time.perf_counter()

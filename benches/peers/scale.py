@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 
 import scipy.io
-from harness import Bench, heading, row
+from harness import ALL_THREADS, Bench, heading, limits, row
 
 MIB = 2**20
 
@@ -20,6 +20,11 @@ def count_entries(path: Path) -> int:
 
 def reading(bench: Bench) -> None:
     """A hole that swallows the ball ends the solve at once, so the peak is the reader's."""
+    limits(
+        f"SciPy {bench.time_limit:g} s a run, and ballqp no time limit",
+        f"the fastest of {bench.repeats} runs",
+        f"ballqp and mmread on {ALL_THREADS}, and tocsr on one",
+    )
     heading("file", "entries", "ballqp, s", "mmread + tocsr, s", "ratio", "our peak over the matrix")
     problem = bench.generate("trs", 1_000_000, 1.8e-5)
     for path in [problem.parent / tomllib.loads(problem.read_text())["matrix"], *bench.files]:
@@ -33,6 +38,7 @@ def reading(bench: Bench) -> None:
 
 
 def growth(bench: Bench) -> None:
+    limits("no time limit", f"the fastest of {bench.repeats} runs, but one run at the largest n", ALL_THREADS)
     heading("n", "status", "products", "read, s", "solve, s", "peak, MiB", "stated, MiB")
     for n in 10**4, 10**5, 10**6, 10**7:
         ours = bench.ours("solve", bench.generate("trs", n, 9 / n), repeats=1 if n > 10**6 else None)
