@@ -1,7 +1,6 @@
 //! The smallest eigenpair, with a proved floor under it.
 
-use crate::context::memory::Allowance;
-use crate::context::monitor::Monitor;
+use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::linalg::vector;
 use crate::operator::Operator;
@@ -58,15 +57,16 @@ pub fn eig(mut operator: impl Operator, settings: &Settings) -> Result<Eigenpair
             format!("{} solves spheres; use auto, lanczos, dense or factor", settings.method),
         ));
     }
-    let monitor = Monitor::new(settings.time_limit, settings.observer.clone());
-    Source::with(&mut operator, |source| {
-        let mut operator =
-            ScaledOperator::new(source, settings.seed, Allowance::mebibytes(settings.memory_mib), &monitor);
+    let context = Context::new(settings);
+    Source::with(&mut operator, move |source| {
+        let space = &context.space;
+        let monitor = &context.monitor;
+        let mut operator = ScaledOperator::new(source, &context);
         operator.estimate_norm()?;
         let unit = vector::power_of_two(operator.norm());
         operator.rescale(1.0 / unit);
         let toolbox = Toolbox::new(&operator, settings.method, None)?;
-        let subspace = Subspace::default();
+        let subspace = Subspace::whole(operator.space());
         let op = Projected { operator: &operator, subspace: &subspace };
         let mut solver = SphereSolver::new(op, &toolbox, f64::NEG_INFINITY);
         let mut vector = Vec::new();
@@ -74,10 +74,10 @@ pub fn eig(mut operator: impl Operator, settings: &Settings) -> Result<Eigenpair
             Some((lowest, _)) => vector = lowest.vector,
             None => op.draw(&mut vector),
         }
-        vector::normalize(&mut vector);
+        space.normalize(&mut vector);
         let image = operator.product(&vector)?;
-        let value = vector::dot(&vector, &image);
-        let residual = vector::norm(&vector::sum(&image, -value, &vector));
+        let value = space.dot(&vector, &image);
+        let residual = space.norm(&vector::sum(&image, -value, &vector));
         let floor = solver.floor().min(value);
         let rounding = RESIDUAL_ROUNDING * operator.rounding();
         let optimal = residual <= (settings.tol * value.abs()).max(rounding)

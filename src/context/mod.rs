@@ -1,5 +1,98 @@
-//! What one solve owns.
+//! What one solve owns, and hands down to everything that works for it.
+//!
+//! | Part | Owns |
+//! |---|---|
+//! | [`Space`] | the threads, and every reduction over a vector of length n |
+//! | [`Streams`] | random vectors, and the budget of risk for the proofs that rest on them |
+//! | [`Monitor`] | the clock, the observer, the counters and the reason to stop |
+//! | [`Allowance`] | the memory that may be used for stored vectors and factors |
 
 pub(crate) mod memory;
 pub(crate) mod monitor;
-pub(crate) mod tuner;
+pub(crate) mod random;
+pub(crate) mod space;
+mod tuner;
+
+use std::cell::{Cell, RefCell};
+use std::sync::Arc;
+
+use self::memory::Allowance;
+use self::monitor::Monitor;
+use self::random::{Seed, Streams};
+use self::space::Space;
+use self::tuner::Tuner;
+use crate::settings::Settings;
+
+/// The context of one thread of work. Work that is done side by side gets its own from a [`Fork`].
+pub(crate) struct Context {
+    pub space: Space,
+    pub random: Streams,
+    pub monitor: Arc<Monitor>,
+    pub memory: Allowance,
+    products: Cell<usize>,
+    tuner: RefCell<Tuner>,
+}
+
+/// What other threads need to make contexts of their own, with shares of the risk and the memory.
+pub(crate) struct Fork {
+    seed: Seed,
+    monitor: Arc<Monitor>,
+    memory: usize,
+}
+
+impl Context {
+    /// Starts the clock.
+    pub fn new(settings: &Settings) -> Self {
+        let monitor = Monitor::new(settings.time_limit, settings.observer.clone());
+        Self::from_parts(
+            Space::default(),
+            Seed::new(settings.seed),
+            Arc::new(monitor),
+            Allowance::mebibytes(settings.memory_mib),
+        )
+    }
+
+    pub fn from_parts(space: Space, seed: Seed, monitor: Arc<Monitor>, memory: Allowance) -> Self {
+        space.set_serial(false);
+        Self {
+            space,
+            random: Streams::new(seed),
+            monitor,
+            memory,
+            products: Cell::new(0),
+            tuner: RefCell::new(Tuner::new()),
+        }
+    }
+
+    /// The products made in this context. The monitor counts those of the whole solve.
+    pub fn products(&self) -> usize {
+        self.products.get()
+    }
+
+    /// Notes that some products begin.
+    pub fn count_products(&self, count: usize) {
+        self.products.set(self.products() + count);
+        self.monitor.products.add(count);
+        self.space.set_serial(self.tuner.borrow_mut().tick(count));
+    }
+
+    /// A fork for `pieces` contexts, of which `at_once` share the memory that is left.
+    pub fn fork(&self, pieces: usize, at_once: usize) -> Fork {
+        Fork {
+            seed: self.random.share(pieces),
+            monitor: Arc::clone(&self.monitor),
+            memory: self.memory.left() / at_once,
+        }
+    }
+}
+
+impl Fork {
+    pub fn context(&self, piece: usize) -> Context {
+        Context::from_parts(
+            Space::default(),
+            self.seed.piece(piece),
+            Arc::clone(&self.monitor),
+            Allowance::new(self.memory),
+        )
+    }
+}

@@ -58,12 +58,12 @@ impl Monitor {
         self.halted_before(0)
     }
 
-    /// As [`Self::halted`], keeping back the time for `second_pass_products` more products.
-    pub fn halted_before(&self, second_pass_products: usize) -> bool {
+    /// As [`Self::halted`], keeping back the time for `pending` more products.
+    pub fn halted_before(&self, pending: usize) -> bool {
         if self.halt.get().is_some() {
             return true;
         }
-        let stretch = || 1.0 + second_pass_products as f64 / self.products.get().max(1) as f64;
+        let stretch = || 1.0 + pending as f64 / self.products.get().max(1) as f64;
         if self.time_limit.is_some_and(|limit| self.seconds() * stretch() >= limit.as_secs_f64()) {
             self.halt.get_or_init(|| Stop::TimeLimit);
         } else if let Some(observer) = &self.observer {

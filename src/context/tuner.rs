@@ -4,7 +4,6 @@
 //! are the same either way. So the products are timed in windows, the faster way is kept, and the other is tried again
 //! now and then.
 
-use std::cell::Cell;
 use std::time::Instant;
 
 /// Products in a window.
@@ -16,16 +15,7 @@ const WAIT: f64 = 6.0;
 /// A trial ends early once it has taken this many times as long as the other way would.
 const TRIAL_LIMIT: f64 = 1.5;
 
-thread_local! {
-    static IS_ALONE: Cell<bool> = const { Cell::new(false) };
-}
-
-/// Whether this thread is to keep its passes to itself.
-pub(crate) fn is_serial() -> bool {
-    IS_ALONE.get()
-}
-
-pub(crate) struct Tuner {
+pub(super) struct Tuner {
     /// The start of the window, and the products begun since.
     window: Option<(Instant, usize)>,
     /// Seconds for a product: shared, and alone.
@@ -41,12 +31,16 @@ impl Tuner {
         Self { window: None, costs: [f64::INFINITY; 2], is_serial: false, is_trial: false, wait: 2.0 }
     }
 
-    /// Notes that some products begin.
-    pub fn tick(&mut self, products: usize) {
+    /// Notes that some products begin, and tells whether one thread should make them.
+    pub fn tick(&mut self, products: usize) -> bool {
         let now = Instant::now();
-        let is_over = self.window.is_none_or(|(start, made)| self.judge((now - start).as_secs_f64(), made));
-        self.window = self.window.filter(|_| !is_over).or(Some((now, 0))).map(|(start, made)| (start, made + products));
-        IS_ALONE.set(self.is_serial);
+        let window = self.window;
+        let (start, made) = match window {
+            Some((start, made)) if !self.judge((now - start).as_secs_f64(), made) => (start, made),
+            _ => (now, 0),
+        };
+        self.window = Some((start, made + products));
+        self.is_serial
     }
 
     /// Closes the window if it is time to, and then chooses the way of the next.
@@ -64,12 +58,6 @@ impl Tuner {
         self.is_trial = self.wait <= 0.0;
         self.is_serial = (ratio < 1.0) != self.is_trial;
         true
-    }
-}
-
-impl Drop for Tuner {
-    fn drop(&mut self) {
-        IS_ALONE.set(false);
     }
 }
 

@@ -2,6 +2,7 @@
 
 use super::random::{Draft, Random};
 use super::{Family, Recipe};
+use crate::context::space::LOCAL;
 use crate::eig::{Eigenpair, eig};
 use crate::error::Result;
 use crate::linalg::vector;
@@ -46,7 +47,7 @@ fn product(matrix: &Matrix, x: &[f64]) -> Vec<f64> {
 }
 
 fn objective(matrix: &Matrix, linear: &[f64], x: &[f64]) -> f64 {
-    0.5 * vector::dot(x, &product(matrix, x)) + vector::dot(linear, x)
+    0.5 * LOCAL.dot(x, &product(matrix, x)) + LOCAL.dot(linear, x)
 }
 
 fn lowest(operator: impl Operator, tol: f64) -> Result<Eigenpair> {
@@ -69,7 +70,7 @@ fn lngm(matrix: Matrix, random: &mut Random) -> Result<Built> {
     let Eigenpair { eigenvalue, vector: axis, .. } = lowest(&matrix, EIGEN_TOL)?;
     let deflated = from_fn(axis.len(), |x, y| {
         matrix.multiply(x, y);
-        vector::add(y, -eigenvalue * vector::dot(&axis, x), &axis);
+        LOCAL.add(y, -eigenvalue * LOCAL.dot(&axis, x), &axis);
     });
     let gradient = vector::scaled(0.25 * (lowest(deflated, 1e-6)?.eigenvalue - eigenvalue), &axis);
     Ok(halved(matrix, &gradient, &axis, &axis, random))
@@ -79,9 +80,9 @@ fn lngm(matrix: Matrix, random: &mut Random) -> Result<Built> {
 fn hard_case(matrix: &Matrix, radius: f64, inside: f64, random: &mut Random) -> Result<[Vec<f64>; 3]> {
     let Eigenpair { eigenvalue, vector: axis, .. } = lowest(matrix, EIGEN_TOL)?;
     let mut rest = random.vector(axis.len());
-    vector::orthogonalize(&mut rest, std::slice::from_ref(&axis));
-    vector::normalize(&mut rest);
-    vector::scale(&mut rest, inside);
+    LOCAL.orthogonalize(&mut rest, std::slice::from_ref(&axis));
+    LOCAL.normalize(&mut rest);
+    LOCAL.scale(&mut rest, inside);
     let gradient = vector::sum(&vector::scaled(eigenvalue, &rest), -1.0, &product(matrix, &rest));
     let best = vector::sum(&rest, (radius * radius - inside * inside).sqrt(), &axis);
     Ok([gradient, axis, best])
@@ -121,14 +122,14 @@ fn balls(recipe: &Recipe, mut draft: Draft, random: &mut Random) -> Built {
     }
     let centers: Vec<_> = (0..balls).map(|_| random.vector(n)).collect();
     let weights: Vec<f64> = (0..balls).map(|_| 1.0 - random.uniform()).collect();
-    let inside = vector::combine(n, &vector::scaled(1.0 / weights.iter().sum::<f64>(), &weights), &centers);
+    let inside = LOCAL.combine(n, &vector::scaled(1.0 / weights.iter().sum::<f64>(), &weights), &centers);
     let mut problem = Problem::new(draft.finish(), random.vector(n));
     for center in centers {
-        problem = problem.ball(&center, vector::distance(&center, &inside) + random.uniform());
+        problem = problem.ball(&center, LOCAL.distance(&center, &inside) + random.uniform());
     }
     for _ in 0..halfspaces {
         let normal = random.vector(n);
-        problem = problem.halfspace(&normal, vector::dot(&normal, &inside) + random.uniform());
+        problem = problem.halfspace(&normal, LOCAL.dot(&normal, &inside) + random.uniform());
     }
     (problem, None)
 }
@@ -136,7 +137,7 @@ fn balls(recipe: &Recipe, mut draft: Draft, random: &mut Random) -> Built {
 /// The unit ball, with bounds at twice the size of a typical entry, and a gradient as strong as the curvature.
 fn boxed(matrix: Matrix, random: &mut Random) -> Built {
     let n = matrix.dim();
-    let curvature = vector::norm(&product(&matrix, &random.direction(n))).max(matrix.largest_entry());
+    let curvature = LOCAL.norm(&product(&matrix, &random.direction(n))).max(matrix.largest_entry());
     let linear = vector::scaled(3.0 * curvature, &random.direction(n));
     let bound = (2.0 / (n as f64).sqrt()).min(0.8);
     (Problem::new(matrix, linear).ball([], 1.0).lower(vec![-bound; n]).upper(vec![bound; n]), None)

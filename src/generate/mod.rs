@@ -15,8 +15,8 @@ mod random;
 use std::path::{Path, PathBuf};
 
 use crate::context::memory::{WORK_VECTORS, check_available};
+use crate::context::space::LOCAL;
 use crate::error::{Error, Result, check_nonnegative};
-use crate::linalg::vector;
 use crate::locate::Sensor;
 use crate::names::named_enum;
 use crate::problem::Problem;
@@ -177,7 +177,7 @@ pub fn sensors(dim: usize, count: usize, noise: f64, seed: u64) -> Result<Vec<Se
     let sensor = |number: usize| {
         let position: Vec<f64> = (0..dim).map(|_| 100.0 * random.uniform() - 49.0).collect();
         let error = noise * random.normal() + if number == 0 { 300.0 * random.normal() } else { 0.0 };
-        Sensor { distance: (vector::distance(&position, &source) + error).max(1.0), position }
+        Sensor { distance: (LOCAL.distance(&position, &source) + error).max(1.0), position }
     };
     Ok((0..count).map(sensor).collect())
 }

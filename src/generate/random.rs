@@ -4,7 +4,7 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use rand_distr::{Exp1, StandardNormal};
 
-use crate::linalg::vector;
+use crate::context::space::LOCAL;
 use crate::sparse::csr::{Csr, Triplet};
 use crate::sparse::matrix::Matrix;
 
@@ -46,7 +46,7 @@ impl Random {
 
     pub fn direction(&mut self, n: usize) -> Vec<f64> {
         let mut direction = self.vector(n);
-        vector::normalize(&mut direction);
+        LOCAL.normalize(&mut direction);
         direction
     }
 

@@ -8,9 +8,10 @@ use super::market::Head;
 use super::output::write_whole;
 use super::text::{Text, refuse};
 use crate::context::memory::check_available;
+use crate::context::space::LOCAL;
 use crate::error::Result;
 use crate::sparse::csr::Csr;
-use crate::sparse::matrix::{Matrix, all_finite, lower_pairs, merge_triangles, settle_dense_symmetry};
+use crate::sparse::matrix::{Matrix, lower_pairs, merge_triangles, settle_dense_symmetry};
 use crate::sparse::symmetry::Asymmetry;
 
 /// A file may have this many rows, and so many more for each entry. Then its size line alone cannot claim memory.
@@ -121,7 +122,7 @@ fn sparse(
         triplets.iter_mut().flatten().filter(|entry| entry.0 != entry.1).for_each(|entry| entry.2 *= 0.5);
     }
     let mut csr = Csr::assemble(head.rows, triplets, repair != Repair::Refuse);
-    if !all_finite(&csr.values) {
+    if !LOCAL.all_finite(&csr.values) {
         return Err((None, "repeated entries add up to more than floating point can hold; rescale the data".into()));
     }
     if repair == Repair::Refuse {

@@ -9,8 +9,8 @@
 
 use faer::{Mat, c64};
 
+use crate::context::space::{LOCAL, Space};
 use crate::error::{Error, Result};
-use crate::linalg::vector;
 
 /// A Ritz value, the real part of its unit vector in the basis V, and its residual.
 pub(crate) struct Ritz {
@@ -21,6 +21,7 @@ pub(crate) struct Ritz {
 }
 
 pub(crate) struct Arnoldi {
+    space: Space,
     basis: Vec<Vec<f64>>,
     spare: Vec<Vec<f64>>,
     projection: Mat<f64>,
@@ -33,10 +34,18 @@ pub(crate) struct Arnoldi {
 
 impl Arnoldi {
     /// It will hold `capacity` + 1 vectors like `start`.
-    pub fn new(mut start: Vec<f64>, capacity: usize) -> Self {
-        vector::normalize(&mut start);
+    pub fn new(space: &Space, mut start: Vec<f64>, capacity: usize) -> Self {
+        space.normalize(&mut start);
         let projection = Mat::zeros(capacity + 1, capacity);
-        Self { basis: vec![start], spare: Vec::new(), projection, capacity, ritz: Vec::new(), exhausted: false }
+        Self {
+            space: space.clone(),
+            basis: vec![start],
+            spare: Vec::new(),
+            projection,
+            capacity,
+            ritz: Vec::new(),
+            exhausted: false,
+        }
     }
 
     /// Restarts if the basis is full, fills it, and renews the Ritz pairs.
@@ -55,10 +64,10 @@ impl Arnoldi {
             let mut next = self.spare.pop().unwrap_or_else(|| vec![0.0; self.basis[j].len()]);
             apply(&self.basis[j], &mut next)?;
             confine(&mut next);
-            let parts = vector::orthogonalize(&mut next, &self.basis);
+            let parts = self.space.orthogonalize(&mut next, &self.basis);
             confine(&mut next);
-            let length = vector::normalize(&mut next);
-            self.exhausted = length <= f64::EPSILON * vector::norm(&parts);
+            let length = self.space.normalize(&mut next);
+            self.exhausted = length <= f64::EPSILON * LOCAL.norm(&parts);
             parts.iter().chain([&length]).enumerate().for_each(|(i, &part)| self.projection[(i, j)] = part);
             self.basis.push(next);
         }
@@ -80,7 +89,7 @@ impl Arnoldi {
 
     /// The real part of Ritz vector number `index`.
     pub fn vector(&self, index: usize) -> Vec<f64> {
-        vector::combine(self.basis[0].len(), &self.ritz[index].real, &self.basis)
+        self.space.combine(self.basis[0].len(), &self.ritz[index].real, &self.basis)
     }
 
     fn restart(&mut self) {
@@ -92,8 +101,8 @@ impl Arnoldi {
             }
             for part in [&pair.real, &pair.imaginary].into_iter().take(1 + usize::from(pair.value.im > 0.0)) {
                 let mut part = part.clone();
-                vector::orthogonalize(&mut part, &kept);
-                if vector::normalize(&mut part) > 0.0 {
+                LOCAL.orthogonalize(&mut part, &kept);
+                if LOCAL.normalize(&mut part) > 0.0 {
                     kept.push(part);
                 }
             }
@@ -116,7 +125,7 @@ fn rotate(basis: &mut [Vec<f64>], turn: &Mat<f64>) {
         let rows = first..basis[0].len().min(first + BAND);
         for (j, column) in turned.chunks_mut(BAND).enumerate() {
             column.fill(0.0);
-            vector::add_terms(&mut column[..rows.len()], basis.len(), |i| (turn[(i, j)], &basis[i][rows.clone()]));
+            LOCAL.add_terms(&mut column[..rows.len()], basis.len(), |i| (turn[(i, j)], &basis[i][rows.clone()]));
         }
         for (vector, column) in basis.iter_mut().zip(turned.chunks(BAND)) {
             vector[rows.clone()].copy_from_slice(&column[..rows.len()]);

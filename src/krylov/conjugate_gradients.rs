@@ -1,7 +1,7 @@
 //! ConjugateGradients gradients for (PAP + μI)x = −g, warm-started from one shift to the next.
 
 use crate::error::Result;
-use crate::linalg::vector::{self, add, blend, dot};
+use crate::linalg::vector;
 use crate::operator::projected::Projected;
 
 /// Applies an approximate inverse, in place.
@@ -36,8 +36,8 @@ impl ConjugateGradients {
         *self = Self { steps: self.steps, ..Self::new(gradient) };
     }
 
-    pub fn residual_norm(&self) -> f64 {
-        vector::norm(&self.residual)
+    pub fn residual(&self) -> &[f64] {
+        &self.residual
     }
 
     /// Iterates until `done(‖residual‖, ‖x‖)`. The step limit covers all solves together, five times over.
@@ -48,17 +48,18 @@ impl ConjugateGradients {
         preconditioner: Option<Preconditioner>,
         mut done: impl FnMut(f64, f64) -> bool,
     ) -> Result<Outcome> {
-        add(&mut self.residual, self.multiplier - multiplier, &self.x);
+        let space = op.space();
+        space.add(&mut self.residual, self.multiplier - multiplier, &self.x);
         self.multiplier = multiplier;
         let [mut direction, mut image] = [(); 2].map(|()| vec![0.0; self.x.len()]);
         let mut last_energy = f64::INFINITY;
         loop {
             op.subspace.project(&mut self.residual);
-            let residual = self.residual_norm();
-            if residual == 0.0 || done(residual, vector::norm(&self.x)) {
+            let residual = space.norm(&self.residual);
+            if residual == 0.0 || done(residual, space.norm(&self.x)) {
                 return Ok(Outcome::Done);
             }
-            if op.operator.monitor.halted() || self.steps >= 5 * op.step_limit() {
+            if op.monitor().halted() || self.steps >= 5 * op.step_limit() {
                 return Ok(Outcome::Stopped);
             }
             self.steps += 1;
@@ -67,19 +68,19 @@ impl ConjugateGradients {
                     image.copy_from_slice(&self.residual);
                     invert(&mut image);
                     op.subspace.project(&mut image);
-                    (&image, dot(&image, &self.residual))
+                    (&image, space.dot(&image, &self.residual))
                 }
                 None => (&self.residual, residual * residual),
             };
-            blend(&mut direction, energy / last_energy, 1.0, steepest);
+            space.blend(&mut direction, energy / last_energy, 1.0, steepest);
             op.operator.apply(&direction, &mut image)?;
-            add(&mut image, multiplier, &direction);
-            let curvature = dot(&direction, &image);
+            space.add(&mut image, multiplier, &direction);
+            let curvature = space.dot(&direction, &image);
             if curvature <= 0.0 || !(energy / curvature).is_finite() {
                 return Ok(Outcome::Indefinite);
             }
-            add(&mut self.x, energy / curvature, &direction);
-            add(&mut self.residual, -energy / curvature, &image);
+            space.add(&mut self.x, energy / curvature, &direction);
+            space.add(&mut self.residual, -energy / curvature, &image);
             last_energy = energy;
         }
     }

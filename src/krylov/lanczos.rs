@@ -8,9 +8,10 @@
 //! three vectors, and stores an unbroken run of the others while memory lasts. The rest are made again on demand.
 
 use super::basis::Basis;
+use crate::context::space::Space;
 use crate::error::Result;
 use crate::linalg::tridiagonal::Tridiagonal;
-use crate::linalg::vector::{self, add_piece, dot_piece, fold_chunks};
+use crate::linalg::vector::{self, add_piece, dot_piece};
 use crate::operator::projected::Projected;
 use crate::operator::scaled::Product;
 use crate::sparse::matrix::Update;
@@ -53,6 +54,7 @@ impl Pair {
 
     /// The second half, given the inner product from the first. Copies the new vector to `copy`, and returns (αⱼ, βⱼ).
     fn finish(&mut self, op: Projected, inner: f64, mut copy: Option<&mut [f64]>) -> (f64, f64) {
+        let space = op.space();
         let alpha = inner / self.lengths[1];
         let next = &mut self.previous[..];
         let mut last = (-alpha / self.lengths[1], &self.current[..]);
@@ -60,14 +62,14 @@ impl Pair {
         op.subspace.fixed.iter().for_each(|&i| next[i] = 0.0);
         let mut removed = 0.0f64;
         for normal in &op.subspace.normals {
-            last = (-add_then_dot(next, last, Some(normal), None), normal);
+            last = (-add_then_dot(space, next, last, Some(normal), None), normal);
             removed = removed.hypot(last.0);
         }
-        let square = add_then_dot(next, last, None, copy.as_deref_mut());
-        let mut beta = vector::norm_from_square(next, square);
+        let square = add_then_dot(space, next, last, None, copy.as_deref_mut());
+        let mut beta = space.norm_from_square(next, square);
         if removed > CANCELLATION * beta {
             op.subspace.project(next);
-            beta = vector::norm(next);
+            beta = space.norm(next);
             copy.into_iter().for_each(|copy| copy.copy_from_slice(next));
         }
         std::mem::swap(&mut self.previous, &mut self.current);
@@ -77,9 +79,15 @@ impl Pair {
 }
 
 /// y += a·x in one pass that also copies y, and returns its product with `other` or else with itself.
-fn add_then_dot(y: &mut [f64], (a, x): (f64, &[f64]), other: Option<&[f64]>, copy: Option<&mut [f64]>) -> f64 {
+fn add_then_dot(
+    space: &Space,
+    y: &mut [f64],
+    (a, x): (f64, &[f64]),
+    other: Option<&[f64]>,
+    copy: Option<&mut [f64]>,
+) -> f64 {
     let [product] = match copy {
-        Some(copy) => fold_chunks(
+        Some(copy) => space.fold_chunks(
             y.len(),
             3,
             [y, copy],
@@ -90,7 +98,7 @@ fn add_then_dot(y: &mut [f64], (a, x): (f64, &[f64]), other: Option<&[f64]>, cop
                 [dot_piece(y, other.map_or(y, |other| &other[at]))]
             },
         ),
-        None => fold_chunks(
+        None => space.fold_chunks(
             y.len(),
             2,
             [y],
@@ -124,12 +132,13 @@ pub(crate) struct Recurrence {
 impl Recurrence {
     /// Starts afresh from the vector that `fill` leaves in its argument, which must lie in the subspace.
     pub fn start(&mut self, op: Projected, fill: impl FnOnce(&mut Vec<f64>)) {
+        let space = op.space();
         fill(&mut self.start);
-        self.given_length = vector::norm(&self.start);
+        self.given_length = space.norm(&self.start);
         self.start_length = self.given_length;
         if !(1.0 / EXTREME..EXTREME).contains(&self.given_length) {
-            vector::normalize(&mut self.start);
-            self.start_length = vector::norm(&self.start);
+            space.normalize(&mut self.start);
+            self.start_length = space.norm(&self.start);
         }
         self.pair.load(None, &self.start, self.start_length);
         self.diagonal.clear();
@@ -194,7 +203,7 @@ impl Recurrence {
 
     fn finish(&mut self, op: Projected, inner: f64) {
         let is_next = self.stored_from.is_some_and(|first| first + self.basis.len() == self.steps() + 1);
-        let copy = if is_next && op.operator.stores_vectors { self.basis.push(&op.operator.memory) } else { None };
+        let copy = if is_next && op.operator.stores_vectors { self.basis.push(&op.context().memory) } else { None };
         let (alpha, beta) = self.pair.finish(op, inner, copy);
         op.operator.observe_norm(alpha.hypot(beta).hypot(self.coupling.last().copied().unwrap_or(0.0)));
         self.ended = beta <= (EXHAUSTED * op.operator.norm()).max(f64::MIN_POSITIVE);
@@ -204,6 +213,7 @@ impl Recurrence {
 
     /// x += Σ weightⱼ·qⱼ.
     pub fn add_combination(&mut self, op: Projected, weights: &[f64], x: &mut [f64]) -> Result<()> {
+        let space = op.space();
         let Self { start, start_length, coupling, basis, replay, .. } = self;
         let start = &start[..];
         let basis = &*basis;
@@ -214,7 +224,7 @@ impl Recurrence {
         let mut next = 0;
         while next < weights.len() {
             let end = if next > 0 || stored.start == 1 { stored.end.min(weights.len()) } else { 1 };
-            vector::add_terms(x, end - next, |k| (weights[next + k] / length(next + k), held(next + k)));
+            space.add_terms(x, end - next, |k| (weights[next + k] / length(next + k), held(next + k)));
             next = if end < stored.start { stored.start.min(weights.len()) } else { weights.len() };
             if end < next {
                 replay.load(end.checked_sub(2).map(|j| (held(j), length(j))), held(end - 1), length(end - 1));
@@ -222,7 +232,7 @@ impl Recurrence {
             for (j, weight) in weights.iter().enumerate().take(next).skip(end) {
                 let [inner] = op.operator.sweep([replay.product()])?;
                 replay.finish(op, inner, None);
-                vector::add(x, weight / length(j), &replay.current);
+                space.add(x, weight / length(j), &replay.current);
             }
         }
         Ok(())
@@ -234,7 +244,7 @@ pub(crate) fn advance(op: Projected, mut recurrences: [Option<&mut Recurrence>; 
     for taken in 0..steps {
         let second_pass_products =
             recurrences.iter().flatten().map(|recurrence| recurrence.second_pass_products()).max().unwrap_or(0);
-        if op.operator.monitor.halted_before(second_pass_products) {
+        if op.monitor().halted_before(second_pass_products) {
             return Ok(taken > 0);
         }
         match recurrences

@@ -14,7 +14,6 @@ use std::cell::Cell;
 
 use super::lanczos::{self, Recurrence};
 use crate::error::Result;
-use crate::linalg::vector;
 use crate::operator::projected::Projected;
 
 /// A floor is lowered by this many ε‖A‖, the distance by which rounding moves a Ritz value.
@@ -56,7 +55,7 @@ impl Probe {
     pub fn recurrence(&mut self, op: Projected) -> &mut Recurrence {
         if !std::mem::replace(&mut self.started, true) {
             self.recurrence.start(op, |start| op.draw(start));
-            self.threshold = (self.recurrence.given_length() / op.operator.take_risk()).powi(2);
+            self.threshold = (self.recurrence.given_length() / op.context().random.take_risk()).powi(2);
             self.lowest = (f64::INFINITY, 0);
             self.proved.set(f64::NEG_INFINITY);
             self.weights_for = 0;
@@ -133,7 +132,7 @@ impl Probe {
         if !self.proves(op, lowest - far) {
             return f64::NEG_INFINITY;
         }
-        op.operator.monitor.note_random_proof();
+        op.monitor().note_random_proof();
         while far > 1.01 * near {
             let middle = near.sqrt() * far.sqrt();
             *(if self.proves(op, lowest - middle) { &mut far } else { &mut near }) = middle;
@@ -146,7 +145,7 @@ impl Probe {
         while self.steps() == 0 || !done(self) {
             let recurrence = self.recurrence(op);
             let steps = recurrence.interval(op);
-            if op.operator.products() >= budget || !lanczos::advance(op, [Some(recurrence), None], steps)? {
+            if op.context().products() >= budget || !lanczos::advance(op, [Some(recurrence), None], steps)? {
                 return Ok(false);
             }
         }
@@ -166,7 +165,7 @@ impl Probe {
             let rounding = op.operator.rounding();
             let (residual, slack) = aim(lowest);
             let target = residual.max(LEAST_RESIDUAL * rounding);
-            op.operator.monitor.show_iteration("lowest eigenpair", probe.residual(), target);
+            op.monitor().show_iteration("lowest eigenpair", probe.residual(), target);
             probe.is_within(op, residual) && probe.proves(op, lowest - slack.max(CLOSEST_FLOOR * rounding))
         })
     }
@@ -183,13 +182,14 @@ impl Probe {
 
     /// The unit Ritz vector of θ, and its residual. One formed earlier is reused if that is within `target`.
     pub fn vector(&mut self, op: Projected, target: f64) -> Result<(&[f64], f64)> {
+        let space = op.space();
         let residual = self.residual();
         if self.formed.is_none_or(|formed| formed > target.max(2.0 * residual)) {
             self.vector.clear();
             self.vector.resize(op.operator.dim(), 0.0);
             self.recurrence.add_combination(op, &self.weights, &mut self.vector)?;
             op.subspace.project(&mut self.vector);
-            vector::normalize(&mut self.vector);
+            space.normalize(&mut self.vector);
             self.formed = Some(residual);
             self.formed_value = self.lowest();
         }

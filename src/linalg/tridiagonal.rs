@@ -8,7 +8,7 @@
 
 use std::array::from_fn;
 
-use crate::linalg::vector;
+use crate::context::space::LOCAL;
 
 /// Shifts tried in one pass. Their divisions overlap, so eight cost little more than one.
 const SECTIONS: usize = 8;
@@ -133,7 +133,7 @@ impl Tridiagonal<'_> {
         y[0] = 1.0;
         for _ in 0..3 {
             self.solve(reciprocals, y);
-            vector::normalize(y);
+            LOCAL.normalize(y);
         }
         let mut best = (f64::INFINITY, 0);
         let mut mass = 0.0;
@@ -148,7 +148,7 @@ impl Tridiagonal<'_> {
             misfit += (row + self.coupling[j] * y.get(j + 1).unwrap_or(&0.0)).powi(2);
         }
         y.truncate(best.1 + 1);
-        vector::normalize(y);
+        LOCAL.normalize(y);
         best.0.sqrt()
     }
 

@@ -9,9 +9,9 @@
 
 use std::sync::Arc;
 
-use rayon::prelude::*;
-
 use super::Sensor;
+use crate::context::random;
+use crate::context::space::LOCAL;
 use crate::error::{Error, Result};
 use crate::linalg::vector;
 use crate::search::face::Face;
@@ -43,14 +43,15 @@ pub(super) fn minimise(sensors: &[Sensor]) -> Result<Vec<f64>> {
         ));
     }
     let mut noise = vec![0.0; count];
-    vector::fill_normal(&mut noise, 0);
+    random::fill_normal(&LOCAL, &mut noise, 0);
     let problem = |perturbation: f64| {
         let row = |(sensor, noise): (&Sensor, &f64)| {
-            Row::new(None, Kind::Sphere, sensor.position.clone(), sensor.distance + perturbation * noise.abs())
+            Row::new(&LOCAL, None, Kind::Sphere, sensor.position.clone(), sensor.distance + perturbation * noise.abs())
         };
         let rows = sensors.iter().zip(&noise).map(row).collect();
         let accuracy = Accuracy::new(0.0, 0.0, 0.0, 0.0);
         ScaledProblem {
+            space: LOCAL.clone(),
             gradient: Arc::new(vec![0.0; dim]),
             rows,
             enclosing: 0,
@@ -66,7 +67,7 @@ pub(super) fn minimise(sensors: &[Sensor]) -> Result<Vec<f64>> {
         arrangement.visit(&mut vec![first], &mut best);
         best
     };
-    let bests: Vec<Best> = (0..count).into_par_iter().with_max_len(1).map(from_first).collect();
+    let bests: Vec<Best> = LOCAL.map_jobs((0..count).collect(), from_first);
     Ok(bests.into_iter().min_by(|a, b| a.0.total_cmp(&b.0)).map_or(vec![0.0; dim], |best| best.1))
 }
 
@@ -79,7 +80,7 @@ fn poles(face: &Face) -> [Vec<f64>; 2] {
     let axis = |i: usize| {
         let mut axis: Vec<f64> = (0..face.center.len()).map(|j| f64::from(i == j)).collect();
         face.subspace.project(&mut axis);
-        (vector::normalize(&mut axis), axis)
+        (LOCAL.normalize(&mut axis), axis)
     };
     let direction = (0..face.center.len()).map(axis).max_by(|a, b| a.0.total_cmp(&b.0)).unwrap_or_default().1;
     [1.0, -1.0].map(|side| vector::sum(&face.center, side * face.radius, &direction))
@@ -130,7 +131,7 @@ impl Arrangement<'_> {
                     Some(face) if face.freedom() > 1 => {
                         vector::add_piece(&mut pull, -curvature, &face.center);
                         face.subspace.project(&mut pull);
-                        vector::normalize(&mut pull);
+                        LOCAL.normalize(&mut pull);
                         self.consider(vector::sum(&face.center, face.radius, &pull), best);
                     }
                     _ => {}

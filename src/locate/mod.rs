@@ -5,6 +5,7 @@ mod squared;
 
 use faer::Mat;
 
+use crate::context::space::LOCAL;
 use crate::error::{Error, Result, check_nonnegative, check_vector};
 use crate::linalg::vector;
 use crate::names::named_enum;
@@ -88,7 +89,7 @@ pub fn locate(sensors: &[Sensor], model: Model) -> Result<Location> {
     let dim = check_sensors(sensors)?;
     let count = sensors.len() as f64;
     let centroid: Vec<f64> = (0..dim).map(|i| sensors.iter().map(|sensor| sensor.position[i] / count).sum()).collect();
-    let size = sensors.iter().map(|sensor| vector::distance(&sensor.position, &centroid).max(sensor.distance));
+    let size = sensors.iter().map(|sensor| LOCAL.distance(&sensor.position, &centroid).max(sensor.distance));
     let unit = vector::power_of_two(size.fold(0.0, f64::max));
     let center = |sensor: &Sensor| {
         Sensor::new(vector::scaled(1.0 / unit, &vector::sum(&sensor.position, -1.0, &centroid)), sensor.distance / unit)
@@ -108,13 +109,13 @@ pub fn locate(sensors: &[Sensor], model: Model) -> Result<Location> {
         return Err(Error::invalid("sensors", "the objective overflows; use a larger unit of length"));
     }
     let is_flat = spread.values[0] <= FLATNESS * FLATNESS * spread.norm();
-    let mirror = vector::sum(&x, -2.0 * vector::dot(&x, &spread.vectors[0]), &spread.vectors[0]);
+    let mirror = vector::sum(&x, -2.0 * LOCAL.dot(&x, &spread.vectors[0]), &spread.vectors[0]);
     Ok(Location {
         position: vector::sum(&centroid, unit, &x),
         objective,
         misfits: centered
             .iter()
-            .map(|sensor| unit * (vector::distance(&x, &sensor.position) - sensor.distance))
+            .map(|sensor| unit * (LOCAL.distance(&x, &sensor.position) - sensor.distance))
             .collect(),
         mirror: is_flat.then(|| vector::sum(&centroid, unit, &mirror)),
     })

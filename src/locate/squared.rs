@@ -7,7 +7,7 @@
 //! The least of the quadratic part on a sphere is convex in r², so bisection on the radius finds the global minimum.
 
 use super::Sensor;
-use crate::linalg::vector;
+use crate::context::space::LOCAL;
 use crate::sphere::dense::Eigenbasis;
 use crate::sphere::question::Region;
 
@@ -22,7 +22,7 @@ pub(super) fn minimise(sensors: &[Sensor], spread: &Eigenbasis) -> Vec<f64> {
     let mut gradient = origin.clone();
     sensors
         .iter()
-        .for_each(|sensor| vector::add(&mut gradient, -0.5 * (sensor.misfit(&origin) - mean), &sensor.position));
+        .for_each(|sensor| LOCAL.add(&mut gradient, -0.5 * (sensor.misfit(&origin) - mean), &sensor.position));
     let on_sphere = |radius: f64| spread.global(&gradient, Region::sphere(radius), f64::EPSILON * spread.norm());
     let mut low = 0.0;
     let mut high = FARTHEST;

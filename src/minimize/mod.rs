@@ -6,11 +6,10 @@
 use std::ops::ControlFlow;
 
 use crate::error::{Error, Failure, Result, check_finite, check_nonnegative, check_positive, check_vector};
-use crate::linalg::vector;
 use crate::names::named_enum;
 use crate::operator::scaled::Source;
 use crate::operator::try_from_fn;
-use crate::sparse::matrix::{all_finite, check_dim};
+use crate::sparse::matrix::check_dim;
 use crate::sphere::question::Region;
 use crate::step::workspace::Workspace;
 use crate::step::{StepSettings, forcing};
@@ -159,13 +158,14 @@ pub fn minimize(
     let limit = settings.max_iterations.unwrap_or((200 * n as u64).max(1000));
     let mut inner = StepSettings { memory_mib: settings.memory_mib, seed: settings.seed, ..StepSettings::default() };
     let mut workspace = Workspace::default();
+    let space = workspace.space.clone();
     let mut trial_gradient = vec![0.0; n];
     let first_radius = settings.initial_radius.min(settings.max_radius);
     let mut radius = first_radius;
     let mut is_saddle = false;
 
     at.ending = loop {
-        let size = vector::norm(&at.gradient);
+        let size = space.norm(&at.gradient);
         let mut hessian = try_from_fn(n, |v, product| f.hessian_product(&at.x, v, product));
         if size <= gtol && !is_saddle {
             let slack = |norm: f64| gtol.sqrt().clamp(CURVATURE_SHARES[0] * norm, CURVATURE_SHARES[1] * norm);
@@ -183,9 +183,9 @@ pub fn minimize(
         inner.probe = is_saddle;
         inner.tol = if is_saddle { 0.1 } else { forcing(size, gtol) };
         let mut step = workspace.step(Source::Opaque(&mut hessian), &at.gradient, Region::ball(radius), &inner)?;
-        let length = vector::norm(&step.x);
+        let length = space.norm(&step.x);
         at.products += step.products;
-        vector::add(&mut step.x, 1.0, &at.x);
+        space.add(&mut step.x, 1.0, &at.x);
         if step.x == at.x || step.predicted_decrease <= 0.0 {
             break Ending::Stalled;
         }
@@ -200,8 +200,8 @@ pub fn minimize(
             f.gradient(&step.x, &mut trial_gradient).map_err(Error::from_failure)?;
             at.gradients += 1;
             // Where f cannot tell two points apart, the gradient must.
-            let is_better = at.objective - value > noise || is_saddle || vector::norm(&trial_gradient) < size;
-            if is_better && all_finite(&trial_gradient) {
+            let is_better = at.objective - value > noise || is_saddle || space.norm(&trial_gradient) < size;
+            if is_better && space.all_finite(&trial_gradient) {
                 std::mem::swap(&mut at.x, &mut step.x);
                 std::mem::swap(&mut at.gradient, &mut trial_gradient);
                 at.objective = value;

@@ -6,8 +6,9 @@ use faer::{Mat, MatRef};
 use sprs::{CsMatBase, SpIndex};
 
 use super::{Entries, Foreign, Operator};
+use crate::context::space::LOCAL;
 use crate::error::{Error, Failure, Result, check_length};
-use crate::linalg::vector::{fold_chunks, largest};
+
 use crate::sparse::csr::Csr;
 use crate::sparse::matrix::{Matrix, check_dim, check_entries, lower_pairs};
 use crate::sparse::symmetry::Comparison;
@@ -82,7 +83,7 @@ fn multiply_sprs<I: SpIndex, P: SpIndex>(matrix: sprs::CsMatViewI<f64, I, P>, x:
     let starts = matrix.indptr();
     let columns = matrix.indices();
     let values = matrix.data();
-    fold_chunks(x.len(), 1 + values.len() / x.len().max(1), [y], |rows, [y]| {
+    LOCAL.fold_chunks(x.len(), 1 + values.len() / x.len().max(1), [y], |rows, [y]| {
         for (y, i) in y.iter_mut().zip(rows) {
             let at = starts.outer_inds_sz(i);
             *y = columns[at.clone()].iter().zip(&values[at]).map(|(j, value)| value * x[j.index()]).sum();
@@ -102,7 +103,8 @@ where
         check_square(self.rows(), self.cols())?;
         let entries = || self.iter().map(|(&value, (i, j))| (i.index(), j.index(), value));
         check_entries(entries())?;
-        Ok(Comparison::new(largest(self.data())).worst(entries(), |i, j| self.get(i, j).copied().unwrap_or(0.0))?)
+        Ok(Comparison::new(LOCAL.largest(self.data()))
+            .worst(entries(), |i, j| self.get(i, j).copied().unwrap_or(0.0))?)
     }
 
     fn to_matrix(&self) -> Result<Matrix> {

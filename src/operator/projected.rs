@@ -1,18 +1,25 @@
 //! The operator on a face: PAP, where P projects onto the directions that the face leaves free.
 
 use super::scaled::ScaledOperator;
+use crate::context::Context;
+use crate::context::monitor::Monitor;
+use crate::context::space::Space;
 use crate::error::Result;
-use crate::linalg::vector;
 
 /// The subspace in which some coordinates vanish, and which is orthogonal to some normals.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub(crate) struct Subspace {
+    pub space: Space,
     pub fixed: Vec<usize>,
     /// Orthonormal, and zero in the fixed coordinates.
     pub normals: Vec<Vec<f64>>,
 }
 
 impl Subspace {
+    pub fn whole(space: &Space) -> Self {
+        Self { space: space.clone(), fixed: Vec::new(), normals: Vec::new() }
+    }
+
     pub fn codimension(&self) -> usize {
         self.fixed.len() + self.normals.len()
     }
@@ -27,7 +34,7 @@ impl Subspace {
     pub fn project(&self, x: &mut [f64]) {
         self.fixed.iter().for_each(|&i| x[i] = 0.0);
         if !self.normals.is_empty() {
-            vector::orthogonalize(x, &self.normals);
+            self.space.orthogonalize(x, &self.normals);
         }
     }
 }
@@ -39,7 +46,19 @@ pub(crate) struct Projected<'p, 'a> {
     pub subspace: &'p Subspace,
 }
 
-impl Projected<'_, '_> {
+impl<'a> Projected<'_, 'a> {
+    pub fn context(&self) -> &'a Context {
+        self.operator.context
+    }
+
+    pub fn space(&self) -> &'a Space {
+        &self.context().space
+    }
+
+    pub fn monitor(&self) -> &'a Monitor {
+        &self.context().monitor
+    }
+
     /// The dimension of the subspace. Vectors keep the full length n.
     pub fn freedom(&self) -> usize {
         self.operator.dim() - self.subspace.codimension()
@@ -55,7 +74,7 @@ impl Projected<'_, '_> {
     /// A standard normal vector of the subspace.
     pub fn draw(&self, x: &mut Vec<f64>) {
         x.resize(self.operator.dim(), 0.0);
-        self.operator.draw(x);
+        self.context().random.draw(self.space(), x);
         self.subspace.project(x);
     }
 

@@ -1,7 +1,6 @@
 //! The final check. Every point gets its measures here, from the problem's own x and a fresh product.
 
 use crate::error::{Error, Result};
-use crate::linalg::vector;
 use crate::operator::scaled::{GAP_ROUNDING, RESIDUAL_ROUNDING, ScaledOperator};
 use crate::search::face::Face;
 use crate::search::multipliers::Multipliers;
@@ -25,13 +24,14 @@ pub(crate) fn judge(
     stated: usize,
     x: &[f64],
 ) -> Result<Verdict> {
+    let space = operator.space();
     let y = scaling.to_scaled(x)?;
     let (objective, gradient) = scaling.evaluate(operator, x)?;
     let accuracy = problem.accuracy;
     if !scaling.value(objective).is_finite() {
         return Err(Error::invalid("problem", "the objective overflows; rescale the data"));
     }
-    let value = 0.5 * (vector::dot(&y, &gradient) + vector::dot(&y, &problem.gradient));
+    let value = 0.5 * (space.dot(&y, &gradient) + space.dot(&y, &problem.gradient));
     let named = |(constraint, distance): (Constraint, f64)| Some((problem.id(constraint)?, distance * scaling.length));
     let violated: Vec<_> = problem.violations(&y, problem.slack).filter_map(named).collect();
     let violation = problem
@@ -43,7 +43,7 @@ pub(crate) fn judge(
     let fit = Multipliers::new(problem, &active, &y, &gradient, true);
     let along_face = match Face::new(problem, &active) {
         Some(face) if face.radius == 0.0 => 0.0,
-        _ => vector::norm(&Multipliers::new(problem, &active, &y, &gradient, false).misfit),
+        _ => space.norm(&Multipliers::new(problem, &active, &y, &gradient, false).misfit),
     };
     // Rounding x to the problem's coordinates also turns the normal of a sphere.
     let turning = fit.curvature(problem).abs() * scaling.remoteness;
@@ -52,9 +52,9 @@ pub(crate) fn judge(
         Constraint::Row(j) if problem.is_round(*constraint) => problem.rows[j].level.min(problem.radius()),
         _ => 0.0,
     };
-    let reach = active.iter().map(radius).fold(vector::norm(&y), f64::max);
+    let reach = active.iter().map(radius).fold(space.norm(&y), f64::max);
     let noise = RESIDUAL_ROUNDING * f64::EPSILON * (scaling.gradient_terms(operator, reach) + turning);
-    let scale = accuracy.gradient_scale.max(vector::norm(&gradient)).max(noise / accuracy.tol).max(f64::MIN_POSITIVE);
+    let scale = accuracy.gradient_scale.max(space.norm(&gradient)).max(noise / accuracy.tol).max(f64::MIN_POSITIVE);
 
     let unscaled = |(constraint, multiplier): (Constraint, f64)| match constraint {
         Constraint::Row(_) if problem.is_round(constraint) => multiplier * scaling.curvature,
@@ -78,12 +78,12 @@ pub(crate) fn judge(
         violation,
         violated,
         residual: along_face / scale,
-        stationary: vector::norm(&fit.misfit) <= accuracy.tol * scale,
+        stationary: space.norm(&fit.misfit) <= accuracy.tol * scale,
         multipliers,
         active: fit.multipliers.iter().filter_map(|&pair| Some((problem.id(pair.0)?, unscaled(pair)))).collect(),
     };
     let terms = scaling.gradient_terms(operator, problem.radius()) * problem.radius()
-        + vector::norm(&gradient) * scaling.remoteness;
+        + space.norm(&gradient) * scaling.remoteness;
     Ok(Verdict {
         evaluation,
         value,

@@ -1,7 +1,7 @@
 //! The geometry of a face. Two spheres meet in a hyperplane, so any active set leaves one sphere in a subspace.
 
+use crate::context::space::LOCAL;
 use crate::linalg::qr::Qr;
-use crate::linalg::vector;
 use crate::operator::projected::Subspace;
 use crate::search::scaled::{Constraint, ScaledProblem};
 use crate::sphere::question::Region;
@@ -23,6 +23,7 @@ pub(crate) struct Face {
 impl Face {
     /// The face on which all of `constraints` are active, or `None` if they do not meet.
     pub fn new(problem: &ScaledProblem, constraints: &[Constraint]) -> Option<Self> {
+        let space = &problem.space;
         let rows = || {
             constraints
                 .iter()
@@ -55,20 +56,20 @@ impl Face {
                 return None;
             }
         }
-        let mut qr = Qr::default();
+        let mut qr = Qr::new(space);
         let mut heights = Vec::new();
         for j in rows().filter(|&j| j != smallest) {
             let row = &problem.rows[j];
             let (mut normal, mut offset) = match row.kind.is_round() {
-                true => sphere.radical_plane(row),
-                false => (row.vector.to_vec(), row.level - vector::dot(&row.vector, &sphere.vector)),
+                true => sphere.radical_plane(space, row),
+                false => (row.vector.to_vec(), row.level - space.dot(&row.vector, &sphere.vector)),
             };
             // Missing the plane by δ/‖normal‖ is missing the constraint by δ/reach.
             let reach = if row.kind.is_round() { row.level } else { 1.0 };
-            let size = vector::norm(&normal).max(if row.kind.is_round() { sphere.level } else { 0.0 });
+            let size = space.norm(&normal).max(if row.kind.is_round() { sphere.level } else { 0.0 });
             fixed.iter().for_each(|&i| offset -= std::mem::take(&mut normal[i]) * foot[i]);
             let (independent, parts) = qr.push(normal, size);
-            let miss = offset - vector::dot(&parts[..heights.len()], &heights);
+            let miss = offset - LOCAL.dot(&parts[..heights.len()], &heights);
             if independent {
                 heights.push(miss / parts[heights.len()]);
                 shaping.push(Constraint::Row(j));
@@ -76,10 +77,10 @@ impl Face {
                 return None;
             }
         }
-        vector::add_terms(&mut foot, heights.len(), |k| (heights[k], &qr.basis[k]));
+        space.add_terms(&mut foot, heights.len(), |k| (heights[k], &qr.basis[k]));
 
-        let subspace = Subspace { fixed, normals: qr.basis };
-        let depth = vector::norm(&foot);
+        let subspace = Subspace { space: space.clone(), fixed, normals: qr.basis };
+        let depth = space.norm(&foot);
         let is_point = subspace.codimension() == problem.dim();
         let slack = slack + sphere.rounding;
         if depth > sphere.level + slack || depth.is_nan() || (is_point && is_round && depth < sphere.level - slack) {
@@ -91,7 +92,7 @@ impl Face {
             0.0 => sphere.level,
             _ => square.sqrt(),
         };
-        vector::add(&mut foot, 1.0, &sphere.vector);
+        space.add(&mut foot, 1.0, &sphere.vector);
         Some(Self { constraints: shaping, subspace, center: foot, radius, is_round })
     }
 

@@ -1,5 +1,6 @@
 //! Multipliers: how the active constraints balance the objective's gradient.
 
+use crate::context::space::Space;
 use crate::linalg::qr::{Qr, nonnegative_fit};
 use crate::linalg::vector;
 use crate::search::scaled::{Constraint, ScaledProblem};
@@ -13,6 +14,7 @@ pub(crate) struct Multipliers {
 impl Multipliers {
     /// The least misfit. With `signed`, the multipliers of inequalities are kept from being negative.
     pub fn new(problem: &ScaledProblem, constraints: &[Constraint], x: &[f64], gradient: &[f64], signed: bool) -> Self {
+        let space = &problem.space;
         let rows: Vec<usize> = constraints
             .iter()
             .filter_map(|constraint| if let Constraint::Row(j) = constraint { Some(*j) } else { None })
@@ -33,20 +35,20 @@ impl Multipliers {
         let mut lengths = Vec::new();
         for &j in &rows {
             let mut column = problem.rows[j].gradient(x);
-            lengths.push(vector::normalize(&mut column));
+            lengths.push(space.normalize(&mut column));
             columns.push(masked(column));
         }
         let target = masked(vector::scaled(-1.0, gradient));
-        let mut weights = free_fit(&columns, &target);
+        let mut weights = free_fit(space, &columns, &target);
         let is_free = |k: usize| problem.rows[rows[k]].kind.is_equality();
         if signed && (0..rows.len()).any(|k| weights[k] < 0.0 && !is_free(k)) {
-            weights = nonnegative_fit(&columns, is_free, &target);
+            weights = nonnegative_fit(space, &columns, is_free, &target);
         }
         let mut misfit = gradient.to_vec();
         let mut multipliers = Vec::new();
         for ((&j, weight), length) in rows.iter().zip(weights).zip(lengths) {
             let multiplier = if weight == 0.0 { 0.0 } else { weight / length };
-            vector::add(&mut misfit, multiplier, &problem.rows[j].gradient(x));
+            space.add(&mut misfit, multiplier, &problem.rows[j].gradient(x));
             multipliers.push((Constraint::Row(j), multiplier));
         }
         for (constraint, i, sign) in bounds() {
@@ -79,8 +81,8 @@ impl Multipliers {
 }
 
 /// Least squares, with weight zero on each column that depends on those before it.
-fn free_fit(columns: &[Vec<f64>], target: &[f64]) -> Vec<f64> {
-    let mut qr = Qr::default();
+fn free_fit(space: &Space, columns: &[Vec<f64>], target: &[f64]) -> Vec<f64> {
+    let mut qr = Qr::new(space);
     let independent: Vec<bool> = columns.iter().map(|column| qr.push(column.clone(), 1.0).0).collect();
     let mut fit = qr.fit(target).into_iter();
     independent.into_iter().map(|independent| if independent { fit.next().unwrap_or(0.0) } else { 0.0 }).collect()

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::context::space::Space;
 use crate::linalg::vector;
 use crate::solution::{ConstraintId, Kind};
 use crate::sphere::question::Accuracy;
@@ -34,6 +35,7 @@ pub(crate) enum Constraint {
 
 #[derive(Clone)]
 pub(crate) struct ScaledProblem {
+    pub space: Space,
     /// The objective's gradient at the origin. Values are counted from the origin's.
     pub gradient: Arc<Vec<f64>>,
     pub rows: Vec<Row>,
@@ -48,8 +50,8 @@ pub(crate) struct ScaledProblem {
 }
 
 impl Row {
-    pub fn new(id: Option<ConstraintId>, kind: Kind, mut vector: Vec<f64>, mut level: f64) -> Self {
-        let length = if kind.is_round() { vector::norm(&vector) } else { vector::normalize(&mut vector) };
+    pub fn new(space: &Space, id: Option<ConstraintId>, kind: Kind, mut vector: Vec<f64>, mut level: f64) -> Self {
+        let length = if kind.is_round() { space.norm(&vector) } else { space.normalize(&mut vector) };
         if !kind.is_round() && length > 0.0 {
             level /= length;
         }
@@ -63,9 +65,8 @@ impl Row {
     }
 
     /// The signed distance to the boundary: positive on the side that an inequality excludes.
-    pub fn distance(&self, x: &[f64]) -> f64 {
-        let measure =
-            if self.kind.is_round() { vector::distance(x, &self.vector) } else { vector::dot(x, &self.vector) };
+    pub fn distance(&self, space: &Space, x: &[f64]) -> f64 {
+        let measure = if self.kind.is_round() { space.distance(x, &self.vector) } else { space.dot(x, &self.vector) };
         self.sign() * (measure - self.level)
     }
 
@@ -79,9 +80,9 @@ impl Row {
 
     /// The plane on which ‖x − c‖² − r² is the same for the two, as a normal and an offset in x − `self`'s centre.
     /// The normal points to where `self`'s is the greater.
-    pub fn radical_plane(&self, other: &Self) -> (Vec<f64>, f64) {
+    pub fn radical_plane(&self, space: &Space, other: &Self) -> (Vec<f64>, f64) {
         let normal = vector::sum(&other.vector, -1.0, &self.vector);
-        let apart = vector::norm(&normal);
+        let apart = space.norm(&normal);
         (normal, 0.5 * ((apart - other.level) * (apart + other.level) + self.level * self.level))
     }
 }
@@ -139,7 +140,7 @@ impl ScaledProblem {
     /// As [`Row::distance`].
     pub fn distance(&self, constraint: Constraint, x: &[f64]) -> f64 {
         match constraint {
-            Constraint::Row(j) => self.rows[j].distance(x),
+            Constraint::Row(j) => self.rows[j].distance(&self.space, x),
             Constraint::Lower(i) => self.lower[i] - x[i],
             Constraint::Upper(i) => x[i] - self.upper[i],
         }

@@ -4,8 +4,7 @@ use super::decompose::split;
 use super::faces::{pair, tree};
 use super::local::{active_set, feasible};
 use super::spatial;
-use crate::context::memory::Allowance;
-use crate::context::monitor::Monitor;
+use crate::context::Context;
 use crate::error::{Error, Result, check_vector};
 use crate::operator::scaled::{ScaledOperator, Source};
 use crate::problem::{Data, Problem};
@@ -35,8 +34,8 @@ impl Problem<'_> {
     /// If data or settings cannot be used, or a callback fails. Running out of time is a [`Status`], not an error.
     pub fn solve(&self, settings: &Settings) -> Result<Solution> {
         settings.validate()?;
-        let monitor = Monitor::new(settings.time_limit, settings.observer.clone());
-        in_euclidean_norm(self, |source, data, maps| solve(source, data, maps, settings, &monitor))
+        let context = Context::new(settings);
+        in_euclidean_norm(self, move |source, data, maps| solve(source, data, maps, settings, &context))
     }
 
     /// Measures any point, as a solution would be measured. Of the settings, only `tol` matters.
@@ -52,9 +51,9 @@ impl Problem<'_> {
     /// As [`Self::solve`].
     pub fn evaluate(&self, x: &[f64], settings: &Settings) -> Result<Evaluation> {
         settings.validate()?;
-        let monitor = Monitor::new(None, None);
         in_euclidean_norm(self, |source, data, maps| {
-            let mut operator = ScaledOperator::new(source, settings.seed, Allowance::new(0), &monitor);
+            let context = Context::new(&Settings { memory_mib: 0, ..settings.clone() });
+            let mut operator = ScaledOperator::new(source, &context);
             check_vector("x", x, operator.dim())?;
             let (scaling, problem) = Scaling::new(data, maps, &mut operator, settings)?;
             Ok(judge(&scaling, &problem, &operator, data.constraints.len(), x)?.evaluation)
@@ -62,8 +61,9 @@ impl Problem<'_> {
     }
 }
 
-fn solve(source: Source, data: &Data, maps: Maps, settings: &Settings, monitor: &Monitor) -> Result<Solution> {
-    let mut operator = ScaledOperator::new(source, settings.seed, Allowance::mebibytes(settings.memory_mib), monitor);
+fn solve(source: Source, data: &Data, maps: Maps, settings: &Settings, context: &Context) -> Result<Solution> {
+    let monitor = &context.monitor;
+    let mut operator = ScaledOperator::new(source, context);
     let (scaling, problem) = Scaling::new(data, maps, &mut operator, settings)?;
     check_coverage(&problem, settings.search)?;
     let gradient_unit = scaling.curvature * scaling.length;
@@ -177,10 +177,10 @@ fn run_search(state: &mut SearchState, root: &Face, settings: &Settings, is_retr
         (Search::Split, _) => split::search(state, root, &mut solver, false)?,
         (Search::Admm, _) => {
             split::search(state, root, &mut solver, true)?;
-            if !state.is_closed() && problem.dim() <= CHEAP_RELAXATION && !operator.monitor.halted() {
+            if !state.is_closed() && problem.dim() <= CHEAP_RELAXATION && !operator.context.monitor.halted() {
                 spatial::search(state, root, &mut solver, false)?;
             }
-            operator.monitor.note(Stop::LocalSearch);
+            operator.context.monitor.note(Stop::LocalSearch);
         }
         _ => {
             // A face is cheap beside an eigendecomposition of a sparse matrix, or beside a tree.
@@ -195,10 +195,12 @@ fn run_search(state: &mut SearchState, root: &Face, settings: &Settings, is_retr
                     return Ok(Search::Faces);
                 }
             }
-            if search == Search::Spatial && !operator.monitor.halted() {
+            if search == Search::Spatial && !operator.context.monitor.halted() {
                 spatial::search(state, root, &mut solver, true)?;
                 // With no interior, the relaxation cannot close the gap. The tree needs none.
-                if state.is_closed() || settings.search == Search::Spatial || operator.monitor.reason() != Stop::Stalled
+                if state.is_closed()
+                    || settings.search == Search::Spatial
+                    || operator.context.monitor.reason() != Stop::Stalled
                 {
                     return Ok(search);
                 }

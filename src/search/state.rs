@@ -142,7 +142,7 @@ impl<'l, 'a> SearchState<'l, 'a> {
             let shown = |value: f64| value.is_finite().then(|| display(value));
             let gap = Some((self.upper_bound - self.lower_bound) / self.problem.accuracy.size(self.upper_bound))
                 .filter(|gap| gap.is_finite());
-            self.operator.monitor.show(|now| {
+            self.operator.context.monitor.show(|now| {
                 (now.objective, now.lower_bound, now.gap) = (shown(self.upper_bound), shown(self.lower_bound), gap)
             });
         }
@@ -162,8 +162,9 @@ impl<'l, 'a> SearchState<'l, 'a> {
 
     /// The objective at x, for one product.
     pub fn candidate(&self, x: Vec<f64>) -> Result<Candidate> {
+        let space = self.operator.space();
         let gradient = vector::sum(&self.operator.product(&x)?, 1.0, &self.problem.gradient);
-        let value = 0.5 * (vector::dot(&x, &gradient) + vector::dot(&x, &self.problem.gradient));
+        let value = 0.5 * (space.dot(&x, &gradient) + space.dot(&x, &self.problem.gradient));
         Ok(Candidate { x, gradient, value })
     }
 
@@ -188,10 +189,11 @@ impl<'l, 'a> SearchState<'l, 'a> {
     }
 
     fn find(&mut self, on: &Restriction, minimiser: Option<Minimiser>) -> FaceMinimiser {
+        let space = self.operator.space();
         let mut point = on.at_center.clone();
         if let Some(minimiser) = &minimiser {
-            vector::add(&mut point.x, 1.0, &minimiser.x);
-            vector::add(&mut point.gradient, 1.0, &minimiser.image);
+            space.add(&mut point.x, 1.0, &minimiser.x);
+            space.add(&mut point.gradient, 1.0, &minimiser.image);
             point.value += minimiser.value;
         }
         let bound = point.value - minimiser.as_ref().map_or(0.0, |minimiser| minimiser.error);
@@ -205,7 +207,7 @@ impl<'l, 'a> SearchState<'l, 'a> {
         solver: &mut SphereSolver,
         cutoff: f64,
     ) -> Result<Option<FaceMinimiser>> {
-        self.operator.monitor.nodes.add(1);
+        self.operator.context.monitor.nodes.add(1);
         if on.face.radius == 0.0 {
             return Ok(Some(self.find(on, None)));
         }
@@ -266,16 +268,17 @@ impl<'l, 'a> SearchState<'l, 'a> {
     /// A KKT point with A + μI ⪰ 0 minimises its Lagrangian, so it is global, whatever the constraints. `root` is the
     /// solver of a subspace that holds the difference of any two feasible points.
     pub fn certify(&mut self, root: &mut SphereSolver) -> Result<bool> {
+        let space = self.operator.space();
         let (problem, Some(best)) = (self.problem, self.incumbent.as_ref().filter(|_| !self.is_closed())) else {
             return Ok(self.is_closed());
         };
         let fit = Multipliers::new(problem, &problem.active(&best.x, problem.slack), &best.x, &best.gradient, true);
         let multiplier = fit.curvature(problem);
-        let misfit = vector::norm(&fit.misfit);
+        let misfit = space.norm(&fit.misfit);
         let radius = problem.radius();
         let question = Question { gradient: &[], region: Region::sphere(radius), accuracy: problem.accuracy };
         let aim = question.aim(Estimate { multiplier, shift: 0.0, length: radius, value: best.value }, 0.0);
-        if misfit <= problem.accuracy.gap.sqrt() * vector::norm(&best.gradient).max(problem.accuracy.gradient_scale) {
+        if misfit <= problem.accuracy.gap.sqrt() * space.norm(&best.gradient).max(problem.accuracy.gradient_scale) {
             root.prove(aim.floor(misfit))?;
         }
         self.raise(

@@ -5,7 +5,7 @@ use std::ops::Range;
 use rayon::prelude::*;
 
 use super::symmetry::{Asymmetry, Comparison};
-use crate::linalg::vector::worth_sharing;
+use crate::context::space::LOCAL;
 
 /// Row, column and value.
 pub(crate) type Triplet = (u32, u32, f64);
@@ -27,7 +27,7 @@ pub(super) struct Band<'a> {
 
 /// Calls `work` on the rows between each two neighbouring `cuts`, in parallel where that pays.
 pub(super) fn map_bands<T: Send>(csr: &mut Csr, cuts: &[usize], work: impl Fn(&[usize], Band) -> T + Sync) -> Vec<T> {
-    let shared = worth_sharing(csr.values.len());
+    let shared = LOCAL.worth_sharing(csr.values.len());
     let starts = &csr.starts;
     let mut columns = &mut csr.columns[..];
     let mut values = &mut csr.values[..];
@@ -61,7 +61,7 @@ impl Csr {
         let mut csr = Self { starts, columns: vec![0; len], values: vec![0.0; len] };
 
         // Every band reads all the triplets and keeps its own, so that no two threads write to one place.
-        let bands = if worth_sharing(len) { rayon::current_num_threads().min(8) } else { 1 };
+        let bands = if LOCAL.worth_sharing(len) { rayon::current_num_threads().min(8) } else { 1 };
         let cuts: Vec<_> =
             (0..bands).map(|b| csr.starts.partition_point(|&s| s < len / bands * b)).chain([n]).collect();
         let repeats = map_bands(&mut csr, &cuts, |starts, mut band| {
@@ -120,8 +120,7 @@ impl Csr {
         if self.is_symmetric() {
             return Ok(());
         }
-        Comparison::new(crate::linalg::vector::largest(&self.values))
-            .worst(self.entries(), |i, j| self.get(i, j).unwrap_or(0.0))?;
+        Comparison::new(LOCAL.largest(&self.values)).worst(self.entries(), |i, j| self.get(i, j).unwrap_or(0.0))?;
         for i in 0..self.dim() {
             for at in self.starts[i]..self.starts[i + 1] {
                 match self.position(self.columns[at] as usize, i) {
@@ -154,7 +153,7 @@ impl Csr {
                 if j < i { sum.wrapping_add(hash) } else { sum.wrapping_sub(hash) }
             })
         };
-        if worth_sharing(self.values.len()) {
+        if LOCAL.worth_sharing(self.values.len()) {
             (0..self.dim()).into_par_iter().map(row_sum).reduce(|| 0, u128::wrapping_add) == 0
         } else {
             (0..self.dim()).map(row_sum).fold(0, u128::wrapping_add) == 0

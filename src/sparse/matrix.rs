@@ -7,8 +7,9 @@ use std::time::Instant;
 use super::csr::{Csr, Triplet};
 use super::sliced::Sliced;
 use super::symmetry::{Asymmetry, Comparison};
+use crate::context::space::{LOCAL, Space, inlined};
 use crate::error::{Error, Result};
-use crate::linalg::vector::{self, dot_piece, fold_pieces, inlined, worth_sharing};
+use crate::linalg::vector::dot_piece;
 
 /// The largest dimension of a stored matrix. Its indices then fit 32 bits, signed or not.
 pub(crate) const MAX_DIM: usize = 2_000_000_000;
@@ -73,7 +74,7 @@ impl Matrix {
         if dim.checked_mul(dim) != Some(entries.len()) {
             return Err(Error::invalid("matrix", format!("has {} entries, which is not {dim} × {dim}", entries.len())));
         }
-        if !all_finite(&entries) {
+        if !LOCAL.all_finite(&entries) {
             check_entries(entries.iter().enumerate().map(|(at, &value)| (at / dim, at % dim, value)))?;
         }
         settle_dense_symmetry(dim, &mut entries)?;
@@ -81,7 +82,7 @@ impl Matrix {
     }
 
     pub(crate) fn from_csr(mut csr: Csr) -> Result<Self> {
-        if !all_finite(&csr.values) {
+        if !LOCAL.all_finite(&csr.values) {
             check_entries(csr.entries())?;
         }
         csr.settle_symmetry()?;
@@ -91,7 +92,7 @@ impl Matrix {
     pub(crate) fn from_symmetric_csr(csr: Csr) -> Self {
         let start = Instant::now();
         let dim = csr.dim();
-        let largest_entry = vector::largest(&csr.values);
+        let largest_entry = LOCAL.largest(&csr.values);
         // From two thirds full, the dense form is the smaller.
         let storage = if 3.0 * csr.values.len() as f64 >= 2.0 * (dim as f64).powi(2) {
             let mut entries = vec![0.0; dim * dim];
@@ -104,7 +105,7 @@ impl Matrix {
     }
 
     pub(crate) fn from_symmetric_dense(dim: usize, entries: Vec<f64>) -> Self {
-        Self { dim, largest_entry: vector::largest(&entries), storage: Storage::Dense(entries), layout_seconds: 0.0 }
+        Self { dim, largest_entry: LOCAL.largest(&entries), storage: Storage::Dense(entries), layout_seconds: 0.0 }
     }
 
     /// The number of rows.
@@ -177,16 +178,22 @@ impl Matrix {
 
     /// y ← Ax.
     pub(crate) fn multiply(&self, x: &[f64], y: &mut [f64]) {
-        self.sweep([Update { x, y, gain: 1.0, keep: 0.0 }], &mut Vec::new());
+        self.sweep(&LOCAL, [Update { x, y, gain: 1.0, keep: 0.0 }], &mut Vec::new());
     }
 
     /// Carries out `L` updates in one pass over the matrix, and returns xᵀy for each. One update needs no `scratch`.
-    pub(crate) fn sweep<const L: usize>(&self, updates: [Update; L], scratch: &mut Vec<f64>) -> [f64; L] {
+    pub(crate) fn sweep<const L: usize>(
+        &self,
+        space: &Space,
+        updates: [Update; L],
+        scratch: &mut Vec<f64>,
+    ) -> [f64; L] {
         let x = updates.each_ref().map(|u| u.x);
         let factors = updates.each_ref().map(|u| (u.gain, u.keep));
         let outputs = updates.map(|update| update.y);
         match &self.storage {
             Storage::Sparse(sparse) => sparse.sweep(
+                space,
                 x,
                 outputs,
                 scratch,
@@ -208,13 +215,7 @@ impl Matrix {
                         finish(first, x, factors, from_fn(|lane| &sums[lane][..]), outputs)
                     },
                 );
-                fold_pieces(
-                    0..n.div_ceil(DENSE_ROWS),
-                    &|piece| piece * DENSE_ROWS,
-                    outputs,
-                    worth_sharing(n * n / 4),
-                    &leaf,
-                )
+                space.fold_pieces(n.div_ceil(DENSE_ROWS), &|piece| piece * DENSE_ROWS, outputs, n * n / 4, &leaf)
             }
         }
     }
@@ -260,10 +261,6 @@ pub(crate) fn check_dim(dim: usize) -> Result<()> {
     Err(Error::invalid("matrix", format!("has {dim} rows; the limits are 1 and {MAX_DIM}")))
 }
 
-pub(crate) fn all_finite(values: &[f64]) -> bool {
-    values.iter().fold(true, |finite, value| finite & value.is_finite())
-}
-
 /// Refuses the first entry that is not finite.
 pub(crate) fn check_entries(mut entries: impl Iterator<Item = (usize, usize, f64)>) -> Result<()> {
     entries.find(|entry| !entry.2.is_finite()).map_or(Ok(()), |(i, j, value)| {
@@ -282,7 +279,7 @@ pub(crate) fn lower_pairs(dim: usize) -> impl Iterator<Item = (usize, usize)> {
 /// As [`Csr::settle_symmetry`].
 pub(crate) fn settle_dense_symmetry(dim: usize, entries: &mut [f64]) -> Result<(), Asymmetry> {
     let get = |i: usize, j: usize| entries[i * dim + j];
-    Comparison::new(vector::largest(entries)).worst(lower_pairs(dim).map(|(i, j)| (i, j, get(i, j))), get)?;
+    Comparison::new(LOCAL.largest(entries)).worst(lower_pairs(dim).map(|(i, j)| (i, j, get(i, j))), get)?;
     merge_triangles(dim, entries, f64::midpoint);
     Ok(())
 }

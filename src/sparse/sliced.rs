@@ -8,7 +8,7 @@
 
 use super::csr::{Band, Csr, map_bands};
 use super::gather::{Gather, Interleaved, SLICE, Separate, run_sums};
-use crate::linalg::vector::{fold_chunks, fold_pieces, inlined, worth_sharing};
+use crate::context::space::{Space, inlined};
 
 /// The most rows in a block, whose sums wait in the first-level cache to be put back in order.
 const BLOCK_ROWS: usize = 1024;
@@ -102,6 +102,7 @@ impl Sliced {
     /// Forms A·x for `L` vectors in one pass. `finish` gets each block's first row, its sums and its part of `outputs`.
     pub fn sweep<const L: usize>(
         &self,
+        space: &Space,
         x: [&[f64]; L],
         outputs: [&mut [f64]; L],
         scratch: &mut Vec<f64>,
@@ -110,10 +111,10 @@ impl Sliced {
         let n = self.dim();
         assert!(x.iter().all(|x| x.len() == n));
         if L != 2 || !self.is_scattered {
-            return self.sweep_by(x, Separate(x), outputs, finish);
+            return self.sweep_by(space, x, Separate(x), outputs, finish);
         }
         scratch.resize(2 * n, 0.0);
-        fold_chunks(
+        space.fold_chunks(
             2 * n,
             2,
             [scratch],
@@ -126,22 +127,23 @@ impl Sliced {
                 []
             },
         );
-        self.sweep_by(x, Interleaved(scratch.as_chunks().0), outputs, finish)
+        self.sweep_by(space, x, Interleaved(scratch.as_chunks().0), outputs, finish)
     }
 
     /// Both `x` and `gather` have the matrix's dimension.
     fn sweep_by<const L: usize>(
         &self,
+        space: &Space,
         x: [&[f64]; L],
         gather: impl Gather<L>,
         outputs: [&mut [f64]; L],
         finish: impl Fn(usize, [&[f64]; L], [&mut [f64]; L]) -> [f64; L] + Sync,
     ) -> [f64; L] {
-        fold_pieces(
-            0..self.blocks.len() - 1,
+        space.fold_pieces(
+            self.blocks.len() - 1,
             &|block| self.blocks[block].0,
             outputs,
-            worth_sharing((self.values.len() + ROW_WORK * self.dim()) * L / 4),
+            (self.values.len() + ROW_WORK * self.dim()) * L / 4,
             &inlined(
                 #[inline(always)]
                 |block, outputs| {
@@ -294,6 +296,7 @@ mod tests {
             assert!(if scattered > 0 { sparse.is_scattered } else { !sparse.is_scattered && sparse.runs[1] != 0 });
             let mut y = [(); 2].map(|()| vec![0.0; n]);
             sparse.sweep(
+                &crate::context::space::LOCAL,
                 x.each_ref().map(|x| &x[..]),
                 y.each_mut().map(|y| &mut y[..]),
                 &mut Vec::new(),

@@ -44,7 +44,7 @@ fn dense_bytes(operator: &ScaledOperator) -> f64 {
 
 /// Whether A can be diagonalised within the memory allowed.
 pub(crate) fn fits_dense(operator: &ScaledOperator) -> bool {
-    dense_bytes(operator) <= DENSE_BYTES.max(operator.memory.left() as f64)
+    dense_bytes(operator) <= DENSE_BYTES.max(operator.context.memory.left() as f64)
 }
 
 impl Toolbox {
@@ -58,7 +58,7 @@ impl Toolbox {
         let toolbox = Self {
             method: Cell::new(chosen),
             patience: Cell::new(patience),
-            memory: operator.memory.left(),
+            memory: operator.context.memory.left(),
             ordered: RefCell::default(),
             analysis: OnceCell::new(),
             entries: OnceCell::new(),
@@ -117,7 +117,7 @@ impl Toolbox {
         if cost.is_finite() && (stuck || cost <= spent as f64 + 1.0) {
             self.patience.set(usize::MAX);
             release();
-            let left = operator.memory.left() as f64;
+            let left = operator.context.memory.left() as f64;
             if method == Method::Dense
                 || self.ordered.borrow().as_ref().is_some_and(|ordered| ordered.factor_bytes() <= left)
             {
@@ -153,7 +153,7 @@ impl Toolbox {
         };
         let ordered = self.ordered.take().map_or_else(|| Ordered::new(matrix, scale), Ok)?;
         let bytes = ordered.factor_bytes();
-        let Some(lease) = operator.memory.take(bytes as usize) else {
+        let Some(lease) = operator.context.memory.take(bytes as usize) else {
             let reason =
                 format!("the factor needs {}; allow that much memory, or use method lanczos", mebibytes(bytes));
             return Err(Error::invalid("memory", reason));

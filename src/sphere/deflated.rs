@@ -40,10 +40,11 @@ impl<'d, 'a> Deflated<'d, 'a> {
         lowest: &'d Lowest,
         preconditioner: Option<Preconditioner<'d>>,
     ) -> Self {
+        let space = op.space();
         let subspace = op.subspace.deflated(&lowest.vector);
         let mut rest = question.gradient.to_vec();
         subspace.project(&mut rest);
-        let along = vector::dot(&lowest.vector, question.gradient);
+        let along = space.dot(&lowest.vector, question.gradient);
         let radius = question.region.radius(0.0);
         Self {
             operator: op.operator,
@@ -60,21 +61,23 @@ impl<'d, 'a> Deflated<'d, 'a> {
 
     /// The least shift that the region and rounding allow, and whether the region is what sets it.
     pub fn least_shift(&self) -> (f64, bool) {
+        let space = self.operator.space();
         let closest =
-            secular::least_shift(self.operator.rounding(), vector::norm(self.question.gradient), self.question.region);
+            secular::least_shift(self.operator.rounding(), space.norm(self.question.gradient), self.question.region);
         let allowed = self.question.region.least_multiplier() + self.lowest.value;
         (closest.max(allowed), allowed >= -closest)
     }
 
     /// ‖x⊥(s)‖, solving until `done(residual, length)`. `None` where there is no such solution near the sphere.
     pub fn length(&mut self, shift: f64, mut done: impl FnMut(f64, f64) -> bool) -> Result<Option<f64>> {
+        let space = self.operator.space();
         let op = Projected { operator: self.operator, subspace: &self.subspace };
         let limit = FAR_TOO_LONG * self.radius;
         let outcome = self.solver.solve(op, shift - self.lowest.value, self.preconditioner, |residual, length| {
             length > limit || done(residual, length)
         })?;
         self.stopped |= outcome == Outcome::Stopped;
-        let length = vector::norm(&self.solver.x);
+        let length = space.norm(&self.solver.x);
         if outcome == Outcome::Indefinite || length > limit {
             let mut rest = self.question.gradient.to_vec();
             self.subspace.project(&mut rest);
@@ -90,8 +93,9 @@ impl<'d, 'a> Deflated<'d, 'a> {
 
     /// The residual to aim at, judged by the present x⊥.
     pub fn target(&self, shift: f64, length: f64) -> f64 {
+        let space = self.operator.space();
         let multiplier = shift - self.lowest.value;
-        let slope = vector::dot(self.question.gradient, &self.solver.x)
+        let slope = space.dot(self.question.gradient, &self.solver.x)
             - (self.along * self.along / shift).min(self.along.abs() * length);
         let estimate = Estimate { multiplier, shift, length, value: 0.5 * (slope - multiplier * length * length) };
         self.question.aim(estimate, self.operator.rounding()).residual
@@ -102,9 +106,10 @@ impl<'d, 'a> Deflated<'d, 'a> {
     /// Each solve gives a model in which x⊥ has a single pole, matched to the last two lengths. The model's secular
     /// equation gives the next shift, unless that leaves the bracket.
     pub fn global(mut self, guess: f64) -> Result<Iterate> {
+        let space = self.operator.space();
         let (least, may_be_inside) = self.least_shift();
         let radius = self.radius;
-        let size = vector::norm(self.question.gradient);
+        let size = space.norm(self.question.gradient);
         let mut low = 0.0;
         let mut high = (size / radius).max(least) * 2.0;
         let mut shift = guess.clamp(least, high);
@@ -116,7 +121,7 @@ impl<'d, 'a> Deflated<'d, 'a> {
                 let length = rest.hypot(self.along / shift);
                 let inside = may_be_inside && shift == least && length <= radius;
                 let target = self.target(shift, if inside { length } else { radius });
-                if self.solver.residual_norm() > 0.5 * target && !self.stopped {
+                if space.norm(self.solver.residual()) > 0.5 * target && !self.stopped {
                     self.length(shift, |residual, _| residual <= 0.25 * target)?;
                     continue;
                 }
@@ -129,9 +134,9 @@ impl<'d, 'a> Deflated<'d, 'a> {
                 if converged || self.stopped || round + 1 == SHIFTS {
                     let moves = !inside && (is_hard || by_moving <= by_scaling);
                     let mut x = self.solver.x;
-                    vector::add(&mut x, if moves { to_sphere } else { -self.along / shift }, &self.lowest.vector);
+                    space.add(&mut x, if moves { to_sphere } else { -self.along / shift }, &self.lowest.vector);
                     if !inside && !moves {
-                        vector::scale(&mut x, radius / length);
+                        space.scale(&mut x, radius / length);
                     }
                     let multiplier =
                         if inside { self.question.region.least_multiplier() } else { shift - self.lowest.value };
@@ -149,8 +154,9 @@ impl<'d, 'a> Deflated<'d, 'a> {
 
     /// The root of the model ‖x⊥(s)‖ = weight/(pole + s).
     fn predict(&self, shift: f64, rest: f64, last: Option<(f64, f64)>) -> f64 {
+        let space = self.operator.space();
         let secant = last.map(|(before, earlier)| earlier * (shift - before) / (earlier - rest));
-        let rayleigh = || -vector::dot(self.question.gradient, &self.solver.x) / rest / rest;
+        let rayleigh = || -space.dot(self.question.gradient, &self.solver.x) / rest / rest;
         let distance =
             secant.filter(|distance| *distance > 0.0 && distance.is_finite()).unwrap_or_else(rayleigh).max(shift);
         let model = Tridiagonal { diagonal: &[0.0, distance - shift], coupling: &[0.0; 2] };

@@ -4,6 +4,7 @@ use faer::{Mat, MatRef, Side};
 
 use super::question::{Iterate, Region};
 use super::secular::{Root, Secular};
+use crate::context::space::LOCAL;
 use crate::error::{Error, Result};
 use crate::linalg::tridiagonal::Tridiagonal;
 use crate::linalg::vector;
@@ -75,15 +76,15 @@ impl Eigenbasis {
     }
 
     pub fn norm(&self) -> f64 {
-        vector::largest(&self.values)
+        LOCAL.largest(&self.values)
     }
 
     pub fn coordinates(&self, x: &[f64]) -> Vec<f64> {
-        vector::dots(&self.vectors, x)
+        LOCAL.dots(&self.vectors, x)
     }
 
     pub fn expand(&self, coordinates: &[f64]) -> Vec<f64> {
-        vector::combine(self.vectors[0].len(), coordinates, &self.vectors)
+        LOCAL.combine(self.vectors[0].len(), coordinates, &self.vectors)
     }
 
     fn diagonal(&self, from: usize) -> Tridiagonal<'_> {
@@ -102,7 +103,7 @@ impl Eigenbasis {
         let mut secular = Secular::default();
         let parts = self.coordinates(gradient);
         let depth = secular.second(self.diagonal(1), &parts[1..], self.values[0], parts[0], radius)?;
-        let x = vector::combine(gradient.len(), &secular.y, &self.vectors[1..]);
+        let x = LOCAL.combine(gradient.len(), &secular.y, &self.vectors[1..]);
         Some(Iterate { x, multiplier: -depth - self.values[0], converged: true })
     }
 }

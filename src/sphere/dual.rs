@@ -9,7 +9,6 @@ use super::deflated::Deflated;
 use super::question::{Iterate, Lowest, Question};
 use super::secular::leg;
 use crate::error::Result;
-use crate::linalg::vector;
 use crate::operator::projected::Projected;
 use crate::solution::DualReport;
 
@@ -28,6 +27,7 @@ pub(super) fn global(
     spacing: f64,
     alpha: Option<f64>,
 ) -> Result<(Iterate, DualReport)> {
+    let space = op.space();
     let mut problem = Deflated::new(op, question, lowest, None);
     let (least, may_be_inside) = problem.least_shift();
     let radius = problem.radius;
@@ -46,14 +46,14 @@ pub(super) fn global(
     }
 
     // |γ|/s ≤ ‖x(s)‖ ≤ ‖g‖/s gives the bracket.
-    let size = vector::norm(question.gradient) + 2.0 * report.alpha;
+    let size = space.norm(question.gradient) + 2.0 * report.alpha;
     let mut low = (along / radius).max(least);
     let mut high = (size / radius).max(least);
     while high - low > BRACKET * high && !problem.is_stopped() {
         let middle = low.sqrt() * high.sqrt();
         *(if is_too_long(&mut problem, along, middle, spacing)? { &mut low } else { &mut high }) = middle;
         report.bisection_steps += 1;
-        op.operator.monitor.show_iteration("dual bisection", high - low, BRACKET * high);
+        op.monitor().show_iteration("dual bisection", high - low, BRACKET * high);
     }
     report.sigma = 0.5 * (low.midpoint(high) - lowest.value);
 

@@ -13,7 +13,6 @@ use super::question::{Estimate, Iterate, Question};
 use crate::context::memory::Lease;
 use crate::error::Result;
 use crate::krylov::arnoldi::Arnoldi;
-use crate::linalg::vector;
 use crate::operator::projected::Projected;
 use crate::operator::scaled::Product;
 use crate::sparse::matrix::Update;
@@ -48,17 +47,21 @@ impl Pencil {
         op.draw(&mut half);
         start.append(&mut half);
         let each = size_of_val(&start[..]);
-        let extra = (op.operator.memory.left() / each).min(MOST_BASIS - LEAST_BASIS);
-        Self { arnoldi: Arnoldi::new(start, LEAST_BASIS + extra), _memory: op.operator.memory.take(extra * each) }
+        let extra = (op.context().memory.left() / each).min(MOST_BASIS - LEAST_BASIS);
+        Self {
+            arnoldi: Arnoldi::new(op.space(), start, LEAST_BASIS + extra),
+            _memory: op.context().memory.take(extra * each),
+        }
     }
 
     /// Converges eigenpair number `index` from the right.
     pub fn read(&mut self, op: Projected, question: &Question, index: usize) -> Result<Option<PencilPair>> {
+        let space = op.space();
         let n = op.operator.dim();
         let radius = question.region.radius(0.0);
-        let size = vector::norm(question.gradient);
+        let size = space.norm(question.gradient);
         let coupling = size / radius;
-        let limit = op.operator.products() + 2 * op.step_limit();
+        let limit = op.context().products() + 2 * op.step_limit();
         let [mut first_scratch, mut second_scratch] = [Vec::new(), Vec::new()];
         let mut apply = |y: &[f64], image: &mut [f64]| {
             let (y1, y2) = y.split_at(n);
@@ -67,12 +70,12 @@ impl Pencil {
                 Product { update: Update { x: y1, y: image1, gain: -1.0, keep: 0.0 }, scratch: &mut first_scratch },
                 Product { update: Update { x: y2, y: image2, gain: -1.0, keep: 0.0 }, scratch: &mut second_scratch },
             ])?;
-            op.operator.observe_norm(vector::norm(image1));
-            vector::add(image1, vector::dot(question.gradient, y2) / size / radius, question.gradient);
-            vector::add(image2, coupling, y1);
+            op.operator.observe_norm(space.norm(image1));
+            space.add(image1, space.dot(question.gradient, y2) / size / radius, question.gradient);
+            space.add(image2, coupling, y1);
             Ok(())
         };
-        while size > 0.0 && !op.operator.monitor.halted() && op.operator.products() < limit {
+        while size > 0.0 && !op.monitor().halted() && op.context().products() < limit {
             if !self.arnoldi.exhausted {
                 self.arnoldi.cycle(&mut apply, |y| y.chunks_mut(n).for_each(|half| op.subspace.project(half)))?;
             }
@@ -80,16 +83,16 @@ impl Pencil {
             let multiplier = ritz.value.re;
             let mut y = self.arnoldi.vector(index);
             let (y1, y2) = y.split_at(n);
-            let side = vector::dot(question.gradient, y2);
-            let is_rising = vector::dot(y1, y2) < 0.0;
+            let side = space.dot(question.gradient, y2);
+            let is_rising = space.dot(y1, y2) < 0.0;
             y.truncate(n);
-            let weight = vector::normalize(&mut y);
+            let weight = space.normalize(&mut y);
             let scale = op.operator.norm() + coupling;
-            vector::scale(&mut y, -radius.copysign(side));
-            let value = 0.5 * (vector::dot(question.gradient, &y) - multiplier * radius * radius);
+            space.scale(&mut y, -radius.copysign(side));
+            let value = 0.5 * (space.dot(question.gradient, &y) - multiplier * radius * radius);
             let aim = question.aim(Estimate { multiplier, shift: 0.0, length: radius, value }, op.operator.rounding());
             let target = (0.25 * aim.residual * weight / radius).max(ARNOLDI_LIMIT * scale);
-            op.operator.monitor.show_iteration("arnoldi", ritz.residual, target);
+            op.monitor().show_iteration("arnoldi", ritz.residual, target);
             let vanished = (coupling * weight).max(ritz.residual / VANISHED.sqrt()) <= VANISHED * op.operator.norm();
             if vanished || ritz.residual <= target || self.arnoldi.exhausted {
                 let point =

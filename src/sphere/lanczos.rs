@@ -90,7 +90,7 @@ impl Lanczos {
             }
             let recurrences = usize::from(wants_gradient) + usize::from(wants_probe);
             let affordable =
-                limits.budget.saturating_sub(op.operator.products() + self.reserve(limits)) / recurrences.max(1);
+                limits.budget.saturating_sub(op.context().products() + self.reserve(limits)) / recurrences.max(1);
             // A step whose vector finds no room is paid for twice.
             let is_stored = self.recurrence.is_stored() && (!wants_probe || self.probe.recurrence.is_stored());
             let safe = (affordable / 2).max(usize::from(affordable > 0 && is_stored));
@@ -123,7 +123,7 @@ impl Lanczos {
         let root = self.secular.global(t, &[self.recurrence.given_length()], lowest, question.region, rounding);
         let Estimate { multiplier, shift, length, value } = root.estimate;
         let aim = question.aim(root.estimate, rounding);
-        op.operator.monitor.show_iteration("lanczos", root.residual, aim.residual);
+        op.monitor().show_iteration("lanczos", root.residual, aim.residual);
 
         let has_vector = root.missing == 0.0 || self.probe.is_within(op, SIDE_SHARE * aim.residual / root.missing);
         let expected =
@@ -148,12 +148,13 @@ impl Lanczos {
 
     /// Writes the point of the last review to x. Where `limits` allow, the probe runs on to correct its length.
     pub fn form(&mut self, op: Projected, at: &Convergence, limits: Limits, x: &mut [f64]) -> Result<Assembly> {
+        let space = op.space();
         x.fill(0.0);
         self.recurrence.add_combination(op, &self.secular.y, x)?;
         op.subspace.project(x);
         let radius = at.root.estimate.length;
         let allowed = SIDE_SHARE * at.aim.residual;
-        let mut length = vector::norm(x);
+        let mut length = space.norm(x);
         let mut moved = false;
         // The basis is not quite orthogonal, so x is not quite as long as y. Scaling x by 1 + δ adds δg to the
         // residual, and moving it by τv₁ adds τsv₁.
@@ -168,15 +169,15 @@ impl Lanczos {
         {
             let curvature = (self.probe.lowest() + at.root.estimate.multiplier).abs();
             let (direction, _) = self.probe.vector(op, allowed / reach)?;
-            let distance = distance_to_sphere(x, direction, radius);
+            let distance = distance_to_sphere(space, x, direction, radius);
             if let Some(distance) = distance.filter(|d| at.root.missing > 0.0 || d.abs() * curvature < by_scaling) {
-                vector::add(x, distance, direction);
-                length = vector::norm(x);
+                space.add(x, distance, direction);
+                length = space.norm(x);
                 moved = true;
             }
         }
         let stretch = if at.root.on_boundary && length > 0.0 { radius / length } else { 1.0 };
-        vector::scale(x, stretch);
+        space.scale(x, stretch);
         Ok(if moved {
             Assembly::Moved
         } else {
@@ -195,9 +196,10 @@ impl Lanczos {
         target: f64,
         budget: usize,
     ) -> Result<Second<Iterate>> {
+        let space = op.space();
         let subspace = op.subspace.deflated(&lowest.vector);
         let op = Projected { subspace: &subspace, ..op };
-        let along = vector::dot(&lowest.vector, question.gradient);
+        let along = space.dot(&lowest.vector, question.gradient);
         self.recurrence.start(op, |start| {
             vector::assign(start, question.gradient);
             subspace.project(start);
@@ -214,7 +216,7 @@ impl Lanczos {
             } else {
                 t.outside_residual(&self.secular.y)
             };
-            op.operator.monitor.show_iteration("second minimiser", residual, target);
+            op.monitor().show_iteration("second minimiser", residual, target);
             if residual <= target {
                 let mut x = vec![0.0; op.operator.dim()];
                 self.recurrence.add_combination(op, &self.secular.y, &mut x)?;
@@ -222,7 +224,7 @@ impl Lanczos {
                 return Ok(Second::Found(Iterate { x, multiplier: -depth - lowest.value, converged: true }));
             }
             let steps = self.recurrence.interval(op);
-            if op.operator.products() >= budget || !lanczos::advance(op, [Some(&mut self.recurrence), None], steps)? {
+            if op.context().products() >= budget || !lanczos::advance(op, [Some(&mut self.recurrence), None], steps)? {
                 return Ok(Second::Unknown);
             }
         }

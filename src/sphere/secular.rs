@@ -3,8 +3,8 @@
 //! The unknown is the shift s = μ + λ₁, never μ, which would lose a small s to cancellation.
 
 use super::question::{Estimate, Region};
+use crate::context::space::{LOCAL, Space};
 use crate::linalg::tridiagonal::Tridiagonal;
-use crate::linalg::vector;
 
 /// The least shift, in units of ε‖A‖. Taking a smaller one for this costs only rounding error in the value.
 const LEAST_SHIFT: f64 = 2.0;
@@ -48,7 +48,7 @@ impl Secular {
         self.y.extend((0..t.len()).map(|j| gradient.get(j).map_or(0.0, |entry| -entry)));
         t.factor(origin, shift, &mut self.pivots).then(|| {
             t.solve(&self.pivots, &mut self.y);
-            vector::norm(&self.y)
+            LOCAL.norm(&self.y)
         })
     }
 
@@ -62,7 +62,7 @@ impl Secular {
         rounding: f64,
     ) -> Root {
         let origin = own.min(outside);
-        let size = vector::norm(gradient);
+        let size = LOCAL.norm(gradient);
         let closest = least_shift(rounding, size, region);
         let allowed = region.least_multiplier() + origin;
         let mut shift = closest.max(allowed);
@@ -100,8 +100,8 @@ impl Secular {
                 // Next to a pole, only the part of y along its eigenvector is ill-determined.
                 let misfit = t.lowest_vector(own, &mut self.work, &mut self.pivots);
                 self.work.resize(t.len(), 0.0);
-                if let Some(distance) = distance_to_sphere(&self.y, &self.work, radius) {
-                    vector::add(&mut self.y, distance, &self.work);
+                if let Some(distance) = distance_to_sphere(&LOCAL, &self.y, &self.work, radius) {
+                    LOCAL.add(&mut self.y, distance, &self.work);
                     residual = distance.abs() * misfit;
                 }
             }
@@ -170,9 +170,9 @@ pub(crate) fn leg(hypotenuse: f64, other: f64) -> f64 {
 }
 
 /// The τ of least size with ‖x + τ·direction‖ = radius, for a unit direction.
-pub(super) fn distance_to_sphere(x: &[f64], direction: &[f64], radius: f64) -> Option<f64> {
-    let along = vector::dot(x, direction) / radius;
-    let length = vector::norm(x) / radius;
+pub(super) fn distance_to_sphere(space: &Space, x: &[f64], direction: &[f64], radius: f64) -> Option<f64> {
+    let along = space.dot(x, direction) / radius;
+    let length = space.norm(x) / radius;
     let room = (1.0 - length) * (1.0 + length);
     let root = (along * along + room).sqrt().copysign(along);
     if room == 0.0 { Some(0.0) } else { Some(radius * room / (along + root)).filter(|distance| distance.is_finite()) }
@@ -192,7 +192,7 @@ mod tests {
     #[test]
     fn the_easy_case_meets_the_sphere() {
         let (root, y) = global([0.6, 4.0], Region::ball(1.0));
-        assert!((root.estimate.multiplier - 3.0).abs() < 1e-14 && vector::distance(&y, &[-0.6, -0.8]) < 1e-14);
+        assert!((root.estimate.multiplier - 3.0).abs() < 1e-14 && LOCAL.distance(&y, &[-0.6, -0.8]) < 1e-14);
     }
 
     #[test]
@@ -209,7 +209,7 @@ mod tests {
         for gradient in [[0.6, 4.0], [0.0, 2.4], [0.0, 0.0]] {
             let (root, y) = global(gradient, Region::Cubic(3.0));
             let multiplier = root.estimate.multiplier;
-            assert!(multiplier >= 2.0 && (vector::norm(&y) - multiplier / 3.0).abs() < 1e-14);
+            assert!(multiplier >= 2.0 && (LOCAL.norm(&y) - multiplier / 3.0).abs() < 1e-14);
             assert!((0..2).all(|j| ((SADDLE.diagonal[j] + multiplier) * y[j] + gradient[j]).abs() < 1e-14));
         }
     }

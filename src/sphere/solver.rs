@@ -51,7 +51,7 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
             op,
             toolbox,
             floor,
-            first_product: op.operator.products(),
+            first_product: op.context().products(),
             lanczos: Lanczos::default(),
             basis: None,
             factor: None,
@@ -102,10 +102,11 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
     fn may_retry(&mut self) -> Result<bool> {
         let operator = self.op.operator;
         let before = self.toolbox.method();
-        let stuck = operator.products() + 2 <= self.budget();
-        if !operator.monitor.halted() && self.toolbox.patience() != usize::MAX {
+        let stuck = operator.context.products() + 2 <= self.budget();
+        if !operator.context.monitor.halted() && self.toolbox.patience() != usize::MAX {
             let lanczos = &mut self.lanczos;
-            let spent = (operator.products() - self.first_product).max(if stuck { 0 } else { self.toolbox.patience() });
+            let spent =
+                (operator.context.products() - self.first_product).max(if stuck { 0 } else { self.toolbox.patience() });
             self.toolbox.reconsider(operator, spent, stuck, || {
                 lanczos.recurrence.release();
                 lanczos.probe.recurrence.release();
@@ -114,7 +115,7 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
                 return Ok(true);
             }
         }
-        operator.monitor.note(Stop::IterationLimit);
+        operator.context.monitor.note(Stop::IterationLimit);
         Ok(false)
     }
 
@@ -226,6 +227,7 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
         question: &Question,
         mut solve: impl FnMut(&mut Self, &Lowest) -> Result<Iterate>,
     ) -> Result<Iterate> {
+        let space = self.op.space();
         let radius = question.region.radius(0.0);
         let aim_at = |multiplier: f64, value: f64| {
             let aim = question.aim(Estimate { multiplier, shift: 0.0, length: radius, value }, 0.0);
@@ -235,42 +237,44 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
         let Some((lowest, converged)) = self.lowest(guess)? else { return Ok(self.fallback(question)) };
         let mut iterate = solve(self, &lowest)?;
         iterate.converged &= converged;
-        let value = 0.5 * (vector::dot(question.gradient, &iterate.x) - iterate.multiplier * radius * radius);
+        let value = 0.5 * (space.dot(question.gradient, &iterate.x) - iterate.multiplier * radius * radius);
         let needed = aim_at(iterate.multiplier, value);
         let is_rough = !self.lanczos.probe.is_within(self.op, 2.0 * needed.0);
         if let Some((lowest, true)) = self.lowest(|_| needed)?.filter(|_| is_rough) {
             iterate = solve(self, &lowest)?;
         }
         if !iterate.converged {
-            self.op.operator.monitor.note(Stop::IterationLimit);
+            self.op.monitor().note(Stop::IterationLimit);
         }
         Ok(iterate)
     }
 
     /// Some point of the region, for when there was no time to find a better one.
     fn fallback(&self, question: &Question) -> Iterate {
+        let space = self.op.space();
         let mut x = vector::scaled(-1.0, question.gradient);
-        if vector::normalize(&mut x) == 0.0 {
+        if space.normalize(&mut x) == 0.0 {
             self.op.draw(&mut x);
-            vector::normalize(&mut x);
+            space.normalize(&mut x);
         }
-        vector::scale(&mut x, question.region.radius(0.0));
+        space.scale(&mut x, question.region.radius(0.0));
         Iterate { x, multiplier: 0.0, converged: false }
     }
 
     fn measure(&mut self, question: &Question, Iterate { mut x, multiplier, converged }: Iterate) -> Result<Minimiser> {
-        let length = vector::norm(&x);
+        let space = self.op.space();
+        let length = space.norm(&x);
         let radius = question.region.radius(multiplier);
         if length > 0.0 && (multiplier != question.region.least_multiplier() || length > radius) {
-            vector::scale(&mut x, radius / length);
+            space.scale(&mut x, radius / length);
         }
         let image = self.op.operator.product(&x)?;
-        let value = 0.5 * vector::dot(&x, &image) + vector::dot(&x, question.gradient);
+        let value = 0.5 * space.dot(&x, &image) + space.dot(&x, question.gradient);
         let mut misfit = vector::sum(&image, 1.0, question.gradient);
-        vector::add(&mut misfit, multiplier, &x);
+        space.add(&mut misfit, multiplier, &x);
         self.op.subspace.project(&mut misfit);
         let mut minimiser =
-            Minimiser { x, image, multiplier, value, error: 0.0, converged, residual: vector::norm(&misfit) };
+            Minimiser { x, image, multiplier, value, error: 0.0, converged, residual: space.norm(&misfit) };
         minimiser.error = self.error(question, &minimiser);
         Ok(minimiser)
     }
@@ -288,7 +292,8 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
     }
 
     fn meets(&self, at: &Minimiser, target: f64) -> bool {
-        at.residual <= target.max(LEAST_RESIDUAL * self.op.operator.rounding() * vector::norm(&at.x))
+        let space = self.op.space();
+        at.residual <= target.max(LEAST_RESIDUAL * self.op.operator.rounding() * space.norm(&at.x))
     }
 
     /// Tries to raise the floor to `level`, as far as rounding allows. Gives up once λ₁ is seen to lie below it.
@@ -346,6 +351,7 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
 
     /// The twin of the global minimiser, if the hard case makes it a mere reflection.
     pub fn twin(&mut self, question: &Question, global: &Minimiser) -> Result<Option<Minimiser>> {
+        let space = self.op.space();
         let aim = self.aim(question, global);
         let radius = question.region.radius(0.0);
         let target = aim.residual.max(LEAST_RESIDUAL * self.op.operator.rounding() * radius);
@@ -366,7 +372,7 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
         let Some((lowest, true)) = self.lowest(|_| (0.25 * aim.residual / radius, aim.slack()))? else {
             return Ok(None);
         };
-        let along = vector::dot(&lowest.vector, &global.x);
+        let along = space.dot(&lowest.vector, &global.x);
         if (2.0 * along * (lowest.value + global.multiplier)).abs() > target {
             return Ok(None);
         }
@@ -376,6 +382,7 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
 
     /// The second minimiser, given the global one.
     pub fn second(&mut self, question: &Question, global: &Minimiser) -> Result<Second<Minimiser>> {
+        let space = self.op.space();
         if !global.converged {
             return Ok(Second::Unknown);
         }
@@ -399,8 +406,8 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
                 Second::Unknown => return Ok(Second::Unknown),
             };
             // Along v₁ it lies opposite the global one.
-            let along = leg(radius, vector::norm(&rest.x)).copysign(-vector::dot(&lowest.vector, &global.x));
-            vector::add(&mut rest.x, along, &lowest.vector);
+            let along = leg(radius, space.norm(&rest.x)).copysign(-space.dot(&lowest.vector, &global.x));
+            space.add(&mut rest.x, along, &lowest.vector);
             found = Some(self.measure(question, rest)?);
         }
         // It is the exact second minimiser of a problem whose g is off by the residual, and whose λ₁ by the slack.

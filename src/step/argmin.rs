@@ -5,8 +5,9 @@ use argmin_math::{ArgminDot, ArgminL2Norm};
 
 use super::workspace::Workspace;
 use super::{StepSettings, forcing};
+use crate::context::random;
+use crate::context::space::LOCAL;
 use crate::error::{check_nonnegative, check_vector};
-use crate::linalg::vector;
 use crate::operator::scaled::Source;
 use crate::operator::try_from_fn;
 use crate::sparse::matrix::check_dim;
@@ -84,7 +85,7 @@ where
         };
         let gradient: Vec<f64> = (&mut point).into_iter().map(|entry| *entry).collect();
         let n = gradient.len();
-        let size = vector::norm(&gradient);
+        let size = LOCAL.norm(&gradient);
         check_dim(n)?;
         check_vector("gradient", &gradient, n)?;
         check_nonnegative("radius", self.radius)?;
@@ -94,7 +95,7 @@ where
         settings.validate()?;
         settings.probe &= size <= self.probe_below;
         // Every clone starts alike, so the gradient varies the seed.
-        settings.seed = vector::mix(settings.seed, size.to_bits());
+        settings.seed = random::mix(settings.seed, size.to_bits());
 
         let mut operator = try_from_fn(n, |x, y| {
             fill(&mut point, x);

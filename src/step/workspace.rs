@@ -3,12 +3,16 @@
 //! A new radius only asks the tridiagonal matrices a new question. The model's value comes from the Lanczos relation
 //! (A + μI)Qy + g = yₖβₖqₖ₊₁, which holds without orthogonality, so only a hard-case point costs a product to measure.
 
+use std::sync::Arc;
+
 use super::{Step, StepSettings};
+use crate::context::Context;
 use crate::context::memory::Allowance;
 use crate::context::monitor::Monitor;
+use crate::context::random::{Seed, mix};
+use crate::context::space::Space;
 use crate::error::Result;
 use crate::krylov::probe::{LEAST_RESIDUAL, Probe};
-use crate::linalg::vector;
 use crate::operator::projected::{Projected, Subspace};
 use crate::operator::scaled::{GAP_ROUNDING, RESIDUAL_ROUNDING, ScaledOperator, Source};
 use crate::settings::Method;
@@ -31,6 +35,7 @@ const LEAST_CAP_WITH_PROBE: usize = 4;
 
 #[derive(Default)]
 pub(crate) struct Workspace {
+    pub space: Space,
     lanczos: Lanczos,
     /// Whether the gradient recurrence is that of the present A and g.
     is_started: bool,
@@ -98,16 +103,19 @@ impl Workspace {
             }
         };
         let monitor = Monitor::new(None, settings.observer.clone());
-        let mut operator = ScaledOperator::new(source, vector::mix(settings.seed, self.generation), memory, &monitor);
+        let seed = Seed::new(mix(settings.seed, self.generation));
+        let context = Context::from_parts(self.space.clone(), seed, Arc::new(monitor), memory);
+        let mut operator = ScaledOperator::new(source, &context);
         // The same memory serves step after step.
         operator.stores_vectors = true;
         operator.observe_norm(self.norm.max(LEAST_NORM));
-        let outcome = work(self, Projected { operator: &operator, subspace: &Subspace::default() });
+        let outcome = work(self, Projected { operator: &operator, subspace: &Subspace::whole(operator.space()) });
         self.norm = operator.norm();
         outcome.inspect_err(|_| self.forget_hessian())
     }
 
     pub fn step(&mut self, source: Source, gradient: &[f64], region: Region, settings: &StepSettings) -> Result<Step> {
+        let space = &self.space.clone();
         self.run(source, settings, |this, op| {
             let cap = settings.max_products.map(|cap| usize::try_from(cap).unwrap_or(usize::MAX));
             let probe = settings.probe && cap.is_none_or(|cap| cap >= LEAST_CAP_WITH_PROBE);
@@ -116,7 +124,7 @@ impl Workspace {
             let share = if matches!(region, Region::Cubic(_)) { CUBIC_GAP_SHARE } else { 1.0 };
             let gap = if probe { share * (GAP_OVER_TOL * settings.tol).clamp(PROVEN_GAP, 0.5) } else { f64::INFINITY };
             let question =
-                Question { gradient, region, accuracy: Accuracy::new(settings.tol, gap, vector::norm(gradient), 0.0) };
+                Question { gradient, region, accuracy: Accuracy::new(settings.tol, gap, space.norm(gradient), 0.0) };
             let mut x = this.zeros(gradient.len());
             let point = this.find(op, &question, limits, settings, &mut x)?;
             this.report(op, &question, limits, point, x)
@@ -131,6 +139,7 @@ impl Workspace {
         settings: &StepSettings,
         x: &mut Vec<f64>,
     ) -> Result<Point> {
+        let space = op.space();
         let operator = op.operator;
         let region = question.region;
         let origin = Point { multiplier: 0.0, curvature: 0.0, residual: question.accuracy.gradient_scale, error: None };
@@ -155,12 +164,15 @@ impl Workspace {
         let may_change_over = is_thorough && matches!(region, Region::Round { .. });
         let budget = if may_change_over { FIRST_LOOK } else { limits.budget };
         let convergence = self.lanczos.iterate(op, question, Limits { budget, ..limits })?;
-        if may_change_over && convergence.is_some_and(|at| !(at.solved && at.proved)) && !operator.monitor.halted() {
+        if may_change_over
+            && convergence.is_some_and(|at| !(at.solved && at.proved))
+            && !operator.context.monitor.halted()
+        {
             let mut toolbox = Toolbox::new(operator, Method::Auto, None)?;
             toolbox.memory = Allowance::mebibytes(settings.memory_mib).left();
             if let Some(found) = SphereSolver::new(op, &toolbox, limits.floor).take_over(&mut self.lanczos, question)? {
                 *x = found.x;
-                let curvature = vector::dot(x, &found.image);
+                let curvature = space.dot(x, &found.image);
                 let multiplier = found.multiplier;
                 let residual = found.residual;
                 let error = Some(found.error);
@@ -172,8 +184,8 @@ impl Workspace {
             None if region.least_multiplier() == 0.0 => Ok(origin),
             None => {
                 op.draw(x);
-                vector::normalize(x);
-                vector::scale(x, region.radius(0.0));
+                space.normalize(x);
+                space.scale(x, region.radius(0.0));
                 self.measure(op, question, 0.0, x)
             }
         }
@@ -187,36 +199,39 @@ impl Workspace {
         limits: Limits,
         x: &mut [f64],
     ) -> Result<Point> {
+        let space = op.space();
         let multiplier = at.root.estimate.multiplier;
         let Assembly::Krylov { mut stretch, last } = self.lanczos.form(op, at, limits, x)? else {
             return self.measure(op, question, multiplier, x);
         };
-        let mut length = vector::norm(x);
+        let mut length = space.norm(x);
         if let Region::Round { radius, .. } = question.region
             && length > radius
         {
-            vector::scale(x, radius / length);
+            space.scale(x, radius / length);
             stretch = stretch * radius / length;
             length = radius;
         }
-        let outside = last * vector::dot(x, self.lanczos.recurrence.residual_vector());
-        let curvature = stretch * (outside - vector::dot(x, question.gradient)) - multiplier * length * length;
+        let outside = last * space.dot(x, self.lanczos.recurrence.residual_vector());
+        let curvature = stretch * (outside - space.dot(x, question.gradient)) - multiplier * length * length;
         let residual = stretch * at.root.residual + (1.0 - stretch).abs() * question.accuracy.gradient_scale;
         Ok(Point { multiplier, curvature, residual, error: None })
     }
 
     fn measure(&mut self, op: Projected, question: &Question, multiplier: f64, x: &[f64]) -> Result<Point> {
+        let space = op.space();
         let mut image = self.zeros(x.len());
         op.operator.apply(x, &mut image)?;
-        let curvature = vector::dot(x, &image);
-        vector::add_terms(&mut image, 2, |k| [(multiplier, x), (1.0, question.gradient)][k]);
-        let residual = vector::norm(&image);
+        let curvature = space.dot(x, &image);
+        space.add_terms(&mut image, 2, |k| [(multiplier, x), (1.0, question.gradient)][k]);
+        let residual = space.norm(&image);
         self.spare.push(image);
         Ok(Point { multiplier, curvature, residual, error: None })
     }
 
     /// Moves x to the Cauchy point if that is better, as it can be when the probe was cut short.
     fn or_cauchy(&self, op: Projected, question: &Question, point: Point, x: &mut [f64]) -> Point {
+        let space = op.space();
         let size = question.accuracy.gradient_scale;
         let t = self.lanczos.recurrence.tridiagonal();
         if t.len() == 0 {
@@ -228,7 +243,7 @@ impl Workspace {
         let along = line.y[0];
         let curvature = t.diagonal[0] * line.y[0] * line.y[0];
         let cauchy = model_value(question.region, along * size, curvature, along.abs());
-        let ours = model_value(question.region, vector::dot(x, question.gradient), point.curvature, vector::norm(x));
+        let ours = model_value(question.region, space.dot(x, question.gradient), point.curvature, space.norm(x));
         if ours <= cauchy + GAP_ROUNDING * cauchy.abs() {
             return point;
         }
@@ -244,11 +259,12 @@ impl Workspace {
         point: Point,
         x: Vec<f64>,
     ) -> Result<Step> {
+        let space = op.space();
         let region = question.region;
         let Accuracy { tol, gradient_scale, .. } = question.accuracy;
-        let length = vector::norm(&x);
+        let length = space.norm(&x);
         let rounding = op.operator.rounding();
-        let value = model_value(region, vector::dot(&x, question.gradient), point.curvature, length);
+        let value = model_value(region, space.dot(&x, question.gradient), point.curvature, length);
         crate::error::check_finite("the model's value", value)?;
         let mut residual = point.residual;
         let mut multiplier = point.multiplier;
@@ -277,7 +293,7 @@ impl Workspace {
             lower_bound: error.is_finite().then_some(value - error),
             residual: if residual > 0.0 { residual / scale } else { 0.0 },
             negative_curvature,
-            products: op.operator.products() as u64,
+            products: op.context().products() as u64,
             x,
         })
     }
@@ -291,8 +307,9 @@ impl Workspace {
         x: &[f64],
         curvature: f64,
     ) -> Result<Option<Vec<f64>>> {
+        let space = op.space();
         let level = -LEAST_RESIDUAL * op.operator.rounding();
-        let length = vector::norm(x);
+        let length = space.norm(x);
         let mut direction = self.zeros(x.len());
         let Lanczos { recurrence, probe, .. } = &mut self.lanczos;
         let free = recurrence.tridiagonal().prefix(if self.is_started {
@@ -305,7 +322,7 @@ impl Workspace {
         // xᵀAx may have come as a difference of terms as large as gᵀx.
         let cancelled = RESIDUAL_ROUNDING * f64::EPSILON * question.accuracy.gradient_scale * length;
         let is_seen = lowest < level || curvature < level * length * length - cancelled;
-        let is_affordable = op.operator.products() + probe.recurrence.second_pass_products() <= limits.budget;
+        let is_affordable = op.context().products() + probe.recurrence.second_pass_products() <= limits.budget;
         if probed < level.min(lowest) && (probe.has_vector_below(level) || (!is_seen && is_affordable)) {
             let residual = if probe.has_vector_below(level) { f64::MAX } else { 0.0 };
             direction.copy_from_slice(probe.vector(op, residual)?.0);
@@ -319,9 +336,9 @@ impl Workspace {
             self.spare.push(direction);
             return Ok(None);
         }
-        vector::normalize(&mut direction);
-        if vector::dot(&direction, question.gradient) > 0.0 {
-            vector::scale(&mut direction, -1.0);
+        space.normalize(&mut direction);
+        if space.dot(&direction, question.gradient) > 0.0 {
+            space.scale(&mut direction, -1.0);
         }
         Ok(Some(direction))
     }
@@ -344,7 +361,7 @@ impl Workspace {
                     if probe.proves(op, level) { Some(true) } else { (probe.lowest() < 0.5 * level).then_some(false) };
                 verdict.is_some()
             })?;
-            Ok((verdict, op.operator.products() as u64))
+            Ok((verdict, op.context().products() as u64))
         })
     }
 }

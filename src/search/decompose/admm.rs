@@ -20,8 +20,9 @@ const AGREEMENT: f64 = 1e-6;
 const ROUGH: f64 = 1e-2;
 
 pub(crate) fn solve(problem: &ScaledProblem, operator: &ScaledOperator, toolbox: &Toolbox) -> Result<Vec<f64>> {
+    let space = operator.space();
     let ball = &problem.rows[problem.enclosing];
-    let subspace = Subspace::default();
+    let subspace = Subspace::whole(operator.space());
     let center = &ball.vector[..];
     let mut z = project(problem, &ball.vector).0;
     if ball.level == 0.0 {
@@ -32,7 +33,7 @@ pub(crate) fn solve(problem: &ScaledProblem, operator: &ScaledOperator, toolbox:
     // A penalty above −λ₁ makes the x step convex.
     let lowest = solver.lowest(|_| (ROUGH * operator.norm(), operator.norm()))?.map_or(0.0, |(lowest, _)| lowest.value);
     let penalty =
-        (2.0 * (-lowest).max(0.0) + vector::norm(&at_center) / ball.level).max(0.1 * operator.norm()).max(f64::EPSILON);
+        (2.0 * (-lowest).max(0.0) + space.norm(&at_center) / ball.level).max(0.1 * operator.norm()).max(f64::EPSILON);
     let mut scaled_multiplier = vec![0.0; z.len()];
     for _ in 0..ITERATIONS {
         let pull: Vec<f64> =
@@ -45,11 +46,11 @@ pub(crate) fn solve(problem: &ScaledProblem, operator: &ScaledOperator, toolbox:
         let Some(step) = solver.global(&question)? else { break };
         let x = vector::sum(center, 1.0, &step.x);
         let next = project(problem, &vector::sum(&x, 1.0, &scaled_multiplier)).0;
-        vector::add(&mut scaled_multiplier, DAMPING, &vector::sum(&x, -1.0, &next));
-        let disagreement = vector::distance(&x, &next) + vector::distance(&z, &next);
+        space.add(&mut scaled_multiplier, DAMPING, &vector::sum(&x, -1.0, &next));
+        let disagreement = space.distance(&x, &next) + space.distance(&z, &next);
         z = next;
-        operator.monitor.show_iteration("admm", disagreement, AGREEMENT * ball.level);
-        if disagreement <= AGREEMENT * ball.level || operator.monitor.halted() {
+        operator.context.monitor.show_iteration("admm", disagreement, AGREEMENT * ball.level);
+        if disagreement <= AGREEMENT * ball.level || operator.context.monitor.halted() {
             break;
         }
     }

@@ -8,21 +8,22 @@ use crate::search::scaled::{Row, ScaledProblem};
 ///
 /// This is Lawson and Hanson's least-distance program. Its weights combine the rows into one that proves the bound.
 pub(crate) fn project(problem: &ScaledProblem, x: &[f64]) -> (Vec<f64>, f64) {
+    let space = &problem.space;
     let rows = problem.rows.iter().filter(|row| !row.kind.is_round()).collect::<Vec<_>>();
     let n = x.len();
     let column = |row: &&Row| {
-        let mut column = [&row.vector[..], &[row.distance(x)]].concat();
-        vector::normalize(&mut column);
+        let mut column = [&row.vector[..], &[row.distance(space, x)]].concat();
+        space.normalize(&mut column);
         column
     };
     let (columns, mut target): (Vec<_>, _) = (rows.iter().map(column).collect(), vec![0.0; n + 1]);
     target[n] = 1.0;
-    let weights = nonnegative_fit(&columns, |j| rows[j].kind.is_equality(), &target);
-    let combined = vector::combine(n + 1, &weights, &columns);
+    let weights = nonnegative_fit(space, &columns, |j| rows[j].kind.is_equality(), &target);
+    let combined = space.combine(n + 1, &weights, &columns);
     let total = weights.iter().map(|weight| weight.abs()).sum::<f64>();
     let normal = &combined[..n];
     let excess = combined[n];
-    let step = if excess > 0.0 { excess / vector::dot(normal, normal).max(f64::EPSILON) } else { 0.0 };
+    let step = if excess > 0.0 { excess / space.dot(normal, normal).max(f64::EPSILON) } else { 0.0 };
     let proved = excess - total * problem.slack;
-    (vector::sum(x, -step, normal), if proved > 0.0 { proved / vector::norm(normal) } else { 0.0 })
+    (vector::sum(x, -step, normal), if proved > 0.0 { proved / space.norm(normal) } else { 0.0 })
 }

@@ -4,8 +4,6 @@
 //! polyhedron. So the problem is the best of one extended trust-region subproblem for each ball. Presolve has removed
 //! the larger of two nested balls, as their lemma 2.2 requires.
 
-use rayon::prelude::*;
-
 use super::admm;
 use super::polyhedron::project;
 use crate::error::Result;
@@ -35,12 +33,18 @@ struct Piece {
 
 /// The problem in which `ball` is the only ball, or `None` if the feasibility test of their lemma 2.5 finds it empty.
 fn piece_problem(problem: &ScaledProblem, ball: usize) -> Option<ScaledProblem> {
+    let space = &problem.space;
     let mut piece = ScaledProblem { enclosing: ball, ..problem.clone() };
     let own = &problem.rows[ball];
     for (_, row) in piece.rows.iter_mut().enumerate().filter(|(j, row)| *j != ball && row.kind == Kind::Ball) {
-        let (normal, offset) = own.radical_plane(row);
-        *row =
-            Row::new(None, Kind::Halfspace, vector::scaled(-1.0, &normal), -offset - vector::dot(&normal, &own.vector));
+        let (normal, offset) = own.radical_plane(space, row);
+        *row = Row::new(
+            space,
+            None,
+            Kind::Halfspace,
+            vector::scaled(-1.0, &normal),
+            -offset - space.dot(&normal, &own.vector),
+        );
     }
     (project(&piece, &own.vector).1 <= own.level + problem.slack).then_some(piece)
 }
@@ -54,7 +58,7 @@ fn solve_piece(
     by_admm: bool,
 ) -> Result<Piece> {
     let empty = Piece { x: None, bound: f64::INFINITY, near_miss: false };
-    if operator.monitor.halted() {
+    if operator.context.monitor.halted() {
         return Ok(Piece { bound: f64::NEG_INFINITY, ..empty });
     }
     let Some(problem) = piece_problem(problem, ball) else { return Ok(empty) };
@@ -81,17 +85,18 @@ pub(crate) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSo
     if balls.is_empty() {
         balls.push(problem.enclosing);
     }
-    let blueprint = operator.blueprint(problem.rows.len(), BATCH);
+    let shared = operator.share().map(|matrix| (matrix, operator.context.fork(problem.rows.len(), BATCH)));
     let (method, alpha) = toolbox.choice();
     for batch in balls.chunks(BATCH) {
         if state.is_closed() {
             return Ok(());
         }
         let upper_bound = state.upper_bound;
-        let pieces: Result<Vec<Piece>> = match blueprint {
-            Some(blueprint) => {
-                let solve = |&ball: &usize| {
-                    let operator = blueprint.build(ball);
+        let pieces: Result<Vec<Piece>> = match &shared {
+            Some((matrix, fork)) => {
+                let solve = |ball: usize| {
+                    let context = fork.context(ball);
+                    let operator = matrix.operator(&context);
                     solve_piece(
                         problem,
                         ball,
@@ -101,7 +106,7 @@ pub(crate) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSo
                         by_admm,
                     )
                 };
-                batch.par_iter().with_max_len(1).map(solve).collect()
+                operator.space().map_jobs(batch.to_vec(), solve).into_iter().collect()
             }
             None => {
                 batch.iter().map(|&ball| solve_piece(problem, ball, operator, toolbox, upper_bound, by_admm)).collect()

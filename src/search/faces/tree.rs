@@ -67,15 +67,15 @@ pub(crate) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSo
     )?;
     loop {
         tree.state.settle(tree.queue.least());
-        operator.monitor.show(|now| now.phase = "faces");
+        operator.context.monitor.show(|now| now.phase = "faces");
         if tree.queue.least() >= tree.state.cutoff()
             || tree.state.lower_bound >= tree.state.cutoff()
-            || operator.monitor.halted()
+            || operator.context.monitor.halted()
         {
             return Ok(());
         }
         if tree.queue.bytes() + tree.solved_bytes > allowance {
-            operator.monitor.note(Stop::MemoryLimit);
+            operator.context.monitor.note(Stop::MemoryLimit);
             return Ok(());
         }
         let upper_bound = tree.state.upper_bound;

@@ -5,7 +5,6 @@
 use std::collections::HashSet;
 
 use crate::error::Result;
-use crate::linalg::vector;
 use crate::search::face::Face;
 use crate::search::multipliers::Multipliers;
 use crate::search::scaled::{Constraint, ScaledProblem};
@@ -38,7 +37,7 @@ pub(crate) fn descend(
         let Some(face) = shortened.into_iter().find_map(|cut| meeting(constraints.len() - cut)) else { break };
         let mut key = face.constraints.clone();
         key.sort();
-        if !seen.insert(key) || (seen.len() > 1 && state.operator.monitor.halted()) {
+        if !seen.insert(key) || (seen.len() > 1 && state.operator.context.monitor.halted()) {
             break;
         }
         let found = match face.freedom() == root.freedom() {
@@ -60,12 +59,13 @@ fn minimiser(
     solver: &mut SphereSolver,
     near: Option<&[f64]>,
 ) -> Result<Option<FaceMinimiser>> {
+    let space = state.operator.space();
     let on = state.restrict(face)?;
     let Some(mut found) = state.global(&on, solver, f64::INFINITY)? else { return Ok(None) };
     if let Some(near) =
-        near.filter(|near| !found.feasible && vector::distance(near, &found.point.x) > FAR_AWAY * face.radius)
+        near.filter(|near| !found.feasible && space.distance(near, &found.point.x) > FAR_AWAY * face.radius)
         && let Second::Found(second) = state.second(&on, solver, &found)?
-        && vector::distance(near, &second.point.x) < vector::distance(near, &found.point.x)
+        && space.distance(near, &second.point.x) < space.distance(near, &found.point.x)
     {
         found = second;
     }

@@ -1,7 +1,6 @@
 //! A feasible point by alternating projections, for when a search has found none.
 
 use crate::error::Result;
-use crate::linalg::vector;
 use crate::search::scaled::Constraint;
 use crate::search::state::SearchState;
 
@@ -10,6 +9,7 @@ const PROJECTIONS: usize = 200;
 
 /// Looks for any feasible point by projecting onto each broken constraint in turn. It takes one product in all.
 pub(crate) fn find(state: &mut SearchState, mut x: Vec<f64>) -> Result<()> {
+    let space = state.operator.space();
     let problem = state.problem;
     let slack = state.problem.search_slack();
     for _ in 0..PROJECTIONS {
@@ -26,12 +26,12 @@ pub(crate) fn find(state: &mut SearchState, mut x: Vec<f64>) -> Result<()> {
                 Constraint::Row(j) if problem.violation(constraint, &x, slack).is_some() => {
                     let row = &problem.rows[j];
                     let mut normal = problem.rows[j].gradient(&x);
-                    if vector::normalize(&mut normal) == 0.0 {
+                    if space.normalize(&mut normal) == 0.0 {
                         normal[0] = 1.0;
                     }
                     // Overshooting an inequality ends inside after finitely many rounds, if there is an inside.
-                    let distance = row.distance(&x) * if row.kind.is_equality() { 1.0 } else { 1.5 };
-                    vector::add(&mut x, -distance, &normal);
+                    let distance = row.distance(space, &x) * if row.kind.is_equality() { 1.0 } else { 1.5 };
+                    space.add(&mut x, -distance, &normal);
                 }
                 Constraint::Row(_) => {}
             }

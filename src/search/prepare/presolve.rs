@@ -1,6 +1,6 @@
 //! Removes constraints that others imply, and finds those that cannot hold together.
 
-use crate::linalg::vector;
+use crate::context::space::Space;
 use crate::search::scaled::{Constraint, Row, ScaledProblem};
 use crate::solution::{ConstraintId, Kind};
 
@@ -23,13 +23,13 @@ pub(crate) fn conflict(problem: &ScaledProblem, constraints: impl IntoIterator<I
 }
 
 pub(crate) fn presolve(problem: &ScaledProblem) -> Result<ScaledProblem, Conflict> {
+    let space = &problem.space;
     let mut reduced = problem.clone();
     reduce_bounds(&mut reduced)?;
     let rows = &problem.rows;
     let margin = 2.0 * problem.slack;
     let mut kept = vec![true; rows.len()];
-    for (j, row) in rows.iter().enumerate().filter(|(_, row)| !row.kind.is_round() && vector::norm(&row.vector) == 0.0)
-    {
+    for (j, row) in rows.iter().enumerate().filter(|(_, row)| !row.kind.is_round() && space.norm(&row.vector) == 0.0) {
         if row.level < 0.0 || (row.level > 0.0 && row.kind.is_equality()) {
             return Err(conflict(problem, [Constraint::Row(j)]));
         }
@@ -41,7 +41,7 @@ pub(crate) fn presolve(problem: &ScaledProblem) -> Result<ScaledProblem, Conflic
             if i == j || !kept[i] || !kept[j] {
                 continue;
             }
-            match relation(&rows[i], &rows[j], margin + rows[i].rounding + rows[j].rounding) {
+            match relation(space, &rows[i], &rows[j], margin + rows[i].rounding + rows[j].rounding) {
                 Relation::Excludes => {
                     return Err(conflict(problem, [Constraint::Row(i.min(j)), Constraint::Row(i.max(j))]));
                 }
@@ -56,22 +56,22 @@ pub(crate) fn presolve(problem: &ScaledProblem) -> Result<ScaledProblem, Conflic
 }
 
 /// What `given` says of `other`, from the range of the distance to `other`'s boundary over the set that `given` allows.
-fn relation(given: &Row, other: &Row, margin: f64) -> Relation {
+fn relation(space: &Space, given: &Row, other: &Row, margin: f64) -> Relation {
     let (low, high) = match (given.kind, other.kind.is_round()) {
         (Kind::Ball | Kind::Sphere, true) => {
-            let apart = vector::distance(&given.vector, &other.vector);
+            let apart = space.distance(&given.vector, &other.vector);
             let nearest =
                 if given.kind == Kind::Ball { (apart - given.level).max(0.0) } else { (apart - given.level).abs() };
             (nearest, apart + given.level)
         }
         (Kind::Ball | Kind::Sphere, false) => {
-            let middle = vector::dot(&given.vector, &other.vector);
+            let middle = space.dot(&given.vector, &other.vector);
             (middle - given.level, middle + given.level)
         }
-        (Kind::Outside, true) => (given.level - vector::distance(&given.vector, &other.vector), f64::INFINITY),
+        (Kind::Outside, true) => (given.level - space.distance(&given.vector, &other.vector), f64::INFINITY),
         (Kind::Outside, false) | (_, true) => return Relation::Neither,
         (_, false) => {
-            let sign = vector::dot(&given.vector, &other.vector).signum();
+            let sign = space.dot(&given.vector, &other.vector).signum();
             if given.vector.iter().zip(other.vector.iter()).any(|(a, b)| (a - sign * b).abs() > PARALLEL * a.abs()) {
                 return Relation::Neither;
             }
@@ -94,6 +94,7 @@ fn relation(given: &Row, other: &Row, margin: f64) -> Relation {
 
 /// Opens the bounds that miss the enclosing ball, which is centred at the origin.
 fn reduce_bounds(problem: &mut ScaledProblem) -> Result<(), Conflict> {
+    let space = &problem.space;
     let radius = problem.radius();
     let margin = 2.0 * problem.slack;
     if let Some(i) = problem.lower.iter().zip(&problem.upper).position(|(lower, upper)| *lower > upper + margin) {
@@ -105,7 +106,7 @@ fn reduce_bounds(problem: &mut ScaledProblem) -> Result<(), Conflict> {
         .map(|constraint| (constraint, problem.distance(constraint, &origin)))
         .filter(|pair| pair.1 > 0.0)
         .unzip();
-    if vector::norm(&distances) > radius + margin {
+    if space.norm(&distances) > radius + margin {
         return Err(conflict(problem, std::iter::once(Constraint::Row(problem.enclosing)).chain(constraints)));
     }
     problem.lower.iter_mut().filter(|lower| **lower <= -radius).for_each(|lower| *lower = f64::NEG_INFINITY);

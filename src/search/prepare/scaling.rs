@@ -9,6 +9,7 @@
 use std::cell::RefCell;
 use std::sync::Arc;
 
+use crate::context::space::Space;
 use crate::error::{Error, Result};
 use crate::linalg::vector;
 use crate::operator::metric::{Map, Metric};
@@ -18,7 +19,7 @@ use crate::problem::{Data, Problem};
 use crate::search::scaled::{FEASIBILITY, Row, ScaledProblem};
 use crate::settings::Settings;
 use crate::solution::{ConstraintId, Kind};
-use crate::sparse::matrix::{all_finite, check_dim};
+use crate::sparse::matrix::check_dim;
 use crate::sphere::question::Accuracy;
 
 /// The ball that we put around a box is this much too large, so that it never binds.
@@ -27,6 +28,7 @@ const BOX_MARGIN: f64 = 1.0625;
 const CENTER_ROUNDING: f64 = 4.0 * f64::EPSILON;
 
 pub(crate) struct Scaling<'m> {
+    space: Space,
     map: &'m dyn Fn(Map, &mut [f64]) -> Result<()>,
     origin: Vec<f64>,
     pub length: f64,
@@ -90,14 +92,14 @@ fn congruence(metric: &RefCell<Metric>, operator: &mut dyn Operator) -> impl Ope
 }
 
 /// The centre and radius of the smallest ball or sphere, with its place, or else those of a ball around the bounds.
-fn find_enclosing_ball(data: &Data, n: usize, maps: &Maps) -> Result<(Vec<f64>, f64, Option<usize>)> {
+fn find_enclosing_ball(space: &Space, data: &Data, n: usize, maps: &Maps) -> Result<(Vec<f64>, f64, Option<usize>)> {
     let holders =
         data.constraints.iter().enumerate().filter(|(_, holder)| matches!(holder.id.kind, Kind::Ball | Kind::Sphere));
     if let Some((place, smallest)) = holders.min_by(|a, b| a.1.level.total_cmp(&b.1.level)) {
         return Ok((padded(&smallest.vector, n), smallest.level, Some(place)));
     }
     let (Some(lower), Some(upper)) =
-        (data.lower.as_ref().filter(|v| all_finite(v)), data.upper.as_ref().filter(|v| all_finite(v)))
+        (data.lower.as_ref().filter(|v| space.all_finite(v)), data.upper.as_ref().filter(|v| space.all_finite(v)))
     else {
         return Err(Error::invalid("problem", "needs a ball, a sphere or finite bounds on every variable"));
     };
@@ -106,12 +108,12 @@ fn find_enclosing_ball(data: &Data, n: usize, maps: &Maps) -> Result<(Vec<f64>, 
     let radius = if maps.couples {
         let mut total = 0.0;
         for (i, half_width) in corner.iter().enumerate() {
-            total += half_width.abs() * vector::norm(&mapped_unit(maps, Map::Forward, n, i)?);
+            total += half_width.abs() * space.norm(&mapped_unit(maps, Map::Forward, n, i)?);
         }
         total
     } else {
         (maps.map)(Map::Forward, &mut corner)?;
-        vector::norm(&corner)
+        space.norm(&corner)
     };
     Ok((center, BOX_MARGIN * radius, None))
 }
@@ -134,31 +136,35 @@ impl<'m> Scaling<'m> {
         operator: &mut ScaledOperator,
         settings: &Settings,
     ) -> Result<(Self, ScaledProblem)> {
+        let space = operator.space();
         let n = operator.dim();
         let finite_bounds = data.lower.iter().chain(&data.upper).flatten().filter(|bound| bound.is_finite()).count();
-        if maps.couples && finite_bounds.saturating_mul(n * size_of::<f64>()) > operator.memory.left().max(1 << 26) {
+        if maps.couples
+            && finite_bounds.saturating_mul(n * size_of::<f64>()) > operator.context.memory.left().max(1 << 26)
+        {
             return Err(Error::invalid(
                 "metric",
                 "is not diagonal, so each bound takes a dense vector; allow more memory",
             ));
         }
-        let (origin, radius, enclosing) = find_enclosing_ball(data, n, &maps)?;
+        let (origin, radius, enclosing) = find_enclosing_ball(space, data, n, &maps)?;
         let mut center = origin.clone();
         let mut linear = padded(&data.linear, n);
         (maps.map)(Map::Forward, &mut center)?;
         (maps.map)(Map::Gradient, &mut linear)?;
-        let length = vector::power_of_two(if radius > 0.0 { radius } else { vector::norm(&center) });
-        vector::scale(&mut center, 1.0 / length);
+        let length = vector::power_of_two(if radius > 0.0 { radius } else { space.norm(&center) });
+        space.scale(&mut center, 1.0 / length);
 
         operator.estimate_norm()?;
-        let curvature = vector::power_of_two(operator.norm().max(vector::norm(&linear) / length));
+        let curvature = vector::power_of_two(operator.norm().max(space.norm(&linear) / length));
         operator.rescale(1.0 / curvature);
         linear.iter_mut().for_each(|entry| *entry = *entry / length / curvature);
         let gradient = vector::sum(&operator.product(&center)?, 1.0, &linear);
         let constant = data.constant / curvature / length / length;
-        let base = 0.5 * (vector::dot(&center, &gradient) + vector::dot(&center, &linear)) + constant;
-        let remoteness = vector::norm(&center);
+        let base = 0.5 * (space.dot(&center, &gradient) + space.dot(&center, &linear)) + constant;
+        let remoteness = space.norm(&center);
         let mut scaling = Self {
+            space: space.clone(),
             map: maps.map,
             origin,
             length,
@@ -171,7 +177,8 @@ impl<'m> Scaling<'m> {
         };
 
         let mut problem = ScaledProblem {
-            accuracy: Accuracy::new(settings.tol, settings.gap, vector::norm(&gradient), base),
+            space: space.clone(),
+            accuracy: Accuracy::new(settings.tol, settings.gap, space.norm(&gradient), base),
             gradient: Arc::new(gradient),
             rows: Vec::new(),
             enclosing: enclosing.unwrap_or(data.constraints.len()),
@@ -183,11 +190,11 @@ impl<'m> Scaling<'m> {
             scaling.add_row(&mut problem, constraint.id, padded(&constraint.vector, n), constraint.level)?;
         }
         if enclosing.is_none() {
-            problem.rows.push(Row::new(None, Kind::Ball, vec![0.0; n], radius / length));
+            problem.rows.push(Row::new(space, None, Kind::Ball, vec![0.0; n], radius / length));
             scaling.normal_lengths.push(1.0);
         }
         scaling.add_bounds(&mut problem, data, maps.couples)?;
-        let is_finite = |row: &Row| row.rounding.is_finite() && !row.level.is_nan() && all_finite(&row.vector);
+        let is_finite = |row: &Row| row.rounding.is_finite() && !row.level.is_nan() && space.all_finite(&row.vector);
         if !(scaling.value(base).is_finite()
             && problem.accuracy.gradient_scale.is_finite()
             && problem.rows.iter().all(is_finite))
@@ -207,16 +214,17 @@ impl<'m> Scaling<'m> {
         mut vector: Vec<f64>,
         level: f64,
     ) -> Result<()> {
+        let space = &problem.space;
         if id.kind.is_round() {
-            problem.rows.push(Row::new(Some(id), id.kind, self.to_scaled(&vector)?, level / self.length));
+            problem.rows.push(Row::new(space, Some(id), id.kind, self.to_scaled(&vector)?, level / self.length));
             self.normal_lengths.push(1.0);
             return Ok(());
         }
-        let level = (level - vector::dot(&vector, &self.origin)) / self.length;
+        let level = (level - space.dot(&vector, &self.origin)) / self.length;
         (self.map)(Map::Gradient, &mut vector)?;
-        self.normal_lengths.push(vector::norm(&vector));
+        self.normal_lengths.push(space.norm(&vector));
         let kind = if id.kind == Kind::Hyperplane { id.kind } else { Kind::Halfspace };
-        problem.rows.push(Row::new(Some(id), kind, vector, level));
+        problem.rows.push(Row::new(space, Some(id), kind, vector, level));
         Ok(())
     }
 
@@ -244,14 +252,16 @@ impl<'m> Scaling<'m> {
     }
 
     fn scale_down(&self, mut x: Vec<f64>) -> Result<Vec<f64>> {
+        let space = &self.space;
         (self.map)(Map::Forward, &mut x)?;
-        vector::scale(&mut x, 1.0 / self.length);
+        space.scale(&mut x, 1.0 / self.length);
         Ok(x)
     }
 
     pub fn to_original(&self, mut y: Vec<f64>) -> Result<Vec<f64>> {
+        let space = &self.space;
         (self.map)(Map::Back, &mut y)?;
-        vector::blend(&mut y, self.length, 1.0, &self.origin);
+        space.blend(&mut y, self.length, 1.0, &self.origin);
         Ok(y)
     }
 
@@ -262,15 +272,17 @@ impl<'m> Scaling<'m> {
 
     /// The objective and its gradient at the problem's x, in the problem's units, from one fresh product Ax.
     pub fn evaluate(&self, operator: &ScaledOperator, x: &[f64]) -> Result<(f64, Vec<f64>)> {
+        let space = operator.space();
         let x = self.scale_down(x.to_vec())?;
         let mut gradient = operator.product(&x)?;
-        let value = 0.5 * vector::dot(&x, &gradient) + vector::dot(&x, &self.linear) + self.constant;
-        vector::add(&mut gradient, 1.0, &self.linear);
+        let value = 0.5 * space.dot(&x, &gradient) + space.dot(&x, &self.linear) + self.constant;
+        space.add(&mut gradient, 1.0, &self.linear);
         Ok((value, gradient))
     }
 
     /// The size of the terms that make up a gradient at distance `reach` from the origin.
     pub fn gradient_terms(&self, operator: &ScaledOperator, reach: f64) -> f64 {
-        operator.norm() * (self.remoteness + reach) + vector::norm(&self.linear)
+        let space = operator.space();
+        operator.norm() * (self.remoteness + reach) + space.norm(&self.linear)
     }
 }

@@ -14,7 +14,8 @@ use faer::linalg::matmul::triangular::{self, BlockStructure};
 use faer::{Accum, Mat, MatMut, Par};
 
 use crate::context::monitor::Monitor;
-use crate::linalg::vector::{self, add_piece, dot_piece};
+use crate::context::space::LOCAL;
+use crate::linalg::vector::{add_piece, dot_piece};
 
 const ITERATIONS: usize = 60;
 /// A step goes this share of the way to the boundary.
@@ -38,7 +39,7 @@ pub(crate) struct Inequality {
 impl Inequality {
     /// The left side less the right, with `square` convergence for ‖z‖².
     pub fn excess(&self, z: &[f64], square: f64) -> f64 {
-        0.5 * self.curvature * square + vector::dot(&self.normal, z) - self.level
+        0.5 * self.curvature * square + LOCAL.dot(&self.normal, z) - self.level
     }
 }
 
@@ -84,7 +85,7 @@ impl Program<'_> {
         let mut shift = 0.0;
         let mut slopes = self.linear.to_vec();
         let mut constant = 0.0;
-        vector::add_terms(&mut slopes, self.rows.len(), |j| (multipliers[j], &self.rows[j].normal));
+        LOCAL.add_terms(&mut slopes, self.rows.len(), |j| (multipliers[j], &self.rows[j].normal));
         for (row, multiplier) in self.rows.iter().zip(multipliers) {
             shift = shift + multiplier * row.curvature;
             constant = constant - multiplier * row.level;
@@ -122,7 +123,7 @@ impl Program<'_> {
             }
             let (value, broken) = method.measure(lagrangian.0, &lagrangian.1);
             let room = stopping.share * (stopping.cutoff - solved.bound);
-            let is_rough_enough = (value - solved.bound).abs() + broken * vector::norm(&method.at.dual[2]) <= room
+            let is_rough_enough = (value - solved.bound).abs() + broken * LOCAL.norm(&method.at.dual[2]) <= room
                 && method.mean_product() * method.pairs <= room;
             let is_solved = value - solved.bound <= stopping.gap && broken <= ROW_TOLERANCE;
             if solved.bound >= stopping.cutoff
@@ -170,10 +171,10 @@ impl<'p> Method<'p> {
         let m = program.rows.len();
         let middle: Vec<f64> = program.ranges.iter().map(|[low, high]| low.midpoint(*high)).collect();
         let half: Vec<f64> = program.ranges.iter().map(|[low, high]| (0.5 * (high - low)).max(f64::EPSILON)).collect();
-        let reach = vector::norm(&half).min(1.0);
-        let sigma = (reach / vector::norm(&half)).powi(2).min(0.5);
+        let reach = LOCAL.norm(&half).min(1.0);
+        let sigma = (reach / LOCAL.norm(&half)).powi(2).min(0.5);
         let product = 0.1 * reach / (n as f64).sqrt();
-        let square = vector::dot(&middle, &middle) + sigma * vector::dot(&half, &half);
+        let square = LOCAL.dot(&middle, &middle) + sigma * LOCAL.dot(&half, &half);
         let slack =
             |row: &&Inequality| if row.is_equality { 0.0 } else { row.excess(&middle, square).abs().max(0.1 * reach) };
         let primal = [vec![sigma; n], vec![1.0 - sigma; n], program.rows.iter().map(slack).collect()];

@@ -8,6 +8,7 @@ use std::borrow::Cow;
 
 use super::barrier::{Inequality, Stopping};
 use super::relaxation::{Cell, Relaxation};
+use crate::context::space::LOCAL;
 use crate::linalg::vector;
 use crate::search::scaled::Constraint;
 
@@ -39,7 +40,7 @@ pub(crate) fn descend(
     let mut rows = Cow::from(&relaxation.rows);
     for _ in 0..STEPS {
         for (j, row) in relaxation.rows.iter().enumerate().filter(|(_, row)| row.curvature < 0.0) {
-            let level = row.level + 0.5 * row.curvature * vector::dot(&z, &z);
+            let level = row.level + 0.5 * row.curvature * LOCAL.dot(&z, &z);
             rows.to_mut()[j] = Inequality {
                 curvature: 0.0,
                 normal: vector::sum(&row.normal, row.curvature, &z),

@@ -3,8 +3,6 @@
 //! Only the few directions in which the Lagrangian is concave need branching, however many constraints are active.
 //! Boxes are taken lowest bound first, in batches of a fixed size, so the result does not depend on the threads.
 
-use rayon::prelude::*;
-
 mod barrier;
 mod convex_concave;
 mod relaxation;
@@ -12,6 +10,7 @@ mod relaxation;
 use self::barrier::Stopping;
 use self::convex_concave::Local;
 use self::relaxation::{Cell, Relaxation};
+use crate::context::space::LOCAL;
 use crate::error::Result;
 use crate::search::face::Face;
 use crate::search::local::active_set;
@@ -57,7 +56,7 @@ struct Batch<'r> {
 /// With `branch` off, this only raises the bound to the root's.
 pub(crate) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSolver, branch: bool) -> Result<()> {
     let problem = state.problem;
-    let monitor = state.operator.monitor;
+    let monitor = &*state.operator.context.monitor;
     monitor.show(|now| (now.phase, now.residual_ratio) = ("relaxation", None));
     let basis = Eigenbasis::new(state.toolbox.entries(state.operator)?)?;
     state.operator.observe_norm(basis.norm());
@@ -128,11 +127,8 @@ pub(crate) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSo
             examined += 1;
         }
         monitor.nodes.add(boxes.len());
-        let results: Vec<_> = boxes
-            .into_par_iter()
-            .with_max_len(1)
-            .map(|(bound, cell, descend)| batch.examine(cell, bound, descend))
-            .collect();
+        let results: Vec<_> =
+            problem.space.map_jobs(boxes, |(bound, cell, descend)| batch.examine(cell, bound, descend));
         for Examined { bound, children, local } in results {
             match children {
                 Some(children) => {
@@ -157,7 +153,7 @@ fn tighten_root(relaxation: &Relaxation, cell: &mut Cell, shift: f64) {
         true => f64::NEG_INFINITY,
         false => relaxation.extent(cell, k / 2, [1.0, -1.0][k % 2]),
     };
-    let extents: Vec<f64> = (0..2 * count).into_par_iter().with_max_len(1).map(extent).collect();
+    let extents: Vec<f64> = LOCAL.map_jobs((0..2 * count).collect(), extent);
     for ([low, high], ends) in cell.ranges.iter_mut().zip(extents.chunks(2)) {
         *low = low.max(ends[0]).min(*high);
         *high = high.min(-ends[1]).max(*low);

@@ -6,6 +6,7 @@
 
 use super::barrier::{Inequality, Program, Solved, Stopping, least_on};
 use crate::context::monitor::Monitor;
+use crate::context::space::LOCAL;
 use crate::linalg::vector;
 use crate::search::scaled::{Constraint, ScaledProblem};
 use crate::sphere::dense::Eigenbasis;
@@ -45,7 +46,7 @@ impl<'r> Relaxation<'r> {
                 Constraint::Row(j) if problem.is_round(constraint) => {
                     let row = &problem.rows[j];
                     let center = basis.coordinates(&problem.rows[j].vector);
-                    let away = vector::norm(&center);
+                    let away = LOCAL.norm(&center);
                     let reach = row.level + problem.search_slack();
                     for (range, center) in ranges.iter_mut().zip(&center).filter(|_| row.sign() > 0.0) {
                         *range = [range[0].max(center - reach), range[1].min(center + reach)];
@@ -64,7 +65,7 @@ impl<'r> Relaxation<'r> {
             .collect();
         let linear = basis.coordinates(&problem.gradient);
         let radius = 2.0 * problem.radius();
-        let ceiling = (basis.norm() * radius + vector::norm(&linear) + 1.0) * radius;
+        let ceiling = (basis.norm() * radius + LOCAL.norm(&linear) + 1.0) * radius;
         (Self { curvatures: &basis.values, linear, constraints, rows, ceiling, monitor }, Cell { ranges, working })
     }
 
@@ -87,7 +88,7 @@ impl<'r> Relaxation<'r> {
             if solved.bound >= stopping.cutoff {
                 return solved;
             }
-            let square = vector::dot(&solved.z, &solved.z) + solved.excess.iter().sum::<f64>();
+            let square = LOCAL.dot(&solved.z, &solved.z) + solved.excess.iter().sum::<f64>();
             let mut is_working = vec![false; rows.len()];
             cell.working.iter().for_each(|&j| is_working[j] = true);
             let others = (0..rows.len()).filter(|&j| !is_working[j]);

@@ -9,9 +9,9 @@ mod shifted;
 use faer::Mat;
 
 use self::shifted::Shifted;
+use crate::context::space::LOCAL;
 use crate::error::Result;
 use crate::krylov::probe::{CLOSEST_FLOOR, LEAST_RESIDUAL};
-use crate::linalg::vector;
 use crate::operator::projected::Projected;
 use crate::sparse::cholesky::Analysis;
 use crate::sphere::dense::Eigenbasis;
@@ -78,11 +78,11 @@ impl Factor {
         self.extend(op, question.gradient.to_vec())?;
         let mut multiplier = 0.0;
         let (x, converged) = self.refine(op, analysis, |this, ritz| {
-            let (weights, root) = ritz.global(&vector::dots(&this.basis, question.gradient), question.region, rounding);
+            let (weights, root) = ritz.global(&LOCAL.dots(&this.basis, question.gradient), question.region, rounding);
             multiplier = root.estimate.multiplier;
             let aim = question.aim(root.estimate, rounding);
             let mut residual = this.residual(&weights, multiplier);
-            vector::add(&mut residual, 1.0, question.gradient);
+            LOCAL.add(&mut residual, 1.0, question.gradient);
             let level = aim.floor(aim.residual).min(ritz.values[0] - aim.slack().max(rounding));
             Review { weights, residual, target: aim.residual, level }
         })?;
@@ -126,8 +126,8 @@ impl Factor {
 
     /// (A + μI)Vw.
     fn residual(&self, weights: &[f64], multiplier: f64) -> Vec<f64> {
-        let mut residual = vector::combine(self.basis[0].len(), weights, &self.images);
-        vector::add_terms(&mut residual, weights.len(), |j| (multiplier * weights[j], &self.basis[j]));
+        let mut residual = LOCAL.combine(self.basis[0].len(), weights, &self.images);
+        LOCAL.add_terms(&mut residual, weights.len(), |j| (multiplier * weights[j], &self.basis[j]));
         residual
     }
 
@@ -148,19 +148,19 @@ impl Factor {
             op.operator.observe_norm(ritz.norm());
             let Review { weights, residual, target, level } = review(self, &ritz);
             let lowest = ritz.values[0];
-            let size = vector::norm(&residual);
-            op.operator.monitor.show_iteration("factor", size, target);
+            let size = LOCAL.norm(&residual);
+            op.monitor().show_iteration("factor", size, target);
             (best, stalled) = if size < 0.5 * best { (size, 0) } else { (best, stalled + 1) };
 
             let is_at_rounding = -level <= self.failed
                 && self.floor >= lowest.min(-self.failed) - CLOSEST_FLOOR * op.operator.rounding();
             let proved = self.floor >= level || is_at_rounding;
             let is_stuck = proved && stalled >= STEPS_PER_SHIFT;
-            let is_noise = size <= LEAST_RESIDUAL * op.operator.rounding() * vector::norm(&weights);
+            let is_noise = size <= LEAST_RESIDUAL * op.operator.rounding() * LOCAL.norm(&weights);
             let solved = size <= target || (is_stuck && is_noise);
             let finished = solved && proved && self.shift.is_some();
-            if finished || step >= STEPS || op.operator.monitor.halted() {
-                return Ok((vector::combine(op.operator.dim(), &weights, &self.basis), finished));
+            if finished || step >= STEPS || op.monitor().halted() {
+                return Ok((LOCAL.combine(op.operator.dim(), &weights, &self.basis), finished));
             }
             let is_near = |shift: f64| (shift + level).abs() <= 0.5 * (lowest - level) || is_at_rounding;
             let is_placed = proved && (has_retreated || self.shift.is_some_and(is_near));
@@ -193,7 +193,7 @@ impl Factor {
                 self.restart(ritz.vectors.into_iter().take(KEPT).chain([weights]));
             }
             for mut direction in directions.into_iter().filter(|_| self.shift.is_some()).collect::<Vec<_>>() {
-                vector::normalize(&mut direction);
+                LOCAL.normalize(&mut direction);
                 self.precondition(op, analysis, &mut direction);
                 self.extend(op, direction)?;
             }
@@ -215,7 +215,7 @@ impl Factor {
         let known = if self.floor.is_finite() { -self.floor - edge } else { op.operator.norm() };
         let mut distance = (known / APPROACH).max(SUB_ROUNDING * op.operator.rounding());
         while distance.is_finite()
-            && !op.operator.monitor.halted()
+            && !op.monitor().halted()
             && !self.try_shift(op, analysis, (edge + distance).max(wanted))?
         {
             distance *= APPROACH.sqrt();
@@ -236,9 +236,9 @@ impl Factor {
     fn extend(&mut self, op: Projected, mut direction: Vec<f64>) -> Result<()> {
         for _ in 0..1 + usize::from(op.subspace.codimension() > 0) {
             op.subspace.project(&mut direction);
-            vector::orthogonalize(&mut direction, &self.basis);
+            LOCAL.orthogonalize(&mut direction, &self.basis);
         }
-        if self.basis.len() < op.freedom() && vector::normalize(&mut direction) > 0.0 {
+        if self.basis.len() < op.freedom() && LOCAL.normalize(&mut direction) > 0.0 {
             let image = op.product(&direction)?;
             self.append(direction, image);
         }
@@ -247,7 +247,7 @@ impl Factor {
 
     fn append(&mut self, direction: Vec<f64>, image: Vec<f64>) {
         self.basis.push(direction);
-        self.projection.push(vector::dots(&self.basis, &image));
+        self.projection.push(LOCAL.dots(&self.basis, &image));
         self.images.push(image);
     }
 
@@ -259,9 +259,9 @@ impl Factor {
         let mut kept = Vec::new();
         self.projection.clear();
         for mut weights in combinations {
-            vector::orthogonalize(&mut weights, &kept);
-            if vector::normalize(&mut weights) > 0.0 {
-                self.append(vector::combine(n, &weights, &basis), vector::combine(n, &weights, &images));
+            LOCAL.orthogonalize(&mut weights, &kept);
+            if LOCAL.normalize(&mut weights) > 0.0 {
+                self.append(LOCAL.combine(n, &weights, &basis), LOCAL.combine(n, &weights, &images));
                 kept.push(weights);
             }
         }

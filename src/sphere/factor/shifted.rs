@@ -5,8 +5,8 @@
 
 use faer::Mat;
 
+use crate::context::space::LOCAL;
 use crate::error::Result;
-use crate::linalg::vector;
 use crate::operator::projected::Projected;
 use crate::sparse::cholesky::Analysis;
 use crate::sphere::dense::Eigenbasis;
@@ -27,19 +27,19 @@ pub(super) struct Shifted {
 impl Shifted {
     /// Factors at `shift`. If that is positive definite on the subspace, returns the floor that it proves.
     pub fn factor(&mut self, op: Projected, analysis: &Analysis, shift: f64) -> Result<Option<f64>> {
-        op.operator.monitor.factorizations.add(1);
+        op.monitor().factorizations.add(1);
         let normals = &op.subspace.normals;
         let inertia = analysis.factor(shift, &op.subspace.fixed, &mut self.factor)?;
         let Some(inertia) = inertia.filter(|inertia| inertia.negative <= normals.len()) else { return Ok(None) };
         if !normals.is_empty() {
             self.solved.clone_from(normals);
             self.solved.iter_mut().for_each(|column| analysis.solve(&self.factor, column));
-            let schur = Mat::from_fn(normals.len(), normals.len(), |i, j| vector::dot(&normals[i], &self.solved[j]));
+            let schur = Mat::from_fn(normals.len(), normals.len(), |i, j| LOCAL.dot(&normals[i], &self.solved[j]));
             if !schur.is_all_finite() {
                 return Ok(None);
             }
             let schur = self.schur.insert(Eigenbasis::new(schur.as_ref())?);
-            let doubt = SCHUR_ROUNDING * self.solved.iter().map(|column| vector::norm(column)).fold(0.0, f64::max);
+            let doubt = SCHUR_ROUNDING * self.solved.iter().map(|column| LOCAL.norm(column)).fold(0.0, f64::max);
             if schur.values.iter().filter(|&&value| value < -doubt).count() < inertia.negative {
                 return Ok(None);
             }
@@ -51,11 +51,11 @@ impl Shifted {
     pub fn solve(&self, op: Projected, analysis: &Analysis, x: &mut [f64]) {
         analysis.solve(&self.factor, x);
         if let Some(schur) = &self.schur {
-            let parts = schur.coordinates(&vector::dots(&op.subspace.normals, x));
+            let parts = schur.coordinates(&LOCAL.dots(&op.subspace.normals, x));
             let divided =
                 parts.iter().zip(&schur.values).map(|(part, value)| if *value == 0.0 { 0.0 } else { part / value });
             let weights = schur.expand(&divided.collect::<Vec<_>>());
-            vector::add_terms(x, weights.len(), |j| (-weights[j], &self.solved[j]));
+            LOCAL.add_terms(x, weights.len(), |j| (-weights[j], &self.solved[j]));
         }
         op.subspace.project(x);
     }

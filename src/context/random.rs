@@ -1,0 +1,77 @@
+//! Seeded random vectors, and the chance of being wrong that proofs from them may take.
+
+use std::cell::Cell;
+
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
+use rand_distr::StandardNormal;
+
+use super::space::Space;
+
+/// The chance that any probabilistic claim of one solve is wrong.
+const TOTAL_RISK: f64 = 1e-6;
+/// Keeps our random starts apart from data that was drawn with the same seed.
+const PROBE_STREAM: u64 = 0x0070_726f_6265;
+
+/// A seed, and the risk that all proofs from it may take together.
+#[derive(Clone, Copy)]
+pub(crate) struct Seed {
+    value: u64,
+    risk: f64,
+}
+
+pub(crate) struct Streams {
+    seed: Seed,
+    draws: Cell<u64>,
+    proofs: Cell<u64>,
+}
+
+impl Seed {
+    pub fn new(seed: u64) -> Self {
+        Self { value: mix(seed, PROBE_STREAM), risk: TOTAL_RISK }
+    }
+
+    /// An independent seed with the same risk.
+    pub(super) fn piece(self, piece: usize) -> Self {
+        Self { risk: self.risk, ..Self::new(mix(self.value, piece as u64)) }
+    }
+}
+
+impl Streams {
+    pub(super) fn new(seed: Seed) -> Self {
+        Self { seed, draws: Cell::new(0), proofs: Cell::new(0) }
+    }
+
+    /// Fills x with fresh standard normal numbers.
+    pub fn draw(&self, space: &Space, x: &mut [f64]) {
+        let stream = self.draws.replace(self.draws.get() + 1);
+        fill_normal(space, x, mix(self.seed.value, stream));
+    }
+
+    /// The chance of being wrong that one more proof may take. The shares 1/(j(j + 1)) add up to one.
+    pub fn take_risk(&self) -> f64 {
+        self.proofs.set(self.proofs.get() + 1);
+        let j = self.proofs.get() as f64;
+        self.seed.risk / (j * (j + 1.0))
+    }
+
+    /// The seed for `pieces` pieces of work, which divide one share of the risk among them.
+    pub(super) fn share(&self, pieces: usize) -> Seed {
+        Seed { risk: self.take_risk() / pieces as f64, ..self.seed }
+    }
+}
+
+/// Fills x with independent standard normal numbers, which depend on `seed` alone.
+pub(crate) fn fill_normal(space: &Space, x: &mut [f64], seed: u64) {
+    space.fold_chunks(x.len(), 8, [x], |at, [x]| {
+        let mut rng = Xoshiro256PlusPlus::seed_from_u64(mix(seed, at.start as u64));
+        x.iter_mut().for_each(|x| *x = rng.sample(StandardNormal));
+        []
+    });
+}
+
+/// A seed for stream number `stream` of `seed`.
+pub(crate) fn mix(seed: u64, stream: u64) -> u64 {
+    let first: u64 = Xoshiro256PlusPlus::seed_from_u64(seed).random();
+    Xoshiro256PlusPlus::seed_from_u64(first ^ stream).random()
+}

@@ -1,0 +1,130 @@
+//! Passes over vectors: how they are shared among threads, and how their parts are reduced to one number.
+//!
+//! Every sum over a vector ends in [`Space::fold_pieces`], and every maximum or test in [`Space::max`]. Work is cut
+//! into fixed pieces, whose sums are added along a fixed binary tree. So a result has the same bits on any number of
+//! threads, which a second Lanczos pass depends on. The widest instruction set is chosen at run time.
+
+use std::array::from_fn;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use rayon::prelude::*;
+
+/// Entries in a chunk: a few such slices stay in the first-level cache between two loops.
+pub(crate) const CHUNK: usize = 1024;
+/// Entries from which sharing a pass pays: on a thread of the pool, and on one that has to wake the pool.
+const SHARED_INSIDE: usize = 1 << 15;
+const SHARED_OUTSIDE: usize = 1 << 19;
+
+/// The space that a solve's vectors of length n live in. Its arithmetic is in `linalg::vector`. Clones are one space.
+#[derive(Clone)]
+pub(crate) struct Space {
+    /// Set while one thread is measured to be faster than several.
+    is_serial: Option<Arc<AtomicBool>>,
+}
+
+/// The space of all other vectors: the short ones of projected problems, and those of work that holds all of A.
+pub(crate) static LOCAL: Space = Space { is_serial: None };
+
+impl Default for Space {
+    fn default() -> Self {
+        Self { is_serial: Some(Arc::default()) }
+    }
+}
+
+impl Space {
+    pub(super) fn set_serial(&self, is_serial: bool) {
+        if let Some(flag) = &self.is_serial {
+            flag.store(is_serial, Relaxed);
+        }
+    }
+
+    /// Whether a pass over this many entries should be shared among threads.
+    pub fn worth_sharing(&self, work: usize) -> bool {
+        work >= SHARED_INSIDE
+            && (work >= SHARED_OUTSIDE || rayon::current_thread_index().is_some())
+            && !self.is_serial.as_ref().is_some_and(|flag| flag.load(Relaxed))
+            && rayon::current_num_threads() > 1
+    }
+
+    /// Runs `leaf` on each piece, and adds the results. Piece p owns entries `start(p)..start(p + 1)` of `outputs`.
+    pub fn fold_pieces<const M: usize, const K: usize>(
+        &self,
+        pieces: usize,
+        start: &(impl Fn(usize) -> usize + Sync),
+        outputs: [&mut [f64]; M],
+        work: usize,
+        leaf: &(impl Fn(usize, [&mut [f64]; M]) -> [f64; K] + Sync),
+    ) -> [f64; K] {
+        fold_tree(0..pieces, start, outputs, self.worth_sharing(work), leaf)
+    }
+
+    /// One fused pass over vectors of length `n`, of which it reads `streams`. `leaf` gets each range and its outputs.
+    pub fn fold_chunks<const M: usize, const K: usize>(
+        &self,
+        n: usize,
+        streams: usize,
+        outputs: [&mut [f64]; M],
+        leaf: impl Fn(Range<usize>, [&mut [f64]; M]) -> [f64; K] + Sync,
+    ) -> [f64; K] {
+        let start = |chunk: usize| (chunk * CHUNK).min(n);
+        let on_chunk = inlined(
+            #[inline(always)]
+            |chunk, outputs| leaf(start(chunk)..start(chunk + 1), outputs),
+        );
+        self.fold_pieces(n.div_ceil(CHUNK), &start, outputs, n * streams / 2, &on_chunk)
+    }
+
+    /// The greatest of `values`, which come from a vector's entries, or −∞. A NaN is passed over.
+    pub fn max(&self, values: impl Iterator<Item = f64>) -> f64 {
+        values.fold(f64::NEG_INFINITY, |most, value| if value > most { value } else { most })
+    }
+
+    /// Whether `test` holds for any entry.
+    pub fn any(&self, x: &[f64], test: impl Fn(f64) -> bool) -> bool {
+        let is_found = x.chunks(CHUNK).any(|chunk| chunk.iter().fold(false, |found, &entry| found | test(entry)));
+        self.max(std::iter::once(f64::from(is_found))) > 0.0
+    }
+
+    /// `task` of each of `items`, side by side if `work` entries in all make that pay.
+    pub fn map<T: Sync, U: Send>(&self, items: &[T], work: usize, task: impl Fn(&T) -> U + Sync) -> Vec<U> {
+        if self.worth_sharing(work) { items.par_iter().map(&task).collect() } else { items.iter().map(task).collect() }
+    }
+
+    /// `task` of each of `items`, side by side. Each is a long job of its own.
+    pub fn map_jobs<T: Send, U: Send>(&self, items: Vec<T>, task: impl Fn(T) -> U + Sync) -> Vec<U> {
+        items.into_par_iter().with_max_len(1).map(&task).collect()
+    }
+}
+
+fn fold_tree<const M: usize, const K: usize>(
+    pieces: Range<usize>,
+    start: &(impl Fn(usize) -> usize + Sync),
+    outputs: [&mut [f64]; M],
+    shared: bool,
+    leaf: &(impl Fn(usize, [&mut [f64]; M]) -> [f64; K] + Sync),
+) -> [f64; K] {
+    if pieces.len() <= 1 {
+        return pulp::Arch::new().dispatch(
+            #[inline(always)]
+            || leaf(pieces.start, outputs),
+        );
+    }
+    let middle = pieces.start + pieces.len() / 2;
+    let cut = start(middle) - start(pieces.start);
+    let mut halves = outputs.map(|output| output.split_at_mut(cut));
+    let heads = halves.each_mut().map(|half| std::mem::take(&mut half.0));
+    let tails = halves.map(|half| half.1);
+    let shared = shared && pieces.len() > 2;
+    let head = || fold_tree(pieces.start..middle, start, heads, shared, leaf);
+    let tail = || fold_tree(middle..pieces.end, start, tails, shared, leaf);
+    let (head, tail) = if shared { rayon::join(head, tail) } else { (head(), tail()) };
+    from_fn(|k| head[k] + tail[k])
+}
+
+/// Fixes the signature of a leaf, and gives its `#[inline(always)]` a place to stand. A leaf that is not inlined is
+/// compiled for the baseline instruction set.
+pub(crate) fn inlined<const M: usize, const K: usize, F: Fn(usize, [&mut [f64]; M]) -> [f64; K]>(leaf: F) -> F {
+    leaf
+}
