@@ -1,14 +1,17 @@
 //! The smallest eigenpair, with a proved floor under it.
 
+use crate::certify::accuracy::{Accuracy, EigenAim};
+use crate::certify::rounding;
+use crate::certify::verdict::{Defect, judge};
 use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::linalg::vector;
 use crate::operator::Operator;
 use crate::operator::projected::{Projected, Subspace};
-use crate::operator::scaled::{RESIDUAL_ROUNDING, ScaledOperator, Source};
+use crate::operator::scaled::{ScaledOperator, Source};
 use crate::settings::{Method, Settings};
 use crate::solution::{Proof, Status, Stop};
-use crate::sphere::cache::Toolbox;
+use crate::sphere::SolverSetup;
 use crate::sphere::solver::SphereSolver;
 
 /// The outcome of [`eig`].
@@ -65,13 +68,17 @@ pub fn eig(mut operator: impl Operator, settings: &Settings) -> Result<Eigenpair
         operator.estimate_norm()?;
         let unit = vector::power_of_two(operator.norm());
         operator.rescale(1.0 / unit);
-        let toolbox = Toolbox::new(&operator, settings.method, None)?;
+        let setup = SolverSetup::new(&operator, settings.method, None)?;
         let subspace = Subspace::whole(operator.space());
         let op = Projected { operator: &operator, subspace: &subspace };
-        let mut solver = SphereSolver::new(op, &toolbox, f64::NEG_INFINITY);
+        let mut solver = SphereSolver::new(op, &setup, f64::NEG_INFINITY);
+        let aim = |value: f64| EigenAim {
+            residual: 0.5 * settings.tol * value.abs(),
+            slack: 0.5 * settings.gap * value.abs(),
+        };
         let mut vector = Vec::new();
-        match solver.lowest(|value| (0.5 * settings.tol * value.abs(), 0.5 * settings.gap * value.abs()))? {
-            Some((lowest, _)) => vector = lowest.vector,
+        match solver.lowest(aim)? {
+            Some(lowest) => vector = lowest.vector,
             None => op.draw(&mut vector),
         }
         space.normalize(&mut vector);
@@ -79,9 +86,9 @@ pub fn eig(mut operator: impl Operator, settings: &Settings) -> Result<Eigenpair
         let value = space.dot(&vector, &image);
         let residual = space.norm(&vector::sum(&image, -value, &vector));
         let floor = solver.floor().min(value);
-        let rounding = RESIDUAL_ROUNDING * operator.rounding();
-        let optimal = residual <= (settings.tol * value.abs()).max(rounding)
-            && value - floor <= (settings.gap * value.abs()).max(rounding);
+        let defect = |size: f64| Defect { size, scale: value.abs(), rounding: rounding::in_residual(operator.norm()) };
+        let accuracy = Accuracy::new(settings.tol, settings.gap, 0.0, 0.0);
+        let optimal = judge(&accuracy, defect(residual), defect(value - floor)).is_optimal;
         Ok(Eigenpair {
             status: if optimal { Status::Optimal } else { Status::Feasible },
             stop: (!optimal).then(|| monitor.reason()),
@@ -90,7 +97,7 @@ pub fn eig(mut operator: impl Operator, settings: &Settings) -> Result<Eigenpair
             residual: unit * residual,
             lower_bound: floor.is_finite().then_some(unit * floor),
             proof: floor.is_finite().then(|| monitor.proof()),
-            method: toolbox.method(),
+            method: setup.policy.method(),
             products: monitor.products.get(),
             solve_seconds: monitor.seconds(),
         })

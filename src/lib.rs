@@ -29,6 +29,8 @@ mod sparse;
 
 mod operator;
 
+mod certify;
+
 mod krylov;
 
 mod sphere;

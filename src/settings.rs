@@ -17,9 +17,10 @@ named_enum! {
         Dense = "dense",
         /// Two Lanczos recurrences, one for the point and one for the proof. Matrix-free.
         Lanczos = "lanczos",
-        /// The 2n × 2n eigenproblem of Adachi, Iwata, Nakatsukasa and Takeda (2017). Matrix-free.
+        /// The 2n × 2n eigenproblem of Adachi, Iwata, Nakatsukasa and Takeda (2017), with a fall-back where that
+/// gives no point. Matrix-free.
         Gep = "gep",
-        /// The canonical dual of Chen and Gao (2013). Matrix-free.
+        /// A variant of the canonical dual of Chen and Gao (2013). Matrix-free.
         Dual = "dual",
         /// Sparse Cholesky factors, for stored matrices that are too ill-conditioned for the others.
         Factor = "factor",

@@ -179,6 +179,8 @@ pub struct Solution {
     pub conflict: Vec<ConstraintId>,
     /// The method that ran. After a change-over it is the one changed to.
     pub method: Method,
+    /// Whether `x` comes from the fall-back of [`Method::Gep`], and not from an eigenvector of its pencil.
+    pub fallback: bool,
     /// The search that ran.
     pub search: Search,
     /// Every vector that A was applied to, in any pass.

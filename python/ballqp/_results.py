@@ -34,6 +34,8 @@ class Solution:
     conflict: list[ConstraintId]
     """If infeasible, constraints that cannot all hold."""
     method: str
+    fallback: bool = False
+    """Whether x comes from the fall-back of the method "gep", and not from its eigenproblem."""
     search: str
     products: int
     nodes: int

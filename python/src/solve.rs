@@ -91,6 +91,7 @@ pub fn solve(py: Python<'_>, statement: Statement, options: Options) -> PyResult
         violation: found.violation,
         conflict: found.conflict.iter().map(named).collect::<Vec<_>>(),
         method: found.method.name(),
+        fallback: found.fallback,
         search: found.search.name(),
         products: found.products,
         nodes: found.nodes,

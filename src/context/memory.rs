@@ -11,34 +11,45 @@ pub(crate) const WORK_VECTORS: usize = 40;
 /// Requests below this many bytes are not worth asking the system about.
 const NEGLIGIBLE_BYTES: f64 = 64e6;
 
-/// The bytes that are left of an allowance. Clones share it.
+/// An allowance, and the bytes that are left of it. Clones share it.
 #[derive(Clone)]
-pub(crate) struct Allowance(Arc<AtomicUsize>);
+pub(crate) struct Allowance {
+    left: Arc<AtomicUsize>,
+    total: usize,
+}
 
 /// Bytes taken from an [`Allowance`], and returned when dropped.
-pub(crate) struct Lease(Allowance, usize);
+pub(crate) struct Lease {
+    from: Allowance,
+    bytes: usize,
+}
 
 impl Allowance {
     pub fn new(bytes: usize) -> Self {
-        Self(Arc::new(AtomicUsize::new(bytes)))
+        Self { left: Arc::new(AtomicUsize::new(bytes)), total: bytes }
     }
 
     pub fn mebibytes(count: usize) -> Self {
         Self::new(count.saturating_mul(1 << 20))
     }
 
+    pub fn total(&self) -> usize {
+        self.total
+    }
+
     pub fn left(&self) -> usize {
-        self.0.load(Relaxed)
+        self.left.load(Relaxed)
     }
 
     pub fn take(&self, bytes: usize) -> Option<Lease> {
-        self.0.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(bytes)).ok().map(|_| Lease(self.clone(), bytes))
+        self.left.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(bytes)).ok()?;
+        Some(Lease { from: self.clone(), bytes })
     }
 }
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        self.0.0.fetch_add(self.1, Relaxed);
+        self.from.left.fetch_add(self.bytes, Relaxed);
     }
 }
 

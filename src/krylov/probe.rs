@@ -13,15 +13,11 @@
 use std::cell::Cell;
 
 use super::lanczos::{self, Recurrence};
+use crate::certify::accuracy::EigenAim;
+use crate::certify::rounding::{CLOSEST_FLOOR, LEAST_RESIDUAL, RITZ_VALUE};
 use crate::error::Result;
 use crate::operator::projected::Projected;
 
-/// A floor is lowered by this many ε‖A‖, the distance by which rounding moves a Ritz value.
-const FLOOR_ROUNDING: f64 = 2.0;
-/// No floor is sought closer to the Ritz value than this many ε‖A‖.
-pub(crate) const CLOSEST_FLOOR: f64 = 6.0;
-/// No eigenvector is sought with a residual below this many ε‖A‖.
-pub(crate) const LEAST_RESIDUAL: f64 = 16.0;
 /// While the lowest Ritz pair's residual is above this share of ‖A‖, it has no ghost.
 const GHOST_FREE: f64 = 1e-5;
 
@@ -70,7 +66,7 @@ impl Probe {
     }
 
     /// The lowest Ritz value θ ≥ λ₁. Infinite before the first step.
-    pub fn lowest(&mut self) -> f64 {
+    pub fn ritz_value(&mut self) -> f64 {
         if self.steps() == 0 {
             return f64::INFINITY;
         }
@@ -86,7 +82,7 @@ impl Probe {
             return f64::INFINITY;
         }
         if self.weights_for != self.steps() {
-            let lowest = self.lowest();
+            let lowest = self.ritz_value();
             self.residual = self.recurrence.tridiagonal().lowest_vector(lowest, &mut self.weights, &mut self.pivots);
             self.weights_for = self.steps();
         }
@@ -99,7 +95,7 @@ impl Probe {
     }
 
     /// An upper bound on λ₂: the second Ritz value, taken before a ghost of θ can pose as it.
-    pub fn second_ceiling(&mut self, op: Projected) -> f64 {
+    pub fn second_ritz_value(&mut self, op: Projected) -> f64 {
         let mut weights = Vec::new();
         let mut steps = self.steps();
         while steps >= 2 {
@@ -116,7 +112,7 @@ impl Probe {
 
     /// Whether λ₁ ≥ `level` is proved.
     pub fn proves(&self, op: Projected, level: f64) -> bool {
-        let raised = level + FLOOR_ROUNDING * op.operator.rounding();
+        let raised = level + RITZ_VALUE * op.operator.rounding();
         let proves = self.steps() > 0 && self.recurrence.tridiagonal().christoffel_exceeds(raised, self.threshold);
         if proves {
             self.proved.set(self.proved.get().max(level));
@@ -125,8 +121,8 @@ impl Probe {
     }
 
     /// The highest floor under λ₁ that is proved, to within a hundredth of its distance from θ.
-    pub fn floor(&mut self, op: Projected) -> f64 {
-        let lowest = self.lowest();
+    pub fn highest_floor(&mut self, op: Projected) -> f64 {
+        let lowest = self.ritz_value();
         let mut near = op.operator.rounding();
         let mut far = op.operator.norm() / f64::EPSILON;
         if !self.proves(op, lowest - far) {
@@ -154,16 +150,16 @@ impl Probe {
 
     /// Runs until the Ritz pair has this residual, and λ₁ is proved to lie within `slack` of θ.
     pub fn converge(&mut self, op: Projected, budget: usize, residual: f64, slack: f64) -> Result<bool> {
-        self.converge_to(op, budget, |_| (residual, slack))
+        self.converge_to(op, budget, |_| EigenAim { residual, slack })
     }
 
     /// As [`Self::converge`], where the residual and the slack depend on θ.
-    pub fn converge_to(&mut self, op: Projected, budget: usize, aim: impl Fn(f64) -> (f64, f64)) -> Result<bool> {
+    pub fn converge_to(&mut self, op: Projected, budget: usize, aim: impl Fn(f64) -> EigenAim) -> Result<bool> {
         self.recurrence(op).store_vectors();
         self.run(op, budget, |probe| {
-            let lowest = probe.lowest();
+            let lowest = probe.ritz_value();
             let rounding = op.operator.rounding();
-            let (residual, slack) = aim(lowest);
+            let EigenAim { residual, slack } = aim(lowest);
             let target = residual.max(LEAST_RESIDUAL * rounding);
             op.monitor().show_iteration("lowest eigenpair", probe.residual(), target);
             probe.is_within(op, residual) && probe.proves(op, lowest - slack.max(CLOSEST_FLOOR * rounding))
@@ -180,8 +176,8 @@ impl Probe {
         self.started && self.formed.is_some() && self.formed_value < level
     }
 
-    /// The unit Ritz vector of θ, and its residual. One formed earlier is reused if that is within `target`.
-    pub fn vector(&mut self, op: Projected, target: f64) -> Result<(&[f64], f64)> {
+    /// The unit Ritz vector of θ. One formed earlier is reused if its residual is within `target`.
+    pub fn vector(&mut self, op: Projected, target: f64) -> Result<&[f64]> {
         let space = op.space();
         let residual = self.residual();
         if self.formed.is_none_or(|formed| formed > target.max(2.0 * residual)) {
@@ -191,8 +187,8 @@ impl Probe {
             op.subspace.project(&mut self.vector);
             space.normalize(&mut self.vector);
             self.formed = Some(residual);
-            self.formed_value = self.lowest();
+            self.formed_value = self.ritz_value();
         }
-        Ok((&self.vector, self.formed.unwrap_or(residual)))
+        Ok(&self.vector)
     }
 }

@@ -1,5 +1,6 @@
 //! Vector kernels, and tridiagonal and small dense algebra.
 
+pub(crate) mod eigenbasis;
 pub(crate) mod qr;
 pub(crate) mod tridiagonal;
 pub(crate) mod vector;

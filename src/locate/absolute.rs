@@ -10,6 +10,7 @@
 use std::sync::Arc;
 
 use super::Sensor;
+use crate::certify::accuracy::Accuracy;
 use crate::context::random;
 use crate::context::space::LOCAL;
 use crate::error::{Error, Result};
@@ -17,7 +18,6 @@ use crate::linalg::vector;
 use crate::search::face::Face;
 use crate::search::scaled::{Constraint, Row, ScaledProblem};
 use crate::solution::Kind;
-use crate::sphere::question::Accuracy;
 
 /// The most sensors in the plane and in space. The work grows as mⁿ⁺¹, and takes some seconds at these.
 const MOST_SENSORS: [usize; 2] = [1000, 200];

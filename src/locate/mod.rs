@@ -7,9 +7,9 @@ use faer::Mat;
 
 use crate::context::space::LOCAL;
 use crate::error::{Error, Result, check_nonnegative, check_vector};
+use crate::linalg::eigenbasis::Eigenbasis;
 use crate::linalg::vector;
 use crate::names::named_enum;
-use crate::sphere::dense::Eigenbasis;
 
 /// Sensors are collinear, or coplanar, when they stand off a line or plane by less than this share of their spread.
 const FLATNESS: f64 = 1e-6;

@@ -8,8 +8,9 @@
 
 use super::Sensor;
 use crate::context::space::LOCAL;
-use crate::sphere::dense::Eigenbasis;
+use crate::linalg::eigenbasis::Eigenbasis;
 use crate::sphere::question::Region;
+use crate::sphere::secular;
 
 /// No minimiser is farther out than this: beyond all the spheres, which reach √8 at most, every term grows.
 const FARTHEST: f64 = 3.0;
@@ -23,7 +24,8 @@ pub(super) fn minimise(sensors: &[Sensor], spread: &Eigenbasis) -> Vec<f64> {
     sensors
         .iter()
         .for_each(|sensor| LOCAL.add(&mut gradient, -0.5 * (sensor.misfit(&origin) - mean), &sensor.position));
-    let on_sphere = |radius: f64| spread.global(&gradient, Region::sphere(radius), f64::EPSILON * spread.norm());
+    let on_sphere =
+        |radius: f64| secular::in_eigenbasis(spread, &gradient, Region::sphere(radius), f64::EPSILON * spread.norm());
     let mut low = 0.0;
     let mut high = FARTHEST;
     while high - low > f64::EPSILON * high.max(f64::EPSILON) {

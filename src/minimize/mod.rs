@@ -5,6 +5,8 @@
 
 use std::ops::ControlFlow;
 
+use crate::certify::rounding;
+use crate::certify::verdict::SecondOrderTest;
 use crate::error::{Error, Failure, Result, check_finite, check_nonnegative, check_positive, check_vector};
 use crate::names::named_enum;
 use crate::operator::scaled::Source;
@@ -18,11 +20,6 @@ use crate::step::{StepSettings, forcing};
 const POOR: f64 = 0.25;
 /// It grows after a step to the boundary that gains more than this share.
 const GOOD: f64 = 0.75;
-/// Both decreases are raised by this share of |f|, so that their ratio tends to 1 where f is all rounding error.
-const VALUE_ROUNDING: f64 = 10.0 * f64::EPSILON;
-/// Negative curvature is tolerated down to −√gtol, but within these shares of ‖H‖. The proof takes about
-/// 10/√share products, and the upper end keeps a function of small scale from passing by default.
-const CURVATURE_SHARES: [f64; 2] = [1e-7, 1e-3];
 /// A function whose value or argument passes this size is taken to be unbounded below. Its square is still finite.
 const ENORMOUS: f64 = 1e100;
 
@@ -155,6 +152,7 @@ pub fn minimize(
     let mut at = begin(f, start.as_ref(), settings)?;
     let n = at.x.len();
     let gtol = settings.gtol;
+    let test = SecondOrderTest { gtol };
     let limit = settings.max_iterations.unwrap_or((200 * n as u64).max(1000));
     let mut inner = StepSettings { memory_mib: settings.memory_mib, seed: settings.seed, ..StepSettings::default() };
     let mut workspace = Workspace::default();
@@ -167,9 +165,8 @@ pub fn minimize(
     at.ending = loop {
         let size = space.norm(&at.gradient);
         let mut hessian = try_from_fn(n, |v, product| f.hessian_product(&at.x, v, product));
-        if size <= gtol && !is_saddle {
-            let slack = |norm: f64| gtol.sqrt().clamp(CURVATURE_SHARES[0] * norm, CURVATURE_SHARES[1] * norm);
-            let (is_convex, products) = workspace.is_nearly_convex(Source::Opaque(&mut hessian), &inner, slack)?;
+        if test.is_stationary(size) && !is_saddle {
+            let (is_convex, products) = workspace.is_nearly_convex(Source::Opaque(&mut hessian), &inner, test)?;
             at.products += products;
             match is_convex {
                 Some(true) => break Ending::Converged,
@@ -193,7 +190,8 @@ pub fn minimize(
         let value = f.value(&step.x).map_err(Error::from_failure)?;
         at.iterations = at.iterations + 1;
         at.values = at.values + 1;
-        let noise = VALUE_ROUNDING * at.objective.abs();
+        // Both decreases are raised by this, so that their ratio tends to 1 where f is all rounding error.
+        let noise = rounding::in_function(at.objective);
         let mut ratio =
             if value.is_finite() { (at.objective - value + noise) / (step.predicted_decrease + noise) } else { 0.0 };
         if ratio > settings.eta {

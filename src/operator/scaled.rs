@@ -8,10 +8,6 @@ use crate::context::space::Space;
 use crate::error::{Error, Result};
 use crate::sparse::matrix::{Matrix, Update, check_dim, finish_piece};
 
-/// A residual below this many ε‖A‖‖x‖ is rounding error: that of a sum of some thousand Krylov vectors.
-pub(crate) const RESIDUAL_ROUNDING: f64 = 256.0;
-/// A gap below this share of the size of the objective's terms is rounding error.
-pub(crate) const GAP_ROUNDING: f64 = 128.0 * f64::EPSILON;
 /// uᵀAv and vᵀAu may differ by this share of ‖Au‖ + ‖Av‖, for unit u and v: room for a product by finite differences.
 const OPERATOR_ASYMMETRY: f64 = 1e-7;
 

@@ -1,29 +1,32 @@
 //! The final check. Every point gets its measures here, from the problem's own x and a fresh product.
 
+use crate::certify::rounding;
+use crate::certify::verdict::Defect;
 use crate::error::{Error, Result};
-use crate::operator::scaled::{GAP_ROUNDING, RESIDUAL_ROUNDING, ScaledOperator};
+use crate::operator::scaled::ScaledOperator;
 use crate::search::face::Face;
 use crate::search::multipliers::Multipliers;
 use crate::search::prepare::scaling::Scaling;
 use crate::search::scaled::{Constraint, ScaledProblem};
 use crate::solution::Evaluation;
 
-pub(crate) struct Verdict {
+pub(crate) struct Measured {
     pub evaluation: Evaluation,
-    /// The objective less the origin's, in the problem's units.
+    /// The objective less the origin's, in the scaled problem's units.
     pub value: f64,
-    /// What the gap is relative to, in those units.
-    pub size: f64,
+    pub residual: Defect,
+    /// The rounding error of the value, in those units.
+    pub value_rounding: f64,
 }
 
 /// Measures x against all the constraints of `problem`, whose first `stated` rows are the problem's own.
-pub(crate) fn judge(
+pub(crate) fn measure(
     scaling: &Scaling,
     problem: &ScaledProblem,
     operator: &ScaledOperator,
     stated: usize,
     x: &[f64],
-) -> Result<Verdict> {
+) -> Result<Measured> {
     let space = operator.space();
     let y = scaling.to_scaled(x)?;
     let (objective, gradient) = scaling.evaluate(operator, x)?;
@@ -53,8 +56,12 @@ pub(crate) fn judge(
         _ => 0.0,
     };
     let reach = active.iter().map(radius).fold(space.norm(&y), f64::max);
-    let noise = RESIDUAL_ROUNDING * f64::EPSILON * (scaling.gradient_terms(operator, reach) + turning);
-    let scale = accuracy.gradient_scale.max(space.norm(&gradient)).max(noise / accuracy.tol).max(f64::MIN_POSITIVE);
+    let residual = Defect {
+        size: along_face,
+        scale: accuracy.gradient_scale.max(space.norm(&gradient)),
+        rounding: rounding::in_residual(scaling.gradient_terms(operator, reach) + turning),
+    };
+    let imbalance = Defect { size: space.norm(&fit.misfit), ..residual };
 
     let unscaled = |(constraint, multiplier): (Constraint, f64)| match constraint {
         Constraint::Row(_) if problem.is_round(constraint) => multiplier * scaling.curvature,
@@ -77,16 +84,12 @@ pub(crate) fn judge(
         feasible: violated.is_empty(),
         violation,
         violated,
-        residual: along_face / scale,
-        stationary: space.norm(&fit.misfit) <= accuracy.tol * scale,
+        residual: residual.relative(accuracy.tol),
+        stationary: imbalance.relative(accuracy.tol) <= accuracy.tol,
         multipliers,
         active: fit.multipliers.iter().filter_map(|&pair| Some((problem.id(pair.0)?, unscaled(pair)))).collect(),
     };
     let terms = scaling.gradient_terms(operator, problem.radius()) * problem.radius()
         + space.norm(&gradient) * scaling.remoteness;
-    Ok(Verdict {
-        evaluation,
-        value,
-        size: accuracy.size(value).max(GAP_ROUNDING * terms / accuracy.gap).max(f64::MIN_POSITIVE),
-    })
+    Ok(Measured { evaluation, value, residual, value_rounding: rounding::in_value(terms) })
 }

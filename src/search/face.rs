@@ -1,13 +1,11 @@
 //! The geometry of a face. Two spheres meet in a hyperplane, so any active set leaves one sphere in a subspace.
 
+use crate::certify::feasibility::TANGENT;
 use crate::context::space::LOCAL;
 use crate::linalg::qr::Qr;
 use crate::operator::projected::Subspace;
 use crate::search::scaled::{Constraint, ScaledProblem};
 use crate::sphere::question::Region;
-
-/// A face whose radius squared is below this share of its sphere's is a point: a tangency, up to rounding.
-const TANGENT: f64 = 16.0 * f64::EPSILON;
 
 pub(crate) struct Face {
     /// The constraints that shape it. Those that added nothing are left out.

@@ -2,15 +2,11 @@
 
 use std::sync::Arc;
 
+use crate::certify::accuracy::Accuracy;
+use crate::certify::feasibility;
 use crate::context::space::Space;
 use crate::linalg::vector;
 use crate::solution::{ConstraintId, Kind};
-use crate::sphere::question::Accuracy;
-
-/// A point is feasible within this share of the smallest ball's radius, plus rounding in the centres.
-pub(crate) const FEASIBILITY: f64 = 1e-9;
-/// A search takes only this share of that tolerance, so that the final check agrees after rounding.
-const SEARCH_SHARE: f64 = 0.05;
 
 /// A constraint other than a bound.
 #[derive(Clone)]
@@ -55,7 +51,7 @@ impl Row {
         if !kind.is_round() && length > 0.0 {
             level /= length;
         }
-        let rounding = if kind.is_round() { f64::EPSILON * (length + level) } else { 0.0 };
+        let rounding = if kind.is_round() { feasibility::sphere_rounding(level, length) } else { 0.0 };
         Self { id, kind, vector: Arc::new(vector), level, rounding }
     }
 
@@ -98,7 +94,7 @@ impl ScaledProblem {
 
     /// The tolerance within which a search takes a point to be feasible, or a constraint to be met.
     pub fn search_slack(&self) -> f64 {
-        self.slack - (1.0 - SEARCH_SHARE) * FEASIBILITY * self.radius().min(self.slack / FEASIBILITY)
+        feasibility::search_tolerance(self.slack, self.radius())
     }
 
     /// Every constraint that can bind.

@@ -4,11 +4,12 @@ use super::decompose::split;
 use super::faces::{pair, tree};
 use super::local::{active_set, feasible};
 use super::spatial;
+use crate::certify::verdict::{Defect, Verdict, judge};
 use crate::context::Context;
 use crate::error::{Error, Result, check_vector};
 use crate::operator::scaled::{ScaledOperator, Source};
 use crate::problem::{Data, Problem};
-use crate::search::evaluate::judge;
+use crate::search::evaluate::measure;
 use crate::search::face::Face;
 use crate::search::prepare::presolve::{Conflict, conflict, presolve};
 use crate::search::prepare::scaling::{Maps, Scaling, in_euclidean_norm};
@@ -16,7 +17,8 @@ use crate::search::scaled::{Constraint, ScaledProblem};
 use crate::search::state::SearchState;
 use crate::settings::{Method, Search, Settings};
 use crate::solution::{DualReport, Evaluation, Kind, Solution, Status, Stop};
-use crate::sphere::cache::{Toolbox, fits_dense};
+use crate::sphere::SolverSetup;
+use crate::sphere::cache::fits_dense;
 
 /// Up to this many constraints, the tree has at most a few hundred faces, and `auto` takes it.
 const FEW_INEQUALITIES: usize = 9;
@@ -56,7 +58,7 @@ impl Problem<'_> {
             let mut operator = ScaledOperator::new(source, &context);
             check_vector("x", x, operator.dim())?;
             let (scaling, problem) = Scaling::new(data, maps, &mut operator, settings)?;
-            Ok(judge(&scaling, &problem, &operator, data.constraints.len(), x)?.evaluation)
+            Ok(measure(&scaling, &problem, &operator, data.constraints.len(), x)?.evaluation)
         })
     }
 }
@@ -67,7 +69,7 @@ fn solve(source: Source, data: &Data, maps: Maps, settings: &Settings, context: 
     let (scaling, problem) = Scaling::new(data, maps, &mut operator, settings)?;
     check_coverage(&problem, settings.search)?;
     let gradient_unit = scaling.curvature * scaling.length;
-    let toolbox = Toolbox::new(&operator, settings.method, settings.alpha.map(|alpha| alpha / gradient_unit))?;
+    let setup = SolverSetup::new(&operator, settings.method, settings.alpha.map(|alpha| alpha / gradient_unit))?;
     let mut solution = Solution::empty(settings.search, monitor.seconds());
 
     let reduced = presolve(&problem).and_then(|reduced| match Face::new(&reduced, &reduced.equalities()) {
@@ -89,7 +91,7 @@ fn solve(source: Source, data: &Data, maps: Maps, settings: &Settings, context: 
             let mut bound = f64::NEG_INFINITY;
             for is_retry in [false, true] {
                 let mut state =
-                    SearchState { display: Some(&display), ..SearchState::new(&reduced, &operator, &toolbox) };
+                    SearchState { display: Some(&display), ..SearchState::new(&reduced, &operator, &setup) };
                 solution.search = run_search(&mut state, &root, settings, is_retry)?;
                 if state.incumbent.is_none() && (state.lower_bound < f64::INFINITY || state.near_miss) {
                     feasible::find(&mut state, root.center.clone())?;
@@ -103,9 +105,15 @@ fn solve(source: Source, data: &Data, maps: Maps, settings: &Settings, context: 
                 solution.lower_bound = solution.lower_bound.or(bound.is_finite().then(|| display(bound)));
                 if let Some(best) = state.incumbent {
                     let x = clamped(scaling.to_original(best.x)?, data);
-                    let verdict = judge(&scaling, &problem, &operator, data.constraints.len(), &x)?;
-                    let gap = if is_constant { 0.0 } else { (verdict.value - bound).max(0.0) };
-                    solution.adopt(x, verdict.evaluation, scaling.value(gap), gap / verdict.size, settings);
+                    let measured = measure(&scaling, &problem, &operator, data.constraints.len(), &x)?;
+                    let gap = if is_constant { 0.0 } else { (measured.value - bound).max(0.0) };
+                    let gap = Defect {
+                        size: gap,
+                        scale: problem.accuracy.size(measured.value),
+                        rounding: measured.value_rounding,
+                    };
+                    let verdict = judge(&problem.accuracy, measured.residual, gap);
+                    solution.adopt(x, measured.evaluation, scaling.value(gap.size), verdict, best.is_fallback);
                 }
                 if solution.status != Status::Feasible || monitor.reason() != Stop::Stalled {
                     break;
@@ -119,8 +127,8 @@ fn solve(source: Source, data: &Data, maps: Maps, settings: &Settings, context: 
     let is_settled = matches!(solution.status, Status::Optimal | Status::Infeasible);
     solution.stop = (!is_settled).then(|| monitor.reason());
     solution.proof = (is_settled || solution.lower_bound.is_some()).then(|| monitor.proof());
-    solution.method = toolbox.method();
-    solution.dual = toolbox.dual.get().map(|report| DualReport {
+    solution.method = setup.policy.method();
+    solution.dual = setup.dual.get().map(|report| DualReport {
         alpha: report.alpha * gradient_unit,
         sigma: report.sigma * scaling.curvature,
         ..report
@@ -234,18 +242,20 @@ impl Solution {
             factorizations: 0,
             nodes: 0,
             dual: None,
+            fallback: false,
             setup_seconds,
             solve_seconds: 0.0,
         }
     }
 
-    /// Takes x, if it is feasible and either optimal or no worse than the point at hand. This alone says `Optimal`.
-    fn adopt(&mut self, x: Vec<f64>, at: Evaluation, gap: f64, relative_gap: f64, settings: &Settings) {
-        let is_optimal = at.residual <= settings.tol && relative_gap <= settings.gap;
+    /// Takes x, if it is feasible and either optimal or no worse than the point at hand.
+    fn adopt(&mut self, x: Vec<f64>, at: Evaluation, gap: f64, verdict: Verdict, fallback: bool) {
+        let Verdict { is_optimal, gap: relative_gap, .. } = verdict;
         if at.feasible && (is_optimal || self.x.is_empty() || at.objective <= self.objective) {
             self.status = if is_optimal { Status::Optimal } else { Status::Feasible };
             self.lower_bound = gap.is_finite().then_some(at.objective - gap);
             self.gap = gap.is_finite().then_some(relative_gap);
+            self.fallback = fallback;
             self.x = x;
             self.objective = at.objective;
             self.residual = at.residual;

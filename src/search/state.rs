@@ -1,15 +1,19 @@
 //! What every search shares: the best point, the bound, and the way to put a face to the solver.
 
+use crate::certify::accuracy::{Accuracy, Estimate};
+use crate::certify::bound::error_bound;
+use crate::certify::feasibility::NEAR_MISS;
+use crate::certify::rounding;
 use crate::error::Result;
 use crate::linalg::vector;
 use crate::operator::projected::Projected;
-use crate::operator::scaled::{GAP_ROUNDING, ScaledOperator};
+use crate::operator::scaled::ScaledOperator;
 use crate::search::face::Face;
 use crate::search::multipliers::Multipliers;
 use crate::search::scaled::ScaledProblem;
-use crate::sphere::cache::Toolbox;
-use crate::sphere::question::{Accuracy, Estimate, Question, Region, Second, error_bound};
-use crate::sphere::solver::{Minimiser, SphereSolver};
+use crate::sphere::SolverSetup;
+use crate::sphere::question::{Minimiser, Question, Second};
+use crate::sphere::solver::SphereSolver;
 
 /// A face is passed over unless it may beat the best point by this share of the gap.
 const PRUNING_SHARE: f64 = 0.02;
@@ -19,8 +23,6 @@ const CLOSED: f64 = 0.9;
 /// |f| instead, but at no less than the share of the scale that follows.
 const OBJECTIVE_SIZES: f64 = 5.0;
 const LEAST_SIZE_SHARE: f64 = 0.01;
-/// A point that misses by less than this many feasibility tolerances forbids a claim of infeasibility.
-const NEAR_MISS: f64 = 1e3;
 /// A tree may take this much memory whatever the allowance.
 const LEAST_TREE_BYTES: usize = 64 << 20;
 
@@ -29,12 +31,14 @@ pub(crate) struct Candidate {
     pub x: Vec<f64>,
     pub gradient: Vec<f64>,
     pub value: f64,
+    /// As [`Minimiser::is_fallback`].
+    pub is_fallback: bool,
 }
 
 pub(crate) struct SearchState<'l, 'a> {
     pub problem: &'l ScaledProblem,
     pub operator: &'l ScaledOperator<'a>,
-    pub toolbox: &'l Toolbox,
+    pub setup: &'l SolverSetup,
     pub incumbent: Option<Candidate>,
     /// The value to beat: the best point's, or that of one known elsewhere.
     pub upper_bound: f64,
@@ -76,14 +80,14 @@ impl Restriction<'_> {
 }
 
 impl<'l, 'a> SearchState<'l, 'a> {
-    pub fn new(problem: &'l ScaledProblem, operator: &'l ScaledOperator<'a>, toolbox: &'l Toolbox) -> Self {
+    pub fn new(problem: &'l ScaledProblem, operator: &'l ScaledOperator<'a>, setup: &'l SolverSetup) -> Self {
         let upper_bound = f64::INFINITY;
         let lower_bound = f64::NEG_INFINITY;
         let closed = f64::INFINITY;
         Self {
             problem,
             operator,
-            toolbox,
+            setup,
             incumbent: None,
             upper_bound,
             lower_bound,
@@ -103,7 +107,7 @@ impl<'l, 'a> SearchState<'l, 'a> {
         let size = accuracy.size(self.upper_bound);
         let objective = (accuracy.base + self.upper_bound).abs();
         let aimed = size.min((OBJECTIVE_SIZES * objective).max(LEAST_SIZE_SHARE * size));
-        let rounding = 0.5 * GAP_ROUNDING * self.operator.norm() * radius * radius;
+        let rounding = 0.5 * rounding::in_value(self.operator.norm() * radius * radius);
         self.upper_bound - share * (accuracy.gap * aimed).max(rounding)
     }
 
@@ -119,7 +123,7 @@ impl<'l, 'a> SearchState<'l, 'a> {
 
     /// The bytes that a tree may take.
     pub fn tree_bytes(&self) -> usize {
-        self.toolbox.memory.max(LEAST_TREE_BYTES)
+        self.operator.context.memory.total().max(LEAST_TREE_BYTES)
     }
 
     pub fn is_closed(&self) -> bool {
@@ -165,15 +169,15 @@ impl<'l, 'a> SearchState<'l, 'a> {
         let space = self.operator.space();
         let gradient = vector::sum(&self.operator.product(&x)?, 1.0, &self.problem.gradient);
         let value = 0.5 * (space.dot(&x, &gradient) + space.dot(&x, &self.problem.gradient));
-        Ok(Candidate { x, gradient, value })
+        Ok(Candidate { x, gradient, value, is_fallback: false })
     }
 
-    /// An solver for the face's subspace, which inherits `floor`.
+    /// A solver for the face's subspace, which inherits `floor`.
     pub fn solver<'f>(&self, face: &'f Face, floor: f64) -> SphereSolver<'f, 'a>
     where
         'l: 'f,
     {
-        SphereSolver::new(Projected { operator: self.operator, subspace: &face.subspace }, self.toolbox, floor)
+        SphereSolver::new(Projected { operator: self.operator, subspace: &face.subspace }, self.setup, floor)
     }
 
     pub fn restrict<'f>(&self, face: &'f Face) -> Result<Restriction<'f>> {
@@ -195,6 +199,7 @@ impl<'l, 'a> SearchState<'l, 'a> {
             space.add(&mut point.x, 1.0, &minimiser.x);
             space.add(&mut point.gradient, 1.0, &minimiser.image);
             point.value += minimiser.value;
+            point.is_fallback = minimiser.is_fallback;
         }
         let bound = point.value - minimiser.as_ref().map_or(0.0, |minimiser| minimiser.error);
         FaceMinimiser { feasible: self.offer(&point), point, bound, minimiser }
@@ -276,8 +281,9 @@ impl<'l, 'a> SearchState<'l, 'a> {
         let multiplier = fit.curvature(problem);
         let misfit = space.norm(&fit.misfit);
         let radius = problem.radius();
-        let question = Question { gradient: &[], region: Region::sphere(radius), accuracy: problem.accuracy };
-        let aim = question.aim(Estimate { multiplier, shift: 0.0, length: radius, value: best.value }, 0.0);
+
+        let aim =
+            problem.accuracy.aim(Estimate { multiplier, shift: 0.0, length: radius, value: best.value }, radius, 0.0);
         if misfit <= problem.accuracy.gap.sqrt() * space.norm(&best.gradient).max(problem.accuracy.gradient_scale) {
             root.prove(aim.floor(misfit))?;
         }

@@ -6,10 +6,13 @@
 //!
 //! Nothing here is ill-conditioned as s → 0, so no threshold separates the hard case from the easy one.
 
-use super::question::{Estimate, Iterate, Lowest, Question, Second};
+use super::method::{Attempt, Spectrum, Task};
+use super::question::{Iterate, Lowest, Minimiser, Question, Region, Second};
 use super::secular::{self, Secular, leg};
+use crate::certify::accuracy::Estimate;
 use crate::error::Result;
 use crate::krylov::conjugate_gradients::{ConjugateGradients, Outcome, Preconditioner};
+use crate::krylov::probe::Probe;
 use crate::linalg::tridiagonal::Tridiagonal;
 use crate::linalg::vector;
 use crate::operator::projected::{Projected, Subspace};
@@ -160,7 +163,7 @@ impl<'d, 'a> Deflated<'d, 'a> {
         let distance =
             secant.filter(|distance| *distance > 0.0 && distance.is_finite()).unwrap_or_else(rayleigh).max(shift);
         let model = Tridiagonal { diagonal: &[0.0, distance - shift], coupling: &[0.0; 2] };
-        let region = super::question::Region::sphere(self.radius);
+        let region = Region::sphere(self.radius);
         Secular::default()
             .global(model, &[self.along, distance * rest], [0.0, f64::INFINITY], region, 0.0)
             .estimate
@@ -180,4 +183,67 @@ impl<'d, 'a> Deflated<'d, 'a> {
             None => Second::Absent,
         })
     }
+}
+
+/// Runs `solve`, which starts from the lowest eigenpair, and runs it again if that proves too rough for its answer.
+pub(super) fn with_lowest(
+    task: Task,
+    question: &Question,
+    probe: &mut Probe,
+    mut solve: impl FnMut(&mut Probe, &Lowest) -> Result<Iterate>,
+) -> Attempt<Iterate> {
+    let radius = question.region.radius(0.0);
+    let aim_at = |multiplier: f64, value: f64| question.singular_aim(multiplier, value, 0.0).for_eigenpair();
+    let first_aim = |lowest: f64| aim_at(-lowest, 0.5 * lowest * radius * radius);
+    let Some(lowest) = probe.lowest(task, &first_aim)? else { return Ok(task.any_point(question)) };
+    let mut iterate = solve(probe, &lowest)?;
+    iterate.converged &= lowest.converged;
+
+    let slope = task.op.space().dot(question.gradient, &iterate.x);
+    let needed = aim_at(iterate.multiplier, 0.5 * (slope - iterate.multiplier * radius * radius));
+    let is_rough = !probe.is_within(task.op, 2.0 * needed.residual);
+    if let Some(finer) = probe.lowest(task, &|_| needed)?.filter(|finer| is_rough && finer.converged) {
+        iterate = solve(probe, &finer)?;
+    }
+    if !iterate.converged {
+        task.fall_short()?;
+    }
+    Ok(iterate)
+}
+
+/// The second minimiser, from the `rest` of it that is orthogonal to v₁. Along v₁ it lies opposite the global one.
+pub(super) fn complete_second(
+    task: Task,
+    question: &Question,
+    global: &Minimiser,
+    lowest: &Lowest,
+    rest: Second<Iterate>,
+) -> Result<Second<Minimiser>> {
+    let space = task.op.space();
+    Ok(match rest {
+        Second::Found(mut iterate) => {
+            let side = -space.dot(&lowest.vector, &global.x);
+            let along = leg(question.region.radius(0.0), space.norm(&iterate.x)).copysign(side);
+            space.add(&mut iterate.x, along, &lowest.vector);
+            Second::Found(task.measure(question, iterate)?)
+        }
+        Second::Absent => Second::Absent,
+        Second::Unknown => Second::Unknown,
+    })
+}
+
+/// The second minimiser, by conjugate gradients off v₁.
+pub(super) fn second(
+    task: Task,
+    question: &Question,
+    global: &Minimiser,
+    lowest: &Lowest,
+    target: f64,
+    preconditioner: Option<Preconditioner>,
+) -> Attempt<Second<Minimiser>> {
+    let rest = Deflated::new(task.op, question, lowest, preconditioner).second(0.5 * target)?;
+    if matches!(rest, Second::Unknown) {
+        task.fall_short()?;
+    }
+    Ok(complete_second(task, question, global, lowest, rest)?)
 }

@@ -1,109 +1,109 @@
 //! The dense method: one eigendecomposition, in which the problem is the secular equation itself.
 
-use faer::{Mat, MatRef, Side};
+use faer::{Mat, MatRef};
 
-use super::question::{Iterate, Region};
-use super::secular::{Root, Secular};
+use super::deflated::complete_second;
+use super::method::{Attempt, Spectrum, SphereMethod, Task};
+use super::question::{Iterate, Lowest, Minimiser, Question, Second};
+use super::secular::{self, Secular};
+use crate::certify::accuracy::EigenAim;
 use crate::context::space::LOCAL;
-use crate::error::{Error, Result};
-use crate::linalg::tridiagonal::Tridiagonal;
-use crate::linalg::vector;
-use crate::operator::projected::Subspace;
-use crate::operator::scaled::ScaledOperator;
+use crate::error::Result;
+use crate::linalg::eigenbasis::Eigenbasis;
+use crate::operator::projected::{Projected, Subspace};
 
-/// Eigenvalues in rising order, and their unit vectors.
-pub(crate) struct Eigenbasis {
-    pub values: Vec<f64>,
-    pub vectors: Vec<Vec<f64>>,
-    zeros: Vec<f64>,
+#[derive(Default)]
+pub(super) struct Dense {
+    basis: Option<Eigenbasis>,
 }
 
-/// All entries of A: copied if they are stored, and otherwise found by n products.
-pub(super) fn entries(operator: &ScaledOperator) -> Result<Mat<f64>> {
-    let n = operator.dim();
-    let mut matrix = Mat::zeros(n, n);
-    if let Some((stored, scale)) = operator.stored() {
-        stored.for_each_entry(|i, j, value| matrix[(j, i)] = scale * value);
-        return Ok(matrix);
+impl Dense {
+    fn basis(&mut self, task: Task) -> Result<&Eigenbasis> {
+        let operator = task.op.operator;
+        let basis = match self.basis.take() {
+            Some(basis) => basis,
+            None => diagonalise(task.setup.cache.entries(operator)?, task.op.subspace)?,
+        };
+        operator.observe_norm(basis.norm());
+        Ok(self.basis.insert(basis))
     }
-    let mut unit = vec![0.0; n];
-    for j in 0..n {
-        unit[j] = 1.0;
-        operator.apply(&unit, matrix.col_as_slice_mut(j))?;
-        unit[j] = 0.0;
-    }
-    Ok(Mat::from_fn(n, n, |i, j| matrix[(i, j)].midpoint(matrix[(j, i)])))
 }
 
-impl Eigenbasis {
-    pub fn new(matrix: MatRef<f64>) -> Result<Self> {
-        let scale = vector::power_of_two(matrix.norm_max());
-        let eigen =
-            (matrix * faer::Scale(1.0 / scale)).self_adjoint_eigen(Side::Lower).map_err(|_| Error::NoConvergence)?;
-        Ok(Self {
-            values: eigen.S().column_vector().iter().map(|value| scale * value).collect(),
-            vectors: eigen.U().col_iter().map(|column| column.iter().copied().collect()).collect(),
-            zeros: vec![0.0; matrix.nrows()],
-        })
+impl SphereMethod for Dense {
+    fn spectrum(&mut self) -> &mut dyn Spectrum {
+        self
     }
 
-    /// The eigenpairs of A on a subspace: those of PAP + c(I − P), with c so high that the normals come last.
-    pub fn on_subspace(matrix: MatRef<f64>, subspace: &Subspace) -> Result<Self> {
-        if subspace.codimension() == 0 {
-            return Self::new(matrix);
-        }
-        let n = matrix.nrows();
-        let mut is_free = vec![true; n];
-        subspace.fixed.iter().for_each(|&i| is_free[i] = false);
-        let free: Vec<usize> = (0..n).filter(|&i| is_free[i]).collect();
-        let mut part = Mat::from_fn(free.len(), free.len(), |i, j| matrix[(free[i], free[j])]);
-        let normals = Mat::from_fn(free.len(), subspace.normals.len(), |i, k| subspace.normals[k][free[i]]);
-        let bound = part.col_iter().map(|column| column.norm_l1()).fold(0.0, f64::max).min(part.norm_l2());
-        let high = if bound > 0.0 { 2.0 * bound } else { 1.0 };
-        part -= &normals * (normals.transpose() * &part);
-        part -= (&part * &normals - &normals * faer::Scale(high)) * normals.transpose();
-        let mut basis = Self::new(part.as_ref())?;
-        basis.values.truncate(n - subspace.codimension());
-        basis.vectors.truncate(n - subspace.codimension());
-        if bound == 0.0 {
-            basis.values.fill(0.0);
-        }
-        for vector in &mut basis.vectors {
-            let short = std::mem::replace(vector, vec![0.0; n]);
-            free.iter().zip(short).for_each(|(&i, entry)| vector[i] = entry);
-        }
-        Ok(basis)
+    fn global(&mut self, task: Task, question: &Question) -> Attempt<Option<Minimiser>> {
+        let basis = self.basis(task)?;
+        let (x, root) = secular::in_eigenbasis(basis, question.gradient, question.region, task.op.operator.rounding());
+        Ok(Some(task.measure(question, Iterate { x, multiplier: root.estimate.multiplier, converged: true })?))
     }
 
-    pub fn norm(&self) -> f64 {
-        LOCAL.largest(&self.values)
-    }
-
-    pub fn coordinates(&self, x: &[f64]) -> Vec<f64> {
-        LOCAL.dots(&self.vectors, x)
-    }
-
-    pub fn expand(&self, coordinates: &[f64]) -> Vec<f64> {
-        LOCAL.combine(self.vectors[0].len(), coordinates, &self.vectors)
-    }
-
-    fn diagonal(&self, from: usize) -> Tridiagonal<'_> {
-        Tridiagonal { diagonal: &self.values[from..], coupling: &self.zeros[from..self.values.len()] }
-    }
-
-    pub fn global(&self, gradient: &[f64], region: Region, rounding: f64) -> (Vec<f64>, Root) {
+    fn second(
+        &mut self,
+        task: Task,
+        question: &Question,
+        global: &Minimiser,
+        lowest: &Lowest,
+        _: f64,
+    ) -> Attempt<Second<Minimiser>> {
+        let basis = self.basis(task)?;
+        let parts = basis.coordinates(question.gradient);
         let mut secular = Secular::default();
-        let lowest = [self.values[0], f64::INFINITY];
-        let root = secular.global(self.diagonal(0), &self.coordinates(gradient), lowest, region, rounding);
-        (self.expand(&secular.y), root)
+        let radius = question.region.radius(0.0);
+        let Some(depth) = secular.second(basis.diagonal(1), &parts[1..], lowest.value, parts[0], radius) else {
+            return Ok(Second::Absent);
+        };
+        let x = LOCAL.combine(question.gradient.len(), &secular.y, &basis.vectors[1..]);
+        let rest = Iterate { x, multiplier: -depth - lowest.value, converged: true };
+        Ok(complete_second(task, question, global, lowest, Second::Found(rest))?)
+    }
+}
+
+impl Spectrum for Dense {
+    fn floor(&mut self, _: Projected) -> f64 {
+        self.basis.as_ref().map_or(f64::NEG_INFINITY, |basis| basis.values[0])
     }
 
-    /// The second minimiser, less its part along v₁.
-    pub(super) fn second(&self, gradient: &[f64], radius: f64) -> Option<Iterate> {
-        let mut secular = Secular::default();
-        let parts = self.coordinates(gradient);
-        let depth = secular.second(self.diagonal(1), &parts[1..], self.values[0], parts[0], radius)?;
-        let x = LOCAL.combine(gradient.len(), &secular.y, &self.vectors[1..]);
-        Some(Iterate { x, multiplier: -depth - self.values[0], converged: true })
+    fn raise_floor(&mut self, task: Task, _: f64) -> Attempt<()> {
+        Ok(self.basis(task).map(drop)?)
     }
+
+    fn lowest(&mut self, task: Task, _: &dyn Fn(f64) -> EigenAim) -> Attempt<Option<Lowest>> {
+        let basis = self.basis(task)?;
+        Ok(Some(Lowest { value: basis.values[0], vector: basis.vectors[0].clone(), converged: true }))
+    }
+
+    fn second_ceiling(&mut self, _: Projected) -> f64 {
+        self.basis.as_ref().and_then(|basis| basis.values.get(1).copied()).unwrap_or(f64::INFINITY)
+    }
+}
+
+/// The eigenpairs of A on a subspace: those of PAP + c(I − P), with c so high that the normals come last.
+fn diagonalise(matrix: MatRef<f64>, subspace: &Subspace) -> Result<Eigenbasis> {
+    if subspace.codimension() == 0 {
+        return Eigenbasis::new(matrix);
+    }
+    let n = matrix.nrows();
+    let mut is_free = vec![true; n];
+    subspace.fixed.iter().for_each(|&i| is_free[i] = false);
+    let free: Vec<usize> = (0..n).filter(|&i| is_free[i]).collect();
+    let mut part = Mat::from_fn(free.len(), free.len(), |i, j| matrix[(free[i], free[j])]);
+    let normals = Mat::from_fn(free.len(), subspace.normals.len(), |i, k| subspace.normals[k][free[i]]);
+    let bound = part.col_iter().map(|column| column.norm_l1()).fold(0.0, f64::max).min(part.norm_l2());
+    let high = if bound > 0.0 { 2.0 * bound } else { 1.0 };
+    part -= &normals * (normals.transpose() * &part);
+    part -= (&part * &normals - &normals * faer::Scale(high)) * normals.transpose();
+    let mut basis = Eigenbasis::new(part.as_ref())?;
+    basis.values.truncate(n - subspace.codimension());
+    basis.vectors.truncate(n - subspace.codimension());
+    if bound == 0.0 {
+        basis.values.fill(0.0);
+    }
+    for vector in &mut basis.vectors {
+        let short = std::mem::replace(vector, vec![0.0; n]);
+        free.iter().zip(short).for_each(|(&i, entry)| vector[i] = entry);
+    }
+    Ok(basis)
 }

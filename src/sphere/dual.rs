@@ -1,14 +1,16 @@
-//! The canonical dual method of Chen and Gao (2013).
+//! A variant of the canonical dual method of Chen and Gao (2013).
 //!
 //! They minimise xᵀQx − 2fᵀx, so Q = A/2, f = −g/2, and their σ is μ/2. The dual function's derivative is
 //! ψ(σ) = ‖(Q + σI)⁻¹f‖² − r², which falls on σ > −λ₁(Q). It has a root there unless their existence condition
 //! fails, and then f is perturbed by αv₁ to give it one. Bisection finds the root. A last step, which is ours, moves
-//! from the perturbed problem's root to the true one.
+//! from the perturbed problem's root to the true one. Their linear systems are solved off v₁, by conjugate gradients.
 
-use super::deflated::Deflated;
-use super::question::{Iterate, Lowest, Question};
+use super::deflated::{self, Deflated, with_lowest};
+use super::method::{Attempt, Spectrum, SphereMethod, Task};
+use super::question::{Iterate, Lowest, Minimiser, Question, Second};
 use super::secular::leg;
 use crate::error::Result;
+use crate::krylov::probe::Probe;
 use crate::operator::projected::Projected;
 use crate::solution::DualReport;
 
@@ -19,8 +21,45 @@ const BRACKET: f64 = 1e-5;
 /// The relative error in ‖x‖ at which a solve ends even if the sign of ψ is in doubt.
 const SIGN_RESOLUTION: f64 = 1e-7;
 
+#[derive(Default)]
+pub(super) struct Dual {
+    probe: Probe,
+}
+
+impl SphereMethod for Dual {
+    fn spectrum(&mut self) -> &mut dyn Spectrum {
+        &mut self.probe
+    }
+
+    fn global(&mut self, task: Task, question: &Question) -> Attempt<Option<Minimiser>> {
+        let Task { op, setup, .. } = task;
+        let iterate = with_lowest(task, question, &mut self.probe, |probe, lowest| {
+            let spacing = (probe.second_ritz_value(op) - lowest.value).clamp(0.0, op.operator.norm());
+            let (iterate, report) = bisect(op, question, lowest, spacing, setup.alpha)?;
+            setup.dual.set(setup.dual.get().or(Some(report)));
+            Ok(iterate)
+        })?;
+        Ok(Some(task.measure(question, iterate)?))
+    }
+
+    fn second(
+        &mut self,
+        task: Task,
+        question: &Question,
+        global: &Minimiser,
+        lowest: &Lowest,
+        target: f64,
+    ) -> Attempt<Second<Minimiser>> {
+        deflated::second(task, question, global, lowest, target, None)
+    }
+
+    fn free_scratch(&mut self) {
+        self.probe.recurrence.free_scratch();
+    }
+}
+
 /// The global minimiser. `spacing` estimates λ₂ − λ₁. α and the report are in the units of the question.
-pub(super) fn global(
+fn bisect(
     op: Projected,
     question: &Question,
     lowest: &Lowest,

@@ -7,12 +7,18 @@
 //! ```
 //!
 //! and x = −sign(gᵀy₂)·r·y₁/‖y₁‖. The rightmost belongs to the global minimiser, and the next, if it is real, to the
-//! second. Towards the hard case the two merge and y₁ vanishes; the solver then turns to a deflated solve.
+//! second. Towards the hard case the two merge and y₁ vanishes, and an interior minimiser is no
+//! eigenvector at all. The *fall-back*, a solve deflated of v₁, then gives the point.
 
-use super::question::{Estimate, Iterate, Question};
+use super::deflated::{self, Deflated, with_lowest};
+use super::method::{Attempt, Spectrum, SphereMethod, Task};
+use super::question::{Iterate, Lowest, Minimiser, Question, Second};
+use crate::certify::accuracy::Estimate;
+use crate::certify::rounding::LEAST_RESIDUAL;
 use crate::context::memory::Lease;
 use crate::error::Result;
 use crate::krylov::arnoldi::Arnoldi;
+use crate::krylov::probe::Probe;
 use crate::operator::projected::Projected;
 use crate::operator::scaled::Product;
 use crate::sparse::matrix::Update;
@@ -25,13 +31,80 @@ const ARNOLDI_LIMIT: f64 = 1e-12;
 /// y₁ has vanished when ‖(A + μI)y₂‖ is below this share of ‖A‖: y₂ is then v₁.
 const VANISHED: f64 = 1e-5;
 
-pub(super) struct Pencil {
+#[derive(Default)]
+pub(super) struct Gep {
+    probe: Probe,
+    /// That of the last global minimiser.
+    pencil: Option<Pencil>,
+}
+
+impl SphereMethod for Gep {
+    fn spectrum(&mut self) -> &mut dyn Spectrum {
+        &mut self.probe
+    }
+
+    fn global(&mut self, task: Task, question: &Question) -> Attempt<Option<Minimiser>> {
+        let op = task.op;
+        let rightmost = self.pencil.insert(Pencil::new(op)).converge(op, question, 0)?;
+        let multiplier = rightmost.as_ref().map_or(f64::NEG_INFINITY, |pair| pair.multiplier);
+        if let Some(point) = rightmost.and_then(|pair| pair.point)
+            && multiplier >= question.region.least_multiplier()
+        {
+            let found = task.measure(question, point)?;
+            let aim = question.singular_aim(found.multiplier, found.value, op.operator.rounding());
+            if is_within(op, &found, aim.residual) && task.prove(&mut self.probe, aim.floor(found.residual))? {
+                return Ok(Some(found));
+            }
+        }
+        let iterate = with_lowest(task, question, &mut self.probe, |_, lowest| {
+            Deflated::new(op, question, lowest, None).global(multiplier + lowest.value)
+        })?;
+        Ok(Some(Minimiser { is_fallback: true, ..task.measure(question, iterate)? }))
+    }
+
+    fn second(
+        &mut self,
+        task: Task,
+        question: &Question,
+        global: &Minimiser,
+        lowest: &Lowest,
+        target: f64,
+    ) -> Attempt<Second<Minimiser>> {
+        if let Some(mut pencil) = self.pencil.take()
+            && let Some(pair) = pencil.converge(task.op, question, 1)?
+            && pair.is_rising
+            && pair.multiplier < -lowest.value
+            && let Some(point) = pair.point
+        {
+            let found = task.measure(question, point)?;
+            if is_within(task.op, &found, target) {
+                return Ok(Second::Found(found));
+            }
+        }
+        let mut second = deflated::second(task, question, global, lowest, target, None)?;
+        if let Second::Found(found) = &mut second {
+            found.is_fallback = true;
+        }
+        Ok(second)
+    }
+
+    fn free_scratch(&mut self) {
+        self.probe.recurrence.free_scratch();
+    }
+}
+
+/// Whether the residual is within `target`, or as small as rounding lets it be.
+fn is_within(op: Projected, found: &Minimiser, target: f64) -> bool {
+    found.residual <= target.max(LEAST_RESIDUAL * op.operator.rounding() * op.space().norm(&found.x))
+}
+
+struct Pencil {
     arnoldi: Arnoldi,
     _memory: Option<Lease>,
 }
 
 /// What one eigenpair says.
-pub(super) struct PencilPair {
+struct PencilPair {
     pub multiplier: f64,
     /// Its point, unless the eigenvalue is complex or y₁ has vanished.
     pub point: Option<Iterate>,
@@ -55,7 +128,7 @@ impl Pencil {
     }
 
     /// Converges eigenpair number `index` from the right.
-    pub fn read(&mut self, op: Projected, question: &Question, index: usize) -> Result<Option<PencilPair>> {
+    fn converge(&mut self, op: Projected, question: &Question, index: usize) -> Result<Option<PencilPair>> {
         let space = op.space();
         let n = op.operator.dim();
         let radius = question.region.radius(0.0);

@@ -4,11 +4,16 @@
 //! eigenvector that g misses. The *probe* starts at random. It proves A + μI ⪰ 0, or else its Ritz value enters the
 //! secular equation as a pole of weight zero, and its Ritz vector carries x out to the sphere.
 
-use super::question::{Aim, Estimate, Iterate, Lowest, Question, Second, error_bound};
+use super::deflated::complete_second;
+use super::method::{Attempt, Spectrum, SphereMethod, Task};
+use super::question::{Iterate, Lowest, Minimiser, Question, Second};
 use super::secular::{self, Root, Secular, distance_to_sphere};
+use crate::certify::accuracy::{Aim, Estimate};
+use crate::certify::bound::error_bound;
+use crate::certify::rounding::{CLOSEST_FLOOR, LEAST_RESIDUAL};
 use crate::error::Result;
 use crate::krylov::lanczos::{self, Recurrence};
-use crate::krylov::probe::{CLOSEST_FLOOR, LEAST_RESIDUAL, Probe};
+use crate::krylov::probe::Probe;
 use crate::linalg::vector;
 use crate::operator::projected::Projected;
 
@@ -22,6 +27,8 @@ pub(crate) struct Lanczos {
     pub recurrence: Recurrence,
     pub probe: Probe,
     secular: Secular,
+    /// Whether the next global minimiser is the one that the recurrences were last working on.
+    pub is_resuming: bool,
 }
 
 /// What an iteration may rely on and spend.
@@ -58,6 +65,72 @@ pub(crate) enum Assembly {
     Krylov { stretch: f64, last: f64 },
     /// It was moved along the probe's Ritz vector.
     Moved,
+}
+
+impl SphereMethod for Lanczos {
+    fn spectrum(&mut self) -> &mut dyn Spectrum {
+        &mut self.probe
+    }
+
+    fn global(&mut self, task: Task, question: &Question) -> Attempt<Option<Minimiser>> {
+        let op = task.op;
+        if !std::mem::replace(&mut self.is_resuming, true) {
+            self.set_gradient(op, question.gradient);
+        }
+        let limits = Limits { floor: task.floor, probe: true, budget: task.budget, strict: false };
+        let convergence = self.iterate(op, question, limits)?;
+        if !convergence.is_some_and(|at| at.is_cut_off || at.is_finished()) {
+            task.fall_short()?;
+        }
+        self.is_resuming = false;
+        if convergence.is_some_and(|at| at.is_cut_off) {
+            return Ok(None);
+        }
+        let mut iterate = task.any_point(question);
+        if let Some(at) = convergence {
+            self.recurrence.free_scratch();
+            self.form(op, &at, Limits { budget: usize::MAX, ..limits }, &mut iterate.x)?;
+            self.recurrence.free_scratch();
+            iterate.multiplier = at.root.estimate.multiplier;
+            iterate.converged = at.is_finished();
+        }
+        Ok(Some(task.measure(question, iterate)?))
+    }
+
+    fn second(
+        &mut self,
+        task: Task,
+        question: &Question,
+        global: &Minimiser,
+        lowest: &Lowest,
+        target: f64,
+    ) -> Attempt<Second<Minimiser>> {
+        let rest = self.second_off_lowest(task.op, question, lowest, 0.5 * target, task.budget)?;
+        if matches!(rest, Second::Unknown) {
+            task.fall_short()?;
+        }
+        Ok(complete_second(task, question, global, lowest, rest)?)
+    }
+
+    fn expect_second(&mut self, op: Projected) {
+        self.probe.recurrence(op).store_vectors();
+    }
+
+    fn free_scratch(&mut self) {
+        self.recurrence = Recurrence::default();
+        self.probe.recurrence.free_scratch();
+    }
+
+    fn release(&mut self) {
+        self.recurrence.release();
+        self.probe.recurrence.release();
+    }
+}
+
+impl Convergence {
+    pub fn is_finished(&self) -> bool {
+        self.solved && self.proved
+    }
 }
 
 impl Lanczos {
@@ -116,7 +189,7 @@ impl Lanczos {
     fn review(&mut self, op: Projected, question: &Question, limits: Limits) -> Option<Convergence> {
         let t = self.recurrence.tridiagonal();
         let rounding = op.operator.rounding();
-        let lowest = [t.eigenvalue(0), if limits.probe { self.probe.lowest() } else { f64::INFINITY }];
+        let lowest = [t.eigenvalue(0), if limits.probe { self.probe.ritz_value() } else { f64::INFINITY }];
         if t.len() == 0 && (self.recurrence.can_advance(op) || lowest[1] == f64::INFINITY) {
             return None;
         }
@@ -167,8 +240,8 @@ impl Lanczos {
         if at.root.missing > 0.0
             || (is_worth && !limits.strict && self.probe.converge(op, limits.budget, allowed / reach, f64::MAX)?)
         {
-            let curvature = (self.probe.lowest() + at.root.estimate.multiplier).abs();
-            let (direction, _) = self.probe.vector(op, allowed / reach)?;
+            let curvature = (self.probe.ritz_value() + at.root.estimate.multiplier).abs();
+            let direction = self.probe.vector(op, allowed / reach)?;
             let distance = distance_to_sphere(space, x, direction, radius);
             if let Some(distance) = distance.filter(|d| at.root.missing > 0.0 || d.abs() * curvature < by_scaling) {
                 space.add(x, distance, direction);
@@ -188,7 +261,7 @@ impl Lanczos {
     /// The second minimiser, less its part along v₁, by the gradient recurrence on the subspace orthogonal to v₁.
     ///
     /// The model's ‖x⊥‖ is a Gauss quadrature that falls short of the true one, so a model with no root settles it.
-    pub(super) fn second(
+    fn second_off_lowest(
         &mut self,
         op: Projected,
         question: &Question,

@@ -1,9 +1,6 @@
-//! What the solver is asked, how accurately, and what it answers.
+//! What a method is asked, how accurately, and what it answers.
 
-/// The share of `tol` that an solver aims at, leaving room for its norm correction and for rounding.
-const TOL_SHARE: f64 = 0.5;
-/// The share of `gap` that one face may use up.
-const GAP_SHARE: f64 = 0.5;
+use crate::certify::accuracy::{Accuracy, Aim, Estimate};
 
 /// Where x may lie. Each region ties the length of x to the multiplier μ.
 #[derive(Clone, Copy, Debug)]
@@ -38,33 +35,6 @@ impl Region {
     }
 }
 
-/// The accuracy that is wanted, in terms of the whole problem's scales.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Accuracy {
-    pub tol: f64,
-    pub gap: f64,
-    /// The length of the gradient at the problem's centre.
-    pub gradient_scale: f64,
-    /// The objective at the problem's centre.
-    pub base: f64,
-    /// The objective at this sphere's centre, less `base`.
-    pub offset: f64,
-    /// The answer is of no interest once its value, less `base`, is proved to be at least this.
-    pub cutoff: f64,
-}
-
-impl Accuracy {
-    /// The accuracy for a sphere around the problem's centre, with no cutoff.
-    pub fn new(tol: f64, gap: f64, gradient_scale: f64, base: f64) -> Self {
-        Self { tol, gap, gradient_scale, base, offset: 0.0, cutoff: f64::INFINITY }
-    }
-
-    /// What the gap is relative to, at a point whose objective is `base + change`.
-    pub fn size(&self, change: f64) -> f64 {
-        change.abs().max((self.base + change).abs())
-    }
-}
-
 #[derive(Clone, Copy)]
 pub(crate) struct Question<'q> {
     /// g, in the subspace.
@@ -73,65 +43,16 @@ pub(crate) struct Question<'q> {
     pub accuracy: Accuracy,
 }
 
-/// What is known of an iterate.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Estimate {
-    pub multiplier: f64,
-    /// μ + θ, where θ is the best upper bound on λ₁.
-    pub shift: f64,
-    pub length: f64,
-    /// ½xᵀAx + gᵀx.
-    pub value: f64,
-}
-
-/// The accuracy at which work on an iterate may end.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Aim {
-    pub residual: f64,
-    /// The error allowed in the value.
-    error: f64,
-    diameter: f64,
-    multiplier: f64,
-}
-
 impl Question<'_> {
     /// `rounding` is ε‖A‖, below which no residual of a unit vector is asked for.
     pub fn aim(&self, at: Estimate, rounding: f64) -> Aim {
-        let Accuracy { tol, gap, gradient_scale, offset, .. } = self.accuracy;
-        let diameter = 2.0 * self.region.radius(at.multiplier).max(at.length);
-        let error = GAP_SHARE * gap * self.accuracy.size(offset + at.value);
-        let for_tol = TOL_SHARE * tol * gradient_scale.max(at.multiplier.abs() * at.length);
-        // Either of the two bounds in `error_bound` then takes only a part of the error.
-        let for_gap = (0.25 * error / diameter).max((0.1 * error).sqrt() * at.shift.max(0.0).sqrt());
-        Aim { residual: for_tol.min(for_gap).max(rounding * at.length), error, diameter, multiplier: at.multiplier }
-    }
-}
-
-impl Aim {
-    /// The floor under λ₁ that keeps [`error_bound`] within the aim, for a point with this residual.
-    pub fn floor(&self, residual: f64) -> f64 {
-        let linear = residual * self.diameter;
-        let curvature = if linear <= 2.0 * self.error {
-            2.0 * (linear - self.error) / self.diameter / self.diameter
-        } else {
-            0.5 * residual * (residual / self.error)
-        };
-        if self.diameter > 0.0 { curvature - self.multiplier } else { -self.multiplier }
+        self.accuracy.aim(at, self.region.radius(at.multiplier), rounding)
     }
 
-    /// How far under λ₁ the floor may lie, when the shift is zero.
-    pub fn slack(&self) -> f64 {
-        self.error / self.diameter / self.diameter
+    /// The aim for a minimiser on the sphere, at which A + μI may be singular.
+    pub fn singular_aim(&self, multiplier: f64, value: f64, rounding: f64) -> Aim {
+        self.aim(Estimate { multiplier, shift: 0.0, length: self.region.radius(0.0), value }, rounding)
     }
-}
-
-/// How much better than x any point within `diameter` can be.
-///
-/// With ρ = (A + μI)x + g, moving by δ on the sphere gains at most ‖ρ‖δ − ½(λ₁ + μ)δ². `curvature` is a lower bound
-/// on λ₁ + μ.
-pub(crate) fn error_bound(residual: f64, curvature: f64, diameter: f64) -> f64 {
-    let reach = if curvature * diameter > residual { residual / curvature } else { diameter };
-    if reach == 0.0 { 0.0 } else { (residual - 0.5 * curvature * reach) * reach }
 }
 
 /// A point as a method returns it.
@@ -154,18 +75,22 @@ pub(crate) enum Second<T> {
 pub(crate) struct Lowest {
     pub value: f64,
     pub vector: Vec<f64>,
+    /// The method met its aim.
+    pub converged: bool,
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_floor_that_is_aimed_at_gives_the_error_that_is_allowed() {
-        let aim = Aim { residual: 0.0, error: 1e-6, diameter: 2.0, multiplier: 3.0 };
-        for residual in [0.0, 1e-7, 9e-7, 1e-3] {
-            let error = error_bound(residual, aim.floor(residual) + aim.multiplier, aim.diameter);
-            assert!((error / aim.error - 1.0).abs() < 1e-6, "{residual}: {error}");
-        }
-    }
+/// A minimiser, measured with a fresh product.
+pub(crate) struct Minimiser {
+    pub x: Vec<f64>,
+    /// Ax, not projected.
+    pub image: Vec<f64>,
+    pub multiplier: f64,
+    pub value: f64,
+    pub residual: f64,
+    /// The true minimiser's value is at most this much lower. Infinite where nothing is proved.
+    pub error: f64,
+    /// Whether x can stand for the true minimiser.
+    pub converged: bool,
+    /// Whether it comes from the method's fall-back, and not from the algorithm that the method is named for.
+    pub is_fallback: bool,
 }

@@ -2,12 +2,13 @@
 //!
 //! The unknown is the shift s = μ + λ₁, never μ, which would lose a small s to cancellation.
 
-use super::question::{Estimate, Region};
+use super::question::Region;
+use crate::certify::accuracy::Estimate;
+use crate::certify::rounding::LEAST_SHIFT;
 use crate::context::space::{LOCAL, Space};
+use crate::linalg::eigenbasis::Eigenbasis;
 use crate::linalg::tridiagonal::Tridiagonal;
 
-/// The least shift, in units of ε‖A‖. Taking a smaller one for this costs only rounding error in the value.
-const LEAST_SHIFT: f64 = 2.0;
 /// Both root finders converge from one side, and at worst linearly, at a double root.
 const ITERATIONS: usize = 200;
 /// A length or a root this close, relatively, is exact.
@@ -119,6 +120,14 @@ impl Secular {
         let Ok(depth) = second_depth(along, radius, 0.0, length);
         depth
     }
+}
+
+/// The global minimiser where the whole eigenbasis is known. `rounding` is ε‖A‖.
+pub(crate) fn in_eigenbasis(basis: &Eigenbasis, gradient: &[f64], region: Region, rounding: f64) -> (Vec<f64>, Root) {
+    let mut secular = Secular::default();
+    let lowest = [basis.values[0], f64::INFINITY];
+    let root = secular.global(basis.diagonal(0), &basis.coordinates(gradient), lowest, region, rounding);
+    (basis.expand(&secular.y), root)
 }
 
 /// The change in μ at which the tangent of 1/‖y‖ meets 1/r(μ). `energy` is ŷᵀ(T + μI)⁻¹ŷ for the unit vector ŷ.

@@ -1,70 +1,82 @@
-//! The solver of one subspace. It runs the method in force, changes over under `auto`, and measures every answer on
-//! the true operator. Spheres in the same subspace share what it has learnt of λ₁.
+//! The solver of one subspace. It runs the method that the policy names, and has every answer certified. Spheres in
+//! the same subspace share what it has learnt of λ₁.
 
-use super::cache::Toolbox;
-use super::deflated::Deflated;
-use super::dense::Eigenbasis;
-use super::dual;
-use super::factor::{Factor, SUB_ROUNDING};
-use super::gep::Pencil;
-use super::lanczos::{Lanczos, Limits};
-use super::question::{Aim, Estimate, Iterate, Lowest, Question, Second, error_bound};
-use super::secular::leg;
+use super::method::{Attempt, Interruption, SphereMethod, Task};
+use super::question::{Iterate, Lowest, Minimiser, Question, Second};
+use super::{SolverSetup, build};
+use crate::certify::accuracy::{Aim, EigenAim};
+use crate::certify::bound::error_bound;
+use crate::certify::rounding::LEAST_RESIDUAL;
 use crate::error::Result;
-use crate::krylov::lanczos::Recurrence;
-use crate::krylov::probe::{CLOSEST_FLOOR, LEAST_RESIDUAL, Probe};
 use crate::linalg::vector;
 use crate::operator::projected::Projected;
 use crate::settings::Method;
-use crate::solution::Stop;
-
-/// A minimiser, measured.
-pub(crate) struct Minimiser {
-    pub x: Vec<f64>,
-    /// Ax, not projected.
-    pub image: Vec<f64>,
-    pub multiplier: f64,
-    pub value: f64,
-    /// The true minimiser's value is at most this much lower. Infinite where nothing is proved.
-    pub error: f64,
-    /// Whether x can stand for the true minimiser.
-    pub converged: bool,
-    pub residual: f64,
-}
 
 pub(crate) struct SphereSolver<'p, 'a> {
     op: Projected<'p, 'a>,
-    toolbox: &'p Toolbox,
+    setup: &'p SolverSetup,
     floor: f64,
-    /// The operator's count of products when this solver was made.
+    /// The context's count of products when work on this subspace began.
     first_product: usize,
-    lanczos: Lanczos,
-    basis: Option<Eigenbasis>,
-    factor: Option<Factor>,
-    pencil: Option<Pencil>,
+    name: Method,
+    method: Holder<'p>,
+}
+
+enum Holder<'p> {
+    Owned(Box<dyn SphereMethod>),
+    Borrowed(&'p mut dyn SphereMethod),
 }
 
 impl<'p, 'a> SphereSolver<'p, 'a> {
     /// `floor` lies under λ₁ of a larger subspace, and so under this one's. The subspace must not be a point.
-    pub fn new(op: Projected<'p, 'a>, toolbox: &'p Toolbox, floor: f64) -> Self {
-        Self {
-            op,
-            toolbox,
-            floor,
-            first_product: op.context().products(),
-            lanczos: Lanczos::default(),
-            basis: None,
-            factor: None,
-            pencil: None,
+    pub fn new(op: Projected<'p, 'a>, setup: &'p SolverSetup, floor: f64) -> Self {
+        let name = setup.policy.method();
+        Self { op, setup, floor, first_product: op.context().products(), name, method: Holder::Owned(build(name)) }
+    }
+
+    /// A solver that goes on with the caller's own `method`, which has made all of the context's products so far.
+    pub fn resuming(
+        op: Projected<'p, 'a>,
+        setup: &'p SolverSetup,
+        name: Method,
+        method: &'p mut dyn SphereMethod,
+    ) -> Self {
+        Self { op, setup, floor: f64::NEG_INFINITY, first_product: 0, name, method: Holder::Borrowed(method) }
+    }
+
+    fn method(&mut self) -> &mut dyn SphereMethod {
+        match &mut self.method {
+            Holder::Owned(method) => method.as_mut(),
+            Holder::Borrowed(method) => *method,
+        }
+    }
+
+    /// Makes `call` on the method in force until it answers. Each time that the budget runs out, the policy decides.
+    fn run<T>(&mut self, mut call: impl FnMut(&mut dyn SphereMethod, Task) -> Attempt<T>) -> Result<T> {
+        let Self { op, setup, first_product, .. } = *self;
+        loop {
+            if self.name != setup.policy.method() {
+                self.name = setup.policy.method();
+                self.method = Holder::Owned(build(self.name));
+            }
+            let budget = first_product.saturating_add(setup.policy.budget());
+            let task = Task { op, setup, floor: self.floor, budget };
+            match call(self.method(), task) {
+                Ok(answer) => return Ok(answer),
+                Err(Interruption::Failed(error)) => return Err(error),
+                Err(Interruption::OutOfBudget) => {
+                    let spent = op.context().products() - first_product;
+                    setup.policy.reconsider(op.operator, &setup.cache, spent, || self.method().release())?;
+                }
+            }
         }
     }
 
     /// The best floor under λ₁ so far.
     pub fn floor(&mut self) -> f64 {
-        let exact =
-            self.basis.as_ref().map(|basis| basis.values[0]).or(self.factor.as_ref().map(|factor| factor.floor));
-        let found = exact.unwrap_or_else(|| self.lanczos.probe.floor(self.op));
-        self.floor = self.floor.max(found);
+        let op = self.op;
+        let found = self.method().spectrum().floor(op);
+        self.inherit(found);
         self.floor
     }
 
@@ -73,395 +85,114 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
         self.floor = self.floor.max(floor);
     }
 
-    /// An upper bound on λ₂.
-    pub fn second_ceiling(&mut self) -> f64 {
-        match &self.basis {
-            Some(basis) => basis.values.get(1).copied().unwrap_or(f64::INFINITY),
-            None => self.lanczos.probe.second_ceiling(self.op),
-        }
+    /// Tries to raise the floor to `level`.
+    pub fn prove(&mut self, level: f64) -> Result<bool> {
+        self.floor();
+        self.run(|method, task| task.prove(method.spectrum(), level))
     }
 
-    /// Says that λ₁'s vector will probably be asked for.
+    /// The lowest eigenpair, as accurate as `aim` asks for its value. `None` if there was no time for any.
+    pub fn lowest(&mut self, aim: impl Fn(f64) -> EigenAim) -> Result<Option<Lowest>> {
+        self.run(|method, task| method.spectrum().lowest(task, &aim))
+    }
+
+    /// An upper bound on λ₂.
+    pub fn second_ceiling(&mut self) -> f64 {
+        let op = self.op;
+        self.method().spectrum().second_ceiling(op)
+    }
+
+    /// Says that the second minimiser will probably be asked for.
     pub fn expect_second(&mut self) {
-        if self.toolbox.method() == Method::Lanczos {
-            self.lanczos.probe.recurrence(self.op).store_vectors();
-        }
+        let op = self.op;
+        self.method().expect_second(op);
     }
 
     /// Frees the memory that only the last question needed.
-    pub fn rest(&mut self) {
-        self.lanczos.recurrence = Recurrence::default();
-        self.lanczos.probe.recurrence.free_scratch();
-    }
-
-    fn budget(&self) -> usize {
-        self.first_product.saturating_add(self.toolbox.patience())
-    }
-
-    /// After a Lanczos iteration has ended short: whether to go on, by this method or another.
-    fn may_retry(&mut self) -> Result<bool> {
-        let operator = self.op.operator;
-        let before = self.toolbox.method();
-        let stuck = operator.context.products() + 2 <= self.budget();
-        if !operator.context.monitor.halted() && self.toolbox.patience() != usize::MAX {
-            let lanczos = &mut self.lanczos;
-            let spent =
-                (operator.context.products() - self.first_product).max(if stuck { 0 } else { self.toolbox.patience() });
-            self.toolbox.reconsider(operator, spent, stuck, || {
-                lanczos.recurrence.release();
-                lanczos.probe.recurrence.release();
-            })?;
-            if !stuck || self.toolbox.method() != before {
-                return Ok(true);
-            }
-        }
-        operator.context.monitor.note(Stop::IterationLimit);
-        Ok(false)
-    }
-
-    fn basis(&mut self) -> Result<&Eigenbasis> {
-        let basis = match self.basis.take() {
-            Some(basis) => basis,
-            None => Eigenbasis::on_subspace(self.toolbox.entries(self.op.operator)?, self.op.subspace)?,
-        };
-        self.op.operator.observe_norm(basis.norm());
-        Ok(self.basis.insert(basis))
-    }
-
-    fn factor(&mut self) -> Result<&mut Factor> {
-        let factor = self.factor.take().map_or_else(|| Factor::new(self.op, self.floor), Ok)?;
-        Ok(self.factor.insert(factor))
+    pub fn free_scratch(&mut self) {
+        self.method().free_scratch();
     }
 
     /// The global minimiser, or `None` once it is proved to be no better than the cutoff.
     pub fn global(&mut self, question: &Question) -> Result<Option<Minimiser>> {
-        let op = self.op;
-        let toolbox = self.toolbox;
-        let iterate = match toolbox.method() {
-            Method::Dense => {
-                self.basis()?;
-                let (x, root) = self.basis()?.global(question.gradient, question.region, op.operator.rounding());
-                Iterate { x, multiplier: root.estimate.multiplier, converged: true }
-            }
-            Method::Factor => self.factor()?.global(op, toolbox.analysis(op.operator)?, question)?,
-            Method::Gep => return self.global_by_gep(question).map(Some),
-            Method::Dual => self.global_by_dual(question)?,
-            Method::Auto | Method::Lanczos => {
-                self.lanczos.set_gradient(op, question.gradient);
-                return self.global_by_lanczos(question);
-            }
-        };
-        self.measure(question, iterate).map(Some)
+        let found = self.run(|method, task| method.global(task, question))?;
+        Ok(found.map(|minimiser| self.certified(question, minimiser)))
     }
 
-    /// As [`Self::global`], going on from recurrences that have made all of the operator's products so far.
-    pub fn take_over(mut self, lanczos: &mut Lanczos, question: &Question) -> Result<Option<Minimiser>> {
-        std::mem::swap(&mut self.lanczos, lanczos);
-        self.first_product = 0;
-        let found = if self.toolbox.method() == Method::Lanczos {
-            self.global_by_lanczos(question)
-        } else {
-            self.global(question)
-        };
-        std::mem::swap(&mut self.lanczos, lanczos);
-        found
+    fn certified(&mut self, question: &Question, minimiser: Minimiser) -> Minimiser {
+        let curvature = self.floor() + minimiser.multiplier;
+        let diameter = 2.0 * question.region.radius(minimiser.multiplier);
+        Minimiser { error: error_bound(minimiser.residual, curvature, diameter), ..minimiser }
     }
 
-    fn global_by_lanczos(&mut self, question: &Question) -> Result<Option<Minimiser>> {
-        let mut limits = Limits { floor: self.floor, probe: true, budget: 0, strict: false };
-        let convergence = loop {
-            limits.budget = self.budget();
-            let convergence = self.lanczos.iterate(self.op, question, limits)?;
-            if convergence.is_some_and(|at| at.is_cut_off) {
-                return Ok(None);
-            }
-            if convergence.is_some_and(|at| at.solved && at.proved) || !self.may_retry()? {
-                break convergence;
-            }
-            if self.toolbox.method() != Method::Lanczos {
-                return self.global(question);
-            }
-        };
-        let mut iterate = self.fallback(question);
-        if let Some(at) = convergence {
-            self.lanczos.recurrence.free_scratch();
-            self.lanczos.form(self.op, &at, Limits { budget: usize::MAX, ..limits }, &mut iterate.x)?;
-            self.lanczos.recurrence.free_scratch();
-            iterate.multiplier = at.root.estimate.multiplier;
-            iterate.converged = at.solved && at.proved;
-        }
-        self.measure(question, iterate).map(Some)
-    }
-
-    fn global_by_gep(&mut self, question: &Question) -> Result<Minimiser> {
-        let reading = self.pencil.insert(Pencil::new(self.op)).read(self.op, question, 0)?;
-        let guess = reading.as_ref().map_or(f64::NEG_INFINITY, |reading| reading.multiplier);
-        if let Some(point) =
-            reading.and_then(|reading| reading.point).filter(|_| guess >= question.region.least_multiplier())
-        {
-            let mut minimiser = self.measure(question, point)?;
-            let aim = self.aim(question, &minimiser);
-            if self.meets(&minimiser, aim.residual) && self.prove(aim.floor(minimiser.residual))? {
-                minimiser.error = self.error(question, &minimiser);
-                return Ok(minimiser);
-            }
-        }
-        let iterate = self.with_lowest(question, |this, lowest| {
-            Deflated::new(this.op, question, lowest, None).global(guess + lowest.value)
-        })?;
-        self.measure(question, iterate)
-    }
-
-    fn global_by_dual(&mut self, question: &Question) -> Result<Iterate> {
-        self.with_lowest(question, |this, lowest| {
-            let spacing = (this.second_ceiling() - lowest.value).clamp(0.0, this.op.operator.norm());
-            let (iterate, report) = dual::global(this.op, question, lowest, spacing, this.toolbox.alpha)?;
-            this.toolbox.dual.set(this.toolbox.dual.get().or(Some(report)));
-            Ok(iterate)
-        })
-    }
-
-    /// Runs a method that starts from the lowest eigenpair, and runs it again if that proves too rough for its answer.
-    fn with_lowest(
-        &mut self,
-        question: &Question,
-        mut solve: impl FnMut(&mut Self, &Lowest) -> Result<Iterate>,
-    ) -> Result<Iterate> {
-        let space = self.op.space();
-        let radius = question.region.radius(0.0);
-        let aim_at = |multiplier: f64, value: f64| {
-            let aim = question.aim(Estimate { multiplier, shift: 0.0, length: radius, value }, 0.0);
-            (0.25 * aim.residual / radius, aim.slack())
-        };
-        let guess = |lowest: f64| aim_at(-lowest, 0.5 * lowest * radius * radius);
-        let Some((lowest, converged)) = self.lowest(guess)? else { return Ok(self.fallback(question)) };
-        let mut iterate = solve(self, &lowest)?;
-        iterate.converged &= converged;
-        let value = 0.5 * (space.dot(question.gradient, &iterate.x) - iterate.multiplier * radius * radius);
-        let needed = aim_at(iterate.multiplier, value);
-        let is_rough = !self.lanczos.probe.is_within(self.op, 2.0 * needed.0);
-        if let Some((lowest, true)) = self.lowest(|_| needed)?.filter(|_| is_rough) {
-            iterate = solve(self, &lowest)?;
-        }
-        if !iterate.converged {
-            self.op.monitor().note(Stop::IterationLimit);
-        }
-        Ok(iterate)
-    }
-
-    /// Some point of the region, for when there was no time to find a better one.
-    fn fallback(&self, question: &Question) -> Iterate {
-        let space = self.op.space();
-        let mut x = vector::scaled(-1.0, question.gradient);
-        if space.normalize(&mut x) == 0.0 {
-            self.op.draw(&mut x);
-            space.normalize(&mut x);
-        }
-        space.scale(&mut x, question.region.radius(0.0));
-        Iterate { x, multiplier: 0.0, converged: false }
-    }
-
-    fn measure(&mut self, question: &Question, Iterate { mut x, multiplier, converged }: Iterate) -> Result<Minimiser> {
-        let space = self.op.space();
-        let length = space.norm(&x);
-        let radius = question.region.radius(multiplier);
-        if length > 0.0 && (multiplier != question.region.least_multiplier() || length > radius) {
-            space.scale(&mut x, radius / length);
-        }
-        let image = self.op.operator.product(&x)?;
-        let value = 0.5 * space.dot(&x, &image) + space.dot(&x, question.gradient);
-        let mut misfit = vector::sum(&image, 1.0, question.gradient);
-        space.add(&mut misfit, multiplier, &x);
-        self.op.subspace.project(&mut misfit);
-        let mut minimiser =
-            Minimiser { x, image, multiplier, value, error: 0.0, converged, residual: space.norm(&misfit) };
-        minimiser.error = self.error(question, &minimiser);
-        Ok(minimiser)
-    }
-
-    fn error(&mut self, question: &Question, at: &Minimiser) -> f64 {
-        error_bound(at.residual, self.floor() + at.multiplier, 2.0 * question.region.radius(at.multiplier))
-    }
-
-    /// The aim for a point at which A + μI may be singular.
-    fn aim(&self, question: &Question, at: &Minimiser) -> Aim {
-        let estimate =
-            Estimate { multiplier: at.multiplier, shift: 0.0, length: question.region.radius(0.0), value: at.value };
-        let share = if self.toolbox.method() == Method::Factor { SUB_ROUNDING } else { 1.0 };
-        question.aim(estimate, share * self.op.operator.rounding())
-    }
-
-    fn meets(&self, at: &Minimiser, target: f64) -> bool {
-        let space = self.op.space();
-        at.residual <= target.max(LEAST_RESIDUAL * self.op.operator.rounding() * space.norm(&at.x))
-    }
-
-    /// Tries to raise the floor to `level`, as far as rounding allows. Gives up once λ₁ is seen to lie below it.
-    pub fn prove(&mut self, level: f64) -> Result<bool> {
-        let op = self.op;
-        let toolbox = self.toolbox;
-        let rounding = CLOSEST_FLOOR * op.operator.rounding();
-        while self.floor() < level {
-            match toolbox.method() {
-                Method::Dense => drop(self.basis()?),
-                Method::Factor => self.factor()?.prove(op, toolbox.analysis(op.operator)?, level - rounding)?,
-                _ => {
-                    let settled = |probe: &mut Probe| {
-                        let lowest = probe.lowest();
-                        lowest < level - rounding || probe.proves(op, level.min(lowest - rounding))
-                    };
-                    if !self.lanczos.probe.run(op, self.budget(), settled)? && self.may_retry()? {
-                        continue;
-                    }
-                }
-            }
-            break;
-        }
-        Ok(self.floor() >= level - 2.0 * rounding)
-    }
-
-    /// The lowest eigenpair, and whether it has the residual, and its floor the slack, that `aim` gives for its value.
-    pub fn lowest(&mut self, aim: impl Fn(f64) -> (f64, f64)) -> Result<Option<(Lowest, bool)>> {
-        let op = self.op;
-        let toolbox = self.toolbox;
-        loop {
-            match toolbox.method() {
-                Method::Dense => {
-                    let basis = self.basis()?;
-                    return Ok(Some((Lowest { value: basis.values[0], vector: basis.vectors[0].clone() }, true)));
-                }
-                Method::Factor => return self.factor()?.lowest(op, toolbox.analysis(op.operator)?, aim).map(Some),
-                _ => {
-                    let converged = self.lanczos.probe.converge_to(op, self.budget(), &aim)?;
-                    if !converged && self.may_retry()? {
-                        continue;
-                    }
-                    if self.lanczos.probe.steps() == 0 {
-                        return Ok(None);
-                    }
-                    let value = self.lanczos.probe.lowest();
-                    return Ok(Some((
-                        Lowest { value, vector: self.lanczos.probe.vector(op, aim(value).0)?.0.to_vec() },
-                        converged,
-                    )));
-                }
-            }
-        }
+    fn aim(&self, question: &Question, global: &Minimiser) -> Aim {
+        let share = if self.name == Method::Factor { super::factor::SUB_ROUNDING } else { 1.0 };
+        question.singular_aim(global.multiplier, global.value, share * self.op.operator.rounding())
     }
 
     /// The twin of the global minimiser, if the hard case makes it a mere reflection.
     pub fn twin(&mut self, question: &Question, global: &Minimiser) -> Result<Option<Minimiser>> {
-        let space = self.op.space();
         let aim = self.aim(question, global);
         let radius = question.region.radius(0.0);
         let target = aim.residual.max(LEAST_RESIDUAL * self.op.operator.rounding() * radius);
-        if !global.converged
-            || self.floor() + global.multiplier > target / radius
-            || global.multiplier == question.region.least_multiplier()
-        {
+        if !global.converged || global.multiplier == question.region.least_multiplier() {
             return Ok(None);
         }
-        let shift = global.multiplier
-            + match self.toolbox.method() {
-                Method::Dense | Method::Factor => self.floor,
-                _ => self.lanczos.probe.lowest(),
-            };
-        if shift > target / radius {
+        let floor = self.floor();
+        let estimate = self.method().spectrum().lowest_estimate().unwrap_or(floor);
+        if floor.max(estimate) + global.multiplier > target / radius {
             return Ok(None);
         }
-        let Some((lowest, true)) = self.lowest(|_| (0.25 * aim.residual / radius, aim.slack()))? else {
+        let Some(lowest) = self.lowest(|_| aim.for_eigenpair())?.filter(|lowest| lowest.converged) else {
             return Ok(None);
         };
-        let along = space.dot(&lowest.vector, &global.x);
+        let along = self.op.space().dot(&lowest.vector, &global.x);
         if (2.0 * along * (lowest.value + global.multiplier)).abs() > target {
             return Ok(None);
         }
         let x = vector::sum(&global.x, -2.0 * along, &lowest.vector);
-        self.measure(question, Iterate { x, multiplier: global.multiplier, converged: true }).map(Some)
+        let task = Task { op: self.op, setup: self.setup, floor, budget: usize::MAX };
+        let twin = task.measure(question, Iterate { x, multiplier: global.multiplier, converged: true })?;
+        Ok(Some(self.certified(question, Minimiser { is_fallback: global.is_fallback, ..twin })))
     }
 
     /// The second minimiser, given the global one.
     pub fn second(&mut self, question: &Question, global: &Minimiser) -> Result<Second<Minimiser>> {
-        let space = self.op.space();
         if !global.converged {
             return Ok(Second::Unknown);
         }
         if let Some(twin) = self.twin(question, global)? {
             return Ok(Second::Found(twin));
         }
-        if self.rules_out_second(question, global)? {
+        // Its multiplier lies below −λ₁, and the region allows none below `least`.
+        let least = question.region.least_multiplier();
+        if global.multiplier == least || self.floor() >= -least {
             return Ok(Second::Absent);
         }
         let aim = self.aim(question, global);
-        let radius = question.region.radius(0.0);
-        let Some((lowest, true)) = self.lowest(|_| (0.25 * aim.residual / radius, aim.slack()))? else {
-            return Ok(Second::Unknown);
-        };
-        let mut found = self.second_by_gep(question, &lowest, aim.residual)?;
-        if found.is_none() {
-            let mut rest = match self.second_off_lowest(question, &lowest, 0.5 * aim.residual)? {
-                Second::Found(rest) => rest,
-                Second::Absent => return Ok(Second::Absent),
-                Second::Unknown if self.may_retry()? => return self.second(question, global),
-                Second::Unknown => return Ok(Second::Unknown),
-            };
-            // Along v₁ it lies opposite the global one.
-            let along = leg(radius, space.norm(&rest.x)).copysign(-space.dot(&lowest.vector, &global.x));
-            space.add(&mut rest.x, along, &lowest.vector);
-            found = Some(self.measure(question, rest)?);
-        }
-        // It is the exact second minimiser of a problem whose g is off by the residual, and whose λ₁ by the slack.
-        let slack = (lowest.value - self.floor()).max(0.0);
-        let found = found.filter(|second| second.multiplier >= question.region.least_multiplier());
-        Ok(found.map_or(Second::Absent, |second| {
-            Second::Found(Minimiser { error: error_bound(second.residual, -slack, 2.0 * radius), ..second })
-        }))
-    }
-
-    /// There is no second minimiser if its multiplier would be too small, or if μ + λ₁ ≥ λ₂ − λ₁ at the global one.
-    fn rules_out_second(&mut self, question: &Question, global: &Minimiser) -> Result<bool> {
-        let op = self.op;
-        let least = question.region.least_multiplier();
-        if global.multiplier == least || self.floor() >= -least {
-            return Ok(true);
-        }
-        if matches!(self.toolbox.method(), Method::Dense | Method::Factor) {
-            return Ok(false);
-        }
-        let floor = self.floor;
-        let budget = self.budget();
-        let mut ruled_out = false;
-        self.lanczos.probe.recurrence(op).store_vectors();
-        self.lanczos.probe.run(op, budget, |probe| {
-            let level = (0.5 * (probe.second_ceiling(op) - global.multiplier)).min(-least);
-            ruled_out = floor >= level || probe.proves(op, level);
-            ruled_out || probe.has_ghosts(op)
+        let mut lowest_value = f64::NAN;
+        let found = self.run(|method, task| {
+            if method.spectrum().rules_out_second(task, global.multiplier, least)? {
+                return Ok(Second::Absent);
+            }
+            match method.spectrum().lowest(task, &|_| aim.for_eigenpair())? {
+                Some(lowest) if lowest.converged => {
+                    lowest_value = lowest.value;
+                    method.second(task, question, global, &lowest, aim.residual)
+                }
+                _ => Ok(Second::Unknown),
+            }
         })?;
-        self.floor();
-        Ok(ruled_out)
-    }
-
-    fn second_by_gep(&mut self, question: &Question, lowest: &Lowest, target: f64) -> Result<Option<Minimiser>> {
-        let reading = self.pencil.take().map(|mut pencil| pencil.read(self.op, question, 1)).transpose()?.flatten();
-        let point = reading
-            .filter(|reading| reading.is_rising && reading.multiplier < -lowest.value)
-            .and_then(|reading| reading.point);
-        Ok(point.map(|point| self.measure(question, point)).transpose()?.filter(|second| self.meets(second, target)))
-    }
-
-    fn second_off_lowest(&mut self, question: &Question, lowest: &Lowest, target: f64) -> Result<Second<Iterate>> {
-        let op = self.op;
-        let budget = self.budget();
-        match (self.toolbox.method(), &self.basis, &self.factor) {
-            (Method::Dense, Some(basis), _) => {
-                Ok(basis.second(question.gradient, question.region.radius(0.0)).map_or(Second::Absent, Second::Found))
+        let floor = self.floor();
+        Ok(match found {
+            Second::Found(second) if second.multiplier < least => Second::Absent,
+            Second::Found(second) => {
+                // It is the exact second minimiser of a problem whose g is off by the residual, and whose λ₁ by the slack.
+                let slack = (lowest_value - floor).max(0.0);
+                let error = error_bound(second.residual, -slack, 2.0 * question.region.radius(0.0));
+                Second::Found(Minimiser { error, ..second })
             }
-            (Method::Factor, _, Some(factor)) => {
-                let analysis = self.toolbox.analysis(op.operator)?;
-                Deflated::new(op, question, lowest, Some(&|x| factor.precondition(op, analysis, x))).second(target)
-            }
-            (Method::Gep | Method::Dual, ..) => Deflated::new(op, question, lowest, None).second(target),
-            _ => self.lanczos.second(op, question, lowest, target, budget),
-        }
+            other => other,
+        })
     }
 }

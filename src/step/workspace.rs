@@ -6,19 +6,24 @@
 use std::sync::Arc;
 
 use super::{Step, StepSettings};
+use crate::certify::accuracy::Accuracy;
+use crate::certify::bound::{cubic_diameter, error_bound};
+use crate::certify::rounding::{self, LEAST_RESIDUAL};
+use crate::certify::verdict::{Defect, SecondOrderTest, judge};
 use crate::context::Context;
 use crate::context::memory::Allowance;
 use crate::context::monitor::Monitor;
 use crate::context::random::{Seed, mix};
 use crate::context::space::Space;
 use crate::error::Result;
-use crate::krylov::probe::{LEAST_RESIDUAL, Probe};
+use crate::krylov::probe::Probe;
 use crate::operator::projected::{Projected, Subspace};
-use crate::operator::scaled::{GAP_ROUNDING, RESIDUAL_ROUNDING, ScaledOperator, Source};
+use crate::operator::scaled::{ScaledOperator, Source};
 use crate::settings::Method;
-use crate::sphere::cache::{FIRST_LOOK, Toolbox};
+use crate::sphere::SolverSetup;
+use crate::sphere::auto::FIRST_LOOK;
 use crate::sphere::lanczos::{Assembly, Convergence, Lanczos, Limits};
-use crate::sphere::question::{Accuracy, Question, Region, error_bound};
+use crate::sphere::question::{Question, Region};
 use crate::sphere::secular::Secular;
 use crate::sphere::solver::SphereSolver;
 
@@ -126,19 +131,12 @@ impl Workspace {
             let question =
                 Question { gradient, region, accuracy: Accuracy::new(settings.tol, gap, space.norm(gradient), 0.0) };
             let mut x = this.zeros(gradient.len());
-            let point = this.find(op, &question, limits, settings, &mut x)?;
+            let point = this.find(op, &question, limits, &mut x)?;
             this.report(op, &question, limits, point, x)
         })
     }
 
-    fn find(
-        &mut self,
-        op: Projected,
-        question: &Question,
-        limits: Limits,
-        settings: &StepSettings,
-        x: &mut Vec<f64>,
-    ) -> Result<Point> {
+    fn find(&mut self, op: Projected, question: &Question, limits: Limits, x: &mut Vec<f64>) -> Result<Point> {
         let space = op.space();
         let operator = op.operator;
         let region = question.region;
@@ -164,13 +162,11 @@ impl Workspace {
         let may_change_over = is_thorough && matches!(region, Region::Round { .. });
         let budget = if may_change_over { FIRST_LOOK } else { limits.budget };
         let convergence = self.lanczos.iterate(op, question, Limits { budget, ..limits })?;
-        if may_change_over
-            && convergence.is_some_and(|at| !(at.solved && at.proved))
-            && !operator.context.monitor.halted()
-        {
-            let mut toolbox = Toolbox::new(operator, Method::Auto, None)?;
-            toolbox.memory = Allowance::mebibytes(settings.memory_mib).left();
-            if let Some(found) = SphereSolver::new(op, &toolbox, limits.floor).take_over(&mut self.lanczos, question)? {
+        if may_change_over && convergence.is_some_and(|at| !at.is_finished()) && !operator.context.monitor.halted() {
+            let setup = SolverSetup::new(operator, Method::Auto, None)?;
+            self.lanczos.is_resuming = true;
+            let found = SphereSolver::resuming(op, &setup, Method::Lanczos, &mut self.lanczos).global(question)?;
+            if let Some(found) = found {
                 *x = found.x;
                 let curvature = space.dot(x, &found.image);
                 let multiplier = found.multiplier;
@@ -244,7 +240,7 @@ impl Workspace {
         let curvature = t.diagonal[0] * line.y[0] * line.y[0];
         let cauchy = model_value(question.region, along * size, curvature, along.abs());
         let ours = model_value(question.region, space.dot(x, question.gradient), point.curvature, space.norm(x));
-        if ours <= cauchy + GAP_ROUNDING * cauchy.abs() {
+        if ours <= cauchy + rounding::in_value(cauchy.abs()) {
             return point;
         }
         x.iter_mut().zip(question.gradient).for_each(|(x, slope)| *x = along * (slope / size));
@@ -261,9 +257,8 @@ impl Workspace {
     ) -> Result<Step> {
         let space = op.space();
         let region = question.region;
-        let Accuracy { tol, gradient_scale, .. } = question.accuracy;
+        let Accuracy { gradient_scale, .. } = question.accuracy;
         let length = space.norm(&x);
-        let rounding = op.operator.rounding();
         let value = model_value(region, space.dot(&x, question.gradient), point.curvature, length);
         crate::error::check_finite("the model's value", value)?;
         let mut residual = point.residual;
@@ -273,13 +268,23 @@ impl Workspace {
             multiplier = weight * length;
         }
         let error = point.error.unwrap_or_else(|| {
-            let floor = if limits.probe { self.lanczos.probe.floor(op) } else { f64::NEG_INFINITY };
-            error_bound(residual, floor + multiplier, diameter(question, length, residual, floor))
+            let floor = if limits.probe { self.lanczos.probe.highest_floor(op) } else { f64::NEG_INFINITY };
+            let diameter = match region {
+                Region::Round { radius, .. } => 2.0 * radius,
+                Region::Cubic(weight) => cubic_diameter(weight, gradient_scale, length, residual, floor),
+            };
+            error_bound(residual, floor + multiplier, diameter)
         });
-        let scale = gradient_scale.max(multiplier.abs() * length).max(RESIDUAL_ROUNDING * rounding * length / tol);
+        let norm = op.operator.norm();
+        let residual = Defect {
+            size: residual,
+            scale: gradient_scale.max(multiplier.abs() * length),
+            rounding: rounding::in_residual(norm * length),
+        };
         // A cubic step of length 0 has no scale but ‖A‖/σ, and rounding errors in λ₁ move it by ε of that.
         let reach = region.radius(multiplier.max(f64::EPSILON.sqrt() * op.operator.norm())).max(length);
-        let negligible = GAP_ROUNDING * op.operator.norm() * reach * reach;
+        let gap = Defect { size: error, scale: value.abs(), rounding: rounding::in_value(norm * reach * reach) };
+        let verdict = judge(&Accuracy { gap: PROVEN_GAP, ..question.accuracy }, residual, gap);
         let negative_curvature = if self.wants_direction {
             self.negative_curvature(op, question, limits, &x, point.curvature)?
         } else {
@@ -289,9 +294,9 @@ impl Workspace {
             predicted_decrease: 0.0 - value,
             multiplier,
             on_boundary: matches!(region, Region::Round { radius, least } if multiplier != least || length >= radius),
-            proven: residual <= tol * scale && error.is_finite() && error <= (PROVEN_GAP * value.abs()).max(negligible),
+            proven: verdict.is_optimal,
             lower_bound: error.is_finite().then_some(value - error),
-            residual: if residual > 0.0 { residual / scale } else { 0.0 },
+            residual: verdict.residual,
             negative_curvature,
             products: op.context().products() as u64,
             x,
@@ -318,14 +323,14 @@ impl Workspace {
             0
         });
         let lowest = free.eigenvalue(0);
-        let probed = if limits.probe { probe.lowest() } else { f64::INFINITY };
+        let probed = if limits.probe { probe.ritz_value() } else { f64::INFINITY };
         // xᵀAx may have come as a difference of terms as large as gᵀx.
-        let cancelled = RESIDUAL_ROUNDING * f64::EPSILON * question.accuracy.gradient_scale * length;
+        let cancelled = rounding::in_residual(question.accuracy.gradient_scale * length);
         let is_seen = lowest < level || curvature < level * length * length - cancelled;
         let is_affordable = op.context().products() + probe.recurrence.second_pass_products() <= limits.budget;
         if probed < level.min(lowest) && (probe.has_vector_below(level) || (!is_seen && is_affordable)) {
             let residual = if probe.has_vector_below(level) { f64::MAX } else { 0.0 };
-            direction.copy_from_slice(probe.vector(op, residual)?.0);
+            direction.copy_from_slice(probe.vector(op, residual)?);
         } else if lowest < level {
             let mut weights = Vec::new();
             free.lowest_vector(lowest, &mut weights, &mut Vec::new());
@@ -343,22 +348,21 @@ impl Workspace {
         Ok(Some(direction))
     }
 
-    /// Whether λ₁ ≥ −slack(‖A‖) is proved, or else a curvature below half of that is seen. `None` if neither.
+    /// Whether the Hessian passes `test`, or `None` if the probe could not tell.
     /// Also returns the products made.
     pub fn is_nearly_convex(
         &mut self,
         source: Source,
         settings: &StepSettings,
-        slack: impl Fn(f64) -> f64,
+        test: SecondOrderTest,
     ) -> Result<(Option<bool>, u64)> {
         self.run(source, settings, |this, op| {
             let probe = &mut this.lanczos.probe;
             let mut verdict = None;
             probe.recurrence(op).store_vectors();
             probe.run(op, usize::MAX, |probe: &mut Probe| {
-                let level = -slack(op.operator.norm());
-                verdict =
-                    if probe.proves(op, level) { Some(true) } else { (probe.lowest() < 0.5 * level).then_some(false) };
+                let lowest = probe.ritz_value();
+                verdict = test.passes(op.operator.norm(), lowest, |level| probe.proves(op, level));
                 verdict.is_some()
             })?;
             Ok((verdict, op.context().products() as u64))
@@ -370,24 +374,4 @@ impl Workspace {
 fn model_value(region: Region, slope: f64, curvature: f64, length: f64) -> f64 {
     let cubic = if let Region::Cubic(weight) = region { weight * length * length * length / 3.0 } else { 0.0 };
     slope + 0.5 * curvature + cubic
-}
-
-/// How far from x, which has this length and residual, the global minimiser z can lie.
-///
-/// For the cubic model with μ = σ‖x‖ and d = z − x,
-/// m(z) − m(x) = ρᵀd + ½dᵀ(A + μI)d + (σ/6)(‖z‖ − ‖x‖)²(2‖z‖ + ‖x‖). Beyond ‖z‖ = 3‖x‖ the last term exceeds
-/// 0.29μ‖d‖², which outweighs small enough errors in the other two. In any case σ‖z‖² + λ₁‖z‖ ≤ ‖g‖.
-fn diameter(question: &Question, length: f64, residual: f64, floor: f64) -> f64 {
-    match question.region {
-        Region::Round { radius, .. } => 2.0 * radius,
-        Region::Cubic(weight) => {
-            let multiplier = weight * length;
-            let size = question.accuracy.gradient_scale;
-            if floor >= -1.08 * multiplier && residual <= 0.5 * multiplier * length {
-                4.0 * length
-            } else {
-                length + (-floor).max(0.0) / weight + (size / weight).sqrt()
-            }
-        }
-    }
 }

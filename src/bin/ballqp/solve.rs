@@ -104,6 +104,9 @@ fn table(problem: &Problem, solution: &Solution, read_seconds: f64) -> Table {
             ),
         );
     }
+    if solution.fallback {
+        table.row("fall-back", "the point comes from a deflated solve, not from the eigenproblem");
+    }
     let factorizations =
         Some(solution.factorizations).filter(|&count| count > 0).map(|count| format!(", {count} factorisations"));
     let Solution { method, search, products, nodes, .. } = solution;
@@ -136,6 +139,7 @@ fn json(problem: &Problem, solution: &Solution, read_seconds: f64) -> Value {
         "n": problem.dim(),
         "nonzeros": problem.with_matrix(Matrix::nonzeros),
         "method": solution.method.name(),
+        "fallback": solution.fallback,
         "search": solution.search.name(),
         "products": solution.products,
         "factorizations": solution.factorizations,

@@ -2,12 +2,13 @@
 //! multiplier draws them together. It reaches a stationary point at best, and proves nothing.
 
 use super::polyhedron::project;
+use crate::certify::accuracy::EigenAim;
 use crate::error::Result;
 use crate::linalg::vector;
 use crate::operator::projected::{Projected, Subspace};
 use crate::operator::scaled::ScaledOperator;
 use crate::search::scaled::ScaledProblem;
-use crate::sphere::cache::Toolbox;
+use crate::sphere::SolverSetup;
 use crate::sphere::question::{Question, Region};
 use crate::sphere::solver::SphereSolver;
 
@@ -19,7 +20,7 @@ const AGREEMENT: f64 = 1e-6;
 /// The relative residual of the estimate of λ₁ that sets the penalty.
 const ROUGH: f64 = 1e-2;
 
-pub(crate) fn solve(problem: &ScaledProblem, operator: &ScaledOperator, toolbox: &Toolbox) -> Result<Vec<f64>> {
+pub(crate) fn solve(problem: &ScaledProblem, operator: &ScaledOperator, setup: &SolverSetup) -> Result<Vec<f64>> {
     let space = operator.space();
     let ball = &problem.rows[problem.enclosing];
     let subspace = Subspace::whole(operator.space());
@@ -28,10 +29,12 @@ pub(crate) fn solve(problem: &ScaledProblem, operator: &ScaledOperator, toolbox:
     if ball.level == 0.0 {
         return Ok(z);
     }
-    let mut solver = SphereSolver::new(Projected { operator, subspace: &subspace }, toolbox, f64::NEG_INFINITY);
+    let mut solver = SphereSolver::new(Projected { operator, subspace: &subspace }, setup, f64::NEG_INFINITY);
     let at_center = vector::sum(&operator.product(center)?, 1.0, &problem.gradient);
     // A penalty above −λ₁ makes the x step convex.
-    let lowest = solver.lowest(|_| (ROUGH * operator.norm(), operator.norm()))?.map_or(0.0, |(lowest, _)| lowest.value);
+    let lowest = solver
+        .lowest(|_| EigenAim { residual: ROUGH * operator.norm(), slack: operator.norm() })?
+        .map_or(0.0, |lowest| lowest.value);
     let penalty =
         (2.0 * (-lowest).max(0.0) + space.norm(&at_center) / ball.level).max(0.1 * operator.norm()).max(f64::EPSILON);
     let mut scaled_multiplier = vec![0.0; z.len()];

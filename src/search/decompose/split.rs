@@ -16,7 +16,7 @@ use crate::search::state::{Candidate, SearchState};
 
 use crate::linalg::vector;
 use crate::solution::Kind;
-use crate::sphere::cache::Toolbox;
+use crate::sphere::SolverSetup;
 use crate::sphere::solver::SphereSolver;
 
 /// Pieces in a batch. The upper bound passes from batch to batch, so the result does not depend on the threads.
@@ -27,6 +27,7 @@ const NEARLY_ACTIVE: f64 = 1e-4;
 /// What one piece gave.
 struct Piece {
     x: Option<Vec<f64>>,
+    is_fallback: bool,
     bound: f64,
     near_miss: bool,
 }
@@ -53,40 +54,47 @@ fn solve_piece(
     problem: &ScaledProblem,
     ball: usize,
     operator: &ScaledOperator,
-    toolbox: &Toolbox,
+    setup: &SolverSetup,
     upper_bound: f64,
     by_admm: bool,
 ) -> Result<Piece> {
-    let empty = Piece { x: None, bound: f64::INFINITY, near_miss: false };
+    let empty = Piece { x: None, is_fallback: false, bound: f64::INFINITY, near_miss: false };
     if operator.context.monitor.halted() {
         return Ok(Piece { bound: f64::NEG_INFINITY, ..empty });
     }
     let Some(problem) = piece_problem(problem, ball) else { return Ok(empty) };
     let Some(root) = Face::new(&problem, &problem.equalities()) else { return Ok(empty) };
     if by_admm {
-        return Ok(Piece { x: Some(admm::solve(&problem, operator, toolbox)?), bound: f64::NEG_INFINITY, ..empty });
+        return Ok(Piece { x: Some(admm::solve(&problem, operator, setup)?), bound: f64::NEG_INFINITY, ..empty });
     }
-    let mut state = SearchState { upper_bound, ..SearchState::new(&problem, operator, toolbox) };
+    let mut state = SearchState { upper_bound, ..SearchState::new(&problem, operator, setup) };
     let mut solver = state.solver(&root, f64::NEG_INFINITY);
     tree::search(&mut state, &root, &mut solver)?;
-    Ok(Piece { x: state.incumbent.map(|Candidate { x, .. }| x), bound: state.lower_bound, near_miss: state.near_miss })
+    let is_fallback = state.incumbent.as_ref().is_some_and(|point| point.is_fallback);
+    Ok(Piece {
+        x: state.incumbent.map(|point| point.x),
+        is_fallback,
+        bound: state.lower_bound,
+        near_miss: state.near_miss,
+    })
 }
 
 pub(crate) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSolver, by_admm: bool) -> Result<()> {
     let problem = state.problem;
     let operator = state.operator;
-    let toolbox = state.toolbox;
+    let setup = state.setup;
     let on_root = state.restrict(root)?;
     if let Some(global) = state.global(&on_root, solver, f64::INFINITY)? {
         state.raise(global.bound);
     }
-    solver.rest();
+    solver.free_scratch();
     let mut balls: Vec<usize> = (0..problem.rows.len()).filter(|&j| problem.rows[j].kind == Kind::Ball).collect();
     if balls.is_empty() {
         balls.push(problem.enclosing);
     }
     let shared = operator.share().map(|matrix| (matrix, operator.context.fork(problem.rows.len(), BATCH)));
-    let (method, alpha) = toolbox.choice();
+    let method = setup.policy.choice();
+    let alpha = setup.alpha;
     for batch in balls.chunks(BATCH) {
         if state.is_closed() {
             return Ok(());
@@ -101,7 +109,7 @@ pub(crate) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSo
                         problem,
                         ball,
                         &operator,
-                        &Toolbox::new(&operator, method, alpha)?,
+                        &SolverSetup::new(&operator, method, alpha)?,
                         upper_bound,
                         by_admm,
                     )
@@ -109,14 +117,14 @@ pub(crate) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSo
                 operator.space().map_jobs(batch.to_vec(), solve).into_iter().collect()
             }
             None => {
-                batch.iter().map(|&ball| solve_piece(problem, ball, operator, toolbox, upper_bound, by_admm)).collect()
+                batch.iter().map(|&ball| solve_piece(problem, ball, operator, setup, upper_bound, by_admm)).collect()
             }
         };
         for piece in pieces? {
             state.close(piece.bound);
             state.near_miss |= piece.near_miss;
             let Some(x) = piece.x else { continue };
-            let point = state.candidate(x)?;
+            let point = Candidate { is_fallback: piece.is_fallback, ..state.candidate(x)? };
             if by_admm || !state.offer(&point) {
                 let mut constraints: Vec<Constraint> = problem.active(&point.x, NEARLY_ACTIVE * problem.radius());
                 constraints.sort_by(|&a, &b| problem.distance(b, &point.x).total_cmp(&problem.distance(a, &point.x)));

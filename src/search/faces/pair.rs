@@ -37,7 +37,7 @@ pub(crate) fn search(state: &mut SearchState, ball: &Face, hole: Constraint) -> 
     // The ring lies on the hole's sphere, so it is closed if that is.
     let is_open = on_sphere.is_none() || on_hole.is_some();
     if let Some(ring) = Face::new(problem, &[Constraint::Row(problem.enclosing), hole]).filter(|_| is_open) {
-        solver.rest();
+        solver.free_scratch();
         let on_ring = state.restrict(&ring)?;
         let mut ring_solver = state.solver(&ring, solver.floor());
         if let Some(strayed) = state.open_minimiser(&on_ring, &mut ring_solver)? {

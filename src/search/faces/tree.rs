@@ -130,7 +130,7 @@ impl Tree<'_, '_, '_> {
             Second::Absent => {}
         }
         node.floor = solver.floor();
-        solver.rest();
+        solver.free_scratch();
         self.push_point(global, constraints);
         self.note_solved(node.constraints.clone(), bound);
 

@@ -69,7 +69,7 @@ fn minimiser(
     {
         found = second;
     }
-    solver.rest();
+    solver.free_scratch();
     Ok(Some(found))
 }
 

@@ -1,13 +1,12 @@
 //! Removes constraints that others imply, and finds those that cannot hold together.
 
+use crate::certify::feasibility::PARALLEL;
 use crate::context::space::Space;
 use crate::search::scaled::{Constraint, Row, ScaledProblem};
 use crate::solution::{ConstraintId, Kind};
 
 /// Every pair of rows is compared while that takes no more multiplications than this. Beyond, only those with the enclosing ball.
 const PAIR_WORK: usize = 1 << 30;
-/// Unit normals this close are parallel: across the enclosing ball they differ by rounding.
-const PARALLEL: f64 = 4.0 * f64::EPSILON;
 
 /// Constraints that cannot all hold.
 pub(crate) struct Conflict(pub Vec<ConstraintId>);

@@ -9,6 +9,8 @@
 use std::cell::RefCell;
 use std::sync::Arc;
 
+use crate::certify::accuracy::Accuracy;
+use crate::certify::feasibility;
 use crate::context::space::Space;
 use crate::error::{Error, Result};
 use crate::linalg::vector;
@@ -16,16 +18,13 @@ use crate::operator::metric::{Map, Metric};
 use crate::operator::scaled::{ScaledOperator, Source};
 use crate::operator::{Entries, Operator, try_from_fn};
 use crate::problem::{Data, Problem};
-use crate::search::scaled::{FEASIBILITY, Row, ScaledProblem};
+use crate::search::scaled::{Row, ScaledProblem};
 use crate::settings::Settings;
 use crate::solution::{ConstraintId, Kind};
 use crate::sparse::matrix::check_dim;
-use crate::sphere::question::Accuracy;
 
 /// The ball that we put around a box is this much too large, so that it never binds.
 const BOX_MARGIN: f64 = 1.0625;
-/// Rounding in a centre, as a share of its length.
-const CENTER_ROUNDING: f64 = 4.0 * f64::EPSILON;
 
 pub(crate) struct Scaling<'m> {
     space: Space,
@@ -184,7 +183,7 @@ impl<'m> Scaling<'m> {
             enclosing: enclosing.unwrap_or(data.constraints.len()),
             lower: Vec::new(),
             upper: Vec::new(),
-            slack: FEASIBILITY * radius / length + CENTER_ROUNDING * remoteness,
+            slack: feasibility::tolerance(radius / length, remoteness),
         };
         for constraint in &data.constraints {
             scaling.add_row(&mut problem, constraint.id, padded(&constraint.vector, n), constraint.level)?;

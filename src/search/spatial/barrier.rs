@@ -13,6 +13,7 @@ use faer::linalg::cholesky::llt;
 use faer::linalg::matmul::triangular::{self, BlockStructure};
 use faer::{Accum, Mat, MatMut, Par};
 
+use crate::certify::rounding;
 use crate::context::monitor::Monitor;
 use crate::context::space::LOCAL;
 use crate::linalg::vector::{add_piece, dot_piece};
@@ -22,8 +23,6 @@ const ITERATIONS: usize = 60;
 const STEP_SHARE: f64 = 0.99;
 /// Added to the normal matrix's diagonal, relatively, so that dependent rows can be factored.
 const REGULARISATION: f64 = 1e-13;
-/// The rounding error of a bound, as a share of the sum of its terms' sizes. It covers the change of basis too.
-const BOUND_ROUNDING: f64 = 64.0 * f64::EPSILON;
 /// Rows are met when they are broken by less than this, in radii.
 const ROW_TOLERANCE: f64 = 1e-10;
 
@@ -102,7 +101,7 @@ impl Program<'_> {
             .zip(multipliers)
             .map(|(row, nu)| nu.abs() * (1.0 + row.curvature.abs() + row.level.abs()))
             .sum();
-        least + constant - BOUND_ROUNDING * (weight + least.abs())
+        least + constant - rounding::in_relaxation(weight + least.abs())
     }
 
     pub fn solve(&self, stopping: Stopping, monitor: &Monitor) -> Solved {

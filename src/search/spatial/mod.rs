@@ -12,12 +12,12 @@ use self::convex_concave::Local;
 use self::relaxation::{Cell, Relaxation};
 use crate::context::space::LOCAL;
 use crate::error::Result;
+use crate::linalg::eigenbasis::Eigenbasis;
 use crate::search::face::Face;
 use crate::search::local::active_set;
 use crate::search::queue::Queue;
 use crate::search::state::SearchState;
 use crate::solution::Stop;
-use crate::sphere::dense::Eigenbasis;
 use crate::sphere::solver::SphereSolver;
 
 /// A batch takes about this many multiplications, and has at most this many boxes.
@@ -58,7 +58,7 @@ pub(crate) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSo
     let problem = state.problem;
     let monitor = &*state.operator.context.monitor;
     monitor.show(|now| (now.phase, now.residual_ratio) = ("relaxation", None));
-    let basis = Eigenbasis::new(state.toolbox.entries(state.operator)?)?;
+    let basis = Eigenbasis::new(state.setup.cache.entries(state.operator)?)?;
     state.operator.observe_norm(basis.norm());
     solver.inherit(basis.values[0]);
     let (relaxation, mut whole) = Relaxation::new(problem, &basis, monitor);

@@ -7,9 +7,9 @@
 use super::barrier::{Inequality, Program, Solved, Stopping, least_on};
 use crate::context::monitor::Monitor;
 use crate::context::space::LOCAL;
+use crate::linalg::eigenbasis::Eigenbasis;
 use crate::linalg::vector;
 use crate::search::scaled::{Constraint, ScaledProblem};
-use crate::sphere::dense::Eigenbasis;
 
 /// A row joins the working set when it is broken by this many radii.
 const BROKEN: f64 = 1e-9;

@@ -9,13 +9,17 @@ mod shifted;
 use faer::Mat;
 
 use self::shifted::Shifted;
+use super::method::{Attempt, Spectrum, SphereMethod, Task};
+use super::question::{Iterate, Lowest, Minimiser, Question, Second};
+use super::{SolverSetup, deflated, secular};
+use crate::certify::accuracy::EigenAim;
+use crate::certify::rounding::{CLOSEST_FLOOR, LEAST_RESIDUAL};
 use crate::context::space::LOCAL;
 use crate::error::Result;
-use crate::krylov::probe::{CLOSEST_FLOOR, LEAST_RESIDUAL};
+use crate::linalg::eigenbasis::Eigenbasis;
 use crate::operator::projected::Projected;
+use crate::operator::scaled::ScaledOperator;
 use crate::sparse::cholesky::Analysis;
-use crate::sphere::dense::Eigenbasis;
-use crate::sphere::question::{Iterate, Lowest, Question};
 
 /// Vectors in V. Their images take as many again.
 const CAPACITY: usize = 14;
@@ -30,7 +34,60 @@ const STEPS: usize = 60 * STEPS_PER_SHIFT;
 /// Badly scaled matrices have rounding errors far below ε‖A‖. Aims go down to this share of it, or until they stall.
 pub(super) const SUB_ROUNDING: f64 = 1e-4;
 
-pub(super) struct Factor {
+#[derive(Default)]
+pub(super) struct Factor(Option<Davidson>);
+
+impl Factor {
+    fn started(&mut self, task: Task) -> Result<&mut Davidson> {
+        let state = self.0.take().map_or_else(|| Davidson::new(task.op, task.floor), Ok)?;
+        Ok(self.0.insert(state))
+    }
+}
+
+impl SphereMethod for Factor {
+    fn spectrum(&mut self) -> &mut dyn Spectrum {
+        self
+    }
+
+    fn global(&mut self, task: Task, question: &Question) -> Attempt<Option<Minimiser>> {
+        let iterate = self.started(task)?.global(task.op, task.setup.cache.analysis(task.op.operator)?, question)?;
+        Ok(Some(task.measure(question, iterate)?))
+    }
+
+    fn second(
+        &mut self,
+        task: Task,
+        question: &Question,
+        global: &Minimiser,
+        lowest: &Lowest,
+        target: f64,
+    ) -> Attempt<Second<Minimiser>> {
+        let analysis = task.setup.cache.analysis(task.op.operator)?;
+        let state = &*self.started(task)?;
+        deflated::second(task, question, global, lowest, target, Some(&|x| state.precondition(task.op, analysis, x)))
+    }
+
+    fn check(&self, operator: &ScaledOperator, setup: &SolverSetup) -> Result<()> {
+        setup.cache.analysis(operator).map(drop)
+    }
+}
+
+impl Spectrum for Factor {
+    fn floor(&mut self, _: Projected) -> f64 {
+        self.0.as_ref().map_or(f64::NEG_INFINITY, |state| state.floor)
+    }
+
+    fn raise_floor(&mut self, task: Task, level: f64) -> Attempt<()> {
+        let level = level - CLOSEST_FLOOR * task.op.operator.rounding();
+        Ok(self.started(task)?.prove(task.op, task.setup.cache.analysis(task.op.operator)?, level)?)
+    }
+
+    fn lowest(&mut self, task: Task, aim: &dyn Fn(f64) -> EigenAim) -> Attempt<Option<Lowest>> {
+        Ok(Some(self.started(task)?.lowest(task.op, task.setup.cache.analysis(task.op.operator)?, aim)?))
+    }
+}
+
+struct Davidson {
     basis: Vec<Vec<f64>>,
     images: Vec<Vec<f64>>,
     /// The lower triangle of VᵀAV, by rows.
@@ -53,7 +110,7 @@ struct Review {
     level: f64,
 }
 
-impl Factor {
+impl Davidson {
     pub fn new(op: Projected, floor: f64) -> Result<Self> {
         let basis = Vec::new();
         let images = Vec::new();
@@ -78,7 +135,8 @@ impl Factor {
         self.extend(op, question.gradient.to_vec())?;
         let mut multiplier = 0.0;
         let (x, converged) = self.refine(op, analysis, |this, ritz| {
-            let (weights, root) = ritz.global(&LOCAL.dots(&this.basis, question.gradient), question.region, rounding);
+            let (weights, root) =
+                secular::in_eigenbasis(ritz, &LOCAL.dots(&this.basis, question.gradient), question.region, rounding);
             multiplier = root.estimate.multiplier;
             let aim = question.aim(root.estimate, rounding);
             let mut residual = this.residual(&weights, multiplier);
@@ -90,17 +148,12 @@ impl Factor {
     }
 
     /// The lowest eigenpair, to the residual and with the slack in its floor that `aim` gives for its value.
-    pub fn lowest(
-        &mut self,
-        op: Projected,
-        analysis: &Analysis,
-        aim: impl Fn(f64) -> (f64, f64),
-    ) -> Result<(Lowest, bool)> {
+    pub fn lowest(&mut self, op: Projected, analysis: &Analysis, aim: impl Fn(f64) -> EigenAim) -> Result<Lowest> {
         let rounding = SUB_ROUNDING * op.operator.rounding();
         let mut value = 0.0;
         let (vector, converged) = self.refine(op, analysis, |this, ritz| {
             value = ritz.values[0];
-            let (target, slack) = aim(value);
+            let EigenAim { residual: target, slack } = aim(value);
             let weights = ritz.vectors[0].clone();
             Review {
                 residual: this.residual(&weights, -value),
@@ -109,7 +162,7 @@ impl Factor {
                 level: value - slack.max(rounding),
             }
         })?;
-        Ok((Lowest { value, vector }, converged))
+        Ok(Lowest { value, vector, converged })
     }
 
     /// Tries to raise the floor to `level` by one factorisation.

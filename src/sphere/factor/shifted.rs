@@ -5,16 +5,12 @@
 
 use faer::Mat;
 
+use crate::certify::rounding;
 use crate::context::space::LOCAL;
 use crate::error::Result;
+use crate::linalg::eigenbasis::Eigenbasis;
 use crate::operator::projected::Projected;
 use crate::sparse::cholesky::Analysis;
-use crate::sphere::dense::Eigenbasis;
-
-/// The backward error of a factorisation without pivoting, as a multiple of its growth.
-const GROWTH_ERROR: f64 = 4.0 * f64::EPSILON;
-/// An eigenvalue of S below this share of ‖K⁻¹N‖ has no reliable sign.
-const SCHUR_ROUNDING: f64 = 64.0 * f64::EPSILON;
 
 #[derive(Default)]
 pub(super) struct Shifted {
@@ -39,12 +35,13 @@ impl Shifted {
                 return Ok(None);
             }
             let schur = self.schur.insert(Eigenbasis::new(schur.as_ref())?);
-            let doubt = SCHUR_ROUNDING * self.solved.iter().map(|column| LOCAL.norm(column)).fold(0.0, f64::max);
+            let doubt =
+                rounding::in_schur_complement(self.solved.iter().map(|column| LOCAL.norm(column)).fold(0.0, f64::max));
             if schur.values.iter().filter(|&&value| value < -doubt).count() < inertia.negative {
                 return Ok(None);
             }
         }
-        Ok(Some(-shift - GROWTH_ERROR * inertia.growth))
+        Ok(Some(-shift - rounding::in_factor(inertia.growth)))
     }
 
     /// Applies the inverse to x, which lies in the subspace.

@@ -1,0 +1,114 @@
+//! The accuracy that the caller wants, and what an iteration must reach to deliver it.
+
+/// The share of `tol` that a method aims at, leaving room for its norm correction and for rounding.
+const TOL_SHARE: f64 = 0.5;
+/// The share of `gap` that one face may use up.
+const GAP_SHARE: f64 = 0.5;
+
+/// The accuracy that is wanted, in terms of the whole problem's scales.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Accuracy {
+    pub tol: f64,
+    pub gap: f64,
+    /// The length of the gradient at the problem's centre.
+    pub gradient_scale: f64,
+    /// The objective at the problem's centre.
+    pub base: f64,
+    /// The objective at this sphere's centre, less `base`.
+    pub offset: f64,
+    /// The answer is of no interest once its value, less `base`, is proved to be at least this.
+    pub cutoff: f64,
+}
+
+impl Accuracy {
+    /// The accuracy for a sphere around the problem's centre, with no cutoff.
+    pub fn new(tol: f64, gap: f64, gradient_scale: f64, base: f64) -> Self {
+        Self { tol, gap, gradient_scale, base, offset: 0.0, cutoff: f64::INFINITY }
+    }
+
+    /// What the gap is relative to, at a point whose objective is `base + change`.
+    pub fn size(&self, change: f64) -> f64 {
+        change.abs().max((self.base + change).abs())
+    }
+}
+
+/// What is known of an iterate.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Estimate {
+    pub multiplier: f64,
+    /// μ + θ, where θ is the best upper bound on λ₁.
+    pub shift: f64,
+    pub length: f64,
+    /// ½xᵀAx + gᵀx.
+    pub value: f64,
+}
+
+/// The accuracy at which work on an iterate may end.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Aim {
+    pub residual: f64,
+    /// The error allowed in the value.
+    error: f64,
+    diameter: f64,
+    multiplier: f64,
+}
+
+impl Accuracy {
+    /// `rounding` is ε‖A‖, below which no residual of a unit vector is asked for.
+    pub fn aim(&self, at: Estimate, radius: f64, rounding: f64) -> Aim {
+        let Accuracy { tol, gap, gradient_scale, offset, .. } = *self;
+        let diameter = 2.0 * radius.max(at.length);
+        let error = GAP_SHARE * gap * self.size(offset + at.value);
+        let for_tol = TOL_SHARE * tol * gradient_scale.max(at.multiplier.abs() * at.length);
+        // Either of the two bounds in `error_bound` then takes only a part of the error.
+        let for_gap = (0.25 * error / diameter).max((0.1 * error).sqrt() * at.shift.max(0.0).sqrt());
+        Aim { residual: for_tol.min(for_gap).max(rounding * at.length), error, diameter, multiplier: at.multiplier }
+    }
+}
+
+/// The accuracy at which work on the lowest eigenpair may end.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct EigenAim {
+    /// Of the unit vector.
+    pub residual: f64,
+    /// How far under the value the floor may lie.
+    pub slack: f64,
+}
+
+impl Aim {
+    /// The floor under λ₁ that keeps `error_bound` within the aim, for a point with this residual.
+    pub fn floor(&self, residual: f64) -> f64 {
+        let linear = residual * self.diameter;
+        let curvature = if linear <= 2.0 * self.error {
+            2.0 * (linear - self.error) / self.diameter / self.diameter
+        } else {
+            0.5 * residual * (residual / self.error)
+        };
+        if self.diameter > 0.0 { curvature - self.multiplier } else { -self.multiplier }
+    }
+
+    /// What the lowest eigenpair must reach, if its vector is to make up the whole radius.
+    pub fn for_eigenpair(&self) -> EigenAim {
+        EigenAim { residual: 0.25 * self.residual / (0.5 * self.diameter), slack: self.slack() }
+    }
+
+    /// How far under λ₁ the floor may lie, when the shift is zero.
+    pub fn slack(&self) -> f64 {
+        self.error / self.diameter / self.diameter
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::certify::bound::error_bound;
+
+    #[test]
+    fn the_floor_that_is_aimed_at_gives_the_error_that_is_allowed() {
+        let aim = Aim { residual: 0.0, error: 1e-6, diameter: 2.0, multiplier: 3.0 };
+        for residual in [0.0, 1e-7, 9e-7, 1e-3] {
+            let error = error_bound(residual, aim.floor(residual) + aim.multiplier, aim.diameter);
+            assert!((error / aim.error - 1.0).abs() < 1e-6, "{residual}: {error}");
+        }
+    }
+}

@@ -1,0 +1,89 @@
+//! Which method runs. A method that is named is kept. `auto` starts with the cheapest, and changes over once that has
+//! cost as much as a factorisation is predicted to.
+
+use std::cell::Cell;
+
+use super::cache::{MatrixCache, fits_dense};
+use crate::error::Result;
+use crate::operator::scaled::ScaledOperator;
+use crate::settings::Method;
+
+/// Up to this dimension `auto` is dense: the full spectrum takes under a millisecond, and its proof is exact.
+const ALWAYS_DENSE: usize = 64;
+/// Products on one face after which `auto` orders the matrix. The ordering costs as much as a few hundred.
+pub(crate) const FIRST_LOOK: usize = 1500;
+/// The cost of the factor method in units of one sparse entry: per multiplication of one factorisation, per entry of
+/// the factor, and per variable. It makes about six factorisations and fifty solves.
+const FACTOR_COST: [f64; 3] = [1.5, 500.0, 4000.0];
+/// The cost of an eigendecomposition in those units, over n³.
+const DENSE_COST: f64 = 0.5;
+
+pub(crate) struct Policy {
+    method: Cell<Method>,
+    budget: Cell<usize>,
+}
+
+impl Policy {
+    pub fn new(choice: Method, dim: usize) -> Self {
+        let (method, budget) = match choice {
+            Method::Auto if dim <= ALWAYS_DENSE => (Method::Dense, usize::MAX),
+            Method::Auto => (Method::Lanczos, FIRST_LOOK),
+            named => (named, usize::MAX),
+        };
+        Self { method: Cell::new(method), budget: Cell::new(budget) }
+    }
+
+    /// The method in force, which is never `Auto`.
+    pub fn method(&self) -> Method {
+        self.method.get()
+    }
+
+    /// The choice that gives another thread a policy like this one.
+    pub fn choice(&self) -> Method {
+        if self.budget() == usize::MAX { self.method() } else { Method::Auto }
+    }
+
+    /// The products that the method may spend on one face before [`Self::reconsider`] is called.
+    pub(super) fn budget(&self) -> usize {
+        self.budget.get()
+    }
+
+    /// Raises the budget or changes over, now that `spent` products on one face have not finished it. `release` frees
+    /// the Krylov vectors for a factor.
+    pub(super) fn reconsider(
+        &self,
+        operator: &ScaledOperator,
+        cache: &MatrixCache,
+        spent: usize,
+        release: impl FnOnce(),
+    ) -> Result<()> {
+        // An iteration that leaves a step of both recurrences unspent has ended for want of progress.
+        let is_stuck = spent + 2 <= self.budget();
+        let spent = spent.max(self.budget());
+        self.budget.set(usize::MAX);
+        let Some((method, cost)) = alternative(operator, cache)? else { return Ok(()) };
+        if !is_stuck && cost > spent as f64 + 1.0 {
+            self.budget.set(cost as usize);
+            return Ok(());
+        }
+        release();
+        if method == Method::Dense || cache.has_room_for_factor(operator) {
+            self.method.set(method);
+        }
+        Ok(())
+    }
+}
+
+/// The direct method that fits in memory, if any does, and its predicted cost in products.
+fn alternative(operator: &ScaledOperator, cache: &MatrixCache) -> Result<Option<(Method, f64)>> {
+    let n = operator.dim() as f64;
+    let dense_cost = DENSE_COST * n.powi(3) / operator.step_cost();
+    Ok(match operator.stored() {
+        Some((matrix, _)) if matrix.is_dense() && fits_dense(operator) => Some((Method::Dense, dense_cost)),
+        Some(_) => cache.predict_factor(operator)?.map(|size| {
+            let work = FACTOR_COST[0] * size.flops + FACTOR_COST[1] * size.fill + FACTOR_COST[2] * n;
+            (Method::Factor, work / operator.step_cost())
+        }),
+        None => fits_dense(operator).then_some((Method::Dense, n + dense_cost)),
+    })
+}

@@ -1,0 +1,151 @@
+//! The seam between a method and everything else. To add a method, implement [`SphereMethod`] and name it in
+//! [`build`](super::build).
+//!
+//! A method proposes points and floors. It never decides what they prove, and never asks which method is running.
+
+use super::SolverSetup;
+use super::question::{Iterate, Lowest, Minimiser, Question, Second};
+use crate::certify::accuracy::EigenAim;
+use crate::certify::rounding::CLOSEST_FLOOR;
+use crate::error::{Error, Result};
+use crate::linalg::vector;
+use crate::operator::projected::Projected;
+use crate::operator::scaled::ScaledOperator;
+use crate::solution::Stop;
+
+/// One method's work on one subspace. It keeps what it learns, from one sphere in that subspace to the next.
+pub(crate) trait SphereMethod {
+    /// Refuses an operator that the method cannot run on.
+    fn check(&self, _operator: &ScaledOperator, _setup: &SolverSetup) -> Result<()> {
+        Ok(())
+    }
+
+    /// What it knows of the lowest eigenvalues.
+    fn spectrum(&mut self) -> &mut dyn Spectrum;
+
+    /// The global minimiser, or `None` once that is proved to be no better than the cutoff.
+    fn global(&mut self, task: Task, question: &Question) -> Attempt<Option<Minimiser>>;
+
+    /// The second minimiser, to a residual of `target`.
+    fn second(
+        &mut self,
+        task: Task,
+        question: &Question,
+        global: &Minimiser,
+        lowest: &Lowest,
+        target: f64,
+    ) -> Attempt<Second<Minimiser>>;
+
+    /// Says that the second minimiser will probably be asked for.
+    fn expect_second(&mut self, _op: Projected) {}
+
+    /// Frees the memory that only the last question needed.
+    fn free_scratch(&mut self) {}
+
+    /// Gives back what it holds of the allowance.
+    fn release(&mut self) {}
+}
+
+/// Evidence about the lowest eigenvalues λ₁ ≤ λ₂ of A on one subspace.
+pub(crate) trait Spectrum {
+    /// The highest floor under λ₁ that is proved so far, or −∞.
+    fn floor(&mut self, op: Projected) -> f64;
+
+    /// Tries to raise the floor to `level`, as far as rounding allows. Gives up once λ₁ is seen to lie below it.
+    fn raise_floor(&mut self, task: Task, level: f64) -> Attempt<()>;
+
+    /// The lowest eigenpair, as accurate as `aim` asks for its value. `None` if there was no time for any.
+    fn lowest(&mut self, task: Task, aim: &dyn Fn(f64) -> EigenAim) -> Attempt<Option<Lowest>>;
+
+    /// An estimate of λ₁ that costs nothing, where there is a better one than the floor.
+    fn lowest_estimate(&mut self) -> Option<f64> {
+        None
+    }
+
+    /// An upper bound on λ₂ that costs nothing.
+    fn second_ceiling(&mut self, _op: Projected) -> f64 {
+        f64::INFINITY
+    }
+
+    /// Whether it can show, more cheaply than by looking, that there is no second minimiser. `multiplier` is the
+    /// global one's, and `least` the least that the region allows.
+    fn rules_out_second(&mut self, _task: Task, _multiplier: f64, _least: f64) -> Result<bool> {
+        Ok(false)
+    }
+}
+
+/// What a method is handed with each call.
+#[derive(Clone, Copy)]
+pub(crate) struct Task<'p, 'a> {
+    pub op: Projected<'p, 'a>,
+    pub setup: &'p SolverSetup,
+    /// Already proved to lie under λ₁.
+    pub floor: f64,
+    /// The context's count of products at which to hand control back, or `usize::MAX`.
+    pub budget: usize,
+}
+
+/// Why a call ended with no answer.
+pub(crate) enum Interruption {
+    Failed(Error),
+    /// The policy is to choose between a larger budget and another method. The call may then be made again.
+    OutOfBudget,
+}
+
+pub(crate) type Attempt<T> = Result<T, Interruption>;
+
+impl From<Error> for Interruption {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}
+
+impl Task<'_, '_> {
+    /// To be called when an iteration has ended short of its aim. If it returns, the best answer at hand must do.
+    pub fn fall_short(&self) -> Attempt<()> {
+        if self.budget != usize::MAX && !self.op.monitor().halted() {
+            return Err(Interruption::OutOfBudget);
+        }
+        self.op.monitor().note(Stop::IterationLimit);
+        Ok(())
+    }
+
+    /// Whether λ₁ ≥ `level` can be proved, up to rounding.
+    pub fn prove(self, spectrum: &mut dyn Spectrum, level: f64) -> Attempt<bool> {
+        let rounding = CLOSEST_FLOOR * self.op.operator.rounding();
+        if self.floor.max(spectrum.floor(self.op)) < level {
+            spectrum.raise_floor(self, level)?;
+        }
+        Ok(self.floor.max(spectrum.floor(self.op)) >= level - 2.0 * rounding)
+    }
+
+    /// Some point of the region, for when there was no time to find a better one.
+    pub fn any_point(&self, question: &Question) -> Iterate {
+        let space = self.op.space();
+        let mut x = vector::scaled(-1.0, question.gradient);
+        if space.normalize(&mut x) == 0.0 {
+            self.op.draw(&mut x);
+            space.normalize(&mut x);
+        }
+        space.scale(&mut x, question.region.radius(0.0));
+        Iterate { x, multiplier: 0.0, converged: false }
+    }
+
+    /// Puts the point into the region, and measures it with a fresh product. Nothing is proved of it yet.
+    pub fn measure(&self, question: &Question, iterate: Iterate) -> Result<Minimiser> {
+        let space = self.op.space();
+        let Iterate { mut x, multiplier, converged } = iterate;
+        let length = space.norm(&x);
+        let radius = question.region.radius(multiplier);
+        if length > 0.0 && (multiplier != question.region.least_multiplier() || length > radius) {
+            space.scale(&mut x, radius / length);
+        }
+        let image = self.op.operator.product(&x)?;
+        let value = 0.5 * space.dot(&x, &image) + space.dot(&x, question.gradient);
+        let mut misfit = vector::sum(&image, 1.0, question.gradient);
+        space.add(&mut misfit, multiplier, &x);
+        self.op.subspace.project(&mut misfit);
+        let residual = space.norm(&misfit);
+        Ok(Minimiser { x, image, multiplier, value, residual, error: f64::INFINITY, converged, is_fallback: false })
+    }
+}
