@@ -54,7 +54,7 @@ pub(super) fn read(text: &mut Text, head: &Head, first: Vec<u8>, infinite: bool)
                 .map_or_else(|| parse_block(block, head, infinite, left), Ok);
             let parsed = parsed.map_err(|(at, reason)| refuse(text.path(), line + at, reason))?;
             all.first_lines = [0, 1].map(|side| all.first_lines[side].or(parsed.first_lines[side].map(|at| line + at)));
-            line = line + parsed.lines;
+            line += parsed.lines;
             left = left - count(&parsed);
             all.values.extend(parsed.values);
             all.triplets.push(parsed.triplets);
@@ -132,7 +132,7 @@ fn plain_line<'t>(mut text: &'t [u8], head: &Head) -> Option<(Triplet, &'t [u8])
         let mut digits = 0;
         while let ([digit @ b'0'..=b'9', rest @ ..], ..11) = (text, digits) {
             value = 10 * value + u64::from(digit - b'0');
-            digits = digits + 1;
+            digits += 1;
             text = rest;
         }
         (text.first()?.is_ascii_whitespace() && (1..=limit as u64).contains(&value)).then(|| value as u32 - 1)

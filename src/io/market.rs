@@ -52,8 +52,8 @@ impl Head {
         while let Some(block) = text.block()?.filter(|_| bytes < LONGEST_HEAD) {
             let mut end = 0;
             for content in block.split_inclusive(|&byte| byte == b'\n') {
-                line = line + 1;
-                end = end + content.len();
+                line += 1;
+                end += content.len();
                 let at_line = |reason| refuse(text.path(), line, reason);
                 match head {
                     None if !content.trim_ascii().is_empty() => {

@@ -1,4 +1,4 @@
-//! ConjugateGradients gradients for (PAP + μI)x = −g, warm-started from one shift to the next.
+//! Conjugate gradients for (PAP + μI)x = −g, warm-started from one shift to the next.
 
 use crate::error::Result;
 use crate::linalg::vector;

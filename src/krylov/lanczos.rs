@@ -190,7 +190,7 @@ impl Recurrence {
         self.steps().saturating_sub(self.basis.len() + 1)
     }
 
-    /// Whether one more step would leave nothing second_pass_products.
+    /// Whether one more step would leave nothing to a second pass.
     pub fn is_stored(&self) -> bool {
         self.basis.len() == self.steps()
     }

@@ -188,8 +188,8 @@ pub fn minimize(
         }
 
         let value = f.value(&step.x).map_err(Error::from_failure)?;
-        at.iterations = at.iterations + 1;
-        at.values = at.values + 1;
+        at.iterations += 1;
+        at.values += 1;
         // Both decreases are raised by this, so that their ratio tends to 1 where f is all rounding error.
         let noise = rounding::in_function(at.objective);
         let mut ratio =

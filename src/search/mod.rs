@@ -16,3 +16,4 @@ pub(crate) mod scaled;
 mod solve;
 mod spatial;
 mod state;
+mod strategy;

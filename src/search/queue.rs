@@ -28,8 +28,8 @@ impl<T> Queue<T> {
     pub fn push(&mut self, bound: f64, bytes: usize, item: T) {
         let bytes = bytes + 2 * size_of::<Entry<T>>();
         self.heap.push(Entry { bound, serial: self.pushed, bytes, item });
-        self.pushed = self.pushed + 1;
-        self.bytes = self.bytes + bytes;
+        self.pushed += 1;
+        self.bytes += bytes;
     }
 
     pub fn pop(&mut self) -> Option<(f64, T)> {

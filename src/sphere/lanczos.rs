@@ -38,7 +38,7 @@ pub(crate) struct Limits {
     pub floor: f64,
     /// Whether to run the probe.
     pub probe: bool,
-    /// The operator's count of products at which to stop.
+    /// The context's count of products at which to stop.
     pub budget: usize,
     /// Whether the budget must also cover a second pass.
     pub strict: bool,

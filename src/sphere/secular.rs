@@ -84,8 +84,8 @@ impl Secular {
             if step <= 0.0 || step.is_nan() {
                 break;
             }
-            shift = shift + step;
-            multiplier = multiplier + step;
+            shift += step;
+            multiplier += step;
             length = self.evaluate(t, gradient, origin, shift).unwrap_or(length);
             if step <= EXACT * shift || length <= (1.0 + EXACT) * region.radius(multiplier) {
                 break;

@@ -13,7 +13,7 @@ use crate::operator::try_from_fn;
 use crate::sparse::matrix::check_dim;
 use crate::sphere::question::Region;
 
-/// argmin grows its radius only after a step whose length is this close to it, in absolute limits.
+/// argmin grows its radius only after a step whose length is this close to it, in absolute terms.
 const ON_BOUNDARY: f64 = 10.0 * f64::EPSILON;
 /// Each nudge removes this share of the miss, so that two neighbouring roundings cannot alternate for ever.
 const NUDGE_SHARE: f64 = 0.6;

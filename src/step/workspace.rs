@@ -76,7 +76,7 @@ impl Workspace {
         self.lanczos.probe.reset();
         self.is_started = false;
         self.norm = 0.0;
-        self.generation = self.generation + 1;
+        self.generation += 1;
     }
 
     pub fn recycle(&mut self, step: Step) {

@@ -190,3 +190,12 @@ fn bad_input_names_the_item() {
     let indefinite = Matrix::from_dense(2, vec![1.0, 2.0, 2.0, 1.0]).unwrap();
     assert!(Metric::matrix(indefinite).unwrap_err().to_string().contains("not positive definite"));
 }
+
+#[test]
+fn gep_says_when_its_fallback_gave_the_point() {
+    let interior = Case::diagonal(&[2.0, 4.0], &[1.0, 1.0]).with(Ball, &[], 1.0);
+    for (case, fallback) in [(saddle([0.6, 4.0]), false), (saddle([0.0, 2.4]), true), (interior, true)] {
+        assert_eq!(case.solve(Method::Gep, Search::Auto).fallback, fallback, "{case:?}");
+        assert!(!case.solve(Method::Lanczos, Search::Auto).fallback);
+    }
+}

@@ -36,7 +36,7 @@ pub(crate) struct Inequality {
 }
 
 impl Inequality {
-    /// The left side less the right, with `square` convergence for ‖z‖².
+    /// The left side less the right, with `square` standing for ‖z‖².
     pub fn excess(&self, z: &[f64], square: f64) -> f64 {
         0.5 * self.curvature * square + LOCAL.dot(&self.normal, z) - self.level
     }
@@ -86,7 +86,7 @@ impl Program<'_> {
         let mut constant = 0.0;
         LOCAL.add_terms(&mut slopes, self.rows.len(), |j| (multipliers[j], &self.rows[j].normal));
         for (row, multiplier) in self.rows.iter().zip(multipliers) {
-            shift = shift + multiplier * row.curvature;
+            shift += multiplier * row.curvature;
             constant = constant - multiplier * row.level;
         }
         (shift, slopes, constant)
@@ -215,7 +215,7 @@ impl<'p> Method<'p> {
             let curvature = self.program.curvatures[i];
             let s = middle * (2.0 * z[i] - middle) + half * half * (1.0 - q[i]);
             value = value + 0.5 * curvature * s + self.program.linear[i] * z[i];
-            square = square + s;
+            square += s;
             self.residuals[0][i] = half * (slopes[i] + (curvature + shift) * middle) + 2.0 * alpha[i] * zeta[i];
             self.residuals[1][i] = 0.5 * half * half * (curvature + shift) - alpha[i] + beta[i];
             self.residuals[2][i] = 1.0 - q[i] - zeta[i] * zeta[i] - p[i];

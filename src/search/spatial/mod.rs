@@ -122,7 +122,7 @@ pub(crate) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSo
             boxes.push((bound, cell, examined >= next_local));
             if examined >= next_local {
                 next_local = examined + wait;
-                wait = wait + if examined < 2 * LOCAL_INTERVAL { 0 } else { LOCAL_INTERVAL };
+                wait += if examined < 2 * LOCAL_INTERVAL { 0 } else { LOCAL_INTERVAL };
             }
             examined += 1;
         }

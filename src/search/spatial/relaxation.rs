@@ -1,6 +1,6 @@
 //! The convex relaxation over a box in the eigenbasis of A.
 //!
-//! With sᵢ convergence for zᵢ², the objective and *every* constraint are linear in (z, s). Relaxing sᵢ = zᵢ² to
+//! With sᵢ standing for zᵢ², the objective and *every* constraint are linear in (z, s). Relaxing sᵢ = zᵢ² to
 //! zᵢ² ≤ sᵢ gives the bound of the semidefinite relaxation with no matrix variable. The chord over an interval of zᵢ
 //! caps sᵢ, and the relaxation becomes exact as the intervals of the nonconvex directions shrink.
 

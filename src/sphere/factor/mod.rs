@@ -235,7 +235,7 @@ impl Davidson {
                     continue;
                 }
             }
-            age = age + 1;
+            age += 1;
             earlier_lowest = lowest;
 
             let mut directions = Vec::from_iter((!solved).then_some(residual));
