@@ -1,8 +1,8 @@
 //! The smallest eigenpair, with a proved floor under it.
 
 use crate::certify::accuracy::{Accuracy, EigenAim};
-use crate::certify::rounding;
-use crate::certify::verdict::{Defect, judge};
+use crate::certify::objective::{Objective, Sizes};
+use crate::certify::verdict::judge;
 use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::linalg::vector;
@@ -19,7 +19,7 @@ use crate::sphere::solver::SphereSolver;
 #[non_exhaustive]
 pub struct Eigenpair {
     /// `Optimal` if the residual is within `tol` and the lower bound within `gap`, both relative to the eigenvalue's
-    /// size and floored at rounding level. Otherwise `Feasible`: the eigenvalue is then only an upper bound.
+    /// size and floored at the rounding in its own terms. Otherwise `Feasible`: the eigenvalue is then only an upper bound.
     pub status: Status,
     /// Why the status is not `Optimal`.
     pub stop: Option<Stop>,
@@ -62,19 +62,56 @@ pub fn eig(mut operator: impl Operator, settings: &Settings) -> Result<Eigenpair
     }
     let context = Context::new(settings);
     Source::with(&mut operator, move |source| {
-        let space = &context.space;
-        let monitor = &context.monitor;
         let mut operator = ScaledOperator::new(source, &context);
         operator.estimate_norm()?;
         let unit = vector::power_of_two(operator.norm());
         operator.rescale(1.0 / unit);
         let setup = SolverSetup::new(&operator, settings.method, None)?;
-        let subspace = Subspace::whole(operator.space());
-        let op = Projected { operator: &operator, subspace: &subspace };
+        let whole = Subspace::whole(&context.space);
+        let op = Projected { operator: &operator, subspace: &whole };
         let mut solver = SphereSolver::new(op, &setup, f64::NEG_INFINITY);
+        let accuracy = Accuracy {
+            abs_gap: 0.5 * settings.abs_gap / unit,
+            ..Accuracy::centred(settings.tol, settings.gap, 0.0, 1.0)
+        };
+
+        let mut found = Found::new(op, &mut solver, &accuracy)?;
+        if !found.is_sharp && !context.monitor.halted() && solver.hand_over()? {
+            found = Found::new(op, &mut solver, &accuracy)?;
+        }
+        let Found { vector, value, residual, floor, is_optimal, .. } = found;
+        Ok(Eigenpair {
+            status: if is_optimal { Status::Optimal } else { Status::Feasible },
+            stop: (!is_optimal).then(|| context.monitor.reason()),
+            eigenvalue: unit * value,
+            vector,
+            residual: unit * residual,
+            lower_bound: floor.is_finite().then_some(unit * floor),
+            proof: floor.is_finite().then(|| context.monitor.proof()),
+            method: setup.policy.method(),
+            products: context.monitor.products.get(),
+            solve_seconds: context.monitor.seconds(),
+        })
+    })
+}
+
+/// An eigenpair of the scaled operator, judged as the minimiser of ½vᵀAv on the unit sphere.
+struct Found {
+    vector: Vec<f64>,
+    value: f64,
+    residual: f64,
+    floor: f64,
+    is_optimal: bool,
+    /// Whether a method with smaller rounding errors could not do better.
+    is_sharp: bool,
+}
+
+impl Found {
+    fn new(op: Projected, solver: &mut SphereSolver, accuracy: &Accuracy) -> Result<Self> {
+        let space = op.space();
         let aim = |value: f64| EigenAim {
-            residual: 0.5 * settings.tol * value.abs(),
-            slack: 0.5 * settings.gap * value.abs(),
+            residual: 0.5 * accuracy.tol * value.abs(),
+            slack: accuracy.allowed_gap(0.5 * value),
         };
         let mut vector = Vec::new();
         match solver.lowest(aim)? {
@@ -82,24 +119,20 @@ pub fn eig(mut operator: impl Operator, settings: &Settings) -> Result<Eigenpair
             None => op.draw(&mut vector),
         }
         space.normalize(&mut vector);
-        let image = operator.product(&vector)?;
-        let value = space.dot(&vector, &image);
-        let residual = space.norm(&vector::sum(&image, -value, &vector));
+        let objective = Objective { operator: op.operator, linear: &vec![0.0; vector.len()], accuracy };
+        let point = objective.at(vector)?;
+        let value = 2.0 * point.value;
+        let residual = space.norm(&vector::sum(&point.gradient, -value, &point.x));
         let floor = solver.floor().min(value);
-        let defect = |size: f64| Defect { size, scale: value.abs(), rounding: rounding::in_residual(operator.norm()) };
-        let accuracy = Accuracy::new(settings.tol, settings.gap, 0.0, 0.0);
-        let optimal = judge(&accuracy, defect(residual), defect(value - floor)).is_optimal;
-        Ok(Eigenpair {
-            status: if optimal { Status::Optimal } else { Status::Feasible },
-            stop: (!optimal).then(|| monitor.reason()),
-            eigenvalue: unit * value,
-            vector,
-            residual: unit * residual,
-            lower_bound: floor.is_finite().then_some(unit * floor),
-            proof: floor.is_finite().then(|| monitor.proof()),
-            method: setup.policy.method(),
-            products: monitor.products.get(),
-            solve_seconds: monitor.seconds(),
-        })
-    })
+
+        let sizes = Sizes { value: point.value, terms: point.terms, length: 1.0, reach: 1.0, may_sample: true };
+        let gap = objective.gap(0.5 * (value - floor), sizes)?;
+        let is_optimal = judge(accuracy, objective.residual(residual, value.abs(), sizes)?, gap).is_optimal;
+        let is_sharp = objective.is_rounding_negligible(point.value, 1.0, value.abs())
+            || (is_optimal && objective.is_sharp(gap.size, sizes)?);
+        if !is_sharp {
+            op.monitor().note_rounding();
+        }
+        Ok(Self { vector: point.x, value, residual, floor, is_optimal, is_sharp })
+    }
 }

@@ -5,13 +5,14 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::error::{Result, check_fraction, check_positive};
+use crate::error::{Result, check_fraction, check_nonnegative, check_positive};
 use crate::names::named_enum;
 
 named_enum! {
     /// How the minimisers on one sphere are found. A method that is named is the method that runs.
     Method, "method" {
-        /// `Dense` when small, otherwise `Lanczos`, changing over to a factorisation when that is cheaper.
+        /// `Dense` when small, otherwise `Lanczos`, changing over to a factorisation when that is cheaper, or
+        /// when rounding errors call for it.
         Auto = "auto",
         /// One full eigendecomposition.
         Dense = "dense",
@@ -63,6 +64,8 @@ pub struct Settings {
     pub tol: f64,
     /// The largest relative gap between an optimal point and the lower bound. Default 1e-6.
     pub gap: f64,
+    /// A gap of this size, in the objective's units, is enough for an optimal point. Default 0.
+    pub abs_gap: f64,
     /// When to stop with the best point so far. Default none.
     pub time_limit: Option<Duration>,
     /// Mebibytes for stored Krylov vectors, factors and search trees. Default 1024.
@@ -83,6 +86,7 @@ impl Default for Settings {
             search: Search::Auto,
             tol: 1e-8,
             gap: 1e-6,
+            abs_gap: 0.0,
             time_limit: None,
             memory_mib: 1024,
             seed: 0,
@@ -96,6 +100,7 @@ impl Settings {
     pub(crate) fn validate(&self) -> Result<()> {
         check_fraction("tol", self.tol)?;
         check_fraction("gap", self.gap)?;
+        check_nonnegative("abs_gap", self.abs_gap)?;
         self.alpha.map_or(Ok(()), |alpha| check_positive("alpha", alpha))
     }
 }

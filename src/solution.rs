@@ -42,8 +42,10 @@ named_enum! {
         MemoryLimit = "memory_limit",
         /// The search is local, and the bound at hand does not close the gap.
         LocalSearch = "local_search",
-        /// Rounding errors stood in the way.
+        /// The work came to an end with the gap open, or the residual too large.
         Stalled = "stalled",
+        /// Rounding errors hide the gap, as when a callable has entries of very different sizes.
+        Rounding = "rounding",
     }
 }
 
@@ -60,6 +62,10 @@ impl Stop {
             Self::MemoryLimit => "allow more memory, or a larger gap",
             Self::LocalSearch => "a proof needs the faces or spatial search, and a problem within their reach",
             Self::Stalled => "try a larger tol or gap, or another method; nearly dependent constraints also cause this",
+            Self::Rounding => {
+                "rounding errors hide the gap; pass A as a stored matrix, with method auto, no metric but a diagonal one \
+                 and memory for a factor, or rescale the variables, tighten loose bounds, or allow an absolute gap"
+            }
         }
     }
 }
@@ -160,7 +166,7 @@ pub struct Solution {
     pub objective: f64,
     /// No feasible point is better than this.
     pub lower_bound: Option<f64>,
-    /// `objective − lower_bound`, relative to the larger of |f(x)| and |f(x) − f(centre)|.
+    /// `objective − lower_bound`, relative to the least of |f(x)|, |f(x) − constant| and |f(x) − f(centre)|.
     pub gap: Option<f64>,
     /// What the lower bound, or the claim of infeasibility, rests on.
     pub proof: Option<Proof>,

@@ -75,6 +75,7 @@ class Eigenpair:
 
     status: str
     stop: str | None
+    hint: str | None = None
     eigenvalue: float
     vector: Vector
     residual: float

@@ -33,6 +33,7 @@ def solve(
     search: str = "auto",
     tol: float = 1e-8,
     gap: float = 1e-6,
+    abs_gap: float = 0.0,
     time_limit: float | None = None,
     memory_mib: int = 1024,
     seed: int = 0,
@@ -43,7 +44,8 @@ def solve(
     A is an array, any scipy.sparse matrix, a LinearOperator, or a callable whose dimension is that of `a`, or `n`.
     `balls`, `outside` and `spheres` hold pairs (center, radius), where None is the origin. `halfspaces` and
     `hyperplanes` hold pairs (normal, offset). A bound is one number or a vector. `metric` is the diagonal of B, B
-    itself, or a `Factor`. Running out of time is a status, and bad input a ValueError.
+    itself, or a `Factor`. A gap of `abs_gap`, in the objective's units, is enough for "optimal".
+    Running out of time is a status, and bad input a ValueError.
 
     >>> solve([[-2, 0], [0, 1]], [0.5, 0], balls=[(None, 1)], outside=[([-1, 0], 1.5)]).objective
     -0.5
@@ -60,7 +62,7 @@ def solve(
         "lower": _bound("lower", lower, dim),
         "upper": _bound("upper", upper, dim),
     }
-    return Solution(**_core.solve(statement, _options(method, search, tol, gap, time_limit, memory_mib, seed, alpha)))
+    return Solution(**_core.solve(statement, _options(method, search, tol, gap, abs_gap, time_limit, memory_mib, seed, alpha)))
 
 
 def eig(
@@ -70,6 +72,7 @@ def eig(
     method: str = "auto",
     tol: float = 1e-8,
     gap: float = 1e-6,
+    abs_gap: float = 0.0,
     time_limit: float | None = None,
     memory_mib: int = 1024,
     seed: int = 0,
@@ -79,7 +82,7 @@ def eig(
     >>> round(eig([[2, -1], [-1, 2]]).eigenvalue, 12)
     1.0
     """
-    options = _options(method, "auto", tol, gap, time_limit, memory_mib, seed, None)
+    options = _options(method, "auto", tol, gap, abs_gap, time_limit, memory_mib, seed, None)
     return Eigenpair(**_core.eig(convert.operator(A, _dimension(n))[0], options))
 
 
@@ -135,6 +138,7 @@ def _options(
     search: str,
     tol: float,
     gap: float,
+    abs_gap: float,
     time_limit: float | None,
     memory_mib: int,
     seed: int,
@@ -148,6 +152,7 @@ def _options(
         "search": str(search),
         "tol": convert.number("tol", tol),
         "gap": convert.number("gap", gap),
+        "abs_gap": convert.number("abs_gap", abs_gap),
         "time_limit": seconds,
         "memory_mib": convert.count("memory_mib", memory_mib),
         "seed": convert.count("seed", seed),

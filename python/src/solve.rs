@@ -17,6 +17,7 @@ pub struct Options {
     search: String,
     tol: f64,
     gap: f64,
+    abs_gap: f64,
     time_limit: Option<f64>,
     memory_mib: usize,
     seed: u64,
@@ -34,6 +35,7 @@ impl Options {
         settings.memory_mib = self.memory_mib;
         settings.seed = self.seed;
         settings.observer = Some(observer);
+        settings.abs_gap = self.abs_gap;
         settings.time_limit = self.time_limit.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
         Ok(settings)
     }
@@ -105,6 +107,7 @@ pub fn eig(py: Python<'_>, matrix: AnyOperator, options: Options) -> PyResult<Bo
     Ok(record!(py, {
         status: found.status.name(),
         stop: found.stop.map(Stop::name),
+        hint: found.stop.map(Stop::hint),
         eigenvalue: found.eigenvalue,
         vector: found.vector.into_pyarray(py),
         residual: found.residual,

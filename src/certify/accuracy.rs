@@ -10,25 +10,40 @@ const GAP_SHARE: f64 = 0.5;
 pub(crate) struct Accuracy {
     pub tol: f64,
     pub gap: f64,
-    /// The length of the gradient at the problem's centre.
+    pub abs_gap: f64,
+    /// What a residual is relative to, unless the gradient at the point is longer.
     pub gradient_scale: f64,
-    /// The objective at the problem's centre.
-    pub base: f64,
-    /// The objective at this sphere's centre, less `base`.
-    pub offset: f64,
-    /// The answer is of no interest once its value, less `base`, is proved to be at least this.
-    pub cutoff: f64,
+    /// ‖a‖.
+    pub linear_length: f64,
+    /// The values that a gap's scale is measured from: where the objective is zero, where it equals its constant, and
+    /// at the centre.
+    pub references: [f64; 3],
+    /// The shortest length that the constraints state, zeros apart.
+    pub stated_length: f64,
 }
 
 impl Accuracy {
-    /// The accuracy for a sphere around the problem's centre, with no cutoff.
-    pub fn new(tol: f64, gap: f64, gradient_scale: f64, base: f64) -> Self {
-        Self { tol, gap, gradient_scale, base, offset: 0.0, cutoff: f64::INFINITY }
+    /// The accuracy for one region around the origin, with no constant.
+    pub fn centred(tol: f64, gap: f64, linear_length: f64, radius: f64) -> Self {
+        Self {
+            tol,
+            gap,
+            abs_gap: 0.0,
+            gradient_scale: linear_length,
+            linear_length,
+            references: [0.0; 3],
+            stated_length: radius,
+        }
     }
 
-    /// What the gap is relative to, at a point whose objective is `base + change`.
-    pub fn size(&self, change: f64) -> f64 {
-        change.abs().max((self.base + change).abs())
+    /// What the gap is relative to, at a point of this value. Neither a constant nor a moved origin can inflate it.
+    pub fn size(&self, value: f64) -> f64 {
+        self.references.iter().fold(f64::INFINITY, |least, reference| least.min((value - reference).abs()))
+    }
+
+    /// The gap that is enough at a point of this value, rounding apart.
+    pub fn allowed_gap(&self, value: f64) -> f64 {
+        (self.gap * self.size(value)).max(self.abs_gap)
     }
 }
 
@@ -48,7 +63,7 @@ pub(crate) struct Estimate {
 pub(crate) struct Aim {
     pub residual: f64,
     /// The error allowed in the value.
-    error: f64,
+    pub error: f64,
     diameter: f64,
     multiplier: f64,
 }
@@ -56,9 +71,9 @@ pub(crate) struct Aim {
 impl Accuracy {
     /// `rounding` is ε‖A‖, below which no residual of a unit vector is asked for.
     pub fn aim(&self, at: Estimate, radius: f64, rounding: f64) -> Aim {
-        let Accuracy { tol, gap, gradient_scale, offset, .. } = *self;
+        let Accuracy { tol, gradient_scale, .. } = *self;
         let diameter = 2.0 * radius.max(at.length);
-        let error = GAP_SHARE * gap * self.size(offset + at.value);
+        let error = GAP_SHARE * self.allowed_gap(at.value);
         let for_tol = TOL_SHARE * tol * gradient_scale.max(at.multiplier.abs() * at.length);
         // Either of the two bounds in `error_bound` then takes only a part of the error.
         let for_gap = (0.25 * error / diameter).max((0.1 * error).sqrt() * at.shift.max(0.0).sqrt());

@@ -1,5 +1,25 @@
 //! Lower bounds from a point, its residual ρ, and a floor under λ₁.
 
+/// What a bound needs to know of a point.
+#[derive(Clone, Copy)]
+pub(crate) struct Stationarity<'s> {
+    /// ρ, the gradient of the Lagrangian, in the subspace.
+    pub misfit: &'s [f64],
+    /// μ: the Lagrangian's Hessian is A + μI.
+    pub multiplier: f64,
+    /// No point that competes is farther from this one.
+    pub diameter: f64,
+}
+
+/// As [`error_bound`], from a factor of K = A + σI ≻ 0. `energy` is ρᵀK⁻¹ρ, and `excess` is σ − μ.
+///
+/// Moving by d gains −ρᵀd − ½dᵀKd + ½(σ − μ)‖d‖², and the first two terms are at most ½ρᵀK⁻¹ρ. Nothing here changes
+/// when the variables are scaled, so large entries do no harm.
+pub(crate) fn factor_bound(energy: f64, excess: f64, diameter: f64) -> f64 {
+    let concavity = if excess > 0.0 { excess * diameter * diameter } else { 0.0 };
+    if energy.is_finite() { 0.5 * (energy.abs() + concavity) } else { f64::INFINITY }
+}
+
 /// How much better than x any point within `diameter` can be.
 ///
 /// With ρ = (A + μI)x + g, moving by δ on the sphere gains at most ‖ρ‖δ − ½(λ₁ + μ)δ². `curvature` is a lower bound

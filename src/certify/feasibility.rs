@@ -1,29 +1,62 @@
-//! When a constraint holds.
+//! When a constraint holds. Each is judged in its own terms at the point, so no other constraint loosens it.
 
-/// A point is feasible within this share of the smallest ball's radius, plus rounding in the centres.
+/// A constraint may be violated by this share of its own terms, or of the smallest ball's radius if that is less.
 const FEASIBILITY: f64 = 1e-9;
-/// A search takes only this share of that tolerance, so that the final check agrees after rounding.
-const SEARCH_SHARE: f64 = 0.05;
-/// Rounding in a centre, as a share of its length.
-const CENTER_ROUNDING: f64 = 4.0 * f64::EPSILON;
+/// The error of a distance to a constraint, as a share of the data that it is computed from.
+const DATA_ROUNDING: f64 = 8.0 * f64::EPSILON;
+/// The error of a point that was computed on a face, as a share of its length. It covers a face whose normals have a
+/// condition number of some thousands.
+const POINT_ROUNDING: f64 = 1e-12;
+/// That error is excused only for points up to this many times as long as the shortest length in the constraints.
+const LENGTH_RATIO: f64 = 1e3;
 /// A point that misses by less than this many tolerances forbids a claim of infeasibility.
 pub(crate) const NEAR_MISS: f64 = 1e3;
 /// A face whose radius squared is below this share of its sphere's is a point: a tangency, up to rounding.
 pub(crate) const TANGENT: f64 = 16.0 * f64::EPSILON;
-/// Unit normals this close are parallel: across the enclosing ball they differ by rounding.
+/// Unit normals this close, entry by entry, are parallel.
 pub(crate) const PARALLEL: f64 = 4.0 * f64::EPSILON;
 
-/// The tolerance, where the smallest ball has this radius and its centre this length.
-pub(crate) fn tolerance(radius: f64, center_length: f64) -> f64 {
-    FEASIBILITY * radius + CENTER_ROUNDING * center_length
+/// The error of a distance to a constraint, where the centre, radius, offset or point that it sums have this size.
+pub(crate) fn in_distance(data: f64) -> f64 {
+    DATA_ROUNDING * data
 }
 
-/// The part of `tolerance` that a search may take.
-pub(crate) fn search_tolerance(tolerance: f64, radius: f64) -> f64 {
-    tolerance - (1.0 - SEARCH_SHARE) * FEASIBILITY * radius.min(tolerance / FEASIBILITY)
+/// How far a computed point of this length may lie from the true one.
+pub(crate) fn in_point(length: f64) -> f64 {
+    POINT_ROUNDING * length
 }
 
-/// The error with which a distance to a sphere can be computed.
-pub(crate) fn sphere_rounding(radius: f64, center_length: f64) -> f64 {
-    f64::EPSILON * (center_length + radius)
+/// The feasibility tolerance of one problem.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Tolerance {
+    /// That of the smallest ball that holds every feasible point.
+    pub radius: f64,
+    /// The shortest length that the constraints state, zeros apart.
+    pub stated_length: f64,
+    /// The shortest length that they state or the objective implies.
+    pub least_length: f64,
+}
+
+/// Who applies the tolerance.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Strictness {
+    Verdict,
+    /// A search takes only a part of it, so that the verdict agrees after rounding.
+    Search,
+}
+
+impl Tolerance {
+    /// The distance by which a constraint may be violated at a point of this `length`. `terms` is the size of the
+    /// constraint's terms there, and `rounding` the error that its own data bring.
+    ///
+    /// A constraint such as x₁ ≥ x₂ has no terms where both are zero. There the point's own error is all that counts.
+    pub fn at(&self, strictness: Strictness, length: f64, terms: f64, rounding: f64) -> f64 {
+        let (share, rounding_share) = match strictness {
+            Strictness::Verdict => (1.0, 1.0),
+            Strictness::Search => (0.05, 0.5),
+        };
+        let point = in_point(length.min(LENGTH_RATIO * self.stated_length) + self.least_length);
+        let relative = (FEASIBILITY * terms + point).min(FEASIBILITY * self.radius);
+        share * relative + rounding_share * (rounding + in_distance(terms))
+    }
 }

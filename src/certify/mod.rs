@@ -1,15 +1,20 @@
 //! The one judge. Methods and searches propose points and evidence, and this module says what they prove.
 //!
+//! Every claim holds for data within a few ε of the given ones, *entry by entry*. An error that is only known to be
+//! small beside ‖A‖ is never conceded: it is charged to the bound.
+//!
 //! | File | Says |
 //! |---|---|
-//! | `rounding` | what rounding errors can hide |
+//! | `rounding` | how large each kind of rounding error is |
 //! | `feasibility` | when a constraint holds |
 //! | `bound` | how far below a point's value the optimum can lie |
+//! | `objective` | a point's value and gradient, and how much of its gap and residual is rounding error |
 //! | `verdict` | the relative residual and gap, and whether they make a point optimal |
-//! | `accuracy` | what an iteration must reach, for that verdict to come out well |
+//! | `accuracy` | what the gap is relative to, and what an iteration must reach |
 
 pub(crate) mod accuracy;
 pub(crate) mod bound;
 pub(crate) mod feasibility;
+pub(crate) mod objective;
 pub(crate) mod rounding;
 pub(crate) mod verdict;

@@ -1,11 +1,10 @@
-//! What rounding errors can hide. Here ε is the spacing of doubles at 1, and `unit` is ε‖A‖.
+//! How large rounding errors are. Here ε is the spacing of doubles at 1.
+//!
+//! An error that is relative to the terms that were summed is the effect of changing each entry by a few ε, and is
+//! conceded. An error that is relative to a norm is not. It lowers a bound, or calls for another method.
 
 const EPSILON: f64 = f64::EPSILON;
 
-/// The residual that a sum of some thousand Krylov vectors leaves, over ε times the size of its terms.
-const RESIDUAL: f64 = 256.0;
-/// The error of a value, over ε times the size of its terms.
-const VALUE: f64 = 128.0;
 /// The distance by which rounding moves a Ritz value, in units of ε‖A‖ (Greenbaum, 1989). Floors are lowered by it.
 pub(crate) const RITZ_VALUE: f64 = 2.0;
 /// No floor is sought closer to a Ritz value than this many ε‖A‖: both are uncertain, and the proof needs room.
@@ -15,14 +14,43 @@ pub(crate) const LEAST_RESIDUAL: f64 = 16.0;
 /// The least shift μ + λ₁, in units of ε‖A‖. Taking a smaller one for this costs only rounding error in the value.
 pub(crate) const LEAST_SHIFT: f64 = 2.0;
 
-/// The rounding error of a residual whose terms have this size.
+/// The share of its terms below which what is left of a normal, beside others, is rounding error.
+pub(crate) const DEPENDENCE: f64 = 32.0 * EPSILON;
+/// The same for a fit of multipliers, where a smaller share would make them too large to use.
+pub(crate) const MULTIPLIER_DEPENDENCE: f64 = 1e-11;
+/// The change in each entry that a claim concedes, relative to that entry.
+const CONCEDED: f64 = 16.0 * EPSILON;
+
+/// The rounding error of a residual whose terms have this size: that of a sum of some thousand Krylov vectors.
 pub(crate) fn in_residual(terms: f64) -> f64 {
-    RESIDUAL * EPSILON * terms
+    256.0 * EPSILON * terms
 }
 
 /// The rounding error of a value whose terms have this size.
 pub(crate) fn in_value(terms: f64) -> f64 {
-    VALUE * EPSILON * terms
+    CONCEDED * terms
+}
+
+/// The gap that a method leaves whose errors are relative to norms, where ‖A‖r² + ‖a‖r has this size. It is the
+/// floor's distance from λ₁ and the least residual, both over a diameter.
+pub(crate) fn in_norm(size: f64) -> f64 {
+    128.0 * EPSILON * size
+}
+
+/// The error of an eigenvalue from a dense decomposition of dimension n. It grows like a sum of n errors.
+pub(crate) fn in_dense_eigenvalue(n: usize, norm: f64) -> f64 {
+    (RITZ_VALUE + (n as f64).sqrt()) * EPSILON * norm
+}
+
+/// What may be added to a diagonal entry, made of terms of this size, so that a semidefinite matrix has a Cholesky
+/// factor. A row of zeros gets a pivot so small that any slope along it leads out of every ball.
+pub(crate) fn diagonal_concession(terms: f64) -> f64 {
+    CONCEDED * terms + 1e-290
+}
+
+/// How close a Cholesky factorisation can place a floor under an eigenvalue whose Rayleigh quotient has these terms.
+pub(crate) fn in_cholesky_floor(terms: f64) -> f64 {
+    2.0 * EPSILON * terms
 }
 
 /// The rounding error of a Lagrangian bound whose terms have this size. It covers the change to the eigenbasis too.

@@ -13,7 +13,16 @@ pub(crate) struct Defect {
 impl Defect {
     /// The size over the scale. The scale is raised until a defect at rounding level is within `tolerance`.
     pub fn relative(self, tolerance: f64) -> f64 {
-        self.size / self.scale.max(self.rounding / tolerance).max(f64::MIN_POSITIVE)
+        self.size / self.scale.max(self.rounding / tolerance).clamp(f64::MIN_POSITIVE, f64::MAX)
+    }
+
+    /// The largest size that is within `tolerance`.
+    pub fn allowed(self, tolerance: f64) -> f64 {
+        (tolerance * self.scale).max(self.rounding)
+    }
+
+    pub fn is_within(self, tolerance: f64) -> bool {
+        self.relative(tolerance) <= tolerance
     }
 }
 
@@ -28,9 +37,10 @@ pub(crate) struct Verdict {
 
 /// Judges a feasible point by its residual, and by the gap between its value and the lower bound.
 pub(crate) fn judge(accuracy: &Accuracy, residual: Defect, gap: Defect) -> Verdict {
+    let is_gap_enough = gap.size <= accuracy.abs_gap && accuracy.abs_gap > 0.0;
     let residual = residual.relative(accuracy.tol);
     let gap = gap.relative(accuracy.gap);
-    Verdict { residual, gap, is_optimal: residual <= accuracy.tol && gap <= accuracy.gap }
+    Verdict { residual, gap, is_optimal: is_gap_enough || (residual <= accuracy.tol && gap <= accuracy.gap) }
 }
 
 /// Negative curvature is tolerated down to −√gtol, but within these shares of ‖H‖. The proof takes about

@@ -15,6 +15,7 @@ pub(crate) struct Monitor {
     halt: OnceLock<Stop>,
     shortfall: OnceLock<Stop>,
     has_random_proof: AtomicBool,
+    has_met_rounding: AtomicBool,
     pub products: Counter,
     pub factorizations: Counter,
     pub nodes: Counter,
@@ -43,6 +44,7 @@ impl Monitor {
             halt: OnceLock::new(),
             shortfall: OnceLock::new(),
             has_random_proof: AtomicBool::new(false),
+            has_met_rounding: AtomicBool::new(false),
             products: Counter::default(),
             factorizations: Counter::default(),
             nodes: Counter::default(),
@@ -82,9 +84,20 @@ impl Monitor {
         self.shortfall.get_or_init(|| shortfall);
     }
 
+    /// Records that rounding errors kept some bound from being as high as it should be.
+    pub fn note_rounding(&self) {
+        self.has_met_rounding.store(true, Relaxed);
+    }
+
+    /// Whether a limit, and not the arithmetic, has cut any work short.
+    pub fn has_met_limit(&self) -> bool {
+        self.halt.get().or(self.shortfall.get()).is_some()
+    }
+
     /// The reason to give for a result that is short of a proof.
     pub fn reason(&self) -> Stop {
-        self.halt.get().or(self.shortfall.get()).copied().unwrap_or(Stop::Stalled)
+        let arithmetic = if self.has_met_rounding.load(Relaxed) { Stop::Rounding } else { Stop::Stalled };
+        self.halt.get().or(self.shortfall.get()).copied().unwrap_or(arithmetic)
     }
 
     /// Records that a bound from a random start was used.

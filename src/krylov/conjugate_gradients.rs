@@ -4,9 +4,6 @@ use crate::error::Result;
 use crate::linalg::vector;
 use crate::operator::projected::Projected;
 
-/// Applies an approximate inverse, in place.
-pub(crate) type Preconditioner<'p> = &'p dyn Fn(&mut [f64]);
-
 /// How a solve ended.
 #[derive(Clone, Copy, PartialEq, Debug)]
 pub(crate) enum Outcome {
@@ -41,13 +38,7 @@ impl ConjugateGradients {
     }
 
     /// Iterates until `done(‖residual‖, ‖x‖)`. The step limit covers all solves together, five times over.
-    pub fn solve(
-        &mut self,
-        op: Projected,
-        multiplier: f64,
-        preconditioner: Option<Preconditioner>,
-        mut done: impl FnMut(f64, f64) -> bool,
-    ) -> Result<Outcome> {
+    pub fn solve(&mut self, op: Projected, multiplier: f64, mut done: impl FnMut(f64, f64) -> bool) -> Result<Outcome> {
         let space = op.space();
         space.add(&mut self.residual, self.multiplier - multiplier, &self.x);
         self.multiplier = multiplier;
@@ -63,16 +54,8 @@ impl ConjugateGradients {
                 return Ok(Outcome::Stopped);
             }
             self.steps += 1;
-            let (steepest, energy) = match preconditioner {
-                Some(invert) => {
-                    image.copy_from_slice(&self.residual);
-                    invert(&mut image);
-                    op.subspace.project(&mut image);
-                    (&image, space.dot(&image, &self.residual))
-                }
-                None => (&self.residual, residual * residual),
-            };
-            space.blend(&mut direction, energy / last_energy, 1.0, steepest);
+            let energy = residual * residual;
+            space.blend(&mut direction, energy / last_energy, 1.0, &self.residual);
             op.operator.apply(&direction, &mut image)?;
             space.add(&mut image, multiplier, &direction);
             let curvature = space.dot(&direction, &image);

@@ -26,7 +26,7 @@ pub(crate) struct Probe {
     pub recurrence: Recurrence,
     threshold: f64,
     started: bool,
-    /// The highest level that has been proved.
+    /// The highest level that has been proved, before it is lowered for rounding.
     proved: Cell<f64>,
     /// The lowest Ritz value, and the number of steps that it is for.
     lowest: (f64, usize),
@@ -115,7 +115,7 @@ impl Probe {
         let raised = level + RITZ_VALUE * op.operator.rounding();
         let proves = self.steps() > 0 && self.recurrence.tridiagonal().christoffel_exceeds(raised, self.threshold);
         if proves {
-            self.proved.set(self.proved.get().max(level));
+            self.proved.set(self.proved.get().max(raised));
         }
         proves
     }
@@ -133,7 +133,7 @@ impl Probe {
             let middle = near.sqrt() * far.sqrt();
             *(if self.proves(op, lowest - middle) { &mut far } else { &mut near }) = middle;
         }
-        self.proved.get()
+        self.proved.get() - RITZ_VALUE * op.operator.rounding()
     }
 
     /// Steps alone until `done`, and tells whether that came to pass within `budget` products of the operator.

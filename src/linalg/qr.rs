@@ -3,13 +3,14 @@
 use super::vector;
 use crate::context::space::Space;
 
-/// A column is dependent when less than this share of it lies outside the span. A system that is any closer to
-/// singular cannot be solved to the feasibility tolerance's accuracy anyway.
-const DEPENDENT: f64 = 1e-11;
+/// Columns enter in rounds, each taking those with at least this share outside the span so far. So a column that is
+/// nearly a combination of others waits for one that says the same thing more plainly.
+const PIVOT_SHARES: [f64; 4] = [1e-3, 1e-6, 1e-9, 0.0];
 
 /// Independent columns C = QR.
 pub(crate) struct Qr<'s> {
     space: &'s Space,
+    rounding: f64,
     /// The columns of Q.
     pub basis: Vec<Vec<f64>>,
     /// The columns of R, down to the diagonal.
@@ -17,34 +18,63 @@ pub(crate) struct Qr<'s> {
 }
 
 impl<'s> Qr<'s> {
-    pub fn new(space: &'s Space) -> Self {
-        Self { space, basis: Vec::new(), triangle: Vec::new() }
+    /// A column is dependent when what lies outside the span is below `rounding` times the terms that cancelled.
+    pub fn new(space: &'s Space, rounding: f64) -> Self {
+        Self { space, rounding, basis: Vec::new(), triangle: Vec::new() }
     }
 
-    /// Adds a column unless it is dependent, judged against the length `size`. Returns its coordinates in Q.
-    pub fn push(&mut self, mut column: Vec<f64>, size: f64) -> (bool, Vec<f64>) {
-        let space = self.space;
-        let mut parts = space.orthogonalize(&mut column, &self.basis);
-        let outside = space.normalize(&mut column);
-        let independent = outside > DEPENDENT * size;
-        if independent {
+    /// Adds a column of length at most 1, unless it is dependent or has less than `least` outside the span.
+    fn push(&mut self, column: &[f64], least: f64) -> bool {
+        let mut rest = column.to_vec();
+        let mut parts = self.space.orthogonalize(&mut rest, &self.basis);
+        let outside = self.space.normalize(&mut rest);
+        let cancelled: f64 = self.solve(parts.clone()).iter().map(|weight| weight.abs()).sum();
+        let is_taken = outside > least.max(self.rounding * (1.0 + cancelled));
+        if is_taken {
             parts.push(outside);
-            self.basis.push(column);
-            self.triangle.push(parts.clone());
+            self.basis.push(rest);
+            self.triangle.push(parts);
         }
-        (independent, parts)
+        is_taken
     }
 
-    /// The w that minimises ‖Cw − target‖.
-    pub fn fit(&self, target: &[f64]) -> Vec<f64> {
-        let space = self.space;
-        let mut weights = space.dots(&self.basis, target);
+    /// Adds a well-conditioned choice of `columns`, of length at most 1, that spans them all. Returns their places.
+    pub fn extend(&mut self, columns: &[Vec<f64>]) -> Vec<usize> {
+        let mut taken = Vec::new();
+        let mut waiting: Vec<usize> = (0..columns.len()).collect();
+        for least in PIVOT_SHARES {
+            waiting.retain(|&j| {
+                let is_taken = self.push(&columns[j], least);
+                taken.extend(is_taken.then_some(j));
+                !is_taken
+            });
+        }
+        taken
+    }
+
+    /// R⁻¹w.
+    fn solve(&self, mut weights: Vec<f64>) -> Vec<f64> {
         for (j, column) in self.triangle.iter().enumerate().rev() {
             weights[j] /= column[j];
             let weight = weights[j];
             vector::add_piece(&mut weights[..j], -weight, column);
         }
         weights
+    }
+
+    /// The w that minimises ‖Cw − target‖.
+    pub fn fit(&self, target: &[f64]) -> Vec<f64> {
+        self.solve(self.space.dots(&self.basis, target))
+    }
+
+    /// x += the shortest d with Cᵀd = `levels`.
+    pub fn add_solution(&self, levels: &[f64], x: &mut [f64]) {
+        let mut heights: Vec<f64> = Vec::new();
+        for (column, level) in self.triangle.iter().zip(levels) {
+            let j = heights.len();
+            heights.push((level - vector::dot_piece(&column[..j], &heights)) / column[j]);
+        }
+        self.space.add_terms(x, heights.len(), |j| (heights[j], &self.basis[j]));
     }
 
     /// Takes column `j` out, and restores the triangle by plane rotations.
@@ -69,16 +99,16 @@ impl<'s> Qr<'s> {
 
 /// Minimises ‖Σ wⱼ·columnⱼ − target‖ over wⱼ ≥ 0, or any wⱼ where `is_free` (Lawson and Hanson, 1974).
 ///
-/// The columns have length at most 1.
+/// The columns have length at most 1, and `qr` is empty.
 pub(crate) fn nonnegative_fit(
-    space: &Space,
+    mut qr: Qr,
     columns: &[Vec<f64>],
     is_free: impl Fn(usize) -> bool,
     target: &[f64],
 ) -> Vec<f64> {
     let mut weights = vec![0.0; columns.len()];
     let mut chosen = Vec::<usize>::new();
-    let mut qr = Qr::new(space);
+    let space = qr.space;
     let mut barred = vec![false; columns.len()];
     let negligible = 4.0 * f64::EPSILON * space.norm(target);
     for _ in 0..10 * columns.len() {
@@ -89,7 +119,7 @@ pub(crate) fn nonnegative_fit(
         let open = (0..columns.len()).filter(|&j| !barred[j] && pull(j) > negligible);
         let Some(best) = open.max_by(|&i, &j| pull(i).total_cmp(&pull(j))) else { break };
         barred[best] = true;
-        if !qr.push(columns[best].clone(), 1.0).0 {
+        if !qr.push(&columns[best], 0.0) {
             continue;
         }
         chosen.push(best);
@@ -125,7 +155,7 @@ mod tests {
                 column
             };
             let (columns, target): (Vec<_>, _) = ((0..1 + seed % 9).map(draw).collect(), draw(99));
-            let weights = nonnegative_fit(space, &columns, |j| j == 0, &target);
+            let weights = nonnegative_fit(Qr::new(space, 1e-14), &columns, |j| j == 0, &target);
             let pulls = space.dots(&columns, &vector::sum(&target, -1.0, &space.combine(5, &weights, &columns)));
             assert!(pulls[0].abs() < 1e-10);
             assert!((1..columns.len()).all(|j| weights[j] >= 0.0 && pulls[j] < 1e-10 && weights[j] * pulls[j] > -1e-9));

@@ -206,6 +206,17 @@ impl Space {
         total
     }
 
+    /// |x|ᵀ|y|, the size of the terms of xᵀy.
+    pub fn dot_magnitudes(&self, x: &[f64], y: &[f64]) -> f64 {
+        self.fold_chunks(x.len(), 2, [], |at, []| [x[at.clone()].iter().zip(&y[at]).map(|(x, y)| (x * y).abs()).sum()])
+            [0]
+    }
+
+    /// The least magnitude that is not zero. Infinite if there is none.
+    pub fn least_nonzero(&self, x: &[f64]) -> f64 {
+        -self.max(x.iter().filter(|&&entry| entry != 0.0).map(|entry| -entry.abs()))
+    }
+
     pub fn all_finite(&self, x: &[f64]) -> bool {
         !self.any(x, |entry| !entry.is_finite())
     }

@@ -7,10 +7,8 @@
 //!
 //! Signs are read from an arrangement whose radii are slightly perturbed, in which no n + 1 spheres meet.
 
-use std::sync::Arc;
-
 use super::Sensor;
-use crate::certify::accuracy::Accuracy;
+
 use crate::context::random;
 use crate::context::space::LOCAL;
 use crate::error::{Error, Result};
@@ -21,7 +19,7 @@ use crate::solution::Kind;
 
 /// The most sensors in the plane and in space. The work grows as mⁿ⁺¹, and takes some seconds at these.
 const MOST_SENSORS: [usize; 2] = [1000, 200];
-/// The size of the perturbation: far above rounding, and far below any measurement.
+/// The perturbation of a radius, relative to it and the spread of the sensors: far above rounding, and far below any measurement.
 const PERTURBATION: f64 = 1e-10;
 
 struct Arrangement<'s> {
@@ -42,24 +40,21 @@ pub(super) fn minimise(sensors: &[Sensor]) -> Result<Vec<f64>> {
             format!("there are {count}, and ssl takes at most {}; use sls, or fewer", MOST_SENSORS[dim - 2]),
         ));
     }
+    let spread = sensors.iter().map(|sensor| LOCAL.norm(&sensor.position)).fold(0.0, f64::max);
     let mut noise = vec![0.0; count];
     random::fill_normal(&LOCAL, &mut noise, 0);
     let problem = |perturbation: f64| {
         let row = |(sensor, noise): (&Sensor, &f64)| {
-            Row::new(&LOCAL, None, Kind::Sphere, sensor.position.clone(), sensor.distance + perturbation * noise.abs())
+            Row::new(
+                &LOCAL,
+                None,
+                Kind::Sphere,
+                sensor.position.clone(),
+                sensor.distance + perturbation * (sensor.distance + spread) * noise.abs(),
+            )
         };
         let rows = sensors.iter().zip(&noise).map(row).collect();
-        let accuracy = Accuracy::new(0.0, 0.0, 0.0, 0.0);
-        ScaledProblem {
-            space: LOCAL.clone(),
-            gradient: Arc::new(vec![0.0; dim]),
-            rows,
-            enclosing: 0,
-            lower: Vec::new(),
-            upper: Vec::new(),
-            slack: 0.0,
-            accuracy,
-        }
+        ScaledProblem::of_rows(LOCAL.clone(), dim, rows, spread)
     };
     let arrangement = Arrangement { sensors, exact: problem(0.0), perturbed: problem(PERTURBATION) };
     let from_first = |first: usize| {
@@ -88,7 +83,12 @@ fn poles(face: &Face) -> [Vec<f64>; 2] {
 
 impl Arrangement<'_> {
     fn consider(&self, x: Vec<f64>, best: &mut Best) {
-        let cost = self.sensors.iter().map(|sensor| sensor.misfit(&x).abs()).sum();
+        // Each |s − d²| is counted from d², so that an enormous distance does not swamp the others.
+        let term = |sensor: &Sensor| {
+            let square = sensor.square_distance(&x);
+            (-square).max(square - 2.0 * sensor.distance * sensor.distance)
+        };
+        let cost = self.sensors.iter().map(term).sum();
         if cost < best.0 {
             *best = (cost, x);
         }

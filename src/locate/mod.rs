@@ -40,8 +40,12 @@ impl Sensor {
         Self { position: position.as_ref().to_vec(), distance }
     }
 
+    fn square_distance(&self, x: &[f64]) -> f64 {
+        self.position.iter().zip(x).map(|(a, x)| (x - a) * (x - a)).sum()
+    }
+
     fn misfit(&self, x: &[f64]) -> f64 {
-        self.position.iter().zip(x).map(|(a, x)| (x - a) * (x - a)).sum::<f64>() - self.distance * self.distance
+        self.square_distance(x) - self.distance * self.distance
     }
 }
 

@@ -1,9 +1,11 @@
 //! Norms measured in B = RᵀR. In the variables y = Rx they are Euclidean, and A becomes R⁻ᵀAR⁻¹.
 
+use std::cell::RefCell;
 use std::fmt;
 
 use super::{Entries, Operator};
 use crate::context::memory::check_available;
+use crate::context::space::LOCAL;
 use crate::error::{Error, Failure, Result, check_length, check_vector};
 use crate::linalg::vector;
 use crate::sparse::cholesky::Ordered;
@@ -52,7 +54,8 @@ pub struct Metric<'a>(Form<'a>);
 enum Form<'a> {
     /// The square roots of the diagonal.
     Diagonal(Vec<f64>),
-    Factor(Box<dyn MetricFactor + Send + 'a>),
+    /// R, and B where that was given.
+    Factor(Box<dyn MetricFactor + Send + 'a>, Option<Box<Matrix>>),
 }
 
 /// One of the three maps of a factor.
@@ -100,7 +103,7 @@ impl<'a> Metric<'a> {
 
     /// B = RᵀR, for an R that the caller applies.
     pub fn factor(factor: impl MetricFactor + Send + 'a) -> Self {
-        Self(Form::Factor(Box::new(factor)))
+        Self(Form::Factor(Box::new(factor), None))
     }
 
     fn from_stored(matrix: &Matrix) -> Result<Self> {
@@ -115,7 +118,7 @@ impl<'a> Metric<'a> {
         check_available("metric", 2.0 * ordered.factor_bytes())?;
         let analysis = ordered.analyse()?;
         let mut values = Vec::new();
-        analysis.factor(0.0, &[], &mut values)?.ok_or_else(|| indefinite("it is singular"))?;
+        analysis.factor(|entry| entry, &[], &mut values)?.ok_or_else(|| indefinite("it is singular"))?;
         let mut factor = Triangle::default();
         let mut weak = None;
         analysis.for_each_column(&values, |variable, pivot, below| {
@@ -126,7 +129,7 @@ impl<'a> Metric<'a> {
             factor.entries.extend(below.filter(|entry| entry.1 != 0.0));
             factor.rows.push((variable, pivot.sqrt(), from..factor.entries.len()));
         });
-        weak.map_or(Ok(Self::factor(factor)), |row| {
+        weak.map_or(Ok(Self(Form::Factor(Box::new(factor), Some(Box::new(matrix.clone()))))), |row| {
             Err(indefinite(&format!("its Cholesky factor breaks down at row {row}")))
         })
     }
@@ -134,15 +137,7 @@ impl<'a> Metric<'a> {
     pub(crate) fn check_dim(&self, dim: usize) -> Result<()> {
         match &self.0 {
             Form::Diagonal(roots) => check_length("metric", roots.len(), dim),
-            Form::Factor(factor) => check_length("metric", factor.dim(), dim),
-        }
-    }
-
-    /// R, if it is diagonal.
-    pub(crate) fn roots(&self) -> Option<&[f64]> {
-        match &self.0 {
-            Form::Diagonal(roots) => Some(roots),
-            Form::Factor(_) => None,
+            Form::Factor(factor, _) => check_length("metric", factor.dim(), dim),
         }
     }
 
@@ -150,26 +145,66 @@ impl<'a> Metric<'a> {
         match (&mut self.0, map) {
             (Form::Diagonal(roots), Map::Forward) => x.iter_mut().zip(roots).for_each(|(x, root)| *x *= *root),
             (Form::Diagonal(roots), _) => x.iter_mut().zip(roots).for_each(|(x, root)| *x /= *root),
-            (Form::Factor(factor), Map::Forward) => factor.apply(x).map_err(Error::from_failure)?,
-            (Form::Factor(factor), Map::Back) => factor.solve(x).map_err(Error::from_failure)?,
-            (Form::Factor(factor), Map::Gradient) => factor.solve_transpose(x).map_err(Error::from_failure)?,
+            (Form::Factor(factor, _), Map::Forward) => factor.apply(x).map_err(Error::from_failure)?,
+            (Form::Factor(factor, _), Map::Back) => factor.solve(x).map_err(Error::from_failure)?,
+            (Form::Factor(factor, _), Map::Gradient) => factor.solve_transpose(x).map_err(Error::from_failure)?,
         }
         check_vector("a vector mapped by the metric's factor", x, x.len())
     }
 
-    /// y ← R⁻ᵀAR⁻¹x.
-    pub(crate) fn congruence(
-        &mut self,
-        a: &mut dyn Operator,
-        x: &[f64],
-        y: &mut [f64],
-        scratch: &mut Vec<f64>,
-    ) -> Result<()> {
-        vector::assign(scratch, x);
-        self.map(Map::Back, scratch)?;
-        a.apply(scratch, y).map_err(Error::from_failure)?;
-        check_vector("the operator's product", y, y.len())?;
-        self.map(Map::Gradient, y)
+    /// √(xᵀBx), correct to rounding, where B itself is stored. ‖Rx‖ differs from it by up to ε·cond(B), relatively.
+    pub(crate) fn exact_length(&self, x: &[f64]) -> Option<f64> {
+        let Form::Factor(_, Some(matrix)) = &self.0 else { return None };
+        let size = vector::power_of_two(LOCAL.largest(x));
+        let x = vector::scaled(1.0 / size, x);
+        let image = matrix.accurate_product(1.0, &x, &vec![0.0; x.len()]).sum;
+        Some(size * LOCAL.dot(&x, &image).max(0.0).sqrt())
+    }
+}
+
+/// A metric's maps, as the solvers borrow them.
+#[derive(Clone, Copy)]
+pub(crate) struct Maps<'m> {
+    metric: Option<&'m dyn SharedMetric>,
+    /// Whether R is not diagonal.
+    pub couples: bool,
+}
+
+/// Hides the lifetime of a metric's factor.
+trait SharedMetric {
+    fn map(&self, map: Map, x: &mut [f64]) -> Result<()>;
+    fn exact_length(&self, x: &[f64]) -> Option<f64>;
+}
+
+impl SharedMetric for RefCell<Metric<'_>> {
+    fn map(&self, map: Map, x: &mut [f64]) -> Result<()> {
+        self.borrow_mut().map(map, x)
+    }
+
+    fn exact_length(&self, x: &[f64]) -> Option<f64> {
+        self.borrow().exact_length(x)
+    }
+}
+
+impl<'m> Maps<'m> {
+    pub const EUCLIDEAN: Self = Self { metric: None, couples: false };
+
+    pub fn new(metric: &'m RefCell<Metric>) -> Self {
+        Self { metric: Some(metric), couples: !matches!(metric.borrow().0, Form::Diagonal(_)) }
+    }
+
+    pub fn apply(&self, map: Map, x: &mut [f64]) -> Result<()> {
+        self.metric.map_or(Ok(()), |metric| metric.map(map, x))
+    }
+
+    /// The mapped x, as a new vector.
+    pub fn image(&self, map: Map, mut x: Vec<f64>) -> Result<Vec<f64>> {
+        self.apply(map, &mut x).map(|()| x)
+    }
+
+    /// As [`Metric::exact_length`].
+    pub fn exact_length(&self, x: &[f64]) -> Option<f64> {
+        self.metric?.exact_length(x)
     }
 }
 

@@ -1,6 +1,7 @@
 //! Everything that applies a matrix to a vector.
 
 mod adapters;
+pub(crate) mod entrywise;
 pub(crate) mod metric;
 pub(crate) mod projected;
 pub(crate) mod scaled;

@@ -4,7 +4,6 @@ use super::scaled::ScaledOperator;
 use crate::context::Context;
 use crate::context::monitor::Monitor;
 use crate::context::space::Space;
-use crate::error::Result;
 
 /// The subspace in which some coordinates vanish, and which is orthogonal to some normals.
 #[derive(Clone)]
@@ -62,13 +61,6 @@ impl<'a> Projected<'_, 'a> {
     /// The dimension of the subspace. Vectors keep the full length n.
     pub fn freedom(&self) -> usize {
         self.operator.dim() - self.subspace.codimension()
-    }
-
-    /// PAx as a new vector, for x in the subspace.
-    pub fn product(&self, x: &[f64]) -> Result<Vec<f64>> {
-        let mut y = self.operator.product(x)?;
-        self.subspace.project(&mut y);
-        Ok(y)
     }
 
     /// A standard normal vector of the subspace.

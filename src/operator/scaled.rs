@@ -2,10 +2,13 @@
 
 use std::cell::{Cell, RefCell};
 
+use super::entrywise::Rows;
+use super::metric::{Map, Maps};
 use super::{Entries, Operator};
 use crate::context::Context;
 use crate::context::space::Space;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, check_vector};
+use crate::linalg::vector;
 use crate::sparse::matrix::{Matrix, Update, check_dim, finish_piece};
 
 /// uᵀAv and vᵀAu may differ by this share of ‖Au‖ + ‖Av‖, for unit u and v: room for a product by finite differences.
@@ -15,6 +18,8 @@ const OPERATOR_ASYMMETRY: f64 = 1e-7;
 pub(crate) enum Source<'a> {
     Stored(&'a Matrix),
     Opaque(&'a mut dyn Operator),
+    /// R⁻ᵀAR⁻¹ for a metric's factor R, with room for one vector.
+    Mapped(&'a mut dyn Operator, Maps<'a>, &'a mut Vec<f64>),
 }
 
 impl Source<'_> {
@@ -50,7 +55,9 @@ pub(crate) struct Product<'v> {
 
 pub(crate) struct ScaledOperator<'a> {
     stored: Option<&'a Matrix>,
-    opaque: Option<RefCell<&'a mut dyn Operator>>,
+    pub(super) opaque: Option<RefCell<&'a mut dyn Operator>>,
+    metric: Option<(Maps<'a>, RefCell<&'a mut Vec<f64>>)>,
+    pub(super) rows: Cell<Option<Rows>>,
     dim: usize,
     /// The solvers see `scale`·A.
     scale: f64,
@@ -70,16 +77,16 @@ pub(crate) struct SharedMatrix<'a> {
 
 impl<'a> ScaledOperator<'a> {
     pub fn new<'s: 'a>(source: Source<'s>, context: &'a Context) -> Self {
-        let (stored, opaque, dim) = match source {
-            Source::Stored(matrix) => (Some(matrix), None, matrix.dim()),
-            Source::Opaque(operator) => {
-                let dim = operator.dim();
-                (None, Some(RefCell::new(operator as &mut dyn Operator)), dim)
-            }
+        let (stored, opaque, metric) = match source {
+            Source::Stored(matrix) => (Some(matrix), None, None),
+            Source::Opaque(operator) => (None, Some(operator), None),
+            Source::Mapped(operator, maps, scratch) => (None, Some(operator), Some((maps, RefCell::new(scratch)))),
         };
+        let dim = opaque.as_ref().map_or_else(|| stored.map_or(0, Matrix::dim), |operator| operator.dim());
+        let opaque = opaque.map(|operator| RefCell::new(operator as &mut dyn Operator));
         let norm = Cell::new(stored.map_or(0.0, Matrix::largest_entry));
         let stores_vectors = !stored.is_some_and(Matrix::is_cheaper_than_memory);
-        Self { stored, opaque, dim, scale: 1.0, norm, stores_vectors, context }
+        Self { stored, opaque, metric, rows: Cell::new(None), dim, scale: 1.0, norm, stores_vectors, context }
     }
 
     pub fn space(&self) -> &'a Space {
@@ -98,6 +105,7 @@ impl<'a> ScaledOperator<'a> {
     /// Scales A so that the problem is of order 1. Beside that, an A below ε counts as that large: zero has no scale.
     pub fn rescale(&mut self, factor: f64) {
         self.scale *= factor;
+        self.rows.set(None);
         self.norm.set((self.norm() * factor).max(f64::EPSILON));
     }
 
@@ -113,6 +121,11 @@ impl<'a> ScaledOperator<'a> {
     /// ε‖A‖: no eigenvalue is known better than this.
     pub fn rounding(&self) -> f64 {
         f64::EPSILON * self.norm()
+    }
+
+    /// A floor under λ₁ that takes no work to know, or −∞.
+    pub fn known_floor(&self) -> f64 {
+        if self.stored.is_some_and(|matrix| matrix.largest_entry() == 0.0) { 0.0 } else { f64::NEG_INFINITY }
     }
 
     /// The cost of a Lanczos step, in units of one sparse entry. An opaque operator is taken to be expensive.
@@ -152,12 +165,39 @@ impl<'a> ScaledOperator<'a> {
         Ok(y)
     }
 
+    /// Whether a metric mixes the variables, so that the entries of this operator are not those of the caller's.
+    pub fn is_coupled(&self) -> bool {
+        self.metric.as_ref().is_some_and(|(maps, _)| maps.couples)
+    }
+
+    /// Applies a map of the metric that this operator was put under, if there is one.
+    pub(super) fn map(&self, map: Map, x: &mut [f64]) -> Result<()> {
+        self.metric.as_ref().map_or(Ok(()), |(maps, _)| maps.apply(map, x))
+    }
+
+    /// The scaled product of an opaque operator in the caller's variables.
+    pub fn unmapped_product(&self, x: &[f64]) -> Result<Vec<f64>> {
+        let mut y = vec![0.0; self.dim];
+        self.context.count_products(1);
+        self.call_unmapped(x, &mut y)?;
+        self.space().scale(&mut y, self.scale);
+        Ok(y)
+    }
+
     fn call(&self, x: &[f64], y: &mut [f64]) -> Result<()> {
-        let space = self.space();
+        let Some((maps, scratch)) = &self.metric else { return self.call_unmapped(x, y) };
+        let original = &mut **scratch.borrow_mut();
+        vector::assign(original, x);
+        maps.apply(Map::Back, original)?;
+        self.call_unmapped(original, y)?;
+        maps.apply(Map::Gradient, y)
+    }
+
+    fn call_unmapped(&self, x: &[f64], y: &mut [f64]) -> Result<()> {
         if let Some(operator) = &self.opaque {
             operator.borrow_mut().apply(x, y).map_err(Error::from_failure)?;
         }
-        if space.all_finite(y) { Ok(()) } else { crate::error::check_vector("the operator's product", y, self.dim) }
+        if self.space().all_finite(y) { Ok(()) } else { check_vector("the operator's product", y, self.dim) }
     }
 
     /// Carries out the updates, in one pass over a stored matrix, and returns xᵀy for each.

@@ -1,95 +1,79 @@
 //! The final check. Every point gets its measures here, from the problem's own x and a fresh product.
 
-use crate::certify::rounding;
+use super::face::Face;
+use super::multipliers::Multipliers;
+use super::prepare::scaling::Scaling;
+use super::scaled::{ScaledProblem, Violation};
+use crate::certify::feasibility::Strictness;
+use crate::certify::objective::Sizes;
 use crate::certify::verdict::Defect;
 use crate::error::{Error, Result};
 use crate::operator::scaled::ScaledOperator;
-use crate::search::face::Face;
-use crate::search::multipliers::Multipliers;
-use crate::search::prepare::scaling::Scaling;
-use crate::search::scaled::{Constraint, ScaledProblem};
 use crate::solution::Evaluation;
 
-pub(crate) struct Measured {
+pub(super) struct Measured {
     pub evaluation: Evaluation,
-    /// The objective less the origin's, in the scaled problem's units.
-    pub value: f64,
     pub residual: Defect,
-    /// The rounding error of the value, in those units.
-    pub value_rounding: f64,
+    /// With the value, in the scaled units.
+    pub sizes: Sizes,
 }
 
-/// Measures x against all the constraints of `problem`, whose first `stated` rows are the problem's own.
-pub(crate) fn measure(
+/// Measures x against all the constraints of `problem`.
+pub(super) fn measure(
     scaling: &Scaling,
     problem: &ScaledProblem,
     operator: &ScaledOperator,
-    stated: usize,
     x: &[f64],
 ) -> Result<Measured> {
     let space = operator.space();
-    let y = scaling.to_scaled(x)?;
-    let (objective, gradient) = scaling.evaluate(operator, x)?;
-    let accuracy = problem.accuracy;
-    if !scaling.value(objective).is_finite() {
+    let objective = problem.objective(operator);
+    let mut point = objective.at(scaling.to_scaled(x)?)?;
+    let mut reported = scaling.objective(point.value);
+    if !scaling.keeps_terms() {
+        (reported, point.terms) = scaling.objective_at(operator, x)?;
+    }
+    if !reported.is_finite() {
         return Err(Error::invalid("problem", "the objective overflows; rescale the data"));
     }
-    let value = 0.5 * (space.dot(&y, &gradient) + space.dot(&y, &problem.gradient));
-    let named = |(constraint, distance): (Constraint, f64)| Some((problem.id(constraint)?, distance * scaling.length));
-    let violated: Vec<_> = problem.violations(&y, problem.slack).filter_map(named).collect();
-    let violation = problem
-        .violations(&y, f64::NEG_INFINITY)
-        .filter_map(named)
-        .fold(0.0, |worst, (_, by)| if by > worst { by } else { worst });
+    let y = &point.x;
 
-    let active = problem.active(&y, problem.slack);
-    let fit = Multipliers::new(problem, &active, &y, &gradient, true);
+    let named = |Violation { constraint, distance, .. }| Some((problem.id(constraint)?, distance * scaling.length));
+    let violated: Vec<_> = problem.violations(y, Strictness::Verdict).into_iter().filter_map(named).collect();
+    let stated = problem.constraints().filter(|&constraint| problem.id(constraint).is_some());
+    let violation = stated
+        .map(|constraint| problem.excess(constraint, y) * scaling.length)
+        .fold(scaling.exact_violation(x), f64::max);
+
+    let mut active = problem.active(y, 0.0);
+    active.retain(|&constraint| problem.id(constraint).is_some());
+    let signed = Multipliers::new(problem, &active, y, &point.gradient, true);
     let along_face = match Face::new(problem, &active) {
         Some(face) if face.radius == 0.0 => 0.0,
-        _ => space.norm(&Multipliers::new(problem, &active, &y, &gradient, false).misfit),
+        _ if signed.is_unconstrained_fit => space.norm(&signed.misfit),
+        _ => space.norm(&Multipliers::new(problem, &active, y, &point.gradient, false).misfit),
     };
-    // Rounding x to the problem's coordinates also turns the normal of a sphere.
-    let turning = fit.curvature(problem).abs() * scaling.remoteness;
-    // A point of a sphere is its centre plus a radius, and is rounded as they are.
-    let radius = |constraint: &Constraint| match *constraint {
-        Constraint::Row(j) if problem.is_round(*constraint) => problem.rows[j].level.min(problem.radius()),
-        _ => 0.0,
-    };
-    let reach = active.iter().map(radius).fold(space.norm(&y), f64::max);
-    let residual = Defect {
-        size: along_face,
-        scale: accuracy.gradient_scale.max(space.norm(&gradient)),
-        rounding: rounding::in_residual(scaling.gradient_terms(operator, reach) + turning),
-    };
-    let imbalance = Defect { size: space.norm(&fit.misfit), ..residual };
+    let sizes = signed.sizes(problem, &point);
+    let residual = objective.residual(along_face, space.norm(&point.gradient), sizes)?;
+    let imbalance = Defect { size: space.norm(&signed.misfit), ..residual };
 
-    let unscaled = |(constraint, multiplier): (Constraint, f64)| match constraint {
-        Constraint::Row(_) if problem.is_round(constraint) => multiplier * scaling.curvature,
-        Constraint::Row(_) if multiplier == 0.0 => 0.0,
-        Constraint::Row(j) => multiplier * scaling.curvature * scaling.length / scaling.normal_lengths[j],
-        Constraint::Lower(i) | Constraint::Upper(i) => {
-            multiplier * scaling.curvature * scaling.length * scaling.roots.map_or(1.0, |roots| roots[i])
-        }
-    };
-    let mut multipliers = vec![0.0; stated];
-    for &(constraint, multiplier) in &fit.multipliers {
-        if let Constraint::Row(j) = constraint
-            && j < stated
-        {
-            multipliers[j] = unscaled((constraint, multiplier));
+    let mut multipliers = vec![0.0; scaling.stated_rows()];
+    let mut active = Vec::new();
+    for &(constraint, multiplier) in &signed.multipliers {
+        let multiplier = scaling.multiplier(problem, constraint, multiplier);
+        active.extend(problem.id(constraint).map(|id| (id, multiplier)));
+        if let Some(entry) = constraint.row().and_then(|j| multipliers.get_mut(j)) {
+            *entry = multiplier;
         }
     }
     let evaluation = Evaluation {
-        objective: scaling.value(objective),
+        objective: reported,
         feasible: violated.is_empty(),
         violation,
         violated,
-        residual: residual.relative(accuracy.tol),
-        stationary: imbalance.relative(accuracy.tol) <= accuracy.tol,
+        residual: residual.relative(problem.accuracy.tol),
+        stationary: imbalance.is_within(problem.accuracy.tol),
         multipliers,
-        active: fit.multipliers.iter().filter_map(|&pair| Some((problem.id(pair.0)?, unscaled(pair)))).collect(),
+        active,
     };
-    let terms = scaling.gradient_terms(operator, problem.radius()) * problem.radius()
-        + space.norm(&gradient) * scaling.remoteness;
-    Ok(Measured { evaluation, value, residual, value_rounding: rounding::in_value(terms) })
+    Ok(Measured { evaluation, residual, sizes })
 }

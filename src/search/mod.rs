@@ -6,6 +6,7 @@
 
 mod decompose;
 mod evaluate;
+mod extent;
 pub(crate) mod face;
 mod faces;
 mod local;

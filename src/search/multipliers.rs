@@ -1,5 +1,7 @@
 //! Multipliers: how the active constraints balance the objective's gradient.
 
+use crate::certify::objective::{Point, Sizes};
+use crate::certify::rounding::MULTIPLIER_DEPENDENCE;
 use crate::context::space::Space;
 use crate::linalg::qr::{Qr, nonnegative_fit};
 use crate::linalg::vector;
@@ -9,16 +11,17 @@ use crate::search::scaled::{Constraint, ScaledProblem};
 pub(crate) struct Multipliers {
     pub multipliers: Vec<(Constraint, f64)>,
     pub misfit: Vec<f64>,
+    /// The size of the rows' terms in it.
+    terms: f64,
+    /// Whether no multiplier was held back by its sign.
+    pub is_unconstrained_fit: bool,
 }
 
 impl Multipliers {
     /// The least misfit. With `signed`, the multipliers of inequalities are kept from being negative.
     pub fn new(problem: &ScaledProblem, constraints: &[Constraint], x: &[f64], gradient: &[f64], signed: bool) -> Self {
         let space = &problem.space;
-        let rows: Vec<usize> = constraints
-            .iter()
-            .filter_map(|constraint| if let Constraint::Row(j) = constraint { Some(*j) } else { None })
-            .collect();
+        let rows: Vec<usize> = constraints.iter().filter_map(|constraint| constraint.row()).collect();
         let bounds = || {
             constraints.iter().filter_map(|&constraint| match constraint {
                 Constraint::Row(_) => None,
@@ -41,11 +44,13 @@ impl Multipliers {
         let target = masked(vector::scaled(-1.0, gradient));
         let mut weights = free_fit(space, &columns, &target);
         let is_free = |k: usize| problem.rows[rows[k]].kind.is_equality();
-        if signed && (0..rows.len()).any(|k| weights[k] < 0.0 && !is_free(k)) {
-            weights = nonnegative_fit(space, &columns, is_free, &target);
+        let mut is_unconstrained_fit = !signed || (0..rows.len()).all(|k| weights[k] >= 0.0 || is_free(k));
+        if !is_unconstrained_fit {
+            weights = nonnegative_fit(Qr::new(space, MULTIPLIER_DEPENDENCE), &columns, is_free, &target);
         }
         let mut misfit = gradient.to_vec();
         let mut multipliers = Vec::new();
+        let terms = weights.iter().map(|weight| weight.abs()).sum();
         for ((&j, weight), length) in rows.iter().zip(weights).zip(lengths) {
             let multiplier = if weight == 0.0 { 0.0 } else { weight / length };
             space.add(&mut misfit, multiplier, &problem.rows[j].gradient(x));
@@ -54,9 +59,10 @@ impl Multipliers {
         for (constraint, i, sign) in bounds() {
             let multiplier = if signed { (-sign * misfit[i]).max(0.0) } else { -sign * misfit[i] };
             misfit[i] += sign * multiplier;
+            is_unconstrained_fit &= misfit[i] == 0.0;
             multipliers.push((constraint, multiplier));
         }
-        Self { multipliers, misfit }
+        Self { multipliers, misfit, terms, is_unconstrained_fit }
     }
 
     /// The signed sum μ of the spheres' multipliers: the Lagrangian's Hessian is A + μI.
@@ -66,6 +72,22 @@ impl Multipliers {
             _ => 0.0,
         };
         self.multipliers.iter().map(round).sum()
+    }
+
+    /// What the rounding errors at the point depend on. Changing a sphere's data by ε of their size turns its normal,
+    /// and moves the point.
+    pub fn sizes(&self, problem: &ScaledProblem, point: &Point) -> Sizes {
+        let spheres = self.multipliers.iter().filter_map(|(constraint, _)| constraint.row()).map(|j| &problem.rows[j]);
+        let smallest = spheres.filter(|row| row.kind.is_round()).min_by(|a, b| a.level.total_cmp(&b.level));
+        let mut sizes = problem.sizes(point);
+        sizes.terms.gradient += self.terms;
+        if let Some(sphere) = smallest {
+            let pull = self.curvature(problem).abs() * sphere.size;
+            sizes.terms.gradient += pull;
+            sizes.terms.value += pull * sphere.level;
+            sizes.length += sphere.level.min(problem.radius());
+        }
+        sizes
     }
 
     /// Σ νⱼcⱼ(x), with each cⱼ zero on its constraint: the Lagrangian less the objective.
@@ -80,10 +102,11 @@ impl Multipliers {
     }
 }
 
-/// Least squares, with weight zero on each column that depends on those before it.
+/// Least squares, with weight zero on each column that depends on the others.
 fn free_fit(space: &Space, columns: &[Vec<f64>], target: &[f64]) -> Vec<f64> {
-    let mut qr = Qr::new(space);
-    let independent: Vec<bool> = columns.iter().map(|column| qr.push(column.clone(), 1.0).0).collect();
-    let mut fit = qr.fit(target).into_iter();
-    independent.into_iter().map(|independent| if independent { fit.next().unwrap_or(0.0) } else { 0.0 }).collect()
+    let mut qr = Qr::new(space, MULTIPLIER_DEPENDENCE);
+    let taken = qr.extend(columns);
+    let mut weights = vec![0.0; columns.len()];
+    taken.into_iter().zip(qr.fit(target)).for_each(|(k, weight)| weights[k] = weight);
+    weights
 }

@@ -1,24 +1,27 @@
-//! The problem as the searches see it: Euclidean, with its smallest ball near the unit ball and its objective of order 1.
+//! The problem as the searches see it: Euclidean, with the origin among the feasible points, and of order 1.
 
 use std::sync::Arc;
 
+use super::extent::Extent;
 use crate::certify::accuracy::Accuracy;
-use crate::certify::feasibility;
+use crate::certify::feasibility::{Strictness, Tolerance, in_distance};
+use crate::certify::objective::{Objective, Point, Sizes};
 use crate::context::space::Space;
 use crate::linalg::vector;
+use crate::operator::scaled::ScaledOperator;
 use crate::solution::{ConstraintId, Kind};
 
 /// A constraint other than a bound.
 #[derive(Clone)]
 pub(crate) struct Row {
-    /// `None` if it is ours: the ball around a box, or a constraint between the pieces of a split.
+    /// `None` if it is ours: a ball around the feasible set, or a plane between the pieces of a split.
     pub id: Option<ConstraintId>,
     pub kind: Kind,
     /// The centre, or the unit normal.
     pub vector: Arc<Vec<f64>>,
     pub level: f64,
-    /// The error with which a distance to it can be computed.
-    pub rounding: f64,
+    /// The size of its data, before the origin was moved. Distances to it are known to ε of this.
+    pub size: f64,
 }
 
 /// Any one constraint.
@@ -29,30 +32,47 @@ pub(crate) enum Constraint {
     Upper(usize),
 }
 
+/// A constraint that a point violates by more than its tolerance.
+#[derive(Clone, Copy)]
+pub(crate) struct Violation {
+    pub constraint: Constraint,
+    pub distance: f64,
+    pub tolerance: f64,
+}
+
 #[derive(Clone)]
 pub(crate) struct ScaledProblem {
     pub space: Space,
     /// The objective's gradient at the origin. Values are counted from the origin's.
     pub gradient: Arc<Vec<f64>>,
     pub rows: Vec<Row>,
-    /// The row of a ball or sphere that holds every feasible point.
+    /// The row of a ball or sphere that holds every point worth finding.
     pub enclosing: usize,
+    /// A box that does, where one is known.
+    pub extent: Option<Arc<Extent>>,
     /// Empty, or of length n.
     pub lower: Vec<f64>,
     pub upper: Vec<f64>,
-    /// The feasibility tolerance.
-    pub slack: f64,
+    /// How far the origin was moved in each variable that has bounds. Empty for zero.
+    pub moved: Vec<f64>,
+    pub tolerance: Tolerance,
     pub accuracy: Accuracy,
 }
 
 impl Row {
+    /// A row whose data are its own, and were not moved.
     pub fn new(space: &Space, id: Option<ConstraintId>, kind: Kind, mut vector: Vec<f64>, mut level: f64) -> Self {
         let length = if kind.is_round() { space.norm(&vector) } else { space.normalize(&mut vector) };
         if !kind.is_round() && length > 0.0 {
             level /= length;
         }
-        let rounding = if kind.is_round() { feasibility::sphere_rounding(level, length) } else { 0.0 };
-        Self { id, kind, vector: Arc::new(vector), level, rounding }
+        let size = if kind.is_round() { length + level } else { level.abs() };
+        Self { id, kind, vector: Arc::new(vector), level, size }
+    }
+
+    /// The error with which a distance to it can be computed.
+    pub fn rounding(&self) -> f64 {
+        in_distance(self.size)
     }
 
     /// −1 for a reverse ball, which keeps the side that the others exclude.
@@ -83,29 +103,60 @@ impl Row {
     }
 }
 
+impl Constraint {
+    pub fn row(self) -> Option<usize> {
+        if let Self::Row(j) = self { Some(j) } else { None }
+    }
+}
+
 impl ScaledProblem {
+    /// Only the geometry of these rows, with no objective and no enclosing ball. `length` is their shortest length.
+    pub fn of_rows(space: Space, dim: usize, rows: Vec<Row>, length: f64) -> Self {
+        Self {
+            space,
+            gradient: Arc::new(vec![0.0; dim]),
+            rows,
+            enclosing: 0,
+            extent: None,
+            lower: Vec::new(),
+            upper: Vec::new(),
+            moved: Vec::new(),
+            tolerance: Tolerance { radius: 0.0, stated_length: length, least_length: length },
+            accuracy: Accuracy::centred(0.0, 0.0, 0.0, length),
+        }
+    }
+
     pub fn dim(&self) -> usize {
         self.gradient.len()
     }
 
+    pub fn objective<'o, 'a>(&'o self, operator: &'o ScaledOperator<'a>) -> Objective<'o, 'a> {
+        Objective { operator, linear: &self.gradient, accuracy: &self.accuracy }
+    }
+
+    /// That of the enclosing ball.
+    pub fn center(&self) -> &[f64] {
+        &self.rows[self.enclosing].vector
+    }
+
+    /// That of the enclosing ball.
     pub fn radius(&self) -> f64 {
         self.rows[self.enclosing].level
     }
 
-    /// The tolerance within which a search takes a point to be feasible, or a constraint to be met.
-    pub fn search_slack(&self) -> f64 {
-        feasibility::search_tolerance(self.slack, self.radius())
+    /// What the rounding errors at a point depend on, its active constraints apart.
+    pub fn sizes(&self, point: &Point) -> Sizes {
+        let center_length = self.space.norm(self.center());
+        let length = self.space.norm(&point.x) + center_length;
+        Sizes { value: point.value, terms: point.terms, length, reach: center_length + self.radius(), may_sample: true }
     }
 
-    /// Every constraint that can bind.
+    /// Every constraint that can bind, in their order.
     pub fn constraints(&self) -> impl Iterator<Item = Constraint> {
-        let finite = |bounds: &'_ [f64], constraint: fn(usize) -> Constraint| -> Vec<Constraint> {
-            (0..bounds.len()).filter(|&i| bounds[i].is_finite()).map(constraint).collect()
-        };
-        (0..self.rows.len())
-            .map(Constraint::Row)
-            .chain(finite(&self.lower, Constraint::Lower))
-            .chain(finite(&self.upper, Constraint::Upper))
+        let rows = (0..self.rows.len()).map(Constraint::Row);
+        let lower = (0..self.lower.len()).filter(|&i| self.lower[i].is_finite()).map(Constraint::Lower);
+        let upper = (0..self.upper.len()).filter(|&i| self.upper[i].is_finite()).map(Constraint::Upper);
+        rows.chain(lower).chain(upper)
     }
 
     pub fn id(&self, constraint: Constraint) -> Option<ConstraintId> {
@@ -117,7 +168,7 @@ impl ScaledProblem {
     }
 
     pub fn is_round(&self, constraint: Constraint) -> bool {
-        matches!(constraint, Constraint::Row(j) if self.rows[j].kind.is_round())
+        constraint.row().is_some_and(|j| self.rows[j].kind.is_round())
     }
 
     /// A variable between equal bounds counts as held by its lower one.
@@ -133,6 +184,10 @@ impl ScaledProblem {
         self.constraints().filter(|&constraint| self.is_equality(constraint)).collect()
     }
 
+    pub fn inequalities(&self) -> usize {
+        self.constraints().filter(|&constraint| !self.is_equality(constraint)).count()
+    }
+
     /// As [`Row::distance`].
     pub fn distance(&self, constraint: Constraint, x: &[f64]) -> f64 {
         match constraint {
@@ -142,25 +197,62 @@ impl ScaledProblem {
         }
     }
 
-    fn rounding(&self, constraint: Constraint) -> f64 {
-        if let Constraint::Row(j) = constraint { self.rows[j].rounding } else { 0.0 }
-    }
-
-    /// The distance by which x violates a constraint, if that is more than `slack`.
-    pub fn violation(&self, constraint: Constraint, x: &[f64], slack: f64) -> Option<f64> {
+    /// The distance by which x violates a constraint. Negative if it holds with room to spare.
+    pub fn excess(&self, constraint: Constraint, x: &[f64]) -> f64 {
         let distance = self.distance(constraint, x);
-        let excess = if self.is_equality(constraint) { distance.abs() } else { distance };
-        (excess > slack + self.rounding(constraint) || excess.is_nan()).then_some(excess)
+        if self.is_equality(constraint) { distance.abs() } else { distance }
     }
 
-    pub fn violations(&self, x: &[f64], slack: f64) -> impl Iterator<Item = (Constraint, f64)> {
-        self.constraints().filter_map(move |constraint| Some((constraint, self.violation(constraint, x, slack)?)))
+    /// The tolerance of a bound on variable i, where that has this value and the point this length.
+    pub fn bound_tolerance(&self, strictness: Strictness, i: usize, value: f64, length: f64) -> f64 {
+        self.tolerance.at(
+            strictness,
+            length,
+            value.abs(),
+            self.moved.get(i).map_or(0.0, |moved| in_distance(moved.abs())),
+        )
     }
 
-    /// The constraints that x lies on, within `slack`.
-    pub fn active(&self, x: &[f64], slack: f64) -> Vec<Constraint> {
-        self.constraints()
-            .filter(|&constraint| self.distance(constraint, x).abs() <= slack + self.rounding(constraint))
-            .collect()
+    /// The tolerance of a constraint at x, which has this length, unless `distance` is plainly beyond it.
+    fn tolerance_at(
+        &self,
+        strictness: Strictness,
+        constraint: Constraint,
+        x: &[f64],
+        length: f64,
+        distance: f64,
+    ) -> f64 {
+        let row = match constraint {
+            Constraint::Row(j) => &self.rows[j],
+            Constraint::Lower(i) | Constraint::Upper(i) => return self.bound_tolerance(strictness, i, x[i], length),
+        };
+        let with_terms = |terms: f64| self.tolerance.at(strictness, length, terms, row.rounding());
+        if row.kind.is_round() {
+            with_terms(length.min(row.level))
+        } else if distance > with_terms(length) {
+            with_terms(length)
+        } else {
+            with_terms(self.space.dot_magnitudes(&row.vector, x))
+        }
+    }
+
+    pub fn violations(&self, x: &[f64], strictness: Strictness) -> Vec<Violation> {
+        let length = self.space.norm(x);
+        let check = |constraint: Constraint| {
+            let distance = Some(self.excess(constraint, x)).filter(|distance| *distance > 0.0 || distance.is_nan())?;
+            let tolerance = self.tolerance_at(strictness, constraint, x, length, distance);
+            (distance > tolerance || distance.is_nan()).then_some(Violation { constraint, distance, tolerance })
+        };
+        self.constraints().filter_map(check).collect()
+    }
+
+    /// The constraints that x lies on, within their tolerance or within `near`.
+    pub fn active(&self, x: &[f64], near: f64) -> Vec<Constraint> {
+        let length = self.space.norm(x);
+        let is_active = |&constraint: &Constraint| {
+            let distance = self.distance(constraint, x).abs();
+            distance <= near || distance <= self.tolerance_at(Strictness::Verdict, constraint, x, length, distance)
+        };
+        self.constraints().filter(is_active).collect()
     }
 }

@@ -1,24 +1,30 @@
-//! From a [`Problem`] to its [`Solution`]: place, presolve, search, judge.
+//! From a [`Problem`] to its [`Solution`]: scale, reduce, search, judge.
 
+use super::evaluate::measure;
+use super::face::Face;
 use super::local::feasible;
+use super::prepare::euclidean::in_euclidean_norm;
+use super::prepare::presolve::{Conflict, conflict, presolve};
+use super::prepare::scaling::Scaling;
+use super::prepare::tighten::{is_loose, tighten};
+use super::scaled::{Constraint, ScaledProblem};
+use super::state::SearchState;
 use super::strategy::{check_coverage, run_search};
-use crate::certify::verdict::{Defect, Verdict, judge};
+use crate::certify::objective::Point;
+use crate::certify::verdict::judge;
 use crate::context::Context;
 use crate::error::{Result, check_vector};
+use crate::operator::metric::Maps;
 use crate::operator::scaled::{ScaledOperator, Source};
 use crate::problem::{Data, Problem};
-use crate::search::evaluate::measure;
-use crate::search::face::Face;
-use crate::search::prepare::presolve::{Conflict, conflict, presolve};
-use crate::search::prepare::scaling::{Maps, Scaling, in_euclidean_norm};
-use crate::search::scaled::Constraint;
-use crate::search::state::SearchState;
 use crate::settings::{Method, Search, Settings};
 use crate::solution::{DualReport, Evaluation, Solution, Status, Stop};
 use crate::sphere::SolverSetup;
 
 /// A search aims by the scales of the points that it passes. If the optimum's are finer, it runs again, this much tighter.
 const TIGHTER: f64 = 1e-3;
+/// Loose bounds are tightened up to this dimension, at which the dense algebra for it takes about a second.
+const TIGHTENING_DIM: usize = 1500;
 
 impl Problem<'_> {
     /// Finds a global minimiser. The example is at [`Problem`].
@@ -49,7 +55,7 @@ impl Problem<'_> {
             let mut operator = ScaledOperator::new(source, &context);
             check_vector("x", x, operator.dim())?;
             let (scaling, problem) = Scaling::new(data, maps, &mut operator, settings)?;
-            Ok(measure(&scaling, &problem, &operator, data.constraints.len(), x)?.evaluation)
+            Ok(measure(&scaling, &problem, &operator, x)?.evaluation)
         })
     }
 }
@@ -63,67 +69,22 @@ fn solve(source: Source, data: &Data, maps: Maps, settings: &Settings, context: 
     let setup = SolverSetup::new(&operator, settings.method, settings.alpha.map(|alpha| alpha / gradient_unit))?;
     let mut solution = Solution::empty(settings.search, monitor.seconds());
 
-    let reduced = presolve(&problem).and_then(|reduced| match Face::new(&reduced, &reduced.equalities()) {
-        Some(root) => Ok((reduced, root)),
-        None => Err(conflict(
-            &reduced,
-            reduced.constraints().filter(|&constraint| {
-                reduced.is_equality(constraint) || constraint == Constraint::Row(reduced.enclosing)
-            }),
-        )),
-    });
-    match reduced {
-        Err(Conflict(conflict)) => (solution.status, solution.conflict) = (Status::Infeasible, conflict),
-        Ok((mut reduced, root)) => {
-            let display = |value: f64| scaling.value(problem.accuracy.base + value);
-            // A constant objective has no scale for a gap to be small against.
-            let is_constant = problem.accuracy.gradient_scale == 0.0
-                && operator.stored().is_some_and(|(matrix, _)| matrix.largest_entry() == 0.0);
-            let mut bound = f64::NEG_INFINITY;
-            for is_retry in [false, true] {
-                let mut state =
-                    SearchState { display: Some(&display), ..SearchState::new(&reduced, &operator, &setup) };
-                solution.search = run_search(&mut state, &root, settings, is_retry)?;
-                if state.incumbent.is_none() && (state.lower_bound < f64::INFINITY || state.near_miss) {
-                    feasible::find(&mut state, root.center.clone())?;
-                }
-                if state.lower_bound < f64::INFINITY {
-                    bound = bound.max(state.lower_bound);
-                } else if state.incumbent.is_none() && !state.near_miss && solution.x.is_empty() {
-                    solution.status = Status::Infeasible;
-                    solution.conflict = conflict(&reduced, reduced.constraints()).0;
-                }
-                solution.lower_bound = solution.lower_bound.or(bound.is_finite().then(|| display(bound)));
-                if let Some(best) = state.incumbent {
-                    let x = clamped(scaling.to_original(best.x)?, data);
-                    let measured = measure(&scaling, &problem, &operator, data.constraints.len(), &x)?;
-                    let gap = if is_constant { 0.0 } else { (measured.value - bound).max(0.0) };
-                    let gap = Defect {
-                        size: gap,
-                        scale: problem.accuracy.size(measured.value),
-                        rounding: measured.value_rounding,
-                    };
-                    let verdict = judge(&problem.accuracy, measured.residual, gap);
-                    solution.adopt(x, measured.evaluation, scaling.value(gap.size), verdict, best.is_fallback);
-                }
-                if solution.status != Status::Feasible || monitor.reason() != Stop::Stalled {
-                    break;
-                }
-                reduced.accuracy.tol = TIGHTER * settings.tol;
-                reduced.accuracy.gap = TIGHTER * settings.gap;
-            }
-        }
+    let run = Run { scaling: &scaling, problem: &problem, operator: &operator, setup: &setup };
+    match Reduced::new(&problem) {
+        Ok(reduced) => run.search(run.tightened(reduced)?, settings.search, &mut solution)?,
+        Err(conflict) => solution.set_infeasible(conflict),
     }
 
     let is_settled = matches!(solution.status, Status::Optimal | Status::Infeasible);
     solution.stop = (!is_settled).then(|| monitor.reason());
     solution.proof = (is_settled || solution.lower_bound.is_some()).then(|| monitor.proof());
     solution.method = setup.policy.method();
-    solution.dual = setup.dual.get().map(|report| DualReport {
+    let unscaled = |report: DualReport| DualReport {
         alpha: report.alpha * gradient_unit,
         sigma: report.sigma * scaling.curvature,
         ..report
-    });
+    };
+    solution.dual = setup.dual.get().map(unscaled);
     solution.products = monitor.products.get();
     solution.factorizations = monitor.factorizations.get();
     solution.nodes = monitor.nodes.get();
@@ -131,11 +92,113 @@ fn solve(source: Source, data: &Data, maps: Maps, settings: &Settings, context: 
     Ok(solution)
 }
 
-/// Undoes the rounding by which x may have left its bounds.
-fn clamped(mut x: Vec<f64>, data: &Data) -> Vec<f64> {
-    x.iter_mut().zip(data.lower.iter().flatten()).for_each(|(x, lower)| *x = x.max(*lower));
-    x.iter_mut().zip(data.upper.iter().flatten()).for_each(|(x, upper)| *x = x.min(*upper));
-    x
+/// A problem without the constraints that others imply.
+struct Reduced {
+    problem: ScaledProblem,
+    /// The face of its equalities.
+    root: Face,
+    /// A feasible point, where one is known.
+    start: Option<Point>,
+}
+
+impl Reduced {
+    fn new(whole: &ScaledProblem) -> Result<Self, Conflict> {
+        let problem = presolve(whole)?;
+        let Some(root) = Face::new(&problem, &problem.equalities()) else {
+            let shaping = [problem.equalities(), vec![Constraint::Row(problem.enclosing)]].concat();
+            return Err(conflict(&problem, problem.constraints().filter(|constraint| shaping.contains(constraint))));
+        };
+        Ok(Self { problem, root, start: None })
+    }
+}
+
+/// What stays the same throughout one solve.
+struct Run<'r, 'a> {
+    scaling: &'r Scaling<'r>,
+    /// With every constraint that was stated.
+    problem: &'r ScaledProblem,
+    operator: &'r ScaledOperator<'a>,
+    setup: &'r SolverSetup,
+}
+
+impl Run<'_, '_> {
+    /// Where bounds are loose, a feasible point and the objective's convexity may give far tighter ones.
+    fn tightened(&self, reduced: Reduced) -> Result<Reduced> {
+        let Reduced { problem, root, .. } = &reduced;
+        if problem.inequalities() < 2 || problem.dim() > TIGHTENING_DIM || !is_loose(problem, self.operator.norm()) {
+            return Ok(reduced);
+        }
+        let mut state = SearchState::new(problem, self.operator, self.setup);
+        feasible::find(&mut state, root.nearest_to_origin())?;
+        let Some(start) = state.incumbent else { return Ok(reduced) };
+        let tight = tighten(problem, self.setup.cache.entries(self.operator)?, start.value);
+        Ok(Reduced { start: Some(start), ..Reduced::new(&tight).unwrap_or(reduced) })
+    }
+
+    fn search(&self, reduced: Reduced, choice: Search, solution: &mut Solution) -> Result<()> {
+        let Reduced { mut problem, root, start } = reduced;
+        let display = |value: f64| self.scaling.objective(value);
+        let mut bound = f64::NEG_INFINITY;
+        for is_retry in [false, true] {
+            let mut state = SearchState::new(&problem, self.operator, self.setup);
+            state.display = Some(&display);
+            if let Some(start) = &start {
+                state.offer(start, false)?;
+            }
+            solution.search = run_search(&mut state, &root, choice, is_retry)?;
+            let is_empty = state.lower_bound == f64::INFINITY;
+            if is_empty && !state.near_miss && solution.x.is_empty() {
+                solution.set_infeasible(conflict(&problem, problem.constraints()));
+                return Ok(());
+            }
+            if !is_empty {
+                bound = bound.max(state.lower_bound);
+            }
+            if is_empty || !state.is_closed() {
+                feasible::find(&mut state, root.nearest_to_origin())?;
+            }
+            match state.incumbent {
+                Some(point) => self.judge(point, state.is_fallback, bound, solution)?,
+                None if solution.x.is_empty() => solution.lower_bound = bound.is_finite().then(|| display(bound)),
+                None => {}
+            }
+            if solution.status != Status::Feasible || self.operator.context.monitor.reason() != Stop::Stalled {
+                break;
+            }
+            problem.accuracy.tol *= TIGHTER;
+            problem.accuracy.gap *= TIGHTER;
+        }
+        Ok(())
+    }
+
+    /// Measures a point against the problem as it was stated. It goes into the solution if it is feasible, and either
+    /// optimal or no worse than the point there.
+    fn judge(&self, point: Point, is_fallback: bool, bound: f64, solution: &mut Solution) -> Result<()> {
+        let x = self.scaling.to_original(point.x)?;
+        let measured = measure(self.scaling, self.problem, self.operator, &x)?;
+        let gap = (measured.sizes.value - bound).max(0.0);
+        let verdict = judge(
+            &self.problem.accuracy,
+            measured.residual,
+            self.problem.objective(self.operator).gap(gap, measured.sizes)?,
+        );
+        let at = measured.evaluation;
+        if !at.feasible || !(verdict.is_optimal || solution.x.is_empty() || at.objective <= solution.objective) {
+            return Ok(());
+        }
+        let lower_bound = at.objective - self.scaling.value(gap);
+        solution.status = if verdict.is_optimal { Status::Optimal } else { Status::Feasible };
+        solution.x = x;
+        solution.objective = at.objective;
+        solution.lower_bound = lower_bound.is_finite().then_some(lower_bound);
+        solution.gap = solution.lower_bound.map(|_| verdict.gap.min(f64::MAX));
+        solution.residual = at.residual;
+        solution.violation = at.violation;
+        solution.multipliers = at.multipliers;
+        solution.active = at.active;
+        solution.fallback = is_fallback;
+        Ok(())
+    }
 }
 
 impl Solution {
@@ -165,20 +228,8 @@ impl Solution {
         }
     }
 
-    /// Takes x, if it is feasible and either optimal or no worse than the point at hand.
-    fn adopt(&mut self, x: Vec<f64>, at: Evaluation, gap: f64, verdict: Verdict, fallback: bool) {
-        let Verdict { is_optimal, gap: relative_gap, .. } = verdict;
-        if at.feasible && (is_optimal || self.x.is_empty() || at.objective <= self.objective) {
-            self.status = if is_optimal { Status::Optimal } else { Status::Feasible };
-            self.lower_bound = gap.is_finite().then_some(at.objective - gap);
-            self.gap = gap.is_finite().then_some(relative_gap);
-            self.fallback = fallback;
-            self.x = x;
-            self.objective = at.objective;
-            self.residual = at.residual;
-            self.violation = at.violation;
-            self.multipliers = at.multipliers;
-            self.active = at.active;
-        }
+    fn set_infeasible(&mut self, Conflict(conflict): Conflict) {
+        self.status = Status::Infeasible;
+        self.conflict = conflict;
     }
 }

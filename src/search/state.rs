@@ -1,133 +1,136 @@
-//! What every search shares: the best point, the bound, and the way to put a face to the solver.
+//! What every search shares: the incumbent, the lower bound, and the way to put a face to a solver.
 
-use crate::certify::accuracy::{Accuracy, Estimate};
-use crate::certify::bound::error_bound;
-use crate::certify::feasibility::NEAR_MISS;
-use crate::certify::rounding;
+use super::face::Face;
+use super::multipliers::Multipliers;
+use super::scaled::{ScaledProblem, Violation};
+use crate::certify::accuracy::Estimate;
+use crate::certify::bound::Stationarity;
+use crate::certify::feasibility::{NEAR_MISS, Strictness, in_point};
+use crate::certify::objective::Point;
 use crate::error::Result;
-use crate::linalg::vector;
 use crate::operator::projected::Projected;
 use crate::operator::scaled::ScaledOperator;
-use crate::search::face::Face;
-use crate::search::multipliers::Multipliers;
-use crate::search::scaled::ScaledProblem;
 use crate::sphere::SolverSetup;
 use crate::sphere::question::{Minimiser, Question, Second};
 use crate::sphere::solver::SphereSolver;
 
-/// A face is passed over unless it may beat the best point by this share of the gap.
+/// A face is passed over unless it may beat the incumbent by this share of the gap.
 const PRUNING_SHARE: f64 = 0.02;
 /// The bound is final when it is within this share of the gap, which leaves room for rounding in the final check.
-const CLOSED: f64 = 0.9;
-/// Readers hold a bound against |f| alone. So where |f| is far below the gap's scale, searches aim at this multiple of
-/// |f| instead, but at no less than the share of the scale that follows.
-const OBJECTIVE_SIZES: f64 = 5.0;
-const LEAST_SIZE_SHARE: f64 = 0.01;
+const CLOSING_SHARE: f64 = 0.9;
+/// Where rounding sets the gap, a search takes this share of what the final check will concede.
+const ROUNDING_SHARE: f64 = 0.5;
 /// A tree may take this much memory whatever the allowance.
 const LEAST_TREE_BYTES: usize = 64 << 20;
-
-#[derive(Clone)]
-pub(crate) struct Candidate {
-    pub x: Vec<f64>,
-    pub gradient: Vec<f64>,
-    pub value: f64,
-    /// As [`Minimiser::is_fallback`].
-    pub is_fallback: bool,
-}
 
 pub(crate) struct SearchState<'l, 'a> {
     pub problem: &'l ScaledProblem,
     pub operator: &'l ScaledOperator<'a>,
     pub setup: &'l SolverSetup,
-    pub incumbent: Option<Candidate>,
-    /// The value to beat: the best point's, or that of one known elsewhere.
+    /// The best feasible point so far.
+    pub incumbent: Option<Point>,
+    /// Whether that came from a method's fall-back.
+    pub is_fallback: bool,
+    /// The value to beat: the incumbent's, or that of a point known elsewhere.
     pub upper_bound: f64,
-    /// A lower bound over the whole feasible set. Infinite if that is proved empty.
+    /// The gap that is enough at that value.
+    pub allowed_gap: f64,
+    /// Over the whole feasible set. Infinite if that is proved empty.
     pub lower_bound: f64,
     /// The least bound over the parts of the feasible set that were closed, or given up.
     pub closed: f64,
+    doubt: Doubt,
+    /// Whether some point was so nearly feasible that infeasibility must not be claimed.
     pub near_miss: bool,
     /// Turns a value into the problem's objective, where progress is to be shown.
     pub display: Option<&'l dyn Fn(f64) -> f64>,
 }
 
+/// The faces that were left for smaller ones because of a minimiser that rounding has blurred. That minimiser is exact
+/// for an objective which is off by its error, so the smaller faces bound the face only to within as much.
+#[derive(Clone, Copy)]
+struct Doubt {
+    least_bound: f64,
+    greatest_error: f64,
+}
+
 /// The objective restricted to a face.
 pub(crate) struct Restriction<'f> {
     pub face: &'f Face,
-    at_center: Candidate,
-    projected: Vec<f64>,
-    accuracy: Accuracy,
+    problem: &'f ScaledProblem,
+    /// The value at the face's centre, and the gradient there, in its subspace.
+    offset: f64,
+    gradient: Vec<f64>,
 }
 
 /// A minimiser of a face, as the search sees it.
 pub(crate) struct FaceMinimiser {
-    pub point: Candidate,
+    pub minimiser: Minimiser,
     /// The true minimiser's value is at least this.
     pub bound: f64,
-    pub feasible: bool,
-    /// What the solver needs to look for the second minimiser. A face that is a point has none.
-    minimiser: Option<Minimiser>,
+    pub violations: Vec<Violation>,
+}
+
+impl FaceMinimiser {
+    pub fn x(&self) -> &[f64] {
+        &self.minimiser.point.x
+    }
+
+    pub fn is_feasible(&self) -> bool {
+        self.violations.is_empty()
+    }
 }
 
 impl Restriction<'_> {
     fn question(&self, cutoff: f64) -> Question<'_> {
         Question {
-            gradient: &self.projected,
+            linear: &self.problem.gradient,
+            center: &self.face.center,
+            base: &self.face.base,
+            gradient: &self.gradient,
+            offset: self.offset,
             region: self.face.region(),
-            accuracy: Accuracy { cutoff, ..self.accuracy },
+            accuracy: self.problem.accuracy,
+            cutoff,
         }
     }
 }
 
 impl<'l, 'a> SearchState<'l, 'a> {
     pub fn new(problem: &'l ScaledProblem, operator: &'l ScaledOperator<'a>, setup: &'l SolverSetup) -> Self {
-        let upper_bound = f64::INFINITY;
-        let lower_bound = f64::NEG_INFINITY;
-        let closed = f64::INFINITY;
         Self {
             problem,
             operator,
             setup,
             incumbent: None,
-            upper_bound,
-            lower_bound,
-            closed,
+            is_fallback: false,
+            upper_bound: f64::INFINITY,
+            allowed_gap: 0.0,
+            lower_bound: f64::NEG_INFINITY,
+            closed: f64::INFINITY,
+            doubt: Doubt { least_bound: f64::INFINITY, greatest_error: 0.0 },
             near_miss: false,
             display: None,
         }
     }
 
-    /// The upper bound less this share of the gap, which is floored at half of what the final check takes for rounding.
-    pub fn below_upper_bound(&self, share: f64) -> f64 {
-        let accuracy = &self.problem.accuracy;
-        let radius = self.problem.radius();
-        if !self.upper_bound.is_finite() {
-            return self.upper_bound;
-        }
-        let size = accuracy.size(self.upper_bound);
-        let objective = (accuracy.base + self.upper_bound).abs();
-        let aimed = size.min((OBJECTIVE_SIZES * objective).max(LEAST_SIZE_SHARE * size));
-        let rounding = 0.5 * rounding::in_value(self.operator.norm() * radius * radius);
-        self.upper_bound - share * (accuracy.gap * aimed).max(rounding)
-    }
-
     /// Values from here up are of no interest.
     pub fn cutoff(&self) -> f64 {
-        self.below_upper_bound(PRUNING_SHARE)
+        self.upper_bound - PRUNING_SHARE * self.allowed_gap
     }
 
     /// Bounds from here up close the gap.
     pub fn sufficient(&self) -> f64 {
-        self.below_upper_bound(CLOSED)
+        self.upper_bound - CLOSING_SHARE * self.allowed_gap
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.lower_bound >= self.sufficient()
     }
 
     /// The bytes that a tree may take.
     pub fn tree_bytes(&self) -> usize {
         self.operator.context.memory.total().max(LEAST_TREE_BYTES)
-    }
-
-    pub fn is_closed(&self) -> bool {
-        self.lower_bound >= self.sufficient()
     }
 
     /// Notes that a part of the feasible set, with this lower bound, gets no more attention.
@@ -137,39 +140,45 @@ impl<'l, 'a> SearchState<'l, 'a> {
 
     /// Raises the bound, given the least bound over all parts that are not closed.
     pub fn settle(&mut self, open: f64) {
-        self.raise(open.min(self.closed));
+        let bound = open.min(self.closed).min(self.upper_bound);
+        let doubted = self.doubt.least_bound.max(bound - self.doubt.greatest_error);
+        self.raise(bound.min(doubted));
     }
 
     pub fn raise(&mut self, bound: f64) {
-        self.lower_bound = self.lower_bound.max(bound.min(self.upper_bound));
+        self.lower_bound = self.lower_bound.max(bound).min(self.upper_bound);
         if let Some(display) = self.display {
             let shown = |value: f64| value.is_finite().then(|| display(value));
-            let gap = Some((self.upper_bound - self.lower_bound) / self.problem.accuracy.size(self.upper_bound))
-                .filter(|gap| gap.is_finite());
+            let gap = (self.upper_bound - self.lower_bound) / self.problem.accuracy.size(self.upper_bound);
             self.operator.context.monitor.show(|now| {
-                (now.objective, now.lower_bound, now.gap) = (shown(self.upper_bound), shown(self.lower_bound), gap)
+                now.objective = shown(self.upper_bound);
+                now.lower_bound = shown(self.lower_bound);
+                now.gap = gap.is_finite().then_some(gap);
             });
         }
     }
 
-    /// Keeps the point if it is feasible and the best so far. Tells whether it is feasible.
-    pub fn offer(&mut self, point: &Candidate) -> bool {
-        let worst = self.problem.violations(&point.x, self.problem.search_slack()).map(|(_, by)| by).reduce(f64::max);
-        self.near_miss |= worst.is_some_and(|by| by <= NEAR_MISS * self.problem.slack);
-        if worst.is_none() && point.value < self.upper_bound {
+    /// Keeps the point if it is feasible and the best so far. Returns the constraints that it violates.
+    pub fn offer(&mut self, point: &Point, is_fallback: bool) -> Result<Vec<Violation>> {
+        let problem = self.problem;
+        let violations = problem.violations(&point.x, Strictness::Search);
+        if !violations.is_empty() {
+            let blur = in_point(problem.space.norm(&point.x));
+            self.near_miss |= violations.iter().all(|miss| miss.distance <= NEAR_MISS * miss.tolerance + blur);
+        } else if point.value < self.upper_bound {
+            let rounding = problem.objective(self.operator).gap(0.0, problem.sizes(point))?.rounding;
+            self.allowed_gap = problem.accuracy.allowed_gap(point.value).max(ROUNDING_SHARE * rounding);
             self.incumbent = Some(point.clone());
+            self.is_fallback = is_fallback;
             self.upper_bound = point.value;
             self.raise(f64::NEG_INFINITY);
         }
-        worst.is_none()
+        Ok(violations)
     }
 
-    /// The objective at x, for one product.
-    pub fn candidate(&self, x: Vec<f64>) -> Result<Candidate> {
-        let space = self.operator.space();
-        let gradient = vector::sum(&self.operator.product(&x)?, 1.0, &self.problem.gradient);
-        let value = 0.5 * (space.dot(&x, &gradient) + space.dot(&x, &self.problem.gradient));
-        Ok(Candidate { x, gradient, value, is_fallback: false })
+    /// The objective at x.
+    pub fn evaluate(&self, x: Vec<f64>) -> Result<Point> {
+        self.problem.objective(self.operator).at(x)
     }
 
     /// A solver for the face's subspace, which inherits `floor`.
@@ -180,29 +189,27 @@ impl<'l, 'a> SearchState<'l, 'a> {
         SphereSolver::new(Projected { operator: self.operator, subspace: &face.subspace }, self.setup, floor)
     }
 
-    pub fn restrict<'f>(&self, face: &'f Face) -> Result<Restriction<'f>> {
-        let at_center = self.candidate(face.center.clone())?;
-        let mut projected = at_center.gradient.clone();
-        face.subspace.project(&mut projected);
-        Ok(Restriction {
-            face,
-            accuracy: Accuracy { offset: at_center.value, ..self.problem.accuracy },
-            at_center,
-            projected,
-        })
+    pub fn restrict<'f>(&self, face: &'f Face) -> Result<Restriction<'f>>
+    where
+        'l: 'f,
+    {
+        let problem = self.problem;
+        if face.radius == 0.0 {
+            return Ok(Restriction { face, problem, offset: 0.0, gradient: Vec::new() });
+        }
+        let Point { mut gradient, value, .. } = problem.objective(self.operator).roughly_at(face.center.clone())?;
+        face.subspace.project(&mut gradient);
+        Ok(Restriction { face, problem, offset: value, gradient })
     }
 
-    fn find(&mut self, on: &Restriction, minimiser: Option<Minimiser>) -> FaceMinimiser {
-        let space = self.operator.space();
-        let mut point = on.at_center.clone();
-        if let Some(minimiser) = &minimiser {
-            space.add(&mut point.x, 1.0, &minimiser.x);
-            space.add(&mut point.gradient, 1.0, &minimiser.image);
-            point.value += minimiser.value;
-            point.is_fallback = minimiser.is_fallback;
+    fn take_in(&mut self, minimiser: Minimiser) -> Result<FaceMinimiser> {
+        let bound = minimiser.point.value - minimiser.error;
+        let violations = self.offer(&minimiser.point, minimiser.is_fallback)?;
+        if minimiser.is_doubtful && !violations.is_empty() {
+            self.doubt.least_bound = self.doubt.least_bound.min(bound);
+            self.doubt.greatest_error = self.doubt.greatest_error.max(minimiser.error);
         }
-        let bound = point.value - minimiser.as_ref().map_or(0.0, |minimiser| minimiser.error);
-        FaceMinimiser { feasible: self.offer(&point), point, bound, minimiser }
+        Ok(FaceMinimiser { minimiser, bound, violations })
     }
 
     /// The face's global minimiser, which is offered. `None` if it cannot get below `cutoff`.
@@ -213,10 +220,12 @@ impl<'l, 'a> SearchState<'l, 'a> {
         cutoff: f64,
     ) -> Result<Option<FaceMinimiser>> {
         self.operator.context.monitor.nodes.add(1);
-        if on.face.radius == 0.0 {
-            return Ok(Some(self.find(on, None)));
-        }
-        Ok(solver.global(&on.question(cutoff))?.map(|minimiser| self.find(on, Some(minimiser))))
+        let found = if on.face.radius == 0.0 {
+            Some(Minimiser::only_point(self.evaluate(on.face.center.clone())?))
+        } else {
+            solver.global(&on.question(cutoff))?
+        };
+        found.map(|minimiser| self.take_in(minimiser)).transpose()
     }
 
     /// The global minimiser's reflection, where that is as good. It is offered.
@@ -226,8 +235,10 @@ impl<'l, 'a> SearchState<'l, 'a> {
         solver: &mut SphereSolver,
         global: &FaceMinimiser,
     ) -> Result<Option<FaceMinimiser>> {
-        let Some(global) = &global.minimiser else { return Ok(None) };
-        Ok(solver.twin(&on.question(f64::INFINITY), global)?.map(|twin| self.find(on, Some(twin))))
+        if on.face.radius == 0.0 {
+            return Ok(None);
+        }
+        solver.twin(&on.question(f64::INFINITY), &global.minimiser)?.map(|twin| self.take_in(twin)).transpose()
     }
 
     /// The face's second minimiser, which is offered.
@@ -237,10 +248,12 @@ impl<'l, 'a> SearchState<'l, 'a> {
         solver: &mut SphereSolver,
         global: &FaceMinimiser,
     ) -> Result<Second<FaceMinimiser>> {
-        let Some(minimiser) = &global.minimiser else { return Ok(Second::Absent) };
-        Ok(match solver.second(&on.question(f64::INFINITY), minimiser)? {
+        if on.face.radius == 0.0 {
+            return Ok(Second::Absent);
+        }
+        Ok(match solver.second(&on.question(f64::INFINITY), &global.minimiser)? {
             Second::Found(second) => {
-                let found = self.find(on, Some(second));
+                let found = self.take_in(second)?;
                 Second::Found(FaceMinimiser { bound: found.bound.max(global.bound), ..found })
             }
             Second::Absent => Second::Absent,
@@ -250,8 +263,8 @@ impl<'l, 'a> SearchState<'l, 'a> {
 
     /// Whether a global minimiser leaves nothing more to find on its face, in which case the face is closed.
     pub fn exhausts(&mut self, global: &FaceMinimiser) -> bool {
-        let converged = global.minimiser.as_ref().is_none_or(|minimiser| minimiser.converged);
-        let exhausts = converged && (global.feasible || global.point.value >= self.cutoff());
+        let converged = global.minimiser.converged;
+        let exhausts = converged && (global.is_feasible() || global.bound >= self.cutoff());
         if exhausts || !converged {
             self.close(global.bound);
         }
@@ -268,28 +281,27 @@ impl<'l, 'a> SearchState<'l, 'a> {
         Ok(global.filter(|global| !self.exhausts(global)))
     }
 
-    /// Raises the bound by the Lagrangian at the best point, and tells whether that closes the gap.
+    /// Raises the bound by the Lagrangian at the incumbent, and tells whether that closes the gap.
     ///
     /// A KKT point with A + μI ⪰ 0 minimises its Lagrangian, so it is global, whatever the constraints. `root` is the
     /// solver of a subspace that holds the difference of any two feasible points.
-    pub fn certify(&mut self, root: &mut SphereSolver) -> Result<bool> {
-        let space = self.operator.space();
-        let (problem, Some(best)) = (self.problem, self.incumbent.as_ref().filter(|_| !self.is_closed())) else {
+    pub fn bound_by_lagrangian(&mut self, root: &mut SphereSolver) -> Result<bool> {
+        let problem = self.problem;
+        let space = &problem.space;
+        let Some(best) = self.incumbent.as_ref().filter(|_| !self.is_closed() && root.has_freedom()) else {
             return Ok(self.is_closed());
         };
-        let fit = Multipliers::new(problem, &problem.active(&best.x, problem.slack), &best.x, &best.gradient, true);
+        let fit = Multipliers::new(problem, &problem.active(&best.x, 0.0), &best.x, &best.gradient, true);
         let multiplier = fit.curvature(problem);
-        let misfit = space.norm(&fit.misfit);
         let radius = problem.radius();
-
-        let aim =
+        let gradient_scale = space.norm(&best.gradient).max(problem.accuracy.gradient_scale);
+        let is_stationary = space.norm(&fit.misfit) <= problem.accuracy.gap.sqrt() * gradient_scale;
+        let mut aim =
             problem.accuracy.aim(Estimate { multiplier, shift: 0.0, length: radius, value: best.value }, radius, 0.0);
-        if misfit <= problem.accuracy.gap.sqrt() * space.norm(&best.gradient).max(problem.accuracy.gradient_scale) {
-            root.prove(aim.floor(misfit))?;
-        }
-        self.raise(
-            best.value + fit.penalty(problem, &best.x) - error_bound(misfit, root.floor() + multiplier, 2.0 * radius),
-        );
+        aim.error = 0.5 * CLOSING_SHARE * self.allowed_gap;
+        let at = Stationarity { misfit: &fit.misfit, multiplier, diameter: 2.0 * radius };
+        let error = root.lagrangian_error(at, is_stationary.then_some(aim))?;
+        self.raise(best.value + fit.penalty(problem, &best.x) - error);
         Ok(self.is_closed())
     }
 }

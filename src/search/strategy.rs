@@ -8,87 +8,125 @@ use super::scaled::{Constraint, ScaledProblem};
 use super::spatial;
 use super::state::SearchState;
 use crate::error::{Error, Result};
-use crate::settings::{Search, Settings};
+use crate::settings::Search;
 use crate::solution::{Kind, Stop};
 use crate::sphere::cache::fits_dense;
+use crate::sphere::solver::SphereSolver;
 
-/// Up to this many constraints, the tree has at most a few hundred faces, and `auto` takes it.
-const FEW_INEQUALITIES: usize = 9;
+/// Up to this many faces in all, `auto` takes the tree, which solves few of them.
+const FEW_FACES: f64 = 1000.0;
+/// Up to this many, the tree is sure to end soon. The spatial search then gets as many boxes as there are faces.
+const LISTABLE_FACES: f64 = 3e5;
 /// Up to this dimension a face costs so little that no attempt is made to end at the root.
 const CHEAP_FACES: usize = 64;
-/// Up to this dimension ADMM's root bound is that of the relaxation.
+/// Up to this dimension the relaxation costs little.
 const CHEAP_RELAXATION: usize = 1500;
 
+/// Refuses a named search that does not cover some constraint.
 pub(super) fn check_coverage(problem: &ScaledProblem, search: Search) -> Result<()> {
-    let is_covered = |kind: &Kind| matches!(kind, Kind::Ball | Kind::Halfspace | Kind::Hyperplane);
-    match problem
-        .constraints()
-        .filter_map(|constraint| Some(problem.id(constraint)?.kind))
-        .find(|kind| search == Search::Admm && !is_covered(kind))
-    {
-        Some(kind) => Err(Error::invalid(
+    let is_covered =
+        |kind: &Kind| search != Search::Admm || matches!(kind, Kind::Ball | Kind::Halfspace | Kind::Hyperplane);
+    let mut kinds = problem.constraints().filter_map(|constraint| Some(problem.id(constraint)?.kind));
+    kinds.find(|kind| !is_covered(kind)).map_or(Ok(()), |kind| {
+        Err(Error::invalid(
             "search",
             format!("admm does not cover `{kind}` constraints; use auto, faces, spatial or split"),
-        )),
-        None => Ok(()),
-    }
+        ))
+    })
 }
 
-/// Returns the search that ran.
-pub(super) fn run_search(state: &mut SearchState, root: &Face, settings: &Settings, is_retry: bool) -> Result<Search> {
+/// The active sets of at most `freedom` among this many inequalities. It stops counting past [`LISTABLE_FACES`].
+fn count_faces(inequalities: usize, freedom: usize) -> f64 {
+    let mut of_size = 1.0;
+    let mut total = 1.0;
+    for size in 1..=inequalities.min(freedom) {
+        of_size *= (inequalities + 1 - size) as f64 / size as f64;
+        total += of_size;
+        if total > LISTABLE_FACES {
+            return f64::INFINITY;
+        }
+    }
+    total
+}
+
+/// Runs the search that `choice` names, and returns the one that had the last word. On a retry, `auto` prefers the
+/// tree: the relaxation may have stalled in a flat valley, where the tree has no trouble.
+pub(super) fn run_search(state: &mut SearchState, root: &Face, choice: Search, is_retry: bool) -> Result<Search> {
     let problem = state.problem;
-    let operator = state.operator;
-    let inequalities = problem.constraints().filter(|&constraint| !problem.is_equality(constraint)).count();
+    let inequalities = problem.inequalities();
+    let faces = count_faces(inequalities, root.freedom());
     let rows_fit = inequalities.saturating_mul(problem.dim() * size_of::<f64>()) <= state.tree_bytes();
-    // The relaxation may have stalled in a flat valley. The tree has no such trouble, and is worth more faces then.
-    let few = if is_retry { 2 * FEW_INEQUALITIES } else { FEW_INEQUALITIES };
-    let search = match settings.search {
-        Search::Auto if inequalities > few && fits_dense(operator) && rows_fit => Search::Spatial,
+    let is_few = faces <= if is_retry { LISTABLE_FACES } else { FEW_FACES };
+    let search = match choice {
+        Search::Auto if !is_few && rows_fit && fits_dense(state.operator) => Search::Spatial,
         Search::Auto => Search::Faces,
         named => named,
     };
-    let mut solver = state.solver(root, f64::NEG_INFINITY);
-    let hole = (0..problem.rows.len()).find(|&j| problem.rows[j].kind == Kind::Outside);
-    match (search, hole) {
-        _ if root.radius == 0.0 => tree::search(state, root, &mut solver)?,
-        (Search::Faces, Some(hole)) if inequalities == 2 && root.constraints.is_empty() && problem.rows.len() == 2 => {
-            pair::search(state, root, Constraint::Row(hole))?
-        }
-        (Search::Split, _) => split::search(state, root, &mut solver, false)?,
-        (Search::Admm, _) => {
-            split::search(state, root, &mut solver, true)?;
-            if !state.is_closed() && problem.dim() <= CHEAP_RELAXATION && !operator.context.monitor.halted() {
-                spatial::search(state, root, &mut solver, false)?;
-            }
-            operator.context.monitor.note(Stop::LocalSearch);
-        }
-        _ => {
-            // A face is cheap beside an eigendecomposition of a sparse matrix, or beside a tree.
-            let is_sparse = operator.stored().is_none_or(|(matrix, _)| !matrix.is_dense());
-            if problem.dim() > CHEAP_FACES
-                && inequalities > 1
-                && (search == Search::Faces
-                    || (settings.search == Search::Auto && is_sparse && problem.dim() > CHEAP_RELAXATION))
-            {
-                active_set::descend(state, root, &mut solver, Vec::new(), None)?;
-                if state.certify(&mut solver)? {
-                    return Ok(Search::Faces);
-                }
-            }
-            if search == Search::Spatial && !operator.context.monitor.halted() {
-                spatial::search(state, root, &mut solver, true)?;
-                // With no interior, the relaxation cannot close the gap. The tree needs none.
-                if state.is_closed()
-                    || settings.search == Search::Spatial
-                    || operator.context.monitor.reason() != Stop::Stalled
-                {
-                    return Ok(search);
-                }
-                state.closed = f64::INFINITY;
-            }
-            tree::search(state, root, &mut solver)?;
-            return Ok(Search::Faces);
-        }
+    let solver = &mut state.solver(root, f64::NEG_INFINITY);
+    if root.radius == 0.0 {
+        return tree::search(state, root, solver).map(|()| search);
+    }
+    match (search, only_hole(problem, root)) {
+        (Search::Faces, Some(hole)) => pair::search(state, root, hole)?,
+        (Search::Split, _) => split::search(state, root, solver, false)?,
+        (Search::Admm, _) => by_admm(state, root, solver)?,
+        _ if ends_at_root(state, root, solver, choice, search)? => return Ok(Search::Faces),
+        (Search::Spatial, _) => return by_branching(state, root, solver, choice, faces),
+        _ => tree::search(state, root, solver)?,
     }
     Ok(search)
+}
+
+/// The reverse ball, if the problem is that and one ball.
+fn only_hole(problem: &ScaledProblem, root: &Face) -> Option<Constraint> {
+    let is_pair = problem.rows.len() == 2 && problem.inequalities() == 2 && root.constraints.is_empty();
+    problem.rows.iter().position(|row| is_pair && row.kind == Kind::Outside).map(Constraint::Row)
+}
+
+/// Guesses and corrects an active set, and tells whether the Lagrangian proves its point global. That is worth trying
+/// where a face is cheap beside a tree, or beside the eigendecomposition of a sparse matrix.
+fn ends_at_root(
+    state: &mut SearchState,
+    root: &Face,
+    solver: &mut SphereSolver,
+    choice: Search,
+    search: Search,
+) -> Result<bool> {
+    let dim = state.problem.dim();
+    let is_sparse = state.operator.stored().is_none_or(|(matrix, _)| !matrix.is_dense());
+    let is_worthwhile = search == Search::Faces || (choice == Search::Auto && is_sparse && dim > CHEAP_RELAXATION);
+    if dim <= CHEAP_FACES || state.problem.inequalities() <= 1 || !is_worthwhile {
+        return Ok(false);
+    }
+    active_set::descend(state, root, solver, Vec::new(), None)?;
+    state.bound_by_lagrangian(solver)
+}
+
+/// The spatial search. Under `auto` the tree takes over where that stalls, as it does on a set with no interior.
+fn by_branching<'a>(
+    state: &mut SearchState<'_, 'a>,
+    root: &Face,
+    solver: &mut SphereSolver<'_, 'a>,
+    choice: Search,
+    faces: f64,
+) -> Result<Search> {
+    let monitor = &state.operator.context.monitor;
+    if !monitor.halted() {
+        spatial::search(state, root, solver, if choice == Search::Auto { faces as usize } else { usize::MAX })?;
+        if state.is_closed() || choice != Search::Auto || monitor.has_met_limit() {
+            return Ok(Search::Spatial);
+        }
+        state.closed = f64::INFINITY;
+    }
+    tree::search(state, root, solver).map(|()| Search::Faces)
+}
+
+fn by_admm<'a>(state: &mut SearchState<'_, 'a>, root: &Face, solver: &mut SphereSolver<'_, 'a>) -> Result<()> {
+    let monitor = &state.operator.context.monitor;
+    split::search(state, root, solver, true)?;
+    if !state.is_closed() && state.problem.dim() <= CHEAP_RELAXATION && !monitor.halted() {
+        spatial::search(state, root, solver, 0)?;
+    }
+    monitor.note(Stop::LocalSearch);
+    Ok(())
 }

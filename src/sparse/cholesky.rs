@@ -31,11 +31,14 @@ pub(crate) struct Analysis {
     symbolic: SymbolicCholesky<usize>,
 }
 
-/// The signs of the pivots.
+/// The pivots of a factor.
 pub(crate) struct Inertia {
     pub negative: usize,
-    /// Bounds what negative pivots add to |L||D||Lᵀ|. Without pivoting, rounding errors are ε times this.
-    pub growth: f64,
+    /// For each variable, what negative pivots add to the diagonal of |L||D||Lᵀ|, or nothing if there are none.
+    /// Without pivoting, rounding errors are ε times this.
+    pub growth: Vec<f64>,
+    /// The least share of its diagonal entry that a pivot has kept.
+    pub least_share: f64,
 }
 
 fn out_of_memory(_: impl Sized) -> Error {
@@ -83,11 +86,17 @@ impl Ordered {
 }
 
 impl Analysis {
-    /// Factors A + σI into `factor`, with the identity in the rows and columns `fixed`. `None` on a zero pivot.
-    pub fn factor(&self, shift: f64, fixed: &[usize], factor: &mut Vec<f64>) -> Result<Option<Inertia>> {
+    /// Factors A into `factor`, with each diagonal entry `shifted`, and with the identity in the rows and columns
+    /// `fixed`. `None` on a zero pivot.
+    pub fn factor(
+        &self,
+        shifted: impl Fn(f64) -> f64,
+        fixed: &[usize],
+        factor: &mut Vec<f64>,
+    ) -> Result<Option<Inertia>> {
         let Ordered { starts, rows, values, .. } = &self.matrix;
         let mut values = values.clone();
-        starts[1..].iter().for_each(|end| values[end - 1] += shift);
+        starts[1..].iter().for_each(|end| values[end - 1] = shifted(values[end - 1]));
         if !fixed.is_empty() {
             let mut is_fixed = vec![false; starts.len() - 1];
             fixed.iter().for_each(|&i| is_fixed[i] = true);
@@ -114,14 +123,21 @@ impl Analysis {
         if outcome.is_err() {
             return Ok(None);
         }
-        let mut inertia = Inertia { negative: 0, growth: 0.0 };
-        self.for_each_column(factor, |_, pivot, below| {
+        let mut inertia = Inertia { negative: 0, growth: Vec::new(), least_share: 1.0 };
+        self.for_each_column(factor, |variable, pivot, below| {
+            inertia.least_share = inertia.least_share.min((pivot / values[starts[variable + 1] - 1]).abs());
             if pivot <= 0.0 || pivot.is_nan() {
                 inertia.negative += 1;
-                inertia.growth -= 2.0 * pivot * below.fold(1.0, |most: f64, (_, entry)| most.max(entry * entry));
+                inertia.growth.resize(starts.len() - 1, 0.0);
+                below.chain([(variable, 1.0)]).for_each(|(i, entry)| inertia.growth[i] -= 2.0 * pivot * entry * entry);
             }
         });
-        Ok(Some(inertia).filter(|inertia| inertia.growth.is_finite()))
+        Ok(Some(inertia).filter(|inertia| inertia.growth.iter().all(|growth| growth.is_finite())))
+    }
+
+    /// The diagonal of A.
+    pub fn diagonal(&self) -> Vec<f64> {
+        self.matrix.starts[1..].iter().map(|end| self.matrix.values[end - 1]).collect()
     }
 
     /// x ← (A + σI)⁻¹x.

@@ -2,6 +2,7 @@
 
 pub(crate) mod cholesky;
 pub(crate) mod csr;
+mod entrywise;
 mod gather;
 pub(crate) mod matrix;
 mod sliced;

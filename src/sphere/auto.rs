@@ -1,9 +1,10 @@
 //! Which method runs. A method that is named is kept. `auto` starts with the cheapest, and changes over once that has
-//! cost as much as a factorisation is predicted to.
+//! cost as much as a factorisation is predicted to, or once its rounding errors hide the answer.
 
 use std::cell::Cell;
 
 use super::cache::{MatrixCache, fits_dense};
+use super::factor::{SMALL, is_factored_densely};
 use crate::error::Result;
 use crate::operator::scaled::ScaledOperator;
 use crate::settings::Method;
@@ -19,8 +20,11 @@ const FACTOR_COST: [f64; 3] = [1.5, 500.0, 4000.0];
 const DENSE_COST: f64 = 0.5;
 
 pub(crate) struct Policy {
+    is_auto: bool,
     method: Cell<Method>,
     budget: Cell<usize>,
+    /// Whether it is `auto`, and may still call on the factor method when rounding errors stand in the way.
+    may_sharpen: Cell<bool>,
 }
 
 impl Policy {
@@ -30,7 +34,12 @@ impl Policy {
             Method::Auto => (Method::Lanczos, FIRST_LOOK),
             named => (named, usize::MAX),
         };
-        Self { method: Cell::new(method), budget: Cell::new(budget) }
+        Self {
+            is_auto: choice == Method::Auto,
+            method: Cell::new(method),
+            budget: Cell::new(budget),
+            may_sharpen: Cell::new(choice == Method::Auto),
+        }
     }
 
     /// The method in force, which is never `Auto`.
@@ -40,7 +49,33 @@ impl Policy {
 
     /// The choice that gives another thread a policy like this one.
     pub fn choice(&self) -> Method {
-        if self.budget() == usize::MAX { self.method() } else { Method::Auto }
+        if self.is_auto { Method::Auto } else { self.method() }
+    }
+
+    /// Whether the errors of the method in force are entry-wise. Those of the others are relative to ‖A‖.
+    pub(super) fn is_sharp(&self) -> bool {
+        self.method() == Method::Factor
+    }
+
+    /// A sharp method that costs so little that it may supply the proof for another's point.
+    pub(super) fn witness(&self, operator: &ScaledOperator) -> Option<Method> {
+        (operator.dim() <= SMALL && !operator.is_coupled()).then_some(Method::Factor)
+    }
+
+    /// Changes over to a sharp method, if this is `auto` and one fits. `release` frees the Krylov vectors for it.
+    pub(super) fn sharpen(&self, operator: &ScaledOperator, cache: &MatrixCache, release: impl FnOnce()) -> Result<()> {
+        if self.is_sharp() || operator.is_coupled() || !self.may_sharpen.replace(false) {
+            return Ok(());
+        }
+        let is_dense = is_factored_densely(operator);
+        if is_dense || cache.predict_factor(operator)?.is_some() {
+            release();
+            if is_dense || cache.has_room_for_factor(operator) {
+                self.method.set(Method::Factor);
+                self.budget.set(usize::MAX);
+            }
+        }
+        Ok(())
     }
 
     /// The products that the method may spend on one face before [`Self::reconsider`] is called.

@@ -78,7 +78,7 @@ impl MatrixCache {
             return Ok(analysis);
         }
         let Some((matrix, scale)) = operator.stored() else {
-            return Err(Error::invalid("method", "factor needs a stored matrix, and no metric but a diagonal one"));
+            return Err(Error::invalid("method", "a sparse factor needs a stored matrix"));
         };
         let ordered = self.ordered.take().map_or_else(|| Ordered::new(matrix, scale), Ok)?;
         let bytes = ordered.factor_bytes();

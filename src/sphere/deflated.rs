@@ -11,7 +11,7 @@ use super::question::{Iterate, Lowest, Minimiser, Question, Region, Second};
 use super::secular::{self, Secular, leg};
 use crate::certify::accuracy::Estimate;
 use crate::error::Result;
-use crate::krylov::conjugate_gradients::{ConjugateGradients, Outcome, Preconditioner};
+use crate::krylov::conjugate_gradients::{ConjugateGradients, Outcome};
 use crate::krylov::probe::Probe;
 use crate::linalg::tridiagonal::Tridiagonal;
 use crate::linalg::vector;
@@ -32,17 +32,11 @@ pub(super) struct Deflated<'d, 'a> {
     pub along: f64,
     pub radius: f64,
     solver: ConjugateGradients,
-    preconditioner: Option<Preconditioner<'d>>,
     stopped: bool,
 }
 
 impl<'d, 'a> Deflated<'d, 'a> {
-    pub fn new(
-        op: Projected<'d, 'a>,
-        question: &'d Question,
-        lowest: &'d Lowest,
-        preconditioner: Option<Preconditioner<'d>>,
-    ) -> Self {
+    pub fn new(op: Projected<'d, 'a>, question: &'d Question, lowest: &'d Lowest) -> Self {
         let space = op.space();
         let subspace = op.subspace.deflated(&lowest.vector);
         let mut rest = question.gradient.to_vec();
@@ -57,7 +51,6 @@ impl<'d, 'a> Deflated<'d, 'a> {
             along,
             radius,
             solver: ConjugateGradients::new(&rest),
-            preconditioner,
             stopped: false,
         }
     }
@@ -76,9 +69,9 @@ impl<'d, 'a> Deflated<'d, 'a> {
         let space = self.operator.space();
         let op = Projected { operator: self.operator, subspace: &self.subspace };
         let limit = FAR_TOO_LONG * self.radius;
-        let outcome = self.solver.solve(op, shift - self.lowest.value, self.preconditioner, |residual, length| {
-            length > limit || done(residual, length)
-        })?;
+        let outcome = self
+            .solver
+            .solve(op, shift - self.lowest.value, |residual, length| length > limit || done(residual, length))?;
         self.stopped |= outcome == Outcome::Stopped;
         let length = space.norm(&self.solver.x);
         if outcome == Outcome::Indefinite || length > limit {
@@ -193,7 +186,8 @@ pub(super) fn with_lowest(
     mut solve: impl FnMut(&mut Probe, &Lowest) -> Result<Iterate>,
 ) -> Attempt<Iterate> {
     let radius = question.region.radius(0.0);
-    let aim_at = |multiplier: f64, value: f64| question.singular_aim(multiplier, value, 0.0).for_eigenpair();
+    let aim_at =
+        |multiplier: f64, value: f64| question.singular_aim(multiplier, question.offset + value, 0.0).for_eigenpair();
     let first_aim = |lowest: f64| aim_at(-lowest, 0.5 * lowest * radius * radius);
     let Some(lowest) = probe.lowest(task, &first_aim)? else { return Ok(task.any_point(question)) };
     let mut iterate = solve(probe, &lowest)?;
@@ -222,7 +216,7 @@ pub(super) fn complete_second(
     let space = task.op.space();
     Ok(match rest {
         Second::Found(mut iterate) => {
-            let side = -space.dot(&lowest.vector, &global.x);
+            let side = -space.dot(&lowest.vector, &question.displacement(&global.point.x));
             let along = leg(question.region.radius(0.0), space.norm(&iterate.x)).copysign(side);
             space.add(&mut iterate.x, along, &lowest.vector);
             Second::Found(task.measure(question, iterate)?)
@@ -239,9 +233,8 @@ pub(super) fn second(
     global: &Minimiser,
     lowest: &Lowest,
     target: f64,
-    preconditioner: Option<Preconditioner>,
 ) -> Attempt<Second<Minimiser>> {
-    let rest = Deflated::new(task.op, question, lowest, preconditioner).second(0.5 * target)?;
+    let rest = Deflated::new(task.op, question, lowest).second(0.5 * target)?;
     if matches!(rest, Second::Unknown) {
         task.fall_short()?;
     }

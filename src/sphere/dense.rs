@@ -7,6 +7,7 @@ use super::method::{Attempt, Spectrum, SphereMethod, Task};
 use super::question::{Iterate, Lowest, Minimiser, Question, Second};
 use super::secular::{self, Secular};
 use crate::certify::accuracy::EigenAim;
+use crate::certify::rounding::in_dense_eigenvalue;
 use crate::context::space::LOCAL;
 use crate::error::Result;
 use crate::linalg::eigenbasis::Eigenbasis;
@@ -62,8 +63,13 @@ impl SphereMethod for Dense {
 }
 
 impl Spectrum for Dense {
-    fn floor(&mut self, _: Projected) -> f64 {
-        self.basis.as_ref().map_or(f64::NEG_INFINITY, |basis| basis.values[0])
+    fn floor(&mut self, op: Projected) -> f64 {
+        let error = in_dense_eigenvalue(op.operator.dim(), op.operator.norm());
+        self.lowest_estimate().map_or(f64::NEG_INFINITY, |lowest| lowest - error)
+    }
+
+    fn lowest_estimate(&mut self) -> Option<f64> {
+        self.basis.as_ref().map(|basis| basis.values[0])
     }
 
     fn raise_floor(&mut self, task: Task, _: f64) -> Attempt<()> {

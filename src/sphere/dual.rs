@@ -50,7 +50,7 @@ impl SphereMethod for Dual {
         lowest: &Lowest,
         target: f64,
     ) -> Attempt<Second<Minimiser>> {
-        deflated::second(task, question, global, lowest, target, None)
+        deflated::second(task, question, global, lowest, target)
     }
 
     fn free_scratch(&mut self) {
@@ -67,7 +67,7 @@ fn bisect(
     alpha: Option<f64>,
 ) -> Result<(Iterate, DualReport)> {
     let space = op.space();
-    let mut problem = Deflated::new(op, question, lowest, None);
+    let mut problem = Deflated::new(op, question, lowest);
     let (least, may_be_inside) = problem.least_shift();
     let radius = problem.radius;
     let mut report = DualReport { bisection_steps: 0, alpha: 0.0, sigma: 0.0 };

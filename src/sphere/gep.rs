@@ -51,13 +51,15 @@ impl SphereMethod for Gep {
             && multiplier >= question.region.least_multiplier()
         {
             let found = task.measure(question, point)?;
-            let aim = question.singular_aim(found.multiplier, found.value, op.operator.rounding());
-            if is_within(op, &found, aim.residual) && task.prove(&mut self.probe, aim.floor(found.residual))? {
+            let aim = question.singular_aim(found.multiplier, found.point.value, op.operator.rounding());
+            if is_within(op, question, &found, aim.residual)
+                && task.prove(&mut self.probe, aim.floor(found.residual))?
+            {
                 return Ok(Some(found));
             }
         }
         let iterate = with_lowest(task, question, &mut self.probe, |_, lowest| {
-            Deflated::new(op, question, lowest, None).global(multiplier + lowest.value)
+            Deflated::new(op, question, lowest).global(multiplier + lowest.value)
         })?;
         Ok(Some(Minimiser { is_fallback: true, ..task.measure(question, iterate)? }))
     }
@@ -77,11 +79,11 @@ impl SphereMethod for Gep {
             && let Some(point) = pair.point
         {
             let found = task.measure(question, point)?;
-            if is_within(task.op, &found, target) {
+            if is_within(task.op, question, &found, target) {
                 return Ok(Second::Found(found));
             }
         }
-        let mut second = deflated::second(task, question, global, lowest, target, None)?;
+        let mut second = deflated::second(task, question, global, lowest, target)?;
         if let Second::Found(found) = &mut second {
             found.is_fallback = true;
         }
@@ -94,8 +96,8 @@ impl SphereMethod for Gep {
 }
 
 /// Whether the residual is within `target`, or as small as rounding lets it be.
-fn is_within(op: Projected, found: &Minimiser, target: f64) -> bool {
-    found.residual <= target.max(LEAST_RESIDUAL * op.operator.rounding() * op.space().norm(&found.x))
+fn is_within(op: Projected, question: &Question, found: &Minimiser, target: f64) -> bool {
+    found.residual <= target.max(LEAST_RESIDUAL * op.operator.rounding() * question.region.radius(0.0))
 }
 
 struct Pencil {

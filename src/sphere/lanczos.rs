@@ -10,7 +10,7 @@ use super::question::{Iterate, Lowest, Minimiser, Question, Second};
 use super::secular::{self, Root, Secular, distance_to_sphere};
 use crate::certify::accuracy::{Aim, Estimate};
 use crate::certify::bound::error_bound;
-use crate::certify::rounding::{CLOSEST_FLOOR, LEAST_RESIDUAL};
+use crate::certify::rounding::{CLOSEST_FLOOR, LEAST_RESIDUAL, in_norm};
 use crate::error::Result;
 use crate::krylov::lanczos::{self, Recurrence};
 use crate::krylov::probe::Probe;
@@ -206,9 +206,11 @@ impl Lanczos {
                 - (0.5 * shift).max(CLOSEST_FLOOR * rounding).min(aim.slack().max(CLOSEST_FLOOR * rounding)),
         );
         let proved = limits.floor >= level || self.probe.proves(op, level);
+        let radius = question.region.radius(multiplier).max(length);
         let error =
-            error_bound(root.residual, limits.floor + multiplier, 2.0 * question.region.radius(multiplier).max(length));
-        let is_cut_off = root.missing == 0.0 && question.accuracy.offset + value - error >= question.accuracy.cutoff;
+            error_bound(root.residual + LEAST_RESIDUAL * rounding * length, limits.floor + multiplier, 2.0 * radius)
+                + in_norm(question.offset.abs() + value.abs() + op.operator.norm() * length * length);
+        let is_cut_off = root.missing == 0.0 && question.offset + value - error >= question.cutoff;
         Some(Convergence {
             root,
             aim,

@@ -1,11 +1,13 @@
 //! The seam between a method and everything else. To add a method, implement [`SphereMethod`] and name it in
 //! [`build`](super::build).
 //!
-//! A method proposes points and floors. It never decides what they prove, and never asks which method is running.
+//! A method proposes points and floors. It leaves what they prove to `certify`, and never asks which method is running.
 
 use super::SolverSetup;
 use super::question::{Iterate, Lowest, Minimiser, Question, Second};
 use crate::certify::accuracy::EigenAim;
+use crate::certify::bound::Stationarity;
+use crate::certify::objective::Point;
 use crate::certify::rounding::CLOSEST_FLOOR;
 use crate::error::{Error, Result};
 use crate::linalg::vector;
@@ -56,6 +58,16 @@ pub(crate) trait Spectrum {
 
     /// The lowest eigenpair, as accurate as `aim` asks for its value. `None` if there was no time for any.
     fn lowest(&mut self, task: Task, aim: &dyn Fn(f64) -> EigenAim) -> Attempt<Option<Lowest>>;
+
+    /// The error with which it knows λ₁.
+    fn rounding(&self, op: Projected) -> f64 {
+        op.operator.rounding()
+    }
+
+    /// How much better than a point any other can be, from evidence that is sharper than a floor. It may stop at `wanted`.
+    fn sharp_error(&mut self, _task: Task, _at: Stationarity, _wanted: f64) -> Result<Option<f64>> {
+        Ok(None)
+    }
 
     /// An estimate of λ₁ that costs nothing, where there is a better one than the floor.
     fn lowest_estimate(&mut self) -> Option<f64> {
@@ -112,7 +124,7 @@ impl Task<'_, '_> {
 
     /// Whether λ₁ ≥ `level` can be proved, up to rounding.
     pub fn prove(self, spectrum: &mut dyn Spectrum, level: f64) -> Attempt<bool> {
-        let rounding = CLOSEST_FLOOR * self.op.operator.rounding();
+        let rounding = CLOSEST_FLOOR * spectrum.rounding(self.op);
         if self.floor.max(spectrum.floor(self.op)) < level {
             spectrum.raise_floor(self, level)?;
         }
@@ -140,12 +152,32 @@ impl Task<'_, '_> {
         if length > 0.0 && (multiplier != question.region.least_multiplier() || length > radius) {
             space.scale(&mut x, radius / length);
         }
-        let image = self.op.operator.product(&x)?;
-        let value = 0.5 * space.dot(&x, &image) + space.dot(&x, question.gradient);
-        let mut misfit = vector::sum(&image, 1.0, question.gradient);
-        space.add(&mut misfit, multiplier, &x);
+        if !question.center.is_empty() {
+            space.add(&mut x, 1.0, question.center);
+        }
+        self.measure_at(question, x, multiplier, converged)
+    }
+
+    /// Measures x itself, which is not counted from the centre.
+    pub fn measure_at(&self, question: &Question, x: Vec<f64>, multiplier: f64, converged: bool) -> Result<Minimiser> {
+        let point = question.objective(self.op.operator).at(x)?;
+        let residual = self.op.space().norm(&self.misfit(question, &point, multiplier));
+        Ok(Minimiser {
+            point,
+            multiplier,
+            residual,
+            error: f64::INFINITY,
+            converged,
+            is_doubtful: false,
+            is_fallback: false,
+        })
+    }
+
+    /// ρ = ∇f(x) + μ(x − c), in the subspace.
+    pub fn misfit(&self, question: &Question, point: &Point, multiplier: f64) -> Vec<f64> {
+        let mut misfit = question.displacement(&point.x);
+        self.op.space().blend(&mut misfit, multiplier, 1.0, &point.gradient);
         self.op.subspace.project(&mut misfit);
-        let residual = space.norm(&misfit);
-        Ok(Minimiser { x, image, multiplier, value, residual, error: f64::INFINITY, converged, is_fallback: false })
+        misfit
     }
 }

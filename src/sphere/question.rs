@@ -1,6 +1,10 @@
 //! What a method is asked, how accurately, and what it answers.
 
 use crate::certify::accuracy::{Accuracy, Aim, Estimate};
+use crate::certify::bound::cubic_diameter;
+use crate::certify::objective::{Objective, Point, Sizes};
+use crate::linalg::vector;
+use crate::operator::scaled::ScaledOperator;
 
 /// Where x may lie. Each region ties the length of x to the multiplier μ.
 #[derive(Clone, Copy, Debug)]
@@ -27,6 +31,17 @@ impl Region {
         }
     }
 
+    /// The length of the points that compete with one of this multiplier, given ‖A‖. A cubic step of length 0 has no
+    /// scale but ‖A‖/σ, and rounding errors in λ₁ move it by ε of that.
+    pub fn reach(self, multiplier: f64, norm: f64) -> f64 {
+        self.radius(multiplier.max(f64::EPSILON.sqrt() * norm))
+    }
+
+    /// What the region adds to the objective at a point of this length.
+    pub fn cost(self, length: f64) -> f64 {
+        if let Self::Cubic(weight) = self { weight * length * length * length / 3.0 } else { 0.0 }
+    }
+
     pub fn least_multiplier(self) -> f64 {
         match self {
             Self::Round { least, .. } => least,
@@ -35,27 +50,97 @@ impl Region {
     }
 }
 
+/// Minimise ½xᵀAx + aᵀx over x in `center` + subspace, with x − `center` in the region.
+///
+/// Most methods solve for x − `center`, from the gradient there. That loses the entries of x that are far smaller than
+/// the centre's, so the data are here in their own form too.
 #[derive(Clone, Copy)]
 pub(crate) struct Question<'q> {
-    /// g, in the subspace.
+    /// a.
+    pub linear: &'q [f64],
+    /// Empty for the origin.
+    pub center: &'q [f64],
+    /// The point of `center` + subspace that is nearest the origin, found without the centre. Empty for the origin.
+    pub base: &'q [f64],
+    /// g, the gradient at the centre, in the subspace.
     pub gradient: &'q [f64],
+    /// The value at the centre.
+    pub offset: f64,
     pub region: Region,
     pub accuracy: Accuracy,
+    /// The answer is of no interest once its value is proved to be at least this.
+    pub cutoff: f64,
 }
 
-impl Question<'_> {
-    /// `rounding` is ε‖A‖, below which no residual of a unit vector is asked for.
+impl<'q> Question<'q> {
+    /// The question for a region around the origin.
+    pub fn centred(gradient: &'q [f64], region: Region, accuracy: Accuracy) -> Self {
+        Self {
+            linear: gradient,
+            center: &[],
+            base: &[],
+            gradient,
+            offset: 0.0,
+            region,
+            accuracy,
+            cutoff: f64::INFINITY,
+        }
+    }
+
+    pub fn objective<'a>(&'q self, operator: &'q ScaledOperator<'a>) -> Objective<'q, 'a> {
+        Objective { operator, linear: self.linear, accuracy: &self.accuracy }
+    }
+
+    /// x − `center`.
+    pub fn displacement(&self, x: &[f64]) -> Vec<f64> {
+        if self.center.is_empty() { x.to_vec() } else { vector::sum(x, -1.0, self.center) }
+    }
+
+    /// The aim for an iterate whose value is counted from the centre's. No residual of a unit vector is asked for
+    /// below `rounding`.
     pub fn aim(&self, at: Estimate, rounding: f64) -> Aim {
-        self.accuracy.aim(at, self.region.radius(at.multiplier), rounding)
+        self.accuracy.aim(Estimate { value: self.offset + at.value, ..at }, self.region.radius(at.multiplier), rounding)
     }
 
-    /// The aim for a minimiser on the sphere, at which A + μI may be singular.
+    /// The aim for a minimiser on the sphere, of this whole value, at which A + μI may be singular.
     pub fn singular_aim(&self, multiplier: f64, value: f64, rounding: f64) -> Aim {
-        self.aim(Estimate { multiplier, shift: 0.0, length: self.region.radius(0.0), value }, rounding)
+        let radius = self.region.radius(multiplier);
+        self.accuracy.aim(Estimate { multiplier, shift: 0.0, length: radius, value }, radius, rounding)
+    }
+
+    /// How far the global minimiser can lie from a point with this multiplier and residual, given a floor under λ₁.
+    pub fn diameter(&self, multiplier: f64, residual: f64, floor: f64) -> f64 {
+        match self.region {
+            Region::Round { radius, .. } => 2.0 * radius,
+            Region::Cubic(weight) => {
+                cubic_diameter(weight, self.accuracy.linear_length, multiplier / weight, residual, floor)
+            }
+        }
+    }
+
+    /// What the rounding errors at a minimiser depend on. Changing the centre or the radius by ε of itself changes the
+    /// value by ε|μ|r(‖c‖ + r).
+    pub fn sizes(&self, operator: &ScaledOperator, point: &Point, multiplier: f64) -> Sizes {
+        let space = operator.space();
+        let radius = self.region.radius(multiplier);
+        let center_length = space.norm(self.center);
+        let mut sizes = Sizes {
+            value: point.value,
+            terms: point.terms,
+            length: space.norm(&point.x) + center_length,
+            reach: center_length + self.region.reach(multiplier, operator.norm()),
+            may_sample: true,
+        };
+        if multiplier != self.region.least_multiplier() {
+            let pull = multiplier.abs() * (center_length + radius);
+            sizes.terms.gradient += pull;
+            sizes.terms.value += pull * radius;
+        }
+        sizes
     }
 }
 
-/// A point as a method returns it.
+/// A point as a method finds it, counted from the centre.
 pub(crate) struct Iterate {
     pub x: Vec<f64>,
     pub multiplier: f64,
@@ -81,16 +166,31 @@ pub(crate) struct Lowest {
 
 /// A minimiser, measured with a fresh product.
 pub(crate) struct Minimiser {
-    pub x: Vec<f64>,
-    /// Ax, not projected.
-    pub image: Vec<f64>,
+    pub point: Point,
     pub multiplier: f64,
-    pub value: f64,
+    /// ‖ρ‖.
     pub residual: f64,
     /// The true minimiser's value is at most this much lower. Infinite where nothing is proved.
     pub error: f64,
-    /// Whether x can stand for the true minimiser.
+    /// Whether the method met its aim.
     pub converged: bool,
+    /// Whether rounding errors leave `error` larger than the gap allows.
+    pub is_doubtful: bool,
     /// Whether it comes from the method's fall-back, and not from the algorithm that the method is named for.
     pub is_fallback: bool,
+}
+
+impl Minimiser {
+    /// That of a face which is one point.
+    pub fn only_point(point: Point) -> Self {
+        Self {
+            point,
+            multiplier: 0.0,
+            residual: 0.0,
+            error: 0.0,
+            converged: true,
+            is_doubtful: false,
+            is_fallback: false,
+        }
+    }
 }

@@ -34,11 +34,16 @@ pub(crate) struct Secular {
     pivots: Vec<f64>,
 }
 
-pub(super) fn least_shift(rounding: f64, gradient_length: f64, region: Region) -> f64 {
-    let natural = match region {
+/// The shift at which a gradient of this length reaches the boundary along an eigenvector of λ₁. No shift is larger.
+pub(super) fn natural_shift(gradient_length: f64, region: Region) -> f64 {
+    match region {
         Region::Round { radius, .. } => gradient_length / radius,
         Region::Cubic(weight) => gradient_length.sqrt() * weight.sqrt(),
-    };
+    }
+}
+
+pub(super) fn least_shift(rounding: f64, gradient_length: f64, region: Region) -> f64 {
+    let natural = natural_shift(gradient_length, region);
     (LEAST_SHIFT * rounding).max(f64::EPSILON * f64::EPSILON * natural).max(f64::MIN_POSITIVE / f64::EPSILON)
 }
 

@@ -2,15 +2,18 @@
 //! the same subspace share what it has learnt of λ₁.
 
 use super::method::{Attempt, Interruption, SphereMethod, Task};
-use super::question::{Iterate, Lowest, Minimiser, Question, Second};
+use super::question::{Lowest, Minimiser, Question, Second};
 use super::{SolverSetup, build};
 use crate::certify::accuracy::{Aim, EigenAim};
-use crate::certify::bound::error_bound;
-use crate::certify::rounding::LEAST_RESIDUAL;
+use crate::certify::bound::{Stationarity, error_bound};
+use crate::certify::rounding::{LEAST_RESIDUAL, in_norm};
 use crate::error::Result;
 use crate::linalg::vector;
 use crate::operator::projected::Projected;
 use crate::settings::Method;
+
+/// A factorisation that is made for the proof alone aims at this share of the gap.
+const SHARP_SHARE: f64 = 0.25;
 
 pub(crate) struct SphereSolver<'p, 'a> {
     op: Projected<'p, 'a>,
@@ -31,6 +34,7 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
     /// `floor` lies under λ₁ of a larger subspace, and so under this one's. The subspace must not be a point.
     pub fn new(op: Projected<'p, 'a>, setup: &'p SolverSetup, floor: f64) -> Self {
         let name = setup.policy.method();
+        let floor = floor.max(op.operator.known_floor());
         Self { op, setup, floor, first_product: op.context().products(), name, method: Holder::Owned(build(name)) }
     }
 
@@ -80,13 +84,18 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
         self.floor
     }
 
+    /// Whether the subspace is more than a point.
+    pub fn has_freedom(&self) -> bool {
+        self.op.freedom() > 0
+    }
+
     /// Takes a floor that was proved elsewhere.
     pub fn inherit(&mut self, floor: f64) {
         self.floor = self.floor.max(floor);
     }
 
     /// Tries to raise the floor to `level`.
-    pub fn prove(&mut self, level: f64) -> Result<bool> {
+    fn prove(&mut self, level: f64) -> Result<bool> {
         self.floor();
         self.run(|method, task| task.prove(method.spectrum(), level))
     }
@@ -115,29 +124,121 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
 
     /// The global minimiser, or `None` once it is proved to be no better than the cutoff.
     pub fn global(&mut self, question: &Question) -> Result<Option<Minimiser>> {
-        let found = self.run(|method, task| method.global(task, question))?;
-        Ok(found.map(|minimiser| self.certified(question, minimiser)))
+        loop {
+            let Some(mut found) = self.run(|method, task| method.global(task, question))? else { return Ok(None) };
+            self.bound_by_floor(question, &mut found);
+            if self.accept(question, &mut found, true)? {
+                return Ok(Some(found));
+            }
+        }
     }
 
-    fn certified(&mut self, question: &Question, minimiser: Minimiser) -> Minimiser {
-        let curvature = self.floor() + minimiser.multiplier;
-        let diameter = 2.0 * question.region.radius(minimiser.multiplier);
-        Minimiser { error: error_bound(minimiser.residual, curvature, diameter), ..minimiser }
+    fn task(&self) -> Task<'p, 'a> {
+        Task { op: self.op, setup: self.setup, floor: self.floor, budget: usize::MAX }
     }
 
-    fn aim(&self, question: &Question, global: &Minimiser) -> Aim {
-        let share = if self.name == Method::Factor { super::factor::SUB_ROUNDING } else { 1.0 };
-        question.singular_aim(global.multiplier, global.value, share * self.op.operator.rounding())
+    fn bound_by_floor(&mut self, question: &Question, found: &mut Minimiser) {
+        let floor = self.floor();
+        let diameter = question.diameter(found.multiplier, found.residual, floor);
+        found.error = found.error.min(error_bound(found.residual, floor + found.multiplier, diameter));
+    }
+
+    /// Whether the answer stands. If rounding errors have blurred it and the policy knows a sharper method, it does not,
+    /// and the question is to be asked again.
+    fn accept(&mut self, question: &Question, found: &mut Minimiser, is_global: bool) -> Result<bool> {
+        let objective = question.objective(self.op.operator);
+        let sizes = question.sizes(self.op.operator, &found.point, found.multiplier);
+        let gradient_length = self.op.space().norm(&found.point.gradient);
+        if self.op.monitor().halted() || objective.is_rounding_negligible(sizes.value, sizes.reach, gradient_length) {
+            return Ok(true);
+        }
+        let residual = objective.residual(found.residual, gradient_length, sizes)?;
+        let is_sharp = residual.is_within(question.accuracy.tol) && objective.is_sharp(found.error, sizes)?;
+        if !is_sharp && self.hand_over()? {
+            return Ok(false);
+        }
+        if !is_sharp && is_global && !self.setup.policy.is_sharp() {
+            let misfit = self.task().misfit(question, &found.point, found.multiplier);
+            let diameter = question.diameter(found.multiplier, found.residual, self.floor);
+            let at = Stationarity { misfit: &misfit, multiplier: found.multiplier, diameter };
+            let wanted = objective.gap(0.0, sizes)?.allowed(question.accuracy.gap);
+            found.error = found.error.min(self.sharp_error(at, SHARP_SHARE * wanted)?);
+        }
+        found.is_doubtful = !objective.closes(found.error, sizes)?;
+        if found.is_doubtful || !residual.is_within(question.accuracy.tol) {
+            self.op.monitor().note_rounding();
+        }
+        Ok(true)
+    }
+
+    /// Asks the policy for a method whose errors are entry-wise, and tells whether one has taken over.
+    pub fn hand_over(&mut self) -> Result<bool> {
+        let Self { op, setup, name, .. } = *self;
+        setup.policy.sharpen(op.operator, &setup.cache, || self.method().release())?;
+        Ok(setup.policy.method() != name)
+    }
+
+    /// The error from a factorisation: that of the method in force, or one made for the purpose if that costs little.
+    fn sharp_error(&mut self, at: Stationarity, wanted: f64) -> Result<f64> {
+        let mut error = self.run(|method, task| Ok(method.spectrum().sharp_error(task, at, wanted)?))?;
+        if let Some(witness) = self.setup.policy.witness(self.op.operator).filter(|_| error.is_none()) {
+            error = build(witness).spectrum().sharp_error(self.task(), at, wanted)?;
+        }
+        Ok(error.unwrap_or(f64::INFINITY))
+    }
+
+    /// How much lower the Lagrangian can get than at a point that is nearly stationary. It tries for `aim`.
+    pub fn lagrangian_error(&mut self, at: Stationarity, aim: Option<Aim>) -> Result<f64> {
+        let residual = self.op.space().norm(at.misfit);
+        if let Some(aim) = aim.filter(|_| !self.setup.policy.is_sharp()) {
+            self.prove(aim.floor(residual))?;
+        }
+        let floor = self.floor();
+        let error = error_bound(residual, floor + at.multiplier, at.diameter);
+        let Some(aim) = aim.filter(|aim| error > 2.0 * aim.error && !self.op.monitor().halted()) else {
+            return Ok(error);
+        };
+        // Unless A + μI is plainly indefinite, it may be rounding errors that stand in the way.
+        let doubt = in_norm(self.op.operator.norm());
+        let is_indefinite =
+            self.method().spectrum().lowest_estimate().is_some_and(|lowest| lowest + at.multiplier < -doubt);
+        let is_blurred = doubt * at.diameter * at.diameter > aim.error;
+        if !self.setup.policy.is_sharp() && (is_indefinite || !is_blurred) {
+            return Ok(error);
+        }
+        if self.setup.policy.witness(self.op.operator).is_none() {
+            self.hand_over()?;
+        }
+        Ok(error.min(self.sharp_error(at, aim.error)?))
+    }
+
+    /// The error with which the method in force knows λ₁.
+    fn rounding(&mut self) -> f64 {
+        let op = self.op;
+        self.method().spectrum().rounding(op)
     }
 
     /// The twin of the global minimiser, if the hard case makes it a mere reflection.
     pub fn twin(&mut self, question: &Question, global: &Minimiser) -> Result<Option<Minimiser>> {
-        let aim = self.aim(question, global);
-        let radius = question.region.radius(0.0);
-        let target = aim.residual.max(LEAST_RESIDUAL * self.op.operator.rounding() * radius);
+        loop {
+            let Some(mut twin) = self.reflect(question, global)? else { return Ok(None) };
+            self.bound_by_floor(question, &mut twin);
+            // It lies in the same region, so the global one's bound holds for it.
+            twin.error = twin.error.min((twin.point.value - global.point.value + global.error).max(0.0));
+            if self.accept(question, &mut twin, true)? {
+                return Ok(Some(twin));
+            }
+        }
+    }
+
+    fn reflect(&mut self, question: &Question, global: &Minimiser) -> Result<Option<Minimiser>> {
         if !global.converged || global.multiplier == question.region.least_multiplier() {
             return Ok(None);
         }
+        let rounding = self.rounding();
+        let aim = question.singular_aim(global.multiplier, global.point.value, rounding);
+        let radius = question.region.radius(0.0);
+        let target = aim.residual.max(LEAST_RESIDUAL * rounding * radius);
         let floor = self.floor();
         let estimate = self.method().spectrum().lowest_estimate().unwrap_or(floor);
         if floor.max(estimate) + global.multiplier > target / radius {
@@ -146,14 +247,13 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
         let Some(lowest) = self.lowest(|_| aim.for_eigenpair())?.filter(|lowest| lowest.converged) else {
             return Ok(None);
         };
-        let along = self.op.space().dot(&lowest.vector, &global.x);
+        let along = self.op.space().dot(&lowest.vector, &question.displacement(&global.point.x));
         if (2.0 * along * (lowest.value + global.multiplier)).abs() > target {
             return Ok(None);
         }
-        let x = vector::sum(&global.x, -2.0 * along, &lowest.vector);
-        let task = Task { op: self.op, setup: self.setup, floor, budget: usize::MAX };
-        let twin = task.measure(question, Iterate { x, multiplier: global.multiplier, converged: true })?;
-        Ok(Some(self.certified(question, Minimiser { is_fallback: global.is_fallback, ..twin })))
+        let x = vector::sum(&global.point.x, -2.0 * along, &lowest.vector);
+        let twin = self.task().measure_at(question, x, global.multiplier, true)?;
+        Ok(Some(Minimiser { is_fallback: global.is_fallback, ..twin }))
     }
 
     /// The second minimiser, given the global one.
@@ -169,30 +269,34 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
         if global.multiplier == least || self.floor() >= -least {
             return Ok(Second::Absent);
         }
-        let aim = self.aim(question, global);
-        let mut lowest_value = f64::NAN;
-        let found = self.run(|method, task| {
-            if method.spectrum().rules_out_second(task, global.multiplier, least)? {
-                return Ok(Second::Absent);
-            }
-            match method.spectrum().lowest(task, &|_| aim.for_eigenpair())? {
-                Some(lowest) if lowest.converged => {
-                    lowest_value = lowest.value;
-                    method.second(task, question, global, &lowest, aim.residual)
+        loop {
+            let mut lowest_value = f64::NAN;
+            let found = self.run(|method, task| {
+                if method.spectrum().rules_out_second(task, global.multiplier, least)? {
+                    return Ok(Second::Absent);
                 }
-                _ => Ok(Second::Unknown),
+                let aim =
+                    question.singular_aim(global.multiplier, global.point.value, method.spectrum().rounding(task.op));
+                match method.spectrum().lowest(task, &|_| aim.for_eigenpair())? {
+                    Some(lowest) if lowest.converged => {
+                        lowest_value = lowest.value;
+                        method.second(task, question, global, &lowest, aim.residual)
+                    }
+                    _ => Ok(Second::Unknown),
+                }
+            })?;
+            let floor = self.floor();
+            let mut second = match found {
+                Second::Found(second) if second.multiplier >= least => second,
+                Second::Unknown => return Ok(Second::Unknown),
+                _ => return Ok(Second::Absent),
+            };
+            // It is the exact second minimiser of a problem whose g is off by the residual, and whose λ₁ by the slack.
+            let slack = (lowest_value - floor).max(0.0);
+            second.error = second.error.min(error_bound(second.residual, -slack, 2.0 * question.region.radius(0.0)));
+            if self.accept(question, &mut second, false)? {
+                return Ok(Second::Found(second));
             }
-        })?;
-        let floor = self.floor();
-        Ok(match found {
-            Second::Found(second) if second.multiplier < least => Second::Absent,
-            Second::Found(second) => {
-                // It is the exact second minimiser of a problem whose g is off by the residual, and whose λ₁ by the slack.
-                let slack = (lowest_value - floor).max(0.0);
-                let error = error_bound(second.residual, -slack, 2.0 * question.region.radius(0.0));
-                Second::Found(Minimiser { error, ..second })
-            }
-            other => other,
-        })
+        }
     }
 }

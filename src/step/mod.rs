@@ -3,6 +3,7 @@
 #[cfg(feature = "argmin")]
 pub(crate) mod argmin;
 pub(crate) mod model;
+mod trial;
 pub(crate) mod workspace;
 
 use crate::error::{Error, Result, check_fraction};
@@ -62,7 +63,7 @@ pub struct Step {
     /// Whether the radius binds. Never true of a cubic step.
     pub on_boundary: bool,
     /// Whether `x` is proved globally optimal: the residual is within `tol`, and `lower_bound` is within 1e-6 of
-    /// the model's value, relatively. Both are floored at rounding level.
+    /// the model's value, relatively. Both are floored at the rounding in their own terms.
     pub proven: bool,
     /// The model goes no lower than this anywhere in the region. It needs the probe.
     pub lower_bound: Option<f64>,

@@ -1,14 +1,16 @@
 //! The step as users call it: in one line, or from a model that is kept between steps.
 
+use std::cell::RefCell;
 use std::fmt;
 
 use super::workspace::Workspace;
 use super::{Step, StepSettings};
+use crate::context::space::Space;
 use crate::error::{Result, check_nonnegative, check_positive, check_vector};
 use crate::linalg::vector;
-use crate::operator::metric::{Map, Metric};
+use crate::operator::metric::{Map, Maps, Metric};
 use crate::operator::scaled::Source;
-use crate::operator::{Entries, IntoOperator, Operator, try_from_fn};
+use crate::operator::{Entries, IntoOperator, Operator};
 use crate::sparse::matrix::check_dim;
 use crate::sphere::question::Region;
 
@@ -42,8 +44,8 @@ pub fn trust_region<Marker>(
 ///
 /// A new radius reuses those spaces, and a smaller one usually costs no product. A new gradient keeps the probe, and a
 /// new Hessian keeps the buffers. If steps are handed back through [`recycle`](Self::recycle), no vector of length n
-/// is allocated, unless the Krylov space outgrows the earlier ones or a step takes over 1,500 products. From there on
-/// a step with the probe and no cap may change over to a factorisation, as [`Method::Auto`](crate::Method::Auto) does.
+/// is allocated, unless the Krylov space outgrows the earlier ones, a step takes over 1,500 products, or the data are
+/// badly scaled. In those two cases a step with the probe and no cap may change over to a factorisation, as [`Method::Auto`](crate::Method::Auto) does.
 ///
 /// An sprs or faer Hessian is used where it lies. A [`Matrix`](crate::Matrix) has the faster product.
 ///
@@ -62,7 +64,7 @@ pub struct TrustRegion<'a, H> {
     /// Whether the Hessian has been checked since it last could change.
     is_checked: bool,
     gradient: Vec<f64>,
-    metric: Option<Metric<'a>>,
+    metric: Option<RefCell<Metric<'a>>>,
     /// Under a metric: the gradient in the Euclidean variables, and room for one product.
     mapped: [Vec<f64>; 2],
     workspace: Workspace,
@@ -116,7 +118,7 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
     pub fn set_metric(&mut self, metric: impl Into<Option<Metric<'a>>>) -> Result<()> {
         let metric = metric.into();
         metric.as_ref().map_or(Ok(()), |metric| metric.check_dim(self.gradient.len()))?;
-        self.metric = metric;
+        self.metric = metric.map(RefCell::new);
         self.workspace.forget_hessian();
         Ok(())
     }
@@ -181,7 +183,7 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
         self.settings.validate()?;
         self.check()?;
         let Self { settings, hessian, gradient, workspace, mapped: [mapped, scratch], .. } = self;
-        let Some(metric) = &mut self.metric else {
+        let Some(metric) = &self.metric else {
             return match hessian.entries() {
                 Entries::Ours(matrix) => {
                     Source::Stored(matrix).enter(|source| workspace.step(source, gradient, region, settings))
@@ -189,13 +191,28 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
                 _ => workspace.step(Source::Opaque(hessian), gradient, region, settings),
             };
         };
+        let maps = Maps::new(metric);
         vector::assign(mapped, gradient);
-        metric.map(Map::Gradient, mapped)?;
-        let mut congruence = try_from_fn(mapped.len(), |x, y| Ok(metric.congruence(hessian, x, y, scratch)?));
-        let mut step = workspace.step(Source::Opaque(&mut congruence), mapped, region, settings)?;
-        [&mut step.x].into_iter().chain(&mut step.negative_curvature).try_for_each(|x| metric.map(Map::Back, x))?;
+        maps.apply(Map::Gradient, mapped)?;
+        let mut step = workspace.step(Source::Mapped(hessian, maps, scratch), mapped, region, settings)?;
+        [&mut step.x].into_iter().chain(&mut step.negative_curvature).try_for_each(|x| maps.apply(Map::Back, x))?;
+        if let (Region::Round { radius, .. }, Some(length)) = (region, maps.exact_length(&step.x))
+            && step.on_boundary
+            && length > 0.0
+        {
+            stretch(&workspace.space, &mut step, gradient, radius / length);
+        }
         Ok(step)
     }
+}
+
+/// Scales a step, and its value with it. The factor of an ill-conditioned metric measures lengths only roughly.
+fn stretch(space: &Space, step: &mut Step, gradient: &[f64], factor: f64) {
+    let slope = space.dot(&step.x, gradient);
+    let value = factor * slope - factor * factor * (step.predicted_decrease + slope);
+    step.lower_bound = step.lower_bound.map(|bound| bound + (value + step.predicted_decrease));
+    step.predicted_decrease = -value;
+    space.scale(&mut step.x, factor);
 }
 
 impl<H> fmt::Debug for TrustRegion<'_, H> {

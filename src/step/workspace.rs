@@ -1,15 +1,16 @@
 //! One step in the Euclidean norm, and what is kept for the next: both recurrences, and every buffer.
 //!
 //! A new radius only asks the tridiagonal matrices a new question. The model's value comes from the Lanczos relation
-//! (A + μI)Qy + g = yₖβₖqₖ₊₁, which holds without orthogonality, so only a hard-case point costs a product to measure.
+//! (A + μI)Qy + g = yₖβₖqₖ₊₁, which holds without orthogonality, so a point costs a product to measure only
+//! in the hard case, or where errors of ε‖A‖ would show.
 
 use std::sync::Arc;
 
+use super::trial::{PROVEN_GAP, Trial};
 use super::{Step, StepSettings};
-use crate::certify::accuracy::Accuracy;
-use crate::certify::bound::{cubic_diameter, error_bound};
-use crate::certify::rounding::{self, LEAST_RESIDUAL};
-use crate::certify::verdict::{Defect, SecondOrderTest, judge};
+use crate::certify::accuracy::{Accuracy, Estimate};
+use crate::certify::rounding::{LEAST_RESIDUAL, in_norm, in_residual};
+use crate::certify::verdict::SecondOrderTest;
 use crate::context::Context;
 use crate::context::memory::Allowance;
 use crate::context::monitor::Monitor;
@@ -23,12 +24,10 @@ use crate::settings::Method;
 use crate::sphere::SolverSetup;
 use crate::sphere::auto::FIRST_LOOK;
 use crate::sphere::lanczos::{Assembly, Convergence, Lanczos, Limits};
-use crate::sphere::question::{Question, Region};
-use crate::sphere::secular::Secular;
+use crate::sphere::question::{Minimiser, Question, Region};
+
 use crate::sphere::solver::SphereSolver;
 
-/// The relative gap of a proven step.
-const PROVEN_GAP: f64 = 1e-6;
 /// A loose `tol` loosens the probe's aim too, to this multiple of it. The defaults of the two differ by as much.
 const GAP_OVER_TOL: f64 = 100.0;
 /// A cubic step's value is a third of its quadratic part or more, and its diameter twice the sphere's.
@@ -37,6 +36,8 @@ const CUBIC_GAP_SHARE: f64 = 1.0 / 16.0;
 const LEAST_NORM: f64 = 1e-140;
 /// The least cap that pays for a step of each recurrence and for the measuring.
 const LEAST_CAP_WITH_PROBE: usize = 4;
+/// The least cap of which one product is kept for the measuring, when there is no probe.
+const LEAST_CAP_WITH_MEASURING: usize = 8;
 
 #[derive(Default)]
 pub(crate) struct Workspace {
@@ -54,17 +55,6 @@ pub(crate) struct Workspace {
     pub needs_symmetry_test: bool,
     /// Whether to look for a direction of negative curvature.
     pub wants_direction: bool,
-}
-
-/// What is known of the point in hand.
-#[derive(Clone, Copy)]
-struct Point {
-    multiplier: f64,
-    /// xᵀAx.
-    curvature: f64,
-    residual: f64,
-    /// A bound on the error in the value, if it does not rest on the probe in hand.
-    error: Option<f64>,
 }
 
 impl Workspace {
@@ -85,10 +75,10 @@ impl Workspace {
         self.spare.truncate(3);
     }
 
-    fn zeros(&mut self, dim: usize) -> Vec<f64> {
+    fn zeros(&mut self, op: Projected) -> Vec<f64> {
         let mut buffer = self.spare.pop().unwrap_or_default();
         buffer.clear();
-        buffer.resize(dim, 0.0);
+        buffer.resize(op.operator.dim(), 0.0);
         buffer
     }
 
@@ -120,7 +110,6 @@ impl Workspace {
     }
 
     pub fn step(&mut self, source: Source, gradient: &[f64], region: Region, settings: &StepSettings) -> Result<Step> {
-        let space = &self.space.clone();
         self.run(source, settings, |this, op| {
             let cap = settings.max_products.map(|cap| usize::try_from(cap).unwrap_or(usize::MAX));
             let probe = settings.probe && cap.is_none_or(|cap| cap >= LEAST_CAP_WITH_PROBE);
@@ -128,178 +117,142 @@ impl Workspace {
                 Limits { floor: f64::NEG_INFINITY, probe, budget: cap.unwrap_or(usize::MAX), strict: cap.is_some() };
             let share = if matches!(region, Region::Cubic(_)) { CUBIC_GAP_SHARE } else { 1.0 };
             let gap = if probe { share * (GAP_OVER_TOL * settings.tol).clamp(PROVEN_GAP, 0.5) } else { f64::INFINITY };
-            let question =
-                Question { gradient, region, accuracy: Accuracy::new(settings.tol, gap, space.norm(gradient), 0.0) };
-            let mut x = this.zeros(gradient.len());
-            let point = this.find(op, &question, limits, &mut x)?;
-            this.report(op, &question, limits, point, x)
+            let accuracy =
+                Accuracy::centred(settings.tol, gap, op.space().norm(gradient), region.radius(op.operator.norm()));
+            let question = Question::centred(gradient, region, accuracy);
+            let point = this.find(op, &question, limits)?;
+            let mut step = point.report(op, &question, limits)?;
+            if this.wants_direction {
+                step.negative_curvature = this.negative_curvature(op, &question, limits, &step)?;
+            }
+            step.products = op.context().products() as u64;
+            Ok(step)
         })
     }
 
-    fn find(&mut self, op: Projected, question: &Question, limits: Limits, x: &mut Vec<f64>) -> Result<Point> {
-        let space = op.space();
-        let operator = op.operator;
-        let region = question.region;
-        let origin = Point { multiplier: 0.0, curvature: 0.0, residual: question.accuracy.gradient_scale, error: None };
-        if matches!(region, Region::Round { radius: 0.0, .. }) {
-            return Ok(Point { residual: 0.0, error: Some(0.0), ..origin });
+    fn find(&mut self, op: Projected, question: &Question, limits: Limits) -> Result<Trial> {
+        if matches!(question.region, Region::Round { radius: 0.0, .. }) {
+            return Ok(Trial { residual: 0.0, error: 0.0, ..Trial::origin(self.zeros(op), question) });
         }
         let is_thorough = limits.probe && !limits.strict;
         if is_thorough && self.needs_symmetry_test {
-            operator.estimate_norm()?;
+            op.operator.estimate_norm()?;
             self.needs_symmetry_test = false;
         }
-        if self.is_started && self.lanczos.reserve(limits) > limits.budget {
-            self.is_started = false;
-        }
-        if !std::mem::replace(&mut self.is_started, true) {
+        // With the probe, the recurrences keep a product back to measure the point. Without it, that is done here.
+        let keeps_back = limits.strict && !limits.probe && limits.budget >= LEAST_CAP_WITH_MEASURING;
+        let budget = if is_thorough { FIRST_LOOK } else { limits.budget - usize::from(keeps_back) };
+        self.start_recurrences(op, question, limits);
+        let convergence = self.lanczos.iterate(op, question, Limits { budget, ..limits })?;
+
+        let needs_solver = |at: Convergence| {
+            let Estimate { multiplier, length, value, .. } = at.root.estimate;
+            let reach = question.region.reach(multiplier, op.operator.norm());
+            let objective = question.objective(op.operator);
+            // A ball that is far too large does no harm where the probe has shown A + μI safely definite.
+            let is_definite = at.root.estimate.shift > in_norm(op.operator.norm()) / question.accuracy.tol;
+            let length = if is_definite { length } else { reach };
+            !at.is_finished()
+                || !objective.is_rounding_negligible(value, length, multiplier.abs() * at.root.estimate.length)
+        };
+        let found = if is_thorough && convergence.is_some_and(needs_solver) && !op.monitor().halted() {
+            self.by_solver(op, question)?
+        } else {
+            None
+        };
+        let trial = match (found, convergence) {
+            (Some(found), _) => Trial::from_minimiser(op, question, found),
+            (None, Some(at)) => self.by_recurrence(op, question, &at, limits)?,
+            (None, None) if question.region.least_multiplier() == 0.0 => Trial::origin(self.zeros(op), question),
+            (None, None) => {
+                let mut x = self.zeros(op);
+                op.draw(&mut x);
+                op.space().normalize(&mut x);
+                op.space().scale(&mut x, question.region.radius(0.0));
+                self.measure(op, question, 0.0, x)?
+            }
+        };
+        let mut trial = trial.or_cauchy(op, question, self.lanczos.recurrence.tridiagonal());
+        trial.bound_by_floor(
+            op,
+            question,
+            if limits.probe { self.lanczos.probe.highest_floor(op) } else { f64::NEG_INFINITY },
+        );
+        Ok(trial)
+    }
+
+    /// Starts each recurrence afresh if it is stale, or if its second pass would not fit in the budget.
+    fn start_recurrences(&mut self, op: Projected, question: &Question, limits: Limits) {
+        if !self.is_started || self.lanczos.reserve(limits) > limits.budget {
             self.lanczos.set_gradient(op, question.gradient);
+            self.is_started = true;
         }
         if limits.probe && self.lanczos.reserve(limits) + LEAST_CAP_WITH_PROBE > limits.budget {
             self.lanczos.probe.reset();
         }
-
-        let may_change_over = is_thorough && matches!(region, Region::Round { .. });
-        let budget = if may_change_over { FIRST_LOOK } else { limits.budget };
-        let convergence = self.lanczos.iterate(op, question, Limits { budget, ..limits })?;
-        if may_change_over && convergence.is_some_and(|at| !at.is_finished()) && !operator.context.monitor.halted() {
-            let setup = SolverSetup::new(operator, Method::Auto, None)?;
-            self.lanczos.is_resuming = true;
-            let found = SphereSolver::resuming(op, &setup, Method::Lanczos, &mut self.lanczos).global(question)?;
-            if let Some(found) = found {
-                *x = found.x;
-                let curvature = space.dot(x, &found.image);
-                let multiplier = found.multiplier;
-                let residual = found.residual;
-                let error = Some(found.error);
-                return Ok(self.or_cauchy(op, question, Point { multiplier, curvature, residual, error }, x));
-            }
-        }
-        match convergence {
-            Some(at) => self.form(op, question, &at, limits, x).map(|point| self.or_cauchy(op, question, point, x)),
-            None if region.least_multiplier() == 0.0 => Ok(origin),
-            None => {
-                op.draw(x);
-                space.normalize(x);
-                space.scale(x, region.radius(0.0));
-                self.measure(op, question, 0.0, x)
-            }
-        }
     }
 
-    fn form(
-        &mut self,
-        op: Projected,
-        question: &Question,
-        at: &Convergence,
-        limits: Limits,
-        x: &mut [f64],
-    ) -> Result<Point> {
+    /// Leaves the rest to `auto`, which may change over to a factorisation.
+    fn by_solver(&mut self, op: Projected, question: &Question) -> Result<Option<Minimiser>> {
+        let Some(matrix) = op.operator.to_stored()? else {
+            let setup = SolverSetup::new(op.operator, Method::Auto, None)?;
+            self.lanczos.is_resuming = true;
+            return SphereSolver::resuming(op, &setup, Method::Lanczos, &mut self.lanczos).global(question);
+        };
+        // The copy's products differ in their last bits, so it needs recurrences of its own.
+        let operator = ScaledOperator::new(Source::Stored(&matrix), op.context());
+        operator.observe_norm(op.operator.norm());
+        let setup = SolverSetup::new(&operator, Method::Auto, None)?;
+        let op = Projected { operator: &operator, subspace: op.subspace };
+        SphereSolver::resuming(op, &setup, Method::Lanczos, &mut Lanczos::default()).global(question)
+    }
+
+    /// The point of the recurrences. It costs a product to measure only if the Lanczos relation cannot be trusted.
+    fn by_recurrence(&mut self, op: Projected, question: &Question, at: &Convergence, limits: Limits) -> Result<Trial> {
         let space = op.space();
         let multiplier = at.root.estimate.multiplier;
-        let Assembly::Krylov { mut stretch, last } = self.lanczos.form(op, at, limits, x)? else {
+        let mut x = self.zeros(op);
+        let Assembly::Krylov { mut stretch, last } = self.lanczos.form(op, at, limits, &mut x)? else {
             return self.measure(op, question, multiplier, x);
         };
-        let mut length = space.norm(x);
+        let mut length = space.norm(&x);
         if let Region::Round { radius, .. } = question.region
             && length > radius
         {
-            space.scale(x, radius / length);
-            stretch = stretch * radius / length;
+            space.scale(&mut x, radius / length);
+            stretch *= radius / length;
             length = radius;
         }
-        let outside = last * space.dot(x, self.lanczos.recurrence.residual_vector());
-        let curvature = stretch * (outside - space.dot(x, question.gradient)) - multiplier * length * length;
+        let outside = last * space.dot(&x, self.lanczos.recurrence.residual_vector());
+        let slope = space.dot(&x, question.gradient);
+        let curvature = stretch * (outside - slope) - multiplier * length * length;
         let residual = stretch * at.root.residual + (1.0 - stretch).abs() * question.accuracy.gradient_scale;
-        Ok(Point { multiplier, curvature, residual, error: None })
+        let is_trusted = question.objective(op.operator).is_rounding_negligible(
+            slope + 0.5 * curvature,
+            length,
+            multiplier.abs() * length,
+        );
+        if !is_trusted && op.context().products() < limits.budget {
+            return self.measure(op, question, multiplier, x);
+        }
+
+        Ok(Trial { multiplier, slope, curvature, residual, is_trusted, ..Trial::origin(x, question) })
     }
 
-    fn measure(&mut self, op: Projected, question: &Question, multiplier: f64, x: &[f64]) -> Result<Point> {
+    fn measure(&mut self, op: Projected, question: &Question, multiplier: f64, x: Vec<f64>) -> Result<Trial> {
         let space = op.space();
-        let mut image = self.zeros(x.len());
-        op.operator.apply(x, &mut image)?;
-        let curvature = space.dot(x, &image);
-        space.add_terms(&mut image, 2, |k| [(multiplier, x), (1.0, question.gradient)][k]);
+        let mut image = self.zeros(op);
+        op.operator.apply(&x, &mut image)?;
+        let curvature = space.dot(&x, &image);
+        space.add_terms(&mut image, 2, |k| [(multiplier, &x[..]), (1.0, question.gradient)][k]);
         let residual = space.norm(&image);
         self.spare.push(image);
-        Ok(Point { multiplier, curvature, residual, error: None })
-    }
-
-    /// Moves x to the Cauchy point if that is better, as it can be when the probe was cut short.
-    fn or_cauchy(&self, op: Projected, question: &Question, point: Point, x: &mut [f64]) -> Point {
-        let space = op.space();
-        let size = question.accuracy.gradient_scale;
-        let t = self.lanczos.recurrence.tridiagonal();
-        if t.len() == 0 {
-            return point;
-        }
-        let t = t.prefix(1);
-        let mut line = Secular::default();
-        let root = line.global(t, &[size], [t.diagonal[0], f64::INFINITY], question.region, op.operator.rounding());
-        let along = line.y[0];
-        let curvature = t.diagonal[0] * line.y[0] * line.y[0];
-        let cauchy = model_value(question.region, along * size, curvature, along.abs());
-        let ours = model_value(question.region, space.dot(x, question.gradient), point.curvature, space.norm(x));
-        if ours <= cauchy + rounding::in_value(cauchy.abs()) {
-            return point;
-        }
-        x.iter_mut().zip(question.gradient).for_each(|(x, slope)| *x = along * (slope / size));
-        Point { multiplier: root.estimate.multiplier, curvature, residual: root.residual, error: None }
-    }
-
-    fn report(
-        &mut self,
-        op: Projected,
-        question: &Question,
-        limits: Limits,
-        point: Point,
-        x: Vec<f64>,
-    ) -> Result<Step> {
-        let space = op.space();
-        let region = question.region;
-        let Accuracy { gradient_scale, .. } = question.accuracy;
-        let length = space.norm(&x);
-        let value = model_value(region, space.dot(&x, question.gradient), point.curvature, length);
-        crate::error::check_finite("the model's value", value)?;
-        let mut residual = point.residual;
-        let mut multiplier = point.multiplier;
-        if let Region::Cubic(weight) = region {
-            residual += (multiplier - weight * length).abs() * length;
-            multiplier = weight * length;
-        }
-        let error = point.error.unwrap_or_else(|| {
-            let floor = if limits.probe { self.lanczos.probe.highest_floor(op) } else { f64::NEG_INFINITY };
-            let diameter = match region {
-                Region::Round { radius, .. } => 2.0 * radius,
-                Region::Cubic(weight) => cubic_diameter(weight, gradient_scale, length, residual, floor),
-            };
-            error_bound(residual, floor + multiplier, diameter)
-        });
-        let norm = op.operator.norm();
-        let residual = Defect {
-            size: residual,
-            scale: gradient_scale.max(multiplier.abs() * length),
-            rounding: rounding::in_residual(norm * length),
-        };
-        // A cubic step of length 0 has no scale but ‖A‖/σ, and rounding errors in λ₁ move it by ε of that.
-        let reach = region.radius(multiplier.max(f64::EPSILON.sqrt() * op.operator.norm())).max(length);
-        let gap = Defect { size: error, scale: value.abs(), rounding: rounding::in_value(norm * reach * reach) };
-        let verdict = judge(&Accuracy { gap: PROVEN_GAP, ..question.accuracy }, residual, gap);
-        let negative_curvature = if self.wants_direction {
-            self.negative_curvature(op, question, limits, &x, point.curvature)?
-        } else {
-            None
-        };
-        Ok(Step {
-            predicted_decrease: 0.0 - value,
+        Ok(Trial {
             multiplier,
-            on_boundary: matches!(region, Region::Round { radius, least } if multiplier != least || length >= radius),
-            proven: verdict.is_optimal,
-            lower_bound: error.is_finite().then_some(value - error),
-            residual: verdict.residual,
-            negative_curvature,
-            products: op.context().products() as u64,
-            x,
+            slope: space.dot(&x, question.gradient),
+            curvature,
+            residual,
+            ..Trial::origin(x, question)
         })
     }
 
@@ -309,13 +262,15 @@ impl Workspace {
         op: Projected,
         question: &Question,
         limits: Limits,
-        x: &[f64],
-        curvature: f64,
+        step: &Step,
     ) -> Result<Option<Vec<f64>>> {
         let space = op.space();
         let level = -LEAST_RESIDUAL * op.operator.rounding();
+        let x = &step.x;
         let length = space.norm(x);
-        let mut direction = self.zeros(x.len());
+        let value = -step.predicted_decrease - question.region.cost(length);
+        let curvature = 2.0 * (value - space.dot(x, question.gradient));
+        let mut direction = self.zeros(op);
         let Lanczos { recurrence, probe, .. } = &mut self.lanczos;
         let free = recurrence.tridiagonal().prefix(if self.is_started {
             recurrence.steps() - recurrence.second_pass_products()
@@ -325,7 +280,7 @@ impl Workspace {
         let lowest = free.eigenvalue(0);
         let probed = if limits.probe { probe.ritz_value() } else { f64::INFINITY };
         // xᵀAx may have come as a difference of terms as large as gᵀx.
-        let cancelled = rounding::in_residual(question.accuracy.gradient_scale * length);
+        let cancelled = in_residual(question.accuracy.gradient_scale * length);
         let is_seen = lowest < level || curvature < level * length * length - cancelled;
         let is_affordable = op.context().products() + probe.recurrence.second_pass_products() <= limits.budget;
         if probed < level.min(lowest) && (probe.has_vector_below(level) || (!is_seen && is_affordable)) {
@@ -368,10 +323,4 @@ impl Workspace {
             Ok((verdict, op.context().products() as u64))
         })
     }
-}
-
-/// The model's value at a point with gᵀx = `slope` and xᵀAx = `curvature`.
-fn model_value(region: Region, slope: f64, curvature: f64, length: f64) -> f64 {
-    let cubic = if let Region::Cubic(weight) = region { weight * length * length * length / 3.0 } else { 0.0 };
-    slope + 0.5 * curvature + cubic
 }

@@ -54,6 +54,9 @@ pub struct Effort {
     /// Relative gap between an optimal point and the lower bound [default: 1e-6]
     #[arg(long, value_parser = fraction, allow_negative_numbers = true)]
     gap: Option<f64>,
+    /// A gap of this size, in the objective's units, is enough [default: 0]
+    #[arg(long, value_name = "G", value_parser = nonnegative, allow_negative_numbers = true)]
+    abs_gap: Option<f64>,
     /// Stop after this long, with the best point so far
     #[arg(long, value_name = "SECONDS", value_parser = nonnegative, allow_negative_numbers = true)]
     time_limit: Option<f64>,
@@ -70,6 +73,7 @@ impl Effort {
         let mut settings = Settings::default();
         settings.tol = self.tol.unwrap_or(settings.tol);
         settings.gap = self.gap.unwrap_or(settings.gap);
+        settings.abs_gap = self.abs_gap.unwrap_or(settings.abs_gap);
         settings.time_limit = self.time_limit.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
         settings.memory_mib = self.memory.unwrap_or(settings.memory_mib);
         settings.seed = self.seed;

@@ -2,7 +2,7 @@
 //! multiplier draws them together. It reaches a stationary point at best, and proves nothing.
 
 use super::polyhedron::project;
-use crate::certify::accuracy::EigenAim;
+use crate::certify::accuracy::{Accuracy, EigenAim};
 use crate::error::Result;
 use crate::linalg::vector;
 use crate::operator::projected::{Projected, Subspace};
@@ -41,13 +41,10 @@ pub(crate) fn solve(problem: &ScaledProblem, operator: &ScaledOperator, setup: &
     for _ in 0..ITERATIONS {
         let pull: Vec<f64> =
             (0..z.len()).map(|i| at_center[i] + penalty * (scaled_multiplier[i] + center[i] - z[i])).collect();
-        let question = Question {
-            gradient: &pull,
-            region: Region::Round { radius: ball.level, least: penalty },
-            accuracy: problem.accuracy,
-        };
+        let accuracy = Accuracy::centred(problem.accuracy.tol, problem.accuracy.gap, space.norm(&pull), ball.level);
+        let question = Question::centred(&pull, Region::Round { radius: ball.level, least: penalty }, accuracy);
         let Some(step) = solver.global(&question)? else { break };
-        let x = vector::sum(center, 1.0, &step.x);
+        let x = vector::sum(center, 1.0, &step.point.x);
         let next = project(problem, &vector::sum(&x, 1.0, &scaled_multiplier)).0;
         space.add(&mut scaled_multiplier, DAMPING, &vector::sum(&x, -1.0, &next));
         let disagreement = space.distance(&x, &next) + space.distance(&z, &next);

@@ -6,13 +6,14 @@
 
 use super::admm;
 use super::polyhedron::project;
+use crate::certify::feasibility::Strictness;
 use crate::error::Result;
 use crate::operator::scaled::ScaledOperator;
 use crate::search::face::Face;
 use crate::search::faces::tree;
 use crate::search::local::{active_set, feasible};
 use crate::search::scaled::{Constraint, Row, ScaledProblem};
-use crate::search::state::{Candidate, SearchState};
+use crate::search::state::SearchState;
 
 use crate::linalg::vector;
 use crate::solution::Kind;
@@ -23,6 +24,13 @@ use crate::sphere::solver::SphereSolver;
 const BATCH: usize = 4;
 /// A point that ADMM returns is taken to lie on the constraints within this many radii.
 const NEARLY_ACTIVE: f64 = 1e-4;
+
+/// The best value of the earlier batches.
+#[derive(Clone, Copy)]
+struct ToBeat {
+    value: f64,
+    allowed_gap: f64,
+}
 
 /// What one piece gave.
 struct Piece {
@@ -39,15 +47,13 @@ fn piece_problem(problem: &ScaledProblem, ball: usize) -> Option<ScaledProblem> 
     let own = &problem.rows[ball];
     for (_, row) in piece.rows.iter_mut().enumerate().filter(|(j, row)| *j != ball && row.kind == Kind::Ball) {
         let (normal, offset) = own.radical_plane(space, row);
-        *row = Row::new(
-            space,
-            None,
-            Kind::Halfspace,
-            vector::scaled(-1.0, &normal),
-            -offset - space.dot(&normal, &own.vector),
-        );
+        let level = -offset - space.dot(&normal, &own.vector);
+        let plane = Row::new(space, None, Kind::Halfspace, vector::scaled(-1.0, &normal), level);
+        *row = Row { size: plane.size + own.size, ..plane };
     }
-    (project(&piece, &own.vector).1 <= own.level + problem.slack).then_some(piece)
+    (project(&piece, &own.vector).1
+        <= own.level + problem.tolerance.at(Strictness::Verdict, own.level, own.level, own.rounding()))
+    .then_some(piece)
 }
 
 fn solve_piece(
@@ -55,7 +61,7 @@ fn solve_piece(
     ball: usize,
     operator: &ScaledOperator,
     setup: &SolverSetup,
-    upper_bound: f64,
+    to_beat: ToBeat,
     by_admm: bool,
 ) -> Result<Piece> {
     let empty = Piece { x: None, is_fallback: false, bound: f64::INFINITY, near_miss: false };
@@ -67,10 +73,12 @@ fn solve_piece(
     if by_admm {
         return Ok(Piece { x: Some(admm::solve(&problem, operator, setup)?), bound: f64::NEG_INFINITY, ..empty });
     }
-    let mut state = SearchState { upper_bound, ..SearchState::new(&problem, operator, setup) };
+    let mut state = SearchState::new(&problem, operator, setup);
+    state.upper_bound = to_beat.value;
+    state.allowed_gap = to_beat.allowed_gap;
     let mut solver = state.solver(&root, f64::NEG_INFINITY);
     tree::search(&mut state, &root, &mut solver)?;
-    let is_fallback = state.incumbent.as_ref().is_some_and(|point| point.is_fallback);
+    let is_fallback = state.is_fallback;
     Ok(Piece {
         x: state.incumbent.map(|point| point.x),
         is_fallback,
@@ -99,7 +107,7 @@ pub(crate) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSo
         if state.is_closed() {
             return Ok(());
         }
-        let upper_bound = state.upper_bound;
+        let to_beat = ToBeat { value: state.upper_bound, allowed_gap: state.allowed_gap };
         let pieces: Result<Vec<Piece>> = match &shared {
             Some((matrix, fork)) => {
                 let solve = |ball: usize| {
@@ -110,22 +118,20 @@ pub(crate) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSo
                         ball,
                         &operator,
                         &SolverSetup::new(&operator, method, alpha)?,
-                        upper_bound,
+                        to_beat,
                         by_admm,
                     )
                 };
                 operator.space().map_jobs(batch.to_vec(), solve).into_iter().collect()
             }
-            None => {
-                batch.iter().map(|&ball| solve_piece(problem, ball, operator, setup, upper_bound, by_admm)).collect()
-            }
+            None => batch.iter().map(|&ball| solve_piece(problem, ball, operator, setup, to_beat, by_admm)).collect(),
         };
         for piece in pieces? {
             state.close(piece.bound);
             state.near_miss |= piece.near_miss;
             let Some(x) = piece.x else { continue };
-            let point = Candidate { is_fallback: piece.is_fallback, ..state.candidate(x)? };
-            if by_admm || !state.offer(&point) {
+            let point = state.evaluate(x)?;
+            if by_admm || !state.offer(&point, piece.is_fallback)?.is_empty() {
                 let mut constraints: Vec<Constraint> = problem.active(&point.x, NEARLY_ACTIVE * problem.radius());
                 constraints.sort_by(|&a, &b| problem.distance(b, &point.x).total_cmp(&problem.distance(a, &point.x)));
                 active_set::descend(state, root, solver, constraints, Some(&point.x))?;
@@ -134,7 +140,7 @@ pub(crate) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSo
                 }
             }
         }
-        state.certify(solver)?;
+        state.bound_by_lagrangian(solver)?;
     }
     state.settle(f64::INFINITY);
     Ok(())

@@ -18,7 +18,7 @@ pub(crate) fn search(state: &mut SearchState, ball: &Face, hole: Constraint) -> 
     solver.expect_second();
     let Some(lowest) = state.global(&on_ball, &mut solver, f64::INFINITY)? else { return Ok(()) };
     state.raise(lowest.bound);
-    if state.exhausts(&lowest) || state.twin(&on_ball, &mut solver, &lowest)?.is_some_and(|twin| twin.feasible) {
+    if state.exhausts(&lowest) || state.twin(&on_ball, &mut solver, &lowest)?.is_some_and(|twin| twin.is_feasible()) {
         return Ok(());
     }
 
@@ -29,7 +29,7 @@ pub(crate) fn search(state: &mut SearchState, ball: &Face, hole: Constraint) -> 
     let mut on_hole = None;
     if let Some(on) = &on_sphere {
         on_hole = state.open_minimiser(on, &mut solver)?.map(|global| (on, global));
-        if state.certify(&mut solver)? {
+        if state.bound_by_lagrangian(&mut solver)? {
             return Ok(());
         }
     }
@@ -43,14 +43,14 @@ pub(crate) fn search(state: &mut SearchState, ball: &Face, hole: Constraint) -> 
         if let Some(strayed) = state.open_minimiser(&on_ring, &mut ring_solver)? {
             state.close(strayed.bound);
         }
-        if state.certify(&mut solver)? {
+        if state.bound_by_lagrangian(&mut solver)? {
             return Ok(());
         }
     }
 
     for (on, global) in [(&on_ball, lowest)].into_iter().chain(on_hole) {
         match state.second(on, &mut solver, &global)? {
-            Second::Found(second) if second.feasible => state.close(second.bound),
+            Second::Found(second) if second.is_feasible() => state.close(second.bound),
             Second::Unknown => state.close(global.bound),
             _ => {}
         }

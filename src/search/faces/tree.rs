@@ -9,10 +9,11 @@
 
 use std::collections::HashMap;
 
+use crate::certify::feasibility::in_point;
 use crate::error::Result;
 use crate::search::face::Face;
 use crate::search::queue::Queue;
-use crate::search::scaled::Constraint;
+use crate::search::scaled::{Constraint, Violation};
 use crate::search::state::{FaceMinimiser, SearchState};
 use crate::solution::Stop;
 use crate::sphere::question::Second;
@@ -32,7 +33,8 @@ struct Node {
 
 enum Task {
     Face(Node),
-    Point(Vec<f64>),
+    /// A minimiser of a face, as the other constraints that it violates, in their order.
+    Point(Vec<Violation>),
 }
 
 struct Tree<'t, 'l, 'a> {
@@ -81,10 +83,10 @@ pub(crate) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSo
         let upper_bound = tree.state.upper_bound;
         match tree.queue.pop() {
             Some((bound, Task::Face(node))) => tree.solve(node, bound, solver)?,
-            Some((_, Task::Point(x))) => tree.cut_off(&x),
+            Some((_, Task::Point(violations))) => tree.cut_off(&violations),
             None => return Ok(()),
         }
-        if tree.state.upper_bound < upper_bound && tree.state.certify(solver)? {
+        if tree.state.upper_bound < upper_bound && tree.state.bound_by_lagrangian(solver)? {
             return Ok(());
         }
     }
@@ -125,13 +127,13 @@ impl Tree<'_, '_, '_> {
         };
         let bound = global.bound.max(inherited);
         match self.state.second(&on, solver, &global)? {
-            Second::Found(second) => self.push_point(second, constraints),
+            Second::Found(second) => self.push_point(second, face),
             Second::Unknown => self.state.close(bound),
             Second::Absent => {}
         }
         node.floor = solver.floor();
         solver.free_scratch();
-        self.push_point(global, constraints);
+        self.push_point(global, face);
         self.note_solved(node.constraints.clone(), bound);
 
         // A point has no smaller face, and neither has a sphere of two points.
@@ -146,19 +148,16 @@ impl Tree<'_, '_, '_> {
         Ok(())
     }
 
-    /// Brings a constraint that x breaks into the order: by Beck and Pan's rule, the one that cuts off most candidates.
-    fn cut_off(&mut self, x: &[f64]) {
-        let problem = self.state.problem;
-        let slack = self.state.problem.search_slack();
-        if self.is_cut_off(x) {
+    /// Brings a violated constraint into the order: by Beck and Pan's rule, the one that cuts off most candidates.
+    fn cut_off(&mut self, violations: &[Violation]) {
+        if self.is_cut_off(violations) {
             return;
         }
-        let points = self.queue.iter().filter_map(|task| if let Task::Point(x) = task { Some(x) } else { None });
-        let points: Vec<_> = points.filter(|x| !self.is_cut_off(x)).collect();
-        let count = |constraint: Constraint| {
-            points.iter().filter(|x| problem.violation(constraint, x, slack).is_some()).count()
-        };
-        let ranked = problem.violations(x, slack).map(|(constraint, by)| (count(constraint), by, constraint));
+        let points =
+            self.queue.iter().filter_map(|task| if let Task::Point(others) = task { Some(others) } else { None });
+        let points: Vec<_> = points.filter(|others| !self.is_cut_off(others)).collect();
+        let count = |constraint: Constraint| points.iter().filter(|others| is_violated(others, constraint)).count();
+        let ranked = violations.iter().map(|miss| (count(miss.constraint), miss.distance, miss.constraint));
         let Some((.., constraint)) = ranked.max_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1))) else { return };
         self.order.push(constraint);
         let cutoff = self.state.cutoff();
@@ -169,12 +168,9 @@ impl Tree<'_, '_, '_> {
         self.open = open;
     }
 
-    fn is_cut_off(&self, x: &[f64]) -> bool {
-        let problem = self.state.problem;
-        self.order
-            .iter()
-            .chain([&Constraint::Row(problem.enclosing)])
-            .any(|&constraint| problem.violation(constraint, x, problem.search_slack()).is_some())
+    fn is_cut_off(&self, violations: &[Violation]) -> bool {
+        let enclosing = Constraint::Row(self.state.problem.enclosing);
+        self.order.iter().chain([&enclosing]).any(|&constraint| is_violated(violations, constraint))
     }
 
     fn push_child(&mut self, parent: &Node, bound: f64, constraint: Constraint, next: usize) {
@@ -191,15 +187,26 @@ impl Tree<'_, '_, '_> {
         }
     }
 
-    fn push_point(&mut self, found: FaceMinimiser, own: &[Constraint]) {
-        // A point that strays from its own face by rounding proves nothing about the constraints that it breaks.
-        let strays = own.iter().any(|&constraint| {
-            self.state.problem.violation(constraint, &found.point.x, self.state.problem.search_slack()).is_some()
-        });
-        if found.feasible || strays {
+    fn push_point(&mut self, found: FaceMinimiser, face: &Face) {
+        let problem = self.state.problem;
+        let blur = in_point(problem.space.norm(found.x()));
+        let is_own = |constraint: Constraint| {
+            let is_enclosing = constraint == Constraint::Row(problem.enclosing);
+            face.constraints.contains(&constraint)
+                || problem.is_equality(constraint)
+                || (is_enclosing && !face.is_round)
+        };
+        let mut others = found.violations;
+        let count = others.len();
+        others.retain(|miss| !is_own(miss.constraint));
+        // A violation as small as the point's own error proves nothing where no smaller face can take the point's place,
+        // or where the point has strayed from its own face.
+        let is_unclear = others.iter().all(|miss| miss.distance <= blur);
+        if others.is_empty() || (is_unclear && (face.radius == 0.0 || others.len() < count)) {
             self.state.close(found.bound);
-        } else if !self.is_cut_off(&found.point.x) {
-            self.queue.push(found.bound, size_of_val(&found.point.x[..]), Task::Point(found.point.x));
+        }
+        if !others.is_empty() && !self.is_cut_off(&others) {
+            self.queue.push(found.bound, size_of_val(&others[..]), Task::Point(others));
         }
     }
 
@@ -207,4 +214,8 @@ impl Tree<'_, '_, '_> {
         self.solved_bytes += 2 * (size_of::<Node>() + size_of_val(&constraints[..]));
         self.solved.insert(constraints, bound);
     }
+}
+
+fn is_violated(violations: &[Violation], constraint: Constraint) -> bool {
+    violations.binary_search_by_key(&constraint, |miss| miss.constraint).is_ok()
 }

@@ -4,6 +4,7 @@
 
 use std::collections::HashSet;
 
+use crate::certify::feasibility::Strictness;
 use crate::error::Result;
 use crate::search::face::Face;
 use crate::search::multipliers::Multipliers;
@@ -48,7 +49,7 @@ pub(crate) fn descend(
         if face.constraints.len() == root.constraints.len() && near.is_none() {
             state.raise(found.bound);
         }
-        constraints = corrected(problem, &face, &found.point.x, &found.point.gradient);
+        constraints = corrected(problem, &face, found.x(), &found.minimiser.point.gradient);
     }
     Ok(())
 }
@@ -63,9 +64,9 @@ fn minimiser(
     let on = state.restrict(face)?;
     let Some(mut found) = state.global(&on, solver, f64::INFINITY)? else { return Ok(None) };
     if let Some(near) =
-        near.filter(|near| !found.feasible && space.distance(near, &found.point.x) > FAR_AWAY * face.radius)
+        near.filter(|near| !found.is_feasible() && space.distance(near, found.x()) > FAR_AWAY * face.radius)
         && let Second::Found(second) = state.second(&on, solver, &found)?
-        && space.distance(near, &second.point.x) < space.distance(near, &found.point.x)
+        && space.distance(near, second.x()) < space.distance(near, found.x())
     {
         found = second;
     }
@@ -77,12 +78,13 @@ fn minimiser(
 fn corrected(problem: &ScaledProblem, face: &Face, x: &[f64], gradient: &[f64]) -> Vec<Constraint> {
     let mut constraints = face.constraints.clone();
     let enclosing = Constraint::Row(problem.enclosing);
-    if !face.is_round && problem.distance(enclosing, x) >= -problem.slack {
+    if !face.is_round && problem.active(x, 0.0).contains(&enclosing) {
         constraints.push(enclosing);
     }
     let mut pushing = Multipliers::new(problem, &constraints, x, gradient, false).multipliers;
     pushing.retain(|&(constraint, multiplier)| multiplier >= 0.0 && !problem.is_equality(constraint));
-    let mut broken: Vec<_> = problem.violations(x, problem.search_slack()).collect();
+    let mut broken: Vec<_> =
+        problem.violations(x, Strictness::Search).iter().map(|miss| (miss.constraint, miss.distance)).collect();
     for list in [&mut pushing, &mut broken] {
         list.sort_by(|a, b| b.1.total_cmp(&a.1));
     }

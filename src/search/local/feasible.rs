@@ -1,7 +1,8 @@
 //! A feasible point by alternating projections, for when a search has found none.
 
+use crate::certify::feasibility::Strictness;
 use crate::error::Result;
-use crate::search::scaled::Constraint;
+use crate::search::scaled::{Constraint, Violation};
 use crate::search::state::SearchState;
 
 /// Rounds of projections in search of any feasible point.
@@ -11,19 +12,18 @@ const PROJECTIONS: usize = 200;
 pub(crate) fn find(state: &mut SearchState, mut x: Vec<f64>) -> Result<()> {
     let space = state.operator.space();
     let problem = state.problem;
-    let slack = state.problem.search_slack();
     for _ in 0..PROJECTIONS {
-        let broken: Vec<_> = problem.violations(&x, slack).collect();
+        let broken = problem.violations(&x, Strictness::Search);
         if broken.is_empty() {
-            let point = state.candidate(x)?;
-            state.offer(&point);
+            let point = state.evaluate(x)?;
+            state.offer(&point, false)?;
             break;
         }
-        for (constraint, _) in broken {
+        for Violation { constraint, .. } in broken {
             match constraint {
                 Constraint::Lower(i) => x[i] = problem.lower[i],
                 Constraint::Upper(i) => x[i] = problem.upper[i],
-                Constraint::Row(j) if problem.violation(constraint, &x, slack).is_some() => {
+                Constraint::Row(j) if problem.excess(constraint, &x) > 0.0 => {
                     let row = &problem.rows[j];
                     let mut normal = problem.rows[j].gradient(&x);
                     if space.normalize(&mut normal) == 0.0 {

@@ -1,4 +1,7 @@
 //! From a problem as it was stated to the one that is searched.
 
+mod enclosure;
+pub(crate) mod euclidean;
 pub(crate) mod presolve;
 pub(crate) mod scaling;
+pub(crate) mod tighten;

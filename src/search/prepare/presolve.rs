@@ -1,6 +1,6 @@
 //! Removes constraints that others imply, and finds those that cannot hold together.
 
-use crate::certify::feasibility::PARALLEL;
+use crate::certify::feasibility::{PARALLEL, Strictness};
 use crate::context::space::Space;
 use crate::search::scaled::{Constraint, Row, ScaledProblem};
 use crate::solution::{ConstraintId, Kind};
@@ -17,8 +17,10 @@ enum Relation {
     Neither,
 }
 
+/// Names these constraints. A ball of ours stands for whichever constraints it was derived from, so then all are named.
 pub(crate) fn conflict(problem: &ScaledProblem, constraints: impl IntoIterator<Item = Constraint>) -> Conflict {
-    Conflict(constraints.into_iter().filter_map(|constraint| problem.id(constraint)).collect())
+    let named: Option<Vec<_>> = constraints.into_iter().map(|constraint| problem.id(constraint)).collect();
+    Conflict(named.unwrap_or_else(|| problem.constraints().filter_map(|constraint| problem.id(constraint)).collect()))
 }
 
 pub(crate) fn presolve(problem: &ScaledProblem) -> Result<ScaledProblem, Conflict> {
@@ -26,7 +28,6 @@ pub(crate) fn presolve(problem: &ScaledProblem) -> Result<ScaledProblem, Conflic
     let mut reduced = problem.clone();
     reduce_bounds(&mut reduced)?;
     let rows = &problem.rows;
-    let margin = 2.0 * problem.slack;
     let mut kept = vec![true; rows.len()];
     for (j, row) in rows.iter().enumerate().filter(|(_, row)| !row.kind.is_round() && space.norm(&row.vector) == 0.0) {
         if row.level < 0.0 || (row.level > 0.0 && row.kind.is_equality()) {
@@ -40,7 +41,10 @@ pub(crate) fn presolve(problem: &ScaledProblem) -> Result<ScaledProblem, Conflic
             if i == j || !kept[i] || !kept[j] {
                 continue;
             }
-            match relation(space, &rows[i], &rows[j], margin + rows[i].rounding + rows[j].rounding) {
+            let length = rows[i].level.abs().min(rows[j].level.abs());
+            let margin =
+                problem.tolerance.at(Strictness::Verdict, length, length, rows[i].rounding() + rows[j].rounding());
+            match relation(space, &rows[i], &rows[j], 2.0 * margin) {
                 Relation::Excludes => {
                     return Err(conflict(problem, [Constraint::Row(i.min(j)), Constraint::Row(i.max(j))]));
                 }
@@ -82,33 +86,46 @@ fn relation(space: &Space, given: &Row, other: &Row, margin: f64) -> Relation {
     let low = low - other.level;
     let high = high - other.level;
     let (least, most) = if other.kind == Kind::Outside { (-high, -low) } else { (low, high) };
+    // A constraint is not dropped for one whose data are too coarse to stand in for it.
+    let coarseness = (given.rounding() - 4.0 * other.rounding()).max(0.0);
+
     if least > margin || (other.kind.is_equality() && most < -margin) {
         Relation::Excludes
-    } else if most <= 0.0 && (!other.kind.is_equality() || least >= 0.0) {
+    } else if most + coarseness <= 0.0 && (!other.kind.is_equality() || least >= 0.0) {
         Relation::Implies
     } else {
         Relation::Neither
     }
 }
 
-/// Opens the bounds that miss the enclosing ball, which is centred at the origin.
+/// Opens the bounds that miss the enclosing ball.
 fn reduce_bounds(problem: &mut ScaledProblem) -> Result<(), Conflict> {
-    let space = &problem.space;
-    let radius = problem.radius();
-    let margin = 2.0 * problem.slack;
-    if let Some(i) = problem.lower.iter().zip(&problem.upper).position(|(lower, upper)| *lower > upper + margin) {
+    let is_crossed = |&i: &usize| {
+        problem.lower[i] - problem.upper[i]
+            > 2.0 * problem.bound_tolerance(Strictness::Verdict, i, problem.lower[i], 0.0)
+    };
+    if let Some(i) = (0..problem.lower.len().min(problem.upper.len())).find(is_crossed) {
         return Err(conflict(problem, [Constraint::Lower(i), Constraint::Upper(i)]));
     }
-    let origin = vec![0.0; if problem.lower.is_empty() && problem.upper.is_empty() { 0 } else { problem.dim() }];
-    let bounds = problem.constraints().filter(|constraint| !matches!(constraint, Constraint::Row(_)));
-    let (constraints, distances): (Vec<_>, Vec<_>) = bounds
-        .map(|constraint| (constraint, problem.distance(constraint, &origin)))
-        .filter(|pair| pair.1 > 0.0)
-        .unzip();
-    if space.norm(&distances) > radius + margin {
+    let ball = problem.rows[problem.enclosing].clone();
+    let bounds = problem.constraints().filter(|constraint| constraint.row().is_none());
+    let excluding =
+        bounds.map(|constraint| (constraint, problem.distance(constraint, &ball.vector))).filter(|pair| pair.1 > 0.0);
+    let (constraints, distances): (Vec<_>, Vec<_>) = excluding.unzip();
+    let margin = 2.0 * problem.tolerance.at(Strictness::Verdict, ball.level, ball.level, ball.rounding());
+    if problem.space.norm(&distances) > ball.level + margin {
         return Err(conflict(problem, std::iter::once(Constraint::Row(problem.enclosing)).chain(constraints)));
     }
-    problem.lower.iter_mut().filter(|lower| **lower <= -radius).for_each(|lower| *lower = f64::NEG_INFINITY);
-    problem.upper.iter_mut().filter(|upper| **upper >= radius).for_each(|upper| *upper = f64::INFINITY);
+    let reach = ball.level + ball.rounding();
+    for (lower, _) in
+        problem.lower.iter_mut().zip(ball.vector.iter()).filter(|(lower, center)| **lower < *center - reach)
+    {
+        *lower = f64::NEG_INFINITY;
+    }
+    for (upper, _) in
+        problem.upper.iter_mut().zip(ball.vector.iter()).filter(|(upper, center)| **upper > *center + reach)
+    {
+        *upper = f64::INFINITY;
+    }
     Ok(())
 }

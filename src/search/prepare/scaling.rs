@@ -1,287 +1,334 @@
-//! The change of variables between a [`Problem`] and its [`ScaledProblem`]:
+//! The change of variables between a [`Problem`](crate::Problem) and its [`ScaledProblem`]:
 //!
 //! ```text
 //! y = R(x − origin)/length,        f(x) = f(origin) + curvature·length²·(½yᵀÂy + gᵀy).
 //! ```
 //!
-//! `length` and `curvature` are powers of two, so a change of units changes no digit of the answer.
+//! `length` and `curvature` are powers of two, so a change of units changes no digit of the answer. The origin moves
+//! only in the variables that the constraints keep away from zero, so no small entry of x is lost in it.
 
-use std::cell::RefCell;
 use std::sync::Arc;
 
+use super::enclosure::{Enclosure, padded};
 use crate::certify::accuracy::Accuracy;
-use crate::certify::feasibility;
+use crate::certify::feasibility::{Tolerance, in_distance};
 use crate::context::space::Space;
 use crate::error::{Error, Result};
 use crate::linalg::vector;
-use crate::operator::metric::{Map, Metric};
-use crate::operator::scaled::{ScaledOperator, Source};
-use crate::operator::{Entries, Operator, try_from_fn};
-use crate::problem::{Data, Problem};
-use crate::search::scaled::{Row, ScaledProblem};
+use crate::operator::entrywise::Terms;
+use crate::operator::metric::{Map, Maps};
+use crate::operator::scaled::ScaledOperator;
+use crate::problem::Data;
+use crate::search::extent::Extent;
+use crate::search::scaled::{Constraint, Row, ScaledProblem};
 use crate::settings::Settings;
 use crate::solution::{ConstraintId, Kind};
-use crate::sparse::matrix::check_dim;
 
-/// The ball that we put around a box is this much too large, so that it never binds.
-const BOX_MARGIN: f64 = 1.0625;
+/// The unit of length is the enclosing radius, unless that is over this many times every other length. Values at such
+/// a length would underflow beside those on the sphere.
+const LARGEST_RATIO: f64 = 1e30;
+/// Dense vectors for the bounds under a coupled metric may take this much memory whatever the allowance.
+const LEAST_BOUND_BYTES: usize = 64 << 20;
 
 pub(crate) struct Scaling<'m> {
     space: Space,
-    map: &'m dyn Fn(Map, &mut [f64]) -> Result<()>,
+    data: &'m Data,
+    maps: Maps<'m>,
     origin: Vec<f64>,
     pub length: f64,
     pub curvature: f64,
-    /// R⁻ᵀa, and the constant, in the problem's units.
+    /// R⁻ᵀa, in the scaled units.
     linear: Vec<f64>,
-    constant: f64,
-    /// ‖R·origin‖ in those units.
-    pub remoteness: f64,
+    /// f(origin) less the constant, in those units.
+    base: f64,
     /// For each row, the length of its normal before that was scaled to 1.
-    pub normal_lengths: Vec<f64>,
-    /// R, where it is diagonal.
-    pub roots: Option<&'m [f64]>,
-}
-
-/// A metric's maps, which `Scaling` borrows.
-pub(crate) struct Maps<'m> {
-    map: &'m dyn Fn(Map, &mut [f64]) -> Result<()>,
-    roots: Option<&'m [f64]>,
-    couples: bool,
-}
-
-/// Checks the data, and runs `work` on R⁻ᵀAR⁻¹ and the maps of R.
-pub(crate) fn in_euclidean_norm<T: Send>(
-    problem: &Problem,
-    work: impl FnOnce(Source, &Data, Maps) -> Result<T> + Send,
-) -> Result<T> {
-    let reentered = |_| Error::invalid("problem", "is already being solved");
-    let mut operator = problem.operator.try_borrow_mut().map_err(reentered)?;
-    let data = &problem.data;
-    let dim = operator.dim();
-    check_dim(dim)?;
-    data.validate(dim)?;
-    let Some(metric) = &problem.metric else {
-        return Source::with(&mut *operator, |source| {
-            work(source, data, Maps { map: &|_, _| Ok(()), roots: None, couples: false })
-        });
-    };
-    metric.borrow().check_dim(dim)?;
-    let roots = metric.borrow().roots().map(<[f64]>::to_vec);
-    let maps =
-        Maps { map: &|map, x| metric.borrow_mut().map(map, x), roots: roots.as_deref(), couples: roots.is_none() };
-    let weights = || roots.iter().flatten().map(|root| 1.0 / root).collect::<Vec<_>>();
-    match operator.entries() {
-        Entries::Ours(matrix) if roots.is_some() => work(Source::Stored(&matrix.scaled_by(&weights())?), data, maps),
-        Entries::Foreign(matrix) if roots.is_some() => {
-            work(Source::Stored(&matrix.to_matrix()?.scaled_by(&weights())?), data, maps)
-        }
-        entries => {
-            if let Entries::Foreign(matrix) = entries {
-                matrix.check()?;
-            }
-            work(Source::Opaque(&mut congruence(metric, &mut *operator)), data, maps)
-        }
-    }
-}
-
-fn congruence(metric: &RefCell<Metric>, operator: &mut dyn Operator) -> impl Operator {
-    let mut scratch = Vec::new();
-    try_from_fn(operator.dim(), move |x, y| Ok(metric.borrow_mut().congruence(operator, x, y, &mut scratch)?))
-}
-
-/// The centre and radius of the smallest ball or sphere, with its place, or else those of a ball around the bounds.
-fn find_enclosing_ball(space: &Space, data: &Data, n: usize, maps: &Maps) -> Result<(Vec<f64>, f64, Option<usize>)> {
-    let holders =
-        data.constraints.iter().enumerate().filter(|(_, holder)| matches!(holder.id.kind, Kind::Ball | Kind::Sphere));
-    if let Some((place, smallest)) = holders.min_by(|a, b| a.1.level.total_cmp(&b.1.level)) {
-        return Ok((padded(&smallest.vector, n), smallest.level, Some(place)));
-    }
-    let (Some(lower), Some(upper)) =
-        (data.lower.as_ref().filter(|v| space.all_finite(v)), data.upper.as_ref().filter(|v| space.all_finite(v)))
-    else {
-        return Err(Error::invalid("problem", "needs a ball, a sphere or finite bounds on every variable"));
-    };
-    let center: Vec<f64> = lower.iter().zip(upper).map(|(lower, upper)| lower.midpoint(*upper)).collect();
-    let mut corner = vector::sum(upper, -1.0, &center);
-    let radius = if maps.couples {
-        let mut total = 0.0;
-        for (i, half_width) in corner.iter().enumerate() {
-            total += half_width.abs() * space.norm(&mapped_unit(maps, Map::Forward, n, i)?);
-        }
-        total
-    } else {
-        (maps.map)(Map::Forward, &mut corner)?;
-        space.norm(&corner)
-    };
-    Ok((center, BOX_MARGIN * radius, None))
-}
-
-fn padded(vector: &[f64], n: usize) -> Vec<f64> {
-    if vector.is_empty() { vec![0.0; n] } else { vector.to_vec() }
-}
-
-fn mapped_unit(maps: &Maps, map: Map, n: usize, i: usize) -> Result<Vec<f64>> {
-    let mut unit = vec![0.0; n];
-    unit[i] = 1.0;
-    (maps.map)(map, &mut unit).map(|()| unit)
+    normal_lengths: Vec<f64>,
+    /// R, where it is diagonal and there are bounds.
+    roots: Vec<f64>,
 }
 
 impl<'m> Scaling<'m> {
     /// Also rescales the operator to Â.
     pub fn new(
-        data: &Data,
+        data: &'m Data,
         maps: Maps<'m>,
         operator: &mut ScaledOperator,
         settings: &Settings,
     ) -> Result<(Self, ScaledProblem)> {
         let space = operator.space();
         let n = operator.dim();
-        let finite_bounds = data.lower.iter().chain(&data.upper).flatten().filter(|bound| bound.is_finite()).count();
-        if maps.couples
-            && finite_bounds.saturating_mul(n * size_of::<f64>()) > operator.context.memory.left().max(1 << 26)
-        {
-            return Err(Error::invalid(
-                "metric",
-                "is not diagonal, so each bound takes a dense vector; allow more memory",
-            ));
-        }
-        let (origin, radius, enclosing) = find_enclosing_ball(space, data, n, &maps)?;
-        let mut center = origin.clone();
-        let mut linear = padded(&data.linear, n);
-        (maps.map)(Map::Forward, &mut center)?;
-        (maps.map)(Map::Gradient, &mut linear)?;
-        let length = vector::power_of_two(if radius > 0.0 { radius } else { space.norm(&center) });
-        space.scale(&mut center, 1.0 / length);
-
+        check_bound_memory(data, maps, operator)?;
+        let mut linear = maps.image(Map::Gradient, padded(&data.linear, n))?;
         operator.estimate_norm()?;
-        let curvature = vector::power_of_two(operator.norm().max(space.norm(&linear) / length));
+        let slope = space.norm(&linear);
+        let natural = if slope > 0.0 { slope / operator.norm() } else { f64::INFINITY };
+        let enclosure = Enclosure::new(space, data, n, maps, natural)?;
+        let length = unit_length(space, data, &enclosure, natural);
+        let curvature = vector::power_of_two(operator.norm().max(slope / length));
         operator.rescale(1.0 / curvature);
         linear.iter_mut().for_each(|entry| *entry = *entry / length / curvature);
-        let gradient = vector::sum(&operator.product(&center)?, 1.0, &linear);
-        let constant = data.constant / curvature / length / length;
-        let base = 0.5 * (space.dot(&center, &gradient) + space.dot(&center, &linear)) + constant;
-        let remoteness = space.norm(&center);
+
+        let has_bounds = !maps.couples && (data.lower.is_some() || data.upper.is_some() || enclosure.extent.is_some());
+        let roots = if has_bounds { maps.image(Map::Forward, vec![1.0; n])? } else { Vec::new() };
+        let Enclosure { origin, center, radius, place, extent } = enclosure;
         let mut scaling = Self {
             space: space.clone(),
-            map: maps.map,
+            data,
+            maps,
             origin,
             length,
             curvature,
             linear,
-            constant,
-            remoteness,
+            base: 0.0,
             normal_lengths: Vec::new(),
-            roots: maps.roots,
+            roots,
         };
+        let (gradient, base, _) = scaling.evaluate(operator, &scaling.origin)?;
+        scaling.base = base;
 
         let mut problem = ScaledProblem {
             space: space.clone(),
-            accuracy: Accuracy::new(settings.tol, settings.gap, space.norm(&gradient), base),
             gradient: Arc::new(gradient),
             rows: Vec::new(),
-            enclosing: enclosing.unwrap_or(data.constraints.len()),
+            enclosing: place.unwrap_or(data.constraints.len()),
+            extent: extent.map(|extent| Arc::new(scaling.scaled_extent(extent))),
             lower: Vec::new(),
             upper: Vec::new(),
-            slack: feasibility::tolerance(radius / length, remoteness),
+            moved: Vec::new(),
+            tolerance: Tolerance { radius: radius / length, stated_length: 0.0, least_length: 0.0 },
+            accuracy: Accuracy::centred(settings.tol, settings.gap, 0.0, 0.0),
         };
         for constraint in &data.constraints {
-            scaling.add_row(&mut problem, constraint.id, padded(&constraint.vector, n), constraint.level)?;
+            scaling.add_row(
+                &mut problem,
+                Some(constraint.id),
+                constraint.id.kind,
+                padded(&constraint.vector, n),
+                constraint.level,
+            )?;
         }
-        if enclosing.is_none() {
-            problem.rows.push(Row::new(space, None, Kind::Ball, vec![0.0; n], radius / length));
-            scaling.normal_lengths.push(1.0);
+        if place.is_none() {
+            scaling.add_row(&mut problem, None, Kind::Ball, center, radius)?;
         }
-        scaling.add_bounds(&mut problem, data, maps.couples)?;
-        let is_finite = |row: &Row| row.rounding.is_finite() && !row.level.is_nan() && space.all_finite(&row.vector);
-        if !(scaling.value(base).is_finite()
-            && problem.accuracy.gradient_scale.is_finite()
-            && problem.rows.iter().all(is_finite))
-        {
-            return Err(Error::invalid(
-                "problem",
-                "its scales differ by more than floating point can hold; rescale the data",
-            ));
-        }
+        scaling.add_bounds(&mut problem)?;
+        scaling.set_scales(&mut problem, operator, settings.abs_gap)?;
         Ok((scaling, problem))
     }
 
     fn add_row(
         &mut self,
         problem: &mut ScaledProblem,
-        id: ConstraintId,
+        id: Option<ConstraintId>,
+        kind: Kind,
         mut vector: Vec<f64>,
         level: f64,
     ) -> Result<()> {
-        let space = &problem.space;
-        if id.kind.is_round() {
-            problem.rows.push(Row::new(space, Some(id), id.kind, self.to_scaled(&vector)?, level / self.length));
+        let space = &self.space;
+        if kind.is_round() {
+            let row = Row::new(space, id, kind, self.to_scaled(&vector)?, level / self.length);
+            let size = row.size.max(space.norm(&self.scale_down(vector)?) + row.level);
+            problem.rows.push(Row { size, ..row });
             self.normal_lengths.push(1.0);
             return Ok(());
         }
-        let level = (level - space.dot(&vector, &self.origin)) / self.length;
-        (self.map)(Map::Gradient, &mut vector)?;
-        self.normal_lengths.push(space.norm(&vector));
-        let kind = if id.kind == Kind::Hyperplane { id.kind } else { Kind::Halfspace };
-        problem.rows.push(Row::new(space, Some(id), kind, vector, level));
+        // Whatever the constraint was multiplied by goes first, so that nothing below overflows.
+        let factor = vector::power_of_two(space.largest(&vector));
+        space.scale(&mut vector, 1.0 / factor);
+        let level = level / factor;
+        let moved = (level - space.dot(&vector, &self.origin)) / self.length;
+        let size = (level.abs() + space.dot_magnitudes(&vector, &self.origin)) / self.length;
+        let normal = self.maps.image(Map::Gradient, vector)?;
+        let length = space.norm(&normal);
+        self.normal_lengths.push(factor * length);
+        let kind = if kind == Kind::Hyperplane { kind } else { Kind::Halfspace };
+        let size = if length > 0.0 { (size / length).min(f64::MAX) } else { 0.0 };
+        problem.rows.push(Row { size, ..Row::new(space, id, kind, normal, moved) });
         Ok(())
     }
 
     /// Bounds stay bounds unless the metric couples the variables. Then each becomes a half-space.
-    fn add_bounds(&mut self, problem: &mut ScaledProblem, data: &Data, couples: bool) -> Result<()> {
-        for (kind, sign, bounds) in [(Kind::Lower, -1.0, &data.lower), (Kind::Upper, 1.0, &data.upper)] {
+    fn add_bounds(&mut self, problem: &mut ScaledProblem) -> Result<()> {
+        for (kind, sign, bounds) in [(Kind::Lower, -1.0, &self.data.lower), (Kind::Upper, 1.0, &self.data.upper)] {
             let Some(bounds) = bounds else { continue };
-            if couples {
+            if self.maps.couples {
                 for (index, bound) in bounds.iter().enumerate().filter(|(_, bound)| bound.is_finite()) {
                     let mut normal = vec![0.0; bounds.len()];
                     normal[index] = sign;
-                    self.add_row(problem, ConstraintId { kind, index }, normal, sign * bound)?;
+                    self.add_row(problem, Some(ConstraintId { kind, index }), kind, normal, sign * bound)?;
                 }
             } else {
-                *(if kind == Kind::Lower { &mut problem.lower } else { &mut problem.upper }) = (0..bounds.len())
-                    .map(|i| (bounds[i] - self.origin[i]) * self.roots.map_or(1.0, |roots| roots[i]) / self.length)
-                    .collect();
+                let scaled = (0..bounds.len()).map(|i| self.scaled_entry(i, bounds[i])).collect();
+                *(if kind == Kind::Lower { &mut problem.lower } else { &mut problem.upper }) = scaled;
+                problem.moved = self.scale_down(self.origin.clone())?;
             }
         }
         Ok(())
+    }
+
+    fn scaled_entry(&self, i: usize, x: f64) -> f64 {
+        (x - self.origin[i]) * self.roots[i] / self.length
+    }
+
+    fn scaled_extent(&self, extent: Extent) -> Extent {
+        Extent(extent.0.into_iter().enumerate().map(|(i, ends)| ends.map(|end| self.scaled_entry(i, end))).collect())
+    }
+
+    /// Finds what the tolerances are relative to.
+    fn set_scales(&self, problem: &mut ScaledProblem, operator: &ScaledOperator, abs_gap: f64) -> Result<()> {
+        let space = &self.space;
+        let center = problem.center();
+        let at_center = vector::sum(&operator.product(center)?, 1.0, &problem.gradient);
+        let center_value = 0.5 * (space.dot(center, &at_center) + space.dot(center, &problem.gradient));
+        let linear_length = space.norm(&problem.gradient);
+        let stated_length = stated_length(problem);
+        let constant = self.scaled_value(self.data.constant);
+        problem.accuracy = Accuracy {
+            abs_gap: self.scaled_value(abs_gap),
+            gradient_scale: linear_length.min(space.norm(&at_center)),
+            linear_length,
+            references: [-self.base - constant, -self.base, center_value],
+            stated_length,
+            ..problem.accuracy
+        };
+        let least_length = stated_length.min(space.least_nonzero(&problem.gradient) / operator.norm());
+        problem.tolerance = Tolerance { stated_length, least_length, ..problem.tolerance };
+
+        let is_finite = |row: &Row| !row.level.is_nan() && space.all_finite(&row.vector) && row.size.is_finite();
+        if self.objective(0.0).is_finite() && linear_length.is_finite() && problem.rows.iter().all(is_finite) {
+            return Ok(());
+        }
+        Err(Error::invalid("problem", "its scales differ by more than floating point can hold; rescale the data"))
     }
 
     pub fn to_scaled(&self, x: &[f64]) -> Result<Vec<f64>> {
         self.scale_down(vector::sum(x, -1.0, &self.origin))
     }
 
-    fn scale_down(&self, mut x: Vec<f64>) -> Result<Vec<f64>> {
-        let space = &self.space;
-        (self.map)(Map::Forward, &mut x)?;
-        space.scale(&mut x, 1.0 / self.length);
-        Ok(x)
-    }
-
-    pub fn to_original(&self, mut y: Vec<f64>) -> Result<Vec<f64>> {
-        let space = &self.space;
-        (self.map)(Map::Back, &mut y)?;
-        space.blend(&mut y, self.length, 1.0, &self.origin);
+    fn scale_down(&self, x: Vec<f64>) -> Result<Vec<f64>> {
+        let mut y = self.maps.image(Map::Forward, x)?;
+        self.space.scale(&mut y, 1.0 / self.length);
         Ok(y)
     }
 
-    /// A value of the problem in the problem's units.
+    /// The problem's own x. Where rounding has taken it past a bound, that is undone.
+    pub fn to_original(&self, y: Vec<f64>) -> Result<Vec<f64>> {
+        let mut x = self.maps.image(Map::Back, y)?;
+        self.space.blend(&mut x, self.length, 1.0, &self.origin);
+        x.iter_mut().zip(self.data.lower.iter().flatten()).for_each(|(x, lower)| *x = x.max(*lower));
+        x.iter_mut().zip(self.data.upper.iter().flatten()).for_each(|(x, upper)| *x = x.min(*upper));
+        Ok(x)
+    }
+
+    /// A difference of scaled values, in the objective's units.
     pub fn value(&self, value: f64) -> f64 {
         value * self.length * self.curvature * self.length
     }
 
-    /// The objective and its gradient at the problem's x, in the problem's units, from one fresh product Ax.
-    pub fn evaluate(&self, operator: &ScaledOperator, x: &[f64]) -> Result<(f64, Vec<f64>)> {
-        let space = operator.space();
-        let x = self.scale_down(x.to_vec())?;
-        let mut gradient = operator.product(&x)?;
-        let value = 0.5 * space.dot(&x, &gradient) + space.dot(&x, &self.linear) + self.constant;
-        space.add(&mut gradient, 1.0, &self.linear);
-        Ok((value, gradient))
+    fn scaled_value(&self, value: f64) -> f64 {
+        value / self.length / self.curvature / self.length
     }
 
-    /// The size of the terms that make up a gradient at distance `reach` from the origin.
-    pub fn gradient_terms(&self, operator: &ScaledOperator, reach: f64) -> f64 {
-        let space = operator.space();
-        operator.norm() * (self.remoteness + reach) + space.norm(&self.linear)
+    /// The objective at a point of this scaled value.
+    pub fn objective(&self, value: f64) -> f64 {
+        self.value(self.base + value) + self.data.constant
     }
+
+    /// Whether a scaled value and its terms are those of the problem's own x, but for a power of two.
+    pub fn keeps_terms(&self) -> bool {
+        !self.maps.couples && !self.space.any(&self.origin, |entry| entry != 0.0)
+    }
+
+    /// The objective at the problem's own x, and its terms in the scaled units.
+    pub fn objective_at(&self, operator: &ScaledOperator, x: &[f64]) -> Result<(f64, Terms)> {
+        let (_, mut value, terms) = self.evaluate(operator, x)?;
+        if self.maps.couples {
+            // Mapping x there and back would blur its small entries.
+            let x = vector::scaled(1.0 / self.length, x);
+            let slope = self.space.dot(&padded(&self.data.linear, x.len()), &x) / self.length / self.curvature;
+            value = 0.5 * self.space.dot(&x, &operator.unmapped_product(&x)?) + slope;
+        }
+        Ok((self.value(value) + self.data.constant, terms))
+    }
+
+    /// The gradient at the problem's own x, the objective less its constant, and their terms, in the scaled units.
+    fn evaluate(&self, operator: &ScaledOperator, x: &[f64]) -> Result<(Vec<f64>, f64, Terms)> {
+        if !self.space.any(x, |entry| entry != 0.0) {
+            return Ok((self.linear.clone(), 0.0, Terms::default()));
+        }
+        let x = self.scale_down(x.to_vec())?;
+        let plain = vector::sum(&operator.product(&x)?, 1.0, &self.linear);
+        let (gradient, terms) = operator.gradient_with_terms(&x, &self.linear, plain)?;
+        let value = 0.5 * (self.space.dot(&x, &gradient) + self.space.dot(&x, &self.linear));
+        Ok((gradient, value, terms))
+    }
+
+    /// A multiplier of the scaled problem, as one of the stated constraint.
+    pub fn multiplier(&self, problem: &ScaledProblem, constraint: Constraint, multiplier: f64) -> f64 {
+        let slope = multiplier * self.curvature * self.length;
+        match constraint {
+            Constraint::Row(_) if problem.is_round(constraint) => multiplier * self.curvature,
+            Constraint::Row(_) if multiplier == 0.0 => 0.0,
+            Constraint::Row(j) => slope / self.normal_lengths[j],
+            Constraint::Lower(i) | Constraint::Upper(i) => slope * self.roots[i],
+        }
+    }
+
+    /// The most by which x violates a ball, reverse ball or sphere, by the stored B and not by its factor.
+    pub fn exact_violation(&self, x: &[f64]) -> f64 {
+        let rounds = self.data.constraints.iter().filter(|row| self.maps.couples && row.id.kind.is_round());
+        let excess = rounds.filter_map(|row| {
+            let beyond = self.maps.exact_length(&vector::sum(x, -1.0, &padded(&row.vector, x.len())))? - row.level;
+            Some(match row.id.kind {
+                Kind::Ball => beyond,
+                Kind::Outside => -beyond,
+                _ => beyond.abs(),
+            })
+        });
+        excess.fold(0.0, f64::max)
+    }
+
+    /// The number of stated constraints other than bounds. They are the first rows.
+    pub fn stated_rows(&self) -> usize {
+        self.data.constraints.len()
+    }
+}
+
+fn check_bound_memory(data: &Data, maps: Maps, operator: &ScaledOperator) -> Result<()> {
+    let finite_bounds = data.lower.iter().chain(&data.upper).flatten().filter(|bound| bound.is_finite()).count();
+    let bytes = finite_bounds.saturating_mul(operator.dim() * size_of::<f64>());
+    if maps.couples && bytes > operator.context.memory.left().max(LEAST_BOUND_BYTES) {
+        return Err(Error::invalid("metric", "is not diagonal, so each bound takes a dense vector; allow more memory"));
+    }
+    Ok(())
+}
+
+fn unit_length(space: &Space, data: &Data, enclosure: &Enclosure, natural: f64) -> f64 {
+    if enclosure.radius == 0.0 {
+        return vector::power_of_two(space.norm(&enclosure.center));
+    }
+    let level = |row: &crate::problem::Constraint| {
+        if row.id.kind.is_round() { row.level } else { row.level / space.norm(&row.vector) }
+    };
+    let bounds = data.lower.iter().chain(&data.upper).flatten().copied();
+    let lengths = data.constraints.iter().map(level).chain(bounds).map(f64::abs);
+    let other = lengths.filter(|length| *length > 0.0).fold(natural, f64::min);
+    // A tiny length alone is no reason to leave the caller's units, in which the radius is known to be usable.
+    let least = (enclosure.radius / LARGEST_RATIO.powi(3)).min(1.0);
+    vector::power_of_two(enclosure.radius.min((LARGEST_RATIO * other).max(least)))
+}
+
+/// The shortest radius, offset, bound or centre. What is left of a cancellation counts as zero, and zeros do not count.
+fn stated_length(problem: &ScaledProblem) -> f64 {
+    let space = &problem.space;
+    let of_row = |row: &Row| {
+        let center = if row.kind.is_round() { space.norm(&row.vector) } else { 0.0 };
+        [row.level.abs(), center].map(|length| if length > row.rounding() { length } else { 0.0 })
+    };
+    let of_bound =
+        |(bound, moved): (&f64, &f64)| if bound.abs() > in_distance(moved.abs()) { bound.abs() } else { 0.0 };
+    let bounds =
+        [&problem.lower, &problem.upper].into_iter().flat_map(|bounds| bounds.iter().zip(&problem.moved).map(of_bound));
+    let lengths = problem.rows.iter().flat_map(of_row).chain(bounds);
+    let least = -space.max(lengths.filter(|length| *length > 0.0).map(|length| -length));
+    if least.is_finite() { least } else { 1.0 }
 }

@@ -5,17 +5,20 @@
 
 mod barrier;
 mod convex_concave;
+mod coordinates;
 mod relaxation;
 
 use self::barrier::Stopping;
 use self::convex_concave::Local;
+use self::coordinates::Coordinates;
 use self::relaxation::{Cell, Relaxation};
 use crate::context::space::LOCAL;
 use crate::error::Result;
-use crate::linalg::eigenbasis::Eigenbasis;
+
 use crate::search::face::Face;
 use crate::search::local::active_set;
 use crate::search::queue::Queue;
+use crate::search::scaled::Constraint;
 use crate::search::state::SearchState;
 use crate::solution::Stop;
 use crate::sphere::solver::SphereSolver;
@@ -36,6 +39,9 @@ const LOCAL_INTERVAL: usize = 8;
 /// An interior point this close to a constraint, in radii, is taken to lie on it.
 const TOUCHING: f64 = 1e-7;
 
+/// The gap must be this many times the rounding error of a bound, for the relaxation to close it.
+const ROUNDINGS: f64 = 4.0;
+
 /// What came of one box.
 struct Examined {
     bound: f64,
@@ -53,96 +59,151 @@ struct Batch<'r> {
     upper_bound: f64,
 }
 
-/// With `branch` off, this only raises the bound to the root's.
-pub(crate) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSolver, branch: bool) -> Result<()> {
-    let problem = state.problem;
+/// One spatial search.
+struct Spatial<'s, 'l, 'a, 'p> {
+    state: &'s mut SearchState<'l, 'a>,
+    root: &'s Face,
+    solver: &'s mut SphereSolver<'p, 'a>,
+    coordinates: &'s Coordinates,
+    relaxation: &'s Relaxation<'s>,
+}
+
+/// Examines at most about `boxes` boxes. With none, this only raises the bound to the root's.
+pub(crate) fn search<'a>(
+    state: &mut SearchState<'_, 'a>,
+    root: &Face,
+    solver: &mut SphereSolver<'_, 'a>,
+    boxes: usize,
+) -> Result<()> {
     let monitor = &*state.operator.context.monitor;
     monitor.show(|now| (now.phase, now.residual_ratio) = ("relaxation", None));
-    let basis = Eigenbasis::new(state.setup.cache.entries(state.operator)?)?;
-    state.operator.observe_norm(basis.norm());
-    solver.inherit(basis.values[0]);
-    let (relaxation, mut whole) = Relaxation::new(problem, &basis, monitor);
-    let stopping = |state: &SearchState, share: f64| Stopping {
-        cutoff: state.sufficient().min(relaxation.ceiling),
-        gap: 0.1 * (state.upper_bound - state.cutoff()).min(problem.accuracy.gap * relaxation.ceiling * 1e-4),
-        share: if state.upper_bound.is_finite() { share } else { 0.0 },
-    };
-    let promote = |bound: f64| if bound >= relaxation.ceiling { f64::INFINITY } else { bound };
+    let coordinates = &Coordinates::new(state)?;
+    solver.inherit(coordinates.floor);
+    let (relaxation, mut whole) = Relaxation::new(&coordinates.problem, &coordinates.basis, monitor);
+    let mut spatial = Spatial { state, root, solver, coordinates, relaxation: &relaxation };
 
     let objective = [relaxation.curvatures, &relaxation.linear];
-    let solved = relaxation.minimise(objective, &relaxation.rows, &mut whole, stopping(state, 0.0), usize::MAX);
-    state.raise(promote(solved.bound));
-    if state.is_closed() || !branch {
+    let solved = relaxation.minimise(objective, &relaxation.rows, &mut whole, spatial.stopping(0.0), usize::MAX);
+    let root_bound = solved.bound;
+    spatial.state.raise(spatial.bound(root_bound));
+    if spatial.state.is_closed() || boxes == 0 {
         return Ok(());
     }
-    let shift = relaxation.tighten(&mut whole, &solved, stopping(state, 0.0).cutoff);
+    let shift = relaxation.tighten(&mut whole, &solved, spatial.stopping(0.0).cutoff);
     relaxation.prune_rows(&mut whole, &solved);
-    let mut finish = |state: &mut SearchState, local: Option<Local>| -> Result<()> {
-        let Some(local) = local.filter(|local| local.value < state.cutoff()) else { return Ok(()) };
-        let point = state.candidate(basis.expand(&local.z))?;
+    let upper_bound = coordinates.relaxed(spatial.state.upper_bound);
+    spatial.finish(convex_concave::descend(&relaxation, whole.clone(), solved.z, shift, upper_bound))?;
+    if !spatial.state.is_closed() {
+        tighten_root(&relaxation, &mut whole, shift);
+        spatial.branch(&whole, root_bound, boxes)?;
+    }
+    if spatial.state.allowed_gap < ROUNDINGS * coordinates.rounding && !spatial.state.is_closed() {
+        monitor.note_rounding();
+    }
+    Ok(())
+}
+
+impl Spatial<'_, '_, '_, '_> {
+    /// When a box is done with. Its bound must close the gap, or come as near as rounding lets it.
+    fn stopping(&self, share: f64) -> Stopping {
+        let Self { state, coordinates, relaxation, .. } = self;
+        let enough = (state.sufficient() + 2.0 * coordinates.rounding).min(state.upper_bound - coordinates.rounding);
+        let pruning_gap =
+            if state.upper_bound.is_finite() { state.upper_bound - state.cutoff() } else { f64::INFINITY };
+        Stopping {
+            cutoff: coordinates.relaxed(enough).min(relaxation.ceiling),
+            gap: 0.1 * coordinates.relaxed_gap(pruning_gap).min(state.problem.accuracy.gap * relaxation.ceiling * 1e-4),
+            share: if state.upper_bound.is_finite() { share } else { 0.0 },
+        }
+    }
+
+    /// A bound of the relaxation, as one of the search. One above every value shows that there is no point.
+    fn bound(&self, bound: f64) -> f64 {
+        if bound >= self.relaxation.ceiling { f64::INFINITY } else { self.coordinates.bound(bound) }
+    }
+
+    /// Makes a local minimiser of the relaxation exact, on the faces near it.
+    fn finish(&mut self, local: Option<Local>) -> Result<()> {
+        let Self { state, root, solver, coordinates, .. } = self;
+        let Some(local) = local.filter(|local| local.value < coordinates.relaxed(state.cutoff())) else {
+            return Ok(());
+        };
+        let point = state.evaluate(coordinates.point(&local.z))?;
         let upper_bound = state.upper_bound;
         // Where a constraint coincides with a side of the box, the box may have taken its multiplier.
-        let mut touched = problem.active(&point.x, TOUCHING);
-        touched.retain(|constraint| !problem.is_equality(*constraint) && !local.constraints.contains(constraint));
+        let turned = coordinates.turned(&local.z);
+        let is_touched = |&constraint: &Constraint| coordinates.problem.distance(constraint, &turned).abs() <= TOUCHING;
+        let mut touched: Vec<_> = state.problem.constraints().filter(is_touched).collect();
+        touched.retain(|constraint| !state.problem.is_equality(*constraint) && !local.constraints.contains(constraint));
         active_set::descend(state, root, solver, [local.constraints, touched].concat(), Some(&point.x))?;
         // The interior point stands in only where the exact finish has failed.
         if state.upper_bound == upper_bound || point.value < state.sufficient() {
-            state.offer(&point);
+            state.offer(&point, false)?;
         }
-        state.certify(solver).map(drop)
-    };
-    finish(state, convex_concave::descend(&relaxation, whole.clone(), solved.z, shift, state.upper_bound))?;
-    if state.is_closed() {
-        return Ok(());
+        state.bound_by_lagrangian(solver).map(drop)
     }
-    tighten_root(&relaxation, &mut whole, shift);
 
-    let mut queue = Queue::default();
-    let bytes = size_of_val(&whole.ranges[..]) + 2 * size_of_val(&whole.working[..]);
-    let batch_size = (BATCH_WORK / (problem.dim() * whole.working.len().pow(2)).max(1)).clamp(2, LARGEST_BATCH);
-    let mut examined = 0;
-    let mut next_local = 0;
-    let mut wait = 1;
-    queue.push(state.lower_bound, bytes, whole.clone());
-    while queue.least() < state.sufficient() && !state.is_closed() && !monitor.halted() {
-        if queue.bytes() > state.tree_bytes() {
-            monitor.note(Stop::MemoryLimit);
-            break;
-        }
-        let batch = Batch {
-            relaxation: &relaxation,
-            whole: &whole.ranges,
-            stopping: stopping(state, ROUGHNESS),
-            upper_bound: state.cutoff(),
-        };
-        let mut boxes = Vec::new();
-        while let Some((bound, cell)) =
-            (boxes.len() < batch_size && queue.least() < batch.stopping.cutoff).then(|| queue.pop()).flatten()
-        {
-            boxes.push((bound, cell, examined >= next_local));
-            if examined >= next_local {
-                next_local = examined + wait;
-                wait += if examined < 2 * LOCAL_INTERVAL { 0 } else { LOCAL_INTERVAL };
+    fn branch(&mut self, whole: &Cell, root_bound: f64, boxes: usize) -> Result<()> {
+        let relaxation = self.relaxation;
+        let monitor = relaxation.monitor;
+        let bytes = size_of_val(&whole.ranges[..]) + 2 * size_of_val(&whole.working[..]);
+        let batch_size =
+            (BATCH_WORK / (whole.ranges.len() * whole.working.len().pow(2)).max(1)).clamp(2, LARGEST_BATCH);
+        let mut schedule = LocalSchedule { examined: 0, next: 0, wait: 1 };
+        let mut queue = Queue::default();
+        queue.push(root_bound, bytes, whole.clone());
+        loop {
+            self.state.settle(self.bound(queue.least()));
+            monitor.show(|now| (now.phase, now.residual_ratio) = ("spatial", None));
+            let stopping = self.stopping(ROUGHNESS);
+            if queue.least() >= stopping.cutoff
+                || self.state.is_closed()
+                || schedule.examined >= boxes
+                || monitor.halted()
+            {
+                return Ok(());
             }
-            examined += 1;
-        }
-        monitor.nodes.add(boxes.len());
-        let results: Vec<_> =
-            problem.space.map_jobs(boxes, |(bound, cell, descend)| batch.examine(cell, bound, descend));
-        for Examined { bound, children, local } in results {
-            match children {
-                Some(children) => {
-                    state.close(promote(batch.stopping.cutoff));
-                    children.into_iter().for_each(|child| queue.push(bound, bytes, child));
-                }
-                None => state.close(promote(bound.min(batch.stopping.cutoff))),
+            if queue.bytes() > self.state.tree_bytes() {
+                monitor.note(Stop::MemoryLimit);
+                return Ok(());
             }
-            finish(state, local)?;
+            let upper_bound = self.coordinates.relaxed(self.state.cutoff());
+            let batch = Batch { relaxation, whole: &whole.ranges, stopping, upper_bound };
+            let mut taken = Vec::new();
+            while taken.len() < batch_size && queue.least() < stopping.cutoff {
+                taken.extend(queue.pop().map(|(bound, cell)| (bound, cell, schedule.is_due())));
+            }
+            monitor.nodes.add(taken.len());
+            let examine = |(bound, cell, descend)| batch.examine(cell, bound, descend);
+            for Examined { bound, children, local } in self.state.problem.space.map_jobs(taken, examine) {
+                // What tightening has cut from a box lies above the cutoff.
+                let closed = if children.is_some() { stopping.cutoff } else { bound.min(stopping.cutoff) };
+                self.state.close(self.bound(closed));
+                children.into_iter().flatten().for_each(|child| queue.push(bound, bytes, child));
+                self.finish(local)?;
+            }
         }
-        state.settle(queue.least());
-        monitor.show(|now| (now.phase, now.residual_ratio) = ("spatial", None));
     }
-    Ok(())
+}
+
+/// Which boxes start a local search.
+struct LocalSchedule {
+    examined: usize,
+    next: usize,
+    wait: usize,
+}
+
+impl LocalSchedule {
+    /// Counts one more box.
+    fn is_due(&mut self) -> bool {
+        let is_due = self.examined >= self.next;
+        if is_due {
+            self.next = self.examined + self.wait;
+            self.wait += if self.examined < 2 * LOCAL_INTERVAL { 0 } else { LOCAL_INTERVAL };
+        }
+        self.examined += 1;
+        is_due
+    }
 }
 
 /// Replaces the intervals of the lowest directions by the extent of the relaxed feasible set.

@@ -47,7 +47,7 @@ impl<'r> Relaxation<'r> {
                     let row = &problem.rows[j];
                     let center = basis.coordinates(&problem.rows[j].vector);
                     let away = LOCAL.norm(&center);
-                    let reach = row.level + problem.search_slack();
+                    let reach = row.level + row.rounding() + BROKEN;
                     for (range, center) in ranges.iter_mut().zip(&center).filter(|_| row.sign() > 0.0) {
                         *range = [range[0].max(center - reach), range[1].min(center + reach)];
                     }

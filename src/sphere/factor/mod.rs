@@ -1,57 +1,135 @@
-//! The factor method, for stored matrices that are too ill-conditioned for polynomials.
+//! The factor method: Cholesky factors of K = A + σI, for matrices that are ill-conditioned or badly scaled.
 //!
-//! The problem is solved on a small orthonormal basis V, which grows by (A + σI)⁻¹ times the residuals. For one σ that
-//! is the Krylov space of the inverse; held in this form (Davidson's), it survives a change of σ. The shift moves to
-//! μ, where a factorisation that succeeds is the proof, or else closes in on −λ₁ from above.
+//! A Cholesky factor is indifferent to the scaling of the variables, so this method's errors are entry-wise. It
+//! alternates between correcting the point with the factor at hand, and moving σ to the multiplier μ that the
+//! correction found. A factor there is the proof. Where none exists, σ closes in on −λ₁, and v₁ is split off.
 
-mod shifted;
+mod correction;
+mod dense_inverse;
+mod inverse;
+mod krylov;
+mod lowest;
+mod sparse_inverse;
 
-use faer::Mat;
-
-use self::shifted::Shifted;
+use self::correction::{Correction, Corrector, Root};
+use self::inverse::{Inverse, Shift, least_row};
+pub(super) use self::inverse::{SMALL, is_factored_densely};
+use self::lowest::Eigenpair;
+use super::SolverSetup;
 use super::method::{Attempt, Spectrum, SphereMethod, Task};
-use super::question::{Iterate, Lowest, Minimiser, Question, Second};
-use super::{SolverSetup, deflated, secular};
+use super::question::{Lowest, Minimiser, Question, Second};
 use crate::certify::accuracy::EigenAim;
-use crate::certify::rounding::{CLOSEST_FLOOR, LEAST_RESIDUAL};
+use crate::certify::bound::{Stationarity, error_bound};
+use crate::certify::objective::Point;
+use crate::certify::rounding::in_cholesky_floor;
 use crate::context::space::LOCAL;
-use crate::error::Result;
-use crate::linalg::eigenbasis::Eigenbasis;
+use crate::error::{Error, Result};
+use crate::linalg::vector;
 use crate::operator::projected::Projected;
 use crate::operator::scaled::ScaledOperator;
-use crate::sparse::cholesky::Analysis;
 
-/// Vectors in V. Their images take as many again.
-const CAPACITY: usize = 14;
-/// Ritz vectors that a restart keeps.
-const KEPT: usize = 4;
-/// Steps after which a shift that has not finished the job is moved.
-const STEPS_PER_SHIFT: usize = 6;
-/// The factor by which a new shift tries to cut its distance from −λ₁.
-const APPROACH: f64 = 16.0;
-/// Enough for the shift to cross every scale of a double, with room to spare.
-const STEPS: usize = 60 * STEPS_PER_SHIFT;
-/// Badly scaled matrices have rounding errors far below ε‖A‖. Aims go down to this share of it, or until they stall.
-pub(super) const SUB_ROUNDING: f64 = 1e-4;
+/// Corrections of one point. Each gains some fifteen digits on a misplaced shift, or on a stiff variable.
+const ROUNDS: usize = 80;
+/// Work ends at this share of `tol` and of the gap.
+const AIM_SHARE: f64 = 0.1;
+/// σ is placed this share of the way from μ to −λ₁, so that it stays below μ when that is corrected.
+const BELOW_MULTIPLIER: f64 = 1.0 / 64.0;
+/// Solves off v₁ keep σ this many times its rounding error away from −λ₁, or a repeated λ₁ would swamp them.
+const STANDOFF: f64 = 1e6;
+/// A point is put back on its planes when it has drifted from them by this share of its length.
+const DRIFT: f64 = 1e-14;
 
 #[derive(Default)]
-pub(super) struct Factor(Option<Davidson>);
+pub(super) struct Factor {
+    inverse: Inverse,
+    lowest: Option<Eigenpair>,
+}
 
-impl Factor {
-    fn started(&mut self, task: Task) -> Result<&mut Davidson> {
-        let state = self.0.take().map_or_else(|| Davidson::new(task.op, task.floor), Ok)?;
-        Ok(self.0.insert(state))
-    }
+/// How far a point is from its aim: its residual and its error, each over what is wanted.
+#[derive(Clone, Copy)]
+struct Shortfall {
+    residual: f64,
+    error: f64,
+    /// The error that is wanted.
+    wanted: f64,
 }
 
 impl SphereMethod for Factor {
+    fn check(&self, operator: &ScaledOperator, setup: &SolverSetup) -> Result<()> {
+        if operator.stored().is_none() {
+            return Err(Error::invalid("method", "factor needs a stored matrix, and no metric but a diagonal one"));
+        }
+        if is_factored_densely(operator) { Ok(()) } else { setup.cache.analysis(operator).map(drop) }
+    }
+
     fn spectrum(&mut self) -> &mut dyn Spectrum {
         self
     }
 
     fn global(&mut self, task: Task, question: &Question) -> Attempt<Option<Minimiser>> {
-        let iterate = self.started(task)?.global(task.op, task.setup.cache.analysis(task.op.operator)?, question)?;
-        Ok(Some(task.measure(question, iterate)?))
+        let least = question.region.least_multiplier();
+        // The shortest minimiser of a semidefinite A is the one to find, however large the ball.
+        if least.is_finite() && !self.inverse.try_shift(task, Shift::exact(least))? && self.inverse.failed == least {
+            self.inverse.try_shift(task, Shift::conceding(least))?;
+        }
+        let mut point = question.objective(task.op.operator).at(start(task, question))?;
+        let mut best: Option<(Minimiser, Shortfall)> = None;
+        let mut is_deflated = false;
+        let mut stalls = 0;
+        for _ in 0..ROUNDS {
+            let Some(shift) = self.inverse.any_shift(task, least.max(0.0))? else { break };
+            let lowest = self.lowest.as_ref().filter(|_| is_deflated);
+            let corrector = Corrector { task, question, inverse: &self.inverse, shift, lowest };
+            let Second::Found(mut correction) = corrector.correct(&point, Root::Global)? else {
+                is_deflated = self.recover(task, question, &point, shift, is_deflated)?;
+                continue;
+            };
+            let mut is_placed = false;
+            if let Some(x) = correction.x.take() {
+                let mut found = task.measure_at(
+                    question,
+                    on_planes(task, question, x),
+                    correction.multiplier,
+                    correction.is_solved,
+                )?;
+                let misfit = task.misfit(question, &found.point, found.multiplier);
+                let at = self.stationarity(question, &found, &misfit);
+                found.error = self.inverse.error(task, at)?;
+                let shortfall = Shortfall::of(task, question, &found)?;
+                task.op.monitor().show_iteration("factor", shortfall.worst(), 1.0);
+                is_placed =
+                    correction.is_solved && (shift - found.multiplier) * at.diameter * at.diameter <= shortfall.wanted;
+                point.clone_from(&found.point);
+                let earlier = best.as_ref().filter(|(best, _)| best.converged).map(|(_, shortfall)| *shortfall);
+                stalls = if earlier.is_some_and(|earlier| !shortfall.improves_on(earlier)) { stalls + 1 } else { 0 };
+                if earlier.is_none_or(|earlier| found.converged && shortfall.is_better_than(earlier)) {
+                    best = Some((found, shortfall));
+                }
+                if correction.is_solved && shortfall.worst() <= 1.0 {
+                    break;
+                }
+            }
+            let had_moved = (is_deflated, self.inverse.shift());
+            if !is_placed {
+                is_deflated = self.move_shift(task, question, &point, &correction, is_deflated)?;
+            }
+            if had_moved != (is_deflated, self.inverse.shift()) {
+                stalls = stalls.min(1) - usize::from(stalls > 0 && !had_moved.0);
+            }
+            if stalls >= 2 || task.op.monitor().halted() {
+                break;
+            }
+        }
+        let Some((mut found, shortfall)) = best else {
+            task.fall_short()?;
+            return Ok(Some(task.measure(question, task.any_point(question))?));
+        };
+        if shortfall.error > 1.0 {
+            let misfit = task.misfit(question, &found.point, found.multiplier);
+            let at = self.stationarity(question, &found, &misfit);
+            found.error = found.error.min(self.inverse.least_error(task, at, shortfall.wanted)?);
+        }
+        Ok(Some(found))
     }
 
     fn second(
@@ -60,263 +138,188 @@ impl SphereMethod for Factor {
         question: &Question,
         global: &Minimiser,
         lowest: &Lowest,
-        target: f64,
+        _: f64,
     ) -> Attempt<Second<Minimiser>> {
-        let analysis = task.setup.cache.analysis(task.op.operator)?;
-        let state = &*self.started(task)?;
-        deflated::second(task, question, global, lowest, target, Some(&|x| state.precondition(task.op, analysis, x)))
+        let Some(shift) = self.stand_off(task)? else { return Ok(Second::Unknown) };
+        let corrector = Corrector { task, question, inverse: &self.inverse, shift, lowest: self.lowest.as_ref() };
+        let root = Root::Second { side: -LOCAL.dot(&lowest.vector, &question.displacement(&global.point.x)) };
+        let mut best: Option<(Minimiser, Shortfall)> = None;
+        for _ in 0..ROUNDS {
+            let from = best.as_ref().map_or(&global.point, |(best, _)| &best.point);
+            let (x, multiplier, is_solved) = match corrector.correct(from, root)? {
+                Second::Found(Correction { x: Some(x), multiplier, is_solved, .. }) => (x, multiplier, is_solved),
+                Second::Absent if best.is_none() => return Ok(Second::Absent),
+                _ => break,
+            };
+            let mut found = task.measure_at(question, on_planes(task, question, x), multiplier, is_solved)?;
+            // Second minimisers of nearby problems differ by a d with dᵀKd of about (σ − μ)‖d‖², so of ρ only what
+            // K⁻¹ leaves can change the value.
+            let mut misfit = task.misfit(question, &found.point, multiplier);
+            let along = LOCAL.dot(&lowest.vector, &misfit);
+            LOCAL.add(&mut misfit, -along, &lowest.vector);
+            let smooth = along.abs() + ((shift - multiplier) * self.inverse.energy(task, &misfit)?).abs().sqrt();
+            let slack = (lowest.value - self.inverse.floor).max(0.0);
+            found.error = error_bound(smooth.min(found.residual), -slack, 2.0 * question.region.radius(0.0));
+            let shortfall = Shortfall::of(task, question, &found)?;
+            if best.as_ref().is_some_and(|(_, earlier)| !shortfall.improves_on(*earlier)) {
+                break;
+            }
+            best = Some((found, shortfall));
+            if shortfall.worst() <= 1.0 || task.op.monitor().halted() {
+                break;
+            }
+        }
+        Ok(best.map_or(Second::Unknown, |(found, _)| Second::Found(found)))
+    }
+}
+
+impl Factor {
+    fn stationarity<'s>(&self, question: &Question, found: &Minimiser, misfit: &'s [f64]) -> Stationarity<'s> {
+        let diameter = question.diameter(found.multiplier, found.residual, self.inverse.floor);
+        Stationarity { misfit, multiplier: found.multiplier, diameter }
     }
 
-    fn check(&self, operator: &ScaledOperator, setup: &SolverSetup) -> Result<()> {
-        setup.cache.analysis(operator).map(drop)
+    /// Moves σ to the multiplier, or else next to −λ₁. Tells whether v₁ is to be split off.
+    fn move_shift(
+        &mut self,
+        task: Task,
+        question: &Question,
+        point: &Point,
+        correction: &Correction,
+        is_deflated: bool,
+    ) -> Result<bool> {
+        let Correction { multiplier, margin, .. } = *correction;
+        let least = question.region.least_multiplier();
+        let shift = self.inverse.shift().unwrap_or(0.0);
+        let rounding = self.lowest.as_ref().map_or(in_cholesky_floor(multiplier.abs()), |pair| pair.rounding);
+        // A margin that is lost in the rounding of σ says only that σ is far too large.
+        let is_resolved = margin > STANDOFF * rounding.max(in_cholesky_floor(shift.abs()));
+        let target = (multiplier - BELOW_MULTIPLIER * margin).max(least);
+        if is_resolved
+            && (self.inverse.try_shift(task, Shift::exact(target))?
+                || self.inverse.try_shift(task, Shift::exact(multiplier))?)
+        {
+            return Ok(is_deflated);
+        }
+        let aim = |lowest: f64| question.singular_aim(multiplier.max(-lowest), point.value, 0.0).for_eigenpair();
+        let aim =
+            |lowest: f64| EigenAim { residual: AIM_SHARE * aim(lowest).residual, slack: AIM_SHARE * aim(lowest).slack };
+        self.converge(task, &aim)?;
+        self.stand_off(task)?;
+        Ok(self.lowest.is_some())
+    }
+
+    /// After a correction that had nothing to go on, finds v₁. After one that overflowed, raises σ.
+    fn recover(
+        &mut self,
+        task: Task,
+        question: &Question,
+        point: &Point,
+        shift: f64,
+        is_deflated: bool,
+    ) -> Result<bool> {
+        let slope = LOCAL.norm(question.gradient);
+        if slope == 0.0 || (!is_deflated && task.misfit(question, point, shift).iter().all(|&entry| entry == 0.0)) {
+            let correction = Correction { multiplier: shift, margin: 0.0, is_solved: false, x: None };
+            return self.move_shift(task, question, point, &correction, is_deflated);
+        }
+        let step = super::secular::natural_shift(slope, question.region);
+        self.inverse.approach(task, shift, step.max(f64::EPSILON * least_row(task)?))?;
+        Ok(is_deflated)
+    }
+
+    fn converge(&mut self, task: Task, aim: &dyn Fn(f64) -> EigenAim) -> Result<()> {
+        self.lowest = lowest::converge(task, &mut self.inverse, self.lowest.take(), aim)?;
+        Ok(())
+    }
+
+    /// Places σ next to −λ₁, but not within rounding of it.
+    fn stand_off(&mut self, task: Task) -> Result<Option<f64>> {
+        let Some(pair) = &self.lowest else { return Ok(None) };
+        let least = STANDOFF * pair.rounding;
+        let proved = -self.inverse.floor + pair.value;
+        let distance = self.inverse.shift().map_or(0.0, |shift| shift + pair.value);
+        if (0.5 * least..=4.0 * proved.max(least)).contains(&distance) {
+            return Ok(self.inverse.shift());
+        }
+        self.inverse.approach(task, -pair.value, proved.max(least))
     }
 }
 
 impl Spectrum for Factor {
     fn floor(&mut self, _: Projected) -> f64 {
-        self.0.as_ref().map_or(f64::NEG_INFINITY, |state| state.floor)
+        self.inverse.floor
     }
 
     fn raise_floor(&mut self, task: Task, level: f64) -> Attempt<()> {
-        let level = level - CLOSEST_FLOOR * task.op.operator.rounding();
-        Ok(self.started(task)?.prove(task.op, task.setup.cache.analysis(task.op.operator)?, level)?)
+        Ok(self.inverse.try_shift(task, Shift::exact(-level)).map(drop)?)
     }
 
     fn lowest(&mut self, task: Task, aim: &dyn Fn(f64) -> EigenAim) -> Attempt<Option<Lowest>> {
-        Ok(Some(self.started(task)?.lowest(task.op, task.setup.cache.analysis(task.op.operator)?, aim)?))
+        self.converge(task, aim)?;
+        Ok(self.lowest.clone().map(|Eigenpair { value, vector, converged, .. }| Lowest { value, vector, converged }))
+    }
+
+    fn rounding(&self, _: Projected) -> f64 {
+        self.lowest.as_ref().map_or(0.0, |pair| pair.rounding)
+    }
+
+    fn sharp_error(&mut self, task: Task, at: Stationarity, wanted: f64) -> Result<Option<f64>> {
+        self.inverse.least_error(task, at, wanted).map(Some)
     }
 }
 
-struct Davidson {
-    basis: Vec<Vec<f64>>,
-    images: Vec<Vec<f64>>,
-    /// The lower triangle of VᵀAV, by rows.
-    projection: Vec<Vec<f64>>,
-    shifted: Shifted,
-    /// The shift of the present factor, if that is positive definite.
-    shift: Option<f64>,
-    /// The largest shift that failed.
-    failed: f64,
-    pub floor: f64,
-}
-
-/// What a look at the small problem asks for.
-struct Review {
-    /// The point in terms of V, its residual, and the length that this should have.
-    weights: Vec<f64>,
-    residual: Vec<f64>,
-    target: f64,
-    /// The floor that is needed.
-    level: f64,
-}
-
-impl Davidson {
-    pub fn new(op: Projected, floor: f64) -> Result<Self> {
-        let basis = Vec::new();
-        let images = Vec::new();
-        let projection = Vec::new();
-        let mut factor = Self {
-            basis,
-            images,
-            projection,
-            shifted: Shifted::default(),
-            shift: None,
-            failed: f64::NEG_INFINITY,
-            floor,
-        };
-        let mut start = Vec::new();
-        op.draw(&mut start);
-        factor.extend(op, start)?;
-        Ok(factor)
-    }
-
-    pub fn global(&mut self, op: Projected, analysis: &Analysis, question: &Question) -> Result<Iterate> {
-        let rounding = SUB_ROUNDING * op.operator.rounding();
-        self.extend(op, question.gradient.to_vec())?;
-        let mut multiplier = 0.0;
-        let (x, converged) = self.refine(op, analysis, |this, ritz| {
-            let (weights, root) =
-                secular::in_eigenbasis(ritz, &LOCAL.dots(&this.basis, question.gradient), question.region, rounding);
-            multiplier = root.estimate.multiplier;
-            let aim = question.aim(root.estimate, rounding);
-            let mut residual = this.residual(&weights, multiplier);
-            LOCAL.add(&mut residual, 1.0, question.gradient);
-            let level = aim.floor(aim.residual).min(ritz.values[0] - aim.slack().max(rounding));
-            Review { weights, residual, target: aim.residual, level }
-        })?;
-        Ok(Iterate { x, multiplier, converged })
-    }
-
-    /// The lowest eigenpair, to the residual and with the slack in its floor that `aim` gives for its value.
-    pub fn lowest(&mut self, op: Projected, analysis: &Analysis, aim: impl Fn(f64) -> EigenAim) -> Result<Lowest> {
-        let rounding = SUB_ROUNDING * op.operator.rounding();
-        let mut value = 0.0;
-        let (vector, converged) = self.refine(op, analysis, |this, ritz| {
-            value = ritz.values[0];
-            let EigenAim { residual: target, slack } = aim(value);
-            let weights = ritz.vectors[0].clone();
-            Review {
-                residual: this.residual(&weights, -value),
-                weights,
-                target: target.max(rounding),
-                level: value - slack.max(rounding),
-            }
-        })?;
-        Ok(Lowest { value, vector, converged })
-    }
-
-    /// Tries to raise the floor to `level` by one factorisation.
-    pub fn prove(&mut self, op: Projected, analysis: &Analysis, level: f64) -> Result<()> {
-        if self.floor < level && -level > self.failed {
-            self.try_shift(op, analysis, -level)?;
-        }
-        Ok(())
-    }
-
-    pub fn precondition(&self, op: Projected, analysis: &Analysis, x: &mut [f64]) {
-        self.shifted.solve(op, analysis, x);
-    }
-
-    /// (A + μI)Vw.
-    fn residual(&self, weights: &[f64], multiplier: f64) -> Vec<f64> {
-        let mut residual = LOCAL.combine(self.basis[0].len(), weights, &self.images);
-        LOCAL.add_terms(&mut residual, weights.len(), |j| (multiplier * weights[j], &self.basis[j]));
-        residual
-    }
-
-    fn refine(
-        &mut self,
-        op: Projected,
-        analysis: &Analysis,
-        mut review: impl FnMut(&Self, &Eigenbasis) -> Review,
-    ) -> Result<(Vec<f64>, bool)> {
-        let mut age = 0;
-        let mut earlier_lowest = f64::NAN;
-        let mut best = f64::INFINITY;
-        let mut stalled = 0;
-        let mut has_retreated = false;
-        for step in 0.. {
-            let k = self.basis.len();
-            let ritz = Eigenbasis::new(Mat::from_fn(k, k, |i, j| self.projection[i.max(j)][i.min(j)]).as_ref())?;
-            op.operator.observe_norm(ritz.norm());
-            let Review { weights, residual, target, level } = review(self, &ritz);
-            let lowest = ritz.values[0];
-            let size = LOCAL.norm(&residual);
-            op.monitor().show_iteration("factor", size, target);
-            (best, stalled) = if size < 0.5 * best { (size, 0) } else { (best, stalled + 1) };
-
-            let is_at_rounding = -level <= self.failed
-                && self.floor >= lowest.min(-self.failed) - CLOSEST_FLOOR * op.operator.rounding();
-            let proved = self.floor >= level || is_at_rounding;
-            let is_stuck = proved && stalled >= STEPS_PER_SHIFT;
-            let is_noise = size <= LEAST_RESIDUAL * op.operator.rounding() * LOCAL.norm(&weights);
-            let solved = size <= target || (is_stuck && is_noise);
-            let finished = solved && proved && self.shift.is_some();
-            if finished || step >= STEPS || op.monitor().halted() {
-                return Ok((LOCAL.combine(op.operator.dim(), &weights, &self.basis), finished));
-            }
-            let is_near = |shift: f64| (shift + level).abs() <= 0.5 * (lowest - level) || is_at_rounding;
-            let is_placed = proved && (has_retreated || self.shift.is_some_and(is_near));
-            if let Some(shift) = self.shift.filter(|_| is_placed && is_stuck) {
-                // Next to a repeated λ₁, the inverse returns little but its eigenvectors. The proof is in hand, so back off.
-                let distance = (shift + lowest).max(op.operator.rounding()) * APPROACH * APPROACH;
-                self.try_shift(op, analysis, distance.min(op.operator.norm()) - lowest)?;
-                stalled = 0;
-                has_retreated = true;
-            } else if self.shift.is_none()
-                || (!is_placed && (age >= STEPS_PER_SHIFT || (solved && -level > self.failed)))
-            {
-                let drop = if solved { 0.0 } else { (earlier_lowest - lowest).max(0.0) };
-                self.move_shift(op, analysis, level, lowest, drop)?;
-                age = 0;
-                stalled = 0;
-                best = f64::INFINITY;
-                if solved && self.floor >= level {
-                    continue;
-                }
-            }
-            age += 1;
-            earlier_lowest = lowest;
-
-            let mut directions = Vec::from_iter((!solved).then_some(residual));
-            if self.floor < level && (solved || weights != ritz.vectors[0]) {
-                directions.push(self.residual(&ritz.vectors[0], -lowest));
-            }
-            if k + directions.len() > CAPACITY {
-                self.restart(ritz.vectors.into_iter().take(KEPT).chain([weights]));
-            }
-            for mut direction in directions.into_iter().filter(|_| self.shift.is_some()).collect::<Vec<_>>() {
-                LOCAL.normalize(&mut direction);
-                self.precondition(op, analysis, &mut direction);
-                self.extend(op, direction)?;
-            }
-        }
-        unreachable!("the loop returns at its last step")
-    }
-
-    /// Factors at −`level` if that may succeed, the lowest Ritz value having last fallen by `drop`. Otherwise it takes
-    /// a shift closer to −λ₁ than any before, and backs off until one succeeds.
-    fn move_shift(&mut self, op: Projected, analysis: &Analysis, level: f64, lowest: f64, drop: f64) -> Result<()> {
-        // Aiming a little past the level leaves room for the error that negative pivots bring.
+impl Shortfall {
+    /// Rounding in the value's own terms is not allowed for: the method goes on below it for as long as it gains.
+    fn of(task: Task, question: &Question, found: &Minimiser) -> Result<Self> {
+        let objective = question.objective(task.op.operator);
+        let sizes = question.sizes(task.op.operator, &found.point, found.multiplier);
+        let residual = objective.residual(found.residual, LOCAL.norm(&found.point.gradient), sizes)?;
         let wanted =
-            -level - if op.subspace.normals.is_empty() { 0.0 } else { (lowest - level) / (APPROACH * APPROACH) };
-        if wanted > self.failed && lowest - level > 4.0 * drop && self.try_shift(op, analysis, wanted)? {
-            return Ok(());
-        }
-        self.failed = self.failed.max(if lowest - level > 4.0 * drop { -level } else { f64::NEG_INFINITY });
-        let edge = self.failed.max(-lowest);
-        let known = if self.floor.is_finite() { -self.floor - edge } else { op.operator.norm() };
-        let mut distance = (known / APPROACH).max(SUB_ROUNDING * op.operator.rounding());
-        while distance.is_finite()
-            && !op.monitor().halted()
-            && !self.try_shift(op, analysis, (edge + distance).max(wanted))?
-        {
-            distance *= APPROACH.sqrt();
-        }
-        Ok(())
+            AIM_SHARE * question.accuracy.allowed_gap(found.point.value).max(objective.gap_rounding(sizes)?.at_zero);
+        let over = |size: f64, wanted: f64| {
+            if size <= wanted { size / wanted.max(f64::MIN_POSITIVE) } else { (size / wanted).min(f64::MAX) }
+        };
+        Ok(Self {
+            residual: over(found.residual, AIM_SHARE * residual.allowed(question.accuracy.tol)),
+            error: over(found.error, wanted),
+            wanted,
+        })
     }
 
-    fn try_shift(&mut self, op: Projected, analysis: &Analysis, shift: f64) -> Result<bool> {
-        let floor = self.shifted.factor(op, analysis, shift)?;
-        self.shift = floor.map(|_| shift);
-        match floor {
-            Some(floor) => self.floor = self.floor.max(floor),
-            None => self.failed = self.failed.max(shift),
-        }
-        Ok(floor.is_some())
+    fn worst(self) -> f64 {
+        self.residual.max(self.error)
     }
 
-    fn extend(&mut self, op: Projected, mut direction: Vec<f64>) -> Result<()> {
-        for _ in 0..1 + usize::from(op.subspace.codimension() > 0) {
-            op.subspace.project(&mut direction);
-            LOCAL.orthogonalize(&mut direction, &self.basis);
-        }
-        if self.basis.len() < op.freedom() && LOCAL.normalize(&mut direction) > 0.0 {
-            let image = op.product(&direction)?;
-            self.append(direction, image);
-        }
-        Ok(())
+    /// Whether either part that was short has at least halved.
+    fn improves_on(self, earlier: Self) -> bool {
+        (earlier.residual > 1.0 && self.residual < 0.5 * earlier.residual)
+            || (earlier.error > 1.0 && self.error < 0.5 * earlier.error)
     }
 
-    fn append(&mut self, direction: Vec<f64>, image: Vec<f64>) {
-        self.basis.push(direction);
-        self.projection.push(LOCAL.dots(&self.basis, &image));
-        self.images.push(image);
-    }
-
-    /// Shrinks V to the span of these combinations of it.
-    fn restart(&mut self, combinations: impl Iterator<Item = Vec<f64>>) {
-        let basis = std::mem::take(&mut self.basis);
-        let images = std::mem::take(&mut self.images);
-        let n = basis[0].len();
-        let mut kept = Vec::new();
-        self.projection.clear();
-        for mut weights in combinations {
-            LOCAL.orthogonalize(&mut weights, &kept);
-            if LOCAL.normalize(&mut weights) > 0.0 {
-                self.append(LOCAL.combine(n, &weights, &basis), LOCAL.combine(n, &weights, &images));
-                kept.push(weights);
-            }
+    /// The residual comes first, since the error can still be lowered by another factor.
+    fn is_better_than(self, earlier: Self) -> bool {
+        if self.residual.max(earlier.residual) > 1.0 {
+            self.residual < earlier.residual
+        } else {
+            self.error <= earlier.error
         }
     }
+}
+
+/// The point of the face that is nearest the origin.
+fn start(task: Task, question: &Question) -> Vec<f64> {
+    if question.base.is_empty() { vec![0.0; task.op.operator.dim()] } else { question.base.to_vec() }
+}
+
+/// Undoes a drift from the face's planes, if there is one. That blurs the small entries, which the next round mends.
+fn on_planes(task: Task, question: &Question, mut x: Vec<f64>) -> Vec<f64> {
+    let normals = &task.op.subspace.normals;
+    if !normals.is_empty() {
+        let drift = LOCAL.dots(normals, &vector::sum(&x, -1.0, &start(task, question)));
+        if LOCAL.norm(&drift) > DRIFT * LOCAL.norm(&x) {
+            LOCAL.add_terms(&mut x, drift.len(), |k| (-drift[k], &normals[k]));
+        }
+    }
+    x
 }

@@ -1,0 +1,169 @@
+//! The objective at a point, and how much of its residual and gap rounding accounts for.
+
+use super::accuracy::Accuracy;
+use super::rounding::{in_norm, in_residual, in_value};
+use super::verdict::Defect;
+use crate::error::Result;
+use crate::operator::entrywise::{Rows, Terms};
+use crate::operator::scaled::ScaledOperator;
+
+/// Rounding is negligible below this share of what `tol` and `gap` allow. The estimates of it are generous.
+const NEGLIGIBLE: f64 = 0.25;
+/// A value is reported to this relative accuracy at least, whatever the gap.
+const VALUE_ACCURACY: f64 = 1e-8;
+/// Rows, or lengths squared, are alike within this factor. Norm-wise errors are then entry-wise ones.
+const ALIKE: f64 = 16.0;
+/// A value is zero by accident when it is below this share of the smallest term that the data can form,
+const ZERO_SHARE: f64 = 1e-10;
+/// and its gap is then closed at this share of that term, or at the norm-wise error if that is less.
+const ZERO_GAP_SHARE: f64 = 1e-8;
+
+/// ½xᵀAx + aᵀx, and the accuracy that is wanted of its minimum.
+#[derive(Clone, Copy)]
+pub(crate) struct Objective<'o, 'a> {
+    pub operator: &'o ScaledOperator<'a>,
+    pub linear: &'o [f64],
+    pub accuracy: &'o Accuracy,
+}
+
+/// A point, measured with a fresh product.
+#[derive(Clone)]
+pub(crate) struct Point {
+    pub x: Vec<f64>,
+    pub gradient: Vec<f64>,
+    pub value: f64,
+    /// Zero where rounding is negligible, and they were not worth finding.
+    pub terms: Terms,
+}
+
+/// All that the rounding errors at a point depend on.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Sizes {
+    pub value: f64,
+    /// With those of the constraints, times their multipliers.
+    pub terms: Terms,
+    /// That of the point, and of the centre and radius that it was made from.
+    pub length: f64,
+    /// No point that it competes with is longer.
+    pub reach: f64,
+    /// Whether products may be made to learn the sizes of an opaque operator's rows.
+    pub may_sample: bool,
+}
+
+/// The part of a gap that is rounding error.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct GapRounding {
+    /// From the terms of the value.
+    pub of_terms: f64,
+    /// What is conceded where the value is zero by accident, so that no gap could be small beside it.
+    pub at_zero: f64,
+}
+
+impl Objective<'_, '_> {
+    /// Measures x with one product, and with a second, more careful one where rounding is not negligible.
+    pub fn at(&self, x: Vec<f64>) -> Result<Point> {
+        let space = self.operator.space();
+        let rough = self.roughly_at(x)?;
+        let length = space.norm(&rough.x);
+        if length == 0.0 || self.is_rounding_negligible(rough.value, length, space.norm(&rough.gradient)) {
+            return Ok(rough);
+        }
+        let (gradient, terms) = self.operator.gradient_with_terms(&rough.x, self.linear, rough.gradient)?;
+        Ok(self.point(rough.x, gradient, terms))
+    }
+
+    /// Measures x with one product.
+    pub fn roughly_at(&self, x: Vec<f64>) -> Result<Point> {
+        let mut gradient = self.operator.product(&x)?;
+        self.operator.space().add(&mut gradient, 1.0, self.linear);
+        Ok(self.point(x, gradient, Terms::default()))
+    }
+
+    fn point(&self, x: Vec<f64>, gradient: Vec<f64>, terms: Terms) -> Point {
+        let space = self.operator.space();
+        let value = 0.5 * (space.dot(&x, &gradient) + space.dot(&x, self.linear));
+        Point { x, gradient, value, terms }
+    }
+
+    /// Whether even norm-wise errors leave the value and the residual of a point of this length accurate.
+    pub fn is_rounding_negligible(&self, value: f64, length: f64, gradient_length: f64) -> bool {
+        let Accuracy { tol, gap, gradient_scale, .. } = *self.accuracy;
+        let slope = self.operator.norm() * length + self.accuracy.linear_length;
+        in_norm(slope * length) <= (NEGLIGIBLE * gap).min(VALUE_ACCURACY) * self.accuracy.size(value)
+            && in_residual(slope) <= NEGLIGIBLE * tol * gradient_scale.max(gradient_length)
+    }
+
+    /// The gap that norm-wise errors leave among points up to this length.
+    pub fn normwise_gap(&self, reach: f64) -> f64 {
+        in_norm((self.operator.norm() * reach + self.accuracy.linear_length) * reach)
+    }
+
+    /// A residual of this size, beside a gradient of this length.
+    pub fn residual(&self, size: f64, gradient_length: f64, at: Sizes) -> Result<Defect> {
+        let scale = self.accuracy.gradient_scale.max(gradient_length);
+        let mut rounding = in_residual(at.terms.gradient);
+        let normwise = in_residual(self.operator.norm() * at.length);
+        // A point is only known to ε of its length, so entries that should vanish leave a residual with no terms.
+        if normwise > self.accuracy.tol * scale
+            && let Some(rows) = self.rows(at)?
+        {
+            let least_slope = rows.least * at.length.min(self.accuracy.stated_length);
+            rounding = rounding.max(normwise.min(ZERO_GAP_SHARE * least_slope));
+        }
+        Ok(Defect { size, scale, rounding })
+    }
+
+    /// A gap of this size.
+    pub fn gap(&self, size: f64, at: Sizes) -> Result<Defect> {
+        let scale = self.accuracy.size(at.value);
+        let GapRounding { of_terms, at_zero } = self.gap_rounding(at)?;
+        let mut rounding = of_terms.max(at_zero);
+        if self.normwise_gap(at.length) > self.accuracy.gap * scale
+            && let Some(rows) = self.rows(at)?.filter(|rows| !rows.has_zero)
+        {
+            let square = at.length.powi(2).min(ALIKE * self.accuracy.stated_length.powi(2));
+            rounding = rounding.max(in_norm(self.operator.norm().min(ALIKE * rows.least) * square));
+        }
+        Ok(Defect { size, scale, rounding })
+    }
+
+    /// Whether a gap of this size is small enough.
+    pub fn closes(&self, size: f64, at: Sizes) -> Result<bool> {
+        Ok(size <= self.accuracy.allowed_gap(at.value) || self.gap(size, at)?.is_within(self.accuracy.gap))
+    }
+
+    /// Whether it is small enough with nothing conceded to rounding in the point's own terms, so that no other method
+    /// could do better by finding a point with smaller terms.
+    pub fn is_sharp(&self, size: f64, at: Sizes) -> Result<bool> {
+        let GapRounding { of_terms, at_zero } = self.gap_rounding(at)?;
+        Ok(size + of_terms <= self.accuracy.allowed_gap(at.value).max(at_zero))
+    }
+
+    pub fn gap_rounding(&self, at: Sizes) -> Result<GapRounding> {
+        let scale = self.accuracy.size(at.value);
+        let of_terms = in_value(at.terms.value);
+        let normwise = self.normwise_gap(at.reach);
+        let mut at_zero = 0.0;
+        if scale <= of_terms + normwise
+            && let Some(rows) = self.rows(at)?
+        {
+            let least_term = self.least_term(rows);
+            if scale <= of_terms + ZERO_SHARE * least_term {
+                at_zero = normwise.min(ZERO_GAP_SHARE * least_term);
+            }
+        }
+        Ok(GapRounding { of_terms, at_zero })
+    }
+
+    /// The smallest term that the data can form, from the smallest row, slope and length that are not zero. A loose
+    /// bound, a constant or a large entry cannot raise it.
+    fn least_term(&self, rows: Rows) -> f64 {
+        let slope = self.operator.space().least_nonzero(self.linear);
+        let length = self.accuracy.stated_length.min(slope / self.operator.norm());
+        (rows.least * length).min(slope) * length
+    }
+
+    fn rows(&self, at: Sizes) -> Result<Option<Rows>> {
+        (at.may_sample || !self.operator.rows_cost_products()).then(|| self.operator.rows()).transpose()
+    }
+}

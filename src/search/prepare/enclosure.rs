@@ -1,0 +1,130 @@
+//! Where the feasible set lies, in the problem's own variables: a ball around it, and the origin to work from.
+
+use crate::context::space::Space;
+use crate::error::{Error, Result};
+use crate::linalg::vector;
+use crate::operator::metric::{Map, Maps};
+use crate::problem::Data;
+use crate::search::extent::{Extent, LOOSE, MARGIN};
+use crate::solution::Kind;
+
+/// A ball of ours takes the place of a stated one that is this many times as large.
+pub(super) const WORTH_REPLACING: f64 = 8.0;
+/// Passes over the half-spaces: one for those that bound a single variable, and the others for those that follow.
+const PASSES: usize = 3;
+
+pub(super) struct Enclosure {
+    pub origin: Vec<f64>,
+    pub center: Vec<f64>,
+    pub radius: f64,
+    /// The ball's place among the constraints, unless it is ours.
+    pub place: Option<usize>,
+    /// Where bounds or half-spaces make a box worth having.
+    pub extent: Option<Extent>,
+}
+
+/// An empty vector stands for zero.
+pub(super) fn padded(vector: &[f64], n: usize) -> Vec<f64> {
+    if vector.is_empty() { vec![0.0; n] } else { vector.to_vec() }
+}
+
+impl Enclosure {
+    /// `natural` is the length ‖a‖/‖A‖ that the objective suggests.
+    pub fn new(space: &Space, data: &Data, n: usize, maps: Maps, natural: f64) -> Result<Self> {
+        let holders = data
+            .constraints
+            .iter()
+            .enumerate()
+            .filter(|(_, holder)| matches!(holder.id.kind, Kind::Ball | Kind::Sphere));
+        let stated = match holders.min_by(|a, b| a.1.level.total_cmp(&b.1.level)) {
+            Some((place, smallest)) => {
+                Some(Self::of_ball(space, padded(&smallest.vector, n), smallest.level, place, maps)?)
+            }
+            None => None,
+        };
+        let has_flats =
+            data.lower.is_some() || data.upper.is_some() || data.constraints.iter().any(|row| !row.id.kind.is_round());
+        let unbounded = || Error::invalid("problem", "needs a ball, a sphere or finite bounds on every variable");
+        if !has_flats {
+            return stated.ok_or_else(unbounded);
+        }
+
+        let mut extent = match &stated {
+            Some(ball) if !maps.couples => box_around(&ball.center, ball.radius, maps)?,
+            _ => Extent::unbounded(n),
+        };
+        let bound = |bounds: &Option<Vec<f64>>, i: usize, open: f64| bounds.as_ref().map_or(open, |bounds| bounds[i]);
+        (0..n).for_each(|i| {
+            extent.meet(i, bound(&data.lower, i, f64::NEG_INFINITY), bound(&data.upper, i, f64::INFINITY))
+        });
+        if stated.is_none() && !extent.is_finite() {
+            return Err(unbounded());
+        }
+        narrow_by_halfspaces(space, &mut extent, data);
+        if !extent.is_finite() {
+            return stated.ok_or_else(unbounded);
+        }
+        let origin = extent.origin();
+        let (center, corner) = extent.center_and_corner(natural);
+        let radius = (MARGIN * corner_length(space, corner, maps)?).min(f64::MAX);
+        let extent = (!maps.couples).then_some(extent);
+        Ok(match stated.filter(|ball| ball.radius <= WORTH_REPLACING * radius) {
+            Some(ball) if maps.couples => ball,
+            Some(ball) => Self { origin, extent, ..ball },
+            None => Self { origin, center, radius, place: None, extent },
+        })
+    }
+
+    fn of_ball(space: &Space, center: Vec<f64>, radius: f64, place: usize, maps: Maps) -> Result<Self> {
+        let origin = if !space.any(&center, |entry| entry != 0.0) {
+            center.clone()
+        } else if maps.couples {
+            let is_far = space.norm(&maps.image(Map::Forward, center.clone())?) >= 2.0 * radius;
+            vector::scaled(f64::from(is_far), &center)
+        } else {
+            box_around(&center, radius, maps)?.origin()
+        };
+        Ok(Self { origin, center, radius, place: Some(place), extent: None })
+    }
+}
+
+/// The box around a ball, under a diagonal metric.
+fn box_around(center: &[f64], radius: f64, maps: Maps) -> Result<Extent> {
+    let weights = maps.image(Map::Back, vec![1.0; center.len()])?;
+    Ok(Extent(
+        center
+            .iter()
+            .zip(weights)
+            .map(|(center, weight)| [center - radius * weight, center + radius * weight])
+            .collect(),
+    ))
+}
+
+/// Where the box is loose beside some half-space's offset, lets the half-spaces narrow it.
+fn narrow_by_halfspaces(space: &Space, extent: &mut Extent, data: &Data) {
+    let flats = || data.constraints.iter().filter(|row| !row.id.kind.is_round() && !row.vector.is_empty());
+    let widest = space.largest(&extent.half_widths());
+    if !flats().any(|row| LOOSE * row.level.abs() < widest * space.norm(&row.vector)) {
+        return;
+    }
+    for row in (0..PASSES).flat_map(|_| flats()) {
+        extent.meet_halfspace(|i| row.vector[i], row.level);
+        if row.id.kind.is_equality() {
+            extent.meet_halfspace(|i| -row.vector[i], -row.level);
+        }
+    }
+}
+
+/// The greatest length, in the metric, of a vector whose entries are no larger than those of `corner`.
+fn corner_length(space: &Space, corner: Vec<f64>, maps: Maps) -> Result<f64> {
+    if !maps.couples {
+        return Ok(space.norm(&maps.image(Map::Forward, corner)?));
+    }
+    let mut total = 0.0;
+    for (i, half_width) in corner.iter().enumerate() {
+        let mut unit = vec![0.0; corner.len()];
+        unit[i] = 1.0;
+        total += half_width * space.norm(&maps.image(Map::Forward, unit)?);
+    }
+    Ok(total)
+}

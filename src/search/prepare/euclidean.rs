@@ -1,0 +1,39 @@
+//! The operator of a problem in the variables in which its metric is Euclidean.
+
+use crate::error::{Error, Result};
+use crate::operator::Entries;
+use crate::operator::metric::{Map, Maps};
+use crate::operator::scaled::Source;
+use crate::problem::{Data, Problem};
+use crate::sparse::matrix::check_dim;
+
+/// Checks the data, and runs `work` on R⁻ᵀAR⁻¹ and the maps of R.
+pub(crate) fn in_euclidean_norm<T: Send>(
+    problem: &Problem,
+    work: impl FnOnce(Source, &Data, Maps) -> Result<T> + Send,
+) -> Result<T> {
+    let reentered = |_| Error::invalid("problem", "is already being solved");
+    let mut operator = problem.operator.try_borrow_mut().map_err(reentered)?;
+    let data = &problem.data;
+    let dim = operator.dim();
+    check_dim(dim)?;
+    data.validate(dim)?;
+    let Some(metric) = &problem.metric else {
+        return Source::with(&mut *operator, |source| work(source, data, Maps::EUCLIDEAN));
+    };
+    metric.borrow().check_dim(dim)?;
+    let maps = Maps::new(metric);
+    let weights = || maps.image(Map::Back, vec![1.0; dim]);
+    match operator.entries() {
+        Entries::Ours(matrix) if !maps.couples => work(Source::Stored(&matrix.scaled_by(&weights()?)?), data, maps),
+        Entries::Foreign(matrix) if !maps.couples => {
+            work(Source::Stored(&matrix.to_matrix()?.scaled_by(&weights()?)?), data, maps)
+        }
+        entries => {
+            if let Entries::Foreign(matrix) = entries {
+                matrix.check()?;
+            }
+            work(Source::Mapped(&mut **operator, maps, &mut Vec::new()), data, maps)
+        }
+    }
+}

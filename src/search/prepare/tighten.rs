@@ -1,0 +1,82 @@
+//! Tightens loose bounds and radii in the directions in which the objective is convex.
+//!
+//! Split the variables into a set L on which A is positive definite, and the rest T, with |xⱼ| ≤ wⱼ. Where
+//! s = √(x_LᵀA_LL x_L),
+//!
+//! ```text
+//! f(x) ≥ ½s² − βs − q,      β² = bᵀ|A_LL⁻¹|b,      b = |a_L| + |A_LT|w,      q = |a_T|ᵀw + ½wᵀ|A_TT|w.
+//! ```
+//!
+//! So a point that is no worse than a feasible one has a bounded s, and |xᵢ| ≤ s·√(A_LL⁻¹)ᵢᵢ.
+
+use std::sync::Arc;
+
+use faer::linalg::solvers::DenseSolveCore;
+use faer::{Mat, MatRef, Side};
+
+use super::enclosure::WORTH_REPLACING;
+use crate::search::extent::{Extent, LOOSE, MARGIN};
+use crate::search::scaled::{Row, ScaledProblem};
+use crate::solution::Kind;
+
+/// A_LL must stay definite with its diagonal lowered by this share. Its inverse is then accurate enough to rely on.
+const SAFETY: f64 = 1e-9;
+/// L is tried with the variables down to each drop, by this factor, in the objective's range along them.
+const DROP: f64 = 30.0;
+/// The most such sets that are tried.
+const TRIALS: usize = 6;
+
+/// Whether the enclosing ball is far larger than some length that the problem has.
+pub(crate) fn is_loose(problem: &ScaledProblem, norm: f64) -> bool {
+    let natural = problem.accuracy.linear_length / norm;
+    problem.radius() > LOOSE * problem.accuracy.stated_length || (natural > 0.0 && problem.radius() > LOOSE * natural)
+}
+
+/// The problem with a box and a ball that hold every point whose value is at most `ceiling`.
+pub(crate) fn tighten(problem: &ScaledProblem, matrix: MatRef<f64>, ceiling: f64) -> ScaledProblem {
+    let radius = problem.radius();
+    let around_ball = || Extent(problem.center().iter().map(|center| [center - radius, center + radius]).collect());
+    let mut extent = problem.extent.as_deref().cloned().unwrap_or_else(around_ball);
+    let reach: Vec<f64> = extent.0.iter().map(|[low, high]| low.abs().max(high.abs())).collect();
+    let range = |i: usize| matrix[(i, i)].max(0.0).sqrt() * reach[i];
+    let mut order: Vec<usize> = (0..reach.len()).collect();
+    order.sort_by(|&i, &j| range(j).total_cmp(&range(i)));
+    let is_cut = |&count: &usize| range(order[count - 1]) > order.get(count).map_or(0.0, |&next| DROP * range(next));
+    for count in (1..=order.len()).rev().filter(is_cut).take(TRIALS) {
+        let (convex, rest) = order.split_at(count);
+        let limits = limits(matrix, &problem.gradient, convex, rest, &reach, ceiling);
+        convex.iter().zip(limits.into_iter().flatten()).for_each(|(&i, limit)| extent.meet(i, -limit, limit));
+    }
+
+    let mut tightened = problem.clone();
+    let (center, corner) = extent.center_and_corner(f64::INFINITY);
+    let radius = MARGIN * problem.space.norm(&corner);
+    if WORTH_REPLACING * radius < problem.radius() {
+        tightened.enclosing = problem.rows.len();
+        tightened.rows.push(Row::new(&problem.space, None, Kind::Ball, center, radius));
+    }
+    tightened.extent = Some(Arc::new(extent));
+    tightened
+}
+
+/// The largest |xᵢ| for each of the variables `convex`, unless A is not safely definite on them.
+fn limits(
+    matrix: MatRef<f64>,
+    linear: &[f64],
+    convex: &[usize],
+    rest: &[usize],
+    reach: &[f64],
+    ceiling: f64,
+) -> Option<Vec<f64>> {
+    let k = convex.len();
+    let lowered = Mat::from_fn(k, k, |i, j| matrix[(convex[i], convex[j])] * if i == j { 1.0 - SAFETY } else { 1.0 });
+    let twice_lowered = Mat::from_fn(k, k, |i, j| lowered[(i, j)] * if i == j { 1.0 - SAFETY } else { 1.0 });
+    twice_lowered.llt(Side::Lower).ok()?;
+    let inverse = lowered.llt(Side::Lower).ok()?.inverse();
+    let coupling = |i: usize| rest.iter().map(|&j| matrix[(i, j)].abs() * reach[j]).sum::<f64>();
+    let pull: Vec<f64> = convex.iter().map(|&i| linear[i].abs() + coupling(i)).collect();
+    let pull_square: f64 = (0..k).map(|i| pull[i] * (0..k).map(|j| inverse[(i, j)].abs() * pull[j]).sum::<f64>()).sum();
+    let rest_range: f64 = rest.iter().map(|&j| (linear[j].abs() + 0.5 * coupling(j)) * reach[j]).sum();
+    let size = pull_square.sqrt() + (pull_square + 2.0 * (rest_range + ceiling.abs())).sqrt();
+    size.is_finite().then(|| (0..k).map(|i| MARGIN * size * inverse[(i, i)].sqrt()).collect())
+}

@@ -1,0 +1,124 @@
+//! The coordinates of the relaxation: the eigenbasis of A, around the enclosing ball, with everything of order 1.
+//!
+//! ```text
+//! x = center + weights ∘ Qz,        f(x) = offset + unit·(Σ ½λᵢzᵢ² + aᵢzᵢ).
+//! ```
+//!
+//! The weights differ only for a lopsided box with no ball, which they turn into a cube.
+
+use std::sync::Arc;
+
+use faer::Mat;
+
+use crate::certify::rounding::{in_dense_eigenvalue, in_value};
+use crate::context::space::LOCAL;
+use crate::error::Result;
+use crate::linalg::eigenbasis::Eigenbasis;
+use crate::linalg::vector;
+use crate::search::extent::MARGIN;
+use crate::search::scaled::{Row, ScaledProblem};
+use crate::search::state::SearchState;
+
+/// A box is lopsided when its widths differ by this factor.
+const LOPSIDED: f64 = 8.0;
+
+pub(super) struct Coordinates {
+    center: Vec<f64>,
+    weights: Vec<f64>,
+    offset: f64,
+    unit: f64,
+    pub basis: Eigenbasis,
+    /// The problem in the variables Qz, with its constraints in the same places.
+    pub problem: ScaledProblem,
+    /// The error in any value, in the units of the search. It is relative to norms, and so is charged to the bounds.
+    pub rounding: f64,
+    /// A floor under λ₁ of the A that was not weighted.
+    pub floor: f64,
+}
+
+impl Coordinates {
+    pub fn new(state: &SearchState) -> Result<Self> {
+        let original = state.problem;
+        let n = original.dim();
+        let cube = cube(original);
+        let is_uniform = cube.is_none();
+        let uniform = || (original.center().to_vec(), vec![vector::power_of_two(original.radius()); n]);
+        let (center, weights) = cube.unwrap_or_else(uniform);
+        let at_center = state.evaluate(center.clone())?;
+
+        let entries = state.setup.cache.entries(state.operator)?;
+        let weighted = Mat::from_fn(n, n, |i, j| entries[(i, j)] * weights[i] * weights[j]);
+        let mut gradient: Vec<f64> =
+            at_center.gradient.iter().zip(&weights).map(|(slope, weight)| slope * weight).collect();
+        let unit = vector::power_of_two(weighted.norm_max().max(LOCAL.norm(&gradient)));
+        LOCAL.scale(&mut gradient, 1.0 / unit);
+        let basis = Eigenbasis::new((weighted * faer::Scale(1.0 / unit)).as_ref())?;
+
+        let mut problem = ScaledProblem { gradient: Arc::new(gradient), ..original.clone() };
+        for (j, row) in problem.rows.iter_mut().enumerate() {
+            *row = if !row.kind.is_round() {
+                let normal = row.vector.iter().zip(&weights).map(|(entry, weight)| entry * weight).collect();
+                Row::new(&LOCAL, row.id, row.kind, normal, row.level - LOCAL.dot(&row.vector, &center))
+            } else if is_uniform {
+                let moved = vector::scaled(1.0 / weights[0], &vector::sum(&row.vector, -1.0, &center));
+                Row::new(&LOCAL, row.id, row.kind, moved, row.level / weights[0])
+            } else {
+                let radius = if j == original.enclosing { MARGIN } else { 2.0 * MARGIN };
+                Row::new(&LOCAL, None, row.kind, vec![0.0; n], radius)
+            };
+        }
+        for bounds in [&mut problem.lower, &mut problem.upper] {
+            bounds.iter_mut().enumerate().for_each(|(i, bound)| *bound = (*bound - center[i]) / weights[i]);
+        }
+
+        let radius = problem.radius();
+        let size = (0.5 * basis.norm() * radius + LOCAL.norm(&problem.gradient)) * radius;
+        let rounding = unit * in_dense_eigenvalue(n, size) + in_value(at_center.value.abs());
+        let mut floor = f64::NEG_INFINITY;
+        if is_uniform {
+            let curvature = unit / weights[0] / weights[0];
+            state.operator.observe_norm(curvature * basis.norm());
+            floor = curvature * (basis.values[0] - in_dense_eigenvalue(n, basis.norm()));
+        }
+        Ok(Self { center, weights, offset: at_center.value, unit, basis, problem, rounding, floor })
+    }
+
+    pub fn point(&self, z: &[f64]) -> Vec<f64> {
+        let turned = self.basis.expand(z);
+        (0..z.len()).map(|i| self.center[i] + self.weights[i] * turned[i]).collect()
+    }
+
+    /// Qz.
+    pub fn turned(&self, z: &[f64]) -> Vec<f64> {
+        self.basis.expand(z)
+    }
+
+    /// A value of the search, in the relaxation's units.
+    pub fn relaxed(&self, value: f64) -> f64 {
+        (value - self.offset) / self.unit
+    }
+
+    /// A difference of values of the search, in the relaxation's units.
+    pub fn relaxed_gap(&self, gap: f64) -> f64 {
+        gap / self.unit
+    }
+
+    /// A bound of the relaxation, as one of the search.
+    pub fn bound(&self, bound: f64) -> f64 {
+        self.offset + self.unit * bound - self.rounding
+    }
+}
+
+/// The centre and the weights that put a lopsided box inside the unit ball, unless the problem states a sphere.
+fn cube(problem: &ScaledProblem) -> Option<(Vec<f64>, Vec<f64>)> {
+    let extent = problem.extent.as_ref()?;
+    let half_widths = extent.half_widths();
+    let least = LOCAL.least_nonzero(&half_widths);
+    let states_sphere = problem.rows.iter().any(|row| row.kind.is_round() && row.id.is_some());
+    if states_sphere || LOCAL.largest(&half_widths) < LOPSIDED * least {
+        return None;
+    }
+    let diagonal = (half_widths.len() as f64).sqrt();
+    let center = extent.0.iter().map(|[low, high]| low.midpoint(*high)).collect();
+    Some((center, half_widths.iter().map(|half| diagonal * half.max(least)).collect()))
+}

@@ -1,0 +1,49 @@
+//! What a matrix's entries say about rounding: a product in twice the precision, its terms, and the rows' sizes.
+
+use super::matrix::Matrix;
+
+/// Ax + b, correct to rounding in each entry however much cancels, and the terms |A||x| + |b| that made it.
+pub(crate) struct AccurateProduct {
+    pub sum: Vec<f64>,
+    pub terms: Vec<f64>,
+}
+
+impl Matrix {
+    /// `scale`·Ax + b, for a power of two `scale`. Every product and sum keeps its error (Ogita, Rump and Oishi, 2005).
+    pub(crate) fn accurate_product(&self, scale: f64, x: &[f64], b: &[f64]) -> AccurateProduct {
+        let mut sum = b.to_vec();
+        let mut errors = vec![0.0; x.len()];
+        let mut terms: Vec<f64> = b.iter().map(|entry| entry.abs()).collect();
+        self.for_each_entry(|i, j, value| {
+            let entry = scale * value;
+            let product = entry * x[j];
+            let total = sum[i] + product;
+            let added = total - sum[i];
+            errors[i] += entry.mul_add(x[j], -product) + ((sum[i] - (total - added)) + (product - added));
+            sum[i] = total;
+            terms[i] += product.abs();
+        });
+        sum.iter_mut().zip(errors).for_each(|(sum, error)| *sum += error);
+        AccurateProduct { sum, terms }
+    }
+
+    /// The largest magnitude in each row.
+    pub(crate) fn row_sizes(&self) -> Vec<f64> {
+        let mut sizes = vec![0.0f64; self.dim()];
+        self.for_each_entry(|i, _, value| sizes[i] = sizes[i].max(value.abs()));
+        sizes
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// (2²⁷ + 1)² = 2⁵⁴ + 2²⁸ + 1, whose last term a plain product loses.
+    #[test]
+    fn cancellation_costs_no_accuracy() {
+        let odd = 2f64.powi(27) + 1.0;
+        let matrix = Matrix::from_dense(1, vec![odd]).unwrap();
+        assert_eq!(matrix.accurate_product(1.0, &[odd], &[-(2f64.powi(54) + 2f64.powi(28))]).sum, [1.0]);
+    }
+}

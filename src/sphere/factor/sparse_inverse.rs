@@ -1,0 +1,67 @@
+//! The inverse of K = A + σI on a subspace, by a sparse factor of the whole of K.
+//!
+//! With normals N and the Schur complement S = NᵀK⁻¹N, the inverse on the subspace is K⁻¹ − K⁻¹N S⁻¹ NᵀK⁻¹. K is
+//! positive definite there exactly when K and S have equally many negative eigenvalues.
+
+use faer::Mat;
+
+use super::inverse::Shift;
+use crate::certify::rounding;
+use crate::context::space::LOCAL;
+use crate::error::Result;
+use crate::linalg::eigenbasis::Eigenbasis;
+use crate::operator::projected::Subspace;
+use crate::sparse::cholesky::Analysis;
+
+/// A pivot that has kept less than this share of its diagonal entry makes K nearly singular.
+const NEARLY_SINGULAR: f64 = 1e-10;
+
+#[derive(Default)]
+pub(super) struct SparseInverse {
+    factor: Vec<f64>,
+    /// K⁻¹N.
+    solved: Vec<Vec<f64>>,
+    schur: Option<Eigenbasis>,
+    /// Whether K was singular or nearly so, which may say nothing about the subspace.
+    pub is_nearly_singular: bool,
+}
+
+impl SparseInverse {
+    /// Factors K. If that is positive definite on the subspace, returns the curvature that negative pivots leave in doubt.
+    pub fn factor(&mut self, analysis: &Analysis, subspace: &Subspace, shift: Shift) -> Result<Option<f64>> {
+        let normals = &subspace.normals;
+        let shifted = |entry: f64| entry + shift.value + shift.concession(entry.abs());
+        let inertia = analysis.factor(shifted, &subspace.fixed, &mut self.factor)?;
+        self.is_nearly_singular = inertia.as_ref().is_none_or(|inertia| inertia.least_share < NEARLY_SINGULAR);
+        let Some(inertia) = inertia.filter(|inertia| inertia.negative <= normals.len()) else { return Ok(None) };
+        if normals.is_empty() {
+            return Ok(Some(0.0));
+        }
+        self.solved.clone_from(normals);
+        self.solved.iter_mut().for_each(|column| analysis.solve(&self.factor, column));
+        let schur = Mat::from_fn(normals.len(), normals.len(), |i, j| LOCAL.dot(&normals[i], &self.solved[j]));
+        if !schur.is_all_finite() {
+            return Ok(None);
+        }
+        let schur = self.schur.insert(Eigenbasis::new(schur.as_ref())?);
+        let size = self.solved.iter().map(|column| LOCAL.norm(column)).fold(0.0, f64::max);
+        let negative = schur.values.iter().filter(|&&value| value < -rounding::in_schur_complement(size)).count();
+        let excess = |(growth, entry): (&f64, f64)| {
+            rounding::in_factor(*growth) - rounding::in_value(entry.abs() + shift.value.abs())
+        };
+        let doubt = inertia.growth.iter().zip(analysis.diagonal()).map(excess).fold(0.0, f64::max);
+        Ok((negative >= inertia.negative).then_some(doubt))
+    }
+
+    pub fn solve(&self, analysis: &Analysis, subspace: &Subspace, x: &mut [f64]) {
+        subspace.fixed.iter().for_each(|&i| x[i] = 0.0);
+        analysis.solve(&self.factor, x);
+        let Some(schur) = &self.schur else { return };
+        let mut parts = schur.coordinates(&LOCAL.dots(&subspace.normals, x));
+        for (part, value) in parts.iter_mut().zip(&schur.values) {
+            *part = if *value == 0.0 { 0.0 } else { *part / value };
+        }
+        let weights = schur.expand(&parts);
+        LOCAL.add_terms(x, weights.len(), |j| (-weights[j], &self.solved[j]));
+    }
+}
