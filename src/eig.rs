@@ -1,6 +1,6 @@
 //! The smallest eigenpair, with a proved floor under it.
 
-use crate::certify::accuracy::{Accuracy, EigenAim};
+use crate::certify::accuracy::{Accuracy, EigenAim, Length};
 use crate::certify::objective::{Objective, Sizes};
 use crate::certify::verdict::judge;
 use crate::context::Context;
@@ -72,7 +72,7 @@ pub fn eig(mut operator: impl Operator, settings: &Settings) -> Result<Eigenpair
         let mut solver = SphereSolver::new(op, &setup, f64::NEG_INFINITY);
         let accuracy = Accuracy {
             abs_gap: 0.5 * settings.abs_gap / unit,
-            ..Accuracy::centred(settings.tol, settings.gap, 0.0, 1.0)
+            ..Accuracy::centred(settings.tol, settings.gap, 0.0, Length::Stated(1.0))
         };
 
         let mut found = Found::new(op, &mut solver, &accuracy)?;
@@ -125,7 +125,14 @@ impl Found {
         let residual = space.norm(&vector::sum(&point.gradient, -value, &point.x));
         let floor = solver.floor().min(value);
 
-        let sizes = Sizes { value: point.value, terms: point.terms, length: 1.0, reach: 1.0, may_sample: true };
+        let sizes = Sizes {
+            value: point.value,
+            terms: point.terms,
+            own_length: 1.0,
+            length: 1.0,
+            reach: 1.0,
+            may_sample: true,
+        };
         let gap = objective.gap(0.5 * (value - floor), sizes)?;
         let is_optimal = judge(accuracy, objective.residual(residual, value.abs(), sizes)?, gap).is_optimal;
         let is_sharp = objective.is_rounding_negligible(point.value, 1.0, value.abs())

@@ -18,22 +18,22 @@ pub(crate) struct Accuracy {
     /// The values that a gap's scale is measured from: where the objective is zero, where it equals its constant, and
     /// at the centre.
     pub references: [f64; 3],
-    /// The shortest length that the constraints state, zeros apart.
-    pub stated_length: f64,
+    pub length: Length,
+}
+
+/// The shortest length that a problem has, its objective apart.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Length {
+    /// By its constraints, zeros apart.
+    Stated(f64),
+    /// A cubic term of this weight turns each curvature into a length.
+    Cubic(f64),
 }
 
 impl Accuracy {
     /// The accuracy for one region around the origin, with no constant.
-    pub fn centred(tol: f64, gap: f64, linear_length: f64, radius: f64) -> Self {
-        Self {
-            tol,
-            gap,
-            abs_gap: 0.0,
-            gradient_scale: linear_length,
-            linear_length,
-            references: [0.0; 3],
-            stated_length: radius,
-        }
+    pub fn centred(tol: f64, gap: f64, linear_length: f64, length: Length) -> Self {
+        Self { tol, gap, abs_gap: 0.0, gradient_scale: linear_length, linear_length, references: [0.0; 3], length }
     }
 
     /// What the gap is relative to, at a point of this value. Neither a constant nor a moved origin can inflate it.

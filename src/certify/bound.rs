@@ -1,5 +1,8 @@
 //! Lower bounds from a point, its residual ρ, and a floor under λ₁.
 
+/// With λ₁ above −μ times this, the cubic term outweighs the negative curvature. See [`cubic_diameter`].
+pub(crate) const CUBIC_FLOOR: f64 = 1.08;
+
 /// What a bound needs to know of a point.
 #[derive(Clone, Copy)]
 pub(crate) struct Stationarity<'s> {
@@ -36,7 +39,7 @@ pub(crate) fn error_bound(residual: f64, curvature: f64, diameter: f64) -> f64 {
 /// 0.29μ‖d‖², which outweighs small enough errors in the other two. In any case σ‖z‖² + λ₁‖z‖ ≤ ‖g‖.
 pub(crate) fn cubic_diameter(weight: f64, gradient_length: f64, length: f64, residual: f64, floor: f64) -> f64 {
     let multiplier = weight * length;
-    if floor >= -1.08 * multiplier && residual <= 0.5 * multiplier * length {
+    if floor >= -CUBIC_FLOOR * multiplier && residual <= 0.5 * multiplier * length {
         4.0 * length
     } else {
         length + (-floor).max(0.0) / weight + (gradient_length / weight).sqrt()

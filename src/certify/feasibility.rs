@@ -9,6 +9,8 @@ const DATA_ROUNDING: f64 = 8.0 * f64::EPSILON;
 const POINT_ROUNDING: f64 = 1e-12;
 /// That error is excused only for points up to this many times as long as the shortest length in the constraints.
 const LENGTH_RATIO: f64 = 1e3;
+/// A point has drifted from its planes when it misses them by this share of their terms: more than measuring that errs.
+pub(crate) const DRIFT: f64 = 1e-14;
 /// A point that misses by less than this many tolerances forbids a claim of infeasibility.
 pub(crate) const NEAR_MISS: f64 = 1e3;
 /// A face whose radius squared is below this share of its sphere's is a point: a tangency, up to rounding.
@@ -46,6 +48,15 @@ pub(crate) enum Strictness {
 }
 
 impl Tolerance {
+    /// As [`Self::at`], for a variable of this value. A search allows it little but rounding, since the point will be moved
+    /// onto the bound, and its value must survive that.
+    pub fn for_bound(&self, strictness: Strictness, length: f64, value: f64, rounding: f64) -> f64 {
+        match strictness {
+            Strictness::Verdict => self.at(strictness, length, value.abs(), rounding),
+            Strictness::Search => self.at(strictness, length, 0.0, rounding + in_point(value.abs())),
+        }
+    }
+
     /// The distance by which a constraint may be violated at a point of this `length`. `terms` is the size of the
     /// constraint's terms there, and `rounding` the error that its own data bring.
     ///

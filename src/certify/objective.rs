@@ -1,6 +1,6 @@
 //! The objective at a point, and how much of its residual and gap rounding accounts for.
 
-use super::accuracy::Accuracy;
+use super::accuracy::{Accuracy, Length};
 use super::rounding::{in_norm, in_residual, in_value};
 use super::verdict::Defect;
 use crate::error::Result;
@@ -11,10 +11,10 @@ use crate::operator::scaled::ScaledOperator;
 const NEGLIGIBLE: f64 = 0.25;
 /// A value is reported to this relative accuracy at least, whatever the gap.
 const VALUE_ACCURACY: f64 = 1e-8;
-/// Rows, or lengths squared, are alike within this factor. Norm-wise errors are then entry-wise ones.
-const ALIKE: f64 = 16.0;
+/// Rows are alike when ‖A‖ is within this factor of the smallest. Norm-wise errors are then entry-wise ones.
+const ALIKE: f64 = 64.0;
 /// A value is zero by accident when it is below this share of the smallest term that the data can form,
-const ZERO_SHARE: f64 = 1e-10;
+const ZERO_SHARE: f64 = 1e-13;
 /// and its gap is then closed at this share of that term, or at the norm-wise error if that is less.
 const ZERO_GAP_SHARE: f64 = 1e-8;
 
@@ -42,6 +42,8 @@ pub(crate) struct Sizes {
     pub value: f64,
     /// With those of the constraints, times their multipliers.
     pub terms: Terms,
+    /// That of the point.
+    pub own_length: f64,
     /// That of the point, and of the centre and radius that it was made from.
     pub length: f64,
     /// No point that it competes with is longer.
@@ -102,12 +104,15 @@ impl Objective<'_, '_> {
     pub fn residual(&self, size: f64, gradient_length: f64, at: Sizes) -> Result<Defect> {
         let scale = self.accuracy.gradient_scale.max(gradient_length);
         let mut rounding = in_residual(at.terms.gradient);
-        let normwise = in_residual(self.operator.norm() * at.length);
-        // A point is only known to ε of its length, so entries that should vanish leave a residual with no terms.
+        // A point is only known to ε of its length, so entries that should vanish leave a residual with no terms. Where
+        // the whole value vanishes, the point may have no length either, and the problem's own takes its place.
+        let is_zero = size > self.accuracy.tol * scale && self.gap_rounding(at)?.at_zero > 0.0;
+        let length = if is_zero { at.reach } else { at.length };
+        let normwise = in_residual(self.operator.norm() * length);
         if normwise > self.accuracy.tol * scale
             && let Some(rows) = self.rows(at)?
         {
-            let least_slope = rows.least * at.length.min(self.accuracy.stated_length);
+            let least_slope = rows.least * length.min(self.stated_length(rows));
             rounding = rounding.max(normwise.min(ZERO_GAP_SHARE * least_slope));
         }
         Ok(Defect { size, scale, rounding })
@@ -118,11 +123,12 @@ impl Objective<'_, '_> {
         let scale = self.accuracy.size(at.value);
         let GapRounding { of_terms, at_zero } = self.gap_rounding(at)?;
         let mut rounding = of_terms.max(at_zero);
-        if self.normwise_gap(at.length) > self.accuracy.gap * scale
-            && let Some(rows) = self.rows(at)?.filter(|rows| !rows.has_zero)
+        let norm = self.operator.norm();
+        if self.normwise_gap(at.own_length) > self.accuracy.gap * scale
+            && let Some(rows) = self.rows(at)?.filter(|rows| !rows.has_zero && norm <= ALIKE * rows.least)
         {
-            let square = at.length.powi(2).min(ALIKE * self.accuracy.stated_length.powi(2));
-            rounding = rounding.max(in_norm(self.operator.norm().min(ALIKE * rows.least) * square));
+            let length = at.own_length.min(self.stated_length(rows));
+            rounding = rounding.max(in_norm(norm * length * length));
         }
         Ok(Defect { size, scale, rounding })
     }
@@ -136,6 +142,8 @@ impl Objective<'_, '_> {
     /// could do better by finding a point with smaller terms.
     pub fn is_sharp(&self, size: f64, at: Sizes) -> Result<bool> {
         let GapRounding { of_terms, at_zero } = self.gap_rounding(at)?;
+        // A row of zeros has no scale to be small against, and a factorisation gets it exactly.
+        let at_zero = if at_zero > 0.0 && !self.operator.rows()?.has_zero { at_zero } else { 0.0 };
         Ok(size + of_terms <= self.accuracy.allowed_gap(at.value).max(at_zero))
     }
 
@@ -159,8 +167,18 @@ impl Objective<'_, '_> {
     /// bound, a constant or a large entry cannot raise it.
     fn least_term(&self, rows: Rows) -> f64 {
         let slope = self.operator.space().least_nonzero(self.linear);
-        let length = self.accuracy.stated_length.min(slope / self.operator.norm());
-        (rows.least * length).min(slope) * length
+        let length = self.stated_length(rows);
+        let norm = self.operator.norm();
+        // Eliminating a stiff variable leaves the others this much curvature.
+        let curvature = rows.least * (rows.least / norm).min(1.0);
+        (curvature * length * length).min(slope * length).min(slope * (slope / norm))
+    }
+
+    fn stated_length(&self, rows: Rows) -> f64 {
+        match self.accuracy.length {
+            Length::Stated(length) => length,
+            Length::Cubic(weight) => rows.least.min(self.operator.norm()).powi(2) / self.operator.norm() / weight,
+        }
     }
 
     fn rows(&self, at: Sizes) -> Result<Option<Rows>> {

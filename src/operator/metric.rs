@@ -168,6 +168,8 @@ pub(crate) struct Maps<'m> {
     metric: Option<&'m dyn SharedMetric>,
     /// Whether R is not diagonal.
     pub couples: bool,
+    /// Whether the metric is the caller's, so that distances are reported in it.
+    pub is_stated: bool,
 }
 
 /// Hides the lifetime of a metric's factor.
@@ -187,10 +189,10 @@ impl SharedMetric for RefCell<Metric<'_>> {
 }
 
 impl<'m> Maps<'m> {
-    pub const EUCLIDEAN: Self = Self { metric: None, couples: false };
+    pub const EUCLIDEAN: Self = Self { metric: None, couples: false, is_stated: true };
 
     pub fn new(metric: &'m RefCell<Metric>) -> Self {
-        Self { metric: Some(metric), couples: !matches!(metric.borrow().0, Form::Diagonal(_)) }
+        Self { metric: Some(metric), is_stated: true, couples: !matches!(metric.borrow().0, Form::Diagonal(_)) }
     }
 
     pub fn apply(&self, map: Map, x: &mut [f64]) -> Result<()> {

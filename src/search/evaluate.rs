@@ -37,11 +37,13 @@ pub(super) fn measure(
     }
     let y = &point.x;
 
-    let named = |Violation { constraint, distance, .. }| Some((problem.id(constraint)?, distance * scaling.length));
+    let named = |Violation { constraint, distance, .. }| {
+        Some((problem.id(constraint)?, scaling.distance(constraint, distance)))
+    };
     let violated: Vec<_> = problem.violations(y, Strictness::Verdict).into_iter().filter_map(named).collect();
     let stated = problem.constraints().filter(|&constraint| problem.id(constraint).is_some());
     let violation = stated
-        .map(|constraint| problem.excess(constraint, y) * scaling.length)
+        .map(|constraint| scaling.distance(constraint, problem.excess(constraint, y)))
         .fold(scaling.exact_violation(x), f64::max);
 
     let mut active = problem.active(y, 0.0);

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::extent::Extent;
-use crate::certify::accuracy::Accuracy;
+use crate::certify::accuracy::{Accuracy, Length};
 use crate::certify::feasibility::{Strictness, Tolerance, in_distance};
 use crate::certify::objective::{Objective, Point, Sizes};
 use crate::context::space::Space;
@@ -122,7 +122,7 @@ impl ScaledProblem {
             upper: Vec::new(),
             moved: Vec::new(),
             tolerance: Tolerance { radius: 0.0, stated_length: length, least_length: length },
-            accuracy: Accuracy::centred(0.0, 0.0, 0.0, length),
+            accuracy: Accuracy::centred(0.0, 0.0, 0.0, Length::Stated(length)),
         }
     }
 
@@ -147,8 +147,16 @@ impl ScaledProblem {
     /// What the rounding errors at a point depend on, its active constraints apart.
     pub fn sizes(&self, point: &Point) -> Sizes {
         let center_length = self.space.norm(self.center());
-        let length = self.space.norm(&point.x) + center_length;
-        Sizes { value: point.value, terms: point.terms, length, reach: center_length + self.radius(), may_sample: true }
+        let own_length = self.space.norm(&point.x);
+        let length = own_length + center_length;
+        Sizes {
+            value: point.value,
+            terms: point.terms,
+            own_length,
+            length,
+            reach: center_length + self.radius(),
+            may_sample: true,
+        }
     }
 
     /// Every constraint that can bind, in their order.
@@ -205,12 +213,8 @@ impl ScaledProblem {
 
     /// The tolerance of a bound on variable i, where that has this value and the point this length.
     pub fn bound_tolerance(&self, strictness: Strictness, i: usize, value: f64, length: f64) -> f64 {
-        self.tolerance.at(
-            strictness,
-            length,
-            value.abs(),
-            self.moved.get(i).map_or(0.0, |moved| in_distance(moved.abs())),
-        )
+        let rounding = self.moved.get(i).map_or(0.0, |moved| in_distance(moved.abs()));
+        self.tolerance.for_bound(strictness, length, value, rounding)
     }
 
     /// The tolerance of a constraint at x, which has this length, unless `distance` is plainly beyond it.
@@ -251,6 +255,8 @@ impl ScaledProblem {
         let length = self.space.norm(x);
         let is_active = |&constraint: &Constraint| {
             let distance = self.distance(constraint, x).abs();
+            // A row with no terms at x is still missed by the rounding of x.
+            let near = if constraint.row().is_some() { near.max(in_distance(length)) } else { near };
             distance <= near || distance <= self.tolerance_at(Strictness::Verdict, constraint, x, length, distance)
         };
         self.constraints().filter(is_active).collect()

@@ -18,7 +18,7 @@ use crate::operator::metric::Maps;
 use crate::operator::scaled::{ScaledOperator, Source};
 use crate::problem::{Data, Problem};
 use crate::settings::{Method, Search, Settings};
-use crate::solution::{DualReport, Evaluation, Solution, Status, Stop};
+use crate::solution::{DualReport, Evaluation, Solution, Status};
 use crate::sphere::SolverSetup;
 
 /// A search aims by the scales of the points that it passes. If the optimum's are finer, it runs again, this much tighter.
@@ -97,8 +97,8 @@ struct Reduced {
     problem: ScaledProblem,
     /// The face of its equalities.
     root: Face,
-    /// A feasible point, where one is known.
-    start: Option<Point>,
+    /// Whether a feasible point has been seen.
+    is_feasible: bool,
 }
 
 impl Reduced {
@@ -108,7 +108,7 @@ impl Reduced {
             let shaping = [problem.equalities(), vec![Constraint::Row(problem.enclosing)]].concat();
             return Err(conflict(&problem, problem.constraints().filter(|constraint| shaping.contains(constraint))));
         };
-        Ok(Self { problem, root, start: None })
+        Ok(Self { problem, root, is_feasible: false })
     }
 }
 
@@ -132,19 +132,17 @@ impl Run<'_, '_> {
         feasible::find(&mut state, root.nearest_to_origin())?;
         let Some(start) = state.incumbent else { return Ok(reduced) };
         let tight = tighten(problem, self.setup.cache.entries(self.operator)?, start.value);
-        Ok(Reduced { start: Some(start), ..Reduced::new(&tight).unwrap_or(reduced) })
+        Ok(Reduced { is_feasible: true, ..Reduced::new(&tight).unwrap_or(reduced) })
     }
 
     fn search(&self, reduced: Reduced, choice: Search, solution: &mut Solution) -> Result<()> {
-        let Reduced { mut problem, root, start } = reduced;
+        let Reduced { mut problem, root, is_feasible } = reduced;
         let display = |value: f64| self.scaling.objective(value);
         let mut bound = f64::NEG_INFINITY;
         for is_retry in [false, true] {
             let mut state = SearchState::new(&problem, self.operator, self.setup);
             state.display = Some(&display);
-            if let Some(start) = &start {
-                state.offer(start, false)?;
-            }
+            state.near_miss = is_feasible;
             solution.search = run_search(&mut state, &root, choice, is_retry)?;
             let is_empty = state.lower_bound == f64::INFINITY;
             if is_empty && !state.near_miss && solution.x.is_empty() {
@@ -154,15 +152,18 @@ impl Run<'_, '_> {
             if !is_empty {
                 bound = bound.max(state.lower_bound);
             }
-            if is_empty || !state.is_closed() {
+            if let Some(point) = state.incumbent.clone() {
+                self.judge(point, state.is_fallback, bound, solution)?;
+            }
+            if solution.status != Status::Optimal && !state.is_closed() || solution.x.is_empty() {
                 feasible::find(&mut state, root.nearest_to_origin())?;
+                match state.incumbent {
+                    Some(point) => self.judge(point, state.is_fallback, bound, solution)?,
+                    None if solution.x.is_empty() => solution.lower_bound = bound.is_finite().then(|| display(bound)),
+                    None => {}
+                }
             }
-            match state.incumbent {
-                Some(point) => self.judge(point, state.is_fallback, bound, solution)?,
-                None if solution.x.is_empty() => solution.lower_bound = bound.is_finite().then(|| display(bound)),
-                None => {}
-            }
-            if solution.status != Status::Feasible || self.operator.context.monitor.reason() != Stop::Stalled {
+            if solution.status != Status::Feasible || self.operator.context.monitor.has_met_limit() {
                 break;
             }
             problem.accuracy.tol *= TIGHTER;

@@ -2,7 +2,7 @@
 
 use super::face::Face;
 use super::multipliers::Multipliers;
-use super::scaled::{ScaledProblem, Violation};
+use super::scaled::{Constraint, ScaledProblem, Violation};
 use crate::certify::accuracy::Estimate;
 use crate::certify::bound::Stationarity;
 use crate::certify::feasibility::{NEAR_MISS, Strictness, in_point};
@@ -163,8 +163,8 @@ impl<'l, 'a> SearchState<'l, 'a> {
         let problem = self.problem;
         let violations = problem.violations(&point.x, Strictness::Search);
         if !violations.is_empty() {
-            let blur = in_point(problem.space.norm(&point.x));
-            self.near_miss |= violations.iter().all(|miss| miss.distance <= NEAR_MISS * miss.tolerance + blur);
+            self.near_miss |= violations.iter().all(|miss| miss.distance <= NEAR_MISS * miss.tolerance);
+            self.offer_cleaned(point, &violations, is_fallback)?;
         } else if point.value < self.upper_bound {
             let rounding = problem.objective(self.operator).gap(0.0, problem.sizes(point))?.rounding;
             self.allowed_gap = problem.accuracy.allowed_gap(point.value).max(ROUNDING_SHARE * rounding);
@@ -174,6 +174,35 @@ impl<'l, 'a> SearchState<'l, 'a> {
             self.raise(f64::NEG_INFINITY);
         }
         Ok(violations)
+    }
+
+    /// Where a point misses by no more than its own rounding, entries that should be zero are usually to blame. The point
+    /// without them is offered.
+    fn offer_cleaned(&mut self, point: &Point, violations: &[Violation], is_fallback: bool) -> Result<()> {
+        let space = &self.problem.space;
+        let blur = in_point(space.norm(&point.x));
+        let is_noise = |entry: f64| entry != 0.0 && entry.abs() <= blur;
+        if point.value < self.upper_bound
+            && violations.iter().all(|miss| miss.distance <= blur)
+            && space.any(&point.x, is_noise)
+        {
+            let mut x = point.x.clone();
+            for miss in violations {
+                match miss.constraint {
+                    Constraint::Row(j) => x
+                        .iter_mut()
+                        .zip(self.problem.rows[j].vector.iter())
+                        .filter(|(x, normal)| is_noise(**x) && **normal != 0.0)
+                        .for_each(|(x, _)| *x = 0.0),
+                    Constraint::Lower(i) => x[i] = self.problem.lower[i],
+                    Constraint::Upper(i) => x[i] = self.problem.upper[i],
+                }
+            }
+            if self.problem.violations(&x, Strictness::Search).is_empty() {
+                self.offer(&self.evaluate(x)?, is_fallback)?;
+            }
+        }
+        Ok(())
     }
 
     /// The objective at x.

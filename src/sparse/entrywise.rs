@@ -27,11 +27,21 @@ impl Matrix {
         AccurateProduct { sum, terms }
     }
 
-    /// The largest magnitude in each row.
+    /// The size of each row: that of its diagonal entry, or where that is zero, of its smallest entry that is not. Its
+    /// largest entry would show the units of another variable.
     pub(crate) fn row_sizes(&self) -> Vec<f64> {
-        let mut sizes = vec![0.0f64; self.dim()];
-        self.for_each_entry(|i, _, value| sizes[i] = sizes[i].max(value.abs()));
-        sizes
+        let mut diagonal = vec![0.0; self.dim()];
+        let mut least = vec![f64::INFINITY; self.dim()];
+        self.for_each_entry(|i, j, value| {
+            if i == j {
+                diagonal[i] = value.abs();
+            } else if value != 0.0 {
+                least[i] = least[i].min(value.abs());
+            }
+        });
+        let size =
+            |(diagonal, least): (f64, f64)| if diagonal > 0.0 || least == f64::INFINITY { diagonal } else { least };
+        diagonal.into_iter().zip(least).map(size).collect()
     }
 }
 

@@ -201,10 +201,12 @@ impl Lanczos {
         let has_vector = root.missing == 0.0 || self.probe.is_within(op, SIDE_SHARE * aim.residual / root.missing);
         let expected =
             root.residual.min(aim.residual) + if root.missing > 0.0 { SIDE_SHARE * aim.residual } else { 0.0 };
-        let level = aim.floor(expected).min(
-            lowest[0].min(lowest[1])
-                - (0.5 * shift).max(CLOSEST_FLOOR * rounding).min(aim.slack().max(CLOSEST_FLOOR * rounding)),
-        );
+        // No floor is sought nearer the lowest Ritz value than half the shift, the slack, or rounding allows.
+        let ritz_value = lowest[0].min(lowest[1]);
+        let closest = CLOSEST_FLOOR * rounding;
+        let margin = (0.5 * shift).min(aim.slack()).max(closest);
+        let least = question.region.least_floor(multiplier).min(ritz_value - closest);
+        let level = aim.floor(expected).min(ritz_value - margin).max(least);
         let proved = limits.floor >= level || self.probe.proves(op, level);
         let radius = question.region.radius(multiplier).max(length);
         let error =

@@ -7,8 +7,10 @@ use super::SolverSetup;
 use super::question::{Iterate, Lowest, Minimiser, Question, Second};
 use crate::certify::accuracy::EigenAim;
 use crate::certify::bound::Stationarity;
+use crate::certify::feasibility::DRIFT;
 use crate::certify::objective::Point;
 use crate::certify::rounding::CLOSEST_FLOOR;
+
 use crate::error::{Error, Result};
 use crate::linalg::vector;
 use crate::operator::projected::Projected;
@@ -159,7 +161,14 @@ impl Task<'_, '_> {
     }
 
     /// Measures x itself, which is not counted from the centre.
-    pub fn measure_at(&self, question: &Question, x: Vec<f64>, multiplier: f64, converged: bool) -> Result<Minimiser> {
+    pub fn measure_at(
+        &self,
+        question: &Question,
+        mut x: Vec<f64>,
+        multiplier: f64,
+        converged: bool,
+    ) -> Result<Minimiser> {
+        self.undo_drift(question, &mut x);
         let point = question.objective(self.op.operator).at(x)?;
         let residual = self.op.space().norm(&self.misfit(question, &point, multiplier));
         Ok(Minimiser {
@@ -171,6 +180,21 @@ impl Task<'_, '_> {
             is_doubtful: false,
             is_fallback: false,
         })
+    }
+
+    /// Puts x back on the face's planes, if it has drifted from them. That blurs its small entries, so it is done only then.
+    fn undo_drift(&self, question: &Question, x: &mut [f64]) {
+        let space = self.op.space();
+        let normals = &self.op.subspace.normals;
+        if normals.is_empty() {
+            return;
+        }
+        let base = question.base(x.len());
+        let drift = space.dots(normals, &vector::sum(x, -1.0, &base));
+        let terms = |normal: &[f64]| space.dot_magnitudes(normal, x) + space.dot_magnitudes(normal, &base);
+        if normals.iter().zip(&drift).any(|(normal, drift)| drift.abs() > DRIFT * terms(normal)) {
+            space.add_terms(x, drift.len(), |k| (-drift[k], &normals[k]));
+        }
     }
 
     /// ρ = ∇f(x) + μ(x − c), in the subspace.

@@ -1,7 +1,7 @@
 //! What a method is asked, how accurately, and what it answers.
 
-use crate::certify::accuracy::{Accuracy, Aim, Estimate};
-use crate::certify::bound::cubic_diameter;
+use crate::certify::accuracy::{Accuracy, Aim, Estimate, Length};
+use crate::certify::bound::{CUBIC_FLOOR, cubic_diameter};
 use crate::certify::objective::{Objective, Point, Sizes};
 use crate::linalg::vector;
 use crate::operator::scaled::ScaledOperator;
@@ -40,6 +40,18 @@ impl Region {
     /// What the region adds to the objective at a point of this length.
     pub fn cost(self, length: f64) -> f64 {
         if let Self::Cubic(weight) = self { weight * length * length * length / 3.0 } else { 0.0 }
+    }
+
+    pub fn length(self) -> Length {
+        match self {
+            Self::Round { radius, .. } => Length::Stated(radius),
+            Self::Cubic(weight) => Length::Cubic(weight),
+        }
+    }
+
+    /// A lower floor under λ₁ than this leaves the region's diameter unbounded, and so bounds nothing.
+    pub fn least_floor(self, multiplier: f64) -> f64 {
+        if matches!(self, Self::Cubic(_)) { -CUBIC_FLOOR.midpoint(1.0) * multiplier } else { f64::NEG_INFINITY }
     }
 
     pub fn least_multiplier(self) -> f64 {
@@ -91,6 +103,11 @@ impl<'q> Question<'q> {
         Objective { operator, linear: self.linear, accuracy: &self.accuracy }
     }
 
+    /// `base`, with its zeros written out.
+    pub fn base(&self, dim: usize) -> Vec<f64> {
+        if self.base.is_empty() { vec![0.0; dim] } else { self.base.to_vec() }
+    }
+
     /// x − `center`.
     pub fn displacement(&self, x: &[f64]) -> Vec<f64> {
         if self.center.is_empty() { x.to_vec() } else { vector::sum(x, -1.0, self.center) }
@@ -124,10 +141,12 @@ impl<'q> Question<'q> {
         let space = operator.space();
         let radius = self.region.radius(multiplier);
         let center_length = space.norm(self.center);
+        let own_length = space.norm(&point.x);
         let mut sizes = Sizes {
+            own_length,
             value: point.value,
             terms: point.terms,
-            length: space.norm(&point.x) + center_length,
+            length: own_length + center_length,
             reach: center_length + self.region.reach(multiplier, operator.norm()),
             may_sample: true,
         };

@@ -9,6 +9,8 @@ use crate::context::space::{LOCAL, Space};
 use crate::linalg::eigenbasis::Eigenbasis;
 use crate::linalg::tridiagonal::Tridiagonal;
 
+/// No shift is below this share of the natural one, so that the y which it gives is finite.
+const LEAST_SHARE: f64 = 1e-100;
 /// Both root finders converge from one side, and at worst linearly, at a double root.
 const ITERATIONS: usize = 200;
 /// A length or a root this close, relatively, is exact.
@@ -44,7 +46,7 @@ pub(super) fn natural_shift(gradient_length: f64, region: Region) -> f64 {
 
 pub(super) fn least_shift(rounding: f64, gradient_length: f64, region: Region) -> f64 {
     let natural = natural_shift(gradient_length, region);
-    (LEAST_SHIFT * rounding).max(f64::EPSILON * f64::EPSILON * natural).max(f64::MIN_POSITIVE / f64::EPSILON)
+    (LEAST_SHIFT * rounding).max(LEAST_SHARE * natural).max(f64::MIN_POSITIVE / f64::EPSILON)
 }
 
 impl Secular {

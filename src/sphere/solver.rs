@@ -292,8 +292,16 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
                 _ => return Ok(Second::Absent),
             };
             // It is the exact second minimiser of a problem whose g is off by the residual, and whose λ₁ by the slack.
-            let slack = (lowest_value - floor).max(0.0);
-            second.error = second.error.min(error_bound(second.residual, -slack, 2.0 * question.region.radius(0.0)));
+            let diameter = 2.0 * question.region.radius(0.0);
+            let by_residual = second.error.min(error_bound(second.residual, 0.0, diameter));
+            let error_at = |floor: f64| by_residual + error_bound(0.0, (floor - lowest_value).min(0.0), diameter);
+            // The floor was placed for the global minimiser, whose value may allow a far larger gap.
+            let aim = question.singular_aim(second.multiplier, second.point.value, 0.0);
+            if error_at(floor) > 2.0 * aim.error {
+                let rounding = self.rounding();
+                self.prove(lowest_value - aim.slack().max(2.0 * rounding))?;
+            }
+            second.error = error_at(self.floor());
             if self.accept(question, &mut second, false)? {
                 return Ok(Second::Found(second));
             }

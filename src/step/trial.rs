@@ -27,7 +27,9 @@ pub(super) struct Trial {
     pub residual: f64,
     /// How much lower the model can get. Infinite where nothing is proved.
     pub error: f64,
-    /// Whether its value is known. If not, there was no product left to measure it.
+    /// How far off the value may be, if it comes from the recurrences and not from a product.
+    pub blur: f64,
+    /// Whether that is negligible. If not, there was no product left to measure it.
     pub is_trusted: bool,
     pub terms: Terms,
 }
@@ -43,6 +45,7 @@ impl Trial {
             curvature: 0.0,
             residual,
             error: f64::INFINITY,
+            blur: 0.0,
             is_trusted: true,
             terms: Terms::default(),
         }
@@ -59,6 +62,7 @@ impl Trial {
             curvature: 2.0 * (point.value - slope),
             residual,
             error,
+            blur: 0.0,
             is_trusted: true,
             terms,
         }
@@ -99,7 +103,7 @@ impl Trial {
             self.multiplier = weight * length;
         }
         let diameter = question.diameter(self.multiplier, self.residual, floor);
-        self.error = self.error.min(error_bound(self.residual, floor + self.multiplier, diameter));
+        self.error = self.error.min(error_bound(self.residual, floor + self.multiplier, diameter) + self.blur);
     }
 
     pub fn report(self, op: Projected, question: &Question, limits: Limits) -> Result<Step> {
@@ -108,12 +112,12 @@ impl Trial {
         check_finite("the model's value", value)?;
         let Self { x, multiplier, residual, error, terms, .. } = self;
         let length = op.space().norm(&x);
-        let stated_length = region.radius(op.operator.norm());
-        let accuracy = Accuracy { gap: PROVEN_GAP, stated_length, ..question.accuracy };
+
+        let accuracy = Accuracy { gap: PROVEN_GAP, ..question.accuracy };
         let objective = Objective { accuracy: &accuracy, ..question.objective(op.operator) };
         let reach = region.reach(multiplier, op.operator.norm()).max(length);
         let may_sample = limits.probe && op.context().products() + 2 * ROW_SAMPLES <= limits.budget;
-        let sizes = Sizes { value, terms, length, reach, may_sample };
+        let sizes = Sizes { value, terms, own_length: length, length, reach, may_sample };
         let residual = objective.residual(residual, multiplier.abs() * length, sizes)?;
         let verdict = judge(&accuracy, residual, objective.gap(error, sizes)?);
         Ok(Step {

@@ -117,8 +117,7 @@ impl Workspace {
                 Limits { floor: f64::NEG_INFINITY, probe, budget: cap.unwrap_or(usize::MAX), strict: cap.is_some() };
             let share = if matches!(region, Region::Cubic(_)) { CUBIC_GAP_SHARE } else { 1.0 };
             let gap = if probe { share * (GAP_OVER_TOL * settings.tol).clamp(PROVEN_GAP, 0.5) } else { f64::INFINITY };
-            let accuracy =
-                Accuracy::centred(settings.tol, gap, op.space().norm(gradient), region.radius(op.operator.norm()));
+            let accuracy = Accuracy::centred(settings.tol, gap, op.space().norm(gradient), region.length());
             let question = Question::centred(gradient, region, accuracy);
             let point = this.find(op, &question, limits)?;
             let mut step = point.report(op, &question, limits)?;
@@ -227,16 +226,14 @@ impl Workspace {
         let slope = space.dot(&x, question.gradient);
         let curvature = stretch * (outside - slope) - multiplier * length * length;
         let residual = stretch * at.root.residual + (1.0 - stretch).abs() * question.accuracy.gradient_scale;
-        let is_trusted = question.objective(op.operator).is_rounding_negligible(
-            slope + 0.5 * curvature,
-            length,
-            multiplier.abs() * length,
-        );
+        let objective = question.objective(op.operator);
+        let is_trusted = objective.is_rounding_negligible(slope + 0.5 * curvature, length, multiplier.abs() * length);
         if !is_trusted && op.context().products() < limits.budget {
             return self.measure(op, question, multiplier, x);
         }
 
-        Ok(Trial { multiplier, slope, curvature, residual, is_trusted, ..Trial::origin(x, question) })
+        let blur = objective.normwise_gap(length);
+        Ok(Trial { multiplier, slope, curvature, residual, blur, is_trusted, ..Trial::origin(x, question) })
     }
 
     fn measure(&mut self, op: Projected, question: &Question, multiplier: f64, x: Vec<f64>) -> Result<Trial> {

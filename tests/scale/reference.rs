@@ -191,6 +191,6 @@ pub fn solve(problem: &Statement) -> Option<Vector> {
     };
     let feasible = sets
         .flat_map(|set| on_face(problem, &active(set)))
-        .filter(|x| x.iter().all(|entry| entry.0.is_finite()) && violation(problem, x) <= TINY);
+        .filter(|x| x.iter().all(|entry| entry.0.abs() < 1e30) && violation(problem, x) <= TINY);
     feasible.min_by(|x, y| value(problem, x).partial_cmp(value(problem, y)).unwrap())
 }

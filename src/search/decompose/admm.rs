@@ -2,7 +2,7 @@
 //! multiplier draws them together. It reaches a stationary point at best, and proves nothing.
 
 use super::polyhedron::project;
-use crate::certify::accuracy::{Accuracy, EigenAim};
+use crate::certify::accuracy::{Accuracy, EigenAim, Length};
 use crate::error::Result;
 use crate::linalg::vector;
 use crate::operator::projected::{Projected, Subspace};
@@ -41,7 +41,12 @@ pub(crate) fn solve(problem: &ScaledProblem, operator: &ScaledOperator, setup: &
     for _ in 0..ITERATIONS {
         let pull: Vec<f64> =
             (0..z.len()).map(|i| at_center[i] + penalty * (scaled_multiplier[i] + center[i] - z[i])).collect();
-        let accuracy = Accuracy::centred(problem.accuracy.tol, problem.accuracy.gap, space.norm(&pull), ball.level);
+        let accuracy = Accuracy::centred(
+            problem.accuracy.tol,
+            problem.accuracy.gap,
+            space.norm(&pull),
+            Length::Stated(ball.level),
+        );
         let question = Question::centred(&pull, Region::Round { radius: ball.level, least: penalty }, accuracy);
         let Some(step) = solver.global(&question)? else { break };
         let x = vector::sum(center, 1.0, &step.point.x);

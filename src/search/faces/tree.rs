@@ -189,7 +189,8 @@ impl Tree<'_, '_, '_> {
 
     fn push_point(&mut self, found: FaceMinimiser, face: &Face) {
         let problem = self.state.problem;
-        let blur = in_point(problem.space.norm(found.x()));
+        let terms = face.subspace.normals.iter().map(|normal| problem.space.dot_magnitudes(normal, found.x()));
+        let blur = in_point(terms.fold(if face.is_round { problem.space.norm(found.x()) } else { 0.0 }, f64::max));
         let is_own = |constraint: Constraint| {
             let is_enclosing = constraint == Constraint::Row(problem.enclosing);
             face.constraints.contains(&constraint)

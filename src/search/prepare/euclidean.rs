@@ -1,5 +1,8 @@
 //! The operator of a problem in the variables in which its metric is Euclidean.
 
+use std::cell::RefCell;
+
+use super::equilibrate::equilibrating_metric;
 use crate::error::{Error, Result};
 use crate::operator::Entries;
 use crate::operator::metric::{Map, Maps};
@@ -18,11 +21,13 @@ pub(crate) fn in_euclidean_norm<T: Send>(
     let dim = operator.dim();
     check_dim(dim)?;
     data.validate(dim)?;
-    let Some(metric) = &problem.metric else {
+    let own = if problem.metric.is_none() { equilibrating_metric(data).map(RefCell::new) } else { None };
+    let Some(metric) = problem.metric.as_ref().or(own.as_ref()) else {
         return Source::with(&mut *operator, |source| work(source, data, Maps::EUCLIDEAN));
     };
     metric.borrow().check_dim(dim)?;
-    let maps = Maps::new(metric);
+    let mut maps = Maps::new(metric);
+    maps.is_stated = own.is_none();
     let weights = || maps.image(Map::Back, vec![1.0; dim]);
     match operator.entries() {
         Entries::Ours(matrix) if !maps.couples => work(Source::Stored(&matrix.scaled_by(&weights()?)?), data, maps),

@@ -10,7 +10,7 @@
 use std::sync::Arc;
 
 use super::enclosure::{Enclosure, padded};
-use crate::certify::accuracy::Accuracy;
+use crate::certify::accuracy::{Accuracy, Length};
 use crate::certify::feasibility::{Tolerance, in_distance};
 use crate::context::space::Space;
 use crate::error::{Error, Result};
@@ -96,7 +96,7 @@ impl<'m> Scaling<'m> {
             upper: Vec::new(),
             moved: Vec::new(),
             tolerance: Tolerance { radius: radius / length, stated_length: 0.0, least_length: 0.0 },
-            accuracy: Accuracy::centred(settings.tol, settings.gap, 0.0, 0.0),
+            accuracy: Accuracy::centred(settings.tol, settings.gap, 0.0, Length::Stated(0.0)),
         };
         for constraint in &data.constraints {
             scaling.add_row(
@@ -187,7 +187,7 @@ impl<'m> Scaling<'m> {
             gradient_scale: linear_length.min(space.norm(&at_center)),
             linear_length,
             references: [-self.base - constant, -self.base, center_value],
-            stated_length,
+            length: Length::Stated(stated_length),
             ..problem.accuracy
         };
         let least_length = stated_length.min(space.least_nonzero(&problem.gradient) / operator.norm());
@@ -271,6 +271,18 @@ impl<'m> Scaling<'m> {
             Constraint::Row(j) => slope / self.normal_lengths[j],
             Constraint::Lower(i) | Constraint::Upper(i) => slope * self.roots[i],
         }
+    }
+
+    /// A distance to a constraint of the scaled problem, as one in the stated norm.
+    pub fn distance(&self, constraint: Constraint, distance: f64) -> f64 {
+        let stretch = match constraint {
+            _ if self.maps.is_stated => 1.0,
+            Constraint::Row(j) => {
+                self.normal_lengths[j] / self.space.norm(&self.data.constraints[j].vector).max(f64::MIN_POSITIVE)
+            }
+            Constraint::Lower(i) | Constraint::Upper(i) => self.roots[i].recip(),
+        };
+        distance * self.length * stretch
     }
 
     /// The most by which x violates a ball, reverse ball or sphere, by the stored B and not by its factor.

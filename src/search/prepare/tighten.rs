@@ -29,7 +29,7 @@ const TRIALS: usize = 6;
 /// Whether the enclosing ball is far larger than some length that the problem has.
 pub(crate) fn is_loose(problem: &ScaledProblem, norm: f64) -> bool {
     let natural = problem.accuracy.linear_length / norm;
-    problem.radius() > LOOSE * problem.accuracy.stated_length || (natural > 0.0 && problem.radius() > LOOSE * natural)
+    problem.radius() > LOOSE * problem.tolerance.stated_length || (natural > 0.0 && problem.radius() > LOOSE * natural)
 }
 
 /// The problem with a box and a ball that hold every point whose value is at most `ceiling`.

@@ -27,8 +27,8 @@ const GLOBAL_STEPS: usize = 12;
 const SECOND_STEPS: usize = 40;
 /// The small problem is solved when its residual is below this share of ‖ty‖.
 const SOLVED: f64 = 1e-13;
-/// Where w is this many times as long as y, their difference has lost too many digits.
-const CANCELLATION: f64 = 1e3;
+/// Where w, or any part of it, is this many times as long as y, their difference has lost too many digits.
+const CANCELLATION: f64 = 100.0;
 /// A direction is used to restore the length only if the point has at least this share of its radius along it.
 const LEVERAGE: f64 = 1e-3;
 
@@ -110,6 +110,8 @@ impl Corrector<'_, '_, '_> {
         };
         let Model { multiplier, margin, along, weights } = model;
         let way = multiplier - shift;
+        // The Ritz values are known to ε of the largest, and t multiplies that error.
+        let is_solved = is_solved && way * ritz.values.first().unwrap_or(&0.0) <= CANCELLATION;
         let mut correction = Correction { multiplier, margin, is_solved, x: None };
         if length > CANCELLATION * LOCAL.norm(&weights).hypot(along) && way > 0.0 {
             return Ok(Second::Found(correction));

@@ -114,7 +114,10 @@ fn refine(
             if !LOCAL.normalize(&mut vector).is_normal() {
                 return Ok(None);
             }
-            let terms = inverse.terms(task, &vector)? + f64::EPSILON * least_row(task)?;
+            // Where v has no terms, the shift may come far closer than any curvature that the rows can make.
+            let least = least_row(task)?;
+            let terms =
+                inverse.terms(task, &vector)? + f64::EPSILON.powi(3) * least * (least / task.op.operator.norm());
             return Ok(Some(Eigenpair {
                 value,
                 vector,

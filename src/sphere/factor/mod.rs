@@ -20,24 +20,24 @@ use super::method::{Attempt, Spectrum, SphereMethod, Task};
 use super::question::{Lowest, Minimiser, Question, Second};
 use crate::certify::accuracy::EigenAim;
 use crate::certify::bound::{Stationarity, error_bound};
-use crate::certify::objective::Point;
+use crate::certify::objective::{GapRounding, Point};
 use crate::certify::rounding::in_cholesky_floor;
 use crate::context::space::LOCAL;
 use crate::error::{Error, Result};
-use crate::linalg::vector;
+
 use crate::operator::projected::Projected;
 use crate::operator::scaled::ScaledOperator;
 
 /// Corrections of one point. Each gains some fifteen digits on a misplaced shift, or on a stiff variable.
 const ROUNDS: usize = 80;
+/// Corrections in a row that gain nothing, after which rounding is taken to be the limit.
+const STALLS: usize = 3;
 /// Work ends at this share of `tol` and of the gap.
 const AIM_SHARE: f64 = 0.1;
 /// σ is placed this share of the way from μ to −λ₁, so that it stays below μ when that is corrected.
 const BELOW_MULTIPLIER: f64 = 1.0 / 64.0;
 /// Solves off v₁ keep σ this many times its rounding error away from −λ₁, or a repeated λ₁ would swamp them.
 const STANDOFF: f64 = 1e6;
-/// A point is put back on its planes when it has drifted from them by this share of its length.
-const DRIFT: f64 = 1e-14;
 
 #[derive(Default)]
 pub(super) struct Factor {
@@ -52,6 +52,9 @@ struct Shortfall {
     error: f64,
     /// The error that is wanted.
     wanted: f64,
+    /// The value, and the least difference in it that matters.
+    value: f64,
+    resolution: f64,
 }
 
 impl SphereMethod for Factor {
@@ -72,8 +75,9 @@ impl SphereMethod for Factor {
         if least.is_finite() && !self.inverse.try_shift(task, Shift::exact(least))? && self.inverse.failed == least {
             self.inverse.try_shift(task, Shift::conceding(least))?;
         }
-        let mut point = question.objective(task.op.operator).at(start(task, question))?;
+        let mut point = question.objective(task.op.operator).at(question.base(task.op.operator.dim()))?;
         let mut best: Option<(Minimiser, Shortfall)> = None;
+        let mut bound = f64::NEG_INFINITY;
         let mut is_deflated = false;
         let mut stalls = 0;
         for _ in 0..ROUNDS {
@@ -86,12 +90,7 @@ impl SphereMethod for Factor {
             };
             let mut is_placed = false;
             if let Some(x) = correction.x.take() {
-                let mut found = task.measure_at(
-                    question,
-                    on_planes(task, question, x),
-                    correction.multiplier,
-                    correction.is_solved,
-                )?;
+                let mut found = task.measure_at(question, x, correction.multiplier, correction.is_solved)?;
                 let misfit = task.misfit(question, &found.point, found.multiplier);
                 let at = self.stationarity(question, &found, &misfit);
                 found.error = self.inverse.error(task, at)?;
@@ -100,6 +99,7 @@ impl SphereMethod for Factor {
                 is_placed =
                     correction.is_solved && (shift - found.multiplier) * at.diameter * at.diameter <= shortfall.wanted;
                 point.clone_from(&found.point);
+                bound = bound.max(found.point.value - found.error);
                 let earlier = best.as_ref().filter(|(best, _)| best.converged).map(|(_, shortfall)| *shortfall);
                 stalls = if earlier.is_some_and(|earlier| !shortfall.improves_on(earlier)) { stalls + 1 } else { 0 };
                 if earlier.is_none_or(|earlier| found.converged && shortfall.is_better_than(earlier)) {
@@ -109,14 +109,12 @@ impl SphereMethod for Factor {
                     break;
                 }
             }
-            let had_moved = (is_deflated, self.inverse.shift());
             if !is_placed {
+                let was_deflated = is_deflated;
                 is_deflated = self.move_shift(task, question, &point, &correction, is_deflated)?;
+                stalls = if is_deflated == was_deflated { stalls } else { 0 };
             }
-            if had_moved != (is_deflated, self.inverse.shift()) {
-                stalls = stalls.min(1) - usize::from(stalls > 0 && !had_moved.0);
-            }
-            if stalls >= 2 || task.op.monitor().halted() {
+            if stalls >= STALLS || task.op.monitor().halted() {
                 break;
             }
         }
@@ -124,7 +122,8 @@ impl SphereMethod for Factor {
             task.fall_short()?;
             return Ok(Some(task.measure(question, task.any_point(question))?));
         };
-        if shortfall.error > 1.0 {
+        found.error = found.error.min((found.point.value - bound).max(0.0));
+        if found.error > shortfall.wanted {
             let misfit = task.misfit(question, &found.point, found.multiplier);
             let at = self.stationarity(question, &found, &misfit);
             found.error = found.error.min(self.inverse.least_error(task, at, shortfall.wanted)?);
@@ -151,15 +150,15 @@ impl SphereMethod for Factor {
                 Second::Absent if best.is_none() => return Ok(Second::Absent),
                 _ => break,
             };
-            let mut found = task.measure_at(question, on_planes(task, question, x), multiplier, is_solved)?;
+            let mut found = task.measure_at(question, x, multiplier, is_solved)?;
             // Second minimisers of nearby problems differ by a d with dᵀKd of about (σ − μ)‖d‖², so of ρ only what
             // K⁻¹ leaves can change the value.
             let mut misfit = task.misfit(question, &found.point, multiplier);
             let along = LOCAL.dot(&lowest.vector, &misfit);
             LOCAL.add(&mut misfit, -along, &lowest.vector);
             let smooth = along.abs() + ((shift - multiplier) * self.inverse.energy(task, &misfit)?).abs().sqrt();
-            let slack = (lowest.value - self.inverse.floor).max(0.0);
-            found.error = error_bound(smooth.min(found.residual), -slack, 2.0 * question.region.radius(0.0));
+
+            found.error = error_bound(smooth.min(found.residual), 0.0, 2.0 * question.region.radius(0.0));
             let shortfall = Shortfall::of(task, question, &found)?;
             if best.as_ref().is_some_and(|(_, earlier)| !shortfall.improves_on(*earlier)) {
                 break;
@@ -275,8 +274,8 @@ impl Shortfall {
         let objective = question.objective(task.op.operator);
         let sizes = question.sizes(task.op.operator, &found.point, found.multiplier);
         let residual = objective.residual(found.residual, LOCAL.norm(&found.point.gradient), sizes)?;
-        let wanted =
-            AIM_SHARE * question.accuracy.allowed_gap(found.point.value).max(objective.gap_rounding(sizes)?.at_zero);
+        let GapRounding { of_terms, at_zero } = objective.gap_rounding(sizes)?;
+        let wanted = AIM_SHARE * question.accuracy.allowed_gap(found.point.value).max(at_zero);
         let over = |size: f64, wanted: f64| {
             if size <= wanted { size / wanted.max(f64::MIN_POSITIVE) } else { (size / wanted).min(f64::MAX) }
         };
@@ -284,6 +283,8 @@ impl Shortfall {
             residual: over(found.residual, AIM_SHARE * residual.allowed(question.accuracy.tol)),
             error: over(found.error, wanted),
             wanted,
+            value: found.point.value,
+            resolution: wanted + of_terms,
         })
     }
 
@@ -291,35 +292,19 @@ impl Shortfall {
         self.residual.max(self.error)
     }
 
-    /// Whether either part that was short has at least halved.
+    /// Whether either part that was short has at least halved, or the value has fallen.
     fn improves_on(self, earlier: Self) -> bool {
-        (earlier.residual > 1.0 && self.residual < 0.5 * earlier.residual)
+        self.value < earlier.value - self.resolution
+            || (earlier.residual > 1.0 && self.residual < 0.5 * earlier.residual)
             || (earlier.error > 1.0 && self.error < 0.5 * earlier.error)
     }
 
-    /// The residual comes first, since the error can still be lowered by another factor.
+    /// The value comes first, and then the residual. The error can still be lowered by another factor.
     fn is_better_than(self, earlier: Self) -> bool {
-        if self.residual.max(earlier.residual) > 1.0 {
-            self.residual < earlier.residual
+        if (self.value - earlier.value).abs() > self.resolution.min(earlier.resolution) {
+            self.value < earlier.value
         } else {
-            self.error <= earlier.error
+            self.residual <= earlier.residual.max(1.0)
         }
     }
-}
-
-/// The point of the face that is nearest the origin.
-fn start(task: Task, question: &Question) -> Vec<f64> {
-    if question.base.is_empty() { vec![0.0; task.op.operator.dim()] } else { question.base.to_vec() }
-}
-
-/// Undoes a drift from the face's planes, if there is one. That blurs the small entries, which the next round mends.
-fn on_planes(task: Task, question: &Question, mut x: Vec<f64>) -> Vec<f64> {
-    let normals = &task.op.subspace.normals;
-    if !normals.is_empty() {
-        let drift = LOCAL.dots(normals, &vector::sum(&x, -1.0, &start(task, question)));
-        if LOCAL.norm(&drift) > DRIFT * LOCAL.norm(&x) {
-            LOCAL.add_terms(&mut x, drift.len(), |k| (-drift[k], &normals[k]));
-        }
-    }
-    x
 }

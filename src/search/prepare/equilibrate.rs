@@ -1,0 +1,39 @@
+//! Units for the variables of a problem that has no ball.
+//!
+//! The geometry of faces is accurate only beside the length of a normal. So where the variables of a half-space come in
+//! very different units, they are scaled. With no ball or sphere, any diagonal metric states the same problem.
+
+use crate::context::space::LOCAL;
+use crate::linalg::vector::power_of_two;
+use crate::operator::metric::Metric;
+use crate::problem::Data;
+use crate::search::extent::LOOSE;
+
+/// A metric in which each variable of a half-space or hyperplane has about the same range, if they do not already.
+pub(super) fn equilibrating_metric(data: &Data) -> Option<Metric<'static>> {
+    if data.constraints.iter().any(|row| row.id.kind.is_round()) {
+        return None;
+    }
+    let widths: Vec<f64> =
+        data.lower.as_ref()?.iter().zip(data.upper.as_ref()?).map(|(lower, upper)| 0.5 * upper - 0.5 * lower).collect();
+    let mut units = vec![0.0f64; widths.len()];
+    for row in &data.constraints {
+        // A variable whose term could far exceed the offset in every row has a loose bound, and takes its unit from that.
+        let terms: Vec<f64> = row.vector.iter().zip(&widths).map(|(entry, width)| (entry * width).abs()).collect();
+
+        let typical = if row.level == 0.0 { LOCAL.least_nonzero(&terms) } else { row.level.abs() };
+        for (i, entry) in row.vector.iter().enumerate().filter(|(i, entry)| **entry != 0.0 && widths[*i] > 0.0) {
+            let unit = widths[i].min(LOOSE * typical / entry.abs());
+            units[i] = units[i].max(unit);
+        }
+    }
+    let known = || units.iter().copied().filter(|unit| unit.is_normal());
+    let least = known().reduce(f64::min)?;
+    let most = known().reduce(f64::max)?;
+    if most <= LOOSE * least {
+        return None;
+    }
+    let middle = least.sqrt() * most.sqrt();
+    let weight = |unit: &f64| if unit.is_normal() { power_of_two(middle / unit).powi(2) } else { 1.0 };
+    Metric::diagonal(units.iter().map(weight).collect::<Vec<_>>()).ok()
+}
