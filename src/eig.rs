@@ -11,8 +11,8 @@ use crate::operator::projected::{Projected, Subspace};
 use crate::operator::scaled::{ScaledOperator, Source};
 use crate::settings::{Method, Settings};
 use crate::solution::{Proof, Status, Stop};
-use crate::sphere::SolverSetup;
 use crate::sphere::solver::SphereSolver;
+use crate::sphere::{SolverSetup, is_eigensolver};
 
 /// The outcome of [`eig`].
 #[derive(Clone, Debug)]
@@ -54,7 +54,7 @@ pub struct Eigenpair {
 /// If the operator is not finite and symmetric or fails, or the settings cannot be used.
 pub fn eig(mut operator: impl Operator, settings: &Settings) -> Result<Eigenpair> {
     settings.validate()?;
-    if matches!(settings.method, Method::Gep | Method::Dual) {
+    if !is_eigensolver(settings.method) {
         return Err(Error::invalid(
             "method",
             format!("{} solves spheres; use auto, lanczos, dense or factor", settings.method),

@@ -49,7 +49,13 @@ pub enum Error {
     NoConvergence,
 }
 
+pub(crate) const OVERFLOW: &str = "a product overflowed; rescale the data";
+
 impl Error {
+    pub(crate) fn is_overflow(&self) -> bool {
+        matches!(self, Self::Invalid { reason, .. } if reason == OVERFLOW)
+    }
+
     pub(crate) fn invalid(item: impl Into<String>, reason: impl Into<String>) -> Self {
         Self::Invalid { item: item.into(), reason: reason.into() }
     }

@@ -19,7 +19,7 @@ named_enum! {
         /// Two Lanczos recurrences, one for the point and one for the proof. Matrix-free.
         Lanczos = "lanczos",
         /// The 2n × 2n eigenproblem of Adachi, Iwata, Nakatsukasa and Takeda (2017), with a fall-back where that
-/// gives no point. Matrix-free.
+        /// gives no point. Matrix-free.
         Gep = "gep",
         /// A variant of the canonical dual of Chen and Gao (2013). Matrix-free.
         Dual = "dual",

@@ -141,3 +141,15 @@ fn an_interrupt_reports_the_best_point() {
         "{report}"
     );
 }
+
+#[test]
+fn an_absolute_gap_ends_what_rounding_would_leave_open() {
+    let desk = Desk::new();
+    let rows = (1..=300).map(|i| format!("{i} {i} {}\n", if i == 1 { 1e18 } else { f64::from(i) }));
+    let header = "%%MatrixMarket matrix coordinate real symmetric\n300 300 300\n".to_owned();
+    fs::write(desk.0.path().join("stiff.mtx"), header + &rows.collect::<String>()).unwrap();
+    let blind = desk.json("eig stiff.mtx --method lanczos", 4);
+    assert!(blind["stop"] == "rounding" && blind["hint"].is_string());
+    desk.json("eig stiff.mtx --method lanczos --abs-gap 1e5", 0);
+    assert!((desk.json("eig stiff.mtx", 0)["eigenvalue"].as_f64().unwrap() - 2.0).abs() < 1e-12);
+}

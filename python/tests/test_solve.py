@@ -146,3 +146,10 @@ def test_collinear_sensors_give_a_warning():
     with pytest.warns(UserWarning, match="mirror"):
         found = ballqp.locate([[0, 0], [3, 0], [6, 0]], [5, 4, 5], "sls")
     assert np.abs(found.position) == pytest.approx([3, 4])
+
+
+def test_an_absolute_gap_ends_what_rounding_would_leave_open():
+    matrix = np.diag(np.r_[1e18, np.arange(2.0, 301.0)])
+    assert ballqp.eig(matrix, method="lanczos").stop == "rounding"
+    assert ballqp.eig(matrix, method="lanczos", abs_gap=1e5).status == "optimal"
+    assert abs(ballqp.eig(matrix).eigenvalue - 2) < 1e-12

@@ -87,6 +87,11 @@ impl Objective<'_, '_> {
         Point { x, gradient, value, terms }
     }
 
+    /// Whether all points are equally good.
+    pub fn is_constant(&self) -> bool {
+        self.accuracy.linear_length == 0.0 && self.operator.is_zero()
+    }
+
     /// Whether even norm-wise errors leave the value and the residual of a point of this length accurate.
     pub fn is_rounding_negligible(&self, value: f64, length: f64, gradient_length: f64) -> bool {
         let Accuracy { tol, gap, gradient_scale, .. } = *self.accuracy;

@@ -9,8 +9,7 @@ const EPSILON: f64 = f64::EPSILON;
 pub(crate) const RITZ_VALUE: f64 = 2.0;
 /// No floor is sought closer to a Ritz value than this many ε‖A‖: both are uncertain, and the proof needs room.
 pub(crate) const CLOSEST_FLOOR: f64 = 6.0;
-/// No unit vector is asked for a residual below this many ε‖A‖, which a few products leave in any case.
-pub(crate) const LEAST_RESIDUAL: f64 = 16.0;
+
 /// The least shift μ + λ₁, in units of ε‖A‖. Taking a smaller one for this costs only rounding error in the value.
 pub(crate) const LEAST_SHIFT: f64 = 2.0;
 
@@ -20,6 +19,16 @@ pub(crate) const DEPENDENCE: f64 = 32.0 * EPSILON;
 pub(crate) const MULTIPLIER_DEPENDENCE: f64 = 1e-11;
 /// The change in each entry that a claim concedes, relative to that entry.
 const CONCEDED: f64 = 16.0 * EPSILON;
+
+/// The residual that a few products leave in any case, for a vector of this length. `rounding` is ε‖A‖.
+pub(crate) fn least_residual(rounding: f64, length: f64) -> f64 {
+    16.0 * rounding * length
+}
+
+/// The error of a root, or of a Ritz value from a short recurrence, where only half its digits can be trusted.
+pub(crate) fn in_half_precision(size: f64) -> f64 {
+    EPSILON.sqrt() * size
+}
 
 /// The rounding error of a residual whose terms have this size: that of a sum of some thousand Krylov vectors.
 pub(crate) fn in_residual(terms: f64) -> f64 {

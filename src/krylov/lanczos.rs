@@ -20,7 +20,7 @@ use crate::sparse::matrix::Update;
 const EXHAUSTED: f64 = 1e-22;
 /// A projection that removes this many times what it leaves is repeated, or its rounding errors would lie outside.
 const CANCELLATION: f64 = 4.0;
-/// The cost of one look at convergence, for each row of T, in units of one sparse entry.
+/// The cost of one check of convergence, for each row of T, in units of one sparse entry.
 const CHECK_COST: f64 = 400.0;
 
 /// A start that is longer or shorter than 1 by more than this factor is scaled, lest its products overflow.
@@ -168,7 +168,7 @@ impl Recurrence {
         self.given_length
     }
 
-    /// βₖqₖ₊₁, the direction in which the Krylov space leaks.
+    /// βₖqₖ₊₁, the part of Aqₖ that lies outside the Krylov space.
     pub fn residual_vector(&self) -> &[f64] {
         &self.pair.current
     }
@@ -195,7 +195,7 @@ impl Recurrence {
         self.basis.len() == self.steps()
     }
 
-    /// The steps to take before the next look at convergence: it balances the looks against the steps taken in vain.
+    /// The steps to take before the next check of convergence: it balances the checks against the steps taken in vain.
     pub fn interval(&self, op: Projected) -> usize {
         let share = (CHECK_COST / op.operator.step_cost()).sqrt().min(0.25);
         1 + (share * self.steps() as f64) as usize

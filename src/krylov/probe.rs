@@ -14,7 +14,7 @@ use std::cell::Cell;
 
 use super::lanczos::{self, Recurrence};
 use crate::certify::accuracy::EigenAim;
-use crate::certify::rounding::{CLOSEST_FLOOR, LEAST_RESIDUAL, RITZ_VALUE};
+use crate::certify::rounding::{CLOSEST_FLOOR, RITZ_VALUE, least_residual};
 use crate::error::Result;
 use crate::operator::projected::Projected;
 
@@ -131,7 +131,11 @@ impl Probe {
         op.monitor().note_random_proof();
         while far > 1.01 * near {
             let middle = near.sqrt() * far.sqrt();
-            *(if self.proves(op, lowest - middle) { &mut far } else { &mut near }) = middle;
+            if self.proves(op, lowest - middle) {
+                far = middle;
+            } else {
+                near = middle;
+            }
         }
         self.proved.get() - RITZ_VALUE * op.operator.rounding()
     }
@@ -160,7 +164,7 @@ impl Probe {
             let lowest = probe.ritz_value();
             let rounding = op.operator.rounding();
             let EigenAim { residual, slack } = aim(lowest);
-            let target = residual.max(LEAST_RESIDUAL * rounding);
+            let target = residual.max(least_residual(rounding, 1.0));
             op.monitor().show_iteration("lowest eigenpair", probe.residual(), target);
             probe.is_within(op, residual) && probe.proves(op, lowest - slack.max(CLOSEST_FLOOR * rounding))
         })
@@ -168,7 +172,7 @@ impl Probe {
 
     /// Whether the Ritz pair's residual is within `target`, or as small as rounding lets it be.
     pub fn is_within(&mut self, op: Projected, target: f64) -> bool {
-        self.residual() <= target.max(LEAST_RESIDUAL * op.operator.rounding())
+        self.residual() <= target.max(least_residual(op.operator.rounding(), 1.0))
     }
 
     /// Whether a Ritz vector with a curvature below `level` is at hand.

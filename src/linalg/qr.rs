@@ -114,10 +114,10 @@ pub(crate) fn nonnegative_fit(
     for _ in 0..10 * columns.len() {
         let mut misfit = target.to_vec();
         space.orthogonalize(&mut misfit, &qr.basis);
-        let pulls = space.dots(columns, &misfit);
-        let pull = |j: usize| if is_free(j) { pulls[j].abs() } else { pulls[j] };
-        let open = (0..columns.len()).filter(|&j| !barred[j] && pull(j) > negligible);
-        let Some(best) = open.max_by(|&i, &j| pull(i).total_cmp(&pull(j))) else { break };
+        let correlations = space.dots(columns, &misfit);
+        let correlation = |j: usize| if is_free(j) { correlations[j].abs() } else { correlations[j] };
+        let open = (0..columns.len()).filter(|&j| !barred[j] && correlation(j) > negligible);
+        let Some(best) = open.max_by(|&i, &j| correlation(i).total_cmp(&correlation(j))) else { break };
         barred[best] = true;
         if !qr.push(&columns[best], 0.0) {
             continue;
@@ -156,9 +156,12 @@ mod tests {
             };
             let (columns, target): (Vec<_>, _) = ((0..1 + seed % 9).map(draw).collect(), draw(99));
             let weights = nonnegative_fit(Qr::new(space, 1e-14), &columns, |j| j == 0, &target);
-            let pulls = space.dots(&columns, &vector::sum(&target, -1.0, &space.combine(5, &weights, &columns)));
-            assert!(pulls[0].abs() < 1e-10);
-            assert!((1..columns.len()).all(|j| weights[j] >= 0.0 && pulls[j] < 1e-10 && weights[j] * pulls[j] > -1e-9));
+            let correlations = space.dots(&columns, &vector::sum(&target, -1.0, &space.combine(5, &weights, &columns)));
+            assert!(correlations[0].abs() < 1e-10);
+            assert!(
+                (1..columns.len())
+                    .all(|j| weights[j] >= 0.0 && correlations[j] < 1e-10 && weights[j] * correlations[j] > -1e-9)
+            );
         }
     }
 }

@@ -106,13 +106,13 @@ impl Arrangement<'_> {
             .collect();
         for point in poles(&meeting) {
             let mut curvature = 0.0;
-            let mut pull = vec![0.0; point.len()];
+            let mut weighted_sum = vec![0.0; point.len()];
             for (_, row) in self.perturbed.rows.iter().enumerate().filter(|(i, _)| !chosen.contains(i)) {
                 let sign = (point.iter().zip(row.vector.iter()).map(|(x, a)| (x - a) * (x - a)).sum::<f64>()
                     - row.level * row.level)
                     .signum();
                 curvature += sign;
-                vector::add_piece(&mut pull, sign, &row.vector);
+                vector::add_piece(&mut weighted_sum, sign, &row.vector);
             }
             // `kept` spheres stay active. Of the others, the cell is outside those in `beyond`.
             let ways = (0..faces.len()).flat_map(|kept| {
@@ -120,19 +120,21 @@ impl Arrangement<'_> {
             });
             for (kept, beyond) in ways {
                 let mut curvature = curvature;
-                let mut pull = pull.clone();
+                let mut weighted_sum = weighted_sum.clone();
                 for k in members(!kept) {
                     let sign = if beyond >> k & 1 == 1 { 1.0 } else { -1.0 };
                     curvature += sign;
-                    vector::add_piece(&mut pull, sign, &self.sensors[chosen[k]].position);
+                    vector::add_piece(&mut weighted_sum, sign, &self.sensors[chosen[k]].position);
                 }
                 match &faces[kept] {
-                    None if kept == 0 && curvature > 0.0 => self.consider(vector::scaled(1.0 / curvature, &pull), best),
+                    None if kept == 0 && curvature > 0.0 => {
+                        self.consider(vector::scaled(1.0 / curvature, &weighted_sum), best)
+                    }
                     Some(face) if face.freedom() > 1 => {
-                        vector::add_piece(&mut pull, -curvature, &face.center);
-                        face.subspace.project(&mut pull);
-                        LOCAL.normalize(&mut pull);
-                        self.consider(vector::sum(&face.center, face.radius, &pull), best);
+                        vector::add_piece(&mut weighted_sum, -curvature, &face.center);
+                        face.subspace.project(&mut weighted_sum);
+                        LOCAL.normalize(&mut weighted_sum);
+                        self.consider(vector::sum(&face.center, face.radius, &weighted_sum), best);
                     }
                     _ => {}
                 }

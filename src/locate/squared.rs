@@ -31,7 +31,11 @@ pub(super) fn minimise(sensors: &[Sensor], spread: &Eigenbasis) -> Vec<f64> {
     while high - low > f64::EPSILON * high.max(f64::EPSILON) {
         let radius = low.midpoint(high);
         let is_falling = on_sphere(radius).1.estimate.multiplier > 0.5 * count * (radius * radius + mean);
-        *(if is_falling { &mut low } else { &mut high }) = radius;
+        if is_falling {
+            low = radius;
+        } else {
+            high = radius;
+        }
     }
     on_sphere(high).0
 }

@@ -7,7 +7,7 @@ use super::metric::{Map, Maps};
 use super::{Entries, Operator};
 use crate::context::Context;
 use crate::context::space::Space;
-use crate::error::{Error, Result, check_vector};
+use crate::error::{Error, OVERFLOW, Result, check_vector};
 use crate::linalg::vector;
 use crate::sparse::matrix::{Matrix, Update, check_dim, finish_piece};
 
@@ -123,9 +123,14 @@ impl<'a> ScaledOperator<'a> {
         f64::EPSILON * self.norm()
     }
 
+    /// Whether A is known to be zero.
+    pub fn is_zero(&self) -> bool {
+        self.stored.is_some_and(|matrix| matrix.largest_entry() == 0.0)
+    }
+
     /// A floor under λ₁ that takes no work to know, or −∞.
     pub fn known_floor(&self) -> f64 {
-        if self.stored.is_some_and(|matrix| matrix.largest_entry() == 0.0) { 0.0 } else { f64::NEG_INFINITY }
+        if self.is_zero() { 0.0 } else { f64::NEG_INFINITY }
     }
 
     /// The cost of a Lanczos step, in units of one sparse entry. An opaque operator is taken to be expensive.
@@ -273,6 +278,6 @@ fn check_products<const L: usize>(products: [f64; L]) -> Result<[f64; L]> {
     if products.iter().all(|product| product.is_finite()) {
         Ok(products)
     } else {
-        Err(Error::invalid("matrix", "a product overflowed; rescale the data"))
+        Err(Error::invalid("matrix", OVERFLOW))
     }
 }

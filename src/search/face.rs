@@ -19,7 +19,7 @@ pub(crate) struct Face {
     /// Zero if the face is a point.
     pub radius: f64,
     /// Whether a sphere is active. If not, the face is a section of the enclosing ball, boundary included.
-    pub is_round: bool,
+    pub has_sphere: bool,
 }
 
 /// What one row says of the variables that no bound fixes. Its normal, of length at most 1, is kept apart.
@@ -38,12 +38,12 @@ impl Face {
         let space = &problem.space;
         let rows = || constraints.iter().filter_map(|constraint| constraint.row());
         let rounds = || rows().filter(|&j| problem.rows[j].kind.is_round());
-        let is_round = rounds().any(|j| j != problem.enclosing || problem.rows[j].kind.is_equality());
+        let has_sphere = rounds().any(|j| j != problem.enclosing || problem.rows[j].kind.is_equality());
         let smallest = rounds()
             .min_by(|&i, &j| problem.rows[i].level.total_cmp(&problem.rows[j].level))
             .unwrap_or(problem.enclosing);
         let sphere = &problem.rows[smallest];
-        let mut shaping = Vec::from_iter(is_round.then_some(Constraint::Row(smallest)));
+        let mut shaping = Vec::from_iter(has_sphere.then_some(Constraint::Row(smallest)));
 
         let mut base = vec![0.0; problem.dim()];
         let fixed = fix_variables(problem, constraints, &mut base, &mut shaping)?;
@@ -83,7 +83,7 @@ impl Face {
         let is_point = subspace.codimension() == problem.dim();
         let depth = space.norm(&foot);
         let slack = problem.tolerance.at(Strictness::Search, sphere.level, sphere.level, 2.0 * sphere.rounding());
-        if depth > sphere.level + slack || depth.is_nan() || (is_point && is_round && depth < sphere.level - slack) {
+        if depth > sphere.level + slack || depth.is_nan() || (is_point && has_sphere && depth < sphere.level - slack) {
             return None;
         }
         let is_tangent = sphere.level - depth <= 0.5 * TANGENT * sphere.level;
@@ -95,7 +95,7 @@ impl Face {
         let mut center = if is_point { base.clone() } else { vector::sum(&foot, 1.0, &sphere.vector) };
         subspace.fixed.iter().for_each(|&i| center[i] = base[i]);
         let base = if subspace.codimension() == 0 { Vec::new() } else { base };
-        Some(Self { constraints: shaping, subspace, center, base, radius, is_round })
+        Some(Self { constraints: shaping, subspace, center, base, radius, has_sphere })
     }
 
     pub fn freedom(&self) -> usize {
@@ -108,7 +108,7 @@ impl Face {
     }
 
     pub fn region(&self) -> Region {
-        if self.is_round { Region::sphere(self.radius) } else { Region::ball(self.radius) }
+        if self.has_sphere { Region::sphere(self.radius) } else { Region::ball(self.radius) }
     }
 }
 

@@ -82,9 +82,9 @@ impl Multipliers {
         let mut sizes = problem.sizes(point);
         sizes.terms.gradient += self.terms;
         if let Some(sphere) = smallest {
-            let pull = self.curvature(problem).abs() * sphere.size;
-            sizes.terms.gradient += pull;
-            sizes.terms.value += pull * sphere.level;
+            let normal_term = self.curvature(problem).abs() * sphere.size;
+            sizes.terms.gradient += normal_term;
+            sizes.terms.value += normal_term * sphere.level;
             sizes.length += sphere.level.min(problem.radius());
         }
         sizes

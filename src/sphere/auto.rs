@@ -12,7 +12,7 @@ use crate::settings::Method;
 /// Up to this dimension `auto` is dense: the full spectrum takes under a millisecond, and its proof is exact.
 const ALWAYS_DENSE: usize = 64;
 /// Products on one face after which `auto` orders the matrix. The ordering costs as much as a few hundred.
-pub(crate) const FIRST_LOOK: usize = 1500;
+pub(crate) const FIRST_REVIEW: usize = 1500;
 /// The cost of the factor method in units of one sparse entry: per multiplication of one factorisation, per entry of
 /// the factor, and per variable. It makes about six factorisations and fifty solves.
 const FACTOR_COST: [f64; 3] = [1.5, 500.0, 4000.0];
@@ -31,7 +31,7 @@ impl Policy {
     pub fn new(choice: Method, dim: usize) -> Self {
         let (method, budget) = match choice {
             Method::Auto if dim <= ALWAYS_DENSE => (Method::Dense, usize::MAX),
-            Method::Auto => (Method::Lanczos, FIRST_LOOK),
+            Method::Auto => (Method::Lanczos, FIRST_REVIEW),
             named => (named, usize::MAX),
         };
         Self {

@@ -111,38 +111,48 @@ impl<'d, 'a> Deflated<'d, 'a> {
         let mut shift = guess.clamp(least, high);
         let mut last = None::<(f64, f64)>;
         for round in 0..SHIFTS {
-            let mut next = f64::NAN;
             let target = self.target(shift, radius);
-            if let Some(rest) = self.length(shift, |residual, _| residual <= 0.25 * target)? {
-                let length = rest.hypot(self.along / shift);
-                let inside = may_be_inside && shift == least && length <= radius;
-                let target = self.target(shift, if inside { length } else { radius });
-                if space.norm(self.solver.residual()) > 0.5 * target && !self.stopped {
-                    self.length(shift, |residual, _| residual <= 0.25 * target)?;
-                    continue;
-                }
-                let to_sphere = -leg(radius, rest).copysign(self.along);
-                let by_moving = if rest <= radius { (shift * to_sphere + self.along).abs() } else { f64::INFINITY };
-                let by_scaling = (radius / length - 1.0).abs() * size;
-                let is_hard = shift == least && length <= radius;
-                let converged = !self.stopped
-                    && (is_hard || by_moving.min(by_scaling) <= target || high - low <= f64::EPSILON * high);
-                if converged || self.stopped || round + 1 == SHIFTS {
-                    let moves = !inside && (is_hard || by_moving <= by_scaling);
-                    let mut x = self.solver.x;
-                    space.add(&mut x, if moves { to_sphere } else { -self.along / shift }, &self.lowest.vector);
-                    if !inside && !moves {
-                        space.scale(&mut x, radius / length);
-                    }
-                    let multiplier =
-                        if inside { self.question.region.least_multiplier() } else { shift - self.lowest.value };
-                    return Ok(Iterate { x, multiplier, converged });
-                }
-                *(if length > radius { &mut low } else { &mut high }) = shift;
-                next = self.predict(shift, rest, last.replace((shift, rest))).max(least);
-            } else {
+            let Some(rest) = self.length(shift, |residual, _| residual <= 0.25 * target)? else {
                 low = shift;
+                shift = low.max(least).sqrt() * high.sqrt();
+                continue;
+            };
+            let length = rest.hypot(self.along / shift);
+            let is_hard = shift == least && length <= radius;
+            let is_inside = may_be_inside && is_hard;
+            let target = self.target(shift, if is_inside { length } else { radius });
+            if space.norm(self.solver.residual()) > 0.5 * target && !self.stopped {
+                self.length(shift, |residual, _| residual <= 0.25 * target)?;
+                continue;
             }
+
+            // The residuals that two ways onto the sphere would add.
+            let to_sphere = -leg(radius, rest).copysign(self.along);
+            let by_moving = if rest <= radius { (shift * to_sphere + self.along).abs() } else { f64::INFINITY };
+            let by_scaling = (radius / length - 1.0).abs() * size;
+            let is_root = by_moving.min(by_scaling) <= target || high - low <= f64::EPSILON * high;
+            let converged = !self.stopped && (is_hard || is_root);
+            if converged || self.stopped || round + 1 == SHIFTS {
+                let mut multiplier = shift - self.lowest.value;
+                let mut x = self.solver.x;
+                if is_inside {
+                    space.add(&mut x, -self.along / shift, &self.lowest.vector);
+                    multiplier = self.question.region.least_multiplier();
+                } else if is_hard || by_moving <= by_scaling {
+                    space.add(&mut x, to_sphere, &self.lowest.vector);
+                } else {
+                    space.add(&mut x, -self.along / shift, &self.lowest.vector);
+                    space.scale(&mut x, radius / length);
+                }
+                return Ok(Iterate { x, multiplier, converged });
+            }
+
+            if length > radius {
+                low = shift;
+            } else {
+                high = shift;
+            }
+            let next = self.predict(shift, rest, last.replace((shift, rest))).max(least);
             shift = if low < next && next < high { next } else { low.max(least).sqrt() * high.sqrt() };
         }
         Ok(Iterate { x: vector::scaled(radius, &self.lowest.vector), multiplier: -self.lowest.value, converged: false })

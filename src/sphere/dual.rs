@@ -27,6 +27,10 @@ pub(super) struct Dual {
 }
 
 impl SphereMethod for Dual {
+    fn is_eigensolver(&self) -> bool {
+        false
+    }
+
     fn spectrum(&mut self) -> &mut dyn Spectrum {
         &mut self.probe
     }
@@ -90,7 +94,11 @@ fn bisect(
     let mut high = (size / radius).max(least);
     while high - low > BRACKET * high && !problem.is_stopped() {
         let middle = low.sqrt() * high.sqrt();
-        *(if is_too_long(&mut problem, along, middle, spacing)? { &mut low } else { &mut high }) = middle;
+        if is_too_long(&mut problem, along, middle, spacing)? {
+            low = middle;
+        } else {
+            high = middle;
+        }
         report.bisection_steps += 1;
         op.monitor().show_iteration("dual bisection", high - low, BRACKET * high);
     }

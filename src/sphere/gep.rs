@@ -14,7 +14,7 @@ use super::deflated::{self, Deflated, with_lowest};
 use super::method::{Attempt, Spectrum, SphereMethod, Task};
 use super::question::{Iterate, Lowest, Minimiser, Question, Second};
 use crate::certify::accuracy::Estimate;
-use crate::certify::rounding::LEAST_RESIDUAL;
+use crate::certify::rounding::least_residual;
 use crate::context::memory::Lease;
 use crate::error::Result;
 use crate::krylov::arnoldi::Arnoldi;
@@ -34,11 +34,15 @@ const VANISHED: f64 = 1e-5;
 #[derive(Default)]
 pub(super) struct Gep {
     probe: Probe,
-    /// That of the last global minimiser.
+    /// The Arnoldi process that found the last global minimiser. It goes on for the second.
     pencil: Option<Pencil>,
 }
 
 impl SphereMethod for Gep {
+    fn is_eigensolver(&self) -> bool {
+        false
+    }
+
     fn spectrum(&mut self) -> &mut dyn Spectrum {
         &mut self.probe
     }
@@ -97,7 +101,7 @@ impl SphereMethod for Gep {
 
 /// Whether the residual is within `target`, or as small as rounding lets it be.
 fn is_within(op: Projected, question: &Question, found: &Minimiser, target: f64) -> bool {
-    found.residual <= target.max(LEAST_RESIDUAL * op.operator.rounding() * question.region.radius(0.0))
+    found.residual <= target.max(least_residual(op.operator.rounding(), question.region.radius(0.0)))
 }
 
 struct Pencil {
@@ -168,7 +172,9 @@ impl Pencil {
             let aim = question.aim(Estimate { multiplier, shift: 0.0, length: radius, value }, op.operator.rounding());
             let target = (0.25 * aim.residual * weight / radius).max(ARNOLDI_LIMIT * scale);
             op.monitor().show_iteration("arnoldi", ritz.residual, target);
-            let vanished = (coupling * weight).max(ritz.residual / VANISHED.sqrt()) <= VANISHED * op.operator.norm();
+            let negligible = VANISHED * op.operator.norm();
+            let is_settled = ritz.residual <= VANISHED.sqrt() * negligible;
+            let vanished = is_settled && coupling * weight <= negligible;
             if vanished || ritz.residual <= target || self.arnoldi.exhausted {
                 let point =
                     (!vanished && ritz.value.im == 0.0).then_some(Iterate { x: y, multiplier, converged: true });

@@ -10,7 +10,7 @@ use super::question::{Iterate, Lowest, Minimiser, Question, Second};
 use super::secular::{self, Root, Secular, distance_to_sphere};
 use crate::certify::accuracy::{Aim, Estimate};
 use crate::certify::bound::error_bound;
-use crate::certify::rounding::{CLOSEST_FLOOR, LEAST_RESIDUAL, in_norm};
+use crate::certify::rounding::{CLOSEST_FLOOR, in_norm, least_residual};
 use crate::error::Result;
 use crate::krylov::lanczos::{self, Recurrence};
 use crate::krylov::probe::Probe;
@@ -161,9 +161,9 @@ impl Lanczos {
                     recurrence.store_vectors();
                 }
             }
-            let recurrences = usize::from(wants_gradient) + usize::from(wants_probe);
+            let lanes = usize::from(wants_gradient) + usize::from(wants_probe);
             let affordable =
-                limits.budget.saturating_sub(op.context().products() + self.reserve(limits)) / recurrences.max(1);
+                limits.budget.saturating_sub(op.context().products() + self.reserve(limits)) / lanes.max(1);
             // A step whose vector finds no room is paid for twice.
             let is_stored = self.recurrence.is_stored() && (!wants_probe || self.probe.recurrence.is_stored());
             let safe = (affordable / 2).max(usize::from(affordable > 0 && is_stored));
@@ -178,12 +178,12 @@ impl Lanczos {
 
     /// The products that a strict budget keeps back: those of a second pass, and one to measure a hard-case point.
     pub fn reserve(&self, limits: Limits) -> usize {
-        let for_probe = if self.probe.steps() > 0 { self.probe.recurrence.second_pass_products() } else { 0 } + 1;
-        if limits.strict {
-            self.recurrence.second_pass_products() + if limits.probe { for_probe } else { 0 }
-        } else {
-            0
+        if !limits.strict {
+            return 0;
         }
+        let probe_pass = if self.probe.steps() > 0 { self.probe.recurrence.second_pass_products() } else { 0 };
+        let for_probe = if limits.probe { probe_pass + 1 } else { 0 };
+        self.recurrence.second_pass_products() + for_probe
     }
 
     fn review(&mut self, op: Projected, question: &Question, limits: Limits) -> Option<Convergence> {
@@ -210,7 +210,7 @@ impl Lanczos {
         let proved = limits.floor >= level || self.probe.proves(op, level);
         let radius = question.region.radius(multiplier).max(length);
         let error =
-            error_bound(root.residual + LEAST_RESIDUAL * rounding * length, limits.floor + multiplier, 2.0 * radius)
+            error_bound(root.residual + least_residual(rounding, length), limits.floor + multiplier, 2.0 * radius)
                 + in_norm(question.offset.abs() + value.abs() + op.operator.norm() * length * length);
         let is_cut_off = root.missing == 0.0 && question.offset + value - error >= question.cutoff;
         Some(Convergence {
@@ -237,13 +237,13 @@ impl Lanczos {
         // residual, and moving it by τv₁ adds τsv₁.
         let by_scaling = (length / radius - 1.0).abs() * self.recurrence.given_length();
         let reach = secular::leg(length.max(radius), length.min(radius));
-        let is_worth = at.solved
-            && limits.probe
-            && at.root.on_boundary
-            && by_scaling > allowed.max(LEAST_RESIDUAL * op.operator.rounding() * radius);
-        if at.root.missing > 0.0
-            || (is_worth && !limits.strict && self.probe.converge(op, limits.budget, allowed / reach, f64::MAX)?)
-        {
+        let is_scaling_harmful = by_scaling > allowed.max(least_residual(op.operator.rounding(), radius));
+        let may_run_on = at.solved && at.root.on_boundary && limits.probe && !limits.strict;
+        let mut has_direction = at.root.missing > 0.0;
+        if !has_direction && is_scaling_harmful && may_run_on {
+            has_direction = self.probe.converge(op, limits.budget, allowed / reach, f64::MAX)?;
+        }
+        if has_direction {
             let curvature = (self.probe.ritz_value() + at.root.estimate.multiplier).abs();
             let direction = self.probe.vector(op, allowed / reach)?;
             let distance = distance_to_sphere(space, x, direction, radius);

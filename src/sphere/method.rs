@@ -24,6 +24,11 @@ pub(crate) trait SphereMethod {
         Ok(())
     }
 
+    /// Whether it finds the lowest eigenpair in its own way, so that naming it for that task means something.
+    fn is_eigensolver(&self) -> bool {
+        true
+    }
+
     /// What it knows of the lowest eigenvalues.
     fn spectrum(&mut self) -> &mut dyn Spectrum;
 

@@ -39,6 +39,10 @@ fn build(name: Method) -> Box<dyn SphereMethod> {
     }
 }
 
+pub(crate) fn is_eigensolver(name: Method) -> bool {
+    build(name).is_eigensolver()
+}
+
 /// What the solvers of all faces share.
 pub(crate) struct SolverSetup {
     pub policy: Policy,

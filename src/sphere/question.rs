@@ -151,9 +151,9 @@ impl<'q> Question<'q> {
             may_sample: true,
         };
         if multiplier != self.region.least_multiplier() {
-            let pull = multiplier.abs() * (center_length + radius);
-            sizes.terms.gradient += pull;
-            sizes.terms.value += pull * radius;
+            let normal_term = multiplier.abs() * (center_length + radius);
+            sizes.terms.gradient += normal_term;
+            sizes.terms.value += normal_term * radius;
         }
         sizes
     }

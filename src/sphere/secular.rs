@@ -4,7 +4,7 @@
 
 use super::question::Region;
 use crate::certify::accuracy::Estimate;
-use crate::certify::rounding::LEAST_SHIFT;
+use crate::certify::rounding::{LEAST_SHIFT, in_half_precision};
 use crate::context::space::{LOCAL, Space};
 use crate::linalg::eigenbasis::Eigenbasis;
 use crate::linalg::tridiagonal::Tridiagonal;
@@ -173,7 +173,7 @@ pub(super) fn second_depth<E>(
         let step = match last.replace((depth, excess)) {
             None => excess,
             Some((before, earlier)) if earlier > excess => excess * (depth - before) / (earlier - excess),
-            Some(_) => return Ok(Some(depth).filter(|_| excess <= f64::EPSILON.sqrt() * depth)),
+            Some(_) => return Ok(Some(depth).filter(|_| excess <= in_half_precision(depth))),
         };
         depth += step;
     }

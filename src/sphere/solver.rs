@@ -6,7 +6,7 @@ use super::question::{Lowest, Minimiser, Question, Second};
 use super::{SolverSetup, build};
 use crate::certify::accuracy::{Aim, EigenAim};
 use crate::certify::bound::{Stationarity, error_bound};
-use crate::certify::rounding::{LEAST_RESIDUAL, in_norm};
+use crate::certify::rounding::{in_norm, least_residual};
 use crate::error::Result;
 use crate::linalg::vector;
 use crate::operator::projected::Projected;
@@ -67,6 +67,8 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
             let task = Task { op, setup, floor: self.floor, budget };
             match call(self.method(), task) {
                 Ok(answer) => return Ok(answer),
+                // In a vast ball, curvature that is only rounding error can carry a point out of range.
+                Err(Interruption::Failed(error)) if error.is_overflow() && self.hand_over()? => {}
                 Err(Interruption::Failed(error)) => return Err(error),
                 Err(Interruption::OutOfBudget) => {
                     let spent = op.context().products() - first_product;
@@ -147,6 +149,10 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
     /// and the question is to be asked again.
     fn accept(&mut self, question: &Question, found: &mut Minimiser, is_global: bool) -> Result<bool> {
         let objective = question.objective(self.op.operator);
+        if objective.is_constant() {
+            found.error = 0.0;
+            return Ok(true);
+        }
         let sizes = question.sizes(self.op.operator, &found.point, found.multiplier);
         let gradient_length = self.op.space().norm(&found.point.gradient);
         if self.op.monitor().halted() || objective.is_rounding_negligible(sizes.value, sizes.reach, gradient_length) {
@@ -238,7 +244,7 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
         let rounding = self.rounding();
         let aim = question.singular_aim(global.multiplier, global.point.value, rounding);
         let radius = question.region.radius(0.0);
-        let target = aim.residual.max(LEAST_RESIDUAL * rounding * radius);
+        let target = aim.residual.max(least_residual(rounding, radius));
         let floor = self.floor();
         let estimate = self.method().spectrum().lowest_estimate().unwrap_or(floor);
         if floor.max(estimate) + global.multiplier > target / radius {

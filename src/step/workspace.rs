@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::trial::{PROVEN_GAP, Trial};
 use super::{Step, StepSettings};
 use crate::certify::accuracy::{Accuracy, Estimate};
-use crate::certify::rounding::{LEAST_RESIDUAL, in_norm, in_residual};
+use crate::certify::rounding::{in_norm, in_residual, least_residual};
 use crate::certify::verdict::SecondOrderTest;
 use crate::context::Context;
 use crate::context::memory::Allowance;
@@ -22,7 +22,7 @@ use crate::operator::projected::{Projected, Subspace};
 use crate::operator::scaled::{ScaledOperator, Source};
 use crate::settings::Method;
 use crate::sphere::SolverSetup;
-use crate::sphere::auto::FIRST_LOOK;
+use crate::sphere::auto::FIRST_REVIEW;
 use crate::sphere::lanczos::{Assembly, Convergence, Lanczos, Limits};
 use crate::sphere::question::{Minimiser, Question, Region};
 
@@ -140,7 +140,7 @@ impl Workspace {
         }
         // With the probe, the recurrences keep a product back to measure the point. Without it, that is done here.
         let keeps_back = limits.strict && !limits.probe && limits.budget >= LEAST_CAP_WITH_MEASURING;
-        let budget = if is_thorough { FIRST_LOOK } else { limits.budget - usize::from(keeps_back) };
+        let budget = if is_thorough { FIRST_REVIEW } else { limits.budget - usize::from(keeps_back) };
         self.start_recurrences(op, question, limits);
         let convergence = self.lanczos.iterate(op, question, Limits { budget, ..limits })?;
 
@@ -262,7 +262,7 @@ impl Workspace {
         step: &Step,
     ) -> Result<Option<Vec<f64>>> {
         let space = op.space();
-        let level = -LEAST_RESIDUAL * op.operator.rounding();
+        let level = -least_residual(op.operator.rounding(), 1.0);
         let x = &step.x;
         let length = space.norm(x);
         let value = -step.predicted_decrease - question.region.cost(length);

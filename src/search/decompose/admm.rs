@@ -15,7 +15,7 @@ use crate::sphere::solver::SphereSolver;
 const ITERATIONS: usize = 1000;
 /// Their γ, the length of the multiplier's step.
 const DAMPING: f64 = 0.9;
-/// The iteration ends when x and z agree, and stay put, to this many radii. The exact finish does the rest.
+/// The iteration ends when x and z agree, and stay put, to this many radii. The active-set polish does the rest.
 const AGREEMENT: f64 = 1e-6;
 /// The relative residual of the estimate of λ₁ that sets the penalty.
 const ROUGH: f64 = 1e-2;
@@ -39,15 +39,15 @@ pub(crate) fn solve(problem: &ScaledProblem, operator: &ScaledOperator, setup: &
         (2.0 * (-lowest).max(0.0) + space.norm(&at_center) / ball.level).max(0.1 * operator.norm()).max(f64::EPSILON);
     let mut scaled_multiplier = vec![0.0; z.len()];
     for _ in 0..ITERATIONS {
-        let pull: Vec<f64> =
+        let linear: Vec<f64> =
             (0..z.len()).map(|i| at_center[i] + penalty * (scaled_multiplier[i] + center[i] - z[i])).collect();
         let accuracy = Accuracy::centred(
             problem.accuracy.tol,
             problem.accuracy.gap,
-            space.norm(&pull),
+            space.norm(&linear),
             Length::Stated(ball.level),
         );
-        let question = Question::centred(&pull, Region::Round { radius: ball.level, least: penalty }, accuracy);
+        let question = Question::centred(&linear, Region::Round { radius: ball.level, least: penalty }, accuracy);
         let Some(step) = solver.global(&question)? else { break };
         let x = vector::sum(center, 1.0, &step.point.x);
         let next = project(problem, &vector::sum(&x, 1.0, &scaled_multiplier)).0;

@@ -5,6 +5,7 @@
 //! They are taken cheapest first, and a Lagrangian certificate ends the work early. Unlike the paper's algorithm 1,
 //! every point is tested against the hole, and spheres that touch or coincide have a ring too: a point, or the sphere.
 
+use crate::certify::rounding::in_half_precision;
 use crate::error::Result;
 use crate::search::face::Face;
 use crate::search::scaled::Constraint;
@@ -23,8 +24,8 @@ pub(crate) fn search(state: &mut SearchState, ball: &Face, hole: Constraint) -> 
     }
 
     // Where only the hole is active, A − νI with ν ≥ 0 has at most one negative eigenvalue. That takes λ₂ ≥ 0.
-    let sphere =
-        Face::new(problem, &[hole]).filter(|_| solver.second_ceiling() >= -state.operator.norm() * f64::EPSILON.sqrt());
+    let may_bind_alone = solver.second_ceiling() >= -in_half_precision(state.operator.norm());
+    let sphere = Face::new(problem, &[hole]).filter(|_| may_bind_alone);
     let on_sphere = sphere.as_ref().map(|sphere| state.restrict(sphere)).transpose()?;
     let mut on_hole = None;
     if let Some(on) = &on_sphere {

@@ -25,10 +25,10 @@ struct Node {
     constraints: Vec<Constraint>,
     /// Children take their new constraint from this place in the order onwards.
     next: usize,
-    /// Under λ₁ of its subspace.
+    /// A floor under λ₁ of its subspace.
     floor: f64,
     /// The first sphere came with this node, so it also has a child with the enclosing ball.
-    is_first_round: bool,
+    is_first_sphere: bool,
 }
 
 enum Task {
@@ -63,7 +63,7 @@ pub(crate) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSo
         solved_bytes: 0,
     };
     tree.solve(
-        Node { constraints: Vec::new(), next: 0, floor: f64::NEG_INFINITY, is_first_round: root.is_round },
+        Node { constraints: Vec::new(), next: 0, floor: f64::NEG_INFINITY, is_first_sphere: root.has_sphere },
         f64::NEG_INFINITY,
         solver,
     )?;
@@ -137,9 +137,9 @@ impl Tree<'_, '_, '_> {
         self.note_solved(node.constraints.clone(), bound);
 
         // A point has no smaller face, and neither has a sphere of two points.
-        if face.radius > 0.0 && face.freedom() > usize::from(face.is_round) {
+        if face.radius > 0.0 && face.freedom() > usize::from(face.has_sphere) {
             let enclosing = Constraint::Row(problem.enclosing);
-            if node.is_first_round && !constraints.contains(&enclosing) {
+            if node.is_first_sphere && !constraints.contains(&enclosing) {
                 self.push_child(&node, bound, enclosing, node.next);
             }
             (node.next..self.order.len()).for_each(|place| self.push_child(&node, bound, self.order[place], place + 1));
@@ -157,13 +157,16 @@ impl Tree<'_, '_, '_> {
             self.queue.iter().filter_map(|task| if let Task::Point(others) = task { Some(others) } else { None });
         let points: Vec<_> = points.filter(|others| !self.is_cut_off(others)).collect();
         let count = |constraint: Constraint| points.iter().filter(|others| is_violated(others, constraint)).count();
-        let ranked = violations.iter().map(|miss| (count(miss.constraint), miss.distance, miss.constraint));
-        let Some((.., constraint)) = ranked.max_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1))) else { return };
+        let ranked = violations.iter().map(|miss| (count(miss.constraint), miss));
+        let best = ranked.max_by(|(cuts, miss), (other_cuts, other)| {
+            cuts.cmp(other_cuts).then(miss.distance.total_cmp(&other.distance))
+        });
+        let Some((_, &Violation { constraint, .. })) = best else { return };
         self.order.push(constraint);
         let cutoff = self.state.cutoff();
         let mut open = std::mem::take(&mut self.open);
-        open.iter().filter(|open| open.1 >= cutoff).for_each(|open| self.state.close(open.1));
-        open.retain(|open| open.1 < cutoff);
+        open.iter().filter(|(_, bound)| *bound >= cutoff).for_each(|(_, bound)| self.state.close(*bound));
+        open.retain(|(_, bound)| *bound < cutoff);
         open.iter().for_each(|(node, bound)| self.push_child(node, *bound, constraint, self.order.len()));
         self.open = open;
     }
@@ -175,10 +178,11 @@ impl Tree<'_, '_, '_> {
 
     fn push_child(&mut self, parent: &Node, bound: f64, constraint: Constraint, next: usize) {
         let is_round = |constraint: &Constraint| self.state.problem.is_round(*constraint);
-        let is_first_round = is_round(&constraint) && !self.root.is_round && !parent.constraints.iter().any(is_round);
+        let is_first_sphere =
+            is_round(&constraint) && !self.root.has_sphere && !parent.constraints.iter().any(is_round);
         let mut constraints = parent.constraints.clone();
         constraints.insert(constraints.partition_point(|other| *other < constraint), constraint);
-        self.push_face(bound, Node { constraints, next, floor: parent.floor, is_first_round });
+        self.push_face(bound, Node { constraints, next, floor: parent.floor, is_first_sphere });
     }
 
     fn push_face(&mut self, bound: f64, node: Node) {
@@ -190,12 +194,12 @@ impl Tree<'_, '_, '_> {
     fn push_point(&mut self, found: FaceMinimiser, face: &Face) {
         let problem = self.state.problem;
         let terms = face.subspace.normals.iter().map(|normal| problem.space.dot_magnitudes(normal, found.x()));
-        let blur = in_point(terms.fold(if face.is_round { problem.space.norm(found.x()) } else { 0.0 }, f64::max));
+        let blur = in_point(terms.fold(if face.has_sphere { problem.space.norm(found.x()) } else { 0.0 }, f64::max));
         let is_own = |constraint: Constraint| {
             let is_enclosing = constraint == Constraint::Row(problem.enclosing);
             face.constraints.contains(&constraint)
                 || problem.is_equality(constraint)
-                || (is_enclosing && !face.is_round)
+                || (is_enclosing && !face.has_sphere)
         };
         let mut others = found.violations;
         let count = others.len();

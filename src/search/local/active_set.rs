@@ -1,6 +1,7 @@
-//! A local search over faces: solve one, add the constraints that its minimiser breaks, and drop those that pull.
+//! A local search over faces: solve one, add the constraints that its minimiser breaks, and drop those whose
+//! multipliers are negative.
 //!
-//! From the empty set, it is the attempt to end at the root. From a good point, it is the exact finish.
+//! From the empty set, it is the attempt to end at the root. From a good point, it is the *active-set polish*.
 
 use std::collections::HashSet;
 
@@ -30,12 +31,7 @@ pub(crate) fn descend(
     let problem = state.problem;
     let mut seen = HashSet::new();
     for _ in 0..CORRECTIONS {
-        // The constraints come in falling order of trust, and the last ones go if they do not all meet.
-        let meeting = |count: usize| Face::new(problem, &[&root.constraints[..], &constraints[..count]].concat());
-        let shortened = std::iter::successors(Some(0), |&cut| {
-            (cut < constraints.len()).then(|| (2 * cut).clamp(1, constraints.len()))
-        });
-        let Some(face) = shortened.into_iter().find_map(|cut| meeting(constraints.len() - cut)) else { break };
+        let Some(face) = face_of_leading(problem, root, &constraints) else { break };
         let mut key = face.constraints.clone();
         key.sort();
         if !seen.insert(key) || (seen.len() > 1 && state.operator.context.monitor.halted()) {
@@ -52,6 +48,19 @@ pub(crate) fn descend(
         constraints = corrected(problem, &face, found.x(), &found.minimiser.point.gradient);
     }
     Ok(())
+}
+
+/// The constraints come in falling order of trust. Where they do not all meet, the last 1, 2, 4, … are left out.
+fn face_of_leading(problem: &ScaledProblem, root: &Face, constraints: &[Constraint]) -> Option<Face> {
+    let mut left_out = 0;
+    loop {
+        let leading = &constraints[..constraints.len() - left_out];
+        let face = Face::new(problem, &[&root.constraints[..], leading].concat());
+        if face.is_some() || leading.is_empty() {
+            return face;
+        }
+        left_out = (2 * left_out).clamp(1, constraints.len());
+    }
 }
 
 fn minimiser(
@@ -74,19 +83,19 @@ fn minimiser(
     Ok(Some(found))
 }
 
-/// The inequalities that push at x, hardest first, and then those that it breaks, worst first.
+/// The inequalities with a nonnegative multiplier at x, largest first, and then those that it breaks, worst first.
 fn corrected(problem: &ScaledProblem, face: &Face, x: &[f64], gradient: &[f64]) -> Vec<Constraint> {
     let mut constraints = face.constraints.clone();
     let enclosing = Constraint::Row(problem.enclosing);
-    if !face.is_round && problem.active(x, 0.0).contains(&enclosing) {
+    if !face.has_sphere && problem.active(x, 0.0).contains(&enclosing) {
         constraints.push(enclosing);
     }
-    let mut pushing = Multipliers::new(problem, &constraints, x, gradient, false).multipliers;
-    pushing.retain(|&(constraint, multiplier)| multiplier >= 0.0 && !problem.is_equality(constraint));
+    let mut binding = Multipliers::new(problem, &constraints, x, gradient, false).multipliers;
+    binding.retain(|&(constraint, multiplier)| multiplier >= 0.0 && !problem.is_equality(constraint));
     let mut broken: Vec<_> =
         problem.violations(x, Strictness::Search).iter().map(|miss| (miss.constraint, miss.distance)).collect();
-    for list in [&mut pushing, &mut broken] {
+    for list in [&mut binding, &mut broken] {
         list.sort_by(|a, b| b.1.total_cmp(&a.1));
     }
-    pushing.into_iter().chain(broken).map(|(constraint, _)| constraint).collect()
+    binding.into_iter().chain(broken).map(|(constraint, _)| constraint).collect()
 }

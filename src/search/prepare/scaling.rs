@@ -158,7 +158,11 @@ impl<'m> Scaling<'m> {
                 }
             } else {
                 let scaled = (0..bounds.len()).map(|i| self.scaled_entry(i, bounds[i])).collect();
-                *(if kind == Kind::Lower { &mut problem.lower } else { &mut problem.upper }) = scaled;
+                if kind == Kind::Lower {
+                    problem.lower = scaled;
+                } else {
+                    problem.upper = scaled;
+                }
                 problem.moved = self.scale_down(self.origin.clone())?;
             }
         }

@@ -74,9 +74,10 @@ fn limits(
     twice_lowered.llt(Side::Lower).ok()?;
     let inverse = lowered.llt(Side::Lower).ok()?.inverse();
     let coupling = |i: usize| rest.iter().map(|&j| matrix[(i, j)].abs() * reach[j]).sum::<f64>();
-    let pull: Vec<f64> = convex.iter().map(|&i| linear[i].abs() + coupling(i)).collect();
-    let pull_square: f64 = (0..k).map(|i| pull[i] * (0..k).map(|j| inverse[(i, j)].abs() * pull[j]).sum::<f64>()).sum();
+    let slope: Vec<f64> = convex.iter().map(|&i| linear[i].abs() + coupling(i)).collect();
+    let slope_square: f64 =
+        (0..k).map(|i| slope[i] * (0..k).map(|j| inverse[(i, j)].abs() * slope[j]).sum::<f64>()).sum();
     let rest_range: f64 = rest.iter().map(|&j| (linear[j].abs() + 0.5 * coupling(j)) * reach[j]).sum();
-    let size = pull_square.sqrt() + (pull_square + 2.0 * (rest_range + ceiling.abs())).sqrt();
+    let size = slope_square.sqrt() + (slope_square + 2.0 * (rest_range + ceiling.abs())).sqrt();
     size.is_finite().then(|| (0..k).map(|i| MARGIN * size * inverse[(i, i)].sqrt()).collect())
 }

@@ -105,24 +105,24 @@ impl Program<'_> {
     }
 
     pub fn solve(&self, stopping: Stopping, monitor: &Monitor) -> Solved {
-        let mut method = Method::new(*self);
+        let mut method = InteriorPoint::new(*self);
         let mut solved = Solved {
             bound: f64::NEG_INFINITY,
-            multipliers: method.at.dual[2].clone(),
+            multipliers: method.at.dual[ROWS].clone(),
             z: Vec::new(),
             excess: Vec::new(),
             slacks: Vec::new(),
         };
         for _ in 0..ITERATIONS {
-            let lagrangian = self.lagrangian(&method.at.dual[2]);
-            let bound = self.bound(&method.at.dual[2], &lagrangian);
+            let lagrangian = self.lagrangian(&method.at.dual[ROWS]);
+            let bound = self.bound(&method.at.dual[ROWS], &lagrangian);
             if bound > solved.bound {
                 solved.bound = bound;
-                solved.multipliers.clone_from(&method.at.dual[2]);
+                solved.multipliers.clone_from(&method.at.dual[ROWS]);
             }
             let (value, broken) = method.measure(lagrangian.0, &lagrangian.1);
             let room = stopping.share * (stopping.cutoff - solved.bound);
-            let is_rough_enough = (value - solved.bound).abs() + broken * LOCAL.norm(&method.at.dual[2]) <= room
+            let is_rough_enough = (value - solved.bound).abs() + broken * LOCAL.norm(&method.at.dual[ROWS]) <= room
                 && method.mean_product() * method.pairs <= room;
             let is_solved = value - solved.bound <= stopping.gap && broken <= ROW_TOLERANCE;
             if solved.bound >= stopping.cutoff
@@ -135,13 +135,18 @@ impl Program<'_> {
             }
         }
         solved.z = method.z();
-        solved.excess = method.at.primal[0].iter().zip(&method.half).map(|(p, half)| p * half * half).collect();
-        solved.slacks = std::mem::take(&mut method.at.primal[2]);
+        solved.excess = method.at.primal[PARABOLA].iter().zip(&method.half).map(|(p, half)| p * half * half).collect();
+        solved.slacks = std::mem::take(&mut method.at.primal[ROWS]);
         solved
     }
 }
 
-/// A point or a direction. The positive variables come in pairs: σ − ζ², 1 − σ and the rows' slacks, and their duals.
+/// The three kinds of positive variable: σ − ζ², 1 − σ, and the slacks of the rows.
+const PARABOLA: usize = 0;
+const CHORD: usize = 1;
+const ROWS: usize = 2;
+
+/// A point or a direction. Each kind of positive variable has its duals.
 #[derive(Clone)]
 struct Point {
     zeta: Vec<f64>,
@@ -149,7 +154,7 @@ struct Point {
     dual: [Vec<f64>; 3],
 }
 
-struct Method<'p> {
+struct InteriorPoint<'p> {
     program: Program<'p>,
     middle: Vec<f64>,
     half: Vec<f64>,
@@ -164,7 +169,7 @@ struct Method<'p> {
     buffer: MemBuffer,
 }
 
-impl<'p> Method<'p> {
+impl<'p> InteriorPoint<'p> {
     fn new(program: Program<'p>) -> Self {
         let n = program.linear.len();
         let m = program.rows.len();
@@ -292,9 +297,9 @@ impl<'p> Method<'p> {
         let curve = |i: usize| r_curve[i] - guess.map_or(0.0, |guess| guess.zeta[i] * guess.zeta[i]);
         let right: Vec<[f64; 2]> = (0..n)
             .map(|i| {
-                let push = (want(0, i) - alpha[i] * curve(i)) / p[i];
-                let bend = guess.map_or(0.0, |guess| 2.0 * guess.dual[0][i] * guess.zeta[i]);
-                [-r_zeta[i] - bend - 2.0 * zeta[i] * push, -r_sigma[i] + push - want(1, i) / q[i]]
+                let dual_change = (want(PARABOLA, i) - alpha[i] * curve(i)) / p[i];
+                let bend = guess.map_or(0.0, |guess| 2.0 * guess.dual[PARABOLA][i] * guess.zeta[i]);
+                [-r_zeta[i] - bend - 2.0 * zeta[i] * dual_change, -r_sigma[i] + dual_change - want(CHORD, i) / q[i]]
             })
             .collect();
         let invert = |i: usize, [first, second]: [f64; 2]| {
@@ -314,7 +319,7 @@ impl<'p> Method<'p> {
             0.5 * row.curvature * square
                 + dot_piece(&row.normal, &moved)
                 + r_rows[j]
-                + if row.is_equality { 0.0 } else { want(2, j) / nu[j] }
+                + if row.is_equality { 0.0 } else { want(ROWS, j) / nu[j] }
         };
         let mut change: Vec<f64> = rows.iter().enumerate().map(row_side).collect();
         let column = MatMut::from_column_major_slice_mut(&mut change, rows.len(), 1);
@@ -335,15 +340,15 @@ impl<'p> Method<'p> {
                 [right[i][0] - half * (slopes[i] + shift * self.middle[i]), right[i][1] - 0.5 * half * half * shift],
             );
             step.zeta[i] = along;
-            step.primal[0][i] = up - 2.0 * zeta[i] * along + curve(i);
-            step.primal[1][i] = -up;
-            step.dual[0][i] = (want(0, i) - alpha[i] * step.primal[0][i]) / p[i];
-            step.dual[1][i] = (want(1, i) + beta[i] * up) / q[i];
+            step.primal[PARABOLA][i] = up - 2.0 * zeta[i] * along + curve(i);
+            step.primal[CHORD][i] = -up;
+            step.dual[PARABOLA][i] = (want(PARABOLA, i) - alpha[i] * step.primal[PARABOLA][i]) / p[i];
+            step.dual[CHORD][i] = (want(CHORD, i) + beta[i] * up) / q[i];
         }
         for (j, row) in rows.iter().enumerate() {
-            step.primal[2][j] = if row.is_equality { 0.0 } else { (want(2, j) - slacks[j] * change[j]) / nu[j] };
+            step.primal[ROWS][j] = if row.is_equality { 0.0 } else { (want(ROWS, j) - slacks[j] * change[j]) / nu[j] };
         }
-        step.dual[2] = change;
+        step.dual[ROWS] = change;
         step
     }
 

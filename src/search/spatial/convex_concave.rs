@@ -15,7 +15,7 @@ use crate::search::scaled::Constraint;
 const STEPS: usize = 60;
 /// θ as a share of −μ.
 const CONCAVITY_KEPT: f64 = 0.8;
-/// The search ends when a step gains less than this share of the value. The exact finish does the rest.
+/// The search ends when a step gains less than this share of the value. The active-set polish does the rest.
 const PROGRESS: f64 = 1e-7;
 /// It gives up when this many more steps like the last would not beat the upper bound.
 const LOOK_AHEAD: f64 = 30.0;

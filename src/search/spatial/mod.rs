@@ -136,7 +136,7 @@ impl Spatial<'_, '_, '_, '_> {
         let mut touched: Vec<_> = state.problem.constraints().filter(is_touched).collect();
         touched.retain(|constraint| !state.problem.is_equality(*constraint) && !local.constraints.contains(constraint));
         active_set::descend(state, root, solver, [local.constraints, touched].concat(), Some(&point.x))?;
-        // The interior point stands in only where the exact finish has failed.
+        // The interior point stands in only where the active-set polish has failed.
         if state.upper_bound == upper_bound || point.value < state.sufficient() {
             state.offer(&point, false)?;
         }
