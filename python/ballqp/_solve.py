@@ -62,7 +62,9 @@ def solve(
         "lower": _bound("lower", lower, dim),
         "upper": _bound("upper", upper, dim),
     }
-    return Solution(**_core.solve(statement, _options(method, search, tol, gap, abs_gap, time_limit, memory_mib, seed, alpha)))
+    return Solution(
+        **_core.solve(statement, _options(method, search, tol, gap, abs_gap, time_limit, memory_mib, seed, alpha))
+    )
 
 
 def eig(

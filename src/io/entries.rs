@@ -55,7 +55,7 @@ pub(super) fn read(text: &mut Text, head: &Head, first: Vec<u8>, infinite: bool)
             let parsed = parsed.map_err(|(at, reason)| refuse(text.path(), line + at, reason))?;
             all.first_lines = [0, 1].map(|side| all.first_lines[side].or(parsed.first_lines[side].map(|at| line + at)));
             line += parsed.lines;
-            left = left - count(&parsed);
+            left -= count(&parsed);
             all.values.extend(parsed.values);
             all.triplets.push(parsed.triplets);
         }

@@ -269,7 +269,7 @@ fn arrange(starts: &[usize], band: Band) -> Arranged {
         if rows.windows(2).all(|pair| pair[0].1 + 1 == pair[1].1)
             && steps.iter().all(|step| step.windows(2).all(|pair| pair[0] + 1 == pair[1]))
         {
-            runs = runs | 1 << slice;
+            runs |= 1 << slice;
             entries_in_runs += SLICE * steps.len();
         }
         from += rows.iter().map(|row| row.0 as usize).sum::<usize>();

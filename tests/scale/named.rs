@@ -98,7 +98,7 @@ fn a_pinned_chain_has_its_hard_case_and_its_second_minimiser() {
 fn the_step_and_eig_of_a_pinned_chain_are_proved() {
     for chain in Chain::all(0.0) {
         let (value, mode) = chain.mode(1);
-        let step = ballqp::trust_region(chain.matrix(), &scaled(-value, &mode), 0.5).unwrap();
+        let step = ballqp::trust_region(chain.matrix(), scaled(-value, &mode), 0.5).unwrap();
         assert!(step.proven && (step.predicted_decrease / (0.375 * value) - 1.0).abs() <= GAP);
         let lowest = ballqp::eig(chain.matrix(), &Settings::default()).unwrap();
         assert!(lowest.status == Status::Optimal && (lowest.eigenvalue / value - 1.0).abs() <= GAP);

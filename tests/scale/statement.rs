@@ -250,9 +250,9 @@ impl Statement {
                 constraint.vector[i] *= if is_round(constraint.kind) { *unit } else { unit.recip() };
             }
         }
-        for i in 0..self.unit.len() {
-            self.shift[i] *= units[i];
-            self.unit[i] *= units[i];
+        for ((shift, total), unit) in self.shift.iter_mut().zip(&mut self.unit).zip(units) {
+            *shift *= unit;
+            *total *= unit;
         }
         if self.constraints.iter().any(|constraint| is_round(constraint.kind)) {
             self.metric = units.iter().map(|unit| unit.powi(-2)).collect();

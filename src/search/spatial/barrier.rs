@@ -87,7 +87,7 @@ impl Program<'_> {
         LOCAL.add_terms(&mut slopes, self.rows.len(), |j| (multipliers[j], &self.rows[j].normal));
         for (row, multiplier) in self.rows.iter().zip(multipliers) {
             shift += multiplier * row.curvature;
-            constant = constant - multiplier * row.level;
+            constant -= multiplier * row.level;
         }
         (shift, slopes, constant)
     }
