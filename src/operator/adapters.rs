@@ -11,7 +11,7 @@ use crate::error::{Error, Failure, Result, check_length};
 
 use crate::sparse::csr::Csr;
 use crate::sparse::matrix::{Matrix, check_dim, check_entries, lower_pairs};
-use crate::sparse::symmetry::Comparison;
+use crate::sparse::symmetry::check_symmetry;
 
 fn check_square(rows: usize, columns: usize) -> Result<()> {
     if rows != columns {
@@ -103,8 +103,7 @@ where
         check_square(self.rows(), self.cols())?;
         let entries = || self.iter().map(|(&value, (i, j))| (i.index(), j.index(), value));
         check_entries(entries())?;
-        Ok(Comparison::new(LOCAL.largest(self.data()))
-            .worst(entries(), |i, j| self.get(i, j).copied().unwrap_or(0.0))?)
+        Ok(check_symmetry(self.rows(), entries, |i, j| self.get(i, j).copied().unwrap_or(0.0))?)
     }
 
     fn to_matrix(&self) -> Result<Matrix> {
@@ -124,8 +123,8 @@ impl Foreign for MatRef<'_, f64> {
         let n = self.nrows();
         check_square(n, self.ncols())?;
         check_entries((0..n).flat_map(|j| (0..n).map(move |i| (i, j, self[(i, j)]))))?;
-        let lower = lower_pairs(n).map(|(i, j)| (i, j, self[(i, j)]));
-        Ok(Comparison::new(self.norm_max()).worst(lower, |i, j| self[(i, j)])?)
+        let lower = || lower_pairs(n).map(|(i, j)| (i, j, self[(i, j)]));
+        Ok(check_symmetry(n, lower, |i, j| self[(i, j)])?)
     }
 
     fn to_matrix(&self) -> Result<Matrix> {

@@ -60,7 +60,7 @@ pub enum Entries<'a> {
 
 /// A matrix of another crate.
 pub trait Foreign {
-    /// Refuses it unless square, finite and symmetric. Allocates nothing.
+    /// Refuses it unless square, finite and symmetric. Allocates only if it is not exactly symmetric.
     fn check(&self) -> Result<()>;
     /// A checked copy in our layout.
     fn to_matrix(&self) -> Result<Matrix>;

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use rayon::prelude::*;
 
-use super::symmetry::{Asymmetry, Comparison};
+use super::symmetry::{Asymmetry, check_symmetry};
 use crate::context::space::LOCAL;
 
 /// Row, column and value.
@@ -120,7 +120,7 @@ impl Csr {
         if self.is_symmetric() {
             return Ok(());
         }
-        Comparison::new(LOCAL.largest(&self.values)).worst(self.entries(), |i, j| self.get(i, j).unwrap_or(0.0))?;
+        check_symmetry(self.dim(), || self.entries(), |i, j| self.get(i, j).unwrap_or(0.0))?;
         for i in 0..self.dim() {
             for at in self.starts[i]..self.starts[i + 1] {
                 match self.position(self.columns[at] as usize, i) {

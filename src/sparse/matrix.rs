@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use super::csr::{Csr, Triplet};
 use super::sliced::Sliced;
-use super::symmetry::{Asymmetry, Comparison};
+use super::symmetry::{Asymmetry, check_symmetry};
 use crate::context::space::{LOCAL, Space, inlined};
 use crate::error::{Error, Result};
 use crate::linalg::vector::dot_piece;
@@ -279,7 +279,7 @@ pub(crate) fn lower_pairs(dim: usize) -> impl Iterator<Item = (usize, usize)> {
 /// As [`Csr::settle_symmetry`].
 pub(crate) fn settle_dense_symmetry(dim: usize, entries: &mut [f64]) -> Result<(), Asymmetry> {
     let get = |i: usize, j: usize| entries[i * dim + j];
-    Comparison::new(LOCAL.largest(entries)).worst(lower_pairs(dim).map(|(i, j)| (i, j, get(i, j))), get)?;
+    check_symmetry(dim, || lower_pairs(dim).map(|(i, j)| (i, j, get(i, j))), get)?;
     merge_triangles(dim, entries, f64::midpoint);
     Ok(())
 }

@@ -118,6 +118,13 @@ fn an_iteration_that_rounding_blinds_says_so() {
 }
 
 #[test]
+fn a_penalty_does_not_hide_a_missing_triangle() {
+    let lower = [(0, 0, 1e30), (1, 1, 2.0), (2, 2, 2.0), (2, 1, -1.0)];
+    assert!(Matrix::from_triplets(3, lower).unwrap_err().to_string().contains("not symmetric"));
+    assert!(Matrix::from_dense(3, vec![1e30, 0.0, 0.0, 0.0, 2.0, 0.0, 0.0, -1.0, 2.0]).is_err());
+}
+
+#[test]
 fn a_zero_optimum_stays_proved() {
     for n in [5, 400] {
         let ring =
