@@ -3,6 +3,9 @@
 /// With λ₁ above −μ times this, the cubic term outweighs the negative curvature. See [`cubic_diameter`].
 pub(crate) const CUBIC_FLOOR: f64 = 1.08;
 
+/// ρᵀK⁻¹ρ is raised by this factor. At a poor point it is nearly all of the value, and their difference would be noise.
+const ENERGY_MARGIN: f64 = 1.01;
+
 /// What a bound needs to know of a point.
 #[derive(Clone, Copy)]
 pub(crate) struct Stationarity<'s> {
@@ -20,7 +23,7 @@ pub(crate) struct Stationarity<'s> {
 /// when the variables are scaled, so large entries do no harm.
 pub(crate) fn factor_bound(energy: f64, excess: f64, diameter: f64) -> f64 {
     let concavity = if excess > 0.0 { excess * diameter * diameter } else { 0.0 };
-    if energy.is_finite() { 0.5 * (energy.abs() + concavity) } else { f64::INFINITY }
+    if energy.is_finite() { 0.5 * (ENERGY_MARGIN * energy + concavity) } else { f64::INFINITY }
 }
 
 /// How much better than x any point within `diameter` can be.
@@ -44,4 +47,10 @@ pub(crate) fn cubic_diameter(weight: f64, gradient_length: f64, length: f64, res
     } else {
         length + (-floor).max(0.0) / weight + (gradient_length / weight).sqrt()
     }
+}
+
+/// What to add to an `error` for a point that misses its face's planes by `miss`. The error holds on the parallel planes
+/// through the point. `slope` is the length of the Lagrangian's gradient, across the planes too, and `norm` is ‖A + μI‖.
+pub(crate) fn off_plane_error(miss: f64, slope: f64, error: f64, norm: f64) -> f64 {
+    if miss > 0.0 { miss * (slope + (2.0 * error * norm).sqrt()) } else { 0.0 }
 }

@@ -72,7 +72,7 @@ pub(crate) fn in_factor(growth: f64) -> f64 {
     4.0 * EPSILON * growth
 }
 
-/// The size below which an eigenvalue of the Schur complement NᵀK⁻¹N has no reliable sign, given ‖K⁻¹N‖.
+/// The size below which an eigenvalue of the Schur complement NᵀK⁻¹N has no reliable sign, given its terms.
 pub(crate) fn in_schur_complement(size: f64) -> f64 {
     64.0 * EPSILON * size
 }

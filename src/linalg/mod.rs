@@ -1,5 +1,6 @@
 //! Vector kernels, and tridiagonal and small dense algebra.
 
+pub(crate) mod echelon;
 pub(crate) mod eigenbasis;
 pub(crate) mod qr;
 pub(crate) mod tridiagonal;

@@ -1,9 +1,12 @@
 //! The operator on a face: PAP, where P projects onto the directions that the face leaves free.
 
+use std::sync::Arc;
+
 use super::scaled::ScaledOperator;
 use crate::context::Context;
 use crate::context::monitor::Monitor;
 use crate::context::space::Space;
+use crate::linalg::echelon::Equation;
 
 /// The subspace in which some coordinates vanish, and which is orthogonal to some normals.
 #[derive(Clone)]
@@ -12,11 +15,13 @@ pub(crate) struct Subspace {
     pub fixed: Vec<usize>,
     /// Orthonormal, and zero in the fixed coordinates.
     pub normals: Vec<Vec<f64>>,
+    /// The face's planes, as they were stated. They lie in the span of `normals`, and have length at most 1.
+    pub planes: Arc<[Equation]>,
 }
 
 impl Subspace {
     pub fn whole(space: &Space) -> Self {
-        Self { space: space.clone(), fixed: Vec::new(), normals: Vec::new() }
+        Self { space: space.clone(), fixed: Vec::new(), normals: Vec::new(), planes: Arc::default() }
     }
 
     pub fn codimension(&self) -> usize {
@@ -28,6 +33,11 @@ impl Subspace {
         let mut subspace = self.clone();
         subspace.normals.push(normal.to_vec());
         subspace
+    }
+
+    /// How far x lies from the planes, beyond the rounding in their terms.
+    pub fn miss(&self, x: &[f64]) -> f64 {
+        self.planes.iter().map(|plane| plane.miss(x)).sum()
     }
 
     pub fn project(&self, x: &mut [f64]) {

@@ -3,6 +3,7 @@
 use super::scaled::{Constraint, Row, ScaledProblem};
 use crate::certify::feasibility::{Strictness, TANGENT, in_distance};
 use crate::certify::rounding::DEPENDENCE;
+use crate::linalg::echelon::{Echelon, Equation};
 use crate::linalg::qr::Qr;
 use crate::linalg::vector;
 use crate::operator::projected::Subspace;
@@ -52,7 +53,8 @@ impl Face {
         fixed.iter().for_each(|&i| foot[i] = base[i] - sphere.vector[i]);
 
         let others = rows().filter(|&j| j != smallest);
-        let (normals, planes): (Vec<_>, Vec<_>) = others.map(|j| Plane::new(problem, j, sphere, &fixed, &base)).unzip();
+        let (mut normals, planes): (Vec<_>, Vec<_>) =
+            others.map(|j| Plane::new(problem, j, sphere, &fixed, &base)).unzip();
         let mut qr = Qr::new(space, DEPENDENCE);
         let taken = qr.extend(&normals);
         let levels = |level: fn(&Plane) -> f64| taken.iter().map(|&k| level(&planes[k])).collect::<Vec<_>>();
@@ -79,7 +81,13 @@ impl Face {
             }
         }
 
-        let subspace = Subspace { space: space.clone(), fixed, normals: qr.basis };
+        let equation = |&k: &usize| Equation {
+            normal: std::mem::take(&mut normals[k]),
+            level: planes[k].level,
+            size: planes[k].level.abs().max(planes[k].rounding / in_distance(1.0)),
+        };
+        let planes = taken.iter().map(equation).collect();
+        let subspace = Subspace { space: space.clone(), fixed, normals: qr.basis, planes };
         let is_point = subspace.codimension() == problem.dim();
         let depth = space.norm(&foot);
         let slack = problem.tolerance.at(Strictness::Search, sphere.level, sphere.level, 2.0 * sphere.rounding());
@@ -92,6 +100,9 @@ impl Face {
             0.0 => sphere.level,
             _ => leg(sphere.level, depth),
         };
+        if is_point && let Some(echelon) = Echelon::new(&subspace.planes, |_| 1.0) {
+            echelon.complete_point(&mut base);
+        }
         let mut center = if is_point { base.clone() } else { vector::sum(&foot, 1.0, &sphere.vector) };
         subspace.fixed.iter().for_each(|&i| center[i] = base[i]);
         let base = if subspace.codimension() == 0 { Vec::new() } else { base };

@@ -143,6 +143,7 @@ impl Run<'_, '_> {
             let mut state = SearchState::new(&problem, self.operator, self.setup);
             state.display = Some(&display);
             state.near_miss = is_feasible;
+            state.may_clean = !is_retry;
             solution.search = run_search(&mut state, &root, choice, is_retry)?;
             let is_empty = state.lower_bound == f64::INFINITY;
             if is_empty && !state.near_miss && solution.x.is_empty() {
@@ -168,6 +169,8 @@ impl Run<'_, '_> {
             }
             problem.accuracy.tol *= TIGHTER;
             problem.accuracy.gap *= TIGHTER;
+            // What was taken for rounding error may have been a variable in small units.
+            problem.tolerance.stated_length = problem.tolerance.least_length;
         }
         Ok(())
     }
@@ -187,7 +190,13 @@ impl Run<'_, '_> {
         if !at.feasible || !(verdict.is_optimal || solution.x.is_empty() || at.objective <= solution.objective) {
             return Ok(());
         }
-        let lower_bound = at.objective - self.scaling.value(gap);
+        // The first form keeps the digits of a small gap, and the second those of a bound far below a poor point.
+        let is_near = gap <= measured.sizes.value.abs().min(bound.abs());
+        let lower_bound = if is_near {
+            at.objective - self.scaling.value(gap)
+        } else {
+            self.scaling.objective(bound).min(at.objective)
+        };
         solution.status = if verdict.is_optimal { Status::Optimal } else { Status::Feasible };
         solution.x = x;
         solution.objective = at.objective;

@@ -42,6 +42,8 @@ pub(crate) struct SearchState<'l, 'a> {
     doubt: Doubt,
     /// Whether some point was so nearly feasible that infeasibility must not be claimed.
     pub near_miss: bool,
+    /// Whether entries far below a point's length may be taken for rounding errors.
+    pub may_clean: bool,
     /// Turns a value into the problem's objective, where progress is to be shown.
     pub display: Option<&'l dyn Fn(f64) -> f64>,
 }
@@ -110,6 +112,7 @@ impl<'l, 'a> SearchState<'l, 'a> {
             closed: f64::INFINITY,
             doubt: Doubt { least_bound: f64::INFINITY, greatest_error: 0.0 },
             near_miss: false,
+            may_clean: true,
             display: None,
         }
     }
@@ -182,7 +185,8 @@ impl<'l, 'a> SearchState<'l, 'a> {
         let space = &self.problem.space;
         let blur = in_point(space.norm(&point.x));
         let is_noise = |entry: f64| entry != 0.0 && entry.abs() <= blur;
-        if point.value < self.upper_bound
+        if self.may_clean
+            && point.value < self.upper_bound
             && violations.iter().all(|miss| miss.distance <= blur)
             && space.any(&point.x, is_noise)
         {
@@ -329,7 +333,7 @@ impl<'l, 'a> SearchState<'l, 'a> {
             problem.accuracy.aim(Estimate { multiplier, shift: 0.0, length: radius, value: best.value }, radius, 0.0);
         aim.error = 0.5 * CLOSING_SHARE * self.allowed_gap;
         let at = Stationarity { misfit: &fit.misfit, multiplier, diameter: 2.0 * radius };
-        let error = root.lagrangian_error(at, is_stationary.then_some(aim))?;
+        let error = root.lagrangian_error(&best.x, at, is_stationary.then_some(aim))?;
         self.raise(best.value + fit.penalty(problem, &best.x) - error);
         Ok(self.is_closed())
     }

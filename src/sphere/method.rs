@@ -174,6 +174,17 @@ impl Task<'_, '_> {
         converged: bool,
     ) -> Result<Minimiser> {
         self.undo_drift(question, &mut x);
+        self.measure_in_place(question, x, multiplier, converged)
+    }
+
+    /// Measures an x that is known to lie on the face's planes.
+    pub fn measure_in_place(
+        &self,
+        question: &Question,
+        x: Vec<f64>,
+        multiplier: f64,
+        converged: bool,
+    ) -> Result<Minimiser> {
         let point = question.objective(self.op.operator).at(x)?;
         let residual = self.op.space().norm(&self.misfit(question, &point, multiplier));
         Ok(Minimiser {
@@ -202,10 +213,16 @@ impl Task<'_, '_> {
         }
     }
 
-    /// ρ = ∇f(x) + μ(x − c), in the subspace.
+    /// ∇f(x) + μ(x − c).
+    pub fn lagrangian_gradient(&self, question: &Question, point: &Point, multiplier: f64) -> Vec<f64> {
+        let mut gradient = question.displacement(&point.x);
+        self.op.space().blend(&mut gradient, multiplier, 1.0, &point.gradient);
+        gradient
+    }
+
+    /// ρ: that gradient in the subspace.
     pub fn misfit(&self, question: &Question, point: &Point, multiplier: f64) -> Vec<f64> {
-        let mut misfit = question.displacement(&point.x);
-        self.op.space().blend(&mut misfit, multiplier, 1.0, &point.gradient);
+        let mut misfit = self.lagrangian_gradient(question, point, multiplier);
         self.op.subspace.project(&mut misfit);
         misfit
     }

@@ -5,7 +5,8 @@ use super::method::{Attempt, Interruption, SphereMethod, Task};
 use super::question::{Lowest, Minimiser, Question, Second};
 use super::{SolverSetup, build};
 use crate::certify::accuracy::{Aim, EigenAim};
-use crate::certify::bound::{Stationarity, error_bound};
+use crate::certify::bound::{Stationarity, error_bound, off_plane_error};
+use crate::certify::feasibility::in_distance;
 use crate::certify::rounding::{in_norm, least_residual};
 use crate::error::Result;
 use crate::linalg::vector;
@@ -159,16 +160,24 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
             return Ok(true);
         }
         let residual = objective.residual(found.residual, gradient_length, sizes)?;
-        let is_sharp = residual.is_within(question.accuracy.tol) && objective.is_sharp(found.error, sizes)?;
+        let mut blur = 0.0;
+        if !self.setup.policy.is_sharp() && !self.op.subspace.planes.is_empty() {
+            // The point meets its planes only to ε of its length, and a stiff variable may pay dearly for that.
+            let slope =
+                self.op.space().norm(&self.task().lagrangian_gradient(question, &found.point, found.multiplier));
+            found.error += off_plane_error(self.op.subspace.miss(&found.point.x), slope, 0.0, 0.0);
+            blur = slope * in_distance(sizes.own_length);
+        }
+        let is_sharp = residual.is_within(question.accuracy.tol) && objective.is_sharp(found.error + blur, sizes)?;
         if !is_sharp && self.hand_over()? {
             return Ok(false);
         }
         if !is_sharp && is_global && !self.setup.policy.is_sharp() {
-            let misfit = self.task().misfit(question, &found.point, found.multiplier);
+            let misfit = self.task().lagrangian_gradient(question, &found.point, found.multiplier);
             let diameter = question.diameter(found.multiplier, found.residual, self.floor);
             let at = Stationarity { misfit: &misfit, multiplier: found.multiplier, diameter };
             let wanted = objective.gap(0.0, sizes)?.allowed(question.accuracy.gap);
-            found.error = found.error.min(self.sharp_error(at, SHARP_SHARE * wanted)?);
+            found.error = found.error.min(self.sharp_error(&found.point.x, at, SHARP_SHARE * wanted)?);
         }
         found.is_doubtful = !objective.closes(found.error, sizes)?;
         if found.is_doubtful || !residual.is_within(question.accuracy.tol) {
@@ -185,16 +194,18 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
     }
 
     /// The error from a factorisation: that of the method in force, or one made for the purpose if that costs little.
-    fn sharp_error(&mut self, at: Stationarity, wanted: f64) -> Result<f64> {
+    fn sharp_error(&mut self, x: &[f64], at: Stationarity, wanted: f64) -> Result<f64> {
         let mut error = self.run(|method, task| Ok(method.spectrum().sharp_error(task, at, wanted)?))?;
         if let Some(witness) = self.setup.policy.witness(self.op.operator).filter(|_| error.is_none()) {
             error = build(witness).spectrum().sharp_error(self.task(), at, wanted)?;
         }
-        Ok(error.unwrap_or(f64::INFINITY))
+        let Some(error) = error else { return Ok(f64::INFINITY) };
+        let norm = self.op.operator.norm() + at.multiplier.abs();
+        Ok(error + off_plane_error(self.op.subspace.miss(x), self.op.space().norm(at.misfit), error, norm))
     }
 
     /// How much lower the Lagrangian can get than at a point that is nearly stationary. It tries for `aim`.
-    pub fn lagrangian_error(&mut self, at: Stationarity, aim: Option<Aim>) -> Result<f64> {
+    pub fn lagrangian_error(&mut self, x: &[f64], at: Stationarity, aim: Option<Aim>) -> Result<f64> {
         let residual = self.op.space().norm(at.misfit);
         if let Some(aim) = aim.filter(|_| !self.setup.policy.is_sharp()) {
             self.prove(aim.floor(residual))?;
@@ -215,7 +226,7 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
         if self.setup.policy.witness(self.op.operator).is_none() {
             self.hand_over()?;
         }
-        Ok(error.min(self.sharp_error(at, aim.error)?))
+        Ok(error.min(self.sharp_error(x, at, aim.error)?))
     }
 
     /// The error with which the method in force knows λ₁.

@@ -118,6 +118,58 @@ fn an_iteration_that_rounding_blinds_says_so() {
 }
 
 #[test]
+fn planes_through_pinned_variables_are_met_in_their_own_units() {
+    // With a = −Ax − Σλⱼnⱼ and levels nⱼᵀx, the convex optimum is x. Its pinned entries are zero, so all data are exact.
+    for seed in 0..1500 {
+        let random = &mut Random::new(seed);
+        let n = random.pick(&[4, 6, 201]);
+        let penalty = random.pick(&[1e8, 1e16, 1e20, 1e30]);
+        let x: Vec<f64> = (0..n).map(|i| f64::from(i >= 2)).collect();
+        let mut linear = scaled(-1.0, &x);
+        let mut planes = Vec::new();
+        for _ in 0..random.whole(2, 4) {
+            let mut entry = |i: usize| if i < 5 { f64::from(random.whole(-3, 3) * random.whole(0, 1)) } else { 0.0 };
+            let normal: Vec<f64> = (0..n).map(&mut entry).collect();
+            let multiplier = f64::from(random.whole(0, 2));
+            linear.iter_mut().zip(&normal).for_each(|(a, entry)| *a -= multiplier * entry);
+            planes.push(normal);
+        }
+        let optimum = 0.5 * (n - 2) as f64 + linear[2..].iter().sum::<f64>();
+        let matrix = Matrix::from_triplets(n, (0..n).map(|i| (i, i, if i < 2 { penalty } else { 1.0 }))).unwrap();
+        let mut problem = Problem::new(matrix, linear).ball([], 100.0);
+        for normal in planes.iter().filter(|normal| normal.iter().any(|&entry| entry != 0.0)) {
+            let level = normal[2..].iter().sum();
+            problem = if random.whole(0, 1) == 0 {
+                problem.hyperplane(normal, level)
+            } else {
+                problem.halfspace(normal, level)
+            };
+        }
+        if optimum != 0.0 {
+            assert_proved(&problem.solve(&Settings::default()).unwrap(), optimum);
+        }
+    }
+}
+
+#[test]
+fn a_bound_binds_on_a_variable_in_small_units() {
+    // In u = 2²⁶x₁ and v = 2⁻²⁶x₂, f = u² + uv + v² − 3v. Its minimiser has u = −1, and with u ≥ 0 it has v = 1.5.
+    let unit = 2f64.powi(26);
+    let matrix = Matrix::from_dense(2, vec![2.0 * unit * unit, 1.0, 1.0, 2.0 / unit / unit]).unwrap();
+    let problem = Problem::new(matrix, [0.0, -3.0 / unit]).ball([], 4.0 * unit).lower([0.0, f64::NEG_INFINITY]);
+    assert_proved(&problem.solve(&Settings::default()).unwrap(), -2.25);
+}
+
+#[test]
+fn a_bound_that_touches_a_ball_hides_nothing() {
+    // Along the sphere x₁ = x₂²/2 + …, so f = (2³² + 1)x₂²/2 + x₂ to ten digits.
+    let stiffness = 2f64.powi(32);
+    let problem = Problem::new(Matrix::from_dense(2, vec![0.0, 0.0, 0.0, stiffness]).unwrap(), [1.0, 1.0]);
+    let found = problem.ball([1.0, 0.0], 1.0).lower([0.0, -1.0]).solve(&Settings::default()).unwrap();
+    assert!(found.lower_bound.unwrap() <= -0.499 / stiffness);
+}
+
+#[test]
 fn a_penalty_does_not_hide_a_missing_triangle() {
     let lower = [(0, 0, 1e30), (1, 1, 2.0), (2, 2, 2.0), (2, 1, -1.0)];
     assert!(Matrix::from_triplets(3, lower).unwrap_err().to_string().contains("not symmetric"));

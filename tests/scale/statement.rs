@@ -282,7 +282,9 @@ impl Statement {
     /// One more variable, which a penalty holds at zero to within its reciprocal. A ball of radius 3 becomes one of
     /// radius 5 whose centre is 4 off that plane, where nothing else depends on the variable.
     fn add_pinned_variable(&mut self, penalty: f64, random: &mut Random) {
-        if self.constraints.iter().any(|constraint| matches!(constraint.kind, Outside | Sphere)) {
+        // Beside an objective of zero, the penalty would be the problem's only scale.
+        let is_zero = self.matrix.iter().flatten().chain(&self.linear).all(|&entry| entry == 0.0);
+        if is_zero || self.constraints.iter().any(|constraint| matches!(constraint.kind, Outside | Sphere)) {
             return;
         }
         self.add_variable(random.vector(self.dim(), 2), penalty, [-8.0, 8.0]);

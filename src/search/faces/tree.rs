@@ -9,7 +9,7 @@
 
 use std::collections::HashMap;
 
-use crate::certify::feasibility::in_point;
+use crate::certify::feasibility::{in_distance, in_point};
 use crate::error::Result;
 use crate::search::face::Face;
 use crate::search::queue::Queue;
@@ -207,12 +207,22 @@ impl Tree<'_, '_, '_> {
         // A violation as small as the point's own error proves nothing where no smaller face can take the point's place,
         // or where the point has strayed from its own face.
         let is_unclear = others.iter().all(|miss| miss.distance <= blur);
-        if others.is_empty() || (is_unclear && (face.radius == 0.0 || others.len() < count)) {
+        let is_grazing = found.minimiser.multiplier != 0.0 && others.iter().all(|miss| self.grazes(face, miss));
+        if others.is_empty() || is_grazing || (is_unclear && (face.radius == 0.0 || others.len() < count)) {
             self.state.close(found.bound);
         }
         if !others.is_empty() && !self.is_cut_off(&others) {
             self.queue.push(found.bound, size_of_val(&others[..]), Task::Point(others));
         }
+    }
+
+    /// Whether a point of the face's sphere misses a constraint only by rounding, where that is tangent to the sphere. The
+    /// smaller face is then one point, which may lie √ε away.
+    fn grazes(&self, face: &Face, miss: &Violation) -> bool {
+        let problem = self.state.problem;
+        let is_tangent = |smaller: Face| smaller.radius == 0.0 && smaller.freedom() > 0;
+        miss.distance <= in_distance(problem.space.norm(&face.center) + face.radius)
+            && Face::new(problem, &[&face.constraints[..], &[miss.constraint]].concat()).is_some_and(is_tangent)
     }
 
     fn note_solved(&mut self, constraints: Vec<Constraint>, bound: f64) {

@@ -74,7 +74,7 @@ impl Corrector<'_, '_, '_> {
     pub fn correct(&self, from: &Point, root: Root) -> Result<Second<Correction>> {
         let Self { task, question, inverse, shift, .. } = *self;
         let displacement = question.displacement(&from.x);
-        let misfit = task.misfit(question, from, shift);
+        let misfit = inverse.reduced(task, task.lagrangian_gradient(question, from, shift));
         let step = self.solve(misfit.clone())?;
         let mut stationary = vector::sum(&displacement, -1.0, &step);
         self.deflate(&mut stationary);
@@ -84,7 +84,9 @@ impl Corrector<'_, '_, '_> {
         }
         let least = question.region.least_multiplier();
         if self.lowest.is_none() && shift == least && length <= question.region.radius(least) {
-            let x = Some(vector::sum(&from.x, -1.0, &step));
+            let mut x = vector::sum(&from.x, -1.0, &step);
+            inverse.echelon.complete_point(&mut x);
+            let x = Some(x);
             return Ok(Second::Found(Correction { multiplier: least, margin: f64::INFINITY, is_solved: true, x }));
         }
 
@@ -124,6 +126,7 @@ impl Corrector<'_, '_, '_> {
         if multiplier != least {
             self.restore_length(&mut x, question.region.radius(multiplier), along, krylov.first_image);
         }
+        inverse.echelon.complete_point(&mut x);
         correction.x = LOCAL.all_finite(&x).then_some(x);
         Ok(Second::Found(correction))
     }

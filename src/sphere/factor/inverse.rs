@@ -6,6 +6,8 @@ use crate::certify::bound::{Stationarity, factor_bound};
 use crate::certify::rounding;
 use crate::context::space::LOCAL;
 use crate::error::Result;
+use crate::linalg::echelon::Echelon;
+use crate::linalg::vector;
 use crate::operator::scaled::ScaledOperator;
 use crate::sphere::cache::fits_dense;
 use crate::sphere::method::Task;
@@ -46,6 +48,8 @@ impl Shift {
 }
 
 pub(super) struct Inverse {
+    /// The face's planes. The basic variables are those that K resists least, so no large entry is mixed into small ones.
+    pub echelon: Echelon,
     dense: Option<DenseInverse>,
     sparse: SparseInverse,
     /// That of the factor at hand, if it is positive definite.
@@ -61,13 +65,29 @@ pub(super) struct Inverse {
 impl Default for Inverse {
     fn default() -> Self {
         let (failed, floor) = (f64::NEG_INFINITY, f64::NEG_INFINITY);
-        Self { dense: None, sparse: SparseInverse::default(), shift: None, doubt: 0.0, failed, floor }
+        Self {
+            echelon: Echelon::default(),
+            dense: None,
+            sparse: SparseInverse::default(),
+            shift: None,
+            doubt: 0.0,
+            failed,
+            floor,
+        }
     }
 }
 
 /// The size of A's smallest row, or its norm if all are zero.
 pub(super) fn least_row(task: Task) -> Result<f64> {
     Ok(task.op.operator.rows()?.least.min(task.op.operator.norm()))
+}
+
+fn diagonal(Task { op, setup, .. }: Task) -> Result<Vec<f64>> {
+    Ok(if is_factored_densely(op.operator) {
+        setup.cache.entries(op.operator)?.diagonal().column_vector().iter().copied().collect()
+    } else {
+        setup.cache.analysis(op.operator)?.diagonal()
+    })
 }
 
 impl Inverse {
@@ -102,11 +122,23 @@ impl Inverse {
     fn factor(&mut self, task: Task, shift: Shift) -> Result<()> {
         let Task { op, setup, .. } = task;
         op.monitor().factorizations.add(1);
-        let doubt = if is_factored_densely(op.operator) {
-            self.dense = DenseInverse::new(setup.cache.entries(op.operator)?, op.subspace, shift, least_row(task)?);
-            self.dense.is_some().then_some(0.0)
-        } else {
-            self.sparse.factor(setup.cache.analysis(op.operator)?, op.subspace, shift)?
+        let fixed = &op.subspace.fixed;
+        let least_row = least_row(task)?;
+        let diagonal = if op.subspace.planes.is_empty() { Vec::new() } else { diagonal(task)? };
+        let stiffness = |i: usize| (diagonal[i].abs() + shift.value.abs()).max(least_row).sqrt();
+        let doubt = match Echelon::new(&op.subspace.planes, |i| stiffness(i).recip()) {
+            None => None,
+            Some(echelon) if is_factored_densely(op.operator) => {
+                self.dense = DenseInverse::new(setup.cache.entries(op.operator)?, fixed, &echelon, shift);
+                self.echelon = echelon;
+                self.dense.is_some().then_some(0.0)
+            }
+            Some(echelon) => {
+                let rows = echelon.basic.iter().zip(&echelon.rows);
+                let normals = rows.map(|(&i, row)| vector::scaled(stiffness(i), &row.normal)).collect();
+                self.echelon = echelon;
+                self.sparse.factor(setup.cache.analysis(op.operator)?, fixed, normals, shift)?
+            }
         };
         self.shift = doubt.map(|_| shift);
         self.doubt = doubt.unwrap_or(0.0);
@@ -142,18 +174,30 @@ impl Inverse {
         self.approach(task, self.failed, distance)
     }
 
+    /// A gradient with the same slopes along the subspace, and zeros in the fixed and basic variables.
+    pub fn reduced(&self, task: Task, mut gradient: Vec<f64>) -> Vec<f64> {
+        task.op.subspace.fixed.iter().for_each(|&i| gradient[i] = 0.0);
+        self.echelon.reduce(&mut gradient);
+        gradient
+    }
+
     /// K⁻¹x on the subspace.
-    pub fn solve(&self, task: Task, mut x: Vec<f64>) -> Result<Vec<f64>> {
+    pub fn solve(&self, task: Task, x: Vec<f64>) -> Result<Vec<f64>> {
+        let mut x = self.reduced(task, x);
         match &self.dense {
             Some(dense) => dense.solve(&mut x),
-            None => self.sparse.solve(task.setup.cache.analysis(task.op.operator)?, task.op.subspace, &mut x),
+            None => self.sparse.solve(task.setup.cache.analysis(task.op.operator)?, &mut x),
         }
+        self.echelon.complete_direction(&mut x);
         Ok(x)
     }
 
-    /// ρᵀK⁻¹ρ.
+    /// ρᵀK⁻¹ρ. Where that comes out negative, the size of its terms is all that is known.
     pub fn energy(&self, task: Task, misfit: &[f64]) -> Result<f64> {
-        Ok(LOCAL.dot(misfit, &self.solve(task, misfit.to_vec())?))
+        let misfit = self.reduced(task, misfit.to_vec());
+        let solved = self.solve(task, misfit.clone())?;
+        let energy = LOCAL.dot(&misfit, &solved);
+        Ok(if energy < 0.0 { LOCAL.dot_magnitudes(&misfit, &solved) } else { energy })
     }
 
     /// How much better than a point any other can be, by the factor at hand.
@@ -182,11 +226,7 @@ impl Inverse {
 
     /// Σ|aᵢᵢ|vᵢ² + |σ|, the size of the terms in vᵀKv that a Cholesky factorisation rounds, for a unit v.
     pub fn terms(&self, task: Task, v: &[f64]) -> Result<f64> {
-        let Task { op, setup, .. } = task;
-        let diagonal = match self.dense {
-            Some(_) => setup.cache.entries(op.operator)?.diagonal().column_vector().iter().copied().collect(),
-            None => setup.cache.analysis(op.operator)?.diagonal(),
-        };
+        let diagonal = diagonal(task)?;
         Ok(diagonal.iter().zip(v).map(|(entry, v)| entry.abs() * v * v).sum::<f64>()
             + self.shift().unwrap_or(0.0).abs())
     }

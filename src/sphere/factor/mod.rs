@@ -83,6 +83,10 @@ impl SphereMethod for Factor {
         for _ in 0..ROUNDS {
             let Some(shift) = self.inverse.any_shift(task, least.max(0.0))? else { break };
             let lowest = self.lowest.as_ref().filter(|_| is_deflated);
+            if best.is_none() && !task.op.subspace.planes.is_empty() {
+                self.inverse.echelon.complete_point(&mut point.x);
+                point = question.objective(task.op.operator).at(point.x)?;
+            }
             let corrector = Corrector { task, question, inverse: &self.inverse, shift, lowest };
             let Second::Found(mut correction) = corrector.correct(&point, Root::Global)? else {
                 is_deflated = self.recover(task, question, &point, shift, is_deflated)?;
@@ -90,8 +94,8 @@ impl SphereMethod for Factor {
             };
             let mut is_placed = false;
             if let Some(x) = correction.x.take() {
-                let mut found = task.measure_at(question, x, correction.multiplier, correction.is_solved)?;
-                let misfit = task.misfit(question, &found.point, found.multiplier);
+                let mut found = task.measure_in_place(question, x, correction.multiplier, correction.is_solved)?;
+                let misfit = task.lagrangian_gradient(question, &found.point, found.multiplier);
                 let at = self.stationarity(question, &found, &misfit);
                 found.error = self.inverse.error(task, at)?;
                 let shortfall = Shortfall::of(task, question, &found)?;
@@ -124,7 +128,7 @@ impl SphereMethod for Factor {
         };
         found.error = found.error.min((found.point.value - bound).max(0.0));
         if found.error > shortfall.wanted {
-            let misfit = task.misfit(question, &found.point, found.multiplier);
+            let misfit = task.lagrangian_gradient(question, &found.point, found.multiplier);
             let at = self.stationarity(question, &found, &misfit);
             found.error = found.error.min(self.inverse.least_error(task, at, shortfall.wanted)?);
         }
@@ -150,10 +154,10 @@ impl SphereMethod for Factor {
                 Second::Absent if best.is_none() => return Ok(Second::Absent),
                 _ => break,
             };
-            let mut found = task.measure_at(question, x, multiplier, is_solved)?;
+            let mut found = task.measure_in_place(question, x, multiplier, is_solved)?;
             // Second minimisers of nearby problems differ by a d with dᵀKd of about (σ − μ)‖d‖², so of ρ only what
             // K⁻¹ leaves can change the value.
-            let mut misfit = task.misfit(question, &found.point, multiplier);
+            let mut misfit = self.inverse.reduced(task, task.lagrangian_gradient(question, &found.point, multiplier));
             let along = LOCAL.dot(&lowest.vector, &misfit);
             LOCAL.add(&mut misfit, -along, &lowest.vector);
             let smooth = along.abs() + ((shift - multiplier) * self.inverse.energy(task, &misfit)?).abs().sqrt();

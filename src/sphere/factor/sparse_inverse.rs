@@ -10,7 +10,7 @@ use crate::certify::rounding;
 use crate::context::space::LOCAL;
 use crate::error::Result;
 use crate::linalg::eigenbasis::Eigenbasis;
-use crate::operator::projected::Subspace;
+
 use crate::sparse::cholesky::Analysis;
 
 /// A pivot that has kept less than this share of its diagonal entry makes K nearly singular.
@@ -19,6 +19,7 @@ const NEARLY_SINGULAR: f64 = 1e-10;
 #[derive(Default)]
 pub(super) struct SparseInverse {
     factor: Vec<f64>,
+    normals: Vec<Vec<f64>>,
     /// K⁻¹N.
     solved: Vec<Vec<f64>>,
     schur: Option<Eigenbasis>,
@@ -28,10 +29,19 @@ pub(super) struct SparseInverse {
 
 impl SparseInverse {
     /// Factors K. If that is positive definite on the subspace, returns the curvature that negative pivots leave in doubt.
-    pub fn factor(&mut self, analysis: &Analysis, subspace: &Subspace, shift: Shift) -> Result<Option<f64>> {
-        let normals = &subspace.normals;
+    ///
+    /// The `normals` are well-conditioned, and of order 1, in the variables that equilibrate K.
+    pub fn factor(
+        &mut self,
+        analysis: &Analysis,
+        fixed: &[usize],
+        normals: Vec<Vec<f64>>,
+        shift: Shift,
+    ) -> Result<Option<f64>> {
+        self.normals = normals;
+        let normals = &self.normals;
         let shifted = |entry: f64| entry + shift.value + shift.concession(entry.abs());
-        let inertia = analysis.factor(shifted, &subspace.fixed, &mut self.factor)?;
+        let inertia = analysis.factor(shifted, fixed, &mut self.factor)?;
         self.is_nearly_singular = inertia.as_ref().is_none_or(|inertia| inertia.least_share < NEARLY_SINGULAR);
         let Some(inertia) = inertia.filter(|inertia| inertia.negative <= normals.len()) else { return Ok(None) };
         if normals.is_empty() {
@@ -44,7 +54,8 @@ impl SparseInverse {
             return Ok(None);
         }
         let schur = self.schur.insert(Eigenbasis::new(schur.as_ref())?);
-        let size = self.solved.iter().map(|column| LOCAL.norm(column)).fold(0.0, f64::max);
+        let terms = normals.iter().zip(&self.solved).map(|(normal, solved)| LOCAL.dot_magnitudes(normal, solved));
+        let size = terms.fold(0.0, f64::max);
         let negative = schur.values.iter().filter(|&&value| value < -rounding::in_schur_complement(size)).count();
         let excess = |(growth, entry): (&f64, f64)| {
             rounding::in_factor(*growth) - rounding::in_value(entry.abs() + shift.value.abs())
@@ -53,11 +64,10 @@ impl SparseInverse {
         Ok((negative >= inertia.negative).then_some(doubt))
     }
 
-    pub fn solve(&self, analysis: &Analysis, subspace: &Subspace, x: &mut [f64]) {
-        subspace.fixed.iter().for_each(|&i| x[i] = 0.0);
+    pub fn solve(&self, analysis: &Analysis, x: &mut [f64]) {
         analysis.solve(&self.factor, x);
         let Some(schur) = &self.schur else { return };
-        let mut parts = schur.coordinates(&LOCAL.dots(&subspace.normals, x));
+        let mut parts = schur.coordinates(&LOCAL.dots(&self.normals, x));
         for (part, value) in parts.iter_mut().zip(&schur.values) {
             *part = if *value == 0.0 { 0.0 } else { *part / value };
         }
