@@ -59,17 +59,23 @@ fn product(mut matrix: &Matrix, count: usize) -> impl FnMut() + Send {
     move || rayon::scope(|_| (0..count).for_each(|_| matrix.apply(black_box(&x), &mut y).unwrap()))
 }
 
-/// A product must move 12 bytes an entry, and for each row 4 of its length, 8 of x and 8 of y.
+/// A product on a band must move 8 bytes an entry, and for each row 8 of x and 8 of y.
 fn bandwidth() {
     let matrix = banded(4_000_000, &[1, 2, 3, 4, 5]);
-    let bytes = 12 * matrix.nonzeros() + 20 * matrix.dim();
+    let bytes = 8 * matrix.nonzeros() + 16 * matrix.dim();
     let words = vec![1u64; bytes / 8];
     let mut read = || {
         drop(black_box(
             words.par_chunks(1 << 16).map(|chunk| chunk.iter().fold(0, |all, word| all ^ word)).collect::<Vec<_>>(),
         ))
     };
-    let [ours, plain] = fastest([&mut product(&matrix, 1), &mut read]).map(|seconds| bytes as f64 / seconds / 1e9);
+    let (mut run, products) = steps(&matrix);
+    let [product, steps, plain] = fastest([&mut product(&matrix, 1), &mut run, &mut read]);
+    // A step also reads the vector before, and then reads two and writes one.
+    let step_bytes = bytes + 32 * matrix.dim();
+    let [ours, step, plain] =
+        [bytes as f64 / product, (products * step_bytes) as f64 / steps, bytes as f64 / plain].map(|rate| rate / 1e9);
+    println!("banded Lanczos step {step:.1} GB/s: {:.0}%", 100.0 * step / plain);
     println!("banded product {ours:.1} GB/s, plain read {plain:.1} GB/s: {:.0}%", 100.0 * ours / plain);
 }
 

@@ -62,7 +62,12 @@ pub fn eig(mut operator: impl Operator, settings: &Settings) -> Result<Eigenpair
     }
     let context = Context::new(settings);
     Source::with(&mut operator, move |source| {
+        let (source, numbering) = match source {
+            Source::Stored(matrix) => (Source::Stored(matrix.own().0), matrix.own().1),
+            opaque => (opaque, None),
+        };
         let mut operator = ScaledOperator::new(source, &context);
+        operator.assume_floor(settings.floor, false);
         operator.estimate_norm()?;
         let unit = vector::power_of_two(operator.norm());
         operator.rescale(1.0 / unit);
@@ -79,7 +84,9 @@ pub fn eig(mut operator: impl Operator, settings: &Settings) -> Result<Eigenpair
         if !found.is_sharp && !context.monitor.halted() && solver.hand_over()? {
             found = Found::new(op, &mut solver, &accuracy)?;
         }
-        let Found { vector, value, residual, floor, is_optimal, .. } = found;
+        let Found { mut vector, value, residual, floor, is_optimal, .. } = found;
+        operator.check_assumption(value)?;
+        numbering.inspect(|numbering| numbering.restore(&mut vector, &mut Vec::new()));
         Ok(Eigenpair {
             status: if is_optimal { Status::Optimal } else { Status::Feasible },
             stop: (!is_optimal).then(|| context.monitor.reason()),

@@ -59,6 +59,7 @@ pub use problem::Problem;
 pub use settings::{Method, Observer, Progress, Search, Settings};
 pub use solution::{ConstraintId, DualReport, Evaluation, Kind, Proof, Solution, Status, Stop};
 pub use sparse::matrix::Matrix;
+pub use sparse::pattern::Pattern;
 #[cfg(feature = "argmin")]
 pub use step::argmin::ArgminStep;
 pub use step::model::{TrustRegion, trust_region};

@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::error::{Result, check_fraction, check_nonnegative, check_positive};
+use crate::error::{Result, check_finite, check_fraction, check_nonnegative, check_positive};
 use crate::names::named_enum;
 
 named_enum! {
@@ -66,6 +66,9 @@ pub struct Settings {
     pub gap: f64,
     /// A gap of this size, in the objective's units, is enough for an optimal point. Default 0.
     pub abs_gap: f64,
+    /// The caller's word that no eigenvalue of A lies below this, as 0 for a Gauss-Newton matrix. It can save the probe's
+    /// products, and the proof is then [`Assumed`](crate::Proof::Assumed). Under a metric only its sign is used. Default none.
+    pub floor: Option<f64>,
     /// When to stop with the best point so far. Default none.
     pub time_limit: Option<Duration>,
     /// Mebibytes for stored Krylov vectors, factors and search trees. Default 1024.
@@ -87,6 +90,7 @@ impl Default for Settings {
             tol: 1e-8,
             gap: 1e-6,
             abs_gap: 0.0,
+            floor: None,
             time_limit: None,
             memory_mib: 1024,
             seed: 0,
@@ -101,6 +105,7 @@ impl Settings {
         check_fraction("tol", self.tol)?;
         check_fraction("gap", self.gap)?;
         check_nonnegative("abs_gap", self.abs_gap)?;
+        self.floor.map_or(Ok(()), |floor| check_finite("floor", floor))?;
         self.alpha.map_or(Ok(()), |alpha| check_positive("alpha", alpha))
     }
 }

@@ -26,6 +26,8 @@ named_enum! {
         Exact = "exact",
         /// A random start vector: wrong with probability below 1e-6.
         Probabilistic = "probabilistic",
+        /// The caller's floor under the eigenvalues, perhaps with either of the others.
+        Assumed = "assumed",
     }
 }
 

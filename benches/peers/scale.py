@@ -27,7 +27,10 @@ def reading(bench: Bench) -> None:
     )
     heading("file", "entries", "ballqp, s", "mmread + tocsr, s", "ratio", "our peak over the matrix")
     problem = bench.generate("trs", 1_000_000, 1.8e-5)
-    for path in [problem.parent / tomllib.loads(problem.read_text())["matrix"], *bench.files]:
+    symmetric = problem.parent / tomllib.loads(problem.read_text())["matrix"]
+    general = symmetric.with_name("general.mtx")
+    scipy.io.mmwrite(general, scipy.io.mmread(symmetric).tocsc(), symmetry="general")
+    for path in [symmetric, general, *bench.files]:
         ours = bench.ours("solve", path, "--radius", 1, "--hole-radius", 2, key="read_seconds")
         ours_seconds, (seconds, _) = (
             ours["read_seconds"] + ours["setup_seconds"],

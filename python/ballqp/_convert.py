@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike, NDArray
 
-from ._core import Matrix
+from ._core import Matrix, Pattern
 
 Vector: TypeAlias = NDArray[np.float64]
 Map: TypeAlias = Callable[[Vector], Vector]
@@ -83,6 +83,26 @@ def _stored(item: str, value: MatrixLike) -> Matrix:
         return Matrix.dense(_side("matrix", dense.shape), np.require(dense, requirements=["C", "A"]).reshape(-1))
     except ValueError as error:
         raise ValueError(str(error).replace("matrix:", f"{item}:", 1)) from None
+
+
+class Hessians:
+    """Converts operators one after another. Sparse ones with the same places share one layout."""
+
+    def __init__(self) -> None:
+        self._places: tuple[Any, ...] = ()
+        self._pattern: Pattern | None = None
+
+    def convert(self, value: MatrixLike, dim: int) -> tuple[Matrix | tuple[int, Map], int]:
+        """As `operator`."""
+        if not scipy.sparse.issparse(value) or value.shape != (dim, dim):
+            return operator(value, dim)
+        entries = value.tocoo()
+        places = entries.row, entries.col
+        if not self._places or not all(map(np.array_equal, places, self._places)):
+            self._places, self._pattern = tuple(indices.astype(np.uintp) for indices in places), None
+            return operator(entries, dim)
+        self._pattern = self._pattern or Pattern(dim, *self._places)
+        return self._pattern.matrix(np.require(array("matrix", entries.data), requirements=["C", "A"])), dim
 
 
 def operator(value: MatrixLike, dim: int | None) -> tuple[Matrix | tuple[int, Map], int]:

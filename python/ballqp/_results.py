@@ -24,7 +24,7 @@ class Solution:
     lower_bound: float | None
     gap: float | None
     proof: str | None
-    """"exact", or "probabilistic": wrong with probability below 1e-6."""
+    """"exact"; "probabilistic": wrong with probability below 1e-6; or "assumed": it rests on `floor`."""
     multipliers: Vector
     """For the balls, reverse balls, spheres, half-spaces and hyperplanes, in that order."""
     active: list[tuple[ConstraintId, float]]

@@ -34,6 +34,7 @@ def solve(
     tol: float = 1e-8,
     gap: float = 1e-6,
     abs_gap: float = 0.0,
+    floor: float | None = None,
     time_limit: float | None = None,
     memory_mib: int = 1024,
     seed: int = 0,
@@ -45,6 +46,7 @@ def solve(
     `balls`, `outside` and `spheres` hold pairs (center, radius), where None is the origin. `halfspaces` and
     `hyperplanes` hold pairs (normal, offset). A bound is one number or a vector. `metric` is the diagonal of B, B
     itself, or a `Factor`. A gap of `abs_gap`, in the objective's units, is enough for "optimal".
+    `floor` is your word that no eigenvalue of A lies below it; a proof that uses it is "assumed".
     Running out of time is a status, and bad input a ValueError.
 
     >>> solve([[-2, 0], [0, 1]], [0.5, 0], balls=[(None, 1)], outside=[([-1, 0], 1.5)]).objective
@@ -63,7 +65,9 @@ def solve(
         "upper": _bound("upper", upper, dim),
     }
     return Solution(
-        **_core.solve(statement, _options(method, search, tol, gap, abs_gap, time_limit, memory_mib, seed, alpha))
+        **_core.solve(
+            statement, _options(method, search, tol, gap, abs_gap, floor, time_limit, memory_mib, seed, alpha)
+        )
     )
 
 
@@ -75,6 +79,7 @@ def eig(
     tol: float = 1e-8,
     gap: float = 1e-6,
     abs_gap: float = 0.0,
+    floor: float | None = None,
     time_limit: float | None = None,
     memory_mib: int = 1024,
     seed: int = 0,
@@ -84,7 +89,7 @@ def eig(
     >>> round(eig([[2, -1], [-1, 2]]).eigenvalue, 12)
     1.0
     """
-    options = _options(method, "auto", tol, gap, abs_gap, time_limit, memory_mib, seed, None)
+    options = _options(method, "auto", tol, gap, abs_gap, floor, time_limit, memory_mib, seed, None)
     return Eigenpair(**_core.eig(convert.operator(A, _dimension(n))[0], options))
 
 
@@ -141,6 +146,7 @@ def _options(
     tol: float,
     gap: float,
     abs_gap: float,
+    floor: float | None,
     time_limit: float | None,
     memory_mib: int,
     seed: int,
@@ -155,6 +161,7 @@ def _options(
         "tol": convert.number("tol", tol),
         "gap": convert.number("gap", gap),
         "abs_gap": convert.number("abs_gap", abs_gap),
+        "floor": None if floor is None else convert.number("floor", floor),
         "time_limit": seconds,
         "memory_mib": convert.count("memory_mib", memory_mib),
         "seed": convert.count("seed", seed),

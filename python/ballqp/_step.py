@@ -13,13 +13,14 @@ class TrustRegion:
 
     The attributes `tol`, `probe` and `max_products` may change between steps. Without the probe a step is cheaper, and
     unproven. A stored A is copied. Call `set_hessian` whenever A changes, behind a callable too.
+    `floor` is your word that no eigenvalue of A lies below it, which can save the probe.
 
     >>> model = TrustRegion([[-1, 0.5], [0.5, 1]], [1, 1])
     >>> model.step(1.0).proven, model.step(0.25).products
     (True, 0)
     """
 
-    __slots__ = ("_core", "_dim", "max_products", "memory_mib", "probe", "seed", "tol")
+    __slots__ = ("_core", "_dim", "_hessians", "floor", "max_products", "memory_mib", "probe", "seed", "tol")
 
     def __init__(
         self,
@@ -29,14 +30,17 @@ class TrustRegion:
         metric: MatrixLike | Factor | None = None,
         tol: float = 1e-8,
         probe: bool = True,
+        floor: float | None = None,
         max_products: int | None = None,
         memory_mib: int = 1024,
         seed: int = 0,
     ) -> None:
         gradient = convert.vector("gradient", g)
         self._dim = gradient.size
-        self._core = _core.TrustRegion(convert.operator(A, self._dim)[0], gradient)
+        self._hessians = convert.Hessians()
+        self._core = _core.TrustRegion(self._hessians.convert(A, self._dim)[0], gradient)
         self.tol, self.probe, self.max_products, self.memory_mib, self.seed = tol, probe, max_products, memory_mib, seed
+        self.floor = floor
         if metric is not None:
             self.set_metric(metric)
 
@@ -45,8 +49,8 @@ class TrustRegion:
         self._core.set_gradient(convert.vector("gradient", g))
 
     def set_hessian(self, A: MatrixLike) -> None:
-        """Replace the Hessian by one of the same dimension."""
-        hessian, dim = convert.operator(A, self._dim)
+        """Replace the Hessian by one of the same dimension. A sparse one with the same pattern keeps its layout."""
+        hessian, dim = self._hessians.convert(A, self._dim)
         if dim != self._dim:
             raise ValueError(f"matrix: has {dim} rows, but there are {self._dim} variables")
         self._core.set_hessian(hessian)
@@ -71,6 +75,7 @@ class TrustRegion:
         options = {
             "tol": convert.number("tol", self.tol),
             "probe": bool(self.probe),
+            "floor": None if self.floor is None else convert.number("floor", self.floor),
             "max_products": None if self.max_products is None else convert.count("max_products", self.max_products),
             "memory_mib": convert.count("memory_mib", self.memory_mib),
             "seed": convert.count("seed", self.seed),
@@ -86,6 +91,7 @@ def trust_region(
     metric: MatrixLike | Factor | None = None,
     tol: float = 1e-8,
     probe: bool = True,
+    floor: float | None = None,
     max_products: int | None = None,
     memory_mib: int = 1024,
     seed: int = 0,
@@ -99,6 +105,14 @@ def trust_region(
     ('optimal', -0.86)
     """
     model = TrustRegion(
-        A, g, metric=metric, tol=tol, probe=probe, max_products=max_products, memory_mib=memory_mib, seed=seed
+        A,
+        g,
+        metric=metric,
+        tol=tol,
+        probe=probe,
+        floor=floor,
+        max_products=max_products,
+        memory_mib=memory_mib,
+        seed=seed,
     )
     return model.step(radius)

@@ -18,7 +18,7 @@ mod step;
 #[pyo3::pymodule]
 mod _core {
     #[pymodule_export]
-    use crate::operator::Matrix;
+    use crate::operator::{Matrix, Pattern};
     #[pymodule_export]
     use crate::solve::{eig, locate, solve};
     #[pymodule_export]

@@ -53,6 +53,23 @@ impl Matrix {
     }
 }
 
+/// The places of a sparse matrix's entries.
+#[pyclass(module = "ballqp._core")]
+pub struct Pattern(ballqp::Pattern);
+
+#[pymethods]
+impl Pattern {
+    #[new]
+    fn new(py: Python, dim: usize, rows: PyReadonlyArray1<usize>, columns: PyReadonlyArray1<usize>) -> PyResult<Self> {
+        let places = rows.as_slice()?.iter().copied().zip(columns.as_slice()?.iter().copied());
+        run(py, false, |_| ballqp::Pattern::new(dim, places).map(Self))
+    }
+
+    fn matrix(&mut self, py: Python, values: Vector) -> PyResult<Matrix> {
+        run(py, false, |_| self.0.matrix(&values.0).map(Arc::new).map(Matrix))
+    }
+}
+
 /// Calls `function` on a fresh copy of x, and copies its result to `output`.
 pub fn call(function: &Py<PyAny>, x: &[f64], output: &mut [f64]) -> Result<(), Failure> {
     Ok(Python::attach(|py| {

@@ -18,6 +18,7 @@ pub struct Options {
     tol: f64,
     gap: f64,
     abs_gap: f64,
+    floor: Option<f64>,
     time_limit: Option<f64>,
     memory_mib: usize,
     seed: u64,
@@ -35,6 +36,7 @@ impl Options {
         settings.memory_mib = self.memory_mib;
         settings.seed = self.seed;
         settings.observer = Some(observer);
+        settings.floor = self.floor;
         settings.abs_gap = self.abs_gap;
         settings.time_limit = self.time_limit.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
         Ok(settings)

@@ -27,6 +27,7 @@ pub struct TrustRegion {
 struct StepOptions {
     tol: f64,
     probe: bool,
+    floor: Option<f64>,
     max_products: Option<u64>,
     memory_mib: usize,
     seed: u64,
@@ -76,6 +77,7 @@ impl TrustRegion {
         let step = run(py, calls_back, |observer| {
             let settings = &mut model.settings;
             settings.tol = options.tol;
+            settings.floor = options.floor;
             settings.probe = options.probe;
             settings.max_products = options.max_products;
             settings.memory_mib = options.memory_mib;

@@ -153,3 +153,18 @@ def test_an_absolute_gap_ends_what_rounding_would_leave_open():
     assert ballqp.eig(matrix, method="lanczos").stop == "rounding"
     assert ballqp.eig(matrix, method="lanczos", abs_gap=1e5).status == "optimal"
     assert abs(ballqp.eig(matrix).eigenvalue - 2) < 1e-12
+
+
+def test_a_floor_is_assumed_until_it_is_seen_to_be_false():
+    diagonal = np.linspace(1, 2, 500)
+    found = ballqp.solve(lambda v: diagonal * v, -diagonal, balls=[(None, 100)], floor=0.5)
+    assert found.proof == "assumed" and np.allclose(found.x, 1)
+    with pytest.raises(ValueError, match="floor"):
+        ballqp.trust_region(lambda v: diagonal * v, -diagonal, 100, floor=1.5)
+
+
+def test_hessians_with_one_pattern_each_give_their_own_step():
+    model = ballqp.TrustRegion(sp.identity(100), -np.ones(100))
+    for scale in (2, 4, 8):
+        model.set_hessian(scale * sp.identity(100))
+        assert np.allclose(model.step(100).x, 1 / scale)

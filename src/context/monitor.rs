@@ -15,6 +15,7 @@ pub(crate) struct Monitor {
     halt: OnceLock<Stop>,
     shortfall: OnceLock<Stop>,
     has_random_proof: AtomicBool,
+    has_assumption: AtomicBool,
     has_met_rounding: AtomicBool,
     pub products: Counter,
     pub factorizations: Counter,
@@ -44,6 +45,7 @@ impl Monitor {
             halt: OnceLock::new(),
             shortfall: OnceLock::new(),
             has_random_proof: AtomicBool::new(false),
+            has_assumption: AtomicBool::new(false),
             has_met_rounding: AtomicBool::new(false),
             products: Counter::default(),
             factorizations: Counter::default(),
@@ -105,7 +107,15 @@ impl Monitor {
         self.has_random_proof.store(true, Relaxed);
     }
 
+    /// Records that the caller's floor was used.
+    pub fn note_assumption(&self) {
+        self.has_assumption.store(true, Relaxed);
+    }
+
     pub fn proof(&self) -> Proof {
+        if self.has_assumption.load(Relaxed) {
+            return Proof::Assumed;
+        }
         if self.has_random_proof.load(Relaxed) { Proof::Probabilistic } else { Proof::Exact }
     }
 

@@ -22,14 +22,15 @@ const SHARED_OUTSIDE: usize = 1 << 19;
 pub(crate) struct Space {
     /// Set while one thread is measured to be faster than several.
     is_serial: Option<Arc<AtomicBool>>,
+    is_backward: bool,
 }
 
 /// The space of all other vectors: the short ones of projected problems, and those of work that holds all of A.
-pub(crate) static LOCAL: Space = Space { is_serial: None };
+pub(crate) static LOCAL: Space = Space { is_serial: None, is_backward: false };
 
 impl Default for Space {
     fn default() -> Self {
-        Self { is_serial: Some(Arc::default()) }
+        Self { is_serial: Some(Arc::default()), is_backward: false }
     }
 }
 
@@ -38,6 +39,12 @@ impl Space {
         if let Some(flag) = &self.is_serial {
             flag.store(is_serial, Relaxed);
         }
+    }
+
+    /// This space, with passes that start at the far end, where the pass before has left the cache warm. The results are
+    /// the same.
+    pub fn backward(&self) -> Self {
+        Self { is_backward: true, ..self.clone() }
     }
 
     /// Whether a pass over this many entries should be shared among threads.
@@ -57,7 +64,12 @@ impl Space {
         work: usize,
         leaf: &(impl Fn(usize, [&mut [f64]; M]) -> [f64; K] + Sync),
     ) -> [f64; K] {
-        fold_tree(0..pieces, start, outputs, self.worth_sharing(work), leaf)
+        let way = match self.worth_sharing(work) {
+            true => Way::Shared,
+            false if self.is_backward => Way::Backward,
+            false => Way::Forward,
+        };
+        fold_tree(0..pieces, start, outputs, way, leaf)
     }
 
     /// One fused pass over vectors of length `n`, of which it reads `streams`. `leaf` gets each range and its outputs.
@@ -68,12 +80,24 @@ impl Space {
         outputs: [&mut [f64]; M],
         leaf: impl Fn(Range<usize>, [&mut [f64]; M]) -> [f64; K] + Sync,
     ) -> [f64; K] {
+        self.fold_rows(n, 1, streams, outputs, leaf)
+    }
+
+    /// As [`Self::fold_chunks`], where the outputs have `width` numbers in each of their n rows.
+    pub fn fold_rows<const M: usize, const K: usize>(
+        &self,
+        n: usize,
+        width: usize,
+        streams: usize,
+        outputs: [&mut [f64]; M],
+        leaf: impl Fn(Range<usize>, [&mut [f64]; M]) -> [f64; K] + Sync,
+    ) -> [f64; K] {
         let start = |chunk: usize| (chunk * CHUNK).min(n);
         let on_chunk = inlined(
             #[inline(always)]
             |chunk, outputs| leaf(start(chunk)..start(chunk + 1), outputs),
         );
-        self.fold_pieces(n.div_ceil(CHUNK), &start, outputs, n * streams / 2, &on_chunk)
+        self.fold_pieces(n.div_ceil(CHUNK), &|chunk| width * start(chunk), outputs, n * streams / 2, &on_chunk)
     }
 
     /// The greatest of `values`, which come from a vector's entries, or −∞. A NaN is passed over.
@@ -98,11 +122,19 @@ impl Space {
     }
 }
 
+/// The order in which pieces are worked on.
+#[derive(Clone, Copy)]
+enum Way {
+    Forward,
+    Backward,
+    Shared,
+}
+
 fn fold_tree<const M: usize, const K: usize>(
     pieces: Range<usize>,
     start: &(impl Fn(usize) -> usize + Sync),
     outputs: [&mut [f64]; M],
-    shared: bool,
+    way: Way,
     leaf: &(impl Fn(usize, [&mut [f64]; M]) -> [f64; K] + Sync),
 ) -> [f64; K] {
     if pieces.len() <= 1 {
@@ -116,10 +148,17 @@ fn fold_tree<const M: usize, const K: usize>(
     let mut halves = outputs.map(|output| output.split_at_mut(cut));
     let heads = halves.each_mut().map(|half| std::mem::take(&mut half.0));
     let tails = halves.map(|half| half.1);
-    let shared = shared && pieces.len() > 2;
-    let head = || fold_tree(pieces.start..middle, start, heads, shared, leaf);
-    let tail = || fold_tree(middle..pieces.end, start, tails, shared, leaf);
-    let (head, tail) = if shared { rayon::join(head, tail) } else { (head(), tail()) };
+
+    let head = || fold_tree(pieces.start..middle, start, heads, way, leaf);
+    let tail = || fold_tree(middle..pieces.end, start, tails, way, leaf);
+    let (head, tail) = match way {
+        Way::Shared if pieces.len() > 2 => rayon::join(head, tail),
+        Way::Backward => {
+            let tail = tail();
+            (head(), tail)
+        }
+        _ => (head(), tail()),
+    };
     from_fn(|k| head[k] + tail[k])
 }
 

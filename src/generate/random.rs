@@ -5,8 +5,8 @@ use rand::{RngExt, SeedableRng};
 use rand_distr::{Exp1, StandardNormal};
 
 use crate::context::space::LOCAL;
-use crate::sparse::csr::{Csr, Triplet};
 use crate::sparse::matrix::Matrix;
+use crate::sparse::triplets::{Triplet, Triplets};
 
 pub(super) struct Random(Xoshiro256PlusPlus);
 
@@ -89,7 +89,9 @@ impl Draft {
     }
 
     pub fn finish(self) -> Matrix {
-        let diagonal = self.diagonal.iter().zip(0..).map(|(&value, i)| (i, i, value)).collect();
-        Matrix::from_symmetric_csr(Csr::assemble(self.diagonal.len(), vec![self.below, diagonal], true))
+        let diagonal: Vec<Triplet> = self.diagonal.iter().zip(0..).map(|(&value, i)| (i, i, value)).collect();
+        let mut triplets: Triplets = self.below.into_iter().collect();
+        triplets.append(&diagonal);
+        Matrix::from_symmetric_csr(triplets.mirrored(1.0).assemble(self.diagonal.len()))
     }
 }

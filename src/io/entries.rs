@@ -8,7 +8,7 @@ use super::market::{Head, tokens};
 use super::number;
 use super::text::{Text, quote, refuse};
 use crate::error::Result;
-use crate::sparse::csr::Triplet;
+use crate::sparse::triplets::{Triplet, Triplets};
 
 /// Blocks in hand at a time.
 const BLOCKS: usize = 6;
@@ -25,7 +25,7 @@ struct Parsed {
 #[derive(Default)]
 pub(super) struct Entries {
     /// Of a coordinate file, counted from 0.
-    pub triplets: Vec<Vec<Triplet>>,
+    pub triplets: Triplets,
     /// Of an array file.
     pub values: Vec<f64>,
     /// The first line with an entry below the diagonal, and the first with one above.
@@ -57,7 +57,7 @@ pub(super) fn read(text: &mut Text, head: &Head, first: Vec<u8>, infinite: bool)
             line += parsed.lines;
             left -= count(&parsed);
             all.values.extend(parsed.values);
-            all.triplets.push(parsed.triplets);
+            all.triplets.append(&parsed.triplets);
         }
         blocks = next?;
     }
@@ -79,7 +79,9 @@ fn next_blocks(text: &mut Text) -> Result<Vec<Vec<u8>>> {
 
 fn parse_block(mut block: &[u8], head: &Head, infinite: bool, most: u64) -> Result<Parsed, (u64, String)> {
     let mut parsed = Parsed::default();
-    let lines = block.iter().filter(|&&byte| byte == b'\n').count();
+    // Counting in bytes lets the compiler take many at a time.
+    let count = |piece: &[u8]| usize::from(piece.iter().map(|&byte| u8::from(byte == b'\n')).sum::<u8>());
+    let lines = block.chunks(128).map(count).sum();
     if head.is_array {
         parsed.values.reserve_exact(lines)
     } else {
@@ -114,7 +116,7 @@ fn parse_block(mut block: &[u8], head: &Head, infinite: bool, most: u64) -> Resu
         }
         block = rest;
     }
-    parsed.triplets.shrink_to_fit();
+
     Ok(parsed)
 }
 

@@ -10,7 +10,7 @@ use super::text::{Text, refuse};
 use crate::context::memory::check_available;
 use crate::context::space::LOCAL;
 use crate::error::Result;
-use crate::sparse::csr::Csr;
+
 use crate::sparse::matrix::{Matrix, lower_pairs, merge_triangles, settle_dense_symmetry};
 use crate::sparse::symmetry::Asymmetry;
 
@@ -103,11 +103,11 @@ pub(super) fn dense(n: usize, mut entries: Vec<f64>, repair: Repair) -> Result<M
 
 fn sparse(
     head: &Head,
-    Entries { mut triplets, first_lines, .. }: Entries,
+    Entries { triplets, first_lines, .. }: Entries,
     repair: Repair,
 ) -> Result<Matrix, (Option<u64>, String)> {
     if let (Repair::Mirror, [Some(below), Some(above)]) = (repair, first_lines) {
-        let stored = Csr::assemble(head.rows, triplets.clone(), false);
+        let stored = triplets.clone().assemble(head.rows);
         let is_twice = |&(i, j, value): &(usize, usize, f64)| {
             j < i && value != 0.0 && stored.get(j, i).is_some_and(|twin| twin != 0.0)
         };
@@ -118,10 +118,12 @@ fn sparse(
             return Err((Some(below.max(above)), if head.is_symmetric { banner } else { BOTH_TRIANGLES.into() }));
         }
     }
-    if repair == Repair::Symmetrize {
-        triplets.iter_mut().flatten().filter(|entry| entry.0 != entry.1).for_each(|entry| entry.2 *= 0.5);
-    }
-    let mut csr = Csr::assemble(head.rows, triplets, repair != Repair::Refuse);
+    let triplets = match repair {
+        Repair::Refuse => triplets,
+        Repair::Symmetrize => triplets.mirrored(0.5),
+        Repair::Mirror => triplets.mirrored(1.0),
+    };
+    let mut csr = triplets.assemble(head.rows);
     if !LOCAL.all_finite(&csr.values) {
         return Err((None, "repeated entries add up to more than floating point can hold; rescale the data".into()));
     }

@@ -59,7 +59,7 @@ pub(super) fn read_body(text: &mut Text, head: &Head, first: Vec<u8>, dim: usize
         return Ok(entries.values);
     }
     let mut vector = vec![0.0; dim];
-    entries.triplets.iter().flatten().for_each(|&(i, j, value)| vector[i.max(j) as usize] += value);
+    entries.triplets.iter().for_each(|(i, j, value)| vector[i.max(j) as usize] += value);
     Ok(vector)
 }
 

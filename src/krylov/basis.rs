@@ -1,16 +1,16 @@
 //! Storage for Krylov vectors, within the allowance.
 //!
-//! Touching fresh memory a small page at a time costs as much as the product that fills it, so long vectors go into
-//! slabs of huge pages. Slabs are kept when the basis is cleared.
+//! Touching fresh memory costs as much as the product that fills it, so long vectors go into slabs whose pages are
+//! all made in one call. Slabs are kept when the basis is cleared.
 
-use memmap2::MmapMut;
+use memmap2::{MmapMut, MmapOptions};
 
 use crate::context::memory::{Allowance, Lease};
 
 /// Slabs double in size up to this many bytes.
-const LARGEST_SLAB: usize = 32 << 20;
+const LARGEST_SLAB: usize = 4 << 20;
 /// Slabs from this size on are mapped.
-const MAPPED_SLAB: usize = 4 << 20;
+const MAPPED_SLAB: usize = 1 << 20;
 const FIRST_SLOTS: usize = 16;
 
 enum Slab {
@@ -70,11 +70,7 @@ impl Basis {
         let slab = if count * each < MAPPED_SLAB {
             Slab::Heap(vec![0.0; count * self.dim])
         } else {
-            // A whole number of huge pages is placed on their boundaries. What is never touched takes no memory.
-            let bytes = MmapMut::map_anon((count * each).next_multiple_of(MAPPED_SLAB / 2)).ok()?;
-            #[cfg(target_os = "linux")]
-            let _ = bytes.advise(memmap2::Advice::HugePage);
-            Slab::Mapped(bytes)
+            Slab::Mapped(MmapOptions::new().len(count * each).populate().map_anon().ok()?)
         };
         self.places.extend((0..count).map(|k| (self.slabs.len(), k * self.dim)));
         self.slabs.push((slab, lease));

@@ -4,113 +4,23 @@
 //! βⱼ qⱼ₊₁ = P(A qⱼ − αⱼ qⱼ − βⱼ₋₁ qⱼ₋₁),        PA Qₖ = Qₖ Tₖ + βₖ qₖ₊₁ eₖᵀ.
 //! ```
 //!
-//! Vectors are held unscaled, as βⱼ₋₁qⱼ, so a step is one sweep over the matrix and one fused pass. A [`Recurrence`] holds
-//! three vectors, and stores an unbroken run of the others while memory lasts. The rest are made again on demand.
+//! A [`Recurrence`] holds three vectors, and stores an unbroken run of the others while memory lasts. The rest are made
+//! again on demand.
 
 use super::basis::Basis;
-use crate::context::space::Space;
+use super::pair::Pair;
 use crate::error::Result;
+use crate::linalg::lanes;
 use crate::linalg::tridiagonal::Tridiagonal;
-use crate::linalg::vector::{self, add_piece, dot_piece};
 use crate::operator::projected::Projected;
-use crate::operator::scaled::Product;
-use crate::sparse::matrix::Update;
 
 /// The space is exhausted at a β below this share of ‖A‖. Above it, even pure rounding error is a sound next vector.
 const EXHAUSTED: f64 = 1e-22;
-/// A projection that removes this many times what it leaves is repeated, or its rounding errors would lie outside.
-const CANCELLATION: f64 = 4.0;
 /// The cost of one check of convergence, for each row of T, in units of one sparse entry.
 const CHECK_COST: f64 = 400.0;
 
 /// A start that is longer or shorter than 1 by more than this factor is scaled, lest its products overflow.
 const EXTREME: f64 = 1e30;
-
-/// Two consecutive vectors of the recurrence, unscaled, and their lengths.
-#[derive(Default)]
-struct Pair {
-    previous: Vec<f64>,
-    current: Vec<f64>,
-    lengths: [f64; 2],
-    scratch: Vec<f64>,
-}
-
-impl Pair {
-    fn load(&mut self, previous: Option<(&[f64], f64)>, current: &[f64], length: f64) {
-        vector::assign(&mut self.current, current);
-        match previous {
-            Some((previous, _)) => vector::assign(&mut self.previous, previous),
-            None => self.previous.resize(current.len(), 0.0),
-        }
-        self.lengths = [previous.map_or(f64::INFINITY, |previous| previous.1), length];
-    }
-
-    /// The first half of a step: previous ← Aqⱼ − βⱼ₋₁qⱼ₋₁.
-    fn product(&mut self) -> Product<'_> {
-        let gain = 1.0 / self.lengths[1];
-        let keep = -self.lengths[1] / self.lengths[0];
-        Product { update: Update { x: &self.current, y: &mut self.previous, gain, keep }, scratch: &mut self.scratch }
-    }
-
-    /// The second half, given the inner product from the first. Copies the new vector to `copy`, and returns (αⱼ, βⱼ).
-    fn finish(&mut self, op: Projected, inner: f64, mut copy: Option<&mut [f64]>) -> (f64, f64) {
-        let space = op.space();
-        let alpha = inner / self.lengths[1];
-        let next = &mut self.previous[..];
-        let mut last = (-alpha / self.lengths[1], &self.current[..]);
-        // The projection comes last, or rounding errors along the normals would grow from step to step.
-        op.subspace.fixed.iter().for_each(|&i| next[i] = 0.0);
-        let mut removed = 0.0f64;
-        for normal in &op.subspace.normals {
-            last = (-add_then_dot(space, next, last, Some(normal), None), normal);
-            removed = removed.hypot(last.0);
-        }
-        let square = add_then_dot(space, next, last, None, copy.as_deref_mut());
-        let mut beta = space.norm_from_square(next, square);
-        if removed > CANCELLATION * beta {
-            op.subspace.project(next);
-            beta = space.norm(next);
-            copy.into_iter().for_each(|copy| copy.copy_from_slice(next));
-        }
-        std::mem::swap(&mut self.previous, &mut self.current);
-        self.lengths = [self.lengths[1], beta];
-        (alpha, beta)
-    }
-}
-
-/// y += a·x in one pass that also copies y, and returns its product with `other` or else with itself.
-fn add_then_dot(
-    space: &Space,
-    y: &mut [f64],
-    (a, x): (f64, &[f64]),
-    other: Option<&[f64]>,
-    copy: Option<&mut [f64]>,
-) -> f64 {
-    let [product] = match copy {
-        Some(copy) => space.fold_chunks(
-            y.len(),
-            3,
-            [y, copy],
-            #[inline(always)]
-            |at, [y, copy]| {
-                add_piece(y, a, &x[at.clone()]);
-                copy.copy_from_slice(y);
-                [dot_piece(y, other.map_or(y, |other| &other[at]))]
-            },
-        ),
-        None => space.fold_chunks(
-            y.len(),
-            2,
-            [y],
-            #[inline(always)]
-            |at, [y]| {
-                add_piece(y, a, &x[at.clone()]);
-                [dot_piece(y, other.map_or(y, |other| &other[at]))]
-            },
-        ),
-    };
-    product
-}
 
 /// One recurrence and its history. Starting it again reuses every buffer.
 #[derive(Default)]
@@ -119,8 +29,8 @@ pub(crate) struct Recurrence {
     start_length: f64,
     /// The length that the start had before any scaling.
     given_length: f64,
-    pair: Pair,
-    replay: Pair,
+    pair: Pair<1>,
+    replay: Pair<1>,
     diagonal: Vec<f64>,
     coupling: Vec<f64>,
     basis: Basis,
@@ -164,6 +74,10 @@ impl Recurrence {
         self.basis.clear(self.start.len());
     }
 
+    pub fn starts_at(&self, start: &[f64]) -> bool {
+        self.start == start && self.start_length == self.given_length
+    }
+
     pub fn given_length(&self) -> f64 {
         self.given_length
     }
@@ -201,10 +115,28 @@ impl Recurrence {
         1 + (share * self.steps() as f64) as usize
     }
 
-    fn finish(&mut self, op: Projected, inner: f64) {
-        let is_next = self.stored_from.is_some_and(|first| first + self.basis.len() == self.steps() + 1);
-        let copy = if is_next && op.operator.stores_vectors { self.basis.push(&op.context().memory) } else { None };
-        let (alpha, beta) = self.pair.finish(op, inner, copy);
+    /// Takes up to `steps` steps, and tells whether it took any.
+    pub fn advance(&mut self, op: Projected, steps: usize) -> Result<bool> {
+        for taken in 0..steps {
+            if !self.can_advance(op) || op.monitor().halted_before(self.second_pass_products()) {
+                return Ok(taken > 0);
+            }
+            let [coefficients] = self.pair.step(op)?;
+            if self.stores_next(op)
+                && let Some(copy) = self.basis.push(&op.context().memory)
+            {
+                copy.copy_from_slice(&self.pair.current);
+            }
+            self.record(op, coefficients);
+        }
+        Ok(steps > 0)
+    }
+
+    fn stores_next(&self, op: Projected) -> bool {
+        op.operator.stores_vectors && self.stored_from.is_some_and(|first| first + self.basis.len() == self.steps() + 1)
+    }
+
+    fn record(&mut self, op: Projected, (alpha, beta): (f64, f64)) {
         op.operator.observe_norm(alpha.hypot(beta).hypot(self.coupling.last().copied().unwrap_or(0.0)));
         self.ended = beta <= (EXHAUSTED * op.operator.norm()).max(f64::MIN_POSITIVE);
         self.diagonal.push(alpha);
@@ -230,8 +162,7 @@ impl Recurrence {
                 replay.load(end.checked_sub(2).map(|j| (held(j), length(j))), held(end - 1), length(end - 1));
             }
             for (j, weight) in weights.iter().enumerate().take(next).skip(end) {
-                let [inner] = op.operator.sweep([replay.product()])?;
-                replay.finish(op, inner, None);
+                replay.step(op)?;
                 space.add(x, weight / length(j), &replay.current);
             }
         }
@@ -239,29 +170,50 @@ impl Recurrence {
     }
 }
 
-/// Takes up to `steps` steps on each recurrence that is given, two recurrences sharing their sweeps. Tells whether any was taken.
-pub(crate) fn advance(op: Projected, mut recurrences: [Option<&mut Recurrence>; 2], steps: usize) -> Result<bool> {
-    for taken in 0..steps {
-        let second_pass_products =
-            recurrences.iter().flatten().map(|recurrence| recurrence.second_pass_products()).max().unwrap_or(0);
-        if op.monitor().halted_before(second_pass_products) {
-            return Ok(taken > 0);
+/// Runs two recurrences as the lanes of one. While they are joined, only their tridiagonal matrices may be looked at.
+#[derive(Default)]
+pub(crate) struct Tandem {
+    pair: Pair<2>,
+    is_joined: bool,
+}
+
+impl Tandem {
+    /// Takes up to `steps` steps on each recurrence that is `wanted`, and tells whether it took any.
+    pub fn advance(
+        &mut self,
+        op: Projected,
+        mut both: [&mut Recurrence; 2],
+        wanted: [bool; 2],
+        steps: usize,
+    ) -> Result<bool> {
+        for taken in 0..steps {
+            if let Some(idle) = (0..2).find(|&lane| !wanted[lane] || !both[lane].can_advance(op)) {
+                self.part(&mut both);
+                return Ok((wanted[1 - idle] && both[1 - idle].advance(op, steps - taken)?) || taken > 0);
+            }
+            if op.monitor().halted_before(both[0].second_pass_products().max(both[1].second_pass_products())) {
+                return Ok(taken > 0);
+            }
+            if !std::mem::replace(&mut self.is_joined, true) {
+                self.pair.join([&both[0].pair, &both[1].pair]);
+            }
+            let coefficients = self.pair.step(op)?;
+            for (lane, recurrence) in both.iter_mut().enumerate() {
+                if recurrence.stores_next(op)
+                    && let Some(copy) = recurrence.basis.push(&op.context().memory)
+                {
+                    lanes::extract::<2>(&self.pair.current, lane, copy);
+                }
+                recurrence.record(op, coefficients[lane]);
+            }
         }
-        match recurrences
-            .each_mut()
-            .map(|recurrence| recurrence.as_mut().filter(|recurrence| recurrence.can_advance(op)))
-        {
-            [Some(first), Some(second)] => {
-                let inner = op.operator.sweep([first.pair.product(), second.pair.product()])?;
-                first.finish(op, inner[0]);
-                second.finish(op, inner[1]);
-            }
-            [Some(recurrence), None] | [None, Some(recurrence)] => {
-                let [inner] = op.operator.sweep([recurrence.pair.product()])?;
-                recurrence.finish(op, inner);
-            }
-            [None, None] => return Ok(taken > 0),
+        Ok(steps > 0)
+    }
+
+    /// Gives each recurrence its vectors back.
+    pub fn part(&mut self, both: &mut [&mut Recurrence; 2]) {
+        if std::mem::take(&mut self.is_joined) {
+            both.iter_mut().enumerate().for_each(|(lane, recurrence)| self.pair.copy_lane(lane, &mut recurrence.pair));
         }
     }
-    Ok(steps > 0)
 }

@@ -4,4 +4,6 @@ pub(crate) mod arnoldi;
 mod basis;
 pub(crate) mod conjugate_gradients;
 pub(crate) mod lanczos;
+mod pair;
 pub(crate) mod probe;
+pub(crate) mod trend;

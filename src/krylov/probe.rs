@@ -12,7 +12,7 @@
 
 use std::cell::Cell;
 
-use super::lanczos::{self, Recurrence};
+use super::lanczos::Recurrence;
 use crate::certify::accuracy::EigenAim;
 use crate::certify::rounding::{CLOSEST_FLOOR, RITZ_VALUE, least_residual};
 use crate::error::Result;
@@ -120,12 +120,13 @@ impl Probe {
         proves
     }
 
-    /// The highest floor under λ₁ that is proved, to within a hundredth of its distance from θ.
+    /// The highest floor under λ₁ that is proved, to within a hundredth of its distance from θ. −∞ unless it beats
+    /// the floor that is known anyway.
     pub fn highest_floor(&mut self, op: Projected) -> f64 {
         let lowest = self.ritz_value();
         let mut near = op.operator.rounding();
         let mut far = op.operator.norm() / f64::EPSILON;
-        if !self.proves(op, lowest - far) {
+        if !self.proves(op, (lowest - far).max(op.operator.known_floor())) {
             return f64::NEG_INFINITY;
         }
         op.monitor().note_random_proof();
@@ -145,7 +146,7 @@ impl Probe {
         while self.steps() == 0 || !done(self) {
             let recurrence = self.recurrence(op);
             let steps = recurrence.interval(op);
-            if op.context().products() >= budget || !lanczos::advance(op, [Some(recurrence), None], steps)? {
+            if op.context().products() >= budget || !recurrence.advance(op, steps)? {
                 return Ok(false);
             }
         }

@@ -2,6 +2,7 @@
 
 pub(crate) mod echelon;
 pub(crate) mod eigenbasis;
+pub(crate) mod lanes;
 pub(crate) mod qr;
 pub(crate) mod tridiagonal;
 pub(crate) mod vector;

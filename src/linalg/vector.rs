@@ -5,31 +5,16 @@
 
 use std::array::from_fn;
 
+use super::lanes;
 use crate::context::space::{LOCAL, Space};
 
-/// Independent partial sums in a dot product, enough to hide the latency of an addition.
-const LANES: usize = 16;
 /// A sum of squares below this may have lost terms to underflow.
-const SAFE_SQUARE: f64 = 1e-280;
+pub(crate) const SAFE_SQUARE: f64 = 1e-280;
 
 /// xᵀy within one piece.
 #[inline(always)]
 pub(crate) fn dot_piece(x: &[f64], y: &[f64]) -> f64 {
-    let (x, x_rest) = x.as_chunks::<LANES>();
-    let (y, y_rest) = y.as_chunks::<LANES>();
-    let mut sums = [0.0; LANES];
-    for (x, y) in x.iter().zip(y) {
-        sums = from_fn(|lane| sums[lane] + x[lane] * y[lane]);
-    }
-    let rest: f64 = x_rest.iter().zip(y_rest).map(|(x, y)| x * y).sum();
-    if x.is_empty() { rest } else { add_lanes(&sums) + rest }
-}
-
-/// Kept out of line, or the compiler vectorises the loop above for this sum and not for its own sake.
-#[inline(never)]
-fn add_lanes(sums: &[f64; LANES]) -> f64 {
-    let quarter: [f64; 4] = from_fn(|lane| (sums[lane] + sums[lane + 4]) + (sums[lane + 8] + sums[lane + 12]));
-    (quarter[0] + quarter[1]) + (quarter[2] + quarter[3])
+    lanes::dot_piece::<1, 1>(x, y)[0]
 }
 
 /// y += a·x within one piece.
@@ -101,11 +86,11 @@ impl Space {
             [],
             #[inline(always)]
             |at, []| {
-                let mut sums = [0.0; LANES];
-                for (x, y) in x[at.clone()].chunks(LANES).zip(y[at].chunks(LANES)) {
+                let mut sums = [0.0; 8];
+                for (x, y) in x[at.clone()].chunks(8).zip(y[at].chunks(8)) {
                     sums.iter_mut().zip(x).zip(y).for_each(|((sum, x), y)| *sum += (x - y) * (x - y));
                 }
-                [add_lanes(&sums)]
+                [sums.iter().sum()]
             },
         );
         if (SAFE_SQUARE..f64::INFINITY).contains(&square) { square.sqrt() } else { self.norm(&sum(x, -1.0, y)) }
@@ -238,7 +223,7 @@ mod tests {
 
     #[test]
     fn dot_covers_every_entry_at_awkward_lengths() {
-        for n in [0, 1, LANES - 1, LANES, CHUNK + 1, 5 * CHUNK - 3] {
+        for n in [0, 1, 15, 16, CHUNK + 1, 5 * CHUNK - 3] {
             let x: Vec<f64> = (0..n).map(|i| i as f64).collect();
             assert_eq!(LOCAL.dot(&x, &vec![2.0; n]), (n * n - n) as f64);
         }

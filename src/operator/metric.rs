@@ -195,6 +195,10 @@ impl<'m> Maps<'m> {
         Self { metric: Some(metric), is_stated: true, couples: !matches!(metric.borrow().0, Form::Diagonal(_)) }
     }
 
+    pub fn is_euclidean(&self) -> bool {
+        self.metric.is_none()
+    }
+
     pub fn apply(&self, map: Map, x: &mut [f64]) -> Result<()> {
         self.metric.map_or(Ok(()), |metric| metric.map(map, x))
     }

@@ -8,11 +8,18 @@ use super::{Entries, Operator};
 use crate::context::Context;
 use crate::context::space::Space;
 use crate::error::{Error, OVERFLOW, Result, check_vector};
-use crate::linalg::vector;
+use crate::linalg::{lanes, vector};
 use crate::sparse::matrix::{Matrix, Update, check_dim, finish_piece};
 
 /// uᵀAv and vᵀAu may differ by this share of ‖Au‖ + ‖Av‖, for unit u and v: room for a product by finite differences.
 const OPERATOR_ASYMMETRY: f64 = 1e-7;
+
+/// A curvature refutes the caller's floor when it is this share of ‖A‖ below: far more than a product's errors.
+const FALSE_FLOOR: f64 = 1e-6;
+/// The first touch of a vector's memory costs as much as making it again with this many entries in each row.
+const FRESH_MEMORY_WORK: f64 = 7.0;
+/// Shorter vectors are always stored, in memory that the allocator has mostly at hand.
+const LONG: usize = 1 << 13;
 
 /// Where products come from.
 pub(crate) enum Source<'a> {
@@ -46,13 +53,6 @@ impl Source<'_> {
     }
 }
 
-/// One vector's part in a Lanczos sweep: y ← gain·A·x + keep·y, where gain·x has length 1.
-pub(crate) struct Product<'v> {
-    pub update: Update<'v>,
-    /// Room for an opaque operator's argument and result, or for two vectors interleaved.
-    pub scratch: &'v mut Vec<f64>,
-}
-
 pub(crate) struct ScaledOperator<'a> {
     stored: Option<&'a Matrix>,
     pub(super) opaque: Option<RefCell<&'a mut dyn Operator>>,
@@ -62,6 +62,8 @@ pub(crate) struct ScaledOperator<'a> {
     /// The solvers see `scale`·A.
     scale: f64,
     norm: Cell<f64>,
+    /// Before scaling.
+    assumed_floor: f64,
     /// Whether Lanczos vectors are worth storing. If not, a second pass makes them again.
     pub stores_vectors: bool,
     pub context: &'a Context,
@@ -73,6 +75,7 @@ pub(crate) struct SharedMatrix<'a> {
     matrix: &'a Matrix,
     scale: f64,
     norm: f64,
+    assumed_floor: f64,
 }
 
 impl<'a> ScaledOperator<'a> {
@@ -85,8 +88,20 @@ impl<'a> ScaledOperator<'a> {
         let dim = opaque.as_ref().map_or_else(|| stored.map_or(0, Matrix::dim), |operator| operator.dim());
         let opaque = opaque.map(|operator| RefCell::new(operator as &mut dyn Operator));
         let norm = Cell::new(stored.map_or(0.0, Matrix::largest_entry));
-        let stores_vectors = !stored.is_some_and(Matrix::is_cheaper_than_memory);
-        Self { stored, opaque, metric, rows: Cell::new(None), dim, scale: 1.0, norm, stores_vectors, context }
+        let stores_vectors = dim < LONG || stored.is_none_or(|matrix| matrix.work() > FRESH_MEMORY_WORK * dim as f64);
+        let assumed_floor = f64::NEG_INFINITY;
+        Self {
+            stored,
+            opaque,
+            metric,
+            rows: Cell::new(None),
+            dim,
+            scale: 1.0,
+            norm,
+            assumed_floor,
+            stores_vectors,
+            context,
+        }
     }
 
     pub fn space(&self) -> &'a Space {
@@ -128,19 +143,39 @@ impl<'a> ScaledOperator<'a> {
         self.stored.is_some_and(|matrix| matrix.largest_entry() == 0.0)
     }
 
-    /// A floor under λ₁ that takes no work to know, or −∞.
+    /// A floor under λ₁ that takes no work to know, or −∞: Gershgorin's, or the caller's.
     pub fn known_floor(&self) -> f64 {
-        if self.is_zero() { 0.0 } else { f64::NEG_INFINITY }
+        self.disc_floor().max(self.scale * self.assumed_floor)
+    }
+
+    fn disc_floor(&self) -> f64 {
+        self.stored.map_or(f64::NEG_INFINITY, |matrix| self.scale * matrix.floor())
+    }
+
+    /// Takes the caller's word for a floor under λ₁. Of that, a metric keeps only the sign.
+    pub fn assume_floor(&mut self, floor: Option<f64>, has_metric: bool) {
+        let in_metric = |floor: f64| if floor >= 0.0 { 0.0 } else { f64::NEG_INFINITY };
+        self.assumed_floor = floor.map_or(f64::NEG_INFINITY, |floor| if has_metric { in_metric(floor) } else { floor });
+    }
+
+    /// Whether the caller's floor says more than Gershgorin's, and than this one.
+    pub fn is_assumption_above(&self, floor: f64) -> bool {
+        self.scale * self.assumed_floor > floor.max(self.disc_floor())
+    }
+
+    /// Refuses the caller's floor if this curvature, which some direction has, lies plainly below it.
+    pub fn check_assumption(&self, curvature: f64) -> Result<()> {
+        if curvature + FALSE_FLOOR * self.norm() < self.scale * self.assumed_floor {
+            let seen = curvature / self.scale;
+            return Err(Error::invalid("floor", format!("is not one: some direction has the curvature {seen:e}")));
+        }
+        Ok(())
     }
 
     /// The cost of a Lanczos step, in units of one sparse entry. An opaque operator is taken to be expensive.
     pub fn step_cost(&self) -> f64 {
         let vectors = 6.0 * self.dim as f64;
-        match self.stored {
-            Some(matrix) if matrix.is_dense() => 0.4 * matrix.nonzeros() as f64 + vectors,
-            Some(matrix) => matrix.nonzeros() as f64 + vectors,
-            None => 20.0 * vectors + 1e6,
-        }
+        self.stored.map_or(20.0 * vectors + 1e6, |matrix| matrix.work() + vectors)
     }
 
     /// y ← Ax.
@@ -149,7 +184,7 @@ impl<'a> ScaledOperator<'a> {
         self.context.count_products(1);
         match self.stored {
             Some(matrix) => {
-                check_products(matrix.sweep(space, [Update { x, y, gain: self.scale, keep: 0.0 }], &mut Vec::new()))
+                check_products(matrix.sweep(space, Update { x, y, gain: [self.scale], keep: [0.0] }, &mut Vec::new()))
                     .map(drop)
             }
             None => {
@@ -205,37 +240,37 @@ impl<'a> ScaledOperator<'a> {
         if self.space().all_finite(y) { Ok(()) } else { check_vector("the operator's product", y, self.dim) }
     }
 
-    /// Carries out the updates, in one pass over a stored matrix, and returns xᵀy for each.
-    pub fn sweep<const L: usize>(&self, updates: [Product; L]) -> Result<[f64; L]> {
+    /// Carries out the update, in one pass over a stored matrix, and returns xᵀy for each lane. gain·x has length 1.
+    pub fn sweep<const L: usize>(&self, update: Update<L>, scratch: &mut Vec<f64>) -> Result<[f64; L]> {
         let space = self.space();
+        let n = self.dim;
         self.context.count_products(L);
         if let Some(matrix) = self.stored {
-            let mut room = None;
-            let updates = updates.map(|Product { update, scratch }| {
-                room.get_or_insert(scratch);
-                Update { gain: self.scale * update.gain, ..update }
-            });
-            return check_products(matrix.sweep(space, updates, room.unwrap_or(&mut Vec::new())));
+            let gain = update.gain.map(|gain| self.scale * gain);
+            return check_products(matrix.sweep(space, Update { gain, ..update }, scratch));
         }
-        let mut products = [0.0; L];
-        for (product, Product { update: Update { x, y, gain, keep }, scratch }) in products.iter_mut().zip(updates) {
-            scratch.resize(2 * self.dim, 0.0);
-            let (unit, image) = scratch.split_at_mut(self.dim);
-            space.blend(unit, 0.0, gain, x);
+        let Update { x, y, gain, keep } = update;
+        scratch.resize(if L == 1 { 2 * n } else { (2 + L) * n }, 0.0);
+        let (unit, rest) = scratch.split_at_mut(n);
+        let (image, images) = rest.split_at_mut(n);
+        for lane in 0..L {
+            unit.iter_mut().zip(lanes::rows::<L>(x)).for_each(|(unit, row)| *unit = gain[lane] * row[lane]);
             self.call(unit, image)?;
-            let unit = &*unit;
-            let image = &*image;
-            let factors = (self.scale, keep);
-            let [along_unit] = space.fold_chunks(
-                self.dim,
-                3,
-                [y],
-                #[inline(always)]
-                |at, [y]| [finish_piece(&unit[at.clone()], y, factors, &image[at])],
-            );
-            *product = along_unit / gain;
+            images.as_chunks_mut::<L>().0.iter_mut().zip(&*image).for_each(|(row, entry)| row[lane] = *entry);
         }
-        Ok(products)
+        let scale = [self.scale; L];
+        let images = if L == 1 { &*image } else { &*images };
+        Ok(space.fold_rows(
+            n,
+            L,
+            3 * L,
+            [y],
+            #[inline(always)]
+            |at, [y]| {
+                let at = L * at.start..L * at.end;
+                finish_piece(&x[at.clone()], y, scale, keep, &images[at])
+            },
+        ))
     }
 
     /// Gives an opaque operator its first norm estimate, and refuses it if two random vectors show it unsymmetric.
@@ -263,14 +298,19 @@ impl<'a> ScaledOperator<'a> {
 
     /// `None` if A is opaque, and so bound to the caller's thread.
     pub fn share(&self) -> Option<SharedMatrix<'a>> {
-        self.stored.map(|matrix| SharedMatrix { matrix, scale: self.scale, norm: self.norm() })
+        self.stored.map(|matrix| SharedMatrix {
+            matrix,
+            scale: self.scale,
+            norm: self.norm(),
+            assumed_floor: self.assumed_floor,
+        })
     }
 }
 
 impl<'a> SharedMatrix<'a> {
     pub fn operator(self, context: &'a Context) -> ScaledOperator<'a> {
         let unscaled = ScaledOperator::new(Source::Stored(self.matrix), context);
-        ScaledOperator { scale: self.scale, norm: Cell::new(self.norm), ..unscaled }
+        ScaledOperator { scale: self.scale, norm: Cell::new(self.norm), assumed_floor: self.assumed_floor, ..unscaled }
     }
 }
 

@@ -5,6 +5,7 @@ use super::face::Face;
 use super::local::feasible;
 use super::prepare::euclidean::in_euclidean_norm;
 use super::prepare::presolve::{Conflict, conflict, presolve};
+use super::prepare::renumber;
 use super::prepare::scaling::Scaling;
 use super::prepare::tighten::{is_loose, tighten};
 use super::scaled::{Constraint, ScaledProblem};
@@ -62,7 +63,18 @@ impl Problem<'_> {
 
 fn solve(source: Source, data: &Data, maps: Maps, settings: &Settings, context: &Context) -> Result<Solution> {
     let monitor = &context.monitor;
+    if let Source::Stored(matrix) = source
+        && let (own, Some(numbering)) = matrix.own()
+        && maps.is_euclidean()
+    {
+        let data = renumber::renumbered(data, numbering);
+        let mut solution = solve(Source::Stored(own), &data, maps, settings, context)?;
+        renumber::restore(&mut solution, numbering, data.linear);
+        solution.solve_seconds = monitor.seconds();
+        return Ok(solution);
+    }
     let mut operator = ScaledOperator::new(source, context);
+    operator.assume_floor(settings.floor, !maps.is_euclidean());
     let (scaling, problem) = Scaling::new(data, maps, &mut operator, settings)?;
     check_coverage(&problem, settings.search)?;
     let gradient_unit = scaling.curvature * scaling.length;

@@ -4,11 +4,9 @@ use std::ops::Range;
 
 use rayon::prelude::*;
 
+use super::matrix::check_entries;
 use super::symmetry::{Asymmetry, check_symmetry};
 use crate::context::space::LOCAL;
-
-/// Row, column and value.
-pub(crate) type Triplet = (u32, u32, f64);
 
 /// A square matrix whose row i holds entries `starts[i]..starts[i + 1]`, by increasing column.
 #[derive(Clone)]
@@ -47,35 +45,7 @@ pub(super) fn map_bands<T: Send>(csr: &mut Csr, cuts: &[usize], work: impl Fn(&[
 }
 
 impl Csr {
-    /// Adds up triplets, whose indices must be below n. With `mirror`, each one off the diagonal counts twice.
-    pub fn assemble(n: usize, batches: Vec<Vec<Triplet>>, mirror: bool) -> Self {
-        let mut starts = vec![0; n + 1];
-        for &(i, j, _) in batches.iter().flatten() {
-            starts[i as usize + 1] += 1;
-            if mirror && i != j {
-                starts[j as usize + 1] += 1;
-            }
-        }
-        (0..n).for_each(|i| starts[i + 1] += starts[i]);
-        let len = starts[n];
-        let mut csr = Self { starts, columns: vec![0; len], values: vec![0.0; len] };
-
-        // Every band reads all the triplets and keeps its own, so that no two threads write to one place.
-        let bands = if LOCAL.worth_sharing(len) { rayon::current_num_threads().min(8) } else { 1 };
-        let cuts: Vec<_> =
-            (0..bands).map(|b| csr.starts.partition_point(|&s| s < len / bands * b)).chain([n]).collect();
-        let repeats = map_bands(&mut csr, &cuts, |starts, mut band| {
-            scatter(&batches, mirror, starts, &mut band);
-            sort_rows(starts, &mut band)
-        });
-        drop(batches);
-        if repeats.contains(&true) {
-            csr.add_repeats();
-        }
-        csr
-    }
-
-    fn add_repeats(&mut self) {
+    pub(super) fn add_repeats(&mut self) {
         let mut kept = 0;
         let mut from = 0;
         for i in 0..self.dim() {
@@ -98,6 +68,30 @@ impl Csr {
         self.starts.len() - 1
     }
 
+    pub fn columns_of(&self, i: usize) -> &[u32] {
+        &self.columns[self.starts[i]..self.starts[i + 1]]
+    }
+
+    /// Puts the rows in this order, and leaves their columns as they are. It takes 4 more bytes for each entry.
+    pub(super) fn reorder_rows(&mut self, order: &[u32]) {
+        let ranges: Vec<[usize; 2]> =
+            order.iter().map(|&i| [self.starts[i as usize], self.starts[i as usize + 1]]).collect();
+        let mut columns = Vec::with_capacity(self.columns.len());
+        for (start, &[from, to]) in self.starts[1..].iter_mut().zip(&ranges) {
+            columns.extend_from_slice(&self.columns[from..to]);
+            *start = columns.len();
+        }
+        // The old columns make room for half of every value at a time.
+        let mut room = std::mem::replace(&mut self.columns, columns);
+        let halves: &mut [[u32; 2]] = bytemuck::cast_slice_mut(&mut self.values);
+        for half in 0..2 {
+            room.iter_mut().zip(&*halves).for_each(|(room, value)| *room = value[half]);
+            for (start, &[from, to]) in self.starts.iter().zip(&ranges) {
+                halves[*start..].iter_mut().zip(&room[from..to]).for_each(|(value, room)| value[half] = *room);
+            }
+        }
+    }
+
     pub fn row(&self, i: usize) -> impl Iterator<Item = (usize, f64)> {
         (self.starts[i]..self.starts[i + 1]).map(|at| (self.columns[at] as usize, self.values[at]))
     }
@@ -106,13 +100,21 @@ impl Csr {
         (0..self.dim()).flat_map(move |i| self.row(i).map(move |(j, value)| (i, j, value)))
     }
 
-    fn position(&self, i: usize, j: usize) -> Option<usize> {
+    pub fn position(&self, i: usize, j: usize) -> Option<usize> {
         let found = self.columns[self.starts[i]..self.starts[i + 1]].binary_search(&(j as u32));
         found.ok().map(|offset| self.starts[i] + offset)
     }
 
     pub fn get(&self, i: usize, j: usize) -> Option<f64> {
         self.position(i, j).map(|at| self.values[at])
+    }
+
+    /// Refuses it unless it is finite and, up to rounding, symmetric. That rounding is removed.
+    pub fn check(&mut self) -> crate::error::Result<()> {
+        if !LOCAL.all_finite(&self.values) {
+            check_entries(self.entries())?;
+        }
+        Ok(self.settle_symmetry()?)
     }
 
     /// Makes the matrix symmetric where it differs from its transpose by rounding, or names the worst pair.
@@ -159,47 +161,4 @@ impl Csr {
             (0..self.dim()).map(row_sum).fold(0, u128::wrapping_add) == 0
         }
     }
-}
-
-fn scatter(batches: &[Vec<Triplet>], mirror: bool, starts: &[usize], band: &mut Band) {
-    let first = band.rows.start;
-    let base = starts[band.rows.start];
-    let mut next: Vec<usize> = starts[band.rows.clone()].iter().map(|start| start - base).collect();
-    let mut place = |i: u32, j: u32, value: f64| {
-        if let Some(at) = next.get_mut((i as usize).wrapping_sub(first)) {
-            band.columns[*at] = j;
-            band.values[*at] = value;
-            *at += 1;
-        }
-    };
-    for &(i, j, value) in batches.iter().flatten() {
-        place(i, j, value);
-        if mirror && i != j {
-            place(j, i, value);
-        }
-    }
-}
-
-/// Sorts each row by column, and tells whether any column occurs twice in a row.
-fn sort_rows(starts: &[usize], band: &mut Band) -> bool {
-    let base = starts[band.rows.start];
-    let mut row = Vec::new();
-    let mut repeats = false;
-    for i in band.rows.clone() {
-        let at = starts[i] - base..starts[i + 1] - base;
-        let columns = &mut band.columns[at.clone()];
-        let values = &mut band.values[at];
-        if columns.is_sorted_by(|a, b| a < b) {
-            continue;
-        }
-        row.clear();
-        row.extend(columns.iter().copied().zip(values.iter().copied()));
-        // Stable, so that the repeats of an entry and of its mirror image are added in the same order.
-        row.sort_by_key(|entry| entry.0);
-        repeats |= row.windows(2).any(|pair| pair[0].0 == pair[1].0);
-        for (k, &entry) in row.iter().enumerate() {
-            (columns[k], values[k]) = entry;
-        }
-    }
-    repeats
 }

@@ -1,4 +1,4 @@
-//! The inner loops of the sparse product. With `sparse`, which checks the columns, this is the crate's only `unsafe`.
+//! The inner loops of the sparse product. With `sliced`, which checks the columns, this is the crate's only `unsafe`.
 //!
 //! Scattered entries of x are loaded two at a time. That is spelt out because the compiler's own choices, gather
 //! instructions or wide shuffles, measure up to twice as slow. Every form adds the same products in the same order.
@@ -9,82 +9,104 @@ use std::array::from_fn;
 /// Rows whose sums advance together.
 pub(super) const SLICE: usize = 8;
 
-/// Columns and values. Entry e belongs to sum number e mod `SLICE`, and an incomplete last step is left out.
-type Steps<'s> = (&'s [u32], &'s [f64]);
-
-#[inline(always)]
-fn steps((columns, values): Steps<'_>) -> impl Iterator<Item = (&[u32; SLICE], &[f64; SLICE])> {
-    columns.as_chunks().0.iter().zip(values.as_chunks().0)
+/// A column, counted from its block's first.
+pub(super) trait Column: Copy + Into<u32> + Sync {
+    #[inline(always)]
+    fn index(self) -> usize {
+        self.into() as usize
+    }
 }
 
-/// The sums of a slice whose steps each read consecutive columns.
+impl Column for u16 {}
+impl Column for u32 {}
+
+/// How far ahead of the sums the values are fetched, in entries. The processor's own guess stops at each page.
+const FETCHED_AHEAD: usize = 192;
+
+/// Asks for the cache line at this place, which may lie past the end.
 #[inline(always)]
-pub(super) fn run_sums<const L: usize>(entries: Steps, x: [&[f64]; L]) -> [[f64; SLICE]; L] {
+pub(super) fn fetch<T>(entries: &[T], place: usize) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 processor has the instruction, and it cannot fault.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T0>(entries.as_ptr().wrapping_add(place).cast());
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = (entries, place);
+}
+
+/// The sums of a slice whose steps each read consecutive columns, from the one that is stored. A step has `V` values:
+/// one for each row, or one for all.
+#[inline(always)]
+pub(super) fn run_sums<const L: usize, const V: usize>(
+    columns: &[impl Column],
+    values: &[f64],
+    x: &[[f64; L]],
+) -> [[f64; L]; SLICE] {
     let mut sums = [[0.0; SLICE]; L];
-    for (columns, values) in steps(entries) {
-        for (sums, x) in sums.iter_mut().zip(x) {
-            let x = &x[columns[0] as usize..][..SLICE];
-            *sums = from_fn(|k| sums[k] + values[k] * x[k]);
+    for (column, values) in columns.iter().zip(values.as_chunks::<V>().0) {
+        if V > 1 {
+            fetch(values, FETCHED_AHEAD);
+        }
+        let x = x[column.index()..][..SLICE].as_flattened().as_chunks::<SLICE>().0;
+        for piece in 0..L {
+            sums[piece] = from_fn(|k| sums[piece][k] + values[(piece * SLICE + k) / L % V] * x[piece][k]);
         }
     }
-    sums
+    from_fn(|k| from_fn(|lane| sums.as_flattened()[k * L + lane]))
 }
 
-/// `L` vectors, read at scattered columns.
-pub(super) trait Gather<const L: usize>: Copy + Sync {
-    /// # Safety
-    /// The column is below the vectors' length.
-    unsafe fn entry(self, lane: usize, column: u32) -> f64;
-
-    /// # Safety
-    /// Every column is below the vectors' length.
-    unsafe fn slice_sums(self, entries: Steps) -> [[f64; SLICE]; L];
-}
-
-#[derive(Clone, Copy)]
-pub(super) struct Separate<'x, const L: usize>(pub [&'x [f64]; L]);
-
-impl<const L: usize> Gather<L> for Separate<'_, L> {
-    #[inline(always)]
-    unsafe fn entry(self, lane: usize, column: u32) -> f64 {
-        unsafe { *self.0[lane].get_unchecked(column as usize) }
-    }
-
-    #[inline(always)]
-    unsafe fn slice_sums(self, entries: Steps) -> [[f64; SLICE]; L] {
-        let mut sums = [[Two::new([0.0; 2]); SLICE / 2]; L];
-        for (columns, values) in steps(entries) {
-            for k in 0..SLICE / 2 {
-                for (lane, sums) in sums.iter_mut().enumerate() {
-                    let x = unsafe { [self.entry(lane, columns[2 * k]), self.entry(lane, columns[2 * k + 1])] };
-                    sums[k] = sums[k].add_product([values[2 * k], values[2 * k + 1]], x);
-                }
-            }
+/// The sums of any slice. Entry e belongs to sum number e mod `SLICE`, and an incomplete last step is left out. `L` is 1
+/// or 2, and `V` as for [`run_sums`].
+///
+/// # Safety
+/// Every column is below the length of x.
+#[inline(always)]
+pub(super) unsafe fn scattered_sums<const L: usize, const V: usize>(
+    columns: &[impl Column],
+    values: &[f64],
+    x: &[[f64; L]],
+) -> [[f64; L]; SLICE] {
+    let mut sums = [Two::new([0.0; 2]); SLICE];
+    for (columns, values) in columns.as_chunks::<SLICE>().0.iter().zip(values.as_chunks::<V>().0) {
+        fetch(columns, 2 * FETCHED_AHEAD);
+        fetch(values, FETCHED_AHEAD);
+        // SAFETY: the caller's promise.
+        let row = |k: usize| unsafe { x.get_unchecked(columns[k].index()) };
+        let value = |k: usize| values[k % V];
+        for (k, sum) in sums.iter_mut().enumerate().take(SLICE * L / 2) {
+            *sum = match L {
+                1 => sum.add_product([value(2 * k), value(2 * k + 1)], [row(2 * k)[0], row(2 * k + 1)[0]]),
+                _ => sum.add_product([value(k); 2], [row(k)[0], row(k)[L - 1]]),
+            };
         }
-        from_fn(|lane| from_fn(|k| sums[lane][k / 2].get()[k % 2]))
     }
+    from_fn(|k| from_fn(|lane| sums[(k * L + lane) / 2].get()[(k * L + lane) % 2]))
 }
 
-/// Two vectors side by side, so that one load, and one cache miss, serves both.
-#[derive(Clone, Copy)]
-pub(super) struct Interleaved<'x>(pub &'x [[f64; 2]]);
-
-impl<const L: usize> Gather<L> for Interleaved<'_> {
-    #[inline(always)]
-    unsafe fn entry(self, lane: usize, column: u32) -> f64 {
-        unsafe { self.0.get_unchecked(column as usize)[lane] }
+/// Adds consecutive entries of one row to its sums. A dense row runs as fast as a slice.
+///
+/// # Safety
+/// As for [`scattered_sums`].
+#[inline(always)]
+pub(super) unsafe fn add_row<const L: usize>(
+    columns: &[impl Column],
+    values: &[f64],
+    x: &[[f64; L]],
+    sum: &mut [f64; L],
+) {
+    let whole = columns.len() - columns.len() % SLICE;
+    let mut total = *sum;
+    if whole > 0 {
+        let parts = unsafe { scattered_sums::<L, SLICE>(columns, values, x) };
+        total = from_fn(|lane| total[lane] + parts.iter().map(|part| part[lane]).sum::<f64>());
     }
-
-    #[inline(always)]
-    unsafe fn slice_sums(self, entries: Steps) -> [[f64; SLICE]; L] {
-        let mut sums = [Two::new([0.0; 2]); SLICE];
-        for (columns, values) in steps(entries) {
-            for k in 0..SLICE {
-                sums[k] = sums[k].add_product([values[k]; 2], unsafe { *self.0.get_unchecked(columns[k] as usize) });
-            }
-        }
-        from_fn(|lane| from_fn(|k| sums[k].get()[lane]))
+    for (column, value) in columns[whole..].iter().zip(&values[whole..]) {
+        let row = unsafe { x.get_unchecked(column.index()) };
+        total = from_fn(|lane| total[lane] + value * row[lane]);
     }
+    *sum = total;
 }
 
 /// Two sums in one register.

@@ -1,20 +1,27 @@
 //! A stored symmetric matrix, checked once and laid out for fast products.
 
-use std::array::from_fn;
 use std::fmt;
 use std::time::Instant;
 
-use super::csr::{Csr, Triplet};
+use super::csr::Csr;
+use super::discs::Discs;
+use super::layout::lay_out;
+use super::numbering::Numbering;
 use super::sliced::Sliced;
 use super::symmetry::{Asymmetry, check_symmetry};
+use super::triplets::{Triplet, Triplets};
 use crate::context::space::{LOCAL, Space, inlined};
 use crate::error::{Error, Result};
+use crate::linalg::lanes;
 use crate::linalg::vector::dot_piece;
 
 /// The largest dimension of a stored matrix. Its indices then fit 32 bits, signed or not.
 pub(crate) const MAX_DIM: usize = 2_000_000_000;
 /// Rows of a dense matrix in one piece of work.
 const DENSE_ROWS: usize = 32;
+/// The cost of a dense entry, and of renumbering one row there and back, in sparse entries.
+const DENSE_WORK: f64 = 0.4;
+const RENUMBERING_WORK: f64 = 8.0;
 
 /// A real symmetric matrix, sparse or dense, in the layout that the solvers run on.
 ///
@@ -29,22 +36,24 @@ const DENSE_ROWS: usize = 32;
 pub struct Matrix {
     dim: usize,
     storage: Storage,
-    largest_entry: f64,
+    discs: Discs,
     layout_seconds: f64,
 }
 
 #[derive(Clone)]
 enum Storage {
     Sparse(Sliced),
+    /// The same matrix in another numbering.
+    Renumbered(Box<Matrix>, Numbering),
     Dense(Vec<f64>),
 }
 
-/// One vector's part in a sweep: y ← gain·A·x + keep·y. With `keep` zero, y is not read.
-pub(crate) struct Update<'v> {
+/// y ← gain·A·x + keep·y, on `L` lanes. With `keep` zero, y is not read.
+pub(crate) struct Update<'v, const L: usize> {
     pub x: &'v [f64],
     pub y: &'v mut [f64],
-    pub gain: f64,
-    pub keep: f64,
+    pub gain: [f64; L],
+    pub keep: [f64; L],
 }
 
 impl Matrix {
@@ -53,16 +62,7 @@ impl Matrix {
     /// # Errors
     /// If an index is out of range, a value is not finite, or the matrix is not symmetric.
     pub fn from_triplets(dim: usize, entries: impl IntoIterator<Item = (usize, usize, f64)>) -> Result<Self> {
-        check_dim(dim)?;
-        let narrow = |(i, j, value): (usize, usize, f64)| -> Result<Triplet> {
-            if i.max(j) < dim {
-                return Ok((i as u32, j as u32, value));
-            }
-            Err(Error::invalid("matrix", format!("index ({i}, {j}), counting from 0, is outside {dim} × {dim}")))
-        };
-        let triplets = entries.into_iter().map(narrow).collect::<Result<_>>()?;
-        crate::context::memory::check_available("matrix", 24.0 * dim as f64)?;
-        Self::from_csr(Csr::assemble(dim, vec![triplets], false))
+        Self::from_csr(assemble_checked(dim, entries)?)
     }
 
     /// A dense matrix from its `dim`² entries, row after row.
@@ -82,30 +82,49 @@ impl Matrix {
     }
 
     pub(crate) fn from_csr(mut csr: Csr) -> Result<Self> {
-        if !LOCAL.all_finite(&csr.values) {
-            check_entries(csr.entries())?;
-        }
-        csr.settle_symmetry()?;
+        csr.check()?;
         Ok(Self::from_symmetric_csr(csr))
     }
 
     pub(crate) fn from_symmetric_csr(csr: Csr) -> Self {
         let start = Instant::now();
         let dim = csr.dim();
-        let largest_entry = LOCAL.largest(&csr.values);
+        let discs = Discs::of_sparse(&csr);
         // From two thirds full, the dense form is the smaller.
         let storage = if 3.0 * csr.values.len() as f64 >= 2.0 * (dim as f64).powi(2) {
             let mut entries = vec![0.0; dim * dim];
             csr.entries().for_each(|(i, j, value)| entries[i * dim + j] = value);
             Storage::Dense(entries)
         } else {
-            Storage::Sparse(Sliced::new(csr))
+            match lay_out(csr) {
+                (sparse, None) => Storage::Sparse(sparse),
+                (sparse, Some(numbering)) => {
+                    let own = Self { dim, storage: Storage::Sparse(sparse), discs, layout_seconds: 0.0 };
+                    Storage::Renumbered(Box::new(own), numbering)
+                }
+            }
         };
-        Self { dim, storage, largest_entry, layout_seconds: start.elapsed().as_secs_f64() }
+        Self { dim, storage, discs, layout_seconds: start.elapsed().as_secs_f64() }
+    }
+
+    /// A copy of this sparse matrix in which each value, a place in `csr`, gives way to the value there.
+    pub(super) fn filled_from(&self, csr: &Csr) -> Self {
+        let storage = match &self.storage {
+            Storage::Renumbered(own, numbering) => {
+                Storage::Renumbered(Box::new(own.filled_from(csr)), numbering.clone())
+            }
+            Storage::Sparse(sparse) => Storage::Sparse(sparse.map_values(|place| csr.values[place as usize])),
+            dense @ Storage::Dense(_) => dense.clone(),
+        };
+        let discs = match &storage {
+            Storage::Renumbered(own, _) => own.discs,
+            _ => Discs::of_sparse(csr),
+        };
+        Self { dim: self.dim, storage, discs, layout_seconds: 0.0 }
     }
 
     pub(crate) fn from_symmetric_dense(dim: usize, entries: Vec<f64>) -> Self {
-        Self { dim, largest_entry: LOCAL.largest(&entries), storage: Storage::Dense(entries), layout_seconds: 0.0 }
+        Self { dim, discs: Discs::of_dense(dim, &entries), storage: Storage::Dense(entries), layout_seconds: 0.0 }
     }
 
     /// The number of rows.
@@ -116,7 +135,8 @@ impl Matrix {
     /// The number of stored entries, in both triangles. A matrix that is two thirds full is stored whole.
     pub fn nonzeros(&self) -> usize {
         match &self.storage {
-            Storage::Sparse(sparse) => sparse.values().len(),
+            Storage::Sparse(sparse) => sparse.nonzeros(),
+            Storage::Renumbered(own, _) => own.nonzeros(),
             Storage::Dense(entries) => entries.len(),
         }
     }
@@ -130,6 +150,11 @@ impl Matrix {
     pub fn for_each_entry(&self, mut visit: impl FnMut(usize, usize, f64)) {
         match &self.storage {
             Storage::Sparse(sparse) => sparse.for_each(visit),
+            Storage::Renumbered(own, numbering) => {
+                let visit: &mut dyn FnMut(usize, usize, f64) =
+                    &mut |i, j, value| visit(numbering.stated(i), numbering.stated(j), value);
+                own.for_each_entry(visit);
+            }
             Storage::Dense(entries) => {
                 for (i, row) in entries.chunks(self.dim).enumerate() {
                     row.iter().enumerate().for_each(|(j, &value)| visit(i, j, value));
@@ -139,11 +164,33 @@ impl Matrix {
     }
 
     pub(crate) fn largest_entry(&self) -> f64 {
-        self.largest_entry
+        self.discs.largest_entry
     }
 
-    pub(crate) fn is_cheaper_than_memory(&self) -> bool {
-        matches!(&self.storage, Storage::Sparse(sparse) if sparse.is_cheaper_than_memory())
+    /// Gershgorin's floor under λ₁.
+    pub(crate) fn floor(&self) -> f64 {
+        self.discs.floor
+    }
+
+    /// The matrix in the numbering that it is stored in, and that numbering unless it is the stated one.
+    pub(crate) fn own(&self) -> (&Self, Option<&Numbering>) {
+        match &self.storage {
+            Storage::Renumbered(own, numbering) => (own, Some(numbering)),
+            _ => (self, None),
+        }
+    }
+
+    /// The cost of a product, in sparse entries that are read from a near cache.
+    pub(crate) fn work(&self) -> f64 {
+        match &self.storage {
+            Storage::Sparse(sparse) => sparse.work(),
+            Storage::Renumbered(own, _) => own.work() + RENUMBERING_WORK * self.dim as f64,
+            Storage::Dense(entries) => DENSE_WORK * entries.len() as f64,
+        }
+    }
+
+    pub(crate) fn is_thin(&self) -> bool {
+        matches!(&self.own().0.storage, Storage::Sparse(sparse) if sparse.is_thin)
     }
 
     pub(crate) fn is_dense(&self) -> bool {
@@ -152,15 +199,15 @@ impl Matrix {
 
     /// The entries on and below the diagonal, each changed by `map`. The whole diagonal is there, last in each row.
     pub(crate) fn lower_triangle(&self, map: impl Fn(usize, usize, f64) -> f64) -> Csr {
-        let mut triplets = Vec::with_capacity(self.nonzeros() / 2 + self.dim);
+        let mut triplets = Triplets::default();
         let mut diagonal = vec![0.0; self.dim];
         self.for_each_entry(|i, j, value| match j.cmp(&i) {
             std::cmp::Ordering::Less if value != 0.0 => triplets.push((i as u32, j as u32, map(i, j, value))),
             std::cmp::Ordering::Equal => diagonal[i] = map(i, i, value),
             _ => {}
         });
-        triplets.extend(diagonal.into_iter().zip(0..).map(|(value, i)| (i, i, value)));
-        Csr::assemble(self.dim, vec![triplets], false)
+        diagonal.into_iter().zip(0..).for_each(|(value, i)| triplets.push((i, i, value)));
+        triplets.assemble(self.dim)
     }
 
     /// D·A·D for the diagonal D = `weights`.
@@ -171,87 +218,94 @@ impl Matrix {
             self.for_each_entry(|i, j, value| entries.push(weigh(i, j, value)));
             return Self::from_dense(self.dim, entries);
         }
-        let mut triplets = Vec::with_capacity(self.nonzeros());
+        let mut triplets = Triplets::default();
         self.for_each_entry(|i, j, value| triplets.push((i as u32, j as u32, weigh(i, j, value))));
-        Self::from_csr(Csr::assemble(self.dim, vec![triplets], false))
+        Self::from_csr(triplets.assemble(self.dim))
     }
 
     /// y ← Ax.
     pub(crate) fn multiply(&self, x: &[f64], y: &mut [f64]) {
-        self.sweep(&LOCAL, [Update { x, y, gain: 1.0, keep: 0.0 }], &mut Vec::new());
+        self.sweep(&LOCAL, Update { x, y, gain: [1.0], keep: [0.0] }, &mut Vec::new());
     }
 
-    /// Carries out `L` updates in one pass over the matrix, and returns xᵀy for each. One update needs no `scratch`.
-    pub(crate) fn sweep<const L: usize>(
-        &self,
-        space: &Space,
-        updates: [Update; L],
-        scratch: &mut Vec<f64>,
-    ) -> [f64; L] {
-        let x = updates.each_ref().map(|u| u.x);
-        let factors = updates.each_ref().map(|u| (u.gain, u.keep));
-        let outputs = updates.map(|update| update.y);
+    /// Carries out the update in one pass over the matrix, and returns xᵀy for each lane.
+    pub(crate) fn sweep<const L: usize>(&self, space: &Space, update: Update<L>, scratch: &mut Vec<f64>) -> [f64; L] {
+        let Update { x, y, gain, keep } = update;
+        let n = self.dim;
         match &self.storage {
             Storage::Sparse(sparse) => sparse.sweep(
                 space,
                 x,
-                outputs,
-                scratch,
+                y,
                 #[inline(always)]
-                |first, sums, outputs| finish(first, x, factors, sums, outputs),
+                |first, sums, y| finish_piece(&x[L * first..][..y.len()], y, gain, keep, sums),
             ),
+            Storage::Renumbered(own, numbering) => {
+                scratch.resize(2 * L * n, 0.0);
+                let (own_x, own_y) = scratch.split_at_mut(L * n);
+                numbering.gather::<L>(x, own_x);
+                if keep != [0.0; L] {
+                    numbering.gather::<L>(y, own_y);
+                }
+                let products = own.sweep(space, Update { x: own_x, y: own_y, gain, keep }, &mut Vec::new());
+                numbering.scatter::<L>(own_y, y);
+                products
+            }
             Storage::Dense(entries) => {
-                let n = self.dim;
+                if L > 1 {
+                    scratch.resize(L * n, 0.0);
+                    scratch.chunks_mut(n).enumerate().for_each(|(lane, copy)| lanes::extract::<L>(x, lane, copy));
+                }
+                let apart = if L > 1 { &scratch[..] } else { x };
                 let leaf = inlined(
                     #[inline(always)]
-                    |piece, outputs: [&mut [f64]; L]| {
+                    |piece, [y]: [&mut [f64]; 1]| {
                         let first = piece * DENSE_ROWS;
-                        let mut sums = [[0.0; DENSE_ROWS]; L];
-                        for (k, row) in entries[first * n..].chunks(n).take(DENSE_ROWS).enumerate() {
-                            for lane in 0..L {
-                                sums[lane][k] = dot_piece(row, x[lane]);
+                        let mut sums = [[0.0; L]; DENSE_ROWS];
+                        for (sums, row) in sums.iter_mut().zip(entries[first * n..].chunks(n)) {
+                            for (sum, x) in sums.iter_mut().zip(apart.chunks(n)) {
+                                *sum = dot_piece(row, x);
                             }
                         }
-                        finish(first, x, factors, from_fn(|lane| &sums[lane][..]), outputs)
+                        finish_piece(&x[L * first..][..y.len()], y, gain, keep, &sums.as_flattened()[..y.len()])
                     },
                 );
-                space.fold_pieces(n.div_ceil(DENSE_ROWS), &|piece| piece * DENSE_ROWS, outputs, n * n / 4, &leaf)
+                space.fold_pieces(n.div_ceil(DENSE_ROWS), &|piece| L * piece * DENSE_ROWS, [y], n * n / 4, &leaf)
             }
         }
     }
 }
 
-/// Completes the updates on rows from `first`, given their sums.
-#[inline(always)]
-fn finish<const L: usize>(
-    first: usize,
-    x: [&[f64]; L],
-    factors: [(f64, f64); L],
-    sums: [&[f64]; L],
-    outputs: [&mut [f64]; L],
-) -> [f64; L] {
-    let mut products = [0.0; L];
-    for (lane, y) in outputs.into_iter().enumerate() {
-        products[lane] = finish_piece(&x[lane][first..first + y.len()], y, factors[lane], sums[lane]);
-    }
-    products
-}
-
 /// y ← gain·product + keep·y on one piece, returning xᵀy.
 #[inline(always)]
-pub(crate) fn finish_piece(x: &[f64], y: &mut [f64], (gain, keep): (f64, f64), product: &[f64]) -> f64 {
-    if keep == 0.0 {
-        y.iter_mut().zip(product).for_each(|(y, product)| *y = gain * product);
-    } else {
-        y.iter_mut().zip(product).for_each(|(y, product)| *y = gain * product + keep * *y);
-    }
-    dot_piece(x, y)
+pub(crate) fn finish_piece<const L: usize>(
+    x: &[f64],
+    y: &mut [f64],
+    gain: [f64; L],
+    keep: [f64; L],
+    product: &[f64],
+) -> [f64; L] {
+    lanes::blend_piece::<L, L>(y, keep, gain, product);
+    lanes::dot_piece::<L, L>(x, y)
 }
 
 impl fmt::Debug for Matrix {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Matrix").field("dim", &self.dim).field("nonzeros", &self.nonzeros()).finish()
     }
+}
+
+pub(super) fn assemble_checked(dim: usize, entries: impl IntoIterator<Item = (usize, usize, f64)>) -> Result<Csr> {
+    check_dim(dim)?;
+    let narrow = |(i, j, value): (usize, usize, f64)| -> Result<Triplet> {
+        if i.max(j) < dim {
+            return Ok((i as u32, j as u32, value));
+        }
+        Err(Error::invalid("matrix", format!("index ({i}, {j}), counting from 0, is outside {dim} × {dim}")))
+    };
+    let triplets: Triplets = entries.into_iter().map(narrow).collect::<Result<_>>()?;
+    crate::context::memory::check_available("matrix", 24.0 * dim as f64)?;
+    Ok(triplets.assemble(dim))
 }
 
 pub(crate) fn check_dim(dim: usize) -> Result<()> {
@@ -291,4 +345,34 @@ pub(crate) fn merge_triangles(dim: usize, entries: &mut [f64], merge: impl Fn(f6
         entries[i * dim + j] = merged;
         entries[j * dim + i] = merged;
     });
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A band gives runs, a shuffled band is renumbered, and scattered entries with a dense row give the other loops.
+    #[test]
+    fn every_layout_gives_the_plain_product() {
+        let n = 70_001;
+        // Cubing shuffles the numbers below this prime.
+        for (power, scattered) in [(1, 0), (3, 0), (1, 7)] {
+            let band = (1..n).map(|i: usize| (i.pow(power) % n, (i - 1).pow(power) % n));
+            let others = (0..n).flat_map(|i| (0..i % (scattered + 1)).map(move |k| (i, (i * i + 9973 * k) % n)));
+            let places = band.chain(others).chain((0..scattered * n / 63).map(|j| (3, j)));
+            let triplets: Triplets = places.map(|(i, j)| (i as u32, j as u32, ((i + j) % 5) as f64 - 0.75)).collect();
+            let csr = triplets.mirrored(1.0).assemble(n);
+            let matrix = Matrix::from_symmetric_csr(csr.clone());
+            assert_eq!(matrix.own().1.is_some(), (power, scattered) != (1, 0));
+
+            let x: Vec<f64> = (0..2 * n).map(|i| (i % 11) as f64).collect();
+            let mut y = vec![1.0; 2 * n];
+            matrix.sweep(&LOCAL, Update { x: &x, y: &mut y, gain: [1.0, 2.0], keep: [0.0, 1.0] }, &mut Vec::new());
+            let plain = |i: usize, lane: usize| csr.row(i).map(|(j, value)| value * x[2 * j + lane]).sum::<f64>();
+            assert!((0..n).all(|i| y[2 * i] == plain(i, 0) && y[2 * i + 1] == 2.0 * plain(i, 1) + 1.0));
+            let mut count = 0;
+            matrix.for_each_entry(|i, j, value| count += usize::from(csr.get(i, j) == Some(value)));
+            assert_eq!(count, csr.values.len());
+        }
+    }
 }

@@ -2,8 +2,13 @@
 
 pub(crate) mod cholesky;
 pub(crate) mod csr;
+mod discs;
 mod entrywise;
 mod gather;
+mod layout;
 pub(crate) mod matrix;
+pub(crate) mod numbering;
+pub(crate) mod pattern;
 mod sliced;
 pub(crate) mod symmetry;
+pub(crate) mod triplets;

@@ -1,5 +1,5 @@
 //! Which method runs. A method that is named is kept. `auto` starts with the cheapest, and changes over once that has
-//! cost as much as a factorisation is predicted to, or once its rounding errors hide the answer.
+//! cost as much as a factorisation is predicted to, or is set to, or once its rounding errors hide the answer.
 
 use std::cell::Cell;
 
@@ -13,9 +13,14 @@ use crate::settings::Method;
 const ALWAYS_DENSE: usize = 64;
 /// Products on one face after which `auto` orders the matrix. The ordering costs as much as a few hundred.
 pub(crate) const FIRST_REVIEW: usize = 1500;
+/// The same for a matrix that is known to be a thin band, whose factor is sure to be cheap.
+const THIN_REVIEW: usize = 500;
+/// It changes over early when the products still to come are predicted to cost this share of a factorisation. The
+/// prediction falls short on just those matrices on which convergence stalls.
+const PREDICTED_SHARE: f64 = 0.5;
 /// The cost of the factor method in units of one sparse entry: per multiplication of one factorisation, per entry of
 /// the factor, and per variable. It makes about six factorisations and fifty solves.
-const FACTOR_COST: [f64; 3] = [1.5, 500.0, 4000.0];
+const FACTOR_COST: [f64; 3] = [1.5, 500.0, 6000.0];
 /// The cost of an eigendecomposition in those units, over n³.
 const DENSE_COST: f64 = 0.5;
 
@@ -28,9 +33,12 @@ pub(crate) struct Policy {
 }
 
 impl Policy {
-    pub fn new(choice: Method, dim: usize) -> Self {
+    pub fn new(choice: Method, operator: &ScaledOperator) -> Self {
         let (method, budget) = match choice {
-            Method::Auto if dim <= ALWAYS_DENSE => (Method::Dense, usize::MAX),
+            Method::Auto if operator.dim() <= ALWAYS_DENSE => (Method::Dense, usize::MAX),
+            Method::Auto if operator.stored().is_some_and(|(matrix, _)| matrix.is_thin()) => {
+                (Method::Lanczos, THIN_REVIEW)
+            }
             Method::Auto => (Method::Lanczos, FIRST_REVIEW),
             named => (named, usize::MAX),
         };
@@ -83,13 +91,14 @@ impl Policy {
         self.budget.get()
     }
 
-    /// Raises the budget or changes over, now that `spent` products on one face have not finished it. `release` frees
-    /// the Krylov vectors for a factor.
+    /// Raises the budget or changes over, now that `spent` products on one face have not finished it, and `to_go`
+    /// more are expected. `release` frees the Krylov vectors for a factor.
     pub(super) fn reconsider(
         &self,
         operator: &ScaledOperator,
         cache: &MatrixCache,
         spent: usize,
+        to_go: f64,
         release: impl FnOnce(),
     ) -> Result<()> {
         // An iteration that leaves a step of both recurrences unspent has ended for want of progress.
@@ -97,8 +106,8 @@ impl Policy {
         let spent = spent.max(self.budget());
         self.budget.set(usize::MAX);
         let Some((method, cost)) = alternative(operator, cache)? else { return Ok(()) };
-        if !is_stuck && cost > spent as f64 + 1.0 {
-            self.budget.set(cost as usize);
+        if !is_stuck && cost > spent as f64 + 1.0 && to_go < PREDICTED_SHARE * cost {
+            self.budget.set((cost as usize).min(2 * spent));
             return Ok(());
         }
         release();

@@ -19,8 +19,8 @@ use crate::context::memory::Lease;
 use crate::error::Result;
 use crate::krylov::arnoldi::Arnoldi;
 use crate::krylov::probe::Probe;
+use crate::linalg::lanes;
 use crate::operator::projected::Projected;
-use crate::operator::scaled::Product;
 use crate::sparse::matrix::Update;
 
 /// Arnoldi vectors: those that a solve's own work vectors cover, and the most that pay for their orthogonalisation.
@@ -124,7 +124,9 @@ impl Pencil {
         let mut half = Vec::new();
         op.draw(&mut start);
         op.draw(&mut half);
-        start.append(&mut half);
+        let mut both = Vec::new();
+        lanes::interleave(&start, &half, &mut both);
+        let start = both;
         let each = size_of_val(&start[..]);
         let extra = (op.context().memory.left() / each).min(MOST_BASIS - LEAST_BASIS);
         Self {
@@ -141,30 +143,41 @@ impl Pencil {
         let size = space.norm(question.gradient);
         let coupling = size / radius;
         let limit = op.context().products() + 2 * op.step_limit();
-        let [mut first_scratch, mut second_scratch] = [Vec::new(), Vec::new()];
+        let mut scratch = Vec::new();
+        // y₁ and y₂ are the two lanes of one vector.
         let mut apply = |y: &[f64], image: &mut [f64]| {
-            let (y1, y2) = y.split_at(n);
-            let (image1, image2) = image.split_at_mut(n);
-            op.operator.sweep([
-                Product { update: Update { x: y1, y: image1, gain: -1.0, keep: 0.0 }, scratch: &mut first_scratch },
-                Product { update: Update { x: y2, y: image2, gain: -1.0, keep: 0.0 }, scratch: &mut second_scratch },
-            ])?;
-            op.operator.observe_norm(space.norm(image1));
-            space.add(image1, space.dot(question.gradient, y2) / size / radius, question.gradient);
-            space.add(image2, coupling, y1);
+            let quotients =
+                op.operator.sweep(Update { x: y, y: image, gain: [-1.0; 2], keep: [0.0; 2] }, &mut scratch)?;
+            op.operator.observe_norm(quotients[0].abs().max(quotients[1].abs()));
+            let [_, along] = space.fold_chunks(
+                n,
+                3,
+                [],
+                #[inline(always)]
+                |at, []| lanes::dot_piece::<2, 1>(&y[2 * at.start..2 * at.end], &question.gradient[at]),
+            );
+            let weight = along / size / radius;
+            for ((image, y), g) in image.as_chunks_mut().0.iter_mut().zip(lanes::rows::<2>(y)).zip(question.gradient) {
+                let [first, second] = *image;
+                *image = [first + weight * g, second + coupling * y[0]];
+            }
             Ok(())
+        };
+        let confine = |y: &mut [f64]| {
+            for lane in (0..2).filter(|_| op.subspace.codimension() > 0) {
+                lanes::with_lane::<2, _>(y, lane, |half| op.subspace.project(half));
+            }
         };
         while size > 0.0 && !op.monitor().halted() && op.context().products() < limit {
             if !self.arnoldi.exhausted {
-                self.arnoldi.cycle(&mut apply, |y| y.chunks_mut(n).for_each(|half| op.subspace.project(half)))?;
+                self.arnoldi.cycle(&mut apply, confine)?;
             }
             let Some(ritz) = self.arnoldi.ritz.get(index) else { break };
             let multiplier = ritz.value.re;
-            let mut y = self.arnoldi.vector(index);
-            let (y1, y2) = y.split_at(n);
-            let side = space.dot(question.gradient, y2);
-            let is_rising = space.dot(y1, y2) < 0.0;
-            y.truncate(n);
+            let (mut y, y2): (Vec<f64>, Vec<f64>) =
+                lanes::rows(&self.arnoldi.vector(index)).iter().map(|&[y1, y2]| (y1, y2)).unzip();
+            let side = space.dot(question.gradient, &y2);
+            let is_rising = space.dot(&y, &y2) < 0.0;
             let weight = space.normalize(&mut y);
             let scale = op.operator.norm() + coupling;
             space.scale(&mut y, -radius.copysign(side));

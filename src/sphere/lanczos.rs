@@ -12,13 +12,16 @@ use crate::certify::accuracy::{Aim, Estimate};
 use crate::certify::bound::error_bound;
 use crate::certify::rounding::{CLOSEST_FLOOR, in_norm, least_residual};
 use crate::error::Result;
-use crate::krylov::lanczos::{self, Recurrence};
+use crate::krylov::lanczos::{Recurrence, Tandem};
 use crate::krylov::probe::Probe;
+use crate::krylov::trend::Trend;
 use crate::linalg::vector;
 use crate::operator::projected::Projected;
 
 /// The probe's vectors are kept once its Ritz value is this close to −μ, as a share of ‖A‖: v₁ may then be needed.
 const NEARLY_HARD: f64 = 2e-3;
+/// The steps for which the probe waits, where a floor is at hand that may make it needless.
+const HEAD_START: usize = 12;
 /// The share of the residual that is left to each of the eigenvector and the norm correction.
 const SIDE_SHARE: f64 = 0.5;
 
@@ -26,6 +29,11 @@ const SIDE_SHARE: f64 = 0.5;
 pub(crate) struct Lanczos {
     pub recurrence: Recurrence,
     pub probe: Probe,
+    tandem: Tandem,
+    /// That of the gradient recurrence.
+    trend: Trend,
+    /// Whether the gradient recurrence runs on the whole subspace, and so may serve another sphere with its centre.
+    is_whole: bool,
     secular: Secular,
     /// Whether the next global minimiser is the one that the recurrences were last working on.
     pub is_resuming: bool,
@@ -75,7 +83,10 @@ impl SphereMethod for Lanczos {
     fn global(&mut self, task: Task, question: &Question) -> Attempt<Option<Minimiser>> {
         let op = task.op;
         if !std::mem::replace(&mut self.is_resuming, true) {
-            self.set_gradient(op, question.gradient);
+            self.trend = Trend::default();
+            if !(self.is_whole && self.recurrence.starts_at(question.gradient)) {
+                self.set_gradient(op, question.gradient);
+            }
         }
         let limits = Limits { floor: task.floor, probe: true, budget: task.budget, strict: false };
         let convergence = self.iterate(op, question, limits)?;
@@ -89,6 +100,7 @@ impl SphereMethod for Lanczos {
         let mut iterate = task.any_point(question);
         if let Some(at) = convergence {
             self.recurrence.free_scratch();
+            self.tandem = Tandem::default();
             self.form(op, &at, Limits { budget: usize::MAX, ..limits }, &mut iterate.x)?;
             self.recurrence.free_scratch();
             iterate.multiplier = at.root.estimate.multiplier;
@@ -112,12 +124,18 @@ impl SphereMethod for Lanczos {
         Ok(complete_second(task, question, global, lowest, rest)?)
     }
 
+    fn products_to_go(&self) -> f64 {
+        let steps = self.recurrence.steps().max(1);
+        self.trend.steps_to_go() * (steps + self.probe.steps().min(steps)) as f64 / steps as f64
+    }
+
     fn expect_second(&mut self, op: Projected) {
         self.probe.recurrence(op).store_vectors();
     }
 
     fn free_scratch(&mut self) {
         self.recurrence = Recurrence::default();
+        self.tandem = Tandem::default();
         self.probe.recurrence.free_scratch();
     }
 
@@ -135,18 +153,33 @@ impl Convergence {
 
 impl Lanczos {
     pub fn set_gradient(&mut self, op: Projected, gradient: &[f64]) {
+        self.trend = Trend::default();
+        self.is_whole = true;
         self.recurrence.start(op, |start| vector::assign(start, gradient));
         self.recurrence.store_vectors();
     }
 
     /// Steps until the global minimiser is known and proved, or the limits run out. `None` if no step could be taken.
     pub fn iterate(&mut self, op: Projected, question: &Question, limits: Limits) -> Result<Option<Convergence>> {
+        let convergence = self.step_in_tandem(op, question, limits);
+        self.tandem.part(&mut [&mut self.recurrence, &mut self.probe.recurrence]);
+        convergence
+    }
+
+    fn step_in_tandem(&mut self, op: Projected, question: &Question, limits: Limits) -> Result<Option<Convergence>> {
         loop {
             let convergence = self.review(op, question, limits);
+            if let Some(Convergence { root: Root { estimate, .. }, .. }) = convergence {
+                op.operator.check_assumption(estimate.shift - estimate.multiplier)?;
+            }
             let wants_gradient = convergence.is_none_or(|at| at.root.residual > at.aim.residual);
             let wants_probe = limits.probe
                 && convergence.map_or(limits.floor == f64::NEG_INFINITY || !self.recurrence.can_advance(op), |at| {
-                    !(at.proved && at.has_vector)
+                    // μ rises with the first steps, and may yet bring the floor at hand within reach.
+                    let may_do = wants_gradient
+                        && self.recurrence.steps() < HEAD_START
+                        && limits.floor > -2.0 * at.root.estimate.multiplier;
+                    !((at.proved || may_do) && at.has_vector)
                 });
             if convergence.is_some_and(|at| at.is_cut_off) {
                 return Ok(convergence);
@@ -168,9 +201,8 @@ impl Lanczos {
             let is_stored = self.recurrence.is_stored() && (!wants_probe || self.probe.recurrence.is_stored());
             let safe = (affordable / 2).max(usize::from(affordable > 0 && is_stored));
             let steps = steps.min(if limits.strict { safe } else { affordable });
-            let recurrences =
-                [wants_gradient.then_some(&mut self.recurrence), wants_probe.then_some(&mut self.probe.recurrence)];
-            if !lanczos::advance(op, recurrences, steps)? {
+            let both = [&mut self.recurrence, &mut self.probe.recurrence];
+            if !self.tandem.advance(op, both, [wants_gradient, wants_probe], steps)? {
                 return Ok(convergence);
             }
         }
@@ -197,6 +229,7 @@ impl Lanczos {
         let Estimate { multiplier, shift, length, value } = root.estimate;
         let aim = question.aim(root.estimate, rounding);
         op.monitor().show_iteration("lanczos", root.residual, aim.residual);
+        self.trend.note(t.len(), root.residual / aim.residual);
 
         let has_vector = root.missing == 0.0 || self.probe.is_within(op, SIDE_SHARE * aim.residual / root.missing);
         let expected =
@@ -277,6 +310,8 @@ impl Lanczos {
         let subspace = op.subspace.deflated(&lowest.vector);
         let op = Projected { subspace: &subspace, ..op };
         let along = space.dot(&lowest.vector, question.gradient);
+        self.is_whole = false;
+        self.trend = Trend::default();
         self.recurrence.start(op, |start| {
             vector::assign(start, question.gradient);
             subspace.project(start);
@@ -301,7 +336,7 @@ impl Lanczos {
                 return Ok(Second::Found(Iterate { x, multiplier: -depth - lowest.value, converged: true }));
             }
             let steps = self.recurrence.interval(op);
-            if op.context().products() >= budget || !lanczos::advance(op, [Some(&mut self.recurrence), None], steps)? {
+            if op.context().products() >= budget || !self.recurrence.advance(op, steps)? {
                 return Ok(Second::Unknown);
             }
         }

@@ -45,6 +45,11 @@ pub(crate) trait SphereMethod {
         target: f64,
     ) -> Attempt<Second<Minimiser>>;
 
+    /// The products that the call which ran out of budget is expected to need still. Zero where it cannot tell.
+    fn products_to_go(&self) -> f64 {
+        0.0
+    }
+
     /// Says that the second minimiser will probably be asked for.
     fn expect_second(&mut self, _op: Projected) {}
 

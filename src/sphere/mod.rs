@@ -56,7 +56,7 @@ pub(crate) struct SolverSetup {
 impl SolverSetup {
     /// Refuses a named method that cannot run.
     pub fn new(operator: &ScaledOperator, choice: Method, alpha: Option<f64>) -> Result<Self> {
-        let policy = Policy::new(choice, operator.dim());
+        let policy = Policy::new(choice, operator);
         let setup = Self { policy, cache: MatrixCache::default(), alpha, dual: Cell::new(None) };
         build(setup.policy.method()).check(operator, &setup)?;
         Ok(setup)

@@ -20,6 +20,8 @@ pub(crate) struct SphereSolver<'p, 'a> {
     op: Projected<'p, 'a>,
     setup: &'p SolverSetup,
     floor: f64,
+    /// The part of that which came from a larger subspace.
+    inherited: f64,
     /// The context's count of products when work on this subspace began.
     first_product: usize,
     name: Method,
@@ -35,8 +37,17 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
     /// `floor` lies under λ₁ of a larger subspace, and so under this one's. The subspace must not be a point.
     pub fn new(op: Projected<'p, 'a>, setup: &'p SolverSetup, floor: f64) -> Self {
         let name = setup.policy.method();
+        let inherited = floor;
         let floor = floor.max(op.operator.known_floor());
-        Self { op, setup, floor, first_product: op.context().products(), name, method: Holder::Owned(build(name)) }
+        Self {
+            op,
+            setup,
+            floor,
+            inherited,
+            first_product: op.context().products(),
+            name,
+            method: Holder::Owned(build(name)),
+        }
     }
 
     /// A solver that goes on with the caller's own `method`, which has made all of the context's products so far.
@@ -46,7 +57,15 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
         name: Method,
         method: &'p mut dyn SphereMethod,
     ) -> Self {
-        Self { op, setup, floor: f64::NEG_INFINITY, first_product: 0, name, method: Holder::Borrowed(method) }
+        Self {
+            op,
+            setup,
+            floor: op.operator.known_floor(),
+            inherited: f64::NEG_INFINITY,
+            first_product: 0,
+            name,
+            method: Holder::Borrowed(method),
+        }
     }
 
     fn method(&mut self) -> &mut dyn SphereMethod {
@@ -73,7 +92,8 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
                 Err(Interruption::Failed(error)) => return Err(error),
                 Err(Interruption::OutOfBudget) => {
                     let spent = op.context().products() - first_product;
-                    setup.policy.reconsider(op.operator, &setup.cache, spent, || self.method().release())?;
+                    let to_go = self.method().products_to_go();
+                    setup.policy.reconsider(op.operator, &setup.cache, spent, to_go, || self.method().release())?;
                 }
             }
         }
@@ -83,7 +103,10 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
     pub fn floor(&mut self) -> f64 {
         let op = self.op;
         let found = self.method().spectrum().floor(op);
-        self.inherit(found);
+        if op.operator.is_assumption_above(found.max(self.inherited)) {
+            op.monitor().note_assumption();
+        }
+        self.floor = self.floor.max(found);
         self.floor
     }
 
@@ -129,6 +152,8 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
     pub fn global(&mut self, question: &Question) -> Result<Option<Minimiser>> {
         loop {
             let Some(mut found) = self.run(|method, task| method.global(task, question))? else { return Ok(None) };
+            let lowest = self.method().spectrum().lowest_estimate();
+            self.op.operator.check_assumption(lowest.unwrap_or(f64::INFINITY))?;
             self.bound_by_floor(question, &mut found);
             if self.accept(question, &mut found, true)? {
                 return Ok(Some(found));

@@ -6,7 +6,7 @@ pub(crate) mod model;
 mod trial;
 pub(crate) mod workspace;
 
-use crate::error::{Error, Result, check_fraction};
+use crate::error::{Error, Result, check_finite, check_fraction};
 use crate::settings::{Observer, Settings};
 
 /// Settings of a [`TrustRegion`](crate::TrustRegion). They may change from one step to the next.
@@ -24,6 +24,8 @@ pub struct StepSettings {
     /// Whether to run the probe, which sees what the gradient's Krylov space misses and proves the step global.
     /// Without it the step is that of GLTR. Default true.
     pub probe: bool,
+    /// As [`Settings::floor`]. A step that is `proven` may then rest on it. Default none.
+    pub floor: Option<f64>,
     /// The most products that one step may make. Under a cap below 4 the probe stays out. Default none.
     pub max_products: Option<u64>,
     /// Mebibytes for stored Krylov vectors. Default 1024.
@@ -37,7 +39,7 @@ pub struct StepSettings {
 impl Default for StepSettings {
     fn default() -> Self {
         let Settings { tol, memory_mib, seed, observer, .. } = Settings::default();
-        Self { tol, probe: true, max_products: None, memory_mib, seed, observer }
+        Self { tol, probe: true, floor: None, max_products: None, memory_mib, seed, observer }
     }
 }
 
@@ -46,6 +48,7 @@ impl StepSettings {
         if self.max_products == Some(0) {
             return Err(Error::invalid("max_products", "is 0; even the Cauchy point takes one product"));
         }
+        self.floor.map_or(Ok(()), |floor| check_finite("floor", floor))?;
         check_fraction("tol", self.tol)
     }
 }

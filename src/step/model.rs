@@ -65,7 +65,7 @@ pub struct TrustRegion<'a, H> {
     is_checked: bool,
     gradient: Vec<f64>,
     metric: Option<RefCell<Metric<'a>>>,
-    /// Under a metric: the gradient in the Euclidean variables, and room for one product.
+    /// The gradient in the Euclidean variables or the matrix's own numbering, and room for one product.
     mapped: [Vec<f64>; 2],
     workspace: Workspace,
 }
@@ -186,7 +186,21 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
         let Some(metric) = &self.metric else {
             return match hessian.entries() {
                 Entries::Ours(matrix) => {
-                    Source::Stored(matrix).enter(|source| workspace.step(source, gradient, region, settings))
+                    let (own, numbering) = matrix.own();
+                    if let Some(numbering) = numbering {
+                        mapped.resize(gradient.len(), 0.0);
+                        numbering.gather::<1>(gradient, mapped);
+                    }
+                    let gradient = if numbering.is_some() { &*mapped } else { &*gradient };
+                    let mut step =
+                        Source::Stored(own).enter(|source| workspace.step(source, gradient, region, settings))?;
+                    if let Some(numbering) = numbering {
+                        [&mut step.x]
+                            .into_iter()
+                            .chain(&mut step.negative_curvature)
+                            .for_each(|x| numbering.restore(x, mapped));
+                    }
+                    Ok(step)
                 }
                 _ => workspace.step(Source::Opaque(hessian), gradient, region, settings),
             };

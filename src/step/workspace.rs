@@ -100,7 +100,9 @@ impl Workspace {
         let monitor = Monitor::new(None, settings.observer.clone());
         let seed = Seed::new(mix(settings.seed, self.generation));
         let context = Context::from_parts(self.space.clone(), seed, Arc::new(monitor), memory);
+        let has_metric = matches!(source, Source::Mapped(..));
         let mut operator = ScaledOperator::new(source, &context);
+        operator.assume_floor(settings.floor, has_metric);
         // The same memory serves step after step.
         operator.stores_vectors = true;
         operator.observe_norm(self.norm.max(LEAST_NORM));
@@ -113,8 +115,8 @@ impl Workspace {
         self.run(source, settings, |this, op| {
             let cap = settings.max_products.map(|cap| usize::try_from(cap).unwrap_or(usize::MAX));
             let probe = settings.probe && cap.is_none_or(|cap| cap >= LEAST_CAP_WITH_PROBE);
-            let limits =
-                Limits { floor: f64::NEG_INFINITY, probe, budget: cap.unwrap_or(usize::MAX), strict: cap.is_some() };
+            let floor = if probe { op.operator.known_floor() } else { f64::NEG_INFINITY };
+            let limits = Limits { floor, probe, budget: cap.unwrap_or(usize::MAX), strict: cap.is_some() };
             let share = if matches!(region, Region::Cubic(_)) { CUBIC_GAP_SHARE } else { 1.0 };
             let gap = if probe { share * (GAP_OVER_TOL * settings.tol).clamp(PROVEN_GAP, 0.5) } else { f64::INFINITY };
             let accuracy = Accuracy::centred(settings.tol, gap, op.space().norm(gradient), region.length());
@@ -175,7 +177,7 @@ impl Workspace {
         trial.bound_by_floor(
             op,
             question,
-            if limits.probe { self.lanczos.probe.highest_floor(op) } else { f64::NEG_INFINITY },
+            if limits.probe { self.lanczos.probe.highest_floor(op).max(limits.floor) } else { f64::NEG_INFINITY },
         );
         Ok(trial)
     }

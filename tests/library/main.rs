@@ -3,6 +3,7 @@
 mod checker;
 mod files;
 mod generate;
+mod layout;
 mod locate;
 mod minimize;
 mod properties;

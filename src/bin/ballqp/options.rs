@@ -57,6 +57,9 @@ pub struct Effort {
     /// A gap of this size, in the objective's units, is enough [default: 0]
     #[arg(long, value_name = "G", value_parser = nonnegative, allow_negative_numbers = true)]
     abs_gap: Option<f64>,
+    /// Your word that no eigenvalue lies below this, as 0 for Gauss-Newton; a proof that uses it is `assumed`
+    #[arg(long, value_name = "L", allow_negative_numbers = true)]
+    floor: Option<f64>,
     /// Stop after this long, with the best point so far
     #[arg(long, value_name = "SECONDS", value_parser = nonnegative, allow_negative_numbers = true)]
     time_limit: Option<f64>,
@@ -73,6 +76,7 @@ impl Effort {
         let mut settings = Settings::default();
         settings.tol = self.tol.unwrap_or(settings.tol);
         settings.gap = self.gap.unwrap_or(settings.gap);
+        settings.floor = self.floor;
         settings.abs_gap = self.abs_gap.unwrap_or(settings.abs_gap);
         settings.time_limit = self.time_limit.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
         settings.memory_mib = self.memory.unwrap_or(settings.memory_mib);

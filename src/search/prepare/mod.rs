@@ -4,5 +4,6 @@ mod enclosure;
 mod equilibrate;
 pub(crate) mod euclidean;
 pub(crate) mod presolve;
+pub(crate) mod renumber;
 pub(crate) mod scaling;
 pub(crate) mod tighten;

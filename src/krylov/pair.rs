@@ -1,0 +1,88 @@
+//! One Lanczos step, on one lane or on two.
+//!
+//! Vectors are held unscaled, as βⱼ₋₁qⱼ, so a step is one sweep over the matrix and one fused pass.
+
+use std::array::from_fn;
+
+use crate::error::Result;
+use crate::linalg::lanes;
+use crate::linalg::vector::{self, SAFE_SQUARE};
+use crate::operator::projected::Projected;
+use crate::sparse::matrix::Update;
+
+/// A projection that removes this many times what it leaves is repeated, or its rounding errors would lie outside.
+const CANCELLATION: f64 = 4.0;
+
+/// Two consecutive vectors of `L` recurrences, unscaled, and their lengths.
+pub(super) struct Pair<const L: usize> {
+    previous: Vec<f64>,
+    pub current: Vec<f64>,
+    lengths: [[f64; 2]; L],
+    pub scratch: Vec<f64>,
+}
+
+impl<const L: usize> Default for Pair<L> {
+    fn default() -> Self {
+        Self { previous: Vec::new(), current: Vec::new(), lengths: [[0.0; 2]; L], scratch: Vec::new() }
+    }
+}
+
+impl<const L: usize> Pair<L> {
+    /// Returns (αⱼ, βⱼ) for each lane.
+    pub fn step(&mut self, op: Projected) -> Result<[(f64, f64); L]> {
+        let space = op.space();
+        let next = &mut self.previous[..];
+        let gain = self.lengths.map(|[_, length]| 1.0 / length);
+        let keep = self.lengths.map(|[before, length]| -length / before);
+        let inner = op.operator.sweep(Update { x: &self.current, y: next, gain, keep }, &mut self.scratch)?;
+        let alpha: [f64; L] = from_fn(|lane| inner[lane] / self.lengths[lane][1]);
+
+        // The projection comes last, or rounding errors along the normals would grow from step to step.
+        op.subspace.fixed.iter().for_each(|&i| next[L * i..L * (i + 1)].fill(0.0));
+        let normal = |k: usize| op.subspace.normals.get(k).map(Vec::as_slice);
+        let weight = from_fn(|lane| -alpha[lane] / self.lengths[lane][1]);
+        let mut product = space.backward().add_then_dot::<L, L>(next, weight, &self.current, normal(0));
+        let mut removed = [0.0f64; L];
+        for (k, along) in op.subspace.normals.iter().enumerate() {
+            removed = from_fn(|lane| removed[lane].hypot(product[lane]));
+            product = space.add_then_dot::<L, 1>(next, product.map(|part| -part), along, normal(k + 1));
+        }
+
+        let beta: [f64; L] = from_fn(|lane| {
+            let beta = product[lane].sqrt();
+            if (SAFE_SQUARE..f64::INFINITY).contains(&product[lane]) && removed[lane] <= CANCELLATION * beta {
+                return beta;
+            }
+            lanes::with_lane::<L, _>(next, lane, |next| {
+                op.subspace.project(next);
+                space.norm(next)
+            })
+        });
+        std::mem::swap(&mut self.previous, &mut self.current);
+        self.lengths = from_fn(|lane| [self.lengths[lane][1], beta[lane]]);
+        Ok(from_fn(|lane| (alpha[lane], beta[lane])))
+    }
+}
+
+impl Pair<1> {
+    pub fn load(&mut self, previous: Option<(&[f64], f64)>, current: &[f64], length: f64) {
+        vector::assign(&mut self.current, current);
+        vector::assign(&mut self.previous, previous.map_or(&[], |(previous, _)| previous));
+        self.previous.resize(current.len(), 0.0);
+        self.lengths = [[previous.map_or(f64::INFINITY, |(_, length)| length), length]];
+    }
+}
+
+impl Pair<2> {
+    pub fn join(&mut self, [first, second]: [&Pair<1>; 2]) {
+        lanes::interleave(&first.previous, &second.previous, &mut self.previous);
+        lanes::interleave(&first.current, &second.current, &mut self.current);
+        self.lengths = [first.lengths[0], second.lengths[0]];
+    }
+
+    pub fn copy_lane(&self, lane: usize, pair: &mut Pair<1>) {
+        lanes::extract::<2>(&self.previous, lane, &mut pair.previous);
+        lanes::extract::<2>(&self.current, lane, &mut pair.current);
+        pair.lengths = [self.lengths[lane]];
+    }
+}

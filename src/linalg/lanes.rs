@@ -1,0 +1,130 @@
+//! `L` vectors held side by side: entry i of lane l is at i·L + l. One load, and one cache miss, then serves them all.
+//!
+//! A lane's arithmetic does not depend on `L`, so a recurrence that is run again alone repeats its bits.
+
+use std::array::from_fn;
+
+use crate::context::space::Space;
+
+/// Rows whose partial sums advance together, enough to hide the latency of an addition.
+const ROWS: usize = 16;
+
+#[inline(always)]
+pub(crate) fn rows<const L: usize>(x: &[f64]) -> &[[f64; L]] {
+    x.as_chunks().0
+}
+
+/// `ROWS` rows of `L` lanes, cut into pieces that the compiler takes for vector registers.
+type Group<const L: usize> = [[f64; ROWS]; L];
+
+#[inline(always)]
+fn groups<const L: usize>(x: &[f64]) -> (&[Group<L>], &[[f64; L]]) {
+    let (whole, rest) = x.split_at(x.len() - x.len() % (L * ROWS));
+    (whole.as_chunks().0.as_chunks().0, rows(rest))
+}
+
+/// Piece `piece` of a group of `L` lanes, from a group that has as many, or one that stands for all.
+#[inline(always)]
+fn spread<const L: usize, const M: usize>(group: &Group<M>, piece: usize) -> [f64; ROWS] {
+    if L == M { group[piece] } else { from_fn(|k| group[0][(piece * ROWS + k) / L]) }
+}
+
+/// Each lane's product with the same lane of `other`, or with its only one, within one piece.
+#[inline(always)]
+pub(crate) fn dot_piece<const L: usize, const M: usize>(x: &[f64], other: &[f64]) -> [f64; L] {
+    let (x, x_rest) = groups::<L>(x);
+    let (other, other_rest) = groups::<M>(other);
+    let mut sums = [[0.0; ROWS]; L];
+    for (x, other) in x.iter().zip(other) {
+        for piece in 0..L {
+            let other = spread::<L, M>(other, piece);
+            sums[piece] = from_fn(|k| sums[piece][k] + x[piece][k] * other[k]);
+        }
+    }
+    let rest = |lane: usize| x_rest.iter().zip(other_rest).map(|(x, other)| x[lane] * other[lane % M]).sum::<f64>();
+    let whole = if x.is_empty() { [0.0; L] } else { add_rows(&sums) };
+    from_fn(|lane| whole[lane] + rest(lane))
+}
+
+/// Kept out of line, or the compiler vectorises the loop above for this sum and not for its own sake.
+#[inline(never)]
+fn add_rows<const L: usize>(sums: &Group<L>) -> [f64; L] {
+    from_fn(|lane| {
+        let at = |k: usize| sums.as_flattened()[k * L + lane];
+        let quarter: [f64; 4] = from_fn(|k| (at(k) + at(k + 4)) + (at(k + 8) + at(k + 12)));
+        (quarter[0] + quarter[1]) + (quarter[2] + quarter[3])
+    })
+}
+
+/// y ← keep·y + gain·x within one piece, where x has as many lanes as y, or one. With `keep` zero, y is not read.
+#[inline(always)]
+pub(crate) fn blend_piece<const L: usize, const M: usize>(y: &mut [f64], keep: [f64; L], gain: [f64; L], x: &[f64]) {
+    if keep == [0.0; L] {
+        y.fill(0.0);
+    }
+    let (x, x_rest) = groups::<M>(x);
+    let (y, y_rest) = y.split_at_mut(x.len() * L * ROWS);
+    let keeps: [f64; ROWS] = from_fn(|k| keep[k % L]);
+    let gains: [f64; ROWS] = from_fn(|k| gain[k % L]);
+    for (y, x) in y.as_chunks_mut::<ROWS>().0.as_chunks_mut::<L>().0.iter_mut().zip(x) {
+        for (piece, y) in y.iter_mut().enumerate() {
+            let x = spread::<L, M>(x, piece);
+            *y = from_fn(|k| keeps[k] * y[k] + gains[k] * x[k]);
+        }
+        // Or the compiler vectorises across the groups, with gathers, and not within them.
+        std::hint::black_box(());
+    }
+    for (y, x) in y_rest.as_chunks_mut::<L>().0.iter_mut().zip(x_rest) {
+        *y = from_fn(|lane| keep[lane] * y[lane] + gain[lane] * x[lane % M]);
+    }
+}
+
+/// Copies one lane of x into `lane_copy`.
+pub(crate) fn extract<const L: usize>(x: &[f64], lane: usize, lane_copy: &mut [f64]) {
+    lane_copy.iter_mut().zip(rows::<L>(x)).for_each(|(copy, row)| *copy = row[lane]);
+}
+
+/// Runs `work` on one lane, as a vector of its own.
+pub(crate) fn with_lane<const L: usize, T>(x: &mut [f64], lane: usize, work: impl FnOnce(&mut [f64]) -> T) -> T {
+    if L == 1 {
+        return work(x);
+    }
+    let mut copy = vec![0.0; x.len() / L];
+    extract::<L>(x, lane, &mut copy);
+    let outcome = work(&mut copy);
+    x.as_chunks_mut::<L>().0.iter_mut().zip(copy).for_each(|(row, entry)| row[lane] = entry);
+    outcome
+}
+
+/// Overwrites `both` with the two vectors as lanes.
+pub(crate) fn interleave(first: &[f64], second: &[f64], both: &mut Vec<f64>) {
+    both.resize(2 * first.len(), 0.0);
+    both.as_chunks_mut().0.iter_mut().zip(first).zip(second).for_each(|((row, a), b)| *row = [*a, *b]);
+}
+
+impl Space {
+    /// y += gain·x in one pass, which returns each lane's product with `other`, or else with itself. x has as many
+    /// lanes as y, or one, and `other` has one.
+    pub fn add_then_dot<const L: usize, const M: usize>(
+        &self,
+        y: &mut [f64],
+        gain: [f64; L],
+        x: &[f64],
+        other: Option<&[f64]>,
+    ) -> [f64; L] {
+        self.fold_rows(
+            y.len() / L,
+            L,
+            2 * L,
+            [y],
+            #[inline(always)]
+            |at, [y]| {
+                blend_piece::<L, M>(y, [1.0; L], gain, &x[M * at.start..M * at.end]);
+                match other {
+                    Some(other) => dot_piece::<L, 1>(y, &other[at]),
+                    None => dot_piece::<L, L>(y, y),
+                }
+            },
+        )
+    }
+}

@@ -1,0 +1,27 @@
+//! A problem in its matrix's own numbering, and its solution in the stated one.
+
+use crate::problem::{Constraint, Data};
+use crate::solution::{ConstraintId, Kind, Solution};
+use crate::sparse::numbering::Numbering;
+
+pub(crate) fn renumbered(data: &Data, numbering: &Numbering) -> Data {
+    let constraint = |stated: &Constraint| Constraint { vector: numbering.to_own(&stated.vector), ..*stated };
+    Data {
+        linear: numbering.to_own(&data.linear),
+        constant: data.constant,
+        constraints: data.constraints.iter().map(constraint).collect(),
+        lower: data.lower.as_ref().map(|lower| numbering.to_own(lower)),
+        upper: data.upper.as_ref().map(|upper| numbering.to_own(upper)),
+    }
+}
+
+/// `room` is any vector that is no longer needed.
+pub(crate) fn restore(solution: &mut Solution, numbering: &Numbering, mut room: Vec<f64>) {
+    numbering.restore(&mut solution.x, &mut room);
+    let is_bound = |id: &ConstraintId| matches!(id.kind, Kind::Lower | Kind::Upper);
+    let ids = solution.active.iter_mut().map(|(id, _)| id).chain(&mut solution.conflict);
+    ids.filter(|id| is_bound(id)).for_each(|id| id.index = numbering.stated(id.index));
+    let place = |id: &ConstraintId| is_bound(id).then_some((id.kind == Kind::Upper, id.index));
+    solution.active.sort_by_key(|(id, _)| place(id));
+    solution.conflict.sort_by_key(place);
+}

@@ -1,0 +1,116 @@
+//! From compressed rows to the [`Sliced`] layout, in the memory that they already have.
+
+use std::array::from_fn;
+use std::ops::Range;
+
+use super::csr::{Band, Csr, map_bands};
+use super::gather::SLICE;
+use super::numbering::{Numbering, breadth_first, by_length, is_scattered};
+use super::sliced::{BLOCK_ROWS, Block, ROW_WORK, Slice, Sliced};
+
+/// Work at which a block is closed.
+const BLOCK_WORK: usize = 8192;
+/// A band of at most this width costs little more to factor than to store.
+const THIN: usize = 32;
+
+/// The matrix in a numbering that suits products, and that numbering unless it is the stated one.
+pub(super) fn lay_out(mut csr: Csr) -> (Sliced, Option<Numbering>) {
+    let was_scattered = is_scattered(&csr);
+    let (band_order, front) = was_scattered.then(|| breadth_first(&csr)).flatten().unzip();
+    if let Some(order) = &band_order {
+        csr.reorder_rows(order);
+    }
+    let is_scattered = was_scattered && band_order.is_none();
+    let cuts = cut_into_blocks(&csr);
+    let sorted = by_length(&csr, &cuts);
+    let numbering = match (band_order, &sorted) {
+        (Some(order), Some(sorted)) => Some(sorted.iter().map(|&k| order[k as usize]).collect()),
+        (order, sorted) => order.or_else(|| sorted.clone()),
+    };
+    let numbering = numbering.map(Numbering);
+    let places = numbering.as_ref().map(Numbering::inverse);
+
+    let row = |k: usize| sorted.as_ref().map_or(k, |sorted| sorted[k] as usize);
+    let lengths: Vec<u32> = (0..csr.dim()).map(|k| (csr.starts[row(k) + 1] - csr.starts[row(k)]) as u32).collect();
+    let arranged = map_bands(&mut csr, &cuts, |starts, band| {
+        let first = starts[band.rows.start];
+        arrange(&lengths[band.rows.clone()], band, |k| starts[row(k)] - first, places.as_deref())
+    });
+    let block = |(cut, (columns, _)): (&[usize], &(_, _))| Block {
+        rows: cut[0]..cut[1],
+        entries: csr.starts[cut[0]]..csr.starts[cut[1]],
+        columns: Clone::clone(columns),
+    };
+    let blocks = cuts.windows(2).zip(&arranged).map(block).collect();
+    let slices = arranged.into_iter().flat_map(|(_, slices)| slices).collect();
+    let mut sliced = Sliced::new(blocks, slices, lengths, (csr.columns, csr.values), is_scattered);
+    sliced.is_thin = front.is_some_and(|front| front <= THIN);
+    (sliced, numbering)
+}
+
+/// The first row of each block, and the end. All are multiples of `SLICE` but the last.
+fn cut_into_blocks(csr: &Csr) -> Vec<usize> {
+    let n = csr.dim();
+    let mut cuts = vec![0];
+    let mut first = 0;
+    for end in (SLICE..n).step_by(SLICE) {
+        let rows = end - first;
+        if rows == BLOCK_ROWS || csr.starts[end] - csr.starts[first] + ROW_WORK * rows >= BLOCK_WORK {
+            cuts.push(end);
+            first = end;
+        }
+    }
+    cuts.push(n);
+    cuts
+}
+
+/// Puts one block into storage order, with its columns renumbered by `places` and counted from the first. `start` gives
+/// where each row's entries now are. Returns the range of the columns, and the slices.
+fn arrange(
+    lengths: &[u32],
+    band: Band,
+    start: impl Fn(usize) -> usize,
+    places: Option<&[u32]>,
+) -> (Range<usize>, Vec<Slice>) {
+    let mut columns: Vec<u32> = match places {
+        Some(places) => band.columns.iter().map(|&j| places[j as usize]).collect(),
+        None => band.columns.to_vec(),
+    };
+    let values = band.values.to_vec();
+    let end = columns.iter().fold(0, |end, &j| end.max(j + 1));
+    let first = columns.iter().fold(end, |first, &j| first.min(j));
+    columns.iter_mut().for_each(|j| *j -= first);
+
+    let mut slices = Vec::with_capacity(lengths.len().div_ceil(SLICE));
+    let mut column_at = 0;
+    let mut value_at = 0;
+    for (row, lengths) in band.rows.step_by(SLICE).zip(lengths.chunks(SLICE)) {
+        let steps = if lengths.len() == SLICE { lengths.iter().fold(u32::MAX, |a, &b| a.min(b)) } else { 0 };
+        let starts: [usize; SLICE] = from_fn(|k| if k < lengths.len() { start(row + k) } else { 0 });
+        let step_columns = |step: usize| -> [u32; SLICE] { from_fn(|k| columns[starts[k] + step]) };
+        let step_values = |step: usize| -> [f64; SLICE] { from_fn(|k| values[starts[k] + step]) };
+        let is_consecutive = |step: [u32; SLICE]| step == from_fn(|k| step[0] + k as u32);
+        let is_run = (0..steps as usize).map(step_columns).all(is_consecutive);
+        let is_uniform = (0..steps as usize).map(step_values).all(|step| step == [step[0]; SLICE]);
+        let is_ragged = lengths.iter().any(|&length| length > steps);
+        let slice = Slice { steps, is_run, is_uniform, is_ragged };
+        for step in 0..steps as usize {
+            // What a narrow step writes in excess is overwritten by the next.
+            band.columns[column_at..][..SLICE].copy_from_slice(&step_columns(step));
+            band.values[value_at..][..SLICE].copy_from_slice(&step_values(step));
+            column_at += slice.widths()[0];
+            value_at += slice.widths()[1];
+        }
+        for (&start, &length) in starts.iter().zip(lengths).filter(|_| is_ragged) {
+            for from in start + steps as usize..start + length as usize {
+                band.columns[column_at] = columns[from];
+                band.values[value_at] = values[from];
+                column_at += 1;
+                value_at += 1;
+            }
+        }
+        slices.push(slice);
+    }
+    band.columns[column_at..].fill(0);
+    (first as usize..end as usize, slices)
+}

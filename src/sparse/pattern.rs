@@ -1,0 +1,69 @@
+//! One layout for many matrices.
+
+use std::fmt;
+
+use super::csr::Csr;
+use super::matrix::{Matrix, assemble_checked};
+use crate::error::{Error, Result};
+
+/// The places of a sparse matrix's entries, laid out once for all the values that they take in turn.
+///
+/// ```
+/// let mut pattern = ballqp::Pattern::new(2, [(0, 0), (0, 1), (1, 0)])?;
+/// let mut model = ballqp::TrustRegion::new(pattern.matrix(&[2.0, 1.0, 1.0])?, [1.0, 0.0])?;
+/// model.set_hessian(pattern.matrix(&[3.0, -1.0, -1.0])?);
+/// # Ok::<(), ballqp::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct Pattern {
+    csr: Csr,
+    /// The place in `csr` of each stated entry, and of the mirror image of each entry there.
+    places: Vec<usize>,
+    mirrors: Vec<Option<usize>>,
+    /// The matrix whose values are their own places in `csr`. Being distinct, they are all stored.
+    template: Matrix,
+}
+
+impl Pattern {
+    /// From (row, column), counted from 0. Both triangles are given, and the values of repeats add up.
+    ///
+    /// # Errors
+    /// If an index is out of range.
+    pub fn new(dim: usize, places: impl IntoIterator<Item = (usize, usize)>) -> Result<Self> {
+        let stated: Vec<(usize, usize)> = places.into_iter().collect();
+        let mut csr = assemble_checked(dim, stated.iter().map(|&(i, j)| (i, j, 0.0)))?;
+        csr.values.iter_mut().enumerate().for_each(|(place, value)| *value = place as f64);
+        let places = stated.iter().filter_map(|&(i, j)| csr.position(i, j)).collect();
+        let mirrors = csr.entries().map(|(i, j, _)| csr.position(j, i)).collect();
+        Ok(Self { template: Matrix::from_symmetric_csr(csr.clone()), csr, places, mirrors })
+    }
+
+    /// The matrix with these values, in the order of the places. It equals that of [`Matrix::from_triplets`].
+    ///
+    /// # Errors
+    /// If their number is wrong, one is not finite, or the matrix is not symmetric.
+    pub fn matrix(&mut self, values: &[f64]) -> Result<Matrix> {
+        if values.len() != self.places.len() {
+            let reason = format!("has {} values for {} places", values.len(), self.places.len());
+            return Err(Error::invalid("matrix", reason));
+        }
+        let sums = &mut self.csr.values;
+        sums.fill(0.0);
+        self.places.iter().zip(values).for_each(|(&place, value)| sums[place] += value);
+        let is_plain =
+            |(&sum, mirror): (&f64, &Option<usize>)| sum.is_finite() && sum == mirror.map_or(0.0, |at| sums[at]);
+        if self.template.is_dense() {
+            return Matrix::from_csr(self.csr.clone());
+        }
+        if !sums.iter().zip(&self.mirrors).all(is_plain) {
+            self.csr.check()?;
+        }
+        Ok(self.template.filled_from(&self.csr))
+    }
+}
+
+impl fmt::Debug for Pattern {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Pattern").field("dim", &self.csr.dim()).field("places", &self.places.len()).finish()
+    }
+}
