@@ -146,12 +146,14 @@ impl Workspace {
         self.start_recurrences(op, question, limits);
         let convergence = self.lanczos.iterate(op, question, Limits { budget, ..limits })?;
 
+        let rests_on_known_floor = is_thorough && limits.floor > self.lanczos.probe.highest_floor(op);
         let needs_solver = |at: Convergence| {
             let Estimate { multiplier, length, value, .. } = at.root.estimate;
             let reach = question.region.reach(multiplier, op.operator.norm());
             let objective = question.objective(op.operator);
-            // A ball that is far too large does no harm where the probe has shown A + μI safely definite.
-            let is_definite = at.root.estimate.shift > in_norm(op.operator.norm()) / question.accuracy.tol;
+            // A ball that is far too large does no harm where A + μI is shown to be safely definite.
+            let shift = if rests_on_known_floor { limits.floor + multiplier } else { at.root.estimate.shift };
+            let is_definite = shift > in_norm(op.operator.norm()) / question.accuracy.tol;
             let length = if is_definite { length } else { reach };
             !at.is_finished()
                 || !objective.is_rounding_negligible(value, length, multiplier.abs() * at.root.estimate.length)

@@ -106,6 +106,14 @@ fn the_step_and_eig_of_a_pinned_chain_are_proved() {
 }
 
 #[test]
+fn a_step_along_a_stiff_variable_is_proved() {
+    let stiffness = 2f64.powi(50);
+    let step =
+        ballqp::trust_region(Matrix::from_dense(2, vec![stiffness, 1.0, 1.0, 1.0]).unwrap(), [3.0, 0.0], 1.0).unwrap();
+    assert!(step.proven && (step.predicted_decrease * (stiffness - 1.0) / 4.5 - 1.0).abs() <= GAP);
+}
+
+#[test]
 fn an_iteration_that_rounding_blinds_says_so() {
     let chain = Chain { n: 300, shift: 0.0, penalty: 1e30 };
     let (value, mode) = chain.mode(1);
