@@ -11,6 +11,7 @@ pub(crate) mod memory;
 pub(crate) mod monitor;
 pub(crate) mod random;
 pub(crate) mod space;
+mod team;
 mod tuner;
 
 use std::cell::{Cell, RefCell};
@@ -73,7 +74,7 @@ impl Context {
     pub fn count_products(&self, count: usize) {
         self.products.set(self.products() + count);
         self.monitor.products.add(count);
-        self.space.set_serial(self.tuner.borrow_mut().tick(count));
+        self.space.set_serial(self.tuner.borrow_mut().tick());
     }
 
     /// A fork for `pieces` contexts, of which `at_once` share the memory that is left.

@@ -7,37 +7,40 @@
 use std::array::from_fn;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
 use rayon::prelude::*;
+
+use super::team::Team;
 
 /// Entries in a chunk: a few such slices stay in the first-level cache between two loops.
 pub(crate) const CHUNK: usize = 1024;
 /// Entries from which sharing a pass pays: on a thread of the pool, and on one that has to wake the pool.
-const SHARED_INSIDE: usize = 1 << 15;
+const SHARED_INSIDE: usize = 1 << 13;
 const SHARED_OUTSIDE: usize = 1 << 19;
+/// A thread that is done takes over one of these from another.
+const SHARES_PER_THREAD: usize = 8;
 
 /// The space that a solve's vectors of length n live in. Its arithmetic is in `linalg::vector`. Clones are one space.
 #[derive(Clone)]
 pub(crate) struct Space {
-    /// Set while one thread is measured to be faster than several.
-    is_serial: Option<Arc<AtomicBool>>,
+    team: Option<Arc<Team>>,
     is_backward: bool,
 }
 
 /// The space of all other vectors: the short ones of projected problems, and those of work that holds all of A.
-pub(crate) static LOCAL: Space = Space { is_serial: None, is_backward: false };
+pub(crate) static LOCAL: Space = Space { team: None, is_backward: false };
 
 impl Default for Space {
     fn default() -> Self {
-        Self { is_serial: Some(Arc::default()), is_backward: false }
+        Self { team: Some(Arc::default()), is_backward: false }
     }
 }
 
 impl Space {
     pub(super) fn set_serial(&self, is_serial: bool) {
-        if let Some(flag) = &self.is_serial {
-            flag.store(is_serial, Relaxed);
+        if let Some(team) = &self.team {
+            team.is_serial.store(is_serial, Relaxed);
         }
     }
 
@@ -51,7 +54,7 @@ impl Space {
     pub fn worth_sharing(&self, work: usize) -> bool {
         work >= SHARED_INSIDE
             && (work >= SHARED_OUTSIDE || rayon::current_thread_index().is_some())
-            && !self.is_serial.as_ref().is_some_and(|flag| flag.load(Relaxed))
+            && !self.team.as_ref().is_some_and(|team| team.is_serial.load(Relaxed))
             && rayon::current_num_threads() > 1
     }
 
@@ -64,11 +67,10 @@ impl Space {
         work: usize,
         leaf: &(impl Fn(usize, [&mut [f64]; M]) -> [f64; K] + Sync),
     ) -> [f64; K] {
-        let way = match self.worth_sharing(work) {
-            true => Way::Shared,
-            false if self.is_backward => Way::Backward,
-            false => Way::Forward,
-        };
+        let way = Way { is_shared: self.worth_sharing(work), is_backward: self.is_backward, shares: 1 };
+        if let Some(team) = self.team.as_ref().filter(|_| way.is_shared) {
+            team.rouse();
+        }
         fold_tree(0..pieces, start, outputs, way, leaf)
     }
 
@@ -124,10 +126,11 @@ impl Space {
 
 /// The order in which pieces are worked on.
 #[derive(Clone, Copy)]
-enum Way {
-    Forward,
-    Backward,
-    Shared,
+struct Way {
+    is_shared: bool,
+    is_backward: bool,
+    /// The parts into which the pass has been cut so far.
+    shares: usize,
 }
 
 fn fold_tree<const M: usize, const K: usize>(
@@ -149,15 +152,19 @@ fn fold_tree<const M: usize, const K: usize>(
     let heads = halves.each_mut().map(|half| std::mem::take(&mut half.0));
     let tails = halves.map(|half| half.1);
 
-    let head = || fold_tree(pieces.start..middle, start, heads, way, leaf);
-    let tail = || fold_tree(middle..pieces.end, start, tails, way, leaf);
-    let (head, tail) = match way {
-        Way::Shared if pieces.len() > 2 => rayon::join(head, tail),
-        Way::Backward => {
-            let tail = tail();
-            (head(), tail)
+    let next = Way { shares: 2 * way.shares, ..way };
+    let head = || fold_tree(pieces.start..middle, start, heads, next, leaf);
+    let tail = || fold_tree(middle..pieces.end, start, tails, next, leaf);
+    let is_shared = way.is_shared && way.shares < SHARES_PER_THREAD * rayon::current_num_threads();
+    // The first cuts go the same way in every pass, so that a thread keeps its rows in its own cache.
+    let is_backward = way.is_backward && !(is_shared && way.shares < rayon::current_num_threads());
+    let (head, tail) = match (is_shared, is_backward) {
+        (true, false) => rayon::join(head, tail),
+        (false, false) => (head(), tail()),
+        (_, true) => {
+            let (tail, head) = if is_shared { rayon::join(tail, head) } else { (tail(), head()) };
+            (head, tail)
         }
-        _ => (head(), tail()),
     };
     from_fn(|k| head[k] + tail[k])
 }

@@ -1,16 +1,17 @@
 //! Storage for Krylov vectors, within the allowance.
 //!
-//! Touching fresh memory costs as much as the product that fills it, so long vectors go into slabs whose pages are
-//! all made in one call. Slabs are kept when the basis is cleared.
+//! Touching fresh memory costs as much as the product that fills it, so long vectors go into slabs of huge pages, where
+//! the system has them. Slabs are kept when the basis is cleared.
 
-use memmap2::{MmapMut, MmapOptions};
+use memmap2::MmapMut;
 
 use crate::context::memory::{Allowance, Lease};
 
 /// Slabs double in size up to this many bytes.
-const LARGEST_SLAB: usize = 4 << 20;
+const LARGEST_SLAB: usize = 16 << 20;
+const HUGE_PAGE: usize = 2 << 20;
 /// Slabs from this size on are mapped.
-const MAPPED_SLAB: usize = 1 << 20;
+const MAPPED_SLAB: usize = HUGE_PAGE / 2;
 const FIRST_SLOTS: usize = 16;
 
 enum Slab {
@@ -70,7 +71,11 @@ impl Basis {
         let slab = if count * each < MAPPED_SLAB {
             Slab::Heap(vec![0.0; count * self.dim])
         } else {
-            Slab::Mapped(MmapOptions::new().len(count * each).populate().map_anon().ok()?)
+            let map = MmapMut::map_anon((count * each).next_multiple_of(HUGE_PAGE)).ok()?;
+            // A refusal only costs time.
+            #[cfg(target_os = "linux")]
+            let _ = map.advise(memmap2::Advice::HugePage);
+            Slab::Mapped(map)
         };
         self.places.extend((0..count).map(|k| (self.slabs.len(), k * self.dim)));
         self.slabs.push((slab, lease));

@@ -10,7 +10,6 @@
 use super::basis::Basis;
 use super::pair::Pair;
 use crate::error::Result;
-use crate::linalg::lanes;
 use crate::linalg::tridiagonal::Tridiagonal;
 use crate::operator::projected::Projected;
 
@@ -125,7 +124,7 @@ impl Recurrence {
             if self.stores_next(op)
                 && let Some(copy) = self.basis.push(&op.context().memory)
             {
-                copy.copy_from_slice(&self.pair.current);
+                op.space().copy_lane::<1>(&self.pair.current, 0, copy);
             }
             self.record(op, coefficients);
         }
@@ -161,9 +160,12 @@ impl Recurrence {
             if end < next {
                 replay.load(end.checked_sub(2).map(|j| (held(j), length(j))), held(end - 1), length(end - 1));
             }
-            for (j, weight) in weights.iter().enumerate().take(next).skip(end) {
-                replay.step(op)?;
-                space.add(x, weight / length(j), &replay.current);
+            // Two vectors are at hand at a time, and are added in one pass.
+            for j in (end..next).step_by(2) {
+                let count = (next - j).min(2);
+                (0..count).try_for_each(|_| replay.step(op).map(drop))?;
+                let made = &[&replay.previous, &replay.current][2 - count..];
+                space.add_terms(x, count, |k| (weights[j + k] / length(j + k), &made[k][..]));
             }
         }
         Ok(())
@@ -202,7 +204,7 @@ impl Tandem {
                 if recurrence.stores_next(op)
                     && let Some(copy) = recurrence.basis.push(&op.context().memory)
                 {
-                    lanes::extract::<2>(&self.pair.current, lane, copy);
+                    op.space().copy_lane::<2>(&self.pair.current, lane, copy);
                 }
                 recurrence.record(op, coefficients[lane]);
             }

@@ -15,7 +15,7 @@ const CANCELLATION: f64 = 4.0;
 
 /// Two consecutive vectors of `L` recurrences, unscaled, and their lengths.
 pub(super) struct Pair<const L: usize> {
-    previous: Vec<f64>,
+    pub previous: Vec<f64>,
     pub current: Vec<f64>,
     lengths: [[f64; 2]; L],
     pub scratch: Vec<f64>,

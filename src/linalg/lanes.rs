@@ -80,6 +80,7 @@ pub(crate) fn blend_piece<const L: usize, const M: usize>(y: &mut [f64], keep: [
 }
 
 /// Copies one lane of x into `lane_copy`.
+#[inline(always)]
 pub(crate) fn extract<const L: usize>(x: &[f64], lane: usize, lane_copy: &mut [f64]) {
     lane_copy.iter_mut().zip(rows::<L>(x)).for_each(|(copy, row)| *copy = row[lane]);
 }
@@ -103,6 +104,20 @@ pub(crate) fn interleave(first: &[f64], second: &[f64], both: &mut Vec<f64>) {
 }
 
 impl Space {
+    /// As [`extract`], on all threads. They then share the first touch of `lane_copy` too.
+    pub fn copy_lane<const L: usize>(&self, x: &[f64], lane: usize, lane_copy: &mut [f64]) {
+        self.fold_chunks(
+            lane_copy.len(),
+            L + 1,
+            [lane_copy],
+            #[inline(always)]
+            |at, [copy]| {
+                extract::<L>(&x[L * at.start..], lane, copy);
+                []
+            },
+        );
+    }
+
     /// y += gain·x in one pass, which returns each lane's product with `other`, or else with itself. x has as many
     /// lanes as y, or one, and `other` has one.
     pub fn add_then_dot<const L: usize, const M: usize>(

@@ -1,6 +1,7 @@
 //! What one pass over the entries tells of the spectrum. By Gershgorin's theorem, λ₁ ≥ minᵢ (aᵢᵢ − Σⱼ≠ᵢ|aᵢⱼ|).
 
 use super::csr::Csr;
+use crate::context::space::{CHUNK, LOCAL};
 
 /// A sum of this many terms errs by no more than a claim concedes to each entry.
 const CONCEDED_TERMS: usize = 14;
@@ -16,10 +17,19 @@ impl Discs {
     const NONE: Self = Self { largest_entry: 0.0, floor: f64::INFINITY };
 
     pub fn of_sparse(csr: &Csr) -> Self {
-        (0..csr.dim()).fold(Self::NONE, |discs, i| {
+        let n = csr.dim();
+        let with_row = |discs: Self, i: usize| {
             let at = csr.starts[i]..csr.starts[i + 1];
             discs.with_row(i, csr.columns[at.clone()].iter().map(|&j| j as usize).zip(&csr.values[at]))
-        })
+        };
+        let firsts: Vec<usize> = (0..n).step_by(CHUNK).collect();
+        let parts =
+            LOCAL.map(&firsts, csr.values.len(), |&first| (first..n.min(first + CHUNK)).fold(Self::NONE, with_row));
+        parts.into_iter().fold(Self::NONE, Self::join)
+    }
+
+    fn join(self, other: Self) -> Self {
+        Self { largest_entry: self.largest_entry.max(other.largest_entry), floor: self.floor.min(other.floor) }
     }
 
     pub fn of_dense(dim: usize, entries: &[f64]) -> Self {
@@ -38,9 +48,6 @@ impl Discs {
             radius += (value - on_diagonal).abs();
             largest = if value.abs() > largest { value.abs() } else { largest };
         }
-        Self {
-            largest_entry: self.largest_entry.max(largest),
-            floor: self.floor.min(center - radius * (1.0 + unconceded)),
-        }
+        self.join(Self { largest_entry: largest, floor: center - radius * (1.0 + unconceded) })
     }
 }

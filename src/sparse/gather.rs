@@ -5,6 +5,7 @@
 #![allow(unsafe_code)]
 
 use std::array::from_fn;
+use std::mem::MaybeUninit;
 
 /// Rows whose sums advance together.
 pub(super) const SLICE: usize = 8;
@@ -21,7 +22,7 @@ impl Column for u16 {}
 impl Column for u32 {}
 
 /// How far ahead of the sums the values are fetched, in entries. The processor's own guess stops at each page.
-const FETCHED_AHEAD: usize = 192;
+pub(super) const FETCHED_AHEAD: usize = 192;
 
 /// Asks for the cache line at this place, which may lie past the end.
 #[inline(always)]
@@ -36,45 +37,57 @@ pub(super) fn fetch<T>(entries: &[T], place: usize) {
     let _ = (entries, place);
 }
 
-/// The sums of a slice whose steps each read consecutive columns, from the one that is stored. A step has `V` values:
-/// one for each row, or one for all.
+/// The sums of one slice.
+pub(super) type Sums<const L: usize> = [[f64; L]; SLICE];
+
+/// Writes the sums of `S` slices in which each step reads consecutive columns, from the one that is stored. A step has `V`
+/// values: one for each row, stored slice after slice, or one for all.
 #[inline(always)]
-pub(super) fn run_sums<const L: usize, const V: usize>(
+pub(super) fn run_sums<const L: usize, const V: usize, const S: usize>(
     columns: &[impl Column],
     values: &[f64],
     x: &[[f64; L]],
-) -> [[f64; L]; SLICE] {
-    let mut sums = [[0.0; SLICE]; L];
-    for (column, values) in columns.iter().zip(values.as_chunks::<V>().0) {
+    room: &mut [MaybeUninit<Sums<L>>; S],
+) {
+    let steps = columns.len();
+    let values: [&[[f64; V]]; S] =
+        from_fn(|slice| &values.as_chunks().0[if V > 1 { slice * steps } else { 0 }..][..steps]);
+    let mut sums = [[[0.0; SLICE]; L]; S];
+    for (step, column) in columns.iter().enumerate() {
+        let x = x[column.index()..][..S * SLICE].as_flattened().as_chunks::<SLICE>().0;
+        for (slice, sums) in sums.iter_mut().enumerate() {
+            let values = &values[slice][step];
+            if V > 1 {
+                fetch(values, FETCHED_AHEAD + S * SLICE * steps);
+            }
+            for (piece, sums) in sums.iter_mut().enumerate() {
+                *sums = from_fn(|k| sums[k] + values[(piece * SLICE + k) / L % V] * x[L * slice + piece][k]);
+            }
+        }
+    }
+    // SAFETY: both arrays are the same S·L·SLICE numbers in a row.
+    unsafe { room.as_mut_ptr().cast::<[[[f64; SLICE]; L]; S]>().write(sums) };
+}
+
+/// The sums of any slice. `L` is 1 or 2, and `V` as for [`run_sums`].
+///
+/// # Safety
+/// Every column is below the length of x, and there are values for every step.
+#[inline(always)]
+pub(super) unsafe fn scattered_sums<const L: usize, const V: usize>(
+    columns: &[[impl Column; SLICE]],
+    values: &[[f64; V]],
+    x: &[[f64; L]],
+) -> Sums<L> {
+    let mut sums = [Two::new([0.0; 2]); SLICE];
+    for (step, columns) in columns.iter().enumerate() {
+        // SAFETY: the caller's promises.
+        let values = unsafe { values.get_unchecked(step) };
+        let row = |k: usize| unsafe { x.get_unchecked(columns[k].index()) };
+        let value = |k: usize| values[k % V];
         if V > 1 {
             fetch(values, FETCHED_AHEAD);
         }
-        let x = x[column.index()..][..SLICE].as_flattened().as_chunks::<SLICE>().0;
-        for piece in 0..L {
-            sums[piece] = from_fn(|k| sums[piece][k] + values[(piece * SLICE + k) / L % V] * x[piece][k]);
-        }
-    }
-    from_fn(|k| from_fn(|lane| sums.as_flattened()[k * L + lane]))
-}
-
-/// The sums of any slice. Entry e belongs to sum number e mod `SLICE`, and an incomplete last step is left out. `L` is 1
-/// or 2, and `V` as for [`run_sums`].
-///
-/// # Safety
-/// Every column is below the length of x.
-#[inline(always)]
-pub(super) unsafe fn scattered_sums<const L: usize, const V: usize>(
-    columns: &[impl Column],
-    values: &[f64],
-    x: &[[f64; L]],
-) -> [[f64; L]; SLICE] {
-    let mut sums = [Two::new([0.0; 2]); SLICE];
-    for (columns, values) in columns.as_chunks::<SLICE>().0.iter().zip(values.as_chunks::<V>().0) {
-        fetch(columns, 2 * FETCHED_AHEAD);
-        fetch(values, FETCHED_AHEAD);
-        // SAFETY: the caller's promise.
-        let row = |k: usize| unsafe { x.get_unchecked(columns[k].index()) };
-        let value = |k: usize| values[k % V];
         for (k, sum) in sums.iter_mut().enumerate().take(SLICE * L / 2) {
             *sum = match L {
                 1 => sum.add_product([value(2 * k), value(2 * k + 1)], [row(2 * k)[0], row(2 * k + 1)[0]]),
@@ -88,7 +101,7 @@ pub(super) unsafe fn scattered_sums<const L: usize, const V: usize>(
 /// Adds consecutive entries of one row to its sums. A dense row runs as fast as a slice.
 ///
 /// # Safety
-/// As for [`scattered_sums`].
+/// Every column is below the length of x, and has a value.
 #[inline(always)]
 pub(super) unsafe fn add_row<const L: usize>(
     columns: &[impl Column],
@@ -99,7 +112,7 @@ pub(super) unsafe fn add_row<const L: usize>(
     let whole = columns.len() - columns.len() % SLICE;
     let mut total = *sum;
     if whole > 0 {
-        let parts = unsafe { scattered_sums::<L, SLICE>(columns, values, x) };
+        let parts = unsafe { scattered_sums::<L, SLICE>(columns.as_chunks().0, values.as_chunks().0, x) };
         total = from_fn(|lane| total[lane] + parts.iter().map(|part| part[lane]).sum::<f64>());
     }
     for (column, value) in columns[whole..].iter().zip(&values[whole..]) {

@@ -6,10 +6,10 @@ use std::ops::Range;
 use super::csr::{Band, Csr, map_bands};
 use super::gather::SLICE;
 use super::numbering::{Numbering, breadth_first, by_length, is_scattered};
-use super::sliced::{BLOCK_ROWS, Block, ROW_WORK, Slice, Sliced};
+use super::sliced::{BLOCK_ROWS, Block, Group, ROW_WORK, Sliced};
 
 /// Work at which a block is closed.
-const BLOCK_WORK: usize = 8192;
+const BLOCK_WORK: usize = 16384;
 /// A band of at most this width costs little more to factor than to store.
 const THIN: usize = 32;
 
@@ -36,14 +36,14 @@ pub(super) fn lay_out(mut csr: Csr) -> (Sliced, Option<Numbering>) {
         let first = starts[band.rows.start];
         arrange(&lengths[band.rows.clone()], band, |k| starts[row(k)] - first, places.as_deref())
     });
-    let block = |(cut, (columns, _)): (&[usize], &(_, _))| Block {
+    let block = |(cut, (columns, groups)): (&[usize], _)| Block {
         rows: cut[0]..cut[1],
         entries: csr.starts[cut[0]]..csr.starts[cut[1]],
-        columns: Clone::clone(columns),
+        columns,
+        groups,
     };
-    let blocks = cuts.windows(2).zip(&arranged).map(block).collect();
-    let slices = arranged.into_iter().flat_map(|(_, slices)| slices).collect();
-    let mut sliced = Sliced::new(blocks, slices, lengths, (csr.columns, csr.values), is_scattered);
+    let blocks = cuts.windows(2).zip(arranged).map(block).collect();
+    let mut sliced = Sliced::new(blocks, lengths, (csr.columns, csr.values), is_scattered);
     sliced.is_thin = front.is_some_and(|front| front <= THIN);
     (sliced, numbering)
 }
@@ -65,13 +65,13 @@ fn cut_into_blocks(csr: &Csr) -> Vec<usize> {
 }
 
 /// Puts one block into storage order, with its columns renumbered by `places` and counted from the first. `start` gives
-/// where each row's entries now are. Returns the range of the columns, and the slices.
+/// where each row's entries now are. Returns the range of the columns, and the groups of slices.
 fn arrange(
     lengths: &[u32],
     band: Band,
     start: impl Fn(usize) -> usize,
     places: Option<&[u32]>,
-) -> (Range<usize>, Vec<Slice>) {
+) -> (Range<usize>, Vec<Group>) {
     let mut columns: Vec<u32> = match places {
         Some(places) => band.columns.iter().map(|&j| places[j as usize]).collect(),
         None => band.columns.to_vec(),
@@ -81,7 +81,9 @@ fn arrange(
     let first = columns.iter().fold(end, |first, &j| first.min(j));
     columns.iter_mut().for_each(|j| *j -= first);
 
-    let mut slices = Vec::with_capacity(lengths.len().div_ceil(SLICE));
+    let mut groups: Vec<Group> = Vec::new();
+    // Where the entries of the last group's first row are.
+    let mut group_start = 0;
     let mut column_at = 0;
     let mut value_at = 0;
     for (row, lengths) in band.rows.step_by(SLICE).zip(lengths.chunks(SLICE)) {
@@ -90,18 +92,41 @@ fn arrange(
         let step_columns = |step: usize| -> [u32; SLICE] { from_fn(|k| columns[starts[k] + step]) };
         let step_values = |step: usize| -> [f64; SLICE] { from_fn(|k| values[starts[k] + step]) };
         let is_consecutive = |step: [u32; SLICE]| step == from_fn(|k| step[0] + k as u32);
-        let is_run = (0..steps as usize).map(step_columns).all(is_consecutive);
-        let is_uniform = (0..steps as usize).map(step_values).all(|step| step == [step[0]; SLICE]);
-        let is_ragged = lengths.iter().any(|&length| length > steps);
-        let slice = Slice { steps, is_run, is_uniform, is_ragged };
+        let slice = Group {
+            slices: 1,
+            steps,
+            is_run: (0..steps as usize).map(step_columns).all(is_consecutive),
+            is_uniform: (0..steps as usize).map(step_values).all(|step| step == [step[0]; SLICE]),
+            is_ragged: lengths.iter().any(|&length| length > steps),
+        };
+        // What a group stores once must hold for this slice too.
+        let shape = |group: &Group| (group.steps, group.is_run, group.is_uniform, group.is_ragged);
+        let continues = |group: &Group, step: usize| {
+            let rows = SLICE as u32 * group.slices;
+            (!slice.is_run || columns[starts[0] + step] == columns[group_start + step] + rows)
+                && (!slice.is_uniform || values[starts[0] + step] == values[group_start + step])
+        };
+        let group = groups.last_mut().filter(|group| shape(group) == shape(&slice) && !slice.is_ragged);
+        let is_first = match group.filter(|group| (0..steps as usize).all(|step| continues(group, step))) {
+            Some(group) => {
+                group.slices += 1;
+                false
+            }
+            None => {
+                groups.push(slice);
+                group_start = starts[0];
+                true
+            }
+        };
+        let width = |is_once: bool| if is_once { usize::from(is_first) } else { SLICE };
         for step in 0..steps as usize {
             // What a narrow step writes in excess is overwritten by the next.
             band.columns[column_at..][..SLICE].copy_from_slice(&step_columns(step));
             band.values[value_at..][..SLICE].copy_from_slice(&step_values(step));
-            column_at += slice.widths()[0];
-            value_at += slice.widths()[1];
+            column_at += width(slice.is_run);
+            value_at += width(slice.is_uniform);
         }
-        for (&start, &length) in starts.iter().zip(lengths).filter(|_| is_ragged) {
+        for (&start, &length) in starts.iter().zip(lengths).filter(|_| slice.is_ragged) {
             for from in start + steps as usize..start + length as usize {
                 band.columns[column_at] = columns[from];
                 band.values[value_at] = values[from];
@@ -109,8 +134,7 @@ fn arrange(
                 value_at += 1;
             }
         }
-        slices.push(slice);
     }
     band.columns[column_at..].fill(0);
-    (first as usize..end as usize, slices)
+    (first as usize..end as usize, groups)
 }

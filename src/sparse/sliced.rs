@@ -5,9 +5,10 @@
 //! beyond the shortest follows. There is no padding: an entry takes at most 12 bytes, or 10 in a narrow band.
 #![allow(unsafe_code)]
 
+use std::mem::MaybeUninit;
 use std::ops::Range;
 
-use super::gather::{Column, SLICE, add_row, fetch, run_sums, scattered_sums};
+use super::gather::{Column, FETCHED_AHEAD, SLICE, Sums, add_row, fetch, run_sums, scattered_sums};
 use crate::context::space::{Space, inlined};
 use crate::linalg::lanes;
 
@@ -27,25 +28,29 @@ pub(super) struct Block {
     pub entries: Range<usize>,
     /// Its stored columns count from the start of this range.
     pub columns: Range<usize>,
+    pub groups: Vec<Group>,
 }
 
+/// Consecutive slices of one shape.
 #[derive(Clone, Copy)]
-pub(super) struct Slice {
+pub(super) struct Group {
+    pub slices: u32,
     /// The entries that all its rows have.
     pub steps: u32,
-    /// Whether every step reads `SLICE` consecutive columns, as on a grid or a band. Only the first is then stored.
+    /// Whether every step reads consecutive columns, as on a grid or a band. Only the first row's are then stored.
     pub is_run: bool,
-    /// Whether the rows have the same values in every step, as in a stencil or a graph. Each is then stored once.
+    /// Whether all rows have the same values, as in a stencil or a graph. Only the first row's are then stored.
     pub is_uniform: bool,
-    /// Whether some row has more entries.
+    /// Whether some row has more entries. It is then a single slice.
     pub is_ragged: bool,
 }
 
-impl Slice {
-    /// The columns, and the values, that are stored for each step.
+impl Group {
+    /// The columns, and the values, that are stored for its steps.
     #[inline(always)]
-    pub fn widths(self) -> [usize; 2] {
-        [if self.is_run { 1 } else { SLICE }, if self.is_uniform { 1 } else { SLICE }]
+    fn stored(self) -> [usize; 2] {
+        let rows = SLICE * self.slices as usize;
+        [self.is_run, self.is_uniform].map(|is_once| self.steps as usize * if is_once { 1 } else { rows })
     }
 }
 
@@ -53,7 +58,6 @@ impl Slice {
 #[derive(Clone)]
 pub(crate) struct Sliced {
     blocks: Vec<Block>,
-    slices: Vec<Slice>,
     lengths: Vec<u32>,
     /// Two to a word if `is_narrow`.
     columns: Vec<u32>,
@@ -68,7 +72,6 @@ impl Sliced {
     /// Panics on a column out of range, which callers have ruled out.
     pub(super) fn new(
         blocks: Vec<Block>,
-        slices: Vec<Slice>,
         lengths: Vec<u32>,
         (mut columns, values): (Vec<u32>, Vec<f64>),
         is_scattered: bool,
@@ -88,18 +91,10 @@ impl Sliced {
             columns.truncate(values.len().div_ceil(2));
             columns.shrink_to_fit();
         }
-        let in_runs: usize = slices.iter().filter(|slice| slice.is_run).map(|slice| SLICE * slice.steps as usize).sum();
+        let runs = blocks.iter().flat_map(|block| &block.groups).filter(|group| group.is_run);
+        let in_runs: usize = runs.map(|group| SLICE * group.slices as usize * group.steps as usize).sum();
         let gathered = (values.len() - in_runs) as f64 * if is_scattered { SCATTERED_WORK } else { 1.0 };
-        Self {
-            blocks,
-            slices,
-            lengths,
-            columns,
-            is_narrow,
-            values,
-            is_thin: false,
-            work: gathered + RUN_WORK * in_runs as f64,
-        }
+        Self { blocks, lengths, columns, is_narrow, values, is_thin: false, work: gathered + RUN_WORK * in_runs as f64 }
     }
 
     pub fn dim(&self) -> usize {
@@ -130,24 +125,28 @@ impl Sliced {
             };
             let mut column_at = block.entries.start;
             let mut value_at = block.entries.start;
-            for first in block.rows.clone().step_by(SLICE) {
-                let slice = self.slices[first / SLICE];
-                let [columns, values] = slice.widths();
-                for _ in 0..slice.steps {
-                    for k in 0..SLICE {
-                        let j = if slice.is_run { column(column_at) + k } else { column(column_at + k) };
-                        visit(first + k, j, self.values[value_at + if slice.is_uniform { 0 } else { k }]);
+            let mut first = block.rows.start;
+            for group in &block.groups {
+                let steps = group.steps as usize;
+                let rows = SLICE * group.slices as usize;
+                for slice in (0..rows).step_by(SLICE) {
+                    for (step, k) in (0..steps).flat_map(|step| (0..SLICE).map(move |k| (step, k))) {
+                        let at = slice * steps + SLICE * step + k;
+                        let j =
+                            if group.is_run { column(column_at + step) + slice + k } else { column(column_at + at) };
+                        visit(first + slice + k, j, self.values[value_at + if group.is_uniform { step } else { at }]);
                     }
-                    column_at += columns;
-                    value_at += values;
                 }
-                for row in first..block.rows.end.min(first + SLICE) {
-                    for _ in slice.steps..self.lengths[row] {
+                column_at += group.stored()[0];
+                value_at += group.stored()[1];
+                for row in (first..block.rows.end.min(first + SLICE)).filter(|_| group.is_ragged) {
+                    for _ in group.steps..self.lengths[row] {
                         visit(row, column(column_at), self.values[value_at]);
                         column_at += 1;
                         value_at += 1;
                     }
                 }
+                first += rows;
             }
         }
     }
@@ -170,30 +169,29 @@ impl Sliced {
                 #[inline(always)]
                 |block, [y]| {
                     let block = &self.blocks[block];
-                    let mut sums = [[[0.0; L]; SLICE]; BLOCK_ROWS / SLICE];
-                    if self.is_narrow {
-                        self.multiply::<L, u16>(block, bytemuck::cast_slice(&self.columns), x, y, &mut sums);
+                    let mut sums = [const { MaybeUninit::uninit() }; BLOCK_ROWS / SLICE];
+                    let sums = if self.is_narrow {
+                        self.multiply::<L, u16>(block, bytemuck::cast_slice(&self.columns), x, y, &mut sums)
                     } else {
-                        self.multiply(block, &self.columns, x, y, &mut sums);
-                    }
+                        self.multiply(block, &self.columns, x, y, &mut sums)
+                    };
                     finish(block.rows.start, &sums.as_flattened().as_flattened()[..y.len()], y)
                 },
             ),
         )
     }
 
+    /// The sums of one block, in `room`.
     #[inline(always)]
-    fn multiply<const L: usize, C: Column>(
+    fn multiply<'r, const L: usize, C: Column>(
         &self,
         block: &Block,
         columns: &[C],
         x: &[[f64; L]],
         y: &[f64],
-        sums: &mut [[[f64; L]; SLICE]],
-    ) {
+        room: &'r mut [MaybeUninit<Sums<L>>],
+    ) -> &'r [Sums<L>] {
         let x = &x[block.columns.clone()];
-        // While the sums are formed, this block's y and the next block's new part of x are fetched.
-        let mut ahead = 0;
         let mut columns = &columns[block.entries.clone()];
         let mut values = &self.values[block.entries.clone()];
         let mut take = |[column_count, value_count]: [usize; 2]| {
@@ -202,28 +200,98 @@ impl Sliced {
             values = &values[value_count..];
             taken
         };
-        let slices = &self.slices[block.rows.start / SLICE..];
-        let lengths = self.lengths[block.rows.clone()].chunks(SLICE);
-        // SAFETY: by the invariant, every column is below the length of x.
-        for ((slice, lengths), sums) in slices.iter().zip(lengths).zip(sums) {
-            for _ in 0..L {
-                fetch(y, ahead);
-                fetch(x.as_flattened(), L * x.len() + ahead);
-                ahead += SLICE;
+        let mut done = 0;
+        // SAFETY: by the invariant, every column is below the length of x. Each group writes the sums of all its slices.
+        for &group in &block.groups {
+            let sums = &mut room[done..][..group.slices as usize];
+            let (columns, values) = take(group.stored());
+            let ahead = Ahead { x: x.as_flattened(), y, done };
+            match (group.is_run, group.is_uniform) {
+                (true, true) => multiply_run::<L, 1>(columns, values, x, ahead, sums),
+                (true, false) => multiply_run::<L, SLICE>(columns, values, x, ahead, sums),
+                (false, true) => unsafe { multiply_scattered::<L, 1>(group, columns, values, x, ahead, sums) },
+                (false, false) => unsafe { multiply_scattered::<L, SLICE>(group, columns, values, x, ahead, sums) },
             }
-            let (columns, values) = take(slice.widths().map(|width| width * slice.steps as usize));
-            match (slice.is_run, slice.is_uniform) {
-                (true, true) => *sums = run_sums::<L, 1>(columns, values, x),
-                (true, false) => *sums = run_sums::<L, SLICE>(columns, values, x),
-                (false, true) => *sums = unsafe { scattered_sums::<L, 1>(columns, values, x) },
-                (false, false) => *sums = unsafe { scattered_sums::<L, SLICE>(columns, values, x) },
-            }
-            if slice.is_ragged {
-                for (length, sum) in lengths.iter().zip(sums).filter(|(length, _)| **length > slice.steps) {
-                    let (columns, values) = take([(length - slice.steps) as usize; 2]);
+            if group.is_ragged {
+                let lengths = &self.lengths[block.rows.start + SLICE * done..block.rows.end];
+                let rows = lengths.iter().zip(unsafe { sums[0].assume_init_mut() });
+                for (length, sum) in rows.filter(|(length, _)| **length > group.steps) {
+                    let (columns, values) = take([(length - group.steps) as usize; 2]);
                     unsafe { add_row(columns, values, x, sum) };
                 }
             }
+            done += sums.len();
+        }
+        unsafe { std::slice::from_raw_parts(room.as_ptr().cast(), done) }
+    }
+}
+
+/// What is fetched while a group's sums are formed: its part of y, and as much of x beyond the block's last column.
+#[derive(Clone, Copy)]
+struct Ahead<'a> {
+    x: &'a [f64],
+    y: &'a [f64],
+    /// The block's slices before the group.
+    done: usize,
+}
+
+impl Ahead<'_> {
+    #[inline(always)]
+    fn fetch<const L: usize>(self, slice: usize) {
+        for line in 0..L {
+            let place = SLICE * (L * (self.done + slice) + line);
+            fetch(self.y, place);
+            fetch(self.x, self.x.len() + place);
+        }
+    }
+}
+
+#[inline(always)]
+fn multiply_run<const L: usize, const V: usize>(
+    columns: &[impl Column],
+    values: &[f64],
+    x: &[[f64; L]],
+    ahead: Ahead,
+    sums: &mut [MaybeUninit<Sums<L>>],
+) {
+    /// Slices that share the work of one step.
+    const TOGETHER: usize = 4;
+    let values_from = |slice: usize| &values[if V > 1 { slice * V * columns.len() } else { 0 }..];
+    let (together, rest) = sums.as_chunks_mut::<TOGETHER>();
+    let mut slice = 0;
+    for sums in together {
+        (slice..slice + TOGETHER).for_each(|slice| ahead.fetch::<L>(slice));
+        run_sums::<L, V, TOGETHER>(columns, values_from(slice), &x[SLICE * slice..], sums);
+        slice += TOGETHER;
+    }
+    for sums in rest {
+        ahead.fetch::<L>(slice);
+        run_sums::<L, V, 1>(columns, values_from(slice), &x[SLICE * slice..], std::array::from_mut(sums));
+        slice += 1;
+    }
+}
+
+/// # Safety
+/// Every column is below the length of x. The columns and values are all those of `group`, which has a slice for each of
+/// `sums`.
+#[inline(always)]
+unsafe fn multiply_scattered<const L: usize, const V: usize>(
+    group: Group,
+    columns: &[impl Column],
+    values: &[f64],
+    x: &[[f64; L]],
+    ahead: Ahead,
+    sums: &mut [MaybeUninit<Sums<L>>],
+) {
+    let steps = group.steps as usize;
+    for (slice, sums) in sums.iter_mut().enumerate() {
+        ahead.fetch::<L>(slice);
+        fetch(columns, SLICE * slice * steps + 2 * FETCHED_AHEAD);
+        // SAFETY: the caller's promises.
+        unsafe {
+            let columns = columns.as_chunks().0.get_unchecked(slice * steps..(slice + 1) * steps);
+            let values = values.as_chunks::<V>().0.get_unchecked(if V > 1 { slice * steps } else { 0 }..);
+            sums.write(scattered_sums::<L, V>(columns, values, x));
         }
     }
 }

@@ -55,7 +55,15 @@ fn exit_code(status: Status) -> u8 {
     }
 }
 
+/// Has freed vectors kept for the next use: fresh memory costs as much as the product that fills it.
+///
+/// The GNU allocator returns each large block to the system until it has seen one of that size freed, up to 32 MiB.
+fn keep_freed_memory() {
+    drop(std::hint::black_box(Vec::<u8>::with_capacity(31 << 20)));
+}
+
 fn run(arguments: Arguments) -> Result<u8> {
+    keep_freed_memory();
     // The main thread joins the pool, so that handing work to it wakes nobody.
     let pool =
         |threads: usize| rayon::ThreadPoolBuilder::new().num_threads(threads).use_current_thread().build_global();
