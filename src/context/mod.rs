@@ -7,6 +7,7 @@
 //! | [`Monitor`] | the clock, the observer, the counters and the reason to stop |
 //! | [`Allowance`] | the memory that may be used for stored vectors and factors |
 
+pub(crate) mod buffer;
 pub(crate) mod memory;
 pub(crate) mod monitor;
 pub(crate) mod random;

@@ -118,6 +118,11 @@ impl Space {
         if self.worth_sharing(work) { items.par_iter().map(&task).collect() } else { items.iter().map(task).collect() }
     }
 
+    /// As [`Self::map`], for items that are used up.
+    pub fn for_each<T: Send>(&self, items: Vec<T>, work: usize, task: impl Fn(T) + Sync) {
+        if self.worth_sharing(work) { items.into_par_iter().for_each(&task) } else { items.into_iter().for_each(task) }
+    }
+
     /// `task` of each of `items`, side by side. Each is a long job of its own.
     pub fn map_jobs<T: Send, U: Send>(&self, items: Vec<T>, task: impl Fn(T) -> U + Sync) -> Vec<U> {
         items.into_par_iter().with_max_len(1).map(&task).collect()

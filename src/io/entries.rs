@@ -1,6 +1,9 @@
-//! The body of a Matrix Market file. Blocks of lines are parsed in parallel while the next ones are read.
+//! The body of a Matrix Market file. Blocks of lines are parsed in parallel, between the reading of the next and
+//! the gathering of the last.
 //!
 //! Memory follows the entries that are there, never those that the size line claims.
+
+use std::path::Path;
 
 use rayon::prelude::*;
 
@@ -32,35 +35,59 @@ pub(super) struct Entries {
     pub first_lines: [Option<u64>; 2],
 }
 
+/// The entries so far, the last line that they take, and the entries that are still to come.
+struct Gathered {
+    all: Entries,
+    line: u64,
+    left: u64,
+}
+
+impl Gathered {
+    /// On any fault the block is parsed again, now that it is known how many entries are left for it.
+    fn add(&mut self, parsed: Option<Parsed>, block: &[u8], head: &Head, infinite: bool, path: &Path) -> Result<()> {
+        let Self { all, line, left } = self;
+        let count = |parsed: &Parsed| (parsed.triplets.len() + parsed.values.len()) as u64;
+        let parsed = parsed
+            .filter(|parsed| count(parsed) <= *left)
+            .map_or_else(|| parse_block(block, head, infinite, *left), Ok);
+        let parsed = parsed.map_err(|(at, reason)| refuse(path, *line + at, reason))?;
+        all.first_lines = [0, 1].map(|side| all.first_lines[side].or(parsed.first_lines[side].map(|at| *line + at)));
+        *line += parsed.lines;
+        *left -= count(&parsed);
+        all.values.extend(parsed.values);
+        all.triplets.append(&parsed.triplets);
+        Ok(())
+    }
+}
+
 /// `first` is the lines that were read with the head.
 pub(super) fn read(text: &mut Text, head: &Head, first: Vec<u8>, infinite: bool) -> Result<Entries> {
-    let mut all = Entries::default();
-    let mut line = head.line;
-    let mut left = head.entries;
+    let path = &text.path().to_owned();
+    let mut gathered = Gathered { all: Entries::default(), line: head.line, left: head.entries };
+    if !head.is_array {
+        gathered.all.triplets.expect(head.entries as usize * if head.is_symmetric { 2 } else { 1 });
+    }
     let mut blocks = vec![first];
     blocks.extend(text.block()?);
-    while !blocks.is_empty() {
-        let parse = |block: &Vec<u8>| parse_block(block, head, infinite, left);
-        let (next, parsed) = match &blocks[..] {
-            [only] => (next_blocks(text), vec![parse(only)]),
-            _ => rayon::join(|| next_blocks(text), || blocks.par_iter().with_max_len(1).map(parse).collect()),
+    let mut waiting = Vec::new();
+    while !blocks.is_empty() || !waiting.is_empty() {
+        let is_long = blocks.len() > 1;
+        let parse = |block: Vec<u8>| (parse_block(&block, head, infinite, head.entries).ok(), block);
+        let gather_and_read = || {
+            waiting
+                .into_iter()
+                .try_for_each(|(parsed, block): (_, Vec<u8>)| gathered.add(parsed, &block, head, infinite, path))?;
+            next_blocks(text)
         };
-        for (block, parsed) in blocks.iter().zip(parsed) {
-            let count = |parsed: &Parsed| (parsed.triplets.len() + parsed.values.len()) as u64;
-            // On any fault the block is parsed again, now that it is known how many entries are left for it.
-            let parsed = parsed
-                .ok()
-                .filter(|parsed| count(parsed) <= left)
-                .map_or_else(|| parse_block(block, head, infinite, left), Ok);
-            let parsed = parsed.map_err(|(at, reason)| refuse(text.path(), line + at, reason))?;
-            all.first_lines = [0, 1].map(|side| all.first_lines[side].or(parsed.first_lines[side].map(|at| line + at)));
-            line += parsed.lines;
-            left -= count(&parsed);
-            all.values.extend(parsed.values);
-            all.triplets.append(&parsed.triplets);
-        }
+        let (next, parsed) = if is_long {
+            rayon::join(gather_and_read, || blocks.into_par_iter().with_max_len(1).map(parse).collect())
+        } else {
+            (gather_and_read(), blocks.into_iter().map(parse).collect())
+        };
+        waiting = parsed;
         blocks = next?;
     }
+    let Gathered { all, line, left } = gathered;
     if left > 0 {
         let claimed = head.entries;
         let found = head.entries - left;
@@ -101,8 +128,9 @@ fn parse_block(mut block: &[u8], head: &Head, infinite: bool, most: u64) -> Resu
         match entry {
             Some((.., value)) if head.is_array => parsed.values.push(value),
             Some(entry) => {
-                if entry.0 != entry.1 && entry.2 != 0.0 {
-                    parsed.first_lines[usize::from(entry.0 < entry.1)].get_or_insert(line);
+                let first = &mut parsed.first_lines[usize::from(entry.0 < entry.1)];
+                if first.is_none() && entry.0 != entry.1 && entry.2 != 0.0 {
+                    *first = Some(line);
                 }
                 parsed.triplets.push(entry);
             }
@@ -130,13 +158,7 @@ fn plain_line<'t>(mut text: &'t [u8], head: &Head) -> Option<(Triplet, &'t [u8])
     };
     let mut index = |limit: usize| {
         skip_spaces(&mut text);
-        let mut value = 0;
-        let mut digits = 0;
-        while let ([digit @ b'0'..=b'9', rest @ ..], ..11) = (text, digits) {
-            value = 10 * value + u64::from(digit - b'0');
-            digits += 1;
-            text = rest;
-        }
+        let value = number::take_digits(&mut text)?;
         (text.first()?.is_ascii_whitespace() && (1..=limit as u64).contains(&value)).then(|| value as u32 - 1)
     };
     let (i, j) =
@@ -144,9 +166,7 @@ fn plain_line<'t>(mut text: &'t [u8], head: &Head) -> Option<(Triplet, &'t [u8])
     let mut value = 1.0;
     if !head.is_pattern {
         skip_spaces(&mut text);
-        let length;
-        (value, length) = fast_float2::parse_partial(text).ok()?;
-        text = &text[length..];
+        value = number::take_float(&mut text)?;
     }
     skip_spaces(&mut text);
     Some(((i, j, value), text.strip_prefix(b"\n").filter(|_| f64::is_finite(value))?))

@@ -103,7 +103,7 @@ pub(super) fn dense(n: usize, mut entries: Vec<f64>, repair: Repair) -> Result<M
 
 fn sparse(
     head: &Head,
-    Entries { triplets, first_lines, .. }: Entries,
+    Entries { mut triplets, first_lines, .. }: Entries,
     repair: Repair,
 ) -> Result<Matrix, (Option<u64>, String)> {
     if let (Repair::Mirror, [Some(below), Some(above)]) = (repair, first_lines) {
@@ -118,6 +118,7 @@ fn sparse(
             return Err((Some(below.max(above)), if head.is_symmetric { banner } else { BOTH_TRIANGLES.into() }));
         }
     }
+    let is_transposed = triplets.transpose_into_row_order();
     let triplets = match repair {
         Repair::Refuse => triplets,
         Repair::Symmetrize => triplets.mirrored(0.5),
@@ -128,7 +129,8 @@ fn sparse(
         return Err((None, "repeated entries add up to more than floating point can hold; rescale the data".into()));
     }
     if repair == Repair::Refuse {
-        csr.settle_symmetry().map_err(|pair| (None, unsymmetric(pair)))?;
+        csr.settle_symmetry()
+            .map_err(|pair| (None, unsymmetric(if is_transposed { pair.transposed() } else { pair })))?;
     }
     Ok(Matrix::from_symmetric_csr(csr))
 }

@@ -37,3 +37,45 @@ pub(super) fn value(token: &[u8], infinite: bool) -> Result<f64, String> {
 pub(super) fn whole(token: &[u8]) -> Option<u64> {
     parse(token).filter(|value| *value >= 0.0 && value.fract() == 0.0).map(|value| value as u64)
 }
+
+/// Takes up to eight leading digits at once, with no branch on their count. `None` near the end of the text.
+#[inline(always)]
+pub(super) fn take_digits(text: &mut &[u8]) -> Option<u64> {
+    const ONES: u64 = u64::MAX / 0xff;
+    let digits = u64::from_le_bytes(*text.first_chunk()?) ^ (ONES * u64::from(b'0'));
+    // A byte's top bit is set where it is above 9. A carry only spoils the bytes after such a one.
+    let others = (digits | digits.wrapping_add(ONES * 0x76)) & (ONES * 0x80);
+    let count = others.trailing_zeros() / 8;
+    *text = &text[count as usize..];
+    let digits = digits.checked_shl(64 - 8 * count)?;
+    let pairs = (digits * 10 + (digits >> 8)) & 0x00ff_00ff_00ff_00ff;
+    let fours = (pairs * 100 + (pairs >> 16)) & 0x0000_ffff_0000_ffff;
+    Some((fours.wrapping_mul(10_000) + (fours >> 32)) & 0xffff_ffff)
+}
+
+/// Takes a leading float. Its sign is taken apart, where a branch on it would be guessed wrong half the time.
+#[inline(always)]
+pub(super) fn take_float(text: &mut &[u8]) -> Option<f64> {
+    let is_negative = *text.first()? == b'-';
+    let unsigned = &text[usize::from(is_negative)..];
+    let (size, length) =
+        fast_float2::parse_partial::<f64, _>(unsigned).ok().filter(|_| !matches!(unsigned[0], b'-' | b'+'))?;
+    *text = &unsigned[length..];
+    Some(f64::from_bits(size.to_bits() | u64::from(is_negative) << 63))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn digits_are_taken_up_to_any_other_byte() {
+        for (number, after) in
+            [0, 7, 42, 90_909, 1_234_567, 99_999_999].into_iter().flat_map(|n| (0..=u8::MAX).map(move |b| (n, b)))
+        {
+            let text = [number.to_string().as_bytes(), &[after; 8]].concat();
+            let mut rest = &text[..];
+            assert!(after.is_ascii_digit() || (take_digits(&mut rest), rest.len()) == (Some(number), 8));
+        }
+    }
+}

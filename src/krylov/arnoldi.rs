@@ -112,23 +112,7 @@ impl Arnoldi {
         self.projection.fill(0.0);
         self.projection.submatrix_mut(0, 0, kept.len(), kept.len()).copy_from(turn.transpose() * image.subrows(0, k));
         self.projection.row_mut(kept.len()).subcols_mut(0, kept.len()).copy_from(image.row(k));
-        rotate(&mut self.basis[..k], &turn);
+        self.space.rotate(&mut self.basis[..k], turn.as_ref());
         self.spare.extend(self.basis.drain(kept.len()..k));
-    }
-}
-
-/// Overwrites the first vectors of `basis` with basis·`turn`, a band of rows at a time.
-fn rotate(basis: &mut [Vec<f64>], turn: &Mat<f64>) {
-    const BAND: usize = 1024;
-    let mut turned = vec![0.0; BAND * turn.ncols()];
-    for first in (0..basis[0].len()).step_by(BAND) {
-        let rows = first..basis[0].len().min(first + BAND);
-        for (j, column) in turned.chunks_mut(BAND).enumerate() {
-            column.fill(0.0);
-            LOCAL.add_terms(&mut column[..rows.len()], basis.len(), |i| (turn[(i, j)], &basis[i][rows.clone()]));
-        }
-        for (vector, column) in basis.iter_mut().zip(turned.chunks(BAND)) {
-            vector[rows.clone()].copy_from_slice(&column[..rows.len()]);
-        }
     }
 }

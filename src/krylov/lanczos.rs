@@ -83,7 +83,7 @@ impl Recurrence {
 
     /// βₖqₖ₊₁, the part of Aqₖ that lies outside the Krylov space.
     pub fn residual_vector(&self) -> &[f64] {
-        &self.pair.current
+        self.pair.vectors()[1]
     }
 
     pub fn steps(&self) -> usize {
@@ -124,7 +124,7 @@ impl Recurrence {
             if self.stores_next(op)
                 && let Some(copy) = self.basis.push(&op.context().memory)
             {
-                op.space().copy_lane::<1>(&self.pair.current, 0, copy);
+                op.space().copy_lane::<1>(self.pair.vectors()[1], 0, copy);
             }
             self.record(op, coefficients);
         }
@@ -164,8 +164,8 @@ impl Recurrence {
             for j in (end..next).step_by(2) {
                 let count = (next - j).min(2);
                 (0..count).try_for_each(|_| replay.step(op).map(drop))?;
-                let made = &[&replay.previous, &replay.current][2 - count..];
-                space.add_terms(x, count, |k| (weights[j + k] / length(j + k), &made[k][..]));
+                let made = &replay.vectors()[2 - count..];
+                space.add_terms(x, count, |k| (weights[j + k] / length(j + k), made[k]));
             }
         }
         Ok(())
@@ -190,21 +190,21 @@ impl Tandem {
     ) -> Result<bool> {
         for taken in 0..steps {
             if let Some(idle) = (0..2).find(|&lane| !wanted[lane] || !both[lane].can_advance(op)) {
-                self.part(&mut both);
+                self.part(op, &mut both);
                 return Ok((wanted[1 - idle] && both[1 - idle].advance(op, steps - taken)?) || taken > 0);
             }
             if op.monitor().halted_before(both[0].second_pass_products().max(both[1].second_pass_products())) {
                 return Ok(taken > 0);
             }
             if !std::mem::replace(&mut self.is_joined, true) {
-                self.pair.join([&both[0].pair, &both[1].pair]);
+                self.pair.join(op.space(), [&both[0].pair, &both[1].pair]);
             }
             let coefficients = self.pair.step(op)?;
             for (lane, recurrence) in both.iter_mut().enumerate() {
                 if recurrence.stores_next(op)
                     && let Some(copy) = recurrence.basis.push(&op.context().memory)
                 {
-                    op.space().copy_lane::<2>(&self.pair.current, lane, copy);
+                    op.space().copy_lane::<2>(self.pair.vectors()[1], lane, copy);
                 }
                 recurrence.record(op, coefficients[lane]);
             }
@@ -213,9 +213,11 @@ impl Tandem {
     }
 
     /// Gives each recurrence its vectors back.
-    pub fn part(&mut self, both: &mut [&mut Recurrence; 2]) {
+    pub fn part(&mut self, op: Projected, both: &mut [&mut Recurrence; 2]) {
         if std::mem::take(&mut self.is_joined) {
-            both.iter_mut().enumerate().for_each(|(lane, recurrence)| self.pair.copy_lane(lane, &mut recurrence.pair));
+            both.iter_mut()
+                .enumerate()
+                .for_each(|(lane, recurrence)| self.pair.copy_lane(op.space(), lane, &mut recurrence.pair));
         }
     }
 }

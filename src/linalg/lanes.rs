@@ -97,13 +97,23 @@ pub(crate) fn with_lane<const L: usize, T>(x: &mut [f64], lane: usize, work: imp
     outcome
 }
 
-/// Overwrites `both` with the two vectors as lanes.
-pub(crate) fn interleave(first: &[f64], second: &[f64], both: &mut Vec<f64>) {
-    both.resize(2 * first.len(), 0.0);
-    both.as_chunks_mut().0.iter_mut().zip(first).zip(second).for_each(|((row, a), b)| *row = [*a, *b]);
-}
-
 impl Space {
+    /// Overwrites `both` with the two vectors as lanes.
+    pub fn interleave(&self, first: &[f64], second: &[f64], both: &mut [f64]) {
+        self.fold_rows(
+            first.len(),
+            2,
+            4,
+            [both],
+            #[inline(always)]
+            |at, [both]| {
+                let rows = both.as_chunks_mut().0.iter_mut();
+                rows.zip(&first[at.clone()]).zip(&second[at]).for_each(|((row, a), b)| *row = [*a, *b]);
+                []
+            },
+        );
+    }
+
     /// As [`extract`], on all threads. They then share the first touch of `lane_copy` too.
     pub fn copy_lane<const L: usize>(&self, x: &[f64], lane: usize, lane_copy: &mut [f64]) {
         self.fold_chunks(

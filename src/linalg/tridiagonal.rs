@@ -10,8 +10,8 @@ use std::array::from_fn;
 
 use crate::context::space::LOCAL;
 
-/// Shifts tried in one pass. Their divisions overlap, so eight cost little more than one.
-const SECTIONS: usize = 8;
+/// Shifts tried in one pass. Their divisions overlap, so sixteen cost little more than one.
+const SECTIONS: usize = 16;
 
 /// Tₖ, with `coupling[j]` between rows j and j + 1. The last coupling, βₖ, leads out of the matrix.
 #[derive(Clone, Copy)]
@@ -68,7 +68,7 @@ impl Tridiagonal<'_> {
         pulp::Arch::new().dispatch(
             #[inline(always)]
             || {
-                for _ in 0..f64::MANTISSA_DIGITS.div_ceil(3) {
+                for _ in 0..f64::MANTISSA_DIGITS.div_ceil(SECTIONS.ilog2()) {
                     let shifts: [f64; SECTIONS] =
                         from_fn(|s| low + (high - low) * (s + 1) as f64 / (SECTIONS + 1) as f64);
                     let below = self.counts(shifts).iter().take_while(|&&count| count <= index as f64).count();

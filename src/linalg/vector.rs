@@ -5,8 +5,10 @@
 
 use std::array::from_fn;
 
+use faer::MatRef;
+
 use super::lanes;
-use crate::context::space::{LOCAL, Space};
+use crate::context::space::{CHUNK, LOCAL, Space};
 
 /// A sum of squares below this may have lost terms to underflow.
 pub(crate) const SAFE_SQUARE: f64 = 1e-280;
@@ -170,7 +172,44 @@ impl Space {
 
     /// The product of x with each of `vectors`.
     pub fn dots(&self, vectors: &[impl AsRef<[f64]> + Sync], x: &[f64]) -> Vec<f64> {
-        self.map(vectors, x.len() * vectors.len(), |v| self.dot(v.as_ref(), x))
+        /// Vectors that share one reading of x.
+        const TOGETHER: usize = 8;
+        let of_group = |group: &[_]| -> [f64; TOGETHER] {
+            self.fold_chunks(
+                x.len(),
+                group.len() + 1,
+                [],
+                #[inline(always)]
+                |at, []| {
+                    let mut sums = [0.0; TOGETHER];
+                    for (sum, vector) in sums.iter_mut().zip(group) {
+                        *sum = dot_piece(&AsRef::<[f64]>::as_ref(vector)[at.clone()], &x[at.clone()]);
+                    }
+                    sums
+                },
+            )
+        };
+        vectors.chunks(TOGETHER).flat_map(of_group).take(vectors.len()).collect()
+    }
+
+    /// Overwrites the first vectors of `basis` with basis·`turn`.
+    pub fn rotate(&self, basis: &mut [Vec<f64>], turn: MatRef<f64>) {
+        /// Rows of all the vectors that stay in the second-level cache.
+        const BAND: usize = 2 * CHUNK;
+        let mut bands: Vec<Vec<&mut [f64]>> = Vec::new();
+        for vector in basis.iter_mut() {
+            bands.resize_with(vector.len().div_ceil(BAND), Vec::new);
+            bands.iter_mut().zip(vector.chunks_mut(BAND)).for_each(|(band, piece)| band.push(piece));
+        }
+        let work = bands.len() * BAND * turn.ncols();
+        self.for_each(bands, work, |mut band| {
+            let mut turned = vec![0.0; band[0].len() * turn.ncols()];
+            for (j, column) in turned.chunks_mut(band[0].len()).enumerate() {
+                LOCAL.add_terms(column, band.len(), |i| (turn[(i, j)], &*band[i]));
+            }
+            let columns = turned.chunks(band[0].len());
+            band.iter_mut().zip(columns).for_each(|(piece, column)| piece.copy_from_slice(column));
+        });
     }
 
     /// Removes from x its parts along the orthonormal `basis`, and returns them.
@@ -210,7 +249,6 @@ impl Space {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::context::space::CHUNK;
 
     #[test]
     fn norms_survive_extreme_scales() {

@@ -39,15 +39,17 @@ impl Discs {
     #[inline(always)]
     fn with_row<'r>(self, i: usize, row: impl ExactSizeIterator<Item = (usize, &'r f64)>) -> Self {
         let unconceded = row.len().saturating_sub(CONCEDED_TERMS) as f64 * f64::EPSILON;
-        let mut largest = 0.0;
-        let mut center = 0.0;
+        let mut largest = 0;
+        let mut center = 0;
         let mut radius = 0.0;
-        for (j, &value) in row {
-            let on_diagonal = value * f64::from(u8::from(i == j));
-            center += on_diagonal;
-            radius += (value - on_diagonal).abs();
-            largest = if value.abs() > largest { value.abs() } else { largest };
+        // On the bits, so that there is no branch. Magnitudes are ordered as their bits are.
+        for (j, value) in row {
+            let on_diagonal = u64::from(i == j).wrapping_neg();
+            center |= value.to_bits() & on_diagonal;
+            radius += f64::from_bits(value.abs().to_bits() & !on_diagonal);
+            largest = value.abs().to_bits().max(largest);
         }
-        self.join(Self { largest_entry: largest, floor: center - radius * (1.0 + unconceded) })
+        let floor = f64::from_bits(center) - radius * (1.0 + unconceded);
+        self.join(Self { largest_entry: f64::from_bits(largest), floor })
     }
 }

@@ -4,7 +4,7 @@
 //! nearest cache. Sorting neighbouring rows by length then lets the sums of a slice end together.
 
 use super::csr::Csr;
-use super::gather::SLICE;
+use super::gather::{SLICE, fetch};
 
 /// Vectors up to this length stay in a near cache in any order.
 const CACHED: usize = 1 << 15;
@@ -14,6 +14,8 @@ const NEAR: usize = 2048;
 const SAMPLES: usize = 512;
 /// A search is given up once this many rows wait in it. No order then helps enough.
 const WIDEST_FRONT: usize = 1 << 13;
+/// The search fetches a row this many places before its turn.
+const ROWS_AHEAD: usize = 6;
 /// Rows are sorted when more than this share of the entries lie beyond the shortest row of their slice.
 const RAGGED: f64 = 0.04;
 /// Below this dimension a product takes no time in any order.
@@ -92,6 +94,9 @@ pub(super) fn breadth_first(csr: &Csr) -> Option<(Vec<u32>, usize)> {
             order[end] = root as u32;
             end += 1;
         }
+        // Rows that wait lie at scattered places.
+        fetch(&csr.starts, order[(next + 2 * ROWS_AHEAD).min(end)] as usize);
+        fetch(&csr.columns, csr.starts[order[(next + ROWS_AHEAD).min(end)] as usize]);
         for &j in csr.columns_of(order[next] as usize) {
             order[end] = j;
             end += usize::from(!std::mem::replace(&mut is_seen[j as usize], true));

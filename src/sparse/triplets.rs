@@ -25,6 +25,22 @@ impl FromIterator<Triplet> for Triplets {
 }
 
 impl Triplets {
+    /// Sets addresses aside for this many entries, if the system agrees. No memory is used until they are there.
+    pub fn expect(&mut self, count: usize) {
+        let _ = self.values.try_reserve_exact(count);
+        let _ = self.rows.try_reserve_exact(count);
+        let _ = self.columns.try_reserve_exact(count);
+    }
+
+    /// Transposes them if they come column after column, which spares their sorting, and tells whether it did.
+    pub fn transpose_into_row_order(&mut self) -> bool {
+        let is_by_columns = self.columns.is_sorted();
+        if is_by_columns {
+            std::mem::swap(&mut self.rows, &mut self.columns);
+        }
+        is_by_columns
+    }
+
     pub fn push(&mut self, (i, j, value): Triplet) {
         self.rows.push(i);
         self.columns.push(j);
@@ -68,7 +84,9 @@ impl Triplets {
         (0..n).for_each(|i| starts[i + 1] += starts[i]);
         let bits = (n / BANDS).next_power_of_two().ilog2().max(LEAST_BAND_BITS);
         let cuts: Vec<usize> = (0..n).step_by(1 << bits).chain([n]).collect();
-        self.deal(bits, &cuts.iter().map(|&row| starts[row]).collect::<Vec<_>>());
+        if !self.rows.is_sorted() {
+            self.deal(bits, &cuts.iter().map(|&row| starts[row]).collect::<Vec<_>>());
+        }
 
         let Self { rows, columns, values } = self;
         let mut csr = Csr { starts, columns, values };
@@ -121,6 +139,37 @@ fn group_by_row(rows: &[u32], starts: &[usize], band: &mut Band) {
     }
 }
 
+/// Sorts a row by counting the columns below each, which takes no branch. Declines if it is long, or has repeats.
+fn sort_short_row(columns: &mut [u32], values: &mut [f64]) -> bool {
+    const SHORT: usize = 32;
+    let len = columns.len();
+    if len > SHORT {
+        return false;
+    }
+    let mut row = ([0; SHORT], [0.0; SHORT]);
+    row.0[..len].copy_from_slice(columns);
+    row.1[..len].copy_from_slice(values);
+    let mut ranks = [0; SHORT];
+    pulp::Arch::new().dispatch(
+        #[inline(always)]
+        || {
+            for &column in &*columns {
+                ranks = std::array::from_fn(|k| ranks[k] + u32::from(column < row.0[k]));
+                // Or the compiler vectorises across the columns, and not within the ranks.
+                std::hint::black_box(());
+            }
+        },
+    );
+    if ranks.iter().sum::<u32>() as usize != len * (len - 1) / 2 {
+        return false;
+    }
+    for (k, &rank) in ranks[..len].iter().enumerate() {
+        columns[rank as usize] = row.0[k];
+        values[rank as usize] = row.1[k];
+    }
+    true
+}
+
 /// Sorts each row by column, and tells whether any column occurs twice in a row.
 fn sort_rows(starts: &[usize], band: &mut Band) -> bool {
     let base = starts[band.rows.start];
@@ -130,7 +179,7 @@ fn sort_rows(starts: &[usize], band: &mut Band) -> bool {
         let at = starts[i] - base..starts[i + 1] - base;
         let columns = &mut band.columns[at.clone()];
         let values = &mut band.values[at];
-        if columns.is_sorted_by(|a, b| a < b) {
+        if columns.is_sorted_by(|a, b| a < b) || sort_short_row(columns, values) {
             continue;
         }
         row.clear();

@@ -124,8 +124,8 @@ impl Pencil {
         let mut half = Vec::new();
         op.draw(&mut start);
         op.draw(&mut half);
-        let mut both = Vec::new();
-        lanes::interleave(&start, &half, &mut both);
+        let mut both = vec![0.0; 2 * start.len()];
+        op.space().interleave(&start, &half, &mut both);
         let start = both;
         let each = size_of_val(&start[..]);
         let extra = (op.context().memory.left() / each).min(MOST_BASIS - LEAST_BASIS);

@@ -162,7 +162,7 @@ impl Lanczos {
     /// Steps until the global minimiser is known and proved, or the limits run out. `None` if no step could be taken.
     pub fn iterate(&mut self, op: Projected, question: &Question, limits: Limits) -> Result<Option<Convergence>> {
         let convergence = self.step_in_tandem(op, question, limits);
-        self.tandem.part(&mut [&mut self.recurrence, &mut self.probe.recurrence]);
+        self.tandem.part(op, &mut [&mut self.recurrence, &mut self.probe.recurrence]);
         convergence
     }
 

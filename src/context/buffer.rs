@@ -1,0 +1,64 @@
+//! Room for long vectors.
+//!
+//! The first touch of ordinary memory costs as much as the product that fills it, and scattered reads of it miss the
+//! cache of addresses. So a long buffer is made of huge pages, where the system has them.
+
+use std::ops::{Deref, DerefMut};
+
+use memmap2::MmapMut;
+
+const HUGE_PAGE: usize = 2 << 20;
+
+pub(crate) enum Buffer {
+    Heap(Vec<f64>),
+    /// With the number of entries that are in use.
+    Mapped(MmapMut, usize),
+}
+
+impl Default for Buffer {
+    fn default() -> Self {
+        Self::Heap(Vec::new())
+    }
+}
+
+impl Buffer {
+    /// `None` if the system has no memory for it.
+    pub fn try_zeros(len: usize) -> Option<Self> {
+        let bytes = len * size_of::<f64>();
+        if bytes < HUGE_PAGE / 2 {
+            return Some(Self::Heap(vec![0.0; len]));
+        }
+        let map = MmapMut::map_anon(bytes.next_multiple_of(HUGE_PAGE)).ok()?;
+        // A refusal only costs time.
+        #[cfg(target_os = "linux")]
+        let _ = map.advise(memmap2::Advice::HugePage);
+        Some(Self::Mapped(map, len))
+    }
+
+    /// Gives it this length. If that is a change, its entries are lost.
+    pub fn fit(&mut self, len: usize) {
+        if self.len() != len {
+            *self = Self::try_zeros(len).unwrap_or_else(|| Self::Heap(vec![0.0; len]));
+        }
+    }
+}
+
+impl Deref for Buffer {
+    type Target = [f64];
+
+    fn deref(&self) -> &[f64] {
+        match self {
+            Self::Heap(entries) => entries,
+            Self::Mapped(map, len) => &bytemuck::cast_slice(map)[..*len],
+        }
+    }
+}
+
+impl DerefMut for Buffer {
+    fn deref_mut(&mut self) -> &mut [f64] {
+        match self {
+            Self::Heap(entries) => entries,
+            Self::Mapped(map, len) => &mut bytemuck::cast_slice_mut(map)[..*len],
+        }
+    }
+}
