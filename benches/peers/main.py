@@ -12,12 +12,14 @@ import many
 import one_ball
 import optimisers
 import papers
+import pencil
 import scale
 from harness import Bench
 
 PARTS = {
     "ball": one_ball.steps,
     "eig": one_ball.eigenpairs,
+    "gep": pencil.compare,
     "read": scale.reading,
     "scip": many.against_scip,
     "optimisers": optimisers.compare,
@@ -32,7 +34,9 @@ PARTS = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="benches/peers/run", description=__doc__)
-    parser.add_argument("files", nargs="*", type=Path, help="Matrix Market files, for the parts ball, eig and read")
+    parser.add_argument(
+        "files", nargs="*", type=Path, help="Matrix Market files, for the parts ball, eig, gep and read"
+    )
     parser.add_argument("--only", default="ball,eig,read,scip,optimisers", help=f"some of {','.join(PARTS)}")
     parser.add_argument("--repeats", type=int, default=3, help="runs of each solver, of which the fastest counts")
     parser.add_argument("--time-limit", type=float, default=20, help="seconds for one run")

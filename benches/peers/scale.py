@@ -18,6 +18,10 @@ def count_entries(path: Path) -> int:
     return int(scipy.io.mmread(path).tocsr().nnz)
 
 
+def count_triplets(path: Path) -> int:
+    return int(scipy.io.mmread(path).nnz)
+
+
 def reading(bench: Bench) -> None:
     """A hole that swallows the ball ends the solve at once, so the peak is the reader's."""
     limits(
@@ -25,7 +29,7 @@ def reading(bench: Bench) -> None:
         f"the fastest of {bench.repeats} runs",
         f"ballqp and mmread on {ALL_THREADS}, and tocsr on one",
     )
-    heading("file", "entries", "ballqp, s", "mmread + tocsr, s", "ratio", "our peak over the matrix")
+    heading("file", "entries", "ballqp, s", "mmread + tocsr, s", "ratio", "mmread alone, s", "our peak over the matrix")
     problem = bench.generate("trs", 1_000_000, 1.8e-5)
     symmetric = problem.parent / tomllib.loads(problem.read_text())["matrix"]
     general = symmetric.with_name("general.mtx")
@@ -36,8 +40,9 @@ def reading(bench: Bench) -> None:
             ours["read_seconds"] + ours["setup_seconds"],
             bench.theirs(partial(count_entries, path)),
         )
+        alone = bench.theirs(partial(count_triplets, path))[0]
         peak = ours["peak_bytes"] / matrix_bytes(ours["n"], ours["nonzeros"])
-        row([path.name, scipy.io.mminfo(path)[2], ours_seconds, seconds, ours_seconds / seconds, peak])
+        row([path.name, scipy.io.mminfo(path)[2], ours_seconds, seconds, ours_seconds / seconds, alone, peak])
 
 
 def growth(bench: Bench) -> None:

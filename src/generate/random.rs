@@ -92,6 +92,6 @@ impl Draft {
         let diagonal: Vec<Triplet> = self.diagonal.iter().zip(0..).map(|(&value, i)| (i, i, value)).collect();
         let mut triplets: Triplets = self.below.into_iter().collect();
         triplets.append(&diagonal);
-        Matrix::from_symmetric_csr(triplets.mirrored(1.0).assemble(self.diagonal.len()))
+        Matrix::from_symmetric_csr(triplets.assemble_mirrored(self.diagonal.len(), 1.0))
     }
 }

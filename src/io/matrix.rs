@@ -119,12 +119,11 @@ fn sparse(
         }
     }
     let is_transposed = triplets.transpose_into_row_order();
-    let triplets = match repair {
-        Repair::Refuse => triplets,
-        Repair::Symmetrize => triplets.mirrored(0.5),
-        Repair::Mirror => triplets.mirrored(1.0),
+    let mut csr = match repair {
+        Repair::Refuse => triplets.assemble(head.rows),
+        Repair::Symmetrize => triplets.assemble_mirrored(head.rows, 0.5),
+        Repair::Mirror => triplets.assemble_mirrored(head.rows, 1.0),
     };
-    let mut csr = triplets.assemble(head.rows);
     if !LOCAL.all_finite(&csr.values) {
         return Err((None, "repeated entries add up to more than floating point can hold; rescale the data".into()));
     }

@@ -12,6 +12,10 @@ use faer::{Mat, c64};
 use crate::context::space::{LOCAL, Space};
 use crate::error::{Error, Result};
 
+/// The basis starts small, which suits a short run, and gains a vector after this many restarts.
+const FIRST_CAPACITY: usize = 8;
+const RESTARTS_TO_GROW: usize = 6;
+
 /// A Ritz value, the real part of its unit vector in the basis V, and its residual.
 pub(crate) struct Ritz {
     pub value: c64,
@@ -25,7 +29,7 @@ pub(crate) struct Arnoldi {
     basis: Vec<Vec<f64>>,
     spare: Vec<Vec<f64>>,
     projection: Mat<f64>,
-    capacity: usize,
+    restarts: usize,
     /// The Ritz pairs of the present basis, from the right.
     pub ritz: Vec<Ritz>,
     /// The basis spans an invariant subspace.
@@ -33,7 +37,7 @@ pub(crate) struct Arnoldi {
 }
 
 impl Arnoldi {
-    /// It will hold `capacity` + 1 vectors like `start`.
+    /// It will hold at most `capacity` + 1 vectors like `start`.
     pub fn new(space: &Space, mut start: Vec<f64>, capacity: usize) -> Self {
         space.normalize(&mut start);
         let projection = Mat::zeros(capacity + 1, capacity);
@@ -42,10 +46,14 @@ impl Arnoldi {
             basis: vec![start],
             spare: Vec::new(),
             projection,
-            capacity,
+            restarts: 0,
             ritz: Vec::new(),
             exhausted: false,
         }
+    }
+
+    fn capacity(&self) -> usize {
+        (FIRST_CAPACITY + self.restarts / RESTARTS_TO_GROW).min(self.projection.ncols())
     }
 
     /// Restarts if the basis is full, fills it, and renews the Ritz pairs.
@@ -56,10 +64,10 @@ impl Arnoldi {
         mut apply: impl FnMut(&[f64], &mut [f64]) -> Result<()>,
         confine: impl Fn(&mut [f64]),
     ) -> Result<()> {
-        if self.basis.len() > self.capacity {
+        if self.basis.len() > self.capacity() {
             self.restart();
         }
-        while self.basis.len() <= self.capacity && !self.exhausted {
+        while self.basis.len() <= self.capacity() && !self.exhausted {
             let j = self.basis.len() - 1;
             let mut next = self.spare.pop().unwrap_or_else(|| vec![0.0; self.basis[j].len()]);
             apply(&self.basis[j], &mut next)?;
@@ -93,7 +101,8 @@ impl Arnoldi {
     }
 
     fn restart(&mut self) {
-        let k = self.capacity;
+        let k = self.capacity();
+        self.restarts += 1;
         let mut kept = Vec::<Vec<f64>>::new();
         for pair in self.ritz.iter().filter(|pair| pair.value.im >= 0.0) {
             if kept.len() + 2 > k / 2 {
@@ -108,7 +117,7 @@ impl Arnoldi {
             }
         }
         let turn = Mat::from_fn(k, kept.len(), |i, j| kept[j][i]);
-        let image = &self.projection * &turn;
+        let image = self.projection.submatrix(0, 0, k + 1, k) * &turn;
         self.projection.fill(0.0);
         self.projection.submatrix_mut(0, 0, kept.len(), kept.len()).copy_from(turn.transpose() * image.subrows(0, k));
         self.projection.row_mut(kept.len()).subcols_mut(0, kept.len()).copy_from(image.row(k));

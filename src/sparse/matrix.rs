@@ -361,7 +361,7 @@ mod tests {
             let others = (0..n).flat_map(|i| (0..i % (scattered + 1)).map(move |k| (i, (i * i + 9973 * k) % n)));
             let places = band.chain(others).chain((0..scattered * n / 63).map(|j| (3, j)));
             let triplets: Triplets = places.map(|(i, j)| (i as u32, j as u32, ((i + j) % 5) as f64 - 0.75)).collect();
-            let csr = triplets.mirrored(1.0).assemble(n);
+            let csr = triplets.assemble_mirrored(n, 1.0);
             let matrix = Matrix::from_symmetric_csr(csr.clone());
             assert_eq!(matrix.own().1.is_some(), (power, scattered) != (1, 0));
 

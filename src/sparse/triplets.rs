@@ -1,6 +1,7 @@
 //! Entries in any order, and their assembly into compressed rows within the memory that they already have.
 
 use super::csr::{Band, Csr, map_bands};
+use crate::context::space::LOCAL;
 
 /// Row, column and value.
 pub(crate) type Triplet = (u32, u32, f64);
@@ -61,33 +62,30 @@ impl Triplets {
         (0..self.rows.len()).map(|at| self.get(at))
     }
 
-    /// Multiplies the entries off the diagonal by `share`, and adds the mirror image of each.
-    pub fn mirrored(mut self, share: f64) -> Self {
-        let more = self.iter().filter(|(i, j, _)| i != j).count();
-        self.rows.reserve_exact(more);
-        self.columns.reserve_exact(more);
-        self.values.reserve_exact(more);
-        for at in 0..self.rows.len() {
-            let (i, j, value) = self.get(at);
-            if i != j {
-                self.values[at] = share * value;
-                self.push((j, i, share * value));
-            }
-        }
-        self
+    /// Adds up the entries, whose indices must be below n.
+    pub fn assemble(self, n: usize) -> Csr {
+        self.assemble_with(n, None)
     }
 
-    /// Adds up the entries, whose indices must be below n.
-    pub fn assemble(mut self, n: usize) -> Csr {
-        let mut starts = vec![0; n + 1];
-        self.rows.iter().for_each(|&i| starts[i as usize + 1] += 1);
-        (0..n).for_each(|i| starts[i + 1] += starts[i]);
+    /// The same, with those off the diagonal multiplied by `share`, and with the mirror image of each.
+    pub fn assemble_mirrored(self, n: usize, share: f64) -> Csr {
+        self.assemble_with(n, Some(share))
+    }
+
+    fn assemble_with(mut self, n: usize, mirror: Option<f64>) -> Csr {
         let bits = (n / BANDS).next_power_of_two().ilog2().max(LEAST_BAND_BITS);
         let cuts: Vec<usize> = (0..n).step_by(1 << bits).chain([n]).collect();
-        if !self.rows.is_sorted() {
-            self.deal(bits, &cuts.iter().map(|&row| starts[row]).collect::<Vec<_>>());
+        let band_ends = |starts: &[usize]| cuts.iter().map(|&row| starts[row]).collect::<Vec<_>>();
+        let mut starts = running_counts(n, self.rows.iter().copied());
+        let ends = band_ends(&starts);
+        if !self.rows.is_sorted_by_key(|i| i >> bits) {
+            self.deal(bits, &ends);
         }
-
+        if let Some(share) = mirror {
+            let images = running_counts(n, self.iter().filter(|(i, j, _)| i != j).map(|(_, j, _)| j));
+            starts.iter_mut().zip(images).for_each(|(start, images)| *start += images);
+            self.mirror(share, bits, &ends, &band_ends(&starts));
+        }
         let Self { rows, columns, values } = self;
         let mut csr = Csr { starts, columns, values };
         let repeats = map_bands(&mut csr, &cuts, |starts, mut band| {
@@ -101,6 +99,40 @@ impl Triplets {
         csr.columns.shrink_to_fit();
         csr.values.shrink_to_fit();
         csr
+    }
+
+    /// Moves the bands from `ends` apart to `new_ends`, and fills the gaps with the mirror images.
+    fn mirror(&mut self, share: f64, bits: u32, ends: &[usize], new_ends: &[usize]) {
+        let bands = ends.len() - 1;
+        let stated = |band: usize| new_ends[band]..new_ends[band] + ends[band + 1] - ends[band];
+        fn spread<T: Copy + Default>(entries: &mut Vec<T>, ends: &[usize], new_ends: &[usize]) {
+            let len = new_ends[new_ends.len() - 1];
+            entries.reserve_exact(len - entries.len());
+            entries.resize(len, T::default());
+            ends.windows(2)
+                .zip(&new_ends[..ends.len() - 1])
+                .rev()
+                .for_each(|(band, &to)| entries.copy_within(band[0]..band[1], to));
+        }
+        let Self { rows, columns, values } = self;
+        let mut spread_indices = || [&mut *rows, &mut *columns].map(|indices| spread(indices, ends, new_ends));
+        if LOCAL.worth_sharing(ends[bands]) {
+            rayon::join(spread_indices, || spread(values, ends, new_ends));
+        } else {
+            spread_indices();
+            spread(values, ends, new_ends);
+        }
+        let mut next: Vec<usize> = (0..bands).map(|band| stated(band).end).collect();
+        for at in (0..bands).flat_map(stated) {
+            if rows[at] != columns[at] {
+                let to = &mut next[(columns[at] >> bits) as usize];
+                values[at] *= share;
+                rows[*to] = columns[at];
+                columns[*to] = rows[at];
+                values[*to] = values[at];
+                *to += 1;
+            }
+        }
     }
 
     /// Moves each entry to its band of 2^`bits` rows. Band b has the places from `ends[b]` to `ends[b + 1]`.
@@ -122,6 +154,14 @@ impl Triplets {
             }
         }
     }
+}
+
+/// For each number from 0 to n, how many of `indices` are below it.
+fn running_counts(n: usize, indices: impl Iterator<Item = u32>) -> Vec<usize> {
+    let mut counts = vec![0; n + 1];
+    indices.for_each(|i| counts[i as usize + 1] += 1);
+    (0..n).for_each(|i| counts[i + 1] += counts[i]);
+    counts
 }
 
 /// Orders a band's entries by their `rows`.

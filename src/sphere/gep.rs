@@ -25,7 +25,7 @@ use crate::sparse::matrix::Update;
 
 /// Arnoldi vectors: those that a solve's own work vectors cover, and the most that pay for their orthogonalisation.
 const LEAST_BASIS: usize = 12;
-const MOST_BASIS: usize = 24;
+const MOST_BASIS: usize = 20;
 /// An Arnoldi residual, as a share of ‖A‖, past which a nearly defective eigenvector gets no better.
 const ARNOLDI_LIMIT: f64 = 1e-12;
 /// y₁ has vanished when ‖(A + μI)y₂‖ is below this share of ‖A‖: y₂ is then v₁.
@@ -49,7 +49,7 @@ impl SphereMethod for Gep {
 
     fn global(&mut self, task: Task, question: &Question) -> Attempt<Option<Minimiser>> {
         let op = task.op;
-        let rightmost = self.pencil.insert(Pencil::new(op)).converge(op, question, 0)?;
+        let rightmost = self.pencil.insert(Pencil::new(op, question.gradient)).converge(op, question, 0)?;
         let multiplier = rightmost.as_ref().map_or(f64::NEG_INFINITY, |pair| pair.multiplier);
         if let Some(point) = rightmost.and_then(|pair| pair.point)
             && multiplier >= question.region.least_multiplier()
@@ -62,6 +62,8 @@ impl SphereMethod for Gep {
                 return Ok(Some(found));
             }
         }
+        // It may have missed v₁, so its next eigenvalue need not be the second.
+        self.pencil = None;
         let iterate = with_lowest(task, question, &mut self.probe, |_, lowest| {
             Deflated::new(op, question, lowest).global(multiplier + lowest.value)
         })?;
@@ -119,14 +121,10 @@ struct PencilPair {
 }
 
 impl Pencil {
-    pub fn new(op: Projected) -> Self {
-        let mut start = Vec::new();
-        let mut half = Vec::new();
-        op.draw(&mut start);
-        op.draw(&mut half);
-        let mut both = vec![0.0; 2 * start.len()];
-        op.space().interleave(&start, &half, &mut both);
-        let start = both;
+    /// It starts from (g, 0): every eigenvector that gives a point lies in the Krylov space of that.
+    pub fn new(op: Projected, gradient: &[f64]) -> Self {
+        let mut start = vec![0.0; 2 * gradient.len()];
+        start.iter_mut().step_by(2).zip(gradient).for_each(|(first, entry)| *first = *entry);
         let each = size_of_val(&start[..]);
         let extra = (op.context().memory.left() / each).min(MOST_BASIS - LEAST_BASIS);
         Self {
