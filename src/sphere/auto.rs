@@ -14,7 +14,7 @@ const ALWAYS_DENSE: usize = 64;
 /// Products on one face after which `auto` orders the matrix. The ordering costs as much as a few hundred.
 pub(crate) const FIRST_REVIEW: usize = 1500;
 /// The same for a matrix that is known to be a thin band, whose factor is sure to be cheap.
-const THIN_REVIEW: usize = 500;
+const THIN_REVIEW: usize = 300;
 /// It changes over early when the products still to come are predicted to cost this share of a factorisation. The
 /// prediction falls short on just those matrices on which convergence stalls.
 const PREDICTED_SHARE: f64 = 0.5;

@@ -30,8 +30,9 @@ pub(crate) struct Lanczos {
     pub recurrence: Recurrence,
     pub probe: Probe,
     tandem: Tandem,
-    /// That of the gradient recurrence.
+    /// That of the gradient recurrence, and that of the probe while x waits for its eigenvector.
     trend: Trend,
+    probe_trend: Trend,
     /// Whether the gradient recurrence runs on the whole subspace, and so may serve another sphere with its centre.
     is_whole: bool,
     secular: Secular,
@@ -84,6 +85,7 @@ impl SphereMethod for Lanczos {
         let op = task.op;
         if !std::mem::replace(&mut self.is_resuming, true) {
             self.trend = Trend::default();
+            self.probe_trend = Trend::default();
             if !(self.is_whole && self.recurrence.starts_at(question.gradient)) {
                 self.set_gradient(op, question.gradient);
             }
@@ -126,7 +128,8 @@ impl SphereMethod for Lanczos {
 
     fn products_to_go(&self) -> f64 {
         let steps = self.recurrence.steps().max(1);
-        self.trend.steps_to_go() * (steps + self.probe.steps().min(steps)) as f64 / steps as f64
+        let lanes = (steps + self.probe.steps().min(steps)) as f64 / steps as f64;
+        (lanes * self.trend.steps_to_go()).max(self.probe_trend.steps_to_go())
     }
 
     fn expect_second(&mut self, op: Projected) {
@@ -232,6 +235,10 @@ impl Lanczos {
         self.trend.note(t.len(), root.residual / aim.residual);
 
         let has_vector = root.missing == 0.0 || self.probe.is_within(op, SIDE_SHARE * aim.residual / root.missing);
+        if root.missing > 0.0 {
+            self.probe_trend
+                .note(self.probe.steps(), self.probe.residual() * root.missing / (SIDE_SHARE * aim.residual));
+        }
         let expected =
             root.residual.min(aim.residual) + if root.missing > 0.0 { SIDE_SHARE * aim.residual } else { 0.0 };
         // No floor is sought nearer the lowest Ritz value than half the shift, the slack, or rounding allows.

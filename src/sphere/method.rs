@@ -50,6 +50,9 @@ pub(crate) trait SphereMethod {
         0.0
     }
 
+    /// Passes on the estimate of λ₁ that the method before it had reached.
+    fn expect_lowest(&mut self, _estimate: f64) {}
+
     /// Says that the second minimiser will probably be asked for.
     fn expect_second(&mut self, _op: Projected) {}
 

@@ -80,8 +80,10 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
         let Self { op, setup, first_product, .. } = *self;
         loop {
             if self.name != setup.policy.method() {
+                let estimate = self.method().spectrum().lowest_estimate();
                 self.name = setup.policy.method();
                 self.method = Holder::Owned(build(self.name));
+                estimate.inspect(|&estimate| self.method().expect_lowest(estimate));
             }
             let budget = first_product.saturating_add(setup.policy.budget());
             let task = Task { op, setup, floor: self.floor, budget };

@@ -65,9 +65,13 @@ impl<'s> InverseKrylov<'s> {
                 self.first_image.clone_from(&next);
             }
             self.subspace.project(&mut next);
-            self.diagonal.push(LOCAL.orthogonalize(&mut next, &self.basis)[self.steps()]);
+            // The last two vectors take all of it but rounding errors.
+            let last_two = &self.basis[self.steps().saturating_sub(1)..];
+            let parts = LOCAL.dots(last_two, &next);
+            LOCAL.add_terms(&mut next, parts.len(), |j| (-parts[j], &last_two[j]));
             self.subspace.project(&mut next);
-            LOCAL.orthogonalize(&mut next, &self.basis);
+            let remains = LOCAL.orthogonalize(&mut next, &self.basis);
+            self.diagonal.push(parts[parts.len() - 1] + remains[self.steps()]);
             let length = LOCAL.normalize(&mut next);
             let has_room = self.steps() + self.subspace.codimension() < next.len();
             let goes_on = has_room && length > EXHAUSTED * LOCAL.largest(&self.diagonal);

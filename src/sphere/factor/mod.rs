@@ -39,10 +39,16 @@ const BELOW_MULTIPLIER: f64 = 1.0 / 64.0;
 /// Solves off v₁ keep σ this many times its rounding error away from −λ₁, or a repeated λ₁ would swamp them.
 const STANDOFF: f64 = 1e6;
 
+/// A few hundred Lanczos steps leave λ₁ in doubt by about this share of ‖A‖. Its sign is plain at that many times as much.
+const ESTIMATE_ERROR: f64 = 1e-4;
+const PLAINLY_NEGATIVE: f64 = 100.0;
+
 #[derive(Default)]
 pub(super) struct Factor {
     inverse: Inverse,
     lowest: Option<Eigenpair>,
+    /// Of λ₁, from another method.
+    estimate: Option<f64>,
 }
 
 /// How far a point is from its aim: its residual and its error, each over what is wanted.
@@ -69,10 +75,18 @@ impl SphereMethod for Factor {
         self
     }
 
+    fn expect_lowest(&mut self, estimate: f64) {
+        self.estimate = Some(estimate);
+    }
+
     fn global(&mut self, task: Task, question: &Question) -> Attempt<Option<Minimiser>> {
         let least = question.region.least_multiplier();
         // The shortest minimiser of a semidefinite A is the one to find, however large the ball.
-        if least.is_finite() && !self.inverse.try_shift(task, Shift::exact(least))? && self.inverse.failed == least {
+        if !self.start_from_estimate(task)?
+            && least.is_finite()
+            && !self.inverse.try_shift(task, Shift::exact(least))?
+            && self.inverse.failed == least
+        {
             self.inverse.try_shift(task, Shift::conceding(least))?;
         }
         let mut point = question.objective(task.op.operator).at(question.base(task.op.operator.dim()))?;
@@ -182,6 +196,15 @@ impl Factor {
         Stationarity { misfit, multiplier: found.multiplier, diameter }
     }
 
+    /// Where A is known to be plainly indefinite, places the first σ just beyond −λ₁. Tells whether it did.
+    fn start_from_estimate(&mut self, task: Task) -> Result<bool> {
+        let distance = ESTIMATE_ERROR * task.op.operator.norm();
+        match self.estimate.take().filter(|&estimate| estimate < -PLAINLY_NEGATIVE * distance) {
+            Some(estimate) => Ok(self.inverse.approach(task, -estimate, distance)?.is_some()),
+            None => Ok(false),
+        }
+    }
+
     /// Moves σ to the multiplier, or else next to −λ₁. Tells whether v₁ is to be split off.
     fn move_shift(
         &mut self,
@@ -232,6 +255,7 @@ impl Factor {
     }
 
     fn converge(&mut self, task: Task, aim: &dyn Fn(f64) -> EigenAim) -> Result<()> {
+        self.start_from_estimate(task)?;
         self.lowest = lowest::converge(task, &mut self.inverse, self.lowest.take(), aim)?;
         Ok(())
     }
