@@ -28,10 +28,8 @@ impl Buffer {
         if bytes < HUGE_PAGE / 2 {
             return Some(Self::Heap(vec![0.0; len]));
         }
-        let map = MmapMut::map_anon(bytes.next_multiple_of(HUGE_PAGE)).ok()?;
-        // A refusal only costs time.
-        #[cfg(target_os = "linux")]
-        let _ = map.advise(memmap2::Advice::HugePage);
+        let mut map = MmapMut::map_anon(bytes.next_multiple_of(HUGE_PAGE)).ok()?;
+        prefer_huge_pages(&mut map);
         Some(Self::Mapped(map, len))
     }
 
@@ -42,6 +40,35 @@ impl Buffer {
         }
     }
 }
+
+/// A refusal only costs time.
+#[cfg(target_os = "linux")]
+fn prefer_huge_pages(map: &mut MmapMut) {
+    use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+    /// A first touch that takes longer than this is slower than that of as many ordinary pages. So it is on a virtual machine
+    /// that has handed its free huge pages back to the host.
+    const SLOW: std::time::Duration = std::time::Duration::from_millis(2);
+    /// The bytes that then go into ordinary pages, before a huge one is tried again.
+    const PAUSE: usize = 64 << 20;
+    static PAUSED: AtomicUsize = AtomicUsize::new(0);
+
+    let is_paused =
+        PAUSED.fetch_update(Relaxed, Relaxed, |left| (left > 0).then(|| left.saturating_sub(map.len()))).is_ok();
+    if is_paused || map.advise(memmap2::Advice::HugePage).is_err() {
+        return;
+    }
+    let start = std::time::Instant::now();
+    map[0] = 0;
+    std::hint::black_box(&map[0]);
+    if start.elapsed() > SLOW {
+        PAUSED.store(PAUSE, Relaxed);
+        let _ = map.advise(memmap2::Advice::NoHugePage);
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+fn prefer_huge_pages(_: &mut MmapMut) {}
 
 impl Deref for Buffer {
     type Target = [f64];
