@@ -42,9 +42,10 @@ pub(super) fn lay_out(mut csr: Csr) -> (Sliced, Option<Numbering>) {
         columns,
         groups,
     };
-    let blocks = cuts.windows(2).zip(arranged).map(block).collect();
+    let blocks: Vec<Block> = cuts.windows(2).zip(arranged).map(block).collect();
+    let is_band = blocks.len() > 1 && blocks.iter().all(|block| block.columns.len() <= block.rows.len() + 2 * THIN);
     let mut sliced = Sliced::new(blocks, lengths, (csr.columns, csr.values), is_scattered);
-    sliced.is_thin = front.is_some_and(|front| front <= THIN);
+    sliced.is_thin = is_band || front.is_some_and(|front| front <= THIN);
     (sliced, numbering)
 }
 
@@ -95,7 +96,7 @@ fn arrange(
         let slice = Group {
             slices: 1,
             steps,
-            is_run: (0..steps as usize).map(step_columns).all(is_consecutive),
+            is_run: steps > 0 && (0..steps as usize).map(step_columns).all(is_consecutive),
             is_uniform: (0..steps as usize).map(step_values).all(|step| step == [step[0]; SLICE]),
             is_ragged: lengths.iter().any(|&length| length > steps),
         };

@@ -351,6 +351,27 @@ pub(crate) fn merge_triangles(dim: usize, entries: &mut [f64], merge: impl Fn(f6
 mod tests {
     use super::*;
 
+    #[test]
+    fn empty_rows_give_zeros() {
+        for (n, period) in [(17, 17), (203, 2), (803, 100), (70_003, 2)] {
+            let matrix = Matrix::from_triplets(n, (0..n).step_by(period).map(|i| (i, i, 3.0))).unwrap();
+            let mut y = vec![1.0; n];
+            matrix.multiply(&vec![2.0; n], &mut y);
+            assert!((0..n).all(|i| y[i] == if i % period == 0 { 6.0 } else { 0.0 }));
+        }
+    }
+
+    #[test]
+    fn a_band_is_thin_in_any_numbering_and_a_grid_is_not() {
+        let n = 70_001;
+        for (power, stride, is_thin) in [(1, 1, true), (3, 1, true), (1, 300, false)] {
+            let pairs = (stride..n).flat_map(|i: usize| [(i, i - 1), (i, i - stride)]);
+            let triplets: Triplets =
+                pairs.map(|(i, j)| ((i.pow(power) % n) as u32, (j.pow(power) % n) as u32, 1.0)).collect();
+            assert_eq!(Matrix::from_symmetric_csr(triplets.assemble_mirrored(n, 1.0)).is_thin(), is_thin);
+        }
+    }
+
     /// A band gives runs, a shuffled band is renumbered, and scattered entries with a dense row give the other loops.
     #[test]
     fn every_layout_gives_the_plain_product() {
