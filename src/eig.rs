@@ -8,9 +8,10 @@ use crate::error::{Error, Result};
 use crate::linalg::vector;
 use crate::operator::Operator;
 use crate::operator::projected::{Projected, Subspace};
-use crate::operator::scaled::{ScaledOperator, Source};
-use crate::settings::{Method, Settings};
+use crate::operator::scaled::{Custom, ScaledOperator, Source};
+use crate::settings::{Method, Preconditioner, Settings};
 use crate::solution::{Proof, Status, Stop};
+use crate::sphere::auto::Choice;
 use crate::sphere::solver::SphereSolver;
 use crate::sphere::{SolverSetup, is_eigensolver};
 
@@ -35,13 +36,15 @@ pub struct Eigenpair {
     pub proof: Option<Proof>,
     /// The method that ran.
     pub method: Method,
+    /// The preconditioner that it ran with, if any.
+    pub preconditioner: Option<Preconditioner>,
     /// Every vector that A was applied to, in any pass.
     pub products: u64,
     /// Seconds in all.
     pub solve_seconds: f64,
 }
 
-/// The smallest eigenpair of a symmetric operator, by [`Method::Lanczos`], `Dense`, `Factor` or `Auto`.
+/// The smallest eigenpair of a symmetric operator, by [`Method::Lanczos`], `Davidson`, `Dense`, `Factor` or `Auto`.
 ///
 /// ```
 /// let path = ballqp::Matrix::from_dense(2, vec![2.0, -1.0, -1.0, 2.0])?;
@@ -53,25 +56,47 @@ pub struct Eigenpair {
 /// # Errors
 /// If the operator is not finite and symmetric or fails, or the settings cannot be used.
 pub fn eig(mut operator: impl Operator, settings: &Settings) -> Result<Eigenpair> {
+    lowest(&mut operator, None, settings)
+}
+
+/// As [`eig`], with the caller's own preconditioner, as in [`Problem::preconditioner`](crate::Problem::preconditioner).
+///
+/// ```
+/// let squares = ballqp::from_fn(1000, |x, y| (0..1000).for_each(|i| y[i] = (i * i + 3) as f64 * x[i]));
+/// let inverse = ballqp::from_fn(1000, |x, y| (0..1000).for_each(|i| y[i] = x[i] / (i * i + 1) as f64));
+/// let lowest = ballqp::eig_preconditioned(squares, inverse, &Default::default())?;
+/// assert!((lowest.eigenvalue - 3.0).abs() < 1e-12 && lowest.products < 300);
+/// # Ok::<(), ballqp::Error>(())
+/// ```
+///
+/// # Errors
+/// As [`eig`], or if the preconditioner fails, or is seen not to be linear, symmetric and positive definite.
+pub fn eig_preconditioned(
+    mut operator: impl Operator,
+    mut preconditioner: impl Operator,
+    settings: &Settings,
+) -> Result<Eigenpair> {
+    lowest(&mut operator, Some(&mut preconditioner), settings)
+}
+
+fn lowest(operator: &mut dyn Operator, custom: Custom, settings: &Settings) -> Result<Eigenpair> {
     settings.validate()?;
     if !is_eigensolver(settings.method) {
         return Err(Error::invalid(
             "method",
-            format!("{} solves spheres; use auto, lanczos, dense or factor", settings.method),
+            format!("{} solves spheres; use auto, lanczos, davidson, dense or factor", settings.method),
         ));
     }
     let context = Context::new(settings);
-    Source::with(&mut operator, move |source| {
-        let (source, numbering) = match source {
-            Source::Stored(matrix) => (Source::Stored(matrix.own().0), matrix.own().1),
-            opaque => (opaque, None),
-        };
+    Source::with(operator, custom, move |source, custom| {
+        let (source, numbering) = source.renumbered(&custom);
         let mut operator = ScaledOperator::new(source, &context);
+        operator.set_custom(custom)?;
         operator.assume_floor(settings.floor, false);
         operator.estimate_norm()?;
         let unit = vector::power_of_two(operator.norm());
         operator.rescale(1.0 / unit);
-        let setup = SolverSetup::new(&operator, settings.method, None)?;
+        let setup = SolverSetup::new(&operator, Choice::in_settings(settings), None)?;
         let whole = Subspace::whole(&context.space);
         let op = Projected { operator: &operator, subspace: &whole };
         let mut solver = SphereSolver::new(op, &setup, f64::NEG_INFINITY);
@@ -96,6 +121,7 @@ pub fn eig(mut operator: impl Operator, settings: &Settings) -> Result<Eigenpair
             lower_bound: floor.is_finite().then_some(unit * floor),
             proof: floor.is_finite().then(|| context.monitor.proof()),
             method: setup.policy.method(),
+            preconditioner: setup.policy.reported_preconditioner(),
             products: context.monitor.products.get(),
             solve_seconds: context.monitor.seconds(),
         })

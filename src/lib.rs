@@ -33,6 +33,8 @@ mod certify;
 
 mod krylov;
 
+mod precondition;
+
 mod sphere;
 
 mod search;
@@ -49,14 +51,14 @@ pub mod io;
 
 pub mod generate;
 
-pub use eig::{Eigenpair, eig};
+pub use eig::{Eigenpair, eig, eig_preconditioned};
 pub use error::{Error, Failure, Result};
 pub use locate::{Location, Model, Sensor, locate};
 pub use minimize::{Ending, Minimum, NewtonSettings, Objective, minimize};
 pub use operator::metric::{Metric, MetricFactor};
 pub use operator::{FnOperator, IntoOperator, Operator, from_fn, try_from_fn};
 pub use problem::Problem;
-pub use settings::{Method, Observer, Progress, Search, Settings};
+pub use settings::{Method, Observer, Preconditioner, Progress, Search, Settings};
 pub use solution::{ConstraintId, DualReport, Evaluation, Kind, Proof, Solution, Status, Stop};
 pub use sparse::matrix::Matrix;
 pub use sparse::pattern::Pattern;

@@ -29,6 +29,7 @@ use crate::sparse::matrix::Matrix;
 pub struct Problem<'a> {
     pub(crate) operator: RefCell<Box<dyn Operator + 'a>>,
     pub(crate) metric: Option<RefCell<Metric<'a>>>,
+    pub(crate) preconditioner: Option<RefCell<Box<dyn Operator + 'a>>>,
     pub(crate) data: Data,
 }
 
@@ -58,7 +59,7 @@ impl<'a> Problem<'a> {
     pub fn new<Marker>(matrix: impl IntoOperator<Marker, Operator: 'a>, linear: impl AsRef<[f64]>) -> Self {
         let linear = linear.as_ref().to_vec();
         let operator = RefCell::new(Box::new(matrix.into_operator(linear.len())) as Box<dyn Operator>);
-        Self { operator, metric: None, data: Data { linear, ..Data::default() } }
+        Self { operator, metric: None, preconditioner: None, data: Data { linear, ..Data::default() } }
     }
 
     /// Sets the objective's constant term.
@@ -72,6 +73,23 @@ impl<'a> Problem<'a> {
     #[must_use]
     pub fn metric(mut self, metric: Metric<'a>) -> Self {
         self.metric = Some(RefCell::new(metric));
+        self
+    }
+
+    /// Gives [`Method::Davidson`](crate::Method::Davidson) the caller's own P ≈ (A + σB)⁻¹, for any σ that makes that
+    /// positive definite. B is the metric, or I. P must be linear, symmetric and positive definite, and is tested for that.
+    ///
+    /// ```
+    /// let d: Vec<f64> = (0..1000).map(|i| f64::from(i * i) - 1.0).collect();
+    /// let apply = ballqp::from_fn(1000, |x, y| (0..1000).for_each(|i| y[i] = d[i] * x[i]));
+    /// let inverse = ballqp::from_fn(1000, |x, y| (0..1000).for_each(|i| y[i] = x[i] / (d[i] + 2.0)));
+    /// let solution = ballqp::Problem::new(apply, []).ball([], 2.0).preconditioner(inverse).solve(&Default::default())?;
+    /// assert!(solution.status == ballqp::Status::Optimal && (solution.objective + 2.0).abs() < 1e-9);
+    /// # Ok::<(), ballqp::Error>(())
+    /// ```
+    #[must_use]
+    pub fn preconditioner<Marker>(mut self, inverse: impl IntoOperator<Marker, Operator: 'a>) -> Self {
+        self.preconditioner = Some(RefCell::new(Box::new(inverse.into_operator(self.dim()))));
         self
     }
 

@@ -11,8 +11,8 @@ use crate::names::named_enum;
 named_enum! {
     /// How the minimisers on one sphere are found. A method that is named is the method that runs.
     Method, "method" {
-        /// `Dense` when small, otherwise `Lanczos`, changing over to a factorisation when that is cheaper, or
-        /// when rounding errors call for it.
+        /// `Dense` when small, `Davidson` with a preconditioner, and otherwise `Lanczos`. It changes over when another is
+        /// cheaper, or when rounding errors call for it.
         Auto = "auto",
         /// One full eigendecomposition.
         Dense = "dense",
@@ -25,6 +25,24 @@ named_enum! {
         Dual = "dual",
         /// Sparse Cholesky factors, for stored matrices that are too ill-conditioned for the others.
         Factor = "factor",
+        /// A subspace method that takes a [`Preconditioner`], and keeps the ball's norm. Matrix-free.
+        Davidson = "davidson",
+    }
+}
+
+named_enum! {
+    /// The approximate inverse of A + σI that [`Method::Davidson`] uses. It changes the time, and never the problem.
+    Preconditioner, "preconditioner" {
+        /// The caller's own if there is one, and otherwise chosen from the matrix and the progress.
+        Auto = "auto",
+        /// The diagonal. That of a callable is estimated.
+        Diagonal = "diagonal",
+        /// Algebraic multigrid, for a stored matrix that comes from a mesh or a graph.
+        Multigrid = "multigrid",
+        /// A sparse Cholesky factor of a stored matrix, which is kept while σ changes little.
+        Cholesky = "cholesky",
+        /// The caller's own, as given to [`Problem::preconditioner`](crate::Problem::preconditioner).
+        Custom = "custom",
     }
 }
 
@@ -58,6 +76,8 @@ named_enum! {
 pub struct Settings {
     /// How a sphere is solved.
     pub method: Method,
+    /// Naming one makes [`Method::Auto`] start with [`Method::Davidson`]. No other method takes one.
+    pub preconditioner: Preconditioner,
     /// How several constraints are handled.
     pub search: Search,
     /// The largest relative KKT residual of an optimal point. Default 1e-8.
@@ -86,6 +106,7 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             method: Method::Auto,
+            preconditioner: Preconditioner::Auto,
             search: Search::Auto,
             tol: 1e-8,
             gap: 1e-6,

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use crate::names::named_enum;
-use crate::settings::{Method, Search};
+use crate::settings::{Method, Preconditioner, Search};
 
 named_enum! {
     /// What is claimed of a result.
@@ -59,7 +59,7 @@ impl Stop {
             Self::Cancelled => "the best point so far is reported",
             Self::IterationLimit => {
                 "the matrix is too ill-conditioned for products alone; pass it as a stored matrix, with method auto or \
-                 factor and memory for its factor, or precondition it with a metric"
+                 factor and memory for its factor, or give a preconditioner"
             }
             Self::MemoryLimit => "allow more memory, or a larger gap",
             Self::LocalSearch => "a proof needs the faces or spatial search, and a problem within their reach",
@@ -187,6 +187,8 @@ pub struct Solution {
     pub conflict: Vec<ConstraintId>,
     /// The method that ran. After a change-over it is the one changed to.
     pub method: Method,
+    /// The preconditioner that it ran with, if any.
+    pub preconditioner: Option<Preconditioner>,
     /// Whether `x` comes from the fall-back of [`Method::Gep`], and not from an eigenvector of its pencil.
     pub fallback: bool,
     /// The search that ran.

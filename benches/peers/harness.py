@@ -74,6 +74,7 @@ class Bench:
     files: list[Path]
     repeats: int
     time_limit: float
+    plot: Path | None
 
     def generate(self, family: str, n: int, density: float, *flags: object) -> Path:
         out = self.folder / "generated"

@@ -9,6 +9,7 @@ from pathlib import Path
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1", VECLIB_MAXIMUM_THREADS="1")
 
 import many
+import mesh
 import one_ball
 import optimisers
 import papers
@@ -20,6 +21,7 @@ PARTS = {
     "ball": one_ball.steps,
     "eig": one_ball.eigenpairs,
     "gep": pencil.compare,
+    "mesh": mesh.compare,
     "read": scale.reading,
     "scip": many.against_scip,
     "optimisers": optimisers.compare,
@@ -40,6 +42,7 @@ def main() -> None:
     parser.add_argument("--only", default="ball,eig,read,scip,optimisers", help=f"some of {','.join(PARTS)}")
     parser.add_argument("--repeats", type=int, default=3, help="runs of each solver, of which the fastest counts")
     parser.add_argument("--time-limit", type=float, default=20, help="seconds for one run")
+    parser.add_argument("--plot", type=Path, help="where the part mesh draws time against n, as SVG")
     arguments = parser.parse_args()
     parts = arguments.only.split(",")
     faults = [f"no such part: {part}" for part in parts if part not in PARTS]
@@ -49,7 +52,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         for part in parts:
             print(f"\n## {part}\n")
-            PARTS[part](Bench(Path(folder), arguments.files, arguments.repeats, arguments.time_limit))
+            PARTS[part](Bench(Path(folder), arguments.files, arguments.repeats, arguments.time_limit, arguments.plot))
 
 
 if __name__ == "__main__":

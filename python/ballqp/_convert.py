@@ -18,11 +18,15 @@ MatrixLike: TypeAlias = Any
 
 @dataclass(frozen=True)
 class Factor:
-    """The metric B = R'R, given by callables for x -> Rx, x -> inv(R)x and x -> inv(R')x."""
+    """The metric B = R'R, given by callables for x -> Rx, x -> inv(R)x and x -> inv(R')x.
+
+    A preconditioner needs x -> R'x as well.
+    """
 
     apply: Callable[[Vector], ArrayLike]
     solve: Callable[[Vector], ArrayLike]
     solve_transpose: Callable[[Vector], ArrayLike]
+    apply_transpose: Callable[[Vector], ArrayLike] | None = None
 
 
 def array(item: str, value: Any) -> Vector:
@@ -105,19 +109,31 @@ class Hessians:
         return self._pattern.matrix(np.require(array("matrix", entries.data), requirements=["C", "A"])), dim
 
 
-def operator(value: MatrixLike, dim: int | None) -> tuple[Matrix | tuple[int, Map], int]:
+def operator(value: MatrixLike, dim: int | None, item: str = "matrix") -> tuple[Matrix | tuple[int, Map], int]:
     """The operator and its dimension. A bare callable takes `dim`."""
     if not callable(value) and not hasattr(value, "matvec"):
-        matrix = _stored("matrix", value)
+        matrix = _stored(item, value)
         return matrix, matrix.dim
     if hasattr(value, "shape"):
-        dim = _side("matrix", tuple(value.shape))
+        dim = _side(item, tuple(value.shape))
     if dim is None:
         raise ValueError("matrix: a callable has no dimension of its own; give n, or a linear term")
-    return (dim, checked("the operator's product", value.matvec if hasattr(value, "matvec") else value, dim)), dim
+    product = "the operator's product" if item == "matrix" else f"the {item}'s product"
+    return (dim, checked(product, value.matvec if hasattr(value, "matvec") else value, dim)), dim
 
 
-def metric(value: MatrixLike | Factor | None, dim: int) -> Matrix | Vector | tuple[int, Map, Map, Map] | None:
+def preconditioner(value: MatrixLike | str | None, dim: int) -> tuple[str, Matrix | tuple[int, Map] | None]:
+    """The name of a built-in one, or else the caller's own."""
+    if value is None or isinstance(value, str):
+        return "auto" if value is None else value, None
+    return "auto", operator(value, dim, "preconditioner")[0]
+
+
+def _refuse_transpose(_: Vector) -> Vector:
+    raise ValueError("metric: a preconditioner needs `apply_transpose` of its Factor")
+
+
+def metric(value: MatrixLike | Factor | None, dim: int) -> Matrix | Vector | tuple[int, Map, Map, Map, Map] | None:
     if value is None:
         return None
     if isinstance(value, Factor):
@@ -127,6 +143,7 @@ def metric(value: MatrixLike | Factor | None, dim: int) -> Matrix | Vector | tup
             checked(item, value.apply, dim),
             checked(item, value.solve, dim),
             checked(item, value.solve_transpose, dim),
+            checked(item, value.apply_transpose or _refuse_transpose, dim),
         )
     if callable(value):
         raise ValueError("metric: give a diagonal, a stored matrix, or a ballqp.Factor")

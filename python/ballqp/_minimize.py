@@ -42,6 +42,7 @@ def minimize(
     eta: float = 0.1,
     disp: bool = False,
     return_all: bool = False,
+    preconditioner: Any = None,
     memory_mib: int = 1024,
     seed: int = 0,
     **unknown: Any,
@@ -51,6 +52,9 @@ def minimize(
     Pass it as `scipy.optimize.minimize(f, x0, jac=grad, hessp=hessp, method=ballqp.minimize)`. It needs `jac`, and
     `hess` or `hessp`. The options are those of trust-krylov; `gtol` defaults to `tol`, or else to 1e-6. In the result,
     `products` counts products with the Hessian, and `nhev` the calls of `hess` or `hessp`.
+
+    `preconditioner(x, v)` applies a symmetric positive definite approximate inverse of the Hessian at x. It gets `args`
+    as `hessp` does. A matrix or a LinearOperator serves for every x.
 
     >>> found = minimize(lambda x: x**4 / 4 - x**2 / 2, [0], jac=lambda x: x**3 - x, hess=lambda x: 3 * x**2 - 1)
     >>> found.success, round(found.fun, 9)
@@ -76,7 +80,7 @@ def minimize(
         hessians += 1
         if hess is None and hessp is not None:
             return convert.checked("hessp", lambda v: hessp(x, v, *extra), x.size)
-        return _product(hess(x, *extra), x.size)
+        return _product("hess", hess(x, *extra), x.size)
 
     wants_result = _wants_result(callback)
 
@@ -96,6 +100,7 @@ def minimize(
         "value": lambda x: convert.number("fun", fun(x, *extra)),
         "gradient": convert.checked("jac", lambda x: jac(x, *extra), start.size),
         "hessian": hessian,
+        "precondition": None if preconditioner is None else _preconditioner(preconditioner, extra, start.size),
         "observe": observe if callback is not None or return_all else None,
     }
     options = {
@@ -118,15 +123,25 @@ def minimize(
     return result
 
 
-def _product(matrix: Any, dim: int) -> Map:
-    """Products with what `hess` returned, where it lies: one Hessian serves too few to pay for a copy."""
+def _preconditioner(given: Any, extra: tuple[Any, ...], dim: int) -> Callable[[Vector], Map]:
+    """From x to the products there."""
+    if isinstance(given, str):
+        raise ValueError("preconditioner: the minimiser takes your own, as a callable (x, v) or a matrix")
+    if callable(given) and not hasattr(given, "matvec"):
+        return lambda x: convert.checked("preconditioner", lambda v: given(x, v, *extra), dim)
+    product = _product("preconditioner", given, dim)
+    return lambda _: product
+
+
+def _product(item: str, matrix: Any, dim: int) -> Map:
+    """Products with a matrix where it lies: one Hessian serves too few to pay for a copy."""
     if scipy.sparse.issparse(matrix):
         matrix = matrix.tocsr()
     elif not hasattr(matrix, "matvec"):
-        matrix = np.atleast_2d(convert.array("hess", matrix))
+        matrix = np.atleast_2d(convert.array(item, matrix))
     if matrix.shape != (dim, dim):
-        raise ValueError(f"hess: has shape {matrix.shape}, but there are {dim} variables")
-    return convert.checked("hess", lambda v: matrix @ v, dim)
+        raise ValueError(f"{item}: has shape {matrix.shape}, but there are {dim} variables")
+    return convert.checked(item, lambda v: matrix @ v, dim)
 
 
 def _wants_result(callback: Callable[..., Any] | None) -> bool:

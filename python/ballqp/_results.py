@@ -34,6 +34,8 @@ class Solution:
     conflict: list[ConstraintId]
     """If infeasible, constraints that cannot all hold."""
     method: str
+    preconditioner: str | None = None
+    """That of the method "davidson": "diagonal", "multigrid", "cholesky" or "custom"."""
     fallback: bool = False
     """Whether x comes from the fall-back of the method "gep", and not from its eigenproblem."""
     search: str
@@ -82,6 +84,7 @@ class Eigenpair:
     lower_bound: float | None
     proof: str | None
     method: str
+    preconditioner: str | None = None
     products: int
     solve_seconds: float
 

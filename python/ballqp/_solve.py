@@ -30,6 +30,7 @@ def solve(
     metric: MatrixLike | Factor | None = None,
     n: int | None = None,
     method: str = "auto",
+    preconditioner: MatrixLike | str | None = None,
     search: str = "auto",
     tol: float = 1e-8,
     gap: float = 1e-6,
@@ -47,6 +48,8 @@ def solve(
     `hyperplanes` hold pairs (normal, offset). A bound is one number or a vector. `metric` is the diagonal of B, B
     itself, or a `Factor`. A gap of `abs_gap`, in the objective's units, is enough for "optimal".
     `floor` is your word that no eigenvalue of A lies below it; a proof that uses it is "assumed".
+    `preconditioner` is "diagonal", "multigrid" or "cholesky", or your own approximate inverse of A + sigma B, in any
+    form that A may take, like SciPy's M. It must be linear, symmetric and positive definite, and changes only the time.
     Running out of time is a status, and bad input a ValueError.
 
     >>> solve([[-2, 0], [0, 1]], [0.5, 0], balls=[(None, 1)], outside=[([-1, 0], 1.5)]).objective
@@ -55,18 +58,20 @@ def solve(
     linear = None if a is None else convert.vector("linear", a)
     matrix, dim = convert.operator(A, _dimension(n) if linear is None else linear.size)
     kinds = {"ball": balls, "outside": outside, "sphere": spheres, "halfspace": halfspaces, "hyperplane": hyperplanes}
+    name, inverse = convert.preconditioner(preconditioner, dim)
     statement = {
         "matrix": matrix,
         "linear": np.empty(0) if linear is None else linear,
         "constant": convert.number("constant", constant),
         "metric": convert.metric(metric, dim),
+        "inverse": inverse,
         "constraints": [constraint for kind, pairs in kinds.items() for constraint in _constraints(kind, pairs)],
         "lower": _bound("lower", lower, dim),
         "upper": _bound("upper", upper, dim),
     }
     return Solution(
         **_core.solve(
-            statement, _options(method, search, tol, gap, abs_gap, floor, time_limit, memory_mib, seed, alpha)
+            statement, _options(method, name, search, tol, gap, abs_gap, floor, time_limit, memory_mib, seed, alpha)
         )
     )
 
@@ -76,6 +81,7 @@ def eig(
     *,
     n: int | None = None,
     method: str = "auto",
+    preconditioner: MatrixLike | str | None = None,
     tol: float = 1e-8,
     gap: float = 1e-6,
     abs_gap: float = 0.0,
@@ -86,11 +92,15 @@ def eig(
 ) -> Eigenpair:
     """The smallest eigenpair of A, with a proved lower bound. A callable needs its dimension `n`.
 
+    The options are those of `solve`.
+
     >>> round(eig([[2, -1], [-1, 2]]).eigenvalue, 12)
     1.0
     """
-    options = _options(method, "auto", tol, gap, abs_gap, floor, time_limit, memory_mib, seed, None)
-    return Eigenpair(**_core.eig(convert.operator(A, _dimension(n))[0], options))
+    matrix, dim = convert.operator(A, _dimension(n))
+    name, inverse = convert.preconditioner(preconditioner, dim)
+    options = _options(method, name, "auto", tol, gap, abs_gap, floor, time_limit, memory_mib, seed, None)
+    return Eigenpair(**_core.eig(matrix, inverse, options))
 
 
 def locate(positions: ArrayLike, distances: ArrayLike, model: str = "ssl") -> Location:
@@ -142,6 +152,7 @@ def _bound(item: str, value: ArrayLike | None, dim: int) -> Vector | None:
 
 def _options(
     method: str,
+    preconditioner: str,
     search: str,
     tol: float,
     gap: float,
@@ -157,6 +168,7 @@ def _options(
         raise ValueError(f"time_limit: is {seconds}; it must not be negative")
     return {
         "method": str(method),
+        "preconditioner": preconditioner,
         "search": str(search),
         "tol": convert.number("tol", tol),
         "gap": convert.number("gap", gap),

@@ -28,6 +28,7 @@ class TrustRegion:
         g: ArrayLike,
         *,
         metric: MatrixLike | Factor | None = None,
+        preconditioner: MatrixLike | str | None = None,
         tol: float = 1e-8,
         probe: bool = True,
         floor: float | None = None,
@@ -43,6 +44,8 @@ class TrustRegion:
         self.floor = floor
         if metric is not None:
             self.set_metric(metric)
+        if preconditioner is not None:
+            self.set_preconditioner(preconditioner)
 
     def set_gradient(self, g: ArrayLike) -> None:
         """Replace the gradient."""
@@ -58,6 +61,10 @@ class TrustRegion:
     def set_metric(self, metric: MatrixLike | Factor | None) -> None:
         """Measure steps in B, given as its diagonal, itself or a `Factor`. None is the Euclidean norm."""
         self._core.set_metric(convert.metric(metric, self._dim))
+
+    def set_preconditioner(self, preconditioner: MatrixLike | str | None) -> None:
+        """Take the steps with a preconditioner, as in `solve`, or with None without one. Their norm stays."""
+        self._core.set_preconditioner(*convert.preconditioner(preconditioner, self._dim))
 
     def step(self, radius: float) -> Step:
         """The minimiser in |x| <= radius."""
@@ -89,6 +96,7 @@ def trust_region(
     radius: float,
     *,
     metric: MatrixLike | Factor | None = None,
+    preconditioner: MatrixLike | str | None = None,
     tol: float = 1e-8,
     probe: bool = True,
     floor: float | None = None,
@@ -108,6 +116,7 @@ def trust_region(
         A,
         g,
         metric=metric,
+        preconditioner=preconditioner,
         tol=tol,
         probe=probe,
         floor=floor,

@@ -126,9 +126,9 @@ impl AnyMetric {
     }
 }
 
-/// The dimension, and the callbacks for R, R⁻¹ and R⁻ᵀ.
+/// The dimension, and the callbacks for R, R⁻¹, R⁻ᵀ and Rᵀ.
 #[derive(FromPyObject)]
-pub struct Factor(usize, Py<PyAny>, Py<PyAny>, Py<PyAny>);
+pub struct Factor(usize, Py<PyAny>, Py<PyAny>, Py<PyAny>, Py<PyAny>);
 
 fn call_in_place(function: &Py<PyAny>, x: &mut [f64]) -> Result<(), Failure> {
     let argument = x.to_vec();
@@ -150,5 +150,9 @@ impl MetricFactor for Factor {
 
     fn solve_transpose(&mut self, x: &mut [f64]) -> Result<(), Failure> {
         call_in_place(&self.3, x)
+    }
+
+    fn apply_transpose(&mut self, x: &mut [f64]) -> Result<(), Failure> {
+        call_in_place(&self.4, x)
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ballqp::{ConstraintId, Kind, Observer, Problem, Proof, Sensor, Settings, Stop};
+use ballqp::{ConstraintId, Kind, Observer, Preconditioner, Problem, Proof, Sensor, Settings, Stop};
 use numpy::IntoPyArray;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
@@ -14,6 +14,7 @@ use crate::run::run;
 #[pyo3(from_item_all)]
 pub struct Options {
     method: String,
+    preconditioner: String,
     search: String,
     tol: f64,
     gap: f64,
@@ -29,6 +30,7 @@ impl Options {
     fn settings(&self, observer: Observer) -> ballqp::Result<Settings> {
         let mut settings = Settings::default();
         settings.method = self.method.parse()?;
+        settings.preconditioner = self.preconditioner.parse()?;
         settings.search = self.search.parse()?;
         settings.tol = self.tol;
         settings.gap = self.gap;
@@ -50,6 +52,7 @@ pub struct Statement {
     linear: Vector,
     constant: f64,
     metric: Option<AnyMetric>,
+    inverse: Option<AnyOperator>,
     constraints: Vec<(String, Vector, f64)>,
     lower: Option<Vector>,
     upper: Option<Vector>,
@@ -60,6 +63,9 @@ impl Statement {
         let mut problem = Problem::new(self.matrix.build(), self.linear.0).constant(self.constant);
         if let Some(metric) = self.metric {
             problem = problem.metric(metric.build()?);
+        }
+        if let Some(inverse) = self.inverse {
+            problem = problem.preconditioner(inverse.build());
         }
         for (kind, Vector(vector), level) in self.constraints {
             problem = match kind.parse()? {
@@ -77,7 +83,9 @@ impl Statement {
 
 #[pyfunction]
 pub fn solve(py: Python<'_>, statement: Statement, options: Options) -> PyResult<Bound<'_, PyDict>> {
-    let calls_back = statement.matrix.calls_back() || statement.metric.as_ref().is_some_and(AnyMetric::calls_back);
+    let calls_back = statement.matrix.calls_back()
+        || statement.metric.as_ref().is_some_and(AnyMetric::calls_back)
+        || statement.inverse.as_ref().is_some_and(AnyOperator::calls_back);
     let found = run(py, calls_back, |observer| statement.build()?.solve(&options.settings(observer)?))?;
     let named = |id: &ConstraintId| (id.kind.name(), id.index);
     Ok(record!(py, {
@@ -95,6 +103,7 @@ pub fn solve(py: Python<'_>, statement: Statement, options: Options) -> PyResult
         violation: found.violation,
         conflict: found.conflict.iter().map(named).collect::<Vec<_>>(),
         method: found.method.name(),
+        preconditioner: found.preconditioner.map(Preconditioner::name),
         fallback: found.fallback,
         search: found.search.name(),
         products: found.products,
@@ -104,8 +113,17 @@ pub fn solve(py: Python<'_>, statement: Statement, options: Options) -> PyResult
 }
 
 #[pyfunction]
-pub fn eig(py: Python<'_>, matrix: AnyOperator, options: Options) -> PyResult<Bound<'_, PyDict>> {
-    let found = run(py, matrix.calls_back(), |observer| ballqp::eig(matrix.build(), &options.settings(observer)?))?;
+pub fn eig(
+    py: Python<'_>,
+    matrix: AnyOperator,
+    inverse: Option<AnyOperator>,
+    options: Options,
+) -> PyResult<Bound<'_, PyDict>> {
+    let calls_back = matrix.calls_back() || inverse.as_ref().is_some_and(AnyOperator::calls_back);
+    let found = run(py, calls_back, |observer| match inverse {
+        Some(inverse) => ballqp::eig_preconditioned(matrix.build(), inverse.build(), &options.settings(observer)?),
+        None => ballqp::eig(matrix.build(), &options.settings(observer)?),
+    })?;
     Ok(record!(py, {
         status: found.status.name(),
         stop: found.stop.map(Stop::name),
@@ -116,6 +134,7 @@ pub fn eig(py: Python<'_>, matrix: AnyOperator, options: Options) -> PyResult<Bo
         lower_bound: found.lower_bound,
         proof: found.proof.map(Proof::name),
         method: found.method.name(),
+        preconditioner: found.preconditioner.map(Preconditioner::name),
         products: found.products,
         solve_seconds: found.solve_seconds,
     }))

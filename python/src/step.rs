@@ -18,8 +18,8 @@ type Model = ballqp::TrustRegion<'static, Box<dyn Operator + Send>>;
 pub struct TrustRegion {
     /// The lock only makes the class `Sync`. PyO3 already refuses a second borrow.
     model: Mutex<Model>,
-    /// Whether the Hessian, and whether the metric, calls into Python.
-    calls_back: [bool; 2],
+    /// Whether the Hessian, the metric and the preconditioner call into Python.
+    calls_back: [bool; 3],
 }
 
 #[derive(FromPyObject)]
@@ -43,7 +43,7 @@ impl TrustRegion {
 impl TrustRegion {
     #[new]
     fn new(hessian: AnyOperator, gradient: Vector) -> PyResult<Self> {
-        let calls_back = [hessian.calls_back(), false];
+        let calls_back = [hessian.calls_back(), false, false];
         Ok(Self { model: Mutex::new(Model::new(hessian.build(), gradient.0).map_err(exception)?), calls_back })
     }
 
@@ -62,6 +62,19 @@ impl TrustRegion {
         let model = self.model()?;
         run(py, false, |_| model.set_metric(metric.map(AnyMetric::build).transpose()?))?;
         self.calls_back[1] = calls_back;
+        Ok(())
+    }
+
+    fn set_preconditioner(&mut self, name: &str, inverse: Option<AnyOperator>) -> PyResult<()> {
+        let name = name.parse().map_err(exception)?;
+        let calls_back = inverse.as_ref().is_some_and(AnyOperator::calls_back);
+        let model = self.model()?;
+        match inverse {
+            Some(inverse) => model.set_preconditioner(inverse.build()).map_err(exception)?,
+            None => model.remove_preconditioner(),
+        }
+        model.settings.preconditioner = name;
+        self.calls_back[2] = calls_back;
         Ok(())
     }
 
@@ -110,6 +123,8 @@ pub struct Function {
     value: Py<PyAny>,
     gradient: Py<PyAny>,
     hessian: Py<PyAny>,
+    /// As `hessian`.
+    precondition: Option<Py<PyAny>>,
     observe: Option<Py<PyAny>>,
 }
 
@@ -138,6 +153,15 @@ impl Objective for Cached {
             None => (x.to_vec(), Python::attach(|py| call_at(&self.function.hessian, py, x))?),
         };
         call(&self.at.insert(at).1, v, product)
+    }
+
+    fn has_preconditioner(&self) -> bool {
+        self.function.precondition.is_some()
+    }
+
+    fn precondition(&mut self, x: &[f64], v: &[f64], product: &mut [f64]) -> Result<(), Failure> {
+        let Some(precondition) = &self.function.precondition else { return Ok(()) };
+        call(&Python::attach(|py| call_at(precondition, py, x))?, v, product)
     }
 
     fn observe(&mut self, so_far: &Minimum) -> Result<ControlFlow<()>, Failure> {

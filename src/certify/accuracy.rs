@@ -102,6 +102,13 @@ impl Aim {
         if self.diameter > 0.0 { curvature - self.multiplier } else { -self.multiplier }
     }
 
+    /// As [`Self::floor`], but no nearer the lowest Ritz value than half the shift, the slack, or `closest` allows. A floor
+    /// below `least` is of no use.
+    pub fn provable_floor(&self, residual: f64, ritz_value: f64, shift: f64, closest: f64, least: f64) -> f64 {
+        let margin = (0.5 * shift).min(self.slack()).max(closest);
+        self.floor(residual).min(ritz_value - margin).max(least.min(ritz_value - closest))
+    }
+
     /// What the lowest eigenpair must reach, if its vector is to make up the whole radius.
     pub fn for_eigenpair(&self) -> EigenAim {
         EigenAim { residual: 0.25 * self.residual / (0.5 * self.diameter), slack: self.slack() }

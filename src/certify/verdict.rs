@@ -58,6 +58,12 @@ impl SecondOrderTest {
         gradient_length <= self.gtol
     }
 
+    /// With a preconditioner a proof costs the same at any level, so ‖H‖ has no say. This is the curvature that changes the
+    /// gradient by `gtol` over a step of length 1.
+    pub fn preconditioned_level(self) -> f64 {
+        -self.gtol
+    }
+
     /// Whether H passes, given ‖H‖, an upper bound on λ₁, and a test of floors under λ₁. `None` while that is open.
     pub fn passes(self, norm: f64, lowest: f64, proves_floor: impl FnOnce(f64) -> bool) -> Option<bool> {
         let level = -self.gtol.sqrt().clamp(CURVATURE_SHARES[0] * norm, CURVATURE_SHARES[1] * norm);

@@ -33,10 +33,14 @@ impl Buffer {
         Some(Self::Mapped(map, len))
     }
 
+    pub fn zeros(len: usize) -> Self {
+        Self::try_zeros(len).unwrap_or_else(|| Self::Heap(vec![0.0; len]))
+    }
+
     /// Gives it this length. If that is a change, its entries are lost.
     pub fn fit(&mut self, len: usize) {
         if self.len() != len {
-            *self = Self::try_zeros(len).unwrap_or_else(|| Self::Heap(vec![0.0; len]));
+            *self = Self::zeros(len);
         }
     }
 }
@@ -87,5 +91,17 @@ impl DerefMut for Buffer {
             Self::Heap(entries) => entries,
             Self::Mapped(map, len) => &mut bytemuck::cast_slice_mut(map)[..*len],
         }
+    }
+}
+
+impl AsRef<[f64]> for Buffer {
+    fn as_ref(&self) -> &[f64] {
+        self
+    }
+}
+
+impl AsMut<[f64]> for Buffer {
+    fn as_mut(&mut self) -> &mut [f64] {
+        self
     }
 }

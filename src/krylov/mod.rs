@@ -3,6 +3,7 @@
 pub(crate) mod arnoldi;
 mod basis;
 pub(crate) mod conjugate_gradients;
+pub(crate) mod definite;
 pub(crate) mod lanczos;
 mod pair;
 pub(crate) mod probe;

@@ -130,6 +130,20 @@ impl Space {
         );
     }
 
+    /// yᵢ ← `entry`(xᵢ, wᵢ).
+    pub fn zip(&self, y: &mut [f64], x: &[f64], w: &[f64], entry: impl Fn(f64, f64) -> f64 + Sync) {
+        self.fold_chunks(
+            y.len(),
+            3,
+            [y],
+            #[inline(always)]
+            |at, [y]| {
+                y.iter_mut().zip(&x[at.clone()]).zip(&w[at]).for_each(|((y, x), w)| *y = entry(*x, *w));
+                []
+            },
+        );
+    }
+
     /// Scales x to length 1, unless it is zero, and returns the length that it had.
     pub fn normalize(&self, x: &mut [f64]) -> f64 {
         let length = self.norm(x);
@@ -164,9 +178,9 @@ impl Space {
     }
 
     /// Σ weightⱼ·vectorⱼ, as a new vector of length n.
-    pub fn combine(&self, n: usize, weights: &[f64], vectors: &[Vec<f64>]) -> Vec<f64> {
+    pub fn combine(&self, n: usize, weights: &[f64], vectors: &[impl AsRef<[f64]> + Sync]) -> Vec<f64> {
         let mut y = vec![0.0; n];
-        self.add_terms(&mut y, weights.len(), |j| (weights[j], &vectors[j]));
+        self.add_terms(&mut y, weights.len(), |j| (weights[j], vectors[j].as_ref()));
         y
     }
 
@@ -193,11 +207,11 @@ impl Space {
     }
 
     /// Overwrites the first vectors of `basis` with basis·`turn`.
-    pub fn rotate(&self, basis: &mut [Vec<f64>], turn: MatRef<f64>) {
+    pub fn rotate(&self, basis: &mut [impl AsMut<[f64]>], turn: MatRef<f64>) {
         /// Rows of all the vectors that stay in the second-level cache.
         const BAND: usize = 2 * CHUNK;
         let mut bands: Vec<Vec<&mut [f64]>> = Vec::new();
-        for vector in basis.iter_mut() {
+        for vector in basis.iter_mut().map(AsMut::as_mut) {
             bands.resize_with(vector.len().div_ceil(BAND), Vec::new);
             bands.iter_mut().zip(vector.chunks_mut(BAND)).for_each(|(band, piece)| band.push(piece));
         }
@@ -216,11 +230,11 @@ impl Space {
     ///
     /// A pass that cancels most of x leaves rounding errors along the basis, so it is repeated. If that happens three
     /// times, x lay in the span and becomes zero.
-    pub fn orthogonalize(&self, x: &mut [f64], basis: &[Vec<f64>]) -> Vec<f64> {
+    pub fn orthogonalize(&self, x: &mut [f64], basis: &[impl AsRef<[f64]> + Sync]) -> Vec<f64> {
         let mut total = vec![0.0; basis.len()];
         for _ in 0..3 {
             let parts = self.dots(basis, x);
-            self.add_terms(x, basis.len(), |j| (-parts[j], &basis[j]));
+            self.add_terms(x, basis.len(), |j| (-parts[j], basis[j].as_ref()));
             LOCAL.add(&mut total, 1.0, &parts);
             if LOCAL.norm(&parts) <= 4.0 * self.norm(x) {
                 return total;

@@ -3,6 +3,7 @@
 //! While the gradient is large, steps leave the probe out and follow a forcing sequence. Once it is small, the probe
 //! either proves the Hessian nearly positive semidefinite, or finds the direction that leads off the saddle.
 
+use std::cell::RefCell;
 use std::ops::ControlFlow;
 
 use crate::certify::rounding;
@@ -10,7 +11,7 @@ use crate::certify::verdict::SecondOrderTest;
 use crate::error::{Error, Failure, Result, check_finite, check_nonnegative, check_positive, check_vector};
 use crate::names::named_enum;
 use crate::operator::scaled::Source;
-use crate::operator::try_from_fn;
+use crate::operator::{Operator, try_from_fn};
 use crate::sparse::matrix::check_dim;
 use crate::sphere::question::Region;
 use crate::step::workspace::Workspace;
@@ -34,6 +35,18 @@ pub trait Objective {
 
     /// Overwrites `product` with ∇²f(x)·v.
     fn hessian_product(&mut self, x: &[f64], v: &[f64], product: &mut [f64]) -> Result<(), Failure>;
+
+    /// Whether [`Self::precondition`] is implemented.
+    fn has_preconditioner(&self) -> bool {
+        false
+    }
+
+    /// Overwrites `product` with P(x)·v, where P(x) is symmetric, positive definite, and near the inverse of ∇²f(x) + σI. It
+    /// changes the cost of the steps, and not their norm.
+    fn precondition(&mut self, _x: &[f64], v: &[f64], product: &mut [f64]) -> Result<(), Failure> {
+        product.copy_from_slice(v);
+        Ok(())
+    }
 
     /// Called after each iteration. `Break` ends the run with [`Ending::Cancelled`].
     fn observe(&mut self, _so_far: &Minimum) -> Result<ControlFlow<()>, Failure> {
@@ -80,7 +93,7 @@ named_enum! {
     /// Why [`minimize`] ended.
     Ending, "ending" {
         /// ‖∇f‖ ≤ gtol, and no eigenvalue of the Hessian lies below −√gtol, kept between −1e-3‖H‖ and −1e-7‖H‖.
-        /// That is wrong with probability below 1e-6.
+        /// With a preconditioner the level is −gtol. That is wrong with probability below 1e-6.
         Converged = "converged",
         /// The steps ran out, or the probe's did.
         IterationLimit = "iteration_limit",
@@ -164,9 +177,15 @@ pub fn minimize(
 
     at.ending = loop {
         let size = space.norm(&at.gradient);
-        let mut hessian = try_from_fn(n, |v, product| f.hessian_product(&at.x, v, product));
+        let has_preconditioner = f.has_preconditioner();
+        let shared = RefCell::new(&mut *f);
+        let mut hessian = try_from_fn(n, |v, product| shared.borrow_mut().hessian_product(&at.x, v, product));
+        let mut inverse = has_preconditioner
+            .then(|| try_from_fn(n, |v, product| shared.borrow_mut().precondition(&at.x, v, product)));
         if test.is_stationary(size) && !is_saddle {
-            let (is_convex, products) = workspace.is_nearly_convex(Source::Opaque(&mut hessian), &inner, test)?;
+            let custom = inverse.as_mut().map(|inverse| inverse as &mut dyn Operator);
+            let (is_convex, products) =
+                workspace.is_nearly_convex(Source::Opaque(&mut hessian), custom, &inner, test)?;
             at.products += products;
             match is_convex {
                 Some(true) => break Ending::Converged,
@@ -179,7 +198,9 @@ pub fn minimize(
         }
         inner.probe = is_saddle;
         inner.tol = if is_saddle { 0.1 } else { forcing(size, gtol) };
-        let mut step = workspace.step(Source::Opaque(&mut hessian), &at.gradient, Region::ball(radius), &inner)?;
+        let custom = inverse.as_mut().map(|inverse| inverse as &mut dyn Operator);
+        let mut step =
+            workspace.step(Source::Opaque(&mut hessian), custom, &at.gradient, Region::ball(radius), &inner)?;
         let length = space.norm(&step.x);
         at.products += step.products;
         space.add(&mut step.x, 1.0, &at.x);

@@ -61,10 +61,7 @@ impl ScaledOperator<'_> {
         if let Some(rows) = self.rows.get() {
             return Ok(rows);
         }
-        let sizes = match self.stored() {
-            Some((matrix, scale)) => vector::scaled(scale, &matrix.row_sizes()),
-            None => self.sample_rows(|x| self.product(x))?,
-        };
+        let sizes = self.row_sizes()?;
         let space = self.space();
         let mut rows = Rows { least: space.least_nonzero(&sizes), has_zero: space.any(&sizes, |size| size == 0.0) };
         if self.is_coupled() && rows.least.is_finite() {
@@ -76,6 +73,14 @@ impl ScaledOperator<'_> {
         Ok(rows)
     }
 
+    /// The size of each row. Those of an opaque operator cost [`ROW_SAMPLES`] products.
+    pub fn row_sizes(&self) -> Result<Vec<f64>> {
+        match self.stored() {
+            Some((matrix, scale)) => Ok(vector::scaled(scale, &matrix.row_sizes())),
+            None => self.sample_rows(|x| self.product(x)),
+        }
+    }
+
     fn sample_rows(&self, product: impl Fn(&[f64]) -> Result<Vec<f64>>) -> Result<Vec<f64>> {
         let mut sizes = vec![0.0f64; self.dim()];
         for _ in 0..ROW_SAMPLES {
@@ -85,21 +90,42 @@ impl ScaledOperator<'_> {
         Ok(vector::scaled((ROW_SAMPLES as f64).sqrt().recip(), &sizes))
     }
 
-    fn random_vector(&self) -> Vec<f64> {
+    pub fn random_vector(&self) -> Vec<f64> {
         let mut x = vec![0.0; self.dim()];
         self.context.random.draw(self.space(), &mut x);
         x
     }
 
-    /// A copy in our layout, before scaling, of an operator that is used as an opaque one although it has entries.
-    pub fn to_stored(&self) -> Result<Option<Matrix>> {
-        let Some(operator) = self.opaque.as_ref().filter(|_| !self.is_coupled()) else { return Ok(None) };
-        let mut weights = vec![1.0; self.dim()];
-        self.map(Map::Back, &mut weights)?;
+    /// Whether the caller's A has entries, however it is used here.
+    pub fn has_entries(&self) -> bool {
+        self.opaque.as_ref().is_none_or(|operator| !matches!(operator.borrow().entries(), Entries::Hidden))
+    }
+
+    /// Calls `look` on the stored matrix, or on the caller's own if that is a [`Matrix`] under a metric.
+    pub fn with_entries<T>(&self, look: impl FnOnce(&Matrix) -> T) -> Option<T> {
+        let Some(operator) = &self.opaque else { return self.stored().map(|(matrix, _)| look(matrix)) };
+        if let Entries::Ours(matrix) = operator.borrow().entries() { Some(look(matrix)) } else { None }
+    }
+
+    /// A copy of the caller's A, if it is used as an opaque operator although it has entries.
+    pub fn copy_unmapped(&self) -> Result<Option<Matrix>> {
+        let Some(operator) = &self.opaque else { return Ok(None) };
         match operator.borrow().entries() {
-            Entries::Ours(matrix) => matrix.scaled_by(&weights).map(Some),
-            Entries::Foreign(matrix) => matrix.to_matrix()?.scaled_by(&weights).map(Some),
+            Entries::Ours(matrix) => Ok(Some(matrix.clone())),
+            Entries::Foreign(matrix) => matrix.to_matrix().map(Some),
             Entries::Hidden => Ok(None),
         }
+    }
+
+    /// A copy in our layout, before scaling, of an operator that is used as an opaque one although it has entries.
+    pub fn to_stored(&self) -> Result<Option<Matrix>> {
+        if self.is_coupled() {
+            return Ok(None);
+        }
+        let Some(matrix) = self.copy_unmapped()? else { return Ok(None) };
+        if self.maps.is_euclidean() {
+            return Ok(Some(matrix));
+        }
+        matrix.scaled_by(&self.maps.image(Map::Back, vec![1.0; self.dim()])?).map(Some)
     }
 }

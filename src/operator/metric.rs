@@ -36,6 +36,14 @@ pub trait MetricFactor {
     /// # Errors
     /// As [`Self::apply`].
     fn solve_transpose(&mut self, x: &mut [f64]) -> Result<(), Failure>;
+
+    /// x ← Rᵀx. Only a preconditioner needs it.
+    ///
+    /// # Errors
+    /// As [`Self::apply`], and always unless it is implemented.
+    fn apply_transpose(&mut self, _x: &mut [f64]) -> Result<(), Failure> {
+        Err(Error::invalid("metric", "a preconditioner needs `apply_transpose` of its factor").into())
+    }
 }
 
 /// A positive definite B, in which every norm is measured: ‖v‖² = vᵀBv.
@@ -58,7 +66,7 @@ enum Form<'a> {
     Factor(Box<dyn MetricFactor + Send + 'a>, Option<Box<Matrix>>),
 }
 
-/// One of the three maps of a factor.
+/// One of the maps of a factor.
 #[derive(Clone, Copy)]
 pub(crate) enum Map {
     /// R, from a point x to y.
@@ -67,6 +75,8 @@ pub(crate) enum Map {
     Back,
     /// R⁻ᵀ, from a gradient or normal in x to one in y.
     Gradient,
+    /// Rᵀ, from a gradient in y to one in x.
+    GradientBack,
 }
 
 impl<'a> Metric<'a> {
@@ -118,7 +128,7 @@ impl<'a> Metric<'a> {
         check_available("metric", 2.0 * ordered.factor_bytes())?;
         let analysis = ordered.analyse()?;
         let mut values = Vec::new();
-        analysis.factor(|entry| entry, &[], &mut values)?.ok_or_else(|| indefinite("it is singular"))?;
+        analysis.factor(|_, entry| entry, &[], &mut values)?.ok_or_else(|| indefinite("it is singular"))?;
         let mut factor = Triangle::default();
         let mut weak = None;
         analysis.for_each_column(&values, |variable, pivot, below| {
@@ -143,11 +153,14 @@ impl<'a> Metric<'a> {
 
     pub(crate) fn map(&mut self, map: Map, x: &mut [f64]) -> Result<()> {
         match (&mut self.0, map) {
-            (Form::Diagonal(roots), Map::Forward) => x.iter_mut().zip(roots).for_each(|(x, root)| *x *= *root),
+            (Form::Diagonal(roots), Map::Forward | Map::GradientBack) => {
+                x.iter_mut().zip(roots).for_each(|(x, root)| *x *= *root)
+            }
             (Form::Diagonal(roots), _) => x.iter_mut().zip(roots).for_each(|(x, root)| *x /= *root),
             (Form::Factor(factor, _), Map::Forward) => factor.apply(x).map_err(Error::from_failure)?,
             (Form::Factor(factor, _), Map::Back) => factor.solve(x).map_err(Error::from_failure)?,
             (Form::Factor(factor, _), Map::Gradient) => factor.solve_transpose(x).map_err(Error::from_failure)?,
+            (Form::Factor(factor, _), Map::GradientBack) => factor.apply_transpose(x).map_err(Error::from_failure)?,
         }
         check_vector("a vector mapped by the metric's factor", x, x.len())
     }
@@ -258,6 +271,15 @@ impl MetricFactor for Triangle {
             let pivot = x[*i];
             self.entries[at.clone()].iter().for_each(|&(j, value)| x[j] -= value * pivot);
             x[*i] = pivot / root;
+        }
+        Ok(())
+    }
+
+    fn apply_transpose(&mut self, x: &mut [f64]) -> Result<(), Failure> {
+        for (i, root, at) in self.rows.iter().rev() {
+            let pivot = root * x[*i];
+            self.entries[at.clone()].iter().for_each(|&(j, value)| x[j] += value * pivot);
+            x[*i] = pivot;
         }
         Ok(())
     }

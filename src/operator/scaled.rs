@@ -7,9 +7,10 @@ use super::metric::{Map, Maps};
 use super::{Entries, Operator};
 use crate::context::Context;
 use crate::context::space::Space;
-use crate::error::{Error, OVERFLOW, Result, check_vector};
+use crate::error::{Error, OVERFLOW, Result, check_length, check_vector};
 use crate::linalg::{lanes, vector};
 use crate::sparse::matrix::{Matrix, Update, check_dim, finish_piece};
+use crate::sparse::numbering::Numbering;
 
 /// uᵀAv and vᵀAu may differ by this share of ‖Au‖ + ‖Av‖, for unit u and v: room for a product by finite differences.
 const OPERATOR_ASYMMETRY: f64 = 1e-7;
@@ -29,26 +30,41 @@ pub(crate) enum Source<'a> {
     Mapped(&'a mut dyn Operator, Maps<'a>, &'a mut Vec<f64>),
 }
 
-impl Source<'_> {
+/// The caller's preconditioner, if there is one. Like an opaque operator, it binds the work to the caller's thread.
+pub(crate) type Custom<'a> = Option<&'a mut dyn Operator>;
+
+impl<'a> Source<'a> {
+    /// A stored matrix in its own numbering, and that numbering, unless `custom` needs the stated one.
+    pub fn renumbered(self, custom: &Custom) -> (Self, Option<&'a Numbering>) {
+        match self {
+            Self::Stored(matrix) if custom.is_none() => (Self::Stored(matrix.own().0), matrix.own().1),
+            source => (source, None),
+        }
+    }
+
     /// Runs `work` on the operator's entries, in our layout, or else on the operator itself.
-    pub fn with<T: Send>(operator: &mut dyn Operator, work: impl FnOnce(Source) -> Result<T> + Send) -> Result<T> {
+    pub fn with<T: Send>(
+        operator: &mut dyn Operator,
+        custom: Custom,
+        work: impl FnOnce(Source, Custom) -> Result<T> + Send,
+    ) -> Result<T> {
         match operator.entries() {
-            Entries::Ours(matrix) => Source::Stored(matrix).enter(work),
-            Entries::Foreign(foreign) => Source::Stored(&foreign.to_matrix()?).enter(work),
+            Entries::Ours(matrix) => Source::Stored(matrix).enter(custom, work),
+            Entries::Foreign(foreign) => Source::Stored(&foreign.to_matrix()?).enter(custom, work),
             Entries::Hidden => {
                 check_dim(operator.dim())?;
-                work(Source::Opaque(operator))
+                work(Source::Opaque(operator), custom)
             }
         }
     }
 
     /// Runs `work`, on a thread of the pool if the matrix is stored and large. There a hand-off wakes nobody.
-    pub fn enter<T: Send>(self, work: impl FnOnce(Source) -> T + Send) -> T {
+    pub fn enter<T: Send>(self, custom: Custom, work: impl FnOnce(Source, Custom) -> T + Send) -> T {
         match self {
-            Self::Stored(matrix) if matrix.nonzeros() + 4 * matrix.dim() > 1 << 16 => {
-                rayon::scope(|_| work(Source::Stored(matrix)))
+            Self::Stored(matrix) if custom.is_none() && matrix.nonzeros() + 4 * matrix.dim() > 1 << 16 => {
+                rayon::scope(|_| work(Source::Stored(matrix), None))
             }
-            source => work(source),
+            source => work(source, custom),
         }
     }
 }
@@ -58,6 +74,9 @@ pub(crate) struct ScaledOperator<'a> {
     pub(super) opaque: Option<RefCell<&'a mut dyn Operator>>,
     metric: Option<(Maps<'a>, RefCell<&'a mut Vec<f64>>)>,
     pub(super) rows: Cell<Option<Rows>>,
+    pub custom: Option<RefCell<&'a mut dyn Operator>>,
+    /// The maps from the caller's variables, whether they are applied here or were worked into the entries.
+    pub maps: Maps<'a>,
     dim: usize,
     /// The solvers see `scale`·A.
     scale: f64,
@@ -90,11 +109,14 @@ impl<'a> ScaledOperator<'a> {
         let norm = Cell::new(stored.map_or(0.0, Matrix::largest_entry));
         let stores_vectors = dim < LONG || stored.is_none_or(|matrix| matrix.work() > FRESH_MEMORY_WORK * dim as f64);
         let assumed_floor = f64::NEG_INFINITY;
+        let maps = metric.as_ref().map_or(Maps::EUCLIDEAN, |(maps, _)| *maps);
         Self {
             stored,
             opaque,
             metric,
             rows: Cell::new(None),
+            custom: None,
+            maps,
             dim,
             scale: 1.0,
             norm,
@@ -102,6 +124,17 @@ impl<'a> ScaledOperator<'a> {
             stores_vectors,
             context,
         }
+    }
+
+    pub fn set_custom<'s: 'a>(&mut self, custom: Custom<'s>) -> Result<()> {
+        custom.as_ref().map_or(Ok(()), |custom| check_length("preconditioner", custom.dim(), self.dim))?;
+        self.custom = custom.map(|custom| RefCell::new(custom as &mut dyn Operator));
+        Ok(())
+    }
+
+    /// The factor by which the solvers see A scaled.
+    pub fn scale(&self) -> f64 {
+        self.scale
     }
 
     pub fn space(&self) -> &'a Space {
@@ -296,9 +329,9 @@ impl<'a> ScaledOperator<'a> {
         Ok(())
     }
 
-    /// `None` if A is opaque, and so bound to the caller's thread.
+    /// `None` if the work is bound to the caller's thread.
     pub fn share(&self) -> Option<SharedMatrix<'a>> {
-        self.stored.map(|matrix| SharedMatrix {
+        self.stored.filter(|_| self.custom.is_none()).map(|matrix| SharedMatrix {
             matrix,
             scale: self.scale,
             norm: self.norm(),

@@ -16,11 +16,12 @@ use crate::certify::verdict::judge;
 use crate::context::Context;
 use crate::error::{Result, check_vector};
 use crate::operator::metric::Maps;
-use crate::operator::scaled::{ScaledOperator, Source};
+use crate::operator::scaled::{Custom, ScaledOperator, Source};
 use crate::problem::{Data, Problem};
 use crate::settings::{Method, Search, Settings};
 use crate::solution::{DualReport, Evaluation, Solution, Status};
 use crate::sphere::SolverSetup;
+use crate::sphere::auto::Choice;
 
 /// A search aims by the scales of the points that it passes. If the optimum's are finer, it runs again, this much tighter.
 const TIGHTER: f64 = 1e-3;
@@ -35,7 +36,7 @@ impl Problem<'_> {
     pub fn solve(&self, settings: &Settings) -> Result<Solution> {
         settings.validate()?;
         let context = Context::new(settings);
-        in_euclidean_norm(self, move |source, data, maps| solve(source, data, maps, settings, &context))
+        in_euclidean_norm(self, move |source, custom, data, maps| solve(source, custom, data, maps, settings, &context))
     }
 
     /// Measures any point, as a solution would be measured. Of the settings, only `tol` matters.
@@ -51,7 +52,7 @@ impl Problem<'_> {
     /// As [`Self::solve`].
     pub fn evaluate(&self, x: &[f64], settings: &Settings) -> Result<Evaluation> {
         settings.validate()?;
-        in_euclidean_norm(self, |source, data, maps| {
+        in_euclidean_norm(self, |source, _, data, maps| {
             let context = Context::new(&Settings { memory_mib: 0, ..settings.clone() });
             let mut operator = ScaledOperator::new(source, &context);
             check_vector("x", x, operator.dim())?;
@@ -61,24 +62,32 @@ impl Problem<'_> {
     }
 }
 
-fn solve(source: Source, data: &Data, maps: Maps, settings: &Settings, context: &Context) -> Result<Solution> {
+fn solve(
+    source: Source,
+    custom: Custom,
+    data: &Data,
+    maps: Maps,
+    settings: &Settings,
+    context: &Context,
+) -> Result<Solution> {
     let monitor = &context.monitor;
-    if let Source::Stored(matrix) = source
-        && let (own, Some(numbering)) = matrix.own()
-        && maps.is_euclidean()
-    {
+    let (source, numbering) = if maps.is_euclidean() { source.renumbered(&custom) } else { (source, None) };
+    if let Some(numbering) = numbering {
         let data = renumber::renumbered(data, numbering);
-        let mut solution = solve(Source::Stored(own), &data, maps, settings, context)?;
+        let mut solution = solve(source, custom, &data, maps, settings, context)?;
         renumber::restore(&mut solution, numbering, data.linear);
         solution.solve_seconds = monitor.seconds();
         return Ok(solution);
     }
     let mut operator = ScaledOperator::new(source, context);
+    operator.maps = maps;
+    operator.set_custom(custom)?;
     operator.assume_floor(settings.floor, !maps.is_euclidean());
     let (scaling, problem) = Scaling::new(data, maps, &mut operator, settings)?;
     check_coverage(&problem, settings.search)?;
     let gradient_unit = scaling.curvature * scaling.length;
-    let setup = SolverSetup::new(&operator, settings.method, settings.alpha.map(|alpha| alpha / gradient_unit))?;
+    let setup =
+        SolverSetup::new(&operator, Choice::in_settings(settings), settings.alpha.map(|alpha| alpha / gradient_unit))?;
     let mut solution = Solution::empty(settings.search, monitor.seconds());
 
     let run = Run { scaling: &scaling, problem: &problem, operator: &operator, setup: &setup };
@@ -91,6 +100,7 @@ fn solve(source: Source, data: &Data, maps: Maps, settings: &Settings, context: 
     solution.stop = (!is_settled).then(|| monitor.reason());
     solution.proof = (is_settled || solution.lower_bound.is_some()).then(|| monitor.proof());
     solution.method = setup.policy.method();
+    solution.preconditioner = setup.policy.reported_preconditioner();
     let unscaled = |report: DualReport| DualReport {
         alpha: report.alpha * gradient_unit,
         sigma: report.sigma * scaling.curvature,
@@ -239,6 +249,7 @@ impl Solution {
             violation: f64::NAN,
             conflict: Vec::new(),
             method: Method::Auto,
+            preconditioner: None,
             search: if search == Search::Auto { Search::Faces } else { search },
             products: 0,
             factorizations: 0,

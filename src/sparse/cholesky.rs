@@ -10,6 +10,7 @@ use faer::sparse::{SparseColMatRef, SymbolicSparseColMatRef};
 use faer::{Conj, MatMut, Par, Side};
 
 use super::matrix::Matrix;
+use crate::context::memory::{Allowance, Lease, check_available, mebibytes};
 use crate::error::{Error, Result};
 
 /// The upper triangle by columns, with the diagonal last in each, and an order of elimination.
@@ -77,6 +78,18 @@ impl Ordered {
         SymbolicSparseColMatRef::new_checked(self.forward.len(), self.forward.len(), &self.starts, None, &self.rows)
     }
 
+    /// As [`Self::analyse`], with the memory for one factor.
+    pub fn analyse_within(self, memory: &Allowance) -> Result<(Analysis, Lease)> {
+        let bytes = self.factor_bytes();
+        let Some(lease) = memory.take(bytes as usize) else {
+            let reason =
+                format!("the factor needs {}; allow that much memory, or use method lanczos", mebibytes(bytes));
+            return Err(Error::invalid("memory", reason));
+        };
+        check_available("the factor", bytes)?;
+        Ok((self.analyse()?, lease))
+    }
+
     pub fn analyse(self) -> Result<Analysis> {
         let order = SymmetricOrdering::Custom(PermRef::new_checked(&self.forward, &self.inverse, self.forward.len()));
         let symbolic = factorize_symbolic_cholesky(self.pattern(), Side::Upper, order, Default::default())
@@ -90,13 +103,13 @@ impl Analysis {
     /// `fixed`. `None` on a zero pivot.
     pub fn factor(
         &self,
-        shifted: impl Fn(f64) -> f64,
+        shifted: impl Fn(usize, f64) -> f64,
         fixed: &[usize],
         factor: &mut Vec<f64>,
     ) -> Result<Option<Inertia>> {
         let Ordered { starts, rows, values, .. } = &self.matrix;
         let mut values = values.clone();
-        starts[1..].iter().for_each(|end| values[end - 1] = shifted(values[end - 1]));
+        starts[1..].iter().enumerate().for_each(|(i, end)| values[end - 1] = shifted(i, values[end - 1]));
         if !fixed.is_empty() {
             let mut is_fixed = vec![false; starts.len() - 1];
             fixed.iter().for_each(|&i| is_fixed[i] = true);

@@ -8,7 +8,7 @@ use super::matrix::check_entries;
 use super::symmetry::{Asymmetry, check_symmetry};
 use crate::context::space::LOCAL;
 
-/// A square matrix whose row i holds entries `starts[i]..starts[i + 1]`, by increasing column.
+/// A matrix whose row i holds entries `starts[i]..starts[i + 1]`. One that is assembled has them by increasing column.
 #[derive(Clone)]
 pub(crate) struct Csr {
     pub starts: Vec<usize>,
@@ -73,7 +73,7 @@ impl Csr {
     }
 
     /// Puts the rows in this order, and leaves their columns as they are. It takes 4 more bytes for each entry.
-    pub(super) fn reorder_rows(&mut self, order: &[u32]) {
+    pub fn reorder_rows(&mut self, order: &[u32]) {
         let ranges: Vec<[usize; 2]> =
             order.iter().map(|&i| [self.starts[i as usize], self.starts[i as usize + 1]]).collect();
         let mut columns = Vec::with_capacity(self.columns.len());
@@ -92,8 +92,10 @@ impl Csr {
         }
     }
 
+    #[inline(always)]
     pub fn row(&self, i: usize) -> impl Iterator<Item = (usize, f64)> {
-        (self.starts[i]..self.starts[i + 1]).map(|at| (self.columns[at] as usize, self.values[at]))
+        let at = self.starts[i]..self.starts[i + 1];
+        self.columns[at.clone()].iter().zip(&self.values[at]).map(|(&j, &value)| (j as usize, value))
     }
 
     pub fn entries(&self) -> impl Iterator<Item = (usize, usize, f64)> {

@@ -197,6 +197,27 @@ impl Matrix {
         matches!(self.storage, Storage::Dense(_))
     }
 
+    /// The entries in the matrix's own numbering, each changed by `map`.
+    pub(crate) fn own_rows(&self, map: impl Fn(usize, usize, f64) -> f64) -> Csr {
+        let own = self.own().0;
+        let mut starts = vec![0; self.dim + 1];
+        for i in 1..self.dim {
+            let length =
+                if let Storage::Sparse(sparse) = &own.storage { sparse.lengths()[i - 1] as usize } else { self.dim };
+            starts[i + 1] = starts[i] + length;
+        }
+        let mut columns = vec![0; self.nonzeros()];
+        let mut values = vec![0.0; self.nonzeros()];
+        // Each row's start stands one place late, and moves up to be the next row's.
+        own.for_each_entry(|i, j, value| {
+            let place = &mut starts[i + 1];
+            columns[*place] = j as u32;
+            values[*place] = map(i, j, value);
+            *place += 1;
+        });
+        Csr { starts, columns, values }
+    }
+
     /// The entries on and below the diagonal, each changed by `map`. The whole diagonal is there, last in each row.
     pub(crate) fn lower_triangle(&self, map: impl Fn(usize, usize, f64) -> f64) -> Csr {
         let mut triplets = Triplets::default();
@@ -231,48 +252,61 @@ impl Matrix {
     /// Carries out the update in one pass over the matrix, and returns xᵀy for each lane.
     pub(crate) fn sweep<const L: usize>(&self, space: &Space, update: Update<L>, scratch: &mut Vec<f64>) -> [f64; L] {
         let Update { x, y, gain, keep } = update;
-        let n = self.dim;
-        match &self.storage {
-            Storage::Sparse(sparse) => sparse.sweep(
+        let Storage::Renumbered(own, numbering) = &self.storage else {
+            return self.sweep_with(
                 space,
                 x,
                 y,
+                scratch,
                 #[inline(always)]
                 |first, sums, y| finish_piece(&x[L * first..][..y.len()], y, gain, keep, sums),
-            ),
-            Storage::Renumbered(own, numbering) => {
-                scratch.resize(2 * L * n, 0.0);
-                let (own_x, own_y) = scratch.split_at_mut(L * n);
-                numbering.gather::<L>(x, own_x);
-                if keep != [0.0; L] {
-                    numbering.gather::<L>(y, own_y);
-                }
-                let products = own.sweep(space, Update { x: own_x, y: own_y, gain, keep }, &mut Vec::new());
-                numbering.scatter::<L>(own_y, y);
-                products
-            }
-            Storage::Dense(entries) => {
-                if L > 1 {
-                    scratch.resize(L * n, 0.0);
-                    scratch.chunks_mut(n).enumerate().for_each(|(lane, copy)| lanes::extract::<L>(x, lane, copy));
-                }
-                let apart = if L > 1 { &scratch[..] } else { x };
-                let leaf = inlined(
-                    #[inline(always)]
-                    |piece, [y]: [&mut [f64]; 1]| {
-                        let first = piece * DENSE_ROWS;
-                        let mut sums = [[0.0; L]; DENSE_ROWS];
-                        for (sums, row) in sums.iter_mut().zip(entries[first * n..].chunks(n)) {
-                            for (sum, x) in sums.iter_mut().zip(apart.chunks(n)) {
-                                *sum = dot_piece(row, x);
-                            }
-                        }
-                        finish_piece(&x[L * first..][..y.len()], y, gain, keep, &sums.as_flattened()[..y.len()])
-                    },
-                );
-                space.fold_pieces(n.div_ceil(DENSE_ROWS), &|piece| L * piece * DENSE_ROWS, [y], n * n / 4, &leaf)
-            }
+            );
+        };
+        scratch.resize(2 * L * self.dim, 0.0);
+        let (own_x, own_y) = scratch.split_at_mut(L * self.dim);
+        numbering.gather::<L>(x, own_x);
+        if keep != [0.0; L] {
+            numbering.gather::<L>(y, own_y);
         }
+        let products = own.sweep(space, Update { x: own_x, y: own_y, gain, keep }, &mut Vec::new());
+        numbering.scatter::<L>(own_y, y);
+        products
+    }
+
+    /// Forms A·x in the matrix's own numbering. `finish` gets each piece's first row, its sums and its part of y.
+    pub(crate) fn sweep_with<const L: usize>(
+        &self,
+        space: &Space,
+        x: &[f64],
+        y: &mut [f64],
+        scratch: &mut Vec<f64>,
+        finish: impl Fn(usize, &[f64], &mut [f64]) -> [f64; L] + Sync,
+    ) -> [f64; L] {
+        let n = self.dim;
+        let entries = match &self.storage {
+            Storage::Sparse(sparse) => return sparse.sweep(space, x, y, finish),
+            Storage::Renumbered(own, _) => return own.sweep_with(space, x, y, scratch, finish),
+            Storage::Dense(entries) => entries,
+        };
+        if L > 1 {
+            scratch.resize(L * n, 0.0);
+            scratch.chunks_mut(n).enumerate().for_each(|(lane, copy)| lanes::extract::<L>(x, lane, copy));
+        }
+        let apart = if L > 1 { &scratch[..] } else { x };
+        let leaf = inlined(
+            #[inline(always)]
+            |piece, [y]: [&mut [f64]; 1]| {
+                let first = piece * DENSE_ROWS;
+                let mut sums = [[0.0; L]; DENSE_ROWS];
+                for (sums, row) in sums.iter_mut().zip(entries[first * n..].chunks(n)) {
+                    for (sum, x) in sums.iter_mut().zip(apart.chunks(n)) {
+                        *sum = dot_piece(row, x);
+                    }
+                }
+                finish(first, &sums.as_flattened()[..y.len()], y)
+            },
+        );
+        space.fold_pieces(n.div_ceil(DENSE_ROWS), &|piece| L * piece * DENSE_ROWS, [y], n * n / 4, &leaf)
     }
 }
 

@@ -9,6 +9,7 @@ mod layout;
 pub(crate) mod matrix;
 pub(crate) mod numbering;
 pub(crate) mod pattern;
+pub(crate) mod rows;
 mod sliced;
 pub(crate) mod symmetry;
 pub(crate) mod triplets;

@@ -30,6 +30,10 @@ impl Numbering {
         self.0[own] as usize
     }
 
+    pub fn order(&self) -> &[u32] {
+        &self.0
+    }
+
     /// A vector in this numbering. An empty one stays empty.
     pub fn to_own(&self, stated: &[f64]) -> Vec<f64> {
         self.0.iter().take(stated.len()).map(|&i| stated[i as usize]).collect()
@@ -55,7 +59,7 @@ impl Numbering {
     }
 
     /// The own number of each stated variable.
-    pub(super) fn inverse(&self) -> Vec<u32> {
+    pub fn inverse(&self) -> Vec<u32> {
         let mut places = vec![0; self.0.len()];
         self.0.iter().zip(0..).for_each(|(&i, place)| places[i as usize] = place);
         places

@@ -101,6 +101,11 @@ impl Sliced {
         self.lengths.len()
     }
 
+    /// The number of entries in each row.
+    pub fn lengths(&self) -> &[u32] {
+        &self.lengths
+    }
+
     pub fn map_values(&self, map: impl Fn(f64) -> f64) -> Self {
         let mut mapped = self.clone();
         mapped.values.iter_mut().for_each(|value| *value = map(*value));

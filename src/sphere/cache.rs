@@ -1,4 +1,4 @@
-//! The work on A that every face can use: its dense form, and the pattern of its Cholesky factor.
+//! The work on A that every face can use: its dense form, its rows' sizes, and the pattern of its Cholesky factor.
 
 use std::cell::{OnceCell, RefCell};
 
@@ -7,6 +7,7 @@ use faer::{Mat, MatRef};
 use crate::context::memory::{Lease, check_available, mebibytes};
 use crate::error::{Error, Result};
 use crate::operator::scaled::ScaledOperator;
+use crate::precondition::multigrid;
 use crate::sparse::cholesky::{Analysis, Ordered};
 
 /// The dense method may take this many bytes whatever the allowance, which is about Krylov vectors and factors.
@@ -17,6 +18,8 @@ pub(crate) struct MatrixCache {
     ordered: RefCell<Option<Ordered>>,
     analysis: OnceCell<(Analysis, Lease)>,
     entries: OnceCell<Mat<f64>>,
+    row_sizes: OnceCell<Vec<f64>>,
+    suits_multigrid: OnceCell<bool>,
 }
 
 /// The predicted entries of a factor, and multiplications of one factorisation.
@@ -56,6 +59,18 @@ impl MatrixCache {
         self.ordered.borrow().as_ref().is_some_and(|ordered| ordered.factor_bytes() <= left)
     }
 
+    pub(super) fn row_sizes(&self, operator: &ScaledOperator) -> Result<&[f64]> {
+        if let Some(sizes) = self.row_sizes.get() {
+            return Ok(sizes);
+        }
+        let sizes = operator.row_sizes()?;
+        Ok(self.row_sizes.get_or_init(|| sizes))
+    }
+
+    pub(super) fn suits_multigrid(&self, operator: &ScaledOperator) -> bool {
+        *self.suits_multigrid.get_or_init(|| operator.with_entries(multigrid::suits) == Some(true))
+    }
+
     pub fn entries(&self, operator: &ScaledOperator) -> Result<MatRef<'_, f64>> {
         if let Some(entries) = self.entries.get() {
             return Ok(entries.as_ref());
@@ -81,15 +96,8 @@ impl MatrixCache {
             return Err(Error::invalid("method", "a sparse factor needs a stored matrix"));
         };
         let ordered = self.ordered.take().map_or_else(|| Ordered::new(matrix, scale), Ok)?;
-        let bytes = ordered.factor_bytes();
-        let Some(lease) = operator.context.memory.take(bytes as usize) else {
-            let reason =
-                format!("the factor needs {}; allow that much memory, or use method lanczos", mebibytes(bytes));
-            return Err(Error::invalid("memory", reason));
-        };
-        check_available("the factor", bytes)?;
-        let analysis = ordered.analyse()?;
-        Ok(&self.analysis.get_or_init(|| (analysis, lease)).0)
+        let analysis = ordered.analyse_within(&operator.context.memory)?;
+        Ok(&self.analysis.get_or_init(|| analysis).0)
     }
 }
 

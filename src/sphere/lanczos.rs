@@ -9,8 +9,8 @@ use super::method::{Attempt, Spectrum, SphereMethod, Task};
 use super::question::{Iterate, Lowest, Minimiser, Question, Second};
 use super::secular::{self, Root, Secular, distance_to_sphere};
 use crate::certify::accuracy::{Aim, Estimate};
-use crate::certify::bound::error_bound;
-use crate::certify::rounding::{CLOSEST_FLOOR, in_norm, least_residual};
+
+use crate::certify::rounding::{CLOSEST_FLOOR, least_residual};
 use crate::error::Result;
 use crate::krylov::lanczos::{Recurrence, Tandem};
 use crate::krylov::probe::Probe;
@@ -229,7 +229,7 @@ impl Lanczos {
             return None;
         }
         let root = self.secular.global(t, &[self.recurrence.given_length()], lowest, question.region, rounding);
-        let Estimate { multiplier, shift, length, value } = root.estimate;
+        let Estimate { multiplier, shift, .. } = root.estimate;
         let aim = question.aim(root.estimate, rounding);
         op.monitor().show_iteration("lanczos", root.residual, aim.residual);
         self.trend.note(t.len(), root.residual / aim.residual);
@@ -241,18 +241,11 @@ impl Lanczos {
         }
         let expected =
             root.residual.min(aim.residual) + if root.missing > 0.0 { SIDE_SHARE * aim.residual } else { 0.0 };
-        // No floor is sought nearer the lowest Ritz value than half the shift, the slack, or rounding allows.
-        let ritz_value = lowest[0].min(lowest[1]);
-        let closest = CLOSEST_FLOOR * rounding;
-        let margin = (0.5 * shift).min(aim.slack()).max(closest);
-        let least = question.region.least_floor(multiplier).min(ritz_value - closest);
-        let level = aim.floor(expected).min(ritz_value - margin).max(least);
+        let least = question.region.least_floor(multiplier);
+        let level = aim.provable_floor(expected, lowest[0].min(lowest[1]), shift, CLOSEST_FLOOR * rounding, least);
         let proved = limits.floor >= level || self.probe.proves(op, level);
-        let radius = question.region.radius(multiplier).max(length);
-        let error =
-            error_bound(root.residual + least_residual(rounding, length), limits.floor + multiplier, 2.0 * radius)
-                + in_norm(question.offset.abs() + value.abs() + op.operator.norm() * length * length);
-        let is_cut_off = root.missing == 0.0 && question.offset + value - error >= question.cutoff;
+        let is_cut_off =
+            root.missing == 0.0 && question.is_cut_off(op.operator, root.estimate, root.residual, limits.floor);
         Some(Convergence {
             root,
             aim,

@@ -6,25 +6,28 @@
 
 pub(crate) mod auto;
 pub(crate) mod cache;
+mod cost;
+pub(crate) mod davidson;
 mod deflated;
 mod dense;
 mod dual;
 mod factor;
 mod gep;
 pub(crate) mod lanczos;
-mod method;
+pub(crate) mod method;
 mod probed;
 pub(crate) mod question;
 pub(crate) mod secular;
 pub(crate) mod solver;
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 
-use self::auto::Policy;
+use self::auto::{Choice, Policy};
 use self::cache::MatrixCache;
 use self::method::SphereMethod;
 use crate::error::Result;
 use crate::operator::scaled::ScaledOperator;
+use crate::precondition::Preconditioning;
 use crate::settings::Method;
 use crate::solution::DualReport;
 
@@ -36,6 +39,7 @@ fn build(name: Method) -> Box<dyn SphereMethod> {
         Method::Gep => Box::<gep::Gep>::default(),
         Method::Dual => Box::<dual::Dual>::default(),
         Method::Factor => Box::<factor::Factor>::default(),
+        Method::Davidson => Box::<davidson::Davidson>::default(),
     }
 }
 
@@ -47,6 +51,7 @@ pub(crate) fn is_eigensolver(name: Method) -> bool {
 pub(crate) struct SolverSetup {
     pub policy: Policy,
     pub cache: MatrixCache,
+    pub preconditioning: RefCell<Preconditioning>,
     /// The dual method's perturbation, in the solver's units.
     pub alpha: Option<f64>,
     /// What the dual method did on its first sphere.
@@ -55,9 +60,10 @@ pub(crate) struct SolverSetup {
 
 impl SolverSetup {
     /// Refuses a named method that cannot run.
-    pub fn new(operator: &ScaledOperator, choice: Method, alpha: Option<f64>) -> Result<Self> {
-        let policy = Policy::new(choice, operator);
-        let setup = Self { policy, cache: MatrixCache::default(), alpha, dual: Cell::new(None) };
+    pub fn new(operator: &ScaledOperator, choice: Choice, alpha: Option<f64>) -> Result<Self> {
+        let cache = MatrixCache::default();
+        let policy = Policy::new(choice, operator, &cache)?;
+        let setup = Self { policy, cache, preconditioning: RefCell::default(), alpha, dual: Cell::new(None) };
         build(setup.policy.method()).check(operator, &setup)?;
         Ok(setup)
     }

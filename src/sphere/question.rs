@@ -1,8 +1,9 @@
 //! What a method is asked, how accurately, and what it answers.
 
 use crate::certify::accuracy::{Accuracy, Aim, Estimate, Length};
-use crate::certify::bound::{CUBIC_FLOOR, cubic_diameter};
+use crate::certify::bound::{CUBIC_FLOOR, cubic_diameter, error_bound};
 use crate::certify::objective::{Objective, Point, Sizes};
+use crate::certify::rounding::{in_norm, least_residual};
 use crate::linalg::vector;
 use crate::operator::scaled::ScaledOperator;
 
@@ -123,6 +124,15 @@ impl<'q> Question<'q> {
     pub fn singular_aim(&self, multiplier: f64, value: f64, rounding: f64) -> Aim {
         let radius = self.region.radius(multiplier);
         self.accuracy.aim(Estimate { multiplier, shift: 0.0, length: radius, value }, radius, rounding)
+    }
+
+    /// Whether an iterate with this residual shows that nothing is better than the cutoff, given a floor under λ₁.
+    pub fn is_cut_off(&self, operator: &ScaledOperator, at: Estimate, residual: f64, floor: f64) -> bool {
+        let Estimate { multiplier, length, value, .. } = at;
+        let diameter = 2.0 * self.region.radius(multiplier).max(length);
+        let error = error_bound(residual + least_residual(operator.rounding(), length), floor + multiplier, diameter);
+        let rounding = in_norm(self.offset.abs() + value.abs() + operator.norm() * length * length);
+        self.offset + value - (error + rounding) >= self.cutoff
     }
 
     /// How far the global minimiser can lie from a point with this multiplier and residual, given a floor under λ₁.

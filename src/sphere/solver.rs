@@ -95,10 +95,16 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
                 Err(Interruption::OutOfBudget) => {
                     let spent = op.context().products() - first_product;
                     let to_go = self.method().products_to_go();
-                    setup.policy.reconsider(op.operator, &setup.cache, spent, to_go, || self.method().release())?;
+                    setup.policy.reconsider(op.operator, &setup.cache, spent, to_go, || self.release())?;
                 }
             }
         }
+    }
+
+    /// Frees what another method could use.
+    fn release(&mut self) {
+        self.method().release();
+        self.setup.preconditioning.borrow_mut().release();
     }
 
     /// The best floor under λ₁ so far.
@@ -204,7 +210,9 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
             let diameter = question.diameter(found.multiplier, found.residual, self.floor);
             let at = Stationarity { misfit: &misfit, multiplier: found.multiplier, diameter };
             let wanted = objective.gap(0.0, sizes)?.allowed(question.accuracy.gap);
-            found.error = found.error.min(self.sharp_error(&found.point.x, at, SHARP_SHARE * wanted)?);
+            if found.error > SHARP_SHARE * wanted {
+                found.error = found.error.min(self.sharp_error(&found.point.x, at, SHARP_SHARE * wanted)?);
+            }
         }
         found.is_doubtful = !objective.closes(found.error, sizes)?;
         if found.is_doubtful || !residual.is_within(question.accuracy.tol) {
@@ -216,11 +224,12 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
     /// Asks the policy for a method whose errors are entry-wise, and tells whether one has taken over.
     pub fn hand_over(&mut self) -> Result<bool> {
         let Self { op, setup, name, .. } = *self;
-        setup.policy.sharpen(op.operator, &setup.cache, || self.method().release())?;
+        let spent = op.context().products() - self.first_product;
+        setup.policy.sharpen(op.operator, &setup.cache, spent, || self.release())?;
         Ok(setup.policy.method() != name)
     }
 
-    /// The error from a factorisation: that of the method in force, or one made for the purpose if that costs little.
+    /// The error from entry-wise evidence: that of the method in force, or a factor made for the purpose if that costs little.
     fn sharp_error(&mut self, x: &[f64], at: Stationarity, wanted: f64) -> Result<f64> {
         let mut error = self.run(|method, task| Ok(method.spectrum().sharp_error(task, at, wanted)?))?;
         if let Some(witness) = self.setup.policy.witness(self.op.operator).filter(|_| error.is_none()) {

@@ -3,11 +3,12 @@
 #[cfg(feature = "argmin")]
 pub(crate) mod argmin;
 pub(crate) mod model;
+mod preconditioned;
 mod trial;
 pub(crate) mod workspace;
 
 use crate::error::{Error, Result, check_finite, check_fraction};
-use crate::settings::{Observer, Settings};
+use crate::settings::{Observer, Preconditioner, Settings};
 
 /// Settings of a [`TrustRegion`](crate::TrustRegion). They may change from one step to the next.
 ///
@@ -24,6 +25,9 @@ pub struct StepSettings {
     /// Whether to run the probe, which sees what the gradient's Krylov space misses and proves the step global.
     /// Without it the step is that of GLTR. Default true.
     pub probe: bool,
+    /// Naming one makes the step use [`Method::Davidson`](crate::Method::Davidson), as the caller's own does. It is kept until
+    /// the Hessian changes, and is left out under a cap below 20. Default `Auto`.
+    pub preconditioner: Preconditioner,
     /// As [`Settings::floor`]. A step that is `proven` may then rest on it. Default none.
     pub floor: Option<f64>,
     /// The most products that one step may make. Under a cap below 4 the probe stays out. Default none.
@@ -39,7 +43,16 @@ pub struct StepSettings {
 impl Default for StepSettings {
     fn default() -> Self {
         let Settings { tol, memory_mib, seed, observer, .. } = Settings::default();
-        Self { tol, probe: true, floor: None, max_products: None, memory_mib, seed, observer }
+        Self {
+            tol,
+            probe: true,
+            preconditioner: Preconditioner::Auto,
+            floor: None,
+            max_products: None,
+            memory_mib,
+            seed,
+            observer,
+        }
     }
 }
 

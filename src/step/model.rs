@@ -6,7 +6,7 @@ use std::fmt;
 use super::workspace::Workspace;
 use super::{Step, StepSettings};
 use crate::context::space::Space;
-use crate::error::{Result, check_nonnegative, check_positive, check_vector};
+use crate::error::{Result, check_length, check_nonnegative, check_positive, check_vector};
 use crate::linalg::vector;
 use crate::operator::metric::{Map, Maps, Metric};
 use crate::operator::scaled::Source;
@@ -65,6 +65,7 @@ pub struct TrustRegion<'a, H> {
     is_checked: bool,
     gradient: Vec<f64>,
     metric: Option<RefCell<Metric<'a>>>,
+    preconditioner: Option<Box<dyn Operator + Send + 'a>>,
     /// The gradient in the Euclidean variables or the matrix's own numbering, and room for one product.
     mapped: [Vec<f64>; 2],
     workspace: Workspace,
@@ -82,7 +83,16 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
         workspace.needs_symmetry_test = matches!(hessian.entries(), Entries::Hidden);
         workspace.wants_direction = true;
         let (settings, mapped) = Default::default();
-        let mut model = Self { settings, hessian, is_checked: false, gradient, metric: None, mapped, workspace };
+        let mut model = Self {
+            settings,
+            hessian,
+            is_checked: false,
+            gradient,
+            metric: None,
+            preconditioner: None,
+            mapped,
+            workspace,
+        };
         model.check()?;
         check_vector("gradient", &model.gradient, model.hessian.dim())?;
         Ok(model)
@@ -121,6 +131,28 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
         self.metric = metric.map(RefCell::new);
         self.workspace.forget_hessian();
         Ok(())
+    }
+
+    /// Takes the steps with the caller's own preconditioner, as in [`Problem::preconditioner`](crate::Problem::preconditioner).
+    /// It may change behind a closure whenever the Hessian does.
+    ///
+    /// # Errors
+    /// If its dimension is wrong. The model is then unchanged.
+    pub fn set_preconditioner<Marker>(
+        &mut self,
+        inverse: impl IntoOperator<Marker, Operator: Send + 'a>,
+    ) -> Result<()> {
+        let inverse = inverse.into_operator(self.gradient.len());
+        check_length("preconditioner", inverse.dim(), self.gradient.len())?;
+        self.preconditioner = Some(Box::new(inverse));
+        self.workspace.forget_hessian();
+        Ok(())
+    }
+
+    /// Undoes [`Self::set_preconditioner`].
+    pub fn remove_preconditioner(&mut self) {
+        self.preconditioner = None;
+        self.workspace.forget_hessian();
     }
 
     /// The minimiser in ‖x‖ ≤ radius.
@@ -173,7 +205,7 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
                 foreign.check()?;
             }
             check_dim(self.hessian.dim())?;
-            crate::error::check_length("gradient", self.gradient.len(), self.hessian.dim())?;
+            check_length("gradient", self.gradient.len(), self.hessian.dim())?;
             self.is_checked = true;
         }
         Ok(())
@@ -183,17 +215,18 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
         self.settings.validate()?;
         self.check()?;
         let Self { settings, hessian, gradient, workspace, mapped: [mapped, scratch], .. } = self;
+        let custom = self.preconditioner.as_mut().map(|custom| &mut **custom as &mut dyn Operator);
         let Some(metric) = &self.metric else {
             return match hessian.entries() {
                 Entries::Ours(matrix) => {
-                    let (own, numbering) = matrix.own();
+                    let (source, numbering) = Source::Stored(matrix).renumbered(&custom);
                     if let Some(numbering) = numbering {
                         mapped.resize(gradient.len(), 0.0);
                         numbering.gather::<1>(gradient, mapped);
                     }
                     let gradient = if numbering.is_some() { &*mapped } else { &*gradient };
-                    let mut step =
-                        Source::Stored(own).enter(|source| workspace.step(source, gradient, region, settings))?;
+                    let mut step = source
+                        .enter(custom, |source, custom| workspace.step(source, custom, gradient, region, settings))?;
                     if let Some(numbering) = numbering {
                         [&mut step.x]
                             .into_iter()
@@ -202,13 +235,13 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
                     }
                     Ok(step)
                 }
-                _ => workspace.step(Source::Opaque(hessian), gradient, region, settings),
+                _ => workspace.step(Source::Opaque(hessian), custom, gradient, region, settings),
             };
         };
         let maps = Maps::new(metric);
         vector::assign(mapped, gradient);
         maps.apply(Map::Gradient, mapped)?;
-        let mut step = workspace.step(Source::Mapped(hessian, maps, scratch), mapped, region, settings)?;
+        let mut step = workspace.step(Source::Mapped(hessian, maps, scratch), custom, mapped, region, settings)?;
         [&mut step.x].into_iter().chain(&mut step.negative_curvature).try_for_each(|x| maps.apply(Map::Back, x))?;
         if let (Region::Round { radius, .. }, Some(length)) = (region, maps.exact_length(&step.x))
             && step.on_boundary

@@ -6,6 +6,7 @@
 
 use std::sync::Arc;
 
+use super::preconditioned::{LEAST_CAP, Preconditioned};
 use super::trial::{PROVEN_GAP, Trial};
 use super::{Step, StepSettings};
 use crate::certify::accuracy::{Accuracy, Estimate};
@@ -19,10 +20,10 @@ use crate::context::space::Space;
 use crate::error::Result;
 use crate::krylov::probe::Probe;
 use crate::operator::projected::{Projected, Subspace};
-use crate::operator::scaled::{ScaledOperator, Source};
-use crate::settings::Method;
+use crate::operator::scaled::{Custom, ScaledOperator, Source};
+use crate::settings::{Method, Preconditioner};
 use crate::sphere::SolverSetup;
-use crate::sphere::auto::FIRST_REVIEW;
+use crate::sphere::auto::{Choice, FIRST_REVIEW};
 use crate::sphere::lanczos::{Assembly, Convergence, Lanczos, Limits};
 use crate::sphere::question::{Minimiser, Question, Region};
 
@@ -43,6 +44,7 @@ const LEAST_CAP_WITH_MEASURING: usize = 8;
 pub(crate) struct Workspace {
     pub space: Space,
     lanczos: Lanczos,
+    preconditioned: Preconditioned,
     /// Whether the gradient recurrence is that of the present A and g.
     is_started: bool,
     norm: f64,
@@ -64,6 +66,7 @@ impl Workspace {
 
     pub fn forget_hessian(&mut self) {
         self.lanczos.probe.reset();
+        self.preconditioned.forget_hessian();
         self.is_started = false;
         self.norm = 0.0;
         self.generation += 1;
@@ -86,6 +89,7 @@ impl Workspace {
     fn run<T>(
         &mut self,
         source: Source,
+        custom: Custom,
         settings: &StepSettings,
         work: impl FnOnce(&mut Self, Projected) -> Result<T>,
     ) -> Result<T> {
@@ -93,6 +97,7 @@ impl Workspace {
             Some((memory, size)) if *size == settings.memory_mib => memory.clone(),
             _ => {
                 self.lanczos = Lanczos::default();
+                self.preconditioned.forget_hessian();
                 self.is_started = false;
                 self.memory.insert((Allowance::mebibytes(settings.memory_mib), settings.memory_mib)).0.clone()
             }
@@ -102,6 +107,7 @@ impl Workspace {
         let context = Context::from_parts(self.space.clone(), seed, Arc::new(monitor), memory);
         let has_metric = matches!(source, Source::Mapped(..));
         let mut operator = ScaledOperator::new(source, &context);
+        operator.set_custom(custom)?;
         operator.assume_floor(settings.floor, has_metric);
         // The same memory serves step after step.
         operator.stores_vectors = true;
@@ -111,8 +117,15 @@ impl Workspace {
         outcome.inspect_err(|_| self.forget_hessian())
     }
 
-    pub fn step(&mut self, source: Source, gradient: &[f64], region: Region, settings: &StepSettings) -> Result<Step> {
-        self.run(source, settings, |this, op| {
+    pub fn step(
+        &mut self,
+        source: Source,
+        custom: Custom,
+        gradient: &[f64],
+        region: Region,
+        settings: &StepSettings,
+    ) -> Result<Step> {
+        self.run(source, custom, settings, |this, op| {
             let cap = settings.max_products.map(|cap| usize::try_from(cap).unwrap_or(usize::MAX));
             let probe = settings.probe && cap.is_none_or(|cap| cap >= LEAST_CAP_WITH_PROBE);
             let floor = if probe { op.operator.known_floor() } else { f64::NEG_INFINITY };
@@ -121,7 +134,9 @@ impl Workspace {
             let gap = if probe { share * (GAP_OVER_TOL * settings.tol).clamp(PROVEN_GAP, 0.5) } else { f64::INFINITY };
             let accuracy = Accuracy::centred(settings.tol, gap, op.space().norm(gradient), region.length());
             let question = Question::centred(gradient, region, accuracy);
-            let point = this.find(op, &question, limits)?;
+            let is_preconditioned = op.operator.custom.is_some() || settings.preconditioner != Preconditioner::Auto;
+            let preconditioner = (is_preconditioned && limits.budget >= LEAST_CAP).then_some(settings.preconditioner);
+            let point = this.find(op, &question, limits, preconditioner)?;
             let mut step = point.report(op, &question, limits)?;
             if this.wants_direction {
                 step.negative_curvature = this.negative_curvature(op, &question, limits, &step)?;
@@ -131,7 +146,13 @@ impl Workspace {
         })
     }
 
-    fn find(&mut self, op: Projected, question: &Question, limits: Limits) -> Result<Trial> {
+    fn find(
+        &mut self,
+        op: Projected,
+        question: &Question,
+        limits: Limits,
+        preconditioner: Option<Preconditioner>,
+    ) -> Result<Trial> {
         if matches!(question.region, Region::Round { radius: 0.0, .. }) {
             return Ok(Trial { residual: 0.0, error: 0.0, ..Trial::origin(self.zeros(op), question) });
         }
@@ -140,6 +161,43 @@ impl Workspace {
             op.operator.estimate_norm()?;
             self.needs_symmetry_test = false;
         }
+        let (trial, floor) = match preconditioner {
+            Some(preconditioner) => self.by_davidson(op, question, limits, preconditioner)?,
+            None => self.by_lanczos(op, question, limits)?,
+        };
+        let mut trial = trial.or_cauchy(op, question, self.lanczos.recurrence.tridiagonal());
+        trial.bound_by_floor(op, question, if limits.probe { floor.max(limits.floor) } else { f64::NEG_INFINITY });
+        Ok(trial)
+    }
+
+    /// The point, and a floor under λ₁.
+    fn by_davidson(
+        &mut self,
+        op: Projected,
+        question: &Question,
+        limits: Limits,
+        preconditioner: Preconditioner,
+    ) -> Result<(Trial, f64)> {
+        // One Lanczos step gives the Cauchy point.
+        if !std::mem::replace(&mut self.is_started, true) {
+            self.lanczos.set_gradient(op, question.gradient);
+            self.lanczos.recurrence.advance(op, 1)?;
+        }
+        let trial = if limits.probe && !limits.strict {
+            self.preconditioned
+                .solve(op, preconditioner, question)?
+                .map(|found| Trial::from_minimiser(op, question, found))
+        } else {
+            let limits = Limits { budget: limits.budget - 1, ..limits };
+            let iterate = self.preconditioned.iterate(op, preconditioner, question, limits)?;
+            iterate.map(|iterate| self.measure(op, question, iterate.multiplier, iterate.x)).transpose()?
+        };
+        Ok((trial.map_or_else(|| self.any_point(op, question), Ok)?, self.preconditioned.floor(op)))
+    }
+
+    /// The point, and a floor under λ₁.
+    fn by_lanczos(&mut self, op: Projected, question: &Question, limits: Limits) -> Result<(Trial, f64)> {
+        let is_thorough = limits.probe && !limits.strict;
         // With the probe, the recurrences keep a product back to measure the point. Without it, that is done here.
         let keeps_back = limits.strict && !limits.probe && limits.budget >= LEAST_CAP_WITH_MEASURING;
         let budget = if is_thorough { FIRST_REVIEW } else { limits.budget - usize::from(keeps_back) };
@@ -166,22 +224,21 @@ impl Workspace {
         let trial = match (found, convergence) {
             (Some(found), _) => Trial::from_minimiser(op, question, found),
             (None, Some(at)) => self.by_recurrence(op, question, &at, limits)?,
-            (None, None) if question.region.least_multiplier() == 0.0 => Trial::origin(self.zeros(op), question),
-            (None, None) => {
-                let mut x = self.zeros(op);
-                op.draw(&mut x);
-                op.space().normalize(&mut x);
-                op.space().scale(&mut x, question.region.radius(0.0));
-                self.measure(op, question, 0.0, x)?
-            }
+            (None, None) => self.any_point(op, question)?,
         };
-        let mut trial = trial.or_cauchy(op, question, self.lanczos.recurrence.tridiagonal());
-        trial.bound_by_floor(
-            op,
-            question,
-            if limits.probe { self.lanczos.probe.highest_floor(op).max(limits.floor) } else { f64::NEG_INFINITY },
-        );
-        Ok(trial)
+        Ok((trial, if limits.probe { self.lanczos.probe.highest_floor(op) } else { f64::NEG_INFINITY }))
+    }
+
+    /// Some point of the region, for when no step could be taken.
+    fn any_point(&mut self, op: Projected, question: &Question) -> Result<Trial> {
+        let mut x = self.zeros(op);
+        if question.region.least_multiplier() == 0.0 {
+            return Ok(Trial::origin(x, question));
+        }
+        op.draw(&mut x);
+        op.space().normalize(&mut x);
+        op.space().scale(&mut x, question.region.radius(0.0));
+        self.measure(op, question, 0.0, x)
     }
 
     /// Starts each recurrence afresh if it is stale, or if its second pass would not fit in the budget.
@@ -198,14 +255,14 @@ impl Workspace {
     /// Leaves the rest to `auto`, which may change over to a factorisation.
     fn by_solver(&mut self, op: Projected, question: &Question) -> Result<Option<Minimiser>> {
         let Some(matrix) = op.operator.to_stored()? else {
-            let setup = SolverSetup::new(op.operator, Method::Auto, None)?;
+            let setup = SolverSetup::new(op.operator, Choice::of(Method::Auto), None)?;
             self.lanczos.is_resuming = true;
             return SphereSolver::resuming(op, &setup, Method::Lanczos, &mut self.lanczos).global(question);
         };
         // The copy's products differ in their last bits, so it needs recurrences of its own.
         let operator = ScaledOperator::new(Source::Stored(&matrix), op.context());
         operator.observe_norm(op.operator.norm());
-        let setup = SolverSetup::new(&operator, Method::Auto, None)?;
+        let setup = SolverSetup::new(&operator, Choice::of(Method::Auto), None)?;
         let op = Projected { operator: &operator, subspace: op.subspace };
         SphereSolver::resuming(op, &setup, Method::Lanczos, &mut Lanczos::default()).global(question)
     }
@@ -284,7 +341,9 @@ impl Workspace {
         let cancelled = in_residual(question.accuracy.gradient_scale * length);
         let is_seen = lowest < level || curvature < level * length * length - cancelled;
         let is_affordable = op.context().products() + probe.recurrence.second_pass_products() <= limits.budget;
-        if probed < level.min(lowest) && (probe.has_vector_below(level) || (!is_seen && is_affordable)) {
+        if let Some(vector) = self.preconditioned.direction_below(op, level) {
+            direction.copy_from_slice(&vector);
+        } else if probed < level.min(lowest) && (probe.has_vector_below(level) || (!is_seen && is_affordable)) {
             let residual = if probe.has_vector_below(level) { f64::MAX } else { 0.0 };
             direction.copy_from_slice(probe.vector(op, residual)?);
         } else if lowest < level {
@@ -309,10 +368,15 @@ impl Workspace {
     pub fn is_nearly_convex(
         &mut self,
         source: Source,
+        custom: Custom,
         settings: &StepSettings,
         test: SecondOrderTest,
     ) -> Result<(Option<bool>, u64)> {
-        self.run(source, settings, |this, op| {
+        self.run(source, custom, settings, |this, op| {
+            if op.operator.custom.is_some() {
+                let verdict = this.preconditioned.passes(op, settings.preconditioner, test)?;
+                return Ok((verdict, op.context().products() as u64));
+            }
             let probe = &mut this.lanczos.probe;
             let mut verdict = None;
             probe.recurrence(op).store_vectors();

@@ -4,7 +4,8 @@ use ballqp::{Kind, Matrix, Method, Problem, Search, Settings, Solution, Status};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
-pub const METHODS: [Method; 5] = [Method::Dense, Method::Lanczos, Method::Gep, Method::Dual, Method::Factor];
+pub const METHODS: [Method; 6] =
+    [Method::Dense, Method::Lanczos, Method::Gep, Method::Dual, Method::Factor, Method::Davidson];
 
 pub fn settings(method: Method, search: Search) -> Settings {
     let mut settings = Settings::default();

@@ -6,6 +6,7 @@ mod generate;
 mod layout;
 mod locate;
 mod minimize;
+mod preconditioned;
 mod properties;
 mod situations;
 mod step;

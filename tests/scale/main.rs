@@ -63,10 +63,14 @@ fn a_restatement_changes_nothing() {
 
 #[test]
 fn no_method_search_or_callable_makes_a_false_claim() {
-    let methods = [Method::Dense, Method::Lanczos, Method::Gep, Method::Dual, Method::Factor];
+    let methods = [Method::Dense, Method::Lanczos, Method::Gep, Method::Dual, Method::Factor, Method::Davidson];
     let mut routes = Vec::from(methods.map(|method| Route { method, ..Route::AUTO }));
     routes.extend([Search::Spatial, Search::Split].map(|search| Route { search, ..Route::AUTO }));
-    routes.extend([Method::Auto, Method::Lanczos].map(|method| Route { method, is_callable: true, ..Route::AUTO }));
+    routes.extend([Method::Auto, Method::Lanczos, Method::Davidson].map(|method| Route {
+        method,
+        is_callable: true,
+        ..Route::AUTO
+    }));
     run("routes", 0.1, routes.len(), 0.25, |random| {
         let plain = Statement::plain(random);
         let best = reference::solve(&plain);

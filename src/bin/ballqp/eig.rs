@@ -8,7 +8,7 @@ use ballqp::{Method, Result};
 use serde_json::json;
 
 use crate::options::{Effort, Symmetry, one_of, protect};
-use crate::report::{Table, number};
+use crate::report::{Table, number, what_ran};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -23,7 +23,7 @@ pub struct Arguments {
     #[arg(long, value_name = "FILE")]
     out: Option<PathBuf>,
     /// How the eigenpair is found
-    #[arg(long, default_value = "auto", value_parser = one_of::<Method>(["auto", "dense", "lanczos", "factor"].into_iter()))]
+    #[arg(long, default_value = "auto", value_parser = one_of::<Method>(["auto", "dense", "lanczos", "factor", "davidson"].into_iter()))]
     method: Method,
     /// Log the iterations on standard error
     #[arg(short, long)]
@@ -55,7 +55,8 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
         table.row("lower bound", format!("{} ({proof} proof)", number(bound, 14)));
     }
     table.row("residual", number(pair.residual, 2));
-    table.row("work", format!("{}: {} products in {} s", pair.method, pair.products, number(solve_seconds, 2)));
+    let method = what_ran(pair.method, pair.preconditioner);
+    table.row("work", format!("{method}: {} products in {} s", pair.products, number(solve_seconds, 2)));
     table.print(arguments.json.then(|| {
         json!({
             "status": pair.status.name(),
@@ -68,6 +69,7 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
             "n": matrix.dim(),
             "nonzeros": matrix.nonzeros(),
             "method": pair.method.name(),
+            "preconditioner": pair.preconditioner.map(|preconditioner| preconditioner.name()),
             "products": pair.products,
             "read_seconds": read_seconds,
             "solve_seconds": solve_seconds,

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use ballqp::io::Repair;
-use ballqp::{Result, Settings};
+use ballqp::{Preconditioner, Result, Settings};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 /// A parser for one of the library's named enums, which lists the words in `--help`.
@@ -60,6 +60,9 @@ pub struct Effort {
     /// Your word that no eigenvalue lies below this, as 0 for Gauss-Newton; a proof that uses it is `assumed`
     #[arg(long, value_name = "L", allow_negative_numbers = true)]
     floor: Option<f64>,
+    /// What --method davidson preconditions with; naming one makes auto start with that method
+    #[arg(long, default_value = "auto", value_parser = one_of::<Preconditioner>(["auto", "diagonal", "multigrid", "cholesky"].into_iter()), help_heading = None::<&str>)]
+    preconditioner: Preconditioner,
     /// Stop after this long, with the best point so far
     #[arg(long, value_name = "SECONDS", value_parser = nonnegative, allow_negative_numbers = true)]
     time_limit: Option<f64>,
@@ -77,6 +80,7 @@ impl Effort {
         settings.tol = self.tol.unwrap_or(settings.tol);
         settings.gap = self.gap.unwrap_or(settings.gap);
         settings.floor = self.floor;
+        settings.preconditioner = self.preconditioner;
         settings.abs_gap = self.abs_gap.unwrap_or(settings.abs_gap);
         settings.time_limit = self.time_limit.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
         settings.memory_mib = self.memory.unwrap_or(settings.memory_mib);

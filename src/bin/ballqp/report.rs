@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use ballqp::{ConstraintId, Stop};
+use ballqp::{ConstraintId, Method, Preconditioner, Stop};
 use serde_json::{Value, json};
 
 /// A list in the table shows at most this many items.
@@ -63,6 +63,11 @@ pub fn number(value: f64, digits: usize) -> String {
     } else {
         format!("{rounded:e}")
     }
+}
+
+/// What ran, as in `davidson with multigrid`.
+pub fn what_ran(method: Method, preconditioner: Option<Preconditioner>) -> String {
+    preconditioner.map_or_else(|| method.to_string(), |preconditioner| format!("{method} with {preconditioner}"))
 }
 
 /// Constraints, each with a number under `key`.

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use crate::input::Input;
 use crate::options::{Effort, nonnegative, protect, words};
-use crate::report::{Table, number, tagged, warn};
+use crate::report::{Table, number, tagged, warn, what_ran};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -109,7 +109,8 @@ fn table(problem: &Problem, solution: &Solution, read_seconds: f64) -> Table {
     }
     let factorizations =
         Some(solution.factorizations).filter(|&count| count > 0).map(|count| format!(", {count} factorisations"));
-    let Solution { method, search, products, nodes, .. } = solution;
+    let Solution { search, products, nodes, .. } = solution;
+    let method = what_ran(solution.method, solution.preconditioner);
     table.row(
         "work",
         format!("{method}, {search}: {products} products{}, {nodes} nodes", factorizations.unwrap_or_default()),
@@ -139,6 +140,7 @@ fn json(problem: &Problem, solution: &Solution, read_seconds: f64) -> Value {
         "n": problem.dim(),
         "nonzeros": problem.with_matrix(Matrix::nonzeros),
         "method": solution.method.name(),
+        "preconditioner": solution.preconditioner.map(|preconditioner| preconditioner.name()),
         "fallback": solution.fallback,
         "search": solution.search.name(),
         "products": solution.products,

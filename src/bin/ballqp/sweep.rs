@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use ballqp::generate::{Family, Instance, Recipe};
 use ballqp::io::{check_writable, write_whole};
-use ballqp::{Error, Matrix, Method, Result, Search, Settings, Solution, Status};
+use ballqp::{Error, Matrix, Method, Preconditioner, Result, Search, Settings, Solution, Status};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::generate::Shape;
@@ -82,6 +82,9 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
         let instance = recipe.build()?;
         for &method in &arguments.method {
             settings.method = method;
+            let takes_one = matches!(method, Method::Auto | Method::Davidson);
+            settings.preconditioner =
+                if takes_one { arguments.effort.settings().preconditioner } else { Preconditioner::Auto };
             let timed = time(&instance, &settings, arguments.repeats);
             if is_interrupted() {
                 break;

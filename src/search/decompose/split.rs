@@ -101,7 +101,7 @@ pub(crate) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSo
         balls.push(problem.enclosing);
     }
     let shared = operator.share().map(|matrix| (matrix, operator.context.fork(problem.rows.len(), BATCH)));
-    let method = setup.policy.choice();
+    let choice = setup.policy.choice();
     let alpha = setup.alpha;
     for batch in balls.chunks(BATCH) {
         if state.is_closed() {
@@ -117,7 +117,7 @@ pub(crate) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSo
                         problem,
                         ball,
                         &operator,
-                        &SolverSetup::new(&operator, method, alpha)?,
+                        &SolverSetup::new(&operator, choice, alpha)?,
                         to_beat,
                         by_admm,
                     )

@@ -40,7 +40,7 @@ impl SparseInverse {
     ) -> Result<Option<f64>> {
         self.normals = normals;
         let normals = &self.normals;
-        let shifted = |entry: f64| entry + shift.value + shift.concession(entry.abs());
+        let shifted = |_, entry: f64| entry + shift.value + shift.concession(entry.abs());
         let inertia = analysis.factor(shifted, fixed, &mut self.factor)?;
         self.is_nearly_singular = inertia.as_ref().is_none_or(|inertia| inertia.least_share < NEARLY_SINGULAR);
         let Some(inertia) = inertia.filter(|inertia| inertia.negative <= normals.len()) else { return Ok(None) };

@@ -1,0 +1,83 @@
+//! A sparse Cholesky factor of A + σI. It is made again only when σ is far off, and its solves have cost as much as that.
+
+use super::{ApproximateInverse, System, Target};
+use crate::context::memory::Lease;
+use crate::error::Result;
+use crate::sparse::cholesky::{Analysis, Ordered};
+
+/// σ is kept until its distance from −λ₁ is off by this factor, and for at least this many solves.
+const TOLERATED: f64 = 8.0;
+const LEAST_SOLVES: f64 = 4.0;
+/// An entry of the factor costs a solve as much as this many multiplications cost a factorisation.
+const SOLVE_COST: f64 = 20.0;
+/// After a shift that fails, the next lies this many times as far out.
+const GROWTH: f64 = 8.0;
+/// A factor with a pivot below this share of its diagonal entry solves with too few digits to count as linear.
+const LEAST_PIVOT: f64 = 1e-10;
+
+pub(super) struct Cholesky {
+    analysis: Analysis,
+    _memory: Lease,
+    factor: Vec<f64>,
+    shift: Option<f64>,
+    /// An upper bound on λ₁, from the diagonal and the shifts that failed.
+    lowest: f64,
+    /// The least diagonal entry that is not zero, in size.
+    least_row: f64,
+    /// The solves that cost as much as a factorisation, and those made with this factor.
+    price: f64,
+    solves: f64,
+}
+
+impl Cholesky {
+    pub fn new(system: System) -> Result<Self> {
+        let matrix = system.stored()?;
+        let space = &system.context.space;
+        let ordered = Ordered::new(matrix, system.scale)?;
+        let price = (ordered.flops / (SOLVE_COST * ordered.fill)).max(LEAST_SOLVES);
+        let (analysis, _memory) = ordered.analyse_within(&system.context.memory)?;
+        let diagonal: Vec<f64> =
+            analysis.diagonal().iter().enumerate().map(|(i, entry)| entry / system.mass(i)).collect();
+        let lowest = -space.max(diagonal.iter().map(|entry| -entry));
+        let least_row = space.least_nonzero(&diagonal).min(system.scale * matrix.largest_entry() / system.mass(0));
+        let least_row = if least_row > 0.0 { least_row } else { 1.0 };
+        Ok(Self { analysis, _memory, factor: Vec::new(), shift: None, lowest, least_row, price, solves: 0.0 })
+    }
+
+    fn try_shift(&mut self, system: System, shift: f64) -> Result<bool> {
+        system.context.monitor.factorizations.add(1);
+        let inertia = self.analysis.factor(|i, entry| entry + shift * system.mass(i), &[], &mut self.factor)?;
+        Ok(inertia.is_some_and(|inertia| inertia.negative == 0 && inertia.least_share > LEAST_PIVOT))
+    }
+}
+
+impl ApproximateInverse for Cholesky {
+    fn aim(&mut self, system: System, target: Target) -> Result<bool> {
+        let lowest = target.lowest.min(self.lowest);
+        let target = Target { lowest, ..target };
+        let is_due = self.shift.is_none() || self.solves >= self.price;
+        let Some(mut shift) = target.new_shift(self.shift, TOLERATED).filter(|_| is_due) else { return Ok(false) };
+        // Gershgorin's floor gives a shift that cannot fail, but for rounding.
+        let discs = if system.mass.is_empty() { -system.scale * system.stored()?.floor() } else { f64::INFINITY };
+        let mut safe = self.shift.unwrap_or(discs + LEAST_PIVOT.sqrt() * self.least_row);
+        if self.shift.is_none() && target.margin == 0.0 {
+            shift = shift.max(self.least_row.min(safe + lowest) - lowest);
+        }
+        let mut step = (shift + lowest).max(f64::EPSILON * self.least_row);
+        while !self.try_shift(system, shift)? && shift.is_finite() {
+            self.lowest = self.lowest.min(-shift);
+            safe = if safe > shift { safe } else { f64::INFINITY };
+            step *= GROWTH;
+            shift = (shift + step).min(safe);
+        }
+        self.shift = Some(shift);
+        self.solves = 0.0;
+        Ok(true)
+    }
+
+    fn apply(&mut self, _: System, x: &[f64], y: &mut [f64]) {
+        self.solves += 1.0;
+        y.copy_from_slice(x);
+        self.analysis.solve(&self.factor, y);
+    }
+}
