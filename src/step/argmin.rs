@@ -107,7 +107,7 @@ where
             Ok(crate::error::check_length("the Hessian's product", count, n)?)
         });
         let region = Region::ball(self.radius);
-        let mut step = Workspace::default().step(Source::Opaque(&mut operator), &gradient, region, &settings)?;
+        let mut step = Workspace::default().step(Source::Opaque(&mut operator), None, &gradient, region, &settings)?;
         fill(&mut point, &step.x);
         if step.on_boundary && self.radius > 0.0 {
             nudge(&mut point, &mut step.x, self.radius);
