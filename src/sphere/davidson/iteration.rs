@@ -1,7 +1,7 @@
 //! One step of Davidson's iteration: form the residual ρ of the projected problem's answer, and extend V by Pρ.
 
 use super::basis::{Basis, Combination};
-use crate::certify::rounding::least_residual;
+use crate::certify::rounding::{in_residual, least_residual};
 use crate::context::buffer::Buffer;
 use crate::context::space::LOCAL;
 use crate::error::Result;
@@ -16,7 +16,7 @@ use crate::sphere::method::Task;
 const MARGIN: f64 = 0.25;
 /// An iteration has stalled when its residual has not halved in this many steps, nor in thrice those before.
 const PATIENCE: usize = 500;
-/// Where the residual is within ε‖A‖ or so, it takes only this many, and a quarter of those before.
+/// Where the residual may be rounding error, AV is made afresh after this many, and a quarter of those before.
 const PATIENCE_AT_ROUNDING: usize = 4;
 /// The steps for one subspace, over those for one of its questions.
 const QUESTIONS: usize = 5;
@@ -126,15 +126,24 @@ impl Iteration {
         op.monitor().show_iteration(goal.phase, residual, goal.target);
         let norm = op.operator.norm() + goal.multiplier.abs();
         // Since g = ρ − (A + μI)x, its entries are among these terms.
-        let is_normwise = residual <= least_residual(f64::EPSILON * norm, LOCAL.norm(&goal.weights));
-        if residual <= goal.target || (is_normwise && self.is_entrywise(op, goal)) {
+        let terms = norm * LOCAL.norm(&goal.weights);
+        if residual <= goal.target || (residual <= least_residual(f64::EPSILON, terms) && self.is_entrywise(op, goal)) {
             return Ok(Outcome::Converged);
         }
         self.note(op, goal);
         if self.must_stop(task) || self.has_stalled(op) {
             return Ok(Outcome::Stopped);
         }
-        if is_normwise && self.halved.is_some_and(|(_, step)| self.steps > PATIENCE_AT_ROUNDING + step + step / 4) {
+        let halved = self.halved.map_or(0, |(_, step)| step);
+        if residual <= in_residual(terms) && self.steps > PATIENCE_AT_ROUNDING + halved + halved / 4 {
+            // Rounding is the limit if a fresh AV has not helped either.
+            if self.refreshed_at.replace(residual).is_some_and(|before| residual > 0.25 * before) {
+                return Ok(Outcome::Converged);
+            }
+            self.halved = Some((f64::INFINITY, self.steps));
+            return self.refresh(task, slopes);
+        }
+        if (self.steps - halved) % PATIENCE == PATIENCE / 2 {
             return self.refresh(task, slopes);
         }
         let iterates = &mut self.basis.marks.iterates;
@@ -144,17 +153,12 @@ impl Iteration {
         Ok(if self.extend(task, slopes, target)? { Outcome::Extended } else { Outcome::Converged })
     }
 
-    /// AV carries the rounding errors of vectors that had larger terms than x has. It is made afresh, unless that has not helped.
+    /// Makes AV afresh. It carries the rounding errors of every restart, and of vectors that had larger terms than x has.
     fn refresh(&mut self, task: Task, slopes: &[f64]) -> Result<Outcome> {
-        if self.refreshed_at.replace(self.residual_length).is_some_and(|before| self.residual_length > 0.25 * before) {
-            return Ok(Outcome::Converged);
-        }
         if task.op.context().products() + self.basis.len() > task.budget {
             return Ok(Outcome::Stopped);
         }
-        self.basis.refresh(task.op, slopes)?;
-        self.halved = Some((f64::INFINITY, self.steps));
-        Ok(Outcome::Extended)
+        self.basis.refresh(task.op, slopes).map(|()| Outcome::Extended)
     }
 
     /// The σ for work at this multiplier.
