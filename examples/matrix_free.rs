@@ -1,4 +1,4 @@
-//! A ball and a reverse ball in 100,000 variables, with no stored matrix.
+//! A ball and a hole in 100,000 variables, with no stored matrix.
 
 use ballqp::{Problem, Settings, Status};
 

@@ -4,6 +4,7 @@ use crate::certify::accuracy::{Accuracy, EigenAim, Length};
 use crate::certify::objective::{Objective, Sizes};
 use crate::certify::verdict::judge;
 use crate::context::Context;
+use crate::context::memory::{LEAST_VECTORS, check_available, vector_bytes};
 use crate::error::{Error, Result};
 use crate::linalg::vector;
 use crate::operator::Operator;
@@ -91,6 +92,7 @@ fn lowest(operator: &mut dyn Operator, custom: Custom, settings: &Settings) -> R
     Source::with(operator, custom, move |source, custom| {
         let (source, numbering) = source.renumbered(&custom);
         let mut operator = ScaledOperator::new(source, &context);
+        check_available("the solve", vector_bytes(LEAST_VECTORS, operator.dim()))?;
         operator.set_custom(custom)?;
         operator.assume_floor(settings.floor, false);
         operator.estimate_norm()?;

@@ -51,7 +51,25 @@ pub enum Error {
 
 pub(crate) const OVERFLOW: &str = "a product overflowed; rescale the data";
 
+const HALTED: &str = "was given up when the solve was told to stop";
+
+/// `None` for work that was given up. That error never reaches the caller.
+pub(crate) fn unless_halted<T>(outcome: Result<T>) -> Result<Option<T>> {
+    match outcome {
+        Err(error) if error.is_halt() => Ok(None),
+        other => other.map(Some),
+    }
+}
+
 impl Error {
+    pub(crate) fn halt() -> Self {
+        Self::invalid("work", HALTED)
+    }
+
+    pub(crate) fn is_halt(&self) -> bool {
+        matches!(self, Self::Invalid { reason, .. } if reason == HALTED)
+    }
+
     pub(crate) fn is_overflow(&self) -> bool {
         matches!(self, Self::Invalid { reason, .. } if reason == OVERFLOW)
     }

@@ -1,4 +1,4 @@
-//! Minimises a nonconvex quadratic over balls, reverse balls and half-spaces to proven global optimality.
+//! Minimises a nonconvex quadratic over balls, holes and half-spaces to proven global optimality.
 //!
 //! | To | Use |
 //! |---|---|
@@ -53,7 +53,7 @@ pub mod generate;
 
 pub use eig::{Eigenpair, eig, eig_preconditioned};
 pub use error::{Error, Failure, Result};
-pub use locate::{Location, Model, Sensor, locate};
+pub use locate::{Location, Model, Sensor, locate, locate_with};
 pub use minimize::{Ending, Minimum, NewtonSettings, Objective, minimize};
 pub use operator::metric::{Metric, MetricFactor};
 pub use operator::{FnOperator, IntoOperator, Operator, from_fn, try_from_fn};

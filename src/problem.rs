@@ -9,7 +9,7 @@ use crate::operator::{Entries, IntoOperator, Operator};
 use crate::solution::{ConstraintId, Kind};
 use crate::sparse::matrix::Matrix;
 
-/// Minimise ½xᵀAx + aᵀx + constant over balls, reverse balls, spheres, half-spaces, hyperplanes and bounds.
+/// Minimise ½xᵀAx + aᵀx + constant over balls, holes, spheres, half-spaces, hyperplanes and bounds.
 ///
 /// A problem needs a ball, a sphere or finite bounds on every variable. An empty vector stands for zero, so `[]` is
 /// the origin. The data are checked when the problem is solved.
@@ -99,7 +99,7 @@ impl<'a> Problem<'a> {
         self.with(Kind::Ball, center.as_ref().to_vec(), radius)
     }
 
-    /// Adds ‖x − center‖ ≥ radius.
+    /// Adds a hole: ‖x − center‖ ≥ radius.
     #[must_use]
     pub fn outside(self, center: impl AsRef<[f64]>, radius: f64) -> Self {
         self.with(Kind::Outside, center.as_ref().to_vec(), radius)

@@ -145,6 +145,8 @@ pub struct Progress {
     pub residual_ratio: Option<f64>,
     /// Faces or boxes examined.
     pub nodes: u64,
+    /// The share of the work that is done, where that is known.
+    pub done: Option<f64>,
     /// The objective at the best feasible point.
     pub objective: Option<f64>,
     /// The best lower bound.

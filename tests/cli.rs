@@ -37,6 +37,17 @@ impl Desk {
         serde_json::from_str(&self.run(&format!("{line} --json"), code)[0]).unwrap()
     }
 
+    /// Runs a script in which `$B` is the binary.
+    #[cfg(unix)]
+    fn shell(&self, script: &str) -> std::process::Output {
+        Command::new("sh")
+            .args(["-c", script])
+            .env("B", env!("CARGO_BIN_EXE_ballqp"))
+            .current_dir(&self.0)
+            .output()
+            .unwrap()
+    }
+
     fn read(&self, name: &str) -> String {
         fs::read_to_string(self.0.path().join(name)).unwrap()
     }
@@ -124,22 +135,80 @@ fn a_closed_pipe_is_no_panic() {
 
 #[cfg(unix)]
 #[test]
-fn an_interrupt_reports_the_best_point() {
+fn a_signal_keeps_the_best_point() {
     use std::io::{BufRead, BufReader};
 
+    // A child inherits an ignored hang-up, but not a handled one.
+    signal_hook::flag::register(
+        signal_hook::consts::SIGHUP,
+        std::sync::Arc::<std::sync::atomic::AtomicBool>::default(),
+    )
+    .unwrap();
     let desk = Desk::new();
     desk.run("generate balls --n 40 --balls 40 --density 1 --out made", 0);
-    let mut command = desk.command("solve made/problem.toml --search faces -v --json --time-limit 100");
-    let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-    // The log begins once the handler is in place.
-    BufReader::new(child.stderr.take().unwrap()).read_line(&mut String::new()).unwrap();
-    assert!(Command::new("sh").args(["-c", &format!("kill -INT {}", child.id())]).status().unwrap().success());
-    let output = child.wait_with_output().unwrap();
-    let report: Value = serde_json::from_slice(&output.stdout).unwrap();
-    assert!(
-        output.status.code() == Some(4) && report["stop"] == "cancelled" && report["status"] == "feasible",
-        "{report}"
-    );
+    for signal in ["INT", "TERM", "HUP"] {
+        let line = format!("solve made/problem.toml --search faces -v --json --time-limit 100 --out {signal}.mtx");
+        let mut child = desk.command(&line).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        // The log begins once the handler is in place.
+        BufReader::new(child.stderr.take().unwrap()).read_line(&mut String::new()).unwrap();
+        assert!(Command::new("sh").args(["-c", &format!("kill -{signal} {}", child.id())]).status().unwrap().success());
+        let output = child.wait_with_output().unwrap();
+        let report: Value = serde_json::from_slice(&output.stdout).unwrap();
+        assert!(output.status.code() == Some(4) && report["stop"] == "cancelled", "{report}");
+        assert_eq!(desk.json(&format!("check made/problem.toml {signal}.mtx"), 0)["feasible"], true);
+    }
+}
+
+#[cfg(unix)]
+#[test]
+fn pipes_carry_problems_and_results() {
+    let desk = Desk::new();
+    let expected = desk.json("solve problem.toml --out x.mtx", 0)["objective"].to_string();
+    for script in [
+        "$B solve - --out - --json <problem.toml 2>report >y.mtx",
+        "$B solve problem.toml --out /dev/stdout --json 2>report | cat >y.mtx",
+        "rm -f pipe; mkfifo pipe; $B solve problem.toml --out pipe --json >report & cat pipe >y.mtx; wait",
+    ] {
+        assert!(desk.shell(script).status.success(), "{script}");
+        assert!(desk.read("y.mtx") == desk.read("x.mtx") && desk.read("report").contains(&expected), "{script}");
+    }
+    let [rows, report] = desk.run("sweep --family trs --n 100 --density 0.1,0.2 --csv -", 0);
+    assert!(rows.lines().count() == 3 && rows.starts_with("family,") && report.lines().count() == 2);
+    assert!(desk.run("locate sensors.csv --plot map.png", 2)[1].contains("map.svg"));
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_memory_limit_gives_a_second_pass_or_a_refusal() {
+    let desk = Desk::new();
+    desk.run("generate lngm --n 100000 --density 2e-4 --out made", 0);
+    let line = "solve made/problem.toml --threads 1 --method lanczos --json";
+    let under = |mebibytes: usize| desk.shell(&format!("ulimit -v {}; $B {line}", mebibytes << 10));
+    let [free, limited] =
+        [under(100_000), under(300)].map(|output| serde_json::from_slice::<Value>(&output.stdout).unwrap());
+    assert!(limited["objective"] == free["objective"] && limited["products"].as_u64() > free["products"].as_u64());
+    let refused = under(60);
+    assert!(refused.status.code() == Some(2) && String::from_utf8_lossy(&refused.stderr).contains("memory"));
+}
+
+#[test]
+fn generate_replaces_only_its_own_files() {
+    let desk = Desk::new();
+    let line = "generate lngm --n 50 --out made";
+    for own in [line, "generate trs --n 60 --out made", line, "generate sensors --n 2 --out made"] {
+        desk.run(own, 0);
+    }
+    // Format 1 has no list of its files.
+    fs::remove_file(desk.0.path().join("made/.generated")).unwrap();
+    desk.run(line, 0);
+    desk.run("generate sensors --n 3 --out made", 0);
+    for name in ["made/linear.mtx", "made/problem.toml"] {
+        let edited = desk.read(name) + "% mine\n";
+        fs::write(desk.0.path().join(name), &edited).unwrap();
+        assert!(desk.run(line, 2)[1].contains("--force") && desk.read(name) == edited);
+        desk.run(&format!("{line} --force"), 0);
+    }
+    desk.run("generate sensors --n 2 --out .", 2);
 }
 
 #[test]

@@ -1,4 +1,4 @@
-"""Minimise a nonconvex quadratic over balls, reverse balls and half-spaces to proven global optimality."""
+"""Minimise a nonconvex quadratic over balls, holes and half-spaces to proven global optimality."""
 
 from ._convert import Factor
 from ._core import VERSION

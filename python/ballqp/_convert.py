@@ -126,7 +126,10 @@ def preconditioner(value: MatrixLike | str | None, dim: int) -> tuple[str, Matri
     """The name of a built-in one, or else the caller's own."""
     if value is None or isinstance(value, str):
         return "auto" if value is None else value, None
-    return "auto", operator(value, dim, "preconditioner")[0]
+    inverse, side = operator(value, dim, "preconditioner")
+    if side != dim:
+        raise ValueError(f"preconditioner: has shape {side, side}, but there are {dim} variables")
+    return "auto", inverse
 
 
 def _refuse_transpose(_: Vector) -> Vector:

@@ -26,7 +26,7 @@ class Solution:
     proof: str | None
     """"exact"; "probabilistic": wrong with probability below 1e-6; or "assumed": it rests on `floor`."""
     multipliers: Vector
-    """For the balls, reverse balls, spheres, half-spaces and hyperplanes, in that order."""
+    """For the balls, holes, spheres, half-spaces and hyperplanes, in that order."""
     active: list[tuple[ConstraintId, float]]
     """The constraints that hold with equality, bounds included, each with its multiplier."""
     residual: float
@@ -98,4 +98,6 @@ class Location:
     misfits: Vector
     """For each sensor, its distance from `position` less the measured one."""
     mirror: Vector | None
-    """If the sensors lie on a line, or in space on a plane: the mirror image, which fits as well."""
+    """If the sensors lie near a line or a plane: a point on its other side that fits as well, within the noise."""
+    stop: str | None = None
+    """"time_limit" if `position` is only the best point so far."""

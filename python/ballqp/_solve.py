@@ -103,11 +103,19 @@ def eig(
     return Eigenpair(**_core.eig(matrix, inverse, options))
 
 
-def locate(positions: ArrayLike, distances: ArrayLike, model: str = "ssl") -> Location:
+def locate(
+    positions: ArrayLike,
+    distances: ArrayLike,
+    model: str = "ssl",
+    *,
+    weights: ArrayLike | None = None,
+    sigma: ArrayLike | None = None,
+    time_limit: float | None = None,
+) -> Location:
     """The source that best explains the distances to sensors, one at each row of `positions`.
 
     The model "ssl" adds up the absolute misfits of the squared distances, and withstands outliers. "sls" adds their
-    squares.
+    squares. `weights` multiply the terms, and `sigma` gives the standard deviations of the distances.
 
     >>> locate([[0, 0], [6, 0], [0, 8], [6, 8], [3, 0]], [5, 5, 5, 5, 40]).position.round(9)
     array([3., 4.])
@@ -115,11 +123,29 @@ def locate(positions: ArrayLike, distances: ArrayLike, model: str = "ssl") -> Lo
     rows, lengths = convert.array("positions", positions), convert.vector("distances", distances)
     if rows.ndim != 2 or len(rows) != lengths.size:
         raise ValueError(f"positions: has shape {rows.shape}; one row is needed for each of {lengths.size} distances")
-    sensors = [(convert.vector("positions", row), float(length)) for row, length in zip(rows, lengths, strict=True)]
-    found = Location(**_core.locate(sensors, str(model)))
+    factors = _for_each("weights", 1.0 if weights is None else weights, lengths.size)
+    deviations = [None] * lengths.size if sigma is None else _for_each("sigma", sigma, lengths.size)
+    places = [convert.vector("positions", row) for row in rows]
+    sensors = list(zip(places, lengths.tolist(), factors, deviations, strict=True))
+    found = Location(**_core.locate(sensors, str(model), _seconds(time_limit)))
     if found.mirror is not None:
-        warnings.warn("the sensors lie on a line or a plane, so the mirror image fits as well", stacklevel=2)
+        warnings.warn("the sensors lie on or near a line or a plane, so the mirror image fits as well", stacklevel=2)
     return found
+
+
+def _for_each(item: str, value: ArrayLike, count: int) -> list[float]:
+    """One number for each sensor, which may be given once for all."""
+    numbers = convert.vector(item, value)
+    if numbers.size not in (1, count):
+        raise ValueError(f"{item}: has {numbers.size} entries, but there are {count} sensors")
+    return [float(number) for number in np.broadcast_to(numbers, count)]
+
+
+def _seconds(time_limit: float | None) -> float | None:
+    seconds = None if time_limit is None else convert.number("time_limit", time_limit)
+    if seconds is not None and not seconds >= 0:
+        raise ValueError(f"time_limit: is {seconds}; it must not be negative")
+    return seconds
 
 
 def _dimension(n: int | None) -> int | None:
@@ -163,9 +189,6 @@ def _options(
     seed: int,
     alpha: float | None,
 ) -> dict[str, Any]:
-    seconds = None if time_limit is None else convert.number("time_limit", time_limit)
-    if seconds is not None and not seconds >= 0:
-        raise ValueError(f"time_limit: is {seconds}; it must not be negative")
     return {
         "method": str(method),
         "preconditioner": preconditioner,
@@ -174,7 +197,7 @@ def _options(
         "gap": convert.number("gap", gap),
         "abs_gap": convert.number("abs_gap", abs_gap),
         "floor": None if floor is None else convert.number("floor", floor),
-        "time_limit": seconds,
+        "time_limit": _seconds(time_limit),
         "memory_mib": convert.count("memory_mib", memory_mib),
         "seed": convert.count("seed", seed),
         "alpha": None if alpha is None else convert.number("alpha", alpha),

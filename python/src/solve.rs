@@ -141,13 +141,30 @@ pub fn eig(
 }
 
 #[pyfunction]
-pub fn locate<'py>(py: Python<'py>, sensors: Vec<(Vector, f64)>, model: &str) -> PyResult<Bound<'py, PyDict>> {
-    let sensors: Vec<_> = sensors.into_iter().map(|(position, distance)| Sensor::new(position.0, distance)).collect();
-    let found = run(py, false, |_| ballqp::locate(&sensors, model.parse()?))?;
+pub fn locate<'py>(
+    py: Python<'py>,
+    sensors: Vec<(Vector, f64, f64, Option<f64>)>,
+    model: &str,
+    time_limit: Option<f64>,
+) -> PyResult<Bound<'py, PyDict>> {
+    let sensor = |(position, distance, weight, deviation): (Vector, f64, f64, Option<f64>)| {
+        let mut sensor = Sensor::new(position.0, distance);
+        sensor.weight = weight;
+        sensor.deviation = deviation;
+        sensor
+    };
+    let sensors: Vec<_> = sensors.into_iter().map(sensor).collect();
+    let found = run(py, false, |observer| {
+        let mut settings = Settings::default();
+        settings.observer = Some(observer);
+        settings.time_limit = time_limit.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+        ballqp::locate_with(&sensors, model.parse()?, &settings)
+    })?;
     Ok(record!(py, {
         position: found.position.into_pyarray(py),
         objective: found.objective,
         misfits: found.misfits.into_pyarray(py),
         mirror: found.mirror.map(|mirror| mirror.into_pyarray(py)),
+        stop: found.stop.map(Stop::name),
     }))
 }

@@ -1,5 +1,6 @@
 import _thread
 import multiprocessing
+import signal
 import threading
 
 import ballqp
@@ -122,7 +123,15 @@ def test_an_exception_comes_through_unchanged(raised):
         assert caught.value is raised
 
 
-def test_the_gil_is_free_and_ctrl_c_ends_a_long_solve():
+@pytest.fixture
+def ctrl_c():
+    """A process that is started in the background ignores Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_the_gil_is_free_and_ctrl_c_ends_a_long_solve(ctrl_c):
     rng = np.random.default_rng(0)
     balls = [(center, np.linalg.norm(center) + 0.1) for center in rng.normal(size=(60, 60))]
     # The timer's thread can run only if the solve has released the GIL.
@@ -140,6 +149,13 @@ def test_a_forked_child_can_solve():
     expected = objective_of_the_hard_case()
     with multiprocessing.get_context("fork").Pool(1) as pool:
         assert pool.apply_async(objective_of_the_hard_case).get(60) == expected
+
+
+def test_locate_takes_weights_and_a_time_limit():
+    positions, distances = [[0, 0], [6, 0], [0, 8], [6, 8], [3, 0]], [5, 5, 5, 5, 40]
+    for options in {"weights": [1, 1, 1, 1, 0]}, {"sigma": [0.1, 0.1, 0.1, 0.1, 1e6]}:
+        assert ballqp.locate(positions, distances, "sls", **options).position == pytest.approx([3, 4])
+    assert ballqp.locate(positions[:4], distances[:4], time_limit=0).stop == "time_limit"
 
 
 def test_collinear_sensors_give_a_warning():

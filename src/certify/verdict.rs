@@ -58,10 +58,10 @@ impl SecondOrderTest {
         gradient_length <= self.gtol
     }
 
-    /// With a preconditioner a proof costs the same at any level, so ‖H‖ has no say. This is the curvature that changes the
-    /// gradient by `gtol` over a step of length 1.
-    pub fn preconditioned_level(self) -> f64 {
-        -self.gtol
+    /// With a preconditioner a proof costs the same at any level, so it may lie nearer zero. This is the curvature that changes
+    /// the gradient by `gtol` over a step of length 1.
+    pub fn preconditioned_level(self, norm: f64) -> f64 {
+        -self.gtol.min(CURVATURE_SHARES[1] * norm)
     }
 
     /// Whether H passes, given ‖H‖, an upper bound on λ₁, and a test of floors under λ₁. `None` while that is open.

@@ -3,19 +3,24 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use super::machine::available_bytes;
 use crate::error::{Error, Result};
 
 /// Vectors of length n that a solve keeps beside the matrix and its allowance.
 pub(crate) const WORK_VECTORS: usize = 40;
 
+/// Those that even the simplest solve needs. With less room it is refused at once.
+pub(crate) const LEAST_VECTORS: usize = 16;
 /// Requests below this many bytes are not worth asking the system about.
-const NEGLIGIBLE_BYTES: f64 = 64e6;
+const NEGLIGIBLE_BYTES: f64 = 8e6;
 
 /// An allowance, and the bytes that are left of it. Clones share it.
 #[derive(Clone)]
 pub(crate) struct Allowance {
     left: Arc<AtomicUsize>,
     total: usize,
+    /// The size up to which [`Self::admits`] need not ask the system again.
+    granted: Arc<AtomicUsize>,
 }
 
 /// Bytes taken from an [`Allowance`], and returned when dropped.
@@ -26,7 +31,7 @@ pub(crate) struct Lease {
 
 impl Allowance {
     pub fn new(bytes: usize) -> Self {
-        Self { left: Arc::new(AtomicUsize::new(bytes)), total: bytes }
+        Self { left: Arc::new(AtomicUsize::new(bytes)), total: bytes, granted: Arc::default() }
     }
 
     pub fn mebibytes(count: usize) -> Self {
@@ -35,6 +40,16 @@ impl Allowance {
 
     pub fn total(&self) -> usize {
         self.total
+    }
+
+    /// Whether something of this size, which is not leased, may go on growing. It may reach `least` bytes whatever the allowance.
+    pub fn admits(&self, bytes: usize, least: usize) -> bool {
+        let ask = || {
+            let is_granted = is_available(bytes as f64);
+            self.granted.store(if is_granted { bytes + bytes / 4 } else { 0 }, Relaxed);
+            is_granted
+        };
+        bytes <= self.total.max(least) && (bytes <= self.granted.load(Relaxed) || ask())
     }
 
     pub fn left(&self) -> usize {
@@ -57,25 +72,21 @@ pub(crate) fn mebibytes(bytes: f64) -> String {
     format!("{:.0} MiB", (bytes / f64::from(1 << 20)).ceil())
 }
 
-/// Refuses `item` if it needs more bytes than the system can give. Only Linux is asked.
+/// Whether the system can give this many more bytes.
+pub(crate) fn is_available(bytes: f64) -> bool {
+    bytes < NEGLIGIBLE_BYTES || bytes <= available_bytes()
+}
+
+/// Refuses `item` if it needs more bytes than the system can give.
 pub(crate) fn check_available(item: &str, bytes: f64) -> Result<()> {
-    if bytes < NEGLIGIBLE_BYTES {
+    if is_available(bytes) {
         return Ok(());
     }
-    let figure = |path: &str, label: &str| -> Option<f64> {
-        std::fs::read_to_string(path).ok()?.split_once(label)?.1.split_whitespace().next()?.parse().ok()
-    };
-    let limits = [
-        figure("/proc/meminfo", "MemAvailable:").map(|kibibytes| 1024.0 * kibibytes),
-        figure("/sys/fs/cgroup/memory.max", ""),
-        figure("/proc/self/limits", "Max address space"),
-    ];
-    let available = limits.into_iter().flatten().fold(isize::MAX as f64, f64::min);
-    if bytes <= available {
-        return Ok(());
-    }
-    Err(Error::invalid(
-        item,
-        format!("needs about {} of memory, and {} are available", mebibytes(bytes), mebibytes(available)),
-    ))
+    let available = mebibytes(available_bytes());
+    Err(Error::invalid(item, format!("needs about {} of memory, and {available} are available", mebibytes(bytes))))
+}
+
+/// The bytes of this many vectors of length n.
+pub(crate) fn vector_bytes(count: usize, n: usize) -> f64 {
+    count as f64 * n as f64 * size_of::<f64>() as f64
 }

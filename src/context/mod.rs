@@ -8,6 +8,8 @@
 //! | [`Allowance`] | the memory that may be used for stored vectors and factors |
 
 pub(crate) mod buffer;
+mod detach;
+mod machine;
 pub(crate) mod memory;
 pub(crate) mod monitor;
 pub(crate) mod random;
@@ -64,6 +66,12 @@ impl Context {
             products: Cell::new(0),
             tuner: RefCell::new(Tuner::new()),
         }
+    }
+
+    /// A context for work on another operator, with the same space and memory, and no clock. Its random vectors are fresh.
+    pub fn aside(&self) -> Self {
+        let monitor = Arc::new(Monitor::new(None, None));
+        Self::from_parts(self.space.clone(), self.random.aside(), monitor, self.memory.clone())
     }
 
     /// The products made in this context. The monitor counts those of the whole solve.

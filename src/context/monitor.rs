@@ -57,6 +57,10 @@ impl Monitor {
         self.start.elapsed().as_secs_f64()
     }
 
+    pub(super) fn can_halt(&self) -> bool {
+        self.time_limit.is_some() || self.observer.is_some()
+    }
+
     /// Whether to stop. Once true, it stays true.
     pub fn halted(&self) -> bool {
         self.halted_before(0)

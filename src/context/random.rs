@@ -48,6 +48,11 @@ impl Streams {
         fill_normal(space, x, mix(self.seed.value, stream));
     }
 
+    /// An independent seed, for work that proves nothing.
+    pub(super) fn aside(&self) -> Seed {
+        Seed::new(mix(self.seed.value, self.draws.replace(self.draws.get() + 1)))
+    }
+
     /// The chance of being wrong that one more proof may take. The shares 1/(j(j + 1)) add up to one.
     pub fn take_risk(&self) -> f64 {
         self.proofs.set(self.proofs.get() + 1);

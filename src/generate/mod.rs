@@ -143,6 +143,11 @@ impl Recipe {
 }
 
 impl Instance {
+    /// The names of the files that [`Self::write`] writes.
+    pub fn file_names(&self) -> Vec<String> {
+        crate::io::file_names(&self.problem)
+    }
+
     /// Writes `folder/problem.toml` and its files, and returns the path of the first.
     ///
     /// # Errors
@@ -177,7 +182,7 @@ pub fn sensors(dim: usize, count: usize, noise: f64, seed: u64) -> Result<Vec<Se
     let sensor = |number: usize| {
         let position: Vec<f64> = (0..dim).map(|_| 100.0 * random.uniform() - 49.0).collect();
         let error = noise * random.normal() + if number == 0 { 300.0 * random.normal() } else { 0.0 };
-        Sensor { distance: (LOCAL.distance(&position, &source) + error).max(1.0), position }
+        Sensor::new(&position, (LOCAL.distance(&position, &source) + error).max(1.0))
     };
     Ok((0..count).map(sensor).collect())
 }

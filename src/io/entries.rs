@@ -10,6 +10,7 @@ use rayon::prelude::*;
 use super::market::{Head, tokens};
 use super::number;
 use super::text::{Text, quote, refuse};
+use crate::context::memory::is_available;
 use crate::error::Result;
 use crate::sparse::triplets::{Triplet, Triplets};
 
@@ -33,6 +34,16 @@ pub(super) struct Entries {
     pub values: Vec<f64>,
     /// The first line with an entry below the diagonal, and the first with one above.
     pub first_lines: [Option<u64>; 2],
+}
+
+impl Entries {
+    /// Adds an entry of a file that has no lines to speak of.
+    pub fn push(&mut self, (i, j, value): Triplet) {
+        if i != j && value != 0.0 {
+            self.first_lines[usize::from(i < j)] = Some(0);
+        }
+        self.triplets.push((i, j, value));
+    }
 }
 
 /// The entries so far, the last line that they take, and the entries that are still to come.
@@ -64,7 +75,7 @@ impl Gathered {
 pub(super) fn read(text: &mut Text, head: &Head, first: Vec<u8>, infinite: bool) -> Result<Entries> {
     let path = &text.path().to_owned();
     let mut gathered = Gathered { all: Entries::default(), line: head.line, left: head.entries };
-    if !head.is_array {
+    if !head.is_array && is_available(32.0 * head.entries as f64) {
         gathered.all.triplets.expect(head.entries as usize * if head.is_symmetric { 2 } else { 1 });
     }
     let mut blocks = vec![first];
@@ -199,9 +210,11 @@ fn any_line(line: &[u8], head: &Head, infinite: bool, values: &mut Vec<f64>) -> 
     let index = |token: &[u8], limit: usize| match number::whole(token) {
         Some(0) => Err("an index is 0, but Matrix Market counts from 1; add 1 to every index".to_owned()),
         Some(index) if index <= limit as u64 => Ok(index as u32 - 1),
-        Some(index) => Err(format!(
-            "index {index} is outside the {} × {} of the size line; correct one or the other",
-            head.rows, head.columns
+        Some(_) => Err(format!(
+            "index {} is outside the {} × {} of the size line; correct one or the other",
+            String::from_utf8_lossy(token),
+            head.rows,
+            head.columns
         )),
         None => Err(format!("{} is not an index, which is a whole number from 1 up", quote(token))),
     };

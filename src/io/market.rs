@@ -9,7 +9,11 @@ use crate::sparse::matrix::MAX_DIM;
 const MAX_ENTRIES: u64 = 100_000_000_000;
 /// The most bytes of comments before the size line.
 const LONGEST_HEAD: usize = 64 << 20;
-const BANNER: &str = "%%MatrixMarket matrix coordinate real symmetric";
+pub(super) const BANNER: &str = "%%MatrixMarket matrix coordinate real symmetric";
+
+pub(super) const COMPLEX: &str =
+    "the matrix is complex; only real ones are taken. For a Hermitian B + iC, pass [B −C; C B]";
+pub(super) const SKEW: &str = "the matrix is skew-symmetric, so xᵀAx is zero; a symmetric one is needed";
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Head {
@@ -21,7 +25,7 @@ pub(super) struct Head {
     pub rows: usize,
     pub columns: usize,
     pub entries: u64,
-    /// The number of the size line.
+    /// The number of the size line, or 0 in a binary file.
     pub line: u64,
 }
 
@@ -42,10 +46,6 @@ pub(super) fn tokens(line: &[u8]) -> impl Iterator<Item = &[u8]> {
 impl Head {
     /// Reads the head, and returns the lines that were read with it.
     pub fn read(text: &mut Text) -> Result<(Self, Vec<u8>)> {
-        if !has_banner(text)? {
-            let reason = no_banner(text.preview()?);
-            return Err(refuse(text.path(), 1, reason));
-        }
         let mut head = None::<Self>;
         let mut line = 0;
         let mut bytes = 0;
@@ -80,12 +80,10 @@ impl Head {
             return Err(format!("the banner is incomplete; it should be like `{BANNER}`"));
         };
         if field == "complex" {
-            return Err(
-                "the matrix is complex; only real ones are taken. For a Hermitian B + iC, pass [B −C; C B]".into()
-            );
+            return Err(COMPLEX.into());
         }
         if symmetry == "skew-symmetric" {
-            return Err("the matrix is skew-symmetric, so xᵀAx is zero; a symmetric one is needed".into());
+            return Err(SKEW.into());
         }
         let choose = |word: &str, known: &[&str]| {
             known
@@ -123,7 +121,11 @@ impl Head {
             ));
         };
         let rows = sizes[0];
-        let columns = if self.is_vector { 1 } else { sizes[1] };
+        self.sized(rows, if self.is_vector { 1 } else { sizes[1] }, sizes[sizes.len() - 1])
+    }
+
+    /// With these sizes, if they are within the limits. `listed` counts the entries, unless it is an array.
+    pub fn sized(self, rows: u64, columns: u64, listed: u64) -> Result<Self, String> {
         if rows.max(columns) > MAX_DIM as u64 || rows.min(columns) == 0 {
             return Err(format!(
                 "the size is {rows} × {columns}, and the limits are 1 and {MAX_DIM}; check the size line"
@@ -137,26 +139,11 @@ impl Head {
         let entries = match (self.is_array, self.is_symmetric) {
             (true, true) => rows * (rows + 1) / 2,
             (true, false) => rows * columns,
-            (false, _) => sizes[sizes.len() - 1],
+            (false, _) => listed,
         };
         if entries > MAX_ENTRIES {
             return Err(format!("{entries} entries are claimed, and the limit is {MAX_ENTRIES}; check the size line"));
         }
         Ok(Self { rows: rows as usize, columns: columns as usize, entries, ..self })
-    }
-}
-
-fn no_banner(start: &[u8]) -> String {
-    let kind = start
-        .split(|&byte| byte == b'\n')
-        .nth(2)
-        .and_then(|line| line.first_chunk::<4>())
-        .map(|kind| kind.map(|byte| byte.to_ascii_uppercase()));
-    match kind {
-        Some([b'R' | b'C' | b'P' | b'I', b'S' | b'U' | b'H' | b'Z' | b'R', b'A' | b'E', b' ']) => {
-            "this is a Harwell-Boeing or Rutherford-Boeing file; convert it to Matrix Market, as with scipy.io.hb_read and mmwrite".into()
-        }
-        _ if start.is_empty() => "the file is empty".into(),
-        _ => format!("there is no Matrix Market banner; the first line should be like `{BANNER}`"),
     }
 }

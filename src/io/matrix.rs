@@ -1,15 +1,17 @@
-//! Symmetric matrices, from and to Matrix Market files.
+//! Symmetric matrices, from any format and to Matrix Market.
 
 use std::io::{self, Write};
 use std::path::Path;
 
-use super::entries::{self, Entries};
+use super::array::{self, Array, Content};
+use super::entries::Entries;
 use super::market::Head;
 use super::output::write_whole;
-use super::text::{Text, refuse};
+use super::text::refuse;
+use super::{grid, npy, place};
 use crate::context::memory::check_available;
 use crate::context::space::LOCAL;
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 use crate::sparse::matrix::{Matrix, lower_pairs, merge_triangles, settle_dense_symmetry};
 use crate::sparse::symmetry::Asymmetry;
@@ -17,6 +19,9 @@ use crate::sparse::symmetry::Asymmetry;
 /// A file may have this many rows, and so many more for each entry. Then its size line alone cannot claim memory.
 const FREE_ROWS: u64 = 2_000_000;
 const ROWS_PER_ENTRY: u64 = 100;
+
+/// A sparse matrix is written out in full up to this many rows.
+const LARGEST_DENSE: usize = 10_000;
 
 /// What to do with a `general` matrix that is not symmetric.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -31,7 +36,8 @@ pub enum Repair {
     Mirror,
 }
 
-/// Reads a real symmetric matrix from a Matrix Market file.
+/// Reads a real symmetric matrix: Matrix Market, Rutherford-Boeing, `.npy`, SciPy's `.npz` or a dense table, perhaps in an
+/// archive.
 ///
 /// ```
 /// use ballqp::io::{Repair, read_matrix};
@@ -43,32 +49,38 @@ pub enum Repair {
 /// # Errors
 /// If the file is missing, broken or ambiguous, or the matrix is not square, finite and symmetric.
 pub fn read_matrix(path: impl AsRef<Path>, repair: Repair) -> Result<Matrix> {
-    let mut text = Text::open(path.as_ref())?;
-    let (head, first) = Head::read(&mut text)?;
-    read_body(&mut text, &head, first, repair)
+    match array::open(path.as_ref())? {
+        Content::Array(array) => from_array(array, repair),
+        Content::Plain(text) => {
+            let path = path.as_ref();
+            grid::read(path, &text.whole(grid::LONGEST_FILE)?, repair)
+        }
+    }
 }
 
-pub(super) fn read_body(text: &mut Text, head: &Head, first: Vec<u8>, repair: Repair) -> Result<Matrix> {
+pub(super) fn from_array(array: Array, repair: Repair) -> Result<Matrix> {
+    let head = array.head;
     let n = head.rows;
     let entries = head.entries;
     if n != head.columns {
-        return Err(refuse(text.path(), head.line, format!("the matrix is {n} × {}; it must be square", head.columns)));
+        return Err(array.refuse(format!("the matrix is {n} × {}; it must be square", head.columns)));
     }
     if n as u64 > FREE_ROWS + ROWS_PER_ENTRY * entries {
-        let reason =
-            format!("{n} rows are too many for {entries} entries; check the size line, or store the diagonal's zeros");
-        return Err(refuse(text.path(), head.line, reason));
+        return Err(array.refuse(format!(
+            "{n} rows are too many for {entries} entries; check the size, or store the diagonal's zeros"
+        )));
     }
     let bytes = if head.is_array { 12.0 * (n as f64).powi(2) } else { 28.0 * entries as f64 + 16.0 * n as f64 };
     check_available("a matrix of this size", bytes)
-        .map_err(|error| refuse(text.path(), head.line, format!("{error}; check the size line")))?;
-    let entries = entries::read(text, head, first, false)?;
+        .map_err(|error| array.refuse(format!("{error}; check the size")))?;
+    let Array { path, body, .. } = array;
+    let entries = body(false)?;
     let repair = if head.is_symmetric { Repair::Mirror } else { repair };
     if head.is_array {
         let values = if head.is_symmetric { unpack(n, &entries.values) } else { entries.values };
-        return dense(n, values, repair).map_err(|reason| refuse(text.path(), None, reason));
+        return dense(n, values, repair).map_err(|reason| refuse(&path, None, reason));
     }
-    sparse(head, entries, repair).map_err(|(line, reason)| refuse(text.path(), line, reason))
+    sparse(&head, entries, repair).map_err(|(line, reason)| refuse(&path, line.filter(|&line| line > 0), reason))
 }
 
 fn unsymmetric(pair: Asymmetry) -> String {
@@ -113,7 +125,7 @@ fn sparse(
         };
         if let Some((i, j)) = stored.entries().find(is_twice).map(|(i, j, _)| (i + 1, j + 1)) {
             let banner = format!(
-                "a symmetric file lists one triangle, and this has both, as at ({i}, {j}) and ({j}, {i}); write `general` in its banner"
+                "a symmetric file lists one triangle, and this has both, as at ({i}, {j}) and ({j}, {i}); write `general` in its banner, or RUA for its type"
             );
             return Err((Some(below.max(above)), if head.is_symmetric { banner } else { BOTH_TRIANGLES.into() }));
         }
@@ -134,7 +146,8 @@ fn sparse(
     Ok(Matrix::from_symmetric_csr(csr))
 }
 
-/// Writes the lower triangle as a Matrix Market file, with digits that round-trip.
+/// Writes the lower triangle as a Matrix Market file, with digits that round-trip. A name that ends in `.npy` gets
+/// a dense array.
 ///
 /// ```
 /// # let folder = tempfile::tempdir().unwrap();
@@ -145,9 +158,22 @@ fn sparse(
 /// ```
 ///
 /// # Errors
-/// If the file cannot be written.
+/// If the file cannot be written, or is a `.npy` for a sparse matrix of over 10,000 rows.
 pub fn write_matrix(path: impl AsRef<Path>, matrix: &Matrix) -> Result<()> {
-    write_whole(path, |out| print(out, matrix))
+    if !place::has_format(path.as_ref(), "npy") {
+        return write_whole(path, |out| print(out, matrix));
+    }
+    let n = matrix.dim();
+    if n > LARGEST_DENSE && !matrix.is_dense() {
+        return Err(Error::invalid(
+            "path",
+            format!("a .npy file is dense, and this matrix has {n} rows; name it .mtx"),
+        ));
+    }
+    check_available("a dense copy", 8.0 * (n as f64).powi(2))?;
+    let mut values = vec![0.0; n * n];
+    matrix.for_each_entry(|i, j, value| values[i * n + j] = value);
+    write_whole(path, |out| npy::print(out, &[n, n], &values))
 }
 
 pub(super) fn print(out: &mut dyn Write, matrix: &Matrix) -> io::Result<()> {

@@ -1,24 +1,36 @@
-//! Files: Matrix Market, plain vectors, problem files and tables of sensors. `docs/files.md` has the formats and limits.
+//! Files: matrices, vectors, problem files and tables of sensors. `docs/files.md` has the formats and limits.
 //!
 //! What is ambiguous or broken is refused with [`Error::Read`](crate::Error::Read), and files are written whole or not
-//! at all.
+//! at all. A format is known by its content when it is read, and by its name when it is written. The path `-` is standard
+//! input or output.
 
+mod archive;
+mod array;
+mod boeing;
+mod columns;
 mod entries;
+mod grid;
 mod market;
 mod matrix;
+mod npy;
+mod npz;
 mod number;
 mod output;
+mod place;
+mod plain;
 mod problem_file;
 mod problem_writer;
 mod sensors;
+mod stream;
 mod table;
 mod text;
 mod vector;
 
 pub use matrix::{Repair, read_matrix, write_matrix};
 pub use output::{check_writable, write_whole};
+pub use place::{is_standard_output, is_stream};
 pub use problem_file::{ProblemFile, read_problem};
-pub use sensors::{read_sensors, write_sensors};
+pub use sensors::{SensorTable, read_sensor_table, read_sensors, write_sensors};
 pub use vector::{read_vector, write_vector};
 
-pub(crate) use problem_writer::write_problem;
+pub(crate) use problem_writer::{file_names, write_problem};

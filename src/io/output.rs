@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use tempfile::{NamedTempFile, TempPath};
 
+use super::place;
 use crate::error::{Error, Result};
 
 /// A file that is complete, and not yet in its place.
@@ -16,17 +17,19 @@ pub(super) struct Staged {
 }
 
 fn stand_in(path: &Path) -> io::Result<Option<(NamedTempFile, PathBuf)>> {
+    if place::is_stream(path) {
+        return Ok(None);
+    }
     let existing = fs::metadata(path).ok();
     match &existing {
         Some(found) if found.is_dir() => return Err(io::ErrorKind::IsADirectory.into()),
-        Some(found) if !found.is_file() || path.starts_with("/dev") => return Ok(None),
         Some(_) => drop(File::options().append(true).open(path)?),
         None if path.file_name().is_none() || path.to_string_lossy().ends_with('/') => {
             return Err(io::ErrorKind::IsADirectory.into());
         }
         None => {}
     }
-    let target = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
+    let target = place::target(path);
     let folder = target.parent().unwrap_or(&target);
     let create = |name: &Path| File::options().write(true).create_new(true).open(name);
     let file = tempfile::Builder::new().prefix(".ballqp-").make_in(folder, create)?;
@@ -36,17 +39,34 @@ fn stand_in(path: &Path) -> io::Result<Option<(NamedTempFile, PathBuf)>> {
     Ok(Some((file, target)))
 }
 
+/// Sends what `print` writes to the sink, compressed if the path says so.
+fn send(path: &Path, sink: impl Write, print: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> io::Result<()> {
+    let buffered = |sink: &mut dyn Write| {
+        let mut out = BufWriter::with_capacity(1 << 18, sink);
+        print(&mut out).and_then(|()| out.flush())
+    };
+    let mut sink = sink;
+    if !["gz", "svgz"].iter().any(|extension| place::has_format(path, extension)) {
+        return buffered(&mut sink);
+    }
+    let mut gzip = flate2::write::GzEncoder::new(sink, flate2::Compression::fast());
+    buffered(&mut gzip)?;
+    gzip.finish()?.flush()
+}
+
 impl Staged {
     pub fn new(path: &Path, print: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<Self> {
-        let stage = || {
-            let file = stand_in(path)?;
-            let sink = file
-                .as_ref()
-                .map_or_else(|| File::options().append(true).open(path), |(file, _)| file.as_file().try_clone())?;
-            let mut out = BufWriter::with_capacity(1 << 18, sink);
-            print(&mut out)?;
-            out.flush()?;
-            file.map(|(file, target)| file.as_file().sync_data().map(|()| (file.into_temp_path(), target))).transpose()
+        let stage = || match stand_in(path)? {
+            Some((file, target)) => {
+                send(path, file.as_file(), print)?;
+                file.as_file().sync_data().map(|()| Some((file.into_temp_path(), target)))
+            }
+            // A reader of standard output may leave early, as `head` does.
+            None if place::is_standard_output(path) => match send(path, io::stdout().lock(), print) {
+                Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error),
+                _ => Ok(None),
+            },
+            None => send(path, File::options().append(true).open(path)?, print).map(|()| None),
         };
         stage()
             .map(|file| Self { path: path.to_owned(), file })
@@ -78,7 +98,7 @@ pub fn check_writable(path: impl AsRef<Path>) -> Result<()> {
     })
 }
 
-/// Replaces the file with what `print` writes, or leaves it as it was.
+/// Replaces the file with what `print` writes, or leaves it as it was. A name that ends in `.gz` is compressed.
 ///
 /// ```
 /// # let folder = tempfile::tempdir().unwrap();

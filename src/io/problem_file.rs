@@ -5,10 +5,10 @@ use std::path::{Path, PathBuf};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::market::{Head, has_banner};
+use super::array::{self, Content};
 use super::matrix::{self, Repair};
-use super::text::{Text, quote, refuse};
-use super::vector;
+use super::text::{check_room, quote, refuse};
+use super::{grid, place, plain, vector};
 use crate::error::{Error, Result};
 use crate::operator::metric::Metric;
 use crate::problem::Problem;
@@ -16,6 +16,8 @@ use crate::solution::Kind;
 use crate::sparse::matrix::Matrix;
 
 const LONGEST_FILE: usize = 256 << 20;
+/// What the TOML parser may take for each value, key and line.
+const TOKEN_BYTES: usize = 320;
 const KEYS: [&str; 11] = [
     "matrix",
     "linear",
@@ -54,15 +56,19 @@ pub struct ProblemFile {
 /// If any of the files is missing, broken or ambiguous, or a key is unknown.
 pub fn read_problem(path: impl AsRef<Path>, repair: Repair) -> Result<ProblemFile> {
     let path = path.as_ref();
-    let mut text = Text::open(path)?;
-    if has_banner(&mut text)? {
+    let Content::Plain(text) = array::open(path)? else {
+        return Err(refuse(path, 1, "this is a matrix, not a problem file; to solve with it, give --radius"));
+    };
+    let text = text.whole(LONGEST_FILE)?;
+    if !text.contains('=') && text.contains(|c: char| c.is_ascii_digit()) {
         return Err(refuse(
             path,
             1,
-            "this is a Matrix Market file, not a problem file; to solve with it, give --radius",
+            "this is a table, not a problem file; to solve with it as the matrix, give --radius",
         ));
     }
-    let text = with_forward_slashes(&text.whole(LONGEST_FILE)?);
+    check_room(path, 2 * text.len() + TOKEN_BYTES * text.bytes().filter(|byte| b",[{=\n".contains(byte)).count())?;
+    let text = with_forward_slashes(&text);
     let mut reader = Reader { path, text: &text, dim: 0, sources: Vec::new() };
     let table = DeTable::parse(&text).map_err(|error| {
         let hint = "numbers are like 0.5 or 1e-3, and paths go in straight quotes";
@@ -171,8 +177,9 @@ impl Reader<'_> {
     }
 
     fn resolve(&mut self, value: &Value) -> Result<PathBuf> {
-        let path =
-            self.path.parent().unwrap_or(Path::new("")).join(value.get_ref().as_str().unwrap_or_default().trim());
+        let folder = self.path.parent().filter(|_| !place::is_stream(self.path)).unwrap_or(Path::new(""));
+        let path = folder.join(value.get_ref().as_str().unwrap_or_default().trim());
+        let path = if place::is_dash(&path) { Path::new(".").join(path) } else { path };
         if !path.exists() {
             return Err(self.refuse(
                 value.span().start,
@@ -226,9 +233,7 @@ impl Reader<'_> {
     fn vector(&mut self, value: Option<&Value>, key: &str, infinite: bool) -> Result<Vec<f64>> {
         match value {
             None => Ok(Vec::new()),
-            Some(value) if value.get_ref().is_str() => {
-                vector::read(Text::open(&self.resolve(value)?)?, self.dim, infinite)
-            }
+            Some(value) if value.get_ref().is_str() => vector::read(&self.resolve(value)?, self.dim, infinite),
             Some(value) => self.numbers(value, key, self.dim, infinite),
         }
     }
@@ -245,14 +250,18 @@ impl Reader<'_> {
     fn metric(&mut self, value: &Value) -> Result<Metric<'static>> {
         let metric = match value.get_ref() {
             DeValue::String(_) => {
-                let mut text = Text::open(&self.resolve(value)?)?;
-                match has_banner(&mut text)?.then(|| Head::read(&mut text)).transpose()? {
-                    None => Metric::diagonal(vector::read(text, self.dim, false)?),
-                    Some((head, first)) if head.rows == head.columns => {
-                        Metric::matrix(matrix::read_body(&mut text, &head, first, Repair::Refuse)?)
+                let path = self.resolve(value)?;
+                match array::open(&path)? {
+                    Content::Array(array) if array.head.rows == array.head.columns => {
+                        Metric::matrix(matrix::from_array(array, Repair::Refuse)?)
                     }
-                    Some((head, first)) => {
-                        Metric::diagonal(vector::read_body(&mut text, &head, first, self.dim, false)?)
+                    Content::Array(array) => Metric::diagonal(vector::from_array(array, self.dim, false)?),
+                    Content::Plain(text) => {
+                        let text = text.whole(grid::LONGEST_FILE)?;
+                        match plain::read(&path, &text, self.dim, false) {
+                            Ok(diagonal) => Metric::diagonal(diagonal),
+                            Err(error) => Metric::matrix(grid::read(&path, &text, Repair::Refuse).map_err(|_| error)?),
+                        }
                     }
                 }
             }

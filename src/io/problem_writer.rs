@@ -11,43 +11,60 @@ use crate::problem::Problem;
 
 /// Vectors up to this length are written into the problem file itself.
 const INLINE: usize = 20;
+const PROBLEM: &str = "problem.toml";
+const MATRIX: &str = "A.mtx";
 
-/// Writes `folder/problem.toml` and its files. None takes its place until all are complete. There must be no metric.
-pub(crate) fn write_problem(folder: &Path, problem: &Problem, comment: &str) -> Result<PathBuf> {
-    std::fs::create_dir_all(folder).map_err(|source| Error::Write { path: folder.to_owned(), source })?;
-    let stored = problem.with_matrix(|matrix| Staged::new(&folder.join("A.mtx"), |out| matrix::print(out, matrix)));
-    let mut staged = vec![stored.ok_or_else(|| Error::invalid("matrix", "has no stored entries to write"))??];
-    let mut text: String =
-        comment.lines().map(|line| format!("# {line}\n")).chain(["matrix = \"A.mtx\"\n".into()]).collect();
-    let mut add = |text: &mut String, key: &str, name: &str, values: &[f64]| -> Result<()> {
-        match values {
-            [] => {}
-            [first, ..] if matches!(key, "lower" | "upper") && values.iter().all(|value| value == first) => {
-                _ = writeln!(text, "{key} = {first:?}")
-            }
-            _ if values.len() <= INLINE => _ = writeln!(text, "{key} = {values:?}"),
-            _ => {
-                staged.push(Staged::new(&folder.join(format!("{name}.mtx")), |out| vector::print(out, values))?);
-                _ = writeln!(text, "{key} = \"{name}.mtx\"");
-            }
+/// The text of a problem file, and the vectors that it leaves to files of their own. There must be no metric.
+fn statement<'p>(problem: &'p Problem, comment: &str) -> (String, Vec<(String, &'p [f64])>) {
+    let mut text: String = comment.lines().map(|line| format!("# {line}\n")).collect();
+    _ = writeln!(text, "matrix = \"{MATRIX}\"");
+    let mut files = Vec::new();
+    let mut add = |text: &mut String, key: &str, name: &str, values: &'p [f64]| match values {
+        [] => {}
+        [first, ..] if matches!(key, "lower" | "upper") && values.iter().all(|value| value == first) => {
+            _ = writeln!(text, "{key} = {first:?}")
         }
-        Ok(())
+        _ if values.len() <= INLINE => _ = writeln!(text, "{key} = {values:?}"),
+        _ => {
+            files.push((format!("{name}.mtx"), values));
+            _ = writeln!(text, "{key} = \"{name}.mtx\"");
+        }
     };
     let data = &problem.data;
     for (key, values) in
         [("linear", Some(&data.linear)), ("lower", data.lower.as_ref()), ("upper", data.upper.as_ref())]
     {
-        add(&mut text, key, key, values.map_or(&[], |values| values))?;
+        add(&mut text, key, key, values.map_or(&[], |values| values));
     }
     for constraint in &data.constraints {
         let kind = constraint.id.kind;
-        let number = constraint.id.index + 1;
         let keys = keys(kind);
         _ = writeln!(text, "\n[[{kind}]]");
-        add(&mut text, keys[0], &format!("{kind}{number}"), &constraint.vector)?;
+        add(&mut text, keys[0], &format!("{kind}{}", constraint.id.index + 1), &constraint.vector);
         _ = writeln!(text, "{} = {:?}", keys[1], constraint.level);
     }
-    let path = folder.join("problem.toml");
+    (text, files)
+}
+
+/// The files that [`write_problem`] writes.
+pub(crate) fn file_names(problem: &Problem) -> Vec<String> {
+    [PROBLEM, MATRIX]
+        .map(String::from)
+        .into_iter()
+        .chain(statement(problem, "").1.into_iter().map(|(name, _)| name))
+        .collect()
+}
+
+/// Writes `folder/problem.toml` and its files. None takes its place until all are complete.
+pub(crate) fn write_problem(folder: &Path, problem: &Problem, comment: &str) -> Result<PathBuf> {
+    std::fs::create_dir_all(folder).map_err(|source| Error::Write { path: folder.to_owned(), source })?;
+    let stored = problem.with_matrix(|matrix| Staged::new(&folder.join(MATRIX), |out| matrix::print(out, matrix)));
+    let mut staged = vec![stored.ok_or_else(|| Error::invalid("matrix", "has no stored entries to write"))??];
+    let (text, files) = statement(problem, comment);
+    for (name, values) in files {
+        staged.push(Staged::new(&folder.join(name), |out| vector::print(out, values))?);
+    }
+    let path = folder.join(PROBLEM);
     staged.push(Staged::new(&path, |out| out.write_all(text.as_bytes()))?);
     staged.into_iter().try_for_each(Staged::commit).map(|()| path)
 }

@@ -4,24 +4,48 @@ use std::borrow::Cow;
 use std::path::Path;
 
 use super::number;
-use super::text::{quote, refuse};
+use super::text::{check_room, quote, refuse};
 use crate::error::Result;
+
+/// What a table writes for a value that it lacks.
+const MISSING: [&str; 11] = ["na", "n/a", "n.a.", "<na>", "null", "none", "nil", "missing", "-", "--", "?"];
+/// The bytes that a reader may keep for each line and each cell.
+const LINE_BYTES: usize = 200;
+const CELL_BYTES: usize = 60;
 
 /// A row with something in it.
 pub(super) struct Row<'t> {
     pub line: u64,
+    /// The whole line.
+    pub text: &'t str,
     /// Trimmed and unquoted, with no empty ones at the end.
     pub cells: Vec<&'t str>,
+}
+
+impl<'t> Row<'t> {
+    /// Empty beyond the last.
+    pub fn cell(&self, place: usize) -> &'t str {
+        self.cells.get(place).copied().unwrap_or_default()
+    }
 }
 
 /// A cell and its line.
 pub(super) type Cell<'t> = (u64, &'t str);
 
-/// The lines with something in them, numbered.
-fn lines(text: &str) -> impl DoubleEndedIterator<Item = (u64, &str)> {
-    let numbered: Vec<_> = (1..).zip(text.lines().map(|line| line.trim_matches([' ', '\r', '\u{a0}']))).collect();
-    let is_blank = |line: &str| line.chars().all(|c| c.is_whitespace() || ",;|\"".contains(c));
-    numbered.into_iter().filter(move |(_, line)| !is_blank(line) && !line.to_ascii_lowercase().starts_with("sep="))
+fn trimmed(line: &str) -> &str {
+    line.trim_matches([' ', '\r', '\u{a0}'])
+}
+
+fn has_content(line: &str) -> bool {
+    let is_blank = line.chars().all(|c| c.is_whitespace() || ",;|\"".contains(c));
+    !is_blank && !line.starts_with("```") && !line.get(..4).is_some_and(|start| start.eq_ignore_ascii_case("sep="))
+}
+
+/// Refuses a text whose cells could not all be held at once.
+pub(super) fn check_size(path: &Path, text: &str) -> Result<()> {
+    let count = |marks: &[u8]| text.bytes().filter(|byte| marks.contains(byte)).count();
+    let words = text.split_ascii_whitespace().count();
+    check_room(path, LINE_BYTES * count(b"\n") + CELL_BYTES * words.max(count(b",;|\t")))
 }
 
 fn is_comment(line: &str) -> bool {
@@ -36,7 +60,7 @@ fn is_comment(line: &str) -> bool {
 /// The separator of the last rows, which hold numbers. A space stands for any run of white space.
 pub(super) fn separator(text: &str) -> char {
     let sample: Vec<_> =
-        lines(text).rev().filter(|(_, line)| !is_comment(line)).take(20).map(|(_, line)| line).collect();
+        text.lines().rev().map(trimmed).filter(|line| has_content(line) && !is_comment(line)).take(20).collect();
     let unquoted = |line: &str| line.split('"').step_by(2).collect::<Vec<_>>().join("q");
     let is_common =
         |test: &dyn Fn(&str) -> bool| 2 * sample.iter().filter(|line| test(&unquoted(line))).count() > sample.len();
@@ -58,22 +82,26 @@ pub(super) fn separator(text: &str) -> char {
     })
 }
 
-/// The rows of the table, and the comment lines before its first, read as rows too.
-pub(super) fn rows(text: &str, separator: char) -> (Vec<Row<'_>>, Vec<Row<'_>>) {
-    let mut rows = Vec::new();
-    let mut comments = Vec::new();
-    for (line, content) in lines(text) {
-        if !is_comment(content) {
-            rows.push(Row { line, cells: split(content, separator) });
-        } else if rows.is_empty() {
-            comments.push(Row { line, cells: split(&content[1..], separator) });
-        }
-    }
-    rows.retain(|row| !row.cells.is_empty());
-    (rows, comments)
+fn lines(text: &str) -> impl Iterator<Item = (u64, &str)> {
+    (1..).zip(text.lines().map(trimmed)).filter(|(_, line)| has_content(line))
 }
 
-fn split(line: &str, separator: char) -> Vec<&str> {
+/// The rows that are not comments.
+pub(super) fn rows(text: &str, separator: char) -> impl Iterator<Item = Row<'_>> {
+    let rows = lines(text).filter(|(_, text)| !is_comment(text));
+    rows.map(move |(line, text)| Row { line, text, cells: split(text, separator) }).filter(|row| !row.cells.is_empty())
+}
+
+/// The comments, read as rows after their mark.
+pub(super) fn comments(text: &str, separator: char) -> impl Iterator<Item = Row<'_>> {
+    lines(text).filter(|(_, text)| is_comment(text)).map(move |(line, text)| Row {
+        line,
+        text,
+        cells: split(text[1..].trim_start_matches(['#', '%', ' ']), separator),
+    })
+}
+
+pub(super) fn split(line: &str, separator: char) -> Vec<&str> {
     let mut quoted = false;
     let is_cut = |c: char| {
         quoted ^= c == '"';
@@ -85,57 +113,87 @@ fn split(line: &str, separator: char) -> Vec<&str> {
     cells
 }
 
-/// Whether a cell is meant as a number, well written or not. Headers and titles are not.
+/// Whether a cell is meant as a number, well written or not, or stands for a missing one. Headers and titles are not.
 pub(super) fn looks_numeric(cell: &str) -> bool {
-    number::parse(cell.replace([',', '.'], "").as_bytes()).is_some() || cell.starts_with('#') && cell.len() > 1
+    number::parse(cell.replace([',', '.'], "").as_bytes()).is_some()
+        || (cell.starts_with('#') && cell.len() > 1)
+        || MISSING.iter().any(|word| cell.eq_ignore_ascii_case(word))
 }
 
-/// The values of cells that share one decimal mark.
+/// Whether a cell starts as a number does, as `50.1 m` does.
+pub(super) fn starts_numeric(cell: &str) -> bool {
+    cell.trim_start_matches(['-', '+', '−', '.', '~', '<', '>']).starts_with(|c: char| c.is_ascii_digit())
+}
+
+/// Reads cells that share one decimal mark.
 ///
 /// A comma before exactly three digits could also group thousands, so some cell has to settle which it is.
-pub(super) fn numbers(path: &Path, cells: &[Cell], infinite: bool) -> Result<Vec<f64>> {
-    let is_ambiguous = |cell: &str| {
-        let (whole, part) = cell.trim_start_matches(['-', '+', '−']).split_once(',').unwrap_or_default();
-        whole.len() <= 3
-            && !whole.starts_with('0')
-            && !whole.is_empty()
-            && part.len() == 3
-            && part.bytes().all(|byte| byte.is_ascii_digit())
-    };
-    if let Some(&(line, comma)) = cells.iter().find(|(_, cell)| cell.contains(',')) {
-        let shown = quote(comma.as_bytes());
-        if let Some((other, point)) = cells.iter().find(|(_, cell)| cell.contains('.')) {
+#[derive(Default)]
+pub(super) struct Numbers<'t> {
+    values: Vec<f64>,
+    /// The first cell with a comma, and the first with a point.
+    comma: Option<Cell<'t>>,
+    point: Option<Cell<'t>>,
+    is_comma_decimal: bool,
+}
+
+impl<'t> Numbers<'t> {
+    pub fn push(&mut self, path: &Path, (line, cell): Cell<'t>, infinite: bool) -> Result<()> {
+        let mut plain = Cow::from(cell);
+        if let Some((whole, part)) = cell.trim_start_matches(['-', '+', '−']).split_once(',') {
+            let may_group = (1..=3).contains(&whole.len())
+                && !whole.starts_with('0')
+                && part.len() == 3
+                && part.bytes().all(|byte| byte.is_ascii_digit());
+            self.is_comma_decimal |= !may_group;
+            self.comma.get_or_insert((line, cell));
+            plain = cell.replacen(',', ".", 1).into();
+        }
+        self.point = self.point.or(cell.contains('.').then_some((line, cell)));
+        if let (Some((line, comma)), Some((other, point))) = (self.comma, self.point) {
+            let [comma, point] = [comma, point].map(|cell| quote(cell.as_bytes()));
             let reason = format!(
-                "{shown} has a comma, and {} on line {other} a point; use one decimal mark, and none for thousands",
-                quote(point.as_bytes())
+                "{comma} has a comma, and {point} on line {other} a point; use one decimal mark, and none for thousands"
             );
             return Err(refuse(path, line, reason));
         }
-        if cells.iter().all(|(_, cell)| !cell.contains(',') || is_ambiguous(cell)) {
-            return Err(refuse(
-                path,
-                line,
-                format!("the comma in {shown} could mark decimals or thousands; use a decimal point, or no mark"),
-            ));
-        }
-    }
-    let value = |&(line, cell): &Cell| {
-        let cell = if cell.contains(',') { Cow::from(cell.replacen(',', ".", 1)) } else { Cow::from(cell) };
         let value = if cell.is_empty() {
             Err("a value is missing; fill it in".into())
         } else {
-            number::value(cell.as_bytes(), infinite)
+            number::value(plain.as_bytes(), infinite)
         };
-        value.map_err(|reason| refuse(path, line, reason))
-    };
-    cells.iter().map(value).collect()
+        self.values.push(value.map_err(|reason| refuse(path, line, reason))?);
+        Ok(())
+    }
+
+    pub fn finish(self, path: &Path) -> Result<Vec<f64>> {
+        let Some((line, comma)) = self.comma.filter(|_| !self.is_comma_decimal) else { return Ok(self.values) };
+        let comma = quote(comma.as_bytes());
+        Err(refuse(
+            path,
+            line,
+            format!("the comma in {comma} could mark decimals or thousands; use a decimal point, or no mark"),
+        ))
+    }
 }
 
-/// Whether these cells count 0, 1, 2, … or 1, 2, 3, ….
+/// The values of all these cells.
+pub(super) fn numbers<'t>(path: &Path, cells: impl IntoIterator<Item = Cell<'t>>, infinite: bool) -> Result<Vec<f64>> {
+    let mut numbers = Numbers::default();
+    cells.into_iter().try_for_each(|cell| numbers.push(path, cell, infinite))?;
+    numbers.finish(path)
+}
+
+/// Whether these cells count 0, 1, 2, … or 1, 2, 3, …, in any notation.
 pub(super) fn is_index<'t>(mut cells: impl Iterator<Item = &'t str>) -> bool {
-    let whole = |cell: &str| cell.parse::<usize>().ok();
+    let whole = |cell: &str| number::whole(cell.as_bytes());
     cells
         .next()
         .and_then(whole)
         .is_some_and(|first| first <= 1 && cells.zip(first + 1..).all(|(cell, k)| whole(cell) == Some(k)))
+}
+
+/// Whether these cells are plain whole numbers that rise, as an index with gaps does.
+pub(super) fn is_rising<'t>(cells: impl Iterator<Item = &'t str>) -> bool {
+    cells.map(|cell| cell.parse::<u64>().ok()).is_sorted_by(|a, b| a.is_some() && a < b)
 }

@@ -1,9 +1,10 @@
-//! The one place where bytes become text: gzip, byte-order marks, UTF-16 and line ends.
+//! The one place where bytes become text: byte-order marks, UTF-16 and line ends.
 
-use std::fs::File;
 use std::io::{self, Cursor, ErrorKind, Read};
 use std::path::{Path, PathBuf};
 
+use super::stream::{Peeked, Stream, peek, unreadable};
+use crate::context::memory::check_available;
 use crate::error::{Error, Result};
 
 /// Text is handed on in blocks of whole lines, of about this many bytes.
@@ -13,17 +14,15 @@ const LONGEST_LINE: usize = 1 << 20;
 
 /// Files that are mistaken for text, by their first bytes.
 const NOT_TEXT: [(&[u8], &str); 8] = [
-    (b"PK\x03\x04", "a zip archive or a workbook; unpack it, or save it as CSV"),
+    (b"PK\x03\x04", "a zip archive inside an archive; unpack the outer one"),
     (b"\xd0\xcf\x11\xe0", "an Excel workbook; save it as CSV"),
     (b"BZh", "compressed with bzip2; unpack it first"),
     (b"\xfd7zXZ", "compressed with xz; unpack it first"),
     (b"\x28\xb5\x2f\xfd", "compressed with zstd; unpack it first"),
-    (b"\x93NUMPY", "a NumPy array; write it with scipy.io.mmwrite"),
-    (b"MATLAB ", "a MATLAB file; write it with mmwrite"),
+    (b"\x89HDF", "an HDF5 file; save the matrix with scipy.io.mmwrite"),
+    (b"MATLAB ", "a MATLAB file; load it with scipy.io.loadmat, and save the matrix with scipy.io.mmwrite"),
     (b"\xff\xfe\0\0", "in UTF-32; save it as UTF-8"),
 ];
-
-type Stream = Box<dyn Read + Send>;
 
 pub(super) struct Text {
     path: PathBuf,
@@ -38,24 +37,16 @@ pub(super) fn refuse(path: &Path, line: impl Into<Option<u64>>, reason: impl Int
     Error::Read { path: path.to_owned(), line: line.into(), reason: reason.into() }
 }
 
-/// The first bytes, and the stream with those bytes put back.
-fn peek(mut stream: Stream) -> io::Result<(Vec<u8>, Stream)> {
-    let mut head = Vec::new();
-    (&mut stream).take(4096).read_to_end(&mut head)?;
-    Ok((head.clone(), Box::new(Cursor::new(head).chain(stream))))
+/// Refuses a file whose reading would take this many more bytes, unless they are free.
+pub(super) fn check_room(path: &Path, bytes: usize) -> Result<()> {
+    check_available("reading it", bytes as f64)
+        .map_err(|error| refuse(path, None, error.to_string().replacen(": ", " ", 1)))
 }
 
 impl Text {
-    pub fn open(path: &Path) -> Result<Self> {
+    pub fn new(path: &Path, Peeked { mut head, mut stream }: Peeked) -> Result<Self> {
         let failed = |error| unreadable(path, &error);
-        let (mut head, mut stream) = File::open(path).and_then(|file| peek(Box::new(file))).map_err(failed)?;
-        if head.starts_with(b"\x1f\x8b") {
-            (head, stream) = peek(Box::new(flate2::read::MultiGzDecoder::new(stream))).map_err(failed)?;
-        }
-        let archive =
-            head.get(257..262).is_some_and(|magic| magic == b"ustar").then_some("a tar archive; unpack it first");
-        if let Some(what) = NOT_TEXT.iter().find(|(magic, _)| head.starts_with(magic)).map(|known| known.1).or(archive)
-        {
+        if let Some((_, what)) = NOT_TEXT.iter().find(|(magic, _)| head.starts_with(magic)) {
             return Err(refuse(path, None, format!("is {what}")));
         }
         let decode: Option<fn([u8; 2]) -> u16> = match head[..] {
@@ -64,7 +55,8 @@ impl Text {
             _ => None,
         };
         if let Some(decode) = decode {
-            (head, stream) = peek(Box::new(Utf16 { stream, decode, decoded: Cursor::default() })).map_err(failed)?;
+            Peeked { head, stream } =
+                peek(Box::new(Utf16 { stream, decode, decoded: Cursor::default() })).map_err(failed)?;
         }
         if head.starts_with("\u{feff}".as_bytes()) {
             stream.read_exact(&mut [0; 3]).map_err(failed)?;
@@ -94,8 +86,16 @@ impl Text {
 
     /// The first bytes that are not white space. They stay unread.
     pub fn preview(&mut self) -> Result<&[u8]> {
-        self.fill(4096)?;
+        if self.pending.is_empty() {
+            self.fill(4096)?;
+        }
         Ok(self.pending.trim_ascii_start())
+    }
+
+    /// The first lines, which stay unread.
+    pub fn first_lines(&mut self) -> Result<impl Iterator<Item = &[u8]>> {
+        self.preview()?;
+        Ok(self.pending.split(|&byte| byte == b'\n'))
     }
 
     /// The next lines, each with its line feed. `None` at the end.
@@ -120,7 +120,11 @@ impl Text {
 
     /// All the text, which may take `limit` bytes. What is not UTF-8 is read as Latin-1.
     pub fn whole(mut self, limit: usize) -> Result<String> {
-        self.fill(limit + 1)?;
+        while self.pending.len() <= limit
+            && self.fill(self.pending.len().max(BLOCK).min(limit + 1 - self.pending.len()))?
+        {
+            check_room(&self.path, 3 * self.pending.len())?;
+        }
         if self.pending.len() > limit {
             return Err(refuse(
                 &self.path,
@@ -128,21 +132,13 @@ impl Text {
                 format!("is longer than the {limit} bytes that such a file may have"),
             ));
         }
+        if self.pending.contains(&0) {
+            return Err(refuse(&self.path, None, "is not text, nor in any format that is known here"));
+        }
         self.pending.pop_if(|byte| *byte == 0x1a);
         Ok(String::from_utf8(self.pending)
             .unwrap_or_else(|error| error.as_bytes().iter().map(|&byte| char::from(byte)).collect()))
     }
-}
-
-fn unreadable(path: &Path, error: &io::Error) -> Error {
-    let reason = match error.kind() {
-        ErrorKind::NotFound => "no such file; check the path".to_owned(),
-        ErrorKind::UnexpectedEof | ErrorKind::InvalidInput | ErrorKind::InvalidData => {
-            format!("is truncated or damaged ({error}); fetch it again")
-        }
-        _ => format!("cannot be read: {error}"),
-    };
-    refuse(path, None, reason)
 }
 
 /// Reads UTF-16 as UTF-8.

@@ -1,10 +1,12 @@
 //! Storage for Krylov vectors, within the allowance. They lie in slabs, which are kept when the basis is cleared.
 
 use crate::context::buffer::Buffer;
-use crate::context::memory::{Allowance, Lease};
+use crate::context::memory::{Allowance, Lease, WORK_VECTORS, is_available, vector_bytes};
 
 /// Slabs double in size up to this many bytes.
 const LARGEST_SLAB: usize = 16 << 20;
+/// Up to this many bytes are left free for the allocator's own ends.
+const SPARE: usize = 64 << 20;
 const FIRST_SLOTS: usize = 16;
 
 #[derive(Default)]
@@ -47,7 +49,13 @@ impl Basis {
     fn grow(&mut self, memory: &Allowance) -> Option<()> {
         let each = self.dim * size_of::<f64>();
         let count = self.len.max(FIRST_SLOTS).min(LARGEST_SLAB.div_ceil(each)).min(memory.left() / each);
-        let lease = memory.take(count * each).filter(|_| count > 0)?;
+        // The rest of the solve comes first.
+        let has_room = || {
+            is_available(
+                (count * each) as f64 + vector_bytes(WORK_VECTORS, self.dim) + (self.len * each).min(SPARE) as f64,
+            )
+        };
+        let lease = memory.take(count * each).filter(|_| count > 0 && has_room())?;
         let slab = Buffer::try_zeros(count * self.dim)?;
         self.places.extend((0..count).map(|k| (self.slabs.len(), k * self.dim)));
         self.slabs.push((slab, lease));

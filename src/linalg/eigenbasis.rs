@@ -1,9 +1,10 @@
 //! The full eigendecomposition of a dense symmetric matrix.
 
-use faer::{MatRef, Side};
+use faer::{Mat, MatRef, Side};
 
 use super::tridiagonal::Tridiagonal;
 use super::vector;
+use crate::context::monitor::Monitor;
 use crate::context::space::LOCAL;
 use crate::error::{Error, Result};
 
@@ -20,14 +21,23 @@ pub(crate) struct Eigenbasis {
 
 impl Eigenbasis {
     pub fn new(matrix: MatRef<f64>) -> Result<Self> {
+        Self::of_owned(matrix.to_owned())
+    }
+
+    fn of_owned(mut matrix: Mat<f64>) -> Result<Self> {
         let scale = vector::power_of_two(matrix.norm_max());
-        let eigen =
-            (matrix * faer::Scale(1.0 / scale)).self_adjoint_eigen(Side::Lower).map_err(|_| Error::NoConvergence)?;
+        matrix *= faer::Scale(1.0 / scale);
+        let eigen = matrix.self_adjoint_eigen(Side::Lower).map_err(|_| Error::NoConvergence)?;
         Ok(Self {
             values: eigen.S().column_vector().iter().map(|value| scale * value).collect(),
             vectors: eigen.U().col_iter().map(|column| column.iter().copied().collect()).collect(),
             zeros: vec![0.0; matrix.nrows()],
         })
+    }
+
+    /// As [`Self::new`], unless the solve is told to stop first.
+    pub fn watched(matrix: Mat<f64>, monitor: &Monitor) -> Result<Self> {
+        monitor.wait_for(5.0 * (matrix.nrows() as f64).powi(3), move || Self::of_owned(matrix))
     }
 
     /// By Jacobi's rotations, for a small matrix given by rows. Where its rows differ in size, each eigenvalue is accurate

@@ -9,6 +9,7 @@
 
 use super::Sensor;
 
+use crate::context::monitor::Monitor;
 use crate::context::random;
 use crate::context::space::LOCAL;
 use crate::error::{Error, Result};
@@ -24,6 +25,7 @@ const PERTURBATION: f64 = 1e-10;
 
 struct Arrangement<'s> {
     sensors: &'s [Sensor],
+    monitor: &'s Monitor,
     exact: ScaledProblem,
     perturbed: ScaledProblem,
 }
@@ -31,7 +33,8 @@ struct Arrangement<'s> {
 /// The best cost, and its point.
 type Best = (f64, Vec<f64>);
 
-pub(super) fn minimise(sensors: &[Sensor]) -> Result<Vec<f64>> {
+/// The best point, and whether the walk was completed. If it was not, the point is no worse than `start`.
+pub(super) fn minimise(sensors: &[Sensor], start: Vec<f64>, monitor: &Monitor) -> Result<(Vec<f64>, bool)> {
     let dim = sensors[0].position.len();
     let count = sensors.len();
     if count > MOST_SENSORS[dim - 2] {
@@ -56,14 +59,23 @@ pub(super) fn minimise(sensors: &[Sensor]) -> Result<Vec<f64>> {
         let rows = sensors.iter().zip(&noise).map(row).collect();
         ScaledProblem::of_rows(LOCAL.clone(), dim, rows, spread)
     };
-    let arrangement = Arrangement { sensors, exact: problem(0.0), perturbed: problem(PERTURBATION) };
+    let arrangement = Arrangement { sensors, monitor, exact: problem(0.0), perturbed: problem(PERTURBATION) };
     let from_first = |first: usize| {
         let mut best = (f64::INFINITY, Vec::new());
-        arrangement.visit(&mut vec![first], &mut best);
-        best
+        let is_complete = arrangement.visit(&mut vec![first], &mut best);
+        // The sets that begin with a sphere number the later ones to the power n − 1.
+        let share = |first: usize| ((count - first) as f64 / count as f64).powi(dim as i32);
+        monitor.show(|now| now.done = Some(now.done.unwrap_or(0.0) + share(first) - share(first + 1)));
+        (best, is_complete)
     };
-    let bests: Vec<Best> = LOCAL.map_jobs((0..count).collect(), from_first);
-    Ok(bests.into_iter().min_by(|a, b| a.0.total_cmp(&b.0)).map_or(vec![0.0; dim], |best| best.1))
+    monitor.show(|now| (now.phase, now.done) = ("arrangement", Some(0.0)));
+    let walks = LOCAL.map_jobs((0..count).collect(), from_first);
+    let is_complete = walks.iter().all(|walk| walk.1);
+    let mut best = walks.into_iter().map(|walk| walk.0).min_by(|a, b| a.0.total_cmp(&b.0)).unwrap_or_default();
+    if !is_complete || best.1.is_empty() {
+        arrangement.consider(start, &mut best);
+    }
+    Ok((best.1, is_complete))
 }
 
 fn face(problem: &ScaledProblem, spheres: impl Iterator<Item = usize>) -> Option<Face> {
@@ -86,7 +98,7 @@ impl Arrangement<'_> {
         // Each |s − d²| is counted from d², so that an enormous distance does not swamp the others.
         let term = |sensor: &Sensor| {
             let square = sensor.square_distance(&x);
-            (-square).max(square - 2.0 * sensor.distance * sensor.distance)
+            sensor.weight * (-square).max(square - 2.0 * sensor.distance * sensor.distance)
         };
         let cost = self.sensors.iter().map(term).sum();
         if cost < best.0 {
@@ -94,12 +106,16 @@ impl Arrangement<'_> {
         }
     }
 
-    /// Tries the cells around the intersection of the `chosen` spheres, and of every set that continues them.
-    fn visit(&self, chosen: &mut Vec<usize>, best: &mut Best) {
+    /// Tries the cells around the intersection of the `chosen` spheres, and of every set that continues them. Tells whether there
+    /// was time for all.
+    fn visit(&self, chosen: &mut Vec<usize>, best: &mut Best) -> bool {
+        if chosen.len() < self.sensors[0].position.len() && self.monitor.halted() {
+            return false;
+        }
         if let Some(exact) = face(&self.exact, chosen.iter().copied()) {
             poles(&exact).into_iter().for_each(|x| self.consider(x, best));
         }
-        let Some(meeting) = face(&self.perturbed, chosen.iter().copied()) else { return };
+        let Some(meeting) = face(&self.perturbed, chosen.iter().copied()) else { return true };
         let members = |mask: usize| (0..chosen.len()).filter(move |k| mask >> k & 1 == 1);
         let faces: Vec<_> = (0..1 << chosen.len())
             .map(|mask| face(&self.exact, members(mask).map(|k| chosen[k])).filter(|_| mask > 0))
@@ -107,10 +123,11 @@ impl Arrangement<'_> {
         for point in poles(&meeting) {
             let mut curvature = 0.0;
             let mut weighted_sum = vec![0.0; point.len()];
-            for (_, row) in self.perturbed.rows.iter().enumerate().filter(|(i, _)| !chosen.contains(i)) {
+            for (i, row) in self.perturbed.rows.iter().enumerate().filter(|(i, _)| !chosen.contains(i)) {
                 let sign = (point.iter().zip(row.vector.iter()).map(|(x, a)| (x - a) * (x - a)).sum::<f64>()
                     - row.level * row.level)
-                    .signum();
+                    .signum()
+                    * self.sensors[i].weight;
                 curvature += sign;
                 vector::add_piece(&mut weighted_sum, sign, &row.vector);
             }
@@ -122,7 +139,7 @@ impl Arrangement<'_> {
                 let mut curvature = curvature;
                 let mut weighted_sum = weighted_sum.clone();
                 for k in members(!kept) {
-                    let sign = if beyond >> k & 1 == 1 { 1.0 } else { -1.0 };
+                    let sign = self.sensors[chosen[k]].weight * if beyond >> k & 1 == 1 { 1.0 } else { -1.0 };
                     curvature += sign;
                     vector::add_piece(&mut weighted_sum, sign, &self.sensors[chosen[k]].position);
                 }
@@ -145,8 +162,11 @@ impl Arrangement<'_> {
             .collect::<Vec<_>>()
         {
             chosen.push(next);
-            self.visit(chosen, best);
+            if !self.visit(chosen, best) {
+                return false;
+            }
             chosen.pop();
         }
+        true
     }
 }

@@ -5,6 +5,7 @@
 //! ```
 //!
 //! The least of the quadratic part on a sphere is convex in r², so bisection on the radius finds the global minimum.
+//! Weights enter every sum and mean, and m is their total.
 
 use super::Sensor;
 use crate::context::space::LOCAL;
@@ -18,12 +19,12 @@ const FARTHEST: f64 = 3.0;
 /// `spread` is the eigenbasis of Σ aᵢaᵢᵀ.
 pub(super) fn minimise(sensors: &[Sensor], spread: &Eigenbasis) -> Vec<f64> {
     let origin = vec![0.0; spread.values.len()];
-    let count = sensors.len() as f64;
-    let mean = sensors.iter().map(|sensor| sensor.misfit(&origin)).sum::<f64>() / count;
+    let count = sensors.iter().map(|sensor| sensor.weight).sum::<f64>();
+    let mean = sensors.iter().map(|sensor| sensor.weight * sensor.misfit(&origin)).sum::<f64>() / count;
     let mut gradient = origin.clone();
-    sensors
-        .iter()
-        .for_each(|sensor| LOCAL.add(&mut gradient, -0.5 * (sensor.misfit(&origin) - mean), &sensor.position));
+    sensors.iter().for_each(|sensor| {
+        LOCAL.add(&mut gradient, -0.5 * sensor.weight * (sensor.misfit(&origin) - mean), &sensor.position)
+    });
     let on_sphere =
         |radius: f64| secular::in_eigenbasis(spread, &gradient, Region::sphere(radius), f64::EPSILON * spread.norm());
     let mut low = 0.0;

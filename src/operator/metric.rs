@@ -5,6 +5,7 @@ use std::fmt;
 
 use super::{Entries, Operator};
 use crate::context::memory::check_available;
+use crate::context::monitor::Monitor;
 use crate::context::space::LOCAL;
 use crate::error::{Error, Failure, Result, check_length, check_vector};
 use crate::linalg::vector;
@@ -124,11 +125,12 @@ impl<'a> Metric<'a> {
         if !coupled {
             return Ok(uncoupled);
         }
-        let ordered = Ordered::new(matrix, 1.0)?;
+        let unwatched = Monitor::new(None, None);
+        let ordered = Ordered::new(matrix, 1.0, &unwatched)?;
         check_available("metric", 2.0 * ordered.factor_bytes())?;
         let analysis = ordered.analyse()?;
         let mut values = Vec::new();
-        analysis.factor(|_, entry| entry, &[], &mut values)?.ok_or_else(|| indefinite("it is singular"))?;
+        analysis.factor(|_, entry| entry, &[], &mut values, &unwatched)?.ok_or_else(|| indefinite("it is singular"))?;
         let mut factor = Triangle::default();
         let mut weak = None;
         analysis.for_each_column(&values, |variable, pivot, below| {

@@ -33,9 +33,9 @@ impl Cholesky {
     pub fn new(system: System) -> Result<Self> {
         let matrix = system.stored()?;
         let space = &system.context.space;
-        let ordered = Ordered::new(matrix, system.scale)?;
+        let ordered = Ordered::new(matrix, system.scale, &system.context.monitor)?;
         let price = (ordered.flops / (SOLVE_COST * ordered.fill)).max(LEAST_SOLVES);
-        let (analysis, _memory) = ordered.analyse_within(&system.context.memory)?;
+        let (analysis, _memory) = ordered.analyse_within(system.context)?;
         let diagonal: Vec<f64> =
             analysis.diagonal().iter().enumerate().map(|(i, entry)| entry / system.mass(i)).collect();
         let lowest = -space.max(diagonal.iter().map(|entry| -entry));
@@ -46,7 +46,12 @@ impl Cholesky {
 
     fn try_shift(&mut self, system: System, shift: f64) -> Result<bool> {
         system.context.monitor.factorizations.add(1);
-        let inertia = self.analysis.factor(|i, entry| entry + shift * system.mass(i), &[], &mut self.factor)?;
+        let inertia = self.analysis.factor(
+            |i, entry| entry + shift * system.mass(i),
+            &[],
+            &mut self.factor,
+            &system.context.monitor,
+        )?;
         Ok(inertia.is_some_and(|inertia| inertia.negative == 0 && inertia.least_share > LEAST_PIVOT))
     }
 }
@@ -63,6 +68,7 @@ impl ApproximateInverse for Cholesky {
         if self.shift.is_none() && target.margin == 0.0 {
             shift = shift.max(self.least_row.min(safe + lowest) - lowest);
         }
+        self.shift = None;
         let mut step = (shift + lowest).max(f64::EPSILON * self.least_row);
         while !self.try_shift(system, shift)? && shift.is_finite() {
             self.lowest = self.lowest.min(-shift);

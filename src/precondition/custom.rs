@@ -3,17 +3,13 @@
 //! A P that is singular or useless keeps the proof from ending, and does no other harm. One that is not linear or not
 //! symmetric shows that on random vectors. One that is indefinite could give a false proof only if it has a negative
 //! eigenvalue for each of M's, as M⁻¹ has. If −τ is one of M's, Lanczos on M finds it in about c√(‖M‖/τ) steps, and Lanczos
-//! on P finds −1/τ in c√(‖P‖τ). So step counts whose product is c²√(‖M‖‖P‖) leave no τ unseen.
-
-use std::sync::Arc;
+//! on P finds −1/τ in c√(‖P‖τ). So step counts whose product is c²√(‖M‖‖P‖) leave no τ unseen. Both are scaled by the
+//! rows' sizes D, which keeps their inertia and brings ‖M‖ near 1.
 
 use super::Preconditioning;
-use crate::context::Context;
-use crate::context::memory::Allowance;
-use crate::context::monitor::Monitor;
-use crate::context::random::Seed;
+use crate::certify::rounding::least_residual;
 use crate::error::{Error, Result, check_vector};
-use crate::krylov::lanczos::Recurrence;
+use crate::krylov::probe::Probe;
 use crate::linalg::vector;
 use crate::operator::projected::{Projected, Subspace};
 use crate::operator::scaled::{ScaledOperator, Source};
@@ -22,10 +18,12 @@ use crate::operator::try_from_fn;
 /// P may miss each of its laws by this share of the terms: room for single precision, or an ill-conditioned solve.
 const LAW: f64 = 1e-6;
 /// c, the steps in which Lanczos lifts an eigenvector out of a random start, for a gap as wide as the spectrum.
-const LIFT: f64 = 4.0;
-/// The steps on M and on P are kept within these, so that they never rule the cost.
-const OPERATOR_STEPS: [f64; 2] = [8.0, 100.0];
-const OWN_STEPS: [f64; 2] = [8.0, 500.0];
+const LIFT: f64 = 6.0;
+/// The steps on M and on P are alike, but those on M pass this many only once those on P have reached their limit.
+const OPERATOR_STEPS: f64 = 100.0;
+/// No more steps on P are of use: the eigenvalues that they could find lie within [`LAW`].
+const OWN_STEPS: f64 = LIFT * 1e3;
+const LEAST_STEPS: f64 = 8.0;
 
 /// What is known of the caller's P.
 #[derive(Default)]
@@ -103,33 +101,29 @@ impl Preconditioning {
         }
         let roots: Vec<f64> = sizes.iter().map(|size| (size + level.abs()).sqrt()).collect();
         self.calibrate(operator, &roots, level)?;
-        // These products are not A's, so they have a context of their own.
-        let monitor = Arc::new(Monitor::new(None, None));
-        let context = Context::from_parts(operator.space().clone(), Seed::new(0), monitor, Allowance::new(0));
-        let mut scaled = try_from_fn(roots.len(), |x, y| {
-            y.copy_from_slice(&self.apply_scaled(operator, &roots, x)?);
-            Ok(())
-        });
-        let inverse = ScaledOperator::new(Source::Opaque(&mut scaled), &context);
-        let op = Projected { operator: &inverse, subspace: &Subspace::whole(&context.space) };
-        let mut recurrence = Recurrence::default();
-        recurrence.start(op, |start| *start = operator.random_vector());
-        let operator_steps = loop {
-            if operator.context.monitor.halted() {
-                return Ok(None);
-            }
-            let goes_on = recurrence.advance(op, 1)?;
-            let product = LIFT * LIFT * inverse.norm().sqrt();
-            let operator_steps = product.sqrt().clamp(OPERATOR_STEPS[0], OPERATOR_STEPS[1]);
-            if !goes_on || recurrence.steps() as f64 >= (product / operator_steps).clamp(OWN_STEPS[0], OWN_STEPS[1]) {
-                break operator_steps as usize;
-            }
-        };
-        if recurrence.tridiagonal().eigenvalue(0) < -LAW * inverse.norm() {
-            return Err(refusal("it has a negative eigenvalue, as the inverse of an indefinite matrix has"));
-        }
-        self.custom.operator_steps = Some(operator_steps);
-        Ok(Some(operator_steps))
+        let operator_steps = with_probe(
+            operator,
+            |x| self.apply_scaled(operator, &roots, x),
+            |op, probe| {
+                let steps = loop {
+                    if operator.context.monitor.halted() {
+                        return Ok(None);
+                    }
+                    let goes_on = probe.recurrence(op).advance(op, 1)?;
+                    let product = LIFT * LIFT * op.operator.norm().sqrt();
+                    let steps = product.sqrt().clamp(LEAST_STEPS, OPERATOR_STEPS).max(product / OWN_STEPS);
+                    if !goes_on || probe.steps() as f64 >= (product / steps).max(LEAST_STEPS) {
+                        break steps as usize;
+                    }
+                };
+                if probe.ritz_value() < -LAW * op.operator.norm() {
+                    return Err(refusal("it has a negative eigenvalue, as the inverse of an indefinite matrix has"));
+                }
+                Ok(Some(steps))
+            },
+        )?;
+        self.custom.operator_steps = operator_steps;
+        Ok(operator_steps)
     }
 
     /// Sets the gain at which one step along Pb, for a random b, is the best step.
@@ -146,4 +140,64 @@ impl Preconditioning {
         self.version += 1;
         Ok(())
     }
+}
+
+/// What Lanczos on M finds, with no help from P.
+pub(crate) enum Hidden {
+    Nothing,
+    /// A direction along which M is negative.
+    Direction(Vec<f64>),
+    /// Out of time or products.
+    Unknown,
+}
+
+/// Takes the `steps` on M = A − `level`·I that [`Preconditioning::check_sign`] asked for, within `budget` products.
+pub(crate) fn look_below(op: Projected, sizes: &[f64], level: f64, steps: usize, budget: usize) -> Result<Hidden> {
+    let space = op.space();
+    let roots: Vec<f64> = sizes.iter().map(|size| (size + level.abs()).sqrt()).collect();
+    let unscaled = |x: &[f64]| {
+        let mut direction = vec![0.0; x.len()];
+        space.zip(&mut direction, x, &roots, |entry, root| entry / root);
+        op.subspace.project(&mut direction);
+        direction
+    };
+    let product = |x: &[f64]| {
+        let direction = unscaled(x);
+        let mut image = op.operator.product(&direction)?;
+        space.add(&mut image, -level, &direction);
+        op.subspace.project(&mut image);
+        image.iter_mut().zip(&roots).for_each(|(entry, root)| *entry /= root);
+        Ok(image)
+    };
+    with_probe(op.operator, product, |scaled, probe| {
+        // The rows' sizes may be estimates, so ‖M‖ is measured. On a mesh it is 2.
+        while (probe.steps() as f64) < steps as f64 * (0.5 * scaled.operator.norm()).sqrt().max(1.0) {
+            // Forming a direction takes as many products again.
+            if op.monitor().halted() || op.context().products() + probe.steps() + 2 >= budget {
+                return Ok(Hidden::Unknown);
+            }
+            if !probe.recurrence(scaled).advance(scaled, 1)? {
+                break;
+            }
+        }
+        if probe.ritz_value() >= -least_residual(scaled.operator.rounding(), 1.0) {
+            return Ok(Hidden::Nothing);
+        }
+        Ok(Hidden::Direction(unscaled(probe.vector(scaled, 0.0)?)))
+    })
+}
+
+/// Runs `work` with a probe of another operator than A. Its products are not A's, so they have a context of their own.
+fn with_probe<T>(
+    operator: &ScaledOperator,
+    mut product: impl FnMut(&[f64]) -> Result<Vec<f64>>,
+    work: impl FnOnce(Projected, &mut Probe) -> Result<T>,
+) -> Result<T> {
+    let context = operator.context.aside();
+    let mut other = try_from_fn(operator.dim(), |x, y| {
+        y.copy_from_slice(&product(x)?);
+        Ok(())
+    });
+    let other = ScaledOperator::new(Source::Opaque(&mut other), &context);
+    work(Projected { operator: &other, subspace: &Subspace::whole(&context.space) }, &mut Probe::default())
 }

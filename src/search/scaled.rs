@@ -75,7 +75,7 @@ impl Row {
         in_distance(self.size)
     }
 
-    /// −1 for a reverse ball, which keeps the side that the others exclude.
+    /// −1 for a hole, which keeps the side that the others exclude.
     pub fn sign(&self) -> f64 {
         if self.kind == Kind::Outside { -1.0 } else { 1.0 }
     }

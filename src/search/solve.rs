@@ -14,7 +14,8 @@ use super::strategy::{check_coverage, run_search};
 use crate::certify::objective::Point;
 use crate::certify::verdict::judge;
 use crate::context::Context;
-use crate::error::{Result, check_vector};
+use crate::context::memory::{LEAST_VECTORS, check_available, vector_bytes};
+use crate::error::{Result, check_vector, unless_halted};
 use crate::operator::metric::Maps;
 use crate::operator::scaled::{Custom, ScaledOperator, Source};
 use crate::problem::{Data, Problem};
@@ -80,6 +81,7 @@ fn solve(
         return Ok(solution);
     }
     let mut operator = ScaledOperator::new(source, context);
+    check_available("the solve", vector_bytes(LEAST_VECTORS + 2 * data.constraints.len(), operator.dim()))?;
     operator.maps = maps;
     operator.set_custom(custom)?;
     operator.assume_floor(settings.floor, !maps.is_euclidean());
@@ -153,7 +155,8 @@ impl Run<'_, '_> {
         let mut state = SearchState::new(problem, self.operator, self.setup);
         feasible::find(&mut state, root.nearest_to_origin())?;
         let Some(start) = state.incumbent else { return Ok(reduced) };
-        let tight = tighten(problem, self.setup.cache.entries(self.operator)?, start.value);
+        let Some(entries) = unless_halted(self.setup.cache.entries(self.operator))? else { return Ok(reduced) };
+        let tight = tighten(problem, entries, start.value);
         Ok(Reduced { is_feasible: true, ..Reduced::new(&tight).unwrap_or(reduced) })
     }
 

@@ -131,9 +131,9 @@ impl<'l, 'a> SearchState<'l, 'a> {
         self.lower_bound >= self.sufficient()
     }
 
-    /// The bytes that a tree may take.
-    pub fn tree_bytes(&self) -> usize {
-        self.operator.context.memory.total().max(LEAST_TREE_BYTES)
+    /// Whether a tree of this size may go on growing.
+    pub fn has_room(&self, bytes: usize) -> bool {
+        self.operator.context.memory.admits(bytes, LEAST_TREE_BYTES)
     }
 
     /// Notes that a part of the feasible set, with this lower bound, gets no more attention.

@@ -10,7 +10,7 @@ use super::state::SearchState;
 use crate::error::{Error, Result};
 use crate::settings::Search;
 use crate::solution::{Kind, Stop};
-use crate::sphere::cache::fits_dense;
+use crate::sphere::cache::has_room_for_dense;
 use crate::sphere::solver::SphereSolver;
 
 /// Up to this many faces in all, `auto` takes the tree, which solves few of them.
@@ -55,10 +55,10 @@ pub(super) fn run_search(state: &mut SearchState, root: &Face, choice: Search, i
     let problem = state.problem;
     let inequalities = problem.inequalities();
     let faces = count_faces(inequalities, root.freedom());
-    let rows_fit = inequalities.saturating_mul(problem.dim() * size_of::<f64>()) <= state.tree_bytes();
+    let rows_fit = || state.has_room(inequalities.saturating_mul(problem.dim() * size_of::<f64>()));
     let is_few = faces <= if is_retry { LISTABLE_FACES } else { FEW_FACES };
     let search = match choice {
-        Search::Auto if !is_few && rows_fit && fits_dense(state.operator) => Search::Spatial,
+        Search::Auto if !is_few && rows_fit() && has_room_for_dense(state.operator) => Search::Spatial,
         Search::Auto => Search::Faces,
         named => named,
     };
@@ -77,7 +77,7 @@ pub(super) fn run_search(state: &mut SearchState, root: &Face, choice: Search, i
     Ok(search)
 }
 
-/// The reverse ball, if the problem is that and one ball.
+/// The hole, if the problem is that and one ball.
 fn only_hole(problem: &ScaledProblem, root: &Face) -> Option<Constraint> {
     let is_pair = problem.rows.len() == 2 && problem.inequalities() == 2 && root.constraints.is_empty();
     problem.rows.iter().position(|row| is_pair && row.kind == Kind::Outside).map(Constraint::Row)

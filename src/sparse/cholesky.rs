@@ -1,5 +1,7 @@
 //! Sparse LDLᵀ factors of A + σI, by faer, in a minimum-degree order that sets dense rows aside.
 
+use std::sync::Arc;
+
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::perm::PermRef;
 use faer::sparse::linalg::amd;
@@ -9,9 +11,15 @@ use faer::sparse::linalg::cholesky::{SymbolicCholesky, SymbolicCholeskyRaw, Symm
 use faer::sparse::{SparseColMatRef, SymbolicSparseColMatRef};
 use faer::{Conj, MatMut, Par, Side};
 
+use super::csr::Csr;
 use super::matrix::Matrix;
-use crate::context::memory::{Allowance, Lease, check_available, mebibytes};
+use crate::context::Context;
+use crate::context::memory::{Lease, check_available, mebibytes};
+use crate::context::monitor::Monitor;
 use crate::error::{Error, Result};
+
+/// Ordering a matrix, or analysing it, costs as much as this many multiplications for each entry.
+const SYMBOLIC_WORK: f64 = 300.0;
 
 /// The upper triangle by columns, with the diagonal last in each, and an order of elimination.
 pub(crate) struct Ordered {
@@ -27,9 +35,10 @@ pub(crate) struct Ordered {
 }
 
 /// An [`Ordered`] matrix with the pattern of its factor.
+#[derive(Clone)]
 pub(crate) struct Analysis {
-    matrix: Ordered,
-    symbolic: SymbolicCholesky<usize>,
+    matrix: Arc<Ordered>,
+    symbolic: Arc<SymbolicCholesky<usize>>,
 }
 
 /// The pivots of a factor.
@@ -53,9 +62,14 @@ impl Ordered {
     }
 
     /// Orders `scale`·A. Nothing of the factor's size is allocated.
-    pub fn new(matrix: &Matrix, scale: f64) -> Result<Self> {
-        let n = matrix.dim();
+    pub fn new(matrix: &Matrix, scale: f64, monitor: &Monitor) -> Result<Self> {
+        check_available("ordering the matrix", Self::bytes(matrix))?;
         let lower = matrix.lower_triangle(|_, _, value| scale * value);
+        monitor.wait_for(SYMBOLIC_WORK * lower.values.len() as f64, || Self::of_lower(lower))
+    }
+
+    fn of_lower(lower: Csr) -> Result<Self> {
+        let n = lower.dim();
         let rows: Vec<usize> = lower.columns.into_iter().map(|i| i as usize).collect();
         let mut forward = vec![0; n];
         let mut inverse = vec![0; n];
@@ -69,7 +83,7 @@ impl Ordered {
         Ok(Self { starts: lower.starts, rows, values: lower.values, forward, inverse, fill, flops })
     }
 
-    /// The bytes that analysis and one factor take: values, and indices or the padding of supernodes.
+    /// The bytes that analysis and one factor are predicted to take: values, and indices or the padding of supernodes.
     pub fn factor_bytes(&self) -> f64 {
         16.0 * self.fill + 40.0 * self.rows.len() as f64 + 100.0 * self.forward.len() as f64
     }
@@ -78,27 +92,46 @@ impl Ordered {
         SymbolicSparseColMatRef::new_checked(self.forward.len(), self.forward.len(), &self.starts, None, &self.rows)
     }
 
-    /// As [`Self::analyse`], with the memory for one factor.
-    pub fn analyse_within(self, memory: &Allowance) -> Result<(Analysis, Lease)> {
-        let bytes = self.factor_bytes();
-        let Some(lease) = memory.take(bytes as usize) else {
-            let reason =
-                format!("the factor needs {}; allow that much memory, or use method lanczos", mebibytes(bytes));
-            return Err(Error::invalid("memory", reason));
+    /// As [`Self::analyse`], with the memory for the analysis and one factor.
+    pub fn analyse_within(self, context: &Context) -> Result<(Analysis, Lease)> {
+        let lease = |bytes: f64| {
+            let reason = format!(
+                "the factor needs {}; allow that much memory, or leave method and preconditioner at auto",
+                mebibytes(bytes)
+            );
+            let lease = context.memory.take(bytes as usize).ok_or_else(|| Error::invalid("memory", reason))?;
+            check_available("the factor", bytes).map(|()| lease)
         };
-        check_available("the factor", bytes)?;
-        Ok((self.analyse()?, lease))
+        lease(self.factor_bytes())?;
+        let analysis = context.monitor.wait_for(SYMBOLIC_WORK * self.rows.len() as f64, || self.analyse())?;
+        lease(analysis.bytes()).map(|lease| (analysis, lease))
     }
 
     pub fn analyse(self) -> Result<Analysis> {
         let order = SymmetricOrdering::Custom(PermRef::new_checked(&self.forward, &self.inverse, self.forward.len()));
         let symbolic = factorize_symbolic_cholesky(self.pattern(), Side::Upper, order, Default::default())
             .map_err(out_of_memory)?;
-        Ok(Analysis { matrix: self, symbolic })
+        Ok(Analysis { matrix: Arc::new(self), symbolic: Arc::new(symbolic) })
     }
 }
 
 impl Analysis {
+    /// The bytes of one factor's values.
+    pub fn factor_bytes(&self) -> usize {
+        size_of::<f64>() * self.symbolic.len_val()
+    }
+
+    /// All the bytes that are held while a factor is made: the matrix and its shifted copy, the pattern, the values, and scratch.
+    fn bytes(&self) -> f64 {
+        let n = self.matrix.forward.len();
+        let indices = match self.symbolic.raw() {
+            SymbolicCholeskyRaw::Simplicial(pattern) => pattern.row_idx().len(),
+            SymbolicCholeskyRaw::Supernodal(pattern) => pattern.row_idx().len(),
+        };
+        let scratch = self.symbolic.factorize_numeric_ldlt_scratch::<f64>(Par::Seq, Default::default()).size_bytes();
+        (size_of::<usize>() * (3 * self.matrix.rows.len() + indices + 12 * n) + self.factor_bytes() + scratch) as f64
+    }
+
     /// Factors A into `factor`, with each diagonal entry `shifted`, and with the identity in the rows and columns
     /// `fixed`. `None` on a zero pivot.
     pub fn factor(
@@ -106,8 +139,9 @@ impl Analysis {
         shifted: impl Fn(usize, f64) -> f64,
         fixed: &[usize],
         factor: &mut Vec<f64>,
+        monitor: &Monitor,
     ) -> Result<Option<Inertia>> {
-        let Ordered { starts, rows, values, .. } = &self.matrix;
+        let Ordered { starts, rows, values, .. } = &*self.matrix;
         let mut values = values.clone();
         starts[1..].iter().enumerate().for_each(|(i, end)| values[end - 1] = shifted(i, values[end - 1]));
         if !fixed.is_empty() {
@@ -119,10 +153,21 @@ impl Analysis {
                 }
             }
         }
+        let analysis = self.clone();
+        let mut room = std::mem::take(factor);
+        let work = self.matrix.flops + 50.0 * self.matrix.fill;
+        let inertia;
+        (inertia, *factor) = monitor.wait_for(work, move || Ok((analysis.factor_values(&values, &mut room)?, room)))?;
+        Ok(inertia)
+    }
+
+    /// Factors the matrix that has A's pattern and these values.
+    fn factor_values(&self, values: &[f64], factor: &mut Vec<f64>) -> Result<Option<Inertia>> {
+        let starts = &self.matrix.starts;
         factor.resize(self.symbolic.len_val(), 0.0);
         let scratch = self.symbolic.factorize_numeric_ldlt_scratch::<f64>(Par::Seq, Default::default());
         let mut buffer = MemBuffer::try_new(scratch).map_err(out_of_memory)?;
-        let matrix = SparseColMatRef::new(self.matrix.pattern(), &values);
+        let matrix = SparseColMatRef::new(self.matrix.pattern(), values);
         let stack = MemStack::new(&mut buffer);
         let outcome = self.symbolic.factorize_numeric_ldlt(
             factor,

@@ -372,6 +372,10 @@ pub(crate) fn settle_dense_symmetry(dim: usize, entries: &mut [f64]) -> Result<(
     Ok(())
 }
 
+pub(crate) fn transpose(dim: usize, entries: &mut [f64]) {
+    lower_pairs(dim).for_each(|(i, j)| entries.swap(i * dim + j, j * dim + i));
+}
+
 /// Replaces each entry and its mirror image by `merge` of the two.
 pub(crate) fn merge_triangles(dim: usize, entries: &mut [f64], merge: impl Fn(f64, f64) -> f64) {
     lower_pairs(dim).for_each(|(i, j)| {

@@ -3,7 +3,7 @@
 
 use std::cell::{Cell, RefCell};
 
-use super::cache::MatrixCache;
+use super::cache::{MatrixCache, has_room_for_dense};
 use super::cost::{Costs, Offer};
 use super::factor::{SMALL, is_factored_densely};
 use crate::error::{Error, Result};
@@ -156,9 +156,10 @@ impl Policy {
             return Ok(());
         }
         let is_dense = is_factored_densely(operator);
-        if is_dense || cache.predict_factor(operator)?.is_some() {
+        let may_fit = if is_dense { has_room_for_dense(operator) } else { cache.predict_factor(operator)?.is_some() };
+        if may_fit {
             release();
-            if is_dense || cache.has_room_for_factor(operator) {
+            if is_dense || cache.has_room_for_factor(operator, true) {
                 self.change_to(Offer { choice: Choice::of(Method::Factor), cost: 0.0, per_product: 1.0 }, spent);
                 return Ok(());
             }
@@ -228,7 +229,7 @@ impl Policy {
         }
         let needs_factor =
             offer.choice.method == Method::Factor || offer.choice.preconditioner == Preconditioner::Cholesky;
-        if needs_factor && !cache.has_room_for_factor(operator) {
+        if needs_factor && !cache.has_room_for_factor(operator, offer.choice.method == Method::Factor) {
             self.left.borrow_mut().push(offer.choice);
         } else {
             self.change_to(offer, spent);

@@ -4,8 +4,9 @@ use std::cell::{OnceCell, RefCell};
 
 use faer::{Mat, MatRef};
 
-use crate::context::memory::{Lease, check_available, mebibytes};
-use crate::error::{Error, Result};
+use super::factor::FactorStore;
+use crate::context::memory::{Lease, check_available, is_available, mebibytes};
+use crate::error::{Error, Result, unless_halted};
 use crate::operator::scaled::ScaledOperator;
 use crate::precondition::multigrid;
 use crate::sparse::cholesky::{Analysis, Ordered};
@@ -17,6 +18,7 @@ const DENSE_BYTES: f64 = (1u64 << 30) as f64;
 pub(crate) struct MatrixCache {
     ordered: RefCell<Option<Ordered>>,
     analysis: OnceCell<(Analysis, Lease)>,
+    pub(super) factors: RefCell<FactorStore>,
     entries: OnceCell<Mat<f64>>,
     row_sizes: OnceCell<Vec<f64>>,
     suits_multigrid: OnceCell<bool>,
@@ -37,26 +39,37 @@ pub(crate) fn fits_dense(operator: &ScaledOperator) -> bool {
     dense_bytes(operator) <= DENSE_BYTES.max(operator.context.memory.left() as f64)
 }
 
+/// As [`fits_dense`], if the system has that much just now.
+pub(crate) fn has_room_for_dense(operator: &ScaledOperator) -> bool {
+    fits_dense(operator) && is_available(dense_bytes(operator))
+}
+
 impl MatrixCache {
     /// Orders a stored A. `None` if its factor would not fit in the whole allowance.
     pub(super) fn predict_factor(&self, operator: &ScaledOperator) -> Result<Option<FactorSize>> {
         let allowance = operator.context.memory.total() as f64;
-        let Some((matrix, scale)) = operator.stored().filter(|(matrix, _)| Ordered::bytes(matrix) <= allowance) else {
+        let Some((matrix, scale)) = operator
+            .stored()
+            .filter(|(matrix, _)| Ordered::bytes(matrix) <= allowance && is_available(Ordered::bytes(matrix)))
+        else {
             return Ok(None);
         };
-        let ordered = self.ordered.take().map_or_else(|| Ordered::new(matrix, scale), Ok)?;
-        if ordered.factor_bytes() > allowance {
+        let ordered = self.ordered.take().map_or_else(|| Ordered::new(matrix, scale, &operator.context.monitor), Ok);
+        let Some(ordered) = unless_halted(ordered)?.filter(|ordered| ordered.factor_bytes() <= allowance) else {
             return Ok(None);
-        }
+        };
         let size = FactorSize { fill: ordered.fill, flops: ordered.flops };
         self.ordered.replace(Some(ordered));
         Ok(Some(size))
     }
 
-    /// Whether the factor that was predicted fits in what is left of the allowance.
-    pub(super) fn has_room_for_factor(&self, operator: &ScaledOperator) -> bool {
-        let left = operator.context.memory.left() as f64;
-        self.ordered.borrow().as_ref().is_some_and(|ordered| ordered.factor_bytes() <= left)
+    /// Whether the factor that was predicted fits in what is left of the allowance. It is analysed to find out, and that is
+    /// kept if it is `for_factor_method`.
+    pub(super) fn has_room_for_factor(&self, operator: &ScaledOperator, for_factor_method: bool) -> bool {
+        if for_factor_method {
+            return self.analysis(operator).is_ok();
+        }
+        self.ordered.take().is_some_and(|ordered| ordered.analyse_within(operator.context).is_ok())
     }
 
     pub(super) fn row_sizes(&self, operator: &ScaledOperator) -> Result<&[f64]> {
@@ -95,8 +108,8 @@ impl MatrixCache {
         let Some((matrix, scale)) = operator.stored() else {
             return Err(Error::invalid("method", "a sparse factor needs a stored matrix"));
         };
-        let ordered = self.ordered.take().map_or_else(|| Ordered::new(matrix, scale), Ok)?;
-        let analysis = ordered.analyse_within(&operator.context.memory)?;
+        let ordered = self.ordered.take().map_or_else(|| Ordered::new(matrix, scale, &operator.context.monitor), Ok)?;
+        let analysis = ordered.analyse_within(operator.context)?;
         Ok(&self.analysis.get_or_init(|| analysis).0)
     }
 }
@@ -111,6 +124,9 @@ fn dense_entries(operator: &ScaledOperator) -> Result<Mat<f64>> {
     }
     let mut unit = vec![0.0; n];
     for j in 0..n {
+        if operator.context.monitor.halted() {
+            return Err(Error::halt());
+        }
         unit[j] = 1.0;
         operator.apply(&unit, matrix.col_as_slice_mut(j))?;
         unit[j] = 0.0;

@@ -1,8 +1,9 @@
 //! What each way of solving a sphere is predicted to cost, counted in Lanczos products on the same operator.
 
 use super::auto::Choice;
-use super::cache::{MatrixCache, fits_dense};
-use crate::context::memory::check_available;
+use super::cache::{MatrixCache, has_room_for_dense};
+use super::davidson;
+use crate::context::memory::{is_available, vector_bytes};
 use crate::error::Result;
 use crate::operator::scaled::ScaledOperator;
 use crate::precondition::multigrid;
@@ -54,6 +55,11 @@ impl Costs<'_, '_> {
         }
     }
 
+    /// Whether the system has these bytes, beside the vectors of Davidson's method on two faces.
+    fn has_room(&self, bytes: f64) -> bool {
+        is_available(bytes + vector_bytes(2 * davidson::VECTORS, self.operator.dim()))
+    }
+
     /// The cost of one of Davidson's steps, its preconditioner apart.
     pub fn least_davidson_step(&self) -> f64 {
         self.davidson(Preconditioner::Diagonal, 0.0, 0.0, 0.0).per_product
@@ -63,8 +69,7 @@ impl Costs<'_, '_> {
     pub fn multigrid(&self) -> Option<Offer> {
         let (work, bytes) = self.operator.with_entries(|matrix| (matrix.work(), multigrid::bytes(matrix)))?;
         let usual = (Settings::default().memory_mib << 20) as f64;
-        let fits = self.operator.context.memory.total() as f64 >= bytes.min(usual)
-            && check_available("multigrid", 2.0 * bytes).is_ok();
+        let fits = self.operator.context.memory.total() as f64 >= bytes.min(usual) && self.has_room(bytes);
         let cycle = CYCLE[0] * work + CYCLE[1] * self.operator.dim() as f64;
         fits.then(|| self.davidson(Preconditioner::Multigrid, MULTIGRID_STEPS, cycle, LEVELS * cycle))
     }
@@ -83,7 +88,7 @@ impl Costs<'_, '_> {
                 .fold([0.0; 2], |[sum, count], size| [sum + size.ln(), count + 1.0])
         });
         let is_uneven = space.largest(sizes) > UNEVEN * (logarithms / count).exp();
-        Ok(is_uneven.then(|| self.davidson(Preconditioner::Diagonal, DIAGONAL_STEPS, 0.0, 0.0)))
+        Ok((is_uneven && self.has_room(0.0)).then(|| self.davidson(Preconditioner::Diagonal, DIAGONAL_STEPS, 0.0, 0.0)))
     }
 
     /// The ways that factor or diagonalise A, and fit in memory. A sparse matrix is ordered for this.
@@ -93,7 +98,9 @@ impl Costs<'_, '_> {
         let direct = |method: Method, cost: f64| Offer { choice: Choice::of(method), cost, per_product: 1.0 };
         let dense = DENSE * n.powi(3) / unit;
         Ok(match self.operator.stored() {
-            Some((matrix, _)) if matrix.is_dense() && fits_dense(self.operator) => vec![direct(Method::Dense, dense)],
+            Some((matrix, _)) if matrix.is_dense() && has_room_for_dense(self.operator) => {
+                vec![direct(Method::Dense, dense)]
+            }
             Some(_) => self.cache.predict_factor(self.operator)?.map_or_else(Vec::new, |size| {
                 let factorisation = FACTORISATION * size.flops;
                 let solve = SOLVE[0] * size.fill + SOLVE[1] * n;
@@ -102,7 +109,7 @@ impl Costs<'_, '_> {
                     self.davidson(Preconditioner::Cholesky, BY_CHOLESKY[1], solve, BY_CHOLESKY[0] * factorisation),
                 ]
             }),
-            None => Vec::from_iter(fits_dense(self.operator).then(|| direct(Method::Dense, n + dense))),
+            None => Vec::from_iter(has_room_for_dense(self.operator).then(|| direct(Method::Dense, n + dense))),
         })
     }
 }

@@ -11,7 +11,7 @@ use crate::certify::rounding::in_dense_eigenvalue;
 use crate::context::space::LOCAL;
 use crate::error::Result;
 use crate::linalg::eigenbasis::Eigenbasis;
-use crate::operator::projected::{Projected, Subspace};
+use crate::operator::projected::Projected;
 
 #[derive(Default)]
 pub(super) struct Dense {
@@ -23,7 +23,7 @@ impl Dense {
         let operator = task.op.operator;
         let basis = match self.basis.take() {
             Some(basis) => basis,
-            None => diagonalise(task.setup.cache.entries(operator)?, task.op.subspace)?,
+            None => diagonalise(task.setup.cache.entries(operator)?, task.op)?,
         };
         operator.observe_norm(basis.norm());
         Ok(self.basis.insert(basis))
@@ -87,9 +87,10 @@ impl Spectrum for Dense {
 }
 
 /// The eigenpairs of A on a subspace: those of PAP + c(I − P), with c so high that the normals come last.
-fn diagonalise(matrix: MatRef<f64>, subspace: &Subspace) -> Result<Eigenbasis> {
+fn diagonalise(matrix: MatRef<f64>, op: Projected) -> Result<Eigenbasis> {
+    let subspace = op.subspace;
     if subspace.codimension() == 0 {
-        return Eigenbasis::new(matrix);
+        return Eigenbasis::watched(matrix.to_owned(), op.monitor());
     }
     let n = matrix.nrows();
     let mut is_free = vec![true; n];
@@ -101,7 +102,7 @@ fn diagonalise(matrix: MatRef<f64>, subspace: &Subspace) -> Result<Eigenbasis> {
     let high = if bound > 0.0 { 2.0 * bound } else { 1.0 };
     part -= &normals * (normals.transpose() * &part);
     part -= (&part * &normals - &normals * faer::Scale(high)) * normals.transpose();
-    let mut basis = Eigenbasis::new(part.as_ref())?;
+    let mut basis = Eigenbasis::watched(part, op.monitor())?;
     basis.values.truncate(n - subspace.codimension());
     basis.vectors.truncate(n - subspace.codimension());
     if bound == 0.0 {

@@ -8,7 +8,7 @@ use crate::certify::accuracy::{Aim, EigenAim};
 use crate::certify::bound::{Stationarity, error_bound, off_plane_error};
 use crate::certify::feasibility::in_distance;
 use crate::certify::rounding::{in_norm, least_residual};
-use crate::error::Result;
+use crate::error::{Result, unless_halted};
 use crate::linalg::vector;
 use crate::operator::projected::Projected;
 use crate::settings::Method;
@@ -26,6 +26,8 @@ pub(crate) struct SphereSolver<'p, 'a> {
     first_product: usize,
     name: Method,
     method: Holder<'p>,
+    /// Whether a factorisation was left unfinished, because the solve was told to stop.
+    has_given_up: bool,
 }
 
 enum Holder<'p> {
@@ -47,6 +49,7 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
             first_product: op.context().products(),
             name,
             method: Holder::Owned(build(name)),
+            has_given_up: false,
         }
     }
 
@@ -65,6 +68,7 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
             first_product: 0,
             name,
             method: Holder::Borrowed(method),
+            has_given_up: false,
         }
     }
 
@@ -79,7 +83,7 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
     fn run<T>(&mut self, mut call: impl FnMut(&mut dyn SphereMethod, Task) -> Attempt<T>) -> Result<T> {
         let Self { op, setup, first_product, .. } = *self;
         loop {
-            if self.name != setup.policy.method() {
+            if self.name != setup.policy.method() && !self.has_given_up {
                 let estimate = self.method().spectrum().lowest_estimate();
                 self.name = setup.policy.method();
                 self.method = Holder::Owned(build(self.name));
@@ -91,6 +95,13 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
                 Ok(answer) => return Ok(answer),
                 // In a vast ball, curvature that is only rounding error can carry a point out of range.
                 Err(Interruption::Failed(error)) if error.is_overflow() && self.hand_over()? => {}
+                // Once told to stop, Lanczos gives its answer at once.
+                Err(Interruption::Failed(error)) if error.is_halt() && self.name != Method::Lanczos => {
+                    self.floor();
+                    self.name = Method::Lanczos;
+                    self.method = Holder::Owned(build(self.name));
+                    self.has_given_up = true;
+                }
                 Err(Interruption::Failed(error)) => return Err(error),
                 Err(Interruption::OutOfBudget) => {
                     let spent = op.context().products() - first_product;
@@ -226,14 +237,14 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
         let Self { op, setup, name, .. } = *self;
         let spent = op.context().products() - self.first_product;
         setup.policy.sharpen(op.operator, &setup.cache, spent, || self.release())?;
-        Ok(setup.policy.method() != name)
+        Ok(setup.policy.method() != name && !self.has_given_up)
     }
 
     /// The error from entry-wise evidence: that of the method in force, or a factor made for the purpose if that costs little.
     fn sharp_error(&mut self, x: &[f64], at: Stationarity, wanted: f64) -> Result<f64> {
         let mut error = self.run(|method, task| Ok(method.spectrum().sharp_error(task, at, wanted)?))?;
         if let Some(witness) = self.setup.policy.witness(self.op.operator).filter(|_| error.is_none()) {
-            error = build(witness).spectrum().sharp_error(self.task(), at, wanted)?;
+            error = unless_halted(build(witness).spectrum().sharp_error(self.task(), at, wanted))?.flatten();
         }
         let Some(error) = error else { return Ok(f64::INFINITY) };
         let norm = self.op.operator.norm() + at.multiplier.abs();

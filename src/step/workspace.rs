@@ -48,7 +48,7 @@ pub(crate) struct Workspace {
     /// Whether the gradient recurrence is that of the present A and g.
     is_started: bool,
     norm: f64,
-    /// Counts the Hessians, so that each has a random start of its own.
+    /// Counts the runs, so that each has random starts of its own.
     generation: u64,
     /// The allowance, and its size in mebibytes.
     memory: Option<(Allowance, usize)>,
@@ -69,7 +69,6 @@ impl Workspace {
         self.preconditioned.forget_hessian();
         self.is_started = false;
         self.norm = 0.0;
-        self.generation += 1;
     }
 
     pub fn recycle(&mut self, step: Step) {
@@ -114,6 +113,7 @@ impl Workspace {
         operator.observe_norm(self.norm.max(LEAST_NORM));
         let outcome = work(self, Projected { operator: &operator, subspace: &Subspace::whole(operator.space()) });
         self.norm = operator.norm();
+        self.generation += 1;
         outcome.inspect_err(|_| self.forget_hessian())
     }
 
@@ -373,9 +373,10 @@ impl Workspace {
         test: SecondOrderTest,
     ) -> Result<(Option<bool>, u64)> {
         self.run(source, custom, settings, |this, op| {
-            if op.operator.custom.is_some() {
-                let verdict = this.preconditioned.passes(op, settings.preconditioner, test)?;
-                return Ok((verdict, op.context().products() as u64));
+            if op.operator.custom.is_some()
+                && let Some(verdict) = this.preconditioned.passes(op, settings.preconditioner, test)?
+            {
+                return Ok((Some(verdict), op.context().products() as u64));
             }
             let probe = &mut this.lanczos.probe;
             let mut verdict = None;

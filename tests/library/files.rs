@@ -1,54 +1,11 @@
-//! The parsers: files as people save them, broken files, round trips and mutations.
-
-use std::io::Write;
-use std::path::PathBuf;
+//! The parsers: files as people save them, broken files, and round trips.
 
 use ballqp::io::{Repair, read_matrix, read_problem, read_sensors, read_vector, write_matrix, write_vector};
 use ballqp::{Error, Matrix, Status};
 use proptest::prelude::*;
 
 use crate::checker::cases;
-
-const MATRIX: &str =
-    "%%MatrixMarket matrix coordinate real symmetric\n% note\n3 3 4\n1 1 2.5\n2 1 -1\n2 2 300\n3 3 4\n";
-const PROBLEM: &str = "matrix = [[-2, 0], [0, 1]]\nlinear = [0.5, 0]\nconstant = 1\nlower = -2\n[[ball]]\nradius = 1\n[[halfspace]]\nnormal = [-1, 0]\noffset = 0\n";
-const SENSORS: &str = "x,y,distance\n0,0,5.5\n6,0,5\n0,8,5\n";
-
-/// Runs `read` on a file with these bytes.
-fn with_file<T>(bytes: impl AsRef<[u8]>, read: impl FnOnce(PathBuf) -> T) -> T {
-    let mut file = tempfile::NamedTempFile::new().unwrap();
-    file.write_all(bytes.as_ref()).unwrap();
-    read(file.path().into())
-}
-
-fn entries(matrix: &Matrix) -> Vec<f64> {
-    let mut all = vec![0.0; matrix.dim() * matrix.dim()];
-    matrix.for_each_entry(|i, j, value| all[i * matrix.dim() + j] = value);
-    all
-}
-
-fn matrix(bytes: impl AsRef<[u8]>, repair: Repair) -> ballqp::Result<Vec<f64>> {
-    with_file(bytes, |path| read_matrix(path, repair)).map(|matrix| entries(&matrix))
-}
-
-/// The same text with other line ends, in other encodings, and compressed.
-fn encodings(text: &str) -> Vec<Vec<u8>> {
-    let wide = |bytes: fn(u16) -> [u8; 2]| format!("\u{feff}{text}").encode_utf16().flat_map(bytes).collect();
-    let mut gzip = flate2::write::GzEncoder::new(Vec::new(), Default::default());
-    gzip.write_all(text.as_bytes()).unwrap();
-    let narrow = [
-        text.replace('\n', "\r\n"),
-        text.replace('\n', "\r"),
-        text.replace('\n', " \n\n"),
-        format!("\u{feff}{text}"),
-        text.trim_end().into(),
-    ];
-    narrow
-        .map(String::into_bytes)
-        .into_iter()
-        .chain([wide(u16::to_le_bytes), wide(u16::to_be_bytes), gzip.finish().unwrap()])
-        .collect()
-}
+use crate::samples::{MATRIX, PROBLEM, SENSORS, encodings, entries, matrix, with_file};
 
 #[test]
 fn a_matrix_reads_the_same_however_it_was_saved() {
@@ -157,28 +114,5 @@ proptest! {
         let written = Matrix::from_triplets(n, both).unwrap();
         let read = with_file("", |path| write_matrix(&path, &written).and_then(|()| read_matrix(path, Repair::Refuse)));
         prop_assert_eq!(entries(&read.unwrap()), entries(&written));
-    }
-
-    #[test]
-    fn a_mutated_file_gives_finite_data_or_a_message(
-        source in 0..27usize,
-        edits in prop::collection::vec((any::<usize>(), 0..4usize, prop::sample::select(&b"0019.eE-+%,;\"[]= \n\r\0\xff"[..]), 0..12usize), 1..5),
-    ) {
-        let text = [MATRIX, PROBLEM, SENSORS][source % 3];
-        let mut bytes = encodings(text).into_iter().nth(source / 3).unwrap_or(text.into());
-        for (at, removed, byte, copies) in edits {
-            let at = at % bytes.len();
-            bytes.splice(at..(at + removed).min(bytes.len()), vec![byte; copies]);
-        }
-        with_file(bytes, |path| {
-            let is_finite = |values: &[f64]| values.iter().all(|value| value.is_finite());
-            let outcomes = [
-                read_matrix(&path, Repair::Refuse).map(|matrix| matrix.dim() > 100 || is_finite(&entries(&matrix))),
-                read_vector(&path, 3).map(|vector| vector.len() == 3 && is_finite(&vector)),
-                read_sensors(&path).map(|sensors| sensors.iter().all(|sensor| is_finite(&sensor.position))),
-                read_problem(&path, Repair::Refuse).map(|file| file.problem.dim() > 0),
-            ];
-            assert!(outcomes.iter().all(|outcome| matches!(outcome, Ok(true) | Err(Error::Read { .. }))), "{outcomes:?}");
-        });
     }
 }

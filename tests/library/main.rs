@@ -2,11 +2,14 @@
 
 mod checker;
 mod files;
+mod formats;
+mod fuzz;
 mod generate;
 mod layout;
 mod locate;
 mod minimize;
 mod preconditioned;
 mod properties;
+mod samples;
 mod situations;
 mod step;

@@ -245,3 +245,33 @@ fn the_threads_change_no_bit() {
     };
     assert!(solve(1) == solve(3));
 }
+
+/// A few stiff rows must not blind the search for what such an inverse hides.
+#[test]
+fn an_indefinite_inverse_proves_nothing_beside_penalties() {
+    use faer::linalg::solvers::Solve;
+
+    let grid = Grid { stretch: 1.0, ..Grid::new(30) };
+    let n = grid.numbers.len();
+    for (penalty, seed) in [1e2, 1e3, 1e6].into_iter().flat_map(|penalty| (0..4).map(move |seed| (penalty, seed))) {
+        let mut entries = grid.entries(|_, _| 1.0);
+        entries.extend(
+            (0..n).map(|i| (i, i, grid.unshifted([3, 1]) + if i < 30 { penalty * i as f64 / 30.0 } else { 0.0 })),
+        );
+        entries.push((465, 465, -4.0));
+        let mut dense = faer::Mat::<f64>::zeros(n, n);
+        entries.iter().for_each(|&(i, j, value)| dense[(i, j)] += value);
+        let factor = dense.partial_piv_lu();
+        let inverse = from_fn(n, |x, y| {
+            y.copy_from_slice(x);
+            factor.solve_in_place(faer::MatMut::from_column_major_slice_mut(y, n, 1));
+        });
+        let mut settings = Settings::default();
+        settings.seed = seed;
+        // Node 465 with a quarter at each neighbour has a Rayleigh quotient below −0.5.
+        match ballqp::eig_preconditioned(Matrix::from_triplets(n, entries).unwrap(), inverse, &settings) {
+            Ok(found) => assert!(found.lower_bound.is_none_or(|bound| bound < -0.5), "{found:?}"),
+            Err(error) => assert!(error.to_string().contains("negative"), "{error}"),
+        }
+    }
+}

@@ -23,6 +23,26 @@ fn saddle(linear: [f64; 2]) -> Case {
     Case::diagonal(&[-2.0, 2.0], &linear).with(Ball, &[], 1.0)
 }
 
+/// The observer cancels at its second call, which comes before or during the decomposition.
+#[test]
+fn a_cancelled_decomposition_leaves_a_feasible_point() {
+    let n = 1200;
+    let entries = (0..n * n).map(|at| ((at / n) as f64 * (at % n) as f64).cos()).collect();
+    let matrix = ballqp::Matrix::from_dense(n, entries).unwrap();
+    for (method, search) in
+        [(Method::Dense, Search::Auto), (Method::Factor, Search::Auto), (Method::Auto, Search::Spatial)]
+    {
+        let mut settings = settings(method, search);
+        let calls = std::sync::atomic::AtomicUsize::new(0);
+        let goes_on = move || calls.fetch_add(1, std::sync::atomic::Ordering::Relaxed) < 1;
+        settings.observer = Some(ballqp::Observer::new(move |_| {
+            if goes_on() { std::ops::ControlFlow::Continue(()) } else { std::ops::ControlFlow::Break(()) }
+        }));
+        let found = Problem::new(&matrix, vec![1.0; n]).ball([], 1.0).solve(&settings).unwrap();
+        assert_eq!((found.status, found.stop), (Status::Feasible, Some(ballqp::Stop::Cancelled)));
+    }
+}
+
 #[test]
 fn interior_easy_hard_and_degenerate_spectra() {
     expect(&Case::diagonal(&[2.0, 4.0], &[1.0, 1.0]).with(Ball, &[], 1.0), Some(-0.375));

@@ -267,7 +267,7 @@ impl Statement {
         self.constraints.iter_mut().for_each(|constraint| constraint.vector.push(0.0));
     }
 
-    /// One more variable, with a huge upper bound and its best value at zero. It would open a way past a reverse ball
+    /// One more variable, with a huge upper bound and its best value at zero. It would open a way past a hole
     /// or a sphere, so it is left out where there is one.
     fn add_loose_variable(&mut self, huge: f64, random: &mut Random) {
         if self.constraints.iter().all(|constraint| !matches!(constraint.kind, Outside | Sphere)) {

@@ -25,7 +25,7 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<u8> {
-    let (problem, _) = arguments.input.read()?;
+    let (problem, _) = arguments.input.read(Some(&arguments.point))?;
     let mut settings = Settings::default();
     settings.tol = arguments.tol.unwrap_or(settings.tol);
     let at = problem.evaluate(&read_vector(&arguments.point, problem.dim())?, &settings)?;

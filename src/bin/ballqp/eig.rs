@@ -3,23 +3,24 @@
 use std::path::PathBuf;
 use std::time::Instant;
 
-use ballqp::io::{check_writable, read_matrix, write_vector};
+use ballqp::io::{read_matrix, write_vector};
 use ballqp::{Method, Result};
 use serde_json::json;
 
-use crate::options::{Effort, Symmetry, one_of, protect};
+use crate::options::{Effort, Symmetry, one_of};
+use crate::paths::{check_output, protect};
 use crate::report::{Table, number, what_ran};
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// A Matrix Market file
+    /// The matrix, in any format of the manual; - is standard input
     matrix: PathBuf,
     #[command(flatten)]
     symmetry: Symmetry,
     /// Print one JSON object
     #[arg(long)]
     json: bool,
-    /// Write the eigenvector as a Matrix Market array
+    /// Write the eigenvector: Matrix Market, or .npy, or either with .gz; - is standard output
     #[arg(long, value_name = "FILE")]
     out: Option<PathBuf>,
     /// How the eigenpair is found
@@ -33,7 +34,7 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<u8> {
-    arguments.out.iter().try_for_each(check_writable)?;
+    check_output(arguments.out.as_deref())?;
     protect(arguments.out.as_deref(), [arguments.matrix.as_path()]);
     let start = Instant::now();
     let matrix = read_matrix(&arguments.matrix, arguments.symmetry.repair())?;

@@ -7,8 +7,10 @@ use ballqp::generate::{Family, Recipe, sensors};
 use ballqp::io::{check_writable, write_sensors};
 use clap::builder::PossibleValuesParser;
 
+use crate::manifest::Manifest;
 use crate::options::{count, nonnegative};
 use crate::report::{Table, number};
+use crate::signals::catch_interrupts;
 
 /// Entries in a row when no density is given.
 const ROW_ENTRIES: f64 = 10.0;
@@ -30,6 +32,9 @@ pub struct Arguments {
     /// The folder for problem.toml and its files, or for sensors.csv
     #[arg(long, value_name = "DIR")]
     out: PathBuf,
+    /// Replace files there that generate did not write, or that were changed since
+    #[arg(long)]
+    force: bool,
     #[command(flatten)]
     shape: Shape,
     /// For sensors: how many
@@ -67,7 +72,11 @@ impl Shape {
 
 pub fn run(arguments: &Arguments) -> Result<u8> {
     let Arguments { n, seed, ref out, .. } = *arguments;
-    let prepare = |name: &str| {
+    if out.as_os_str() == "-" {
+        crate::refuse("--out names a folder, so it cannot be standard output");
+    }
+    let manifest = Manifest::read(out);
+    let prepare = |names: &[String]| {
         if let Err(error) = std::fs::create_dir_all(out) {
             crate::refuse(&format!(
                 "{}: cannot be made a folder: {}; choose another path",
@@ -75,22 +84,38 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
                 error.kind()
             ));
         }
-        check_writable(out.join(name)).map(|()| out.join(name))
+        if let Some(name) = names.iter().find(|name| !arguments.force && manifest.is_foreign(name)) {
+            let path = out.join(name);
+            crate::refuse(&format!(
+                "{} is not as generate wrote it; choose another folder, or give --force to replace it",
+                path.display()
+            ));
+        }
+        names.iter().try_for_each(|name| check_writable(out.join(name)))
     };
     let mut table = Table::default();
+    let names;
+    // A signal waits until the files are all in place.
     if arguments.family == "sensors" {
-        let (sensors, path) = (sensors(n, arguments.sensors, arguments.noise, seed)?, prepare("sensors.csv")?);
-        write_sensors(&path, &sensors)?;
-        table.row("wrote", path.display());
+        let sensors = sensors(n, arguments.sensors, arguments.noise, seed)?;
+        names = vec!["sensors.csv".to_owned()];
+        prepare(&names)?;
+        catch_interrupts();
+        write_sensors(out.join(&names[0]), &sensors)?;
+        table.row("wrote", out.join(&names[0]).display());
     } else {
         let density = arguments.density.unwrap_or((ROW_ENTRIES / n as f64).min(1.0));
         let recipe = arguments.shape.recipe(arguments.family.parse()?, n, density, seed);
         recipe.check()?;
-        prepare("problem.toml")?;
+        prepare(&["problem.toml".to_owned()])?;
         let instance = recipe.build()?;
+        names = instance.file_names();
+        prepare(&names)?;
+        catch_interrupts();
         table.row("wrote", instance.write(out)?.display());
         instance.optimum.inspect(|&optimum| table.row("optimum", number(optimum, 12)));
     }
+    manifest.record(&names)?;
     table.print(None);
     Ok(0)
 }

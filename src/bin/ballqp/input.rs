@@ -1,6 +1,6 @@
 //! The two ways to state a problem: a problem file, or a matrix and flags.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use ballqp::io::{read_matrix, read_problem, read_vector};
 use ballqp::{Problem, Result};
@@ -9,7 +9,7 @@ use crate::options::{Symmetry, nonnegative};
 
 #[derive(clap::Args)]
 pub struct Input {
-    /// A problem file, or a Matrix Market file with --radius
+    /// A problem file, or a matrix with --radius; - is standard input
     #[arg(value_name = "PROBLEM")]
     file: PathBuf,
     /// Radius of the ball
@@ -21,7 +21,7 @@ pub struct Input {
     /// Centre of the ball [default: the origin]
     #[arg(long, value_name = "FILE", alias = "centre", requires = "radius")]
     center: Option<PathBuf>,
-    /// Radius of a reverse ball
+    /// Radius of a hole: a ball that x must stay out of
     #[arg(long, value_name = "R", requires = "radius", value_parser = nonnegative, allow_negative_numbers = true)]
     hole_radius: Option<f64>,
     /// Its centre [default: the origin]
@@ -32,21 +32,22 @@ pub struct Input {
 }
 
 impl Input {
-    /// The problem, and every file that was read.
-    pub fn read(&self) -> Result<(Problem<'static>, Vec<PathBuf>)> {
+    /// The problem, and every file that was read. `later` is another input of the command.
+    pub fn read(&self, later: Option<&Path>) -> Result<(Problem<'static>, Vec<PathBuf>)> {
         let mut files: Vec<_> = [&self.linear, &self.center, &self.hole_center]
             .into_iter()
             .flatten()
             .chain([&self.file])
             .cloned()
             .collect();
+        crate::paths::check_inputs(files.iter().map(PathBuf::as_path).chain(later));
         let Some(radius) = self.radius else {
             let file = read_problem(&self.file, self.symmetry.repair())?;
             files.extend(file.sources);
             return Ok((file.problem, files));
         };
         if self.file.extension().is_some_and(|extension| extension == "toml") {
-            crate::refuse("--radius goes with a Matrix Market file; a problem file gives its own, under [[ball]]");
+            crate::refuse("--radius goes with a matrix; a problem file gives its own, under [[ball]]");
         }
         let matrix = read_matrix(&self.file, self.symmetry.repair())?;
         let dim = matrix.dim();

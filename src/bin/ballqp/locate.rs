@@ -1,18 +1,24 @@
 //! `ballqp locate`
 
 use std::path::PathBuf;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use ballqp::io::{check_writable, read_sensors};
-use ballqp::{Model, Result};
+use ballqp::io::{SensorTable, read_sensor_table};
+use ballqp::{Location, Model, Result, Sensor, Settings};
 use serde_json::json;
 
-use crate::options::{protect, words};
+use crate::options::{nonnegative, words};
+use crate::paths::{check_plot, protect};
 use crate::report::{Table, number, warn};
+
+/// A fit is poor when the median misfit is this share of the median distance.
+const POOR: f64 = 0.25;
+/// Positions may be degrees when they lie this many times closer to each other than to the source.
+const HUDDLED: f64 = 20.0;
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// A CSV file with the columns x,y,distance or x,y,z,distance
+    /// A CSV file with the columns x,y,distance or x,y,z,distance, and perhaps weight or sigma
     sensors: PathBuf,
     /// ssl adds up the absolute misfits, and withstands outliers; sls adds up their squares
     #[arg(long, default_value = "ssl", value_parser = words!(Model))]
@@ -23,33 +29,45 @@ pub struct Arguments {
     /// Draw a case in the plane, as SVG
     #[arg(long, value_name = "FILE")]
     plot: Option<PathBuf>,
+    /// Stop after this long, with the best point so far
+    #[arg(long, value_name = "SECONDS", value_parser = nonnegative, allow_negative_numbers = true)]
+    time_limit: Option<f64>,
 }
 
 pub fn run(arguments: &Arguments) -> Result<u8> {
-    arguments.plot.iter().try_for_each(check_writable)?;
+    check_plot(arguments.plot.as_deref())?;
     protect(arguments.plot.as_deref(), [arguments.sensors.as_path()]);
-    let sensors = read_sensors(&arguments.sensors)?;
+    let SensorTable { sensors, notes, .. } = read_sensor_table(&arguments.sensors)?;
+    notes.iter().for_each(|note| warn(&format!("{}: {note}", arguments.sensors.display())));
     let is_plane = sensors.iter().all(|sensor| sensor.position.len() == 2);
     if arguments.plot.is_some() && !is_plane {
         crate::refuse("--plot draws sensors in the plane, and these have a z column; leave it out");
     }
     let start = Instant::now();
-    let found = ballqp::locate(&sensors, arguments.model)?;
+    let mut settings = Settings::default();
+    settings.time_limit = arguments.time_limit.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    let found = crate::progress::watch(false, |observer| {
+        settings.observer = Some(observer);
+        ballqp::locate_with(&sensors, arguments.model, &settings)
+    })?;
     let solve_seconds = start.elapsed().as_secs_f64();
 
     let point = |x: &[f64]| x.iter().map(|&x| number(x, 10)).collect::<Vec<_>>().join(", ");
     if let Some(mirror) = &found.mirror {
         warn(&format!(
-            "the sensors are {}, so the mirror image ({}) fits as well",
+            "the sensors are {} or nearly so, and the mirror image ({}) fits as well, within the noise",
             if is_plane { "collinear" } else { "coplanar" },
             point(mirror)
         ));
     }
+    doubt(&sensors, &found).inspect(|doubt| warn(doubt));
     let written = arguments.plot.iter().try_for_each(|path| crate::plot::location(path, &sensors, &found));
     let mut table = Table::default();
     table.row("position", point(&found.position));
-    table.row("objective", format!("{} ({}, global minimum)", number(found.objective, 10), arguments.model));
-    for (k, (sensor, misfit)) in (1..).zip(sensors.iter().zip(&found.misfits)) {
+    let claim = if found.stop.is_none() { "global minimum" } else { "the best so far" };
+    table.row("objective", format!("{} ({}, {claim})", number(found.objective, 10), arguments.model));
+    found.stop.inspect(|stop| table.row("stopped", stop.name().replace('_', " ")));
+    for (k, (sensor, misfit)) in (1..).zip(sensors.iter().zip(&found.misfits)).take_while(|_| !arguments.json) {
         table.row(
             &format!("sensor {k}"),
             format!("distance {:<12} misfit {}", number(sensor.distance, 8), number(*misfit, 4)),
@@ -62,8 +80,33 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
             "objective": found.objective,
             "misfits": found.misfits,
             "mirror": found.mirror,
+            "stop": found.stop.map(|stop| stop.name()),
             "solve_seconds": solve_seconds,
         })
     }));
-    written.map(|()| 0)
+    written.map(|()| if found.stop.is_none() { 0 } else { 4 })
+}
+
+/// A sign that the columns are not in one unit of length.
+fn doubt(sensors: &[Sensor], found: &Location) -> Option<&'static str> {
+    let median = |mut values: Vec<f64>| {
+        let middle = values.len() / 2;
+        *values.select_nth_unstable_by(middle, f64::total_cmp).1
+    };
+    let used = || sensors.iter().zip(&found.misfits).filter(|(sensor, _)| sensor.weight > 0.0);
+    let distance = median(used().map(|(sensor, _)| sensor.distance).collect());
+    let is_huddled = |sensor: &Sensor| {
+        (0..2).all(|i| {
+            sensor.position[i].abs() <= 180.0
+                && HUDDLED * (sensor.position[i] - sensors[0].position[i]).abs() < distance
+        })
+    };
+    if sensors.len() > 1 && sensors.iter().all(is_huddled) {
+        return Some(
+            "the sensors lie very close together for these distances; if x and y are degrees, project them to lengths first",
+        );
+    }
+    let is_poor = found.stop.is_none() && median(used().map(|(_, misfit)| misfit.abs()).collect()) > POOR * distance;
+    is_poor
+        .then_some("no point fits most of the distances; check the order of the columns, and that all are in one unit")
 }

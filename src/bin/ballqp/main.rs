@@ -1,14 +1,18 @@
 //! The command line. All printing is in this folder, and each subcommand has a file.
 
+mod allocator;
 mod check;
 mod eig;
 mod generate;
 mod input;
 mod locate;
+mod manifest;
 mod options;
+mod paths;
 mod plot;
 mod progress;
 mod report;
+mod signals;
 mod solve;
 mod sweep;
 
@@ -17,7 +21,7 @@ use std::process::ExitCode;
 use ballqp::{Error, Result, Status};
 use clap::{Parser, Subcommand};
 
-/// Minimises a nonconvex quadratic over balls, reverse balls and half-spaces to proven global optimality.
+/// Minimises a nonconvex quadratic over balls, holes and half-spaces to proven global optimality.
 #[derive(Parser)]
 #[command(
     version,
@@ -55,15 +59,8 @@ fn exit_code(status: Status) -> u8 {
     }
 }
 
-/// Has freed vectors kept for the next use: fresh memory costs as much as the product that fills it.
-///
-/// The GNU allocator returns each large block to the system until it has seen one of that size freed, up to 32 MiB.
-fn keep_freed_memory() {
-    drop(std::hint::black_box(Vec::<u8>::with_capacity(31 << 20)));
-}
-
 fn run(arguments: Arguments) -> Result<u8> {
-    keep_freed_memory();
+    allocator::keep_freed_memory();
     // The main thread joins the pool, so that handing work to it wakes nobody.
     let pool =
         |threads: usize| rayon::ThreadPoolBuilder::new().num_threads(threads).use_current_thread().build_global();

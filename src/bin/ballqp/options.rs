@@ -1,6 +1,5 @@
 //! Flags that several subcommands share.
 
-use std::path::Path;
 use std::time::Duration;
 
 use ballqp::io::Repair;
@@ -107,15 +106,5 @@ impl Symmetry {
             Self { mirror: true, .. } => Repair::Mirror,
             _ => Repair::Refuse,
         }
-    }
-}
-
-/// Refuses an output that would replace one of the inputs.
-pub fn protect<'p>(output: Option<&Path>, inputs: impl IntoIterator<Item = &'p Path>) {
-    let place = |path: &Path| path.canonicalize().ok().filter(|place| place.is_file());
-    if let Some(output) = output.and_then(place)
-        && inputs.into_iter().any(|input| place(input).as_ref() == Some(&output))
-    {
-        crate::refuse(&format!("{} is an input, and would be overwritten; choose another path", output.display()));
     }
 }

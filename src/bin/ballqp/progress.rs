@@ -1,36 +1,21 @@
-//! What is shown while the solver runs, and Ctrl-C.
+//! What is shown while the solver runs.
 
 use std::io::IsTerminal;
 use std::ops::ControlFlow;
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use ballqp::{Observer, Progress};
-use indicatif::ProgressBar;
+use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::report::{note, number};
+use crate::signals::{catch_interrupts, is_interrupted};
 
 /// Seconds before the spinner appears, between its updates, and at most between lines of the log.
 const QUIET: f64 = 0.5;
 const REFRESH: f64 = 0.1;
 const LOG_INTERVAL: f64 = 1.0;
 
-static INTERRUPTED: AtomicBool = AtomicBool::new(false);
-
-/// From now on the first Ctrl-C asks the solver to stop, and a second ends the program.
-pub fn catch_interrupts() {
-    let _ = ctrlc::set_handler(|| {
-        if INTERRUPTED.swap(true, Relaxed) {
-            std::process::exit(130);
-        }
-    });
-}
-
-pub fn is_interrupted() -> bool {
-    INTERRUPTED.load(Relaxed)
-}
-
-/// An observer that only passes Ctrl-C on.
+/// An observer that only passes a signal on.
 pub fn silent() -> Observer {
     Observer::new(|_| verdict())
 }
@@ -39,7 +24,7 @@ fn verdict() -> ControlFlow<()> {
     if is_interrupted() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
 }
 
-/// Runs `work` with an observer that logs if `verbose`, and otherwise spins on a terminal.
+/// Runs `work` with an observer that logs if `verbose`, and otherwise shows a spinner or a bar on a terminal.
 pub fn watch<T>(verbose: bool, work: impl FnOnce(Observer) -> T) -> T {
     catch_interrupts();
     if verbose {
@@ -66,12 +51,26 @@ pub fn watch<T>(verbose: bool, work: impl FnOnce(Observer) -> T) -> T {
             && now.seconds >= *due
         {
             *due = now.seconds + REFRESH;
-            shown.set_message(describe(now));
+            match now.done {
+                Some(done) => show_bar(&shown, done),
+                None => shown.set_message(describe(now)),
+            }
         }
         verdict()
     }));
     spinner.finish_and_clear();
     result
+}
+
+fn show_bar(bar: &ProgressBar, done: f64) {
+    const STEPS: f64 = 1000.0;
+    if bar.length().is_none() {
+        bar.set_length(STEPS as u64);
+        bar.set_style(
+            ProgressStyle::with_template("{bar:30} {percent}% {elapsed}").unwrap_or(ProgressStyle::default_bar()),
+        );
+    }
+    bar.set_position((STEPS * done) as u64);
 }
 
 fn is_news(last: &Progress, now: &Progress) -> bool {

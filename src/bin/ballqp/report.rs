@@ -1,12 +1,20 @@
 //! Results on standard output, as a short table or as JSON, and notes on standard error.
 
 use std::io::{self, Write};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use ballqp::{ConstraintId, Method, Preconditioner, Stop};
 use serde_json::{Value, json};
 
 /// A list in the table shows at most this many items.
 const LISTED: usize = 6;
+
+static IS_DIVERTED: AtomicBool = AtomicBool::new(false);
+
+/// Sends reports to standard error from now on, and tells whether standard output was still free.
+pub fn divert() -> bool {
+    !IS_DIVERTED.swap(true, Relaxed)
+}
 
 /// The lines of the readable report.
 #[derive(Default)]
@@ -44,6 +52,9 @@ impl Table {
     /// Prints the table, or else `json`. A reader that has gone away is no error.
     pub fn print(self, json: Option<Value>) {
         let text = json.map_or(self.0, |json| format!("{json}\n"));
+        if IS_DIVERTED.load(Relaxed) {
+            return note(text.trim_end());
+        }
         let mut out = io::stdout().lock();
         match out.write_all(text.as_bytes()).and_then(|()| out.flush()) {
             Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {

@@ -3,12 +3,13 @@
 use std::path::PathBuf;
 use std::time::Instant;
 
-use ballqp::io::{check_writable, write_vector};
+use ballqp::io::write_vector;
 use ballqp::{Matrix, Method, Problem, Result, Search, Solution};
 use serde_json::{Value, json};
 
 use crate::input::Input;
-use crate::options::{Effort, nonnegative, protect, words};
+use crate::options::{Effort, nonnegative, words};
+use crate::paths::{check_output, protect};
 use crate::report::{Table, number, tagged, warn, what_ran};
 
 #[derive(clap::Args)]
@@ -18,7 +19,7 @@ pub struct Arguments {
     /// Print one JSON object
     #[arg(long)]
     json: bool,
-    /// Write x as a Matrix Market array
+    /// Write x: Matrix Market, or .npy, or either with .gz; - is standard output
     #[arg(long, value_name = "FILE")]
     out: Option<PathBuf>,
     /// How a sphere is solved
@@ -38,12 +39,12 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<u8> {
-    arguments.out.iter().try_for_each(check_writable)?;
+    check_output(arguments.out.as_deref())?;
     if arguments.alpha.is_some() && arguments.method != Method::Dual {
         warn("--alpha has no effect without --method dual");
     }
     let start = Instant::now();
-    let (problem, files) = arguments.input.read()?;
+    let (problem, files) = arguments.input.read(None)?;
     // Laying the matrix out for products is part of the solve, although the reader does it.
     let layout = problem.with_matrix(Matrix::layout_seconds).unwrap_or(0.0);
     let read_seconds = start.elapsed().as_secs_f64() - layout;

@@ -1,17 +1,19 @@
 //! `ballqp sweep`
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use ballqp::generate::{Family, Instance, Recipe};
-use ballqp::io::{check_writable, write_whole};
+use ballqp::io::{is_stream, write_whole};
 use ballqp::{Error, Matrix, Method, Preconditioner, Result, Search, Settings, Solution, Status};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::generate::Shape;
 use crate::options::{Effort, count, nonnegative, words};
+use crate::paths::{check_output, check_plot};
 use crate::plot::{self, Curve};
-use crate::progress::{catch_interrupts, is_interrupted, silent};
+use crate::progress::silent;
 use crate::report::{Table, number, warn};
+use crate::signals::{catch_interrupts, is_interrupted};
 
 const HEADER: &str = "family,n,density,method,nonzeros,repeats,median_seconds,min_seconds,max_seconds,products,nodes,status,objective,gap\n";
 
@@ -63,7 +65,8 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
         );
     }
     recipes.iter().try_for_each(Recipe::check)?;
-    arguments.csv.iter().chain(&arguments.plot).try_for_each(check_writable)?;
+    check_output(arguments.csv.as_deref())?;
+    check_plot(arguments.plot.as_deref())?;
     if arguments.csv.is_some() && arguments.csv == arguments.plot {
         crate::refuse("--csv and --plot name the same file");
     }
@@ -79,7 +82,7 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
     let mut results = Results { csv: HEADER.into(), curves: Vec::new(), is_by_size, all_optimal: true };
     for recipe in recipes.iter().take_while(|_| !is_interrupted()) {
         bar.set_message(format!("{}, n = {}, density {:e}", recipe.family, recipe.n, recipe.density));
-        let instance = recipe.build()?;
+        let instance = recipe.build().or_else(|error| results.send(arguments).and(Err(error)))?;
         for &method in &arguments.method {
             settings.method = method;
             let takes_one = matches!(method, Method::Auto | Method::Davidson);
@@ -89,13 +92,16 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
             if is_interrupted() {
                 break;
             }
-            let table = bar.suspend(|| results.add(recipe, &instance, method, timed))?;
-            arguments.csv.iter().try_for_each(|path| write_whole(path, |out| out.write_all(results.csv.as_bytes())))?;
+            let table = bar
+                .suspend(|| results.add(recipe, &instance, method, timed))
+                .or_else(|error| results.send(arguments).and(Err(error)))?;
+            arguments.csv.iter().filter(|path| !is_stream(path)).try_for_each(|path| results.save(path))?;
             bar.suspend(|| table.print(None));
             bar.inc(1);
         }
     }
     bar.finish_and_clear();
+    results.send(arguments)?;
     if let Some(path) = arguments.plot.as_ref().filter(|_| !results.curves.is_empty()) {
         plot::timings(path, if is_by_size { "n" } else { "density" }, &results.curves)?;
     }
@@ -116,6 +122,15 @@ fn time(instance: &Instance, settings: &Settings, repeats: u16) -> Result<Vec<So
 }
 
 impl Results {
+    fn save(&self, path: &Path) -> Result<()> {
+        write_whole(path, |out| out.write_all(self.csv.as_bytes()))
+    }
+
+    /// A stream cannot be replaced after each row, so it gets them all at the end.
+    fn send(&self, arguments: &Arguments) -> Result<()> {
+        arguments.csv.iter().filter(|path| is_stream(path)).try_for_each(|path| self.save(path))
+    }
+
     /// Adds a row, and returns its line of the report. A method that refuses the instance gets a row that says so.
     fn add(
         &mut self,

@@ -1,4 +1,4 @@
-//! One ball and one reverse ball (Hamdi, Salahi, Ansary Karbasy and Almaadeed, 2025).
+//! One ball and one hole (Hamdi, Salahi, Ansary Karbasy and Almaadeed, 2025).
 //!
 //! Presolve has dealt with a hole that misses or swallows the ball. The optimum is then the best *feasible* one of the
 //! ball's two minimisers, the two on the hole's sphere, and the global minimiser of the ring where the spheres meet.

@@ -52,7 +52,7 @@ struct Tree<'t, 'l, 'a> {
 /// `root` is the face of the equalities, and `solver` its solver.
 pub(crate) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSolver) -> Result<()> {
     let operator = state.operator;
-    let allowance = state.tree_bytes();
+
     let mut tree = Tree {
         state,
         root,
@@ -76,7 +76,7 @@ pub(crate) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSo
         {
             return Ok(());
         }
-        if tree.queue.bytes() + tree.solved_bytes > allowance {
+        if !tree.state.has_room(tree.queue.bytes() + tree.solved_bytes) {
             operator.context.monitor.note(Stop::MemoryLimit);
             return Ok(());
         }

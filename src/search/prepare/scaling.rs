@@ -289,7 +289,7 @@ impl<'m> Scaling<'m> {
         distance * self.length * stretch
     }
 
-    /// The most by which x violates a ball, reverse ball or sphere, by the stored B and not by its factor.
+    /// The most by which x violates a ball, hole or sphere, by the stored B and not by its factor.
     pub fn exact_violation(&self, x: &[f64]) -> f64 {
         let rounds = self.data.constraints.iter().filter(|row| self.maps.couples && row.id.kind.is_round());
         let excess = rounds.filter_map(|row| {

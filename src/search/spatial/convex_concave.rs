@@ -2,7 +2,7 @@
 //!
 //! The objective is split as Σ ½·max(λᵢ, θ)·zᵢ² plus a concave rest, and the rest is replaced by its tangent. θ may be
 //! negative, as long as the balls' multipliers make up for it, and the nearer it is to −μ the longer are the steps.
-//! Reverse balls are replaced by tangent half-spaces.
+//! Holes are replaced by tangent half-spaces.
 
 use std::borrow::Cow;
 

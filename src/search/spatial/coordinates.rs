@@ -52,7 +52,7 @@ impl Coordinates {
             at_center.gradient.iter().zip(&weights).map(|(slope, weight)| slope * weight).collect();
         let unit = vector::power_of_two(weighted.norm_max().max(LOCAL.norm(&gradient)));
         LOCAL.scale(&mut gradient, 1.0 / unit);
-        let basis = Eigenbasis::new((weighted * faer::Scale(1.0 / unit)).as_ref())?;
+        let basis = Eigenbasis::watched(weighted * faer::Scale(1.0 / unit), &state.operator.context.monitor)?;
 
         let mut problem = ScaledProblem { gradient: Arc::new(gradient), ..original.clone() };
         for (j, row) in problem.rows.iter_mut().enumerate() {

@@ -13,7 +13,7 @@ use self::convex_concave::Local;
 use self::coordinates::Coordinates;
 use self::relaxation::{Cell, Relaxation};
 use crate::context::space::LOCAL;
-use crate::error::Result;
+use crate::error::{Result, unless_halted};
 
 use crate::search::face::Face;
 use crate::search::local::active_set;
@@ -77,7 +77,7 @@ pub(crate) fn search<'a>(
 ) -> Result<()> {
     let monitor = &*state.operator.context.monitor;
     monitor.show(|now| (now.phase, now.residual_ratio) = ("relaxation", None));
-    let coordinates = &Coordinates::new(state)?;
+    let Some(coordinates) = &unless_halted(Coordinates::new(state))? else { return Ok(()) };
     solver.inherit(coordinates.floor);
     let (relaxation, mut whole) = Relaxation::new(&coordinates.problem, &coordinates.basis, monitor);
     let mut spatial = Spatial { state, root, solver, coordinates, relaxation: &relaxation };
@@ -163,7 +163,7 @@ impl Spatial<'_, '_, '_, '_> {
             {
                 return Ok(());
             }
-            if queue.bytes() > self.state.tree_bytes() {
+            if !self.state.has_room(queue.bytes()) {
                 monitor.note(Stop::MemoryLimit);
                 return Ok(());
             }

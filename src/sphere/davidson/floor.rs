@@ -11,8 +11,9 @@ use crate::certify::bound::{Stationarity, factor_bound};
 use crate::certify::rounding::{CLOSEST_FLOOR, RITZ_VALUE};
 use crate::error::Result;
 use crate::krylov::definite::{DefinitenessTest, Finding, Hypothesis};
-use crate::krylov::probe::Probe;
+
 use crate::operator::projected::Projected;
+use crate::precondition::custom::{Hidden, look_below};
 use crate::settings::Preconditioner;
 use crate::sphere::method::{Attempt, Spectrum, Task};
 use crate::sphere::question::Lowest;
@@ -33,8 +34,8 @@ pub(super) struct Evidence {
     /// The tests that found a lower curvature than θ₁ had shown, and those that failed by rounding alone.
     surprises: i32,
     blurs: i32,
-    /// Looks for what a caller's preconditioner might hide.
-    probe: Probe,
+    /// Whether Lanczos has found nothing below θ₁ that a caller's preconditioner might hide.
+    is_vetted: bool,
 }
 
 impl Default for Evidence {
@@ -45,7 +46,7 @@ impl Default for Evidence {
             drops: [f64::INFINITY; 2],
             surprises: 0,
             blurs: 0,
-            probe: Probe::default(),
+            is_vetted: false,
         }
     }
 }
@@ -188,25 +189,31 @@ impl Davidson {
     /// of the test, if that decides it.
     fn vet(&mut self, task: Task, slopes: &[f64], level: f64) -> Result<Option<Tested>> {
         let op = task.op;
-        if task.setup.policy.preconditioner() != Preconditioner::Custom {
+        if task.setup.policy.preconditioner() != Preconditioner::Custom || self.evidence.is_vetted {
             return Ok(None);
         }
-        let is_affordable = |products: usize| op.context().products() + products < task.budget;
-        if !is_affordable(1) {
+        if op.context().products() + 1 >= task.budget {
             return Ok(Some(Tested::Stopped));
         }
-        let steps = task.setup.preconditioning.borrow_mut().check_sign(op.operator, &self.iteration.sizes, level)?;
-        let Some(steps) = steps.filter(|steps| is_affordable(2 * steps)) else { return Ok(Some(Tested::Stopped)) };
-        let probe = &mut self.evidence.probe;
-        let recurrence = probe.recurrence(op);
-        recurrence.advance(op, steps.saturating_sub(recurrence.steps()))?;
-        if probe.ritz_value() + CLOSEST_FLOOR * op.operator.rounding() >= level {
+        let lowest = self.iteration.basis.ritz_value(0);
+        let sizes = &self.iteration.sizes;
+        let steps = task.setup.preconditioning.borrow_mut().check_sign(op.operator, sizes, level)?;
+        match steps.map_or(Ok(Hidden::Unknown), |steps| look_below(op, sizes, lowest, steps, task.budget))? {
+            Hidden::Nothing => {}
+            Hidden::Unknown => return Ok(Some(Tested::Stopped)),
+            Hidden::Direction(found) => {
+                let mut direction = self.iteration.basis.take_room(found.len());
+                direction.copy_from_slice(&found);
+                self.iteration.basis.extend(op, direction, slopes)?;
+            }
+        }
+        let drop = lowest - self.iteration.basis.ritz_value(0);
+        self.evidence.is_vetted = drop <= (SETTLED * (lowest - level)).max(self.evidence.rounding);
+        if self.evidence.is_vetted {
             return Ok(None);
         }
-        let mut direction = self.iteration.basis.take_room(op.operator.dim());
-        direction.copy_from_slice(probe.vector(op, 0.0)?);
-        self.iteration.basis.extend(op, direction, slopes)?;
-        Ok(Some(self.note_failure(level)))
+        self.evidence.drops = [f64::INFINITY; 2];
+        Ok(Some(Tested::Failed))
     }
 
     /// Works until the floor lies within `distance`(θ₁) of θ₁, or as near as rounding allows, and tells whether it does. A

@@ -1,8 +1,10 @@
 //! One step of Davidson's iteration: form the residual ρ of the projected problem's answer, and extend V by Pρ.
 
+use super::VECTORS;
 use super::basis::{Basis, Combination};
 use crate::certify::rounding::{in_residual, least_residual};
 use crate::context::buffer::Buffer;
+use crate::context::memory::{check_available, vector_bytes};
 use crate::context::space::LOCAL;
 use crate::error::Result;
 use crate::krylov::trend::Trend;
@@ -98,6 +100,9 @@ impl Iteration {
     /// is a vector now.
     pub fn start(&mut self, task: Task, gradient: &[f64], shift: f64) -> Result<bool> {
         let op = task.op;
+        if self.residual.is_empty() {
+            check_available("method davidson", vector_bytes(VECTORS, op.operator.dim()))?;
+        }
         self.residual.fit(op.operator.dim());
         if self.basis.len() == 0 && !self.must_stop(task) {
             if op.space().any(gradient, |entry| entry != 0.0) {

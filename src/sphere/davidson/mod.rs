@@ -4,7 +4,7 @@
 //! is orthonormal in the ball's own norm, so P changes only the speed. The hard case needs no branch: the proof either
 //! succeeds, or hands V the direction that it lacked.
 //!
-//! A step costs one product, one application of P, and about fifty passes over a vector. It stores 23 vectors.
+//! A step costs one product, one application of P, and about fifty passes over a vector.
 
 mod basis;
 mod floor;
@@ -28,6 +28,8 @@ use crate::operator::scaled::ScaledOperator;
 use crate::precondition::needs_entries;
 use crate::settings::Preconditioner;
 
+/// The vectors that it stores: V, AV, the next direction, the residual and the rows' sizes.
+pub(super) const VECTORS: usize = 23;
 /// A fresh product may show this many times the residual that was aimed at. More is drift in AV.
 const DRIFT: f64 = 1.5;
 
@@ -268,7 +270,7 @@ impl Davidson {
         if !self.prepare(task, &[], 0.0)? {
             return Ok(None);
         }
-        let level = test.preconditioned_level();
+        let level = test.preconditioned_level(task.op.operator.norm());
         let distance = |lowest: f64| Some(lowest - level).filter(|_| lowest >= 0.5 * level);
         let is_told = self.close_in(task, distance)?;
         Ok(is_told.then(|| distance(self.iteration.basis.ritz_value(0)).is_some()))

@@ -106,7 +106,7 @@ impl Corrector<'_, '_, '_> {
             let Some(model) = self.model(&ritz, slope, root) else { return Ok(Second::Absent) };
             let way = (model.multiplier - shift).abs();
             let is_solved = way * ritz.residual(&model.weights) <= SOLVED * LOCAL.norm(&model.weights);
-            if is_solved || krylov.steps() == steps {
+            if is_solved || krylov.steps() == steps || task.op.monitor().halted() {
                 break (ritz, model, is_solved);
             }
         };

@@ -8,6 +8,8 @@ use faer::linalg::cholesky::llt;
 use faer::{Mat, MatMut, MatRef, Par};
 
 use super::inverse::Shift;
+use crate::context::monitor::Monitor;
+use crate::error::Result;
 use crate::linalg::echelon::Echelon;
 
 pub(super) struct DenseInverse {
@@ -18,7 +20,13 @@ pub(super) struct DenseInverse {
 
 impl DenseInverse {
     /// `None` unless K is positive definite on the subspace.
-    pub fn new(matrix: MatRef<f64>, fixed: &[usize], echelon: &Echelon, shift: Shift) -> Option<Self> {
+    pub fn new(
+        matrix: MatRef<f64>,
+        fixed: &[usize],
+        echelon: &Echelon,
+        shift: Shift,
+        monitor: &Monitor,
+    ) -> Result<Option<Self>> {
         let basic = &echelon.basic;
         let mut is_other = vec![true; matrix.nrows()];
         fixed.iter().chain(basic).for_each(|&i| is_other[i] = false);
@@ -41,12 +49,19 @@ impl DenseInverse {
                 (0..basic.len()).map(|k| weights[(k, j)].abs() * (2.0 * coupling[(k, j)].abs() + row(k))).sum();
             factor[(j, j)] += shift.concession(matrix[(i, i)].abs() + mixed);
         }
-        let scratch = llt::factor::cholesky_in_place_scratch::<f64>(others.len(), Par::Seq, Default::default());
-        let mut buffer = MemBuffer::new(scratch);
-        let stack = MemStack::new(&mut buffer);
-        llt::factor::cholesky_in_place(factor.as_mut(), Default::default(), Par::Seq, stack, Default::default())
-            .ok()?;
-        Some(Self { others, factor })
+        monitor.wait_for((others.len() as f64).powi(3) / 6.0, move || {
+            let scratch = llt::factor::cholesky_in_place_scratch::<f64>(others.len(), Par::Seq, Default::default());
+            let mut buffer = MemBuffer::new(scratch);
+            let stack = MemStack::new(&mut buffer);
+            let outcome = llt::factor::cholesky_in_place(
+                factor.as_mut(),
+                Default::default(),
+                Par::Seq,
+                stack,
+                Default::default(),
+            );
+            Ok(outcome.ok().map(|_| Self { others, factor }))
+        })
     }
 
     /// From a reduced gradient to a direction, but for its basic variables.

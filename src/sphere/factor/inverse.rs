@@ -5,7 +5,7 @@ use super::sparse_inverse::SparseInverse;
 use crate::certify::bound::{Stationarity, factor_bound};
 use crate::certify::rounding;
 use crate::context::space::LOCAL;
-use crate::error::Result;
+use crate::error::{Result, unless_halted};
 use crate::linalg::echelon::Echelon;
 use crate::linalg::vector;
 use crate::operator::scaled::ScaledOperator;
@@ -104,7 +104,9 @@ impl Inverse {
         if !shift.value.is_finite() || (shift.value <= self.failed && !shift.concedes) {
             return Ok(false);
         }
-        self.factor(task, shift)?;
+        if unless_halted(self.factor(task, shift))?.is_none() {
+            return Ok(false);
+        }
         if self.sparse.is_nearly_singular && !task.op.subspace.normals.is_empty() {
             // K may be singular only off the subspace. A lower shift then proves as much, and solves far better.
             self.factor(task, Shift::exact(shift.value - DETOUR * least_row(task)?))?;
@@ -122,6 +124,7 @@ impl Inverse {
     fn factor(&mut self, task: Task, shift: Shift) -> Result<()> {
         let Task { op, setup, .. } = task;
         op.monitor().factorizations.add(1);
+        self.shift = None;
         let fixed = &op.subspace.fixed;
         let least_row = least_row(task)?;
         let diagonal = if op.subspace.planes.is_empty() { Vec::new() } else { diagonal(task)? };
@@ -129,7 +132,8 @@ impl Inverse {
         let doubt = match Echelon::new(&op.subspace.planes, |i| stiffness(i).recip()) {
             None => None,
             Some(echelon) if is_factored_densely(op.operator) => {
-                self.dense = DenseInverse::new(setup.cache.entries(op.operator)?, fixed, &echelon, shift);
+                self.dense =
+                    DenseInverse::new(setup.cache.entries(op.operator)?, fixed, &echelon, shift, op.monitor())?;
                 self.echelon = echelon;
                 self.dense.is_some().then_some(0.0)
             }
@@ -137,7 +141,7 @@ impl Inverse {
                 let rows = echelon.basic.iter().zip(&echelon.rows);
                 let normals = rows.map(|(&i, row)| vector::scaled(stiffness(i), &row.normal)).collect();
                 self.echelon = echelon;
-                self.sparse.factor(setup.cache.analysis(op.operator)?, fixed, normals, shift)?
+                self.sparse.factor(task, normals, shift)?
             }
         };
         self.shift = doubt.map(|_| shift);
@@ -186,7 +190,7 @@ impl Inverse {
         let mut x = self.reduced(task, x);
         match &self.dense {
             Some(dense) => dense.solve(&mut x),
-            None => self.sparse.solve(task.setup.cache.analysis(task.op.operator)?, &mut x),
+            None => self.sparse.solve(task, &mut x)?,
         }
         self.echelon.complete_direction(&mut x);
         Ok(x)

@@ -109,7 +109,7 @@ fn refine(
         // One more solve turns the Ritz vector u into v, with (A − λI)v = (u − v)/θ.
         let residual = ritz.residual(&[1.0]) * distance * distance;
         let target = (0.1 * aim(value).residual).min(APPROACH[0] * distance);
-        if residual <= target || krylov.steps() == STEPS || krylov.is_exhausted() {
+        if residual <= target || krylov.steps() == STEPS || krylov.is_exhausted() || task.op.monitor().halted() {
             let mut vector = inverse.solve(task, krylov.expand(&ritz, &[1.0], n))?;
             if !LOCAL.normalize(&mut vector).is_normal() {
                 return Ok(None);

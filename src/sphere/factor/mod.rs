@@ -10,11 +10,13 @@ mod inverse;
 mod krylov;
 mod lowest;
 mod sparse_inverse;
+mod store;
 
 use self::correction::{Correction, Corrector, Root};
 use self::inverse::{Inverse, Shift, least_row};
 pub(super) use self::inverse::{SMALL, is_factored_densely};
 use self::lowest::Eigenpair;
+pub(super) use self::store::FactorStore;
 use super::SolverSetup;
 use super::method::{Attempt, Spectrum, SphereMethod, Task};
 use super::question::{Lowest, Minimiser, Question, Second};
@@ -23,7 +25,7 @@ use crate::certify::bound::{Stationarity, error_bound};
 use crate::certify::objective::{GapRounding, Point};
 use crate::certify::rounding::in_cholesky_floor;
 use crate::context::space::LOCAL;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, unless_halted};
 
 use crate::operator::projected::Projected;
 use crate::operator::scaled::ScaledOperator;
@@ -68,7 +70,7 @@ impl SphereMethod for Factor {
         if operator.stored().is_none() {
             return Err(Error::invalid("method", "factor needs a stored matrix, and no metric but a diagonal one"));
         }
-        if is_factored_densely(operator) { Ok(()) } else { setup.cache.analysis(operator).map(drop) }
+        if is_factored_densely(operator) { Ok(()) } else { unless_halted(setup.cache.analysis(operator)).map(drop) }
     }
 
     fn spectrum(&mut self) -> &mut dyn Spectrum {

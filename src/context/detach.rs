@@ -1,0 +1,63 @@
+//! Long calls into dense and sparse factorisations, which cannot look at the clock.
+//!
+//! Such a call runs on a thread of its own, with data of its own. If the solve is told to stop, it does not wait: the thread
+//! runs to its end unheeded, and then frees its memory.
+
+use std::sync::mpsc::{RecvTimeoutError, channel};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use super::monitor::Monitor;
+use crate::error::{Error, Result};
+
+/// Work of fewer multiplications than this takes some tens of milliseconds at most, and is waited for.
+const LONG: f64 = 2e8;
+const POLL: Duration = Duration::from_millis(20);
+
+impl Monitor {
+    /// The result of `job`, which costs about as much as `work` multiplications, or an error that [`Error::is_halt`].
+    pub fn wait_for<T: Send + 'static>(
+        &self,
+        work: f64,
+        job: impl FnOnce() -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        if work < LONG || !self.can_halt() {
+            return job();
+        }
+        if self.halted() {
+            return Err(Error::halt());
+        }
+        let slot = Arc::new(Mutex::new(Some(job)));
+        let run = move || slot.lock().ok().and_then(|mut job| job.take()).map_or(Err(Error::halt()), |job| job());
+        let (sender, receiver) = channel();
+        let on_thread = run.clone();
+        let Ok(thread) = std::thread::Builder::new().spawn(move || drop(sender.send(on_thread()))) else {
+            return run();
+        };
+        loop {
+            match receiver.recv_timeout(POLL) {
+                Ok(outcome) => return outcome,
+                Err(RecvTimeoutError::Timeout) if self.halted() => return Err(Error::halt()),
+                Err(RecvTimeoutError::Timeout) => {}
+                Err(RecvTimeoutError::Disconnected) => {
+                    std::panic::resume_unwind(thread.join().err().unwrap_or(Box::new(())))
+                }
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The job cannot end before the wait has.
+    #[test]
+    fn a_job_is_left_behind_at_the_time_limit() {
+        let (release, released) = channel::<()>();
+        let job = move || Ok(released.recv().is_ok());
+        assert!(Monitor::new(Some(POLL), None).wait_for(LONG, job).unwrap_err().is_halt());
+        drop(release);
+        assert_eq!(Monitor::new(Some(Duration::MAX), None).wait_for(LONG, || Ok(7)).unwrap(), 7);
+    }
+}

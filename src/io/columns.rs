@@ -1,0 +1,118 @@
+//! What the headings of a table of sensors say: which column is which, and in what unit.
+
+/// What a column holds. The first three are the coordinates.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Role {
+    X,
+    Y,
+    Z,
+    Distance,
+    Weight,
+    Deviation,
+    Variance,
+    /// Latitude or longitude.
+    Angle,
+    Label,
+}
+
+/// The words that name each role, the plainest first.
+const NAMES: [(Role, &[&str]); 9] = [
+    (Role::X, &["x", "easting"]),
+    (Role::Y, &["y", "northing"]),
+    (Role::Z, &["z", "height", "altitude", "elevation"]),
+    (Role::Distance, &["distance", "dist", "distances", "d", "range", "r", "radius"]),
+    (Role::Weight, &["weight", "weights", "w", "wt"]),
+    (Role::Deviation, &["sigma", "σ", "sd", "std", "stdev", "stddev", "deviation", "uncertainty"]),
+    (Role::Variance, &["variance", "var"]),
+    (Role::Angle, &["latitude", "longitude", "lat", "lon", "long", "lng"]),
+    (Role::Label, &["id", "name", "label", "index", "no", "nr", "number", "station", "unnamed", ""]),
+];
+/// Words that may stand beside a column's name.
+const FILLERS: [&str; 11] =
+    ["sensor", "anchor", "pos", "position", "coord", "coordinate", "measured", "measurement", "in", "standard", "0"];
+/// Units of length in metres, and their spellings, the shortest first.
+const LENGTHS: [(f64, &[&str]); 9] = [
+    (1.0, &["m", "meter", "meters", "metre", "metres"]),
+    (1e3, &["km", "kilometer", "kilometers", "kilometre", "kilometres"]),
+    (1e-2, &["cm", "centimeter", "centimeters", "centimetre", "centimetres"]),
+    (1e-3, &["mm", "millimeter", "millimeters", "millimetre", "millimetres"]),
+    (0.3048, &["ft", "foot", "feet"]),
+    (0.0254, &["inch", "inches"]),
+    (0.9144, &["yd", "yard", "yards"]),
+    (1609.344, &["mi", "mile", "miles"]),
+    (1852.0, &["nmi"]),
+];
+const DEGREES: [&str; 7] = ["deg", "degree", "degrees", "°", "rad", "radians", "wgs84"];
+
+impl Role {
+    pub fn name(self) -> &'static str {
+        NAMES.iter().find(|(role, _)| *role == self).map_or("", |(_, names)| names[0])
+    }
+}
+
+/// A unit, in its shortest spelling if it is a known length.
+#[derive(Clone, PartialEq)]
+pub(super) struct Unit {
+    pub name: String,
+    pub metres: Option<f64>,
+}
+
+impl Unit {
+    /// `None` for an empty cell.
+    pub fn new(text: &str) -> Option<Self> {
+        let name = text.to_lowercase();
+        let name = name.trim_matches(['(', ')', '[', ']', ' ', '.', '-']);
+        let name = if name == "in" { "inch" } else { name.trim_start_matches("in ") };
+        Self::length(name).or_else(|| (!name.is_empty()).then(|| Self { name: name.to_owned(), metres: None }))
+    }
+
+    fn length(word: &str) -> Option<Self> {
+        let (metres, names) = LENGTHS.iter().find(|(_, names)| names.contains(&word))?;
+        Some(Self { name: names[0].to_owned(), metres: Some(*metres) })
+    }
+
+    pub fn is_angle(&self) -> bool {
+        words(&self.name).any(|word| DEGREES.contains(&word)) || self.name.contains('°')
+    }
+
+    /// The lengths that a title or a comment speaks of.
+    pub fn mentioned(text: &str) -> Vec<Self> {
+        words(&text.to_lowercase()).filter_map(Self::length).collect()
+    }
+}
+
+fn words(text: &str) -> impl Iterator<Item = &str> {
+    text.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty())
+}
+
+/// Whether a title or a comment speaks of latitude, longitude or degrees.
+pub(super) fn mentions_angles(text: &str) -> bool {
+    let is_angle = |word: &str| word != "long" && (DEGREES.contains(&word) || role(word) == Some(Role::Angle));
+    words(&text.to_lowercase()).any(is_angle)
+}
+
+fn role(word: &str) -> Option<Role> {
+    NAMES.iter().find(|(_, names)| names.contains(&word)).map(|(role, _)| *role)
+}
+
+/// The role that a heading names, and its unit.
+pub(super) fn recognise(heading: &str) -> Option<(Role, Option<Unit>)> {
+    let heading = heading.to_lowercase();
+    let (name, note) = heading.split_once(['(', '[']).unwrap_or((&heading, ""));
+    let mut words: Vec<&str> = words(name).filter(|word| !FILLERS.contains(word)).collect();
+    let is_named = words.len() > 1;
+    let unit = words.pop_if(|word| is_named && (Unit::length(word).is_some() || DEGREES.contains(word)));
+    let roles: Vec<Role> = words.iter().filter(|word| **word != "dev").map(|word| role(word)).collect::<Option<_>>()?;
+    let role = match roles[..] {
+        [] => Role::Label,
+        [role] => role,
+        // As in `range_sigma`.
+        [Role::Distance, role] | [role, Role::Distance]
+            if matches!(role, Role::Deviation | Role::Variance | Role::Weight) =>
+        {
+            role
+        }
+        _ => return None,
+    };
+    Some((role, Unit::new(unit.unwrap_or(note))))
+}

@@ -1,0 +1,71 @@
+//! What a path stands for: a file that can be replaced, or a stream.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+/// More links in a row than this are a loop.
+const MOST_LINKS: usize = 40;
+
+pub(super) fn is_dash(path: &Path) -> bool {
+    path.as_os_str() == "-"
+}
+
+/// The path, and then each link's target in turn.
+fn links(path: &Path) -> impl Iterator<Item = PathBuf> {
+    let follow = |path: &PathBuf| Some(path.parent()?.join(fs::read_link(path).ok()?));
+    std::iter::successors(std::path::absolute(path).ok(), follow).take(MOST_LINKS)
+}
+
+/// Where the path's links end, whether or not a file is there yet.
+pub(super) fn target(path: &Path) -> PathBuf {
+    links(path).last().unwrap_or_else(|| path.to_owned())
+}
+
+/// Whether the path names one of this process's open descriptors, as `/dev/stdout` and `/dev/fd/3` do.
+fn is_descriptor(path: &Path) -> bool {
+    let folder = |hop: PathBuf| hop.parent()?.canonicalize().ok();
+    links(path)
+        .filter_map(folder)
+        .any(|folder| folder.ends_with("fd") && (folder.starts_with("/proc") || folder == Path::new("/dev/fd")))
+}
+
+/// Whether the path is `-`, a pipe, a device or an open descriptor. What is written there cannot be taken back.
+///
+/// ```
+/// assert!(ballqp::io::is_stream("-") && !ballqp::io::is_stream("data/problem.toml"));
+/// ```
+pub fn is_stream(path: impl AsRef<Path>) -> bool {
+    let path = path.as_ref();
+    let is_special = || fs::metadata(path).is_ok_and(|found| !found.is_file() && !found.is_dir());
+    is_standard_output(path) || is_descriptor(path) || is_special()
+}
+
+/// Whether what is written to the path goes where standard output does.
+///
+/// ```
+/// assert!(ballqp::io::is_standard_output("-") && !ballqp::io::is_standard_output("x.mtx"));
+/// ```
+pub fn is_standard_output(path: impl AsRef<Path>) -> bool {
+    is_dash(path.as_ref()) || shares_standard_output(path.as_ref()).unwrap_or(false)
+}
+
+#[cfg(unix)]
+fn shares_standard_output(path: &Path) -> std::io::Result<bool> {
+    use std::os::fd::AsFd;
+    use std::os::unix::fs::MetadataExt;
+
+    let named = fs::metadata(path)?;
+    let open = fs::File::from(std::io::stdout().as_fd().try_clone_to_owned()?).metadata()?;
+    Ok((named.dev(), named.ino()) == (open.dev(), open.ino()) && (named.is_file() || is_descriptor(path)))
+}
+
+#[cfg(not(unix))]
+fn shares_standard_output(_: &Path) -> std::io::Result<bool> {
+    Ok(false)
+}
+
+/// Whether the name ends in this extension, in any case, or in that and `.gz`.
+pub(super) fn has_format(path: &Path, extension: &str) -> bool {
+    let name = path.to_string_lossy().to_ascii_lowercase();
+    [name.as_str(), name.trim_end_matches(".gz")].iter().any(|name| name.ends_with(&format!(".{extension}")))
+}

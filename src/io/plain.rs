@@ -1,0 +1,148 @@
+//! A vector as plain text: a row or a column of numbers, perhaps under a heading or beside an index or labels.
+
+use std::path::Path;
+
+use super::table::{self, Cell, Row};
+use super::text::{quote, refuse};
+use crate::error::Result;
+
+/// A plain file may take this many bytes, and so many more for each entry.
+const FREE_BYTES: usize = 1 << 20;
+const BYTES_PER_ENTRY: usize = 100;
+
+pub(super) fn longest_file(dim: usize) -> usize {
+    dim.saturating_mul(BYTES_PER_ENTRY).saturating_add(FREE_BYTES).min(usize::MAX / 4)
+}
+
+pub(super) fn read(path: &Path, text: &str, dim: usize, infinite: bool) -> Result<Vec<f64>> {
+    table::check_size(path, text)?;
+    let is_list = text.trim_start().starts_with('[') && text.trim_end().ends_with(']');
+    let unwrapped = is_list.then(|| text.replace(['[', ']'], " "));
+    let text = unwrapped.as_deref().unwrap_or(text);
+    let separator = table::separator(text);
+    let all: Vec<Row> = table::rows(text, separator).collect();
+    if let Some(rows) = labelled(&all, dim) {
+        return table::numbers(path, column(rows, 1), infinite);
+    }
+    let (headings, rows) =
+        all.split_at(all.iter().take_while(|row| is_heading(row)).count().min(all.len().saturating_sub(1)));
+    let table = Table { path, header: headings.last(), rows, separator };
+    let cells = if rows.len() == dim { table.only_column()? } else { None };
+    table::numbers(path, cells.map_or_else(|| table.all_cells(dim, is_list), Ok)?, infinite)
+}
+
+fn column<'t>(rows: &[Row<'t>], place: usize) -> impl Iterator<Item = Cell<'t>> {
+    rows.iter().map(move |row| (row.line, row.cell(place)))
+}
+
+/// A heading has a word in it, or is the name that pandas gives to a column beside an index. A number with a unit or a slip of
+/// the hand is no heading, and nor is a missing one.
+fn is_heading(row: &Row) -> bool {
+    let first = row.cell(0);
+    let is_spoilt = table::starts_numeric(first)
+        && (first.contains(['.', ',']) || row.text.chars().filter(|c| c.is_alphabetic()).count() <= 2);
+    row.cells == ["", "0"]
+        || (!is_spoilt && !row.cells.iter().all(|cell| cell.is_empty() || table::looks_numeric(cell)))
+}
+
+/// The last `dim` rows, if just those hold a label and a number.
+fn labelled<'r, 't>(all: &'r [Row<'t>], dim: usize) -> Option<&'r [Row<'t>]> {
+    let is_pair = |row: &Row| row.cells.len() == 2 && !row.cell(0).is_empty() && table::looks_numeric(row.cell(1));
+    let (before, rows) = all.split_at(all.len().checked_sub(dim)?);
+    let words =
+        rows.iter().filter(|row| !table::looks_numeric(row.cell(0)) && !table::starts_numeric(row.cell(0))).count();
+    (rows.iter().all(is_pair) && 2 * words > dim && before.iter().all(|row| is_heading(row) && !is_pair(row)))
+        .then_some(rows)
+}
+
+struct Table<'r, 't> {
+    path: &'r Path,
+    header: Option<&'r Row<'t>>,
+    rows: &'r [Row<'t>],
+    separator: char,
+}
+
+impl<'t> Table<'_, 't> {
+    fn width(&self) -> usize {
+        self.rows.iter().map(|row| row.cells.len()).max().unwrap_or(0)
+    }
+
+    /// The values, where each row has one after empty cells or an index, before a note, or with a decimal comma.
+    fn only_column(&self) -> Result<Option<Vec<Cell<'t>>>> {
+        let rows = self.rows;
+        let width = self.width();
+        if width > 1 && (0..width - 1).all(|place| column(rows, place).all(|cell| cell.1.is_empty())) {
+            return Ok(Some(column(rows, width - 1).collect()));
+        }
+        if width != 2 {
+            return Ok(None);
+        }
+        if column(rows, 1).all(|(_, note)| !table::looks_numeric(note) && !table::starts_numeric(note)) {
+            return Ok(Some(column(rows, 0).collect()));
+        }
+        let firsts = || column(rows, 0).map(|cell| cell.1);
+        let has_two_names = self.header.is_some_and(|header| header.cells.len() == 2);
+        let is_unnamed = self.header.is_some_and(|header| header.cell(0).is_empty());
+        let is_indexed = rows.iter().all(|row| row.cells.len() == 2)
+            && (table::is_index(firsts()) || (is_unnamed && table::is_rising(firsts())));
+        let may_be_decimal = self.separator == ','
+            && !has_two_names
+            && column(rows, 1).all(|cell| cell.1.is_empty() || cell.1.starts_with(|c: char| c.is_ascii_digit()))
+            && !rows.iter().any(|row| row.text.contains(['.', '"']));
+        match (is_indexed, may_be_decimal) {
+            (true, false) if rows.len() > 1 || has_two_names => Ok(Some(column(rows, 1).collect())),
+            (false, true) => Ok(Some(rows.iter().map(|row| (row.line, row.text.trim())).collect())),
+            (true, true) => Err(refuse(
+                self.path,
+                rows[0].line,
+                "the commas could mark decimals or follow an index; use decimal points, or name the columns",
+            )),
+            _ if rows.len() > 1 && rows.iter().all(|row| row.cells.len() == 2) => Err(refuse(
+                self.path,
+                rows[0].line,
+                "the first column could be values, or an index that is out of order; keep only the values, in the order of the variables",
+            )),
+            _ => Ok(None),
+        }
+    }
+
+    /// Every cell, where they are one row or one column, or a row that was wrapped.
+    fn all_cells(&self, dim: usize, is_list: bool) -> Result<Vec<Cell<'t>>> {
+        let Self { path, header, rows, separator } = *self;
+        let mut cells: Vec<Cell> = rows.iter().flat_map(|row| row.cells.iter().map(|&cell| (row.line, cell))).collect();
+        if rows.len() == 1
+            && cells.len() == dim + 1
+            && (cells[0].1.is_empty() || !table::looks_numeric(cells[0].1))
+            && !table::starts_numeric(cells[0].1)
+        {
+            cells.remove(0);
+        }
+        if cells.len() != dim {
+            table::numbers(path, cells.iter().copied(), true)?;
+            let found = cells.len();
+            let skipped =
+                header.map(|header| format!(" after the heading on line {}", header.line)).unwrap_or_default();
+            let mut reason = format!("has {found} numbers{skipped}, but {dim} are needed, one for each variable");
+            if found == dim + 1 && header.is_none() && cells[0].1 == "0" {
+                reason += &format!(
+                    "; the first, {}, could be a value or the heading that pandas writes: if so, delete it",
+                    quote(b"0")
+                );
+            }
+            return Err(refuse(path, None, reason));
+        }
+        let width = self.width();
+        let is_block = width > 1 && rows.len() > 1 && cells.len() == width * rows.len() && !is_list;
+        let is_wrapped = (separator == ' ' || rows[0].text.ends_with(','))
+            && header.is_none_or(|header| header.cells.len() != width)
+            && !table::is_index(column(rows, 0).map(|cell| cell.1));
+        if is_block && !is_wrapped {
+            let reason = format!(
+                "the {} rows of {width} could be one vector by rows or by columns, or {width} vectors; put the values in one column",
+                rows.len()
+            );
+            return Err(refuse(path, rows[0].line, reason));
+        }
+        Ok(cells)
+    }
+}

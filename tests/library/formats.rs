@@ -1,0 +1,140 @@
+//! Archives, NumPy's and Fortran's files, and tables as other programs save them.
+
+use ballqp::io::{
+    Repair, read_matrix, read_sensor_table, read_sensors, read_vector, write_matrix, write_sensors, write_vector,
+};
+use ballqp::{Matrix, Sensor};
+
+use crate::samples::*;
+
+#[track_caller]
+fn assert_refused<T: std::fmt::Debug>(outcome: ballqp::Result<T>, words: &str) {
+    let error = outcome.unwrap_err();
+    assert!(matches!(error, ballqp::Error::Read { .. }) && error.to_string().contains(words), "{error}");
+}
+
+#[test]
+fn every_format_gives_the_same_matrix() {
+    let mut files = vec![
+        doubles("(3, 3)", &ENTRIES),
+        npy(">f4", "(3, 3)", ENTRIES.iter().flat_map(|&value| (value as f32).to_be_bytes())),
+    ];
+    files.push(zip(&vec![("arr_0.npy", files[0].clone())]));
+    files.extend(sparse_archives().iter().map(zip));
+    files.extend(collections().iter().flat_map(|members| [tar(members), gzip(&tar(members)), zip(members)]));
+    files.extend(GRIDS.into_iter().chain([BOEING]).flat_map(encodings));
+    for bytes in files {
+        assert_eq!(matrix(&bytes, Repair::Refuse).unwrap(), ENTRIES, "{}", String::from_utf8_lossy(&bytes));
+    }
+}
+
+#[test]
+fn a_damaged_or_ambiguous_matrix_is_refused() {
+    let packed = gzip(&tar(&collections()[0]));
+    let mut wrong_sum = packed.clone();
+    wrong_sum[packed.len() - 6] ^= 1;
+    for (bytes, words) in [
+        (wrong_sum, "damaged"),
+        (packed[..packed.len() - 9].to_vec(), "truncated"),
+        (tar(&vec![("a.mtx", MATRIX.into()), ("b.mtx", MATRIX.into())]), "both `a.mtx` and `b.mtx`"),
+        (doubles("(3, 3)", &ENTRIES[..8]), "truncated"),
+        (doubles("(100000000, 100000000)", &ENTRIES), "limit"),
+        (doubles("(1, 1)", &[f64::NAN]), "finite"),
+        (npy("<c16", "(1, 1)", [0; 16]), "complex"),
+        (npy("|O", "()", []), "save_npz"),
+        (BOEING.replace("1223", "1229").into(), "line 6"),
+        (BOEING.replace("rsa", "rse").into(), "element"),
+        ("1 2 3\n4 5 6.5\n".into(), "list of entries"),
+        ("1.5 2\n2\n".into(), "square"),
+    ] {
+        assert_refused(matrix(bytes, Repair::Refuse), words);
+    }
+}
+
+#[test]
+fn the_advice_on_a_list_of_entries_works() {
+    let list = "1 1 2.5\n2 1 -1\n1 2 -1\n2 2 300\n3 3 4\n";
+    let advice = matrix(list, Repair::Refuse).unwrap_err().to_string();
+    let lines: Vec<&str> = advice.split('`').skip(1).step_by(2).take(2).collect();
+    assert_eq!(matrix(format!("{}\n{list}", lines.join("\n")), Repair::Refuse).unwrap(), ENTRIES);
+}
+
+#[test]
+fn a_vector_is_read_or_refused_but_never_misread() {
+    let binary = [doubles("(3,)", &[1.5, 0.0, -3.0]), gzip(&doubles("(1, 3)", &[1.5, 0.0, -3.0]))];
+    for bytes in VECTORS.into_iter().flat_map(encodings).chain(binary) {
+        assert_eq!(with_file(&bytes, |path| read_vector(path, 3)).unwrap(), [1.5, 0.0, -3.0]);
+    }
+    for (text, dim, words) in [
+        ("NA\n1.5\n0\n-3\n", 3, "`NA`"),
+        ("0.5x\n1.5\n0\n-3\n", 3, "`0.5x`"),
+        ("0\n1.5\n0\n-3\n", 3, "pandas"),
+        (",g\n2,1.5\n0,0\n1,-3\n", 3, "out of order"),
+        ("1 1.5\n2 0\n3 -3\n", 6, "one column"),
+        ("1.5;2\n0;4\n-3;7\n", 6, "by rows or by columns"),
+    ] {
+        assert_refused(with_file(text, |path| read_vector(path, dim)), words);
+    }
+}
+
+#[test]
+fn a_survey_is_read_in_its_units() {
+    let clean = with_file(SENSORS, read_sensors).unwrap();
+    for bytes in SURVEYS.into_iter().flat_map(encodings) {
+        assert_eq!(with_file(&bytes, read_sensors).unwrap(), clean, "{}", String::from_utf8_lossy(&bytes));
+    }
+    let weighed = with_file("x_km,y_km,range_km,weight,sigma_m\n1,2,3,0.5,250\n", read_sensors).unwrap();
+    assert_eq!((weighed[0].distance, weighed[0].weight, weighed[0].deviation), (3.0, 0.5, Some(0.25)));
+}
+
+#[test]
+fn what_a_survey_leaves_open_is_said() {
+    for (text, words) in [
+        ("x,y,distance,snr\n0,0,5,31\n", "`snr`, was not used"),
+        ("x,y,distance (km)\n0,0,5\n", "no unit is given for x, y"),
+        ("# ranges in km\nx,y,distance\n0,0,5\n", "speaks of km"),
+        ("id,x,y,distance\nA,0,0,5\n#2,6,0,5\n", "line 3 could be a sensor"),
+        ("0.5,0,5,1\n", "taken as x,y,z,distance"),
+    ] {
+        assert!(with_file(text, read_sensor_table).unwrap().notes.concat().contains(words), "{text}");
+    }
+    for (text, words) in [
+        ("x,y,distance\nNA,NA,3\n0,0,5\n", "line 2"),
+        ("x,y,distance\n0 m,0 m,3 m\n0,0,5\n", "line 2"),
+        ("0,1,2\n0,0,5\n", "pandas"),
+        ("0,0,0,5\n2,6,0,5\n7,0,8,5\n", "an index or a coordinate"),
+        ("# lat,lon,km\n47.3,9.1,10\n", "degrees"),
+        ("x (deg),y (deg),distance\n47.3,9.1,10\n", "degrees"),
+        ("x (m),y (m),distance (ns)\n0,0,5\n", "one unit"),
+        ("id,x,y,distance\nA,0,0,5\nMean,0,0,5\n", "summary"),
+    ] {
+        assert_refused(with_file(text, read_sensors), words);
+    }
+}
+
+#[test]
+fn the_name_sets_the_format_that_is_written() {
+    let folder = tempfile::tempdir().unwrap();
+    let stored = Matrix::from_dense(3, ENTRIES.into()).unwrap();
+    for (name, start) in
+        [("x.npy", &b"\x93NUMPY"[..]), ("x.MTX.GZ", b"\x1f\x8b"), ("x.npy.gz", b"\x1f\x8b"), ("x.txt", b"%%")]
+    {
+        let path = folder.path().join(name);
+        write_vector(&path, &ENTRIES).unwrap();
+        assert!(std::fs::read(&path).unwrap().starts_with(start) && read_vector(&path, 9).unwrap() == ENTRIES);
+        write_matrix(&path, &stored).unwrap();
+        assert_eq!(entries(&read_matrix(&path, Repair::Refuse).unwrap()), ENTRIES);
+    }
+    let mut sensor = Sensor::new([1.0, 2.0], 3.0);
+    (sensor.weight, sensor.deviation) = (0.5, Some(0.1));
+    let path = folder.path().join("sensors.csv");
+    write_sensors(&path, std::slice::from_ref(&sensor)).unwrap();
+    assert_eq!(read_sensors(&path).unwrap(), [sensor]);
+}
+
+#[test]
+fn an_empty_first_entry_is_no_corner_of_a_header() {
+    for text in ["a,b,c\n,-1,0\n-1,3,5\n0,5,4\n", ",-1.5,0\n-1.5,3,5\n0,5,4\n", "a,b,c\n,0,1\n0,3,5\n1,5,4\n"] {
+        assert_refused(matrix(text.as_bytes(), Repair::Refuse), "missing");
+    }
+}
