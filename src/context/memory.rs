@@ -82,8 +82,8 @@ pub(crate) fn check_available(item: &str, bytes: f64) -> Result<()> {
     if is_available(bytes) {
         return Ok(());
     }
-    let available = mebibytes(available_bytes());
-    Err(Error::invalid(item, format!("needs about {} of memory, and {available} are available", mebibytes(bytes))))
+    let available = (available_bytes() / f64::from(1 << 20)).floor();
+    Err(Error::invalid(item, format!("needs about {} of memory, and {available} MiB are available", mebibytes(bytes))))
 }
 
 /// The bytes of this many vectors of length n.

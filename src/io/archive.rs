@@ -15,21 +15,21 @@ use crate::error::{Error, Result};
 const MOST_MEMBERS: usize = 10_000;
 /// The most bytes of a member, or of a zip archive.
 const LARGEST: u64 = 64 << 30;
-/// Members with these extensions may hold data, the likeliest first.
-const EXTENSIONS: [&[&str]; 3] =
-    [&["mtx", "mm", "rb", "hb", "rsa", "rua", "psa"], &["npy", "npz"], &["csv", "tsv", "txt", "dat"]];
+/// Members with these extensions hold data. The collection has the first two.
+const EXTENSIONS: [&str; 13] = ["mtx", "rb", "mm", "hb", "rsa", "rua", "psa", "npy", "npz", "csv", "tsv", "txt", "dat"];
 
 /// How likely a member is to be the data: 0 for the collection's own naming, and `None` for no chance.
 fn rank(name: &str) -> Option<usize> {
     let name = name.to_ascii_lowercase();
     let path = Path::new(name.trim_end_matches(".gz"));
     let stem = path.file_stem()?.to_str()?;
-    let rank = EXTENSIONS
-        .iter()
-        .position(|known| path.extension().is_some_and(|own| known.iter().any(|known| own == *known)))?;
     let is_namesake = path.parent().and_then(Path::file_name).is_some_and(|folder| folder == stem);
-    let is_other = stem.starts_with('.') || ["readme", "license", "licence"].contains(&stem);
-    (!is_other).then_some(if is_namesake && rank == 0 { 0 } else { rank + 1 })
+    let is_other = name.ends_with('/') || stem.starts_with('.') || ["readme", "license", "licence"].contains(&stem);
+    (!is_other).then_some(match EXTENSIONS.iter().position(|known| path.extension().is_some_and(|own| own == *known)) {
+        Some(0 | 1) if is_namesake => 0,
+        Some(_) => 1,
+        None => 2,
+    })
 }
 
 /// The names of the likeliest members so far.

@@ -17,8 +17,8 @@ pub(super) enum Role {
 
 /// The words that name each role, the plainest first.
 const NAMES: [(Role, &[&str]); 9] = [
-    (Role::X, &["x", "easting"]),
-    (Role::Y, &["y", "northing"]),
+    (Role::X, &["x", "easting", "east"]),
+    (Role::Y, &["y", "northing", "north"]),
     (Role::Z, &["z", "height", "altitude", "elevation"]),
     (Role::Distance, &["distance", "dist", "distances", "d", "range", "r", "radius"]),
     (Role::Weight, &["weight", "weights", "w", "wt"]),
@@ -91,13 +91,22 @@ pub(super) fn mentions_angles(text: &str) -> bool {
     words(&text.to_lowercase()).any(is_angle)
 }
 
+/// Whether a title or a comment speaks of coordinates.
+pub(super) fn mentions_places(text: &str) -> bool {
+    words(&text.to_lowercase()).any(|word| matches!(role(word), Some(Role::X | Role::Y | Role::Z)))
+}
+
 fn role(word: &str) -> Option<Role> {
     NAMES.iter().find(|(_, names)| names.contains(&word)).map(|(role, _)| *role)
 }
 
 /// The role that a heading names, and its unit.
 pub(super) fn recognise(heading: &str) -> Option<(Role, Option<Unit>)> {
-    let heading = heading.to_lowercase();
+    let heading = heading.to_lowercase().replace("+/-", "±").replace('±', " sigma ");
+    if heading.contains('%') {
+        return None;
+    }
+    let heading = heading.strip_suffix("_in").map_or(heading.clone(), |name| format!("{name} inch"));
     let (name, note) = heading.split_once(['(', '[']).unwrap_or((&heading, ""));
     let mut words: Vec<&str> = words(name).filter(|word| !FILLERS.contains(word)).collect();
     let is_named = words.len() > 1;

@@ -14,6 +14,7 @@ pub(super) const LONGEST_FILE: usize = 2 << 30;
 
 pub(super) fn read(path: &Path, text: &str, repair: Repair) -> Result<Matrix> {
     let separator = table::separator(text);
+    table::check_meaning(path, text, separator)?;
     let rows = || table::rows(text, separator);
     let is_heading = |row: &Row| !row.cells[1..].iter().chain(row.cells.last()).any(|cell| table::looks_numeric(cell));
     let mut headings = rows().take_while(is_heading).count();
@@ -30,12 +31,14 @@ pub(super) fn read(path: &Path, text: &str, repair: Repair) -> Result<Matrix> {
     if width == 3 || (width == 2 && n > 3) {
         refuse_triplets(path, rows().skip(headings), n)?;
     }
-    // pandas numbers the columns, under an empty corner if it numbers the rows too. Any other extra row is a title.
-    let has_corner = first.cell(0).is_empty();
+    // pandas numbers the columns, beside a corner if it labels the rows too. Any other extra row is a title, or the size.
+    let has_corner = !table::looks_numeric(first.cell(0)) && (first.cell(0).is_empty() || n == width);
     let names = || first.cells.iter().copied().skip(usize::from(has_corner));
     let is_named = rows().take(headings).any(|row| row.cells.len() == width);
-    let is_numbered = if has_corner { table::is_rising(names()) } else { table::is_index(names()) && n == width + 1 };
-    let is_title = first.cells.len() != width && n > width && !table::starts_numeric(first.cell(0));
+    let is_numbered =
+        if has_corner { table::is_rising(names()) } else { table::is_index(names()) && n == first.cells.len() + 1 };
+    let is_size = first.cells.iter().all(|cell| number::whole(cell.as_bytes()) == Some(width as u64));
+    let is_title = first.cells.len() != width && n > width && (is_size || !table::starts_numeric(first.cell(0)));
     let is_skipped = n > 1 && (is_title || (is_numbered && !is_named));
     headings += usize::from(is_skipped);
     n -= usize::from(is_skipped);
@@ -48,6 +51,9 @@ pub(super) fn read(path: &Path, text: &str, repair: Repair) -> Result<Matrix> {
         let reason =
             format!("the table has {n} rows of {width} cells; a matrix must be square, with all its zeros written out");
         return Err(refuse(path, first.line, reason));
+    }
+    if let Some(header) = rows().take(headings).last().filter(|_| has_labels) {
+        check_order(path, &header, labels().collect())?;
     }
     check_room(path, 16 * n * n)?;
     let mut numbers = Numbers::default();
@@ -64,6 +70,22 @@ pub(super) fn read(path: &Path, text: &str, repair: Repair) -> Result<Matrix> {
     let mut entries = numbers.finish(path)?;
     transpose(n, &mut entries);
     matrix::dense(n, entries, repair).map_err(|reason| refuse(path, None, reason))
+}
+
+/// Refuses rows that have the columns' names, in another order.
+fn check_order(path: &Path, header: &Row, mut labels: Vec<&str>) -> Result<()> {
+    let mut names = header.cells[header.cells.len().saturating_sub(labels.len())..].to_vec();
+    let differs = names != labels;
+    names.sort_unstable();
+    labels.sort_unstable();
+    if differs && names == labels {
+        return Err(refuse(
+            path,
+            header.line,
+            "the rows and the columns are in different orders; put both in that of the variables",
+        ));
+    }
+    Ok(())
 }
 
 /// Refuses a list of row, column and value, which has no size and may count from 0 or from 1.

@@ -72,7 +72,7 @@ pub(super) fn from_array(array: Array, repair: Repair) -> Result<Matrix> {
     }
     let bytes = if head.is_array { 12.0 * (n as f64).powi(2) } else { 28.0 * entries as f64 + 16.0 * n as f64 };
     check_available("a matrix of this size", bytes)
-        .map_err(|error| array.refuse(format!("{error}; check the size")))?;
+        .map_err(|error| array.refuse(format!("{error}; if the size is right, allow more")))?;
     let Array { path, body, .. } = array;
     let entries = body(false)?;
     let repair = if head.is_symmetric { Repair::Mirror } else { repair };

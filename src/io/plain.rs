@@ -10,6 +10,9 @@ use crate::error::Result;
 const FREE_BYTES: usize = 1 << 20;
 const BYTES_PER_ENTRY: usize = 100;
 
+/// So few values may rise by chance.
+const FEW: usize = 3;
+
 pub(super) fn longest_file(dim: usize) -> usize {
     dim.saturating_mul(BYTES_PER_ENTRY).saturating_add(FREE_BYTES).min(usize::MAX / 4)
 }
@@ -20,8 +23,11 @@ pub(super) fn read(path: &Path, text: &str, dim: usize, infinite: bool) -> Resul
     let unwrapped = is_list.then(|| text.replace(['[', ']'], " "));
     let text = unwrapped.as_deref().unwrap_or(text);
     let separator = table::separator(text);
-    let all: Vec<Row> = table::rows(text, separator).collect();
+    table::check_meaning(path, text, separator)?;
+    let mut all: Vec<Row> = table::rows(text, separator).collect();
+    drop_numbering(&mut all, dim);
     if let Some(rows) = labelled(&all, dim) {
+        check_labels(path, rows)?;
         return table::numbers(path, column(rows, 1), infinite);
     }
     let (headings, rows) =
@@ -43,6 +49,33 @@ fn is_heading(row: &Row) -> bool {
         && (first.contains(['.', ',']) || row.text.chars().filter(|c| c.is_alphabetic()).count() <= 2);
     row.cells == ["", "0"]
         || (!is_spoilt && !row.cells.iter().all(|cell| cell.is_empty() || table::looks_numeric(cell)))
+}
+
+/// Drops the numbers that pandas writes over a single row, and beside it.
+fn drop_numbering(all: &mut Vec<Row>, dim: usize) {
+    let [header, values] = &mut all[..] else { return };
+    let corner = usize::from(header.cell(0).is_empty());
+    if dim > 2
+        && [&*header, values].iter().all(|row| row.cells.len() == dim + corner)
+        && table::is_index(header.cells[corner..].iter().copied())
+    {
+        values.cells.drain(..corner);
+        all.remove(0);
+    }
+}
+
+/// Refuses labels such as x2, x1, x3, which say that the rows were sorted.
+fn check_labels(path: &Path, rows: &[Row]) -> Result<()> {
+    let stem = rows[0].cell(0).trim_end_matches(|c: char| c.is_ascii_digit());
+    let numbers: Option<Vec<u64>> = rows.iter().map(|row| row.cell(0).strip_prefix(stem)?.parse().ok()).collect();
+    if numbers.is_some_and(|numbers| !numbers.is_sorted()) {
+        return Err(refuse(
+            path,
+            rows[0].line,
+            "the labels are out of order; put the rows in the order of the variables, or drop the labels",
+        ));
+    }
+    Ok(())
 }
 
 /// The last `dim` rows, if just those hold a label and a number.
@@ -67,7 +100,7 @@ impl<'t> Table<'_, 't> {
         self.rows.iter().map(|row| row.cells.len()).max().unwrap_or(0)
     }
 
-    /// The values, where each row has one after empty cells or an index, before a note, or with a decimal comma.
+    /// The values, where each row has one after empty cells or an index, or one with a decimal comma.
     fn only_column(&self) -> Result<Option<Vec<Cell<'t>>>> {
         let rows = self.rows;
         let width = self.width();
@@ -77,8 +110,14 @@ impl<'t> Table<'_, 't> {
         if width != 2 {
             return Ok(None);
         }
-        if column(rows, 1).all(|(_, note)| !table::looks_numeric(note) && !table::starts_numeric(note)) {
-            return Ok(Some(column(rows, 0).collect()));
+        if column(rows, 1).all(|(_, note)| !table::looks_numeric(note) && !table::starts_numeric(note))
+            && let Some((line, note)) = column(rows, 1).find(|cell| !cell.1.is_empty())
+        {
+            let reason = format!(
+                "{} could be a note, or a unit that changes the value; keep only the values",
+                quote(note.as_bytes())
+            );
+            return Err(refuse(self.path, line, reason));
         }
         let firsts = || column(rows, 0).map(|cell| cell.1);
         let has_two_names = self.header.is_some_and(|header| header.cells.len() == 2);
@@ -89,7 +128,8 @@ impl<'t> Table<'_, 't> {
             && !has_two_names
             && column(rows, 1).all(|cell| cell.1.is_empty() || cell.1.starts_with(|c: char| c.is_ascii_digit()))
             && !rows.iter().any(|row| row.text.contains(['.', '"']));
-        match (is_indexed, may_be_decimal) {
+        let may_be_indexed = is_indexed || (may_be_decimal && rows.len() > FEW && table::is_rising(firsts()));
+        match (may_be_indexed, may_be_decimal) {
             (true, false) if rows.len() > 1 || has_two_names => Ok(Some(column(rows, 1).collect())),
             (false, true) => Ok(Some(rows.iter().map(|row| (row.line, row.text.trim())).collect())),
             (true, true) => Err(refuse(
@@ -118,17 +158,20 @@ impl<'t> Table<'_, 't> {
             cells.remove(0);
         }
         if cells.len() != dim {
+            if rows.len() == dim + 1 && header.is_none() && rows[0].cells == ["0"] {
+                return Err(refuse(
+                    path,
+                    rows[0].line,
+                    format!(
+                        "this `0` could be one value too many for {dim} variables, or the heading that pandas writes; if so, delete it"
+                    ),
+                ));
+            }
             table::numbers(path, cells.iter().copied(), true)?;
             let found = cells.len();
             let skipped =
                 header.map(|header| format!(" after the heading on line {}", header.line)).unwrap_or_default();
-            let mut reason = format!("has {found} numbers{skipped}, but {dim} are needed, one for each variable");
-            if found == dim + 1 && header.is_none() && cells[0].1 == "0" {
-                reason += &format!(
-                    "; the first, {}, could be a value or the heading that pandas writes: if so, delete it",
-                    quote(b"0")
-                );
-            }
+            let reason = format!("has {found} numbers{skipped}, but {dim} are needed, one for each variable");
             return Err(refuse(path, None, reason));
         }
         let width = self.width();

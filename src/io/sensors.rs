@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::array::{self, Content};
-use super::columns::{Role, Unit, mentions_angles, recognise};
+use super::columns::{Role, Unit, mentions_angles, mentions_places, recognise};
 use super::output::write_whole;
 use super::table::{self, Row};
 use super::text::{quote, refuse};
@@ -251,7 +251,13 @@ pub fn read_sensor_table(path: impl AsRef<Path>) -> Result<SensorTable> {
     let text = text.whole(LONGEST_FILE)?;
     table::check_size(path, &text)?;
     let separator = table::separator(&text);
-    let all: Vec<Row> = table::rows(&text, separator).collect();
+    table::check_meaning(path, &text, separator)?;
+    let mut all: Vec<Row> = table::rows(&text, separator).collect();
+    // Files that were joined repeat their header.
+    if let Some(Row { line, text, .. }) = all.iter().take(PREAMBLE).find(|row| is_header(row)) {
+        let (line, text) = (*line, *text);
+        all.retain(|row| row.line == line || row.text != text);
+    }
     let comments: Vec<Row> = table::comments(&text, separator).collect();
     let Parts { titles, header, units, rows } = Parts::new(path, &all, &comments)?;
     let mut layout = match &header {
@@ -262,6 +268,12 @@ pub fn read_sensor_table(path: impl AsRef<Path>) -> Result<SensorTable> {
     let factors = layout.factors(path, header_line)?;
     for remark in titles.iter().chain(&comments).filter(|remark| Some(remark.line) != header_line).take(PREAMBLE) {
         layout.note_remark(remark);
+        if header_line.is_none() && mentions_places(remark.text) {
+            layout.notes.push(format!(
+                "line {} was not understood as a header, so the columns were taken in the order x, y",
+                remark.line
+            ));
+        }
     }
     // A label such as `#2` makes a row look like a comment.
     let has_labels = layout.columns.iter().all(|column| column.place > 0);
@@ -318,24 +330,27 @@ impl<'r, 't> Parts<'r, 't> {
             )
         };
         let is_full = |row: &Row| row.cells.len() >= 3 && numbers_in(row) == row.cells.len();
-        let named = all
-            .iter()
-            .take(PREAMBLE)
-            .take_while(|row| !is_full(row))
-            .enumerate()
-            .filter(|(_, row)| is_header(row) && numbers_in(row) < 2)
-            .last();
+        let is_heading = |row: &Row| is_header(row) && numbers_in(row) < 2;
+        let first = all.iter().take(PREAMBLE).take_while(|row| !is_full(row)).position(is_heading);
+        let before_data =
+            all.iter().enumerate().skip(first.unwrap_or(all.len())).take_while(|(_, row)| numbers_in(row) < 2);
+        let named = before_data.filter(|(_, row)| is_heading(row)).last();
         let (titles, header, mut rows) = match named {
             Some((at, row)) => (&all[..at], Some(Row { cells: row.cells.clone(), ..*row }), &all[at + 1..]),
             None => {
                 let (titles, rows) = all.split_at(all.iter().position(|row| numbers_in(row) >= 2).ok_or_else(empty)?);
                 // NumPy writes its header as a comment, and with any separator.
                 let readings = |comment: &Row<'t>| {
-                    let text = comment.text.trim_start_matches(['#', '%', ' ']);
+                    let text = comment.text.trim_start_matches(['#', '%', ' ']).rsplit(':').next().unwrap_or_default();
                     [comment.cells.clone(), table::split(text, ','), table::split(text, ' ')]
                         .map(|cells| Row { cells, ..*comment })
                 };
-                let above = comments.iter().rev().filter(|comment| comment.line < rows[0].line).take(PREAMBLE);
+                let above = comments
+                    .iter()
+                    .rev()
+                    .filter(|comment| comment.line < rows[0].line)
+                    .take(PREAMBLE)
+                    .chain(titles.last());
                 let header =
                     above.flat_map(readings).find(|row| row.cells.len() == rows[0].cells.len() && is_header(row));
                 (titles, header, rows)

@@ -48,6 +48,46 @@ pub(super) fn check_size(path: &Path, text: &str) -> Result<()> {
     check_room(path, LINE_BYTES * count(b"\n") + CELL_BYTES * words.max(count(b",;|\t")))
 }
 
+/// Refuses a table whose numbers may not mean what they say: under a common factor, or with points between thousands.
+pub(super) fn check_meaning(path: &Path, text: &str, separator: char) -> Result<()> {
+    let is_factor = |line: &str| (starts_numeric(line) && line.ends_with('*')) || line.contains("scale factor is");
+    if let Some((line, _)) = lines(text).find(|(_, line)| is_factor(line) && !is_comment(line)) {
+        return Err(refuse(
+            path,
+            line,
+            "this factor scales the printed numbers, which are rounded; save the values themselves",
+        ));
+    }
+    let numbers = || {
+        rows(text, separator)
+            .flat_map(|row| row.cells.into_iter().map(move |cell| (row.line, cell)))
+            .filter(|cell| starts_numeric(cell.1))
+    };
+    if separator == ';'
+        && let Some((line, cell)) = numbers().find(|cell| cell.1.contains('.'))
+        && numbers().all(|(_, cell)| !cell.contains(['.', ',']) || may_group(cell, '.'))
+        && numbers().any(|(_, cell)| !cell.contains('.'))
+    {
+        let cell = quote(cell.as_bytes());
+        return Err(refuse(
+            path,
+            line,
+            format!("the point in {cell} could mark decimals or thousands; use a decimal comma, or no mark"),
+        ));
+    }
+    Ok(())
+}
+
+/// Whether the cell has one `mark`, which could stand between thousands.
+fn may_group(cell: &str, mark: char) -> bool {
+    cell.trim_start_matches(['-', '+', '−']).split_once(mark).is_some_and(|(whole, part)| {
+        (1..=3).contains(&whole.len())
+            && !whole.starts_with('0')
+            && part.len() == 3
+            && part.bytes().all(|byte| byte.is_ascii_digit())
+    })
+}
+
 fn is_comment(line: &str) -> bool {
     line.starts_with(['#', '%'])
         && !line.get(1..).is_some_and(|rest| {
@@ -110,6 +150,18 @@ pub(super) fn split(line: &str, separator: char) -> Vec<&str> {
     let cells = line.split(is_cut).map(|cell| cell.trim_matches(|c: char| c.is_whitespace() || c == '"' || c == '\''));
     let mut cells: Vec<_> = cells.filter(|cell| separator != ' ' || !cell.is_empty()).collect();
     while cells.pop_if(|cell| cell.is_empty()).is_some() {}
+    // A unit in brackets belongs to the heading before it.
+    let offset = |cell: &str| cell.as_ptr().addr() - line.as_ptr().addr();
+    cells.dedup_by(|unit, name| {
+        let is_unit = separator == ' '
+            && unit.starts_with(['(', '['])
+            && unit.ends_with([')', ']'])
+            && name.ends_with(char::is_alphabetic);
+        if is_unit {
+            *name = &line[offset(name)..offset(unit) + unit.len()];
+        }
+        is_unit
+    });
     cells
 }
 
@@ -140,12 +192,8 @@ pub(super) struct Numbers<'t> {
 impl<'t> Numbers<'t> {
     pub fn push(&mut self, path: &Path, (line, cell): Cell<'t>, infinite: bool) -> Result<()> {
         let mut plain = Cow::from(cell);
-        if let Some((whole, part)) = cell.trim_start_matches(['-', '+', '−']).split_once(',') {
-            let may_group = (1..=3).contains(&whole.len())
-                && !whole.starts_with('0')
-                && part.len() == 3
-                && part.bytes().all(|byte| byte.is_ascii_digit());
-            self.is_comma_decimal |= !may_group;
+        if cell.contains(',') {
+            self.is_comma_decimal |= !may_group(cell, ',');
             self.comma.get_or_insert((line, cell));
             plain = cell.replacen(',', ".", 1).into();
         }

@@ -95,9 +95,10 @@ impl Ordered {
     /// As [`Self::analyse`], with the memory for the analysis and one factor.
     pub fn analyse_within(self, context: &Context) -> Result<(Analysis, Lease)> {
         let lease = |bytes: f64| {
+            // The first figure is an estimate, so the advice leaves room.
+            let enough = mebibytes(1.5 * bytes);
             let reason = format!(
-                "the factor needs {}; allow that much memory, or leave method and preconditioner at auto",
-                mebibytes(bytes)
+                "the factor needs up to {enough}; allow that much memory, or leave method and preconditioner at auto"
             );
             let lease = context.memory.take(bytes as usize).ok_or_else(|| Error::invalid("memory", reason))?;
             check_available("the factor", bytes).map(|()| lease)

@@ -14,6 +14,9 @@ use crate::sparse::cholesky::{Analysis, Ordered};
 /// The dense method may take this many bytes whatever the allowance, which is about Krylov vectors and factors.
 const DENSE_BYTES: f64 = (1u64 << 30) as f64;
 
+/// The system must have this many times what the dense method keeps, for the scratch of its eigendecomposition.
+const WITH_SCRATCH: f64 = 1.4;
+
 #[derive(Default)]
 pub(crate) struct MatrixCache {
     ordered: RefCell<Option<Ordered>>,
@@ -41,7 +44,7 @@ pub(crate) fn fits_dense(operator: &ScaledOperator) -> bool {
 
 /// As [`fits_dense`], if the system has that much just now.
 pub(crate) fn has_room_for_dense(operator: &ScaledOperator) -> bool {
-    fits_dense(operator) && is_available(dense_bytes(operator))
+    fits_dense(operator) && is_available(WITH_SCRATCH * dense_bytes(operator))
 }
 
 impl MatrixCache {
@@ -96,7 +99,7 @@ impl MatrixCache {
             );
             return Err(Error::invalid("memory", reason));
         }
-        check_available("the dense matrix", dense_bytes(operator))?;
+        check_available("the dense matrix", WITH_SCRATCH * dense_bytes(operator))?;
         let entries = dense_entries(operator)?;
         Ok(self.entries.get_or_init(|| entries).as_ref())
     }

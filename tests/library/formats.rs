@@ -138,3 +138,37 @@ fn an_empty_first_entry_is_no_corner_of_a_header() {
         assert_refused(matrix(text.as_bytes(), Repair::Refuse), "missing");
     }
 }
+
+#[test]
+fn a_table_that_may_mean_something_else_is_refused() {
+    for (text, cause) in [
+        ("A =\n 1.0e+03 *\n\n -2.0 0.5\n 0.5 1.0\n", "factor"),
+        ("-2.000;500\n500;1.000\n", "thousands"),
+        (",a,b\nb,1,3\na,2,1\n", "orders"),
+    ] {
+        assert_refused(matrix(text.as_bytes(), Repair::Refuse), cause);
+    }
+    for (text, cause) in [
+        ("force,unit\n500.5,N\n-600.25,N\n1.2,kN\n30,N\n", "unit"),
+        ("0,5\n2,7\n3,12\n5,30\n", "index"),
+        ("x2,1.5\nx4,2\nx1,3\nx3,4\n", "order"),
+    ] {
+        assert_refused(with_file(text, |path| ballqp::io::read_vector(path, 4)), cause);
+    }
+    let both = vec![("A.npy", doubles("(3, 3)", &ENTRIES)), ("B.mtx", MATRIX.into())];
+    assert_refused(matrix(zip(&both), Repair::Refuse), "both");
+}
+
+#[test]
+fn a_header_is_found_wherever_it_stands() {
+    let clean = with_file(SENSORS, ballqp::io::read_sensors).unwrap();
+    for text in [
+        "id,x,y,distance\nA,0,0,5.5\nB,6,0,5\nid,x,y,distance\nC,0,8,5\n",
+        "# northing [m]  easting [m]  range [m]\n0 0 5.5\n0 6 5\n8 0 5\n",
+        "north (m) east (m) range (m)\n0 0 5.5\n0 6 5\n8 0 5\n",
+        "# columns: y x distance\n0,0,5.5\n0,6,5\n8,0,5\n",
+        "northing easting range\n0,0,5.5\n0,6,5\n8,0,5\n",
+    ] {
+        assert_eq!(with_file(text, ballqp::io::read_sensors).unwrap(), clean, "{text}");
+    }
+}

@@ -131,11 +131,14 @@ pub fn collections() -> Vec<Members> {
             ("stiff/stiff.mtx", MATRIX.into()),
             ("stiff/stiff_x.mtx", side()),
         ],
-        vec![("README.txt", "1 2".into()), ("other.rb", BOEING.into()), ("notes.csv", "3".into())],
+        vec![("README.txt", "1 2".into()), ("other.rb", BOEING.into()), ("README.txt", "3".into())],
     ]
 }
 
-pub const GRIDS: [&str; 6] = [
+pub const GRIDS: [&str; 9] = [
+    "     0    1  2\n0  2.5   -1  0\n1   -1  300  0\n2    0    0  4\n",
+    "node,0,1,2\n0,2.5,-1,0\n1,-1,300,0\n2,0,0,4\n",
+    "3\n2.5 -1 0\n-1 300 0\n0 0 4\n",
     "2.5 -1 0\n-1 300 0\n0 0 4\n",
     "Stiffness\na;b;c\n2,5;-1;0\n-1;300;0\n0;0;4\n",
     ",0,1,2\n0,2.5,-1.0,0.0\n1,-1.0,300.0,0.0\n2,0.0,0.0,4.0\n",
@@ -145,7 +148,8 @@ pub const GRIDS: [&str; 6] = [
 ];
 
 /// Each holds 1.5, 0 and −3.
-pub const VECTORS: [&str; 6] = [
+pub const VECTORS: [&str; 7] = [
+    ",0,1,2\n0,1.5,0,-3\n",
     ",g\n0,1.5\n1,0\n2,-3\n",
     ",g\n0,1.5\n4,0\n7,-3\n",
     ",g\na,1.5\nb,0\nc,-3\n",

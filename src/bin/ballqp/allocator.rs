@@ -15,7 +15,7 @@ static ALLOCATOR: Refusing = Refusing;
 fn checked(block: *mut u8) -> *mut u8 {
     if block.is_null() {
         let _ = std::io::stderr()
-            .write_all(b"error: the memory ran out; allow the process more, or lower --memory or --threads\n");
+            .write_all(b"error: the memory ran out; allow the process more, or try another --method, less --memory or fewer --threads\n");
         std::process::exit(2);
     }
     block

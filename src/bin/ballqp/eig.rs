@@ -8,7 +8,7 @@ use ballqp::{Method, Result};
 use serde_json::json;
 
 use crate::options::{Effort, Symmetry, one_of};
-use crate::paths::{check_output, protect};
+use crate::paths::{check_vector_output, protect};
 use crate::report::{Table, number, what_ran};
 
 #[derive(clap::Args)]
@@ -34,7 +34,7 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<u8> {
-    check_output(arguments.out.as_deref())?;
+    check_vector_output(arguments.out.as_deref())?;
     protect(arguments.out.as_deref(), [arguments.matrix.as_path()]);
     let start = Instant::now();
     let matrix = read_matrix(&arguments.matrix, arguments.symmetry.repair())?;

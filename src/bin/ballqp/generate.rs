@@ -93,6 +93,7 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
         }
         names.iter().try_for_each(|name| check_writable(out.join(name)))
     };
+    let back_up = |names: &[String]| if arguments.force { Ok(()) } else { manifest.back_up(names) };
     let mut table = Table::default();
     let names;
     // A signal waits until the files are all in place.
@@ -100,6 +101,7 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
         let sensors = sensors(n, arguments.sensors, arguments.noise, seed)?;
         names = vec!["sensors.csv".to_owned()];
         prepare(&names)?;
+        back_up(&names)?;
         catch_interrupts();
         write_sensors(out.join(&names[0]), &sensors)?;
         table.row("wrote", out.join(&names[0]).display());
@@ -111,6 +113,7 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
         let instance = recipe.build()?;
         names = instance.file_names();
         prepare(&names)?;
+        back_up(&names)?;
         catch_interrupts();
         table.row("wrote", instance.write(out)?.display());
         instance.optimum.inspect(|&optimum| table.row("optimum", number(optimum, 12)));

@@ -58,12 +58,25 @@ impl<'f> Manifest<'f> {
             let rows: Vec<_> = text.lines().skip(1).take(100).collect();
             return ["x,y,distance\n", "x,y,z,distance\n"].iter().any(|header| text.starts_with(header))
                 && !rows.is_empty()
-                && rows.iter().all(|row| row.rsplit(',').skip(1).all(is_drawn));
+                && rows.iter().all(|row| row.rsplit(',').skip(1).all(is_drawn))
+                && rows.iter().any(|row| row.contains('-'));
         }
         let problem = start("problem.toml");
         let is_ours =
             problem.lines().next().is_some_and(|line| line.starts_with("# family ") && line.contains(", seed = "));
         is_ours && (name == "problem.toml" || problem.contains(&format!("= \"{name}\"")))
+    }
+
+    /// Keeps a copy of each file that only looks ours, since it may have been changed.
+    pub fn back_up(&self, names: &[String]) -> Result<()> {
+        for name in names.iter().filter(|name| !self.checksums.contains_key(*name) && self.folder.join(name).is_file())
+        {
+            let numbered = (1..).map(|number| self.folder.join(format!("{name}.~{number}~")));
+            let Some(copy) = numbered.into_iter().find(|path| !path.exists()) else { continue };
+            write_whole(&copy, |out| io::copy(&mut File::open(self.folder.join(name))?, out).map(drop))?;
+            crate::report::warn(&format!("{name} may have been changed, and is kept as {}", copy.display()));
+        }
+        Ok(())
     }
 
     /// Lists these files as ours, as they now are.

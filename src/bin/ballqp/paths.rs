@@ -30,6 +30,14 @@ pub fn check_output(path: Option<&Path>) -> Result<()> {
     check_writable(path)
 }
 
+/// As [`check_output`], for a vector.
+pub fn check_vector_output(path: Option<&Path>) -> Result<()> {
+    if let Some(path) = path.filter(|path| ["csv", "tsv"].contains(&extension(path).as_str())) {
+        warn(&format!("{} will be a Matrix Market file, with two lines before the values", path.display()));
+    }
+    check_output(path)
+}
+
 pub fn check_plot(path: Option<&Path>) -> Result<()> {
     if let Some(path) = path.filter(|path| PICTURES.contains(&extension(path).as_str())) {
         crate::refuse(&format!(
@@ -55,8 +63,11 @@ pub fn check_inputs<'p>(inputs: impl IntoIterator<Item = &'p Path>) {
 
 /// Refuses an output that would replace one of the inputs.
 pub fn protect<'p>(output: Option<&Path>, inputs: impl IntoIterator<Item = &'p Path>) {
-    let place = |path: &Path| path.canonicalize().ok().filter(|place| place.is_file() && path.as_os_str() != "-");
-    if let Some(output) = output.and_then(place)
+    let place = |path: &Path| {
+        let path = if path.as_os_str() == "-" { Path::new("/dev/stdin") } else { path };
+        path.canonicalize().ok().filter(|place| place.is_file())
+    };
+    if let Some(output) = output.filter(|path| path.as_os_str() != "-").and_then(place)
         && inputs.into_iter().any(|input| place(input).as_ref() == Some(&output))
     {
         crate::refuse(&format!("{} is an input, and would be overwritten; choose another path", output.display()));

@@ -27,7 +27,7 @@ pub fn catch_interrupts() {
 
 #[cfg(unix)]
 fn listen() {
-    use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+    use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 
     // Under nohup, a hang-up stays ignored.
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
@@ -36,11 +36,16 @@ fn listen() {
     let (ready, is_ready) = std::sync::mpsc::channel::<()>();
     // The handlers are set by the thread that serves them, so that there are none if it cannot start.
     let _ = std::thread::Builder::new().stack_size(1 << 18).spawn(move || {
-        let signals =
-            signal_hook::iterator::Signals::new([SIGINT, SIGTERM].into_iter().chain(heeds_hang_up.then_some(SIGHUP)));
+        let signals = signal_hook::iterator::Signals::new(
+            [SIGINT, SIGTERM, SIGXFSZ].into_iter().chain(heeds_hang_up.then_some(SIGHUP)),
+        );
         drop(ready);
         let Ok(mut signals) = signals else { return };
-        signals.forever().for_each(|signal| receive((signal != SIGHUP).then_some(128 + signal)));
+        // A file that outgrows its limit is then an error of that write, which cleans up after itself.
+        signals
+            .forever()
+            .filter(|&signal| signal != SIGXFSZ)
+            .for_each(|signal| receive((signal != SIGHUP).then_some(128 + signal)));
     });
     let _ = is_ready.recv();
 }

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use crate::input::Input;
 use crate::options::{Effort, nonnegative, words};
-use crate::paths::{check_output, protect};
+use crate::paths::{check_vector_output, protect};
 use crate::report::{Table, number, tagged, warn, what_ran};
 
 #[derive(clap::Args)]
@@ -39,7 +39,7 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<u8> {
-    check_output(arguments.out.as_deref())?;
+    check_vector_output(arguments.out.as_deref())?;
     if arguments.alpha.is_some() && arguments.method != Method::Dual {
         warn("--alpha has no effect without --method dual");
     }
@@ -114,7 +114,11 @@ fn table(problem: &Problem, solution: &Solution, read_seconds: f64) -> Table {
     let method = what_ran(solution.method, solution.preconditioner);
     table.row(
         "work",
-        format!("{method}, {search}: {products} products{}, {nodes} nodes", factorizations.unwrap_or_default()),
+        format!(
+            "{method}, {search}: {products} products{}, {nodes} node{}",
+            factorizations.unwrap_or_default(),
+            if *nodes == 1 { "" } else { "s" }
+        ),
     );
     table.row(
         "time",
