@@ -131,7 +131,7 @@ pub fn collections() -> Vec<Members> {
             ("stiff/stiff.mtx", MATRIX.into()),
             ("stiff/stiff_x.mtx", side()),
         ],
-        vec![("README.txt", "1 2".into()), ("other.rb", BOEING.into()), ("README.txt", "3".into())],
+        vec![("README.txt", "1 2".into()), ("other.rb", BOEING.into()), ("LICENSE", "3".into())],
     ]
 }
 
