@@ -120,3 +120,15 @@ pub(crate) fn check_fraction(item: &str, value: f64) -> Result<()> {
     check_positive(item, value)?;
     if value < 1.0 { Ok(()) } else { Err(Error::invalid(item, format!("is {value}; it is relative, so below 1"))) }
 }
+
+/// Refuses bounds of the wrong length, or with an entry that is NaN or infinite on the wrong side.
+pub(crate) fn check_bounds(lower: Option<&[f64]>, upper: Option<&[f64]>, dim: usize) -> Result<()> {
+    for (item, bounds, open) in [("lower", lower, f64::NEG_INFINITY), ("upper", upper, f64::INFINITY)] {
+        let Some(bounds) = bounds else { continue };
+        check_length(item, bounds.len(), dim)?;
+        if let Some(i) = bounds.iter().position(|&bound| !bound.is_finite() && bound != open) {
+            return Err(Error::invalid(item, format!("entry {} is {}; it must be finite or {open}", i + 1, bounds[i])));
+        }
+    }
+    Ok(())
+}

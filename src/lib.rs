@@ -4,7 +4,7 @@
 //! |---|---|
 //! | solve a problem with any mix of constraints | [`Problem`] |
 //! | take a trust-region or cubic step in an optimiser | [`trust_region`], [`TrustRegion`] |
-//! | minimise a smooth function, past its saddle points | [`minimize`] |
+//! | minimise a smooth function within bounds, past its saddle points | [`minimize`] |
 //! | find the smallest eigenpair, with a proved bound | [`eig`] |
 //! | locate a source from distances | [`locate`] |
 //! | read and write files, or make test problems | [`io`], [`generate`] |
@@ -29,6 +29,7 @@ mod sparse;
 
 mod operator;
 
+mod bounds;
 mod certify;
 
 mod krylov;
@@ -54,7 +55,7 @@ pub mod generate;
 pub use eig::{Eigenpair, eig, eig_preconditioned};
 pub use error::{Error, Failure, Result};
 pub use locate::{Location, Model, Sensor, locate, locate_with};
-pub use minimize::{Ending, Minimum, NewtonSettings, Objective, minimize};
+pub use minimize::{Differences, Ending, Minimum, Missing, NewtonSettings, Objective, Stall, minimize};
 pub use operator::metric::{Metric, MetricFactor};
 pub use operator::{FnOperator, IntoOperator, Operator, from_fn, try_from_fn};
 pub use problem::Problem;

@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::fmt;
 
-use crate::error::{Error, Result, check_finite, check_length, check_nonnegative, check_vector};
+use crate::error::{Result, check_bounds, check_finite, check_nonnegative, check_vector};
 use crate::operator::metric::Metric;
 use crate::operator::{Entries, IntoOperator, Operator};
 use crate::solution::{ConstraintId, Kind};
@@ -178,17 +178,7 @@ impl Data {
                 check_finite(&format!("{id} offset"), *level)?;
             }
         }
-        for (item, bounds, open) in [("lower", &self.lower, f64::NEG_INFINITY), ("upper", &self.upper, f64::INFINITY)] {
-            let Some(bounds) = bounds else { continue };
-            check_length(item, bounds.len(), dim)?;
-            if let Some(i) = bounds.iter().position(|&bound| !bound.is_finite() && bound != open) {
-                return Err(Error::invalid(
-                    item,
-                    format!("entry {} is {}; it must be finite or {open}", i + 1, bounds[i]),
-                ));
-            }
-        }
-        Ok(())
+        check_bounds(self.lower.as_deref(), self.upper.as_deref(), dim)
     }
 }
 

@@ -1,4 +1,4 @@
-"""GALAHAD's GLTR and TRS, on min x'Ax/2 + g'x in |x| <= radius."""
+"""GALAHAD's GLTR and TRS, on min x'Ax/2 + g'x in |x| <= radius, and its minimisers TRU and TRB."""
 
 import ctypes
 import os
@@ -67,5 +67,31 @@ def trs(matrix: Any, gradient: Vector, radius: float) -> Vector:
     options["error"] = 0
     package.load(n, "coordinate", lower.nnz, lower.row.astype(np.int64), lower.col.astype(np.int64), None, options)
     x = package.solve_problem(n, radius, 0.0, gradient, lower.nnz, lower.data)
+    package.terminate()
+    return np.array(x)
+
+
+def minimise(
+    value: Any, gradient: Any, hessian: Any, start: Vector, bounds: tuple[Vector, Vector] | None, gtol: float
+) -> Vector:
+    """By TRU, or with bounds by TRB, on a dense Hessian."""
+    os.environ.update(OMP_CANCELLATION="TRUE", OMP_PROC_BIND="TRUE")
+    from galahad import trb, tru
+
+    package, n = trb if bounds else tru, start.size
+    lower = np.tril_indices(n)
+    stop = "stop_pg" if bounds else "stop_g"
+    options = package.initialize() | {
+        "error": 0,
+        "out": 0,
+        "maxit": STEPS,
+        f"{stop}_absolute": gtol,
+        f"{stop}_relative": 0.0,
+    }
+    for solver in ("trs_options", "psls_options"):
+        options[solver]["definite_linear_solver"] = "potr"
+    options["trs_options"]["symmetric_linear_solver"] = "sytr"
+    package.load(n, "dense", lower[0].size, None, None, None, options)
+    x = package.solve(n, lower[0].size, *(bounds or ()), start.copy(), value, gradient, lambda x: hessian(x)[lower])[0]
     package.terminate()
     return np.array(x)

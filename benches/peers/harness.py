@@ -132,3 +132,11 @@ def row(cells: Iterable[object]) -> None:
 
 def geometric_mean(ratios: list[float]) -> str:
     return f"{np.exp(np.mean(np.log(ratios))):.2f} over {len(ratios)}" if ratios else "no cases"
+
+
+def save(figure: Any, path: Path) -> None:
+    """As SVG that keeps its text, and is the same on every run."""
+    import matplotlib
+
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "ballqp"}):
+        figure.savefig(path, metadata={"Date": None, "Creator": None})

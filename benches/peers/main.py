@@ -8,6 +8,7 @@ from pathlib import Path
 # BLAS and OpenMP read these once, as they are loaded. The ballqp command uses neither.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1", VECLIB_MAXIMUM_THREADS="1")
 
+import cutest
 import many
 import mesh
 import one_ball
@@ -25,6 +26,7 @@ PARTS = {
     "read": scale.reading,
     "scip": many.against_scip,
     "optimisers": optimisers.compare,
+    "cutest": cutest.compare,
     "growth": scale.growth,
     "clarabel": many.against_clarabel,
     "hamdi": papers.hamdi,
@@ -42,7 +44,7 @@ def main() -> None:
     parser.add_argument("--only", default="ball,eig,read,scip,optimisers", help=f"some of {','.join(PARTS)}")
     parser.add_argument("--repeats", type=int, default=3, help="runs of each solver, of which the fastest counts")
     parser.add_argument("--time-limit", type=float, default=20, help="seconds for one run")
-    parser.add_argument("--plot", type=Path, help="where the part mesh draws time against n, as SVG")
+    parser.add_argument("--plot", type=Path, help="where the part mesh or cutest draws its plot, as SVG")
     arguments = parser.parse_args()
     parts = arguments.only.split(",")
     faults = [f"no such part: {part}" for part in parts if part not in PARTS]

@@ -7,7 +7,7 @@ import galahad_peers
 import numpy as np
 import scipy.io
 import scipy.sparse
-from harness import ALL_THREADS, RIGHT, Bench, Instance, heading, limits, read_vector, row
+from harness import ALL_THREADS, RIGHT, Bench, Instance, heading, limits, read_vector, row, save
 
 SIDES = [100, 250, 500, 1000, 2000, 3000]
 WIDTH = 0.01
@@ -54,7 +54,8 @@ def compare(bench: Bench) -> None:
         f"the fastest of {bench.repeats} runs",
         f"GLTR on one thread, and ballqp on one but for the last column, which has {ALL_THREADS}",
     )
-    columns = {name: [*flags, "--threads", "1"] for name, flags in OURS.items()} | {"GLTR": [], "auto, all threads": []}
+    columns = {name: [*flags, "--threads", "1"] for name, flags in OURS.items()}
+    columns |= {"GLTR": [], "auto, all threads": []}
     heading("n: seconds (products)", *columns)
     curves: dict[str, list[tuple[int, float]]] = {name: [] for name in columns}
     out = bench.folder / "x.mtx"
@@ -91,5 +92,4 @@ def draw(path: Path, curves: dict[str, list[tuple[int, float]]]) -> None:
     axes.set(xlabel="n", ylabel="seconds on one thread", title="A phase-field step on a square grid")
     axes.grid(color="0.9")
     axes.legend()
-    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "ballqp"}):
-        figure.savefig(path, metadata={"Date": None, "Creator": None})
+    save(figure, path)

@@ -16,6 +16,10 @@ MatrixLike: TypeAlias = Any
 """An array, any scipy.sparse matrix, a LinearOperator, or a callable for x -> Ax."""
 
 
+# The roundings that a long sum gathers.
+_SUMMED = 32
+
+
 @dataclass(frozen=True)
 class Factor:
     """The metric B = R'R, given by callables for x -> Rx, x -> inv(R)x and x -> inv(R')x.
@@ -75,6 +79,36 @@ def _side(item: str, shape: tuple[int, ...]) -> int:
     if len(shape) != 2 or shape[0] != shape[1]:
         raise ValueError(f"{item}: has shape {shape}; a square matrix is needed")
     return int(shape[0])
+
+
+def symmetric_part(matrix: Any) -> Any:
+    """(A + A')/2, of an array or a sparse matrix."""
+    half = matrix.astype(np.float64) / 2
+    return half + half.T
+
+
+def symmetric(value: MatrixLike, is_asked: bool) -> MatrixLike:
+    """The symmetric part if that is asked for, or if the matrix is symmetric to the rounding of its own precision."""
+    if callable(value) or hasattr(value, "matvec"):
+        if not is_asked:
+            return value
+        if not hasattr(value, "rmatvec"):
+            raise ValueError("symmetrize: needs a stored matrix, or a LinearOperator with rmatvec")
+        return (value + value.T) * 0.5
+    is_rough = getattr(value, "dtype", None) in (np.float32, np.float16)
+    if not is_asked and not is_rough:
+        return value
+    matrix = value.tocsr().astype(np.float64) if scipy.sparse.issparse(value) else array("matrix", value)
+    if _side("matrix", matrix.shape) == 0:
+        return value
+    if not is_asked:
+        # An entry may be what is left of terms as large as its row and its column have.
+        largest = abs(matrix).max(axis=1)
+        sizes = np.sqrt(np.ravel(largest.toarray() if scipy.sparse.issparse(largest) else largest))
+        skew = scipy.sparse.coo_array(matrix - matrix.T)
+        if not np.all(abs(skew.data) <= _SUMMED * np.finfo(value.dtype).eps * sizes[skew.row] * sizes[skew.col]):
+            return value
+    return symmetric_part(matrix)
 
 
 def _stored(item: str, value: MatrixLike) -> Matrix:

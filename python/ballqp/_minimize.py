@@ -13,11 +13,12 @@ from . import _convert as convert
 from . import _core
 from ._convert import Map, Vector
 
+_DIFFERENCES = ("2-point", "3-point")
 # SciPy's status codes, where it has one for the ending.
 _ENDINGS = {
     "converged": (0, "Optimization terminated successfully, at a second-order point."),
     "iteration_limit": (1, "Maximum number of iterations has been exceeded."),
-    "stalled": (2, "No step makes progress: gtol is below rounding level, or the derivatives are wrong."),
+    "stalled": (2, "No step makes progress: {}."),
     "unbounded": (4, "The function appears to be unbounded below."),
     "cancelled": (99, "`callback` raised `StopIteration`."),
 }
@@ -42,6 +43,8 @@ def minimize(
     eta: float = 0.1,
     disp: bool = False,
     return_all: bool = False,
+    curvature_tol: float | None = None,
+    symmetrize: bool = True,
     preconditioner: Any = None,
     memory_mib: int = 1024,
     seed: int = 0,
@@ -49,9 +52,14 @@ def minimize(
 ) -> Any:
     """Find a local minimum, never a saddle point, and return an `OptimizeResult`.
 
-    Pass it as `scipy.optimize.minimize(f, x0, jac=grad, hessp=hessp, method=ballqp.minimize)`. It needs `jac`, and
-    `hess` or `hessp`. The options are those of trust-krylov; `gtol` defaults to `tol`, or else to 1e-6. In the result,
-    `products` counts products with the Hessian, and `nhev` the calls of `hess` or `hessp`.
+    Pass it as `scipy.optimize.minimize(f, x0, jac=grad, hessp=hessp, method=ballqp.minimize)`. Give the derivatives
+    that you have; differences stand in for the others. `hess` is a callable, "2-point", "3-point", `BFGS()` or `SR1()`.
+    A matrix from it is replaced by (H + H')/2, unless `symmetrize` is False. `bounds` is a `Bounds`, or pairs in which
+    None is no bound; f is never called outside them.
+
+    The options are those of trust-krylov; `gtol` defaults to `tol`, or else to 1e-6. `curvature_tol` is the most
+    negative curvature that a minimum may have, and defaults to `gtol`. In the result, `products` counts products with
+    the Hessian, and `nhev` the calls of `hess` or `hessp`.
 
     `preconditioner(x, v)` applies a symmetric positive definite approximate inverse of the Hessian at x. It gets `args`
     as `hessp` does. A matrix or a LinearOperator serves for every x.
@@ -61,26 +69,39 @@ def minimize(
     (True, -0.25)
     """
     # Imported here, because it takes longer than the rest of the package.
-    from scipy.optimize import OptimizeResult, OptimizeWarning
+    from scipy.optimize import HessianUpdateStrategy, OptimizeResult, OptimizeWarning
 
-    if bounds is not None or constraints:
-        raise ValueError("ballqp.minimize takes no bounds or constraints")
-    if not callable(jac):
-        raise ValueError("jac: a callable for the gradient is needed")
-    if not callable(hess) and not (hess is None and callable(hessp)):
-        raise ValueError("hess or hessp: a callable for the Hessian, or for its product, is needed")
+    if constraints:
+        raise ValueError("constraints: ballqp.minimize takes only bounds")
+    if jac is True:
+        fun, jac = _in_two(fun)
+    if not (callable(jac) or jac in (None, False, *_DIFFERENCES)):
+        raise ValueError(f"jac: is {jac!r}; a callable, True or None is needed")
+    is_quasi_newton = isinstance(hess, HessianUpdateStrategy)
+    if not (hess is None or callable(hess) or is_quasi_newton or (isinstance(hess, str) and hess in _DIFFERENCES)):
+        raise ValueError(f"hess: is {hess!r}; a callable, '2-point', '3-point', BFGS(), SR1() or None is needed")
+    if not (hessp is None or callable(hessp)):
+        raise ValueError(f"hessp: is {hessp!r}; a callable or None is needed")
     if unknown:
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3)
     extra = args if isinstance(args, tuple) else (args,)
     start = convert.vector("x0", x0)
-    path, hessians = [start.copy()], 0
+    lower, upper = _bounds(bounds, start.size)
+    path, hessians = [start.clip(lower, upper)], 0
+    if is_quasi_newton:
+        hess.initialize(start.size, "hess")
 
     def hessian(x: Vector) -> Map:
+        if is_quasi_newton:
+            return convert.checked("hess", hess.dot, x.size)
+        if hess is None and hessp is not None:
+            return convert.checked("hessp", lambda v: counted(hessp, x.copy(), v), x.size)
+        return _product("hess", counted(hess, x), x.size, symmetrize)
+
+    def counted(derivative: Callable[..., Any], *at: Vector) -> Any:
         nonlocal hessians
         hessians += 1
-        if hess is None and hessp is not None:
-            return convert.checked("hessp", lambda v: hessp(x, v, *extra), x.size)
-        return _product("hess", hess(x, *extra), x.size)
+        return derivative(*at, *extra)
 
     wants_result = _wants_result(callback)
 
@@ -98,13 +119,18 @@ def minimize(
 
     function = {
         "value": lambda x: convert.number("fun", fun(x, *extra)),
-        "gradient": convert.checked("jac", lambda x: jac(x, *extra), start.size),
-        "hessian": hessian,
+        "gradient": convert.checked("jac", lambda x: jac(x, *extra), start.size) if callable(jac) else None,
+        "hessian": None if isinstance(hess, str) or (hess is None and hessp is None) else hessian,
+        "update": hess.update if is_quasi_newton else None,
         "precondition": None if preconditioner is None else _preconditioner(preconditioner, extra, start.size),
         "observe": observe if callback is not None or return_all else None,
     }
     options = {
         "gtol": convert.number("gtol", next(given for given in (gtol, tol, 1e-6) if given is not None)),
+        "curvature_tol": None if curvature_tol is None else convert.number("curvature_tol", curvature_tol),
+        "lower": None if bounds is None else lower,
+        "upper": None if bounds is None else upper,
+        "differences": hess if isinstance(hess, str) else _DIFFERENCES[0],
         "initial_radius": convert.number("initial_trust_radius", initial_trust_radius),
         "max_radius": convert.number("max_trust_radius", max_trust_radius),
         "eta": convert.number("eta", eta),
@@ -112,10 +138,10 @@ def minimize(
         "memory_mib": convert.count("memory_mib", memory_mib),
         "seed": convert.count("seed", seed),
     }
-    ending, found = _core.minimize(function, start, options)
-    status, message = _ENDINGS[ending]
+    ending, cause, found = _core.minimize(function, start, options)
+    status, message = _ENDINGS[ending][0], _ENDINGS[ending][1].format(cause)
     result = OptimizeResult(found, success=status == 0, status=status, message=message)
-    result.nhev = result.products if hess is None else hessians
+    result.nhev = hessians
     if return_all:
         result.allvecs = path
     if disp:
@@ -123,17 +149,48 @@ def minimize(
     return result
 
 
+def _in_two(both: Callable[..., Any]) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """The value and the gradient of a function that returns them together."""
+    last: tuple[Vector, Any] | None = None
+
+    def at(x: Vector, *extra: Any) -> Any:
+        nonlocal last
+        if last is None or not np.array_equal(last[0], x):
+            last = x.copy(), both(x, *extra)
+        return last[1]
+
+    return lambda *given: at(*given)[0], lambda *given: at(*given)[1]
+
+
+def _bounds(bounds: Any, dim: int) -> tuple[Vector, Vector]:
+    if hasattr(bounds, "lb"):
+        sides = [np.ravel(bounds.lb), np.ravel(bounds.ub)]
+    else:
+        try:
+            pairs = [(lower, upper) for lower, upper in ([(None, None)] if bounds is None else bounds)]
+        except (TypeError, ValueError) as error:
+            raise ValueError("bounds: a Bounds, or a pair (lower, upper) for each variable, is needed") from error
+        sides = [np.array([pair[side] for pair in pairs], dtype=object).ravel() for side in (0, 1)]
+    if any(side.size not in (1, dim) for side in sides):
+        raise ValueError(f"bounds: there are {max(side.size for side in sides)}, but {dim} variables")
+    lower, upper = (
+        np.resize(convert.vector("bounds", np.where(np.equal(side, np.array(None)), absent, side)), dim)
+        for side, absent in zip(sides, (-np.inf, np.inf), strict=True)
+    )
+    return lower, upper
+
+
 def _preconditioner(given: Any, extra: tuple[Any, ...], dim: int) -> Callable[[Vector], Map]:
     """From x to the products there."""
     if isinstance(given, str):
         raise ValueError("preconditioner: the minimiser takes your own, as a callable (x, v) or a matrix")
     if callable(given) and not hasattr(given, "matvec"):
-        return lambda x: convert.checked("preconditioner", lambda v: given(x, v, *extra), dim)
-    product = _product("preconditioner", given, dim)
+        return lambda x: convert.checked("preconditioner", lambda v: given(x.copy(), v, *extra), dim)
+    product = _product("preconditioner", given, dim, False)
     return lambda _: product
 
 
-def _product(item: str, matrix: Any, dim: int) -> Map:
+def _product(item: str, matrix: Any, dim: int, symmetrize: bool) -> Map:
     """Products with a matrix where it lies: one Hessian serves too few to pay for a copy."""
     if scipy.sparse.issparse(matrix):
         matrix = matrix.tocsr()
@@ -141,6 +198,8 @@ def _product(item: str, matrix: Any, dim: int) -> Map:
         matrix = np.atleast_2d(convert.array(item, matrix))
     if matrix.shape != (dim, dim):
         raise ValueError(f"{item}: has shape {matrix.shape}, but there are {dim} variables")
+    if symmetrize and not hasattr(matrix, "matvec"):
+        matrix = convert.symmetric_part(matrix)
     return convert.checked(item, lambda v: matrix @ v, dim)
 
 

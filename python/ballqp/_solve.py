@@ -29,6 +29,7 @@ def solve(
     constant: float = 0.0,
     metric: MatrixLike | Factor | None = None,
     n: int | None = None,
+    symmetrize: bool = False,
     method: str = "auto",
     preconditioner: MatrixLike | str | None = None,
     search: str = "auto",
@@ -50,13 +51,13 @@ def solve(
     `floor` is your word that no eigenvalue of A lies below it; a proof that uses it is "assumed".
     `preconditioner` is "diagonal", "multigrid" or "cholesky", or your own approximate inverse of A + sigma B, in any
     form that A may take, like SciPy's M. It must be linear, symmetric and positive definite, and changes only the time.
-    Running out of time is a status, and bad input a ValueError.
+    `symmetrize` takes (A + A')/2. Running out of time is a status, and bad input a ValueError.
 
     >>> solve([[-2, 0], [0, 1]], [0.5, 0], balls=[(None, 1)], outside=[([-1, 0], 1.5)]).objective
     -0.5
     """
     linear = None if a is None else convert.vector("linear", a)
-    matrix, dim = convert.operator(A, _dimension(n) if linear is None else linear.size)
+    matrix, dim = convert.operator(convert.symmetric(A, symmetrize), _dimension(n) if linear is None else linear.size)
     kinds = {"ball": balls, "outside": outside, "sphere": spheres, "halfspace": halfspaces, "hyperplane": hyperplanes}
     name, inverse = convert.preconditioner(preconditioner, dim)
     statement = {
@@ -80,6 +81,7 @@ def eig(
     A: MatrixLike,
     *,
     n: int | None = None,
+    symmetrize: bool = False,
     method: str = "auto",
     preconditioner: MatrixLike | str | None = None,
     tol: float = 1e-8,
@@ -97,7 +99,7 @@ def eig(
     >>> round(eig([[2, -1], [-1, 2]]).eigenvalue, 12)
     1.0
     """
-    matrix, dim = convert.operator(A, _dimension(n))
+    matrix, dim = convert.operator(convert.symmetric(A, symmetrize), _dimension(n))
     name, inverse = convert.preconditioner(preconditioner, dim)
     options = _options(method, name, "auto", tol, gap, abs_gap, floor, time_limit, memory_mib, seed, None)
     return Eigenpair(**_core.eig(matrix, inverse, options))

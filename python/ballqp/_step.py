@@ -1,5 +1,9 @@
 """The trust-region step, in one line or reusable."""
 
+import threading
+import weakref
+from typing import Any
+
 from numpy.typing import ArrayLike
 
 from . import _convert as convert
@@ -8,19 +12,44 @@ from ._convert import Factor, MatrixLike
 from ._results import Step
 
 
+def _callbacks(converted: Any) -> tuple[Any, ...]:
+    """The callbacks in a converted operator or metric, which follow its dimension."""
+    return converted[1:] if isinstance(converted, tuple) else ()
+
+
+def _lent(converted: Any) -> Any:
+    """The same with weak callbacks. The collector cannot see into the core, so the core must own no part of a cycle."""
+    return (converted[0], *map(weakref.proxy, _callbacks(converted))) if isinstance(converted, tuple) else converted
+
+
 class TrustRegion:
     """The model x'Ax/2 + g'x of an optimiser's inner loop. A new radius reuses the Krylov space.
 
     The attributes `tol`, `probe` and `max_products` may change between steps. Without the probe a step is cheaper, and
     unproven. A stored A is copied. Call `set_hessian` whenever A changes, behind a callable too.
-    `floor` is your word that no eigenvalue of A lies below it, which can save the probe.
+    `floor` is your word that no eigenvalue of A lies below it, which can save the probe. `symmetrize` takes
+    (A + A')/2. Calls from several threads take turns.
 
     >>> model = TrustRegion([[-1, 0.5], [0.5, 1]], [1, 1])
     >>> model.step(1.0).proven, model.step(0.25).products
     (True, 0)
     """
 
-    __slots__ = ("_core", "_dim", "_hessians", "floor", "max_products", "memory_mib", "probe", "seed", "tol")
+    __slots__ = (
+        "__weakref__",
+        "_callbacks",
+        "_core",
+        "_dim",
+        "_hessians",
+        "_lock",
+        "floor",
+        "max_products",
+        "memory_mib",
+        "probe",
+        "seed",
+        "symmetrize",
+        "tol",
+    )
 
     def __init__(
         self,
@@ -28,6 +57,7 @@ class TrustRegion:
         g: ArrayLike,
         *,
         metric: MatrixLike | Factor | None = None,
+        symmetrize: bool = False,
         preconditioner: MatrixLike | str | None = None,
         tol: float = 1e-8,
         probe: bool = True,
@@ -39,7 +69,11 @@ class TrustRegion:
         gradient = convert.vector("gradient", g)
         self._dim = gradient.size
         self._hessians = convert.Hessians()
-        self._core = _core.TrustRegion(self._hessians.convert(A, self._dim)[0], gradient)
+        self._lock = threading.RLock()
+        self.symmetrize = symmetrize
+        hessian = self._hessians.convert(convert.symmetric(A, symmetrize), self._dim)[0]
+        self._callbacks: dict[str, Any] = {"hessian": _callbacks(hessian)}
+        self._core = _core.TrustRegion(_lent(hessian), gradient)
         self.tol, self.probe, self.max_products, self.memory_mib, self.seed = tol, probe, max_products, memory_mib, seed
         self.floor = floor
         if metric is not None:
@@ -49,22 +83,31 @@ class TrustRegion:
 
     def set_gradient(self, g: ArrayLike) -> None:
         """Replace the gradient."""
-        self._core.set_gradient(convert.vector("gradient", g))
+        with self._lock:
+            self._core.set_gradient(convert.vector("gradient", g))
 
     def set_hessian(self, A: MatrixLike) -> None:
         """Replace the Hessian by one of the same dimension. A sparse one with the same pattern keeps its layout."""
-        hessian, dim = self._hessians.convert(A, self._dim)
-        if dim != self._dim:
-            raise ValueError(f"matrix: has {dim} rows, but there are {self._dim} variables")
-        self._core.set_hessian(hessian)
+        with self._lock:
+            hessian, dim = self._hessians.convert(convert.symmetric(A, self.symmetrize), self._dim)
+            if dim != self._dim:
+                raise ValueError(f"matrix: has {dim} rows, but there are {self._dim} variables")
+            self._core.set_hessian(_lent(hessian))
+            self._callbacks["hessian"] = _callbacks(hessian)
 
     def set_metric(self, metric: MatrixLike | Factor | None) -> None:
         """Measure steps in B, given as its diagonal, itself or a `Factor`. None is the Euclidean norm."""
-        self._core.set_metric(convert.metric(metric, self._dim))
+        converted = convert.metric(metric, self._dim)
+        with self._lock:
+            self._core.set_metric(_lent(converted))
+            self._callbacks["metric"] = _callbacks(converted)
 
     def set_preconditioner(self, preconditioner: MatrixLike | str | None) -> None:
         """Take the steps with a preconditioner, as in `solve`, or with None without one. Their norm stays."""
-        self._core.set_preconditioner(*convert.preconditioner(preconditioner, self._dim))
+        name, inverse = convert.preconditioner(preconditioner, self._dim)
+        with self._lock:
+            self._core.set_preconditioner(name, _lent(inverse))
+            self._callbacks["preconditioner"] = _callbacks(inverse)
 
     def step(self, radius: float) -> Step:
         """The minimiser in |x| <= radius."""
@@ -87,7 +130,8 @@ class TrustRegion:
             "memory_mib": convert.count("memory_mib", self.memory_mib),
             "seed": convert.count("seed", self.seed),
         }
-        return Step(**self._core.step(form, size, options))
+        with self._lock:
+            return Step(**self._core.step(form, size, options))
 
 
 def trust_region(
@@ -96,6 +140,7 @@ def trust_region(
     radius: float,
     *,
     metric: MatrixLike | Factor | None = None,
+    symmetrize: bool = False,
     preconditioner: MatrixLike | str | None = None,
     tol: float = 1e-8,
     probe: bool = True,
@@ -116,6 +161,7 @@ def trust_region(
         A,
         g,
         metric=metric,
+        symmetrize=symmetrize,
         preconditioner=preconditioner,
         tol=tol,
         probe=probe,

@@ -10,6 +10,7 @@ macro_rules! record {
     }};
 }
 
+mod minimize;
 mod operator;
 mod run;
 mod solve;
@@ -18,11 +19,13 @@ mod step;
 #[pyo3::pymodule]
 mod _core {
     #[pymodule_export]
+    use crate::minimize::minimize;
+    #[pymodule_export]
     use crate::operator::{Matrix, Pattern};
     #[pymodule_export]
     use crate::solve::{eig, locate, solve};
     #[pymodule_export]
-    use crate::step::{TrustRegion, minimize};
+    use crate::step::TrustRegion;
 
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");

@@ -1,15 +1,14 @@
-//! The reusable step, and the minimiser.
+//! The reusable step.
 
-use std::ops::ControlFlow;
 use std::sync::Mutex;
 
-use ballqp::{Failure, Minimum, NewtonSettings, Objective, Operator};
-use numpy::{IntoPyArray, PyArray1};
+use ballqp::Operator;
+use numpy::IntoPyArray;
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
-use crate::operator::{AnyMetric, AnyOperator, Vector, call};
+use crate::operator::{AnyMetric, AnyOperator, Vector};
 use crate::run::{exception, run};
 
 type Model = ballqp::TrustRegion<'static, Box<dyn Operator + Send>>;
@@ -114,103 +113,4 @@ impl TrustRegion {
             products: step.products,
         }))
     }
-}
-
-/// Python's callbacks. `hessian` takes x, and returns the callback for products there.
-#[derive(FromPyObject)]
-#[pyo3(from_item_all)]
-pub struct Function {
-    value: Py<PyAny>,
-    gradient: Py<PyAny>,
-    hessian: Py<PyAny>,
-    /// As `hessian`.
-    precondition: Option<Py<PyAny>>,
-    observe: Option<Py<PyAny>>,
-}
-
-struct Cached {
-    function: Function,
-    /// The last x at which a product was asked for, and the callback for it.
-    at: Option<(Vec<f64>, Py<PyAny>)>,
-}
-
-fn call_at(function: &Py<PyAny>, py: Python, x: &[f64]) -> PyResult<Py<PyAny>> {
-    function.call1(py, (PyArray1::from_slice(py, x),))
-}
-
-impl Objective for Cached {
-    fn value(&mut self, x: &[f64]) -> Result<f64, Failure> {
-        Ok(Python::attach(|py| call_at(&self.function.value, py, x)?.extract::<f64>(py))?)
-    }
-
-    fn gradient(&mut self, x: &[f64], gradient: &mut [f64]) -> Result<(), Failure> {
-        call(&self.function.gradient, x, gradient)
-    }
-
-    fn hessian_product(&mut self, x: &[f64], v: &[f64], product: &mut [f64]) -> Result<(), Failure> {
-        let at = match self.at.take().filter(|(last, _)| last == x) {
-            Some(at) => at,
-            None => (x.to_vec(), Python::attach(|py| call_at(&self.function.hessian, py, x))?),
-        };
-        call(&self.at.insert(at).1, v, product)
-    }
-
-    fn has_preconditioner(&self) -> bool {
-        self.function.precondition.is_some()
-    }
-
-    fn precondition(&mut self, x: &[f64], v: &[f64], product: &mut [f64]) -> Result<(), Failure> {
-        let Some(precondition) = &self.function.precondition else { return Ok(()) };
-        call(&Python::attach(|py| call_at(precondition, py, x))?, v, product)
-    }
-
-    fn observe(&mut self, so_far: &Minimum) -> Result<ControlFlow<()>, Failure> {
-        let Some(observe) = &self.function.observe else { return Ok(ControlFlow::Continue(())) };
-        let stop = Python::attach(|py| observe.call1(py, (describe(py, so_far)?,))?.is_truthy(py))?;
-        Ok(if stop { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
-    }
-}
-
-fn describe<'py>(py: Python<'py>, at: &Minimum) -> PyResult<Bound<'py, PyDict>> {
-    Ok(record!(py, {
-        x: PyArray1::from_slice(py, &at.x),
-        fun: at.objective,
-        jac: PyArray1::from_slice(py, &at.gradient),
-        nit: at.iterations,
-        nfev: at.values,
-        njev: at.gradients,
-        products: at.products,
-    }))
-}
-
-#[derive(FromPyObject)]
-#[pyo3(from_item_all)]
-pub struct NewtonOptions {
-    gtol: f64,
-    initial_radius: f64,
-    max_radius: f64,
-    eta: f64,
-    max_iterations: Option<u64>,
-    memory_mib: usize,
-    seed: u64,
-}
-
-#[pyfunction]
-pub fn minimize(
-    py: Python<'_>,
-    function: Function,
-    start: Vector,
-    options: NewtonOptions,
-) -> PyResult<(&'static str, Bound<'_, PyDict>)> {
-    let mut settings = NewtonSettings::default();
-    settings.gtol = options.gtol;
-    settings.eta = options.eta;
-    settings.max_iterations = options.max_iterations;
-    settings.initial_radius = options.initial_radius;
-    settings.max_radius = options.max_radius;
-    settings.memory_mib = options.memory_mib;
-    settings.seed = options.seed;
-    // Every product runs Python code, which looks for signals itself.
-    let found = ballqp::minimize(&mut Cached { function, at: None }, start.0, &settings).map_err(exception)?;
-    Ok((found.ending.name(), describe(py, &found)?))
 }

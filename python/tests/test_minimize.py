@@ -2,7 +2,18 @@ import ballqp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from scipy.optimize import OptimizeResult, OptimizeWarning, minimize, rosen, rosen_der, rosen_hess, rosen_hess_prod
+from scipy.optimize import (
+    BFGS,
+    SR1,
+    Bounds,
+    OptimizeResult,
+    OptimizeWarning,
+    minimize,
+    rosen,
+    rosen_der,
+    rosen_hess,
+    rosen_hess_prod,
+)
 from scipy.sparse.linalg import aslinearoperator
 
 D = np.r_[-1, np.linspace(1, 2, 99)]
@@ -52,10 +63,53 @@ def test_callbacks_and_limits():
 
 
 def test_what_cannot_be_done_is_said():
-    for change in {"bounds": [(0, 1)] * 3}, {"jac": None}, {"hessp": None}, {"x0": [np.nan] * 3}:
+    for change in {"bounds": [(1, 0)] * 3}, {"bounds": [(0, 1)] * 2}, {"hess": "cs"}, {"x0": [np.nan] * 3}:
         with pytest.raises(ValueError):
             minimize(**ROSENBROCK | change)
     with pytest.warns(OptimizeWarning, match="gtoll"):
         minimize(**ROSENBROCK, options={"gtoll": 1})
     with pytest.raises(ZeroDivisionError):
         minimize(**ROSENBROCK | {"hessp": lambda x, v: 1 / 0})
+
+
+@pytest.mark.parametrize("hess", [None, "2-point", "3-point", BFGS, SR1])
+def test_the_ridge_is_left_without_a_hessian(hess):
+    found = minimize(**RIDGE, hess=hess() if callable(hess) else hess, method=ballqp.minimize)
+    assert found.success and found.fun == pytest.approx(-0.25) and found.nhev == 0
+
+
+@pytest.mark.parametrize("bounds", [[(None, 0.5), (None, None)], Bounds(-np.inf, [0.5, np.inf])])
+@pytest.mark.parametrize("jac", [rosen_der, None])
+def test_bounds(bounds, jac):
+    def inside(x):
+        assert x[0] <= 0.5
+        return rosen(x)
+
+    found = minimize(inside, [3, 3], jac=jac, bounds=bounds, method=ballqp.minimize)
+    assert found.success and found.x == pytest.approx([0.5, 0.25], abs=1e-7)
+
+
+def test_a_hessian_with_errors_gives_no_false_saddle():
+    """The circle of minima makes the Hessian singular, and the error makes it indefinite."""
+    found = ballqp.minimize(
+        lambda x: ((x @ x - 1) ** 2, 4 * (x @ x - 1) * x),
+        [2, 1],
+        jac=True,
+        hess=lambda x: 8 * np.outer(x, x) + (4 * (x @ x - 1) - 1e-3) * np.eye(2) + [[0, 1e-4], [0, 0]],
+    )
+    assert found.success and found.fun < 1e-13 and found.nit < 40
+
+
+def test_a_callback_may_write_on_its_arguments():
+    def spoiling(function):
+        def spoil(*arguments):
+            answer = function(*arguments)
+            for argument in arguments:
+                argument[:] = np.nan
+            return answer
+
+        return spoil
+
+    messy = {name: spoiling(ROSENBROCK[name]) for name in ("fun", "jac", "hessp")}
+    found = minimize(**ROSENBROCK | messy, callback=spoiling(lambda x: None))
+    assert np.array_equal(found.x, minimize(**ROSENBROCK).x)

@@ -52,7 +52,7 @@ def test_a_matrix_serves_as_one():
         (lambda v: v / np.linalg.norm(v), "not linear"),
         (lambda v: v * np.nan, "finite"),
         (lambda v: v[1:], "entries"),
-        (sp.eye(3), "entries"),
+        (sp.eye(3), "shape"),
         ("multigrid", "stored matrix"),
         ("ilu", "not one of"),
     ],
@@ -84,4 +84,5 @@ def test_the_minimiser_leaves_a_saddle_on_a_fine_grid():
         options={"preconditioner": lambda u, v: solve(v), "gtol": 1e-7},
     )
     assert found.success and found.products < 800
-    assert found.fun == pytest.approx(2 * np.sqrt(2 * width) / 3, rel=1e-3)
+    # The sum leaves out the two ends of the trapezoid rule.
+    assert found.fun == pytest.approx(2 * np.sqrt(2 * width) / 3 - 1 / (4 * N), rel=1e-3)

@@ -43,30 +43,55 @@ pub(crate) fn judge(accuracy: &Accuracy, residual: Defect, gap: Defect) -> Verdi
     Verdict { residual, gap, is_optimal: is_gap_enough || (residual <= accuracy.tol && gap <= accuracy.gap) }
 }
 
-/// Negative curvature is tolerated down to −√gtol, but within these shares of ‖H‖. The proof takes about
-/// 10/√share products, and the upper end keeps a function of small scale from passing by default.
-const CURVATURE_SHARES: [f64; 2] = [1e-7, 1e-3];
+/// No more negative curvature is tolerated than this share of ‖H‖, so that a function of small scale does not pass by default.
+const LARGEST_SHARE: f64 = 1e-3;
+/// An eigenvalue in the variables' own units is trusted to this many times the error of a product, or of some thousand sums.
+const PRODUCT_ERRORS: f64 = 8.0;
+const SUMMED: f64 = 1e-12;
 
-/// The minimiser's stopping test: a small gradient, and a Hessian H that is nearly positive semidefinite.
+/// The minimiser's stopping test: a small gradient, and H + τI + ρD ⪰ 0. Here τ is the `allowance`, D holds the sizes of H's
+/// rows, and ρ covers the errors in H. A large entry therefore excuses nothing in another row.
 #[derive(Clone, Copy)]
 pub(crate) struct SecondOrderTest {
     pub gtol: f64,
+    /// By default the curvature that changes the gradient by `gtol` over a step of length 1.
+    tolerance: f64,
+    /// The relative error of a product with H.
+    pub product_error: f64,
+    /// Four times the largest curvature that was shown to be an error of the products.
+    refuted: f64,
 }
 
 impl SecondOrderTest {
+    pub fn new(gtol: f64, tolerance: Option<f64>) -> Self {
+        Self { gtol, tolerance: tolerance.unwrap_or(gtol), product_error: f64::EPSILON, refuted: 0.0 }
+    }
+
     pub fn is_stationary(self, gradient_length: f64) -> bool {
         gradient_length <= self.gtol
     }
 
-    /// With a preconditioner a proof costs the same at any level, so it may lie nearer zero. This is the curvature that changes
-    /// the gradient by `gtol` over a step of length 1.
-    pub fn preconditioned_level(self, norm: f64) -> f64 {
-        -self.gtol.min(CURVATURE_SHARES[1] * norm)
+    /// τ.
+    pub fn allowance(self, norm: f64) -> f64 {
+        self.tolerance.min(LARGEST_SHARE * norm) + self.refuted
     }
 
-    /// Whether H passes, given ‖H‖, an upper bound on λ₁, and a test of floors under λ₁. `None` while that is open.
-    pub fn passes(self, norm: f64, lowest: f64, proves_floor: impl FnOnce(f64) -> bool) -> Option<bool> {
-        let level = -self.gtol.sqrt().clamp(CURVATURE_SHARES[0] * norm, CURVATURE_SHARES[1] * norm);
-        if proves_floor(level) { Some(true) } else { (lowest < 0.5 * level).then_some(false) }
+    /// ρ.
+    pub fn in_own_units(self) -> f64 {
+        (PRODUCT_ERRORS * self.product_error).clamp(SUMMED, LARGEST_SHARE)
+    }
+
+    /// Takes in that the products have shown a curvature of this size which is not there.
+    pub fn note_error(&mut self, curvature: f64) {
+        self.refuted = 4.0 * self.refuted.max(curvature);
+    }
+
+    /// Whether λ₁ ≥ `level`, given a norm, an upper bound on λ₁, and a test of floors under it. `None` while that is open, or
+    /// where rounding hides that level.
+    pub fn passes(level: f64, norm: f64, lowest: f64, proves_floor: impl FnOnce(f64) -> bool) -> Option<bool> {
+        if norm == 0.0 || proves_floor(level) {
+            return Some(true);
+        }
+        (lowest < (0.5 * level).min(-0.5 * SUMMED * norm)).then_some(false)
     }
 }

@@ -47,13 +47,12 @@ pub(crate) struct Fork {
 impl Context {
     /// Starts the clock.
     pub fn new(settings: &Settings) -> Self {
+        Self::in_space(Space::default(), settings)
+    }
+
+    pub fn in_space(space: Space, settings: &Settings) -> Self {
         let monitor = Monitor::new(settings.time_limit, settings.observer.clone());
-        Self::from_parts(
-            Space::default(),
-            Seed::new(settings.seed),
-            Arc::new(monitor),
-            Allowance::mebibytes(settings.memory_mib),
-        )
+        Self::from_parts(space, Seed::new(settings.seed), Arc::new(monitor), Allowance::mebibytes(settings.memory_mib))
     }
 
     pub fn from_parts(space: Space, seed: Seed, monitor: Arc<Monitor>, memory: Allowance) -> Self {

@@ -48,9 +48,9 @@ impl Streams {
         fill_normal(space, x, mix(self.seed.value, stream));
     }
 
-    /// An independent seed, for work that proves nothing.
+    /// An independent seed, with one share of the risk.
     pub(super) fn aside(&self) -> Seed {
-        Seed::new(mix(self.seed.value, self.draws.replace(self.draws.get() + 1)))
+        Seed { risk: self.take_risk(), ..Seed::new(mix(self.seed.value, self.draws.replace(self.draws.get() + 1))) }
     }
 
     /// The chance of being wrong that one more proof may take. The shares 1/(j(j + 1)) add up to one.

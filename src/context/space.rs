@@ -6,8 +6,8 @@
 
 use std::array::from_fn;
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 
 use rayon::prelude::*;
 
@@ -30,6 +30,12 @@ pub(crate) struct Space {
 
 /// The space of all other vectors: the short ones of projected problems, and those of work that holds all of A.
 pub(crate) static LOCAL: Space = Space { team: None, is_backward: false };
+
+/// Whether work may go to the pool. A forked child has its parent's global pool, but none of its threads.
+pub(crate) fn has_threads() -> bool {
+    static OWNER: OnceLock<u32> = OnceLock::new();
+    rayon::current_thread_index().is_some() || *OWNER.get_or_init(std::process::id) == std::process::id()
+}
 
 impl Default for Space {
     fn default() -> Self {
@@ -55,6 +61,7 @@ impl Space {
         work >= SHARED_INSIDE
             && (work >= SHARED_OUTSIDE || rayon::current_thread_index().is_some())
             && !self.team.as_ref().is_some_and(|team| team.is_serial.load(Relaxed))
+            && has_threads()
             && rayon::current_num_threads() > 1
     }
 
@@ -125,7 +132,11 @@ impl Space {
 
     /// `task` of each of `items`, side by side. Each is a long job of its own.
     pub fn map_jobs<T: Send, U: Send>(&self, items: Vec<T>, task: impl Fn(T) -> U + Sync) -> Vec<U> {
-        items.into_par_iter().with_max_len(1).map(&task).collect()
+        if has_threads() {
+            items.into_par_iter().with_max_len(1).map(&task).collect()
+        } else {
+            items.into_iter().map(task).collect()
+        }
     }
 }
 

@@ -11,6 +11,7 @@ use super::market::{Head, tokens};
 use super::number;
 use super::text::{Text, quote, refuse};
 use crate::context::memory::is_available;
+use crate::context::space::has_threads;
 use crate::error::Result;
 use crate::sparse::triplets::{Triplet, Triplets};
 
@@ -82,7 +83,7 @@ pub(super) fn read(text: &mut Text, head: &Head, first: Vec<u8>, infinite: bool)
     blocks.extend(text.block()?);
     let mut waiting = Vec::new();
     while !blocks.is_empty() || !waiting.is_empty() {
-        let is_long = blocks.len() > 1;
+        let is_long = blocks.len() > 1 && has_threads();
         let parse = |block: Vec<u8>| (parse_block(&block, head, infinite, head.entries).ok(), block);
         let gather_and_read = || {
             waiting

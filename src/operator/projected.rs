@@ -21,7 +21,11 @@ pub(crate) struct Subspace {
 
 impl Subspace {
     pub fn whole(space: &Space) -> Self {
-        Self { space: space.clone(), fixed: Vec::new(), normals: Vec::new(), planes: Arc::default() }
+        Self::fixing(space, Vec::new())
+    }
+
+    pub fn fixing(space: &Space, fixed: Vec<usize>) -> Self {
+        Self { space: space.clone(), fixed, normals: Vec::new(), planes: Arc::default() }
     }
 
     pub fn codimension(&self) -> usize {

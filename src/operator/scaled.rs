@@ -6,7 +6,7 @@ use super::entrywise::Rows;
 use super::metric::{Map, Maps};
 use super::{Entries, Operator};
 use crate::context::Context;
-use crate::context::space::Space;
+use crate::context::space::{Space, has_threads};
 use crate::error::{Error, OVERFLOW, Result, check_length, check_vector};
 use crate::linalg::{lanes, vector};
 use crate::sparse::matrix::{Matrix, Update, check_dim, finish_piece};
@@ -61,7 +61,9 @@ impl<'a> Source<'a> {
     /// Runs `work`, on a thread of the pool if the matrix is stored and large. There a hand-off wakes nobody.
     pub fn enter<T: Send>(self, custom: Custom, work: impl FnOnce(Source, Custom) -> T + Send) -> T {
         match self {
-            Self::Stored(matrix) if custom.is_none() && matrix.nonzeros() + 4 * matrix.dim() > 1 << 16 => {
+            Self::Stored(matrix)
+                if custom.is_none() && matrix.nonzeros() + 4 * matrix.dim() > 1 << 16 && has_threads() =>
+            {
                 rayon::scope(|_| work(Source::Stored(matrix), None))
             }
             source => work(source, custom),

@@ -4,6 +4,7 @@
 //! local minimiser of its own face. Where those form a continuum that is partly cut off, the continuum reaches a
 //! smaller face, so any one of its points will do.
 
+mod boxed;
 mod decompose;
 mod evaluate;
 mod extent;

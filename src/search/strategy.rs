@@ -1,5 +1,6 @@
 //! Which search runs.
 
+use super::boxed;
 use super::decompose::split;
 use super::face::Face;
 use super::faces::{pair, tree};
@@ -65,6 +66,14 @@ pub(super) fn run_search(state: &mut SearchState, root: &Face, choice: Search, i
     let solver = &mut state.solver(root, f64::NEG_INFINITY);
     if root.radius == 0.0 {
         return tree::search(state, root, solver).map(|()| search);
+    }
+    let has_many_bounds = choice == Search::Auto && boxed::has_many_bounds(problem);
+    if has_many_bounds && boxed::search(state, root, solver)? {
+        return Ok(Search::Faces);
+    }
+    if has_many_bounds && search == Search::Faces && boxed::is_beyond_a_tree(state) {
+        state.operator.context.monitor.note(Stop::LocalSearch);
+        return Ok(search);
     }
     match (search, only_hole(problem, root)) {
         (Search::Faces, Some(hole)) => pair::search(state, root, hole)?,

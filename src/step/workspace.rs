@@ -18,7 +18,7 @@ use crate::context::monitor::Monitor;
 use crate::context::random::{Seed, mix};
 use crate::context::space::Space;
 use crate::error::Result;
-use crate::krylov::probe::Probe;
+
 use crate::operator::projected::{Projected, Subspace};
 use crate::operator::scaled::{Custom, ScaledOperator, Source};
 use crate::settings::{Method, Preconditioner};
@@ -43,6 +43,8 @@ const LEAST_CAP_WITH_MEASURING: usize = 8;
 #[derive(Default)]
 pub(crate) struct Workspace {
     pub space: Space,
+    /// The variables that steps leave alone.
+    fixed: Vec<usize>,
     lanczos: Lanczos,
     preconditioned: Preconditioned,
     /// Whether the gradient recurrence is that of the present A and g.
@@ -60,6 +62,16 @@ pub(crate) struct Workspace {
 }
 
 impl Workspace {
+    pub fn in_space(space: Space) -> Self {
+        Self { space, ..Self::default() }
+    }
+
+    /// Leaves these variables out of the steps from now on. The gradient must vanish in them.
+    pub fn fix(&mut self, variables: &[usize]) {
+        self.fixed = variables.to_vec();
+        self.forget_hessian();
+    }
+
     pub fn forget_gradient(&mut self) {
         self.is_started = false;
     }
@@ -111,7 +123,8 @@ impl Workspace {
         // The same memory serves step after step.
         operator.stores_vectors = true;
         operator.observe_norm(self.norm.max(LEAST_NORM));
-        let outcome = work(self, Projected { operator: &operator, subspace: &Subspace::whole(operator.space()) });
+        let subspace = &Subspace::fixing(operator.space(), self.fixed.clone());
+        let outcome = work(self, Projected { operator: &operator, subspace });
         self.norm = operator.norm();
         self.generation += 1;
         outcome.inspect_err(|_| self.forget_hessian())
@@ -363,30 +376,17 @@ impl Workspace {
         Ok(Some(direction))
     }
 
-    /// Whether the Hessian passes `test`, or `None` if the probe could not tell.
-    /// Also returns the products made.
-    pub fn is_nearly_convex(
+    /// Puts the Hessian to `test` by Davidson's method. The answer, if there is one, is a direction that fails, or none.
+    pub fn test_preconditioned(
         &mut self,
         source: Source,
         custom: Custom,
         settings: &StepSettings,
         test: SecondOrderTest,
-    ) -> Result<(Option<bool>, u64)> {
+    ) -> Result<Option<Option<Vec<f64>>>> {
         self.run(source, custom, settings, |this, op| {
-            if op.operator.custom.is_some()
-                && let Some(verdict) = this.preconditioned.passes(op, settings.preconditioner, test)?
-            {
-                return Ok((Some(verdict), op.context().products() as u64));
-            }
-            let probe = &mut this.lanczos.probe;
-            let mut verdict = None;
-            probe.recurrence(op).store_vectors();
-            probe.run(op, usize::MAX, |probe: &mut Probe| {
-                let lowest = probe.ritz_value();
-                verdict = test.passes(op.operator.norm(), lowest, |level| probe.proves(op, level));
-                verdict.is_some()
-            })?;
-            Ok((verdict, op.context().products() as u64))
+            let passes = this.preconditioned.passes(op, settings.preconditioner, test)?;
+            Ok(passes.map(|passes| this.preconditioned.direction_below(op, 0.0).filter(|_| !passes)))
         })
     }
 }

@@ -1,5 +1,6 @@
 //! The library, through its public interface.
 
+mod boxed;
 mod checker;
 mod files;
 mod formats;

@@ -1,6 +1,6 @@
 //! The Newton minimiser.
 
-use ballqp::{Ending, Failure, Minimum, NewtonSettings, Objective, minimize};
+use ballqp::{Ending, Failure, Minimum, Missing, NewtonSettings, Objective, Stall, minimize};
 
 use crate::checker::assert_near;
 
@@ -53,11 +53,119 @@ fn a_trial_point_with_no_value_is_refused() {
 #[test]
 fn failures_are_told_apart() {
     assert_eq!(run(&[0.0], |_, x| [-x * x, -2.0 * x, -2.0]).ending, Ending::Unbounded);
-    assert_eq!(run(&[1.0], |_, x| [x * x, -2.0 * x, 2.0]).ending, Ending::Stalled);
+    let wrong = run(&[1.0], |_, x| [x * x, -2.0 * x, 2.0]);
+    assert_eq!((wrong.ending, wrong.stall), (Ending::Stalled, Some(Stall::Mismatch)));
+    assert_eq!(run(&[1.0], |_, x| [if x < 0.5 { f64::NAN } else { x }, 1.0, 0.0]).stall, Some(Stall::Undefined));
+    // No double is the root of this gradient.
+let rounded = run(&[3.0], |_, x| [1e12 * (x * x - 2.0).powi(2), 4e12 * (x * x - 2.0) * x, 4e12 * (3.0 * x * x - 2.0)]);
+assert!(rounded.stall == Some(Stall::Noise) && rounded.iterations < 50, "{rounded:?}");
+let noisy = run(&[3.0], |_, x| [(x - 1.0).powi(2), 2.0 * (x - 1.0) + 1e-3 * (1e20 * x).sin().signum(), 2.0]);
+    assert!(noisy.ending == Ending::Stalled && noisy.iterations < 150, "{noisy:?}");
     assert!(minimize(&mut Separable(|_, _| [f64::NAN; 3]), [1.0], &NewtonSettings::default()).is_err());
 }
 
 #[test]
 fn a_flat_function_is_at_its_minimum() {
     assert_eq!(run(&[1.0, 2.0], |_, _| [3.0, 0.0, 0.0]).ending, Ending::Converged);
+}
+
+/// Shows this many of a function's derivatives, and checks that it is called within the bounds.
+struct Guarded<'s, T>(T, usize, &'s NewtonSettings);
+
+impl<T> Guarded<'_, T> {
+    fn admit(&self, x: &[f64], order: usize) -> Result<(), Failure> {
+        assert!(self.2.lower.iter().all(|lower| lower.iter().zip(x).all(|(lower, x)| lower <= x)));
+        assert!(self.2.upper.iter().all(|upper| upper.iter().zip(x).all(|(upper, x)| upper >= x)));
+        if order > self.1 { Err(Missing.into()) } else { Ok(()) }
+    }
+}
+
+impl<T: Objective> Objective for Guarded<'_, T> {
+    fn value(&mut self, x: &[f64]) -> Result<f64, Failure> {
+        self.admit(x, 0).and_then(|()| self.0.value(x))
+    }
+
+    fn gradient(&mut self, x: &[f64], gradient: &mut [f64]) -> Result<(), Failure> {
+        self.admit(x, 1).and_then(|()| self.0.gradient(x, gradient))
+    }
+
+    fn hessian_product(&mut self, x: &[f64], v: &[f64], product: &mut [f64]) -> Result<(), Failure> {
+        self.admit(x, 2).and_then(|()| self.0.hessian_product(x, v, product))
+    }
+}
+
+fn within(lower: Vec<f64>, upper: Vec<f64>) -> NewtonSettings {
+    let mut settings = NewtonSettings::default();
+    settings.lower = Some(lower);
+    settings.upper = Some(upper);
+    settings
+}
+
+#[test]
+fn a_stiff_variable_hides_no_saddle() {
+    for (n, stiff, derivatives) in
+        [(2, 1e8, 2), (2, 1e16, 2), (2, 1e8, 1), (400, 1e8, 2), (400, 1e16, 2), (400, 1e10, 1)]
+    {
+        let d = |i: usize| if i == 1 { -1.0 } else { f64::powf(stiff, i.is_multiple_of(7).into()) * (1.0 + i as f64) };
+        let term = |i: usize, x: f64| [0.5 * d(i) * x * x + 0.25 * x.powi(4), d(i) * x + x.powi(3), d(i) + 3.0 * x * x];
+        let settings = &NewtonSettings::default();
+        let found = minimize(&mut Guarded(Separable(term), derivatives, settings), vec![0.0; n], settings).unwrap();
+        assert_eq!(found.ending, Ending::Converged, "{n} {stiff}");
+        assert_near(found.objective, -0.25, 1e-10);
+    }
+}
+
+/// Σ cosh(xᵢ − cᵢ) is least at the point of the box that is nearest c.
+#[test]
+fn bounds_hold_with_any_derivatives() {
+    for (n, derivatives) in [(12, 2), (12, 1), (12, 0), (20_000, 2), (20_000, 1), (60, 0)] {
+        let center = |i: usize| 3.0 * (i as f64).sin();
+        let lower: Vec<f64> = (0..n).map(|i| [-1.0, f64::NEG_INFINITY, 0.5, 0.0][i % 4]).collect();
+        let upper: Vec<f64> = (0..n).map(|i| [1.0, 2.0, 0.5, f64::INFINITY][i % 4]).collect();
+        let settings = &within(lower.clone(), upper.clone());
+        let term = |i: usize, x: f64| [(x - center(i)).cosh(), (x - center(i)).sinh(), (x - center(i)).cosh()];
+        let found = minimize(&mut Guarded(Separable(term), derivatives, settings), vec![-4.0; n], settings).unwrap();
+        assert!(found.ending == Ending::Converged && found.iterations < 50, "{n} {derivatives} {}", found.iterations);
+        (0..n).for_each(|i| assert!((found.x[i] - center(i).clamp(lower[i], upper[i])).abs() < 2e-6));
+    }
+    let crossed = minimize(&mut Separable(|_, _| [0.0; 3]), [0.0; 2], &within(vec![0.0, 2.0], vec![1.0; 2]));
+    assert!(crossed.unwrap_err().to_string().contains("cross at variable 2"));
+}
+
+#[test]
+fn a_saddle_in_a_corner_is_left() {
+    for n in [1, 5, 500] {
+        let settings = &within(vec![0.0; n], vec![f64::INFINITY; n]);
+        let term = |_, x: f64| [0.25 * x.powi(4) - 0.5 * x * x, x.powi(3) - x, 3.0 * x * x - 1.0];
+        let found = minimize(&mut Guarded(Separable(term), 2, settings), vec![0.0; n], settings).unwrap();
+        assert_near(found.objective, -0.25 * n as f64, 1e-9);
+    }
+}
+
+/// xy has negative curvature, but in no direction that x, y ≥ 0 allows.
+#[test]
+fn curvature_that_the_bounds_forbid_is_no_saddle() {
+    struct Product;
+
+    impl Objective for Product {
+        fn value(&mut self, x: &[f64]) -> Result<f64, Failure> {
+            Ok(x[0] * x[1])
+        }
+    }
+
+    let found = minimize(&mut Product, [0.0; 2], &within(vec![0.0; 2], vec![1.0; 2])).unwrap();
+    assert_eq!((found.ending, found.objective), (Ending::Converged, 0.0));
+}
+
+#[test]
+fn noise_in_the_value_does_not_limit_the_gradient() {
+    let roughenings: [fn(f64, f64) -> f64; 3] =
+        [|value, x| value + 1e-4 * (1e11 * x).sin(), |value, _| (value as f32).into(), |value, _| value + 1e12];
+    for (rough, n) in roughenings.into_iter().flat_map(|rough| [(rough, 3), (rough, 400)]) {
+        let mut settings = NewtonSettings::default();
+        settings.gtol = 1e-12;
+        let term = |i: usize, x: f64| [rough(1.0 + x.powi(4), x + i as f64), 4.0 * x.powi(3), 12.0 * x * x];
+        let found = minimize(&mut Separable(term), vec![2.0; n], &settings).unwrap();
+        assert!(found.ending == Ending::Converged && found.x.iter().all(|x| x.abs() < 1e-4), "{n} {:?}", found.stall);
+    }
 }

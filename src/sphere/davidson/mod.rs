@@ -270,7 +270,7 @@ impl Davidson {
         if !self.prepare(task, &[], 0.0)? {
             return Ok(None);
         }
-        let level = test.preconditioned_level(task.op.operator.norm());
+        let level = -test.allowance(task.op.operator.norm());
         let distance = |lowest: f64| Some(lowest - level).filter(|_| lowest >= 0.5 * level);
         let is_told = self.close_in(task, distance)?;
         Ok(is_told.then(|| distance(self.iteration.basis.ritz_value(0)).is_some()))

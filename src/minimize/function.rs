@@ -1,0 +1,219 @@
+//! The caller's function at the present point: counted, kept within its bounds, and completed by differences.
+
+use super::differences::Increments;
+use super::objective::{Differences, Ending, Minimum, Missing, NewtonSettings, Objective};
+use crate::bounds::is_pressed;
+use crate::context::space::Space;
+use crate::error::{Error, Failure, Result, check_bounds, check_finite, check_vector};
+
+pub(super) struct Function<'f> {
+    objective: &'f mut dyn Objective,
+    pub space: Space,
+    /// The present point, and the counts.
+    pub at: Minimum,
+    pub lower: Vec<f64>,
+    pub upper: Vec<f64>,
+    pub has_bounds: bool,
+    pub has_gradient: bool,
+    pub hessian: Hessian,
+    pub increments: Increments,
+}
+
+/// Where products come from.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Hessian {
+    Given,
+    QuasiNewton,
+    ByDifferences,
+}
+
+/// Whether the call was answered.
+fn is_answered(outcome: Result<(), Failure>) -> Result<bool> {
+    match outcome {
+        Err(failure) if failure.is::<Missing>() => Ok(false),
+        other => other.map(|()| true).map_err(Error::from_failure),
+    }
+}
+
+impl<'f> Function<'f> {
+    /// At the point of the box that is nearest `start`.
+    pub fn new(objective: &'f mut dyn Objective, start: &[f64], settings: &NewtonSettings) -> Result<Self> {
+        let space = Space::default();
+        let n = start.len();
+        check_vector("start", start, n)?;
+        check_bounds(settings.lower.as_deref(), settings.upper.as_deref(), n)?;
+        let lower = settings.lower.clone().unwrap_or_else(|| vec![f64::NEG_INFINITY; n]);
+        let upper = settings.upper.clone().unwrap_or_else(|| vec![f64::INFINITY; n]);
+        if let Some(i) = (0..n).find(|&i| lower[i] > upper[i]) {
+            let reason = format!("cross at variable {}: the lower is {}, and the upper {}", i + 1, lower[i], upper[i]);
+            return Err(Error::invalid("bounds", reason));
+        }
+        let x: Vec<f64> = (0..n).map(|i| start[i].clamp(lower[i], upper[i])).collect();
+        let mut function = Self {
+            hessian: if objective.is_quasi_newton() { Hessian::QuasiNewton } else { Hessian::Given },
+            objective,
+            has_bounds: [&lower, &upper].iter().any(|bounds| space.any(bounds, f64::is_finite)),
+            has_gradient: true,
+            increments: Increments::new(&x, settings.differences),
+            at: Minimum {
+                ending: Ending::IterationLimit,
+                stall: None,
+                x: x.clone(),
+                objective: f64::NAN,
+                gradient: Vec::new(),
+                iterations: 0,
+                values: 0,
+                gradients: 0,
+                products: 0,
+            },
+            space,
+            lower,
+            upper,
+        };
+        function.at.objective = function.value(&x)?;
+        check_finite("the value at the start", function.at.objective)?;
+        function.at.gradient = function.gradient(&x)?;
+        check_vector("the gradient at the start", &function.at.gradient, n)?;
+        Ok(function)
+    }
+
+    pub fn dim(&self) -> usize {
+        self.at.x.len()
+    }
+
+    pub fn bounds(&self, i: usize) -> [f64; 2] {
+        [self.lower[i], self.upper[i]]
+    }
+
+    /// The variables that a slope of more than `least` presses on a bound.
+    pub fn pressed(&self, least: f64) -> Vec<usize> {
+        let Minimum { x, gradient, .. } = &self.at;
+        (0..x.len()).filter(|&i| is_pressed(x[i], gradient[i], self.bounds(i), least)).collect()
+    }
+
+    /// The gradient without those variables.
+    pub fn free_gradient(&self) -> Vec<f64> {
+        let mut gradient = self.at.gradient.clone();
+        self.pressed(0.0).into_iter().for_each(|i| gradient[i] = 0.0);
+        gradient
+    }
+
+    /// The present point plus `length`·`step`. Where that is meant to reach a bound, it does so exactly.
+    pub fn moved(&self, length: f64, step: &[f64]) -> Vec<f64> {
+        let entry = |(i, x): (usize, &f64)| match length * step[i] {
+            step if step <= self.lower[i] - x => self.lower[i],
+            step if step >= self.upper[i] - x => self.upper[i],
+            step => (x + step).clamp(self.lower[i], self.upper[i]),
+        };
+        self.at.x.iter().enumerate().map(entry).collect()
+    }
+
+    pub fn value(&mut self, x: &[f64]) -> Result<f64> {
+        self.at.values += 1;
+        self.objective.value(x).map_err(Error::from_failure)
+    }
+
+    /// It need not be finite.
+    pub fn gradient(&mut self, x: &[f64]) -> Result<Vec<f64>> {
+        let mut gradient = vec![0.0; x.len()];
+        self.has_gradient = self.has_gradient && is_answered(self.objective.gradient(x, &mut gradient))?;
+        if !self.has_gradient {
+            return self.gradient_by_differences(x);
+        }
+        self.at.gradients += 1;
+        Ok(gradient)
+    }
+
+    /// The Hessian at the present point, times v.
+    pub fn product(&mut self, v: &[f64]) -> Result<Vec<f64>> {
+        let mut product = vec![0.0; v.len()];
+        self.apply(v, &mut product).map(|()| product)
+    }
+
+    /// As [`Self::product`], in place.
+    pub fn apply(&mut self, v: &[f64], product: &mut [f64]) -> Result<()> {
+        self.at.products += 1;
+        if self.hessian != Hessian::ByDifferences
+            && !is_answered(self.objective.hessian_product(&self.at.x, v, product))?
+        {
+            self.hessian = Hessian::ByDifferences;
+        }
+        let is_given = self.hessian != Hessian::ByDifferences;
+        if is_given && self.space.all_finite(product) {
+            return Ok(());
+        }
+        // A formula may overflow on the way, where the gradient does not. At the start that is more likely a mistake.
+        if !is_given || self.at.iterations > 0 {
+            product.copy_from_slice(&self.product_by_differences(v, self.increments.differences, 1.0)?);
+        }
+        check_vector("the Hessian's product", product, v.len())
+    }
+
+    /// Makes the products more accurate, and tells whether it could.
+    pub fn sharpen(&mut self) -> bool {
+        match self.hessian {
+            Hessian::Given => false,
+            Hessian::QuasiNewton => {
+                self.hessian = Hessian::ByDifferences;
+                true
+            }
+            Hessian::ByDifferences => {
+                std::mem::replace(&mut self.increments.differences, Differences::Central) == Differences::Forward
+            }
+        }
+    }
+
+    pub fn update_hessian(&mut self, step: &[f64], change: &[f64]) -> Result<()> {
+        self.objective.update_hessian(step, change).map_err(Error::from_failure)
+    }
+
+    pub fn has_preconditioner(&self) -> bool {
+        self.objective.has_preconditioner()
+    }
+
+    pub fn precondition(&mut self, v: &[f64], product: &mut [f64]) -> Result<(), Failure> {
+        self.objective.precondition(&self.at.x, v, product)
+    }
+
+    /// Shows the caller the present point, and tells whether to stop.
+    pub fn is_cancelled(&mut self) -> Result<bool> {
+        Ok(self.objective.observe(&self.at).map_err(Error::from_failure)?.is_break())
+    }
+}
+
+/// Gives any objective a size, so that it can stand behind `dyn`.
+pub(super) struct Borrowed<'o, T: ?Sized>(pub &'o mut T);
+
+impl<T: Objective + ?Sized> Objective for Borrowed<'_, T> {
+    fn value(&mut self, x: &[f64]) -> Result<f64, Failure> {
+        self.0.value(x)
+    }
+
+    fn gradient(&mut self, x: &[f64], gradient: &mut [f64]) -> Result<(), Failure> {
+        self.0.gradient(x, gradient)
+    }
+
+    fn hessian_product(&mut self, x: &[f64], v: &[f64], product: &mut [f64]) -> Result<(), Failure> {
+        self.0.hessian_product(x, v, product)
+    }
+
+    fn update_hessian(&mut self, step: &[f64], change: &[f64]) -> Result<(), Failure> {
+        self.0.update_hessian(step, change)
+    }
+
+    fn is_quasi_newton(&self) -> bool {
+        self.0.is_quasi_newton()
+    }
+
+    fn has_preconditioner(&self) -> bool {
+        self.0.has_preconditioner()
+    }
+
+    fn precondition(&mut self, x: &[f64], v: &[f64], product: &mut [f64]) -> Result<(), Failure> {
+        self.0.precondition(x, v, product)
+    }
+
+    fn observe(&mut self, so_far: &Minimum) -> Result<std::ops::ControlFlow<()>, Failure> {
+        self.0.observe(so_far)
+    }
+}

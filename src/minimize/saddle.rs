@@ -1,0 +1,166 @@
+//! What to do where the gradient vanishes: test the Hessian, and step along any negative curvature that the bounds leave open.
+
+use super::curvature::Curvature;
+use super::function::{Function, Hessian};
+use super::model::{self, Model, Proposal, Room};
+use super::objective::Differences;
+use crate::bounds::{Path, is_pressed};
+use crate::certify::rounding::in_half_precision;
+use crate::certify::verdict::SecondOrderTest;
+use crate::error::Result;
+use crate::linalg::vector;
+
+/// Variables that rest on a bound with no slope make the test NP-hard. This many subsets of them are tried, and then none.
+const SUBSETS: usize = 4;
+/// Differences of the gradient are believed when they hardly change at increments of this share.
+const FINER: f64 = 1.0 / 16.0;
+
+/// A unit direction that leads off a saddle point.
+pub(super) struct Escape {
+    direction: Vec<f64>,
+    curvature: f64,
+    /// Whether differences of the gradient have been asked about it.
+    is_checked: bool,
+}
+
+pub(super) struct Saddles {
+    pub test: SecondOrderTest,
+    /// The way off the present point, if it is a saddle.
+    pub escape: Option<Escape>,
+    /// The steps that were tried along such ways.
+    steps: usize,
+    /// Whether no step has been tried along the present one.
+    is_news: bool,
+    /// The value at which the run last stalled.
+    stalled_at: f64,
+}
+
+/// Runs `work` on the true Hessian, where the steps use a quasi-Newton one.
+fn with_true_hessian<T>(function: &mut Function, work: impl FnOnce(&mut Function) -> Result<T>) -> Result<T> {
+    if function.hessian != Hessian::QuasiNewton {
+        return work(function);
+    }
+    function.hessian = Hessian::ByDifferences;
+    let outcome = work(function);
+    function.hessian = Hessian::QuasiNewton;
+    outcome
+}
+
+impl Saddles {
+    pub fn new(test: SecondOrderTest) -> Self {
+        Self { test, escape: None, steps: 0, is_news: false, stalled_at: f64::INFINITY }
+    }
+
+    /// Whether the present point, which is stationary, is a minimum. If not, there is an escape.
+    pub fn is_minimum(&mut self, model: &mut dyn Model, function: &mut Function) -> Result<bool> {
+        with_true_hessian(function, |function| {
+            loop {
+                if self.escape.is_none() {
+                    self.escape = self.find(model, function)?;
+                    self.is_news = self.escape.is_some();
+                }
+                let Some(escape) = &mut self.escape else { return Ok(true) };
+                // The first step is its own check.
+                let is_due = self.steps > 0 && !std::mem::replace(&mut escape.is_checked, true);
+                let Some(error) = is_due.then(|| escape.refutation(function)).transpose()?.flatten() else {
+                    return Ok(false);
+                };
+                self.test.note_error(error);
+                self.escape = None;
+            }
+        })
+    }
+
+    /// Whether the point at which the run has stalled is a saddle, and plainly lower than the last such point.
+    pub fn is_new_saddle(&mut self, model: &mut dyn Model, function: &mut Function) -> Result<bool> {
+        let value = function.at.objective;
+        let is_lower = std::mem::replace(&mut self.stalled_at, value) > value + in_half_precision(value.abs());
+        Ok(is_lower && self.escape.is_none() && !self.is_minimum(model, function)?)
+    }
+
+    /// Whether an escape has been found since this was last asked.
+    pub fn take_news(&mut self) -> bool {
+        std::mem::take(&mut self.is_news)
+    }
+
+    fn find(&mut self, model: &mut dyn Model, function: &mut Function) -> Result<Option<Escape>> {
+        let space = &function.space.clone();
+        let mut held = function.pressed(self.test.gtol);
+        let mut subsets = 0;
+        loop {
+            self.test.product_error = function.product_error();
+            let Curvature::Negative(direction) = model.test(function, &held, self.test)? else { return Ok(None) };
+            let [ahead, behind] = [1.0, -1.0].map(|side| Escape::inwards(function, vector::scaled(side, &direction)));
+            let (best, blocked) = std::cmp::min_by(ahead?, behind?, |a, b| a.0.curvature.total_cmp(&b.0.curvature));
+            if best.curvature < 0.0 {
+                return Ok(Some(best));
+            }
+            subsets += 1;
+            if space.max(std::iter::once(blocked.len() as f64)) == 0.0 {
+                // The products do not bear each other out, so they are rougher than was thought.
+                self.test.note_error(best.curvature.max(f64::MIN_POSITIVE));
+            } else if subsets < SUBSETS {
+                held.extend(blocked);
+                held.sort_unstable();
+            } else {
+                held = function.pressed(f64::NEG_INFINITY);
+            }
+        }
+    }
+
+    /// The step along the escape, to whichever side is lower.
+    pub fn step(&mut self, function: &mut Function, radius: f64) -> Result<Option<Proposal>> {
+        let Some(escape) = &self.escape else { return Ok(None) };
+        self.steps += 1;
+        let room = Room::new(function);
+        let start = model::origin(function);
+        let mut best = Proposal { step: start.x.clone(), decrease: 0.0 };
+        with_true_hessian(function, |function| {
+            for side in [1.0, -1.0] {
+                let path = Path {
+                    direction: &vector::scaled(side, &escape.direction),
+                    longest: radius,
+                    shortest: 1e-6 * radius,
+                };
+                let evaluate =
+                    |step: Vec<f64>| function.product(&step).map(|image| model::sample(function, step, image));
+                if let Some((found, _)) =
+                    room.within(radius).search(&start, path, evaluate)?.filter(|found| -found.0.value > best.decrease)
+                {
+                    best = Proposal { step: found.x, decrease: -found.value };
+                }
+            }
+            Ok(())
+        })?;
+        Ok(Some(best))
+    }
+}
+
+impl Escape {
+    /// The direction without the variables that it would take out of the box, and those variables.
+    fn inwards(function: &mut Function, mut direction: Vec<f64>) -> Result<(Self, Vec<usize>)> {
+        let is_blocked =
+            |&i: &usize| direction[i] != 0.0 && is_pressed(function.at.x[i], -direction[i], function.bounds(i), 0.0);
+        let blocked: Vec<usize> = (0..direction.len()).filter(is_blocked).collect();
+        blocked.iter().for_each(|&i| direction[i] = 0.0);
+        let curvature = if function.space.normalize(&mut direction) > 0.0 {
+            let image = function.product(&direction)?;
+            function.space.dot(&direction, &image)
+        } else {
+            f64::INFINITY
+        };
+        Ok((Self { direction, curvature, is_checked: false }, blocked))
+    }
+
+    /// The error in its curvature, if the gradient shows that it is no way off.
+    fn refutation(&self, function: &mut Function) -> Result<Option<f64>> {
+        let mut measured = [1.0, FINER];
+        for curvature in &mut measured {
+            let image = function.product_by_differences(&self.direction, Differences::Central, *curvature)?;
+            *curvature = function.space.dot(&self.direction, &image);
+        }
+        let [coarse, fine] = measured;
+        let error = coarse.min(fine) - self.curvature;
+        Ok((error > -0.5 * self.curvature && (coarse - fine).abs() < 0.5 * error).then_some(-self.curvature))
+    }
+}
