@@ -26,6 +26,8 @@ const RESIDUAL: f64 = 0.5;
 const MOST_CORRECTIONS: usize = 12;
 /// A run of more steps than this is on a hard problem, and gets whole Hessians.
 const LONG_RUN: u64 = 50;
+/// By differences, it gets corrections and bent steps after this many.
+const SECANT_RUN: u64 = 150;
 /// A direction is new if this share of it lies outside the known ones.
 const NEW: f64 = 1e-8;
 /// The update of rank one is taken while it is at most this many times as large as the error that it removes.
@@ -82,7 +84,7 @@ impl Dense {
 
     /// Where a product costs as much as a step, the secant updates stand alone until a step is refused.
     fn is_secant(&self, function: &Function) -> bool {
-        function.hessian == Hessian::ByDifferences && !self.is_thorough
+        function.hessian == Hessian::ByDifferences && !self.is_thorough && function.at.iterations <= SECANT_RUN
     }
 
     fn times(&self, v: &[f64]) -> Vec<f64> {

@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::linalg::vector;
 
 /// A variable's unit is its size at the start, kept within these, or its present size if that is larger.
-const UNITS: [f64; 2] = [1e-3, 1.0];
+const UNITS: [f64; 2] = [1e-6, 1.0];
 
 pub(super) struct Increments {
     pub differences: Differences,

@@ -164,7 +164,9 @@ impl Stall {
     pub fn hint(self) -> &'static str {
         match self {
             Self::Noise => "gtol is below the noise or rounding in the gradient; raise it, or rescale the variables",
-            Self::Mismatch => "f does not fall as its derivatives predict; they may be wrong or noisy, or f may not be smooth",
+            Self::Mismatch => {
+                "f does not fall as its derivatives predict; they may be wrong or noisy, or f may not be smooth"
+            }
             Self::Undefined => "f or its gradient is not finite just ahead; give bounds that keep x where they are",
         }
     }

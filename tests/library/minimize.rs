@@ -57,9 +57,10 @@ fn failures_are_told_apart() {
     assert_eq!((wrong.ending, wrong.stall), (Ending::Stalled, Some(Stall::Mismatch)));
     assert_eq!(run(&[1.0], |_, x| [if x < 0.5 { f64::NAN } else { x }, 1.0, 0.0]).stall, Some(Stall::Undefined));
     // No double is the root of this gradient.
-let rounded = run(&[3.0], |_, x| [1e12 * (x * x - 2.0).powi(2), 4e12 * (x * x - 2.0) * x, 4e12 * (3.0 * x * x - 2.0)]);
-assert!(rounded.stall == Some(Stall::Noise) && rounded.iterations < 50, "{rounded:?}");
-let noisy = run(&[3.0], |_, x| [(x - 1.0).powi(2), 2.0 * (x - 1.0) + 1e-3 * (1e20 * x).sin().signum(), 2.0]);
+    let rounded =
+        run(&[3.0], |_, x| [1e12 * (x * x - 2.0).powi(2), 4e12 * (x * x - 2.0) * x, 4e12 * (3.0 * x * x - 2.0)]);
+    assert!(rounded.stall == Some(Stall::Noise) && rounded.iterations < 50, "{rounded:?}");
+    let noisy = run(&[3.0], |_, x| [(x - 1.0).powi(2), 2.0 * (x - 1.0) + 1e-3 * (1e20 * x).sin().signum(), 2.0]);
     assert!(noisy.ending == Ending::Stalled && noisy.iterations < 150, "{noisy:?}");
     assert!(minimize(&mut Separable(|_, _| [f64::NAN; 3]), [1.0], &NewtonSettings::default()).is_err());
 }
