@@ -4,12 +4,13 @@ use crate::certify::accuracy::{Accuracy, EigenAim, Length};
 use crate::certify::objective::{Objective, Sizes};
 use crate::certify::verdict::judge;
 use crate::context::Context;
-use crate::context::memory::{LEAST_VECTORS, check_available, vector_bytes};
+use crate::context::memory::{LEAST_VECTORS, vector_bytes};
+use crate::context::space::Space;
 use crate::error::{Error, Result};
 use crate::linalg::vector;
-use crate::operator::Operator;
 use crate::operator::projected::{Projected, Subspace};
 use crate::operator::scaled::{Custom, ScaledOperator, Source};
+use crate::operator::{Operator, check_operator};
 use crate::settings::{Method, Preconditioner, Settings};
 use crate::solution::{Proof, Status, Stop};
 use crate::sphere::auto::Choice;
@@ -81,19 +82,21 @@ pub fn eig_preconditioned(
 }
 
 fn lowest(operator: &mut dyn Operator, custom: Custom, settings: &Settings) -> Result<Eigenpair> {
-    settings.validate()?;
-    if !is_eigensolver(settings.method) {
-        return Err(Error::invalid(
-            "method",
-            format!("{} solves spheres; use auto, lanczos, davidson, dense or factor", settings.method),
-        ));
-    }
-    let context = Context::new(settings);
-    Source::with(operator, custom, move |source, custom| {
+    let check = || {
+        settings.validate()?;
+        if !is_eigensolver(settings.method) {
+            let reason = format!("{} solves spheres; use auto, lanczos, davidson, dense or factor", settings.method);
+            return Err(Error::invalid("method", reason));
+        }
+        check_operator(operator, custom.as_ref().map(|custom| custom.dim()), settings.ranks.is_some())
+    };
+    let space = Space::across(settings.ranks.as_ref(), operator.dim(), check(), (settings.common(), custom.is_some()))?;
+    let context = Context::new(space.clone(), settings);
+    let outcome = Source::with(operator, custom, move |source, custom| {
         let (source, numbering) = source.renumbered(&custom);
         let mut operator = ScaledOperator::new(source, &context);
-        check_available("the solve", vector_bytes(LEAST_VECTORS, operator.dim()))?;
-        operator.set_custom(custom)?;
+        context.space.check_available("the solve", vector_bytes(LEAST_VECTORS, operator.dim()))?;
+        operator.set_custom(custom);
         operator.assume_floor(settings.floor, false);
         operator.estimate_norm()?;
         let unit = vector::power_of_two(operator.norm());
@@ -125,9 +128,10 @@ fn lowest(operator: &mut dyn Operator, custom: Custom, settings: &Settings) -> R
             method: setup.policy.method(),
             preconditioner: setup.policy.reported_preconditioner(),
             products: context.monitor.products.get(),
-            solve_seconds: context.monitor.seconds(),
+            solve_seconds: context.seconds(),
         })
-    })
+    });
+    space.finish(outcome)
 }
 
 /// An eigenpair of the scaled operator, judged as the minimiser of ½vᵀAv on the unit sphere.

@@ -74,7 +74,8 @@ impl Error {
         matches!(self, Self::Invalid { reason, .. } if reason == OVERFLOW)
     }
 
-    pub(crate) fn invalid(item: impl Into<String>, reason: impl Into<String>) -> Self {
+    /// An [`Error::Invalid`], for a wrapper that checks input of its own.
+    pub fn invalid(item: impl Into<String>, reason: impl Into<String>) -> Self {
         Self::Invalid { item: item.into(), reason: reason.into() }
     }
 

@@ -7,6 +7,7 @@
 //! | minimise a smooth function within bounds, past its saddle points | [`minimize`] |
 //! | find the smallest eigenpair, with a proved bound | [`eig`] |
 //! | locate a source from distances | [`locate`] |
+//! | spread any of the first four over MPI ranks | [`Ranks`] |
 //! | read and write files, or make test problems | [`io`], [`generate`] |
 //!
 //! A matrix is a [`Matrix`], an sprs or faer matrix, a closure, or any other [`Operator`]. Bad input is an [`Error`],
@@ -52,6 +53,7 @@ pub mod io;
 
 pub mod generate;
 
+pub use context::ranks::{Ranks, Reduction};
 pub use eig::{Eigenpair, eig, eig_preconditioned};
 pub use error::{Error, Failure, Result};
 pub use locate::{Location, Model, Sensor, locate, locate_with};

@@ -5,6 +5,7 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::context::ranks::{Ranks, needs_one_process};
 use crate::error::{Result, check_finite, check_fraction, check_nonnegative, check_positive};
 use crate::names::named_enum;
 
@@ -100,6 +101,8 @@ pub struct Settings {
     pub alpha: Option<f64>,
     /// Told of progress, and may cancel.
     pub observer: Option<Observer>,
+    /// The processes that share the solve. Every vector is then this one's rows. Default none.
+    pub ranks: Option<Ranks>,
 }
 
 impl Default for Settings {
@@ -117,12 +120,24 @@ impl Default for Settings {
             seed: 0,
             alpha: None,
             observer: None,
+            ranks: None,
         }
     }
 }
 
 impl Settings {
+    /// Those that all ranks must have in common.
+    pub(crate) fn common(&self) -> Self {
+        Self { time_limit: None, observer: None, ranks: None, ..self.clone() }
+    }
+
     pub(crate) fn validate(&self) -> Result<()> {
+        if self.ranks.is_some() && !matches!(self.method, Method::Auto | Method::Lanczos | Method::Davidson) {
+            return Err(needs_one_process("method", self.method));
+        }
+        if self.ranks.is_some() && !matches!(self.search, Search::Auto | Search::Faces) {
+            return Err(needs_one_process("search", self.search));
+        }
         check_fraction("tol", self.tol)?;
         check_fraction("gap", self.gap)?;
         check_nonnegative("abs_gap", self.abs_gap)?;

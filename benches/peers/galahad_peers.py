@@ -85,6 +85,8 @@ def minimise(
         "error": 0,
         "out": 0,
         "maxit": STEPS,
+        # Or it leaves a file in the working folder.
+        "alive_unit": 0,
         f"{stop}_absolute": gtol,
         f"{stop}_relative": 0.0,
     }

@@ -9,11 +9,12 @@ import scipy.sparse
 from numpy.typing import ArrayLike, NDArray
 
 from ._core import Matrix, Pattern
+from ._ranks import is_petsc, petsc_product
 
 Vector: TypeAlias = NDArray[np.float64]
 Map: TypeAlias = Callable[[Vector], Vector]
 MatrixLike: TypeAlias = Any
-"""An array, any scipy.sparse matrix, a LinearOperator, or a callable for x -> Ax."""
+"""An array, any scipy.sparse matrix, a LinearOperator, a petsc4py Mat, or a callable for x -> Ax."""
 
 
 # The roundings that a long sum gathers.
@@ -38,6 +39,7 @@ def array(item: str, value: Any) -> Vector:
     if value is None or np.ma.is_masked(value):
         raise ValueError(f"{item}: is missing, or has masked entries")
     try:
+        value = value.array_r if is_petsc(value, "Vec") else value
         numbers = np.asarray(value.toarray() if scipy.sparse.issparse(value) else value)
         if numbers.dtype.kind in "biufO":
             return numbers.astype(np.float64, copy=False)
@@ -46,9 +48,11 @@ def array(item: str, value: Any) -> Vector:
     raise ValueError(f"{item}: has dtype {numbers.dtype}; real numbers are needed")
 
 
-def vector(item: str, value: Any, dim: int | None = None) -> Vector:
-    """A vector, which may come as a row or a column."""
+def vector(item: str, value: Any, dim: int | None = None, may_be_empty: bool = False) -> Vector:
+    """A vector, which may come as a row or a column. A rank may have no rows."""
     numbers = array(item, value)
+    if numbers.size == 0 and (dim == 0 or (dim is None and may_be_empty)):
+        return np.empty(0)
     if numbers.size == 0 or numbers.size != max(numbers.shape, default=1):
         raise ValueError(f"{item}: has shape {numbers.shape}; a vector is needed")
     if dim is not None and numbers.size != dim:
@@ -89,7 +93,7 @@ def symmetric_part(matrix: Any) -> Any:
 
 def symmetric(value: MatrixLike, is_asked: bool) -> MatrixLike:
     """The symmetric part if that is asked for, or if the matrix is symmetric to the rounding of its own precision."""
-    if callable(value) or hasattr(value, "matvec"):
+    if callable(value) or hasattr(value, "matvec") or is_petsc(value, "Mat"):
         if not is_asked:
             return value
         if not hasattr(value, "rmatvec"):
@@ -145,6 +149,8 @@ class Hessians:
 
 def operator(value: MatrixLike, dim: int | None, item: str = "matrix") -> tuple[Matrix | tuple[int, Map], int]:
     """The operator and its dimension. A bare callable takes `dim`."""
+    if is_petsc(value, "Mat", "PC"):
+        dim, value = petsc_product(value)
     if not callable(value) and not hasattr(value, "matvec"):
         matrix = _stored(item, value)
         return matrix, matrix.dim

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from . import _convert as convert
 from . import _core
 from ._convert import Map, Vector
+from ._ranks import communicator, is_petsc, petsc_product, ranks, together
 
 _DIFFERENCES = ("2-point", "3-point")
 # SciPy's status codes, where it has one for the ending.
@@ -48,6 +49,7 @@ def minimize(
     preconditioner: Any = None,
     memory_mib: int = 1024,
     seed: int = 0,
+    comm: Any = None,
     **unknown: Any,
 ) -> Any:
     """Find a local minimum, never a saddle point, and return an `OptimizeResult`.
@@ -64,6 +66,8 @@ def minimize(
     `preconditioner(x, v)` applies a symmetric positive definite approximate inverse of the Hessian at x. It gets `args`
     as `hessp` does. A matrix or a LinearOperator serves for every x.
 
+    With `comm`, an mpi4py communicator, every vector is this rank's rows, and `fun` returns the value of the whole.
+
     >>> found = minimize(lambda x: x**4 / 4 - x**2 / 2, [0], jac=lambda x: x**3 - x, hess=lambda x: 3 * x**2 - 1)
     >>> found.success, round(found.fun, 9)
     (True, -0.25)
@@ -71,22 +75,35 @@ def minimize(
     # Imported here, because it takes longer than the rest of the package.
     from scipy.optimize import HessianUpdateStrategy, OptimizeResult, OptimizeWarning
 
-    if constraints:
-        raise ValueError("constraints: ballqp.minimize takes only bounds")
-    if jac is True:
-        fun, jac = _in_two(fun)
-    if not (callable(jac) or jac in (None, False, *_DIFFERENCES)):
-        raise ValueError(f"jac: is {jac!r}; a callable, True or None is needed")
-    is_quasi_newton = isinstance(hess, HessianUpdateStrategy)
-    if not (hess is None or callable(hess) or is_quasi_newton or (isinstance(hess, str) and hess in _DIFFERENCES)):
-        raise ValueError(f"hess: is {hess!r}; a callable, '2-point', '3-point', BFGS(), SR1() or None is needed")
-    if not (hessp is None or callable(hessp)):
-        raise ValueError(f"hessp: is {hessp!r}; a callable or None is needed")
     if unknown:
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3)
     extra = args if isinstance(args, tuple) else (args,)
-    start = convert.vector("x0", x0)
-    lower, upper = _bounds(bounds, start.size)
+    if jac is True:
+        fun, jac = _in_two(fun)
+    is_quasi_newton = isinstance(hess, HessianUpdateStrategy)
+    comm = communicator(comm)
+    with together(comm):
+        if constraints:
+            raise ValueError("constraints: ballqp.minimize takes only bounds")
+        _check_derivatives(jac, None if is_quasi_newton else hess, hessp)
+        if is_quasi_newton and comm is not None:
+            raise ValueError("hess: a quasi-Newton matrix needs the whole problem in one process")
+        start = convert.vector("x0", x0, may_be_empty=comm is not None)
+        lower, upper = _bounds(bounds, start.size)
+        precondition = None if preconditioner is None else _preconditioner(preconditioner, extra, start.size)
+        options = {
+            "gtol": convert.number("gtol", next(given for given in (gtol, tol, 1e-6) if given is not None)),
+            "curvature_tol": None if curvature_tol is None else convert.number("curvature_tol", curvature_tol),
+            "lower": None if bounds is None else lower,
+            "upper": None if bounds is None else upper,
+            "differences": hess if isinstance(hess, str) else _DIFFERENCES[0],
+            "initial_radius": convert.number("initial_trust_radius", initial_trust_radius),
+            "max_radius": convert.number("max_trust_radius", max_trust_radius),
+            "eta": convert.number("eta", eta),
+            "max_iterations": None if maxiter is None or maxiter == np.inf else convert.count("maxiter", maxiter),
+            "memory_mib": convert.count("memory_mib", memory_mib),
+            "seed": convert.count("seed", seed),
+        }
     path, hessians = [start.clip(lower, upper)], 0
     if is_quasi_newton:
         hess.initialize(start.size, "hess")
@@ -122,23 +139,10 @@ def minimize(
         "gradient": convert.checked("jac", lambda x: jac(x, *extra), start.size) if callable(jac) else None,
         "hessian": None if isinstance(hess, str) or (hess is None and hessp is None) else hessian,
         "update": hess.update if is_quasi_newton else None,
-        "precondition": None if preconditioner is None else _preconditioner(preconditioner, extra, start.size),
+        "precondition": precondition,
         "observe": observe if callback is not None or return_all else None,
     }
-    options = {
-        "gtol": convert.number("gtol", next(given for given in (gtol, tol, 1e-6) if given is not None)),
-        "curvature_tol": None if curvature_tol is None else convert.number("curvature_tol", curvature_tol),
-        "lower": None if bounds is None else lower,
-        "upper": None if bounds is None else upper,
-        "differences": hess if isinstance(hess, str) else _DIFFERENCES[0],
-        "initial_radius": convert.number("initial_trust_radius", initial_trust_radius),
-        "max_radius": convert.number("max_trust_radius", max_trust_radius),
-        "eta": convert.number("eta", eta),
-        "max_iterations": None if maxiter is None or maxiter == np.inf else convert.count("maxiter", maxiter),
-        "memory_mib": convert.count("memory_mib", memory_mib),
-        "seed": convert.count("seed", seed),
-    }
-    ending, cause, found = _core.minimize(function, start, options)
+    ending, cause, found = _core.minimize(function, start, options | {"ranks": ranks(comm)})
     status, message = _ENDINGS[ending][0], _ENDINGS[ending][1].format(cause)
     result = OptimizeResult(found, success=status == 0, status=status, message=message)
     result.nhev = hessians
@@ -147,6 +151,15 @@ def minimize(
     if disp:
         print(f"{message}\n  f = {result.fun:.12g} after {result.nit} iterations and {result.products} products")
     return result
+
+
+def _check_derivatives(jac: Any, hess: Any, hessp: Any) -> None:
+    if not (callable(jac) or jac in (None, False, *_DIFFERENCES)):
+        raise ValueError(f"jac: is {jac!r}; a callable, True or None is needed")
+    if not (hess is None or callable(hess) or (isinstance(hess, str) and hess in _DIFFERENCES)):
+        raise ValueError(f"hess: is {hess!r}; a callable, '2-point', '3-point', BFGS(), SR1() or None is needed")
+    if not (hessp is None or callable(hessp)):
+        raise ValueError(f"hessp: is {hessp!r}; a callable or None is needed")
 
 
 def _in_two(both: Callable[..., Any]) -> tuple[Callable[..., Any], Callable[..., Any]]:
@@ -163,6 +176,8 @@ def _in_two(both: Callable[..., Any]) -> tuple[Callable[..., Any], Callable[...,
 
 
 def _bounds(bounds: Any, dim: int) -> tuple[Vector, Vector]:
+    if dim == 0:
+        return np.empty(0), np.empty(0)
     if hasattr(bounds, "lb"):
         sides = [np.ravel(bounds.lb), np.ravel(bounds.ub)]
     else:
@@ -184,7 +199,7 @@ def _preconditioner(given: Any, extra: tuple[Any, ...], dim: int) -> Callable[[V
     """From x to the products there."""
     if isinstance(given, str):
         raise ValueError("preconditioner: the minimiser takes your own, as a callable (x, v) or a matrix")
-    if callable(given) and not hasattr(given, "matvec"):
+    if callable(given) and not hasattr(given, "matvec") and not is_petsc(given, "Mat", "PC"):
         return lambda x: convert.checked("preconditioner", lambda v: given(x.copy(), v, *extra), dim)
     product = _product("preconditioner", given, dim, False)
     return lambda _: product
@@ -192,6 +207,8 @@ def _preconditioner(given: Any, extra: tuple[Any, ...], dim: int) -> Callable[[V
 
 def _product(item: str, matrix: Any, dim: int, symmetrize: bool) -> Map:
     """Products with a matrix where it lies: one Hessian serves too few to pay for a copy."""
+    if is_petsc(matrix, "Mat", "PC"):
+        return convert.checked(item, petsc_product(matrix)[1], dim)
     if scipy.sparse.issparse(matrix):
         matrix = matrix.tocsr()
     elif not hasattr(matrix, "matvec"):

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from . import _convert as convert
 from . import _core
 from ._convert import Factor, MatrixLike, Vector
+from ._ranks import communicator, ranks, together
 from ._results import Eigenpair, Location, Solution
 
 Pairs: TypeAlias = Iterable[tuple[ArrayLike | None, float]]
@@ -41,6 +42,7 @@ def solve(
     memory_mib: int = 1024,
     seed: int = 0,
     alpha: float | None = None,
+    comm: Any = None,
 ) -> Solution:
     """Minimise x'Ax/2 + a'x + constant globally.
 
@@ -53,28 +55,37 @@ def solve(
     form that A may take, like SciPy's M. It must be linear, symmetric and positive definite, and changes only the time.
     `symmetrize` takes (A + A')/2. Running out of time is a status, and bad input a ValueError.
 
+    With `comm`, an mpi4py communicator, every vector is this rank's rows, and A is a callable on those. A petsc4py Mat
+    brings its own communicator, and a Vec or a PC is taken as it is.
+
     >>> solve([[-2, 0], [0, 1]], [0.5, 0], balls=[(None, 1)], outside=[([-1, 0], 1.5)]).objective
     -0.5
     """
-    linear = None if a is None else convert.vector("linear", a)
-    matrix, dim = convert.operator(convert.symmetric(A, symmetrize), _dimension(n) if linear is None else linear.size)
-    kinds = {"ball": balls, "outside": outside, "sphere": spheres, "halfspace": halfspaces, "hyperplane": hyperplanes}
-    name, inverse = convert.preconditioner(preconditioner, dim)
-    statement = {
-        "matrix": matrix,
-        "linear": np.empty(0) if linear is None else linear,
-        "constant": convert.number("constant", constant),
-        "metric": convert.metric(metric, dim),
-        "inverse": inverse,
-        "constraints": [constraint for kind, pairs in kinds.items() for constraint in _constraints(kind, pairs)],
-        "lower": _bound("lower", lower, dim),
-        "upper": _bound("upper", upper, dim),
-    }
-    return Solution(
-        **_core.solve(
-            statement, _options(method, name, search, tol, gap, abs_gap, floor, time_limit, memory_mib, seed, alpha)
-        )
-    )
+    comm = communicator(comm, A)
+    with together(comm):
+        linear = None if a is None else convert.vector("linear", a, may_be_empty=comm is not None)
+        given_dim = _dimension(n) if linear is None else linear.size
+        matrix, dim = convert.operator(convert.symmetric(A, symmetrize), given_dim)
+        kinds = {
+            "ball": balls,
+            "outside": outside,
+            "sphere": spheres,
+            "halfspace": halfspaces,
+            "hyperplane": hyperplanes,
+        }
+        name, inverse = convert.preconditioner(preconditioner, dim)
+        statement = {
+            "matrix": matrix,
+            "linear": np.empty(0) if linear is None else linear,
+            "constant": convert.number("constant", constant),
+            "metric": convert.metric(metric, dim),
+            "inverse": inverse,
+            "constraints": [row for kind, pairs in kinds.items() for row in _constraints(kind, pairs, dim)],
+            "lower": _bound("lower", lower, dim),
+            "upper": _bound("upper", upper, dim),
+        }
+        options = _options(method, name, search, tol, gap, abs_gap, floor, time_limit, memory_mib, seed, alpha)
+    return Solution(**_core.solve(statement, options | {"ranks": ranks(comm)}))
 
 
 def eig(
@@ -91,6 +102,7 @@ def eig(
     time_limit: float | None = None,
     memory_mib: int = 1024,
     seed: int = 0,
+    comm: Any = None,
 ) -> Eigenpair:
     """The smallest eigenpair of A, with a proved lower bound. A callable needs its dimension `n`.
 
@@ -99,10 +111,12 @@ def eig(
     >>> round(eig([[2, -1], [-1, 2]]).eigenvalue, 12)
     1.0
     """
-    matrix, dim = convert.operator(convert.symmetric(A, symmetrize), _dimension(n))
-    name, inverse = convert.preconditioner(preconditioner, dim)
-    options = _options(method, name, "auto", tol, gap, abs_gap, floor, time_limit, memory_mib, seed, None)
-    return Eigenpair(**_core.eig(matrix, inverse, options))
+    comm = communicator(comm, A)
+    with together(comm):
+        matrix, dim = convert.operator(convert.symmetric(A, symmetrize), _dimension(n))
+        name, inverse = convert.preconditioner(preconditioner, dim)
+        options = _options(method, name, "auto", tol, gap, abs_gap, floor, time_limit, memory_mib, seed, None)
+    return Eigenpair(**_core.eig(matrix, inverse, options | {"ranks": ranks(comm)}))
 
 
 def locate(
@@ -154,7 +168,7 @@ def _dimension(n: int | None) -> int | None:
     return None if n is None else convert.count("n", n)
 
 
-def _constraints(kind: str, pairs: Pairs | None) -> list[tuple[str, Vector, float]]:
+def _constraints(kind: str, pairs: Pairs | None, dim: int) -> list[tuple[str, Vector, float]]:
     is_round = kind in ("ball", "outside", "sphere")
     first, second = ("center", "radius") if is_round else ("normal", "offset")
     try:
@@ -164,7 +178,9 @@ def _constraints(kind: str, pairs: Pairs | None) -> list[tuple[str, Vector, floa
     return [
         (
             kind,
-            np.empty(0) if vector is None and is_round else convert.vector(f"{kind} {place} {first}", vector),
+            np.empty(0)
+            if vector is None and is_round
+            else convert.vector(f"{kind} {place} {first}", vector, may_be_empty=dim == 0),
             convert.number(f"{kind} {place} {second}", level),
         )
         for place, (vector, level) in enumerate(unpacked, 1)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from . import _convert as convert
 from . import _core
 from ._convert import Factor, MatrixLike
+from ._ranks import communicator, ranks, together
 from ._results import Step
 
 
@@ -28,7 +29,7 @@ class TrustRegion:
     The attributes `tol`, `probe` and `max_products` may change between steps. Without the probe a step is cheaper, and
     unproven. A stored A is copied. Call `set_hessian` whenever A changes, behind a callable too.
     `floor` is your word that no eigenvalue of A lies below it, which can save the probe. `symmetrize` takes
-    (A + A')/2. Calls from several threads take turns.
+    (A + A')/2. Calls from several threads take turns. With `comm`, as in `solve`, all ranks must make the same calls.
 
     >>> model = TrustRegion([[-1, 0.5], [0.5, 1]], [1, 1])
     >>> model.step(1.0).proven, model.step(0.25).products
@@ -38,6 +39,7 @@ class TrustRegion:
     __slots__ = (
         "__weakref__",
         "_callbacks",
+        "_comm",
         "_core",
         "_dim",
         "_hessians",
@@ -65,15 +67,18 @@ class TrustRegion:
         max_products: int | None = None,
         memory_mib: int = 1024,
         seed: int = 0,
+        comm: Any = None,
     ) -> None:
-        gradient = convert.vector("gradient", g)
-        self._dim = gradient.size
+        self._comm = communicator(comm, A)
         self._hessians = convert.Hessians()
         self._lock = threading.RLock()
         self.symmetrize = symmetrize
-        hessian = self._hessians.convert(convert.symmetric(A, symmetrize), self._dim)[0]
+        with together(self._comm):
+            gradient = convert.vector("gradient", g, may_be_empty=self._comm is not None)
+            self._dim = gradient.size
+            hessian = self._hessians.convert(convert.symmetric(A, symmetrize), self._dim)[0]
         self._callbacks: dict[str, Any] = {"hessian": _callbacks(hessian)}
-        self._core = _core.TrustRegion(_lent(hessian), gradient)
+        self._core = _core.TrustRegion(_lent(hessian), gradient, ranks(self._comm))
         self.tol, self.probe, self.max_products, self.memory_mib, self.seed = tol, probe, max_products, memory_mib, seed
         self.floor = floor
         if metric is not None:
@@ -83,53 +88,61 @@ class TrustRegion:
 
     def set_gradient(self, g: ArrayLike) -> None:
         """Replace the gradient."""
+        with together(self._comm):
+            gradient = convert.vector("gradient", g, may_be_empty=self._dim == 0)
         with self._lock:
-            self._core.set_gradient(convert.vector("gradient", g))
+            self._core.set_gradient(gradient)
 
     def set_hessian(self, A: MatrixLike) -> None:
         """Replace the Hessian by one of the same dimension. A sparse one with the same pattern keeps its layout."""
         with self._lock:
-            hessian, dim = self._hessians.convert(convert.symmetric(A, self.symmetrize), self._dim)
-            if dim != self._dim:
-                raise ValueError(f"matrix: has {dim} rows, but there are {self._dim} variables")
+            with together(self._comm):
+                hessian, dim = self._hessians.convert(convert.symmetric(A, self.symmetrize), self._dim)
+                if dim != self._dim:
+                    raise ValueError(f"matrix: has {dim} rows, but there are {self._dim} variables")
             self._core.set_hessian(_lent(hessian))
             self._callbacks["hessian"] = _callbacks(hessian)
 
     def set_metric(self, metric: MatrixLike | Factor | None) -> None:
         """Measure steps in B, given as its diagonal, itself or a `Factor`. None is the Euclidean norm."""
-        converted = convert.metric(metric, self._dim)
+        with together(self._comm):
+            converted = convert.metric(metric, self._dim)
         with self._lock:
             self._core.set_metric(_lent(converted))
             self._callbacks["metric"] = _callbacks(converted)
 
     def set_preconditioner(self, preconditioner: MatrixLike | str | None) -> None:
         """Take the steps with a preconditioner, as in `solve`, or with None without one. Their norm stays."""
-        name, inverse = convert.preconditioner(preconditioner, self._dim)
+        with together(self._comm):
+            name, inverse = convert.preconditioner(preconditioner, self._dim)
         with self._lock:
             self._core.set_preconditioner(name, _lent(inverse))
             self._callbacks["preconditioner"] = _callbacks(inverse)
 
     def step(self, radius: float) -> Step:
         """The minimiser in |x| <= radius."""
-        return self._solve("ball", convert.number("radius", radius))
+        return self._solve("ball", "radius", radius)
 
     def sphere_step(self, radius: float) -> Step:
         """The minimiser on |x| = radius."""
-        return self._solve("sphere", convert.number("radius", radius))
+        return self._solve("sphere", "radius", radius)
 
     def cubic_step(self, sigma: float) -> Step:
         """The minimiser of the model plus sigma |x|^3 / 3."""
-        return self._solve("cubic", convert.number("sigma", sigma))
+        return self._solve("cubic", "sigma", sigma)
 
-    def _solve(self, form: str, size: float) -> Step:
-        options = {
-            "tol": convert.number("tol", self.tol),
-            "probe": bool(self.probe),
-            "floor": None if self.floor is None else convert.number("floor", self.floor),
-            "max_products": None if self.max_products is None else convert.count("max_products", self.max_products),
-            "memory_mib": convert.count("memory_mib", self.memory_mib),
-            "seed": convert.count("seed", self.seed),
-        }
+    def _solve(self, form: str, item: str, size: float) -> Step:
+        with together(self._comm):
+            size = convert.number(item, size)
+            most = self.max_products
+            options = {
+                "tol": convert.number("tol", self.tol),
+                "probe": bool(self.probe),
+                "floor": None if self.floor is None else convert.number("floor", self.floor),
+                "max_products": None if most is None else convert.count("max_products", most),
+                "memory_mib": convert.count("memory_mib", self.memory_mib),
+                "seed": convert.count("seed", self.seed),
+            }
         with self._lock:
             return Step(**self._core.step(form, size, options))
 
@@ -148,6 +161,7 @@ def trust_region(
     max_products: int | None = None,
     memory_mib: int = 1024,
     seed: int = 0,
+    comm: Any = None,
 ) -> Step:
     """The global minimiser of x'Ax/2 + g'x in |x| <= radius, hard case included.
 
@@ -169,5 +183,6 @@ def trust_region(
         max_products=max_products,
         memory_mib=memory_mib,
         seed=seed,
+        comm=comm,
     )
     return model.step(radius)

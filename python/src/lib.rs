@@ -12,6 +12,7 @@ macro_rules! record {
 
 mod minimize;
 mod operator;
+mod ranks;
 mod run;
 mod solve;
 mod step;

@@ -8,6 +8,7 @@ use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
 use crate::operator::{Vector, call};
+use crate::ranks::Ranks;
 use crate::run::exception;
 
 /// Python's callbacks. `hessian` takes x, and returns the callback for products there.
@@ -105,6 +106,7 @@ pub struct NewtonOptions {
     max_iterations: Option<u64>,
     memory_mib: usize,
     seed: u64,
+    ranks: Option<Ranks>,
 }
 
 #[pyfunction]
@@ -126,6 +128,7 @@ pub fn minimize(
     settings.max_radius = options.max_radius;
     settings.memory_mib = options.memory_mib;
     settings.seed = options.seed;
+    settings.ranks = options.ranks.map(|ranks| ranks.0);
     // Every product runs Python code, which looks for signals itself.
     let found = ballqp::minimize(&mut Cached { function, at: None }, start.0, &settings).map_err(exception)?;
     Ok((found.ending.name(), found.stall.map(Stall::hint), describe(py, &found)?))

@@ -8,6 +8,7 @@ use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
 use crate::operator::{AnyMetric, AnyOperator, Vector};
+use crate::ranks::Ranks;
 use crate::run::run;
 
 #[derive(FromPyObject)]
@@ -24,9 +25,18 @@ pub struct Options {
     memory_mib: usize,
     seed: u64,
     alpha: Option<f64>,
+    ranks: Option<Ranks>,
 }
 
 impl Options {
+    /// Makes one rank's error an error on all.
+    fn agree<T>(&self, outcome: ballqp::Result<T>) -> ballqp::Result<T> {
+        match &self.ranks {
+            Some(ranks) => ranks.0.agree(outcome),
+            None => outcome,
+        }
+    }
+
     fn settings(&self, observer: Observer) -> ballqp::Result<Settings> {
         let mut settings = Settings::default();
         settings.method = self.method.parse()?;
@@ -35,6 +45,7 @@ impl Options {
         settings.tol = self.tol;
         settings.gap = self.gap;
         settings.alpha = self.alpha;
+        settings.ranks = self.ranks.as_ref().map(|ranks| ranks.0.clone());
         settings.memory_mib = self.memory_mib;
         settings.seed = self.seed;
         settings.observer = Some(observer);
@@ -83,16 +94,21 @@ impl Statement {
 
 #[pyfunction]
 pub fn solve(py: Python<'_>, statement: Statement, options: Options) -> PyResult<Bound<'_, PyDict>> {
-    let calls_back = statement.matrix.calls_back()
+    let calls_back = options.ranks.is_some()
+        || statement.matrix.calls_back()
         || statement.metric.as_ref().is_some_and(AnyMetric::calls_back)
         || statement.inverse.as_ref().is_some_and(AnyOperator::calls_back);
-    let found = run(py, calls_back, |observer| statement.build()?.solve(&options.settings(observer)?))?;
+    let found = run(py, calls_back, |observer| {
+        let (problem, settings) =
+            options.agree(statement.build().and_then(|problem| Ok((problem, options.settings(observer)?))))?;
+        problem.solve(&settings)
+    })?;
     let named = |id: &ConstraintId| (id.kind.name(), id.index);
     Ok(record!(py, {
         status: found.status.name(),
         stop: found.stop.map(Stop::name),
         hint: found.stop.map(Stop::hint),
-        x: (!found.x.is_empty()).then(|| found.x.into_pyarray(py)),
+        x: (!found.objective.is_nan()).then(|| found.x.into_pyarray(py)),
         objective: found.objective,
         lower_bound: found.lower_bound,
         gap: found.gap,
@@ -119,10 +135,13 @@ pub fn eig(
     inverse: Option<AnyOperator>,
     options: Options,
 ) -> PyResult<Bound<'_, PyDict>> {
-    let calls_back = matrix.calls_back() || inverse.as_ref().is_some_and(AnyOperator::calls_back);
+    let calls_back =
+        options.ranks.is_some() || matrix.calls_back() || inverse.as_ref().is_some_and(AnyOperator::calls_back);
     let found = run(py, calls_back, |observer| match inverse {
-        Some(inverse) => ballqp::eig_preconditioned(matrix.build(), inverse.build(), &options.settings(observer)?),
-        None => ballqp::eig(matrix.build(), &options.settings(observer)?),
+        Some(inverse) => {
+            ballqp::eig_preconditioned(matrix.build(), inverse.build(), &options.agree(options.settings(observer))?)
+        }
+        None => ballqp::eig(matrix.build(), &options.agree(options.settings(observer))?),
     })?;
     Ok(record!(py, {
         status: found.status.name(),

@@ -9,6 +9,7 @@ use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
 use crate::operator::{AnyMetric, AnyOperator, Vector};
+use crate::ranks::Ranks;
 use crate::run::{exception, run};
 
 type Model = ballqp::TrustRegion<'static, Box<dyn Operator + Send>>;
@@ -19,6 +20,7 @@ pub struct TrustRegion {
     model: Mutex<Model>,
     /// Whether the Hessian, the metric and the preconditioner call into Python.
     calls_back: [bool; 3],
+    ranks: Option<ballqp::Ranks>,
 }
 
 #[derive(FromPyObject)]
@@ -41,9 +43,11 @@ impl TrustRegion {
 #[pymethods]
 impl TrustRegion {
     #[new]
-    fn new(hessian: AnyOperator, gradient: Vector) -> PyResult<Self> {
+    fn new(hessian: AnyOperator, gradient: Vector, ranks: Option<Ranks>) -> PyResult<Self> {
         let calls_back = [hessian.calls_back(), false, false];
-        Ok(Self { model: Mutex::new(Model::new(hessian.build(), gradient.0).map_err(exception)?), calls_back })
+        let ranks = ranks.map(|ranks| ranks.0);
+        let model = Model::across(ranks.as_ref(), hessian.build(), gradient.0).map_err(exception)?;
+        Ok(Self { model: Mutex::new(model), calls_back, ranks })
     }
 
     fn set_gradient(&mut self, gradient: Vector) -> PyResult<()> {
@@ -58,8 +62,12 @@ impl TrustRegion {
 
     fn set_metric(&mut self, py: Python, metric: Option<AnyMetric>) -> PyResult<()> {
         let calls_back = metric.as_ref().is_some_and(AnyMetric::calls_back);
+        let ranks = self.ranks.clone();
         let model = self.model()?;
-        run(py, false, |_| model.set_metric(metric.map(AnyMetric::build).transpose()?))?;
+        run(py, ranks.is_some(), |_| {
+            let metric = metric.map(AnyMetric::build).transpose();
+            model.set_metric(if let Some(ranks) = ranks { ranks.agree(metric) } else { metric }?)
+        })?;
         self.calls_back[1] = calls_back;
         Ok(())
     }
@@ -84,7 +92,7 @@ impl TrustRegion {
         size: f64,
         options: StepOptions,
     ) -> PyResult<Bound<'py, PyDict>> {
-        let calls_back = self.calls_back.contains(&true);
+        let calls_back = self.calls_back.contains(&true) || self.ranks.is_some();
         let model = self.model()?;
         let step = run(py, calls_back, |observer| {
             let settings = &mut model.settings;

@@ -2,17 +2,19 @@
 //!
 //! | Part | Owns |
 //! |---|---|
-//! | [`Space`] | the threads, and every reduction over a vector of length n |
+//! | [`Space`] | the threads and the ranks, and every reduction over a vector of length n |
 //! | [`Streams`] | random vectors, and the budget of risk for the proofs that rest on them |
 //! | [`Monitor`] | the clock, the observer, the counters and the reason to stop |
 //! | [`Allowance`] | the memory that may be used for stored vectors and factors |
 
 pub(crate) mod buffer;
+mod collective;
 mod detach;
 mod machine;
 pub(crate) mod memory;
 pub(crate) mod monitor;
 pub(crate) mod random;
+pub(crate) mod ranks;
 pub(crate) mod space;
 mod team;
 mod tuner;
@@ -46,12 +48,8 @@ pub(crate) struct Fork {
 
 impl Context {
     /// Starts the clock.
-    pub fn new(settings: &Settings) -> Self {
-        Self::in_space(Space::default(), settings)
-    }
-
-    pub fn in_space(space: Space, settings: &Settings) -> Self {
-        let monitor = Monitor::new(settings.time_limit, settings.observer.clone());
+    pub fn new(space: Space, settings: &Settings) -> Self {
+        let monitor = Monitor::new(settings.time_limit, settings.observer.clone()).within(&space);
         Self::from_parts(space, Seed::new(settings.seed), Arc::new(monitor), Allowance::mebibytes(settings.memory_mib))
     }
 
@@ -71,6 +69,11 @@ impl Context {
     pub fn aside(&self) -> Self {
         let monitor = Arc::new(Monitor::new(None, None));
         Self::from_parts(self.space.clone(), self.random.aside(), monitor, self.memory.clone())
+    }
+
+    /// The seconds so far, on the slowest rank.
+    pub fn seconds(&self) -> f64 {
+        self.space.max(std::iter::once(self.monitor.seconds()))
     }
 
     /// The products made in this context. The monitor counts those of the whole solve.

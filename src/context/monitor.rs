@@ -1,9 +1,11 @@
 //! The state that all threads of one solve share: the clock, the counts, the observer and the reason to stop.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::sync::{Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
+use super::ranks::Partition;
+use super::space::Space;
 use crate::settings::{Observer, Progress};
 use crate::solution::{Proof, Stop};
 
@@ -11,6 +13,7 @@ pub(crate) struct Monitor {
     start: Instant,
     time_limit: Option<Duration>,
     observer: Option<Observer>,
+    partition: Option<Arc<Partition>>,
     shown: Mutex<Progress>,
     halt: OnceLock<Stop>,
     shortfall: OnceLock<Stop>,
@@ -41,6 +44,7 @@ impl Monitor {
             start: Instant::now(),
             time_limit,
             observer,
+            partition: None,
             shown: Mutex::default(),
             halt: OnceLock::new(),
             shortfall: OnceLock::new(),
@@ -51,6 +55,11 @@ impl Monitor {
             factorizations: Counter::default(),
             nodes: Counter::default(),
         }
+    }
+
+    /// This monitor, stopping only together with the space's other ranks.
+    pub fn within(self, space: &Space) -> Self {
+        Self { partition: space.partition.clone(), ..self }
     }
 
     pub fn seconds(&self) -> f64 {
@@ -71,18 +80,23 @@ impl Monitor {
         if self.halt.get().is_some() {
             return true;
         }
-        let stretch = || 1.0 + pending as f64 / self.products.get().max(1) as f64;
-        if self.time_limit.is_some_and(|limit| self.seconds() * stretch() >= limit.as_secs_f64()) {
-            self.halt.get_or_init(|| Stop::TimeLimit);
-        } else if let Some(observer) = &self.observer {
-            let shown = self.shown.lock().unwrap_or_else(PoisonError::into_inner).clone();
-            let now =
-                Progress { seconds: self.seconds(), products: self.products.get(), nodes: self.nodes.get(), ..shown };
-            if observer.0(&now).is_break() {
-                self.halt.get_or_init(|| Stop::Cancelled);
-            }
+        let own = self.own_stop(pending);
+        if let Some(stop) = self.partition.as_ref().map_or(own, |partition| partition.stop(own)) {
+            self.halt.get_or_init(|| stop);
         }
         self.halt.get().is_some()
+    }
+
+    /// This process's own reason to stop.
+    fn own_stop(&self, pending: usize) -> Option<Stop> {
+        let stretch = || 1.0 + pending as f64 / self.products.get().max(1) as f64;
+        if self.time_limit.is_some_and(|limit| self.seconds() * stretch() >= limit.as_secs_f64()) {
+            return Some(Stop::TimeLimit);
+        }
+        let observer = self.observer.as_ref()?;
+        let shown = self.shown.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        let now = Progress { seconds: self.seconds(), products: self.products.get(), nodes: self.nodes.get(), ..shown };
+        observer.0(&now).is_break().then_some(Stop::Cancelled)
     }
 
     /// Records that one part of the work gave up. The rest goes on.

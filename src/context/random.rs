@@ -6,7 +6,7 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use rand_distr::StandardNormal;
 
-use super::space::Space;
+use super::space::{CHUNK, Space};
 
 /// The chance that any probabilistic claim of one solve is wrong.
 const TOTAL_RISK: f64 = 1e-6;
@@ -69,8 +69,15 @@ impl Streams {
 /// Fills x with independent standard normal numbers, which depend on `seed` alone.
 pub(crate) fn fill_normal(space: &Space, x: &mut [f64], seed: u64) {
     space.fold_chunks(x.len(), 8, [x], |at, [x]| {
-        let mut rng = Xoshiro256PlusPlus::seed_from_u64(mix(seed, at.start as u64));
-        x.iter_mut().for_each(|x| *x = rng.sample(StandardNormal));
+        // Each chunk of the whole vector has a stream, however the rows are shared.
+        let row = space.first_row() + at.start;
+        let (head, tail) = x.split_at_mut(x.len().min(CHUNK - row % CHUNK));
+        for (row, piece) in
+            [(row, head), (row.next_multiple_of(CHUNK), tail)].into_iter().filter(|part| !part.1.is_empty())
+        {
+            let rng = Xoshiro256PlusPlus::seed_from_u64(mix(seed, (row - row % CHUNK) as u64));
+            piece.iter_mut().zip(rng.sample_iter(StandardNormal).skip(row % CHUNK)).for_each(|(x, normal)| *x = normal);
+        }
         []
     });
 }

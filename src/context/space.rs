@@ -11,6 +11,7 @@ use std::sync::{Arc, OnceLock};
 
 use rayon::prelude::*;
 
+use super::ranks::{Partition, Reduction};
 use super::team::Team;
 
 /// Entries in a chunk: a few such slices stay in the first-level cache between two loops.
@@ -26,10 +27,12 @@ const SHARES_PER_THREAD: usize = 8;
 pub(crate) struct Space {
     team: Option<Arc<Team>>,
     is_backward: bool,
+    /// `None` in one process.
+    pub(super) partition: Option<Arc<Partition>>,
 }
 
 /// The space of all other vectors: the short ones of projected problems, and those of work that holds all of A.
-pub(crate) static LOCAL: Space = Space { team: None, is_backward: false };
+pub(crate) static LOCAL: Space = Space { team: None, is_backward: false, partition: None };
 
 /// Whether work may go to the pool. A forked child has its parent's global pool, but none of its threads.
 pub(crate) fn has_threads() -> bool {
@@ -39,7 +42,7 @@ pub(crate) fn has_threads() -> bool {
 
 impl Default for Space {
     fn default() -> Self {
-        Self { team: Some(Arc::default()), is_backward: false }
+        Self { team: Some(Arc::default()), is_backward: false, partition: None }
     }
 }
 
@@ -78,7 +81,7 @@ impl Space {
         if let Some(team) = self.team.as_ref().filter(|_| way.is_shared) {
             team.rouse();
         }
-        fold_tree(0..pieces, start, outputs, way, leaf)
+        self.reduced(fold_tree(0..pieces, start, outputs, way, leaf), Reduction::Sum)
     }
 
     /// One fused pass over vectors of length `n`, of which it reads `streams`. `leaf` gets each range and its outputs.
@@ -111,7 +114,8 @@ impl Space {
 
     /// The greatest of `values`, which come from a vector's entries, or −∞. A NaN is passed over.
     pub fn max(&self, values: impl Iterator<Item = f64>) -> f64 {
-        values.fold(f64::NEG_INFINITY, |most, value| if value > most { value } else { most })
+        let own = values.fold(f64::NEG_INFINITY, |most, value| if value > most { value } else { most });
+        self.reduced([own], Reduction::Max)[0]
     }
 
     /// Whether `test` holds for any entry.

@@ -271,7 +271,7 @@ impl Reader<'_> {
             _ => Metric::matrix(self.inline_matrix(value, "metric", Repair::Refuse)?),
         };
         metric
-            .and_then(|metric| metric.check_dim(self.dim).map(|()| metric))
+            .and_then(|metric| metric.check(self.dim, false).map(|()| metric))
             .map_err(|error| self.refuse(value.span().start, error.to_string()))
     }
 }

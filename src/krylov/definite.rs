@@ -172,7 +172,7 @@ mod tests {
         let sizes: Vec<f64> = (0..6).map(|i| 10f64.powi(6 - 2 * i)).collect();
         let entry = |i: usize| (i, i, sizes[i] * if i == 3 { least } else { 1.0 });
         let matrix = Matrix::from_triplets(6, (0..6).map(entry)).unwrap();
-        let context = Context::new(&Default::default());
+        let context = Context::new(Space::default(), &Default::default());
         let operator = ScaledOperator::new(Source::Stored(&matrix), &context);
         let op = Projected { operator: &operator, subspace: &Subspace::whole(&context.space) };
         let hypothesis = Hypothesis { level: 0.0, sizes: &sizes, risk, budget: usize::MAX };

@@ -73,8 +73,8 @@ impl Recurrence {
         self.basis.clear(self.start.len());
     }
 
-    pub fn starts_at(&self, start: &[f64]) -> bool {
-        self.start == start && self.start_length == self.given_length
+    pub fn starts_at(&self, op: Projected, start: &[f64]) -> bool {
+        op.space().everywhere(self.start == start) && self.start_length == self.given_length
     }
 
     pub fn given_length(&self) -> f64 {
@@ -122,7 +122,7 @@ impl Recurrence {
             }
             let [coefficients] = self.pair.step(op)?;
             if self.stores_next(op)
-                && let Some(copy) = self.basis.push(&op.context().memory)
+                && let Some(copy) = self.basis.push(op.context())
             {
                 op.space().copy_lane::<1>(self.pair.vectors()[1], 0, copy);
             }
@@ -202,7 +202,7 @@ impl Tandem {
             let coefficients = self.pair.step(op)?;
             for (lane, recurrence) in both.iter_mut().enumerate() {
                 if recurrence.stores_next(op)
-                    && let Some(copy) = recurrence.basis.push(&op.context().memory)
+                    && let Some(copy) = recurrence.basis.push(op.context())
                 {
                     op.space().copy_lane::<2>(self.pair.vectors()[1], lane, copy);
                 }

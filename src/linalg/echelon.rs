@@ -4,7 +4,7 @@
 //! speaks only of tiny variables is still met in their own units.
 
 use super::vector::add_piece;
-use crate::context::space::LOCAL;
+use crate::context::space::{LOCAL, Space};
 
 /// A difference below this share of its terms is zero, for entries that are as near to the given ones.
 const CANCELLED: f64 = 4.0 * f64::EPSILON;
@@ -40,9 +40,9 @@ impl Equation {
     }
 
     /// How far x is from the plane, beyond the rounding in its terms.
-    pub fn miss(&self, x: &[f64]) -> f64 {
-        let terms = LOCAL.dot_magnitudes(&self.normal, x) + self.size;
-        ((LOCAL.dot(&self.normal, x) - self.level).abs() - CANCELLED * terms).max(0.0)
+    pub fn miss(&self, space: &Space, x: &[f64]) -> f64 {
+        let terms = space.dot_magnitudes(&self.normal, x) + self.size;
+        ((space.dot(&self.normal, x) - self.level).abs() - CANCELLED * terms).max(0.0)
     }
 }
 

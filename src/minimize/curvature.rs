@@ -32,7 +32,7 @@ pub(super) enum Curvature {
 /// Each test has random vectors of its own.
 fn context(function: &Function, seed: u64) -> Context {
     let settings = Settings { seed: mix(seed, function.at.products), memory_mib: 0, ..Settings::default() };
-    Context::in_space(function.space.clone(), &settings)
+    Context::new(function.space.clone(), &settings)
 }
 
 /// The largest of the sizes over the least that is not zero.

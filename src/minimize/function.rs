@@ -3,8 +3,10 @@
 use super::differences::Increments;
 use super::objective::{Differences, Ending, Minimum, Missing, NewtonSettings, Objective};
 use crate::bounds::is_pressed;
+use crate::context::ranks::needs_one_process;
 use crate::context::space::Space;
 use crate::error::{Error, Failure, Result, check_bounds, check_finite, check_vector};
+use crate::sparse::matrix::check_dim;
 
 pub(super) struct Function<'f> {
     objective: &'f mut dyn Objective,
@@ -35,21 +37,32 @@ fn is_answered(outcome: Result<(), Failure>) -> Result<bool> {
     }
 }
 
+fn check(start: &[f64], settings: &NewtonSettings) -> Result<()> {
+    let n = start.len();
+    settings.validate()?;
+    check_dim(n.max(settings.ranks.is_some().into()))
+        .map_err(|_| Error::invalid("start", format!("has {n} entries")))?;
+    check_vector("start", start, n)?;
+    check_bounds(settings.lower.as_deref(), settings.upper.as_deref(), n)?;
+    let pairs = settings.lower.iter().flatten().zip(settings.upper.iter().flatten());
+    (1..).zip(pairs).find(|(_, (lower, upper))| lower > upper).map_or(Ok(()), |(variable, (lower, upper))| {
+        Err(Error::invalid(
+            "bounds",
+            format!("cross at variable {variable}: the lower is {lower}, and the upper {upper}"),
+        ))
+    })
+}
+
 impl<'f> Function<'f> {
-    /// At the point of the box that is nearest `start`.
+    /// At the point of the box that is nearest `start`. It has no value yet.
     pub fn new(objective: &'f mut dyn Objective, start: &[f64], settings: &NewtonSettings) -> Result<Self> {
-        let space = Space::default();
         let n = start.len();
-        check_vector("start", start, n)?;
-        check_bounds(settings.lower.as_deref(), settings.upper.as_deref(), n)?;
+        let common = (settings.common(), objective.is_quasi_newton(), objective.has_preconditioner());
+        let space = Space::across(settings.ranks.as_ref(), n, check(start, settings), common)?;
         let lower = settings.lower.clone().unwrap_or_else(|| vec![f64::NEG_INFINITY; n]);
         let upper = settings.upper.clone().unwrap_or_else(|| vec![f64::INFINITY; n]);
-        if let Some(i) = (0..n).find(|&i| lower[i] > upper[i]) {
-            let reason = format!("cross at variable {}: the lower is {}, and the upper {}", i + 1, lower[i], upper[i]);
-            return Err(Error::invalid("bounds", reason));
-        }
         let x: Vec<f64> = (0..n).map(|i| start[i].clamp(lower[i], upper[i])).collect();
-        let mut function = Self {
+        Ok(Self {
             hessian: if objective.is_quasi_newton() { Hessian::QuasiNewton } else { Hessian::Given },
             objective,
             has_bounds: [&lower, &upper].iter().any(|bounds| space.any(bounds, f64::is_finite)),
@@ -58,7 +71,7 @@ impl<'f> Function<'f> {
             at: Minimum {
                 ending: Ending::IterationLimit,
                 stall: None,
-                x: x.clone(),
+                x,
                 objective: f64::NAN,
                 gradient: Vec::new(),
                 iterations: 0,
@@ -69,12 +82,15 @@ impl<'f> Function<'f> {
             space,
             lower,
             upper,
-        };
-        function.at.objective = function.value(&x)?;
-        check_finite("the value at the start", function.at.objective)?;
-        function.at.gradient = function.gradient(&x)?;
-        check_vector("the gradient at the start", &function.at.gradient, n)?;
-        Ok(function)
+        })
+    }
+
+    pub fn evaluate_start(&mut self) -> Result<()> {
+        let x = self.at.x.clone();
+        self.at.objective = self.value(&x)?;
+        check_finite("the value at the start", self.at.objective)?;
+        self.at.gradient = self.gradient(&x)?;
+        self.space.agree(check_vector("the gradient at the start", &self.at.gradient, x.len()))
     }
 
     pub fn dim(&self) -> usize {
@@ -110,13 +126,20 @@ impl<'f> Function<'f> {
 
     pub fn value(&mut self, x: &[f64]) -> Result<f64> {
         self.at.values += 1;
-        self.objective.value(x).map_err(Error::from_failure)
+        let value = self.space.agree(self.objective.value(x).map_err(Error::from_failure))?;
+        // The ranks may have added it up in different orders.
+        let agreed = self.space.max(std::iter::once(if value.is_nan() { f64::INFINITY } else { value }));
+        Ok(if value.is_nan() { value } else { agreed })
     }
 
     /// It need not be finite.
     pub fn gradient(&mut self, x: &[f64]) -> Result<Vec<f64>> {
         let mut gradient = vec![0.0; x.len()];
-        self.has_gradient = self.has_gradient && is_answered(self.objective.gradient(x, &mut gradient))?;
+        self.has_gradient =
+            self.has_gradient && self.space.agree(is_answered(self.objective.gradient(x, &mut gradient)))?;
+        if !self.has_gradient && self.space.is_spread() {
+            return Err(needs_one_process("gradient", "one by differences"));
+        }
         if !self.has_gradient {
             return self.gradient_by_differences(x);
         }
@@ -134,7 +157,7 @@ impl<'f> Function<'f> {
     pub fn apply(&mut self, v: &[f64], product: &mut [f64]) -> Result<()> {
         self.at.products += 1;
         if self.hessian != Hessian::ByDifferences
-            && !is_answered(self.objective.hessian_product(&self.at.x, v, product))?
+            && !self.space.agree(is_answered(self.objective.hessian_product(&self.at.x, v, product)))?
         {
             self.hessian = Hessian::ByDifferences;
         }
@@ -146,7 +169,7 @@ impl<'f> Function<'f> {
         if !is_given || self.at.iterations > 0 {
             product.copy_from_slice(&self.product_by_differences(v, self.increments.differences, 1.0)?);
         }
-        check_vector("the Hessian's product", product, v.len())
+        self.space.agree(check_vector("the Hessian's product", product, v.len()))
     }
 
     /// Makes the products more accurate, and tells whether it could.
@@ -164,7 +187,7 @@ impl<'f> Function<'f> {
     }
 
     pub fn update_hessian(&mut self, step: &[f64], change: &[f64]) -> Result<()> {
-        self.objective.update_hessian(step, change).map_err(Error::from_failure)
+        self.space.agree(self.objective.update_hessian(step, change).map_err(Error::from_failure))
     }
 
     pub fn has_preconditioner(&self) -> bool {
@@ -177,7 +200,8 @@ impl<'f> Function<'f> {
 
     /// Shows the caller the present point, and tells whether to stop.
     pub fn is_cancelled(&mut self) -> Result<bool> {
-        Ok(self.objective.observe(&self.at).map_err(Error::from_failure)?.is_break())
+        let flow = self.space.agree(self.objective.observe(&self.at).map_err(Error::from_failure))?;
+        Ok(!self.space.everywhere(flow.is_continue()))
     }
 }
 

@@ -55,7 +55,7 @@ impl Krylov {
             was_inside: false,
             products: 0,
             costly: COSTLY,
-            dim: function.dim(),
+            dim: function.space.largest_share(function.dim()),
         }
     }
 

@@ -28,8 +28,7 @@ use self::radius::Radius;
 use self::saddle::Saddles;
 use self::trial::Trials;
 use crate::certify::verdict::SecondOrderTest;
-use crate::error::{Error, Result};
-use crate::sparse::matrix::check_dim;
+use crate::error::Result;
 
 /// The model is dense up to the first of these dimensions, and up to the second once products alone prove wasteful.
 const DENSE_DIMS: [usize; 2] = [50, 300];
@@ -70,22 +69,20 @@ pub fn minimize(
     start: impl AsRef<[f64]>,
     settings: &NewtonSettings,
 ) -> Result<Minimum> {
-    let start = start.as_ref();
-    settings.validate()?;
-    check_dim(start.len()).map_err(|_| Error::invalid("start", format!("has {} entries", start.len())))?;
     let mut objective = Borrowed(f);
-    let mut function = Function::new(&mut objective, start, settings)?;
-    function.at.ending = descend(&mut function, settings)?;
-    Ok(function.at)
+    let mut function = Function::new(&mut objective, start.as_ref(), settings)?;
+    let ending = function.evaluate_start().and_then(|()| descend(&mut function, settings));
+    Ok(Minimum { ending: function.space.finish(ending)?, ..function.at })
 }
 
 fn descend(function: &mut Function, settings: &NewtonSettings) -> Result<Ending> {
     let space = &function.space.clone();
-    let n = function.dim();
+    let n = space.whole(function.dim());
+    let [is_small, may_be_dense] = DENSE_DIMS.map(|most| n <= most && !space.is_spread());
     let limit = settings.max_iterations.unwrap_or((200 * n as u64).max(1000));
 
     let mut model: Box<dyn Model> =
-        if n <= DENSE_DIMS[0] { Box::<Dense>::default() } else { Box::new(Krylov::new(function, settings)) };
+        if is_small { Box::<Dense>::default() } else { Box::new(Krylov::new(function, settings)) };
     let mut saddles = Saddles::new(SecondOrderTest::new(settings.gtol, settings.curvature_tol));
     let mut trials = Trials::new(settings.eta);
     let mut radius = Radius::new(settings);
@@ -101,7 +98,7 @@ fn descend(function: &mut Function, settings: &NewtonSettings) -> Result<Ending>
         if function.at.iterations >= limit {
             return Ok(Ending::IterationLimit);
         }
-        if model.is_wasteful() && n <= DENSE_DIMS[1] {
+        if model.is_wasteful() && may_be_dense {
             model = Box::new(Dense::thorough());
         }
 

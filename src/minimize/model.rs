@@ -139,7 +139,7 @@ pub(super) fn solve(model: &mut dyn Model, function: &mut Function, radius: f64,
         let count = held.len();
         let slope = |i: usize| best.gradient[i] + multiplier * best.x[i];
         held.retain(|&i| is_pressed(best.x[i], slope(i), [room.lower[i], room.upper[i]], 0.0));
-        if space.max(std::iter::once((count - held.len()) as f64)) == 0.0 {
+        if space.everywhere(held.len() == count) {
             break;
         }
     }

@@ -2,6 +2,7 @@
 
 use std::ops::ControlFlow;
 
+use crate::context::ranks::Ranks;
 use crate::error::{Error, Failure, Result, check_nonnegative, check_positive};
 use crate::names::named_enum;
 use crate::step::StepSettings;
@@ -98,6 +99,8 @@ pub struct NewtonSettings {
     pub memory_mib: usize,
     /// Seeds the probe. Default 0.
     pub seed: u64,
+    /// The processes that share the run. Every vector is then this one's rows, and the value is that of the whole f. Default none.
+    pub ranks: Option<Ranks>,
 }
 
 impl Default for NewtonSettings {
@@ -115,11 +118,17 @@ impl Default for NewtonSettings {
             max_iterations: None,
             memory_mib,
             seed,
+            ranks: None,
         }
     }
 }
 
 impl NewtonSettings {
+    /// Those that all ranks must have in common.
+    pub(super) fn common(&self) -> Self {
+        Self { lower: None, upper: None, ranks: None, ..*self }
+    }
+
     pub(super) fn validate(&self) -> Result<()> {
         check_nonnegative("gtol", self.gtol)?;
         self.curvature_tol.map_or(Ok(()), |tolerance| check_nonnegative("curvature_tol", tolerance))?;

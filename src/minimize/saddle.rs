@@ -96,7 +96,7 @@ impl Saddles {
                 return Ok(Some(best));
             }
             subsets += 1;
-            if space.max(std::iter::once(blocked.len() as f64)) == 0.0 {
+            if space.everywhere(blocked.is_empty()) {
                 // The products do not bear each other out, so they are rougher than was thought.
                 self.test.note_error(best.curvature.max(f64::MIN_POSITIVE));
             } else if subsets < SUBSETS {

@@ -6,6 +6,7 @@ use std::fmt;
 use super::{Entries, Operator};
 use crate::context::memory::check_available;
 use crate::context::monitor::Monitor;
+use crate::context::ranks::needs_one_process;
 use crate::context::space::LOCAL;
 use crate::error::{Error, Failure, Result, check_length, check_vector};
 use crate::linalg::vector;
@@ -146,8 +147,9 @@ impl<'a> Metric<'a> {
         })
     }
 
-    pub(crate) fn check_dim(&self, dim: usize) -> Result<()> {
+    pub(crate) fn check(&self, dim: usize, is_spread: bool) -> Result<()> {
         match &self.0 {
+            Form::Factor(..) if is_spread => Err(needs_one_process("metric", "one that is not diagonal")),
             Form::Diagonal(roots) => check_length("metric", roots.len(), dim),
             Form::Factor(factor, _) => check_length("metric", factor.dim(), dim),
         }
@@ -164,7 +166,10 @@ impl<'a> Metric<'a> {
             (Form::Factor(factor, _), Map::Gradient) => factor.solve_transpose(x).map_err(Error::from_failure)?,
             (Form::Factor(factor, _), Map::GradientBack) => factor.apply_transpose(x).map_err(Error::from_failure)?,
         }
-        check_vector("a vector mapped by the metric's factor", x, x.len())
+        match self.0 {
+            Form::Diagonal(_) => Ok(()),
+            Form::Factor(..) => check_vector("a vector mapped by the metric's factor", x, x.len()),
+        }
     }
 
     /// √(xᵀBx), correct to rounding, where B itself is stored. ‖Rx‖ differs from it by up to ε·cond(B), relatively.

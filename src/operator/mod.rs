@@ -8,8 +8,8 @@ pub(crate) mod scaled;
 
 pub use adapters::{FnOperator, IntoOperator, from_fn, try_from_fn};
 
-use crate::error::{Failure, Result};
-use crate::sparse::matrix::Matrix;
+use crate::error::{Error, Failure, Result, check_length};
+use crate::sparse::matrix::{Matrix, check_dim};
 
 /// A real symmetric linear map: a dimension, and y ← Ax.
 ///
@@ -64,4 +64,20 @@ pub trait Foreign {
     fn check(&self) -> Result<()>;
     /// A checked copy in our layout.
     fn to_matrix(&self) -> Result<Matrix>;
+}
+
+/// Refuses an operator that has no rows or a preconditioner of another size, or across ranks a stored one.
+pub(crate) fn check_operator(
+    operator: &dyn Operator,
+    preconditioner_dim: Option<usize>,
+    is_spread: bool,
+) -> Result<()> {
+    if is_spread && !matches!(operator.entries(), Entries::Hidden) {
+        return Err(Error::invalid(
+            "matrix",
+            "is stored; across ranks, give a callback for the product on this rank's rows",
+        ));
+    }
+    check_dim(operator.dim().max(is_spread.into()))?;
+    preconditioner_dim.map_or(Ok(()), |dim| check_length("preconditioner", dim, operator.dim()))
 }

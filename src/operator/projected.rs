@@ -13,6 +13,8 @@ use crate::linalg::echelon::Equation;
 pub(crate) struct Subspace {
     pub space: Space,
     pub fixed: Vec<usize>,
+    /// Their number, over all ranks.
+    pub fixed_count: usize,
     /// Orthonormal, and zero in the fixed coordinates.
     pub normals: Vec<Vec<f64>>,
     /// The face's planes, as they were stated. They lie in the span of `normals`, and have length at most 1.
@@ -21,15 +23,15 @@ pub(crate) struct Subspace {
 
 impl Subspace {
     pub fn whole(space: &Space) -> Self {
-        Self::fixing(space, Vec::new())
+        Self { space: space.clone(), fixed: Vec::new(), fixed_count: 0, normals: Vec::new(), planes: Arc::default() }
     }
 
     pub fn fixing(space: &Space, fixed: Vec<usize>) -> Self {
-        Self { space: space.clone(), fixed, normals: Vec::new(), planes: Arc::default() }
+        Self { fixed_count: space.count(fixed.len()), fixed, ..Self::whole(space) }
     }
 
     pub fn codimension(&self) -> usize {
-        self.fixed.len() + self.normals.len()
+        self.fixed_count + self.normals.len()
     }
 
     /// The part of this subspace that is orthogonal to the unit vector `normal`, which lies in it.
@@ -41,7 +43,7 @@ impl Subspace {
 
     /// How far x lies from the planes, beyond the rounding in their terms.
     pub fn miss(&self, x: &[f64]) -> f64 {
-        self.planes.iter().map(|plane| plane.miss(x)).sum()
+        self.planes.iter().map(|plane| plane.miss(&self.space, x)).sum()
     }
 
     pub fn project(&self, x: &mut [f64]) {
@@ -74,7 +76,7 @@ impl<'a> Projected<'_, 'a> {
 
     /// The dimension of the subspace. Vectors keep the full length n.
     pub fn freedom(&self) -> usize {
-        self.operator.dim() - self.subspace.codimension()
+        self.operator.whole_dim() - self.subspace.codimension()
     }
 
     /// A standard normal vector of the subspace.

@@ -7,9 +7,9 @@ use super::metric::{Map, Maps};
 use super::{Entries, Operator};
 use crate::context::Context;
 use crate::context::space::{Space, has_threads};
-use crate::error::{Error, OVERFLOW, Result, check_length, check_vector};
+use crate::error::{Error, OVERFLOW, Result};
 use crate::linalg::{lanes, vector};
-use crate::sparse::matrix::{Matrix, Update, check_dim, finish_piece};
+use crate::sparse::matrix::{Matrix, Update, finish_piece};
 use crate::sparse::numbering::Numbering;
 
 /// uᵀAv and vᵀAu may differ by this share of ‖Au‖ + ‖Av‖, for unit u and v: room for a product by finite differences.
@@ -51,10 +51,7 @@ impl<'a> Source<'a> {
         match operator.entries() {
             Entries::Ours(matrix) => Source::Stored(matrix).enter(custom, work),
             Entries::Foreign(foreign) => Source::Stored(&foreign.to_matrix()?).enter(custom, work),
-            Entries::Hidden => {
-                check_dim(operator.dim())?;
-                work(Source::Opaque(operator), custom)
-            }
+            Entries::Hidden => work(Source::Opaque(operator), custom),
         }
     }
 
@@ -128,10 +125,8 @@ impl<'a> ScaledOperator<'a> {
         }
     }
 
-    pub fn set_custom<'s: 'a>(&mut self, custom: Custom<'s>) -> Result<()> {
-        custom.as_ref().map_or(Ok(()), |custom| check_length("preconditioner", custom.dim(), self.dim))?;
+    pub fn set_custom<'s: 'a>(&mut self, custom: Custom<'s>) {
         self.custom = custom.map(|custom| RefCell::new(custom as &mut dyn Operator));
-        Ok(())
     }
 
     /// The factor by which the solvers see A scaled.
@@ -145,6 +140,11 @@ impl<'a> ScaledOperator<'a> {
 
     pub fn dim(&self) -> usize {
         self.dim
+    }
+
+    /// The rows of all ranks together.
+    pub fn whole_dim(&self) -> usize {
+        self.space().whole(self.dim)
     }
 
     /// The stored matrix, and the factor by which the solvers see it scaled.
@@ -209,7 +209,7 @@ impl<'a> ScaledOperator<'a> {
 
     /// The cost of a Lanczos step, in units of one sparse entry. An opaque operator is taken to be expensive.
     pub fn step_cost(&self) -> f64 {
-        let vectors = 6.0 * self.dim as f64;
+        let vectors = 6.0 * self.whole_dim() as f64;
         self.stored.map_or(20.0 * vectors + 1e6, |matrix| matrix.work() + vectors)
     }
 
@@ -269,10 +269,9 @@ impl<'a> ScaledOperator<'a> {
     }
 
     fn call_unmapped(&self, x: &[f64], y: &mut [f64]) -> Result<()> {
-        if let Some(operator) = &self.opaque {
-            operator.borrow_mut().apply(x, y).map_err(Error::from_failure)?;
-        }
-        if self.space().all_finite(y) { Ok(()) } else { check_vector("the operator's product", y, self.dim) }
+        let Some(operator) = &self.opaque else { return Ok(()) };
+        self.space()
+            .call("the operator's product", y, |y| operator.borrow_mut().apply(x, y).map_err(Error::from_failure))
     }
 
     /// Carries out the update, in one pass over a stored matrix, and returns xᵀy for each lane. gain·x has length 1.

@@ -8,7 +8,7 @@
 
 use super::Preconditioning;
 use crate::certify::rounding::least_residual;
-use crate::error::{Error, Result, check_vector};
+use crate::error::{Error, Result};
 use crate::krylov::probe::Probe;
 use crate::linalg::vector;
 use crate::operator::projected::{Projected, Subspace};
@@ -44,10 +44,9 @@ impl Vetting {
     pub(super) fn apply(&self, operator: &ScaledOperator, x: &[f64], y: &mut [f64]) -> Result<()> {
         let space = operator.space();
         if let Some(custom) = &operator.custom {
-            custom.borrow_mut().apply(x, y).map_err(Error::from_failure)?;
-        }
-        if !space.all_finite(y) {
-            check_vector("the preconditioner's product", y, y.len())?;
+            space.call("the preconditioner's product", y, |y| {
+                custom.borrow_mut().apply(x, y).map_err(Error::from_failure)
+            })?;
         }
         if space.dot(x, y) < -LAW * space.dot_magnitudes(x, y) {
             return Err(refusal("vᵀPv is negative for some v"));

@@ -87,8 +87,8 @@ impl Face {
             size: planes[k].level.abs().max(planes[k].rounding / in_distance(1.0)),
         };
         let planes = taken.iter().map(equation).collect();
-        let subspace = Subspace { space: space.clone(), fixed, normals: qr.basis, planes };
-        let is_point = subspace.codimension() == problem.dim();
+        let subspace = Subspace { space: space.clone(), fixed_count: fixed.len(), fixed, normals: qr.basis, planes };
+        let is_point = subspace.codimension() == problem.whole_dim();
         let depth = space.norm(&foot);
         let slack = problem.tolerance.at(Strictness::Search, sphere.level, sphere.level, 2.0 * sphere.rounding());
         if depth > sphere.level + slack || depth.is_nan() || (is_point && has_sphere && depth < sphere.level - slack) {
@@ -100,7 +100,10 @@ impl Face {
             0.0 => sphere.level,
             _ => leg(sphere.level, depth),
         };
-        if is_point && let Some(echelon) = Echelon::new(&subspace.planes, |_| 1.0) {
+        if is_point
+            && !space.is_spread()
+            && let Some(echelon) = Echelon::new(&subspace.planes, |_| 1.0)
+        {
             echelon.complete_point(&mut base);
         }
         let mut center = if is_point { base.clone() } else { vector::sum(&foot, 1.0, &sphere.vector) };
@@ -110,7 +113,7 @@ impl Face {
     }
 
     pub fn freedom(&self) -> usize {
-        self.center.len() - self.subspace.codimension()
+        self.subspace.space.whole(self.center.len()) - self.subspace.codimension()
     }
 
     /// The point of its affine hull that is nearest the origin.

@@ -130,6 +130,11 @@ impl ScaledProblem {
         self.gradient.len()
     }
 
+    /// The rows of all ranks together.
+    pub fn whole_dim(&self) -> usize {
+        self.space.whole(self.dim())
+    }
+
     pub fn objective<'o, 'a>(&'o self, operator: &'o ScaledOperator<'a>) -> Objective<'o, 'a> {
         Objective { operator, linear: &self.gradient, accuracy: &self.accuracy }
     }

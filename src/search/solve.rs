@@ -14,7 +14,7 @@ use super::strategy::{check_coverage, run_search};
 use crate::certify::objective::Point;
 use crate::certify::verdict::judge;
 use crate::context::Context;
-use crate::context::memory::{LEAST_VECTORS, check_available, vector_bytes};
+use crate::context::memory::{LEAST_VECTORS, vector_bytes};
 use crate::error::{Result, check_vector, unless_halted};
 use crate::operator::metric::Maps;
 use crate::operator::scaled::{Custom, ScaledOperator, Source};
@@ -35,12 +35,12 @@ impl Problem<'_> {
     /// # Errors
     /// If data or settings cannot be used, or a callback fails. Running out of time is a [`Status`], not an error.
     pub fn solve(&self, settings: &Settings) -> Result<Solution> {
-        settings.validate()?;
-        let context = Context::new(settings);
-        in_euclidean_norm(self, move |source, custom, data, maps| solve(source, custom, data, maps, settings, &context))
+        in_euclidean_norm(self, settings, |source, custom, data, maps, context| {
+            solve(source, custom, data, maps, settings, context)
+        })
     }
 
-    /// Measures any point, as a solution would be measured. Of the settings, only `tol` matters.
+    /// Measures any point, as a solution would be measured. Of the settings, only `tol` and `ranks` matter.
     ///
     /// ```
     /// let problem = ballqp::Problem::new(ballqp::Matrix::from_dense(1, vec![-2.0])?, [1.0]).ball([], 1.0);
@@ -52,11 +52,10 @@ impl Problem<'_> {
     /// # Errors
     /// As [`Self::solve`].
     pub fn evaluate(&self, x: &[f64], settings: &Settings) -> Result<Evaluation> {
-        settings.validate()?;
-        in_euclidean_norm(self, |source, _, data, maps| {
-            let context = Context::new(&Settings { memory_mib: 0, ..settings.clone() });
-            let mut operator = ScaledOperator::new(source, &context);
-            check_vector("x", x, operator.dim())?;
+        let settings = &Settings { memory_mib: 0, ..settings.clone() };
+        in_euclidean_norm(self, settings, |source, _, data, maps, context| {
+            let mut operator = ScaledOperator::new(source, context);
+            context.space.agree(check_vector("x", x, operator.dim()))?;
             let (scaling, problem) = Scaling::new(data, maps, &mut operator, settings)?;
             Ok(measure(&scaling, &problem, &operator, x)?.evaluation)
         })
@@ -81,16 +80,18 @@ fn solve(
         return Ok(solution);
     }
     let mut operator = ScaledOperator::new(source, context);
-    check_available("the solve", vector_bytes(LEAST_VECTORS + 2 * data.constraints.len(), operator.dim()))?;
+    context
+        .space
+        .check_available("the solve", vector_bytes(LEAST_VECTORS + 2 * data.constraints.len(), operator.dim()))?;
     operator.maps = maps;
-    operator.set_custom(custom)?;
+    operator.set_custom(custom);
     operator.assume_floor(settings.floor, !maps.is_euclidean());
     let (scaling, problem) = Scaling::new(data, maps, &mut operator, settings)?;
     check_coverage(&problem, settings.search)?;
     let gradient_unit = scaling.curvature * scaling.length;
     let setup =
         SolverSetup::new(&operator, Choice::in_settings(settings), settings.alpha.map(|alpha| alpha / gradient_unit))?;
-    let mut solution = Solution::empty(settings.search, monitor.seconds());
+    let mut solution = Solution::empty(settings.search, context.seconds());
 
     let run = Run { scaling: &scaling, problem: &problem, operator: &operator, setup: &setup };
     match Reduced::new(&problem) {
@@ -112,7 +113,7 @@ fn solve(
     solution.products = monitor.products.get();
     solution.factorizations = monitor.factorizations.get();
     solution.nodes = monitor.nodes.get();
-    solution.solve_seconds = monitor.seconds();
+    solution.solve_seconds = context.seconds();
     Ok(solution)
 }
 
@@ -149,7 +150,8 @@ impl Run<'_, '_> {
     /// Where bounds are loose, a feasible point and the objective's convexity may give far tighter ones.
     fn tightened(&self, reduced: Reduced) -> Result<Reduced> {
         let Reduced { problem, root, .. } = &reduced;
-        if problem.inequalities() < 2 || problem.dim() > TIGHTENING_DIM || !is_loose(problem, self.operator.norm()) {
+        let is_small = problem.dim() <= TIGHTENING_DIM && !problem.space.is_spread();
+        if problem.inequalities() < 2 || !is_small || !is_loose(problem, self.operator.norm()) {
             return Ok(reduced);
         }
         let mut state = SearchState::new(problem, self.operator, self.setup);
@@ -171,7 +173,7 @@ impl Run<'_, '_> {
             state.may_clean = !is_retry;
             solution.search = run_search(&mut state, &root, choice, is_retry)?;
             let is_empty = state.lower_bound == f64::INFINITY;
-            if is_empty && !state.near_miss && solution.x.is_empty() {
+            if is_empty && !state.near_miss && solution.has_no_point() {
                 solution.set_infeasible(conflict(&problem, problem.constraints()));
                 return Ok(());
             }
@@ -181,11 +183,11 @@ impl Run<'_, '_> {
             if let Some(point) = state.incumbent.clone() {
                 self.judge(point, state.is_fallback, bound, solution)?;
             }
-            if solution.status != Status::Optimal && !state.is_closed() || solution.x.is_empty() {
+            if solution.status != Status::Optimal && !state.is_closed() || solution.has_no_point() {
                 feasible::find(&mut state, root.nearest_to_origin())?;
                 match state.incumbent {
                     Some(point) => self.judge(point, state.is_fallback, bound, solution)?,
-                    None if solution.x.is_empty() => solution.lower_bound = bound.is_finite().then(|| display(bound)),
+                    None if solution.has_no_point() => solution.lower_bound = bound.is_finite().then(|| display(bound)),
                     None => {}
                 }
             }
@@ -212,7 +214,7 @@ impl Run<'_, '_> {
             self.problem.objective(self.operator).gap(gap, measured.sizes)?,
         );
         let at = measured.evaluation;
-        if !at.feasible || !(verdict.is_optimal || solution.x.is_empty() || at.objective <= solution.objective) {
+        if !at.feasible || !(verdict.is_optimal || solution.has_no_point() || at.objective <= solution.objective) {
             return Ok(());
         }
         // The first form keeps the digits of a small gap, and the second those of a bound far below a poor point.
@@ -262,6 +264,11 @@ impl Solution {
             setup_seconds,
             solve_seconds: 0.0,
         }
+    }
+
+    /// A rank with no rows has an empty x in any case.
+    fn has_no_point(&self) -> bool {
+        self.objective.is_nan()
     }
 
     fn set_infeasible(&mut self, Conflict(conflict): Conflict) {

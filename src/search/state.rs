@@ -133,7 +133,7 @@ impl<'l, 'a> SearchState<'l, 'a> {
 
     /// Whether a tree of this size may go on growing.
     pub fn has_room(&self, bytes: usize) -> bool {
-        self.operator.context.memory.admits(bytes, LEAST_TREE_BYTES)
+        self.operator.space().everywhere(self.operator.context.memory.admits(bytes, LEAST_TREE_BYTES))
     }
 
     /// Notes that a part of the feasible set, with this lower bound, gets no more attention.

@@ -101,7 +101,7 @@ fn ends_at_root(
     choice: Search,
     search: Search,
 ) -> Result<bool> {
-    let dim = state.problem.dim();
+    let dim = state.problem.whole_dim();
     let is_sparse = state.operator.stored().is_none_or(|(matrix, _)| !matrix.is_dense());
     let is_worthwhile = search == Search::Faces || (choice == Search::Auto && is_sparse && dim > CHEAP_RELAXATION);
     if dim <= CHEAP_FACES || state.problem.inequalities() <= 1 || !is_worthwhile {

@@ -88,7 +88,7 @@ impl Policy {
         let davidson = |preconditioner| Choice { method: Method::Davidson, preconditioner };
         let is_early = operator.dim() >= EARLY_DIM && operator.with_entries(|matrix| !matrix.is_dense()) == Some(true);
         let (first, budget) = match (choice.method, choice.preconditioner) {
-            (Method::Auto, Preconditioner::Auto) if operator.dim() <= ALWAYS_DENSE => {
+            (Method::Auto, Preconditioner::Auto) if operator.dim() <= ALWAYS_DENSE && !operator.space().is_spread() => {
                 (Choice::of(Method::Dense), usize::MAX)
             }
             (Method::Auto, Preconditioner::Auto) => {
@@ -141,7 +141,7 @@ impl Policy {
 
     /// A sharp method that costs so little that it may supply the proof for another's point.
     pub(super) fn witness(&self, operator: &ScaledOperator) -> Option<Method> {
-        (operator.dim() <= SMALL && !operator.is_coupled()).then_some(Method::Factor)
+        (operator.dim() <= SMALL && !operator.is_coupled() && !operator.space().is_spread()).then_some(Method::Factor)
     }
 
     /// Changes over to a method with entry-wise errors, if this is `auto` and one fits. `release` frees memory for it.
@@ -246,7 +246,7 @@ impl Policy {
         let mut offers = Vec::from_iter(multigrid);
         let is_thin = operator.stored().is_some_and(|(matrix, _)| matrix.is_thin());
         // No factor of a large mesh beats multigrid, and ordering it would cost as much.
-        let is_settled = multigrid.is_some_and(|offer| is_due(&offer)) && operator.dim() >= EARLY_DIM;
+        let is_settled = multigrid.is_some_and(|offer| is_due(&offer)) && operator.whole_dim() >= EARLY_DIM;
         if is_thin || (is_late && !is_settled) {
             offers.extend(costs.direct()?);
             offers.extend(costs.diagonal()?);

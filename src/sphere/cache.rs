@@ -39,7 +39,7 @@ fn dense_bytes(operator: &ScaledOperator) -> f64 {
 
 /// Whether A can be diagonalised within the memory allowed.
 pub(crate) fn fits_dense(operator: &ScaledOperator) -> bool {
-    dense_bytes(operator) <= DENSE_BYTES.max(operator.context.memory.left() as f64)
+    !operator.space().is_spread() && dense_bytes(operator) <= DENSE_BYTES.max(operator.context.memory.left() as f64)
 }
 
 /// As [`fits_dense`], if the system has that much just now.

@@ -3,7 +3,7 @@
 use super::auto::Choice;
 use super::cache::{MatrixCache, has_room_for_dense};
 use super::davidson;
-use crate::context::memory::{is_available, vector_bytes};
+use crate::context::memory::vector_bytes;
 use crate::error::Result;
 use crate::operator::scaled::ScaledOperator;
 use crate::precondition::multigrid;
@@ -47,7 +47,7 @@ impl Costs<'_, '_> {
     /// Davidson's method, where one application of the preconditioner and making it have these costs in entries.
     fn davidson(&self, preconditioner: Preconditioner, steps: f64, apply: f64, make: f64) -> Offer {
         let unit = self.operator.step_cost();
-        let per_product = 1.0 + (BASIS * self.operator.dim() as f64 + apply) / unit;
+        let per_product = 1.0 + (BASIS * self.operator.whole_dim() as f64 + apply) / unit;
         Offer {
             choice: Choice { method: Method::Davidson, preconditioner },
             cost: steps * per_product + make / unit,
@@ -57,7 +57,7 @@ impl Costs<'_, '_> {
 
     /// Whether the system has these bytes, beside the vectors of Davidson's method on two faces.
     fn has_room(&self, bytes: f64) -> bool {
-        is_available(bytes + vector_bytes(2 * davidson::VECTORS, self.operator.dim()))
+        self.operator.space().is_available(bytes + vector_bytes(2 * davidson::VECTORS, self.operator.dim()))
     }
 
     /// The cost of one of Davidson's steps, its preconditioner apart.

@@ -86,7 +86,7 @@ impl SphereMethod for Lanczos {
         if !std::mem::replace(&mut self.is_resuming, true) {
             self.trend = Trend::default();
             self.probe_trend = Trend::default();
-            if !(self.is_whole && self.recurrence.starts_at(question.gradient)) {
+            if !(self.is_whole && self.recurrence.starts_at(op, question.gradient)) {
                 self.set_gradient(op, question.gradient);
             }
         }

@@ -5,13 +5,13 @@ use std::fmt;
 
 use super::workspace::Workspace;
 use super::{Step, StepSettings};
+use crate::context::ranks::Ranks;
 use crate::context::space::Space;
 use crate::error::{Result, check_length, check_nonnegative, check_positive, check_vector};
 use crate::linalg::vector;
 use crate::operator::metric::{Map, Maps, Metric};
 use crate::operator::scaled::Source;
-use crate::operator::{Entries, IntoOperator, Operator};
-use crate::sparse::matrix::check_dim;
+use crate::operator::{Entries, IntoOperator, Operator, check_operator};
 use crate::sphere::question::Region;
 
 /// The global minimiser of ½xᵀAx + gᵀx in ‖x‖ ≤ radius, hard case included.
@@ -77,25 +77,37 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
     /// # Errors
     /// If the data are not finite, a stored Hessian is not symmetric, or the lengths differ.
     pub fn new<Marker>(hessian: impl IntoOperator<Marker, Operator = H>, gradient: impl AsRef<[f64]>) -> Result<Self> {
+        Self::across(None, hessian, gradient)
+    }
+
+    /// As [`Self::new`], on this process's rows of a model that these ranks share. Every later call is made by all of them.
+    ///
+    /// # Errors
+    /// As [`Self::new`], on any rank.
+    pub fn across<Marker>(
+        ranks: Option<&Ranks>,
+        hessian: impl IntoOperator<Marker, Operator = H>,
+        gradient: impl AsRef<[f64]>,
+    ) -> Result<Self> {
         let gradient = gradient.as_ref().to_vec();
         let hessian = hessian.into_operator(gradient.len());
-        let mut workspace = Workspace::default();
+        let checked = check_hessian(&hessian, gradient.len(), ranks.is_some())
+            .and_then(|()| check_vector("gradient", &gradient, hessian.dim()));
+        let space = Space::across(ranks, gradient.len(), checked, ())?;
+        let mut workspace = Workspace::in_space(space);
         workspace.needs_symmetry_test = matches!(hessian.entries(), Entries::Hidden);
         workspace.wants_direction = true;
         let (settings, mapped) = Default::default();
-        let mut model = Self {
+        Ok(Self {
             settings,
             hessian,
-            is_checked: false,
+            is_checked: true,
             gradient,
             metric: None,
             preconditioner: None,
             mapped,
             workspace,
-        };
-        model.check()?;
-        check_vector("gradient", &model.gradient, model.hessian.dim())?;
-        Ok(model)
+        })
     }
 
     /// Replaces the gradient.
@@ -103,7 +115,7 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
     /// # Errors
     /// If it has the wrong length or is not finite. The model is then unchanged.
     pub fn set_gradient(&mut self, gradient: impl AsRef<[f64]>) -> Result<()> {
-        check_vector("gradient", gradient.as_ref(), self.gradient.len())?;
+        self.agree(check_vector("gradient", gradient.as_ref(), self.gradient.len()))?;
         self.gradient.copy_from_slice(gradient.as_ref());
         self.workspace.forget_gradient();
         Ok(())
@@ -127,7 +139,11 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
     /// If its dimension is wrong. The model is then unchanged.
     pub fn set_metric(&mut self, metric: impl Into<Option<Metric<'a>>>) -> Result<()> {
         let metric = metric.into();
-        metric.as_ref().map_or(Ok(()), |metric| metric.check_dim(self.gradient.len()))?;
+        self.agree(
+            metric
+                .as_ref()
+                .map_or(Ok(()), |metric| metric.check(self.gradient.len(), self.workspace.space.is_spread())),
+        )?;
         self.metric = metric.map(RefCell::new);
         self.workspace.forget_hessian();
         Ok(())
@@ -143,7 +159,7 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
         inverse: impl IntoOperator<Marker, Operator: Send + 'a>,
     ) -> Result<()> {
         let inverse = inverse.into_operator(self.gradient.len());
-        check_length("preconditioner", inverse.dim(), self.gradient.len())?;
+        self.agree(check_length("preconditioner", inverse.dim(), self.gradient.len()))?;
         self.preconditioner = Some(Box::new(inverse));
         self.workspace.forget_hessian();
         Ok(())
@@ -160,8 +176,7 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
     /// # Errors
     /// If the radius is negative, the settings or the Hessian cannot be used, or a callback fails.
     pub fn step(&mut self, radius: f64) -> Result<Step> {
-        check_nonnegative("radius", radius)?;
-        self.solve(Region::ball(radius))
+        self.solve(Region::ball(radius), check_nonnegative("radius", radius))
     }
 
     /// The minimiser on ‖x‖ = radius. Its multiplier and predicted decrease may be negative.
@@ -175,8 +190,7 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
     /// # Errors
     /// As [`Self::step`].
     pub fn sphere_step(&mut self, radius: f64) -> Result<Step> {
-        check_nonnegative("radius", radius)?;
-        self.solve(Region::sphere(radius))
+        self.solve(Region::sphere(radius), check_nonnegative("radius", radius))
     }
 
     /// The minimiser of ½xᵀAx + gᵀx + (σ/3)‖x‖³.
@@ -190,8 +204,7 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
     /// # Errors
     /// As [`Self::step`], or if σ is not positive.
     pub fn cubic_step(&mut self, sigma: f64) -> Result<Step> {
-        check_positive("sigma", sigma)?;
-        self.solve(Region::Cubic(sigma))
+        self.solve(Region::Cubic(sigma), check_positive("sigma", sigma))
     }
 
     /// Takes a step's vectors back, for the next step to use.
@@ -199,21 +212,28 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
         self.workspace.recycle(step);
     }
 
-    fn check(&mut self) -> Result<()> {
-        if !self.is_checked {
-            if let Entries::Foreign(foreign) = self.hessian.entries() {
-                foreign.check()?;
-            }
-            check_dim(self.hessian.dim())?;
-            check_length("gradient", self.gradient.len(), self.hessian.dim())?;
-            self.is_checked = true;
-        }
-        Ok(())
+    fn agree(&self, checked: Result<()>) -> Result<()> {
+        self.workspace.space.finish(self.workspace.space.agree(checked))
     }
 
-    fn solve(&mut self, region: Region) -> Result<Step> {
-        self.settings.validate()?;
-        self.check()?;
+    /// `checked` is the verdict on the region.
+    fn solve(&mut self, region: Region, checked: Result<()>) -> Result<Step> {
+        let space = self.workspace.space.clone();
+        let of_hessian = || {
+            if self.is_checked { Ok(()) } else { check_hessian(&self.hessian, self.gradient.len(), space.is_spread()) }
+        };
+        self.agree(checked.and_then(|()| self.settings.validate()).and_then(|()| of_hessian()))?;
+        self.is_checked = true;
+        space.check_same((
+            StepSettings { observer: None, ..self.settings },
+            region,
+            self.metric.is_some(),
+            self.preconditioner.is_some(),
+        ))?;
+        space.finish(self.solve_checked(region)).inspect_err(|_| self.workspace.forget_hessian())
+    }
+
+    fn solve_checked(&mut self, region: Region) -> Result<Step> {
         let Self { settings, hessian, gradient, workspace, mapped: [mapped, scratch], .. } = self;
         let custom = self.preconditioner.as_mut().map(|custom| &mut **custom as &mut dyn Operator);
         let Some(metric) = &self.metric else {
@@ -251,6 +271,14 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
         }
         Ok(step)
     }
+}
+
+fn check_hessian(hessian: &dyn Operator, dim: usize, is_spread: bool) -> Result<()> {
+    if let Entries::Foreign(foreign) = hessian.entries() {
+        foreign.check()?;
+    }
+    check_operator(hessian, None, is_spread)?;
+    check_length("gradient", dim, hessian.dim())
 }
 
 /// Scales a step, and its value with it. The factor of an ill-conditioned metric measures lengths only roughly.

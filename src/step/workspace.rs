@@ -113,12 +113,12 @@ impl Workspace {
                 self.memory.insert((Allowance::mebibytes(settings.memory_mib), settings.memory_mib)).0.clone()
             }
         };
-        let monitor = Monitor::new(None, settings.observer.clone());
+        let monitor = Monitor::new(None, settings.observer.clone()).within(&self.space);
         let seed = Seed::new(mix(settings.seed, self.generation));
         let context = Context::from_parts(self.space.clone(), seed, Arc::new(monitor), memory);
         let has_metric = matches!(source, Source::Mapped(..));
         let mut operator = ScaledOperator::new(source, &context);
-        operator.set_custom(custom)?;
+        operator.set_custom(custom);
         operator.assume_floor(settings.floor, has_metric);
         // The same memory serves step after step.
         operator.stores_vectors = true;

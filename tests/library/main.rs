@@ -11,6 +11,7 @@ mod locate;
 mod minimize;
 mod preconditioned;
 mod properties;
+mod ranks;
 mod samples;
 mod situations;
 mod step;

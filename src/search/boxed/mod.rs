@@ -27,7 +27,8 @@ const PASSES: [(Schedule, usize); 3] = [
 const NEARLY_CLOSED: f64 = 1e-2;
 
 pub(super) fn has_many_bounds(problem: &ScaledProblem) -> bool {
-    problem.dim() > MANY && problem.constraints().filter(|constraint| constraint.row().is_none()).nth(MANY).is_some()
+    problem.whole_dim() > MANY
+        && problem.constraints().filter(|constraint| constraint.row().is_none()).nth(MANY).is_some()
 }
 
 /// Whether so many bounds bind at the incumbent that a tree, which takes them in one by one, cannot end.

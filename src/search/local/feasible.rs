@@ -26,8 +26,11 @@ pub(crate) fn find(state: &mut SearchState, mut x: Vec<f64>) -> Result<()> {
                 Constraint::Row(j) if problem.excess(constraint, &x) > 0.0 => {
                     let row = &problem.rows[j];
                     let mut normal = problem.rows[j].gradient(&x);
-                    if space.normalize(&mut normal) == 0.0 {
-                        normal[0] = 1.0;
+                    if space.normalize(&mut normal) == 0.0
+                        && space.first_row() == 0
+                        && let Some(first) = normal.first_mut()
+                    {
+                        *first = 1.0;
                     }
                     // Overshooting an inequality ends inside after finitely many rounds, if there is an inside.
                     let distance = row.distance(space, &x) * if row.kind.is_equality() { 1.0 } else { 1.5 };

@@ -45,7 +45,7 @@ impl Enclosure {
         let has_flats =
             data.lower.is_some() || data.upper.is_some() || data.constraints.iter().any(|row| !row.id.kind.is_round());
         let unbounded = || Error::invalid("problem", "needs a ball, a sphere or finite bounds on every variable");
-        if !has_flats {
+        if !has_flats || space.is_spread() {
             return stated.ok_or_else(unbounded);
         }
 

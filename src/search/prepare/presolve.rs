@@ -35,7 +35,7 @@ pub(crate) fn presolve(problem: &ScaledProblem) -> Result<ScaledProblem, Conflic
         }
         kept[j] = false;
     }
-    let others = if rows.len().pow(2).saturating_mul(problem.dim() + 64) <= PAIR_WORK { rows.len() } else { 0 };
+    let others = if rows.len().pow(2).saturating_mul(problem.whole_dim() + 64) <= PAIR_WORK { rows.len() } else { 0 };
     for i in std::iter::once(problem.enclosing).chain((0..others).filter(|&i| i != problem.enclosing)) {
         for j in 0..rows.len() {
             if i == j || !kept[i] || !kept[j] {
@@ -75,7 +75,10 @@ fn relation(space: &Space, given: &Row, other: &Row, margin: f64) -> Relation {
         (Kind::Outside, false) | (_, true) => return Relation::Neither,
         (_, false) => {
             let sign = space.dot(&given.vector, &other.vector).signum();
-            if given.vector.iter().zip(other.vector.iter()).any(|(a, b)| (a - sign * b).abs() > PARALLEL * a.abs()) {
+            if space.max(
+                given.vector.iter().zip(other.vector.iter()).map(|(a, b)| (a - sign * b).abs() - PARALLEL * a.abs()),
+            ) > 0.0
+            {
                 return Relation::Neither;
             }
             let ends = [given.level, if given.kind.is_equality() { given.level } else { f64::NEG_INFINITY }]

@@ -107,7 +107,7 @@ impl Davidson {
         }
         if self.evidence.is_settled(distance) {
             let floor = level + SPARE * distance;
-            let tested = self.test(task, slopes, floor + RITZ_VALUE * self.evidence.rounding, &[])?;
+            let tested = self.test(task, slopes, floor + RITZ_VALUE * self.evidence.rounding, None)?;
             if matches!(tested, Tested::Passed(_)) {
                 self.evidence.floor = self.evidence.floor.max(floor);
             }
@@ -124,8 +124,8 @@ impl Davidson {
         Ok(true)
     }
 
-    /// Tests A − `level`·I for definiteness. `misfit` is a ρ in the subspace, or empty.
-    fn test(&mut self, task: Task, slopes: &[f64], level: f64, misfit: &[f64]) -> Result<Tested> {
+    /// Tests A − `level`·I for definiteness. `misfit` is a ρ in the subspace.
+    fn test(&mut self, task: Task, slopes: &[f64], level: f64, misfit: Option<&[f64]>) -> Result<Tested> {
         let op = task.op;
         let space = op.space();
         if let Some(tested) = self.vet(task, slopes, level)? {
@@ -155,7 +155,7 @@ impl Davidson {
         iteration.trend = std::mem::take(&mut test.trend);
         let (mut direction, room) = test.into_room();
         let mut preconditioned = 0.0;
-        if matches!(finding, Finding::Definite(_)) && !misfit.is_empty() {
+        if let (Finding::Definite(_), Some(misfit)) = (&finding, misfit) {
             precondition(misfit, &mut direction)?;
             preconditioned = space.dot_magnitudes(misfit, &direction);
         }
@@ -294,7 +294,7 @@ impl Spectrum for Davidson {
         }
         let mut misfit = at.misfit.to_vec();
         task.op.subspace.project(&mut misfit);
-        Ok(match self.test(task, &[], level, &misfit)? {
+        Ok(match self.test(task, &[], level, Some(&misfit))? {
             Tested::Passed(energy) => Some(factor_bound(energy, excess, at.diameter)),
             _ => None,
         })

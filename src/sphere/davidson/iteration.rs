@@ -4,7 +4,7 @@ use super::VECTORS;
 use super::basis::{Basis, Combination};
 use crate::certify::rounding::{in_residual, least_residual};
 use crate::context::buffer::Buffer;
-use crate::context::memory::{check_available, vector_bytes};
+use crate::context::memory::vector_bytes;
 use crate::context::space::LOCAL;
 use crate::error::Result;
 use crate::krylov::trend::Trend;
@@ -52,6 +52,8 @@ pub(super) struct Iteration {
     pub preconditioner: OnFace,
     /// The sizes of A's rows, none of them zero. Empty until they are needed.
     pub sizes: Vec<f64>,
+    has_sizes: bool,
+    has_room: bool,
     residual: Buffer,
     /// ‖ρ‖ in the last step.
     pub residual_length: f64,
@@ -79,19 +81,21 @@ impl Iteration {
         self.basis.clear();
         self.preconditioner = OnFace::default();
         self.sizes.clear();
+        self.has_sizes = false;
         self.all_steps = 0;
     }
 
     /// Finds the sizes that rounding errors are relative to. Normals and a metric mix the rows, so there all are ‖A‖.
     pub fn find_sizes(&mut self, task: Task) -> Result<()> {
         let Projected { operator, subspace } = task.op;
-        if self.sizes.is_empty() {
+        if !self.has_sizes {
             let rows = task.setup.cache.row_sizes(operator)?;
             operator.observe_norm(task.op.space().largest(rows));
             let is_mixed = !subspace.normals.is_empty() || operator.is_coupled();
             let least = if is_mixed { f64::INFINITY } else { task.op.space().least_nonzero(rows) };
             let least = least.min(operator.norm());
             self.sizes.extend(rows.iter().map(|size| size.max(least)));
+            self.has_sizes = true;
         }
         Ok(())
     }
@@ -100,8 +104,9 @@ impl Iteration {
     /// is a vector now.
     pub fn start(&mut self, task: Task, gradient: &[f64], shift: f64) -> Result<bool> {
         let op = task.op;
-        if self.residual.is_empty() {
-            check_available("method davidson", vector_bytes(VECTORS, op.operator.dim()))?;
+        if !self.has_room {
+            op.space().check_available("method davidson", vector_bytes(VECTORS, op.operator.dim()))?;
+            self.has_room = true;
         }
         self.residual.fit(op.operator.dim());
         if self.basis.len() == 0 && !self.must_stop(task) {
@@ -214,7 +219,7 @@ impl Iteration {
         let length = LOCAL.norm(&goal.weights);
         let norm = op.operator.norm() + goal.multiplier.abs();
 
-        if self.sizes.is_empty() {
+        if !self.has_sizes {
             return true;
         }
         let n = self.sizes.len();

@@ -1,0 +1,99 @@
+//! What every call does at the boundary: check pointers, catch panics, and keep the message of an error.
+
+use std::cell::RefCell;
+use std::ffi::{CStr, CString, c_char, c_int};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use ballqp::{Error, Result};
+
+/// A null pointer, or data or a setting that cannot be used.
+pub const BALLQP_ERROR_INPUT: c_int = 1;
+/// A callback returned nonzero.
+pub const BALLQP_ERROR_CALLBACK: c_int = 2;
+/// Anything else.
+pub const BALLQP_ERROR_OTHER: c_int = 3;
+
+thread_local! {
+    static MESSAGE: RefCell<CString> = RefCell::default();
+}
+
+/// The message of this thread's last error. It is never NULL, and is valid until the next error.
+#[unsafe(no_mangle)]
+pub extern "C" fn ballqp_last_error() -> *const c_char {
+    MESSAGE.try_with(|message| message.borrow().as_ptr()).unwrap_or(c"".as_ptr())
+}
+
+/// The library's version, such as "0.1.0".
+#[unsafe(no_mangle)]
+pub extern "C" fn ballqp_version() -> *const c_char {
+    concat!(env!("CARGO_PKG_VERSION"), "\0").as_ptr().cast()
+}
+
+/// The result of `work`, or the code of its error.
+fn catch<T>(work: impl FnOnce() -> Result<T>) -> Result<T, c_int> {
+    let (code, text) = match catch_unwind(AssertUnwindSafe(work)) {
+        Ok(Ok(value)) => return Ok(value),
+        Ok(Err(error @ Error::Invalid { .. })) => (BALLQP_ERROR_INPUT, error.to_string()),
+        Ok(Err(error @ Error::Callback(_))) => (BALLQP_ERROR_CALLBACK, error.to_string()),
+        Ok(Err(error)) => (BALLQP_ERROR_OTHER, error.to_string()),
+        Err(_) => (BALLQP_ERROR_OTHER, "an internal error, which is a bug in ballqp".into()),
+    };
+    let _ = MESSAGE.try_with(|message| message.replace(CString::new(text).unwrap_or_default()));
+    Err(code)
+}
+
+pub(crate) fn code(work: impl FnOnce() -> Result<()>) -> c_int {
+    catch(work).err().unwrap_or(0)
+}
+
+pub(crate) fn value_or<T>(failed: T, work: impl FnOnce() -> Result<T>) -> T {
+    catch(work).unwrap_or(failed)
+}
+
+pub(crate) fn handle<T>(work: impl FnOnce() -> Result<T>) -> *mut T {
+    value_or(std::ptr::null_mut(), || Ok(Box::into_raw(Box::new(work()?))))
+}
+
+/// Stores a new handle at `place`, or null.
+pub(crate) unsafe fn deliver<T>(place: *mut *mut T, work: impl FnOnce() -> Result<T>) -> c_int {
+    code(|| {
+        let place = unsafe { exclusive("the place for the result", place) }?;
+        *place = std::ptr::null_mut();
+        *place = Box::into_raw(Box::new(work()?));
+        Ok(())
+    })
+}
+
+pub(crate) unsafe fn free<T>(handle: *mut T) {
+    if !handle.is_null() {
+        drop(unsafe { Box::from_raw(handle) });
+    }
+}
+
+pub(crate) fn null(item: &str) -> Error {
+    Error::invalid(item, "is a null pointer")
+}
+
+pub(crate) unsafe fn shared<'p, T>(item: &str, pointer: *const T) -> Result<&'p T> {
+    unsafe { pointer.as_ref() }.ok_or_else(|| null(item))
+}
+
+pub(crate) unsafe fn exclusive<'p, T>(item: &str, pointer: *mut T) -> Result<&'p mut T> {
+    unsafe { pointer.as_mut() }.ok_or_else(|| null(item))
+}
+
+/// An array with no entries may be null.
+pub(crate) unsafe fn array<'p, T>(item: &str, pointer: *const T, len: usize) -> Result<&'p [T]> {
+    match len {
+        0 => Ok(&[]),
+        _ if pointer.is_null() => Err(null(item)),
+        _ if len > isize::MAX as usize / size_of::<T>() => {
+            Err(Error::invalid(item, format!("cannot have {len} entries")))
+        }
+        _ => Ok(unsafe { std::slice::from_raw_parts(pointer, len) }),
+    }
+}
+
+pub(crate) unsafe fn text<'p>(item: &str, pointer: *const c_char) -> Result<std::borrow::Cow<'p, str>> {
+    if pointer.is_null() { Err(null(item)) } else { Ok(unsafe { CStr::from_ptr(pointer) }.to_string_lossy()) }
+}

@@ -1,0 +1,94 @@
+/* Every part of the interface, on A = diag(-2, 1), whose answers are known in closed form. */
+#include <ballqp.h>
+#include <math.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define CHECK(claim) ((claim) ? (void)0 : (fprintf(stderr, "line %d: %s\n", __LINE__, ballqp_last_error()), exit(1)))
+#define REFUSED(call, word) CHECK((call) == BALLQP_ERROR_INPUT && strstr(ballqp_last_error(), word))
+
+static const int64_t starts[] = {0, 1, 2}, columns[] = {0, 1};
+static const double values[] = {-2, 1}, inverse[] = {1, 0.25}, first[] = {1, 0}, second[] = {0, 1};
+static ballqp_solution *solution;
+
+static int diagonal(void *entries, const double *x, double *y) {
+    if (!entries) return 7;
+    for (int i = 0; i < 2; i++) y[i] = ((const double *)entries)[i] * x[i];
+    return 0;
+}
+
+static int count_call(void *calls, double *numbers, size_t count, int reduction) {
+    ++*(int *)calls;
+    return !numbers || !count || (reduction != BALLQP_SUM && reduction != BALLQP_MAX);
+}
+
+static int is_optimal(int code, double value) {
+    int is_right = code == 0 && ballqp_solution_status(solution) == BALLQP_OPTIMAL &&
+                   fabs(ballqp_solution_objective(solution) - value) < 1e-7 && ballqp_solution_lower_bound(solution) <= value + 1e-12;
+    ballqp_solution_free(solution);
+    return is_right;
+}
+
+static void constraints(void) {
+    ballqp_problem *problem = ballqp_problem_new_csr(2, starts, columns, values);
+    CHECK(!ballqp_add_sphere(problem, NULL, 1) && !ballqp_set_constant(problem, 10));
+    CHECK(!ballqp_solve(problem, NULL, &solution) && fabs(ballqp_solution_multiplier(solution, 0) - 2) < 1e-9);
+    CHECK(!ballqp_solution_stop(solution) && !strcmp(ballqp_solution_proof(solution), "exact") && is_optimal(0, 9));
+    CHECK(!ballqp_set_metric_diagonal(problem, (double[]){4, 1}) && is_optimal(ballqp_solve(problem, NULL, &solution), 9.75));
+    CHECK(!ballqp_set_metric_csr(problem, starts, columns, (double[]){1, 1}));
+    CHECK(!ballqp_set_bounds(problem, (double[]){0, -INFINITY}, NULL) && !ballqp_add_halfspace(problem, first, 0.6));
+    CHECK(is_optimal(ballqp_solve(problem, NULL, &solution), 10 - 0.36 + 0.32));
+    CHECK(!ballqp_add_hyperplane(problem, second, 2) && !ballqp_solve(problem, NULL, &solution));
+    CHECK(ballqp_solution_status(solution) == BALLQP_INFEASIBLE && !ballqp_solution_x(solution));
+    ballqp_solution_free(solution);
+    ballqp_problem_free(problem);
+}
+
+static void steps(ballqp_settings *settings) {
+    ballqp_problem *problem = ballqp_problem_new(2, diagonal, (void *)values);
+    CHECK(!ballqp_set_preconditioner(problem, diagonal, (void *)inverse) && is_optimal(ballqp_eig(problem, settings, &solution), -2));
+    ballqp_model *model = ballqp_model_new(problem, settings);
+    ballqp_problem_free(problem);
+    CHECK(!ballqp_model_step(model, 2, NULL, &solution) && fabs(ballqp_solution_negative_curvature(solution)[0]) > 0.99 && is_optimal(0, -4));
+    CHECK(is_optimal(ballqp_model_cubic_step(model, 2, NULL, &solution), -1.0 / 3));
+    CHECK(!ballqp_model_set_gradient(model, first) && !ballqp_model_set_hessian(model, diagonal, (void *)inverse));
+    CHECK(is_optimal(ballqp_model_step(model, 5, NULL, &solution), -0.5));
+    CHECK(is_optimal(ballqp_model_sphere_step(model, 1, NULL, &solution), -0.5));
+    REFUSED(ballqp_model_step(model, NAN, NULL, &solution), "radius");
+    ballqp_model_free(model);
+}
+
+static void refusals(ballqp_settings *settings) {
+    CHECK(!ballqp_problem_new(2, NULL, NULL) && !ballqp_problem_new((size_t)-1, diagonal, NULL));
+    CHECK(!ballqp_problem_new_csr(2, starts, (int64_t[]){0, 2}, values) && !ballqp_problem_new_csr(2, NULL, columns, values));
+    CHECK(!ballqp_problem_new_csr(2, starts, (int64_t[]){1, 0}, values) && strstr(ballqp_last_error(), "symmetric"));
+    CHECK(ballqp_solution_status(NULL) == -1 && isnan(ballqp_solution_objective(NULL)) && !ballqp_model_new(NULL, NULL));
+    REFUSED(ballqp_solve(NULL, NULL, &solution), "null");
+    REFUSED(ballqp_settings_set_number(settings, "tol", 2), "tol");
+    REFUSED(ballqp_settings_set_word(settings, "method", "guess"), "guess");
+
+    ballqp_problem *problem = ballqp_problem_new(2, diagonal, NULL);
+    REFUSED(ballqp_set_linear(problem, (double[]){0, NAN}), "linear");
+    REFUSED(ballqp_add_ball(problem, NULL, -1), "radius");
+    CHECK(!ballqp_add_ball(problem, NULL, 1));
+    REFUSED(ballqp_solve(problem, NULL, NULL), "null");
+    REFUSED(ballqp_solve(problem, NULL, &solution), "linear");
+    CHECK(!ballqp_set_linear(problem, first) && ballqp_solve(problem, NULL, &solution) == BALLQP_ERROR_CALLBACK && !solution);
+    ballqp_problem_free(problem);
+}
+
+int main(void) {
+    int reductions = 0;
+    ballqp_settings *settings = ballqp_settings_new();
+    CHECK(!ballqp_settings_set_number(settings, "seed", 3) && !ballqp_settings_set_word(settings, "method", "davidson"));
+    constraints();
+    refusals(settings);
+    steps(settings);
+    CHECK(!ballqp_settings_set_ranks(settings, 0, 1, count_call, &reductions));
+    steps(settings);
+    CHECK(reductions > 0);
+    ballqp_settings_free(settings);
+    printf("the interface of ballqp %s holds\n", ballqp_version());
+    return 0;
+}

@@ -1,0 +1,130 @@
+"""Real MPI ranks, on shared memory. Each scenario is this file, run again under mpiexec."""
+
+import importlib.util
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import ballqp
+import numpy as np
+import pytest
+import scipy.fft
+import scipy.optimize
+
+# For MPICH and for Open MPI.
+LOCAL = {
+    "OMP_NUM_THREADS": "1",
+    "RAYON_NUM_THREADS": "1",
+    "FI_PROVIDER": "shm",
+    "UCX_TLS": "self,sm",
+    "MPIEXEC_TIMEOUT": "300",
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "OMPI_MCA_pml": "ob1",
+    "OMPI_MCA_btl": "self,vader",
+    "OMPI_MCA_oob_tcp_if_include": "lo",
+}
+pytestmark = pytest.mark.skipif(not importlib.util.find_spec("mpi4py"), reason="needs mpi4py")
+needs_petsc = pytest.mark.skipif(not importlib.util.find_spec("petsc4py"), reason="needs petsc4py")
+
+
+def mpiexec(size, *arguments):
+    launcher = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    is_mpich = "HYDRA" in subprocess.run([launcher, "--version"], capture_output=True, text=True).stdout
+    command = [
+        launcher,
+        *(["-hosts", "127.0.0.1"] if is_mpich else []),
+        "-n",
+        str(size),
+        sys.executable,
+        "-m",
+        "mpi4py",
+    ]
+    done = subprocess.run([*command, *arguments], env=os.environ | LOCAL, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def share(comm, whole):
+    """Of three ranks, the second has no rows."""
+    cuts = [0, len(whole) // 3, len(whole) // 3, len(whole)]
+    return whole[cuts[comm.rank] : cuts[comm.rank + 1]]
+
+
+def hard_case(comm):
+    diagonal, gradient = np.append(-1, np.linspace(1, 2, 599)), np.append(0, np.full(599, 0.04))
+    optimum = -0.5 - 0.5 * np.sum(gradient[1:] ** 2 / (diagonal[1:] + 1))
+    d, g = share(comm, diagonal), share(comm, gradient)
+    for preconditioner in (None, lambda v: v / (d + 2)):
+        given = {"preconditioner": preconditioner, "comm": comm}
+        found = ballqp.solve(lambda v: d * v, g, balls=[(0 * g, 1)], halfspaces=[(g, 5)], **given)
+        assert found.status == "optimal" and found.objective == pytest.approx(optimum) and found.x.size == d.size
+        step = ballqp.trust_region(lambda v: d * v, g, 2, metric=np.full(d.size, 4), **given)
+        assert step.proven and step.objective == pytest.approx(optimum)
+        assert ballqp.eig(lambda v: d * v, n=d.size, **given).eigenvalue == pytest.approx(-1)
+
+
+def wells(comm):
+    start = share(comm, np.zeros(90))
+    found = scipy.optimize.minimize(
+        lambda x: comm.allreduce(np.sum(x**4 / 4 - x**2 / 2)),
+        start,
+        jac=lambda x: x**3 - x,
+        method=ballqp.minimize,
+        options={"comm": comm},
+    )
+    assert found.success and found.fun == pytest.approx(-90 / 4)
+
+
+def trouble(comm):
+    g, is_last = share(comm, np.ones(90)), comm.rank == 2
+
+    def failing(v):
+        if is_last:
+            raise KeyError("no licence")
+        return v
+
+    with pytest.raises(Exception, match="no licence") as raised:
+        ballqp.solve(failing, g, balls=[(None, 1)], comm=comm)
+    assert (raised.type is KeyError) == is_last
+    for bad, word in [({"tol": "small"}, "tol"), ({"method": "guess"}, "guess"), ({"lower": 0}, "bounds")]:
+        with pytest.raises(ValueError, match=word):
+            ballqp.solve(lambda v: v, g, balls=[(None, 1)], comm=comm, **(bad if is_last else {}))
+    model = ballqp.TrustRegion(lambda v: v, g, comm=comm)
+    with pytest.raises(ValueError, match="gradient"):
+        model.set_gradient(g[1:] if is_last else g)
+    with pytest.raises(ValueError, match="radius"):
+        model.step(-1 if is_last else 1)
+    assert model.step(100).objective == pytest.approx(-45)
+
+
+@pytest.mark.parametrize("scenario", [hard_case, wells, trouble])
+def test_three_ranks(scenario):
+    assert mpiexec(3, __file__, scenario.__name__).count("passed") == 3
+
+
+@needs_petsc
+@pytest.mark.parametrize("size", [1, 2, 3])
+def test_the_petsc_example_finds_the_optimum_of_the_sine_transform(size):
+    side = 20
+    x = np.arange(1, side + 1) / (side + 1)
+    modes = (2 * (side + 1) * np.sin(np.pi * x / 2)) ** 2
+    eigenvalues = np.add.outer(np.add.outer(modes, modes), modes).ravel() - 100
+    linear = scipy.fft.dstn(np.broadcast_to(100 * (x - 0.5) / side**1.5, [side] * 3), type=1, norm="ortho").ravel()
+    shifted = eigenvalues[1:] - eigenvalues[0]
+    assert abs(linear[0]) < 1e-12 and np.linalg.norm(linear[1:] / shifted) < 1
+    optimum = eigenvalues[0] / 2 - np.sum(linear[1:] ** 2 / shifted) / 2
+
+    printed = mpiexec(size, Path(__file__).parents[1] / "examples" / "petsc_grid.py", str(side))
+    assert float(re.match(r"optimal (\S+)", printed)[1]) == pytest.approx(optimum, rel=1e-8)
+
+
+if __name__ == "__main__":
+    from mpi4py import MPI
+
+    globals()[sys.argv[1]](MPI.COMM_WORLD)
+    print("passed")

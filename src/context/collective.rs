@@ -1,0 +1,116 @@
+//! What a [`Space`] does because its vectors may be spread over ranks. In one process each of these is trivial.
+
+use std::sync::Arc;
+
+use super::memory::{check_available, is_available};
+use super::ranks::{Partition, Ranks, Reduction};
+use super::space::Space;
+use crate::error::{Error, Result, check_vector};
+
+impl Space {
+    /// The space in which this process has so many rows. `checked` is its verdict on its own input, and `settings` is all that
+    /// the ranks must have in common.
+    pub fn across(
+        ranks: Option<&Ranks>,
+        rows: usize,
+        checked: Result<()>,
+        settings: impl std::fmt::Debug,
+    ) -> Result<Self> {
+        let Some(ranks) = ranks else { return checked.map(|()| Self::default()) };
+        ranks.agree(checked)?;
+        let mut space = Self::default();
+        space.partition = Some(Arc::new(Partition::new(ranks, rows)?));
+        space.check_same(settings).map(|()| space)
+    }
+
+    pub fn check_same(&self, settings: impl std::fmt::Debug) -> Result<()> {
+        let item = "the settings, or the kinds, radii and offsets of the constraints";
+        self.partition.as_ref().map_or(Ok(()), |partition| partition.ranks.check_same(item, settings))
+    }
+
+    pub fn is_spread(&self) -> bool {
+        self.partition.is_some()
+    }
+
+    /// The length of a whole vector, of which this process has so many rows.
+    pub fn whole(&self, rows: usize) -> usize {
+        self.partition.as_ref().map_or(rows, |partition| partition.rows)
+    }
+
+    /// The most rows that any process has.
+    pub fn largest_share(&self, rows: usize) -> usize {
+        self.partition.as_ref().map_or(rows, |partition| partition.largest)
+    }
+
+    /// The number of this process's first row.
+    pub fn first_row(&self) -> usize {
+        self.partition.as_ref().map_or(0, |partition| partition.first)
+    }
+
+    pub(super) fn reduced<const K: usize>(&self, mut values: [f64; K], reduction: Reduction) -> [f64; K] {
+        if let Some(partition) = self.partition.as_ref().filter(|_| K > 0) {
+            partition.reduce(&mut values, reduction);
+        }
+        values
+    }
+
+    /// The sum of each process's own count.
+    pub fn count(&self, own: usize) -> usize {
+        self.reduced([own as f64], Reduction::Sum)[0] as usize
+    }
+
+    /// Whether something holds in every process.
+    pub fn everywhere(&self, holds: bool) -> bool {
+        self.count(usize::from(!holds)) == 0
+    }
+
+    /// Whether every process can get this many more bytes.
+    pub fn is_available(&self, bytes: f64) -> bool {
+        self.everywhere(is_available(bytes))
+    }
+
+    pub fn check_available(&self, item: &str, bytes: f64) -> Result<()> {
+        self.agree(check_available(item, bytes))
+    }
+
+    /// An outcome that is an error everywhere if it is one anywhere.
+    pub fn agree<T>(&self, outcome: Result<T>) -> Result<T> {
+        let Some(partition) = &self.partition else { return outcome };
+        let value = outcome.map_err(|error| partition.fail(error)).ok();
+        partition.reduce(&mut [], Reduction::Max);
+        value.filter(|_| !partition.has_failed()).ok_or_else(failed_elsewhere)
+    }
+
+    /// Has the caller's `callback` fill y, and refuses a result that is not finite.
+    ///
+    /// Across ranks that would take a reduction of its own. So a rank that fails goes on with zeros, and all end at the first
+    /// callback after the next reduction.
+    pub fn call(&self, item: &str, y: &mut [f64], callback: impl FnOnce(&mut [f64]) -> Result<()>) -> Result<()> {
+        if self.partition.as_ref().is_some_and(|partition| partition.has_failed()) {
+            return Err(failed_elsewhere());
+        }
+        let is_finite = |y: &[f64]| y.iter().fold(true, |all, entry| all & entry.is_finite());
+        let outcome = callback(y).and_then(|()| if is_finite(y) { Ok(()) } else { check_vector(item, y, y.len()) });
+        match (outcome, &self.partition) {
+            (Err(error), Some(partition)) => {
+                partition.fail(error);
+                y.fill(0.0);
+                Ok(())
+            }
+            (outcome, _) => outcome,
+        }
+    }
+
+    /// The outcome of a whole call. A failure in any process takes its place.
+    pub fn finish<T>(&self, outcome: Result<T>) -> Result<T> {
+        match &self.partition {
+            Some(partition) => partition.finish(outcome),
+            None => outcome,
+        }
+    }
+}
+
+/// Unwinds the work. [`Space::finish`] puts the real error in its place.
+fn failed_elsewhere() -> Error {
+    Error::invalid("ranks", "one of them has failed")
+}
