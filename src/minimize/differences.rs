@@ -1,4 +1,4 @@
-//! Derivatives by differences, from points within the bounds.
+//! Products with the Hessian by differences of the gradient, from points within the bounds.
 //!
 //! Where the data have relative errors ε, a forward difference is best at an increment of √ε, and a central one at ∛ε.
 
@@ -9,53 +9,38 @@ use crate::linalg::vector;
 
 /// A variable's unit is its size at the start, kept within these, or its present size if that is larger.
 const UNITS: [f64; 2] = [1e-6, 1.0];
+/// No increment is more than this share of a variable's size, or of 1.
+const WIDEST: f64 = 0.1;
+/// Variables whose increments differ widely move in separate groups, of which there are at most so many more than one.
+const GROUPS: f64 = 4.0;
+/// Bounds that are closer than this share of their size leave no room for a difference.
+const NO_ROOM: f64 = 1e3 * f64::EPSILON;
 
 pub(super) struct Increments {
     pub differences: Differences,
     units: Vec<f64>,
-    /// The ε of the caller's values or gradients. `None` until some were seen at a point with no round numbers in it.
-    precision: Option<f64>,
-}
-
-/// Whether a number may have been computed in single precision.
-fn is_single(value: f64) -> bool {
-    f64::from(value as f32) == value
+    /// Larger units, where the values could not resolve the increments of those.
+    pub widened: Vec<f64>,
 }
 
 impl Increments {
     pub fn new(start: &[f64], differences: Differences) -> Self {
         let unit = |x: &f64| if *x == 0.0 { UNITS[1] } else { x.abs().clamp(UNITS[0], UNITS[1]) };
-        Self { differences, units: start.iter().map(unit).collect(), precision: None }
+        Self { differences, units: start.iter().map(unit).collect(), widened: vec![0.0; start.len()] }
     }
 
-    fn unit(&self, x: &[f64], i: usize) -> f64 {
+    pub fn plain_unit(&self, x: &[f64], i: usize) -> f64 {
         x[i].abs().max(self.units[i])
+    }
+
+    /// That of variable i, at this share of its unit.
+    pub fn at(&self, x: &[f64], i: usize, share: f64) -> f64 {
+        (share * self.plain_unit(x, i).max(self.widened[i])).min(WIDEST * x[i].abs().max(1.0))
     }
 }
 
 impl Function<'_> {
-    /// ε, found by one call near x.
-    fn precision(&mut self, x: &[f64]) -> Result<f64> {
-        if let Some(precision) = self.increments.precision {
-            return Ok(precision);
-        }
-        let nudged = |i: usize| {
-            let nudge = f64::EPSILON.cbrt() * self.increments.unit(x, i);
-            (if x[i] + nudge <= self.upper[i] { x[i] + nudge } else { x[i] - nudge }).max(self.lower[i])
-        };
-        let near: Vec<f64> = (0..x.len()).map(nudged).collect();
-        let seen = if self.has_gradient { self.gradient(&near)? } else { vec![self.value(&near)?] };
-        let is_double = self.space.any(&seen, |entry| !is_single(entry));
-        Ok(*self.increments.precision.insert(if is_double { f64::EPSILON } else { f32::EPSILON.into() }))
-    }
-
-    /// The relative error of a gradient, as far as is known.
-    fn gradient_error(&self) -> f64 {
-        let precision = self.increments.precision.unwrap_or(f64::EPSILON);
-        if self.has_gradient { precision } else { precision.cbrt().powi(2) }
-    }
-
-    /// That of a product with the Hessian.
+    /// The relative error of a product with the Hessian.
     pub fn product_error(&self) -> f64 {
         match (self.hessian, self.increments.differences) {
             (Hessian::Given, _) => f64::EPSILON,
@@ -64,49 +49,52 @@ impl Function<'_> {
         }
     }
 
-    /// Each entry is the slope of a parabola through three values: around x, or beside it at a bound.
-    pub fn gradient_by_differences(&mut self, x: &[f64]) -> Result<Vec<f64>> {
-        let relative = self.precision(x)?.cbrt();
-        let mut point = x.to_vec();
-        let mut here = None;
-        let mut gradient = vec![0.0; x.len()];
-        for i in 0..x.len() {
-            let [lower, upper] = self.bounds(i);
-            let increment = (relative * self.increments.unit(x, i)).min(0.25 * upper - 0.25 * lower);
-            let is_central = lower <= x[i] - increment && x[i] + increment <= upper;
-            let inwards = increment.copysign((upper - x[i]).min(f64::MAX) - (x[i] - lower).min(f64::MAX));
-            let places =
-                [inwards, if is_central { -inwards } else { 2.0 * inwards }].map(|by| (x[i] + by).clamp(lower, upper));
-            let [a, b] = places.map(|place| place - x[i]);
-            if a == 0.0 || b == 0.0 || a == b {
-                continue;
-            }
-            let mut values = [0.0; 2];
-            for (value, place) in values.iter_mut().zip(places) {
-                point[i] = place;
-                *value = self.value(&point)?;
-            }
-            point[i] = x[i];
-            gradient[i] = if is_central {
-                (values[0] - values[1]) / (a - b)
-            } else {
-                let base = here.map_or_else(|| self.value(x), Ok)?;
-                here = Some(base);
-                ((values[0] - base) * (b / a) - (values[1] - base) * (a / b)) / (b - a)
-            };
-        }
-        Ok(gradient)
+    /// Whether variable i is fixed, to rounding.
+    pub fn is_fixed(&self, i: usize) -> bool {
+        self.upper[i] - self.lower[i] <= NO_ROOM * self.at.x[i].abs()
     }
 
-    /// Hv, from increments that are this `share` of the best. The part of v that would leave the box is taken backwards.
+    /// Hv, from increments that are this `share` of the best.
+    ///
+    /// A tiny unit or narrow bounds on one variable would shorten the others' moves until they round to nothing. So where that
+    /// would cost more than half of the digits that are left, the variables move in groups.
     pub fn product_by_differences(&mut self, v: &[f64], differences: Differences, share: f64) -> Result<Vec<f64>> {
-        let x = self.at.x.clone();
-        let n = x.len();
-        self.precision(&x)?;
+        self.note_precision()?;
+        let space = &self.space.clone();
         let error = self.gradient_error();
-        let relative = share * if differences == Differences::Central { error.cbrt() } else { error.sqrt() };
-        let reach = |i: usize| (relative * self.increments.unit(&x, i)).min(0.5 * self.upper[i] - 0.5 * self.lower[i]);
-        let length = self.space.max((0..n).filter(|&i| reach(i) > 0.0).map(|i| v[i].abs() / reach(i))).recip();
+        let relative = if differences == Differences::Central { error.cbrt() } else { error.sqrt() };
+        let reach = |i: usize| {
+            let best = share * self.increments.at(&self.at.x, i, relative);
+            if v[i] == 0.0 || self.is_fixed(i) { 0.0 } else { best.min(0.5 * self.upper[i] - 0.5 * self.lower[i]) }
+        };
+        let reach: Vec<f64> = (0..v.len()).map(reach).collect();
+        let farthest = space.largest(&reach);
+        let spread = (relative / error).sqrt();
+        if farthest == 0.0 || farthest <= spread * self.longest(v, &reach) * space.largest(v) {
+            return self.difference(v, &reach, differences);
+        }
+        let group = |&reach: &f64| if reach == 0.0 { -1.0 } else { (farthest / reach).log(spread).floor().min(GROUPS) };
+        let groups: Vec<f64> = reach.iter().map(group).collect();
+        let mut product = vec![0.0; v.len()];
+        for group in 0..=space.max(groups.iter().copied()) as i32 {
+            let own: Vec<f64> =
+                (0..v.len()).map(|i| if groups[i] == f64::from(group) { reach[i] } else { 0.0 }).collect();
+            space.add(&mut product, 1.0, &self.difference(v, &own, differences)?);
+        }
+        Ok(product)
+    }
+
+    /// The largest multiple of v that moves no variable by more than its reach. Those with none are left out.
+    fn longest(&self, v: &[f64], reach: &[f64]) -> f64 {
+        self.space.max((0..v.len()).filter(|&i| reach[i] > 0.0).map(|i| v[i].abs() / reach[i])).max(0.0).recip()
+    }
+
+    /// H times the part of v that has a reach. What would leave the box is taken backwards.
+    fn difference(&mut self, v: &[f64], reach: &[f64], differences: Differences) -> Result<Vec<f64>> {
+        let x = &self.at.x;
+        let n = x.len();
+        let length = self.longest(v, reach);
+        let v: &Vec<f64> = &(0..n).map(|i| if reach[i] > 0.0 { v[i] } else { 0.0 }).collect();
         if !length.is_normal() {
             return Ok(vec![0.0; n]);
         }

@@ -2,6 +2,7 @@
 
 use super::differences::Increments;
 use super::objective::{Differences, Ending, Minimum, Missing, NewtonSettings, Objective};
+use super::roughness::Roughness;
 use crate::bounds::is_pressed;
 use crate::context::ranks::needs_one_process;
 use crate::context::space::Space;
@@ -19,6 +20,7 @@ pub(super) struct Function<'f> {
     pub has_gradient: bool,
     pub hessian: Hessian,
     pub increments: Increments,
+    pub roughness: Roughness,
 }
 
 /// Where products come from.
@@ -68,6 +70,7 @@ impl<'f> Function<'f> {
             has_bounds: [&lower, &upper].iter().any(|bounds| space.any(bounds, f64::is_finite)),
             has_gradient: true,
             increments: Increments::new(&x, settings.differences),
+            roughness: Roughness::default(),
             at: Minimum {
                 ending: Ending::IterationLimit,
                 stall: None,
@@ -90,6 +93,9 @@ impl<'f> Function<'f> {
         self.at.objective = self.value(&x)?;
         check_finite("the value at the start", self.at.objective)?;
         self.at.gradient = self.gradient(&x)?;
+        if !self.has_gradient {
+            self.measure_roughness()?;
+        }
         self.space.agree(check_vector("the gradient at the start", &self.at.gradient, x.len()))
     }
 
@@ -99,6 +105,12 @@ impl<'f> Function<'f> {
 
     pub fn bounds(&self, i: usize) -> [f64; 2] {
         [self.lower[i], self.upper[i]]
+    }
+
+    /// The way from x to the farther bound of variable i.
+    pub fn room(&self, x: &[f64], i: usize) -> f64 {
+        let [down, up] = self.bounds(i).map(|bound| bound - x[i]);
+        if up >= -down { up } else { down }
     }
 
     /// The variables that a slope of more than `least` presses on a bound.
@@ -141,7 +153,7 @@ impl<'f> Function<'f> {
             return Err(needs_one_process("gradient", "one by differences"));
         }
         if !self.has_gradient {
-            return self.gradient_by_differences(x);
+            return self.gradient_from_values(x);
         }
         self.at.gradients += 1;
         Ok(gradient)

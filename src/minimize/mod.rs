@@ -2,7 +2,8 @@
 //!
 //! | File | Job |
 //! |---|---|
-//! | `function`, `differences` | f and its derivatives, whichever the caller has |
+//! | `function` | f and its derivatives, whichever the caller has |
+//! | `slopes`, `differences`, `roughness` | the gradient and the Hessian by differences, and the noise that sets their increments |
 //! | `model` | the step within bounds; `dense` and `krylov` hold the Hessian for few and for many variables |
 //! | `trial`, `radius` | whether a step is a gain, where f may carry noise, and how long the next may be |
 //! | `saddle`, `curvature` | the second-order test, and the way off a saddle point |
@@ -15,7 +16,9 @@ mod krylov;
 mod model;
 mod objective;
 mod radius;
+mod roughness;
 mod saddle;
+mod slopes;
 mod trial;
 
 pub use objective::{Differences, Ending, Minimum, Missing, NewtonSettings, Objective, Stall};
@@ -32,6 +35,8 @@ use crate::error::Result;
 
 /// The model is dense up to the first of these dimensions, and up to the second once products alone prove wasteful.
 const DENSE_DIMS: [usize; 2] = [50, 300];
+/// Roughness is measured before the run ends, and at each power of two from this iteration on.
+const LONG_RUN: u64 = 32;
 /// A function whose value or argument passes this size is taken to be unbounded below. Its square is still finite.
 const ENORMOUS: f64 = 1e100;
 
@@ -87,9 +92,14 @@ fn descend(function: &mut Function, settings: &NewtonSettings) -> Result<Ending>
     let mut trials = Trials::new(settings.eta);
     let mut radius = Radius::new(settings);
     loop {
-        if saddles.test.is_stationary(space.norm(&function.free_gradient()))
-            && saddles.is_minimum(&mut *model, function)?
-        {
+        let is_stationary = saddles.test.is_stationary(space.norm(&function.free_gradient()));
+        let is_due = function.at.iterations >= LONG_RUN && function.at.iterations.is_power_of_two();
+        if (is_due || (is_stationary && saddles.escape.is_none())) && function.measure_roughness()? {
+            model.forget();
+            radius.restore_last_good();
+            continue;
+        }
+        if is_stationary && saddles.is_minimum(&mut *model, function)? {
             return Ok(Ending::Converged);
         }
         if saddles.take_news() {
@@ -113,7 +123,7 @@ fn descend(function: &mut Function, settings: &NewtonSettings) -> Result<Ending>
         let is_step = proposal.decrease > 0.0 && space.distance(&x, &function.at.x) > 0.0;
         if !is_step || trials.has_stalled() {
             // The gradient may be all rounding error at a saddle point too.
-            let is_renewed = (model.sharpen() | function.sharpen())
+            let is_renewed = (model.sharpen() | function.sharpen() | function.measure_roughness()?)
                 || (trials.stall() == Stall::Noise && saddles.is_new_saddle(&mut *model, function)?);
             if !is_renewed {
                 function.at.stall = Some(trials.stall());

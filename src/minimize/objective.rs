@@ -99,7 +99,8 @@ pub struct NewtonSettings {
     pub memory_mib: usize,
     /// Seeds the probe. Default 0.
     pub seed: u64,
-    /// The processes that share the run. Every vector is then this one's rows, and the value is that of the whole f. Default none.
+    /// The processes that share the run. Every vector is then this one's rows, and the value is that of the whole f. Those rows may stand
+    /// still while others move, so a callback must not skip work because they are unchanged. Default none.
     pub ranks: Option<Ranks>,
 }
 

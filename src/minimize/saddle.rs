@@ -12,8 +12,17 @@ use crate::linalg::vector;
 
 /// Variables that rest on a bound with no slope make the test NP-hard. This many subsets of them are tried, and then none.
 const SUBSETS: usize = 4;
-/// Differences of the gradient are believed when they hardly change at increments of this share.
+/// Up to this many of them are also tried one by one.
+const SINGLES: usize = 300;
+/// A variable rests on a bound if it is this near to it, or within this share of a width below 1.
+const RESTING: f64 = 1e-5;
+/// Differences of the gradient are taken at so many increments, each this share of the last. They are believed when they agree
+/// with the next within this share.
+const LEVELS: i32 = 5;
 const FINER: f64 = 1.0 / 16.0;
+const AGREES: f64 = 0.25;
+/// They bear a negative curvature out if they show this share of it.
+const BORNE_OUT: f64 = 0.05;
 
 /// A unit direction that leads off a saddle point.
 pub(super) struct Escape {
@@ -46,6 +55,18 @@ fn with_true_hessian<T>(function: &mut Function, work: impl FnOnce(&mut Function
     outcome
 }
 
+/// Whether a slope of more than `least` presses variable i on a bound that it rests on.
+fn is_held(function: &Function, i: usize, slope: f64, least: f64) -> bool {
+    let [lower, upper] = function.bounds(i);
+    let near = RESTING * (upper - lower).min(1.0);
+    function.is_fixed(i) || is_pressed(function.at.x[i], slope, [lower + near, upper - near], least)
+}
+
+/// The variables that the gradient holds so.
+fn resting(function: &Function, least: f64) -> Vec<usize> {
+    (0..function.dim()).filter(|&i| is_held(function, i, function.at.gradient[i], least)).collect()
+}
+
 impl Saddles {
     pub fn new(test: SecondOrderTest) -> Self {
         Self { test, escape: None, steps: 0, is_news: false, stalled_at: f64::INFINITY }
@@ -62,10 +83,15 @@ impl Saddles {
                 let Some(escape) = &mut self.escape else { return Ok(true) };
                 // The first step is its own check.
                 let is_due = self.steps > 0 && !std::mem::replace(&mut escape.is_checked, true);
-                let Some(error) = is_due.then(|| escape.refutation(function)).transpose()?.flatten() else {
+                if !(is_due && escape.is_refuted(function)?) {
                     return Ok(false);
-                };
-                self.test.note_error(error);
+                }
+                // A wider tolerance for all variables is the last resort.
+                if function.hessian == Hessian::Given {
+                    function.hessian = Hessian::ByDifferences;
+                } else if !function.sharpen() {
+                    self.test.note_error(-escape.curvature);
+                }
                 self.escape = None;
             }
         })
@@ -85,7 +111,7 @@ impl Saddles {
 
     fn find(&mut self, model: &mut dyn Model, function: &mut Function) -> Result<Option<Escape>> {
         let space = &function.space.clone();
-        let mut held = function.pressed(self.test.gtol);
+        let mut held = resting(function, self.test.gtol);
         let mut subsets = 0;
         loop {
             self.test.product_error = function.product_error();
@@ -95,6 +121,11 @@ impl Saddles {
             if best.curvature < 0.0 {
                 return Ok(Some(best));
             }
+            if subsets == 0
+                && let Some(single) = Escape::by_one_variable(function, &held, self.test)?
+            {
+                return Ok(Some(single));
+            }
             subsets += 1;
             if space.everywhere(blocked.is_empty()) {
                 // The products do not bear each other out, so they are rougher than was thought.
@@ -103,7 +134,7 @@ impl Saddles {
                 held.extend(blocked);
                 held.sort_unstable();
             } else {
-                held = function.pressed(f64::NEG_INFINITY);
+                held = resting(function, f64::NEG_INFINITY);
             }
         }
     }
@@ -117,11 +148,9 @@ impl Saddles {
         let mut best = Proposal { step: start.x.clone(), decrease: 0.0 };
         with_true_hessian(function, |function| {
             for side in [1.0, -1.0] {
-                let path = Path {
-                    direction: &vector::scaled(side, &escape.direction),
-                    longest: radius,
-                    shortest: 1e-6 * radius,
-                };
+                let direction = &vector::scaled(side, &escape.direction);
+                let shortest = room.within(radius).first_break(&start.x, direction).min(1e-6 * radius);
+                let path = Path { direction, longest: radius, shortest };
                 let evaluate =
                     |step: Vec<f64>| function.product(&step).map(|image| model::sample(function, step, image));
                 if let Some((found, _)) =
@@ -139,8 +168,7 @@ impl Saddles {
 impl Escape {
     /// The direction without the variables that it would take out of the box, and those variables.
     fn inwards(function: &mut Function, mut direction: Vec<f64>) -> Result<(Self, Vec<usize>)> {
-        let is_blocked =
-            |&i: &usize| direction[i] != 0.0 && is_pressed(function.at.x[i], -direction[i], function.bounds(i), 0.0);
+        let is_blocked = |&i: &usize| direction[i] != 0.0 && is_held(function, i, -direction[i], 0.0);
         let blocked: Vec<usize> = (0..direction.len()).filter(is_blocked).collect();
         blocked.iter().for_each(|&i| direction[i] = 0.0);
         let curvature = if function.space.normalize(&mut direction) > 0.0 {
@@ -152,15 +180,34 @@ impl Escape {
         Ok((Self { direction, curvature, is_checked: false }, blocked))
     }
 
-    /// The error in its curvature, if the gradient shows that it is no way off.
-    fn refutation(&self, function: &mut Function) -> Result<Option<f64>> {
-        let mut measured = [1.0, FINER];
-        for curvature in &mut measured {
-            let image = function.product_by_differences(&self.direction, Differences::Central, *curvature)?;
-            *curvature = function.space.dot(&self.direction, &image);
+    /// The first way off that moves one resting variable alone. Across ranks none is tried.
+    fn by_one_variable(function: &mut Function, held: &[usize], test: SecondOrderTest) -> Result<Option<Self>> {
+        let most = if function.space.is_spread() { 0 } else { SINGLES };
+        for i in resting(function, f64::NEG_INFINITY).into_iter().filter(|i| held.binary_search(i).is_err()).take(most)
+        {
+            let mut direction = vec![0.0; function.dim()];
+            direction[i] = function.room(&function.at.x, i).signum();
+            let image = function.product(&direction)?;
+            let curvature = direction[i] * image[i];
+            let size = function.space.norm(&image);
+            if curvature < -test.allowance(size) - test.in_own_units() * size {
+                return Ok(Some(Self { direction, curvature, is_checked: false }));
+            }
         }
-        let [coarse, fine] = measured;
-        let error = coarse.min(fine) - self.curvature;
-        Ok((error > -0.5 * self.curvature && (coarse - fine).abs() < 0.5 * error).then_some(-self.curvature))
+        Ok(None)
+    }
+
+    /// Whether the gradient shows that it is no way off, however narrow the dip.
+    fn is_refuted(&self, function: &mut Function) -> Result<bool> {
+        let mut measured = Vec::new();
+        for level in 0..LEVELS {
+            let image = function.product_by_differences(&self.direction, Differences::Central, FINER.powi(level))?;
+            measured.push(function.space.dot(&self.direction, &image));
+        }
+        let negative = BORNE_OUT * self.curvature;
+        let bears_out = |pair: &[f64]| pair[0] < negative && (pair[0] - pair[1]).abs() < -AGREES * pair[0];
+        let lowest = measured[0].min(measured[1]);
+        let is_sure = (measured[0] - measured[1]).abs() < 0.5 * (lowest - self.curvature);
+        Ok(is_sure && lowest >= negative && !measured.windows(2).any(bears_out))
     }
 }

@@ -124,6 +124,7 @@ impl Trials {
 
     fn count(&mut self, function: &Function, has_moved: bool, is_hidden: bool) {
         let size = function.space.norm(&function.free_gradient());
+        let is_hidden = is_hidden || size < HIDDEN * function.roughness.in_gradient;
         if has_moved && (!is_hidden || size < RECORD * self.least_gradient) {
             self.least_gradient = size;
             self.idle = 0;

@@ -1,0 +1,103 @@
+"""The minimiser where differences mislead: rough values, tiny starts, narrow dips and narrow bounds."""
+
+import ballqp
+import numpy as np
+import pytest
+from scipy.optimize import rosen, rosen_der, rosen_hess
+
+SIGNS = np.r_[-1, np.ones(59)]
+
+
+def saddle(x):
+    """Its least value is -1/4."""
+    return SIGNS[: x.size] @ x**2 / 2 + np.sum(x**4) / 4
+
+
+def slope(x):
+    return SIGNS[: x.size] * x + x**3
+
+
+def bowl(x):
+    return np.sum((x - 1) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("f", "start", "least", "error"),
+    [
+        (lambda x: bowl(x / 1e6) * 1e12, [1e-8, 1e-8], 0, 1e-9),
+        (lambda x: np.float32(bowl(x)), [1e-6, 1e-6], 0, 1e-9),
+        (lambda x: float(np.float32(100 + bowl(x))) / 3, [0.9, 0.9], 100 / 3, 1e-5),
+        (lambda x: round(bowl(x), 4), [0.3, 0.3], 0, 1e-4),
+        (lambda x: 1 + saddle(x), np.full(60, 1e-9), 0.75, 1e-9),
+        (lambda x: 1e7 + saddle(x), np.zeros(60), 1e7 - 0.25, 1e-7),
+    ],
+)
+def test_values_that_hide_a_short_increment(f, start, least, error):
+    assert ballqp.minimize(f, start).fun == pytest.approx(least, abs=error)
+
+
+def test_a_gradient_in_single_precision_that_does_not_look_it():
+    def rounded(x):
+        return (x.astype(np.float32) - 1).astype(float)
+
+    found = ballqp.minimize(
+        lambda x: saddle(rounded(x)) + 5e-11 * x @ x, [1, 1], jac=lambda x: slope(rounded(x)) + 1e-10 * x
+    )
+    assert found.fun == pytest.approx(-0.25)
+
+
+@pytest.mark.parametrize(("width", "center"), [(1e-7, 0), (0.01, 1e6)])
+def test_a_maximum_narrower_than_a_difference(width, center):
+    def terms(x):
+        u = (x - center) / width
+        return u, 2 * np.exp(-(u**2) / 2)
+
+    def hess(x):
+        u, bump = terms(x)
+        return (1 - (1 - u**2) * bump) / width**2
+
+    found = ballqp.minimize(
+        lambda x: terms(x)[0] ** 2 / 2 + terms(x)[1],
+        [center],
+        jac=lambda x: terms(x)[0] * (1 - terms(x)[1]) / width,
+        hess=hess,
+    )
+    assert found.fun == pytest.approx(1 + np.log(2))
+
+
+@pytest.mark.parametrize("last", [(-1e-15, 1e-15), (0, 1e-14), (0.3, 0.1 + 0.2), (1e-12, None)])
+def test_one_tiny_variable_hides_no_saddle_in_the_others(last):
+    center = np.r_[np.full(59, 1000), last[0]]
+    bounds = [(None, None)] * 59 + [last]
+    found = ballqp.minimize(lambda x: saddle(x - center), center, jac=lambda x: slope(x - center), bounds=bounds)
+    assert found.success and found.fun == pytest.approx(-0.25)
+
+
+def in_orthant(matrix, start):
+    return ballqp.minimize(
+        lambda x: x @ matrix @ x / 2 + np.sum(x**4) / 4,
+        start,
+        jac=lambda x: matrix @ x + x**3,
+        hess=lambda x: matrix + np.diag(3 * x**2),
+        bounds=[(0, None)],
+    )
+
+
+@pytest.mark.parametrize("n", [10, 60])
+def test_a_corner_that_one_variable_leaves(n):
+    matrix = np.random.default_rng(0).uniform(0, 3, (n, n))
+    matrix[0, 0] = -0.5
+    assert in_orthant(matrix + matrix.T, np.zeros(n)).fun <= -0.25 + 1e-9
+
+
+@pytest.mark.parametrize("start", [[1e-9, 1e-9], [1, 1], [0.3, 0.2]])
+def test_a_corner_whose_negative_curvature_points_out_of_the_box(start):
+    found = in_orthant(np.array([[1, 2], [2, 1]]), start)
+    assert found.success and found.fun < 1e-12
+
+
+@pytest.mark.parametrize(("n", "hess"), [(5, None), (60, None), (60, rosen_hess)])
+def test_a_noisy_gradient_ends_soon(n, hess):
+    noise = np.random.default_rng(0)
+    found = ballqp.minimize(rosen, np.full(n, 0.5), jac=lambda x: rosen_der(x) + noise.normal(0, 0.01, n), hess=hess)
+    assert found.status == 2 and "noise" in found.message and found.nit < 400 and found.fun < 0.01
