@@ -39,14 +39,16 @@
 #define BALLQP_INFEASIBLE 3
 
 // The model x'Ax/2 + g'x of an optimiser's inner loop. A new radius reuses its Krylov space.
+//
+// After a gradient or a Hessian is refused, it takes no step until one is set.
 typedef struct ballqp_model ballqp_model;
 
 // Minimise x'Ax/2 + a'x + constant under some constraints. It needs a ball, a sphere, or finite bounds on every variable.
 //
-// A call that fails leaves it as it was. It then cannot be solved until a call for the same part succeeds.
+// After a `ballqp_set` call fails, it cannot be solved until that part is set. After a `ballqp_add` call fails, it never can.
 typedef struct ballqp_problem ballqp_problem;
 
-// Settings of solves and of steps.
+// Settings of solves and of steps. After a value is refused, they cannot be used until that one is set.
 typedef struct ballqp_settings ballqp_settings;
 
 // The result of a solve, of `ballqp_eig` or of a step. What it points to lasts until it is freed.

@@ -1,6 +1,7 @@
 //! What every call does at the boundary: check pointers, catch panics, and keep the message of an error.
 
 use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::ffi::{CStr, CString, c_char, c_int};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
@@ -54,14 +55,36 @@ pub(crate) fn handle<T>(work: impl FnOnce() -> Result<T>) -> *mut T {
     value_or(std::ptr::null_mut(), || Ok(Box::into_raw(Box::new(work()?))))
 }
 
-/// Stores a new handle at `place`, or null.
-pub(crate) unsafe fn deliver<T>(place: *mut *mut T, work: impl FnOnce() -> Result<T>) -> c_int {
+/// Stores a new handle at `place`, or null. `work` is told whether there is a place, so that all ranks can learn of it.
+pub(crate) unsafe fn deliver<T>(place: *mut *mut T, work: impl FnOnce(Result<()>) -> Result<T>) -> c_int {
     code(|| {
-        let place = unsafe { exclusive("the place for the result", place) }?;
-        *place = std::ptr::null_mut();
-        *place = Box::into_raw(Box::new(work()?));
+        let mut place = unsafe { place.as_mut() };
+        let cleared = place.as_mut().map(|place| **place = std::ptr::null_mut());
+        let value = work(cleared.ok_or_else(|| null("the place for the result")))?;
+        if let Some(place) = place {
+            *place = Box::into_raw(Box::new(value));
+        }
         Ok(())
     })
+}
+
+/// The parts of a handle whose last change was refused. It is of no use until they are set, in case the error went unread.
+#[derive(Clone, Default)]
+pub(crate) struct Refusals(BTreeMap<String, String>);
+
+impl Refusals {
+    pub fn record(&mut self, part: &str, outcome: Result<()>) -> Result<()> {
+        match &outcome {
+            Ok(()) => self.0.remove(part),
+            Err(error) => self.0.insert(part.into(), error.to_string()),
+        };
+        outcome
+    }
+
+    pub fn check(&self, handle: &str) -> Result<()> {
+        let refusal = |message| Err(Error::invalid(handle, format!("a part was refused ({message})")));
+        self.0.values().next().map_or(Ok(()), refusal)
+    }
 }
 
 pub(crate) unsafe fn free<T>(handle: *mut T) {

@@ -4,7 +4,7 @@ use std::ffi::{c_int, c_void};
 
 use ballqp::{Operator, Result, Step, TrustRegion};
 
-use crate::boundary::{array, code, deliver, exclusive, free, handle, shared};
+use crate::boundary::{Refusals, array, code, deliver, exclusive, free, handle, shared};
 use crate::operator::{Apply, Source};
 use crate::problem::Problem;
 use crate::settings::{Settings, agree};
@@ -13,17 +13,21 @@ use crate::solution::Solution;
 type Inner = TrustRegion<'static, Box<dyn Operator + Send>>;
 
 /// The model x'Ax/2 + g'x of an optimiser's inner loop. A new radius reuses its Krylov space.
+///
+/// After a gradient or a Hessian is refused, it takes no step until one is set.
 pub struct Model {
     inner: Inner,
     dim: usize,
     settings: Settings,
+    refusals: Refusals,
 }
 
 unsafe fn set_hessian(model: *mut Model, hessian: impl FnOnce(usize) -> Result<Source>) -> c_int {
     code(|| {
         let model = unsafe { exclusive("model", model) }?;
-        model.inner.set_hessian(agree(&model.settings.solve, hessian(model.dim))?.operator());
-        Ok(())
+        let outcome =
+            agree(&model.settings.solve, hessian(model.dim)).map(|hessian| model.inner.set_hessian(hessian.operator()));
+        model.refusals.record("hessian", outcome)
     })
 }
 
@@ -33,9 +37,14 @@ unsafe fn step(
     solution: *mut *mut Solution,
     take: impl FnOnce(&mut Inner) -> Result<Step>,
 ) -> c_int {
-    let work = || {
+    let work = |has_place: Result<()>| {
         let model = unsafe { exclusive("model", model) }?;
-        model.inner.settings = unsafe { settings.as_ref() }.unwrap_or(&model.settings).step.clone();
+        let settings = unsafe { settings.as_ref() }.unwrap_or(&model.settings);
+        agree(
+            &model.settings.solve,
+            has_place.and(settings.refusals.check("settings")).and(model.refusals.check("model")),
+        )?;
+        model.inner.settings = settings.step.clone();
         take(&mut model.inner).map(Solution::from)
     };
     unsafe { deliver(solution, work) }
@@ -45,14 +54,17 @@ unsafe fn step(
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_model_new(problem: *const Problem, settings: *const Settings) -> *mut Model {
     handle(|| {
-        let settings = unsafe { Settings::read(settings) };
+        let settings = unsafe { Settings::checked(settings) }?;
         let problem = agree(&settings.solve, unsafe { shared("problem", problem) })?;
         let metric = problem.checked_metric(&settings.solve)?;
         let gradient = problem.linear();
         let mut inner = TrustRegion::across(settings.solve.ranks.as_ref(), problem.matrix.operator(), &gradient)?;
         inner.set_metric(metric)?;
-        problem.preconditioner.iter().try_for_each(|inverse| inner.set_preconditioner(inverse.operator()))?;
-        Ok(Model { inner, dim: gradient.len(), settings })
+        match &problem.preconditioner {
+            Some(inverse) => inner.set_preconditioner(inverse.operator())?,
+            None => inner.remove_preconditioner(),
+        }
+        Ok(Model { inner, dim: gradient.len(), settings, refusals: Refusals::default() })
     })
 }
 
@@ -67,7 +79,8 @@ pub unsafe extern "C" fn ballqp_model_free(model: *mut Model) {
 pub unsafe extern "C" fn ballqp_model_set_gradient(model: *mut Model, gradient: *const f64) -> c_int {
     code(|| {
         let model = unsafe { exclusive("model", model) }?;
-        model.inner.set_gradient(agree(&model.settings.solve, unsafe { array("gradient", gradient, model.dim) })?)
+        let gradient = agree(&model.settings.solve, unsafe { array("gradient", gradient, model.dim) });
+        model.refusals.record("gradient", gradient.and_then(|gradient| model.inner.set_gradient(gradient)))
     })
 }
 

@@ -1,18 +1,17 @@
 //! Problems, and the two calls that solve them.
 
-use std::collections::BTreeMap;
 use std::ffi::{c_int, c_void};
 
 use ballqp::{Error, Kind, Metric, Result};
 
-use crate::boundary::{array, code, deliver, exclusive, free, handle, shared};
+use crate::boundary::{Refusals, array, code, deliver, exclusive, free, handle, shared};
 use crate::operator::{Apply, Source};
 use crate::settings::{self, Settings};
 use crate::solution::Solution;
 
 /// Minimise x'Ax/2 + a'x + constant under some constraints. It needs a ball, a sphere, or finite bounds on every variable.
 ///
-/// A call that fails leaves it as it was. It then cannot be solved until a call for the same part succeeds.
+/// After a `ballqp_set` call fails, it cannot be solved until that part is set. After a `ballqp_add` call fails, it never can.
 pub struct Problem {
     dim: usize,
     pub(crate) matrix: Source,
@@ -23,8 +22,7 @@ pub struct Problem {
     metric: Option<Norm>,
     constraints: Vec<(Kind, Vec<f64>, f64)>,
     bounds: [Option<Vec<f64>>; 2],
-    /// The message for each part that was last refused.
-    refused: BTreeMap<&'static str, String>,
+    refusals: Refusals,
 }
 
 enum Norm {
@@ -50,7 +48,7 @@ impl Problem {
             metric: None,
             constraints: Vec::new(),
             bounds: [None, None],
-            refused: BTreeMap::new(),
+            refusals: Refusals::default(),
         }
     }
 
@@ -65,13 +63,12 @@ impl Problem {
 
     /// The metric, once every rank's problem is known to be whole.
     pub(crate) fn checked_metric(&self, settings: &ballqp::Settings) -> Result<Option<Metric<'static>>> {
-        let build = || match (self.refused.values().next(), &self.metric) {
-            (Some(message), _) => Err(Error::invalid("problem", format!("lacks a part that was refused ({message})"))),
-            (None, Some(Norm::Diagonal(diagonal))) => Metric::diagonal(diagonal).map(Some),
-            (None, Some(Norm::Matrix(matrix))) => Metric::matrix(matrix.operator()).map(Some),
-            (None, None) => Ok(None),
+        let build = |()| match &self.metric {
+            Some(Norm::Diagonal(diagonal)) => Metric::diagonal(diagonal).map(Some),
+            Some(Norm::Matrix(matrix)) => Metric::matrix(matrix.operator()).map(Some),
+            None => Ok(None),
         };
-        settings::agree(settings, build())
+        settings::agree(settings, self.refusals.check("problem").and_then(build))
     }
 
     fn solve(&self, settings: &ballqp::Settings) -> Result<ballqp::Solution> {
@@ -96,11 +93,11 @@ impl Problem {
 }
 
 /// Changes one part of a problem.
-unsafe fn change(problem: *mut Problem, part: &'static str, work: impl FnOnce(&mut Problem) -> Result<()>) -> c_int {
+unsafe fn change(problem: *mut Problem, part: &str, work: impl FnOnce(&mut Problem) -> Result<()>) -> c_int {
     code(|| {
         let problem = unsafe { exclusive("problem", problem) }?;
-        problem.refused.remove(part);
-        work(problem).inspect_err(|error| drop(problem.refused.insert(part, error.to_string())))
+        let outcome = work(problem);
+        problem.refusals.record(part, outcome)
     })
 }
 
@@ -117,7 +114,11 @@ unsafe fn add(problem: *mut Problem, kind: Kind, vector: *const f64, level: f64)
         problem.constraints.push((kind, vector, level));
         Ok(())
     };
-    unsafe { change(problem, kind.name(), work) }
+    code(|| {
+        let problem = unsafe { exclusive("problem", problem) }?;
+        // A later constraint does not make up for this one.
+        work(problem).or_else(|error| problem.refusals.record("constraint", Err(error)))
+    })
 }
 
 /// A problem in n variables whose symmetric A is applied by a callback. Across ranks, n counts this rank's rows, and may be 0.
@@ -255,9 +256,11 @@ pub unsafe extern "C" fn ballqp_solve(
     settings: *const Settings,
     solution: *mut *mut Solution,
 ) -> c_int {
-    let work = || {
-        let settings = &unsafe { Settings::read(settings) }.solve;
-        settings::agree(settings, unsafe { shared("problem", problem) })?.solve(settings).map(Solution::from)
+    let work = |has_place: Result<()>| {
+        let Settings { solve: settings, .. } = &unsafe { Settings::checked(settings) }?;
+        settings::agree(settings, has_place.and(unsafe { shared("problem", problem) }))?
+            .solve(settings)
+            .map(Solution::from)
     };
     unsafe { deliver(solution, work) }
 }
@@ -270,9 +273,9 @@ pub unsafe extern "C" fn ballqp_eig(
     settings: *const Settings,
     solution: *mut *mut Solution,
 ) -> c_int {
-    let work = || {
-        let settings = &unsafe { Settings::read(settings) }.solve;
-        let problem = settings::agree(settings, unsafe { shared("problem", problem) })?;
+    let work = |has_place: Result<()>| {
+        let Settings { solve: settings, .. } = &unsafe { Settings::checked(settings) }?;
+        let problem = settings::agree(settings, has_place.and(unsafe { shared("problem", problem) }))?;
         let metric = problem.checked_metric(settings)?;
         settings::agree(settings, metric.map_or(Ok(()), |_| Err(Error::invalid("metric", "eig takes none"))))?;
         let matrix = problem.matrix.operator();

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use ballqp::{Error, Ranks, Reduction, Result, StepSettings};
 
-use crate::boundary::{code, exclusive, free, handle, null, text};
+use crate::boundary::{Refusals, code, exclusive, free, handle, null, text};
 use crate::operator::{Context, outcome};
 
 /// The two reductions.
@@ -17,11 +17,12 @@ pub const BALLQP_MAX: c_int = 1;
 pub type Reduce =
     Option<unsafe extern "C" fn(context: *mut c_void, values: *mut f64, count: usize, reduction: c_int) -> c_int>;
 
-/// Settings of solves and of steps.
+/// Settings of solves and of steps. After a value is refused, they cannot be used until that one is set.
 #[derive(Clone, Default)]
 pub struct Settings {
     pub(crate) solve: ballqp::Settings,
     pub(crate) step: StepSettings,
+    pub(crate) refusals: Refusals,
 }
 
 /// Makes one rank's error an error on all.
@@ -33,12 +34,14 @@ pub(crate) fn agree<T>(settings: &ballqp::Settings, outcome: Result<T>) -> Resul
 }
 
 impl Settings {
-    pub(crate) unsafe fn read(settings: *const Self) -> Self {
-        unsafe { settings.as_ref() }.cloned().unwrap_or_default()
+    /// A copy, or the defaults.
+    pub(crate) unsafe fn checked(settings: *const Self) -> Result<Self> {
+        let settings = unsafe { settings.as_ref() }.cloned().unwrap_or_default();
+        agree(&settings.solve, settings.refusals.check("settings")).map(|()| settings)
     }
 
     fn set_number(&mut self, name: &str, value: f64) -> Result<()> {
-        let Self { solve, step } = self;
+        let Self { solve, step, .. } = self;
         let only = |is_valid: bool, wanted: &str| {
             if is_valid { Ok(value) } else { Err(Error::invalid(name, format!("is {value}; it must be {wanted}"))) }
         };
@@ -77,6 +80,19 @@ impl Settings {
     }
 }
 
+unsafe fn change(
+    settings: *mut Settings,
+    name: *const c_char,
+    work: impl FnOnce(&mut Settings, &str) -> Result<()>,
+) -> c_int {
+    code(|| {
+        let settings = unsafe { exclusive("settings", settings) }?;
+        let name = unsafe { text("name", name) }?;
+        let outcome = work(settings, &name);
+        settings.refusals.record(&name, outcome)
+    })
+}
+
 /// The defaults.
 #[unsafe(no_mangle)]
 pub extern "C" fn ballqp_settings_new() -> *mut Settings {
@@ -93,7 +109,7 @@ pub unsafe extern "C" fn ballqp_settings_free(settings: *mut Settings) {
 /// "max_products". Infinity is no time limit, minus infinity no floor, and 0 no cap on the products.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_settings_set_number(settings: *mut Settings, name: *const c_char, value: f64) -> c_int {
-    code(|| unsafe { exclusive("settings", settings)?.set_number(&text("name", name)?, value) })
+    unsafe { change(settings, name, |settings, name| settings.set_number(name, value)) }
 }
 
 /// Sets "method", "search" or "preconditioner" to a word of the command line, such as "davidson".
@@ -103,7 +119,7 @@ pub unsafe extern "C" fn ballqp_settings_set_word(
     name: *const c_char,
     word: *const c_char,
 ) -> c_int {
-    code(|| unsafe { exclusive("settings", settings)?.set_word(&text("name", name)?, &text("word", word)?) })
+    unsafe { change(settings, name, |settings, name| settings.set_word(name, &text("word", word)?)) }
 }
 
 /// Spreads the vectors over `size` ranks, of which this is number `rank`. Each has its own rows, after those of the ranks before
@@ -116,8 +132,7 @@ pub unsafe extern "C" fn ballqp_settings_set_ranks(
     reduce: Reduce,
     context: *mut c_void,
 ) -> c_int {
-    code(|| {
-        let settings = unsafe { exclusive("settings", settings) }?;
+    let work = |settings: &mut Settings, _: &str| {
         let reduce = reduce.ok_or_else(|| null("reduce"))?;
         let context = Context::new(context);
         let count =
@@ -128,5 +143,6 @@ pub unsafe extern "C" fn ballqp_settings_set_ranks(
         };
         settings.solve.ranks = Some(Ranks::new(count(rank)?, count(size)?, call)?);
         Ok(())
-    })
+    };
+    unsafe { change(settings, c"ranks".as_ptr(), work) }
 }

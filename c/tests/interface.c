@@ -56,6 +56,8 @@ static void steps(ballqp_settings *settings) {
     CHECK(is_optimal(ballqp_model_step(model, 5, NULL, &solution), -0.5));
     CHECK(is_optimal(ballqp_model_sphere_step(model, 1, NULL, &solution), -0.5));
     REFUSED(ballqp_model_step(model, NAN, NULL, &solution), "radius");
+    REFUSED(ballqp_model_set_gradient(model, NULL), "null");
+    REFUSED(ballqp_model_step(model, 1, NULL, &solution), "gradient");
     ballqp_model_free(model);
 }
 
@@ -70,18 +72,22 @@ static void refusals(ballqp_settings *settings) {
 
     ballqp_problem *problem = ballqp_problem_new(2, diagonal, NULL);
     REFUSED(ballqp_set_linear(problem, (double[]){0, NAN}), "linear");
-    REFUSED(ballqp_add_ball(problem, NULL, -1), "radius");
     CHECK(!ballqp_add_ball(problem, NULL, 1));
     REFUSED(ballqp_solve(problem, NULL, NULL), "null");
     REFUSED(ballqp_solve(problem, NULL, &solution), "linear");
     CHECK(!ballqp_set_linear(problem, first) && ballqp_solve(problem, NULL, &solution) == BALLQP_ERROR_CALLBACK && !solution);
+    REFUSED(ballqp_solve(problem, settings, &solution), "guess");
+    CHECK(!ballqp_settings_set_number(settings, "tol", 1e-8) && !ballqp_settings_set_word(settings, "method", "davidson"));
+    REFUSED(ballqp_add_ball(problem, NULL, -1), "radius");
+    CHECK(!ballqp_add_ball(problem, NULL, 1));
+    REFUSED(ballqp_solve(problem, NULL, &solution), "radius");
     ballqp_problem_free(problem);
 }
 
 int main(void) {
     int reductions = 0;
     ballqp_settings *settings = ballqp_settings_new();
-    CHECK(!ballqp_settings_set_number(settings, "seed", 3) && !ballqp_settings_set_word(settings, "method", "davidson"));
+    CHECK(!ballqp_settings_set_number(settings, "seed", 3) );
     constraints();
     refusals(settings);
     steps(settings);

@@ -9,7 +9,7 @@ import scipy.sparse
 from numpy.typing import ArrayLike, NDArray
 
 from ._core import Matrix, Pattern
-from ._ranks import is_petsc, petsc_product
+from ._ranks import is_petsc, petsc_product, release_interrupt
 
 Vector: TypeAlias = NDArray[np.float64]
 Map: TypeAlias = Callable[[Vector], Vector]
@@ -76,7 +76,12 @@ def count(item: str, value: Any) -> int:
 
 
 def checked(item: str, function: Callable[[Vector], Any], dim: int) -> Map:
-    return lambda x: vector(item, function(x), dim)
+    def call(x: Vector) -> Vector:
+        result = function(x)
+        release_interrupt()
+        return vector(item, result, dim)
+
+    return call
 
 
 def _side(item: str, shape: tuple[int, ...]) -> int:
@@ -188,6 +193,8 @@ def metric(value: MatrixLike | Factor | None, dim: int) -> Matrix | Vector | tup
             checked(item, value.solve_transpose, dim),
             checked(item, value.apply_transpose or _refuse_transpose, dim),
         )
+    if is_petsc(value, "Mat"):
+        raise ValueError("metric: give the diagonal of a Mat; no other metric can run across ranks")
     if callable(value):
         raise ValueError("metric: give a diagonal, a stored matrix, or a ballqp.Factor")
     if not scipy.sparse.issparse(value) and array("metric", value).ndim < 2:

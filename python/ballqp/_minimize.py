@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from . import _convert as convert
 from . import _core
 from ._convert import Map, Vector
-from ._ranks import communicator, is_petsc, petsc_product, ranks, together
+from ._ranks import communicator, holding_interrupts, is_petsc, petsc_product, ranks, together
 
 _DIFFERENCES = ("2-point", "3-point")
 # SciPy's status codes, where it has one for the ending.
@@ -78,10 +78,13 @@ def minimize(
     if unknown:
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3)
     extra = args if isinstance(args, tuple) else (args,)
-    if jac is True:
-        fun, jac = _in_two(fun)
-    is_quasi_newton = isinstance(hess, HessianUpdateStrategy)
     comm = communicator(comm)
+    if comm is not None and type(fun).__name__ == "MemoizeJac":
+        # SciPy's wrapper for jac=True would skip the call on a rank whose rows have not moved.
+        fun, jac = vars(fun)["fun"], True
+    if jac is True:
+        fun, jac = _in_two(fun, comm)
+    is_quasi_newton = isinstance(hess, HessianUpdateStrategy)
     with together(comm):
         if constraints:
             raise ValueError("constraints: ballqp.minimize takes only bounds")
@@ -142,7 +145,8 @@ def minimize(
         "precondition": precondition,
         "observe": observe if callback is not None or return_all else None,
     }
-    ending, cause, found = _core.minimize(function, start, options | {"ranks": ranks(comm)})
+    with holding_interrupts(comm):
+        ending, cause, found = _core.minimize(function, start, options | {"ranks": ranks(comm)})
     status, message = _ENDINGS[ending][0], _ENDINGS[ending][1].format(cause)
     result = OptimizeResult(found, success=status == 0, status=status, message=message)
     result.nhev = hessians
@@ -162,13 +166,14 @@ def _check_derivatives(jac: Any, hess: Any, hessp: Any) -> None:
         raise ValueError(f"hessp: is {hessp!r}; a callable or None is needed")
 
 
-def _in_two(both: Callable[..., Any]) -> tuple[Callable[..., Any], Callable[..., Any]]:
+def _in_two(both: Callable[..., Any], comm: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
     """The value and the gradient of a function that returns them together."""
     last: tuple[Vector, Any] | None = None
 
     def at(x: Vector, *extra: Any) -> Any:
         nonlocal last
-        if last is None or not np.array_equal(last[0], x):
+        has_moved = last is None or not np.array_equal(last[0], x)
+        if (has_moved if comm is None else comm.allreduce(has_moved)) or last is None:
             last = x.copy(), both(x, *extra)
         return last[1]
 

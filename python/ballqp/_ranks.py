@@ -1,12 +1,17 @@
 """mpi4py's communicators and petsc4py's objects. Neither package is imported unless the caller has used it."""
 
 import contextlib
+import functools
+import signal
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+_held = threading.local()
 
 
 def is_petsc(value: Any, *kinds: str) -> bool:
@@ -52,9 +57,30 @@ def together(comm: Any) -> Iterator[None]:
     """Makes an exception in the block on one rank a ValueError on the others."""
     try:
         yield
-    except Exception as error:
+    except BaseException as error:
         if comm is not None:
             comm.allreduce([f"rank {comm.rank}: {error}"])
         raise
     if comm is not None and (messages := comm.allreduce([])):
         raise ValueError(messages[0])
+
+
+@contextlib.contextmanager
+def holding_interrupts(comm: Any) -> Iterator[None]:
+    """Keeps Ctrl-C for `release_interrupt`. Raised before a message, it would leave the other ranks waiting."""
+    handler = None if comm is None else signal.getsignal(signal.SIGINT)
+    if not callable(handler) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda *given: setattr(_held, "interrupt", functools.partial(handler, *given)))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        release_interrupt()
+
+
+def release_interrupt() -> None:
+    """Called at the end of a callback, whose failure the ranks share."""
+    if interrupt := _held.__dict__.pop("interrupt", None):
+        interrupt()

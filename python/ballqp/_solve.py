@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from . import _convert as convert
 from . import _core
 from ._convert import Factor, MatrixLike, Vector
-from ._ranks import communicator, ranks, together
+from ._ranks import communicator, holding_interrupts, ranks, together
 from ._results import Eigenpair, Location, Solution
 
 Pairs: TypeAlias = Iterable[tuple[ArrayLike | None, float]]
@@ -85,7 +85,8 @@ def solve(
             "upper": _bound("upper", upper, dim),
         }
         options = _options(method, name, search, tol, gap, abs_gap, floor, time_limit, memory_mib, seed, alpha)
-    return Solution(**_core.solve(statement, options | {"ranks": ranks(comm)}))
+    with holding_interrupts(comm):
+        return Solution(**_core.solve(statement, options | {"ranks": ranks(comm)}))
 
 
 def eig(
@@ -116,7 +117,8 @@ def eig(
         matrix, dim = convert.operator(convert.symmetric(A, symmetrize), _dimension(n))
         name, inverse = convert.preconditioner(preconditioner, dim)
         options = _options(method, name, "auto", tol, gap, abs_gap, floor, time_limit, memory_mib, seed, None)
-    return Eigenpair(**_core.eig(matrix, inverse, options | {"ranks": ranks(comm)}))
+    with holding_interrupts(comm):
+        return Eigenpair(**_core.eig(matrix, inverse, options | {"ranks": ranks(comm)}))
 
 
 def locate(

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from . import _convert as convert
 from . import _core
 from ._convert import Factor, MatrixLike
-from ._ranks import communicator, ranks, together
+from ._ranks import communicator, holding_interrupts, ranks, together
 from ._results import Step
 
 
@@ -81,10 +81,8 @@ class TrustRegion:
         self._core = _core.TrustRegion(_lent(hessian), gradient, ranks(self._comm))
         self.tol, self.probe, self.max_products, self.memory_mib, self.seed = tol, probe, max_products, memory_mib, seed
         self.floor = floor
-        if metric is not None:
-            self.set_metric(metric)
-        if preconditioner is not None:
-            self.set_preconditioner(preconditioner)
+        self.set_metric(metric)
+        self.set_preconditioner(preconditioner)
 
     def set_gradient(self, g: ArrayLike) -> None:
         """Replace the gradient."""
@@ -143,7 +141,7 @@ class TrustRegion:
                 "memory_mib": convert.count("memory_mib", self.memory_mib),
                 "seed": convert.count("seed", self.seed),
             }
-        with self._lock:
+        with self._lock, holding_interrupts(self._comm):
             return Step(**self._core.step(form, size, options))
 
 

@@ -1,6 +1,6 @@
 """A trust-region step on the unit cube, with PETSc's matrix and GAMG: mpiexec -n 2 python petsc_grid.py [points a side]
 
-A is -Laplacian - 100, with zero boundary values. The linear term is odd in x, and misses the lowest mode: the hard case.
+A is -Laplacian - 100, zero on the boundary. The linear term is odd in x, and misses the lowest mode: the hard case.
 """
 
 import sys

@@ -29,6 +29,8 @@ struct Cached {
     function: Function,
     /// The last x at which a product was asked for, and the callback for it.
     at: Option<(Vec<f64>, Py<PyAny>)>,
+    /// Whether x is only this rank's rows, which cannot tell that the point has moved.
+    is_spread: bool,
 }
 
 fn call_at(function: &Py<PyAny>, py: Python, x: &[f64]) -> PyResult<Py<PyAny>> {
@@ -74,6 +76,7 @@ impl Objective for Cached {
     }
 
     fn observe(&mut self, so_far: &Minimum) -> Result<ControlFlow<()>, Failure> {
+        self.at.take_if(|_| self.is_spread);
         let Some(observe) = &self.function.observe else { return Ok(ControlFlow::Continue(())) };
         let stop = Python::attach(|py| observe.call1(py, (describe(py, so_far)?,))?.is_truthy(py))?;
         Ok(if stop { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
@@ -130,6 +133,8 @@ pub fn minimize(
     settings.seed = options.seed;
     settings.ranks = options.ranks.map(|ranks| ranks.0);
     // Every product runs Python code, which looks for signals itself.
-    let found = ballqp::minimize(&mut Cached { function, at: None }, start.0, &settings).map_err(exception)?;
+    let found =
+        ballqp::minimize(&mut Cached { function, at: None, is_spread: settings.ranks.is_some() }, start.0, &settings)
+            .map_err(exception)?;
     Ok((found.ending.name(), found.stall.map(Stall::hint), describe(py, &found)?))
 }

@@ -73,7 +73,8 @@ impl TrustRegion {
     }
 
     fn set_preconditioner(&mut self, name: &str, inverse: Option<AnyOperator>) -> PyResult<()> {
-        let name = name.parse().map_err(exception)?;
+        let name = name.parse();
+        let name = if let Some(ranks) = &self.ranks { ranks.agree(name) } else { name }.map_err(exception)?;
         let calls_back = inverse.as_ref().is_some_and(AnyOperator::calls_back);
         let model = self.model()?;
         match inverse {

@@ -4,6 +4,7 @@ import importlib.util
 import os
 import re
 import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -13,6 +14,7 @@ import numpy as np
 import pytest
 import scipy.fft
 import scipy.optimize
+import scipy.sparse.linalg
 
 # For MPICH and for Open MPI.
 LOCAL = {
@@ -80,6 +82,31 @@ def wells(comm):
     assert found.success and found.fun == pytest.approx(-90 / 4)
 
 
+def rows_that_stand_still(comm):
+    """The last rank's variable rests at 0, while the first's turns that point into a saddle. The least f is -1/3."""
+
+    def whole(x):
+        return np.concatenate(comm.allgather(x))
+
+    def own(whole):
+        return whole[[slice(0, 1), slice(0, 0), slice(1, 2)][comm.rank]]
+
+    def both(x):
+        u, v = whole(x)
+        value = (u - 2) ** 2 + (1 - u) * v**2 + v**4
+        return value, own(np.array([2 * (u - 2) - v**2, 2 * (1 - u) * v + 4 * v**3]))
+
+    def hess(x):
+        u, v = whole(x)
+        matrix = np.array([[2, -2 * v], [-2 * v, 2 * (1 - u) + 12 * v**2]])
+        return scipy.sparse.linalg.LinearOperator((x.size, x.size), lambda w: own(matrix @ whole(w)), dtype=float)
+
+    found = scipy.optimize.minimize(
+        both, own(np.zeros(2)), jac=True, hess=hess, method=ballqp.minimize, options={"comm": comm}
+    )
+    assert found.success and found.fun == pytest.approx(-1 / 3)
+
+
 def trouble(comm):
     g, is_last = share(comm, np.ones(90)), comm.rank == 2
 
@@ -94,6 +121,19 @@ def trouble(comm):
     for bad, word in [({"tol": "small"}, "tol"), ({"method": "guess"}, "guess"), ({"lower": 0}, "bounds")]:
         with pytest.raises(ValueError, match=word):
             ballqp.solve(lambda v: v, g, balls=[(None, 1)], comm=comm, **(bad if is_last else {}))
+    for given in ({"metric": g}, {"preconditioner": lambda v: v}):
+        with pytest.raises(ValueError, match="differ"):
+            ballqp.trust_region(lambda v: v, g, 1, comm=comm, **(given if is_last else {}))
+
+    def interrupted(v):
+        if is_last:
+            signal.raise_signal(signal.SIGINT)
+        comm.Barrier()
+        return v
+
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt if is_last else RuntimeError):
+        ballqp.solve(interrupted, g, balls=[(None, 1)], comm=comm)
     model = ballqp.TrustRegion(lambda v: v, g, comm=comm)
     with pytest.raises(ValueError, match="gradient"):
         model.set_gradient(g[1:] if is_last else g)
@@ -102,7 +142,7 @@ def trouble(comm):
     assert model.step(100).objective == pytest.approx(-45)
 
 
-@pytest.mark.parametrize("scenario", [hard_case, wells, trouble])
+@pytest.mark.parametrize("scenario", [hard_case, wells, rows_that_stand_still, trouble])
 def test_three_ranks(scenario):
     assert mpiexec(3, __file__, scenario.__name__).count("passed") == 3
 

@@ -124,8 +124,8 @@ impl Probe {
     /// the floor that is known anyway.
     pub fn highest_floor(&mut self, op: Projected) -> f64 {
         let lowest = self.ritz_value();
-        let mut near = op.operator.rounding();
-        let mut far = op.operator.norm() / f64::EPSILON;
+        let mut near = op.operator.rounding().max(f64::MIN_POSITIVE);
+        let mut far = (op.operator.norm() / f64::EPSILON).min(f64::MAX);
         if !self.proves(op, (lowest - far).max(op.operator.known_floor())) {
             return f64::NEG_INFINITY;
         }

@@ -53,7 +53,10 @@ impl<'s> System<'s> {
 }
 
 pub(crate) fn needs_entries() -> Error {
-    Error::invalid("preconditioner", "multigrid and cholesky need a stored matrix; for a callable, give your own")
+    Error::invalid(
+        "preconditioner",
+        "multigrid and cholesky need a stored matrix in one process; otherwise give your own",
+    )
 }
 
 /// What a method knows of the σ that it wants.

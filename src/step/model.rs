@@ -167,6 +167,8 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
 
     /// Undoes [`Self::set_preconditioner`].
     pub fn remove_preconditioner(&mut self) {
+        // This keeps in step with a rank that sets one. The next step refuses that.
+        drop(self.agree(Ok(())));
         self.preconditioner = None;
         self.workspace.forget_hessian();
     }

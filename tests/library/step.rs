@@ -165,3 +165,13 @@ fn a_failed_product_leaves_the_model_usable() {
     let expected = trust_region(spread(100), [0.1; 100], 1.0).unwrap().predicted_decrease;
     assert_near(model.step(1.0).unwrap().predicted_decrease, expected, 1e-10);
 }
+
+#[test]
+fn the_largest_numbers_get_an_answer_or_an_error() {
+    let mut model = TrustRegion::new(Matrix::from_dense(1, vec![1e300]).unwrap(), [0.1]).unwrap();
+    model.set_metric(Metric::diagonal([0.3]).unwrap()).unwrap();
+    match model.sphere_step(1.0) {
+        Ok(step) => assert_near(step.predicted_decrease / 1e300, -0.5 / 0.3, 1e-12),
+        Err(error) => assert!(error.to_string().contains("rescale"), "{error}"),
+    }
+}
