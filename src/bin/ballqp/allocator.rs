@@ -41,15 +41,19 @@ unsafe impl GlobalAlloc for Refusing {
 }
 
 /// Has freed vectors kept for the next use: fresh memory costs as much as the product that fills it.
-///
-/// The GNU allocator returns each large block to the system until it has seen one of that size freed, up to 32 MiB.
-pub fn keep_freed_memory() {
-    let layout = Layout::new::<[u8; 31 << 20]>();
-    // SAFETY: the layout is not empty, and a block is freed with the layout that it was made for.
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+pub fn keep_freed_memory(threads: Option<usize>) {
+    /// Blocks below this size come from the heap, and twice as much may lie free at its top.
+    const KEPT: i32 = 32 << 20;
+    let threads = threads.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from));
+    // SAFETY: these only set numbers in the GNU allocator, before any other thread runs.
     unsafe {
-        let block = std::hint::black_box(System.alloc(layout));
-        if !block.is_null() {
-            System.dealloc(block, layout);
-        }
+        libc::mallopt(libc::M_MMAP_THRESHOLD, KEPT);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 2 * KEPT);
+        // What a thread frees serves only those that share its heap. Two to a heap seldom wait for each other.
+        libc::mallopt(libc::M_ARENA_MAX, threads.div_ceil(2) as i32);
     }
 }
+
+#[cfg(not(all(target_os = "linux", target_env = "gnu")))]
+pub fn keep_freed_memory(_threads: Option<usize>) {}

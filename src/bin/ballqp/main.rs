@@ -60,7 +60,7 @@ fn exit_code(status: Status) -> u8 {
 }
 
 fn run(arguments: Arguments) -> Result<u8> {
-    allocator::keep_freed_memory();
+    allocator::keep_freed_memory(arguments.threads.map(usize::from));
     // The main thread joins the pool, so that handing work to it wakes nobody.
     let pool =
         |threads: usize| rayon::ThreadPoolBuilder::new().num_threads(threads).use_current_thread().build_global();
