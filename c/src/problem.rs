@@ -90,6 +90,29 @@ impl Problem {
         }
         problem.solve(settings)
     }
+
+    fn eig(&self, settings: &ballqp::Settings) -> Result<ballqp::Eigenpair> {
+        let metric = self.checked_metric(settings)?;
+        settings::agree(settings, metric.map_or(Ok(()), |_| Err(Error::invalid("metric", "eig takes none"))))?;
+        match &self.preconditioner {
+            Some(inverse) => ballqp::eig_preconditioned(self.matrix.operator(), inverse.operator(), settings),
+            None => ballqp::eig(self.matrix.operator(), settings),
+        }
+    }
+}
+
+unsafe fn run<T: Into<Solution>>(
+    problem: *const Problem,
+    settings: *const Settings,
+    solution: *mut *mut Solution,
+    find: impl FnOnce(&Problem, &ballqp::Settings) -> Result<T>,
+) -> c_int {
+    let work = |has_place: Result<()>| {
+        let Settings { solve: settings, .. } = &unsafe { Settings::checked(settings) }?;
+        let problem = settings::agree(settings, has_place.and(unsafe { shared("problem", problem) }))?;
+        find(problem, settings).map(T::into)
+    };
+    unsafe { deliver(solution, work) }
 }
 
 /// Changes one part of a problem.
@@ -256,13 +279,7 @@ pub unsafe extern "C" fn ballqp_solve(
     settings: *const Settings,
     solution: *mut *mut Solution,
 ) -> c_int {
-    let work = |has_place: Result<()>| {
-        let Settings { solve: settings, .. } = &unsafe { Settings::checked(settings) }?;
-        settings::agree(settings, has_place.and(unsafe { shared("problem", problem) }))?
-            .solve(settings)
-            .map(Solution::from)
-    };
-    unsafe { deliver(solution, work) }
+    unsafe { run(problem, settings, solution, Problem::solve) }
 }
 
 /// Finds the smallest eigenvalue of A, as the solution's objective, and its unit vector, as x. Of the problem, only A and the
@@ -273,17 +290,5 @@ pub unsafe extern "C" fn ballqp_eig(
     settings: *const Settings,
     solution: *mut *mut Solution,
 ) -> c_int {
-    let work = |has_place: Result<()>| {
-        let Settings { solve: settings, .. } = &unsafe { Settings::checked(settings) }?;
-        let problem = settings::agree(settings, has_place.and(unsafe { shared("problem", problem) }))?;
-        let metric = problem.checked_metric(settings)?;
-        settings::agree(settings, metric.map_or(Ok(()), |_| Err(Error::invalid("metric", "eig takes none"))))?;
-        let matrix = problem.matrix.operator();
-        match &problem.preconditioner {
-            Some(inverse) => ballqp::eig_preconditioned(matrix, inverse.operator(), settings),
-            None => ballqp::eig(matrix, settings),
-        }
-        .map(Solution::from)
-    };
-    unsafe { deliver(solution, work) }
+    unsafe { run(problem, settings, solution, Problem::eig) }
 }

@@ -101,3 +101,22 @@ def test_a_noisy_gradient_ends_soon(n, hess):
     noise = np.random.default_rng(0)
     found = ballqp.minimize(rosen, np.full(n, 0.5), jac=lambda x: rosen_der(x) + noise.normal(0, 0.01, n), hess=hess)
     assert found.status == 2 and "noise" in found.message and found.nit < 400 and found.fun < 0.01
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("atoms", [3, 4])
+def test_rough_products_where_rigid_motions_make_the_hessian_singular(atoms, seed):
+    """Lennard-Jones atoms. Up to four can all be at the best distance, where each pair adds -1."""
+
+    def energy(x):
+        apart = x.reshape(-1, 1, 3) - x.reshape(1, -1, 3)
+        squares = np.sum(apart**2, axis=2) + np.diag(np.full(atoms, np.inf))
+        pulls = 12 * (squares**-4 - squares**-7)
+        return np.sum(squares**-6 / 2 - squares**-3), np.einsum("ij,ijk->ik", pulls, apart).ravel()
+
+    def hessp(x, v):
+        return (energy(x + 1e-6 * v)[1] - energy(x)[1]) / 1e-6
+
+    start = np.eye(atoms, 3).ravel() + np.random.default_rng(seed).normal(0, 0.05, 3 * atoms)
+    found = ballqp.minimize(energy, start, jac=True, hessp=hessp)
+    assert found.success and found.fun == pytest.approx(-atoms * (atoms - 1) / 2)

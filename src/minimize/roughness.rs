@@ -89,7 +89,7 @@ impl Function<'_> {
     }
 
     /// A direction into the box, whose entries are uneven shares of these sizes, so that their effects do not cancel.
-    fn line(&self, size: impl Fn(usize) -> f64) -> Vec<f64> {
+    pub fn line(&self, size: impl Fn(usize) -> f64) -> Vec<f64> {
         let share = |i: usize| 1.0 - 0.5 * ((self.space.first_row() + i + 1) as f64 * std::f64::consts::SQRT_2).fract();
         (0..self.dim()).map(|i| (share(i) * size(i)).copysign(self.room(&self.at.x, i))).collect()
     }

@@ -16,6 +16,8 @@ const SUBSETS: usize = 4;
 const SINGLES: usize = 300;
 /// A variable rests on a bound if it is this near to it, or within this share of a width below 1.
 const RESTING: f64 = 1e-5;
+/// A product along a direction confirms it by this share of the curvature that the test allows.
+const CONFIRMED: f64 = 0.25;
 /// Differences of the gradient are taken at so many increments, each this share of the last. They are believed when they agree
 /// with the next within this share.
 const LEVELS: i32 = 5;
@@ -67,6 +69,14 @@ fn resting(function: &Function, least: f64) -> Vec<usize> {
     (0..function.dim()).filter(|&i| is_held(function, i, function.at.gradient[i], least)).collect()
 }
 
+/// At most ‖H‖, from one product.
+fn typical_curvature(function: &mut Function) -> Result<f64> {
+    let mut direction = function.line(|_| 1.0);
+    function.space.normalize(&mut direction);
+    let image = function.product(&direction)?;
+    Ok(function.space.norm(&image))
+}
+
 impl Saddles {
     pub fn new(test: SecondOrderTest) -> Self {
         Self { test, escape: None, steps: 0, is_news: false, stalled_at: f64::INFINITY }
@@ -86,12 +96,8 @@ impl Saddles {
                 if !(is_due && escape.is_refuted(function)?) {
                     return Ok(false);
                 }
-                // A wider tolerance for all variables is the last resort.
-                if function.hessian == Hessian::Given {
-                    function.hessian = Hessian::ByDifferences;
-                } else if !function.sharpen() {
-                    self.test.note_error(-escape.curvature);
-                }
+                let error = -escape.curvature;
+                self.distrust(function, error);
                 self.escape = None;
             }
         })
@@ -109,6 +115,15 @@ impl Saddles {
         std::mem::take(&mut self.is_news)
     }
 
+    /// Takes in that the products have shown a curvature which is not there. A wider tolerance for all variables is the last resort.
+    fn distrust(&mut self, function: &mut Function, error: f64) {
+        if function.hessian == Hessian::Given {
+            function.hessian = Hessian::ByDifferences;
+        } else if !function.sharpen() {
+            self.test.note_error(error);
+        }
+    }
+
     fn find(&mut self, model: &mut dyn Model, function: &mut Function) -> Result<Option<Escape>> {
         let space = &function.space.clone();
         let mut held = resting(function, self.test.gtol);
@@ -118,7 +133,8 @@ impl Saddles {
             let Curvature::Negative(direction) = model.test(function, &held, self.test)? else { return Ok(None) };
             let [ahead, behind] = [1.0, -1.0].map(|side| Escape::inwards(function, vector::scaled(side, &direction)));
             let (best, blocked) = std::cmp::min_by(ahead?, behind?, |a, b| a.0.curvature.total_cmp(&b.0.curvature));
-            if best.curvature < 0.0 {
+            let allowance = self.test.allowance(typical_curvature(function)?);
+            if best.curvature < -CONFIRMED * allowance {
                 return Ok(Some(best));
             }
             if subsets == 0
@@ -128,8 +144,7 @@ impl Saddles {
             }
             subsets += 1;
             if space.everywhere(blocked.is_empty()) {
-                // The products do not bear each other out, so they are rougher than was thought.
-                self.test.note_error(best.curvature.max(f64::MIN_POSITIVE));
+                self.distrust(function, best.curvature.max(CONFIRMED * allowance).max(f64::MIN_POSITIVE));
             } else if subsets < SUBSETS {
                 held.extend(blocked);
                 held.sort_unstable();
