@@ -60,7 +60,9 @@ fn failures_are_told_apart() {
     let rounded =
         run(&[3.0], |_, x| [1e12 * (x * x - 2.0).powi(2), 4e12 * (x * x - 2.0) * x, 4e12 * (3.0 * x * x - 2.0)]);
     assert!(rounded.stall == Some(Stall::Noise) && rounded.iterations < 50, "{rounded:?}");
-    let noisy = run(&[3.0], |_, x| [(x - 1.0).powi(2), 2.0 * (x - 1.0) + 1e-3 * (1e20 * x).sin().signum(), 2.0]);
+    // Nor has this one a root, which noise alone would give it by chance.
+    let off_zero = |slope: f64| slope + 1e-3 * slope.signum();
+    let noisy = run(&[3.0], |_, x| [(x - 1.0).powi(2), off_zero(2.0 * (x - 1.0) + 1e-3 * (1e20 * x).sin()), 2.0]);
     assert!(noisy.ending == Ending::Stalled && noisy.iterations < 150, "{noisy:?}");
     assert!(minimize(&mut Separable(|_, _| [f64::NAN; 3]), [1.0], &NewtonSettings::default()).is_err());
 }
