@@ -161,7 +161,7 @@ fn fold_tree<const M: usize, const K: usize>(
     leaf: &(impl Fn(usize, [&mut [f64]; M]) -> [f64; K] + Sync),
 ) -> [f64; K] {
     if pieces.len() <= 1 {
-        return pulp::Arch::new().dispatch(
+        return in_widest_registers(
             #[inline(always)]
             || leaf(pieces.start, outputs),
         );
@@ -187,6 +187,13 @@ fn fold_tree<const M: usize, const K: usize>(
         }
     };
     from_fn(|k| head[k] + tail[k])
+}
+
+/// Runs `work`, which must be `#[inline(always)]`, on the widest instruction set. The bound keeps a closure from being
+/// taken for `FnMut`, and then called through a wrapper that is not inlined.
+#[inline(always)]
+pub(crate) fn in_widest_registers<T>(work: impl FnOnce() -> T) -> T {
+    pulp::Arch::new().dispatch(work)
 }
 
 /// Fixes the signature of a leaf, and gives its `#[inline(always)]` a place to stand. A leaf that is not inlined is

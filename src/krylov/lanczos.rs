@@ -5,10 +5,11 @@
 //! ```
 //!
 //! A [`Recurrence`] holds three vectors, and stores an unbroken run of the others while memory lasts. The rest are made
-//! again on demand.
+//! again on demand, but for those that a [`Tail`] has summed.
 
 use super::basis::Basis;
 use super::pair::Pair;
+use super::tail::{Shifted, Tail};
 use crate::error::Result;
 use crate::linalg::tridiagonal::Tridiagonal;
 use crate::operator::projected::Projected;
@@ -35,6 +36,9 @@ pub(crate) struct Recurrence {
     basis: Basis,
     /// The number of the first stored vector, the start being number 0.
     stored_from: Option<usize>,
+    tail: Option<Tail>,
+    /// That of the solution which was last foreseen.
+    multiplier: Option<f64>,
     ended: bool,
 }
 
@@ -53,13 +57,32 @@ impl Recurrence {
         self.diagonal.clear();
         self.coupling.clear();
         self.basis.clear(self.start.len());
-        self.stored_from = None;
+        (self.stored_from, self.tail, self.multiplier) = (None, None, None);
         self.ended = self.given_length < f64::MIN_POSITIVE || op.freedom() == 0;
     }
 
     /// Stores the vectors that are still to come.
     pub fn store_vectors(&mut self) {
         self.stored_from.get_or_insert(self.steps() + 1);
+    }
+
+    /// Prepares for [`Self::add_solution`], given the solution so far. Where no vectors are stored, it starts a tail once μ
+    /// has settled, and a new one if μ moves on after all.
+    pub fn foresee(&mut self, op: Projected, solution: Shifted) {
+        if op.operator.stores_vectors {
+            return;
+        }
+        let earlier = self.multiplier.replace(solution.multiplier);
+        if self.tail_weight(solution).is_none() {
+            let stale = self.tail.take();
+            if earlier.is_some_and(|earlier| solution.has_settled(self.tridiagonal(), self.given_length, earlier)) {
+                self.tail = Some(Tail::new(stale, self.start.len(), self.steps() + 1, solution.multiplier));
+            }
+        }
+    }
+
+    fn tail_weight(&self, solution: Shifted) -> Option<f64> {
+        self.tail.as_ref()?.weight(self.tridiagonal(), self.given_length, solution)
     }
 
     /// Frees what is made again on demand.
@@ -69,7 +92,7 @@ impl Recurrence {
 
     /// Gives the basis's memory back.
     pub fn release(&mut self) {
-        (self.basis, self.stored_from) = Default::default();
+        (self.basis, self.stored_from, self.tail) = Default::default();
         self.basis.clear(self.start.len());
     }
 
@@ -121,12 +144,9 @@ impl Recurrence {
                 return Ok(taken > 0);
             }
             let [coefficients] = self.pair.step(op)?;
-            if self.stores_next(op)
-                && let Some(copy) = self.basis.push(op.context())
-            {
-                op.space().copy_lane::<1>(self.pair.vectors()[1], 0, copy);
-            }
-            self.record(op, coefficients);
+            let pair = std::mem::take(&mut self.pair);
+            self.record(op, coefficients, &pair, 0);
+            self.pair = pair;
         }
         Ok(steps > 0)
     }
@@ -135,11 +155,30 @@ impl Recurrence {
         op.operator.stores_vectors && self.stored_from.is_some_and(|first| first + self.basis.len() == self.steps() + 1)
     }
 
-    fn record(&mut self, op: Projected, (alpha, beta): (f64, f64)) {
+    /// Takes in a step, whose vector is one lane of `pair`.
+    fn record<const L: usize>(&mut self, op: Projected, (alpha, beta): (f64, f64), pair: &Pair<L>, lane: usize) {
+        if self.stores_next(op)
+            && let Some(copy) = self.basis.push(op.context())
+        {
+            op.space().copy_lane::<L>(pair.vectors()[1], lane, copy);
+        }
         op.operator.observe_norm(alpha.hypot(beta).hypot(self.coupling.last().copied().unwrap_or(0.0)));
         self.ended = beta <= (EXHAUSTED * op.operator.norm()).max(f64::MIN_POSITIVE);
+        let beta = if self.ended { 0.0 } else { beta };
         self.diagonal.push(alpha);
-        self.coupling.push(if self.ended { 0.0 } else { beta });
+        self.coupling.push(beta);
+        self.tail =
+            self.tail.take().and_then(|tail| tail.extended::<L>(op.space(), (alpha, beta), pair.vectors(), lane));
+    }
+
+    /// x += Σ yⱼqⱼ, to within a small share of the residual that is wanted.
+    pub fn add_solution(&mut self, op: Projected, solution: Shifted, x: &mut [f64]) -> Result<()> {
+        let mut head = solution.y;
+        if let Some((weight, tail)) = self.tail_weight(solution).zip(self.tail.take()) {
+            tail.add_to(op.space(), weight, x);
+            head = &head[..tail.first];
+        }
+        self.add_combination(op, head, x)
     }
 
     /// x += Σ weightⱼ·qⱼ.
@@ -201,12 +240,7 @@ impl Tandem {
             }
             let coefficients = self.pair.step(op)?;
             for (lane, recurrence) in both.iter_mut().enumerate() {
-                if recurrence.stores_next(op)
-                    && let Some(copy) = recurrence.basis.push(op.context())
-                {
-                    op.space().copy_lane::<2>(self.pair.vectors()[1], lane, copy);
-                }
-                recurrence.record(op, coefficients[lane]);
+                recurrence.record(op, coefficients[lane], &self.pair, lane);
             }
         }
         Ok(steps > 0)

@@ -7,4 +7,5 @@ pub(crate) mod definite;
 pub(crate) mod lanczos;
 mod pair;
 pub(crate) mod probe;
+pub(crate) mod tail;
 pub(crate) mod trend;

@@ -8,7 +8,7 @@
 
 use std::array::from_fn;
 
-use crate::context::space::LOCAL;
+use crate::context::space::{LOCAL, in_widest_registers};
 
 /// Shifts tried in one pass. Their divisions overlap, so sixteen cost little more than one.
 const SECTIONS: usize = 16;
@@ -27,6 +27,20 @@ impl Tridiagonal<'_> {
 
     pub fn prefix(self, len: usize) -> Self {
         Self { diagonal: &self.diagonal[..len], coupling: &self.coupling[..len] }
+    }
+
+    pub fn suffix(self, first: usize) -> Self {
+        Self { diagonal: &self.diagonal[first..], coupling: &self.coupling[first..] }
+    }
+
+    /// ‖(T + shift)y‖.
+    pub fn shifted_product_norm(&self, shift: f64, y: &[f64]) -> f64 {
+        let mut product: Vec<f64> = self.diagonal.iter().zip(y).map(|(alpha, y)| (alpha + shift) * y).collect();
+        for (j, (pair, beta)) in y.windows(2).zip(self.coupling).enumerate() {
+            product[j] += beta * pair[1];
+            product[j + 1] += beta * pair[0];
+        }
+        LOCAL.norm(&product)
     }
 
     /// βₖ|yₖ|: the part of AQy that lies outside the Krylov space.
@@ -65,7 +79,7 @@ impl Tridiagonal<'_> {
         let bound = self.norm_bound();
         let mut low = -1.001 * bound;
         let mut high = 1.001 * bound;
-        pulp::Arch::new().dispatch(
+        in_widest_registers(
             #[inline(always)]
             || {
                 for _ in 0..f64::MANTISSA_DIGITS.div_ceil(SECTIONS.ilog2()) {

@@ -77,7 +77,12 @@ impl Space {
 
     /// The largest magnitude.
     pub fn largest(&self, x: &[f64]) -> f64 {
-        self.max(x.iter().map(|x| x.abs())).max(0.0)
+        // Eight maxima advance together.
+        let (groups, rest) = x.as_chunks::<8>();
+        let most = groups
+            .iter()
+            .fold([0.0; 8], |most, x| from_fn(|k| if x[k].abs() > most[k] { x[k].abs() } else { most[k] }));
+        self.max(most.iter().chain(rest).map(|x| x.abs()))
     }
 
     /// ‖x − y‖.

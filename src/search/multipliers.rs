@@ -48,6 +48,7 @@ impl Multipliers {
         if !is_unconstrained_fit {
             weights = nonnegative_fit(Qr::new(space, MULTIPLIER_DEPENDENCE), &columns, is_free, &target);
         }
+        drop((columns, target));
         let mut misfit = gradient.to_vec();
         let mut multipliers = Vec::new();
         let terms = weights.iter().map(|weight| weight.abs()).sum();

@@ -11,7 +11,6 @@ use super::prepare::tighten::{is_loose, tighten};
 use super::scaled::{Constraint, ScaledProblem};
 use super::state::SearchState;
 use super::strategy::{check_coverage, run_search};
-use crate::certify::objective::Point;
 use crate::certify::verdict::judge;
 use crate::context::Context;
 use crate::context::memory::{LEAST_VECTORS, vector_bytes};
@@ -180,13 +179,13 @@ impl Run<'_, '_> {
             if !is_empty {
                 bound = bound.max(state.lower_bound);
             }
-            if let Some(point) = state.incumbent.clone() {
-                self.judge(point, state.is_fallback, bound, solution)?;
+            if let Some(point) = &state.incumbent {
+                self.judge(point.x.clone(), state.is_fallback, bound, solution)?;
             }
             if solution.status != Status::Optimal && !state.is_closed() || solution.has_no_point() {
                 feasible::find(&mut state, root.nearest_to_origin())?;
                 match state.incumbent {
-                    Some(point) => self.judge(point, state.is_fallback, bound, solution)?,
+                    Some(point) => self.judge(point.x, state.is_fallback, bound, solution)?,
                     None if solution.has_no_point() => solution.lower_bound = bound.is_finite().then(|| display(bound)),
                     None => {}
                 }
@@ -204,8 +203,8 @@ impl Run<'_, '_> {
 
     /// Measures a point against the problem as it was stated. It goes into the solution if it is feasible, and either
     /// optimal or no worse than the point there.
-    fn judge(&self, point: Point, is_fallback: bool, bound: f64, solution: &mut Solution) -> Result<()> {
-        let x = self.scaling.to_original(point.x)?;
+    fn judge(&self, scaled_x: Vec<f64>, is_fallback: bool, bound: f64, solution: &mut Solution) -> Result<()> {
+        let x = self.scaling.to_original(scaled_x)?;
         let measured = measure(self.scaling, self.problem, self.operator, &x)?;
         let gap = (measured.sizes.value - bound).max(0.0);
         let verdict = judge(

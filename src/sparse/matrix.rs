@@ -89,18 +89,17 @@ impl Matrix {
     pub(crate) fn from_symmetric_csr(csr: Csr) -> Self {
         let start = Instant::now();
         let dim = csr.dim();
-        let discs = Discs::of_sparse(&csr);
         // From two thirds full, the dense form is the smaller.
-        let storage = if 3.0 * csr.values.len() as f64 >= 2.0 * (dim as f64).powi(2) {
+        let (storage, discs) = if 3.0 * csr.values.len() as f64 >= 2.0 * (dim as f64).powi(2) {
             let mut entries = vec![0.0; dim * dim];
             csr.entries().for_each(|(i, j, value)| entries[i * dim + j] = value);
-            Storage::Dense(entries)
+            (Storage::Dense(entries), Discs::of_sparse(&csr))
         } else {
             match lay_out(csr) {
-                (sparse, None) => Storage::Sparse(sparse),
-                (sparse, Some(numbering)) => {
+                (sparse, None, discs) => (Storage::Sparse(sparse), discs),
+                (sparse, Some(numbering), discs) => {
                     let own = Self { dim, storage: Storage::Sparse(sparse), discs, layout_seconds: 0.0 };
-                    Storage::Renumbered(Box::new(own), numbering)
+                    (Storage::Renumbered(Box::new(own), numbering), discs)
                 }
             }
         };
@@ -429,6 +428,10 @@ mod tests {
             matrix.sweep(&LOCAL, Update { x: &x, y: &mut y, gain: [1.0, 2.0], keep: [0.0, 1.0] }, &mut Vec::new());
             let plain = |i: usize, lane: usize| csr.row(i).map(|(j, value)| value * x[2 * j + lane]).sum::<f64>();
             assert!((0..n).all(|i| y[2 * i] == plain(i, 0) && y[2 * i + 1] == 2.0 * plain(i, 1) + 1.0));
+            let disc = |i: usize| csr.row(i).map(|(j, value)| if i == j { value } else { -value.abs() }).sum::<f64>();
+            let floor = (0..n).map(disc).fold(f64::INFINITY, f64::min);
+            assert!((floor * (1.0 + n as f64 * f64::EPSILON)..=floor).contains(&matrix.floor()));
+            assert_eq!(matrix.largest_entry(), csr.values.iter().fold(0.0, |most, value| value.abs().max(most)));
             let mut count = 0;
             matrix.for_each_entry(|i, j, value| count += usize::from(csr.get(i, j) == Some(value)));
             assert_eq!(count, csr.values.len());

@@ -1,7 +1,7 @@
 //! Entries in any order, and their assembly into compressed rows within the memory that they already have.
 
 use super::csr::{Band, Csr, map_bands};
-use crate::context::space::LOCAL;
+use crate::context::space::{LOCAL, in_widest_registers};
 
 /// Row, column and value.
 pub(crate) type Triplet = (u32, u32, f64);
@@ -190,7 +190,7 @@ fn sort_short_row(columns: &mut [u32], values: &mut [f64]) -> bool {
     row.0[..len].copy_from_slice(columns);
     row.1[..len].copy_from_slice(values);
     let mut ranks = [0; SHORT];
-    pulp::Arch::new().dispatch(
+    in_widest_registers(
         #[inline(always)]
         || {
             for &column in &*columns {

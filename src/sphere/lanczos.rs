@@ -14,6 +14,7 @@ use crate::certify::rounding::{CLOSEST_FLOOR, least_residual};
 use crate::error::Result;
 use crate::krylov::lanczos::{Recurrence, Tandem};
 use crate::krylov::probe::Probe;
+use crate::krylov::tail::Shifted;
 use crate::krylov::trend::Trend;
 use crate::linalg::vector;
 use crate::operator::projected::Projected;
@@ -152,6 +153,10 @@ impl Convergence {
     pub fn is_finished(&self) -> bool {
         self.solved && self.proved
     }
+
+    fn solution<'y>(&self, y: &'y [f64]) -> Shifted<'y> {
+        Shifted { y, multiplier: self.root.estimate.multiplier, target: self.aim.residual }
+    }
 }
 
 impl Lanczos {
@@ -186,6 +191,9 @@ impl Lanczos {
                 });
             if convergence.is_some_and(|at| at.is_cut_off) {
                 return Ok(convergence);
+            }
+            if let Some(at) = convergence.filter(|_| wants_gradient) {
+                self.recurrence.foresee(op, at.solution(&self.secular.y));
             }
             let mut steps = if wants_gradient { self.recurrence.interval(op) } else { usize::MAX };
             if wants_probe {
@@ -260,7 +268,7 @@ impl Lanczos {
     pub fn form(&mut self, op: Projected, at: &Convergence, limits: Limits, x: &mut [f64]) -> Result<Assembly> {
         let space = op.space();
         x.fill(0.0);
-        self.recurrence.add_combination(op, &self.secular.y, x)?;
+        self.recurrence.add_solution(op, at.solution(&self.secular.y), x)?;
         op.subspace.project(x);
         let radius = at.root.estimate.length;
         let allowed = SIDE_SHARE * at.aim.residual;
@@ -329,12 +337,14 @@ impl Lanczos {
                 t.outside_residual(&self.secular.y)
             };
             op.monitor().show_iteration("second minimiser", residual, target);
+            let solution = Shifted { y: &self.secular.y, multiplier: -depth - lowest.value, target };
             if residual <= target {
                 let mut x = vec![0.0; op.operator.dim()];
-                self.recurrence.add_combination(op, &self.secular.y, &mut x)?;
+                self.recurrence.add_solution(op, solution, &mut x)?;
                 subspace.project(&mut x);
-                return Ok(Second::Found(Iterate { x, multiplier: -depth - lowest.value, converged: true }));
+                return Ok(Second::Found(Iterate { x, multiplier: solution.multiplier, converged: true }));
             }
+            self.recurrence.foresee(op, solution);
             let steps = self.recurrence.interval(op);
             if op.context().products() >= budget || !self.recurrence.advance(op, steps)? {
                 return Ok(Second::Unknown);

@@ -67,6 +67,34 @@ fn a_pattern_gives_each_matrix_and_refuses_a_bad_one() {
     }
 }
 
+/// A callable's vectors are all stored, so its products count the steps. A whole second pass would double them.
+#[test]
+fn a_second_pass_stops_short_and_keeps_the_residual() {
+    let length = |x: &[f64]| x.iter().map(|x| x * x).sum::<f64>().sqrt();
+    for (diagonal, multiplier, most) in [(2.05, 0.0, 1.2), (0.0, 2.05, 1.7), (0.0, 2.001, 1.8)] {
+        let entries = chain(diagonal);
+        let (x, linear) = planted(&entries, multiplier);
+        let radius = if multiplier > 0.0 { length(&x) } else { 2.0 * length(&x) };
+        let product = |x: &[f64], y: &mut [f64]| {
+            y.fill(0.0);
+            entries.iter().for_each(|&(i, j, value)| y[i] += value * x[j]);
+        };
+        let mut settings = Settings::default();
+        settings.method = Method::Lanczos;
+        settings.floor = Some(diagonal - 2.0);
+        let steps = Problem::new(product, linear.clone()).ball([], radius).solve(&settings).unwrap().products;
+        let matrix = Matrix::from_triplets(N, entries.iter().copied()).unwrap();
+        let found = Problem::new(matrix, linear.clone()).ball([], radius).solve(&settings).unwrap();
+        assert!(found.status == Status::Optimal && (found.multipliers[0] - multiplier).abs() < 1e-7);
+        assert!((found.products as f64) < most * steps as f64, "{} {steps}", found.products);
+
+        let mut residual = vec![0.0; N];
+        product(&found.x, &mut residual);
+        (0..N).for_each(|i| residual[i] += found.multipliers[0] * found.x[i] + linear[i]);
+        assert!(length(&residual) <= settings.tol * length(&linear));
+    }
+}
+
 #[test]
 fn a_floor_spares_the_probe_and_a_false_one_is_refused() {
     let diagonal = |i: usize| 1.0 + i as f64 / 500.0;
