@@ -5,9 +5,11 @@ use crate::certify::objective::{Objective, Sizes};
 use crate::certify::verdict::judge;
 use crate::context::Context;
 use crate::context::memory::{LEAST_VECTORS, vector_bytes};
+use crate::context::random::Seed;
 use crate::context::space::Space;
 use crate::error::{Error, Result};
 use crate::linalg::vector;
+use crate::operator::inspect::Symmetry;
 use crate::operator::projected::{Projected, Subspace};
 use crate::operator::scaled::{Custom, ScaledOperator, Source};
 use crate::operator::{Operator, check_operator};
@@ -58,7 +60,7 @@ pub struct Eigenpair {
 /// # Errors
 /// If the operator is not finite and symmetric or fails, or the settings cannot be used.
 pub fn eig(mut operator: impl Operator, settings: &Settings) -> Result<Eigenpair> {
-    lowest(&mut operator, None, settings)
+    lowest(&mut operator, None, settings, Seed::new(settings.seed))
 }
 
 /// As [`eig`], with the caller's own preconditioner, as in [`Problem::preconditioner`](crate::Problem::preconditioner).
@@ -78,10 +80,16 @@ pub fn eig_preconditioned(
     mut preconditioner: impl Operator,
     settings: &Settings,
 ) -> Result<Eigenpair> {
-    lowest(&mut operator, Some(&mut preconditioner), settings)
+    lowest(&mut operator, Some(&mut preconditioner), settings, Seed::new(settings.seed))
 }
 
-fn lowest(operator: &mut dyn Operator, custom: Custom, settings: &Settings) -> Result<Eigenpair> {
+/// The smallest eigenpair, with random starts from `seed`.
+pub(crate) fn lowest(
+    operator: &mut dyn Operator,
+    custom: Custom,
+    settings: &Settings,
+    seed: Seed,
+) -> Result<Eigenpair> {
     let check = || {
         settings.validate()?;
         if !is_eigensolver(settings.method) {
@@ -91,14 +99,14 @@ fn lowest(operator: &mut dyn Operator, custom: Custom, settings: &Settings) -> R
         check_operator(operator, custom.as_ref().map(|custom| custom.dim()), settings.ranks.is_some())
     };
     let space = Space::across(settings.ranks.as_ref(), operator.dim(), check(), (settings.common(), custom.is_some()))?;
-    let context = Context::new(space.clone(), settings);
+    let context = Context::seeded(space.clone(), settings, seed);
     let outcome = Source::with(operator, custom, move |source, custom| {
         let (source, numbering) = source.renumbered(&custom);
         let mut operator = ScaledOperator::new(source, &context);
         context.space.check_available("the solve", vector_bytes(LEAST_VECTORS, operator.dim()))?;
         operator.set_custom(custom);
         operator.assume_floor(settings.floor, false);
-        operator.estimate_norm()?;
+        operator.inspect(Symmetry::Test, &mut Default::default())?;
         let unit = vector::power_of_two(operator.norm());
         operator.rescale(1.0 / unit);
         let setup = SolverSetup::new(&operator, Choice::in_settings(settings), None)?;
@@ -112,7 +120,11 @@ fn lowest(operator: &mut dyn Operator, custom: Custom, settings: &Settings) -> R
 
         let mut found = Found::new(op, &mut solver, &accuracy)?;
         if !found.is_sharp && !context.monitor.halted() && solver.hand_over()? {
-            found = Found::new(op, &mut solver, &accuracy)?;
+            let sharper = Found::new(op, &mut solver, &accuracy)?;
+            // A limit may have cut the second method short.
+            if sharper.is_optimal || sharper.value <= found.value || !context.monitor.has_met_limit() {
+                found = sharper;
+            }
         }
         let Found { mut vector, value, residual, floor, is_optimal, .. } = found;
         operator.check_assumption(value)?;
@@ -162,7 +174,7 @@ impl Found {
         let point = objective.at(vector)?;
         let value = 2.0 * point.value;
         let residual = space.norm(&vector::sum(&point.gradient, -value, &point.x));
-        let floor = solver.floor().min(value);
+        let floor = solver.floor().min(value) - 2.0 * objective.noise_in_bound(1.0);
 
         let sizes = Sizes {
             value: point.value,

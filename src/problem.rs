@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::fmt;
 
+use crate::context::fingerprint::Fingerprint;
 use crate::error::{Result, check_bounds, check_finite, check_nonnegative, check_vector};
 use crate::operator::metric::Metric;
 use crate::operator::{Entries, IntoOperator, Operator};
@@ -164,6 +165,16 @@ impl<'a> Problem<'a> {
 }
 
 impl Data {
+    /// A hash of all that decides which subspaces and operators a search probes.
+    pub fn fingerprint(&self) -> Fingerprint {
+        let levels: Vec<f64> = self.constraints.iter().map(|constraint| constraint.level).collect();
+        let vectors = self.constraints.iter().map(|constraint| &constraint.vector);
+        let arrays = [&self.linear, &levels].into_iter().chain(vectors).chain(&self.lower).chain(&self.upper);
+        // An empty vector stands for zeros.
+        let arrays = arrays.map(|array| if array.iter().all(|&entry| entry == 0.0) { &[][..] } else { array });
+        arrays.fold(Fingerprint::default(), Fingerprint::with_numbers)
+    }
+
     pub fn validate(&self, dim: usize) -> Result<()> {
         let check =
             |item: &str, vector: &[f64]| if vector.is_empty() { Ok(()) } else { check_vector(item, vector, dim) };

@@ -1,7 +1,7 @@
 //! The objective at a point, and how much of its residual and gap rounding accounts for.
 
 use super::accuracy::{Accuracy, Length};
-use super::rounding::{in_norm, in_residual, in_value};
+use super::rounding::{in_noisy_bound, in_norm, in_residual, in_value};
 use super::verdict::Defect;
 use crate::error::Result;
 use crate::operator::entrywise::{Rows, Terms};
@@ -100,9 +100,26 @@ impl Objective<'_, '_> {
             && in_residual(slope) <= NEGLIGIBLE * tol * gradient_scale.max(gradient_length)
     }
 
+    /// Whether an error of this size in the gradient leaves the value and the residual of a point of this length accurate.
+    pub fn is_drift_negligible(&self, drift: f64, value: f64, length: f64) -> bool {
+        let Accuracy { tol, gradient_scale, .. } = *self.accuracy;
+        drift * length <= NEGLIGIBLE * VALUE_ACCURACY * self.accuracy.size(value)
+            && drift <= NEGLIGIBLE * NEGLIGIBLE * tol * gradient_scale
+    }
+
     /// The gap that norm-wise errors leave among points up to this length.
     pub fn normwise_gap(&self, reach: f64) -> f64 {
         in_norm((self.operator.norm() * reach + self.accuracy.linear_length) * reach)
+    }
+
+    /// What must be taken off a lower bound over points up to this length, because the products are inexact.
+    pub fn noise_in_bound(&self, reach: f64) -> f64 {
+        let noise = self.operator.noise();
+        if noise == 0.0 {
+            return 0.0;
+        }
+        self.operator.context.monitor.note_rounding();
+        in_noisy_bound(noise * self.operator.norm() * reach * reach)
     }
 
     /// A residual of this size, beside a gradient of this length.

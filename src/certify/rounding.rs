@@ -46,6 +46,14 @@ pub(crate) fn in_norm(size: f64) -> f64 {
     128.0 * EPSILON * size
 }
 
+/// How far inexact products can move a lower bound, where η‖A‖r² has this size for their measured relative error η.
+///
+/// η is one sample, and cannot show an error that repeats, such as that of entries rounded to single precision. The factor
+/// covers both, in the value and in a residual's gain over a diameter.
+pub(crate) fn in_noisy_bound(size: f64) -> f64 {
+    16.0 * size
+}
+
 /// The error of an eigenvalue from a dense decomposition of dimension n. It grows like a sum of n errors.
 pub(crate) fn in_dense_eigenvalue(n: usize, norm: f64) -> f64 {
     (RITZ_VALUE + (n as f64).sqrt()) * EPSILON * norm

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::fingerprint::Fingerprint;
 use super::memory::{check_available, is_available};
 use super::ranks::{Partition, Ranks, Reduction};
 use super::space::Space;
@@ -57,6 +58,14 @@ impl Space {
     /// The sum of each process's own count.
     pub fn count(&self, own: usize) -> usize {
         self.reduced([own as f64], Reduction::Sum)[0] as usize
+    }
+
+    /// One hash of the data of all processes, given this one's own.
+    pub(super) fn whole_fingerprint(&self, own: Fingerprint) -> Fingerprint {
+        let Fingerprint(placed) = own.with_words([self.first_row() as u64]);
+        // Sums of 32-bit halves are exact in a double.
+        let sums = self.reduced([placed as u32, (placed >> 32) as u32].map(f64::from), Reduction::Sum);
+        Fingerprint::default().with_words(sums.map(|sum| sum as u64))
     }
 
     /// Whether something holds in every process.

@@ -10,6 +10,7 @@
 pub(crate) mod buffer;
 mod collective;
 mod detach;
+pub(crate) mod fingerprint;
 mod machine;
 pub(crate) mod memory;
 pub(crate) mod monitor;
@@ -22,12 +23,16 @@ mod tuner;
 use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 
+use self::fingerprint::Fingerprint;
 use self::memory::Allowance;
 use self::monitor::Monitor;
 use self::random::{Seed, Streams};
 use self::space::Space;
 use self::tuner::Tuner;
 use crate::settings::Settings;
+
+/// The seconds that a cancelled solve may still spend on forming its best point.
+const GRACE_SECONDS: f64 = 0.25;
 
 /// The context of one thread of work. Work that is done side by side gets its own from a [`Fork`].
 pub(crate) struct Context {
@@ -49,8 +54,13 @@ pub(crate) struct Fork {
 impl Context {
     /// Starts the clock.
     pub fn new(space: Space, settings: &Settings) -> Self {
+        Self::seeded(space, settings, Seed::new(settings.seed))
+    }
+
+    /// As [`Self::new`], with this seed in place of the one in the settings.
+    pub fn seeded(space: Space, settings: &Settings, seed: Seed) -> Self {
         let monitor = Monitor::new(settings.time_limit, settings.observer.clone()).within(&space);
-        Self::from_parts(space, Seed::new(settings.seed), Arc::new(monitor), Allowance::mebibytes(settings.memory_mib))
+        Self::from_parts(space, seed, Arc::new(monitor), Allowance::mebibytes(settings.memory_mib))
     }
 
     pub fn from_parts(space: Space, seed: Seed, monitor: Arc<Monitor>, memory: Allowance) -> Self {
@@ -69,6 +79,16 @@ impl Context {
     pub fn aside(&self) -> Self {
         let monitor = Arc::new(Monitor::new(None, None));
         Self::from_parts(self.space.clone(), self.random.aside(), monitor, self.memory.clone())
+    }
+
+    /// Makes all later random vectors depend on these data, of which each rank gives its own part.
+    pub fn seed_from(&self, data: Fingerprint) {
+        self.random.absorb(self.space.whole_fingerprint(data));
+    }
+
+    /// The products that a cancelled solve may still make, at the rate so far.
+    pub fn products_in_grace(&self) -> usize {
+        (self.monitor.products.get() as f64 * GRACE_SECONDS / self.seconds()) as usize
     }
 
     /// The seconds so far, on the slowest rank.

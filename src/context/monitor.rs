@@ -17,12 +17,26 @@ pub(crate) struct Monitor {
     shown: Mutex<Progress>,
     halt: OnceLock<Stop>,
     shortfall: OnceLock<Stop>,
+    /// Nanoseconds of the time limit that are kept back for forming points.
+    reserved: AtomicU64,
     has_random_proof: AtomicBool,
     has_assumption: AtomicBool,
     has_met_rounding: AtomicBool,
     pub products: Counter,
     pub factorizations: Counter,
     pub nodes: Counter,
+}
+
+/// Time that is kept back from the limit, until this is dropped.
+pub(crate) struct Reservation<'m> {
+    monitor: &'m Monitor,
+    nanoseconds: u64,
+}
+
+impl Drop for Reservation<'_> {
+    fn drop(&mut self) {
+        self.monitor.reserved.fetch_sub(self.nanoseconds, Relaxed);
+    }
 }
 
 #[derive(Default)]
@@ -48,6 +62,7 @@ impl Monitor {
             shown: Mutex::default(),
             halt: OnceLock::new(),
             shortfall: OnceLock::new(),
+            reserved: AtomicU64::new(0),
             has_random_proof: AtomicBool::new(false),
             has_assumption: AtomicBool::new(false),
             has_met_rounding: AtomicBool::new(false),
@@ -87,10 +102,27 @@ impl Monitor {
         self.halt.get().is_some()
     }
 
+    /// Whether the observer has asked to stop. Unlike a time limit, that comes with no time kept back.
+    pub fn is_cancelled(&self) -> bool {
+        self.halted() && self.halt.get() == Some(&Stop::Cancelled)
+    }
+
+    /// Keeps back the time for this many products, so that all other work stops that much before the time limit.
+    pub fn reserve(&self, products: usize) -> Reservation<'_> {
+        let nanoseconds = (1e9 * self.seconds_for(products)) as u64;
+        self.reserved.fetch_add(nanoseconds, Relaxed);
+        Reservation { monitor: self, nanoseconds }
+    }
+
+    /// The time that this many products take, at the rate so far.
+    fn seconds_for(&self, products: usize) -> f64 {
+        self.seconds() * products as f64 / self.products.get().max(1) as f64
+    }
+
     /// This process's own reason to stop.
     fn own_stop(&self, pending: usize) -> Option<Stop> {
-        let stretch = || 1.0 + pending as f64 / self.products.get().max(1) as f64;
-        if self.time_limit.is_some_and(|limit| self.seconds() * stretch() >= limit.as_secs_f64()) {
+        let committed = || self.seconds() + self.seconds_for(pending) + 1e-9 * self.reserved.load(Relaxed) as f64;
+        if self.time_limit.is_some_and(|limit| committed() >= limit.as_secs_f64()) {
             return Some(Stop::TimeLimit);
         }
         let observer = self.observer.as_ref()?;

@@ -2,8 +2,9 @@
 
 use super::random::{Draft, Random};
 use super::{Family, Recipe};
+use crate::context::random::Seed;
 use crate::context::space::LOCAL;
-use crate::eig::{Eigenpair, eig};
+use crate::eig::{self, Eigenpair};
 use crate::error::Result;
 use crate::linalg::vector;
 use crate::operator::{Operator, from_fn};
@@ -50,8 +51,9 @@ fn objective(matrix: &Matrix, linear: &[f64], x: &[f64]) -> f64 {
     0.5 * LOCAL.dot(x, &product(matrix, x)) + LOCAL.dot(linear, x)
 }
 
-fn lowest(operator: impl Operator, tol: f64) -> Result<Eigenpair> {
-    eig(operator, &Settings { tol, ..Settings::default() })
+/// The lowest eigenpair, from a fixed start. The start decides the eigenvector's sign, and so the instance.
+fn lowest(mut operator: impl Operator, tol: f64) -> Result<Eigenpair> {
+    eig::lowest(&mut operator, None, &Settings { tol, ..Settings::default() }, Seed::fixed(0))
 }
 
 /// A unit ball at a random c₁, with a hole that takes exactly its half z < 0. The optimum is at u = `best`.

@@ -5,13 +5,16 @@
 //! ```
 //!
 //! A [`Recurrence`] holds three vectors, and stores an unbroken run of the others while memory lasts. The rest are made
-//! again on demand, but for those that a [`Tail`] has summed.
+//! again on demand, in a *second pass*, but for those that a [`Tail`] has summed. That pass must find the same α and β as the
+//! first. Where it does not, [`one_pass`] takes its place.
 
 use super::basis::Basis;
+use super::one_pass::{self, Products};
 use super::pair::Pair;
 use super::tail::{Shifted, Tail};
 use crate::error::Result;
 use crate::linalg::tridiagonal::Tridiagonal;
+use crate::linalg::vector;
 use crate::operator::projected::Projected;
 
 /// The space is exhausted at a β below this share of ‖A‖. Above it, even pure rounding error is a sound next vector.
@@ -21,6 +24,20 @@ const CHECK_COST: f64 = 400.0;
 
 /// A start that is longer or shorter than 1 by more than this factor is scaled, lest its products overflow.
 const EXTREME: f64 = 1e30;
+
+/// Conjugate gradients, in place of a second pass, may take this many times the steps of the first, and this many more.
+const ONE_PASS_STEPS: [usize; 2] = [3, 20];
+
+/// How a sum of Lanczos vectors ended.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Summed {
+    /// It is that of the vectors of the first pass.
+    Exactly,
+    /// The second pass parted from the first, since the products do not repeat.
+    Parted,
+    /// The solve was cancelled, and the second pass would have taken too long.
+    Cancelled,
+}
 
 /// One recurrence and its history. Starting it again reuses every buffer.
 #[derive(Default)]
@@ -171,26 +188,88 @@ impl Recurrence {
             self.tail.take().and_then(|tail| tail.extended::<L>(op.space(), (alpha, beta), pair.vectors(), lane));
     }
 
-    /// x += Σ yⱼqⱼ, to within a small share of the residual that is wanted.
-    pub fn add_solution(&mut self, op: Projected, solution: Shifted, x: &mut [f64]) -> Result<()> {
+    /// Whether any vector is stored.
+    pub fn holds_vectors(&self) -> bool {
+        self.basis.len() > 0
+    }
+
+    /// The leading part of T whose vectors a cancelled solve has the time to sum.
+    pub fn part_within_grace(&self, op: Projected) -> Tridiagonal<'_> {
+        let at_hand = 1 + if self.stored_from == Some(1) { self.basis.len() } else { 0 };
+        self.tridiagonal().prefix(self.steps().min(at_hand + op.context().products_in_grace() / 2))
+    }
+
+    /// x ← Σ yⱼqⱼ, to within a small share of the residual that is wanted. If the second pass parts from the first, x solves
+    /// the same shifted system, as far as `budget`, the context's count of products at which to stop, allows.
+    pub fn form_solution(&mut self, op: Projected, solution: Shifted, budget: usize, x: &mut [f64]) -> Result<Summed> {
+        x.fill(0.0);
         let mut head = solution.y;
         if let Some((weight, tail)) = self.tail_weight(solution).zip(self.tail.take()) {
             tail.add_to(op.space(), weight, x);
             head = &head[..tail.first];
         }
-        self.add_combination(op, head, x)
+        let summed = self.add_combination(op, head, x)?;
+        if summed == Summed::Parted {
+            let target = solution.target.max(self.tridiagonal().outside_residual(solution.y)) / self.given_length;
+            let products = self.one_pass_products(op, budget);
+            let unit_solution = one_pass::solve(op, &self.unit_start(), solution.multiplier, target, products)?;
+            op.space().blend(x, 0.0, self.given_length, &unit_solution);
+        }
+        Ok(summed)
     }
 
-    /// x += Σ weightⱼ·qⱼ.
-    pub fn add_combination(&mut self, op: Projected, weights: &[f64], x: &mut [f64]) -> Result<()> {
+    /// x ← the Ritz vector Σ weightⱼ·qⱼ of the lowest Ritz value, which has this residual. `budget` is as for
+    /// [`Self::form_solution`]. A cancelled solve gets the Ritz vector of the steps that it has the time for.
+    pub fn form_ritz_vector(
+        &mut self,
+        op: Projected,
+        (value, weights, residual): (f64, &[f64], f64),
+        budget: usize,
+        x: &mut [f64],
+    ) -> Result<Summed> {
+        x.fill(0.0);
+        let summed = self.add_combination(op, weights, x)?;
+        match summed {
+            Summed::Exactly => {}
+            Summed::Parted => {
+                let products = self.one_pass_products(op, budget);
+                x.copy_from_slice(&one_pass::ritz_vector(op, &self.unit_start(), value, residual, products)?);
+            }
+            Summed::Cancelled => {
+                let early = self.part_within_grace(op);
+                let mut weights = Vec::new();
+                early.lowest_vector(early.eigenvalue(0), &mut weights, &mut Vec::new());
+                x.fill(0.0);
+                self.add_combination(op, &weights, x)?;
+            }
+        }
+        op.subspace.project(x);
+        op.space().normalize(x);
+        Ok(summed)
+    }
+
+    fn unit_start(&self) -> Vec<f64> {
+        vector::scaled(self.start_length.recip(), &self.start)
+    }
+
+    fn one_pass_products(&self, op: Projected, budget: usize) -> Products {
+        // A time limit has kept back the time of one pass only.
+        let most =
+            if op.monitor().halted() { self.steps() } else { ONE_PASS_STEPS[0] * self.steps() + ONE_PASS_STEPS[1] };
+        Products::at_most(most.min(budget.saturating_sub(op.context().products())))
+    }
+
+    /// x += Σ weightⱼ·qⱼ. Unless that is summed exactly, x is left with only some of the terms.
+    fn add_combination(&mut self, op: Projected, weights: &[f64], x: &mut [f64]) -> Result<Summed> {
         let space = op.space();
-        let Self { start, start_length, coupling, basis, replay, .. } = self;
+        let Self { start, start_length, diagonal, coupling, basis, replay, .. } = self;
         let start = &start[..];
         let basis = &*basis;
         let length = |j: usize| if j == 0 { *start_length } else { coupling[j - 1] };
         let first = self.stored_from.unwrap_or(1);
         let stored = if basis.len() >= 2 || first == 1 { first..first + basis.len() } else { 1..1 };
         let held = |j: usize| if j == 0 { start } else { basis.get(j - first) };
+        let mut has_grace = false;
         let mut next = 0;
         while next < weights.len() {
             let end = if next > 0 || stored.start == 1 { stored.end.min(weights.len()) } else { 1 };
@@ -201,13 +280,23 @@ impl Recurrence {
             }
             // Two vectors are at hand at a time, and are added in one pass.
             for j in (end..next).step_by(2) {
+                if !has_grace && op.monitor().is_cancelled() {
+                    has_grace = true;
+                    if weights.len() - j - stored.len().min(weights.len() - next) > op.context().products_in_grace() {
+                        return Ok(Summed::Cancelled);
+                    }
+                }
                 let count = (next - j).min(2);
-                (0..count).try_for_each(|_| replay.step(op).map(drop))?;
+                for k in j - 1..j - 1 + count {
+                    if replay.step(op)? != [(diagonal[k], coupling[k])] {
+                        return Ok(Summed::Parted);
+                    }
+                }
                 let made = &replay.vectors()[2 - count..];
                 space.add_terms(x, count, |k| (weights[j + k] / length(j + k), made[k]));
             }
         }
-        Ok(())
+        Ok(Summed::Exactly)
     }
 }
 

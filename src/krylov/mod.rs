@@ -5,6 +5,7 @@ mod basis;
 pub(crate) mod conjugate_gradients;
 pub(crate) mod definite;
 pub(crate) mod lanczos;
+mod one_pass;
 mod pair;
 pub(crate) mod probe;
 pub(crate) mod tail;

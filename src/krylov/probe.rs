@@ -12,7 +12,7 @@
 
 use std::cell::Cell;
 
-use super::lanczos::Recurrence;
+use super::lanczos::{Recurrence, Summed};
 use crate::certify::accuracy::EigenAim;
 use crate::certify::rounding::{CLOSEST_FLOOR, RITZ_VALUE, least_residual};
 use crate::error::Result;
@@ -36,7 +36,7 @@ pub(crate) struct Probe {
     vector: Vec<f64>,
     /// The residual of `vector`, once it is formed.
     formed: Option<f64>,
-    /// Its Ritz value.
+    /// The curvature along `vector`. Infinite unless it is the sum that the Ritz value belongs to.
     formed_value: f64,
     pivots: Vec<f64>,
 }
@@ -183,16 +183,21 @@ impl Probe {
 
     /// The unit Ritz vector of θ. One formed earlier is reused if its residual is within `target`.
     pub fn vector(&mut self, op: Projected, target: f64) -> Result<&[f64]> {
-        let space = op.space();
+        self.vector_within(op, target, usize::MAX)
+    }
+
+    /// As [`Self::vector`], where `budget` is the context's count of products at which to stop.
+    pub fn vector_within(&mut self, op: Projected, target: f64, budget: usize) -> Result<&[f64]> {
         let residual = self.residual();
         if self.formed.is_none_or(|formed| formed > target.max(2.0 * residual)) {
-            self.vector.clear();
+            let value = self.ritz_value();
             self.vector.resize(op.operator.dim(), 0.0);
-            self.recurrence.add_combination(op, &self.weights, &mut self.vector)?;
-            op.subspace.project(&mut self.vector);
-            space.normalize(&mut self.vector);
-            self.formed = Some(residual);
-            self.formed_value = self.ritz_value();
+            let summed =
+                self.recurrence.form_ritz_vector(op, (value, &self.weights, residual), budget, &mut self.vector)?;
+            let was_cut_short =
+                summed != Summed::Exactly && (op.monitor().halted() || op.context().products() >= budget);
+            self.formed = (!was_cut_short).then_some(residual);
+            self.formed_value = if summed == Summed::Exactly { value } else { f64::INFINITY };
         }
         Ok(&self.vector)
     }

@@ -2,6 +2,7 @@
 
 mod adapters;
 pub(crate) mod entrywise;
+pub(crate) mod inspect;
 pub(crate) mod metric;
 pub(crate) mod projected;
 pub(crate) mod scaled;
@@ -14,7 +15,8 @@ use crate::sparse::matrix::{Matrix, check_dim};
 /// A real symmetric linear map: a dimension, and y ← Ax.
 ///
 /// It is implemented for [`Matrix`], for sprs and faer matrices and, through [`from_fn`], for closures. An operator
-/// need not be `Send` or `Sync`: it is only ever called on the caller's thread. It must give the same y for the same x.
+/// need not be `Send` or `Sync`: it is only ever called on the caller's thread. Its last bits may vary from call to
+/// call. Larger errors, such as those of single precision, are measured and charged to the lower bound.
 ///
 /// ```
 /// struct Diagonal(Vec<f64>);

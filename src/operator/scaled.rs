@@ -12,11 +12,12 @@ use crate::linalg::{lanes, vector};
 use crate::sparse::matrix::{Matrix, Update, finish_piece};
 use crate::sparse::numbering::Numbering;
 
-/// uᵀAv and vᵀAu may differ by this share of ‖Au‖ + ‖Av‖, for unit u and v: room for a product by finite differences.
-const OPERATOR_ASYMMETRY: f64 = 1e-7;
-
+/// A product whose relative error is below this has only the rounding of sums in double precision.
+const ORDINARY_NOISE: f64 = 256.0 * f64::EPSILON;
 /// A curvature refutes the caller's floor when it is this share of ‖A‖ below: far more than a product's errors.
 const FALSE_FLOOR: f64 = 1e-6;
+/// Where the products are inexact, it must lie this many times their error further below.
+const FALSE_FLOOR_ROUNDINGS: f64 = 16.0;
 /// The first touch of a vector's memory costs as much as making it again with this many entries in each row.
 const FRESH_MEMORY_WORK: f64 = 7.0;
 /// Shorter vectors are always stored, in memory that the allocator has mostly at hand.
@@ -80,6 +81,7 @@ pub(crate) struct ScaledOperator<'a> {
     /// The solvers see `scale`·A.
     scale: f64,
     norm: Cell<f64>,
+    noise: Cell<f64>,
     /// Before scaling.
     assumed_floor: f64,
     /// Whether Lanczos vectors are worth storing. If not, a second pass makes them again.
@@ -119,6 +121,7 @@ impl<'a> ScaledOperator<'a> {
             dim,
             scale: 1.0,
             norm,
+            noise: Cell::new(0.0),
             assumed_floor,
             stores_vectors,
             context,
@@ -168,9 +171,21 @@ impl<'a> ScaledOperator<'a> {
         self.norm.set(self.norm().max(at_least));
     }
 
-    /// ε‖A‖: no eigenvalue is known better than this.
+    /// The relative error η of a product, where that is more than the rounding of double precision. Otherwise 0.
+    pub fn noise(&self) -> f64 {
+        self.noise.get()
+    }
+
+    /// Takes in that some product had this relative error.
+    pub fn observe_noise(&self, error: f64) {
+        if error > ORDINARY_NOISE {
+            self.noise.set(self.noise().max(error.min(1.0)));
+        }
+    }
+
+    /// max(ε, η)‖A‖: no eigenvalue is known better than this.
     pub fn rounding(&self) -> f64 {
-        f64::EPSILON * self.norm()
+        f64::EPSILON.max(self.noise()) * self.norm()
     }
 
     /// Whether A is known to be zero.
@@ -200,7 +215,9 @@ impl<'a> ScaledOperator<'a> {
 
     /// Refuses the caller's floor if this curvature, which some direction has, lies plainly below it.
     pub fn check_assumption(&self, curvature: f64) -> Result<()> {
-        if curvature + FALSE_FLOOR * self.norm() < self.scale * self.assumed_floor {
+        if curvature + FALSE_FLOOR * self.norm() + FALSE_FLOOR_ROUNDINGS * self.rounding()
+            < self.scale * self.assumed_floor
+        {
             let seen = curvature / self.scale;
             return Err(Error::invalid("floor", format!("is not one: some direction has the curvature {seen:e}")));
         }
@@ -305,29 +322,6 @@ impl<'a> ScaledOperator<'a> {
                 finish_piece(&x[at.clone()], y, scale, keep, &images[at])
             },
         ))
-    }
-
-    /// Gives an opaque operator its first norm estimate, and refuses it if two random vectors show it unsymmetric.
-    pub fn estimate_norm(&self) -> Result<()> {
-        let space = self.space();
-        if self.stored.is_some() {
-            return Ok(());
-        }
-        let [mut u, mut v] = [(); 2].map(|()| vec![0.0; self.dim]);
-        for x in [&mut u, &mut v] {
-            self.context.random.draw(space, x);
-            space.normalize(x);
-        }
-        let au = self.product(&u)?;
-        let av = self.product(&v)?;
-        let sizes = [space.norm(&au), space.norm(&av)];
-        let uav = space.dot(&u, &av);
-        let vau = space.dot(&v, &au);
-        self.observe_norm(sizes[0].max(sizes[1]));
-        if (uav - vau).abs() > OPERATOR_ASYMMETRY * (sizes[0] + sizes[1]) {
-            return Err(Error::invalid("operator", format!("not symmetric: uᵀAv is {uav:e}, but vᵀAu is {vau:e}")));
-        }
-        Ok(())
     }
 
     /// `None` if the work is bound to the caller's thread.

@@ -8,6 +8,7 @@
 
 use super::Preconditioning;
 use crate::certify::rounding::least_residual;
+use crate::context::fingerprint::Fingerprint;
 use crate::error::{Error, Result};
 use crate::krylov::probe::Probe;
 use crate::linalg::vector;
@@ -76,6 +77,8 @@ impl Preconditioning {
         let roots: Vec<f64> = sizes.iter().map(|size| size.sqrt()).collect();
         let [u, v] = [(); 2].map(|()| operator.random_vector());
         let pu = self.apply_scaled(operator, &roots, &u)?;
+        // P may have been built from an earlier answer too.
+        operator.context.seed_from(Fingerprint::default().with_numbers(&pu));
         let pv = self.apply_scaled(operator, &roots, &v)?;
         let of_sum = self.apply_scaled(operator, &roots, &vector::sum(&u, -0.75, &v))?;
         let terms = space.norm(&pu) + space.norm(&pv);

@@ -6,6 +6,7 @@ use rayon::prelude::*;
 
 use super::matrix::check_entries;
 use super::symmetry::{Asymmetry, check_symmetry};
+use crate::context::fingerprint::{Fingerprint, scramble};
 use crate::context::space::LOCAL;
 
 /// A matrix whose row i holds entries `starts[i]..starts[i + 1]`. One that is assembled has them by increasing column.
@@ -66,6 +67,16 @@ impl Csr {
 
     pub fn dim(&self) -> usize {
         self.starts.len() - 1
+    }
+
+    /// A hash of the entries and their places.
+    pub fn fingerprint(&self) -> Fingerprint {
+        let (pairs, last) = self.columns.as_chunks();
+        Fingerprint::default()
+            .with_numbers(&self.values)
+            .with_words(pairs.iter().map(|&[j, k]| u64::from(j) << 32 | u64::from(k)))
+            .with_words(last.iter().map(|&j| u64::from(j)))
+            .with_words(self.starts.iter().map(|&start| start as u64))
     }
 
     pub fn columns_of(&self, i: usize) -> &[u32] {
@@ -145,10 +156,7 @@ impl Csr {
     /// Each entry is hashed with its unordered pair of indices; those below the diagonal are added, and those above
     /// subtracted. The 128-bit sum of a matrix that is not symmetric vanishes only by a collision.
     fn is_symmetric(&self) -> bool {
-        let scramble = |word: u64, odd: u64| {
-            let wide = u128::from(word ^ odd) * u128::from(odd);
-            (wide as u64) ^ (wide >> 64) as u64
-        };
+        let scramble = |word: u64, odd: u64| scramble(word ^ odd, odd);
         let row_sum = |i: usize| {
             self.row(i).filter(|&(j, value)| j != i && value != 0.0).fold(0u128, |sum, (j, value)| {
                 let pair = (i.min(j) as u64) << 32 | i.max(j) as u64;

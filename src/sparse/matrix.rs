@@ -10,6 +10,7 @@ use super::numbering::Numbering;
 use super::sliced::Sliced;
 use super::symmetry::{Asymmetry, check_symmetry};
 use super::triplets::{Triplet, Triplets};
+use crate::context::fingerprint::Fingerprint;
 use crate::context::space::{LOCAL, Space, inlined};
 use crate::error::{Error, Result};
 use crate::linalg::lanes;
@@ -37,6 +38,7 @@ pub struct Matrix {
     dim: usize,
     storage: Storage,
     discs: Discs,
+    fingerprint: Fingerprint,
     layout_seconds: f64,
 }
 
@@ -90,20 +92,21 @@ impl Matrix {
         let start = Instant::now();
         let dim = csr.dim();
         // From two thirds full, the dense form is the smaller.
-        let (storage, discs) = if 3.0 * csr.values.len() as f64 >= 2.0 * (dim as f64).powi(2) {
+        let matrix = if 3.0 * csr.values.len() as f64 >= 2.0 * (dim as f64).powi(2) {
             let mut entries = vec![0.0; dim * dim];
             csr.entries().for_each(|(i, j, value)| entries[i * dim + j] = value);
-            (Storage::Dense(entries), Discs::of_sparse(&csr))
+            Self { discs: Discs::of_sparse(&csr), ..Self::from_symmetric_dense(dim, entries) }
         } else {
-            match lay_out(csr) {
-                (sparse, None, discs) => (Storage::Sparse(sparse), discs),
-                (sparse, Some(numbering), discs) => {
-                    let own = Self { dim, storage: Storage::Sparse(sparse), discs, layout_seconds: 0.0 };
-                    (Storage::Renumbered(Box::new(own), numbering), discs)
-                }
+            let fingerprint = csr.fingerprint();
+            let (sparse, numbering, discs) = lay_out(csr);
+            let stored = |storage| Self { dim, storage, discs, fingerprint, layout_seconds: 0.0 };
+            let own = stored(Storage::Sparse(sparse));
+            match numbering {
+                Some(numbering) => stored(Storage::Renumbered(Box::new(own), numbering)),
+                None => own,
             }
         };
-        Self { dim, storage, discs, layout_seconds: start.elapsed().as_secs_f64() }
+        Self { layout_seconds: start.elapsed().as_secs_f64(), ..matrix }
     }
 
     /// A copy of this sparse matrix in which each value, a place in `csr`, gives way to the value there.
@@ -115,15 +118,17 @@ impl Matrix {
             Storage::Sparse(sparse) => Storage::Sparse(sparse.map_values(|place| csr.values[place as usize])),
             dense @ Storage::Dense(_) => dense.clone(),
         };
-        let discs = match &storage {
-            Storage::Renumbered(own, _) => own.discs,
-            _ => Discs::of_sparse(csr),
+        let (discs, fingerprint) = match &storage {
+            Storage::Renumbered(own, _) => (own.discs, own.fingerprint),
+            _ => (Discs::of_sparse(csr), csr.fingerprint()),
         };
-        Self { dim: self.dim, storage, discs, layout_seconds: 0.0 }
+        Self { dim: self.dim, storage, discs, fingerprint, layout_seconds: 0.0 }
     }
 
     pub(crate) fn from_symmetric_dense(dim: usize, entries: Vec<f64>) -> Self {
-        Self { dim, discs: Discs::of_dense(dim, &entries), storage: Storage::Dense(entries), layout_seconds: 0.0 }
+        let discs = Discs::of_dense(dim, &entries);
+        let fingerprint = Fingerprint::default().with_numbers(&entries);
+        Self { dim, discs, fingerprint, storage: Storage::Dense(entries), layout_seconds: 0.0 }
     }
 
     /// The number of rows.
@@ -164,6 +169,11 @@ impl Matrix {
 
     pub(crate) fn largest_entry(&self) -> f64 {
         self.discs.largest_entry
+    }
+
+    /// A hash of the entries.
+    pub(crate) fn fingerprint(&self) -> Fingerprint {
+        self.fingerprint
     }
 
     /// Gershgorin's floor under λ₁.

@@ -152,7 +152,8 @@ impl Policy {
         spent: usize,
         release: impl FnOnce(),
     ) -> Result<()> {
-        if self.is_sharp() || operator.is_coupled() || !self.may_sharpen.replace(false) {
+        // No method is sharper than its products.
+        if self.is_sharp() || operator.is_coupled() || operator.noise() > 0.0 || !self.may_sharpen.replace(false) {
             return Ok(());
         }
         let is_dense = is_factored_densely(operator);
@@ -189,7 +190,7 @@ impl Policy {
         cache: &MatrixCache,
         spent: usize,
         to_go: f64,
-        release: impl FnOnce(),
+        release: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
         // An iteration that leaves a step of both recurrences unspent has ended for want of progress.
         let is_stuck = spent + 2 <= self.budget();
@@ -219,7 +220,7 @@ impl Policy {
             self.budget.set(self.began.get().saturating_add(own));
             return Ok(());
         };
-        release();
+        release()?;
         if self.method() == Method::Lanczos {
             self.lanczos_cost.set(if is_stuck {
                 f64::INFINITY

@@ -12,7 +12,7 @@ use crate::certify::accuracy::{Aim, Estimate};
 
 use crate::certify::rounding::{CLOSEST_FLOOR, least_residual};
 use crate::error::Result;
-use crate::krylov::lanczos::{Recurrence, Tandem};
+use crate::krylov::lanczos::{Recurrence, Summed, Tandem};
 use crate::krylov::probe::Probe;
 use crate::krylov::tail::Shifted;
 use crate::krylov::trend::Trend;
@@ -73,8 +73,8 @@ pub(crate) struct Convergence {
 pub(crate) enum Assembly {
     /// It is `stretch`·Qy, and y ends in `last`.
     Krylov { stretch: f64, last: f64 },
-    /// It was moved along the probe's Ritz vector.
-    Moved,
+    /// In some way of which the Lanczos relation says nothing, such as by a move along the probe's Ritz vector.
+    Otherwise,
 }
 
 impl SphereMethod for Lanczos {
@@ -104,10 +104,11 @@ impl SphereMethod for Lanczos {
         if let Some(at) = convergence {
             self.recurrence.free_scratch();
             self.tandem = Tandem::default();
-            self.form(op, &at, Limits { budget: usize::MAX, ..limits }, &mut iterate.x)?;
+            let budget = if task.is_last_call { task.budget } else { usize::MAX };
+            self.form(op, question, &at, Limits { budget, ..limits }, &mut iterate.x)?;
             self.recurrence.free_scratch();
             iterate.multiplier = at.root.estimate.multiplier;
-            iterate.converged = at.is_finished();
+            iterate.converged = at.is_finished() && !op.monitor().is_cancelled();
         }
         Ok(Some(task.measure(question, iterate)?))
     }
@@ -131,6 +132,11 @@ impl SphereMethod for Lanczos {
         let steps = self.recurrence.steps().max(1);
         let lanes = (steps + self.probe.steps().min(steps)) as f64 / steps as f64;
         (lanes * self.trend.steps_to_go()).max(self.probe_trend.steps_to_go())
+    }
+
+    fn deferred_products(&self) -> Option<usize> {
+        let holds_vectors = self.recurrence.holds_vectors() || self.probe.recurrence.holds_vectors();
+        (!holds_vectors).then(|| self.recurrence.steps().max(self.probe.steps()))
     }
 
     fn expect_second(&mut self, op: Projected) {
@@ -265,10 +271,21 @@ impl Lanczos {
     }
 
     /// Writes the point of the last review to x. Where `limits` allow, the probe runs on to correct its length.
-    pub fn form(&mut self, op: Projected, at: &Convergence, limits: Limits, x: &mut [f64]) -> Result<Assembly> {
+    pub fn form(
+        &mut self,
+        op: Projected,
+        question: &Question,
+        at: &Convergence,
+        limits: Limits,
+        x: &mut [f64],
+    ) -> Result<Assembly> {
         let space = op.space();
-        x.fill(0.0);
-        self.recurrence.add_solution(op, at.solution(&self.secular.y), x)?;
+        // A strict budget keeps one product to measure x.
+        let budget = if limits.strict { limits.budget.saturating_sub(1) } else { usize::MAX };
+        let summed = self.recurrence.form_solution(op, at.solution(&self.secular.y), budget, x)?;
+        if summed == Summed::Cancelled {
+            return self.form_within_grace(op, question, x).map(|()| Assembly::Otherwise);
+        }
         op.subspace.project(x);
         let radius = at.root.estimate.length;
         let allowed = SIDE_SHARE * at.aim.residual;
@@ -286,7 +303,7 @@ impl Lanczos {
         }
         if has_direction {
             let curvature = (self.probe.ritz_value() + at.root.estimate.multiplier).abs();
-            let direction = self.probe.vector(op, allowed / reach)?;
+            let direction = self.probe.vector_within(op, allowed / reach, budget)?;
             let distance = distance_to_sphere(space, x, direction, radius);
             if let Some(distance) = distance.filter(|d| at.root.missing > 0.0 || d.abs() * curvature < by_scaling) {
                 space.add(x, distance, direction);
@@ -296,11 +313,23 @@ impl Lanczos {
         }
         let stretch = if at.root.on_boundary && length > 0.0 { radius / length } else { 1.0 };
         space.scale(x, stretch);
-        Ok(if moved {
-            Assembly::Moved
+        Ok(if moved || summed == Summed::Parted {
+            Assembly::Otherwise
         } else {
             Assembly::Krylov { stretch, last: self.secular.y.last().copied().unwrap_or(0.0) }
         })
+    }
+
+    /// Writes to x the minimiser on as much of the Krylov space as a cancelled solve has the time to sum.
+    fn form_within_grace(&mut self, op: Projected, question: &Question, x: &mut [f64]) -> Result<()> {
+        let t = self.recurrence.part_within_grace(op);
+        let lowest = [t.eigenvalue(0), f64::INFINITY];
+        let size = self.recurrence.given_length();
+        let root = self.secular.global(t, &[size], lowest, question.region, op.operator.rounding());
+        let solution = Shifted { y: &self.secular.y, multiplier: root.estimate.multiplier, target: 0.0 };
+        self.recurrence.form_solution(op, solution, usize::MAX, x)?;
+        op.subspace.project(x);
+        Ok(())
     }
 
     /// The second minimiser, less its part along v₁, by the gradient recurrence on the subspace orthogonal to v₁.
@@ -340,7 +369,9 @@ impl Lanczos {
             let solution = Shifted { y: &self.secular.y, multiplier: -depth - lowest.value, target };
             if residual <= target {
                 let mut x = vec![0.0; op.operator.dim()];
-                self.recurrence.add_solution(op, solution, &mut x)?;
+                if self.recurrence.form_solution(op, solution, usize::MAX, &mut x)? == Summed::Cancelled {
+                    return Ok(Second::Unknown);
+                }
                 subspace.project(&mut x);
                 return Ok(Second::Found(Iterate { x, multiplier: solution.multiplier, converged: true }));
             }

@@ -4,7 +4,7 @@
 //! A method proposes points and floors. It leaves what they prove to `certify`, and never asks which method is running.
 
 use super::SolverSetup;
-use super::question::{Iterate, Lowest, Minimiser, Question, Second};
+use super::question::{Iterate, Lowest, Minimiser, Question, Region, Second};
 use crate::certify::accuracy::EigenAim;
 use crate::certify::bound::Stationarity;
 use crate::certify::feasibility::DRIFT;
@@ -48,6 +48,11 @@ pub(crate) trait SphereMethod {
     /// The products that the call which ran out of budget is expected to need still. Zero where it cannot tell.
     fn products_to_go(&self) -> f64 {
         0.0
+    }
+
+    /// The products that its best answer so far would take to form, if it holds so little memory that this can wait.
+    fn deferred_products(&self) -> Option<usize> {
+        None
     }
 
     /// Passes on the estimate of λ₁ that the method before it had reached.
@@ -110,6 +115,8 @@ pub(crate) struct Task<'p, 'a> {
     pub floor: f64,
     /// The context's count of products at which to hand control back, or `usize::MAX`.
     pub budget: usize,
+    /// Whether the method is being left, and is to return its best answer so far.
+    pub is_last_call: bool,
 }
 
 /// Why a call ended with no answer.
@@ -130,6 +137,9 @@ impl From<Error> for Interruption {
 impl Task<'_, '_> {
     /// To be called when an iteration has ended short of its aim. If it returns, the best answer at hand must do.
     pub fn fall_short(&self) -> Attempt<()> {
+        if self.is_last_call {
+            return Ok(());
+        }
         if self.budget != usize::MAX && !self.op.monitor().halted() {
             return Err(Interruption::OutOfBudget);
         }
@@ -204,6 +214,20 @@ impl Task<'_, '_> {
             is_doubtful: false,
             is_fallback: false,
         })
+    }
+
+    /// Replaces the multiplier of a point on a sphere by the one with the least residual, μ − (x − c)ᵀρ/r². That comes from the
+    /// measured gradient, so it is accurate entry by entry even where the method's own is not.
+    pub fn refit_multiplier(&self, question: &Question, found: &mut Minimiser) {
+        let space = self.op.space();
+        let Region::Round { radius, least } = question.region else { return };
+        let misfit = self.misfit(question, &found.point, found.multiplier);
+        let multiplier =
+            found.multiplier - space.dot(&question.displacement(&found.point.x), &misfit) / radius / radius;
+        if found.multiplier > least && multiplier > least && multiplier.is_finite() {
+            found.multiplier = multiplier;
+            found.residual = space.norm(&self.misfit(question, &found.point, multiplier));
+        }
     }
 
     /// Puts x back on the face's planes, if it has drifted from them. That blurs its small entries, so it is done only then.

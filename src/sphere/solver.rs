@@ -35,6 +35,36 @@ enum Holder<'p> {
     Borrowed(&'p mut dyn SphereMethod),
 }
 
+impl Holder<'_> {
+    fn get(&mut self) -> &mut dyn SphereMethod {
+        match self {
+            Self::Owned(method) => method.as_mut(),
+            Self::Borrowed(method) => *method,
+        }
+    }
+}
+
+/// What decides between the answers of two methods.
+struct Grade {
+    /// Whether the method met its aim, so that no other answer is needed.
+    is_final: bool,
+    /// The lower, the better.
+    value: f64,
+}
+
+/// The best answer of a method that is being left, from the work that it has done.
+fn last_call<T>(
+    call: &mut impl FnMut(&mut dyn SphereMethod, Task) -> Attempt<T>,
+    method: &mut dyn SphereMethod,
+    task: Task,
+) -> Result<Option<T>> {
+    match call(method, Task { budget: task.op.context().products(), is_last_call: true, ..task }) {
+        Ok(answer) => Ok(Some(answer)),
+        Err(Interruption::Failed(error)) if !error.is_halt() && !error.is_overflow() => Err(error),
+        Err(_) => Ok(None),
+    }
+}
+
 impl<'p, 'a> SphereSolver<'p, 'a> {
     /// `floor` lies under λ₁ of a larger subspace, and so under this one's. The subspace must not be a point.
     pub fn new(op: Projected<'p, 'a>, setup: &'p SolverSetup, floor: f64) -> Self {
@@ -73,31 +103,44 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
     }
 
     fn method(&mut self) -> &mut dyn SphereMethod {
-        match &mut self.method {
-            Holder::Owned(method) => method.as_mut(),
-            Holder::Borrowed(method) => *method,
-        }
+        self.method.get()
     }
 
     /// Makes `call` on the method in force until it answers. Each time that the budget runs out, the policy decides.
-    fn run<T>(&mut self, mut call: impl FnMut(&mut dyn SphereMethod, Task) -> Attempt<T>) -> Result<T> {
+    fn run<T>(&mut self, call: impl FnMut(&mut dyn SphereMethod, Task) -> Attempt<T>) -> Result<T> {
+        self.run_and_keep(call, None)
+    }
+
+    /// As [`Self::run`]. Given a `grade`, no change of method loses an answer: if the last method falls short, the best
+    /// answer of all is returned.
+    fn run_and_keep<T>(
+        &mut self,
+        mut call: impl FnMut(&mut dyn SphereMethod, Task) -> Attempt<T>,
+        grade: Option<fn(&T) -> Grade>,
+    ) -> Result<T> {
         let Self { op, setup, first_product, .. } = *self;
-        loop {
+        let mut kept = Vec::new();
+        // The methods that were left before they formed an answer, and the time that is kept back for that.
+        let mut deferred = Vec::new();
+        let mut reservation = None;
+        let answer = loop {
             if self.name != setup.policy.method() && !self.has_given_up {
                 let estimate = self.method().spectrum().lowest_estimate();
                 self.name = setup.policy.method();
-                self.method = Holder::Owned(build(self.name));
+                let left = std::mem::replace(&mut self.method, Holder::Owned(build(self.name)));
+                deferred.extend(reservation.take().map(|reservation| (left, reservation)));
                 estimate.inspect(|&estimate| self.method().expect_lowest(estimate));
             }
-            let budget = first_product.saturating_add(setup.policy.budget());
-            let task = Task { op, setup, floor: self.floor, budget };
+            reservation = None;
+            let task = Task { budget: first_product.saturating_add(setup.policy.budget()), ..self.task() };
             match call(self.method(), task) {
-                Ok(answer) => return Ok(answer),
+                Ok(answer) => break answer,
                 // In a vast ball, curvature that is only rounding error can carry a point out of range.
                 Err(Interruption::Failed(error)) if error.is_overflow() && self.hand_over()? => {}
                 // Once told to stop, Lanczos gives its answer at once.
                 Err(Interruption::Failed(error)) if error.is_halt() && self.name != Method::Lanczos => {
                     self.floor();
+                    kept.extend(grade.map(|_| last_call(&mut call, self.method(), task)).transpose()?.flatten());
                     self.name = Method::Lanczos;
                     self.method = Holder::Owned(build(self.name));
                     self.has_given_up = true;
@@ -106,10 +149,25 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
                 Err(Interruption::OutOfBudget) => {
                     let spent = op.context().products() - first_product;
                     let to_go = self.method().products_to_go();
-                    setup.policy.reconsider(op.operator, &setup.cache, spent, to_go, || self.release())?;
+                    let pending = self.method().deferred_products().filter(|_| grade.is_some());
+                    reservation = pending.map(|products| op.monitor().reserve(products));
+                    setup.policy.reconsider(op.operator, &setup.cache, spent, to_go, || {
+                        if grade.is_some() && pending.is_none() {
+                            kept.extend(last_call(&mut call, self.method(), task)?);
+                        }
+                        self.release();
+                        Ok(())
+                    })?;
                 }
             }
+        };
+        let Some(grade) = grade.filter(|grade| !grade(&answer).is_final) else { return Ok(answer) };
+        for (mut method, _) in deferred {
+            kept.extend(last_call(&mut call, method.get(), self.task())?);
         }
+        Ok(kept
+            .into_iter()
+            .fold(answer, |best, other| if grade(&other).value < grade(&best).value { other } else { best }))
     }
 
     /// Frees what another method could use.
@@ -147,7 +205,11 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
 
     /// The lowest eigenpair, as accurate as `aim` asks for its value. `None` if there was no time for any.
     pub fn lowest(&mut self, aim: impl Fn(f64) -> EigenAim) -> Result<Option<Lowest>> {
-        self.run(|method, task| method.spectrum().lowest(task, &aim))
+        let grade = |lowest: &Option<Lowest>| Grade {
+            is_final: lowest.as_ref().is_some_and(|lowest| lowest.converged),
+            value: lowest.as_ref().map_or(f64::INFINITY, |lowest| lowest.value),
+        };
+        self.run_and_keep(|method, task| method.spectrum().lowest(task, &aim), Some(grade))
     }
 
     /// An upper bound on λ₂.
@@ -169,19 +231,33 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
 
     /// The global minimiser, or `None` once it is proved to be no better than the cutoff.
     pub fn global(&mut self, question: &Question) -> Result<Option<Minimiser>> {
+        let grade = |found: &Option<Minimiser>| Grade {
+            is_final: found.as_ref().is_none_or(|found| found.converged),
+            value: found.as_ref().map_or(f64::NEG_INFINITY, |found| found.point.value),
+        };
+        // The answer that rounding had blurred, in case the sharper method is cut short.
+        let mut blurred: Option<Minimiser> = None;
         loop {
-            let Some(mut found) = self.run(|method, task| method.global(task, question))? else { return Ok(None) };
+            let found = self.run_and_keep(|method, task| method.global(task, question), Some(grade))?;
+            let Some(mut found) = found else { return Ok(None) };
+            let is_cut_short = !found.converged || self.op.monitor().halted();
+            if let Some(earlier) =
+                blurred.take().filter(|earlier| is_cut_short && earlier.point.value < found.point.value)
+            {
+                found = Minimiser { converged: false, ..earlier };
+            }
             let lowest = self.method().spectrum().lowest_estimate();
             self.op.operator.check_assumption(lowest.unwrap_or(f64::INFINITY))?;
             self.bound_by_floor(question, &mut found);
             if self.accept(question, &mut found, true)? {
                 return Ok(Some(found));
             }
+            blurred = Some(found);
         }
     }
 
     fn task(&self) -> Task<'p, 'a> {
-        Task { op: self.op, setup: self.setup, floor: self.floor, budget: usize::MAX }
+        Task { op: self.op, setup: self.setup, floor: self.floor, budget: usize::MAX, is_last_call: false }
     }
 
     fn bound_by_floor(&mut self, question: &Question, found: &mut Minimiser) {
@@ -243,8 +319,10 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
     /// The error from entry-wise evidence: that of the method in force, or a factor made for the purpose if that costs little.
     fn sharp_error(&mut self, x: &[f64], at: Stationarity, wanted: f64) -> Result<f64> {
         let mut error = self.run(|method, task| Ok(method.spectrum().sharp_error(task, at, wanted)?))?;
-        if let Some(witness) = self.setup.policy.witness(self.op.operator).filter(|_| error.is_none()) {
-            error = unless_halted(build(witness).spectrum().sharp_error(self.task(), at, wanted))?.flatten();
+        let falls_short = error.is_none_or(|error| error > wanted) && !self.setup.policy.is_sharp();
+        if let Some(witness) = self.setup.policy.witness(self.op.operator).filter(|_| falls_short) {
+            let by_witness = unless_halted(build(witness).spectrum().sharp_error(self.task(), at, wanted))?.flatten();
+            error = error.into_iter().chain(by_witness).reduce(f64::min);
         }
         let Some(error) = error else { return Ok(f64::INFINITY) };
         let norm = self.op.operator.norm() + at.multiplier.abs();

@@ -7,6 +7,8 @@ mod preconditioned;
 mod trial;
 pub(crate) mod workspace;
 
+use std::time::Duration;
+
 use crate::error::{Error, Result, check_finite, check_fraction};
 use crate::settings::{Observer, Preconditioner, Settings};
 
@@ -32,6 +34,8 @@ pub struct StepSettings {
     pub floor: Option<f64>,
     /// The most products that one step may make. Under a cap below 4 the probe stays out. Default none.
     pub max_products: Option<u64>,
+    /// When to stop with the best step so far. The clock starts anew with each step. Default none.
+    pub time_limit: Option<Duration>,
     /// Mebibytes for stored Krylov vectors. Default 1024.
     pub memory_mib: usize,
     /// Seeds the probe. Default 0.
@@ -49,6 +53,7 @@ impl Default for StepSettings {
             preconditioner: Preconditioner::Auto,
             floor: None,
             max_products: None,
+            time_limit: None,
             memory_mib,
             seed,
             observer,
@@ -66,7 +71,7 @@ impl StepSettings {
     }
 }
 
-/// A step. Unless it was cancelled, it is no worse than the Cauchy point.
+/// A step. Unless it was stopped before its first product, it is no worse than the Cauchy point.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Step {

@@ -97,6 +97,7 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
         let mut workspace = Workspace::in_space(space);
         workspace.needs_symmetry_test = matches!(hessian.entries(), Entries::Hidden);
         workspace.wants_direction = true;
+        workspace.is_reported = true;
         let (settings, mapped) = Default::default();
         Ok(Self {
             settings,
@@ -227,7 +228,7 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
         self.agree(checked.and_then(|()| self.settings.validate()).and_then(|()| of_hessian()))?;
         self.is_checked = true;
         space.check_same((
-            StepSettings { observer: None, ..self.settings },
+            StepSettings { observer: None, time_limit: None, ..self.settings },
             region,
             self.metric.is_some(),
             self.preconditioner.is_some(),

@@ -1,7 +1,7 @@
 //! The step by Davidson's method. Its basis and preconditioner serve every radius and gradient of one Hessian.
 
 use crate::certify::verdict::SecondOrderTest;
-use crate::error::Result;
+use crate::error::{Result, unless_halted};
 use crate::operator::projected::Projected;
 use crate::settings::{Method, Preconditioner};
 use crate::sphere::SolverSetup;
@@ -60,8 +60,8 @@ impl Preconditioned {
         limits: Limits,
     ) -> Result<Option<Iterate>> {
         let (davidson, setup) = self.parts(op, preconditioner)?;
-        let task = Task { op, setup, floor: limits.floor, budget: limits.budget };
-        Ok(davidson.iterate(task, question, limits.probe)?.map(|at| at.iterate))
+        let task = Task { op, setup, floor: limits.floor, budget: limits.budget, is_last_call: false };
+        Ok(unless_halted(davidson.iterate(task, question, limits.probe))?.flatten().map(|at| at.iterate))
     }
 
     pub fn passes(
@@ -71,7 +71,7 @@ impl Preconditioned {
         test: SecondOrderTest,
     ) -> Result<Option<bool>> {
         let (davidson, setup) = self.parts(op, preconditioner)?;
-        davidson.passes(Task { op, setup, floor: f64::NEG_INFINITY, budget: usize::MAX }, test)
+        davidson.passes(Task { op, setup, floor: f64::NEG_INFINITY, budget: usize::MAX, is_last_call: false }, test)
     }
 
     pub fn floor(&mut self, op: Projected) -> f64 {

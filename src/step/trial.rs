@@ -110,12 +110,13 @@ impl Trial {
         let region = question.region;
         let value = self.value(op, region);
         check_finite("the model's value", value)?;
-        let Self { x, multiplier, residual, error, terms, .. } = self;
+        let Self { x, multiplier, residual, mut error, terms, .. } = self;
         let length = op.space().norm(&x);
 
         let accuracy = Accuracy { gap: PROVEN_GAP, ..question.accuracy };
         let objective = Objective { accuracy: &accuracy, ..question.objective(op.operator) };
         let reach = region.reach(multiplier, op.operator.norm()).max(length);
+        error += objective.noise_in_bound(reach);
         let may_sample = limits.probe && op.context().products() + 2 * ROW_SAMPLES <= limits.budget;
         let sizes = Sizes { value, terms, own_length: length, length, reach, may_sample };
         let residual = objective.residual(residual, multiplier.abs() * length, sizes)?;

@@ -1,8 +1,9 @@
 //! One step in the Euclidean norm, and what is kept for the next: both recurrences, and every buffer.
 //!
-//! A new radius only asks the tridiagonal matrices a new question. The model's value comes from the Lanczos relation
-//! (A + μI)Qy + g = yₖβₖqₖ₊₁, which holds without orthogonality, so a point costs a product to measure only
-//! in the hard case, or where errors of ε‖A‖ would show.
+//! A new radius only asks the tridiagonal matrices a new question. The Lanczos relation (A + μI)Qy + g = yₖβₖqₖ₊₁ then gives
+//! the model's value and the residual, with no need for orthogonality. But it takes exact products for granted. So a step is
+//! measured with a fresh product, unless an earlier one has confirmed the relation for the same vectors and a smaller μ. Each
+//! |yⱼ| falls as μ rises, so no vector then weighs more than it did in that test.
 
 use std::sync::Arc;
 
@@ -19,6 +20,7 @@ use crate::context::random::{Seed, mix};
 use crate::context::space::Space;
 use crate::error::Result;
 
+use crate::operator::inspect::Symmetry;
 use crate::operator::projected::{Projected, Subspace};
 use crate::operator::scaled::{Custom, ScaledOperator, Source};
 use crate::settings::{Method, Preconditioner};
@@ -37,8 +39,8 @@ const CUBIC_GAP_SHARE: f64 = 1.0 / 16.0;
 const LEAST_NORM: f64 = 1e-140;
 /// The least cap that pays for a step of each recurrence and for the measuring.
 const LEAST_CAP_WITH_PROBE: usize = 4;
-/// The least cap of which one product is kept for the measuring, when there is no probe.
-const LEAST_CAP_WITH_MEASURING: usize = 8;
+/// The least cap that also pays for the first look at a callable, without which the probe proves nothing.
+const LEAST_CAP_WITH_PROOF: usize = 8;
 
 #[derive(Default)]
 pub(crate) struct Workspace {
@@ -49,7 +51,14 @@ pub(crate) struct Workspace {
     preconditioned: Preconditioned,
     /// Whether the gradient recurrence is that of the present A and g.
     is_started: bool,
+    /// What a fresh product has shown of that recurrence.
+    confirmed: Option<Confirmation>,
+    /// Whether the present A has had its first look.
+    is_inspected: bool,
     norm: f64,
+    noise: f64,
+    /// All that the random starts so far were seeded from.
+    seed: Option<Seed>,
     /// Counts the runs, so that each has random starts of its own.
     generation: u64,
     /// The allowance, and its size in mebibytes.
@@ -59,6 +68,17 @@ pub(crate) struct Workspace {
     pub needs_symmetry_test: bool,
     /// Whether to look for a direction of negative curvature.
     pub wants_direction: bool,
+    /// Whether a caller sees the step's value and residual. The minimiser tests its steps on the function itself.
+    pub is_reported: bool,
+}
+
+/// A fresh product that has borne out the Lanczos relation.
+#[derive(Clone, Copy)]
+struct Confirmation {
+    multiplier: f64,
+    steps: usize,
+    /// By how much its residual differed from the relation's.
+    drift: f64,
 }
 
 impl Workspace {
@@ -80,7 +100,9 @@ impl Workspace {
         self.lanczos.probe.reset();
         self.preconditioned.forget_hessian();
         self.is_started = false;
+        self.is_inspected = false;
         self.norm = 0.0;
+        self.noise = 0.0;
     }
 
     pub fn recycle(&mut self, step: Step) {
@@ -113,8 +135,8 @@ impl Workspace {
                 self.memory.insert((Allowance::mebibytes(settings.memory_mib), settings.memory_mib)).0.clone()
             }
         };
-        let monitor = Monitor::new(None, settings.observer.clone()).within(&self.space);
-        let seed = Seed::new(mix(settings.seed, self.generation));
+        let monitor = Monitor::new(settings.time_limit, settings.observer.clone()).within(&self.space);
+        let seed = self.seed.unwrap_or(Seed::new(0)).mixed(mix(settings.seed, self.generation));
         let context = Context::from_parts(self.space.clone(), seed, Arc::new(monitor), memory);
         let has_metric = matches!(source, Source::Mapped(..));
         let mut operator = ScaledOperator::new(source, &context);
@@ -123,9 +145,12 @@ impl Workspace {
         // The same memory serves step after step.
         operator.stores_vectors = true;
         operator.observe_norm(self.norm.max(LEAST_NORM));
+        operator.observe_noise(self.noise);
         let subspace = &Subspace::fixing(operator.space(), self.fixed.clone());
         let outcome = work(self, Projected { operator: &operator, subspace });
         self.norm = operator.norm();
+        self.noise = operator.noise();
+        self.seed = Some(context.random.seed());
         self.generation += 1;
         outcome.inspect_err(|_| self.forget_hessian())
     }
@@ -169,18 +194,32 @@ impl Workspace {
         if matches!(question.region, Region::Round { radius: 0.0, .. }) {
             return Ok(Trial { residual: 0.0, error: 0.0, ..Trial::origin(self.zeros(op), question) });
         }
-        let is_thorough = limits.probe && !limits.strict;
-        if is_thorough && self.needs_symmetry_test {
-            op.operator.estimate_norm()?;
-            self.needs_symmetry_test = false;
+        if limits.probe && (limits.budget >= LEAST_CAP_WITH_PROOF || op.operator.stored().is_some()) {
+            self.inspect(op, limits)?;
         }
         let (trial, floor) = match preconditioner {
             Some(preconditioner) => self.by_davidson(op, question, limits, preconditioner)?,
             None => self.by_lanczos(op, question, limits)?,
         };
         let mut trial = trial.or_cauchy(op, question, self.lanczos.recurrence.tridiagonal());
-        trial.bound_by_floor(op, question, if limits.probe { floor.max(limits.floor) } else { f64::NEG_INFINITY });
+        let may_claim = limits.probe && self.is_inspected;
+        trial.bound_by_floor(op, question, if may_claim { floor.max(limits.floor) } else { f64::NEG_INFINITY });
         Ok(trial)
+    }
+
+    /// Gives a new Hessian its first look. A callable is tested for symmetry once, in the first step that has no cap.
+    fn inspect(&mut self, op: Projected, limits: Limits) -> Result<()> {
+        let symmetry = if self.needs_symmetry_test && !limits.strict { Symmetry::Test } else { Symmetry::Trust };
+        if !self.is_inspected || symmetry == Symmetry::Test {
+            let mut room = [(); 3].map(|()| self.spare.pop().unwrap_or_default());
+            op.operator.inspect(symmetry, &mut room)?;
+            self.spare.extend(room.into_iter().filter(|vector| vector.capacity() > 0));
+            if !std::mem::replace(&mut self.is_inspected, true) {
+                self.lanczos.probe.reset();
+            }
+            self.needs_symmetry_test &= symmetry == Symmetry::Trust;
+        }
+        Ok(())
     }
 
     /// The point, and a floor under λ₁.
@@ -194,6 +233,7 @@ impl Workspace {
         // One Lanczos step gives the Cauchy point.
         if !std::mem::replace(&mut self.is_started, true) {
             self.lanczos.set_gradient(op, question.gradient);
+            self.confirmed = None;
             self.lanczos.recurrence.advance(op, 1)?;
         }
         let trial = if limits.probe && !limits.strict {
@@ -212,9 +252,11 @@ impl Workspace {
     fn by_lanczos(&mut self, op: Projected, question: &Question, limits: Limits) -> Result<(Trial, f64)> {
         let is_thorough = limits.probe && !limits.strict;
         // With the probe, the recurrences keep a product back to measure the point. Without it, that is done here.
-        let keeps_back = limits.strict && !limits.probe && limits.budget >= LEAST_CAP_WITH_MEASURING;
-        let budget = if is_thorough { FIRST_REVIEW } else { limits.budget - usize::from(keeps_back) };
+        // A first product that is the only one measures its own point, the Cauchy point.
         self.start_recurrences(op, question, limits);
+        let is_only_product = limits.budget == 1 && self.lanczos.recurrence.steps() == 0;
+        let keeps_back = limits.strict && !limits.probe && !is_only_product;
+        let budget = if is_thorough { FIRST_REVIEW } else { limits.budget - usize::from(keeps_back) };
         let convergence = self.lanczos.iterate(op, question, Limits { budget, ..limits })?;
 
         let rests_on_known_floor = is_thorough && limits.floor > self.lanczos.probe.highest_floor(op);
@@ -235,6 +277,14 @@ impl Workspace {
             None
         };
         let trial = match (found, convergence) {
+            // A copy of the Hessian starts afresh, and may have been stopped before it caught up.
+            (Some(found), Some(at)) if !found.converged && at.root.estimate.value < found.point.value => {
+                let limits = Limits { budget: op.context().products(), ..limits };
+                match self.lanczos.iterate(op, question, limits)? {
+                    Some(at) => self.by_recurrence(op, question, &at, Limits { budget: usize::MAX, ..limits })?,
+                    None => Trial::from_minimiser(op, question, found),
+                }
+            }
             (Some(found), _) => Trial::from_minimiser(op, question, found),
             (None, Some(at)) => self.by_recurrence(op, question, &at, limits)?,
             (None, None) => self.any_point(op, question)?,
@@ -256,11 +306,13 @@ impl Workspace {
 
     /// Starts each recurrence afresh if it is stale, or if its second pass would not fit in the budget.
     fn start_recurrences(&mut self, op: Projected, question: &Question, limits: Limits) {
-        if !self.is_started || self.lanczos.reserve(limits) > limits.budget {
+        let left = limits.budget - op.context().products();
+        if !self.is_started || self.lanczos.reserve(limits) >= left {
             self.lanczos.set_gradient(op, question.gradient);
+            self.confirmed = None;
             self.is_started = true;
         }
-        if limits.probe && self.lanczos.reserve(limits) + LEAST_CAP_WITH_PROBE > limits.budget {
+        if limits.probe && self.lanczos.reserve(limits) + LEAST_CAP_WITH_PROBE > left {
             self.lanczos.probe.reset();
         }
     }
@@ -280,12 +332,12 @@ impl Workspace {
         SphereSolver::resuming(op, &setup, Method::Lanczos, &mut Lanczos::default()).global(question)
     }
 
-    /// The point of the recurrences. It costs a product to measure only if the Lanczos relation cannot be trusted.
+    /// The point of the recurrences, measured by a fresh product or by the Lanczos relation.
     fn by_recurrence(&mut self, op: Projected, question: &Question, at: &Convergence, limits: Limits) -> Result<Trial> {
         let space = op.space();
         let multiplier = at.root.estimate.multiplier;
         let mut x = self.zeros(op);
-        let Assembly::Krylov { mut stretch, last } = self.lanczos.form(op, at, limits, &mut x)? else {
+        let Assembly::Krylov { mut stretch, last } = self.lanczos.form(op, question, at, limits, &mut x)? else {
             return self.measure(op, question, multiplier, x);
         };
         let mut length = space.norm(&x);
@@ -302,18 +354,41 @@ impl Workspace {
         let residual = stretch * at.root.residual + (1.0 - stretch).abs() * question.accuracy.gradient_scale;
         let objective = question.objective(op.operator);
         let is_trusted = objective.is_rounding_negligible(slope + 0.5 * curvature, length, multiplier.abs() * length);
-        if !is_trusted && op.context().products() < limits.budget {
-            return self.measure(op, question, multiplier, x);
+        let steps = self.lanczos.recurrence.steps();
+        let drift =
+            self.confirmed.filter(|test| test.steps == steps && test.multiplier <= multiplier).map(|test| test.drift);
+        let drift = drift.filter(|drift| objective.is_drift_negligible(*drift, slope + 0.5 * curvature, length));
+        let is_confirmed = is_trusted && (drift.is_some() || !self.is_reported);
+        if is_confirmed || op.context().products() >= limits.budget {
+            let residual = residual + drift.unwrap_or(0.0);
+            let blur = if is_confirmed { objective.normwise_gap(length) } else { f64::INFINITY };
+            return Ok(Trial {
+                multiplier,
+                slope,
+                curvature,
+                residual,
+                blur,
+                is_trusted,
+                ..Trial::origin(x, question)
+            });
         }
 
-        let blur = objective.normwise_gap(length);
-        Ok(Trial { multiplier, slope, curvature, residual, blur, is_trusted, ..Trial::origin(x, question) })
+        let trial = self.measure(op, question, multiplier, x)?;
+        // drift = ‖(A + μI)x + g − (1 − stretch)g − stretch·yₖβₖqₖ₊₁‖. The last spare vector holds the first three terms.
+        if let Some(misfit) = self.spare.last_mut().filter(|_| length > 0.0) {
+            let outside = self.lanczos.recurrence.residual_vector();
+            space.add_terms(misfit, 2, |k| [(stretch - 1.0, question.gradient), (-stretch * last, outside)][k]);
+            op.subspace.project(misfit);
+            self.confirmed = Some(Confirmation { multiplier, steps, drift: space.norm(misfit) });
+        }
+        Ok(trial)
     }
 
     fn measure(&mut self, op: Projected, question: &Question, multiplier: f64, x: Vec<f64>) -> Result<Trial> {
         let space = op.space();
         let mut image = self.zeros(op);
         op.operator.apply(&x, &mut image)?;
+        op.subspace.project(&mut image);
         let curvature = space.dot(&x, &image);
         space.add_terms(&mut image, 2, |k| [(multiplier, &x[..]), (1.0, question.gradient)][k]);
         let residual = space.norm(&image);
@@ -336,9 +411,10 @@ impl Workspace {
         step: &Step,
     ) -> Result<Option<Vec<f64>>> {
         let space = op.space();
-        let level = -least_residual(op.operator.rounding(), 1.0);
         let x = &step.x;
         let length = space.norm(x);
+        let drift = self.confirmed.filter(|_| length > 0.0).map_or(0.0, |test| test.drift / length);
+        let level = -least_residual(op.operator.rounding().max(drift), 1.0);
         let value = -step.predicted_decrease - question.region.cost(length);
         let curvature = 2.0 * (value - space.dot(x, question.gradient));
         let mut direction = self.zeros(op);
@@ -358,11 +434,15 @@ impl Workspace {
             direction.copy_from_slice(&vector);
         } else if probed < level.min(lowest) && (probe.has_vector_below(level) || (!is_seen && is_affordable)) {
             let residual = if probe.has_vector_below(level) { f64::MAX } else { 0.0 };
-            direction.copy_from_slice(probe.vector(op, residual)?);
+            direction.copy_from_slice(probe.vector_within(op, residual, limits.budget)?);
+            if !probe.has_vector_below(level) && !self.has_curvature_below(op, limits, &direction, level)? {
+                self.spare.push(direction);
+                return Ok(None);
+            }
         } else if lowest < level {
             let mut weights = Vec::new();
-            free.lowest_vector(lowest, &mut weights, &mut Vec::new());
-            recurrence.add_combination(op, &weights, &mut direction)?;
+            let residual = free.lowest_vector(lowest, &mut weights, &mut Vec::new());
+            recurrence.form_ritz_vector(op, (lowest, &weights, residual), limits.budget, &mut direction)?;
         } else if is_seen {
             direction.copy_from_slice(x);
         } else {
@@ -376,6 +456,14 @@ impl Workspace {
         Ok(Some(direction))
     }
 
+    /// Whether a fresh product, if one is left, shows a curvature below `level` along a unit direction.
+    fn has_curvature_below(&mut self, op: Projected, limits: Limits, direction: &[f64], level: f64) -> Result<bool> {
+        if op.context().products() >= limits.budget {
+            return Ok(false);
+        }
+        Ok(op.space().dot(direction, &op.operator.product(direction)?) < level)
+    }
+
     /// Puts the Hessian to `test` by Davidson's method. The answer, if there is one, is a direction that fails, or none.
     pub fn test_preconditioned(
         &mut self,
@@ -385,6 +473,7 @@ impl Workspace {
         test: SecondOrderTest,
     ) -> Result<Option<Option<Vec<f64>>>> {
         self.run(source, custom, settings, |this, op| {
+            op.operator.inspect(Symmetry::Trust, &mut Default::default())?;
             let passes = this.preconditioned.passes(op, settings.preconditioner, test)?;
             Ok(passes.map(|passes| this.preconditioned.direction_below(op, 0.0).filter(|_| !passes)))
         })

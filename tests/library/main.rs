@@ -2,6 +2,7 @@
 
 mod boxed;
 mod checker;
+mod embedded;
 mod files;
 mod formats;
 mod fuzz;

@@ -38,6 +38,7 @@ pub(crate) fn in_euclidean_norm<T: Send>(
     let common = (settings.common(), levels, data.constant, problem.metric.is_some(), custom.is_some());
     let space = Space::across(settings.ranks.as_ref(), operator.dim(), check(), common)?;
     let context = Context::new(space.clone(), settings);
+    context.seed_from(data.fingerprint());
     space.finish(mapped(problem, &mut **operator, custom, move |source, custom, maps| {
         work(source, custom, data, maps, &context)
     }))

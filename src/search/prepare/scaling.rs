@@ -16,6 +16,7 @@ use crate::context::space::Space;
 use crate::error::{Error, Result};
 use crate::linalg::vector;
 use crate::operator::entrywise::Terms;
+use crate::operator::inspect::Symmetry;
 use crate::operator::metric::{Map, Maps};
 use crate::operator::scaled::ScaledOperator;
 use crate::problem::Data;
@@ -59,7 +60,7 @@ impl<'m> Scaling<'m> {
         let n = operator.dim();
         check_bound_memory(data, maps, operator)?;
         let mut linear = maps.image(Map::Gradient, padded(&data.linear, n))?;
-        operator.estimate_norm()?;
+        operator.inspect(Symmetry::Test, &mut Default::default())?;
         let slope = space.norm(&linear);
         let natural = if slope > 0.0 { slope / operator.norm() } else { f64::INFINITY };
         let enclosure = Enclosure::new(space, data, n, maps, natural)?;

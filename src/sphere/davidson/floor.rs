@@ -93,7 +93,7 @@ impl Davidson {
         let vector = basis.expand(space, sizes.len(), &basis.ritz.vectors[0]);
         let [terms] =
             space.fold_chunks(sizes.len(), 2, [], |at, []| [at.map(|i| sizes[i] * vector[i] * vector[i]).sum()]);
-        self.evidence.rounding = f64::EPSILON * (terms + basis.ritz_value(0).abs());
+        self.evidence.rounding = f64::EPSILON.max(op.operator.noise()) * (terms + basis.ritz_value(0).abs());
     }
 
     /// Does the next piece of work towards a floor at `level`, which lies below θ₁. That may lower θ₁, and so change the

@@ -20,6 +20,8 @@ const MARGIN: f64 = 0.25;
 const PATIENCE: usize = 500;
 /// Where the residual may be rounding error, AV is made afresh after this many, and a quarter of those before.
 const PATIENCE_AT_ROUNDING: usize = 4;
+/// Inexact products leave a residual of up to this many times their own error, since AV is a sum of several.
+const NOISE_LEVEL: f64 = 4.0;
 /// The steps for one subspace, over those for one of its questions.
 const QUESTIONS: usize = 5;
 
@@ -137,7 +139,8 @@ impl Iteration {
         let norm = op.operator.norm() + goal.multiplier.abs();
         // Since g = ρ − (A + μI)x, its entries are among these terms.
         let terms = norm * LOCAL.norm(&goal.weights);
-        if residual <= goal.target || (residual <= least_residual(f64::EPSILON, terms) && self.is_entrywise(op, goal)) {
+        let target = goal.target.max(NOISE_LEVEL * op.operator.noise() * terms);
+        if residual <= target || (residual <= least_residual(f64::EPSILON, terms) && self.is_entrywise(op, goal)) {
             return Ok(Outcome::Converged);
         }
         self.note(op, goal);

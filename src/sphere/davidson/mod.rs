@@ -73,8 +73,10 @@ impl SphereMethod for Davidson {
             }
             let length = task.op.space().norm(&iterate.x);
             let mut found = task.measure(question, iterate)?;
+            task.refit_multiplier(question, &mut found);
             let terms = question.sizes(task.op.operator, &found.point, found.multiplier).terms.gradient;
-            if !found.converged || found.residual <= (DRIFT * aim.residual).max(0.5 * in_residual(terms)) {
+            let is_accurate = found.residual <= (DRIFT * aim.residual).max(0.5 * in_residual(terms));
+            if !found.converged || is_accurate || task.op.operator.noise() > 0.0 {
                 return Ok(Some(found));
             }
             if std::mem::replace(&mut is_fresh, true) {
