@@ -106,7 +106,7 @@ pub(crate) fn lowest(
         context.space.check_available("the solve", vector_bytes(LEAST_VECTORS, operator.dim()))?;
         operator.set_custom(custom);
         operator.assume_floor(settings.floor, false);
-        operator.inspect(Symmetry::Test, &mut Default::default())?;
+        operator.inspect(Symmetry::Test)?;
         let unit = vector::power_of_two(operator.norm());
         operator.rescale(1.0 / unit);
         let setup = SolverSetup::new(&operator, Choice::in_settings(settings), None)?;

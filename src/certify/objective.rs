@@ -78,7 +78,12 @@ impl Objective<'_, '_> {
     pub fn roughly_at(&self, x: Vec<f64>) -> Result<Point> {
         let mut gradient = self.operator.product(&x)?;
         self.operator.space().add(&mut gradient, 1.0, self.linear);
-        Ok(self.point(x, gradient, Terms::default()))
+        Ok(self.with_gradient(x, gradient))
+    }
+
+    /// The point x, whose gradient is known.
+    pub fn with_gradient(&self, x: Vec<f64>, gradient: Vec<f64>) -> Point {
+        self.point(x, gradient, Terms::default())
     }
 
     fn point(&self, x: Vec<f64>, gradient: Vec<f64>, terms: Terms) -> Point {

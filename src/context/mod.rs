@@ -40,6 +40,8 @@ pub(crate) struct Context {
     pub random: Streams,
     pub monitor: Arc<Monitor>,
     pub memory: Allowance,
+    /// Vectors of length n that are free to be used again.
+    pub spare: RefCell<Vec<Vec<f64>>>,
     products: Cell<usize>,
     tuner: RefCell<Tuner>,
 }
@@ -52,6 +54,9 @@ pub(crate) struct Fork {
 }
 
 impl Context {
+    /// The most spare vectors that are kept: a step, its gradient found in two ways, its residual and a direction.
+    pub const SPARE_VECTORS: usize = 5;
+
     /// Starts the clock.
     pub fn new(space: Space, settings: &Settings) -> Self {
         Self::seeded(space, settings, Seed::new(settings.seed))
@@ -70,6 +75,7 @@ impl Context {
             random: Streams::new(seed),
             monitor,
             memory,
+            spare: RefCell::default(),
             products: Cell::new(0),
             tuner: RefCell::new(Tuner::new()),
         }
@@ -79,6 +85,29 @@ impl Context {
     pub fn aside(&self) -> Self {
         let monitor = Arc::new(Monitor::new(None, None));
         Self::from_parts(self.space.clone(), self.random.aside(), monitor, self.memory.clone())
+    }
+
+    /// A vector of n zeros, in spare memory if there is any.
+    pub fn zeros(&self, n: usize) -> Vec<f64> {
+        let Some(mut vector) = self.spare.borrow_mut().pop() else { return vec![0.0; n] };
+        vector.clear();
+        vector.resize(n, 0.0);
+        vector
+    }
+
+    /// A copy of x, in spare memory if there is any.
+    pub fn copy(&self, x: &[f64]) -> Vec<f64> {
+        let mut vector = self.spare.borrow_mut().pop().unwrap_or_default();
+        x.clone_into(&mut vector);
+        vector
+    }
+
+    /// Keeps a vector's memory for [`Self::zeros`] and [`Self::copy`].
+    pub fn recycle(&self, vector: Vec<f64>) {
+        let mut spare = self.spare.borrow_mut();
+        if spare.len() < Self::SPARE_VECTORS {
+            spare.push(vector);
+        }
     }
 
     /// Makes all later random vectors depend on these data, of which each rank gives its own part.

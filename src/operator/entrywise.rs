@@ -103,7 +103,9 @@ impl ScaledOperator<'_> {
 
     /// Calls `look` on the stored matrix, or on the caller's own if that is a [`Matrix`] under a metric.
     pub fn with_entries<T>(&self, look: impl FnOnce(&Matrix) -> T) -> Option<T> {
-        let Some(operator) = &self.opaque else { return self.stored().map(|(matrix, _)| look(matrix)) };
+        let Some(operator) = self.opaque.as_ref().filter(|_| self.stored().is_none()) else {
+            return self.stored().map(|(matrix, _)| look(matrix));
+        };
         if let Entries::Ours(matrix) = operator.borrow().entries() { Some(look(matrix)) } else { None }
     }
 
@@ -117,15 +119,18 @@ impl ScaledOperator<'_> {
         }
     }
 
-    /// A copy in our layout, before scaling, of an operator that is used as an opaque one although it has entries.
-    pub fn to_stored(&self) -> Result<Option<Matrix>> {
-        if self.is_coupled() {
-            return Ok(None);
+    /// Copies the entries of an operator that is used as an opaque one, if it has any, so that they can be factored.
+    pub fn copy_entries(&self) -> Result<()> {
+        if self.is_coupled() || self.stored().is_some() {
+            return Ok(());
         }
-        let Some(matrix) = self.copy_unmapped()? else { return Ok(None) };
-        if self.maps.is_euclidean() {
-            return Ok(Some(matrix));
+        let Some(mut matrix) = self.copy_unmapped()? else { return Ok(()) };
+        if !self.maps.is_euclidean() {
+            matrix = matrix.scaled_by(&self.maps.image(Map::Back, vec![1.0; self.dim()])?)?;
         }
-        matrix.scaled_by(&self.maps.image(Map::Back, vec![1.0; self.dim()])?).map(Some)
+        self.observe_norm(self.scale() * matrix.largest_entry());
+        self.copy.get_or_init(|| matrix);
+        self.rows.set(None);
+        Ok(())
     }
 }

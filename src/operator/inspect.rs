@@ -24,15 +24,20 @@ pub(crate) enum Symmetry {
 }
 
 impl ScaledOperator<'_> {
-    /// Takes the first look. `room` holds three vectors of length n, which a stored matrix does not need.
-    pub fn inspect(&self, symmetry: Symmetry, room: &mut [Vec<f64>; 3]) -> Result<()> {
+    /// Takes the first look.
+    pub fn inspect(&self, symmetry: Symmetry) -> Result<()> {
         if let Some((matrix, _)) = self.stored() {
             self.context.seed_from(matrix.fingerprint());
             return Ok(());
         }
+        let mut vectors = [(); 3].map(|()| self.context.zeros(self.dim()));
+        let outcome = self.inspect_products(symmetry, &mut vectors);
+        vectors.into_iter().for_each(|vector| self.context.recycle(vector));
+        outcome
+    }
+
+    fn inspect_products(&self, symmetry: Symmetry, [u, image, other_image]: &mut [Vec<f64>; 3]) -> Result<()> {
         let space = self.space();
-        room.iter_mut().for_each(|vector| vector.resize(self.dim(), 0.0));
-        let [u, image, other_image] = room;
         self.context.random.draw(space, u);
         space.normalize(u);
         self.apply(u, image)?;

@@ -1,6 +1,6 @@
 //! The operator as the solvers see it: scaled to order 1, with every product counted and checked.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 
 use super::entrywise::Rows;
 use super::metric::{Map, Maps};
@@ -71,6 +71,8 @@ impl<'a> Source<'a> {
 
 pub(crate) struct ScaledOperator<'a> {
     stored: Option<&'a Matrix>,
+    /// The entries of an operator that is multiplied where it lies, once a factorisation has asked for them.
+    pub copy: OnceCell<Matrix>,
     pub(super) opaque: Option<RefCell<&'a mut dyn Operator>>,
     metric: Option<(Maps<'a>, RefCell<&'a mut Vec<f64>>)>,
     pub(super) rows: Cell<Option<Rows>>,
@@ -113,6 +115,7 @@ impl<'a> ScaledOperator<'a> {
         let maps = metric.as_ref().map_or(Maps::EUCLIDEAN, |(maps, _)| *maps);
         Self {
             stored,
+            copy: OnceCell::new(),
             opaque,
             metric,
             rows: Cell::new(None),
@@ -151,8 +154,8 @@ impl<'a> ScaledOperator<'a> {
     }
 
     /// The stored matrix, and the factor by which the solvers see it scaled.
-    pub fn stored(&self) -> Option<(&'a Matrix, f64)> {
-        self.stored.map(|matrix| (matrix, self.scale))
+    pub fn stored(&self) -> Option<(&Matrix, f64)> {
+        self.stored.or(self.copy.get()).map(|matrix| (matrix, self.scale))
     }
 
     /// Scales A so that the problem is of order 1. Beside that, an A below ε counts as that large: zero has no scale.
@@ -227,7 +230,7 @@ impl<'a> ScaledOperator<'a> {
     /// The cost of a Lanczos step, in units of one sparse entry. An opaque operator is taken to be expensive.
     pub fn step_cost(&self) -> f64 {
         let vectors = 6.0 * self.whole_dim() as f64;
-        self.stored.map_or(20.0 * vectors + 1e6, |matrix| matrix.work() + vectors)
+        self.stored().map_or(20.0 * vectors + 1e6, |(matrix, _)| matrix.work() + vectors)
     }
 
     /// y ← Ax.
@@ -250,7 +253,7 @@ impl<'a> ScaledOperator<'a> {
     /// Ax as a new vector. The zero vector costs no product.
     pub fn product(&self, x: &[f64]) -> Result<Vec<f64>> {
         let space = self.space();
-        let mut y = vec![0.0; self.dim];
+        let mut y = self.context.zeros(self.dim);
         if space.any(x, |entry| entry != 0.0) {
             self.apply(x, &mut y)?;
         }

@@ -154,7 +154,7 @@ impl Preconditioning {
     }
 }
 
-fn system<'s, 'a: 's>(operator: &ScaledOperator<'a>, unmapped: &'s Option<(Matrix, Vec<f64>)>) -> System<'s> {
+fn system<'s>(operator: &'s ScaledOperator, unmapped: &'s Option<(Matrix, Vec<f64>)>) -> System<'s> {
     let (matrix, mass) = match unmapped {
         Some((matrix, mass)) => (Some(matrix), &mass[..]),
         None => (operator.stored().map(|(matrix, _)| matrix), &[][..]),

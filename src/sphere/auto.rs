@@ -13,7 +13,7 @@ use crate::settings::{Method, Preconditioner, Settings};
 /// Up to this dimension `auto` is dense: the full spectrum takes under a millisecond, and its proof is exact.
 const ALWAYS_DENSE: usize = 64;
 /// Products on one face after which `auto` orders the matrix. The ordering costs as much as a few hundred.
-pub(crate) const FIRST_REVIEW: usize = 1500;
+const FIRST_REVIEW: usize = 1500;
 /// Those after which it looks at what needs no ordering, or a cheap one: multigrid, and the factor of a thin band.
 const EARLY_REVIEW: usize = 300;
 /// Below this dimension all products up to the first review take a few milliseconds.
@@ -67,6 +67,14 @@ impl Choice {
     }
 }
 
+/// The method that `auto` starts with.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Start {
+    Cheapest,
+    /// One that can stop early, even on a small matrix. An optimiser's step may need only a few products.
+    Iterative,
+}
+
 pub(crate) struct Policy {
     /// What the caller chose.
     choice: Choice,
@@ -80,15 +88,18 @@ pub(crate) struct Policy {
     lanczos_cost: Cell<f64>,
     /// Whether it is `auto`, and may still call on another method when rounding errors stand in the way.
     may_sharpen: Cell<bool>,
+    has_changed: Cell<bool>,
 }
 
 impl Policy {
-    pub fn new(choice: Choice, operator: &ScaledOperator, cache: &MatrixCache) -> Result<Self> {
+    pub fn new(choice: Choice, start: Start, operator: &ScaledOperator, cache: &MatrixCache) -> Result<Self> {
         let choice = choice.checked(operator.custom.is_some())?;
         let davidson = |preconditioner| Choice { method: Method::Davidson, preconditioner };
         let is_early = operator.dim() >= EARLY_DIM && operator.with_entries(|matrix| !matrix.is_dense()) == Some(true);
         let (first, budget) = match (choice.method, choice.preconditioner) {
-            (Method::Auto, Preconditioner::Auto) if operator.dim() <= ALWAYS_DENSE && !operator.space().is_spread() => {
+            (Method::Auto, Preconditioner::Auto)
+                if start == Start::Cheapest && operator.dim() <= ALWAYS_DENSE && !operator.space().is_spread() =>
+            {
                 (Choice::of(Method::Dense), usize::MAX)
             }
             (Method::Auto, Preconditioner::Auto) => {
@@ -111,6 +122,7 @@ impl Policy {
             left: RefCell::default(),
             lanczos_cost: Cell::new(LANCZOS_LIMIT),
             may_sharpen: Cell::new(choice.method == Method::Auto),
+            has_changed: Cell::new(false),
         })
     }
 
@@ -127,6 +139,11 @@ impl Policy {
     /// The same, for a report.
     pub fn reported_preconditioner(&self) -> Option<Preconditioner> {
         Some(self.preconditioner()).filter(|&kind| kind != Preconditioner::Auto)
+    }
+
+    /// Whether the method or the preconditioner in force is no longer the first.
+    pub fn has_changed(&self) -> bool {
+        self.has_changed.get()
     }
 
     /// The choice that gives another thread a policy like this one.
@@ -156,6 +173,7 @@ impl Policy {
         if self.is_sharp() || operator.is_coupled() || operator.noise() > 0.0 || !self.may_sharpen.replace(false) {
             return Ok(());
         }
+        operator.copy_entries()?;
         let is_dense = is_factored_densely(operator);
         let may_fit = if is_dense { has_room_for_dense(operator) } else { cache.predict_factor(operator)?.is_some() };
         if may_fit {
@@ -192,6 +210,7 @@ impl Policy {
         to_go: f64,
         release: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
+        operator.copy_entries()?;
         // An iteration that leaves a step of both recurrences unspent has ended for want of progress.
         let is_stuck = spent + 2 <= self.budget();
         let own = spent.max(self.budget()).saturating_sub(self.began.get());
@@ -272,6 +291,7 @@ impl Policy {
         if before.method != Method::Lanczos || self.left.borrow().iter().any(|left| left.method == Method::Davidson) {
             self.left.borrow_mut().push(before);
         }
+        self.has_changed.set(true);
         self.began.set(spent);
         self.budget.set(match offer.choice {
             Choice { preconditioner: Preconditioner::Diagonal, .. } | Choice { method: Method::Lanczos, .. } => {

@@ -4,6 +4,7 @@
 //! A method proposes points and floors. It leaves what they prove to `certify`, and never asks which method is running.
 
 use super::SolverSetup;
+use super::effort::{Budget, Evidence, Measure};
 use super::question::{Iterate, Lowest, Minimiser, Question, Region, Second};
 use crate::certify::accuracy::EigenAim;
 use crate::certify::bound::Stationarity;
@@ -11,14 +12,16 @@ use crate::certify::feasibility::DRIFT;
 use crate::certify::objective::Point;
 use crate::certify::rounding::CLOSEST_FLOOR;
 
+use crate::certify::verdict::SecondOrderTest;
 use crate::error::{Error, Result};
+use crate::linalg::tridiagonal::Tridiagonal;
 use crate::linalg::vector;
 use crate::operator::projected::Projected;
 use crate::operator::scaled::ScaledOperator;
 use crate::solution::Stop;
 
 /// One method's work on one subspace. It keeps what it learns, from one sphere in that subspace to the next.
-pub(crate) trait SphereMethod {
+pub(crate) trait SphereMethod: Send {
     /// Refuses an operator that the method cannot run on.
     fn check(&self, _operator: &ScaledOperator, _setup: &SolverSetup) -> Result<()> {
         Ok(())
@@ -61,6 +64,25 @@ pub(crate) trait SphereMethod {
     /// Says that the second minimiser will probably be asked for.
     fn expect_second(&mut self, _op: Projected) {}
 
+    /// The tridiagonal matrix of the Lanczos steps from the last question's gradient, if the method takes such steps.
+    fn gradient_steps(&self) -> Option<Tridiagonal<'_>> {
+        None
+    }
+
+    /// Writes a direction with a curvature below `level`, if it has seen one, and tells whether it did. It spends products on
+    /// that only if it `may_pay`.
+    fn direction_below(&mut self, _task: Task, _level: f64, _may_pay: bool, _direction: &mut [f64]) -> Result<bool> {
+        Ok(false)
+    }
+
+    /// Forgets all that it has learnt of A and keeps its buffers, if it can. Tells whether it did.
+    fn forget_operator(&mut self) -> bool {
+        false
+    }
+
+    /// Forgets what it has proved from random starts.
+    fn forget_evidence(&mut self) {}
+
     /// Frees the memory that only the last question needed.
     fn free_scratch(&mut self) {}
 
@@ -89,6 +111,11 @@ pub(crate) trait Spectrum {
         Ok(None)
     }
 
+    /// Whether A passes the minimiser's `test` of its curvature, or `None` if that could not be told.
+    fn passes(&mut self, _task: Task, _test: SecondOrderTest) -> Result<Option<bool>> {
+        Ok(None)
+    }
+
     /// An estimate of λ₁ that costs nothing, where there is a better one than the floor.
     fn lowest_estimate(&mut self) -> Option<f64> {
         None
@@ -113,10 +140,9 @@ pub(crate) struct Task<'p, 'a> {
     pub setup: &'p SolverSetup,
     /// Already proved to lie under λ₁.
     pub floor: f64,
-    /// The context's count of products at which to hand control back, or `usize::MAX`.
-    pub budget: usize,
-    /// Whether the method is being left, and is to return its best answer so far.
-    pub is_last_call: bool,
+    pub budget: Budget,
+    pub evidence: Evidence,
+    pub measure: Measure,
 }
 
 /// Why a call ended with no answer.
@@ -137,14 +163,17 @@ impl From<Error> for Interruption {
 impl Task<'_, '_> {
     /// To be called when an iteration has ended short of its aim. If it returns, the best answer at hand must do.
     pub fn fall_short(&self) -> Attempt<()> {
-        if self.is_last_call {
-            return Ok(());
+        match self.budget {
+            Budget::Review(_) if !self.op.monitor().halted() => return Err(Interruption::OutOfBudget),
+            Budget::Spent => {}
+            _ => self.op.monitor().note(Stop::IterationLimit),
         }
-        if self.budget != usize::MAX && !self.op.monitor().halted() {
-            return Err(Interruption::OutOfBudget);
-        }
-        self.op.monitor().note(Stop::IterationLimit);
         Ok(())
+    }
+
+    /// Whether a proof is wanted at any cost.
+    pub fn is_thorough(&self) -> bool {
+        self.evidence == Evidence::Proof && !self.budget.is_cap()
     }
 
     /// Whether λ₁ ≥ `level` can be proved, up to rounding.
@@ -156,15 +185,18 @@ impl Task<'_, '_> {
         Ok(self.floor.max(spectrum.floor(self.op)) >= level - 2.0 * rounding)
     }
 
-    /// Some point of the region, for when there was no time to find a better one.
+    /// A point for when there was no time to find a better one: the centre, or on a sphere the way downhill from it.
     pub fn any_point(&self, question: &Question) -> Iterate {
         let space = self.op.space();
-        let mut x = vector::scaled(-1.0, question.gradient);
-        if space.normalize(&mut x) == 0.0 {
-            self.op.draw(&mut x);
-            space.normalize(&mut x);
+        let mut x = self.op.context().zeros(question.gradient.len());
+        if question.region.least_multiplier() != 0.0 {
+            space.add(&mut x, -1.0, question.gradient);
+            if space.normalize(&mut x) == 0.0 {
+                self.op.draw(&mut x);
+                space.normalize(&mut x);
+            }
+            space.scale(&mut x, question.region.radius(0.0));
         }
-        space.scale(&mut x, question.region.radius(0.0));
         Iterate { x, multiplier: 0.0, converged: false }
     }
 
@@ -203,17 +235,12 @@ impl Task<'_, '_> {
         multiplier: f64,
         converged: bool,
     ) -> Result<Minimiser> {
-        let point = question.objective(self.op.operator).at(x)?;
-        let residual = self.op.space().norm(&self.misfit(question, &point, multiplier));
-        Ok(Minimiser {
-            point,
-            multiplier,
-            residual,
-            error: f64::INFINITY,
-            converged,
-            is_doubtful: false,
-            is_fallback: false,
-        })
+        let objective = question.objective(self.op.operator);
+        let point = if self.is_thorough() { objective.at(x) } else { objective.roughly_at(x) }?;
+        let misfit = self.misfit(question, &point, multiplier);
+        let residual = self.op.space().norm(&misfit);
+        self.op.context().recycle(misfit);
+        Ok(Minimiser::new(point, multiplier, residual, converged))
     }
 
     /// Replaces the multiplier of a point on a sphere by the one with the least residual, μ − (x − c)ᵀρ/r². That comes from the
@@ -247,7 +274,10 @@ impl Task<'_, '_> {
 
     /// ∇f(x) + μ(x − c).
     pub fn lagrangian_gradient(&self, question: &Question, point: &Point, multiplier: f64) -> Vec<f64> {
-        let mut gradient = question.displacement(&point.x);
+        let mut gradient = self.op.context().copy(&point.x);
+        if !question.center.is_empty() {
+            self.op.space().add(&mut gradient, -1.0, question.center);
+        }
         self.op.space().blend(&mut gradient, multiplier, 1.0, &point.gradient);
         gradient
     }

@@ -7,13 +7,14 @@
 pub(crate) mod auto;
 pub(crate) mod cache;
 mod cost;
-pub(crate) mod davidson;
+mod davidson;
 mod deflated;
 mod dense;
 mod dual;
+pub(crate) mod effort;
 mod factor;
 mod gep;
-pub(crate) mod lanczos;
+mod lanczos;
 pub(crate) mod method;
 mod probed;
 pub(crate) mod question;
@@ -22,7 +23,7 @@ pub(crate) mod solver;
 
 use std::cell::{Cell, RefCell};
 
-use self::auto::{Choice, Policy};
+use self::auto::{Choice, Policy, Start};
 use self::cache::MatrixCache;
 use self::method::SphereMethod;
 use crate::error::Result;
@@ -61,8 +62,13 @@ pub(crate) struct SolverSetup {
 impl SolverSetup {
     /// Refuses a named method that cannot run.
     pub fn new(operator: &ScaledOperator, choice: Choice, alpha: Option<f64>) -> Result<Self> {
+        Self::starting(operator, choice, Start::Cheapest, alpha)
+    }
+
+    /// As [`Self::new`], with a say in the method that `auto` starts with.
+    pub fn starting(operator: &ScaledOperator, choice: Choice, start: Start, alpha: Option<f64>) -> Result<Self> {
         let cache = MatrixCache::default();
-        let policy = Policy::new(choice, operator, &cache)?;
+        let policy = Policy::new(choice, start, operator, &cache)?;
         let setup = Self { policy, cache, preconditioning: RefCell::default(), alpha, dual: Cell::new(None) };
         build(setup.policy.method()).check(operator, &setup)?;
         Ok(setup)

@@ -19,11 +19,11 @@ impl Spectrum for Probe {
             let lowest = probe.ritz_value();
             lowest < level - rounding || probe.proves(task.op, level.min(lowest - rounding))
         };
-        if self.run(task.op, task.budget, is_settled)? { Ok(()) } else { task.fall_short() }
+        if self.run(task.op, task.budget.for_iterating(), is_settled)? { Ok(()) } else { task.fall_short() }
     }
 
     fn lowest(&mut self, task: Task, aim: &dyn Fn(f64) -> EigenAim) -> Attempt<Option<Lowest>> {
-        let converged = self.converge_to(task.op, task.budget, aim)?;
+        let converged = self.converge_to(task.op, task.budget.for_iterating(), aim)?;
         if !converged {
             task.fall_short()?;
         }
@@ -48,7 +48,7 @@ impl Spectrum for Probe {
         let op = task.op;
         let mut is_ruled_out = false;
         self.recurrence(op).store_vectors();
-        self.run(op, task.budget, |probe| {
+        self.run(op, task.budget.for_iterating(), |probe| {
             let level = (0.5 * (probe.second_ritz_value(op) - multiplier)).min(-least);
             is_ruled_out = task.floor >= level || probe.proves(op, level);
             is_ruled_out || probe.has_ghosts(op)

@@ -193,7 +193,7 @@ pub(crate) struct Lowest {
     pub converged: bool,
 }
 
-/// A minimiser, measured with a fresh product.
+/// A minimiser, with its value and residual.
 pub(crate) struct Minimiser {
     pub point: Point,
     pub multiplier: f64,
@@ -201,6 +201,8 @@ pub(crate) struct Minimiser {
     pub residual: f64,
     /// The true minimiser's value is at most this much lower. Infinite where nothing is proved.
     pub error: f64,
+    /// How far off its own value may be, if that comes from a recurrence and not from a product. `error` includes it.
+    pub value_error: f64,
     /// Whether the method met its aim.
     pub converged: bool,
     /// Whether rounding errors leave `error` larger than the gap allows.
@@ -210,16 +212,14 @@ pub(crate) struct Minimiser {
 }
 
 impl Minimiser {
-    /// That of a face which is one point.
+    /// A point of which nothing is proved yet.
+    pub fn new(point: Point, multiplier: f64, residual: f64, converged: bool) -> Self {
+        let (error, value_error) = (f64::INFINITY, 0.0);
+        Self { point, multiplier, residual, error, value_error, converged, is_doubtful: false, is_fallback: false }
+    }
+
+    /// The minimiser of a face that is this one point.
     pub fn only_point(point: Point) -> Self {
-        Self {
-            point,
-            multiplier: 0.0,
-            residual: 0.0,
-            error: 0.0,
-            converged: true,
-            is_doubtful: false,
-            is_fallback: false,
-        }
+        Self { error: 0.0, ..Self::new(point, 0.0, 0.0, true) }
     }
 }

@@ -1,6 +1,7 @@
 //! The solver of one subspace. It runs the method that the policy names, and has every answer certified. Spheres in
 //! the same subspace share what it has learnt of λ₁.
 
+use super::effort::{Budget, Effort, Evidence};
 use super::method::{Attempt, Interruption, SphereMethod, Task};
 use super::question::{Lowest, Minimiser, Question, Second};
 use super::{SolverSetup, build};
@@ -8,13 +9,17 @@ use crate::certify::accuracy::{Aim, EigenAim};
 use crate::certify::bound::{Stationarity, error_bound, off_plane_error};
 use crate::certify::feasibility::in_distance;
 use crate::certify::rounding::{in_norm, least_residual};
+use crate::certify::verdict::SecondOrderTest;
 use crate::error::{Result, unless_halted};
+use crate::linalg::tridiagonal::Tridiagonal;
 use crate::linalg::vector;
 use crate::operator::projected::Projected;
 use crate::settings::Method;
 
 /// A factorisation that is made for the proof alone aims at this share of the gap.
 const SHARP_SHARE: f64 = 0.25;
+/// A direction of negative curvature is good enough once its residual is this share of that curvature.
+const ROUGH_DIRECTION: f64 = 0.1;
 
 pub(crate) struct SphereSolver<'p, 'a> {
     op: Projected<'p, 'a>,
@@ -24,23 +29,42 @@ pub(crate) struct SphereSolver<'p, 'a> {
     inherited: f64,
     /// The context's count of products when work on this subspace began.
     first_product: usize,
-    name: Method,
-    method: Holder<'p>,
+    effort: Effort,
+    state: SolverState,
     /// Whether a factorisation was left unfinished, because the solve was told to stop.
     has_given_up: bool,
 }
 
-enum Holder<'p> {
-    Owned(Box<dyn SphereMethod>),
-    Borrowed(&'p mut dyn SphereMethod),
+/// What a solver has learnt. A caller who comes back to the same operator keeps it in between.
+pub(crate) struct SolverState {
+    name: Method,
+    method: Box<dyn SphereMethod>,
+    /// The least curvature that a method had seen before it was left.
+    least_seen: f64,
 }
 
-impl Holder<'_> {
-    fn get(&mut self) -> &mut dyn SphereMethod {
-        match self {
-            Self::Owned(method) => method.as_mut(),
-            Self::Borrowed(method) => *method,
+impl Default for SolverState {
+    fn default() -> Self {
+        Self::new(Method::Lanczos)
+    }
+}
+
+impl SolverState {
+    fn new(name: Method) -> Self {
+        Self { name, method: build(name), least_seen: f64::INFINITY }
+    }
+
+    /// Forgets all that was learnt of A, and keeps the buffers where the method can.
+    pub fn forget_operator(&mut self) {
+        self.least_seen = f64::INFINITY;
+        if !self.method.forget_operator() {
+            *self = Self::default();
         }
+    }
+
+    /// Forgets what was proved from random starts.
+    pub fn forget_evidence(&mut self) {
+        self.method.forget_evidence();
     }
 }
 
@@ -58,7 +82,7 @@ fn last_call<T>(
     method: &mut dyn SphereMethod,
     task: Task,
 ) -> Result<Option<T>> {
-    match call(method, Task { budget: task.op.context().products(), is_last_call: true, ..task }) {
+    match call(method, Task { budget: Budget::Spent, ..task }) {
         Ok(answer) => Ok(Some(answer)),
         Err(Interruption::Failed(error)) if !error.is_halt() && !error.is_overflow() => Err(error),
         Err(_) => Ok(None),
@@ -68,42 +92,50 @@ fn last_call<T>(
 impl<'p, 'a> SphereSolver<'p, 'a> {
     /// `floor` lies under λ₁ of a larger subspace, and so under this one's. The subspace must not be a point.
     pub fn new(op: Projected<'p, 'a>, setup: &'p SolverSetup, floor: f64) -> Self {
-        let name = setup.policy.method();
-        let inherited = floor;
-        let floor = floor.max(op.operator.known_floor());
-        Self {
-            op,
-            setup,
-            floor,
-            inherited,
-            first_product: op.context().products(),
-            name,
-            method: Holder::Owned(build(name)),
-            has_given_up: false,
-        }
+        let mut solver = Self::resume(op, setup, Effort::FULL, SolverState::new(setup.policy.method()));
+        solver.inherited = floor;
+        solver.inherit(floor);
+        solver
     }
 
-    /// A solver that goes on with the caller's own `method`, which has made all of the context's products so far.
-    pub fn resuming(
-        op: Projected<'p, 'a>,
-        setup: &'p SolverSetup,
-        name: Method,
-        method: &'p mut dyn SphereMethod,
-    ) -> Self {
-        Self {
-            op,
-            setup,
-            floor: op.operator.known_floor(),
-            inherited: f64::NEG_INFINITY,
-            first_product: 0,
-            name,
-            method: Holder::Borrowed(method),
-            has_given_up: false,
-        }
+    /// A solver that goes on from the `state` that an earlier one on the same operator and subspace has left.
+    pub fn resume(op: Projected<'p, 'a>, setup: &'p SolverSetup, effort: Effort, state: SolverState) -> Self {
+        let floor = if effort.evidence == Evidence::Proof { op.operator.known_floor() } else { f64::NEG_INFINITY };
+        let state = if state.name == setup.policy.method() { state } else { SolverState::new(setup.policy.method()) };
+        let first_product = op.context().products();
+        Self { op, setup, floor, inherited: f64::NEG_INFINITY, first_product, effort, state, has_given_up: false }
+    }
+
+    /// Ends this solver, and returns what a later one can resume from.
+    pub fn suspend(self) -> SolverState {
+        self.state
     }
 
     fn method(&mut self) -> &mut dyn SphereMethod {
-        self.method.get()
+        self.state.method.as_mut()
+    }
+
+    /// Puts a fresh method of this name in force, and returns the one that was.
+    fn change_method(&mut self, name: Method) -> Box<dyn SphereMethod> {
+        let estimate = self.method().spectrum().lowest_estimate();
+        let left = std::mem::replace(&mut self.state.method, build(name));
+        self.state.name = name;
+        if let Some(estimate) = estimate {
+            self.state.least_seen = self.state.least_seen.min(estimate);
+            self.method().expect_lowest(estimate);
+        }
+        left
+    }
+
+    /// The budget of the next call. The policy has a say only where it may change the method.
+    fn budget(&self) -> Budget {
+        match (self.effort.cap, self.setup.policy.budget()) {
+            (Some(cap), _) => Budget::Cap(cap),
+            (None, products) if products < usize::MAX && self.effort.is_thorough() => {
+                Budget::Review(self.first_product.saturating_add(products))
+            }
+            (None, _) => Budget::Unlimited,
+        }
     }
 
     /// Makes `call` on the method in force until it answers. Each time that the budget runs out, the policy decides.
@@ -124,25 +156,21 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
         let mut deferred = Vec::new();
         let mut reservation = None;
         let answer = loop {
-            if self.name != setup.policy.method() && !self.has_given_up {
-                let estimate = self.method().spectrum().lowest_estimate();
-                self.name = setup.policy.method();
-                let left = std::mem::replace(&mut self.method, Holder::Owned(build(self.name)));
+            if self.state.name != setup.policy.method() && !self.has_given_up {
+                let left = self.change_method(setup.policy.method());
                 deferred.extend(reservation.take().map(|reservation| (left, reservation)));
-                estimate.inspect(|&estimate| self.method().expect_lowest(estimate));
             }
             reservation = None;
-            let task = Task { budget: first_product.saturating_add(setup.policy.budget()), ..self.task() };
+            let task = Task { budget: self.budget(), ..self.task() };
             match call(self.method(), task) {
                 Ok(answer) => break answer,
                 // In a vast ball, curvature that is only rounding error can carry a point out of range.
                 Err(Interruption::Failed(error)) if error.is_overflow() && self.hand_over()? => {}
                 // Once told to stop, Lanczos gives its answer at once.
-                Err(Interruption::Failed(error)) if error.is_halt() && self.name != Method::Lanczos => {
+                Err(Interruption::Failed(error)) if error.is_halt() && self.state.name != Method::Lanczos => {
                     self.floor();
                     kept.extend(grade.map(|_| last_call(&mut call, self.method(), task)).transpose()?.flatten());
-                    self.name = Method::Lanczos;
-                    self.method = Holder::Owned(build(self.name));
+                    self.change_method(Method::Lanczos);
                     self.has_given_up = true;
                 }
                 Err(Interruption::Failed(error)) => return Err(error),
@@ -163,7 +191,7 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
         };
         let Some(grade) = grade.filter(|grade| !grade(&answer).is_final) else { return Ok(answer) };
         for (mut method, _) in deferred {
-            kept.extend(last_call(&mut call, method.get(), self.task())?);
+            kept.extend(last_call(&mut call, method.as_mut(), self.task())?);
         }
         Ok(kept
             .into_iter()
@@ -185,6 +213,11 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
         }
         self.floor = self.floor.max(found);
         self.floor
+    }
+
+    /// Whether this method is in force.
+    pub fn runs(&self, method: Method) -> bool {
+        self.state.name == method
     }
 
     /// Whether the subspace is more than a point.
@@ -210,6 +243,33 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
             value: lowest.as_ref().map_or(f64::INFINITY, |lowest| lowest.value),
         };
         self.run_and_keep(|method, task| method.spectrum().lowest(task, &aim), Some(grade))
+    }
+
+    /// The tridiagonal matrix of the Lanczos steps from the last question's gradient, if the method takes such steps.
+    pub fn gradient_steps(&self) -> Option<Tridiagonal<'_>> {
+        self.state.method.gradient_steps()
+    }
+
+    /// Writes a direction with a curvature below `level`, if one was seen, and tells whether it did. It spends products on that
+    /// only if it `may_pay`.
+    pub fn direction_below(&mut self, level: f64, may_pay: bool, direction: &mut [f64]) -> Result<bool> {
+        let task = self.task();
+        if self.method().direction_below(task, level, may_pay, direction)? {
+            return Ok(true);
+        }
+        if !may_pay || self.state.least_seen >= level || self.op.monitor().halted() {
+            return Ok(false);
+        }
+        // The method that saw it was left, so the one in force finds it again.
+        let lowest = self.lowest(|value| EigenAim { residual: ROUGH_DIRECTION * value.abs(), slack: f64::MAX })?;
+        let lowest = lowest.filter(|lowest| lowest.converged && lowest.value < level);
+        Ok(lowest.inspect(|lowest| direction.copy_from_slice(&lowest.vector)).is_some())
+    }
+
+    /// Whether A passes the minimiser's `test` of its curvature, or `None` if that could not be told.
+    pub fn passes(&mut self, test: SecondOrderTest) -> Result<Option<bool>> {
+        let task = self.task();
+        self.method().spectrum().passes(task, test)
     }
 
     /// An upper bound on λ₂.
@@ -248,8 +308,14 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
             }
             let lowest = self.method().spectrum().lowest_estimate();
             self.op.operator.check_assumption(lowest.unwrap_or(f64::INFINITY))?;
-            self.bound_by_floor(question, &mut found);
-            if self.accept(question, &mut found, true)? {
+            // Terms are found only where rounding is not negligible.
+            if found.converged && found.point.terms.value > 0.0 && !self.setup.policy.is_sharp() {
+                self.task().refit_multiplier(question, &mut found);
+            }
+            if self.effort.evidence == Evidence::Proof {
+                self.bound_by_floor(question, &mut found);
+            }
+            if !self.effort.is_thorough() || self.accept(question, &mut found, true)? {
                 return Ok(Some(found));
             }
             blurred = Some(found);
@@ -257,13 +323,16 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
     }
 
     fn task(&self) -> Task<'p, 'a> {
-        Task { op: self.op, setup: self.setup, floor: self.floor, budget: usize::MAX, is_last_call: false }
+        let Effort { evidence, cap, measure } = self.effort;
+        let budget = cap.map_or(Budget::Unlimited, Budget::Cap);
+        Task { op: self.op, setup: self.setup, floor: self.floor, budget, evidence, measure }
     }
 
     fn bound_by_floor(&mut self, question: &Question, found: &mut Minimiser) {
         let floor = self.floor();
         let diameter = question.diameter(found.multiplier, found.residual, floor);
-        found.error = found.error.min(error_bound(found.residual, floor + found.multiplier, diameter));
+        found.error =
+            found.error.min(error_bound(found.residual, floor + found.multiplier, diameter) + found.value_error);
     }
 
     /// Whether the answer stands. If rounding errors have blurred it and the policy knows a sharper method, it does not,
@@ -310,10 +379,13 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
 
     /// Asks the policy for a method whose errors are entry-wise, and tells whether one has taken over.
     pub fn hand_over(&mut self) -> Result<bool> {
-        let Self { op, setup, name, .. } = *self;
+        if !self.effort.is_thorough() {
+            return Ok(false);
+        }
+        let Self { op, setup, .. } = *self;
         let spent = op.context().products() - self.first_product;
         setup.policy.sharpen(op.operator, &setup.cache, spent, || self.release())?;
-        Ok(setup.policy.method() != name && !self.has_given_up)
+        Ok(setup.policy.method() != self.state.name && !self.has_given_up)
     }
 
     /// The error from entry-wise evidence: that of the method in force, or a factor made for the purpose if that costs little.

@@ -3,8 +3,7 @@
 #[cfg(feature = "argmin")]
 pub(crate) mod argmin;
 pub(crate) mod model;
-mod preconditioned;
-mod trial;
+mod report;
 pub(crate) mod workspace;
 
 use std::time::Duration;

@@ -12,6 +12,7 @@ use crate::linalg::vector;
 use crate::operator::metric::{Map, Maps, Metric};
 use crate::operator::scaled::Source;
 use crate::operator::{Entries, IntoOperator, Operator, check_operator};
+use crate::sphere::effort::Measure;
 use crate::sphere::question::Region;
 
 /// The global minimiser of ½xᵀAx + gᵀx in ‖x‖ ≤ radius, hard case included.
@@ -44,8 +45,8 @@ pub fn trust_region<Marker>(
 ///
 /// A new radius reuses those spaces, and a smaller one usually costs no product. A new gradient keeps the probe, and a
 /// new Hessian keeps the buffers. If steps are handed back through [`recycle`](Self::recycle), no vector of length n
-/// is allocated, unless the Krylov space outgrows the earlier ones, a step takes over 1,500 products, or the data are
-/// badly scaled. In those two cases a step with the probe and no cap may change over to a factorisation, as [`Method::Auto`](crate::Method::Auto) does.
+/// is allocated, unless the Krylov space outgrows the earlier ones, Lanczos is slow, or the data are badly scaled. In
+/// those two cases a step with the probe and no cap may change over to another method, as [`Method::Auto`](crate::Method::Auto) does.
 ///
 /// An sprs or faer Hessian is used where it lies. A [`Matrix`](crate::Matrix) has the faster product.
 ///
@@ -97,7 +98,7 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
         let mut workspace = Workspace::in_space(space);
         workspace.needs_symmetry_test = matches!(hessian.entries(), Entries::Hidden);
         workspace.wants_direction = true;
-        workspace.is_reported = true;
+        workspace.measure = Measure::UnlessConfirmed;
         let (settings, mapped) = Default::default();
         Ok(Self {
             settings,

@@ -60,7 +60,7 @@ impl<'m> Scaling<'m> {
         let n = operator.dim();
         check_bound_memory(data, maps, operator)?;
         let mut linear = maps.image(Map::Gradient, padded(&data.linear, n))?;
-        operator.inspect(Symmetry::Test, &mut Default::default())?;
+        operator.inspect(Symmetry::Test)?;
         let slope = space.norm(&linear);
         let natural = if slope > 0.0 { slope / operator.norm() } else { f64::INFINITY };
         let enclosure = Enclosure::new(space, data, n, maps, natural)?;

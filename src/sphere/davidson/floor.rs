@@ -9,6 +9,7 @@ use super::iteration::{Goal, Outcome};
 use crate::certify::accuracy::EigenAim;
 use crate::certify::bound::{Stationarity, factor_bound};
 use crate::certify::rounding::{CLOSEST_FLOOR, RITZ_VALUE};
+use crate::certify::verdict::SecondOrderTest;
 use crate::error::Result;
 use crate::krylov::definite::{DefinitenessTest, Finding, Hypothesis};
 
@@ -149,8 +150,12 @@ impl Davidson {
             }
             Ok(())
         };
-        let hypothesis =
-            Hypothesis { level, sizes: &iteration.sizes, risk: op.context().random.take_risk(), budget: task.budget };
+        let hypothesis = Hypothesis {
+            level,
+            sizes: &iteration.sizes,
+            risk: op.context().random.take_risk(),
+            budget: task.budget.for_iterating(),
+        };
         let finding = test.run(op, hypothesis, &mut precondition)?;
         iteration.trend = std::mem::take(&mut test.trend);
         let (mut direction, room) = test.into_room();
@@ -192,13 +197,15 @@ impl Davidson {
         if task.setup.policy.preconditioner() != Preconditioner::Custom || self.evidence.is_vetted {
             return Ok(None);
         }
-        if op.context().products() + 1 >= task.budget {
+        if op.context().products() + 1 >= task.budget.for_iterating() {
             return Ok(Some(Tested::Stopped));
         }
         let lowest = self.iteration.basis.ritz_value(0);
         let sizes = &self.iteration.sizes;
         let steps = task.setup.preconditioning.borrow_mut().check_sign(op.operator, sizes, level)?;
-        match steps.map_or(Ok(Hidden::Unknown), |steps| look_below(op, sizes, lowest, steps, task.budget))? {
+        match steps
+            .map_or(Ok(Hidden::Unknown), |steps| look_below(op, sizes, lowest, steps, task.budget.for_iterating()))?
+        {
             Hidden::Nothing => {}
             Hidden::Unknown => return Ok(Some(Tested::Stopped)),
             Hidden::Direction(found) => {
@@ -298,6 +305,16 @@ impl Spectrum for Davidson {
             Tested::Passed(energy) => Some(factor_bound(energy, excess, at.diameter)),
             _ => None,
         })
+    }
+
+    fn passes(&mut self, task: Task, test: SecondOrderTest) -> Result<Option<bool>> {
+        if !self.prepare(task, &[], 0.0)? {
+            return Ok(None);
+        }
+        let level = -test.allowance(task.op.operator.norm());
+        let distance = |lowest: f64| Some(lowest - level).filter(|_| lowest >= 0.5 * level);
+        let is_told = self.close_in(task, distance)?;
+        Ok(is_told.then(|| distance(self.iteration.basis.ritz_value(0)).is_some()))
     }
 
     fn lowest_estimate(&mut self) -> Option<f64> {

@@ -168,7 +168,7 @@ impl Iteration {
 
     /// Makes AV afresh. It carries the rounding errors of every restart, and of vectors that had larger terms than x has.
     fn refresh(&mut self, task: Task, slopes: &[f64]) -> Result<Outcome> {
-        if task.op.context().products() + self.basis.len() > task.budget {
+        if task.op.context().products() + self.basis.len() > task.budget.for_iterating() {
             return Ok(Outcome::Stopped);
         }
         self.basis.refresh(task.op, slopes).map(|()| Outcome::Extended)
@@ -207,7 +207,7 @@ impl Iteration {
     }
 
     fn must_stop(&self, task: Task) -> bool {
-        task.op.monitor().halted() || task.op.context().products() >= task.budget
+        task.op.monitor().halted() || task.op.context().products() >= task.budget.for_iterating()
     }
 
     fn has_stalled(&self, op: Projected) -> bool {

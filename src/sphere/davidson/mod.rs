@@ -14,12 +14,12 @@ use self::floor::Evidence;
 use self::iteration::{Goal, Iteration, Outcome};
 use super::SolverSetup;
 use super::deflated::complete_second;
+use super::effort;
 use super::method::{Attempt, Spectrum, SphereMethod, Task};
 use super::question::{Iterate, Lowest, Minimiser, Question, Second};
 use super::secular::{self, Secular};
 use crate::certify::accuracy::{Aim, Estimate};
 use crate::certify::rounding::in_residual;
-use crate::certify::verdict::SecondOrderTest;
 use crate::context::space::LOCAL;
 use crate::error::Result;
 use crate::linalg::vector;
@@ -34,7 +34,7 @@ pub(super) const VECTORS: usize = 23;
 const DRIFT: f64 = 1.5;
 
 #[derive(Default)]
-pub(crate) struct Davidson {
+pub(super) struct Davidson {
     iteration: Iteration,
     evidence: Evidence,
     /// Whether to prove a floor that will do for the second minimiser too.
@@ -42,8 +42,8 @@ pub(crate) struct Davidson {
 }
 
 /// Where the work on a global minimiser ended.
-pub(crate) struct Convergence {
-    pub iterate: Iterate,
+struct Convergence {
+    iterate: Iterate,
     aim: Aim,
     is_cut_off: bool,
 }
@@ -61,7 +61,7 @@ impl SphereMethod for Davidson {
     fn global(&mut self, task: Task, question: &Question) -> Attempt<Option<Minimiser>> {
         let mut is_fresh = false;
         loop {
-            let Some(Convergence { iterate, aim, is_cut_off }) = self.iterate(task, question, true)? else {
+            let Some(Convergence { iterate, aim, is_cut_off }) = self.iterate(task, question)? else {
                 task.fall_short()?;
                 return Ok(Some(task.measure(question, task.any_point(question))?));
             };
@@ -73,10 +73,9 @@ impl SphereMethod for Davidson {
             }
             let length = task.op.space().norm(&iterate.x);
             let mut found = task.measure(question, iterate)?;
-            task.refit_multiplier(question, &mut found);
             let terms = question.sizes(task.op.operator, &found.point, found.multiplier).terms.gradient;
             let is_accurate = found.residual <= (DRIFT * aim.residual).max(0.5 * in_residual(terms));
-            if !found.converged || is_accurate || task.op.operator.noise() > 0.0 {
+            if !found.converged || is_accurate || task.op.operator.noise() > 0.0 || !task.is_thorough() {
                 return Ok(Some(found));
             }
             if std::mem::replace(&mut is_fresh, true) {
@@ -111,18 +110,27 @@ impl SphereMethod for Davidson {
         self.expects_second = true;
     }
 
+    fn direction_below(&mut self, task: Task, level: f64, _: bool, direction: &mut [f64]) -> Result<bool> {
+        let vector = (self.iteration.basis.ritz_value(0) < level).then(|| self.ritz_vector(task.op)).flatten();
+        Ok(vector.inspect(|vector| direction.copy_from_slice(vector)).is_some())
+    }
+
+    fn forget_operator(&mut self) -> bool {
+        self.iteration.reset();
+        self.forget_evidence();
+        true
+    }
+
+    fn forget_evidence(&mut self) {
+        self.evidence = Evidence::default();
+    }
+
     fn free_scratch(&mut self) {
         self.iteration.basis.free_room();
     }
 }
 
 impl Davidson {
-    /// Forgets the operator, and keeps the buffers.
-    pub fn reset(&mut self) {
-        self.iteration.reset();
-        self.evidence = Evidence::default();
-    }
-
     /// Readies the work that ends in a proof, and tells whether there is a basis.
     fn prepare(&mut self, task: Task, gradient: &[f64], shift: f64) -> Result<bool> {
         self.iteration.find_sizes(task)?;
@@ -132,8 +140,9 @@ impl Davidson {
         self.iteration.start(task, gradient, shift)
     }
 
-    /// Steps until the global minimiser is known and, if it `wants_proof`, proved. `None` if no step could be taken.
-    pub fn iterate(&mut self, task: Task, question: &Question, wants_proof: bool) -> Result<Option<Convergence>> {
+    /// Steps until the global minimiser is known and, if the task wants that, proved. `None` if no step could be taken.
+    fn iterate(&mut self, task: Task, question: &Question) -> Result<Option<Convergence>> {
+        let wants_proof = task.evidence == effort::Evidence::Proof;
         let op = task.op;
         let gradient = question.gradient;
         let shift = secular::natural_shift(op.space().norm(gradient), question.region);
@@ -265,16 +274,5 @@ impl Davidson {
                 return Ok((outcome, Some(LOCAL.norm(&parts))));
             }
         }
-    }
-
-    /// Whether A passes `test`, or `None` if that could not be told.
-    pub fn passes(&mut self, task: Task, test: SecondOrderTest) -> Result<Option<bool>> {
-        if !self.prepare(task, &[], 0.0)? {
-            return Ok(None);
-        }
-        let level = -test.allowance(task.op.operator.norm());
-        let distance = |lowest: f64| Some(lowest - level).filter(|_| lowest >= 0.5 * level);
-        let is_told = self.close_in(task, distance)?;
-        Ok(is_told.then(|| distance(self.iteration.basis.ritz_value(0)).is_some()))
     }
 }

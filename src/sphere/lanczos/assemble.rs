@@ -1,0 +1,99 @@
+//! From the small problem's solution y to x = Qy, of the right length.
+//!
+//! Q is not quite orthogonal, so x is not quite as long as y. Scaling x by 1 + δ adds δg to the residual, and moving it by
+//! τv₁ adds τ(μ + λ₁)v₁. Whichever adds less corrects the length. In the hard case the move is part of the answer.
+
+use super::Lanczos;
+use super::converge::{Convergence, SIDE_SHARE};
+use crate::certify::rounding::least_residual;
+use crate::error::Result;
+use crate::krylov::lanczos::Summed;
+use crate::krylov::tail::Shifted;
+use crate::operator::projected::Projected;
+use crate::sphere::effort::{Budget, Evidence};
+use crate::sphere::method::Task;
+use crate::sphere::question::Question;
+use crate::sphere::secular::{self, distance_to_sphere};
+
+/// How a point was put together.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Assembly {
+    /// It is `stretch`·Qy, so the Lanczos relation holds for it.
+    Krylov { stretch: f64 },
+    /// It was moved along an eigenvector, or solved for anew.
+    Corrected,
+    /// The solve was cancelled, and it has only the first few vectors.
+    CutShort,
+}
+
+impl Lanczos {
+    /// Writes the point that the iteration ended at to x.
+    pub(super) fn assemble(
+        &mut self,
+        task: Task,
+        question: &Question,
+        at: &Convergence,
+        x: &mut [f64],
+    ) -> Result<Assembly> {
+        let op = task.op;
+        let summed = self.recurrence.form_solution(op, at.solution(&self.secular.y), task.budget.for_forming(), x)?;
+        if summed == Summed::Cancelled {
+            return self.assemble_within_grace(op, question, x).map(|()| Assembly::CutShort);
+        }
+        op.subspace.project(x);
+        let has_moved = self.move_along_lowest(task, at, x)?;
+        let length = op.space().norm(x);
+        let radius = question.region.radius(at.root.estimate.multiplier);
+        let stretch = if length > 0.0 && (at.root.on_boundary || length > radius) { radius / length } else { 1.0 };
+        op.space().scale(x, stretch);
+        Ok(match summed {
+            _ if op.monitor().is_cancelled() && has_moved => Assembly::CutShort,
+            Summed::Exactly if !has_moved => Assembly::Krylov { stretch },
+            _ => Assembly::Corrected,
+        })
+    }
+
+    /// Moves x to the sphere along the probe's Ritz vector, in the hard case or where scaling would spoil the residual. Tells
+    /// whether it did.
+    fn move_along_lowest(&mut self, task: Task, at: &Convergence, x: &mut [f64]) -> Result<bool> {
+        let op = task.op;
+        let space = op.space();
+        let is_hard = at.root.missing > 0.0;
+        let may_run_probe = at.is_solved
+            && task.evidence == Evidence::Proof
+            && matches!(task.budget, Budget::Unlimited | Budget::Review(_));
+        if !at.root.on_boundary || !(is_hard || may_run_probe) {
+            return Ok(false);
+        }
+        let radius = at.root.estimate.length;
+        let length = space.norm(x);
+        let allowed = SIDE_SHARE * at.aim.residual;
+        let by_scaling = (length / radius - 1.0).abs() * self.recurrence.given_length();
+        let vector_residual = allowed / secular::leg(length.max(radius), length.min(radius));
+        if !is_hard {
+            if by_scaling <= allowed.max(least_residual(op.operator.rounding(), radius)) {
+                return Ok(false);
+            }
+            if !self.probe.converge(op, usize::MAX, vector_residual, f64::MAX)? {
+                return Ok(false);
+            }
+        }
+        let curvature = (self.probe.ritz_value() + at.root.estimate.multiplier).abs();
+        let direction = self.probe.vector_within(op, vector_residual, task.budget.for_forming())?;
+        let distance = distance_to_sphere(space, x, direction, radius);
+        let distance = distance.filter(|distance| is_hard || distance.abs() * curvature < by_scaling);
+        Ok(distance.inspect(|&distance| space.add(x, distance, direction)).is_some())
+    }
+
+    /// Writes to x the minimiser on as much of the Krylov space as a cancelled solve has the time to sum.
+    fn assemble_within_grace(&mut self, op: Projected, question: &Question, x: &mut [f64]) -> Result<()> {
+        let t = self.recurrence.part_within_grace(op);
+        let lowest = [t.eigenvalue(0), f64::INFINITY];
+        let size = self.recurrence.given_length();
+        let root = self.secular.global(t, &[size], lowest, question.region, op.operator.rounding());
+        let solution = Shifted { y: &self.secular.y, multiplier: root.estimate.multiplier, target: 0.0 };
+        self.recurrence.form_solution(op, solution, usize::MAX, x)?;
+        op.subspace.project(x);
+        Ok(())
+    }
+}

@@ -1,0 +1,107 @@
+//! The value and the residual of a Lanczos point. For x = s·Qy, the Lanczos relation gives the gradient with no product:
+//!
+//! ```text
+//! Ax + g = (1 − s)g − μx + s·yₖβₖqₖ₊₁.
+//! ```
+//!
+//! That needs no orthogonality, but it takes exact products for granted. So x is measured with a fresh product, unless an
+//! earlier one has confirmed the relation for the same vectors and a smaller μ. Each |yⱼ| falls as μ rises, so no vector
+//! then weighs more than it did in that test. A smaller radius thus costs no product.
+
+use super::Lanczos;
+use super::assemble::Assembly;
+use super::converge::Convergence;
+use crate::certify::objective::Point;
+use crate::certify::rounding::least_residual;
+use crate::error::Result;
+use crate::krylov::lanczos::Tandem;
+use crate::sphere::effort::{Budget, Measure};
+use crate::sphere::method::Task;
+use crate::sphere::question::{Iterate, Minimiser, Question};
+
+/// A fresh product that was compared with the Lanczos relation.
+#[derive(Clone, Copy)]
+pub(super) struct Confirmation {
+    multiplier: f64,
+    steps: usize,
+    /// The distance between the two gradients, and the length of the point.
+    drift: f64,
+    length: f64,
+}
+
+impl Confirmation {
+    /// How far off a Ritz value may be, with products as inexact as this one showed them to be.
+    pub fn curvature_error(self) -> f64 {
+        if self.length > 0.0 { least_residual(self.drift / self.length, 1.0) } else { 0.0 }
+    }
+}
+
+impl Lanczos {
+    /// The point that the iteration ended at, with its value and residual.
+    pub(super) fn minimiser(&mut self, task: Task, question: &Question, at: &Convergence) -> Result<Minimiser> {
+        let context = task.op.context();
+        // A model that is kept between steps reuses its buffers. A search has better uses for the memory.
+        let keeps_buffers = task.measure != Measure::Always;
+        if !keeps_buffers {
+            self.recurrence.free_scratch();
+            self.tandem = Tandem::default();
+        }
+        let mut x = context.zeros(question.gradient.len());
+        let assembly = self.assemble(task, question, at, &mut x)?;
+        if !keeps_buffers {
+            self.recurrence.free_scratch();
+        }
+        let converged = at.is_finished(task) && assembly != Assembly::CutShort;
+        let iterate = Iterate { x, multiplier: at.root.estimate.multiplier, converged };
+        // Next to a pole, y has a residual of its own in the small problem, which the relation leaves out.
+        let solves_small_problem = at.root.residual == self.recurrence.tridiagonal().outside_residual(&self.secular.y);
+        match assembly {
+            Assembly::Krylov { stretch }
+                if keeps_buffers && (solves_small_problem || task.budget == Budget::Cap(1)) =>
+            {
+                self.by_relation(task, question, iterate, stretch)
+            }
+            _ => task.measure(question, iterate),
+        }
+    }
+
+    /// The minimiser x = `stretch`·Qy around the origin. It is measured only if the relation cannot be relied on.
+    fn by_relation(&mut self, task: Task, question: &Question, iterate: Iterate, stretch: f64) -> Result<Minimiser> {
+        let (context, space) = (task.op.context(), task.op.space());
+        let Iterate { x, multiplier, converged } = iterate;
+        let outside = stretch * self.secular.y.last().unwrap_or(&0.0);
+        let terms =
+            [(1.0 - stretch, question.gradient), (outside, self.recurrence.residual_vector()), (-multiplier, &x[..])];
+        let mut gradient = context.zeros(x.len());
+        space.add_terms(&mut gradient, 2, |k| terms[k]);
+        let residual = space.norm(&gradient);
+        space.add(&mut gradient, terms[2].0, terms[2].1);
+        let objective = question.objective(task.op.operator);
+        let point = objective.with_gradient(x, gradient);
+
+        let length = space.norm(&point.x);
+        let steps = self.recurrence.steps();
+        let is_accurate = objective.is_rounding_negligible(point.value, length, multiplier.abs() * length);
+        let drift = match (task.measure, self.confirmation) {
+            (Measure::IfInaccurate, _) => Some(0.0),
+            (_, Some(test)) if test.steps == steps && test.multiplier <= multiplier => {
+                Some(test.drift).filter(|&drift| objective.is_drift_negligible(drift, point.value, length))
+            }
+            _ => None,
+        };
+        // Under a cap of 1 the only product was along x itself.
+        let is_own_product = task.budget == Budget::Cap(context.products());
+        if let Some(drift) = drift.filter(|_| is_accurate).or(is_own_product.then_some(0.0)) {
+            let value_error = objective.normwise_gap(length) + drift * length;
+            return Ok(Minimiser { value_error, ..Minimiser::new(point, multiplier, residual + drift, converged) });
+        }
+
+        let Point { x, gradient: mut difference, .. } = point;
+        let found = task.measure_in_place(question, x, multiplier, converged)?;
+        space.add(&mut difference, -1.0, &found.point.gradient);
+        task.op.subspace.project(&mut difference);
+        self.confirmation = Some(Confirmation { multiplier, steps, drift: space.norm(&difference), length });
+        context.recycle(difference);
+        Ok(found)
+    }
+}

@@ -1,0 +1,127 @@
+//! From the solver's minimiser to a [`Step`]: the comparison with the Cauchy point, and the verdict.
+
+use super::Step;
+use crate::certify::accuracy::Accuracy;
+use crate::certify::objective::{Objective, Sizes};
+use crate::certify::rounding::in_value;
+use crate::certify::verdict::judge;
+use crate::error::{Result, check_finite};
+use crate::linalg::tridiagonal::Tridiagonal;
+use crate::operator::entrywise::{ROW_SAMPLES, Terms};
+use crate::operator::projected::Projected;
+use crate::sphere::effort::{Effort, Evidence};
+use crate::sphere::question::{Minimiser, Question, Region};
+use crate::sphere::secular::Secular;
+
+/// The relative gap of a proven step.
+pub(super) const PROVEN_GAP: f64 = 1e-6;
+
+/// The first Lanczos step from the unit gradient q, which is all that the Cauchy point needs: Aq = αq + βq′.
+#[derive(Clone, Copy)]
+pub(super) struct AlongGradient {
+    alpha: f64,
+    beta: f64,
+}
+
+impl AlongGradient {
+    /// From the Lanczos steps that were taken from the gradient, if there were any.
+    pub fn from_steps(t: Tridiagonal) -> Option<Self> {
+        Some(Self { alpha: *t.diagonal.first()?, beta: t.coupling[0] })
+    }
+
+    /// By one product, unless the gradient is zero.
+    pub fn by_product(op: Projected, gradient: &[f64]) -> Result<Option<Self>> {
+        let space = op.space();
+        let mut unit = op.context().copy(gradient);
+        if space.normalize(&mut unit) == 0.0 {
+            return Ok(None);
+        }
+        let mut image = op.operator.product(&unit)?;
+        op.subspace.project(&mut image);
+        let alpha = space.dot(&unit, &image);
+        space.add(&mut image, -alpha, &unit);
+        let beta = space.norm(&image);
+        [unit, image].into_iter().for_each(|vector| op.context().recycle(vector));
+        Ok(Some(Self { alpha, beta }))
+    }
+}
+
+/// A point on its way to becoming a [`Step`].
+pub(super) struct Candidate {
+    x: Vec<f64>,
+    multiplier: f64,
+    /// The model's value, a cubic term included.
+    value: f64,
+    /// ‖(A + μI)x + g‖.
+    residual: f64,
+    /// How much lower the model can get. Infinite where nothing is proved.
+    pub error: f64,
+    terms: Terms,
+}
+
+impl Candidate {
+    /// The only point of a region of radius zero.
+    pub fn origin(zeros: Vec<f64>) -> Self {
+        Self { x: zeros, multiplier: 0.0, value: 0.0, residual: 0.0, error: 0.0, terms: Terms::default() }
+    }
+
+    pub fn new(op: Projected, question: &Question, found: Minimiser) -> Self {
+        let Minimiser { point, multiplier, residual, error, .. } = found;
+        let terms = question.sizes(op.operator, &point, multiplier).terms;
+        let value = point.value + question.region.cost(op.space().norm(&point.x));
+        op.context().recycle(point.gradient);
+        Self { x: point.x, multiplier, value, residual, error, terms }
+    }
+
+    /// This point, or the Cauchy point if that is better beyond rounding. It minimises the model along the gradient.
+    pub fn or_cauchy(mut self, question: &Question, AlongGradient { alpha, beta }: AlongGradient) -> Self {
+        let size = question.accuracy.gradient_scale;
+        let mut line = Secular::default();
+        let t = Tridiagonal { diagonal: &[alpha], coupling: &[beta] };
+        let root = line.global(t, &[size], [alpha, f64::INFINITY], question.region, f64::EPSILON * alpha.abs());
+        // m(τq) = τ‖g‖ + ½ατ² + cost(|τ|)
+        let along = line.y[0];
+        let slope = along * size;
+        let curvature = alpha * along * along;
+        let value = slope + 0.5 * curvature + question.region.cost(along.abs());
+        if self.value <= value + in_value(self.terms.value + slope.abs() + curvature.abs()) {
+            return self;
+        }
+        self.x.iter_mut().zip(question.gradient).for_each(|(x, entry)| *x = along * (entry / size));
+        let error = (value - self.value + self.error).max(0.0);
+        Self { multiplier: root.estimate.multiplier, value, residual: root.residual, error, ..Self::origin(self.x) }
+    }
+
+    /// Judges the point.
+    pub fn report(self, op: Projected, question: &Question, effort: Effort) -> Result<Step> {
+        let region = question.region;
+        let Self { x, mut multiplier, value, mut residual, mut error, terms } = self;
+        check_finite("the model's value", value)?;
+        let length = op.space().norm(&x);
+        if let Region::Cubic(weight) = region {
+            residual += (multiplier - weight * length).abs() * length;
+            multiplier = weight * length;
+        }
+
+        let accuracy = Accuracy { gap: PROVEN_GAP, ..question.accuracy };
+        let objective = Objective { accuracy: &accuracy, ..question.objective(op.operator) };
+        let reach = region.reach(multiplier, op.operator.norm()).max(length);
+        error += objective.noise_in_bound(reach);
+        let has_products = effort.cap.is_none_or(|cap| op.context().products() + 2 * ROW_SAMPLES <= cap);
+        let may_sample = effort.evidence == Evidence::Proof && has_products;
+        let sizes = Sizes { value, terms, own_length: length, length, reach, may_sample };
+        let residual = objective.residual(residual, multiplier.abs() * length, sizes)?;
+        let verdict = judge(&accuracy, residual, objective.gap(error, sizes)?);
+        Ok(Step {
+            x,
+            predicted_decrease: 0.0 - value,
+            multiplier,
+            on_boundary: matches!(region, Region::Round { radius, least } if multiplier != least || length >= radius),
+            proven: verdict.is_optimal,
+            lower_bound: error.is_finite().then_some(value - error),
+            residual: verdict.residual,
+            negative_curvature: None,
+            products: 0,
+        })
+    }
+}
