@@ -54,7 +54,7 @@ typedef struct ballqp_settings ballqp_settings;
 // The result of a solve, of `ballqp_eig` or of a step. What it points to lasts until it is freed.
 typedef struct ballqp_solution ballqp_solution;
 
-// Overwrites y with the product with x. Nonzero ends the solve. The same x must give the same y.
+// Overwrites y with the product with x. Nonzero ends the solve. The last bits of y may vary between calls.
 typedef int (*ballqp_apply)(void *context, const double *x, double *y);
 
 // Replaces each of `count` values by its BALLQP_SUM or BALLQP_MAX over all ranks, as MPI_Allreduce with MPI_IN_PLACE does.
@@ -176,7 +176,7 @@ struct ballqp_settings *ballqp_settings_new(void);
 // Frees settings.
 void ballqp_settings_free(struct ballqp_settings *settings);
 
-// Sets "tol", "floor", "memory_mib" or "seed"; for solves "gap", "abs_gap" or "time_limit"; or for steps "probe" or
+// Sets "tol", "floor", "time_limit", "memory_mib" or "seed"; for solves "gap" or "abs_gap"; or for steps "probe" or
 // "max_products". Infinity is no time limit, minus infinity no floor, and 0 no cap on the products.
 int ballqp_settings_set_number(struct ballqp_settings *settings, const char *name, double value);
 

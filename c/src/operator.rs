@@ -9,7 +9,7 @@ use crate::boundary::{array, null};
 
 const MOST_ROWS: usize = 2_000_000_000;
 
-/// Overwrites y with the product with x. Nonzero ends the solve. The same x must give the same y.
+/// Overwrites y with the product with x. Nonzero ends the solve. The last bits of y may vary between calls.
 pub type Apply = Option<unsafe extern "C" fn(context: *mut c_void, x: *const f64, y: *mut f64) -> c_int>;
 
 /// The caller's pointer, which is only ever handed back, on the caller's thread.

@@ -63,6 +63,7 @@ impl Settings {
         }
         step.tol = solve.tol;
         step.floor = solve.floor;
+        step.time_limit = solve.time_limit;
         step.memory_mib = solve.memory_mib;
         step.seed = solve.seed;
         Ok(())
@@ -105,7 +106,7 @@ pub unsafe extern "C" fn ballqp_settings_free(settings: *mut Settings) {
     unsafe { free(settings) }
 }
 
-/// Sets "tol", "floor", "memory_mib" or "seed"; for solves "gap", "abs_gap" or "time_limit"; or for steps "probe" or
+/// Sets "tol", "floor", "time_limit", "memory_mib" or "seed"; for solves "gap" or "abs_gap"; or for steps "probe" or
 /// "max_products". Infinity is no time limit, minus infinity no floor, and 0 no cap on the products.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_settings_set_number(settings: *mut Settings, name: *const c_char, value: f64) -> c_int {

@@ -11,6 +11,7 @@ from . import _core
 from ._convert import Factor, MatrixLike
 from ._ranks import communicator, holding_interrupts, ranks, together
 from ._results import Step
+from ._solve import _seconds
 
 
 def _callbacks(converted: Any) -> tuple[Any, ...]:
@@ -26,8 +27,8 @@ def _lent(converted: Any) -> Any:
 class TrustRegion:
     """The model x'Ax/2 + g'x of an optimiser's inner loop. A new radius reuses the Krylov space.
 
-    The attributes `tol`, `probe` and `max_products` may change between steps. Without the probe a step is cheaper, and
-    unproven. A stored A is copied. Call `set_hessian` whenever A changes, behind a callable too.
+    The attributes `tol`, `probe`, `max_products` and `time_limit` may change between steps. Without the probe a step is
+    cheaper, and unproven. A stored A is copied. Call `set_hessian` whenever A changes, behind a callable too.
     `floor` is your word that no eigenvalue of A lies below it, which can save the probe. `symmetrize` takes
     (A + A')/2. Calls from several threads take turns. With `comm`, as in `solve`, all ranks must make the same calls.
 
@@ -50,6 +51,7 @@ class TrustRegion:
         "probe",
         "seed",
         "symmetrize",
+        "time_limit",
         "tol",
     )
 
@@ -65,6 +67,7 @@ class TrustRegion:
         probe: bool = True,
         floor: float | None = None,
         max_products: int | None = None,
+        time_limit: float | None = None,
         memory_mib: int = 1024,
         seed: int = 0,
         comm: Any = None,
@@ -80,7 +83,7 @@ class TrustRegion:
         self._callbacks: dict[str, Any] = {"hessian": _callbacks(hessian)}
         self._core = _core.TrustRegion(_lent(hessian), gradient, ranks(self._comm))
         self.tol, self.probe, self.max_products, self.memory_mib, self.seed = tol, probe, max_products, memory_mib, seed
-        self.floor = floor
+        self.floor, self.time_limit = floor, time_limit
         self.set_metric(metric)
         self.set_preconditioner(preconditioner)
 
@@ -138,6 +141,7 @@ class TrustRegion:
                 "probe": bool(self.probe),
                 "floor": None if self.floor is None else convert.number("floor", self.floor),
                 "max_products": None if most is None else convert.count("max_products", most),
+                "time_limit": _seconds(self.time_limit),
                 "memory_mib": convert.count("memory_mib", self.memory_mib),
                 "seed": convert.count("seed", self.seed),
             }
@@ -157,6 +161,7 @@ def trust_region(
     probe: bool = True,
     floor: float | None = None,
     max_products: int | None = None,
+    time_limit: float | None = None,
     memory_mib: int = 1024,
     seed: int = 0,
     comm: Any = None,
@@ -179,6 +184,7 @@ def trust_region(
         probe=probe,
         floor=floor,
         max_products=max_products,
+        time_limit=time_limit,
         memory_mib=memory_mib,
         seed=seed,
         comm=comm,

@@ -1,6 +1,7 @@
 //! The reusable step.
 
 use std::sync::Mutex;
+use std::time::Duration;
 
 use ballqp::Operator;
 use numpy::IntoPyArray;
@@ -30,6 +31,7 @@ struct StepOptions {
     probe: bool,
     floor: Option<f64>,
     max_products: Option<u64>,
+    time_limit: Option<f64>,
     memory_mib: usize,
     seed: u64,
 }
@@ -101,6 +103,7 @@ impl TrustRegion {
             settings.floor = options.floor;
             settings.probe = options.probe;
             settings.max_products = options.max_products;
+            settings.time_limit = options.time_limit.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
             settings.memory_mib = options.memory_mib;
             settings.seed = options.seed;
             settings.observer = Some(observer);
