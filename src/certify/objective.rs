@@ -127,6 +127,15 @@ impl Objective<'_, '_> {
         in_noisy_bound(noise * self.operator.norm() * reach * reach)
     }
 
+    /// The length beyond which inexact products cannot hide a better point than one of this length and residual ρ, given a floor
+    /// κ under λ₁ + μ.
+    ///
+    /// A point z with ‖z‖ ≥ 2‖x‖ + 4‖ρ‖/κ is worse than x by κ‖z‖²/8, which outweighs the noise in its value if κ is large enough.
+    pub fn noisy_reach(&self, length: f64, residual: f64, curvature: f64) -> f64 {
+        let is_convex = curvature > 8.0 * in_noisy_bound(self.operator.noise() * self.operator.norm());
+        if is_convex { 2.0 * length + 4.0 * residual / curvature } else { f64::INFINITY }
+    }
+
     /// A residual of this size, beside a gradient of this length.
     pub fn residual(&self, size: f64, gradient_length: f64, at: Sizes) -> Result<Defect> {
         let scale = self.accuracy.gradient_scale.max(gradient_length);

@@ -210,10 +210,15 @@ impl Recurrence {
         }
         let summed = self.add_combination(op, head, x)?;
         if summed == Summed::Parted {
-            let target = solution.target.max(self.tridiagonal().outside_residual(solution.y)) / self.given_length;
+            // A first pass that did not converge sets no target but its number of steps.
+            let has_converged = self.tridiagonal().outside_residual(solution.y) <= solution.target;
+            let target = if has_converged { solution.target / self.given_length } else { f64::INFINITY };
             let products = self.one_pass_products(op, budget);
-            let unit_solution = one_pass::solve(op, &self.unit_start(), solution.multiplier, target, products)?;
-            op.space().blend(x, 0.0, self.given_length, &unit_solution);
+            let unit = self.unit_start();
+            match one_pass::solve(op, &unit, solution.multiplier, (solution.y.len(), target), products)? {
+                Some(for_unit) => op.space().blend(x, 0.0, self.given_length, &for_unit),
+                None => op.space().blend(x, 0.0, solution.y[0], &unit),
+            }
         }
         Ok(summed)
     }

@@ -16,6 +16,9 @@ const DISTANCE_SHARE: f64 = 0.25;
 /// A solve has found the eigenvector once its residual is below this share of the start's likely part along that.
 const RESOLVED: f64 = 1e-3;
 
+/// A residual this far below the right-hand side is rounding error.
+const SOLVED: f64 = f64::EPSILON;
+
 /// The products that a solve may still make. A cancelled one gets a short grace.
 pub(super) struct Products {
     left: usize,
@@ -37,22 +40,27 @@ impl Products {
     }
 }
 
-/// The x with (A + μI)x = −g, to a residual of `target`, for a unit vector g.
+/// The x with (A + μI)x = −g for a unit vector g, after at least `least_steps` and to a residual of `target`. `None` if no
+/// step could be taken.
+///
+/// The residual is no guide before those steps. It is not monotone, and that of a good point may exceed that of x = 0.
 pub(super) fn solve(
     op: Projected,
     g: &[f64],
     multiplier: f64,
-    target: f64,
+    (least_steps, target): (usize, f64),
     mut products: Products,
-) -> Result<Vec<f64>> {
+) -> Result<Option<Vec<f64>>> {
     let mut solver = ConjugateGradients::new(g);
     solver.set_multiplier(op, multiplier);
-    while solver.residual_length() > target && products.take(op) {
+    let mut steps = 0;
+    while solver.residual_length() > if steps < least_steps { SOLVED } else { target } && products.take(op) {
         if solver.step(op)? == Outcome::Indefinite {
             break;
         }
+        steps += 1;
     }
-    Ok(solver.x)
+    Ok((steps > 0).then_some(solver.x))
 }
 
 /// A unit vector with a residual of about `target` for the lowest Ritz value θ, by inverse iteration from a random unit start.

@@ -1,22 +1,25 @@
 //! The first look at an operator, which must come before any proof.
 //!
-//! It seeds the random starts from the operator. A callable shows nothing but its products, so it gets two or three with
+//! It seeds the random starts from the operator. A callable shows nothing but its products, so it gets three with
 //! random vectors. They also estimate ‖A‖, measure how inexact the products are, and test for symmetry.
 
+use super::metric::Map;
 use super::scaled::ScaledOperator;
 use crate::context::fingerprint::Fingerprint;
 use crate::error::{Error, Result};
 
+/// A product whose relative error is below this has only the rounding of sums in double precision.
+const ORDINARY_NOISE: f64 = 256.0 * f64::EPSILON;
 /// uᵀAv and vᵀAu may differ by this share of ‖Au‖ + ‖Av‖, for unit u and v: room for a product by finite differences.
 const OPERATOR_ASYMMETRY: f64 = 1e-7;
 /// They may also differ by this many times the measured error of the products,
 const ASYMMETRY_OVER_NOISE: f64 = 4.0;
 /// unless that error is above this share of a product. Half precision stays below it.
 const LARGEST_NOISE: f64 = 1e-2;
-/// A(cu) is compared with cAu for this c. It is no power of two, so the two products round differently.
-const RESCALING: f64 = 0.7;
+/// A(au + bv) is compared with aAu + bAv for these a and b. Neither is a power of two, so all three products round differently.
+const WEIGHTS: [f64; 2] = [0.6, 0.8];
 
-/// Whether a first look includes the test for symmetry, which costs one product.
+/// Whether a first look refuses an operator that it sees to be unsymmetric.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Symmetry {
     Test,
@@ -30,40 +33,43 @@ impl ScaledOperator<'_> {
             self.context.seed_from(matrix.fingerprint());
             return Ok(());
         }
-        let mut vectors = [(); 3].map(|()| self.context.zeros(self.dim()));
+        let mut vectors = [(); 4].map(|()| self.context.zeros(self.dim()));
         let outcome = self.inspect_products(symmetry, &mut vectors);
         vectors.into_iter().for_each(|vector| self.context.recycle(vector));
         outcome
     }
 
-    fn inspect_products(&self, symmetry: Symmetry, [u, image, other_image]: &mut [Vec<f64>; 3]) -> Result<()> {
+    /// The products are made in the caller's variables, so that a metric's own rounding is not taken for theirs.
+    fn inspect_products(&self, symmetry: Symmetry, [u, v, au, av]: &mut [Vec<f64>; 4]) -> Result<()> {
         let space = self.space();
-        self.context.random.draw(space, u);
-        space.normalize(u);
-        self.apply(u, image)?;
-        self.context.seed_from(Fingerprint::default().with_numbers(image));
-        let size = space.norm(image);
-        self.observe_norm(size);
+        for (x, image) in [(&mut *u, &mut *au), (&mut *v, &mut *av)] {
+            self.context.random.draw(space, x);
+            space.normalize(x);
+            self.map(Map::Back, x)?;
+            self.apply_unmapped(x, image)?;
+            self.context.seed_from(Fingerprint::default().with_numbers(image));
+        }
+        let (uav, vau) = (space.dot(u, av), space.dot(v, au));
 
-        // noise = ‖A(cu)/c − Au‖ / ‖Au‖
-        space.scale(u, RESCALING);
-        self.apply(u, other_image)?;
-        space.blend(other_image, RESCALING.recip(), -1.0, image);
-        self.observe_noise(space.norm(other_image) / size);
-        if symmetry == Symmetry::Trust {
-            return Ok(());
+        // defect = A(au + bv) − aAu − bAv
+        let [a, b] = WEIGHTS;
+        space.blend(u, a, b, v);
+        let defect = v;
+        defect.fill(0.0);
+        if !self.has_entries() {
+            self.apply_unmapped(u, defect)?;
+            space.add_terms(defect, 2, |k| [(-a, &au[..]), (-b, &av[..])][k]);
+        }
+        let is_noisy = space.norm(defect) > ORDINARY_NOISE * space.norm(au).max(space.norm(av));
+        [&mut *au, &mut *av, &mut *defect].into_iter().try_for_each(|image| self.map(Map::Gradient, image))?;
+        let sizes = [space.norm(au), space.norm(av)];
+        self.observe_norm(sizes[0].max(sizes[1]));
+        if is_noisy {
+            self.observe_noise(space.norm(defect) / sizes[0].max(sizes[1]));
         }
 
-        let v = other_image;
-        self.context.random.draw(space, v);
-        space.normalize(v);
-        let vau = space.dot(v, image);
-        self.apply(v, image)?;
-        let uav = space.dot(u, image) / RESCALING;
-        let other_size = space.norm(image);
-        self.observe_norm(other_size);
         let allowed = OPERATOR_ASYMMETRY.max(ASYMMETRY_OVER_NOISE * self.noise().min(LARGEST_NOISE));
-        if (uav - vau).abs() > allowed * (size + other_size) {
+        if symmetry == Symmetry::Test && (uav - vau).abs() > allowed * (sizes[0] + sizes[1]) {
             return Err(Error::invalid("operator", format!("not symmetric: uᵀAv is {uav:e}, but vᵀAu is {vau:e}")));
         }
         Ok(())

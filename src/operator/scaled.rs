@@ -12,8 +12,6 @@ use crate::linalg::{lanes, vector};
 use crate::sparse::matrix::{Matrix, Update, finish_piece};
 use crate::sparse::numbering::Numbering;
 
-/// A product whose relative error is below this has only the rounding of sums in double precision.
-const ORDINARY_NOISE: f64 = 256.0 * f64::EPSILON;
 /// A curvature refutes the caller's floor when it is this share of ‖A‖ below: far more than a product's errors.
 const FALSE_FLOOR: f64 = 1e-6;
 /// Where the products are inexact, it must lie this many times their error further below.
@@ -181,9 +179,7 @@ impl<'a> ScaledOperator<'a> {
 
     /// Takes in that some product had this relative error.
     pub fn observe_noise(&self, error: f64) {
-        if error > ORDINARY_NOISE {
-            self.noise.set(self.noise().max(error.min(1.0)));
-        }
+        self.noise.set(self.noise().max(error.min(1.0)));
     }
 
     /// max(ε, η)‖A‖: no eigenvalue is known better than this.
@@ -273,10 +269,15 @@ impl<'a> ScaledOperator<'a> {
     /// The scaled product of an opaque operator in the caller's variables.
     pub fn unmapped_product(&self, x: &[f64]) -> Result<Vec<f64>> {
         let mut y = vec![0.0; self.dim];
+        self.apply_unmapped(x, &mut y).map(|()| y)
+    }
+
+    /// As [`Self::unmapped_product`], into y.
+    pub(super) fn apply_unmapped(&self, x: &[f64], y: &mut [f64]) -> Result<()> {
         self.context.count_products(1);
-        self.call_unmapped(x, &mut y)?;
-        self.space().scale(&mut y, self.scale);
-        Ok(y)
+        self.call_unmapped(x, y)?;
+        self.space().scale(y, self.scale);
+        Ok(())
     }
 
     fn call(&self, x: &[f64], y: &mut [f64]) -> Result<()> {

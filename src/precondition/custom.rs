@@ -185,7 +185,13 @@ pub(crate) fn look_below(op: Projected, sizes: &[f64], level: f64, steps: usize,
         if probe.ritz_value() >= -least_residual(scaled.operator.rounding(), 1.0) {
             return Ok(Hidden::Nothing);
         }
-        Ok(Hidden::Direction(unscaled(probe.vector(scaled, 0.0)?)))
+        // One product is kept for taking the direction in.
+        let left = budget.saturating_sub(op.context().products() + 1);
+        Ok(Hidden::Direction(unscaled(probe.vector_within(
+            scaled,
+            0.0,
+            scaled.context().products().saturating_add(left),
+        )?)))
     })
 }
 

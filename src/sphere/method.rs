@@ -203,10 +203,14 @@ impl Task<'_, '_> {
     /// Puts the point into the region, and measures it with a fresh product. Nothing is proved of it yet.
     pub fn measure(&self, question: &Question, iterate: Iterate) -> Result<Minimiser> {
         let space = self.op.space();
-        let Iterate { mut x, multiplier, converged } = iterate;
+        let Iterate { mut x, mut multiplier, mut converged } = iterate;
         let length = space.norm(&x);
         let radius = question.region.radius(multiplier);
-        if length > 0.0 && (multiplier != question.region.least_multiplier() || length > radius) {
+        let is_on_sphere = multiplier != question.region.least_multiplier();
+        // A bound takes for granted that a point with a multiplier lies on the sphere, and the centre cannot be scaled onto it.
+        if is_on_sphere && length == 0.0 && radius > 0.0 {
+            Iterate { x, multiplier, converged } = self.any_point(question);
+        } else if length > 0.0 && (is_on_sphere || length > radius) {
             space.scale(&mut x, radius / length);
         }
         if !question.center.is_empty() {

@@ -92,8 +92,8 @@ impl Candidate {
         Self { multiplier: root.estimate.multiplier, value, residual: root.residual, error, ..Self::origin(self.x) }
     }
 
-    /// Judges the point.
-    pub fn report(self, op: Projected, question: &Question, effort: Effort) -> Result<Step> {
+    /// Judges the point, given a floor under λ₁.
+    pub fn report(self, op: Projected, question: &Question, effort: Effort, floor: f64) -> Result<Step> {
         let region = question.region;
         let Self { x, mut multiplier, value, mut residual, mut error, terms } = self;
         check_finite("the model's value", value)?;
@@ -106,7 +106,7 @@ impl Candidate {
         let accuracy = Accuracy { gap: PROVEN_GAP, ..question.accuracy };
         let objective = Objective { accuracy: &accuracy, ..question.objective(op.operator) };
         let reach = region.reach(multiplier, op.operator.norm()).max(length);
-        error += objective.noise_in_bound(reach);
+        error += objective.noise_in_bound(objective.noisy_reach(length, residual, floor + multiplier).min(reach));
         let has_products = effort.cap.is_none_or(|cap| op.context().products() + 2 * ROW_SAMPLES <= cap);
         let may_sample = effort.evidence == Evidence::Proof && has_products;
         let sizes = Sizes { value, terms, own_length: length, length, reach, may_sample };

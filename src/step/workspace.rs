@@ -123,7 +123,12 @@ impl Workspace {
             let accuracy = Accuracy::centred(settings.tol, gap, op.space().norm(gradient), region.length());
             let question = &Question::centred(gradient, region, accuracy);
             if matches!(region, Region::Round { radius: 0.0, .. }) {
-                return Candidate::origin(op.context().zeros(gradient.len())).report(op, question, effort);
+                return Candidate::origin(op.context().zeros(gradient.len())).report(
+                    op,
+                    question,
+                    effort,
+                    f64::NEG_INFINITY,
+                );
             }
             if evidence == Evidence::Proof && (affords(LEAST_CAP_WITH_PROOF) || op.operator.stored().is_some()) {
                 this.inspect(op, effort)?;
@@ -251,7 +256,8 @@ impl Workspace {
         if !self.known.is_inspected {
             candidate.error = f64::INFINITY;
         }
-        let mut step = candidate.report(op, question, effort)?;
+        let floor = if candidate.error.is_finite() { solver.floor() } else { f64::NEG_INFINITY };
+        let mut step = candidate.report(op, question, effort, floor)?;
         if self.wants_direction {
             step.negative_curvature = negative_curvature(op, solver, question, &step)?;
         }

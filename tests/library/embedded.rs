@@ -94,6 +94,42 @@ fn varying_last_bits_cost_few_products_where_no_vector_is_stored() {
 }
 
 #[test]
+fn a_cap_keeps_the_point_where_the_last_bits_vary() {
+    let n = 2000;
+    let diagonal: Vec<f64> = (0..n).map(|i| 4.0 * (f64::from(i) / f64::from(n)).powi(4) - 1e-3).collect();
+    let exact = |x: &[f64], y: &mut [f64]| (0..x.len()).for_each(|i| y[i] = diagonal[i] * x[i]);
+    let gradient = vec![1e-3; diagonal.len()];
+    for cap in [20, 100, 400] {
+        let operators: [Box<dyn ballqp::Operator>; 2] = [
+            Box::new(ballqp::from_fn(gradient.len(), exact)),
+            Box::new(ballqp::from_fn(gradient.len(), jittery(&diagonal))),
+        ];
+        let [plain, varied] = operators.map(|operator| {
+            let mut model = TrustRegion::new(operator, &gradient).unwrap();
+            (model.settings.memory_mib, model.settings.max_products) = (0, Some(cap));
+            model.sphere_step(100.0).unwrap()
+        });
+        assert_near(norm(&varied.x), 100.0, 1e-10);
+        assert!(
+            varied.products <= cap
+                && varied.predicted_decrease >= plain.predicted_decrease - 0.5 * plain.predicted_decrease.abs()
+        );
+    }
+}
+
+#[test]
+fn the_rounding_of_a_metric_is_not_taken_for_an_inexact_product() {
+    let (n, random) = (40, &mut Random::new(3));
+    let spread: Vec<f64> = (0..n).map(|i| 1e6f64.powf(-(i as f64) / n as f64)).collect();
+    let metric = Case::diagonal(&spread, &spread).reflected(random).matrix();
+    let hessian = Case::diagonal(&sum(&random.vector(n), 2.0, &vec![1.0; n]), &spread).reflected(random);
+    let product = |x: &[f64], y: &mut [f64]| y.copy_from_slice(&hessian.product(x));
+    let mut model = TrustRegion::new(product, random.vector(n)).unwrap();
+    model.set_metric(ballqp::Metric::matrix(&metric).unwrap()).unwrap();
+    assert!(model.step(1e3).unwrap().proven);
+}
+
+#[test]
 fn single_precision_gives_a_good_point_and_no_proof() {
     let n = 300;
     let calls = Cell::new(0);

@@ -48,7 +48,7 @@ impl Lanczos {
         op.space().scale(x, stretch);
         Ok(match summed {
             _ if op.monitor().is_cancelled() && has_moved => Assembly::CutShort,
-            Summed::Exactly if !has_moved => Assembly::Krylov { stretch },
+            Summed::Exactly if !has_moved && length > 0.0 => Assembly::Krylov { stretch },
             _ => Assembly::Corrected,
         })
     }

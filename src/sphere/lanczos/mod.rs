@@ -132,7 +132,12 @@ impl SphereMethod for Lanczos {
             return Ok(false);
         }
         direction.copy_from_slice(probe.vector_within(op, 0.0, budget.for_forming())?);
-        Ok(probe.has_vector_below(level) || op.space().dot(direction, &op.operator.product(direction)?) < level)
+        if probe.has_vector_below(level) {
+            return Ok(true);
+        }
+        // The second pass parted from the first, so only a product can tell the curvature.
+        let has_product = op.context().products() <= budget.for_forming();
+        Ok(has_product && op.space().dot(direction, &op.operator.product(direction)?) < level)
     }
 
     fn forget_operator(&mut self) -> bool {
