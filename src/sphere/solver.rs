@@ -201,6 +201,7 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
         let sizes = question.sizes(self.op.operator, &found.point, found.multiplier);
         let gradient_length = self.op.space().norm(&found.point.gradient);
         if self.op.monitor().halted() || objective.is_rounding_negligible(sizes.value, sizes.reach, gradient_length) {
+            found.is_doubtful = found.error > question.accuracy.allowed_gap(sizes.value);
             return Ok(true);
         }
         let residual = objective.residual(found.residual, gradient_length, sizes)?;
