@@ -1,4 +1,7 @@
 //! When a constraint holds. Each is judged in its own terms at the point, so no other constraint loosens it.
+//!
+//! A [`Tolerance`] only ever *accepts* a point. To *discard* a point, a face or a problem takes a violation beyond all the
+//! errors that went into it, and the other items here give the sizes of those.
 
 /// A constraint may be violated by this share of its own terms, or of the smallest ball's radius if that is less.
 const FEASIBILITY: f64 = 1e-9;
@@ -9,11 +12,17 @@ const DATA_ROUNDING: f64 = 8.0 * f64::EPSILON;
 const POINT_ROUNDING: f64 = 1e-12;
 /// That error is excused only for points up to this many times as long as the shortest length in the constraints.
 const LENGTH_RATIO: f64 = 1e3;
+/// The relative error of a datum that is held in two doubles, after a few operations on it.
+pub(crate) const COMPENSATED: f64 = 2.0 * f64::EPSILON * f64::EPSILON;
+/// The relative error that a metric brings to a constraint: that of a square root and of a product, with a margin of 2.
+pub(crate) const MAPPING: f64 = 2.0 * f64::EPSILON;
+/// The terms of a sum of k vectors count as cancelling when their lengths add up to over this times √k times the sum's.
+const CANCELLING: f64 = 16.0;
 /// A point has drifted from its planes when it misses them by this share of their terms: more than measuring that errs.
 pub(crate) const DRIFT: f64 = 1e-14;
 /// A point that misses by less than this many tolerances forbids a claim of infeasibility.
 pub(crate) const NEAR_MISS: f64 = 1e3;
-/// A face whose radius squared is below this share of its sphere's is a point: a tangency, up to rounding.
+/// A face whose radius squared is below this share of its sphere's is a tangency, up to rounding in its data.
 pub(crate) const TANGENT: f64 = 16.0 * f64::EPSILON;
 /// Unit normals this close, entry by entry, are parallel.
 pub(crate) const PARALLEL: f64 = 4.0 * f64::EPSILON;
@@ -26,6 +35,12 @@ pub(crate) fn in_distance(data: f64) -> f64 {
 /// How far a computed point of this length may lie from the true one.
 pub(crate) fn in_point(length: f64) -> f64 {
     POINT_ROUNDING * length
+}
+
+/// The error that cancellation leaves in a sum of `count` multiples of normals, whose lengths add up to `terms`, and which
+/// balances a gradient of this length. Without cancellation the error is that of the gradient itself, and counts as none.
+pub(crate) fn in_cancellation(terms: f64, count: usize, gradient_length: f64) -> f64 {
+    2.0 * f64::EPSILON * (terms - CANCELLING * (count as f64).sqrt() * gradient_length).max(0.0)
 }
 
 /// The feasibility tolerance of one problem.

@@ -50,6 +50,15 @@ impl Echelon {
     /// Gauss-Jordan elimination, with complete pivoting on the entries times their variables' `weight`. `None` if the
     /// planes turn out to be dependent.
     pub fn new(planes: &[Equation], weight: impl Fn(usize) -> f64) -> Option<Self> {
+        Self::watched(planes, weight, &mut |_| false)
+    }
+
+    /// As [`Self::new`]. `halts_after` is told the multiplications of each step, and if it returns true the result is `None`.
+    pub fn watched(
+        planes: &[Equation],
+        weight: impl Fn(usize) -> f64,
+        halts_after: &mut dyn FnMut(usize) -> bool,
+    ) -> Option<Self> {
         let mut rows = planes.to_vec();
         let mut terms: Vec<Equation> =
             rows.iter().map(|row| Equation { level: row.size, ..row.map(f64::abs) }).collect();
@@ -57,6 +66,9 @@ impl Echelon {
         let n = rows.first().map_or(0, |row| row.normal.len());
         let weights: Vec<f64> = (0..n).map(weight).collect();
         for k in 0..rows.len() {
+            if halts_after(4 * rows.len() * n) {
+                return None;
+            }
             let size = |&(row, i): &(usize, usize)| rows[row].normal[i].abs() * weights[i];
             let places = (k..rows.len()).flat_map(|row| (0..n).map(move |i| (row, i)));
             let (row, variable) = places.max_by(|a, b| size(a).total_cmp(&size(b))).filter(|at| size(at) > 0.0)?;

@@ -1,13 +1,14 @@
 //! The final check. Every point gets its measures here, from the problem's own x and a fresh product.
 
 use super::face::Face;
+use super::meter::Meter;
 use super::multipliers::Multipliers;
 use super::prepare::scaling::Scaling;
 use super::scaled::{ScaledProblem, Violation};
 use crate::certify::feasibility::Strictness;
 use crate::certify::objective::Sizes;
 use crate::certify::verdict::Defect;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, unless_halted};
 use crate::operator::scaled::ScaledOperator;
 use crate::solution::Evaluation;
 
@@ -18,7 +19,8 @@ pub(super) struct Measured {
     pub sizes: Sizes,
 }
 
-/// Measures x against all the constraints of `problem`.
+/// Measures x against all the constraints of `problem`. After a halt the residual is that of the multipliers that there
+/// was time to fit.
 pub(super) fn measure(
     scaling: &Scaling,
     problem: &ScaledProblem,
@@ -48,11 +50,15 @@ pub(super) fn measure(
 
     let mut active = problem.active(y, 0.0);
     active.retain(|&constraint| problem.id(constraint).is_some());
-    let signed = Multipliers::new(problem, &active, y, &point.gradient, true);
-    let along_face = match Face::new(problem, &active) {
-        Some(face) if face.radius == 0.0 => 0.0,
-        _ if signed.is_unconstrained_fit => space.norm(&signed.misfit),
-        _ => space.norm(&Multipliers::new(problem, &active, y, &point.gradient, false).misfit),
+    let meter = &mut Meter::with_grace(&operator.context.monitor);
+    let signed = Multipliers::new(problem, &active, &point, true, meter);
+    let along_face = match unless_halted(Face::metered(problem, &active, meter))? {
+        Some(Some(face)) if face.is_nearly_a_point(problem) => 0.0,
+        Some(_) if !signed.is_unconstrained_fit => {
+            let free = Multipliers::new(problem, &active, &point, false, meter);
+            space.norm(if meter.finished().is_ok() { &free.misfit } else { &signed.misfit })
+        }
+        _ => space.norm(&signed.misfit),
     };
     let sizes = signed.sizes(problem, &point);
     let residual = objective.residual(along_face, space.norm(&point.gradient), sizes)?;

@@ -34,7 +34,8 @@ impl Extent {
         (0..n).rev().for_each(|i| after[i] = add(after[i + 1], terms[i]));
         let mut before = [0.0; 2];
         for i in 0..n {
-            let room = offset - before[0] - after[i + 1][0] + in_point(offset.abs() + before[1] + after[i + 1][1]);
+            let size = offset.abs() + before[1] + after[i + 1][1];
+            let room = offset - before[0] - after[i + 1][0] + in_point(size).max(n as f64 * f64::EPSILON * size);
             if normal(i) > 0.0 {
                 self.meet(i, f64::NEG_INFINITY, room / normal(i));
             } else if normal(i) < 0.0 {

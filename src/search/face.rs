@@ -1,14 +1,25 @@
 //! The geometry of a face. Two spheres meet in a hyperplane, so any active set leaves one sphere in a subspace.
+//!
+//! The *exact* face is the one on which the constraints hold as they were stated. The computed one is empty only if the
+//! exact one is, and it can correct any of its points to the exact one with an error bound.
 
+use super::compensated::{Computed, two_sum};
+use super::hull::{Correction, Hull, Intersection};
+use super::meter::Meter;
 use super::scaled::{Constraint, Row, ScaledProblem};
-use crate::certify::feasibility::{Strictness, TANGENT, in_distance};
-use crate::certify::rounding::DEPENDENCE;
-use crate::linalg::echelon::{Echelon, Equation};
-use crate::linalg::qr::Qr;
+use crate::certify::feasibility::{Strictness, TANGENT, in_distance, in_point};
+use crate::context::space::Space;
+use crate::error::Result;
+use crate::linalg::echelon::Echelon;
 use crate::linalg::vector;
 use crate::operator::projected::Subspace;
 use crate::sphere::question::Region;
 use crate::sphere::secular::leg;
+
+/// A face counts as one point unless its squared radius is this many times its own error.
+const RESOLVED: f64 = 4.0;
+/// Steps of iterative refinement on a nearly tangent face. The second is short, and so leaves a smaller error bound.
+const REFINEMENTS: usize = 2;
 
 pub(crate) struct Face {
     /// The constraints that shape it. Those that added nothing are left out.
@@ -21,21 +32,22 @@ pub(crate) struct Face {
     pub radius: f64,
     /// Whether a sphere is active. If not, the face is a section of the enclosing ball, boundary included.
     pub has_sphere: bool,
-}
-
-/// What one row says of the variables that no bound fixes. Its normal, of length at most 1, is kept apart.
-struct Plane {
-    row: usize,
-    /// normalᵀx, and normalᵀ(x − c) for the centre c of the face's sphere.
-    level: f64,
-    centred_level: f64,
-    /// The error in those.
-    rounding: f64,
+    /// The row of that sphere or ball.
+    sphere: usize,
+    hull: Hull,
+    /// Bounds on the distance from the centre and the radius to the exact ones.
+    center_error: f64,
+    radius_error: f64,
 }
 
 impl Face {
     /// The face on which all of `constraints` are active, or `None` if they do not meet.
     pub fn new(problem: &ScaledProblem, constraints: &[Constraint]) -> Option<Self> {
+        Self::metered(problem, constraints, &mut Meter::unlimited()).ok().flatten()
+    }
+
+    /// As [`Self::new`], but a halt ends it with that error. `None` still means that the face is empty.
+    pub fn metered(problem: &ScaledProblem, constraints: &[Constraint], meter: &mut Meter) -> Result<Option<Self>> {
         let space = &problem.space;
         let rows = || constraints.iter().filter_map(|constraint| constraint.row());
         let rounds = || rows().filter(|&j| problem.rows[j].kind.is_round());
@@ -44,72 +56,190 @@ impl Face {
             .min_by(|&i, &j| problem.rows[i].level.total_cmp(&problem.rows[j].level))
             .unwrap_or(problem.enclosing);
         let sphere = &problem.rows[smallest];
-        let mut shaping = Vec::from_iter(has_sphere.then_some(Constraint::Row(smallest)));
+        let Some(intersection) = Intersection::new(problem, constraints, smallest, meter)? else { return Ok(None) };
+        let Intersection { hull, subspace, constraints, mut base, foot, foot_error } = intersection;
 
-        let mut base = vec![0.0; problem.dim()];
-        let fixed = fix_variables(problem, constraints, &mut base, &mut shaping)?;
-        // `foot` runs from the sphere's centre to the face's.
-        let mut foot = vec![0.0; problem.dim()];
-        fixed.iter().for_each(|&i| foot[i] = base[i] - sphere.vector[i]);
-
-        let others = rows().filter(|&j| j != smallest);
-        let (mut normals, planes): (Vec<_>, Vec<_>) =
-            others.map(|j| Plane::new(problem, j, sphere, &fixed, &base)).unzip();
-        let mut qr = Qr::new(space, DEPENDENCE);
-        let taken = qr.extend(&normals);
-        let levels = |level: fn(&Plane) -> f64| taken.iter().map(|&k| level(&planes[k])).collect::<Vec<_>>();
-        qr.add_solution(&levels(|plane| plane.level), &mut base);
-        qr.add_solution(&levels(|plane| plane.centred_level), &mut foot);
-        shaping.extend(taken.iter().map(|&k| Constraint::Row(planes[k].row)));
-
-        // A dependent plane must pass through the base, to within the errors of those that it depends on.
-        let length = space.norm(&base);
-        for k in (0..planes.len()).filter(|k| !taken.contains(k)) {
-            let weights = qr.fit(&normals[k]);
-            let inherited: f64 = taken
-                .iter()
-                .zip(weights)
-                .map(|(&j, weight)| weight.abs() * (planes[j].rounding + in_distance(length)))
-                .sum();
-            let row = &problem.rows[planes[k].row];
-            let terms = if row.kind.is_round() { row.level } else { length };
-            let miss = planes[k].level - space.dot(&normals[k], &base);
-            if miss.abs()
-                > problem.tolerance.at(Strictness::Search, length, terms, 2.0 * (planes[k].rounding + inherited))
-            {
-                return None;
-            }
-        }
-
-        let equation = |&k: &usize| Equation {
-            normal: std::mem::take(&mut normals[k]),
-            level: planes[k].level,
-            size: planes[k].level.abs().max(planes[k].rounding / in_distance(1.0)),
-        };
-        let planes = taken.iter().map(equation).collect();
-        let subspace = Subspace { space: space.clone(), fixed_count: fixed.len(), fixed, normals: qr.basis, planes };
         let is_point = subspace.codimension() == problem.whole_dim();
-        let depth = space.norm(&foot);
-        let slack = problem.tolerance.at(Strictness::Search, sphere.level, sphere.level, 2.0 * sphere.rounding());
-        if depth > sphere.level + slack || depth.is_nan() || (is_point && has_sphere && depth < sphere.level - slack) {
-            return None;
-        }
-        let is_tangent = sphere.level - depth <= 0.5 * TANGENT * sphere.level;
-        let radius = match depth {
-            _ if is_point || is_tangent => 0.0,
-            0.0 => sphere.level,
-            _ => leg(sphere.level, depth),
-        };
-        if is_point
-            && !space.is_spread()
-            && let Some(echelon) = Echelon::new(&subspace.planes, |_| 1.0)
-        {
-            echelon.complete_point(&mut base);
-        }
-        let mut center = if is_point { base.clone() } else { vector::sum(&foot, 1.0, &sphere.vector) };
+        let mut center = vector::sum(&foot, 1.0, &sphere.vector);
         subspace.fixed.iter().for_each(|&i| center[i] = base[i]);
-        let base = if subspace.codimension() == 0 { Vec::new() } else { base };
-        Some(Self { constraints: shaping, subspace, center, base, radius, has_sphere })
+        let of_sum = if subspace.normals.is_empty() { 0.0 } else { in_distance(space.norm(&center)) };
+        let of_tail = space.norm(&sphere.tail.vector) + sphere.tail.error;
+        let center_error = foot_error + of_sum + of_tail + hull.bound_error;
+
+        // The hull passes the sphere's centre at this distance. A face that misses by no more than the tolerance is kept.
+        let depth = space.norm(&foot);
+        let depth_error = center_error + in_distance(depth);
+        let slack = problem.tolerance.at(Strictness::Search, sphere.level, sphere.level, 2.0 * sphere.rounding());
+        let miss = if is_point && has_sphere { (depth - sphere.level).abs() } else { depth - sphere.level };
+        if miss > slack + depth_error || depth.is_nan() {
+            return Ok(None);
+        }
+        if is_point {
+            // Elimination gets the small entries of a vertex in their own units. After a halt, QR's vertex must do.
+            if !space.is_spread()
+                && let Some(echelon) = Echelon::watched(&subspace.planes, |_| 1.0, &mut |work| meter.halts_after(work))
+            {
+                echelon.complete_point(&mut base);
+            }
+            center.clone_from(&base);
+        }
+        let mut face = Self {
+            constraints: has_sphere.then_some(Constraint::Row(smallest)).into_iter().chain(constraints).collect(),
+            base: if subspace.codimension() == 0 { Vec::new() } else { base },
+            subspace,
+            center,
+            radius: 0.0,
+            has_sphere,
+            sphere: smallest,
+            hull,
+            center_error,
+            radius_error: 0.0,
+        };
+        if is_point {
+            return Ok(Some(face));
+        }
+        if face.subspace.codimension() == 0 || (depth == 0.0 && depth_error == 0.0) {
+            face.radius = sphere.level;
+            face.radius_error = depth_error;
+        } else if depth_error < in_point(sphere.level - depth) {
+            face.radius = if depth == 0.0 { sphere.level } else { leg(sphere.level, depth) };
+            face.radius_error = 2.0 * depth_error * ((depth + depth_error) / face.radius);
+        } else {
+            let unit = vector::power_of_two(sphere.level + depth + depth_error);
+            (0..REFINEMENTS).for_each(|_| face.refine(space, sphere, unit));
+        }
+        Ok(Some(face))
+    }
+
+    /// Refines the centre and the radius ρ where the hull is nearly tangent to the sphere, so that r² − depth² has cancelled. For a point z
+    /// of the exact hull, at distance e from the exact centre,
+    ///
+    /// ```text
+    /// ρ² = e² − (‖z − c‖² − r²).
+    /// ```
+    ///
+    /// `unit` is a power of two about as large as the lengths in that formula.
+    fn refine(&mut self, space: &Space, sphere: &Row, unit: f64) {
+        let mut to_hull = self.hull.correction(&self.subspace, &self.center, &self.center);
+        let along = self.hull.centring(&self.subspace, sphere, &self.center);
+        let offset = along.error + self.hull.angle() * space.norm(&to_hull.step);
+        space.add(&mut to_hull.step, 1.0, &along.step);
+        to_hull.error += self.hull.angle() * space.norm(&along.step);
+        let power = self.power(sphere, &self.center, &to_hull, unit);
+        let lost: Vec<f64>;
+        (self.center, lost) =
+            self.center.iter().zip(&to_hull.step).map(|(&x, &step)| two_sum(x, step).into()).unzip::<f64, f64, _, _>();
+        self.center_error = offset + to_hull.error + self.hull.bound_error + space.norm(&lost);
+        let square = -power.value;
+        let error = power.error + (offset / unit).powi(2);
+        // A sphere of a few ε of its centre's length has no points of its own in floating point.
+        let is_resolved = square > RESOLVED * error && unit * square.sqrt() > in_distance(space.norm(&self.center));
+        if is_resolved {
+            self.radius = unit * square.sqrt();
+            self.radius_error = unit * error / square.sqrt();
+        } else {
+            self.radius = 0.0;
+            self.radius_error = unit * (square + error).max(0.0).sqrt();
+        }
+    }
+
+    /// The power ‖z − c‖² − r², in `unit`², at the point z of the exact hull that `correction` takes x to.
+    fn power(&self, sphere: &Row, x: &[f64], correction: &Correction, unit: f64) -> Computed {
+        let space = &self.subspace.space;
+        let radius = sphere.level / unit;
+        let at_x = sphere.accurate_distance(space, x);
+        let beyond = sphere.sign() * at_x.value / unit;
+        let mut outward = sphere.gradient(x);
+        space.scale(&mut outward, sphere.sign() / unit);
+        let step = space.norm(&correction.step) / unit;
+        // ‖x + d − c‖² − r² = (‖x − c‖ − r)(‖x − c‖ + r) + 2(x − c)ᵀd + ‖d‖².
+        let terms = [beyond * (beyond + 2.0 * radius), 2.0 * space.dot(&outward, &correction.step) / unit, step * step];
+        let reach = radius + beyond.abs() + step;
+        let shift = (at_x.error + correction.error + self.hull.bound_error) / unit;
+        let rounding = in_distance(terms[0].abs() + 2.0 * reach * step);
+        Computed { value: terms.iter().sum(), error: (2.0 * reach + shift) * shift + rounding }
+    }
+
+    /// The step from a computed point x of this face to the exact face. With `is_on_sphere` it ends on the face's sphere.
+    /// If the face counts as one point, the error covers every point of the exact face.
+    pub fn correction(&self, problem: &ScaledProblem, x: &[f64], is_on_sphere: bool) -> Correction {
+        let space = &problem.space;
+        let mut correction = self.hull.correction(&self.subspace, &self.center, x);
+        if self.radius == 0.0 && self.freedom() > 0 {
+            let along = space.distance(x, &self.center);
+            correction.error += self.radius_error + self.center_error + along;
+        }
+        if self.radius == 0.0 || !is_on_sphere {
+            return correction;
+        }
+        let sphere = &problem.rows[self.sphere];
+        let unit = vector::power_of_two(sphere.level);
+        let power = self.power(sphere, x, &correction, unit);
+        let (radial, length) = self.radial(x);
+        let length = length / unit;
+        // A move t along the radius ℓ = ‖x − centre‖ must give (ℓ + t)² = ℓ² − power.
+        let sum = length + (length * length - power.value).max(0.0).sqrt();
+        let radial_step = if sum > 0.0 { -unit * power.value / sum } else { 0.0 };
+        space.add(&mut correction.step, radial_step, &radial);
+        // An error e in the centre turns the radius by e/ℓ, and so moves the stationary point too.
+        let offset = self.center_error + in_distance(space.norm(x) + self.radius);
+        let of_direction = radial_step.abs() * (2.0 * offset + self.hull.angle() * sphere.level) / unit;
+        let of_center = self.center_error * (self.center_error / unit);
+        let error = (unit * power.error + of_direction + of_center) / length;
+        correction.error += error.min(2.0 * (self.radius + self.error()));
+        correction
+    }
+
+    /// The unit vector along the face from its centre towards x, and the distance that way.
+    pub fn radial(&self, x: &[f64]) -> (Vec<f64>, f64) {
+        let mut radial = vector::sum(x, -1.0, &self.center);
+        self.subspace.project(&mut radial);
+        let length = self.subspace.space.normalize(&mut radial);
+        (radial, length)
+    }
+
+    /// A bound on the distance from any point of the exact face to the computed one.
+    pub fn error(&self) -> f64 {
+        self.center_error + self.radius_error
+    }
+
+    /// The length of the errors in the bounds of its fixed variables.
+    pub fn bound_error(&self) -> f64 {
+        self.hull.bound_error
+    }
+
+    /// As [`Hull::tilt`].
+    pub fn tilt(&self, gradient: &[f64]) -> f64 {
+        self.hull.tilt(&self.subspace, gradient)
+    }
+
+    /// Whether the face is a point, or a sphere of two points. It then has no smaller face.
+    pub fn is_discrete(&self) -> bool {
+        self.radius == 0.0 || (self.has_sphere && self.freedom() == 1)
+    }
+
+    /// Whether the face is a point, or becomes one when its data change by a few ε.
+    pub fn is_nearly_a_point(&self, problem: &ScaledProblem) -> bool {
+        self.radius <= TANGENT.sqrt() * problem.rows[self.sphere].level
+    }
+
+    /// The points of a discrete face.
+    pub fn points(&self) -> Vec<Vec<f64>> {
+        if self.radius == 0.0 {
+            return vec![self.center.clone()];
+        }
+        // The axis with the least part outside the subspace gives the most accurate direction.
+        let Subspace { space, fixed, normals, .. } = &self.subspace;
+        let n = self.center.len();
+        let mut outside: Vec<f64> = (0..n).map(|i| normals.iter().map(|normal| normal[i] * normal[i]).sum()).collect();
+        fixed.iter().for_each(|&i| outside[i] = 1.0);
+        let least = -space.max(outside.iter().map(|part| -part));
+        let place = |i: usize| (space.first_row() + i) as f64;
+        let axis = space.max((0..n).filter(|&i| outside[i] == least).map(place));
+        let mut direction: Vec<f64> = (0..n).map(|i| f64::from(place(i) == axis)).collect();
+        self.subspace.project(&mut direction);
+        space.normalize(&mut direction);
+        [-self.radius, self.radius].map(|along| vector::sum(&self.center, along, &direction)).into()
     }
 
     pub fn freedom(&self) -> usize {
@@ -123,61 +253,5 @@ impl Face {
 
     pub fn region(&self) -> Region {
         if self.has_sphere { Region::sphere(self.radius) } else { Region::ball(self.radius) }
-    }
-}
-
-/// Writes the active bounds into x, and returns their variables. `None` if two of them disagree.
-fn fix_variables(
-    problem: &ScaledProblem,
-    constraints: &[Constraint],
-    x: &mut [f64],
-    shaping: &mut Vec<Constraint>,
-) -> Option<Vec<usize>> {
-    let mut fixed = Vec::new();
-    let mut is_fixed = Vec::new();
-    for &constraint in constraints {
-        let (i, bound) = match constraint {
-            Constraint::Row(_) => continue,
-            Constraint::Lower(i) => (i, problem.lower[i]),
-            Constraint::Upper(i) => (i, problem.upper[i]),
-        };
-        is_fixed.resize(x.len(), false);
-        if !std::mem::replace(&mut is_fixed[i], true) {
-            x[i] = bound;
-            fixed.push(i);
-            shaping.push(constraint);
-        } else if (bound - x[i]).abs() > problem.bound_tolerance(Strictness::Search, i, bound, 0.0) {
-            return None;
-        }
-    }
-    Some(fixed)
-}
-
-impl Plane {
-    /// The plane of row j, or the one in which it meets `sphere`, and its normal. `x` holds the `fixed` variables.
-    fn new(problem: &ScaledProblem, j: usize, sphere: &Row, fixed: &[usize], x: &[f64]) -> (Vec<f64>, Self) {
-        let space = &problem.space;
-        let row = &problem.rows[j];
-        let (mut normal, mut level, mut centred_level, mut rounding) = if row.kind.is_round() {
-            let (normal, offset) = sphere.radical_plane(space, row);
-            let level = offset + space.dot(&normal, &sphere.vector);
-            (normal, level, offset, (row.rounding() + sphere.rounding()) * row.level)
-        } else {
-            (row.vector.to_vec(), row.level, row.level - space.dot(&row.vector, &sphere.vector), row.rounding())
-        };
-        for &i in fixed {
-            let entry = std::mem::take(&mut normal[i]);
-            level -= entry * x[i];
-            centred_level -= entry * (x[i] - sphere.vector[i]);
-            rounding += in_distance((entry * x[i]).abs());
-        }
-        // Two centres differ by rounding errors as large as their spheres, however close they are.
-        let size = space.norm(&normal).max(if row.kind.is_round() { sphere.level } else { 0.0 });
-        let weight = if size.is_normal() { size.recip() } else { 1.0 };
-        space.scale(&mut normal, weight);
-        (
-            normal,
-            Self { row: j, level: weight * level, centred_level: weight * centred_level, rounding: weight * rounding },
-        )
     }
 }

@@ -5,15 +5,22 @@
 //! smaller face, so any one of its points will do.
 
 mod boxed;
+mod candidate;
+mod compensated;
 mod decompose;
+mod doubt;
 mod evaluate;
 mod extent;
 pub(crate) mod face;
 mod faces;
+mod hull;
+mod large_sphere;
 mod local;
+mod meter;
 mod multipliers;
 mod prepare;
 mod queue;
+mod row;
 pub(crate) mod scaled;
 mod solve;
 mod spatial;

@@ -1,11 +1,15 @@
 //! Multipliers: how the active constraints balance the objective's gradient.
 
+use crate::certify::feasibility::{in_cancellation, in_distance};
 use crate::certify::objective::{Point, Sizes};
-use crate::certify::rounding::MULTIPLIER_DEPENDENCE;
+use crate::certify::rounding::{MULTIPLIER_DEPENDENCE, in_half_precision};
 use crate::context::space::Space;
 use crate::linalg::qr::{Qr, nonnegative_fit};
 use crate::linalg::vector;
+use crate::search::compensated::Computed;
+use crate::search::meter::Meter;
 use crate::search::scaled::{Constraint, ScaledProblem};
+use crate::solution::Kind;
 
 /// ∇f + Σ νⱼ∇cⱼ = misfit, where cⱼ is ±½‖x − c‖², a unit normal's product with x, or ±xᵢ.
 pub(crate) struct Multipliers {
@@ -19,7 +23,17 @@ pub(crate) struct Multipliers {
 
 impl Multipliers {
     /// The least misfit. With `signed`, the multipliers of inequalities are kept from being negative.
-    pub fn new(problem: &ScaledProblem, constraints: &[Constraint], x: &[f64], gradient: &[f64], signed: bool) -> Self {
+    ///
+    /// After a halt the multipliers have the right signs and the misfit is theirs, but it is not the least.
+    pub fn new(
+        problem: &ScaledProblem,
+        constraints: &[Constraint],
+        at: &Point,
+        signed: bool,
+        meter: &mut Meter,
+    ) -> Self {
+        let Point { x, gradient, .. } = at;
+        let halts_after = &mut |work| meter.halts_after(work);
         let space = &problem.space;
         let rows: Vec<usize> = constraints.iter().filter_map(|constraint| constraint.row()).collect();
         let bounds = || {
@@ -42,11 +56,11 @@ impl Multipliers {
             columns.push(masked(column));
         }
         let target = masked(vector::scaled(-1.0, gradient));
-        let mut weights = free_fit(space, &columns, &target);
+        let mut weights = free_fit(space, &columns, &target, halts_after);
         let is_free = |k: usize| problem.rows[rows[k]].kind.is_equality();
         let mut is_unconstrained_fit = !signed || (0..rows.len()).all(|k| weights[k] >= 0.0 || is_free(k));
         if !is_unconstrained_fit {
-            weights = nonnegative_fit(Qr::new(space, MULTIPLIER_DEPENDENCE), &columns, is_free, &target);
+            weights = nonnegative_fit(Qr::new(space, MULTIPLIER_DEPENDENCE), &columns, is_free, &target, halts_after);
         }
         drop((columns, target));
         let mut misfit = gradient.to_vec();
@@ -66,6 +80,28 @@ impl Multipliers {
         Self { multipliers, misfit, terms, is_unconstrained_fit }
     }
 
+    /// Signed multipliers in which the smallest active ball or sphere has `multiplier`, and the other constraints balance
+    /// it. `None` if there is no such ball, or if they do not.
+    pub fn with_curvature(
+        problem: &ScaledProblem,
+        constraints: &[Constraint],
+        at: &Point,
+        multiplier: f64,
+        meter: &mut Meter,
+    ) -> Option<Self> {
+        let space = &problem.space;
+        let rows = constraints.iter().filter_map(|constraint| constraint.row());
+        let balls = rows.filter(|&j| matches!(problem.rows[j].kind, Kind::Ball | Kind::Sphere));
+        let ball = balls.min_by(|&i, &j| problem.rows[i].level.total_cmp(&problem.rows[j].level))?;
+        let gradient = vector::sum(&at.gradient, multiplier, &problem.rows[ball].gradient(&at.x));
+        let term = multiplier * problem.rows[ball].level;
+        let others: Vec<_> = constraints.iter().copied().filter(|&other| other != Constraint::Row(ball)).collect();
+        let mut fit = Self::new(problem, &others, &Point { gradient, ..at.clone() }, true, meter);
+        fit.multipliers.push((Constraint::Row(ball), multiplier));
+        fit.terms += term;
+        (space.norm(&fit.misfit) <= in_half_precision(term)).then_some(fit)
+    }
+
     /// The signed sum μ of the spheres' multipliers: the Lagrangian's Hessian is A + μI.
     pub fn curvature(&self, problem: &ScaledProblem) -> f64 {
         let round = |&(constraint, multiplier): &(Constraint, f64)| match constraint {
@@ -75,8 +111,8 @@ impl Multipliers {
         self.multipliers.iter().map(round).sum()
     }
 
-    /// What the rounding errors at the point depend on. Changing a sphere's data by ε of their size turns its normal,
-    /// and moves the point.
+    /// What the rounding errors at the point depend on. Rounding a sphere's normal changes the gradient by ε|μ|(‖c‖ + r).
+    /// Rounding x takes it off the sphere, and changes the value by ε|μ|r‖x‖.
     pub fn sizes(&self, problem: &ScaledProblem, point: &Point) -> Sizes {
         let spheres = self.multipliers.iter().filter_map(|(constraint, _)| constraint.row()).map(|j| &problem.rows[j]);
         let smallest = spheres.filter(|row| row.kind.is_round()).min_by(|a, b| a.level.total_cmp(&b.level));
@@ -85,28 +121,48 @@ impl Multipliers {
         if let Some(sphere) = smallest {
             let normal_term = self.curvature(problem).abs() * sphere.size;
             sizes.terms.gradient += normal_term;
-            sizes.terms.value += normal_term * sphere.level;
+            sizes.terms.value += self.curvature(problem).abs() * sphere.level * sizes.own_length.min(sphere.size);
             sizes.length += sphere.level.min(problem.radius());
         }
         sizes
     }
 
-    /// Σ νⱼcⱼ(x), with each cⱼ zero on its constraint: the Lagrangian less the objective.
+    /// A lower bound on Σ νⱼcⱼ(x), with each cⱼ zero on its constraint: the Lagrangian less the objective.
     pub fn penalty(&self, problem: &ScaledProblem, x: &[f64]) -> f64 {
-        let term = |&(constraint, multiplier): &(Constraint, f64)| match (constraint, problem.distance(constraint, x)) {
-            (Constraint::Row(j), distance) if problem.is_round(constraint) => {
-                multiplier * distance * (problem.rows[j].level + 0.5 * problem.rows[j].sign() * distance)
-            }
-            (_, distance) => multiplier * distance,
+        let term = |&(constraint, multiplier): &(Constraint, f64)| {
+            let Computed { value: distance, error } = problem.accurate_distance(constraint, x);
+            // ±½(‖x − c‖² − r²) = distance·(r ± distance/2).
+            let factor = match constraint {
+                Constraint::Row(j) if problem.is_round(constraint) => {
+                    problem.rows[j].level + 0.5 * problem.rows[j].sign() * distance
+                }
+                _ => 1.0,
+            };
+            multiplier * factor * distance - (multiplier * factor).abs() * (error + in_distance(distance.abs()))
         };
-        self.multipliers.iter().map(term).sum()
+        self.multipliers.iter().filter(|(_, multiplier)| *multiplier != 0.0).map(term).sum()
+    }
+
+    /// The errors in the Lagrangian's slope and in its curvature that come from large multipliers cancelling.
+    pub fn cancellation(&self, problem: &ScaledProblem, gradient_length: f64) -> [f64; 2] {
+        let rows = || self.multipliers.iter().filter(|(constraint, _)| constraint.row().is_some());
+        let rounds = || rows().filter(|(constraint, _)| problem.is_round(*constraint));
+        let curvature_terms = rounds().map(|(_, multiplier)| multiplier.abs()).sum();
+        let slope = in_cancellation(self.terms, rows().count(), gradient_length);
+        let curvature = in_cancellation(curvature_terms, rounds().count(), self.curvature(problem).abs());
+        [slope, curvature]
     }
 }
 
 /// Least squares, with weight zero on each column that depends on the others.
-fn free_fit(space: &Space, columns: &[Vec<f64>], target: &[f64]) -> Vec<f64> {
+fn free_fit(
+    space: &Space,
+    columns: &[Vec<f64>],
+    target: &[f64],
+    halts_after: &mut dyn FnMut(usize) -> bool,
+) -> Vec<f64> {
     let mut qr = Qr::new(space, MULTIPLIER_DEPENDENCE);
-    let taken = qr.extend(columns);
+    let taken = qr.extend(columns, halts_after);
     let mut weights = vec![0.0; columns.len()];
     taken.into_iter().zip(qr.fit(target)).for_each(|(k, weight)| weights[k] = weight);
     weights

@@ -2,27 +2,15 @@
 
 use std::sync::Arc;
 
+use super::compensated::Computed;
 use super::extent::Extent;
+pub(crate) use super::row::Row;
 use crate::certify::accuracy::{Accuracy, Length};
 use crate::certify::feasibility::{Strictness, Tolerance, in_distance};
 use crate::certify::objective::{Objective, Point, Sizes};
 use crate::context::space::Space;
-use crate::linalg::vector;
 use crate::operator::scaled::ScaledOperator;
 use crate::solution::{ConstraintId, Kind};
-
-/// A constraint other than a bound.
-#[derive(Clone)]
-pub(crate) struct Row {
-    /// `None` if it is ours: a ball around the feasible set, or a plane between the pieces of a split.
-    pub id: Option<ConstraintId>,
-    pub kind: Kind,
-    /// The centre, or the unit normal.
-    pub vector: Arc<Vec<f64>>,
-    pub level: f64,
-    /// The size of its data, before the origin was moved. Distances to it are known to ε of this.
-    pub size: f64,
-}
 
 /// Any one constraint.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -55,52 +43,10 @@ pub(crate) struct ScaledProblem {
     pub upper: Vec<f64>,
     /// How far the origin was moved in each variable that has bounds. Empty for zero.
     pub moved: Vec<f64>,
+    /// How far the bounds of each variable may lie from the exact ones. Empty for zero.
+    pub bound_errors: Vec<f64>,
     pub tolerance: Tolerance,
     pub accuracy: Accuracy,
-}
-
-impl Row {
-    /// A row whose data are its own, and were not moved.
-    pub fn new(space: &Space, id: Option<ConstraintId>, kind: Kind, mut vector: Vec<f64>, mut level: f64) -> Self {
-        let length = if kind.is_round() { space.norm(&vector) } else { space.normalize(&mut vector) };
-        if !kind.is_round() && length > 0.0 {
-            level /= length;
-        }
-        let size = if kind.is_round() { length + level } else { level.abs() };
-        Self { id, kind, vector: Arc::new(vector), level, size }
-    }
-
-    /// The error with which a distance to it can be computed.
-    pub fn rounding(&self) -> f64 {
-        in_distance(self.size)
-    }
-
-    /// −1 for a hole, which keeps the side that the others exclude.
-    pub fn sign(&self) -> f64 {
-        if self.kind == Kind::Outside { -1.0 } else { 1.0 }
-    }
-
-    /// The signed distance to the boundary: positive on the side that an inequality excludes.
-    pub fn distance(&self, space: &Space, x: &[f64]) -> f64 {
-        let measure = if self.kind.is_round() { space.distance(x, &self.vector) } else { space.dot(x, &self.vector) };
-        self.sign() * (measure - self.level)
-    }
-
-    /// The gradient of ±½‖x − c‖², or the normal.
-    pub fn gradient(&self, x: &[f64]) -> Vec<f64> {
-        if !self.kind.is_round() {
-            return self.vector.to_vec();
-        }
-        x.iter().zip(self.vector.iter()).map(|(x, center)| self.sign() * (x - center)).collect()
-    }
-
-    /// The plane on which ‖x − c‖² − r² is the same for the two, as a normal and an offset in x − `self`'s centre.
-    /// The normal points to where `self`'s is the greater.
-    pub fn radical_plane(&self, space: &Space, other: &Self) -> (Vec<f64>, f64) {
-        let normal = vector::sum(&other.vector, -1.0, &self.vector);
-        let apart = space.norm(&normal);
-        (normal, 0.5 * ((apart - other.level) * (apart + other.level) + self.level * self.level))
-    }
 }
 
 impl Constraint {
@@ -121,6 +67,7 @@ impl ScaledProblem {
             lower: Vec::new(),
             upper: Vec::new(),
             moved: Vec::new(),
+            bound_errors: Vec::new(),
             tolerance: Tolerance { radius: 0.0, stated_length: length, least_length: length },
             accuracy: Accuracy::centred(0.0, 0.0, 0.0, Length::Stated(length)),
         }
@@ -147,6 +94,11 @@ impl ScaledProblem {
     /// That of the enclosing ball.
     pub fn radius(&self) -> f64 {
         self.rows[self.enclosing].level
+    }
+
+    /// No point of the enclosing ball is farther from x than this.
+    pub fn diameter(&self, x: &[f64]) -> f64 {
+        self.space.distance(x, self.center()) + self.radius()
     }
 
     /// What the rounding errors at a point depend on, its active constraints apart.
@@ -208,6 +160,22 @@ impl ScaledProblem {
             Constraint::Lower(i) => self.lower[i] - x[i],
             Constraint::Upper(i) => x[i] - self.upper[i],
         }
+    }
+
+    /// As [`Row::accurate_distance`].
+    pub fn accurate_distance(&self, constraint: Constraint, x: &[f64]) -> Computed {
+        match constraint {
+            Constraint::Row(j) => self.rows[j].accurate_distance(&self.space, x),
+            Constraint::Lower(i) | Constraint::Upper(i) => {
+                let value = self.distance(constraint, x);
+                Computed { value, error: self.bound_error(i) + in_distance(value.abs()) }
+            }
+        }
+    }
+
+    /// How far the bounds of variable i may lie from the exact ones.
+    pub fn bound_error(&self, i: usize) -> f64 {
+        self.bound_errors.get(i).copied().unwrap_or(0.0)
     }
 
     /// The distance by which x violates a constraint. Negative if it holds with room to spare.

@@ -3,8 +3,10 @@
 use super::evaluate::measure;
 use super::face::Face;
 use super::local::feasible;
+use super::meter::Meter;
 use super::prepare::euclidean::in_euclidean_norm;
-use super::prepare::presolve::{Conflict, conflict, presolve};
+use super::prepare::forcing::force;
+use super::prepare::presolve::{Conflict, Presolved, conflict, presolve};
 use super::prepare::renumber;
 use super::prepare::scaling::Scaling;
 use super::prepare::tighten::{is_loose, tighten};
@@ -14,6 +16,7 @@ use super::strategy::{check_coverage, run_search};
 use crate::certify::verdict::judge;
 use crate::context::Context;
 use crate::context::memory::{LEAST_VECTORS, vector_bytes};
+use crate::context::monitor::Monitor;
 use crate::error::{Result, check_vector, unless_halted};
 use crate::operator::metric::Maps;
 use crate::operator::scaled::{Custom, ScaledOperator, Source};
@@ -93,10 +96,7 @@ fn solve(
     let mut solution = Solution::empty(settings.search, context.seconds());
 
     let run = Run { scaling: &scaling, problem: &problem, operator: &operator, setup: &setup };
-    match Reduced::new(&problem) {
-        Ok(reduced) => run.search(run.tightened(reduced)?, settings.search, &mut solution)?,
-        Err(conflict) => solution.set_infeasible(conflict),
-    }
+    run.solve(settings.search, &mut solution)?;
 
     let is_settled = matches!(solution.status, Status::Optimal | Status::Infeasible);
     solution.stop = (!is_settled).then(|| monitor.reason());
@@ -119,20 +119,44 @@ fn solve(
 /// A problem without the constraints that others imply.
 struct Reduced {
     problem: ScaledProblem,
-    /// The face of its equalities.
+    /// A face that holds every feasible point: that of its equalities, or a point of tangency.
     root: Face,
-    /// Whether a feasible point has been seen.
-    is_feasible: bool,
+    /// The stated constraints that it rests on.
+    constraints: Conflict,
+    /// A feasible point that was found in tightening it. It then leaves out only points whose value exceeds `ceiling`.
+    start: Option<Vec<f64>>,
+    ceiling: f64,
 }
 
 impl Reduced {
-    fn new(whole: &ScaledProblem) -> Result<Self, Conflict> {
-        let problem = presolve(whole)?;
-        let Some(root) = Face::new(&problem, &problem.equalities()) else {
-            let shaping = [problem.equalities(), vec![Constraint::Row(problem.enclosing)]].concat();
-            return Err(conflict(&problem, problem.constraints().filter(|constraint| shaping.contains(constraint))));
+    /// A halt is the outer error.
+    fn new(whole: &ScaledProblem, monitor: &Monitor) -> Result<Result<Self, Conflict>> {
+        let meter = &mut Meter::new(monitor);
+        let Presolved { problem, touching } = match presolve(whole, meter) {
+            Ok(presolved) => presolved,
+            Err(conflict) => return Ok(Err(conflict)),
         };
-        Ok(Self { problem, root, is_feasible: false })
+        let constraints = conflict(&problem, problem.constraints());
+        let reduced = |problem, root| Self { problem, root, constraints, start: None, ceiling: f64::INFINITY };
+        // In one variable the face of two rows is a point even where they overlap.
+        if let Some(pair) = touching
+            && let Some(root) =
+                Face::metered(&problem, &pair, meter)?.filter(|face| face.radius == 0.0 && face.freedom() > 0)
+        {
+            return Ok(Ok(reduced(problem, root)));
+        }
+        // If the forced variables leave nothing, the problem as it was can name the constraints that are to blame.
+        if let Some(forced) = force(&problem, meter)
+            && let Some(root) = Face::metered(&forced, &forced.equalities(), meter)?
+        {
+            return Ok(Ok(reduced(forced, root)));
+        }
+        let Some(root) = Face::metered(&problem, &problem.equalities(), meter)? else {
+            let shaping = [problem.equalities(), vec![Constraint::Row(problem.enclosing)]].concat();
+            let blamed = problem.constraints().filter(|constraint| shaping.contains(constraint));
+            return Ok(Err(conflict(&problem, blamed)));
+        };
+        Ok(Ok(reduced(problem, root)))
     }
 }
 
@@ -146,6 +170,22 @@ struct Run<'r, 'a> {
 }
 
 impl Run<'_, '_> {
+    fn solve(&self, choice: Search, solution: &mut Solution) -> Result<()> {
+        match unless_halted(Reduced::new(self.problem, &self.operator.context.monitor))? {
+            Some(Ok(reduced)) => return self.search(self.tightened(reduced)?, choice, solution),
+            Some(Err(conflict)) => solution.set_infeasible(conflict),
+            // There was no time to set up a search, but there may be for some feasible point.
+            None => {
+                let mut state = SearchState::new(self.problem, self.operator, self.setup);
+                feasible::find(&mut state, vec![0.0; self.problem.dim()])?;
+                if let Some(point) = state.incumbent {
+                    self.judge(point.x, false, f64::NEG_INFINITY, solution)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
     /// Where bounds are loose, a feasible point and the objective's convexity may give far tighter ones.
     fn tightened(&self, reduced: Reduced) -> Result<Reduced> {
         let Reduced { problem, root, .. } = &reduced;
@@ -155,36 +195,45 @@ impl Run<'_, '_> {
         }
         let mut state = SearchState::new(problem, self.operator, self.setup);
         feasible::find(&mut state, root.nearest_to_origin())?;
-        let Some(start) = state.incumbent else { return Ok(reduced) };
-        let Some(entries) = unless_halted(self.setup.cache.entries(self.operator))? else { return Ok(reduced) };
-        let tight = tighten(problem, entries, start.value);
-        Ok(Reduced { is_feasible: true, ..Reduced::new(&tight).unwrap_or(reduced) })
+        let Some(start) = state.incumbent.take() else { return Ok(reduced) };
+        let meter = &mut state.meter();
+        let tight = match unless_halted(self.setup.cache.entries(self.operator))? {
+            Some(entries) => {
+                let tight = tighten(problem, entries, start.value, meter);
+                unless_halted(Reduced::new(&tight, &self.operator.context.monitor))?.and_then(Result::ok)
+            }
+            None => None,
+        };
+        Ok(Reduced { start: Some(start.x), ceiling: start.value.abs(), ..tight.unwrap_or(reduced) })
     }
 
     fn search(&self, reduced: Reduced, choice: Search, solution: &mut Solution) -> Result<()> {
-        let Reduced { mut problem, root, is_feasible } = reduced;
+        let Reduced { mut problem, root, constraints, start, ceiling } = reduced;
         let display = |value: f64| self.scaling.objective(value);
         let mut bound = f64::NEG_INFINITY;
         for is_retry in [false, true] {
             let mut state = SearchState::new(&problem, self.operator, self.setup);
             state.display = Some(&display);
-            state.near_miss = is_feasible;
+            state.near_miss = start.is_some();
             state.may_clean = !is_retry;
-            solution.search = run_search(&mut state, &root, choice, is_retry)?;
+            if let Some(search) = unless_halted(run_search(&mut state, &root, choice, is_retry))? {
+                solution.search = search;
+            }
             let is_empty = state.lower_bound == f64::INFINITY;
             if is_empty && !state.near_miss && solution.has_no_point() {
-                solution.set_infeasible(conflict(&problem, problem.constraints()));
+                solution.set_infeasible(constraints);
                 return Ok(());
             }
             if !is_empty {
-                bound = bound.max(state.lower_bound);
+                bound = bound.max(state.lower_bound.min(ceiling));
             }
             if let Some(point) = &state.incumbent {
                 self.judge(point.x.clone(), state.is_fallback, bound, solution)?;
             }
             if solution.status != Status::Optimal && !state.is_closed() || solution.has_no_point() {
-                feasible::find(&mut state, root.nearest_to_origin())?;
-                match state.incumbent {
+                let judged = state.upper_bound;
+                feasible::find(&mut state, start.clone().unwrap_or_else(|| root.nearest_to_origin()))?;
+                match state.incumbent.filter(|point| point.value < judged) {
                     Some(point) => self.judge(point.x, state.is_fallback, bound, solution)?,
                     None if solution.has_no_point() => solution.lower_bound = bound.is_finite().then(|| display(bound)),
                     None => {}

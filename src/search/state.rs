@@ -1,10 +1,14 @@
 //! What every search shares: the incumbent, the lower bound, and the way to put a face to a solver.
 
+use super::candidate::{FaceMinimiser, with_slope_error};
+use super::doubt::Doubts;
 use super::face::Face;
+use super::large_sphere::{self, Rank};
+use super::meter::Meter;
 use super::multipliers::Multipliers;
 use super::scaled::{Constraint, ScaledProblem, Violation};
 use crate::certify::accuracy::Estimate;
-use crate::certify::bound::Stationarity;
+use crate::certify::bound::{Stationarity, error_bound};
 use crate::certify::feasibility::{NEAR_MISS, Strictness, in_point};
 use crate::certify::objective::Point;
 use crate::error::Result;
@@ -20,6 +24,8 @@ const PRUNING_SHARE: f64 = 0.02;
 const CLOSING_SHARE: f64 = 0.9;
 /// Where rounding sets the gap, a search takes this share of what the final check will concede.
 const ROUNDING_SHARE: f64 = 0.5;
+/// A multiplier of this many times the estimate of ‖A‖ makes the Lagrangian convex.
+const CONVEXIFYING: f64 = 4.0;
 /// A tree may take this much memory whatever the allowance.
 const LEAST_TREE_BYTES: usize = 64 << 20;
 
@@ -39,21 +45,13 @@ pub(crate) struct SearchState<'l, 'a> {
     pub lower_bound: f64,
     /// The least bound over the parts of the feasible set that were closed, or given up.
     pub closed: f64,
-    doubt: Doubt,
+    doubts: Doubts,
     /// Whether some point was so nearly feasible that infeasibility must not be claimed.
     pub near_miss: bool,
     /// Whether entries far below a point's length may be taken for rounding errors.
     pub may_clean: bool,
     /// Turns a value into the problem's objective, where progress is to be shown.
     pub display: Option<&'l dyn Fn(f64) -> f64>,
-}
-
-/// The faces that were left for smaller ones because of a minimiser that rounding has blurred. That minimiser is exact
-/// for an objective which is off by its error, so the smaller faces bound the face only to within as much.
-#[derive(Clone, Copy)]
-struct Doubt {
-    least_bound: f64,
-    greatest_error: f64,
 }
 
 /// The objective restricted to a face.
@@ -63,24 +61,8 @@ pub(crate) struct Restriction<'f> {
     /// The value at the face's centre, and the gradient there, in its subspace.
     offset: f64,
     gradient: Vec<f64>,
-}
-
-/// A minimiser of a face, as the search sees it.
-pub(crate) struct FaceMinimiser {
-    pub minimiser: Minimiser,
-    /// The true minimiser's value is at least this.
-    pub bound: f64,
-    pub violations: Vec<Violation>,
-}
-
-impl FaceMinimiser {
-    pub fn x(&self) -> &[f64] {
-        &self.minimiser.point.x
-    }
-
-    pub fn is_feasible(&self) -> bool {
-        self.violations.is_empty()
-    }
+    /// How much lower the objective can be on the exact face than on the computed one.
+    misplacement: f64,
 }
 
 impl Restriction<'_> {
@@ -93,7 +75,7 @@ impl Restriction<'_> {
             offset: self.offset,
             region: self.face.region(),
             accuracy: self.problem.accuracy,
-            cutoff,
+            cutoff: cutoff + self.misplacement,
         }
     }
 }
@@ -110,7 +92,7 @@ impl<'l, 'a> SearchState<'l, 'a> {
             allowed_gap: 0.0,
             lower_bound: f64::NEG_INFINITY,
             closed: f64::INFINITY,
-            doubt: Doubt { least_bound: f64::INFINITY, greatest_error: 0.0 },
+            doubts: Doubts::new(),
             near_miss: false,
             may_clean: true,
             display: None,
@@ -133,7 +115,9 @@ impl<'l, 'a> SearchState<'l, 'a> {
 
     /// Whether a tree of this size may go on growing.
     pub fn has_room(&self, bytes: usize) -> bool {
-        self.operator.space().everywhere(self.operator.context.memory.admits(bytes, LEAST_TREE_BYTES))
+        self.operator.space().everywhere(
+            self.operator.context.memory.admits(bytes.saturating_add(self.doubts.bytes()), LEAST_TREE_BYTES),
+        )
     }
 
     /// Notes that a part of the feasible set, with this lower bound, gets no more attention.
@@ -144,8 +128,26 @@ impl<'l, 'a> SearchState<'l, 'a> {
     /// Raises the bound, given the least bound over all parts that are not closed.
     pub fn settle(&mut self, open: f64) {
         let bound = open.min(self.closed).min(self.upper_bound);
-        let doubted = self.doubt.least_bound.max(bound - self.doubt.greatest_error);
-        self.raise(bound.min(doubted));
+        let charged = self.doubts.charge(bound, self.lower_bound);
+        self.raise(charged);
+    }
+
+    /// Notes that the search passes over a minimiser. Unless some constraint cuts it off, it stays in the bound.
+    pub fn pass_over(&mut self, found: &FaceMinimiser) {
+        if found.cuts.is_empty() {
+            self.close(found.bound);
+        } else {
+            self.doubts.add(found.bound, found.minimiser.error, found.minimiser.is_doubtful);
+        }
+    }
+
+    pub fn meter(&self) -> Meter<'a> {
+        Meter::new(&self.operator.context.monitor)
+    }
+
+    /// The face on which `constraints` are active, or `None` if it is empty. A halt is an error, which ends the search.
+    pub fn face(&self, constraints: &[Constraint]) -> Result<Option<Face>> {
+        Face::metered(self.problem, constraints, &mut self.meter())
     }
 
     pub fn raise(&mut self, bound: f64) {
@@ -227,22 +229,20 @@ impl<'l, 'a> SearchState<'l, 'a> {
         'l: 'f,
     {
         let problem = self.problem;
-        if face.radius == 0.0 {
-            return Ok(Restriction { face, problem, offset: 0.0, gradient: Vec::new() });
+        if face.is_discrete() {
+            return Ok(Restriction { face, problem, offset: 0.0, gradient: Vec::new(), misplacement: 0.0 });
         }
         let Point { mut gradient, value, .. } = problem.objective(self.operator).roughly_at(face.center.clone())?;
+        let slope = problem.space.norm(&gradient) + self.operator.norm() * (face.radius + face.error());
+        let misplacement = slope * face.error() + face.tilt(&gradient) * face.radius;
         face.subspace.project(&mut gradient);
-        Ok(Restriction { face, problem, offset: value, gradient })
+        Ok(Restriction { face, problem, offset: value, gradient, misplacement })
     }
 
-    fn take_in(&mut self, minimiser: Minimiser) -> Result<FaceMinimiser> {
-        let bound = minimiser.point.value - minimiser.error;
-        let violations = self.offer(&minimiser.point, minimiser.is_fallback)?;
-        if minimiser.is_doubtful && !violations.is_empty() {
-            self.doubt.least_bound = self.doubt.least_bound.min(bound);
-            self.doubt.greatest_error = self.doubt.greatest_error.max(minimiser.error);
-        }
-        Ok(FaceMinimiser { minimiser, bound, violations })
+    fn take_in(&mut self, face: &Face, found: Minimiser, rank: Rank) -> Result<FaceMinimiser> {
+        let found = large_sphere::sharpened(self, face, found, rank)?;
+        let curvature = if let Rank::Global(floor) = rank { floor + found.multiplier } else { 0.0 };
+        FaceMinimiser::new(self, face, found, curvature)
     }
 
     /// The face's global minimiser, which is offered. `None` if it cannot get below `cutoff`.
@@ -253,12 +253,14 @@ impl<'l, 'a> SearchState<'l, 'a> {
         cutoff: f64,
     ) -> Result<Option<FaceMinimiser>> {
         self.operator.context.monitor.nodes.add(1);
-        let found = if on.face.radius == 0.0 {
-            Some(Minimiser::only_point(self.evaluate(on.face.center.clone())?))
-        } else {
-            solver.global(&on.question(cutoff))?
-        };
-        found.map(|minimiser| self.take_in(minimiser)).transpose()
+        if on.face.is_discrete() {
+            let points = on.face.points().into_iter().map(|x| FaceMinimiser::of_point(self, on.face, x));
+            return Ok(points.collect::<Result<Vec<_>>>()?.into_iter().min_by(|a, b| a.bound.total_cmp(&b.bound)));
+        }
+        solver
+            .global(&on.question(cutoff))?
+            .map(|found| self.take_in(on.face, found, Rank::Global(solver.floor())))
+            .transpose()
     }
 
     /// The global minimiser's reflection, where that is as good. It is offered.
@@ -268,10 +270,13 @@ impl<'l, 'a> SearchState<'l, 'a> {
         solver: &mut SphereSolver,
         global: &FaceMinimiser,
     ) -> Result<Option<FaceMinimiser>> {
-        if on.face.radius == 0.0 {
+        if on.face.is_discrete() {
             return Ok(None);
         }
-        solver.twin(&on.question(f64::INFINITY), &global.minimiser)?.map(|twin| self.take_in(twin)).transpose()
+        solver
+            .twin(&on.question(f64::INFINITY), &global.minimiser)?
+            .map(|twin| self.take_in(on.face, twin, Rank::Global(solver.floor())))
+            .transpose()
     }
 
     /// The face's second minimiser, which is offered.
@@ -284,14 +289,21 @@ impl<'l, 'a> SearchState<'l, 'a> {
         if on.face.radius == 0.0 {
             return Ok(Second::Absent);
         }
-        Ok(match solver.second(&on.question(f64::INFINITY), &global.minimiser)? {
-            Second::Found(second) => {
-                let found = self.take_in(second)?;
-                Second::Found(FaceMinimiser { bound: found.bound.max(global.bound), ..found })
+        let found = if on.face.is_discrete() {
+            let distance = |x: &[f64]| self.problem.space.distance(x, global.x());
+            let other = on.face.points().into_iter().max_by(|a, b| distance(a).total_cmp(&distance(b)));
+            FaceMinimiser::of_point(self, on.face, other.unwrap_or_default())?
+        } else {
+            match solver.second(&on.question(f64::INFINITY), &global.minimiser)? {
+                Second::Found(twin) if twin.multiplier == global.minimiser.multiplier => {
+                    self.take_in(on.face, twin, Rank::Global(solver.floor()))?
+                }
+                Second::Found(second) => self.take_in(on.face, second, Rank::Second)?,
+                Second::Absent => return Ok(Second::Absent),
+                Second::Unknown => return Ok(Second::Unknown),
             }
-            Second::Absent => Second::Absent,
-            Second::Unknown => Second::Unknown,
-        })
+        };
+        Ok(Second::Found(FaceMinimiser { bound: found.bound.max(global.bound), ..found }))
     }
 
     /// Whether a global minimiser leaves nothing more to find on its face, in which case the face is closed.
@@ -318,23 +330,54 @@ impl<'l, 'a> SearchState<'l, 'a> {
     ///
     /// A KKT point with A + μI ⪰ 0 minimises its Lagrangian, so it is global, whatever the constraints. `root` is the
     /// solver of a subspace that holds the difference of any two feasible points.
+    ///
+    /// Where the active normals are dependent, the multipliers are not unique. If they can give a ball any multiplier,
+    /// as at a single feasible point, one that makes the Lagrangian convex is tried too.
     pub fn bound_by_lagrangian(&mut self, root: &mut SphereSolver) -> Result<bool> {
         let problem = self.problem;
-        let space = &problem.space;
-        let Some(best) = self.incumbent.as_ref().filter(|_| !self.is_closed() && root.has_freedom()) else {
+        let Some(best) = self.incumbent.clone().filter(|_| !self.is_closed() && root.has_freedom()) else {
             return Ok(self.is_closed());
         };
-        let fit = Multipliers::new(problem, &problem.active(&best.x, 0.0), &best.x, &best.gradient, true);
+        let fit = Multipliers::new(problem, &problem.active(&best.x, 0.0), &best, true, &mut self.meter());
+        self.raise_by(&fit, &best, root)?;
+        if self.is_closed() {
+            return Ok(true);
+        }
+        // A point that was built from the ball misses the other constraints through it by the ball's rounding.
+        let nearly_active = problem.active(&best.x, in_point(problem.radius()));
+        let curvature = CONVEXIFYING * self.operator.norm();
+        if let Some(fit) = Multipliers::with_curvature(problem, &nearly_active, &best, curvature, &mut self.meter()) {
+            self.raise_by(&fit, &best, root)?;
+        }
+        Ok(self.is_closed())
+    }
+
+    /// Raises the bound to the least value, within the enclosing ball, of the Lagrangian with the multipliers `fit`.
+    fn raise_by(&mut self, fit: &Multipliers, best: &Point, root: &mut SphereSolver) -> Result<()> {
+        let problem = self.problem;
+        let space = &problem.space;
         let multiplier = fit.curvature(problem);
         let radius = problem.radius();
-        let gradient_scale = space.norm(&best.gradient).max(problem.accuracy.gradient_scale);
+        let gradient_length = space.norm(&best.gradient);
+        let gradient_scale = gradient_length.max(problem.accuracy.gradient_scale);
         let is_stationary = space.norm(&fit.misfit) <= problem.accuracy.gap.sqrt() * gradient_scale;
         let mut aim =
             problem.accuracy.aim(Estimate { multiplier, shift: 0.0, length: radius, value: best.value }, radius, 0.0);
         aim.error = 0.5 * CLOSING_SHARE * self.allowed_gap;
-        let at = Stationarity { misfit: &fit.misfit, multiplier, diameter: 2.0 * radius };
+        let diameter = 2.0 * radius;
+        let at = Stationarity { misfit: &fit.misfit, multiplier, diameter };
         let error = root.lagrangian_error(&best.x, at, is_stationary.then_some(aim))?;
-        self.raise(best.value + fit.penalty(problem, &best.x) - error);
-        Ok(self.is_closed())
+
+        let [slope_error, curvature_error] = fit.cancellation(problem, gradient_length);
+        let curvature = root.floor() + multiplier;
+        let error = with_slope_error(error, slope_error, curvature, diameter);
+        // An error δ in a curvature κ > 2δ raises the error by a factor below 1 + 2δ/κ.
+        let of_curvature = if curvature > 2.0 * curvature_error {
+            error * (2.0 * curvature_error / curvature)
+        } else {
+            error_bound(0.0, -curvature_error, diameter)
+        };
+        self.raise(best.value + fit.penalty(problem, &best.x) - error - of_curvature);
+        Ok(())
     }
 }

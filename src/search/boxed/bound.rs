@@ -18,6 +18,7 @@ use crate::linalg::vector;
 use crate::operator::projected::{Projected, Subspace};
 use crate::operator::scaled::{ScaledOperator, Source};
 use crate::operator::try_from_fn;
+use crate::search::meter::Meter;
 use crate::search::multipliers::Multipliers;
 use crate::search::scaled::{Constraint, ScaledProblem};
 use crate::search::state::SearchState;
@@ -28,10 +29,9 @@ const FAR: f64 = 1e9;
 const HEAVIEST: f64 = 100.0;
 
 /// The d at which a point is stationary for q, and q equals f there.
-pub(super) fn weights(problem: &ScaledProblem, set: BoxInBall, at: &Point) -> Vec<f64> {
+pub(super) fn weights(problem: &ScaledProblem, set: BoxInBall, at: &Point, meter: &mut Meter) -> Vec<f64> {
     let mut weights = vec![0.0; at.x.len()];
-    for (constraint, multiplier) in
-        Multipliers::new(problem, &problem.active(&at.x, 0.0), &at.x, &at.gradient, true).multipliers
+    for (constraint, multiplier) in Multipliers::new(problem, &problem.active(&at.x, 0.0), at, true, meter).multipliers
     {
         if let Constraint::Lower(i) | Constraint::Upper(i) = constraint {
             weights[i] += (2.0 * multiplier / (set.upper[i] - set.lower[i])).min(HEAVIEST);

@@ -42,10 +42,10 @@ pub(super) fn is_beyond_a_tree(state: &SearchState) -> bool {
 pub(super) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSolver) -> Result<bool> {
     let problem = state.problem;
     let monitor = &state.operator.context.monitor;
-    // The enclosing ball closes the open sides.
+    // The bounds are widened by their errors, and the enclosing ball closes the open sides.
     let side = |bounds: &[f64], sign: f64| -> Vec<f64> {
         let entry = |(i, center): (usize, &f64)| match bounds.get(i) {
-            Some(bound) if bound.is_finite() => *bound,
+            Some(bound) if bound.is_finite() => bound + sign * problem.bound_error(i),
             _ => center + sign * 2.0 * problem.radius(),
         };
         problem.center().iter().enumerate().map(entry).collect()
@@ -75,7 +75,8 @@ pub(super) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSo
         let (schedule, probe_steps) = PASSES[PASSES.len() - 1];
         let is_near = best.value - state.lower_bound <= NEARLY_CLOSED * problem.accuracy.size(best.value);
         if !state.is_closed() && (!is_polished || is_near) {
-            let mut weighted = Convexifier::new(state.operator, bound::weights(problem, set, &best));
+            let mut weighted =
+                Convexifier::new(state.operator, bound::weights(problem, set, &best, &mut state.meter()));
             weighted.probe(probe_steps, true)?;
             state.raise(weighted.bound(state, set, &best.x, &rows, schedule.last_steps, true)?);
         }

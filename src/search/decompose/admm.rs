@@ -7,6 +7,7 @@ use crate::error::Result;
 use crate::linalg::vector;
 use crate::operator::projected::{Projected, Subspace};
 use crate::operator::scaled::ScaledOperator;
+use crate::search::meter::Meter;
 use crate::search::scaled::ScaledProblem;
 use crate::sphere::SolverSetup;
 use crate::sphere::question::{Question, Region};
@@ -25,7 +26,8 @@ pub(crate) fn solve(problem: &ScaledProblem, operator: &ScaledOperator, setup: &
     let ball = &problem.rows[problem.enclosing];
     let subspace = Subspace::whole(operator.space());
     let center = &ball.vector[..];
-    let mut z = project(problem, &ball.vector).0;
+    let meter = &mut Meter::new(&operator.context.monitor);
+    let mut z = project(problem, &ball.vector, meter).0;
     if ball.level == 0.0 {
         return Ok(z);
     }
@@ -50,7 +52,7 @@ pub(crate) fn solve(problem: &ScaledProblem, operator: &ScaledOperator, setup: &
         let question = Question::centred(&linear, Region::Round { radius: ball.level, least: penalty }, accuracy);
         let Some(step) = solver.global(&question)? else { break };
         let x = vector::sum(center, 1.0, &step.point.x);
-        let next = project(problem, &vector::sum(&x, 1.0, &scaled_multiplier)).0;
+        let next = project(problem, &vector::sum(&x, 1.0, &scaled_multiplier), meter).0;
         space.add(&mut scaled_multiplier, DAMPING, &vector::sum(&x, -1.0, &next));
         let disagreement = space.distance(&x, &next) + space.distance(&z, &next);
         z = next;

@@ -1,15 +1,17 @@
 //! Projection onto the polyhedron of a problem's half-spaces and hyperplanes.
 
-use crate::certify::feasibility::Strictness;
+use crate::certify::feasibility::{Strictness, in_distance};
 use crate::certify::rounding::MULTIPLIER_DEPENDENCE;
 use crate::linalg::qr::{Qr, nonnegative_fit};
 use crate::linalg::vector;
+use crate::search::meter::Meter;
 use crate::search::scaled::{Row, ScaledProblem};
 
 /// The nearest point of the polyhedron of a problem's flat rows, and a lower bound on its distance.
 ///
 /// This is Lawson and Hanson's least-distance program. Its weights combine the rows into one that proves the bound.
-pub(crate) fn project(problem: &ScaledProblem, x: &[f64]) -> (Vec<f64>, f64) {
+/// After a halt the point is not the nearest, and the bound still holds.
+pub(crate) fn project(problem: &ScaledProblem, x: &[f64], meter: &mut Meter) -> (Vec<f64>, f64) {
     let space = &problem.space;
     let rows = problem.rows.iter().filter(|row| !row.kind.is_round()).collect::<Vec<_>>();
     let n = x.len();
@@ -21,15 +23,22 @@ pub(crate) fn project(problem: &ScaledProblem, x: &[f64]) -> (Vec<f64>, f64) {
     };
     let (columns, mut target): (Vec<_>, _) = (rows.iter().map(column).collect(), vec![0.0; n + 1]);
     target[n] = 1.0;
-    let weights =
-        nonnegative_fit(Qr::new(space, MULTIPLIER_DEPENDENCE), &columns, |j| rows[j].kind.is_equality(), &target);
+    let weights = nonnegative_fit(
+        Qr::new(space, MULTIPLIER_DEPENDENCE),
+        &columns,
+        |j| rows[j].kind.is_equality(),
+        &target,
+        &mut |work| meter.halts_after(work),
+    );
     let combined = space.combine(n + 1, &weights, &columns);
     let total = weights.iter().map(|weight| weight.abs()).sum::<f64>();
     let normal = &combined[..n];
     let excess = combined[n];
     let step = if excess > 0.0 { excess / space.dot(normal, normal).max(f64::EPSILON) } else { 0.0 };
     let ball = &problem.rows[problem.enclosing];
-    let proved =
-        unit * excess - total * problem.tolerance.at(Strictness::Verdict, ball.size, ball.size, ball.rounding());
-    (vector::sum(x, -step * unit, normal), if proved > 0.0 { proved / space.norm(normal) } else { 0.0 })
+    let tolerance = problem.tolerance.at(Strictness::Verdict, ball.size, ball.size, ball.rounding());
+    let of_rows: f64 = rows.iter().zip(&weights).map(|(row, weight)| weight.abs() * row.rounding()).sum();
+    let proved = unit * excess - total * tolerance - of_rows;
+    let distance = if proved > 0.0 { proved / (space.norm(normal) + in_distance(total)) } else { 0.0 };
+    (vector::sum(x, -step * unit, normal), distance)
 }

@@ -6,16 +6,16 @@
 
 use super::admm;
 use super::polyhedron::project;
-use crate::certify::feasibility::Strictness;
-use crate::error::Result;
+use crate::certify::feasibility::{Strictness, in_distance};
+use crate::error::{Result, unless_halted};
 use crate::operator::scaled::ScaledOperator;
+use crate::search::extent::LOOSE;
 use crate::search::face::Face;
 use crate::search::faces::tree;
 use crate::search::local::{active_set, feasible};
+use crate::search::meter::Meter;
 use crate::search::scaled::{Constraint, Row, ScaledProblem};
 use crate::search::state::SearchState;
-
-use crate::linalg::vector;
 use crate::solution::Kind;
 use crate::sphere::SolverSetup;
 use crate::sphere::solver::SphereSolver;
@@ -40,18 +40,24 @@ struct Piece {
     near_miss: bool,
 }
 
-/// The problem in which `ball` is the only ball, or `None` if the feasibility test of their lemma 2.5 finds it empty.
-fn piece_problem(problem: &ScaledProblem, ball: usize) -> Option<ScaledProblem> {
+/// Whether a row takes part in the split. A ball far larger than the enclosing one stays an ordinary constraint in every
+/// piece, since a piece of its own would be solved only to ε of its size. ADMM can take no such constraint.
+fn is_split(problem: &ScaledProblem, row: &Row, by_admm: bool) -> bool {
+    row.kind == Kind::Ball && (by_admm || row.level <= LOOSE * problem.radius())
+}
+
+/// The problem in which planes take the place of the balls other than `ball`, or `None` if the feasibility test of
+/// their lemma 2.5 finds it empty.
+fn piece_problem(problem: &ScaledProblem, ball: usize, by_admm: bool, meter: &mut Meter) -> Option<ScaledProblem> {
     let space = &problem.space;
     let mut piece = ScaledProblem { enclosing: ball, ..problem.clone() };
     let own = &problem.rows[ball];
-    for (_, row) in piece.rows.iter_mut().enumerate().filter(|(j, row)| *j != ball && row.kind == Kind::Ball) {
-        let (normal, offset) = own.radical_plane(space, row);
-        let level = -offset - space.dot(&normal, &own.vector);
-        let plane = Row::new(space, None, Kind::Halfspace, vector::scaled(-1.0, &normal), level);
-        *row = Row { size: plane.size + own.size, ..plane };
+    for (_, row) in piece.rows.iter_mut().enumerate().filter(|(j, row)| *j != ball && is_split(problem, row, by_admm)) {
+        let plane = row.radical_plane(space, own).with_unit_normal(space);
+        // The tail makes the plane as accurate as one that was stated, so its size is not that of the spheres' squares.
+        *row = Row { size: plane.level.abs() + own.size + plane.tail.error / in_distance(1.0), ..plane };
     }
-    (project(&piece, &own.vector).1
+    (project(&piece, &own.vector, meter).1
         <= own.level + problem.tolerance.at(Strictness::Verdict, own.level, own.level, own.rounding()))
     .then_some(piece)
 }
@@ -68,8 +74,13 @@ fn solve_piece(
     if operator.context.monitor.halted() {
         return Ok(Piece { bound: f64::NEG_INFINITY, ..empty });
     }
-    let Some(problem) = piece_problem(problem, ball) else { return Ok(empty) };
-    let Some(root) = Face::new(&problem, &problem.equalities()) else { return Ok(empty) };
+    let meter = &mut Meter::new(&operator.context.monitor);
+    let Some(problem) = piece_problem(problem, ball, by_admm, meter) else { return Ok(empty) };
+    let root = match unless_halted(Face::metered(&problem, &problem.equalities(), meter))? {
+        Some(Some(root)) => root,
+        Some(None) => return Ok(empty),
+        None => return Ok(Piece { bound: f64::NEG_INFINITY, ..empty }),
+    };
     if by_admm {
         return Ok(Piece { x: Some(admm::solve(&problem, operator, setup)?), bound: f64::NEG_INFINITY, ..empty });
     }
@@ -77,7 +88,7 @@ fn solve_piece(
     state.upper_bound = to_beat.value;
     state.allowed_gap = to_beat.allowed_gap;
     let mut solver = state.solver(&root, f64::NEG_INFINITY);
-    tree::search(&mut state, &root, &mut solver)?;
+    unless_halted(tree::search(&mut state, &root, &mut solver))?;
     let is_fallback = state.is_fallback;
     Ok(Piece {
         x: state.incumbent.map(|point| point.x),
@@ -96,7 +107,8 @@ pub(crate) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSo
         state.raise(global.bound);
     }
     solver.free_scratch();
-    let mut balls: Vec<usize> = (0..problem.rows.len()).filter(|&j| problem.rows[j].kind == Kind::Ball).collect();
+    let mut balls: Vec<usize> =
+        (0..problem.rows.len()).filter(|&j| is_split(problem, &problem.rows[j], by_admm)).collect();
     if balls.is_empty() {
         balls.push(problem.enclosing);
     }

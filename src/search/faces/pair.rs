@@ -25,7 +25,7 @@ pub(crate) fn search(state: &mut SearchState, ball: &Face, hole: Constraint) -> 
 
     // Where only the hole is active, A − νI with ν ≥ 0 has at most one negative eigenvalue. That takes λ₂ ≥ 0.
     let may_bind_alone = solver.second_ceiling() >= -in_half_precision(state.operator.norm());
-    let sphere = Face::new(problem, &[hole]).filter(|_| may_bind_alone);
+    let sphere = state.face(&[hole])?.filter(|_| may_bind_alone);
     let on_sphere = sphere.as_ref().map(|sphere| state.restrict(sphere)).transpose()?;
     let mut on_hole = None;
     if let Some(on) = &on_sphere {
@@ -37,7 +37,7 @@ pub(crate) fn search(state: &mut SearchState, ball: &Face, hole: Constraint) -> 
 
     // The ring lies on the hole's sphere, so it is closed if that is.
     let is_open = on_sphere.is_none() || on_hole.is_some();
-    if let Some(ring) = Face::new(problem, &[Constraint::Row(problem.enclosing), hole]).filter(|_| is_open) {
+    if let Some(ring) = state.face(&[Constraint::Row(problem.enclosing), hole])?.filter(|_| is_open) {
         solver.free_scratch();
         let on_ring = state.restrict(&ring)?;
         let mut ring_solver = state.solver(&ring, solver.floor());
@@ -50,10 +50,11 @@ pub(crate) fn search(state: &mut SearchState, ball: &Face, hole: Constraint) -> 
     }
 
     for (on, global) in [(&on_ball, lowest)].into_iter().chain(on_hole) {
+        state.pass_over(&global);
         match state.second(on, &mut solver, &global)? {
-            Second::Found(second) if second.is_feasible() => state.close(second.bound),
+            Second::Found(second) => state.pass_over(&second),
             Second::Unknown => state.close(global.bound),
-            _ => {}
+            Second::Absent => {}
         }
     }
     state.settle(f64::INFINITY);

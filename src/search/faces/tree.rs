@@ -9,12 +9,12 @@
 
 use std::collections::HashMap;
 
-use crate::certify::feasibility::{in_distance, in_point};
 use crate::error::Result;
+use crate::search::candidate::FaceMinimiser;
 use crate::search::face::Face;
 use crate::search::queue::Queue;
 use crate::search::scaled::{Constraint, Violation};
-use crate::search::state::{FaceMinimiser, SearchState};
+use crate::search::state::SearchState;
 use crate::solution::Stop;
 use crate::sphere::question::Second;
 use crate::sphere::solver::SphereSolver;
@@ -70,11 +70,12 @@ pub(crate) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSo
     loop {
         tree.state.settle(tree.queue.least());
         operator.context.monitor.show(|now| now.phase = "faces");
-        if tree.queue.least() >= tree.state.cutoff()
-            || tree.state.lower_bound >= tree.state.cutoff()
-            || operator.context.monitor.halted()
-        {
+        if operator.context.monitor.halted() {
             return Ok(());
+        }
+        if tree.queue.least() >= tree.state.cutoff() || tree.state.lower_bound >= tree.state.cutoff() {
+            // The errors of the faces may have left a gap that the Lagrangian closes.
+            return tree.state.bound_by_lagrangian(solver).map(drop);
         }
         if !tree.state.has_room(tree.queue.bytes() + tree.solved_bytes) {
             operator.context.monitor.note(Stop::MemoryLimit);
@@ -101,9 +102,8 @@ impl Tree<'_, '_, '_> {
             self.push_face(bound, node);
             return Ok(());
         }
-        let problem = self.state.problem;
         let constraints = [&self.root.constraints[..], &node.constraints].concat();
-        let Some(face) = Face::new(problem, &constraints) else {
+        let Some(face) = self.state.face(&constraints)? else {
             self.note_solved(node.constraints, f64::INFINITY);
             return Ok(());
         };
@@ -136,8 +136,7 @@ impl Tree<'_, '_, '_> {
         self.push_point(global, face);
         self.note_solved(node.constraints.clone(), bound);
 
-        // A point has no smaller face, and neither has a sphere of two points.
-        if face.radius > 0.0 && face.freedom() > usize::from(face.has_sphere) {
+        if !face.is_discrete() {
             let enclosing = Constraint::Row(problem.enclosing);
             if node.is_first_sphere && !constraints.contains(&enclosing) {
                 self.push_child(&node, bound, enclosing, node.next);
@@ -191,38 +190,19 @@ impl Tree<'_, '_, '_> {
         }
     }
 
+    /// Queues a minimiser that is not feasible. One that no constraint cuts off stays in the bound, and its violated
+    /// constraints still enter the order, since their faces may give a point that can be accepted.
     fn push_point(&mut self, found: FaceMinimiser, face: &Face) {
+        self.state.pass_over(&found);
+        let mut violated = if found.cuts.is_empty() { found.violations } else { found.cuts };
         let problem = self.state.problem;
-        let terms = face.subspace.normals.iter().map(|normal| problem.space.dot_magnitudes(normal, found.x()));
-        let blur = in_point(terms.fold(if face.has_sphere { problem.space.norm(found.x()) } else { 0.0 }, f64::max));
-        let is_own = |constraint: Constraint| {
-            let is_enclosing = constraint == Constraint::Row(problem.enclosing);
-            face.constraints.contains(&constraint)
-                || problem.is_equality(constraint)
-                || (is_enclosing && !face.has_sphere)
-        };
-        let mut others = found.violations;
-        let count = others.len();
-        others.retain(|miss| !is_own(miss.constraint));
-        // A violation as small as the point's own error proves nothing where no smaller face can take the point's place,
-        // or where the point has strayed from its own face.
-        let is_unclear = others.iter().all(|miss| miss.distance <= blur);
-        let is_grazing = found.minimiser.multiplier != 0.0 && others.iter().all(|miss| self.grazes(face, miss));
-        if others.is_empty() || is_grazing || (is_unclear && (face.radius == 0.0 || others.len() < count)) {
-            self.state.close(found.bound);
+        // A point that is off an equality, or off a constraint of its own face, calls for no new constraint.
+        let is_in_force =
+            |constraint: Constraint| face.constraints.contains(&constraint) || problem.is_equality(constraint);
+        violated.retain(|miss| !is_in_force(miss.constraint));
+        if !violated.is_empty() && !self.is_cut_off(&violated) {
+            self.queue.push(found.bound, size_of_val(&violated[..]), Task::Point(violated));
         }
-        if !others.is_empty() && !self.is_cut_off(&others) {
-            self.queue.push(found.bound, size_of_val(&others[..]), Task::Point(others));
-        }
-    }
-
-    /// Whether a point of the face's sphere misses a constraint only by rounding, where that is tangent to the sphere. The
-    /// smaller face is then one point, which may lie √ε away.
-    fn grazes(&self, face: &Face, miss: &Violation) -> bool {
-        let problem = self.state.problem;
-        let is_tangent = |smaller: Face| smaller.radius == 0.0 && smaller.freedom() > 0;
-        miss.distance <= in_distance(problem.space.norm(&face.center) + face.radius)
-            && Face::new(problem, &[&face.constraints[..], &[miss.constraint]].concat()).is_some_and(is_tangent)
     }
 
     fn note_solved(&mut self, constraints: Vec<Constraint>, bound: f64) {

@@ -6,11 +6,13 @@
 use std::collections::HashSet;
 
 use crate::certify::feasibility::Strictness;
+use crate::certify::objective::Point;
 use crate::error::Result;
+use crate::search::candidate::FaceMinimiser;
 use crate::search::face::Face;
 use crate::search::multipliers::Multipliers;
-use crate::search::scaled::{Constraint, ScaledProblem};
-use crate::search::state::{FaceMinimiser, SearchState};
+use crate::search::scaled::Constraint;
+use crate::search::state::SearchState;
 use crate::sphere::question::Second;
 use crate::sphere::solver::SphereSolver;
 
@@ -28,10 +30,9 @@ pub(crate) fn descend(
     mut constraints: Vec<Constraint>,
     near: Option<&[f64]>,
 ) -> Result<()> {
-    let problem = state.problem;
     let mut seen = HashSet::new();
     for _ in 0..CORRECTIONS {
-        let Some(face) = face_of_leading(problem, root, &constraints) else { break };
+        let Some(face) = face_of_leading(state, root, &constraints)? else { break };
         let mut key = face.constraints.clone();
         key.sort();
         if !seen.insert(key) || (seen.len() > 1 && state.operator.context.monitor.halted()) {
@@ -45,19 +46,19 @@ pub(crate) fn descend(
         if face.constraints.len() == root.constraints.len() && near.is_none() {
             state.raise(found.bound);
         }
-        constraints = corrected(problem, &face, found.x(), &found.minimiser.point.gradient);
+        constraints = corrected(state, &face, &found.minimiser.point);
     }
     Ok(())
 }
 
 /// The constraints come in falling order of trust. Where they do not all meet, the last 1, 2, 4, … are left out.
-fn face_of_leading(problem: &ScaledProblem, root: &Face, constraints: &[Constraint]) -> Option<Face> {
+fn face_of_leading(state: &SearchState, root: &Face, constraints: &[Constraint]) -> Result<Option<Face>> {
     let mut left_out = 0;
     loop {
         let leading = &constraints[..constraints.len() - left_out];
-        let face = Face::new(problem, &[&root.constraints[..], leading].concat());
+        let face = state.face(&[&root.constraints[..], leading].concat())?;
         if face.is_some() || leading.is_empty() {
-            return face;
+            return Ok(face);
         }
         left_out = (2 * left_out).clamp(1, constraints.len());
     }
@@ -84,13 +85,15 @@ fn minimiser(
 }
 
 /// The inequalities with a nonnegative multiplier at x, largest first, and then those that it breaks, worst first.
-fn corrected(problem: &ScaledProblem, face: &Face, x: &[f64], gradient: &[f64]) -> Vec<Constraint> {
+fn corrected(state: &SearchState, face: &Face, at: &Point) -> Vec<Constraint> {
+    let problem = state.problem;
+    let x = &at.x;
     let mut constraints = face.constraints.clone();
     let enclosing = Constraint::Row(problem.enclosing);
     if !face.has_sphere && problem.active(x, 0.0).contains(&enclosing) {
         constraints.push(enclosing);
     }
-    let mut binding = Multipliers::new(problem, &constraints, x, gradient, false).multipliers;
+    let mut binding = Multipliers::new(problem, &constraints, at, false, &mut state.meter()).multipliers;
     binding.retain(|&(constraint, multiplier)| multiplier >= 0.0 && !problem.is_equality(constraint));
     let mut broken: Vec<_> =
         problem.violations(x, Strictness::Search).iter().map(|miss| (miss.constraint, miss.distance)).collect();

@@ -2,6 +2,7 @@
 
 use crate::certify::feasibility::Strictness;
 use crate::error::Result;
+use crate::search::meter::Meter;
 use crate::search::scaled::{Constraint, Violation};
 use crate::search::state::SearchState;
 
@@ -12,11 +13,16 @@ const PROJECTIONS: usize = 200;
 pub(crate) fn find(state: &mut SearchState, mut x: Vec<f64>) -> Result<()> {
     let space = state.operator.space();
     let problem = state.problem;
+    let mut meter = Meter::with_grace(&state.operator.context.monitor);
     for _ in 0..PROJECTIONS {
         let broken = problem.violations(&x, Strictness::Search);
         if broken.is_empty() {
             let point = state.evaluate(x)?;
             state.offer(&point, false)?;
+            break;
+        }
+        let projections = broken.iter().filter(|miss| miss.constraint.row().is_some()).count();
+        if meter.halts_after((2 + problem.rows.len() + 6 * projections) * problem.whole_dim()) {
             break;
         }
         for Violation { constraint, .. } in broken {

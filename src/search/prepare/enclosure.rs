@@ -1,17 +1,22 @@
 //! Where the feasible set lies, in the problem's own variables: a ball around it, and the origin to work from.
 
+use crate::certify::feasibility::MAPPING;
 use crate::context::space::Space;
 use crate::error::{Error, Result};
 use crate::linalg::vector;
 use crate::operator::metric::{Map, Maps};
 use crate::problem::Data;
+use crate::search::compensated::two_sum;
 use crate::search::extent::{Extent, LOOSE, MARGIN};
+use crate::search::meter::Meter;
 use crate::solution::Kind;
 
 /// A ball of ours takes the place of a stated one that is this many times as large.
 pub(super) const WORTH_REPLACING: f64 = 8.0;
 /// Passes over the half-spaces: one for those that bound a single variable, and the others for those that follow.
 const PASSES: usize = 3;
+/// The multiplications that narrowing by one entry of a half-space is worth, as the meter counts them.
+const ENTRY_WORK: usize = 32;
 
 pub(super) struct Enclosure {
     pub origin: Vec<f64>,
@@ -30,7 +35,7 @@ pub(super) fn padded(vector: &[f64], n: usize) -> Vec<f64> {
 
 impl Enclosure {
     /// `natural` is the length ‖a‖/‖A‖ that the objective suggests.
-    pub fn new(space: &Space, data: &Data, n: usize, maps: Maps, natural: f64) -> Result<Self> {
+    pub fn new(space: &Space, data: &Data, n: usize, maps: Maps, natural: f64, meter: &mut Meter) -> Result<Self> {
         let holders = data
             .constraints
             .iter()
@@ -50,7 +55,7 @@ impl Enclosure {
         }
 
         let mut extent = match &stated {
-            Some(ball) if !maps.couples => box_around(&ball.center, ball.radius, maps)?,
+            Some(ball) if !maps.couples => box_around(space, &ball.center, ball.radius, maps)?,
             _ => Extent::unbounded(n),
         };
         let bound = |bounds: &Option<Vec<f64>>, i: usize, open: f64| bounds.as_ref().map_or(open, |bounds| bounds[i]);
@@ -60,7 +65,7 @@ impl Enclosure {
         if stated.is_none() && !extent.is_finite() {
             return Err(unbounded());
         }
-        narrow_by_halfspaces(space, &mut extent, data);
+        narrow_by_halfspaces(space, &mut extent, data, meter);
         if !extent.is_finite() {
             return stated.ok_or_else(unbounded);
         }
@@ -82,32 +87,44 @@ impl Enclosure {
             let is_far = space.norm(&maps.image(Map::Forward, center.clone())?) >= 2.0 * radius;
             vector::scaled(f64::from(is_far), &center)
         } else {
-            box_around(&center, radius, maps)?.origin()
+            box_around(space, &center, radius, maps)?.origin()
         };
         Ok(Self { origin, center, radius, place: Some(place), extent: None })
     }
 }
 
-/// The box around a ball, under a diagonal metric.
-fn box_around(center: &[f64], radius: f64, maps: Maps) -> Result<Extent> {
+/// Whether the metric changes no digit of the data: it is diagonal, and its roots are powers of two.
+pub(super) fn is_exact(space: &Space, maps: Maps, n: usize) -> Result<bool> {
+    if maps.is_euclidean() || maps.couples {
+        return Ok(!maps.couples);
+    }
+    Ok(!space.any(&maps.image(Map::Forward, vec![1.0; n])?, |root| root != vector::power_of_two(root)))
+}
+
+/// The box around a ball, under a diagonal metric. Its ends are rounded outwards.
+fn box_around(space: &Space, center: &[f64], radius: f64, maps: Maps) -> Result<Extent> {
     let weights = maps.image(Map::Back, vec![1.0; center.len()])?;
-    Ok(Extent(
-        center
-            .iter()
-            .zip(weights)
-            .map(|(center, weight)| [center - radius * weight, center + radius * weight])
-            .collect(),
-    ))
+    let widening = if is_exact(space, maps, center.len())? { 1.0 } else { 1.0 + 2.0 * MAPPING };
+    let sum_above = |a: f64, b: f64| match two_sum(a, b) {
+        [sum, lost] if lost > 0.0 => sum.next_up(),
+        [sum, _] => sum,
+    };
+    let ends = |(&center, weight): (&f64, f64)| {
+        let reach = radius * weight * widening;
+        [-sum_above(-center, reach), sum_above(center, reach)]
+    };
+    Ok(Extent(center.iter().zip(weights).map(ends).collect()))
 }
 
 /// Where the box is loose beside some half-space's offset, lets the half-spaces narrow it.
-fn narrow_by_halfspaces(space: &Space, extent: &mut Extent, data: &Data) {
+fn narrow_by_halfspaces(space: &Space, extent: &mut Extent, data: &Data, meter: &mut Meter) {
     let flats = || data.constraints.iter().filter(|row| !row.id.kind.is_round() && !row.vector.is_empty());
     let widest = space.largest(&extent.half_widths());
     if !flats().any(|row| LOOSE * row.level.abs() < widest * space.norm(&row.vector)) {
         return;
     }
-    for row in (0..PASSES).flat_map(|_| flats()) {
+    let work = ENTRY_WORK * extent.0.len();
+    for row in (0..PASSES).flat_map(|_| flats()).take_while(|_| !meter.halts_after(work)) {
         extent.meet_halfspace(|i| row.vector[i], row.level);
         if row.id.kind.is_equality() {
             extent.meet_halfspace(|i| -row.vector[i], -row.level);

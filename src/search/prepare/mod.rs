@@ -3,6 +3,7 @@
 mod enclosure;
 mod equilibrate;
 pub(crate) mod euclidean;
+pub(crate) mod forcing;
 pub(crate) mod presolve;
 pub(crate) mod renumber;
 pub(crate) mod scaling;

@@ -2,18 +2,32 @@
 
 use crate::certify::feasibility::{PARALLEL, Strictness};
 use crate::context::space::Space;
+use crate::search::meter::Meter;
 use crate::search::scaled::{Constraint, Row, ScaledProblem};
 use crate::solution::{ConstraintId, Kind};
 
 /// Every pair of rows is compared while that takes no more multiplications than this. Beyond, only those with the enclosing ball.
 const PAIR_WORK: usize = 1 << 30;
 
+/// Two rows can be seen to touch if their radii, and the distance of their centres, are this many times the margin.
+const DISTINCT: f64 = 1e3;
+
 /// Constraints that cannot all hold.
+#[derive(Clone)]
 pub(crate) struct Conflict(pub Vec<ConstraintId>);
+
+/// A problem without the constraints that others imply.
+pub(crate) struct Presolved {
+    pub problem: ScaledProblem,
+    /// Two rows that leave only a cap at a tangency. If their face is a point, it holds the whole feasible set.
+    pub touching: Option<[Constraint; 2]>,
+}
 
 enum Relation {
     Implies,
     Excludes,
+    /// The two leave at most a small cap around a point at which they touch.
+    Touches,
     Neither,
 }
 
@@ -23,7 +37,8 @@ pub(crate) fn conflict(problem: &ScaledProblem, constraints: impl IntoIterator<I
     Conflict(named.unwrap_or_else(|| problem.constraints().filter_map(|constraint| problem.id(constraint)).collect()))
 }
 
-pub(crate) fn presolve(problem: &ScaledProblem) -> Result<ScaledProblem, Conflict> {
+/// After a halt, the constraints that were not yet compared are all kept.
+pub(crate) fn presolve(problem: &ScaledProblem, meter: &mut Meter) -> Result<Presolved, Conflict> {
     let space = &problem.space;
     let mut reduced = problem.clone();
     reduce_bounds(&mut reduced)?;
@@ -35,8 +50,12 @@ pub(crate) fn presolve(problem: &ScaledProblem) -> Result<ScaledProblem, Conflic
         }
         kept[j] = false;
     }
+    let mut touching = None;
     let others = if rows.len().pow(2).saturating_mul(problem.whole_dim() + 64) <= PAIR_WORK { rows.len() } else { 0 };
     for i in std::iter::once(problem.enclosing).chain((0..others).filter(|&i| i != problem.enclosing)) {
+        if i != problem.enclosing && meter.halts_after(2 * rows.len() * (problem.whole_dim() + 64)) {
+            break;
+        }
         for j in 0..rows.len() {
             if i == j || !kept[i] || !kept[j] {
                 continue;
@@ -49,13 +68,17 @@ pub(crate) fn presolve(problem: &ScaledProblem) -> Result<ScaledProblem, Conflic
                     return Err(conflict(problem, [Constraint::Row(i.min(j)), Constraint::Row(i.max(j))]));
                 }
                 Relation::Implies if j != problem.enclosing => kept[j] = false,
+                Relation::Touches => touching = Some([i, j]),
                 _ => {}
             }
         }
     }
-    reduced.enclosing = kept[..problem.enclosing].iter().filter(|&&kept| kept).count();
+    let place = |j: usize| kept[..j].iter().filter(|&&kept| kept).count();
+    reduced.enclosing = place(problem.enclosing);
+    let touching = touching.filter(|pair| pair.iter().all(|&j| kept[j]));
+    let touching = touching.map(|pair| pair.map(|j| Constraint::Row(place(j))));
     reduced.rows = rows.iter().zip(kept).filter(|(_, kept)| *kept).map(|(row, _)| row.clone()).collect();
-    Ok(reduced)
+    Ok(Presolved { problem: reduced, touching })
 }
 
 /// What `given` says of `other`, from the range of the distance to `other`'s boundary over the set that `given` allows.
@@ -96,9 +119,21 @@ fn relation(space: &Space, given: &Row, other: &Row, margin: f64) -> Relation {
         Relation::Excludes
     } else if most + coarseness <= 0.0 && (!other.kind.is_equality() || least >= 0.0) {
         Relation::Implies
+    } else if (least >= -margin || (other.kind.is_equality() && most <= margin))
+        && are_distinct(space, given, other, margin)
+    {
+        Relation::Touches
     } else {
         Relation::Neither
     }
+}
+
+/// Whether `given` is a ball or a sphere, and `margin` is far too small to turn one kind of tangency into another.
+fn are_distinct(space: &Space, given: &Row, other: &Row, margin: f64) -> bool {
+    let is_large = |length: f64| length > DISTINCT * margin;
+    matches!(given.kind, Kind::Ball | Kind::Sphere)
+        && is_large(given.level)
+        && (!other.kind.is_round() || (is_large(other.level) && is_large(space.distance(&given.vector, &other.vector))))
 }
 
 /// Opens the bounds that miss the enclosing ball.

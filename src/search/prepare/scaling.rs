@@ -9,9 +9,9 @@
 
 use std::sync::Arc;
 
-use super::enclosure::{Enclosure, padded};
+use super::enclosure::{Enclosure, is_exact, padded};
 use crate::certify::accuracy::{Accuracy, Length};
-use crate::certify::feasibility::{Tolerance, in_distance};
+use crate::certify::feasibility::{MAPPING, Tolerance, in_distance};
 use crate::context::space::Space;
 use crate::error::{Error, Result};
 use crate::linalg::vector;
@@ -19,7 +19,10 @@ use crate::operator::entrywise::Terms;
 use crate::operator::metric::{Map, Maps};
 use crate::operator::scaled::ScaledOperator;
 use crate::problem::Data;
+use crate::search::compensated::{Sum, two_product, two_sum};
 use crate::search::extent::Extent;
+use crate::search::meter::Meter;
+use crate::search::row::Tail;
 use crate::search::scaled::{Constraint, Row, ScaledProblem};
 use crate::settings::Settings;
 use crate::solution::{ConstraintId, Kind};
@@ -45,6 +48,8 @@ pub(crate) struct Scaling<'m> {
     normal_lengths: Vec<f64>,
     /// R, where it is diagonal and there are bounds.
     roots: Vec<f64>,
+    /// The relative error that R brings to the data of a constraint.
+    map_error: f64,
 }
 
 impl<'m> Scaling<'m> {
@@ -62,7 +67,7 @@ impl<'m> Scaling<'m> {
         operator.estimate_norm()?;
         let slope = space.norm(&linear);
         let natural = if slope > 0.0 { slope / operator.norm() } else { f64::INFINITY };
-        let enclosure = Enclosure::new(space, data, n, maps, natural)?;
+        let enclosure = Enclosure::new(space, data, n, maps, natural, &mut Meter::new(&operator.context.monitor))?;
         let length = unit_length(space, data, &enclosure, natural);
         let curvature = vector::power_of_two(operator.norm().max(slope / length));
         operator.rescale(1.0 / curvature);
@@ -82,6 +87,7 @@ impl<'m> Scaling<'m> {
             base: 0.0,
             normal_lengths: Vec::new(),
             roots,
+            map_error: if is_exact(space, maps, n)? { 0.0 } else { MAPPING },
         };
         let (gradient, base, _) = scaling.evaluate(operator, &scaling.origin)?;
         scaling.base = base;
@@ -95,6 +101,7 @@ impl<'m> Scaling<'m> {
             lower: Vec::new(),
             upper: Vec::new(),
             moved: Vec::new(),
+            bound_errors: Vec::new(),
             tolerance: Tolerance { radius: radius / length, stated_length: 0.0, least_length: 0.0 },
             accuracy: Accuracy::centred(settings.tol, settings.gap, 0.0, Length::Stated(0.0)),
         };
@@ -125,7 +132,16 @@ impl<'m> Scaling<'m> {
     ) -> Result<()> {
         let space = &self.space;
         if kind.is_round() {
-            let row = Row::new(space, id, kind, self.to_scaled(&vector)?, level / self.length);
+            let center = self.to_scaled(&vector)?;
+            let radius = level / self.length;
+            let lost = |i: usize| two_sum(vector[i], -self.origin[i])[1];
+            let is_rounded = !space.everywhere((0..vector.len()).all(|i| lost(i) == 0.0));
+            let tail = Tail {
+                vector: if is_rounded { self.scale_down((0..vector.len()).map(lost).collect())? } else { Vec::new() },
+                error: if self.map_error > 0.0 { self.map_error * (space.norm(&center) + radius) } else { 0.0 },
+                ..Tail::default()
+            };
+            let row = Row::with_tail(space, id, kind, center, radius, tail);
             let size = row.size.max(space.norm(&self.scale_down(vector)?) + row.level);
             problem.rows.push(Row { size, ..row });
             self.normal_lengths.push(1.0);
@@ -135,14 +151,19 @@ impl<'m> Scaling<'m> {
         let factor = vector::power_of_two(space.largest(&vector));
         space.scale(&mut vector, 1.0 / factor);
         let level = level / factor;
-        let moved = (level - space.dot(&vector, &self.origin)) / self.length;
-        let size = (level.abs() + space.dot_magnitudes(&vector, &self.origin)) / self.length;
+        let terms = space.dot_magnitudes(&vector, &self.origin);
+        let at_origin = Sum::new(space, vector.len(), terms, |i| two_product(vector[i], self.origin[i]));
+        let excess = at_origin.minus([level, 0.0]);
+        let [moved, level_tail] = excess.parts.map(|part| -part / self.length);
+        let error = (excess.error / self.length).min(f64::MAX);
+        let tail = Tail { vector: Vec::new(), level: level_tail, error, normal_error: self.map_error };
+        let size = (level.abs() + terms) / self.length;
         let normal = self.maps.image(Map::Gradient, vector)?;
         let length = space.norm(&normal);
         self.normal_lengths.push(factor * length);
         let kind = if kind == Kind::Hyperplane { kind } else { Kind::Halfspace };
         let size = if length > 0.0 { (size / length).min(f64::MAX) } else { 0.0 };
-        problem.rows.push(Row { size, ..Row::new(space, id, kind, normal, moved) });
+        problem.rows.push(Row { size, ..Row::with_tail(space, id, kind, normal, moved, tail) });
         Ok(())
     }
 
@@ -157,16 +178,35 @@ impl<'m> Scaling<'m> {
                     self.add_row(problem, Some(ConstraintId { kind, index }), kind, normal, sign * bound)?;
                 }
             } else {
-                let scaled = (0..bounds.len()).map(|i| self.scaled_entry(i, bounds[i])).collect();
+                let scaled = (0..bounds.len()).map(|i| self.scaled_bound(i, bounds[i], sign)).collect();
                 if kind == Kind::Lower {
                     problem.lower = scaled;
                 } else {
                     problem.upper = scaled;
                 }
                 problem.moved = self.scale_down(self.origin.clone())?;
+                let error = |i: usize| if self.is_fixed(i) { self.entry_error(i, bounds[i]) } else { 0.0 };
+                problem.bound_errors = (0..bounds.len()).map(error).collect();
             }
         }
         Ok(())
+    }
+
+    /// A bound on variable i, rounded outwards so that it excludes no feasible point. `sign` is −1 for a lower one. Equal
+    /// bounds stay equal, and their rounding is kept in `bound_errors`.
+    fn scaled_bound(&self, i: usize, bound: f64, sign: f64) -> f64 {
+        let scaled = self.scaled_entry(i, bound);
+        if self.is_fixed(i) || !scaled.is_finite() { scaled } else { scaled + sign * self.entry_error(i, bound) }
+    }
+
+    fn is_fixed(&self, i: usize) -> bool {
+        self.data.lower.as_ref().zip(self.data.upper.as_ref()).is_some_and(|(lower, upper)| lower[i] == upper[i])
+    }
+
+    /// A bound on the error of [`Self::scaled_entry`], with room for the rounding in adding it.
+    fn entry_error(&self, i: usize, x: f64) -> f64 {
+        let is_exact = self.map_error == 0.0 && two_sum(x, -self.origin[i])[1] == 0.0;
+        if is_exact { 0.0 } else { MAPPING * self.scaled_entry(i, x).abs() }
     }
 
     fn scaled_entry(&self, i: usize, x: f64) -> f64 {

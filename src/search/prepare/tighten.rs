@@ -16,6 +16,7 @@ use faer::{Mat, MatRef, Side};
 
 use super::enclosure::WORTH_REPLACING;
 use crate::search::extent::{Extent, LOOSE, MARGIN};
+use crate::search::meter::Meter;
 use crate::search::scaled::{Row, ScaledProblem};
 use crate::solution::Kind;
 
@@ -32,8 +33,8 @@ pub(crate) fn is_loose(problem: &ScaledProblem, norm: f64) -> bool {
     problem.radius() > LOOSE * problem.tolerance.stated_length || (natural > 0.0 && problem.radius() > LOOSE * natural)
 }
 
-/// The problem with a box and a ball that hold every point whose value is at most `ceiling`.
-pub(crate) fn tighten(problem: &ScaledProblem, matrix: MatRef<f64>, ceiling: f64) -> ScaledProblem {
+/// The problem with a box and a ball that hold every point whose value is at most |`ceiling`|.
+pub(crate) fn tighten(problem: &ScaledProblem, matrix: MatRef<f64>, ceiling: f64, meter: &mut Meter) -> ScaledProblem {
     let radius = problem.radius();
     let around_ball = || Extent(problem.center().iter().map(|center| [center - radius, center + radius]).collect());
     let mut extent = problem.extent.as_deref().cloned().unwrap_or_else(around_ball);
@@ -42,7 +43,9 @@ pub(crate) fn tighten(problem: &ScaledProblem, matrix: MatRef<f64>, ceiling: f64
     let mut order: Vec<usize> = (0..reach.len()).collect();
     order.sort_by(|&i, &j| range(j).total_cmp(&range(i)));
     let is_cut = |&count: &usize| range(order[count - 1]) > order.get(count).map_or(0.0, |&next| DROP * range(next));
-    for count in (1..=order.len()).rev().filter(is_cut).take(TRIALS) {
+    for count in
+        (1..=order.len()).rev().filter(is_cut).take(TRIALS).take_while(|count| !meter.halts_after(count.pow(3)))
+    {
         let (convex, rest) = order.split_at(count);
         let limits = limits(matrix, &problem.gradient, convex, rest, &reach, ceiling);
         convex.iter().zip(limits.into_iter().flatten()).for_each(|(&i, limit)| extent.meet(i, -limit, limit));

@@ -32,6 +32,8 @@ pub(crate) struct Inequality {
     pub curvature: f64,
     pub normal: Vec<f64>,
     pub level: f64,
+    /// How far the level may be from that of the constraint as it was stated. Bounds are lowered by its effect.
+    pub error: f64,
     pub is_equality: bool,
 }
 
@@ -101,7 +103,8 @@ impl Program<'_> {
             .zip(multipliers)
             .map(|(row, nu)| nu.abs() * (1.0 + row.curvature.abs() + row.level.abs()))
             .sum();
-        least + constant - rounding::in_relaxation(weight + least.abs())
+        let of_levels: f64 = self.rows.iter().zip(multipliers).map(|(row, nu)| nu.abs() * row.error).sum();
+        least + constant - rounding::in_relaxation(weight + least.abs()) - of_levels
     }
 
     pub fn solve(&self, stopping: Stopping, monitor: &Monitor) -> Solved {

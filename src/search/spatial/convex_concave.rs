@@ -45,6 +45,7 @@ pub(crate) fn descend(
                 curvature: 0.0,
                 normal: vector::sum(&row.normal, row.curvature, &z),
                 level,
+                error: row.error,
                 is_equality: false,
             };
         }

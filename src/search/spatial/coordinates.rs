@@ -56,12 +56,16 @@ impl Coordinates {
 
         let mut problem = ScaledProblem { gradient: Arc::new(gradient), ..original.clone() };
         for (j, row) in problem.rows.iter_mut().enumerate() {
+            // A row's size keeps the rounding of its stated data, and takes in that of moving to the new centre.
             *row = if !row.kind.is_round() {
-                let normal = row.vector.iter().zip(&weights).map(|(entry, weight)| entry * weight).collect();
-                Row::new(&LOCAL, row.id, row.kind, normal, row.level - LOCAL.dot(&row.vector, &center))
+                let normal: Vec<f64> = row.vector.iter().zip(&weights).map(|(entry, weight)| entry * weight).collect();
+                let size = (row.size + LOCAL.dot_magnitudes(&row.vector, &center)) / LOCAL.norm(&normal);
+                let level = -row.accurate_distance(&LOCAL, &center).value;
+                Row { size, ..Row::new(&LOCAL, row.id, row.kind, normal, level) }
             } else if is_uniform {
                 let moved = vector::scaled(1.0 / weights[0], &vector::sum(&row.vector, -1.0, &center));
-                Row::new(&LOCAL, row.id, row.kind, moved, row.level / weights[0])
+                let size = (row.size + LOCAL.norm(&center)) / weights[0];
+                Row { size, ..Row::new(&LOCAL, row.id, row.kind, moved, row.level / weights[0]) }
             } else {
                 let radius = if j == original.enclosing { MARGIN } else { 2.0 * MARGIN };
                 Row::new(&LOCAL, None, row.kind, vec![0.0; n], radius)
@@ -70,6 +74,7 @@ impl Coordinates {
         for bounds in [&mut problem.lower, &mut problem.upper] {
             bounds.iter_mut().enumerate().for_each(|(i, bound)| *bound = (*bound - center[i]) / weights[i]);
         }
+        problem.bound_errors.iter_mut().zip(&weights).for_each(|(error, weight)| *error /= weight);
 
         let radius = problem.radius();
         let size = (0.5 * basis.norm() * radius + LOCAL.norm(&problem.gradient)) * radius;

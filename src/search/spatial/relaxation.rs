@@ -58,7 +58,11 @@ impl<'r> Relaxation<'r> {
                 }
                 Constraint::Row(j) => (0.0, basis.coordinates(&problem.rows[j].vector), problem.rows[j].level),
             };
-            Inequality { curvature, normal, level, is_equality: problem.is_equality(constraint) }
+            let error = match constraint {
+                Constraint::Row(j) => problem.rows[j].rounding(),
+                Constraint::Lower(i) | Constraint::Upper(i) => problem.bound_error(i),
+            };
+            Inequality { curvature, normal, level, error, is_equality: problem.is_equality(constraint) }
         };
         let rows: Vec<_> = constraints.iter().map(|&constraint| row_of(constraint)).collect();
         let working = (0..rows.len())

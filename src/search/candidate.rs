@@ -1,0 +1,188 @@
+//! From a minimiser of a computed face to what it proves of the exact face.
+//!
+//! Let d be the correction that takes the minimiser x to the exact face, up to an error e, and let g be the gradient at x.
+//! The minimiser of the exact face is then worth at least
+//!
+//! ```text
+//! f(x) + gᵀd − ‖g‖e − (the solver's error) − (terms of second order).
+//! ```
+//!
+//! Two tolerances apply. A point is *accepted* if it meets every constraint within the feasibility tolerance. It is *cut
+//! off* by a constraint only if x + d violates that by more than e and the errors in the constraint's own data. A minimiser
+//! that is neither stays in the bound.
+
+use super::face::Face;
+use super::hull::Correction;
+use super::local::feasible;
+use super::scaled::{Constraint, ScaledProblem, Violation};
+use super::state::SearchState;
+use crate::certify::bound::error_bound;
+use crate::certify::feasibility::in_distance;
+use crate::certify::objective::Point;
+use crate::certify::rounding::in_value;
+use crate::error::Result;
+use crate::linalg::vector;
+use crate::operator::scaled::ScaledOperator;
+use crate::sphere::question::Minimiser;
+
+/// The corrected point is measured with a product of its own if the correction may change the value by more than this
+/// share of the gap, and this share of the rounding in the value.
+const GAP_SHARE: f64 = 0.01;
+const ROUNDING_SHARE: f64 = 1.0 / 16.0;
+/// Corrections of a point of a discrete face. Each gains about as many digits as the face was computed to.
+const REFINEMENTS: usize = 3;
+
+/// A minimiser of a face, as the search sees it.
+pub(crate) struct FaceMinimiser {
+    pub minimiser: Minimiser,
+    /// The value of the exact face's minimiser is at least this.
+    pub bound: f64,
+    /// The constraints that keep it from being accepted, in their order.
+    pub violations: Vec<Violation>,
+    /// Those of them that cut it off.
+    pub cuts: Vec<Violation>,
+}
+
+impl FaceMinimiser {
+    pub fn x(&self) -> &[f64] {
+        &self.minimiser.point.x
+    }
+
+    pub fn is_feasible(&self) -> bool {
+        self.violations.is_empty()
+    }
+
+    /// Takes in a point of a discrete face, after iterative refinement.
+    pub(super) fn of_point(state: &mut SearchState, face: &Face, mut x: Vec<f64>) -> Result<Self> {
+        let space = &state.problem.space;
+        // A correction at rounding level would only blur the entries that elimination has got exactly.
+        for _ in 0..REFINEMENTS {
+            let step = face.correction(state.problem, &x, true).step;
+            if space.norm(&step) <= in_distance(space.norm(&x)) {
+                break;
+            }
+            space.add(&mut x, 1.0, &step);
+        }
+        let minimiser = Minimiser::only_point(state.evaluate(x)?);
+        Self::new(state, face, minimiser, 0.0)
+    }
+
+    /// Takes in a minimiser, and offers it to the state. `curvature` is a floor under the Lagrangian's along the face.
+    pub(super) fn new(state: &mut SearchState, face: &Face, mut minimiser: Minimiser, curvature: f64) -> Result<Self> {
+        let problem = state.problem;
+        let space = &problem.space;
+        let point = &minimiser.point;
+        let mut violations = state.offer(point, minimiser.is_fallback)?;
+        if is_exact(problem, face) {
+            return Ok(Self { bound: point.value - minimiser.error, minimiser, violations, cuts: Vec::new() });
+        }
+        let correction = face.correction(problem, &point.x, face.has_sphere || minimiser.multiplier != 0.0);
+        let mut cuts = violations.clone();
+        cuts.retain(|miss| is_cut(problem, face, &point.x, &correction, miss));
+        let is_undecided = cuts.is_empty() && !violations.is_empty();
+
+        let mut value = point.value;
+        let step_length = space.norm(&correction.step);
+        if step_length > 0.0 {
+            let first_order = space.dot(&point.gradient, &correction.step);
+            let second_order = 0.5 * state.operator.norm() * step_length * step_length;
+            let negligible =
+                (GAP_SHARE * problem.accuracy.allowed_gap(value)).max(ROUNDING_SHARE * in_value(point.terms.value));
+            value += first_order - in_distance(space.dot_magnitudes(&point.gradient, &correction.step));
+            if is_undecided || first_order.abs() + second_order > negligible {
+                let corrected = state.evaluate(vector::sum(&point.x, 1.0, &correction.step))?;
+                value = value.min(corrected.value);
+                if state.offer(&corrected, minimiser.is_fallback)?.is_empty() {
+                    (violations, cuts) = (Vec::new(), Vec::new());
+                }
+            } else {
+                value -= second_order;
+            }
+        }
+        if is_undecided && !violations.is_empty() && value < state.cutoff() {
+            feasible::find(state, point.x.clone())?;
+        }
+        value -= misplacement(state, face, point, correction.error);
+        let allowed_gap = problem.accuracy.allowed_gap(point.value);
+        if point.value - value > allowed_gap {
+            state.operator.context.monitor.note_rounding();
+        }
+        if !face.is_discrete() {
+            let diameter = problem.diameter(&point.x).min(2.0 * face.radius);
+            minimiser.error = with_slope_error(minimiser.error, face.tilt(&point.gradient), curvature, diameter);
+        }
+        minimiser.is_doubtful &= minimiser.error > allowed_gap;
+        let bound = value - minimiser.error;
+        Ok(Self { minimiser, bound: if bound.is_nan() { f64::NEG_INFINITY } else { bound }, violations, cuts })
+    }
+}
+
+/// The `error` of a point, where its residual may be longer by `slope_error` than was computed.
+///
+/// An error is at most quadratic in the residual. So if `slope_error` alone would give T, the two give (√error + √T)².
+pub(super) fn with_slope_error(error: f64, slope_error: f64, curvature: f64, diameter: f64) -> f64 {
+    if slope_error == 0.0 {
+        return error;
+    }
+    let alone = error_bound(slope_error, curvature.max(0.0), diameter);
+    (error.sqrt() + alone.sqrt()).powi(2).min(error + slope_error * diameter)
+}
+
+/// Whether the only constraint is a sphere or ball around the origin, with exact data. The rounding in the length of a
+/// point is then within that of the objective's own terms.
+fn is_exact(problem: &ScaledProblem, face: &Face) -> bool {
+    face.subspace.codimension() == 0
+        && face.error() == 0.0
+        && problem.rows.len() == 1
+        && problem.lower.is_empty()
+        && problem.upper.is_empty()
+        && !problem.space.any(&face.center, |entry| entry != 0.0)
+}
+
+/// How much the value can fall when the free variables move by `error`, and the fixed ones by the errors in their bounds.
+fn misplacement(state: &SearchState, face: &Face, point: &Point, error: f64) -> f64 {
+    let problem = state.problem;
+    let fixed = &face.subspace.fixed;
+    let of_bounds: f64 = fixed.iter().map(|&i| point.gradient[i].abs() * problem.bound_error(i)).sum();
+    if error == 0.0 {
+        return of_bounds;
+    }
+    let mut gradient = point.gradient.clone();
+    fixed.iter().for_each(|&i| gradient[i] = 0.0);
+    of_bounds + (problem.space.norm(&gradient) + 0.5 * concavity(state.operator) * error) * error
+}
+
+/// A bound on −λ₁ that costs nothing, and does not rest on the caller's floor.
+fn concavity(operator: &ScaledOperator) -> f64 {
+    let is_assumed = operator.is_assumption_above(f64::NEG_INFINITY);
+    if is_assumed { operator.norm() } else { (-operator.known_floor()).max(0.0).min(operator.norm()) }
+}
+
+/// Whether the exact point that `correction` takes x to is sure to violate the constraint that x does.
+fn is_cut(problem: &ScaledProblem, face: &Face, x: &[f64], correction: &Correction, miss: &Violation) -> bool {
+    let space = &problem.space;
+    let constraint = miss.constraint;
+    // No smaller face could take the place of a point that has strayed from its own constraints.
+    let is_own = face.constraints.contains(&constraint)
+        || problem.is_equality(constraint)
+        || (constraint == Constraint::Row(problem.enclosing) && !face.has_sphere);
+    if is_own && !face.is_discrete() {
+        return false;
+    }
+    let step = &correction.step;
+    let (change, error) = match constraint {
+        Constraint::Lower(i) => (-step[i], in_distance(step[i].abs())),
+        Constraint::Upper(i) => (step[i], in_distance(step[i].abs())),
+        Constraint::Row(j) => {
+            let mut normal = problem.rows[j].gradient(x);
+            let length = space.normalize(&mut normal);
+            let step_length = space.norm(step);
+            let bend = if problem.is_round(constraint) { (step_length / length).min(2.0) * step_length } else { 0.0 };
+            (space.dot(&normal, step), in_distance(step_length) + bend)
+        }
+    };
+    let at_x = problem.accurate_distance(constraint, x);
+    let distance = at_x.value + change;
+    let excess = if problem.is_equality(constraint) { distance.abs() } else { distance };
+    excess > at_x.error + error + correction.error + face.bound_error()
+}

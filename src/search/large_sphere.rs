@@ -1,0 +1,98 @@
+//! Minimisers on a sphere that is far larger than the enclosing ball.
+//!
+//! A solver finds x − c, so x carries an error of ε(‖c‖ + r), and the solver's error bound covers the whole sphere. Two
+//! things sharpen that. Newton's method in the tangent plane finds x to ε of its own length. And only points of the
+//! enclosing ball compete, so their distance D from x takes the place of the diameter 2r.
+
+use super::face::Face;
+use super::state::SearchState;
+use crate::certify::bound::error_bound;
+use crate::certify::objective::Point;
+use crate::certify::rounding::in_half_precision;
+use crate::error::Result;
+use crate::krylov::conjugate_gradients::{ConjugateGradients, Outcome};
+use crate::operator::projected::Projected;
+use crate::sphere::question::Minimiser;
+
+/// A sphere is large when its radius is this many times the enclosing ball's.
+const LARGE: f64 = 8.0;
+/// A minimiser is refined if D is at most this many enclosing radii. One that is farther away is plainly cut off.
+const NEAR: f64 = 3.0;
+/// Newton steps, and the most conjugate gradient steps in each.
+const NEWTON_STEPS: usize = 2;
+const INNER_STEPS: usize = 200;
+
+/// Which of a sphere's two local minimisers a point is.
+#[derive(Clone, Copy)]
+pub(super) enum Rank {
+    /// With a floor under λ₁.
+    Global(f64),
+    Second,
+}
+
+/// The minimiser with its point and its error sharpened, if the face is a large sphere.
+pub(super) fn sharpened(state: &SearchState, face: &Face, found: Minimiser, rank: Rank) -> Result<Minimiser> {
+    let problem = state.problem;
+    if face.radius <= LARGE * problem.radius() {
+        return Ok(found);
+    }
+    let solver_error = found.error;
+    let is_near = found.converged && problem.diameter(&found.point.x) <= NEAR * problem.radius();
+    let mut found = if is_near { refined(state, face, found)? } else { found };
+    let diameter = problem.diameter(&found.point.x);
+    let share = diameter / (2.0 * face.radius);
+    if share < 1.0 {
+        found.error = found.error.min(match rank {
+            Rank::Global(floor) => error_bound(found.residual, floor + found.multiplier, diameter),
+            // The solver's error is ‖ρ‖·2r for the residual, plus a multiple of (2r)² for the uncertainty in λ₁.
+            Rank::Second => found.residual * diameter + solver_error * share * share,
+        });
+    }
+    Ok(found)
+}
+
+/// The minimiser after Newton's method, or as it was if that does not lower its residual.
+///
+/// With u the unit radius at x, and P the projection on the face's directions that are orthogonal to u, a step s solves
+///
+/// ```text
+/// P(A + μI)Ps = −Pg,        μ = −gᵀu/r.
+/// ```
+fn refined(state: &SearchState, face: &Face, mut found: Minimiser) -> Result<Minimiser> {
+    let space = &state.problem.space;
+    let on_face = |mut x: Vec<f64>| -> Result<(Point, f64)> {
+        let correction = face.correction(state.problem, &x, true);
+        space.add(&mut x, 1.0, &correction.step);
+        let point = state.evaluate(x)?;
+        let second_order = state.operator.norm() * space.norm(&correction.step).powi(2);
+        let error = space.norm(&point.gradient) * correction.error + second_order;
+        Ok((point, error))
+    };
+    let (mut point, correction_error) = on_face(found.point.x.clone())?;
+    let bound = point.value - correction_error - found.error;
+    for step in 0..=NEWTON_STEPS {
+        let (radial, length) = face.radial(&point.x);
+        let tangent = face.subspace.deflated(&radial);
+        let multiplier = -space.dot(&point.gradient, &radial) / length;
+        let mut misfit = point.gradient.clone();
+        tangent.project(&mut misfit);
+        let residual = space.norm(&misfit);
+        if residual < found.residual {
+            found.error = (point.value - bound).max(0.0);
+            (found.point, found.multiplier, found.residual) = (point.clone(), multiplier, residual);
+        }
+        if step == NEWTON_STEPS || residual <= f64::EPSILON * space.norm(&point.gradient) {
+            break;
+        }
+        let mut newton = ConjugateGradients::new(&misfit);
+        let mut steps = 0..INNER_STEPS;
+        let is_done = |left: f64, _| left <= in_half_precision(residual) || steps.next().is_none();
+        let outcome = newton.solve(Projected { operator: state.operator, subspace: &tangent }, multiplier, is_done)?;
+        if outcome != Outcome::Done || space.norm(&newton.x) > state.problem.radius() {
+            break;
+        }
+        space.add(&mut point.x, 1.0, &newton.x);
+        point = on_face(point.x)?.0;
+    }
+    Ok(found)
+}

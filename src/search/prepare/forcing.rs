@@ -1,0 +1,87 @@
+//! Forcing constraints: those that can hold only at a corner of the box (Andersen and Andersen, 1995).
+//!
+//! Let v be the point of the box at which a convex constraint c(x) ≤ 0 is most nearly met, and n its gradient there. Each
+//! term of nᵀ(x − v) is nonnegative in the box, and their sum is at most −c(v) at a feasible x. So
+//!
+//! ```text
+//! |xᵢ − vᵢ| ≤ −c(v)/|nᵢ|.
+//! ```
+//!
+//! Where that is within the rounding of a bound, the variable is fixed at vᵢ, and the distance becomes the bound's error.
+//! A tree would take such bounds in one by one, and a relaxation has no interior there.
+
+use crate::certify::feasibility::{Strictness, in_distance};
+use crate::search::meter::Meter;
+use crate::search::scaled::{Row, ScaledProblem};
+use crate::solution::Kind;
+
+/// Passes over the rows. Another one is made only if the last has fixed some variable.
+const PASSES: usize = 8;
+/// The multiplications that one entry of one row is worth, as the meter counts them.
+const ENTRY_WORK: usize = 8;
+
+/// The problem with the variables fixed that its rows force onto their bounds. `None` if there are none.
+pub(crate) fn force(problem: &ScaledProblem, meter: &mut Meter) -> Option<ScaledProblem> {
+    if problem.lower.is_empty() && problem.upper.is_empty() {
+        return None;
+    }
+    let n = problem.dim();
+    let mut forced = problem.clone();
+    forced.lower.resize(n, f64::NEG_INFINITY);
+    forced.upper.resize(n, f64::INFINITY);
+    forced.bound_errors.resize(n, 0.0);
+    let mut count = 0;
+    for _ in 0..PASSES {
+        let before = count;
+        for row in problem.rows.iter().take_while(|_| !meter.halts_after(ENTRY_WORK * n)) {
+            let signs: &[f64] = match row.kind {
+                Kind::Outside => &[],
+                Kind::Hyperplane => &[1.0, -1.0],
+                _ => &[1.0],
+            };
+            count += signs.iter().map(|&sign| force_by(&mut forced, row, sign)).sum::<usize>();
+        }
+        if count == before {
+            break;
+        }
+    }
+    (count > 0).then_some(forced)
+}
+
+/// Fixes the variables that `sign`·(the row's distance) ≤ 0 forces, and returns their number.
+fn force_by(problem: &mut ScaledProblem, row: &Row, sign: f64) -> usize {
+    let space = &problem.space;
+    let entry = |(i, &entry): (usize, &f64)| match sign * entry {
+        _ if row.kind.is_round() => entry.max(problem.lower[i]).min(problem.upper[i]),
+        slope if slope > 0.0 => problem.lower[i],
+        slope if slope < 0.0 => problem.upper[i],
+        _ => 0.0,
+    };
+    let corner: Vec<f64> = row.vector.iter().enumerate().map(entry).collect();
+    if !space.all_finite(&corner) {
+        return 0;
+    }
+    // The gradient of ‖x − c‖ is taken at the stored centre. The centre's tail moves that distance by its own length.
+    let mut normal = row.vector.to_vec();
+    let mut of_tail = 0.0;
+    if row.kind.is_round() {
+        space.blend(&mut normal, -1.0, 1.0, &corner);
+        space.normalize(&mut normal);
+        of_tail = 2.0 * space.norm(&row.tail.vector);
+    }
+    let distance = row.accurate_distance(space, &corner);
+    let of_bounds = space.dot_magnitudes(&normal, &problem.bound_errors);
+    let slack = (distance.error + of_tail + of_bounds - sign * distance.value).max(0.0);
+    let mut count = 0;
+    for (i, &value) in corner.iter().enumerate().filter(|(i, _)| normal[*i] != 0.0) {
+        let reach = slack / normal[i].abs();
+        let tolerance =
+            problem.bound_tolerance(Strictness::Search, i, value, 0.0).min(in_distance(value.abs() + row.size));
+        if problem.lower[i] < problem.upper[i] && reach <= tolerance {
+            (problem.lower[i], problem.upper[i]) = (value, value);
+            problem.bound_errors[i] += reach;
+            count += 1;
+        }
+    }
+    count
+}
