@@ -26,3 +26,4 @@ mod solve;
 mod spatial;
 mod state;
 mod strategy;
+mod zero;

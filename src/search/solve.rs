@@ -13,6 +13,7 @@ use super::prepare::tighten::{is_loose, tighten};
 use super::scaled::{Constraint, ScaledProblem};
 use super::state::SearchState;
 use super::strategy::{check_coverage, run_search};
+use super::zero;
 use crate::certify::verdict::judge;
 use crate::context::Context;
 use crate::context::memory::{LEAST_VECTORS, vector_bytes};
@@ -219,6 +220,7 @@ impl Run<'_, '_> {
             if let Some(search) = unless_halted(run_search(&mut state, &root, choice, is_retry))? {
                 solution.search = search;
             }
+            zero::offer_without_noise(&mut state)?;
             let is_empty = state.lower_bound == f64::INFINITY;
             if is_empty && !state.near_miss && solution.has_no_point() {
                 solution.set_infeasible(constraints);
@@ -259,7 +261,7 @@ impl Run<'_, '_> {
         let verdict = judge(
             &self.problem.accuracy,
             measured.residual,
-            self.problem.objective(self.operator).gap(gap, measured.sizes)?,
+            zero::gap(&self.problem.objective(self.operator), gap, measured.sizes)?,
         );
         let at = measured.evaluation;
         if !at.feasible || !(verdict.is_optimal || solution.has_no_point() || at.objective <= solution.objective) {
