@@ -94,12 +94,14 @@ proptest! {
     }
 
     #[test]
-    fn admm_claims_nothing_false(seed: u64, n in 2..8usize) {
+    fn admm_finds_a_point_and_claims_nothing_false(seed: u64, n in 2..8usize) {
         let mut case = mixed(n, &mut Random::new(seed));
         case.constraints.retain(|constraint| constraint.0 != Kind::Outside);
         let local = case.problem().solve(&settings(Method::Auto, Search::Admm)).unwrap();
+        let best = attained(&case.solve(Method::Auto, Search::Faces));
+        prop_assert_eq!(attained(&local).is_some(), best.is_some(), "{:?} {:?}", case, local);
         case.check(&local);
-        case.compare(&local, attained(&case.solve(Method::Auto, Search::Faces)));
+        case.compare(&local, best);
     }
 
     #[test]

@@ -85,6 +85,114 @@ fn repeated_and_dependent_constraints() {
     expect(&cut.with(Hyperplane, &[0.0, 1.0], 0.6).with(Hyperplane, &[0.0, 2.0], 1.0), None);
 }
 
+/// The searches that cover every kind of constraint and prove their answers.
+const SEARCHES: [Search; 4] = [Search::Auto, Search::Faces, Search::Split, Search::Spatial];
+
+/// Every search proves this optimum, and its bound is not above it by more than `rounding`.
+#[track_caller]
+fn expect_proved(problem: &Problem, optimum: f64, rounding: f64) {
+    for search in SEARCHES {
+        let found = problem.solve(&settings(Method::Auto, search)).unwrap();
+        assert_eq!(found.status, Status::Optimal, "{search}: {found:?}");
+        assert_near(found.objective, optimum, 1e-6 * optimum.abs() + 1e-12);
+        assert!(found.lower_bound.unwrap() <= optimum + rounding, "{search}: {found:?}");
+    }
+}
+
+fn planar(matrix: [f64; 4], linear: [f64; 2]) -> Problem<'static> {
+    Problem::new(Matrix::from_dense(2, matrix.to_vec()).unwrap(), linear)
+}
+
+/// f ≥ 0 on x ≥ 0, and the origin lies on the sphere.
+#[test]
+fn a_sphere_through_a_vertex_keeps_the_vertex() {
+    expect_proved(&planar([3.0, 0.0, 0.0, 0.0], [0.01, 2.0]).sphere([5.0, -12.0], 13.0).lower([0.0; 2]), 0.0, 0.0);
+}
+
+/// Only (3, 0) meets every constraint.
+#[test]
+fn a_single_feasible_point_is_optimal() {
+    let on_both = planar([-2.0, 1.0, 1.0, 1.0], [0.0, 2.0]).sphere([3.0, 1.0], 1.0).hyperplane([3.0, 1.0], 9.0);
+    let problem = on_both.halfspace([0.0, -2.0], 0.0).lower([3.0, -1.0]).upper([f64::INFINITY, 1.0]);
+    expect_proved(&problem, -9.0, 1e-13);
+}
+
+/// The corner of the box is all that a plane, or a ball of radius √n·2 = 20, leaves of it.
+#[test]
+fn a_box_of_a_hundred_variables_is_cut_down_to_its_corner() {
+    let n = 100;
+    let spectrum: Vec<f64> = (0..n).map(|i| 2.0 * i as f64 / 99.0 - 1.0).collect();
+    let case = Case::diagonal(&spectrum, &vec![0.0; n]).reflected(&mut Random::new(0));
+    let in_box = |upper: f64| case.problem().lower(vec![0.0; n]).upper(vec![upper; n]);
+    expect_proved(&in_box(0.01).hyperplane(vec![1.0; n], 1.0), case.value(&vec![0.01; n]), 1e-15);
+    expect_proved(&in_box(1.0).halfspace(vec![-3.0; n], -300.0), case.value(&vec![1.0; n]), 1e-11);
+    expect_proved(&in_box(1.0).ball(vec![3.0; n], 20.0), case.value(&vec![1.0; n]), 1e-11);
+}
+
+/// The ball's boundary passes through the origin. The optimum is where it meets the side x₁ = −1.
+#[test]
+fn a_large_ball_cuts_a_small_box() {
+    for scale in [1e3, 1e5, 1e7] {
+        let ball = planar([1.0, 0.0, 0.0, -2.0], [0.3, -1.0]).ball([-6.0 * scale, -8.0 * scale], 10.0 * scale);
+        // (6s − 1)² + (8s + y)² = 100s².
+        let y = (12.0 * scale - 1.0) / (8.0 * scale + (64.0 * scale * scale + 12.0 * scale - 1.0).sqrt());
+        expect_proved(&ball.lower([-1.0; 2]).upper([1.0; 2]), 0.2 - y * y - y, 1e-14);
+    }
+}
+
+/// The side x₁ ≥ 1 − h, with h = 4ε/3, leaves a cap of the unit ball whose rim has x₂² = 2h − h².
+#[test]
+fn a_cap_as_thin_as_rounding_is_not_taken_for_a_point() {
+    let ball = planar([0.0; 4], [0.0, 1.0]).ball([0.0; 2], 1.0);
+    let problem = ball.halfspace([-3.0, 0.0], -3.0 + 4.0 * f64::EPSILON);
+    let optimum = -(8.0 / 3.0 * f64::EPSILON).sqrt();
+    for search in [Search::Auto, Search::Split] {
+        let found = problem.solve(&settings(Method::Auto, search)).unwrap();
+        assert!(found.status == Status::Optimal && found.lower_bound.unwrap() <= optimum * (1.0 - 1e-14), "{found:?}");
+    }
+}
+
+/// Two balls on a line overlap by less than the feasibility tolerance.
+#[test]
+fn a_short_interval_is_not_taken_for_a_point() {
+    let width = 2f64.powi(-40);
+    let case = Case::diagonal(&[0.0], &[-1.0]).with(Ball, &[-1.0], 1.0 + width).with(Ball, &[1.0], 1.0);
+    assert!(case.solve(Method::Auto, Search::Auto).lower_bound.unwrap() <= -width);
+}
+
+/// The observer cancels at its first call, long before the planes' QR factorisation would end.
+#[test]
+fn a_cancelled_set_up_leaves_a_feasible_point() {
+    let n = 4000;
+    let mut problem = Problem::new(beam(n), vec![0.0; n]).sphere([], 1.0);
+    for k in 0..200 {
+        let normal: Vec<f64> = (0..n).map(|i| f64::from(i == 2 * k) - f64::from(i == 2 * k + 1)).collect();
+        problem = problem.hyperplane(normal, 0.0);
+    }
+    let mut settings = Settings::default();
+    settings.observer = Some(Observer::new(|_| ControlFlow::Break(())));
+    let found = problem.solve(&settings).unwrap();
+    assert_eq!((found.status, found.stop, found.nodes), (Status::Feasible, Some(Stop::Cancelled), 0));
+    assert!(found.violation < 1e-9 && found.lower_bound.is_none());
+}
+
+/// The root has no planes, so the cancellation comes inside a later face. Only that face has feasible points.
+#[test]
+fn a_cancelled_face_is_not_empty() {
+    let n = 4000;
+    let identity = Matrix::from_triplets(n, (0..n).map(|i| (i, i, 1.0))).unwrap();
+    let mut problem = Problem::new(identity, vec![0.0; n]).ball([], 100.0);
+    for k in 0..200 {
+        problem = problem.halfspace((0..n).map(|i| -f64::from(i == k)).collect::<Vec<_>>(), -1.0);
+    }
+    let mut settings = settings(Method::Lanczos, Search::Faces);
+    settings.observer =
+        Some(Observer::new(|at| if at.nodes == 0 { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }));
+    let found = problem.solve(&settings).unwrap();
+    assert_eq!((found.status, found.stop), (Status::Feasible, Some(Stop::Cancelled)));
+    assert!(found.lower_bound.is_none_or(|bound| bound <= 100.0));
+}
+
 #[test]
 fn a_conflict_is_named() {
     let case = saddle([0.0, 0.0]).with(Halfspace, &[1.0, 0.0], 9.0).with(Ball, &[3.0, 0.0], 1.0);
