@@ -1,10 +1,14 @@
 //! Every claim of a result, against the reference.
 
+use std::ops::ControlFlow;
 use std::time::Duration;
 
-use ballqp::{Kind, Matrix, Method, Metric, Problem, Search, Settings, Status, Step, TrustRegion};
+use ballqp::{
+    Kind, Matrix, Method, Metric, Observer, Problem, Progress, Search, Settings, Solution, Status, Step, TrustRegion,
+};
 use qd::Quad;
 
+use crate::planted::Planted;
 use crate::reference::{self, Vector, wide};
 use crate::statement::{Constraint, Statement};
 
@@ -16,10 +20,15 @@ const CONCEDED: f64 = 64.0 * f64::EPSILON;
 const AT_ZERO: f64 = 128.0 * f64::EPSILON * 1000.0;
 /// The documented feasibility tolerance, for normals and points of lengths up to about 3.
 const FEASIBILITY: f64 = 1e-8;
+/// The error of the reference's value, where that is zero.
+const REFERENCE_ERROR: f64 = 1e-22;
+/// A search that needs more faces or boxes than this, in four variables or so, has stalled. It counts as unproved.
+const MOST_NODES: u64 = 500;
 
 pub enum Outcome {
     Proved,
     Unproved(String),
+    /// A false claim, or an error on valid data.
     False(String),
 }
 
@@ -32,6 +41,29 @@ pub struct Route {
 
 impl Route {
     pub const AUTO: Self = Self { method: Method::Auto, search: Search::Auto, is_callable: false };
+
+    pub fn of_method(method: Method) -> Self {
+        Self { method, ..Self::AUTO }
+    }
+
+    pub fn of_search(search: Search) -> Self {
+        Self { search, ..Self::AUTO }
+    }
+
+    pub fn of_callable(method: Method) -> Self {
+        Self { method, is_callable: true, ..Self::AUTO }
+    }
+
+    fn solve(self, stated: &Statement) -> Result<Solution, String> {
+        let mut settings = Settings::default();
+        settings.method = self.method;
+        settings.search = self.search;
+        settings.time_limit = Some(Duration::from_secs(5));
+        let limit =
+            |at: &Progress| if at.nodes < MOST_NODES { ControlFlow::Continue(()) } else { ControlFlow::Break(()) };
+        settings.observer = Some(Observer::new(limit));
+        problem(stated, self.is_callable).solve(&settings).map_err(|error| format!("{error}: {self:?} {stated:?}"))
+    }
 }
 
 fn matrix(statement: &Statement) -> Matrix {
@@ -110,13 +142,9 @@ impl Values {
 
 /// Solves `stated`, which restates `plain`, whose minimiser is `best`.
 pub fn solve(stated: &Statement, plain: &Statement, best: Option<&Vector>, route: Route) -> Outcome {
-    let mut settings = Settings::default();
-    settings.method = route.method;
-    settings.search = route.search;
-    settings.time_limit = Some(Duration::from_secs(5));
-    let solution = match problem(stated, route.is_callable).solve(&settings) {
+    let solution = match route.solve(stated) {
         Ok(solution) => solution,
-        Err(error) => return Outcome::Unproved(format!("{error}: {route:?} {stated:?}")),
+        Err(error) => return Outcome::False(error),
     };
     let describe = |fault: &str| format!("{fault}\n    {route:?} {stated:?}\n    {solution:?}");
     match (solution.status, best) {
@@ -151,7 +179,43 @@ pub fn solve(stated: &Statement, plain: &Statement, best: Option<&Vector>, route
             + rounding(stated, &in_stated)
             + CONCEDED * gradient * (shift + 8.0)
             + pinned
-            + 1e-22,
+            + REFERENCE_ERROR,
+    };
+    values.judge(describe)
+}
+
+/// Solves a planted problem. `best` is a feasible point that is no worse than the planted one. Nothing is conceded to
+/// rounding in the constraints: the bound must hold for the data as given.
+pub fn solve_planted(planted: &Planted, best: &[Quad], route: Route) -> Outcome {
+    let stated = &planted.statement;
+    let solution = match route.solve(&planted.stated()) {
+        Ok(solution) => solution,
+        Err(error) => return Outcome::False(error),
+    };
+    let describe = |fault: &str| format!("{fault}\n    {route:?} {:?} {stated:?}\n    {solution:?}", planted.point);
+    let optimum = reference::value(stated, best).0;
+    let rounding_at_best = rounding(stated, &narrow(best)) + REFERENCE_ERROR;
+    match solution.status {
+        Status::Infeasible => return Outcome::False(describe("feasible, but called infeasible")),
+        Status::Unknown if solution.lower_bound.is_some_and(|bound| bound > optimum + rounding_at_best) => {
+            return Outcome::False(describe("no bound"));
+        }
+        Status::Unknown => return Outcome::Unproved(describe("unknown")),
+        _ => {}
+    }
+    let largest_level = stated.constraints.iter().map(|constraint| constraint.level.abs()).fold(0.0, f64::max);
+    let x = wide(&solution.x);
+    if reference::violation(stated, &x) > FEASIBILITY * reference::norm(&x).0.max(1.0) + CONCEDED * largest_level {
+        return Outcome::False(describe("an infeasible point"));
+    }
+    let values = Values {
+        reported: solution.objective,
+        lower_bound: solution.lower_bound,
+        is_optimal: solution.status == Status::Optimal,
+        actual: reference::value(stated, &x).0,
+        optimum,
+        raised: 0.0,
+        rounding: rounding(stated, &solution.x) + rounding_at_best,
     };
     values.judge(describe)
 }

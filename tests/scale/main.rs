@@ -1,8 +1,9 @@
-//! `optimal` at any scale. Small problems are restated, or badly scaled, and every claim is checked against brute force
-//! in 32 digits. `SCALE_CASES=1000000 cargo test --release --test scale -- --nocapture` is the long mode.
+//! `optimal` at any scale. Small problems are restated, badly scaled or degenerate, and every claim is checked against
+//! brute force in 32 digits. `SCALE_CASES=1000000 cargo test --release --test scale -- --nocapture` is the long mode.
 
 mod claims;
 mod named;
+mod planted;
 mod reference;
 mod statement;
 
@@ -10,29 +11,32 @@ use ballqp::{Method, Search};
 use rayon::prelude::*;
 
 use crate::claims::{Outcome, Route};
+use crate::planted::{Family, Planted};
 use crate::statement::{Random, Restatement, Statement};
 
 /// Cases of each kind in an ordinary run.
 const QUICK_CASES: u64 = 3000;
 
-/// Runs seeds until `SCALE_CASES` cases are made, `per_seed` at a time. No claim may be false, and the share of them
-/// that is left unproved is limited.
-fn run(
-    name: &str,
+/// The outcomes of each seed. It runs seeds, of `per_seed` cases each, until this `share` of `SCALE_CASES` is made.
+fn outcomes(
     share: f64,
     per_seed: usize,
-    most_unproved: f64,
     cases: impl Fn(&mut Random) -> Vec<Outcome> + Sync,
-) {
+) -> Vec<(u64, Vec<Outcome>)> {
     let number = |name: &str| std::env::var(name).ok().and_then(|count| count.parse::<u64>().ok());
     let count = number("SCALE_CASES").map_or(QUICK_CASES, |total| (share * total as f64).ceil() as u64);
     let first = number("SCALE_SEED").unwrap_or(0);
-    let of_seed = |seed: u64| cases(&mut Random::new(seed)).into_iter().map(move |outcome| (seed, outcome));
-    let outcomes: Vec<_> =
-        (first..first + count.div_ceil(per_seed as u64)).into_par_iter().flat_map_iter(of_seed).collect();
+    let seeds = first..first + count.div_ceil(per_seed as u64);
+    seeds.into_par_iter().map(|seed| (seed, cases(&mut Random::new(seed)))).collect()
+}
+
+/// Prints what was not proved. Tells whether no claim was false, and at most this share of the cases unproved.
+fn passes<'o>(name: &str, most_unproved: f64, outcomes: impl Iterator<Item = (u64, &'o Outcome)>) -> bool {
+    let mut count = 0;
     let mut false_claims = 0;
     let mut unproved = 0;
-    for (seed, outcome) in &outcomes {
+    for (seed, outcome) in outcomes {
+        count += 1;
         match outcome {
             Outcome::Proved => {}
             Outcome::Unproved(why) => {
@@ -45,9 +49,32 @@ fn run(
             }
         }
     }
-    println!("{name}: {} cases, {false_claims} false, {unproved} unproved", outcomes.len());
-    assert_eq!(false_claims, 0);
-    assert!(f64::from(unproved) <= most_unproved * outcomes.len() as f64);
+    println!("{name}: {count} cases, {false_claims} false, {unproved} unproved");
+    false_claims == 0 && f64::from(unproved) <= most_unproved * f64::from(count)
+}
+
+/// Runs cases that share one allowance of unproved ones.
+fn run(
+    name: &str,
+    share: f64,
+    per_seed: usize,
+    most_unproved: f64,
+    cases: impl Fn(&mut Random) -> Vec<Outcome> + Sync,
+) {
+    let outcomes = outcomes(share, per_seed, cases);
+    let all = outcomes.iter().flat_map(|(seed, outcomes)| outcomes.iter().map(|outcome| (*seed, outcome)));
+    assert!(passes(name, most_unproved, all));
+}
+
+/// Runs cases along each route, which comes with the share that it may leave unproved. `cases` gives one outcome a route.
+fn run_routes(name: &str, share: f64, routes: &[(Route, f64)], cases: impl Fn(&mut Random) -> Vec<Outcome> + Sync) {
+    let outcomes = outcomes(share, routes.len(), cases);
+    let fails = |(k, (route, most_unproved)): &(usize, &(Route, f64))| {
+        let own = outcomes.iter().map(|(seed, outcomes)| (*seed, &outcomes[*k]));
+        !passes(&format!("{name}, {route:?}"), *most_unproved, own)
+    };
+    let failed: Vec<_> = routes.iter().enumerate().filter(fails).collect();
+    assert!(failed.is_empty(), "{failed:?}");
 }
 
 #[test]
@@ -63,19 +90,25 @@ fn a_restatement_changes_nothing() {
 
 #[test]
 fn no_method_search_or_callable_makes_a_false_claim() {
-    let methods = [Method::Dense, Method::Lanczos, Method::Gep, Method::Dual, Method::Factor, Method::Davidson];
-    let mut routes = Vec::from(methods.map(|method| Route { method, ..Route::AUTO }));
-    routes.extend([Search::Spatial, Search::Split].map(|search| Route { search, ..Route::AUTO }));
-    routes.extend([Method::Auto, Method::Lanczos, Method::Davidson].map(|method| Route {
-        method,
-        is_callable: true,
-        ..Route::AUTO
-    }));
-    run("routes", 0.1, routes.len(), 0.25, |random| {
+    // A method whose errors are relative to ‖A‖ cannot prove the cases that have a penalty or mixed units.
+    let routes = [
+        (Route::of_method(Method::Dense), 0.15),
+        (Route::of_method(Method::Lanczos), 0.15),
+        (Route::of_method(Method::Gep), 0.15),
+        (Route::of_method(Method::Dual), 0.15),
+        (Route::of_method(Method::Factor), 0.005),
+        (Route::of_method(Method::Davidson), 0.05),
+        (Route::of_search(Search::Spatial), 0.04),
+        (Route::of_search(Search::Split), 0.01),
+        (Route::of_callable(Method::Auto), 0.005),
+        (Route::of_callable(Method::Lanczos), 0.15),
+        (Route::of_callable(Method::Davidson), 0.05),
+    ];
+    run_routes("routes", 0.1, &routes, |random| {
         let plain = Statement::plain(random);
         let best = reference::solve(&plain);
         let restated = plain.restated(random.pick(Restatement::ALL), random);
-        routes.iter().map(|&route| claims::solve(&restated, &plain, best.as_ref(), route)).collect()
+        routes.iter().map(|&(route, _)| claims::solve(&restated, &plain, best.as_ref(), route)).collect()
     });
 }
 
@@ -98,5 +131,70 @@ fn badly_scaled_steps_and_eigenvalues_are_proved() {
             claims::cubic(&graded, size),
             claims::eig(&graded),
         ]
+    });
+}
+
+/// Solves along each route, against the planted point or the reference's, whichever is better.
+fn check_planted(planted: &Planted, routes: &[(Route, f64)]) -> Vec<Outcome> {
+    assert!(planted.is_exact(), "{:?}", planted.statement);
+    let point = reference::wide(&planted.point);
+    let value = |x: &reference::Vector| reference::value(&planted.statement, x);
+    let best = reference::solve(&planted.statement).filter(|best| value(best) < value(&point)).unwrap_or(point);
+    routes.iter().map(|&(route, _)| claims::solve_planted(planted, &best, route)).collect()
+}
+
+/// Runs a family of planted problems along every search, and along the methods whose rounding errors differ.
+///
+/// `by_faces` and `by_boxes` are the shares that a face tree and the spatial search may leave unproved. Most such cases
+/// have an optimum of 0 and slopes near 1e-6, and so ask for a gap below 1e-20. Davidson's method may leave twice as many.
+fn run_planted(family: Family, by_faces: f64, by_boxes: f64) {
+    let routes = [
+        (Route::AUTO, by_faces),
+        (Route::of_search(Search::Faces), by_faces),
+        (Route::of_search(Search::Split), by_faces),
+        (Route::of_search(Search::Spatial), by_boxes),
+        (Route::of_method(Method::Lanczos), by_faces),
+        (Route::of_method(Method::Factor), by_faces),
+        (Route::of_method(Method::Davidson), 2.0 * by_faces),
+        (Route::of_callable(Method::Auto), by_faces),
+    ];
+    run_routes(&format!("{family:?}"), 0.06, &routes, |random| check_planted(&Planted::new(family, random), &routes));
+}
+
+#[test]
+fn a_planted_vertex_is_not_lost() {
+    run_planted(Family::Vertex, 0.01, 0.05);
+}
+
+#[test]
+fn a_planted_single_feasible_point_is_not_lost() {
+    run_planted(Family::SinglePoint, 0.015, 0.03);
+}
+
+#[test]
+fn a_planted_point_on_a_huge_ball_is_not_lost() {
+    run_planted(Family::HugeBall, 0.025, 0.2);
+}
+
+#[test]
+fn a_planted_tangency_is_not_lost() {
+    run_planted(Family::Tangency, 0.01, 0.03);
+}
+
+#[test]
+fn a_planted_point_on_a_thin_cap_is_not_lost() {
+    run_planted(Family::ThinCap, 0.05, 0.15);
+}
+
+/// A root of 3 or 7 makes the solver round the data, which blurs a tangency by about √ε.
+#[test]
+fn a_planted_point_is_not_lost_under_a_metric() {
+    let routes =
+        [(Route::AUTO, 0.2), (Route::of_search(Search::Split), 0.2), (Route::of_search(Search::Spatial), 0.25)];
+    run_routes("metric", 0.03, &routes, |random| {
+        let family = random.pick(&[Family::Vertex, Family::SinglePoint, Family::HugeBall, Family::Tangency]);
+        let mut planted = Planted::new(family, random);
+        planted.root = random.pick(&[3.0, 7.0]);
+        check_planted(&planted, &routes)
     });
 }

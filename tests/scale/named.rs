@@ -195,6 +195,30 @@ fn a_zero_optimum_stays_proved() {
 }
 
 #[test]
+fn a_value_far_above_zero_is_not_optimal_beside_a_penalty() {
+    // f = ½·1e30·x₂² is 0 on the axis x₂ = 0. A method whose errors are relative to ‖A‖ cannot tell that from 1e14.
+    let methods = [Method::Dense, Method::Lanczos, Method::Gep, Method::Dual, Method::Factor, Method::Davidson];
+    let matrix = Matrix::from_dense(2, vec![0.0, 0.0, 0.0, 1e30]).unwrap();
+    let shapes: [fn(Problem) -> Problem; 4] = [
+        |problem| problem.sphere([0.0; 2], 1.0),
+        |problem| problem.sphere([1.0, 3.0], 5.0),
+        |problem| problem.ball([0.0, 0.5], 1.0),
+        |problem| problem.ball([0.0; 2], 2.0).outside([0.25, 0.5], 1.0),
+    ];
+    for (shape, method) in shapes
+        .into_iter()
+        .flat_map(|shape| methods.into_iter().chain([Method::Auto]).map(move |method| (shape, method)))
+    {
+        let mut settings = Settings::default();
+        settings.method = method;
+        let found = shape(Problem::new(&matrix, [0.0; 2])).solve(&settings).unwrap();
+        assert!(found.lower_bound.is_none_or(|bound| bound <= 0.0), "{found:?}");
+        assert!(found.status != Status::Optimal || found.objective <= GAP, "{found:?}");
+        assert!(found.status == Status::Optimal || method != Method::Auto, "{found:?}");
+    }
+}
+
+#[test]
 fn a_constant_objective_has_no_gap() {
     let problem = Problem::new(Matrix::from_dense(8, vec![0.0; 64]).unwrap(), [0.0; 8]).sphere([2.0; 8], 3.0);
     assert_proved(&problem.solve(&Settings::default()).unwrap(), 0.0);

@@ -9,6 +9,8 @@ pub type Vector = Vec<Quad>;
 
 /// What is zero in 32 digits, for data that are small whole numbers.
 const TINY: f64 = 1e-24;
+/// A point may be on the wrong side of a sphere by this share of the terms of ‖x − c‖² − r², unless it was put on it.
+const POWER_ROUNDING: f64 = 1e-28;
 const BISECTIONS: usize = 110;
 
 pub fn wide(x: &[f64]) -> Vector {
@@ -176,6 +178,18 @@ fn on_face(problem: &Statement, active: &[&Constraint]) -> Vec<Vector> {
         .collect()
 }
 
+/// Whether x violates a ball or a hole by more than rounding. Beside a tangency, a violation as small as [`TINY`] would let
+/// a point stray by its square root.
+fn is_beyond_sphere(Constraint { kind, vector, level }: &Constraint, x: &[Quad]) -> bool {
+    let center = wide(vector);
+    let at_origin = dot(&center, &center).sub_accurate(Quad::from(*level) * Quad::from(*level));
+    let power = dot(x, &sum(x, Quad::from(-2.0), &center)).add_accurate(at_origin).0;
+    let cross: f64 = x.iter().zip(vector).map(|(x, center)| 2.0 * (x.0 * center).abs()).sum();
+    let rounding = POWER_ROUNDING * (dot(x, x).0 + cross + at_origin.0.abs());
+    // A shorter x is the origin, blurred by rounding.
+    norm(x).0 > POWER_ROUNDING && ((*kind == Ball && power > rounding) || (*kind == Outside && power < -rounding))
+}
+
 /// A global minimiser, or `None` if there is no feasible point.
 pub fn solve(problem: &Statement) -> Option<Vector> {
     let constraints = all_constraints(problem);
@@ -189,8 +203,14 @@ pub fn solve(problem: &Statement) -> Option<Vector> {
             .chain((0..others.len()).filter(|k| set >> k & 1 == 1).map(|k| others[k]))
             .collect::<Vec<_>>()
     };
+    let candidates = |active: Vec<&Constraint>| {
+        let is_idle = |constraint: &&&Constraint| !active.iter().any(|active| std::ptr::eq(*active, **constraint));
+        let mut points = on_face(problem, &active);
+        points.retain(|x| !others.iter().filter(is_idle).any(|constraint| is_beyond_sphere(constraint, x)));
+        points
+    };
     let feasible = sets
-        .flat_map(|set| on_face(problem, &active(set)))
+        .flat_map(|set| candidates(active(set)))
         .filter(|x| x.iter().all(|entry| entry.0.abs() < 1e30) && violation(problem, x) <= TINY);
     feasible.min_by(|x, y| value(problem, x).partial_cmp(value(problem, y)).unwrap())
 }

@@ -19,7 +19,7 @@ impl Random {
         choices[self.0.random_range(0..choices.len())]
     }
 
-    fn vector(&mut self, n: usize, size: i32) -> Vec<f64> {
+    pub fn vector(&mut self, n: usize, size: i32) -> Vec<f64> {
         (0..n).map(|_| f64::from(self.whole(-size, size))).collect()
     }
 
@@ -89,15 +89,13 @@ pub fn is_round(kind: Kind) -> bool {
     matches!(kind, Ball | Outside | Sphere)
 }
 
-fn dot(x: &[f64], y: &[f64]) -> f64 {
+pub fn dot(x: &[f64], y: &[f64]) -> f64 {
     x.iter().zip(y).map(|(x, y)| x * y).sum()
 }
 
 impl Statement {
-    /// Up to three variables, in a ball, on a sphere or in a box, with up to three more constraints. Ties, tangencies,
-    /// singular matrices and zero optima are common.
-    pub fn plain(random: &mut Random) -> Self {
-        let n = random.pick(&[1, 2, 2, 3, 3]);
+    /// A matrix that is semidefinite, diagonal or any, with no linear term and no constraint.
+    pub fn unconstrained(n: usize, random: &mut Random) -> Self {
         let half: Vec<_> = (0..n).map(|_| random.vector(n, 2)).collect();
         let form = random.whole(0, 3);
         let entry = |i: usize, j: usize| match form {
@@ -105,8 +103,26 @@ impl Statement {
             1 => half[i][j] * f64::from(i == j),
             _ => half[i.max(j)][i.min(j)],
         };
-        let mut constraints = Vec::new();
-        let mut bounds = vec![[f64::NEG_INFINITY, f64::INFINITY]; n];
+        Self {
+            matrix: (0..n).map(|i| (0..n).map(|j| entry(i, j)).collect()).collect(),
+            linear: vec![0.0; n],
+            constant: 0.0,
+            constraints: Vec::new(),
+            bounds: vec![[f64::NEG_INFINITY, f64::INFINITY]; n],
+            metric: Vec::new(),
+            shift: vec![0.0; n],
+            unit: vec![1.0; n],
+            raised: 0.0,
+            how: Vec::new(),
+        }
+    }
+
+    /// Up to three variables, in a ball, on a sphere or in a box, with up to three more constraints. Ties, tangencies,
+    /// singular matrices and zero optima are common.
+    pub fn plain(random: &mut Random) -> Self {
+        let n = random.pick(&[1, 2, 2, 3, 3]);
+        let mut plain = Self::unconstrained(n, random);
+        let Self { constraints, bounds, .. } = &mut plain;
         match random.pick(&[Some(Ball), Some(Ball), Some(Sphere), None, None]) {
             Some(kind) => {
                 let size = random.pick(&[0, 0, 2]);
@@ -123,18 +139,7 @@ impl Statement {
             }
         }
         let size = random.pick(&[0, 3, 3, 3]);
-        Self {
-            matrix: (0..n).map(|i| (0..n).map(|j| entry(i, j)).collect()).collect(),
-            linear: random.vector(n, size),
-            constant: 0.0,
-            constraints,
-            bounds,
-            metric: Vec::new(),
-            shift: vec![0.0; n],
-            unit: vec![1.0; n],
-            raised: 0.0,
-            how: Vec::new(),
-        }
+        Self { linear: random.vector(n, size), ..plain }
     }
 
     pub fn dim(&self) -> usize {
@@ -282,9 +287,7 @@ impl Statement {
     /// One more variable, which a penalty holds at zero to within its reciprocal. A ball of radius 3 becomes one of
     /// radius 5 whose centre is 4 off that plane, where nothing else depends on the variable.
     fn add_pinned_variable(&mut self, penalty: f64, random: &mut Random) {
-        // Beside an objective of zero, the penalty would be the problem's only scale.
-        let is_zero = self.matrix.iter().flatten().chain(&self.linear).all(|&entry| entry == 0.0);
-        if is_zero || self.constraints.iter().any(|constraint| matches!(constraint.kind, Outside | Sphere)) {
+        if self.constraints.iter().any(|constraint| matches!(constraint.kind, Outside | Sphere)) {
             return;
         }
         self.add_variable(random.vector(self.dim(), 2), penalty, [-8.0, 8.0]);
