@@ -221,13 +221,14 @@ impl Run<'_, '_> {
                 solution.search = search;
             }
             zero::offer_without_noise(&mut state)?;
+            let noise = self.noise_in_bound()?;
             let is_empty = state.lower_bound == f64::INFINITY;
             if is_empty && !state.near_miss && solution.has_no_point() {
                 solution.set_infeasible(constraints);
                 return Ok(());
             }
             if !is_empty {
-                bound = bound.max(state.lower_bound.min(ceiling));
+                bound = bound.max(state.lower_bound.min(ceiling) - noise);
             }
             if let Some(point) = &state.incumbent {
                 self.judge(point.x.clone(), state.is_fallback, bound, solution)?;
@@ -241,7 +242,7 @@ impl Run<'_, '_> {
                     None => {}
                 }
             }
-            if solution.status != Status::Feasible || self.operator.context.monitor.has_met_limit() {
+            if solution.status != Status::Feasible || self.operator.context.monitor.has_met_limit() || noise > 0.0 {
                 break;
             }
             problem.accuracy.tol *= TIGHTER;
@@ -250,6 +251,16 @@ impl Run<'_, '_> {
             problem.tolerance.stated_length = problem.tolerance.least_length;
         }
         Ok(())
+    }
+
+    /// What inexact products take off the bound. Their errors scale with x itself, and not with its distance from the origin.
+    fn noise_in_bound(&self) -> Result<f64> {
+        if self.operator.noise() == 0.0 {
+            return Ok(0.0);
+        }
+        let Self { problem, operator, scaling, .. } = self;
+        let moved = problem.space.norm(&scaling.to_scaled(&vec![0.0; problem.dim()])?);
+        Ok(problem.objective(operator).noise_in_bound(moved + problem.space.norm(problem.center()) + problem.radius()))
     }
 
     /// Measures a point against the problem as it was stated. It goes into the solution if it is feasible, and either

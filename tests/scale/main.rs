@@ -2,6 +2,7 @@
 //! brute force in 32 digits. `SCALE_CASES=1000000 cargo test --release --test scale -- --nocapture` is the long mode.
 
 mod claims;
+mod embedded;
 mod named;
 mod planted;
 mod reference;
@@ -197,4 +198,15 @@ fn a_planted_point_is_not_lost_under_a_metric() {
         planted.root = random.pick(&[3.0, 7.0]);
         check_planted(&planted, &routes)
     });
+}
+
+#[test]
+fn a_call_on_an_earlier_answer_is_still_proved() {
+    run("deflation", 0.03, embedded::CHAIN, 0.001, embedded::deflation);
+    run("orthogonal", 0.03, embedded::CHAIN, 0.001, embedded::orthogonal);
+}
+
+#[test]
+fn inexact_products_give_good_points_and_true_claims() {
+    run("inexact", 0.06, embedded::INEXACT, 0.001, embedded::inexact);
 }
