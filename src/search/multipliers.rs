@@ -32,7 +32,18 @@ impl Multipliers {
         signed: bool,
         meter: &mut Meter,
     ) -> Self {
-        let Point { x, gradient, .. } = at;
+        Self::balancing(problem, constraints, &at.x, &at.gradient, signed, meter)
+    }
+
+    /// As [`Self::new`], for any gradient at x.
+    fn balancing(
+        problem: &ScaledProblem,
+        constraints: &[Constraint],
+        x: &[f64],
+        gradient: &[f64],
+        signed: bool,
+        meter: &mut Meter,
+    ) -> Self {
         let halts_after = &mut |work| meter.halts_after(work);
         let space = &problem.space;
         let rows: Vec<usize> = constraints.iter().filter_map(|constraint| constraint.row()).collect();
@@ -96,7 +107,7 @@ impl Multipliers {
         let gradient = vector::sum(&at.gradient, multiplier, &problem.rows[ball].gradient(&at.x));
         let term = multiplier * problem.rows[ball].level;
         let others: Vec<_> = constraints.iter().copied().filter(|&other| other != Constraint::Row(ball)).collect();
-        let mut fit = Self::new(problem, &others, &Point { gradient, ..at.clone() }, true, meter);
+        let mut fit = Self::balancing(problem, &others, &at.x, &gradient, true, meter);
         fit.multipliers.push((Constraint::Row(ball), multiplier));
         fit.terms += term;
         (space.norm(&fit.misfit) <= in_half_precision(term)).then_some(fit)

@@ -335,25 +335,25 @@ impl<'l, 'a> SearchState<'l, 'a> {
     /// as at a single feasible point, one that makes the Lagrangian convex is tried too.
     pub fn bound_by_lagrangian(&mut self, root: &mut SphereSolver) -> Result<bool> {
         let problem = self.problem;
-        let Some(best) = self.incumbent.clone().filter(|_| !self.is_closed() && root.has_freedom()) else {
-            return Ok(self.is_closed());
-        };
-        let fit = Multipliers::new(problem, &problem.active(&best.x, 0.0), &best, true, &mut self.meter());
-        self.raise_by(&fit, &best, root)?;
-        if self.is_closed() {
-            return Ok(true);
-        }
-        // A point that was built from the ball misses the other constraints through it by the ball's rounding.
-        let nearly_active = problem.active(&best.x, in_point(problem.radius()));
-        let curvature = CONVEXIFYING * self.operator.norm();
-        if let Some(fit) = Multipliers::with_curvature(problem, &nearly_active, &best, curvature, &mut self.meter()) {
-            self.raise_by(&fit, &best, root)?;
+        for is_convexified in [false, true] {
+            let Some(best) = self.incumbent.as_ref().filter(|_| !self.is_closed() && root.has_freedom()) else { break };
+            let fit = if is_convexified {
+                // A point that was built from the ball misses the other constraints through it by the ball's rounding.
+                let nearly_active = problem.active(&best.x, in_point(problem.radius()));
+                let curvature = CONVEXIFYING * self.operator.norm();
+                Multipliers::with_curvature(problem, &nearly_active, best, curvature, &mut self.meter())
+            } else {
+                Some(Multipliers::new(problem, &problem.active(&best.x, 0.0), best, true, &mut self.meter()))
+            };
+            if let Some(fit) = fit {
+                self.raise(self.least_of_lagrangian(&fit, best, root)?);
+            }
         }
         Ok(self.is_closed())
     }
 
-    /// Raises the bound to the least value, within the enclosing ball, of the Lagrangian with the multipliers `fit`.
-    fn raise_by(&mut self, fit: &Multipliers, best: &Point, root: &mut SphereSolver) -> Result<()> {
+    /// A lower bound, within the enclosing ball, on the Lagrangian with the multipliers `fit`.
+    fn least_of_lagrangian(&self, fit: &Multipliers, best: &Point, root: &mut SphereSolver) -> Result<f64> {
         let problem = self.problem;
         let space = &problem.space;
         let multiplier = fit.curvature(problem);
@@ -377,7 +377,6 @@ impl<'l, 'a> SearchState<'l, 'a> {
         } else {
             error_bound(0.0, -curvature_error, diameter)
         };
-        self.raise(best.value + fit.penalty(problem, &best.x) - error - of_curvature);
-        Ok(())
+        Ok(best.value + fit.penalty(problem, &best.x) - error - of_curvature)
     }
 }
