@@ -34,6 +34,22 @@ class Factor:
     apply_transpose: Callable[[Vector], ArrayLike] | None = None
 
 
+def _is_complex(value: Any) -> bool:
+    """Whether the value has a complex type, or is an array of objects of which one has."""
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return any(map(_is_complex, value.flat))
+    return isinstance(value, complex) or getattr(getattr(value, "dtype", None), "kind", None) == "c"
+
+
+def refuse_complex(item: str, value: Any) -> None:
+    """Refuse a complex number, array, sparse matrix or LinearOperator, even if its imaginary part is zero.
+
+    This must come before any cast to float64, which would drop the imaginary part with a mere warning.
+    """
+    if _is_complex(value):
+        raise ValueError(f"{item}: is complex; real numbers are needed")
+
+
 def array(item: str, value: Any) -> Vector:
     """Real numbers of any shape, as float64."""
     if value is None or np.ma.is_masked(value):
@@ -41,10 +57,11 @@ def array(item: str, value: Any) -> Vector:
     try:
         value = value.array_r if is_petsc(value, "Vec") else value
         numbers = np.asarray(value.toarray() if scipy.sparse.issparse(value) else value)
-        if numbers.dtype.kind in "biufO":
+        if numbers.dtype.kind in "biufO" and not _is_complex(numbers):
             return numbers.astype(np.float64, copy=False)
     except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{item}: is not an array of real numbers ({error})") from error
+    refuse_complex(item, numbers)
     raise ValueError(f"{item}: has dtype {numbers.dtype}; real numbers are needed")
 
 
@@ -91,13 +108,14 @@ def _side(item: str, shape: tuple[int, ...]) -> int:
 
 
 def symmetric_part(matrix: Any) -> Any:
-    """(A + A')/2, of an array or a sparse matrix."""
+    """(A + A')/2, of a real array or sparse matrix."""
     half = matrix.astype(np.float64) / 2
     return half + half.T
 
 
 def symmetric(value: MatrixLike, is_asked: bool) -> MatrixLike:
     """The symmetric part if that is asked for, or if the matrix is symmetric to the rounding of its own precision."""
+    refuse_complex("matrix", value)
     if callable(value) or hasattr(value, "matvec") or is_petsc(value, "Mat"):
         if not is_asked:
             return value
@@ -154,6 +172,7 @@ class Hessians:
 
 def operator(value: MatrixLike, dim: int | None, item: str = "matrix") -> tuple[Matrix | tuple[int, Map], int]:
     """The operator and its dimension. A bare callable takes `dim`."""
+    refuse_complex(item, value)
     if is_petsc(value, "Mat", "PC"):
         dim, value = petsc_product(value)
     if not callable(value) and not hasattr(value, "matvec"):

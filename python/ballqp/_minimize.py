@@ -116,7 +116,11 @@ def minimize(
             return convert.checked("hess", hess.dot, x.size)
         if hess is None and hessp is not None:
             return convert.checked("hessp", lambda v: counted(hessp, x.copy(), v), x.size)
-        return _product("hess", counted(hess, x), x.size, symmetrize)
+        # The conversion and the products may communicate, so no rank starts either after another rank has failed.
+        with together(comm, RuntimeError):
+            matrix = counted(hess, x)
+        with together(comm, RuntimeError):
+            return _product("hess", matrix, x.size, symmetrize)
 
     def counted(derivative: Callable[..., Any], *at: Vector) -> Any:
         nonlocal hessians
@@ -212,6 +216,7 @@ def _preconditioner(given: Any, extra: tuple[Any, ...], dim: int) -> Callable[[V
 
 def _product(item: str, matrix: Any, dim: int, symmetrize: bool) -> Map:
     """Products with a matrix where it lies: one Hessian serves too few to pay for a copy."""
+    convert.refuse_complex(item, matrix)
     if is_petsc(matrix, "Mat", "PC"):
         return convert.checked(item, petsc_product(matrix)[1], dim)
     if scipy.sparse.issparse(matrix):

@@ -53,8 +53,8 @@ def ranks(comm: Any) -> tuple[int, int, Callable[..., None]] | None:
 
 
 @contextlib.contextmanager
-def together(comm: Any) -> Iterator[None]:
-    """Makes an exception in the block on one rank a ValueError on the others."""
+def together(comm: Any, on_others: type[Exception] = ValueError) -> Iterator[None]:
+    """Makes an exception in the block on one rank an exception of the type `on_others` on the others."""
     try:
         yield
     except BaseException as error:
@@ -62,7 +62,7 @@ def together(comm: Any) -> Iterator[None]:
             comm.allreduce([f"rank {comm.rank}: {error}"])
         raise
     if comm is not None and (messages := comm.allreduce([])):
-        raise ValueError(messages[0])
+        raise on_others(messages[0])
 
 
 @contextlib.contextmanager

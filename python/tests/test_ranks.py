@@ -1,6 +1,7 @@
 """Real MPI ranks, on shared memory. Each scenario is this file, run again under mpiexec."""
 
 import importlib.util
+import itertools
 import os
 import re
 import shutil
@@ -142,7 +143,43 @@ def trouble(comm):
     assert model.step(100).objective == pytest.approx(-45)
 
 
-@pytest.mark.parametrize("scenario", [hard_case, wells, rows_that_stand_still, trouble])
+def failing_derivatives(comm):
+    """A callback fails on the last rank, at its first or a later call, and the next callback would communicate."""
+    start, is_last = share(comm, np.linspace(2, 3, 90)), comm.rank == 2
+
+    def communicating(result):
+        comm.Barrier()
+        return result
+
+    def hess(x):
+        shape = (x.size, x.size)
+        return scipy.sparse.linalg.LinearOperator(shape, lambda v: communicating(np.cosh(x) * v), dtype=float)
+
+    def failing(callback, good_calls, spoil):
+        calls = itertools.count()
+
+        def call(*arguments):
+            result = callback(*arguments)
+            return spoil() if is_last and next(calls) >= good_calls else result
+
+        return call
+
+    def no_licence():
+        raise KeyError("no licence")
+
+    sound = {
+        "fun": lambda x: comm.allreduce(np.sum(np.cosh(x))),
+        "jac": lambda x: communicating(np.sinh(x)),
+        "hess": hess,
+        "preconditioner": lambda x, v: communicating(v / 2),
+    }
+    faults = [(no_licence, KeyError, "no licence"), (lambda: np.eye(7), ValueError, "shape")]
+    for name, good_calls, (spoil, kind, word) in itertools.product(sound, (0, 2), faults):
+        with pytest.raises(kind if is_last else RuntimeError, match=word):
+            ballqp.minimize(x0=start, comm=comm, **sound | {name: failing(sound[name], good_calls, spoil)})
+
+
+@pytest.mark.parametrize("scenario", [hard_case, wells, rows_that_stand_still, trouble, failing_derivatives])
 def test_three_ranks(scenario):
     assert mpiexec(3, __file__, scenario.__name__).count("passed") == 3
 
