@@ -15,6 +15,7 @@ from scipy.optimize import (
     rosen_hess_prod,
 )
 from scipy.sparse.linalg import aslinearoperator
+from scipy.special import expit
 
 D = np.r_[-1, np.linspace(1, 2, 99)]
 RIDGE = {
@@ -113,3 +114,38 @@ def test_a_callback_may_write_on_its_arguments():
     messy = {name: spoiling(ROSENBROCK[name]) for name in ("fun", "jac", "hessp")}
     found = minimize(**ROSENBROCK | messy, callback=spoiling(lambda x: None))
     assert np.array_equal(found.x, minimize(**ROSENBROCK).x)
+
+
+@pytest.mark.parametrize(
+    ("n", "signal", "ridge", "has_hessian"),
+    [(120, 1, 1e-3, True), (120, 0.1, 0, True), (250, 0.05, 0, True), (400, 0.05, 0, True), (20, 0.2, 0, False)],
+)
+def test_a_logistic_fit_whose_columns_differ_by_1e8(n, signal, ridge, has_hessian):
+    """Rounding leaves about 1e-6 in the gradient, so gtol is out of reach."""
+    rng = np.random.default_rng(0)
+    even, units = rng.standard_normal((5 * n, n)), np.logspace(0, 8, n)
+    weights = signal * rng.standard_normal(n)
+    labels, data = rng.random(5 * n) < expit(even @ weights), even * units
+
+    def loss(w):
+        return np.sum(np.logaddexp(0, data @ w) - labels * (data @ w)) + ridge * w @ w / 2
+
+    def jac(w):
+        return data.T @ (expit(data @ w) - labels) + ridge * w
+
+    def hessp(w, v):
+        return data.T @ (expit(data @ w) * expit(-data @ w) * (data @ v)) + ridge * v
+
+    def hessian_in_even_units(u):
+        return even.T * (expit(even @ u) * expit(-even @ u)) @ even + np.diag(ridge / units**2)
+
+    reference = minimize(
+        lambda u: loss(u / units),
+        np.zeros(n),
+        jac=lambda u: jac(u / units) / units,
+        hess=hessian_in_even_units,
+        method="trust-exact",
+        tol=1e-13,
+    )
+    found = ballqp.minimize(loss, np.zeros(n), jac=jac, hessp=hessp if has_hessian else None, gtol=1e-10)
+    assert found.products < 5000 and found.fun == pytest.approx(reference.fun, abs=1e-10)

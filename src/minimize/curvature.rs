@@ -22,11 +22,17 @@ const FIRST_TRY: usize = 60;
 const EVEN: f64 = 1e3;
 /// Each round of scaling halves the logarithm of the rows' spread, at least.
 const ROUNDS: usize = 5;
+/// A preconditioner gets this many rounds, which bring a spread of 1e32 below 2.
+const PRECONDITIONER_ROUNDS: usize = 7;
 
+/// The outcome of one test of the Hessian.
 pub(super) enum Curvature {
+    /// The inequality of [`SecondOrderTest`] is proved.
     Passes,
-    /// A direction that shows it to fail.
-    Negative(Vec<f64>),
+    /// This direction appears to break it. A product along it has yet to confirm that.
+    Fails(Vec<f64>),
+    /// The test ran out of products or steps.
+    Undecided,
 }
 
 /// Each test has random vectors of its own.
@@ -40,11 +46,33 @@ fn spread(context: &Context, sizes: &[f64]) -> f64 {
     context.space.largest(sizes) / context.space.least_nonzero(sizes)
 }
 
-pub(super) fn has_uneven_rows(function: &mut Function, seed: u64) -> Result<bool> {
-    let context = context(function, seed);
-    let mut hessian = try_from_fn(function.dim(), |v, product| Ok(function.apply(v, product)?));
-    let sizes = ScaledOperator::new(Source::Opaque(&mut hessian), &context).row_sizes()?;
-    Ok(spread(&context, &sizes) > EVEN * EVEN)
+/// The sizes dᵢ for which D^-½HD^-½ has rows of length near 1, or `None` if the rows of H are even enough as they are. For a
+/// definite H they are near its diagonal. The lengths of its own rows are not: each shows the units of the stiffest variable.
+pub(super) fn equilibrating_diagonal(function: &mut Function, seed: u64) -> Result<Option<Vec<f64>>> {
+    let context = &context(function, seed);
+    let mut weights = vec![1.0; function.dim()];
+    let mut is_sampled = vec![false; function.dim()];
+    for round in 0..PRECONDITIONER_ROUNDS {
+        let mut scaled_hessian = try_from_fn(weights.len(), |v, product| {
+            let scaled: Vec<f64> = v.iter().zip(&weights).map(|(entry, weight)| entry * weight).collect();
+            function.apply(&scaled, product)?;
+            product.iter_mut().zip(&weights).for_each(|(entry, weight)| *entry *= weight);
+            Ok(())
+        });
+        let sizes = ScaledOperator::new(Source::Opaque(&mut scaled_hessian), context).row_sizes()?;
+        let is_uneven = spread(context, &sizes) > EVEN * EVEN;
+        if round == 0 && !is_uneven {
+            return Ok(None);
+        }
+        for i in (0..sizes.len()).filter(|&i| sizes[i].is_normal()) {
+            weights[i] /= sizes[i].sqrt();
+            is_sampled[i] = true;
+        }
+    }
+    // A row of zeros gets the least size of the others.
+    let sizes: Vec<f64> = (0..weights.len()).map(|i| if is_sampled[i] { weights[i].powi(-2) } else { 0.0 }).collect();
+    let least = context.space.least_nonzero(&sizes);
+    Ok(Some(sizes.iter().map(|size| size.max(least)).collect()))
 }
 
 /// S and τ.
@@ -53,7 +81,14 @@ struct Scaling {
     shift: f64,
 }
 
-pub(super) fn by_probe(function: &mut Function, held: &[usize], test: SecondOrderTest, seed: u64) -> Result<Curvature> {
+/// Tests the Hessian, less the margins for its errors, without the `held` variables. The probe stops after `budget` products.
+pub(super) fn by_probe(
+    function: &mut Function,
+    held: &[usize],
+    test: SecondOrderTest,
+    seed: u64,
+    budget: usize,
+) -> Result<Curvature> {
     let context = &context(function, seed);
     let space = &context.space;
     let n = function.dim();
@@ -66,11 +101,11 @@ pub(super) fn by_probe(function: &mut Function, held: &[usize], test: SecondOrde
         let Scaling { weights, shift } = &*scaling.borrow();
         space.zip(&mut scaled, v, weights, |entry, weight| entry * weight);
         function.apply(&scaled, product)?;
-        product
-            .iter_mut()
-            .zip(&scaled)
-            .zip(weights)
-            .for_each(|((image, entry), weight)| *image = weight * (*image + shift * entry));
+        // S(H + τI − diag(m))Sv
+        for (i, image) in product.iter_mut().enumerate() {
+            *image =
+                if weights[i] == 0.0 { 0.0 } else { weights[i] * (*image + (shift - function.margin(i)) * scaled[i]) };
+        }
         Ok(())
     });
 
@@ -80,13 +115,14 @@ pub(super) fn by_probe(function: &mut Function, held: &[usize], test: SecondOrde
         return Ok(Curvature::Passes);
     }
     let mut probe = Probe::default();
-    if let Some(found) = run(op, &mut probe, FIRST_TRY, |norm| test.allowance(norm))? {
-        return Ok(found);
+    let first_try = run(op, &mut probe, FIRST_TRY.min(budget), |norm| test.allowance(norm))?;
+    if !matches!(first_try, Curvature::Undecided) {
+        return Ok(first_try);
     }
     let mut sizes = operator.row_sizes()?;
     if spread(context, &sizes) <= EVEN {
         let allowance = |norm: f64| test.allowance(norm) + test.in_own_units() * norm;
-        return Ok(run(op, &mut probe, usize::MAX, allowance)?.unwrap_or(Curvature::Passes));
+        return run(op, &mut probe, budget, allowance);
     }
 
     scaling.borrow_mut().shift = test.allowance(operator.norm());
@@ -105,16 +141,15 @@ pub(super) fn by_probe(function: &mut Function, held: &[usize], test: SecondOrde
     }
     let operator = &ScaledOperator::new(Source::Opaque(&mut hessian), context);
     let op = Projected { operator, subspace };
-    let mut found =
-        run(op, &mut Probe::default(), usize::MAX, |norm| test.in_own_units() * norm)?.unwrap_or(Curvature::Passes);
-    if let Curvature::Negative(direction) = &mut found {
+    let mut found = run(op, &mut Probe::default(), budget, |norm| test.in_own_units() * norm)?;
+    if let Curvature::Fails(direction) = &mut found {
         direction.iter_mut().zip(&scaling.borrow().weights).for_each(|(entry, weight)| *entry *= weight);
     }
     Ok(found)
 }
 
-/// Runs the probe until it proves λ₁ ≥ −`allowance`(‖A‖), or finds half of that. `None` at the end of the budget, or of its steps.
-fn run(op: Projected, probe: &mut Probe, budget: usize, allowance: impl Fn(f64) -> f64) -> Result<Option<Curvature>> {
+/// Runs the probe until it proves λ₁ ≥ −`allowance`(‖A‖), finds a Ritz value below half of that, or runs out of products or steps.
+fn run(op: Projected, probe: &mut Probe, budget: usize, allowance: impl Fn(f64) -> f64) -> Result<Curvature> {
     let mut passes = None;
     probe.run(op, budget, |probe| {
         let norm = op.operator.norm();
@@ -122,11 +157,13 @@ fn run(op: Projected, probe: &mut Probe, budget: usize, allowance: impl Fn(f64) 
         passes = SecondOrderTest::passes(-allowance(norm), norm, lowest, |level| probe.proves(op, level));
         passes.is_some()
     })?;
-    if passes != Some(false) {
-        return Ok(passes.map(|_| Curvature::Passes));
+    match passes {
+        Some(true) => return Ok(Curvature::Passes),
+        None => return Ok(Curvature::Undecided),
+        Some(false) => {}
     }
-    // The first direction that fails is barely negative.
+    // The first Ritz vector that fails is barely negative, so a few more steps improve it.
     let steps = probe.steps() / 4;
     probe.recurrence(op).advance(op, steps)?;
-    Ok(Some(Curvature::Negative(probe.vector(op, 0.0)?.to_vec())))
+    Ok(Curvature::Fails(probe.vector(op, 0.0)?.to_vec()))
 }

@@ -19,6 +19,10 @@ use crate::linalg::vector::{self, add_piece};
 use crate::sphere::question::Region;
 use crate::sphere::secular;
 
+/// The model is dense from the start up to this dimension.
+const PREFERRED_DIM: usize = 50;
+/// Up to this dimension the dense model takes over where products alone prove wasteful, or leave the curvature test undecided.
+const AFFORDABLE_DIM: usize = 300;
 /// A step stands when a product along it changes it by less than this share, and shows this residual beside the gradient.
 const STEP_CHANGE: f64 = 0.1;
 const RESIDUAL: f64 = 0.5;
@@ -35,9 +39,16 @@ const RANK_ONE: f64 = 1e8;
 /// A step is bent if its cosine with the last is at least this, by at most this share of its length.
 const SAME_WAY: f64 = 0.9;
 const BEND: f64 = 0.3;
-/// Eigenvalues below this share of the largest are found by rotations, up to this dimension.
+/// B is graded if it has an eigenvalue below this share of the largest, of which the usual method leaves under six digits.
 const GRADED: f64 = 1e-10;
+/// A graded B is diagonalised by Jacobi's rotations up to this dimension. Above it they cost too much.
 const ROTATED_DIM: usize = 100;
+/// A larger one has its eigenvalues below this share of the largest computed again, without the others. Their coupling of
+/// ε‖B‖ to the others then moves them by ε²‖B‖ over this share.
+const REFINED: f64 = 1e-6;
+/// A step that moves no variable by more than this share of its size is taken to leave the Hessian as it is. Such steps
+/// follow the rounding error in the gradient, where `gtol` is out of reach.
+const NEGLIGIBLE_MOVE: f64 = 1e-11;
 
 #[derive(Default)]
 pub(super) struct Dense {
@@ -63,6 +74,16 @@ struct Face {
     multiplier: f64,
 }
 
+/// Whether the run starts with the dense model.
+pub(super) fn is_preferred(function: &Function) -> bool {
+    !function.space.is_spread() && function.dim() <= PREFERRED_DIM
+}
+
+/// Whether the whole Hessian may be formed and diagonalised.
+pub(super) fn is_affordable(function: &Function) -> bool {
+    !function.space.is_spread() && function.dim() <= AFFORDABLE_DIM
+}
+
 fn others(held: &[usize], n: usize) -> Vec<usize> {
     (0..n).filter(|i| held.binary_search(i).is_err()).collect()
 }
@@ -75,6 +96,34 @@ fn scatter(x: &[f64], places: &[usize], n: usize) -> Vec<f64> {
     let mut whole = vec![0.0; n];
     places.iter().zip(x).for_each(|(&i, entry)| whole[i] = *entry);
     whole
+}
+
+/// Restores the digits of the small eigenvalues of a graded B, which is given by `rows`.
+///
+/// If the columns of Q are their vectors, then QᵀBQ = VΛVᵀ gives the eigenpairs (Λ, QV), whose errors are relative to ‖Λ‖ and
+/// no longer to ‖B‖. This Rayleigh-Ritz step is repeated on the smallest of those.
+fn refine_small_eigenpairs(mut basis: Eigenbasis, rows: &[Vec<f64>]) -> Result<Eigenbasis> {
+    let n = rows.len();
+    let matrix = Mat::from_fn(n, n, |i, j| rows[i][j]);
+    let mut small: Vec<usize> = (0..n).collect();
+    loop {
+        let largest = LOCAL.largest(&gather(&basis.values, &small));
+        small.retain(|&k| basis.values[k].abs() < REFINED * largest);
+        if small.is_empty() {
+            break;
+        }
+        let q = Mat::from_fn(n, small.len(), |i, k| basis.vectors[small[k]][i]);
+        let projected = Eigenbasis::new((q.transpose() * (&matrix * &q)).as_ref())?;
+        let vectors: Vec<Vec<f64>> = small.iter().map(|&k| basis.vectors[k].clone()).collect();
+        for ((&k, value), weights) in small.iter().zip(projected.values).zip(&projected.vectors) {
+            basis.values[k] = value;
+            basis.vectors[k] = LOCAL.combine(n, weights, &vectors);
+        }
+    }
+    let mut pairs: Vec<(f64, Vec<f64>)> = basis.values.drain(..).zip(basis.vectors.drain(..)).collect();
+    pairs.sort_by(|a, b| a.0.total_cmp(&b.0));
+    (basis.values, basis.vectors) = pairs.into_iter().unzip();
+    Ok(basis)
 }
 
 impl Dense {
@@ -91,8 +140,9 @@ impl Dense {
         LOCAL.dots(&self.rows, v)
     }
 
-    /// The least symmetric change of B that adds `error` to its product with the unit vector u.
-    fn add_least(&mut self, u: &[f64], error: &[f64]) {
+    /// Powell's symmetric Broyden update, the least symmetric change of B that adds the `error` e to Bu, for a unit vector u:
+    /// B += euᵀ + ueᵀ − (eᵀu)uuᵀ.
+    fn psb_update(&mut self, u: &[f64], error: &[f64]) {
         let half = vector::sum(error, -0.5 * LOCAL.dot(error, u), u);
         for (i, row) in self.rows.iter_mut().enumerate() {
             row.iter_mut().enumerate().for_each(|(j, entry)| *entry += half[i] * u[j] + u[i] * half[j]);
@@ -100,11 +150,12 @@ impl Dense {
         self.face.basis = Eigenbasis::default();
     }
 
-    /// As [`Self::add_least`], by a change of rank one where there is one. That spoils no earlier product.
-    fn add(&mut self, u: &[f64], error: &[f64]) {
+    /// The symmetric rank-one update B += eeᵀ/(eᵀu), which spoils no earlier product. Where eᵀu is too small for it,
+    /// [`Self::psb_update`] stands in.
+    fn sr1_update(&mut self, u: &[f64], error: &[f64]) {
         let along = LOCAL.dot(error, u);
         if RANK_ONE * along.abs() <= LOCAL.norm(error) {
-            return self.add_least(u, error);
+            return self.psb_update(u, error);
         }
         let root = vector::scaled(along.abs().sqrt().recip(), error);
         self.rows.iter_mut().zip(&root).for_each(|(row, entry)| add_piece(row, along.signum() * entry, &root));
@@ -125,7 +176,7 @@ impl Dense {
         }
         let mut error = vector::sum(&image, -1.0, &self.times(&u));
         LOCAL.orthogonalize(&mut error, &self.known);
-        self.add(&u, &error);
+        self.sr1_update(&u, &error);
         self.known.push(u);
         Ok(true)
     }
@@ -150,10 +201,15 @@ impl Dense {
     fn diagonalise(&self, free: &[usize]) -> Result<Eigenbasis> {
         let basis = Eigenbasis::new(Mat::from_fn(free.len(), free.len(), |i, j| self.rows[free[i]][free[j]]).as_ref())?;
         let is_graded = basis.values.iter().any(|value| value.abs() < GRADED * basis.norm());
-        if !is_graded || free.len() > ROTATED_DIM {
+        if !is_graded {
             return Ok(basis);
         }
-        Ok(Eigenbasis::by_rotations(free.iter().map(|&i| gather(&self.rows[i], free)).collect()))
+        let rows: Vec<Vec<f64>> = free.iter().map(|&i| gather(&self.rows[i], free)).collect();
+        if free.len() <= ROTATED_DIM {
+            Ok(Eigenbasis::by_rotations(rows))
+        } else {
+            refine_small_eigenpairs(basis, &rows)
+        }
     }
 
     /// Adds −(B + μI)⁻¹e to the step, at right angles to it.
@@ -199,6 +255,10 @@ impl Model for Dense {
         } else if self.rows.is_empty() {
             self.correct(function, &gradient)?;
         }
+        if self.rows.is_empty() {
+            // A gradient of zero gives no direction to start B from.
+            self.complete(function, &free)?;
+        }
         let mut proposal = model::solve(self, function, radius, faces)?;
         for _ in 0..if self.is_secant(function) { self.refusals } else { n } {
             let mut residual = self.times(&proposal.step);
@@ -219,12 +279,17 @@ impl Model for Dense {
         Ok(proposal)
     }
 
-    fn product(&mut self, _: &mut Function, v: &[f64]) -> Result<Vec<f64>> {
-        Ok(self.times(v))
+    fn product(&mut self, function: &mut Function, v: &[f64]) -> Result<Vec<f64>> {
+        // A step off a saddle can be tried while there is no B.
+        if self.rows.is_empty() { function.product(v) } else { Ok(self.times(v)) }
     }
 
     fn on_face(&mut self, _: &mut Function, held: &[usize], gradient: &[f64], radius: f64) -> Result<FaceStep> {
         let free = others(held, gradient.len());
+        if free.is_empty() {
+            let proposal = Proposal { step: vec![0.0; gradient.len()], decrease: 0.0 };
+            return Ok(FaceStep { proposal, multiplier: 0.0 });
+        }
         if free != self.face.free || self.face.basis.values.is_empty() {
             self.face = Face { basis: self.diagonalise(&free)?, free, multiplier: 0.0 };
         }
@@ -240,27 +305,37 @@ impl Model for Dense {
         let n = function.dim();
         let free = others(held, n);
         self.complete(function, &free)?;
-        let norm = free.iter().map(|&i| LOCAL.largest(&gather(&self.rows[i], &free))).fold(0.0, f64::max);
+        let row_size = |&i: &usize| LOCAL.largest(&gather(&self.rows[i], &free)).max(function.margin(i));
+        let norm = free.iter().map(row_size).fold(0.0, f64::max);
         if norm == 0.0 {
             return Ok(Curvature::Passes);
         }
         let allowance = test.allowance(norm);
-        let weight = |&i: &usize| (self.rows[i][i].abs() + allowance + f64::EPSILON.powi(4) * norm).sqrt().recip();
+        // The test is λ₁(S(H + τI − diag(m))S) ≥ −ρ, with the margins m and Sᵢᵢ⁻² = |Hᵢᵢ| + τ + mᵢ.
+        let least_size = (f64::EPSILON.powi(4) * norm).max(f64::MIN_POSITIVE);
+        let weight = |&i: &usize| (self.rows[i][i].abs() + allowance + function.margin(i) + least_size).sqrt().recip();
         let weights: Vec<f64> = free.iter().map(weight).collect();
         let entry = |i: usize, j: usize| {
-            weights[i] * (self.rows[free[i]][free[j]] + allowance * f64::from(i == j)) * weights[j]
+            let shift = if i == j { allowance - function.margin(free[i]) } else { 0.0 };
+            weights[i] * (self.rows[free[i]][free[j]] + shift) * weights[j]
         };
         let basis = Eigenbasis::new(Mat::from_fn(free.len(), free.len(), entry).as_ref())?;
         if basis.values[0] >= -test.in_own_units() {
             return Ok(Curvature::Passes);
         }
         let direction: Vec<f64> = basis.vectors[0].iter().zip(&weights).map(|(entry, weight)| entry * weight).collect();
-        Ok(Curvature::Negative(scatter(&direction, &free, n)))
+        Ok(Curvature::Fails(scatter(&direction, &free, n)))
     }
 
     fn learn(&mut self, function: &Function, step: &[f64], change: &[f64], has_moved: bool) {
         if function.hessian == Hessian::QuasiNewton || self.rows.is_empty() {
             return self.forget();
+        }
+        let is_whole = self.is_thorough && !self.known.is_empty();
+        let is_negligible = step.iter().zip(&function.at.x).all(|(step, x)| step.abs() <= NEGLIGIBLE_MOVE * x.abs());
+        if is_whole && is_negligible {
+            self.error = None;
+            return;
         }
         let error = vector::sum(change, -1.0, &self.times(step));
         let mut u = step.to_vec();
@@ -269,10 +344,10 @@ impl Model for Dense {
         if has_moved {
             self.known.clear();
             if self.is_secant(function) {
-                self.add(&u, &vector::scaled(length.recip(), &error));
+                self.sr1_update(&u, &vector::scaled(length.recip(), &error));
             } else {
                 // The secant gives the Hessian half-way along the step, so the change up to its end is twice as large.
-                self.add_least(&u, &vector::scaled(2.0 / length, &error));
+                self.psb_update(&u, &vector::scaled(2.0 / length, &error));
             }
         }
         self.error = (!self.is_secant(function)).then(|| [step.to_vec(), error]);
@@ -283,6 +358,10 @@ impl Model for Dense {
 
     fn forget(&mut self) {
         *self = Self { is_thorough: self.is_thorough, ..Self::default() };
+    }
+
+    fn is_dense(&self) -> bool {
+        true
     }
 
     fn sharpen(&mut self) -> bool {

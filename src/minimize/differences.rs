@@ -1,43 +1,17 @@
 //! Products with the Hessian by differences of the gradient, from points within the bounds.
-//!
-//! Where the data have relative errors ε, a forward difference is best at an increment of √ε, and a central one at ∛ε.
 
 use super::function::{Function, Hessian};
 use super::objective::Differences;
+use super::slopes::Resolution;
 use crate::error::Result;
 use crate::linalg::vector;
 
-/// A variable's unit is its size at the start, kept within these, or its present size if that is larger.
-const UNITS: [f64; 2] = [1e-6, 1.0];
-/// No increment is more than this share of a variable's size, or of 1.
-const WIDEST: f64 = 0.1;
 /// Variables whose increments differ widely move in separate groups, of which there are at most so many more than one.
 const GROUPS: f64 = 4.0;
+/// Variables whose increments are within this factor always move together.
+const LEAST_SPREAD: f64 = 16.0;
 /// Bounds that are closer than this share of their size leave no room for a difference.
 const NO_ROOM: f64 = 1e3 * f64::EPSILON;
-
-pub(super) struct Increments {
-    pub differences: Differences,
-    units: Vec<f64>,
-    /// Larger units, where the values could not resolve the increments of those.
-    pub widened: Vec<f64>,
-}
-
-impl Increments {
-    pub fn new(start: &[f64], differences: Differences) -> Self {
-        let unit = |x: &f64| if *x == 0.0 { UNITS[1] } else { x.abs().clamp(UNITS[0], UNITS[1]) };
-        Self { differences, units: start.iter().map(unit).collect(), widened: vec![0.0; start.len()] }
-    }
-
-    pub fn plain_unit(&self, x: &[f64], i: usize) -> f64 {
-        x[i].abs().max(self.units[i])
-    }
-
-    /// That of variable i, at this share of its unit.
-    pub fn at(&self, x: &[f64], i: usize, share: f64) -> f64 {
-        (share * self.plain_unit(x, i).max(self.widened[i])).min(WIDEST * x[i].abs().max(1.0))
-    }
-}
 
 impl Function<'_> {
     /// The relative error of a product with the Hessian.
@@ -49,27 +23,53 @@ impl Function<'_> {
         }
     }
 
-    /// Whether variable i is fixed, to rounding.
+    /// Whether variable i is fixed, as far as rounding or the values of f can tell.
     pub fn is_fixed(&self, i: usize) -> bool {
-        self.upper[i] - self.lower[i] <= NO_ROOM * self.at.x[i].abs()
+        self.resolution[i] == Resolution::Nothing || self.upper[i] - self.lower[i] <= NO_ROOM * self.at.x[i].abs()
     }
 
-    /// Hv, from increments that are this `share` of the best.
-    ///
-    /// A tiny unit or narrow bounds on one variable would shorten the others' moves until they round to nothing. So where that
-    /// would cost more than half of the digits that are left, the variables move in groups.
+    /// The share of a variable's scale at which truncation and rounding errors balance.
+    pub fn best_share(&self, differences: Differences) -> f64 {
+        match differences {
+            Differences::Forward => self.gradient_error().sqrt(),
+            Differences::Central => self.gradient_error().cbrt(),
+        }
+    }
+
+    /// The increment of each variable for a difference of gradients. Zero if it is fixed, or its curvature is unresolved.
+    pub fn product_increments(&self, differences: Differences) -> Vec<f64> {
+        let share = self.best_share(differences);
+        let can_move = |i: usize| !self.is_fixed(i) && self.resolution[i] == Resolution::Curvature;
+        let increment = |i| if can_move(i) { self.increments.for_product(&self.at.x, i, share) } else { 0.0 };
+        (0..self.dim()).map(increment).collect()
+    }
+
+    /// Hv, from this `share` of the increments. The rows that would be all noise are replaced by their diagonal estimates.
     pub fn product_by_differences(&mut self, v: &[f64], differences: Differences, share: f64) -> Result<Vec<f64>> {
+        let mut product = self.grouped_differences(v, differences, share)?;
+        for (i, resolution) in self.resolution.iter().enumerate() {
+            if let Resolution::Slope { curvature } = resolution {
+                product[i] = curvature * v[i];
+            }
+        }
+        Ok(product)
+    }
+
+    /// Hv, where no variable moves by more than its *reach*, which is this `share` of its increment.
+    ///
+    /// A tiny reach of one variable would shorten the others' moves until they round to nothing. So where that would cost more
+    /// than half of the digits of a move, the variables move in groups.
+    fn grouped_differences(&mut self, v: &[f64], differences: Differences, share: f64) -> Result<Vec<f64>> {
         self.note_precision()?;
         let space = &self.space.clone();
-        let error = self.gradient_error();
-        let relative = if differences == Differences::Central { error.cbrt() } else { error.sqrt() };
-        let reach = |i: usize| {
-            let best = share * self.increments.at(&self.at.x, i, relative);
-            if v[i] == 0.0 || self.is_fixed(i) { 0.0 } else { best.min(0.5 * self.upper[i] - 0.5 * self.lower[i]) }
-        };
-        let reach: Vec<f64> = (0..v.len()).map(reach).collect();
+        let increments = self.product_increments(differences);
+        let reach: Vec<f64> = (0..v.len()).map(|i| if v[i] == 0.0 { 0.0 } else { share * increments[i] }).collect();
         let farthest = space.largest(&reach);
-        let spread = (relative / error).sqrt();
+        // The relative error of a full move, from the gradient's error or from rounding x + h.
+        let rounding = |i: usize| f64::EPSILON * self.at.x[i].abs() / increments[i];
+        let of_rounding = space.max((0..v.len()).filter(|&i| reach[i] > 0.0).map(rounding));
+        let move_error = of_rounding.max(self.gradient_error() / self.best_share(differences));
+        let spread = move_error.sqrt().recip().max(LEAST_SPREAD);
         if farthest == 0.0 || farthest <= spread * self.longest(v, &reach) * space.largest(v) {
             return self.difference(v, &reach, differences);
         }

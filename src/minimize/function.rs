@@ -1,8 +1,12 @@
 //! The caller's function at the present point: counted, kept within its bounds, and completed by differences.
 
-use super::differences::Increments;
+use std::ops::ControlFlow;
+
+use super::calibration::ProductErrors;
+use super::increments::Increments;
 use super::objective::{Differences, Ending, Minimum, Missing, NewtonSettings, Objective};
 use super::roughness::Roughness;
+use super::slopes::Resolution;
 use crate::bounds::is_pressed;
 use crate::context::ranks::needs_one_process;
 use crate::context::space::Space;
@@ -21,6 +25,14 @@ pub(super) struct Function<'f> {
     pub hessian: Hessian,
     pub increments: Increments,
     pub roughness: Roughness,
+    pub product_errors: ProductErrors,
+    /// The iteration and the kind of difference for which `product_errors` were measured.
+    pub calibrated_at: Option<(u64, Differences)>,
+    /// With f alone, what the values can show of each variable between its bounds.
+    pub resolution: Vec<Resolution>,
+    /// The caller's products that were not finite, and were replaced by differences.
+    pub replaced_products: u64,
+    pub gtol: f64,
 }
 
 /// Where products come from.
@@ -29,14 +41,6 @@ pub(super) enum Hessian {
     Given,
     QuasiNewton,
     ByDifferences,
-}
-
-/// Whether the call was answered.
-fn is_answered(outcome: Result<(), Failure>) -> Result<bool> {
-    match outcome {
-        Err(failure) if failure.is::<Missing>() => Ok(false),
-        other => other.map(|()| true).map_err(Error::from_failure),
-    }
 }
 
 fn check(start: &[f64], settings: &NewtonSettings) -> Result<()> {
@@ -69,8 +73,13 @@ impl<'f> Function<'f> {
             objective,
             has_bounds: [&lower, &upper].iter().any(|bounds| space.any(bounds, f64::is_finite)),
             has_gradient: true,
-            increments: Increments::new(&x, settings.differences),
+            increments: Increments::new(&x, &lower, &upper, settings.differences),
             roughness: Roughness::default(),
+            product_errors: ProductErrors::default(),
+            calibrated_at: None,
+            resolution: vec![Resolution::Curvature; n],
+            replaced_products: 0,
+            gtol: settings.gtol,
             at: Minimum {
                 ending: Ending::IterationLimit,
                 stall: None,
@@ -101,6 +110,11 @@ impl<'f> Function<'f> {
 
     pub fn dim(&self) -> usize {
         self.at.x.len()
+    }
+
+    /// Whether a variable on any rank is so small that its first increment may be far too wide.
+    pub fn has_tiny_variable(&self) -> bool {
+        !self.space.everywhere((0..self.dim()).all(|i| !self.increments.is_tiny(i)))
     }
 
     pub fn bounds(&self, i: usize) -> [f64; 2] {
@@ -144,11 +158,22 @@ impl<'f> Function<'f> {
         Ok(if value.is_nan() { value } else { agreed })
     }
 
-    /// It need not be finite.
+    /// Whether every rank's callback gave an answer. An error on one rank is an error on all.
+    fn is_answered(&self, outcome: Result<(), Failure>) -> Result<bool> {
+        let own = match outcome {
+            Err(failure) if failure.is::<Missing>() => Ok(false),
+            other => other.map(|()| true).map_err(Error::from_failure),
+        };
+        Ok(self.space.everywhere(self.space.agree(own)?))
+    }
+
+    /// ∇f(x), which need not be finite.
     pub fn gradient(&mut self, x: &[f64]) -> Result<Vec<f64>> {
         let mut gradient = vec![0.0; x.len()];
-        self.has_gradient =
-            self.has_gradient && self.space.agree(is_answered(self.objective.gradient(x, &mut gradient)))?;
+        if self.has_gradient {
+            let outcome = self.objective.gradient(x, &mut gradient);
+            self.has_gradient = self.is_answered(outcome)?;
+        }
         if !self.has_gradient && self.space.is_spread() {
             return Err(needs_one_process("gradient", "one by differences"));
         }
@@ -168,20 +193,30 @@ impl<'f> Function<'f> {
     /// As [`Self::product`], in place.
     pub fn apply(&mut self, v: &[f64], product: &mut [f64]) -> Result<()> {
         self.at.products += 1;
-        if self.hessian != Hessian::ByDifferences
-            && !self.space.agree(is_answered(self.objective.hessian_product(&self.at.x, v, product)))?
-        {
-            self.hessian = Hessian::ByDifferences;
+        if self.hessian != Hessian::ByDifferences {
+            let outcome = self.objective.hessian_product(&self.at.x, v, product);
+            if !self.is_answered(outcome)? {
+                self.hessian = Hessian::ByDifferences;
+            }
         }
         let is_given = self.hessian != Hessian::ByDifferences;
         if is_given && self.space.all_finite(product) {
             return Ok(());
         }
+        self.replaced_products += u64::from(is_given);
         // A formula may overflow on the way, where the gradient does not. At the start that is more likely a mistake.
         if !is_given || self.at.iterations > 0 {
             product.copy_from_slice(&self.product_by_differences(v, self.increments.differences, 1.0)?);
         }
         self.space.agree(check_vector("the Hessian's product", product, v.len()))
+    }
+
+    /// Finds out whether the caller has a Hessian, which only a first product tells.
+    pub fn detect_hessian(&mut self) -> Result<()> {
+        if self.at.products == 0 {
+            self.product(&vec![0.0; self.dim()])?;
+        }
+        Ok(())
     }
 
     /// Makes the products more accurate, and tells whether it could.
@@ -210,10 +245,10 @@ impl<'f> Function<'f> {
         self.objective.precondition(&self.at.x, v, product)
     }
 
-    /// Shows the caller the present point, and tells whether to stop.
-    pub fn is_cancelled(&mut self) -> Result<bool> {
+    /// Shows the caller the present point, and returns `Break` if any rank asks to stop.
+    pub fn report_iteration(&mut self) -> Result<ControlFlow<()>> {
         let flow = self.space.agree(self.objective.observe(&self.at).map_err(Error::from_failure))?;
-        Ok(!self.space.everywhere(flow.is_continue()))
+        Ok(if self.space.everywhere(flow.is_continue()) { flow } else { ControlFlow::Break(()) })
     }
 }
 
@@ -249,7 +284,7 @@ impl<T: Objective + ?Sized> Objective for Borrowed<'_, T> {
         self.0.precondition(x, v, product)
     }
 
-    fn observe(&mut self, so_far: &Minimum) -> Result<std::ops::ControlFlow<()>, Failure> {
+    fn observe(&mut self, so_far: &Minimum) -> Result<ControlFlow<()>, Failure> {
         self.0.observe(so_far)
     }
 }

@@ -3,15 +3,18 @@
 //! | File | Job |
 //! |---|---|
 //! | `function` | f and its derivatives, whichever the caller has |
-//! | `slopes`, `differences`, `roughness` | the gradient and the Hessian by differences, and the noise that sets their increments |
+//! | `slopes`, `differences` | the gradient and the Hessian's products by differences |
+//! | `increments`, `roughness`, `calibration` | their increments, and the noise and truncation error that set those |
 //! | `model` | the step within bounds; `dense` and `krylov` hold the Hessian for few and for many variables |
 //! | `trial`, `radius` | whether a step is a gain, where f may carry noise, and how long the next may be |
 //! | `saddle`, `curvature` | the second-order test, and the way off a saddle point |
 
+mod calibration;
 mod curvature;
 mod dense;
 mod differences;
 mod function;
+mod increments;
 mod krylov;
 mod model;
 mod objective;
@@ -26,16 +29,14 @@ pub use objective::{Differences, Ending, Minimum, Missing, NewtonSettings, Objec
 use self::dense::Dense;
 use self::function::{Borrowed, Function};
 use self::krylov::Krylov;
-use self::model::Model;
+use self::model::{Model, Proposal};
 use self::radius::Radius;
-use self::saddle::Saddles;
+use self::saddle::{Point, Saddles};
 use self::trial::Trials;
 use crate::certify::verdict::SecondOrderTest;
 use crate::error::Result;
 
-/// The model is dense up to the first of these dimensions, and up to the second once products alone prove wasteful.
-const DENSE_DIMS: [usize; 2] = [50, 300];
-/// Roughness is measured before the run ends, and at each power of two from this iteration on.
+/// Noise and the errors of differences are measured before the run ends, and at each power of two from this iteration on.
 const LONG_RUN: u64 = 32;
 /// A function whose value or argument passes this size is taken to be unbounded below. Its square is still finite.
 const ENORMOUS: f64 = 1e100;
@@ -76,76 +77,186 @@ pub fn minimize(
 ) -> Result<Minimum> {
     let mut objective = Borrowed(f);
     let mut function = Function::new(&mut objective, start.as_ref(), settings)?;
-    let ending = function.evaluate_start().and_then(|()| descend(&mut function, settings));
+    let ending = function.evaluate_start().and_then(|()| Newton::new(&mut function, settings).run());
     Ok(Minimum { ending: function.space.finish(ending)?, ..function.at })
 }
 
-fn descend(function: &mut Function, settings: &NewtonSettings) -> Result<Ending> {
-    let space = &function.space.clone();
-    let n = space.whole(function.dim());
-    let [is_small, may_be_dense] = DENSE_DIMS.map(|most| n <= most && !space.is_spread());
-    let limit = settings.max_iterations.unwrap_or((200 * n as u64).max(1000));
+/// The state of one run.
+struct Newton<'r, 'f> {
+    function: &'r mut Function<'f>,
+    settings: &'r NewtonSettings,
+    model: Box<dyn Model>,
+    saddles: Saddles,
+    trials: Trials,
+    radius: Radius,
+    has_stalled_before: bool,
+}
 
-    let mut model: Box<dyn Model> =
-        if is_small { Box::<Dense>::default() } else { Box::new(Krylov::new(function, settings)) };
-    let mut saddles = Saddles::new(SecondOrderTest::new(settings.gtol, settings.curvature_tol));
-    let mut trials = Trials::new(settings.eta);
-    let mut radius = Radius::new(settings);
-    loop {
-        let is_stationary = saddles.test.is_stationary(space.norm(&function.free_gradient()));
-        let is_due = function.at.iterations >= LONG_RUN && function.at.iterations.is_power_of_two();
-        if (is_due || (is_stationary && saddles.escape.is_none())) && function.measure_roughness()? {
-            model.forget();
-            radius.restore_last_good();
-            continue;
-        }
-        if is_stationary && saddles.is_minimum(&mut *model, function)? {
-            return Ok(Ending::Converged);
-        }
-        if saddles.take_news() {
-            radius.restore_first();
-        }
-        if function.at.iterations >= limit {
-            return Ok(Ending::IterationLimit);
-        }
-        if model.is_wasteful() && may_be_dense {
-            model = Box::new(Dense::thorough());
-        }
+/// A step that the model expects to lower f.
+struct Candidate {
+    proposal: Proposal,
+    length: f64,
+    /// The point that it leads to.
+    x: Vec<f64>,
+}
 
-        let mut proposal =
-            saddles.step(function, radius.length)?.map_or_else(|| model.step(function, radius.length), Ok)?;
-        let length = space.norm(&proposal.step).min(settings.max_radius);
-        if length == settings.max_radius {
+impl<'r, 'f> Newton<'r, 'f> {
+    fn new(function: &'r mut Function<'f>, settings: &'r NewtonSettings) -> Self {
+        let model: Box<dyn Model> = match (dense::is_preferred(function), function.has_tiny_variable()) {
+            (true, false) => Box::<Dense>::default(),
+            // Secant updates would lend a tiny variable's huge curvature to the others.
+            (true, true) => Box::new(Dense::thorough()),
+            (false, _) => Box::new(Krylov::new(function, settings)),
+        };
+        let saddles = Saddles::new(SecondOrderTest::new(settings.gtol, settings.curvature_tol));
+        let (trials, radius) = (Trials::new(settings.eta), Radius::new(settings));
+        Self { function, settings, model, saddles, trials, radius, has_stalled_before: false }
+    }
+
+    /// The main loop. A pass that makes no iteration has used up a measurement or a remedy, and each point has only a few.
+    fn run(mut self) -> Result<Ending> {
+        // With f alone, the increments were checked with the first gradient.
+        if self.function.has_gradient && self.function.has_tiny_variable() {
+            self.measure_errors()?;
+        }
+        loop {
+            if self.is_measurement_due() {
+                self.measure_errors()?;
+            }
+            if self.is_stationary() {
+                match self.examine_curvature()? {
+                    Point::Minimum => return Ok(Ending::Converged),
+                    Point::Undecided => return Ok(self.stall(Stall::Undecided)),
+                    Point::Saddle => {}
+                }
+            }
+            if self.function.at.iterations >= self.iteration_limit() {
+                return Ok(Ending::IterationLimit);
+            }
+            let Some(candidate) = self.propose_step()? else {
+                let has_recovered = self.recover_from_stall()?;
+                if has_recovered {
+                    continue;
+                }
+                let cause = if self.is_stationary() { Stall::Undecided } else { self.trials.stall() };
+                return Ok(self.stall(cause));
+            };
+            self.try_step(candidate)?;
+            let is_cancelled = self.function.report_iteration()?.is_break();
+            if is_cancelled {
+                return Ok(Ending::Cancelled);
+            }
+            if self.function.at.objective < -ENORMOUS || self.radius.length > ENORMOUS {
+                return Ok(Ending::Unbounded);
+            }
+        }
+    }
+
+    fn iteration_limit(&self) -> u64 {
+        let n = self.function.space.whole(self.function.dim());
+        self.settings.max_iterations.unwrap_or((200 * n as u64).max(1000))
+    }
+
+    fn is_stationary(&self) -> bool {
+        self.saddles.test.is_stationary(self.function.space.norm(&self.function.free_gradient()))
+    }
+
+    fn is_measurement_due(&self) -> bool {
+        let iterations = self.function.at.iterations;
+        let is_scheduled = iterations >= LONG_RUN && iterations.is_power_of_two();
+        let may_end = self.is_stationary() && !self.saddles.has_escape();
+        is_scheduled || may_end
+    }
+
+    /// Measures the noise and the errors of differences, once in an iteration, and tells whether the derivatives have changed.
+    fn measure_errors(&mut self) -> Result<bool> {
+        let has_new_noise = self.function.measure_roughness()?;
+        let has_new_increments = self.function.calibrate_products(self.saddles.test)?;
+        let has_changed = has_new_noise || has_new_increments;
+        if has_changed {
+            self.model.forget();
+            self.radius.restore_last_good();
+        }
+        Ok(has_changed)
+    }
+
+    /// Tests the Hessian at the present point. The first step off a saddle gets at least the first radius.
+    fn examine_curvature(&mut self) -> Result<Point> {
+        let point = self.saddles.examine(&mut *self.model, self.function)?;
+        if self.saddles.has_untried_escape() {
+            self.radius.restore_first();
+        }
+        Ok(point)
+    }
+
+    /// The step off a saddle, or else the model's. `None` if it promises nothing, or if the last steps have made no progress.
+    fn propose_step(&mut self) -> Result<Option<Candidate>> {
+        if self.trials.has_stalled() {
+            return Ok(None);
+        }
+        let function = &mut *self.function;
+        let is_wasteful = self.model.review_cost(function)?;
+        if is_wasteful && dense::is_affordable(function) {
+            self.model = Box::new(Dense::thorough());
+        }
+        let mut proposal = match self.saddles.step(function, self.radius.length)? {
+            Some(escape) => escape,
+            None => self.model.step(function, self.radius.length)?,
+        };
+        let space = &function.space;
+        let length = space.norm(&proposal.step).min(self.settings.max_radius);
+        if length == self.settings.max_radius {
             space.normalize(&mut proposal.step);
             space.scale(&mut proposal.step, length);
         }
         let x = function.moved(1.0, &proposal.step);
         let is_step = proposal.decrease > 0.0 && space.distance(&x, &function.at.x) > 0.0;
-        if !is_step || trials.has_stalled() {
-            // The gradient may be all rounding error at a saddle point too.
-            let is_renewed = (model.sharpen() | function.sharpen() | function.measure_roughness()?)
-                || (trials.stall() == Stall::Noise && saddles.is_new_saddle(&mut *model, function)?);
-            if !is_renewed {
-                function.at.stall = Some(trials.stall());
-                return Ok(Ending::Stalled);
-            }
-            model.forget();
-            trials.renew_patience();
-            radius.restore_last_good();
-            continue;
-        }
+        Ok(is_step.then_some(Candidate { proposal, length, x }))
+    }
 
-        let outcome = trials.try_step(&mut *model, function, &proposal, x)?;
-        function.at.iterations += 1;
-        radius.update(length, &outcome);
+    /// One iteration: moves to the candidate if f falls enough, and updates the radius.
+    fn try_step(&mut self, Candidate { proposal, length, x }: Candidate) -> Result<()> {
+        let outcome = self.trials.try_step(&mut *self.model, self.function, &proposal, x)?;
+        self.function.at.iterations += 1;
+        self.radius.update(length, &outcome);
         if outcome.has_moved {
-            saddles.escape = None;
+            self.saddles.forget_escape();
         }
-        if function.is_cancelled()? {
-            return Ok(Ending::Cancelled);
+        Ok(())
+    }
+
+    /// Applies the remedies for a stall that are left, and tells whether there was one.
+    fn recover_from_stall(&mut self) -> Result<bool> {
+        let has_finer_steps = self.model.sharpen();
+        let has_finer_products = self.function.sharpen();
+        let has_new_derivatives = self.measure_errors()?;
+        let is_first_stall = !self.has_stalled_before;
+        self.has_stalled_before = true;
+        if is_first_stall {
+            // The radius may have collapsed on the errors of a rough model, or on the rounding in one stiff variable.
+            self.radius.restore_first();
         }
-        if function.at.objective < -ENORMOUS || radius.length > ENORMOUS {
-            return Ok(Ending::Unbounded);
+        if has_finer_products || has_new_derivatives {
+            self.saddles.forget_escape();
         }
+        let mut has_recovered = is_first_stall || has_finer_steps || has_finer_products || has_new_derivatives;
+        // The gradient may be all rounding error at a saddle point too.
+        if !has_recovered && self.trials.stall() == Stall::Noise {
+            let is_new_point = self.saddles.note_stall(self.function.at.objective);
+            if is_new_point {
+                has_recovered = self.examine_curvature()? == Point::Saddle;
+            }
+        }
+        if has_recovered {
+            self.model.forget();
+            self.trials.renew_patience();
+            self.radius.restore_last_good();
+        }
+        Ok(has_recovered)
+    }
+
+    fn stall(&mut self, cause: Stall) -> Ending {
+        self.function.at.stall = Some(cause);
+        Ending::Stalled
     }
 }

@@ -35,9 +35,12 @@ pub(super) trait Model {
     /// Spends more on each step from now on, and tells whether it had not already.
     fn sharpen(&mut self) -> bool;
 
-    /// Whether its steps cost more products than the whole Hessian has columns.
-    fn is_wasteful(&self) -> bool {
-        false
+    /// Whether it holds the Hessian as a matrix, and so tests it without a probe.
+    fn is_dense(&self) -> bool;
+
+    /// Makes costly steps cheaper if it can, and tells whether the dense model would still take fewer products.
+    fn review_cost(&mut self, _function: &mut Function) -> Result<bool> {
+        Ok(false)
     }
 }
 

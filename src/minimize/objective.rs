@@ -166,6 +166,8 @@ named_enum! {
         Mismatch = "mismatch",
         /// The value or the gradient is not finite at the points ahead.
         Undefined = "undefined",
+        /// The gradient is within `gtol`, but the curvature test could show neither a minimum nor a way down.
+        Undecided = "undecided",
     }
 }
 
@@ -178,6 +180,10 @@ impl Stall {
                 "f does not fall as its derivatives predict; they may be wrong or noisy, or f may not be smooth"
             }
             Self::Undefined => "f or its gradient is not finite just ahead; give bounds that keep x where they are",
+            Self::Undecided => {
+                "the gradient is small, but the test for a saddle point is undecided; give an exact Hessian or a \
+                 preconditioner, or raise curvature_tol"
+            }
         }
     }
 }

@@ -1,9 +1,21 @@
 //! What to do where the gradient vanishes: test the Hessian, and step along any negative curvature that the bounds leave open.
+//!
+//! A point is a minimum only if a test *passes*, and a saddle only if a product confirms the direction that a test gives. Any
+//! other outcome calls for the next of a few remedies, after which the test runs again:
+//!
+//! 1. the dense test in place of the probe, where n allows it;
+//! 2. differences in place of the caller's Hessian, which has contradicted itself or the gradient;
+//! 3. central differences in place of forward ones;
+//! 4. tolerances that cover the measured error of those.
+//!
+//! When none is left, the point is undecided.
 
 use super::curvature::Curvature;
+use super::dense::{self, Dense};
 use super::function::{Function, Hessian};
 use super::model::{self, Model, Proposal, Room};
 use super::objective::Differences;
+use super::slopes::Resolution;
 use crate::bounds::{Path, is_pressed};
 use crate::certify::rounding::in_half_precision;
 use crate::certify::verdict::SecondOrderTest;
@@ -26,22 +38,51 @@ const AGREES: f64 = 0.25;
 /// They bear a negative curvature out if they show this share of it.
 const BORNE_OUT: f64 = 0.05;
 
+/// `SecondOrderTest::note_error` raises τ by this many times the error.
+const ERRORS_IN_ALLOWANCE: f64 = 4.0;
+
+/// What a stationary point has been shown to be.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Point {
+    Minimum,
+    /// There is an escape from it.
+    Saddle,
+    Undecided,
+}
+
 /// A unit direction that leads off a saddle point.
-pub(super) struct Escape {
+struct Escape {
     direction: Vec<f64>,
     curvature: f64,
-    /// Whether differences of the gradient have been asked about it.
+    /// Whether a step along it has been proposed.
+    is_tried: bool,
+    /// Whether it has been compared with differences of the gradient.
     is_checked: bool,
+}
+
+/// The outcome of one search for an escape.
+enum Search {
+    Passes,
+    Found(Escape),
+    /// The test ran out of products or steps.
+    Unfinished,
+    /// The products showed a negative curvature that they, or the gradient, then failed to confirm.
+    Contradictory,
+}
+
+/// The remedies that hold for one examination. The others change the products for the rest of the run.
+#[derive(Clone, Copy)]
+struct Remedies {
+    uses_dense_test: bool,
+    covers_measured_error: bool,
 }
 
 pub(super) struct Saddles {
     pub test: SecondOrderTest,
     /// The way off the present point, if it is a saddle.
-    pub escape: Option<Escape>,
-    /// The steps that were tried along such ways.
-    steps: usize,
-    /// Whether no step has been tried along the present one.
-    is_news: bool,
+    escape: Option<Escape>,
+    /// Whether a step along any escape has been proposed in this run.
+    has_stepped: bool,
     /// The value at which the run last stalled.
     stalled_at: f64,
 }
@@ -64,9 +105,11 @@ fn is_held(function: &Function, i: usize, slope: f64, least: f64) -> bool {
     function.is_fixed(i) || is_pressed(function.at.x[i], slope, [lower + near, upper - near], least)
 }
 
-/// The variables that the gradient holds so.
-fn resting(function: &Function, least: f64) -> Vec<usize> {
-    (0..function.dim()).filter(|&i| is_held(function, i, function.at.gradient[i], least)).collect()
+/// The variables that the test leaves out: those that a gradient of more than `least` presses on a bound that they rest on, and
+/// those whose curvature the values of f cannot show.
+fn left_out(function: &Function, least: f64) -> Vec<usize> {
+    let is_unresolved = |i: usize| function.resolution[i] != Resolution::Curvature;
+    (0..function.dim()).filter(|&i| is_unresolved(i) || is_held(function, i, function.at.gradient[i], least)).collect()
 }
 
 /// At most ‖H‖, from one product.
@@ -77,87 +120,117 @@ fn typical_curvature(function: &mut Function) -> Result<f64> {
     Ok(function.space.norm(&image))
 }
 
-impl Saddles {
-    pub fn new(test: SecondOrderTest) -> Self {
-        Self { test, escape: None, steps: 0, is_news: false, stalled_at: f64::INFINITY }
+impl Remedies {
+    /// Applies the next remedy for an inconclusive search, and tells whether there was one.
+    fn apply_next(&mut self, search: &Search, model: &dyn Model, function: &mut Function) -> bool {
+        if !self.uses_dense_test && !model.is_dense() && dense::is_affordable(function) {
+            self.uses_dense_test = true;
+        } else if matches!(search, Search::Unfinished) {
+            return false;
+        } else if function.hessian == Hessian::Given {
+            function.hessian = Hessian::ByDifferences;
+        } else if function.increments.differences == Differences::Forward {
+            function.increments.differences = Differences::Central;
+        } else if !self.covers_measured_error {
+            self.covers_measured_error = true;
+        } else {
+            return false;
+        }
+        true
     }
 
-    /// Whether the present point, which is stationary, is a minimum. If not, there is an escape.
-    pub fn is_minimum(&mut self, model: &mut dyn Model, function: &mut Function) -> Result<bool> {
+    /// The test, with the tolerances that the errors of the present products call for.
+    fn adapt(self, mut test: SecondOrderTest, function: &Function) -> SecondOrderTest {
+        test.product_error = function.product_error();
+        if self.covers_measured_error {
+            let errors = &function.product_errors;
+            let largest_error = function.space.largest(&errors.rows);
+            let curvature_tol = test.allowance(f64::INFINITY);
+            test.product_error = test.product_error.max(function.space.largest(&errors.relative));
+            // Where H is no more than its errors, a share of ‖H‖ does not cover them. So τ does, up to `curvature_tol`.
+            test.note_error(largest_error.min(curvature_tol / ERRORS_IN_ALLOWANCE));
+        }
+        test
+    }
+}
+
+impl Saddles {
+    pub fn new(test: SecondOrderTest) -> Self {
+        Self { test, escape: None, has_stepped: false, stalled_at: f64::INFINITY }
+    }
+
+    pub fn has_escape(&self) -> bool {
+        self.escape.is_some()
+    }
+
+    pub fn has_untried_escape(&self) -> bool {
+        self.escape.as_ref().is_some_and(|escape| !escape.is_tried)
+    }
+
+    pub fn forget_escape(&mut self) {
+        self.escape = None;
+    }
+
+    /// Records a stall at this value, and tells whether its point is worth examining: it has no escape yet, and is plainly lower
+    /// than that of the last stall.
+    pub fn note_stall(&mut self, value: f64) -> bool {
+        let is_lower = self.stalled_at > value + in_half_precision(value.abs());
+        self.stalled_at = value;
+        is_lower && !self.has_escape()
+    }
+
+    /// Finds out what the present point is. It makes at most five searches, since each remedy is applied once.
+    pub fn examine(&mut self, model: &mut dyn Model, function: &mut Function) -> Result<Point> {
         with_true_hessian(function, |function| {
+            let mut remedies = Remedies { uses_dense_test: false, covers_measured_error: false };
             loop {
-                if self.escape.is_none() {
-                    self.escape = self.find(model, function)?;
-                    self.is_news = self.escape.is_some();
+                let mut search = match self.escape.take() {
+                    Some(escape) => Search::Found(escape),
+                    None => self.search(model, function, remedies)?,
+                };
+                // The run's first step off a saddle is its own check.
+                if self.has_stepped {
+                    search = search.checked_against_gradient(function)?;
                 }
-                let Some(escape) = &mut self.escape else { return Ok(true) };
-                // The first step is its own check.
-                let is_due = self.steps > 0 && !std::mem::replace(&mut escape.is_checked, true);
-                if !(is_due && escape.is_refuted(function)?) {
-                    return Ok(false);
+                match search {
+                    Search::Passes => return Ok(Point::Minimum),
+                    Search::Found(escape) => {
+                        self.escape = Some(escape);
+                        return Ok(Point::Saddle);
+                    }
+                    Search::Unfinished | Search::Contradictory => {}
                 }
-                let error = -escape.curvature;
-                self.distrust(function, error);
-                self.escape = None;
+                let has_remedy = remedies.apply_next(&search, model, function);
+                if !has_remedy {
+                    return Ok(Point::Undecided);
+                }
             }
         })
     }
 
-    /// Whether the point at which the run has stalled is a saddle, and plainly lower than the last such point.
-    pub fn is_new_saddle(&mut self, model: &mut dyn Model, function: &mut Function) -> Result<bool> {
-        let value = function.at.objective;
-        let is_lower = std::mem::replace(&mut self.stalled_at, value) > value + in_half_precision(value.abs());
-        Ok(is_lower && self.escape.is_none() && !self.is_minimum(model, function)?)
-    }
-
-    /// Whether an escape has been found since this was last asked.
-    pub fn take_news(&mut self) -> bool {
-        std::mem::take(&mut self.is_news)
-    }
-
-    /// Takes in that the products have shown a curvature which is not there. A wider tolerance for all variables is the last resort.
-    fn distrust(&mut self, function: &mut Function, error: f64) {
-        if function.hessian == Hessian::Given {
-            function.hessian = Hessian::ByDifferences;
-        } else if !function.sharpen() {
-            self.test.note_error(error);
+    /// Measures the errors of the products, and searches with the tolerances and the test that the remedies call for.
+    fn search(&self, model: &mut dyn Model, function: &mut Function, remedies: Remedies) -> Result<Search> {
+        function.calibrate_products(self.test)?;
+        if !function.space.all_finite(&function.product_errors.margins) {
+            return Ok(Search::Contradictory);
         }
-    }
-
-    fn find(&mut self, model: &mut dyn Model, function: &mut Function) -> Result<Option<Escape>> {
-        let space = &function.space.clone();
-        let mut held = resting(function, self.test.gtol);
-        let mut subsets = 0;
-        loop {
-            self.test.product_error = function.product_error();
-            let Curvature::Negative(direction) = model.test(function, &held, self.test)? else { return Ok(None) };
-            let [ahead, behind] = [1.0, -1.0].map(|side| Escape::inwards(function, vector::scaled(side, &direction)));
-            let (best, blocked) = std::cmp::min_by(ahead?, behind?, |a, b| a.0.curvature.total_cmp(&b.0.curvature));
-            let allowance = self.test.allowance(typical_curvature(function)?);
-            if best.curvature < -CONFIRMED * allowance {
-                return Ok(Some(best));
-            }
-            if subsets == 0
-                && let Some(single) = Escape::by_one_variable(function, &held, self.test)?
-            {
-                return Ok(Some(single));
-            }
-            subsets += 1;
-            if space.everywhere(blocked.is_empty()) {
-                self.distrust(function, best.curvature.max(CONFIRMED * allowance).max(f64::MIN_POSITIVE));
-            } else if subsets < SUBSETS {
-                held.extend(blocked);
-                held.sort_unstable();
-            } else {
-                held = resting(function, f64::NEG_INFINITY);
-            }
-        }
+        let test = remedies.adapt(self.test, function);
+        let replaced_before = function.replaced_products;
+        let search = if remedies.uses_dense_test {
+            find_escape(&mut Dense::default(), function, test)?
+        } else {
+            find_escape(model, function, test)?
+        };
+        // Differences that stood in for the caller's products have errors that this test did not allow for.
+        let is_unsound = matches!(search, Search::Passes) && function.replaced_products > replaced_before;
+        Ok(if is_unsound { Search::Contradictory } else { search })
     }
 
     /// The step along the escape, to whichever side is lower.
     pub fn step(&mut self, function: &mut Function, radius: f64) -> Result<Option<Proposal>> {
-        let Some(escape) = &self.escape else { return Ok(None) };
-        self.steps += 1;
+        let Some(escape) = &mut self.escape else { return Ok(None) };
+        escape.is_tried = true;
+        self.has_stepped = true;
         let room = Room::new(function);
         let start = model::origin(function);
         let mut best = Proposal { step: start.x.clone(), decrease: 0.0 };
@@ -180,33 +253,97 @@ impl Saddles {
     }
 }
 
+/// Tests the Hessian, and holds more of the resting variables while the direction that fails leads out of the box.
+fn find_escape(model: &mut dyn Model, function: &mut Function, test: SecondOrderTest) -> Result<Search> {
+    let mut held = left_out(function, test.gtol);
+    for subset in 0..=SUBSETS {
+        let direction = match model.test(function, &held, test)? {
+            Curvature::Passes => return Ok(Search::Passes),
+            Curvature::Undecided => return Ok(Search::Unfinished),
+            Curvature::Fails(direction) => direction,
+        };
+        let allowance = test.allowance(typical_curvature(function)?);
+        let [ahead, behind] = [1.0, -1.0].map(|side| Escape::inwards(function, vector::scaled(side, &direction)));
+        let (best, blocked) = std::cmp::min_by(ahead?, behind?, |a, b| a.0.curvature.total_cmp(&b.0.curvature));
+        if best.is_confirmed(function, allowance) {
+            return Ok(Search::Found(best));
+        }
+        let single = if subset == 0 { Escape::by_one_variable(function, &held, test)? } else { None };
+        if let Some(single) = single {
+            return Ok(Search::Found(single));
+        }
+        // The bounds explain the failure only if the whole direction does have negative curvature.
+        if function.space.everywhere(blocked.is_empty()) {
+            break;
+        }
+        let whole = Escape::along(function, direction)?;
+        if !whole.is_confirmed(function, allowance) {
+            break;
+        }
+        if subset + 1 < SUBSETS {
+            held.extend(blocked);
+            held.sort_unstable();
+        } else {
+            held = left_out(function, f64::NEG_INFINITY);
+        }
+    }
+    Ok(Search::Contradictory)
+}
+
+impl Search {
+    /// The same outcome, unless it is an escape that differences of the gradient refute. Each escape is checked once.
+    fn checked_against_gradient(self, function: &mut Function) -> Result<Self> {
+        match self {
+            Self::Found(escape) if !escape.is_checked => {
+                let is_refuted = escape.is_refuted(function)?;
+                Ok(if is_refuted { Self::Contradictory } else { Self::Found(Escape { is_checked: true, ..escape }) })
+            }
+            other => Ok(other),
+        }
+    }
+}
+
 impl Escape {
+    fn new(direction: Vec<f64>, curvature: f64) -> Self {
+        Self { direction, curvature, is_tried: false, is_checked: false }
+    }
+
+    /// The normalised direction, with its curvature from one product. That is infinite if the direction is zero or not finite.
+    fn along(function: &mut Function, mut direction: Vec<f64>) -> Result<Self> {
+        let length = function.space.normalize(&mut direction);
+        if length == 0.0 || !length.is_finite() {
+            return Ok(Self::new(direction, f64::INFINITY));
+        }
+        let image = function.product(&direction)?;
+        let curvature = function.space.dot(&direction, &image);
+        Ok(Self::new(direction, curvature))
+    }
+
+    /// Whether the curvature is negative beyond a share of the `allowance` τ, and beyond the measured error of its product.
+    fn is_confirmed(&self, function: &Function, allowance: f64) -> bool {
+        self.curvature < -(CONFIRMED * allowance).max(function.curvature_error(&self.direction))
+    }
+
     /// The direction without the variables that it would take out of the box, and those variables.
     fn inwards(function: &mut Function, mut direction: Vec<f64>) -> Result<(Self, Vec<usize>)> {
         let is_blocked = |&i: &usize| direction[i] != 0.0 && is_held(function, i, -direction[i], 0.0);
         let blocked: Vec<usize> = (0..direction.len()).filter(is_blocked).collect();
         blocked.iter().for_each(|&i| direction[i] = 0.0);
-        let curvature = if function.space.normalize(&mut direction) > 0.0 {
-            let image = function.product(&direction)?;
-            function.space.dot(&direction, &image)
-        } else {
-            f64::INFINITY
-        };
-        Ok((Self { direction, curvature, is_checked: false }, blocked))
+        Ok((Self::along(function, direction)?, blocked))
     }
 
     /// The first way off that moves one resting variable alone. Across ranks none is tried.
     fn by_one_variable(function: &mut Function, held: &[usize], test: SecondOrderTest) -> Result<Option<Self>> {
         let most = if function.space.is_spread() { 0 } else { SINGLES };
-        for i in resting(function, f64::NEG_INFINITY).into_iter().filter(|i| held.binary_search(i).is_err()).take(most)
+        for i in left_out(function, f64::NEG_INFINITY).into_iter().filter(|i| held.binary_search(i).is_err()).take(most)
         {
             let mut direction = vec![0.0; function.dim()];
             direction[i] = function.room(&function.at.x, i).signum();
             let image = function.product(&direction)?;
             let curvature = direction[i] * image[i];
             let size = function.space.norm(&image);
-            if curvature < -test.allowance(size) - test.in_own_units() * size {
-                return Ok(Some(Self { direction, curvature, is_checked: false }));
+            if curvature < -test.allowance(size) - test.in_own_units() * size - function.curvature_error(&direction) {
+                return Ok(Some(Self::new(direction, curvature)));
             }
         }
         Ok(None)

@@ -1,6 +1,6 @@
 //! The Newton minimiser.
 
-use ballqp::{Ending, Failure, Minimum, Missing, NewtonSettings, Objective, Stall, minimize};
+use ballqp::{Differences, Ending, Failure, Minimum, Missing, NewtonSettings, Objective, Stall, minimize};
 
 use crate::checker::assert_near;
 
@@ -114,6 +114,7 @@ fn a_stiff_variable_hides_no_saddle() {
         let settings = &NewtonSettings::default();
         let found = minimize(&mut Guarded(Separable(term), derivatives, settings), vec![0.0; n], settings).unwrap();
         assert_eq!(found.ending, Ending::Converged, "{n} {stiff}");
+        assert!(found.products < 5000, "{n} {stiff} {}", found.products);
         assert_near(found.objective, -0.25, 1e-10);
     }
 }
@@ -171,4 +172,72 @@ fn noise_in_the_value_does_not_limit_the_gradient() {
         let found = minimize(&mut Separable(term), vec![2.0; n], &settings).unwrap();
         assert!(found.ending == Ending::Converged && found.x.iter().all(|x| x.abs() < 1e-4), "{n} {:?}", found.stall);
     }
+}
+
+/// The increments that suit a variable of size 1e6 step over both wells of ¼u⁴ − ½u², where u = x − 1e6.
+#[test]
+fn a_maximum_far_from_the_origin_is_left() {
+    for (center, derivatives) in [(1e6, 0), (1e6, 1), (-1e8, 0), (-1e8, 1)] {
+        let mut settings = NewtonSettings::default();
+        settings.differences = Differences::Central;
+        let well = |u: f64| [0.25 * u.powi(4) - 0.5 * u * u, u.powi(3) - u, 3.0 * u * u - 1.0];
+        let f = &mut Guarded(Separable(|_, x| well(x - center)), derivatives, &settings);
+        assert_near(minimize(f, [center], &settings).unwrap().objective, -0.25, 1e-10);
+    }
+}
+
+/// eᵘ − u, where u = x/size − 1, is least at x = size.
+#[test]
+fn increments_follow_a_tiny_variable() {
+    for (size, derivatives) in [(1e-12, 0), (1e-12, 1), (1e-18, 0), (1e-18, 1)] {
+        let settings = &within(vec![0.01 * size], vec![100.0 * size]);
+        let term = |u: f64| [u.exp() - u, u.exp_m1() / size, u.exp() / size / size];
+        let f = &mut Guarded(Separable(|_, x| term(x / size - 1.0)), derivatives, settings);
+        assert_near(minimize(f, [2.0 * size], settings).unwrap().x[0] / size, 1.0, 1e-6);
+    }
+}
+
+/// ½xᵀLx, where L is the Laplacian of a path whose edges have weights from 1e-10 to 1, in an order that makes its rows even.
+struct SoftChain;
+
+impl SoftChain {
+    fn weight(edge: usize) -> f64 {
+        if edge.is_multiple_of(2) { 1.0 } else { 1e-10f64.powf((edge as f64 * std::f64::consts::SQRT_2).fract()) }
+    }
+}
+
+impl Objective for SoftChain {
+    fn value(&mut self, x: &[f64]) -> Result<f64, Failure> {
+        Ok((1..x.len()).map(|i| 0.5 * Self::weight(i - 1) * (x[i] - x[i - 1]).powi(2)).sum())
+    }
+
+    fn gradient(&mut self, x: &[f64], gradient: &mut [f64]) -> Result<(), Failure> {
+        self.hessian_product(x, x, gradient)
+    }
+
+    fn hessian_product(&mut self, _: &[f64], v: &[f64], product: &mut [f64]) -> Result<(), Failure> {
+        product.fill(0.0);
+        for i in 1..v.len() {
+            let pull = Self::weight(i - 1) * (v[i] - v[i - 1]);
+            product[i] += pull;
+            product[i - 1] -= pull;
+        }
+        Ok(())
+    }
+}
+
+/// To prove λ₁ ≥ −τ under eigenvalues that crowd at zero takes about 10√(‖H‖/τ) steps. That is 1e7 for the tight tolerance,
+/// where the probe has about 1e4.
+#[test]
+fn a_probe_that_runs_out_of_steps_is_no_pass() {
+    let ending = |n: usize, curvature_tol: f64| {
+        let mut settings = NewtonSettings::default();
+        settings.curvature_tol = Some(curvature_tol);
+        let found = minimize(&mut SoftChain, vec![0.0; n], &settings).unwrap();
+        (found.ending, found.stall)
+    };
+    assert_eq!(ending(400, 1e-12), (Ending::Stalled, Some(Stall::Undecided)));
+    assert_eq!(ending(400, 1e-4), (Ending::Converged, None));
+    // The dense test decides where it is affordable.
+    assert_eq!(ending(200, 1e-12), (Ending::Converged, None));
 }
