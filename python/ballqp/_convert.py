@@ -219,3 +219,11 @@ def metric(value: MatrixLike | Factor | None, dim: int) -> Matrix | Vector | tup
     if not scipy.sparse.issparse(value) and array("metric", value).ndim < 2:
         return vector("metric", value, dim)
     return _stored("metric", value)
+
+
+def seconds(time_limit: float | None) -> float | None:
+    """A time limit, checked. None is no limit."""
+    limit = None if time_limit is None else number("time_limit", time_limit)
+    if limit is not None and not limit >= 0:
+        raise ValueError(f"time_limit: is {limit}; it must not be negative")
+    return limit

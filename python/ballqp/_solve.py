@@ -145,7 +145,7 @@ def locate(
     deviations = [None] * lengths.size if sigma is None else _for_each("sigma", sigma, lengths.size)
     places = [convert.vector("positions", row) for row in rows]
     sensors = list(zip(places, lengths.tolist(), factors, deviations, strict=True))
-    found = Location(**_core.locate(sensors, str(model), _seconds(time_limit)))
+    found = Location(**_core.locate(sensors, str(model), convert.seconds(time_limit)))
     if found.mirror is not None:
         warnings.warn("the sensors lie on or near a line or a plane, so the mirror image fits as well", stacklevel=2)
     return found
@@ -157,13 +157,6 @@ def _for_each(item: str, value: ArrayLike, count: int) -> list[float]:
     if numbers.size not in (1, count):
         raise ValueError(f"{item}: has {numbers.size} entries, but there are {count} sensors")
     return [float(number) for number in np.broadcast_to(numbers, count)]
-
-
-def _seconds(time_limit: float | None) -> float | None:
-    seconds = None if time_limit is None else convert.number("time_limit", time_limit)
-    if seconds is not None and not seconds >= 0:
-        raise ValueError(f"time_limit: is {seconds}; it must not be negative")
-    return seconds
 
 
 def _dimension(n: int | None) -> int | None:
@@ -217,7 +210,7 @@ def _options(
         "gap": convert.number("gap", gap),
         "abs_gap": convert.number("abs_gap", abs_gap),
         "floor": None if floor is None else convert.number("floor", floor),
-        "time_limit": _seconds(time_limit),
+        "time_limit": convert.seconds(time_limit),
         "memory_mib": convert.count("memory_mib", memory_mib),
         "seed": convert.count("seed", seed),
         "alpha": None if alpha is None else convert.number("alpha", alpha),

@@ -11,7 +11,6 @@ from . import _core
 from ._convert import Factor, MatrixLike
 from ._ranks import communicator, holding_interrupts, ranks, together
 from ._results import Step
-from ._solve import _seconds
 
 
 def _callbacks(converted: Any) -> tuple[Any, ...]:
@@ -141,7 +140,7 @@ class TrustRegion:
                 "probe": bool(self.probe),
                 "floor": None if self.floor is None else convert.number("floor", self.floor),
                 "max_products": None if most is None else convert.count("max_products", most),
-                "time_limit": _seconds(self.time_limit),
+                "time_limit": convert.seconds(self.time_limit),
                 "memory_mib": convert.count("memory_mib", self.memory_mib),
                 "seed": convert.count("seed", self.seed),
             }

@@ -26,7 +26,7 @@ const CHECK_COST: f64 = 400.0;
 const EXTREME: f64 = 1e30;
 
 /// Conjugate gradients, in place of a second pass, may take this many times the steps of the first, and this many more.
-const ONE_PASS_STEPS: [usize; 2] = [3, 20];
+const ONE_PASS_STEPS: [usize; 2] = [5, 20];
 
 /// How a sum of Lanczos vectors ended.
 #[derive(Clone, Copy, PartialEq)]

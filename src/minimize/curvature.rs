@@ -114,6 +114,7 @@ pub(super) fn by_probe(
     if op.freedom() == 0 {
         return Ok(Curvature::Passes);
     }
+    operator.seed_from_product()?;
     let mut probe = Probe::default();
     let first_try = run(op, &mut probe, FIRST_TRY.min(budget), |norm| test.allowance(norm))?;
     if !matches!(first_try, Curvature::Undecided) {

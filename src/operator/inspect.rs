@@ -39,6 +39,13 @@ impl ScaledOperator<'_> {
         outcome
     }
 
+    /// Only seeds the random starts, for one product. This is for a caller who knows the errors of its own products.
+    pub fn seed_from_product(&self) -> Result<()> {
+        let image = self.product(&self.random_vector())?;
+        self.context.seed_from(Fingerprint::default().with_numbers(&image));
+        Ok(())
+    }
+
     /// The products are made in the caller's variables, so that a metric's own rounding is not taken for theirs.
     fn inspect_products(&self, symmetry: Symmetry, [u, v, au, av]: &mut [Vec<f64>; 4]) -> Result<()> {
         let space = self.space();

@@ -146,7 +146,7 @@ impl Workspace {
         test: SecondOrderTest,
     ) -> Result<Option<Option<Vec<f64>>>> {
         self.on_operator(source, custom, settings, |this, op| {
-            this.inspect(op, Effort::FULL)?;
+            op.operator.seed_from_product()?;
             this.with_solver(op, settings.preconditioner, Effort::FULL, |_, solver| {
                 let mut direction = vec![0.0; op.operator.dim()];
                 Ok(match solver.passes(test)? {

@@ -36,7 +36,10 @@ impl Lanczos {
         x: &mut [f64],
     ) -> Result<Assembly> {
         let op = task.op;
-        let summed = self.recurrence.form_solution(op, at.solution(&self.secular.y), task.budget.for_forming(), x)?;
+        // In the hard case a cap must also cover the probe's second pass.
+        let for_probe = if at.root.missing > 0.0 { self.probe.recurrence.second_pass_products() } else { 0 };
+        let budget = task.budget.for_forming().saturating_sub(for_probe);
+        let summed = self.recurrence.form_solution(op, at.solution(&self.secular.y), budget, x)?;
         if summed == Summed::Cancelled {
             return self.assemble_within_grace(op, question, x).map(|()| Assembly::CutShort);
         }
