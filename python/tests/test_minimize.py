@@ -149,3 +149,16 @@ def test_a_logistic_fit_whose_columns_differ_by_1e8(n, signal, ridge, has_hessia
     )
     found = ballqp.minimize(loss, np.zeros(n), jac=jac, hessp=hessp if has_hessian else None, gtol=1e-10)
     assert found.products < 5000 and found.fun == pytest.approx(reference.fun, abs=1e-10)
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1e-6, 1e-9])
+def test_a_tiny_variable_near_zero_does_not_rest_on_its_bound(unit):
+    """The start is a saddle, and the least value is -1/4."""
+    H = np.array([[1.0, 2], [2, 1]])
+
+    def f(x):
+        u = x / unit - 5
+        return u @ H @ u / 2 + (u @ u) ** 2 / 4, (H @ u + (u @ u) * u) / unit
+
+    found = ballqp.minimize(lambda x: f(x)[0], [5 * unit] * 2, jac=lambda x: f(x)[1], bounds=[(0, None)] * 2)
+    assert found.fun == pytest.approx(-0.25, abs=1e-9)

@@ -27,6 +27,9 @@ pub(super) struct Increments {
     start_sizes: Vec<f64>,
     /// The distance between each variable's bounds.
     widths: Vec<f64>,
+    /// The length that a distance from a bound is compared with: the least of 1 and the start's distances from the two bounds
+    /// that are not zero.
+    pub bound_scales: Vec<f64>,
     /// Factors of at most 1 on the guessed scales, where differences of values showed truncation error.
     pub narrowing: Vec<f64>,
     /// Larger scales, where the values could not resolve an increment. Zero elsewhere.
@@ -44,8 +47,11 @@ impl Increments {
             if *width > 0.0 { size.min(*width) } else { 1.0 }
         };
         let start_sizes = start.iter().zip(&widths).map(start_size).collect();
+        let distances =
+            |i: usize| [start[i] - lower[i], upper[i] - start[i]].into_iter().filter(|distance| *distance > 0.0);
+        let bound_scales = (0..n).map(|i| distances(i).fold(1.0, f64::min)).collect();
         let (narrowing, widened, product_factors) = (vec![1.0; n], vec![0.0; n], vec![1.0; n]);
-        Self { differences, start_sizes, widths, narrowing, widened, product_factors }
+        Self { differences, start_sizes, widths, bound_scales, narrowing, widened, product_factors }
     }
 
     /// The scale of variable i that its size and bounds suggest.

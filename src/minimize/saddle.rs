@@ -26,7 +26,7 @@ use crate::linalg::vector;
 const SUBSETS: usize = 4;
 /// Up to this many of them are also tried one by one.
 const SINGLES: usize = 300;
-/// A variable rests on a bound if it is this near to it, or within this share of a width below 1.
+/// A variable rests on a bound if its distance from it is below this share of the variable's `Increments::bound_scales`.
 const RESTING: f64 = 1e-5;
 /// A product along a direction confirms it by this share of the curvature that the test allows.
 const CONFIRMED: f64 = 0.25;
@@ -101,7 +101,7 @@ fn with_true_hessian<T>(function: &mut Function, work: impl FnOnce(&mut Function
 /// Whether a slope of more than `least` presses variable i on a bound that it rests on.
 fn is_held(function: &Function, i: usize, slope: f64, least: f64) -> bool {
     let [lower, upper] = function.bounds(i);
-    let near = RESTING * (upper - lower).min(1.0);
+    let near = RESTING * function.increments.bound_scales[i];
     function.is_fixed(i) || is_pressed(function.at.x[i], slope, [lower + near, upper - near], least)
 }
 

@@ -21,6 +21,9 @@ const RESOLVED: f64 = 4.0;
 /// Steps of iterative refinement on a nearly tangent face. The second is short, and so leaves a smaller error bound.
 const REFINEMENTS: usize = 2;
 
+/// A normal that counts as dependent on a face's planes lies within this many times the hull's error angle of their span.
+const UNRESOLVED_ANGLES: f64 = 16.0;
+
 pub(crate) struct Face {
     /// The constraints that shape it. Those that added nothing are left out.
     pub constraints: Vec<Constraint>,
@@ -211,6 +214,11 @@ impl Face {
     /// As [`Hull::tilt`].
     pub fn tilt(&self, gradient: &[f64]) -> f64 {
         self.hull.tilt(&self.subspace, gradient)
+    }
+
+    /// The most by which a constraint can vary over this distance along the face, and still count as dependent on its planes.
+    pub fn unresolved_variation(&self, distance: f64) -> f64 {
+        UNRESOLVED_ANGLES * self.hull.angle() * distance
     }
 
     /// Whether the face is a point, or a sphere of two points. It then has no smaller face.

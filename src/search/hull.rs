@@ -87,8 +87,9 @@ impl Intersection {
         qr.triangle.add_solution(space, &qr.basis, &levels, &mut base);
 
         for k in (0..planes.len()).filter(|k| !taken.contains(k)) {
-            let spanning = taken.iter().map(|&j| &planes[j]).zip(qr.fit(&normals[k]));
-            if !planes[k].is_consistent(problem, spanning, &base) {
+            let spanning: Vec<_> = taken.iter().map(|&j| &planes[j]).zip(qr.fit(&normals[k])).collect();
+            let slant = || planes[k].slant(space, &spanning, &qr.basis, &fixed);
+            if !planes[k].is_consistent(problem, &spanning, &base, slant) {
                 return Ok(None);
             }
             meter.halts_after(taken.len() * problem.whole_dim());
@@ -145,25 +146,13 @@ impl Hull {
         let mut inward = vector::sum(&sphere.vector, -1.0, x);
         subspace.fixed.iter().for_each(|&i| inward[i] = 0.0);
         let fit = self.triangle.solve(space.dots(&subspace.normals, &inward));
-        let entry = |i: usize| {
+        let inward = |i: usize| {
             let [center, center_tail] = sphere.entry(i);
-            let [mut head, mut tail] = two_sum(center, -x[i]);
-            for (plane, fit) in self.planes.iter().zip(&fit) {
-                let factor = -fit * plane.weight;
-                let [normal, normal_tail] = plane.row.entry(i);
-                let [product, product_tail] = two_product(factor, normal);
-                let [sum, sum_tail] = two_sum(head, product);
-                head = sum;
-                tail += sum_tail + product_tail + factor * normal_tail;
-            }
-            head + (tail + center_tail)
+            let [head, tail] = two_sum(center, -x[i]);
+            [head, tail + center_tail]
         };
-        let mut step: Vec<f64> = (0..x.len()).map(entry).collect();
-        subspace.fixed.iter().for_each(|&i| step[i] = 0.0);
-        let of_sums = (self.planes.len() + 1).pow(2) as f64 * COMPENSATED;
-        let of_plane =
-            |(plane, fit): (&Plane, &f64)| fit.abs() * plane.length * (plane.row.tail.normal_error + of_sums);
-        let of_planes: f64 = self.planes.iter().zip(&fit).map(of_plane).sum();
+        let spanning: Vec<_> = self.planes.iter().zip(fit).collect();
+        let (mut step, of_planes) = less_normals(x.len(), inward, &spanning, &subspace.fixed);
         let error = of_planes + sphere.tail.error + self.angle() * space.norm(&step);
         subspace.project(&mut step);
         Correction { step, error }
@@ -187,6 +176,34 @@ impl Hull {
             multipliers.iter().zip(&self.planes).map(|(multiplier, plane)| multiplier.abs() * plane.length).sum();
         in_cancellation(terms, self.planes.len(), subspace.space.norm(gradient))
     }
+}
+
+/// `vector` less a combination of the planes' normals, summed in twice the working precision and without the `fixed` variables,
+/// and a bound on its error. `vector` gives the head and the tail of each of its n entries.
+fn less_normals(
+    n: usize,
+    vector: impl Fn(usize) -> [f64; 2],
+    terms: &[(&Plane, f64)],
+    fixed: &[usize],
+) -> (Vec<f64>, f64) {
+    let entry = |i: usize| {
+        let [mut head, mut tail] = vector(i);
+        for (plane, weight) in terms {
+            let factor = -weight * plane.weight;
+            let [normal, normal_tail] = plane.row.entry(i);
+            let [product, product_tail] = two_product(factor, normal);
+            let [sum, sum_tail] = two_sum(head, product);
+            head = sum;
+            tail += sum_tail + product_tail + factor * normal_tail;
+        }
+        head + tail
+    };
+    let mut rest: Vec<f64> = (0..n).map(entry).collect();
+    fixed.iter().for_each(|&i| rest[i] = 0.0);
+    let of_sums = (terms.len() + 1).pow(2) as f64 * COMPENSATED;
+    let of_plane =
+        |(plane, weight): &(&Plane, f64)| weight.abs() * plane.length * (plane.row.tail.normal_error + of_sums);
+    (rest, terms.iter().map(of_plane).sum())
 }
 
 /// Writes the active bounds into x, and returns their variables. `None` if two of them disagree.
@@ -247,22 +264,37 @@ impl Plane {
         Computed { value: -self.weight * value, error: self.weight * error + self.bound_error }
     }
 
-    /// Whether this dependent plane may pass through `base`. `spanning` has the planes that it depends on, each with its
-    /// weight in the combination, and their errors count in its favour.
-    fn is_consistent<'p>(
+    /// The length of the part of this plane's normal that lies outside the span of others. `spanning` has those, each with its
+    /// weight in the nearest combination, and `basis` is an orthonormal one for their span. It is zero if the dependence is exact
+    /// as far as twice the working precision can tell.
+    fn slant(&self, space: &Space, spanning: &[(&Self, f64)], basis: &[Vec<f64>], fixed: &[usize]) -> f64 {
+        let terms = [spanning, &[(self, -1.0)]].concat();
+        let (mut rest, error) = less_normals(self.row.vector.len(), |_| [0.0; 2], &terms, fixed);
+        let weights: f64 = spanning.iter().map(|(_, weight)| weight.abs()).sum();
+        let of_projection = DEPENDENCE * (1.0 + weights) * space.norm(&rest);
+        space.orthogonalize(&mut rest, basis);
+        Some(space.norm(&rest)).filter(|&length| length > error + of_projection).unwrap_or(0.0)
+    }
+
+    /// Whether this dependent plane may meet the others within the enclosing ball. `spanning` has those that it depends on, each
+    /// with its weight in the combination, and their errors count in its favour. They pass through `base`, and at a distance d
+    /// from there the plane can have come closer by d times its `slant`.
+    fn is_consistent(
         &self,
         problem: &ScaledProblem,
-        spanning: impl Iterator<Item = (&'p Self, f64)>,
+        spanning: &[(&Self, f64)],
         base: &[f64],
+        slant: impl FnOnce() -> f64,
     ) -> bool {
         let length = problem.space.norm(base);
         let rounding = |plane: &Self| in_distance(plane.size + length) + plane.bound_error;
-        let inherited: f64 = spanning.map(|(plane, weight)| weight.abs() * rounding(plane)).sum();
+        let inherited: f64 = spanning.iter().map(|(plane, weight)| weight.abs() * rounding(plane)).sum();
         let stated = &problem.rows[self.place];
         let terms = if stated.kind.is_round() { stated.level } else { length };
         let tolerance = problem.tolerance.at(Strictness::Search, length, terms, in_distance(self.size));
         let miss = self.shortfall(&problem.space, base);
-        let is_violated = miss.value.abs() > miss.error + inherited + DEPENDENCE * length + tolerance;
+        let excess = miss.value.abs() - (miss.error + inherited + DEPENDENCE * length + tolerance);
+        let is_violated = excess > 0.0 && excess > 2.0 * slant() * problem.diameter(base);
         !is_violated
     }
 }

@@ -327,3 +327,25 @@ fn gep_says_when_its_fallback_gave_the_point() {
         assert!(!case.solve(Method::Lanczos, Search::Auto).fallback);
     }
 }
+
+/// Each problem has a point of whole numbers that meets its planes exactly, although their normals agree to 15 digits or more.
+#[test]
+fn nearly_parallel_planes_are_not_called_inconsistent() {
+    let zero = |n: usize| ballqp::Matrix::from_dense(n, vec![0.0; n * n]).unwrap();
+    let bounds_hold = |problem: ballqp::Problem, attained: f64| {
+        let solution = problem.solve(&Default::default()).unwrap();
+        assert!(solution.status != Status::Infeasible && solution.lower_bound <= Some(attained), "{solution:?}");
+    };
+    for n in [1e6, 1e7, 1e8] {
+        let through_origin = ballqp::Problem::new(zero(3), [-1.0, 0.0, 0.0]).ball([], 2.0);
+        let planes = through_origin.hyperplane([n, n + 1.0, 0.0], 0.0).hyperplane([n + 1.0, n + 2.0, 1.0], 0.0);
+        bounds_hold(planes.lower([f64::NEG_INFINITY, f64::NEG_INFINITY, 0.0]), 0.0);
+        // The point is (n + 1, −n).
+        let far = || ballqp::Problem::new(zero(2), [-1.0, 0.0]).ball([], 4.0 * n);
+        bounds_hold(far().hyperplane([n, n + 1.0], 0.0).hyperplane([n + 1.0, n + 2.0], 1.0), -n - 1.0);
+        bounds_hold(far().halfspace([n, n + 1.0], 0.0).halfspace([-n - 1.0, -n - 2.0], -1.0), -n - 1.0);
+    }
+    // The point is (2, 0).
+    let ball = ballqp::Problem::new(zero(2), [0.0, 1.0]).ball([-1.0, -4.0], 5.0);
+    bounds_hold(ball.hyperplane([2.0, 399_999_999.0], 4.0).hyperplane([-2.0, -399_999_998.0], -4.0), 0.0);
+}

@@ -9,6 +9,7 @@
 
 use std::collections::HashMap;
 
+use crate::certify::feasibility::NEAR_MISS;
 use crate::error::Result;
 use crate::search::candidate::FaceMinimiser;
 use crate::search::face::Face;
@@ -127,13 +128,13 @@ impl Tree<'_, '_, '_> {
         };
         let bound = global.bound.max(inherited);
         match self.state.second(&on, solver, &global)? {
-            Second::Found(second) => self.push_point(second, face),
+            Second::Found(second) => self.push_point(second, face)?,
             Second::Unknown => self.state.close(bound),
             Second::Absent => {}
         }
         node.floor = solver.floor();
         solver.free_scratch();
-        self.push_point(global, face);
+        self.push_point(global, face)?;
         self.note_solved(node.constraints.clone(), bound);
 
         if !face.is_discrete() {
@@ -192,7 +193,10 @@ impl Tree<'_, '_, '_> {
 
     /// Queues a minimiser that is not feasible. One that no constraint cuts off stays in the bound, and its violated
     /// constraints still enter the order, since their faces may give a point that can be accepted.
-    fn push_point(&mut self, found: FaceMinimiser, face: &Face) {
+    fn push_point(&mut self, mut found: FaceMinimiser, face: &Face) -> Result<()> {
+        if !self.has_child_for_a_cut(&found, face)? {
+            found.cuts.clear();
+        }
         self.state.pass_over(&found);
         let mut violated = if found.cuts.is_empty() { found.violations } else { found.cuts };
         let problem = self.state.problem;
@@ -203,6 +207,24 @@ impl Tree<'_, '_, '_> {
         if !violated.is_empty() && !self.is_cut_off(&violated) {
             self.queue.push(found.bound, size_of_val(&violated[..]), Task::Point(violated));
         }
+        Ok(())
+    }
+
+    /// Whether some constraint that cuts the minimiser off leaves a smaller face, or none. One that is nearly dependent on the
+    /// face's planes does neither, although the exact face may hold feasible points.
+    fn has_child_for_a_cut(&self, found: &FaceMinimiser, face: &Face) -> Result<bool> {
+        let problem = self.state.problem;
+        let unresolved = face.unresolved_variation(problem.diameter(found.x()));
+        if face.is_discrete() || found.cuts.iter().any(|cut| cut.distance > unresolved + NEAR_MISS * cut.tolerance) {
+            return Ok(true);
+        }
+        for cut in &found.cuts {
+            let child = self.state.face(&[&face.constraints[..], &[cut.constraint]].concat())?;
+            if child.is_none_or(|child| child.constraints.len() > face.constraints.len()) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     fn note_solved(&mut self, constraints: Vec<Constraint>, bound: f64) {

@@ -51,6 +51,7 @@ pub(crate) fn presolve(problem: &ScaledProblem, meter: &mut Meter) -> Result<Pre
         kept[j] = false;
     }
     let mut touching = None;
+    let reach = space.norm(problem.center()) + problem.radius();
     let others = if rows.len().pow(2).saturating_mul(problem.whole_dim() + 64) <= PAIR_WORK { rows.len() } else { 0 };
     for i in std::iter::once(problem.enclosing).chain((0..others).filter(|&i| i != problem.enclosing)) {
         if i != problem.enclosing && meter.halts_after(2 * rows.len() * (problem.whole_dim() + 64)) {
@@ -63,7 +64,10 @@ pub(crate) fn presolve(problem: &ScaledProblem, meter: &mut Meter) -> Result<Pre
             let length = rows[i].level.abs().min(rows[j].level.abs());
             let margin =
                 problem.tolerance.at(Strictness::Verdict, length, length, rows[i].rounding() + rows[j].rounding());
-            match relation(space, &rows[i], &rows[j], 2.0 * margin) {
+            // Planes that only count as parallel may still meet far out.
+            let are_flat = !rows[i].kind.is_round() && !rows[j].kind.is_round();
+            let by_slant = if are_flat { PARALLEL * reach } else { 0.0 };
+            match relation(space, &rows[i], &rows[j], 2.0 * (margin + by_slant)) {
                 Relation::Excludes => {
                     return Err(conflict(problem, [Constraint::Row(i.min(j)), Constraint::Row(i.max(j))]));
                 }
