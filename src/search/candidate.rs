@@ -85,18 +85,25 @@ impl FaceMinimiser {
         let step_length = space.norm(&correction.step);
         if step_length > 0.0 {
             let first_order = space.dot(&point.gradient, &correction.step);
-            let second_order = 0.5 * state.operator.norm() * step_length * step_length;
+            let mut second_order = 0.5 * state.operator.norm() * step_length * step_length;
             let negligible =
                 (GAP_SHARE * problem.accuracy.allowed_gap(value)).max(ROUNDING_SHARE * in_value(point.terms.value));
             value += first_order - in_distance(space.dot_magnitudes(&point.gradient, &correction.step));
             if is_undecided || first_order.abs() + second_order > negligible {
                 let corrected = state.evaluate(vector::sum(&point.x, 1.0, &correction.step))?;
                 value = value.min(corrected.value);
+                let slope_change = vector::sum(&corrected.gradient, -1.0, &point.gradient);
+                second_order = second_order.min(0.5 * space.dot(&slope_change, &correction.step).abs());
                 if state.offer(&corrected, minimiser.is_fallback)?.is_empty() {
                     (violations, cuts) = (Vec::new(), Vec::new());
                 }
             } else {
                 value -= second_order;
+            }
+            // The solver's error E holds on the parallel face through x. With S = ½dᵀ(A + μI)d, crossing over adds 2√(ES).
+            let crossing = second_order + 0.5 * minimiser.multiplier.abs() * step_length * step_length;
+            if crossing > 0.0 {
+                minimiser.error += 2.0 * (minimiser.error * crossing).sqrt();
             }
         }
         if is_undecided && !violations.is_empty() && value < state.cutoff() {
