@@ -9,8 +9,10 @@ pub type Vector = Vec<Quad>;
 
 /// What is zero in 32 digits, for data that are small whole numbers.
 const TINY: f64 = 1e-24;
-/// A point may be on the wrong side of a sphere by this share of the terms of ‖x − c‖² − r², unless it was put on it.
-const POWER_ROUNDING: f64 = 1e-28;
+/// A point may miss a constraint that it was not put on by this share of that constraint's terms.
+const ROUNDING: f64 = 1e-28;
+/// A point this near a tangency misses its constraints by the square, which 32 digits cannot tell from zero.
+const UNRESOLVED: f64 = 1e-12;
 const BISECTIONS: usize = 110;
 
 pub fn wide(x: &[f64]) -> Vector {
@@ -130,8 +132,8 @@ fn on_sphere(values: &[Quad], slopes: &[Quad], radius: Quad) -> Vec<Vector> {
     shifts.into_iter().map(at).map(|y| y.iter().map(|entry| *entry * radius / norm(&y)).collect()).collect()
 }
 
-/// The isolated local minimisers of one face.
-fn on_face(problem: &Statement, active: &[&Constraint]) -> Vec<Vector> {
+/// The isolated local minimisers of one face, and whether the face is a point of tangency.
+fn on_face(problem: &Statement, active: &[&Constraint]) -> (Vec<Vector>, bool) {
     let n = problem.dim();
     let sphere = active.iter().find(|constraint| is_round(constraint.kind));
     let center = sphere.map_or(vec![Quad::ZERO; n], |sphere| wide(&sphere.vector));
@@ -165,29 +167,42 @@ fn on_face(problem: &Statement, active: &[&Constraint]) -> Vec<Vector> {
     let gradient = sum(&product(problem, &foot), Quad::ONE, &wide(&problem.linear));
     let slopes: Vector = vectors.iter().map(|vector| dot(vector, &gradient)).collect();
     let depth = sum(&foot, -Quad::ONE, &center);
-    let steps = match sphere.map(|sphere| square(sphere.level) - dot(&depth, &depth)) {
+    let room = sphere.map(|sphere| square(sphere.level) - dot(&depth, &depth));
+    let is_tangency = !values.is_empty() && room.is_some_and(|room| room.0.abs() <= TINY);
+    let steps = match room {
         Some(room) if room.0 > TINY && !values.is_empty() => on_sphere(&values, &slopes, root(room)),
         None if values.first().is_some_and(|lowest| lowest.0 > 0.0) => {
             vec![slopes.iter().zip(&values).map(|(g, value)| -*g / *value).collect()]
         }
         _ => vec![Vec::new()],
     };
-    steps
-        .iter()
-        .map(|step| step.iter().zip(&vectors).fold(foot.clone(), |x, (along, vector)| sum(&x, *along, vector)))
-        .collect()
+    let point =
+        |step: &Vector| step.iter().zip(&vectors).fold(foot.clone(), |x, (along, vector)| sum(&x, *along, vector));
+    (steps.iter().map(point).collect(), is_tangency)
 }
 
-/// Whether x violates a ball or a hole by more than rounding. Beside a tangency, a violation as small as [`TINY`] would let
-/// a point stray by its square root.
-fn is_beyond_sphere(Constraint { kind, vector, level }: &Constraint, x: &[Quad]) -> bool {
-    let center = wide(vector);
-    let at_origin = dot(&center, &center).sub_accurate(Quad::from(*level) * Quad::from(*level));
-    let power = dot(x, &sum(x, Quad::from(-2.0), &center)).add_accurate(at_origin).0;
-    let cross: f64 = x.iter().zip(vector).map(|(x, center)| 2.0 * (x.0 * center).abs()).sum();
-    let rounding = POWER_ROUNDING * (dot(x, x).0 + cross + at_origin.0.abs());
+/// Whether x violates an inequality by more than the rounding in its terms. Beside a tangency, a violation as small as
+/// [`TINY`] would let a point stray by its square root.
+fn strays(Constraint { kind, vector, level }: &Constraint, x: &[Quad]) -> bool {
+    let vector = wide(vector);
+    let level = Quad::from(*level);
+    let length = norm(x).0;
+    // ‖x − c‖² − r² = xᵀ(x − 2c) + (‖c‖² − r²), and the last term is exact.
+    let (varying, constant) = match is_round(*kind) {
+        true => (dot(x, &sum(x, Quad::from(-2.0), &vector)), dot(&vector, &vector).sub_accurate(level * level)),
+        false => (dot(x, &vector), -level),
+    };
+    let excess = varying.add_accurate(constant).0 * if *kind == Outside { -1.0 } else { 1.0 };
     // A shorter x is the origin, blurred by rounding.
-    norm(x).0 > POWER_ROUNDING && ((*kind == Ball && power > rounding) || (*kind == Outside && power < -rounding))
+    length > ROUNDING && excess > ROUNDING * (length * (length + norm(&vector).0) + constant.0.abs())
+}
+
+/// A feasible minimiser of one face.
+struct Candidate {
+    x: Vector,
+    is_tangency: bool,
+    /// Whether it strays from an inequality that is not active on its face.
+    is_stray: bool,
 }
 
 /// A global minimiser, or `None` if there is no feasible point.
@@ -195,22 +210,19 @@ pub fn solve(problem: &Statement) -> Option<Vector> {
     let constraints = all_constraints(problem);
     let is_equality = |constraint: &Constraint| matches!(constraint.kind, Sphere | Hyperplane);
     let (equalities, others): (Vec<_>, Vec<_>) = constraints.iter().partition(|constraint| is_equality(constraint));
-    let sets = (0..1u32 << others.len()).filter(|set| set.count_ones() as usize <= problem.dim());
-    let active = |set: u32| {
-        equalities
-            .iter()
-            .copied()
-            .chain((0..others.len()).filter(|k| set >> k & 1 == 1).map(|k| others[k]))
-            .collect::<Vec<_>>()
-    };
-    let candidates = |active: Vec<&Constraint>| {
-        let is_idle = |constraint: &&&Constraint| !active.iter().any(|active| std::ptr::eq(*active, **constraint));
-        let mut points = on_face(problem, &active);
-        points.retain(|x| !others.iter().filter(is_idle).any(|constraint| is_beyond_sphere(constraint, x)));
-        points
-    };
-    let feasible = sets
-        .flat_map(|set| candidates(active(set)))
-        .filter(|x| x.iter().all(|entry| entry.0.abs() < 1e30) && violation(problem, x) <= TINY);
-    feasible.min_by(|x, y| value(problem, x).partial_cmp(value(problem, y)).unwrap())
+    let is_feasible = |x: &Vector| x.iter().all(|entry| entry.0.abs() < 1e30) && violation(problem, x) <= TINY;
+    let mut candidates = Vec::new();
+    for set in (0..1u32 << others.len()).filter(|set| set.count_ones() as usize <= problem.dim()) {
+        let (active, idle): (Vec<_>, Vec<_>) = (0..others.len()).partition(|k| set >> k & 1 == 1);
+        let active: Vec<_> = equalities.iter().copied().chain(active.into_iter().map(|k| others[k])).collect();
+        let (points, is_tangency) = on_face(problem, &active);
+        for x in points.into_iter().filter(is_feasible) {
+            let is_stray = idle.iter().any(|&k| strays(others[k], &x));
+            candidates.push(Candidate { x, is_tangency, is_stray });
+        }
+    }
+    let rank = |candidate: &Candidate| (candidate.is_stray, value(problem, &candidate.x));
+    let best = candidates.iter().min_by(|a, b| rank(a).partial_cmp(&rank(b)).unwrap())?;
+    let is_beside = |other: &&Candidate| other.is_tangency && norm(&sum(&other.x, -Quad::ONE, &best.x)).0 <= UNRESOLVED;
+    Some(candidates.iter().find(is_beside).unwrap_or(best).x.clone())
 }
