@@ -349,3 +349,13 @@ fn nearly_parallel_planes_are_not_called_inconsistent() {
     let ball = ballqp::Problem::new(zero(2), [0.0, 1.0]).ball([-1.0, -4.0], 5.0);
     bounds_hold(ball.hyperplane([2.0, 399_999_999.0], 4.0).hyperplane([-2.0, -399_999_998.0], -4.0), 0.0);
 }
+
+/// 7·|x − 117| = 840 leaves x = −3 alone between the bounds.
+#[test]
+fn a_single_feasible_point_under_a_metric_is_proved() {
+    let problem = ballqp::Problem::new(ballqp::Matrix::from_dense(1, vec![-4.0]).unwrap(), [-2.0]);
+    let problem = problem.metric(ballqp::Metric::diagonal([49.0]).unwrap()).sphere([117.0], 840.0);
+    let solution = problem.lower([-5.0]).upper([-3.0]).solve(&Default::default()).unwrap();
+    assert_eq!(solution.status, Status::Optimal);
+    assert_near(solution.objective, -12.0, 1e-11);
+}

@@ -224,6 +224,10 @@ impl<'m> Scaling<'m> {
         let center = problem.center();
         let at_center = vector::sum(&operator.product(center)?, 1.0, &problem.gradient);
         let center_value = 0.5 * (space.dot(center, &at_center) + space.dot(center, &problem.gradient));
+        // A ball that lies within the rounding of a constraint through it is one point. No gap could be small beside the
+        // differences of values in it.
+        let swallows = |row: &Row| problem.radius().max(row.distance(space, center).abs()) <= row.rounding();
+        let center_value = if problem.rows.iter().any(swallows) { f64::INFINITY } else { center_value };
         let linear_length = space.norm(&problem.gradient);
         let stated_length = stated_length(problem);
         let constant = self.scaled_value(self.data.constant);
