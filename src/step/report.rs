@@ -65,9 +65,11 @@ impl Candidate {
         Self { x: zeros, multiplier: 0.0, value: 0.0, residual: 0.0, error: 0.0, terms: Terms::default() }
     }
 
-    pub fn new(op: Projected, question: &Question, found: Minimiser) -> Self {
+    pub fn new(op: Projected, question: &Question, found: Minimiser, effort: Effort) -> Self {
         let Minimiser { point, multiplier, residual, error, .. } = found;
-        let terms = question.sizes(op.operator, &point, multiplier).terms;
+        // Only a thorough solve vouches for the multiplier, which is among the terms that excuse rounding.
+        let terms =
+            if effort.is_thorough() { question.sizes(op.operator, &point, multiplier).terms } else { point.terms };
         let value = point.value + question.region.cost(op.space().norm(&point.x));
         op.context().recycle(point.gradient);
         Self { x: point.x, multiplier, value, residual, error, terms }

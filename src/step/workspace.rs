@@ -247,7 +247,7 @@ impl Workspace {
             self.known.along_gradient = AlongGradient::by_product(op, question.gradient)?;
         }
         let mut candidate = match solver.global(question)? {
-            Some(found) => Candidate::new(op, question, found),
+            Some(found) => Candidate::new(op, question, found, effort),
             None => return Err(Error::invalid("the model", "its value overflows; rescale the data")),
         };
         if let Some(along) = solver.gradient_steps().and_then(AlongGradient::from_steps).or(self.known.along_gradient) {

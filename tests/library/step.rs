@@ -175,3 +175,18 @@ fn the_largest_numbers_get_an_answer_or_an_error() {
         Err(error) => assert!(error.to_string().contains("rescale"), "{error}"),
     }
 }
+
+/// Lanczos cannot resolve the free variables beside such a penalty, and its multiplier is rounding error.
+#[test]
+fn a_capped_step_beside_a_penalty_is_no_worse_than_the_cauchy_point() {
+    for seed in 0..40 {
+        let random = &mut Random::new(seed);
+        let diagonal: Vec<f64> = (0..30).map(|i| if i % 3 == 0 { 1e30 } else { random.between(-1.0, 1.0) }).collect();
+        let case = Case::diagonal(&diagonal, &random.vector(30));
+        let product = |x: &[f64], y: &mut [f64]| y.copy_from_slice(&case.product(x));
+        let mut model = TrustRegion::new(product, &case.linear).unwrap();
+        model.settings.max_products = Some(1000);
+        let value = case.value(&model.step(1.0).unwrap().x);
+        assert!(value <= (1.0 - 1e-12) * cauchy_value(&case, 1.0), "{seed}: {value}");
+    }
+}
