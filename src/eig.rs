@@ -184,7 +184,7 @@ impl Found {
             reach: 1.0,
             may_sample: true,
         };
-        let gap = objective.gap(0.5 * (value - floor), sizes)?;
+        let gap = objective.final_gap(0.5 * (value - floor), sizes)?;
         let is_optimal = judge(accuracy, objective.residual(residual, value.abs(), sizes)?, gap).is_optimal;
         let is_sharp = objective.is_rounding_negligible(point.value, 1.0, value.abs())
             || (is_optimal && objective.is_sharp(gap.size, sizes)?);

@@ -169,6 +169,29 @@ impl Objective<'_, '_> {
         Ok(Defect { size, scale, rounding })
     }
 
+    /// As [`Self::gap`], for a verdict. Nothing is conceded to a value that is zero only beside a penalty.
+    pub fn final_gap(&self, size: f64, at: Sizes) -> Result<Defect> {
+        let mut gap = self.gap(size, at)?;
+        if self.is_zero_beside_a_penalty(at)? {
+            gap.rounding = self.gap_rounding(at)?.of_terms;
+        }
+        Ok(gap)
+    }
+
+    /// Whether the value is positive, and counts as zero only beside terms that may be a penalty's.
+    ///
+    /// A value usually counts as zero when it is tiny beside the smallest term that the data can form. But where a = 0 and A has a
+    /// row of zeros, as diag(0, 1e30) has, a value that is tiny beside all terms can be far above the optimum.
+    pub fn is_zero_beside_a_penalty(&self, at: Sizes) -> Result<bool> {
+        if self.accuracy.linear_length > 0.0 {
+            return Ok(false);
+        }
+        let GapRounding { of_terms, at_zero } = self.gap_rounding(at)?;
+        let [_, zero, _] = self.accuracy.references;
+        let is_above_zero = at.value > zero && self.accuracy.size(at.value) > of_terms;
+        Ok(at_zero > 0.0 && is_above_zero && self.operator.rows()?.has_zero)
+    }
+
     /// Whether a gap of this size is small enough.
     pub fn closes(&self, size: f64, at: Sizes) -> Result<bool> {
         Ok(size <= self.accuracy.allowed_gap(at.value) || self.gap(size, at)?.is_within(self.accuracy.gap))

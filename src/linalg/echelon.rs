@@ -49,12 +49,9 @@ impl Equation {
 impl Echelon {
     /// Gauss-Jordan elimination, with complete pivoting on the entries times their variables' `weight`. `None` if the
     /// planes turn out to be dependent.
-    pub fn new(planes: &[Equation], weight: impl Fn(usize) -> f64) -> Option<Self> {
-        Self::watched(planes, weight, &mut |_| false)
-    }
-
-    /// As [`Self::new`]. `halts_after` is told the multiplications of each step, and if it returns true the result is `None`.
-    pub fn watched(
+    ///
+    /// `halts_after` is told the multiplications of each step, and if it returns true the result is `None` too.
+    pub fn new(
         planes: &[Equation],
         weight: impl Fn(usize) -> f64,
         halts_after: &mut dyn FnMut(usize) -> bool,

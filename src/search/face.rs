@@ -80,7 +80,7 @@ impl Face {
         if is_point {
             // Elimination gets the small entries of a vertex in their own units. After a halt, QR's vertex must do.
             if !space.is_spread()
-                && let Some(echelon) = Echelon::watched(&subspace.planes, |_| 1.0, &mut |work| meter.halts_after(work))
+                && let Some(echelon) = Echelon::new(&subspace.planes, |_| 1.0, &mut |work| meter.halts_after(work))
             {
                 echelon.complete_point(&mut base);
             }

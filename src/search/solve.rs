@@ -272,7 +272,7 @@ impl Run<'_, '_> {
         let verdict = judge(
             &self.problem.accuracy,
             measured.residual,
-            zero::gap(&self.problem.objective(self.operator), gap, measured.sizes)?,
+            self.problem.objective(self.operator).final_gap(gap, measured.sizes)?,
         );
         let at = measured.evaluation;
         if !at.feasible || !(verdict.is_optimal || solution.has_no_point() || at.objective <= solution.objective) {

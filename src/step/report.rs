@@ -113,7 +113,7 @@ impl Candidate {
         let may_sample = effort.evidence == Evidence::Proof && has_products;
         let sizes = Sizes { value, terms, own_length: length, length, reach, may_sample };
         let residual = objective.residual(residual, multiplier.abs() * length, sizes)?;
-        let verdict = judge(&accuracy, residual, objective.gap(error, sizes)?);
+        let verdict = judge(&accuracy, residual, objective.final_gap(error, sizes)?);
         Ok(Step {
             x,
             predicted_decrease: 0.0 - value,

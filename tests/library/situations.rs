@@ -359,3 +359,18 @@ fn a_single_feasible_point_under_a_metric_is_proved() {
     assert_eq!(solution.status, Status::Optimal);
     assert_near(solution.objective, -12.0, 1e-11);
 }
+
+/// The optimum is the sphere's second minimiser, whose multiplier is within 3e-11 of −λ₂. Its value is from 32 digits.
+#[test]
+fn a_second_minimiser_that_barely_exists_is_not_missed() {
+    let height = 1.0 - 2f64.powi(-36);
+    let case = Case::diagonal(&[0.0, -2.0, -1.0], &[-(2f64.powi(-31)), height, 0.0])
+        .with(ballqp::Kind::Sphere, &[-(2f64.powi(-17)), height, 0.0], 1.0 + 2f64.powi(-36))
+        .with(ballqp::Kind::Halfspace, &[0.0, 3.0, 0.0], 0.0);
+    for seed in 0..200 {
+        let mut settings = settings(Method::Factor, Search::Auto);
+        settings.seed = seed;
+        let solution = case.problem().solve(&settings).unwrap();
+        assert!(solution.lower_bound <= Some(-2.9100277851898637e-11 * (1.0 - 1e-12)), "{solution:?}");
+    }
+}

@@ -190,3 +190,18 @@ fn a_capped_step_beside_a_penalty_is_no_worse_than_the_cauchy_point() {
         assert!(value <= (1.0 - 1e-12) * cauchy_value(&case, 1.0), "{seed}: {value}");
     }
 }
+
+#[test]
+fn a_value_far_above_zero_is_not_proved_beside_a_penalty() {
+    let case = Case::diagonal(&[0.0, 1e30], &[0.0, 0.0]);
+    for seed in 0..20 {
+        let mut model = TrustRegion::new(case.matrix(), &case.linear).unwrap();
+        model.settings.seed = seed;
+        let step = model.sphere_step(1.0).unwrap();
+        assert!(!step.proven || case.value(&step.x) <= 1e-12, "{step:?}");
+        let mut lanczos = settings(Method::Lanczos, Search::Auto);
+        lanczos.seed = seed;
+        let pair = ballqp::eig(case.matrix(), &lanczos).unwrap();
+        assert!(pair.status != ballqp::Status::Optimal || pair.eigenvalue <= 1e-12, "{pair:?}");
+    }
+}

@@ -1,5 +1,5 @@
 //! `optimal` at any scale. Small problems are restated, badly scaled or degenerate, and every claim is checked against
-//! brute force in 32 digits. `SCALE_CASES=1000000 cargo test --release --test scale -- --nocapture` is the long mode.
+//! brute force in 32 digits. `SCALE_CASES=700000 cargo test --release --test scale -- --nocapture` is the long mode.
 
 mod claims;
 mod embedded;

@@ -32,6 +32,10 @@ const CANCELLATION: f64 = 100.0;
 /// A direction is used to restore the length only if the point has at least this share of its radius along it.
 const LEVERAGE: f64 = 1e-3;
 
+/// A second minimiser exists if |v₁ᵀg| is small enough, and errors in the Ritz values blur that limit. So it is also sought with
+/// v₁ᵀg lowered by these shares. The difference shows in the point's residual, and is charged to its bound.
+const BORDERLINE: [f64; 4] = [0.0, 1e-12, 1e-9, 1e-6];
+
 /// Which minimiser is sought.
 #[derive(Clone, Copy)]
 pub(super) enum Root {
@@ -158,7 +162,10 @@ impl Corrector<'_, '_, '_> {
         let mut secular = Secular::default();
         if let Root::Second { side } = root {
             let radius = region.radius(0.0);
-            let depth = secular.second(diagonal(1), &gradient[1..], values[0], gradient[0], radius)?;
+            let mut with_less = |share: f64| {
+                secular.second(diagonal(1), &gradient[1..], values[0], (1.0 - share) * gradient[0], radius)
+            };
+            let depth = BORDERLINE.into_iter().find_map(&mut with_less)?;
             let along = leg(radius, LOCAL.norm(&secular.y)).copysign(side);
             return Some(Model { multiplier: -depth - values[0], margin: -depth, along, weights: secular.y });
         }

@@ -5,7 +5,7 @@ use super::sparse_inverse::SparseInverse;
 use crate::certify::bound::{Stationarity, factor_bound};
 use crate::certify::rounding;
 use crate::context::space::LOCAL;
-use crate::error::{Result, unless_halted};
+use crate::error::{Error, Result, unless_halted};
 use crate::linalg::echelon::Echelon;
 use crate::linalg::vector;
 use crate::operator::scaled::ScaledOperator;
@@ -18,6 +18,9 @@ pub(in crate::sphere) const SMALL: usize = 200;
 const FIRST_STEP: f64 = 1.0 / 16.0;
 /// A shift at which the whole of K is singular is lowered by this share of the smallest row.
 const DETOUR: f64 = 1e-6;
+
+/// A step of elimination among the planes looks at the clock if it takes more multiplications than this.
+const LONG_ELIMINATION: usize = 1 << 16;
 
 pub(in crate::sphere) fn is_factored_densely(operator: &ScaledOperator) -> bool {
     let is_sparse = operator.stored().is_some_and(|(matrix, _)| !matrix.is_dense());
@@ -129,7 +132,9 @@ impl Inverse {
         let least_row = least_row(task)?;
         let diagonal = if op.subspace.planes.is_empty() { Vec::new() } else { diagonal(task)? };
         let stiffness = |i: usize| (diagonal[i].abs() + shift.value.abs()).max(least_row).sqrt();
-        let doubt = match Echelon::new(&op.subspace.planes, |i| stiffness(i).recip()) {
+        let halts_after = &mut |work: usize| work > LONG_ELIMINATION && op.monitor().halted();
+        let doubt = match Echelon::new(&op.subspace.planes, |i| stiffness(i).recip(), halts_after) {
+            None if op.monitor().halted() => return Err(Error::halt()),
             None => None,
             Some(echelon) if is_factored_densely(op.operator) => {
                 self.dense =
