@@ -184,3 +184,12 @@ def test_hessians_with_one_pattern_each_give_their_own_step():
     for scale in (2, 4, 8):
         model.set_hessian(scale * sp.identity(100))
         assert np.allclose(model.step(100).x, 1 / scale)
+
+
+def test_a_step_keeps_its_time_limit():
+    model = ballqp.TrustRegion([[0, 1], [1, 0]], [1, 0], time_limit=0)
+    assert not model.step(1).proven
+    model.time_limit = None
+    assert model.step(1).proven
+    with pytest.raises(ValueError, match="time_limit"):
+        ballqp.trust_region([[1]], [1], 1, time_limit=-1)
