@@ -13,7 +13,7 @@ pub(crate) enum Finding {
     Definite(Definiteness),
     /// The last direction has a curvature of at most ℓ.
     Indefinite,
-    /// Out of time or steps, or the products are too rough.
+    /// Out of time or steps, or rounding errors have taken over.
     Stopped,
 }
 
@@ -90,7 +90,11 @@ impl DefinitenessTest {
             }
             let kept = energy / std::mem::replace(&mut last_energy, energy);
             space.blend(&mut self.direction, kept, 1.0, &self.image);
-            shifted_product(op, level, &self.direction, &mut self.image)?;
+            match shifted_product(op, level, &self.direction, &mut self.image) {
+                // Where M is singular to rounding, the directions may grow out of range. That is no fault of the data.
+                Err(error) if error.is_overflow() => break,
+                outcome => outcome?,
+            }
             let curvature = space.dot(&self.direction, &self.image);
             let length = energy / curvature;
             if !(length > 0.0 && length.is_finite()) {

@@ -374,3 +374,23 @@ fn a_second_minimiser_that_barely_exists_is_not_missed() {
         assert!(solution.lower_bound <= Some(-2.9100277851898637e-11 * (1.0 - 1e-12)), "{solution:?}");
     }
 }
+
+/// The point (0, 1.5, 1, 0, 0) is feasible, and is worth −6.25.
+#[test]
+fn a_test_of_definiteness_that_diverges_is_no_error() {
+    let rows = [
+        [-2.0, 1.0, 1.0, 0.0, -1.0],
+        [1.0, -2.0, -2.0, 0.0, -2.0],
+        [1.0, -2.0, -1.0, 0.0, 2.0],
+        [0.0, 0.0, 0.0, 1.0, -1.0],
+        [-1.0, -2.0, 2.0, -1.0, 1e30],
+    ];
+    let problem =
+        ballqp::Problem::new(ballqp::Matrix::from_dense(5, rows.concat()).unwrap(), [2.0, -1.0, 1.0, 0.0, 0.0])
+            .halfspace([0.0, 2.0, -2.0, 0.0, 0.0], 1.0)
+            .halfspace([1.0, 0.0, 1.0, 0.0, 0.0], 2.0)
+            .lower([0.0, -1.0, 0.0, 0.0, -8.0])
+            .upper([2.0, 2.0, 1.0, 1e9, 8.0]);
+    let solution = problem.solve(&settings(Method::Davidson, Search::Auto)).unwrap();
+    assert!(solution.lower_bound <= Some(-6.25 + 1e-12), "{solution:?}");
+}
