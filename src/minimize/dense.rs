@@ -49,6 +49,8 @@ const REFINED: f64 = 1e-6;
 /// A step that moves no variable by more than this share of its size is taken to leave the Hessian as it is. Such steps
 /// follow the rounding error in the gradient, where `gtol` is out of reach.
 const NEGLIGIBLE_MOVE: f64 = 1e-11;
+/// So is one below this share of x as a whole, in the units that B's diagonal sets. A variable near zero fails the first test.
+const NEGLIGIBLE_SCALED_MOVE: f64 = 1e-9;
 
 #[derive(Default)]
 pub(super) struct Dense {
@@ -134,6 +136,12 @@ impl Dense {
     /// Where a product costs as much as a step, the secant updates stand alone until a step is refused.
     fn is_secant(&self, function: &Function) -> bool {
         function.hessian == Hessian::ByDifferences && !self.is_thorough && function.at.iterations <= SECANT_RUN
+    }
+
+    /// Whether the step is negligible beside x, where variable i is weighted by √|Bᵢᵢ|.
+    fn is_lost_in(&self, step: &[f64], x: &[f64]) -> bool {
+        let size = |v: &[f64]| (0..v.len()).map(|i| self.rows[i][i].abs().sqrt() * v[i].abs()).fold(0.0, f64::max);
+        size(step) < NEGLIGIBLE_SCALED_MOVE * size(x)
     }
 
     fn times(&self, v: &[f64]) -> Vec<f64> {
@@ -333,7 +341,7 @@ impl Model for Dense {
         }
         let is_whole = self.is_thorough && !self.known.is_empty();
         let is_negligible = step.iter().zip(&function.at.x).all(|(step, x)| step.abs() <= NEGLIGIBLE_MOVE * x.abs());
-        if is_whole && is_negligible {
+        if is_whole && (is_negligible || self.is_lost_in(step, &function.at.x)) {
             self.error = None;
             return;
         }

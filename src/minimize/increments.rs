@@ -30,6 +30,8 @@ pub(super) struct Increments {
     /// The length that a distance from a bound is compared with: the least of 1 and the start's distances from the two bounds
     /// that are not zero.
     pub bound_scales: Vec<f64>,
+    /// gtol/‖H‖ at the last test for a saddle. A move this short changes the gradient by less than `gtol`.
+    pub harmless_distance: f64,
     /// Factors of at most 1 on the guessed scales, where differences of values showed truncation error.
     pub narrowing: Vec<f64>,
     /// Larger scales, where the values could not resolve an increment. Zero elsewhere.
@@ -51,7 +53,16 @@ impl Increments {
             |i: usize| [start[i] - lower[i], upper[i] - start[i]].into_iter().filter(|distance| *distance > 0.0);
         let bound_scales = (0..n).map(|i| distances(i).fold(1.0, f64::min)).collect();
         let (narrowing, widened, product_factors) = (vec![1.0; n], vec![0.0; n], vec![1.0; n]);
-        Self { differences, start_sizes, widths, bound_scales, narrowing, widened, product_factors }
+        Self {
+            differences,
+            start_sizes,
+            widths,
+            bound_scales,
+            harmless_distance: 0.0,
+            narrowing,
+            widened,
+            product_factors,
+        }
     }
 
     /// The scale of variable i that its size and bounds suggest.

@@ -101,7 +101,8 @@ fn with_true_hessian<T>(function: &mut Function, work: impl FnOnce(&mut Function
 /// Whether a slope of more than `least` presses variable i on a bound that it rests on.
 fn is_held(function: &Function, i: usize, slope: f64, least: f64) -> bool {
     let [lower, upper] = function.bounds(i);
-    let near = RESTING * function.increments.bound_scales[i];
+    let harmless = function.increments.harmless_distance.min(RESTING * (upper - lower).min(1.0));
+    let near = harmless.max(RESTING * function.increments.bound_scales[i]);
     function.is_fixed(i) || is_pressed(function.at.x[i], slope, [lower + near, upper - near], least)
 }
 
@@ -215,6 +216,9 @@ impl Saddles {
             return Ok(Search::Contradictory);
         }
         let test = remedies.adapt(self.test, function);
+        if function.has_bounds {
+            function.increments.harmless_distance = test.gtol / typical_curvature(function)?;
+        }
         let replaced_before = function.replaced_products;
         let search = if remedies.uses_dense_test {
             find_escape(&mut Dense::default(), function, test)?
