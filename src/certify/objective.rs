@@ -180,8 +180,8 @@ impl Objective<'_, '_> {
 
     /// Whether the value is positive, and counts as zero only beside terms that may be a penalty's.
     ///
-    /// A value usually counts as zero when it is tiny beside the smallest term that the data can form. But where a = 0 and A has a
-    /// row of zeros, as diag(0, 1e30) has, a value that is tiny beside all terms can be far above the optimum.
+    /// A value usually counts as zero when it is tiny beside the smallest term that the data can form. That fails where a = 0
+    /// and A has a row of zeros. For A = diag(0, 1e30) the only term is 1e30, so a value of 1e14 would pass for the optimum 0.
     pub fn is_zero_beside_a_penalty(&self, at: Sizes) -> Result<bool> {
         if self.accuracy.linear_length > 0.0 {
             return Ok(false);

@@ -45,6 +45,8 @@ pub(crate) fn judge(accuracy: &Accuracy, residual: Defect, gap: Defect) -> Verdi
 
 /// No more negative curvature is tolerated than this share of ‖H‖, so that a function of small scale does not pass by default.
 const LARGEST_SHARE: f64 = 1e-3;
+/// τ covers this many times a measured error of the products, since the measurement is only an estimate.
+const ERRORS_IN_ALLOWANCE: f64 = 4.0;
 /// An eigenvalue in the variables' own units is trusted to this many times the error of a product, or of some thousand sums.
 const PRODUCT_ERRORS: f64 = 8.0;
 const SUMMED: f64 = 1e-12;
@@ -58,13 +60,13 @@ pub(crate) struct SecondOrderTest {
     tolerance: f64,
     /// The relative error of a product with H.
     pub product_error: f64,
-    /// Four times the largest curvature that was shown to be an error of the products.
-    refuted: f64,
+    /// The part of τ that covers a measured error of the products.
+    for_errors: f64,
 }
 
 impl SecondOrderTest {
     pub fn new(gtol: f64, tolerance: Option<f64>) -> Self {
-        Self { gtol, tolerance: tolerance.unwrap_or(gtol), product_error: f64::EPSILON, refuted: 0.0 }
+        Self { gtol, tolerance: tolerance.unwrap_or(gtol), product_error: f64::EPSILON, for_errors: 0.0 }
     }
 
     pub fn is_stationary(self, gradient_length: f64) -> bool {
@@ -73,7 +75,7 @@ impl SecondOrderTest {
 
     /// τ.
     pub fn allowance(self, norm: f64) -> f64 {
-        self.tolerance.min(LARGEST_SHARE * norm) + self.refuted
+        self.tolerance.min(LARGEST_SHARE * norm) + self.for_errors
     }
 
     /// ρ.
@@ -81,9 +83,14 @@ impl SecondOrderTest {
         (PRODUCT_ERRORS * self.product_error).clamp(SUMMED, LARGEST_SHARE)
     }
 
-    /// Takes in that the products have shown a curvature of this size which is not there.
-    pub fn note_error(&mut self, curvature: f64) {
-        self.refuted = 4.0 * self.refuted.max(curvature);
+    /// The caller's `curvature_tol`, or its default.
+    pub fn curvature_tol(self) -> f64 {
+        self.tolerance
+    }
+
+    /// Raises τ to cover this measured error in a curvature, but by no more than `curvature_tol`.
+    pub fn cover_error(&mut self, error: f64) {
+        self.for_errors = (ERRORS_IN_ALLOWANCE * error).min(self.tolerance);
     }
 
     /// Whether λ₁ ≥ `level`, given a norm, an upper bound on λ₁, and a test of floors under it. `None` while that is open, or

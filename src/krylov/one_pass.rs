@@ -11,7 +11,7 @@ use crate::operator::projected::Projected;
 
 /// The shift of inverse iteration lies at least this many times the rounding error of θ below it.
 const LEAST_DISTANCE: f64 = 2.0;
-/// It lies this share of the wanted residual below θ, for a start that is nearly the eigenvector.
+/// That shift lies this share of the wanted residual below the Ritz value θ, for a start that is nearly the eigenvector.
 const DISTANCE_SHARE: f64 = 0.25;
 /// A solve has found the eigenvector once its residual is below this share of the start's likely part along that.
 const RESOLVED: f64 = 1e-3;

@@ -38,19 +38,20 @@ const AGREEMENT: f64 = 0.01;
 const GROSS: f64 = 0.25;
 /// Over this share of an increment, a quotient of noise grows by about the reciprocal.
 const FAR_FINER: f64 = 1.0 / 65536.0;
-/// One that grows by less than this is taken to be no noise. About one in sixty is, and the next round corrects that.
+/// A quotient that grows by less than this factor is taken to be no noise. About one in sixty is, and the next round corrects that.
 const SATURATED_GROWTH: f64 = 1024.0;
 /// A move is safe from rounding in terms of size 1 or |x| if it is this share of the larger.
 const SAFE_MOVE: f64 = 1e3 * f64::EPSILON;
 /// Variables are measured together if their increments are within this factor. A shorter move would not show in its own row.
 const BAND: f64 = 16.0;
-/// The last band takes all variables that are left.
+/// The number of the last band of increments, which takes all variables with narrower ones too.
 const LAST_BAND: f64 = 20.0;
 
 /// The measured errors of products by differences at one point.
 #[derive(Default)]
 pub(super) struct ProductErrors {
-    /// The margin mᵢ of each row. Infinite where the differences are not finite, and empty before the first measurement.
+    /// What the curvature test takes off each diagonal entry Hᵢᵢ, to allow for the error in row i. It is infinite where the
+    /// differences are not finite. The vector is empty before the first measurement.
     pub margins: Vec<f64>,
     /// The error 2eᵢ/|pᵢ| of each row, over the size of that row.
     pub relative: Vec<f64>,
@@ -98,7 +99,7 @@ struct Quotients {
 }
 
 impl Quotients {
-    /// eᵢ.
+    /// The estimated error eᵢ = |p(h) − p(h/4)|ᵢ in entry i of the product.
     fn error(&self, i: usize) -> f64 {
         (self.coarse[i] - self.fine[i]).abs()
     }
@@ -108,7 +109,7 @@ impl Quotients {
         self.error(i) >= GROSS * self.coarse[i].abs()
     }
 
-    /// A row's entry of a product with v, as a curvature.
+    /// (Hv)ᵢ/vᵢ: entry i of a product with the direction v, in the units of the Hessian's diagonal.
     fn curvature(&self, entry: f64, i: usize) -> f64 {
         entry / self.direction[i]
     }
@@ -352,15 +353,14 @@ impl Function<'_> {
         };
         let error = |i: usize| SAFETY * quotients.curvature(quotients.error(i), i).abs();
         let size = |i: usize| quotients.curvature(quotients.coarse[i], i).abs();
-        let curvature_tol = test.allowance(f64::INFINITY);
         for &i in band {
             errors.rows[i] = error(i);
             errors.relative[i] = error(i) / size(i).max(f64::MIN_POSITIVE);
-            errors.margins[i] = (error(i) - TOLERATED * size(i) - curvature_tol).max(0.0);
+            errors.margins[i] = (error(i) - TOLERATED * size(i) - test.curvature_tol()).max(0.0);
         }
     }
 
-    /// The error of the curvature dᵀHd along a unit direction d: Σ dᵢ² times the error of row i. Zero for the caller's Hessian.
+    /// The error that differences leave in dᵀHd, for a unit vector d: Σ dᵢ²·(the error of Hᵢᵢ). It is zero if the caller gives H.
     pub fn curvature_error(&self, direction: &[f64]) -> f64 {
         let rows = &self.product_errors.rows;
         let weighted: Vec<f64> = (0..direction.len()).map(|i| rows.get(i).unwrap_or(&0.0) * direction[i]).collect();

@@ -43,13 +43,14 @@ const BEND: f64 = 0.3;
 const GRADED: f64 = 1e-10;
 /// A graded B is diagonalised by Jacobi's rotations up to this dimension. Above it they cost too much.
 const ROTATED_DIM: usize = 100;
-/// A larger one has its eigenvalues below this share of the largest computed again, without the others. Their coupling of
+/// A graded B above that dimension has its eigenvalues below this share of the largest computed again, without the others. Their coupling of
 /// ε‖B‖ to the others then moves them by ε²‖B‖ over this share.
 const REFINED: f64 = 1e-6;
 /// A step that moves no variable by more than this share of its size is taken to leave the Hessian as it is. Such steps
 /// follow the rounding error in the gradient, where `gtol` is out of reach.
 const NEGLIGIBLE_MOVE: f64 = 1e-11;
-/// So is one below this share of x as a whole, in the units that B's diagonal sets. A variable near zero fails the first test.
+/// A step is also negligible below this share of x as a whole, in the units that B's diagonal sets. That covers an x with an
+/// entry near zero, beside which no move is small.
 const NEGLIGIBLE_SCALED_MOVE: f64 = 1e-9;
 
 #[derive(Default)]

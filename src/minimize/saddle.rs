@@ -38,9 +38,6 @@ const AGREES: f64 = 0.25;
 /// They bear a negative curvature out if they show this share of it.
 const BORNE_OUT: f64 = 0.05;
 
-/// `SecondOrderTest::note_error` raises τ by this many times the error.
-const ERRORS_IN_ALLOWANCE: f64 = 4.0;
-
 /// What a stationary point has been shown to be.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Point {
@@ -145,11 +142,9 @@ impl Remedies {
         test.product_error = function.product_error();
         if self.covers_measured_error {
             let errors = &function.product_errors;
-            let largest_error = function.space.largest(&errors.rows);
-            let curvature_tol = test.allowance(f64::INFINITY);
             test.product_error = test.product_error.max(function.space.largest(&errors.relative));
             // Where H is no more than its errors, a share of ‖H‖ does not cover them. So τ does, up to `curvature_tol`.
-            test.note_error(largest_error.min(curvature_tol / ERRORS_IN_ALLOWANCE));
+            test.cover_error(function.space.largest(&errors.rows));
         }
         test
     }

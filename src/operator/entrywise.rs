@@ -103,10 +103,10 @@ impl ScaledOperator<'_> {
 
     /// Calls `look` on the stored matrix, or on the caller's own if that is a [`Matrix`] under a metric.
     pub fn with_entries<T>(&self, look: impl FnOnce(&Matrix) -> T) -> Option<T> {
-        let Some(operator) = self.opaque.as_ref().filter(|_| self.stored().is_none()) else {
-            return self.stored().map(|(matrix, _)| look(matrix));
-        };
-        if let Entries::Ours(matrix) = operator.borrow().entries() { Some(look(matrix)) } else { None }
+        if let Some((matrix, _)) = self.stored() {
+            return Some(look(matrix));
+        }
+        if let Entries::Ours(matrix) = self.opaque.as_ref()?.borrow().entries() { Some(look(matrix)) } else { None }
     }
 
     /// A copy of the caller's A, if it is used as an opaque operator although it has entries.

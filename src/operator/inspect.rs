@@ -12,9 +12,9 @@ use crate::error::{Error, Result};
 const ORDINARY_NOISE: f64 = 256.0 * f64::EPSILON;
 /// uᵀAv and vᵀAu may differ by this share of ‖Au‖ + ‖Av‖, for unit u and v: room for a product by finite differences.
 const OPERATOR_ASYMMETRY: f64 = 1e-7;
-/// They may also differ by this many times the measured error of the products,
+/// uᵀAv and vᵀAu may also differ by this many times the measured error of the products.
 const ASYMMETRY_OVER_NOISE: f64 = 4.0;
-/// unless that error is above this share of a product. Half precision stays below it.
+/// The symmetry test excuses no relative error of a product above this. Half precision stays below it.
 const LARGEST_NOISE: f64 = 1e-2;
 /// A(au + bv) is compared with aAu + bAv for these a and b. Neither is a power of two, so all three products round differently.
 const WEIGHTS: [f64; 2] = [0.6, 0.8];

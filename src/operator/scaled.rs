@@ -14,7 +14,7 @@ use crate::sparse::numbering::Numbering;
 
 /// A curvature refutes the caller's floor when it is this share of ‖A‖ below: far more than a product's errors.
 const FALSE_FLOOR: f64 = 1e-6;
-/// Where the products are inexact, it must lie this many times their error further below.
+/// Where the products are inexact, a curvature must lie this many times their error further below the floor to refute it.
 const FALSE_FLOOR_ROUNDINGS: f64 = 16.0;
 /// The first touch of a vector's memory costs as much as making it again with this many entries in each row.
 const FRESH_MEMORY_WORK: f64 = 7.0;

@@ -16,7 +16,8 @@ use crate::operator::projected::Subspace;
 use crate::sphere::question::Region;
 use crate::sphere::secular::leg;
 
-/// A face counts as one point unless its squared radius is this many times its own error.
+/// Where planes nearly touch a sphere, their intersection is taken for one point unless its computed ρ² is this many times
+/// the error bound of ρ², where ρ is its radius.
 const RESOLVED: f64 = 4.0;
 /// Steps of iterative refinement on a nearly tangent face. The second is short, and so leaves a smaller error bound.
 const REFINEMENTS: usize = 2;
@@ -55,9 +56,7 @@ impl Face {
         let rows = || constraints.iter().filter_map(|constraint| constraint.row());
         let rounds = || rows().filter(|&j| problem.rows[j].kind.is_round());
         let has_sphere = rounds().any(|j| j != problem.enclosing || problem.rows[j].kind.is_equality());
-        let smallest = rounds()
-            .min_by(|&i, &j| problem.rows[i].level.total_cmp(&problem.rows[j].level))
-            .unwrap_or(problem.enclosing);
+        let smallest = problem.smallest(rounds()).unwrap_or(problem.enclosing);
         let sphere = &problem.rows[smallest];
         let Some(intersection) = Intersection::new(problem, constraints, smallest, meter)? else { return Ok(None) };
         let Intersection { hull, subspace, constraints, mut base, foot, foot_error } = intersection;

@@ -264,9 +264,10 @@ impl Plane {
         Computed { value: -self.weight * value, error: self.weight * error + self.bound_error }
     }
 
-    /// The length of the part of this plane's normal that lies outside the span of others. `spanning` has those, each with its
-    /// weight in the nearest combination, and `basis` is an orthonormal one for their span. It is zero if the dependence is exact
-    /// as far as twice the working precision can tell.
+    /// The distance ‖n − Σ wⱼnⱼ‖ of this plane's normal n from the span of other normals nⱼ. It is zero if twice the working
+    /// precision cannot tell it from zero.
+    ///
+    /// `spanning` pairs the other planes with the least-squares weights wⱼ, and `basis` is an orthonormal basis of the span.
     fn slant(&self, space: &Space, spanning: &[(&Self, f64)], basis: &[Vec<f64>], fixed: &[usize]) -> f64 {
         let terms = [spanning, &[(self, -1.0)]].concat();
         let (mut rest, error) = less_normals(self.row.vector.len(), |_| [0.0; 2], &terms, fixed);

@@ -103,7 +103,7 @@ impl Multipliers {
         let space = &problem.space;
         let rows = constraints.iter().filter_map(|constraint| constraint.row());
         let balls = rows.filter(|&j| matches!(problem.rows[j].kind, Kind::Ball | Kind::Sphere));
-        let ball = balls.min_by(|&i, &j| problem.rows[i].level.total_cmp(&problem.rows[j].level))?;
+        let ball = problem.smallest(balls)?;
         let gradient = vector::sum(&at.gradient, multiplier, &problem.rows[ball].gradient(&at.x));
         let term = multiplier * problem.rows[ball].level;
         let others: Vec<_> = constraints.iter().copied().filter(|&other| other != Constraint::Row(ball)).collect();
@@ -125,8 +125,8 @@ impl Multipliers {
     /// What the rounding errors at the point depend on. Rounding a sphere's normal changes the gradient by ε|μ|(‖c‖ + r).
     /// Rounding x takes it off the sphere, and changes the value by ε|μ|r‖x‖.
     pub fn sizes(&self, problem: &ScaledProblem, point: &Point) -> Sizes {
-        let spheres = self.multipliers.iter().filter_map(|(constraint, _)| constraint.row()).map(|j| &problem.rows[j]);
-        let smallest = spheres.filter(|row| row.kind.is_round()).min_by(|a, b| a.level.total_cmp(&b.level));
+        let rows = self.multipliers.iter().filter_map(|(constraint, _)| constraint.row());
+        let smallest = problem.smallest(rows.filter(|&j| problem.rows[j].kind.is_round())).map(|j| &problem.rows[j]);
         let mut sizes = problem.sizes(point);
         sizes.terms.gradient += self.terms;
         if let Some(sphere) = smallest {

@@ -28,9 +28,9 @@ pub(crate) struct Row {
 /// The stated data of a row less the stored ones.
 #[derive(Default)]
 pub(crate) struct Tail {
-    /// Empty for zero.
+    /// What rounding took from the centre or the normal. Empty for zero.
     pub vector: Vec<f64>,
-    /// Zero for a radius.
+    /// What rounding took from a plane's offset. A radius is stored exactly.
     pub level: f64,
     /// The error that is left in the level, or in the centre and the radius together.
     pub error: f64,
@@ -44,7 +44,8 @@ impl Tail {
     }
 }
 
-/// The heads and the tails of a vector's entries. Tails that are all zero are left out.
+/// Splits a vector in twice the working precision into its leading doubles and their remainders. The second vector is empty
+/// if every remainder is zero.
 fn unzipped(n: usize, entry: impl Fn(usize) -> [f64; 2]) -> (Vec<f64>, Vec<f64>) {
     let mut heads = vec![0.0; n];
     let mut tails = Vec::new();
@@ -98,7 +99,7 @@ impl Row {
         Self { vector: Arc::new(vector), level, size: self.size / length, tail: Arc::new(tail), ..self }
     }
 
-    /// Entry i of the centre or the normal, with its tail.
+    /// Entry i of a sphere's centre or a plane's normal, as the stored double and what rounding took from it.
     pub fn entry(&self, i: usize) -> [f64; 2] {
         [self.vector[i], self.tail.entry(i)]
     }
@@ -123,8 +124,9 @@ impl Row {
     pub fn accurate_distance(&self, space: &Space, x: &[f64]) -> Computed {
         if self.kind.is_round() {
             // ‖x − c‖ − r = (‖x − c‖² − r²)/(‖x − c‖ + r).
-            let unit = power_of_two(space.distance(x, &self.vector) + self.level);
-            let (power, length) = self.power(space, x, unit);
+            let from_center = space.distance(x, &self.vector);
+            let unit = power_of_two(from_center + self.level);
+            let (power, length) = self.power(space, x, from_center, unit);
             let Computed { value, error } = power.rounded();
             let factor = unit / (length + self.level / unit).max(f64::MIN_POSITIVE);
             let distance = factor * value;
@@ -140,9 +142,10 @@ impl Row {
         Computed { value, error: error + self.tail.error + self.tail.normal_error * terms }
     }
 
-    /// The power ‖x − c‖² − r² of x with respect to this sphere, and ‖x − c‖. Lengths are in `unit`, a power of two.
-    fn power(&self, space: &Space, x: &[f64], unit: f64) -> (Sum, f64) {
-        let size = (space.distance(x, &self.vector) / unit).powi(2) + f64::EPSILON;
+    /// The power ‖x − c‖² − r² of x with respect to this sphere, and ‖x − c‖. Both are in `unit`, a power of two.
+    /// `from_center` is ‖x − c‖ in working precision.
+    fn power(&self, space: &Space, x: &[f64], from_center: f64, unit: f64) -> (Sum, f64) {
+        let size = (from_center / unit).powi(2) + f64::EPSILON;
         let squares = Sum::new(space, x.len(), size, |i| {
             let [head, tail] = two_sum(x[i], -self.vector[i]);
             square([head / unit, (tail - self.tail.entry(i)) / unit])
@@ -171,7 +174,8 @@ impl Row {
         });
         let origin = vec![0.0; normal.len()];
         let unit = power_of_two(self.size.max(other.size));
-        let [own, others] = [self, other].map(|row| row.power(space, &origin, unit).0);
+        let [own, others] =
+            [self, other].map(|row| row.power(space, &origin, space.distance(&origin, &row.vector), unit).0);
         let difference = others.minus(own.parts);
         let halved = |square: f64| 0.5 * square * unit * unit;
         let [level, level_tail] = difference.parts.map(halved);

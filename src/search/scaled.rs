@@ -96,6 +96,11 @@ impl ScaledProblem {
         self.rows[self.enclosing].level
     }
 
+    /// The one of these round rows that has the least radius.
+    pub fn smallest(&self, rows: impl Iterator<Item = usize>) -> Option<usize> {
+        rows.min_by(|&i, &j| self.rows[i].level.total_cmp(&self.rows[j].level))
+    }
+
     /// No point of the enclosing ball is farther from x than this.
     pub fn diameter(&self, x: &[f64]) -> f64 {
         self.space.distance(x, self.center()) + self.radius()

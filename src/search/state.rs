@@ -61,7 +61,8 @@ pub(crate) struct Restriction<'f> {
     /// The value at the face's centre, and the gradient there, in its subspace.
     offset: f64,
     gradient: Vec<f64>,
-    /// How much lower the objective can be on the exact face than on the computed one.
+    /// How much lower the objective can be where the stated constraints hold exactly than on the face as it was computed, whose
+    /// centre, radius and normals carry rounding errors.
     misplacement: f64,
 }
 

@@ -95,7 +95,7 @@ impl Matrix {
         let matrix = if 3.0 * csr.values.len() as f64 >= 2.0 * (dim as f64).powi(2) {
             let mut entries = vec![0.0; dim * dim];
             csr.entries().for_each(|(i, j, value)| entries[i * dim + j] = value);
-            Self { discs: Discs::of_sparse(&csr), ..Self::from_symmetric_dense(dim, entries) }
+            Self::dense_with_discs(dim, entries, Discs::of_sparse(&csr))
         } else {
             let fingerprint = csr.fingerprint();
             let (sparse, numbering, discs) = lay_out(csr);
@@ -127,6 +127,10 @@ impl Matrix {
 
     pub(crate) fn from_symmetric_dense(dim: usize, entries: Vec<f64>) -> Self {
         let discs = Discs::of_dense(dim, &entries);
+        Self::dense_with_discs(dim, entries, discs)
+    }
+
+    fn dense_with_discs(dim: usize, entries: Vec<f64>, discs: Discs) -> Self {
         let fingerprint = Fingerprint::default().with_numbers(&entries);
         Self { dim, discs, fingerprint, storage: Storage::Dense(entries), layout_seconds: 0.0 }
     }

@@ -11,7 +11,6 @@ use crate::certify::bound::Stationarity;
 use crate::certify::feasibility::DRIFT;
 use crate::certify::objective::Point;
 use crate::certify::rounding::CLOSEST_FLOOR;
-
 use crate::certify::verdict::SecondOrderTest;
 use crate::error::{Error, Result};
 use crate::linalg::tridiagonal::Tridiagonal;

@@ -52,7 +52,8 @@ pub(crate) struct Workspace {
     fixed: Vec<usize>,
     solver: SolverState,
     known: KnownOfHessian,
-    /// The seed at the end of the last step. The next one's follows from it, so each has random starts of its own.
+    /// The random seed as the last trust-region step left it. The next step derives its seed from this, so no two steps share
+    /// a random start.
     seed: Option<Seed>,
     /// The allowance, and its size in mebibytes.
     memory: Option<(Allowance, usize)>,

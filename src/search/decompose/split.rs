@@ -46,8 +46,8 @@ fn is_split(problem: &ScaledProblem, row: &Row, by_admm: bool) -> bool {
     row.kind == Kind::Ball && (by_admm || row.level <= LOOSE * problem.radius())
 }
 
-/// The problem in which planes take the place of the balls other than `ball`, or `None` if the feasibility test of
-/// their lemma 2.5 finds it empty.
+/// The piece of `ball`, in which each other ball gives way to a half-space. `None` if those half-spaces miss `ball`
+/// (Almaadeed et al., 2022, lemma 2.5).
 fn piece_problem(problem: &ScaledProblem, ball: usize, by_admm: bool, meter: &mut Meter) -> Option<ScaledProblem> {
     let space = &problem.space;
     let mut piece = ScaledProblem { enclosing: ball, ..problem.clone() };

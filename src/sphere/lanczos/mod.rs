@@ -105,7 +105,7 @@ impl SphereMethod for Lanczos {
         self.is_reusable.then(|| self.recurrence.tridiagonal())
     }
 
-    /// It takes the most negative direction that costs no product, or else the probe's.
+    /// Lanczos takes the Ritz vector of most negative curvature that costs no product, or else that of the probe.
     fn direction_below(&mut self, task: Task, level: f64, may_pay: bool, direction: &mut [f64]) -> Result<bool> {
         let Task { op, budget, .. } = task;
         let Self { recurrence, probe, .. } = self;

@@ -1,18 +1,23 @@
 //! The solver of one subspace. It runs the method that the policy names, and has every answer certified. Spheres in
 //! the same subspace share what it has learnt of λ₁.
+//!
+//! `dispatch` makes the calls and changes the method, and `nonglobal` finds the minimisers other than the global one.
 
+mod dispatch;
+mod nonglobal;
+
+use self::dispatch::Grade;
 use super::effort::{Budget, Effort, Evidence};
-use super::method::{Attempt, Interruption, SphereMethod, Task};
-use super::question::{Lowest, Minimiser, Question, Second};
+use super::method::{SphereMethod, Task};
+use super::question::{Lowest, Minimiser, Question};
 use super::{SolverSetup, build};
 use crate::certify::accuracy::{Aim, EigenAim};
 use crate::certify::bound::{Stationarity, error_bound, off_plane_error};
 use crate::certify::feasibility::in_distance;
-use crate::certify::rounding::{in_norm, least_residual};
+use crate::certify::rounding::in_norm;
 use crate::certify::verdict::SecondOrderTest;
 use crate::error::{Result, unless_halted};
 use crate::linalg::tridiagonal::Tridiagonal;
-use crate::linalg::vector;
 use crate::operator::projected::Projected;
 use crate::settings::Method;
 
@@ -68,27 +73,6 @@ impl SolverState {
     }
 }
 
-/// What decides between the answers of two methods.
-struct Grade {
-    /// Whether the method met its aim, so that no other answer is needed.
-    is_final: bool,
-    /// The lower, the better.
-    value: f64,
-}
-
-/// The best answer of a method that is being left, from the work that it has done.
-fn last_call<T>(
-    call: &mut impl FnMut(&mut dyn SphereMethod, Task) -> Attempt<T>,
-    method: &mut dyn SphereMethod,
-    task: Task,
-) -> Result<Option<T>> {
-    match call(method, Task { budget: Budget::Spent, ..task }) {
-        Ok(answer) => Ok(Some(answer)),
-        Err(Interruption::Failed(error)) if !error.is_halt() && !error.is_overflow() => Err(error),
-        Err(_) => Ok(None),
-    }
-}
-
 impl<'p, 'a> SphereSolver<'p, 'a> {
     /// `floor` lies under λ₁ of a larger subspace, and so under this one's. The subspace must not be a point.
     pub fn new(op: Projected<'p, 'a>, setup: &'p SolverSetup, floor: f64) -> Self {
@@ -113,95 +97,6 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
 
     fn method(&mut self) -> &mut dyn SphereMethod {
         self.state.method.as_mut()
-    }
-
-    /// Puts a fresh method of this name in force, and returns the one that was.
-    fn change_method(&mut self, name: Method) -> Box<dyn SphereMethod> {
-        let estimate = self.method().spectrum().lowest_estimate();
-        let left = std::mem::replace(&mut self.state.method, build(name));
-        self.state.name = name;
-        if let Some(estimate) = estimate {
-            self.state.least_seen = self.state.least_seen.min(estimate);
-            self.method().expect_lowest(estimate);
-        }
-        left
-    }
-
-    /// The budget of the next call. The policy has a say only where it may change the method.
-    fn budget(&self) -> Budget {
-        match (self.effort.cap, self.setup.policy.budget()) {
-            (Some(cap), _) => Budget::Cap(cap),
-            (None, products) if products < usize::MAX && self.effort.is_thorough() => {
-                Budget::Review(self.first_product.saturating_add(products))
-            }
-            (None, _) => Budget::Unlimited,
-        }
-    }
-
-    /// Makes `call` on the method in force until it answers. Each time that the budget runs out, the policy decides.
-    fn run<T>(&mut self, call: impl FnMut(&mut dyn SphereMethod, Task) -> Attempt<T>) -> Result<T> {
-        self.run_and_keep(call, None)
-    }
-
-    /// As [`Self::run`]. Given a `grade`, no change of method loses an answer: if the last method falls short, the best
-    /// answer of all is returned.
-    fn run_and_keep<T>(
-        &mut self,
-        mut call: impl FnMut(&mut dyn SphereMethod, Task) -> Attempt<T>,
-        grade: Option<fn(&T) -> Grade>,
-    ) -> Result<T> {
-        let Self { op, setup, first_product, .. } = *self;
-        let mut kept = Vec::new();
-        // The methods that were left before they formed an answer, and the time that is kept back for that.
-        let mut deferred = Vec::new();
-        let mut reservation = None;
-        let answer = loop {
-            if self.state.name != setup.policy.method() && !self.has_given_up {
-                let left = self.change_method(setup.policy.method());
-                deferred.extend(reservation.take().map(|reservation| (left, reservation)));
-            }
-            reservation = None;
-            let task = Task { budget: self.budget(), ..self.task() };
-            match call(self.method(), task) {
-                Ok(answer) => break answer,
-                // In a vast ball, curvature that is only rounding error can carry a point out of range.
-                Err(Interruption::Failed(error)) if error.is_overflow() && self.hand_over()? => {}
-                // Once told to stop, Lanczos gives its answer at once.
-                Err(Interruption::Failed(error)) if error.is_halt() && self.state.name != Method::Lanczos => {
-                    self.floor();
-                    kept.extend(grade.map(|_| last_call(&mut call, self.method(), task)).transpose()?.flatten());
-                    self.change_method(Method::Lanczos);
-                    self.has_given_up = true;
-                }
-                Err(Interruption::Failed(error)) => return Err(error),
-                Err(Interruption::OutOfBudget) => {
-                    let spent = op.context().products() - first_product;
-                    let to_go = self.method().products_to_go();
-                    let pending = self.method().deferred_products().filter(|_| grade.is_some());
-                    reservation = pending.map(|products| op.monitor().reserve(products));
-                    setup.policy.reconsider(op.operator, &setup.cache, spent, to_go, || {
-                        if grade.is_some() && pending.is_none() {
-                            kept.extend(last_call(&mut call, self.method(), task)?);
-                        }
-                        self.release();
-                        Ok(())
-                    })?;
-                }
-            }
-        };
-        let Some(grade) = grade.filter(|grade| !grade(&answer).is_final) else { return Ok(answer) };
-        for (mut method, _) in deferred {
-            kept.extend(last_call(&mut call, method.as_mut(), self.task())?);
-        }
-        Ok(kept
-            .into_iter()
-            .fold(answer, |best, other| if grade(&other).value < grade(&best).value { other } else { best }))
-    }
-
-    /// Frees what another method could use.
-    fn release(&mut self) {
-        self.method().release();
-        self.setup.preconditioning.borrow_mut().release();
     }
 
     /// The best floor under λ₁ so far.
@@ -378,17 +273,6 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
         Ok(true)
     }
 
-    /// Asks the policy for a method whose errors are entry-wise, and tells whether one has taken over.
-    pub fn hand_over(&mut self) -> Result<bool> {
-        if !self.effort.is_thorough() {
-            return Ok(false);
-        }
-        let Self { op, setup, .. } = *self;
-        let spent = op.context().products() - self.first_product;
-        setup.policy.sharpen(op.operator, &setup.cache, spent, || self.release())?;
-        Ok(setup.policy.method() != self.state.name && !self.has_given_up)
-    }
-
     /// The error from entry-wise evidence: that of the method in force, or a factor made for the purpose if that costs little.
     fn sharp_error(&mut self, x: &[f64], at: Stationarity, wanted: f64) -> Result<f64> {
         let mut error = self.run(|method, task| Ok(method.spectrum().sharp_error(task, at, wanted)?))?;
@@ -425,101 +309,5 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
             self.hand_over()?;
         }
         Ok(error.min(self.sharp_error(x, at, aim.error)?))
-    }
-
-    /// The error with which the method in force knows λ₁.
-    fn rounding(&mut self) -> f64 {
-        let op = self.op;
-        self.method().spectrum().rounding(op)
-    }
-
-    /// The twin of the global minimiser, if the hard case makes it a mere reflection.
-    pub fn twin(&mut self, question: &Question, global: &Minimiser) -> Result<Option<Minimiser>> {
-        loop {
-            let Some(mut twin) = self.reflect(question, global)? else { return Ok(None) };
-            self.bound_by_floor(question, &mut twin);
-            // It lies in the same region, so the global one's bound holds for it.
-            twin.error = twin.error.min((twin.point.value - global.point.value + global.error).max(0.0));
-            if self.accept(question, &mut twin, true)? {
-                return Ok(Some(twin));
-            }
-        }
-    }
-
-    fn reflect(&mut self, question: &Question, global: &Minimiser) -> Result<Option<Minimiser>> {
-        if !global.converged || global.multiplier == question.region.least_multiplier() {
-            return Ok(None);
-        }
-        let rounding = self.rounding();
-        let aim = question.singular_aim(global.multiplier, global.point.value, rounding);
-        let radius = question.region.radius(0.0);
-        let target = aim.residual.max(least_residual(rounding, radius));
-        let floor = self.floor();
-        let estimate = self.method().spectrum().lowest_estimate().unwrap_or(floor);
-        if floor.max(estimate) + global.multiplier > target / radius {
-            return Ok(None);
-        }
-        let Some(lowest) = self.lowest(|_| aim.for_eigenpair())?.filter(|lowest| lowest.converged) else {
-            return Ok(None);
-        };
-        let along = self.op.space().dot(&lowest.vector, &question.displacement(&global.point.x));
-        if (2.0 * along * (lowest.value + global.multiplier)).abs() > target {
-            return Ok(None);
-        }
-        let x = vector::sum(&global.point.x, -2.0 * along, &lowest.vector);
-        let twin = self.task().measure_at(question, x, global.multiplier, true)?;
-        Ok(Some(Minimiser { is_fallback: global.is_fallback, ..twin }))
-    }
-
-    /// The second minimiser, given the global one.
-    pub fn second(&mut self, question: &Question, global: &Minimiser) -> Result<Second<Minimiser>> {
-        if !global.converged {
-            return Ok(Second::Unknown);
-        }
-        if let Some(twin) = self.twin(question, global)? {
-            return Ok(Second::Found(twin));
-        }
-        // Its multiplier lies below −λ₁, and the region allows none below `least`.
-        let least = question.region.least_multiplier();
-        if global.multiplier == least || self.floor() >= -least {
-            return Ok(Second::Absent);
-        }
-        loop {
-            let mut lowest_value = f64::NAN;
-            let found = self.run(|method, task| {
-                if method.spectrum().rules_out_second(task, global.multiplier, least)? {
-                    return Ok(Second::Absent);
-                }
-                let aim =
-                    question.singular_aim(global.multiplier, global.point.value, method.spectrum().rounding(task.op));
-                match method.spectrum().lowest(task, &|_| aim.for_eigenpair())? {
-                    Some(lowest) if lowest.converged => {
-                        lowest_value = lowest.value;
-                        method.second(task, question, global, &lowest, aim.residual)
-                    }
-                    _ => Ok(Second::Unknown),
-                }
-            })?;
-            let floor = self.floor();
-            let mut second = match found {
-                Second::Found(second) if second.multiplier >= least => second,
-                Second::Unknown => return Ok(Second::Unknown),
-                _ => return Ok(Second::Absent),
-            };
-            // It is the exact second minimiser of a problem whose g is off by the residual, and whose λ₁ by the slack.
-            let diameter = 2.0 * question.region.radius(0.0);
-            let by_residual = second.error.min(error_bound(second.residual, 0.0, diameter));
-            let error_at = |floor: f64| by_residual + error_bound(0.0, (floor - lowest_value).min(0.0), diameter);
-            // The floor was placed for the global minimiser, whose value may allow a far larger gap.
-            let aim = question.singular_aim(second.multiplier, second.point.value, 0.0);
-            if error_at(floor) > 2.0 * aim.error {
-                let rounding = self.rounding();
-                self.prove(lowest_value - aim.slack().max(2.0 * rounding))?;
-            }
-            second.error = error_at(self.floor());
-            if self.accept(question, &mut second, false)? {
-                return Ok(Second::Found(second));
-            }
-        }
     }
 }
