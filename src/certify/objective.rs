@@ -77,7 +77,7 @@ impl Objective<'_, '_> {
     /// Measures x with one product.
     pub fn roughly_at(&self, x: Vec<f64>) -> Result<Point> {
         let mut gradient = self.operator.product(&x)?;
-        self.operator.space().add(&mut gradient, 1.0, self.linear);
+        self.operator.space().axpy(&mut gradient, 1.0, self.linear);
         Ok(self.with_gradient(x, gradient))
     }
 

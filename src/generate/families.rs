@@ -72,7 +72,7 @@ fn lngm(matrix: Matrix, random: &mut Random) -> Result<Built> {
     let Eigenpair { eigenvalue, vector: axis, .. } = lowest(&matrix, EIGEN_TOL)?;
     let deflated = from_fn(axis.len(), |x, y| {
         matrix.multiply(x, y);
-        LOCAL.add(y, -eigenvalue * LOCAL.dot(&axis, x), &axis);
+        LOCAL.axpy(y, -eigenvalue * LOCAL.dot(&axis, x), &axis);
     });
     let gradient = vector::scaled(0.25 * (lowest(deflated, 1e-6)?.eigenvalue - eigenvalue), &axis);
     Ok(halved(matrix, &gradient, &axis, &axis, random))

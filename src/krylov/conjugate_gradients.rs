@@ -67,7 +67,7 @@ impl ConjugateGradients {
 
     /// Begins a solve at this μ, from the present x.
     pub fn set_multiplier(&mut self, op: Projected, multiplier: f64) {
-        op.space().add(&mut self.residual, self.multiplier - multiplier, &self.x);
+        op.space().axpy(&mut self.residual, self.multiplier - multiplier, &self.x);
         self.multiplier = multiplier;
         self.last_square = f64::INFINITY;
         self.direction.fill(0.0);
@@ -80,17 +80,17 @@ impl ConjugateGradients {
         self.steps += 1;
         // p ← r + (‖r‖²/‖r₋‖²)p
         let square = self.residual_length * self.residual_length;
-        space.blend(&mut self.direction, square / self.last_square, 1.0, &self.residual);
+        space.axpby(&mut self.direction, square / self.last_square, 1.0, &self.residual);
         op.operator.apply(&self.direction, &mut self.image)?;
-        space.add(&mut self.image, self.multiplier, &self.direction);
+        space.axpy(&mut self.image, self.multiplier, &self.direction);
         // α = ‖r‖²/pᵀ(A + μI)p,  x ← x + αp,  r ← r − α(A + μI)p
         let curvature = space.dot(&self.direction, &self.image);
         let length = square / curvature;
         if curvature <= 0.0 || !length.is_finite() {
             return Ok(Outcome::Indefinite);
         }
-        space.add(&mut self.x, length, &self.direction);
-        space.add(&mut self.residual, -length, &self.image);
+        space.axpy(&mut self.x, length, &self.direction);
+        space.axpy(&mut self.residual, -length, &self.image);
         self.last_square = square;
         self.measure_residual(op);
         Ok(Outcome::Done)

@@ -6,7 +6,7 @@ use crate::certify::definite::Definiteness;
 use crate::context::buffer::Buffer;
 use crate::context::space::{CHUNK, Space};
 use crate::error::Result;
-use crate::linalg::vector::{add_piece, dot_piece};
+use crate::linalg::vector::{axpy_piece, dot_piece};
 use crate::operator::projected::Projected;
 
 pub(crate) enum Finding {
@@ -89,7 +89,7 @@ impl DefinitenessTest {
                 break;
             }
             let kept = energy / std::mem::replace(&mut last_energy, energy);
-            space.blend(&mut self.direction, kept, 1.0, &self.image);
+            space.axpby(&mut self.direction, kept, 1.0, &self.image);
             match shifted_product(op, level, &self.direction, &mut self.image) {
                 // Where M is singular to rounding, the directions may grow out of range. That is no fault of the data.
                 Err(error) if error.is_overflow() => break,
@@ -133,8 +133,8 @@ impl DefinitenessTest {
             [solution, residual],
             #[inline(always)]
             |at, [solution, residual]| {
-                add_piece(solution, length, &direction[at.clone()]);
-                add_piece(residual, -length, &image[at.clone()]);
+                axpy_piece(solution, length, &direction[at.clone()]);
+                axpy_piece(residual, -length, &image[at.clone()]);
                 [hypothesis.weigh(at.start, residual, |entry, size| entry / size)]
             },
         );
@@ -148,7 +148,7 @@ impl DefinitenessTest {
     fn confirm(&mut self, op: Projected, hypothesis: Hypothesis, proof: Definiteness) -> Result<Finding> {
         let space = op.space();
         shifted_product(op, hypothesis.level, &self.solution, &mut self.image)?;
-        space.add(&mut self.image, -1.0, &self.right);
+        space.axpy(&mut self.image, -1.0, &self.right);
         op.subspace.project(&mut self.image);
         let residual = hypothesis.norm(space, &self.image, |entry, size| entry / size);
         let terms = hypothesis.norm(space, &self.solution, |entry, size| entry * size);
@@ -159,7 +159,7 @@ impl DefinitenessTest {
 /// y ← Mx, not yet projected.
 fn shifted_product(op: Projected, level: f64, x: &[f64], y: &mut [f64]) -> Result<()> {
     op.operator.apply(x, y)?;
-    op.space().add(y, -level, x);
+    op.space().axpy(y, -level, x);
     Ok(())
 }
 

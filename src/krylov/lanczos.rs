@@ -216,8 +216,8 @@ impl Recurrence {
             let products = self.one_pass_products(op, budget);
             let unit = self.unit_start();
             match one_pass::solve(op, &unit, solution.multiplier, (solution.y.len(), target), products)? {
-                Some(for_unit) => op.space().blend(x, 0.0, self.given_length, &for_unit),
-                None => op.space().blend(x, 0.0, solution.y[0], &unit),
+                Some(for_unit) => op.space().axpby(x, 0.0, self.given_length, &for_unit),
+                None => op.space().axpby(x, 0.0, solution.y[0], &unit),
             }
         }
         Ok(summed)

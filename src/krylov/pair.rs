@@ -56,11 +56,11 @@ impl<const L: usize> Pair<L> {
         op.subspace.fixed.iter().for_each(|&i| next[L * i..L * (i + 1)].fill(0.0));
         let normal = |k: usize| op.subspace.normals.get(k).map(Vec::as_slice);
         let weight = from_fn(|lane| -alpha[lane] / self.lengths[lane][1]);
-        let mut product = space.backward().add_then_dot::<L, L>(next, weight, current, normal(0));
+        let mut product = space.backward().axpy_then_dot::<L, L>(next, weight, current, normal(0));
         let mut removed = [0.0f64; L];
         for (k, along) in op.subspace.normals.iter().enumerate() {
             removed = from_fn(|lane| removed[lane].hypot(product[lane]));
-            product = space.add_then_dot::<L, 1>(next, product.map(|part| -part), along, normal(k + 1));
+            product = space.axpy_then_dot::<L, 1>(next, product.map(|part| -part), along, normal(k + 1));
         }
 
         let beta: [f64; L] = from_fn(|lane| {

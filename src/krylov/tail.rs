@@ -125,7 +125,7 @@ impl Tail {
         let mut reciprocals = Vec::new();
         let mut error: Vec<f64> = (0..s.len()).map(|j| if j == 0 { weight } else { 0.0 }).collect();
         s.factor(0.0, self.multiplier, &mut reciprocals).then(|| s.solve(&reciprocals, &mut error))?;
-        LOCAL.add(&mut error, -1.0, later);
+        LOCAL.axpy(&mut error, -1.0, later);
 
         let inside = s.shifted_product_norm(solution.multiplier, &error);
         let at_ends = (link * error.first().unwrap_or(&0.0)).hypot(s.outside_residual(&error));

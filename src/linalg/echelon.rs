@@ -3,7 +3,7 @@
 //! An orthonormal basis of the normals spreads errors of ε over all variables. Elimination keeps zeros, so a plane that
 //! speaks only of tiny variables is still met in their own units.
 
-use super::vector::add_piece;
+use super::vector::axpy_piece;
 use crate::context::space::{LOCAL, Space};
 
 /// A difference below this share of its terms is zero, for entries that are as near to the given ones.
@@ -90,7 +90,7 @@ impl Echelon {
     /// Takes normals off a gradient until its basic entries vanish. Along the planes it stays the same.
     pub fn reduce(&self, gradient: &mut [f64]) {
         for (&i, row) in self.basic.iter().zip(&self.rows) {
-            add_piece(gradient, -gradient[i], &row.normal);
+            axpy_piece(gradient, -gradient[i], &row.normal);
         }
     }
 

@@ -58,7 +58,7 @@ fn add_rows<const L: usize>(sums: &Group<L>) -> [f64; L] {
 
 /// y ← keep·y + gain·x within one piece, where x has as many lanes as y, or one. With `keep` zero, y is not read.
 #[inline(always)]
-pub(crate) fn blend_piece<const L: usize, const M: usize>(y: &mut [f64], keep: [f64; L], gain: [f64; L], x: &[f64]) {
+pub(crate) fn axpby_piece<const L: usize, const M: usize>(y: &mut [f64], keep: [f64; L], gain: [f64; L], x: &[f64]) {
     if keep == [0.0; L] {
         y.fill(0.0);
     }
@@ -130,7 +130,7 @@ impl Space {
 
     /// y += gain·x in one pass, which returns each lane's product with `other`, or else with itself. x has as many
     /// lanes as y, or one, and `other` has one.
-    pub fn add_then_dot<const L: usize, const M: usize>(
+    pub fn axpy_then_dot<const L: usize, const M: usize>(
         &self,
         y: &mut [f64],
         gain: [f64; L],
@@ -144,7 +144,7 @@ impl Space {
             [y],
             #[inline(always)]
             |at, [y]| {
-                blend_piece::<L, M>(y, [1.0; L], gain, &x[M * at.start..M * at.end]);
+                axpby_piece::<L, M>(y, [1.0; L], gain, &x[M * at.start..M * at.end]);
                 match other {
                     Some(other) => dot_piece::<L, 1>(y, &other[at]),
                     None => dot_piece::<L, L>(y, y),

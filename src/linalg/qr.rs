@@ -26,7 +26,7 @@ impl Triangle {
         for (j, column) in self.0[..weights.len()].iter().enumerate().rev() {
             weights[j] /= column[j];
             let weight = weights[j];
-            vector::add_piece(&mut weights[..j], -weight, column);
+            vector::axpy_piece(&mut weights[..j], -weight, column);
         }
         weights
     }

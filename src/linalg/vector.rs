@@ -21,7 +21,7 @@ pub(crate) fn dot_piece(x: &[f64], y: &[f64]) -> f64 {
 
 /// y += a·x within one piece.
 #[inline(always)]
-pub(crate) fn add_piece(y: &mut [f64], a: f64, x: &[f64]) {
+pub(crate) fn axpy_piece(y: &mut [f64], a: f64, x: &[f64]) {
     y.iter_mut().zip(x).for_each(|(y, x)| *y += a * x);
 }
 
@@ -104,7 +104,7 @@ impl Space {
     }
 
     /// y ← keep·y + a·x.
-    pub fn blend(&self, y: &mut [f64], keep: f64, a: f64, x: &[f64]) {
+    pub fn axpby(&self, y: &mut [f64], keep: f64, a: f64, x: &[f64]) {
         self.fold_chunks(
             y.len(),
             2,
@@ -118,8 +118,8 @@ impl Space {
     }
 
     /// y += a·x.
-    pub fn add(&self, y: &mut [f64], a: f64, x: &[f64]) {
-        self.blend(y, 1.0, a, x);
+    pub fn axpy(&self, y: &mut [f64], a: f64, x: &[f64]) {
+        self.axpby(y, 1.0, a, x);
     }
 
     pub fn scale(&self, x: &mut [f64], a: f64) {
@@ -175,7 +175,7 @@ impl Space {
                     }
                 }
                 for (a, x) in (count - count % 4..count).map(&term) {
-                    add_piece(y, a, &x[at.clone()]);
+                    axpy_piece(y, a, &x[at.clone()]);
                 }
                 []
             },
@@ -240,7 +240,7 @@ impl Space {
         for _ in 0..3 {
             let parts = self.dots(basis, x);
             self.add_terms(x, basis.len(), |j| (-parts[j], basis[j].as_ref()));
-            LOCAL.add(&mut total, 1.0, &parts);
+            LOCAL.axpy(&mut total, 1.0, &parts);
             if LOCAL.norm(&parts) <= 4.0 * self.norm(x) {
                 return total;
             }

@@ -129,7 +129,7 @@ impl Arrangement<'_> {
                     .signum()
                     * self.sensors[i].weight;
                 curvature += sign;
-                vector::add_piece(&mut weighted_sum, sign, &row.vector);
+                vector::axpy_piece(&mut weighted_sum, sign, &row.vector);
             }
             // `kept` spheres stay active. Of the others, the cell is outside those in `beyond`.
             let ways = (0..faces.len()).flat_map(|kept| {
@@ -141,14 +141,14 @@ impl Arrangement<'_> {
                 for k in members(!kept) {
                     let sign = self.sensors[chosen[k]].weight * if beyond >> k & 1 == 1 { 1.0 } else { -1.0 };
                     curvature += sign;
-                    vector::add_piece(&mut weighted_sum, sign, &self.sensors[chosen[k]].position);
+                    vector::axpy_piece(&mut weighted_sum, sign, &self.sensors[chosen[k]].position);
                 }
                 match &faces[kept] {
                     None if kept == 0 && curvature > 0.0 => {
                         self.consider(vector::scaled(1.0 / curvature, &weighted_sum), best)
                     }
                     Some(face) if face.freedom() > 1 => {
-                        vector::add_piece(&mut weighted_sum, -curvature, &face.center);
+                        vector::axpy_piece(&mut weighted_sum, -curvature, &face.center);
                         face.subspace.project(&mut weighted_sum);
                         LOCAL.normalize(&mut weighted_sum);
                         self.consider(vector::sum(&face.center, face.radius, &weighted_sum), best);

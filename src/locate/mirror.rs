@@ -63,8 +63,8 @@ fn fit(sensors: &[&Sensor], mut x: Vec<f64>) -> (Vec<f64>, f64) {
             let mut slope = vector::sum(&x, -1.0, &sensor.position);
             LOCAL.normalize(&mut slope);
             LOCAL.scale(&mut slope, unit(sensor).recip());
-            vector::add_piece(&mut gradient, misfit(sensor, &x), &slope);
-            hessian.iter_mut().zip(&slope).for_each(|(row, entry)| vector::add_piece(row, *entry, &slope));
+            vector::axpy_piece(&mut gradient, misfit(sensor, &x), &slope);
+            hessian.iter_mut().zip(&slope).for_each(|(row, entry)| vector::axpy_piece(row, *entry, &slope));
         }
         let basis = Eigenbasis::by_rotations(hessian);
         let mut step = basis.coordinates(&gradient);

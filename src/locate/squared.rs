@@ -23,7 +23,7 @@ pub(super) fn minimise(sensors: &[Sensor], spread: &Eigenbasis) -> Vec<f64> {
     let mean = sensors.iter().map(|sensor| sensor.weight * sensor.misfit(&origin)).sum::<f64>() / count;
     let mut gradient = origin.clone();
     sensors.iter().for_each(|sensor| {
-        LOCAL.add(&mut gradient, -0.5 * sensor.weight * (sensor.misfit(&origin) - mean), &sensor.position)
+        LOCAL.axpy(&mut gradient, -0.5 * sensor.weight * (sensor.misfit(&origin) - mean), &sensor.position)
     });
     let on_sphere =
         |radius: f64| secular::in_eigenbasis(spread, &gradient, Region::sphere(radius), f64::EPSILON * spread.norm());

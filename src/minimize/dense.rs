@@ -15,7 +15,7 @@ use crate::certify::verdict::SecondOrderTest;
 use crate::context::space::LOCAL;
 use crate::error::Result;
 use crate::linalg::eigenbasis::Eigenbasis;
-use crate::linalg::vector::{self, add_piece};
+use crate::linalg::vector::{self, axpy_piece};
 use crate::sphere::question::Region;
 use crate::sphere::secular;
 
@@ -167,7 +167,7 @@ impl Dense {
             return self.psb_update(u, error);
         }
         let root = vector::scaled(along.abs().sqrt().recip(), error);
-        self.rows.iter_mut().zip(&root).for_each(|(row, entry)| add_piece(row, along.signum() * entry, &root));
+        self.rows.iter_mut().zip(&root).for_each(|(row, entry)| axpy_piece(row, along.signum() * entry, &root));
         self.face.basis = Eigenbasis::default();
     }
 
@@ -277,7 +277,7 @@ impl Model for Dense {
             if self.known.len() == MOST_CORRECTIONS && free.len() > MOST_CORRECTIONS {
                 self.complete(function, &free)?;
             }
-            add_piece(&mut residual, -1.0, &self.times(&proposal.step));
+            axpy_piece(&mut residual, -1.0, &self.times(&proposal.step));
             let before = std::mem::replace(&mut proposal, model::solve(self, function, radius, faces)?);
             let is_settled = LOCAL.distance(&before.step, &proposal.step) <= STEP_CHANGE * LOCAL.norm(&proposal.step);
             if is_settled && LOCAL.norm(&gather(&residual, &self.face.free)) <= RESIDUAL * LOCAL.norm(&gradient) {

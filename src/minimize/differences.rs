@@ -79,7 +79,7 @@ impl Function<'_> {
         for group in 0..=space.max(groups.iter().copied()) as i32 {
             let own: Vec<f64> =
                 (0..v.len()).map(|i| if groups[i] == f64::from(group) { reach[i] } else { 0.0 }).collect();
-            space.add(&mut product, 1.0, &self.difference(v, &own, differences)?);
+            space.axpy(&mut product, 1.0, &self.difference(v, &own, differences)?);
         }
         Ok(product)
     }
@@ -110,7 +110,7 @@ impl Function<'_> {
         for (sign, step) in [(1.0, ahead), (-1.0, behind)] {
             let is_step = self.space.any(&step, |entry| entry != 0.0);
             let gradient = if is_step { self.gradient(&self.moved(length, &step))? } else { self.at.gradient.clone() };
-            self.space.add(&mut change, sign, &gradient);
+            self.space.axpy(&mut change, sign, &gradient);
         }
         self.space.scale(&mut change, length.recip());
         Ok(change)

@@ -10,7 +10,7 @@ use crate::certify::verdict::SecondOrderTest;
 use crate::context::space::Space;
 use crate::error::Result;
 use crate::linalg::vector;
-use crate::sphere::secular::leg;
+use crate::sphere::secular::half_chord;
 
 /// One way of holding the Hessian.
 pub(super) trait Model {
@@ -91,7 +91,7 @@ pub(super) fn origin(function: &Function) -> Sample {
 pub(super) fn sample(function: &Function, step: Vec<f64>, mut image: Vec<f64>) -> Sample {
     let space = &function.space;
     let value = space.dot(&step, &function.at.gradient) + 0.5 * space.dot(&step, &image);
-    space.add(&mut image, 1.0, &function.at.gradient);
+    space.axpy(&mut image, 1.0, &function.at.gradient);
     Sample { x: step, value, gradient: image }
 }
 
@@ -117,7 +117,7 @@ pub(super) fn solve(model: &mut dyn Model, function: &mut Function, radius: f64,
         held.iter().for_each(|&i| base[i] = best.x[i]);
         let mut base = evaluate(model, function, base)?;
         held.iter().for_each(|&i| base.gradient[i] = 0.0);
-        let left = leg(radius, space.norm(&base.x));
+        let left = half_chord(radius, space.norm(&base.x));
         if left == 0.0 || !space.any(&base.gradient, |entry| entry != 0.0) {
             break;
         }

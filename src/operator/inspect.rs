@@ -60,7 +60,7 @@ impl ScaledOperator<'_> {
 
         // defect = A(au + bv) − aAu − bAv
         let [a, b] = WEIGHTS;
-        space.blend(u, a, b, v);
+        space.axpby(u, a, b, v);
         let defect = v;
         defect.fill(0.0);
         if !self.has_entries() {

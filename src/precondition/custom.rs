@@ -166,7 +166,7 @@ pub(crate) fn look_below(op: Projected, sizes: &[f64], level: f64, steps: usize,
     let product = |x: &[f64]| {
         let direction = unscaled(x);
         let mut image = op.operator.product(&direction)?;
-        space.add(&mut image, -level, &direction);
+        space.axpy(&mut image, -level, &direction);
         op.subspace.project(&mut image);
         image.iter_mut().zip(&roots).for_each(|(entry, root)| *entry /= root);
         Ok(image)

@@ -61,7 +61,7 @@ impl FaceMinimiser {
             if space.norm(&step) <= in_distance(space.norm(&x)) {
                 break;
             }
-            space.add(&mut x, 1.0, &step);
+            space.axpy(&mut x, 1.0, &step);
         }
         let minimiser = Minimiser::only_point(state.evaluate(x)?);
         Self::new(state, face, minimiser, 0.0)

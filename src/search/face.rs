@@ -14,7 +14,7 @@ use crate::linalg::echelon::Echelon;
 use crate::linalg::vector;
 use crate::operator::projected::Subspace;
 use crate::sphere::question::Region;
-use crate::sphere::secular::leg;
+use crate::sphere::secular::half_chord;
 
 /// Where planes nearly touch a sphere, their intersection is taken for one point unless its computed ρ² is this many times
 /// the error bound of ρ², where ρ is its radius.
@@ -104,7 +104,7 @@ impl Face {
             face.radius = sphere.level;
             face.radius_error = depth_error;
         } else if depth_error < in_point(sphere.level - depth) {
-            face.radius = if depth == 0.0 { sphere.level } else { leg(sphere.level, depth) };
+            face.radius = if depth == 0.0 { sphere.level } else { half_chord(sphere.level, depth) };
             face.radius_error = 2.0 * depth_error * ((depth + depth_error) / face.radius);
         } else {
             let unit = vector::power_of_two(sphere.level + depth + depth_error);
@@ -125,7 +125,7 @@ impl Face {
         let mut to_hull = self.hull.correction(&self.subspace, &self.center, &self.center);
         let along = self.hull.centring(&self.subspace, sphere, &self.center);
         let offset = along.error + self.hull.angle() * space.norm(&to_hull.step);
-        space.add(&mut to_hull.step, 1.0, &along.step);
+        space.axpy(&mut to_hull.step, 1.0, &along.step);
         to_hull.error += self.hull.angle() * space.norm(&along.step);
         let power = self.power(sphere, &self.center, &to_hull, unit);
         let lost: Vec<f64>;
@@ -182,7 +182,7 @@ impl Face {
         // A move t along the radius ℓ = ‖x − centre‖ must give (ℓ + t)² = ℓ² − power.
         let sum = length + (length * length - power.value).max(0.0).sqrt();
         let radial_step = if sum > 0.0 { -unit * power.value / sum } else { 0.0 };
-        space.add(&mut correction.step, radial_step, &radial);
+        space.axpy(&mut correction.step, radial_step, &radial);
         // An error e in the centre turns the radius by e/ℓ, and so moves the stationary point too.
         let offset = self.center_error + in_distance(space.norm(x) + self.radius);
         let of_direction = radial_step.abs() * (2.0 * offset + self.hull.angle() * sphere.level) / unit;

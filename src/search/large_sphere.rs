@@ -62,7 +62,7 @@ fn refined(state: &SearchState, face: &Face, mut found: Minimiser) -> Result<Min
     let space = &state.problem.space;
     let on_face = |mut x: Vec<f64>| -> Result<(Point, f64)> {
         let correction = face.correction(state.problem, &x, true);
-        space.add(&mut x, 1.0, &correction.step);
+        space.axpy(&mut x, 1.0, &correction.step);
         let point = state.evaluate(x)?;
         let second_order = state.operator.norm() * space.norm(&correction.step).powi(2);
         let error = space.norm(&point.gradient) * correction.error + second_order;
@@ -91,7 +91,7 @@ fn refined(state: &SearchState, face: &Face, mut found: Minimiser) -> Result<Min
         if outcome != Outcome::Done || space.norm(&newton.x) > state.problem.radius() {
             break;
         }
-        space.add(&mut point.x, 1.0, &newton.x);
+        space.axpy(&mut point.x, 1.0, &newton.x);
         point = on_face(point.x)?.0;
     }
     Ok(found)

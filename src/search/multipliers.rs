@@ -79,7 +79,7 @@ impl Multipliers {
         let terms = weights.iter().map(|weight| weight.abs()).sum();
         for ((&j, weight), length) in rows.iter().zip(weights).zip(lengths) {
             let multiplier = if weight == 0.0 { 0.0 } else { weight / length };
-            space.add(&mut misfit, multiplier, &problem.rows[j].gradient(x));
+            space.axpy(&mut misfit, multiplier, &problem.rows[j].gradient(x));
             multipliers.push((Constraint::Row(j), multiplier));
         }
         for (constraint, i, sign) in bounds() {

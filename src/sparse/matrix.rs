@@ -332,7 +332,7 @@ pub(crate) fn finish_piece<const L: usize>(
     keep: [f64; L],
     product: &[f64],
 ) -> [f64; L] {
-    lanes::blend_piece::<L, L>(y, keep, gain, product);
+    lanes::axpby_piece::<L, L>(y, keep, gain, product);
     lanes::dot_piece::<L, L>(x, y)
 }
 

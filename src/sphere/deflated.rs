@@ -8,7 +8,7 @@
 
 use super::method::{Attempt, Spectrum, Task};
 use super::question::{Iterate, Lowest, Minimiser, Question, Region, Second};
-use super::secular::{self, Secular, leg};
+use super::secular::{self, Secular, half_chord};
 use crate::certify::accuracy::Estimate;
 use crate::error::Result;
 use crate::krylov::conjugate_gradients::{ConjugateGradients, Outcome};
@@ -127,7 +127,7 @@ impl<'d, 'a> Deflated<'d, 'a> {
             }
 
             // The residuals that two ways onto the sphere would add.
-            let to_sphere = -leg(radius, rest).copysign(self.along);
+            let to_sphere = -half_chord(radius, rest).copysign(self.along);
             let by_moving = if rest <= radius { (shift * to_sphere + self.along).abs() } else { f64::INFINITY };
             let by_scaling = (radius / length - 1.0).abs() * size;
             let is_root = by_moving.min(by_scaling) <= target || high - low <= f64::EPSILON * high;
@@ -136,12 +136,12 @@ impl<'d, 'a> Deflated<'d, 'a> {
                 let mut multiplier = shift - self.lowest.value;
                 let mut x = self.solver.x;
                 if is_inside {
-                    space.add(&mut x, -self.along / shift, &self.lowest.vector);
+                    space.axpy(&mut x, -self.along / shift, &self.lowest.vector);
                     multiplier = self.question.region.least_multiplier();
                 } else if is_hard || by_moving <= by_scaling {
-                    space.add(&mut x, to_sphere, &self.lowest.vector);
+                    space.axpy(&mut x, to_sphere, &self.lowest.vector);
                 } else {
-                    space.add(&mut x, -self.along / shift, &self.lowest.vector);
+                    space.axpy(&mut x, -self.along / shift, &self.lowest.vector);
                     space.scale(&mut x, radius / length);
                 }
                 return Ok(Iterate { x, multiplier, converged });
@@ -227,8 +227,8 @@ pub(super) fn complete_second(
     Ok(match rest {
         Second::Found(mut iterate) => {
             let side = -space.dot(&lowest.vector, &question.displacement(&global.point.x));
-            let along = leg(question.region.radius(0.0), space.norm(&iterate.x)).copysign(side);
-            space.add(&mut iterate.x, along, &lowest.vector);
+            let along = half_chord(question.region.radius(0.0), space.norm(&iterate.x)).copysign(side);
+            space.axpy(&mut iterate.x, along, &lowest.vector);
             Second::Found(task.measure(question, iterate)?)
         }
         Second::Absent => Second::Absent,

@@ -8,7 +8,7 @@
 use super::deflated::{self, Deflated, with_lowest};
 use super::method::{Attempt, Spectrum, SphereMethod, Task};
 use super::question::{Iterate, Lowest, Minimiser, Question, Second};
-use super::secular::leg;
+use super::secular::half_chord;
 use crate::error::Result;
 use crate::krylov::probe::Probe;
 use crate::operator::projected::Projected;
@@ -83,7 +83,7 @@ fn bisect(
         return Ok((problem.global(least)?, report));
     }
     if along <= alpha.map_or(reach, |alpha| alpha.min(reach)) && !is_too_long(&mut problem, 0.0, least, spacing)? {
-        let room = leg(radius, problem.length(least, |_, _| true)?.unwrap_or(0.0));
+        let room = half_chord(radius, problem.length(least, |_, _| true)?.unwrap_or(0.0));
         report.alpha = alpha.unwrap_or(0.5 * spacing * room / (1.0 / PERTURBED_DISTANCE - 1.0));
         along += 2.0 * report.alpha;
     }
@@ -115,7 +115,7 @@ fn is_too_long(problem: &mut Deflated, along: f64, shift: f64, spacing: f64) -> 
     if along > radius * shift {
         return Ok(true);
     }
-    let room = leg(radius, along / shift);
+    let room = half_chord(radius, along / shift);
     let target = problem.target(shift, radius);
     let length = problem.length(shift, |residual, length| {
         residual <= target.max((shift + spacing) * (length - room).abs().max(SIGN_RESOLUTION * radius) * 0.5)

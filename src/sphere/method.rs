@@ -189,7 +189,7 @@ impl Task<'_, '_> {
         let space = self.op.space();
         let mut x = self.op.context().zeros(question.gradient.len());
         if question.region.least_multiplier() != 0.0 {
-            space.add(&mut x, -1.0, question.gradient);
+            space.axpy(&mut x, -1.0, question.gradient);
             if space.normalize(&mut x) == 0.0 {
                 self.op.draw(&mut x);
                 space.normalize(&mut x);
@@ -213,7 +213,7 @@ impl Task<'_, '_> {
             space.scale(&mut x, radius / length);
         }
         if !question.center.is_empty() {
-            space.add(&mut x, 1.0, question.center);
+            space.axpy(&mut x, 1.0, question.center);
         }
         self.measure_at(question, x, multiplier, converged)
     }
@@ -279,9 +279,9 @@ impl Task<'_, '_> {
     pub fn lagrangian_gradient(&self, question: &Question, point: &Point, multiplier: f64) -> Vec<f64> {
         let mut gradient = self.op.context().copy(&point.x);
         if !question.center.is_empty() {
-            self.op.space().add(&mut gradient, -1.0, question.center);
+            self.op.space().axpy(&mut gradient, -1.0, question.center);
         }
-        self.op.space().blend(&mut gradient, multiplier, 1.0, &point.gradient);
+        self.op.space().axpby(&mut gradient, multiplier, 1.0, &point.gradient);
         gradient
     }
 

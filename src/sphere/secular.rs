@@ -103,13 +103,13 @@ impl Secular {
         if on_boundary {
             let radius = region.radius(multiplier);
             if short && outside <= own + closest {
-                missing = leg(radius, length);
+                missing = half_chord(radius, length);
             } else if short || (length / radius - 1.0).abs() * size > shift * radius {
                 // Next to a pole, only the part of y along its eigenvector is ill-determined.
                 let misfit = t.lowest_vector(own, &mut self.work, &mut self.pivots);
                 self.work.resize(t.len(), 0.0);
                 if let Some(distance) = distance_to_sphere(&LOCAL, &self.y, &self.work, radius) {
-                    LOCAL.add(&mut self.y, distance, &self.work);
+                    LOCAL.axpy(&mut self.y, distance, &self.work);
                     residual = distance.abs() * misfit;
                 }
             }
@@ -163,7 +163,8 @@ pub(super) fn second_depth<E>(
     let mut depth = 0.0;
     let mut last = None;
     for _ in 0..ITERATIONS {
-        let Some(rest) = length(depth)?.filter(|&length| length < radius).map(|length| leg(radius, length)) else {
+        let Some(rest) = length(depth)?.filter(|&length| length < radius).map(|length| half_chord(radius, length))
+        else {
             return Ok(None);
         };
         let excess = along.abs() / rest - depth;
@@ -181,7 +182,7 @@ pub(super) fn second_depth<E>(
 }
 
 /// √(hypotenuse² − other²), or zero.
-pub(crate) fn leg(hypotenuse: f64, other: f64) -> f64 {
+pub(crate) fn half_chord(hypotenuse: f64, other: f64) -> f64 {
     (hypotenuse - other).max(0.0).sqrt() * (hypotenuse + other).sqrt()
 }
 

@@ -39,7 +39,7 @@ impl AlongGradient {
         let mut image = op.operator.product(&unit)?;
         op.subspace.project(&mut image);
         let alpha = space.dot(&unit, &image);
-        space.add(&mut image, -alpha, &unit);
+        space.axpy(&mut image, -alpha, &unit);
         let beta = space.norm(&image);
         [unit, image].into_iter().for_each(|vector| op.context().recycle(vector));
         Ok(Some(Self { alpha, beta }))

@@ -100,9 +100,9 @@ fn improve(space: &Space, finest: Shifted, mass: &[f64], hierarchy: &mut Hierarc
         // A boundary's penalty can raise the first quotients without end, and λ₁ lies below the coarsest level's.
         let quotient =
             (energy / space.dot(&vector, &step)).min(hierarchy.low_end().map_or(f64::INFINITY, |end| end.lowest));
-        space.add(&mut residual, -quotient, &step);
+        space.axpy(&mut residual, -quotient, &step);
         hierarchy.cycle(space, finest, &residual, &mut step);
-        space.add(&mut vector, -1.0, &step);
+        space.axpy(&mut vector, -1.0, &step);
     }
     let stretch = space.norm(smooth) / space.norm(&vector);
     if stretch.is_normal() {

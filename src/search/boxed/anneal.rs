@@ -135,7 +135,7 @@ impl Penalties<'_> {
                 let mut normal = self.problem.rows[j].gradient(&at.x);
                 space.normalize(&mut normal);
                 at.value += 0.5 * pull * pull / self.weight;
-                space.add(&mut at.gradient, pull, &normal);
+                space.axpy(&mut at.gradient, pull, &normal);
             }
         }
     }

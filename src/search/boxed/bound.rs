@@ -130,7 +130,7 @@ impl<'c, 'a> Convexifier<'c, 'a> {
             value += added + multiplier * of_ball(&x);
             for (row, pull) in flats() {
                 value += pull * row.distance(space, &x);
-                space.add(&mut gradient, *pull, &row.vector);
+                space.axpy(&mut gradient, *pull, &row.vector);
             }
             Ok(Sample { x, value, gradient })
         };

@@ -53,7 +53,7 @@ pub(crate) fn solve(problem: &ScaledProblem, operator: &ScaledOperator, setup: &
         let Some(step) = solver.global(&question)? else { break };
         let x = vector::sum(center, 1.0, &step.point.x);
         let next = project(problem, &vector::sum(&x, 1.0, &scaled_multiplier), meter).0;
-        space.add(&mut scaled_multiplier, DAMPING, &vector::sum(&x, -1.0, &next));
+        space.axpy(&mut scaled_multiplier, DAMPING, &vector::sum(&x, -1.0, &next));
         let disagreement = space.distance(&x, &next) + space.distance(&z, &next);
         z = next;
         operator.context.monitor.show_iteration("admm", disagreement, AGREEMENT * ball.level);

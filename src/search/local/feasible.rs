@@ -40,7 +40,7 @@ pub(crate) fn find(state: &mut SearchState, mut x: Vec<f64>) -> Result<()> {
                     }
                     // Overshooting an inequality ends inside after finitely many rounds, if there is an inside.
                     let distance = row.distance(space, &x) * if row.kind.is_equality() { 1.0 } else { 1.5 };
-                    space.add(&mut x, -distance, &normal);
+                    space.axpy(&mut x, -distance, &normal);
                 }
                 Constraint::Row(_) => {}
             }

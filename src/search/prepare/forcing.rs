@@ -65,7 +65,7 @@ fn force_by(problem: &mut ScaledProblem, row: &Row, sign: f64) -> usize {
     let mut normal = row.vector.to_vec();
     let mut of_tail = 0.0;
     if row.kind.is_round() {
-        space.blend(&mut normal, -1.0, 1.0, &corner);
+        space.axpby(&mut normal, -1.0, 1.0, &corner);
         space.normalize(&mut normal);
         of_tail = 2.0 * space.norm(&row.tail.vector);
     }

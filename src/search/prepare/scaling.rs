@@ -262,7 +262,7 @@ impl<'m> Scaling<'m> {
     /// The problem's own x. Where rounding has taken it past a bound, that is undone.
     pub fn to_original(&self, y: Vec<f64>) -> Result<Vec<f64>> {
         let mut x = self.maps.image(Map::Back, y)?;
-        self.space.blend(&mut x, self.length, 1.0, &self.origin);
+        self.space.axpby(&mut x, self.length, 1.0, &self.origin);
         x.iter_mut().zip(self.data.lower.iter().flatten()).for_each(|(x, lower)| *x = x.max(*lower));
         x.iter_mut().zip(self.data.upper.iter().flatten()).for_each(|(x, upper)| *x = x.min(*upper));
         Ok(x)

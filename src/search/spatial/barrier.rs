@@ -16,7 +16,7 @@ use faer::{Accum, Mat, MatMut, Par};
 use crate::certify::rounding;
 use crate::context::monitor::Monitor;
 use crate::context::space::LOCAL;
-use crate::linalg::vector::{add_piece, dot_piece};
+use crate::linalg::vector::{axpy_piece, dot_piece};
 
 const ITERATIONS: usize = 60;
 /// A step goes this share of the way to the boundary.
@@ -332,7 +332,7 @@ impl<'p> InteriorPoint<'p> {
         let mut shift = 0.0;
         slopes.fill(0.0);
         for (row, &change) in rows.iter().zip(&change) {
-            add_piece(&mut slopes, change, &row.normal);
+            axpy_piece(&mut slopes, change, &row.normal);
             shift += change * row.curvature;
         }
         let mut step = at.clone();
@@ -382,10 +382,10 @@ impl<'p> InteriorPoint<'p> {
         let mut is_finite = true;
         step.for_each_part(|part| is_finite &= part.iter().sum::<f64>().is_finite());
         if is_finite {
-            add_piece(&mut self.at.zeta, length, &step.zeta);
+            axpy_piece(&mut self.at.zeta, length, &step.zeta);
             for k in 0..3 {
-                add_piece(&mut self.at.primal[k], length, &step.primal[k]);
-                add_piece(&mut self.at.dual[k], length, &step.dual[k]);
+                axpy_piece(&mut self.at.primal[k], length, &step.primal[k]);
+                axpy_piece(&mut self.at.dual[k], length, &step.dual[k]);
             }
         }
         is_finite

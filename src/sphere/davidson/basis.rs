@@ -9,7 +9,7 @@ use crate::context::buffer::Buffer;
 use crate::context::space::{LOCAL, Space};
 use crate::error::Result;
 use crate::linalg::eigenbasis::Eigenbasis;
-use crate::linalg::vector::{add_piece, dot_piece};
+use crate::linalg::vector::{axpy_piece, dot_piece};
 use crate::operator::projected::Projected;
 
 /// The most vectors in V, and the Ritz vectors that a restart keeps. Every vector is read five times in a step.
@@ -111,7 +111,7 @@ impl Basis {
                 for (weights, basis) in [(parts.of_images, &self.images), (parts.of_vectors, &self.vectors)] {
                     LOCAL.add_terms(sum, weights.len(), |j| (weights[j], &basis[j][at.clone()]));
                 }
-                add_piece(sum, 1.0, parts.gradient.get(at).unwrap_or_default());
+                axpy_piece(sum, 1.0, parts.gradient.get(at).unwrap_or_default());
                 [dot_piece(sum, sum)]
             },
         );

@@ -131,7 +131,7 @@ impl Iteration {
     pub fn step(&mut self, task: Task, goal: &Goal, slopes: &[f64]) -> Result<Outcome> {
         let op = task.op;
         let mut of_vectors = vector::scaled(goal.multiplier, &goal.weights);
-        LOCAL.add(&mut of_vectors, -goal.deflated, &self.basis.ritz.vectors[0]);
+        LOCAL.axpy(&mut of_vectors, -goal.deflated, &self.basis.ritz.vectors[0]);
         let parts = Combination { of_images: &goal.weights, of_vectors: &of_vectors, gradient: goal.gradient };
         let residual = self.basis.combine(op.space(), &parts, &mut self.residual);
         self.residual_length = residual;

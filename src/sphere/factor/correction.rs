@@ -20,7 +20,7 @@ use crate::linalg::tridiagonal::Tridiagonal;
 use crate::linalg::vector;
 use crate::sphere::method::Task;
 use crate::sphere::question::{Question, Second};
-use crate::sphere::secular::{Secular, distance_to_sphere, leg};
+use crate::sphere::secular::{Secular, distance_to_sphere, half_chord};
 
 /// Lanczos steps for the global minimiser, which a better shift can speed up, and for the second, which it cannot.
 const GLOBAL_STEPS: usize = 12;
@@ -125,7 +125,7 @@ impl Corrector<'_, '_, '_> {
         let mut x = vector::sum(&misfit, way, &krylov.expand(&ritz, &weights, misfit.len()));
         x = vector::sum(&from.x, -1.0, &self.solve(x)?);
         if let Some(pair) = self.lowest {
-            LOCAL.add(&mut x, along - LOCAL.dot(&pair.vector, &displacement), &pair.vector);
+            LOCAL.axpy(&mut x, along - LOCAL.dot(&pair.vector, &displacement), &pair.vector);
         }
         if multiplier != least {
             self.restore_length(&mut x, question.region.radius(multiplier), along, krylov.first_image);
@@ -137,7 +137,7 @@ impl Corrector<'_, '_, '_> {
 
     fn deflate(&self, x: &mut [f64]) {
         if let Some(pair) = self.lowest {
-            LOCAL.add(x, -LOCAL.dot(&pair.vector, x), &pair.vector);
+            LOCAL.axpy(x, -LOCAL.dot(&pair.vector, x), &pair.vector);
         }
     }
 
@@ -166,7 +166,7 @@ impl Corrector<'_, '_, '_> {
                 secular.second(diagonal(1), &gradient[1..], values[0], (1.0 - share) * gradient[0], radius)
             };
             let depth = BORDERLINE.into_iter().find_map(&mut with_less)?;
-            let along = leg(radius, LOCAL.norm(&secular.y)).copysign(side);
+            let along = half_chord(radius, LOCAL.norm(&secular.y)).copysign(side);
             return Some(Model { multiplier: -depth - values[0], margin: -depth, along, weights: secular.y });
         }
         let rounding =
@@ -189,8 +189,8 @@ impl Corrector<'_, '_, '_> {
             _ => &tangent,
         };
         match distance_to_sphere(&LOCAL, &displacement, direction, radius) {
-            Some(distance) => LOCAL.add(x, distance, direction),
-            None => LOCAL.add(x, radius / LOCAL.norm(&displacement) - 1.0, &displacement),
+            Some(distance) => LOCAL.axpy(x, distance, direction),
+            None => LOCAL.axpy(x, radius / LOCAL.norm(&displacement) - 1.0, &displacement),
         }
     }
 }

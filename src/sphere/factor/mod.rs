@@ -175,7 +175,7 @@ impl SphereMethod for Factor {
             // K⁻¹ leaves can change the value.
             let mut misfit = self.inverse.reduced(task, task.lagrangian_gradient(question, &found.point, multiplier));
             let along = LOCAL.dot(&lowest.vector, &misfit);
-            LOCAL.add(&mut misfit, -along, &lowest.vector);
+            LOCAL.axpy(&mut misfit, -along, &lowest.vector);
             let smooth = along.abs() + ((shift - multiplier) * self.inverse.energy(task, &misfit)?).abs().sqrt();
 
             found.error = error_bound(smooth.min(found.residual), 0.0, 2.0 * question.region.radius(0.0));

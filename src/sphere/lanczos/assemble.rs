@@ -72,7 +72,7 @@ impl Lanczos {
         let length = space.norm(x);
         let allowed = SIDE_SHARE * at.aim.residual;
         let by_scaling = (length / radius - 1.0).abs() * self.recurrence.given_length();
-        let vector_residual = allowed / secular::leg(length.max(radius), length.min(radius));
+        let vector_residual = allowed / secular::half_chord(length.max(radius), length.min(radius));
         if !is_hard {
             if by_scaling <= allowed.max(least_residual(op.operator.rounding(), radius)) {
                 return Ok(false);
@@ -85,7 +85,7 @@ impl Lanczos {
         let direction = self.probe.vector_within(op, vector_residual, task.budget.for_forming())?;
         let distance = distance_to_sphere(space, x, direction, radius);
         let distance = distance.filter(|distance| is_hard || distance.abs() * curvature < by_scaling);
-        Ok(distance.inspect(|&distance| space.add(x, distance, direction)).is_some())
+        Ok(distance.inspect(|&distance| space.axpy(x, distance, direction)).is_some())
     }
 
     /// Writes to x the minimiser on as much of the Krylov space as a cancelled solve has the time to sum.

@@ -75,7 +75,7 @@ impl Lanczos {
         let mut gradient = context.zeros(x.len());
         space.add_terms(&mut gradient, 2, |k| terms[k]);
         let residual = space.norm(&gradient);
-        space.add(&mut gradient, terms[2].0, terms[2].1);
+        space.axpy(&mut gradient, terms[2].0, terms[2].1);
         let objective = question.objective(task.op.operator);
         let point = objective.with_gradient(x, gradient);
 
@@ -98,7 +98,7 @@ impl Lanczos {
 
         let Point { x, gradient: mut difference, .. } = point;
         let found = task.measure_in_place(question, x, multiplier, converged)?;
-        space.add(&mut difference, -1.0, &found.point.gradient);
+        space.axpy(&mut difference, -1.0, &found.point.gradient);
         task.op.subspace.project(&mut difference);
         self.confirmation = Some(Confirmation { multiplier, steps, drift: space.norm(&difference), length });
         context.recycle(difference);
