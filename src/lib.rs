@@ -67,7 +67,7 @@ pub use sparse::matrix::Matrix;
 pub use sparse::pattern::Pattern;
 #[cfg(feature = "argmin")]
 pub use step::argmin::ArgminStep;
-pub use step::model::{TrustRegion, trust_region};
+pub use step::trust_region::{TrustRegion, trust_region};
 pub use step::{Step, StepSettings};
 
 /// Runs the manual's examples as tests.

@@ -15,7 +15,7 @@
 
 pub(crate) mod accuracy;
 pub(crate) mod bound;
-pub(crate) mod definite;
+pub(crate) mod cg_proof;
 pub(crate) mod feasibility;
 pub(crate) mod objective;
 pub(crate) mod rounding;

@@ -1,6 +1,6 @@
 //! The constructions. Below, u = x − c₁, (λ₁, v) is A's lowest eigenpair, and z = vᵀu.
 
-use super::random::{Draft, Random};
+use super::sampling::{Draft, Random};
 use super::{Family, Recipe};
 use crate::context::random::Seed;
 use crate::context::space::LOCAL;

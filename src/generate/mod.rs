@@ -10,7 +10,7 @@
 //! ```
 
 mod families;
-mod random;
+mod sampling;
 
 use std::path::{Path, PathBuf};
 
@@ -21,7 +21,7 @@ use crate::locate::Sensor;
 use crate::names::named_enum;
 use crate::problem::Problem;
 use crate::sparse::matrix::MAX_DIM;
-use random::Random;
+use sampling::Random;
 
 named_enum! {
     /// The kinds of problem.
@@ -121,7 +121,7 @@ impl Recipe {
         let vectors = WORK_VECTORS as f64 + 2.0 * (balls as f64 + halfspaces as f64);
         check_available(
             &format!("n = {n} at density {density:e}"),
-            random::matrix_bytes(n, density) + 8.0 * (n as f64 + 16.0) * vectors,
+            sampling::matrix_bytes(n, density) + 8.0 * (n as f64 + 16.0) * vectors,
         )
     }
 

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::market::BANNER;
-use super::matrix::{self, Repair};
+use super::matrix_file::{self, Repair};
 use super::number;
 use super::table::{self, Numbers, Row};
 use super::text::{check_room, refuse};
@@ -69,7 +69,7 @@ pub(super) fn read(path: &Path, text: &str, repair: Repair) -> Result<Matrix> {
     }
     let mut entries = numbers.finish(path)?;
     transpose(n, &mut entries);
-    matrix::dense(n, entries, repair).map_err(|reason| refuse(path, None, reason))
+    matrix_file::dense(n, entries, repair).map_err(|reason| refuse(path, None, reason))
 }
 
 /// Refuses rows that have the columns' names, in another order.

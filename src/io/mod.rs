@@ -11,7 +11,7 @@ mod columns;
 mod entries;
 mod grid;
 mod market;
-mod matrix;
+mod matrix_file;
 mod npy;
 mod npz;
 mod number;
@@ -24,13 +24,13 @@ mod sensors;
 mod stream;
 mod table;
 mod text;
-mod vector;
+mod vector_file;
 
-pub use matrix::{Repair, read_matrix, write_matrix};
+pub use matrix_file::{Repair, read_matrix, write_matrix};
 pub use output::{check_writable, write_whole};
 pub use place::{is_standard_output, is_stream};
 pub use problem_file::{ProblemFile, read_problem};
 pub use sensors::{SensorTable, read_sensor_table, read_sensors, write_sensors};
-pub use vector::{read_vector, write_vector};
+pub use vector_file::{read_vector, write_vector};
 
 pub(crate) use problem_writer::{file_names, write_problem};

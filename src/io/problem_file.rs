@@ -6,9 +6,9 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::array::{self, Content};
-use super::matrix::{self, Repair};
+use super::matrix_file::{self, Repair};
 use super::text::{check_room, quote, refuse};
-use super::{grid, place, plain, vector};
+use super::{grid, place, plain, vector_file};
 use crate::error::{Error, Result};
 use crate::operator::metric::Metric;
 use crate::problem::Problem;
@@ -159,7 +159,7 @@ impl Reader<'_> {
             .get("matrix")
             .ok_or_else(|| refuse(self.path, None, "has no `matrix`; add a line such as matrix = \"A.mtx\""))?;
         let matrix = match matrix.get_ref() {
-            DeValue::String(_) => matrix::read_matrix(self.resolve(matrix)?, repair)?,
+            DeValue::String(_) => matrix_file::read_matrix(self.resolve(matrix)?, repair)?,
             _ => self.inline_matrix(matrix, "matrix", repair)?,
         };
         self.dim = matrix.dim();
@@ -226,14 +226,14 @@ impl Reader<'_> {
         };
         let rows = rows.iter().map(|row| self.numbers(row, key, rows.len(), false)).collect::<Result<Vec<_>>>()?;
         let by_columns = (0..rows.len()).flat_map(|j| rows.iter().map(move |row| row[j])).collect();
-        matrix::dense(rows.len(), by_columns, repair).map_err(|reason| self.refuse(value.span().start, reason))
+        matrix_file::dense(rows.len(), by_columns, repair).map_err(|reason| self.refuse(value.span().start, reason))
     }
 
     /// Empty if the key is absent.
     fn vector(&mut self, value: Option<&Value>, key: &str, infinite: bool) -> Result<Vec<f64>> {
         match value {
             None => Ok(Vec::new()),
-            Some(value) if value.get_ref().is_str() => vector::read(&self.resolve(value)?, self.dim, infinite),
+            Some(value) if value.get_ref().is_str() => vector_file::read(&self.resolve(value)?, self.dim, infinite),
             Some(value) => self.numbers(value, key, self.dim, infinite),
         }
     }
@@ -253,9 +253,9 @@ impl Reader<'_> {
                 let path = self.resolve(value)?;
                 match array::open(&path)? {
                     Content::Array(array) if array.head.rows == array.head.columns => {
-                        Metric::matrix(matrix::from_array(array, Repair::Refuse)?)
+                        Metric::matrix(matrix_file::from_array(array, Repair::Refuse)?)
                     }
-                    Content::Array(array) => Metric::diagonal(vector::from_array(array, self.dim, false)?),
+                    Content::Array(array) => Metric::diagonal(vector_file::from_array(array, self.dim, false)?),
                     Content::Plain(text) => {
                         let text = text.whole(grid::LONGEST_FILE)?;
                         match plain::read(&path, &text, self.dim, false) {

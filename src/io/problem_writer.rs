@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use super::output::Staged;
 use super::problem_file::keys;
-use super::{matrix, vector};
+use super::{matrix_file, vector_file};
 use crate::error::{Error, Result};
 use crate::problem::Problem;
 
@@ -58,11 +58,11 @@ pub(crate) fn file_names(problem: &Problem) -> Vec<String> {
 /// Writes `folder/problem.toml` and its files. None takes its place until all are complete.
 pub(crate) fn write_problem(folder: &Path, problem: &Problem, comment: &str) -> Result<PathBuf> {
     std::fs::create_dir_all(folder).map_err(|source| Error::Write { path: folder.to_owned(), source })?;
-    let stored = problem.with_matrix(|matrix| Staged::new(&folder.join(MATRIX), |out| matrix::print(out, matrix)));
+    let stored = problem.with_matrix(|matrix| Staged::new(&folder.join(MATRIX), |out| matrix_file::print(out, matrix)));
     let mut staged = vec![stored.ok_or_else(|| Error::invalid("matrix", "has no stored entries to write"))??];
     let (text, files) = statement(problem, comment);
     for (name, values) in files {
-        staged.push(Staged::new(&folder.join(name), |out| vector::print(out, values))?);
+        staged.push(Staged::new(&folder.join(name), |out| vector_file::print(out, values))?);
     }
     let path = folder.join(PROBLEM);
     staged.push(Staged::new(&path, |out| out.write_all(text.as_bytes()))?);

@@ -8,10 +8,10 @@
 //! again on demand, in a *second pass*, but for those that a [`Tail`] has summed. That pass must find the same α and β as the
 //! first. Where it does not, [`one_pass`] takes its place.
 
-use super::basis::Basis;
 use super::one_pass::{self, Products};
-use super::pair::Pair;
+use super::stored_vectors::Basis;
 use super::tail::{Shifted, Tail};
+use super::three_term::Pair;
 use crate::error::Result;
 use crate::linalg::tridiagonal::Tridiagonal;
 use crate::linalg::vector;

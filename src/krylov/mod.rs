@@ -1,12 +1,12 @@
 //! Krylov spaces: the Lanczos recurrence, the probe, Arnoldi and conjugate gradients.
 
 pub(crate) mod arnoldi;
-mod basis;
 pub(crate) mod conjugate_gradients;
-pub(crate) mod definite;
+pub(crate) mod definiteness;
 pub(crate) mod lanczos;
 mod one_pass;
-mod pair;
 pub(crate) mod probe;
+mod stored_vectors;
 pub(crate) mod tail;
+mod three_term;
 pub(crate) mod trend;

@@ -15,7 +15,7 @@ use crate::context::space::LOCAL;
 use crate::error::{Error, Result};
 use crate::linalg::vector;
 use crate::search::face::Face;
-use crate::search::scaled::{Constraint, Row, ScaledProblem};
+use crate::search::scaled_problem::{Constraint, Row, ScaledProblem};
 use crate::solution::Kind;
 
 /// The most sensors in the plane and in space. The work grows as mⁿ⁺¹, and takes some seconds at these.

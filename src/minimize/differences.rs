@@ -1,7 +1,7 @@
 //! Products with the Hessian by differences of the gradient, from points within the bounds.
 
 use super::function::{Function, Hessian};
-use super::objective::Differences;
+use super::interface::Differences;
 use super::slopes::Resolution;
 use crate::error::Result;
 use crate::linalg::vector;

@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 
 use super::calibration::ProductErrors;
 use super::increments::Increments;
-use super::objective::{Differences, Ending, Minimum, Missing, NewtonSettings, Objective};
+use super::interface::{Differences, Ending, Minimum, Missing, NewtonSettings, Objective};
 use super::roughness::Roughness;
 use super::slopes::Resolution;
 use crate::bounds::is_pressed;

@@ -11,7 +11,7 @@
 //! That is a guess: a size may be a mere offset, and a tiny start may be chance. So `slopes` and `calibration` measure the
 //! errors of their differences, and correct it.
 
-use super::objective::Differences;
+use super::interface::Differences;
 
 /// The least scale that is guessed. With a smaller one, a term such as 1 + x could lose the whole increment to rounding, and
 /// the differences would agree on a wrong result.

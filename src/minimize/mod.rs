@@ -11,24 +11,24 @@
 
 mod calibration;
 mod curvature;
-mod dense;
+mod dense_model;
 mod differences;
 mod function;
 mod increments;
-mod krylov;
+mod interface;
+mod krylov_model;
 mod model;
-mod objective;
 mod radius;
 mod roughness;
 mod saddle;
 mod slopes;
 mod trial;
 
-pub use objective::{Differences, Ending, Minimum, Missing, NewtonSettings, Objective, Stall};
+pub use interface::{Differences, Ending, Minimum, Missing, NewtonSettings, Objective, Stall};
 
-use self::dense::Dense;
+use self::dense_model::Dense;
 use self::function::{Borrowed, Function};
-use self::krylov::Krylov;
+use self::krylov_model::Krylov;
 use self::model::{Model, Proposal};
 use self::radius::Radius;
 use self::saddle::{Point, Saddles};
@@ -102,7 +102,7 @@ struct Candidate {
 
 impl<'r, 'f> Newton<'r, 'f> {
     fn new(function: &'r mut Function<'f>, settings: &'r NewtonSettings) -> Self {
-        let model: Box<dyn Model> = match (dense::is_preferred(function), function.has_tiny_variable()) {
+        let model: Box<dyn Model> = match (dense_model::is_preferred(function), function.has_tiny_variable()) {
             (true, false) => Box::<Dense>::default(),
             // Secant updates would lend a tiny variable's huge curvature to the others.
             (true, true) => Box::new(Dense::thorough()),
@@ -196,7 +196,7 @@ impl<'r, 'f> Newton<'r, 'f> {
         }
         let function = &mut *self.function;
         let is_wasteful = self.model.review_cost(function)?;
-        if is_wasteful && dense::is_affordable(function) {
+        if is_wasteful && dense_model::is_affordable(function) {
             self.model = Box::new(Dense::thorough());
         }
         let mut proposal = match self.saddles.step(function, self.radius.length)? {

@@ -1,7 +1,7 @@
 //! The trust region's radius. The model's relative error grows with the length of a step, so the next radius is where that
 //! should be tolerable.
 
-use super::objective::{NewtonSettings, POOR};
+use super::interface::{NewtonSettings, POOR};
 use super::trial::Outcome;
 
 /// The radius grows after a step that gains more than this share of its predicted decrease.

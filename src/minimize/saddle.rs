@@ -11,10 +11,10 @@
 //! When none is left, the point is undecided.
 
 use super::curvature::Curvature;
-use super::dense::{self, Dense};
+use super::dense_model::{self, Dense};
 use super::function::{Function, Hessian};
+use super::interface::Differences;
 use super::model::{self, Model, Proposal, Room};
-use super::objective::Differences;
 use super::slopes::Resolution;
 use crate::bounds::{Path, is_pressed};
 use crate::certify::rounding::in_half_precision;
@@ -121,7 +121,7 @@ fn typical_curvature(function: &mut Function) -> Result<f64> {
 impl Remedies {
     /// Applies the next remedy for an inconclusive search, and tells whether there was one.
     fn apply_next(&mut self, search: &Search, model: &dyn Model, function: &mut Function) -> bool {
-        if !self.uses_dense_test && !model.is_dense() && dense::is_affordable(function) {
+        if !self.uses_dense_test && !model.is_dense() && dense_model::is_affordable(function) {
             self.uses_dense_test = true;
         } else if matches!(search, Search::Unfinished) {
             return false;

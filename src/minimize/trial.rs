@@ -4,8 +4,8 @@
 //! is suspected when those agree with the model and the values do not, and is then measured at a far shorter step.
 
 use super::function::{Function, Hessian};
+use super::interface::Stall;
 use super::model::{Model, Proposal};
-use super::objective::Stall;
 use crate::certify::rounding::in_function;
 use crate::error::Result;
 use crate::linalg::vector;

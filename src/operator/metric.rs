@@ -10,7 +10,7 @@ use crate::context::ranks::needs_one_process;
 use crate::context::space::LOCAL;
 use crate::error::{Error, Failure, Result, check_length, check_vector};
 use crate::linalg::vector;
-use crate::sparse::cholesky::Ordered;
+use crate::sparse::ldlt::Ordered;
 use crate::sparse::matrix::Matrix;
 
 /// A pivot below this share of its diagonal entry is rounding error: B is then singular, for all that can be told.

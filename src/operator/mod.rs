@@ -1,13 +1,13 @@
 //! Everything that applies a matrix to a vector.
 
-mod adapters;
 pub(crate) mod entrywise;
+mod implementations;
 pub(crate) mod inspect;
 pub(crate) mod metric;
 pub(crate) mod projected;
 pub(crate) mod scaled;
 
-pub use adapters::{FnOperator, IntoOperator, from_fn, try_from_fn};
+pub use implementations::{FnOperator, IntoOperator, from_fn, try_from_fn};
 
 use crate::error::{Error, Failure, Result, check_length};
 use crate::sparse::matrix::{Matrix, check_dim};

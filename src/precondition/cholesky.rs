@@ -3,7 +3,7 @@
 use super::{ApproximateInverse, System, Target};
 use crate::context::memory::Lease;
 use crate::error::Result;
-use crate::sparse::cholesky::{Analysis, Ordered};
+use crate::sparse::ldlt::{Analysis, Ordered};
 
 /// σ is kept until its distance from −λ₁ is off by this factor, and for at least this many solves.
 const TOLERATED: f64 = 8.0;

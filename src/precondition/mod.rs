@@ -6,8 +6,8 @@
 mod cholesky;
 pub(crate) mod custom;
 mod diagonal;
-pub(crate) mod face;
 pub(crate) mod multigrid;
+pub(crate) mod restricted;
 
 use self::cholesky::Cholesky;
 use self::diagonal::Diagonal;

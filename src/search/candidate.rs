@@ -14,7 +14,7 @@
 use super::face::Face;
 use super::hull::Correction;
 use super::local::feasible;
-use super::scaled::{Constraint, ScaledProblem, Violation};
+use super::scaled_problem::{Constraint, ScaledProblem, Violation};
 use super::state::SearchState;
 use crate::certify::bound::error_bound;
 use crate::certify::feasibility::in_distance;

@@ -4,7 +4,7 @@ use super::face::Face;
 use super::meter::Meter;
 use super::multipliers::Multipliers;
 use super::prepare::scaling::Scaling;
-use super::scaled::{ScaledProblem, Violation};
+use super::scaled_problem::{ScaledProblem, Violation};
 use crate::certify::feasibility::Strictness;
 use crate::certify::objective::Sizes;
 use crate::certify::verdict::Defect;

@@ -6,7 +6,7 @@
 use super::compensated::{Computed, two_sum};
 use super::hull::{Correction, Hull, Intersection};
 use super::meter::Meter;
-use super::scaled::{Constraint, Row, ScaledProblem};
+use super::scaled_problem::{Constraint, Row, ScaledProblem};
 use crate::certify::feasibility::{Strictness, TANGENT, in_distance, in_point};
 use crate::context::space::Space;
 use crate::error::Result;

@@ -5,7 +5,7 @@
 
 use super::compensated::{Computed, two_product, two_sum};
 use super::meter::Meter;
-use super::scaled::{Constraint, Row, ScaledProblem};
+use super::scaled_problem::{Constraint, Row, ScaledProblem};
 use crate::certify::feasibility::{COMPENSATED, Strictness, in_cancellation, in_distance};
 use crate::certify::rounding::DEPENDENCE;
 use crate::context::space::Space;

@@ -21,7 +21,7 @@ mod multipliers;
 mod prepare;
 mod queue;
 mod row;
-pub(crate) mod scaled;
+pub(crate) mod scaled_problem;
 mod solve;
 mod spatial;
 mod state;

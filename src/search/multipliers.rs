@@ -8,7 +8,7 @@ use crate::linalg::qr::{Qr, nonnegative_fit};
 use crate::linalg::vector;
 use crate::search::compensated::Computed;
 use crate::search::meter::Meter;
-use crate::search::scaled::{Constraint, ScaledProblem};
+use crate::search::scaled_problem::{Constraint, ScaledProblem};
 use crate::solution::Kind;
 
 /// ∇f + Σ νⱼ∇cⱼ = misfit, where cⱼ is ±½‖x − c‖², a unit normal's product with x, or ±xᵢ.

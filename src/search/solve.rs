@@ -10,7 +10,7 @@ use super::prepare::presolve::{Conflict, Presolved, conflict, presolve};
 use super::prepare::renumber;
 use super::prepare::scaling::Scaling;
 use super::prepare::tighten::{is_loose, tighten};
-use super::scaled::{Constraint, ScaledProblem};
+use super::scaled_problem::{Constraint, ScaledProblem};
 use super::state::SearchState;
 use super::strategy::{check_coverage, run_search};
 use super::zero;

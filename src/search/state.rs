@@ -6,7 +6,7 @@ use super::face::Face;
 use super::large_sphere::{self, Rank};
 use super::meter::Meter;
 use super::multipliers::Multipliers;
-use super::scaled::{Constraint, ScaledProblem, Violation};
+use super::scaled_problem::{Constraint, ScaledProblem, Violation};
 use crate::certify::accuracy::Estimate;
 use crate::certify::bound::{Stationarity, error_bound};
 use crate::certify::feasibility::{NEAR_MISS, Strictness, in_point};

@@ -3,9 +3,9 @@
 use super::boxed;
 use super::decompose::split;
 use super::face::Face;
-use super::faces::{pair, tree};
+use super::faces::{ball_and_hole, tree};
 use super::local::active_set;
-use super::scaled::{Constraint, ScaledProblem};
+use super::scaled_problem::{Constraint, ScaledProblem};
 use super::spatial;
 use super::state::SearchState;
 use crate::error::{Error, Result};
@@ -76,7 +76,7 @@ pub(super) fn run_search(state: &mut SearchState, root: &Face, choice: Search, i
         return Ok(search);
     }
     match (search, only_hole(problem, root)) {
-        (Search::Faces, Some(hole)) => pair::search(state, root, hole)?,
+        (Search::Faces, Some(hole)) => ball_and_hole::search(state, root, hole)?,
         (Search::Split, _) => split::search(state, root, solver, false)?,
         (Search::Admm, _) => by_admm(state, root, solver)?,
         _ if ends_at_root(state, root, solver, choice, search)? => return Ok(Search::Faces),

@@ -1,11 +1,11 @@
 //! Stored matrices: assembly, the layout for products, the product kernels, and Cholesky factors.
 
-pub(crate) mod cholesky;
+mod accurate_product;
 pub(crate) mod csr;
 mod discs;
-mod entrywise;
 mod gather;
 mod layout;
+pub(crate) mod ldlt;
 pub(crate) mod matrix;
 pub(crate) mod numbering;
 pub(crate) mod pattern;

@@ -9,7 +9,7 @@ use crate::context::memory::{Lease, check_available, is_available, mebibytes};
 use crate::error::{Error, Result, unless_halted};
 use crate::operator::scaled::ScaledOperator;
 use crate::precondition::multigrid;
-use crate::sparse::cholesky::{Analysis, Ordered};
+use crate::sparse::ldlt::{Analysis, Ordered};
 
 /// The dense method may take this many bytes whatever the allowance, which is about Krylov vectors and factors.
 const DENSE_BYTES: f64 = (1u64 << 30) as f64;

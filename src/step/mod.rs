@@ -2,8 +2,8 @@
 
 #[cfg(feature = "argmin")]
 pub(crate) mod argmin;
-pub(crate) mod model;
-mod report;
+mod outcome;
+pub(crate) mod trust_region;
 pub(crate) mod workspace;
 
 use std::time::Duration;

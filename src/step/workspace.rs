@@ -5,7 +5,7 @@
 use std::cell::OnceCell;
 use std::sync::Arc;
 
-use super::report::{AlongGradient, Candidate, PROVEN_GAP};
+use super::outcome::{AlongGradient, Candidate, PROVEN_GAP};
 use super::{Step, StepSettings};
 use crate::certify::accuracy::Accuracy;
 use crate::certify::rounding::{in_residual, least_residual};

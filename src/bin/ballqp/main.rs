@@ -1,11 +1,11 @@
 //! The command line. All printing is in this folder, and each subcommand has a file.
 
 mod allocator;
-mod check;
-mod eig;
-mod generate;
+mod check_command;
+mod eig_command;
+mod generate_command;
 mod input;
-mod locate;
+mod locate_command;
 mod manifest;
 mod options;
 mod paths;
@@ -13,8 +13,8 @@ mod plot;
 mod progress;
 mod report;
 mod signals;
-mod solve;
-mod sweep;
+mod solve_command;
+mod sweep_command;
 
 use std::process::ExitCode;
 
@@ -38,17 +38,17 @@ struct Arguments {
 #[derive(Subcommand)]
 enum Command {
     /// Solve a problem file, or a matrix with a ball and perhaps a hole
-    Solve(solve::Arguments),
+    Solve(solve_command::Arguments),
     /// Find the smallest eigenpair of a matrix
-    Eig(eig::Arguments),
+    Eig(eig_command::Arguments),
     /// Measure any point: objective, violations and KKT residual
-    Check(check::Arguments),
+    Check(check_command::Arguments),
     /// Write a random problem
-    Generate(generate::Arguments),
+    Generate(generate_command::Arguments),
     /// Time the solver over families, sizes, densities and methods
-    Sweep(sweep::Arguments),
+    Sweep(sweep_command::Arguments),
     /// Locate a source from its distances to sensors
-    Locate(locate::Arguments),
+    Locate(locate_command::Arguments),
 }
 
 fn exit_code(status: Status) -> u8 {
@@ -69,12 +69,12 @@ fn run(arguments: Arguments) -> Result<u8> {
         return Ok(1);
     }
     match arguments.command {
-        Command::Solve(arguments) => solve::run(&arguments),
-        Command::Eig(arguments) => eig::run(&arguments),
-        Command::Check(arguments) => check::run(&arguments),
-        Command::Generate(arguments) => generate::run(&arguments),
-        Command::Sweep(arguments) => sweep::run(&arguments),
-        Command::Locate(arguments) => locate::run(&arguments),
+        Command::Solve(arguments) => solve_command::run(&arguments),
+        Command::Eig(arguments) => eig_command::run(&arguments),
+        Command::Check(arguments) => check_command::run(&arguments),
+        Command::Generate(arguments) => generate_command::run(&arguments),
+        Command::Sweep(arguments) => sweep_command::run(&arguments),
+        Command::Locate(arguments) => locate_command::run(&arguments),
     }
 }
 

@@ -7,7 +7,7 @@ use crate::bounds::{BoxInBall, Path, Sample};
 use crate::context::monitor::Monitor;
 use crate::error::Result;
 use crate::linalg::vector;
-use crate::search::scaled::ScaledProblem;
+use crate::search::scaled_problem::ScaledProblem;
 use crate::search::state::SearchState;
 
 /// A step is tried this many times as long as the last, and at most this many times 1/‖A‖.

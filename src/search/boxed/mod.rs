@@ -3,13 +3,13 @@
 //! Each pass is longer than the last, so a time limit finds both at hand.
 
 mod anneal;
-mod bound;
+mod convexify;
 
 use self::anneal::{Schedule, anneal};
-use self::bound::Convexifier;
+use self::convexify::Convexifier;
 use super::face::Face;
 use super::local::{active_set, feasible};
-use super::scaled::ScaledProblem;
+use super::scaled_problem::ScaledProblem;
 use super::state::SearchState;
 use crate::bounds::BoxInBall;
 use crate::error::Result;
@@ -76,7 +76,7 @@ pub(super) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSo
         let is_near = best.value - state.lower_bound <= NEARLY_CLOSED * problem.accuracy.size(best.value);
         if !state.is_closed() && (!is_polished || is_near) {
             let mut weighted =
-                Convexifier::new(state.operator, bound::weights(problem, set, &best, &mut state.meter()));
+                Convexifier::new(state.operator, convexify::weights(problem, set, &best, &mut state.meter()));
             weighted.probe(probe_steps, true)?;
             state.raise(weighted.bound(state, set, &best.x, &rows, schedule.last_steps, true)?);
         }

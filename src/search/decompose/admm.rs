@@ -8,7 +8,7 @@ use crate::linalg::vector;
 use crate::operator::projected::{Projected, Subspace};
 use crate::operator::scaled::ScaledOperator;
 use crate::search::meter::Meter;
-use crate::search::scaled::ScaledProblem;
+use crate::search::scaled_problem::ScaledProblem;
 use crate::sphere::SolverSetup;
 use crate::sphere::question::{Question, Region};
 use crate::sphere::solver::SphereSolver;

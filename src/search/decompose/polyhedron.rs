@@ -5,7 +5,7 @@ use crate::certify::rounding::MULTIPLIER_DEPENDENCE;
 use crate::linalg::qr::{Qr, nonnegative_fit};
 use crate::linalg::vector;
 use crate::search::meter::Meter;
-use crate::search::scaled::{Row, ScaledProblem};
+use crate::search::scaled_problem::{Row, ScaledProblem};
 
 /// The nearest point of the polyhedron of a problem's flat rows, and a lower bound on its distance.
 ///

@@ -14,7 +14,7 @@ use crate::search::face::Face;
 use crate::search::faces::tree;
 use crate::search::local::{active_set, feasible};
 use crate::search::meter::Meter;
-use crate::search::scaled::{Constraint, Row, ScaledProblem};
+use crate::search::scaled_problem::{Constraint, Row, ScaledProblem};
 use crate::search::state::SearchState;
 use crate::solution::Kind;
 use crate::sphere::SolverSetup;

@@ -14,7 +14,7 @@ use crate::error::Result;
 use crate::search::candidate::FaceMinimiser;
 use crate::search::face::Face;
 use crate::search::queue::Queue;
-use crate::search::scaled::{Constraint, Violation};
+use crate::search::scaled_problem::{Constraint, Violation};
 use crate::search::state::SearchState;
 use crate::solution::Stop;
 use crate::sphere::question::Second;

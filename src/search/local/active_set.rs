@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::search::candidate::FaceMinimiser;
 use crate::search::face::Face;
 use crate::search::multipliers::Multipliers;
-use crate::search::scaled::Constraint;
+use crate::search::scaled_problem::Constraint;
 use crate::search::state::SearchState;
 use crate::sphere::question::Second;
 use crate::sphere::solver::SphereSolver;

@@ -3,7 +3,7 @@
 use crate::certify::feasibility::Strictness;
 use crate::error::Result;
 use crate::search::meter::Meter;
-use crate::search::scaled::{Constraint, Violation};
+use crate::search::scaled_problem::{Constraint, Violation};
 use crate::search::state::SearchState;
 
 /// Rounds of projections in search of any feasible point.

@@ -12,7 +12,7 @@
 
 use crate::certify::feasibility::{Strictness, in_distance};
 use crate::search::meter::Meter;
-use crate::search::scaled::{Row, ScaledProblem};
+use crate::search::scaled_problem::{Row, ScaledProblem};
 use crate::solution::Kind;
 
 /// Passes over the rows. Another one is made only if the last has fixed some variable.

@@ -3,7 +3,7 @@
 use crate::certify::feasibility::{PARALLEL, Strictness};
 use crate::context::space::Space;
 use crate::search::meter::Meter;
-use crate::search::scaled::{Constraint, Row, ScaledProblem};
+use crate::search::scaled_problem::{Constraint, Row, ScaledProblem};
 use crate::solution::{ConstraintId, Kind};
 
 /// Every pair of rows is compared while that takes no more multiplications than this. Beyond, only those with the enclosing ball.

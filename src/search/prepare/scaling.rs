@@ -24,7 +24,7 @@ use crate::search::compensated::{Sum, two_product, two_sum};
 use crate::search::extent::Extent;
 use crate::search::meter::Meter;
 use crate::search::row::Tail;
-use crate::search::scaled::{Constraint, Row, ScaledProblem};
+use crate::search::scaled_problem::{Constraint, Row, ScaledProblem};
 use crate::settings::Settings;
 use crate::solution::{ConstraintId, Kind};
 

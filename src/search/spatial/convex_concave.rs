@@ -10,7 +10,7 @@ use super::barrier::{Inequality, Stopping};
 use super::relaxation::{Cell, Relaxation};
 use crate::context::space::LOCAL;
 use crate::linalg::vector;
-use crate::search::scaled::Constraint;
+use crate::search::scaled_problem::Constraint;
 
 const STEPS: usize = 60;
 /// θ as a share of −μ.

@@ -16,7 +16,7 @@ use crate::error::Result;
 use crate::linalg::eigenbasis::Eigenbasis;
 use crate::linalg::vector;
 use crate::search::extent::MARGIN;
-use crate::search::scaled::{Row, ScaledProblem};
+use crate::search::scaled_problem::{Row, ScaledProblem};
 use crate::search::state::SearchState;
 
 /// A box is lopsided when its widths differ by this factor.

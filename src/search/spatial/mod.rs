@@ -18,7 +18,7 @@ use crate::error::{Result, unless_halted};
 use crate::search::face::Face;
 use crate::search::local::active_set;
 use crate::search::queue::Queue;
-use crate::search::scaled::Constraint;
+use crate::search::scaled_problem::Constraint;
 use crate::search::state::SearchState;
 use crate::solution::Stop;
 use crate::sphere::solver::SphereSolver;

@@ -10,7 +10,7 @@ use crate::context::monitor::Monitor;
 use crate::context::space::LOCAL;
 use crate::linalg::eigenbasis::Eigenbasis;
 use crate::linalg::vector;
-use crate::search::scaled::{Constraint, ScaledProblem};
+use crate::search::scaled_problem::{Constraint, ScaledProblem};
 
 /// A row joins the working set when it is broken by this many radii.
 const BROKEN: f64 = 1e-9;

@@ -11,7 +11,7 @@ use crate::certify::bound::{Stationarity, factor_bound};
 use crate::certify::rounding::{CLOSEST_FLOOR, RITZ_VALUE};
 use crate::certify::verdict::SecondOrderTest;
 use crate::error::Result;
-use crate::krylov::definite::{DefinitenessTest, Finding, Hypothesis};
+use crate::krylov::definiteness::{DefinitenessTest, Finding, Hypothesis};
 
 use crate::operator::projected::Projected;
 use crate::precondition::custom::{Hidden, look_below};

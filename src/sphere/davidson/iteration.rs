@@ -11,7 +11,7 @@ use crate::krylov::trend::Trend;
 use crate::linalg::vector;
 use crate::operator::projected::Projected;
 use crate::precondition::Target;
-use crate::precondition::face::OnFace;
+use crate::precondition::restricted::OnFace;
 use crate::sphere::method::Task;
 
 /// σ stays away from −θ₁ by this share of θ₂ − θ₁.

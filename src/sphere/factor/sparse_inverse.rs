@@ -11,7 +11,7 @@ use crate::context::space::LOCAL;
 use crate::error::Result;
 use crate::linalg::eigenbasis::Eigenbasis;
 
-use crate::sparse::cholesky::Inertia;
+use crate::sparse::ldlt::Inertia;
 use crate::sphere::method::Task;
 
 /// A pivot that has kept less than this share of its diagonal entry makes K nearly singular.

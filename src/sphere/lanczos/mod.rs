@@ -13,8 +13,8 @@
 
 mod assemble;
 mod converge;
-mod nonglobal;
 mod relation;
+mod second_minimiser;
 
 use self::relation::Confirmation;
 use super::deflated::complete_second;

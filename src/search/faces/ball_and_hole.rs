@@ -8,7 +8,7 @@
 use crate::certify::rounding::in_half_precision;
 use crate::error::Result;
 use crate::search::face::Face;
-use crate::search::scaled::Constraint;
+use crate::search::scaled_problem::Constraint;
 use crate::search::state::SearchState;
 use crate::sphere::question::Second;
 

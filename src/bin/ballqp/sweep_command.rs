@@ -7,7 +7,7 @@ use ballqp::io::{is_stream, write_whole};
 use ballqp::{Error, Matrix, Method, Preconditioner, Result, Search, Settings, Solution, Status};
 use indicatif::{ProgressBar, ProgressStyle};
 
-use crate::generate::Shape;
+use crate::generate_command::Shape;
 use crate::options::{Effort, count, nonnegative, words};
 use crate::paths::{check_output, check_plot};
 use crate::plot::{self, Curve};

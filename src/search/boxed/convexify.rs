@@ -20,7 +20,7 @@ use crate::operator::scaled::{ScaledOperator, Source};
 use crate::operator::try_from_fn;
 use crate::search::meter::Meter;
 use crate::search::multipliers::Multipliers;
-use crate::search::scaled::{Constraint, ScaledProblem};
+use crate::search::scaled_problem::{Constraint, ScaledProblem};
 use crate::search::state::SearchState;
 
 /// The tangent is followed this many radii downhill, to find the ball's multiplier.

@@ -2,7 +2,7 @@
 //! side. `certify::definite` says what it proves. A step costs one product, and it stores five vectors.
 
 use super::trend::Trend;
-use crate::certify::definite::Definiteness;
+use crate::certify::cg_proof::Definiteness;
 use crate::context::buffer::Buffer;
 use crate::context::space::{CHUNK, Space};
 use crate::error::Result;

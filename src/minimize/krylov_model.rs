@@ -3,10 +3,10 @@
 use std::cell::RefCell;
 
 use super::curvature::{self, Curvature};
-use super::dense;
+use super::dense_model;
 use super::function::{Function, Hessian};
+use super::interface::NewtonSettings;
 use super::model::{self, FaceStep, Model, Proposal};
-use super::objective::NewtonSettings;
 use crate::certify::verdict::SecondOrderTest;
 use crate::error::Result;
 use crate::operator::scaled::{Custom, Source};
@@ -58,7 +58,7 @@ impl Krylov {
     pub fn new(function: &Function, settings: &NewtonSettings) -> Self {
         let NewtonSettings { memory_mib, seed, gtol, .. } = *settings;
         let dim = function.space.largest_share(function.dim());
-        let max_products = dense::is_affordable(function).then_some(MOST_PRODUCTS_PER_VARIABLE * dim as u64);
+        let max_products = dense_model::is_affordable(function).then_some(MOST_PRODUCTS_PER_VARIABLE * dim as u64);
         Self {
             workspace: Workspace::in_space(function.space.clone()),
             settings: StepSettings { memory_mib, seed, max_products, probe: false, ..StepSettings::default() },
@@ -162,7 +162,7 @@ impl Model for Krylov {
             }
         }
         // After n products the dense test is cheaper, and it always decides.
-        let budget = if dense::is_affordable(function) { self.dim } else { usize::MAX };
+        let budget = if dense_model::is_affordable(function) { self.dim } else { usize::MAX };
         curvature::by_probe(function, held, test, self.settings.seed, budget)
     }
 
@@ -200,7 +200,7 @@ impl Model for Krylov {
     }
 
     fn review_cost(&mut self, function: &mut Function) -> Result<bool> {
-        if !(self.is_thorough && dense::is_affordable(function)) {
+        if !(self.is_thorough && dense_model::is_affordable(function)) {
             self.review_scaling(function)?;
         }
         Ok(self.products > self.dim as u64 || self.is_thorough)
