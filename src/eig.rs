@@ -3,21 +3,19 @@
 use crate::certify::accuracy::{Accuracy, EigenAim, Length};
 use crate::certify::objective::{Objective, Sizes};
 use crate::certify::verdict::judge;
-use crate::context::Context;
+use crate::constraints::qr_null_space::QrNullSpace;
 use crate::context::memory::{LEAST_VECTORS, vector_bytes};
 use crate::context::random::Seed;
-use crate::context::space::Space;
 use crate::error::{Error, Result};
+use crate::hessian::inspect::Symmetry;
+use crate::hessian::projected::Projected;
 use crate::linalg::vector;
-use crate::operator::inspect::Symmetry;
-use crate::operator::projected::{Projected, Subspace};
-use crate::operator::scaled::{Custom, ScaledOperator, Source};
-use crate::operator::{Operator, check_operator};
+use crate::operator::Operator;
 use crate::settings::{Method, Preconditioner, Settings};
-use crate::solution::{Proof, Status, Stop};
-use crate::sphere::auto::Choice;
+use crate::setup::{Operands, Purpose};
+use crate::solution::{MethodRun, Proof, Status, Stop};
+use crate::sphere::is_eigensolver;
 use crate::sphere::solver::SphereSolver;
-use crate::sphere::{SolverSetup, is_eigensolver};
 
 /// The outcome of [`eig`].
 #[derive(Clone, Debug)]
@@ -42,6 +40,8 @@ pub struct Eigenpair {
     pub method: Method,
     /// The preconditioner that it ran with, if any.
     pub preconditioner: Option<Preconditioner>,
+    /// Every method that ran, with its products, as in [`Solution::methods`](crate::Solution::methods).
+    pub methods: Vec<MethodRun>,
     /// Every vector that A was applied to, in any pass.
     pub products: u64,
     /// Seconds in all.
@@ -60,7 +60,7 @@ pub struct Eigenpair {
 /// # Errors
 /// If the operator is not finite and symmetric or fails, or the settings cannot be used.
 pub fn eig(mut operator: impl Operator, settings: &Settings) -> Result<Eigenpair> {
-    lowest(&mut operator, None, settings, Seed::new(settings.seed))
+    lowest(Operands::new(&mut operator, None), settings, Seed::new(settings.seed))
 }
 
 /// As [`eig`], with the caller's own preconditioner, as in [`Problem::preconditioner`](crate::Problem::preconditioner).
@@ -80,39 +80,26 @@ pub fn eig_preconditioned(
     mut preconditioner: impl Operator,
     settings: &Settings,
 ) -> Result<Eigenpair> {
-    lowest(&mut operator, Some(&mut preconditioner), settings, Seed::new(settings.seed))
+    lowest(Operands::new(&mut operator, Some(&mut preconditioner)), settings, Seed::new(settings.seed))
 }
 
 /// The smallest eigenpair, with random starts from `seed`.
-pub(crate) fn lowest(
-    operator: &mut dyn Operator,
-    custom: Custom,
-    settings: &Settings,
-    seed: Seed,
-) -> Result<Eigenpair> {
+pub(crate) fn lowest(operands: Operands, settings: &Settings, seed: Seed) -> Result<Eigenpair> {
     let check = || {
-        settings.validate()?;
-        if !is_eigensolver(settings.method) {
-            let reason = format!("{} solves spheres; use auto, lanczos, davidson, dense or factor", settings.method);
-            return Err(Error::invalid("method", reason));
-        }
-        check_operator(operator, custom.as_ref().map(|custom| custom.dim()), settings.ranks.is_some())
+        let reason = || format!("{} solves spheres; use auto, lanczos, davidson, dense or factor", settings.method);
+        if is_eigensolver(settings.method) { Ok(()) } else { Err(Error::invalid("method", reason())) }
     };
-    let space = Space::across(settings.ranks.as_ref(), operator.dim(), check(), (settings.common(), custom.is_some()))?;
-    let context = Context::seeded(space.clone(), settings, seed);
-    let outcome = Source::with(operator, custom, move |source, custom| {
-        let (source, numbering) = source.renumbered(&custom);
-        let mut operator = ScaledOperator::new(source, &context);
-        context.space.check_available("the solve", vector_bytes(LEAST_VECTORS, operator.dim()))?;
-        operator.set_custom(custom);
-        operator.assume_floor(settings.floor, false);
-        operator.inspect(Symmetry::Test)?;
-        let unit = vector::power_of_two(operator.norm());
-        operator.rescale(1.0 / unit);
-        let setup = SolverSetup::new(&operator, Choice::in_settings(settings), None)?;
-        let whole = Subspace::whole(&context.space);
-        let op = Projected { operator: &operator, subspace: &whole };
-        let mut solver = SphereSolver::new(op, &setup, f64::NEG_INFINITY);
+    let context = operands.start(settings, seed, check, ())?;
+    let space = context.space.clone();
+    let outcome = operands.set_up(Purpose::Solve, context, |mut setup| {
+        let context = setup.hessian.context;
+        context.space.check_available("the solve", vector_bytes(LEAST_VECTORS, setup.hessian.dim()))?;
+        setup.hessian.inspect(Symmetry::Test)?;
+        let unit = vector::power_of_two(setup.hessian.norm());
+        setup.hessian.rescale(1.0 / unit);
+        let solvers = setup.for_solvers(settings, None)?;
+        let op = Projected { hessian: &setup.hessian, null_space: &QrNullSpace::whole(&context.space) };
+        let mut solver = SphereSolver::new(&solvers, op.null_space, f64::NEG_INFINITY);
         let accuracy = Accuracy {
             abs_gap: 0.5 * settings.abs_gap / unit,
             ..Accuracy::centred(settings.tol, settings.gap, 0.0, Length::Stated(1.0))
@@ -127,8 +114,8 @@ pub(crate) fn lowest(
             }
         }
         let Found { mut vector, value, residual, floor, is_optimal, .. } = found;
-        operator.check_assumption(value)?;
-        numbering.inspect(|numbering| numbering.restore(&mut vector, &mut Vec::new()));
+        solvers.options.known_floor.check_assumption(op.hessian, value)?;
+        setup.numbering.inspect(|numbering| numbering.restore(&mut vector, &mut Vec::new()));
         Ok(Eigenpair {
             status: if is_optimal { Status::Optimal } else { Status::Feasible },
             stop: (!is_optimal).then(|| context.monitor.reason()),
@@ -137,8 +124,9 @@ pub(crate) fn lowest(
             residual: unit * residual,
             lower_bound: floor.is_finite().then_some(unit * floor),
             proof: floor.is_finite().then(|| context.monitor.proof()),
-            method: setup.policy.method(),
-            preconditioner: setup.policy.reported_preconditioner(),
+            method: solvers.running().method,
+            preconditioner: solvers.running().reported_preconditioner(),
+            methods: context.methods.take(),
             products: context.monitor.products.get(),
             solve_seconds: context.seconds(),
         })
@@ -170,7 +158,7 @@ impl Found {
             None => op.draw(&mut vector),
         }
         space.normalize(&mut vector);
-        let objective = Objective { operator: op.operator, linear: &vec![0.0; vector.len()], accuracy };
+        let objective = Objective { hessian: op.hessian, linear: &vec![0.0; vector.len()], accuracy };
         let point = objective.at(vector)?;
         let value = 2.0 * point.value;
         let residual = space.norm(&vector::sum(&point.gradient, -value, &point.x));

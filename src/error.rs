@@ -20,6 +20,9 @@ pub enum Error {
         item: String,
         /// The cause and, where there is one, the cure.
         reason: String,
+        /// Whether the fault is a product that overflowed.
+        #[doc(hidden)]
+        is_overflow: bool,
     },
     /// A file that is missing, broken or ambiguous.
     #[error("{}{}: {reason}", path.display(), line.map(|line| format!(", line {line}")).unwrap_or_default())]
@@ -47,36 +50,38 @@ pub enum Error {
     /// A dense eigendecomposition did not converge.
     #[error("a dense eigendecomposition did not converge; try another method")]
     NoConvergence,
+    /// Unwinds work that was told to stop. It is never returned to the caller, who gets a [`Stop`](crate::Stop) instead.
+    #[doc(hidden)]
+    #[error("the work was told to stop")]
+    Halted(Halt),
 }
 
-pub(crate) const OVERFLOW: &str = "a product overflowed; rescale the data";
+/// Marks work that was abandoned because the time limit passed or the observer cancelled. It cannot be named outside the crate.
+#[derive(Debug)]
+pub struct Halt;
 
-const HALTED: &str = "was given up when the solve was told to stop";
-
-/// `None` for work that was given up. That error never reaches the caller.
+/// Turns abandoned work into `None`, and passes every other outcome on. Each entry point ends a halt this way, with its best
+/// result so far.
 pub(crate) fn unless_halted<T>(outcome: Result<T>) -> Result<Option<T>> {
     match outcome {
-        Err(error) if error.is_halt() => Ok(None),
+        Err(Error::Halted(Halt)) => Ok(None),
         other => other.map(Some),
     }
 }
 
 impl Error {
-    pub(crate) fn halt() -> Self {
-        Self::invalid("work", HALTED)
-    }
-
-    pub(crate) fn is_halt(&self) -> bool {
-        matches!(self, Self::Invalid { reason, .. } if reason == HALTED)
-    }
-
-    pub(crate) fn is_overflow(&self) -> bool {
-        matches!(self, Self::Invalid { reason, .. } if reason == OVERFLOW)
+    /// The error of a product that overflowed. The driver may answer it with another method.
+    pub(crate) fn overflow() -> Self {
+        Self::Invalid {
+            item: "matrix".into(),
+            reason: "a product overflowed; rescale the data".into(),
+            is_overflow: true,
+        }
     }
 
     /// An [`Error::Invalid`], for a wrapper that checks input of its own.
     pub fn invalid(item: impl Into<String>, reason: impl Into<String>) -> Self {
-        Self::Invalid { item: item.into(), reason: reason.into() }
+        Self::Invalid { item: item.into(), reason: reason.into(), is_overflow: false }
     }
 
     /// Wraps a callback's error, or unwraps one of ours that travelled through a callback's signature.

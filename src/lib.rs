@@ -30,14 +30,23 @@ mod sparse;
 
 mod operator;
 
+mod constraints;
+
+mod hessian;
+
 mod bounds;
 mod certify;
 
+mod factor;
 mod krylov;
 
 mod precondition;
 
+mod spectrum;
+
 mod sphere;
+
+mod setup;
 
 mod search;
 
@@ -62,7 +71,7 @@ pub use operator::metric::{Metric, MetricFactor};
 pub use operator::{FnOperator, IntoOperator, Operator, from_fn, try_from_fn};
 pub use problem::Problem;
 pub use settings::{Method, Observer, Preconditioner, Progress, Search, Settings};
-pub use solution::{ConstraintId, DualReport, Evaluation, Kind, Proof, Solution, Status, Stop};
+pub use solution::{ConstraintId, DualReport, Evaluation, Kind, MethodRun, Proof, Solution, Status, Stop};
 pub use sparse::matrix::Matrix;
 pub use sparse::pattern::Pattern;
 #[cfg(feature = "argmin")]

@@ -60,6 +60,9 @@ named_enum! {
         Split = "split",
         /// The subproblems of `Split`, solved by ADMM. This is a local method.
         Admm = "admm",
+        /// Projected descent and a convexified bound, for a problem with more than 64 bounds. `Faces` takes over if there are
+        /// fewer, or if the gap stays open and at most 64 of them bind. Matrix-free.
+        Boxed = "boxed",
     }
 }
 

@@ -152,6 +152,18 @@ pub struct DualReport {
     pub sigma: f64,
 }
 
+/// One method's share of a solve.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct MethodRun {
+    /// The method, which is never `Auto`.
+    pub method: Method,
+    /// The preconditioner that the method ran with, if any.
+    pub preconditioner: Option<Preconditioner>,
+    /// The products with A that the method made, on all faces together.
+    pub products: u64,
+}
+
 /// The outcome of [`Problem::solve`](crate::Problem::solve).
 ///
 /// Without a feasible point, `x` and `multipliers` are empty, and the measures of `x` are NaN.
@@ -191,8 +203,15 @@ pub struct Solution {
     pub preconditioner: Option<Preconditioner>,
     /// Whether `x` comes from the fall-back of [`Method::Gep`], and not from an eigenvector of its pencil.
     pub fallback: bool,
-    /// The search that ran.
+    /// Every method that ran, once each, in the order in which they began. The rest of `products` went into inspecting A, into
+    /// the search's own work, and into measuring the answer.
+    pub methods: Vec<MethodRun>,
+    /// The last of `searches`. If none ran, as when presolve finds a conflict, it is the one that was named, or `Faces` for `Auto`.
     pub search: Search,
+    /// The searches that ran, in order. Under `Auto` one may hand over to another.
+    pub searches: Vec<Search>,
+    /// Whether the first attempt ended unproved, so that the search was repeated with tighter tolerances.
+    pub retried: bool,
     /// Every vector that A was applied to, in any pass.
     pub products: u64,
     /// Sparse factorisations.

@@ -6,9 +6,8 @@
 //! | File | Says |
 //! |---|---|
 //! | `rounding` | how large each kind of rounding error is |
-//! | `feasibility` | when a constraint holds |
 //! | `bound` | how far below a point's value the optimum can lie |
-//! | `definite` | when conjugate gradients prove a matrix positive definite |
+//! | `cg_proof` | when conjugate gradients prove a matrix positive definite |
 //! | `objective` | a point's value and gradient, and how much of its gap and residual is rounding error |
 //! | `verdict` | the relative residual and gap, and whether they make a point optimal |
 //! | `accuracy` | what the gap is relative to, and what an iteration must reach |
@@ -16,7 +15,6 @@
 pub(crate) mod accuracy;
 pub(crate) mod bound;
 pub(crate) mod cg_proof;
-pub(crate) mod feasibility;
 pub(crate) mod objective;
 pub(crate) mod rounding;
 pub(crate) mod verdict;

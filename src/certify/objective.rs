@@ -4,8 +4,8 @@ use super::accuracy::{Accuracy, Length};
 use super::rounding::{in_noisy_bound, in_norm, in_residual, in_value};
 use super::verdict::Defect;
 use crate::error::Result;
-use crate::operator::entrywise::{Rows, Terms};
-use crate::operator::scaled::ScaledOperator;
+use crate::hessian::Hessian;
+use crate::hessian::terms::{Rows, Terms};
 
 /// Rounding is negligible below this share of what `tol` and `gap` allow. The estimates of it are generous.
 const NEGLIGIBLE: f64 = 0.25;
@@ -20,10 +20,10 @@ const ZERO_GAP_SHARE: f64 = 1e-8;
 
 /// ½xᵀAx + aᵀx, and the accuracy that is wanted of its minimum.
 #[derive(Clone, Copy)]
-pub(crate) struct Objective<'o, 'a> {
-    pub operator: &'o ScaledOperator<'a>,
-    pub linear: &'o [f64],
-    pub accuracy: &'o Accuracy,
+pub(crate) struct Objective<'a> {
+    pub hessian: &'a Hessian<'a>,
+    pub linear: &'a [f64],
+    pub accuracy: &'a Accuracy,
 }
 
 /// A point, measured with a fresh product.
@@ -61,23 +61,23 @@ pub(crate) struct GapRounding {
     pub at_zero: f64,
 }
 
-impl Objective<'_, '_> {
+impl Objective<'_> {
     /// Measures x with one product, and with a second, more careful one where rounding is not negligible.
     pub fn at(&self, x: Vec<f64>) -> Result<Point> {
-        let space = self.operator.space();
+        let space = self.hessian.space();
         let rough = self.roughly_at(x)?;
         let length = space.norm(&rough.x);
         if length == 0.0 || self.is_rounding_negligible(rough.value, length, space.norm(&rough.gradient)) {
             return Ok(rough);
         }
-        let (gradient, terms) = self.operator.gradient_with_terms(&rough.x, self.linear, rough.gradient)?;
+        let (gradient, terms) = self.hessian.gradient_with_terms(&rough.x, self.linear, rough.gradient)?;
         Ok(self.point(rough.x, gradient, terms))
     }
 
     /// Measures x with one product.
     pub fn roughly_at(&self, x: Vec<f64>) -> Result<Point> {
-        let mut gradient = self.operator.product(&x)?;
-        self.operator.space().axpy(&mut gradient, 1.0, self.linear);
+        let mut gradient = self.hessian.product(&x)?;
+        self.hessian.space().axpy(&mut gradient, 1.0, self.linear);
         Ok(self.with_gradient(x, gradient))
     }
 
@@ -87,20 +87,20 @@ impl Objective<'_, '_> {
     }
 
     fn point(&self, x: Vec<f64>, gradient: Vec<f64>, terms: Terms) -> Point {
-        let space = self.operator.space();
+        let space = self.hessian.space();
         let value = 0.5 * (space.dot(&x, &gradient) + space.dot(&x, self.linear));
         Point { x, gradient, value, terms }
     }
 
     /// Whether all points are equally good.
     pub fn is_constant(&self) -> bool {
-        self.accuracy.linear_length == 0.0 && self.operator.is_zero()
+        self.accuracy.linear_length == 0.0 && self.hessian.is_zero()
     }
 
     /// Whether even norm-wise errors leave the value and the residual of a point of this length accurate.
     pub fn is_rounding_negligible(&self, value: f64, length: f64, gradient_length: f64) -> bool {
         let Accuracy { tol, gap, gradient_scale, .. } = *self.accuracy;
-        let slope = self.operator.norm() * length + self.accuracy.linear_length;
+        let slope = self.hessian.norm() * length + self.accuracy.linear_length;
         in_norm(slope * length) <= (NEGLIGIBLE * gap).min(VALUE_ACCURACY) * self.accuracy.size(value)
             && in_residual(slope) <= NEGLIGIBLE * tol * gradient_scale.max(gradient_length)
     }
@@ -114,17 +114,17 @@ impl Objective<'_, '_> {
 
     /// The gap that norm-wise errors leave among points up to this length.
     pub fn normwise_gap(&self, reach: f64) -> f64 {
-        in_norm((self.operator.norm() * reach + self.accuracy.linear_length) * reach)
+        in_norm((self.hessian.norm() * reach + self.accuracy.linear_length) * reach)
     }
 
     /// What must be taken off a lower bound over points up to this length, because the products are inexact.
     pub fn noise_in_bound(&self, reach: f64) -> f64 {
-        let noise = self.operator.noise();
+        let noise = self.hessian.noise();
         if noise == 0.0 {
             return 0.0;
         }
-        self.operator.context.monitor.note_rounding();
-        in_noisy_bound(noise * self.operator.norm() * reach * reach)
+        self.hessian.context.monitor.note_rounding();
+        in_noisy_bound(noise * self.hessian.norm() * reach * reach)
     }
 
     /// The length beyond which inexact products cannot hide a better point than one of this length and residual ρ, given a floor
@@ -132,7 +132,7 @@ impl Objective<'_, '_> {
     ///
     /// A point z with ‖z‖ ≥ 2‖x‖ + 4‖ρ‖/κ is worse than x by κ‖z‖²/8, which outweighs the noise in its value if κ is large enough.
     pub fn noisy_reach(&self, length: f64, residual: f64, curvature: f64) -> f64 {
-        let is_convex = curvature > 8.0 * in_noisy_bound(self.operator.noise() * self.operator.norm());
+        let is_convex = curvature > 8.0 * in_noisy_bound(self.hessian.noise() * self.hessian.norm());
         if is_convex { 2.0 * length + 4.0 * residual / curvature } else { f64::INFINITY }
     }
 
@@ -144,7 +144,7 @@ impl Objective<'_, '_> {
         // the whole value vanishes, the point may have no length either, and the problem's own takes its place.
         let is_zero = size > self.accuracy.tol * scale && self.gap_rounding(at)?.at_zero > 0.0;
         let length = if is_zero { at.reach } else { at.length };
-        let normwise = in_residual(self.operator.norm() * length);
+        let normwise = in_residual(self.hessian.norm() * length);
         if normwise > self.accuracy.tol * scale
             && let Some(rows) = self.rows(at)?
         {
@@ -159,7 +159,7 @@ impl Objective<'_, '_> {
         let scale = self.accuracy.size(at.value);
         let GapRounding { of_terms, at_zero } = self.gap_rounding(at)?;
         let mut rounding = of_terms.max(at_zero);
-        let norm = self.operator.norm();
+        let norm = self.hessian.norm();
         if self.normwise_gap(at.own_length) > self.accuracy.gap * scale
             && let Some(rows) = self.rows(at)?.filter(|rows| !rows.has_zero && norm <= ALIKE * rows.least)
         {
@@ -189,7 +189,7 @@ impl Objective<'_, '_> {
         let GapRounding { of_terms, at_zero } = self.gap_rounding(at)?;
         let [_, zero, _] = self.accuracy.references;
         let is_above_zero = at.value > zero && self.accuracy.size(at.value) > of_terms;
-        Ok(at_zero > 0.0 && is_above_zero && self.operator.rows()?.has_zero)
+        Ok(at_zero > 0.0 && is_above_zero && self.hessian.rows()?.has_zero)
     }
 
     /// Whether a gap of this size is small enough.
@@ -202,7 +202,7 @@ impl Objective<'_, '_> {
     pub fn is_sharp(&self, size: f64, at: Sizes) -> Result<bool> {
         let GapRounding { of_terms, at_zero } = self.gap_rounding(at)?;
         // A row of zeros has no scale to be small against, and a factorisation gets it exactly.
-        let at_zero = if at_zero > 0.0 && !self.operator.rows()?.has_zero { at_zero } else { 0.0 };
+        let at_zero = if at_zero > 0.0 && !self.hessian.rows()?.has_zero { at_zero } else { 0.0 };
         Ok(size + of_terms <= self.accuracy.allowed_gap(at.value).max(at_zero))
     }
 
@@ -225,9 +225,9 @@ impl Objective<'_, '_> {
     /// The smallest term that the data can form, from the smallest row, slope and length that are not zero. A loose
     /// bound, a constant or a large entry cannot raise it.
     fn least_term(&self, rows: Rows) -> f64 {
-        let slope = self.operator.space().least_nonzero(self.linear);
+        let slope = self.hessian.space().least_nonzero(self.linear);
         let length = self.stated_length(rows);
-        let norm = self.operator.norm();
+        let norm = self.hessian.norm();
         // Eliminating a stiff variable leaves the others this much curvature.
         let curvature = rows.least * (rows.least / norm).min(1.0);
         (curvature * length * length).min(slope * length).min(slope * (slope / norm))
@@ -236,11 +236,11 @@ impl Objective<'_, '_> {
     fn stated_length(&self, rows: Rows) -> f64 {
         match self.accuracy.length {
             Length::Stated(length) => length,
-            Length::Cubic(weight) => rows.least.min(self.operator.norm()).powi(2) / self.operator.norm() / weight,
+            Length::Cubic(weight) => rows.least.min(self.hessian.norm()).powi(2) / self.hessian.norm() / weight,
         }
     }
 
     fn rows(&self, at: Sizes) -> Result<Option<Rows>> {
-        (at.may_sample || !self.operator.rows_cost_products()).then(|| self.operator.rows()).transpose()
+        (at.may_sample || !self.hessian.rows_cost_products()).then(|| self.hessian.rows()).transpose()
     }
 }

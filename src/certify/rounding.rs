@@ -13,8 +13,6 @@ pub(crate) const CLOSEST_FLOOR: f64 = 6.0;
 /// The least shift μ + λ₁, in units of ε‖A‖. Taking a smaller one for this costs only rounding error in the value.
 pub(crate) const LEAST_SHIFT: f64 = 2.0;
 
-/// The share of its terms below which what is left of a normal, beside others, is rounding error.
-pub(crate) const DEPENDENCE: f64 = 32.0 * EPSILON;
 /// The same for a fit of multipliers, where a smaller share would make them too large to use.
 pub(crate) const MULTIPLIER_DEPENDENCE: f64 = 1e-11;
 /// The change in each entry that a claim concedes, relative to that entry.

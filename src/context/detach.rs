@@ -8,14 +8,14 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use super::monitor::Monitor;
-use crate::error::{Error, Result};
+use crate::error::{Error, Halt, Result};
 
 /// Work of fewer multiplications than this takes some tens of milliseconds at most, and is waited for.
 const LONG: f64 = 2e8;
 const POLL: Duration = Duration::from_millis(20);
 
 impl Monitor {
-    /// The result of `job`, which costs about as much as `work` multiplications, or an error that [`Error::is_halt`].
+    /// The result of `job`, which costs about as much as `work` multiplications, or [`Error::Halted`].
     pub fn wait_for<T: Send + 'static>(
         &self,
         work: f64,
@@ -25,10 +25,10 @@ impl Monitor {
             return job();
         }
         if self.halted() {
-            return Err(Error::halt());
+            return Err(Error::Halted(Halt));
         }
         let slot = Arc::new(Mutex::new(Some(job)));
-        let run = move || slot.lock().ok().and_then(|mut job| job.take()).map_or(Err(Error::halt()), |job| job());
+        let run = move || slot.lock().ok().and_then(|mut job| job.take()).map_or(Err(Error::Halted(Halt)), |job| job());
         let (sender, receiver) = channel();
         let on_thread = run.clone();
         let Ok(thread) = std::thread::Builder::new().spawn(move || drop(sender.send(on_thread()))) else {
@@ -37,7 +37,7 @@ impl Monitor {
         loop {
             match receiver.recv_timeout(POLL) {
                 Ok(outcome) => return outcome,
-                Err(RecvTimeoutError::Timeout) if self.halted() => return Err(Error::halt()),
+                Err(RecvTimeoutError::Timeout) if self.halted() => return Err(Error::Halted(Halt)),
                 Err(RecvTimeoutError::Timeout) => {}
                 Err(RecvTimeoutError::Disconnected) => {
                     std::panic::resume_unwind(thread.join().err().unwrap_or(Box::new(())))
@@ -56,7 +56,7 @@ mod tests {
     fn a_job_is_left_behind_at_the_time_limit() {
         let (release, released) = channel::<()>();
         let job = move || Ok(released.recv().is_ok());
-        assert!(Monitor::new(Some(POLL), None).wait_for(LONG, job).unwrap_err().is_halt());
+        assert!(matches!(Monitor::new(Some(POLL), None).wait_for(LONG, job), Err(Error::Halted(Halt))));
         drop(release);
         assert_eq!(Monitor::new(Some(Duration::MAX), None).wait_for(LONG, || Ok(7)).unwrap(), 7);
     }

@@ -13,6 +13,7 @@ mod detach;
 pub(crate) mod fingerprint;
 mod machine;
 pub(crate) mod memory;
+pub(crate) mod meter;
 pub(crate) mod monitor;
 pub(crate) mod random;
 pub(crate) mod ranks;
@@ -30,6 +31,7 @@ use self::random::{Seed, Streams};
 use self::space::Space;
 use self::tuner::Tuner;
 use crate::settings::Settings;
+use crate::solution::MethodRun;
 
 /// The seconds that a cancelled solve may still spend on forming its best point.
 const GRACE_SECONDS: f64 = 0.25;
@@ -42,6 +44,10 @@ pub(crate) struct Context {
     pub memory: Allowance,
     /// Vectors of length n that are free to be used again.
     pub spare: RefCell<Vec<Vec<f64>>>,
+    /// Whether the solver's buffers outlive this solve, so that storing a vector seldom touches fresh memory.
+    pub keeps_buffers: bool,
+    /// The methods that have run in this context, in the order in which they first did.
+    pub methods: RefCell<Vec<MethodRun>>,
     products: Cell<usize>,
     tuner: RefCell<Tuner>,
 }
@@ -54,8 +60,9 @@ pub(crate) struct Fork {
 }
 
 impl Context {
-    /// The most spare vectors that are kept: a step, its gradient found in two ways, its residual and a direction.
-    pub const SPARE_VECTORS: usize = 5;
+    /// The most spare vectors that are kept: a step, its gradient found in two ways, its residual, a direction, and the
+    /// argument of a product under a metric.
+    pub const SPARE_VECTORS: usize = 6;
 
     /// Starts the clock.
     pub fn new(space: Space, settings: &Settings) -> Self {
@@ -76,6 +83,8 @@ impl Context {
             monitor,
             memory,
             spare: RefCell::default(),
+            keeps_buffers: false,
+            methods: RefCell::default(),
             products: Cell::new(0),
             tuner: RefCell::new(Tuner::new()),
         }
@@ -135,6 +144,16 @@ impl Context {
         self.products.set(self.products() + count);
         self.monitor.products.add(count);
         self.space.set_serial(self.tuner.borrow_mut().tick());
+    }
+
+    /// Adds a run's products to the entry for its method and preconditioner in [`Self::methods`].
+    pub fn record(&self, run: MethodRun) {
+        let mut methods = self.methods.borrow_mut();
+        match methods.iter_mut().find(|known| (known.method, known.preconditioner) == (run.method, run.preconditioner))
+        {
+            Some(known) => known.products += run.products,
+            None => methods.push(run),
+        }
     }
 
     /// A fork for `pieces` contexts, of which `at_once` share the memory that is left.

@@ -10,6 +10,7 @@ use crate::linalg::vector;
 use crate::operator::{Operator, from_fn};
 use crate::problem::Problem;
 use crate::settings::Settings;
+use crate::setup::Operands;
 use crate::sparse::matrix::Matrix;
 
 /// The relative residual of the eigenpairs, which is how nearly a hard case is hard.
@@ -53,7 +54,7 @@ fn objective(matrix: &Matrix, linear: &[f64], x: &[f64]) -> f64 {
 
 /// The lowest eigenpair, from a fixed start. The start decides the eigenvector's sign, and so the instance.
 fn lowest(mut operator: impl Operator, tol: f64) -> Result<Eigenpair> {
-    eig::lowest(&mut operator, None, &Settings { tol, ..Settings::default() }, Seed::fixed(0))
+    eig::lowest(Operands::new(&mut operator, None), &Settings { tol, ..Settings::default() }, Seed::fixed(0))
 }
 
 /// A unit ball at a random c₁, with a hole that takes exactly its half z < 0. The optimum is at u = `best`.

@@ -12,7 +12,6 @@ use super::{grid, npy, place};
 use crate::context::memory::check_available;
 use crate::context::space::LOCAL;
 use crate::error::{Error, Result};
-
 use crate::sparse::matrix::{Matrix, lower_pairs, merge_triangles, settle_dense_symmetry};
 use crate::sparse::symmetry::Asymmetry;
 

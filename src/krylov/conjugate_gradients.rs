@@ -1,8 +1,8 @@
 //! Conjugate gradients for (PAP + μI)x = −g, warm-started from one shift to the next.
 
 use crate::error::Result;
+use crate::hessian::projected::Projected;
 use crate::linalg::vector;
-use crate::operator::projected::Projected;
 
 /// How a solve ended.
 #[derive(Clone, Copy, PartialEq, Debug)]
@@ -81,7 +81,7 @@ impl ConjugateGradients {
         // p ← r + (‖r‖²/‖r₋‖²)p
         let square = self.residual_length * self.residual_length;
         space.axpby(&mut self.direction, square / self.last_square, 1.0, &self.residual);
-        op.operator.apply(&self.direction, &mut self.image)?;
+        op.hessian.apply(&self.direction, &mut self.image)?;
         space.axpy(&mut self.image, self.multiplier, &self.direction);
         // α = ‖r‖²/pᵀ(A + μI)p,  x ← x + αp,  r ← r − α(A + μI)p
         let curvature = space.dot(&self.direction, &self.image);
@@ -97,7 +97,7 @@ impl ConjugateGradients {
     }
 
     fn measure_residual(&mut self, op: Projected) {
-        op.subspace.project(&mut self.residual);
+        op.null_space.project(&mut self.residual);
         self.residual_length = op.space().norm(&self.residual);
     }
 }

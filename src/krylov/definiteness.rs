@@ -5,9 +5,9 @@ use super::trend::Trend;
 use crate::certify::cg_proof::Definiteness;
 use crate::context::buffer::Buffer;
 use crate::context::space::{CHUNK, Space};
-use crate::error::Result;
+use crate::error::{Error, Result};
+use crate::hessian::projected::Projected;
 use crate::linalg::vector::{axpy_piece, dot_piece};
-use crate::operator::projected::Projected;
 
 pub(crate) enum Finding {
     Definite(Definiteness),
@@ -92,7 +92,7 @@ impl DefinitenessTest {
             space.axpby(&mut self.direction, kept, 1.0, &self.image);
             match shifted_product(op, level, &self.direction, &mut self.image) {
                 // Where M is singular to rounding, the directions may grow out of range. That is no fault of the data.
-                Err(error) if error.is_overflow() => break,
+                Err(Error::Invalid { is_overflow: true, .. }) => break,
                 outcome => outcome?,
             }
             let curvature = space.dot(&self.direction, &self.image);
@@ -117,7 +117,7 @@ impl DefinitenessTest {
 
         op.context().random.draw(space, image);
         space.zip(right, image, sizes, |normal, size| normal * (size + level.abs()).sqrt());
-        op.subspace.project(right);
+        op.null_space.project(right);
         residual.copy_from_slice(right);
         solution.fill(0.0);
         direction.fill(0.0);
@@ -138,10 +138,10 @@ impl DefinitenessTest {
                 [hypothesis.weigh(at.start, residual, |entry, size| entry / size)]
             },
         );
-        if op.subspace.codimension() == 0 {
+        if op.null_space.codimension() == 0 {
             return square.sqrt();
         }
-        op.subspace.project(residual);
+        op.null_space.project(residual);
         hypothesis.norm(op.space(), residual, |entry, size| entry / size)
     }
 
@@ -149,7 +149,7 @@ impl DefinitenessTest {
         let space = op.space();
         shifted_product(op, hypothesis.level, &self.solution, &mut self.image)?;
         space.axpy(&mut self.image, -1.0, &self.right);
-        op.subspace.project(&mut self.image);
+        op.null_space.project(&mut self.image);
         let residual = hypothesis.norm(space, &self.image, |entry, size| entry / size);
         let terms = hypothesis.norm(space, &self.solution, |entry, size| entry * size);
         Ok(if proof.is_confirmed(residual, terms) { Finding::Definite(proof) } else { Finding::Stopped })
@@ -158,7 +158,7 @@ impl DefinitenessTest {
 
 /// y ← Mx, not yet projected.
 fn shifted_product(op: Projected, level: f64, x: &[f64], y: &mut [f64]) -> Result<()> {
-    op.operator.apply(x, y)?;
+    op.hessian.apply(x, y)?;
     op.space().axpy(y, -level, x);
     Ok(())
 }
@@ -166,9 +166,9 @@ fn shifted_product(op: Projected, level: f64, x: &[f64], y: &mut [f64]) -> Resul
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::constraints::qr_null_space::QrNullSpace;
     use crate::context::Context;
-    use crate::operator::projected::Subspace;
-    use crate::operator::scaled::{ScaledOperator, Source};
+    use crate::hessian::Hessian;
     use crate::sparse::matrix::Matrix;
 
     /// The proofs in so many runs on D^½CD^½, where D spans twelve decades and C is diagonal, with this least entry.
@@ -177,8 +177,8 @@ mod tests {
         let entry = |i: usize| (i, i, sizes[i] * if i == 3 { least } else { 1.0 });
         let matrix = Matrix::from_triplets(6, (0..6).map(entry)).unwrap();
         let context = Context::new(Space::default(), &Default::default());
-        let operator = ScaledOperator::new(Source::Stored(&matrix), &context);
-        let op = Projected { operator: &operator, subspace: &Subspace::whole(&context.space) };
+        let hessian = Hessian::new(&matrix, &context);
+        let op = Projected { hessian: &hessian, null_space: &QrNullSpace::whole(&context.space) };
         let hypothesis = Hypothesis { level: 0.0, sizes: &sizes, risk, budget: usize::MAX };
         let mut test = DefinitenessTest::new(|_| Buffer::zeros(6));
         let diagonal = |x: &[f64], y: &mut [f64]| {

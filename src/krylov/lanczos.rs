@@ -9,13 +9,14 @@
 //! first. Where it does not, [`one_pass`] takes its place.
 
 use super::one_pass::{self, Products};
+use super::step_cost::{is_worth_storing, step_cost};
 use super::stored_vectors::Basis;
 use super::tail::{Shifted, Tail};
 use super::three_term::Pair;
 use crate::error::Result;
+use crate::hessian::projected::Projected;
 use crate::linalg::tridiagonal::Tridiagonal;
 use crate::linalg::vector;
-use crate::operator::projected::Projected;
 
 /// The space is exhausted at a β below this share of ‖A‖. Above it, even pure rounding error is a sound next vector.
 const EXHAUSTED: f64 = 1e-22;
@@ -86,7 +87,7 @@ impl Recurrence {
     /// Prepares for [`Self::add_solution`], given the solution so far. Where no vectors are stored, it starts a tail once μ
     /// has settled, and a new one if μ moves on after all.
     pub fn foresee(&mut self, op: Projected, solution: Shifted) {
-        if op.operator.stores_vectors {
+        if is_worth_storing(op.hessian) {
             return;
         }
         let earlier = self.multiplier.replace(solution.multiplier);
@@ -150,7 +151,7 @@ impl Recurrence {
 
     /// The steps to take before the next check of convergence: it balances the checks against the steps taken in vain.
     pub fn interval(&self, op: Projected) -> usize {
-        let share = (CHECK_COST / op.operator.step_cost()).sqrt().min(0.25);
+        let share = (CHECK_COST / step_cost(op.hessian)).sqrt().min(0.25);
         1 + (share * self.steps() as f64) as usize
     }
 
@@ -169,7 +170,8 @@ impl Recurrence {
     }
 
     fn stores_next(&self, op: Projected) -> bool {
-        op.operator.stores_vectors && self.stored_from.is_some_and(|first| first + self.basis.len() == self.steps() + 1)
+        is_worth_storing(op.hessian)
+            && self.stored_from.is_some_and(|first| first + self.basis.len() == self.steps() + 1)
     }
 
     /// Takes in a step, whose vector is one lane of `pair`.
@@ -179,8 +181,8 @@ impl Recurrence {
         {
             op.space().copy_lane::<L>(pair.vectors()[1], lane, copy);
         }
-        op.operator.observe_norm(alpha.hypot(beta).hypot(self.coupling.last().copied().unwrap_or(0.0)));
-        self.ended = beta <= (EXHAUSTED * op.operator.norm()).max(f64::MIN_POSITIVE);
+        op.hessian.estimates.observe_norm(alpha.hypot(beta).hypot(self.coupling.last().copied().unwrap_or(0.0)));
+        self.ended = beta <= (EXHAUSTED * op.hessian.norm()).max(f64::MIN_POSITIVE);
         let beta = if self.ended { 0.0 } else { beta };
         self.diagonal.push(alpha);
         self.coupling.push(beta);
@@ -248,7 +250,7 @@ impl Recurrence {
                 self.add_combination(op, &weights, x)?;
             }
         }
-        op.subspace.project(x);
+        op.null_space.project(x);
         op.space().normalize(x);
         Ok(summed)
     }

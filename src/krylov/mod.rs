@@ -6,6 +6,7 @@ pub(crate) mod definiteness;
 pub(crate) mod lanczos;
 mod one_pass;
 pub(crate) mod probe;
+pub(crate) mod step_cost;
 mod stored_vectors;
 pub(crate) mod tail;
 mod three_term;

@@ -6,8 +6,8 @@
 
 use super::conjugate_gradients::{ConjugateGradients, Outcome};
 use crate::error::Result;
+use crate::hessian::projected::Projected;
 use crate::linalg::vector;
-use crate::operator::projected::Projected;
 
 /// The shift of inverse iteration lies at least this many times the rounding error of θ below it.
 const LEAST_DISTANCE: f64 = 2.0;
@@ -77,7 +77,7 @@ pub(super) fn ritz_vector(
     let space = op.space();
     let mut u = start.to_vec();
     for overlap in [(op.freedom() as f64).sqrt().recip(), 1.0] {
-        let distance = (DISTANCE_SHARE * overlap * target).max(LEAST_DISTANCE * op.operator.rounding());
+        let distance = (DISTANCE_SHARE * overlap * target).max(LEAST_DISTANCE * op.hessian.rounding());
         let mut solver = ConjugateGradients::new(&vector::scaled(-1.0, &u));
         solver.set_multiplier(op, distance - value);
         let mut outcome = Outcome::Done;

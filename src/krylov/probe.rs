@@ -16,7 +16,7 @@ use super::lanczos::{Recurrence, Summed};
 use crate::certify::accuracy::EigenAim;
 use crate::certify::rounding::{CLOSEST_FLOOR, RITZ_VALUE, least_residual};
 use crate::error::Result;
-use crate::operator::projected::Projected;
+use crate::hessian::projected::Projected;
 
 /// While the lowest Ritz pair's residual is above this share of ‖A‖, it has no ghost.
 const GHOST_FREE: f64 = 1e-5;
@@ -91,7 +91,7 @@ impl Probe {
 
     /// Whether θ has converged so far that ghosts of it may appear.
     pub fn has_ghosts(&mut self, op: Projected) -> bool {
-        self.residual() <= GHOST_FREE * op.operator.norm()
+        self.residual() <= GHOST_FREE * op.hessian.norm()
     }
 
     /// An upper bound on λ₂: the second Ritz value, taken before a ghost of θ can pose as it.
@@ -100,8 +100,7 @@ impl Probe {
         let mut steps = self.steps();
         while steps >= 2 {
             let early = self.recurrence.tridiagonal().prefix(steps);
-            if early.lowest_vector(early.eigenvalue(0), &mut weights, &mut self.pivots)
-                > GHOST_FREE * op.operator.norm()
+            if early.lowest_vector(early.eigenvalue(0), &mut weights, &mut self.pivots) > GHOST_FREE * op.hessian.norm()
             {
                 return early.eigenvalue(1);
             }
@@ -112,7 +111,7 @@ impl Probe {
 
     /// Whether λ₁ ≥ `level` is proved.
     pub fn proves(&self, op: Projected, level: f64) -> bool {
-        let raised = level + RITZ_VALUE * op.operator.rounding();
+        let raised = level + RITZ_VALUE * op.hessian.rounding();
         let proves = self.steps() > 0 && self.recurrence.tridiagonal().christoffel_exceeds(raised, self.threshold);
         if proves {
             self.proved.set(self.proved.get().max(raised));
@@ -121,12 +120,12 @@ impl Probe {
     }
 
     /// The highest floor under λ₁ that is proved, to within a hundredth of its distance from θ. −∞ unless it beats
-    /// the floor that is known anyway.
-    pub fn highest_floor(&mut self, op: Projected) -> f64 {
+    /// `known_floor`.
+    pub fn highest_floor(&mut self, op: Projected, known_floor: f64) -> f64 {
         let lowest = self.ritz_value();
-        let mut near = op.operator.rounding().max(f64::MIN_POSITIVE);
-        let mut far = (op.operator.norm() / f64::EPSILON).min(f64::MAX);
-        if !self.proves(op, (lowest - far).max(op.operator.known_floor())) {
+        let mut near = op.hessian.rounding().max(f64::MIN_POSITIVE);
+        let mut far = (op.hessian.norm() / f64::EPSILON).min(f64::MAX);
+        if !self.proves(op, (lowest - far).max(known_floor)) {
             return f64::NEG_INFINITY;
         }
         op.monitor().note_random_proof();
@@ -138,7 +137,7 @@ impl Probe {
                 near = middle;
             }
         }
-        self.proved.get() - RITZ_VALUE * op.operator.rounding()
+        self.proved.get() - RITZ_VALUE * op.hessian.rounding()
     }
 
     /// Steps alone until `done`, and tells whether that came to pass within `budget` products of the operator.
@@ -163,7 +162,7 @@ impl Probe {
         self.recurrence(op).store_vectors();
         self.run(op, budget, |probe| {
             let lowest = probe.ritz_value();
-            let rounding = op.operator.rounding();
+            let rounding = op.hessian.rounding();
             let EigenAim { residual, slack } = aim(lowest);
             let target = residual.max(least_residual(rounding, 1.0));
             op.monitor().show_iteration("lowest eigenpair", probe.residual(), target);
@@ -173,7 +172,7 @@ impl Probe {
 
     /// Whether the Ritz pair's residual is within `target`, or as small as rounding lets it be.
     pub fn is_within(&mut self, op: Projected, target: f64) -> bool {
-        self.residual() <= target.max(least_residual(op.operator.rounding(), 1.0))
+        self.residual() <= target.max(least_residual(op.hessian.rounding(), 1.0))
     }
 
     /// Whether a Ritz vector with a curvature below `level` is at hand.
@@ -191,7 +190,7 @@ impl Probe {
         let residual = self.residual();
         if self.formed.is_none_or(|formed| formed > target.max(2.0 * residual)) {
             let value = self.ritz_value();
-            self.vector.resize(op.operator.dim(), 0.0);
+            self.vector.resize(op.hessian.dim(), 0.0);
             let summed =
                 self.recurrence.form_ritz_vector(op, (value, &self.weights, residual), budget, &mut self.vector)?;
             let was_cut_short =

@@ -7,13 +7,8 @@ use std::array::from_fn;
 use crate::context::buffer::Buffer;
 use crate::context::space::Space;
 use crate::error::Result;
-use crate::linalg::lanes;
-use crate::linalg::vector::SAFE_SQUARE;
-use crate::operator::projected::Projected;
+use crate::hessian::projected::Projected;
 use crate::sparse::matrix::Update;
-
-/// A projection that removes this many times what it leaves is repeated, or its rounding errors would lie outside.
-const CANCELLATION: f64 = 4.0;
 
 /// Two consecutive vectors of `L` recurrences, unscaled, and their lengths.
 pub(super) struct Pair<const L: usize> {
@@ -45,34 +40,16 @@ impl<const L: usize> Pair<L> {
 
     /// Returns (αⱼ, βⱼ) for each lane.
     pub fn step(&mut self, op: Projected) -> Result<[(f64, f64); L]> {
-        let space = op.space();
         let [next, current] = halves(&mut self.vectors, self.is_swapped);
         let gain = self.lengths.map(|[_, length]| 1.0 / length);
         let keep = self.lengths.map(|[before, length]| -length / before);
-        let inner = op.operator.sweep(Update { x: current, y: next, gain, keep }, &mut self.scratch)?;
+        let inner = op.hessian.sweep(Update { x: current, y: next, gain, keep }, &mut self.scratch)?;
         let alpha: [f64; L] = from_fn(|lane| inner[lane] / self.lengths[lane][1]);
 
         // The projection comes last, or rounding errors along the normals would grow from step to step.
-        op.subspace.fixed.iter().for_each(|&i| next[L * i..L * (i + 1)].fill(0.0));
-        let normal = |k: usize| op.subspace.normals.get(k).map(Vec::as_slice);
-        let weight = from_fn(|lane| -alpha[lane] / self.lengths[lane][1]);
-        let mut product = space.backward().axpy_then_dot::<L, L>(next, weight, current, normal(0));
-        let mut removed = [0.0f64; L];
-        for (k, along) in op.subspace.normals.iter().enumerate() {
-            removed = from_fn(|lane| removed[lane].hypot(product[lane]));
-            product = space.axpy_then_dot::<L, 1>(next, product.map(|part| -part), along, normal(k + 1));
-        }
-
-        let beta: [f64; L] = from_fn(|lane| {
-            let beta = product[lane].sqrt();
-            if (SAFE_SQUARE..f64::INFINITY).contains(&product[lane]) && removed[lane] <= CANCELLATION * beta {
-                return beta;
-            }
-            lanes::with_lane::<L, _>(next, lane, |next| {
-                op.subspace.project(next);
-                space.norm(next)
-            })
-        });
+        let weights: [f64; L] = from_fn(|lane| -alpha[lane] / self.lengths[lane][1]);
+        let mut beta = [0.0; L];
+        op.null_space.axpy_and_project(next, &weights, current, &mut beta);
         self.is_swapped = !self.is_swapped;
         self.lengths = from_fn(|lane| [self.lengths[lane][1], beta[lane]]);
         Ok(from_fn(|lane| (alpha[lane], beta[lane])))

@@ -1,6 +1,6 @@
 //! Vector kernels, and tridiagonal and small dense algebra.
 
-pub(crate) mod echelon;
+pub(crate) mod compensated;
 pub(crate) mod eigenbasis;
 pub(crate) mod lanes;
 pub(crate) mod qr;

@@ -30,6 +30,11 @@ pub(crate) fn power_of_two(size: f64) -> f64 {
     if size > 0.0 { 2f64.powi(size.log2().round().clamp(-1020.0, 1020.0) as i32) } else { 1.0 }
 }
 
+/// √(r² − d²), half the chord that a line at distance d from the centre cuts from a sphere of radius r. Zero if d > r.
+pub(crate) fn half_chord(radius: f64, distance: f64) -> f64 {
+    (radius - distance).max(0.0).sqrt() * (radius + distance).sqrt()
+}
+
 /// x + a·y, as a new vector.
 pub(crate) fn sum(x: &[f64], a: f64, y: &[f64]) -> Vec<f64> {
     x.iter().zip(y).map(|(x, y)| x + a * y).collect()

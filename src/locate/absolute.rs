@@ -8,14 +8,14 @@
 //! Signs are read from an arrangement whose radii are slightly perturbed, in which no n + 1 spheres meet.
 
 use super::Sensor;
-
+use crate::constraints::face::Face;
+use crate::constraints::row::Row;
+use crate::constraints::set::{Constraint, ConstraintSet};
 use crate::context::monitor::Monitor;
 use crate::context::random;
 use crate::context::space::LOCAL;
 use crate::error::{Error, Result};
 use crate::linalg::vector;
-use crate::search::face::Face;
-use crate::search::scaled_problem::{Constraint, Row, ScaledProblem};
 use crate::solution::Kind;
 
 /// The most sensors in the plane and in space. The work grows as mⁿ⁺¹, and takes some seconds at these.
@@ -26,8 +26,8 @@ const PERTURBATION: f64 = 1e-10;
 struct Arrangement<'s> {
     sensors: &'s [Sensor],
     monitor: &'s Monitor,
-    exact: ScaledProblem,
-    perturbed: ScaledProblem,
+    exact: ConstraintSet,
+    perturbed: ConstraintSet,
 }
 
 /// The best cost, and its point.
@@ -57,7 +57,7 @@ pub(super) fn minimise(sensors: &[Sensor], start: Vec<f64>, monitor: &Monitor) -
             )
         };
         let rows = sensors.iter().zip(&noise).map(row).collect();
-        ScaledProblem::of_rows(LOCAL.clone(), dim, rows, spread)
+        ConstraintSet::of_rows(LOCAL.clone(), dim, rows, spread)
     };
     let arrangement = Arrangement { sensors, monitor, exact: problem(0.0), perturbed: problem(PERTURBATION) };
     let from_first = |first: usize| {
@@ -78,7 +78,7 @@ pub(super) fn minimise(sensors: &[Sensor], start: Vec<f64>, monitor: &Monitor) -
     Ok((best.1, is_complete))
 }
 
-fn face(problem: &ScaledProblem, spheres: impl Iterator<Item = usize>) -> Option<Face> {
+fn face(problem: &ConstraintSet, spheres: impl Iterator<Item = usize>) -> Option<Face> {
     Face::new(problem, &spheres.map(Constraint::Row).collect::<Vec<_>>())
 }
 
@@ -86,7 +86,7 @@ fn face(problem: &ScaledProblem, spheres: impl Iterator<Item = usize>) -> Option
 fn poles(face: &Face) -> [Vec<f64>; 2] {
     let axis = |i: usize| {
         let mut axis: Vec<f64> = (0..face.center.len()).map(|j| f64::from(i == j)).collect();
-        face.subspace.project(&mut axis);
+        face.null_space().project(&mut axis);
         (LOCAL.normalize(&mut axis), axis)
     };
     let direction = (0..face.center.len()).map(axis).max_by(|a, b| a.0.total_cmp(&b.0)).unwrap_or_default().1;
@@ -124,12 +124,12 @@ impl Arrangement<'_> {
             let mut curvature = 0.0;
             let mut weighted_sum = vec![0.0; point.len()];
             for (i, row) in self.perturbed.rows.iter().enumerate().filter(|(i, _)| !chosen.contains(i)) {
-                let sign = (point.iter().zip(row.vector.iter()).map(|(x, a)| (x - a) * (x - a)).sum::<f64>()
+                let sign = (point.iter().zip(row.center()).map(|(x, a)| (x - a) * (x - a)).sum::<f64>()
                     - row.level * row.level)
                     .signum()
                     * self.sensors[i].weight;
                 curvature += sign;
-                vector::axpy_piece(&mut weighted_sum, sign, &row.vector);
+                vector::axpy_piece(&mut weighted_sum, sign, row.center());
             }
             // `kept` spheres stay active. Of the others, the cell is outside those in `beyond`.
             let ways = (0..faces.len()).flat_map(|kept| {
@@ -149,7 +149,7 @@ impl Arrangement<'_> {
                     }
                     Some(face) if face.freedom() > 1 => {
                         vector::axpy_piece(&mut weighted_sum, -curvature, &face.center);
-                        face.subspace.project(&mut weighted_sum);
+                        face.null_space().project(&mut weighted_sum);
                         LOCAL.normalize(&mut weighted_sum);
                         self.consider(vector::sum(&face.center, face.radius, &weighted_sum), best);
                     }

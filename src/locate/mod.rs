@@ -92,7 +92,7 @@ pub(crate) fn check_sensors(sensors: &[Sensor]) -> Result<usize> {
         sensor.deviation.map_or(Ok(()), |deviation| check_positive("deviation", deviation))
     };
     for (number, sensor) in (1..).zip(sensors) {
-        if let Err(Error::Invalid { item, reason }) = check(sensor) {
+        if let Err(Error::Invalid { item, reason, .. }) = check(sensor) {
             return Err(Error::invalid(format!("sensor {number} {item}"), reason));
         }
     }

@@ -3,16 +3,18 @@
 //! The probe runs on H itself while that can tell. Where the rows differ in size, it runs on S(H + τI)S, whose rows the
 //! diagonal S evens out (Ruiz, 2001). That keeps the inertia, and lets a stiff variable hide no other.
 
-use std::cell::RefCell;
-
 use super::function::Function;
 use crate::certify::verdict::SecondOrderTest;
+use crate::constraints::null_space::NullSpace;
+use crate::constraints::qr_null_space::QrNullSpace;
 use crate::context::Context;
 use crate::context::random::mix;
 use crate::error::Result;
+use crate::hessian::Hessian;
+use crate::hessian::projected::Projected;
 use crate::krylov::probe::Probe;
-use crate::operator::projected::{Projected, Subspace};
-use crate::operator::scaled::{ScaledOperator, Source};
+use crate::operator::adapters::{Shifted, Weighted};
+use crate::operator::linear_map::{Callback, LinearMap, MATRIX_PRODUCT};
 use crate::operator::try_from_fn;
 use crate::settings::Settings;
 
@@ -50,24 +52,19 @@ fn spread(context: &Context, sizes: &[f64]) -> f64 {
 /// definite H they are near its diagonal. The lengths of its own rows are not: each shows the units of the stiffest variable.
 pub(super) fn equilibrating_diagonal(function: &mut Function, seed: u64) -> Result<Option<Vec<f64>>> {
     let context = &context(function, seed);
-    let mut weights = vec![1.0; function.dim()];
-    let mut is_sampled = vec![false; function.dim()];
+    let n = function.dim();
+    let mut hessian = try_from_fn(n, |v, product| Ok(function.apply(v, product)?));
+    let hessian = &Callback::new(&mut hessian, MATRIX_PRODUCT);
+    let mut weights = vec![1.0; n];
+    let mut is_sampled = vec![false; n];
     for round in 0..PRECONDITIONER_ROUNDS {
-        let mut scaled_hessian = try_from_fn(weights.len(), |v, product| {
-            let scaled: Vec<f64> = v.iter().zip(&weights).map(|(entry, weight)| entry * weight).collect();
-            function.apply(&scaled, product)?;
-            product.iter_mut().zip(&weights).for_each(|(entry, weight)| *entry *= weight);
-            Ok(())
-        });
-        let sizes = ScaledOperator::new(Source::Opaque(&mut scaled_hessian), context).row_sizes()?;
+        let sizes = weighted_row_sizes(hessian, &weights, context)?;
         let is_uneven = spread(context, &sizes) > EVEN * EVEN;
         if round == 0 && !is_uneven {
             return Ok(None);
         }
-        for i in (0..sizes.len()).filter(|&i| sizes[i].is_normal()) {
-            weights[i] /= sizes[i].sqrt();
-            is_sampled[i] = true;
-        }
+        even_out(&mut weights, &sizes);
+        is_sampled.iter_mut().zip(&sizes).for_each(|(is_sampled, size)| *is_sampled |= size.is_normal());
     }
     // A row of zeros gets the least size of the others.
     let sizes: Vec<f64> = (0..weights.len()).map(|i| if is_sampled[i] { weights[i].powi(-2) } else { 0.0 }).collect();
@@ -75,10 +72,18 @@ pub(super) fn equilibrating_diagonal(function: &mut Function, seed: u64) -> Resu
     Ok(Some(sizes.iter().map(|size| size.max(least)).collect()))
 }
 
-/// S and τ.
-struct Scaling {
-    weights: Vec<f64>,
-    shift: f64,
+/// The sampled sizes of the rows of SHS, where S = diag(`weights`).
+fn weighted_row_sizes(inner: &dyn LinearMap, weights: &[f64], context: &Context) -> Result<Vec<f64>> {
+    Hessian::new(&Weighted { inner, weights }, context).row_sizes()
+}
+
+/// One round of Ruiz's scaling: sᵢ ← sᵢ/√(size of row i of SHS). A row of zeros keeps its weight.
+fn even_out(weights: &mut [f64], sizes: &[f64]) {
+    weights
+        .iter_mut()
+        .zip(sizes)
+        .filter(|(_, size)| size.is_normal())
+        .for_each(|(weight, size)| *weight /= size.sqrt());
 }
 
 /// Tests the Hessian, less the margins for its errors, without the `held` variables. The probe stops after `budget` products.
@@ -92,59 +97,45 @@ pub(super) fn by_probe(
     let context = &context(function, seed);
     let space = &context.space;
     let n = function.dim();
-    let subspace = &Subspace::fixing(space, held.to_vec());
+    let null_space = &QrNullSpace::of_bounds(space, held.to_vec());
     let mut weights = vec![1.0; n];
-    subspace.project(&mut weights);
-    let scaling = RefCell::new(Scaling { weights, shift: 0.0 });
-    let mut scaled = vec![0.0; n];
-    let mut hessian = try_from_fn(n, |v, product| {
-        let Scaling { weights, shift } = &*scaling.borrow();
-        space.zip(&mut scaled, v, weights, |entry, weight| entry * weight);
-        function.apply(&scaled, product)?;
-        // S(H + τI − diag(m))Sv
-        for (i, image) in product.iter_mut().enumerate() {
-            *image =
-                if weights[i] == 0.0 { 0.0 } else { weights[i] * (*image + (shift - function.margin(i)) * scaled[i]) };
-        }
-        Ok(())
-    });
-
-    let operator = &ScaledOperator::new(Source::Opaque(&mut hessian), context);
-    let op = Projected { operator, subspace };
+    null_space.project(&mut weights);
+    let diagonal: Vec<f64> = (0..n).map(|i| -function.margin(i)).collect();
+    let mut products = try_from_fn(n, |v, product| Ok(function.apply(v, product)?));
+    // H − diag(m), where m holds the margins. The first weights only mask the held variables.
+    let mut lowered = Shifted { inner: &Callback::new(&mut products, MATRIX_PRODUCT), shift: 0.0, diagonal: &diagonal };
+    let masked = Weighted { inner: &lowered, weights: &weights };
+    let hessian = &Hessian::new(&masked, context);
+    let op = Projected { hessian, null_space };
     if op.freedom() == 0 {
         return Ok(Curvature::Passes);
     }
-    operator.seed_from_product()?;
+    hessian.seed_from_product()?;
     let mut probe = Probe::default();
     let first_try = run(op, &mut probe, FIRST_TRY.min(budget), |norm| test.allowance(norm))?;
     if !matches!(first_try, Curvature::Undecided) {
         return Ok(first_try);
     }
-    let mut sizes = operator.row_sizes()?;
+    let mut sizes = hessian.row_sizes()?;
     if spread(context, &sizes) <= EVEN {
         let allowance = |norm: f64| test.allowance(norm) + test.in_own_units() * norm;
         return run(op, &mut probe, budget, allowance);
     }
 
-    scaling.borrow_mut().shift = test.allowance(operator.norm());
+    // S(H + τI − diag(m))S
+    lowered.shift = test.allowance(hessian.norm());
     for _ in 0..ROUNDS {
-        let weights = &mut scaling.borrow().weights.clone();
-        weights
-            .iter_mut()
-            .zip(&sizes)
-            .filter(|(_, size)| size.is_normal())
-            .for_each(|(weight, size)| *weight /= size.sqrt());
-        std::mem::swap(&mut scaling.borrow_mut().weights, weights);
-        sizes = operator.row_sizes()?;
+        even_out(&mut weights, &sizes);
+        sizes = weighted_row_sizes(&lowered, &weights, context)?;
         if spread(context, &sizes) <= 0.1 * EVEN {
             break;
         }
     }
-    let operator = &ScaledOperator::new(Source::Opaque(&mut hessian), context);
-    let op = Projected { operator, subspace };
+    let scaled = Weighted { inner: &lowered, weights: &weights };
+    let op = Projected { hessian: &Hessian::new(&scaled, context), null_space };
     let mut found = run(op, &mut Probe::default(), budget, |norm| test.in_own_units() * norm)?;
     if let Curvature::Fails(direction) = &mut found {
-        direction.iter_mut().zip(&scaling.borrow().weights).for_each(|(entry, weight)| *entry *= weight);
+        direction.iter_mut().zip(&weights).for_each(|(entry, weight)| *entry *= weight);
     }
     Ok(found)
 }
@@ -153,7 +144,7 @@ pub(super) fn by_probe(
 fn run(op: Projected, probe: &mut Probe, budget: usize, allowance: impl Fn(f64) -> f64) -> Result<Curvature> {
     let mut passes = None;
     probe.run(op, budget, |probe| {
-        let norm = op.operator.norm();
+        let norm = op.hessian.norm();
         let lowest = probe.ritz_value();
         passes = SecondOrderTest::passes(-allowance(norm), norm, lowest, |level| probe.proves(op, level));
         passes.is_some()

@@ -9,8 +9,8 @@ use super::interface::NewtonSettings;
 use super::model::{self, FaceStep, Model, Proposal};
 use crate::certify::verdict::SecondOrderTest;
 use crate::error::Result;
-use crate::operator::scaled::{Custom, Source};
 use crate::operator::{Operator, try_from_fn};
+use crate::setup::Operands;
 use crate::sphere::question::Region;
 use crate::step::workspace::Workspace;
 use crate::step::{StepSettings, forcing};
@@ -100,7 +100,7 @@ impl Krylov {
         &mut self,
         function: &mut Function,
         held: &[usize],
-        work: impl FnOnce(&mut Workspace, Source, Custom, &StepSettings) -> Result<T>,
+        work: impl FnOnce(&mut Workspace, Operands, &StepSettings) -> Result<T>,
     ) -> Result<T> {
         let n = function.dim();
         if function.has_bounds {
@@ -120,7 +120,7 @@ impl Krylov {
             Ok(())
         });
         let custom = has_preconditioner.then_some(&mut inverse as &mut dyn Operator);
-        work(&mut self.workspace, Source::Opaque(&mut hessian), custom, &self.settings)
+        work(&mut self.workspace, Operands::new(&mut hessian, custom), &self.settings)
     }
 }
 
@@ -138,8 +138,8 @@ impl Model for Krylov {
     }
 
     fn on_face(&mut self, function: &mut Function, held: &[usize], gradient: &[f64], radius: f64) -> Result<FaceStep> {
-        let step = self.run(function, held, |workspace, source, custom, settings| {
-            workspace.step(source, custom, gradient, Region::ball(radius), settings)
+        let step = self.run(function, held, |workspace, operands, settings| {
+            workspace.step(operands, gradient, Region::ball(radius), settings)
         })?;
         self.products = step.products;
         self.multiplier = step.multiplier.max(0.0);
@@ -154,8 +154,8 @@ impl Model for Krylov {
         self.forget();
         let has_margins = function.space.any(&function.product_errors.margins, |margin| margin > 0.0);
         if function.has_preconditioner() && !has_margins {
-            let found = self.run(function, held, |workspace, source, custom, settings| {
-                workspace.test_preconditioned(source, custom, settings, test)
+            let found = self.run(function, held, |workspace, operands, settings| {
+                workspace.test_preconditioned(operands, settings, test)
             })?;
             if let Some(direction) = found {
                 return Ok(direction.map_or(Curvature::Passes, Curvature::Fails));

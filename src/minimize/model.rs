@@ -10,7 +10,7 @@ use crate::certify::verdict::SecondOrderTest;
 use crate::context::space::Space;
 use crate::error::Result;
 use crate::linalg::vector;
-use crate::sphere::secular::half_chord;
+use crate::linalg::vector::half_chord;
 
 /// One way of holding the Hessian.
 pub(super) trait Model {

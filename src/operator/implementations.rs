@@ -8,7 +8,6 @@ use sprs::{CsMatBase, SpIndex};
 use super::{Entries, Foreign, Operator};
 use crate::context::space::LOCAL;
 use crate::error::{Error, Failure, Result, check_length};
-
 use crate::sparse::csr::Csr;
 use crate::sparse::matrix::{Matrix, check_dim, check_entries, lower_pairs};
 use crate::sparse::symmetry::check_symmetry;
@@ -54,26 +53,18 @@ macro_rules! stored_operator {
 
 stored_operator!([] Matrix, |matrix| matrix.dim(), multiply_ours, Entries::Ours(matrix));
 stored_operator!(@one [] std::sync::Arc<Matrix>, Matrix, |matrix| matrix.dim(), multiply_ours, Entries::Ours(matrix));
-stored_operator!([] Mat<f64>, |matrix| matrix.nrows(), |m: &Mat<f64>, x, y| multiply_faer(&m.as_ref(), x, y), Entries::Foreign(matrix));
-stored_operator!([] MatRef<'_, f64>, |matrix| matrix.nrows(), multiply_faer, Entries::Foreign(matrix));
+stored_operator!([] Mat<f64>, |matrix| matrix.nrows(), Foreign::multiply, Entries::Foreign(matrix));
+stored_operator!([] MatRef<'_, f64>, |matrix| matrix.nrows(), Foreign::multiply, Entries::Foreign(matrix));
 stored_operator!(
     [I: SpIndex, P: SpIndex, S: Deref<Target = [P]>, C: Deref<Target = [I]>, V: Deref<Target = [f64]>]
     CsMatBase<f64, I, S, C, V, P>,
     |matrix| matrix.rows(),
-    |m: &CsMatBase<f64, I, S, C, V, P>, x, y| multiply_sprs(m.view(), x, y),
+    Foreign::multiply,
     Entries::Foreign(matrix)
 );
 
 fn multiply_ours(matrix: &Matrix, x: &[f64], y: &mut [f64]) -> Result<()> {
     matrix.multiply(x, y);
-    Ok(())
-}
-
-fn multiply_faer(matrix: &MatRef<f64>, x: &[f64], y: &mut [f64]) -> Result<()> {
-    check_square(matrix.nrows(), matrix.ncols())?;
-    let x = faer::ColRef::from_slice(x);
-    let y = faer::ColMut::from_slice_mut(y);
-    faer::linalg::matmul::matmul(y.as_mat_mut(), faer::Accum::Replace, matrix, x.as_mat(), 1.0, faer::Par::Seq);
     Ok(())
 }
 
@@ -106,6 +97,10 @@ where
         Ok(check_symmetry(self.rows(), entries, |i, j| self.get(i, j).copied().unwrap_or(0.0))?)
     }
 
+    fn multiply(&self, x: &[f64], y: &mut [f64]) -> Result<()> {
+        multiply_sprs(self.view(), x, y)
+    }
+
     fn to_matrix(&self) -> Result<Matrix> {
         check_square(self.rows(), self.cols())?;
         let csr = Csr {
@@ -127,6 +122,14 @@ impl Foreign for MatRef<'_, f64> {
         Ok(check_symmetry(n, lower, |i, j| self[(i, j)])?)
     }
 
+    fn multiply(&self, x: &[f64], y: &mut [f64]) -> Result<()> {
+        check_square(self.nrows(), self.ncols())?;
+        let x = faer::ColRef::from_slice(x);
+        let y = faer::ColMut::from_slice_mut(y);
+        faer::linalg::matmul::matmul(y.as_mat_mut(), faer::Accum::Replace, self, x.as_mat(), 1.0, faer::Par::Seq);
+        Ok(())
+    }
+
     fn to_matrix(&self) -> Result<Matrix> {
         check_square(self.nrows(), self.ncols())?;
         let columns = self.col_iter().flat_map(|column| column.iter().copied()).collect();
@@ -137,6 +140,10 @@ impl Foreign for MatRef<'_, f64> {
 impl Foreign for Mat<f64> {
     fn check(&self) -> Result<()> {
         self.as_ref().check()
+    }
+
+    fn multiply(&self, x: &[f64], y: &mut [f64]) -> Result<()> {
+        self.as_ref().multiply(x, y)
     }
 
     fn to_matrix(&self) -> Result<Matrix> {
@@ -154,6 +161,10 @@ macro_rules! forward_operator {
 
             fn apply(&mut self, x: &[f64], y: &mut [f64]) -> Result<(), Failure> {
                 T::apply(self, x, y)
+            }
+
+            fn apply_block(&mut self, count: usize, x: &[f64], y: &mut [f64]) -> Result<(), Failure> {
+                T::apply_block(self, count, x, y)
             }
 
             fn entries(&self) -> Entries<'_> {

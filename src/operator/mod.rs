@@ -1,11 +1,19 @@
-//! Everything that applies a matrix to a vector.
+//! Everything that multiplies by a matrix, and does nothing else.
+//!
+//! | File | Holds |
+//! |---|---|
+//! | here | the public trait [`Operator`] |
+//! | `implementations` | that trait for our matrix, for sprs and faer matrices, and for closures |
+//! | `linear_map` | the trait that the solvers multiply through, and how a caller's operator becomes one |
+//! | `adapters` | a scaled, a shifted, a weighted operator, and one under a metric |
+//! | `metric` | a norm ‖Rx‖, and the maps of its factor R |
+//!
+//! The projection on a face is the adapter `constraints::null_space::Projection`.
 
-pub(crate) mod entrywise;
+pub(crate) mod adapters;
 mod implementations;
-pub(crate) mod inspect;
+pub(crate) mod linear_map;
 pub(crate) mod metric;
-pub(crate) mod projected;
-pub(crate) mod scaled;
 
 pub use implementations::{FnOperator, IntoOperator, from_fn, try_from_fn};
 
@@ -46,6 +54,18 @@ pub trait Operator {
     /// Any error ends the solve, and comes back as [`Error::Callback`](crate::Error::Callback).
     fn apply(&mut self, x: &[f64], y: &mut [f64]) -> Result<(), Failure>;
 
+    /// Overwrites Y with AX, for a block of `count` vectors. They lie one after another in x, and their products likewise in y.
+    ///
+    /// By default this calls [`Self::apply`] on each. Override it if one pass over the data can serve several vectors.
+    ///
+    /// # Errors
+    /// As [`Self::apply`].
+    fn apply_block(&mut self, count: usize, x: &[f64], y: &mut [f64]) -> Result<(), Failure> {
+        check_length("y", y.len(), x.len())?;
+        let n = x.len() / count.max(1);
+        (0..count).try_for_each(|k| self.apply(&x[k * n..][..n], &mut y[k * n..][..n]))
+    }
+
     /// Access to stored entries. Its type cannot be named outside the crate, so only our own types override it.
     #[doc(hidden)]
     fn entries(&self) -> Entries<'_> {
@@ -54,6 +74,7 @@ pub trait Operator {
 }
 
 /// How much of an operator can be seen.
+#[derive(Clone, Copy)]
 pub enum Entries<'a> {
     Hidden,
     Ours(&'a Matrix),
@@ -64,6 +85,8 @@ pub enum Entries<'a> {
 pub trait Foreign {
     /// Refuses it unless square, finite and symmetric. Allocates only if it is not exactly symmetric.
     fn check(&self) -> Result<()>;
+    /// y ← Ax, on the entries where they lie.
+    fn multiply(&self, x: &[f64], y: &mut [f64]) -> Result<()>;
     /// A checked copy in our layout.
     fn to_matrix(&self) -> Result<Matrix>;
 }

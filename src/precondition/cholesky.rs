@@ -2,7 +2,8 @@
 
 use super::{ApproximateInverse, System, Target};
 use crate::context::memory::Lease;
-use crate::error::Result;
+use crate::error::{Error, Result};
+use crate::factor::shifts::trial_shifts;
 use crate::sparse::ldlt::{Analysis, Ordered};
 
 /// σ is kept until its distance from −λ₁ is off by this factor, and for at least this many solves.
@@ -10,8 +11,6 @@ const TOLERATED: f64 = 8.0;
 const LEAST_SOLVES: f64 = 4.0;
 /// An entry of the factor costs a solve as much as this many multiplications cost a factorisation.
 const SOLVE_COST: f64 = 20.0;
-/// After a shift that fails, the next lies this many times as far out.
-const GROWTH: f64 = 8.0;
 /// A factor with a pivot below this share of its diagonal entry solves with too few digits to count as linear.
 const LEAST_PIVOT: f64 = 1e-10;
 
@@ -64,21 +63,21 @@ impl ApproximateInverse for Cholesky {
         let Some(mut shift) = target.new_shift(self.shift, TOLERATED).filter(|_| is_due) else { return Ok(false) };
         // Gershgorin's floor gives a shift that cannot fail, but for rounding.
         let discs = if system.mass.is_empty() { -system.scale * system.stored()?.floor() } else { f64::INFINITY };
-        let mut safe = self.shift.unwrap_or(discs + LEAST_PIVOT.sqrt() * self.least_row);
+        let safe = self.shift.unwrap_or(discs + LEAST_PIVOT.sqrt() * self.least_row);
         if self.shift.is_none() && target.margin == 0.0 {
             shift = shift.max(self.least_row.min(safe + lowest) - lowest);
         }
         self.shift = None;
-        let mut step = (shift + lowest).max(f64::EPSILON * self.least_row);
-        while !self.try_shift(system, shift)? && shift.is_finite() {
-            self.lowest = self.lowest.min(-shift);
-            safe = if safe > shift { safe } else { f64::INFINITY };
-            step *= GROWTH;
-            shift = (shift + step).min(safe);
+        let distance = (shift + lowest).max(f64::EPSILON * self.least_row);
+        for trial in trial_shifts(shift - distance, distance, safe) {
+            if self.try_shift(system, trial)? {
+                self.shift = Some(trial);
+                self.solves = 0.0;
+                return Ok(true);
+            }
+            self.lowest = self.lowest.min(-trial);
         }
-        self.shift = Some(shift);
-        self.solves = 0.0;
-        Ok(true)
+        Err(Error::overflow())
     }
 
     fn apply(&mut self, _: System, x: &[f64], y: &mut [f64]) {

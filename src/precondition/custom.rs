@@ -6,14 +6,18 @@
 //! on P finds −1/τ in c√(‖P‖τ). So step counts whose product is c²√(‖M‖‖P‖) leave no τ unseen. Both are scaled by the
 //! rows' sizes D, which keeps their inertia and brings ‖M‖ near 1.
 
-use super::Preconditioning;
+use super::{Preconditioning, Request};
 use crate::certify::rounding::least_residual;
+use crate::constraints::null_space::Projection;
+use crate::constraints::qr_null_space::QrNullSpace;
 use crate::context::fingerprint::Fingerprint;
 use crate::error::{Error, Result};
+use crate::hessian::Hessian;
+use crate::hessian::projected::Projected;
 use crate::krylov::probe::Probe;
 use crate::linalg::vector;
-use crate::operator::projected::{Projected, Subspace};
-use crate::operator::scaled::{ScaledOperator, Source};
+use crate::operator::adapters::{Shifted, Weighted};
+use crate::operator::linear_map::{Callback, LinearMap, PRECONDITIONER_PRODUCT};
 use crate::operator::try_from_fn;
 
 /// P may miss each of its laws by this share of the terms: room for single precision, or an ill-conditioned solve.
@@ -42,45 +46,42 @@ fn refusal(reason: impl std::fmt::Display) -> Error {
 
 impl Vetting {
     /// y ← Px, in the caller's variables.
-    pub(super) fn apply(&self, operator: &ScaledOperator, x: &[f64], y: &mut [f64]) -> Result<()> {
-        let space = operator.space();
-        if let Some(custom) = &operator.custom {
-            space.call("the preconditioner's product", y, |y| {
-                custom.borrow_mut().apply(x, y).map_err(Error::from_failure)
-            })?;
-        }
+    pub(super) fn apply(&self, Request { hessian, custom, .. }: Request, x: &[f64], y: &mut [f64]) -> Result<()> {
+        let space = hessian.space();
+        custom.map_or(Ok(()), |custom| custom.apply_block(hessian.context, 1, x, y))?;
         if space.dot(x, y) < -LAW * space.dot_magnitudes(x, y) {
             return Err(refusal("vᵀPv is negative for some v"));
         }
-        space.scale(y, self.gain.unwrap_or(operator.scale().recip()));
+        space.scale(y, self.gain.unwrap_or(hessian.scale().recip()));
         Ok(())
     }
 }
 
 impl Preconditioning {
     /// y ← D^½PD^½x. That is of one scale throughout if P is any good, and has P's inertia.
-    fn apply_scaled(&mut self, operator: &ScaledOperator, roots: &[f64], x: &[f64]) -> Result<Vec<f64>> {
-        let space = operator.space();
+    fn apply_scaled(&mut self, request: Request, roots: &[f64], x: &[f64]) -> Result<Vec<f64>> {
+        let space = request.hessian.space();
         let [mut scaled, mut image] = [(); 2].map(|()| vec![0.0; x.len()]);
         space.zip(&mut scaled, x, roots, |entry, root| entry * root);
-        self.apply(operator, &scaled, &mut image)?;
+        self.apply(request, &scaled, &mut image)?;
         space.zip(&mut scaled, &image, roots, |entry, root| entry * root);
         Ok(scaled)
     }
 
     /// Refuses a P that three random vectors show to be zero, not linear or not symmetric. `sizes` are those of A's rows.
-    pub fn check_laws(&mut self, operator: &ScaledOperator, sizes: &[f64]) -> Result<()> {
+    pub fn check_laws(&mut self, request: Request, sizes: &[f64]) -> Result<()> {
+        let hessian = request.hessian;
         if self.custom.is_lawful {
             return Ok(());
         }
-        let space = operator.space();
+        let space = hessian.space();
         let roots: Vec<f64> = sizes.iter().map(|size| size.sqrt()).collect();
-        let [u, v] = [(); 2].map(|()| operator.random_vector());
-        let pu = self.apply_scaled(operator, &roots, &u)?;
+        let [u, v] = [(); 2].map(|()| hessian.random_vector());
+        let pu = self.apply_scaled(request, &roots, &u)?;
         // P may have been built from an earlier answer too.
-        operator.context.seed_from(Fingerprint::default().with_numbers(&pu));
-        let pv = self.apply_scaled(operator, &roots, &v)?;
-        let of_sum = self.apply_scaled(operator, &roots, &vector::sum(&u, -0.75, &v))?;
+        hessian.context.seed_from(Fingerprint::default().with_numbers(&pu));
+        let pv = self.apply_scaled(request, &roots, &v)?;
+        let of_sum = self.apply_scaled(request, &roots, &vector::sum(&u, -0.75, &v))?;
         let terms = space.norm(&pu) + space.norm(&pv);
         if terms == 0.0 {
             return Err(refusal("it maps random vectors to zero"));
@@ -97,46 +98,48 @@ impl Preconditioning {
 
     /// Scales P to suit M = A − `level`·I, and refuses it if Lanczos shows it indefinite. Returns the Lanczos steps on M that
     /// complete that test, or `None` if there was no time.
-    pub fn check_sign(&mut self, operator: &ScaledOperator, sizes: &[f64], level: f64) -> Result<Option<usize>> {
+    pub fn check_sign(&mut self, request: Request, sizes: &[f64], level: f64) -> Result<Option<usize>> {
+        let hessian = request.hessian;
         if self.custom.operator_steps.is_some() {
             return Ok(self.custom.operator_steps);
         }
         let roots: Vec<f64> = sizes.iter().map(|size| (size + level.abs()).sqrt()).collect();
-        self.calibrate(operator, &roots, level)?;
-        let operator_steps = with_probe(
-            operator,
-            |x| self.apply_scaled(operator, &roots, x),
-            |op, probe| {
-                let steps = loop {
-                    if operator.context.monitor.halted() {
-                        return Ok(None);
-                    }
-                    let goes_on = probe.recurrence(op).advance(op, 1)?;
-                    let product = LIFT * LIFT * op.operator.norm().sqrt();
-                    let steps = product.sqrt().clamp(LEAST_STEPS, OPERATOR_STEPS).max(product / OWN_STEPS);
-                    if !goes_on || probe.steps() as f64 >= (product / steps).max(LEAST_STEPS) {
-                        break steps as usize;
-                    }
-                };
-                if probe.ritz_value() < -LAW * op.operator.norm() {
-                    return Err(refusal("it has a negative eigenvalue, as the inverse of an indefinite matrix has"));
+        self.calibrate(request, &roots, level)?;
+        let mut scaled = try_from_fn(sizes.len(), |x, y| {
+            y.copy_from_slice(&self.apply_scaled(request, &roots, x)?);
+            Ok(())
+        });
+        let operator_steps = with_probe(hessian, &Callback::new(&mut scaled, PRECONDITIONER_PRODUCT), |op, probe| {
+            let steps = loop {
+                if hessian.context.monitor.halted() {
+                    return Ok(None);
                 }
-                Ok(Some(steps))
-            },
-        )?;
+                let goes_on = probe.recurrence(op).advance(op, 1)?;
+                let product = LIFT * LIFT * op.hessian.norm().sqrt();
+                let steps = product.sqrt().clamp(LEAST_STEPS, OPERATOR_STEPS).max(product / OWN_STEPS);
+                if !goes_on || probe.steps() as f64 >= (product / steps).max(LEAST_STEPS) {
+                    break steps as usize;
+                }
+            };
+            if probe.ritz_value() < -LAW * op.hessian.norm() {
+                return Err(refusal("it has a negative eigenvalue, as the inverse of an indefinite matrix has"));
+            }
+            Ok(Some(steps))
+        })?;
         self.custom.operator_steps = operator_steps;
         Ok(operator_steps)
     }
 
     /// Sets the gain at which one step along Pb, for a random b, is the best step.
-    fn calibrate(&mut self, operator: &ScaledOperator, roots: &[f64], level: f64) -> Result<()> {
-        let space = operator.space();
+    fn calibrate(&mut self, request: Request, roots: &[f64], level: f64) -> Result<()> {
+        let hessian = request.hessian;
+        let space = hessian.space();
         let [mut right, mut direction] = [(); 2].map(|()| vec![0.0; roots.len()]);
-        space.zip(&mut right, &operator.random_vector(), roots, |normal, root| normal * root);
-        self.apply(operator, &right, &mut direction)?;
+        space.zip(&mut right, &hessian.random_vector(), roots, |normal, root| normal * root);
+        self.apply(request, &right, &mut direction)?;
         let length = space.normalize(&mut direction);
-        let curvature = space.dot(&direction, &operator.product(&direction)?) - level;
-        let present = self.custom.gain.unwrap_or(operator.scale().recip());
+        let curvature = space.dot(&direction, &hessian.product(&direction)?) - level;
+        let present = self.custom.gain.unwrap_or(hessian.scale().recip());
         let gain = present / length * (space.dot(&right, &direction) / curvature).abs();
         self.custom.gain = Some(if gain.is_normal() { gain } else { present });
         self.version += 1;
@@ -155,25 +158,12 @@ pub(crate) enum Hidden {
 
 /// Takes the `steps` on M = A − `level`·I that [`Preconditioning::check_sign`] asked for, within `budget` products.
 pub(crate) fn look_below(op: Projected, sizes: &[f64], level: f64, steps: usize, budget: usize) -> Result<Hidden> {
-    let space = op.space();
-    let roots: Vec<f64> = sizes.iter().map(|size| (size + level.abs()).sqrt()).collect();
-    let unscaled = |x: &[f64]| {
-        let mut direction = vec![0.0; x.len()];
-        space.zip(&mut direction, x, &roots, |entry, root| entry / root);
-        op.subspace.project(&mut direction);
-        direction
-    };
-    let product = |x: &[f64]| {
-        let direction = unscaled(x);
-        let mut image = op.operator.product(&direction)?;
-        space.axpy(&mut image, -level, &direction);
-        op.subspace.project(&mut image);
-        image.iter_mut().zip(&roots).for_each(|(entry, root)| *entry /= root);
-        Ok(image)
-    };
-    with_probe(op.operator, product, |scaled, probe| {
+    let weights: Vec<f64> = sizes.iter().map(|size| (size + level.abs()).sqrt().recip()).collect();
+    let shifted = Shifted { inner: op.hessian, shift: -level, diagonal: &[] };
+    let projected = Projection { inner: &shifted, null_space: op.null_space };
+    with_probe(op.hessian, &Weighted { inner: &projected, weights: &weights }, |scaled, probe| {
         // The rows' sizes may be estimates, so ‖M‖ is measured. On a mesh it is 2.
-        while (probe.steps() as f64) < steps as f64 * (0.5 * scaled.operator.norm()).sqrt().max(1.0) {
+        while (probe.steps() as f64) < steps as f64 * (0.5 * scaled.hessian.norm()).sqrt().max(1.0) {
             // Forming a direction takes as many products again.
             if op.monitor().halted() || op.context().products() + probe.steps() + 2 >= budget {
                 return Ok(Hidden::Unknown);
@@ -182,30 +172,25 @@ pub(crate) fn look_below(op: Projected, sizes: &[f64], level: f64, steps: usize,
                 break;
             }
         }
-        if probe.ritz_value() >= -least_residual(scaled.operator.rounding(), 1.0) {
+        if probe.ritz_value() >= -least_residual(scaled.hessian.rounding(), 1.0) {
             return Ok(Hidden::Nothing);
         }
         // One product is kept for taking the direction in.
         let left = budget.saturating_sub(op.context().products() + 1);
-        Ok(Hidden::Direction(unscaled(probe.vector_within(
-            scaled,
-            0.0,
-            scaled.context().products().saturating_add(left),
-        )?)))
+        let ritz_vector = probe.vector_within(scaled, 0.0, scaled.context().products().saturating_add(left))?;
+        let mut direction: Vec<f64> = ritz_vector.iter().zip(&weights).map(|(entry, weight)| entry * weight).collect();
+        op.null_space.project(&mut direction);
+        Ok(Hidden::Direction(direction))
     })
 }
 
-/// Runs `work` with a probe of another operator than A. Its products are not A's, so they have a context of their own.
+/// Runs `work` with a probe of `other`, an operator that is not A. Its products are counted apart from those with A.
 fn with_probe<T>(
-    operator: &ScaledOperator,
-    mut product: impl FnMut(&[f64]) -> Result<Vec<f64>>,
+    hessian: &Hessian,
+    other: &dyn LinearMap,
     work: impl FnOnce(Projected, &mut Probe) -> Result<T>,
 ) -> Result<T> {
-    let context = operator.context.aside();
-    let mut other = try_from_fn(operator.dim(), |x, y| {
-        y.copy_from_slice(&product(x)?);
-        Ok(())
-    });
-    let other = ScaledOperator::new(Source::Opaque(&mut other), &context);
-    work(Projected { operator: &other, subspace: &Subspace::whole(&context.space) }, &mut Probe::default())
+    let context = hessian.context.aside();
+    let other = Hessian::new(other, &context);
+    work(Projected { hessian: &other, null_space: &QrNullSpace::whole(&context.space) }, &mut Probe::default())
 }

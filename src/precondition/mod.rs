@@ -14,9 +14,10 @@ use self::diagonal::Diagonal;
 use self::multigrid::Multigrid;
 use crate::context::Context;
 use crate::error::{Error, Result};
+use crate::hessian::Hessian;
 use crate::linalg::vector;
+use crate::operator::linear_map::LinearMap;
 use crate::operator::metric::{Map, Maps};
-use crate::operator::scaled::ScaledOperator;
 use crate::settings::Preconditioner;
 use crate::sparse::matrix::Matrix;
 
@@ -80,6 +81,15 @@ impl Target {
     }
 }
 
+/// The preconditioner that a method is to use, and the matrix that it is for.
+#[derive(Clone, Copy)]
+pub(crate) struct Request<'a> {
+    pub hessian: &'a Hessian<'a>,
+    pub kind: Preconditioner,
+    /// The caller's own preconditioner, if one was given.
+    pub custom: Option<&'a dyn LinearMap>,
+}
+
 /// The preconditioner of one operator, which all its faces share.
 #[derive(Default)]
 pub(crate) struct Preconditioning {
@@ -99,47 +109,48 @@ impl Preconditioning {
         self.unmapped = None;
     }
 
-    /// Makes P one of this `kind`, for about this target.
-    pub fn aim(&mut self, operator: &ScaledOperator, kind: Preconditioner, target: Target) -> Result<()> {
+    /// Makes P the kind that is requested, for about this target.
+    pub fn aim(&mut self, Request { hessian, kind, .. }: Request, target: Target) -> Result<()> {
         if kind == Preconditioner::Custom {
             return Ok(());
         }
         if self.built.as_ref().is_none_or(|(built, _)| *built != kind) {
             self.release();
-            self.built = Some((kind, self.build(operator, kind)?));
+            self.built = Some((kind, self.build(hessian, kind)?));
         }
         if let Some((_, inverse)) = &mut self.built {
-            self.version += u64::from(inverse.aim(system(operator, &self.unmapped), target)?);
+            self.version += u64::from(inverse.aim(system(hessian, &self.unmapped), target)?);
         }
         Ok(())
     }
 
-    fn build(&mut self, operator: &ScaledOperator, kind: Preconditioner) -> Result<Box<dyn ApproximateInverse>> {
-        let ones = || vec![1.0; operator.dim()];
-        if let Some(matrix) = operator.copy_unmapped()? {
-            let mut mass = operator.maps.image(Map::GradientBack, operator.maps.image(Map::Forward, ones())?)?;
+    fn build(&mut self, hessian: &Hessian, kind: Preconditioner) -> Result<Box<dyn ApproximateInverse>> {
+        let ones = || vec![1.0; hessian.dim()];
+        if let Some(matrix) = hessian.copy_unmapped()? {
+            let mut mass = hessian.maps.image(Map::GradientBack, hessian.maps.image(Map::Forward, ones())?)?;
             let mean = mass.iter().sum::<f64>() / mass.len() as f64;
             // The row sums of B stand for it only where they are positive.
             mass.iter_mut().filter(|entry| **entry <= 0.0).for_each(|entry| *entry = mean);
             self.unmapped = Some((matrix, mass));
         }
-        let system = system(operator, &self.unmapped);
+        let system = system(hessian, &self.unmapped);
         Ok(match kind {
             Preconditioner::Multigrid => {
-                let is_scaled = self.unmapped.is_none() && !operator.maps.is_euclidean();
-                let smooth = if is_scaled { operator.maps.image(Map::Forward, ones())? } else { Vec::new() };
+                let is_scaled = self.unmapped.is_none() && !hessian.maps.is_euclidean();
+                let smooth = if is_scaled { hessian.maps.image(Map::Forward, ones())? } else { Vec::new() };
                 Box::new(Multigrid::new(system, &smooth)?)
             }
             Preconditioner::Cholesky => Box::new(Cholesky::new(system)?),
             _ if system.matrix.is_some() => Box::new(Diagonal::of_stored(system)?),
-            _ => Box::new(Diagonal::of_sizes(operator.row_sizes()?)),
+            _ => Box::new(Diagonal::of_sizes(hessian.row_sizes()?)),
         })
     }
 
     /// y ← Px.
-    fn apply(&mut self, operator: &ScaledOperator, x: &[f64], y: &mut [f64]) -> Result<()> {
+    fn apply(&mut self, request: Request, x: &[f64], y: &mut [f64]) -> Result<()> {
+        let hessian = request.hessian;
         let is_unmapped = self.built.is_none() || self.unmapped.is_some();
-        let maps = if is_unmapped { operator.maps } else { Maps::EUCLIDEAN };
+        let maps = if is_unmapped { hessian.maps } else { Maps::EUCLIDEAN };
         let mut x = x;
         if !maps.is_euclidean() {
             vector::assign(&mut self.scratch, x);
@@ -147,17 +158,17 @@ impl Preconditioning {
             x = &self.scratch;
         }
         match &mut self.built {
-            Some((_, inverse)) => inverse.apply(system(operator, &self.unmapped), x, y),
-            None => self.custom.apply(operator, x, y)?,
+            Some((_, inverse)) => inverse.apply(system(hessian, &self.unmapped), x, y),
+            None => self.custom.apply(request, x, y)?,
         }
         maps.apply(Map::Forward, y)
     }
 }
 
-fn system<'s>(operator: &'s ScaledOperator, unmapped: &'s Option<(Matrix, Vec<f64>)>) -> System<'s> {
+fn system<'s>(hessian: &'s Hessian, unmapped: &'s Option<(Matrix, Vec<f64>)>) -> System<'s> {
     let (matrix, mass) = match unmapped {
         Some((matrix, mass)) => (Some(matrix), &mass[..]),
-        None => (operator.stored().map(|(matrix, _)| matrix), &[][..]),
+        None => (hessian.stored().map(|(matrix, _)| matrix), &[][..]),
     };
-    System { context: operator.context, matrix, scale: operator.scale(), mass }
+    System { context: hessian.context, matrix, scale: hessian.scale(), mass }
 }

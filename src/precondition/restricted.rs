@@ -1,49 +1,46 @@
-//! A preconditioner on a face. With the face's normals N it is P − PN(NᵀPN)⁻¹NᵀP, which is exact there if P is.
+//! A preconditioner P on a face. With the face's normals N it is P − PN(NᵀPN)⁻¹NᵀP, which is exact there if P is exact.
 
-use super::Preconditioning;
+use super::{Preconditioning, Request};
+use crate::constraints::null_space::NullSpace;
 use crate::error::Result;
-use crate::linalg::eigenbasis::Eigenbasis;
-use crate::operator::projected::Projected;
+use crate::factor::schur::SchurComplement;
 
-/// An eigenvalue of NᵀPN below this share of the largest is too rough to divide by.
+/// An eigenvalue of NᵀPN below this share of the largest has too few digits to divide by, and is left out of the inverse.
 const LEAST_SHARE: f64 = 1e-10;
 
+/// The part of a preconditioner that belongs to one face.
 #[derive(Default)]
 pub(crate) struct OnFace {
-    /// That of the P which the rest was made from.
+    /// The version of P that `schur` was formed from.
     version: Option<u64>,
-    /// PN.
-    images: Vec<Vec<f64>>,
-    /// Of NᵀPN.
-    schur: Eigenbasis,
+    schur: SchurComplement,
 }
 
 impl OnFace {
-    /// y ← Px, for an x in the subspace.
-    pub fn apply(&mut self, op: Projected, whole: &mut Preconditioning, x: &[f64], y: &mut [f64]) -> Result<()> {
-        let space = op.space();
-        let normals = &op.subspace.normals;
+    /// y ← Px on the face, for an x in its null space. `whole` is the preconditioner on the whole space.
+    pub fn apply(
+        &mut self,
+        request: Request,
+        null_space: &dyn NullSpace,
+        whole: &mut Preconditioning,
+        x: &[f64],
+        y: &mut [f64],
+    ) -> Result<()> {
+        let space = request.hessian.space();
+        let normals = null_space.range_basis();
         if self.version != Some(whole.version) {
-            self.images.resize_with(normals.len(), || vec![0.0; x.len()]);
-            for (normal, image) in normals.iter().zip(&mut self.images) {
-                whole.apply(op.operator, normal, image)?;
-            }
-            let rows: Vec<Vec<f64>> = self.images.iter().map(|image| space.dots(normals, image)).collect();
-            let symmetric = |i: usize| (0..rows.len()).map(|j| rows[i][j].midpoint(rows[j][i])).collect();
-            self.schur = Eigenbasis::by_rotations((0..rows.len()).map(symmetric).collect());
+            let precondition = |normal: &Vec<f64>| {
+                let mut image = vec![0.0; normal.len()];
+                whole.apply(request, normal, &mut image).map(|()| image)
+            };
+            self.schur = SchurComplement::new(space, normals, precondition)?.unwrap_or_default();
+            let least = LEAST_SHARE * self.schur.eigenbasis.norm();
+            self.schur.eigenbasis.values.iter_mut().filter(|value| **value <= least).for_each(|value| *value = 0.0);
             self.version = Some(whole.version);
         }
-        whole.apply(op.operator, x, y)?;
-        if !normals.is_empty() {
-            let least = LEAST_SHARE * self.schur.norm();
-            let mut parts = self.schur.coordinates(&space.dots(normals, y));
-            for (part, &value) in parts.iter_mut().zip(&self.schur.values) {
-                *part = if value > least { *part / value } else { 0.0 };
-            }
-            let weights = self.schur.expand(&parts);
-            space.add_terms(y, weights.len(), |k| (-weights[k], &self.images[k]));
-        }
-        op.subspace.project(y);
+        whole.apply(request, x, y)?;
+        self.schur.restrict(space, normals, y);
+        null_space.project(y);
         Ok(())
     }
 }

@@ -11,18 +11,18 @@
 //! off* by a constraint only if x + d violates that by more than e and the errors in the constraint's own data. A minimiser
 //! that is neither stays in the bound.
 
-use super::face::Face;
-use super::hull::Correction;
 use super::local::feasible;
-use super::scaled_problem::{Constraint, ScaledProblem, Violation};
 use super::state::SearchState;
 use crate::certify::bound::error_bound;
-use crate::certify::feasibility::in_distance;
 use crate::certify::objective::Point;
 use crate::certify::rounding::in_value;
+use crate::constraints::face::Face;
+use crate::constraints::feasibility::in_distance;
+use crate::constraints::hull::Correction;
+use crate::constraints::set::{Constraint, Violation};
 use crate::error::Result;
 use crate::linalg::vector;
-use crate::operator::scaled::ScaledOperator;
+use crate::search::scaled_problem::ScaledProblem;
 use crate::sphere::question::Minimiser;
 
 /// The corrected point is measured with a product of its own if the correction may change the value by more than this
@@ -85,7 +85,7 @@ impl FaceMinimiser {
         let step_length = space.norm(&correction.step);
         if step_length > 0.0 {
             let first_order = space.dot(&point.gradient, &correction.step);
-            let mut second_order = 0.5 * state.operator.norm() * step_length * step_length;
+            let mut second_order = 0.5 * state.hessian.norm() * step_length * step_length;
             let negligible =
                 (GAP_SHARE * problem.accuracy.allowed_gap(value)).max(ROUNDING_SHARE * in_value(point.terms.value));
             value += first_order - in_distance(space.dot_magnitudes(&point.gradient, &correction.step));
@@ -112,7 +112,7 @@ impl FaceMinimiser {
         value -= misplacement(state, face, point, correction.error);
         let allowed_gap = problem.accuracy.allowed_gap(point.value);
         if point.value - value > allowed_gap {
-            state.operator.context.monitor.note_rounding();
+            state.hessian.context.monitor.note_rounding();
         }
         if !face.is_discrete() {
             let diameter = problem.diameter(&point.x).min(2.0 * face.radius);
@@ -138,7 +138,7 @@ pub(super) fn with_slope_error(error: f64, slope_error: f64, curvature: f64, dia
 /// Whether the only constraint is a sphere or ball around the origin, with exact data. The rounding in the length of a
 /// point is then within that of the objective's own terms.
 fn is_exact(problem: &ScaledProblem, face: &Face) -> bool {
-    face.subspace.codimension() == 0
+    face.null_space().codimension() == 0
         && face.error() == 0.0
         && problem.rows.len() == 1
         && problem.lower.is_empty()
@@ -149,20 +149,21 @@ fn is_exact(problem: &ScaledProblem, face: &Face) -> bool {
 /// How much the value can fall when the free variables move by `error`, and the fixed ones by the errors in their bounds.
 fn misplacement(state: &SearchState, face: &Face, point: &Point, error: f64) -> f64 {
     let problem = state.problem;
-    let fixed = &face.subspace.fixed;
+    let fixed = face.null_space().fixed();
     let of_bounds: f64 = fixed.iter().map(|&i| point.gradient[i].abs() * problem.bound_error(i)).sum();
     if error == 0.0 {
         return of_bounds;
     }
     let mut gradient = point.gradient.clone();
     fixed.iter().for_each(|&i| gradient[i] = 0.0);
-    of_bounds + (problem.space.norm(&gradient) + 0.5 * concavity(state.operator) * error) * error
+    of_bounds + (problem.space.norm(&gradient) + 0.5 * concavity(state) * error) * error
 }
 
 /// A bound on −λ₁ that costs nothing, and does not rest on the caller's floor.
-fn concavity(operator: &ScaledOperator) -> f64 {
-    let is_assumed = operator.is_assumption_above(f64::NEG_INFINITY);
-    if is_assumed { operator.norm() } else { (-operator.known_floor()).max(0.0).min(operator.norm()) }
+fn concavity(state: &SearchState) -> f64 {
+    let (hessian, known_floor) = (state.hessian, state.setup.options.known_floor);
+    let is_assumed = known_floor.is_assumption_above(f64::NEG_INFINITY);
+    if is_assumed { hessian.norm() } else { (-known_floor.value()).max(0.0).min(hessian.norm()) }
 }
 
 /// Whether the exact point that `correction` takes x to is sure to violate the constraint that x does.

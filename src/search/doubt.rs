@@ -11,7 +11,7 @@
 //! Once B exceeds the computed value by 2E there is no such crossing, and nothing is charged. That argument needs the
 //! solver to have told the face's minimisers apart. Where E is larger than the gap allows, it is charged whatever B is.
 
-use super::queue::Queue;
+use super::best_first::Queue;
 
 /// One discarded minimiser.
 #[derive(Clone, Copy)]

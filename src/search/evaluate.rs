@@ -1,15 +1,16 @@
 //! The final check. Every point gets its measures here, from the problem's own x and a fresh product.
 
-use super::face::Face;
-use super::meter::Meter;
 use super::multipliers::Multipliers;
 use super::prepare::scaling::Scaling;
-use super::scaled_problem::{ScaledProblem, Violation};
-use crate::certify::feasibility::Strictness;
 use crate::certify::objective::Sizes;
 use crate::certify::verdict::Defect;
+use crate::constraints::face::Face;
+use crate::constraints::feasibility::Strictness;
+use crate::constraints::set::Violation;
+use crate::context::meter::Meter;
 use crate::error::{Error, Result, unless_halted};
-use crate::operator::scaled::ScaledOperator;
+use crate::hessian::Hessian;
+use crate::search::scaled_problem::ScaledProblem;
 use crate::solution::Evaluation;
 
 pub(super) struct Measured {
@@ -21,18 +22,13 @@ pub(super) struct Measured {
 
 /// Measures x against all the constraints of `problem`. After a halt the residual is that of the multipliers that there
 /// was time to fit.
-pub(super) fn measure(
-    scaling: &Scaling,
-    problem: &ScaledProblem,
-    operator: &ScaledOperator,
-    x: &[f64],
-) -> Result<Measured> {
-    let space = operator.space();
-    let objective = problem.objective(operator);
+pub(super) fn measure(scaling: &Scaling, problem: &ScaledProblem, hessian: &Hessian, x: &[f64]) -> Result<Measured> {
+    let space = hessian.space();
+    let objective = problem.objective(hessian);
     let mut point = objective.at(scaling.to_scaled(x)?)?;
     let mut reported = scaling.objective(point.value);
     if !scaling.keeps_terms() {
-        (reported, point.terms) = scaling.objective_at(operator, x)?;
+        (reported, point.terms) = scaling.objective_at(hessian, x)?;
     }
     if !reported.is_finite() {
         return Err(Error::invalid("problem", "the objective overflows; rescale the data"));
@@ -50,7 +46,7 @@ pub(super) fn measure(
 
     let mut active = problem.active(y, 0.0);
     active.retain(|&constraint| problem.id(constraint).is_some());
-    let meter = &mut Meter::with_grace(&operator.context.monitor);
+    let meter = &mut Meter::with_grace(&hessian.context.monitor);
     let signed = Multipliers::new(problem, &active, &point, true, meter);
     let along_face = match unless_halted(Face::metered(problem, &active, meter))? {
         Some(Some(face)) if face.is_nearly_a_point(problem) => 0.0,

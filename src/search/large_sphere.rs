@@ -4,14 +4,14 @@
 //! things sharpen that. Newton's method in the tangent plane finds x to ε of its own length. And only points of the
 //! enclosing ball compete, so their distance D from x takes the place of the diameter 2r.
 
-use super::face::Face;
 use super::state::SearchState;
 use crate::certify::bound::error_bound;
 use crate::certify::objective::Point;
 use crate::certify::rounding::in_half_precision;
+use crate::constraints::face::Face;
 use crate::error::Result;
+use crate::hessian::projected::Projected;
 use crate::krylov::conjugate_gradients::{ConjugateGradients, Outcome};
-use crate::operator::projected::Projected;
 use crate::sphere::question::Minimiser;
 
 /// A sphere is large when its radius is this many times the enclosing ball's.
@@ -64,7 +64,7 @@ fn refined(state: &SearchState, face: &Face, mut found: Minimiser) -> Result<Min
         let correction = face.correction(state.problem, &x, true);
         space.axpy(&mut x, 1.0, &correction.step);
         let point = state.evaluate(x)?;
-        let second_order = state.operator.norm() * space.norm(&correction.step).powi(2);
+        let second_order = state.hessian.norm() * space.norm(&correction.step).powi(2);
         let error = space.norm(&point.gradient) * correction.error + second_order;
         Ok((point, error))
     };
@@ -72,7 +72,7 @@ fn refined(state: &SearchState, face: &Face, mut found: Minimiser) -> Result<Min
     let bound = point.value - correction_error - found.error;
     for step in 0..=NEWTON_STEPS {
         let (radial, length) = face.radial(&point.x);
-        let tangent = face.subspace.deflated(&radial);
+        let tangent = face.null_space().deflated(&radial);
         let multiplier = -space.dot(&point.gradient, &radial) / length;
         let mut misfit = point.gradient.clone();
         tangent.project(&mut misfit);
@@ -87,7 +87,7 @@ fn refined(state: &SearchState, face: &Face, mut found: Minimiser) -> Result<Min
         let mut newton = ConjugateGradients::new(&misfit);
         let mut steps = 0..INNER_STEPS;
         let is_done = |left: f64, _| left <= in_half_precision(residual) || steps.next().is_none();
-        let outcome = newton.solve(Projected { operator: state.operator, subspace: &tangent }, multiplier, is_done)?;
+        let outcome = newton.solve(Projected { hessian: state.hessian, null_space: &*tangent }, multiplier, is_done)?;
         if outcome != Outcome::Done || space.norm(&newton.x) > state.problem.radius() {
             break;
         }

@@ -4,24 +4,18 @@
 //! local minimiser of its own face. Where those form a continuum that is partly cut off, the continuum reaches a
 //! smaller face, so any one of its points will do.
 
+mod best_first;
 mod boxed;
 mod candidate;
-mod compensated;
 mod decompose;
 mod doubt;
 mod evaluate;
-mod extent;
-pub(crate) mod face;
 mod faces;
-mod hull;
 mod large_sphere;
 mod local;
-mod meter;
 mod multipliers;
 mod prepare;
-mod queue;
-mod row;
-pub(crate) mod scaled_problem;
+mod scaled_problem;
 mod solve;
 mod spatial;
 mod state;

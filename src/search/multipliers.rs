@@ -1,14 +1,15 @@
 //! Multipliers: how the active constraints balance the objective's gradient.
 
-use crate::certify::feasibility::{in_cancellation, in_distance};
 use crate::certify::objective::{Point, Sizes};
 use crate::certify::rounding::{MULTIPLIER_DEPENDENCE, in_half_precision};
+use crate::constraints::feasibility::{in_cancellation, in_distance};
+use crate::constraints::set::Constraint;
+use crate::context::meter::Meter;
 use crate::context::space::Space;
+use crate::linalg::compensated::Computed;
 use crate::linalg::qr::{Qr, nonnegative_fit};
 use crate::linalg::vector;
-use crate::search::compensated::Computed;
-use crate::search::meter::Meter;
-use crate::search::scaled_problem::{Constraint, ScaledProblem};
+use crate::search::scaled_problem::ScaledProblem;
 use crate::solution::Kind;
 
 /// ∇f + Σ νⱼ∇cⱼ = misfit, where cⱼ is ±½‖x − c‖², a unit normal's product with x, or ±xᵢ.

@@ -1,109 +1,26 @@
 //! The problem as the searches see it: Euclidean, with the origin among the feasible points, and of order 1.
 
+use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
-use super::compensated::Computed;
-use super::extent::Extent;
-pub(crate) use super::row::Row;
-use crate::certify::accuracy::{Accuracy, Length};
-use crate::certify::feasibility::{Strictness, Tolerance, in_distance};
+use crate::certify::accuracy::Accuracy;
 use crate::certify::objective::{Objective, Point, Sizes};
-use crate::context::space::Space;
-use crate::operator::scaled::ScaledOperator;
-use crate::solution::{ConstraintId, Kind};
+use crate::constraints::set::ConstraintSet;
+use crate::hessian::Hessian;
 
-/// Any one constraint.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) enum Constraint {
-    Row(usize),
-    Lower(usize),
-    Upper(usize),
-}
-
-/// A constraint that a point violates by more than its tolerance.
-#[derive(Clone, Copy)]
-pub(crate) struct Violation {
-    pub constraint: Constraint,
-    pub distance: f64,
-    pub tolerance: f64,
-}
-
+/// A [`ConstraintSet`], which it dereferences to, with the linear term of an objective and the accuracy that is wanted.
 #[derive(Clone)]
 pub(crate) struct ScaledProblem {
-    pub space: Space,
+    pub set: ConstraintSet,
     /// The objective's gradient at the origin. Values are counted from the origin's.
     pub gradient: Arc<Vec<f64>>,
-    pub rows: Vec<Row>,
-    /// The row of a ball or sphere that holds every point worth finding.
-    pub enclosing: usize,
-    /// A box that does, where one is known.
-    pub extent: Option<Arc<Extent>>,
-    /// Empty, or of length n.
-    pub lower: Vec<f64>,
-    pub upper: Vec<f64>,
-    /// How far the origin was moved in each variable that has bounds. Empty for zero.
-    pub moved: Vec<f64>,
-    /// How far the bounds of each variable may lie from the exact ones. Empty for zero.
-    pub bound_errors: Vec<f64>,
-    pub tolerance: Tolerance,
     pub accuracy: Accuracy,
 }
 
-impl Constraint {
-    pub fn row(self) -> Option<usize> {
-        if let Self::Row(j) = self { Some(j) } else { None }
-    }
-}
-
 impl ScaledProblem {
-    /// Only the geometry of these rows, with no objective and no enclosing ball. `length` is their shortest length.
-    pub fn of_rows(space: Space, dim: usize, rows: Vec<Row>, length: f64) -> Self {
-        Self {
-            space,
-            gradient: Arc::new(vec![0.0; dim]),
-            rows,
-            enclosing: 0,
-            extent: None,
-            lower: Vec::new(),
-            upper: Vec::new(),
-            moved: Vec::new(),
-            bound_errors: Vec::new(),
-            tolerance: Tolerance { radius: 0.0, stated_length: length, least_length: length },
-            accuracy: Accuracy::centred(0.0, 0.0, 0.0, Length::Stated(length)),
-        }
-    }
-
-    pub fn dim(&self) -> usize {
-        self.gradient.len()
-    }
-
-    /// The rows of all ranks together.
-    pub fn whole_dim(&self) -> usize {
-        self.space.whole(self.dim())
-    }
-
-    pub fn objective<'o, 'a>(&'o self, operator: &'o ScaledOperator<'a>) -> Objective<'o, 'a> {
-        Objective { operator, linear: &self.gradient, accuracy: &self.accuracy }
-    }
-
-    /// That of the enclosing ball.
-    pub fn center(&self) -> &[f64] {
-        &self.rows[self.enclosing].vector
-    }
-
-    /// That of the enclosing ball.
-    pub fn radius(&self) -> f64 {
-        self.rows[self.enclosing].level
-    }
-
-    /// The one of these round rows that has the least radius.
-    pub fn smallest(&self, rows: impl Iterator<Item = usize>) -> Option<usize> {
-        rows.min_by(|&i, &j| self.rows[i].level.total_cmp(&self.rows[j].level))
-    }
-
-    /// No point of the enclosing ball is farther from x than this.
-    pub fn diameter(&self, x: &[f64]) -> f64 {
-        self.space.distance(x, self.center()) + self.radius()
+    /// The objective of this problem, with this matrix A.
+    pub fn objective<'a>(&'a self, hessian: &'a Hessian<'a>) -> Objective<'a> {
+        Objective { hessian, linear: &self.gradient, accuracy: &self.accuracy }
     }
 
     /// What the rounding errors at a point depend on, its active constraints apart.
@@ -120,123 +37,18 @@ impl ScaledProblem {
             may_sample: true,
         }
     }
+}
 
-    /// Every constraint that can bind, in their order.
-    pub fn constraints(&self) -> impl Iterator<Item = Constraint> {
-        let rows = (0..self.rows.len()).map(Constraint::Row);
-        let lower = (0..self.lower.len()).filter(|&i| self.lower[i].is_finite()).map(Constraint::Lower);
-        let upper = (0..self.upper.len()).filter(|&i| self.upper[i].is_finite()).map(Constraint::Upper);
-        rows.chain(lower).chain(upper)
+impl Deref for ScaledProblem {
+    type Target = ConstraintSet;
+
+    fn deref(&self) -> &ConstraintSet {
+        &self.set
     }
+}
 
-    pub fn id(&self, constraint: Constraint) -> Option<ConstraintId> {
-        match constraint {
-            Constraint::Row(j) => self.rows[j].id,
-            Constraint::Lower(index) => Some(ConstraintId { kind: Kind::Lower, index }),
-            Constraint::Upper(index) => Some(ConstraintId { kind: Kind::Upper, index }),
-        }
-    }
-
-    pub fn is_round(&self, constraint: Constraint) -> bool {
-        constraint.row().is_some_and(|j| self.rows[j].kind.is_round())
-    }
-
-    /// A variable between equal bounds counts as held by its lower one.
-    pub fn is_equality(&self, constraint: Constraint) -> bool {
-        match constraint {
-            Constraint::Row(j) => self.rows[j].kind.is_equality(),
-            Constraint::Lower(i) => self.upper.get(i) == Some(&self.lower[i]),
-            Constraint::Upper(_) => false,
-        }
-    }
-
-    pub fn equalities(&self) -> Vec<Constraint> {
-        self.constraints().filter(|&constraint| self.is_equality(constraint)).collect()
-    }
-
-    pub fn inequalities(&self) -> usize {
-        self.constraints().filter(|&constraint| !self.is_equality(constraint)).count()
-    }
-
-    /// As [`Row::distance`].
-    pub fn distance(&self, constraint: Constraint, x: &[f64]) -> f64 {
-        match constraint {
-            Constraint::Row(j) => self.rows[j].distance(&self.space, x),
-            Constraint::Lower(i) => self.lower[i] - x[i],
-            Constraint::Upper(i) => x[i] - self.upper[i],
-        }
-    }
-
-    /// As [`Row::accurate_distance`].
-    pub fn accurate_distance(&self, constraint: Constraint, x: &[f64]) -> Computed {
-        match constraint {
-            Constraint::Row(j) => self.rows[j].accurate_distance(&self.space, x),
-            Constraint::Lower(i) | Constraint::Upper(i) => {
-                let value = self.distance(constraint, x);
-                Computed { value, error: self.bound_error(i) + in_distance(value.abs()) }
-            }
-        }
-    }
-
-    /// How far the bounds of variable i may lie from the exact ones.
-    pub fn bound_error(&self, i: usize) -> f64 {
-        self.bound_errors.get(i).copied().unwrap_or(0.0)
-    }
-
-    /// The distance by which x violates a constraint. Negative if it holds with room to spare.
-    pub fn excess(&self, constraint: Constraint, x: &[f64]) -> f64 {
-        let distance = self.distance(constraint, x);
-        if self.is_equality(constraint) { distance.abs() } else { distance }
-    }
-
-    /// The tolerance of a bound on variable i, where that has this value and the point this length.
-    pub fn bound_tolerance(&self, strictness: Strictness, i: usize, value: f64, length: f64) -> f64 {
-        let rounding = self.moved.get(i).map_or(0.0, |moved| in_distance(moved.abs()));
-        self.tolerance.for_bound(strictness, length, value, rounding)
-    }
-
-    /// The tolerance of a constraint at x, which has this length, unless `distance` is plainly beyond it.
-    fn tolerance_at(
-        &self,
-        strictness: Strictness,
-        constraint: Constraint,
-        x: &[f64],
-        length: f64,
-        distance: f64,
-    ) -> f64 {
-        let row = match constraint {
-            Constraint::Row(j) => &self.rows[j],
-            Constraint::Lower(i) | Constraint::Upper(i) => return self.bound_tolerance(strictness, i, x[i], length),
-        };
-        let with_terms = |terms: f64| self.tolerance.at(strictness, length, terms, row.rounding());
-        if row.kind.is_round() {
-            with_terms(length.min(row.level))
-        } else if distance > with_terms(length) {
-            with_terms(length)
-        } else {
-            with_terms(self.space.dot_magnitudes(&row.vector, x))
-        }
-    }
-
-    pub fn violations(&self, x: &[f64], strictness: Strictness) -> Vec<Violation> {
-        let length = self.space.norm(x);
-        let check = |constraint: Constraint| {
-            let distance = Some(self.excess(constraint, x)).filter(|distance| *distance > 0.0 || distance.is_nan())?;
-            let tolerance = self.tolerance_at(strictness, constraint, x, length, distance);
-            (distance > tolerance || distance.is_nan()).then_some(Violation { constraint, distance, tolerance })
-        };
-        self.constraints().filter_map(check).collect()
-    }
-
-    /// The constraints that x lies on, within their tolerance or within `near`.
-    pub fn active(&self, x: &[f64], near: f64) -> Vec<Constraint> {
-        let length = self.space.norm(x);
-        let is_active = |&constraint: &Constraint| {
-            let distance = self.distance(constraint, x).abs();
-            // A row with no terms at x is still missed by the rounding of x.
-            let near = if constraint.row().is_some() { near.max(in_distance(length)) } else { near };
-            distance <= near || distance <= self.tolerance_at(Strictness::Verdict, constraint, x, length, distance)
-        };
-        self.constraints().filter(is_active).collect()
+impl DerefMut for ScaledProblem {
+    fn deref_mut(&mut self) -> &mut ConstraintSet {
+        &mut self.set
     }
 }

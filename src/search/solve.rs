@@ -1,31 +1,35 @@
 //! From a [`Problem`] to its [`Solution`]: scale, reduce, search, judge.
 
+use std::cell::RefCell;
+
 use super::evaluate::measure;
-use super::face::Face;
 use super::local::feasible;
-use super::meter::Meter;
-use super::prepare::euclidean::in_euclidean_norm;
+use super::prepare::equilibrate::equilibrating_metric;
 use super::prepare::forcing::force;
 use super::prepare::presolve::{Conflict, Presolved, conflict, presolve};
 use super::prepare::renumber;
 use super::prepare::scaling::Scaling;
 use super::prepare::tighten::{is_loose, tighten};
-use super::scaled_problem::{Constraint, ScaledProblem};
 use super::state::SearchState;
 use super::strategy::{check_coverage, run_search};
 use super::zero;
 use crate::certify::verdict::judge;
-use crate::context::Context;
+use crate::constraints::face::Face;
+use crate::constraints::set::Constraint;
 use crate::context::memory::{LEAST_VECTORS, vector_bytes};
+use crate::context::meter::Meter;
 use crate::context::monitor::Monitor;
-use crate::error::{Result, check_vector, unless_halted};
+use crate::context::random::Seed;
+use crate::context::ranks::needs_one_process;
+use crate::error::{Error, Result, check_vector, unless_halted};
+use crate::hessian::Hessian;
 use crate::operator::metric::Maps;
-use crate::operator::scaled::{Custom, ScaledOperator, Source};
 use crate::problem::{Data, Problem};
+use crate::search::scaled_problem::ScaledProblem;
 use crate::settings::{Method, Search, Settings};
+use crate::setup::{Operands, Purpose, Setup};
 use crate::solution::{DualReport, Evaluation, Solution, Status};
-use crate::sphere::SolverSetup;
-use crate::sphere::auto::Choice;
+use crate::sphere::solver_setup::SolverSetup;
 
 /// A search aims by the scales of the points that it passes. If the optimum's are finer, it runs again, this much tighter.
 const TIGHTER: f64 = 1e-3;
@@ -38,8 +42,14 @@ impl Problem<'_> {
     /// # Errors
     /// If data or settings cannot be used, or a callback fails. Running out of time is a [`Status`], not an error.
     pub fn solve(&self, settings: &Settings) -> Result<Solution> {
-        in_euclidean_norm(self, settings, |source, custom, data, maps, context| {
-            solve(source, custom, data, maps, settings, context)
+        self.set_up(settings, Purpose::Solve, |setup, data| {
+            let Some(numbering) = setup.numbering else { return solve(setup, data, settings) };
+            let monitor = &setup.hessian.context.monitor;
+            let data = renumber::renumbered(data, numbering);
+            let mut solution = solve(setup, &data, settings)?;
+            renumber::restore(&mut solution, numbering, data.linear);
+            solution.solve_seconds = monitor.seconds();
+            Ok(solution)
         })
     }
 
@@ -56,60 +66,73 @@ impl Problem<'_> {
     /// As [`Self::solve`].
     pub fn evaluate(&self, x: &[f64], settings: &Settings) -> Result<Evaluation> {
         let settings = &Settings { memory_mib: 0, ..settings.clone() };
-        in_euclidean_norm(self, settings, |source, _, data, maps, context| {
-            let mut operator = ScaledOperator::new(source, context);
-            context.space.agree(check_vector("x", x, operator.dim()))?;
-            let (scaling, problem) = Scaling::new(data, maps, &mut operator, settings)?;
-            Ok(measure(&scaling, &problem, &operator, x)?.evaluation)
+        self.set_up(settings, Purpose::Evaluate, |Setup { mut hessian, .. }, data| {
+            hessian.space().agree(check_vector("x", x, hessian.dim()))?;
+            let (scaling, problem) = Scaling::new(data, &mut hessian, settings)?;
+            Ok(measure(&scaling, &problem, &hessian, x)?.evaluation)
         })
+    }
+
+    /// Checks the problem and the settings, and runs `work` on the Hessian in the variables in which the metric is Euclidean.
+    fn set_up<T: Send>(
+        &self,
+        settings: &Settings,
+        purpose: Purpose,
+        work: impl FnOnce(Setup, &Data) -> Result<T> + Send,
+    ) -> Result<T> {
+        let reentered = |_| Error::invalid("problem", "is already being solved");
+        let mut matrix = self.operator.try_borrow_mut().map_err(reentered)?;
+        let mut preconditioner = self.preconditioner.as_ref().map(RefCell::borrow_mut);
+        let (data, dim, is_spread) = (&self.data, matrix.dim(), settings.ranks.is_some());
+        let operands = Operands::new(&mut **matrix, preconditioner.as_mut().map(|inverse| &mut ***inverse));
+        let check = || {
+            if is_spread && (data.lower.is_some() || data.upper.is_some()) {
+                return Err(needs_one_process("bounds", "a search over them"));
+            }
+            data.validate(dim)?;
+            self.metric.as_ref().map_or(Ok(()), |metric| metric.borrow().check(dim, is_spread))
+        };
+        let levels: Vec<_> = data.constraints.iter().map(|row| (row.id, row.level)).collect();
+        let common = (levels, data.constant, self.metric.is_some());
+        let context = operands.start(settings, Seed::new(settings.seed), check, common)?;
+        context.seed_from(data.fingerprint());
+
+        let equilibrating = if self.metric.is_none() { equilibrating_metric(data).map(RefCell::new) } else { None };
+        let mut maps = self.metric.as_ref().or(equilibrating.as_ref()).map_or(Maps::EUCLIDEAN, Maps::new);
+        maps.is_stated = equilibrating.is_none();
+        let space = context.space.clone();
+        let operands = Operands { maps, ..Operands::new(operands.matrix, operands.preconditioner) };
+        space.finish(operands.set_up(purpose, context, |setup| work(setup, data)))
     }
 }
 
-fn solve(
-    source: Source,
-    custom: Custom,
-    data: &Data,
-    maps: Maps,
-    settings: &Settings,
-    context: &Context,
-) -> Result<Solution> {
+fn solve(mut setup: Setup, data: &Data, settings: &Settings) -> Result<Solution> {
+    let context = setup.hessian.context;
     let monitor = &context.monitor;
-    let (source, numbering) = if maps.is_euclidean() { source.renumbered(&custom) } else { (source, None) };
-    if let Some(numbering) = numbering {
-        let data = renumber::renumbered(data, numbering);
-        let mut solution = solve(source, custom, &data, maps, settings, context)?;
-        renumber::restore(&mut solution, numbering, data.linear);
-        solution.solve_seconds = monitor.seconds();
-        return Ok(solution);
-    }
-    let mut operator = ScaledOperator::new(source, context);
-    context
-        .space
-        .check_available("the solve", vector_bytes(LEAST_VECTORS + 2 * data.constraints.len(), operator.dim()))?;
-    operator.maps = maps;
-    operator.set_custom(custom);
-    operator.assume_floor(settings.floor, !maps.is_euclidean());
-    let (scaling, problem) = Scaling::new(data, maps, &mut operator, settings)?;
+    let bytes = vector_bytes(LEAST_VECTORS + 2 * data.constraints.len(), setup.hessian.dim());
+    context.space.check_available("the solve", bytes)?;
+    let (scaling, problem) = Scaling::new(data, &mut setup.hessian, settings)?;
     check_coverage(&problem, settings.search)?;
     let gradient_unit = scaling.curvature * scaling.length;
-    let setup =
-        SolverSetup::new(&operator, Choice::in_settings(settings), settings.alpha.map(|alpha| alpha / gradient_unit))?;
+    let solvers = setup.for_solvers(settings, settings.alpha.map(|alpha| alpha / gradient_unit))?;
     let mut solution = Solution::empty(settings.search, context.seconds());
 
-    let run = Run { scaling: &scaling, problem: &problem, operator: &operator, setup: &setup };
+    let run = Run { scaling: &scaling, problem: &problem, hessian: &setup.hessian, setup: &solvers };
     run.solve(settings.search, &mut solution)?;
 
     let is_settled = matches!(solution.status, Status::Optimal | Status::Infeasible);
     solution.stop = (!is_settled).then(|| monitor.reason());
     solution.proof = (is_settled || solution.lower_bound.is_some()).then(|| monitor.proof());
-    solution.method = setup.policy.method();
-    solution.preconditioner = setup.policy.reported_preconditioner();
+    solution.method = solvers.running().method;
+    solution.methods = context.methods.take();
+    solution.search = solution.searches.last().copied().unwrap_or(solution.search);
+    solution.preconditioner = solvers.running().reported_preconditioner();
     let unscaled = |report: DualReport| DualReport {
         alpha: report.alpha * gradient_unit,
         sigma: report.sigma * scaling.curvature,
         ..report
     };
-    solution.dual = setup.dual.get().map(unscaled);
+    solution.dual = solvers.shared.dual.report.get().copied().map(unscaled);
     solution.products = monitor.products.get();
     solution.factorizations = monitor.factorizations.get();
     solution.nodes = monitor.nodes.get();
@@ -162,22 +185,22 @@ impl Reduced {
 }
 
 /// What stays the same throughout one solve.
-struct Run<'r, 'a> {
-    scaling: &'r Scaling<'r>,
+struct Run<'a> {
+    scaling: &'a Scaling<'a>,
     /// With every constraint that was stated.
-    problem: &'r ScaledProblem,
-    operator: &'r ScaledOperator<'a>,
-    setup: &'r SolverSetup,
+    problem: &'a ScaledProblem,
+    hessian: &'a Hessian<'a>,
+    setup: &'a SolverSetup<'a>,
 }
 
-impl Run<'_, '_> {
+impl Run<'_> {
     fn solve(&self, choice: Search, solution: &mut Solution) -> Result<()> {
-        match unless_halted(Reduced::new(self.problem, &self.operator.context.monitor))? {
+        match unless_halted(Reduced::new(self.problem, &self.hessian.context.monitor))? {
             Some(Ok(reduced)) => return self.search(self.tightened(reduced)?, choice, solution),
             Some(Err(conflict)) => solution.set_infeasible(conflict),
             // There was no time to set up a search, but there may be for some feasible point.
             None => {
-                let mut state = SearchState::new(self.problem, self.operator, self.setup);
+                let mut state = SearchState::new(self.problem, self.setup);
                 feasible::find(&mut state, vec![0.0; self.problem.dim()])?;
                 if let Some(point) = state.incumbent {
                     self.judge(point.x, false, f64::NEG_INFINITY, solution)?;
@@ -191,17 +214,17 @@ impl Run<'_, '_> {
     fn tightened(&self, reduced: Reduced) -> Result<Reduced> {
         let Reduced { problem, root, .. } = &reduced;
         let is_small = problem.dim() <= TIGHTENING_DIM && !problem.space.is_spread();
-        if problem.inequalities() < 2 || !is_small || !is_loose(problem, self.operator.norm()) {
+        if problem.inequalities() < 2 || !is_small || !is_loose(problem, self.hessian.norm()) {
             return Ok(reduced);
         }
-        let mut state = SearchState::new(problem, self.operator, self.setup);
+        let mut state = SearchState::new(problem, self.setup);
         feasible::find(&mut state, root.nearest_to_origin())?;
         let Some(start) = state.incumbent.take() else { return Ok(reduced) };
         let meter = &mut state.meter();
-        let tight = match unless_halted(self.setup.cache.entries(self.operator))? {
+        let tight = match unless_halted(self.setup.shared.cache.entries(self.hessian))? {
             Some(entries) => {
                 let tight = tighten(problem, entries, start.value, meter);
-                unless_halted(Reduced::new(&tight, &self.operator.context.monitor))?.and_then(Result::ok)
+                unless_halted(Reduced::new(&tight, &self.hessian.context.monitor))?.and_then(Result::ok)
             }
             None => None,
         };
@@ -213,13 +236,13 @@ impl Run<'_, '_> {
         let display = |value: f64| self.scaling.objective(value);
         let mut bound = f64::NEG_INFINITY;
         for is_retry in [false, true] {
-            let mut state = SearchState::new(&problem, self.operator, self.setup);
+            let mut state = SearchState::new(&problem, self.setup);
             state.display = Some(&display);
             state.near_miss = start.is_some();
             state.may_clean = !is_retry;
-            if let Some(search) = unless_halted(run_search(&mut state, &root, choice, is_retry))? {
-                solution.search = search;
-            }
+            unless_halted(run_search(&mut state, &root, choice, is_retry))?;
+            solution.searches.append(&mut state.searches);
+            solution.retried = is_retry;
             zero::offer_without_noise(&mut state)?;
             let noise = self.noise_in_bound()?;
             let is_empty = state.lower_bound == f64::INFINITY;
@@ -242,7 +265,7 @@ impl Run<'_, '_> {
                     None => {}
                 }
             }
-            if solution.status != Status::Feasible || self.operator.context.monitor.has_met_limit() || noise > 0.0 {
+            if solution.status != Status::Feasible || self.hessian.context.monitor.has_met_limit() || noise > 0.0 {
                 break;
             }
             problem.accuracy.tol *= TIGHTER;
@@ -255,24 +278,24 @@ impl Run<'_, '_> {
 
     /// What inexact products take off the bound. Their errors scale with x itself, and not with its distance from the origin.
     fn noise_in_bound(&self) -> Result<f64> {
-        if self.operator.noise() == 0.0 {
+        if self.hessian.noise() == 0.0 {
             return Ok(0.0);
         }
-        let Self { problem, operator, scaling, .. } = self;
+        let Self { problem, hessian, scaling, .. } = self;
         let moved = problem.space.norm(&scaling.to_scaled(&vec![0.0; problem.dim()])?);
-        Ok(problem.objective(operator).noise_in_bound(moved + problem.space.norm(problem.center()) + problem.radius()))
+        Ok(problem.objective(hessian).noise_in_bound(moved + problem.space.norm(problem.center()) + problem.radius()))
     }
 
     /// Measures a point against the problem as it was stated. It goes into the solution if it is feasible, and either
     /// optimal or no worse than the point there.
     fn judge(&self, scaled_x: Vec<f64>, is_fallback: bool, bound: f64, solution: &mut Solution) -> Result<()> {
         let x = self.scaling.to_original(scaled_x)?;
-        let measured = measure(self.scaling, self.problem, self.operator, &x)?;
+        let measured = measure(self.scaling, self.problem, self.hessian, &x)?;
         let gap = (measured.sizes.value - bound).max(0.0);
         let verdict = judge(
             &self.problem.accuracy,
             measured.residual,
-            self.problem.objective(self.operator).final_gap(gap, measured.sizes)?,
+            self.problem.objective(self.hessian).final_gap(gap, measured.sizes)?,
         );
         let at = measured.evaluation;
         if !at.feasible || !(verdict.is_optimal || solution.has_no_point() || at.objective <= solution.objective) {
@@ -317,6 +340,9 @@ impl Solution {
             method: Method::Auto,
             preconditioner: None,
             search: if search == Search::Auto { Search::Faces } else { search },
+            methods: Vec::new(),
+            searches: Vec::new(),
+            retried: false,
             products: 0,
             factorizations: 0,
             nodes: 0,

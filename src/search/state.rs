@@ -2,21 +2,22 @@
 
 use super::candidate::{FaceMinimiser, with_slope_error};
 use super::doubt::Doubts;
-use super::face::Face;
 use super::large_sphere::{self, Rank};
-use super::meter::Meter;
 use super::multipliers::Multipliers;
-use super::scaled_problem::{Constraint, ScaledProblem, Violation};
 use crate::certify::accuracy::Estimate;
 use crate::certify::bound::{Stationarity, error_bound};
-use crate::certify::feasibility::{NEAR_MISS, Strictness, in_point};
 use crate::certify::objective::Point;
+use crate::constraints::face::Face;
+use crate::constraints::feasibility::{NEAR_MISS, Strictness, in_point};
+use crate::constraints::set::{Constraint, Violation};
+use crate::context::meter::Meter;
 use crate::error::Result;
-use crate::operator::projected::Projected;
-use crate::operator::scaled::ScaledOperator;
-use crate::sphere::SolverSetup;
-use crate::sphere::question::{Minimiser, Question, Second};
+use crate::hessian::Hessian;
+use crate::search::scaled_problem::ScaledProblem;
+use crate::settings::Search;
+use crate::sphere::question::{Minimiser, Question, Region, Second};
 use crate::sphere::solver::SphereSolver;
+use crate::sphere::solver_setup::SolverSetup;
 
 /// A face is passed over unless it may beat the incumbent by this share of the gap.
 const PRUNING_SHARE: f64 = 0.02;
@@ -29,10 +30,12 @@ const CONVEXIFYING: f64 = 4.0;
 /// A tree may take this much memory whatever the allowance.
 const LEAST_TREE_BYTES: usize = 64 << 20;
 
-pub(crate) struct SearchState<'l, 'a> {
-    pub problem: &'l ScaledProblem,
-    pub operator: &'l ScaledOperator<'a>,
-    pub setup: &'l SolverSetup,
+pub(crate) struct SearchState<'a> {
+    pub problem: &'a ScaledProblem,
+    pub hessian: &'a Hessian<'a>,
+    pub setup: &'a SolverSetup<'a>,
+    /// The searches that have begun, in order.
+    pub searches: Vec<Search>,
     /// The best feasible point so far.
     pub incumbent: Option<Point>,
     /// Whether that came from a method's fall-back.
@@ -51,7 +54,7 @@ pub(crate) struct SearchState<'l, 'a> {
     /// Whether entries far below a point's length may be taken for rounding errors.
     pub may_clean: bool,
     /// Turns a value into the problem's objective, where progress is to be shown.
-    pub display: Option<&'l dyn Fn(f64) -> f64>,
+    pub display: Option<&'a dyn Fn(f64) -> f64>,
 }
 
 /// The objective restricted to a face.
@@ -74,19 +77,24 @@ impl Restriction<'_> {
             base: &self.face.base,
             gradient: &self.gradient,
             offset: self.offset,
-            region: self.face.region(),
+            region: if self.face.has_sphere {
+                Region::sphere(self.face.radius)
+            } else {
+                Region::ball(self.face.radius)
+            },
             accuracy: self.problem.accuracy,
             cutoff: cutoff + self.misplacement,
         }
     }
 }
 
-impl<'l, 'a> SearchState<'l, 'a> {
-    pub fn new(problem: &'l ScaledProblem, operator: &'l ScaledOperator<'a>, setup: &'l SolverSetup) -> Self {
+impl<'a> SearchState<'a> {
+    pub fn new(problem: &'a ScaledProblem, setup: &'a SolverSetup) -> Self {
         Self {
             problem,
-            operator,
+            hessian: setup.hessian,
             setup,
+            searches: Vec::new(),
             incumbent: None,
             is_fallback: false,
             upper_bound: f64::INFINITY,
@@ -98,6 +106,12 @@ impl<'l, 'a> SearchState<'l, 'a> {
             may_clean: true,
             display: None,
         }
+    }
+
+    /// Notes for the result that this search begins, unless it is the one that ran last.
+    pub fn begin(&mut self, search: Search) {
+        self.searches.push(search);
+        self.searches.dedup();
     }
 
     /// Values from here up are of no interest.
@@ -116,9 +130,9 @@ impl<'l, 'a> SearchState<'l, 'a> {
 
     /// Whether a tree of this size may go on growing.
     pub fn has_room(&self, bytes: usize) -> bool {
-        self.operator.space().everywhere(
-            self.operator.context.memory.admits(bytes.saturating_add(self.doubts.bytes()), LEAST_TREE_BYTES),
-        )
+        self.hessian
+            .space()
+            .everywhere(self.hessian.context.memory.admits(bytes.saturating_add(self.doubts.bytes()), LEAST_TREE_BYTES))
     }
 
     /// Notes that a part of the feasible set, with this lower bound, gets no more attention.
@@ -143,7 +157,7 @@ impl<'l, 'a> SearchState<'l, 'a> {
     }
 
     pub fn meter(&self) -> Meter<'a> {
-        Meter::new(&self.operator.context.monitor)
+        Meter::new(&self.hessian.context.monitor)
     }
 
     /// The face on which `constraints` are active, or `None` if it is empty. A halt is an error, which ends the search.
@@ -156,7 +170,7 @@ impl<'l, 'a> SearchState<'l, 'a> {
         if let Some(display) = self.display {
             let shown = |value: f64| value.is_finite().then(|| display(value));
             let gap = (self.upper_bound - self.lower_bound) / self.problem.accuracy.size(self.upper_bound);
-            self.operator.context.monitor.show(|now| {
+            self.hessian.context.monitor.show(|now| {
                 now.objective = shown(self.upper_bound);
                 now.lower_bound = shown(self.lower_bound);
                 now.gap = gap.is_finite().then_some(gap);
@@ -172,7 +186,7 @@ impl<'l, 'a> SearchState<'l, 'a> {
             self.near_miss |= violations.iter().all(|miss| miss.distance <= NEAR_MISS * miss.tolerance);
             self.offer_cleaned(point, &violations, is_fallback)?;
         } else if point.value < self.upper_bound {
-            let rounding = problem.objective(self.operator).gap(0.0, problem.sizes(point))?.rounding;
+            let rounding = problem.objective(self.hessian).gap(0.0, problem.sizes(point))?.rounding;
             self.allowed_gap = problem.accuracy.allowed_gap(point.value).max(ROUNDING_SHARE * rounding);
             self.incumbent = Some(point.clone());
             self.is_fallback = is_fallback;
@@ -196,11 +210,9 @@ impl<'l, 'a> SearchState<'l, 'a> {
             let mut x = point.x.clone();
             for miss in violations {
                 match miss.constraint {
-                    Constraint::Row(j) => x
-                        .iter_mut()
-                        .zip(self.problem.rows[j].vector.iter())
-                        .filter(|(x, normal)| is_noise(**x) && **normal != 0.0)
-                        .for_each(|(x, _)| *x = 0.0),
+                    Constraint::Row(j) => {
+                        self.problem.rows[j].support().filter(|&i| is_noise(point.x[i])).for_each(|i| x[i] = 0.0);
+                    }
                     Constraint::Lower(i) => x[i] = self.problem.lower[i],
                     Constraint::Upper(i) => x[i] = self.problem.upper[i],
                 }
@@ -214,29 +226,29 @@ impl<'l, 'a> SearchState<'l, 'a> {
 
     /// The objective at x.
     pub fn evaluate(&self, x: Vec<f64>) -> Result<Point> {
-        self.problem.objective(self.operator).at(x)
+        self.problem.objective(self.hessian).at(x)
     }
 
     /// A solver for the face's subspace, which inherits `floor`.
-    pub fn solver<'f>(&self, face: &'f Face, floor: f64) -> SphereSolver<'f, 'a>
+    pub fn solver<'f>(&self, face: &'f Face, floor: f64) -> SphereSolver<'f>
     where
-        'l: 'f,
+        'a: 'f,
     {
-        SphereSolver::new(Projected { operator: self.operator, subspace: &face.subspace }, self.setup, floor)
+        SphereSolver::new(self.setup, face.null_space(), floor)
     }
 
     pub fn restrict<'f>(&self, face: &'f Face) -> Result<Restriction<'f>>
     where
-        'l: 'f,
+        'a: 'f,
     {
         let problem = self.problem;
         if face.is_discrete() {
             return Ok(Restriction { face, problem, offset: 0.0, gradient: Vec::new(), misplacement: 0.0 });
         }
-        let Point { mut gradient, value, .. } = problem.objective(self.operator).roughly_at(face.center.clone())?;
-        let slope = problem.space.norm(&gradient) + self.operator.norm() * (face.radius + face.error());
+        let Point { mut gradient, value, .. } = problem.objective(self.hessian).roughly_at(face.center.clone())?;
+        let slope = problem.space.norm(&gradient) + self.hessian.norm() * (face.radius + face.error());
         let misplacement = slope * face.error() + face.tilt(&gradient) * face.radius;
-        face.subspace.project(&mut gradient);
+        face.null_space().project(&mut gradient);
         Ok(Restriction { face, problem, offset: value, gradient, misplacement })
     }
 
@@ -253,7 +265,7 @@ impl<'l, 'a> SearchState<'l, 'a> {
         solver: &mut SphereSolver,
         cutoff: f64,
     ) -> Result<Option<FaceMinimiser>> {
-        self.operator.context.monitor.nodes.add(1);
+        self.hessian.context.monitor.nodes.add(1);
         if on.face.is_discrete() {
             let points = on.face.points().into_iter().map(|x| FaceMinimiser::of_point(self, on.face, x));
             return Ok(points.collect::<Result<Vec<_>>>()?.into_iter().min_by(|a, b| a.bound.total_cmp(&b.bound)));
@@ -341,7 +353,7 @@ impl<'l, 'a> SearchState<'l, 'a> {
             let fit = if is_convexified {
                 // A point that was built from the ball misses the other constraints through it by the ball's rounding.
                 let nearly_active = problem.active(&best.x, in_point(problem.radius()));
-                let curvature = CONVEXIFYING * self.operator.norm();
+                let curvature = CONVEXIFYING * self.hessian.norm();
                 Multipliers::with_curvature(problem, &nearly_active, best, curvature, &mut self.meter())
             } else {
                 Some(Multipliers::new(problem, &problem.active(&best.x, 0.0), best, true, &mut self.meter()))

@@ -1,17 +1,17 @@
 //! Which search runs.
 
-use super::boxed;
 use super::decompose::split;
-use super::face::Face;
 use super::faces::{ball_and_hole, tree};
 use super::local::active_set;
-use super::scaled_problem::{Constraint, ScaledProblem};
-use super::spatial;
 use super::state::SearchState;
+use super::{boxed, spatial};
+use crate::constraints::face::Face;
+use crate::constraints::set::Constraint;
 use crate::error::{Error, Result};
+use crate::factor::cache::has_room_for_dense;
+use crate::search::scaled_problem::ScaledProblem;
 use crate::settings::Search;
 use crate::solution::{Kind, Stop};
-use crate::sphere::cache::has_room_for_dense;
 use crate::sphere::solver::SphereSolver;
 
 /// Up to this many faces in all, `auto` takes the tree, which solves few of them.
@@ -50,40 +50,39 @@ fn count_faces(inequalities: usize, freedom: usize) -> f64 {
     total
 }
 
-/// Runs the search that `choice` names, and returns the one that had the last word. On a retry, `auto` prefers the
+/// Runs the search that `choice` names. On a retry, `auto` prefers the
 /// tree: the relaxation may have stalled in a flat valley, where the tree has no trouble.
-pub(super) fn run_search(state: &mut SearchState, root: &Face, choice: Search, is_retry: bool) -> Result<Search> {
+pub(super) fn run_search(state: &mut SearchState, root: &Face, choice: Search, is_retry: bool) -> Result<()> {
     let problem = state.problem;
     let inequalities = problem.inequalities();
     let faces = count_faces(inequalities, root.freedom());
     let rows_fit = || state.has_room(inequalities.saturating_mul(problem.dim() * size_of::<f64>()));
     let is_few = faces <= if is_retry { LISTABLE_FACES } else { FEW_FACES };
     let search = match choice {
-        Search::Auto if !is_few && rows_fit() && has_room_for_dense(state.operator) => Search::Spatial,
-        Search::Auto => Search::Faces,
+        Search::Auto if !is_few && rows_fit() && has_room_for_dense(state.hessian) => Search::Spatial,
+        Search::Auto | Search::Boxed => Search::Faces,
         named => named,
     };
     let solver = &mut state.solver(root, f64::NEG_INFINITY);
     if root.radius == 0.0 {
-        return tree::search(state, root, solver).map(|()| search);
+        return tree::search(state, root, solver);
     }
-    let has_many_bounds = choice == Search::Auto && boxed::has_many_bounds(problem);
+    let has_many_bounds = matches!(choice, Search::Auto | Search::Boxed) && boxed::has_many_bounds(problem);
     if has_many_bounds && boxed::search(state, root, solver)? {
-        return Ok(Search::Faces);
+        return Ok(());
     }
     if has_many_bounds && search == Search::Faces && boxed::is_beyond_a_tree(state) {
-        state.operator.context.monitor.note(Stop::LocalSearch);
-        return Ok(search);
+        state.hessian.context.monitor.note(Stop::LocalSearch);
+        return Ok(());
     }
     match (search, only_hole(problem, root)) {
-        (Search::Faces, Some(hole)) => ball_and_hole::search(state, root, hole)?,
-        (Search::Split, _) => split::search(state, root, solver, false)?,
-        (Search::Admm, _) => by_admm(state, root, solver)?,
-        _ if ends_at_root(state, root, solver, choice, search)? => return Ok(Search::Faces),
-        (Search::Spatial, _) => return by_branching(state, root, solver, choice, faces),
-        _ => tree::search(state, root, solver)?,
+        (Search::Faces, Some(hole)) => ball_and_hole::search(state, root, hole),
+        (Search::Split, _) => split::search(state, root, solver, false),
+        (Search::Admm, _) => by_admm(state, root, solver),
+        _ if ends_at_root(state, root, solver, choice, search)? => Ok(()),
+        (Search::Spatial, _) => by_branching(state, root, solver, choice, faces),
+        _ => tree::search(state, root, solver),
     }
-    Ok(search)
 }
 
 /// The hole, if the problem is that and one ball.
@@ -102,36 +101,38 @@ fn ends_at_root(
     search: Search,
 ) -> Result<bool> {
     let dim = state.problem.whole_dim();
-    let is_sparse = state.operator.stored().is_none_or(|(matrix, _)| !matrix.is_dense());
+    let is_sparse = state.hessian.stored().is_none_or(|(matrix, _)| !matrix.is_dense());
     let is_worthwhile = search == Search::Faces || (choice == Search::Auto && is_sparse && dim > CHEAP_RELAXATION);
     if dim <= CHEAP_FACES || state.problem.inequalities() <= 1 || !is_worthwhile {
         return Ok(false);
     }
+    state.begin(Search::Faces);
     active_set::descend(state, root, solver, Vec::new(), None)?;
     state.bound_by_lagrangian(solver)
 }
 
 /// The spatial search. Under `auto` the tree takes over where that stalls, as it does on a set with no interior.
-fn by_branching<'a>(
-    state: &mut SearchState<'_, 'a>,
+fn by_branching(
+    state: &mut SearchState,
     root: &Face,
-    solver: &mut SphereSolver<'_, 'a>,
+    solver: &mut SphereSolver,
     choice: Search,
     faces: f64,
-) -> Result<Search> {
-    let monitor = &state.operator.context.monitor;
+) -> Result<()> {
+    let monitor = &state.hessian.context.monitor;
     if !monitor.halted() {
+        state.begin(Search::Spatial);
         spatial::search(state, root, solver, if choice == Search::Auto { faces as usize } else { usize::MAX })?;
         if state.is_closed() || choice != Search::Auto || monitor.has_met_limit() {
-            return Ok(Search::Spatial);
+            return Ok(());
         }
         state.closed = f64::INFINITY;
     }
-    tree::search(state, root, solver).map(|()| Search::Faces)
+    tree::search(state, root, solver)
 }
 
-fn by_admm<'a>(state: &mut SearchState<'_, 'a>, root: &Face, solver: &mut SphereSolver<'_, 'a>) -> Result<()> {
-    let monitor = &state.operator.context.monitor;
+fn by_admm(state: &mut SearchState, root: &Face, solver: &mut SphereSolver) -> Result<()> {
+    let monitor = &state.hessian.context.monitor;
     split::search(state, root, solver, true)?;
     if !state.is_closed() && state.problem.dim() <= CHEAP_RELAXATION && !monitor.halted() {
         spatial::search(state, root, solver, 0)?;

@@ -6,28 +6,31 @@
 //!
 //! Nothing here is ill-conditioned as s → 0, so no threshold separates the hard case from the easy one.
 
-use super::method::{Attempt, Spectrum, Task};
-use super::question::{Iterate, Lowest, Minimiser, Question, Region, Second};
-use super::secular::{self, Secular, half_chord};
+use super::question::{Iterate, Minimiser, Question, Region, Second};
+use super::secular::{self, Secular};
 use crate::certify::accuracy::Estimate;
+use crate::constraints::null_space::NullSpace;
 use crate::error::Result;
+use crate::hessian::Hessian;
+use crate::hessian::projected::Projected;
 use crate::krylov::conjugate_gradients::{ConjugateGradients, Outcome};
 use crate::krylov::probe::Probe;
 use crate::linalg::tridiagonal::Tridiagonal;
 use crate::linalg::vector;
-use crate::operator::projected::{Projected, Subspace};
-use crate::operator::scaled::ScaledOperator;
+use crate::linalg::vector::half_chord;
+use crate::spectrum::task::{Attempt, Task};
+use crate::spectrum::{Lowest, Spectrum};
 
 /// An iterate this many radii long shows that the shift is too small, however the solve would end.
 const FAR_TOO_LONG: f64 = 1e3;
 /// Enough shifts for bisection alone to reach rounding level.
 const SHIFTS: usize = 100;
 
-pub(super) struct Deflated<'d, 'a> {
-    operator: &'d ScaledOperator<'a>,
-    subspace: Subspace,
-    question: &'d Question<'d>,
-    lowest: &'d Lowest,
+pub(super) struct Deflated<'a> {
+    hessian: &'a Hessian<'a>,
+    null_space: Box<dyn NullSpace>,
+    question: &'a Question<'a>,
+    lowest: &'a Lowest,
     /// γ.
     pub along: f64,
     pub radius: f64,
@@ -35,17 +38,17 @@ pub(super) struct Deflated<'d, 'a> {
     stopped: bool,
 }
 
-impl<'d, 'a> Deflated<'d, 'a> {
-    pub fn new(op: Projected<'d, 'a>, question: &'d Question, lowest: &'d Lowest) -> Self {
+impl<'a> Deflated<'a> {
+    pub fn new(op: Projected<'a>, question: &'a Question, lowest: &'a Lowest) -> Self {
         let space = op.space();
-        let subspace = op.subspace.deflated(&lowest.vector);
+        let null_space = op.null_space.deflated(&lowest.vector);
         let mut rest = question.gradient.to_vec();
-        subspace.project(&mut rest);
+        null_space.project(&mut rest);
         let along = space.dot(&lowest.vector, question.gradient);
         let radius = question.region.radius(0.0);
         Self {
-            operator: op.operator,
-            subspace,
+            hessian: op.hessian,
+            null_space,
             question,
             lowest,
             along,
@@ -57,17 +60,17 @@ impl<'d, 'a> Deflated<'d, 'a> {
 
     /// The least shift that the region and rounding allow, and whether the region is what sets it.
     pub fn least_shift(&self) -> (f64, bool) {
-        let space = self.operator.space();
+        let space = self.hessian.space();
         let closest =
-            secular::least_shift(self.operator.rounding(), space.norm(self.question.gradient), self.question.region);
+            secular::least_shift(self.hessian.rounding(), space.norm(self.question.gradient), self.question.region);
         let allowed = self.question.region.least_multiplier() + self.lowest.value;
         (closest.max(allowed), allowed >= -closest)
     }
 
     /// ‖x⊥(s)‖, solving until `done(residual, length)`. `None` where there is no such solution near the sphere.
     pub fn length(&mut self, shift: f64, mut done: impl FnMut(f64, f64) -> bool) -> Result<Option<f64>> {
-        let space = self.operator.space();
-        let op = Projected { operator: self.operator, subspace: &self.subspace };
+        let space = self.hessian.space();
+        let op = Projected { hessian: self.hessian, null_space: &*self.null_space };
         let limit = FAR_TOO_LONG * self.radius;
         let outcome = self
             .solver
@@ -76,7 +79,7 @@ impl<'d, 'a> Deflated<'d, 'a> {
         let length = space.norm(&self.solver.x);
         if outcome == Outcome::Indefinite || length > limit {
             let mut rest = self.question.gradient.to_vec();
-            self.subspace.project(&mut rest);
+            self.null_space.project(&mut rest);
             self.solver.restart(&rest);
             return Ok(None);
         }
@@ -89,12 +92,12 @@ impl<'d, 'a> Deflated<'d, 'a> {
 
     /// The residual to aim at, judged by the present x⊥.
     pub fn target(&self, shift: f64, length: f64) -> f64 {
-        let space = self.operator.space();
+        let space = self.hessian.space();
         let multiplier = shift - self.lowest.value;
         let slope = space.dot(self.question.gradient, &self.solver.x)
             - (self.along * self.along / shift).min(self.along.abs() * length);
         let estimate = Estimate { multiplier, shift, length, value: 0.5 * (slope - multiplier * length * length) };
-        self.question.aim(estimate, self.operator.rounding()).residual
+        self.question.aim(estimate, self.hessian.rounding()).residual
     }
 
     /// The global minimiser, from a guess at its shift.
@@ -102,7 +105,7 @@ impl<'d, 'a> Deflated<'d, 'a> {
     /// Each solve gives a model in which x⊥ has a single pole, matched to the last two lengths. The model's secular
     /// equation gives the next shift, unless that leaves the bracket.
     pub fn global(mut self, guess: f64) -> Result<Iterate> {
-        let space = self.operator.space();
+        let space = self.hessian.space();
         let (least, may_be_inside) = self.least_shift();
         let radius = self.radius;
         let size = space.norm(self.question.gradient);
@@ -160,7 +163,7 @@ impl<'d, 'a> Deflated<'d, 'a> {
 
     /// The root of the model ‖x⊥(s)‖ = weight/(pole + s).
     fn predict(&self, shift: f64, rest: f64, last: Option<(f64, f64)>) -> f64 {
-        let space = self.operator.space();
+        let space = self.hessian.space();
         let secant = last.map(|(before, earlier)| earlier * (shift - before) / (earlier - rest));
         let rayleigh = || -space.dot(self.question.gradient, &self.solver.x) / rest / rest;
         let distance =

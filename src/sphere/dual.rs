@@ -5,14 +5,18 @@
 //! fails, and then f is perturbed by αv₁ to give it one. Bisection finds the root. A last step, which is ours, moves
 //! from the perturbed problem's root to the true one. Their linear systems are solved off v₁, by conjugate gradients.
 
+use std::sync::{Arc, OnceLock};
+
 use super::deflated::{self, Deflated, with_lowest};
-use super::method::{Attempt, Spectrum, SphereMethod, Task};
-use super::question::{Iterate, Lowest, Minimiser, Question, Second};
-use super::secular::half_chord;
+use super::method::SphereMethod;
+use super::question::{Iterate, Minimiser, Question, Second};
 use crate::error::Result;
+use crate::hessian::projected::Projected;
 use crate::krylov::probe::Probe;
-use crate::operator::projected::Projected;
+use crate::linalg::vector::half_chord;
 use crate::solution::DualReport;
+use crate::spectrum::task::{Attempt, Task};
+use crate::spectrum::{Lowest, Spectrum};
 
 /// The distance, in radii, within which the default α keeps the perturbed solution. The last step removes it.
 const PERTURBED_DISTANCE: f64 = 1e-4;
@@ -21,9 +25,19 @@ const BRACKET: f64 = 1e-5;
 /// The relative error in ‖x‖ at which a solve ends even if the sign of ψ is in doubt.
 const SIGN_RESOLUTION: f64 = 1e-7;
 
-#[derive(Default)]
+/// The dual method's one setting, and the place for its report. Every face's copy writes to the same place.
+#[derive(Clone, Default)]
+pub(crate) struct DualLink {
+    /// The perturbation α in the solver's units, if the caller has chosen one.
+    pub alpha: Option<f64>,
+    /// What the method did on its first sphere.
+    pub report: Arc<OnceLock<DualReport>>,
+}
+
+/// The dual method on one face.
 pub(super) struct Dual {
-    probe: Probe,
+    pub probe: Probe,
+    pub link: DualLink,
 }
 
 impl SphereMethod for Dual {
@@ -36,11 +50,11 @@ impl SphereMethod for Dual {
     }
 
     fn global(&mut self, task: Task, question: &Question) -> Attempt<Option<Minimiser>> {
-        let Task { op, setup, .. } = task;
+        let op = task.op;
         let iterate = with_lowest(task, question, &mut self.probe, |probe, lowest| {
-            let spacing = (probe.second_ritz_value(op) - lowest.value).clamp(0.0, op.operator.norm());
-            let (iterate, report) = bisect(op, question, lowest, spacing, setup.alpha)?;
-            setup.dual.set(setup.dual.get().or(Some(report)));
+            let spacing = (probe.second_ritz_value(op) - lowest.value).clamp(0.0, op.hessian.norm());
+            let (iterate, report) = bisect(op, question, lowest, spacing, self.link.alpha)?;
+            self.link.report.get_or_init(|| report);
             Ok(iterate)
         })?;
         Ok(Some(task.measure(question, iterate)?))

@@ -11,17 +11,19 @@
 //! eigenvector at all. The *fall-back*, a solve deflated of v₁, then gives the point.
 
 use super::deflated::{self, Deflated, with_lowest};
-use super::method::{Attempt, Spectrum, SphereMethod, Task};
-use super::question::{Iterate, Lowest, Minimiser, Question, Second};
+use super::method::SphereMethod;
+use super::question::{Iterate, Minimiser, Question, Second};
 use crate::certify::accuracy::Estimate;
 use crate::certify::rounding::least_residual;
 use crate::context::memory::Lease;
 use crate::error::Result;
+use crate::hessian::projected::Projected;
 use crate::krylov::arnoldi::Arnoldi;
 use crate::krylov::probe::Probe;
 use crate::linalg::lanes;
-use crate::operator::projected::Projected;
 use crate::sparse::matrix::Update;
+use crate::spectrum::task::{Attempt, Task};
+use crate::spectrum::{Lowest, Spectrum};
 
 /// Arnoldi vectors: those that a solve's own work vectors cover, and the most that pay for their orthogonalisation.
 const LEAST_BASIS: usize = 12;
@@ -55,7 +57,7 @@ impl SphereMethod for Gep {
             && multiplier >= question.region.least_multiplier()
         {
             let found = task.measure(question, point)?;
-            let aim = question.singular_aim(found.multiplier, found.point.value, op.operator.rounding());
+            let aim = question.singular_aim(found.multiplier, found.point.value, op.hessian.rounding());
             if is_within(op, question, &found, aim.residual)
                 && task.prove(&mut self.probe, aim.floor(found.residual))?
             {
@@ -103,7 +105,7 @@ impl SphereMethod for Gep {
 
 /// Whether the residual is within `target`, or as small as rounding lets it be.
 fn is_within(op: Projected, question: &Question, found: &Minimiser, target: f64) -> bool {
-    found.residual <= target.max(least_residual(op.operator.rounding(), question.region.radius(0.0)))
+    found.residual <= target.max(least_residual(op.hessian.rounding(), question.region.radius(0.0)))
 }
 
 struct Pencil {
@@ -136,7 +138,7 @@ impl Pencil {
     /// Converges eigenpair number `index` from the right.
     fn converge(&mut self, op: Projected, question: &Question, index: usize) -> Result<Option<PencilPair>> {
         let space = op.space();
-        let n = op.operator.dim();
+        let n = op.hessian.dim();
         let radius = question.region.radius(0.0);
         let size = space.norm(question.gradient);
         let coupling = size / radius;
@@ -145,8 +147,8 @@ impl Pencil {
         // y₁ and y₂ are the two lanes of one vector.
         let mut apply = |y: &[f64], image: &mut [f64]| {
             let quotients =
-                op.operator.sweep(Update { x: y, y: image, gain: [-1.0; 2], keep: [0.0; 2] }, &mut scratch)?;
-            op.operator.observe_norm(quotients[0].abs().max(quotients[1].abs()));
+                op.hessian.sweep(Update { x: y, y: image, gain: [-1.0; 2], keep: [0.0; 2] }, &mut scratch)?;
+            op.hessian.estimates.observe_norm(quotients[0].abs().max(quotients[1].abs()));
             let [_, along] = space.fold_chunks(
                 n,
                 3,
@@ -162,8 +164,8 @@ impl Pencil {
             Ok(())
         };
         let confine = |y: &mut [f64]| {
-            for lane in (0..2).filter(|_| op.subspace.codimension() > 0) {
-                lanes::with_lane::<2, _>(y, lane, |half| op.subspace.project(half));
+            for lane in (0..2).filter(|_| op.null_space.codimension() > 0) {
+                lanes::with_lane::<2, _>(y, lane, |half| op.null_space.project(half));
             }
         };
         while size > 0.0 && !op.monitor().halted() && op.context().products() < limit {
@@ -177,13 +179,13 @@ impl Pencil {
             let side = space.dot(question.gradient, &y2);
             let is_rising = space.dot(&y, &y2) < 0.0;
             let weight = space.normalize(&mut y);
-            let scale = op.operator.norm() + coupling;
+            let scale = op.hessian.norm() + coupling;
             space.scale(&mut y, -radius.copysign(side));
             let value = 0.5 * (space.dot(question.gradient, &y) - multiplier * radius * radius);
-            let aim = question.aim(Estimate { multiplier, shift: 0.0, length: radius, value }, op.operator.rounding());
+            let aim = question.aim(Estimate { multiplier, shift: 0.0, length: radius, value }, op.hessian.rounding());
             let target = (0.25 * aim.residual * weight / radius).max(ARNOLDI_LIMIT * scale);
             op.monitor().show_iteration("arnoldi", ritz.residual, target);
-            let negligible = VANISHED * op.operator.norm();
+            let negligible = VANISHED * op.hessian.norm();
             let is_settled = ritz.residual <= VANISHED.sqrt() * negligible;
             let vanished = is_settled && coupling * weight <= negligible;
             if vanished || ritz.residual <= target || self.arnoldi.exhausted {

@@ -4,8 +4,8 @@ use crate::certify::accuracy::{Accuracy, Aim, Estimate, Length};
 use crate::certify::bound::{CUBIC_FLOOR, cubic_diameter, error_bound};
 use crate::certify::objective::{Objective, Point, Sizes};
 use crate::certify::rounding::{in_norm, least_residual};
+use crate::hessian::Hessian;
 use crate::linalg::vector;
-use crate::operator::scaled::ScaledOperator;
 
 /// Where x may lie. Each region ties the length of x to the multiplier μ.
 #[derive(Clone, Copy, Debug)]
@@ -100,8 +100,8 @@ impl<'q> Question<'q> {
         }
     }
 
-    pub fn objective<'a>(&'q self, operator: &'q ScaledOperator<'a>) -> Objective<'q, 'a> {
-        Objective { operator, linear: self.linear, accuracy: &self.accuracy }
+    pub fn objective(&'q self, hessian: &'q Hessian) -> Objective<'q> {
+        Objective { hessian, linear: self.linear, accuracy: &self.accuracy }
     }
 
     /// `base`, with its zeros written out.
@@ -127,11 +127,11 @@ impl<'q> Question<'q> {
     }
 
     /// Whether an iterate with this residual shows that nothing is better than the cutoff, given a floor under λ₁.
-    pub fn is_cut_off(&self, operator: &ScaledOperator, at: Estimate, residual: f64, floor: f64) -> bool {
+    pub fn is_cut_off(&self, hessian: &Hessian, at: Estimate, residual: f64, floor: f64) -> bool {
         let Estimate { multiplier, length, value, .. } = at;
         let diameter = 2.0 * self.region.radius(multiplier).max(length);
-        let error = error_bound(residual + least_residual(operator.rounding(), length), floor + multiplier, diameter);
-        let rounding = in_norm(self.offset.abs() + value.abs() + operator.norm() * length * length);
+        let error = error_bound(residual + least_residual(hessian.rounding(), length), floor + multiplier, diameter);
+        let rounding = in_norm(self.offset.abs() + value.abs() + hessian.norm() * length * length);
         self.offset + value - (error + rounding) >= self.cutoff
     }
 
@@ -147,8 +147,8 @@ impl<'q> Question<'q> {
 
     /// What the rounding errors at a minimiser depend on. Changing the centre or the radius by ε of itself changes the
     /// value by ε|μ|r(‖c‖ + r).
-    pub fn sizes(&self, operator: &ScaledOperator, point: &Point, multiplier: f64) -> Sizes {
-        let space = operator.space();
+    pub fn sizes(&self, hessian: &Hessian, point: &Point, multiplier: f64) -> Sizes {
+        let space = hessian.space();
         let radius = self.region.radius(multiplier);
         let center_length = space.norm(self.center);
         let own_length = space.norm(&point.x);
@@ -157,7 +157,7 @@ impl<'q> Question<'q> {
             value: point.value,
             terms: point.terms,
             length: own_length + center_length,
-            reach: center_length + self.region.reach(multiplier, operator.norm()),
+            reach: center_length + self.region.reach(multiplier, hessian.norm()),
             may_sample: true,
         };
         if multiplier != self.region.least_multiplier() {
@@ -183,14 +183,6 @@ pub(crate) enum Second<T> {
     Absent,
     /// The search was cut short.
     Unknown,
-}
-
-/// The lowest eigenpair as far as it is known.
-pub(crate) struct Lowest {
-    pub value: f64,
-    pub vector: Vec<f64>,
-    /// The method met its aim.
-    pub converged: bool,
 }
 
 /// A minimiser, with its value and residual.

@@ -8,6 +8,7 @@ use crate::certify::rounding::{LEAST_SHIFT, in_half_precision};
 use crate::context::space::{LOCAL, Space};
 use crate::linalg::eigenbasis::Eigenbasis;
 use crate::linalg::tridiagonal::Tridiagonal;
+use crate::linalg::vector::half_chord;
 
 /// No shift is below this share of the natural one, so that the y which it gives is finite.
 const LEAST_SHARE: f64 = 1e-100;
@@ -179,11 +180,6 @@ pub(super) fn second_depth<E>(
         depth += step;
     }
     Ok(Some(depth))
-}
-
-/// √(hypotenuse² − other²), or zero.
-pub(crate) fn half_chord(hypotenuse: f64, other: f64) -> f64 {
-    (hypotenuse - other).max(0.0).sqrt() * (hypotenuse + other).sqrt()
 }
 
 /// The τ of least size with ‖x + τ·direction‖ = radius, for a unit direction.

@@ -8,8 +8,8 @@ use super::{StepSettings, forcing};
 use crate::context::random;
 use crate::context::space::LOCAL;
 use crate::error::{check_nonnegative, check_vector};
-use crate::operator::scaled::Source;
 use crate::operator::try_from_fn;
+use crate::setup::Operands;
 use crate::sparse::matrix::check_dim;
 use crate::sphere::question::Region;
 
@@ -107,7 +107,7 @@ where
             Ok(crate::error::check_length("the Hessian's product", count, n)?)
         });
         let region = Region::ball(self.radius);
-        let mut step = Workspace::default().step(Source::Opaque(&mut operator), None, &gradient, region, &settings)?;
+        let mut step = Workspace::default().step(Operands::new(&mut operator, None), &gradient, region, &settings)?;
         fill(&mut point, &step.x);
         if step.on_boundary && self.radius > 0.0 {
             nudge(&mut point, &mut step.x, self.radius);

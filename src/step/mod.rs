@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use crate::error::{Error, Result, check_finite, check_fraction};
 use crate::settings::{Observer, Preconditioner, Settings};
+use crate::solution::MethodRun;
 
 /// Settings of a [`TrustRegion`](crate::TrustRegion). They may change from one step to the next.
 ///
@@ -93,6 +94,8 @@ pub struct Step {
     pub negative_curvature: Option<Vec<f64>>,
     /// The products that this step made.
     pub products: u64,
+    /// Every method that ran in this step, with its products, as in [`Solution::methods`](crate::Solution::methods).
+    pub methods: Vec<MethodRun>,
 }
 
 /// The `tol` of a step, which ends at half of it. It falls as √‖g‖, for superlinear convergence, but asks for no

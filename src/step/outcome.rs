@@ -6,10 +6,10 @@ use crate::certify::objective::{Objective, Sizes};
 use crate::certify::rounding::in_value;
 use crate::certify::verdict::judge;
 use crate::error::{Result, check_finite};
+use crate::hessian::projected::Projected;
+use crate::hessian::terms::{ROW_SAMPLES, Terms};
 use crate::linalg::tridiagonal::Tridiagonal;
-use crate::operator::entrywise::{ROW_SAMPLES, Terms};
-use crate::operator::projected::Projected;
-use crate::sphere::effort::{Effort, Evidence};
+use crate::spectrum::effort::{Effort, Evidence};
 use crate::sphere::question::{Minimiser, Question, Region};
 use crate::sphere::secular::Secular;
 
@@ -36,8 +36,8 @@ impl AlongGradient {
         if space.normalize(&mut unit) == 0.0 {
             return Ok(None);
         }
-        let mut image = op.operator.product(&unit)?;
-        op.subspace.project(&mut image);
+        let mut image = op.hessian.product(&unit)?;
+        op.null_space.project(&mut image);
         let alpha = space.dot(&unit, &image);
         space.axpy(&mut image, -alpha, &unit);
         let beta = space.norm(&image);
@@ -69,7 +69,7 @@ impl Candidate {
         let Minimiser { point, multiplier, residual, error, .. } = found;
         // Only a thorough solve vouches for the multiplier, which is among the terms that excuse rounding.
         let terms =
-            if effort.is_thorough() { question.sizes(op.operator, &point, multiplier).terms } else { point.terms };
+            if effort.is_thorough() { question.sizes(op.hessian, &point, multiplier).terms } else { point.terms };
         let value = point.value + question.region.cost(op.space().norm(&point.x));
         op.context().recycle(point.gradient);
         Self { x: point.x, multiplier, value, residual, error, terms }
@@ -106,8 +106,8 @@ impl Candidate {
         }
 
         let accuracy = Accuracy { gap: PROVEN_GAP, ..question.accuracy };
-        let objective = Objective { accuracy: &accuracy, ..question.objective(op.operator) };
-        let reach = region.reach(multiplier, op.operator.norm()).max(length);
+        let objective = Objective { accuracy: &accuracy, ..question.objective(op.hessian) };
+        let reach = region.reach(multiplier, op.hessian.norm()).max(length);
         error += objective.noise_in_bound(objective.noisy_reach(length, residual, floor + multiplier).min(reach));
         let has_products = effort.cap.is_none_or(|cap| op.context().products() + 2 * ROW_SAMPLES <= cap);
         let may_sample = effort.evidence == Evidence::Proof && has_products;
@@ -124,6 +124,7 @@ impl Candidate {
             residual: verdict.residual,
             negative_curvature: None,
             products: 0,
+            methods: Vec::new(),
         })
     }
 }

@@ -8,11 +8,10 @@ use super::{Step, StepSettings};
 use crate::context::ranks::Ranks;
 use crate::context::space::Space;
 use crate::error::{Result, check_length, check_nonnegative, check_positive, check_vector};
-use crate::linalg::vector;
-use crate::operator::metric::{Map, Maps, Metric};
-use crate::operator::scaled::Source;
+use crate::operator::metric::{Maps, Metric};
 use crate::operator::{Entries, IntoOperator, Operator, check_operator};
-use crate::sphere::effort::Measure;
+use crate::setup::Operands;
+use crate::spectrum::effort::Measure;
 use crate::sphere::question::Region;
 
 /// The global minimiser of ½xᵀAx + gᵀx in ‖x‖ ≤ radius, hard case included.
@@ -67,8 +66,6 @@ pub struct TrustRegion<'a, H> {
     gradient: Vec<f64>,
     metric: Option<RefCell<Metric<'a>>>,
     preconditioner: Option<Box<dyn Operator + Send + 'a>>,
-    /// The gradient in the Euclidean variables or the matrix's own numbering, and room for one product.
-    mapped: [Vec<f64>; 2],
     workspace: Workspace,
 }
 
@@ -99,17 +96,8 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
         workspace.needs_symmetry_test = matches!(hessian.entries(), Entries::Hidden);
         workspace.wants_direction = true;
         workspace.measure = Measure::UnlessConfirmed;
-        let (settings, mapped) = Default::default();
-        Ok(Self {
-            settings,
-            hessian,
-            is_checked: true,
-            gradient,
-            metric: None,
-            preconditioner: None,
-            mapped,
-            workspace,
-        })
+        let settings = StepSettings::default();
+        Ok(Self { settings, hessian, is_checked: true, gradient, metric: None, preconditioner: None, workspace })
     }
 
     /// Replaces the gradient.
@@ -238,35 +226,11 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
     }
 
     fn solve_checked(&mut self, region: Region) -> Result<Step> {
-        let Self { settings, hessian, gradient, workspace, mapped: [mapped, scratch], .. } = self;
-        let custom = self.preconditioner.as_mut().map(|custom| &mut **custom as &mut dyn Operator);
-        let Some(metric) = &self.metric else {
-            return match hessian.entries() {
-                Entries::Ours(matrix) => {
-                    let (source, numbering) = Source::Stored(matrix).renumbered(&custom);
-                    if let Some(numbering) = numbering {
-                        mapped.resize(gradient.len(), 0.0);
-                        numbering.gather::<1>(gradient, mapped);
-                    }
-                    let gradient = if numbering.is_some() { &*mapped } else { &*gradient };
-                    let mut step = source
-                        .enter(custom, |source, custom| workspace.step(source, custom, gradient, region, settings))?;
-                    if let Some(numbering) = numbering {
-                        [&mut step.x]
-                            .into_iter()
-                            .chain(&mut step.negative_curvature)
-                            .for_each(|x| numbering.restore(x, mapped));
-                    }
-                    Ok(step)
-                }
-                _ => workspace.step(Source::Opaque(hessian), custom, gradient, region, settings),
-            };
-        };
-        let maps = Maps::new(metric);
-        vector::assign(mapped, gradient);
-        maps.apply(Map::Gradient, mapped)?;
-        let mut step = workspace.step(Source::Mapped(hessian, maps, scratch), custom, mapped, region, settings)?;
-        [&mut step.x].into_iter().chain(&mut step.negative_curvature).try_for_each(|x| maps.apply(Map::Back, x))?;
+        let Self { settings, hessian, gradient, workspace, .. } = self;
+        let maps = self.metric.as_ref().map_or(Maps::EUCLIDEAN, Maps::new);
+        let preconditioner = self.preconditioner.as_mut().map(|inverse| &mut **inverse as &mut dyn Operator);
+        let mut step =
+            workspace.step(Operands { maps, ..Operands::new(hessian, preconditioner) }, gradient, region, settings)?;
         if let (Region::Round { radius, .. }, Some(length)) = (region, maps.exact_length(&step.x))
             && step.on_boundary
             && length > 0.0

@@ -1,4 +1,4 @@
-//! One step in the Euclidean norm, and what is kept for the next: the solver's state, and every buffer.
+//! One step, and what is kept for the next: the solver's state, and every buffer.
 //!
 //! Each step resumes the solver of the one before. So a new radius only asks the same Krylov spaces a new question.
 
@@ -10,22 +10,27 @@ use super::{Step, StepSettings};
 use crate::certify::accuracy::Accuracy;
 use crate::certify::rounding::{in_residual, least_residual};
 use crate::certify::verdict::SecondOrderTest;
+use crate::constraints::qr_null_space::QrNullSpace;
 use crate::context::Context;
 use crate::context::memory::Allowance;
 use crate::context::monitor::Monitor;
 use crate::context::random::Seed;
 use crate::context::space::Space;
 use crate::error::{Error, Result};
-use crate::operator::inspect::Symmetry;
-use crate::operator::projected::{Projected, Subspace};
-use crate::operator::scaled::{Custom, ScaledOperator, Source};
+use crate::hessian::Estimates;
+use crate::hessian::inspect::Symmetry;
+use crate::hessian::projected::Projected;
+use crate::linalg::vector;
+use crate::operator::metric::Map;
 use crate::settings::{Method, Preconditioner};
+use crate::setup::{Operands, Purpose, Setup};
 use crate::sparse::matrix::Matrix;
-use crate::sphere::SolverSetup;
-use crate::sphere::auto::{Choice, Start};
-use crate::sphere::effort::{Effort, Evidence, Measure};
+use crate::spectrum::effort::{Effort, Evidence, Measure};
+use crate::spectrum::known_floor::KnownFloor;
+use crate::sphere::policy::{Choice, Start};
 use crate::sphere::question::{Question, Region};
 use crate::sphere::solver::{SolverState, SphereSolver};
+use crate::sphere::solver_setup::{SharedWork, SolverOptions, SolverSetup};
 
 /// A loose `tol` loosens the gap that the probe aims at too, to this multiple of it. The defaults of the two differ by as much.
 const GAP_OVER_TOL: f64 = 100.0;
@@ -58,18 +63,30 @@ pub(crate) struct Workspace {
     /// The allowance, and its size in mebibytes.
     memory: Option<(Allowance, usize)>,
     spare: Vec<Vec<f64>>,
+    /// The gradient in the Euclidean variables of a metric, or in the matrix's own numbering.
+    mapped_gradient: Vec<f64>,
 }
 
 /// What the steps so far have learnt of the present Hessian, beside the solver's state.
 #[derive(Default)]
 struct KnownOfHessian {
     is_inspected: bool,
-    norm: f64,
-    noise: f64,
+    estimates: Estimates,
     copy: OnceCell<Matrix>,
-    /// The solver's set-up, and the preconditioner that it was made for.
-    setup: Option<(SolverSetup, Preconditioner)>,
+    /// The policy, factors and preconditioner, and the preconditioner that was asked for when they were made.
+    shared: Option<(SharedWork, Preconditioner)>,
     along_gradient: Option<AlongGradient>,
+}
+
+/// The operators and the settings of one call on a [`Workspace`].
+#[derive(Clone, Copy)]
+struct Call<'a> {
+    setup: &'a Setup<'a>,
+    /// The Hessian on the variables that are not fixed.
+    op: Projected<'a>,
+    settings: &'a StepSettings,
+    /// The preconditioner of the settings, unless the cap on products is too low for one.
+    preconditioner: Preconditioner,
 }
 
 impl Workspace {
@@ -98,58 +115,74 @@ impl Workspace {
         self.spare.truncate(Context::SPARE_VECTORS);
     }
 
-    /// The minimiser of ½xᵀAx + gᵀx in the region.
+    /// The minimiser of ½xᵀAx + gᵀx in the region, in the caller's variables.
     pub fn step(
         &mut self,
-        source: Source,
-        custom: Custom,
+        mut operands: Operands,
         gradient: &[f64],
         region: Region,
         settings: &StepSettings,
     ) -> Result<Step> {
         let cap = settings.max_products.map(|cap| usize::try_from(cap).unwrap_or(usize::MAX));
-        let affords = |least: usize| cap.is_none_or(|cap| cap >= least);
-        let evidence = if settings.probe && affords(LEAST_CAP_WITH_PROBE) { Evidence::Proof } else { Evidence::None };
+        let evidence =
+            if settings.probe && affords(cap, LEAST_CAP_WITH_PROBE) { Evidence::Proof } else { Evidence::None };
         let effort = Effort { evidence, cap, measure: self.measure };
-        let (custom, preconditioner) = match affords(LEAST_CAP_WITH_PRECONDITIONER) {
-            true => (custom, settings.preconditioner),
-            false => (None, Preconditioner::Auto),
-        };
-        self.on_operator(source, custom, settings, |this, op| {
-            let gap = match (evidence, region) {
-                (Evidence::None, _) => f64::INFINITY,
-                (_, Region::Cubic(_)) => CUBIC_GAP_SHARE * gap_for(settings.tol),
-                _ => gap_for(settings.tol),
-            };
-            let accuracy = Accuracy::centred(settings.tol, gap, op.space().norm(gradient), region.length());
-            let question = &Question::centred(gradient, region, accuracy);
-            if matches!(region, Region::Round { radius: 0.0, .. }) {
-                return Candidate::origin(op.context().zeros(gradient.len())).report(
-                    op,
-                    question,
-                    effort,
-                    f64::NEG_INFINITY,
-                );
+        let mut preconditioner = settings.preconditioner;
+        if !affords(cap, LEAST_CAP_WITH_PRECONDITIONER) {
+            (operands.preconditioner, preconditioner) = (None, Preconditioner::Auto);
+        }
+        self.resume(operands, settings, |this, call| {
+            let Setup { hessian, numbering, .. } = call.setup;
+            let call = Call { preconditioner, ..call };
+            if numbering.is_none() && hessian.maps.is_euclidean() {
+                return this.euclidean_step(call, gradient, region, effort);
             }
-            if evidence == Evidence::Proof && (affords(LEAST_CAP_WITH_PROOF) || op.operator.stored().is_some()) {
-                this.inspect(op, effort)?;
+            let mut mapped = std::mem::take(&mut this.mapped_gradient);
+            vector::assign(&mut mapped, gradient);
+            numbering.inspect(|numbering| numbering.gather::<1>(gradient, &mut mapped));
+            hessian.maps.apply(Map::Gradient, &mut mapped)?;
+            let mut step = this.euclidean_step(call, &mapped, region, effort)?;
+            for x in [&mut step.x].into_iter().chain(&mut step.negative_curvature) {
+                numbering.inspect(|numbering| numbering.restore(x, &mut mapped));
+                hessian.maps.apply(Map::Back, x)?;
             }
-            this.with_solver(op, preconditioner, effort, |this, solver| this.solve(op, solver, question, effort))
+            this.mapped_gradient = mapped;
+            Ok(step)
         })
+    }
+
+    /// The step in the Hessian's own variables, which the gradient is in too.
+    fn euclidean_step(&mut self, call: Call, gradient: &[f64], region: Region, effort: Effort) -> Result<Step> {
+        let Call { op, settings, .. } = call;
+        let gap = match (effort.evidence, region) {
+            (Evidence::None, _) => f64::INFINITY,
+            (_, Region::Cubic(_)) => CUBIC_GAP_SHARE * gap_for(settings.tol),
+            _ => gap_for(settings.tol),
+        };
+        let accuracy = Accuracy::centred(settings.tol, gap, op.space().norm(gradient), region.length());
+        let question = &Question::centred(gradient, region, accuracy);
+        if matches!(region, Region::Round { radius: 0.0, .. }) {
+            let origin = Candidate::origin(op.context().zeros(gradient.len()));
+            return origin.report(op, question, effort, f64::NEG_INFINITY);
+        }
+        let can_inspect = affords(effort.cap, LEAST_CAP_WITH_PROOF) || op.hessian.stored().is_some();
+        if effort.evidence == Evidence::Proof && can_inspect {
+            self.inspect(op, effort)?;
+        }
+        self.with_solver(call, effort, |this, solver| this.solve(op, solver, question, effort))
     }
 
     /// Puts the Hessian to `test` by Davidson's method. The answer, if there is one, is a direction that fails, or none.
     pub fn test_preconditioned(
         &mut self,
-        source: Source,
-        custom: Custom,
+        operands: Operands,
         settings: &StepSettings,
         test: SecondOrderTest,
     ) -> Result<Option<Option<Vec<f64>>>> {
-        self.on_operator(source, custom, settings, |this, op| {
-            op.operator.seed_from_product()?;
-            this.with_solver(op, settings.preconditioner, Effort::FULL, |_, solver| {
-                let mut direction = vec![0.0; op.operator.dim()];
+        self.resume(operands, settings, |this, call| {
+            call.op.hessian.seed_from_product()?;
+            this.with_solver(call, Effort::FULL, |_, solver| {
+                let mut direction = vec![0.0; call.op.hessian.dim()];
                 Ok(match solver.passes(test)? {
                     Some(true) => Some(None),
                     Some(false) => solver.direction_below(0.0, false, &mut direction)?.then_some(Some(direction)),
@@ -159,42 +192,39 @@ impl Workspace {
         })
     }
 
-    /// Runs `work` on an operator that knows what the earlier steps have learnt. After an error nothing of that is trusted.
-    fn on_operator<T>(
+    /// Runs `work` on a Hessian that knows what the earlier steps have learnt. After an error nothing of that is trusted.
+    fn resume<T: Send>(
         &mut self,
-        source: Source,
-        custom: Custom,
+        operands: Operands,
         settings: &StepSettings,
-        work: impl FnOnce(&mut Self, Projected) -> Result<T>,
+        work: impl FnOnce(&mut Self, Call) -> Result<T> + Send,
     ) -> Result<T> {
         let monitor = Monitor::new(settings.time_limit, settings.observer.clone()).within(&self.space);
         let seed = self.seed.unwrap_or(Seed::new(0)).mixed(settings.seed);
-        let context =
+        let mut context =
             Context::from_parts(self.space.clone(), seed, Arc::new(monitor), self.allowance(settings.memory_mib));
         context.spare.replace(std::mem::take(&mut self.spare));
-        let has_metric = matches!(source, Source::Mapped(..));
-        let mut operator = ScaledOperator::new(source, &context);
-        operator.set_custom(custom);
-        operator.assume_floor(settings.floor, has_metric);
-        // The same memory serves step after step.
-        operator.stores_vectors = true;
-        operator.copy = std::mem::take(&mut self.known.copy);
-        operator.observe_norm(self.known.norm.max(LEAST_NORM));
-        operator.observe_noise(self.known.noise);
-        let subspace = &Subspace::fixing(operator.space(), self.fixed.clone());
-        let outcome = work(self, Projected { operator: &operator, subspace });
-        self.known.norm = operator.norm();
-        self.known.noise = operator.noise();
-        self.known.copy = std::mem::take(&mut operator.copy);
-        self.seed = Some(context.random.seed());
-        self.spare = context.spare.take();
+        context.keeps_buffers = true;
+        let outcome = operands.set_up(Purpose::Step, context, |mut setup| {
+            setup.hessian.copy = std::mem::take(&mut self.known.copy);
+            let hessian = &setup.hessian;
+            hessian.estimates.absorb(&self.known.estimates);
+            hessian.estimates.observe_norm(LEAST_NORM);
+            let op = Projected { hessian, null_space: &QrNullSpace::of_bounds(hessian.space(), self.fixed.clone()) };
+            let outcome = work(self, Call { setup: &setup, op, settings, preconditioner: settings.preconditioner });
+            self.known.estimates.absorb(&hessian.estimates);
+            self.seed = Some(hessian.context.random.seed());
+            self.spare = hessian.context.spare.take();
+            self.known.copy = setup.hessian.copy;
+            outcome
+        });
         outcome.inspect_err(|_| self.forget_hessian())
     }
 
     /// The allowance of this size. A new size frees all that was leased from the old one.
     fn allowance(&mut self, mebibytes: usize) -> Allowance {
         if self.memory.as_ref().is_some_and(|(_, size)| *size != mebibytes) {
-            (self.memory, self.solver, self.known.setup) = Default::default();
+            (self.memory, self.solver, self.known.shared) = Default::default();
         }
         self.memory.get_or_insert_with(|| (Allowance::mebibytes(mebibytes), mebibytes)).0.clone()
     }
@@ -203,7 +233,7 @@ impl Workspace {
     fn inspect(&mut self, op: Projected, effort: Effort) -> Result<()> {
         let symmetry = if self.needs_symmetry_test && effort.cap.is_none() { Symmetry::Test } else { Symmetry::Trust };
         if !self.known.is_inspected || symmetry == Symmetry::Test {
-            op.operator.inspect(symmetry)?;
+            op.hessian.inspect(symmetry)?;
             self.needs_symmetry_test &= symmetry == Symmetry::Trust;
         }
         if !std::mem::replace(&mut self.known.is_inspected, true) {
@@ -215,30 +245,31 @@ impl Workspace {
     /// Runs `work` with the solver of the last step.
     fn with_solver<T>(
         &mut self,
-        op: Projected,
-        preconditioner: Preconditioner,
+        Call { setup, op, settings, preconditioner }: Call,
         effort: Effort,
         work: impl FnOnce(&mut Self, &mut SphereSolver) -> Result<T>,
     ) -> Result<T> {
-        let is_own = op.operator.custom.is_some() && preconditioner == Preconditioner::Auto;
+        let (hessian, custom) = (op.hessian, setup.preconditioner);
+        let is_own = custom.is_some() && preconditioner == Preconditioner::Auto;
         let preconditioner = if is_own { Preconditioner::Custom } else { preconditioner };
+        let options = SolverOptions {
+            choice: Choice { method: Method::Auto, preconditioner },
+            start: Start::Iterative,
+            known_floor: KnownFloor::new(hessian, settings.floor),
+            alpha: None,
+        };
         // Only the first method, Lanczos or Davidson's, can keep to a cap or leave out the proof.
-        let is_fit = |(setup, made_for): &(SolverSetup, Preconditioner)| {
-            *made_for == preconditioner && (effort.is_thorough() || !setup.policy.has_changed())
+        let is_fit = |(shared, made_for): &(SharedWork, Preconditioner)| {
+            *made_for == preconditioner && (effort.is_thorough() || !shared.policy.borrow().has_changed())
         };
-        let setup = match self.known.setup.take().filter(is_fit) {
-            Some((setup, _)) => setup,
-            None => SolverSetup::starting(
-                op.operator,
-                Choice { method: Method::Auto, preconditioner },
-                Start::Iterative,
-                None,
-            )?,
+        let solvers = match self.known.shared.take().filter(is_fit) {
+            Some((shared, _)) => SolverSetup { hessian, custom, options, shared },
+            None => SolverSetup::new(hessian, custom, options)?,
         };
-        let mut solver = SphereSolver::resume(op, &setup, effort, std::mem::take(&mut self.solver));
+        let mut solver = SphereSolver::resume(&solvers, op.null_space, effort, std::mem::take(&mut self.solver));
         let outcome = work(self, &mut solver);
         self.solver = solver.suspend();
-        self.known.setup = Some((setup, preconditioner));
+        self.known.shared = Some((solvers.shared, preconditioner));
         outcome
     }
 
@@ -263,8 +294,14 @@ impl Workspace {
             step.negative_curvature = negative_curvature(op, solver, question, &step)?;
         }
         step.products = op.context().products() as u64;
+        step.methods = op.context().methods.take();
         Ok(step)
     }
+}
+
+/// Whether a cap on the products, if there is one, allows this many.
+fn affords(cap: Option<usize>, products: usize) -> bool {
+    cap.is_none_or(|cap| cap >= products)
 }
 
 /// The relative gap that a step with this `tol` aims at.
@@ -280,7 +317,7 @@ fn negative_curvature(
     step: &Step,
 ) -> Result<Option<Vec<f64>>> {
     let space = op.space();
-    let level = -least_residual(op.operator.rounding(), 1.0);
+    let level = -least_residual(op.hessian.rounding(), 1.0);
     let length = space.norm(&step.x);
     // xᵀAx = 2(m(x) − cost − gᵀx), a difference of terms that may be as large as gᵀx.
     let curvature =

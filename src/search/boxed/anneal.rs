@@ -41,8 +41,8 @@ pub(super) struct Descent<'d> {
 
 impl<'d> Descent<'d> {
     pub fn new(state: &'d SearchState, set: BoxInBall<'d>, may_stop: bool) -> Self {
-        let length = state.operator.norm().recip();
-        Self { set, monitor: may_stop.then_some(&*state.operator.context.monitor), length, longest: LONGEST * length }
+        let length = state.hessian.norm().recip();
+        Self { set, monitor: may_stop.then_some(&*state.hessian.context.monitor), length, longest: LONGEST * length }
     }
 
     pub fn run(
@@ -76,7 +76,7 @@ pub(super) fn anneal(
     let mut middle = set.center.to_vec();
     set.project(&mut middle);
     let mut rows =
-        Penalties { problem, weight: PENALTY * state.operator.norm(), multipliers: vec![0.0; problem.rows.len()] };
+        Penalties { problem, weight: PENALTY * state.hessian.norm(), multipliers: vec![0.0; problem.rows.len()] };
     let mut descent = Descent::new(state, set, may_stop);
     let mut x = middle.clone();
     let Schedule { stages, steps, last_steps } = schedule;
@@ -87,7 +87,7 @@ pub(super) fn anneal(
             break;
         }
         let evaluate = |x: Vec<f64>| {
-            let point = problem.objective(state.operator).roughly_at(x)?;
+            let point = problem.objective(state.hessian).roughly_at(x)?;
             let mut at = Sample { x: point.x, value: point.value, gradient: point.gradient };
             at.value += 0.5 * shift * space.distance(&at.x, &middle).powi(2);
             space.add_terms(&mut at.gradient, 2, |k| [(shift, &at.x[..]), (-shift, &middle[..])][k]);

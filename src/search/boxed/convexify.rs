@@ -11,17 +11,20 @@ use super::anneal::Descent;
 use crate::bounds::{BoxInBall, Sample};
 use crate::certify::objective::Point;
 use crate::certify::rounding::in_norm;
+use crate::constraints::qr_null_space::QrNullSpace;
+use crate::constraints::set::Constraint;
 use crate::context::Context;
+use crate::context::meter::Meter;
 use crate::error::Result;
+use crate::hessian::Hessian;
+use crate::hessian::projected::Projected;
 use crate::krylov::probe::Probe;
 use crate::linalg::vector;
-use crate::operator::projected::{Projected, Subspace};
-use crate::operator::scaled::{ScaledOperator, Source};
-use crate::operator::try_from_fn;
-use crate::search::meter::Meter;
+use crate::operator::adapters::Shifted;
 use crate::search::multipliers::Multipliers;
-use crate::search::scaled_problem::{Constraint, ScaledProblem};
+use crate::search::scaled_problem::ScaledProblem;
 use crate::search::state::SearchState;
+use crate::spectrum::known_floor::KnownFloor;
 
 /// The tangent is followed this many radii downhill, to find the ball's multiplier.
 const FAR: f64 = 1e9;
@@ -41,8 +44,8 @@ pub(super) fn weights(problem: &ScaledProblem, set: BoxInBall, at: &Point, meter
 }
 
 /// Some d, and what is known of the lowest eigenvalue of A + diag(d).
-pub(super) struct Convexifier<'c, 'a> {
-    operator: &'c ScaledOperator<'a>,
+pub(super) struct Convexifier<'a> {
+    hessian: &'a Hessian<'a>,
     /// Empty for zero.
     weights: Vec<f64>,
     context: Context,
@@ -51,40 +54,36 @@ pub(super) struct Convexifier<'c, 'a> {
     floor: f64,
 }
 
-impl<'c, 'a> Convexifier<'c, 'a> {
-    pub fn new(operator: &'c ScaledOperator<'a>, weights: Vec<f64>) -> Self {
-        let context = operator.context.aside();
-        Self { operator, weights, context, probe: Probe::default(), norm: 0.0, floor: f64::NEG_INFINITY }
+impl<'a> Convexifier<'a> {
+    pub fn new(hessian: &'a Hessian<'a>, weights: Vec<f64>) -> Self {
+        let context = hessian.context.aside();
+        Self { hessian, weights, context, probe: Probe::default(), norm: 0.0, floor: f64::NEG_INFINITY }
     }
 
     /// Takes the probe up to this many steps, and returns its estimate of the eigenvalue.
     pub fn probe(&mut self, steps: usize, may_stop: bool) -> Result<f64> {
-        let Self { operator, weights, context, probe, .. } = self;
-        let mut weighted = try_from_fn(operator.dim(), |x, y| {
-            operator.apply(x, y)?;
-            y.iter_mut().zip(x).zip(&*weights).for_each(|((y, x), weight)| *y += weight * x);
-            Ok(())
-        });
-        let weighted = &ScaledOperator::new(Source::Opaque(&mut weighted), context);
-        weighted.observe_norm(self.norm.max(operator.norm()));
-        let op = Projected { operator: weighted, subspace: &Subspace::whole(&context.space) };
+        let Self { hessian, weights, context, probe, .. } = self;
+        let shifted = Shifted { inner: *hessian, shift: 0.0, diagonal: weights };
+        let weighted = &Hessian::new(&shifted, context);
+        weighted.estimates.observe_norm(self.norm.max(hessian.norm()));
+        let op = Projected { hessian: weighted, null_space: &QrNullSpace::whole(&context.space) };
         while probe.steps() < steps
-            && !(may_stop && operator.context.monitor.halted())
+            && !(may_stop && hessian.context.monitor.halted())
             && probe.recurrence(op).advance(op, 1)?
         {}
         self.norm = weighted.norm();
-        self.floor = probe.highest_floor(op);
+        self.floor = probe.highest_floor(op, f64::NEG_INFINITY);
         if weights.is_empty() {
-            operator.observe_norm(self.norm);
+            hessian.estimates.observe_norm(self.norm);
         }
         Ok(probe.ritz_value())
     }
 
     /// The best floor, with what it rests on noted.
-    fn floor(&self) -> f64 {
-        let monitor = &self.operator.context.monitor;
-        let known = self.operator.known_floor();
-        if self.operator.is_assumption_above(self.floor) {
+    fn floor(&self, known_floor: KnownFloor) -> f64 {
+        let monitor = &self.hessian.context.monitor;
+        let known = known_floor.value();
+        if known_floor.is_assumption_above(self.floor) {
             monitor.note_assumption();
         } else if self.floor > known {
             monitor.note_random_proof();
@@ -105,7 +104,7 @@ impl<'c, 'a> Convexifier<'c, 'a> {
         let problem = state.problem;
         let space = set.space;
         let n = start.len();
-        let shift = (-self.floor()).max(0.0);
+        let shift = (-self.floor(state.setup.options.known_floor)).max(0.0);
         if !shift.is_finite() {
             return Ok(f64::NEG_INFINITY);
         }
@@ -118,7 +117,7 @@ impl<'c, 'a> Convexifier<'c, 'a> {
         let flats = || problem.rows.iter().zip(rows).filter(|(row, pull)| !row.kind.is_round() && **pull != 0.0);
 
         let evaluate = |x: Vec<f64>| {
-            let Point { x, mut value, mut gradient, .. } = problem.objective(self.operator).roughly_at(x)?;
+            let Point { x, mut value, mut gradient, .. } = problem.objective(self.hessian).roughly_at(x)?;
             let [added] = space.fold_chunks(n, 6, [&mut gradient], |at, [gradient]| {
                 let term = |(slope, i): (&mut f64, usize)| {
                     *slope +=
@@ -130,7 +129,7 @@ impl<'c, 'a> Convexifier<'c, 'a> {
             value += added + multiplier * of_ball(&x);
             for (row, pull) in flats() {
                 value += pull * row.distance(space, &x);
-                space.axpy(&mut gradient, *pull, &row.vector);
+                row.add_normal(space, &mut gradient, *pull);
             }
             Ok(Sample { x, value, gradient })
         };

@@ -7,12 +7,13 @@ mod convexify;
 
 use self::anneal::{Schedule, anneal};
 use self::convexify::Convexifier;
-use super::face::Face;
 use super::local::{active_set, feasible};
-use super::scaled_problem::ScaledProblem;
 use super::state::SearchState;
 use crate::bounds::BoxInBall;
+use crate::constraints::face::Face;
 use crate::error::Result;
+use crate::search::scaled_problem::ScaledProblem;
+use crate::settings::Search;
 use crate::sphere::solver::SphereSolver;
 
 /// More bounds than this are many.
@@ -41,7 +42,8 @@ pub(super) fn is_beyond_a_tree(state: &SearchState) -> bool {
 /// Tells whether the gap is closed.
 pub(super) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSolver) -> Result<bool> {
     let problem = state.problem;
-    let monitor = &state.operator.context.monitor;
+    let monitor = &state.hessian.context.monitor;
+    state.begin(Search::Boxed);
     // The bounds are widened by their errors, and the enclosing ball closes the open sides.
     let side = |bounds: &[f64], sign: f64| -> Vec<f64> {
         let entry = |(i, center): (usize, &f64)| match bounds.get(i) {
@@ -57,7 +59,7 @@ pub(super) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSo
         center: problem.center(),
         radius: problem.radius(),
     };
-    let mut plain = Convexifier::new(state.operator, Vec::new());
+    let mut plain = Convexifier::new(state.hessian, Vec::new());
     let mut rows = Vec::new();
     for (pass, (schedule, probe_steps)) in PASSES.into_iter().enumerate() {
         if pass > 0 && (monitor.halted() || state.is_closed()) {
@@ -76,7 +78,7 @@ pub(super) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSo
         let is_near = best.value - state.lower_bound <= NEARLY_CLOSED * problem.accuracy.size(best.value);
         if !state.is_closed() && (!is_polished || is_near) {
             let mut weighted =
-                Convexifier::new(state.operator, convexify::weights(problem, set, &best, &mut state.meter()));
+                Convexifier::new(state.hessian, convexify::weights(problem, set, &best, &mut state.meter()));
             weighted.probe(probe_steps, true)?;
             state.raise(weighted.bound(state, set, &best.x, &rows, schedule.last_steps, true)?);
         }

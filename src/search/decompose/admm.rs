@@ -3,15 +3,14 @@
 
 use super::polyhedron::project;
 use crate::certify::accuracy::{Accuracy, EigenAim, Length};
+use crate::constraints::qr_null_space::QrNullSpace;
+use crate::context::meter::Meter;
 use crate::error::Result;
 use crate::linalg::vector;
-use crate::operator::projected::{Projected, Subspace};
-use crate::operator::scaled::ScaledOperator;
-use crate::search::meter::Meter;
 use crate::search::scaled_problem::ScaledProblem;
-use crate::sphere::SolverSetup;
 use crate::sphere::question::{Question, Region};
 use crate::sphere::solver::SphereSolver;
+use crate::sphere::solver_setup::SolverSetup;
 
 const ITERATIONS: usize = 1000;
 /// Their γ, the length of the multiplier's step.
@@ -21,24 +20,25 @@ const AGREEMENT: f64 = 1e-6;
 /// The relative residual of the estimate of λ₁ that sets the penalty.
 const ROUGH: f64 = 1e-2;
 
-pub(crate) fn solve(problem: &ScaledProblem, operator: &ScaledOperator, setup: &SolverSetup) -> Result<Vec<f64>> {
-    let space = operator.space();
+pub(crate) fn solve(problem: &ScaledProblem, setup: &SolverSetup) -> Result<Vec<f64>> {
+    let hessian = setup.hessian;
+    let space = hessian.space();
     let ball = &problem.rows[problem.enclosing];
-    let subspace = Subspace::whole(operator.space());
-    let center = &ball.vector[..];
-    let meter = &mut Meter::new(&operator.context.monitor);
-    let mut z = project(problem, &ball.vector, meter).0;
+    let null_space = QrNullSpace::whole(hessian.space());
+    let center = ball.center();
+    let meter = &mut Meter::new(&hessian.context.monitor);
+    let mut z = project(problem, center, meter).0;
     if ball.level == 0.0 {
         return Ok(z);
     }
-    let mut solver = SphereSolver::new(Projected { operator, subspace: &subspace }, setup, f64::NEG_INFINITY);
-    let at_center = vector::sum(&operator.product(center)?, 1.0, &problem.gradient);
+    let mut solver = SphereSolver::new(setup, &null_space, f64::NEG_INFINITY);
+    let at_center = vector::sum(&hessian.product(center)?, 1.0, &problem.gradient);
     // A penalty above −λ₁ makes the x step convex.
     let lowest = solver
-        .lowest(|_| EigenAim { residual: ROUGH * operator.norm(), slack: operator.norm() })?
+        .lowest(|_| EigenAim { residual: ROUGH * hessian.norm(), slack: hessian.norm() })?
         .map_or(0.0, |lowest| lowest.value);
     let penalty =
-        (2.0 * (-lowest).max(0.0) + space.norm(&at_center) / ball.level).max(0.1 * operator.norm()).max(f64::EPSILON);
+        (2.0 * (-lowest).max(0.0) + space.norm(&at_center) / ball.level).max(0.1 * hessian.norm()).max(f64::EPSILON);
     let mut scaled_multiplier = vec![0.0; z.len()];
     for _ in 0..ITERATIONS {
         let linear: Vec<f64> =
@@ -56,8 +56,8 @@ pub(crate) fn solve(problem: &ScaledProblem, operator: &ScaledOperator, setup: &
         space.axpy(&mut scaled_multiplier, DAMPING, &vector::sum(&x, -1.0, &next));
         let disagreement = space.distance(&x, &next) + space.distance(&z, &next);
         z = next;
-        operator.context.monitor.show_iteration("admm", disagreement, AGREEMENT * ball.level);
-        if disagreement <= AGREEMENT * ball.level || operator.context.monitor.halted() {
+        hessian.context.monitor.show_iteration("admm", disagreement, AGREEMENT * ball.level);
+        if disagreement <= AGREEMENT * ball.level || hessian.context.monitor.halted() {
             break;
         }
     }

@@ -1,23 +1,24 @@
 //! Projection onto the polyhedron of a problem's half-spaces and hyperplanes.
 
-use crate::certify::feasibility::{Strictness, in_distance};
 use crate::certify::rounding::MULTIPLIER_DEPENDENCE;
+use crate::constraints::feasibility::{Strictness, in_distance};
+use crate::constraints::row::Row;
+use crate::constraints::set::ConstraintSet;
+use crate::context::meter::Meter;
 use crate::linalg::qr::{Qr, nonnegative_fit};
 use crate::linalg::vector;
-use crate::search::meter::Meter;
-use crate::search::scaled_problem::{Row, ScaledProblem};
 
 /// The nearest point of the polyhedron of a problem's flat rows, and a lower bound on its distance.
 ///
 /// This is Lawson and Hanson's least-distance program. Its weights combine the rows into one that proves the bound.
 /// After a halt the point is not the nearest, and the bound still holds.
-pub(crate) fn project(problem: &ScaledProblem, x: &[f64], meter: &mut Meter) -> (Vec<f64>, f64) {
-    let space = &problem.space;
-    let rows = problem.rows.iter().filter(|row| !row.kind.is_round()).collect::<Vec<_>>();
+pub(crate) fn project(set: &ConstraintSet, x: &[f64], meter: &mut Meter) -> (Vec<f64>, f64) {
+    let space = &set.space;
+    let rows = set.rows.iter().filter(|row| !row.kind.is_round()).collect::<Vec<_>>();
     let n = x.len();
-    let unit = vector::power_of_two(problem.radius());
+    let unit = vector::power_of_two(set.radius());
     let column = |row: &&Row| {
-        let mut column = [&row.vector[..], &[row.distance(space, x) / unit]].concat();
+        let mut column = [&row.dense_normal()[..], &[row.distance(space, x) / unit]].concat();
         space.normalize(&mut column);
         column
     };
@@ -35,8 +36,8 @@ pub(crate) fn project(problem: &ScaledProblem, x: &[f64], meter: &mut Meter) -> 
     let normal = &combined[..n];
     let excess = combined[n];
     let step = if excess > 0.0 { excess / space.dot(normal, normal).max(f64::EPSILON) } else { 0.0 };
-    let ball = &problem.rows[problem.enclosing];
-    let tolerance = problem.tolerance.at(Strictness::Verdict, ball.size, ball.size, ball.rounding());
+    let ball = &set.rows[set.enclosing];
+    let tolerance = set.tolerance.at(Strictness::Verdict, ball.size, ball.size, ball.rounding());
     let of_rows: f64 = rows.iter().zip(&weights).map(|(row, weight)| weight.abs() * row.rounding()).sum();
     let proved = unit * excess - total * tolerance - of_rows;
     let distance = if proved > 0.0 { proved / (space.norm(normal) + in_distance(total)) } else { 0.0 };

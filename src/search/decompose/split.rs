@@ -6,19 +6,22 @@
 
 use super::admm;
 use super::polyhedron::project;
-use crate::certify::feasibility::{Strictness, in_distance};
+use crate::constraints::extent::LOOSE;
+use crate::constraints::face::Face;
+use crate::constraints::feasibility::{Strictness, in_distance};
+use crate::constraints::row::Row;
+use crate::constraints::set::Constraint;
+use crate::context::meter::Meter;
 use crate::error::{Result, unless_halted};
-use crate::operator::scaled::ScaledOperator;
-use crate::search::extent::LOOSE;
-use crate::search::face::Face;
+use crate::hessian::Hessian;
 use crate::search::faces::tree;
 use crate::search::local::{active_set, feasible};
-use crate::search::meter::Meter;
-use crate::search::scaled_problem::{Constraint, Row, ScaledProblem};
+use crate::search::scaled_problem::ScaledProblem;
 use crate::search::state::SearchState;
-use crate::solution::Kind;
-use crate::sphere::SolverSetup;
+use crate::settings::Search;
+use crate::solution::{Kind, MethodRun};
 use crate::sphere::solver::SphereSolver;
+use crate::sphere::solver_setup::SolverSetup;
 
 /// Pieces in a batch. The upper bound passes from batch to batch, so the result does not depend on the threads.
 const BATCH: usize = 4;
@@ -38,6 +41,8 @@ struct Piece {
     is_fallback: bool,
     bound: f64,
     near_miss: bool,
+    /// The methods that ran, if the piece had a context of its own.
+    methods: Vec<MethodRun>,
 }
 
 /// Whether a row takes part in the split. A ball far larger than the enclosing one stays an ordinary constraint in every
@@ -50,14 +55,16 @@ fn is_split(problem: &ScaledProblem, row: &Row, by_admm: bool) -> bool {
 /// (Almaadeed et al., 2022, lemma 2.5).
 fn piece_problem(problem: &ScaledProblem, ball: usize, by_admm: bool, meter: &mut Meter) -> Option<ScaledProblem> {
     let space = &problem.space;
-    let mut piece = ScaledProblem { enclosing: ball, ..problem.clone() };
+    let mut piece = problem.clone();
+    piece.enclosing = ball;
     let own = &problem.rows[ball];
     for (_, row) in piece.rows.iter_mut().enumerate().filter(|(j, row)| *j != ball && is_split(problem, row, by_admm)) {
         let plane = row.radical_plane(space, own).with_unit_normal(space);
         // The tail makes the plane as accurate as one that was stated, so its size is not that of the spheres' squares.
-        *row = Row { size: plane.level.abs() + own.size + plane.tail.error / in_distance(1.0), ..plane };
+        let size = plane.level.abs() + own.size + plane.tail.error / in_distance(1.0);
+        *row = plane.with_size(size);
     }
-    (project(&piece, &own.vector, meter).1
+    (project(&piece, own.center(), meter).1
         <= own.level + problem.tolerance.at(Strictness::Verdict, own.level, own.level, own.rounding()))
     .then_some(piece)
 }
@@ -65,16 +72,16 @@ fn piece_problem(problem: &ScaledProblem, ball: usize, by_admm: bool, meter: &mu
 fn solve_piece(
     problem: &ScaledProblem,
     ball: usize,
-    operator: &ScaledOperator,
     setup: &SolverSetup,
     to_beat: ToBeat,
     by_admm: bool,
 ) -> Result<Piece> {
-    let empty = Piece { x: None, is_fallback: false, bound: f64::INFINITY, near_miss: false };
-    if operator.context.monitor.halted() {
+    let empty = Piece { x: None, is_fallback: false, bound: f64::INFINITY, near_miss: false, methods: Vec::new() };
+    let monitor = &setup.hessian.context.monitor;
+    if monitor.halted() {
         return Ok(Piece { bound: f64::NEG_INFINITY, ..empty });
     }
-    let meter = &mut Meter::new(&operator.context.monitor);
+    let meter = &mut Meter::new(monitor);
     let Some(problem) = piece_problem(problem, ball, by_admm, meter) else { return Ok(empty) };
     let root = match unless_halted(Face::metered(&problem, &problem.equalities(), meter))? {
         Some(Some(root)) => root,
@@ -82,9 +89,9 @@ fn solve_piece(
         None => return Ok(Piece { bound: f64::NEG_INFINITY, ..empty }),
     };
     if by_admm {
-        return Ok(Piece { x: Some(admm::solve(&problem, operator, setup)?), bound: f64::NEG_INFINITY, ..empty });
+        return Ok(Piece { x: Some(admm::solve(&problem, setup)?), bound: f64::NEG_INFINITY, ..empty });
     }
-    let mut state = SearchState::new(&problem, operator, setup);
+    let mut state = SearchState::new(&problem, setup);
     state.upper_bound = to_beat.value;
     state.allowed_gap = to_beat.allowed_gap;
     let mut solver = state.solver(&root, f64::NEG_INFINITY);
@@ -95,13 +102,15 @@ fn solve_piece(
         is_fallback,
         bound: state.lower_bound,
         near_miss: state.near_miss,
+        ..empty
     })
 }
 
 pub(crate) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSolver, by_admm: bool) -> Result<()> {
     let problem = state.problem;
-    let operator = state.operator;
+    let hessian = state.hessian;
     let setup = state.setup;
+    state.begin(if by_admm { Search::Admm } else { Search::Split });
     let on_root = state.restrict(root)?;
     if let Some(global) = state.global(&on_root, solver, f64::INFINITY)? {
         state.raise(global.bound);
@@ -112,9 +121,10 @@ pub(crate) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSo
     if balls.is_empty() {
         balls.push(problem.enclosing);
     }
-    let shared = operator.share().map(|matrix| (matrix, operator.context.fork(problem.rows.len(), BATCH)));
-    let choice = setup.policy.choice();
-    let alpha = setup.alpha;
+    // Pieces run side by side only on a stored matrix, since a callback is bound to the caller's thread.
+    let stored = hessian.multiplied_matrix().filter(|_| setup.custom.is_none());
+    let shared = stored.map(|matrix| (matrix, hessian.context.fork(problem.rows.len(), BATCH)));
+    let (scale, norm, options) = (hessian.scale(), hessian.norm(), setup.options);
     for batch in balls.chunks(BATCH) {
         if state.is_closed() {
             return Ok(());
@@ -124,21 +134,19 @@ pub(crate) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSo
             Some((matrix, fork)) => {
                 let solve = |ball: usize| {
                     let context = fork.context(ball);
-                    let operator = matrix.operator(&context);
-                    solve_piece(
-                        problem,
-                        ball,
-                        &operator,
-                        &SolverSetup::new(&operator, choice, alpha)?,
-                        to_beat,
-                        by_admm,
-                    )
+                    let mut hessian = Hessian::new(*matrix, &context);
+                    hessian.rescale(scale);
+                    hessian.estimates.observe_norm(norm);
+                    let piece =
+                        solve_piece(problem, ball, &SolverSetup::new(&hessian, None, options)?, to_beat, by_admm)?;
+                    Ok(Piece { methods: context.methods.take(), ..piece })
                 };
-                operator.space().map_jobs(batch.to_vec(), solve).into_iter().collect()
+                hessian.space().map_jobs(batch.to_vec(), solve).into_iter().collect()
             }
-            None => batch.iter().map(|&ball| solve_piece(problem, ball, operator, setup, to_beat, by_admm)).collect(),
+            None => batch.iter().map(|&ball| solve_piece(problem, ball, setup, to_beat, by_admm)).collect(),
         };
         for piece in pieces? {
+            piece.methods.into_iter().for_each(|run| hessian.context.record(run));
             state.close(piece.bound);
             state.near_miss |= piece.near_miss;
             let Some(x) = piece.x else { continue };

@@ -8,15 +8,16 @@
 //! The enclosing ball is in force from the start: a face with no sphere is a section of it, boundary included.
 
 use std::collections::HashMap;
+use std::ops::ControlFlow;
 
-use crate::certify::feasibility::NEAR_MISS;
+use crate::constraints::face::Face;
+use crate::constraints::feasibility::NEAR_MISS;
+use crate::constraints::set::{Constraint, Violation};
 use crate::error::Result;
+use crate::search::best_first::{Branching, Queue, explore};
 use crate::search::candidate::FaceMinimiser;
-use crate::search::face::Face;
-use crate::search::queue::Queue;
-use crate::search::scaled_problem::{Constraint, Violation};
 use crate::search::state::SearchState;
-use crate::solution::Stop;
+use crate::settings::Search;
 use crate::sphere::question::Second;
 use crate::sphere::solver::SphereSolver;
 
@@ -38,8 +39,8 @@ enum Task {
     Point(Vec<Violation>),
 }
 
-struct Tree<'t, 'l, 'a> {
-    state: &'t mut SearchState<'l, 'a>,
+struct Tree<'t, 'a> {
+    state: &'t mut SearchState<'a>,
     root: &'t Face,
     order: Vec<Constraint>,
     queue: Queue<Task>,
@@ -52,49 +53,54 @@ struct Tree<'t, 'l, 'a> {
 
 /// `root` is the face of the equalities, and `solver` its solver.
 pub(crate) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSolver) -> Result<()> {
-    let operator = state.operator;
+    state.begin(Search::Faces);
+    let (order, queue, open, solved) = Default::default();
+    let mut tree = Tree { state, root, order, queue, open, solved, solved_bytes: 0 };
+    let node = Node { constraints: Vec::new(), next: 0, floor: f64::NEG_INFINITY, is_first_sphere: root.has_sphere };
+    tree.solve(node, f64::NEG_INFINITY, solver)?;
+    if explore(&mut (&mut tree, &mut *solver))? {
+        // The errors of the faces may have left a gap that the Lagrangian closes.
+        tree.state.bound_by_lagrangian(solver)?;
+    }
+    Ok(())
+}
 
-    let mut tree = Tree {
-        state,
-        root,
-        order: Vec::new(),
-        queue: Queue::default(),
-        open: Vec::new(),
-        solved: HashMap::new(),
-        solved_bytes: 0,
-    };
-    tree.solve(
-        Node { constraints: Vec::new(), next: 0, floor: f64::NEG_INFINITY, is_first_sphere: root.has_sphere },
-        f64::NEG_INFINITY,
-        solver,
-    )?;
-    loop {
-        tree.state.settle(tree.queue.least());
-        operator.context.monitor.show(|now| now.phase = "faces");
-        if operator.context.monitor.halted() {
-            return Ok(());
-        }
-        if tree.queue.least() >= tree.state.cutoff() || tree.state.lower_bound >= tree.state.cutoff() {
-            // The errors of the faces may have left a gap that the Lagrangian closes.
-            return tree.state.bound_by_lagrangian(solver).map(drop);
-        }
-        if !tree.state.has_room(tree.queue.bytes() + tree.solved_bytes) {
-            operator.context.monitor.note(Stop::MemoryLimit);
-            return Ok(());
-        }
+/// The tree of faces, with the solver of its root.
+impl<'a> Branching<'a> for (&mut Tree<'_, 'a>, &mut SphereSolver<'_>) {
+    type Node = Task;
+    const PHASE: &'static str = "faces";
+
+    fn parts(&mut self) -> (&mut SearchState<'a>, &mut Queue<Task>) {
+        (self.0.state, &mut self.0.queue)
+    }
+
+    fn cutoff(&self) -> f64 {
+        self.0.state.cutoff()
+    }
+
+    fn is_finished(&self) -> bool {
+        self.0.state.lower_bound >= self.cutoff()
+    }
+
+    fn other_bytes(&self) -> usize {
+        self.0.solved_bytes
+    }
+
+    fn expand(&mut self, nodes: Vec<(f64, Task)>) -> Result<ControlFlow<()>> {
+        let (tree, solver) = self;
         let upper_bound = tree.state.upper_bound;
-        match tree.queue.pop() {
-            Some((bound, Task::Face(node))) => tree.solve(node, bound, solver)?,
-            Some((_, Task::Point(violations))) => tree.cut_off(&violations),
-            None => return Ok(()),
+        for (bound, task) in nodes {
+            match task {
+                Task::Face(node) => tree.solve(node, bound, solver)?,
+                Task::Point(violations) => tree.cut_off(&violations),
+            }
         }
-        if tree.state.upper_bound < upper_bound && tree.state.bound_by_lagrangian(solver)? {
-            return Ok(());
-        }
+        let is_proved = tree.state.upper_bound < upper_bound && tree.state.bound_by_lagrangian(solver)?;
+        Ok(if is_proved { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
     }
 }
 
-impl Tree<'_, '_, '_> {
+impl Tree<'_, '_> {
     fn solve(&mut self, node: Node, inherited: f64, root_solver: &mut SphereSolver) -> Result<()> {
         let parent_bound =
             |k: usize| self.solved.get(&[&node.constraints[..k], &node.constraints[k + 1..]].concat()).copied();

@@ -5,13 +5,13 @@
 
 use std::collections::HashSet;
 
-use crate::certify::feasibility::Strictness;
 use crate::certify::objective::Point;
+use crate::constraints::face::Face;
+use crate::constraints::feasibility::Strictness;
+use crate::constraints::set::Constraint;
 use crate::error::Result;
 use crate::search::candidate::FaceMinimiser;
-use crate::search::face::Face;
 use crate::search::multipliers::Multipliers;
-use crate::search::scaled_problem::Constraint;
 use crate::search::state::SearchState;
 use crate::sphere::question::Second;
 use crate::sphere::solver::SphereSolver;
@@ -35,7 +35,7 @@ pub(crate) fn descend(
         let Some(face) = face_of_leading(state, root, &constraints)? else { break };
         let mut key = face.constraints.clone();
         key.sort();
-        if !seen.insert(key) || (seen.len() > 1 && state.operator.context.monitor.halted()) {
+        if !seen.insert(key) || (seen.len() > 1 && state.hessian.context.monitor.halted()) {
             break;
         }
         let found = match face.freedom() == root.freedom() {
@@ -70,7 +70,7 @@ fn minimiser(
     solver: &mut SphereSolver,
     near: Option<&[f64]>,
 ) -> Result<Option<FaceMinimiser>> {
-    let space = state.operator.space();
+    let space = state.hessian.space();
     let on = state.restrict(face)?;
     let Some(mut found) = state.global(&on, solver, f64::INFINITY)? else { return Ok(None) };
     if let Some(near) =

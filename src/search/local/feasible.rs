@@ -1,9 +1,9 @@
 //! A feasible point by alternating projections, for when a search has found none.
 
-use crate::certify::feasibility::Strictness;
+use crate::constraints::feasibility::Strictness;
+use crate::constraints::set::{Constraint, Violation};
+use crate::context::meter::Meter;
 use crate::error::Result;
-use crate::search::meter::Meter;
-use crate::search::scaled_problem::{Constraint, Violation};
 use crate::search::state::SearchState;
 
 /// Rounds of projections in search of any feasible point.
@@ -11,9 +11,9 @@ const PROJECTIONS: usize = 200;
 
 /// Looks for any feasible point by projecting onto each broken constraint in turn. It takes one product in all.
 pub(crate) fn find(state: &mut SearchState, mut x: Vec<f64>) -> Result<()> {
-    let space = state.operator.space();
+    let space = state.hessian.space();
     let problem = state.problem;
-    let mut meter = Meter::with_grace(&state.operator.context.monitor);
+    let mut meter = Meter::with_grace(&state.hessian.context.monitor);
     for _ in 0..PROJECTIONS {
         let broken = problem.violations(&x, Strictness::Search);
         if broken.is_empty() {

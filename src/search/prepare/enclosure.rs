@@ -1,14 +1,14 @@
 //! Where the feasible set lies, in the problem's own variables: a ball around it, and the origin to work from.
 
-use crate::certify::feasibility::MAPPING;
+use crate::constraints::extent::{Extent, LOOSE, MARGIN};
+use crate::constraints::feasibility::MAPPING;
+use crate::context::meter::Meter;
 use crate::context::space::Space;
 use crate::error::{Error, Result};
+use crate::linalg::compensated::two_sum;
 use crate::linalg::vector;
 use crate::operator::metric::{Map, Maps};
 use crate::problem::Data;
-use crate::search::compensated::two_sum;
-use crate::search::extent::{Extent, LOOSE, MARGIN};
-use crate::search::meter::Meter;
 use crate::solution::Kind;
 
 /// A ball of ours takes the place of a stated one that is this many times as large.

@@ -3,14 +3,14 @@
 //! The geometry of faces is accurate only beside the length of a normal. So where the variables of a half-space come in
 //! very different units, they are scaled. With no ball or sphere, any diagonal metric states the same problem.
 
+use crate::constraints::extent::LOOSE;
 use crate::context::space::LOCAL;
 use crate::linalg::vector::power_of_two;
 use crate::operator::metric::Metric;
 use crate::problem::Data;
-use crate::search::extent::LOOSE;
 
 /// A metric in which each variable of a half-space or hyperplane has about the same range, if they do not already.
-pub(super) fn equilibrating_metric(data: &Data) -> Option<Metric<'static>> {
+pub(crate) fn equilibrating_metric(data: &Data) -> Option<Metric<'static>> {
     if data.constraints.iter().any(|row| row.id.kind.is_round()) {
         return None;
     }

@@ -10,9 +10,10 @@
 //! Where that is within the rounding of a bound, the variable is fixed at vᵢ, and the distance becomes the bound's error.
 //! A tree would take such bounds in one by one, and a relaxation has no interior there.
 
-use crate::certify::feasibility::{Strictness, in_distance};
-use crate::search::meter::Meter;
-use crate::search::scaled_problem::{Row, ScaledProblem};
+use crate::constraints::feasibility::{Strictness, in_distance};
+use crate::constraints::row::Row;
+use crate::context::meter::Meter;
+use crate::search::scaled_problem::ScaledProblem;
 use crate::solution::Kind;
 
 /// Passes over the rows. Another one is made only if the last has fixed some variable.
@@ -51,18 +52,18 @@ pub(crate) fn force(problem: &ScaledProblem, meter: &mut Meter) -> Option<Scaled
 /// Fixes the variables that `sign`·(the row's distance) ≤ 0 forces, and returns their number.
 fn force_by(problem: &mut ScaledProblem, row: &Row, sign: f64) -> usize {
     let space = &problem.space;
+    let mut normal = if row.kind.is_round() { row.center().to_vec() } else { row.dense_normal() };
     let entry = |(i, &entry): (usize, &f64)| match sign * entry {
         _ if row.kind.is_round() => entry.max(problem.lower[i]).min(problem.upper[i]),
         slope if slope > 0.0 => problem.lower[i],
         slope if slope < 0.0 => problem.upper[i],
         _ => 0.0,
     };
-    let corner: Vec<f64> = row.vector.iter().enumerate().map(entry).collect();
+    let corner: Vec<f64> = normal.iter().enumerate().map(entry).collect();
     if !space.all_finite(&corner) {
         return 0;
     }
     // The gradient of ‖x − c‖ is taken at the stored centre. The centre's tail moves that distance by its own length.
-    let mut normal = row.vector.to_vec();
     let mut of_tail = 0.0;
     if row.kind.is_round() {
         space.axpby(&mut normal, -1.0, 1.0, &corner);
@@ -78,7 +79,8 @@ fn force_by(problem: &mut ScaledProblem, row: &Row, sign: f64) -> usize {
         let tolerance =
             problem.bound_tolerance(Strictness::Search, i, value, 0.0).min(in_distance(value.abs() + row.size));
         if problem.lower[i] < problem.upper[i] && reach <= tolerance {
-            (problem.lower[i], problem.upper[i]) = (value, value);
+            problem.lower[i] = value;
+            problem.upper[i] = value;
             problem.bound_errors[i] += reach;
             count += 1;
         }

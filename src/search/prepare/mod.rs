@@ -1,8 +1,7 @@
 //! From a problem as it was stated to the one that is searched.
 
 mod enclosure;
-mod equilibrate;
-pub(crate) mod euclidean;
+pub(crate) mod equilibrate;
 pub(crate) mod forcing;
 pub(crate) mod presolve;
 pub(crate) mod renumber;

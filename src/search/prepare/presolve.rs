@@ -1,9 +1,11 @@
 //! Removes constraints that others imply, and finds those that cannot hold together.
 
-use crate::certify::feasibility::{PARALLEL, Strictness};
+use crate::constraints::feasibility::{PARALLEL, Strictness};
+use crate::constraints::row::Row;
+use crate::constraints::set::Constraint;
+use crate::context::meter::Meter;
 use crate::context::space::Space;
-use crate::search::meter::Meter;
-use crate::search::scaled_problem::{Constraint, Row, ScaledProblem};
+use crate::search::scaled_problem::ScaledProblem;
 use crate::solution::{ConstraintId, Kind};
 
 /// Every pair of rows is compared while that takes no more multiplications than this. Beyond, only those with the enclosing ball.
@@ -44,7 +46,7 @@ pub(crate) fn presolve(problem: &ScaledProblem, meter: &mut Meter) -> Result<Pre
     reduce_bounds(&mut reduced)?;
     let rows = &problem.rows;
     let mut kept = vec![true; rows.len()];
-    for (j, row) in rows.iter().enumerate().filter(|(_, row)| !row.kind.is_round() && space.norm(&row.vector) == 0.0) {
+    for (j, row) in rows.iter().enumerate().filter(|(_, row)| !row.kind.is_round() && row.norm(space) == 0.0) {
         if row.level < 0.0 || (row.level > 0.0 && row.kind.is_equality()) {
             return Err(conflict(problem, [Constraint::Row(j)]));
         }
@@ -89,25 +91,19 @@ pub(crate) fn presolve(problem: &ScaledProblem, meter: &mut Meter) -> Result<Pre
 fn relation(space: &Space, given: &Row, other: &Row, margin: f64) -> Relation {
     let (low, high) = match (given.kind, other.kind.is_round()) {
         (Kind::Ball | Kind::Sphere, true) => {
-            let apart = space.distance(&given.vector, &other.vector);
+            let apart = space.distance(given.center(), other.center());
             let nearest =
                 if given.kind == Kind::Ball { (apart - given.level).max(0.0) } else { (apart - given.level).abs() };
             (nearest, apart + given.level)
         }
         (Kind::Ball | Kind::Sphere, false) => {
-            let middle = space.dot(&given.vector, &other.vector);
+            let middle = other.normal_dot(space, given.center());
             (middle - given.level, middle + given.level)
         }
-        (Kind::Outside, true) => (given.level - space.distance(&given.vector, &other.vector), f64::INFINITY),
+        (Kind::Outside, true) => (given.level - space.distance(given.center(), other.center()), f64::INFINITY),
         (Kind::Outside, false) | (_, true) => return Relation::Neither,
         (_, false) => {
-            let sign = space.dot(&given.vector, &other.vector).signum();
-            if space.max(
-                given.vector.iter().zip(other.vector.iter()).map(|(a, b)| (a - sign * b).abs() - PARALLEL * a.abs()),
-            ) > 0.0
-            {
-                return Relation::Neither;
-            }
+            let Some(sign) = given.parallel_sign(space, other) else { return Relation::Neither };
             let ends = [given.level, if given.kind.is_equality() { given.level } else { f64::NEG_INFINITY }]
                 .map(|end| sign * end);
             (ends[0].min(ends[1]), ends[0].max(ends[1]))
@@ -137,7 +133,8 @@ fn are_distinct(space: &Space, given: &Row, other: &Row, margin: f64) -> bool {
     let is_large = |length: f64| length > DISTINCT * margin;
     matches!(given.kind, Kind::Ball | Kind::Sphere)
         && is_large(given.level)
-        && (!other.kind.is_round() || (is_large(other.level) && is_large(space.distance(&given.vector, &other.vector))))
+        && (!other.kind.is_round()
+            || (is_large(other.level) && is_large(space.distance(given.center(), other.center()))))
 }
 
 /// Opens the bounds that miss the enclosing ball.
@@ -152,21 +149,17 @@ fn reduce_bounds(problem: &mut ScaledProblem) -> Result<(), Conflict> {
     let ball = problem.rows[problem.enclosing].clone();
     let bounds = problem.constraints().filter(|constraint| constraint.row().is_none());
     let excluding =
-        bounds.map(|constraint| (constraint, problem.distance(constraint, &ball.vector))).filter(|pair| pair.1 > 0.0);
+        bounds.map(|constraint| (constraint, problem.distance(constraint, ball.center()))).filter(|pair| pair.1 > 0.0);
     let (constraints, distances): (Vec<_>, Vec<_>) = excluding.unzip();
     let margin = 2.0 * problem.tolerance.at(Strictness::Verdict, ball.level, ball.level, ball.rounding());
     if problem.space.norm(&distances) > ball.level + margin {
         return Err(conflict(problem, std::iter::once(Constraint::Row(problem.enclosing)).chain(constraints)));
     }
     let reach = ball.level + ball.rounding();
-    for (lower, _) in
-        problem.lower.iter_mut().zip(ball.vector.iter()).filter(|(lower, center)| **lower < *center - reach)
-    {
+    for (lower, _) in problem.lower.iter_mut().zip(ball.center()).filter(|(lower, center)| **lower < *center - reach) {
         *lower = f64::NEG_INFINITY;
     }
-    for (upper, _) in
-        problem.upper.iter_mut().zip(ball.vector.iter()).filter(|(upper, center)| **upper > *center + reach)
-    {
+    for (upper, _) in problem.upper.iter_mut().zip(ball.center()).filter(|(upper, center)| **upper > *center + reach) {
         *upper = f64::INFINITY;
     }
     Ok(())

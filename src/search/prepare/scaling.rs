@@ -11,20 +11,21 @@ use std::sync::Arc;
 
 use super::enclosure::{Enclosure, is_exact, padded};
 use crate::certify::accuracy::{Accuracy, Length};
-use crate::certify::feasibility::{MAPPING, Tolerance, in_distance};
+use crate::constraints::extent::Extent;
+use crate::constraints::feasibility::{MAPPING, Tolerance, in_distance};
+use crate::constraints::row::{Row, Tail};
+use crate::constraints::set::{Constraint, ConstraintSet};
+use crate::context::meter::Meter;
 use crate::context::space::Space;
 use crate::error::{Error, Result};
+use crate::hessian::Hessian;
+use crate::hessian::inspect::Symmetry;
+use crate::hessian::terms::Terms;
+use crate::linalg::compensated::{Sum, two_product, two_sum};
 use crate::linalg::vector;
-use crate::operator::entrywise::Terms;
-use crate::operator::inspect::Symmetry;
 use crate::operator::metric::{Map, Maps};
-use crate::operator::scaled::ScaledOperator;
 use crate::problem::Data;
-use crate::search::compensated::{Sum, two_product, two_sum};
-use crate::search::extent::Extent;
-use crate::search::meter::Meter;
-use crate::search::row::Tail;
-use crate::search::scaled_problem::{Constraint, Row, ScaledProblem};
+use crate::search::scaled_problem::ScaledProblem;
 use crate::settings::Settings;
 use crate::solution::{ConstraintId, Kind};
 
@@ -55,23 +56,23 @@ pub(crate) struct Scaling<'m> {
 
 impl<'m> Scaling<'m> {
     /// Also rescales the operator to Â.
-    pub fn new(
+    pub fn new<'h: 'm>(
         data: &'m Data,
-        maps: Maps<'m>,
-        operator: &mut ScaledOperator,
+        hessian: &mut Hessian<'h>,
         settings: &Settings,
     ) -> Result<(Self, ScaledProblem)> {
-        let space = operator.space();
-        let n = operator.dim();
-        check_bound_memory(data, maps, operator)?;
+        let space = hessian.space();
+        let n = hessian.dim();
+        let maps = hessian.maps;
+        check_bound_memory(data, maps, hessian)?;
         let mut linear = maps.image(Map::Gradient, padded(&data.linear, n))?;
-        operator.inspect(Symmetry::Test)?;
+        hessian.inspect(Symmetry::Test)?;
         let slope = space.norm(&linear);
-        let natural = if slope > 0.0 { slope / operator.norm() } else { f64::INFINITY };
-        let enclosure = Enclosure::new(space, data, n, maps, natural, &mut Meter::new(&operator.context.monitor))?;
+        let natural = if slope > 0.0 { slope / hessian.norm() } else { f64::INFINITY };
+        let enclosure = Enclosure::new(space, data, n, maps, natural, &mut Meter::new(&hessian.context.monitor))?;
         let length = unit_length(space, data, &enclosure, natural);
-        let curvature = vector::power_of_two(operator.norm().max(slope / length));
-        operator.rescale(1.0 / curvature);
+        let curvature = vector::power_of_two(hessian.norm().max(slope / length));
+        hessian.rescale(1.0 / curvature);
         linear.iter_mut().for_each(|entry| *entry = *entry / length / curvature);
 
         let has_bounds = !maps.couples && (data.lower.is_some() || data.upper.is_some() || enclosure.extent.is_some());
@@ -90,22 +91,15 @@ impl<'m> Scaling<'m> {
             roots,
             map_error: if is_exact(space, maps, n)? { 0.0 } else { MAPPING },
         };
-        let (gradient, base, _) = scaling.evaluate(operator, &scaling.origin)?;
+        let (gradient, base, _) = scaling.evaluate(hessian, &scaling.origin)?;
         scaling.base = base;
 
-        let mut problem = ScaledProblem {
-            space: space.clone(),
-            gradient: Arc::new(gradient),
-            rows: Vec::new(),
-            enclosing: place.unwrap_or(data.constraints.len()),
-            extent: extent.map(|extent| Arc::new(scaling.scaled_extent(extent))),
-            lower: Vec::new(),
-            upper: Vec::new(),
-            moved: Vec::new(),
-            bound_errors: Vec::new(),
-            tolerance: Tolerance { radius: radius / length, stated_length: 0.0, least_length: 0.0 },
-            accuracy: Accuracy::centred(settings.tol, settings.gap, 0.0, Length::Stated(0.0)),
-        };
+        let mut set = ConstraintSet::of_rows(space.clone(), n, Vec::new(), 0.0);
+        set.enclosing = place.unwrap_or(data.constraints.len());
+        set.extent = extent.map(|extent| Arc::new(scaling.scaled_extent(extent)));
+        set.tolerance.radius = radius / length;
+        let accuracy = Accuracy::centred(settings.tol, settings.gap, 0.0, Length::Stated(0.0));
+        let mut problem = ScaledProblem { set, gradient: Arc::new(gradient), accuracy };
         for constraint in &data.constraints {
             scaling.add_row(
                 &mut problem,
@@ -119,7 +113,7 @@ impl<'m> Scaling<'m> {
             scaling.add_row(&mut problem, None, Kind::Ball, center, radius)?;
         }
         scaling.add_bounds(&mut problem)?;
-        scaling.set_scales(&mut problem, operator, settings.abs_gap)?;
+        scaling.set_scales(&mut problem, hessian, settings.abs_gap)?;
         Ok((scaling, problem))
     }
 
@@ -144,7 +138,7 @@ impl<'m> Scaling<'m> {
             };
             let row = Row::with_tail(space, id, kind, center, radius, tail);
             let size = row.size.max(space.norm(&self.scale_down(vector)?) + row.level);
-            problem.rows.push(Row { size, ..row });
+            problem.rows.push(row.with_size(size));
             self.normal_lengths.push(1.0);
             return Ok(());
         }
@@ -164,7 +158,7 @@ impl<'m> Scaling<'m> {
         self.normal_lengths.push(factor * length);
         let kind = if kind == Kind::Hyperplane { kind } else { Kind::Halfspace };
         let size = if length > 0.0 { (size / length).min(f64::MAX) } else { 0.0 };
-        problem.rows.push(Row { size, ..Row::with_tail(space, id, kind, normal, moved, tail) });
+        problem.rows.push(Row::with_tail(space, id, kind, normal, moved, tail).with_size(size));
         Ok(())
     }
 
@@ -219,10 +213,10 @@ impl<'m> Scaling<'m> {
     }
 
     /// Finds what the tolerances are relative to.
-    fn set_scales(&self, problem: &mut ScaledProblem, operator: &ScaledOperator, abs_gap: f64) -> Result<()> {
+    fn set_scales(&self, problem: &mut ScaledProblem, hessian: &Hessian, abs_gap: f64) -> Result<()> {
         let space = &self.space;
         let center = problem.center();
-        let at_center = vector::sum(&operator.product(center)?, 1.0, &problem.gradient);
+        let at_center = vector::sum(&hessian.product(center)?, 1.0, &problem.gradient);
         let center_value = 0.5 * (space.dot(center, &at_center) + space.dot(center, &problem.gradient));
         // A ball that lies within the rounding of a constraint through it is one point. No gap could be small beside the
         // differences of values in it.
@@ -239,10 +233,10 @@ impl<'m> Scaling<'m> {
             length: Length::Stated(stated_length),
             ..problem.accuracy
         };
-        let least_length = stated_length.min(space.least_nonzero(&problem.gradient) / operator.norm());
+        let least_length = stated_length.min(space.least_nonzero(&problem.gradient) / hessian.norm());
         problem.tolerance = Tolerance { stated_length, least_length, ..problem.tolerance };
 
-        let is_finite = |row: &Row| !row.level.is_nan() && space.all_finite(&row.vector) && row.size.is_finite();
+        let is_finite = |row: &Row| !row.level.is_nan() && row.norm(space).is_finite() && row.size.is_finite();
         if self.objective(0.0).is_finite() && linear_length.is_finite() && problem.rows.iter().all(is_finite) {
             return Ok(());
         }
@@ -288,25 +282,25 @@ impl<'m> Scaling<'m> {
     }
 
     /// The objective at the problem's own x, and its terms in the scaled units.
-    pub fn objective_at(&self, operator: &ScaledOperator, x: &[f64]) -> Result<(f64, Terms)> {
-        let (_, mut value, terms) = self.evaluate(operator, x)?;
+    pub fn objective_at(&self, hessian: &Hessian, x: &[f64]) -> Result<(f64, Terms)> {
+        let (_, mut value, terms) = self.evaluate(hessian, x)?;
         if self.maps.couples {
             // Mapping x there and back would blur its small entries.
             let x = vector::scaled(1.0 / self.length, x);
             let slope = self.space.dot(&padded(&self.data.linear, x.len()), &x) / self.length / self.curvature;
-            value = 0.5 * self.space.dot(&x, &operator.unmapped_product(&x)?) + slope;
+            value = 0.5 * self.space.dot(&x, &hessian.unmapped_product(&x)?) + slope;
         }
         Ok((self.value(value) + self.data.constant, terms))
     }
 
     /// The gradient at the problem's own x, the objective less its constant, and their terms, in the scaled units.
-    fn evaluate(&self, operator: &ScaledOperator, x: &[f64]) -> Result<(Vec<f64>, f64, Terms)> {
+    fn evaluate(&self, hessian: &Hessian, x: &[f64]) -> Result<(Vec<f64>, f64, Terms)> {
         if !self.space.any(x, |entry| entry != 0.0) {
             return Ok((self.linear.clone(), 0.0, Terms::default()));
         }
         let x = self.scale_down(x.to_vec())?;
-        let plain = vector::sum(&operator.product(&x)?, 1.0, &self.linear);
-        let (gradient, terms) = operator.gradient_with_terms(&x, &self.linear, plain)?;
+        let plain = vector::sum(&hessian.product(&x)?, 1.0, &self.linear);
+        let (gradient, terms) = hessian.gradient_with_terms(&x, &self.linear, plain)?;
         let value = 0.5 * (self.space.dot(&x, &gradient) + self.space.dot(&x, &self.linear));
         Ok((gradient, value, terms))
     }
@@ -354,10 +348,10 @@ impl<'m> Scaling<'m> {
     }
 }
 
-fn check_bound_memory(data: &Data, maps: Maps, operator: &ScaledOperator) -> Result<()> {
+fn check_bound_memory(data: &Data, maps: Maps, hessian: &Hessian) -> Result<()> {
     let finite_bounds = data.lower.iter().chain(&data.upper).flatten().filter(|bound| bound.is_finite()).count();
-    let bytes = finite_bounds.saturating_mul(operator.dim() * size_of::<f64>());
-    if maps.couples && bytes > operator.context.memory.left().max(LEAST_BOUND_BYTES) {
+    let bytes = finite_bounds.saturating_mul(hessian.dim() * size_of::<f64>());
+    if maps.couples && bytes > hessian.context.memory.left().max(LEAST_BOUND_BYTES) {
         return Err(Error::invalid("metric", "is not diagonal, so each bound takes a dense vector; allow more memory"));
     }
     Ok(())
@@ -382,7 +376,7 @@ fn unit_length(space: &Space, data: &Data, enclosure: &Enclosure, natural: f64) 
 fn stated_length(problem: &ScaledProblem) -> f64 {
     let space = &problem.space;
     let of_row = |row: &Row| {
-        let center = if row.kind.is_round() { space.norm(&row.vector) } else { 0.0 };
+        let center = if row.kind.is_round() { row.norm(space) } else { 0.0 };
         [row.level.abs(), center].map(|length| if length > row.rounding() { length } else { 0.0 })
     };
     let of_bound =

@@ -15,9 +15,10 @@ use faer::linalg::solvers::DenseSolveCore;
 use faer::{Mat, MatRef, Side};
 
 use super::enclosure::WORTH_REPLACING;
-use crate::search::extent::{Extent, LOOSE, MARGIN};
-use crate::search::meter::Meter;
-use crate::search::scaled_problem::{Row, ScaledProblem};
+use crate::constraints::extent::{Extent, LOOSE, MARGIN};
+use crate::constraints::row::Row;
+use crate::context::meter::Meter;
+use crate::search::scaled_problem::ScaledProblem;
 use crate::solution::Kind;
 
 /// A_LL must stay definite with its diagonal lowered by this share. Its inverse is then accurate enough to rely on.

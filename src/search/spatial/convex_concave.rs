@@ -8,9 +8,9 @@ use std::borrow::Cow;
 
 use super::barrier::{Inequality, Stopping};
 use super::relaxation::{Cell, Relaxation};
+use crate::constraints::set::Constraint;
 use crate::context::space::LOCAL;
 use crate::linalg::vector;
-use crate::search::scaled_problem::Constraint;
 
 const STEPS: usize = 60;
 /// θ as a share of −μ.

@@ -11,12 +11,13 @@ use std::sync::Arc;
 use faer::Mat;
 
 use crate::certify::rounding::{in_dense_eigenvalue, in_value};
+use crate::constraints::extent::MARGIN;
+use crate::constraints::row::Row;
 use crate::context::space::LOCAL;
 use crate::error::Result;
 use crate::linalg::eigenbasis::Eigenbasis;
 use crate::linalg::vector;
-use crate::search::extent::MARGIN;
-use crate::search::scaled_problem::{Row, ScaledProblem};
+use crate::search::scaled_problem::ScaledProblem;
 use crate::search::state::SearchState;
 
 /// A box is lopsided when its widths differ by this factor.
@@ -46,32 +47,33 @@ impl Coordinates {
         let (center, weights) = cube.unwrap_or_else(uniform);
         let at_center = state.evaluate(center.clone())?;
 
-        let entries = state.setup.cache.entries(state.operator)?;
+        let entries = state.setup.shared.cache.entries(state.hessian)?;
         let weighted = Mat::from_fn(n, n, |i, j| entries[(i, j)] * weights[i] * weights[j]);
         let mut gradient: Vec<f64> =
             at_center.gradient.iter().zip(&weights).map(|(slope, weight)| slope * weight).collect();
         let unit = vector::power_of_two(weighted.norm_max().max(LOCAL.norm(&gradient)));
         LOCAL.scale(&mut gradient, 1.0 / unit);
-        let basis = Eigenbasis::watched(weighted * faer::Scale(1.0 / unit), &state.operator.context.monitor)?;
+        let basis = Eigenbasis::watched(weighted * faer::Scale(1.0 / unit), &state.hessian.context.monitor)?;
 
         let mut problem = ScaledProblem { gradient: Arc::new(gradient), ..original.clone() };
         for (j, row) in problem.rows.iter_mut().enumerate() {
             // A row's size keeps the rounding of its stated data, and takes in that of moving to the new centre.
             *row = if !row.kind.is_round() {
-                let normal: Vec<f64> = row.vector.iter().zip(&weights).map(|(entry, weight)| entry * weight).collect();
-                let size = (row.size + LOCAL.dot_magnitudes(&row.vector, &center)) / LOCAL.norm(&normal);
+                let normal: Vec<f64> =
+                    row.dense_normal().iter().zip(&weights).map(|(entry, weight)| entry * weight).collect();
+                let size = (row.size + row.normal_terms(&LOCAL, &center)) / LOCAL.norm(&normal);
                 let level = -row.accurate_distance(&LOCAL, &center).value;
-                Row { size, ..Row::new(&LOCAL, row.id, row.kind, normal, level) }
+                Row::new(&LOCAL, row.id, row.kind, normal, level).with_size(size)
             } else if is_uniform {
-                let moved = vector::scaled(1.0 / weights[0], &vector::sum(&row.vector, -1.0, &center));
+                let moved = vector::scaled(1.0 / weights[0], &vector::sum(row.center(), -1.0, &center));
                 let size = (row.size + LOCAL.norm(&center)) / weights[0];
-                Row { size, ..Row::new(&LOCAL, row.id, row.kind, moved, row.level / weights[0]) }
+                Row::new(&LOCAL, row.id, row.kind, moved, row.level / weights[0]).with_size(size)
             } else {
                 let radius = if j == original.enclosing { MARGIN } else { 2.0 * MARGIN };
                 Row::new(&LOCAL, None, row.kind, vec![0.0; n], radius)
             };
         }
-        for bounds in [&mut problem.lower, &mut problem.upper] {
+        for bounds in [&mut problem.set.lower, &mut problem.set.upper] {
             bounds.iter_mut().enumerate().for_each(|(i, bound)| *bound = (*bound - center[i]) / weights[i]);
         }
         problem.bound_errors.iter_mut().zip(&weights).for_each(|(error, weight)| *error /= weight);
@@ -82,7 +84,7 @@ impl Coordinates {
         let mut floor = f64::NEG_INFINITY;
         if is_uniform {
             let curvature = unit / weights[0] / weights[0];
-            state.operator.observe_norm(curvature * basis.norm());
+            state.hessian.estimates.observe_norm(curvature * basis.norm());
             floor = curvature * (basis.values[0] - in_dense_eigenvalue(n, basis.norm()));
         }
         Ok(Self { center, weights, offset: at_center.value, unit, basis, problem, rounding, floor })

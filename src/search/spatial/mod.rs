@@ -8,19 +8,19 @@ mod convex_concave;
 mod coordinates;
 mod relaxation;
 
+use std::ops::ControlFlow;
+
 use self::barrier::Stopping;
 use self::convex_concave::Local;
 use self::coordinates::Coordinates;
 use self::relaxation::{Cell, Relaxation};
+use crate::constraints::face::Face;
+use crate::constraints::set::Constraint;
 use crate::context::space::LOCAL;
 use crate::error::{Result, unless_halted};
-
-use crate::search::face::Face;
+use crate::search::best_first::{Branching, Queue, explore};
 use crate::search::local::active_set;
-use crate::search::queue::Queue;
-use crate::search::scaled_problem::Constraint;
 use crate::search::state::SearchState;
-use crate::solution::Stop;
 use crate::sphere::solver::SphereSolver;
 
 /// A batch takes about this many multiplications, and has at most this many boxes.
@@ -60,42 +60,57 @@ struct Batch<'r> {
 }
 
 /// One spatial search.
-struct Spatial<'s, 'l, 'a, 'p> {
-    state: &'s mut SearchState<'l, 'a>,
+struct Spatial<'s, 'a, 'p> {
+    state: &'s mut SearchState<'a>,
     root: &'s Face,
-    solver: &'s mut SphereSolver<'p, 'a>,
+    solver: &'s mut SphereSolver<'p>,
     coordinates: &'s Coordinates,
     relaxation: &'s Relaxation<'s>,
+    /// The root's box.
+    whole: Cell,
+    queue: Queue<Cell>,
+    schedule: LocalSchedule,
+    /// The search ends once it has examined this many boxes.
+    most_boxes: usize,
 }
 
 /// Examines at most about `boxes` boxes. With none, this only raises the bound to the root's.
-pub(crate) fn search<'a>(
-    state: &mut SearchState<'_, 'a>,
-    root: &Face,
-    solver: &mut SphereSolver<'_, 'a>,
-    boxes: usize,
-) -> Result<()> {
-    let monitor = &*state.operator.context.monitor;
+pub(crate) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSolver, boxes: usize) -> Result<()> {
+    let monitor = &*state.hessian.context.monitor;
     monitor.show(|now| (now.phase, now.residual_ratio) = ("relaxation", None));
     let Some(coordinates) = &unless_halted(Coordinates::new(state))? else { return Ok(()) };
     solver.inherit(coordinates.floor);
     let (relaxation, mut whole) = Relaxation::new(&coordinates.problem, &coordinates.basis, monitor);
-    let mut spatial = Spatial { state, root, solver, coordinates, relaxation: &relaxation };
+    let (relaxation, queue) = (&relaxation, Queue::default());
+    let schedule = LocalSchedule { examined: 0, next: 0, wait: 1 };
+    let mut spatial = Spatial {
+        state,
+        root,
+        solver,
+        coordinates,
+        relaxation,
+        whole: whole.clone(),
+        queue,
+        schedule,
+        most_boxes: boxes,
+    };
 
     let objective = [relaxation.curvatures, &relaxation.linear];
     let solved = relaxation.minimise(objective, &relaxation.rows, &mut whole, spatial.stopping(0.0), usize::MAX);
     let root_bound = solved.bound;
-    spatial.state.raise(spatial.bound(root_bound));
+    spatial.state.raise(spatial.bound_on_objective(root_bound));
     if spatial.state.is_closed() || boxes == 0 {
         return Ok(());
     }
     let shift = relaxation.tighten(&mut whole, &solved, spatial.stopping(0.0).cutoff);
     relaxation.prune_rows(&mut whole, &solved);
     let upper_bound = coordinates.relaxed(spatial.state.upper_bound);
-    spatial.finish(convex_concave::descend(&relaxation, whole.clone(), solved.z, shift, upper_bound))?;
+    spatial.finish(convex_concave::descend(relaxation, whole.clone(), solved.z, shift, upper_bound))?;
     if !spatial.state.is_closed() {
-        tighten_root(&relaxation, &mut whole, shift);
-        spatial.branch(&whole, root_bound, boxes)?;
+        tighten_root(relaxation, &mut whole, shift);
+        spatial.whole = whole.clone();
+        spatial.push(root_bound, whole);
+        explore(&mut spatial)?;
     }
     if spatial.state.allowed_gap < ROUNDINGS * coordinates.rounding && !spatial.state.is_closed() {
         monitor.note_rounding();
@@ -103,7 +118,7 @@ pub(crate) fn search<'a>(
     Ok(())
 }
 
-impl Spatial<'_, '_, '_, '_> {
+impl Spatial<'_, '_, '_> {
     /// When a box is done with. Its bound must close the gap, or come as near as rounding lets it.
     fn stopping(&self, share: f64) -> Stopping {
         let Self { state, coordinates, relaxation, .. } = self;
@@ -115,11 +130,6 @@ impl Spatial<'_, '_, '_, '_> {
             gap: 0.1 * coordinates.relaxed_gap(pruning_gap).min(state.problem.accuracy.gap * relaxation.ceiling * 1e-4),
             share: if state.upper_bound.is_finite() { share } else { 0.0 },
         }
-    }
-
-    /// A bound of the relaxation, as one of the search. One above every value shows that there is no point.
-    fn bound(&self, bound: f64) -> f64 {
-        if bound >= self.relaxation.ceiling { f64::INFINITY } else { self.coordinates.bound(bound) }
     }
 
     /// Makes a local minimiser of the relaxation exact, on the faces near it.
@@ -143,46 +153,54 @@ impl Spatial<'_, '_, '_, '_> {
         state.bound_by_lagrangian(solver).map(drop)
     }
 
-    fn branch(&mut self, whole: &Cell, root_bound: f64, boxes: usize) -> Result<()> {
-        let relaxation = self.relaxation;
-        let monitor = relaxation.monitor;
-        let bytes = size_of_val(&whole.ranges[..]) + 2 * size_of_val(&whole.working[..]);
-        let batch_size =
-            (BATCH_WORK / (whole.ranges.len() * whole.working.len().pow(2)).max(1)).clamp(2, LARGEST_BATCH);
-        let mut schedule = LocalSchedule { examined: 0, next: 0, wait: 1 };
-        let mut queue = Queue::default();
-        queue.push(root_bound, bytes, whole.clone());
-        loop {
-            self.state.settle(self.bound(queue.least()));
-            monitor.show(|now| (now.phase, now.residual_ratio) = ("spatial", None));
-            let stopping = self.stopping(ROUGHNESS);
-            if queue.least() >= stopping.cutoff
-                || self.state.is_closed()
-                || schedule.examined >= boxes
-                || monitor.halted()
-            {
-                return Ok(());
-            }
-            if !self.state.has_room(queue.bytes()) {
-                monitor.note(Stop::MemoryLimit);
-                return Ok(());
-            }
-            let upper_bound = self.coordinates.relaxed(self.state.cutoff());
-            let batch = Batch { relaxation, whole: &whole.ranges, stopping, upper_bound };
-            let mut taken = Vec::new();
-            while taken.len() < batch_size && queue.least() < stopping.cutoff {
-                taken.extend(queue.pop().map(|(bound, cell)| (bound, cell, schedule.is_due())));
-            }
-            monitor.nodes.add(taken.len());
-            let examine = |(bound, cell, descend)| batch.examine(cell, bound, descend);
-            for Examined { bound, children, local } in self.state.problem.space.map_jobs(taken, examine) {
-                // What tightening has cut from a box lies above the cutoff.
-                let closed = if children.is_some() { stopping.cutoff } else { bound.min(stopping.cutoff) };
-                self.state.close(self.bound(closed));
-                children.into_iter().flatten().for_each(|child| queue.push(bound, bytes, child));
-                self.finish(local)?;
-            }
+    /// Queues a box. Its memory is counted as that of the root's box, with room for twice the rows.
+    fn push(&mut self, bound: f64, cell: Cell) {
+        let bytes = size_of_val(&self.whole.ranges[..]) + 2 * size_of_val(&self.whole.working[..]);
+        self.queue.push(bound, bytes, cell);
+    }
+}
+
+impl<'a> Branching<'a> for Spatial<'_, 'a, '_> {
+    type Node = Cell;
+    const PHASE: &'static str = "spatial";
+
+    fn parts(&mut self) -> (&mut SearchState<'a>, &mut Queue<Cell>) {
+        (self.state, &mut self.queue)
+    }
+
+    /// A bound of the relaxation above every value of the objective shows that the box holds no point.
+    fn bound_on_objective(&self, bound: f64) -> f64 {
+        if bound >= self.relaxation.ceiling { f64::INFINITY } else { self.coordinates.bound(bound) }
+    }
+
+    fn cutoff(&self) -> f64 {
+        self.stopping(ROUGHNESS).cutoff
+    }
+
+    fn is_finished(&self) -> bool {
+        self.state.is_closed() || self.schedule.examined >= self.most_boxes
+    }
+
+    fn batch_size(&self) -> usize {
+        let work = self.whole.ranges.len() * self.whole.working.len().pow(2);
+        (BATCH_WORK / work.max(1)).clamp(2, LARGEST_BATCH)
+    }
+
+    fn expand(&mut self, nodes: Vec<(f64, Cell)>) -> Result<ControlFlow<()>> {
+        let stopping = self.stopping(ROUGHNESS);
+        let upper_bound = self.coordinates.relaxed(self.state.cutoff());
+        let batch = Batch { relaxation: self.relaxation, whole: &self.whole.ranges, stopping, upper_bound };
+        self.relaxation.monitor.nodes.add(nodes.len());
+        let jobs = nodes.into_iter().map(|(bound, cell)| (bound, cell, self.schedule.is_due())).collect();
+        let examine = |(bound, cell, descend)| batch.examine(cell, bound, descend);
+        for Examined { bound, children, local } in self.state.problem.space.map_jobs(jobs, examine) {
+            // What tightening has cut from a box lies above the cutoff.
+            let closed = if children.is_some() { stopping.cutoff } else { bound.min(stopping.cutoff) };
+            self.state.close(self.bound_on_objective(closed));
+            children.into_iter().flatten().for_each(|child| self.push(bound, child));
+            self.finish(local)?;
         }
+        Ok(ControlFlow::Continue(()))
     }
 }
 

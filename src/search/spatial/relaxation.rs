@@ -6,11 +6,12 @@
 
 use super::barrier::{Inequality, Program, Solved, Stopping, least_on};
 use crate::certify::rounding::in_half_precision;
+use crate::constraints::set::Constraint;
 use crate::context::monitor::Monitor;
 use crate::context::space::LOCAL;
 use crate::linalg::eigenbasis::Eigenbasis;
 use crate::linalg::vector;
-use crate::search::scaled_problem::{Constraint, ScaledProblem};
+use crate::search::scaled_problem::ScaledProblem;
 
 /// A row joins the working set when it is broken by this many radii.
 const BROKEN: f64 = 1e-9;
@@ -46,7 +47,7 @@ impl<'r> Relaxation<'r> {
                 Constraint::Upper(i) => (0.0, along(i, 1.0), problem.upper[i]),
                 Constraint::Row(j) if problem.is_round(constraint) => {
                     let row = &problem.rows[j];
-                    let center = basis.coordinates(&problem.rows[j].vector);
+                    let center = basis.coordinates(row.center());
                     let away = LOCAL.norm(&center);
                     let reach = row.level + row.rounding() + BROKEN;
                     for (range, center) in ranges.iter_mut().zip(&center).filter(|_| row.sign() > 0.0) {
@@ -56,7 +57,7 @@ impl<'r> Relaxation<'r> {
                     let weight = row.sign() / row.level.max(problem.radius());
                     (weight, vector::scaled(-weight, &center), 0.5 * weight * (row.level - away) * (row.level + away))
                 }
-                Constraint::Row(j) => (0.0, basis.coordinates(&problem.rows[j].vector), problem.rows[j].level),
+                Constraint::Row(j) => (0.0, basis.coordinates(&problem.rows[j].dense_normal()), problem.rows[j].level),
             };
             let error = match constraint {
                 Constraint::Row(j) => problem.rows[j].rounding(),

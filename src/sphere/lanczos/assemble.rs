@@ -7,13 +7,14 @@ use super::Lanczos;
 use super::converge::{Convergence, SIDE_SHARE};
 use crate::certify::rounding::least_residual;
 use crate::error::Result;
+use crate::hessian::projected::Projected;
 use crate::krylov::lanczos::Summed;
 use crate::krylov::tail::Shifted;
-use crate::operator::projected::Projected;
-use crate::sphere::effort::{Budget, Evidence};
-use crate::sphere::method::Task;
+use crate::linalg::vector::half_chord;
+use crate::spectrum::effort::{Budget, Evidence};
+use crate::spectrum::task::Task;
 use crate::sphere::question::Question;
-use crate::sphere::secular::{self, distance_to_sphere};
+use crate::sphere::secular::distance_to_sphere;
 
 /// How a point was put together.
 #[derive(Clone, Copy, PartialEq)]
@@ -43,7 +44,7 @@ impl Lanczos {
         if summed == Summed::Cancelled {
             return self.assemble_within_grace(op, question, x).map(|()| Assembly::CutShort);
         }
-        op.subspace.project(x);
+        op.null_space.project(x);
         let has_moved = self.move_along_lowest(task, at, x)?;
         let length = op.space().norm(x);
         let radius = question.region.radius(at.root.estimate.multiplier);
@@ -72,9 +73,9 @@ impl Lanczos {
         let length = space.norm(x);
         let allowed = SIDE_SHARE * at.aim.residual;
         let by_scaling = (length / radius - 1.0).abs() * self.recurrence.given_length();
-        let vector_residual = allowed / secular::half_chord(length.max(radius), length.min(radius));
+        let vector_residual = allowed / half_chord(length.max(radius), length.min(radius));
         if !is_hard {
-            if by_scaling <= allowed.max(least_residual(op.operator.rounding(), radius)) {
+            if by_scaling <= allowed.max(least_residual(op.hessian.rounding(), radius)) {
                 return Ok(false);
             }
             if !self.probe.converge(op, usize::MAX, vector_residual, f64::MAX)? {
@@ -93,10 +94,10 @@ impl Lanczos {
         let t = self.recurrence.part_within_grace(op);
         let lowest = [t.eigenvalue(0), f64::INFINITY];
         let size = self.recurrence.given_length();
-        let root = self.secular.global(t, &[size], lowest, question.region, op.operator.rounding());
+        let root = self.secular.global(t, &[size], lowest, question.region, op.hessian.rounding());
         let solution = Shifted { y: &self.secular.y, multiplier: root.estimate.multiplier, target: 0.0 };
         self.recurrence.form_solution(op, solution, usize::MAX, x)?;
-        op.subspace.project(x);
+        op.null_space.project(x);
         Ok(())
     }
 }

@@ -5,8 +5,8 @@ use crate::certify::accuracy::{Aim, Estimate};
 use crate::certify::rounding::CLOSEST_FLOOR;
 use crate::error::Result;
 use crate::krylov::tail::Shifted;
-use crate::sphere::effort::{Budget, Evidence};
-use crate::sphere::method::Task;
+use crate::spectrum::effort::{Budget, Evidence};
+use crate::spectrum::task::Task;
 use crate::sphere::question::Question;
 use crate::sphere::secular::Root;
 
@@ -57,7 +57,7 @@ impl Lanczos {
         loop {
             let convergence = self.solve_small_problem(task, question);
             if let Some(at) = convergence {
-                op.operator.check_assumption(at.root.estimate.shift - at.root.estimate.multiplier)?;
+                task.known_floor.check_assumption(op.hessian, at.root.estimate.shift - at.root.estimate.multiplier)?;
                 if at.is_cut_off {
                     return Ok(convergence);
                 }
@@ -73,7 +73,7 @@ impl Lanczos {
                 let recurrence = self.probe.recurrence(op);
                 steps = steps.max(recurrence.interval(op));
                 let is_nearly_hard =
-                    convergence.is_some_and(|at| at.root.estimate.shift < NEARLY_HARD * op.operator.norm());
+                    convergence.is_some_and(|at| at.root.estimate.shift < NEARLY_HARD * op.hessian.norm());
                 if is_nearly_hard || task.budget.is_cap() {
                     recurrence.store_vectors();
                 }
@@ -123,7 +123,7 @@ impl Lanczos {
     fn solve_small_problem(&mut self, task: Task, question: &Question) -> Option<Convergence> {
         let op = task.op;
         let t = self.recurrence.tridiagonal();
-        let rounding = op.operator.rounding();
+        let rounding = op.hessian.rounding();
         let by_probe = if task.evidence == Evidence::Proof { self.probe.ritz_value() } else { f64::INFINITY };
         let lowest = [t.eigenvalue(0), by_probe];
         if t.len() == 0 && (self.recurrence.can_advance(op) || by_probe == f64::INFINITY) {
@@ -151,7 +151,7 @@ impl Lanczos {
             aim,
             is_solved: root.residual <= aim.residual && has_vector,
             is_proved: task.floor >= level || self.probe.proves(op, level),
-            is_cut_off: !is_hard && question.is_cut_off(op.operator, root.estimate, root.residual, task.floor),
+            is_cut_off: !is_hard && question.is_cut_off(op.hessian, root.estimate, root.residual, task.floor),
             has_vector,
         })
     }

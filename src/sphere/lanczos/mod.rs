@@ -18,17 +18,19 @@ mod second_minimiser;
 
 use self::relation::Confirmation;
 use super::deflated::complete_second;
-use super::effort::Evidence;
-use super::method::{Attempt, Spectrum, SphereMethod, Task};
-use super::question::{Lowest, Minimiser, Question, Second};
+use super::method::SphereMethod;
+use super::question::{Minimiser, Question, Second};
 use super::secular::Secular;
 use crate::error::Result;
+use crate::hessian::projected::Projected;
 use crate::krylov::lanczos::{Recurrence, Tandem};
 use crate::krylov::probe::Probe;
 use crate::krylov::trend::Trend;
 use crate::linalg::tridiagonal::Tridiagonal;
 use crate::linalg::vector;
-use crate::operator::projected::Projected;
+use crate::spectrum::effort::Evidence;
+use crate::spectrum::task::{Attempt, Task};
+use crate::spectrum::{Lowest, Spectrum};
 
 /// The probe starts afresh unless a cap leaves this many products beside the second passes: a step of each recurrence, made twice.
 const LEAST_FOR_PROBE: usize = 4;
@@ -137,7 +139,7 @@ impl SphereMethod for Lanczos {
         }
         // The second pass parted from the first, so only a product can tell the curvature.
         let has_product = op.context().products() <= budget.for_forming();
-        Ok(has_product && op.space().dot(direction, &op.operator.product(direction)?) < level)
+        Ok(has_product && op.space().dot(direction, &op.hessian.product(direction)?) < level)
     }
 
     fn forget_operator(&mut self) -> bool {

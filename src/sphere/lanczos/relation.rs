@@ -15,8 +15,8 @@ use crate::certify::objective::Point;
 use crate::certify::rounding::least_residual;
 use crate::error::Result;
 use crate::krylov::lanczos::Tandem;
-use crate::sphere::effort::{Budget, Measure};
-use crate::sphere::method::Task;
+use crate::spectrum::effort::{Budget, Measure};
+use crate::spectrum::task::Task;
 use crate::sphere::question::{Iterate, Minimiser, Question};
 
 /// A fresh product that was compared with the Lanczos relation.
@@ -76,7 +76,7 @@ impl Lanczos {
         space.add_terms(&mut gradient, 2, |k| terms[k]);
         let residual = space.norm(&gradient);
         space.axpy(&mut gradient, terms[2].0, terms[2].1);
-        let objective = question.objective(task.op.operator);
+        let objective = question.objective(task.op.hessian);
         let point = objective.with_gradient(x, gradient);
 
         let length = space.norm(&point.x);
@@ -99,7 +99,7 @@ impl Lanczos {
         let Point { x, gradient: mut difference, .. } = point;
         let found = task.measure_in_place(question, x, multiplier, converged)?;
         space.axpy(&mut difference, -1.0, &found.point.gradient);
-        task.op.subspace.project(&mut difference);
+        task.op.null_space.project(&mut difference);
         self.confirmation = Some(Confirmation { multiplier, steps, drift: space.norm(&difference), length });
         context.recycle(difference);
         Ok(found)

@@ -3,12 +3,13 @@
 
 use super::Lanczos;
 use crate::error::Result;
+use crate::hessian::projected::Projected;
 use crate::krylov::lanczos::Summed;
 use crate::krylov::tail::Shifted;
 use crate::krylov::trend::Trend;
 use crate::linalg::vector;
-use crate::operator::projected::Projected;
-use crate::sphere::question::{Iterate, Lowest, Question, Second};
+use crate::spectrum::Lowest;
+use crate::sphere::question::{Iterate, Question, Second};
 
 impl Lanczos {
     /// The second minimiser, less its part along v₁, to a residual of `target`.
@@ -23,14 +24,14 @@ impl Lanczos {
         budget: usize,
     ) -> Result<Second<Iterate>> {
         let space = op.space();
-        let subspace = op.subspace.deflated(&lowest.vector);
-        let op = Projected { subspace: &subspace, ..op };
+        let null_space = op.null_space.deflated(&lowest.vector);
+        let op = Projected { null_space: &*null_space, ..op };
         let along = space.dot(&lowest.vector, question.gradient);
         self.is_reusable = false;
         self.trend = Trend::default();
         self.recurrence.start(op, |start| {
             vector::assign(start, question.gradient);
-            subspace.project(start);
+            null_space.project(start);
         });
         self.recurrence.store_vectors();
         loop {
@@ -47,11 +48,11 @@ impl Lanczos {
             op.monitor().show_iteration("second minimiser", residual, target);
             let solution = Shifted { y: &self.secular.y, multiplier: -depth - lowest.value, target };
             if residual <= target {
-                let mut x = vec![0.0; op.operator.dim()];
+                let mut x = vec![0.0; op.hessian.dim()];
                 if self.recurrence.form_solution(op, solution, usize::MAX, &mut x)? == Summed::Cancelled {
                     return Ok(Second::Unknown);
                 }
-                subspace.project(&mut x);
+                null_space.project(&mut x);
                 return Ok(Second::Found(Iterate { x, multiplier: solution.multiplier, converged: true }));
             }
             self.recurrence.foresee(op, solution);

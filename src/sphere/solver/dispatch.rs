@@ -1,11 +1,13 @@
 //! Calls on the method in force, and changes of method when the policy asks for one.
 
-use super::SphereSolver;
-use crate::error::Result;
+use super::{SolverState, SphereSolver};
+use crate::error::{Error, Halt, Result};
 use crate::settings::Method;
-use crate::sphere::build;
-use crate::sphere::effort::Budget;
-use crate::sphere::method::{Attempt, Interruption, SphereMethod, Task};
+use crate::solution::MethodRun;
+use crate::spectrum::effort::Budget;
+use crate::spectrum::task::{Attempt, Interruption, Task};
+use crate::sphere::method::SphereMethod;
+use crate::sphere::policy::{Facts, Policy};
 
 /// What decides between the answers of two methods.
 pub(super) struct Grade {
@@ -15,25 +17,36 @@ pub(super) struct Grade {
     pub value: f64,
 }
 
+/// Makes a call on `method`, and credits the call's products to it in the list that the result reports.
+pub(super) fn recorded<T>(method: Method, task: Task, call: impl FnOnce() -> T) -> T {
+    let context = task.op.context();
+    let before = context.products();
+    let outcome = call();
+    let preconditioner = (method == Method::Davidson).then_some(task.preconditioner.kind);
+    context.record(MethodRun { method, preconditioner, products: (context.products() - before) as u64 });
+    outcome
+}
+
 /// The best answer of a method that is being left, from the work that it has done.
 fn last_call<T>(
     call: &mut impl FnMut(&mut dyn SphereMethod, Task) -> Attempt<T>,
-    method: &mut dyn SphereMethod,
+    state: &mut SolverState,
     task: Task,
 ) -> Result<Option<T>> {
-    match call(method, Task { budget: Budget::Spent, ..task }) {
+    match recorded(state.name, task, || call(state.method.as_mut(), Task { budget: Budget::Spent, ..task })) {
         Ok(answer) => Ok(Some(answer)),
-        Err(Interruption::Failed(error)) if !error.is_halt() && !error.is_overflow() => Err(error),
-        Err(_) => Ok(None),
+        Err(Interruption::Failed(Error::Halted(Halt) | Error::Invalid { is_overflow: true, .. })) => Ok(None),
+        Err(Interruption::Failed(error)) => Err(error),
+        Err(Interruption::OutOfBudget) => Ok(None),
     }
 }
 
-impl SphereSolver<'_, '_> {
+impl SphereSolver<'_> {
     /// Puts a fresh method of this name in force, and returns the one that was.
-    fn change_method(&mut self, name: Method) -> Box<dyn SphereMethod> {
+    fn change_method(&mut self, name: Method) -> SolverState {
         let estimate = self.method().spectrum().lowest_estimate();
-        let left = std::mem::replace(&mut self.state.method, build(name));
-        self.state.name = name;
+        let left = std::mem::replace(&mut self.state, SolverState::new(name, &self.setup.shared.dual));
+        self.state.least_seen = left.least_seen;
         if let Some(estimate) = estimate {
             self.state.least_seen = self.state.least_seen.min(estimate);
             self.method().expect_lowest(estimate);
@@ -43,9 +56,9 @@ impl SphereSolver<'_, '_> {
 
     /// The budget of the next call. The policy has a say only where it may change the method.
     fn budget(&self) -> Budget {
-        match (self.effort.cap, self.setup.policy.budget()) {
+        match (self.effort.cap, self.setup.shared.policy.borrow().review_at()) {
             (Some(cap), _) => Budget::Cap(cap),
-            (None, products) if products < usize::MAX && self.effort.is_thorough() => {
+            (None, Some(products)) if self.effort.is_thorough() => {
                 Budget::Review(self.first_product.saturating_add(products))
             }
             (None, _) => Budget::Unlimited,
@@ -70,20 +83,20 @@ impl SphereSolver<'_, '_> {
         let mut deferred = Vec::new();
         let mut reservation = None;
         let answer = loop {
-            if self.state.name != setup.policy.method() && !self.has_given_up {
-                let left = self.change_method(setup.policy.method());
+            if self.state.name != setup.running().method && !self.has_given_up {
+                let left = self.change_method(setup.running().method);
                 deferred.extend(reservation.take().map(|reservation| (left, reservation)));
             }
             reservation = None;
             let task = Task { budget: self.budget(), ..self.task() };
-            match call(self.method(), task) {
+            match recorded(self.state.name, task, || call(self.method(), task)) {
                 Ok(answer) => break answer,
                 // In a vast ball, curvature that is only rounding error can carry a point out of range.
-                Err(Interruption::Failed(error)) if error.is_overflow() && self.hand_over()? => {}
+                Err(Interruption::Failed(Error::Invalid { is_overflow: true, .. })) if self.hand_over()? => {}
                 // Once told to stop, Lanczos gives its answer at once.
-                Err(Interruption::Failed(error)) if error.is_halt() && self.state.name != Method::Lanczos => {
+                Err(Interruption::Failed(Error::Halted(Halt))) if self.state.name != Method::Lanczos => {
                     self.floor();
-                    kept.extend(grade.map(|_| last_call(&mut call, self.method(), task)).transpose()?.flatten());
+                    kept.extend(grade.map(|_| last_call(&mut call, &mut self.state, task)).transpose()?.flatten());
                     self.change_method(Method::Lanczos);
                     self.has_given_up = true;
                 }
@@ -93,19 +106,20 @@ impl SphereSolver<'_, '_> {
                     let to_go = self.method().products_to_go();
                     let pending = self.method().deferred_products().filter(|_| grade.is_some());
                     reservation = pending.map(|products| op.monitor().reserve(products));
-                    setup.policy.reconsider(op.operator, &setup.cache, spent, to_go, || {
+                    op.hessian.copy_entries()?;
+                    let review = |policy: &Policy, facts: &Facts| policy.after_review(facts, spent, to_go);
+                    setup.follow(review, || {
                         if grade.is_some() && pending.is_none() {
-                            kept.extend(last_call(&mut call, self.method(), task)?);
+                            kept.extend(last_call(&mut call, &mut self.state, task)?);
                         }
-                        self.release();
-                        Ok(())
+                        self.release()
                     })?;
                 }
             }
         };
         let Some(grade) = grade.filter(|grade| !grade(&answer).is_final) else { return Ok(answer) };
-        for (mut method, _) in deferred {
-            kept.extend(last_call(&mut call, method.as_mut(), self.task())?);
+        for (mut state, _) in deferred {
+            kept.extend(last_call(&mut call, &mut state, self.task())?);
         }
         Ok(kept
             .into_iter()
@@ -113,9 +127,10 @@ impl SphereSolver<'_, '_> {
     }
 
     /// Frees what another method could use.
-    fn release(&mut self) {
+    fn release(&mut self) -> Result<()> {
         self.method().release();
-        self.setup.preconditioning.borrow_mut().release();
+        self.setup.shared.preconditioning.borrow_mut().release();
+        Ok(())
     }
 
     /// Asks the policy for a method whose errors are entry-wise, and tells whether one has taken over.
@@ -125,7 +140,7 @@ impl SphereSolver<'_, '_> {
         }
         let Self { op, setup, .. } = *self;
         let spent = op.context().products() - self.first_product;
-        setup.policy.sharpen(op.operator, &setup.cache, spent, || self.release())?;
-        Ok(setup.policy.method() != self.state.name && !self.has_given_up)
+        setup.follow(|policy, facts| policy.after_rounding(facts, spent), || self.release())?;
+        Ok(setup.running().method != self.state.name && !self.has_given_up)
     }
 }

@@ -6,29 +6,36 @@
 mod dispatch;
 mod nonglobal;
 
-use self::dispatch::Grade;
-use super::effort::{Budget, Effort, Evidence};
-use super::method::{SphereMethod, Task};
-use super::question::{Lowest, Minimiser, Question};
-use super::{SolverSetup, build};
+use self::dispatch::{Grade, recorded};
+use super::build;
+use super::dual::DualLink;
+use super::method::SphereMethod;
+use super::question::{Minimiser, Question};
+use super::solver_setup::SolverSetup;
 use crate::certify::accuracy::{Aim, EigenAim};
 use crate::certify::bound::{Stationarity, error_bound, off_plane_error};
-use crate::certify::feasibility::in_distance;
 use crate::certify::rounding::in_norm;
 use crate::certify::verdict::SecondOrderTest;
+use crate::constraints::feasibility::in_distance;
+use crate::constraints::null_space::NullSpace;
 use crate::error::{Result, unless_halted};
+use crate::hessian::projected::Projected;
 use crate::linalg::tridiagonal::Tridiagonal;
-use crate::operator::projected::Projected;
+use crate::precondition::Request;
 use crate::settings::Method;
+use crate::spectrum::effort::{Budget, Effort, Evidence};
+use crate::spectrum::shift_invert::ShiftInvert;
+use crate::spectrum::task::Task;
+use crate::spectrum::{Lowest, Spectrum};
 
 /// A factorisation that is made for the proof alone aims at this share of the gap.
 const SHARP_SHARE: f64 = 0.25;
 /// A direction of negative curvature is good enough once its residual is this share of that curvature.
 const ROUGH_DIRECTION: f64 = 0.1;
 
-pub(crate) struct SphereSolver<'p, 'a> {
-    op: Projected<'p, 'a>,
-    setup: &'p SolverSetup,
+pub(crate) struct SphereSolver<'a> {
+    op: Projected<'a>,
+    setup: &'a SolverSetup<'a>,
     floor: f64,
     /// The part of that which came from a larger subspace.
     inherited: f64,
@@ -50,13 +57,13 @@ pub(crate) struct SolverState {
 
 impl Default for SolverState {
     fn default() -> Self {
-        Self::new(Method::Lanczos)
+        Self::new(Method::Lanczos, &DualLink::default())
     }
 }
 
 impl SolverState {
-    fn new(name: Method) -> Self {
-        Self { name, method: build(name), least_seen: f64::INFINITY }
+    fn new(name: Method, link: &DualLink) -> Self {
+        Self { name, method: build(name, link), least_seen: f64::INFINITY }
     }
 
     /// Forgets all that was learnt of A, and keeps the buffers where the method can.
@@ -73,19 +80,23 @@ impl SolverState {
     }
 }
 
-impl<'p, 'a> SphereSolver<'p, 'a> {
+impl<'a> SphereSolver<'a> {
     /// `floor` lies under λ₁ of a larger subspace, and so under this one's. The subspace must not be a point.
-    pub fn new(op: Projected<'p, 'a>, setup: &'p SolverSetup, floor: f64) -> Self {
-        let mut solver = Self::resume(op, setup, Effort::FULL, SolverState::new(setup.policy.method()));
+    pub fn new(setup: &'a SolverSetup, null_space: &'a dyn NullSpace, floor: f64) -> Self {
+        let state = SolverState::new(setup.running().method, &setup.shared.dual);
+        let mut solver = Self::resume(setup, null_space, Effort::FULL, state);
         solver.inherited = floor;
         solver.inherit(floor);
         solver
     }
 
     /// A solver that goes on from the `state` that an earlier one on the same operator and subspace has left.
-    pub fn resume(op: Projected<'p, 'a>, setup: &'p SolverSetup, effort: Effort, state: SolverState) -> Self {
-        let floor = if effort.evidence == Evidence::Proof { op.operator.known_floor() } else { f64::NEG_INFINITY };
-        let state = if state.name == setup.policy.method() { state } else { SolverState::new(setup.policy.method()) };
+    pub fn resume(setup: &'a SolverSetup, null_space: &'a dyn NullSpace, effort: Effort, state: SolverState) -> Self {
+        let op = Projected { hessian: setup.hessian, null_space };
+        let name = setup.running().method;
+        let floor =
+            if effort.evidence == Evidence::Proof { setup.options.known_floor.value() } else { f64::NEG_INFINITY };
+        let state = if state.name == name { state } else { SolverState::new(name, &setup.shared.dual) };
         let first_product = op.context().products();
         Self { op, setup, floor, inherited: f64::NEG_INFINITY, first_product, effort, state, has_given_up: false }
     }
@@ -101,10 +112,10 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
 
     /// The best floor under λ₁ so far.
     pub fn floor(&mut self) -> f64 {
-        let op = self.op;
-        let found = self.method().spectrum().floor(op);
-        if op.operator.is_assumption_above(found.max(self.inherited)) {
-            op.monitor().note_assumption();
+        let task = self.task();
+        let found = self.method().spectrum().floor(task);
+        if task.known_floor.is_assumption_above(found.max(self.inherited)) {
+            self.op.monitor().note_assumption();
         }
         self.floor = self.floor.max(found);
         self.floor
@@ -149,7 +160,7 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
     /// only if it `may_pay`.
     pub fn direction_below(&mut self, level: f64, may_pay: bool, direction: &mut [f64]) -> Result<bool> {
         let task = self.task();
-        if self.method().direction_below(task, level, may_pay, direction)? {
+        if recorded(self.state.name, task, || self.method().direction_below(task, level, may_pay, direction))? {
             return Ok(true);
         }
         if !may_pay || self.state.least_seen >= level || self.op.monitor().halted() {
@@ -202,9 +213,9 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
                 found = Minimiser { converged: false, ..earlier };
             }
             let lowest = self.method().spectrum().lowest_estimate();
-            self.op.operator.check_assumption(lowest.unwrap_or(f64::INFINITY))?;
+            self.setup.options.known_floor.check_assumption(self.op.hessian, lowest.unwrap_or(f64::INFINITY))?;
             // Terms are found only where rounding is not negligible.
-            if found.converged && found.point.terms.value > 0.0 && !self.setup.policy.is_sharp() {
+            if found.converged && found.point.terms.value > 0.0 && !self.setup.is_entrywise() {
                 self.task().refit_multiplier(question, &mut found);
             }
             if self.effort.evidence == Evidence::Proof {
@@ -217,10 +228,21 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
         }
     }
 
-    fn task(&self) -> Task<'p, 'a> {
+    fn task(&self) -> Task<'a> {
         let Effort { evidence, cap, measure } = self.effort;
         let budget = cap.map_or(Budget::Unlimited, Budget::Cap);
-        Task { op: self.op, setup: self.setup, floor: self.floor, budget, evidence, measure }
+        let SolverSetup { hessian, custom, options, ref shared } = *self.setup;
+        Task {
+            op: self.op,
+            cache: &shared.cache,
+            preconditioner: Request { hessian, kind: self.setup.running().preconditioner, custom },
+            preconditioning: &shared.preconditioning,
+            known_floor: options.known_floor,
+            floor: self.floor,
+            budget,
+            evidence,
+            measure,
+        }
     }
 
     fn bound_by_floor(&mut self, question: &Question, found: &mut Minimiser) {
@@ -233,12 +255,12 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
     /// Whether the answer stands. If rounding errors have blurred it and the policy knows a sharper method, it does not,
     /// and the question is to be asked again.
     fn accept(&mut self, question: &Question, found: &mut Minimiser, is_global: bool) -> Result<bool> {
-        let objective = question.objective(self.op.operator);
+        let objective = question.objective(self.op.hessian);
         if objective.is_constant() {
             found.error = 0.0;
             return Ok(true);
         }
-        let sizes = question.sizes(self.op.operator, &found.point, found.multiplier);
+        let sizes = question.sizes(self.op.hessian, &found.point, found.multiplier);
         let gradient_length = self.op.space().norm(&found.point.gradient);
         if self.op.monitor().halted() || objective.is_rounding_negligible(sizes.value, sizes.reach, gradient_length) {
             found.is_doubtful = found.error > question.accuracy.allowed_gap(sizes.value);
@@ -246,18 +268,18 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
         }
         let residual = objective.residual(found.residual, gradient_length, sizes)?;
         let mut blur = 0.0;
-        if !self.setup.policy.is_sharp() && !self.op.subspace.planes.is_empty() {
+        if !self.setup.is_entrywise() && self.op.null_space.has_rows() {
             // The point meets its planes only to ε of its length, and a stiff variable may pay dearly for that.
             let slope =
                 self.op.space().norm(&self.task().lagrangian_gradient(question, &found.point, found.multiplier));
-            found.error += off_plane_error(self.op.subspace.miss(&found.point.x), slope, 0.0, 0.0);
+            found.error += off_plane_error(self.op.null_space.infeasibility(&found.point.x), slope, 0.0, 0.0);
             blur = slope * in_distance(sizes.own_length);
         }
         let is_sharp = residual.is_within(question.accuracy.tol) && objective.is_sharp(found.error + blur, sizes)?;
         if !is_sharp && self.hand_over()? {
             return Ok(false);
         }
-        if !is_sharp && is_global && !self.setup.policy.is_sharp() {
+        if !is_sharp && is_global && !self.setup.is_entrywise() {
             let misfit = self.task().lagrangian_gradient(question, &found.point, found.multiplier);
             let diameter = question.diameter(found.multiplier, found.residual, self.floor);
             let at = Stationarity { misfit: &misfit, multiplier: found.multiplier, diameter };
@@ -276,20 +298,21 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
     /// The error from entry-wise evidence: that of the method in force, or a factor made for the purpose if that costs little.
     fn sharp_error(&mut self, x: &[f64], at: Stationarity, wanted: f64) -> Result<f64> {
         let mut error = self.run(|method, task| Ok(method.spectrum().sharp_error(task, at, wanted)?))?;
-        let falls_short = error.is_none_or(|error| error > wanted) && !self.setup.policy.is_sharp();
-        if let Some(witness) = self.setup.policy.witness(self.op.operator).filter(|_| falls_short) {
-            let by_witness = unless_halted(build(witness).spectrum().sharp_error(self.task(), at, wanted))?.flatten();
-            error = error.into_iter().chain(by_witness).reduce(f64::min);
+        let falls_short = error.is_none_or(|error| error > wanted) && !self.setup.is_entrywise();
+        if falls_short && self.setup.is_factor_cheap() {
+            let task = self.task();
+            let by_factor = recorded(Method::Factor, task, || ShiftInvert::default().sharp_error(task, at, wanted));
+            error = error.into_iter().chain(unless_halted(by_factor)?.flatten()).reduce(f64::min);
         }
         let Some(error) = error else { return Ok(f64::INFINITY) };
-        let norm = self.op.operator.norm() + at.multiplier.abs();
-        Ok(error + off_plane_error(self.op.subspace.miss(x), self.op.space().norm(at.misfit), error, norm))
+        let norm = self.op.hessian.norm() + at.multiplier.abs();
+        Ok(error + off_plane_error(self.op.null_space.infeasibility(x), self.op.space().norm(at.misfit), error, norm))
     }
 
     /// How much lower the Lagrangian can get than at a point that is nearly stationary. It tries for `aim`.
     pub fn lagrangian_error(&mut self, x: &[f64], at: Stationarity, aim: Option<Aim>) -> Result<f64> {
         let residual = self.op.space().norm(at.misfit);
-        if let Some(aim) = aim.filter(|_| !self.setup.policy.is_sharp()) {
+        if let Some(aim) = aim.filter(|_| !self.setup.is_entrywise()) {
             self.prove(aim.floor(residual))?;
         }
         let floor = self.floor();
@@ -298,14 +321,14 @@ impl<'p, 'a> SphereSolver<'p, 'a> {
             return Ok(error);
         };
         // Unless A + μI is plainly indefinite, it may be rounding errors that stand in the way.
-        let doubt = in_norm(self.op.operator.norm());
+        let doubt = in_norm(self.op.hessian.norm());
         let is_indefinite =
             self.method().spectrum().lowest_estimate().is_some_and(|lowest| lowest + at.multiplier < -doubt);
         let is_blurred = doubt * at.diameter * at.diameter > aim.error;
-        if !self.setup.policy.is_sharp() && (is_indefinite || !is_blurred) {
+        if !self.setup.is_entrywise() && (is_indefinite || !is_blurred) {
             return Ok(error);
         }
-        if self.setup.policy.witness(self.op.operator).is_none() {
+        if !self.setup.is_factor_cheap() {
             self.hand_over()?;
         }
         Ok(error.min(self.sharp_error(x, at, aim.error)?))

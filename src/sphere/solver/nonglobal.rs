@@ -7,7 +7,7 @@ use crate::error::Result;
 use crate::linalg::vector;
 use crate::sphere::question::{Minimiser, Question, Second};
 
-impl SphereSolver<'_, '_> {
+impl SphereSolver<'_> {
     /// The error with which the method in force knows λ₁.
     fn rounding(&mut self) -> f64 {
         let op = self.op;

@@ -1,0 +1,264 @@
+//! The geometry of a face. Two spheres meet in a hyperplane, so any active set leaves one sphere in a subspace.
+//!
+//! The *exact* face is the one on which the constraints hold as they were stated. The computed one is empty only if the
+//! exact one is, and it can correct any of its points to the exact one with an error bound.
+
+use super::feasibility::{Strictness, TANGENT, in_distance, in_point};
+use super::hull::{Correction, Hull, Intersection};
+use super::null_space::NullSpace;
+use super::row::Row;
+use super::set::{Constraint, ConstraintSet};
+use crate::context::meter::Meter;
+use crate::context::space::Space;
+use crate::error::Result;
+use crate::linalg::compensated::{Computed, two_sum};
+use crate::linalg::vector;
+use crate::linalg::vector::half_chord;
+
+/// Where planes nearly touch a sphere, their intersection is taken for one point unless its computed ρ² is this many times
+/// the error bound of ρ², where ρ is its radius.
+const RESOLVED: f64 = 4.0;
+/// Steps of iterative refinement on a nearly tangent face. The second is short, and so leaves a smaller error bound.
+const REFINEMENTS: usize = 2;
+
+/// A normal that counts as dependent on a face's planes lies within this many times the hull's error angle of their span.
+const UNRESOLVED_ANGLES: f64 = 16.0;
+
+pub(crate) struct Face {
+    /// The constraints that shape it. Those that added nothing are left out.
+    pub constraints: Vec<Constraint>,
+    pub center: Vec<f64>,
+    /// As [`Self::nearest_to_origin`], but empty where the hull is the whole space.
+    pub base: Vec<f64>,
+    /// Zero if the face is a point.
+    pub radius: f64,
+    /// Whether a sphere is active. If not, the face is a section of the enclosing ball, boundary included.
+    pub has_sphere: bool,
+    /// The row of that sphere or ball.
+    sphere: usize,
+    hull: Hull,
+    /// Bounds on the distance from the centre and the radius to the exact ones.
+    center_error: f64,
+    radius_error: f64,
+}
+
+impl Face {
+    /// The face on which all of `constraints` are active, or `None` if they do not meet.
+    pub fn new(set: &ConstraintSet, constraints: &[Constraint]) -> Option<Self> {
+        Self::metered(set, constraints, &mut Meter::unlimited()).ok().flatten()
+    }
+
+    /// As [`Self::new`], but a halt ends it with that error. `None` still means that the face is empty.
+    pub fn metered(set: &ConstraintSet, constraints: &[Constraint], meter: &mut Meter) -> Result<Option<Self>> {
+        let space = &set.space;
+        let rows = || constraints.iter().filter_map(|constraint| constraint.row());
+        let rounds = || rows().filter(|&j| set.rows[j].kind.is_round());
+        let has_sphere = rounds().any(|j| j != set.enclosing || set.rows[j].kind.is_equality());
+        let smallest = set.smallest(rounds()).unwrap_or(set.enclosing);
+        let sphere = &set.rows[smallest];
+        let Some(intersection) = Intersection::new(set, constraints, smallest, meter)? else { return Ok(None) };
+        let Intersection { hull, constraints, mut base, foot, foot_error } = intersection;
+        let null_space = &hull.null_space;
+
+        let is_point = null_space.codimension() == set.whole_dim();
+        let mut center = vector::sum(&foot, 1.0, sphere.center());
+        null_space.fixed().iter().for_each(|&i| center[i] = base[i]);
+        let of_sum = if null_space.has_rows() { in_distance(space.norm(&center)) } else { 0.0 };
+        let of_tail = space.norm(&sphere.tail.vector) + sphere.tail.error;
+        let center_error = foot_error + of_sum + of_tail + hull.bound_error;
+
+        // The hull passes the sphere's centre at this distance. A face that misses by no more than the tolerance is kept.
+        let depth = space.norm(&foot);
+        let depth_error = center_error + in_distance(depth);
+        let slack = set.tolerance.at(Strictness::Search, sphere.level, sphere.level, 2.0 * sphere.rounding());
+        let miss = if is_point && has_sphere { (depth - sphere.level).abs() } else { depth - sphere.level };
+        if miss > slack + depth_error || depth.is_nan() {
+            return Ok(None);
+        }
+        if is_point {
+            // Elimination gets the small entries of a vertex in their own units. After a halt, QR's vertex must do.
+            if !space.is_spread()
+                && let Some(echelon) = null_space.echelon(&|_| 1.0, &mut |work| meter.halts_after(work))
+            {
+                echelon.complete_point(&mut base);
+            }
+            center.clone_from(&base);
+        }
+        let mut face = Self {
+            constraints: has_sphere.then_some(Constraint::Row(smallest)).into_iter().chain(constraints).collect(),
+            base: if null_space.codimension() == 0 { Vec::new() } else { base },
+            center,
+            radius: 0.0,
+            has_sphere,
+            sphere: smallest,
+            hull,
+            center_error,
+            radius_error: 0.0,
+        };
+        if is_point {
+            return Ok(Some(face));
+        }
+        if face.null_space().codimension() == 0 || (depth == 0.0 && depth_error == 0.0) {
+            face.radius = sphere.level;
+            face.radius_error = depth_error;
+        } else if depth_error < in_point(sphere.level - depth) {
+            face.radius = if depth == 0.0 { sphere.level } else { half_chord(sphere.level, depth) };
+            face.radius_error = 2.0 * depth_error * ((depth + depth_error) / face.radius);
+        } else {
+            let unit = vector::power_of_two(sphere.level + depth + depth_error);
+            (0..REFINEMENTS).for_each(|_| face.refine(space, sphere, unit));
+        }
+        Ok(Some(face))
+    }
+
+    /// Refines the centre and the radius ρ where the hull is nearly tangent to the sphere, so that r² − depth² has cancelled. For a point z
+    /// of the exact hull, at distance e from the exact centre,
+    ///
+    /// ```text
+    /// ρ² = e² − (‖z − c‖² − r²).
+    /// ```
+    ///
+    /// `unit` is a power of two about as large as the lengths in that formula.
+    fn refine(&mut self, space: &Space, sphere: &Row, unit: f64) {
+        let mut to_hull = self.hull.correction(&self.center, &self.center);
+        let along = self.hull.centring(sphere, &self.center);
+        let offset = along.error + self.hull.angle() * space.norm(&to_hull.step);
+        space.axpy(&mut to_hull.step, 1.0, &along.step);
+        to_hull.error += self.hull.angle() * space.norm(&along.step);
+        let power = self.power(sphere, &self.center, &to_hull, unit);
+        let lost: Vec<f64>;
+        (self.center, lost) =
+            self.center.iter().zip(&to_hull.step).map(|(&x, &step)| two_sum(x, step).into()).unzip::<f64, f64, _, _>();
+        self.center_error = offset + to_hull.error + self.hull.bound_error + space.norm(&lost);
+        let square = -power.value;
+        let error = power.error + (offset / unit).powi(2);
+        // A sphere of a few ε of its centre's length has no points of its own in floating point.
+        let is_resolved = square > RESOLVED * error && unit * square.sqrt() > in_distance(space.norm(&self.center));
+        if is_resolved {
+            self.radius = unit * square.sqrt();
+            self.radius_error = unit * error / square.sqrt();
+        } else {
+            self.radius = 0.0;
+            self.radius_error = unit * (square + error).max(0.0).sqrt();
+        }
+    }
+
+    /// The power ‖z − c‖² − r², in `unit`², at the point z of the exact hull that `correction` takes x to.
+    fn power(&self, sphere: &Row, x: &[f64], correction: &Correction, unit: f64) -> Computed {
+        let space = &self.hull.space;
+        let radius = sphere.level / unit;
+        let at_x = sphere.accurate_distance(space, x);
+        let beyond = sphere.sign() * at_x.value / unit;
+        let mut outward = sphere.gradient(x);
+        space.scale(&mut outward, sphere.sign() / unit);
+        let step = space.norm(&correction.step) / unit;
+        // ‖x + d − c‖² − r² = (‖x − c‖ − r)(‖x − c‖ + r) + 2(x − c)ᵀd + ‖d‖².
+        let terms = [beyond * (beyond + 2.0 * radius), 2.0 * space.dot(&outward, &correction.step) / unit, step * step];
+        let reach = radius + beyond.abs() + step;
+        let shift = (at_x.error + correction.error + self.hull.bound_error) / unit;
+        let rounding = in_distance(terms[0].abs() + 2.0 * reach * step);
+        Computed { value: terms.iter().sum(), error: (2.0 * reach + shift) * shift + rounding }
+    }
+
+    /// The step from a computed point x of this face to the exact face. With `is_on_sphere` it ends on the face's sphere.
+    /// If the face counts as one point, the error covers every point of the exact face.
+    pub fn correction(&self, set: &ConstraintSet, x: &[f64], is_on_sphere: bool) -> Correction {
+        let space = &set.space;
+        let mut correction = self.hull.correction(&self.center, x);
+        if self.radius == 0.0 && self.freedom() > 0 {
+            let along = space.distance(x, &self.center);
+            correction.error += self.radius_error + self.center_error + along;
+        }
+        if self.radius == 0.0 || !is_on_sphere {
+            return correction;
+        }
+        let sphere = &set.rows[self.sphere];
+        let unit = vector::power_of_two(sphere.level);
+        let power = self.power(sphere, x, &correction, unit);
+        let (radial, length) = self.radial(x);
+        let length = length / unit;
+        // A move t along the radius ℓ = ‖x − centre‖ must give (ℓ + t)² = ℓ² − power.
+        let sum = length + (length * length - power.value).max(0.0).sqrt();
+        let radial_step = if sum > 0.0 { -unit * power.value / sum } else { 0.0 };
+        space.axpy(&mut correction.step, radial_step, &radial);
+        // An error e in the centre turns the radius by e/ℓ, and so moves the stationary point too.
+        let offset = self.center_error + in_distance(space.norm(x) + self.radius);
+        let of_direction = radial_step.abs() * (2.0 * offset + self.hull.angle() * sphere.level) / unit;
+        let of_center = self.center_error * (self.center_error / unit);
+        let error = (unit * power.error + of_direction + of_center) / length;
+        correction.error += error.min(2.0 * (self.radius + self.error()));
+        correction
+    }
+
+    /// The unit vector along the face from its centre towards x, and the distance that way.
+    pub fn radial(&self, x: &[f64]) -> (Vec<f64>, f64) {
+        let mut radial = vector::sum(x, -1.0, &self.center);
+        self.null_space().project(&mut radial);
+        let length = self.hull.space.normalize(&mut radial);
+        (radial, length)
+    }
+
+    /// A bound on the distance from any point of the exact face to the computed one.
+    pub fn error(&self) -> f64 {
+        self.center_error + self.radius_error
+    }
+
+    /// The length of the errors in the bounds of its fixed variables.
+    pub fn bound_error(&self) -> f64 {
+        self.hull.bound_error
+    }
+
+    /// As [`Hull::tilt`].
+    pub fn tilt(&self, gradient: &[f64]) -> f64 {
+        self.hull.tilt(gradient)
+    }
+
+    /// The most by which a constraint can vary over this distance along the face, and still count as dependent on its planes.
+    pub fn unresolved_variation(&self, distance: f64) -> f64 {
+        UNRESOLVED_ANGLES * self.hull.angle() * distance
+    }
+
+    /// Whether the face is a point, or a sphere of two points. It then has no smaller face.
+    pub fn is_discrete(&self) -> bool {
+        self.radius == 0.0 || (self.has_sphere && self.freedom() == 1)
+    }
+
+    /// Whether the face is a point, or becomes one when its data change by a few ε.
+    pub fn is_nearly_a_point(&self, set: &ConstraintSet) -> bool {
+        self.radius <= TANGENT.sqrt() * set.rows[self.sphere].level
+    }
+
+    /// The points of a discrete face.
+    pub fn points(&self) -> Vec<Vec<f64>> {
+        if self.radius == 0.0 {
+            return vec![self.center.clone()];
+        }
+        // The axis with the least part outside the subspace gives the most accurate direction.
+        let space = &self.hull.space;
+        let normals = self.null_space().range_basis();
+        let n = self.center.len();
+        let mut outside: Vec<f64> = (0..n).map(|i| normals.iter().map(|normal| normal[i] * normal[i]).sum()).collect();
+        self.null_space().fixed().iter().for_each(|&i| outside[i] = 1.0);
+        let least = -space.max(outside.iter().map(|part| -part));
+        let place = |i: usize| (space.first_row() + i) as f64;
+        let axis = space.max((0..n).filter(|&i| outside[i] == least).map(place));
+        let mut direction: Vec<f64> = (0..n).map(|i| f64::from(place(i) == axis)).collect();
+        self.null_space().project(&mut direction);
+        space.normalize(&mut direction);
+        [-self.radius, self.radius].map(|along| vector::sum(&self.center, along, &direction)).into()
+    }
+
+    pub fn freedom(&self) -> usize {
+        self.hull.space.whole(self.center.len()) - self.null_space().codimension()
+    }
+
+    /// The point of its affine hull that is nearest the origin.
+    pub fn nearest_to_origin(&self) -> Vec<f64> {
+        if self.base.is_empty() { vec![0.0; self.center.len()] } else { self.base.clone() }
+    }
+
+    /// The directions along the face's affine hull.
+    pub fn null_space(&self) -> &dyn NullSpace {
+        &*self.hull.null_space
+    }
+}

@@ -1,0 +1,300 @@
+//! The affine hull of a face: some variables are fixed at their bounds, and the others meet the planes Nᵀx = b.
+//!
+//! With N = QR, errors δ in the levels b move the hull by QR⁻ᵀδ. So an error in level j moves it by at most ‖R⁻ᵀeⱼ‖ times
+//! as much. That factor is the plane's *sensitivity*, and the sum of them all serves as the hull's condition number.
+
+use super::echelon::Equation;
+use super::feasibility::{COMPENSATED, DEPENDENCE, Strictness, in_cancellation, in_distance};
+use super::null_space::NullSpace;
+use super::qr_null_space::QrNullSpace;
+use super::row::Row;
+use super::set::{Constraint, ConstraintSet};
+use crate::context::meter::Meter;
+use crate::context::space::Space;
+use crate::error::Result;
+use crate::linalg::compensated::{Computed, two_product, two_sum};
+use crate::linalg::qr::Qr;
+use crate::linalg::vector;
+
+/// What relates a computed hull to the exact one, in which the constraints hold as they were stated.
+pub(super) struct Hull {
+    pub space: Space,
+    pub null_space: Box<dyn NullSpace>,
+    /// The independent planes, in the order of the columns of R.
+    planes: Vec<Plane>,
+    sensitivities: Vec<f64>,
+    /// The length of the errors in the fixed variables' bounds.
+    pub bound_error: f64,
+}
+
+/// A hull, with what a face needs of it.
+pub(super) struct Intersection {
+    pub hull: Hull,
+    /// The constraints that shape it. Those that added nothing are left out.
+    pub constraints: Vec<Constraint>,
+    /// Its point that is nearest the origin.
+    pub base: Vec<f64>,
+    /// The vector from the sphere's centre to the nearest point of the hull.
+    pub foot: Vec<f64>,
+    /// A bound on the error of the foot in the variables that are not fixed.
+    pub foot_error: f64,
+}
+
+/// A step from a point to the exact hull, or to the exact face.
+pub(crate) struct Correction {
+    pub step: Vec<f64>,
+    /// How far the step may end from there, in the variables that are not fixed.
+    pub error: f64,
+}
+
+/// What one row says of the variables that no bound fixes. Its normal, of length at most 1, is kept apart.
+struct Plane {
+    /// The row's place in the problem.
+    place: usize,
+    /// That row, or its radical plane with the face's sphere.
+    row: Row,
+    /// The normal is the row's times `weight`, without the fixed variables, and has this `length`.
+    weight: f64,
+    length: f64,
+    /// The size of the data that its level comes from.
+    size: f64,
+    /// The error that the bounds of the fixed variables bring to its level.
+    bound_error: f64,
+}
+
+impl Intersection {
+    /// The hull of `constraints`, where round rows stand for their radical planes with row `sphere`. `None` if they are
+    /// inconsistent beyond their errors.
+    pub fn new(
+        set: &ConstraintSet,
+        constraints: &[Constraint],
+        sphere: usize,
+        meter: &mut Meter,
+    ) -> Result<Option<Self>> {
+        let space = &set.space;
+        let center = set.rows[sphere].center();
+        let mut shaping = Vec::new();
+        let mut base = vec![0.0; set.dim()];
+        let Some(fixed) = fix_variables(set, constraints, &mut base, &mut shaping) else { return Ok(None) };
+
+        let others = constraints.iter().filter_map(|constraint| constraint.row()).filter(|&j| j != sphere);
+        let (mut normals, planes): (Vec<_>, Vec<_>) = others.map(|j| Plane::new(set, j, sphere, &fixed, &base)).unzip();
+        let mut qr = Qr::new(space, DEPENDENCE);
+        let taken = qr.extend(&normals, &mut |work| meter.halts_after(work));
+        meter.finished()?;
+        shaping.extend(taken.iter().map(|&k| Constraint::Row(planes[k].place)));
+        let levels: Vec<f64> = taken.iter().map(|&k| planes[k].shortfall(space, &base).value).collect();
+        qr.triangle.add_solution(space, &qr.basis, &levels, &mut base);
+
+        for k in (0..planes.len()).filter(|k| !taken.contains(k)) {
+            let spanning: Vec<_> = taken.iter().map(|&j| &planes[j]).zip(qr.fit(&normals[k])).collect();
+            let slant = || planes[k].slant(space, set.dim(), &spanning, &qr.basis, &fixed);
+            if !planes[k].is_consistent(set, &spanning, &base, slant) {
+                return Ok(None);
+            }
+            meter.halts_after(taken.len() * set.whole_dim());
+            meter.finished()?;
+        }
+
+        let equation = |(&k, level): (&usize, f64)| Equation {
+            normal: std::mem::take(&mut normals[k]),
+            level,
+            size: level.abs().max(planes[k].size),
+        };
+        let equations = taken.iter().zip(levels).map(equation).collect();
+        let mut planes: Vec<_> = planes.into_iter().map(Some).collect();
+        let hull = Hull {
+            planes: taken.iter().filter_map(|&k| planes[k].take()).collect(),
+            sensitivities: qr.triangle.inverse_row_norms(),
+            bound_error: fixed.iter().fold(0.0, |length, &i| set.bound_error(i).hypot(length)),
+            space: space.clone(),
+            null_space: Box::new(QrNullSpace::new(space, fixed, equations, qr)),
+        };
+        let Correction { step: foot, error: foot_error } = hull.correction(&base, center);
+        Ok(Some(Self { hull, constraints: shaping, base, foot, foot_error }))
+    }
+}
+
+impl Hull {
+    /// The shortest step from x to the exact hull. `member` holds the values of the fixed variables.
+    pub fn correction(&self, member: &[f64], x: &[f64]) -> Correction {
+        let Self { space, null_space, .. } = self;
+        let mut step = vec![0.0; x.len()];
+        let mut error = 0.0;
+        if !self.planes.is_empty() {
+            let mut on_bounds = x.to_vec();
+            null_space.fixed().iter().for_each(|&i| on_bounds[i] = member[i]);
+            let shortfalls: Vec<_> = self.planes.iter().map(|plane| plane.shortfall(space, &on_bounds)).collect();
+            let values: Vec<f64> = shortfalls.iter().map(|shortfall| shortfall.value).collect();
+            null_space.add_particular_solution(&values, &mut step);
+            // The QR factors are exact for normals that are off by a few ε, which acts as an error in each level.
+            let of_solve = in_distance(space.norm(&step));
+            let moved = |j: usize| self.sensitivities[j] * (shortfalls[j].error + self.planes[j].length * of_solve);
+            error = (0..self.planes.len()).map(moved).sum();
+        }
+        null_space.fixed().iter().for_each(|&i| step[i] = member[i] - x[i]);
+        Correction { step, error }
+    }
+
+    /// The step along the exact hull from x to the point that is nearest the centre c of `sphere`.
+    ///
+    /// It is the projection of c − x + Nw for any w. With the least-squares w that vector is short, so if it is summed in
+    /// twice the working precision, its projection on the computed subspace is accurate to about ε².
+    pub fn centring(&self, sphere: &Row, x: &[f64]) -> Correction {
+        let Self { space, null_space, .. } = self;
+        let mut inward = vector::sum(sphere.center(), -1.0, x);
+        null_space.fixed().iter().for_each(|&i| inward[i] = 0.0);
+        let fit = null_space.multipliers(&inward);
+        let inward = |i: usize| {
+            let [center, center_tail] = sphere.entry(i);
+            let [head, tail] = two_sum(center, -x[i]);
+            [head, tail + center_tail]
+        };
+        let spanning: Vec<_> = self.planes.iter().zip(fit).collect();
+        let (mut step, of_planes) = less_normals(x.len(), inward, &spanning, null_space.fixed());
+        let error = of_planes + sphere.tail.error + self.angle() * space.norm(&step);
+        null_space.project(&mut step);
+        Correction { step, error }
+    }
+
+    /// A bound on the angle between the computed subspace and the exact one, rounding in a projection included.
+    pub fn angle(&self) -> f64 {
+        let condition: f64 =
+            self.planes.iter().zip(&self.sensitivities).map(|(plane, factor)| plane.length * factor).sum();
+        in_distance(1.0 + condition)
+    }
+
+    /// How much longer a gradient's part along the exact hull can be than its part along the computed one. It is zero
+    /// unless the planes are nearly dependent, so that large multipliers cancel in balancing the gradient.
+    pub fn tilt(&self, gradient: &[f64]) -> f64 {
+        if self.planes.len() < 2 {
+            return 0.0;
+        }
+        let multipliers = self.null_space.multipliers(gradient);
+        let terms =
+            multipliers.iter().zip(&self.planes).map(|(multiplier, plane)| multiplier.abs() * plane.length).sum();
+        in_cancellation(terms, self.planes.len(), self.space.norm(gradient))
+    }
+}
+
+/// `vector` less a combination of the planes' normals, summed in twice the working precision and without the `fixed` variables,
+/// and a bound on its error. `vector` gives the head and the tail of each of its n entries.
+fn less_normals(
+    n: usize,
+    vector: impl Fn(usize) -> [f64; 2],
+    terms: &[(&Plane, f64)],
+    fixed: &[usize],
+) -> (Vec<f64>, f64) {
+    let entry = |i: usize| {
+        let [mut head, mut tail] = vector(i);
+        for (plane, weight) in terms {
+            let factor = -weight * plane.weight;
+            let [normal, normal_tail] = plane.row.entry(i);
+            let [product, product_tail] = two_product(factor, normal);
+            let [sum, sum_tail] = two_sum(head, product);
+            head = sum;
+            tail += sum_tail + product_tail + factor * normal_tail;
+        }
+        head + tail
+    };
+    let mut rest: Vec<f64> = (0..n).map(entry).collect();
+    fixed.iter().for_each(|&i| rest[i] = 0.0);
+    let of_sums = (terms.len() + 1).pow(2) as f64 * COMPENSATED;
+    let of_plane =
+        |(plane, weight): &(&Plane, f64)| weight.abs() * plane.length * (plane.row.tail.normal_error + of_sums);
+    (rest, terms.iter().map(of_plane).sum())
+}
+
+/// Writes the active bounds into x, and returns their variables. `None` if two of them disagree.
+fn fix_variables(
+    set: &ConstraintSet,
+    constraints: &[Constraint],
+    x: &mut [f64],
+    shaping: &mut Vec<Constraint>,
+) -> Option<Vec<usize>> {
+    let mut fixed = Vec::new();
+    let mut is_fixed = Vec::new();
+    for &constraint in constraints {
+        let (i, bound) = match constraint {
+            Constraint::Row(_) => continue,
+            Constraint::Lower(i) => (i, set.lower[i]),
+            Constraint::Upper(i) => (i, set.upper[i]),
+        };
+        is_fixed.resize(x.len(), false);
+        if !std::mem::replace(&mut is_fixed[i], true) {
+            x[i] = bound;
+            fixed.push(i);
+            shaping.push(constraint);
+        } else if (bound - x[i]).abs() > set.bound_tolerance(Strictness::Search, i, bound, 0.0) {
+            return None;
+        }
+    }
+    Some(fixed)
+}
+
+impl Plane {
+    /// The plane of the row at `place`, or the one in which that meets row `sphere`, and its normal. `x` holds the
+    /// `fixed` variables.
+    fn new(set: &ConstraintSet, place: usize, sphere: usize, fixed: &[usize], x: &[f64]) -> (Vec<f64>, Self) {
+        let space = &set.space;
+        let stated = &set.rows[place];
+        let sphere = &set.rows[sphere];
+        let row = if stated.kind.is_round() { sphere.radical_plane(space, stated) } else { stated.clone() };
+        let mut normal = row.dense_normal();
+        let mut size = row.size;
+        let mut bound_error = 0.0;
+        for &i in fixed {
+            let entry = std::mem::take(&mut normal[i]);
+            size += (entry * x[i]).abs();
+            bound_error += entry.abs() * set.bound_error(i);
+        }
+        // The normal of a radical plane is measured against the sphere, so that centres a few ε apart count as the same.
+        let length = space.norm(&normal);
+        let unit = length.max(if stated.kind.is_round() { sphere.level } else { 0.0 });
+        let weight = if unit.is_normal() { unit.recip() } else { 1.0 };
+        space.scale(&mut normal, weight);
+        let [length, size, bound_error] = [length, size, bound_error].map(|value| weight * value);
+        (normal, Self { place, row, weight, length, size, bound_error })
+    }
+
+    /// level − normalᵀx, for an x whose fixed variables are at their bounds.
+    fn shortfall(&self, space: &Space, x: &[f64]) -> Computed {
+        let Computed { value, error } = self.row.accurate_distance(space, x);
+        Computed { value: -self.weight * value, error: self.weight * error + self.bound_error }
+    }
+
+    /// The distance ‖n − Σ wⱼnⱼ‖ of this plane's normal n from the span of other normals nⱼ. It is zero if twice the working
+    /// precision cannot tell it from zero.
+    ///
+    /// `spanning` pairs the other planes with the least-squares weights wⱼ, and `basis` is an orthonormal basis of the span.
+    fn slant(&self, space: &Space, n: usize, spanning: &[(&Self, f64)], basis: &[Vec<f64>], fixed: &[usize]) -> f64 {
+        let terms = [spanning, &[(self, -1.0)]].concat();
+        let (mut rest, error) = less_normals(n, |_| [0.0; 2], &terms, fixed);
+        let weights: f64 = spanning.iter().map(|(_, weight)| weight.abs()).sum();
+        let of_projection = DEPENDENCE * (1.0 + weights) * space.norm(&rest);
+        space.orthogonalize(&mut rest, basis);
+        Some(space.norm(&rest)).filter(|&length| length > error + of_projection).unwrap_or(0.0)
+    }
+
+    /// Whether this dependent plane may meet the others within the enclosing ball. `spanning` has those that it depends on, each
+    /// with its weight in the combination, and their errors count in its favour. They pass through `base`, and at a distance d
+    /// from there the plane can have come closer by d times its `slant`.
+    fn is_consistent(
+        &self,
+        set: &ConstraintSet,
+        spanning: &[(&Self, f64)],
+        base: &[f64],
+        slant: impl FnOnce() -> f64,
+    ) -> bool {
+        let length = set.space.norm(base);
+        let rounding = |plane: &Self| in_distance(plane.size + length) + plane.bound_error;
+        let inherited: f64 = spanning.iter().map(|(plane, weight)| weight.abs() * rounding(plane)).sum();
+        let stated = &set.rows[self.place];
+        let terms = if stated.kind.is_round() { stated.level } else { length };
+        let tolerance = set.tolerance.at(Strictness::Search, length, terms, in_distance(self.size));
+        let miss = self.shortfall(&set.space, base);
+        let excess = miss.value.abs() - (miss.error + inherited + DEPENDENCE * length + tolerance);
+        let is_violated = excess > 0.0 && excess > 2.0 * slant() * set.diameter(base);
+        !is_violated
+    }
+}

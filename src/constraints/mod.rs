@@ -1,0 +1,26 @@
+//! The constraints of a scaled problem, and the geometry of those that are active.
+//!
+//! | File | Holds |
+//! |---|---|
+//! | `row` | one ball, hole, sphere, half-space or hyperplane |
+//! | `set` | all rows and bounds of one problem |
+//! | `feasibility` | the tolerance within which a constraint holds, and the rounding errors of distances |
+//! | `extent` | a box around the feasible set |
+//! | `null_space` | the trait through which every method sees the active rows |
+//! | `qr_null_space` | that trait for dense rows, by a QR factorisation |
+//! | `echelon` | the active rows in reduced echelon form, which gives a basis of the null space |
+//! | `hull` | the affine hull of an active set, with bounds on its errors |
+//! | `face` | that hull, cut by one sphere or by the enclosing ball |
+//!
+//! Only this folder knows how a row is stored. Searches use the methods of [`row::Row`], and the methods for one sphere use
+//! [`null_space::NullSpace`].
+
+pub(crate) mod echelon;
+pub(crate) mod extent;
+pub(crate) mod face;
+pub(crate) mod feasibility;
+pub(crate) mod hull;
+pub(crate) mod null_space;
+pub(crate) mod qr_null_space;
+pub(crate) mod row;
+pub(crate) mod set;

@@ -1,0 +1,139 @@
+//! The null space of a few dense rows, from the factorisation Cᵀ = QR. The projection is P = I − QQᵀ on the free variables.
+
+use std::array::from_fn;
+use std::sync::Arc;
+
+use super::echelon::{Echelon, Equation};
+use super::feasibility::DRIFT;
+use super::null_space::NullSpace;
+use crate::context::space::Space;
+use crate::linalg::qr::{Qr, Triangle};
+use crate::linalg::vector::SAFE_SQUARE;
+use crate::linalg::{lanes, vector};
+
+/// A projection is repeated if it removes over this many times what it leaves. Its rounding errors would otherwise be a visible
+/// part of the result, and they do not lie in the null space.
+const CANCELLATION: f64 = 4.0;
+
+/// A [`NullSpace`] that stores Q and R.
+#[derive(Clone)]
+pub(crate) struct QrNullSpace {
+    space: Space,
+    fixed: Vec<usize>,
+    /// The number of fixed variables over all ranks.
+    fixed_count: usize,
+    /// The columns of Q, followed by any deflated directions. They are orthonormal, and zero in the fixed variables.
+    basis: Vec<Vec<f64>>,
+    /// The factor R.
+    triangle: Arc<Triangle>,
+    /// The equations Cx = b. Each row of C has length at most 1.
+    equations: Arc<[Equation]>,
+}
+
+impl QrNullSpace {
+    /// The null space when no constraint is active.
+    pub fn whole(space: &Space) -> Self {
+        let (triangle, equations) = Default::default();
+        Self { space: space.clone(), fixed: Vec::new(), fixed_count: 0, basis: Vec::new(), triangle, equations }
+    }
+
+    /// The null space when only the bounds of the `fixed` variables are active. Each rank names its own.
+    pub fn of_bounds(space: &Space, fixed: Vec<usize>) -> Self {
+        Self { fixed_count: space.count(fixed.len()), fixed, ..Self::whole(space) }
+    }
+
+    /// The null space of `equations`, whose normals are the columns of `qr`. Only a single process may have `fixed` variables.
+    pub fn new(space: &Space, fixed: Vec<usize>, equations: Arc<[Equation]>, qr: Qr) -> Self {
+        let triangle = Arc::new(qr.triangle);
+        Self { space: space.clone(), fixed_count: fixed.len(), fixed, basis: qr.basis, triangle, equations }
+    }
+
+    /// [`NullSpace::axpy_and_project`] on `L` vectors. Each pass over y also takes the inner product that the next one needs.
+    fn axpy_and_project_lanes<const L: usize>(&self, y: &mut [f64], weights: [f64; L], x: &[f64]) -> [f64; L] {
+        let space = &self.space;
+        let column = |k: usize| self.basis.get(k).map(Vec::as_slice);
+        self.fixed.iter().for_each(|&i| y[L * i..L * (i + 1)].fill(0.0));
+        // y ← y + weight·x, and then y ← y − (qₖᵀy)qₖ for each column. The last pass returns yᵀy.
+        let mut product = space.backward().axpy_then_dot::<L, L>(y, weights, x, column(0));
+        let mut removed = [0.0f64; L];
+        for (k, along) in self.basis.iter().enumerate() {
+            removed = from_fn(|lane| removed[lane].hypot(product[lane]));
+            product = space.axpy_then_dot::<L, 1>(y, product.map(|part| -part), along, column(k + 1));
+        }
+        from_fn(|lane| {
+            let norm = product[lane].sqrt();
+            if (SAFE_SQUARE..f64::INFINITY).contains(&product[lane]) && removed[lane] <= CANCELLATION * norm {
+                return norm;
+            }
+            lanes::with_lane::<L, _>(y, lane, |y| {
+                self.project(y);
+                space.norm(y)
+            })
+        })
+    }
+}
+
+impl NullSpace for QrNullSpace {
+    fn codimension(&self) -> usize {
+        self.fixed_count + self.basis.len()
+    }
+
+    fn fixed(&self) -> &[usize] {
+        &self.fixed
+    }
+
+    fn has_rows(&self) -> bool {
+        !self.basis.is_empty()
+    }
+
+    fn project(&self, x: &mut [f64]) {
+        self.fixed.iter().for_each(|&i| x[i] = 0.0);
+        if self.has_rows() {
+            self.space.orthogonalize(x, &self.basis);
+        }
+    }
+
+    fn axpy_and_project(&self, y: &mut [f64], weights: &[f64], x: &[f64], norms: &mut [f64]) {
+        match *weights {
+            [first, second] => norms.copy_from_slice(&self.axpy_and_project_lanes(y, [first, second], x)),
+            _ => norms.copy_from_slice(&self.axpy_and_project_lanes(y, [weights[0]], x)),
+        }
+    }
+
+    fn add_particular_solution(&self, right_side: &[f64], x: &mut [f64]) {
+        self.triangle.add_solution(&self.space, &self.basis, right_side, x);
+    }
+
+    fn multipliers(&self, gradient: &[f64]) -> Vec<f64> {
+        // ν = R⁻¹Qᵀg
+        self.triangle.solve(self.space.dots(&self.basis[..self.equations.len()], gradient))
+    }
+
+    fn infeasibility(&self, x: &[f64]) -> f64 {
+        self.equations.iter().map(|equation| equation.miss(&self.space, x)).sum()
+    }
+
+    fn undo_drift(&self, x: &mut [f64], member: &[f64]) {
+        let space = &self.space;
+        // x ← x − QQᵀ(x − member)
+        let drift = space.dots(&self.basis, &vector::sum(x, -1.0, member));
+        let terms = |column: &[f64]| space.dot_magnitudes(column, x) + space.dot_magnitudes(column, member);
+        if self.basis.iter().zip(&drift).any(|(column, drift)| drift.abs() > DRIFT * terms(column)) {
+            space.add_terms(x, drift.len(), |k| (-drift[k], &self.basis[k]));
+        }
+    }
+
+    fn deflated(&self, direction: &[f64]) -> Box<dyn NullSpace> {
+        let mut deflated = self.clone();
+        deflated.basis.push(direction.to_vec());
+        Box::new(deflated)
+    }
+
+    fn range_basis(&self) -> &[Vec<f64>] {
+        &self.basis
+    }
+
+    fn echelon(&self, weight: &dyn Fn(usize) -> f64, halts_after: &mut dyn FnMut(usize) -> bool) -> Option<Echelon> {
+        Echelon::new(&self.equations, weight, halts_after)
+    }
+}

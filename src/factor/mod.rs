@@ -1,0 +1,27 @@
+//! Cholesky factors of K = A + σI on a face, and what they prove about the lowest eigenvalue.
+//!
+//! | File | Holds |
+//! |---|---|
+//! | `inverse` | K⁻¹ on one face, and the shifts σ that were tried there |
+//! | `dense_inverse`, `sparse_inverse` | that inverse from a dense factor, and from a sparse one |
+//! | `shifts` | the search for a shift at which K is positive definite |
+//! | `schur` | the Schur complement that restricts an inverse to a face |
+//! | `cache`, `store` | the analysis of A, and the memory for factors, which all faces share |
+
+pub(crate) mod cache;
+mod dense_inverse;
+pub(crate) mod inverse;
+pub(crate) mod schur;
+pub(crate) mod shifts;
+mod sparse_inverse;
+mod store;
+
+use self::cache::MatrixCache;
+use crate::hessian::projected::Projected;
+
+/// The matrix that is to be factored: A on one face, with the work on A that all faces share.
+#[derive(Clone, Copy)]
+pub(crate) struct FaceMatrix<'a> {
+    pub op: Projected<'a>,
+    pub cache: &'a MatrixCache,
+}

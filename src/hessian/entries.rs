@@ -1,0 +1,68 @@
+//! The entries of a Hessian, for the methods that need more than products.
+//!
+//! A stored matrix is usually multiplied as it is. Under a metric that is applied in each product, or in the layout of another
+//! crate, it is used like a callable, and is copied only when a factorisation or a preconditioner asks for it.
+
+use super::Hessian;
+use crate::error::Result;
+use crate::operator::Entries;
+use crate::operator::metric::Map;
+use crate::sparse::matrix::Matrix;
+
+impl<'a> Hessian<'a> {
+    /// The stored matrix that the products run on, if they run on one directly. It is not scaled.
+    pub fn multiplied_matrix(&self) -> Option<&'a Matrix> {
+        self.operator.inner.as_stored()
+    }
+
+    /// A stored matrix that equals this Hessian but for its scale, and that scale.
+    pub fn stored(&self) -> Option<(&Matrix, f64)> {
+        self.multiplied_matrix().or(self.copy.get()).map(|matrix| (matrix, self.scale()))
+    }
+
+    /// A stored matrix with the pattern of this Hessian, or of the caller's A under a metric. Costs are predicted from it.
+    pub fn pattern(&self) -> Option<&Matrix> {
+        let stated = if let Entries::Ours(matrix) = self.stated.entries { Some(matrix) } else { None };
+        self.stored().map(|(matrix, _)| matrix).or(stated)
+    }
+
+    /// Whether the caller's A has entries, however it is multiplied here.
+    pub fn has_entries(&self) -> bool {
+        !matches!(self.stated.entries, Entries::Hidden)
+    }
+
+    /// Whether A is known to be zero.
+    pub fn is_zero(&self) -> bool {
+        self.multiplied_matrix().is_some_and(|matrix| matrix.largest_entry() == 0.0)
+    }
+
+    /// Whether a metric mixes the variables, so that the entries of this Hessian are not those of the caller's A.
+    pub fn is_coupled(&self) -> bool {
+        self.maps.couples
+    }
+
+    /// A copy of the caller's A, if that has entries but is used like a callable.
+    pub fn copy_unmapped(&self) -> Result<Option<Matrix>> {
+        match self.stated.entries {
+            _ if self.multiplied_matrix().is_some() => Ok(None),
+            Entries::Ours(matrix) => Ok(Some(matrix.clone())),
+            Entries::Foreign(matrix) => matrix.to_matrix().map(Some),
+            Entries::Hidden => Ok(None),
+        }
+    }
+
+    /// Makes [`Self::stored`] available, if the caller's A has entries and the metric is diagonal.
+    pub fn copy_entries(&self) -> Result<()> {
+        if self.is_coupled() || self.stored().is_some() {
+            return Ok(());
+        }
+        let Some(mut matrix) = self.copy_unmapped()? else { return Ok(()) };
+        if !self.maps.is_euclidean() {
+            matrix = matrix.scaled_by(&self.maps.image(Map::Back, vec![1.0; self.dim()])?)?;
+        }
+        self.estimates.observe_norm(self.scale() * matrix.largest_entry());
+        self.copy.get_or_init(|| matrix);
+        self.rows.set(None);
+        Ok(())
+    }
+}

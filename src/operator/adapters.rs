@@ -1,0 +1,132 @@
+//! Operators that are built from another operator A, which each calls `inner`.
+
+use super::linear_map::{LinearMap, unless_overflowed};
+use super::metric::{Map, Maps};
+use crate::context::Context;
+use crate::error::Result;
+use crate::linalg::lanes;
+use crate::sparse::matrix::{Update, finish_piece};
+
+/// The operator `factor`·A.
+#[derive(Clone, Copy)]
+pub(crate) struct Scaled<'a> {
+    pub inner: &'a dyn LinearMap,
+    pub factor: f64,
+}
+
+impl Scaled<'_> {
+    /// Carries out the update y ← gain·Ax + keep·y of a Lanczos step on `L` interleaved vectors, and returns xᵀy for each.
+    ///
+    /// A stored matrix does this in one pass. Any other operator gets the vectors gain·x, which have length 1, as one block.
+    pub fn sweep<const L: usize>(
+        &self,
+        context: &Context,
+        update: Update<L>,
+        scratch: &mut Vec<f64>,
+    ) -> Result<[f64; L]> {
+        let space = &context.space;
+        if let Some(matrix) = self.inner.as_stored() {
+            let gain = update.gain.map(|gain| self.factor * gain);
+            return unless_overflowed(matrix.sweep(space, Update { gain, ..update }, scratch));
+        }
+        let Update { x, y, gain, keep } = update;
+        let n = self.dim();
+        scratch.resize(2 * L * n, 0.0);
+        let (block, images) = scratch.split_at_mut(L * n);
+        for lane in 0..L {
+            let entries = block[lane * n..][..n].iter_mut().zip(lanes::rows::<L>(x));
+            entries.for_each(|(entry, row)| *entry = gain[lane] * row[lane]);
+        }
+        self.inner.apply_block(context, L, block, images)?;
+        if L == 2 {
+            space.interleave(&images[..n], &images[n..], block);
+        }
+        let images = if L == 2 { &*block } else { &*images };
+        let factor = [self.factor; L];
+        Ok(space.fold_rows(
+            n,
+            L,
+            3 * L,
+            [y],
+            #[inline(always)]
+            |at, [y]| {
+                let at = L * at.start..L * at.end;
+                finish_piece(&x[at.clone()], y, factor, keep, &images[at])
+            },
+        ))
+    }
+}
+
+impl LinearMap for Scaled<'_> {
+    fn dim(&self) -> usize {
+        self.inner.dim()
+    }
+
+    fn apply_block(&self, context: &Context, count: usize, x: &[f64], y: &mut [f64]) -> Result<()> {
+        if count == 1 && self.inner.as_stored().is_some() {
+            return self.sweep(context, Update { x, y, gain: [1.0], keep: [0.0] }, &mut Vec::new()).map(drop);
+        }
+        self.inner.apply_block(context, count, x, y)?;
+        context.space.scale(y, self.factor);
+        Ok(())
+    }
+}
+
+/// The operator A + `shift`·I + diag(`diagonal`). An empty diagonal stands for zero.
+#[derive(Clone, Copy)]
+pub(crate) struct Shifted<'a> {
+    pub inner: &'a dyn LinearMap,
+    pub shift: f64,
+    pub diagonal: &'a [f64],
+}
+
+impl LinearMap for Shifted<'_> {
+    fn dim(&self) -> usize {
+        self.inner.dim()
+    }
+
+    fn apply_block(&self, context: &Context, count: usize, x: &[f64], y: &mut [f64]) -> Result<()> {
+        self.inner.apply_block(context, count, x, y)?;
+        let diagonal = self.diagonal.iter().cycle().chain(std::iter::repeat(&0.0));
+        y.iter_mut().zip(x).zip(diagonal).for_each(|((y, x), entry)| *y += (self.shift + entry) * x);
+        Ok(())
+    }
+}
+
+/// The operator DAD, where D = diag(`weights`). It has the inertia of A wherever the weights are not zero.
+pub(crate) struct Weighted<'a> {
+    pub inner: &'a dyn LinearMap,
+    pub weights: &'a [f64],
+}
+
+impl LinearMap for Weighted<'_> {
+    fn dim(&self) -> usize {
+        self.inner.dim()
+    }
+
+    fn apply_block(&self, context: &Context, count: usize, x: &[f64], y: &mut [f64]) -> Result<()> {
+        let weigh = |vector: &mut [f64]| {
+            vector.iter_mut().zip(self.weights).for_each(|(entry, weight)| *entry *= weight);
+            Ok(())
+        };
+        self.inner.apply_between(context, count, x, y, [&weigh, &weigh])
+    }
+}
+
+/// The operator R⁻ᵀAR⁻¹, which is A in the variables y = Rx in which the metric RᵀR is Euclidean.
+pub(crate) struct UnderMetric<'a> {
+    pub inner: &'a dyn LinearMap,
+    pub maps: Maps<'a>,
+}
+
+impl LinearMap for UnderMetric<'_> {
+    fn dim(&self) -> usize {
+        self.inner.dim()
+    }
+
+    fn apply_block(&self, context: &Context, count: usize, x: &[f64], y: &mut [f64]) -> Result<()> {
+        let left = |vector: &mut [f64]| self.maps.apply(Map::Gradient, vector);
+        let right = |vector: &mut [f64]| self.maps.apply(Map::Back, vector);
+        self.inner.apply_between(context, count, x, y, [&left, &right])
+    }
+}

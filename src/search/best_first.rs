@@ -1,0 +1,146 @@
+//! Best-first branch and bound. One loop serves the tree of faces and the spatial search, which supply the nodes' bounds and children.
+
+use std::cmp::Ordering;
+use std::collections::BinaryHeap;
+use std::ops::ControlFlow;
+
+use super::state::SearchState;
+use crate::error::Result;
+use crate::solution::Stop;
+
+/// A tree that [`explore`] can search. Its bounds may be in units of its own.
+pub(crate) trait Branching<'a> {
+    /// One open part of the feasible set.
+    type Node;
+    /// The word that progress reports show for this search.
+    const PHASE: &'static str;
+
+    /// The incumbent and the bound of the whole problem, and this tree's open nodes.
+    fn parts(&mut self) -> (&mut SearchState<'a>, &mut Queue<Self::Node>);
+
+    /// A bound of this tree, in the units of the [`SearchState`].
+    fn bound_on_objective(&self, bound: f64) -> f64 {
+        bound
+    }
+
+    /// The bound from which on a node is not worth expanding.
+    fn cutoff(&self) -> f64;
+
+    /// Whether the search may end although some nodes lie below the cutoff.
+    fn is_finished(&self) -> bool;
+
+    /// The bytes that the tree holds beside its open nodes.
+    fn other_bytes(&self) -> usize {
+        0
+    }
+
+    /// The most nodes that are expanded together.
+    fn batch_size(&self) -> usize {
+        1
+    }
+
+    /// Bounds some nodes, each given with the bound that it inherited, and queues their children. `Break` ends the search.
+    fn expand(&mut self, nodes: Vec<(f64, Self::Node)>) -> Result<ControlFlow<()>>;
+}
+
+/// Expands the nodes of lowest bound, and keeps the state's lower bound up to date. Tells whether the search came to its natural
+/// end, and was not stopped by a limit or by [`Branching::expand`].
+pub(crate) fn explore<'a, T: Branching<'a>>(tree: &mut T) -> Result<bool> {
+    let monitor = &tree.parts().0.hessian.context.monitor;
+    loop {
+        let least = tree.parts().1.least();
+        let bound = tree.bound_on_objective(least);
+        tree.parts().0.settle(bound);
+        monitor.show(|now| (now.phase, now.residual_ratio) = (T::PHASE, None));
+        if monitor.halted() {
+            return Ok(false);
+        }
+        let (cutoff, batch_size, other_bytes) = (tree.cutoff(), tree.batch_size(), tree.other_bytes());
+        if least >= cutoff || tree.is_finished() {
+            return Ok(true);
+        }
+        let (state, queue) = tree.parts();
+        if !state.has_room(queue.bytes + other_bytes) {
+            monitor.note(Stop::MemoryLimit);
+            return Ok(false);
+        }
+        let mut batch = Vec::from_iter(queue.pop());
+        while batch.len() < batch_size && queue.least() < cutoff {
+            batch.extend(queue.pop());
+        }
+        if batch.is_empty() || tree.expand(batch)?.is_break() {
+            return Ok(false);
+        }
+    }
+}
+
+struct Entry<T> {
+    bound: f64,
+    /// Breaks ties, the oldest first, so that the order does not depend on the heap's.
+    serial: usize,
+    bytes: usize,
+    item: T,
+}
+
+/// The open nodes of a tree, lowest bound first, with a count of their memory.
+pub(crate) struct Queue<T> {
+    heap: BinaryHeap<Entry<T>>,
+    pushed: usize,
+    bytes: usize,
+}
+
+impl<T> Default for Queue<T> {
+    fn default() -> Self {
+        Self { heap: BinaryHeap::new(), pushed: 0, bytes: 0 }
+    }
+}
+
+impl<T> Queue<T> {
+    /// `bytes` is what the item holds on the heap.
+    pub fn push(&mut self, bound: f64, bytes: usize, item: T) {
+        let bytes = bytes + 2 * size_of::<Entry<T>>();
+        self.heap.push(Entry { bound, serial: self.pushed, bytes, item });
+        self.pushed += 1;
+        self.bytes += bytes;
+    }
+
+    pub fn pop(&mut self) -> Option<(f64, T)> {
+        let entry = self.heap.pop()?;
+        self.bytes -= entry.bytes;
+        Some((entry.bound, entry.item))
+    }
+
+    /// The lowest bound. Infinite if nothing is open.
+    pub fn least(&self) -> f64 {
+        self.heap.peek().map_or(f64::INFINITY, |entry| entry.bound)
+    }
+
+    /// The bytes that the open nodes take.
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &T> {
+        self.heap.iter().map(|entry| &entry.item)
+    }
+}
+
+impl<T> Ord for Entry<T> {
+    fn cmp(&self, other: &Self) -> Ordering {
+        other.bound.total_cmp(&self.bound).then(other.serial.cmp(&self.serial))
+    }
+}
+
+impl<T> PartialOrd for Entry<T> {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl<T> PartialEq for Entry<T> {
+    fn eq(&self, other: &Self) -> bool {
+        self.serial == other.serial
+    }
+}
+
+impl<T> Eq for Entry<T> {}

@@ -1,0 +1,58 @@
+//! The probe as a [`Spectrum`]: all that the matrix-free methods know of the lowest eigenvalues.
+
+use super::task::{Attempt, Task};
+use super::{Lowest, Spectrum};
+use crate::certify::accuracy::EigenAim;
+use crate::certify::rounding::CLOSEST_FLOOR;
+use crate::error::Result;
+use crate::hessian::projected::Projected;
+use crate::krylov::probe::Probe;
+
+impl Spectrum for Probe {
+    fn floor(&mut self, task: Task) -> f64 {
+        self.highest_floor(task.op, task.known_floor.value())
+    }
+
+    fn raise_floor(&mut self, task: Task, level: f64) -> Attempt<()> {
+        let rounding = CLOSEST_FLOOR * task.op.hessian.rounding();
+        let is_settled = |probe: &mut Self| {
+            let lowest = probe.ritz_value();
+            lowest < level - rounding || probe.proves(task.op, level.min(lowest - rounding))
+        };
+        if self.run(task.op, task.budget.for_iterating(), is_settled)? { Ok(()) } else { task.fall_short() }
+    }
+
+    fn lowest(&mut self, task: Task, aim: &dyn Fn(f64) -> EigenAim) -> Attempt<Option<Lowest>> {
+        let converged = self.converge_to(task.op, task.budget.for_iterating(), aim)?;
+        if !converged {
+            task.fall_short()?;
+        }
+        if self.steps() == 0 {
+            return Ok(None);
+        }
+        let value = self.ritz_value();
+        let vector = self.vector(task.op, aim(value).residual)?.to_vec();
+        Ok(Some(Lowest { value, vector, converged }))
+    }
+
+    fn lowest_estimate(&mut self) -> Option<f64> {
+        Some(self.ritz_value())
+    }
+
+    fn second_ceiling(&mut self, op: Projected) -> f64 {
+        self.second_ritz_value(op)
+    }
+
+    /// There is none if its multiplier would be too small, or if μ + λ₁ ≥ λ₂ − λ₁ at the global one.
+    fn rules_out_second(&mut self, task: Task, multiplier: f64, least: f64) -> Result<bool> {
+        let op = task.op;
+        let mut is_ruled_out = false;
+        self.recurrence(op).store_vectors();
+        self.run(op, task.budget.for_iterating(), |probe| {
+            let level = (0.5 * (probe.second_ritz_value(op) - multiplier)).min(-least);
+            is_ruled_out = task.floor >= level || probe.proves(op, level);
+            is_ruled_out || probe.has_ghosts(op)
+        })?;
+        Ok(is_ruled_out)
+    }
+}

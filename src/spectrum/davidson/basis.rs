@@ -1,0 +1,227 @@
+//! The search space: an orthonormal basis V, its image W = AV on the face, and H = VᵀAV with its Ritz pairs.
+//!
+//! A full basis restarts on the lowest Ritz vectors and the marked points. Keeping the iterate before the last makes up
+//! for what a restart forgets, as the last direction does in conjugate gradients (Stathopoulos and Saad, 1998).
+
+use faer::Mat;
+
+use crate::context::buffer::Buffer;
+use crate::context::space::{LOCAL, Space};
+use crate::error::Result;
+use crate::hessian::projected::Projected;
+use crate::linalg::eigenbasis::Eigenbasis;
+use crate::linalg::vector::{axpy_piece, dot_piece};
+
+/// The most vectors in V, and the Ritz vectors that a restart keeps. Every vector is read five times in a step.
+const CAPACITY: usize = 10;
+pub(crate) const RITZ_KEPT: usize = 3;
+/// A new vector with larger parts than this along V is orthogonalised again, or they would grow from step to step.
+const ORTHOGONAL: f64 = 8.0 * f64::EPSILON;
+/// A vector that keeps less than this share of its length outside V brings only rounding error.
+const NEW: f64 = 1e-14;
+
+#[derive(Default)]
+pub(crate) struct Basis {
+    vectors: Vec<Buffer>,
+    images: Vec<Buffer>,
+    spare: Vec<Buffer>,
+    /// H, by rows.
+    projected: Vec<Vec<f64>>,
+    pub ritz: Eigenbasis,
+    /// Vᵀg.
+    slopes: Vec<f64>,
+    pub marks: Marks,
+}
+
+/// The points that a restart keeps, by their weights in V. Missing weights are zero.
+#[derive(Default)]
+pub(crate) struct Marks {
+    /// The best answer to the question in hand.
+    pub answer: Vec<f64>,
+    /// The last two iterates, of that or of the lowest eigenvector.
+    pub iterates: [Vec<f64>; 2],
+}
+
+/// The vector W·`of_images` + V·`of_vectors` + `gradient`.
+pub(crate) struct Combination<'c> {
+    pub of_images: &'c [f64],
+    pub of_vectors: &'c [f64],
+    /// Empty for zero.
+    pub gradient: &'c [f64],
+}
+
+impl Basis {
+    pub fn len(&self) -> usize {
+        self.vectors.len()
+    }
+
+    /// Ritz value number `index` from the lowest. Infinite if there is none.
+    pub fn ritz_value(&self, index: usize) -> f64 {
+        self.ritz.values.get(index).copied().unwrap_or(f64::INFINITY)
+    }
+
+    /// g along each Ritz vector.
+    pub fn ritz_slopes(&self) -> Vec<f64> {
+        self.ritz.coordinates(&self.slopes)
+    }
+
+    /// V. After a restart these are the Ritz vectors.
+    pub fn vectors(&self) -> &[Buffer] {
+        &self.vectors
+    }
+
+    pub fn set_gradient(&mut self, space: &Space, gradient: &[f64]) {
+        self.slopes = space.dots(&self.vectors, gradient);
+    }
+
+    /// Room for one vector, with any entries.
+    pub fn take_room(&mut self, n: usize) -> Buffer {
+        self.spare.pop().filter(|room| room.len() == n).unwrap_or_else(|| Buffer::zeros(n))
+    }
+
+    pub fn give_room(&mut self, room: impl IntoIterator<Item = Buffer>) {
+        self.spare.extend(room);
+    }
+
+    pub fn free_room(&mut self) {
+        self.spare.clear();
+    }
+
+    /// Empties the basis, and keeps its memory.
+    pub fn clear(&mut self) {
+        let mut spare = std::mem::take(&mut self.spare);
+        spare.extend(self.vectors.drain(..).chain(self.images.drain(..)));
+        *self = Self { spare, ..Self::default() };
+    }
+
+    /// V·`weights`, as a new vector of length n.
+    pub fn expand(&self, space: &Space, n: usize, weights: &[f64]) -> Vec<f64> {
+        space.combine(n, weights, &self.vectors)
+    }
+
+    /// Writes the combination to `sum`, and returns its length.
+    pub fn combine(&self, space: &Space, parts: &Combination, sum: &mut [f64]) -> f64 {
+        let [square] = space.fold_chunks(
+            sum.len(),
+            2 * self.len() + 2,
+            [sum],
+            #[inline(always)]
+            |at, [sum]| {
+                sum.fill(0.0);
+                for (weights, basis) in [(parts.of_images, &self.images), (parts.of_vectors, &self.vectors)] {
+                    LOCAL.add_terms(sum, weights.len(), |j| (weights[j], &basis[j][at.clone()]));
+                }
+                axpy_piece(sum, 1.0, parts.gradient.get(at).unwrap_or_default());
+                [dot_piece(sum, sum)]
+            },
+        );
+        space.norm_from_square(sum, square)
+    }
+
+    /// Takes in the part of `vector` outside V, for one product, and tells whether there was any. `gradient` is g, or empty if
+    /// the slopes are not needed before [`Self::set_gradient`].
+    pub fn extend(&mut self, op: Projected, mut vector: Buffer, gradient: &[f64]) -> Result<bool> {
+        let space = op.space();
+        if self.len() == CAPACITY {
+            self.restart(space);
+        }
+        let removed = LOCAL.norm(&space.orthogonalize(&mut vector, &self.vectors));
+        op.null_space.project(&mut vector);
+        let length = space.normalize(&mut vector);
+        if !(length > NEW * removed && length.is_finite()) || self.len() == op.freedom() {
+            self.spare.push(vector);
+            return Ok(false);
+        }
+        let mut image = self.take_room(vector.len());
+        op.hessian.apply(&vector, &mut image)?;
+        op.null_space.project(&mut image);
+        self.vectors.push(vector);
+        self.images.push(image);
+        self.take_in_last(space, gradient);
+        op.hessian.estimates.observe_norm(self.ritz.norm());
+        Ok(true)
+    }
+
+    /// Extends H and the slopes to the newest vector.
+    fn take_in_last(&mut self, space: &Space, gradient: &[f64]) {
+        let last = self.len() - 1;
+        let mut sums = self.sums_with_last(space, gradient);
+        let errors = sums[CAPACITY..CAPACITY + last].to_vec();
+        if LOCAL.largest(&errors) > ORTHOGONAL {
+            for basis in [&mut self.vectors, &mut self.images] {
+                let (earlier, newest) = basis.split_at_mut(last);
+                space.add_terms(&mut newest[0], last, |j| (-errors[j], &earlier[j]));
+            }
+            sums = self.sums_with_last(space, gradient);
+        }
+        self.projected.iter_mut().zip(sums).for_each(|(row, entry)| row.push(entry));
+        self.projected.push(sums[..=last].to_vec());
+        self.slopes.push(sums[2 * CAPACITY]);
+        self.ritz = Eigenbasis::by_rotations(self.projected.clone());
+    }
+
+    /// For the newest vector v: VᵀAv, Vᵀv and gᵀv, in one pass.
+    fn sums_with_last(&self, space: &Space, gradient: &[f64]) -> [f64; 2 * CAPACITY + 1] {
+        let (vector, image) = (&self.vectors[self.len() - 1], &self.images[self.len() - 1]);
+        space.fold_chunks(
+            vector.len(),
+            self.len() + 2,
+            [],
+            #[inline(always)]
+            |at, []| {
+                let mut sums = [0.0; 2 * CAPACITY + 1];
+                for (j, other) in self.vectors.iter().enumerate() {
+                    sums[j] = dot_piece(&other[at.clone()], &image[at.clone()]);
+                    sums[CAPACITY + j] = dot_piece(&other[at.clone()], &vector[at.clone()]);
+                }
+                sums[2 * CAPACITY] = gradient.get(at.clone()).map_or(0.0, |slope| dot_piece(slope, &vector[at]));
+                sums
+            },
+        )
+    }
+
+    /// Shrinks V to the Ritz vectors of the span of its lowest Ritz vectors and its marked points.
+    pub fn restart(&mut self, space: &Space) {
+        let size = self.len();
+        let Marks { answer, iterates: [older, newer] } = &mut self.marks;
+        let mut marks = [answer, newer, older];
+        let mut kept: Vec<Vec<f64>> = self.ritz.vectors.iter().take(RITZ_KEPT).cloned().collect();
+        for mark in &mut marks {
+            mark.resize(size, 0.0);
+            let mut rest = mark.clone();
+            (0..2).for_each(|_| drop(LOCAL.orthogonalize(&mut rest, &kept)));
+            if LOCAL.normalize(&mut rest) > f64::EPSILON * LOCAL.norm(mark) && kept.len() < size {
+                kept.push(rest);
+            }
+        }
+        let turned = Eigenbasis::by_rotations(congruent(&self.projected, &kept));
+        let mut kept: Vec<Vec<f64>> =
+            turned.vectors.iter().map(|weights| LOCAL.combine(size, weights, &kept)).collect();
+        kept.iter_mut().for_each(|weights| {
+            LOCAL.normalize(weights);
+        });
+        let turn = Mat::from_fn(size, kept.len(), |i, j| kept[j][i]);
+        for basis in [&mut self.vectors, &mut self.images] {
+            space.rotate(basis, turn.as_ref());
+            self.spare.extend(basis.drain(kept.len()..));
+        }
+        marks.into_iter().chain([&mut self.slopes]).for_each(|weights| *weights = LOCAL.dots(&kept, weights));
+        self.projected = congruent(&self.projected, &kept);
+        self.ritz = Eigenbasis::by_rotations(self.projected.clone());
+    }
+
+    /// Makes W and H afresh, for a product each, and so drops the rounding errors of all restarts.
+    pub fn refresh(&mut self, op: Projected, gradient: &[f64]) -> Result<()> {
+        self.restart(op.space());
+        let vectors = std::mem::take(&mut self.vectors);
+        self.clear();
+        vectors.into_iter().try_for_each(|vector| self.extend(op, vector, gradient).map(drop))
+    }
+}
+
+/// CᵀHC, for the columns C.
+fn congruent(rows: &[Vec<f64>], columns: &[Vec<f64>]) -> Vec<Vec<f64>> {
+    let images: Vec<Vec<f64>> = columns.iter().map(|column| LOCAL.dots(rows, column)).collect();
+    let entry = |i: usize, j: usize| LOCAL.dot(&columns[i.max(j)], &images[i.min(j)]);
+    (0..columns.len()).map(|i| (0..columns.len()).map(|j| entry(i, j)).collect()).collect()
+}

@@ -1,0 +1,84 @@
+//! The whole spectrum of A on a face, from one dense eigendecomposition.
+
+use faer::{Mat, MatRef};
+
+use super::task::{Attempt, Task};
+use super::{Lowest, Spectrum};
+use crate::certify::accuracy::EigenAim;
+use crate::certify::rounding::in_dense_eigenvalue;
+use crate::error::Result;
+use crate::hessian::projected::Projected;
+use crate::linalg::eigenbasis::Eigenbasis;
+
+/// The eigenbasis of A on one face, once it has been asked for.
+#[derive(Default)]
+pub(crate) struct Diagonalised {
+    basis: Option<Eigenbasis>,
+}
+
+impl Diagonalised {
+    /// The eigenbasis, which is computed at the first call.
+    pub fn basis(&mut self, task: Task) -> Result<&Eigenbasis> {
+        let hessian = task.op.hessian;
+        let basis = match self.basis.take() {
+            Some(basis) => basis,
+            None => diagonalise(task.cache.entries(hessian)?, task.op)?,
+        };
+        hessian.estimates.observe_norm(basis.norm());
+        Ok(self.basis.insert(basis))
+    }
+}
+
+impl Spectrum for Diagonalised {
+    fn floor(&mut self, Task { op, .. }: Task) -> f64 {
+        let error = in_dense_eigenvalue(op.hessian.dim(), op.hessian.norm());
+        self.lowest_estimate().map_or(f64::NEG_INFINITY, |lowest| lowest - error)
+    }
+
+    fn lowest_estimate(&mut self) -> Option<f64> {
+        self.basis.as_ref().map(|basis| basis.values[0])
+    }
+
+    fn raise_floor(&mut self, task: Task, _: f64) -> Attempt<()> {
+        Ok(self.basis(task).map(drop)?)
+    }
+
+    fn lowest(&mut self, task: Task, _: &dyn Fn(f64) -> EigenAim) -> Attempt<Option<Lowest>> {
+        let basis = self.basis(task)?;
+        Ok(Some(Lowest { value: basis.values[0], vector: basis.vectors[0].clone(), converged: true }))
+    }
+
+    fn second_ceiling(&mut self, _: Projected) -> f64 {
+        self.basis.as_ref().and_then(|basis| basis.values.get(1).copied()).unwrap_or(f64::INFINITY)
+    }
+}
+
+/// The eigenpairs of A on a subspace: those of PAP + c(I − P), with c so high that the normals come last.
+fn diagonalise(matrix: MatRef<f64>, op: Projected) -> Result<Eigenbasis> {
+    let null_space = op.null_space;
+    if null_space.codimension() == 0 {
+        return Eigenbasis::watched(matrix.to_owned(), op.monitor());
+    }
+    let n = matrix.nrows();
+    let mut is_free = vec![true; n];
+    null_space.fixed().iter().for_each(|&i| is_free[i] = false);
+    let free: Vec<usize> = (0..n).filter(|&i| is_free[i]).collect();
+    let mut part = Mat::from_fn(free.len(), free.len(), |i, j| matrix[(free[i], free[j])]);
+    let normals = null_space.range_basis();
+    let normals = Mat::from_fn(free.len(), normals.len(), |i, k| normals[k][free[i]]);
+    let bound = part.col_iter().map(|column| column.norm_l1()).fold(0.0, f64::max).min(part.norm_l2());
+    let high = if bound > 0.0 { 2.0 * bound } else { 1.0 };
+    part -= &normals * (normals.transpose() * &part);
+    part -= (&part * &normals - &normals * faer::Scale(high)) * normals.transpose();
+    let mut basis = Eigenbasis::watched(part, op.monitor())?;
+    basis.values.truncate(n - null_space.codimension());
+    basis.vectors.truncate(n - null_space.codimension());
+    if bound == 0.0 {
+        basis.values.fill(0.0);
+    }
+    for vector in &mut basis.vectors {
+        let short = std::mem::replace(vector, vec![0.0; n]);
+        free.iter().zip(short).for_each(|(&i, entry)| vector[i] = entry);
+    }
+    Ok(basis)
+}

@@ -1,0 +1,109 @@
+//! What the solvers of all faces share, and the steps that carry out the decisions of the [`Policy`].
+
+use std::cell::{OnceCell, RefCell};
+
+use super::build;
+use super::cost::Costs;
+use super::dual::DualLink;
+use super::policy::{Choice, Decision, Facts, Policy, Start};
+use crate::error::Result;
+use crate::factor::cache::MatrixCache;
+use crate::factor::inverse::{SMALL, is_factored_densely};
+use crate::hessian::Hessian;
+use crate::operator::linear_map::LinearMap;
+use crate::precondition::Preconditioning;
+use crate::settings::{Method, Preconditioner};
+use crate::spectrum::known_floor::KnownFloor;
+
+/// What an entry point asks of the solvers.
+#[derive(Clone, Copy)]
+pub(crate) struct SolverOptions {
+    pub choice: Choice,
+    pub start: Start,
+    pub known_floor: KnownFloor,
+    /// The dual method's perturbation α, in the solver's units.
+    pub alpha: Option<f64>,
+}
+
+/// The matrix, the caller's preconditioner and the options of one solve, with the work that its faces share.
+pub(crate) struct SolverSetup<'a> {
+    pub hessian: &'a Hessian<'a>,
+    pub custom: Option<&'a dyn LinearMap>,
+    pub options: SolverOptions,
+    pub shared: SharedWork,
+}
+
+/// The work on one matrix that all faces share. It borrows nothing, so a trust-region model can keep it from step to step.
+pub(crate) struct SharedWork {
+    pub policy: RefCell<Policy>,
+    pub cache: MatrixCache,
+    pub preconditioning: RefCell<Preconditioning>,
+    pub dual: DualLink,
+    suits_multigrid: OnceCell<bool>,
+}
+
+impl<'a> SolverSetup<'a> {
+    /// Has the policy choose the first method. Refuses a named method or preconditioner that cannot run.
+    pub fn new(hessian: &'a Hessian, custom: Option<&'a dyn LinearMap>, options: SolverOptions) -> Result<Self> {
+        let requested = options.choice.checked(custom.is_some())?;
+        let (cache, suits_multigrid) = Default::default();
+        let costs = Costs { hessian, cache: &cache, suits_multigrid: &suits_multigrid };
+        let policy = RefCell::new(costs.decide(|facts| Policy::first(requested, options.start, facts))?);
+        let dual = DualLink { alpha: options.alpha, ..DualLink::default() };
+        let shared = SharedWork { policy, cache, preconditioning: RefCell::default(), dual, suits_multigrid };
+        let setup = Self { hessian, custom, options, shared };
+        build(setup.running().method, &setup.shared.dual).check(&setup)?;
+        Ok(setup)
+    }
+
+    /// The method and the preconditioner in force.
+    pub fn running(&self) -> Choice {
+        self.shared.policy.borrow().running()
+    }
+
+    /// Whether the method in force has entry-wise rounding errors on every face, and not only norm-wise ones.
+    pub(super) fn is_entrywise(&self) -> bool {
+        self.running().method == Method::Factor
+    }
+
+    /// Whether a Cholesky factor costs so little that it may supply the proof for the point of another method.
+    pub(super) fn is_factor_cheap(&self) -> bool {
+        self.hessian.dim() <= SMALL && !self.hessian.is_coupled() && !self.hessian.space().is_spread()
+    }
+
+    /// Replaces the policy by the one that `rule` derives from it.
+    ///
+    /// Before a change of method, `release` frees the memory of the old one. Only then can it be known whether a sparse factor
+    /// fits. If it does not, that choice is ruled out and the rule is applied again.
+    pub(super) fn follow(
+        &self,
+        rule: impl Fn(&Policy, &Facts) -> Decision<Policy>,
+        release: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
+        let SharedWork { policy, cache, suits_multigrid, .. } = &self.shared;
+        let costs = Costs { hessian: self.hessian, cache, suits_multigrid };
+        let mut release = Some(release);
+        loop {
+            let next = costs.decide(|facts| rule(&policy.borrow(), facts))?;
+            if next.running() != self.running() {
+                release.take().map_or(Ok(()), |release| release())?;
+                if !self.has_room_for(next.running()) {
+                    policy.borrow_mut().rule_out(next.running());
+                    continue;
+                }
+            }
+            policy.replace(next);
+            return Ok(());
+        }
+    }
+
+    /// Whether the sparse factor that this choice needs, if it needs one, fits in the memory that is left.
+    fn has_room_for(&self, choice: Choice) -> bool {
+        let Self { hessian, shared: SharedWork { cache, .. }, .. } = self;
+        match choice {
+            Choice { method: Method::Factor, .. } => is_factored_densely(hessian) || cache.analysis(hessian).is_ok(),
+            Choice { preconditioner: Preconditioner::Cholesky, .. } => cache.has_room_for_factor(hessian),
+            _ => true,
+        }
+    }
+}
