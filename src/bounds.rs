@@ -110,9 +110,9 @@ impl BoxInBall<'_> {
     ) -> Result<Option<(Sample, f64)>> {
         let mut length = path.longest;
         for _ in 0..TRIALS {
-            let mut x = vector::sum(&from.x, length, path.direction);
+            let mut x = vector::add_scaled(&from.x, length, path.direction);
             self.project(&mut x);
-            let change = vector::sum(&x, -1.0, &from.x);
+            let change = vector::add_scaled(&x, -1.0, &from.x);
             if !self.space.any(&change, |entry| entry != 0.0) {
                 break;
             }

@@ -1,6 +1,6 @@
 //! The smallest eigenpair, with a proved floor under it.
 
-use crate::certify::accuracy::{Accuracy, EigenAim, Length};
+use crate::certify::accuracy::{Accuracy, EigenCriterion, Length};
 use crate::certify::objective::{Objective, Sizes};
 use crate::certify::verdict::judge;
 use crate::constraints::qr_null_space::QrNullSpace;
@@ -106,7 +106,7 @@ pub(crate) fn lowest(operands: Operands, settings: &Settings, seed: Seed) -> Res
         };
 
         let mut found = Found::new(op, &mut solver, &accuracy)?;
-        if !found.is_sharp && !context.monitor.halted() && solver.hand_over()? {
+        if !found.is_sharp && !context.monitor.halted() && solver.switch_to_entrywise()? {
             let sharper = Found::new(op, &mut solver, &accuracy)?;
             // A limit may have cut the second method short.
             if sharper.is_optimal || sharper.value <= found.value || !context.monitor.has_met_limit() {
@@ -148,12 +148,12 @@ struct Found {
 impl Found {
     fn new(op: Projected, solver: &mut SphereSolver, accuracy: &Accuracy) -> Result<Self> {
         let space = op.space();
-        let aim = |value: f64| EigenAim {
+        let criterion = |value: f64| EigenCriterion {
             residual: 0.5 * accuracy.tol * value.abs(),
             slack: accuracy.allowed_gap(0.5 * value),
         };
         let mut vector = Vec::new();
-        match solver.lowest(aim)? {
+        match solver.lowest(criterion)? {
             Some(lowest) => vector = lowest.vector,
             None => op.draw(&mut vector),
         }
@@ -161,7 +161,7 @@ impl Found {
         let objective = Objective { hessian: op.hessian, linear: &vec![0.0; vector.len()], accuracy };
         let point = objective.at(vector)?;
         let value = 2.0 * point.value;
-        let residual = space.norm(&vector::sum(&point.gradient, -value, &point.x));
+        let residual = space.norm(&vector::add_scaled(&point.gradient, -value, &point.x));
         let floor = solver.floor().min(value) - 2.0 * objective.noise_in_bound(1.0);
 
         let sizes = Sizes {
@@ -175,7 +175,7 @@ impl Found {
         let gap = objective.final_gap(0.5 * (value - floor), sizes)?;
         let is_optimal = judge(accuracy, objective.residual(residual, value.abs(), sizes)?, gap).is_optimal;
         let is_sharp = objective.is_rounding_negligible(point.value, 1.0, value.abs())
-            || (is_optimal && objective.is_sharp(gap.size, sizes)?);
+            || (is_optimal && objective.closes_despite_rounding(gap.size, sizes)?);
         if !is_sharp {
             op.monitor().note_rounding();
         }

@@ -60,7 +60,7 @@ pub(crate) struct Estimate {
 
 /// The accuracy at which work on an iterate may end.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Aim {
+pub(crate) struct Criterion {
     pub residual: f64,
     /// The error allowed in the value.
     pub error: f64,
@@ -70,27 +70,32 @@ pub(crate) struct Aim {
 
 impl Accuracy {
     /// `rounding` is ε‖A‖, below which no residual of a unit vector is asked for.
-    pub fn aim(&self, at: Estimate, radius: f64, rounding: f64) -> Aim {
+    pub fn criterion(&self, at: Estimate, radius: f64, rounding: f64) -> Criterion {
         let Accuracy { tol, gradient_scale, .. } = *self;
         let diameter = 2.0 * radius.max(at.length);
         let error = GAP_SHARE * self.allowed_gap(at.value);
         let for_tol = TOL_SHARE * tol * gradient_scale.max(at.multiplier.abs() * at.length);
         // Either of the two bounds in `error_bound` then takes only a part of the error.
         let for_gap = (0.25 * error / diameter).max((0.1 * error).sqrt() * at.shift.max(0.0).sqrt());
-        Aim { residual: for_tol.min(for_gap).max(rounding * at.length), error, diameter, multiplier: at.multiplier }
+        Criterion {
+            residual: for_tol.min(for_gap).max(rounding * at.length),
+            error,
+            diameter,
+            multiplier: at.multiplier,
+        }
     }
 }
 
 /// The accuracy at which work on the lowest eigenpair may end.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct EigenAim {
+pub(crate) struct EigenCriterion {
     /// Of the unit vector.
     pub residual: f64,
     /// How far under the value the floor may lie.
     pub slack: f64,
 }
 
-impl Aim {
+impl Criterion {
     /// The floor under λ₁ that keeps `error_bound` within the aim, for a point with this residual.
     pub fn floor(&self, residual: f64) -> f64 {
         let linear = residual * self.diameter;
@@ -110,8 +115,8 @@ impl Aim {
     }
 
     /// What the lowest eigenpair must reach, if its vector is to make up the whole radius.
-    pub fn for_eigenpair(&self) -> EigenAim {
-        EigenAim { residual: 0.25 * self.residual / (0.5 * self.diameter), slack: self.slack() }
+    pub fn for_eigenpair(&self) -> EigenCriterion {
+        EigenCriterion { residual: 0.25 * self.residual / (0.5 * self.diameter), slack: self.slack() }
     }
 
     /// How far under λ₁ the floor may lie, when the shift is zero.
@@ -127,10 +132,10 @@ mod tests {
 
     #[test]
     fn the_floor_that_is_aimed_at_gives_the_error_that_is_allowed() {
-        let aim = Aim { residual: 0.0, error: 1e-6, diameter: 2.0, multiplier: 3.0 };
+        let criterion = Criterion { residual: 0.0, error: 1e-6, diameter: 2.0, multiplier: 3.0 };
         for residual in [0.0, 1e-7, 9e-7, 1e-3] {
-            let error = error_bound(residual, aim.floor(residual) + aim.multiplier, aim.diameter);
-            assert!((error / aim.error - 1.0).abs() < 1e-6, "{residual}: {error}");
+            let error = error_bound(residual, criterion.floor(residual) + criterion.multiplier, criterion.diameter);
+            assert!((error / criterion.error - 1.0).abs() < 1e-6, "{residual}: {error}");
         }
     }
 }

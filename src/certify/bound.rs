@@ -10,7 +10,7 @@ const ENERGY_MARGIN: f64 = 1.01;
 #[derive(Clone, Copy)]
 pub(crate) struct Stationarity<'s> {
     /// ρ, the gradient of the Lagrangian, in the subspace.
-    pub misfit: &'s [f64],
+    pub kkt_residual: &'s [f64],
     /// μ: the Lagrangian's Hessian is A + μI.
     pub multiplier: f64,
     /// No point that competes is farther from this one.

@@ -12,7 +12,7 @@
 //! except with probability δ√(2/π). So M ≻ 0, and ρᵀM⁻¹ρ ≤ ρᵀPρ/ν for every ρ. Rounding changes each product as a change
 //! of M's entries by a few ε would, so nothing here depends on the scaling of the variables.
 
-use super::rounding::in_residual;
+use super::rounding::residual_rounding;
 
 /// A standard normal number is within δ of zero with probability below this times δ.
 const DENSITY: f64 = 0.8;
@@ -47,7 +47,7 @@ impl Definiteness {
     /// Whether the residual from a fresh product bears the recurrence out, where ‖D^½z‖ is `terms`. If it does not, the
     /// products err by more than rounding.
     pub fn is_confirmed(&self, fresh_residual: f64, terms: f64) -> bool {
-        fresh_residual <= self.threshold + in_residual(terms)
+        fresh_residual <= self.threshold + residual_rounding(terms)
     }
 
     /// The bound on ρᵀM⁻¹ρ, given ρᵀPρ.

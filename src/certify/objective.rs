@@ -1,7 +1,7 @@
 //! The objective at a point, and how much of its residual and gap rounding accounts for.
 
 use super::accuracy::{Accuracy, Length};
-use super::rounding::{in_noisy_bound, in_norm, in_residual, in_value};
+use super::rounding::{noisy_bound_error, normwise_error, residual_rounding, value_rounding};
 use super::verdict::Defect;
 use crate::error::Result;
 use crate::hessian::Hessian;
@@ -101,8 +101,8 @@ impl Objective<'_> {
     pub fn is_rounding_negligible(&self, value: f64, length: f64, gradient_length: f64) -> bool {
         let Accuracy { tol, gap, gradient_scale, .. } = *self.accuracy;
         let slope = self.hessian.norm() * length + self.accuracy.linear_length;
-        in_norm(slope * length) <= (NEGLIGIBLE * gap).min(VALUE_ACCURACY) * self.accuracy.size(value)
-            && in_residual(slope) <= NEGLIGIBLE * tol * gradient_scale.max(gradient_length)
+        normwise_error(slope * length) <= (NEGLIGIBLE * gap).min(VALUE_ACCURACY) * self.accuracy.size(value)
+            && residual_rounding(slope) <= NEGLIGIBLE * tol * gradient_scale.max(gradient_length)
     }
 
     /// Whether an error of this size in the gradient leaves the value and the residual of a point of this length accurate.
@@ -114,7 +114,7 @@ impl Objective<'_> {
 
     /// The gap that norm-wise errors leave among points up to this length.
     pub fn normwise_gap(&self, reach: f64) -> f64 {
-        in_norm((self.hessian.norm() * reach + self.accuracy.linear_length) * reach)
+        normwise_error((self.hessian.norm() * reach + self.accuracy.linear_length) * reach)
     }
 
     /// What must be taken off a lower bound over points up to this length, because the products are inexact.
@@ -124,7 +124,7 @@ impl Objective<'_> {
             return 0.0;
         }
         self.hessian.context.monitor.note_rounding();
-        in_noisy_bound(noise * self.hessian.norm() * reach * reach)
+        noisy_bound_error(noise * self.hessian.norm() * reach * reach)
     }
 
     /// The length beyond which inexact products cannot hide a better point than one of this length and residual ρ, given a floor
@@ -132,19 +132,19 @@ impl Objective<'_> {
     ///
     /// A point z with ‖z‖ ≥ 2‖x‖ + 4‖ρ‖/κ is worse than x by κ‖z‖²/8, which outweighs the noise in its value if κ is large enough.
     pub fn noisy_reach(&self, length: f64, residual: f64, curvature: f64) -> f64 {
-        let is_convex = curvature > 8.0 * in_noisy_bound(self.hessian.noise() * self.hessian.norm());
+        let is_convex = curvature > 8.0 * noisy_bound_error(self.hessian.noise() * self.hessian.norm());
         if is_convex { 2.0 * length + 4.0 * residual / curvature } else { f64::INFINITY }
     }
 
     /// A residual of this size, beside a gradient of this length.
     pub fn residual(&self, size: f64, gradient_length: f64, at: Sizes) -> Result<Defect> {
         let scale = self.accuracy.gradient_scale.max(gradient_length);
-        let mut rounding = in_residual(at.terms.gradient);
+        let mut rounding = residual_rounding(at.terms.gradient);
         // A point is only known to ε of its length, so entries that should vanish leave a residual with no terms. Where
         // the whole value vanishes, the point may have no length either, and the problem's own takes its place.
         let is_zero = size > self.accuracy.tol * scale && self.gap_rounding(at)?.at_zero > 0.0;
         let length = if is_zero { at.reach } else { at.length };
-        let normwise = in_residual(self.hessian.norm() * length);
+        let normwise = residual_rounding(self.hessian.norm() * length);
         if normwise > self.accuracy.tol * scale
             && let Some(rows) = self.rows(at)?
         {
@@ -164,7 +164,7 @@ impl Objective<'_> {
             && let Some(rows) = self.rows(at)?.filter(|rows| !rows.has_zero && norm <= ALIKE * rows.least)
         {
             let length = at.own_length.min(self.stated_length(rows));
-            rounding = rounding.max(in_norm(norm * length * length));
+            rounding = rounding.max(normwise_error(norm * length * length));
         }
         Ok(Defect { size, scale, rounding })
     }
@@ -199,7 +199,7 @@ impl Objective<'_> {
 
     /// Whether it is small enough with nothing conceded to rounding in the point's own terms, so that no other method
     /// could do better by finding a point with smaller terms.
-    pub fn is_sharp(&self, size: f64, at: Sizes) -> Result<bool> {
+    pub fn closes_despite_rounding(&self, size: f64, at: Sizes) -> Result<bool> {
         let GapRounding { of_terms, at_zero } = self.gap_rounding(at)?;
         // A row of zeros has no scale to be small against, and a factorisation gets it exactly.
         let at_zero = if at_zero > 0.0 && !self.hessian.rows()?.has_zero { at_zero } else { 0.0 };
@@ -208,7 +208,7 @@ impl Objective<'_> {
 
     pub fn gap_rounding(&self, at: Sizes) -> Result<GapRounding> {
         let scale = self.accuracy.size(at.value);
-        let of_terms = in_value(at.terms.value);
+        let of_terms = value_rounding(at.terms.value);
         let normwise = self.normwise_gap(at.reach);
         let mut at_zero = 0.0;
         if scale <= of_terms + normwise

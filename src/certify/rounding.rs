@@ -24,23 +24,23 @@ pub(crate) fn least_residual(rounding: f64, length: f64) -> f64 {
 }
 
 /// The error of a root, or of a Ritz value from a short recurrence, where only half its digits can be trusted.
-pub(crate) fn in_half_precision(size: f64) -> f64 {
+pub(crate) fn half_precision_error(size: f64) -> f64 {
     EPSILON.sqrt() * size
 }
 
 /// The rounding error of a residual whose terms have this size: that of a sum of some thousand Krylov vectors.
-pub(crate) fn in_residual(terms: f64) -> f64 {
+pub(crate) fn residual_rounding(terms: f64) -> f64 {
     256.0 * EPSILON * terms
 }
 
 /// The rounding error of a value whose terms have this size.
-pub(crate) fn in_value(terms: f64) -> f64 {
+pub(crate) fn value_rounding(terms: f64) -> f64 {
     CONCEDED * terms
 }
 
 /// The gap that a method leaves whose errors are relative to norms, where ‖A‖r² + ‖a‖r has this size. It is the
 /// floor's distance from λ₁ and the least residual, both over a diameter.
-pub(crate) fn in_norm(size: f64) -> f64 {
+pub(crate) fn normwise_error(size: f64) -> f64 {
     128.0 * EPSILON * size
 }
 
@@ -48,12 +48,12 @@ pub(crate) fn in_norm(size: f64) -> f64 {
 ///
 /// η is one sample, and cannot show an error that repeats, such as that of entries rounded to single precision. The factor
 /// covers both, in the value and in a residual's gain over a diameter.
-pub(crate) fn in_noisy_bound(size: f64) -> f64 {
+pub(crate) fn noisy_bound_error(size: f64) -> f64 {
     16.0 * size
 }
 
 /// The error of an eigenvalue from a dense decomposition of dimension n. It grows like a sum of n errors.
-pub(crate) fn in_dense_eigenvalue(n: usize, norm: f64) -> f64 {
+pub(crate) fn dense_eigenvalue_error(n: usize, norm: f64) -> f64 {
     (RITZ_VALUE + (n as f64).sqrt()) * EPSILON * norm
 }
 
@@ -64,26 +64,26 @@ pub(crate) fn diagonal_concession(terms: f64) -> f64 {
 }
 
 /// How close a Cholesky factorisation can place a floor under an eigenvalue whose Rayleigh quotient has these terms.
-pub(crate) fn in_cholesky_floor(terms: f64) -> f64 {
+pub(crate) fn cholesky_floor_error(terms: f64) -> f64 {
     2.0 * EPSILON * terms
 }
 
 /// The rounding error of a Lagrangian bound whose terms have this size. It covers the change to the eigenbasis too.
-pub(crate) fn in_relaxation(terms: f64) -> f64 {
+pub(crate) fn relaxation_rounding(terms: f64) -> f64 {
     64.0 * EPSILON * terms
 }
 
 /// The backward error of LDLᵀ without pivoting, where negative pivots add `growth` to |L||D||Lᵀ|.
-pub(crate) fn in_factor(growth: f64) -> f64 {
+pub(crate) fn ldlt_backward_error(growth: f64) -> f64 {
     4.0 * EPSILON * growth
 }
 
 /// The size below which an eigenvalue of the Schur complement NᵀK⁻¹N has no reliable sign, given its terms.
-pub(crate) fn in_schur_complement(size: f64) -> f64 {
+pub(crate) fn schur_rounding(size: f64) -> f64 {
     64.0 * EPSILON * size
 }
 
 /// The rounding error in the value of a caller's function: a few operations on terms as large as the value.
-pub(crate) fn in_function(value: f64) -> f64 {
+pub(crate) fn function_rounding(value: f64) -> f64 {
     10.0 * EPSILON * value.abs()
 }

@@ -1,6 +1,6 @@
 //! A box that holds every point worth finding, and the ball around it.
 
-use super::feasibility::in_point;
+use super::feasibility::point_rounding;
 
 /// A length is *loose* when it is this many times another that the problem has.
 pub(crate) const LOOSE: f64 = 1e3;
@@ -35,7 +35,7 @@ impl Extent {
         let mut before = [0.0; 2];
         for i in 0..n {
             let size = offset.abs() + before[1] + after[i + 1][1];
-            let room = offset - before[0] - after[i + 1][0] + in_point(size).max(n as f64 * f64::EPSILON * size);
+            let room = offset - before[0] - after[i + 1][0] + point_rounding(size).max(n as f64 * f64::EPSILON * size);
             if normal(i) > 0.0 {
                 self.meet(i, f64::NEG_INFINITY, room / normal(i));
             } else if normal(i) < 0.0 {

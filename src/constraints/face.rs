@@ -3,7 +3,7 @@
 //! The *exact* face is the one on which the constraints hold as they were stated. The computed one is empty only if the
 //! exact one is, and it can correct any of its points to the exact one with an error bound.
 
-use super::feasibility::{Strictness, TANGENT, in_distance, in_point};
+use super::feasibility::{Strictness, TANGENT, distance_rounding, point_rounding};
 use super::hull::{Correction, Hull, Intersection};
 use super::null_space::NullSpace;
 use super::row::Row;
@@ -45,11 +45,11 @@ pub(crate) struct Face {
 impl Face {
     /// The face on which all of `constraints` are active, or `None` if they do not meet.
     pub fn new(set: &ConstraintSet, constraints: &[Constraint]) -> Option<Self> {
-        Self::metered(set, constraints, &mut Meter::unlimited()).ok().flatten()
+        Self::interruptible(set, constraints, &mut Meter::unlimited()).ok().flatten()
     }
 
     /// As [`Self::new`], but a halt ends it with that error. `None` still means that the face is empty.
-    pub fn metered(set: &ConstraintSet, constraints: &[Constraint], meter: &mut Meter) -> Result<Option<Self>> {
+    pub fn interruptible(set: &ConstraintSet, constraints: &[Constraint], meter: &mut Meter) -> Result<Option<Self>> {
         let space = &set.space;
         let rows = || constraints.iter().filter_map(|constraint| constraint.row());
         let rounds = || rows().filter(|&j| set.rows[j].kind.is_round());
@@ -60,16 +60,16 @@ impl Face {
         let Intersection { hull, constraints, mut base, foot, foot_error } = intersection;
         let null_space = &hull.null_space;
 
-        let is_point = null_space.codimension() == set.whole_dim();
-        let mut center = vector::sum(&foot, 1.0, sphere.center());
+        let is_point = null_space.codimension() == set.global_dim();
+        let mut center = vector::add_scaled(&foot, 1.0, sphere.center());
         null_space.fixed().iter().for_each(|&i| center[i] = base[i]);
-        let of_sum = if null_space.has_rows() { in_distance(space.norm(&center)) } else { 0.0 };
+        let of_sum = if null_space.has_rows() { distance_rounding(space.norm(&center)) } else { 0.0 };
         let of_tail = space.norm(&sphere.tail.vector) + sphere.tail.error;
         let center_error = foot_error + of_sum + of_tail + hull.bound_error;
 
         // The hull passes the sphere's centre at this distance. A face that misses by no more than the tolerance is kept.
         let depth = space.norm(&foot);
-        let depth_error = center_error + in_distance(depth);
+        let depth_error = center_error + distance_rounding(depth);
         let slack = set.tolerance.at(Strictness::Search, sphere.level, sphere.level, 2.0 * sphere.rounding());
         let miss = if is_point && has_sphere { (depth - sphere.level).abs() } else { depth - sphere.level };
         if miss > slack + depth_error || depth.is_nan() {
@@ -77,7 +77,7 @@ impl Face {
         }
         if is_point {
             // Elimination gets the small entries of a vertex in their own units. After a halt, QR's vertex must do.
-            if !space.is_spread()
+            if !space.is_distributed()
                 && let Some(echelon) = null_space.echelon(&|_| 1.0, &mut |work| meter.halts_after(work))
             {
                 echelon.complete_point(&mut base);
@@ -101,7 +101,7 @@ impl Face {
         if face.null_space().codimension() == 0 || (depth == 0.0 && depth_error == 0.0) {
             face.radius = sphere.level;
             face.radius_error = depth_error;
-        } else if depth_error < in_point(sphere.level - depth) {
+        } else if depth_error < point_rounding(sphere.level - depth) {
             face.radius = if depth == 0.0 { sphere.level } else { half_chord(sphere.level, depth) };
             face.radius_error = 2.0 * depth_error * ((depth + depth_error) / face.radius);
         } else {
@@ -133,7 +133,8 @@ impl Face {
         let square = -power.value;
         let error = power.error + (offset / unit).powi(2);
         // A sphere of a few ε of its centre's length has no points of its own in floating point.
-        let is_resolved = square > RESOLVED * error && unit * square.sqrt() > in_distance(space.norm(&self.center));
+        let is_resolved =
+            square > RESOLVED * error && unit * square.sqrt() > distance_rounding(space.norm(&self.center));
         if is_resolved {
             self.radius = unit * square.sqrt();
             self.radius_error = unit * error / square.sqrt();
@@ -156,7 +157,7 @@ impl Face {
         let terms = [beyond * (beyond + 2.0 * radius), 2.0 * space.dot(&outward, &correction.step) / unit, step * step];
         let reach = radius + beyond.abs() + step;
         let shift = (at_x.error + correction.error + self.hull.bound_error) / unit;
-        let rounding = in_distance(terms[0].abs() + 2.0 * reach * step);
+        let rounding = distance_rounding(terms[0].abs() + 2.0 * reach * step);
         Computed { value: terms.iter().sum(), error: (2.0 * reach + shift) * shift + rounding }
     }
 
@@ -165,7 +166,7 @@ impl Face {
     pub fn correction(&self, set: &ConstraintSet, x: &[f64], is_on_sphere: bool) -> Correction {
         let space = &set.space;
         let mut correction = self.hull.correction(&self.center, x);
-        if self.radius == 0.0 && self.freedom() > 0 {
+        if self.radius == 0.0 && self.nullity() > 0 {
             let along = space.distance(x, &self.center);
             correction.error += self.radius_error + self.center_error + along;
         }
@@ -182,7 +183,7 @@ impl Face {
         let radial_step = if sum > 0.0 { -unit * power.value / sum } else { 0.0 };
         space.axpy(&mut correction.step, radial_step, &radial);
         // An error e in the centre turns the radius by e/ℓ, and so moves the stationary point too.
-        let offset = self.center_error + in_distance(space.norm(x) + self.radius);
+        let offset = self.center_error + distance_rounding(space.norm(x) + self.radius);
         let of_direction = radial_step.abs() * (2.0 * offset + self.hull.angle() * sphere.level) / unit;
         let of_center = self.center_error * (self.center_error / unit);
         let error = (unit * power.error + of_direction + of_center) / length;
@@ -192,7 +193,7 @@ impl Face {
 
     /// The unit vector along the face from its centre towards x, and the distance that way.
     pub fn radial(&self, x: &[f64]) -> (Vec<f64>, f64) {
-        let mut radial = vector::sum(x, -1.0, &self.center);
+        let mut radial = vector::add_scaled(x, -1.0, &self.center);
         self.null_space().project(&mut radial);
         let length = self.hull.space.normalize(&mut radial);
         (radial, length)
@@ -220,7 +221,7 @@ impl Face {
 
     /// Whether the face is a point, or a sphere of two points. It then has no smaller face.
     pub fn is_discrete(&self) -> bool {
-        self.radius == 0.0 || (self.has_sphere && self.freedom() == 1)
+        self.radius == 0.0 || (self.has_sphere && self.nullity() == 1)
     }
 
     /// Whether the face is a point, or becomes one when its data change by a few ε.
@@ -245,10 +246,10 @@ impl Face {
         let mut direction: Vec<f64> = (0..n).map(|i| f64::from(place(i) == axis)).collect();
         self.null_space().project(&mut direction);
         space.normalize(&mut direction);
-        [-self.radius, self.radius].map(|along| vector::sum(&self.center, along, &direction)).into()
+        [-self.radius, self.radius].map(|along| vector::add_scaled(&self.center, along, &direction)).into()
     }
 
-    pub fn freedom(&self) -> usize {
+    pub fn nullity(&self) -> usize {
         self.hull.space.whole(self.center.len()) - self.null_space().codimension()
     }
 

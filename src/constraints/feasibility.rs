@@ -30,18 +30,18 @@ pub(crate) const DEPENDENCE: f64 = 32.0 * f64::EPSILON;
 pub(crate) const PARALLEL: f64 = 4.0 * f64::EPSILON;
 
 /// The error of a distance to a constraint, where the centre, radius, offset or point that it sums have this size.
-pub(crate) fn in_distance(data: f64) -> f64 {
+pub(crate) fn distance_rounding(data: f64) -> f64 {
     DATA_ROUNDING * data
 }
 
 /// How far a computed point of this length may lie from the true one.
-pub(crate) fn in_point(length: f64) -> f64 {
+pub(crate) fn point_rounding(length: f64) -> f64 {
     POINT_ROUNDING * length
 }
 
 /// The error that cancellation leaves in a sum of `count` multiples of normals, whose lengths add up to `terms`, and which
 /// balances a gradient of this length. Without cancellation the error is that of the gradient itself, and counts as none.
-pub(crate) fn in_cancellation(terms: f64, count: usize, gradient_length: f64) -> f64 {
+pub(crate) fn cancellation_error(terms: f64, count: usize, gradient_length: f64) -> f64 {
     2.0 * f64::EPSILON * (terms - CANCELLING * (count as f64).sqrt() * gradient_length).max(0.0)
 }
 
@@ -70,7 +70,7 @@ impl Tolerance {
     pub fn for_bound(&self, strictness: Strictness, length: f64, value: f64, rounding: f64) -> f64 {
         match strictness {
             Strictness::Verdict => self.at(strictness, length, value.abs(), rounding),
-            Strictness::Search => self.at(strictness, length, 0.0, rounding + in_point(value.abs())),
+            Strictness::Search => self.at(strictness, length, 0.0, rounding + point_rounding(value.abs())),
         }
     }
 
@@ -83,8 +83,8 @@ impl Tolerance {
             Strictness::Verdict => (1.0, 1.0),
             Strictness::Search => (0.05, 0.5),
         };
-        let point = in_point(length.min(LENGTH_RATIO * self.stated_length) + self.least_length);
+        let point = point_rounding(length.min(LENGTH_RATIO * self.stated_length) + self.least_length);
         let relative = (FEASIBILITY * terms + point).min(FEASIBILITY * self.radius);
-        share * relative + rounding_share * (rounding + in_distance(terms))
+        share * relative + rounding_share * (rounding + distance_rounding(terms))
     }
 }

@@ -4,7 +4,7 @@
 //! as much. That factor is the plane's *sensitivity*, and the sum of them all serves as the hull's condition number.
 
 use super::echelon::Equation;
-use super::feasibility::{COMPENSATED, DEPENDENCE, Strictness, in_cancellation, in_distance};
+use super::feasibility::{COMPENSATED, DEPENDENCE, Strictness, cancellation_error, distance_rounding};
 use super::null_space::NullSpace;
 use super::qr_null_space::QrNullSpace;
 use super::row::Row;
@@ -92,7 +92,7 @@ impl Intersection {
             if !planes[k].is_consistent(set, &spanning, &base, slant) {
                 return Ok(None);
             }
-            meter.halts_after(taken.len() * set.whole_dim());
+            meter.halts_after(taken.len() * set.global_dim());
             meter.finished()?;
         }
 
@@ -128,7 +128,7 @@ impl Hull {
             let values: Vec<f64> = shortfalls.iter().map(|shortfall| shortfall.value).collect();
             null_space.add_particular_solution(&values, &mut step);
             // The QR factors are exact for normals that are off by a few ε, which acts as an error in each level.
-            let of_solve = in_distance(space.norm(&step));
+            let of_solve = distance_rounding(space.norm(&step));
             let moved = |j: usize| self.sensitivities[j] * (shortfalls[j].error + self.planes[j].length * of_solve);
             error = (0..self.planes.len()).map(moved).sum();
         }
@@ -142,7 +142,7 @@ impl Hull {
     /// twice the working precision, its projection on the computed subspace is accurate to about ε².
     pub fn centring(&self, sphere: &Row, x: &[f64]) -> Correction {
         let Self { space, null_space, .. } = self;
-        let mut inward = vector::sum(sphere.center(), -1.0, x);
+        let mut inward = vector::add_scaled(sphere.center(), -1.0, x);
         null_space.fixed().iter().for_each(|&i| inward[i] = 0.0);
         let fit = null_space.multipliers(&inward);
         let inward = |i: usize| {
@@ -161,7 +161,7 @@ impl Hull {
     pub fn angle(&self) -> f64 {
         let condition: f64 =
             self.planes.iter().zip(&self.sensitivities).map(|(plane, factor)| plane.length * factor).sum();
-        in_distance(1.0 + condition)
+        distance_rounding(1.0 + condition)
     }
 
     /// How much longer a gradient's part along the exact hull can be than its part along the computed one. It is zero
@@ -173,7 +173,7 @@ impl Hull {
         let multipliers = self.null_space.multipliers(gradient);
         let terms =
             multipliers.iter().zip(&self.planes).map(|(multiplier, plane)| multiplier.abs() * plane.length).sum();
-        in_cancellation(terms, self.planes.len(), self.space.norm(gradient))
+        cancellation_error(terms, self.planes.len(), self.space.norm(gradient))
     }
 }
 
@@ -287,11 +287,11 @@ impl Plane {
         slant: impl FnOnce() -> f64,
     ) -> bool {
         let length = set.space.norm(base);
-        let rounding = |plane: &Self| in_distance(plane.size + length) + plane.bound_error;
+        let rounding = |plane: &Self| distance_rounding(plane.size + length) + plane.bound_error;
         let inherited: f64 = spanning.iter().map(|(plane, weight)| weight.abs() * rounding(plane)).sum();
         let stated = &set.rows[self.place];
         let terms = if stated.kind.is_round() { stated.level } else { length };
-        let tolerance = set.tolerance.at(Strictness::Search, length, terms, in_distance(self.size));
+        let tolerance = set.tolerance.at(Strictness::Search, length, terms, distance_rounding(self.size));
         let miss = self.shortfall(&set.space, base);
         let excess = miss.value.abs() - (miss.error + inherited + DEPENDENCE * length + tolerance);
         let is_violated = excess > 0.0 && excess > 2.0 * slant() * set.diameter(base);

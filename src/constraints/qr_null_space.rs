@@ -116,7 +116,7 @@ impl NullSpace for QrNullSpace {
     fn undo_drift(&self, x: &mut [f64], member: &[f64]) {
         let space = &self.space;
         // x ← x − QQᵀ(x − member)
-        let drift = space.dots(&self.basis, &vector::sum(x, -1.0, member));
+        let drift = space.dots(&self.basis, &vector::add_scaled(x, -1.0, member));
         let terms = |column: &[f64]| space.dot_magnitudes(column, x) + space.dot_magnitudes(column, member);
         if self.basis.iter().zip(&drift).any(|(column, drift)| drift.abs() > DRIFT * terms(column)) {
             space.add_terms(x, drift.len(), |k| (-drift[k], &self.basis[k]));

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use super::feasibility::{COMPENSATED, PARALLEL, in_distance};
+use super::feasibility::{COMPENSATED, PARALLEL, distance_rounding};
 use crate::context::space::Space;
 use crate::linalg::compensated::{Computed, Sum, quotient, square, two_product, two_sum};
 use crate::linalg::vector::power_of_two;
@@ -88,7 +88,7 @@ impl Row {
         }
         let (vector, vector_tail) = unzipped(self.vector.len(), |i| quotient(self.entry(i), length));
         let [level, level_tail] = quotient([self.level, self.tail.level], length);
-        let is_exact = level_tail == 0.0 && space.everywhere(vector_tail.is_empty());
+        let is_exact = level_tail == 0.0 && space.on_all_ranks(vector_tail.is_empty());
         let rounding = if is_exact { 0.0 } else { COMPENSATED };
         let tail = Tail {
             vector: vector_tail,
@@ -154,7 +154,7 @@ impl Row {
 
     /// The error of [`Self::distance`] that comes from the row's data.
     pub fn rounding(&self) -> f64 {
-        in_distance(self.size)
+        distance_rounding(self.size)
     }
 
     /// −1 for a hole, which keeps the side that the others exclude.
@@ -178,7 +178,7 @@ impl Row {
             let Computed { value, error } = power.rounded();
             let factor = unit / (length + self.level / unit).max(f64::MIN_POSITIVE);
             let distance = factor * value;
-            let error = factor * error + in_distance(distance.abs()) + self.tail.error;
+            let error = factor * error + distance_rounding(distance.abs()) + self.tail.error;
             return Computed { value: self.sign() * distance, error };
         }
         let terms = space.dot_magnitudes(&self.vector, x);

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::extent::Extent;
-use super::feasibility::{Strictness, Tolerance, in_distance};
+use super::feasibility::{Strictness, Tolerance, distance_rounding};
 use super::row::Row;
 use crate::context::space::Space;
 use crate::linalg::compensated::Computed;
@@ -73,7 +73,7 @@ impl ConstraintSet {
     }
 
     /// The rows of all ranks together.
-    pub fn whole_dim(&self) -> usize {
+    pub fn global_dim(&self) -> usize {
         self.space.whole(self.dim())
     }
 
@@ -149,7 +149,7 @@ impl ConstraintSet {
             Constraint::Row(j) => self.rows[j].accurate_distance(&self.space, x),
             Constraint::Lower(i) | Constraint::Upper(i) => {
                 let value = self.distance(constraint, x);
-                Computed { value, error: self.bound_error(i) + in_distance(value.abs()) }
+                Computed { value, error: self.bound_error(i) + distance_rounding(value.abs()) }
             }
         }
     }
@@ -167,7 +167,7 @@ impl ConstraintSet {
 
     /// The tolerance of a bound on variable i, where that has this value and the point this length.
     pub fn bound_tolerance(&self, strictness: Strictness, i: usize, value: f64, length: f64) -> f64 {
-        let rounding = self.moved.get(i).map_or(0.0, |moved| in_distance(moved.abs()));
+        let rounding = self.moved.get(i).map_or(0.0, |moved| distance_rounding(moved.abs()));
         self.tolerance.for_bound(strictness, length, value, rounding)
     }
 
@@ -210,7 +210,7 @@ impl ConstraintSet {
         let is_active = |&constraint: &Constraint| {
             let distance = self.distance(constraint, x).abs();
             // A row with no terms at x is still missed by the rounding of x.
-            let near = if constraint.row().is_some() { near.max(in_distance(length)) } else { near };
+            let near = if constraint.row().is_some() { near.max(distance_rounding(length)) } else { near };
             distance <= near || distance <= self.tolerance_at(Strictness::Verdict, constraint, x, length, distance)
         };
         self.constraints().filter(is_active).collect()

@@ -29,7 +29,7 @@ impl Space {
         self.partition.as_ref().map_or(Ok(()), |partition| partition.ranks.check_same(item, settings))
     }
 
-    pub fn is_spread(&self) -> bool {
+    pub fn is_distributed(&self) -> bool {
         self.partition.is_some()
     }
 
@@ -69,13 +69,13 @@ impl Space {
     }
 
     /// Whether something holds in every process.
-    pub fn everywhere(&self, holds: bool) -> bool {
+    pub fn on_all_ranks(&self, holds: bool) -> bool {
         self.count(usize::from(!holds)) == 0
     }
 
     /// Whether every process can get this many more bytes.
     pub fn is_available(&self, bytes: f64) -> bool {
-        self.everywhere(is_available(bytes))
+        self.on_all_ranks(is_available(bytes))
     }
 
     pub fn check_available(&self, item: &str, bytes: f64) -> Result<()> {

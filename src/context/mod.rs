@@ -91,9 +91,9 @@ impl Context {
     }
 
     /// A context for work on another operator, with the same space and memory, and no clock. Its random vectors are fresh.
-    pub fn aside(&self) -> Self {
+    pub fn auxiliary(&self) -> Self {
         let monitor = Arc::new(Monitor::new(None, None));
-        Self::from_parts(self.space.clone(), self.random.aside(), monitor, self.memory.clone())
+        Self::from_parts(self.space.clone(), self.random.auxiliary(), monitor, self.memory.clone())
     }
 
     /// A vector of n zeros, in spare memory if there is any.

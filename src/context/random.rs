@@ -72,7 +72,7 @@ impl Streams {
     }
 
     /// An independent seed, with one share of the risk.
-    pub(super) fn aside(&self) -> Seed {
+    pub(super) fn auxiliary(&self) -> Seed {
         Seed {
             risk: self.take_risk(),
             ..Seed::new(mix(self.seed.get().value, self.draws.replace(self.draws.get() + 1)))

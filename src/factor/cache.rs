@@ -37,11 +37,11 @@ fn dense_bytes(hessian: &Hessian) -> f64 {
 
 /// Whether A can be diagonalised within the memory allowed.
 pub(crate) fn fits_dense(hessian: &Hessian) -> bool {
-    !hessian.space().is_spread() && dense_bytes(hessian) <= DENSE_BYTES.max(hessian.context.memory.left() as f64)
+    !hessian.space().is_distributed() && dense_bytes(hessian) <= DENSE_BYTES.max(hessian.context.memory.left() as f64)
 }
 
 /// As [`fits_dense`], if the system has that much just now.
-pub(crate) fn has_room_for_dense(hessian: &Hessian) -> bool {
+pub(crate) fn has_memory_for_dense(hessian: &Hessian) -> bool {
     fits_dense(hessian) && is_available(WITH_SCRATCH * dense_bytes(hessian))
 }
 
@@ -65,7 +65,7 @@ impl MatrixCache {
     }
 
     /// Whether the factor that was last predicted fits in what is left of the allowance. The analysis that tells is not kept.
-    pub(crate) fn has_room_for_factor(&self, hessian: &Hessian) -> bool {
+    pub(crate) fn has_memory_for_factor(&self, hessian: &Hessian) -> bool {
         self.ordered.take().is_some_and(|ordered| ordered.analyse_within(hessian.context).is_ok())
     }
 

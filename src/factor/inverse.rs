@@ -196,17 +196,17 @@ impl Inverse {
     }
 
     /// ρᵀK⁻¹ρ. Where that comes out negative, the size of its terms is all that is known.
-    pub fn energy(&self, matrix: FaceMatrix, misfit: &[f64]) -> Result<f64> {
-        let misfit = self.reduced(matrix, misfit.to_vec());
-        let solved = self.solve(matrix, misfit.clone())?;
-        let energy = LOCAL.dot(&misfit, &solved);
-        Ok(if energy < 0.0 { LOCAL.dot_magnitudes(&misfit, &solved) } else { energy })
+    pub fn energy(&self, matrix: FaceMatrix, kkt_residual: &[f64]) -> Result<f64> {
+        let kkt_residual = self.reduced(matrix, kkt_residual.to_vec());
+        let solved = self.solve(matrix, kkt_residual.clone())?;
+        let energy = LOCAL.dot(&kkt_residual, &solved);
+        Ok(if energy < 0.0 { LOCAL.dot_magnitudes(&kkt_residual, &solved) } else { energy })
     }
 
     /// How much better than a point any other can be, by the factor at hand.
     pub fn error(&self, matrix: FaceMatrix, at: Stationarity) -> Result<f64> {
         let Some(shift) = self.shift() else { return Ok(f64::INFINITY) };
-        Ok(factor_bound(self.energy(matrix, at.misfit)?, shift + self.doubt - at.multiplier, at.diameter))
+        Ok(factor_bound(self.energy(matrix, at.kkt_residual)?, shift + self.doubt - at.multiplier, at.diameter))
     }
 
     /// As [`Self::error`], by factors that are placed for the purpose, until it is within `wanted`.

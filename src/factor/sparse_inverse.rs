@@ -47,9 +47,9 @@ impl SparseInverse {
         let terms = normals.iter().zip(&self.schur.images).map(|(normal, solved)| LOCAL.dot_magnitudes(normal, solved));
         let size = terms.fold(0.0, f64::max);
         let negative =
-            self.schur.eigenbasis.values.iter().filter(|&&value| value < -rounding::in_schur_complement(size)).count();
+            self.schur.eigenbasis.values.iter().filter(|&&value| value < -rounding::schur_rounding(size)).count();
         let excess = |(growth, entry): (&f64, f64)| {
-            rounding::in_factor(*growth) - rounding::in_value(entry.abs() + shift.value.abs())
+            rounding::ldlt_backward_error(*growth) - rounding::value_rounding(entry.abs() + shift.value.abs())
         };
         let doubt = inertia
             .growth

@@ -61,9 +61,9 @@ fn lowest(mut operator: impl Operator, tol: f64) -> Result<Eigenpair> {
 fn halved(matrix: Matrix, gradient: &[f64], axis: &[f64], best: &[f64], random: &mut Random) -> Built {
     let center = random.direction(axis.len());
     let away = 2.0 * TAU - 1.0;
-    let linear = vector::sum(gradient, -1.0, &product(&matrix, &center));
-    let optimum = objective(&matrix, &linear, &vector::sum(&center, 1.0, best));
-    let hole = vector::sum(&center, -away, axis);
+    let linear = vector::add_scaled(gradient, -1.0, &product(&matrix, &center));
+    let optimum = objective(&matrix, &linear, &vector::add_scaled(&center, 1.0, best));
+    let hole = vector::add_scaled(&center, -away, axis);
     (Problem::new(matrix, linear).ball(center, 1.0).outside(hole, away.hypot(1.0)), Some(optimum))
 }
 
@@ -86,8 +86,8 @@ fn hard_case(matrix: &Matrix, radius: f64, inside: f64, random: &mut Random) -> 
     LOCAL.orthogonalize(&mut rest, std::slice::from_ref(&axis));
     LOCAL.normalize(&mut rest);
     LOCAL.scale(&mut rest, inside);
-    let gradient = vector::sum(&vector::scaled(eigenvalue, &rest), -1.0, &product(matrix, &rest));
-    let best = vector::sum(&rest, (radius * radius - inside * inside).sqrt(), &axis);
+    let gradient = vector::add_scaled(&vector::scaled(eigenvalue, &rest), -1.0, &product(matrix, &rest));
+    let best = vector::add_scaled(&rest, (radius * radius - inside * inside).sqrt(), &axis);
     Ok([gradient, axis, best])
 }
 

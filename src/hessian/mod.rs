@@ -95,7 +95,7 @@ impl<'a> Hessian<'a> {
     }
 
     /// The number of rows on all ranks together.
-    pub fn whole_dim(&self) -> usize {
+    pub fn global_dim(&self) -> usize {
         self.space().whole(self.dim())
     }
 

@@ -27,8 +27,8 @@ impl<'a> Projected<'a> {
     }
 
     /// The dimension of the subspace. Vectors keep the full length n.
-    pub fn freedom(&self) -> usize {
-        self.hessian.whole_dim() - self.null_space.codimension()
+    pub fn nullity(&self) -> usize {
+        self.hessian.global_dim() - self.null_space.codimension()
     }
 
     /// A standard normal vector of the subspace.
@@ -40,6 +40,6 @@ impl<'a> Projected<'a> {
 
     /// Steps after which an iteration gives up. Rounding can delay Lanczos far past n steps, but not without end.
     pub fn step_limit(&self) -> usize {
-        (20_000 + 10 * self.freedom()).min(100_000)
+        (20_000 + 10 * self.nullity()).min(100_000)
     }
 }

@@ -65,7 +65,7 @@ impl Hessian<'_> {
         if self.is_coupled() && rows.least.is_finite() {
             // The metric spreads a large entry over all rows, which then look alike.
             let unmapped = self.sample_rows(|x| self.unmapped_product(x))?;
-            rows.least = rows.least.min(self.norm() * space.least_nonzero(&unmapped) / space.largest(&unmapped));
+            rows.least = rows.least.min(self.norm() * space.least_nonzero(&unmapped) / space.norm_inf(&unmapped));
         }
         self.rows.set(Some(rows));
         Ok(rows)

@@ -63,7 +63,7 @@ impl DefinitenessTest {
     }
 
     /// The last direction, and the other vectors.
-    pub fn into_room(self) -> (Buffer, [Buffer; 4]) {
+    pub fn into_buffers(self) -> (Buffer, [Buffer; 4]) {
         (self.direction, [self.right, self.solution, self.residual, self.image])
     }
 

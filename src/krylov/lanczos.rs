@@ -50,7 +50,7 @@ pub(crate) struct Recurrence {
     pair: Pair<1>,
     replay: Pair<1>,
     diagonal: Vec<f64>,
-    coupling: Vec<f64>,
+    off_diagonal: Vec<f64>,
     basis: Basis,
     /// The number of the first stored vector, the start being number 0.
     stored_from: Option<usize>,
@@ -73,10 +73,10 @@ impl Recurrence {
         }
         self.pair.load(None, &self.start, self.start_length);
         self.diagonal.clear();
-        self.coupling.clear();
+        self.off_diagonal.clear();
         self.basis.clear(self.start.len());
         (self.stored_from, self.tail, self.multiplier) = (None, None, None);
-        self.ended = self.given_length < f64::MIN_POSITIVE || op.freedom() == 0;
+        self.ended = self.given_length < f64::MIN_POSITIVE || op.nullity() == 0;
     }
 
     /// Stores the vectors that are still to come.
@@ -86,7 +86,7 @@ impl Recurrence {
 
     /// Prepares for [`Self::add_solution`], given the solution so far. Where no vectors are stored, it starts a tail once μ
     /// has settled, and a new one if μ moves on after all.
-    pub fn foresee(&mut self, op: Projected, solution: Shifted) {
+    pub fn update_tail(&mut self, op: Projected, solution: Shifted) {
         if is_worth_storing(op.hessian) {
             return;
         }
@@ -115,7 +115,7 @@ impl Recurrence {
     }
 
     pub fn starts_at(&self, op: Projected, start: &[f64]) -> bool {
-        op.space().everywhere(self.start == start) && self.start_length == self.given_length
+        op.space().on_all_ranks(self.start == start) && self.start_length == self.given_length
     }
 
     pub fn given_length(&self) -> f64 {
@@ -136,7 +136,7 @@ impl Recurrence {
     }
 
     pub fn tridiagonal(&self) -> Tridiagonal<'_> {
-        Tridiagonal { diagonal: &self.diagonal, coupling: &self.coupling }
+        Tridiagonal { diagonal: &self.diagonal, off_diagonal: &self.off_diagonal }
     }
 
     /// The products that [`Self::add_combination`] would make, at most.
@@ -181,11 +181,11 @@ impl Recurrence {
         {
             op.space().copy_lane::<L>(pair.vectors()[1], lane, copy);
         }
-        op.hessian.estimates.observe_norm(alpha.hypot(beta).hypot(self.coupling.last().copied().unwrap_or(0.0)));
+        op.hessian.estimates.observe_norm(alpha.hypot(beta).hypot(self.off_diagonal.last().copied().unwrap_or(0.0)));
         self.ended = beta <= (EXHAUSTED * op.hessian.norm()).max(f64::MIN_POSITIVE);
         let beta = if self.ended { 0.0 } else { beta };
         self.diagonal.push(alpha);
-        self.coupling.push(beta);
+        self.off_diagonal.push(beta);
         self.tail =
             self.tail.take().and_then(|tail| tail.extended::<L>(op.space(), (alpha, beta), pair.vectors(), lane));
     }
@@ -269,10 +269,10 @@ impl Recurrence {
     /// x += Σ weightⱼ·qⱼ. Unless that is summed exactly, x is left with only some of the terms.
     fn add_combination(&mut self, op: Projected, weights: &[f64], x: &mut [f64]) -> Result<Summed> {
         let space = op.space();
-        let Self { start, start_length, diagonal, coupling, basis, replay, .. } = self;
+        let Self { start, start_length, diagonal, off_diagonal, basis, replay, .. } = self;
         let start = &start[..];
         let basis = &*basis;
-        let length = |j: usize| if j == 0 { *start_length } else { coupling[j - 1] };
+        let length = |j: usize| if j == 0 { *start_length } else { off_diagonal[j - 1] };
         let first = self.stored_from.unwrap_or(1);
         let stored = if basis.len() >= 2 || first == 1 { first..first + basis.len() } else { 1..1 };
         let held = |j: usize| if j == 0 { start } else { basis.get(j - first) };
@@ -295,7 +295,7 @@ impl Recurrence {
                 }
                 let count = (next - j).min(2);
                 for k in j - 1..j - 1 + count {
-                    if replay.step(op)? != [(diagonal[k], coupling[k])] {
+                    if replay.step(op)? != [(diagonal[k], off_diagonal[k])] {
                         return Ok(Summed::Parted);
                     }
                 }

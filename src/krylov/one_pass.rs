@@ -76,7 +76,7 @@ pub(super) fn ritz_vector(
 ) -> Result<Vec<f64>> {
     let space = op.space();
     let mut u = start.to_vec();
-    for overlap in [(op.freedom() as f64).sqrt().recip(), 1.0] {
+    for overlap in [(op.nullity() as f64).sqrt().recip(), 1.0] {
         let distance = (DISTANCE_SHARE * overlap * target).max(LEAST_DISTANCE * op.hessian.rounding());
         let mut solver = ConjugateGradients::new(&vector::scaled(-1.0, &u));
         solver.set_multiplier(op, distance - value);

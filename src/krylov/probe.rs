@@ -13,7 +13,7 @@
 use std::cell::Cell;
 
 use super::lanczos::{Recurrence, Summed};
-use crate::certify::accuracy::EigenAim;
+use crate::certify::accuracy::EigenCriterion;
 use crate::certify::rounding::{CLOSEST_FLOOR, RITZ_VALUE, least_residual};
 use crate::error::Result;
 use crate::hessian::projected::Projected;
@@ -154,16 +154,21 @@ impl Probe {
 
     /// Runs until the Ritz pair has this residual, and λ₁ is proved to lie within `slack` of θ.
     pub fn converge(&mut self, op: Projected, budget: usize, residual: f64, slack: f64) -> Result<bool> {
-        self.converge_to(op, budget, |_| EigenAim { residual, slack })
+        self.converge_to(op, budget, |_| EigenCriterion { residual, slack })
     }
 
     /// As [`Self::converge`], where the residual and the slack depend on θ.
-    pub fn converge_to(&mut self, op: Projected, budget: usize, aim: impl Fn(f64) -> EigenAim) -> Result<bool> {
+    pub fn converge_to(
+        &mut self,
+        op: Projected,
+        budget: usize,
+        criterion: impl Fn(f64) -> EigenCriterion,
+    ) -> Result<bool> {
         self.recurrence(op).store_vectors();
         self.run(op, budget, |probe| {
             let lowest = probe.ritz_value();
             let rounding = op.hessian.rounding();
-            let EigenAim { residual, slack } = aim(lowest);
+            let EigenCriterion { residual, slack } = criterion(lowest);
             let target = residual.max(least_residual(rounding, 1.0));
             op.monitor().show_iteration("lowest eigenpair", probe.residual(), target);
             probe.is_within(op, residual) && probe.proves(op, lowest - slack.max(CLOSEST_FLOOR * rounding))

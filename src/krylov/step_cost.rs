@@ -15,7 +15,7 @@ const LONG: usize = 1 << 13;
 
 /// The cost of one Lanczos step.
 pub(crate) fn step_cost(hessian: &Hessian) -> f64 {
-    let vectors = VECTOR_WORK * hessian.whole_dim() as f64;
+    let vectors = VECTOR_WORK * hessian.global_dim() as f64;
     hessian.stored().map_or(CALLABLE_WORK * vectors + CALL_OVERHEAD, |(matrix, _)| matrix.work() + vectors)
 }
 

@@ -59,7 +59,7 @@ impl Basis {
         };
         let lease = memory.take(count * each).filter(|_| count > 0 && has_room())?;
         let slab = Buffer::try_zeros(count * self.dim);
-        let slab = space.everywhere(slab.is_some()).then_some(slab)??;
+        let slab = space.on_all_ranks(slab.is_some()).then_some(slab)??;
         self.places.extend((0..count).map(|k| (self.slabs.len(), k * self.dim)));
         self.slabs.push((slab, lease));
         Some(())

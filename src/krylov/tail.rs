@@ -119,7 +119,7 @@ impl Tail {
     /// The multiple of the sum that stands for the later terms of `solution`, unless it is too far from them.
     pub fn weight(&self, t: Tridiagonal, gamma: f64, solution: Shifted) -> Option<f64> {
         let (&before, later) = solution.y.get(self.first - 1..)?.split_first()?;
-        let link = t.coupling[self.first - 1];
+        let link = t.off_diagonal[self.first - 1];
         let weight = -link * before;
         let s = t.suffix(self.first);
         let mut reciprocals = Vec::new();
@@ -158,7 +158,7 @@ mod tests {
 
     const K: usize = 61;
     const FIRST: usize = 9;
-    const T: Tridiagonal = Tridiagonal { diagonal: &[2.0; K], coupling: &[1.0; K] };
+    const T: Tridiagonal = Tridiagonal { diagonal: &[2.0; K], off_diagonal: &[1.0; K] };
 
     /// On A = T from e₁, the Lanczos vectors are the unit vectors. They are in the second of two lanes.
     fn summed(multiplier: f64) -> Option<Tail> {

@@ -36,7 +36,7 @@ impl Eigenbasis {
     }
 
     /// As [`Self::new`], unless the solve is told to stop first.
-    pub fn watched(matrix: Mat<f64>, monitor: &Monitor) -> Result<Self> {
+    pub fn interruptible(matrix: Mat<f64>, monitor: &Monitor) -> Result<Self> {
         monitor.wait_for(5.0 * (matrix.nrows() as f64).powi(3), move || Self::of_owned(matrix))
     }
 
@@ -76,7 +76,7 @@ impl Eigenbasis {
     }
 
     pub fn norm(&self) -> f64 {
-        LOCAL.largest(&self.values)
+        LOCAL.norm_inf(&self.values)
     }
 
     pub fn coordinates(&self, x: &[f64]) -> Vec<f64> {
@@ -89,7 +89,7 @@ impl Eigenbasis {
 
     /// The eigenvalues from number `from` on, as a diagonal matrix.
     pub fn diagonal(&self, from: usize) -> Tridiagonal<'_> {
-        Tridiagonal { diagonal: &self.values[from..], coupling: &self.zeros[from..self.values.len()] }
+        Tridiagonal { diagonal: &self.values[from..], off_diagonal: &self.zeros[from..self.values.len()] }
     }
 }
 

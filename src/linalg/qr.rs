@@ -178,7 +178,8 @@ mod tests {
             };
             let (columns, target): (Vec<_>, _) = ((0..1 + seed % 9).map(draw).collect(), draw(99));
             let weights = nonnegative_fit(Qr::new(space, 1e-14), &columns, |j| j == 0, &target, &mut |_| false);
-            let correlations = space.dots(&columns, &vector::sum(&target, -1.0, &space.combine(5, &weights, &columns)));
+            let correlations =
+                space.dots(&columns, &vector::add_scaled(&target, -1.0, &space.combine(5, &weights, &columns)));
             assert!(correlations[0].abs() < 1e-10);
             assert!(
                 (1..columns.len())

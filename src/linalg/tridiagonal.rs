@@ -13,11 +13,11 @@ use crate::context::space::{LOCAL, in_widest_registers};
 /// Shifts tried in one pass. Their divisions overlap, so sixteen cost little more than one.
 const SECTIONS: usize = 16;
 
-/// Tₖ, with `coupling[j]` between rows j and j + 1. The last coupling, βₖ, leads out of the matrix.
+/// Tₖ, with `off_diagonal[j]` between rows j and j + 1. The last coupling, βₖ, leads out of the matrix.
 #[derive(Clone, Copy)]
 pub(crate) struct Tridiagonal<'t> {
     pub diagonal: &'t [f64],
-    pub coupling: &'t [f64],
+    pub off_diagonal: &'t [f64],
 }
 
 impl Tridiagonal<'_> {
@@ -26,17 +26,17 @@ impl Tridiagonal<'_> {
     }
 
     pub fn prefix(self, len: usize) -> Self {
-        Self { diagonal: &self.diagonal[..len], coupling: &self.coupling[..len] }
+        Self { diagonal: &self.diagonal[..len], off_diagonal: &self.off_diagonal[..len] }
     }
 
     pub fn suffix(self, first: usize) -> Self {
-        Self { diagonal: &self.diagonal[first..], coupling: &self.coupling[first..] }
+        Self { diagonal: &self.diagonal[first..], off_diagonal: &self.off_diagonal[first..] }
     }
 
     /// ‖(T + shift)y‖.
     pub fn shifted_product_norm(&self, shift: f64, y: &[f64]) -> f64 {
         let mut product: Vec<f64> = self.diagonal.iter().zip(y).map(|(alpha, y)| (alpha + shift) * y).collect();
-        for (j, (pair, beta)) in y.windows(2).zip(self.coupling).enumerate() {
+        for (j, (pair, beta)) in y.windows(2).zip(self.off_diagonal).enumerate() {
             product[j] += beta * pair[1];
             product[j + 1] += beta * pair[0];
         }
@@ -45,17 +45,20 @@ impl Tridiagonal<'_> {
 
     /// βₖ|yₖ|: the part of AQy that lies outside the Krylov space.
     pub fn outside_residual(&self, y: &[f64]) -> f64 {
-        y.last().map_or(0.0, |last| (self.coupling[y.len() - 1] * last).abs())
+        y.last().map_or(0.0, |last| (self.off_diagonal[y.len() - 1] * last).abs())
     }
 
     /// Each αⱼ with the βⱼ₋₁ before it.
     fn rows(&self) -> impl Iterator<Item = (f64, f64)> {
-        self.diagonal.iter().copied().zip(std::iter::once(0.0).chain(self.coupling.iter().copied()))
+        self.diagonal.iter().copied().zip(std::iter::once(0.0).chain(self.off_diagonal.iter().copied()))
     }
 
     /// Gershgorin's bound on ‖T‖.
     pub fn norm_bound(&self) -> f64 {
-        self.rows().zip(self.coupling).map(|((alpha, before), after)| alpha.abs() + before + after).fold(0.0, f64::max)
+        self.rows()
+            .zip(self.off_diagonal)
+            .map(|((alpha, before), after)| alpha.abs() + before + after)
+            .fold(0.0, f64::max)
     }
 
     /// For each shift, the number of eigenvalues at or below it.
@@ -115,7 +118,7 @@ impl Tridiagonal<'_> {
     pub fn forward(&self, reciprocals: &[f64], y: &mut [f64]) -> f64 {
         let mut carry = 0.0;
         let mut energy = 0.0;
-        for ((y, beta), reciprocal) in y.iter_mut().zip(self.coupling).zip(reciprocals) {
+        for ((y, beta), reciprocal) in y.iter_mut().zip(self.off_diagonal).zip(reciprocals) {
             *y -= carry;
             carry = beta * reciprocal * *y;
             energy += *y * reciprocal * *y;
@@ -127,7 +130,7 @@ impl Tridiagonal<'_> {
     pub fn solve(&self, reciprocals: &[f64], y: &mut [f64]) {
         self.forward(reciprocals, y);
         let mut next = 0.0;
-        for ((y, beta), reciprocal) in y.iter_mut().zip(self.coupling).zip(reciprocals).rev() {
+        for ((y, beta), reciprocal) in y.iter_mut().zip(self.off_diagonal).zip(reciprocals).rev() {
             *y = (*y - beta * next) * reciprocal;
             next = *y;
         }
@@ -155,11 +158,11 @@ impl Tridiagonal<'_> {
         for (j, (alpha, before)) in self.rows().enumerate() {
             let row = (alpha - lowest) * y[j] + before * y[j.saturating_sub(1)];
             mass += y[j] * y[j];
-            let square = (misfit + row * row + (self.coupling[j] * y[j]).powi(2)) / mass;
+            let square = (misfit + row * row + (self.off_diagonal[j] * y[j]).powi(2)) / mass;
             if square < best.0 {
                 best = (square, j);
             }
-            misfit += (row + self.coupling[j] * y.get(j + 1).unwrap_or(&0.0)).powi(2);
+            misfit += (row + self.off_diagonal[j] * y.get(j + 1).unwrap_or(&0.0)).powi(2);
         }
         y.truncate(best.1 + 1);
         LOCAL.normalize(y);
@@ -173,7 +176,7 @@ impl Tridiagonal<'_> {
         let mut pivot = 1.0;
         let mut value = 1.0;
         let mut sum = 1.0;
-        for ((alpha, before), after) in self.rows().zip(self.coupling) {
+        for ((alpha, before), after) in self.rows().zip(self.off_diagonal) {
             pivot = alpha - level - before * (before / pivot);
             if pivot <= 0.0 || pivot.is_nan() {
                 return false;
@@ -194,7 +197,7 @@ mod tests {
     use super::*;
 
     const K: usize = 50;
-    const LAPLACIAN: Tridiagonal = Tridiagonal { diagonal: &[2.0; K], coupling: &[1.0; K] };
+    const LAPLACIAN: Tridiagonal = Tridiagonal { diagonal: &[2.0; K], off_diagonal: &[1.0; K] };
 
     #[test]
     fn eigenvalues_of_the_laplacian_are_cosines() {
@@ -217,9 +220,9 @@ mod tests {
 
     #[test]
     fn the_lowest_vector_is_a_sine() {
-        let mut coupling = [1.0; K];
-        coupling[K - 1] = 0.0;
-        let closed = Tridiagonal { coupling: &coupling, ..LAPLACIAN };
+        let mut off_diagonal = [1.0; K];
+        off_diagonal[K - 1] = 0.0;
+        let closed = Tridiagonal { off_diagonal: &off_diagonal, ..LAPLACIAN };
         let mut y = Vec::new();
         assert!(closed.lowest_vector(closed.eigenvalue(0), &mut y, &mut Vec::new()) < 1e-14);
         let sine = |j: usize| (2.0 / (K + 1) as f64).sqrt() * (PI * (j + 1) as f64 / (K + 1) as f64).sin();

@@ -36,7 +36,7 @@ pub(crate) fn half_chord(radius: f64, distance: f64) -> f64 {
 }
 
 /// x + a·y, as a new vector.
-pub(crate) fn sum(x: &[f64], a: f64, y: &[f64]) -> Vec<f64> {
+pub(crate) fn add_scaled(x: &[f64], a: f64, y: &[f64]) -> Vec<f64> {
     x.iter().zip(y).map(|(x, y)| x + a * y).collect()
 }
 
@@ -72,7 +72,7 @@ impl Space {
         if (SAFE_SQUARE..f64::INFINITY).contains(&square) || square.is_nan() {
             return square.sqrt();
         }
-        let largest = self.largest(x);
+        let largest = self.norm_inf(x);
         if largest == 0.0 {
             return 0.0;
         }
@@ -81,7 +81,7 @@ impl Space {
     }
 
     /// The largest magnitude.
-    pub fn largest(&self, x: &[f64]) -> f64 {
+    pub fn norm_inf(&self, x: &[f64]) -> f64 {
         // Eight maxima advance together.
         let (groups, rest) = x.as_chunks::<8>();
         let most = groups
@@ -105,7 +105,7 @@ impl Space {
                 [sums.iter().sum()]
             },
         );
-        if (SAFE_SQUARE..f64::INFINITY).contains(&square) { square.sqrt() } else { self.norm(&sum(x, -1.0, y)) }
+        if (SAFE_SQUARE..f64::INFINITY).contains(&square) { square.sqrt() } else { self.norm(&add_scaled(x, -1.0, y)) }
     }
 
     /// y ← keep·y + a·x.

@@ -90,7 +90,7 @@ fn poles(face: &Face) -> [Vec<f64>; 2] {
         (LOCAL.normalize(&mut axis), axis)
     };
     let direction = (0..face.center.len()).map(axis).max_by(|a, b| a.0.total_cmp(&b.0)).unwrap_or_default().1;
-    [1.0, -1.0].map(|side| vector::sum(&face.center, side * face.radius, &direction))
+    [1.0, -1.0].map(|side| vector::add_scaled(&face.center, side * face.radius, &direction))
 }
 
 impl Arrangement<'_> {
@@ -147,18 +147,18 @@ impl Arrangement<'_> {
                     None if kept == 0 && curvature > 0.0 => {
                         self.consider(vector::scaled(1.0 / curvature, &weighted_sum), best)
                     }
-                    Some(face) if face.freedom() > 1 => {
+                    Some(face) if face.nullity() > 1 => {
                         vector::axpy_piece(&mut weighted_sum, -curvature, &face.center);
                         face.null_space().project(&mut weighted_sum);
                         LOCAL.normalize(&mut weighted_sum);
-                        self.consider(vector::sum(&face.center, face.radius, &weighted_sum), best);
+                        self.consider(vector::add_scaled(&face.center, face.radius, &weighted_sum), best);
                     }
                     _ => {}
                 }
             }
         }
         for next in (chosen[chosen.len() - 1] + 1..self.sensors.len())
-            .filter(|_| meeting.freedom() > 1 && meeting.constraints.len() == chosen.len())
+            .filter(|_| meeting.nullity() > 1 && meeting.constraints.len() == chosen.len())
             .collect::<Vec<_>>()
         {
             chosen.push(next);

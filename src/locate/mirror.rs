@@ -20,7 +20,7 @@ const STEPS: usize = 30;
 const MOST_SENSORS: usize = 10_000;
 
 pub(super) fn reflection(x: &[f64], normal: &[f64]) -> Vec<f64> {
-    vector::sum(x, -2.0 * LOCAL.dot(x, normal), normal)
+    vector::add_scaled(x, -2.0 * LOCAL.dot(x, normal), normal)
 }
 
 /// What a misfit is measured in.
@@ -60,7 +60,7 @@ fn fit(sensors: &[&Sensor], mut x: Vec<f64>) -> (Vec<f64>, f64) {
         let mut gradient = vec![0.0; x.len()];
         let mut hessian = vec![gradient.clone(); x.len()];
         for sensor in sensors {
-            let mut slope = vector::sum(&x, -1.0, &sensor.position);
+            let mut slope = vector::add_scaled(&x, -1.0, &sensor.position);
             LOCAL.normalize(&mut slope);
             LOCAL.scale(&mut slope, unit(sensor).recip());
             vector::axpy_piece(&mut gradient, misfit(sensor, &x), &slope);
@@ -69,7 +69,7 @@ fn fit(sensors: &[&Sensor], mut x: Vec<f64>) -> (Vec<f64>, f64) {
         let basis = Eigenbasis::by_rotations(hessian);
         let mut step = basis.coordinates(&gradient);
         step.iter_mut().zip(&basis.values).for_each(|(part, value)| *part /= value + damping * basis.norm());
-        let trial = vector::sum(&x, -1.0, &basis.expand(&step));
+        let trial = vector::add_scaled(&x, -1.0, &basis.expand(&step));
         let value = cost(&trial);
         damping *= if value < least { 0.1 } else { 10.0 };
         if value < least {

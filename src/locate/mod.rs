@@ -206,6 +206,6 @@ impl Frame {
     }
 
     fn restore(&self, x: &[f64]) -> Vec<f64> {
-        vector::sum(&self.centroid, self.unit, x)
+        vector::add_scaled(&self.centroid, self.unit, x)
     }
 }

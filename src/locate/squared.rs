@@ -10,8 +10,8 @@
 use super::Sensor;
 use crate::context::space::LOCAL;
 use crate::linalg::eigenbasis::Eigenbasis;
-use crate::sphere::question::Region;
 use crate::sphere::secular;
+use crate::sphere::subproblem::Region;
 
 /// No minimiser is farther out than this: beyond all the spheres, which reach √8 at most, every term grows.
 const FARTHEST: f64 = 3.0;

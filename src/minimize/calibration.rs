@@ -144,17 +144,17 @@ impl Function<'_> {
             }
         }
         let is_unchanged = before == self.product_increments(self.increments.differences);
-        Ok(!self.space.everywhere(is_unchanged))
+        Ok(!self.space.on_all_ranks(is_unchanged))
     }
 
     /// The variables that the curvature test may take in, in bands of like increments. All ranks get the same number of bands.
     fn bands(&self, increments: &[f64]) -> Vec<Vec<usize>> {
         let mut increments = increments.to_vec();
         self.pressed(self.gtol).into_iter().for_each(|i| increments[i] = 0.0);
-        let widest = self.space.largest(&increments);
+        let widest = self.space.norm_inf(&increments);
         let band_of = |i: usize| (widest / increments[i]).log(BAND).floor().min(LAST_BAND) as usize;
         let members = |band| (0..self.dim()).filter(|&i| increments[i] > 0.0 && band_of(i) == band).collect::<Vec<_>>();
-        (0..=LAST_BAND as usize).map(members).filter(|band| !self.space.everywhere(band.is_empty())).collect()
+        (0..=LAST_BAND as usize).map(members).filter(|band| !self.space.on_all_ranks(band.is_empty())).collect()
     }
 
     /// Measures the errors of every band, corrects increments if the task allows that, and tells whether one has changed.
@@ -165,15 +165,15 @@ impl Function<'_> {
         let before = self.product_increments(self.increments.differences);
         let mut bands = self.bands(&before);
         for band in &bands {
-            let is_finished = self.space.everywhere(history.finished.contains(band));
+            let is_finished = self.space.on_all_ranks(history.finished.contains(band));
             if !is_finished {
                 self.calibrate_band(band, task, &mut history.trends, test)?;
             }
         }
         let after = self.product_increments(self.increments.differences);
-        bands.retain(|band| self.space.everywhere(band.iter().all(|&i| before[i] == after[i])));
+        bands.retain(|band| self.space.on_all_ranks(band.iter().all(|&i| before[i] == after[i])));
         history.finished = bands;
-        Ok(!self.space.everywhere(before == after))
+        Ok(!self.space.on_all_ranks(before == after))
     }
 
     fn calibrate_band(
@@ -240,13 +240,13 @@ impl Function<'_> {
                 (is_safe && is_lower) || (quotients.is_unresolved(i) && is_larger)
             };
             let mut suspects: Vec<usize> = band.iter().copied().filter(is_suspect).collect();
-            if self.space.everywhere(suspects.is_empty()) {
+            if self.space.on_all_ranks(suspects.is_empty()) {
                 continue;
             }
             let second = self.quotient(direction, share / FINER)?;
             suspects.retain(|&i| (finest[i] - second[i]).abs() < AGREEMENT * finest[i].abs());
             suspects.iter().for_each(|&i| self.set_increment(i, self.increment(i) * share / FINER));
-            if !self.space.everywhere(suspects.is_empty()) {
+            if !self.space.on_all_ranks(suspects.is_empty()) {
                 return Ok(true);
             }
         }
@@ -272,7 +272,7 @@ impl Function<'_> {
             trends[i] != Trend::Settled && (may_be_lost || is_inaccurate)
         };
         let missing: Vec<usize> = band.iter().copied().filter(misses_target).collect();
-        if self.space.everywhere(missing.is_empty()) {
+        if self.space.on_all_ranks(missing.is_empty()) {
             return Ok(());
         }
 
@@ -337,7 +337,7 @@ impl Function<'_> {
     /// noise stays as large.
     fn saturated_rows(&mut self, rows: &[usize], quotients: &Quotients) -> Result<Vec<usize>> {
         let mut rows: Vec<usize> = rows.iter().copied().filter(|&i| quotients.is_unresolved(i)).collect();
-        if !self.space.everywhere(rows.is_empty()) {
+        if !self.space.on_all_ranks(rows.is_empty()) {
             let far_finer = self.quotient(&quotients.direction, FAR_FINER)?;
             let growth = |i: usize| (far_finer[i] / quotients.coarse[i]).abs();
             rows.retain(|&i| (1.0 + GROSS..SATURATED_GROWTH).contains(&growth(i)));

@@ -45,7 +45,7 @@ fn context(function: &Function, seed: u64) -> Context {
 
 /// The largest of the sizes over the least that is not zero.
 fn spread(context: &Context, sizes: &[f64]) -> f64 {
-    context.space.largest(sizes) / context.space.least_nonzero(sizes)
+    context.space.norm_inf(sizes) / context.space.least_nonzero(sizes)
 }
 
 /// The sizes dᵢ for which D^-½HD^-½ has rows of length near 1, or `None` if the rows of H are even enough as they are. For a
@@ -107,7 +107,7 @@ pub(super) fn by_probe(
     let masked = Weighted { inner: &lowered, weights: &weights };
     let hessian = &Hessian::new(&masked, context);
     let op = Projected { hessian, null_space };
-    if op.freedom() == 0 {
+    if op.nullity() == 0 {
         return Ok(Curvature::Passes);
     }
     hessian.seed_from_product()?;

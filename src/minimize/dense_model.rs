@@ -16,8 +16,8 @@ use crate::context::space::LOCAL;
 use crate::error::Result;
 use crate::linalg::eigenbasis::Eigenbasis;
 use crate::linalg::vector::{self, axpy_piece};
-use crate::sphere::question::Region;
 use crate::sphere::secular;
+use crate::sphere::subproblem::Region;
 
 /// The model is dense from the start up to this dimension.
 const PREFERRED_DIM: usize = 50;
@@ -79,12 +79,12 @@ struct Face {
 
 /// Whether the run starts with the dense model.
 pub(super) fn is_preferred(function: &Function) -> bool {
-    !function.space.is_spread() && function.dim() <= PREFERRED_DIM
+    !function.space.is_distributed() && function.dim() <= PREFERRED_DIM
 }
 
 /// Whether the whole Hessian may be formed and diagonalised.
 pub(super) fn is_affordable(function: &Function) -> bool {
-    !function.space.is_spread() && function.dim() <= AFFORDABLE_DIM
+    !function.space.is_distributed() && function.dim() <= AFFORDABLE_DIM
 }
 
 fn others(held: &[usize], n: usize) -> Vec<usize> {
@@ -110,7 +110,7 @@ fn refine_small_eigenpairs(mut basis: Eigenbasis, rows: &[Vec<f64>]) -> Result<E
     let matrix = Mat::from_fn(n, n, |i, j| rows[i][j]);
     let mut small: Vec<usize> = (0..n).collect();
     loop {
-        let largest = LOCAL.largest(&gather(&basis.values, &small));
+        let largest = LOCAL.norm_inf(&gather(&basis.values, &small));
         small.retain(|&k| basis.values[k].abs() < REFINED * largest);
         if small.is_empty() {
             break;
@@ -152,7 +152,7 @@ impl Dense {
     /// Powell's symmetric Broyden update, the least symmetric change of B that adds the `error` e to Bu, for a unit vector u:
     /// B += euᵀ + ueᵀ − (eᵀu)uuᵀ.
     fn psb_update(&mut self, u: &[f64], error: &[f64]) {
-        let half = vector::sum(error, -0.5 * LOCAL.dot(error, u), u);
+        let half = vector::add_scaled(error, -0.5 * LOCAL.dot(error, u), u);
         for (i, row) in self.rows.iter_mut().enumerate() {
             row.iter_mut().enumerate().for_each(|(j, entry)| *entry += half[i] * u[j] + u[i] * half[j]);
         }
@@ -183,7 +183,7 @@ impl Dense {
             let curvature = LOCAL.dot(&u, &image).abs();
             self.rows = (0..u.len()).map(|i| scatter(&[curvature], &[i], u.len())).collect();
         }
-        let mut error = vector::sum(&image, -1.0, &self.times(&u));
+        let mut error = vector::add_scaled(&image, -1.0, &self.times(&u));
         LOCAL.orthogonalize(&mut error, &self.known);
         self.sr1_update(&u, &error);
         self.known.push(u);
@@ -237,9 +237,9 @@ impl Dense {
         };
         let own = gather(step, free);
         let [of_error, of_step] = [&gather(error, free), &own].map(|x| solve(x));
-        let across = vector::sum(&of_error, -LOCAL.dot(&own, &of_error) / LOCAL.dot(&own, &of_step), &of_step);
+        let across = vector::add_scaled(&of_error, -LOCAL.dot(&own, &of_error) / LOCAL.dot(&own, &of_step), &of_step);
         let bend = vector::scaled(-(along / LOCAL.norm(last)).powi(2), &across);
-        let bent = vector::sum(step, 1.0, &scatter(&bend, free, step.len()));
+        let bent = vector::add_scaled(step, 1.0, &scatter(&bend, free, step.len()));
         let fits = |&i: &usize| (function.lower[i]..=function.upper[i]).contains(&(function.at.x[i] + bent[i]));
         if LOCAL.norm(&bend) < BEND * LOCAL.norm(&own) && free.iter().all(fits) {
             step.copy_from_slice(&bent);
@@ -314,7 +314,7 @@ impl Model for Dense {
         let n = function.dim();
         let free = others(held, n);
         self.complete(function, &free)?;
-        let row_size = |&i: &usize| LOCAL.largest(&gather(&self.rows[i], &free)).max(function.margin(i));
+        let row_size = |&i: &usize| LOCAL.norm_inf(&gather(&self.rows[i], &free)).max(function.margin(i));
         let norm = free.iter().map(row_size).fold(0.0, f64::max);
         if norm == 0.0 {
             return Ok(Curvature::Passes);
@@ -346,7 +346,7 @@ impl Model for Dense {
             self.error = None;
             return;
         }
-        let error = vector::sum(change, -1.0, &self.times(step));
+        let error = vector::add_scaled(change, -1.0, &self.times(step));
         let mut u = step.to_vec();
         let length = LOCAL.normalize(&mut u);
         self.refusals = if has_moved { 0 } else { self.refusals + 1 };

@@ -64,13 +64,13 @@ impl Function<'_> {
         let space = &self.space.clone();
         let increments = self.product_increments(differences);
         let reach: Vec<f64> = (0..v.len()).map(|i| if v[i] == 0.0 { 0.0 } else { share * increments[i] }).collect();
-        let farthest = space.largest(&reach);
+        let farthest = space.norm_inf(&reach);
         // The relative error of a full move, from the gradient's error or from rounding x + h.
         let rounding = |i: usize| f64::EPSILON * self.at.x[i].abs() / increments[i];
         let of_rounding = space.max((0..v.len()).filter(|&i| reach[i] > 0.0).map(rounding));
         let move_error = of_rounding.max(self.gradient_error() / self.best_share(differences));
         let spread = move_error.sqrt().recip().max(LEAST_SPREAD);
-        if farthest == 0.0 || farthest <= spread * self.longest(v, &reach) * space.largest(v) {
+        if farthest == 0.0 || farthest <= spread * self.longest(v, &reach) * space.norm_inf(v) {
             return self.difference(v, &reach, differences);
         }
         let group = |&reach: &f64| if reach == 0.0 { -1.0 } else { (farthest / reach).log(spread).floor().min(GROUPS) };
@@ -105,7 +105,7 @@ impl Function<'_> {
             if fits(1.0) { if is_central { 0.5 } else { 1.0 } } else { 0.0 }
         };
         let ahead: Vec<f64> = (0..n).map(|i| forwards(i) * v[i]).collect();
-        let behind = vector::sum(&ahead, -1.0, v);
+        let behind = vector::add_scaled(&ahead, -1.0, v);
         let mut change = vec![0.0; n];
         for (sign, step) in [(1.0, ahead), (-1.0, behind)] {
             let is_step = self.space.any(&step, |entry| entry != 0.0);

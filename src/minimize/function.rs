@@ -114,7 +114,7 @@ impl<'f> Function<'f> {
 
     /// Whether a variable on any rank is so small that its first increment may be far too wide.
     pub fn has_tiny_variable(&self) -> bool {
-        !self.space.everywhere((0..self.dim()).all(|i| !self.increments.is_tiny(i)))
+        !self.space.on_all_ranks((0..self.dim()).all(|i| !self.increments.is_tiny(i)))
     }
 
     pub fn bounds(&self, i: usize) -> [f64; 2] {
@@ -164,7 +164,7 @@ impl<'f> Function<'f> {
             Err(failure) if failure.is::<Missing>() => Ok(false),
             other => other.map(|()| true).map_err(Error::from_failure),
         };
-        Ok(self.space.everywhere(self.space.agree(own)?))
+        Ok(self.space.on_all_ranks(self.space.agree(own)?))
     }
 
     /// ∇f(x), which need not be finite.
@@ -174,7 +174,7 @@ impl<'f> Function<'f> {
             let outcome = self.objective.gradient(x, &mut gradient);
             self.has_gradient = self.is_answered(outcome)?;
         }
-        if !self.has_gradient && self.space.is_spread() {
+        if !self.has_gradient && self.space.is_distributed() {
             return Err(needs_one_process("gradient", "one by differences"));
         }
         if !self.has_gradient {
@@ -248,7 +248,7 @@ impl<'f> Function<'f> {
     /// Shows the caller the present point, and returns `Break` if any rank asks to stop.
     pub fn report_iteration(&mut self) -> Result<ControlFlow<()>> {
         let flow = self.space.agree(self.objective.observe(&self.at).map_err(Error::from_failure))?;
-        Ok(if self.space.everywhere(flow.is_continue()) { flow } else { ControlFlow::Break(()) })
+        Ok(if self.space.on_all_ranks(flow.is_continue()) { flow } else { ControlFlow::Break(()) })
     }
 }
 

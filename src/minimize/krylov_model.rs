@@ -11,7 +11,7 @@ use crate::certify::verdict::SecondOrderTest;
 use crate::error::Result;
 use crate::operator::{Operator, try_from_fn};
 use crate::setup::Operands;
-use crate::sphere::question::Region;
+use crate::sphere::subproblem::Region;
 use crate::step::workspace::Workspace;
 use crate::step::{StepSettings, forcing};
 

@@ -64,7 +64,8 @@ pub(super) struct Room {
 
 impl Room {
     pub fn new(function: &Function) -> Self {
-        let [lower, upper] = [&function.lower, &function.upper].map(|bounds| vector::sum(bounds, -1.0, &function.at.x));
+        let [lower, upper] =
+            [&function.lower, &function.upper].map(|bounds| vector::add_scaled(bounds, -1.0, &function.at.x));
         Self { space: function.space.clone(), lower, upper }
     }
 
@@ -122,9 +123,9 @@ pub(super) fn solve(model: &mut dyn Model, function: &mut Function, radius: f64,
             break;
         }
         let FaceStep { proposal, multiplier } = model.on_face(function, &held, &base.gradient, left)?;
-        let target = vector::sum(&base.x, 1.0, &proposal.step);
+        let target = vector::add_scaled(&base.x, 1.0, &proposal.step);
         if !room.holds(&target) {
-            let direction = &vector::sum(&target, -1.0, &best.x);
+            let direction = &vector::add_scaled(&target, -1.0, &best.x);
             let path = Path { direction, longest: 1.0, shortest: set.first_break(&best.x, direction).min(1.0) };
             let Some((found, _)) = set.search(&best, path, |step| evaluate(model, function, step))? else { break };
             best = found;
@@ -142,7 +143,7 @@ pub(super) fn solve(model: &mut dyn Model, function: &mut Function, radius: f64,
         let count = held.len();
         let slope = |i: usize| best.gradient[i] + multiplier * best.x[i];
         held.retain(|&i| is_pressed(best.x[i], slope(i), [room.lower[i], room.upper[i]], 0.0));
-        if space.everywhere(held.len() == count) {
+        if space.on_all_ranks(held.len() == count) {
             break;
         }
     }

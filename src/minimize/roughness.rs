@@ -188,11 +188,11 @@ impl Function<'_> {
         // The variables whose scale is in doubt are left out if the gradient is smooth in them.
         let fine_move = |i: usize| {
             let plausible = self.increments.least_plausible_scale(x, i);
-            let is_doubtful = scales[i] > DOUBTFUL_SCALE * plausible;
-            if is_doubtful { (f64::EPSILON.sqrt() * plausible).max(FINEST_MOVE * x[i].abs()) } else { 0.0 }
+            let is_rounding_limited = scales[i] > DOUBTFUL_SCALE * plausible;
+            if is_rounding_limited { (f64::EPSILON.sqrt() * plausible).max(FINEST_MOVE * x[i].abs()) } else { 0.0 }
         };
         let moves: Vec<f64> = (0..x.len()).map(fine_move).collect();
-        if self.space.largest(&moves) == 0.0 {
+        if self.space.norm_inf(&moves) == 0.0 {
             return Ok(noise);
         }
         let line = self.line(|i| moves[i].min(0.5 * self.room(x, i).abs()));
@@ -221,7 +221,7 @@ impl Function<'_> {
 
     /// (∇f(x + length·line) − ∇f(x))/length.
     fn gradient_slope(&mut self, length: f64, line: &[f64]) -> Result<Vec<f64>> {
-        let change = vector::sum(&self.gradient(&self.moved(length, line))?, -1.0, &self.at.gradient);
+        let change = vector::add_scaled(&self.gradient(&self.moved(length, line))?, -1.0, &self.at.gradient);
         Ok(vector::scaled(length.recip(), &change))
     }
 

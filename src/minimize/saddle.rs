@@ -17,7 +17,7 @@ use super::interface::Differences;
 use super::model::{self, Model, Proposal, Room};
 use super::slopes::Resolution;
 use crate::bounds::{Path, is_pressed};
-use crate::certify::rounding::in_half_precision;
+use crate::certify::rounding::half_precision_error;
 use crate::certify::verdict::SecondOrderTest;
 use crate::error::Result;
 use crate::linalg::vector;
@@ -142,9 +142,9 @@ impl Remedies {
         test.product_error = function.product_error();
         if self.covers_measured_error {
             let errors = &function.product_errors;
-            test.product_error = test.product_error.max(function.space.largest(&errors.relative));
+            test.product_error = test.product_error.max(function.space.norm_inf(&errors.relative));
             // Where H is no more than its errors, a share of ‖H‖ does not cover them. So τ does, up to `curvature_tol`.
-            test.cover_error(function.space.largest(&errors.rows));
+            test.cover_error(function.space.norm_inf(&errors.rows));
         }
         test
     }
@@ -170,7 +170,7 @@ impl Saddles {
     /// Records a stall at this value, and tells whether its point is worth examining: it has no escape yet, and is plainly lower
     /// than that of the last stall.
     pub fn note_stall(&mut self, value: f64) -> bool {
-        let is_lower = self.stalled_at > value + in_half_precision(value.abs());
+        let is_lower = self.stalled_at > value + half_precision_error(value.abs());
         self.stalled_at = value;
         is_lower && !self.has_escape()
     }
@@ -272,7 +272,7 @@ fn find_escape(model: &mut dyn Model, function: &mut Function, test: SecondOrder
             return Ok(Search::Found(single));
         }
         // The bounds explain the failure only if the whole direction does have negative curvature.
-        if function.space.everywhere(blocked.is_empty()) {
+        if function.space.on_all_ranks(blocked.is_empty()) {
             break;
         }
         let whole = Escape::along(function, direction)?;
@@ -333,7 +333,7 @@ impl Escape {
 
     /// The first way off that moves one resting variable alone. Across ranks none is tried.
     fn by_one_variable(function: &mut Function, held: &[usize], test: SecondOrderTest) -> Result<Option<Self>> {
-        let most = if function.space.is_spread() { 0 } else { SINGLES };
+        let most = if function.space.is_distributed() { 0 } else { SINGLES };
         for i in left_out(function, f64::NEG_INFINITY).into_iter().filter(|i| held.binary_search(i).is_err()).take(most)
         {
             let mut direction = vec![0.0; function.dim()];

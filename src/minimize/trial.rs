@@ -6,7 +6,7 @@
 use super::function::{Function, Hessian};
 use super::interface::Stall;
 use super::model::{Model, Proposal};
-use crate::certify::rounding::in_function;
+use crate::certify::rounding::function_rounding;
 use crate::error::Result;
 use crate::linalg::vector;
 
@@ -76,7 +76,7 @@ impl Trials {
         x: Vec<f64>,
     ) -> Result<Outcome> {
         let space = &function.space.clone();
-        let step = vector::sum(&x, -1.0, &function.at.x);
+        let step = vector::add_scaled(&x, -1.0, &function.at.x);
         let value = function.value(&x)?;
         self.since_undefined = self.since_undefined.saturating_add(1);
         let decrease = function.at.objective - value;
@@ -84,7 +84,7 @@ impl Trials {
 
         let terms =
             function.at.objective.abs() + POINT_SHARE * space.dot_magnitudes(&function.at.x, &function.free_gradient());
-        let rounding = in_function(terms);
+        let rounding = function_rounding(terms);
         let is_hidden = |noise: f64| predicted < HIDDEN * noise.max(rounding) && decrease > -2.0 * noise.max(rounding);
         let is_wanted =
             function.has_gradient || self.refusals > 0 || decrease > self.eta * predicted || is_hidden(self.noise);
@@ -97,7 +97,7 @@ impl Trials {
             self.since_undefined = 0;
             return Ok(Outcome { ratio: f64::NEG_INFINITY, has_moved: false });
         };
-        let change = vector::sum(&gradient, -1.0, &function.at.gradient);
+        let change = vector::add_scaled(&gradient, -1.0, &function.at.gradient);
         let by_gradients = -space.dot(&step, &function.at.gradient) - 0.5 * space.dot(&step, &change);
         let miss = (decrease - by_gradients).abs();
 

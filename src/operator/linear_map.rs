@@ -112,7 +112,7 @@ impl LinearMap for Callback<'_> {
         let operator = &mut *self.operator.borrow_mut();
         // Across ranks each vector gets a call of its own. A rank that failed within a block would skip the rest of it, and
         // leave the others waiting in the caller's communication.
-        if count > 1 && !space.is_spread() {
+        if count > 1 && !space.is_distributed() {
             return space.call(self.name, y, |y| operator.apply_block(count, x, y).map_err(Error::from_failure));
         }
         (0..count).try_for_each(|k| {

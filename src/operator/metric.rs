@@ -147,9 +147,9 @@ impl<'a> Metric<'a> {
         })
     }
 
-    pub(crate) fn check(&self, dim: usize, is_spread: bool) -> Result<()> {
+    pub(crate) fn check(&self, dim: usize, is_distributed: bool) -> Result<()> {
         match &self.0 {
-            Form::Factor(..) if is_spread => Err(needs_one_process("metric", "one that is not diagonal")),
+            Form::Factor(..) if is_distributed => Err(needs_one_process("metric", "one that is not diagonal")),
             Form::Diagonal(roots) => check_length("metric", roots.len(), dim),
             Form::Factor(factor, _) => check_length("metric", factor.dim(), dim),
         }
@@ -175,7 +175,7 @@ impl<'a> Metric<'a> {
     /// √(xᵀBx), correct to rounding, where B itself is stored. ‖Rx‖ differs from it by up to ε·cond(B), relatively.
     pub(crate) fn exact_length(&self, x: &[f64]) -> Option<f64> {
         let Form::Factor(_, Some(matrix)) = &self.0 else { return None };
-        let size = vector::power_of_two(LOCAL.largest(x));
+        let size = vector::power_of_two(LOCAL.norm_inf(x));
         let x = vector::scaled(1.0 / size, x);
         let image = matrix.accurate_product(1.0, &x, &vec![0.0; x.len()]).sum;
         Some(size * LOCAL.dot(&x, &image).max(0.0).sqrt())

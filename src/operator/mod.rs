@@ -95,14 +95,14 @@ pub trait Foreign {
 pub(crate) fn check_operator(
     operator: &dyn Operator,
     preconditioner_dim: Option<usize>,
-    is_spread: bool,
+    is_distributed: bool,
 ) -> Result<()> {
-    if is_spread && !matches!(operator.entries(), Entries::Hidden) {
+    if is_distributed && !matches!(operator.entries(), Entries::Hidden) {
         return Err(Error::invalid(
             "matrix",
             "is stored; across ranks, give a callback for the product on this rank's rows",
         ));
     }
-    check_dim(operator.dim().max(is_spread.into()))?;
+    check_dim(operator.dim().max(is_distributed.into()))?;
     preconditioner_dim.map_or(Ok(()), |dim| check_length("preconditioner", dim, operator.dim()))
 }

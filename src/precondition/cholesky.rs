@@ -1,6 +1,6 @@
 //! A sparse Cholesky factor of A + σI. It is made again only when σ is far off, and its solves have cost as much as that.
 
-use super::{ApproximateInverse, System, Target};
+use super::{ApproximateInverse, ShiftTarget, System};
 use crate::context::memory::Lease;
 use crate::error::{Error, Result};
 use crate::factor::shifts::trial_shifts;
@@ -56,9 +56,9 @@ impl Cholesky {
 }
 
 impl ApproximateInverse for Cholesky {
-    fn aim(&mut self, system: System, target: Target) -> Result<bool> {
+    fn update_shift(&mut self, system: System, target: ShiftTarget) -> Result<bool> {
         let lowest = target.lowest.min(self.lowest);
-        let target = Target { lowest, ..target };
+        let target = ShiftTarget { lowest, ..target };
         let is_due = self.shift.is_none() || self.solves >= self.price;
         let Some(mut shift) = target.new_shift(self.shift, TOLERATED).filter(|_| is_due) else { return Ok(false) };
         // Gershgorin's floor gives a shift that cannot fail, but for rounding.

@@ -81,12 +81,12 @@ impl Preconditioning {
         // P may have been built from an earlier answer too.
         hessian.context.seed_from(Fingerprint::default().with_numbers(&pu));
         let pv = self.apply_scaled(request, &roots, &v)?;
-        let of_sum = self.apply_scaled(request, &roots, &vector::sum(&u, -0.75, &v))?;
+        let of_sum = self.apply_scaled(request, &roots, &vector::add_scaled(&u, -0.75, &v))?;
         let terms = space.norm(&pu) + space.norm(&pv);
         if terms == 0.0 {
             return Err(refusal("it maps random vectors to zero"));
         }
-        if space.distance(&of_sum, &vector::sum(&pu, -0.75, &pv)) > LAW * terms {
+        if space.distance(&of_sum, &vector::add_scaled(&pu, -0.75, &pv)) > LAW * terms {
             return Err(refusal("it is not linear, as an inner iteration or a random one is not"));
         }
         if (space.dot(&u, &pv) - space.dot(&v, &pu)).abs() > LAW * terms {
@@ -190,7 +190,7 @@ fn with_probe<T>(
     other: &dyn LinearMap,
     work: impl FnOnce(Projected, &mut Probe) -> Result<T>,
 ) -> Result<T> {
-    let context = hessian.context.aside();
+    let context = hessian.context.auxiliary();
     let other = Hessian::new(other, &context);
     work(Projected { hessian: &other, null_space: &QrNullSpace::whole(&context.space) }, &mut Probe::default())
 }

@@ -1,6 +1,6 @@
 //! The inverse of the diagonal of A + σI. It undoes variables in different units, and penalties.
 
-use super::{ApproximateInverse, System, TOLERATED, Target};
+use super::{ApproximateInverse, ShiftTarget, System, TOLERATED};
 use crate::context::space::LOCAL;
 use crate::error::Result;
 
@@ -32,9 +32,9 @@ impl Diagonal {
 }
 
 impl ApproximateInverse for Diagonal {
-    fn aim(&mut self, system: System, target: Target) -> Result<bool> {
+    fn update_shift(&mut self, system: System, target: ShiftTarget) -> Result<bool> {
         let lowest = Some(target.lowest.min(self.lowest)).filter(|lowest| lowest.is_finite()).unwrap_or(0.0);
-        let Some(shift) = Target { lowest, ..target }.new_shift(self.shift, TOLERATED) else { return Ok(false) };
+        let Some(shift) = ShiftTarget { lowest, ..target }.new_shift(self.shift, TOLERATED) else { return Ok(false) };
         self.shift = Some(shift);
         let shift = if self.lowest.is_finite() { shift } else { shift.abs() };
         let pivots: Vec<f64> = self.entries.iter().map(|entry| (entry + shift).max(0.0)).collect();

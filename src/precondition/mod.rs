@@ -26,7 +26,7 @@ const TOLERATED: f64 = 2.0;
 
 trait ApproximateInverse: Send {
     /// Moves σ towards the target if that pays, and tells whether it did. It is called before the first `apply`.
-    fn aim(&mut self, system: System, target: Target) -> Result<bool>;
+    fn update_shift(&mut self, system: System, target: ShiftTarget) -> Result<bool>;
 
     /// y ← Px.
     fn apply(&mut self, system: System, x: &[f64], y: &mut [f64]);
@@ -62,7 +62,7 @@ pub(crate) fn needs_entries() -> Error {
 
 /// What a method knows of the σ that it wants.
 #[derive(Clone, Copy)]
-pub(crate) struct Target {
+pub(crate) struct ShiftTarget {
     /// The best σ, unless it is too near −λ₁.
     pub multiplier: f64,
     /// An upper bound on λ₁, or infinity.
@@ -71,7 +71,7 @@ pub(crate) struct Target {
     pub margin: f64,
 }
 
-impl Target {
+impl ShiftTarget {
     /// σ, unless the `present` one will do within this factor.
     fn new_shift(self, present: Option<f64>, factor: f64) -> Option<f64> {
         let wanted = self.multiplier.max(self.margin - self.lowest);
@@ -110,7 +110,7 @@ impl Preconditioning {
     }
 
     /// Makes P the kind that is requested, for about this target.
-    pub fn aim(&mut self, Request { hessian, kind, .. }: Request, target: Target) -> Result<()> {
+    pub fn update_shift(&mut self, Request { hessian, kind, .. }: Request, target: ShiftTarget) -> Result<()> {
         if kind == Preconditioner::Custom {
             return Ok(());
         }
@@ -119,7 +119,7 @@ impl Preconditioning {
             self.built = Some((kind, self.build(hessian, kind)?));
         }
         if let Some((_, inverse)) = &mut self.built {
-            self.version += u64::from(inverse.aim(system(hessian, &self.unmapped), target)?);
+            self.version += u64::from(inverse.update_shift(system(hessian, &self.unmapped), target)?);
         }
         Ok(())
     }

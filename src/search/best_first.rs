@@ -60,7 +60,7 @@ pub(crate) fn explore<'a, T: Branching<'a>>(tree: &mut T) -> Result<bool> {
             return Ok(true);
         }
         let (state, queue) = tree.parts();
-        if !state.has_room(queue.bytes + other_bytes) {
+        if !state.has_memory(queue.bytes + other_bytes) {
             monitor.note(Stop::MemoryLimit);
             return Ok(false);
         }

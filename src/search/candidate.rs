@@ -15,15 +15,15 @@ use super::local::feasible;
 use super::state::SearchState;
 use crate::certify::bound::error_bound;
 use crate::certify::objective::Point;
-use crate::certify::rounding::in_value;
+use crate::certify::rounding::value_rounding;
 use crate::constraints::face::Face;
-use crate::constraints::feasibility::in_distance;
+use crate::constraints::feasibility::distance_rounding;
 use crate::constraints::hull::Correction;
 use crate::constraints::set::{Constraint, Violation};
 use crate::error::Result;
 use crate::linalg::vector;
 use crate::search::scaled_problem::ScaledProblem;
-use crate::sphere::question::Minimiser;
+use crate::sphere::subproblem::Minimiser;
 
 /// The corrected point is measured with a product of its own if the correction may change the value by more than this
 /// share of the gap, and this share of the rounding in the value.
@@ -58,7 +58,7 @@ impl FaceMinimiser {
         // A correction at rounding level would only blur the entries that elimination has got exactly.
         for _ in 0..REFINEMENTS {
             let step = face.correction(state.problem, &x, true).step;
-            if space.norm(&step) <= in_distance(space.norm(&x)) {
+            if space.norm(&step) <= distance_rounding(space.norm(&x)) {
                 break;
             }
             space.axpy(&mut x, 1.0, &step);
@@ -86,13 +86,13 @@ impl FaceMinimiser {
         if step_length > 0.0 {
             let first_order = space.dot(&point.gradient, &correction.step);
             let mut second_order = 0.5 * state.hessian.norm() * step_length * step_length;
-            let negligible =
-                (GAP_SHARE * problem.accuracy.allowed_gap(value)).max(ROUNDING_SHARE * in_value(point.terms.value));
-            value += first_order - in_distance(space.dot_magnitudes(&point.gradient, &correction.step));
+            let negligible = (GAP_SHARE * problem.accuracy.allowed_gap(value))
+                .max(ROUNDING_SHARE * value_rounding(point.terms.value));
+            value += first_order - distance_rounding(space.dot_magnitudes(&point.gradient, &correction.step));
             if is_undecided || first_order.abs() + second_order > negligible {
-                let corrected = state.evaluate(vector::sum(&point.x, 1.0, &correction.step))?;
+                let corrected = state.evaluate(vector::add_scaled(&point.x, 1.0, &correction.step))?;
                 value = value.min(corrected.value);
-                let slope_change = vector::sum(&corrected.gradient, -1.0, &point.gradient);
+                let slope_change = vector::add_scaled(&corrected.gradient, -1.0, &point.gradient);
                 second_order = second_order.min(0.5 * space.dot(&slope_change, &correction.step).abs());
                 if state.offer(&corrected, minimiser.is_fallback)?.is_empty() {
                     (violations, cuts) = (Vec::new(), Vec::new());
@@ -118,7 +118,7 @@ impl FaceMinimiser {
             let diameter = problem.diameter(&point.x).min(2.0 * face.radius);
             minimiser.error = with_slope_error(minimiser.error, face.tilt(&point.gradient), curvature, diameter);
         }
-        minimiser.is_doubtful &= minimiser.error > allowed_gap;
+        minimiser.is_rounding_limited &= minimiser.error > allowed_gap;
         let bound = value - minimiser.error;
         Ok(Self { minimiser, bound: if bound.is_nan() { f64::NEG_INFINITY } else { bound }, violations, cuts })
     }
@@ -179,14 +179,14 @@ fn is_cut(problem: &ScaledProblem, face: &Face, x: &[f64], correction: &Correcti
     }
     let step = &correction.step;
     let (change, error) = match constraint {
-        Constraint::Lower(i) => (-step[i], in_distance(step[i].abs())),
-        Constraint::Upper(i) => (step[i], in_distance(step[i].abs())),
+        Constraint::Lower(i) => (-step[i], distance_rounding(step[i].abs())),
+        Constraint::Upper(i) => (step[i], distance_rounding(step[i].abs())),
         Constraint::Row(j) => {
             let mut normal = problem.rows[j].gradient(x);
             let length = space.normalize(&mut normal);
             let step_length = space.norm(step);
             let bend = if problem.is_round(constraint) { (step_length / length).min(2.0) * step_length } else { 0.0 };
-            (space.dot(&normal, step), in_distance(step_length) + bend)
+            (space.dot(&normal, step), distance_rounding(step_length) + bend)
         }
     };
     let at_x = problem.accurate_distance(constraint, x);

@@ -48,17 +48,17 @@ pub(super) fn measure(scaling: &Scaling, problem: &ScaledProblem, hessian: &Hess
     active.retain(|&constraint| problem.id(constraint).is_some());
     let meter = &mut Meter::with_grace(&hessian.context.monitor);
     let signed = Multipliers::new(problem, &active, &point, true, meter);
-    let along_face = match unless_halted(Face::metered(problem, &active, meter))? {
+    let along_face = match unless_halted(Face::interruptible(problem, &active, meter))? {
         Some(Some(face)) if face.is_nearly_a_point(problem) => 0.0,
         Some(_) if !signed.is_unconstrained_fit => {
             let free = Multipliers::new(problem, &active, &point, false, meter);
-            space.norm(if meter.finished().is_ok() { &free.misfit } else { &signed.misfit })
+            space.norm(if meter.finished().is_ok() { &free.kkt_residual } else { &signed.kkt_residual })
         }
-        _ => space.norm(&signed.misfit),
+        _ => space.norm(&signed.kkt_residual),
     };
     let sizes = signed.sizes(problem, &point);
     let residual = objective.residual(along_face, space.norm(&point.gradient), sizes)?;
-    let imbalance = Defect { size: space.norm(&signed.misfit), ..residual };
+    let imbalance = Defect { size: space.norm(&signed.kkt_residual), ..residual };
 
     let mut multipliers = vec![0.0; scaling.stated_rows()];
     let mut active = Vec::new();

@@ -7,12 +7,12 @@
 use super::state::SearchState;
 use crate::certify::bound::error_bound;
 use crate::certify::objective::Point;
-use crate::certify::rounding::in_half_precision;
+use crate::certify::rounding::half_precision_error;
 use crate::constraints::face::Face;
 use crate::error::Result;
 use crate::hessian::projected::Projected;
 use crate::krylov::conjugate_gradients::{ConjugateGradients, Outcome};
-use crate::sphere::question::Minimiser;
+use crate::sphere::subproblem::Minimiser;
 
 /// A sphere is large when its radius is this many times the enclosing ball's.
 const LARGE: f64 = 8.0;
@@ -74,9 +74,9 @@ fn refined(state: &SearchState, face: &Face, mut found: Minimiser) -> Result<Min
         let (radial, length) = face.radial(&point.x);
         let tangent = face.null_space().deflated(&radial);
         let multiplier = -space.dot(&point.gradient, &radial) / length;
-        let mut misfit = point.gradient.clone();
-        tangent.project(&mut misfit);
-        let residual = space.norm(&misfit);
+        let mut kkt_residual = point.gradient.clone();
+        tangent.project(&mut kkt_residual);
+        let residual = space.norm(&kkt_residual);
         if residual < found.residual {
             found.error = (point.value - bound).max(0.0);
             (found.point, found.multiplier, found.residual) = (point.clone(), multiplier, residual);
@@ -84,9 +84,9 @@ fn refined(state: &SearchState, face: &Face, mut found: Minimiser) -> Result<Min
         if step == NEWTON_STEPS || residual <= f64::EPSILON * space.norm(&point.gradient) {
             break;
         }
-        let mut newton = ConjugateGradients::new(&misfit);
+        let mut newton = ConjugateGradients::new(&kkt_residual);
         let mut steps = 0..INNER_STEPS;
-        let is_done = |left: f64, _| left <= in_half_precision(residual) || steps.next().is_none();
+        let is_done = |left: f64, _| left <= half_precision_error(residual) || steps.next().is_none();
         let outcome = newton.solve(Projected { hessian: state.hessian, null_space: &*tangent }, multiplier, is_done)?;
         if outcome != Outcome::Done || space.norm(&newton.x) > state.problem.radius() {
             break;

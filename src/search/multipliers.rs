@@ -1,8 +1,8 @@
 //! Multipliers: how the active constraints balance the objective's gradient.
 
 use crate::certify::objective::{Point, Sizes};
-use crate::certify::rounding::{MULTIPLIER_DEPENDENCE, in_half_precision};
-use crate::constraints::feasibility::{in_cancellation, in_distance};
+use crate::certify::rounding::{MULTIPLIER_DEPENDENCE, half_precision_error};
+use crate::constraints::feasibility::{cancellation_error, distance_rounding};
 use crate::constraints::set::Constraint;
 use crate::context::meter::Meter;
 use crate::context::space::Space;
@@ -15,7 +15,7 @@ use crate::solution::Kind;
 /// ∇f + Σ νⱼ∇cⱼ = misfit, where cⱼ is ±½‖x − c‖², a unit normal's product with x, or ±xᵢ.
 pub(crate) struct Multipliers {
     pub multipliers: Vec<(Constraint, f64)>,
-    pub misfit: Vec<f64>,
+    pub kkt_residual: Vec<f64>,
     /// The size of the rows' terms in it.
     terms: f64,
     /// Whether no multiplier was held back by its sign.
@@ -75,21 +75,21 @@ impl Multipliers {
             weights = nonnegative_fit(Qr::new(space, MULTIPLIER_DEPENDENCE), &columns, is_free, &target, halts_after);
         }
         drop((columns, target));
-        let mut misfit = gradient.to_vec();
+        let mut kkt_residual = gradient.to_vec();
         let mut multipliers = Vec::new();
         let terms = weights.iter().map(|weight| weight.abs()).sum();
         for ((&j, weight), length) in rows.iter().zip(weights).zip(lengths) {
             let multiplier = if weight == 0.0 { 0.0 } else { weight / length };
-            space.axpy(&mut misfit, multiplier, &problem.rows[j].gradient(x));
+            space.axpy(&mut kkt_residual, multiplier, &problem.rows[j].gradient(x));
             multipliers.push((Constraint::Row(j), multiplier));
         }
         for (constraint, i, sign) in bounds() {
-            let multiplier = if signed { (-sign * misfit[i]).max(0.0) } else { -sign * misfit[i] };
-            misfit[i] += sign * multiplier;
-            is_unconstrained_fit &= misfit[i] == 0.0;
+            let multiplier = if signed { (-sign * kkt_residual[i]).max(0.0) } else { -sign * kkt_residual[i] };
+            kkt_residual[i] += sign * multiplier;
+            is_unconstrained_fit &= kkt_residual[i] == 0.0;
             multipliers.push((constraint, multiplier));
         }
-        Self { multipliers, misfit, terms, is_unconstrained_fit }
+        Self { multipliers, kkt_residual, terms, is_unconstrained_fit }
     }
 
     /// Signed multipliers in which the smallest active ball or sphere has `multiplier`, and the other constraints balance
@@ -105,13 +105,13 @@ impl Multipliers {
         let rows = constraints.iter().filter_map(|constraint| constraint.row());
         let balls = rows.filter(|&j| matches!(problem.rows[j].kind, Kind::Ball | Kind::Sphere));
         let ball = problem.smallest(balls)?;
-        let gradient = vector::sum(&at.gradient, multiplier, &problem.rows[ball].gradient(&at.x));
+        let gradient = vector::add_scaled(&at.gradient, multiplier, &problem.rows[ball].gradient(&at.x));
         let term = multiplier * problem.rows[ball].level;
         let others: Vec<_> = constraints.iter().copied().filter(|&other| other != Constraint::Row(ball)).collect();
         let mut fit = Self::balancing(problem, &others, &at.x, &gradient, true, meter);
         fit.multipliers.push((Constraint::Row(ball), multiplier));
         fit.terms += term;
-        (space.norm(&fit.misfit) <= in_half_precision(term)).then_some(fit)
+        (space.norm(&fit.kkt_residual) <= half_precision_error(term)).then_some(fit)
     }
 
     /// The signed sum μ of the spheres' multipliers: the Lagrangian's Hessian is A + μI.
@@ -150,7 +150,7 @@ impl Multipliers {
                 }
                 _ => 1.0,
             };
-            multiplier * factor * distance - (multiplier * factor).abs() * (error + in_distance(distance.abs()))
+            multiplier * factor * distance - (multiplier * factor).abs() * (error + distance_rounding(distance.abs()))
         };
         self.multipliers.iter().filter(|(_, multiplier)| *multiplier != 0.0).map(term).sum()
     }
@@ -160,8 +160,8 @@ impl Multipliers {
         let rows = || self.multipliers.iter().filter(|(constraint, _)| constraint.row().is_some());
         let rounds = || rows().filter(|(constraint, _)| problem.is_round(*constraint));
         let curvature_terms = rounds().map(|(_, multiplier)| multiplier.abs()).sum();
-        let slope = in_cancellation(self.terms, rows().count(), gradient_length);
-        let curvature = in_cancellation(curvature_terms, rounds().count(), self.curvature(problem).abs());
+        let slope = cancellation_error(self.terms, rows().count(), gradient_length);
+        let curvature = cancellation_error(curvature_terms, rounds().count(), self.curvature(problem).abs());
         [slope, curvature]
     }
 }

@@ -83,14 +83,14 @@ impl Problem<'_> {
         let reentered = |_| Error::invalid("problem", "is already being solved");
         let mut matrix = self.operator.try_borrow_mut().map_err(reentered)?;
         let mut preconditioner = self.preconditioner.as_ref().map(RefCell::borrow_mut);
-        let (data, dim, is_spread) = (&self.data, matrix.dim(), settings.ranks.is_some());
+        let (data, dim, is_distributed) = (&self.data, matrix.dim(), settings.ranks.is_some());
         let operands = Operands::new(&mut **matrix, preconditioner.as_mut().map(|inverse| &mut ***inverse));
         let check = || {
-            if is_spread && (data.lower.is_some() || data.upper.is_some()) {
+            if is_distributed && (data.lower.is_some() || data.upper.is_some()) {
                 return Err(needs_one_process("bounds", "a search over them"));
             }
             data.validate(dim)?;
-            self.metric.as_ref().map_or(Ok(()), |metric| metric.borrow().check(dim, is_spread))
+            self.metric.as_ref().map_or(Ok(()), |metric| metric.borrow().check(dim, is_distributed))
         };
         let levels: Vec<_> = data.constraints.iter().map(|row| (row.id, row.level)).collect();
         let common = (levels, data.constant, self.metric.is_some());
@@ -165,17 +165,17 @@ impl Reduced {
         // In one variable the face of two rows is a point even where they overlap.
         if let Some(pair) = touching
             && let Some(root) =
-                Face::metered(&problem, &pair, meter)?.filter(|face| face.radius == 0.0 && face.freedom() > 0)
+                Face::interruptible(&problem, &pair, meter)?.filter(|face| face.radius == 0.0 && face.nullity() > 0)
         {
             return Ok(Ok(reduced(problem, root)));
         }
         // If the forced variables leave nothing, the problem as it was can name the constraints that are to blame.
         if let Some(forced) = force(&problem, meter)
-            && let Some(root) = Face::metered(&forced, &forced.equalities(), meter)?
+            && let Some(root) = Face::interruptible(&forced, &forced.equalities(), meter)?
         {
             return Ok(Ok(reduced(forced, root)));
         }
-        let Some(root) = Face::metered(&problem, &problem.equalities(), meter)? else {
+        let Some(root) = Face::interruptible(&problem, &problem.equalities(), meter)? else {
             let shaping = [problem.equalities(), vec![Constraint::Row(problem.enclosing)]].concat();
             let blamed = problem.constraints().filter(|constraint| shaping.contains(constraint));
             return Ok(Err(conflict(&problem, blamed)));
@@ -213,7 +213,7 @@ impl Run<'_> {
     /// Where bounds are loose, a feasible point and the objective's convexity may give far tighter ones.
     fn tightened(&self, reduced: Reduced) -> Result<Reduced> {
         let Reduced { problem, root, .. } = &reduced;
-        let is_small = problem.dim() <= TIGHTENING_DIM && !problem.space.is_spread();
+        let is_small = problem.dim() <= TIGHTENING_DIM && !problem.space.is_distributed();
         if problem.inequalities() < 2 || !is_small || !is_loose(problem, self.hessian.norm()) {
             return Ok(reduced);
         }

@@ -8,16 +8,16 @@ use crate::certify::accuracy::Estimate;
 use crate::certify::bound::{Stationarity, error_bound};
 use crate::certify::objective::Point;
 use crate::constraints::face::Face;
-use crate::constraints::feasibility::{NEAR_MISS, Strictness, in_point};
+use crate::constraints::feasibility::{NEAR_MISS, Strictness, point_rounding};
 use crate::constraints::set::{Constraint, Violation};
 use crate::context::meter::Meter;
 use crate::error::Result;
 use crate::hessian::Hessian;
 use crate::search::scaled_problem::ScaledProblem;
 use crate::settings::Search;
-use crate::sphere::question::{Minimiser, Question, Region, Second};
 use crate::sphere::solver::SphereSolver;
 use crate::sphere::solver_setup::SolverSetup;
+use crate::sphere::subproblem::{Minimiser, Region, Second, Subproblem};
 
 /// A face is passed over unless it may beat the incumbent by this share of the gap.
 const PRUNING_SHARE: f64 = 0.02;
@@ -70,8 +70,8 @@ pub(crate) struct Restriction<'f> {
 }
 
 impl Restriction<'_> {
-    fn question(&self, cutoff: f64) -> Question<'_> {
-        Question {
+    fn subproblem(&self, cutoff: f64) -> Subproblem<'_> {
+        Subproblem {
             linear: &self.problem.gradient,
             center: &self.face.center,
             base: &self.face.base,
@@ -129,10 +129,10 @@ impl<'a> SearchState<'a> {
     }
 
     /// Whether a tree of this size may go on growing.
-    pub fn has_room(&self, bytes: usize) -> bool {
-        self.hessian
-            .space()
-            .everywhere(self.hessian.context.memory.admits(bytes.saturating_add(self.doubts.bytes()), LEAST_TREE_BYTES))
+    pub fn has_memory(&self, bytes: usize) -> bool {
+        self.hessian.space().on_all_ranks(
+            self.hessian.context.memory.admits(bytes.saturating_add(self.doubts.bytes()), LEAST_TREE_BYTES),
+        )
     }
 
     /// Notes that a part of the feasible set, with this lower bound, gets no more attention.
@@ -152,7 +152,7 @@ impl<'a> SearchState<'a> {
         if found.cuts.is_empty() {
             self.close(found.bound);
         } else {
-            self.doubts.add(found.bound, found.minimiser.error, found.minimiser.is_doubtful);
+            self.doubts.add(found.bound, found.minimiser.error, found.minimiser.is_rounding_limited);
         }
     }
 
@@ -162,7 +162,7 @@ impl<'a> SearchState<'a> {
 
     /// The face on which `constraints` are active, or `None` if it is empty. A halt is an error, which ends the search.
     pub fn face(&self, constraints: &[Constraint]) -> Result<Option<Face>> {
-        Face::metered(self.problem, constraints, &mut self.meter())
+        Face::interruptible(self.problem, constraints, &mut self.meter())
     }
 
     pub fn raise(&mut self, bound: f64) {
@@ -200,7 +200,7 @@ impl<'a> SearchState<'a> {
     /// without them is offered.
     fn offer_cleaned(&mut self, point: &Point, violations: &[Violation], is_fallback: bool) -> Result<()> {
         let space = &self.problem.space;
-        let blur = in_point(space.norm(&point.x));
+        let blur = point_rounding(space.norm(&point.x));
         let is_noise = |entry: f64| entry != 0.0 && entry.abs() <= blur;
         if self.may_clean
             && point.value < self.upper_bound
@@ -271,7 +271,7 @@ impl<'a> SearchState<'a> {
             return Ok(points.collect::<Result<Vec<_>>>()?.into_iter().min_by(|a, b| a.bound.total_cmp(&b.bound)));
         }
         solver
-            .global(&on.question(cutoff))?
+            .global(&on.subproblem(cutoff))?
             .map(|found| self.take_in(on.face, found, Rank::Global(solver.floor())))
             .transpose()
     }
@@ -287,7 +287,7 @@ impl<'a> SearchState<'a> {
             return Ok(None);
         }
         solver
-            .twin(&on.question(f64::INFINITY), &global.minimiser)?
+            .twin(&on.subproblem(f64::INFINITY), &global.minimiser)?
             .map(|twin| self.take_in(on.face, twin, Rank::Global(solver.floor())))
             .transpose()
     }
@@ -307,7 +307,7 @@ impl<'a> SearchState<'a> {
             let other = on.face.points().into_iter().max_by(|a, b| distance(a).total_cmp(&distance(b)));
             FaceMinimiser::of_point(self, on.face, other.unwrap_or_default())?
         } else {
-            match solver.second(&on.question(f64::INFINITY), &global.minimiser)? {
+            match solver.second(&on.subproblem(f64::INFINITY), &global.minimiser)? {
                 Second::Found(twin) if twin.multiplier == global.minimiser.multiplier => {
                     self.take_in(on.face, twin, Rank::Global(solver.floor()))?
                 }
@@ -352,7 +352,7 @@ impl<'a> SearchState<'a> {
             let Some(best) = self.incumbent.as_ref().filter(|_| !self.is_closed() && root.has_freedom()) else { break };
             let fit = if is_convexified {
                 // A point that was built from the ball misses the other constraints through it by the ball's rounding.
-                let nearly_active = problem.active(&best.x, in_point(problem.radius()));
+                let nearly_active = problem.active(&best.x, point_rounding(problem.radius()));
                 let curvature = CONVEXIFYING * self.hessian.norm();
                 Multipliers::with_curvature(problem, &nearly_active, best, curvature, &mut self.meter())
             } else {
@@ -373,13 +373,16 @@ impl<'a> SearchState<'a> {
         let radius = problem.radius();
         let gradient_length = space.norm(&best.gradient);
         let gradient_scale = gradient_length.max(problem.accuracy.gradient_scale);
-        let is_stationary = space.norm(&fit.misfit) <= problem.accuracy.gap.sqrt() * gradient_scale;
-        let mut aim =
-            problem.accuracy.aim(Estimate { multiplier, shift: 0.0, length: radius, value: best.value }, radius, 0.0);
-        aim.error = 0.5 * CLOSING_SHARE * self.allowed_gap;
+        let is_stationary = space.norm(&fit.kkt_residual) <= problem.accuracy.gap.sqrt() * gradient_scale;
+        let mut criterion = problem.accuracy.criterion(
+            Estimate { multiplier, shift: 0.0, length: radius, value: best.value },
+            radius,
+            0.0,
+        );
+        criterion.error = 0.5 * CLOSING_SHARE * self.allowed_gap;
         let diameter = 2.0 * radius;
-        let at = Stationarity { misfit: &fit.misfit, multiplier, diameter };
-        let error = root.lagrangian_error(&best.x, at, is_stationary.then_some(aim))?;
+        let at = Stationarity { kkt_residual: &fit.kkt_residual, multiplier, diameter };
+        let error = root.lagrangian_error(&best.x, at, is_stationary.then_some(criterion))?;
 
         let [slope_error, curvature_error] = fit.cancellation(problem, gradient_length);
         let curvature = root.floor() + multiplier;

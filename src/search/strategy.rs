@@ -8,7 +8,7 @@ use super::{boxed, spatial};
 use crate::constraints::face::Face;
 use crate::constraints::set::Constraint;
 use crate::error::{Error, Result};
-use crate::factor::cache::has_room_for_dense;
+use crate::factor::cache::has_memory_for_dense;
 use crate::search::scaled_problem::ScaledProblem;
 use crate::settings::Search;
 use crate::solution::{Kind, Stop};
@@ -36,11 +36,11 @@ pub(super) fn check_coverage(problem: &ScaledProblem, search: Search) -> Result<
     })
 }
 
-/// The active sets of at most `freedom` among this many inequalities. It stops counting past [`LISTABLE_FACES`].
-fn count_faces(inequalities: usize, freedom: usize) -> f64 {
+/// The active sets of at most `nullity` among this many inequalities. It stops counting past [`LISTABLE_FACES`].
+fn count_faces(inequalities: usize, nullity: usize) -> f64 {
     let mut of_size = 1.0;
     let mut total = 1.0;
-    for size in 1..=inequalities.min(freedom) {
+    for size in 1..=inequalities.min(nullity) {
         of_size *= (inequalities + 1 - size) as f64 / size as f64;
         total += of_size;
         if total > LISTABLE_FACES {
@@ -55,11 +55,11 @@ fn count_faces(inequalities: usize, freedom: usize) -> f64 {
 pub(super) fn run_search(state: &mut SearchState, root: &Face, choice: Search, is_retry: bool) -> Result<()> {
     let problem = state.problem;
     let inequalities = problem.inequalities();
-    let faces = count_faces(inequalities, root.freedom());
-    let rows_fit = || state.has_room(inequalities.saturating_mul(problem.dim() * size_of::<f64>()));
+    let faces = count_faces(inequalities, root.nullity());
+    let rows_fit = || state.has_memory(inequalities.saturating_mul(problem.dim() * size_of::<f64>()));
     let is_few = faces <= if is_retry { LISTABLE_FACES } else { FEW_FACES };
     let search = match choice {
-        Search::Auto if !is_few && rows_fit() && has_room_for_dense(state.hessian) => Search::Spatial,
+        Search::Auto if !is_few && rows_fit() && has_memory_for_dense(state.hessian) => Search::Spatial,
         Search::Auto | Search::Boxed => Search::Faces,
         named => named,
     };
@@ -100,7 +100,7 @@ fn ends_at_root(
     choice: Search,
     search: Search,
 ) -> Result<bool> {
-    let dim = state.problem.whole_dim();
+    let dim = state.problem.global_dim();
     let is_sparse = state.hessian.stored().is_none_or(|(matrix, _)| !matrix.is_dense());
     let is_worthwhile = search == Search::Faces || (choice == Search::Auto && is_sparse && dim > CHEAP_RELAXATION);
     if dim <= CHEAP_FACES || state.problem.inequalities() <= 1 || !is_worthwhile {

@@ -2,7 +2,7 @@
 
 use super::task::{Attempt, Task};
 use super::{Lowest, Spectrum};
-use crate::certify::accuracy::EigenAim;
+use crate::certify::accuracy::EigenCriterion;
 use crate::certify::rounding::CLOSEST_FLOOR;
 use crate::error::Result;
 use crate::hessian::projected::Projected;
@@ -22,8 +22,8 @@ impl Spectrum for Probe {
         if self.run(task.op, task.budget.for_iterating(), is_settled)? { Ok(()) } else { task.fall_short() }
     }
 
-    fn lowest(&mut self, task: Task, aim: &dyn Fn(f64) -> EigenAim) -> Attempt<Option<Lowest>> {
-        let converged = self.converge_to(task.op, task.budget.for_iterating(), aim)?;
+    fn lowest(&mut self, task: Task, criterion: &dyn Fn(f64) -> EigenCriterion) -> Attempt<Option<Lowest>> {
+        let converged = self.converge_to(task.op, task.budget.for_iterating(), criterion)?;
         if !converged {
             task.fall_short()?;
         }
@@ -31,7 +31,7 @@ impl Spectrum for Probe {
             return Ok(None);
         }
         let value = self.ritz_value();
-        let vector = self.vector(task.op, aim(value).residual)?.to_vec();
+        let vector = self.vector(task.op, criterion(value).residual)?.to_vec();
         Ok(Some(Lowest { value, vector, converged }))
     }
 

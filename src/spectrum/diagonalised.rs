@@ -4,8 +4,8 @@ use faer::{Mat, MatRef};
 
 use super::task::{Attempt, Task};
 use super::{Lowest, Spectrum};
-use crate::certify::accuracy::EigenAim;
-use crate::certify::rounding::in_dense_eigenvalue;
+use crate::certify::accuracy::EigenCriterion;
+use crate::certify::rounding::dense_eigenvalue_error;
 use crate::error::Result;
 use crate::hessian::projected::Projected;
 use crate::linalg::eigenbasis::Eigenbasis;
@@ -31,7 +31,7 @@ impl Diagonalised {
 
 impl Spectrum for Diagonalised {
     fn floor(&mut self, Task { op, .. }: Task) -> f64 {
-        let error = in_dense_eigenvalue(op.hessian.dim(), op.hessian.norm());
+        let error = dense_eigenvalue_error(op.hessian.dim(), op.hessian.norm());
         self.lowest_estimate().map_or(f64::NEG_INFINITY, |lowest| lowest - error)
     }
 
@@ -43,7 +43,7 @@ impl Spectrum for Diagonalised {
         Ok(self.basis(task).map(drop)?)
     }
 
-    fn lowest(&mut self, task: Task, _: &dyn Fn(f64) -> EigenAim) -> Attempt<Option<Lowest>> {
+    fn lowest(&mut self, task: Task, _: &dyn Fn(f64) -> EigenCriterion) -> Attempt<Option<Lowest>> {
         let basis = self.basis(task)?;
         Ok(Some(Lowest { value: basis.values[0], vector: basis.vectors[0].clone(), converged: true }))
     }
@@ -57,7 +57,7 @@ impl Spectrum for Diagonalised {
 fn diagonalise(matrix: MatRef<f64>, op: Projected) -> Result<Eigenbasis> {
     let null_space = op.null_space;
     if null_space.codimension() == 0 {
-        return Eigenbasis::watched(matrix.to_owned(), op.monitor());
+        return Eigenbasis::interruptible(matrix.to_owned(), op.monitor());
     }
     let n = matrix.nrows();
     let mut is_free = vec![true; n];
@@ -70,7 +70,7 @@ fn diagonalise(matrix: MatRef<f64>, op: Projected) -> Result<Eigenbasis> {
     let high = if bound > 0.0 { 2.0 * bound } else { 1.0 };
     part -= &normals * (normals.transpose() * &part);
     part -= (&part * &normals - &normals * faer::Scale(high)) * normals.transpose();
-    let mut basis = Eigenbasis::watched(part, op.monitor())?;
+    let mut basis = Eigenbasis::interruptible(part, op.monitor())?;
     basis.values.truncate(n - null_space.codimension());
     basis.vectors.truncate(n - null_space.codimension());
     if bound == 0.0 {

@@ -74,7 +74,7 @@ impl<'s> InverseKrylov<'s> {
             self.diagonal.push(parts[parts.len() - 1] + remains[self.steps()]);
             let length = LOCAL.normalize(&mut next);
             let has_room = self.steps() + self.null_space.codimension() < next.len();
-            let goes_on = has_room && length > EXHAUSTED * LOCAL.largest(&self.diagonal);
+            let goes_on = has_room && length > EXHAUSTED * LOCAL.norm_inf(&self.diagonal);
             self.coupling.push(if goes_on { length } else { 0.0 });
             self.basis.extend(goes_on.then_some(next));
         }

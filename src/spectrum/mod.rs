@@ -19,7 +19,7 @@ pub(crate) mod shift_invert;
 pub(crate) mod task;
 
 use self::task::{Attempt, Task};
-use crate::certify::accuracy::EigenAim;
+use crate::certify::accuracy::EigenCriterion;
 use crate::certify::bound::Stationarity;
 use crate::certify::verdict::SecondOrderTest;
 use crate::error::Result;
@@ -41,8 +41,8 @@ pub(crate) trait Spectrum {
     /// Tries to raise the floor to `level`, as far as rounding allows. Gives up once λ₁ is seen to lie below it.
     fn raise_floor(&mut self, task: Task, level: f64) -> Attempt<()>;
 
-    /// The lowest eigenpair, as accurate as `aim` asks for its value. `None` if there was no time for any.
-    fn lowest(&mut self, task: Task, aim: &dyn Fn(f64) -> EigenAim) -> Attempt<Option<Lowest>>;
+    /// The lowest eigenpair, as accurate as `criterion` asks for its value. `None` if there was no time for any.
+    fn lowest(&mut self, task: Task, criterion: &dyn Fn(f64) -> EigenCriterion) -> Attempt<Option<Lowest>>;
 
     /// The error with which it knows λ₁.
     fn rounding(&self, op: Projected) -> f64 {
@@ -50,7 +50,7 @@ pub(crate) trait Spectrum {
     }
 
     /// How much better than a point any other can be, from evidence that is sharper than a floor. It may stop at `wanted`.
-    fn sharp_error(&mut self, _task: Task, _at: Stationarity, _wanted: f64) -> Result<Option<f64>> {
+    fn entrywise_error(&mut self, _task: Task, _at: Stationarity, _wanted: f64) -> Result<Option<f64>> {
         Ok(None)
     }
 

@@ -3,9 +3,9 @@
 use super::inverse_lanczos::InverseKrylov;
 use super::task::{Attempt, Task};
 use super::{Lowest, Spectrum};
-use crate::certify::accuracy::EigenAim;
+use crate::certify::accuracy::EigenCriterion;
 use crate::certify::bound::Stationarity;
-use crate::certify::rounding::in_cholesky_floor;
+use crate::certify::rounding::cholesky_floor_error;
 use crate::context::space::LOCAL;
 use crate::error::Result;
 use crate::factor::FaceMatrix;
@@ -42,10 +42,10 @@ impl ShiftInvert {
         }
     }
 
-    /// Improves the lowest eigenpair until it meets `aim`.
-    pub fn converge(&mut self, matrix: FaceMatrix, aim: &dyn Fn(f64) -> EigenAim) -> Result<()> {
+    /// Improves the lowest eigenpair until it meets `criterion`.
+    pub fn converge(&mut self, matrix: FaceMatrix, criterion: &dyn Fn(f64) -> EigenCriterion) -> Result<()> {
         self.start_from_estimate(matrix)?;
-        self.lowest = converge(matrix, &mut self.inverse, self.lowest.take(), aim)?;
+        self.lowest = converge(matrix, &mut self.inverse, self.lowest.take(), criterion)?;
         Ok(())
     }
 }
@@ -59,8 +59,8 @@ impl Spectrum for ShiftInvert {
         Ok(self.inverse.try_shift(task.matrix(), Shift::exact(-level)).map(drop)?)
     }
 
-    fn lowest(&mut self, task: Task, aim: &dyn Fn(f64) -> EigenAim) -> Attempt<Option<Lowest>> {
-        self.converge(task.matrix(), aim)?;
+    fn lowest(&mut self, task: Task, criterion: &dyn Fn(f64) -> EigenCriterion) -> Attempt<Option<Lowest>> {
+        self.converge(task.matrix(), criterion)?;
         Ok(self.lowest.clone().map(|Eigenpair { value, vector, converged, .. }| Lowest { value, vector, converged }))
     }
 
@@ -68,7 +68,7 @@ impl Spectrum for ShiftInvert {
         self.lowest.as_ref().map_or(0.0, |pair| pair.rounding)
     }
 
-    fn sharp_error(&mut self, task: Task, at: Stationarity, wanted: f64) -> Result<Option<f64>> {
+    fn entrywise_error(&mut self, task: Task, at: Stationarity, wanted: f64) -> Result<Option<f64>> {
         self.inverse.least_error(task.matrix(), at, wanted).map(Some)
     }
 }
@@ -85,45 +85,45 @@ pub(crate) struct Eigenpair {
 }
 
 impl Eigenpair {
-    fn is_accurate(&self, aim: EigenAim) -> bool {
-        self.residual <= aim.residual.max(self.rounding)
+    fn is_accurate(&self, criterion: EigenCriterion) -> bool {
+        self.residual <= criterion.residual.max(self.rounding)
     }
 
-    fn is_bracketed(&self, inverse: &Inverse, aim: EigenAim) -> bool {
+    fn is_bracketed(&self, inverse: &Inverse, criterion: EigenCriterion) -> bool {
         let ceiling = self.value.min(-inverse.failed);
-        self.value - inverse.floor <= aim.slack.max(2.0 * self.rounding)
+        self.value - inverse.floor <= criterion.slack.max(2.0 * self.rounding)
             || ceiling - inverse.floor <= 2.0 * self.rounding
     }
 }
 
-/// Improves on `known` until it meets `aim`. `None` if there was no time for any pair.
+/// Improves on `known` until it meets `criterion`. `None` if there was no time for any pair.
 fn converge(
     matrix: FaceMatrix,
     inverse: &mut Inverse,
     mut known: Option<Eigenpair>,
-    aim: &dyn Fn(f64) -> EigenAim,
+    criterion: &dyn Fn(f64) -> EigenCriterion,
 ) -> Result<Option<Eigenpair>> {
     let is_done = |pair: &Eigenpair, inverse: &Inverse| {
-        pair.is_accurate(aim(pair.value)) && pair.is_bracketed(inverse, aim(pair.value))
+        pair.is_accurate(criterion(pair.value)) && pair.is_bracketed(inverse, criterion(pair.value))
     };
     let mut stalls = 0;
     for _ in 0..ROUNDS {
         if let Some(pair) = &mut known {
             // Where negative pivots leave the floor in doubt, it stops short of λ₁.
-            pair.converged = is_done(pair, inverse) || (stalls >= 2 && pair.is_accurate(aim(pair.value)));
+            pair.converged = is_done(pair, inverse) || (stalls >= 2 && pair.is_accurate(criterion(pair.value)));
             if pair.converged || matrix.op.monitor().halted() {
                 return Ok(known);
             }
         }
         let Some(shift) = inverse.any_shift(matrix, 0.0)? else { break };
-        let Some(pair) = refine(matrix, inverse, shift, known.as_ref(), aim)? else {
+        let Some(pair) = refine(matrix, inverse, shift, known.as_ref(), criterion)? else {
             inverse.approach(matrix, shift, f64::EPSILON * least_row(matrix)?.max(shift.abs()))?;
             continue;
         };
         let edge = inverse.failed.max(-pair.value);
         let distance = shift - edge;
-        let slack = aim(pair.value).slack;
-        let is_slow = !pair.is_accurate(aim(pair.value));
+        let slack = criterion(pair.value).slack;
+        let is_slow = !pair.is_accurate(criterion(pair.value));
         let least = if is_slow { pair.rounding } else { (0.5 * slack).max(pair.rounding) };
         let doubt = if inverse.failed > -pair.value { distance } else { 2.0 * pair.residual };
         let wanted = doubt.max(APPROACH[0] * distance).min(APPROACH[1] * distance).max(least);
@@ -135,7 +135,7 @@ fn converge(
         matrix.op.monitor().show_iteration(
             "lowest eigenpair",
             pair.residual,
-            aim(pair.value).residual.max(pair.rounding),
+            criterion(pair.value).residual.max(pair.rounding),
         );
         known = Some(pair);
     }
@@ -148,7 +148,7 @@ fn refine(
     inverse: &Inverse,
     shift: f64,
     known: Option<&Eigenpair>,
-    aim: &dyn Fn(f64) -> EigenAim,
+    criterion: &dyn Fn(f64) -> EigenCriterion,
 ) -> Result<Option<Eigenpair>> {
     let n = matrix.op.hessian.dim();
     let mut start = Vec::new();
@@ -166,7 +166,7 @@ fn refine(
         let value = distance - shift;
         // One more solve turns the Ritz vector u into v, with (A − λI)v = (u − v)/θ.
         let residual = ritz.residual(&[1.0]) * distance * distance;
-        let target = (0.1 * aim(value).residual).min(APPROACH[0] * distance);
+        let target = (0.1 * criterion(value).residual).min(APPROACH[0] * distance);
         if residual <= target || krylov.steps() == STEPS || krylov.is_exhausted() || matrix.op.monitor().halted() {
             let mut vector = inverse.solve(matrix, krylov.expand(&ritz, &[1.0], n))?;
             if !LOCAL.normalize(&mut vector).is_normal() {
@@ -180,7 +180,7 @@ fn refine(
                 value,
                 vector,
                 residual,
-                rounding: in_cholesky_floor(terms),
+                rounding: cholesky_floor_error(terms),
                 converged: false,
             }));
         }

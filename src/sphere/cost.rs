@@ -5,7 +5,7 @@ use std::cell::OnceCell;
 use super::policy::{Choice, Decision, Fact, Facts, Offer};
 use crate::context::memory::vector_bytes;
 use crate::error::Result;
-use crate::factor::cache::{MatrixCache, has_room_for_dense};
+use crate::factor::cache::{MatrixCache, has_memory_for_dense};
 use crate::factor::inverse::is_factored_densely;
 use crate::hessian::Hessian;
 use crate::krylov::step_cost::step_cost;
@@ -46,8 +46,8 @@ impl Costs<'_> {
     pub fn decide<T>(&self, rule: impl Fn(&Facts) -> Decision<T>) -> Result<T> {
         let hessian = self.hessian;
         let mut facts = Facts {
-            dim: hessian.whole_dim(),
-            is_spread: hessian.space().is_spread(),
+            dim: hessian.global_dim(),
+            is_distributed: hessian.space().is_distributed(),
             is_sparse: hessian.pattern().is_some_and(|matrix| !matrix.is_dense()),
             is_thin: hessian.stored().is_some_and(|(matrix, _)| matrix.is_thin()),
             has_exact_entries: !hessian.is_coupled() && hessian.noise() == 0.0,
@@ -73,7 +73,7 @@ impl Costs<'_> {
     fn factor_may_fit(&self) -> Result<bool> {
         self.hessian.copy_entries()?;
         if is_factored_densely(self.hessian) {
-            return Ok(has_room_for_dense(self.hessian));
+            return Ok(has_memory_for_dense(self.hessian));
         }
         Ok(self.cache.predict_factor(self.hessian)?.is_some())
     }
@@ -81,7 +81,7 @@ impl Costs<'_> {
     /// Davidson's method, where one application of the preconditioner and making it have these costs in entries.
     fn davidson(&self, preconditioner: Preconditioner, steps: f64, apply: f64, make: f64) -> Offer {
         let unit = step_cost(self.hessian);
-        let per_product = 1.0 + (BASIS * self.hessian.whole_dim() as f64 + apply) / unit;
+        let per_product = 1.0 + (BASIS * self.hessian.global_dim() as f64 + apply) / unit;
         Offer { choice: Choice::davidson(preconditioner), cost: steps * per_product + make / unit, per_product }
     }
 
@@ -112,7 +112,7 @@ impl Costs<'_> {
                 .filter(|&&size| size > 0.0)
                 .fold([0.0; 2], |[sum, count], size| [sum + size.ln(), count + 1.0])
         });
-        let is_uneven = space.largest(sizes) > UNEVEN * (logarithms / count).exp();
+        let is_uneven = space.norm_inf(sizes) > UNEVEN * (logarithms / count).exp();
         Ok((is_uneven && self.has_room(0.0)).then(|| self.davidson(Preconditioner::Diagonal, DIAGONAL_STEPS, 0.0, 0.0)))
     }
 
@@ -122,7 +122,7 @@ impl Costs<'_> {
         let unit = step_cost(self.hessian);
         let dense = DENSE * n.powi(3) / unit;
         Ok(match self.hessian.stored() {
-            Some((matrix, _)) if matrix.is_dense() && has_room_for_dense(self.hessian) => {
+            Some((matrix, _)) if matrix.is_dense() && has_memory_for_dense(self.hessian) => {
                 vec![Offer::plain(Method::Dense, dense)]
             }
             Some(_) => self.cache.predict_factor(self.hessian)?.map_or_else(Vec::new, |size| {
@@ -133,7 +133,7 @@ impl Costs<'_> {
                     self.davidson(Preconditioner::Cholesky, BY_CHOLESKY[1], solve, BY_CHOLESKY[0] * factorisation),
                 ]
             }),
-            None => Vec::from_iter(has_room_for_dense(self.hessian).then(|| Offer::plain(Method::Dense, n + dense))),
+            None => Vec::from_iter(has_memory_for_dense(self.hessian).then(|| Offer::plain(Method::Dense, n + dense))),
         })
     }
 }

@@ -8,11 +8,11 @@
 
 use super::deflated::complete_second;
 use super::method::SphereMethod;
-use super::question::{Iterate, Minimiser, Question, Second};
 use super::secular::{self, Secular};
 use super::solver_setup::SolverSetup;
-use crate::certify::accuracy::{Aim, Estimate};
-use crate::certify::rounding::in_residual;
+use super::subproblem::{Iterate, Minimiser, Second, Subproblem};
+use crate::certify::accuracy::{Criterion, Estimate};
+use crate::certify::rounding::residual_rounding;
 use crate::context::space::LOCAL;
 use crate::error::Result;
 use crate::hessian::projected::Projected;
@@ -38,7 +38,7 @@ pub(super) struct Davidson {
 /// Where the work on a global minimiser ended.
 struct Convergence {
     iterate: Iterate,
-    aim: Aim,
+    criterion: Criterion,
     is_cut_off: bool,
 }
 
@@ -52,12 +52,12 @@ impl SphereMethod for Davidson {
         &mut self.subspace
     }
 
-    fn global(&mut self, task: Task, question: &Question) -> Attempt<Option<Minimiser>> {
+    fn global(&mut self, task: Task, subproblem: &Subproblem) -> Attempt<Option<Minimiser>> {
         let mut is_fresh = false;
         loop {
-            let Some(Convergence { iterate, aim, is_cut_off }) = self.iterate(task, question)? else {
+            let Some(Convergence { iterate, criterion, is_cut_off }) = self.iterate(task, subproblem)? else {
                 task.fall_short()?;
-                return Ok(Some(task.measure(question, task.any_point(question))?));
+                return Ok(Some(task.measure(subproblem, task.any_point(subproblem))?));
             };
             if is_cut_off {
                 return Ok(None);
@@ -66,34 +66,34 @@ impl SphereMethod for Davidson {
                 task.fall_short()?;
             }
             let length = task.op.space().norm(&iterate.x);
-            let mut found = task.measure(question, iterate)?;
-            let terms = question.sizes(task.op.hessian, &found.point, found.multiplier).terms.gradient;
-            let is_accurate = found.residual <= (DRIFT * aim.residual).max(0.5 * in_residual(terms));
+            let mut found = task.measure(subproblem, iterate)?;
+            let terms = subproblem.sizes(task.op.hessian, &found.point, found.multiplier).terms.gradient;
+            let is_accurate = found.residual <= (DRIFT * criterion.residual).max(0.5 * residual_rounding(terms));
             if !found.converged || is_accurate || task.op.hessian.noise() > 0.0 || !task.is_thorough() {
                 return Ok(Some(found));
             }
             if std::mem::replace(&mut is_fresh, true) {
-                let terms = task.op.hessian.norm() * (length + task.op.space().norm(question.center)) + terms;
-                found.converged = found.residual <= in_residual(terms + question.accuracy.linear_length);
+                let terms = task.op.hessian.norm() * (length + task.op.space().norm(subproblem.center)) + terms;
+                found.converged = found.residual <= residual_rounding(terms + subproblem.accuracy.linear_length);
                 return Ok(Some(found));
             }
-            self.subspace.iteration.basis.refresh(task.op, question.gradient)?;
+            self.subspace.iteration.basis.refresh(task.op, subproblem.gradient)?;
         }
     }
 
     fn second(
         &mut self,
         task: Task,
-        question: &Question,
+        subproblem: &Subproblem,
         global: &Minimiser,
         lowest: &Lowest,
         target: f64,
     ) -> Attempt<Second<Minimiser>> {
-        let rest = self.second_off_lowest(task, question, lowest, 0.5 * target)?;
+        let rest = self.second_off_lowest(task, subproblem, lowest, 0.5 * target)?;
         if matches!(rest, Second::Unknown) {
             task.fall_short()?;
         }
-        Ok(complete_second(task, question, global, lowest, rest)?)
+        Ok(complete_second(task, subproblem, global, lowest, rest)?)
     }
 
     fn products_to_go(&self) -> f64 {
@@ -121,17 +121,17 @@ impl SphereMethod for Davidson {
     }
 
     fn free_scratch(&mut self) {
-        self.subspace.iteration.basis.free_room();
+        self.subspace.iteration.basis.free_buffers();
     }
 }
 
 impl Davidson {
     /// Steps until the global minimiser is known and, if the task wants that, proved. `None` if no step could be taken.
-    fn iterate(&mut self, task: Task, question: &Question) -> Result<Option<Convergence>> {
+    fn iterate(&mut self, task: Task, subproblem: &Subproblem) -> Result<Option<Convergence>> {
         let wants_proof = task.evidence == Evidence::Proof;
         let op = task.op;
-        let gradient = question.gradient;
-        let shift = secular::natural_shift(op.space().norm(gradient), question.region);
+        let gradient = subproblem.gradient;
+        let shift = secular::natural_shift(op.space().norm(gradient), subproblem.region);
         self.subspace.iteration.basis.set_gradient(op.space(), gradient);
         if !if wants_proof {
             self.subspace.prepare(task, gradient, shift)?
@@ -142,20 +142,20 @@ impl Davidson {
         }
         self.subspace.iteration.turn();
         loop {
-            let (weights, at) = self.solve_projected(question);
-            let aim = question.aim(at, 0.0);
+            let (weights, at) = self.solve_projected(subproblem);
+            let criterion = subproblem.criterion(at, 0.0);
             let goal = Goal {
                 weights,
                 multiplier: at.multiplier,
                 gradient,
                 deflated: 0.0,
-                target: aim.residual,
+                target: criterion.residual,
                 phase: "davidson",
             };
             self.subspace.iteration.basis.marks.answer.clone_from(&goal.weights);
             let outcome = self.subspace.iteration.step(task, &goal, gradient)?;
             let floor = task.floor.max(self.subspace.evidence.floor);
-            let is_cut_off = question.is_cut_off(op.hessian, at, self.subspace.iteration.residual_length, floor);
+            let is_cut_off = subproblem.is_cut_off(op.hessian, at, self.subspace.iteration.residual_length, floor);
             if outcome == Outcome::Extended && !is_cut_off {
                 continue;
             }
@@ -163,7 +163,7 @@ impl Davidson {
             if converged
                 && wants_proof
                 && !is_cut_off
-                && let Some(level) = self.missing_floor(question, at, aim, floor)
+                && let Some(level) = self.missing_floor(subproblem, at, criterion, floor)
             {
                 if self.subspace.work_on_floor(task, gradient, level)? {
                     self.subspace.iteration.turn();
@@ -175,14 +175,14 @@ impl Davidson {
             let x = basis.expand(op.space(), gradient.len(), &basis.marks.answer);
             return Ok(Some(Convergence {
                 iterate: Iterate { x, multiplier: at.multiplier, converged },
-                aim,
+                criterion,
                 is_cut_off,
             }));
         }
     }
 
     /// The global minimiser on V, by its weights.
-    fn solve_projected(&self, question: &Question) -> (Vec<f64>, Estimate) {
+    fn solve_projected(&self, subproblem: &Subproblem) -> (Vec<f64>, Estimate) {
         let basis = &self.subspace.iteration.basis;
         let lowest = basis.ritz_value(0);
         let rounding = self.subspace.evidence.rounding.max(f64::EPSILON * lowest.abs());
@@ -191,19 +191,20 @@ impl Davidson {
             basis.ritz.diagonal(0),
             &basis.ritz_slopes(),
             [lowest, f64::INFINITY],
-            question.region,
+            subproblem.region,
             rounding,
         );
         (basis.ritz.expand(&secular.y), root.estimate)
     }
 
     /// The level that must still be proved to lie under λ₁, for a converged iterate.
-    fn missing_floor(&self, question: &Question, at: Estimate, aim: Aim, floor: f64) -> Option<f64> {
+    fn missing_floor(&self, subproblem: &Subproblem, at: Estimate, criterion: Criterion, floor: f64) -> Option<f64> {
         let lowest = self.subspace.iteration.basis.ritz_value(0);
         let closest = self.subspace.evidence.closest();
-        let residual = DRIFT * self.subspace.iteration.residual_length.max(aim.residual);
-        let level = aim.provable_floor(residual, lowest, at.shift, closest, question.region.least_floor(at.multiplier));
-        let tightest = lowest - (0.5 * aim.slack()).max(closest);
+        let residual = DRIFT * self.subspace.iteration.residual_length.max(criterion.residual);
+        let level =
+            criterion.provable_floor(residual, lowest, at.shift, closest, subproblem.region.least_floor(at.multiplier));
+        let tightest = lowest - (0.5 * criterion.slack()).max(closest);
         (floor < level).then_some(if self.expects_second { level.max(tightest) } else { level })
     }
 
@@ -213,23 +214,23 @@ impl Davidson {
     fn second_off_lowest(
         &mut self,
         task: Task,
-        question: &Question,
+        subproblem: &Subproblem,
         lowest: &Lowest,
         target: f64,
     ) -> Result<Second<Iterate>> {
         let space = task.op.space();
-        let along = space.dot(&lowest.vector, question.gradient);
-        self.subspace.iteration.basis.set_gradient(space, question.gradient);
+        let along = space.dot(&lowest.vector, subproblem.gradient);
+        self.subspace.iteration.basis.set_gradient(space, subproblem.gradient);
         let mut is_stopped = false;
-        let depth = secular::second_depth(along, question.region.radius(0.0), 0.5 * target, |depth| {
+        let depth = secular::second_depth(along, subproblem.region.radius(0.0), 0.5 * target, |depth| {
             let (outcome, length) =
-                self.solve_off_lowest(task, question.gradient, -depth - lowest.value, 0.5 * target)?;
+                self.solve_off_lowest(task, subproblem.gradient, -depth - lowest.value, 0.5 * target)?;
             is_stopped = outcome == Outcome::Stopped;
             Ok::<_, crate::Error>(length.filter(|_| !is_stopped))
         })?;
         let Some(depth) = depth else { return Ok(if is_stopped { Second::Unknown } else { Second::Absent }) };
         let basis = &self.subspace.iteration.basis;
-        let mut x = basis.expand(space, question.gradient.len(), &basis.marks.answer);
+        let mut x = basis.expand(space, subproblem.gradient.len(), &basis.marks.answer);
         space.orthogonalize(&mut x, &[&lowest.vector]);
         Ok(Second::Found(Iterate { x, multiplier: -depth - lowest.value, converged: true }))
     }

@@ -6,8 +6,8 @@
 //!
 //! Nothing here is ill-conditioned as s → 0, so no threshold separates the hard case from the easy one.
 
-use super::question::{Iterate, Minimiser, Question, Region, Second};
 use super::secular::{self, Secular};
+use super::subproblem::{Iterate, Minimiser, Region, Second, Subproblem};
 use crate::certify::accuracy::Estimate;
 use crate::constraints::null_space::NullSpace;
 use crate::error::Result;
@@ -29,7 +29,7 @@ const SHIFTS: usize = 100;
 pub(super) struct Deflated<'a> {
     hessian: &'a Hessian<'a>,
     null_space: Box<dyn NullSpace>,
-    question: &'a Question<'a>,
+    subproblem: &'a Subproblem<'a>,
     lowest: &'a Lowest,
     /// γ.
     pub along: f64,
@@ -39,17 +39,17 @@ pub(super) struct Deflated<'a> {
 }
 
 impl<'a> Deflated<'a> {
-    pub fn new(op: Projected<'a>, question: &'a Question, lowest: &'a Lowest) -> Self {
+    pub fn new(op: Projected<'a>, subproblem: &'a Subproblem, lowest: &'a Lowest) -> Self {
         let space = op.space();
         let null_space = op.null_space.deflated(&lowest.vector);
-        let mut rest = question.gradient.to_vec();
+        let mut rest = subproblem.gradient.to_vec();
         null_space.project(&mut rest);
-        let along = space.dot(&lowest.vector, question.gradient);
-        let radius = question.region.radius(0.0);
+        let along = space.dot(&lowest.vector, subproblem.gradient);
+        let radius = subproblem.region.radius(0.0);
         Self {
             hessian: op.hessian,
             null_space,
-            question,
+            subproblem,
             lowest,
             along,
             radius,
@@ -62,8 +62,8 @@ impl<'a> Deflated<'a> {
     pub fn least_shift(&self) -> (f64, bool) {
         let space = self.hessian.space();
         let closest =
-            secular::least_shift(self.hessian.rounding(), space.norm(self.question.gradient), self.question.region);
-        let allowed = self.question.region.least_multiplier() + self.lowest.value;
+            secular::least_shift(self.hessian.rounding(), space.norm(self.subproblem.gradient), self.subproblem.region);
+        let allowed = self.subproblem.region.least_multiplier() + self.lowest.value;
         (closest.max(allowed), allowed >= -closest)
     }
 
@@ -78,7 +78,7 @@ impl<'a> Deflated<'a> {
         self.stopped |= outcome == Outcome::Stopped;
         let length = space.norm(&self.solver.x);
         if outcome == Outcome::Indefinite || length > limit {
-            let mut rest = self.question.gradient.to_vec();
+            let mut rest = self.subproblem.gradient.to_vec();
             self.null_space.project(&mut rest);
             self.solver.restart(&rest);
             return Ok(None);
@@ -94,10 +94,10 @@ impl<'a> Deflated<'a> {
     pub fn target(&self, shift: f64, length: f64) -> f64 {
         let space = self.hessian.space();
         let multiplier = shift - self.lowest.value;
-        let slope = space.dot(self.question.gradient, &self.solver.x)
+        let slope = space.dot(self.subproblem.gradient, &self.solver.x)
             - (self.along * self.along / shift).min(self.along.abs() * length);
         let estimate = Estimate { multiplier, shift, length, value: 0.5 * (slope - multiplier * length * length) };
-        self.question.aim(estimate, self.hessian.rounding()).residual
+        self.subproblem.criterion(estimate, self.hessian.rounding()).residual
     }
 
     /// The global minimiser, from a guess at its shift.
@@ -108,7 +108,7 @@ impl<'a> Deflated<'a> {
         let space = self.hessian.space();
         let (least, may_be_inside) = self.least_shift();
         let radius = self.radius;
-        let size = space.norm(self.question.gradient);
+        let size = space.norm(self.subproblem.gradient);
         let mut low = 0.0;
         let mut high = (size / radius).max(least) * 2.0;
         let mut shift = guess.clamp(least, high);
@@ -140,7 +140,7 @@ impl<'a> Deflated<'a> {
                 let mut x = self.solver.x;
                 if is_inside {
                     space.axpy(&mut x, -self.along / shift, &self.lowest.vector);
-                    multiplier = self.question.region.least_multiplier();
+                    multiplier = self.subproblem.region.least_multiplier();
                 } else if is_hard || by_moving <= by_scaling {
                     space.axpy(&mut x, to_sphere, &self.lowest.vector);
                 } else {
@@ -165,10 +165,10 @@ impl<'a> Deflated<'a> {
     fn predict(&self, shift: f64, rest: f64, last: Option<(f64, f64)>) -> f64 {
         let space = self.hessian.space();
         let secant = last.map(|(before, earlier)| earlier * (shift - before) / (earlier - rest));
-        let rayleigh = || -space.dot(self.question.gradient, &self.solver.x) / rest / rest;
+        let rayleigh = || -space.dot(self.subproblem.gradient, &self.solver.x) / rest / rest;
         let distance =
             secant.filter(|distance| *distance > 0.0 && distance.is_finite()).unwrap_or_else(rayleigh).max(shift);
-        let model = Tridiagonal { diagonal: &[0.0, distance - shift], coupling: &[0.0; 2] };
+        let model = Tridiagonal { diagonal: &[0.0, distance - shift], off_diagonal: &[0.0; 2] };
         let region = Region::sphere(self.radius);
         Secular::default()
             .global(model, &[self.along, distance * rest], [0.0, f64::INFINITY], region, 0.0)
@@ -194,20 +194,21 @@ impl<'a> Deflated<'a> {
 /// Runs `solve`, which starts from the lowest eigenpair, and runs it again if that proves too rough for its answer.
 pub(super) fn with_lowest(
     task: Task,
-    question: &Question,
+    subproblem: &Subproblem,
     probe: &mut Probe,
     mut solve: impl FnMut(&mut Probe, &Lowest) -> Result<Iterate>,
 ) -> Attempt<Iterate> {
-    let radius = question.region.radius(0.0);
-    let aim_at =
-        |multiplier: f64, value: f64| question.singular_aim(multiplier, question.offset + value, 0.0).for_eigenpair();
-    let first_aim = |lowest: f64| aim_at(-lowest, 0.5 * lowest * radius * radius);
-    let Some(lowest) = probe.lowest(task, &first_aim)? else { return Ok(task.any_point(question)) };
+    let radius = subproblem.region.radius(0.0);
+    let criterion_at = |multiplier: f64, value: f64| {
+        subproblem.singular_criterion(multiplier, subproblem.offset + value, 0.0).for_eigenpair()
+    };
+    let first_criterion = |lowest: f64| criterion_at(-lowest, 0.5 * lowest * radius * radius);
+    let Some(lowest) = probe.lowest(task, &first_criterion)? else { return Ok(task.any_point(subproblem)) };
     let mut iterate = solve(probe, &lowest)?;
     iterate.converged &= lowest.converged;
 
-    let slope = task.op.space().dot(question.gradient, &iterate.x);
-    let needed = aim_at(iterate.multiplier, 0.5 * (slope - iterate.multiplier * radius * radius));
+    let slope = task.op.space().dot(subproblem.gradient, &iterate.x);
+    let needed = criterion_at(iterate.multiplier, 0.5 * (slope - iterate.multiplier * radius * radius));
     let is_rough = !probe.is_within(task.op, 2.0 * needed.residual);
     if let Some(finer) = probe.lowest(task, &|_| needed)?.filter(|finer| is_rough && finer.converged) {
         iterate = solve(probe, &finer)?;
@@ -221,7 +222,7 @@ pub(super) fn with_lowest(
 /// The second minimiser, from the `rest` of it that is orthogonal to v₁. Along v₁ it lies opposite the global one.
 pub(super) fn complete_second(
     task: Task,
-    question: &Question,
+    subproblem: &Subproblem,
     global: &Minimiser,
     lowest: &Lowest,
     rest: Second<Iterate>,
@@ -229,10 +230,10 @@ pub(super) fn complete_second(
     let space = task.op.space();
     Ok(match rest {
         Second::Found(mut iterate) => {
-            let side = -space.dot(&lowest.vector, &question.displacement(&global.point.x));
-            let along = half_chord(question.region.radius(0.0), space.norm(&iterate.x)).copysign(side);
+            let side = -space.dot(&lowest.vector, &subproblem.displacement(&global.point.x));
+            let along = half_chord(subproblem.region.radius(0.0), space.norm(&iterate.x)).copysign(side);
             space.axpy(&mut iterate.x, along, &lowest.vector);
-            Second::Found(task.measure(question, iterate)?)
+            Second::Found(task.measure(subproblem, iterate)?)
         }
         Second::Absent => Second::Absent,
         Second::Unknown => Second::Unknown,
@@ -242,14 +243,14 @@ pub(super) fn complete_second(
 /// The second minimiser, by conjugate gradients off v₁.
 pub(super) fn second(
     task: Task,
-    question: &Question,
+    subproblem: &Subproblem,
     global: &Minimiser,
     lowest: &Lowest,
     target: f64,
 ) -> Attempt<Second<Minimiser>> {
-    let rest = Deflated::new(task.op, question, lowest).second(0.5 * target)?;
+    let rest = Deflated::new(task.op, subproblem, lowest).second(0.5 * target)?;
     if matches!(rest, Second::Unknown) {
         task.fall_short()?;
     }
-    Ok(complete_second(task, question, global, lowest, rest)?)
+    Ok(complete_second(task, subproblem, global, lowest, rest)?)
 }

@@ -9,7 +9,7 @@ use std::sync::{Arc, OnceLock};
 
 use super::deflated::{self, Deflated, with_lowest};
 use super::method::SphereMethod;
-use super::question::{Iterate, Minimiser, Question, Second};
+use super::subproblem::{Iterate, Minimiser, Second, Subproblem};
 use crate::error::Result;
 use crate::hessian::projected::Projected;
 use crate::krylov::probe::Probe;
@@ -49,26 +49,26 @@ impl SphereMethod for Dual {
         &mut self.probe
     }
 
-    fn global(&mut self, task: Task, question: &Question) -> Attempt<Option<Minimiser>> {
+    fn global(&mut self, task: Task, subproblem: &Subproblem) -> Attempt<Option<Minimiser>> {
         let op = task.op;
-        let iterate = with_lowest(task, question, &mut self.probe, |probe, lowest| {
+        let iterate = with_lowest(task, subproblem, &mut self.probe, |probe, lowest| {
             let spacing = (probe.second_ritz_value(op) - lowest.value).clamp(0.0, op.hessian.norm());
-            let (iterate, report) = bisect(op, question, lowest, spacing, self.link.alpha)?;
+            let (iterate, report) = bisect(op, subproblem, lowest, spacing, self.link.alpha)?;
             self.link.report.get_or_init(|| report);
             Ok(iterate)
         })?;
-        Ok(Some(task.measure(question, iterate)?))
+        Ok(Some(task.measure(subproblem, iterate)?))
     }
 
     fn second(
         &mut self,
         task: Task,
-        question: &Question,
+        subproblem: &Subproblem,
         global: &Minimiser,
         lowest: &Lowest,
         target: f64,
     ) -> Attempt<Second<Minimiser>> {
-        deflated::second(task, question, global, lowest, target)
+        deflated::second(task, subproblem, global, lowest, target)
     }
 
     fn free_scratch(&mut self) {
@@ -79,13 +79,13 @@ impl SphereMethod for Dual {
 /// The global minimiser. `spacing` estimates λ₂ − λ₁. α and the report are in the units of the question.
 fn bisect(
     op: Projected,
-    question: &Question,
+    subproblem: &Subproblem,
     lowest: &Lowest,
     spacing: f64,
     alpha: Option<f64>,
 ) -> Result<(Iterate, DualReport)> {
     let space = op.space();
-    let mut problem = Deflated::new(op, question, lowest);
+    let mut problem = Deflated::new(op, subproblem, lowest);
     let (least, may_be_inside) = problem.least_shift();
     let radius = problem.radius;
     let mut report = DualReport { bisection_steps: 0, alpha: 0.0, sigma: 0.0 };
@@ -103,7 +103,7 @@ fn bisect(
     }
 
     // |γ|/s ≤ ‖x(s)‖ ≤ ‖g‖/s gives the bracket.
-    let size = space.norm(question.gradient) + 2.0 * report.alpha;
+    let size = space.norm(subproblem.gradient) + 2.0 * report.alpha;
     let mut low = (along / radius).max(least);
     let mut high = (size / radius).max(least);
     while high - low > BRACKET * high && !problem.is_stopped() {

@@ -12,7 +12,7 @@
 
 use super::deflated::{self, Deflated, with_lowest};
 use super::method::SphereMethod;
-use super::question::{Iterate, Minimiser, Question, Second};
+use super::subproblem::{Iterate, Minimiser, Second, Subproblem};
 use crate::certify::accuracy::Estimate;
 use crate::certify::rounding::least_residual;
 use crate::context::memory::Lease;
@@ -49,49 +49,49 @@ impl SphereMethod for Gep {
         &mut self.probe
     }
 
-    fn global(&mut self, task: Task, question: &Question) -> Attempt<Option<Minimiser>> {
+    fn global(&mut self, task: Task, subproblem: &Subproblem) -> Attempt<Option<Minimiser>> {
         let op = task.op;
-        let rightmost = self.pencil.insert(Pencil::new(op, question.gradient)).converge(op, question, 0)?;
+        let rightmost = self.pencil.insert(Pencil::new(op, subproblem.gradient)).converge(op, subproblem, 0)?;
         let multiplier = rightmost.as_ref().map_or(f64::NEG_INFINITY, |pair| pair.multiplier);
         if let Some(point) = rightmost.and_then(|pair| pair.point)
-            && multiplier >= question.region.least_multiplier()
+            && multiplier >= subproblem.region.least_multiplier()
         {
-            let found = task.measure(question, point)?;
-            let aim = question.singular_aim(found.multiplier, found.point.value, op.hessian.rounding());
-            if is_within(op, question, &found, aim.residual)
-                && task.prove(&mut self.probe, aim.floor(found.residual))?
+            let found = task.measure(subproblem, point)?;
+            let criterion = subproblem.singular_criterion(found.multiplier, found.point.value, op.hessian.rounding());
+            if is_within(op, subproblem, &found, criterion.residual)
+                && task.prove(&mut self.probe, criterion.floor(found.residual))?
             {
                 return Ok(Some(found));
             }
         }
         // It may have missed v₁, so its next eigenvalue need not be the second.
         self.pencil = None;
-        let iterate = with_lowest(task, question, &mut self.probe, |_, lowest| {
-            Deflated::new(op, question, lowest).global(multiplier + lowest.value)
+        let iterate = with_lowest(task, subproblem, &mut self.probe, |_, lowest| {
+            Deflated::new(op, subproblem, lowest).global(multiplier + lowest.value)
         })?;
-        Ok(Some(Minimiser { is_fallback: true, ..task.measure(question, iterate)? }))
+        Ok(Some(Minimiser { is_fallback: true, ..task.measure(subproblem, iterate)? }))
     }
 
     fn second(
         &mut self,
         task: Task,
-        question: &Question,
+        subproblem: &Subproblem,
         global: &Minimiser,
         lowest: &Lowest,
         target: f64,
     ) -> Attempt<Second<Minimiser>> {
         if let Some(mut pencil) = self.pencil.take()
-            && let Some(pair) = pencil.converge(task.op, question, 1)?
+            && let Some(pair) = pencil.converge(task.op, subproblem, 1)?
             && pair.is_rising
             && pair.multiplier < -lowest.value
             && let Some(point) = pair.point
         {
-            let found = task.measure(question, point)?;
-            if is_within(task.op, question, &found, target) {
+            let found = task.measure(subproblem, point)?;
+            if is_within(task.op, subproblem, &found, target) {
                 return Ok(Second::Found(found));
             }
         }
-        let mut second = deflated::second(task, question, global, lowest, target)?;
+        let mut second = deflated::second(task, subproblem, global, lowest, target)?;
         if let Second::Found(found) = &mut second {
             found.is_fallback = true;
         }
@@ -104,8 +104,8 @@ impl SphereMethod for Gep {
 }
 
 /// Whether the residual is within `target`, or as small as rounding lets it be.
-fn is_within(op: Projected, question: &Question, found: &Minimiser, target: f64) -> bool {
-    found.residual <= target.max(least_residual(op.hessian.rounding(), question.region.radius(0.0)))
+fn is_within(op: Projected, subproblem: &Subproblem, found: &Minimiser, target: f64) -> bool {
+    found.residual <= target.max(least_residual(op.hessian.rounding(), subproblem.region.radius(0.0)))
 }
 
 struct Pencil {
@@ -136,11 +136,11 @@ impl Pencil {
     }
 
     /// Converges eigenpair number `index` from the right.
-    fn converge(&mut self, op: Projected, question: &Question, index: usize) -> Result<Option<PencilPair>> {
+    fn converge(&mut self, op: Projected, subproblem: &Subproblem, index: usize) -> Result<Option<PencilPair>> {
         let space = op.space();
         let n = op.hessian.dim();
-        let radius = question.region.radius(0.0);
-        let size = space.norm(question.gradient);
+        let radius = subproblem.region.radius(0.0);
+        let size = space.norm(subproblem.gradient);
         let coupling = size / radius;
         let limit = op.context().products() + 2 * op.step_limit();
         let mut scratch = Vec::new();
@@ -154,10 +154,11 @@ impl Pencil {
                 3,
                 [],
                 #[inline(always)]
-                |at, []| lanes::dot_piece::<2, 1>(&y[2 * at.start..2 * at.end], &question.gradient[at]),
+                |at, []| lanes::dot_piece::<2, 1>(&y[2 * at.start..2 * at.end], &subproblem.gradient[at]),
             );
             let weight = along / size / radius;
-            for ((image, y), g) in image.as_chunks_mut().0.iter_mut().zip(lanes::rows::<2>(y)).zip(question.gradient) {
+            for ((image, y), g) in image.as_chunks_mut().0.iter_mut().zip(lanes::rows::<2>(y)).zip(subproblem.gradient)
+            {
                 let [first, second] = *image;
                 *image = [first + weight * g, second + coupling * y[0]];
             }
@@ -176,14 +177,15 @@ impl Pencil {
             let multiplier = ritz.value.re;
             let (mut y, y2): (Vec<f64>, Vec<f64>) =
                 lanes::rows(&self.arnoldi.vector(index)).iter().map(|&[y1, y2]| (y1, y2)).unzip();
-            let side = space.dot(question.gradient, &y2);
+            let side = space.dot(subproblem.gradient, &y2);
             let is_rising = space.dot(&y, &y2) < 0.0;
             let weight = space.normalize(&mut y);
             let scale = op.hessian.norm() + coupling;
             space.scale(&mut y, -radius.copysign(side));
-            let value = 0.5 * (space.dot(question.gradient, &y) - multiplier * radius * radius);
-            let aim = question.aim(Estimate { multiplier, shift: 0.0, length: radius, value }, op.hessian.rounding());
-            let target = (0.25 * aim.residual * weight / radius).max(ARNOLDI_LIMIT * scale);
+            let value = 0.5 * (space.dot(subproblem.gradient, &y) - multiplier * radius * radius);
+            let criterion =
+                subproblem.criterion(Estimate { multiplier, shift: 0.0, length: radius, value }, op.hessian.rounding());
+            let target = (0.25 * criterion.residual * weight / radius).max(ARNOLDI_LIMIT * scale);
             op.monitor().show_iteration("arnoldi", ritz.residual, target);
             let negligible = VANISHED * op.hessian.norm();
             let is_settled = ritz.residual <= VANISHED.sqrt() * negligible;

@@ -3,8 +3,8 @@
 //!
 //! A method proposes points and floors. It leaves what they prove to `certify`, and never asks which method is running.
 
-use super::question::{Minimiser, Question, Second};
 use super::solver_setup::SolverSetup;
+use super::subproblem::{Minimiser, Second, Subproblem};
 use crate::error::Result;
 use crate::hessian::projected::Projected;
 use crate::linalg::tridiagonal::Tridiagonal;
@@ -27,13 +27,13 @@ pub(crate) trait SphereMethod: Send {
     fn spectrum(&mut self) -> &mut dyn Spectrum;
 
     /// The global minimiser, or `None` once that is proved to be no better than the cutoff.
-    fn global(&mut self, task: Task, question: &Question) -> Attempt<Option<Minimiser>>;
+    fn global(&mut self, task: Task, subproblem: &Subproblem) -> Attempt<Option<Minimiser>>;
 
     /// The second minimiser, to a residual of `target`.
     fn second(
         &mut self,
         task: Task,
-        question: &Question,
+        subproblem: &Subproblem,
         global: &Minimiser,
         lowest: &Lowest,
         target: f64,

@@ -17,10 +17,10 @@ pub(crate) mod method;
 pub(crate) mod policy;
 #[cfg(test)]
 mod policy_table;
-pub(crate) mod question;
 pub(crate) mod secular;
 pub(crate) mod solver;
 pub(crate) mod solver_setup;
+pub(crate) mod subproblem;
 
 use self::dual::DualLink;
 use self::method::SphereMethod;

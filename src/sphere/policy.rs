@@ -104,7 +104,7 @@ pub(super) struct Facts {
     /// The number of variables.
     pub dim: usize,
     /// Whether the variables are spread over ranks.
-    pub is_spread: bool,
+    pub is_distributed: bool,
     /// Whether A is a stored sparse matrix.
     pub is_sparse: bool,
     /// Whether A is stored in a band so thin that ordering it costs little.
@@ -160,7 +160,7 @@ pub(crate) struct Policy {
 impl Policy {
     /// The policy at the start of a solve.
     pub(super) fn first(requested: Choice, start: Start, facts: &Facts) -> Decision<Self> {
-        let is_small = facts.dim <= ALWAYS_DENSE && !facts.is_spread;
+        let is_small = facts.dim <= ALWAYS_DENSE && !facts.is_distributed;
         let (choice, review_at) = match (requested.method, requested.preconditioner) {
             (Method::Auto, Preconditioner::Auto) if is_small && start == Start::Cheapest => {
                 (Choice::of(Method::Dense), None)

@@ -53,7 +53,7 @@ fn auto(facts: &Facts) -> Policy {
 #[test]
 fn the_first_choice() {
     let (auto, lanczos) = (Choice::of(Auto), Choice::of(Lanczos));
-    let spread = Facts { is_spread: true, is_sparse: false, ..unmeasured(10) };
+    let spread = Facts { is_distributed: true, is_sparse: false, ..unmeasured(10) };
     let unsuited = Facts { suits_multigrid: Some(false), ..mesh() };
     let own = Choice { method: Auto, preconditioner: Custom };
     let table = [

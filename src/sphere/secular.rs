@@ -2,9 +2,9 @@
 //!
 //! The unknown is the shift s = μ + λ₁, never μ, which would lose a small s to cancellation.
 
-use super::question::Region;
+use super::subproblem::Region;
 use crate::certify::accuracy::Estimate;
-use crate::certify::rounding::{LEAST_SHIFT, in_half_precision};
+use crate::certify::rounding::{LEAST_SHIFT, half_precision_error};
 use crate::context::space::{LOCAL, Space};
 use crate::linalg::eigenbasis::Eigenbasis;
 use crate::linalg::tridiagonal::Tridiagonal;
@@ -107,11 +107,11 @@ impl Secular {
                 missing = half_chord(radius, length);
             } else if short || (length / radius - 1.0).abs() * size > shift * radius {
                 // Next to a pole, only the part of y along its eigenvector is ill-determined.
-                let misfit = t.lowest_vector(own, &mut self.work, &mut self.pivots);
+                let kkt_residual = t.lowest_vector(own, &mut self.work, &mut self.pivots);
                 self.work.resize(t.len(), 0.0);
                 if let Some(distance) = distance_to_sphere(&LOCAL, &self.y, &self.work, radius) {
                     LOCAL.axpy(&mut self.y, distance, &self.work);
-                    residual = distance.abs() * misfit;
+                    residual = distance.abs() * kkt_residual;
                 }
             }
             length = radius;
@@ -175,7 +175,7 @@ pub(super) fn second_depth<E>(
         let step = match last.replace((depth, excess)) {
             None => excess,
             Some((before, earlier)) if earlier > excess => excess * (depth - before) / (earlier - excess),
-            Some(_) => return Ok(Some(depth).filter(|_| excess <= in_half_precision(depth))),
+            Some(_) => return Ok(Some(depth).filter(|_| excess <= half_precision_error(depth))),
         };
         depth += step;
     }
@@ -195,7 +195,7 @@ pub(super) fn distance_to_sphere(space: &Space, x: &[f64], direction: &[f64], ra
 mod tests {
     use super::*;
 
-    const SADDLE: Tridiagonal = Tridiagonal { diagonal: &[-2.0, 2.0], coupling: &[0.0; 2] };
+    const SADDLE: Tridiagonal = Tridiagonal { diagonal: &[-2.0, 2.0], off_diagonal: &[0.0; 2] };
 
     fn global(gradient: [f64; 2], region: Region) -> (Root, Vec<f64>) {
         let mut secular = Secular::default();
@@ -229,7 +229,7 @@ mod tests {
 
     #[test]
     fn the_second_root_is_found_where_it_exists() {
-        let rest = Tridiagonal { diagonal: &[2.0], coupling: &[0.0] };
+        let rest = Tridiagonal { diagonal: &[2.0], off_diagonal: &[0.0] };
         let second = |along: f64| Secular::default().second(rest, &[1.8], -2.0, along, 1.0);
         assert!((second(0.8).unwrap() - 1.0).abs() < 1e-13);
         assert_eq!((second(0.0), second(2.0)), (Some(0.0), None));

@@ -68,7 +68,7 @@ impl<'a> SolverSetup<'a> {
 
     /// Whether a Cholesky factor costs so little that it may supply the proof for the point of another method.
     pub(super) fn is_factor_cheap(&self) -> bool {
-        self.hessian.dim() <= SMALL && !self.hessian.is_coupled() && !self.hessian.space().is_spread()
+        self.hessian.dim() <= SMALL && !self.hessian.is_coupled() && !self.hessian.space().is_distributed()
     }
 
     /// Replaces the policy by the one that `rule` derives from it.
@@ -87,7 +87,7 @@ impl<'a> SolverSetup<'a> {
             let next = costs.decide(|facts| rule(&policy.borrow(), facts))?;
             if next.running() != self.running() {
                 release.take().map_or(Ok(()), |release| release())?;
-                if !self.has_room_for(next.running()) {
+                if !self.has_memory_for(next.running()) {
                     policy.borrow_mut().rule_out(next.running());
                     continue;
                 }
@@ -98,11 +98,11 @@ impl<'a> SolverSetup<'a> {
     }
 
     /// Whether the sparse factor that this choice needs, if it needs one, fits in the memory that is left.
-    fn has_room_for(&self, choice: Choice) -> bool {
+    fn has_memory_for(&self, choice: Choice) -> bool {
         let Self { hessian, shared: SharedWork { cache, .. }, .. } = self;
         match choice {
             Choice { method: Method::Factor, .. } => is_factored_densely(hessian) || cache.analysis(hessian).is_ok(),
-            Choice { preconditioner: Preconditioner::Cholesky, .. } => cache.has_room_for_factor(hessian),
+            Choice { preconditioner: Preconditioner::Cholesky, .. } => cache.has_memory_for_factor(hessian),
             _ => true,
         }
     }

@@ -11,7 +11,7 @@ use crate::error::{check_nonnegative, check_vector};
 use crate::operator::try_from_fn;
 use crate::setup::Operands;
 use crate::sparse::matrix::check_dim;
-use crate::sphere::question::Region;
+use crate::sphere::subproblem::Region;
 
 /// argmin grows its radius only after a step whose length is this close to it, in absolute terms.
 const ON_BOUNDARY: f64 = 10.0 * f64::EPSILON;

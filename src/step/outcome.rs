@@ -3,15 +3,15 @@
 use super::Step;
 use crate::certify::accuracy::Accuracy;
 use crate::certify::objective::{Objective, Sizes};
-use crate::certify::rounding::in_value;
+use crate::certify::rounding::value_rounding;
 use crate::certify::verdict::judge;
 use crate::error::{Result, check_finite};
 use crate::hessian::projected::Projected;
 use crate::hessian::terms::{ROW_SAMPLES, Terms};
 use crate::linalg::tridiagonal::Tridiagonal;
 use crate::spectrum::effort::{Effort, Evidence};
-use crate::sphere::question::{Minimiser, Question, Region};
 use crate::sphere::secular::Secular;
+use crate::sphere::subproblem::{Minimiser, Region, Subproblem};
 
 /// The relative gap of a proven step.
 pub(super) const PROVEN_GAP: f64 = 1e-6;
@@ -26,7 +26,7 @@ pub(super) struct AlongGradient {
 impl AlongGradient {
     /// From the Lanczos steps that were taken from the gradient, if there were any.
     pub fn from_steps(t: Tridiagonal) -> Option<Self> {
-        Some(Self { alpha: *t.diagonal.first()?, beta: t.coupling[0] })
+        Some(Self { alpha: *t.diagonal.first()?, beta: t.off_diagonal[0] })
     }
 
     /// By one product, unless the gradient is zero.
@@ -65,38 +65,38 @@ impl Candidate {
         Self { x: zeros, multiplier: 0.0, value: 0.0, residual: 0.0, error: 0.0, terms: Terms::default() }
     }
 
-    pub fn new(op: Projected, question: &Question, found: Minimiser, effort: Effort) -> Self {
+    pub fn new(op: Projected, subproblem: &Subproblem, found: Minimiser, effort: Effort) -> Self {
         let Minimiser { point, multiplier, residual, error, .. } = found;
         // Only a thorough solve vouches for the multiplier, which is among the terms that excuse rounding.
         let terms =
-            if effort.is_thorough() { question.sizes(op.hessian, &point, multiplier).terms } else { point.terms };
-        let value = point.value + question.region.cost(op.space().norm(&point.x));
+            if effort.is_thorough() { subproblem.sizes(op.hessian, &point, multiplier).terms } else { point.terms };
+        let value = point.value + subproblem.region.cost(op.space().norm(&point.x));
         op.context().recycle(point.gradient);
         Self { x: point.x, multiplier, value, residual, error, terms }
     }
 
     /// This point, or the Cauchy point if that is better beyond rounding. It minimises the model along the gradient.
-    pub fn or_cauchy(mut self, question: &Question, AlongGradient { alpha, beta }: AlongGradient) -> Self {
-        let size = question.accuracy.gradient_scale;
+    pub fn or_cauchy(mut self, subproblem: &Subproblem, AlongGradient { alpha, beta }: AlongGradient) -> Self {
+        let size = subproblem.accuracy.gradient_scale;
         let mut line = Secular::default();
-        let t = Tridiagonal { diagonal: &[alpha], coupling: &[beta] };
-        let root = line.global(t, &[size], [alpha, f64::INFINITY], question.region, f64::EPSILON * alpha.abs());
+        let t = Tridiagonal { diagonal: &[alpha], off_diagonal: &[beta] };
+        let root = line.global(t, &[size], [alpha, f64::INFINITY], subproblem.region, f64::EPSILON * alpha.abs());
         // m(τq) = τ‖g‖ + ½ατ² + cost(|τ|)
         let along = line.y[0];
         let slope = along * size;
         let curvature = alpha * along * along;
-        let value = slope + 0.5 * curvature + question.region.cost(along.abs());
-        if self.value <= value + in_value(self.terms.value + slope.abs() + curvature.abs()) {
+        let value = slope + 0.5 * curvature + subproblem.region.cost(along.abs());
+        if self.value <= value + value_rounding(self.terms.value + slope.abs() + curvature.abs()) {
             return self;
         }
-        self.x.iter_mut().zip(question.gradient).for_each(|(x, entry)| *x = along * (entry / size));
+        self.x.iter_mut().zip(subproblem.gradient).for_each(|(x, entry)| *x = along * (entry / size));
         let error = (value - self.value + self.error).max(0.0);
         Self { multiplier: root.estimate.multiplier, value, residual: root.residual, error, ..Self::origin(self.x) }
     }
 
     /// Judges the point, given a floor under λ₁.
-    pub fn report(self, op: Projected, question: &Question, effort: Effort, floor: f64) -> Result<Step> {
-        let region = question.region;
+    pub fn report(self, op: Projected, subproblem: &Subproblem, effort: Effort, floor: f64) -> Result<Step> {
+        let region = subproblem.region;
         let Self { x, mut multiplier, value, mut residual, mut error, terms } = self;
         check_finite("the model's value", value)?;
         let length = op.space().norm(&x);
@@ -105,8 +105,8 @@ impl Candidate {
             multiplier = weight * length;
         }
 
-        let accuracy = Accuracy { gap: PROVEN_GAP, ..question.accuracy };
-        let objective = Objective { accuracy: &accuracy, ..question.objective(op.hessian) };
+        let accuracy = Accuracy { gap: PROVEN_GAP, ..subproblem.accuracy };
+        let objective = Objective { accuracy: &accuracy, ..subproblem.objective(op.hessian) };
         let reach = region.reach(multiplier, op.hessian.norm()).max(length);
         error += objective.noise_in_bound(objective.noisy_reach(length, residual, floor + multiplier).min(reach));
         let has_products = effort.cap.is_none_or(|cap| op.context().products() + 2 * ROW_SAMPLES <= cap);

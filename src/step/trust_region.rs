@@ -12,7 +12,7 @@ use crate::operator::metric::{Maps, Metric};
 use crate::operator::{Entries, IntoOperator, Operator, check_operator};
 use crate::setup::Operands;
 use crate::spectrum::effort::Measure;
-use crate::sphere::question::Region;
+use crate::sphere::subproblem::Region;
 
 /// The global minimiser of ½xᵀAx + gᵀx in ‖x‖ ≤ radius, hard case included.
 ///
@@ -132,7 +132,7 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
         self.agree(
             metric
                 .as_ref()
-                .map_or(Ok(()), |metric| metric.check(self.gradient.len(), self.workspace.space.is_spread())),
+                .map_or(Ok(()), |metric| metric.check(self.gradient.len(), self.workspace.space.is_distributed())),
         )?;
         self.metric = metric.map(RefCell::new);
         self.workspace.forget_hessian();
@@ -212,7 +212,11 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
     fn solve(&mut self, region: Region, checked: Result<()>) -> Result<Step> {
         let space = self.workspace.space.clone();
         let of_hessian = || {
-            if self.is_checked { Ok(()) } else { check_hessian(&self.hessian, self.gradient.len(), space.is_spread()) }
+            if self.is_checked {
+                Ok(())
+            } else {
+                check_hessian(&self.hessian, self.gradient.len(), space.is_distributed())
+            }
         };
         self.agree(checked.and_then(|()| self.settings.validate()).and_then(|()| of_hessian()))?;
         self.is_checked = true;
@@ -241,11 +245,11 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
     }
 }
 
-fn check_hessian(hessian: &dyn Operator, dim: usize, is_spread: bool) -> Result<()> {
+fn check_hessian(hessian: &dyn Operator, dim: usize, is_distributed: bool) -> Result<()> {
     if let Entries::Foreign(foreign) = hessian.entries() {
         foreign.check()?;
     }
-    check_operator(hessian, None, is_spread)?;
+    check_operator(hessian, None, is_distributed)?;
     check_length("gradient", dim, hessian.dim())
 }
 

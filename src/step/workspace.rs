@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::outcome::{AlongGradient, Candidate, PROVEN_GAP};
 use super::{Step, StepSettings};
 use crate::certify::accuracy::Accuracy;
-use crate::certify::rounding::{in_residual, least_residual};
+use crate::certify::rounding::{least_residual, residual_rounding};
 use crate::certify::verdict::SecondOrderTest;
 use crate::constraints::qr_null_space::QrNullSpace;
 use crate::context::Context;
@@ -28,9 +28,9 @@ use crate::sparse::matrix::Matrix;
 use crate::spectrum::effort::{Effort, Evidence, Measure};
 use crate::spectrum::known_floor::KnownFloor;
 use crate::sphere::policy::{Choice, Start};
-use crate::sphere::question::{Question, Region};
 use crate::sphere::solver::{SolverState, SphereSolver};
 use crate::sphere::solver_setup::{SharedWork, SolverOptions, SolverSetup};
+use crate::sphere::subproblem::{Region, Subproblem};
 
 /// A loose `tol` loosens the gap that the probe aims at too, to this multiple of it. The defaults of the two differ by as much.
 const GAP_OVER_TOL: f64 = 100.0;
@@ -160,16 +160,16 @@ impl Workspace {
             _ => gap_for(settings.tol),
         };
         let accuracy = Accuracy::centred(settings.tol, gap, op.space().norm(gradient), region.length());
-        let question = &Question::centred(gradient, region, accuracy);
+        let subproblem = &Subproblem::centred(gradient, region, accuracy);
         if matches!(region, Region::Round { radius: 0.0, .. }) {
             let origin = Candidate::origin(op.context().zeros(gradient.len()));
-            return origin.report(op, question, effort, f64::NEG_INFINITY);
+            return origin.report(op, subproblem, effort, f64::NEG_INFINITY);
         }
         let can_inspect = affords(effort.cap, LEAST_CAP_WITH_PROOF) || op.hessian.stored().is_some();
         if effort.evidence == Evidence::Proof && can_inspect {
             self.inspect(op, effort)?;
         }
-        self.with_solver(call, effort, |this, solver| this.solve(op, solver, question, effort))
+        self.with_solver(call, effort, |this, solver| this.solve(op, solver, subproblem, effort))
     }
 
     /// Puts the Hessian to `test` by Davidson's method. The answer, if there is one, is a direction that fails, or none.
@@ -273,25 +273,31 @@ impl Workspace {
         outcome
     }
 
-    fn solve(&mut self, op: Projected, solver: &mut SphereSolver, question: &Question, effort: Effort) -> Result<Step> {
+    fn solve(
+        &mut self,
+        op: Projected,
+        solver: &mut SphereSolver,
+        subproblem: &Subproblem,
+        effort: Effort,
+    ) -> Result<Step> {
         // Lanczos finds the Cauchy point on its way.
         if !solver.runs(Method::Lanczos) && self.known.along_gradient.is_none() {
-            self.known.along_gradient = AlongGradient::by_product(op, question.gradient)?;
+            self.known.along_gradient = AlongGradient::by_product(op, subproblem.gradient)?;
         }
-        let mut candidate = match solver.global(question)? {
-            Some(found) => Candidate::new(op, question, found, effort),
+        let mut candidate = match solver.global(subproblem)? {
+            Some(found) => Candidate::new(op, subproblem, found, effort),
             None => return Err(Error::invalid("the model", "its value overflows; rescale the data")),
         };
         if let Some(along) = solver.gradient_steps().and_then(AlongGradient::from_steps).or(self.known.along_gradient) {
-            candidate = candidate.or_cauchy(question, along);
+            candidate = candidate.or_cauchy(subproblem, along);
         }
         if !self.known.is_inspected {
             candidate.error = f64::INFINITY;
         }
         let floor = if candidate.error.is_finite() { solver.floor() } else { f64::NEG_INFINITY };
-        let mut step = candidate.report(op, question, effort, floor)?;
+        let mut step = candidate.report(op, subproblem, effort, floor)?;
         if self.wants_direction {
-            step.negative_curvature = negative_curvature(op, solver, question, &step)?;
+            step.negative_curvature = negative_curvature(op, solver, subproblem, &step)?;
         }
         step.products = op.context().products() as u64;
         step.methods = op.context().methods.take();
@@ -313,7 +319,7 @@ fn gap_for(tol: f64) -> f64 {
 fn negative_curvature(
     op: Projected,
     solver: &mut SphereSolver,
-    question: &Question,
+    subproblem: &Subproblem,
     step: &Step,
 ) -> Result<Option<Vec<f64>>> {
     let space = op.space();
@@ -321,8 +327,9 @@ fn negative_curvature(
     let length = space.norm(&step.x);
     // xᵀAx = 2(m(x) − cost − gᵀx), a difference of terms that may be as large as gᵀx.
     let curvature =
-        2.0 * (-step.predicted_decrease - question.region.cost(length) - space.dot(&step.x, question.gradient));
-    let is_step_negative = curvature < level * length * length - in_residual(question.accuracy.gradient_scale * length);
+        2.0 * (-step.predicted_decrease - subproblem.region.cost(length) - space.dot(&step.x, subproblem.gradient));
+    let is_step_negative =
+        curvature < level * length * length - residual_rounding(subproblem.accuracy.gradient_scale * length);
     let mut direction = op.context().zeros(step.x.len());
     if !solver.direction_below(level, !is_step_negative, &mut direction)? {
         if !is_step_negative {
@@ -332,7 +339,7 @@ fn negative_curvature(
         direction.copy_from_slice(&step.x);
     }
     space.normalize(&mut direction);
-    if space.dot(&direction, question.gradient) > 0.0 {
+    if space.dot(&direction, subproblem.gradient) > 0.0 {
         space.scale(&mut direction, -1.0);
     }
     Ok(Some(direction))

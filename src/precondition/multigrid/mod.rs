@@ -11,7 +11,7 @@ mod level;
 
 use self::hierarchy::{Hierarchy, LowEnd};
 use self::level::Shifted;
-use super::{ApproximateInverse, System, TOLERATED, Target};
+use super::{ApproximateInverse, ShiftTarget, System, TOLERATED};
 use crate::context::buffer::Buffer;
 use crate::context::memory::check_available;
 use crate::context::space::Space;
@@ -112,7 +112,7 @@ fn improve(space: &Space, finest: Shifted, mass: &[f64], hierarchy: &mut Hierarc
 }
 
 impl ApproximateInverse for Multigrid {
-    fn aim(&mut self, system: System, mut target: Target) -> Result<bool> {
+    fn update_shift(&mut self, system: System, mut target: ShiftTarget) -> Result<bool> {
         match self.hierarchy.low_end() {
             Some(LowEnd { lowest, spacing }) => {
                 target.lowest = target.lowest.min(lowest);

@@ -10,7 +10,7 @@
 use super::anneal::Descent;
 use crate::bounds::{BoxInBall, Sample};
 use crate::certify::objective::Point;
-use crate::certify::rounding::in_norm;
+use crate::certify::rounding::normwise_error;
 use crate::constraints::qr_null_space::QrNullSpace;
 use crate::constraints::set::Constraint;
 use crate::context::Context;
@@ -56,7 +56,7 @@ pub(super) struct Convexifier<'a> {
 
 impl<'a> Convexifier<'a> {
     pub fn new(hessian: &'a Hessian<'a>, weights: Vec<f64>) -> Self {
-        let context = hessian.context.aside();
+        let context = hessian.context.auxiliary();
         Self { hessian, weights, context, probe: Probe::default(), norm: 0.0, floor: f64::NEG_INFINITY }
     }
 
@@ -141,7 +141,7 @@ impl<'a> Convexifier<'a> {
             [at.map(|i| weights[i] * (set.upper[i].abs() + set.lower[i].abs()).powi(2)).sum()]
         });
         let terms = ((self.norm + shift) * reach + problem.accuracy.linear_length) * reach + pulls + sides;
-        Ok(at.value + least_of_tangent(set, &at) - in_norm(terms))
+        Ok(at.value + least_of_tangent(set, &at) - normwise_error(terms))
     }
 }
 
@@ -154,7 +154,7 @@ fn least_of_tangent(set: BoxInBall, at: &Sample) -> f64 {
         return 0.0;
     }
     let stretch = FAR * radius / slope;
-    let multiplier = (set.project(&mut vector::sum(center, -stretch, gradient)) * stretch).recip();
+    let multiplier = (set.project(&mut vector::add_scaled(center, -stretch, gradient)) * stretch).recip();
     let [least] = space.fold_chunks(x.len(), 5, [], |at, []| {
         let term = |i: usize| {
             let y = (center[i] - gradient[i] / multiplier).max(lower[i]).min(upper[i]);
@@ -162,6 +162,6 @@ fn least_of_tangent(set: BoxInBall, at: &Sample) -> f64 {
         };
         [at.map(term).sum()]
     });
-    let rounding = in_norm((slope + multiplier * radius) * (radius + space.norm(center)));
-    (least - 0.5 * multiplier * radius * radius - rounding).max(-2.0 * radius * slope - in_norm(radius * slope))
+    let rounding = normwise_error((slope + multiplier * radius) * (radius + space.norm(center)));
+    (least - 0.5 * multiplier * radius * radius - rounding).max(-2.0 * radius * slope - normwise_error(radius * slope))
 }

@@ -28,7 +28,7 @@ const PASSES: [(Schedule, usize); 3] = [
 const NEARLY_CLOSED: f64 = 1e-2;
 
 pub(super) fn has_many_bounds(problem: &ScaledProblem) -> bool {
-    problem.whole_dim() > MANY
+    problem.global_dim() > MANY
         && problem.constraints().filter(|constraint| constraint.row().is_none()).nth(MANY).is_some()
 }
 

@@ -2,15 +2,15 @@
 //! multiplier draws them together. It reaches a stationary point at best, and proves nothing.
 
 use super::polyhedron::project;
-use crate::certify::accuracy::{Accuracy, EigenAim, Length};
+use crate::certify::accuracy::{Accuracy, EigenCriterion, Length};
 use crate::constraints::qr_null_space::QrNullSpace;
 use crate::context::meter::Meter;
 use crate::error::Result;
 use crate::linalg::vector;
 use crate::search::scaled_problem::ScaledProblem;
-use crate::sphere::question::{Question, Region};
 use crate::sphere::solver::SphereSolver;
 use crate::sphere::solver_setup::SolverSetup;
+use crate::sphere::subproblem::{Region, Subproblem};
 
 const ITERATIONS: usize = 1000;
 /// Their γ, the length of the multiplier's step.
@@ -32,10 +32,10 @@ pub(crate) fn solve(problem: &ScaledProblem, setup: &SolverSetup) -> Result<Vec<
         return Ok(z);
     }
     let mut solver = SphereSolver::new(setup, &null_space, f64::NEG_INFINITY);
-    let at_center = vector::sum(&hessian.product(center)?, 1.0, &problem.gradient);
+    let at_center = vector::add_scaled(&hessian.product(center)?, 1.0, &problem.gradient);
     // A penalty above −λ₁ makes the x step convex.
     let lowest = solver
-        .lowest(|_| EigenAim { residual: ROUGH * hessian.norm(), slack: hessian.norm() })?
+        .lowest(|_| EigenCriterion { residual: ROUGH * hessian.norm(), slack: hessian.norm() })?
         .map_or(0.0, |lowest| lowest.value);
     let penalty =
         (2.0 * (-lowest).max(0.0) + space.norm(&at_center) / ball.level).max(0.1 * hessian.norm()).max(f64::EPSILON);
@@ -49,11 +49,11 @@ pub(crate) fn solve(problem: &ScaledProblem, setup: &SolverSetup) -> Result<Vec<
             space.norm(&linear),
             Length::Stated(ball.level),
         );
-        let question = Question::centred(&linear, Region::Round { radius: ball.level, least: penalty }, accuracy);
-        let Some(step) = solver.global(&question)? else { break };
-        let x = vector::sum(center, 1.0, &step.point.x);
-        let next = project(problem, &vector::sum(&x, 1.0, &scaled_multiplier), meter).0;
-        space.axpy(&mut scaled_multiplier, DAMPING, &vector::sum(&x, -1.0, &next));
+        let subproblem = Subproblem::centred(&linear, Region::Round { radius: ball.level, least: penalty }, accuracy);
+        let Some(step) = solver.global(&subproblem)? else { break };
+        let x = vector::add_scaled(center, 1.0, &step.point.x);
+        let next = project(problem, &vector::add_scaled(&x, 1.0, &scaled_multiplier), meter).0;
+        space.axpy(&mut scaled_multiplier, DAMPING, &vector::add_scaled(&x, -1.0, &next));
         let disagreement = space.distance(&x, &next) + space.distance(&z, &next);
         z = next;
         hessian.context.monitor.show_iteration("admm", disagreement, AGREEMENT * ball.level);

@@ -1,7 +1,7 @@
 //! Projection onto the polyhedron of a problem's half-spaces and hyperplanes.
 
 use crate::certify::rounding::MULTIPLIER_DEPENDENCE;
-use crate::constraints::feasibility::{Strictness, in_distance};
+use crate::constraints::feasibility::{Strictness, distance_rounding};
 use crate::constraints::row::Row;
 use crate::constraints::set::ConstraintSet;
 use crate::context::meter::Meter;
@@ -40,6 +40,6 @@ pub(crate) fn project(set: &ConstraintSet, x: &[f64], meter: &mut Meter) -> (Vec
     let tolerance = set.tolerance.at(Strictness::Verdict, ball.size, ball.size, ball.rounding());
     let of_rows: f64 = rows.iter().zip(&weights).map(|(row, weight)| weight.abs() * row.rounding()).sum();
     let proved = unit * excess - total * tolerance - of_rows;
-    let distance = if proved > 0.0 { proved / (space.norm(normal) + in_distance(total)) } else { 0.0 };
-    (vector::sum(x, -step * unit, normal), distance)
+    let distance = if proved > 0.0 { proved / (space.norm(normal) + distance_rounding(total)) } else { 0.0 };
+    (vector::add_scaled(x, -step * unit, normal), distance)
 }

@@ -8,7 +8,7 @@ use super::admm;
 use super::polyhedron::project;
 use crate::constraints::extent::LOOSE;
 use crate::constraints::face::Face;
-use crate::constraints::feasibility::{Strictness, in_distance};
+use crate::constraints::feasibility::{Strictness, distance_rounding};
 use crate::constraints::row::Row;
 use crate::constraints::set::Constraint;
 use crate::context::meter::Meter;
@@ -61,7 +61,7 @@ fn piece_problem(problem: &ScaledProblem, ball: usize, by_admm: bool, meter: &mu
     for (_, row) in piece.rows.iter_mut().enumerate().filter(|(j, row)| *j != ball && is_split(problem, row, by_admm)) {
         let plane = row.radical_plane(space, own).with_unit_normal(space);
         // The tail makes the plane as accurate as one that was stated, so its size is not that of the spheres' squares.
-        let size = plane.level.abs() + own.size + plane.tail.error / in_distance(1.0);
+        let size = plane.level.abs() + own.size + plane.tail.error / distance_rounding(1.0);
         *row = plane.with_size(size);
     }
     (project(&piece, own.center(), meter).1
@@ -83,7 +83,7 @@ fn solve_piece(
     }
     let meter = &mut Meter::new(monitor);
     let Some(problem) = piece_problem(problem, ball, by_admm, meter) else { return Ok(empty) };
-    let root = match unless_halted(Face::metered(&problem, &problem.equalities(), meter))? {
+    let root = match unless_halted(Face::interruptible(&problem, &problem.equalities(), meter))? {
         Some(Some(root)) => root,
         Some(None) => return Ok(empty),
         None => return Ok(Piece { bound: f64::NEG_INFINITY, ..empty }),

@@ -5,13 +5,13 @@
 //! They are taken cheapest first, and a Lagrangian certificate ends the work early. Unlike the paper's algorithm 1,
 //! every point is tested against the hole, and spheres that touch or coincide have a ring too: a point, or the sphere.
 
-use crate::certify::rounding::in_half_precision;
+use crate::certify::rounding::half_precision_error;
 use crate::constraints::face::Face;
 use crate::constraints::set::Constraint;
 use crate::error::Result;
 use crate::search::state::SearchState;
 use crate::settings::Search;
-use crate::sphere::question::Second;
+use crate::sphere::subproblem::Second;
 
 pub(crate) fn search(state: &mut SearchState, ball: &Face, hole: Constraint) -> Result<()> {
     let problem = state.problem;
@@ -26,7 +26,7 @@ pub(crate) fn search(state: &mut SearchState, ball: &Face, hole: Constraint) -> 
     }
 
     // Where only the hole is active, A − νI with ν ≥ 0 has at most one negative eigenvalue. That takes λ₂ ≥ 0.
-    let may_bind_alone = solver.second_ceiling() >= -in_half_precision(state.hessian.norm());
+    let may_bind_alone = solver.second_ceiling() >= -half_precision_error(state.hessian.norm());
     let sphere = state.face(&[hole])?.filter(|_| may_bind_alone);
     let on_sphere = sphere.as_ref().map(|sphere| state.restrict(sphere)).transpose()?;
     let mut on_hole = None;

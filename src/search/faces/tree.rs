@@ -18,8 +18,8 @@ use crate::search::best_first::{Branching, Queue, explore};
 use crate::search::candidate::FaceMinimiser;
 use crate::search::state::SearchState;
 use crate::settings::Search;
-use crate::sphere::question::Second;
 use crate::sphere::solver::SphereSolver;
+use crate::sphere::subproblem::Second;
 
 #[derive(Clone)]
 struct Node {
@@ -117,7 +117,7 @@ impl Tree<'_, '_> {
         if face.constraints.len() < constraints.len() {
             return Ok(());
         }
-        if face.freedom() == self.root.freedom() {
+        if face.nullity() == self.root.nullity() {
             return self.examine(node, inherited, &face, root_solver);
         }
         let mut solver = self.state.solver(&face, node.floor.max(root_solver.floor()));

@@ -13,8 +13,8 @@ use crate::error::Result;
 use crate::search::candidate::FaceMinimiser;
 use crate::search::multipliers::Multipliers;
 use crate::search::state::SearchState;
-use crate::sphere::question::Second;
 use crate::sphere::solver::SphereSolver;
+use crate::sphere::subproblem::Second;
 
 /// Corrections of the active set. Where the method converges at all, it takes far fewer.
 const CORRECTIONS: usize = 30;
@@ -38,7 +38,7 @@ pub(crate) fn descend(
         if !seen.insert(key) || (seen.len() > 1 && state.hessian.context.monitor.halted()) {
             break;
         }
-        let found = match face.freedom() == root.freedom() {
+        let found = match face.nullity() == root.nullity() {
             true => minimiser(state, &face, root_solver, near)?,
             false => minimiser(state, &face, &mut state.solver(&face, root_solver.floor()), near)?,
         };

@@ -22,7 +22,7 @@ pub(crate) fn find(state: &mut SearchState, mut x: Vec<f64>) -> Result<()> {
             break;
         }
         let projections = broken.iter().filter(|miss| miss.constraint.row().is_some()).count();
-        if meter.halts_after((2 + problem.rows.len() + 6 * projections) * problem.whole_dim()) {
+        if meter.halts_after((2 + problem.rows.len() + 6 * projections) * problem.global_dim()) {
             break;
         }
         for Violation { constraint, .. } in broken {

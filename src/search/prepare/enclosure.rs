@@ -50,7 +50,7 @@ impl Enclosure {
         let has_flats =
             data.lower.is_some() || data.upper.is_some() || data.constraints.iter().any(|row| !row.id.kind.is_round());
         let unbounded = || Error::invalid("problem", "needs a ball, a sphere or finite bounds on every variable");
-        if !has_flats || space.is_spread() {
+        if !has_flats || space.is_distributed() {
             return stated.ok_or_else(unbounded);
         }
 
@@ -119,7 +119,7 @@ fn box_around(space: &Space, center: &[f64], radius: f64, maps: Maps) -> Result<
 /// Where the box is loose beside some half-space's offset, lets the half-spaces narrow it.
 fn narrow_by_halfspaces(space: &Space, extent: &mut Extent, data: &Data, meter: &mut Meter) {
     let flats = || data.constraints.iter().filter(|row| !row.id.kind.is_round() && !row.vector.is_empty());
-    let widest = space.largest(&extent.half_widths());
+    let widest = space.norm_inf(&extent.half_widths());
     if !flats().any(|row| LOOSE * row.level.abs() < widest * space.norm(&row.vector)) {
         return;
     }

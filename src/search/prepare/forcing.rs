@@ -10,7 +10,7 @@
 //! Where that is within the rounding of a bound, the variable is fixed at vᵢ, and the distance becomes the bound's error.
 //! A tree would take such bounds in one by one, and a relaxation has no interior there.
 
-use crate::constraints::feasibility::{Strictness, in_distance};
+use crate::constraints::feasibility::{Strictness, distance_rounding};
 use crate::constraints::row::Row;
 use crate::context::meter::Meter;
 use crate::search::scaled_problem::ScaledProblem;
@@ -77,7 +77,7 @@ fn force_by(problem: &mut ScaledProblem, row: &Row, sign: f64) -> usize {
     for (i, &value) in corner.iter().enumerate().filter(|(i, _)| normal[*i] != 0.0) {
         let reach = slack / normal[i].abs();
         let tolerance =
-            problem.bound_tolerance(Strictness::Search, i, value, 0.0).min(in_distance(value.abs() + row.size));
+            problem.bound_tolerance(Strictness::Search, i, value, 0.0).min(distance_rounding(value.abs() + row.size));
         if problem.lower[i] < problem.upper[i] && reach <= tolerance {
             problem.lower[i] = value;
             problem.upper[i] = value;

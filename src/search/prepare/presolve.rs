@@ -54,9 +54,9 @@ pub(crate) fn presolve(problem: &ScaledProblem, meter: &mut Meter) -> Result<Pre
     }
     let mut touching = None;
     let reach = space.norm(problem.center()) + problem.radius();
-    let others = if rows.len().pow(2).saturating_mul(problem.whole_dim() + 64) <= PAIR_WORK { rows.len() } else { 0 };
+    let others = if rows.len().pow(2).saturating_mul(problem.global_dim() + 64) <= PAIR_WORK { rows.len() } else { 0 };
     for i in std::iter::once(problem.enclosing).chain((0..others).filter(|&i| i != problem.enclosing)) {
-        if i != problem.enclosing && meter.halts_after(2 * rows.len() * (problem.whole_dim() + 64)) {
+        if i != problem.enclosing && meter.halts_after(2 * rows.len() * (problem.global_dim() + 64)) {
             break;
         }
         for j in 0..rows.len() {

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use super::enclosure::{Enclosure, is_exact, padded};
 use crate::certify::accuracy::{Accuracy, Length};
 use crate::constraints::extent::Extent;
-use crate::constraints::feasibility::{MAPPING, Tolerance, in_distance};
+use crate::constraints::feasibility::{MAPPING, Tolerance, distance_rounding};
 use crate::constraints::row::{Row, Tail};
 use crate::constraints::set::{Constraint, ConstraintSet};
 use crate::context::meter::Meter;
@@ -130,7 +130,7 @@ impl<'m> Scaling<'m> {
             let center = self.to_scaled(&vector)?;
             let radius = level / self.length;
             let lost = |i: usize| two_sum(vector[i], -self.origin[i])[1];
-            let is_rounded = !space.everywhere((0..vector.len()).all(|i| lost(i) == 0.0));
+            let is_rounded = !space.on_all_ranks((0..vector.len()).all(|i| lost(i) == 0.0));
             let tail = Tail {
                 vector: if is_rounded { self.scale_down((0..vector.len()).map(lost).collect())? } else { Vec::new() },
                 error: if self.map_error > 0.0 { self.map_error * (space.norm(&center) + radius) } else { 0.0 },
@@ -143,7 +143,7 @@ impl<'m> Scaling<'m> {
             return Ok(());
         }
         // Whatever the constraint was multiplied by goes first, so that nothing below overflows.
-        let factor = vector::power_of_two(space.largest(&vector));
+        let factor = vector::power_of_two(space.norm_inf(&vector));
         space.scale(&mut vector, 1.0 / factor);
         let level = level / factor;
         let terms = space.dot_magnitudes(&vector, &self.origin);
@@ -216,7 +216,7 @@ impl<'m> Scaling<'m> {
     fn set_scales(&self, problem: &mut ScaledProblem, hessian: &Hessian, abs_gap: f64) -> Result<()> {
         let space = &self.space;
         let center = problem.center();
-        let at_center = vector::sum(&hessian.product(center)?, 1.0, &problem.gradient);
+        let at_center = vector::add_scaled(&hessian.product(center)?, 1.0, &problem.gradient);
         let center_value = 0.5 * (space.dot(center, &at_center) + space.dot(center, &problem.gradient));
         // A ball that lies within the rounding of a constraint through it is one point. No gap could be small beside the
         // differences of values in it.
@@ -244,7 +244,7 @@ impl<'m> Scaling<'m> {
     }
 
     pub fn to_scaled(&self, x: &[f64]) -> Result<Vec<f64>> {
-        self.scale_down(vector::sum(x, -1.0, &self.origin))
+        self.scale_down(vector::add_scaled(x, -1.0, &self.origin))
     }
 
     fn scale_down(&self, x: Vec<f64>) -> Result<Vec<f64>> {
@@ -299,7 +299,7 @@ impl<'m> Scaling<'m> {
             return Ok((self.linear.clone(), 0.0, Terms::default()));
         }
         let x = self.scale_down(x.to_vec())?;
-        let plain = vector::sum(&hessian.product(&x)?, 1.0, &self.linear);
+        let plain = vector::add_scaled(&hessian.product(&x)?, 1.0, &self.linear);
         let (gradient, terms) = hessian.gradient_with_terms(&x, &self.linear, plain)?;
         let value = 0.5 * (self.space.dot(&x, &gradient) + self.space.dot(&x, &self.linear));
         Ok((gradient, value, terms))
@@ -332,7 +332,8 @@ impl<'m> Scaling<'m> {
     pub fn exact_violation(&self, x: &[f64]) -> f64 {
         let rounds = self.data.constraints.iter().filter(|row| self.maps.couples && row.id.kind.is_round());
         let excess = rounds.filter_map(|row| {
-            let beyond = self.maps.exact_length(&vector::sum(x, -1.0, &padded(&row.vector, x.len())))? - row.level;
+            let beyond =
+                self.maps.exact_length(&vector::add_scaled(x, -1.0, &padded(&row.vector, x.len())))? - row.level;
             Some(match row.id.kind {
                 Kind::Ball => beyond,
                 Kind::Outside => -beyond,
@@ -380,7 +381,7 @@ fn stated_length(problem: &ScaledProblem) -> f64 {
         [row.level.abs(), center].map(|length| if length > row.rounding() { length } else { 0.0 })
     };
     let of_bound =
-        |(bound, moved): (&f64, &f64)| if bound.abs() > in_distance(moved.abs()) { bound.abs() } else { 0.0 };
+        |(bound, moved): (&f64, &f64)| if bound.abs() > distance_rounding(moved.abs()) { bound.abs() } else { 0.0 };
     let bounds =
         [&problem.lower, &problem.upper].into_iter().flat_map(|bounds| bounds.iter().zip(&problem.moved).map(of_bound));
     let lengths = problem.rows.iter().flat_map(of_row).chain(bounds);

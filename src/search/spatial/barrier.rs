@@ -104,7 +104,7 @@ impl Program<'_> {
             .map(|(row, nu)| nu.abs() * (1.0 + row.curvature.abs() + row.level.abs()))
             .sum();
         let of_levels: f64 = self.rows.iter().zip(multipliers).map(|(row, nu)| nu.abs() * row.error).sum();
-        least + constant - rounding::in_relaxation(weight + least.abs()) - of_levels
+        least + constant - rounding::relaxation_rounding(weight + least.abs()) - of_levels
     }
 
     pub fn solve(&self, stopping: Stopping, monitor: &Monitor) -> Solved {

@@ -43,7 +43,7 @@ pub(crate) fn descend(
             let level = row.level + 0.5 * row.curvature * LOCAL.dot(&z, &z);
             rows.to_mut()[j] = Inequality {
                 curvature: 0.0,
-                normal: vector::sum(&row.normal, row.curvature, &z),
+                normal: vector::add_scaled(&row.normal, row.curvature, &z),
                 level,
                 error: row.error,
                 is_equality: false,

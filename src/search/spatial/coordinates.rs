@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use faer::Mat;
 
-use crate::certify::rounding::{in_dense_eigenvalue, in_value};
+use crate::certify::rounding::{dense_eigenvalue_error, value_rounding};
 use crate::constraints::extent::MARGIN;
 use crate::constraints::row::Row;
 use crate::context::space::LOCAL;
@@ -53,7 +53,7 @@ impl Coordinates {
             at_center.gradient.iter().zip(&weights).map(|(slope, weight)| slope * weight).collect();
         let unit = vector::power_of_two(weighted.norm_max().max(LOCAL.norm(&gradient)));
         LOCAL.scale(&mut gradient, 1.0 / unit);
-        let basis = Eigenbasis::watched(weighted * faer::Scale(1.0 / unit), &state.hessian.context.monitor)?;
+        let basis = Eigenbasis::interruptible(weighted * faer::Scale(1.0 / unit), &state.hessian.context.monitor)?;
 
         let mut problem = ScaledProblem { gradient: Arc::new(gradient), ..original.clone() };
         for (j, row) in problem.rows.iter_mut().enumerate() {
@@ -65,7 +65,7 @@ impl Coordinates {
                 let level = -row.accurate_distance(&LOCAL, &center).value;
                 Row::new(&LOCAL, row.id, row.kind, normal, level).with_size(size)
             } else if is_uniform {
-                let moved = vector::scaled(1.0 / weights[0], &vector::sum(row.center(), -1.0, &center));
+                let moved = vector::scaled(1.0 / weights[0], &vector::add_scaled(row.center(), -1.0, &center));
                 let size = (row.size + LOCAL.norm(&center)) / weights[0];
                 Row::new(&LOCAL, row.id, row.kind, moved, row.level / weights[0]).with_size(size)
             } else {
@@ -80,12 +80,12 @@ impl Coordinates {
 
         let radius = problem.radius();
         let size = (0.5 * basis.norm() * radius + LOCAL.norm(&problem.gradient)) * radius;
-        let rounding = unit * in_dense_eigenvalue(n, size) + in_value(at_center.value.abs());
+        let rounding = unit * dense_eigenvalue_error(n, size) + value_rounding(at_center.value.abs());
         let mut floor = f64::NEG_INFINITY;
         if is_uniform {
             let curvature = unit / weights[0] / weights[0];
             state.hessian.estimates.observe_norm(curvature * basis.norm());
-            floor = curvature * (basis.values[0] - in_dense_eigenvalue(n, basis.norm()));
+            floor = curvature * (basis.values[0] - dense_eigenvalue_error(n, basis.norm()));
         }
         Ok(Self { center, weights, offset: at_center.value, unit, basis, problem, rounding, floor })
     }
@@ -122,7 +122,7 @@ fn cube(problem: &ScaledProblem) -> Option<(Vec<f64>, Vec<f64>)> {
     let half_widths = extent.half_widths();
     let least = LOCAL.least_nonzero(&half_widths);
     let states_sphere = problem.rows.iter().any(|row| row.kind.is_round() && row.id.is_some());
-    if states_sphere || LOCAL.largest(&half_widths) < LOPSIDED * least {
+    if states_sphere || LOCAL.norm_inf(&half_widths) < LOPSIDED * least {
         return None;
     }
     let diagonal = (half_widths.len() as f64).sqrt();

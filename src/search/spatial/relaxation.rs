@@ -5,7 +5,7 @@
 //! caps sᵢ, and the relaxation becomes exact as the intervals of the nonconvex directions shrink.
 
 use super::barrier::{Inequality, Program, Solved, Stopping, least_on};
-use crate::certify::rounding::in_half_precision;
+use crate::certify::rounding::half_precision_error;
 use crate::constraints::set::Constraint;
 use crate::context::monitor::Monitor;
 use crate::context::space::LOCAL;
@@ -137,7 +137,7 @@ impl<'r> Relaxation<'r> {
                 let falling = -inward * (curvature * *end + slope);
                 let distance = 2.0 * above / (falling + (falling * falling - 2.0 * curvature * above).sqrt());
                 if above > 0.0 && distance > 0.0 && distance < width {
-                    *end += inward * (distance - in_half_precision(distance));
+                    *end += inward * (distance - half_precision_error(distance));
                 }
             }
         }

@@ -75,15 +75,15 @@ impl Basis {
     }
 
     /// Room for one vector, with any entries.
-    pub fn take_room(&mut self, n: usize) -> Buffer {
+    pub fn take_buffer(&mut self, n: usize) -> Buffer {
         self.spare.pop().filter(|room| room.len() == n).unwrap_or_else(|| Buffer::zeros(n))
     }
 
-    pub fn give_room(&mut self, room: impl IntoIterator<Item = Buffer>) {
+    pub fn return_buffers(&mut self, room: impl IntoIterator<Item = Buffer>) {
         self.spare.extend(room);
     }
 
-    pub fn free_room(&mut self) {
+    pub fn free_buffers(&mut self) {
         self.spare.clear();
     }
 
@@ -128,11 +128,11 @@ impl Basis {
         let removed = LOCAL.norm(&space.orthogonalize(&mut vector, &self.vectors));
         op.null_space.project(&mut vector);
         let length = space.normalize(&mut vector);
-        if !(length > NEW * removed && length.is_finite()) || self.len() == op.freedom() {
+        if !(length > NEW * removed && length.is_finite()) || self.len() == op.nullity() {
             self.spare.push(vector);
             return Ok(false);
         }
-        let mut image = self.take_room(vector.len());
+        let mut image = self.take_buffer(vector.len());
         op.hessian.apply(&vector, &mut image)?;
         op.null_space.project(&mut image);
         self.vectors.push(vector);
@@ -147,7 +147,7 @@ impl Basis {
         let last = self.len() - 1;
         let mut sums = self.sums_with_last(space, gradient);
         let errors = sums[CAPACITY..CAPACITY + last].to_vec();
-        if LOCAL.largest(&errors) > ORTHOGONAL {
+        if LOCAL.norm_inf(&errors) > ORTHOGONAL {
             for basis in [&mut self.vectors, &mut self.images] {
                 let (earlier, newest) = basis.split_at_mut(last);
                 space.add_terms(&mut newest[0], last, |j| (-errors[j], &earlier[j]));

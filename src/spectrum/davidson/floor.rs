@@ -6,7 +6,7 @@
 use super::Subspace;
 use super::basis::RITZ_KEPT;
 use super::iteration::{Goal, Outcome};
-use crate::certify::accuracy::EigenAim;
+use crate::certify::accuracy::EigenCriterion;
 use crate::certify::bound::{Stationarity, factor_bound};
 use crate::certify::rounding::{CLOSEST_FLOOR, RITZ_VALUE};
 use crate::certify::verdict::SecondOrderTest;
@@ -124,8 +124,8 @@ impl Subspace {
         Ok(true)
     }
 
-    /// Tests A − `level`·I for definiteness. `misfit` is a ρ in the subspace.
-    fn test(&mut self, task: Task, slopes: &[f64], level: f64, misfit: Option<&[f64]>) -> Result<Tested> {
+    /// Tests A − `level`·I for definiteness. `kkt_residual` is a ρ in the subspace.
+    fn test(&mut self, task: Task, slopes: &[f64], level: f64, kkt_residual: Option<&[f64]>) -> Result<Tested> {
         let op = task.op;
         let space = op.space();
         if let Some(tested) = self.vet(task, slopes, level)? {
@@ -133,9 +133,9 @@ impl Subspace {
         }
         let iteration = &mut self.iteration;
         let whole = &mut *task.preconditioning.borrow_mut();
-        whole.aim(task.preconditioner, iteration.target(-level))?;
+        whole.update_shift(task.preconditioner, iteration.target(-level))?;
         iteration.basis.restart(space);
-        let mut test = DefinitenessTest::new(|_| iteration.basis.take_room(op.hessian.dim()));
+        let mut test = DefinitenessTest::new(|_| iteration.basis.take_buffer(op.hessian.dim()));
         let distances: Vec<f64> =
             iteration.basis.ritz.values.iter().map(|value| value - level).chain([f64::INFINITY]).collect();
         let is_next_to = |pair: &[f64]| pair[0] < NEXT_TO * pair[1];
@@ -157,16 +157,16 @@ impl Subspace {
         };
         let finding = test.run(op, hypothesis, &mut precondition)?;
         iteration.trend = std::mem::take(&mut test.trend);
-        let (mut direction, room) = test.into_room();
+        let (mut direction, room) = test.into_buffers();
         let mut preconditioned = 0.0;
-        if let (Finding::Definite(_), Some(misfit)) = (&finding, misfit) {
-            precondition(misfit, &mut direction)?;
-            preconditioned = space.dot_magnitudes(misfit, &direction);
+        if let (Finding::Definite(_), Some(kkt_residual)) = (&finding, kkt_residual) {
+            precondition(kkt_residual, &mut direction)?;
+            preconditioned = space.dot_magnitudes(kkt_residual, &direction);
         }
-        iteration.basis.give_room(room);
+        iteration.basis.return_buffers(room);
         Ok(match finding {
             Finding::Definite(proof) => {
-                iteration.basis.give_room([direction]);
+                iteration.basis.return_buffers([direction]);
                 op.monitor().note_random_proof();
                 Tested::Passed(proof.energy(preconditioned))
             }
@@ -208,7 +208,7 @@ impl Subspace {
             Hidden::Nothing => {}
             Hidden::Unknown => return Ok(Some(Tested::Stopped)),
             Hidden::Direction(found) => {
-                let mut direction = self.iteration.basis.take_room(found.len());
+                let mut direction = self.iteration.basis.take_buffer(found.len());
                 direction.copy_from_slice(&found);
                 self.iteration.basis.extend(op, direction, slopes)?;
             }
@@ -239,17 +239,17 @@ impl Subspace {
         }
     }
 
-    /// Works until the lowest eigenpair meets `aim`, and tells whether it does.
-    fn converge_lowest(&mut self, task: Task, aim: &dyn Fn(f64) -> EigenAim) -> Result<bool> {
+    /// Works until the lowest eigenpair meets `criterion`, and tells whether it does.
+    fn converge_lowest(&mut self, task: Task, criterion: &dyn Fn(f64) -> EigenCriterion) -> Result<bool> {
         let mut is_bracketed = false;
         self.iteration.turn();
         loop {
-            match self.step_on_lowest(task, &[], aim(self.iteration.basis.ritz_value(0)).residual)? {
+            match self.step_on_lowest(task, &[], criterion(self.iteration.basis.ritz_value(0)).residual)? {
                 Outcome::Extended => is_bracketed = false,
                 Outcome::Stopped => return Ok(false),
                 Outcome::Converged if is_bracketed => return Ok(true),
                 Outcome::Converged => {
-                    is_bracketed = self.close_in(task, |lowest| Some(aim(lowest).slack))?;
+                    is_bracketed = self.close_in(task, |lowest| Some(criterion(lowest).slack))?;
                     self.iteration.turn();
                     if !is_bracketed {
                         return Ok(false);
@@ -277,8 +277,8 @@ impl Spectrum for Subspace {
         if self.prepare(task, &[], 0.0)? && self.close_in(task, distance)? { Ok(()) } else { task.fall_short() }
     }
 
-    fn lowest(&mut self, task: Task, aim: &dyn Fn(f64) -> EigenAim) -> Attempt<Option<Lowest>> {
-        let converged = self.prepare(task, &[], 0.0)? && self.converge_lowest(task, aim)?;
+    fn lowest(&mut self, task: Task, criterion: &dyn Fn(f64) -> EigenCriterion) -> Attempt<Option<Lowest>> {
+        let converged = self.prepare(task, &[], 0.0)? && self.converge_lowest(task, criterion)?;
         if !converged {
             task.fall_short()?;
         }
@@ -290,7 +290,7 @@ impl Spectrum for Subspace {
         self.evidence.rounding
     }
 
-    fn sharp_error(&mut self, task: Task, at: Stationarity, wanted: f64) -> Result<Option<f64>> {
+    fn entrywise_error(&mut self, task: Task, at: Stationarity, wanted: f64) -> Result<Option<f64>> {
         // Only normals or a metric make the test's errors other than entry-wise.
         let is_entrywise = !task.op.null_space.has_rows() && !task.op.hessian.is_coupled();
         let excess = wanted / at.diameter / at.diameter;
@@ -298,9 +298,9 @@ impl Spectrum for Subspace {
         if !is_entrywise || !self.prepare(task, &[], 0.0)? || self.iteration.basis.ritz_value(0) <= level {
             return Ok(None);
         }
-        let mut misfit = at.misfit.to_vec();
-        task.op.null_space.project(&mut misfit);
-        Ok(match self.test(task, &[], level, Some(&misfit))? {
+        let mut kkt_residual = at.kkt_residual.to_vec();
+        task.op.null_space.project(&mut kkt_residual);
+        Ok(match self.test(task, &[], level, Some(&kkt_residual))? {
             Tested::Passed(energy) => Some(factor_bound(energy, excess, at.diameter)),
             _ => None,
         })

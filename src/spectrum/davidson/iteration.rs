@@ -2,7 +2,7 @@
 
 use super::VECTORS;
 use super::basis::{Basis, Combination};
-use crate::certify::rounding::{in_residual, least_residual};
+use crate::certify::rounding::{least_residual, residual_rounding};
 use crate::context::buffer::Buffer;
 use crate::context::memory::vector_bytes;
 use crate::context::space::LOCAL;
@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::hessian::projected::Projected;
 use crate::krylov::trend::Trend;
 use crate::linalg::vector;
-use crate::precondition::Target;
+use crate::precondition::ShiftTarget;
 use crate::precondition::restricted::OnFace;
 use crate::spectrum::task::Task;
 
@@ -92,7 +92,7 @@ impl Iteration {
         let Projected { hessian, null_space } = task.op;
         if !self.has_sizes {
             let rows = task.cache.row_sizes(hessian)?;
-            hessian.estimates.observe_norm(task.op.space().largest(rows));
+            hessian.estimates.observe_norm(task.op.space().norm_inf(rows));
             let is_mixed = null_space.has_rows() || hessian.is_coupled();
             let least = if is_mixed { f64::INFINITY } else { task.op.space().least_nonzero(rows) };
             let least = least.min(hessian.norm());
@@ -121,7 +121,7 @@ impl Iteration {
             self.extend(
                 task,
                 gradient,
-                Target { multiplier: f64::NEG_INFINITY, lowest: f64::INFINITY, margin: shift },
+                ShiftTarget { multiplier: f64::NEG_INFINITY, lowest: f64::INFINITY, margin: shift },
             )?;
         }
         Ok(self.basis.len() > 0)
@@ -148,7 +148,7 @@ impl Iteration {
             return Ok(Outcome::Stopped);
         }
         let halved = self.halved.map_or(0, |(_, step)| step);
-        if residual <= in_residual(terms) && self.steps > PATIENCE_AT_ROUNDING + halved + halved / 4 {
+        if residual <= residual_rounding(terms) && self.steps > PATIENCE_AT_ROUNDING + halved + halved / 4 {
             // Rounding is the limit if a fresh AV has not helped either.
             if self.refreshed_at.replace(residual).is_some_and(|before| residual > 0.25 * before) {
                 return Ok(Outcome::Converged);
@@ -175,23 +175,23 @@ impl Iteration {
     }
 
     /// The σ for work at this multiplier.
-    pub fn target(&self, multiplier: f64) -> Target {
+    pub fn target(&self, multiplier: f64) -> ShiftTarget {
         let lowest = self.basis.ritz_value(0);
         let spacing = if self.basis.len() > 1 { self.basis.ritz_value(1) - lowest } else { lowest.abs() };
-        Target { multiplier, lowest, margin: MARGIN * spacing }
+        ShiftTarget { multiplier, lowest, margin: MARGIN * spacing }
     }
 
     /// Extends V by Pρ or, if that brings nothing, by ρ.
-    fn extend(&mut self, task: Task, slopes: &[f64], target: Target) -> Result<bool> {
+    fn extend(&mut self, task: Task, slopes: &[f64], target: ShiftTarget) -> Result<bool> {
         let op = task.op;
         let whole = &mut *task.preconditioning.borrow_mut();
-        whole.aim(task.preconditioner, target)?;
-        let mut direction = self.basis.take_room(self.residual.len());
+        whole.update_shift(task.preconditioner, target)?;
+        let mut direction = self.basis.take_buffer(self.residual.len());
         self.preconditioner.apply(task.preconditioner, op.null_space, whole, &self.residual, &mut direction)?;
         if self.basis.extend(op, direction, slopes)? {
             return Ok(true);
         }
-        let mut direction = self.basis.take_room(self.residual.len());
+        let mut direction = self.basis.take_buffer(self.residual.len());
         direction.copy_from_slice(&self.residual);
         self.basis.extend(op, direction, slopes)
     }

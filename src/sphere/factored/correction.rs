@@ -20,8 +20,8 @@ use crate::linalg::vector::half_chord;
 use crate::spectrum::inverse_lanczos::{InverseKrylov, Ritz};
 use crate::spectrum::shift_invert::Eigenpair;
 use crate::spectrum::task::Task;
-use crate::sphere::question::{Question, Second};
 use crate::sphere::secular::{Secular, distance_to_sphere};
+use crate::sphere::subproblem::{Second, Subproblem};
 
 /// Lanczos steps for the global minimiser, which a better shift can speed up, and for the second, which it cannot.
 const GLOBAL_STEPS: usize = 12;
@@ -68,7 +68,7 @@ struct Model {
 /// What stays fixed during one correction.
 pub(super) struct Corrector<'a> {
     pub task: Task<'a>,
-    pub question: &'a Question<'a>,
+    pub subproblem: &'a Subproblem<'a>,
     pub inverse: &'a Inverse,
     pub shift: f64,
     pub lowest: Option<&'a Eigenpair>,
@@ -77,19 +77,19 @@ pub(super) struct Corrector<'a> {
 impl Corrector<'_> {
     /// `Absent` if there is no second minimiser. `Unknown` if K⁻¹ overflows, or there is nothing to build a model from.
     pub fn correct(&self, from: &Point, root: Root) -> Result<Second<Correction>> {
-        let Self { task, question, inverse, shift, .. } = *self;
-        let displacement = question.displacement(&from.x);
-        let misfit = inverse.reduced(task.matrix(), task.lagrangian_gradient(question, from, shift));
-        let step = self.solve(misfit.clone())?;
-        let mut stationary = vector::sum(&displacement, -1.0, &step);
+        let Self { task, subproblem, inverse, shift, .. } = *self;
+        let displacement = subproblem.displacement(&from.x);
+        let kkt_residual = inverse.reduced(task.matrix(), task.lagrangian_gradient(subproblem, from, shift));
+        let step = self.solve(kkt_residual.clone())?;
+        let mut stationary = vector::add_scaled(&displacement, -1.0, &step);
         self.deflate(&mut stationary);
         let length = LOCAL.norm(&stationary);
         if !length.is_finite() {
             return Ok(Second::Unknown);
         }
-        let least = question.region.least_multiplier();
-        if self.lowest.is_none() && shift == least && length <= question.region.radius(least) {
-            let mut x = vector::sum(&from.x, -1.0, &step);
+        let least = subproblem.region.least_multiplier();
+        if self.lowest.is_none() && shift == least && length <= subproblem.region.radius(least) {
+            let mut x = vector::add_scaled(&from.x, -1.0, &step);
             inverse.echelon.complete_point(&mut x);
             let x = Some(x);
             return Ok(Second::Found(Correction { multiplier: least, margin: f64::INFINITY, is_solved: true, x }));
@@ -124,13 +124,13 @@ impl Corrector<'_> {
         if length > CANCELLATION * LOCAL.norm(&weights).hypot(along) && way > 0.0 {
             return Ok(Second::Found(correction));
         }
-        let mut x = vector::sum(&misfit, way, &krylov.expand(&ritz, &weights, misfit.len()));
-        x = vector::sum(&from.x, -1.0, &self.solve(x)?);
+        let mut x = vector::add_scaled(&kkt_residual, way, &krylov.expand(&ritz, &weights, kkt_residual.len()));
+        x = vector::add_scaled(&from.x, -1.0, &self.solve(x)?);
         if let Some(pair) = self.lowest {
             LOCAL.axpy(&mut x, along - LOCAL.dot(&pair.vector, &displacement), &pair.vector);
         }
         if multiplier != least {
-            self.restore_length(&mut x, question.region.radius(multiplier), along, krylov.first_image);
+            self.restore_length(&mut x, subproblem.region.radius(multiplier), along, krylov.first_image);
         }
         inverse.echelon.complete_point(&mut x);
         correction.x = LOCAL.all_finite(&x).then_some(x);
@@ -159,8 +159,8 @@ impl Corrector<'_> {
         let slopes = ritz.start.iter().zip(&ritz.values).map(|(part, theta)| -part / theta);
         let gradient: Vec<f64> = slope.into_iter().chain(slopes).collect();
         let zeros = vec![0.0; values.len()];
-        let diagonal = |from: usize| Tridiagonal { diagonal: &values[from..], coupling: &zeros[from..] };
-        let region = self.question.region;
+        let diagonal = |from: usize| Tridiagonal { diagonal: &values[from..], off_diagonal: &zeros[from..] };
+        let region = self.subproblem.region;
         let mut secular = Secular::default();
         if let Root::Second { side } = root {
             let radius = region.radius(0.0);
@@ -181,7 +181,7 @@ impl Corrector<'_> {
     /// Puts x on the sphere, along v₁ or along the path of the stationary points. Scaling it about the centre would
     /// spoil its small entries.
     fn restore_length(&self, x: &mut [f64], radius: f64, along: f64, mut tangent: Vec<f64>) {
-        let displacement = self.question.displacement(x);
+        let displacement = self.subproblem.displacement(x);
         if !tangent.is_empty() {
             self.deflate(&mut tangent);
         }

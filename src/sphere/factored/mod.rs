@@ -8,12 +8,12 @@ mod correction;
 
 use self::correction::{Correction, Corrector, Root};
 use super::method::SphereMethod;
-use super::question::{Minimiser, Question, Second};
 use super::solver_setup::SolverSetup;
-use crate::certify::accuracy::EigenAim;
+use super::subproblem::{Minimiser, Second, Subproblem};
+use crate::certify::accuracy::EigenCriterion;
 use crate::certify::bound::{Stationarity, error_bound};
 use crate::certify::objective::{GapRounding, Point};
-use crate::certify::rounding::in_cholesky_floor;
+use crate::certify::rounding::cholesky_floor_error;
 use crate::context::space::LOCAL;
 use crate::error::{Error, Result, unless_halted};
 use crate::factor::inverse::{Shift, is_factored_densely, least_row};
@@ -71,8 +71,8 @@ impl SphereMethod for Factor {
         self.spectrum.estimate = Some(estimate);
     }
 
-    fn global(&mut self, task: Task, question: &Question) -> Attempt<Option<Minimiser>> {
-        let least = question.region.least_multiplier();
+    fn global(&mut self, task: Task, subproblem: &Subproblem) -> Attempt<Option<Minimiser>> {
+        let least = subproblem.region.least_multiplier();
         // The shortest minimiser of a semidefinite A is the one to find, however large the ball.
         if !self.spectrum.start_from_estimate(task.matrix())?
             && least.is_finite()
@@ -81,7 +81,7 @@ impl SphereMethod for Factor {
         {
             self.spectrum.inverse.try_shift(task.matrix(), Shift::conceding(least))?;
         }
-        let mut point = question.objective(task.op.hessian).at(question.base(task.op.hessian.dim()))?;
+        let mut point = subproblem.objective(task.op.hessian).at(subproblem.base(task.op.hessian.dim()))?;
         let mut best: Option<(Minimiser, Shortfall)> = None;
         let mut bound = f64::NEG_INFINITY;
         let mut is_deflated = false;
@@ -91,20 +91,20 @@ impl SphereMethod for Factor {
             let lowest = self.spectrum.lowest.as_ref().filter(|_| is_deflated);
             if best.is_none() && task.op.null_space.has_rows() {
                 self.spectrum.inverse.echelon.complete_point(&mut point.x);
-                point = question.objective(task.op.hessian).at(point.x)?;
+                point = subproblem.objective(task.op.hessian).at(point.x)?;
             }
-            let corrector = Corrector { task, question, inverse: &self.spectrum.inverse, shift, lowest };
+            let corrector = Corrector { task, subproblem, inverse: &self.spectrum.inverse, shift, lowest };
             let Second::Found(mut correction) = corrector.correct(&point, Root::Global)? else {
-                is_deflated = self.recover(task, question, &point, shift, is_deflated)?;
+                is_deflated = self.recover(task, subproblem, &point, shift, is_deflated)?;
                 continue;
             };
             let mut is_placed = false;
             if let Some(x) = correction.x.take() {
-                let mut found = task.measure_in_place(question, x, correction.multiplier, correction.is_solved)?;
-                let misfit = task.lagrangian_gradient(question, &found.point, found.multiplier);
-                let at = self.stationarity(question, &found, &misfit);
+                let mut found = task.measure_in_place(subproblem, x, correction.multiplier, correction.is_solved)?;
+                let kkt_residual = task.lagrangian_gradient(subproblem, &found.point, found.multiplier);
+                let at = self.stationarity(subproblem, &found, &kkt_residual);
                 found.error = self.spectrum.inverse.error(task.matrix(), at)?;
-                let shortfall = Shortfall::of(task, question, &found)?;
+                let shortfall = Shortfall::of(task, subproblem, &found)?;
                 task.op.monitor().show_iteration("factor", shortfall.worst(), 1.0);
                 is_placed =
                     correction.is_solved && (shift - found.multiplier) * at.diameter * at.diameter <= shortfall.wanted;
@@ -121,7 +121,7 @@ impl SphereMethod for Factor {
             }
             if !is_placed {
                 let was_deflated = is_deflated;
-                is_deflated = self.move_shift(task, question, &point, &correction, is_deflated)?;
+                is_deflated = self.move_shift(task, subproblem, &point, &correction, is_deflated)?;
                 stalls = if is_deflated == was_deflated { stalls } else { 0 };
             }
             if stalls >= STALLS || task.op.monitor().halted() {
@@ -130,12 +130,12 @@ impl SphereMethod for Factor {
         }
         let Some((mut found, shortfall)) = best else {
             task.fall_short()?;
-            return Ok(Some(task.measure(question, task.any_point(question))?));
+            return Ok(Some(task.measure(subproblem, task.any_point(subproblem))?));
         };
         found.error = found.error.min((found.point.value - bound).max(0.0));
         if found.error > shortfall.wanted {
-            let misfit = task.lagrangian_gradient(question, &found.point, found.multiplier);
-            let at = self.stationarity(question, &found, &misfit);
+            let kkt_residual = task.lagrangian_gradient(subproblem, &found.point, found.multiplier);
+            let at = self.stationarity(subproblem, &found, &kkt_residual);
             found.error = found.error.min(self.spectrum.inverse.least_error(task.matrix(), at, shortfall.wanted)?);
         }
         Ok(Some(found))
@@ -144,15 +144,20 @@ impl SphereMethod for Factor {
     fn second(
         &mut self,
         task: Task,
-        question: &Question,
+        subproblem: &Subproblem,
         global: &Minimiser,
         lowest: &Lowest,
         _: f64,
     ) -> Attempt<Second<Minimiser>> {
         let Some(shift) = self.stand_off(task)? else { return Ok(Second::Unknown) };
-        let corrector =
-            Corrector { task, question, inverse: &self.spectrum.inverse, shift, lowest: self.spectrum.lowest.as_ref() };
-        let root = Root::Second { side: -LOCAL.dot(&lowest.vector, &question.displacement(&global.point.x)) };
+        let corrector = Corrector {
+            task,
+            subproblem,
+            inverse: &self.spectrum.inverse,
+            shift,
+            lowest: self.spectrum.lowest.as_ref(),
+        };
+        let root = Root::Second { side: -LOCAL.dot(&lowest.vector, &subproblem.displacement(&global.point.x)) };
         let mut best: Option<(Minimiser, Shortfall)> = None;
         for _ in 0..ROUNDS {
             let from = best.as_ref().map_or(&global.point, |(best, _)| &best.point);
@@ -161,20 +166,20 @@ impl SphereMethod for Factor {
                 Second::Absent if best.is_none() => return Ok(Second::Absent),
                 _ => break,
             };
-            let mut found = task.measure_in_place(question, x, multiplier, is_solved)?;
+            let mut found = task.measure_in_place(subproblem, x, multiplier, is_solved)?;
             // Second minimisers of nearby problems differ by a d with dᵀKd of about (σ − μ)‖d‖², so of ρ only what
             // K⁻¹ leaves can change the value.
-            let mut misfit = self
+            let mut kkt_residual = self
                 .spectrum
                 .inverse
-                .reduced(task.matrix(), task.lagrangian_gradient(question, &found.point, multiplier));
-            let along = LOCAL.dot(&lowest.vector, &misfit);
-            LOCAL.axpy(&mut misfit, -along, &lowest.vector);
+                .reduced(task.matrix(), task.lagrangian_gradient(subproblem, &found.point, multiplier));
+            let along = LOCAL.dot(&lowest.vector, &kkt_residual);
+            LOCAL.axpy(&mut kkt_residual, -along, &lowest.vector);
             let smooth = along.abs()
-                + ((shift - multiplier) * self.spectrum.inverse.energy(task.matrix(), &misfit)?).abs().sqrt();
+                + ((shift - multiplier) * self.spectrum.inverse.energy(task.matrix(), &kkt_residual)?).abs().sqrt();
 
-            found.error = error_bound(smooth.min(found.residual), 0.0, 2.0 * question.region.radius(0.0));
-            let shortfall = Shortfall::of(task, question, &found)?;
+            found.error = error_bound(smooth.min(found.residual), 0.0, 2.0 * subproblem.region.radius(0.0));
+            let shortfall = Shortfall::of(task, subproblem, &found)?;
             if best.as_ref().is_some_and(|(_, earlier)| !shortfall.improves_on(*earlier)) {
                 break;
             }
@@ -188,26 +193,32 @@ impl SphereMethod for Factor {
 }
 
 impl Factor {
-    fn stationarity<'s>(&self, question: &Question, found: &Minimiser, misfit: &'s [f64]) -> Stationarity<'s> {
-        let diameter = question.diameter(found.multiplier, found.residual, self.spectrum.inverse.floor);
-        Stationarity { misfit, multiplier: found.multiplier, diameter }
+    fn stationarity<'s>(
+        &self,
+        subproblem: &Subproblem,
+        found: &Minimiser,
+        kkt_residual: &'s [f64],
+    ) -> Stationarity<'s> {
+        let diameter = subproblem.diameter(found.multiplier, found.residual, self.spectrum.inverse.floor);
+        Stationarity { kkt_residual, multiplier: found.multiplier, diameter }
     }
 
     /// Moves σ to the multiplier, or else next to −λ₁. Tells whether v₁ is to be split off.
     fn move_shift(
         &mut self,
         task: Task,
-        question: &Question,
+        subproblem: &Subproblem,
         point: &Point,
         correction: &Correction,
         is_deflated: bool,
     ) -> Result<bool> {
         let Correction { multiplier, margin, .. } = *correction;
-        let least = question.region.least_multiplier();
+        let least = subproblem.region.least_multiplier();
         let shift = self.spectrum.inverse.shift().unwrap_or(0.0);
-        let rounding = self.spectrum.lowest.as_ref().map_or(in_cholesky_floor(multiplier.abs()), |pair| pair.rounding);
+        let rounding =
+            self.spectrum.lowest.as_ref().map_or(cholesky_floor_error(multiplier.abs()), |pair| pair.rounding);
         // A margin that is lost in the rounding of σ says only that σ is far too large.
-        let is_resolved = margin > STANDOFF * rounding.max(in_cholesky_floor(shift.abs()));
+        let is_resolved = margin > STANDOFF * rounding.max(cholesky_floor_error(shift.abs()));
         let target = (multiplier - BELOW_MULTIPLIER * margin).max(least);
         if is_resolved
             && (self.spectrum.inverse.try_shift(task.matrix(), Shift::exact(target))?
@@ -215,10 +226,13 @@ impl Factor {
         {
             return Ok(is_deflated);
         }
-        let aim = |lowest: f64| question.singular_aim(multiplier.max(-lowest), point.value, 0.0).for_eigenpair();
-        let aim =
-            |lowest: f64| EigenAim { residual: AIM_SHARE * aim(lowest).residual, slack: AIM_SHARE * aim(lowest).slack };
-        self.spectrum.converge(task.matrix(), &aim)?;
+        let criterion =
+            |lowest: f64| subproblem.singular_criterion(multiplier.max(-lowest), point.value, 0.0).for_eigenpair();
+        let criterion = |lowest: f64| EigenCriterion {
+            residual: AIM_SHARE * criterion(lowest).residual,
+            slack: AIM_SHARE * criterion(lowest).slack,
+        };
+        self.spectrum.converge(task.matrix(), &criterion)?;
         self.stand_off(task)?;
         Ok(self.spectrum.lowest.is_some())
     }
@@ -227,17 +241,19 @@ impl Factor {
     fn recover(
         &mut self,
         task: Task,
-        question: &Question,
+        subproblem: &Subproblem,
         point: &Point,
         shift: f64,
         is_deflated: bool,
     ) -> Result<bool> {
-        let slope = LOCAL.norm(question.gradient);
-        if slope == 0.0 || (!is_deflated && task.misfit(question, point, shift).iter().all(|&entry| entry == 0.0)) {
+        let slope = LOCAL.norm(subproblem.gradient);
+        if slope == 0.0
+            || (!is_deflated && task.kkt_residual(subproblem, point, shift).iter().all(|&entry| entry == 0.0))
+        {
             let correction = Correction { multiplier: shift, margin: 0.0, is_solved: false, x: None };
-            return self.move_shift(task, question, point, &correction, is_deflated);
+            return self.move_shift(task, subproblem, point, &correction, is_deflated);
         }
-        let step = super::secular::natural_shift(slope, question.region);
+        let step = super::secular::natural_shift(slope, subproblem.region);
         self.spectrum.inverse.approach(task.matrix(), shift, step.max(f64::EPSILON * least_row(task.matrix())?))?;
         Ok(is_deflated)
     }
@@ -257,17 +273,17 @@ impl Factor {
 
 impl Shortfall {
     /// Rounding in the value's own terms is not allowed for: the method goes on below it for as long as it gains.
-    fn of(task: Task, question: &Question, found: &Minimiser) -> Result<Self> {
-        let objective = question.objective(task.op.hessian);
-        let sizes = question.sizes(task.op.hessian, &found.point, found.multiplier);
+    fn of(task: Task, subproblem: &Subproblem, found: &Minimiser) -> Result<Self> {
+        let objective = subproblem.objective(task.op.hessian);
+        let sizes = subproblem.sizes(task.op.hessian, &found.point, found.multiplier);
         let residual = objective.residual(found.residual, LOCAL.norm(&found.point.gradient), sizes)?;
         let GapRounding { of_terms, at_zero } = objective.gap_rounding(sizes)?;
-        let wanted = AIM_SHARE * question.accuracy.allowed_gap(found.point.value).max(at_zero);
+        let wanted = AIM_SHARE * subproblem.accuracy.allowed_gap(found.point.value).max(at_zero);
         let over = |size: f64, wanted: f64| {
             if size <= wanted { size / wanted.max(f64::MIN_POSITIVE) } else { (size / wanted).min(f64::MAX) }
         };
         Ok(Self {
-            residual: over(found.residual, AIM_SHARE * residual.allowed(question.accuracy.tol)),
+            residual: over(found.residual, AIM_SHARE * residual.allowed(subproblem.accuracy.tol)),
             error: over(found.error, wanted),
             wanted,
             value: found.point.value,

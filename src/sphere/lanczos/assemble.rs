@@ -13,8 +13,8 @@ use crate::krylov::tail::Shifted;
 use crate::linalg::vector::half_chord;
 use crate::spectrum::effort::{Budget, Evidence};
 use crate::spectrum::task::Task;
-use crate::sphere::question::Question;
 use crate::sphere::secular::distance_to_sphere;
+use crate::sphere::subproblem::Subproblem;
 
 /// How a point was put together.
 #[derive(Clone, Copy, PartialEq)]
@@ -32,7 +32,7 @@ impl Lanczos {
     pub(super) fn assemble(
         &mut self,
         task: Task,
-        question: &Question,
+        subproblem: &Subproblem,
         at: &Convergence,
         x: &mut [f64],
     ) -> Result<Assembly> {
@@ -42,12 +42,12 @@ impl Lanczos {
         let budget = task.budget.for_forming().saturating_sub(for_probe);
         let summed = self.recurrence.form_solution(op, at.solution(&self.secular.y), budget, x)?;
         if summed == Summed::Cancelled {
-            return self.assemble_within_grace(op, question, x).map(|()| Assembly::CutShort);
+            return self.assemble_within_grace(op, subproblem, x).map(|()| Assembly::CutShort);
         }
         op.null_space.project(x);
         let has_moved = self.move_along_lowest(task, at, x)?;
         let length = op.space().norm(x);
-        let radius = question.region.radius(at.root.estimate.multiplier);
+        let radius = subproblem.region.radius(at.root.estimate.multiplier);
         let stretch = if length > 0.0 && (at.root.on_boundary || length > radius) { radius / length } else { 1.0 };
         op.space().scale(x, stretch);
         Ok(match summed {
@@ -71,7 +71,7 @@ impl Lanczos {
         }
         let radius = at.root.estimate.length;
         let length = space.norm(x);
-        let allowed = SIDE_SHARE * at.aim.residual;
+        let allowed = SIDE_SHARE * at.criterion.residual;
         let by_scaling = (length / radius - 1.0).abs() * self.recurrence.given_length();
         let vector_residual = allowed / half_chord(length.max(radius), length.min(radius));
         if !is_hard {
@@ -90,11 +90,11 @@ impl Lanczos {
     }
 
     /// Writes to x the minimiser on as much of the Krylov space as a cancelled solve has the time to sum.
-    fn assemble_within_grace(&mut self, op: Projected, question: &Question, x: &mut [f64]) -> Result<()> {
+    fn assemble_within_grace(&mut self, op: Projected, subproblem: &Subproblem, x: &mut [f64]) -> Result<()> {
         let t = self.recurrence.part_within_grace(op);
         let lowest = [t.eigenvalue(0), f64::INFINITY];
         let size = self.recurrence.given_length();
-        let root = self.secular.global(t, &[size], lowest, question.region, op.hessian.rounding());
+        let root = self.secular.global(t, &[size], lowest, subproblem.region, op.hessian.rounding());
         let solution = Shifted { y: &self.secular.y, multiplier: root.estimate.multiplier, target: 0.0 };
         self.recurrence.form_solution(op, solution, usize::MAX, x)?;
         op.null_space.project(x);

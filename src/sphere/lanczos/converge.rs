@@ -1,14 +1,14 @@
 //! The Lanczos iteration: solve the small problem on Tₖ, see what is still missing, and step the recurrence that supplies it.
 
 use super::Lanczos;
-use crate::certify::accuracy::{Aim, Estimate};
+use crate::certify::accuracy::{Criterion, Estimate};
 use crate::certify::rounding::CLOSEST_FLOOR;
 use crate::error::Result;
 use crate::krylov::tail::Shifted;
 use crate::spectrum::effort::{Budget, Evidence};
 use crate::spectrum::task::Task;
-use crate::sphere::question::Question;
 use crate::sphere::secular::Root;
+use crate::sphere::subproblem::Subproblem;
 
 /// The probe's vectors are stored once its Ritz value is within this share of ‖A‖ of −μ, since x may then need v₁.
 const NEARLY_HARD: f64 = 2e-3;
@@ -21,7 +21,7 @@ pub(super) const SIDE_SHARE: f64 = 0.5;
 #[derive(Clone, Copy)]
 pub(super) struct Convergence {
     pub root: Root,
-    pub aim: Aim,
+    pub criterion: Criterion,
     /// Whether the residual is within the aim.
     pub is_solved: bool,
     /// Whether the floor under λ₁ is high enough for a proof.
@@ -40,33 +40,33 @@ impl Convergence {
 
     /// The small problem's solution y, with its multiplier and the residual that is wanted.
     pub fn solution<'y>(&self, y: &'y [f64]) -> Shifted<'y> {
-        Shifted { y, multiplier: self.root.estimate.multiplier, target: self.aim.residual }
+        Shifted { y, multiplier: self.root.estimate.multiplier, target: self.criterion.residual }
     }
 }
 
 impl Lanczos {
     /// Steps until the global minimiser is known and proved, or the budget runs out. `None` if no step could be taken.
-    pub(super) fn converge(&mut self, task: Task, question: &Question) -> Result<Option<Convergence>> {
-        let convergence = self.step_in_tandem(task, question);
+    pub(super) fn converge(&mut self, task: Task, subproblem: &Subproblem) -> Result<Option<Convergence>> {
+        let convergence = self.step_in_tandem(task, subproblem);
         self.tandem.part(task.op, &mut [&mut self.recurrence, &mut self.probe.recurrence]);
         convergence
     }
 
-    fn step_in_tandem(&mut self, task: Task, question: &Question) -> Result<Option<Convergence>> {
+    fn step_in_tandem(&mut self, task: Task, subproblem: &Subproblem) -> Result<Option<Convergence>> {
         let op = task.op;
         loop {
-            let convergence = self.solve_small_problem(task, question);
+            let convergence = self.solve_small_problem(task, subproblem);
             if let Some(at) = convergence {
                 task.known_floor.check_assumption(op.hessian, at.root.estimate.shift - at.root.estimate.multiplier)?;
                 if at.is_cut_off {
                     return Ok(convergence);
                 }
             }
-            let wants_gradient = convergence.is_none_or(|at| at.root.residual > at.aim.residual);
+            let wants_gradient = convergence.is_none_or(|at| at.root.residual > at.criterion.residual);
             let wants_probe = self.wants_probe(task, convergence, wants_gradient);
             let mut steps = 0;
             if wants_gradient {
-                convergence.inspect(|at| self.recurrence.foresee(op, at.solution(&self.secular.y)));
+                convergence.inspect(|at| self.recurrence.update_tail(op, at.solution(&self.secular.y)));
                 steps = self.recurrence.interval(op);
             }
             if wants_probe {
@@ -120,7 +120,7 @@ impl Lanczos {
     }
 
     /// Solves the problem on Tₖ into `secular.y`, and judges its answer. `None` before the first step.
-    fn solve_small_problem(&mut self, task: Task, question: &Question) -> Option<Convergence> {
+    fn solve_small_problem(&mut self, task: Task, subproblem: &Subproblem) -> Option<Convergence> {
         let op = task.op;
         let t = self.recurrence.tridiagonal();
         let rounding = op.hessian.rounding();
@@ -129,29 +129,29 @@ impl Lanczos {
         if t.len() == 0 && (self.recurrence.can_advance(op) || by_probe == f64::INFINITY) {
             return None;
         }
-        let root = self.secular.global(t, &[self.recurrence.given_length()], lowest, question.region, rounding);
+        let root = self.secular.global(t, &[self.recurrence.given_length()], lowest, subproblem.region, rounding);
         let Estimate { multiplier, shift, .. } = root.estimate;
-        let aim = question.aim(root.estimate, rounding);
-        op.monitor().show_iteration("lanczos", root.residual, aim.residual);
-        self.trend.note(t.len(), root.residual / aim.residual);
+        let criterion = subproblem.criterion(root.estimate, rounding);
+        op.monitor().show_iteration("lanczos", root.residual, criterion.residual);
+        self.trend.note(t.len(), root.residual / criterion.residual);
 
         // In the hard case x moves a distance `missing` along the Ritz vector, which adds that times the vector's residual.
         let is_hard = root.missing > 0.0;
-        let for_vector = if is_hard { SIDE_SHARE * aim.residual } else { 0.0 };
+        let for_vector = if is_hard { SIDE_SHARE * criterion.residual } else { 0.0 };
         let has_vector = !is_hard || self.probe.is_within(op, for_vector / root.missing);
         if is_hard {
             self.probe_trend.note(self.probe.steps(), self.probe.residual() * root.missing / for_vector);
         }
-        let final_residual = root.residual.min(aim.residual) + for_vector;
-        let least = question.region.least_floor(multiplier);
+        let final_residual = root.residual.min(criterion.residual) + for_vector;
+        let least = subproblem.region.least_floor(multiplier);
         let level =
-            aim.provable_floor(final_residual, lowest[0].min(lowest[1]), shift, CLOSEST_FLOOR * rounding, least);
+            criterion.provable_floor(final_residual, lowest[0].min(lowest[1]), shift, CLOSEST_FLOOR * rounding, least);
         Some(Convergence {
             root,
-            aim,
-            is_solved: root.residual <= aim.residual && has_vector,
+            criterion,
+            is_solved: root.residual <= criterion.residual && has_vector,
             is_proved: task.floor >= level || self.probe.proves(op, level),
-            is_cut_off: !is_hard && question.is_cut_off(op.hessian, root.estimate, root.residual, task.floor),
+            is_cut_off: !is_hard && subproblem.is_cut_off(op.hessian, root.estimate, root.residual, task.floor),
             has_vector,
         })
     }

@@ -19,8 +19,8 @@ mod second_minimiser;
 use self::relation::Confirmation;
 use super::deflated::complete_second;
 use super::method::SphereMethod;
-use super::question::{Minimiser, Question, Second};
 use super::secular::Secular;
+use super::subproblem::{Minimiser, Second, Subproblem};
 use crate::error::Result;
 use crate::hessian::projected::Projected;
 use crate::krylov::lanczos::{Recurrence, Tandem};
@@ -57,35 +57,35 @@ impl SphereMethod for Lanczos {
         &mut self.probe
     }
 
-    fn global(&mut self, task: Task, question: &Question) -> Attempt<Option<Minimiser>> {
+    fn global(&mut self, task: Task, subproblem: &Subproblem) -> Attempt<Option<Minimiser>> {
         if !std::mem::replace(&mut self.is_resuming, true) {
-            self.begin(task, question.gradient);
+            self.begin(task, subproblem.gradient);
         }
-        let convergence = self.converge(task, question)?;
+        let convergence = self.converge(task, subproblem)?;
         if !convergence.is_some_and(|at| at.is_cut_off || at.is_finished(task)) {
             task.fall_short()?;
         }
         self.is_resuming = false;
         Ok(match convergence {
-            None => Some(task.measure(question, task.any_point(question))?),
+            None => Some(task.measure(subproblem, task.any_point(subproblem))?),
             Some(at) if at.is_cut_off => None,
-            Some(at) => Some(self.minimiser(task, question, &at)?),
+            Some(at) => Some(self.minimiser(task, subproblem, &at)?),
         })
     }
 
     fn second(
         &mut self,
         task: Task,
-        question: &Question,
+        subproblem: &Subproblem,
         global: &Minimiser,
         lowest: &Lowest,
         target: f64,
     ) -> Attempt<Second<Minimiser>> {
-        let rest = self.second_off_lowest(task.op, question, lowest, 0.5 * target, task.budget.for_iterating())?;
+        let rest = self.second_off_lowest(task.op, subproblem, lowest, 0.5 * target, task.budget.for_iterating())?;
         if matches!(rest, Second::Unknown) {
             task.fall_short()?;
         }
-        Ok(complete_second(task, question, global, lowest, rest)?)
+        Ok(complete_second(task, subproblem, global, lowest, rest)?)
     }
 
     fn products_to_go(&self) -> f64 {

@@ -17,7 +17,7 @@ use crate::error::Result;
 use crate::krylov::lanczos::Tandem;
 use crate::spectrum::effort::{Budget, Measure};
 use crate::spectrum::task::Task;
-use crate::sphere::question::{Iterate, Minimiser, Question};
+use crate::sphere::subproblem::{Iterate, Minimiser, Subproblem};
 
 /// A fresh product that was compared with the Lanczos relation.
 #[derive(Clone, Copy)]
@@ -38,7 +38,7 @@ impl Confirmation {
 
 impl Lanczos {
     /// The point that the iteration ended at, with its value and residual.
-    pub(super) fn minimiser(&mut self, task: Task, question: &Question, at: &Convergence) -> Result<Minimiser> {
+    pub(super) fn minimiser(&mut self, task: Task, subproblem: &Subproblem, at: &Convergence) -> Result<Minimiser> {
         let context = task.op.context();
         // A model that is kept between steps reuses its buffers. A search has better uses for the memory.
         let keeps_buffers = task.measure != Measure::Always;
@@ -46,8 +46,8 @@ impl Lanczos {
             self.recurrence.free_scratch();
             self.tandem = Tandem::default();
         }
-        let mut x = context.zeros(question.gradient.len());
-        let assembly = self.assemble(task, question, at, &mut x)?;
+        let mut x = context.zeros(subproblem.gradient.len());
+        let assembly = self.assemble(task, subproblem, at, &mut x)?;
         if !keeps_buffers {
             self.recurrence.free_scratch();
         }
@@ -59,24 +59,30 @@ impl Lanczos {
             Assembly::Krylov { stretch }
                 if keeps_buffers && (solves_small_problem || task.budget == Budget::Cap(1)) =>
             {
-                self.by_relation(task, question, iterate, stretch)
+                self.by_relation(task, subproblem, iterate, stretch)
             }
-            _ => task.measure(question, iterate),
+            _ => task.measure(subproblem, iterate),
         }
     }
 
     /// The minimiser x = `stretch`·Qy around the origin. It is measured only if the relation cannot be relied on.
-    fn by_relation(&mut self, task: Task, question: &Question, iterate: Iterate, stretch: f64) -> Result<Minimiser> {
+    fn by_relation(
+        &mut self,
+        task: Task,
+        subproblem: &Subproblem,
+        iterate: Iterate,
+        stretch: f64,
+    ) -> Result<Minimiser> {
         let (context, space) = (task.op.context(), task.op.space());
         let Iterate { x, multiplier, converged } = iterate;
         let outside = stretch * self.secular.y.last().unwrap_or(&0.0);
         let terms =
-            [(1.0 - stretch, question.gradient), (outside, self.recurrence.residual_vector()), (-multiplier, &x[..])];
+            [(1.0 - stretch, subproblem.gradient), (outside, self.recurrence.residual_vector()), (-multiplier, &x[..])];
         let mut gradient = context.zeros(x.len());
         space.add_terms(&mut gradient, 2, |k| terms[k]);
         let residual = space.norm(&gradient);
         space.axpy(&mut gradient, terms[2].0, terms[2].1);
-        let objective = question.objective(task.op.hessian);
+        let objective = subproblem.objective(task.op.hessian);
         let point = objective.with_gradient(x, gradient);
 
         let length = space.norm(&point.x);
@@ -97,7 +103,7 @@ impl Lanczos {
         }
 
         let Point { x, gradient: mut difference, .. } = point;
-        let found = task.measure_in_place(question, x, multiplier, converged)?;
+        let found = task.measure_in_place(subproblem, x, multiplier, converged)?;
         space.axpy(&mut difference, -1.0, &found.point.gradient);
         task.op.null_space.project(&mut difference);
         self.confirmation = Some(Confirmation { multiplier, steps, drift: space.norm(&difference), length });

@@ -9,7 +9,7 @@ use crate::krylov::tail::Shifted;
 use crate::krylov::trend::Trend;
 use crate::linalg::vector;
 use crate::spectrum::Lowest;
-use crate::sphere::question::{Iterate, Question, Second};
+use crate::sphere::subproblem::{Iterate, Second, Subproblem};
 
 impl Lanczos {
     /// The second minimiser, less its part along v₁, to a residual of `target`.
@@ -18,7 +18,7 @@ impl Lanczos {
     pub(super) fn second_off_lowest(
         &mut self,
         op: Projected,
-        question: &Question,
+        subproblem: &Subproblem,
         lowest: &Lowest,
         target: f64,
         budget: usize,
@@ -26,18 +26,19 @@ impl Lanczos {
         let space = op.space();
         let null_space = op.null_space.deflated(&lowest.vector);
         let op = Projected { null_space: &*null_space, ..op };
-        let along = space.dot(&lowest.vector, question.gradient);
+        let along = space.dot(&lowest.vector, subproblem.gradient);
         self.is_reusable = false;
         self.trend = Trend::default();
         self.recurrence.start(op, |start| {
-            vector::assign(start, question.gradient);
+            vector::assign(start, subproblem.gradient);
             null_space.project(start);
         });
         self.recurrence.store_vectors();
         loop {
             let t = self.recurrence.tridiagonal();
             let size = self.recurrence.given_length();
-            let Some(depth) = self.secular.second(t, &[size], lowest.value, along, question.region.radius(0.0)) else {
+            let Some(depth) = self.secular.second(t, &[size], lowest.value, along, subproblem.region.radius(0.0))
+            else {
                 return Ok(Second::Absent);
             };
             let residual = if t.len() == 0 && self.recurrence.can_advance(op) {
@@ -55,7 +56,7 @@ impl Lanczos {
                 null_space.project(&mut x);
                 return Ok(Second::Found(Iterate { x, multiplier: solution.multiplier, converged: true }));
             }
-            self.recurrence.foresee(op, solution);
+            self.recurrence.update_tail(op, solution);
             let steps = self.recurrence.interval(op);
             if op.context().products() >= budget || !self.recurrence.advance(op, steps)? {
                 return Ok(Second::Unknown);

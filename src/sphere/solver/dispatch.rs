@@ -92,7 +92,8 @@ impl SphereSolver<'_> {
             match recorded(self.state.name, task, || call(self.method(), task)) {
                 Ok(answer) => break answer,
                 // In a vast ball, curvature that is only rounding error can carry a point out of range.
-                Err(Interruption::Failed(Error::Invalid { is_overflow: true, .. })) if self.hand_over()? => {}
+                Err(Interruption::Failed(Error::Invalid { is_overflow: true, .. }))
+                    if self.switch_to_entrywise()? => {}
                 // Once told to stop, Lanczos gives its answer at once.
                 Err(Interruption::Failed(Error::Halted(Halt))) if self.state.name != Method::Lanczos => {
                     self.floor();
@@ -134,7 +135,7 @@ impl SphereSolver<'_> {
     }
 
     /// Asks the policy for a method whose errors are entry-wise, and tells whether one has taken over.
-    pub fn hand_over(&mut self) -> Result<bool> {
+    pub fn switch_to_entrywise(&mut self) -> Result<bool> {
         if !self.effort.is_thorough() {
             return Ok(false);
         }

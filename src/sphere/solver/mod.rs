@@ -10,13 +10,13 @@ use self::dispatch::{Grade, recorded};
 use super::build;
 use super::dual::DualLink;
 use super::method::SphereMethod;
-use super::question::{Minimiser, Question};
 use super::solver_setup::SolverSetup;
-use crate::certify::accuracy::{Aim, EigenAim};
+use super::subproblem::{Minimiser, Subproblem};
+use crate::certify::accuracy::{Criterion, EigenCriterion};
 use crate::certify::bound::{Stationarity, error_bound, off_plane_error};
-use crate::certify::rounding::in_norm;
+use crate::certify::rounding::normwise_error;
 use crate::certify::verdict::SecondOrderTest;
-use crate::constraints::feasibility::in_distance;
+use crate::constraints::feasibility::distance_rounding;
 use crate::constraints::null_space::NullSpace;
 use crate::error::{Result, unless_halted};
 use crate::hessian::projected::Projected;
@@ -128,7 +128,7 @@ impl<'a> SphereSolver<'a> {
 
     /// Whether the subspace is more than a point.
     pub fn has_freedom(&self) -> bool {
-        self.op.freedom() > 0
+        self.op.nullity() > 0
     }
 
     /// Takes a floor that was proved elsewhere.
@@ -142,13 +142,13 @@ impl<'a> SphereSolver<'a> {
         self.run(|method, task| task.prove(method.spectrum(), level))
     }
 
-    /// The lowest eigenpair, as accurate as `aim` asks for its value. `None` if there was no time for any.
-    pub fn lowest(&mut self, aim: impl Fn(f64) -> EigenAim) -> Result<Option<Lowest>> {
+    /// The lowest eigenpair, as accurate as `criterion` asks for its value. `None` if there was no time for any.
+    pub fn lowest(&mut self, criterion: impl Fn(f64) -> EigenCriterion) -> Result<Option<Lowest>> {
         let grade = |lowest: &Option<Lowest>| Grade {
             is_final: lowest.as_ref().is_some_and(|lowest| lowest.converged),
             value: lowest.as_ref().map_or(f64::INFINITY, |lowest| lowest.value),
         };
-        self.run_and_keep(|method, task| method.spectrum().lowest(task, &aim), Some(grade))
+        self.run_and_keep(|method, task| method.spectrum().lowest(task, &criterion), Some(grade))
     }
 
     /// The tridiagonal matrix of the Lanczos steps from the last question's gradient, if the method takes such steps.
@@ -167,7 +167,8 @@ impl<'a> SphereSolver<'a> {
             return Ok(false);
         }
         // The method that saw it was left, so the one in force finds it again.
-        let lowest = self.lowest(|value| EigenAim { residual: ROUGH_DIRECTION * value.abs(), slack: f64::MAX })?;
+        let lowest =
+            self.lowest(|value| EigenCriterion { residual: ROUGH_DIRECTION * value.abs(), slack: f64::MAX })?;
         let lowest = lowest.filter(|lowest| lowest.converged && lowest.value < level);
         Ok(lowest.inspect(|lowest| direction.copy_from_slice(&lowest.vector)).is_some())
     }
@@ -196,7 +197,7 @@ impl<'a> SphereSolver<'a> {
     }
 
     /// The global minimiser, or `None` once it is proved to be no better than the cutoff.
-    pub fn global(&mut self, question: &Question) -> Result<Option<Minimiser>> {
+    pub fn global(&mut self, subproblem: &Subproblem) -> Result<Option<Minimiser>> {
         let grade = |found: &Option<Minimiser>| Grade {
             is_final: found.as_ref().is_none_or(|found| found.converged),
             value: found.as_ref().map_or(f64::NEG_INFINITY, |found| found.point.value),
@@ -204,7 +205,7 @@ impl<'a> SphereSolver<'a> {
         // The answer that rounding had blurred, in case the sharper method is cut short.
         let mut blurred: Option<Minimiser> = None;
         loop {
-            let found = self.run_and_keep(|method, task| method.global(task, question), Some(grade))?;
+            let found = self.run_and_keep(|method, task| method.global(task, subproblem), Some(grade))?;
             let Some(mut found) = found else { return Ok(None) };
             let is_cut_short = !found.converged || self.op.monitor().halted();
             if let Some(earlier) =
@@ -216,12 +217,12 @@ impl<'a> SphereSolver<'a> {
             self.setup.options.known_floor.check_assumption(self.op.hessian, lowest.unwrap_or(f64::INFINITY))?;
             // Terms are found only where rounding is not negligible.
             if found.converged && found.point.terms.value > 0.0 && !self.setup.is_entrywise() {
-                self.task().refit_multiplier(question, &mut found);
+                self.task().refit_multiplier(subproblem, &mut found);
             }
             if self.effort.evidence == Evidence::Proof {
-                self.bound_by_floor(question, &mut found);
+                self.bound_by_floor(subproblem, &mut found);
             }
-            if !self.effort.is_thorough() || self.accept(question, &mut found, true)? {
+            if !self.effort.is_thorough() || self.accept(subproblem, &mut found, true)? {
                 return Ok(Some(found));
             }
             blurred = Some(found);
@@ -245,25 +246,25 @@ impl<'a> SphereSolver<'a> {
         }
     }
 
-    fn bound_by_floor(&mut self, question: &Question, found: &mut Minimiser) {
+    fn bound_by_floor(&mut self, subproblem: &Subproblem, found: &mut Minimiser) {
         let floor = self.floor();
-        let diameter = question.diameter(found.multiplier, found.residual, floor);
+        let diameter = subproblem.diameter(found.multiplier, found.residual, floor);
         found.error =
             found.error.min(error_bound(found.residual, floor + found.multiplier, diameter) + found.value_error);
     }
 
     /// Whether the answer stands. If rounding errors have blurred it and the policy knows a sharper method, it does not,
     /// and the question is to be asked again.
-    fn accept(&mut self, question: &Question, found: &mut Minimiser, is_global: bool) -> Result<bool> {
-        let objective = question.objective(self.op.hessian);
+    fn accept(&mut self, subproblem: &Subproblem, found: &mut Minimiser, is_global: bool) -> Result<bool> {
+        let objective = subproblem.objective(self.op.hessian);
         if objective.is_constant() {
             found.error = 0.0;
             return Ok(true);
         }
-        let sizes = question.sizes(self.op.hessian, &found.point, found.multiplier);
+        let sizes = subproblem.sizes(self.op.hessian, &found.point, found.multiplier);
         let gradient_length = self.op.space().norm(&found.point.gradient);
         if self.op.monitor().halted() || objective.is_rounding_negligible(sizes.value, sizes.reach, gradient_length) {
-            found.is_doubtful = found.error > question.accuracy.allowed_gap(sizes.value);
+            found.is_rounding_limited = found.error > subproblem.accuracy.allowed_gap(sizes.value);
             return Ok(true);
         }
         let residual = objective.residual(found.residual, gradient_length, sizes)?;
@@ -271,66 +272,70 @@ impl<'a> SphereSolver<'a> {
         if !self.setup.is_entrywise() && self.op.null_space.has_rows() {
             // The point meets its planes only to ε of its length, and a stiff variable may pay dearly for that.
             let slope =
-                self.op.space().norm(&self.task().lagrangian_gradient(question, &found.point, found.multiplier));
+                self.op.space().norm(&self.task().lagrangian_gradient(subproblem, &found.point, found.multiplier));
             found.error += off_plane_error(self.op.null_space.infeasibility(&found.point.x), slope, 0.0, 0.0);
-            blur = slope * in_distance(sizes.own_length);
+            blur = slope * distance_rounding(sizes.own_length);
         }
-        let is_sharp = residual.is_within(question.accuracy.tol) && objective.is_sharp(found.error + blur, sizes)?;
-        if !is_sharp && self.hand_over()? {
+        let is_sharp = residual.is_within(subproblem.accuracy.tol)
+            && objective.closes_despite_rounding(found.error + blur, sizes)?;
+        if !is_sharp && self.switch_to_entrywise()? {
             return Ok(false);
         }
         if !is_sharp && is_global && !self.setup.is_entrywise() {
-            let misfit = self.task().lagrangian_gradient(question, &found.point, found.multiplier);
-            let diameter = question.diameter(found.multiplier, found.residual, self.floor);
-            let at = Stationarity { misfit: &misfit, multiplier: found.multiplier, diameter };
-            let wanted = objective.gap(0.0, sizes)?.allowed(question.accuracy.gap);
+            let kkt_residual = self.task().lagrangian_gradient(subproblem, &found.point, found.multiplier);
+            let diameter = subproblem.diameter(found.multiplier, found.residual, self.floor);
+            let at = Stationarity { kkt_residual: &kkt_residual, multiplier: found.multiplier, diameter };
+            let wanted = objective.gap(0.0, sizes)?.allowed(subproblem.accuracy.gap);
             if found.error > SHARP_SHARE * wanted {
-                found.error = found.error.min(self.sharp_error(&found.point.x, at, SHARP_SHARE * wanted)?);
+                found.error = found.error.min(self.entrywise_error(&found.point.x, at, SHARP_SHARE * wanted)?);
             }
         }
-        found.is_doubtful = !objective.closes(found.error, sizes)?;
-        if found.is_doubtful || !residual.is_within(question.accuracy.tol) {
+        found.is_rounding_limited = !objective.closes(found.error, sizes)?;
+        if found.is_rounding_limited || !residual.is_within(subproblem.accuracy.tol) {
             self.op.monitor().note_rounding();
         }
         Ok(true)
     }
 
     /// The error from entry-wise evidence: that of the method in force, or a factor made for the purpose if that costs little.
-    fn sharp_error(&mut self, x: &[f64], at: Stationarity, wanted: f64) -> Result<f64> {
-        let mut error = self.run(|method, task| Ok(method.spectrum().sharp_error(task, at, wanted)?))?;
+    fn entrywise_error(&mut self, x: &[f64], at: Stationarity, wanted: f64) -> Result<f64> {
+        let mut error = self.run(|method, task| Ok(method.spectrum().entrywise_error(task, at, wanted)?))?;
         let falls_short = error.is_none_or(|error| error > wanted) && !self.setup.is_entrywise();
         if falls_short && self.setup.is_factor_cheap() {
             let task = self.task();
-            let by_factor = recorded(Method::Factor, task, || ShiftInvert::default().sharp_error(task, at, wanted));
+            let by_factor = recorded(Method::Factor, task, || ShiftInvert::default().entrywise_error(task, at, wanted));
             error = error.into_iter().chain(unless_halted(by_factor)?.flatten()).reduce(f64::min);
         }
         let Some(error) = error else { return Ok(f64::INFINITY) };
         let norm = self.op.hessian.norm() + at.multiplier.abs();
-        Ok(error + off_plane_error(self.op.null_space.infeasibility(x), self.op.space().norm(at.misfit), error, norm))
+        Ok(error
+            + off_plane_error(self.op.null_space.infeasibility(x), self.op.space().norm(at.kkt_residual), error, norm))
     }
 
-    /// How much lower the Lagrangian can get than at a point that is nearly stationary. It tries for `aim`.
-    pub fn lagrangian_error(&mut self, x: &[f64], at: Stationarity, aim: Option<Aim>) -> Result<f64> {
-        let residual = self.op.space().norm(at.misfit);
-        if let Some(aim) = aim.filter(|_| !self.setup.is_entrywise()) {
-            self.prove(aim.floor(residual))?;
+    /// How much lower the Lagrangian can get than at a point that is nearly stationary. It tries for `criterion`.
+    pub fn lagrangian_error(&mut self, x: &[f64], at: Stationarity, criterion: Option<Criterion>) -> Result<f64> {
+        let residual = self.op.space().norm(at.kkt_residual);
+        if let Some(criterion) = criterion.filter(|_| !self.setup.is_entrywise()) {
+            self.prove(criterion.floor(residual))?;
         }
         let floor = self.floor();
         let error = error_bound(residual, floor + at.multiplier, at.diameter);
-        let Some(aim) = aim.filter(|aim| error > 2.0 * aim.error && !self.op.monitor().halted()) else {
+        let Some(criterion) =
+            criterion.filter(|criterion| error > 2.0 * criterion.error && !self.op.monitor().halted())
+        else {
             return Ok(error);
         };
         // Unless A + μI is plainly indefinite, it may be rounding errors that stand in the way.
-        let doubt = in_norm(self.op.hessian.norm());
+        let doubt = normwise_error(self.op.hessian.norm());
         let is_indefinite =
             self.method().spectrum().lowest_estimate().is_some_and(|lowest| lowest + at.multiplier < -doubt);
-        let is_blurred = doubt * at.diameter * at.diameter > aim.error;
+        let is_blurred = doubt * at.diameter * at.diameter > criterion.error;
         if !self.setup.is_entrywise() && (is_indefinite || !is_blurred) {
             return Ok(error);
         }
         if !self.setup.is_factor_cheap() {
-            self.hand_over()?;
+            self.switch_to_entrywise()?;
         }
-        Ok(error.min(self.sharp_error(x, at, aim.error)?))
+        Ok(error.min(self.entrywise_error(x, at, criterion.error)?))
     }
 }

@@ -1,9 +1,9 @@
 //! What a method is asked, how accurately, and what it answers.
 
-use crate::certify::accuracy::{Accuracy, Aim, Estimate, Length};
+use crate::certify::accuracy::{Accuracy, Criterion, Estimate, Length};
 use crate::certify::bound::{CUBIC_FLOOR, cubic_diameter, error_bound};
 use crate::certify::objective::{Objective, Point, Sizes};
-use crate::certify::rounding::{in_norm, least_residual};
+use crate::certify::rounding::{least_residual, normwise_error};
 use crate::hessian::Hessian;
 use crate::linalg::vector;
 
@@ -68,7 +68,7 @@ impl Region {
 /// Most methods solve for x − `center`, from the gradient there. That loses the entries of x that are far smaller than
 /// the centre's, so the data are here in their own form too.
 #[derive(Clone, Copy)]
-pub(crate) struct Question<'q> {
+pub(crate) struct Subproblem<'q> {
     /// a.
     pub linear: &'q [f64],
     /// Empty for the origin.
@@ -85,7 +85,7 @@ pub(crate) struct Question<'q> {
     pub cutoff: f64,
 }
 
-impl<'q> Question<'q> {
+impl<'q> Subproblem<'q> {
     /// The question for a region around the origin.
     pub fn centred(gradient: &'q [f64], region: Region, accuracy: Accuracy) -> Self {
         Self {
@@ -111,19 +111,23 @@ impl<'q> Question<'q> {
 
     /// x − `center`.
     pub fn displacement(&self, x: &[f64]) -> Vec<f64> {
-        if self.center.is_empty() { x.to_vec() } else { vector::sum(x, -1.0, self.center) }
+        if self.center.is_empty() { x.to_vec() } else { vector::add_scaled(x, -1.0, self.center) }
     }
 
     /// The aim for an iterate whose value is counted from the centre's. No residual of a unit vector is asked for
     /// below `rounding`.
-    pub fn aim(&self, at: Estimate, rounding: f64) -> Aim {
-        self.accuracy.aim(Estimate { value: self.offset + at.value, ..at }, self.region.radius(at.multiplier), rounding)
+    pub fn criterion(&self, at: Estimate, rounding: f64) -> Criterion {
+        self.accuracy.criterion(
+            Estimate { value: self.offset + at.value, ..at },
+            self.region.radius(at.multiplier),
+            rounding,
+        )
     }
 
     /// The aim for a minimiser on the sphere, of this whole value, at which A + μI may be singular.
-    pub fn singular_aim(&self, multiplier: f64, value: f64, rounding: f64) -> Aim {
+    pub fn singular_criterion(&self, multiplier: f64, value: f64, rounding: f64) -> Criterion {
         let radius = self.region.radius(multiplier);
-        self.accuracy.aim(Estimate { multiplier, shift: 0.0, length: radius, value }, radius, rounding)
+        self.accuracy.criterion(Estimate { multiplier, shift: 0.0, length: radius, value }, radius, rounding)
     }
 
     /// Whether an iterate with this residual shows that nothing is better than the cutoff, given a floor under λ₁.
@@ -131,7 +135,7 @@ impl<'q> Question<'q> {
         let Estimate { multiplier, length, value, .. } = at;
         let diameter = 2.0 * self.region.radius(multiplier).max(length);
         let error = error_bound(residual + least_residual(hessian.rounding(), length), floor + multiplier, diameter);
-        let rounding = in_norm(self.offset.abs() + value.abs() + hessian.norm() * length * length);
+        let rounding = normwise_error(self.offset.abs() + value.abs() + hessian.norm() * length * length);
         self.offset + value - (error + rounding) >= self.cutoff
     }
 
@@ -198,7 +202,7 @@ pub(crate) struct Minimiser {
     /// Whether the method met its aim.
     pub converged: bool,
     /// Whether rounding errors leave `error` larger than the gap allows.
-    pub is_doubtful: bool,
+    pub is_rounding_limited: bool,
     /// Whether it comes from the method's fall-back, and not from the algorithm that the method is named for.
     pub is_fallback: bool,
 }
@@ -207,7 +211,16 @@ impl Minimiser {
     /// A point of which nothing is proved yet.
     pub fn new(point: Point, multiplier: f64, residual: f64, converged: bool) -> Self {
         let (error, value_error) = (f64::INFINITY, 0.0);
-        Self { point, multiplier, residual, error, value_error, converged, is_doubtful: false, is_fallback: false }
+        Self {
+            point,
+            multiplier,
+            residual,
+            error,
+            value_error,
+            converged,
+            is_rounding_limited: false,
+            is_fallback: false,
+        }
     }
 
     /// The minimiser of a face that is this one point.
