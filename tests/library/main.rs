@@ -7,6 +7,7 @@ mod files;
 mod formats;
 mod fuzz;
 mod generate;
+mod history;
 mod layout;
 mod locate;
 mod minimize;
