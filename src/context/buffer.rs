@@ -1,17 +1,20 @@
-//! Room for long vectors.
+//! Storage for long vectors.
 //!
 //! The first touch of ordinary memory costs as much as the product that fills it, and scattered reads of it miss the
-//! cache of addresses. So a long buffer is made of huge pages, where the system has them.
+//! translation lookaside buffer. So a long buffer is made of huge pages, where the system has them.
 
 use std::ops::{Deref, DerefMut};
 
 use memmap2::MmapMut;
 
+/// The bytes in a huge page. A buffer of at least half this size is mapped, in a whole number of huge pages.
 const HUGE_PAGE: usize = 2 << 20;
 
+/// An array of doubles, which is held in huge pages if it is long. It dereferences to a slice.
 pub(crate) enum Buffer {
+    /// An ordinary allocation, for a short buffer or where mapping has failed.
     Heap(Vec<f64>),
-    /// With the number of entries that are in use.
+    /// An anonymous memory map, and the number of its entries that are in use.
     Mapped(MmapMut, usize),
 }
 
@@ -22,7 +25,7 @@ impl Default for Buffer {
 }
 
 impl Buffer {
-    /// `None` if the system has no memory for it.
+    /// A buffer of `len` zeros. `None` if it is long and the system refuses to map the memory.
     pub fn try_zeros(len: usize) -> Option<Self> {
         let bytes = len * size_of::<f64>();
         if bytes < HUGE_PAGE / 2 {
@@ -33,11 +36,12 @@ impl Buffer {
         Some(Self::Mapped(map, len))
     }
 
+    /// A buffer of `len` zeros, on the heap if the system refuses to map the memory.
     pub fn zeros(len: usize) -> Self {
         Self::try_zeros(len).unwrap_or_else(|| Self::Heap(vec![0.0; len]))
     }
 
-    /// Gives it this length. If that is a change, its entries are lost.
+    /// Gives the buffer the length `len`. If its length changes, all its entries become zero.
     pub fn fit(&mut self, len: usize) {
         if self.len() != len {
             *self = Self::zeros(len);
@@ -45,16 +49,17 @@ impl Buffer {
     }
 }
 
-/// A refusal only costs time.
+/// Asks the system to back `map` with huge pages, unless they have lately been slow to get. A refusal only costs time.
 #[cfg(target_os = "linux")]
 fn prefer_huge_pages(map: &mut MmapMut) {
     use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-    /// A first touch that takes longer than this is slower than that of as many ordinary pages. So it is on a virtual machine
-    /// that has handed its free huge pages back to the host.
+    /// If the first touch of a huge page takes longer than this, ordinary pages are faster and are used instead. That
+    /// happens on a virtual machine that has handed its free huge pages back to the host.
     const SLOW: std::time::Duration = std::time::Duration::from_millis(2);
-    /// The bytes that then go into ordinary pages, before a huge one is tried again.
+    /// After a slow huge page, this many bytes go into ordinary pages before a huge page is tried again.
     const PAUSE: usize = 64 << 20;
+    /// The bytes that must still go into ordinary pages before a huge page is tried again.
     static PAUSED: AtomicUsize = AtomicUsize::new(0);
 
     let is_paused =
@@ -62,6 +67,7 @@ fn prefer_huge_pages(map: &mut MmapMut) {
     if is_paused || map.advise(memmap2::Advice::HugePage).is_err() {
         return;
     }
+    // Time the first touch of the first huge page.
     let start = std::time::Instant::now();
     map[0] = 0;
     std::hint::black_box(&map[0]);
@@ -71,6 +77,7 @@ fn prefer_huge_pages(map: &mut MmapMut) {
     }
 }
 
+/// Does nothing: huge pages are only asked for on Linux.
 #[cfg(not(target_os = "linux"))]
 fn prefer_huge_pages(_: &mut MmapMut) {}
 

@@ -1,4 +1,5 @@
-//! What a [`Space`] does because its vectors may be spread over ranks. In one process each of these is trivial.
+//! The collective operations of a [`Space`] whose vectors are distributed over several processes, or *ranks*. In a
+//! single process each of them is trivial.
 
 use std::sync::Arc;
 
@@ -9,8 +10,8 @@ use super::space::Space;
 use crate::error::{Error, Result, check_vector};
 
 impl Space {
-    /// The space in which this process has so many rows. `checked` is its verdict on its own input, and `settings` is all that
-    /// the ranks must have in common.
+    /// The space in which this process holds `rows` rows of each vector. `checked` is the result of checking this
+    /// process's input, and an error there becomes an error on every rank. `settings` must be equal on all ranks.
     pub fn across(
         ranks: Option<&Ranks>,
         rows: usize,
@@ -24,30 +25,33 @@ impl Space {
         space.check_same(settings).map(|()| space)
     }
 
+    /// Fails unless `settings` prints the same on every rank.
     pub fn check_same(&self, settings: impl std::fmt::Debug) -> Result<()> {
         let item = "the settings, or the kinds, radii and offsets of the constraints";
         self.partition.as_ref().map_or(Ok(()), |partition| partition.ranks.check_same(item, settings))
     }
 
+    /// Whether the vectors' rows are distributed over ranks (processes).
     pub fn is_distributed(&self) -> bool {
         self.partition.is_some()
     }
 
-    /// The length of a whole vector, of which this process has so many rows.
+    /// The length of a whole vector over all ranks, given that this process holds `rows` of its rows.
     pub fn whole(&self, rows: usize) -> usize {
         self.partition.as_ref().map_or(rows, |partition| partition.rows)
     }
 
-    /// The most rows that any process has.
+    /// The largest number of rows that any rank holds, given that this process holds `rows`.
     pub fn largest_share(&self, rows: usize) -> usize {
         self.partition.as_ref().map_or(rows, |partition| partition.largest)
     }
 
-    /// The number of this process's first row.
+    /// The index, in a whole vector, of the first row that this process holds.
     pub fn first_row(&self) -> usize {
         self.partition.as_ref().map_or(0, |partition| partition.first)
     }
 
+    /// The sum or the maximum over all ranks of each of this process's `values`.
     pub(super) fn reduced<const K: usize>(&self, mut values: [f64; K], reduction: Reduction) -> [f64; K] {
         if let Some(partition) = self.partition.as_ref().filter(|_| K > 0) {
             partition.reduce(&mut values, reduction);
@@ -55,12 +59,12 @@ impl Space {
         values
     }
 
-    /// The sum of each process's own count.
+    /// The sum over all ranks of each process's `own` count.
     pub fn count(&self, own: usize) -> usize {
         self.reduced([own as f64], Reduction::Sum)[0] as usize
     }
 
-    /// One hash of the data of all processes, given this one's own.
+    /// One hash of the data of all ranks, given the hash of this process's `own` data.
     pub(super) fn whole_fingerprint(&self, own: Fingerprint) -> Fingerprint {
         let Fingerprint(placed) = own.with_words([self.first_row() as u64]);
         // Sums of 32-bit halves are exact in a double.
@@ -68,21 +72,22 @@ impl Space {
         Fingerprint::default().with_words(sums.map(|sum| sum as u64))
     }
 
-    /// Whether something holds in every process.
+    /// Whether `holds` is true on every rank.
     pub fn on_all_ranks(&self, holds: bool) -> bool {
         self.count(usize::from(!holds)) == 0
     }
 
-    /// Whether every process can get this many more bytes.
+    /// Whether every process can get `bytes` more bytes of memory from its system.
     pub fn is_available(&self, bytes: f64) -> bool {
         self.on_all_ranks(is_available(bytes))
     }
 
+    /// Fails on every rank, naming `item`, if any process cannot get `bytes` more bytes of memory.
     pub fn check_available(&self, item: &str, bytes: f64) -> Result<()> {
         self.agree(check_available(item, bytes))
     }
 
-    /// An outcome that is an error everywhere if it is one anywhere.
+    /// Returns `outcome` if it is a success on every rank, and otherwise an error on every rank.
     pub fn agree<T>(&self, outcome: Result<T>) -> Result<T> {
         let Some(partition) = &self.partition else { return outcome };
         let value = outcome.map_err(|error| partition.fail(error)).ok();
@@ -92,8 +97,8 @@ impl Space {
 
     /// Has the caller's `callback` fill y, and refuses a result that is not finite.
     ///
-    /// Across ranks that would take a reduction of its own. So a rank that fails goes on with zeros, and all end at the first
-    /// callback after the next reduction.
+    /// Telling the other ranks of a failure at once would take an extra reduction. So a rank that fails goes on with y
+    /// = 0, and all ranks return an error at the first callback after the next reduction.
     pub fn call(&self, item: &str, y: &mut [f64], callback: impl FnOnce(&mut [f64]) -> Result<()>) -> Result<()> {
         if self.partition.as_ref().is_some_and(|partition| partition.has_failed()) {
             return Err(failed_elsewhere());
@@ -110,7 +115,7 @@ impl Space {
         }
     }
 
-    /// The outcome of a whole call. A failure in any process takes its place.
+    /// Ends a call into the library: returns `outcome`, or the error of a rank that has failed during the call.
     pub fn finish<T>(&self, outcome: Result<T>) -> Result<T> {
         match &self.partition {
             Some(partition) => partition.finish(outcome),
@@ -119,7 +124,8 @@ impl Space {
     }
 }
 
-/// Unwinds the work. [`Space::finish`] puts the real error in its place.
+/// The placeholder error that unwinds the work once some rank has failed. [`Space::finish`] puts the real error in its
+/// place.
 fn failed_elsewhere() -> Error {
     Error::invalid("ranks", "one of them has failed")
 }

@@ -1,20 +1,22 @@
 //! A hash of a problem's data, from which its random starts are seeded.
 //!
-//! A proof from a random start takes for granted that the data do not depend on that start. With a fixed seed they may: a
-//! caller who deflates A by an earlier answer has removed just the part of the eigenspace that the start can see. Seeded by
-//! this hash, other data get another start, and equal data the same one.
+//! A proof from a random start takes for granted that the data do not depend on that start. With a fixed seed they may:
+//! a caller who deflates A by an earlier answer has removed just the part of the eigenspace that the start can see.
+//! Seeded by this hash, other data get another start, and equal data the same one.
 
-/// The exponent bits of a double.
+/// The mask of the exponent bits of a double.
 const EXPONENT: u64 = 0x7ff << 52;
-/// Odd constants with no pattern: the fractional parts of the golden ratio, and of √2.
+/// An odd hashing constant with no pattern: the fractional part of the golden ratio, in 64 bits.
 const GOLDEN: u64 = 0x9e37_79b9_7f4a_7c15;
+/// An odd hashing constant with no pattern: the fractional part of √2, in 64 bits.
 const ROOT_TWO: u64 = 0x6a09_e667_f3bc_c909;
 
 /// The hash of a sequence of arrays.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Fingerprint(pub u64);
 
-/// The two halves of the 128-bit product, combined. Each bit of either factor reaches most bits of the result.
+/// Hashes `word` with `key`: the exclusive or of the two halves of their 128-bit product. Each bit of either factor
+/// affects most bits of the result.
 #[inline(always)]
 pub(crate) fn scramble(word: u64, key: u64) -> u64 {
     let wide = u128::from(word) * u128::from(key);
@@ -22,8 +24,8 @@ pub(crate) fn scramble(word: u64, key: u64) -> u64 {
 }
 
 impl Fingerprint {
-    /// Appends an array of numbers. Exponents are counted from that of the first finite entry that is not zero, so a change
-    /// of units by a power of two keeps the hash, and with it every digit of the answer.
+    /// The hash with an array of numbers appended. Exponents are counted from the exponent of the first finite nonzero
+    /// entry, so a change of units by a power of two keeps the hash, and so every digit of the answer.
     #[must_use]
     pub fn with_numbers(self, numbers: &[f64]) -> Self {
         let has_exponent = |number: f64| number != 0.0 && number.is_finite();
@@ -36,7 +38,8 @@ impl Fingerprint {
         self.with_words(numbers.iter().map(word))
     }
 
-    /// Appends an array of words. Each is scrambled with a key of its own place, and the results are added.
+    /// The hash with an array of words appended. Each word is scrambled with a key that depends on its position, and
+    /// the results are added.
     #[must_use]
     pub fn with_words(self, words: impl IntoIterator<Item = u64>) -> Self {
         let mut key = ROOT_TWO;

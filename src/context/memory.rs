@@ -6,24 +6,27 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use super::machine::available_bytes;
 use crate::error::{Error, Result};
 
-/// Vectors of length n that a solve keeps beside the matrix and its allowance.
+/// The number of vectors of length n that memory estimates assume a solve to keep, beside the matrix and the allowance.
 pub(crate) const WORK_VECTORS: usize = 40;
 
-/// Those that even the simplest solve needs. With less room it is refused at once.
+/// The number of vectors of length n that even the simplest solve needs. A solve is refused at once if the system has
+/// no memory for them.
 pub(crate) const LEAST_VECTORS: usize = 16;
-/// Requests below this many bytes are not worth asking the system about.
+/// A request for fewer bytes than this counts as available, without asking the system.
 const NEGLIGIBLE_BYTES: f64 = 8e6;
 
-/// An allowance, and the bytes that are left of it. Clones share it.
+/// The memory budget of one solve, for stored vectors and factors. Clones share one budget.
 #[derive(Clone)]
 pub(crate) struct Allowance {
+    /// The bytes of the budget that are not leased.
     left: Arc<AtomicUsize>,
+    /// The bytes of the whole budget.
     total: usize,
-    /// The size up to which [`Self::admits`] need not ask the system again.
+    /// The size in bytes up to which [`Self::admits`] need not ask the system again.
     granted: Arc<AtomicUsize>,
 }
 
-/// Bytes taken from an [`Allowance`], and returned when dropped.
+/// Bytes taken from an [`Allowance`]. They return to the allowance when the lease is dropped.
 pub(crate) struct Lease {
     from: Allowance,
     bytes: usize,
@@ -34,16 +37,20 @@ impl Allowance {
         Self { left: Arc::new(AtomicUsize::new(bytes)), total: bytes, granted: Arc::default() }
     }
 
+    /// An allowance of `count` MiB.
     pub fn mebibytes(count: usize) -> Self {
         Self::new(count.saturating_mul(1 << 20))
     }
 
+    /// The bytes of the whole allowance, leased or not.
     pub fn total(&self) -> usize {
         self.total
     }
 
-    /// Whether something of this size, which is not leased, may go on growing. It may reach `least` bytes whatever the allowance.
+    /// Whether a growing structure, which holds no lease, may have the size `bytes`: that must be at most max(total
+    /// allowance, `least`), and the system must have the memory.
     pub fn admits(&self, bytes: usize, least: usize) -> bool {
+        // After a yes, the system is not asked again until the structure has grown by a quarter.
         let ask = || {
             let is_granted = is_available(bytes as f64);
             self.granted.store(if is_granted { bytes + bytes / 4 } else { 0 }, Relaxed);
@@ -52,10 +59,12 @@ impl Allowance {
         bytes <= self.total.max(least) && (bytes <= self.granted.load(Relaxed) || ask())
     }
 
+    /// The bytes of the allowance that are not leased.
     pub fn left(&self) -> usize {
         self.left.load(Relaxed)
     }
 
+    /// Leases `bytes` from the allowance. `None` if fewer are left.
     pub fn take(&self, bytes: usize) -> Option<Lease> {
         self.left.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(bytes)).ok()?;
         Some(Lease { from: self.clone(), bytes })
@@ -68,11 +77,12 @@ impl Drop for Lease {
     }
 }
 
+/// A number of bytes as text for a message, rounded up to whole MiB.
 pub(crate) fn mebibytes(bytes: f64) -> String {
     format!("{:.0} MiB", (bytes / f64::from(1 << 20)).ceil())
 }
 
-/// Whether the system can give this many more bytes.
+/// Whether the system can give this process `bytes` more bytes of memory.
 pub(crate) fn is_available(bytes: f64) -> bool {
     bytes < NEGLIGIBLE_BYTES || bytes <= available_bytes()
 }
@@ -86,7 +96,7 @@ pub(crate) fn check_available(item: &str, bytes: f64) -> Result<()> {
     Err(Error::invalid(item, format!("needs about {} of memory, and {available} MiB are available", mebibytes(bytes))))
 }
 
-/// The bytes of this many vectors of length n.
+/// The bytes that `count` vectors of n doubles take.
 pub(crate) fn vector_bytes(count: usize, n: usize) -> f64 {
     count as f64 * n as f64 * size_of::<f64>() as f64
 }

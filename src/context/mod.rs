@@ -33,29 +33,38 @@ use self::tuner::Tuner;
 use crate::settings::Settings;
 use crate::solution::MethodRun;
 
-/// The seconds that a cancelled solve may still spend on forming its best point.
+/// The seconds that a cancelled solve may still spend on forming its best point. See [`Context::products_in_grace`].
 const GRACE_SECONDS: f64 = 0.25;
 
-/// The context of one thread of work. Work that is done side by side gets its own from a [`Fork`].
+/// The resources of one thread of work in a solve. Work that runs in parallel gets contexts of its own from a [`Fork`].
 pub(crate) struct Context {
+    /// The threads and ranks (processes) that share the work on vectors of length n.
     pub space: Space,
+    /// The source of random vectors, and of the failure probability that each proof from one may use.
     pub random: Streams,
+    /// The clock, the counters and the reason to stop, which all contexts of the solve share.
     pub monitor: Arc<Monitor>,
+    /// The memory budget for stored vectors and factors.
     pub memory: Allowance,
-    /// Vectors of length n that are free to be used again.
+    /// Vectors of length n whose allocations are free to be used again.
     pub spare: RefCell<Vec<Vec<f64>>>,
     /// Whether the solver's buffers outlive this solve, so that storing a vector seldom touches fresh memory.
     pub keeps_buffers: bool,
-    /// The methods that have run in this context, in the order in which they first did.
+    /// The methods that have run in this context, with their product counts, in order of first use.
     pub methods: RefCell<Vec<MethodRun>>,
+    /// The number of matrix-vector products made in this context.
     products: Cell<usize>,
+    /// Times the products, to decide whether passes over vectors run on one thread or on several.
     tuner: RefCell<Tuner>,
 }
 
 /// What other threads need to make contexts of their own, with shares of the risk and the memory.
 pub(crate) struct Fork {
+    /// The seed from which each new context derives its own, with the failure probability that each may use.
     seed: Seed,
+    /// The solve's clock, counters and reason to stop, which the new contexts share.
     monitor: Arc<Monitor>,
+    /// The memory allowance of each new context, in bytes.
     memory: usize,
 }
 
@@ -64,17 +73,18 @@ impl Context {
     /// argument of a product under a metric.
     pub const SPARE_VECTORS: usize = 6;
 
-    /// Starts the clock.
+    /// The context of a new solve, with the seed and limits of `settings`. The solve's clock starts now.
     pub fn new(space: Space, settings: &Settings) -> Self {
         Self::seeded(space, settings, Seed::new(settings.seed))
     }
 
-    /// As [`Self::new`], with this seed in place of the one in the settings.
+    /// The context of a new solve, with the limits of `settings` but with this `seed`. The solve's clock starts now.
     pub fn seeded(space: Space, settings: &Settings, seed: Seed) -> Self {
         let monitor = Monitor::new(settings.time_limit, settings.observer.clone()).within(&space);
         Self::from_parts(space, seed, Arc::new(monitor), Allowance::mebibytes(settings.memory_mib))
     }
 
+    /// A context with the given monitor and memory allowance, which may be shared, and with no products counted yet.
     pub fn from_parts(space: Space, seed: Seed, monitor: Arc<Monitor>, memory: Allowance) -> Self {
         space.set_serial(false);
         Self {
@@ -90,13 +100,14 @@ impl Context {
         }
     }
 
-    /// A context for work on another operator, with the same space and memory, and no clock. Its random vectors are fresh.
+    /// A context for work on another operator. It shares this context's space and memory allowance, draws fresh random
+    /// vectors, and has no time limit or observer.
     pub fn auxiliary(&self) -> Self {
         let monitor = Arc::new(Monitor::new(None, None));
         Self::from_parts(self.space.clone(), self.random.auxiliary(), monitor, self.memory.clone())
     }
 
-    /// A vector of n zeros, in spare memory if there is any.
+    /// A vector of n zeros, in a recycled allocation if there is one.
     pub fn zeros(&self, n: usize) -> Vec<f64> {
         let Some(mut vector) = self.spare.borrow_mut().pop() else { return vec![0.0; n] };
         vector.clear();
@@ -104,7 +115,7 @@ impl Context {
         vector
     }
 
-    /// A copy of x, in spare memory if there is any.
+    /// A copy of x, in a recycled allocation if there is one.
     pub fn copy(&self, x: &[f64]) -> Vec<f64> {
         let mut vector = self.spare.borrow_mut().pop().unwrap_or_default();
         x.clone_into(&mut vector);
@@ -119,27 +130,30 @@ impl Context {
         }
     }
 
-    /// Makes all later random vectors depend on these data, of which each rank gives its own part.
+    /// Makes all later random vectors depend on a hash of the problem's data. Each rank passes the hash of its own
+    /// rows.
     pub fn seed_from(&self, data: Fingerprint) {
         self.random.absorb(self.space.whole_fingerprint(data));
     }
 
-    /// The products that a cancelled solve may still make, at the rate so far.
+    /// The number of products that a cancelled solve may still make: as many as fit in `GRACE_SECONDS` at the rate so
+    /// far.
     pub fn products_in_grace(&self) -> usize {
         (self.monitor.products.get() as f64 * GRACE_SECONDS / self.seconds()) as usize
     }
 
-    /// The seconds so far, on the slowest rank.
+    /// The seconds since the solve began, on the slowest rank.
     pub fn seconds(&self) -> f64 {
         self.space.max(std::iter::once(self.monitor.seconds()))
     }
 
-    /// The products made in this context. The monitor counts those of the whole solve.
+    /// The number of matrix-vector products made in this context. The monitor counts the products of the whole solve.
     pub fn products(&self) -> usize {
         self.products.get()
     }
 
-    /// Notes that some products begin.
+    /// Counts `count` matrix-vector products that are about to be made in one sweep, and lets the tuner choose whether
+    /// that sweep uses one thread or several.
     pub fn count_products(&self, count: usize) {
         self.products.set(self.products() + count);
         self.monitor.products.add(count);
@@ -149,30 +163,25 @@ impl Context {
     /// Adds a run's products to the entry for its method and preconditioner in [`Self::methods`].
     pub fn record(&self, run: MethodRun) {
         let mut methods = self.methods.borrow_mut();
-        match methods.iter_mut().find(|known| (known.method, known.preconditioner) == (run.method, run.preconditioner))
-        {
+        let key = |run: &MethodRun| (run.method, run.preconditioner);
+        match methods.iter_mut().find(|known| key(known) == key(&run)) {
             Some(known) => known.products += run.products,
             None => methods.push(run),
         }
     }
 
-    /// A fork for `pieces` contexts, of which `at_once` share the memory that is left.
+    /// Prepares contexts for `pieces` parallel jobs. The jobs divide one share of the failure probability among them,
+    /// and the `at_once` that run at the same time divide the memory that is left.
     pub fn fork(&self, pieces: usize, at_once: usize) -> Fork {
-        Fork {
-            seed: self.random.share(pieces),
-            monitor: Arc::clone(&self.monitor),
-            memory: self.memory.left() / at_once,
-        }
+        let memory = self.memory.left() / at_once;
+        Fork { seed: self.random.share(pieces), monitor: Arc::clone(&self.monitor), memory }
     }
 }
 
 impl Fork {
+    /// The context for job number `piece`, with random vectors and a memory allowance of its own.
     pub fn context(&self, piece: usize) -> Context {
-        Context::from_parts(
-            Space::default(),
-            self.seed.piece(piece),
-            Arc::clone(&self.monitor),
-            Allowance::new(self.memory),
-        )
+        let memory = Allowance::new(self.memory);
+        Context::from_parts(Space::default(), self.seed.piece(piece), Arc::clone(&self.monitor), memory)
     }
 }

@@ -14,27 +14,36 @@ use rayon::prelude::*;
 use super::ranks::{Partition, Reduction};
 use super::team::Team;
 
-/// Entries in a chunk: a few such slices stay in the first-level cache between two loops.
+/// The number of entries in a chunk, the unit of work of a pass over vectors. A few chunks stay in the first-level
+/// cache between two loops.
 pub(crate) const CHUNK: usize = 1024;
-/// Entries from which sharing a pass pays: on a thread of the pool, and on one that has to wake the pool.
+/// On a thread of the pool, a pass runs in parallel only if its work is at least this many entries.
 const SHARED_INSIDE: usize = 1 << 13;
+/// On a thread outside the pool, which has to wake the pool, a pass runs in parallel only if its work is at least this
+/// many entries.
 const SHARED_OUTSIDE: usize = 1 << 19;
-/// A thread that is done takes over one of these from another.
+/// A parallel pass is cut into about this many jobs for each thread, so that a thread that is done can take over jobs
+/// from another.
 const SHARES_PER_THREAD: usize = 8;
 
-/// The space that a solve's vectors of length n live in. Its arithmetic is in `linalg::vector`. Clones are one space.
+/// The space that a solve's vectors of length n live in: the threads and the ranks (processes) that share the work on
+/// them. Its arithmetic is in `linalg::vector`. Clones share their threads' state and their ranks.
 #[derive(Clone)]
 pub(crate) struct Space {
+    /// The state that keeps the pool's threads awake between passes. `None` for [`LOCAL`].
     team: Option<Arc<Team>>,
+    /// Whether passes run from the last chunk to the first.
     is_backward: bool,
-    /// `None` in one process.
+    /// How the rows are divided among ranks (processes). `None` in a single process.
     pub(super) partition: Option<Arc<Partition>>,
 }
 
-/// The space of all other vectors: the short ones of projected problems, and those of work that holds all of A.
+/// The space of vectors that one process holds whole: the short vectors of projected problems, and the vectors of work
+/// that holds all of A.
 pub(crate) static LOCAL: Space = Space { team: None, is_backward: false, partition: None };
 
-/// Whether work may go to the pool. A forked child has its parent's global pool, but none of its threads.
+/// Whether work may go to the thread pool. False in a forked child process, which has its parent's global pool but none
+/// of the pool's threads.
 pub(crate) fn has_threads() -> bool {
     static OWNER: OnceLock<u32> = OnceLock::new();
     rayon::current_thread_index().is_some() || *OWNER.get_or_init(std::process::id) == std::process::id()
@@ -47,19 +56,20 @@ impl Default for Space {
 }
 
 impl Space {
+    /// Sets whether this space's passes stay on one thread, however long they are.
     pub(super) fn set_serial(&self, is_serial: bool) {
         if let Some(team) = &self.team {
             team.is_serial.store(is_serial, Relaxed);
         }
     }
 
-    /// This space, with passes that start at the far end, where the pass before has left the cache warm. The results are
-    /// the same.
+    /// A copy of this space whose passes start at the far end of the vectors, which the previous pass has left in the
+    /// cache. The results are the same.
     pub fn backward(&self) -> Self {
         Self { is_backward: true, ..self.clone() }
     }
 
-    /// Whether a pass over this many entries should be shared among threads.
+    /// Whether a pass over `work` entries should run in parallel on the pool's threads.
     pub fn worth_sharing(&self, work: usize) -> bool {
         work >= SHARED_INSIDE
             && (work >= SHARED_OUTSIDE || rayon::current_thread_index().is_some())
@@ -68,7 +78,9 @@ impl Space {
             && rayon::current_num_threads() > 1
     }
 
-    /// Runs `leaf` on each piece, and adds the results. Piece p owns entries `start(p)..start(p + 1)` of `outputs`.
+    /// Runs `leaf` on each of `pieces` pieces of work, and returns the sums of its K results over all pieces and ranks.
+    /// Piece p gets entries `start(p)..start(p + 1)` of each of `outputs`. `work`, in entries, decides whether threads
+    /// are used.
     pub fn fold_pieces<const M: usize, const K: usize>(
         &self,
         pieces: usize,
@@ -77,14 +89,16 @@ impl Space {
         work: usize,
         leaf: &(impl Fn(usize, [&mut [f64]; M]) -> [f64; K] + Sync),
     ) -> [f64; K] {
-        let way = Way { is_shared: self.worth_sharing(work), is_backward: self.is_backward, shares: 1 };
-        if let Some(team) = self.team.as_ref().filter(|_| way.is_shared) {
-            team.rouse();
+        let schedule = Schedule { is_shared: self.worth_sharing(work), is_backward: self.is_backward, shares: 1 };
+        if let Some(team) = self.team.as_ref().filter(|_| schedule.is_shared) {
+            team.wake();
         }
-        self.reduced(fold_tree(0..pieces, start, outputs, way, leaf), Reduction::Sum)
+        self.reduced(fold_tree(0..pieces, start, outputs, schedule, leaf), Reduction::Sum)
     }
 
-    /// One fused pass over vectors of length `n`, of which it reads `streams`. `leaf` gets each range and its outputs.
+    /// One fused pass over vectors of length `n`. `leaf` gets each chunk's range and that part of each of `outputs`,
+    /// and its K results are summed over all chunks and ranks. `streams`, about the number of vectors that the pass
+    /// reads, decides whether threads are used.
     pub fn fold_chunks<const M: usize, const K: usize>(
         &self,
         n: usize,
@@ -95,7 +109,8 @@ impl Space {
         self.fold_rows(n, 1, streams, outputs, leaf)
     }
 
-    /// As [`Self::fold_chunks`], where the outputs have `width` numbers in each of their n rows.
+    /// One fused pass over `n` rows, where each of `outputs` has `width` numbers in a row. `leaf` gets each chunk's
+    /// range of rows and that part of the outputs. The result and `streams` are as in [`Self::fold_chunks`].
     pub fn fold_rows<const M: usize, const K: usize>(
         &self,
         n: usize,
@@ -112,29 +127,32 @@ impl Space {
         self.fold_pieces(n.div_ceil(CHUNK), &|chunk| width * start(chunk), outputs, n * streams / 2, &on_chunk)
     }
 
-    /// The greatest of `values`, which come from a vector's entries, or −∞. A NaN is passed over.
+    /// The maximum of `values` over all ranks, or −∞ if there are none. A NaN is ignored.
     pub fn max(&self, values: impl Iterator<Item = f64>) -> f64 {
         let own = values.fold(f64::NEG_INFINITY, |most, value| if value > most { value } else { most });
         self.reduced([own], Reduction::Max)[0]
     }
 
-    /// Whether `test` holds for any entry.
+    /// Whether `test` holds for any entry of x, on any rank.
     pub fn any(&self, x: &[f64], test: impl Fn(f64) -> bool) -> bool {
         let is_found = x.chunks(CHUNK).any(|chunk| chunk.iter().fold(false, |found, &entry| found | test(entry)));
         self.max(std::iter::once(f64::from(is_found))) > 0.0
     }
 
-    /// `task` of each of `items`, side by side if `work` entries in all make that pay.
+    /// The results of `task` on each of `items`, computed in parallel if `work` entries in all make that pay.
     pub fn map<T: Sync, U: Send>(&self, items: &[T], work: usize, task: impl Fn(&T) -> U + Sync) -> Vec<U> {
         if self.worth_sharing(work) { items.par_iter().map(&task).collect() } else { items.iter().map(task).collect() }
     }
 
-    /// As [`Self::map`], for items that are used up.
-    pub fn for_each<T: Send>(&self, items: Vec<T>, work: usize, task: impl Fn(T) + Sync) {
-        if self.worth_sharing(work) { items.into_par_iter().for_each(&task) } else { items.into_iter().for_each(task) }
+    /// The results of `task` on each of `items`, which it consumes, computed in parallel if `work` entries in all make
+    /// that pay.
+    pub fn map_owned<T: Send, U: Send>(&self, items: Vec<T>, work: usize, task: impl Fn(T) -> U + Sync) -> Vec<U> {
+        let is_shared = self.worth_sharing(work);
+        if is_shared { items.into_par_iter().map(&task).collect() } else { items.into_iter().map(task).collect() }
     }
 
-    /// `task` of each of `items`, side by side. Each is a long job of its own.
+    /// The results of `task` on each of `items`, where each is a long job. They run in parallel whenever there are
+    /// threads.
     pub fn map_jobs<T: Send, U: Send>(&self, items: Vec<T>, task: impl Fn(T) -> U + Sync) -> Vec<U> {
         if has_threads() {
             items.into_par_iter().with_max_len(1).map(&task).collect()
@@ -144,20 +162,24 @@ impl Space {
     }
 }
 
-/// The order in which pieces are worked on.
+/// How the pieces of a pass are scheduled: on which threads, and in which order. It has no effect on the result.
 #[derive(Clone, Copy)]
-struct Way {
+struct Schedule {
+    /// Whether the pass runs in parallel.
     is_shared: bool,
+    /// Whether later pieces are worked on before earlier ones.
     is_backward: bool,
-    /// The parts into which the pass has been cut so far.
+    /// The number of parts into which the pass has been cut at this depth of the recursion.
     shares: usize,
 }
 
+/// Runs `leaf` on each of `pieces` by recursive halving, and adds the results along that fixed binary tree. `outputs`
+/// hold the entries of just these pieces, and piece p begins at `start(p)` in the whole output.
 fn fold_tree<const M: usize, const K: usize>(
     pieces: Range<usize>,
     start: &(impl Fn(usize) -> usize + Sync),
     outputs: [&mut [f64]; M],
-    way: Way,
+    schedule: Schedule,
     leaf: &(impl Fn(usize, [&mut [f64]; M]) -> [f64; K] + Sync),
 ) -> [f64; K] {
     if pieces.len() <= 1 {
@@ -172,12 +194,12 @@ fn fold_tree<const M: usize, const K: usize>(
     let heads = halves.each_mut().map(|half| std::mem::take(&mut half.0));
     let tails = halves.map(|half| half.1);
 
-    let next = Way { shares: 2 * way.shares, ..way };
+    let next = Schedule { shares: 2 * schedule.shares, ..schedule };
     let head = || fold_tree(pieces.start..middle, start, heads, next, leaf);
     let tail = || fold_tree(middle..pieces.end, start, tails, next, leaf);
-    let is_shared = way.is_shared && way.shares < SHARES_PER_THREAD * rayon::current_num_threads();
-    // The first cuts go the same way in every pass, so that a thread keeps its rows in its own cache.
-    let is_backward = way.is_backward && !(is_shared && way.shares < rayon::current_num_threads());
+    let is_shared = schedule.is_shared && schedule.shares < SHARES_PER_THREAD * rayon::current_num_threads();
+    // The first cuts are taken in the same order in every pass, so that a thread keeps its rows in its own cache.
+    let is_backward = schedule.is_backward && !(is_shared && schedule.shares < rayon::current_num_threads());
     let (head, tail) = match (is_shared, is_backward) {
         (true, false) => rayon::join(head, tail),
         (false, false) => (head(), tail()),
@@ -189,15 +211,16 @@ fn fold_tree<const M: usize, const K: usize>(
     from_fn(|k| head[k] + tail[k])
 }
 
-/// Runs `work`, which must be `#[inline(always)]`, on the widest instruction set. The bound keeps a closure from being
-/// taken for `FnMut`, and then called through a wrapper that is not inlined.
+/// Runs `work`, which must be `#[inline(always)]`, compiled for the widest vector instructions that the processor has.
+/// The `FnOnce` bound keeps a closure from being taken for `FnMut`, and then called through a wrapper that is not
+/// inlined.
 #[inline(always)]
 pub(crate) fn in_widest_registers<T>(work: impl FnOnce() -> T) -> T {
     pulp::Arch::new().dispatch(work)
 }
 
-/// Fixes the signature of a leaf, and gives its `#[inline(always)]` a place to stand. A leaf that is not inlined is
-/// compiled for the baseline instruction set.
+/// Returns `leaf`, a closure for [`Space::fold_pieces`], unchanged. The call fixes the closure's signature, and is a
+/// place where `#[inline(always)]` is allowed. A leaf that is not inlined is compiled for the baseline instruction set.
 pub(crate) fn inlined<const M: usize, const K: usize, F: Fn(usize, [&mut [f64]; M]) -> [f64; K]>(leaf: F) -> F {
     leaf
 }

@@ -8,22 +8,28 @@ use crate::context::monitor::Monitor;
 use crate::context::space::LOCAL;
 use crate::error::{Error, Result};
 
-/// Jacobi's method converges quadratically, in far fewer sweeps than this.
-const SWEEPS: usize = 60;
+/// The limit on the sweeps of Jacobi's method, which converges quadratically and needs far fewer.
+const MAX_SWEEPS: usize = 60;
 
-/// Eigenvalues in rising order, and their unit vectors.
+/// The eigendecomposition A = VΛVᵀ of a dense symmetric matrix.
 #[derive(Default)]
 pub(crate) struct Eigenbasis {
+    /// The eigenvalues, in increasing order.
     pub values: Vec<f64>,
+    /// The orthonormal eigenvectors, in the order of their eigenvalues.
     pub vectors: Vec<Vec<f64>>,
+    /// One zero for each eigenvalue: the off-diagonal with which [`Self::diagonal`] presents Λ as tridiagonal.
     zeros: Vec<f64>,
 }
 
 impl Eigenbasis {
+    /// The eigendecomposition of a symmetric matrix, from its lower triangle.
     pub fn new(matrix: MatRef<f64>) -> Result<Self> {
         Self::of_owned(matrix.to_owned())
     }
 
+    /// The eigendecomposition of a symmetric matrix, which is first scaled in place so that its largest entry is near
+    /// 1.
     fn of_owned(mut matrix: Mat<f64>) -> Result<Self> {
         let scale = vector::power_of_two(matrix.norm_max());
         matrix *= faer::Scale(1.0 / scale);
@@ -35,32 +41,39 @@ impl Eigenbasis {
         })
     }
 
-    /// As [`Self::new`], unless the solve is told to stop first.
+    /// The eigendecomposition of a symmetric matrix, or [`Error::Halted`] if the solve is told to stop first. It is
+    /// reckoned to cost 5n³ multiplications.
     pub fn interruptible(matrix: Mat<f64>, monitor: &Monitor) -> Result<Self> {
         monitor.wait_for(5.0 * (matrix.nrows() as f64).powi(3), move || Self::of_owned(matrix))
     }
 
-    /// By Jacobi's rotations, for a small matrix given by rows. Where its rows differ in size, each eigenvalue is accurate
-    /// beside its own terms (Demmel and Veselić, 1992), and not only beside the largest.
+    /// The eigendecomposition of a small symmetric matrix, given by rows, by Jacobi's method. Where the rows differ in
+    /// size, each eigenvalue is accurate relative to its own terms (Demmel and Veselić, 1992), and not only to the
+    /// largest.
     pub fn by_rotations(mut rows: Vec<Vec<f64>>) -> Self {
         let n = rows.len();
         let mut vectors: Vec<Vec<f64>> = (0..n).map(|i| (0..n).map(|j| f64::from(i == j)).collect()).collect();
-        for _ in 0..SWEEPS {
+        for _ in 0..MAX_SWEEPS {
             let mut is_diagonal = true;
             for (p, q) in (0..n).flat_map(|q| (0..q).map(move |p| (p, q))) {
                 let [first, second, coupling] = [rows[p][p], rows[q][q], rows[p][q]];
+                // The entry (p, q) is negligible if it is at most ε/4 times the smaller of the two diagonal entries.
                 if coupling.abs() <= 0.25 * f64::EPSILON * first.abs().min(second.abs()) {
                     continue;
                 }
                 is_diagonal = false;
+                // The rotation that zeroes entry (p, q) has tan θ = A[p][q]/(h + sign(h)·√(h² + A[p][q]²)), where h =
+                // (A[q][q] − A[p][p])/2.
                 let half_gap = 0.5 * second - 0.5 * first;
                 let tangent = coupling / (half_gap + half_gap.hypot(coupling).copysign(half_gap));
                 let cosine = (1.0 + tangent * tangent).sqrt().recip();
-                let turn = |a: f64, b: f64| (cosine * (a - tangent * b), cosine * (b + tangent * a));
+                let rotate = |a: f64, b: f64| (cosine * (a - tangent * b), cosine * (b + tangent * a));
                 for k in 0..n {
-                    (rows[p][k], rows[q][k]) = turn(rows[p][k], rows[q][k]);
-                    (vectors[p][k], vectors[q][k]) = turn(vectors[p][k], vectors[q][k]);
+                    (rows[p][k], rows[q][k]) = rotate(rows[p][k], rows[q][k]);
+                    (vectors[p][k], vectors[q][k]) = rotate(vectors[p][k], vectors[q][k]);
                 }
+                // The 2 × 2 block becomes diag(A[p][p] − tan θ·A[p][q], A[q][q] + tan θ·A[p][q]). Columns p and q then
+                // follow by symmetry.
                 (rows[p][p], rows[p][q]) = (first - tangent * coupling, 0.0);
                 (rows[q][p], rows[q][q]) = (0.0, second + tangent * coupling);
                 (0..n).for_each(|k| (rows[k][p], rows[k][q]) = (rows[p][k], rows[q][k]));
@@ -75,19 +88,22 @@ impl Eigenbasis {
         Self { values, vectors, zeros: vec![0.0; n] }
     }
 
+    /// The matrix's 2-norm, which is the largest magnitude of an eigenvalue.
     pub fn norm(&self) -> f64 {
         LOCAL.norm_inf(&self.values)
     }
 
+    /// Vᵀx: the coordinates of x in the basis V of eigenvectors.
     pub fn coordinates(&self, x: &[f64]) -> Vec<f64> {
         LOCAL.dots(&self.vectors, x)
     }
 
+    /// V·`coordinates`: the vector that has these coordinates in the basis V of eigenvectors.
     pub fn expand(&self, coordinates: &[f64]) -> Vec<f64> {
         LOCAL.combine(self.vectors[0].len(), coordinates, &self.vectors)
     }
 
-    /// The eigenvalues from number `from` on, as a diagonal matrix.
+    /// The diagonal matrix of the eigenvalues from number `from` on, as a [`Tridiagonal`] with a zero off-diagonal.
     pub fn diagonal(&self, from: usize) -> Tridiagonal<'_> {
         Tridiagonal { diagonal: &self.values[from..], off_diagonal: &self.zeros[from..self.values.len()] }
     }

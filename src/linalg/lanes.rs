@@ -1,35 +1,41 @@
-//! `L` vectors held side by side: entry i of lane l is at i·L + l. One load, and one cache miss, then serves them all.
+//! Kernels on `L` interleaved vectors, or *lanes*: entry i of lane l is at i·L + l. One load, and one cache miss, then
+//! serves them all.
 //!
-//! A lane's arithmetic does not depend on `L`, so a recurrence that is run again alone repeats its bits.
+//! A lane's arithmetic does not depend on `L`, so a recurrence that is run again alone repeats its bits. A kernel named
+//! `_piece` works on one piece of a pass: on the calling thread, and with no reduction over ranks.
 
 use std::array::from_fn;
 
 use crate::context::space::Space;
 
-/// Rows whose partial sums advance together, enough to hide the latency of an addition.
+/// The number of rows whose partial sums advance together in a dot product, enough to hide the latency of an addition.
 const ROWS: usize = 16;
 
+/// Views `L` interleaved vectors as rows, each with one entry of every vector.
 #[inline(always)]
 pub(crate) fn rows<const L: usize>(x: &[f64]) -> &[[f64; L]] {
     x.as_chunks().0
 }
 
-/// `ROWS` rows of `L` lanes, cut into pieces that the compiler takes for vector registers.
+/// `ROWS` consecutive rows of `L` interleaved vectors, cut into `L` arrays that the compiler keeps in vector registers.
 type Group<const L: usize> = [[f64; ROWS]; L];
 
+/// Splits `L` interleaved vectors into whole groups of `ROWS` rows, and the rows that are left over.
 #[inline(always)]
 fn groups<const L: usize>(x: &[f64]) -> (&[Group<L>], &[[f64; L]]) {
     let (whole, rest) = x.split_at(x.len() - x.len() % (L * ROWS));
     (whole.as_chunks().0.as_chunks().0, rows(rest))
 }
 
-/// Piece `piece` of a group of `L` lanes, from a group that has as many, or one that stands for all.
+/// Array number `piece` of a group of `L` lanes (interleaved vectors). `group` has `M` lanes: either `L`, or one whose
+/// entries are repeated for all `L`.
 #[inline(always)]
-fn spread<const L: usize, const M: usize>(group: &Group<M>, piece: usize) -> [f64; ROWS] {
+fn broadcast<const L: usize, const M: usize>(group: &Group<M>, piece: usize) -> [f64; ROWS] {
     if L == M { group[piece] } else { from_fn(|k| group[0][(piece * ROWS + k) / L]) }
 }
 
-/// Each lane's product with the same lane of `other`, or with its only one, within one piece.
+/// The dot product of each of the `L` lanes (interleaved vectors) of x with the same lane of `other`, or with its only
+/// lane if `M` is 1. It runs on one thread, with no reduction over ranks.
 #[inline(always)]
 pub(crate) fn dot_piece<const L: usize, const M: usize>(x: &[f64], other: &[f64]) -> [f64; L] {
     let (x, x_rest) = groups::<L>(x);
@@ -37,7 +43,7 @@ pub(crate) fn dot_piece<const L: usize, const M: usize>(x: &[f64], other: &[f64]
     let mut sums = [[0.0; ROWS]; L];
     for (x, other) in x.iter().zip(other) {
         for piece in 0..L {
-            let other = spread::<L, M>(other, piece);
+            let other = broadcast::<L, M>(other, piece);
             sums[piece] = from_fn(|k| sums[piece][k] + x[piece][k] * other[k]);
         }
     }
@@ -46,7 +52,8 @@ pub(crate) fn dot_piece<const L: usize, const M: usize>(x: &[f64], other: &[f64]
     from_fn(|lane| whole[lane] + rest(lane))
 }
 
-/// Kept out of line, or the compiler vectorises the loop above for this sum and not for its own sake.
+/// Adds up each lane's `ROWS` partial sums, in a fixed order. It is kept out of line, or the compiler vectorises the
+/// loop of [`dot_piece`] to suit this sum, and not the loop itself.
 #[inline(never)]
 fn add_rows<const L: usize>(sums: &Group<L>) -> [f64; L] {
     from_fn(|lane| {
@@ -56,7 +63,8 @@ fn add_rows<const L: usize>(sums: &Group<L>) -> [f64; L] {
     })
 }
 
-/// y ← keep·y + gain·x within one piece, where x has as many lanes as y, or one. With `keep` zero, y is not read.
+/// y ← keep·y + gain·x on one thread, with factors for each of the `L` lanes (interleaved vectors) of y. x has `M`
+/// lanes: `L`, or one for all. If `keep` is zero in every lane, the old y is not read.
 #[inline(always)]
 pub(crate) fn axpby_piece<const L: usize, const M: usize>(y: &mut [f64], keep: [f64; L], gain: [f64; L], x: &[f64]) {
     if keep == [0.0; L] {
@@ -68,10 +76,10 @@ pub(crate) fn axpby_piece<const L: usize, const M: usize>(y: &mut [f64], keep: [
     let gains: [f64; ROWS] = from_fn(|k| gain[k % L]);
     for (y, x) in y.as_chunks_mut::<ROWS>().0.as_chunks_mut::<L>().0.iter_mut().zip(x) {
         for (piece, y) in y.iter_mut().enumerate() {
-            let x = spread::<L, M>(x, piece);
+            let x = broadcast::<L, M>(x, piece);
             *y = from_fn(|k| keeps[k] * y[k] + gains[k] * x[k]);
         }
-        // Or the compiler vectorises across the groups, with gathers, and not within them.
+        // Without this barrier the compiler vectorises across the groups, with gathers, and not within each group.
         std::hint::black_box(());
     }
     for (y, x) in y_rest.as_chunks_mut::<L>().0.iter_mut().zip(x_rest) {
@@ -79,13 +87,14 @@ pub(crate) fn axpby_piece<const L: usize, const M: usize>(y: &mut [f64], keep: [
     }
 }
 
-/// Copies one lane of x into `lane_copy`.
+/// Copies vector number `lane`, of the `L` that are interleaved in x, into `lane_copy`.
 #[inline(always)]
 pub(crate) fn extract<const L: usize>(x: &[f64], lane: usize, lane_copy: &mut [f64]) {
     lane_copy.iter_mut().zip(rows::<L>(x)).for_each(|(copy, row)| *copy = row[lane]);
 }
 
-/// Runs `work` on one lane, as a vector of its own.
+/// Runs `work` on vector number `lane`, of the `L` that are interleaved in x, as a contiguous slice. Its changes are
+/// written back to x.
 pub(crate) fn with_lane<const L: usize, T>(x: &mut [f64], lane: usize, work: impl FnOnce(&mut [f64]) -> T) -> T {
     if L == 1 {
         return work(x);
@@ -98,7 +107,7 @@ pub(crate) fn with_lane<const L: usize, T>(x: &mut [f64], lane: usize, work: imp
 }
 
 impl Space {
-    /// Overwrites `both` with the two vectors as lanes.
+    /// Overwrites `both` with the two vectors interleaved: first₀, second₀, first₁, second₁, and so on.
     pub fn interleave(&self, first: &[f64], second: &[f64], both: &mut [f64]) {
         self.fold_rows(
             first.len(),
@@ -114,7 +123,8 @@ impl Space {
         );
     }
 
-    /// As [`extract`], on all threads. They then share the first touch of `lane_copy` too.
+    /// Copies vector number `lane`, of the `L` that are interleaved in x, into `lane_copy`, in parallel. The threads
+    /// then also share the cost of the first touch of `lane_copy`.
     pub fn copy_lane<const L: usize>(&self, x: &[f64], lane: usize, lane_copy: &mut [f64]) {
         self.fold_chunks(
             lane_copy.len(),
@@ -128,8 +138,8 @@ impl Space {
         );
     }
 
-    /// y += gain·x in one pass, which returns each lane's product with `other`, or else with itself. x has as many
-    /// lanes as y, or one, and `other` has one.
+    /// y += gain·x on `L` lanes (interleaved vectors). Returns, from the same pass, each new lane's dot product with
+    /// the single vector `other`, or else with itself. x has `M` lanes: `L`, or one for all.
     pub fn axpy_then_dot<const L: usize, const M: usize>(
         &self,
         y: &mut [f64],

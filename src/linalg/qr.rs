@@ -3,25 +3,28 @@
 use super::vector;
 use crate::context::space::Space;
 
-/// Columns enter in rounds, each taking those with at least this share outside the span so far. So a column that is
-/// nearly a combination of others waits for one that says the same thing more plainly.
+/// The thresholds of column pivoting. In round k, a column enters if its part outside the span so far is longer than
+/// threshold k. So a nearly dependent column waits, and better conditioned columns enter first.
 const PIVOT_SHARES: [f64; 4] = [1e-3, 1e-6, 1e-9, 0.0];
 
-/// Independent columns C = QR.
+/// The thin QR factorisation C = QR of linearly independent columns, which can be added and removed one at a time.
 pub(crate) struct Qr<'s> {
+    /// The space that the columns live in, which computes their dot products.
     space: &'s Space,
+    /// The relative tolerance below which a new column counts as dependent. See [`Self::new`].
     rounding: f64,
-    /// The columns of Q.
+    /// The orthonormal columns of Q.
     pub basis: Vec<Vec<f64>>,
+    /// The upper triangular factor R.
     pub triangle: Triangle,
 }
 
-/// The factor R, as its columns down to the diagonal.
+/// The upper triangular factor R of C = QR, stored by columns, each from the top down to the diagonal.
 #[derive(Default)]
 pub(crate) struct Triangle(Vec<Vec<f64>>);
 
 impl Triangle {
-    /// R⁻¹w, or the same with the leading block of R where w is shorter.
+    /// R⁻¹·`weights`, by back substitution. If `weights` is shorter than R, the leading block of R is used.
     pub fn solve(&self, mut weights: Vec<f64>) -> Vec<f64> {
         for (j, column) in self.0[..weights.len()].iter().enumerate().rev() {
             weights[j] /= column[j];
@@ -31,17 +34,19 @@ impl Triangle {
         weights
     }
 
-    /// x += QR⁻ᵀ·`levels`, the shortest d with Cᵀd = `levels`. `basis` holds the columns of Q.
+    /// Adds to x the shortest d with Cᵀd = `levels`, which is d = QR⁻ᵀ·`levels` for C = QR. `basis` holds the columns
+    /// of Q.
     pub fn add_solution(&self, space: &Space, basis: &[Vec<f64>], levels: &[f64], x: &mut [f64]) {
-        let mut heights: Vec<f64> = Vec::new();
+        // Forward substitution in Rᵀz = levels: zⱼ = (levelⱼ − Σᵢ Rᵢⱼzᵢ)/Rⱼⱼ, summed over i < j.
+        let mut coordinates: Vec<f64> = Vec::new();
         for (column, level) in self.0.iter().zip(levels) {
-            let j = heights.len();
-            heights.push((level - vector::dot_piece(&column[..j], &heights)) / column[j]);
+            let j = coordinates.len();
+            coordinates.push((level - vector::dot_piece(&column[..j], &coordinates)) / column[j]);
         }
-        space.add_terms(x, heights.len(), |j| (heights[j], &basis[j]));
+        space.add_terms(x, coordinates.len(), |j| (coordinates[j], &basis[j]));
     }
 
-    /// The length of each row of R⁻¹.
+    /// The Euclidean norm of each row of R⁻¹.
     pub fn inverse_row_norms(&self) -> Vec<f64> {
         let mut squares = vec![0.0; self.0.len()];
         for j in 0..self.0.len() {
@@ -53,13 +58,16 @@ impl Triangle {
 }
 
 impl<'s> Qr<'s> {
-    /// A column is dependent when what lies outside the span is below `rounding` times the terms that cancelled.
+    /// A factorisation with no columns yet. A column will count as dependent if its part outside the span is no longer
+    /// than `rounding`·(1 + ‖w‖₁), where Cw is its part inside the span.
     pub fn new(space: &'s Space, rounding: f64) -> Self {
         Self { space, rounding, basis: Vec::new(), triangle: Triangle::default() }
     }
 
-    /// Adds a column of length at most 1, unless it is dependent or has less than `least` outside the span.
+    /// Adds a column of length at most 1, unless it is dependent or its part outside the span is no longer than
+    /// `least`. Returns whether the column was added.
     fn push(&mut self, column: &[f64], least: f64) -> bool {
+        // column = Q·parts + outside·rest, where `rest` is a unit vector orthogonal to Q.
         let mut rest = column.to_vec();
         let mut parts = self.space.orthogonalize(&mut rest, &self.basis);
         let outside = self.space.normalize(&mut rest);
@@ -73,7 +81,8 @@ impl<'s> Qr<'s> {
         is_taken
     }
 
-    /// Adds a well-conditioned choice of `columns`, of length at most 1, that spans them all. Returns their places.
+    /// Adds a well-conditioned choice of `columns`, each of length at most 1, that spans them all. Returns the indices
+    /// of the chosen columns, in the order in which they were added.
     ///
     /// `halts_after` is told the multiplications of each step. Once it returns true, no more columns are added.
     pub fn extend(&mut self, columns: &[Vec<f64>], halts_after: &mut dyn FnMut(usize) -> bool) -> Vec<usize> {
@@ -90,34 +99,36 @@ impl<'s> Qr<'s> {
         taken
     }
 
-    /// The w that minimises ‖Cw − target‖.
+    /// The least-squares weights w = R⁻¹Qᵀ·target, which minimise ‖Cw − target‖.
     pub fn fit(&self, target: &[f64]) -> Vec<f64> {
         self.triangle.solve(self.space.dots(&self.basis, target))
     }
 
-    /// Takes column `j` out, and restores the triangle by plane rotations.
+    /// Removes column `j` of C, and makes R triangular again by Givens rotations.
     pub fn remove(&mut self, j: usize) {
         let triangle = &mut self.triangle.0;
         triangle.remove(j);
         for i in j..triangle.len() {
+            // Rotate rows i and i + 1 of R so that (a, b) becomes (√(a² + b²), 0), and columns i and i + 1 of Q alike.
             let a = triangle[i][i];
             let b = triangle[i][i + 1];
             let cos = a / a.hypot(b);
             let sin = b / a.hypot(b);
-            let turn = |x: f64, y: f64| (cos * x + sin * y, cos * y - sin * x);
-            triangle[i..].iter_mut().for_each(|column| (column[i], column[i + 1]) = turn(column[i], column[i + 1]));
+            let rotate = |x: f64, y: f64| (cos * x + sin * y, cos * y - sin * x);
+            triangle[i..].iter_mut().for_each(|column| (column[i], column[i + 1]) = rotate(column[i], column[i + 1]));
             triangle[i].pop();
             let (head, tail) = self.basis.split_at_mut(i + 1);
-            head[i].iter_mut().zip(&mut tail[0]).for_each(|(x, y)| (*x, *y) = turn(*x, *y));
+            head[i].iter_mut().zip(&mut tail[0]).for_each(|(x, y)| (*x, *y) = rotate(*x, *y));
         }
         self.basis.pop();
     }
 }
 
-/// Minimises ‖Σ wⱼ·columnⱼ − target‖ over wⱼ ≥ 0, or any wⱼ where `is_free` (Lawson and Hanson, 1974).
+/// The weights that minimise ‖Σ wⱼ·columnⱼ − target‖ subject to wⱼ ≥ 0, except where `is_free(j)` (Lawson and Hanson,
+/// 1974).
 ///
-/// The columns have length at most 1, and `qr` is empty. `halts_after` is as in [`Qr::extend`]. After a halt the weights
-/// have the right signs, but are not the best.
+/// The columns must have length at most 1, and `qr` must be empty. `halts_after` is told the multiplications of each
+/// step, and returns true to stop. After such a stop the weights have the right signs, but are not optimal.
 pub(crate) fn nonnegative_fit(
     mut qr: Qr,
     columns: &[Vec<f64>],
@@ -128,35 +139,40 @@ pub(crate) fn nonnegative_fit(
     let mut weights = vec![0.0; columns.len()];
     let mut chosen = Vec::<usize>::new();
     let space = qr.space;
-    let mut barred = vec![false; columns.len()];
+    // The columns that may not enter: the chosen ones, and those tried since a column last left.
+    let mut excluded = vec![false; columns.len()];
+    // A column enters only if its dot product with the residual exceeds the rounding error 4ε‖target‖.
     let negligible = 4.0 * f64::EPSILON * space.norm(target);
+    // The limit of ten steps for each column ends any cycling.
     for _ in 0..10 * columns.len() {
         if halts_after((4 * chosen.len() + columns.len()) * space.whole(target.len())) {
             break;
         }
-        let mut misfit = target.to_vec();
-        space.orthogonalize(&mut misfit, &qr.basis);
-        let correlations = space.dots(columns, &misfit);
+        // residual = (I − QQᵀ)·target. The column that is most correlated with it enters.
+        let mut residual = target.to_vec();
+        space.orthogonalize(&mut residual, &qr.basis);
+        let correlations = space.dots(columns, &residual);
         let correlation = |j: usize| if is_free(j) { correlations[j].abs() } else { correlations[j] };
-        let open = (0..columns.len()).filter(|&j| !barred[j] && correlation(j) > negligible);
+        let open = (0..columns.len()).filter(|&j| !excluded[j] && correlation(j) > negligible);
         let Some(best) = open.max_by(|&i, &j| correlation(i).total_cmp(&correlation(j))) else { break };
-        barred[best] = true;
+        excluded[best] = true;
         if !qr.push(&columns[best], 0.0) {
             continue;
         }
         chosen.push(best);
         loop {
+            // w ← w + step·(fit − w), with the largest step ≤ 1 that keeps the signs. A column that blocks it leaves.
             let fit = qr.fit(target);
-            let reach = |k: usize| weights[chosen[k]] / (weights[chosen[k]] - fit[k]);
+            let step_to_zero = |k: usize| weights[chosen[k]] / (weights[chosen[k]] - fit[k]);
             let blocking = (0..chosen.len()).filter(|&k| fit[k] < 0.0 && !is_free(chosen[k]));
-            let block = blocking.map(|k| (k, reach(k))).min_by(|a, b| a.1.total_cmp(&b.1));
+            let block = blocking.map(|k| (k, step_to_zero(k))).min_by(|a, b| a.1.total_cmp(&b.1));
             let step = block.map_or(1.0, |block| block.1);
             chosen.iter().zip(&fit).for_each(|(&j, fit)| weights[j] += step * (fit - weights[j]));
             let Some((k, _)) = block else { break };
             let dropped = chosen.remove(k);
             weights[dropped] = 0.0;
             qr.remove(k);
-            barred.iter_mut().enumerate().for_each(|(j, barred)| *barred = j == best || chosen.contains(&j));
+            excluded.iter_mut().enumerate().for_each(|(j, excluded)| *excluded = j == best || chosen.contains(&j));
         }
     }
     weights

@@ -10,16 +10,16 @@ use faer::MatRef;
 use super::lanes;
 use crate::context::space::{CHUNK, LOCAL, Space};
 
-/// A sum of squares below this may have lost terms to underflow.
+/// A sum of squares below this may have lost terms to underflow, so a norm is then recomputed from scaled entries.
 pub(crate) const SAFE_SQUARE: f64 = 1e-280;
 
-/// xᵀy within one piece.
+/// The dot product xᵀy on the calling thread, with no reduction over ranks: for one piece of a pass, or short vectors.
 #[inline(always)]
 pub(crate) fn dot_piece(x: &[f64], y: &[f64]) -> f64 {
     lanes::dot_piece::<1, 1>(x, y)[0]
 }
 
-/// y += a·x within one piece.
+/// y += a·x on the calling thread: for one piece of a pass, or short vectors.
 #[inline(always)]
 pub(crate) fn axpy_piece(y: &mut [f64], a: f64, x: &[f64]) {
     y.iter_mut().zip(x).for_each(|(y, x)| *y += a * x);
@@ -47,11 +47,11 @@ pub(crate) fn scaled(a: f64, x: &[f64]) -> Vec<f64> {
 
 /// Overwrites `buffer` with `x`, reusing its allocation.
 pub(crate) fn assign(buffer: &mut Vec<f64>, x: &[f64]) {
-    buffer.clear();
-    buffer.extend_from_slice(x);
+    x.clone_into(buffer);
 }
 
 impl Space {
+    /// The dot product xᵀy, summed over all ranks.
     pub fn dot(&self, x: &[f64], y: &[f64]) -> f64 {
         self.fold_chunks(
             x.len(),
@@ -62,12 +62,13 @@ impl Space {
         )[0]
     }
 
-    /// ‖x‖, at any scale. NaN if an entry is not finite.
+    /// The Euclidean norm ‖x‖, safe from overflow and underflow of the squares. NaN if an entry is not finite.
     pub fn norm(&self, x: &[f64]) -> f64 {
         self.norm_from_square(x, self.dot(x, x))
     }
 
-    /// ‖x‖, given the xᵀx of a fused pass.
+    /// The Euclidean norm ‖x‖, given `square` = xᵀx from an earlier pass. x is read again only if that sum may have
+    /// overflowed or underflowed.
     pub fn norm_from_square(&self, x: &[f64], square: f64) -> f64 {
         if (SAFE_SQUARE..f64::INFINITY).contains(&square) || square.is_nan() {
             return square.sqrt();
@@ -76,13 +77,14 @@ impl Space {
         if largest == 0.0 {
             return 0.0;
         }
+        // ‖x‖ = m·‖x/m‖, where m is the largest magnitude in x.
         let [scaled] = self.fold_chunks(x.len(), 1, [], |at, []| [x[at].iter().map(|x| (x / largest).powi(2)).sum()]);
         largest * scaled.sqrt()
     }
 
-    /// The largest magnitude.
+    /// The maximum norm of x: the largest magnitude of an entry.
     pub fn norm_inf(&self, x: &[f64]) -> f64 {
-        // Eight maxima advance together.
+        // Eight independent running maxima let the loop use vector instructions.
         let (groups, rest) = x.as_chunks::<8>();
         let most = groups
             .iter()
@@ -90,7 +92,7 @@ impl Space {
         self.max(most.iter().chain(rest).map(|x| x.abs()))
     }
 
-    /// ‖x − y‖.
+    /// The Euclidean distance ‖x − y‖, safe from overflow and underflow of the squares.
     pub fn distance(&self, x: &[f64], y: &[f64]) -> f64 {
         let [square] = self.fold_chunks(
             x.len(),
@@ -108,7 +110,7 @@ impl Space {
         if (SAFE_SQUARE..f64::INFINITY).contains(&square) { square.sqrt() } else { self.norm(&add_scaled(x, -1.0, y)) }
     }
 
-    /// y ← keep·y + a·x.
+    /// Overwrites y with the linear combination keep·y + a·x.
     pub fn axpby(&self, y: &mut [f64], keep: f64, a: f64, x: &[f64]) {
         self.fold_chunks(
             y.len(),
@@ -122,11 +124,12 @@ impl Space {
         );
     }
 
-    /// y += a·x.
+    /// Adds a multiple of x to y: y += a·x.
     pub fn axpy(&self, y: &mut [f64], a: f64, x: &[f64]) {
         self.axpby(y, 1.0, a, x);
     }
 
+    /// Scales x in place: x ← a·x.
     pub fn scale(&self, x: &mut [f64], a: f64) {
         self.fold_chunks(
             x.len(),
@@ -140,7 +143,7 @@ impl Space {
         );
     }
 
-    /// yᵢ ← `entry`(xᵢ, wᵢ).
+    /// Overwrites y with a function of x and w, entry by entry: yᵢ ← `entry`(xᵢ, wᵢ).
     pub fn zip(&self, y: &mut [f64], x: &[f64], w: &[f64], entry: impl Fn(f64, f64) -> f64 + Sync) {
         self.fold_chunks(
             y.len(),
@@ -165,7 +168,8 @@ impl Space {
         length
     }
 
-    /// y += Σ weight·vector over the `count` terms that `term` gives, in order and in one pass.
+    /// y += Σ weightⱼ·vectorⱼ over j < `count`, where `term(j)` gives (weightⱼ, vectorⱼ). The terms are added in order,
+    /// in one pass.
     pub fn add_terms<'v>(&self, y: &mut [f64], count: usize, term: impl Fn(usize) -> (f64, &'v [f64]) + Sync) {
         self.fold_chunks(
             y.len(),
@@ -173,6 +177,7 @@ impl Space {
             [y],
             #[inline(always)]
             |at, [y]| {
+                // Four terms at a time share one load and one store of y.
                 for j in (0..count - count % 4).step_by(4) {
                     let [(a, p), (b, q), (c, r), (d, s)] = from_fn(|k| term(j + k)).map(|(a, x)| (a, &x[at.clone()]));
                     for ((((y, p), q), r), s) in y.iter_mut().zip(p).zip(q).zip(r).zip(s) {
@@ -187,16 +192,16 @@ impl Space {
         );
     }
 
-    /// Σ weightⱼ·vectorⱼ, as a new vector of length n.
+    /// The linear combination Σ weightⱼ·vectorⱼ, as a new vector of length n.
     pub fn combine(&self, n: usize, weights: &[f64], vectors: &[impl AsRef<[f64]> + Sync]) -> Vec<f64> {
         let mut y = vec![0.0; n];
         self.add_terms(&mut y, weights.len(), |j| (weights[j], vectors[j].as_ref()));
         y
     }
 
-    /// The product of x with each of `vectors`.
+    /// The dot product of x with each of `vectors`.
     pub fn dots(&self, vectors: &[impl AsRef<[f64]> + Sync], x: &[f64]) -> Vec<f64> {
-        /// Vectors that share one reading of x.
+        /// The number of vectors whose dot products with x are formed in one pass over x.
         const TOGETHER: usize = 8;
         let of_group = |group: &[_]| -> [f64; TOGETHER] {
             self.fold_chunks(
@@ -216,27 +221,30 @@ impl Space {
         vectors.chunks(TOGETHER).flat_map(of_group).take(vectors.len()).collect()
     }
 
-    /// Overwrites the first vectors of `basis` with basis·`turn`.
-    pub fn rotate(&self, basis: &mut [impl AsMut<[f64]>], turn: MatRef<f64>) {
-        /// Rows of all the vectors that stay in the second-level cache.
+    /// Changes a basis in place: with its vectors as the columns of V, the first of them become the columns of
+    /// V·`rotation`.
+    pub fn rotate(&self, basis: &mut [impl AsMut<[f64]>], rotation: MatRef<f64>) {
+        /// The number of rows that are transformed at a time. That many rows of all the vectors stay in the
+        /// second-level cache.
         const BAND: usize = 2 * CHUNK;
         let mut bands: Vec<Vec<&mut [f64]>> = Vec::new();
         for vector in basis.iter_mut().map(AsMut::as_mut) {
             bands.resize_with(vector.len().div_ceil(BAND), Vec::new);
             bands.iter_mut().zip(vector.chunks_mut(BAND)).for_each(|(band, piece)| band.push(piece));
         }
-        let work = bands.len() * BAND * turn.ncols();
-        self.for_each(bands, work, |mut band| {
-            let mut turned = vec![0.0; band[0].len() * turn.ncols()];
-            for (j, column) in turned.chunks_mut(band[0].len()).enumerate() {
-                LOCAL.add_terms(column, band.len(), |i| (turn[(i, j)], &*band[i]));
+        let work = bands.len() * BAND * rotation.ncols();
+        self.map_owned(bands, work, |mut band| {
+            let mut rotated = vec![0.0; band[0].len() * rotation.ncols()];
+            for (j, column) in rotated.chunks_mut(band[0].len()).enumerate() {
+                LOCAL.add_terms(column, band.len(), |i| (rotation[(i, j)], &*band[i]));
             }
-            let columns = turned.chunks(band[0].len());
+            let columns = rotated.chunks(band[0].len());
             band.iter_mut().zip(columns).for_each(|(piece, column)| piece.copy_from_slice(column));
         });
     }
 
-    /// Removes from x its parts along the orthonormal `basis`, and returns them.
+    /// Makes x orthogonal to the orthonormal `basis` by classical Gram–Schmidt, and returns the coefficients of the
+    /// parts that were removed.
     ///
     /// A pass that cancels most of x leaves rounding errors along the basis, so it is repeated. If that happens three
     /// times, x lay in the span and becomes zero.
@@ -246,6 +254,7 @@ impl Space {
             let parts = self.dots(basis, x);
             self.add_terms(x, basis.len(), |j| (-parts[j], basis[j].as_ref()));
             LOCAL.axpy(&mut total, 1.0, &parts);
+            // The pass has cancelled little if what it removed is at most four times as long as what is left.
             if LOCAL.norm(&parts) <= 4.0 * self.norm(x) {
                 return total;
             }
@@ -254,17 +263,18 @@ impl Space {
         total
     }
 
-    /// |x|ᵀ|y|, the size of the terms of xᵀy.
+    /// Σ|xᵢyᵢ|: the size of the terms of xᵀy, to which that dot product's rounding error is proportional.
     pub fn dot_magnitudes(&self, x: &[f64], y: &[f64]) -> f64 {
         self.fold_chunks(x.len(), 2, [], |at, []| [x[at.clone()].iter().zip(&y[at]).map(|(x, y)| (x * y).abs()).sum()])
             [0]
     }
 
-    /// The least magnitude that is not zero. Infinite if there is none.
+    /// The smallest magnitude of a nonzero entry of x. Infinite if every entry is zero.
     pub fn least_nonzero(&self, x: &[f64]) -> f64 {
         -self.max(x.iter().filter(|&&entry| entry != 0.0).map(|entry| -entry.abs()))
     }
 
+    /// Whether every entry of x is finite, on every rank.
     pub fn all_finite(&self, x: &[f64]) -> bool {
         !self.any(x, |entry| !entry.is_finite())
     }

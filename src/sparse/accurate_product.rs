@@ -2,14 +2,18 @@
 
 use super::matrix::Matrix;
 
-/// Ax + b, correct to rounding in each entry however much cancels, and the terms |A||x| + |b| that made it.
+/// The vector Ax + b as if computed in twice the working precision, with the size of the terms of each entry.
 pub(crate) struct AccurateProduct {
+    /// Ax + b, with the rounding errors of all products and sums added back, so that cancellation costs little
+    /// accuracy.
     pub sum: Vec<f64>,
+    /// |A||x| + |b|: for each entry of Ax + b, the sum of the magnitudes of its terms.
     pub terms: Vec<f64>,
 }
 
 impl Matrix {
-    /// `scale`·Ax + b, for a power of two `scale`. Every product and sum keeps its error (Ogita, Rump and Oishi, 2005).
+    /// `scale`·Ax + b in compensated arithmetic, for a power of two `scale`. The rounding error of every product and
+    /// sum is kept, and added at the end (Ogita, Rump and Oishi, 2005).
     pub(crate) fn accurate_product(&self, scale: f64, x: &[f64], b: &[f64]) -> AccurateProduct {
         let mut sum = b.to_vec();
         let mut errors = vec![0.0; x.len()];
@@ -19,6 +23,7 @@ impl Matrix {
             let product = entry * x[j];
             let total = sum[i] + product;
             let added = total - sum[i];
+            // The exact error of the product (by a fused multiply-add), plus the exact error of the sum (by TwoSum).
             errors[i] += entry.mul_add(x[j], -product) + ((sum[i] - (total - added)) + (product - added));
             sum[i] = total;
             terms[i] += product.abs();
@@ -27,8 +32,8 @@ impl Matrix {
         AccurateProduct { sum, terms }
     }
 
-    /// The size of each row: that of its diagonal entry, or where that is zero, of its smallest entry that is not. Its
-    /// largest entry would show the units of another variable.
+    /// A scale for each row i: |aᵢᵢ|, or where that is zero, the smallest nonzero |aᵢⱼ|, or 0 for a zero row. The row's
+    /// largest entry would reflect the units of another variable.
     pub(crate) fn row_sizes(&self) -> Vec<f64> {
         let mut diagonal = vec![0.0; self.dim()];
         let mut least = vec![f64::INFINITY; self.dim()];

@@ -9,43 +9,59 @@ use super::symmetry::{Asymmetry, check_symmetry};
 use crate::context::fingerprint::{Fingerprint, scramble};
 use crate::context::space::LOCAL;
 
-/// A matrix whose row i holds entries `starts[i]..starts[i + 1]`. One that is assembled has them by increasing column.
+/// A matrix in compressed sparse rows. After assembly, each row's entries are in order of increasing column.
 #[derive(Clone)]
 pub(crate) struct Csr {
+    /// The row pointers: row i holds positions `starts[i]..starts[i + 1]` of `columns` and `values`.
     pub starts: Vec<usize>,
+    /// The column index of each stored entry.
     pub columns: Vec<u32>,
+    /// The value of each stored entry.
     pub values: Vec<f64>,
 }
 
-/// Some consecutive rows, with the entries that they own.
+/// Some consecutive rows of a [`Csr`] matrix, with mutable access to their entries.
 pub(super) struct Band<'a> {
+    /// The indices of the band's rows in the whole matrix.
     pub rows: Range<usize>,
+    /// The positions of the band's entries in the whole matrix's arrays.
+    pub entries: Range<usize>,
+    /// The column indices of the band's entries.
     pub columns: &'a mut [u32],
+    /// The values of the band's entries.
     pub values: &'a mut [f64],
 }
 
-/// Calls `work` on the rows between each two neighbouring `cuts`, in parallel where that pays.
+/// Calls `work` on the band of rows between each two neighbouring `cuts`, in parallel where that pays, and returns the
+/// results in order. `work` also gets the row pointers of the whole matrix.
 pub(super) fn map_bands<T: Send>(csr: &mut Csr, cuts: &[usize], work: impl Fn(&[usize], Band) -> T + Sync) -> Vec<T> {
-    let shared = LOCAL.worth_sharing(csr.values.len());
     let starts = &csr.starts;
     let mut columns = &mut csr.columns[..];
     let mut values = &mut csr.values[..];
+    let total = values.len();
     let mut bands = Vec::with_capacity(cuts.len());
     for cut in cuts.windows(2) {
-        let len = starts[cut[1]] - starts[cut[0]];
-        let mut band = Band { rows: cut[0]..cut[1], columns: &mut [], values: &mut [] };
-        (band.columns, columns) = columns.split_at_mut(len);
-        (band.values, values) = values.split_at_mut(len);
+        let entries = starts[cut[0]]..starts[cut[1]];
+        let mut band = Band { rows: cut[0]..cut[1], entries, columns: &mut [], values: &mut [] };
+        (band.columns, columns) = columns.split_at_mut(band.entries.len());
+        (band.values, values) = values.split_at_mut(band.entries.len());
         bands.push(band);
     }
-    if shared {
-        bands.into_par_iter().map(|band| work(starts, band)).collect()
-    } else {
-        bands.into_iter().map(|band| work(starts, band)).collect()
-    }
+    LOCAL.map_owned(bands, total, |band| work(starts, band))
 }
 
 impl Csr {
+    /// Stores the next entry of row i in a matrix that is being filled, where `starts[i + 1]` is row i's next free
+    /// position. Once the row is full, that position is the start of row i + 1, as it should be.
+    #[inline(always)]
+    pub(super) fn fill_next(&mut self, i: usize, j: usize, value: f64) {
+        let position = &mut self.starts[i + 1];
+        self.columns[*position] = j as u32;
+        self.values[*position] = value;
+        *position += 1;
+    }
+
+    /// Merges the entries that have the same row and column, by adding their values. Each row must be sorted by column.
     pub(super) fn add_repeats(&mut self) {
         let mut kept = 0;
         let mut from = 0;
@@ -65,11 +81,12 @@ impl Csr {
         self.values.truncate(kept);
     }
 
+    /// The number of rows.
     pub fn dim(&self) -> usize {
         self.starts.len() - 1
     }
 
-    /// A hash of the entries and their places.
+    /// A hash of the matrix's values and sparsity pattern.
     pub fn fingerprint(&self) -> Fingerprint {
         let (pairs, last) = self.columns.as_chunks();
         Fingerprint::default()
@@ -79,11 +96,13 @@ impl Csr {
             .with_words(self.starts.iter().map(|&start| start as u64))
     }
 
+    /// The column indices of the entries of row i.
     pub fn columns_of(&self, i: usize) -> &[u32] {
         &self.columns[self.starts[i]..self.starts[i + 1]]
     }
 
-    /// Puts the rows in this order, and leaves their columns as they are. It takes 4 more bytes for each entry.
+    /// Permutes the rows, so that new row k is old row `order[k]`. Column indices are not renumbered. The workspace is
+    /// 4 bytes for each entry.
     pub fn reorder_rows(&mut self, order: &[u32]) {
         let ranges: Vec<[usize; 2]> =
             order.iter().map(|&i| [self.starts[i as usize], self.starts[i as usize + 1]]).collect();
@@ -92,37 +111,40 @@ impl Csr {
             columns.extend_from_slice(&self.columns[from..to]);
             *start = columns.len();
         }
-        // The old columns make room for half of every value at a time.
-        let mut room = std::mem::replace(&mut self.columns, columns);
+        // The old column array is the workspace through which the values move, one 32-bit half of each at a time.
+        let mut scratch = std::mem::replace(&mut self.columns, columns);
         let halves: &mut [[u32; 2]] = bytemuck::cast_slice_mut(&mut self.values);
         for half in 0..2 {
-            room.iter_mut().zip(&*halves).for_each(|(room, value)| *room = value[half]);
+            scratch.iter_mut().zip(&*halves).for_each(|(scratch, value)| *scratch = value[half]);
             for (start, &[from, to]) in self.starts.iter().zip(&ranges) {
-                halves[*start..].iter_mut().zip(&room[from..to]).for_each(|(value, room)| value[half] = *room);
+                halves[*start..].iter_mut().zip(&scratch[from..to]).for_each(|(value, scratch)| value[half] = *scratch);
             }
         }
     }
 
+    /// The stored entries of row i, as (column, value).
     #[inline(always)]
     pub fn row(&self, i: usize) -> impl Iterator<Item = (usize, f64)> {
         let at = self.starts[i]..self.starts[i + 1];
         self.columns[at.clone()].iter().zip(&self.values[at]).map(|(&j, &value)| (j as usize, value))
     }
 
+    /// All stored entries, row after row, as (row, column, value).
     pub fn entries(&self) -> impl Iterator<Item = (usize, usize, f64)> {
         (0..self.dim()).flat_map(move |i| self.row(i).map(move |(j, value)| (i, j, value)))
     }
 
+    /// The index of entry (i, j) in `columns` and `values`, or `None` if it is not stored. The row must be sorted.
     pub fn position(&self, i: usize, j: usize) -> Option<usize> {
-        let found = self.columns[self.starts[i]..self.starts[i + 1]].binary_search(&(j as u32));
-        found.ok().map(|offset| self.starts[i] + offset)
+        self.columns_of(i).binary_search(&(j as u32)).ok().map(|offset| self.starts[i] + offset)
     }
 
+    /// The value of entry (i, j), or `None` if it is not stored.
     pub fn get(&self, i: usize, j: usize) -> Option<f64> {
         self.position(i, j).map(|at| self.values[at])
     }
 
-    /// Refuses it unless it is finite and, up to rounding, symmetric. That rounding is removed.
+    /// Fails unless the matrix is finite, and symmetric up to rounding. It is then made exactly symmetric.
     pub fn check(&mut self) -> crate::error::Result<()> {
         if !LOCAL.all_finite(&self.values) {
             check_entries(self.entries())?;
@@ -130,7 +152,8 @@ impl Csr {
         Ok(self.settle_symmetry()?)
     }
 
-    /// Makes the matrix symmetric where it differs from its transpose by rounding, or names the worst pair.
+    /// Makes the matrix exactly symmetric if it differs from its transpose only by rounding: mirror entries get their
+    /// mean, and an entry with no mirror image becomes zero. Otherwise fails with the pair that differs most.
     pub fn settle_symmetry(&mut self) -> Result<(), Asymmetry> {
         if self.is_symmetric() {
             return Ok(());
@@ -139,10 +162,10 @@ impl Csr {
         for i in 0..self.dim() {
             for at in self.starts[i]..self.starts[i + 1] {
                 match self.position(self.columns[at] as usize, i) {
-                    Some(twin) => {
-                        let mean = self.values[at].midpoint(self.values[twin]);
+                    Some(mirror) => {
+                        let mean = self.values[at].midpoint(self.values[mirror]);
                         self.values[at] = mean;
-                        self.values[twin] = mean;
+                        self.values[mirror] = mean;
                     }
                     None => self.values[at] = 0.0,
                 }

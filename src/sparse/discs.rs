@@ -3,19 +3,25 @@
 use super::csr::Csr;
 use crate::context::space::{CHUNK, LOCAL};
 
-/// A sum of this many terms errs by no more than a claim concedes to each entry.
+/// A row's Gershgorin radius is multiplied by 1 + (entries − CONCEDED_TERMS)·ε, if that exceeds 1, to cover the
+/// rounding of its sum. A shorter sum errs by no more than the relative change of each entry that the solver's claims
+/// allow.
 const CONCEDED_TERMS: u32 = 14;
 
+/// A summary of the Gershgorin discs of some rows of a matrix.
 #[derive(Clone, Copy)]
 pub(super) struct Discs {
+    /// The largest magnitude of an entry in these rows.
     pub largest_entry: f64,
-    /// Under λ₁.
+    /// The leftmost point of these rows' discs. Over all rows, it is a lower bound on the lowest eigenvalue λ₁.
     pub floor: f64,
 }
 
 impl Discs {
+    /// The summary of no rows, which is the neutral element of [`Self::join`].
     pub const NONE: Self = Self { largest_entry: 0.0, floor: f64::INFINITY };
 
+    /// The Gershgorin bound and the largest entry of a sparse matrix.
     pub fn of_sparse(csr: &Csr) -> Self {
         let n = csr.dim();
         let with_row = |discs: Self, i: usize| discs.with_row(i, csr.row(i), csr.starts[i + 1] - csr.starts[i]);
@@ -25,11 +31,13 @@ impl Discs {
         parts.into_iter().fold(Self::NONE, Self::join)
     }
 
+    /// The Gershgorin bound and the largest entry of a dense matrix, whose `entries` are given row after row.
     pub fn of_dense(dim: usize, entries: &[f64]) -> Self {
         let rows = entries.chunks(dim).enumerate();
         rows.fold(Self::NONE, |discs, (i, row)| discs.with_row(i, row.iter().copied().enumerate(), dim))
     }
 
+    /// The summary of the discs of two sets of rows together: the larger entry, and the lower bound that is lower.
     #[inline(always)]
     pub fn join(self, other: Self) -> Self {
         Self {
@@ -38,6 +46,7 @@ impl Discs {
         }
     }
 
+    /// The summary with the disc of row i included. `row` gives its `length` entries as (column, value).
     #[inline(always)]
     fn with_row(self, i: usize, row: impl Iterator<Item = (usize, f64)>, length: usize) -> Self {
         let mut sums = RowSums::<1>::EMPTY;
@@ -46,17 +55,21 @@ impl Discs {
     }
 }
 
-/// The sums of `N` rows, side by side.
+/// The running sums for the Gershgorin discs of `N` rows, which advance together.
 pub(super) struct RowSums<const N: usize> {
+    /// For each row, the largest magnitude of an entry so far.
     largest: [f64; N],
+    /// For each row, the centre of its disc: the diagonal entry.
     center: [f64; N],
+    /// For each row, the radius of its disc: the sum of the magnitudes off the diagonal so far.
     radius: [f64; N],
 }
 
 impl<const N: usize> RowSums<N> {
+    /// The sums before any entry is added.
     pub const EMPTY: Self = Self { largest: [0.0; N], center: [0.0; N], radius: [0.0; N] };
 
-    /// Adds an entry to row k. On the bits, so that there is no branch.
+    /// Adds an entry of row k to its disc's centre if `is_diagonal`, and else to its radius. Bit masks avoid a branch.
     #[inline(always)]
     pub fn add(&mut self, k: usize, is_diagonal: bool, value: f64) {
         let on_diagonal = u64::from(is_diagonal).wrapping_neg();
@@ -65,10 +78,11 @@ impl<const N: usize> RowSums<N> {
         self.largest[k] = if value.abs() > self.largest[k] { value.abs() } else { self.largest[k] };
     }
 
-    /// The discs of the first rows, which have these numbers of entries.
+    /// The summary of the discs of the first `lengths.len()` rows, where row k has `lengths[k]` entries.
     #[inline(always)]
     pub fn discs(&self, lengths: &[u32]) -> Discs {
         (0..N).zip(lengths).fold(Discs::NONE, |discs, (k, length)| {
+            // floor = centre − radius·(1 + the rounding error of the terms beyond `CONCEDED_TERMS`)
             let unconceded = f64::from(length.saturating_sub(CONCEDED_TERMS)) * f64::EPSILON;
             let floor = self.center[k] - self.radius[k] * (1.0 + unconceded);
             discs.join(Discs { largest_entry: self.largest[k], floor })

@@ -7,10 +7,11 @@
 use std::array::from_fn;
 use std::mem::MaybeUninit;
 
-/// Rows whose sums advance together.
+/// The number of rows in a slice: consecutive rows whose sums advance together in a product, by one entry each in a
+/// *step*.
 pub(super) const SLICE: usize = 8;
 
-/// A column, counted from its block's first.
+/// A stored column index of 16 or 32 bits, counted from the first column that its block of rows uses.
 pub(super) trait Column: Copy + Into<u32> + Sync {
     #[inline(always)]
     fn index(self) -> usize {
@@ -21,10 +22,11 @@ pub(super) trait Column: Copy + Into<u32> + Sync {
 impl Column for u16 {}
 impl Column for u32 {}
 
-/// How far ahead of the sums the values are fetched, in entries. The processor's own guess stops at each page.
+/// The distance, in entries, at which matrix values are prefetched ahead of their use. The processor's own prefetcher
+/// stops at each page boundary.
 pub(super) const FETCHED_AHEAD: usize = 192;
 
-/// Asks for the cache line at this place, which may lie past the end.
+/// Prefetches the cache line of `entries[place]`, where `place` may lie past the end. Does nothing except on x86-64.
 #[inline(always)]
 pub(super) fn fetch<T>(entries: &[T], place: usize) {
     #[cfg(target_arch = "x86_64")]
@@ -37,17 +39,18 @@ pub(super) fn fetch<T>(entries: &[T], place: usize) {
     let _ = (entries, place);
 }
 
-/// The sums of one slice.
+/// The entries of A·x for the `SLICE` rows of one slice, in each of `L` lanes (interleaved vectors).
 pub(super) type Sums<const L: usize> = [[f64; L]; SLICE];
 
-/// Writes the sums of `S` slices in which each step reads consecutive columns, from the one that is stored. A step has `V`
-/// values: one for each row, stored slice after slice, or one for all.
+/// Writes to `out` the entries of A·x for `S` slices that form a run: in each step, consecutive rows read consecutive
+/// columns, starting from the step's entry of `columns`. A slice has `V` values for each step: `SLICE`, stored slice
+/// after slice, or 1 that all rows share.
 #[inline(always)]
 pub(super) fn run_sums<const L: usize, const V: usize, const S: usize>(
     columns: &[impl Column],
     values: &[f64],
     x: &[[f64; L]],
-    room: &mut [MaybeUninit<Sums<L>>; S],
+    out: &mut [MaybeUninit<Sums<L>>; S],
 ) {
     let steps = columns.len();
     let values: [&[[f64; V]]; S] =
@@ -65,11 +68,12 @@ pub(super) fn run_sums<const L: usize, const V: usize, const S: usize>(
             }
         }
     }
-    // SAFETY: both arrays are the same S·L·SLICE numbers in a row.
-    unsafe { room.as_mut_ptr().cast::<[[[f64; SLICE]; L]; S]>().write(sums) };
+    // SAFETY: `sums` and `out` both consist of S·L·SLICE contiguous doubles, in the same order.
+    unsafe { out.as_mut_ptr().cast::<[[[f64; SLICE]; L]; S]>().write(sums) };
 }
 
-/// The sums of any slice. `L` is 1 or 2, and `V` as for [`run_sums`].
+/// The entries of A·x for one slice with arbitrary columns, in `L` = 1 or 2 lanes (interleaved vectors). Each step has
+/// a column for each row, and `V` values: `SLICE`, or 1 that all rows share.
 ///
 /// # Safety
 /// Every column is below the length of x, and there are values for every step.
@@ -81,7 +85,7 @@ pub(super) unsafe fn scattered_sums<const L: usize, const V: usize>(
 ) -> Sums<L> {
     let mut sums = [Two::new([0.0; 2]); SLICE];
     for (step, columns) in columns.iter().enumerate() {
-        // SAFETY: the caller's promises.
+        // SAFETY: the caller promises values for every step, and columns below the length of x.
         let values = unsafe { values.get_unchecked(step) };
         let row = |k: usize| unsafe { x.get_unchecked(columns[k].index()) };
         let value = |k: usize| values[k % V];
@@ -98,7 +102,8 @@ pub(super) unsafe fn scattered_sums<const L: usize, const V: usize>(
     from_fn(|k| from_fn(|lane| sums[(k * L + lane) / 2].get()[(k * L + lane) % 2]))
 }
 
-/// Adds consecutive entries of one row to its sums. A dense row runs as fast as a slice.
+/// `sum` += Σ value·x\[column\] over consecutive entries of one row, in each lane. It takes `SLICE` entries at a time,
+/// so that a dense row runs as fast as a slice.
 ///
 /// # Safety
 /// Every column is below the length of x, and has a value.
@@ -122,7 +127,7 @@ pub(super) unsafe fn add_row<const L: usize>(
     *sum = total;
 }
 
-/// Two sums in one register.
+/// Two running sums, held in one SSE2 register on x86-64.
 #[derive(Clone, Copy)]
 struct Two(#[cfg(target_arch = "x86_64")] std::arch::x86_64::__m128d, #[cfg(not(target_arch = "x86_64"))] [f64; 2]);
 
@@ -137,6 +142,7 @@ impl Two {
         bytemuck::cast(self.0)
     }
 
+    /// The two sums with a product added to each: sumₖ + aₖ·bₖ.
     #[cfg(target_arch = "x86_64")]
     #[inline(always)]
     fn add_product(self, a: [f64; 2], b: [f64; 2]) -> Self {
@@ -145,6 +151,7 @@ impl Two {
         Self(unsafe { _mm_add_pd(self.0, _mm_mul_pd(_mm_set_pd(a[1], a[0]), _mm_set_pd(b[1], b[0]))) })
     }
 
+    /// The two sums with a product added to each: sumₖ + aₖ·bₖ.
     #[cfg(not(target_arch = "x86_64"))]
     #[inline(always)]
     fn add_product(self, a: [f64; 2], b: [f64; 2]) -> Self {

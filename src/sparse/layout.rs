@@ -1,7 +1,5 @@
 //! From compressed rows to the [`Sliced`] layout, in the memory that they already have.
 
-use std::ops::Range;
-
 use super::csr::{Band, Csr, map_bands};
 use super::discs::{Discs, RowSums};
 use super::gather::SLICE;
@@ -9,12 +7,14 @@ use super::numbering::{Numbering, breadth_first, by_length, is_scattered};
 use super::sliced::{BLOCK_ROWS, Block, Group, ROW_WORK, Sliced};
 use crate::context::space::in_widest_registers;
 
-/// Work at which a block is closed.
+/// A block of rows is closed once its entries + `ROW_WORK`·rows reach this number.
 const BLOCK_WORK: usize = 16384;
-/// A band of at most this width costs little more to factor than to store.
+/// A matrix counts as a thin band if some order gives it about this half-bandwidth or less. It then costs little more
+/// to factor than to store.
 const THIN: usize = 32;
 
-/// The matrix in a numbering that suits products, that numbering unless it is the stated one, and its discs.
+/// Lays out a symmetric matrix for products. Returns the sliced matrix, the numbering of the variables that it is
+/// stored in (`None` if that is the caller's), and its Gershgorin discs.
 pub(super) fn lay_out(mut csr: Csr) -> (Sliced, Option<Numbering>, Discs) {
     let was_scattered = is_scattered(&csr);
     let (band_order, front) = was_scattered.then(|| breadth_first(&csr)).flatten().unzip();
@@ -24,6 +24,7 @@ pub(super) fn lay_out(mut csr: Csr) -> (Sliced, Option<Numbering>, Discs) {
     let is_scattered = was_scattered && band_order.is_none();
     let cuts = cut_into_blocks(&csr);
     let sorted = by_length(&csr, &cuts);
+    // Compose the breadth-first order with the sort by length.
     let numbering = match (band_order, &sorted) {
         (Some(order), Some(sorted)) => Some(sorted.iter().map(|&k| order[k as usize]).collect()),
         (order, sorted) => order.or_else(|| sorted.clone()),
@@ -31,30 +32,24 @@ pub(super) fn lay_out(mut csr: Csr) -> (Sliced, Option<Numbering>, Discs) {
     let numbering = numbering.map(Numbering);
     let places = numbering.as_ref().map(Numbering::inverse);
 
+    // The row of `csr` that becomes row k of the layout.
     let row = |k: usize| sorted.as_ref().map_or(k, |sorted| sorted[k] as usize);
     let lengths: Vec<u32> = (0..csr.dim()).map(|k| (csr.starts[row(k) + 1] - csr.starts[row(k)]) as u32).collect();
     let arranged = map_bands(&mut csr, &cuts, |starts, band| {
-        let first = starts[band.rows.start];
+        let first = band.entries.start;
         in_widest_registers(
             #[inline(always)]
             || arrange(&lengths[band.rows.clone()], band, |k| starts[row(k)] - first, places.as_deref()),
         )
     });
-    let discs = arranged.iter().map(|block| block.2).fold(Discs::NONE, Discs::join);
-    let block = |(cut, (columns, groups, _)): (&[usize], _)| Block {
-        rows: cut[0]..cut[1],
-        entries: csr.starts[cut[0]]..csr.starts[cut[1]],
-        columns,
-        groups,
-    };
-    let blocks: Vec<Block> = cuts.windows(2).zip(arranged).map(block).collect();
+    let (blocks, discs): (Vec<Block>, Vec<Discs>) = arranged.into_iter().unzip();
     let is_band = blocks.len() > 1 && blocks.iter().all(|block| block.columns.len() <= block.rows.len() + 2 * THIN);
     let mut sliced = Sliced::new(blocks, lengths, (csr.columns, csr.values), is_scattered);
     sliced.is_thin = is_band || front.is_some_and(|front| front <= THIN);
-    (sliced, numbering, discs)
+    (sliced, numbering, discs.into_iter().fold(Discs::NONE, Discs::join))
 }
 
-/// The first row of each block, and the end. All are multiples of `SLICE` but the last.
+/// The first row of each block of rows, followed by n. All but the last are multiples of `SLICE`.
 fn cut_into_blocks(csr: &Csr) -> Vec<usize> {
     let n = csr.dim();
     let mut cuts = vec![0];
@@ -70,15 +65,11 @@ fn cut_into_blocks(csr: &Csr) -> Vec<usize> {
     cuts
 }
 
-/// Puts one block into storage order, with its columns renumbered by `places` and counted from the first. `start` gives
-/// where each row's entries now are. Returns the range of the columns, the groups of slices, and the rows' discs.
+/// Rewrites one band of rows in place as a block of the sliced layout, and returns that block and its Gershgorin discs.
+/// Column j becomes `places[j]`, counted from the block's first column. `lengths` are the lengths of the block's rows,
+/// and `start(k)` is where the entries of new row k now begin in the band.
 #[inline(always)]
-fn arrange(
-    lengths: &[u32],
-    band: Band,
-    start: impl Fn(usize) -> usize,
-    places: Option<&[u32]>,
-) -> (Range<usize>, Vec<Group>, Discs) {
+fn arrange(lengths: &[u32], band: Band, start: impl Fn(usize) -> usize, places: Option<&[u32]>) -> (Block, Discs) {
     let mut columns: Vec<u32> = match places {
         Some(places) => band.columns.iter().map(|&j| places[j as usize]).collect(),
         None => band.columns.to_vec(),
@@ -90,11 +81,12 @@ fn arrange(
 
     let mut groups: Vec<Group> = Vec::new();
     let mut discs = Discs::NONE;
-    // Where the entries of the last group's first row are.
+    // The position, in `columns` and `values`, of the first row of the latest group.
     let mut group_start = 0;
     let mut column_at = 0;
     let mut value_at = 0;
-    for (row, lengths) in band.rows.step_by(SLICE).zip(lengths.chunks(SLICE)) {
+    for (row, lengths) in band.rows.clone().step_by(SLICE).zip(lengths.chunks(SLICE)) {
+        // A slice has as many steps as its shortest row has entries. An incomplete last slice has none.
         let steps = <&[u32; SLICE]>::try_from(lengths).map_or(0, |all| all.iter().fold(u32::MAX, |a, &b| a.min(b)));
         let mut starts = [0; SLICE];
         (0..lengths.len()).zip(&mut starts).for_each(|(k, at)| *at = start(row + k));
@@ -113,7 +105,8 @@ fn arrange(
         }
         slice.is_ragged = lengths.iter().fold(false, |is_ragged, &length| is_ragged | (length > steps));
 
-        // What a group stores once must hold for this slice too.
+        // The slice joins the latest group if it has the group's shape, and if the columns or values that the group
+        // stores only once hold for this slice too.
         let shape = |group: &Group| (group.steps, group.is_run, group.is_uniform, group.is_ragged);
         let continues = |group: &Group, step: usize| {
             let rows = SLICE as u32 * group.slices;
@@ -121,6 +114,7 @@ fn arrange(
                 && (!slice.is_uniform || values[starts[0] + step] == values[group_start + step])
         };
         let group = groups.last_mut().filter(|group| shape(group) == shape(&slice) && !slice.is_ragged);
+        // The entries that a run or a uniform slice must store: its first row if it starts a group, and else none.
         let once = match group.filter(|group| (0..steps as usize).all(|step| continues(group, step))) {
             Some(group) => {
                 group.slices += 1;
@@ -136,6 +130,7 @@ fn arrange(
         column_at += if slice.is_run { put(&columns[once.clone()], &mut band.columns[column_at..]) } else { all };
         value_at += if slice.is_uniform { put(&values[once], &mut band.values[value_at..]) } else { all };
 
+        // Each row's entries beyond the slice's steps follow, row after row.
         for (k, (&start, &length)) in starts.iter().zip(lengths).enumerate().filter(|_| slice.is_ragged) {
             for from in start + steps as usize..start + length as usize {
                 sums.add(k, columns[from] == diagonal(k), values[from]);
@@ -147,25 +142,27 @@ fn arrange(
         }
         discs = discs.join(sums.discs(lengths));
     }
+    // The unused positions must hold valid columns too, for the range check in `Sliced::new`.
     band.columns[column_at..].fill(0);
-    (first as usize..end as usize, groups, discs)
+    (Block { rows: band.rows, entries: band.entries, columns: first as usize..end as usize, groups }, discs)
 }
 
-/// Writes the first entries of the rows that begin at `starts` to the front of `room`, step after step.
+/// Writes the first `steps` entries of each row of a slice to the front of `out`: all first entries, then all second
+/// entries, and so on. The rows begin at `starts` in `entries`. Returns the part that was written.
 #[inline(always)]
-fn interleave<'r, T: Copy>(entries: &[T], starts: [usize; SLICE], steps: u32, room: &'r mut [T]) -> &'r [[T; SLICE]] {
-    let room = &mut room.as_chunks_mut().0[..steps as usize];
-    for (step, room) in room.iter_mut().enumerate() {
-        for (room, start) in room.iter_mut().zip(starts) {
-            *room = entries[start + step];
+fn interleave<'r, T: Copy>(entries: &[T], starts: [usize; SLICE], steps: u32, out: &'r mut [T]) -> &'r [[T; SLICE]] {
+    let out = &mut out.as_chunks_mut().0[..steps as usize];
+    for (step, out) in out.iter_mut().enumerate() {
+        for (out, start) in out.iter_mut().zip(starts) {
+            *out = entries[start + step];
         }
     }
-    room
+    out
 }
 
-/// Copies the entries to the front of `room`, and counts them.
+/// Copies `entries` to the front of `out`, and returns how many there are.
 #[inline(always)]
-fn put<T: Copy>(entries: &[T], room: &mut [T]) -> usize {
-    room.iter_mut().zip(entries).for_each(|(room, entry)| *room = *entry);
+fn put<T: Copy>(entries: &[T], out: &mut [T]) -> usize {
+    out.iter_mut().zip(entries).for_each(|(out, entry)| *out = *entry);
     entries.len()
 }

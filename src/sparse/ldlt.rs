@@ -18,56 +18,68 @@ use crate::context::memory::{Lease, check_available, mebibytes};
 use crate::context::monitor::Monitor;
 use crate::error::{Error, Result};
 
-/// Ordering a matrix, or analysing it, costs as much as this many multiplications for each entry.
+/// The estimated cost of ordering a matrix, or of its symbolic analysis, in multiplications for each entry. It decides
+/// whether that job runs on a thread of its own.
 const SYMBOLIC_WORK: f64 = 300.0;
 
-/// The upper triangle by columns, with the diagonal last in each, and an order of elimination.
+/// A symmetric matrix with a fill-reducing order of elimination. Its upper triangle is stored by columns, with the
+/// diagonal entry last in each.
 pub(crate) struct Ordered {
+    /// The column pointers: column j holds positions `starts[j]..starts[j + 1]` of `rows` and `values`.
     starts: Vec<usize>,
+    /// The row index of each entry of the upper triangle.
     rows: Vec<usize>,
+    /// The value of each entry of the upper triangle.
     values: Vec<f64>,
+    /// The order of elimination: `forward[k]` is the variable that step k eliminates.
     forward: Vec<usize>,
+    /// The inverse of the order of elimination: `inverse[i]` is the step that eliminates variable i.
     inverse: Vec<usize>,
-    /// Predicted entries of the factor.
+    /// The predicted number of entries in the factor, with its diagonal.
     pub fill: f64,
-    /// Predicted multiplications of one factorisation.
+    /// The predicted number of multiplications in one factorisation.
     pub flops: f64,
 }
 
-/// An [`Ordered`] matrix with the pattern of its factor.
+/// An [`Ordered`] matrix with its symbolic factorisation, which serves the numerical factorisations at every shift.
 #[derive(Clone)]
 pub(crate) struct Analysis {
     matrix: Arc<Ordered>,
+    /// The sparsity pattern of the factor L.
     symbolic: Arc<SymbolicCholesky<usize>>,
 }
 
-/// The pivots of a factor.
+/// What the pivots of an LDLᵀ factorisation show: how many are negative, and how stable the factorisation was.
 pub(crate) struct Inertia {
+    /// The number of pivots that are not positive, which is the number of such eigenvalues of the factored matrix.
     pub negative: usize,
-    /// For each variable, what negative pivots add to the diagonal of |L||D||Lᵀ|, or nothing if there are none.
-    /// Without pivoting, rounding errors are ε times this.
+    /// For each variable, what negative pivots add to the diagonal of |L||D||Lᵀ|. Empty if there are no negative
+    /// pivots. Without pivoting, rounding errors are ε times this growth.
     pub growth: Vec<f64>,
-    /// The least share of its diagonal entry that a pivot has kept.
+    /// The least ratio |pivot|/|diagonal entry of the factored matrix|, and at most 1. A small ratio shows
+    /// cancellation.
     pub least_share: f64,
 }
 
+/// The error that is reported for any failure of faer to order, analyse or allocate.
 fn out_of_memory(_: impl Sized) -> Error {
     Error::invalid("matrix", "there is no memory for its factor")
 }
 
 impl Ordered {
-    /// The bytes that ordering `matrix` takes.
+    /// An estimate of the bytes of memory that ordering `matrix` takes.
     pub fn bytes(matrix: &Matrix) -> f64 {
         20.0 * matrix.nonzeros() as f64 + 120.0 * matrix.dim() as f64
     }
 
-    /// Orders `scale`·A. Nothing of the factor's size is allocated.
+    /// Copies `scale`·A and finds its order of elimination. Nothing of the factor's size is allocated.
     pub fn new(matrix: &Matrix, scale: f64, monitor: &Monitor) -> Result<Self> {
         check_available("ordering the matrix", Self::bytes(matrix))?;
         let lower = matrix.lower_triangle(|_, _, value| scale * value);
         monitor.wait_for(SYMBOLIC_WORK * lower.values.len() as f64, || Self::of_lower(lower))
     }
 
+    /// Finds the approximate minimum degree order, given the lower triangle by rows, which is the upper by columns.
     fn of_lower(lower: Csr) -> Result<Self> {
         let n = lower.dim();
         let rows: Vec<usize> = lower.columns.into_iter().map(|i| i as usize).collect();
@@ -75,9 +87,9 @@ impl Ordered {
         let mut inverse = vec![0; n];
         let mut buffer = MemBuffer::try_new(amd::order_scratch::<usize>(n, rows.len())).map_err(out_of_memory)?;
         let pattern = SymbolicSparseColMatRef::new_checked(n, n, &lower.starts, None, &rows);
+        let stack = MemStack::new(&mut buffer);
         let count =
-            amd::order(&mut forward, &mut inverse, pattern, amd::Control::default(), MemStack::new(&mut buffer))
-                .map_err(out_of_memory)?;
+            amd::order(&mut forward, &mut inverse, pattern, Default::default(), stack).map_err(out_of_memory)?;
         let fill = count.n_div + n as f64;
         let flops = count.n_div + count.n_mult_subs_ldl;
         Ok(Self { starts: lower.starts, rows, values: lower.values, forward, inverse, fill, flops })
@@ -88,14 +100,16 @@ impl Ordered {
         16.0 * self.fill + 40.0 * self.rows.len() as f64 + 100.0 * self.forward.len() as f64
     }
 
+    /// The sparsity pattern of the upper triangle, as faer takes it.
     fn pattern(&self) -> SymbolicSparseColMatRef<'_, usize> {
         SymbolicSparseColMatRef::new_checked(self.forward.len(), self.forward.len(), &self.starts, None, &self.rows)
     }
 
-    /// As [`Self::analyse`], with the memory for the analysis and one factor.
+    /// Makes the symbolic factorisation, and leases the memory for it and for one factor from the context's allowance.
+    /// Fails if that memory is not there, or if the solve is told to stop.
     pub fn analyse_within(self, context: &Context) -> Result<(Analysis, Lease)> {
         let lease = |bytes: f64| {
-            // The first figure is an estimate, so the advice leaves room.
+            // The first size asked for is only an estimate, so the message advises half as much again.
             let enough = mebibytes(1.5 * bytes);
             let reason = format!(
                 "the factor needs up to {enough}; allow that much memory, or leave method and preconditioner at auto"
@@ -103,11 +117,14 @@ impl Ordered {
             let lease = context.memory.take(bytes as usize).ok_or_else(|| Error::invalid("memory", reason))?;
             check_available("the factor", bytes).map(|()| lease)
         };
+        // Check the predicted size before the analysis. This first lease is returned at once.
         lease(self.factor_bytes())?;
         let analysis = context.monitor.wait_for(SYMBOLIC_WORK * self.rows.len() as f64, || self.analyse())?;
         lease(analysis.bytes()).map(|lease| (analysis, lease))
     }
 
+    /// Makes the symbolic factorisation, which finds the sparsity pattern of the factor, with no check of the
+    /// allowance.
     pub fn analyse(self) -> Result<Analysis> {
         let order = SymmetricOrdering::Custom(PermRef::new_checked(&self.forward, &self.inverse, self.forward.len()));
         let symbolic = factorize_symbolic_cholesky(self.pattern(), Side::Upper, order, Default::default())
@@ -117,12 +134,13 @@ impl Ordered {
 }
 
 impl Analysis {
-    /// The bytes of one factor's values.
+    /// The bytes that the values of one numerical factor take.
     pub fn factor_bytes(&self) -> usize {
         size_of::<f64>() * self.symbolic.len_val()
     }
 
-    /// All the bytes that are held while a factor is made: the matrix and its shifted copy, the pattern, the values, and scratch.
+    /// All the bytes that are held while a factor is made: the matrix and its shifted copy, the pattern, the values,
+    /// and scratch.
     fn bytes(&self) -> f64 {
         let n = self.matrix.forward.len();
         let indices = match self.symbolic.raw() {
@@ -133,8 +151,8 @@ impl Analysis {
         (size_of::<usize>() * (3 * self.matrix.rows.len() + indices + 12 * n) + self.factor_bytes() + scratch) as f64
     }
 
-    /// Factors A into `factor`, with each diagonal entry `shifted`, and with the identity in the rows and columns
-    /// `fixed`. `None` on a zero pivot.
+    /// Writes to `factor` the LDLᵀ factors of A, changed so that each aᵢᵢ is `shifted(i, aᵢᵢ)` and the rows and columns
+    /// `fixed` are those of the identity. Returns the inertia, or `None` on a zero pivot or an overflow.
     pub fn factor(
         &self,
         shifted: impl Fn(usize, f64) -> f64,
@@ -155,14 +173,17 @@ impl Analysis {
             }
         }
         let analysis = self.clone();
-        let mut room = std::mem::take(factor);
+        let mut owned = std::mem::take(factor);
+        // The cost is reckoned as the multiplications, plus 50 for each entry of the factor.
         let work = self.matrix.flops + 50.0 * self.matrix.fill;
         let inertia;
-        (inertia, *factor) = monitor.wait_for(work, move || Ok((analysis.factor_values(&values, &mut room)?, room)))?;
+        (inertia, *factor) =
+            monitor.wait_for(work, move || Ok((analysis.factor_values(&values, &mut owned)?, owned)))?;
         Ok(inertia)
     }
 
-    /// Factors the matrix that has A's pattern and these values.
+    /// Writes to `factor` the LDLᵀ factors of the matrix that has A's pattern and these `values`. Returns the inertia,
+    /// or `None` on a zero pivot or an overflow.
     fn factor_values(&self, values: &[f64], factor: &mut Vec<f64>) -> Result<Option<Inertia>> {
         let starts = &self.matrix.starts;
         factor.resize(self.symbolic.len_val(), 0.0);
@@ -170,15 +191,11 @@ impl Analysis {
         let mut buffer = MemBuffer::try_new(scratch).map_err(out_of_memory)?;
         let matrix = SparseColMatRef::new(self.matrix.pattern(), values);
         let stack = MemStack::new(&mut buffer);
-        let outcome = self.symbolic.factorize_numeric_ldlt(
-            factor,
-            matrix,
-            Side::Upper,
-            Default::default(),
-            Par::Seq,
-            stack,
-            Default::default(),
-        );
+        // No pivot is replaced by a safer one, so the inertia is that of the given values.
+        let regularization = Default::default();
+        let params = Default::default();
+        let outcome =
+            self.symbolic.factorize_numeric_ldlt(factor, matrix, Side::Upper, regularization, Par::Seq, stack, params);
         if outcome.is_err() {
             return Ok(None);
         }
@@ -188,31 +205,29 @@ impl Analysis {
             if pivot <= 0.0 || pivot.is_nan() {
                 inertia.negative += 1;
                 inertia.growth.resize(starts.len() - 1, 0.0);
+                // growthᵢ += 2|d|·l² for this pivot d, and each entry l of its column of L, in row i.
                 below.chain([(variable, 1.0)]).for_each(|(i, entry)| inertia.growth[i] -= 2.0 * pivot * entry * entry);
             }
         });
         Ok(Some(inertia).filter(|inertia| inertia.growth.iter().all(|growth| growth.is_finite())))
     }
 
-    /// The diagonal of A.
+    /// The diagonal of the matrix A that was analysed, with no shift.
     pub fn diagonal(&self) -> Vec<f64> {
         self.matrix.starts[1..].iter().map(|end| self.matrix.values[end - 1]).collect()
     }
 
-    /// x ← (A + σI)⁻¹x.
+    /// Solves in place, x ← (A + σI)⁻¹x, where `factor` holds the factors of A + σI from [`Self::factor`].
     pub fn solve(&self, factor: &[f64], x: &mut [f64]) {
         let mut buffer = MemBuffer::new(self.symbolic.solve_in_place_scratch::<f64>(1, Par::Seq));
         let n = x.len();
         let x = MatMut::from_column_major_slice_mut(x, n, 1);
-        LdltRef::new(&self.symbolic, factor).solve_in_place_with_conj(
-            Conj::No,
-            x,
-            Par::Seq,
-            MemStack::new(&mut buffer),
-        );
+        let factor = LdltRef::new(&self.symbolic, factor);
+        factor.solve_in_place_with_conj(Conj::No, x, Par::Seq, MemStack::new(&mut buffer));
     }
 
-    /// Visits the columns of L in order of elimination: the variable, the pivot, and the entries below it by variable.
+    /// Calls `visit` for each column of L in order of elimination, with the variable that is eliminated, its pivot, and
+    /// the entries below the diagonal as (variable, value).
     pub fn for_each_column(
         &self,
         factor: &[f64],

@@ -7,21 +7,19 @@ use super::csr::Csr;
 use super::discs::Discs;
 use super::layout::lay_out;
 use super::numbering::Numbering;
+pub(crate) use super::product::{Update, finish_piece};
 use super::sliced::Sliced;
-use super::symmetry::{Asymmetry, check_symmetry};
+pub(crate) use super::symmetry::{lower_pairs, merge_triangles, settle_dense_symmetry, transpose};
 use super::triplets::{Triplet, Triplets};
 use crate::context::fingerprint::Fingerprint;
-use crate::context::space::{LOCAL, Space, inlined};
+use crate::context::space::LOCAL;
 use crate::error::{Error, Result};
-use crate::linalg::lanes;
-use crate::linalg::vector::dot_piece;
 
-/// The largest dimension of a stored matrix. Its indices then fit 32 bits, signed or not.
+/// The largest dimension of a stored matrix, chosen so that indices fit 32 bits, signed or not.
 pub(crate) const MAX_DIM: usize = 2_000_000_000;
-/// Rows of a dense matrix in one piece of work.
-const DENSE_ROWS: usize = 32;
-/// The cost of a dense entry, and of renumbering one row there and back, in sparse entries.
+/// The cost of one entry of a dense matrix in a product, in units of one sparse entry.
 const DENSE_WORK: f64 = 0.4;
+/// The cost of permuting one row of x into the stored numbering and of y back, in units of one sparse entry.
 const RENUMBERING_WORK: f64 = 8.0;
 
 /// A real symmetric matrix, sparse or dense, in the layout that the solvers run on.
@@ -36,26 +34,26 @@ const RENUMBERING_WORK: f64 = 8.0;
 #[derive(Clone)]
 pub struct Matrix {
     dim: usize,
-    storage: Storage,
+    /// The entries, in the layout that products run on.
+    pub(super) storage: Storage,
+    /// Gershgorin's lower bound on the lowest eigenvalue, and the largest magnitude of an entry.
     discs: Discs,
+    /// A hash of the entries, from which a solve seeds its random starts.
     fingerprint: Fingerprint,
+    /// The seconds that it took to lay out the compressed rows, or 0 if the matrix was not made from them.
     layout_seconds: f64,
 }
 
+/// The forms in which a [`Matrix`] holds its entries.
 #[derive(Clone)]
-enum Storage {
+pub(super) enum Storage {
+    /// Sparse rows in the sliced layout.
     Sparse(Sliced),
-    /// The same matrix in another numbering.
+    /// A sparse matrix whose variables are permuted for faster products, and the numbering that maps them to the
+    /// caller's.
     Renumbered(Box<Matrix>, Numbering),
+    /// All n² entries, row after row.
     Dense(Vec<f64>),
-}
-
-/// y ← gain·A·x + keep·y, on `L` lanes. With `keep` zero, y is not read.
-pub(crate) struct Update<'v, const L: usize> {
-    pub x: &'v [f64],
-    pub y: &'v mut [f64],
-    pub gain: [f64; L],
-    pub keep: [f64; L],
 }
 
 impl Matrix {
@@ -70,7 +68,7 @@ impl Matrix {
     /// A dense matrix from its `dim`² entries, row after row.
     ///
     /// # Errors
-    /// If their number is wrong, one is not finite, or the matrix is not symmetric.
+    /// If the number of entries is wrong, an entry is not finite, or the matrix is not symmetric.
     pub fn from_dense(dim: usize, mut entries: Vec<f64>) -> Result<Self> {
         check_dim(dim)?;
         if dim.checked_mul(dim) != Some(entries.len()) {
@@ -83,15 +81,17 @@ impl Matrix {
         Ok(Self::from_symmetric_dense(dim, entries))
     }
 
+    /// A matrix from compressed rows. Fails unless they are finite, and symmetric up to rounding.
     pub(crate) fn from_csr(mut csr: Csr) -> Result<Self> {
         csr.check()?;
         Ok(Self::from_symmetric_csr(csr))
     }
 
+    /// A matrix from compressed rows that are known to be finite and symmetric. It chooses dense or sparse storage.
     pub(crate) fn from_symmetric_csr(csr: Csr) -> Self {
         let start = Instant::now();
         let dim = csr.dim();
-        // From two thirds full, the dense form is the smaller.
+        // A matrix that is at least two thirds full takes less memory in dense form: 8 bytes an entry against 12.
         let matrix = if 3.0 * csr.values.len() as f64 >= 2.0 * (dim as f64).powi(2) {
             let mut entries = vec![0.0; dim * dim];
             csr.entries().for_each(|(i, j, value)| entries[i * dim + j] = value);
@@ -99,37 +99,39 @@ impl Matrix {
         } else {
             let fingerprint = csr.fingerprint();
             let (sparse, numbering, discs) = lay_out(csr);
-            let stored = |storage| Self { dim, storage, discs, fingerprint, layout_seconds: 0.0 };
-            let own = stored(Storage::Sparse(sparse));
-            match numbering {
-                Some(numbering) => stored(Storage::Renumbered(Box::new(own), numbering)),
-                None => own,
-            }
+            Self { dim, storage: Storage::Sparse(sparse), discs, fingerprint, layout_seconds: 0.0 }
+                .renumbered(numbering)
         };
         Self { layout_seconds: start.elapsed().as_secs_f64(), ..matrix }
     }
 
-    /// A copy of this sparse matrix in which each value, a place in `csr`, gives way to the value there.
+    /// A matrix with this sparse template's layout and the values of `csr`. Each value of the template is the position
+    /// in `csr.values` of the value that replaces it.
     pub(super) fn filled_from(&self, csr: &Csr) -> Self {
-        let storage = match &self.storage {
-            Storage::Renumbered(own, numbering) => {
-                Storage::Renumbered(Box::new(own.filled_from(csr)), numbering.clone())
-            }
+        let (own, numbering) = self.own();
+        let storage = match &own.storage {
             Storage::Sparse(sparse) => Storage::Sparse(sparse.map_values(|place| csr.values[place as usize])),
-            dense @ Storage::Dense(_) => dense.clone(),
+            dense => dense.clone(),
         };
-        let (discs, fingerprint) = match &storage {
-            Storage::Renumbered(own, _) => (own.discs, own.fingerprint),
-            _ => (Discs::of_sparse(csr), csr.fingerprint()),
-        };
-        Self { dim: self.dim, storage, discs, fingerprint, layout_seconds: 0.0 }
+        let discs = Discs::of_sparse(csr);
+        let filled = Self { dim: self.dim, storage, discs, fingerprint: csr.fingerprint(), layout_seconds: 0.0 };
+        filled.renumbered(numbering.cloned())
     }
 
+    /// Wraps a matrix that is stored in `numbering`, if there is one, so that it acts in the stated numbering.
+    fn renumbered(self, numbering: Option<Numbering>) -> Self {
+        let Some(numbering) = numbering else { return self };
+        let Self { dim, discs, fingerprint, layout_seconds, .. } = self;
+        Self { dim, storage: Storage::Renumbered(Box::new(self), numbering), discs, fingerprint, layout_seconds }
+    }
+
+    /// A dense matrix from entries, row after row, that are known to be finite and symmetric.
     pub(crate) fn from_symmetric_dense(dim: usize, entries: Vec<f64>) -> Self {
         let discs = Discs::of_dense(dim, &entries);
         Self::dense_with_discs(dim, entries, discs)
     }
 
+    /// A dense matrix from symmetric entries, row after row, whose Gershgorin discs are already known.
     fn dense_with_discs(dim: usize, entries: Vec<f64>, discs: Discs) -> Self {
         let fingerprint = Fingerprint::default().with_numbers(&entries);
         Self { dim, discs, fingerprint, storage: Storage::Dense(entries), layout_seconds: 0.0 }
@@ -149,7 +151,7 @@ impl Matrix {
         }
     }
 
-    /// The seconds that it took to lay the matrix out for products. A fair benchmark adds them to the solve.
+    /// The seconds that it took to lay the matrix out for products. A fair benchmark adds them to the solve's time.
     pub fn layout_seconds(&self) -> f64 {
         self.layout_seconds
     }
@@ -171,21 +173,23 @@ impl Matrix {
         }
     }
 
+    /// The largest magnitude of an entry.
     pub(crate) fn largest_entry(&self) -> f64 {
         self.discs.largest_entry
     }
 
-    /// A hash of the entries.
+    /// A hash of the matrix's entries, from which a solve seeds its random starts.
     pub(crate) fn fingerprint(&self) -> Fingerprint {
         self.fingerprint
     }
 
-    /// Gershgorin's floor under λ₁.
+    /// Gershgorin's lower bound on the lowest eigenvalue λ₁.
     pub(crate) fn floor(&self) -> f64 {
         self.discs.floor
     }
 
-    /// The matrix in the numbering that it is stored in, and that numbering unless it is the stated one.
+    /// The matrix in its own numbering, in which its variables are stored, and that numbering. The numbering is `None`
+    /// if it is the caller's.
     pub(crate) fn own(&self) -> (&Self, Option<&Numbering>) {
         match &self.storage {
             Storage::Renumbered(own, numbering) => (own, Some(numbering)),
@@ -193,45 +197,43 @@ impl Matrix {
         }
     }
 
-    /// The cost of a product, in sparse entries that are read from a near cache.
+    /// The estimated cost of a product, in units of one sparse entry whose entry of x is in a near cache.
     pub(crate) fn work(&self) -> f64 {
         match &self.storage {
-            Storage::Sparse(sparse) => sparse.work(),
+            Storage::Sparse(sparse) => sparse.work,
             Storage::Renumbered(own, _) => own.work() + RENUMBERING_WORK * self.dim as f64,
             Storage::Dense(entries) => DENSE_WORK * entries.len() as f64,
         }
     }
 
+    /// Whether some order of the variables is known to make the matrix a narrow band, which is cheap to factor.
     pub(crate) fn is_thin(&self) -> bool {
         matches!(&self.own().0.storage, Storage::Sparse(sparse) if sparse.is_thin)
     }
 
+    /// Whether all n² entries are stored.
     pub(crate) fn is_dense(&self) -> bool {
         matches!(self.storage, Storage::Dense(_))
     }
 
-    /// The entries in the matrix's own numbering, each changed by `map`.
+    /// The matrix as compressed rows in the numbering that it is stored in, with each value replaced by `map(row,
+    /// column, value)`.
     pub(crate) fn own_rows(&self, map: impl Fn(usize, usize, f64) -> f64) -> Csr {
         let own = self.own().0;
+        // `fill_next` needs the start of row i in `starts[i + 1]`.
         let mut starts = vec![0; self.dim + 1];
         for i in 1..self.dim {
             let length =
                 if let Storage::Sparse(sparse) = &own.storage { sparse.lengths()[i - 1] as usize } else { self.dim };
             starts[i + 1] = starts[i] + length;
         }
-        let mut columns = vec![0; self.nonzeros()];
-        let mut values = vec![0.0; self.nonzeros()];
-        // Each row's start stands one place late, and moves up to be the next row's.
-        own.for_each_entry(|i, j, value| {
-            let place = &mut starts[i + 1];
-            columns[*place] = j as u32;
-            values[*place] = map(i, j, value);
-            *place += 1;
-        });
-        Csr { starts, columns, values }
+        let mut csr = Csr { starts, columns: vec![0; self.nonzeros()], values: vec![0.0; self.nonzeros()] };
+        own.for_each_entry(|i, j, value| csr.fill_next(i, j, map(i, j, value)));
+        csr
     }
 
-    /// The entries on and below the diagonal, each changed by `map`. The whole diagonal is there, last in each row.
+    /// The lower triangle as compressed rows, with each value replaced by `map(row, column, value)`. Zeros below the
+    /// diagonal are left out. Every diagonal entry is stored, last in its row.
     pub(crate) fn lower_triangle(&self, map: impl Fn(usize, usize, f64) -> f64) -> Csr {
         let mut triplets = Triplets::default();
         let mut diagonal = vec![0.0; self.dim];
@@ -244,7 +246,7 @@ impl Matrix {
         triplets.assemble(self.dim)
     }
 
-    /// D·A·D for the diagonal D = `weights`.
+    /// The scaled matrix D·A·D, where D is the diagonal matrix of `weights`. Fails if an entry overflows.
     pub(crate) fn scaled_by(&self, weights: &[f64]) -> Result<Self> {
         let weigh = |i: usize, j: usize, value: f64| value * (weights[i] * weights[j]);
         if self.is_dense() {
@@ -256,84 +258,6 @@ impl Matrix {
         self.for_each_entry(|i, j, value| triplets.push((i as u32, j as u32, weigh(i, j, value))));
         Self::from_csr(triplets.assemble(self.dim))
     }
-
-    /// y ← Ax.
-    pub(crate) fn multiply(&self, x: &[f64], y: &mut [f64]) {
-        self.sweep(&LOCAL, Update { x, y, gain: [1.0], keep: [0.0] }, &mut Vec::new());
-    }
-
-    /// Carries out the update in one pass over the matrix, and returns xᵀy for each lane.
-    pub(crate) fn sweep<const L: usize>(&self, space: &Space, update: Update<L>, scratch: &mut Vec<f64>) -> [f64; L] {
-        let Update { x, y, gain, keep } = update;
-        let Storage::Renumbered(own, numbering) = &self.storage else {
-            return self.sweep_with(
-                space,
-                x,
-                y,
-                scratch,
-                #[inline(always)]
-                |first, sums, y| finish_piece(&x[L * first..][..y.len()], y, gain, keep, sums),
-            );
-        };
-        scratch.resize(2 * L * self.dim, 0.0);
-        let (own_x, own_y) = scratch.split_at_mut(L * self.dim);
-        numbering.gather::<L>(x, own_x);
-        if keep != [0.0; L] {
-            numbering.gather::<L>(y, own_y);
-        }
-        let products = own.sweep(space, Update { x: own_x, y: own_y, gain, keep }, &mut Vec::new());
-        numbering.scatter::<L>(own_y, y);
-        products
-    }
-
-    /// Forms A·x in the matrix's own numbering. `finish` gets each piece's first row, its sums and its part of y.
-    pub(crate) fn sweep_with<const L: usize>(
-        &self,
-        space: &Space,
-        x: &[f64],
-        y: &mut [f64],
-        scratch: &mut Vec<f64>,
-        finish: impl Fn(usize, &[f64], &mut [f64]) -> [f64; L] + Sync,
-    ) -> [f64; L] {
-        let n = self.dim;
-        let entries = match &self.storage {
-            Storage::Sparse(sparse) => return sparse.sweep(space, x, y, finish),
-            Storage::Renumbered(own, _) => return own.sweep_with(space, x, y, scratch, finish),
-            Storage::Dense(entries) => entries,
-        };
-        if L > 1 {
-            scratch.resize(L * n, 0.0);
-            scratch.chunks_mut(n).enumerate().for_each(|(lane, copy)| lanes::extract::<L>(x, lane, copy));
-        }
-        let apart = if L > 1 { &scratch[..] } else { x };
-        let leaf = inlined(
-            #[inline(always)]
-            |piece, [y]: [&mut [f64]; 1]| {
-                let first = piece * DENSE_ROWS;
-                let mut sums = [[0.0; L]; DENSE_ROWS];
-                for (sums, row) in sums.iter_mut().zip(entries[first * n..].chunks(n)) {
-                    for (sum, x) in sums.iter_mut().zip(apart.chunks(n)) {
-                        *sum = dot_piece(row, x);
-                    }
-                }
-                finish(first, &sums.as_flattened()[..y.len()], y)
-            },
-        );
-        space.fold_pieces(n.div_ceil(DENSE_ROWS), &|piece| L * piece * DENSE_ROWS, [y], n * n / 4, &leaf)
-    }
-}
-
-/// y ← gain·product + keep·y on one piece, returning xᵀy.
-#[inline(always)]
-pub(crate) fn finish_piece<const L: usize>(
-    x: &[f64],
-    y: &mut [f64],
-    gain: [f64; L],
-    keep: [f64; L],
-    product: &[f64],
-) -> [f64; L] {
-    lanes::axpby_piece::<L, L>(y, keep, gain, product);
-    lanes::dot_piece::<L, L>(x, y)
 }
 
 impl fmt::Debug for Matrix {
@@ -342,6 +266,8 @@ impl fmt::Debug for Matrix {
     }
 }
 
+/// Assembles (row, column, value) entries into compressed rows, adding up repeats. Fails if the dimension or an index
+/// is out of range, or if the system has no memory for the rows.
 pub(super) fn assemble_checked(dim: usize, entries: impl IntoIterator<Item = (usize, usize, f64)>) -> Result<Csr> {
     check_dim(dim)?;
     let narrow = |(i, j, value): (usize, usize, f64)| -> Result<Triplet> {
@@ -355,6 +281,7 @@ pub(super) fn assemble_checked(dim: usize, entries: impl IntoIterator<Item = (us
     Ok(triplets.assemble(dim))
 }
 
+/// Fails unless a matrix's dimension is between 1 and [`MAX_DIM`].
 pub(crate) fn check_dim(dim: usize) -> Result<()> {
     if (1..=MAX_DIM).contains(&dim) {
         return Ok(());
@@ -362,40 +289,11 @@ pub(crate) fn check_dim(dim: usize) -> Result<()> {
     Err(Error::invalid("matrix", format!("has {dim} rows; the limits are 1 and {MAX_DIM}")))
 }
 
-/// Refuses the first entry that is not finite.
+/// Fails, naming the entry, at the first (row, column, value) whose value is not finite.
 pub(crate) fn check_entries(mut entries: impl Iterator<Item = (usize, usize, f64)>) -> Result<()> {
     entries.find(|entry| !entry.2.is_finite()).map_or(Ok(()), |(i, j, value)| {
         Err(Error::invalid("matrix", format!("entry ({}, {}) is {value}; every entry must be finite", i + 1, j + 1)))
     })
-}
-
-/// The pairs (i, j) with j < i, in tiles, so that an entry and its mirror image are both in the cache.
-pub(crate) fn lower_pairs(dim: usize) -> impl Iterator<Item = (usize, usize)> {
-    const TILE: usize = 32;
-    (0..dim)
-        .step_by(TILE)
-        .flat_map(move |left| (left..dim).flat_map(move |i| (left..i.min(left + TILE)).map(move |j| (i, j))))
-}
-
-/// As [`Csr::settle_symmetry`].
-pub(crate) fn settle_dense_symmetry(dim: usize, entries: &mut [f64]) -> Result<(), Asymmetry> {
-    let get = |i: usize, j: usize| entries[i * dim + j];
-    check_symmetry(dim, || lower_pairs(dim).map(|(i, j)| (i, j, get(i, j))), get)?;
-    merge_triangles(dim, entries, f64::midpoint);
-    Ok(())
-}
-
-pub(crate) fn transpose(dim: usize, entries: &mut [f64]) {
-    lower_pairs(dim).for_each(|(i, j)| entries.swap(i * dim + j, j * dim + i));
-}
-
-/// Replaces each entry and its mirror image by `merge` of the two.
-pub(crate) fn merge_triangles(dim: usize, entries: &mut [f64], merge: impl Fn(f64, f64) -> f64) {
-    lower_pairs(dim).for_each(|(i, j)| {
-        let merged = merge(entries[i * dim + j], entries[j * dim + i]);
-        entries[i * dim + j] = merged;
-        entries[j * dim + i] = merged;
-    });
 }
 
 #[cfg(test)]

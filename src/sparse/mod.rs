@@ -9,6 +9,7 @@ pub(crate) mod ldlt;
 pub(crate) mod matrix;
 pub(crate) mod numbering;
 pub(crate) mod pattern;
+mod product;
 pub(crate) mod rows;
 mod sliced;
 pub(crate) mod symmetry;

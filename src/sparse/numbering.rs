@@ -1,4 +1,5 @@
-//! The numbering of the variables in which a sparse matrix is stored, and a solve is carried out.
+//! The numbering of the variables in which a sparse matrix is stored, and a solve is carried out. It is called the
+//! matrix's *own* numbering, and the caller's is the *stated* one.
 //!
 //! A breadth-first order (Cuthill and McKee, 1969) brings each row's columns close together, so that x is read from the
 //! nearest cache. Sorting neighbouring rows by length then lets the sums of a slice end together.
@@ -6,59 +7,63 @@
 use super::csr::Csr;
 use super::gather::{SLICE, fetch};
 
-/// Vectors up to this length stay in a near cache in any order.
+/// A matrix of at most this dimension never counts as scattered, since x stays in a near cache in any order.
 const CACHED: usize = 1 << 15;
-/// A column is near when it is within this distance of its row, or of its like in the row before.
+/// Entry (i, j) counts as far if |i − j| exceeds this, unless its column is within `SLICE` of the corresponding entry's
+/// column in row i − 1.
 const NEAR: usize = 2048;
-/// Rows that are sampled to tell how many columns are near.
+/// [`is_scattered`] samples about this many rows, and at most this many entries of each.
 const SAMPLES: usize = 512;
-/// A search is given up once this many rows wait in it. No order then helps enough.
+/// The breadth-first search is given up once its queue holds more rows than this. No order then helps enough.
 const WIDEST_FRONT: usize = 1 << 13;
-/// The search fetches a row this many places before its turn.
+/// The breadth-first search prefetches the columns of the row that is this many places ahead in its queue.
 const ROWS_AHEAD: usize = 6;
-/// Rows are sorted when more than this share of the entries lie beyond the shortest row of their slice.
+/// Rows are sorted by length if more than this share of the entries lie beyond the shortest row of their slice.
 const RAGGED: f64 = 0.04;
-/// Below this dimension a product takes no time in any order.
+/// The rows of a matrix below this dimension are not sorted by length, since a product takes no time in any order.
 const LEAST_DIM: usize = 64;
 
-/// The stated number of each variable.
+/// A permutation of the variables. Entry k is the caller's (*stated*) index of the variable that the stored matrix
+/// numbers k (its *own* index).
 #[derive(Clone)]
 pub(crate) struct Numbering(pub(super) Vec<u32>);
 
 impl Numbering {
+    /// The caller's index of the variable whose index in the stored matrix is `own`.
     pub fn stated(&self, own: usize) -> usize {
         self.0[own] as usize
     }
 
+    /// The caller's index of each variable, in the order in which the matrix stores them.
     pub fn order(&self) -> &[u32] {
         &self.0
     }
 
-    /// A vector in this numbering. An empty one stays empty.
+    /// A copy of a vector, permuted from the caller's numbering into the stored matrix's. An empty vector stays empty.
     pub fn to_own(&self, stated: &[f64]) -> Vec<f64> {
         self.0.iter().take(stated.len()).map(|&i| stated[i as usize]).collect()
     }
 
-    /// Writes `L` lanes in this numbering.
+    /// Permutes `L` interleaved vectors from the caller's numbering, in `stated`, into the stored matrix's, in `own`.
     pub fn gather<const L: usize>(&self, stated: &[f64], own: &mut [f64]) {
         let stated = stated.as_chunks::<L>().0;
         own.as_chunks_mut().0.iter_mut().zip(&self.0).for_each(|(row, &i)| *row = stated[i as usize]);
     }
 
-    /// Writes `L` lanes in the stated numbering.
+    /// Permutes `L` interleaved vectors from the stored matrix's numbering, in `own`, into the caller's, in `stated`.
     pub fn scatter<const L: usize>(&self, own: &[f64], stated: &mut [f64]) {
         let stated = stated.as_chunks_mut::<L>().0;
         own.as_chunks().0.iter().zip(&self.0).for_each(|(row, &i)| stated[i as usize] = *row);
     }
 
-    /// Takes x back to the stated numbering, by way of `scratch`.
+    /// Permutes x from the stored matrix's numbering back to the caller's. x and `scratch` swap their allocations.
     pub fn restore(&self, x: &mut Vec<f64>, scratch: &mut Vec<f64>) {
         scratch.resize(x.len(), 0.0);
         self.scatter::<1>(x, scratch);
         std::mem::swap(x, scratch);
     }
 
-    /// The own number of each stated variable.
+    /// The inverse permutation: for each variable in the caller's order, its index in the stored matrix.
     pub fn inverse(&self) -> Vec<u32> {
         let mut places = vec![0; self.0.len()];
         self.0.iter().zip(0..).for_each(|(&i, place)| places[i as usize] = place);
@@ -66,7 +71,8 @@ impl Numbering {
     }
 }
 
-/// Whether x is so long, and read at such scattered places, that a product waits for memory.
+/// Whether a product would wait for memory, because x is long and is read at scattered places: more than a quarter of
+/// the sampled entries are far from the diagonal and from the previous row's.
 pub(super) fn is_scattered(csr: &Csr) -> bool {
     let n = csr.dim();
     let mut entries = 0;
@@ -82,23 +88,26 @@ pub(super) fn is_scattered(csr: &Csr) -> bool {
     4 * far > entries
 }
 
-/// The rows in breadth-first order, and the most that waited at once, unless the band that this gives is wide.
+/// The rows in breadth-first order, and the greatest length of the search's queue, which measures the bandwidth in that
+/// order. `None` if the queue grows beyond `WIDEST_FRONT`.
 pub(super) fn breadth_first(csr: &Csr) -> Option<(Vec<u32>, usize)> {
     let mut front = 0;
     let n = csr.dim();
     let mut is_seen = vec![false; n];
-    // The last place takes the writes that do not count, so that the inner loop has no branch.
+    // The queue is `order[next..end]`. Every neighbour is written at `end`, which advances only for a new one, so that
+    // the inner loop has no branch. That needs one extra position.
     let mut order = vec![0; n + 1];
     let mut end = 0;
     let mut root = 0;
     for next in 0..n {
+        // The queue is empty: start on the next connected component.
         if next == end {
             root += is_seen[root..].iter().position(|seen| !seen)?;
             is_seen[root] = true;
             order[end] = root as u32;
             end += 1;
         }
-        // Rows that wait lie at scattered places.
+        // The rows in the queue lie at scattered places in memory, so they are prefetched.
         fetch(&csr.starts, order[(next + 2 * ROWS_AHEAD).min(end)] as usize);
         fetch(&csr.columns, csr.starts[order[(next + ROWS_AHEAD).min(end)] as usize]);
         for &j in csr.columns_of(order[next] as usize) {
@@ -114,7 +123,8 @@ pub(super) fn breadth_first(csr: &Csr) -> Option<(Vec<u32>, usize)> {
     Some((order, front))
 }
 
-/// The rows sorted by length between each two `cuts`, unless they are even enough as they stand.
+/// An order of the rows that sorts them by length between each two neighbouring `cuts`. `None` if the matrix is small,
+/// or the rows of each slice already have nearly equal lengths.
 pub(super) fn by_length(csr: &Csr, cuts: &[usize]) -> Option<Vec<u32>> {
     let n = csr.dim();
     let length = |i: usize| csr.starts[i + 1] - csr.starts[i];
@@ -124,7 +134,8 @@ pub(super) fn by_length(csr: &Csr, cuts: &[usize]) -> Option<Vec<u32>> {
     if n < LEAST_DIM || (whole - even) as f64 <= RAGGED * whole as f64 {
         return None;
     }
-    // A counting sort. The few long rows share the last count, and are sorted after.
+    /// The counting sort puts all rows of at least this length into one bucket. Those few are then sorted by
+    /// comparison.
     const LONG: usize = 63;
     let mut order = vec![0; n];
     for cut in cuts.windows(2) {

@@ -1,4 +1,4 @@
-//! One layout for many matrices.
+//! One layout for many matrices that have the same sparsity pattern.
 
 use std::fmt;
 
@@ -16,16 +16,20 @@ use crate::error::{Error, Result};
 /// ```
 #[derive(Clone)]
 pub struct Pattern {
+    /// The pattern as compressed rows. Its values are workspace, which holds the values of the latest matrix.
     csr: Csr,
-    /// The place in `csr` of each stated entry, and of the mirror image of each entry there.
+    /// For each (row, column) that the caller gave, its position in `csr`.
     places: Vec<usize>,
+    /// For each entry (i, j) of `csr`, the position of entry (j, i), if the pattern has it.
     mirrors: Vec<Option<usize>>,
-    /// The matrix whose values are their own places in `csr`. Being distinct, they are all stored.
+    /// The laid-out matrix in which each entry's value is its position in `csr`. The values are distinct, so the layout
+    /// stores every one of them.
     template: Matrix,
 }
 
 impl Pattern {
-    /// From (row, column), counted from 0. Both triangles are given, and the values of repeats add up.
+    /// A pattern from the (row, column) of each entry, counted from 0. Both triangles are given, and the values of
+    /// repeats add up.
     ///
     /// # Errors
     /// If an index is out of range.
@@ -38,10 +42,11 @@ impl Pattern {
         Ok(Self { template: Matrix::from_symmetric_csr(csr.clone()), csr, places, mirrors })
     }
 
-    /// The matrix with these values, in the order of the places. It equals that of [`Matrix::from_triplets`].
+    /// The matrix with these values, in the order of the places given to [`Self::new`]. It equals the matrix that
+    /// [`Matrix::from_triplets`] makes of the same entries.
     ///
     /// # Errors
-    /// If their number is wrong, one is not finite, or the matrix is not symmetric.
+    /// If the number of values is wrong, a value is not finite, or the matrix is not symmetric.
     pub fn matrix(&mut self, values: &[f64]) -> Result<Matrix> {
         if values.len() != self.places.len() {
             let reason = format!("has {} values for {} places", values.len(), self.places.len());
@@ -50,6 +55,7 @@ impl Pattern {
         let sums = &mut self.csr.values;
         sums.fill(0.0);
         self.places.iter().zip(values).for_each(|(&place, value)| sums[place] += value);
+        // The full check is needed only if some entry is not finite, or differs from its mirror image.
         let is_plain =
             |(&sum, mirror): (&f64, &Option<usize>)| sum.is_finite() && sum == mirror.map_or(0.0, |at| sums[at]);
         if self.template.is_dense() {

@@ -3,24 +3,29 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::csr::Csr;
+use super::triplets::running_counts;
 use crate::context::space::{CHUNK, Space};
 
-/// Rows are made in this many bands, side by side.
+/// [`Csr::from_rows`] divides the rows into this many bands, which are built in parallel.
 const BANDS: usize = 4;
+/// The position that an [`Accumulator`] records for a column that its row does not have.
 const ABSENT: u32 = u32::MAX;
 
-/// A sparse row under construction. Its columns are in the order in which they first came.
+/// A sparse accumulator: one sparse row under construction, in which values for the same column add up.
 pub(crate) struct Accumulator {
-    /// Where each column is in `entries`.
+    /// For each column, its position in `entries`, or `ABSENT`.
     places: Vec<u32>,
+    /// The row so far as (column, sum), in the order in which the columns first came.
     entries: Vec<(u32, f64)>,
 }
 
 impl Accumulator {
+    /// An empty accumulator for rows of `width` columns.
     pub fn new(width: usize) -> Self {
         Self { places: vec![ABSENT; width], entries: Vec::new() }
     }
 
+    /// Adds `value` to the row's entry in `column`, which is created if the row does not have it yet.
     #[inline(always)]
     pub fn add(&mut self, column: usize, value: f64) {
         let place = &mut self.places[column];
@@ -33,7 +38,8 @@ impl Accumulator {
         }
     }
 
-    /// Ends the sums. The entries may be changed, and must be cleared before the next row begins.
+    /// Ends the row, and returns its entries as (column, sum). The caller may change them, and must clear them before
+    /// the next row begins.
     pub fn finish(&mut self) -> &mut Vec<(u32, f64)> {
         self.entries.iter().for_each(|&(column, _)| self.places[column as usize] = ABSENT);
         &mut self.entries
@@ -41,7 +47,8 @@ impl Accumulator {
 }
 
 impl Csr {
-    /// The matrix whose row i is what `maker()` leaves in its second argument, or `None` past `limit` entries in all.
+    /// Builds a matrix of `count` rows, or returns `None` if it has more than `limit` entries. `maker()` is called once
+    /// for each band of rows, and gives a function that writes row i's (column, value) pairs to its second argument.
     pub fn from_rows<F: FnMut(usize, &mut Vec<(u32, f64)>)>(
         space: &Space,
         count: usize,
@@ -49,11 +56,12 @@ impl Csr {
         maker: impl Fn() -> F + Sync,
     ) -> Option<Self> {
         let total = AtomicUsize::new(0);
-        let band = |&band: &usize| {
+        let band = |band: usize| {
             let mut make = maker();
             let mut part = Self { starts: vec![0], columns: Vec::new(), values: Vec::new() };
             let mut row = Vec::new();
             let end = count * (band + 1) / BANDS;
+            // The entries of all bands are counted against the limit once in every `CHUNK`/16 rows.
             for first in (count * band / BANDS..end).step_by(CHUNK / 16) {
                 let before = part.values.len();
                 for i in first..end.min(first + CHUNK / 16) {
@@ -70,8 +78,7 @@ impl Csr {
             }
             Some(part)
         };
-        let parts: Option<Vec<Self>> =
-            space.map(&std::array::from_fn::<_, BANDS, _>(|band| band), 16 * count, band).into_iter().collect();
+        let parts: Option<Vec<Self>> = space.map_owned((0..BANDS).collect(), 16 * count, band).into_iter().collect();
         parts?.into_iter().reduce(|mut whole, part| {
             whole.starts.extend(part.starts[1..].iter().map(|start| whole.values.len() + start));
             whole.columns.extend(part.columns);
@@ -82,22 +89,15 @@ impl Csr {
 
     /// The transpose of this matrix, which has `width` columns.
     pub fn transposed(&self, width: usize) -> Self {
-        let mut starts = vec![0; width + 2];
-        self.columns.iter().for_each(|&j| starts[j as usize + 2] += 1);
-        (2..starts.len()).for_each(|j| starts[j] += starts[j - 1]);
-        let mut columns = vec![0; self.columns.len()];
-        let mut values = vec![0.0; self.values.len()];
-        self.entries().for_each(|(i, j, value)| {
-            let place = &mut starts[j + 1];
-            columns[*place] = i as u32;
-            values[*place] = value;
-            *place += 1;
-        });
-        starts.pop();
-        Self { starts, columns, values }
+        // `fill_next` needs the start of row j in `starts[j + 1]`.
+        let starts = running_counts(width + 1, self.columns.iter().map(|j| j + 1));
+        let mut transpose = Self { starts, columns: vec![0; self.columns.len()], values: vec![0.0; self.values.len()] };
+        self.entries().for_each(|(i, j, value)| transpose.fill_next(j, i, value));
+        transpose.starts.pop();
+        transpose
     }
 
-    /// Calls `store` on each entry of y, with that of the product with x.
+    /// Forms the product A·x, and calls `store(&mut yᵢ, (A·x)ᵢ)` for each row i.
     pub fn multiply(&self, space: &Space, x: &[f64], y: &mut [f64], store: impl Fn(&mut f64, f64) + Sync) {
         space.fold_chunks(y.len(), 2 + self.values.len() / y.len().max(1), [y], |rows, [y]| {
             for (y, ends) in y.iter_mut().zip(self.starts[rows.start..].windows(2)) {

@@ -1,8 +1,9 @@
 //! The storage of a sparse matrix for products.
 //!
-//! Rows are cut into blocks of equal work, and taken in slices of `SLICE`. A slice stores the entries that all its rows
-//! have, first entries first, so that `SLICE` sums advance together with no branch between them. What each row has
-//! beyond the shortest follows. There is no padding: an entry takes at most 12 bytes, or 10 in a narrow band.
+//! Rows are cut into *blocks* of equal work, and taken in *slices* of `SLICE` rows. A slice stores as many entries of
+//! each row as its shortest row has, in *steps*: all first entries, then all second entries, and so on. So `SLICE` sums
+//! advance together with no branch between them. What each row has beyond the shortest follows. There is no padding: an
+//! entry takes at most 12 bytes, or 10 in a narrow band.
 #![allow(unsafe_code)]
 
 use std::mem::MaybeUninit;
@@ -12,41 +13,49 @@ use super::gather::{Column, FETCHED_AHEAD, SLICE, Sums, add_row, fetch, run_sums
 use crate::context::space::{Space, inlined};
 use crate::linalg::lanes;
 
-/// The most rows in a block, whose sums wait in the first-level cache.
+/// The most rows in a block, so that the block's entries of A·x stay in the first-level cache until they are used.
 pub(super) const BLOCK_ROWS: usize = 1024;
-/// What a row costs a product beside its entries, counted in entries.
+/// The overhead of one row in a product, in units of one entry.
 pub(super) const ROW_WORK: usize = 4;
-/// An entry costs this many times as much where x is read from a far cache.
+/// The cost of an entry in a product where x is read from a far cache, as a multiple of the cost with a near cache.
 const SCATTERED_WORK: f64 = 2.5;
-/// And this many times as much where it is read in a run.
+/// The cost of an entry in a product where consecutive rows read consecutive columns, as a multiple of the usual cost.
 const RUN_WORK: f64 = 0.5;
 
+/// Consecutive rows of a [`Sliced`] matrix that make one piece of work in a product.
 #[derive(Clone)]
 pub(super) struct Block {
+    /// The indices of the block's rows.
     pub rows: Range<usize>,
-    /// The places of its columns and values, which need not fill them.
+    /// The block's positions in the matrix's arrays of columns and values. Runs and uniform groups leave some unused.
     pub entries: Range<usize>,
-    /// Its stored columns count from the start of this range.
+    /// The range of columns that the block's entries lie in. Its stored column indices count from the start of this
+    /// range.
     pub columns: Range<usize>,
+    /// The block's slices of rows, in order, in groups of one shape.
     pub groups: Vec<Group>,
 }
 
-/// Consecutive slices of one shape.
+/// Consecutive slices, of `SLICE` rows each, that have one shape and so run through one kernel.
 #[derive(Clone, Copy)]
 pub(super) struct Group {
+    /// The number of slices in the group.
     pub slices: u32,
-    /// The entries that all its rows have.
+    /// The number of entries in the group's shortest row, which are stored interleaved for every row. It is 0 in an
+    /// incomplete last slice.
     pub steps: u32,
-    /// Whether every step reads consecutive columns, as on a grid or a band. Only the first row's are then stored.
+    /// Whether the group is a run: each row's columns are the previous row's plus one, as on a grid or a band. Only the
+    /// first row's columns are then stored.
     pub is_run: bool,
-    /// Whether all rows have the same values, as in a stencil or a graph. Only the first row's are then stored.
+    /// Whether all rows of the group have the same values, as in a stencil or a graph. Only the first row's values are
+    /// then stored.
     pub is_uniform: bool,
-    /// Whether some row has more entries. It is then a single slice.
+    /// Whether some row has more than `steps` entries. The group is then a single slice.
     pub is_ragged: bool,
 }
 
 impl Group {
-    /// The columns, and the values, that are stored for its steps.
+    /// The numbers of column indices and of values that the group stores, without the entries of rows beyond `steps`.
     #[inline(always)]
     fn stored(self) -> [usize; 2] {
         let rows = SLICE * self.slices as usize;
@@ -54,22 +63,32 @@ impl Group {
     }
 }
 
-/// Invariant: every stored column is below the length of its block's range of columns.
+/// A sparse matrix in the sliced layout that products run on.
+///
+/// Invariant, on which the unchecked reads of x rest: every stored column is below the length of its block's range of
+/// columns.
 #[derive(Clone)]
 pub(crate) struct Sliced {
+    /// The blocks of consecutive rows, in order.
     blocks: Vec<Block>,
+    /// The number of entries in each row.
     lengths: Vec<u32>,
-    /// Two to a word if `is_narrow`.
+    /// The stored column indices, each counted from its block's first column. If `is_narrow`, each word holds two.
     columns: Vec<u32>,
+    /// Whether the column indices take 16 bits, because no block spans more than 2¹⁶ columns.
     is_narrow: bool,
+    /// The stored values, block after block.
     values: Vec<f64>,
-    work: f64,
-    /// Whether some order is known to make it a thin band.
+    /// The estimated cost of a product, in units of one entry whose entry of x is in a near cache.
+    pub work: f64,
+    /// Whether some order of the variables is known to make the matrix a narrow band, which is cheap to factor.
     pub is_thin: bool,
 }
 
 impl Sliced {
-    /// Panics on a column out of range, which callers have ruled out.
+    /// Takes over arrays that are already in storage order, and packs the column indices into 16 bits if they fit.
+    /// `is_scattered` says that products will read x from a far cache. Panics on a column outside its block's range,
+    /// which callers have ruled out.
     pub(super) fn new(
         blocks: Vec<Block>,
         lengths: Vec<u32>,
@@ -106,6 +125,7 @@ impl Sliced {
         &self.lengths
     }
 
+    /// A copy of the matrix with the same layout, in which `map` is applied to each stored value.
     pub fn map_values(&self, map: impl Fn(f64) -> f64) -> Self {
         let mut mapped = self.clone();
         mapped.values.iter_mut().for_each(|value| *value = map(*value));
@@ -114,11 +134,6 @@ impl Sliced {
 
     pub fn nonzeros(&self) -> usize {
         self.values.len()
-    }
-
-    /// The cost of a product, in entries that are read from a near cache.
-    pub fn work(&self) -> f64 {
-        self.work
     }
 
     /// Visits every entry as row, column and value.
@@ -156,7 +171,8 @@ impl Sliced {
         }
     }
 
-    /// Forms A·x for `L` lanes in one pass. `finish` gets each block's first row, its sums and its part of y.
+    /// Forms A·x for `L` lanes (interleaved vectors) in one pass. `finish` gets each block's first row, its entries of
+    /// A·x and its part of y. Returns the sum of the results of `finish`, for each lane.
     pub fn sweep<const L: usize>(
         &self,
         space: &Space,
@@ -186,7 +202,8 @@ impl Sliced {
         )
     }
 
-    /// The sums of one block, in `room`.
+    /// Writes one block's entries of A·x to `out`, slice by slice, and returns the part that was written. The block's
+    /// part of y is only prefetched.
     #[inline(always)]
     fn multiply<'r, const L: usize, C: Column>(
         &self,
@@ -194,11 +211,12 @@ impl Sliced {
         columns: &[C],
         x: &[[f64; L]],
         y: &[f64],
-        room: &'r mut [MaybeUninit<Sums<L>>],
+        out: &'r mut [MaybeUninit<Sums<L>>],
     ) -> &'r [Sums<L>] {
         let x = &x[block.columns.clone()];
         let mut columns = &columns[block.entries.clone()];
         let mut values = &self.values[block.entries.clone()];
+        // Splits the next so many columns and values off the block's arrays.
         let mut take = |[column_count, value_count]: [usize; 2]| {
             let taken = (&columns[..column_count], &values[..value_count]);
             columns = &columns[column_count..];
@@ -206,11 +224,12 @@ impl Sliced {
             taken
         };
         let mut done = 0;
-        // SAFETY: by the invariant, every column is below the length of x. Each group writes the sums of all its slices.
+        // SAFETY: by the invariant of `Sliced`, every column is below the length of x. Each group writes the sums of
+        // all its slices, so the first `done` entries of `out` are initialised.
         for &group in &block.groups {
-            let sums = &mut room[done..][..group.slices as usize];
+            let sums = &mut out[done..][..group.slices as usize];
             let (columns, values) = take(group.stored());
-            let ahead = Ahead { x: x.as_flattened(), y, done };
+            let ahead = Prefetch { x: x.as_flattened(), y, done };
             match (group.is_run, group.is_uniform) {
                 (true, true) => multiply_run::<L, 1>(columns, values, x, ahead, sums),
                 (true, false) => multiply_run::<L, SLICE>(columns, values, x, ahead, sums),
@@ -222,25 +241,31 @@ impl Sliced {
                 let rows = lengths.iter().zip(unsafe { sums[0].assume_init_mut() });
                 for (length, sum) in rows.filter(|(length, _)| **length > group.steps) {
                     let (columns, values) = take([(length - group.steps) as usize; 2]);
+                    // SAFETY: the caller promises columns and values for every slice, and columns below the length of
+                    // x.
                     unsafe { add_row(columns, values, x, sum) };
                 }
             }
             done += sums.len();
         }
-        unsafe { std::slice::from_raw_parts(room.as_ptr().cast(), done) }
+        unsafe { std::slice::from_raw_parts(out.as_ptr().cast(), done) }
     }
 }
 
-/// What is fetched while a group's sums are formed: its part of y, and as much of x beyond the block's last column.
+/// The memory to prefetch while a group of slices is multiplied: the group's part of y, and as much of x beyond the
+/// block's last column.
 #[derive(Clone, Copy)]
-struct Ahead<'a> {
+struct Prefetch<'a> {
+    /// The part of x that the block reads. The entries after its end are prefetched.
     x: &'a [f64],
+    /// The block's part of y.
     y: &'a [f64],
-    /// The block's slices before the group.
+    /// The number of the block's slices that come before the group.
     done: usize,
 }
 
-impl Ahead<'_> {
+impl Prefetch<'_> {
+    /// Prefetches the `L` cache lines of y that belong to the group's slice number `slice`, and as many lines of x.
     #[inline(always)]
     fn fetch<const L: usize>(self, slice: usize) {
         for line in 0..L {
@@ -251,15 +276,17 @@ impl Ahead<'_> {
     }
 }
 
+/// Writes to `sums` the entries of A·x for a group that is a run, in which consecutive rows read consecutive columns. A
+/// slice has `V` values for each step: `SLICE`, or 1 that all rows share.
 #[inline(always)]
 fn multiply_run<const L: usize, const V: usize>(
     columns: &[impl Column],
     values: &[f64],
     x: &[[f64; L]],
-    ahead: Ahead,
+    ahead: Prefetch,
     sums: &mut [MaybeUninit<Sums<L>>],
 ) {
-    /// Slices that share the work of one step.
+    /// The number of slices that are multiplied together, so that they share the overhead of each step.
     const TOGETHER: usize = 4;
     let values_from = |slice: usize| &values[if V > 1 { slice * V * columns.len() } else { 0 }..];
     let (together, rest) = sums.as_chunks_mut::<TOGETHER>();
@@ -276,16 +303,19 @@ fn multiply_run<const L: usize, const V: usize>(
     }
 }
 
+/// Writes to `sums` the entries of A·x for a group with arbitrary columns. A slice has `V` values for each step:
+/// `SLICE`, or 1 that all rows share.
+///
 /// # Safety
-/// Every column is below the length of x. The columns and values are all those of `group`, which has a slice for each of
-/// `sums`.
+/// Every column is below the length of x. The columns and values are all those of `group`, which has a slice for each
+/// of `sums`.
 #[inline(always)]
 unsafe fn multiply_scattered<const L: usize, const V: usize>(
     group: Group,
     columns: &[impl Column],
     values: &[f64],
     x: &[[f64; L]],
-    ahead: Ahead,
+    ahead: Prefetch,
     sums: &mut [MaybeUninit<Sums<L>>],
 ) {
     let steps = group.steps as usize;

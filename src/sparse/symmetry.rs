@@ -1,39 +1,48 @@
-//! When a matrix counts as symmetric.
+//! When a matrix counts as symmetric, and how a dense matrix is made exactly so.
+//!
+//! Each pair of mirror entries must satisfy |aᵢⱼ − aⱼᵢ| ≤ `PAIR_ROUNDING`·max(|aᵢⱼ|, |aⱼᵢ|) + `MATRIX_ROUNDING`·m,
+//! where m is the largest magnitude of an entry, capped by `MEDIAN_CAP`.
 
 use std::fmt;
 
 use crate::error::Error;
 
-/// Mirror entries may differ by this share of their size: a sum of a few thousand terms taken in two orders.
+/// Mirror entries aᵢⱼ and aⱼᵢ may differ by this times the larger of their magnitudes: the rounding of a sum of a few
+/// thousand terms taken in two orders.
 const PAIR_ROUNDING: f64 = 1e-12;
-/// Or by this share of the largest entry, which covers entries that are what is left of a cancellation.
+/// Mirror entries aᵢⱼ and aⱼᵢ may differ by a further this times the matrix's largest entry. That covers entries that
+/// are what is left of a cancellation.
 const MATRIX_ROUNDING: f64 = 16.0 * f64::EPSILON;
-/// No entry counts as larger than this many times the median row's largest. A penalty would excuse anything.
-const OUTSIZED: f64 = 1e6;
+/// In the symmetry test, the largest entry counts as at most this times the median of the nonzero rows' largest
+/// entries. Otherwise one huge penalty term would excuse any asymmetry.
+const MEDIAN_CAP: f64 = 1e6;
 
-/// The pair of mirror entries that differ most.
+/// A pair of mirror entries aᵢⱼ and aⱼᵢ. As an error, it is the pair that is furthest from symmetric.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Asymmetry {
     row: usize,
     column: usize,
+    /// The entry at (`row`, `column`).
     value: f64,
+    /// The entry at (`column`, `row`).
     mirrored: f64,
 }
 
 impl Asymmetry {
+    /// The larger magnitude of the two mirror entries.
     fn size(&self) -> f64 {
         self.value.abs().max(self.mirrored.abs())
     }
 
-    /// The same pair, for a matrix that was held as its transpose.
+    /// The pair with its row and column swapped, to report on a matrix that was held as its transpose.
     pub fn transposed(self) -> Self {
         Self { row: self.column, column: self.row, ..self }
     }
 }
 
-/// Fails with the worst pair of mirror entries among those that differ by more than rounding.
+/// Fails with the worst pair of mirror entries, if that pair differs by more than rounding.
 ///
-/// `entries` gives at least one of each pair off the diagonal.
+/// `entries` gives at least one entry of each pair off the diagonal, as (row, column, value). `get(i, j)` gives aᵢⱼ.
 pub(crate) fn check_symmetry<Entries: Iterator<Item = (usize, usize, f64)>>(
     dim: usize,
     entries: impl Fn() -> Entries,
@@ -44,6 +53,7 @@ pub(crate) fn check_symmetry<Entries: Iterator<Item = (usize, usize, f64)>>(
     let Some(worst) = pairs().filter(|pair| excess(pair) > 0.0).max_by(|a, b| excess(a).total_cmp(&excess(b))) else {
         return Ok(());
     };
+    // The largest magnitude in each row.
     let mut rows: Vec<f64> = (0..dim).map(|i| get(i, i).abs()).collect();
     for pair in pairs() {
         rows[pair.row] = rows[pair.row].max(pair.size());
@@ -51,8 +61,41 @@ pub(crate) fn check_symmetry<Entries: Iterator<Item = (usize, usize, f64)>>(
     }
     rows.retain(|&size| size > 0.0);
     rows.sort_unstable_by(f64::total_cmp);
-    let largest = rows[rows.len() - 1].min(OUTSIZED * rows[(rows.len() - 1) / 2]);
+    let largest = rows[rows.len() - 1].min(MEDIAN_CAP * rows[(rows.len() - 1) / 2]);
     if excess(&worst) > MATRIX_ROUNDING * largest { Err(worst) } else { Ok(()) }
+}
+
+/// The index pairs (i, j) with j < i < `dim`, in tiles, so that a dense matrix's entry and its mirror image are both in
+/// the cache.
+pub(crate) fn lower_pairs(dim: usize) -> impl Iterator<Item = (usize, usize)> {
+    /// The number of columns in a tile.
+    const TILE: usize = 32;
+    (0..dim)
+        .step_by(TILE)
+        .flat_map(move |left| (left..dim).flat_map(move |i| (left..i.min(left + TILE)).map(move |j| (i, j))))
+}
+
+/// Makes a dense matrix exactly symmetric, by averaging mirror entries, if it differs from its transpose only by
+/// rounding. Otherwise fails with the pair that differs most.
+pub(crate) fn settle_dense_symmetry(dim: usize, entries: &mut [f64]) -> Result<(), Asymmetry> {
+    let get = |i: usize, j: usize| entries[i * dim + j];
+    check_symmetry(dim, || lower_pairs(dim).map(|(i, j)| (i, j, get(i, j))), get)?;
+    merge_triangles(dim, entries, f64::midpoint);
+    Ok(())
+}
+
+/// Transposes a dense `dim` × `dim` matrix in place.
+pub(crate) fn transpose(dim: usize, entries: &mut [f64]) {
+    lower_pairs(dim).for_each(|(i, j)| entries.swap(i * dim + j, j * dim + i));
+}
+
+/// Makes a dense matrix symmetric, by replacing both aᵢⱼ and aⱼᵢ with `merge`(aᵢⱼ, aⱼᵢ) for each j < i.
+pub(crate) fn merge_triangles(dim: usize, entries: &mut [f64], merge: impl Fn(f64, f64) -> f64) {
+    lower_pairs(dim).for_each(|(i, j)| {
+        let merged = merge(entries[i * dim + j], entries[j * dim + i]);
+        entries[i * dim + j] = merged;
+        entries[j * dim + i] = merged;
+    });
 }
 
 impl fmt::Display for Asymmetry {

@@ -3,14 +3,16 @@
 use super::csr::{Band, Csr, map_bands};
 use crate::context::space::{LOCAL, in_widest_registers};
 
-/// Row, column and value.
+/// One entry of a sparse matrix, as (row, column, value).
 pub(crate) type Triplet = (u32, u32, f64);
 
-/// Entries are first dealt into at most this many bands of rows, so that the place to write in each stays cached.
+/// Assembly first distributes the entries into at most about this many bands of rows, so that the position to write at
+/// in each band stays in the cache.
 const BANDS: usize = 256;
-/// A band has at least 2 to this power rows.
+/// The base-2 logarithm of the least number of rows in a band of the assembly.
 const LEAST_BAND_BITS: u32 = 10;
 
+/// The entries of a sparse matrix in coordinate form, in any order and possibly with repeats.
 #[derive(Clone, Default)]
 pub(crate) struct Triplets {
     rows: Vec<u32>,
@@ -26,14 +28,15 @@ impl FromIterator<Triplet> for Triplets {
 }
 
 impl Triplets {
-    /// Sets addresses aside for this many entries, if the system agrees. No memory is used until they are there.
+    /// Reserves address space for `count` more entries, if the system agrees. No memory is used until they are added.
     pub fn expect(&mut self, count: usize) {
         let _ = self.values.try_reserve_exact(count);
         let _ = self.rows.try_reserve_exact(count);
         let _ = self.columns.try_reserve_exact(count);
     }
 
-    /// Transposes them if they come column after column, which spares their sorting, and tells whether it did.
+    /// Transposes the matrix if its entries come column after column, which spares sorting them by row. Returns whether
+    /// it was transposed.
     pub fn transpose_into_row_order(&mut self) -> bool {
         let is_by_columns = self.columns.is_sorted();
         if is_by_columns {
@@ -54,32 +57,32 @@ impl Triplets {
         self.values.extend(more.iter().map(|entry| entry.2));
     }
 
-    fn get(&self, at: usize) -> Triplet {
-        (self.rows[at], self.columns[at], self.values[at])
-    }
-
     pub fn iter(&self) -> impl Iterator<Item = Triplet> {
-        (0..self.rows.len()).map(|at| self.get(at))
+        (0..self.rows.len()).map(|at| (self.rows[at], self.columns[at], self.values[at]))
     }
 
-    /// Adds up the entries, whose indices must be below n.
+    /// Assembles the n × n matrix in compressed rows, adding up repeated entries. All indices must be below n.
     pub fn assemble(self, n: usize) -> Csr {
         self.assemble_with(n, None)
     }
 
-    /// The same, with those off the diagonal multiplied by `share`, and with the mirror image of each.
+    /// Assembles a symmetric n × n matrix in compressed rows. Each entry off the diagonal is multiplied by `share`, and
+    /// is entered at both (i, j) and (j, i). Repeated entries add up.
     pub fn assemble_mirrored(self, n: usize, share: f64) -> Csr {
         self.assemble_with(n, Some(share))
     }
 
+    /// Assembles the n × n matrix in compressed rows. If `mirror` is given, each entry off the diagonal is multiplied
+    /// by it, and is entered in both triangles.
     fn assemble_with(mut self, n: usize, mirror: Option<f64>) -> Csr {
+        // A band has 2^bits rows. The entries are sorted into bands, then into rows, and then by column.
         let bits = (n / BANDS).next_power_of_two().ilog2().max(LEAST_BAND_BITS);
         let cuts: Vec<usize> = (0..n).step_by(1 << bits).chain([n]).collect();
         let band_ends = |starts: &[usize]| cuts.iter().map(|&row| starts[row]).collect::<Vec<_>>();
         let mut starts = running_counts(n, self.rows.iter().copied());
         let ends = band_ends(&starts);
         if !self.rows.is_sorted_by_key(|i| i >> bits) {
-            self.deal(bits, &ends);
+            self.distribute(bits, &ends);
         }
         if let Some(share) = mirror {
             let images = running_counts(n, self.iter().filter(|(i, j, _)| i != j).map(|(_, j, _)| j));
@@ -89,7 +92,7 @@ impl Triplets {
         let Self { rows, columns, values } = self;
         let mut csr = Csr { starts, columns, values };
         let repeats = map_bands(&mut csr, &cuts, |starts, mut band| {
-            group_by_row(&rows[starts[band.rows.start]..starts[band.rows.end]], starts, &mut band);
+            group_by_row(&rows[band.entries.clone()], starts, &mut band);
             sort_rows(starts, &mut band)
         });
         drop(rows);
@@ -101,26 +104,27 @@ impl Triplets {
         csr
     }
 
-    /// Moves the bands from `ends` apart to `new_ends`, and fills the gaps with the mirror images.
+    /// Multiplies each entry off the diagonal by `share`, and adds its mirror image to the image's band of 2^`bits`
+    /// rows. The bands' boundaries move from `ends` to `new_ends`, which leaves gaps for the images.
     fn mirror(&mut self, share: f64, bits: u32, ends: &[usize], new_ends: &[usize]) {
         let bands = ends.len() - 1;
+        // The positions of a band's original entries after the move.
         let stated = |band: usize| new_ends[band]..new_ends[band] + ends[band + 1] - ends[band];
-        fn spread<T: Copy + Default>(entries: &mut Vec<T>, ends: &[usize], new_ends: &[usize]) {
+        /// Lengthens `entries`, and moves each band b from position `ends[b]` to `new_ends[b]`, the last band first.
+        fn move_apart<T: Copy + Default>(entries: &mut Vec<T>, ends: &[usize], new_ends: &[usize]) {
             let len = new_ends[new_ends.len() - 1];
             entries.reserve_exact(len - entries.len());
             entries.resize(len, T::default());
-            ends.windows(2)
-                .zip(&new_ends[..ends.len() - 1])
-                .rev()
-                .for_each(|(band, &to)| entries.copy_within(band[0]..band[1], to));
+            let moves = ends.windows(2).zip(&new_ends[..ends.len() - 1]);
+            moves.rev().for_each(|(band, &to)| entries.copy_within(band[0]..band[1], to));
         }
         let Self { rows, columns, values } = self;
-        let mut spread_indices = || [&mut *rows, &mut *columns].map(|indices| spread(indices, ends, new_ends));
+        let mut move_indices = || [&mut *rows, &mut *columns].map(|indices| move_apart(indices, ends, new_ends));
         if LOCAL.worth_sharing(ends[bands]) {
-            rayon::join(spread_indices, || spread(values, ends, new_ends));
+            rayon::join(move_indices, || move_apart(values, ends, new_ends));
         } else {
-            spread_indices();
-            spread(values, ends, new_ends);
+            move_indices();
+            move_apart(values, ends, new_ends);
         }
         let mut next: Vec<usize> = (0..bands).map(|band| stated(band).end).collect();
         for at in (0..bands).flat_map(stated) {
@@ -135,11 +139,12 @@ impl Triplets {
         }
     }
 
-    /// Moves each entry to its band of 2^`bits` rows. Band b has the places from `ends[b]` to `ends[b + 1]`.
+    /// Moves each entry to its band of 2^`bits` rows, in place. Band b has the positions from `ends[b]` to `ends[b +
+    /// 1]`.
     ///
-    /// Every swap puts one entry into its band for good. The entry that comes back waits for the next round, so no swap
-    /// waits for the one before.
-    fn deal(&mut self, bits: u32, ends: &[usize]) {
+    /// Every swap puts one entry into its band for good. The entry that is swapped out waits for the next round, so no
+    /// swap depends on the one before.
+    fn distribute(&mut self, bits: u32, ends: &[usize]) {
         let mut next = ends.to_vec();
         let bands = ends.len() - 1;
         while (0..bands).any(|band| next[band] < ends[band + 1]) {
@@ -157,14 +162,14 @@ impl Triplets {
 }
 
 /// For each number from 0 to n, how many of `indices` are below it.
-fn running_counts(n: usize, indices: impl Iterator<Item = u32>) -> Vec<usize> {
+pub(super) fn running_counts(n: usize, indices: impl Iterator<Item = u32>) -> Vec<usize> {
     let mut counts = vec![0; n + 1];
     indices.for_each(|i| counts[i as usize + 1] += 1);
     (0..n).for_each(|i| counts[i + 1] += counts[i]);
     counts
 }
 
-/// Orders a band's entries by their `rows`.
+/// Sorts a band's entries by row, where `rows` gives each entry's row and `starts` are the matrix's row pointers.
 fn group_by_row(rows: &[u32], starts: &[usize], band: &mut Band) {
     if rows.is_sorted() {
         return;
@@ -179,8 +184,10 @@ fn group_by_row(rows: &[u32], starts: &[usize], band: &mut Band) {
     }
 }
 
-/// Sorts a row by counting the columns below each, which takes no branch. Declines if it is long, or has repeats.
-fn sort_short_row(columns: &mut [u32], values: &mut [f64]) -> bool {
+/// Sorts a row by column without branches, by counting for each entry the columns below its own. Returns false, and
+/// leaves the row as it is, if the row is long or has a repeated column.
+fn try_sort_short_row(columns: &mut [u32], values: &mut [f64]) -> bool {
+    /// The length of the longest row that is sorted by counting.
     const SHORT: usize = 32;
     let len = columns.len();
     if len > SHORT {
@@ -195,11 +202,12 @@ fn sort_short_row(columns: &mut [u32], values: &mut [f64]) -> bool {
         || {
             for &column in &*columns {
                 ranks = std::array::from_fn(|k| ranks[k] + u32::from(column < row.0[k]));
-                // Or the compiler vectorises across the columns, and not within the ranks.
+                // Without this barrier the compiler vectorises across the columns, and not within `ranks`.
                 std::hint::black_box(());
             }
         },
     );
+    // With distinct columns the counts are 0, 1, …, len − 1. A repeated column makes their sum smaller.
     if ranks.iter().sum::<u32>() as usize != len * (len - 1) / 2 {
         return false;
     }
@@ -210,23 +218,24 @@ fn sort_short_row(columns: &mut [u32], values: &mut [f64]) -> bool {
     true
 }
 
-/// Sorts each row by column, and tells whether any column occurs twice in a row.
+/// Sorts each row of a band by column. Returns whether any row has a repeated column.
 fn sort_rows(starts: &[usize], band: &mut Band) -> bool {
-    let base = starts[band.rows.start];
+    let base = band.entries.start;
     let mut row = Vec::new();
     let mut repeats = false;
     for i in band.rows.clone() {
         let at = starts[i] - base..starts[i + 1] - base;
         let columns = &mut band.columns[at.clone()];
         let values = &mut band.values[at];
-        if columns.is_sorted_by(|a, b| a < b) || sort_short_row(columns, values) {
+        if columns.is_sorted_by(|a, b| a < b) || try_sort_short_row(columns, values) {
             continue;
         }
         row.clear();
         row.extend(columns.iter().copied().zip(values.iter().copied()));
         row.sort_unstable_by_key(|entry| entry.0);
         if row.windows(2).any(|pair| pair[0].0 == pair[1].0) {
-            // The repeats of an entry and of its mirror image are added in one order: the largest, which may cancel, first.
+            // Sort repeats by decreasing magnitude, so that an entry and its mirror image are summed in the same order,
+            // and the largest terms, which may cancel, come first.
             row.sort_unstable_by(|(j, a), (k, b)| j.cmp(k).then(b.abs().total_cmp(&a.abs())).then(a.total_cmp(b)));
             repeats = true;
         }
