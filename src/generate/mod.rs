@@ -24,64 +24,72 @@ use crate::sparse::matrix::MAX_DIM;
 use sampling::Random;
 
 named_enum! {
-    /// The kinds of problem.
+    /// The families of random test problems that a [`Recipe`] can generate.
     Family, "family" {
-        /// Class 1 of Hamdi et al. (2025): the hole swallows the ball's global minimiser, and the local one is optimal.
+        /// Class 1 of Hamdi et al. (2025): a ball with a hole (an excluded ball) that covers the ball's global
+        /// minimiser, so that its local, non-global minimiser is optimal.
         Lngm = "lngm",
-        /// Their class 2: the hard case, with one of its two minimisers in the hole.
+        /// Class 2 of Hamdi et al. (2025): a trust-region problem in the hard case, with one of its two minimisers
+        /// inside a hole (an excluded ball).
         Twin = "twin",
-        /// Their class 3: A is positive definite, and its minimiser lies in a concentric hole.
+        /// Class 3 of Hamdi et al. (2025): A is positive definite, and its unconstrained minimiser lies in a hole (an
+        /// excluded ball) concentric with the ball.
         Shell = "shell",
-        /// The general case of Chen and Gao (2013): one ball, and integer data.
+        /// The trust-region subproblem in the general case of Chen and Gao (2013): one ball, and integer data.
         Trs = "trs",
-        /// Their hard case.
+        /// The trust-region subproblem in the hard case of Chen and Gao (2013): one ball, and a linear term orthogonal
+        /// to the lowest eigenvector.
         TrsHard = "trs-hard",
-        /// Many balls, and perhaps half-spaces (Almaadeed et al., 2022).
+        /// An intersection of many balls, and perhaps half-spaces (Almaadeed et al., 2022).
         Balls = "balls",
-        /// A ball with bounds on every variable.
+        /// The unit ball, with lower and upper bounds on every variable.
         Box = "box",
     }
 }
 
-/// Everything that decides an instance.
+/// The parameters of a random test problem. Equal recipes build equal instances.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Recipe {
-    /// The kind of problem.
+    /// The family of test problems to draw from.
     pub family: Family,
     /// The number of variables, at least 2.
     pub n: usize,
-    /// The share of A's entries off the diagonal that are not zero, but never below 1/n. The diagonal is full.
+    /// The expected share of nonzeros among A's off-diagonal entries. A value below 1/n acts as 1/n. The diagonal is
+    /// full.
     pub density: f64,
-    /// Default 0.
+    /// The seed of the random number generator. Default 0.
     pub seed: u64,
-    /// For `Balls`, the class of Almaadeed et al. In class 1, λ₁ is repeated more often than there are balls, so the
-    /// relaxation is exact. Class 2, the default, is general. Class 3 adds half-spaces, and class 4 has at least n balls.
+    /// The problem class of Almaadeed et al., 1 to 4, for the family `Balls`. In class 1, A's lowest eigenvalue is
+    /// repeated more often than there are balls, so the relaxation is exact. Class 2, the default, is general. Class 3
+    /// adds half-spaces, and class 4 has at least n balls.
     pub class: u8,
-    /// For `Balls`, how many. By default 5, or n in class 4.
+    /// The number of balls, for the family `Balls`. By default 5, or n in class 4.
     pub balls: Option<usize>,
-    /// For `Balls`, how many half-spaces. By default none, or as many as balls in class 3.
+    /// The number of half-spaces, for the family `Balls`. By default none, or as many as there are balls in class 3.
     pub halfspaces: Option<usize>,
 }
 
-/// A generated problem.
+/// A generated test problem, with its optimal value if that is known.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Instance {
-    /// The problem, whose A is a [`Matrix`](crate::Matrix).
+    /// The generated problem, whose A is a stored [`Matrix`](crate::Matrix).
     pub problem: Problem<'static>,
-    /// The optimal value, where the construction fixes it.
+    /// The problem's optimal value, or `None` if the construction does not determine it.
     pub optimum: Option<f64>,
+    /// The recipe and the optimum in words, for the comment at the top of `problem.toml`.
     comment: String,
 }
 
 impl Recipe {
-    /// The recipe with every other choice at its default.
+    /// A recipe for `n` variables and a matrix of this density, with the seed and every other field at its default.
     pub fn new(family: Family, n: usize, density: f64) -> Self {
         Self { family, n, density, seed: 0, class: 2, balls: None, halfspaces: None }
     }
 
-    /// The numbers of balls and of half-spaces.
+    /// The numbers of balls and of half-spaces. Families other than `Balls` count as two balls, for the memory
+    /// estimate.
     fn counts(&self) -> [usize; 2] {
         let balls = self.balls.unwrap_or(if self.class == 4 { self.n } else { 5 });
         if self.family == Family::Balls {
@@ -91,44 +99,38 @@ impl Recipe {
         }
     }
 
-    /// Finds out, without allocating, whether the instance can be built and solved in the memory that is free.
+    /// Checks, without building the instance, that the recipe is valid, and that the instance can be built and solved
+    /// in the memory that is free.
     ///
     /// # Errors
-    /// If not, or if a field is out of range.
+    /// If a field is out of range, or too little memory is free.
     pub fn check(&self) -> Result<()> {
         let &Self { n, density, class, .. } = self;
         let [balls, halfspaces] = self.counts();
         let is_balls = self.family == Family::Balls;
+        let is_share = density > 0.0 && density <= 1.0;
+        let is_overconstrained = is_balls && class == 1 && balls.saturating_add(halfspaces) >= n;
+        // Each fault is its condition, the field at fault, and the message.
         let faults = [
             (!(2..=MAX_DIM).contains(&n), "n", format!("is {n}; the limits are 2 and {MAX_DIM}")),
-            (
-                !(density > 0.0 && density <= 1.0),
-                "density",
-                format!("is {density}; it is a share of the entries, above 0 and at most 1"),
-            ),
+            (!is_share, "density", format!("is {density}; it is a share of the entries, above 0 and at most 1")),
             (!(1..=4).contains(&class), "class", format!("is {class}; the classes are 1 to 4")),
             (balls == 0, "balls", "there must be at least one".into()),
-            (
-                is_balls && class == 1 && balls.saturating_add(halfspaces) >= n,
-                "balls",
-                "class 1 needs fewer constraints than variables".into(),
-            ),
+            (is_overconstrained, "balls", "class 1 needs fewer constraints than variables".into()),
             (is_balls && class == 4 && balls < n, "balls", "class 4 has at least as many balls as variables".into()),
         ];
         if let Some((_, item, reason)) = faults.into_iter().find(|fault| fault.0) {
             return Err(Error::invalid(item, reason));
         }
         let vectors = WORK_VECTORS as f64 + 2.0 * (balls as f64 + halfspaces as f64);
-        check_available(
-            &format!("n = {n} at density {density:e}"),
-            sampling::matrix_bytes(n, density) + 8.0 * (n as f64 + 16.0) * vectors,
-        )
+        let bytes = sampling::matrix_bytes(n, density) + 8.0 * (n as f64 + 16.0) * vectors;
+        check_available(&format!("n = {n} at density {density:e}"), bytes)
     }
 
-    /// The instance. The example is in [the module](self).
+    /// Generates the test problem that the recipe describes. [The module](self) has an example.
     ///
     /// # Errors
-    /// As [`Self::check`].
+    /// If [`Self::check`] refuses the recipe, or an eigenpair that the construction needs cannot be computed.
     pub fn build(&self) -> Result<Instance> {
         self.check()?;
         let (problem, optimum) = families::build(self, &mut Random::new(self.seed))?;
@@ -148,18 +150,19 @@ impl Instance {
         crate::io::file_names(&self.problem)
     }
 
-    /// Writes `folder/problem.toml` and its files, and returns the path of the first.
+    /// Writes `folder/problem.toml` and the data files that it names, and returns the path of `problem.toml`.
     ///
     /// # Errors
-    /// If a file cannot be written. None has then been replaced.
+    /// If a file cannot be written. No file is replaced until all have been written in full.
     pub fn write(&self, folder: impl AsRef<Path>) -> Result<PathBuf> {
         crate::io::write_problem(folder.as_ref(), &self.problem, &self.comment)
     }
 }
 
-/// The sensors of Beck and Pan (2017), section 6.2, for a source at (−50, …, −50).
+/// Generates the random sensors of Beck and Pan (2017), section 6.2, for a source at (−50, …, −50).
 ///
-/// They are uniform in [−49, 51]ⁿ. Each distance has normal noise of deviation `noise`, and the first is wildly off.
+/// The positions are uniform in [−49, 51]ⁿ. Each distance has normal noise of standard deviation `noise`, and is at
+/// least 1. The first distance is an outlier, with further noise of standard deviation 300.
 ///
 /// ```
 /// let found = ballqp::locate(&ballqp::generate::sensors(2, 30, 0.0, 1)?, ballqp::Model::Ssl)?;
@@ -172,10 +175,8 @@ impl Instance {
 pub fn sensors(dim: usize, count: usize, noise: f64, seed: u64) -> Result<Vec<Sensor>> {
     check_nonnegative("noise", noise)?;
     if !(2..=3).contains(&dim) || !(1..=1_000_000).contains(&count) {
-        return Err(Error::invalid(
-            "sensors",
-            format!("{count} in {dim} dimensions; give up to a million, with n = 2 or 3"),
-        ));
+        let reason = format!("{count} in {dim} dimensions; give up to a million, with n = 2 or 3");
+        return Err(Error::invalid("sensors", reason));
     }
     let mut random = Random::new(seed);
     let source = vec![-50.0; dim];

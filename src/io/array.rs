@@ -1,38 +1,45 @@
-//! Any input, by its first bytes. Every format that states its size becomes the head and entries of a Matrix Market file.
+//! Opens any input, and recognises its format by its first bytes. Every format that states its size is presented as the
+//! head and the entries of a Matrix Market file.
 
 use std::path::{Path, PathBuf};
 
 use super::archive::Zip;
 use super::entries::{self, Entries};
 use super::market::{Head, has_banner};
-use super::stream::{self, Peeked, unreadable};
+use super::number::Infinity;
+use super::stream::{self, unreadable};
 use super::text::{Text, refuse};
 use super::{boeing, npy, npz};
 use crate::error::{Error, Result};
 
-/// Reads the entries. Its argument says whether they may be infinite.
-type Body = Box<dyn FnOnce(bool) -> Result<Entries>>;
+/// A deferred reader of a file's entries. Its argument says whether they may be infinite.
+type Body = Box<dyn FnOnce(Infinity) -> Result<Entries>>;
 
-/// A matrix or a vector, whose size can be checked before its entries are read.
+/// A matrix or a vector in an open file, whose size can be checked before its entries are read.
 pub(super) struct Array {
     pub path: PathBuf,
+    /// The size and the storage scheme that the file states.
     pub head: Head,
+    /// The function that reads the file's entries.
     pub body: Body,
 }
 
+/// What an input file turned out to hold.
 pub(super) enum Content {
+    /// A matrix or a vector in a format that states its size: Matrix Market, Rutherford-Boeing, `.npy` or `.npz`.
     Array(Array),
-    /// A table, or a problem file.
+    /// Text in no matrix format, still unread: a table, or a problem file.
     Plain(Text),
 }
 
 impl Array {
-    /// Refuses it for its size.
+    /// The error that refuses the array for its size. It points at the file's size line, if there is one.
     pub fn refuse(&self, reason: impl Into<String>) -> Error {
         refuse(&self.path, Some(self.head.line).filter(|&line| line > 0), reason)
     }
 }
 
+/// Opens the input at `path`, unpacks any gzip, tar or zip around it, and recognises its format.
 pub(super) fn open(path: &Path) -> Result<Content> {
     let mut peeked = stream::open(path)?;
     if peeked.head.starts_with(b"PK\x03\x04") {
@@ -42,17 +49,13 @@ pub(super) fn open(path: &Path) -> Result<Content> {
         }
         peeked = stream::gunzip(zip.only_member()?).map_err(|error| unreadable(path, &error))?;
     }
-    from_bytes(path, peeked)
-}
-
-fn from_bytes(path: &Path, peeked: Peeked) -> Result<Content> {
     if peeked.head.starts_with(npy::MAGIC) {
         return npy::open(path, peeked.stream).map(Content::Array);
     }
     let mut text = Text::new(path, peeked)?;
     if has_banner(&mut text)? {
         let (head, first) = Head::read(&mut text)?;
-        let body = Box::new(move |infinite| entries::read(&mut text, &head, first, infinite));
+        let body = Box::new(move |infinity| entries::read(&mut text, &head, first, infinity));
         return Ok(Content::Array(Array { path: path.to_owned(), head, body }));
     }
     if boeing::has_header(&mut text)? { boeing::open(text).map(Content::Array) } else { Ok(Content::Plain(text)) }

@@ -1,39 +1,43 @@
-//! Rutherford-Boeing and Harwell-Boeing files: compressed columns, in fields whose widths are given as Fortran formats.
+//! Reads Rutherford-Boeing and Harwell-Boeing files: compressed columns, in fields whose widths are given as Fortran
+//! formats.
 
 use super::array::Array;
 use super::entries::Entries;
 use super::market::{COMPLEX, Head, SKEW, tokens};
-use super::number;
+use super::number::{self, Infinity};
 use super::text::{Text, quote, refuse};
 use crate::error::{Error, Result};
 
-/// Whether the third line starts with a type, such as `RSA`, after a line of counts.
+/// Whether the text starts as a Rutherford-Boeing file does: a title, a line of counts, and a type such as `RSA`.
 pub(super) fn has_header(text: &mut Text) -> Result<bool> {
     let mut lines = text.first_lines()?.skip(1).filter(|line| !line.trim_ascii().is_empty());
     let has_counts = lines.next().is_some_and(|line| tokens(line).filter_map(number::whole).count() >= 4);
     let kind =
         lines.next().and_then(|line| line.first_chunk::<4>()).map(|kind| kind.map(|byte| byte.to_ascii_uppercase()));
-    Ok(has_counts
-        && matches!(
-            kind,
-            Some([b'R' | b'C' | b'P' | b'I' | b'Q', b'S' | b'U' | b'H' | b'Z' | b'R', b'A' | b'E', b' '])
-        ))
+    let is_type = |[field, symmetry, assembly, space]: [u8; 4]| {
+        b"RCPIQ".contains(&field) && b"SUHZR".contains(&symmetry) && b"AE".contains(&assembly) && space == b' '
+    };
+    Ok(has_counts && kind.is_some_and(is_type))
 }
 
+/// Reads a Rutherford-Boeing file line by line, and counts the lines for error messages.
 struct Lines {
     text: Text,
+    /// The block of whole lines that is being read.
     block: Vec<u8>,
-    /// Where the next line starts in the block, and the number of the last.
+    /// The byte offset in `block` at which the next line starts.
     at: usize,
+    /// The number of the line that was read last, counted from 1.
     line: u64,
 }
 
 impl Lines {
+    /// The error that refuses the file, at the line that was read last.
     fn refuse(&self, reason: impl Into<String>) -> Error {
         refuse(self.text.path(), self.line, reason)
     }
 
-    /// The next line. After the first, blank ones are passed over.
+    /// The next line, without trailing white space. Blank lines are skipped, except the first line, which is the title.
     fn next(&mut self) -> Result<Vec<u8>> {
         loop {
             if self.at == self.block.len() {
@@ -50,22 +54,23 @@ impl Lines {
         }
     }
 
-    /// Hands the next `count` fields to `take`.
+    /// Reads the next `count` fields in this Fortran format, and passes each to `take`, which may refuse it with a
+    /// reason.
     fn fields(&mut self, format: Format, count: u64, mut take: impl FnMut(&[u8]) -> Result<(), String>) -> Result<()> {
         let mut left = count;
         while left > 0 {
             let line = self.next()?;
             let wanted = left.min(format.fields as u64) as usize;
-            // Some writers miss their own widths, so spaces decide wherever they part all the fields.
+            // Some writers do not keep to their stated widths, so a line is split at spaces if that gives the right
+            // number of valid fields, and at the widths otherwise.
             let mut fields: Vec<&[u8]> = tokens(&line).collect();
             if fields.len() != wanted || fields.iter().any(|field| number::parse(field).is_none()) {
                 fields = line.chunks(format.width).take(format.fields).map(<[u8]>::trim_ascii).collect();
             }
             if fields.len() != wanted {
-                return Err(self.refuse(format!(
-                    "has {} numbers, and the header asks for {wanted}; the file is damaged",
-                    fields.len()
-                )));
+                let reason =
+                    format!("has {} numbers, and the header asks for {wanted}; the file is damaged", fields.len());
+                return Err(self.refuse(reason));
             }
             fields.into_iter().try_for_each(&mut take).map_err(|reason| self.refuse(reason))?;
             left -= wanted as u64;
@@ -74,17 +79,21 @@ impl Lines {
     }
 }
 
-/// A format such as (16I5) or (1P,4E20.12).
+/// A Fortran format for a line of numbers, such as (16I5) or (1P,4E20.12).
 #[derive(Clone, Copy)]
 struct Format {
+    /// The number of fields on a full line: the 4 in (4E20.12).
     fields: usize,
+    /// The number of characters in a field: the 20 in (4E20.12).
     width: usize,
-    /// The digits after the point where none is written, and the scale factor, which counts where no exponent is.
+    /// The digits that Fortran takes as decimals in a field with no point: the 12 in (4E20.12).
     decimals: i32,
+    /// Fortran's scale factor k, from `kP`. A value that is written with no exponent is divided by 10ᵏ.
     scale: i32,
 }
 
 impl Format {
+    /// Parses a Fortran format such as (16I5) or (1P,4E20.12). `None` if it is not of that form.
     fn parse(text: &str) -> Option<Self> {
         let text = text.to_ascii_uppercase().replace([' ', '(', ')'], "");
         let (scale, rest) = text.split_once('P').unwrap_or(("0", &text));
@@ -101,24 +110,22 @@ impl Format {
         (format.fields > 0 && format.width > 0).then_some(format)
     }
 
+    /// Parses one field as a finite number, applying the format's scale factor, or gives the reason for refusing it.
     fn value(self, field: &[u8]) -> Result<f64, String> {
         // Old compilers leave a blank for the plus of an exponent.
         let field: Vec<u8> = field.iter().copied().filter(|&byte| byte != b' ').collect();
-        let value = number::value(&field, false)?;
+        let value = number::value(&field, Infinity::Refused)?;
         if !field.contains(&b'.') && self.decimals > 0 && value != 0.0 {
-            return Err(format!(
-                "{} has no point, so Fortran would divide it by 1e{}; write one",
-                quote(&field),
-                self.decimals
-            ));
+            let field = quote(&field);
+            return Err(format!("{field} has no point, so Fortran would divide it by 1e{}; write one", self.decimals));
         }
         let has_exponent = field[1..].iter().any(|byte| b"EeDd+-".contains(byte));
-        Some(if has_exponent { value } else { value / 10f64.powi(self.scale) })
-            .filter(|value| value.is_finite())
-            .ok_or_else(|| format!("{} is too large", quote(&field)))
+        let value = if has_exponent { value } else { value / 10f64.powi(self.scale) };
+        if value.is_finite() { Ok(value) } else { Err(format!("{} is too large", quote(&field))) }
     }
 }
 
+/// Reads the header of a Rutherford-Boeing file, and returns its size with a deferred reader of its entries.
 pub(super) fn open(text: Text) -> Result<Array> {
     let path = text.path().to_owned();
     let mut lines = Lines { text, block: Vec::new(), at: 0, line: 0 };
@@ -130,15 +137,17 @@ pub(super) fn open(text: Text) -> Result<Array> {
     let mut formats = formats.split(')').filter(|format| format.contains('(')).map(Format::parse);
     let mut next_format =
         || formats.next().flatten().ok_or_else(|| lines.refuse("the formats should be like (16I5) (16I5) (4E20.12)"));
-    let of_starts = next_format()?;
-    let of_rows = next_format()?;
-    let of_values = (!head.is_pattern).then(next_format).transpose()?;
+    let start_format = next_format()?;
+    let row_format = next_format()?;
+    let value_format = (!head.is_pattern).then(next_format).transpose()?;
     if has_right_sides {
         lines.next()?;
     }
-    Ok(Array { path, head, body: Box::new(move |_| body(lines, head, [of_starts, of_rows], of_values)) })
+    Ok(Array { path, head, body: Box::new(move |_| body(lines, head, [start_format, row_format], value_format)) })
 }
 
+/// Parses the third line of a Rutherford-Boeing file, in upper case: the type, such as `RSA`, and the numbers of rows,
+/// columns and entries.
 fn head(line: &[u8]) -> Result<Head, String> {
     let sizes: Vec<u64> = tokens(line.get(3..).unwrap_or_default()).map_while(number::whole).collect();
     let (&[field, symmetry, assembly, ..], &[rows, columns, entries, ..]) = (line, &sizes[..]) else {
@@ -156,7 +165,14 @@ fn head(line: &[u8]) -> Result<Head, String> {
     }
 }
 
-fn body(mut lines: Lines, head: Head, [of_starts, of_rows]: [Format; 2], of_values: Option<Format>) -> Result<Entries> {
+/// Reads the column starts, the row indices and the values of a Rutherford-Boeing file, each in its format. With no
+/// format for values the file is a pattern, and every entry is 1.
+fn body(
+    mut lines: Lines,
+    head: Head,
+    [start_format, row_format]: [Format; 2],
+    value_format: Option<Format>,
+) -> Result<Entries> {
     let index = |field: &[u8], least: u64, most: u64| {
         let index = number::whole(field).filter(|index| (least..=most).contains(index));
         index.ok_or_else(|| {
@@ -165,26 +181,27 @@ fn body(mut lines: Lines, head: Head, [of_starts, of_rows]: [Format; 2], of_valu
     };
     let end = head.entries + 1;
     let mut starts: Vec<u64> = Vec::new();
-    lines.fields(of_starts, head.columns as u64 + 1, |field| {
+    // The column starts begin at 1, never fall, and end at the number of entries plus 1.
+    lines.fields(start_format, head.columns as u64 + 1, |field| {
         let least = if starts.len() == head.columns { end } else { starts.last().copied().unwrap_or(1) };
         index(field, least, if starts.is_empty() { 1 } else { end }).map(|start| starts.push(start))
     })?;
     let mut rows = Vec::new();
-    lines.fields(of_rows, head.entries, |field| {
+    lines.fields(row_format, head.entries, |field| {
         index(field, 1, head.rows as u64).map(|row| rows.push(row as u32 - 1))
     })?;
     let columns = starts.windows(2).zip(0..).flat_map(|(ends, j)| (ends[0]..ends[1]).map(move |_| j));
-    let mut places = rows.into_iter().zip(columns);
+    let mut positions = rows.into_iter().zip(columns);
     let mut entries = Entries::default();
-    match of_values {
+    match value_format {
         Some(format) => lines.fields(format, head.entries, |field| {
             let value = format.value(field)?;
-            places.next().inspect(|&(i, j)| entries.push((i, j, value)));
+            positions.next().inspect(|&(i, j)| entries.push((i, j, value)));
             Ok(())
         })?,
-        None => places.for_each(|(i, j)| entries.push((i, j, 1.0))),
+        None => positions.for_each(|(i, j)| entries.push((i, j, 1.0))),
     }
-    // A checksum around the text comes at its end.
+    // The rest of the file is read too, since the checksum of a compressed file comes at its end.
     while lines.text.block()?.is_some() {}
     Ok(entries)
 }

@@ -1,21 +1,26 @@
 //! What the headings of a table of sensors say: which column is which, and in what unit.
 
-/// What a column holds. The first three are the coordinates.
+/// What a column in a table of sensors holds. `X`, `Y` and `Z` are the coordinates of the sensor's position.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Role {
     X,
     Y,
     Z,
+    /// The measured distance from the sensor to the source.
     Distance,
+    /// The factor on the sensor's term in the objective.
     Weight,
+    /// The standard deviation of the measured distance.
     Deviation,
+    /// The variance of the measured distance.
     Variance,
-    /// Latitude or longitude.
+    /// A latitude or a longitude, which cannot serve as a coordinate.
     Angle,
+    /// A sensor's name or number, which is ignored.
     Label,
 }
 
-/// The words that name each role, the plainest first.
+/// For each role of a column, the words that name it in a heading. The first is used in messages.
 const NAMES: [(Role, &[&str]); 9] = [
     (Role::X, &["x", "easting", "east"]),
     (Role::Y, &["y", "northing", "north"]),
@@ -27,10 +32,10 @@ const NAMES: [(Role, &[&str]); 9] = [
     (Role::Angle, &["latitude", "longitude", "lat", "lon", "long", "lng"]),
     (Role::Label, &["id", "name", "label", "index", "no", "nr", "number", "station", "unnamed", ""]),
 ];
-/// Words that may stand beside a column's name.
+/// Words that are ignored in a column's heading, as `sensor` is in `sensor x`.
 const FILLERS: [&str; 11] =
     ["sensor", "anchor", "pos", "position", "coord", "coordinate", "measured", "measurement", "in", "standard", "0"];
-/// Units of length in metres, and their spellings, the shortest first.
+/// The known units of length: each one's size in metres, and its spellings, the shortest first.
 const LENGTHS: [(f64, &[&str]); 9] = [
     (1.0, &["m", "meter", "meters", "metre", "metres"]),
     (1e3, &["km", "kilometer", "kilometers", "kilometre", "kilometres"]),
@@ -42,23 +47,27 @@ const LENGTHS: [(f64, &[&str]); 9] = [
     (1609.344, &["mi", "mile", "miles"]),
     (1852.0, &["nmi"]),
 ];
+/// Words that mark a column's unit as an angle, and not a length.
 const DEGREES: [&str; 7] = ["deg", "degree", "degrees", "°", "rad", "radians", "wgs84"];
 
 impl Role {
+    /// The name of a column with this role in messages, such as `distance`.
     pub fn name(self) -> &'static str {
         NAMES.iter().find(|(role, _)| *role == self).map_or("", |(_, names)| names[0])
     }
 }
 
-/// A unit, in its shortest spelling if it is a known length.
+/// The unit of measurement of a column in a table of sensors.
 #[derive(Clone, PartialEq)]
 pub(super) struct Unit {
+    /// The unit's name in lower case, in its shortest spelling if it is a known length.
     pub name: String,
+    /// The unit's size in metres, or `None` if it is not a known length.
     pub metres: Option<f64>,
 }
 
 impl Unit {
-    /// `None` for an empty cell.
+    /// Parses a unit such as `(km)` or `in feet`. An unknown unit keeps its name. `None` if the text names nothing.
     pub fn new(text: &str) -> Option<Self> {
         let name = text.to_lowercase();
         let name = name.trim_matches(['(', ')', '[', ']', ' ', '.', '-']);
@@ -66,21 +75,24 @@ impl Unit {
         Self::length(name).or_else(|| (!name.is_empty()).then(|| Self { name: name.to_owned(), metres: None }))
     }
 
+    /// The known unit of length that the lower-case `word` spells, if any.
     fn length(word: &str) -> Option<Self> {
         let (metres, names) = LENGTHS.iter().find(|(_, names)| names.contains(&word))?;
         Some(Self { name: names[0].to_owned(), metres: Some(*metres) })
     }
 
+    /// Whether the unit measures angles, as degrees and radians do.
     pub fn is_angle(&self) -> bool {
         words(&self.name).any(|word| DEGREES.contains(&word)) || self.name.contains('°')
     }
 
-    /// The lengths that a title or a comment speaks of.
+    /// The units of length that are named in a table's title or comment.
     pub fn mentioned(text: &str) -> Vec<Self> {
         words(&text.to_lowercase()).filter_map(Self::length).collect()
     }
 }
 
+/// The runs of letters and digits in `text`.
 fn words(text: &str) -> impl Iterator<Item = &str> {
     text.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty())
 }
@@ -91,16 +103,18 @@ pub(super) fn mentions_angles(text: &str) -> bool {
     words(&text.to_lowercase()).any(is_angle)
 }
 
-/// Whether a title or a comment speaks of coordinates.
-pub(super) fn mentions_places(text: &str) -> bool {
+/// Whether a table's title or comment names a coordinate, such as `x` or `northing`.
+pub(super) fn mentions_coordinates(text: &str) -> bool {
     words(&text.to_lowercase()).any(|word| matches!(role(word), Some(Role::X | Role::Y | Role::Z)))
 }
 
+/// The role of a column that the lower-case `word` names, if any.
 fn role(word: &str) -> Option<Role> {
     NAMES.iter().find(|(_, names)| names.contains(&word)).map(|(role, _)| *role)
 }
 
-/// The role that a heading names, and its unit.
+/// The role that a column's heading names, and the unit if the heading gives one. `None` if the heading is not
+/// understood.
 pub(super) fn recognise(heading: &str) -> Option<(Role, Option<Unit>)> {
     let heading = heading.to_lowercase().replace("+/-", "±").replace('±', " sigma ");
     if heading.contains('%') {
@@ -115,7 +129,7 @@ pub(super) fn recognise(heading: &str) -> Option<(Role, Option<Unit>)> {
     let role = match roles[..] {
         [] => Role::Label,
         [role] => role,
-        // As in `range_sigma`.
+        // A heading such as `range_sigma` names the distance's deviation, variance or weight.
         [Role::Distance, role] | [role, Role::Distance]
             if matches!(role, Role::Deviation | Role::Variance | Role::Weight) =>
         {

@@ -1,17 +1,20 @@
-//! A dense matrix as a table: one row to a line, perhaps under a header and beside a column of labels.
+//! Reads a dense matrix from a text table: one row to a line, perhaps under a header and beside a column of labels.
 
 use std::path::Path;
 
 use super::market::BANNER;
 use super::matrix_file::{self, Repair};
-use super::number;
+use super::number::{self, Infinity};
 use super::table::{self, Numbers, Row};
-use super::text::{check_room, refuse};
+use super::text::{check_memory, refuse};
 use crate::error::Result;
 use crate::sparse::matrix::{Matrix, transpose};
 
+/// The most bytes that a text table of a dense matrix may have: 2 GiB.
 pub(super) const LONGEST_FILE: usize = 2 << 30;
 
+/// Parses `text` as a square table of numbers, skipping any headings and row labels, and applies `repair` if the matrix
+/// is not symmetric.
 pub(super) fn read(path: &Path, text: &str, repair: Repair) -> Result<Matrix> {
     let separator = table::separator(text);
     table::check_meaning(path, text, separator)?;
@@ -31,7 +34,8 @@ pub(super) fn read(path: &Path, text: &str, repair: Repair) -> Result<Matrix> {
     if width == 3 || (width == 2 && n > 3) {
         refuse_triplets(path, rows().skip(headings), n)?;
     }
-    // pandas numbers the columns, beside a corner if it labels the rows too. Any other extra row is a title, or the size.
+    // The first row with numbers may still be a heading. pandas numbers the columns, after a corner cell if it labels
+    // the rows too. Any other extra row is a title, or states the size.
     let has_corner = !table::looks_numeric(first.cell(0)) && (first.cell(0).is_empty() || n == width);
     let names = || first.cells.iter().copied().skip(usize::from(has_corner));
     let is_named = rows().take(headings).any(|row| row.cells.len() == width);
@@ -55,49 +59,50 @@ pub(super) fn read(path: &Path, text: &str, repair: Repair) -> Result<Matrix> {
     if let Some(header) = rows().take(headings).last().filter(|_| has_labels) {
         check_order(path, &header, labels().collect())?;
     }
-    check_room(path, 16 * n * n)?;
+    // 16 bytes of memory are allowed for each of the matrix's n² entries.
+    check_memory(path, 16 * n * n)?;
     let mut numbers = Numbers::default();
     for row in rows().skip(headings) {
         if row.cells.len() != width {
-            return Err(refuse(
-                path,
-                row.line,
-                format!("has {} cells, and the last row {width}; write every entry, zeros too", row.cells.len()),
-            ));
+            let reason =
+                format!("has {} cells, and the last row {width}; write every entry, zeros too", row.cells.len());
+            return Err(refuse(path, row.line, reason));
         }
-        row.cells[width - n..].iter().try_for_each(|&cell| numbers.push(path, (row.line, cell), false))?;
+        row.cells[width - n..].iter().try_for_each(|&cell| numbers.push(path, (row.line, cell), Infinity::Refused))?;
     }
     let mut entries = numbers.finish(path)?;
     transpose(n, &mut entries);
     matrix_file::dense(n, entries, repair).map_err(|reason| refuse(path, None, reason))
 }
 
-/// Refuses rows that have the columns' names, in another order.
+/// Refuses a table whose row `labels` are the column names of `header` in another order.
 fn check_order(path: &Path, header: &Row, mut labels: Vec<&str>) -> Result<()> {
     let mut names = header.cells[header.cells.len().saturating_sub(labels.len())..].to_vec();
     let differs = names != labels;
     names.sort_unstable();
     labels.sort_unstable();
     if differs && names == labels {
-        return Err(refuse(
-            path,
-            header.line,
-            "the rows and the columns are in different orders; put both in that of the variables",
-        ));
+        let reason = "the rows and the columns are in different orders; put both in that of the variables";
+        return Err(refuse(path, header.line, reason));
     }
     Ok(())
 }
 
-/// Refuses a list of row, column and value, which has no size and may count from 0 or from 1.
+/// Refuses a table of `count` rows that looks like a list of (row, column, value), and says how to make it a Matrix
+/// Market file. Such a list states no size, and may count from 0 or from 1. Any other table passes.
 fn refuse_triplets<'t>(path: &Path, rows: impl Iterator<Item = Row<'t>>, count: usize) -> Result<()> {
-    let mut sides = [u64::MAX, 0];
+    // The least and the greatest index in the first two columns.
+    let mut least = u64::MAX;
+    let mut greatest = 0;
     let mut first_rows = Vec::new();
     for row in rows {
         let [Some(i), Some(j)] = [0, 1].map(|place| number::whole(row.cell(place).as_bytes())) else { return Ok(()) };
-        sides = [sides[0].min(i).min(j), sides[1].max(i).max(j)];
+        least = least.min(i).min(j);
+        greatest = greatest.max(i).max(j);
         first_rows.extend((first_rows.len() < 3).then_some(row));
     }
     let value = |i: usize, j: usize| number::parse(first_rows[i].cell(j).as_bytes());
+    // Three rows that form a symmetric 3 × 3 matrix are taken as that matrix.
     if count == 3 && [(1, 0), (2, 0), (2, 1)].into_iter().all(|(i, j)| value(i, j) == value(j, i)) {
         return Ok(());
     }
@@ -105,23 +110,21 @@ fn refuse_triplets<'t>(path: &Path, rows: impl Iterator<Item = Row<'t>>, count: 
     let field = if first.cells.len() == 2 { "pattern" } else { "real" };
     let banner = format!("`%%MatrixMarket matrix coordinate {field} general`");
     let has_sizes =
-        value(0, 0) == Some(sides[1] as f64) && value(0, 1) == value(0, 0) && value(0, 2) == Some((count - 1) as f64);
-    let n = sides[1].saturating_add(u64::from(sides[0] == 0));
-    let mut cure = if has_sizes {
+        value(0, 0) == Some(greatest as f64) && value(0, 1) == value(0, 0) && value(0, 2) == Some((count - 1) as f64);
+    let n = greatest.saturating_add(u64::from(least == 0));
+    let mut advice = if has_sizes {
         format!("put the banner {banner} before it")
     } else {
         format!("put the lines {banner} and `{n} {n} {count}` before it")
     };
-    cure += if sides[0] == 0 { ", add 1 to every index" } else { "" };
-    cure += if first.text.contains([',', ';']) { ", part the numbers by spaces" } else { "" };
-    cure += if first.line > 1 { ", drop its header" } else { "" };
+    advice += if least == 0 { ", add 1 to every index" } else { "" };
+    advice += if first.text.contains([',', ';']) { ", part the numbers by spaces" } else { "" };
+    advice += if first.line > 1 { ", drop its header" } else { "" };
     let other =
         if count == 3 { " If it is a 3 × 3 matrix that is not symmetric, save it with numpy.save." } else { "" };
-    Err(refuse(
-        path,
-        first.line,
-        format!(
-            "this looks like a list of entries with no Matrix Market banner; {cure}, and write `symmetric` for `general` if it has one triangle.{other}"
-        ),
-    ))
+    let reason = format!(
+        "this looks like a list of entries with no Matrix Market banner; \
+         {advice}, and write `symmetric` for `general` if it has one triangle.{other}"
+    );
+    Err(refuse(path, first.line, reason))
 }

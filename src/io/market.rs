@@ -5,38 +5,47 @@ use super::text::{Text, quote, refuse};
 use crate::error::Result;
 use crate::sparse::matrix::MAX_DIM;
 
-/// The most entries in a file.
+/// The most entries that a matrix file may state that it has.
 const MAX_ENTRIES: u64 = 100_000_000_000;
-/// The most bytes of comments before the size line.
+/// The most bytes of comments that may come before a Matrix Market file's size line.
 const LONGEST_HEAD: usize = 64 << 20;
+/// A typical first line of a Matrix Market file, shown as an example in error messages.
 pub(super) const BANNER: &str = "%%MatrixMarket matrix coordinate real symmetric";
 
+/// The message that refuses a complex matrix.
 pub(super) const COMPLEX: &str =
     "the matrix is complex; only real ones are taken. For a Hermitian B + iC, pass [B −C; C B]";
+/// The message that refuses a skew-symmetric matrix.
 pub(super) const SKEW: &str = "the matrix is skew-symmetric, so xᵀAx is zero; a symmetric one is needed";
 
+/// The size and the storage scheme of a matrix or vector, as a Matrix Market file's banner and size line state them.
+/// The other formats are described in the same terms.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Head {
+    /// Whether the file is dense, listing values without indices (Matrix Market's `array` format).
     pub is_array: bool,
+    /// Whether the file lists indices without values, so that every entry is 1.
     pub is_pattern: bool,
+    /// Whether the file declares the matrix symmetric, and so stores only one triangle.
     pub is_symmetric: bool,
-    /// The object is `vector`, whose entries have one index.
+    /// Whether the banner's object is `vector`, so that each entry has one index and not two.
     pub is_vector: bool,
     pub rows: usize,
     pub columns: usize,
+    /// The number of entries that the file should store.
     pub entries: u64,
-    /// The number of the size line, or 0 in a binary file.
+    /// The line number of the file's size line, or 0 in a binary file.
     pub line: u64,
 }
 
-/// Whether the text begins with something like a banner.
+/// Whether the text begins with `%%MatrixMarket`, allowing for other case, spacing and number of `%`.
 pub(super) fn has_banner(text: &mut Text) -> Result<bool> {
     let start = text.preview()?;
     let word = start.iter().skip_while(|byte| b"% \t".contains(byte)).take(12).map(u8::to_ascii_lowercase);
     Ok(start.starts_with(b"%") && word.eq(*b"matrixmarket"))
 }
 
-/// The tokens of a line, up to a comment.
+/// The tokens of a line between white space, up to a comment that starts with `%` or `#`.
 pub(super) fn tokens(line: &[u8]) -> impl Iterator<Item = &[u8]> {
     line.split(u8::is_ascii_whitespace)
         .filter(|token| !token.is_empty())
@@ -44,7 +53,8 @@ pub(super) fn tokens(line: &[u8]) -> impl Iterator<Item = &[u8]> {
 }
 
 impl Head {
-    /// Reads the head, and returns the lines that were read with it.
+    /// Reads a Matrix Market file's banner and size line. Returns the head, and the lines after it that were read in
+    /// the same block.
     pub fn read(text: &mut Text) -> Result<(Self, Vec<u8>)> {
         let mut head = None::<Self>;
         let mut line = 0;
@@ -60,10 +70,8 @@ impl Head {
                         head = Some(Self::from_banner(content).map_err(at_line)?)
                     }
                     Some(head) if tokens(content).next().is_some() => {
-                        return Ok((
-                            Self { line, ..head }.with_sizes(content).map_err(at_line)?,
-                            block[end..].to_vec(),
-                        ));
+                        let head = Self { line, ..head }.with_sizes(content).map_err(at_line)?;
+                        return Ok((head, block[end..].to_vec()));
                     }
                     _ => {}
                 }
@@ -73,6 +81,7 @@ impl Head {
         Err(refuse(text.path(), line, "no size line follows the banner; the file is truncated"))
     }
 
+    /// Parses a Matrix Market banner into a head whose sizes are still 0, or gives the reason for refusing it.
     fn from_banner(line: &[u8]) -> Result<Self, String> {
         let line = String::from_utf8_lossy(line).to_lowercase();
         let words: Vec<_> = line.trim_start_matches(['%', ' ', '\t']).split_whitespace().collect();
@@ -105,6 +114,7 @@ impl Head {
         }
     }
 
+    /// Completes the head with the numbers on a Matrix Market size line, or gives the reason for refusing that line.
     fn with_sizes(self, line: &[u8]) -> Result<Self, String> {
         let names = match (self.is_vector, self.is_array) {
             (true, true) => &["length"][..],
@@ -114,17 +124,15 @@ impl Head {
         };
         let sizes: Option<Vec<u64>> = tokens(line).take(4).map(number::whole).collect();
         let Some(sizes) = sizes.filter(|sizes| sizes.len() == names.len()) else {
-            return Err(format!(
-                "{} is not a size line; for this banner it holds the whole numbers: {}",
-                quote(line.trim_ascii()),
-                names.join(", ")
-            ));
+            let line = quote(line.trim_ascii());
+            let names = names.join(", ");
+            return Err(format!("{line} is not a size line; for this banner it holds the whole numbers: {names}"));
         };
-        let rows = sizes[0];
-        self.sized(rows, if self.is_vector { 1 } else { sizes[1] }, sizes[sizes.len() - 1])
+        self.sized(sizes[0], if self.is_vector { 1 } else { sizes[1] }, sizes[sizes.len() - 1])
     }
 
-    /// With these sizes, if they are within the limits. `listed` counts the entries, unless it is an array.
+    /// Completes the head with these sizes, or gives the reason why they are refused. `listed` is the number of entries
+    /// of a sparse file. A dense file's follows from its shape.
     pub fn sized(self, rows: u64, columns: u64, listed: u64) -> Result<Self, String> {
         if rows.max(columns) > MAX_DIM as u64 || rows.min(columns) == 0 {
             return Err(format!(

@@ -1,4 +1,4 @@
-//! Symmetric matrices, from any format and to Matrix Market.
+//! Reads symmetric matrices from any format, and writes them as Matrix Market or `.npy`.
 
 use std::io::{self, Write};
 use std::path::Path;
@@ -6,6 +6,7 @@ use std::path::Path;
 use super::array::{self, Array, Content};
 use super::entries::Entries;
 use super::market::Head;
+use super::number::Infinity;
 use super::output::write_whole;
 use super::text::refuse;
 use super::{grid, npy, place};
@@ -15,28 +16,30 @@ use crate::error::{Error, Result};
 use crate::sparse::matrix::{Matrix, lower_pairs, merge_triangles, settle_dense_symmetry};
 use crate::sparse::symmetry::Asymmetry;
 
-/// A file may have this many rows, and so many more for each entry. Then its size line alone cannot claim memory.
+/// The rows that a matrix file may have whatever its entries. It is refused unless rows ≤ FREE_ROWS +
+/// ROWS_PER_ENTRY·entries, so that its size line alone cannot claim much memory.
 const FREE_ROWS: u64 = 2_000_000;
+/// The rows that a matrix file may have for each stored entry, beyond `FREE_ROWS`.
 const ROWS_PER_ENTRY: u64 = 100;
 
-/// A sparse matrix is written out in full up to this many rows.
+/// The most rows of a sparse matrix that is written to a `.npy` file, which stores every zero.
 const LARGEST_DENSE: usize = 10_000;
 
-/// What to do with a `general` matrix that is not symmetric.
+/// What to do with a matrix that should be symmetric and is not, when its file does not declare it `symmetric`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Repair {
-    /// Refuse it, unless it is symmetric up to rounding.
+    /// Refuse the matrix, unless it is symmetric up to rounding error.
     #[default]
     Refuse,
-    /// Take (A + Aᵀ)/2, which has the same quadratic form.
+    /// Replace the matrix A by (A + Aᵀ)/2, which has the same quadratic form.
     Symmetrize,
-    /// Only one triangle was stored: copy it to the other.
+    /// Take the file to hold only one triangle of the matrix, and copy that triangle to the other.
     Mirror,
 }
 
-/// Reads a real symmetric matrix: Matrix Market, Rutherford-Boeing, `.npy`, SciPy's `.npz` or a dense table, perhaps in an
-/// archive.
+/// Reads a real symmetric matrix: Matrix Market, Rutherford-Boeing, `.npy`, SciPy's `.npz` or a dense table, perhaps in
+/// an archive. `repair` says what to do if the matrix is not symmetric.
 ///
 /// ```
 /// use ballqp::io::{Repair, read_matrix};
@@ -48,15 +51,14 @@ pub enum Repair {
 /// # Errors
 /// If the file is missing, broken or ambiguous, or the matrix is not square, finite and symmetric.
 pub fn read_matrix(path: impl AsRef<Path>, repair: Repair) -> Result<Matrix> {
-    match array::open(path.as_ref())? {
+    let path = path.as_ref();
+    match array::open(path)? {
         Content::Array(array) => from_array(array, repair),
-        Content::Plain(text) => {
-            let path = path.as_ref();
-            grid::read(path, &text.whole(grid::LONGEST_FILE)?, repair)
-        }
+        Content::Plain(text) => grid::read(path, &text.whole(grid::LONGEST_FILE)?, repair),
     }
 }
 
+/// Reads the entries of an opened file as a symmetric matrix, after checking that it is square and fits in memory.
 pub(super) fn from_array(array: Array, repair: Repair) -> Result<Matrix> {
     let head = array.head;
     let n = head.rows;
@@ -65,15 +67,16 @@ pub(super) fn from_array(array: Array, repair: Repair) -> Result<Matrix> {
         return Err(array.refuse(format!("the matrix is {n} × {}; it must be square", head.columns)));
     }
     if n as u64 > FREE_ROWS + ROWS_PER_ENTRY * entries {
-        return Err(array.refuse(format!(
-            "{n} rows are too many for {entries} entries; check the size, or store the diagonal's zeros"
-        )));
+        let reason =
+            format!("{n} rows are too many for {entries} entries; check the size, or store the diagonal's zeros");
+        return Err(array.refuse(reason));
     }
+    // The estimated peak memory is 12 bytes for each entry if dense, or else 28 for each entry and 16 for each row.
     let bytes = if head.is_array { 12.0 * (n as f64).powi(2) } else { 28.0 * entries as f64 + 16.0 * n as f64 };
     check_available("a matrix of this size", bytes)
         .map_err(|error| array.refuse(format!("{error}; if the size is right, allow more")))?;
     let Array { path, body, .. } = array;
-    let entries = body(false)?;
+    let entries = body(Infinity::Refused)?;
     let repair = if head.is_symmetric { Repair::Mirror } else { repair };
     if head.is_array {
         let values = if head.is_symmetric { unpack(n, &entries.values) } else { entries.values };
@@ -82,13 +85,16 @@ pub(super) fn from_array(array: Array, repair: Repair) -> Result<Matrix> {
     sparse(&head, entries, repair).map_err(|(line, reason)| refuse(&path, line.filter(|&line| line > 0), reason))
 }
 
+/// The message that refuses a matrix because this pair of entries (i, j) and (j, i) differs.
 fn unsymmetric(pair: Asymmetry) -> String {
     format!("the matrix is {pair}; use --symmetrize for (A + Aᵀ)/2, or --mirror if only one triangle was stored")
 }
 
+/// The message that refuses `Repair::Mirror` for a matrix with nonzeros at both (i, j) and (j, i).
 const BOTH_TRIANGLES: &str =
     "--mirror needs a matrix with one triangle, and this has both; leave it out, or use --symmetrize";
 
+/// Expands a lower triangle that is packed by columns into a column-major n × n array, with zeros above the diagonal.
 fn unpack(n: usize, packed: &[f64]) -> Vec<f64> {
     let mut entries = vec![0.0; n * n];
     let mut from = 0;
@@ -99,7 +105,8 @@ fn unpack(n: usize, packed: &[f64]) -> Vec<f64> {
     entries
 }
 
-/// A matrix from all its entries, column after column.
+/// Makes a symmetric matrix from n² entries in column-major order, applying `repair`. An error is the reason for
+/// refusing it.
 pub(super) fn dense(n: usize, mut entries: Vec<f64>, repair: Repair) -> Result<Matrix, String> {
     match repair {
         Repair::Refuse => settle_dense_symmetry(n, &mut entries).map_err(|pair| unsymmetric(pair.transposed()))?,
@@ -112,11 +119,11 @@ pub(super) fn dense(n: usize, mut entries: Vec<f64>, repair: Repair) -> Result<M
     Ok(Matrix::from_symmetric_dense(n, entries))
 }
 
-fn sparse(
-    head: &Head,
-    Entries { mut triplets, first_lines, .. }: Entries,
-    repair: Repair,
-) -> Result<Matrix, (Option<u64>, String)> {
+/// Assembles a symmetric matrix from a file's triplets, applying `repair`. An error is the line at fault, if known, and
+/// the reason for refusing the matrix.
+fn sparse(head: &Head, entries: Entries, repair: Repair) -> Result<Matrix, (Option<u64>, String)> {
+    let Entries { mut triplets, first_lines, .. } = entries;
+    // Mirroring accepts entries from both triangles, unless some pair (i, j) and (j, i) is stored twice.
     if let (Repair::Mirror, [Some(below), Some(above)]) = (repair, first_lines) {
         let stored = triplets.clone().assemble(head.rows);
         let is_twice = |&(i, j, value): &(usize, usize, f64)| {
@@ -124,7 +131,8 @@ fn sparse(
         };
         if let Some((i, j)) = stored.entries().find(is_twice).map(|(i, j, _)| (i + 1, j + 1)) {
             let banner = format!(
-                "a symmetric file lists one triangle, and this has both, as at ({i}, {j}) and ({j}, {i}); write `general` in its banner, or RUA for its type"
+                "a symmetric file lists one triangle, and this has both, as at ({i}, {j}) and ({j}, {i}); \
+                 write `general` in its banner, or RUA for its type"
             );
             return Err((Some(below.max(above)), if head.is_symmetric { banner } else { BOTH_TRIANGLES.into() }));
         }
@@ -145,8 +153,8 @@ fn sparse(
     Ok(Matrix::from_symmetric_csr(csr))
 }
 
-/// Writes the lower triangle as a Matrix Market file, with digits that round-trip. A name that ends in `.npy` gets
-/// a dense array.
+/// Writes a symmetric matrix's lower triangle as a Matrix Market file, with digits that round-trip, or the whole matrix
+/// as a dense NumPy array if the name ends in `.npy`.
 ///
 /// ```
 /// # let folder = tempfile::tempdir().unwrap();
@@ -164,10 +172,8 @@ pub fn write_matrix(path: impl AsRef<Path>, matrix: &Matrix) -> Result<()> {
     }
     let n = matrix.dim();
     if n > LARGEST_DENSE && !matrix.is_dense() {
-        return Err(Error::invalid(
-            "path",
-            format!("a .npy file is dense, and this matrix has {n} rows; name it .mtx"),
-        ));
+        let reason = format!("a .npy file is dense, and this matrix has {n} rows; name it .mtx");
+        return Err(Error::invalid("path", reason));
     }
     check_available("a dense copy", 8.0 * (n as f64).powi(2))?;
     let mut values = vec![0.0; n * n];
@@ -175,6 +181,8 @@ pub fn write_matrix(path: impl AsRef<Path>, matrix: &Matrix) -> Result<()> {
     write_whole(path, |out| npy::print(out, &[n, n], &values))
 }
 
+/// Writes a matrix's lower triangle to `out` in Matrix Market format: as an array if it is dense, or else as
+/// coordinates.
 pub(super) fn print(out: &mut dyn Write, matrix: &Matrix) -> io::Result<()> {
     let n = matrix.dim();
     let mut count = 0u64;
@@ -185,6 +193,7 @@ pub(super) fn print(out: &mut dyn Write, matrix: &Matrix) -> io::Result<()> {
         matrix.for_each_entry(|i, j, _| count += u64::from(j <= i));
         writeln!(out, "%%MatrixMarket matrix coordinate real symmetric\n{n} {n} {count}")?;
     }
+    // By symmetry, a dense matrix's upper triangle by rows is its lower triangle by columns, which the format asks for.
     matrix.for_each_entry(|i, j, value| match (matrix.is_dense(), &outcome) {
         (true, Ok(())) if i <= j => outcome = writeln!(out, "{value:?}"),
         (false, Ok(())) if j <= i => outcome = writeln!(out, "{} {} {value:?}", i + 1, j + 1),

@@ -1,8 +1,9 @@
-//! Files: matrices, vectors, problem files and tables of sensors. `docs/files.md` has the formats and limits.
+//! Reading and writing files: matrices, vectors, problem files and tables of sensors. `docs/files.md` has the formats
+//! and limits.
 //!
-//! What is ambiguous or broken is refused with [`Error::Read`](crate::Error::Read), and files are written whole or not
-//! at all. A format is known by its content when it is read, and by its name when it is written. The path `-` is standard
-//! input or output.
+//! Ambiguous or broken input is refused with [`Error::Read`](crate::Error::Read), and files are written whole or not at
+//! all. A format is recognised by the file's content when it is read, and by its name when it is written. The path `-`
+//! is standard input or output.
 
 mod archive;
 mod array;

@@ -1,4 +1,4 @@
-//! NumPy's `.npy`: a Python dictionary that gives the type, order and shape, and then the raw numbers.
+//! Reads and writes NumPy's `.npy`: a Python dictionary that gives the type, order and shape, and then the raw numbers.
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::path::Path;
@@ -6,33 +6,50 @@ use std::path::Path;
 use super::array::Array;
 use super::entries::Entries;
 use super::market::{COMPLEX, Head};
+use super::number::Infinity;
 use super::stream::{Stream, unreadable};
-use super::text::{check_room, quote, refuse};
+use super::text::{check_memory, quote, refuse};
 use crate::error::Result;
 use crate::sparse::matrix::transpose;
 
+/// The first bytes of every `.npy` file.
 pub(super) const MAGIC: &[u8] = b"\x93NUMPY";
+/// The most bytes that the dictionary in a `.npy` header may have.
 const LONGEST_HEADER: u64 = 1 << 16;
-/// Numbers that are read at a time.
+/// The number of values that are read from a `.npy` file at a time.
 const BLOCK: usize = 1 << 14;
 
+/// The order in which a matrix's entries are stored: row after row, or column after column.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Order {
+    ByRows,
+    ByColumns,
+}
+
+/// The header of a `.npy` file: the type of the array's items, their order, and the array's shape.
 pub(super) struct Header {
-    /// NumPy's letter for the type, and the bytes of one item.
+    /// NumPy's letter for the items' type: `f` float, `i` or `u` integer, `b` boolean, `S` or `U` string.
     kind: u8,
+    /// The size of one item: bytes for a number, and characters for a string.
     width: usize,
     is_big_endian: bool,
-    is_by_columns: bool,
+    /// The order of the stored values: by columns if the header's `fortran_order` is true.
+    order: Order,
+    /// The length of each of the array's axes.
     pub shape: Vec<u64>,
 }
 
-/// The text after `'key':`.
+/// The text that follows `'key':` in the Python dictionary of a `.npy` header. `None` if the key is absent.
 fn field<'t>(dictionary: &'t str, key: &str) -> Option<&'t str> {
     Some(dictionary.split_once(key)?.1.split_once(':')?.1.trim_start())
 }
 
 impl Header {
+    /// Reads the header of a `.npy` file, and leaves `stream` at the first value.
     pub fn read(path: &Path, stream: &mut impl Read) -> Result<Self> {
         let mut read = || {
+            // The magic bytes and the version come first. The dictionary's length then takes 2 bytes in version 1, or
+            // else 4.
             let mut start = [0; 8];
             stream.read_exact(&mut start)?;
             let mut length = [0; 4];
@@ -48,6 +65,7 @@ impl Header {
         Self::parse(&String::from_utf8_lossy(&dictionary)).map_err(|reason| refuse(path, None, reason))
     }
 
+    /// Parses the Python dictionary of a `.npy` header, or gives the reason for refusing it.
     fn parse(dictionary: &str) -> Result<Self, String> {
         let broken = || "its NumPy header is damaged; save it again".to_owned();
         let descr = field(dictionary, "descr").ok_or_else(broken)?;
@@ -55,7 +73,7 @@ impl Header {
             return Err("is a NumPy array with named fields; save the one field that you mean".into());
         }
         let descr = descr.split(['\'', '"']).nth(1).ok_or_else(broken)?.as_bytes();
-        let [order @ (b'<' | b'>' | b'|'), kind, width @ ..] = descr else { return Err(broken()) };
+        let [endian @ (b'<' | b'>' | b'|'), kind, width @ ..] = descr else { return Err(broken()) };
         let width = str::from_utf8(width).ok().and_then(|width| width.parse().ok()).unwrap_or(0);
         match (kind, width) {
             (b'f', 4 | 8) | (b'i' | b'u', 1 | 2 | 4 | 8) | (b'b', 1) | (b'S' | b'U', 1..=8) => {}
@@ -68,18 +86,20 @@ impl Header {
         let sides = shape.split(',').map(str::trim).filter(|side| !side.is_empty());
         let shape =
             sides.map(|side| side.trim_end_matches('L').parse().ok()).collect::<Option<_>>().ok_or_else(broken)?;
-        let is_by_columns = match field(dictionary, "fortran_order") {
-            Some(rest) if rest.starts_with("True") => true,
-            Some(rest) if rest.starts_with("False") => false,
+        let order = match field(dictionary, "fortran_order") {
+            Some(rest) if rest.starts_with("True") => Order::ByColumns,
+            Some(rest) if rest.starts_with("False") => Order::ByRows,
             _ => return Err(broken()),
         };
-        Ok(Self { kind: *kind, width, is_big_endian: *order == b'>', is_by_columns, shape })
+        Ok(Self { kind: *kind, width, is_big_endian: *endian == b'>', order, shape })
     }
 
+    /// The number of items in the array: the product of its axes' lengths, saturating on overflow.
     pub fn count(&self) -> u64 {
         self.shape.iter().fold(1, |count, side| count.saturating_mul(*side))
     }
 
+    /// Converts the bytes of one stored item to a double.
     fn decode(&self, bytes: &[u8]) -> f64 {
         let push = |bits: u64, byte: &u8| bits << 8 | u64::from(*byte);
         let bits = if self.is_big_endian { bytes.iter().fold(0, push) } else { bytes.iter().rfold(0, push) };
@@ -92,13 +112,14 @@ impl Header {
         }
     }
 
-    /// All the numbers, with the last index running fastest. Memory follows those that are really there.
+    /// Reads all the array's values in C order, with the last index running fastest.
     pub fn numbers(&self, path: &Path, stream: &mut impl Read) -> Result<Vec<f64>> {
         let stored = self.stored_numbers(path, stream)?;
-        if !self.is_by_columns || self.shape.len() < 2 {
+        if self.order == Order::ByRows || self.shape.len() < 2 {
             return Ok(stored);
         }
-        // An index's weight in the stored order is the product of the sides before it.
+        // Maps a position in C order to that in Fortran order, where an axis's stride is the product of the lengths
+        // before it.
         let place = |mut index: usize| {
             self.shape.iter().rev().fold(0, |place, &side| {
                 let digit = index % side as usize;
@@ -109,11 +130,13 @@ impl Header {
         Ok((0..stored.len()).map(|index| stored[place(index)]).collect())
     }
 
+    /// Reads all the array's values in their stored order, and refuses any bytes after them. The memory in use grows
+    /// with the values that are really there, not with those that the header claims.
     fn stored_numbers(&self, path: &Path, stream: &mut impl Read) -> Result<Vec<f64>> {
         if matches!(self.kind, b'S' | b'U') {
             return Err(refuse(path, None, "holds text; save it after .astype(float)"));
         }
-        check_room(path, self.count().saturating_mul(12).try_into().unwrap_or(usize::MAX))?;
+        check_memory(path, self.count().saturating_mul(12).try_into().unwrap_or(usize::MAX))?;
         let failed = |error| unreadable(path, &error);
         let mut numbers = Vec::new();
         let mut block = vec![0; BLOCK * self.width];
@@ -128,7 +151,7 @@ impl Header {
         Ok(numbers)
     }
 
-    /// The letters of a short string.
+    /// Reads an array that holds one short string, such as `csr`, and returns its ASCII letters.
     pub fn word(&self, path: &Path, stream: impl Read) -> Result<String> {
         let mut bytes = Vec::new();
         stream.take(4 * self.width as u64).read_to_end(&mut bytes).map_err(|error| unreadable(path, &error))?;
@@ -136,16 +159,13 @@ impl Header {
     }
 }
 
-/// Refuses NaN, and infinity unless it is allowed.
-pub(super) fn check_numbers(path: &Path, numbers: &[f64], infinite: bool) -> Result<()> {
-    match numbers.iter().find(|value| value.is_nan() || (value.is_infinite() && !infinite)) {
-        Some(value) => {
-            Err(refuse(path, None, format!("holds {value}, which is not a finite number; replace it with one")))
-        }
-        None => Ok(()),
-    }
+/// Refuses the file at `path` if `numbers` has a NaN, or an infinite value that `infinity` does not allow.
+pub(super) fn check_numbers(path: &Path, numbers: &[f64], infinity: Infinity) -> Result<()> {
+    let Some(value) = numbers.iter().find(|&&value| !infinity.admits(value)) else { return Ok(()) };
+    Err(refuse(path, None, format!("holds {value}, which is not a finite number; replace it with one")))
 }
 
+/// Reads the header of a `.npy` vector or matrix, and returns its size with a deferred reader of its values.
 pub(super) fn open(path: &Path, mut stream: Stream) -> Result<Array> {
     let header = Header::read(path, &mut stream)?;
     let [rows, columns] = match header.shape[..] {
@@ -158,10 +178,10 @@ pub(super) fn open(path: &Path, mut stream: Stream) -> Result<Array> {
         .sized(rows, columns, 0)
         .map_err(|reason| refuse(path, None, reason))?;
     let own_path = path.to_owned();
-    let body = Box::new(move |infinite| {
+    let body = Box::new(move |infinity| {
         let mut values = header.stored_numbers(&own_path, &mut stream)?;
-        check_numbers(&own_path, &values, infinite)?;
-        if rows == columns && !header.is_by_columns {
+        check_numbers(&own_path, &values, infinity)?;
+        if rows == columns && header.order == Order::ByRows {
             transpose(head.rows, &mut values);
         }
         Ok(Entries { values, ..Entries::default() })
@@ -169,10 +189,10 @@ pub(super) fn open(path: &Path, mut stream: Stream) -> Result<Array> {
     Ok(Array { path: path.to_owned(), head, body })
 }
 
-/// Writes doubles with the last index running fastest.
+/// Writes `values` to `out` as a `.npy` array of doubles with this shape, with the last index running fastest.
 pub(super) fn print(out: &mut dyn Write, shape: &[usize], values: &[f64]) -> io::Result<()> {
     let sides: String = shape.iter().map(|side| format!("{side}, ")).collect();
-    // With the ten bytes before it and its line feed, the header fills two blocks of 64.
+    // The dictionary is padded so that, with the ten bytes before it and its line feed, the header is 2 × 64 bytes.
     let dictionary = format!("{:117}\n", format!("{{'descr': '<f8', 'fortran_order': False, 'shape': ({sides}), }}"));
     out.write_all(&[MAGIC, &[1, 0], &(dictionary.len() as u16).to_le_bytes(), dictionary.as_bytes()].concat())?;
     values.iter().try_for_each(|value| out.write_all(&value.to_le_bytes()))

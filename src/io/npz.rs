@@ -1,4 +1,4 @@
-//! The archives of `scipy.sparse.save_npz`, in each of its five layouts.
+//! Reads the archives of `scipy.sparse.save_npz`, in each of its five formats: CSR, CSC, BSR, COO and DIA.
 
 use std::path::Path;
 
@@ -6,23 +6,29 @@ use super::archive::Zip;
 use super::array::Array;
 use super::entries::Entries;
 use super::market::Head;
-use super::npy::{Header, check_numbers};
-use super::text::{check_room, quote, refuse};
+use super::npy::{Header, Order, check_numbers};
+use super::number::Infinity;
+use super::text::{check_memory, quote, refuse};
 use crate::error::{Error, Result};
 
+/// Whether a zip archive has the members that `scipy.sparse.save_npz` writes.
 pub(super) fn is_sparse(zip: &Zip) -> bool {
     ["format.npy", "shape.npy", "data.npy"].iter().all(|name| zip.has(name))
 }
 
+/// Collects the entries of a sparse matrix from the arrays in a SciPy `.npz` archive.
 struct Reader<'p> {
     path: &'p Path,
     zip: Zip<'p>,
-    /// Rows and columns.
+    /// The matrix's numbers of rows and of columns.
     sides: [usize; 2],
+    /// The matrix entries that have been read so far.
     entries: Entries,
+    /// The number of matrix entries that have been read so far.
     count: u64,
 }
 
+/// Reads the whole sparse matrix or vector in a SciPy `.npz` archive.
 pub(super) fn read<'p>(path: &'p Path, zip: Zip<'p>) -> Result<Array> {
     let mut reader = Reader { path, zip, sides: [0; 2], entries: Entries::default(), count: 0 };
     let (rows, columns) = match reader.indices("shape")?[..] {
@@ -33,25 +39,24 @@ pub(super) fn read<'p>(path: &'p Path, zip: Zip<'p>) -> Result<Array> {
     let sized = |count: u64| {
         Head::default().sized(rows as u64, columns as u64, count).map_err(|reason| refuse(path, None, reason))
     };
+    // The shape is checked against the limits before any entry is read.
     sized(0)?;
     reader.sides = [rows, columns];
     let (header, data) = reader.numbers("data")?;
-    check_numbers(path, &data, false)?;
-    check_room(path, 32 * data.len())?;
+    check_numbers(path, &data, Infinity::Refused)?;
+    // 32 bytes are allowed for each entry's indices and triplet.
+    check_memory(path, 32 * data.len())?;
     match (reader.format()?.as_str(), &header.shape[..]) {
-        ("csr", [_]) => reader.compressed(&data, [1, 1], false)?,
-        ("csc", [_]) => reader.compressed(&data, [1, 1], true)?,
+        ("csr", [_]) => reader.compressed(&data, [1, 1], Order::ByRows)?,
+        ("csc", [_]) => reader.compressed(&data, [1, 1], Order::ByColumns)?,
         ("bsr", &[_, height, width]) if height > 0 && width > 0 => {
-            reader.compressed(&data, [height as usize, width as usize], false)?
+            reader.compressed(&data, [height as usize, width as usize], Order::ByRows)?
         }
         ("coo", [_]) => reader.coordinates(&data)?,
         ("dia", &[_, length]) => reader.diagonals(&data, length as usize)?,
         (other, _) => {
-            return Err(refuse(
-                path,
-                None,
-                format!("its format {} is not known; save it after .tocsr()", quote(other.as_bytes())),
-            ));
+            let reason = format!("its format {} is not known; save it after .tocsr()", quote(other.as_bytes()));
+            return Err(refuse(path, None, reason));
         }
     }
     let Reader { entries, count, .. } = reader;
@@ -59,15 +64,18 @@ pub(super) fn read<'p>(path: &'p Path, zip: Zip<'p>) -> Result<Array> {
 }
 
 impl Reader<'_> {
+    /// The error for an archive whose index arrays do not agree with its shape and its data.
     fn damaged(&self) -> Error {
         refuse(self.path, None, "its indices do not fit its shape and its data; save it again")
     }
 
+    /// The name of the archive's sparse format, such as `csr`.
     fn format(&mut self) -> Result<String> {
         let mut member = self.zip.member("format.npy")?;
         Header::read(self.path, &mut member)?.word(self.path, member)
     }
 
+    /// The header and the values of the archive's member `name.npy`.
     fn numbers(&mut self, name: &str) -> Result<(Header, Vec<f64>)> {
         let name = format!("{name}.npy");
         let mut member = self.zip.member(&name)?;
@@ -75,11 +83,13 @@ impl Reader<'_> {
         header.numbers(self.path, &mut member).map(|numbers| (header, numbers))
     }
 
+    /// The values of the archive's member `name.npy`, which must be whole numbers from 0 up.
     fn indices(&mut self, name: &str) -> Result<Vec<usize>> {
         let index = |value: f64| (value >= 0.0 && value.fract() == 0.0).then_some(value as usize);
         self.numbers(name)?.1.into_iter().map(index).collect::<Option<_>>().ok_or_else(|| self.damaged())
     }
 
+    /// Adds the entry at row `i` and column `j`, or refuses the archive if that is outside the matrix.
     fn push(&mut self, i: usize, j: usize, value: f64) -> Result<()> {
         if i >= self.sides[0] || j >= self.sides[1] {
             return Err(self.damaged());
@@ -89,44 +99,47 @@ impl Reader<'_> {
         Ok(())
     }
 
-    /// Compressed rows of blocks with these sides, or compressed columns.
-    fn compressed(&mut self, data: &[f64], [height, width]: [usize; 2], is_by_columns: bool) -> Result<()> {
+    /// Reads the entries of a CSR, CSC or BSR matrix, whose values `data` come in blocks of `height` × `width`.
+    fn compressed(&mut self, data: &[f64], [height, width]: [usize; 2], order: Order) -> Result<()> {
+        let is_by_columns = order == Order::ByColumns;
         let starts = self.indices("indptr")?;
-        let places = self.indices("indices")?;
+        let indices = self.indices("indices")?;
         let size = height.saturating_mul(width);
         let fits = starts.len() == self.sides[usize::from(is_by_columns)] / height + 1
             && starts[0] == 0
             && starts.is_sorted()
-            && starts[starts.len() - 1] <= places.len()
-            && places.len().saturating_mul(size) == data.len();
+            && starts[starts.len() - 1] <= indices.len()
+            && indices.len().saturating_mul(size) == data.len();
         if !fits {
             return Err(self.damaged());
         }
         for (outer, ends) in starts.windows(2).enumerate() {
             for at in size * ends[0]..size * ends[1] {
                 let i = outer * height + at % size / width;
-                let j = places[at / size].saturating_mul(width).saturating_add(at % width);
+                let j = indices[at / size].saturating_mul(width).saturating_add(at % width);
                 if is_by_columns { self.push(j, i, data[at])? } else { self.push(i, j, data[at])? }
             }
         }
         Ok(())
     }
 
+    /// Reads the entries of a COO matrix or vector, whose indices are in the members `row` and `col`, or in `coords`.
     fn coordinates(&mut self, data: &[f64]) -> Result<()> {
-        let places = if self.zip.has("row.npy") {
+        let indices = if self.zip.has("row.npy") {
             [self.indices("row")?, self.indices("col")?].concat()
         } else {
             self.indices("coords")?
         };
-        let has_one_axis = places.len() == data.len() && self.sides[0] == 1;
-        if places.len() != 2 * data.len() && !has_one_axis {
+        let has_one_axis = indices.len() == data.len() && self.sides[0] == 1;
+        if indices.len() != 2 * data.len() && !has_one_axis {
             return Err(self.damaged());
         }
-        let (rows, columns) = places.split_at(places.len() - data.len());
+        let (rows, columns) = indices.split_at(indices.len() - data.len());
         (0..data.len()).try_for_each(|k| self.push(rows.get(k).copied().unwrap_or(0), columns[k], data[k]))
     }
 
-    /// Entry j of the diagonal with offset k lies in row j − k and column j.
+    /// Reads the nonzero entries of a DIA matrix, which stores `length` values for each diagonal. Value j of the
+    /// diagonal with offset k lies in row j − k and column j.
     fn diagonals(&mut self, data: &[f64], length: usize) -> Result<()> {
         let offsets = self.numbers("offsets")?.1;
         if offsets.len().saturating_mul(length) != data.len() || offsets.iter().any(|offset| offset.fract() != 0.0) {

@@ -1,8 +1,23 @@
-//! Numbers as C, Fortran and word processors write them.
+//! Parses numbers as C, Fortran and word processors write them.
 
 use super::text::quote;
 
-/// The value of a whole token. It may be infinite or NaN.
+/// Whether a reader accepts ±∞ as a value. Only bounds on variables may be infinite.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Infinity {
+    Allowed,
+    Refused,
+}
+
+impl Infinity {
+    /// Whether a reader accepts `value`: it is finite, or it is infinite and that is allowed. NaN is never accepted.
+    pub fn admits(self, value: f64) -> bool {
+        value.is_finite() || (self == Self::Allowed && value.is_infinite())
+    }
+}
+
+/// Parses a whole token as a float, which may be infinite or NaN. Fortran's `D` exponent and the Unicode minus are
+/// accepted. `None` if the token is not a number.
 pub(super) fn parse(token: &[u8]) -> Option<f64> {
     fast_float2::parse(token).ok().or_else(|| {
         let mut text =
@@ -17,14 +32,15 @@ pub(super) fn parse(token: &[u8]) -> Option<f64> {
     })
 }
 
-/// As [`parse`], with the reason for a refusal. Infinity passes only if `infinite` allows it and it is spelt out.
-pub(super) fn value(token: &[u8], infinite: bool) -> Result<f64, String> {
+/// Parses a token as a finite number, or gives the reason for refusing it. An infinite value passes only if `infinity`
+/// allows it and it is spelt out, as `inf` is: an overflow never does.
+pub(super) fn value(token: &[u8], infinity: Infinity) -> Result<f64, String> {
     match parse(token) {
         Some(value) if value.is_finite() => Ok(value),
         Some(_) if token.iter().any(u8::is_ascii_digit) => {
             Err(format!("{} is too large for floating point; rescale the data", quote(token)))
         }
-        Some(value) if infinite && value.is_infinite() => Ok(value),
+        Some(value) if infinity.admits(value) => Ok(value),
         Some(_) => Err(format!("{} is not a finite number; replace it with one", quote(token))),
         None if token.contains(&b',') => {
             Err(format!("{} is not a number; use a decimal point, and spaces between numbers", quote(token)))
@@ -33,27 +49,30 @@ pub(super) fn value(token: &[u8], infinite: bool) -> Result<f64, String> {
     }
 }
 
-/// A count or an index, which may be written as a float. `None` if it is not a whole number from 0 up.
+/// Parses a count or an index, which may be written as a float. `None` if it is not a whole number from 0 up.
 pub(super) fn whole(token: &[u8]) -> Option<u64> {
     parse(token).filter(|value| *value >= 0.0 && value.fract() == 0.0).map(|value| value as u64)
 }
 
-/// Takes up to eight leading digits at once, with no branch on their count. `None` near the end of the text.
+/// Parses up to eight leading decimal digits at once, with no branch on their count, and advances `text` past them.
+/// `None` if there is no digit, or fewer than eight bytes are left.
 #[inline(always)]
 pub(super) fn take_digits(text: &mut &[u8]) -> Option<u64> {
     const ONES: u64 = u64::MAX / 0xff;
     let digits = u64::from_le_bytes(*text.first_chunk()?) ^ (ONES * u64::from(b'0'));
-    // A byte's top bit is set where it is above 9. A carry only spoils the bytes after such a one.
+    // Sets the top bit of each byte that is not a digit. A carry can only spoil the bytes after the first such byte.
     let others = (digits | digits.wrapping_add(ONES * 0x76)) & (ONES * 0x80);
     let count = others.trailing_zeros() / 8;
     *text = &text[count as usize..];
+    // Shift out the bytes after the digits, and then merge neighbours into numbers of two, four and eight digits.
     let digits = digits.checked_shl(64 - 8 * count)?;
     let pairs = (digits * 10 + (digits >> 8)) & 0x00ff_00ff_00ff_00ff;
     let fours = (pairs * 100 + (pairs >> 16)) & 0x0000_ffff_0000_ffff;
     Some((fours.wrapping_mul(10_000) + (fours >> 32)) & 0xffff_ffff)
 }
 
-/// Takes a leading float. Its sign is taken apart, where a branch on it would be guessed wrong half the time.
+/// Parses a leading float, and advances `text` past it. The sign is handled without a branch, which would be
+/// mispredicted half the time. `None` if `text` does not start with a number, or starts with `+`.
 #[inline(always)]
 pub(super) fn take_float(text: &mut &[u8]) -> Option<f64> {
     let is_negative = *text.first()? == b'-';

@@ -3,20 +3,21 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-/// More links in a row than this are a loop.
+/// At most this many symbolic links are followed in a row. A longer chain is taken for a loop.
 const MOST_LINKS: usize = 40;
 
+/// Whether the path is `-`, which stands for standard input or output.
 pub(super) fn is_dash(path: &Path) -> bool {
     path.as_os_str() == "-"
 }
 
-/// The path, and then each link's target in turn.
+/// The chain of symbolic links from `path`: the absolute path itself, and then each link's target in turn.
 fn links(path: &Path) -> impl Iterator<Item = PathBuf> {
     let follow = |path: &PathBuf| Some(path.parent()?.join(fs::read_link(path).ok()?));
     std::iter::successors(std::path::absolute(path).ok(), follow).take(MOST_LINKS)
 }
 
-/// Where the path's links end, whether or not a file is there yet.
+/// The path at the end of the chain of symbolic links from `path`, whether or not a file is there yet.
 pub(super) fn target(path: &Path) -> PathBuf {
     links(path).last().unwrap_or_else(|| path.to_owned())
 }
@@ -49,6 +50,7 @@ pub fn is_standard_output(path: impl AsRef<Path>) -> bool {
     is_dash(path.as_ref()) || shares_standard_output(path.as_ref()).unwrap_or(false)
 }
 
+/// Whether `path` names the regular file or the descriptor that standard output is open on, by device and inode.
 #[cfg(unix)]
 fn shares_standard_output(path: &Path) -> std::io::Result<bool> {
     use std::os::fd::AsFd;
@@ -59,12 +61,13 @@ fn shares_standard_output(path: &Path) -> std::io::Result<bool> {
     Ok((named.dev(), named.ino()) == (open.dev(), open.ino()) && (named.is_file() || is_descriptor(path)))
 }
 
+/// Whether a path names the file that standard output is open on. Outside Unix this is not detected.
 #[cfg(not(unix))]
 fn shares_standard_output(_: &Path) -> std::io::Result<bool> {
     Ok(false)
 }
 
-/// Whether the name ends in this extension, in any case, or in that and `.gz`.
+/// Whether the file name ends in `.extension` or `.extension.gz`, in upper or lower case.
 pub(super) fn has_format(path: &Path, extension: &str) -> bool {
     let name = path.to_string_lossy().to_ascii_lowercase();
     [name.as_str(), name.trim_end_matches(".gz")].iter().any(|name| name.ends_with(&format!(".{extension}")))

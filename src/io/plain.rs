@@ -1,23 +1,29 @@
-//! A vector as plain text: a row or a column of numbers, perhaps under a heading or beside an index or labels.
+//! Reads a vector from plain text: a row or a column of numbers, perhaps under a heading or beside an index or labels.
 
 use std::path::Path;
 
+use super::number::Infinity;
 use super::table::{self, Cell, Row};
 use super::text::{quote, refuse};
 use crate::error::Result;
 
-/// A plain file may take this many bytes, and so many more for each entry.
+/// The bytes that a vector's text file may have whatever its length n. The limit is FREE_BYTES + BYTES_PER_ENTRY·n.
 const FREE_BYTES: usize = 1 << 20;
+/// The bytes that a vector's text file may have for each entry, beyond `FREE_BYTES`.
 const BYTES_PER_ENTRY: usize = 100;
 
-/// So few values may rise by chance.
-const FEW: usize = 3;
+/// In lines such as `3,5`, rising numbers before the commas suggest an index only if there are more than this many
+/// lines. Fewer may rise by chance.
+const FEW_ROWS: usize = 3;
 
+/// The most bytes that the text file of a vector of length `dim` may have.
 pub(super) fn longest_file(dim: usize) -> usize {
     dim.saturating_mul(BYTES_PER_ENTRY).saturating_add(FREE_BYTES).min(usize::MAX / 4)
 }
 
-pub(super) fn read(path: &Path, text: &str, dim: usize, infinite: bool) -> Result<Vec<f64>> {
+/// Parses `text` as a vector of length `dim`, skipping any heading, index or labels. Refuses a text that has two
+/// readings.
+pub(super) fn read(path: &Path, text: &str, dim: usize, infinity: Infinity) -> Result<Vec<f64>> {
     table::check_size(path, text)?;
     let is_list = text.trim_start().starts_with('[') && text.trim_end().ends_with(']');
     let unwrapped = is_list.then(|| text.replace(['[', ']'], " "));
@@ -28,30 +34,31 @@ pub(super) fn read(path: &Path, text: &str, dim: usize, infinite: bool) -> Resul
     drop_numbering(&mut all, dim);
     if let Some(rows) = labelled(&all, dim) {
         check_labels(path, rows)?;
-        return table::numbers(path, column(rows, 1), infinite);
+        return table::numbers(path, column(rows, 1), infinity);
     }
     let (headings, rows) =
         all.split_at(all.iter().take_while(|row| is_heading(row)).count().min(all.len().saturating_sub(1)));
     let table = Table { path, header: headings.last(), rows, separator };
     let cells = if rows.len() == dim { table.only_column()? } else { None };
-    table::numbers(path, cells.map_or_else(|| table.all_cells(dim, is_list), Ok)?, infinite)
+    table::numbers(path, cells.map_or_else(|| table.all_cells(dim, is_list), Ok)?, infinity)
 }
 
-fn column<'t>(rows: &[Row<'t>], place: usize) -> impl Iterator<Item = Cell<'t>> {
-    rows.iter().map(move |row| (row.line, row.cell(place)))
+/// The cells in column `index` (from 0) of these rows, each with its line number.
+fn column<'t>(rows: &[Row<'t>], index: usize) -> impl Iterator<Item = Cell<'t>> {
+    rows.iter().map(move |row| (row.line, row.cell(index)))
 }
 
-/// A heading has a word in it, or is the name that pandas gives to a column beside an index. A number with a unit or a slip of
-/// the hand is no heading, and nor is a missing one.
+/// Whether a row is a heading: it has a word in it, or is the `,0` that pandas writes over an index and a column. A
+/// number with a unit or a typing error is no heading, and nor is a mark for a missing value.
 fn is_heading(row: &Row) -> bool {
     let first = row.cell(0);
-    let is_spoilt = table::starts_numeric(first)
+    let is_malformed_number = table::starts_numeric(first)
         && (first.contains(['.', ',']) || row.text.chars().filter(|c| c.is_alphabetic()).count() <= 2);
     row.cells == ["", "0"]
-        || (!is_spoilt && !row.cells.iter().all(|cell| cell.is_empty() || table::looks_numeric(cell)))
+        || (!is_malformed_number && !row.cells.iter().all(|cell| cell.is_empty() || table::looks_numeric(cell)))
 }
 
-/// Drops the numbers that pandas writes over a single row, and beside it.
+/// Drops the column numbers that pandas writes over a vector stored as one row, and the row's own label.
 fn drop_numbering(all: &mut Vec<Row>, dim: usize) {
     let [header, values] = &mut all[..] else { return };
     let corner = usize::from(header.cell(0).is_empty());
@@ -64,21 +71,18 @@ fn drop_numbering(all: &mut Vec<Row>, dim: usize) {
     }
 }
 
-/// Refuses labels such as x2, x1, x3, which say that the rows were sorted.
+/// Refuses row labels whose numbers are out of order, such as x2, x1, x3, since the rows were then reordered.
 fn check_labels(path: &Path, rows: &[Row]) -> Result<()> {
     let stem = rows[0].cell(0).trim_end_matches(|c: char| c.is_ascii_digit());
     let numbers: Option<Vec<u64>> = rows.iter().map(|row| row.cell(0).strip_prefix(stem)?.parse().ok()).collect();
     if numbers.is_some_and(|numbers| !numbers.is_sorted()) {
-        return Err(refuse(
-            path,
-            rows[0].line,
-            "the labels are out of order; put the rows in the order of the variables, or drop the labels",
-        ));
+        let reason = "the labels are out of order; put the rows in the order of the variables, or drop the labels";
+        return Err(refuse(path, rows[0].line, reason));
     }
     Ok(())
 }
 
-/// The last `dim` rows, if just those hold a label and a number.
+/// The last `dim` rows, if each holds a label and a number, and only headings come before them.
 fn labelled<'r, 't>(all: &'r [Row<'t>], dim: usize) -> Option<&'r [Row<'t>]> {
     let is_pair = |row: &Row| row.cells.len() == 2 && !row.cell(0).is_empty() && table::looks_numeric(row.cell(1));
     let (before, rows) = all.split_at(all.len().checked_sub(dim)?);
@@ -88,19 +92,25 @@ fn labelled<'r, 't>(all: &'r [Row<'t>], dim: usize) -> Option<&'r [Row<'t>]> {
         .then_some(rows)
 }
 
+/// A text table that should hold one vector, split into its header and its rows of data.
 struct Table<'r, 't> {
     path: &'r Path,
+    /// The last heading above the data, if there is one.
     header: Option<&'r Row<'t>>,
+    /// The rows of data, below the headings.
     rows: &'r [Row<'t>],
+    /// The character between cells. A space stands for any run of white space.
     separator: char,
 }
 
 impl<'t> Table<'_, 't> {
+    /// The largest number of cells in any row of data.
     fn width(&self) -> usize {
         self.rows.iter().map(|row| row.cells.len()).max().unwrap_or(0)
     }
 
-    /// The values, where each row has one after empty cells or an index, or one with a decimal comma.
+    /// The cells of a vector with one value to a row, where that value follows empty cells or an index, or was split at
+    /// its decimal comma. `None` if the table has none of these forms, and an error if it is ambiguous.
     fn only_column(&self) -> Result<Option<Vec<Cell<'t>>>> {
         let rows = self.rows;
         let width = self.width();
@@ -113,43 +123,41 @@ impl<'t> Table<'_, 't> {
         if column(rows, 1).all(|(_, note)| !table::looks_numeric(note) && !table::starts_numeric(note))
             && let Some((line, note)) = column(rows, 1).find(|cell| !cell.1.is_empty())
         {
-            let reason = format!(
-                "{} could be a note, or a unit that changes the value; keep only the values",
-                quote(note.as_bytes())
-            );
+            let note = quote(note.as_bytes());
+            let reason = format!("{note} could be a note, or a unit that changes the value; keep only the values");
             return Err(refuse(self.path, line, reason));
         }
         let firsts = || column(rows, 0).map(|cell| cell.1);
         let has_two_names = self.header.is_some_and(|header| header.cells.len() == 2);
         let is_unnamed = self.header.is_some_and(|header| header.cell(0).is_empty());
-        let is_indexed = rows.iter().all(|row| row.cells.len() == 2)
-            && (table::is_index(firsts()) || (is_unnamed && table::is_rising(firsts())));
+        let has_two_cells = rows.iter().all(|row| row.cells.len() == 2);
+        let is_indexed = has_two_cells && (table::is_index(firsts()) || (is_unnamed && table::is_rising(firsts())));
         let may_be_decimal = self.separator == ','
             && !has_two_names
             && column(rows, 1).all(|cell| cell.1.is_empty() || cell.1.starts_with(|c: char| c.is_ascii_digit()))
             && !rows.iter().any(|row| row.text.contains(['.', '"']));
-        let may_be_indexed = is_indexed || (may_be_decimal && rows.len() > FEW && table::is_rising(firsts()));
-        match (may_be_indexed, may_be_decimal) {
-            (true, false) if rows.len() > 1 || has_two_names => Ok(Some(column(rows, 1).collect())),
-            (false, true) => Ok(Some(rows.iter().map(|row| (row.line, row.text.trim())).collect())),
-            (true, true) => Err(refuse(
-                self.path,
-                rows[0].line,
-                "the commas could mark decimals or follow an index; use decimal points, or name the columns",
-            )),
-            _ if rows.len() > 1 && rows.iter().all(|row| row.cells.len() == 2) => Err(refuse(
-                self.path,
-                rows[0].line,
-                "the first column could be values, or an index that is out of order; keep only the values, in the order of the variables",
-            )),
-            _ => Ok(None),
-        }
+        let may_be_indexed = is_indexed || (may_be_decimal && rows.len() > FEW_ROWS && table::is_rising(firsts()));
+        let reason = match (may_be_indexed, may_be_decimal) {
+            (true, false) if rows.len() > 1 || has_two_names => return Ok(Some(column(rows, 1).collect())),
+            (false, true) => return Ok(Some(rows.iter().map(|row| (row.line, row.text.trim())).collect())),
+            (true, true) => {
+                "the commas could mark decimals or follow an index; use decimal points, or name the columns"
+            }
+            _ if rows.len() > 1 && has_two_cells => {
+                "the first column could be values, or an index that is out of order; \
+                 keep only the values, in the order of the variables"
+            }
+            _ => return Ok(None),
+        };
+        Err(refuse(self.path, rows[0].line, reason))
     }
 
-    /// Every cell, where they are one row or one column, or a row that was wrapped.
+    /// All the table's cells as one vector of length `dim`. They must form one row, one column, or a row that was
+    /// wrapped over several lines. `is_list` says that the text was in brackets, and so is one list whatever its shape.
     fn all_cells(&self, dim: usize, is_list: bool) -> Result<Vec<Cell<'t>>> {
         let Self { path, header, rows, separator } = *self;
         let mut cells: Vec<Cell> = rows.iter().flat_map(|row| row.cells.iter().map(|&cell| (row.line, cell))).collect();
+        // A single row may start with a label.
         if rows.len() == 1
             && cells.len() == dim + 1
             && (cells[0].1.is_empty() || !table::looks_numeric(cells[0].1))
@@ -159,15 +167,14 @@ impl<'t> Table<'_, 't> {
         }
         if cells.len() != dim {
             if rows.len() == dim + 1 && header.is_none() && rows[0].cells == ["0"] {
-                return Err(refuse(
-                    path,
-                    rows[0].line,
-                    format!(
-                        "this `0` could be one value too many for {dim} variables, or the heading that pandas writes; if so, delete it"
-                    ),
-                ));
+                let reason = format!(
+                    "this `0` could be one value too many for {dim} variables, or the heading that pandas writes; \
+                     if so, delete it"
+                );
+                return Err(refuse(path, rows[0].line, reason));
             }
-            table::numbers(path, cells.iter().copied(), true)?;
+            // A cell that is not a number is reported before the wrong count.
+            table::numbers(path, cells.iter().copied(), Infinity::Allowed)?;
             let found = cells.len();
             let skipped =
                 header.map(|header| format!(" after the heading on line {}", header.line)).unwrap_or_default();
@@ -181,7 +188,8 @@ impl<'t> Table<'_, 't> {
             && !table::is_index(column(rows, 0).map(|cell| cell.1));
         if is_block && !is_wrapped {
             let reason = format!(
-                "the {} rows of {width} could be one vector by rows or by columns, or {width} vectors; put the values in one column",
+                "the {} rows of {width} could be one vector by rows or by columns, or {width} vectors; \
+                 put the values in one column",
                 rows.len()
             );
             return Err(refuse(path, rows[0].line, reason));

@@ -1,4 +1,4 @@
-//! Reads `problem.toml`.
+//! Reads a problem file, `problem.toml`, and the matrices and vectors that it names.
 
 use std::path::{Path, PathBuf};
 
@@ -7,7 +7,8 @@ use toml::de::{DeTable, DeValue};
 
 use super::array::{self, Content};
 use super::matrix_file::{self, Repair};
-use super::text::{check_room, quote, refuse};
+use super::number::Infinity::{self, Allowed, Refused};
+use super::text::{check_memory, quote, refuse};
 use super::{grid, place, plain, vector_file};
 use crate::error::{Error, Result};
 use crate::operator::metric::Metric;
@@ -15,9 +16,11 @@ use crate::problem::Problem;
 use crate::solution::Kind;
 use crate::sparse::matrix::Matrix;
 
+/// The most bytes that a problem file may have: 256 MiB.
 const LONGEST_FILE: usize = 256 << 20;
-/// What the TOML parser may take for each value, key and line.
+/// The bytes of memory that are allowed for each value, key and line that the TOML parser holds.
 const TOKEN_BYTES: usize = 320;
+/// The keys that may stand at the top level of a problem file.
 const KEYS: [&str; 11] = [
     "matrix",
     "linear",
@@ -32,19 +35,21 @@ const KEYS: [&str; 11] = [
     "hyperplane",
 ];
 
+/// A TOML value, with its byte range in the problem file for error messages.
 type Value<'t> = Spanned<DeValue<'t>>;
 
-/// What [`read_problem`] returns.
+/// A problem that [`read_problem`] has read, and the files that its data came from.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct ProblemFile {
-    /// The problem. Its constraints are in the order of the file.
+    /// The problem that the file states. Its constraints are in the order of the file.
     pub problem: Problem<'static>,
-    /// The other files that were read.
+    /// The paths of the matrix and vector files that the problem file names, and that were read with it.
     pub sources: Vec<PathBuf>,
 }
 
-/// Reads a problem file, and the files that it names. `repair` applies to its matrix.
+/// Reads a TOML problem file, and the files that it names. `repair` says what to do if the objective's matrix is not
+/// symmetric.
 ///
 /// ```
 /// let problem = ballqp::io::read_problem("data/problem.toml", Default::default())?.problem;
@@ -61,33 +66,26 @@ pub fn read_problem(path: impl AsRef<Path>, repair: Repair) -> Result<ProblemFil
     };
     let text = text.whole(LONGEST_FILE)?;
     if !text.contains('=') && text.contains(|c: char| c.is_ascii_digit()) {
-        return Err(refuse(
-            path,
-            1,
-            "this is a table, not a problem file; to solve with it as the matrix, give --radius",
-        ));
+        let reason = "this is a table, not a problem file; to solve with it as the matrix, give --radius";
+        return Err(refuse(path, 1, reason));
     }
-    check_room(path, 2 * text.len() + TOKEN_BYTES * text.bytes().filter(|byte| b",[{=\n".contains(byte)).count())?;
+    check_memory(path, 2 * text.len() + TOKEN_BYTES * text.bytes().filter(|byte| b",[{=\n".contains(byte)).count())?;
     let text = with_forward_slashes(&text);
     let mut reader = Reader { path, text: &text, dim: 0, sources: Vec::new() };
     let table = DeTable::parse(&text).map_err(|error| {
         let hint = "numbers are like 0.5 or 1e-3, and paths go in straight quotes";
-        reader.refuse(
-            error.span().map_or(0, |span| span.start),
-            format!("not valid TOML: {}; {hint}", error.message().trim()),
-        )
+        let offset = error.span().map_or(0, |span| span.start);
+        reader.refuse(offset, format!("not valid TOML: {}; {hint}", error.message().trim()))
     })?;
     let problem = reader.problem(table.get_ref(), repair)?;
     Ok(ProblemFile { problem, sources: reader.sources })
 }
 
-/// Every string is a path, so a backslash in one is a Windows separator, unless it starts a `\u` escape.
+/// Replaces the backslashes in a problem file by slashes. Every string there is a path, so a backslash is a Windows
+/// separator, unless it starts a `\u` escape.
 fn with_forward_slashes(text: &str) -> String {
-    let is_escape = |rest: &str| {
-        rest.strip_prefix('u')
-            .and_then(|rest| rest.get(..4))
-            .is_some_and(|code| code.bytes().all(|byte| byte.is_ascii_hexdigit()))
-    };
+    let is_hex = |code: &str| code.bytes().all(|byte| byte.is_ascii_hexdigit());
+    let is_escape = |rest: &str| rest.starts_with('u') && rest.get(1..5).is_some_and(is_hex);
     let mut pieces = text.split('\\');
     let first = pieces.next().unwrap_or_default().to_owned();
     pieces.fold(first, |text, piece| {
@@ -96,63 +94,67 @@ fn with_forward_slashes(text: &str) -> String {
     })
 }
 
-/// The keys of a constraint's vector and number.
+/// The TOML keys of a constraint's vector and of its scalar: `center` and `radius`, or `normal` and `offset`.
 pub(super) fn keys(kind: Kind) -> [&'static str; 2] {
     if kind.is_round() { ["center", "radius"] } else { ["normal", "offset"] }
 }
 
+/// Turns the parsed TOML of a problem file into a problem, with errors that name the line at fault.
 struct Reader<'r> {
     path: &'r Path,
+    /// The problem file's text, in which byte offsets are turned into line numbers.
     text: &'r str,
+    /// The number of variables. It is 0 until the matrix has been read.
     dim: usize,
+    /// The paths of the data files that the problem file has named so far.
     sources: Vec<PathBuf>,
 }
 
 impl Reader<'_> {
+    /// The error that refuses the problem file, at the line that holds the byte `offset`.
     fn refuse(&self, offset: usize, reason: impl Into<String>) -> Error {
         refuse(self.path, 1 + self.text.bytes().take(offset).filter(|&byte| byte == b'\n').count() as u64, reason)
     }
 
+    /// Refuses the first key of `table`, in the file's order, that is not among the `known` ones.
     fn check_keys(&self, table: &DeTable, known: &[&str]) -> Result<()> {
-        let Some(key) =
-            table.keys().filter(|key| !known.contains(&key.get_ref().as_ref())).min_by_key(|key| key.span().start)
-        else {
-            return Ok(());
-        };
-        let cure = match KEYS.contains(&key.get_ref().as_ref()) {
+        let unknown = table.keys().filter(|key| !known.contains(&key.get_ref().as_ref()));
+        let Some(key) = unknown.min_by_key(|key| key.span().start) else { return Ok(()) };
+        let advice = match KEYS.contains(&key.get_ref().as_ref()) {
             true => "move it above the first [[table]]".to_owned(),
             false => format!("the keys here are {}", known.join(", ")),
         };
-        Err(self.refuse(key.span().start, format!("unknown key {}; {cure}", quote(key.get_ref().as_bytes()))))
+        Err(self.refuse(key.span().start, format!("unknown key {}; {advice}", quote(key.get_ref().as_bytes()))))
     }
 
+    /// Builds the problem from the file's top-level table. The constraints' keys and scalars are checked before any
+    /// data file is read.
     fn problem(&mut self, table: &DeTable, repair: Repair) -> Result<Problem<'static>> {
         self.check_keys(table, &KEYS)?;
         let mut constraints = Vec::new();
         for &kind in Kind::ALL.iter().filter(|kind| !matches!(kind, Kind::Lower | Kind::Upper)) {
             let Some(value) = table.get(kind.name()) else { continue };
             for entry in value.get_ref().as_array().map_or(std::slice::from_ref(value), |entries| entries) {
-                let keys = keys(kind);
-                let fields = entry.get_ref().as_table().ok_or_else(|| {
-                    self.refuse(entry.span().start, format!("`{kind}` is a table; start it with [[{kind}]]"))
-                })?;
-                self.check_keys(fields, &keys)?;
-                let missing =
-                    |key: &str| self.refuse(entry.span().start, format!("this {kind} has no `{key}`; add one"));
-                let vector = fields.get(keys[0]);
-                let level = fields.get(keys[1]).ok_or_else(|| missing(keys[1]))?;
+                let [vector_key, level_key] = keys(kind);
+                let refuse_entry = |reason: String| self.refuse(entry.span().start, reason);
+                let not_table = || refuse_entry(format!("`{kind}` is a table; start it with [[{kind}]]"));
+                let missing = |key: &str| refuse_entry(format!("this {kind} has no `{key}`; add one"));
+                let fields = entry.get_ref().as_table().ok_or_else(not_table)?;
+                self.check_keys(fields, &[vector_key, level_key])?;
+                let vector = fields.get(vector_key);
+                let level = fields.get(level_key).ok_or_else(|| missing(level_key))?;
                 if vector.is_none() && !kind.is_round() {
-                    return Err(missing(keys[0]));
+                    return Err(missing(vector_key));
                 }
-                let number = self.number(level, keys[1], false)?;
+                let offset = level.span().start;
+                let number = self.number(level, level_key, Refused)?;
                 if kind.is_round() && number < 0.0 {
-                    return Err(
-                        self.refuse(level.span().start, format!("the radius is {number}; it must not be negative"))
-                    );
+                    return Err(self.refuse(offset, format!("the radius is {number}; it must not be negative")));
                 }
-                constraints.push((level.span().start, kind, keys[0], vector, number));
+                constraints.push((offset, kind, vector_key, vector, number));
             }
         }
+        // Sorting by byte offset puts the constraints in the order of the file.
         constraints.sort_by_key(|constraint| constraint.0);
 
         let matrix = table
@@ -163,34 +165,37 @@ impl Reader<'_> {
             _ => self.inline_matrix(matrix, "matrix", repair)?,
         };
         self.dim = matrix.dim();
-        let mut problem = Problem::new(matrix, self.vector(table.get("linear"), "linear", false)?);
-        problem.data.constant = table.get("constant").map_or(Ok(0.0), |value| self.number(value, "constant", false))?;
+        let mut problem = Problem::new(matrix, self.vector(table.get("linear"), "linear", Refused)?);
+        problem.data.constant =
+            table.get("constant").map_or(Ok(0.0), |value| self.number(value, "constant", Refused))?;
         problem.data.lower = self.bounds(table, "lower")?;
         problem.data.upper = self.bounds(table, "upper")?;
         if let Some(value) = table.get("metric") {
             problem = problem.metric(self.metric(value)?);
         }
         for (_, kind, key, vector, level) in constraints {
-            problem = problem.with(kind, self.vector(vector, key, false)?, level);
+            problem = problem.with(kind, self.vector(vector, key, Refused)?, level);
         }
         Ok(problem)
     }
 
+    /// The path that a TOML string names, relative to the problem file's folder. The file must exist, and is added to
+    /// `sources`.
     fn resolve(&mut self, value: &Value) -> Result<PathBuf> {
         let folder = self.path.parent().filter(|_| !place::is_stream(self.path)).unwrap_or(Path::new(""));
         let path = folder.join(value.get_ref().as_str().unwrap_or_default().trim());
+        // In a problem file, `-` is a file's name and not standard input.
         let path = if place::is_dash(&path) { Path::new(".").join(path) } else { path };
         if !path.exists() {
-            return Err(self.refuse(
-                value.span().start,
-                format!("there is no file {}; a relative path starts at this file's folder", path.display()),
-            ));
+            let reason = format!("there is no file {}; a relative path starts at this file's folder", path.display());
+            return Err(self.refuse(value.span().start, reason));
         }
         self.sources.push(path.clone());
         Ok(path)
     }
 
-    fn number(&self, value: &Value, key: &str, infinite: bool) -> Result<f64> {
+    /// Reads a TOML integer or float as a number, never NaN. `key` names it in an error.
+    fn number(&self, value: &Value, key: &str, infinity: Infinity) -> Result<f64> {
         let number = match value.get_ref() {
             DeValue::Integer(whole) => {
                 i128::from_str_radix(whole.as_str(), whole.radix()).ok().map(|whole| whole as f64)
@@ -198,55 +203,57 @@ impl Reader<'_> {
             DeValue::Float(float) => float.as_str().parse().ok(),
             _ => None,
         };
-        let shown = || quote(self.text[value.span()].as_bytes());
-        number.filter(|number: &f64| number.is_finite() || (infinite && number.is_infinite())).ok_or_else(|| {
-            self.refuse(
-                value.span().start,
-                format!("`{key}` has {} where a finite number should be, with no quotes", shown()),
-            )
+        number.filter(|&number| infinity.admits(number)).ok_or_else(|| {
+            let shown = quote(self.text[value.span()].as_bytes());
+            let reason = format!("`{key}` has {shown} where a finite number should be, with no quotes");
+            self.refuse(value.span().start, reason)
         })
     }
 
-    fn numbers(&self, value: &Value, key: &str, len: usize, infinite: bool) -> Result<Vec<f64>> {
-        match value.get_ref().as_array() {
-            Some(items) if items.len() == len => items.iter().map(|item| self.number(item, key, infinite)).collect(),
-            Some(items) => Err(self
-                .refuse(value.span().start, format!("`{key}` has {} numbers here, but {len} are needed", items.len()))),
-            None => Err(self
-                .refuse(value.span().start, format!("`{key}` needs an array in brackets here, or a path in quotes"))),
-        }
+    /// Reads a TOML array of exactly `len` numbers. `key` names it in an error.
+    fn numbers(&self, value: &Value, key: &str, len: usize, infinity: Infinity) -> Result<Vec<f64>> {
+        let reason = match value.get_ref().as_array() {
+            Some(items) if items.len() == len => {
+                return items.iter().map(|item| self.number(item, key, infinity)).collect();
+            }
+            Some(items) => format!("`{key}` has {} numbers here, but {len} are needed", items.len()),
+            None => format!("`{key}` needs an array in brackets here, or a path in quotes"),
+        };
+        Err(self.refuse(value.span().start, reason))
     }
 
+    /// Reads a dense symmetric matrix that is written in the problem file as an array of rows.
     fn inline_matrix(&self, value: &Value, key: &str, repair: Repair) -> Result<Matrix> {
         let Some(rows) = value.get_ref().as_array().filter(|rows| !rows.is_empty()) else {
-            return Err(self.refuse(
-                value.span().start,
-                format!("`{key}` needs a path in quotes, or rows such as [[2, 0], [0, -1]]"),
-            ));
+            let reason = format!("`{key}` needs a path in quotes, or rows such as [[2, 0], [0, -1]]");
+            return Err(self.refuse(value.span().start, reason));
         };
-        let rows = rows.iter().map(|row| self.numbers(row, key, rows.len(), false)).collect::<Result<Vec<_>>>()?;
+        let rows = rows.iter().map(|row| self.numbers(row, key, rows.len(), Refused)).collect::<Result<Vec<_>>>()?;
         let by_columns = (0..rows.len()).flat_map(|j| rows.iter().map(move |row| row[j])).collect();
         matrix_file::dense(rows.len(), by_columns, repair).map_err(|reason| self.refuse(value.span().start, reason))
     }
 
-    /// Empty if the key is absent.
-    fn vector(&mut self, value: Option<&Value>, key: &str, infinite: bool) -> Result<Vec<f64>> {
+    /// Reads a vector with one entry for each variable, from a TOML array or from the file that a string names. Empty
+    /// if `value` is `None`.
+    fn vector(&mut self, value: Option<&Value>, key: &str, infinity: Infinity) -> Result<Vec<f64>> {
         match value {
             None => Ok(Vec::new()),
-            Some(value) if value.get_ref().is_str() => vector_file::read(&self.resolve(value)?, self.dim, infinite),
-            Some(value) => self.numbers(value, key, self.dim, infinite),
+            Some(value) if value.get_ref().is_str() => vector_file::read(&self.resolve(value)?, self.dim, infinity),
+            Some(value) => self.numbers(value, key, self.dim, infinity),
         }
     }
 
+    /// Reads the variables' bounds under `key` (`lower` or `upper`): a vector, or one number for all. `None` if the key
+    /// is absent.
     fn bounds(&mut self, table: &DeTable, key: &str) -> Result<Option<Vec<f64>>> {
         let read = |value: &Value| match value.get_ref() {
-            DeValue::String(_) | DeValue::Array(_) => self.vector(Some(value), key, true),
-            _ => Ok(vec![self.number(value, key, true)?; self.dim]),
+            DeValue::String(_) | DeValue::Array(_) => self.vector(Some(value), key, Allowed),
+            _ => Ok(vec![self.number(value, key, Allowed)?; self.dim]),
         };
         table.get(key).map(read).transpose()
     }
 
-    /// A matrix, or a vector for its diagonal.
+    /// Reads the metric, inline or from a file: a symmetric matrix, or a vector that is its diagonal.
     fn metric(&mut self, value: &Value) -> Result<Metric<'static>> {
         let metric = match value.get_ref() {
             DeValue::String(_) => {
@@ -255,10 +262,10 @@ impl Reader<'_> {
                     Content::Array(array) if array.head.rows == array.head.columns => {
                         Metric::matrix(matrix_file::from_array(array, Repair::Refuse)?)
                     }
-                    Content::Array(array) => Metric::diagonal(vector_file::from_array(array, self.dim, false)?),
+                    Content::Array(array) => Metric::diagonal(vector_file::from_array(array, self.dim, Refused)?),
                     Content::Plain(text) => {
                         let text = text.whole(grid::LONGEST_FILE)?;
-                        match plain::read(&path, &text, self.dim, false) {
+                        match plain::read(&path, &text, self.dim, Refused) {
                             Ok(diagonal) => Metric::diagonal(diagonal),
                             Err(error) => Metric::matrix(grid::read(&path, &text, Repair::Refuse).map_err(|_| error)?),
                         }
@@ -266,7 +273,7 @@ impl Reader<'_> {
                 }
             }
             DeValue::Array(items) if !items.iter().any(|item| item.get_ref().is_array()) => {
-                Metric::diagonal(self.numbers(value, "metric", self.dim, false)?)
+                Metric::diagonal(self.numbers(value, "metric", self.dim, Refused)?)
             }
             _ => Metric::matrix(self.inline_matrix(value, "metric", Repair::Refuse)?),
         };

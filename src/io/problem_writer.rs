@@ -1,4 +1,4 @@
-//! Writes `problem.toml`.
+//! Writes a problem as `problem.toml`, with its matrix and long vectors in files beside it.
 
 use std::fmt::Write as _;
 use std::path::{Path, PathBuf};
@@ -11,11 +11,14 @@ use crate::problem::Problem;
 
 /// Vectors up to this length are written into the problem file itself.
 const INLINE: usize = 20;
+/// The name of the problem file that is written.
 const PROBLEM: &str = "problem.toml";
+/// The name of the file that the objective's matrix is written to.
 const MATRIX: &str = "A.mtx";
 
-/// The text of a problem file, and the vectors that it leaves to files of their own. There must be no metric.
-fn statement<'p>(problem: &'p Problem, comment: &str) -> (String, Vec<(String, &'p [f64])>) {
+/// The text of a problem file under this `comment`, and the file name and values of each vector that is too long to
+/// stand in it. The problem must have no metric or constant.
+fn problem_text<'p>(problem: &'p Problem, comment: &str) -> (String, Vec<(String, &'p [f64])>) {
     let mut text: String = comment.lines().map(|line| format!("# {line}\n")).collect();
     _ = writeln!(text, "matrix = \"{MATRIX}\"");
     let mut files = Vec::new();
@@ -46,21 +49,19 @@ fn statement<'p>(problem: &'p Problem, comment: &str) -> (String, Vec<(String, &
     (text, files)
 }
 
-/// The files that [`write_problem`] writes.
+/// The names of the files that [`write_problem`] writes for this problem.
 pub(crate) fn file_names(problem: &Problem) -> Vec<String> {
-    [PROBLEM, MATRIX]
-        .map(String::from)
-        .into_iter()
-        .chain(statement(problem, "").1.into_iter().map(|(name, _)| name))
-        .collect()
+    let vector_files = problem_text(problem, "").1.into_iter().map(|(name, _)| name);
+    [PROBLEM, MATRIX].map(String::from).into_iter().chain(vector_files).collect()
 }
 
-/// Writes `folder/problem.toml` and its files. None takes its place until all are complete.
+/// Writes `folder/problem.toml` and the data files that it names, and returns its path. No file is replaced until all
+/// have been written in full.
 pub(crate) fn write_problem(folder: &Path, problem: &Problem, comment: &str) -> Result<PathBuf> {
     std::fs::create_dir_all(folder).map_err(|source| Error::Write { path: folder.to_owned(), source })?;
     let stored = problem.with_matrix(|matrix| Staged::new(&folder.join(MATRIX), |out| matrix_file::print(out, matrix)));
     let mut staged = vec![stored.ok_or_else(|| Error::invalid("matrix", "has no stored entries to write"))??];
-    let (text, files) = statement(problem, comment);
+    let (text, files) = problem_text(problem, comment);
     for (name, values) in files {
         staged.push(Staged::new(&folder.join(name), |out| vector_file::print(out, values))?);
     }

@@ -10,27 +10,33 @@ use super::text::refuse;
 use super::{archive, place};
 use crate::error::{Error, Result};
 
-/// Compressed data may unpack to this many bytes, and so many more for each byte of its own. Deflate reaches 1,000.
+/// The bytes that any compressed input may unpack to. Against decompression bombs, an input is refused unless unpacked
+/// ≤ FREE_BYTES + LARGEST_RATIO·packed.
 const FREE_BYTES: u64 = 1 << 30;
+/// The bytes that each compressed byte may unpack to, beyond `FREE_BYTES` in all. Deflate can reach 1,000.
 const LARGEST_RATIO: u64 = 200;
-/// The first bytes, by which a format is known.
+/// The number of bytes at the start of an input from which its format is recognised.
 const HEAD: u64 = 4096;
 
+/// A source of input bytes: a file, standard input, or a decoder around one.
 pub(super) type Stream = Box<dyn Read + Send>;
 
-/// A stream, and its first bytes, which are still to be read from it.
+/// An input stream, with a copy of its first bytes from which to recognise its format.
 pub(super) struct Peeked {
+    /// A copy of the stream's first `HEAD` bytes, or of all if it is shorter.
     pub head: Vec<u8>,
+    /// The whole input, including the bytes that `head` copies.
     pub stream: Stream,
 }
 
+/// Copies the first bytes of a stream without consuming them.
 pub(super) fn peek(mut stream: Stream) -> io::Result<Peeked> {
     let mut head = Vec::new();
     (&mut stream).take(HEAD).read_to_end(&mut head)?;
     Ok(Peeked { stream: Box::new(Cursor::new(head.clone()).chain(stream)), head })
 }
 
-/// The bytes at `path`, with gzip and tar undone.
+/// Opens the file at `path`, or standard input for `-`, and unpacks any gzip and tar around the data.
 pub(super) fn open(path: &Path) -> Result<Peeked> {
     let failed = |error| unreadable(path, &error);
     let source: Stream =
@@ -42,6 +48,7 @@ pub(super) fn open(path: &Path) -> Result<Peeked> {
     Ok(peeked)
 }
 
+/// Decompresses a stream if it is in gzip format, under the limit of `check_ratio`, and peeks at the result.
 pub(super) fn gunzip(stream: Stream) -> io::Result<Peeked> {
     let peeked = peek(stream)?;
     if !peeked.head.starts_with(b"\x1f\x8b") {
@@ -49,15 +56,16 @@ pub(super) fn gunzip(stream: Stream) -> io::Result<Peeked> {
     }
     let packed = Arc::new(AtomicU64::new(0));
     let counter = Arc::clone(&packed);
-    let source = Counted::new(peeked.stream, move |count| {
+    let record = move |count: u64| {
         counter.store(count, Relaxed);
         Ok(())
-    });
-    peek(Box::new(Counted::new(flate2::read::MultiGzDecoder::new(source), move |count| {
-        check_ratio(count, packed.load(Relaxed))
-    })))
+    };
+    let check = move |count: u64| check_ratio(count, packed.load(Relaxed));
+    let decoder = flate2::read::MultiGzDecoder::new(Counted { inner: peeked.stream, count: 0, on_read: record });
+    peek(Box::new(Counted { inner: decoder, count: 0, on_read: check }))
 }
 
+/// Refuses a likely decompression bomb: fails unless unpacked ≤ FREE_BYTES + LARGEST_RATIO·packed, in bytes.
 pub(super) fn check_ratio(unpacked: u64, packed: u64) -> io::Result<()> {
     if unpacked <= FREE_BYTES.saturating_add(packed.saturating_mul(LARGEST_RATIO)) {
         return Ok(());
@@ -65,27 +73,24 @@ pub(super) fn check_ratio(unpacked: u64, packed: u64) -> io::Result<()> {
     Err(io::Error::other(format!("it unpacks to over 1 GiB and {LARGEST_RATIO} times its size; unpack it yourself")))
 }
 
-/// Tells `note` the count of bytes so far.
+/// A reader that counts the bytes read from `inner`, and reports the total after each read.
 struct Counted<R, F> {
     inner: R,
+    /// The number of bytes read so far.
     count: u64,
-    note: F,
-}
-
-impl<R: Read, F: FnMut(u64) -> io::Result<()>> Counted<R, F> {
-    fn new(inner: R, note: F) -> Self {
-        Self { inner, count: 0, note }
-    }
+    /// Called with the total number of bytes after each read. An error from it fails the read.
+    on_read: F,
 }
 
 impl<R: Read, F: FnMut(u64) -> io::Result<()>> Read for Counted<R, F> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let count = self.inner.read(buffer)?;
         self.count += count as u64;
-        (self.note)(self.count).map(|()| count)
+        (self.on_read)(self.count).map(|()| count)
     }
 }
 
+/// Turns an I/O error on reading `path` into an [`Error::Read`] that says what to do about it.
 pub(super) fn unreadable(path: &Path, error: &io::Error) -> Error {
     let reason = match error.kind() {
         ErrorKind::NotFound => "no such file; check the path".to_owned(),

@@ -3,82 +3,79 @@
 use std::borrow::Cow;
 use std::path::Path;
 
-use super::number;
-use super::text::{check_room, quote, refuse};
+use super::number::{self, Infinity};
+use super::text::{check_memory, quote, refuse};
 use crate::error::Result;
 
-/// What a table writes for a value that it lacks.
+/// The words that stand for a missing value in a table's cell, in lower case.
 const MISSING: [&str; 11] = ["na", "n/a", "n.a.", "<na>", "null", "none", "nil", "missing", "-", "--", "?"];
-/// The bytes that a reader may keep for each line and each cell.
+/// The bytes of memory that are allowed for each line of a table, in the check before it is parsed.
 const LINE_BYTES: usize = 200;
+/// The bytes of memory that are allowed for each cell of a table, in the check before it is parsed.
 const CELL_BYTES: usize = 60;
 
-/// A row with something in it.
+/// A line of a text table that is not blank, split into cells.
 pub(super) struct Row<'t> {
+    /// The row's line number in the file, counted from 1.
     pub line: u64,
-    /// The whole line.
+    /// The row's whole line, before it is split into cells.
     pub text: &'t str,
-    /// Trimmed and unquoted, with no empty ones at the end.
+    /// The row's cells, trimmed and unquoted, without any empty ones at the end.
     pub cells: Vec<&'t str>,
 }
 
 impl<'t> Row<'t> {
-    /// Empty beyond the last.
-    pub fn cell(&self, place: usize) -> &'t str {
-        self.cells.get(place).copied().unwrap_or_default()
+    /// The row's cell in column `index` (from 0), or an empty string beyond its last cell.
+    pub fn cell(&self, index: usize) -> &'t str {
+        self.cells.get(index).copied().unwrap_or_default()
     }
 }
 
-/// A cell and its line.
+/// A cell of a table: its line number in the file, and its text.
 pub(super) type Cell<'t> = (u64, &'t str);
 
+/// A line without spaces and carriage returns at its ends. Tabs stay, since they may separate empty cells.
 fn trimmed(line: &str) -> &str {
     line.trim_matches([' ', '\r', '\u{a0}'])
 }
 
+/// Whether a line holds more than separators, and is neither a Markdown code fence nor Excel's `sep=` line.
 fn has_content(line: &str) -> bool {
     let is_blank = line.chars().all(|c| c.is_whitespace() || ",;|\"".contains(c));
     !is_blank && !line.starts_with("```") && !line.get(..4).is_some_and(|start| start.eq_ignore_ascii_case("sep="))
 }
 
-/// Refuses a text whose cells could not all be held at once.
+/// Refuses a table whose rows and cells would not fit in the memory that is free.
 pub(super) fn check_size(path: &Path, text: &str) -> Result<()> {
     let count = |marks: &[u8]| text.bytes().filter(|byte| marks.contains(byte)).count();
     let words = text.split_ascii_whitespace().count();
-    check_room(path, LINE_BYTES * count(b"\n") + CELL_BYTES * words.max(count(b",;|\t")))
+    check_memory(path, LINE_BYTES * count(b"\n") + CELL_BYTES * words.max(count(b",;|\t")))
 }
 
-/// Refuses a table whose numbers may not mean what they say: under a common factor, or with points between thousands.
+/// Refuses a table whose numbers may not mean what they say: printed under a common scale factor, as MATLAB does, or
+/// with points that could separate thousands.
 pub(super) fn check_meaning(path: &Path, text: &str, separator: char) -> Result<()> {
     let is_factor = |line: &str| (starts_numeric(line) && line.ends_with('*')) || line.contains("scale factor is");
     if let Some((line, _)) = lines(text).find(|(_, line)| is_factor(line) && !is_comment(line)) {
-        return Err(refuse(
-            path,
-            line,
-            "this factor scales the printed numbers, which are rounded; save the values themselves",
-        ));
+        let reason = "this factor scales the printed numbers, which are rounded; save the values themselves";
+        return Err(refuse(path, line, reason));
     }
-    let numbers = || {
-        rows(text, separator)
-            .flat_map(|row| row.cells.into_iter().map(move |cell| (row.line, cell)))
-            .filter(|cell| starts_numeric(cell.1))
-    };
+    let cells = || rows(text, separator).flat_map(|row| row.cells.into_iter().map(move |cell| (row.line, cell)));
+    let numbers = || cells().filter(|cell| starts_numeric(cell.1));
     if separator == ';'
         && let Some((line, cell)) = numbers().find(|cell| cell.1.contains('.'))
         && numbers().all(|(_, cell)| !cell.contains(['.', ',']) || may_group(cell, '.'))
         && numbers().any(|(_, cell)| !cell.contains('.'))
     {
         let cell = quote(cell.as_bytes());
-        return Err(refuse(
-            path,
-            line,
-            format!("the point in {cell} could mark decimals or thousands; use a decimal comma, or no mark"),
-        ));
+        let reason = format!("the point in {cell} could mark decimals or thousands; use a decimal comma, or no mark");
+        return Err(refuse(path, line, reason));
     }
     Ok(())
 }
 
-/// Whether the cell has one `mark`, which could stand between thousands.
+/// Whether `mark` could be a thousands separator in the cell, as in `12,345`: one to three characters with no leading
+/// zero come before it, and exactly three digits after it.
 fn may_group(cell: &str, mark: char) -> bool {
     cell.trim_start_matches(['-', '+', '−']).split_once(mark).is_some_and(|(whole, part)| {
         (1..=3).contains(&whole.len())
@@ -88,16 +85,15 @@ fn may_group(cell: &str, mark: char) -> bool {
     })
 }
 
+/// Whether a line is a comment: it starts with `#` or `%`, and not with a spreadsheet's error value such as `#N/A`.
 fn is_comment(line: &str) -> bool {
-    line.starts_with(['#', '%'])
-        && !line.get(1..).is_some_and(|rest| {
-            ["N/A", "DIV/", "VALUE", "REF!", "NUM!", "NAME", "##"]
-                .iter()
-                .any(|error| rest.starts_with(error) && !rest.contains(' '))
-        })
+    let errors = ["N/A", "DIV/", "VALUE", "REF!", "NUM!", "NAME", "##"];
+    let is_error = |rest: &str| !rest.contains(' ') && errors.iter().any(|error| rest.starts_with(error));
+    line.strip_prefix(['#', '%']).is_some_and(|rest| !is_error(rest))
 }
 
-/// The separator of the last rows, which hold numbers. A space stands for any run of white space.
+/// Infers the character that separates a table's cells from its last 20 rows, which hold numbers and not headings. A
+/// space stands for any run of white space.
 pub(super) fn separator(text: &str) -> char {
     let sample: Vec<_> =
         text.lines().rev().map(trimmed).filter(|line| has_content(line) && !is_comment(line)).take(20).collect();
@@ -113,34 +109,29 @@ pub(super) fn separator(text: &str) -> char {
     };
     let marked =
         [';', '\t', '|'].into_iter().find(|&mark| is_common(&|line| line.contains(mark) && !line.contains(",\t")));
-    marked.unwrap_or_else(|| {
-        if !is_common(&has_decimal_commas) && sample.iter().any(|line| unquoted(line).contains(',')) {
-            ','
-        } else {
-            ' '
-        }
-    })
+    let has_commas = sample.iter().any(|line| unquoted(line).contains(','));
+    marked.unwrap_or(if has_commas && !is_common(&has_decimal_commas) { ',' } else { ' ' })
 }
 
+/// The trimmed lines of `text` that have content, each with its line number from 1.
 fn lines(text: &str) -> impl Iterator<Item = (u64, &str)> {
     (1..).zip(text.lines().map(trimmed)).filter(|(_, line)| has_content(line))
 }
 
-/// The rows that are not comments.
+/// The rows of a table, split into cells, without blank lines and comments.
 pub(super) fn rows(text: &str, separator: char) -> impl Iterator<Item = Row<'_>> {
     let rows = lines(text).filter(|(_, text)| !is_comment(text));
     rows.map(move |(line, text)| Row { line, text, cells: split(text, separator) }).filter(|row| !row.cells.is_empty())
 }
 
-/// The comments, read as rows after their mark.
+/// The comment lines of a table, each split into cells after its leading `#` or `%`.
 pub(super) fn comments(text: &str, separator: char) -> impl Iterator<Item = Row<'_>> {
-    lines(text).filter(|(_, text)| is_comment(text)).map(move |(line, text)| Row {
-        line,
-        text,
-        cells: split(text[1..].trim_start_matches(['#', '%', ' ']), separator),
-    })
+    let cells = move |text| split(str::trim_start_matches(text, ['#', '%', ' ']), separator);
+    lines(text).filter(|(_, text)| is_comment(text)).map(move |(line, text)| Row { line, text, cells: cells(text) })
 }
 
+/// Splits a line into trimmed, unquoted cells at each `separator` outside double quotes. Empty cells at the end are
+/// dropped.
 pub(super) fn split(line: &str, separator: char) -> Vec<&str> {
     let mut quoted = false;
     let is_cut = |c: char| {
@@ -150,7 +141,7 @@ pub(super) fn split(line: &str, separator: char) -> Vec<&str> {
     let cells = line.split(is_cut).map(|cell| cell.trim_matches(|c: char| c.is_whitespace() || c == '"' || c == '\''));
     let mut cells: Vec<_> = cells.filter(|cell| separator != ' ' || !cell.is_empty()).collect();
     while cells.pop_if(|cell| cell.is_empty()).is_some() {}
-    // A unit in brackets belongs to the heading before it.
+    // Where spaces separate cells, a unit in brackets is joined to the heading before it, as in `x (m)`.
     let offset = |cell: &str| cell.as_ptr().addr() - line.as_ptr().addr();
     cells.dedup_by(|unit, name| {
         let is_unit = separator == ' '
@@ -172,25 +163,29 @@ pub(super) fn looks_numeric(cell: &str) -> bool {
         || MISSING.iter().any(|word| cell.eq_ignore_ascii_case(word))
 }
 
-/// Whether a cell starts as a number does, as `50.1 m` does.
+/// Whether a cell starts with a digit, after any signs or marks such as `~`, as `50.1 m` does.
 pub(super) fn starts_numeric(cell: &str) -> bool {
     cell.trim_start_matches(['-', '+', '−', '.', '~', '<', '>']).starts_with(|c: char| c.is_ascii_digit())
 }
 
-/// Reads cells that share one decimal mark.
+/// Parses a table's cells as numbers, and checks that they all use one decimal mark, the point or the comma.
 ///
 /// A comma before exactly three digits could also group thousands, so some cell has to settle which it is.
 #[derive(Default)]
 pub(super) struct Numbers<'t> {
+    /// The values of the cells parsed so far.
     values: Vec<f64>,
-    /// The first cell with a comma, and the first with a point.
+    /// The first cell with a comma, if any.
     comma: Option<Cell<'t>>,
+    /// The first cell with a point, if any.
     point: Option<Cell<'t>>,
+    /// Whether some cell has a comma that cannot separate thousands, which proves that commas mark decimals.
     is_comma_decimal: bool,
 }
 
 impl<'t> Numbers<'t> {
-    pub fn push(&mut self, path: &Path, (line, cell): Cell<'t>, infinite: bool) -> Result<()> {
+    /// Parses a cell and appends its value. Refuses a cell that is not a number, and a mix of commas and points.
+    pub fn push(&mut self, path: &Path, (line, cell): Cell<'t>, infinity: Infinity) -> Result<()> {
         let mut plain = Cow::from(cell);
         if cell.contains(',') {
             self.is_comma_decimal |= !may_group(cell, ',');
@@ -208,37 +203,37 @@ impl<'t> Numbers<'t> {
         let value = if cell.is_empty() {
             Err("a value is missing; fill it in".into())
         } else {
-            number::value(plain.as_bytes(), infinite)
+            number::value(plain.as_bytes(), infinity)
         };
         self.values.push(value.map_err(|reason| refuse(path, line, reason))?);
         Ok(())
     }
 
+    /// The values of all the parsed cells. Refuses the table if it has commas that could all separate thousands.
     pub fn finish(self, path: &Path) -> Result<Vec<f64>> {
         let Some((line, comma)) = self.comma.filter(|_| !self.is_comma_decimal) else { return Ok(self.values) };
         let comma = quote(comma.as_bytes());
-        Err(refuse(
-            path,
-            line,
-            format!("the comma in {comma} could mark decimals or thousands; use a decimal point, or no mark"),
-        ))
+        let reason = format!("the comma in {comma} could mark decimals or thousands; use a decimal point, or no mark");
+        Err(refuse(path, line, reason))
     }
 }
 
-/// The values of all these cells.
-pub(super) fn numbers<'t>(path: &Path, cells: impl IntoIterator<Item = Cell<'t>>, infinite: bool) -> Result<Vec<f64>> {
+/// Parses cells as numbers that share one decimal mark, the point or the comma.
+pub(super) fn numbers<'t>(
+    path: &Path,
+    cells: impl IntoIterator<Item = Cell<'t>>,
+    infinity: Infinity,
+) -> Result<Vec<f64>> {
     let mut numbers = Numbers::default();
-    cells.into_iter().try_for_each(|cell| numbers.push(path, cell, infinite))?;
+    cells.into_iter().try_for_each(|cell| numbers.push(path, cell, infinity))?;
     numbers.finish(path)
 }
 
 /// Whether these cells count 0, 1, 2, … or 1, 2, 3, …, in any notation.
 pub(super) fn is_index<'t>(mut cells: impl Iterator<Item = &'t str>) -> bool {
     let whole = |cell: &str| number::whole(cell.as_bytes());
-    cells
-        .next()
-        .and_then(whole)
-        .is_some_and(|first| first <= 1 && cells.zip(first + 1..).all(|(cell, k)| whole(cell) == Some(k)))
+    let Some(first @ (0 | 1)) = cells.next().and_then(whole) else { return false };
+    cells.zip(first + 1..).all(|(cell, k)| whole(cell) == Some(k))
 }
 
 /// Whether these cells are plain whole numbers that rise, as an index with gaps does.

@@ -7,12 +7,12 @@ use super::stream::{Peeked, Stream, peek, unreadable};
 use crate::context::memory::check_available;
 use crate::error::{Error, Result};
 
-/// Text is handed on in blocks of whole lines, of about this many bytes.
+/// Text is read in blocks of whole lines, of about this many bytes.
 const BLOCK: usize = 1 << 19;
-/// The longest line of a Matrix Market file, in bytes.
+/// A file that is read in blocks is refused once a line has run to more than this many bytes.
 const LONGEST_LINE: usize = 1 << 20;
 
-/// Files that are mistaken for text, by their first bytes.
+/// Binary formats that users mistake for text: the first bytes of each, and the message that refuses it.
 const NOT_TEXT: [(&[u8], &str); 8] = [
     (b"PK\x03\x04", "a zip archive inside an archive; unpack the outer one"),
     (b"\xd0\xcf\x11\xe0", "an Excel workbook; save it as CSV"),
@@ -24,31 +24,36 @@ const NOT_TEXT: [(&[u8], &str); 8] = [
     (b"\xff\xfe\0\0", "in UTF-32; save it as UTF-8"),
 ];
 
+/// An input that is read as text, with any byte-order mark removed, UTF-16 decoded, and lines that end in line feeds.
 pub(super) struct Text {
     path: PathBuf,
     stream: Stream,
-    /// Read, and not yet handed on.
+    /// The bytes that have been read from the stream, and not yet returned to the caller.
     pending: Vec<u8>,
-    /// Lines end in a carriage return alone.
+    /// Whether the file's lines end in a carriage return alone, which is then replaced by a line feed.
     bare_returns: bool,
 }
 
+/// The [`Error::Read`] that refuses the file at `path` for this reason, at a line (counted from 1) if one is given.
 pub(super) fn refuse(path: &Path, line: impl Into<Option<u64>>, reason: impl Into<String>) -> Error {
     Error::Read { path: path.to_owned(), line: line.into(), reason: reason.into() }
 }
 
-/// Refuses a file whose reading would take this many more bytes, unless they are free.
-pub(super) fn check_room(path: &Path, bytes: usize) -> Result<()> {
+/// Refuses the file at `path` unless the further `bytes` of memory that reading it would take are free.
+pub(super) fn check_memory(path: &Path, bytes: usize) -> Result<()> {
     check_available("reading it", bytes as f64)
         .map_err(|error| refuse(path, None, error.to_string().replacen(": ", " ", 1)))
 }
 
 impl Text {
+    /// Starts to read a stream as text, and tells its encoding and line ends from its first bytes. Refuses known binary
+    /// formats.
     pub fn new(path: &Path, Peeked { mut head, mut stream }: Peeked) -> Result<Self> {
         let failed = |error| unreadable(path, &error);
         if let Some((_, what)) = NOT_TEXT.iter().find(|(magic, _)| head.starts_with(magic)) {
             return Err(refuse(path, None, format!("is {what}")));
         }
+        // UTF-16 is recognised by its byte-order mark, or by the zero byte of a first ASCII character.
         let decode: Option<fn([u8; 2]) -> u16> = match head[..] {
             [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => Some(u16::from_le_bytes),
             [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => Some(u16::from_be_bytes),
@@ -70,21 +75,19 @@ impl Text {
         &self.path
     }
 
-    /// Appends up to `count` bytes to those pending, and tells whether there were any.
+    /// Reads up to `count` more bytes from the stream into `pending`. Returns false at the end of the stream.
     fn fill(&mut self, count: usize) -> Result<bool> {
         let from = self.pending.len();
         self.pending.reserve(count.min(BLOCK));
-        (&mut self.stream)
-            .take(count as u64)
-            .read_to_end(&mut self.pending)
-            .map_err(|error| unreadable(&self.path, &error))?;
+        let outcome = (&mut self.stream).take(count as u64).read_to_end(&mut self.pending);
+        outcome.map_err(|error| unreadable(&self.path, &error))?;
         if self.bare_returns {
             self.pending[from..].iter_mut().filter(|byte| **byte == b'\r').for_each(|byte| *byte = b'\n');
         }
         Ok(self.pending.len() > from)
     }
 
-    /// The first bytes that are not white space. They stay unread.
+    /// The start of the text (up to 4 KiB) after any leading white space, without consuming it.
     pub fn preview(&mut self) -> Result<&[u8]> {
         if self.pending.is_empty() {
             self.fill(4096)?;
@@ -92,13 +95,13 @@ impl Text {
         Ok(self.pending.trim_ascii_start())
     }
 
-    /// The first lines, which stay unread.
+    /// The lines in the first 4 KiB of the text, without consuming them.
     pub fn first_lines(&mut self) -> Result<impl Iterator<Item = &[u8]>> {
         self.preview()?;
         Ok(self.pending.split(|&byte| byte == b'\n'))
     }
 
-    /// The next lines, each with its line feed. `None` at the end.
+    /// The next block of whole lines, each with its line feed. `None` at the end of the text.
     pub fn block(&mut self) -> Result<Option<Vec<u8>>> {
         while self.fill(BLOCK)? {
             if let Some(end) = self.pending.iter().rposition(|&byte| byte == b'\n') {
@@ -106,11 +109,8 @@ impl Text {
                 return Ok(Some(std::mem::replace(&mut self.pending, rest)));
             }
             if self.pending.len() > LONGEST_LINE {
-                return Err(refuse(
-                    &self.path,
-                    None,
-                    format!("has a line of over {LONGEST_LINE} bytes; is it a text file?"),
-                ));
+                let reason = format!("has a line of over {LONGEST_LINE} bytes; is it a text file?");
+                return Err(refuse(&self.path, None, reason));
             }
         }
         // An end-of-file mark from DOS is not text.
@@ -118,19 +118,18 @@ impl Text {
         Ok((!self.pending.is_empty()).then(|| [std::mem::take(&mut self.pending), vec![b'\n']].concat()))
     }
 
-    /// All the text, which may take `limit` bytes. What is not UTF-8 is read as Latin-1.
+    /// Reads all the text, and refuses it if it has over `limit` bytes or a zero byte. Text that is not UTF-8 is read
+    /// as Latin-1.
     pub fn whole(mut self, limit: usize) -> Result<String> {
         while self.pending.len() <= limit
             && self.fill(self.pending.len().max(BLOCK).min(limit + 1 - self.pending.len()))?
         {
-            check_room(&self.path, 3 * self.pending.len())?;
+            // The buffer doubles as it grows, so three times its present size must be free.
+            check_memory(&self.path, 3 * self.pending.len())?;
         }
         if self.pending.len() > limit {
-            return Err(refuse(
-                &self.path,
-                None,
-                format!("is longer than the {limit} bytes that such a file may have"),
-            ));
+            let reason = format!("is longer than the {limit} bytes that such a file may have");
+            return Err(refuse(&self.path, None, reason));
         }
         if self.pending.contains(&0) {
             return Err(refuse(&self.path, None, "is not text, nor in any format that is known here"));
@@ -141,10 +140,12 @@ impl Text {
     }
 }
 
-/// Reads UTF-16 as UTF-8.
+/// An adapter that reads a UTF-16 stream as UTF-8.
 struct Utf16 {
     stream: Stream,
+    /// Makes a UTF-16 code unit from two bytes, in the stream's byte order.
     decode: fn([u8; 2]) -> u16,
+    /// The UTF-8 bytes of the block that was decoded last, and how far they have been read.
     decoded: Cursor<Vec<u8>>,
 }
 
@@ -153,6 +154,7 @@ impl Read for Utf16 {
         if self.decoded.position() as usize == self.decoded.get_ref().len() {
             let mut bytes = Vec::new();
             (&mut self.stream).take(BLOCK as u64).read_to_end(&mut bytes)?;
+            // A block must not end between the two halves of a surrogate pair.
             if bytes.last_chunk().is_some_and(|&unit| (0xd800..0xdc00).contains(&(self.decode)(unit))) {
                 (&mut self.stream).take(2).read_to_end(&mut bytes)?;
             }
@@ -167,7 +169,7 @@ impl Read for Utf16 {
     }
 }
 
-/// A piece of a file, fit to be quoted in a message.
+/// Quotes a piece of a file for an error message: in backticks, cut to 40 bytes, and with `?` for control characters.
 pub(super) fn quote(bytes: &[u8]) -> String {
     const LONGEST: usize = 40;
     let text = String::from_utf8_lossy(&bytes[..bytes.len().min(LONGEST)]).replace(char::is_control, "?");

@@ -1,15 +1,17 @@
-//! Vectors, from any format and to Matrix Market or `.npy`.
+//! Reads vectors from any format, and writes them as Matrix Market or `.npy`.
 
 use std::io::{self, Write};
 use std::path::Path;
 
 use super::array::{self, Array, Content};
 use super::market::Head;
+use super::number::Infinity;
 use super::output::write_whole;
 use super::{npy, place, plain};
 use crate::error::{Result, check_vector};
 
-/// Reads a vector of length `dim`. Knowing the length is what settles whether `1,5` is one number or two.
+/// Reads a vector of length `dim` from a file in any supported format. The known length settles whether `1,5` is one
+/// number or two.
 ///
 /// ```
 /// # let folder = tempfile::tempdir().unwrap();
@@ -22,33 +24,35 @@ use crate::error::{Result, check_vector};
 /// # Errors
 /// If the file is missing, broken or ambiguous, has another length, or holds a number that is not finite.
 pub fn read_vector(path: impl AsRef<Path>, dim: usize) -> Result<Vec<f64>> {
-    read(path.as_ref(), dim, false)
+    read(path.as_ref(), dim, Infinity::Refused)
 }
 
-pub(super) fn read(path: &Path, dim: usize, infinite: bool) -> Result<Vec<f64>> {
+/// Reads a vector of length `dim` from a file in any supported format, with or without infinite entries.
+pub(super) fn read(path: &Path, dim: usize, infinity: Infinity) -> Result<Vec<f64>> {
     match array::open(path)? {
-        Content::Array(array) => from_array(array, dim, infinite),
-        Content::Plain(text) => plain::read(path, &text.whole(plain::longest_file(dim))?, dim, infinite),
+        Content::Array(array) => from_array(array, dim, infinity),
+        Content::Plain(text) => plain::read(path, &text.whole(plain::longest_file(dim))?, dim, infinity),
     }
 }
 
-pub(super) fn from_array(array: Array, dim: usize, infinite: bool) -> Result<Vec<f64>> {
+/// Reads the entries of an opened file as a vector. Its size must be `dim` × 1 or 1 × `dim`. Repeated entries add up.
+pub(super) fn from_array(array: Array, dim: usize, infinity: Infinity) -> Result<Vec<f64>> {
     let Head { rows, columns, is_array, .. } = array.head;
     if rows.min(columns) != 1 || rows.max(columns) != dim {
-        return Err(array.refuse(format!(
-            "the size is {rows} × {columns}, but a vector of {dim} is needed, one for each variable"
-        )));
+        let reason = format!("the size is {rows} × {columns}, but a vector of {dim} is needed, one for each variable");
+        return Err(array.refuse(reason));
     }
-    let entries = (array.body)(infinite)?;
+    let entries = (array.body)(infinity)?;
     if is_array {
         return Ok(entries.values);
     }
     let mut vector = vec![0.0; dim];
     entries.triplets.iter().for_each(|(i, j, value)| vector[i.max(j) as usize] += value);
-    npy::check_numbers(&array.path, &vector, infinite).map(|()| vector)
+    npy::check_numbers(&array.path, &vector, infinity).map(|()| vector)
 }
 
-/// Writes an n × 1 Matrix Market array, with digits that round-trip. A name that ends in `.npy` gets that format.
+/// Writes a vector as an n × 1 Matrix Market array, with digits that round-trip, or in NumPy's format if the name ends
+/// in `.npy`.
 ///
 /// ```
 /// # let folder = tempfile::tempdir().unwrap();
@@ -66,6 +70,7 @@ pub fn write_vector(path: impl AsRef<Path>, vector: &[f64]) -> Result<()> {
     write_whole(path, |out| if is_binary { npy::print(out, &[vector.len()], vector) } else { print(out, vector) })
 }
 
+/// Writes a vector to `out` as an n × 1 Matrix Market array.
 pub(super) fn print(out: &mut dyn Write, vector: &[f64]) -> io::Result<()> {
     writeln!(out, "%%MatrixMarket matrix array real general\n{} 1", vector.len())?;
     vector.iter().try_for_each(|value| writeln!(out, "{value:?}"))

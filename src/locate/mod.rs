@@ -1,4 +1,7 @@
 //! Source localisation from distances to sensors, to global optimality (Beck and Pan, 2017, section 6).
+//!
+//! Sensor i stands at aᵢ, has the weight wᵢ, and measured the distance dᵢ to the source. The estimate x of the source
+//! minimises Σ wᵢ|‖x − aᵢ‖² − dᵢ²|ᵖ, with p = 1 (`absolute.rs`) or p = 2 (`squared.rs`).
 
 mod absolute;
 mod mirror;
@@ -16,15 +19,17 @@ use crate::names::named_enum;
 use crate::settings::Settings;
 use crate::solution::Stop;
 
-/// Sensors are collinear, or coplanar, when they stand off a line or plane by less than this share of their spread.
+/// The sensors count as collinear (in space, coplanar) if λ₁ ≤ FLATNESS²·λₙ for their scatter matrix Σ wᵢaᵢaᵢᵀ about
+/// the centroid. The mirror image of the source then fits as well as the source, and is reported without a test.
 const FLATNESS: f64 = 1e-6;
 
 named_enum! {
-    /// How the misfits ‖x − aᵢ‖² − dᵢ² are added up.
+    /// The objective of source localisation: how the residuals ‖x − aᵢ‖² − dᵢ² are added up, for sensors at aᵢ that
+    /// measured the distances dᵢ.
     Model, "model" {
-        /// Their absolute values. A few wild distances do little harm.
+        /// Minimise the sum of the absolute residuals, Σ |‖x − aᵢ‖² − dᵢ²|. A few wild distances do little harm.
         Ssl = "ssl",
-        /// Their squares.
+        /// Minimise the sum of the squared residuals, Σ (‖x − aᵢ‖² − dᵢ²)²: squared least squares.
         Sls = "sls",
     }
 }
@@ -33,14 +38,14 @@ named_enum! {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Sensor {
-    /// Two or three coordinates.
+    /// The sensor's coordinates: two in the plane, or three in space.
     pub position: Vec<f64>,
-    /// The measured distance.
+    /// The distance to the source that the sensor measured.
     pub distance: f64,
-    /// What its term in the model is multiplied by. With 0 it is left out. Default 1.
+    /// The factor on this sensor's term in the objective. A weight of 0 leaves the sensor out. Default 1.
     pub weight: f64,
-    /// The standard deviation σ of `distance`, for all sensors or none. The term is then also multiplied by the least σ over this
-    /// one under `Ssl`, and by the square of that under `Sls`. Default none.
+    /// The standard deviation σ of the measured distance, given for all sensors or for none. With σₘᵢₙ the least of
+    /// all, the sensor's weight is multiplied by σₘᵢₙ/σ under `Ssl`, and by (σₘᵢₙ/σ)² under `Sls`. Default none.
     pub deviation: Option<f64>,
 }
 
@@ -50,32 +55,36 @@ impl Sensor {
         Self { position: position.as_ref().to_vec(), distance, weight: 1.0, deviation: None }
     }
 
+    /// The squared distance ‖x − a‖² from `x` to the sensor's position a.
     fn square_distance(&self, x: &[f64]) -> f64 {
         self.position.iter().zip(x).map(|(a, x)| (x - a) * (x - a)).sum()
     }
 
-    fn misfit(&self, x: &[f64]) -> f64 {
+    /// The residual ‖x − a‖² − d² at `x`, for the sensor's position a and measured distance d.
+    fn residual(&self, x: &[f64]) -> f64 {
         self.square_distance(x) - self.distance * self.distance
     }
 }
 
-/// The outcome of [`locate`].
+/// The estimated position of the source, and how well it fits the distances, as [`locate`] returns it.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Location {
-    /// A global minimiser of the model, unless there is a `stop`.
+    /// The estimated position of the source: a global minimiser of the model, unless `stop` is set.
     pub position: Vec<f64>,
-    /// The model's value there.
+    /// The model's objective at `position`: the weighted sum of the absolute or squared residuals.
     pub objective: f64,
-    /// For each sensor, its distance from `position` less the measured one.
+    /// For each sensor, its distance from the estimated source minus the distance that it measured.
     pub misfits: Vec<f64>,
-    /// If the sensors lie near a line, or in space near a plane: a point on its other side that fits as well, within the noise.
+    /// A second position of the source that fits the distances as well, within the noise. It lies across the line (in
+    /// space, the plane) that the sensors are near. `None` if the distances rule such a point out.
     pub mirror: Option<Vec<f64>>,
-    /// Why the search was cut short. `position` is then the best point so far.
+    /// Why the search was cut short, or `None` if it ran to its end. After a stop, `position` is only the best point so
+    /// far.
     pub stop: Option<Stop>,
 }
 
-/// Returns the dimension.
+/// Checks that the sensors' numbers are valid and consistent, and returns the dimension of their positions, 2 or 3.
 pub(crate) fn check_sensors(sensors: &[Sensor]) -> Result<usize> {
     let dim = sensors.first().map_or(0, |first| first.position.len());
     if !(2..=3).contains(&dim) {
@@ -99,7 +108,7 @@ pub(crate) fn check_sensors(sensors: &[Sensor]) -> Result<usize> {
     Ok(dim)
 }
 
-/// The position that best explains the distances.
+/// Finds the position of a source from its measured distances to the sensors, as a global minimiser of `model`.
 ///
 /// ```
 /// use ballqp::{Model, Sensor, locate};
@@ -116,7 +125,8 @@ pub fn locate(sensors: &[Sensor], model: Model) -> Result<Location> {
     locate_with(sensors, model, &Settings::default())
 }
 
-/// As [`locate`], under the settings' time limit and observer. The other settings have no effect.
+/// Finds the position of a source as [`locate`] does, under the time limit and the observer of `settings`. The other
+/// settings have no effect.
 ///
 /// ```
 /// let mut settings = ballqp::Settings::default();
@@ -127,85 +137,96 @@ pub fn locate(sensors: &[Sensor], model: Model) -> Result<Location> {
 /// ```
 ///
 /// # Errors
-/// As [`locate`].
+/// If a number is not finite or a distance is negative, or `Ssl` is given over 1000 sensors (200 in space).
 pub fn locate_with(sensors: &[Sensor], model: Model, settings: &Settings) -> Result<Location> {
     let monitor = Monitor::new(settings.time_limit, settings.observer.clone());
     let dim = check_sensors(sensors)?;
     let power = if model == Model::Ssl { 1 } else { 2 };
     let frame = Frame::new(sensors, dim, power)?;
     let centered = &frame.sensors;
+    // The scatter matrix Σ wᵢaᵢaᵢᵀ. Its lowest eigenvector is normal to the line or plane that fits the sensors best.
     let moment = |i: usize, j: usize| {
         centered.iter().map(|sensor| sensor.weight * sensor.position[i] * sensor.position[j]).sum()
     };
-    let spread = Eigenbasis::new(Mat::from_fn(dim, dim, moment).as_ref())?;
-    let by_squares = squared::minimise(centered, &spread);
+    let scatter = Eigenbasis::new(Mat::from_fn(dim, dim, moment).as_ref())?;
+    let by_squares = squared::minimise(centered, &scatter);
     let (x, is_complete) = match model {
         Model::Ssl => absolute::minimise(centered, by_squares, &monitor)?,
         Model::Sls => (by_squares, true),
     };
     let unit = frame.unit;
-    let loss = |sensor: &Sensor| frame.weight * sensor.weight * (sensor.misfit(&x) * unit * unit).abs().powi(power);
+    // A sensor's term wᵢ|‖x − aᵢ‖² − dᵢ²|ᵖ, in the caller's units.
+    let loss =
+        |sensor: &Sensor| frame.weight_unit * sensor.weight * (sensor.residual(&x) * unit * unit).abs().powi(power);
     let objective: f64 = centered.iter().map(loss).sum();
     if !objective.is_finite() {
         return Err(Error::invalid("sensors", "the objective overflows; use a larger unit of length"));
     }
-    let is_flat = spread.values[0] <= FLATNESS * FLATNESS * spread.norm();
-    let normal = &spread.vectors[0];
-    let mirror = if is_flat { Some(mirror::reflection(&x, normal)) } else { mirror::rival(centered, &x, normal) };
+    let is_flat = scatter.values[0] <= FLATNESS * FLATNESS * scatter.norm();
+    let normal = &scatter.vectors[0];
+    let mirror =
+        if is_flat { Some(mirror::reflection(&x, normal)) } else { mirror::second_solution(centered, &x, normal) };
+    let misfit = |sensor: &Sensor| unit * LOCAL.distance(&x, &frame.to_normalised(&sensor.position)) - sensor.distance;
     Ok(Location {
-        position: frame.restore(&x),
+        position: frame.to_original(&x),
         objective,
-        misfits: sensors
-            .iter()
-            .map(|sensor| unit * LOCAL.distance(&x, &frame.reduce(&sensor.position)) - sensor.distance)
-            .collect(),
-        mirror: mirror.map(|mirror| frame.restore(&mirror)),
+        misfits: sensors.iter().map(misfit).collect(),
+        mirror: mirror.map(|mirror| frame.to_original(&mirror)),
         stop: (!is_complete).then(|| monitor.reason()),
     })
 }
 
-/// The sensors that count, around their weighted centroid, with lengths and weights of order 1.
+/// Normalised coordinates for localisation: the origin is the sensors' weighted centroid, and lengths and weights are
+/// scaled to order 1.
 struct Frame {
+    /// The sensors of positive weight, in normalised coordinates. Their weights include the factor for the deviation.
     sensors: Vec<Sensor>,
+    /// The sensors' weighted centroid, in the caller's coordinates.
     centroid: Vec<f64>,
-    /// The units of length and of weight.
+    /// The unit of length: a power of two near the largest measured distance, or distance of a sensor from the
+    /// centroid.
     unit: f64,
-    weight: f64,
+    /// The unit of weight: a power of two near the largest weight of a sensor.
+    weight_unit: f64,
 }
 
 impl Frame {
-    /// The model raises each misfit to this `power`.
+    /// Centres and scales the sensors, for a model that raises each residual to `power`.
     fn new(sensors: &[Sensor], dim: usize, power: i32) -> Result<Self> {
-        let weighed = || sensors.iter().filter(|sensor| sensor.weight > 0.0);
-        let least = weighed().filter_map(|sensor| sensor.deviation).fold(f64::INFINITY, f64::min);
-        let whole =
+        let used = || sensors.iter().filter(|sensor| sensor.weight > 0.0);
+        let least = used().filter_map(|sensor| sensor.deviation).fold(f64::INFINITY, f64::min);
+        // A sensor's effective weight is w·(σₘᵢₙ/σ)ᵖ, for its standard deviation σ.
+        let effective =
             |sensor: &Sensor| sensor.weight * sensor.deviation.map_or(1.0, |deviation| (least / deviation).powi(power));
-        let weight = vector::power_of_two(weighed().map(whole).fold(0.0, f64::max));
-        let total: f64 = weighed().map(|sensor| whole(sensor) / weight).sum();
+        let weight = vector::power_of_two(used().map(effective).fold(0.0, f64::max));
+        let total: f64 = used().map(|sensor| effective(sensor) / weight).sum();
         if total == 0.0 {
             return Err(Error::invalid("sensors", "every weight is 0"));
         }
-        let mean = |i: usize| weighed().map(|sensor| sensor.position[i] * (whole(sensor) / weight) / total).sum();
+        let mean = |i: usize| used().map(|sensor| sensor.position[i] * (effective(sensor) / weight) / total).sum();
         let centroid: Vec<f64> = (0..dim).map(mean).collect();
-        let size = weighed().map(|sensor| LOCAL.distance(&sensor.position, &centroid).max(sensor.distance));
+        let size = used().map(|sensor| LOCAL.distance(&sensor.position, &centroid).max(sensor.distance));
         let unit = vector::power_of_two(size.fold(0.0, f64::max));
+        // 128 bytes are allowed for the normalised copy of each sensor.
         check_available("locating the source", 128.0 * sensors.len() as f64)?;
-        let mut frame = Self { sensors: Vec::new(), centroid, unit, weight };
-        let reduce = |sensor: &Sensor| Sensor {
-            position: frame.reduce(&sensor.position),
+        let mut frame = Self { sensors: Vec::new(), centroid, unit, weight_unit: weight };
+        let normalise = |sensor: &Sensor| Sensor {
+            position: frame.to_normalised(&sensor.position),
             distance: sensor.distance / unit,
-            weight: whole(sensor) / weight,
+            weight: effective(sensor) / weight,
             deviation: sensor.deviation.map(|deviation| deviation / unit),
         };
-        frame.sensors = weighed().map(reduce).collect();
+        frame.sensors = used().map(normalise).collect();
         Ok(frame)
     }
 
-    fn reduce(&self, position: &[f64]) -> Vec<f64> {
+    /// Converts a position from the caller's coordinates to normalised ones: (position − centroid)/unit.
+    fn to_normalised(&self, position: &[f64]) -> Vec<f64> {
         position.iter().zip(&self.centroid).map(|(entry, centroid)| (entry - centroid) / self.unit).collect()
     }
 
-    fn restore(&self, x: &[f64]) -> Vec<f64> {
+    /// Converts a point from normalised coordinates to the caller's: centroid + unit·x.
+    fn to_original(&self, x: &[f64]) -> Vec<f64> {
         vector::add_scaled(&self.centroid, self.unit, x)
     }
 }
