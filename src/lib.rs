@@ -1,5 +1,7 @@
 //! Minimises a nonconvex quadratic over balls, holes and half-spaces to proven global optimality.
 //!
+//! A hole is a ball that x must stay out of.
+//!
 //! | To | Use |
 //! |---|---|
 //! | solve a problem with any mix of constraints | [`Problem`] |
@@ -7,7 +9,7 @@
 //! | minimise a smooth function within bounds, past its saddle points | [`minimize`] |
 //! | find the smallest eigenpair, with a proved bound | [`eig`] |
 //! | locate a source from distances | [`locate`] |
-//! | spread any of the first four over MPI ranks | [`Ranks`] |
+//! | distribute any of the first four over MPI ranks | [`Ranks`] |
 //! | read and write files, or make test problems | [`io`], [`generate`] |
 //!
 //! A matrix is a [`Matrix`], an sprs or faer matrix, a closure, or any other [`Operator`]. Bad input is an [`Error`],
@@ -79,7 +81,7 @@ pub use step::argmin::ArgminStep;
 pub use step::trust_region::{TrustRegion, trust_region};
 pub use step::{Step, StepSettings};
 
-/// Runs the manual's examples as tests.
+/// Runs the examples in `docs/library.md` as doctests.
 #[cfg(doctest)]
 #[doc = include_str!("../docs/library.md")]
 struct Manual;

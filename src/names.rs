@@ -1,6 +1,7 @@
-//! Enums that are also words: on the command line, in JSON and in Python.
+//! Enums whose values have string names, for the command line, JSON, C and Python.
 
-/// Defines an enum with `ALL`, `name`, `Display` and `FromStr`, so that each word is written once.
+/// Defines an enum whose values have string names, with `ALL`, `name`, `Display` and `FromStr`. `$item` is what the
+/// error for an unknown name calls the enum.
 macro_rules! named_enum {
     ($(#[$meta:meta])* $name:ident, $item:literal { $($(#[$doc:meta])* $variant:ident = $word:literal,)+ }) => {
         $(#[$meta])*
@@ -11,10 +12,10 @@ macro_rules! named_enum {
         }
 
         impl $name {
-            /// Every value.
+            /// Every value of the enum, in the order of declaration.
             pub const ALL: &'static [Self] = &[$(Self::$variant),+];
 
-            /// The word for this value on the command line, in JSON and in Python.
+            /// The name of this value on the command line, in JSON, in C and in Python.
             pub fn name(self) -> &'static str {
                 match self {
                     $(Self::$variant => $word,)+

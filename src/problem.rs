@@ -1,4 +1,4 @@
-//! The statement of a problem. [`Problem::solve`] is in `search`.
+//! [`Problem`]: the objective and the constraints as the caller states them. [`Problem::solve`] is in `search`.
 
 use std::cell::RefCell;
 use std::fmt;
@@ -10,7 +10,8 @@ use crate::operator::{Entries, IntoOperator, Operator};
 use crate::solution::{ConstraintId, Kind};
 use crate::sparse::matrix::Matrix;
 
-/// Minimise ½xᵀAx + aᵀx + constant over balls, holes, spheres, half-spaces, hyperplanes and bounds.
+/// The problem of minimising ½xᵀAx + aᵀx + constant over balls, holes (balls that x must stay out of), spheres,
+/// half-spaces, hyperplanes and bounds. The symmetric matrix A may be indefinite.
 ///
 /// A problem needs a ball, a sphere or finite bounds on every variable. An empty vector stands for zero, so `[]` is
 /// the origin. The data are checked when the problem is solved.
@@ -28,35 +29,45 @@ use crate::sparse::matrix::Matrix;
 /// # Ok::<(), ballqp::Error>(())
 /// ```
 pub struct Problem<'a> {
+    /// The objective's symmetric matrix A.
     pub(crate) operator: RefCell<Box<dyn Operator + 'a>>,
+    /// The matrix B of the norm ‖v‖² = vᵀBv. `None` for the Euclidean norm.
     pub(crate) metric: Option<RefCell<Metric<'a>>>,
+    /// The caller's approximate inverse of A + σB, if one was given.
     pub(crate) preconditioner: Option<RefCell<Box<dyn Operator + 'a>>>,
+    /// The linear term, the constant, the constraints and the bounds.
     pub(crate) data: Data,
 }
 
-/// All of a problem but its operators.
+/// The vectors and scalars of a [`Problem`]: everything but its matrix, metric and preconditioner.
 #[derive(Clone, Default)]
 pub(crate) struct Data {
-    /// Empty for zero.
+    /// The objective's linear term a. An empty vector stands for zero.
     pub linear: Vec<f64>,
+    /// The objective's constant term.
     pub constant: f64,
+    /// The constraints other than bounds, in the order in which they were added.
     pub constraints: Vec<Constraint>,
+    /// The lower bounds on the variables, if any. An entry may be −∞.
     pub lower: Option<Vec<f64>>,
+    /// The upper bounds on the variables, if any. An entry may be +∞.
     pub upper: Option<Vec<f64>>,
 }
 
-/// A constraint other than a bound.
+/// A ball, hole, sphere, half-space or hyperplane, as the caller stated it.
 #[derive(Clone)]
 pub(crate) struct Constraint {
+    /// The constraint's kind, and its index among the constraints of that kind.
     pub id: ConstraintId,
-    /// The centre or the normal. Empty for zero.
+    /// The centre of a ball, hole or sphere, or the normal of a half-space or hyperplane. Empty for the zero vector.
     pub vector: Vec<f64>,
-    /// The radius or the offset.
+    /// The radius of a ball, hole or sphere, or the right-hand side of a half-space or hyperplane.
     pub level: f64,
 }
 
 impl<'a> Problem<'a> {
-    /// The objective ½xᵀAx + aᵀx, with no constraint yet. `matrix` is any [`Operator`], or a closure for y ← Ax.
+    /// A problem with the objective ½xᵀAx + aᵀx and no constraint yet. `matrix` is A, as any [`Operator`] or a closure
+    /// for y ← Ax, and `linear` is a.
     pub fn new<Marker>(matrix: impl IntoOperator<Marker, Operator: 'a>, linear: impl AsRef<[f64]>) -> Self {
         let linear = linear.as_ref().to_vec();
         let operator = RefCell::new(Box::new(matrix.into_operator(linear.len())) as Box<dyn Operator>);
@@ -70,21 +81,23 @@ impl<'a> Problem<'a> {
         self
     }
 
-    /// Measures every norm in B: ‖v‖² = vᵀBv.
+    /// Measures the norm of every ball, hole and sphere in the positive definite matrix B: ‖v‖² = vᵀBv.
     #[must_use]
     pub fn metric(mut self, metric: Metric<'a>) -> Self {
         self.metric = Some(RefCell::new(metric));
         self
     }
 
-    /// Gives [`Method::Davidson`](crate::Method::Davidson) the caller's own P ≈ (A + σB)⁻¹, for any σ that makes that
-    /// positive definite. B is the metric, or I. P must be linear, symmetric and positive definite, and is tested for that.
+    /// Gives [`Method::Davidson`](crate::Method::Davidson) the caller's own preconditioner P ≈ (A + σB)⁻¹. B is the
+    /// metric, or I, and σ is any shift that makes A + σB positive definite. P must be linear, symmetric and positive
+    /// definite, and is tested for that.
     ///
     /// ```
     /// let d: Vec<f64> = (0..1000).map(|i| f64::from(i * i) - 1.0).collect();
     /// let apply = ballqp::from_fn(1000, |x, y| (0..1000).for_each(|i| y[i] = d[i] * x[i]));
     /// let inverse = ballqp::from_fn(1000, |x, y| (0..1000).for_each(|i| y[i] = x[i] / (d[i] + 2.0)));
-    /// let solution = ballqp::Problem::new(apply, []).ball([], 2.0).preconditioner(inverse).solve(&Default::default())?;
+    /// let problem = ballqp::Problem::new(apply, []).ball([], 2.0).preconditioner(inverse);
+    /// let solution = problem.solve(&Default::default())?;
     /// assert!(solution.status == ballqp::Status::Optimal && (solution.objective + 2.0).abs() < 1e-9);
     /// # Ok::<(), ballqp::Error>(())
     /// ```
@@ -94,50 +107,52 @@ impl<'a> Problem<'a> {
         self
     }
 
-    /// Adds ‖x − center‖ ≤ radius.
+    /// Adds the ball constraint ‖x − center‖ ≤ radius. An empty `center` is the origin.
     #[must_use]
     pub fn ball(self, center: impl AsRef<[f64]>, radius: f64) -> Self {
         self.with(Kind::Ball, center.as_ref().to_vec(), radius)
     }
 
-    /// Adds a hole: ‖x − center‖ ≥ radius.
+    /// Adds a hole: the constraint ‖x − center‖ ≥ radius. An empty `center` is the origin.
     #[must_use]
     pub fn outside(self, center: impl AsRef<[f64]>, radius: f64) -> Self {
         self.with(Kind::Outside, center.as_ref().to_vec(), radius)
     }
 
-    /// Adds ‖x − center‖ = radius.
+    /// Adds the sphere constraint ‖x − center‖ = radius. An empty `center` is the origin.
     #[must_use]
     pub fn sphere(self, center: impl AsRef<[f64]>, radius: f64) -> Self {
         self.with(Kind::Sphere, center.as_ref().to_vec(), radius)
     }
 
-    /// Adds normalᵀx ≤ offset.
+    /// Adds the linear inequality normalᵀx ≤ offset.
     #[must_use]
     pub fn halfspace(self, normal: impl AsRef<[f64]>, offset: f64) -> Self {
         self.with(Kind::Halfspace, normal.as_ref().to_vec(), offset)
     }
 
-    /// Adds normalᵀx = offset.
+    /// Adds the linear equality normalᵀx = offset.
     #[must_use]
     pub fn hyperplane(self, normal: impl AsRef<[f64]>, offset: f64) -> Self {
         self.with(Kind::Hyperplane, normal.as_ref().to_vec(), offset)
     }
 
-    /// Sets x ≥ lower. An entry may be −∞.
+    /// Sets the lower bounds x ≥ lower on the variables. An entry may be −∞.
     #[must_use]
     pub fn lower(mut self, lower: impl AsRef<[f64]>) -> Self {
         self.data.lower = Some(lower.as_ref().to_vec());
         self
     }
 
-    /// Sets x ≤ upper. An entry may be +∞.
+    /// Sets the upper bounds x ≤ upper on the variables. An entry may be +∞.
     #[must_use]
     pub fn upper(mut self, upper: impl AsRef<[f64]>) -> Self {
         self.data.upper = Some(upper.as_ref().to_vec());
         self
     }
 
+    /// Adds a constraint with the centre or normal `vector` and the radius or offset `level`, and gives it the next
+    /// index of its kind.
     pub(crate) fn with(mut self, kind: Kind, vector: Vec<f64>, level: f64) -> Self {
         let last = self.data.constraints.iter().rev().find(|other| other.id.kind == kind);
         let id = ConstraintId { kind, index: last.map_or(0, |last| last.id.index + 1) };
@@ -155,26 +170,29 @@ impl<'a> Problem<'a> {
         self.data.constraints.iter().map(|constraint| constraint.id)
     }
 
-    /// Calls `look` on A, if it was given as a [`Matrix`].
-    pub fn with_matrix<T>(&self, look: impl FnOnce(&Matrix) -> T) -> Option<T> {
+    /// Returns `visit(A)` if the objective's matrix A was given as a [`Matrix`], and `None` for any other operator.
+    pub fn with_matrix<T>(&self, visit: impl FnOnce(&Matrix) -> T) -> Option<T> {
         match self.operator.borrow().entries() {
-            Entries::Ours(matrix) => Some(look(matrix)),
+            Entries::Ours(matrix) => Some(visit(matrix)),
             _ => None,
         }
     }
 }
 
 impl Data {
-    /// A hash of all that decides which subspaces and operators a search probes.
+    /// A hash of the linear term, the constraints and the bounds. These decide which subspaces and operators a search
+    /// starts random vectors on, so the hash goes into the seed of those vectors.
     pub fn fingerprint(&self) -> Fingerprint {
         let levels: Vec<f64> = self.constraints.iter().map(|constraint| constraint.level).collect();
         let vectors = self.constraints.iter().map(|constraint| &constraint.vector);
         let arrays = [&self.linear, &levels].into_iter().chain(vectors).chain(&self.lower).chain(&self.upper);
-        // An empty vector stands for zeros.
+        // An empty vector stands for zeros, so both must hash alike.
         let arrays = arrays.map(|array| if array.iter().all(|&entry| entry == 0.0) { &[][..] } else { array });
         arrays.fold(Fingerprint::default(), Fingerprint::with_numbers)
     }
 
+    /// Refuses data that do not fit `dim` variables, numbers that are not finite (absent bounds apart), and negative
+    /// radii.
     pub fn validate(&self, dim: usize) -> Result<()> {
         let check =
             |item: &str, vector: &[f64]| if vector.is_empty() { Ok(()) } else { check_vector(item, vector, dim) };

@@ -1,4 +1,4 @@
-//! What the caller may choose.
+//! The [`Settings`] of a solve, the algorithms that they can name, and the progress callback.
 
 use std::fmt;
 use std::ops::ControlFlow;
@@ -10,65 +10,74 @@ use crate::error::{Result, check_finite, check_fraction, check_nonnegative, chec
 use crate::names::named_enum;
 
 named_enum! {
-    /// How the minimisers on one sphere are found. A method that is named is the method that runs.
+    /// The algorithm for the trust-region subproblem, which minimises the quadratic on one sphere. Only `Auto` ever
+    /// switches to another method during a solve.
     Method, "method" {
-        /// `Dense` when small, `Davidson` with a preconditioner, and otherwise `Lanczos`. It changes over when another is
-        /// cheaper, or when rounding errors call for it.
+        /// Starts with `Dense` for a small matrix, `Davidson` if there is a preconditioner, and otherwise `Lanczos`.
+        /// Switches method if another would be cheaper, or if rounding errors prevent a proof.
         Auto = "auto",
-        /// One full eigendecomposition.
+        /// One full eigendecomposition of A, as a dense matrix.
         Dense = "dense",
-        /// Two Lanczos recurrences, one for the point and one for the proof. Matrix-free.
+        /// Two Lanczos recurrences: one finds the minimiser, and one from a random start proves a lower bound on the
+        /// smallest eigenvalue. Matrix-free.
         Lanczos = "lanczos",
-        /// The 2n × 2n eigenproblem of Adachi, Iwata, Nakatsukasa and Takeda (2017), with a fall-back where that
-        /// gives no point. Matrix-free.
+        /// The 2n × 2n generalised eigenproblem of Adachi, Iwata, Nakatsukasa and Takeda (2017), with a deflated solve
+        /// as the fall-back where its eigenvector gives no point. Matrix-free.
         Gep = "gep",
-        /// A variant of the canonical dual of Chen and Gao (2013). Matrix-free.
+        /// Solves for the multiplier by a variant of the canonical dual method of Chen and Gao (2013). Matrix-free.
         Dual = "dual",
-        /// Sparse Cholesky factors, for stored matrices that are too ill-conditioned for the others.
+        /// Sparse Cholesky factorisations of A + σI, for stored matrices that are too ill-conditioned for the other
+        /// methods.
         Factor = "factor",
-        /// A subspace method that takes a [`Preconditioner`], and keeps the ball's norm. Matrix-free.
+        /// A Davidson subspace iteration with a [`Preconditioner`], which leaves the ball's norm unchanged.
+        /// Matrix-free.
         Davidson = "davidson",
     }
 }
 
 named_enum! {
-    /// The approximate inverse of A + σI that [`Method::Davidson`] uses. It changes the time, and never the problem.
+    /// The approximate inverse of the shifted matrix A + σI that [`Method::Davidson`] uses. The choice affects the
+    /// running time, and never the problem that is solved.
     Preconditioner, "preconditioner" {
-        /// The caller's own if there is one, and otherwise chosen from the matrix and the progress.
+        /// The caller's own preconditioner if one was given, and otherwise a built-in one, chosen from the matrix and
+        /// the rate of convergence.
         Auto = "auto",
-        /// The diagonal. That of a callable is estimated.
+        /// Diagonal (Jacobi) preconditioning. The diagonal of a matrix-free operator is estimated.
         Diagonal = "diagonal",
         /// Algebraic multigrid, for a stored matrix that comes from a mesh or a graph.
         Multigrid = "multigrid",
-        /// A sparse Cholesky factor of a stored matrix, which is kept while σ changes little.
+        /// A sparse Cholesky factor of A + σI for a stored matrix, which is reused while the shift σ changes little.
         Cholesky = "cholesky",
-        /// The caller's own, as given to [`Problem::preconditioner`](crate::Problem::preconditioner).
+        /// The caller's own preconditioner, as given to [`Problem::preconditioner`](crate::Problem::preconditioner).
         Custom = "custom",
     }
 }
 
 named_enum! {
-    /// How several constraints are handled.
+    /// The outer algorithm for a problem with several constraints, which finds out which of them are active.
     Search, "search" {
-        /// Chooses by the size of the problem and the number of constraints.
+        /// Chooses the search by the size of the problem and the number of constraints.
         Auto = "auto",
-        /// The branch and bound of Beck and Pan (2017) over active sets. Matrix-free.
+        /// The branch and bound of Beck and Pan (2017) over faces: sets of constraints that hold with equality.
+        /// Matrix-free.
         Faces = "faces",
-        /// A convex relaxation in the eigenbasis of A, with spatial branching.
+        /// Spatial branch and bound over boxes in the eigenbasis of A, with a convex relaxation on each box.
         Spatial = "spatial",
-        /// One subproblem for each ball (Almaadeed et al., 2022), each solved by `Faces`.
+        /// Splits the problem into one subproblem for each ball (Almaadeed et al., 2022), and solves each by `Faces`.
         Split = "split",
-        /// The subproblems of `Split`, solved by ADMM. This is a local method.
+        /// Splits the problem into one subproblem for each ball, as `Split` does, and solves each by ADMM. This is a
+        /// local method.
         Admm = "admm",
-        /// Projected descent and a convexified bound, for a problem with more than 64 bounds. `Faces` takes over if there are
-        /// fewer, or if the gap stays open and at most 64 of them bind. Matrix-free.
+        /// Projected descent, with a lower bound from a convexified objective, for a problem with more than 64 bounds
+        /// on its variables. `Faces` takes over if there are no more than 64, or if the gap stays open and at most 64
+        /// bounds are active. Matrix-free.
         Boxed = "boxed",
     }
 }
 
 /// Settings of [`Problem::solve`](crate::Problem::solve) and [`eig`](crate::eig).
 ///
-/// Parallel work runs on the current rayon pool. The results do not depend on its size.
+/// Parallel work runs on the current rayon pool. The results do not depend on the number of threads.
 ///
 /// ```
 /// let mut settings = ballqp::Settings::default();
@@ -78,33 +87,38 @@ named_enum! {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Settings {
-    /// How a sphere is solved.
+    /// The algorithm for each trust-region subproblem, or for the eigenpair. Default `Auto`.
     pub method: Method,
-    /// Naming one makes [`Method::Auto`] start with [`Method::Davidson`]. No other method takes one.
+    /// The preconditioner of [`Method::Davidson`], the only method that takes one. Naming a preconditioner makes
+    /// [`Method::Auto`] start with Davidson. Default `Auto`.
     pub preconditioner: Preconditioner,
-    /// How several constraints are handled.
+    /// The outer algorithm for a problem with several constraints. Default `Auto`.
     pub search: Search,
-    /// The largest relative KKT residual of an optimal point. Default 1e-8.
+    /// The largest relative KKT residual that a point may have and be called optimal. Default 1e-8.
     pub tol: f64,
-    /// The largest relative gap between an optimal point and the lower bound. Default 1e-6.
+    /// The largest relative gap between a point's objective and the lower bound at which the point is called optimal.
+    /// Default 1e-6.
     pub gap: f64,
-    /// A gap of this size, in the objective's units, is enough for an optimal point. Default 0.
+    /// An absolute gap tolerance: if positive, a feasible point with objective − lower bound ≤ `abs_gap` is called
+    /// optimal, whatever its residual. Default 0.
     pub abs_gap: f64,
-    /// The caller's word that no eigenvalue of A lies below this, as 0 for a Gauss-Newton matrix. It can save the probe's
-    /// products, and the proof is then [`Assumed`](crate::Proof::Assumed). Under a metric only its sign is used. Default none.
+    /// A lower bound on the eigenvalues of A that the caller vouches for, such as 0 for a Gauss-Newton matrix. This can
+    /// save the products that would prove such a bound, and the proof is then [`Assumed`](crate::Proof::Assumed). Under
+    /// a metric only the bound's sign is used. Default none.
     pub floor: Option<f64>,
-    /// When to stop with the best point so far. Default none.
+    /// The time after which the solve stops and returns its best point so far. Default none.
     pub time_limit: Option<Duration>,
-    /// Mebibytes for stored Krylov vectors, factors and search trees. Default 1024.
+    /// The memory allowed for stored Krylov vectors, factors and search trees, in mebibytes. Default 1024.
     pub memory_mib: usize,
-    /// Seeds every random start. Default 0.
+    /// The seed of every random start vector. Default 0.
     pub seed: u64,
-    /// The perturbation α of [`Method::Dual`], in Chen and Gao's scaling: the linear term moves by 2α.
-    /// By default it comes from their theorem 4.1.
+    /// The perturbation α with which [`Method::Dual`] avoids the hard case, in Chen and Gao's scaling: the linear term
+    /// moves by 2α. By default α comes from their theorem 4.1.
     pub alpha: Option<f64>,
-    /// Told of progress, and may cancel.
+    /// A callback that receives progress reports, and may cancel the solve. Default none.
     pub observer: Option<Observer>,
-    /// The processes that share the solve. Every vector is then this one's rows. Default none.
+    /// The processes (MPI ranks) that share a distributed solve. Every vector then holds only this process's rows.
+    /// Default none.
     pub ranks: Option<Ranks>,
 }
 
@@ -129,11 +143,13 @@ impl Default for Settings {
 }
 
 impl Settings {
-    /// Those that all ranks must have in common.
+    /// The settings that all ranks of a distributed solve must agree on: a copy without the time limit, the observer
+    /// and the ranks.
     pub(crate) fn common(&self) -> Self {
         Self { time_limit: None, observer: None, ranks: None, ..self.clone() }
     }
 
+    /// Refuses numbers that are out of range, and a method or search that cannot run across ranks if there are any.
     pub(crate) fn validate(&self) -> Result<()> {
         if self.ranks.is_some() && !matches!(self.method, Method::Auto | Method::Lanczos | Method::Davidson) {
             return Err(needs_one_process("method", self.method));
@@ -149,35 +165,37 @@ impl Settings {
     }
 }
 
-/// Where a solve stands.
+/// A snapshot of a running solve, as passed to an [`Observer`].
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Progress {
-    /// A word for the work in hand, for display only.
+    /// The name of the current stage of the solve, such as "relaxation". For display only.
     pub phase: &'static str,
-    /// Seconds since the start.
+    /// The seconds since the solve began.
     pub seconds: f64,
-    /// Products with A so far.
+    /// The number of matrix-vector products with A so far.
     pub products: u64,
-    /// The residual of the iteration in hand, over the residual at which it will stop.
+    /// The current iteration's residual divided by its stopping tolerance, so that the iteration ends near 1.
     pub residual_ratio: Option<f64>,
-    /// Faces or boxes examined.
+    /// The number of branch-and-bound nodes (active sets or boxes) examined so far.
     pub nodes: u64,
-    /// The share of the work that is done, where that is known.
+    /// The fraction of the work that is done, from 0 to 1, where that is known.
     pub done: Option<f64>,
-    /// The objective at the best feasible point.
+    /// The objective at the best feasible point so far, if there is one.
     pub objective: Option<f64>,
-    /// The best lower bound.
+    /// The best lower bound on the optimal value so far, if there is one.
     pub lower_bound: Option<f64>,
-    /// The relative gap between those two.
+    /// The relative gap between the best objective and the best lower bound so far.
     pub gap: Option<f64>,
 }
 
+/// The function inside an [`Observer`]. It returns `Break` to cancel the solve.
 type Callback = dyn Fn(&Progress) -> ControlFlow<()> + Send + Sync;
 
-/// A callback that is told of [`Progress`], often and from any thread.
+/// A callback that receives the [`Progress`] of a solve, often and from any thread.
 ///
-/// When it returns `Break`, the solve ends with its best point and [`Stop::Cancelled`](crate::Stop::Cancelled).
+/// When the callback returns `Break`, the solve ends with its best point and
+/// [`Stop::Cancelled`](crate::Stop::Cancelled).
 ///
 /// ```
 /// use std::ops::ControlFlow::{Break, Continue};
@@ -189,7 +207,7 @@ type Callback = dyn Fn(&Progress) -> ControlFlow<()> + Send + Sync;
 pub struct Observer(pub(crate) Arc<Callback>);
 
 impl Observer {
-    /// Wraps a callback.
+    /// Makes an observer from a callback that returns `Continue(())` to go on, or `Break(())` to cancel the solve.
     pub fn new(callback: impl Fn(&Progress) -> ControlFlow<()> + Send + Sync + 'static) -> Self {
         Self(Arc::new(callback))
     }

@@ -1,11 +1,13 @@
 //! The set-up that every entry point shares: from the caller's operators to the [`Hessian`] that the solvers run on.
 //!
-//! | The caller's A | One solve multiplies | A series of steps multiplies |
+//! | The caller's A | One solve applies | A series of steps applies |
 //! |---|---|---|
-//! | a [`Matrix`] | it, in its own numbering | the same |
-//! | an sprs or faer matrix | a copy in our layout | it, where it lies |
-//! | stored, under a diagonal metric | a copy that is scaled by the metric | it, between the metric's maps |
-//! | a callable, or any A under another metric | it, between the metric's maps | the same |
+//! | a [`Matrix`] | A, in its stored ordering of the variables | A, in that ordering |
+//! | an sprs or faer matrix | a copy as a [`Matrix`] | A, in place |
+//! | stored, under a diagonal metric | a copy that holds R⁻ᵀAR⁻¹ | R⁻¹, A and R⁻ᵀ in turn |
+//! | a callable, or any A under another metric | R⁻¹, A and R⁻ᵀ in turn | R⁻¹, A and R⁻ᵀ in turn |
+//!
+//! The metric is B = RᵀR, and R = I if there is none.
 
 use std::fmt::Debug;
 
@@ -25,46 +27,53 @@ use crate::spectrum::known_floor::KnownFloor;
 use crate::sphere::policy::{Choice, Start};
 use crate::sphere::solver_setup::{SolverOptions, SolverSetup};
 
-/// A solve moves to a thread of the pool when its stored entries and four vectors hold more numbers than this. Handing work to
-/// the other threads from there wakes nobody.
+/// A solve on a stored matrix runs on a thread of the rayon pool if nonzeros + 4n exceeds this. Parallel loops that
+/// start inside the pool need not wake a sleeping thread.
 const POOL_WORK: usize = 1 << 16;
 
-/// What the operators are set up for.
+/// The task that the caller's operators are prepared for, which decides whether the matrix may be copied or reordered.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Purpose {
-    /// One solve, which pays for a copy of the entries in the fastest layout.
+    /// One whole solve, which is long enough to pay for a copy of the matrix in the fastest layout.
     Solve,
-    /// Measuring one point. This is as for a solve, but in the caller's numbering.
+    /// The evaluation of one point. The matrix may be copied, but the variables keep the caller's ordering.
     Evaluate,
-    /// One of a series of steps, in which nothing of size n may be allocated. The matrix has been checked already.
+    /// One of a series of trust-region steps, which must allocate nothing of size n. The matrix has been checked
+    /// already.
     Step,
 }
 
-/// The caller's operators.
+/// The matrix, preconditioner and metric of a problem, as the caller gave them.
 pub(crate) struct Operands<'a> {
+    /// The objective's symmetric matrix A.
     pub matrix: &'a mut dyn Operator,
+    /// The caller's approximate inverse of A + σB, if one was given.
     pub preconditioner: Option<&'a mut dyn Operator>,
-    /// The maps of the metric.
+    /// The products and solves with the factor R of the metric B = RᵀR.
     pub maps: Maps<'a>,
 }
 
-/// The caller's operators, ready for the solvers. Vectors must be mapped by the metric, or renumbered, to match.
+/// The Hessian and the preconditioner in the form that the solvers take. The caller's vectors must be transformed by
+/// the metric's factor, or permuted by `numbering`, to match.
 pub(crate) struct Setup<'a> {
+    /// The objective's matrix in the solvers' variables: R⁻ᵀAR⁻¹ for the metric B = RᵀR.
     pub hessian: Hessian<'a>,
+    /// The caller's own preconditioner, if one was given.
     pub preconditioner: Option<&'a dyn LinearMap>,
-    /// The numbering that the Hessian is in, unless that is the caller's.
+    /// The permutation of the variables that the Hessian is stored in. `None` if it is in the caller's ordering.
     pub numbering: Option<&'a Numbering>,
 }
 
 impl<'a> Operands<'a> {
-    /// A matrix and perhaps a preconditioner, in the Euclidean norm.
+    /// The operands of a problem in the Euclidean norm: a matrix, and perhaps a preconditioner.
     pub fn new<'p: 'a>(matrix: &'a mut dyn Operator, preconditioner: Option<&'a mut (dyn Operator + 'p)>) -> Self {
         let preconditioner = preconditioner.map(|preconditioner| preconditioner as &mut dyn Operator);
         Self { matrix, preconditioner, maps: Maps::EUCLIDEAN }
     }
 
-    /// Checks the settings, the operators and whatever else `check` looks at, and starts the clock of one solve. Across ranks all
-    /// of them fail together, and they must agree on the settings and on `common`.
+    /// Validates the settings and the operators, runs the caller's further `check`, and returns the context of one
+    /// solve, with its clock started. In a distributed solve all ranks fail together, and they must agree on the
+    /// settings and on the data `common`.
     pub fn start(
         &self,
         settings: &Settings,
@@ -82,7 +91,8 @@ impl<'a> Operands<'a> {
         Ok(Context::seeded(space, settings, seed))
     }
 
-    /// Runs `work` on the operators as the solvers need them. A callback is only ever called on the caller's thread.
+    /// Builds the [`Setup`] that the solvers need, copying the matrix where `purpose` allows, and returns the result of
+    /// `work` on it. A callback is only ever called on the caller's thread.
     pub fn set_up<T: Send>(
         self,
         purpose: Purpose,
@@ -114,16 +124,15 @@ impl<'a> Operands<'a> {
             }
         };
         let under_metric = UnderMetric { inner: stated.operator, maps };
+        // A copy has the metric in its entries already.
         let operator = if maps.is_euclidean() || copy.is_some() { stated.operator } else { &under_metric };
-        work(Setup {
-            hessian: Hessian::under_metric(operator, stated, maps, &context),
-            preconditioner,
-            numbering: None,
-        })
+        let hessian = Hessian::under_metric(operator, stated, maps, &context);
+        work(Setup { hessian, preconditioner, numbering: None })
     }
 }
 
-/// The entries of R⁻ᵀAR⁻¹ in our layout, for a diagonal R. `None` if A has no entries, or already is that matrix.
+/// A copy of R⁻ᵀAR⁻¹ as a [`Matrix`], where R is the diagonal factor of the metric. `None` if A is matrix-free, or is a
+/// `Matrix` with R = I, so that no copy is needed.
 fn copy_for_speed(entries: Entries, maps: Maps, dim: usize) -> Result<Option<Matrix>> {
     let scaled = |matrix: &Matrix| matrix.scaled_by(&maps.image(Map::Back, vec![1.0; dim])?);
     match entries {
@@ -134,7 +143,8 @@ fn copy_for_speed(entries: Entries, maps: Maps, dim: usize) -> Result<Option<Mat
     }
 }
 
-/// Runs `work` on a stored matrix when no callback takes part, so that both the numbering and the thread are ours to choose.
+/// Runs `work` on a stored matrix, when no callback takes part. The matrix can then be used in its stored ordering of
+/// the variables, and a large solve can move into the thread pool.
 fn on_stored<T: Send>(
     matrix: &Matrix,
     purpose: Purpose,
@@ -147,15 +157,13 @@ fn on_stored<T: Send>(
 }
 
 impl Setup<'_> {
-    /// The set-up of the solvers for these settings, once the Hessian has its final scale. `alpha` is the dual method's
-    /// perturbation in the solver's units.
+    /// Builds what the trust-region subproblem solvers share, from the method, preconditioner and eigenvalue bound in
+    /// `settings`. Call it once the Hessian has its final scale. `alpha` is the dual method's perturbation, in scaled
+    /// units.
     pub fn for_solvers(&self, settings: &Settings, alpha: Option<f64>) -> Result<SolverSetup<'_>> {
         let choice = Choice { method: settings.method, preconditioner: settings.preconditioner };
         let known_floor = KnownFloor::new(&self.hessian, settings.floor);
-        SolverSetup::new(
-            &self.hessian,
-            self.preconditioner,
-            SolverOptions { choice, start: Start::Cheapest, known_floor, alpha },
-        )
+        let options = SolverOptions { choice, start: Start::Cheapest, known_floor, alpha };
+        SolverSetup::new(&self.hessian, self.preconditioner, options)
     }
 }

@@ -106,6 +106,27 @@ fn eig_and_locate_report_their_keys() {
 }
 
 #[test]
+fn the_report_names_every_method_and_search_that_ran() {
+    let desk = Desk::new();
+    let solved = desk.json("solve problem.toml --method lanczos", 0);
+    assert!(solved["searches"] == serde_json::json!(["faces"]) && solved["retried"] == false);
+    for found in [solved, desk.json("eig lattice.mtx --method lanczos", 0)] {
+        let [run] = &found["methods"].as_array().unwrap()[..] else { panic!("{found}") };
+        assert!(run["method"] == "lanczos" && run["preconditioner"].is_null());
+        assert!((1..=found["products"].as_u64().unwrap()).contains(&run["products"].as_u64().unwrap()));
+    }
+    assert!(desk.run("solve problem.toml --method lanczos", 0)[0].contains("work         lanczos, faces: "));
+
+    // With 200 bounds `boxed` runs first. It hands over to `faces` unless it closes the gap itself.
+    desk.run("generate box --n 100 --out made", 0);
+    let line = "solve made/problem.toml --search boxed --time-limit 60";
+    let output = |line: &str| String::from_utf8(desk.command(line).output().unwrap().stdout).unwrap();
+    let found: Value = serde_json::from_str(&output(&format!("{line} --json"))).unwrap();
+    let searches: Vec<_> = found["searches"].as_array().unwrap().iter().map(|name| name.as_str().unwrap()).collect();
+    assert!(searches[0] == "boxed" && output(line).contains(&searches.join(" then ")), "{found}");
+}
+
+#[test]
 fn a_generated_problem_has_the_optimum_in_its_comment() {
     let desk = Desk::new();
     desk.run("generate lngm --n 1e3 --density 0.01 --seed 3 --out made", 0);

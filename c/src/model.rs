@@ -1,4 +1,4 @@
-//! The reusable step.
+//! `ballqp_model`: the reusable trust-region step.
 
 use std::ffi::{c_int, c_void};
 
@@ -10,18 +10,23 @@ use crate::problem::Problem;
 use crate::settings::{Settings, agree};
 use crate::solution::Solution;
 
+/// The library's reusable trust-region model, on a Hessian of any type.
 type Inner = TrustRegion<'static, Box<dyn Operator + Send>>;
 
-/// The model x'Ax/2 + g'x of an optimiser's inner loop. A new radius reuses its Krylov space.
+/// The quadratic model x'Ax/2 + g'x of an optimiser's inner loop. A step with a new radius reuses the Krylov space.
 ///
-/// After a gradient or a Hessian is refused, it takes no step until one is set.
+/// After a gradient or a Hessian is refused, the model takes no step until a valid one is set.
 pub struct Model {
     inner: Inner,
+    /// The number of variables, or of this rank's rows.
     dim: usize,
+    /// The settings that the model was made with: the default for its steps, and the source of its ranks.
     settings: Settings,
+    /// Which of the gradient and the Hessian were refused when last set.
     refusals: Refusals,
 }
 
+/// Replaces a model's Hessian by the one that `hessian` builds for the model's dimension. Returns 0 or an error code.
 unsafe fn set_hessian(model: *mut Model, hessian: impl FnOnce(usize) -> Result<Source>) -> c_int {
     code(|| {
         let model = unsafe { exclusive("model", model) }?;
@@ -31,6 +36,8 @@ unsafe fn set_hessian(model: *mut Model, hessian: impl FnOnce(usize) -> Result<S
     })
 }
 
+/// Runs `take` on a model under `settings`, or under the model's own if they are null, and stores the step at
+/// `solution`. Returns 0 or an error code.
 unsafe fn step(
     model: *mut Model,
     settings: *const Settings,
@@ -40,17 +47,16 @@ unsafe fn step(
     let work = |has_place: Result<()>| {
         let model = unsafe { exclusive("model", model) }?;
         let settings = unsafe { settings.as_ref() }.unwrap_or(&model.settings);
-        agree(
-            &model.settings.solve,
-            has_place.and(settings.refusals.check("settings")).and(model.refusals.check("model")),
-        )?;
+        let usable = has_place.and(settings.refusals.check("settings")).and(model.refusals.check("model"));
+        agree(&model.settings.solve, usable)?;
         model.inner.settings = settings.step.clone();
         take(&mut model.inner).map(Solution::from)
     };
     unsafe { deliver(solution, work) }
 }
 
-/// The model with a problem's A, linear term, metric and preconditioner. Its constraints are not used, and it may be freed.
+/// Makes a trust-region model from a problem's A, metric and preconditioner, with its linear term as the gradient g.
+/// The problem's constraints are not used, and the problem may be freed afterwards.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_model_new(problem: *const Problem, settings: *const Settings) -> *mut Model {
     handle(|| {
@@ -68,13 +74,13 @@ pub unsafe extern "C" fn ballqp_model_new(problem: *const Problem, settings: *co
     })
 }
 
-/// Frees a model.
+/// Frees a model. NULL is allowed.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_model_free(model: *mut Model) {
     unsafe { free(model) }
 }
 
-/// Replaces g.
+/// Replaces the model's gradient g.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_model_set_gradient(model: *mut Model, gradient: *const f64) -> c_int {
     code(|| {
@@ -84,13 +90,13 @@ pub unsafe extern "C" fn ballqp_model_set_gradient(model: *mut Model, gradient: 
     })
 }
 
-/// Replaces A. Call it too when A has changed behind the same callback.
+/// Replaces the model's Hessian A by a callback. Call this too when A has changed behind the same callback.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_model_set_hessian(model: *mut Model, apply: Apply, context: *mut c_void) -> c_int {
     unsafe { set_hessian(model, |n| Source::callback(n, apply, context)) }
 }
 
-/// Replaces A by compressed rows.
+/// Replaces the model's Hessian A by a matrix in compressed sparse rows, laid out as for `ballqp_problem_new_csr`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_model_set_hessian_csr(
     model: *mut Model,
@@ -101,7 +107,8 @@ pub unsafe extern "C" fn ballqp_model_set_hessian_csr(
     unsafe { set_hessian(model, |n| Source::csr(n, starts, columns, values)) }
 }
 
-/// The minimiser in |x| <= radius. NULL settings are those that the model was made with, whose ranks it keeps in any case.
+/// Finds the step that minimises the model in the ball |x| <= radius. NULL settings are those that the model was made
+/// with. The model keeps its own ranks in any case.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_model_step(
     model: *mut Model,
@@ -112,7 +119,7 @@ pub unsafe extern "C" fn ballqp_model_step(
     unsafe { step(model, settings, solution, |inner| inner.step(radius)) }
 }
 
-/// The minimiser on |x| = radius.
+/// Finds the step that minimises the model on the sphere |x| = radius. NULL settings are the model's own.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_model_sphere_step(
     model: *mut Model,
@@ -123,7 +130,7 @@ pub unsafe extern "C" fn ballqp_model_sphere_step(
     unsafe { step(model, settings, solution, |inner| inner.sphere_step(radius)) }
 }
 
-/// The minimiser of the model plus sigma |x|^3 / 3.
+/// Finds the step that minimises the model plus the cubic term sigma |x|^3 / 3. NULL settings are the model's own.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_model_cubic_step(
     model: *mut Model,

@@ -1,4 +1,4 @@
-//! Callbacks and compressed rows as operators.
+//! A matrix that is given from C, as a callback or in compressed sparse rows, as one of the library's operators.
 
 use std::ffi::{c_int, c_void};
 use std::sync::Arc;
@@ -7,49 +7,55 @@ use ballqp::{Error, Failure, Matrix, Operator, Result};
 
 use crate::boundary::{array, null};
 
-const MOST_ROWS: usize = 2_000_000_000;
+/// The largest dimension n of a matrix that the C interface accepts.
+const MAX_ROWS: usize = 2_000_000_000;
 
-/// Overwrites y with the product with x. Nonzero ends the solve. The last bits of y may vary between calls.
+/// A callback that overwrites y with the product of a matrix and x, and returns 0. A nonzero return ends the solve. The
+/// last bits of y may vary between calls.
 pub type Apply = Option<unsafe extern "C" fn(context: *mut c_void, x: *const f64, y: *mut f64) -> c_int>;
 
-/// The caller's pointer, which is only ever handed back, on the caller's thread.
+/// The `context` pointer of a C callback. It is only ever handed back to that callback, on the caller's thread.
 #[derive(Clone, Copy)]
-pub(crate) struct Context(*mut c_void);
+pub(crate) struct Context(pub *mut c_void);
 
-// SAFETY: it is never read here.
+// SAFETY: the library never dereferences the caller's pointer.
 unsafe impl Send for Context {}
 unsafe impl Sync for Context {}
 
 impl Context {
-    pub fn new(pointer: *mut c_void) -> Self {
-        Self(pointer)
-    }
-
+    /// The raw context pointer. A closure that calls this captures the whole wrapper, which is `Send`, not its field.
     pub fn get(self) -> *mut c_void {
         self.0
     }
 }
 
+/// Converts the return code of a C callback to a result: 0 is success, and anything else a failure.
 pub(crate) fn outcome(code: c_int) -> Result<(), Failure> {
     if code == 0 { Ok(()) } else { Err(format!("it returned {code}").into()) }
 }
 
+/// A square matrix as it was given from C: a callback or stored entries.
 #[derive(Clone)]
 pub(crate) enum Source {
+    /// A matrix-free operator: its dimension, the C function for y = Ax, and that function's context pointer.
     Callback(usize, unsafe extern "C" fn(*mut c_void, *const f64, *mut f64) -> c_int, Context),
+    /// A matrix that was copied from compressed sparse rows.
     Stored(Arc<Matrix>),
 }
 
+/// Refuses a dimension above [`MAX_ROWS`].
 fn check_rows(n: usize) -> Result<()> {
-    if n <= MOST_ROWS { Ok(()) } else { Err(Error::invalid("n", format!("is {n}; the limit is {MOST_ROWS}"))) }
+    if n <= MAX_ROWS { Ok(()) } else { Err(Error::invalid("n", format!("is {n}; the limit is {MAX_ROWS}"))) }
 }
 
 impl Source {
+    /// The n × n matrix that the C function `apply` multiplies by. A null function is an error.
     pub fn callback(n: usize, apply: Apply, context: *mut c_void) -> Result<Self> {
         check_rows(n)?;
         Ok(Self::Callback(n, apply.ok_or_else(|| null("apply"))?, Context(context)))
     }
 
+    /// Copies an n × n symmetric matrix from compressed sparse rows. Indices count from `starts[0]`, which is 0 or 1.
     pub unsafe fn csr(n: usize, starts: *const i64, columns: *const i64, values: *const f64) -> Result<Self> {
         check_rows(n)?;
         let starts = unsafe { array("starts", starts, n + 1) }?;
@@ -57,19 +63,19 @@ impl Source {
         if !(0..=1).contains(&base) || !starts.is_sorted() {
             return Err(Error::invalid("starts", "must begin with 0 or 1, and never fall"));
         }
-        let place = |i: usize| (starts[i] - base) as usize;
-        let columns = unsafe { array("columns", columns, place(n)) }?;
-        let values = unsafe { array("values", values, place(n)) }?;
+        let row_start = |i: usize| (starts[i] - base) as usize;
+        let columns = unsafe { array("columns", columns, row_start(n)) }?;
+        let values = unsafe { array("values", values, row_start(n)) }?;
         if let Some(column) = columns.iter().find(|column| !(base..base + n as i64).contains(column)) {
-            return Err(Error::invalid(
-                "columns",
-                format!("has {column}, but the {n} columns count from {base}, as starts does"),
-            ));
+            let reason = format!("has {column}, but the {n} columns count from {base}, as starts does");
+            return Err(Error::invalid("columns", reason));
         }
-        let row = |i: usize| (place(i)..place(i + 1)).map(move |at| (i, (columns[at] - base) as usize, values[at]));
+        let row =
+            |i: usize| (row_start(i)..row_start(i + 1)).map(move |at| (i, (columns[at] - base) as usize, values[at]));
         Ok(Self::Stored(Arc::new(Matrix::from_triplets(n, (0..n).flat_map(row))?)))
     }
 
+    /// The matrix as an operator that the library takes. Stored entries are shared, not copied.
     pub fn operator(&self) -> Box<dyn Operator + Send> {
         match *self {
             Self::Stored(ref matrix) => Box::new(Arc::clone(matrix)),

@@ -1,4 +1,4 @@
-//! Problems, and the two calls that solve them.
+//! `ballqp_problem`: stating a problem from C, and `ballqp_solve` and `ballqp_eig` on it.
 
 use std::ffi::{c_int, c_void};
 
@@ -9,35 +9,46 @@ use crate::operator::{Apply, Source};
 use crate::settings::{self, Settings};
 use crate::solution::Solution;
 
-/// Minimise x'Ax/2 + a'x + constant under some constraints. It needs a ball, a sphere, or finite bounds on every variable.
+/// The problem of minimising x'Ax/2 + a'x + constant under constraints. It needs a ball, a sphere, or finite bounds on
+/// every variable.
 ///
-/// After a `ballqp_set` call fails, it cannot be solved until that part is set. After a `ballqp_add` call fails, it never can.
+/// After a `ballqp_set` call fails, the problem cannot be solved until that part is set successfully. After a
+/// `ballqp_add` call fails, it can never be solved.
 pub struct Problem {
+    /// The number of variables, or of this rank's rows.
     dim: usize,
+    /// The objective's symmetric matrix A.
     pub(crate) matrix: Source,
+    /// The caller's approximate inverse of A + σB, if one was given.
     pub(crate) preconditioner: Option<Source>,
-    /// Empty for zero.
+    /// The objective's linear term a. An empty vector stands for zero.
     linear: Vec<f64>,
     constant: f64,
     metric: Option<Norm>,
+    /// Each constraint other than the bounds: its kind, its centre or normal, and its radius or offset.
     constraints: Vec<(Kind, Vec<f64>, f64)>,
+    /// The lower and the upper bounds on the variables, where they are set.
     bounds: [Option<Vec<f64>>; 2],
+    /// The parts of the problem whose latest change was refused.
     refusals: Refusals,
 }
 
+/// The positive definite matrix B of the norm ‖v‖² = vᵀBv, as it was given from C.
 enum Norm {
+    /// The entries of a diagonal B.
     Diagonal(Vec<f64>),
+    /// A general B, copied from compressed sparse rows.
     Matrix(Source),
 }
 
+/// Refuses `numbers` if any of them fails `is_valid`. The error names them as `item`.
 fn check(item: &str, numbers: &[f64], is_valid: impl Fn(f64) -> bool) -> Result<()> {
-    numbers
-        .iter()
-        .find(|&&number| !is_valid(number))
-        .map_or(Ok(()), |number| Err(Error::invalid(item, format!("cannot hold {number}"))))
+    let invalid = numbers.iter().find(|&&number| !is_valid(number));
+    invalid.map_or(Ok(()), |number| Err(Error::invalid(item, format!("cannot hold {number}"))))
 }
 
 impl Problem {
+    /// A problem with this matrix A, no linear term and no constraints.
     fn new(matrix: Source) -> Self {
         Self {
             dim: matrix.operator().dim(),
@@ -52,16 +63,18 @@ impl Problem {
         }
     }
 
+    /// Copies a C array with one entry for each variable. Null, or an entry that is not finite, is an error.
     unsafe fn vector(&self, item: &str, vector: *const f64) -> Result<Vec<f64>> {
         let vector = unsafe { array(item, vector, self.dim) }?;
         check(item, vector, f64::is_finite).map(|()| vector.to_vec())
     }
 
+    /// The linear term a with all its entries, which are zeros if it was never set.
     pub(crate) fn linear(&self) -> Vec<f64> {
         if self.linear.is_empty() { vec![0.0; self.dim] } else { self.linear.clone() }
     }
 
-    /// The metric, once every rank's problem is known to be whole.
+    /// Builds the problem's metric, if it has one. Fails on all ranks if any rank's problem has a refused part.
     pub(crate) fn checked_metric(&self, settings: &ballqp::Settings) -> Result<Option<Metric<'static>>> {
         let build = |()| match &self.metric {
             Some(Norm::Diagonal(diagonal)) => Metric::diagonal(diagonal).map(Some),
@@ -71,6 +84,7 @@ impl Problem {
         settings::agree(settings, self.refusals.check("problem").and_then(build))
     }
 
+    /// Builds the library's problem from these data, and solves it.
     fn solve(&self, settings: &ballqp::Settings) -> Result<ballqp::Solution> {
         let mut problem = ballqp::Problem::new(self.matrix.operator(), &self.linear).constant(self.constant);
         problem = self.checked_metric(settings)?.into_iter().fold(problem, ballqp::Problem::metric);
@@ -91,6 +105,7 @@ impl Problem {
         problem.solve(settings)
     }
 
+    /// Finds the smallest eigenpair of A, with the preconditioner if there is one. A metric is an error.
     fn eig(&self, settings: &ballqp::Settings) -> Result<ballqp::Eigenpair> {
         let metric = self.checked_metric(settings)?;
         settings::agree(settings, metric.map_or(Ok(()), |_| Err(Error::invalid("metric", "eig takes none"))))?;
@@ -101,6 +116,8 @@ impl Problem {
     }
 }
 
+/// Checks the pointers, runs `find` (a solve or an eigensolve) on the problem, and stores its result at `solution`.
+/// Returns 0 or an error code.
 unsafe fn run<T: Into<Solution>>(
     problem: *const Problem,
     settings: *const Settings,
@@ -115,7 +132,7 @@ unsafe fn run<T: Into<Solution>>(
     unsafe { deliver(solution, work) }
 }
 
-/// Changes one part of a problem.
+/// Runs `work` to change the named `part` of a problem, and records whether it was refused. Returns 0 or an error code.
 unsafe fn change(problem: *mut Problem, part: &str, work: impl FnOnce(&mut Problem) -> Result<()>) -> c_int {
     code(|| {
         let problem = unsafe { exclusive("problem", problem) }?;
@@ -124,6 +141,8 @@ unsafe fn change(problem: *mut Problem, part: &str, work: impl FnOnce(&mut Probl
     })
 }
 
+/// Adds a constraint with the centre or normal `vector` and the radius or offset `level`. A null centre is the origin.
+/// Returns 0 or an error code.
 unsafe fn add(problem: *mut Problem, kind: Kind, vector: *const f64, level: f64) -> c_int {
     let work = |problem: &mut Problem| {
         let is_round = matches!(kind, Kind::Ball | Kind::Outside | Kind::Sphere);
@@ -139,19 +158,20 @@ unsafe fn add(problem: *mut Problem, kind: Kind, vector: *const f64, level: f64)
     };
     code(|| {
         let problem = unsafe { exclusive("problem", problem) }?;
-        // A later constraint does not make up for this one.
+        // Only a failure is recorded, so that adding a later constraint cannot clear the refusal of this one.
         work(problem).or_else(|error| problem.refusals.record("constraint", Err(error)))
     })
 }
 
-/// A problem in n variables whose symmetric A is applied by a callback. Across ranks, n counts this rank's rows, and may be 0.
+/// Makes a problem in n variables whose symmetric matrix A is applied by a callback. Across ranks, n counts this rank's
+/// rows, and may be 0.
 #[unsafe(no_mangle)]
 pub extern "C" fn ballqp_problem_new(n: usize, apply: Apply, context: *mut c_void) -> *mut Problem {
     handle(|| Source::callback(n, apply, context).map(Problem::new))
 }
 
-/// A problem whose A is given by compressed rows, with both triangles. `starts` has n + 1 entries. Indices count from
-/// starts[0], which is 0 or 1.
+/// Makes a problem in n variables whose symmetric matrix A is given in compressed sparse rows, with both triangles.
+/// `starts` has n + 1 entries. Indices count from starts[0], which is 0 or 1.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_problem_new_csr(
     n: usize,
@@ -162,13 +182,13 @@ pub unsafe extern "C" fn ballqp_problem_new_csr(
     handle(|| unsafe { Source::csr(n, starts, columns, values) }.map(Problem::new))
 }
 
-/// NULL is allowed, as in every call that frees.
+/// Frees a problem. NULL is allowed.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_problem_free(problem: *mut Problem) {
     unsafe { free(problem) }
 }
 
-/// Sets a. It is zero until then.
+/// Sets the objective's linear term a, which is zero by default.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_set_linear(problem: *mut Problem, a: *const f64) -> c_int {
     let work = |problem: &mut Problem| {
@@ -189,7 +209,8 @@ pub unsafe extern "C" fn ballqp_set_constant(problem: *mut Problem, constant: f6
     unsafe { change(problem, "constant", work) }
 }
 
-/// Sets lower <= x <= upper. Either may be NULL, and an entry may be infinite on its own side.
+/// Sets the bounds lower <= x <= upper. Either array may be NULL. A lower bound may be minus infinity, and an upper
+/// bound plus infinity.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_set_bounds(problem: *mut Problem, lower: *const f64, upper: *const f64) -> c_int {
     let work = |problem: &mut Problem| {
@@ -205,7 +226,7 @@ pub unsafe extern "C" fn ballqp_set_bounds(problem: *mut Problem, lower: *const 
     unsafe { change(problem, "bounds", work) }
 }
 
-/// Measures every norm in the diagonal B with these positive entries: |v|^2 = v'Bv.
+/// Measures every norm by |v|^2 = v'Bv, for the diagonal matrix B with these positive entries.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_set_metric_diagonal(problem: *mut Problem, diagonal: *const f64) -> c_int {
     let work = |problem: &mut Problem| {
@@ -217,7 +238,7 @@ pub unsafe extern "C" fn ballqp_set_metric_diagonal(problem: *mut Problem, diago
     unsafe { change(problem, "metric", work) }
 }
 
-/// The same for a positive definite B in compressed rows.
+/// Measures every norm by |v|^2 = v'Bv, for a positive definite matrix B in compressed sparse rows.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_set_metric_csr(
     problem: *mut Problem,
@@ -232,7 +253,8 @@ pub unsafe extern "C" fn ballqp_set_metric_csr(
     unsafe { change(problem, "metric", work) }
 }
 
-/// Gives your own approximate inverse of A + sigma B. It must be linear, symmetric and positive definite.
+/// Sets your own preconditioner: a callback that applies an approximate inverse of A + sigma B, where B is the metric
+/// or I. It must be linear, symmetric and positive definite.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_set_preconditioner(problem: *mut Problem, apply: Apply, context: *mut c_void) -> c_int {
     let work = |problem: &mut Problem| {
@@ -242,37 +264,38 @@ pub unsafe extern "C" fn ballqp_set_preconditioner(problem: *mut Problem, apply:
     unsafe { change(problem, "preconditioner", work) }
 }
 
-/// Adds |x - center| <= radius. A NULL center is the origin, here and in the next two.
+/// Adds the ball constraint |x - center| <= radius. A NULL center is the origin.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_add_ball(problem: *mut Problem, center: *const f64, radius: f64) -> c_int {
     unsafe { add(problem, Kind::Ball, center, radius) }
 }
 
-/// Adds a hole: |x - center| >= radius.
+/// Adds a hole: the constraint |x - center| >= radius. A NULL center is the origin.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_add_outside(problem: *mut Problem, center: *const f64, radius: f64) -> c_int {
     unsafe { add(problem, Kind::Outside, center, radius) }
 }
 
-/// Adds |x - center| = radius.
+/// Adds the sphere constraint |x - center| = radius. A NULL center is the origin.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_add_sphere(problem: *mut Problem, center: *const f64, radius: f64) -> c_int {
     unsafe { add(problem, Kind::Sphere, center, radius) }
 }
 
-/// Adds normal'x <= offset.
+/// Adds the linear inequality normal'x <= offset.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_add_halfspace(problem: *mut Problem, normal: *const f64, offset: f64) -> c_int {
     unsafe { add(problem, Kind::Halfspace, normal, offset) }
 }
 
-/// Adds normal'x = offset.
+/// Adds the linear equality normal'x = offset.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_add_hyperplane(problem: *mut Problem, normal: *const f64, offset: f64) -> c_int {
     unsafe { add(problem, Kind::Hyperplane, normal, offset) }
 }
 
-/// Finds a global minimiser. NULL settings are the defaults. On an error *solution is NULL. Running out of time is a status.
+/// Finds a global minimiser of the problem. NULL settings are the defaults. On an error *solution is NULL. Running out
+/// of time is a status, not an error.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_solve(
     problem: *const Problem,
@@ -282,8 +305,8 @@ pub unsafe extern "C" fn ballqp_solve(
     unsafe { run(problem, settings, solution, Problem::solve) }
 }
 
-/// Finds the smallest eigenvalue of A, as the solution's objective, and its unit vector, as x. Of the problem, only A and the
-/// preconditioner are used, and it must have no metric.
+/// Finds the smallest eigenvalue of A, as the solution's objective, and its unit eigenvector, as the solution's x. Only
+/// the problem's A and preconditioner are used, and the problem must have no metric.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_eig(
     problem: *const Problem,

@@ -1,4 +1,4 @@
-//! Settings, by name.
+//! `ballqp_settings`: the settings of solves and steps, which are set by name.
 
 use std::ffi::{c_char, c_int, c_void};
 use std::time::Duration;
@@ -8,24 +8,29 @@ use ballqp::{Error, Ranks, Reduction, Result, StepSettings};
 use crate::boundary::{Refusals, code, exclusive, free, handle, null, text};
 use crate::operator::{Context, outcome};
 
-/// The two reductions.
+/// Asks a `ballqp_reduce` callback for the sum over all ranks.
 pub const BALLQP_SUM: c_int = 0;
+/// Asks a `ballqp_reduce` callback for the maximum over all ranks.
 pub const BALLQP_MAX: c_int = 1;
 
-/// Replaces each of `count` values by its BALLQP_SUM or BALLQP_MAX over all ranks, as MPI_Allreduce with MPI_IN_PLACE does.
-/// Nonzero ends the solve on this rank.
+/// A callback that replaces each of `count` values by its BALLQP_SUM or BALLQP_MAX over all ranks, as MPI_Allreduce
+/// with MPI_IN_PLACE does, and returns 0. A nonzero return ends the solve on this rank.
 pub type Reduce =
     Option<unsafe extern "C" fn(context: *mut c_void, values: *mut f64, count: usize, reduction: c_int) -> c_int>;
 
-/// Settings of solves and of steps. After a value is refused, they cannot be used until that one is set.
+/// The settings of solves and of steps. After a value is refused, they cannot be used until that setting is set
+/// successfully.
 #[derive(Clone, Default)]
 pub struct Settings {
+    /// The settings for `ballqp_solve` and `ballqp_eig`, and the ranks.
     pub(crate) solve: ballqp::Settings,
+    /// The settings for a model's steps. Those that a solve also has are kept equal to the solve's.
     pub(crate) step: StepSettings,
+    /// The settings whose latest value was refused.
     pub(crate) refusals: Refusals,
 }
 
-/// Makes one rank's error an error on all.
+/// In a distributed solve, makes an error in any rank's `outcome` an error on all ranks.
 pub(crate) fn agree<T>(settings: &ballqp::Settings, outcome: Result<T>) -> Result<T> {
     match &settings.ranks {
         Some(ranks) => ranks.agree(outcome),
@@ -34,27 +39,29 @@ pub(crate) fn agree<T>(settings: &ballqp::Settings, outcome: Result<T>) -> Resul
 }
 
 impl Settings {
-    /// A copy, or the defaults.
+    /// A copy of the settings, or the defaults for a null pointer. Fails on all ranks if any holds a refused value.
     pub(crate) unsafe fn checked(settings: *const Self) -> Result<Self> {
         let settings = unsafe { settings.as_ref() }.cloned().unwrap_or_default();
         agree(&settings.solve, settings.refusals.check("settings")).map(|()| settings)
     }
 
+    /// Sets the numeric setting called `name`, and refuses a value outside its range.
     fn set_number(&mut self, name: &str, value: f64) -> Result<()> {
         let Self { solve, step, .. } = self;
-        let only = |is_valid: bool, wanted: &str| {
+        let require = |is_valid: bool, wanted: &str| {
             if is_valid { Ok(value) } else { Err(Error::invalid(name, format!("is {value}; it must be {wanted}"))) }
         };
-        let fraction = || only(0.0 < value && value < 1.0, "between 0 and 1");
-        let whole = || only(value >= 0.0 && value.fract() == 0.0, "a whole number from 0 up").map(|value| value as u64);
+        let fraction = || require(0.0 < value && value < 1.0, "between 0 and 1");
+        let whole =
+            || require(value >= 0.0 && value.fract() == 0.0, "a whole number from 0 up").map(|value| value as u64);
         match name {
             "tol" => solve.tol = fraction()?,
             "gap" => solve.gap = fraction()?,
-            "abs_gap" => solve.abs_gap = only((0.0..f64::INFINITY).contains(&value), "finite, from 0 up")?,
+            "abs_gap" => solve.abs_gap = require((0.0..f64::INFINITY).contains(&value), "finite, from 0 up")?,
             "floor" => {
-                solve.floor = Some(only(value < f64::INFINITY, "below infinity")?).filter(|floor| floor.is_finite())
+                solve.floor = Some(require(value < f64::INFINITY, "below infinity")?).filter(|floor| floor.is_finite())
             }
-            "time_limit" => solve.time_limit = Duration::try_from_secs_f64(only(value >= 0.0, "from 0 up")?).ok(),
+            "time_limit" => solve.time_limit = Duration::try_from_secs_f64(require(value >= 0.0, "from 0 up")?).ok(),
             "memory_mib" => solve.memory_mib = whole()? as usize,
             "seed" => solve.seed = whole()?,
             "probe" => step.probe = whole()? != 0,
@@ -69,6 +76,7 @@ impl Settings {
         Ok(())
     }
 
+    /// Sets the method, the search or the preconditioner, as `name` says, to the one called `word`.
     fn set_word(&mut self, name: &str, word: &str) -> Result<()> {
         match name {
             "method" => self.solve.method = word.parse()?,
@@ -81,6 +89,7 @@ impl Settings {
     }
 }
 
+/// Runs `work` to change the setting called `name`, and records whether it was refused. Returns 0 or an error code.
 unsafe fn change(
     settings: *mut Settings,
     name: *const c_char,
@@ -94,26 +103,28 @@ unsafe fn change(
     })
 }
 
-/// The defaults.
+/// Makes settings with the default values.
 #[unsafe(no_mangle)]
 pub extern "C" fn ballqp_settings_new() -> *mut Settings {
     handle(|| Ok(Settings::default()))
 }
 
-/// Frees settings.
+/// Frees settings. NULL is allowed.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_settings_free(settings: *mut Settings) {
     unsafe { free(settings) }
 }
 
-/// Sets "tol", "floor", "time_limit", "memory_mib" or "seed"; for solves "gap" or "abs_gap"; or for steps "probe" or
-/// "max_products". Infinity is no time limit, minus infinity no floor, and 0 no cap on the products.
+/// Sets a numeric setting by name: "tol", "floor", "time_limit", "memory_mib" or "seed"; for solves "gap" or "abs_gap";
+/// or for steps "probe" or "max_products". Infinity is no time limit, minus infinity no floor (a lower bound on the
+/// eigenvalues that you vouch for), and 0 no cap on the products.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_settings_set_number(settings: *mut Settings, name: *const c_char, value: f64) -> c_int {
     unsafe { change(settings, name, |settings, name| settings.set_number(name, value)) }
 }
 
-/// Sets "method", "search" or "preconditioner" to a word of the command line, such as "davidson".
+/// Sets "method", "search" or "preconditioner" to a word of the command line, such as "davidson". The searches are
+/// "auto", "faces", "spatial", "split", "admm" and "boxed".
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_settings_set_word(
     settings: *mut Settings,
@@ -123,8 +134,8 @@ pub unsafe extern "C" fn ballqp_settings_set_word(
     unsafe { change(settings, name, |settings, name| settings.set_word(name, &text("word", word)?)) }
 }
 
-/// Spreads the vectors over `size` ranks, of which this is number `rank`. Each has its own rows, after those of the ranks before
-/// it. All must then make the same calls to solve, and to a model.
+/// Distributes the vectors over `size` ranks (processes), of which this is number `rank`. Each rank holds its own rows,
+/// after those of the ranks before it. All ranks must then make the same calls to solve, and to a model.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_settings_set_ranks(
     settings: *mut Settings,
@@ -135,7 +146,7 @@ pub unsafe extern "C" fn ballqp_settings_set_ranks(
 ) -> c_int {
     let work = |settings: &mut Settings, _: &str| {
         let reduce = reduce.ok_or_else(|| null("reduce"))?;
-        let context = Context::new(context);
+        let context = Context(context);
         let count =
             |number: c_int| usize::try_from(number).map_err(|_| Error::invalid("rank or size", format!("is {number}")));
         let call = move |values: &mut [f64], reduction| {

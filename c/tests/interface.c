@@ -34,6 +34,11 @@ static void constraints(void) {
     ballqp_problem *problem = ballqp_problem_new_csr(2, starts, columns, values);
     CHECK(!ballqp_add_sphere(problem, NULL, 1) && !ballqp_set_constant(problem, 10));
     CHECK(!ballqp_solve(problem, NULL, &solution) && fabs(ballqp_solution_multiplier(solution, 0) - 2) < 1e-9);
+    CHECK(!strcmp(ballqp_solution_method(solution, 0), "dense") && !ballqp_solution_method_preconditioner(solution, 0));
+    CHECK(ballqp_solution_method_products(solution, 0) <= ballqp_solution_products(solution));
+    CHECK(!ballqp_solution_method(solution, 1) && !ballqp_solution_method_products(solution, 1));
+    CHECK(!strcmp(ballqp_solution_search(solution, 0), "faces") && !ballqp_solution_search(solution, 1));
+    CHECK(ballqp_solution_retried(solution) == 0);
     CHECK(!ballqp_solution_stop(solution) && !strcmp(ballqp_solution_proof(solution), "exact") && is_optimal(0, 9));
     CHECK(!ballqp_set_metric_diagonal(problem, (double[]){4, 1}) && is_optimal(ballqp_solve(problem, NULL, &solution), 9.75));
     CHECK(!ballqp_set_metric_csr(problem, starts, columns, (double[]){1, 1}));
@@ -48,6 +53,9 @@ static void constraints(void) {
 static void steps(ballqp_settings *settings) {
     ballqp_problem *problem = ballqp_problem_new(2, diagonal, (void *)values);
     CHECK(!ballqp_set_preconditioner(problem, diagonal, (void *)inverse) && is_optimal(ballqp_eig(problem, settings, &solution), -2));
+    CHECK(!ballqp_eig(problem, settings, &solution) && !strcmp(ballqp_solution_method(solution, 0), "davidson"));
+    CHECK(!strcmp(ballqp_solution_method_preconditioner(solution, 0), "custom") && !ballqp_solution_search(solution, 0));
+    ballqp_solution_free(solution);
     ballqp_model *model = ballqp_model_new(problem, settings);
     ballqp_problem_free(problem);
     CHECK(!ballqp_model_step(model, 2, NULL, &solution) && fabs(ballqp_solution_negative_curvature(solution)[0]) > 0.99 && is_optimal(0, -4));
@@ -66,6 +74,8 @@ static void refusals(ballqp_settings *settings) {
     CHECK(!ballqp_problem_new_csr(2, starts, (int64_t[]){0, 2}, values) && !ballqp_problem_new_csr(2, NULL, columns, values));
     CHECK(!ballqp_problem_new_csr(2, starts, (int64_t[]){1, 0}, values) && strstr(ballqp_last_error(), "symmetric"));
     CHECK(ballqp_solution_status(NULL) == -1 && isnan(ballqp_solution_objective(NULL)) && !ballqp_model_new(NULL, NULL));
+    CHECK(!ballqp_solution_method(NULL, 0) && !ballqp_solution_search(NULL, 0) && ballqp_solution_retried(NULL) == -1);
+    CHECK(!ballqp_settings_set_word(settings, "search", "boxed") && !ballqp_settings_set_word(settings, "search", "auto"));
     REFUSED(ballqp_solve(NULL, NULL, &solution), "null");
     REFUSED(ballqp_settings_set_number(settings, "tol", 2), "tol");
     REFUSED(ballqp_settings_set_word(settings, "method", "guess"), "guess");

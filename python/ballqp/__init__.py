@@ -3,7 +3,7 @@
 from ._convert import Factor
 from ._core import VERSION
 from ._minimize import minimize
-from ._results import Eigenpair, Location, Solution, Step
+from ._results import Eigenpair, Location, MethodRun, Solution, Step
 from ._solve import eig, locate, solve
 from ._step import TrustRegion, trust_region
 
@@ -13,6 +13,7 @@ __all__ = [
     "Eigenpair",
     "Factor",
     "Location",
+    "MethodRun",
     "Solution",
     "Step",
     "TrustRegion",

@@ -1,4 +1,4 @@
-"""From what users pass to what the core takes. Bad input raises ValueError, and names the item."""
+"""Converts users' arguments to the forms that the Rust core takes. Bad input raises ValueError, and names the item."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,18 +14,19 @@ from ._ranks import is_petsc, petsc_product, release_interrupt
 Vector: TypeAlias = NDArray[np.float64]
 Map: TypeAlias = Callable[[Vector], Vector]
 MatrixLike: TypeAlias = Any
-"""An array, any scipy.sparse matrix, a LinearOperator, a petsc4py Mat, or a callable for x -> Ax."""
+"""A matrix as an array, any scipy.sparse matrix, a LinearOperator, a petsc4py Mat, or a callable for x -> Ax."""
 
 
-# The roundings that a long sum gathers.
-_SUMMED = 32
+# A float32 or float16 matrix counts as symmetric if |A[i, j] - A[j, i]| <= this * eps * sqrt(m[i] m[j]), where m[i] is
+# the largest magnitude in row i. The factor allows for the rounding errors that a long sum gathers.
+_ASYMMETRY_FACTOR = 32
 
 
 @dataclass(frozen=True)
 class Factor:
     """The metric B = R'R, given by callables for x -> Rx, x -> inv(R)x and x -> inv(R')x.
 
-    A preconditioner needs x -> R'x as well.
+    `apply_transpose`, for x -> R'x, is needed only together with a preconditioner.
     """
 
     apply: Callable[[Vector], ArrayLike]
@@ -35,7 +36,7 @@ class Factor:
 
 
 def _is_complex(value: Any) -> bool:
-    """Whether the value has a complex type, or is an array of objects of which one has."""
+    """Whether the value has a complex type, or is an array of objects that holds a complex one."""
     if isinstance(value, np.ndarray) and value.dtype == object:
         return any(map(_is_complex, value.flat))
     return isinstance(value, complex) or getattr(getattr(value, "dtype", None), "kind", None) == "c"
@@ -51,7 +52,7 @@ def refuse_complex(item: str, value: Any) -> None:
 
 
 def array(item: str, value: Any) -> Vector:
-    """Real numbers of any shape, as float64."""
+    """Converts real numbers of any shape to a float64 array. An error names the value as `item`."""
     if value is None or np.ma.is_masked(value):
         raise ValueError(f"{item}: is missing, or has masked entries")
     try:
@@ -66,7 +67,10 @@ def array(item: str, value: Any) -> Vector:
 
 
 def vector(item: str, value: Any, dim: int | None = None, may_be_empty: bool = False) -> Vector:
-    """A vector, which may come as a row or a column. A rank may have no rows."""
+    """Converts a vector, row or column to a contiguous float64 vector, which must have `dim` entries if that is given.
+
+    `may_be_empty` allows no entries, as on an MPI rank that has no rows. An error names the value as `item`.
+    """
     numbers = array(item, value)
     if numbers.size == 0 and (dim == 0 or (dim is None and may_be_empty)):
         return np.empty(0)
@@ -78,6 +82,7 @@ def vector(item: str, value: Any, dim: int | None = None, may_be_empty: bool = F
 
 
 def number(item: str, value: Any) -> float:
+    """Converts one real number to a float. An error names the value as `item`."""
     numbers = array(item, value)
     if numbers.size != 1:
         raise ValueError(f"{item}: has shape {numbers.shape}; one number is needed")
@@ -85,7 +90,7 @@ def number(item: str, value: Any) -> float:
 
 
 def count(item: str, value: Any) -> int:
-    """A whole number from 0 up, which may be written as 1e4."""
+    """Converts a whole number from 0 up, which may be written as 1e4, to an int. An error names it as `item`."""
     whole = value if isinstance(value, int | np.integer) else number(item, value)
     if not 0 <= whole < 2**64 or whole != int(whole):
         raise ValueError(f"{item}: is {value}; a whole number from 0 up is needed")
@@ -93,6 +98,8 @@ def count(item: str, value: Any) -> int:
 
 
 def checked(item: str, function: Callable[[Vector], Any], dim: int) -> Map:
+    """Wraps a user's callback so that its result is checked, and converted to a float64 vector of `dim` entries."""
+
     def call(x: Vector) -> Vector:
         result = function(x)
         release_interrupt()
@@ -102,19 +109,20 @@ def checked(item: str, function: Callable[[Vector], Any], dim: int) -> Map:
 
 
 def _side(item: str, shape: tuple[int, ...]) -> int:
+    """The number of rows of a square matrix of this shape. Any other shape raises ValueError."""
     if len(shape) != 2 or shape[0] != shape[1]:
         raise ValueError(f"{item}: has shape {shape}; a square matrix is needed")
     return int(shape[0])
 
 
 def symmetric_part(matrix: Any) -> Any:
-    """(A + A')/2, of a real array or sparse matrix."""
+    """The symmetric part (A + A')/2 of a real array or sparse matrix, in float64."""
     half = matrix.astype(np.float64) / 2
     return half + half.T
 
 
 def symmetric(value: MatrixLike, is_asked: bool) -> MatrixLike:
-    """The symmetric part if that is asked for, or if the matrix is symmetric to the rounding of its own precision."""
+    """Returns (A + A')/2 if `is_asked`, or if A is float32 or float16 and symmetric up to rounding. Otherwise A."""
     refuse_complex("matrix", value)
     if callable(value) or hasattr(value, "matvec") or is_petsc(value, "Mat"):
         if not is_asked:
@@ -122,23 +130,25 @@ def symmetric(value: MatrixLike, is_asked: bool) -> MatrixLike:
         if not hasattr(value, "rmatvec"):
             raise ValueError("symmetrize: needs a stored matrix, or a LinearOperator with rmatvec")
         return (value + value.T) * 0.5
-    is_rough = getattr(value, "dtype", None) in (np.float32, np.float16)
-    if not is_asked and not is_rough:
+    is_low_precision = getattr(value, "dtype", None) in (np.float32, np.float16)
+    if not is_asked and not is_low_precision:
         return value
     matrix = value.tocsr().astype(np.float64) if scipy.sparse.issparse(value) else array("matrix", value)
     if _side("matrix", matrix.shape) == 0:
         return value
     if not is_asked:
-        # An entry may be what is left of terms as large as its row and its column have.
+        # An entry may result from cancellation among terms as large as the largest in its row and column.
         largest = abs(matrix).max(axis=1)
         sizes = np.sqrt(np.ravel(largest.toarray() if scipy.sparse.issparse(largest) else largest))
         skew = scipy.sparse.coo_array(matrix - matrix.T)
-        if not np.all(abs(skew.data) <= _SUMMED * np.finfo(value.dtype).eps * sizes[skew.row] * sizes[skew.col]):
+        tolerance = _ASYMMETRY_FACTOR * np.finfo(value.dtype).eps
+        if not np.all(abs(skew.data) <= tolerance * sizes[skew.row] * sizes[skew.col]):
             return value
     return symmetric_part(matrix)
 
 
 def _stored(item: str, value: MatrixLike) -> Matrix:
+    """Copies a dense or sparse square matrix into the Rust core's storage. An error names it as `item`."""
     try:
         if scipy.sparse.issparse(value):
             dim, entries = _side("matrix", value.shape), value.tocoo()
@@ -151,14 +161,14 @@ def _stored(item: str, value: MatrixLike) -> Matrix:
 
 
 class Hessians:
-    """Converts operators one after another. Sparse ones with the same places share one layout."""
+    """Converts a series of Hessians for the Rust core. Sparse ones with the same pattern share one layout."""
 
     def __init__(self) -> None:
         self._places: tuple[Any, ...] = ()
         self._pattern: Pattern | None = None
 
     def convert(self, value: MatrixLike, dim: int) -> tuple[Matrix | tuple[int, Map], int]:
-        """As `operator`."""
+        """The next Hessian in the Rust core's form, and its dimension. A repeated sparsity pattern is laid out once."""
         if not scipy.sparse.issparse(value) or value.shape != (dim, dim):
             return operator(value, dim)
         entries = value.tocoo()
@@ -171,7 +181,10 @@ class Hessians:
 
 
 def operator(value: MatrixLike, dim: int | None, item: str = "matrix") -> tuple[Matrix | tuple[int, Map], int]:
-    """The operator and its dimension. A bare callable takes `dim`."""
+    """A matrix in the Rust core's form, a `Matrix` or a pair (dimension, callback), and its dimension.
+
+    A callable with no shape of its own has the dimension `dim`. An error names the matrix as `item`.
+    """
     refuse_complex(item, value)
     if is_petsc(value, "Mat", "PC"):
         dim, value = petsc_product(value)
@@ -187,7 +200,7 @@ def operator(value: MatrixLike, dim: int | None, item: str = "matrix") -> tuple[
 
 
 def preconditioner(value: MatrixLike | str | None, dim: int) -> tuple[str, Matrix | tuple[int, Map] | None]:
-    """The name of a built-in one, or else the caller's own."""
+    """A preconditioner in the Rust core's form: (name, None) for a built-in one, ("auto", operator) for the user's."""
     if value is None or isinstance(value, str):
         return "auto" if value is None else value, None
     inverse, side = operator(value, dim, "preconditioner")
@@ -197,10 +210,12 @@ def preconditioner(value: MatrixLike | str | None, dim: int) -> tuple[str, Matri
 
 
 def _refuse_transpose(_: Vector) -> Vector:
+    """Stands in for the `apply_transpose` that a `Factor` lacks, and raises ValueError if it is needed."""
     raise ValueError("metric: a preconditioner needs `apply_transpose` of its Factor")
 
 
 def metric(value: MatrixLike | Factor | None, dim: int) -> Matrix | Vector | tuple[int, Map, Map, Map, Map] | None:
+    """A metric B in the Rust core's form: a `Matrix`, its diagonal, or the dimension and a `Factor`'s callbacks."""
     if value is None:
         return None
     if isinstance(value, Factor):
@@ -222,7 +237,7 @@ def metric(value: MatrixLike | Factor | None, dim: int) -> Matrix | Vector | tup
 
 
 def seconds(time_limit: float | None) -> float | None:
-    """A time limit, checked. None is no limit."""
+    """Converts a time limit in seconds to a float, and refuses a negative one. None is no limit."""
     limit = None if time_limit is None else number("time_limit", time_limit)
     if limit is not None and not limit >= 0:
         raise ValueError(f"time_limit: is {limit}; it must not be negative")

@@ -8,6 +8,8 @@ _Vector: TypeAlias = NDArray[np.float64]
 _Map: TypeAlias = Callable[[_Vector], _Vector]
 _Operator: TypeAlias = Matrix | tuple[int, _Map]
 _Metric: TypeAlias = Matrix | _Vector | tuple[int, _Map, _Map, _Map, _Map]
+# The fields of a result, or named arguments. The results of `solve`, `eig` and `TrustRegion.step` have "methods",
+# a list of tuples (method, preconditioner, products). The result of `solve` also has "searches" and "retried".
 _Record: TypeAlias = dict[str, Any]
 
 VERSION: str

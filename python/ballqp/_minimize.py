@@ -14,8 +14,9 @@ from . import _core
 from ._convert import Map, Vector
 from ._ranks import communicator, holding_interrupts, is_petsc, petsc_product, ranks, together
 
+# SciPy's names for forward and central finite differences.
 _DIFFERENCES = ("2-point", "3-point")
-# SciPy's status codes, where it has one for the ending.
+# The status code and the message for each way in which the minimiser can end. The code is SciPy's where it has one.
 _ENDINGS = {
     "converged": (0, "Optimization terminated successfully, at a second-order point."),
     "iteration_limit": (1, "Maximum number of iterations has been exceeded."),
@@ -72,7 +73,7 @@ def minimize(
     >>> found.success, round(found.fun, 9)
     (True, -0.25)
     """
-    # Imported here, because it takes longer than the rest of the package.
+    # scipy.optimize is imported here, because that takes longer than importing the rest of the package.
     from scipy.optimize import HessianUpdateStrategy, OptimizeResult, OptimizeWarning
 
     if unknown:
@@ -83,7 +84,7 @@ def minimize(
         # SciPy's wrapper for jac=True would skip the call on a rank whose rows have not moved.
         fun, jac = vars(fun)["fun"], True
     if jac is True:
-        fun, jac = _in_two(fun, comm)
+        fun, jac = _split_value_and_gradient(fun, comm)
     is_quasi_newton = isinstance(hess, HessianUpdateStrategy)
     with together(comm):
         if constraints:
@@ -112,6 +113,7 @@ def minimize(
         hess.initialize(start.size, "hess")
 
     def hessian(x: Vector) -> Map:
+        """The function v -> Hv for the Hessian H at x, from `hess`, `hessp` or the quasi-Newton matrix."""
         if is_quasi_newton:
             return convert.checked("hess", hess.dot, x.size)
         if hess is None and hessp is not None:
@@ -123,6 +125,7 @@ def minimize(
             return _product("hess", matrix, x.size, symmetrize)
 
     def counted(derivative: Callable[..., Any], *at: Vector) -> Any:
+        """Calls `hess` or `hessp` with the user's `args`, and counts the call for `nhev`."""
         nonlocal hessians
         hessians += 1
         return derivative(*at, *extra)
@@ -130,6 +133,7 @@ def minimize(
     wants_result = _wants_result(callback)
 
     def observe(so_far: dict[str, Any]) -> bool:
+        """Records an iterate and passes it to the user's callback. Returns True if the callback asks to stop."""
         if return_all:
             path.append(so_far["x"].copy())
         try:
@@ -162,6 +166,7 @@ def minimize(
 
 
 def _check_derivatives(jac: Any, hess: Any, hessp: Any) -> None:
+    """Raises ValueError if `jac`, `hess` or `hessp` has a form that `minimize` does not take."""
     if not (callable(jac) or jac in (None, False, *_DIFFERENCES)):
         raise ValueError(f"jac: is {jac!r}; a callable, True or None is needed")
     if not (hess is None or callable(hess) or (isinstance(hess, str) and hess in _DIFFERENCES)):
@@ -170,8 +175,8 @@ def _check_derivatives(jac: Any, hess: Any, hessp: Any) -> None:
         raise ValueError(f"hessp: is {hessp!r}; a callable or None is needed")
 
 
-def _in_two(both: Callable[..., Any], comm: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    """The value and the gradient of a function that returns them together."""
+def _split_value_and_gradient(both: Callable[..., Any], comm: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """Splits a function that returns (value, gradient) into one function for each, which share a call at each x."""
     last: tuple[Vector, Any] | None = None
 
     def at(x: Vector, *extra: Any) -> Any:
@@ -185,6 +190,7 @@ def _in_two(both: Callable[..., Any], comm: Any) -> tuple[Callable[..., Any], Ca
 
 
 def _bounds(bounds: Any, dim: int) -> tuple[Vector, Vector]:
+    """Converts SciPy's `Bounds`, or pairs, to vectors (lower, upper) of `dim` entries. A missing bound is infinite."""
     if dim == 0:
         return np.empty(0), np.empty(0)
     if hasattr(bounds, "lb"):
@@ -205,7 +211,7 @@ def _bounds(bounds: Any, dim: int) -> tuple[Vector, Vector]:
 
 
 def _preconditioner(given: Any, extra: tuple[Any, ...], dim: int) -> Callable[[Vector], Map]:
-    """From x to the products there."""
+    """Converts the user's preconditioner to a function that takes x and returns the function v -> Pv there."""
     if isinstance(given, str):
         raise ValueError("preconditioner: the minimiser takes your own, as a callable (x, v) or a matrix")
     if callable(given) and not hasattr(given, "matvec") and not is_petsc(given, "Mat", "PC"):
@@ -215,7 +221,7 @@ def _preconditioner(given: Any, extra: tuple[Any, ...], dim: int) -> Callable[[V
 
 
 def _product(item: str, matrix: Any, dim: int, symmetrize: bool) -> Map:
-    """Products with a matrix where it lies: one Hessian serves too few to pay for a copy."""
+    """The function v -> matrix @ v. The matrix is not copied to the core: too few products would use the copy."""
     convert.refuse_complex(item, matrix)
     if is_petsc(matrix, "Mat", "PC"):
         return convert.checked(item, petsc_product(matrix)[1], dim)
@@ -231,7 +237,10 @@ def _product(item: str, matrix: Any, dim: int, symmetrize: bool) -> Map:
 
 
 def _wants_result(callback: Callable[..., Any] | None) -> bool:
-    """SciPy's rule: a callback whose one parameter is named `intermediate_result` gets more than x."""
+    """Whether the callback takes an `OptimizeResult` and not x.
+
+    By SciPy's rule it does if its one parameter is named `intermediate_result`.
+    """
     try:
         return callback is not None and set(inspect.signature(callback).parameters) == {"intermediate_result"}
     except ValueError:  # Built-in functions may have no signature.

@@ -11,16 +11,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+# Holds, as `interrupt`, the handler call of a Ctrl-C that `holding_interrupts` has deferred on this thread.
 _held = threading.local()
 
 
 def is_petsc(value: Any, *kinds: str) -> bool:
+    """Whether the value is an instance of one of the named petsc4py classes, such as "Mat" or "Vec"."""
     petsc = sys.modules.get("petsc4py.PETSc")
     return petsc is not None and isinstance(value, tuple(getattr(petsc, kind) for kind in kinds))
 
 
 def petsc_product(value: Any) -> tuple[int, Callable[[NDArray[np.float64]], Any]]:
-    """This rank's rows of a Mat or a PC, and its product on them."""
+    """The number of this rank's rows of a PETSc Mat or PC, and a function that applies it to a vector's local rows."""
     is_matrix = is_petsc(value, "Mat")
     x, y = (value if is_matrix else value.getOperators()[1]).createVecs()
 
@@ -33,7 +35,7 @@ def petsc_product(value: Any) -> tuple[int, Callable[[NDArray[np.float64]], Any]
 
 
 def communicator(comm: Any, matrix: Any = None) -> Any:
-    """That of mpi4py: the one given, or else that of a Mat on several ranks."""
+    """The mpi4py communicator of a call: `comm` if given, or else that of a PETSc Mat on several ranks, or None."""
     if comm is None and is_petsc(matrix, "Mat") and matrix.getComm().size > 1:
         comm = matrix.getComm()
     if is_petsc(comm, "Comm"):
@@ -44,7 +46,7 @@ def communicator(comm: Any, matrix: Any = None) -> Any:
 
 
 def ranks(comm: Any) -> tuple[int, int, Callable[..., None]] | None:
-    """What the core takes."""
+    """A communicator as the Rust core takes it: (rank, size, reduce), where `reduce(values, adds)` works in place."""
     if comm is None:
         return None
     from mpi4py import MPI
@@ -67,7 +69,10 @@ def together(comm: Any, on_others: type[Exception] = ValueError) -> Iterator[Non
 
 @contextlib.contextmanager
 def holding_interrupts(comm: Any) -> Iterator[None]:
-    """Keeps Ctrl-C for `release_interrupt`. Raised before a message, it would leave the other ranks waiting."""
+    """In a distributed run, defers Ctrl-C in the block until `release_interrupt` is called.
+
+    A KeyboardInterrupt just before a collective call would leave the other ranks waiting for ever.
+    """
     handler = None if comm is None else signal.getsignal(signal.SIGINT)
     if not callable(handler) or threading.current_thread() is not threading.main_thread():
         yield
@@ -81,6 +86,6 @@ def holding_interrupts(comm: Any) -> Iterator[None]:
 
 
 def release_interrupt() -> None:
-    """Called at the end of a callback, whose failure the ranks share."""
+    """Runs the handler of a deferred Ctrl-C. This is safe at the end of a callback, whose failure all ranks share."""
     if interrupt := _held.__dict__.pop("interrupt", None):
         interrupt()

@@ -1,64 +1,107 @@
-"""What the calls return. The fields mean what those of the Rust library do."""
+"""The classes of the results. Their fields mean what the fields of the same names do in the Rust library."""
 
-from dataclasses import dataclass
-from typing import TypeAlias
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
 
 from ._convert import Vector
 
 ConstraintId: TypeAlias = tuple[str, int]
-"""A kind, such as "ball", and a place among that kind or, for a bound, the variable. Counted from 0."""
+"""A constraint's kind, such as "ball", and its index among that kind or, for a bound, the variable's. From 0."""
+
+
+@dataclass(frozen=True)
+class MethodRun:
+    """One method that ran during a solve, with its preconditioner and the number of products that it made."""
+
+    method: str
+    """The name of the method, such as "lanczos". Never "auto"."""
+    preconditioner: str | None
+    """The preconditioner that the method ran with. None unless the method is "davidson"."""
+    products: int
+    """The number of matrix-vector products with A that the method made."""
+
+
+def with_method_runs(fields: dict[str, Any]) -> dict[str, Any]:
+    """The fields of a result from the Rust core, with each tuple under "methods" made a `MethodRun`."""
+    return fields | {"methods": [MethodRun(*run) for run in fields["methods"]]}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Solution:
-    """The outcome of `solve`."""
+    """The outcome of `solve`: the best point, a lower bound on the optimal value, and the work done."""
 
     status: str
-    """"optimal", "feasible", "unknown" or "infeasible"."""
+    """What is claimed: "optimal" (a proved global minimiser), "feasible", "unknown" or "infeasible"."""
     stop: str | None
-    """Why the status is "feasible" or "unknown"; `hint` says what to try."""
+    """Why the solve ended without a proof, such as "time_limit". None if the status is "optimal" or "infeasible"."""
     hint: str | None
+    """Advice on what to try, if the solve ended without a proof."""
     x: Vector | None
-    """The best feasible point. Without one, its measures are NaN."""
+    """The best feasible point. If there is none, x is None, and `objective`, `residual` and `violation` are NaN."""
     objective: float
+    """The objective x'Ax/2 + a'x + constant at x."""
     lower_bound: float | None
+    """A proved lower bound on the objective at every feasible point, if one was found."""
     gap: float | None
+    """The relative gap between `objective` and `lower_bound`."""
     proof: str | None
-    """"exact"; "probabilistic": wrong with probability below 1e-6; or "assumed": it rests on `floor`."""
+    """The bound's evidence: "exact", "probabilistic" (wrong with probability below 1e-6) or "assumed" (`floor`)."""
     multipliers: Vector
-    """For the balls, holes, spheres, half-spaces and hyperplanes, in that order."""
+    """The Lagrange multipliers of the balls, holes, spheres, half-spaces and hyperplanes, in that order."""
     active: list[tuple[ConstraintId, float]]
-    """The constraints that hold with equality, bounds included, each with its multiplier."""
+    """The constraints that hold with equality at x, bounds included, each with its Lagrange multiplier."""
     residual: float
+    """The relative residual of the KKT conditions at x."""
     violation: float
+    """The largest distance by which x violates a constraint."""
     conflict: list[ConstraintId]
-    """If infeasible, constraints that cannot all hold."""
+    """If the problem is infeasible, a set of its constraints that cannot all hold."""
     method: str
+    """The method that solved the trust-region subproblems. If "auto" switched methods, the one switched to."""
     preconditioner: str | None = None
-    """That of the method "davidson": "diagonal", "multigrid", "cholesky" or "custom"."""
+    """The preconditioner, if the method is "davidson": "diagonal", "multigrid", "cholesky" or "custom"."""
     fallback: bool = False
-    """Whether x comes from the fall-back of the method "gep", and not from its eigenproblem."""
+    """Whether x comes from the deflated solve that the method "gep" falls back on, and not from its eigenproblem."""
+    methods: list[MethodRun] = field(default_factory=list)
+    """Every method that ran, in the order in which they began, each with its share of `products`."""
     search: str
+    """The last search over the constraints that ran: "faces", "spatial", "split", "admm" or "boxed"."""
+    searches: list[str] = field(default_factory=list)
+    """The searches that ran, in order. One may hand over to another, and a retry lists its searches again."""
+    retried: bool = False
+    """Whether the first attempt ended unproved, so that the search was repeated with tighter tolerances."""
     products: int
+    """The number of matrix-vector products with A in the whole solve."""
     nodes: int
+    """The number of branch-and-bound nodes (active sets or boxes) that were examined."""
     solve_seconds: float
+    """The wall-clock time of the solve, in seconds."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Step:
-    """A trust-region or cubic step. It is no worse than the Cauchy point."""
+    """A trust-region or cubic step for the model x'Ax/2 + g'x. The step is no worse than the Cauchy point."""
 
     x: Vector
+    """The step itself."""
     predicted_decrease: float
+    """The model's value at 0 less its value at x, a cubic term included."""
     multiplier: float
+    """The Lagrange multiplier mu in (A + mu I)x = -g. For a cubic step it is sigma |x|."""
     on_boundary: bool
+    """Whether x lies on the boundary of the trust region. Never true of a cubic step."""
     proven: bool
     """Whether x is proved globally optimal."""
     lower_bound: float | None
+    """A proved lower bound on the model in the whole region, if one was found."""
     residual: float
+    """The relative norm of the residual (A + mu I)x + g."""
     negative_curvature: Vector | None
     """A unit direction d with d'Ad < 0 and g'd <= 0, where one was seen."""
     products: int
+    """The number of matrix-vector products with A that this step made."""
+    methods: list[MethodRun] = field(default_factory=list)
+    """Every method that ran in this step, in the order in which they began, each with its share of `products`."""
 
     @property
     def objective(self) -> float:
@@ -67,37 +110,53 @@ class Step:
 
     @property
     def status(self) -> str:
-        """As in a `Solution`: "optimal" if proven, and otherwise "feasible"."""
+        """The step's status in the words of a `Solution`: "optimal" if it is proven, and otherwise "feasible"."""
         return "optimal" if self.proven else "feasible"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Eigenpair:
-    """The outcome of `eig`. Unless the status is "optimal", the eigenvalue is only an upper bound."""
+    """The smallest eigenpair, from `eig`. Unless the status is "optimal", the eigenvalue is only an upper bound."""
 
     status: str
+    """The claim: "optimal" if the eigenvalue is proved to be the smallest, and otherwise "feasible"."""
     stop: str | None
+    """Why the eigenvalue was not proved to be the smallest, such as "time_limit". None if it was."""
     hint: str | None = None
+    """Advice on what to try, if the status is not "optimal"."""
     eigenvalue: float
+    """The estimate of the smallest eigenvalue: the Rayleigh quotient v'Av of `vector`."""
     vector: Vector
+    """The approximate eigenvector v, of norm 1."""
     residual: float
+    """The absolute residual norm |Av - eigenvalue v|."""
     lower_bound: float | None
+    """A proved lower bound on every eigenvalue of A, if one was found."""
     proof: str | None
+    """The bound's evidence: "exact", "probabilistic" (wrong with probability below 1e-6) or "assumed" (`floor`)."""
     method: str
+    """The method that computed the eigenpair. If "auto" switched methods, the one switched to."""
     preconditioner: str | None = None
+    """The preconditioner, if the method is "davidson": "diagonal", "multigrid", "cholesky" or "custom"."""
+    methods: list[MethodRun] = field(default_factory=list)
+    """Every method that ran, in the order in which they began, each with its share of `products`."""
     products: int
+    """The number of matrix-vector products with A."""
     solve_seconds: float
+    """The wall-clock time of the computation, in seconds."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Location:
-    """The outcome of `locate`."""
+    """The position of a source, as `locate` estimates it from distances to sensors."""
 
     position: Vector
+    """The estimated position of the source: a global minimiser of the model, unless there is a `stop`."""
     objective: float
+    """The value of the model, "ssl" or "sls", at `position`."""
     misfits: Vector
     """For each sensor, its distance from `position` less the measured one."""
     mirror: Vector | None
     """If the sensors lie near a line or a plane: a point on its other side that fits as well, within the noise."""
     stop: str | None = None
-    """"time_limit" if `position` is only the best point so far."""
+    """Why the search was cut short, such as "time_limit". `position` is then only the best point so far."""

@@ -1,4 +1,4 @@
-"""`solve`, `eig` and `locate`."""
+"""The public functions `solve`, `eig` and `locate`."""
 
 import warnings
 from collections.abc import Iterable
@@ -11,7 +11,7 @@ from . import _convert as convert
 from . import _core
 from ._convert import Factor, MatrixLike, Vector
 from ._ranks import communicator, holding_interrupts, ranks, together
-from ._results import Eigenpair, Location, Solution
+from ._results import Eigenpair, Location, Solution, with_method_runs
 
 Pairs: TypeAlias = Iterable[tuple[ArrayLike | None, float]]
 
@@ -44,19 +44,25 @@ def solve(
     alpha: float | None = None,
     comm: Any = None,
 ) -> Solution:
-    """Minimise x'Ax/2 + a'x + constant globally.
+    """Minimise x'Ax/2 + a'x + constant globally, over balls, holes (`outside`), spheres, planes and bounds.
 
     A is an array, any scipy.sparse matrix, a LinearOperator, or a callable whose dimension is that of `a`, or `n`.
     `balls`, `outside` and `spheres` hold pairs (center, radius), where None is the origin. `halfspaces` and
-    `hyperplanes` hold pairs (normal, offset). A bound is one number or a vector. `metric` is the diagonal of B, B
-    itself, or a `Factor`. A gap of `abs_gap`, in the objective's units, is enough for "optimal".
-    `floor` is your word that no eigenvalue of A lies below it; a proof that uses it is "assumed".
+    `hyperplanes` hold pairs (normal, offset). A bound is one number or a vector. `metric` gives the norm
+    |v|^2 = v'Bv, as the diagonal of B, B itself, or a `Factor`.
+
+    A point is "optimal" if its relative KKT residual is within `tol` and its relative gap to the lower bound within
+    `gap`, or if that gap is within `abs_gap` in the objective's units. `floor` is a lower bound on the eigenvalues of A
+    that you vouch for; a proof that uses it is "assumed".
+
+    `method` solves each trust-region subproblem: "auto", "dense", "lanczos", "gep", "dual", "factor" or "davidson".
+    `search` handles several constraints: "auto", "faces", "spatial", "split", "admm" or "boxed".
     `preconditioner` is "diagonal", "multigrid" or "cholesky", or your own approximate inverse of A + sigma B, in any
     form that A may take, like SciPy's M. It must be linear, symmetric and positive definite, and changes only the time.
     `symmetrize` takes (A + A')/2. Running out of time is a status, and bad input a ValueError.
 
-    With `comm`, an mpi4py communicator, every vector is this rank's rows, and A is a callable on those. A petsc4py Mat
-    brings its own communicator, and a Vec or a PC is taken as it is.
+    With `comm`, an mpi4py communicator, every vector holds this rank's rows, and A is a callable on them. A petsc4py
+    Mat brings its own communicator, and a Vec or a PC is taken as it is.
 
     >>> solve([[-2, 0], [0, 1]], [0.5, 0], balls=[(None, 1)], outside=[([-1, 0], 1.5)]).objective
     -0.5
@@ -86,7 +92,7 @@ def solve(
         }
         options = _options(method, name, search, tol, gap, abs_gap, floor, time_limit, memory_mib, seed, alpha)
     with holding_interrupts(comm):
-        return Solution(**_core.solve(statement, options | {"ranks": ranks(comm)}))
+        return Solution(**with_method_runs(_core.solve(statement, options | {"ranks": ranks(comm)})))
 
 
 def eig(
@@ -107,7 +113,7 @@ def eig(
 ) -> Eigenpair:
     """The smallest eigenpair of A, with a proved lower bound. A callable needs its dimension `n`.
 
-    The options are those of `solve`.
+    The options mean what they do in `solve`. `method` is "auto", "dense", "lanczos", "factor" or "davidson".
 
     >>> round(eig([[2, -1], [-1, 2]]).eigenvalue, 12)
     1.0
@@ -118,7 +124,7 @@ def eig(
         name, inverse = convert.preconditioner(preconditioner, dim)
         options = _options(method, name, "auto", tol, gap, abs_gap, floor, time_limit, memory_mib, seed, None)
     with holding_interrupts(comm):
-        return Eigenpair(**_core.eig(matrix, inverse, options | {"ranks": ranks(comm)}))
+        return Eigenpair(**with_method_runs(_core.eig(matrix, inverse, options | {"ranks": ranks(comm)})))
 
 
 def locate(
@@ -130,7 +136,7 @@ def locate(
     sigma: ArrayLike | None = None,
     time_limit: float | None = None,
 ) -> Location:
-    """The source that best explains the distances to sensors, one at each row of `positions`.
+    """Find the position of the source that best explains the distances to sensors, one at each row of `positions`.
 
     The model "ssl" adds up the absolute misfits of the squared distances, and withstands outliers. "sls" adds their
     squares. `weights` multiply the terms, and `sigma` gives the standard deviations of the distances.
@@ -152,7 +158,7 @@ def locate(
 
 
 def _for_each(item: str, value: ArrayLike, count: int) -> list[float]:
-    """One number for each sensor, which may be given once for all."""
+    """Converts `value` to one number for each of `count` sensors. A single number serves for all."""
     numbers = convert.vector(item, value)
     if numbers.size not in (1, count):
         raise ValueError(f"{item}: has {numbers.size} entries, but there are {count} sensors")
@@ -160,10 +166,12 @@ def _for_each(item: str, value: ArrayLike, count: int) -> list[float]:
 
 
 def _dimension(n: int | None) -> int | None:
+    """Checks the user's number of variables `n`, which may be None."""
     return None if n is None else convert.count("n", n)
 
 
 def _constraints(kind: str, pairs: Pairs | None, dim: int) -> list[tuple[str, Vector, float]]:
+    """Converts the constraints of one kind to triples (kind, center or normal, radius or offset) for the Rust core."""
     is_round = kind in ("ball", "outside", "sphere")
     first, second = ("center", "radius") if is_round else ("normal", "offset")
     try:
@@ -183,6 +191,7 @@ def _constraints(kind: str, pairs: Pairs | None, dim: int) -> list[tuple[str, Ve
 
 
 def _bound(item: str, value: ArrayLike | None, dim: int) -> Vector | None:
+    """Converts lower or upper bounds to a vector. One number serves for all `dim` variables, and None stays None."""
     if value is None:
         return None
     numbers = convert.array(item, value)
@@ -202,6 +211,7 @@ def _options(
     seed: int,
     alpha: float | None,
 ) -> dict[str, Any]:
+    """Checks the options of `solve` and `eig`, and returns them as the dictionary that the Rust core takes."""
     return {
         "method": str(method),
         "preconditioner": preconditioner,

@@ -10,26 +10,30 @@ from . import _convert as convert
 from . import _core
 from ._convert import Factor, MatrixLike
 from ._ranks import communicator, holding_interrupts, ranks, together
-from ._results import Step
+from ._results import Step, with_method_runs
 
 
 def _callbacks(converted: Any) -> tuple[Any, ...]:
-    """The callbacks in a converted operator or metric, which follow its dimension."""
+    """The callbacks of a converted operator or metric: the entries of its tuple after the dimension, if it is one."""
     return converted[1:] if isinstance(converted, tuple) else ()
 
 
-def _lent(converted: Any) -> Any:
-    """The same with weak callbacks. The collector cannot see into the core, so the core must own no part of a cycle."""
+def _with_weak_callbacks(converted: Any) -> Any:
+    """A converted operator or metric with its callbacks replaced by weak proxies.
+
+    Python's garbage collector cannot see into the Rust core, so the core must own no part of a reference cycle.
+    """
     return (converted[0], *map(weakref.proxy, _callbacks(converted))) if isinstance(converted, tuple) else converted
 
 
 class TrustRegion:
     """The model x'Ax/2 + g'x of an optimiser's inner loop. A new radius reuses the Krylov space.
 
-    The attributes `tol`, `probe`, `max_products` and `time_limit` may change between steps. Without the probe a step is
-    cheaper, and unproven. A stored A is copied. Call `set_hessian` whenever A changes, behind a callable too.
-    `floor` is your word that no eigenvalue of A lies below it, which can save the probe. `symmetrize` takes
-    (A + A')/2. Calls from several threads take turns. With `comm`, as in `solve`, all ranks must make the same calls.
+    The attributes `tol`, `probe`, `max_products` and `time_limit` may change between steps. The probe is a Lanczos
+    iteration from a random start that bounds the smallest eigenvalue; without it a step is cheaper, and unproven.
+    `floor` is a lower bound on the eigenvalues of A that you vouch for, which can save the probe. `symmetrize` takes
+    (A + A')/2. A stored A is copied. Call `set_hessian` whenever A changes, behind a callable too. Calls from several
+    threads take turns. With `comm`, an mpi4py communicator as in `solve`, all ranks must make the same calls.
 
     >>> model = TrustRegion([[-1, 0.5], [0.5, 1]], [1, 1])
     >>> model.step(1.0).proven, model.step(0.25).products
@@ -80,14 +84,14 @@ class TrustRegion:
             self._dim = gradient.size
             hessian = self._hessians.convert(convert.symmetric(A, symmetrize), self._dim)[0]
         self._callbacks: dict[str, Any] = {"hessian": _callbacks(hessian)}
-        self._core = _core.TrustRegion(_lent(hessian), gradient, ranks(self._comm))
+        self._core = _core.TrustRegion(_with_weak_callbacks(hessian), gradient, ranks(self._comm))
         self.tol, self.probe, self.max_products, self.memory_mib, self.seed = tol, probe, max_products, memory_mib, seed
         self.floor, self.time_limit = floor, time_limit
         self.set_metric(metric)
         self.set_preconditioner(preconditioner)
 
     def set_gradient(self, g: ArrayLike) -> None:
-        """Replace the gradient."""
+        """Replace the model's gradient g."""
         with together(self._comm):
             gradient = convert.vector("gradient", g, may_be_empty=self._dim == 0)
         with self._lock:
@@ -100,38 +104,39 @@ class TrustRegion:
                 hessian, dim = self._hessians.convert(convert.symmetric(A, self.symmetrize), self._dim)
                 if dim != self._dim:
                     raise ValueError(f"matrix: has {dim} rows, but there are {self._dim} variables")
-            self._core.set_hessian(_lent(hessian))
+            self._core.set_hessian(_with_weak_callbacks(hessian))
             self._callbacks["hessian"] = _callbacks(hessian)
 
     def set_metric(self, metric: MatrixLike | Factor | None) -> None:
-        """Measure steps in B, given as its diagonal, itself or a `Factor`. None is the Euclidean norm."""
+        """Measure steps by |x|^2 = x'Bx. Give B's diagonal, B itself or a `Factor`. None is the Euclidean norm."""
         with together(self._comm):
             converted = convert.metric(metric, self._dim)
         with self._lock:
-            self._core.set_metric(_lent(converted))
+            self._core.set_metric(_with_weak_callbacks(converted))
             self._callbacks["metric"] = _callbacks(converted)
 
     def set_preconditioner(self, preconditioner: MatrixLike | str | None) -> None:
-        """Take the steps with a preconditioner, as in `solve`, or with None without one. Their norm stays."""
+        """Set the preconditioner, in any form that `solve` takes, or None for none. The steps' norm does not change."""
         with together(self._comm):
             name, inverse = convert.preconditioner(preconditioner, self._dim)
         with self._lock:
-            self._core.set_preconditioner(name, _lent(inverse))
+            self._core.set_preconditioner(name, _with_weak_callbacks(inverse))
             self._callbacks["preconditioner"] = _callbacks(inverse)
 
     def step(self, radius: float) -> Step:
-        """The minimiser in |x| <= radius."""
+        """The step that minimises the model in the ball |x| <= radius."""
         return self._solve("ball", "radius", radius)
 
     def sphere_step(self, radius: float) -> Step:
-        """The minimiser on |x| = radius."""
+        """The step that minimises the model on the sphere |x| = radius."""
         return self._solve("sphere", "radius", radius)
 
     def cubic_step(self, sigma: float) -> Step:
-        """The minimiser of the model plus sigma |x|^3 / 3."""
+        """The step that minimises the model plus the cubic regularisation sigma |x|^3 / 3."""
         return self._solve("cubic", "sigma", sigma)
 
     def _solve(self, form: str, item: str, size: float) -> Step:
+        """Takes a step of the `form` "ball", "sphere" or "cubic". `size` is its radius or sigma, `item` in errors."""
         with together(self._comm):
             size = convert.number(item, size)
             most = self.max_products
@@ -145,7 +150,7 @@ class TrustRegion:
                 "seed": convert.count("seed", self.seed),
             }
         with self._lock, holding_interrupts(self._comm):
-            return Step(**self._core.step(form, size, options))
+            return Step(**with_method_runs(self._core.step(form, size, options)))
 
 
 def trust_region(

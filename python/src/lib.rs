@@ -1,7 +1,7 @@
-//! `ballqp._core`. The Python half converts arguments and dresses results, so this half sees only contiguous float64
-//! arrays and returns dictionaries.
+//! The extension module `ballqp._core`. The Python package converts the arguments and builds the result classes, so
+//! this module sees only contiguous float64 arrays, and returns dictionaries.
 
-/// A Python dictionary with these string keys.
+/// Builds a Python dictionary from `key: value` pairs, with each key's name as a string.
 macro_rules! record {
     ($py:expr, { $($key:ident: $value:expr),* $(,)? }) => {{
         let record = pyo3::types::PyDict::new($py);

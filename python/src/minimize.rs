@@ -1,4 +1,4 @@
-//! The minimiser.
+//! `_core.minimize`: the trust-region Newton minimiser, on a function that is given by Python callbacks.
 
 use std::ops::ControlFlow;
 
@@ -11,33 +11,39 @@ use crate::operator::{Vector, call};
 use crate::ranks::Ranks;
 use crate::run::exception;
 
-/// Python's callbacks. `hessian` takes x, and returns the callback for products there.
+/// The Python callbacks that define the function to minimise.
 #[derive(FromPyObject)]
 #[pyo3(from_item_all)]
 pub struct Function {
+    /// The callback x ↦ f(x).
     value: Py<PyAny>,
+    /// The callback x ↦ ∇f(x), if the user has one.
     gradient: Option<Py<PyAny>>,
+    /// The callback that takes x and returns the callback v ↦ ∇²f(x)v, if the user has a Hessian.
     hessian: Option<Py<PyAny>>,
-    /// That of a quasi-Newton matrix, which takes the step and the change in the gradient.
+    /// The callback that updates a quasi-Newton matrix, from the step and the change in the gradient.
     update: Option<Py<PyAny>>,
-    /// As `hessian`.
+    /// The callback that takes x and returns the callback v ↦ Pv, for the preconditioner P at x.
     precondition: Option<Py<PyAny>>,
+    /// The callback that receives each iterate as a dictionary, and returns true to stop the minimiser.
     observe: Option<Py<PyAny>>,
 }
 
-struct Cached {
+/// The user's Python callbacks as an [`Objective`], with the Hessian of the latest point cached.
+struct PythonObjective {
     function: Function,
-    /// The last x at which a product was asked for, and the callback for it.
-    at: Option<(Vec<f64>, Py<PyAny>)>,
-    /// Whether x is only this rank's rows, which cannot tell that the point has moved.
-    is_spread: bool,
+    /// The last x at which a Hessian product was asked for, and the callback v ↦ ∇²f(x)v there.
+    hessian_at: Option<(Vec<f64>, Py<PyAny>)>,
+    /// Whether x holds only this rank's rows, so that comparing them cannot tell whether the whole point has moved.
+    is_distributed: bool,
 }
 
+/// Calls a Python function on a NumPy copy of x, and returns its result.
 fn call_at(function: &Py<PyAny>, py: Python, x: &[f64]) -> PyResult<Py<PyAny>> {
     function.call1(py, (PyArray1::from_slice(py, x),))
 }
 
-impl Objective for Cached {
+impl Objective for PythonObjective {
     fn value(&mut self, x: &[f64]) -> Result<f64, Failure> {
         Ok(Python::attach(|py| call_at(&self.function.value, py, x)?.extract::<f64>(py))?)
     }
@@ -48,11 +54,11 @@ impl Objective for Cached {
 
     fn hessian_product(&mut self, x: &[f64], v: &[f64], product: &mut [f64]) -> Result<(), Failure> {
         let hessian = self.function.hessian.as_ref().ok_or(Missing)?;
-        let at = match self.at.take().filter(|(last, _)| last == x) {
+        let at = match self.hessian_at.take().filter(|(last, _)| last == x) {
             Some(at) => at,
             None => (x.to_vec(), Python::attach(|py| call_at(hessian, py, x))?),
         };
-        call(&self.at.insert(at).1, v, product)
+        call(&self.hessian_at.insert(at).1, v, product)
     }
 
     fn is_quasi_newton(&self) -> bool {
@@ -76,13 +82,15 @@ impl Objective for Cached {
     }
 
     fn observe(&mut self, so_far: &Minimum) -> Result<ControlFlow<()>, Failure> {
-        self.at.take_if(|_| self.is_spread);
+        // The point may have moved on other ranks alone, so a distributed run drops the Hessian at each iterate.
+        self.hessian_at.take_if(|_| self.is_distributed);
         let Some(observe) = &self.function.observe else { return Ok(ControlFlow::Continue(())) };
         let stop = Python::attach(|py| observe.call1(py, (describe(py, so_far)?,))?.is_truthy(py))?;
         Ok(if stop { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
     }
 }
 
+/// An iterate of the minimiser as a dictionary, with the keys of SciPy's `OptimizeResult`.
 fn describe<'py>(py: Python<'py>, at: &Minimum) -> PyResult<Bound<'py, PyDict>> {
     Ok(record!(py, {
         x: PyArray1::from_slice(py, &at.x),
@@ -95,6 +103,7 @@ fn describe<'py>(py: Python<'py>, at: &Minimum) -> PyResult<Bound<'py, PyDict>> 
     }))
 }
 
+/// The options of `minimize`, read from a Python dictionary. Each sets the field of [`NewtonSettings`] with its name.
 #[derive(FromPyObject)]
 #[pyo3(from_item_all)]
 pub struct NewtonOptions {
@@ -112,6 +121,8 @@ pub struct NewtonOptions {
     ranks: Option<Ranks>,
 }
 
+/// Minimises `function` from `start`. Returns the name of the ending, the cause of a stall if there was one, and the
+/// last iterate as a dictionary.
 #[pyfunction]
 pub fn minimize(
     py: Python<'_>,
@@ -132,9 +143,8 @@ pub fn minimize(
     settings.memory_mib = options.memory_mib;
     settings.seed = options.seed;
     settings.ranks = options.ranks.map(|ranks| ranks.0);
-    // Every product runs Python code, which looks for signals itself.
-    let found =
-        ballqp::minimize(&mut Cached { function, at: None, is_spread: settings.ranks.is_some() }, start.0, &settings)
-            .map_err(exception)?;
+    let mut objective = PythonObjective { function, hessian_at: None, is_distributed: settings.ranks.is_some() };
+    // No observer is needed for Ctrl-C: every callback runs Python code, which checks for signals itself.
+    let found = ballqp::minimize(&mut objective, start.0, &settings).map_err(exception)?;
     Ok((found.ending.name(), found.stall.map(Stall::hint), describe(py, &found)?))
 }

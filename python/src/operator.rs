@@ -7,9 +7,9 @@ use numpy::{PyArray1, PyReadonlyArray1};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
-use crate::run::run;
+use crate::run::run_in_pool;
 
-/// A copy of a float64 array. Python cannot change it while the GIL is released.
+/// A copy of a NumPy float64 array. Python cannot change the copy while the GIL is released.
 pub struct Vector(pub Vec<f64>);
 
 impl<'py> FromPyObject<'_, 'py> for Vector {
@@ -20,18 +20,20 @@ impl<'py> FromPyObject<'_, 'py> for Vector {
     }
 }
 
-/// A stored matrix.
+/// A symmetric matrix whose entries have been copied into the library's storage.
 #[pyclass(frozen, from_py_object, module = "ballqp._core")]
 #[derive(Clone)]
 pub struct Matrix(Arc<ballqp::Matrix>);
 
 #[pymethods]
 impl Matrix {
+    /// The `dim` × `dim` matrix with these entries, row after row.
     #[staticmethod]
     fn dense(py: Python, dim: usize, entries: Vector) -> PyResult<Self> {
-        run(py, false, |_| ballqp::Matrix::from_dense(dim, entries.0).map(Arc::new).map(Self))
+        run_in_pool(py, |_| ballqp::Matrix::from_dense(dim, entries.0).map(Arc::new).map(Self))
     }
 
+    /// The `dim` × `dim` matrix with the entry `values[k]` at (`rows[k]`, `columns[k]`), counted from 0.
     #[staticmethod]
     fn sparse(
         py: Python,
@@ -44,16 +46,17 @@ impl Matrix {
         let columns = columns.as_slice()?;
         let values = values.as_slice()?;
         let entries = rows.iter().zip(columns).zip(values).map(|((&i, &j), &value)| (i, j, value));
-        run(py, false, |_| ballqp::Matrix::from_triplets(dim, entries).map(Arc::new).map(Self))
+        run_in_pool(py, |_| ballqp::Matrix::from_triplets(dim, entries).map(Arc::new).map(Self))
     }
 
+    /// The number of rows of the matrix, and of columns.
     #[getter]
     fn dim(&self) -> usize {
         self.0.dim()
     }
 }
 
-/// The places of a sparse matrix's entries.
+/// The sparsity pattern of a matrix, laid out once for a series of matrices that share it.
 #[pyclass(module = "ballqp._core")]
 pub struct Pattern(ballqp::Pattern);
 
@@ -62,15 +65,16 @@ impl Pattern {
     #[new]
     fn new(py: Python, dim: usize, rows: PyReadonlyArray1<usize>, columns: PyReadonlyArray1<usize>) -> PyResult<Self> {
         let places = rows.as_slice()?.iter().copied().zip(columns.as_slice()?.iter().copied());
-        run(py, false, |_| ballqp::Pattern::new(dim, places).map(Self))
+        run_in_pool(py, |_| ballqp::Pattern::new(dim, places).map(Self))
     }
 
+    /// The matrix with this sparsity pattern and these values, in the order of the pattern's rows and columns.
     fn matrix(&mut self, py: Python, values: Vector) -> PyResult<Matrix> {
-        run(py, false, |_| self.0.matrix(&values.0).map(Arc::new).map(Matrix))
+        run_in_pool(py, |_| self.0.matrix(&values.0).map(Arc::new).map(Matrix))
     }
 }
 
-/// Calls `function` on a fresh copy of x, and copies its result to `output`.
+/// Calls a Python function on a fresh NumPy copy of x, and copies its result to `output`, whose length it must have.
 pub fn call(function: &Py<PyAny>, x: &[f64], output: &mut [f64]) -> Result<(), Failure> {
     Ok(Python::attach(|py| {
         let result = function.bind(py).call1((PyArray1::from_slice(py, x),))?;
@@ -86,17 +90,22 @@ pub fn call(function: &Py<PyAny>, x: &[f64], output: &mut [f64]) -> Result<(), F
     })?)
 }
 
+/// A linear operator as the Python package passes it: a stored matrix or a callback.
 #[derive(FromPyObject)]
 pub enum AnyOperator {
+    /// An operator whose entries are stored.
     Stored(Matrix),
+    /// A matrix-free operator: its dimension, and the Python function x ↦ Ax.
     Callback(usize, Py<PyAny>),
 }
 
 impl AnyOperator {
+    /// Whether a product with the operator calls into Python.
     pub fn calls_back(&self) -> bool {
         matches!(self, Self::Callback(..))
     }
 
+    /// The operator in the form that the library takes.
     pub fn build(self) -> Box<dyn Operator + Send> {
         match self {
             Self::Stored(matrix) => Box::new(matrix.0),
@@ -105,18 +114,24 @@ impl AnyOperator {
     }
 }
 
+/// The matrix B of the norm ‖v‖² = vᵀBv, as the Python package passes it.
 #[derive(FromPyObject)]
 pub enum AnyMetric {
+    /// The metric B as a stored positive definite matrix.
     Stored(Matrix),
+    /// The entries of a diagonal metric B.
     Diagonal(Vector),
+    /// The metric B = RᵀR, given by callbacks for its factor R.
     Factor(Factor),
 }
 
 impl AnyMetric {
+    /// Whether using the metric calls into Python.
     pub fn calls_back(&self) -> bool {
         matches!(self, Self::Factor(_))
     }
 
+    /// The metric in the form that the library takes, or the error for one that it refuses.
     pub fn build(self) -> ballqp::Result<Metric<'static>> {
         match self {
             Self::Stored(matrix) => Metric::matrix(matrix.0),
@@ -126,10 +141,11 @@ impl AnyMetric {
     }
 }
 
-/// The dimension, and the callbacks for R, R⁻¹, R⁻ᵀ and Rᵀ.
+/// The factor R of a metric B = RᵀR: its dimension, and the Python callbacks that apply R, R⁻¹, R⁻ᵀ and Rᵀ.
 #[derive(FromPyObject)]
 pub struct Factor(usize, Py<PyAny>, Py<PyAny>, Py<PyAny>, Py<PyAny>);
 
+/// Overwrites x with the result of a Python function on x.
 fn call_in_place(function: &Py<PyAny>, x: &mut [f64]) -> Result<(), Failure> {
     let argument = x.to_vec();
     call(function, &argument, x)

@@ -1,4 +1,4 @@
-//! The ranks of an mpi4py communicator.
+//! Converts an mpi4py communicator, as `_ranks.py` describes it, to the library's `Ranks`.
 
 use ballqp::Reduction;
 use numpy::{PyArray1, PyArrayMethods};
@@ -6,7 +6,8 @@ use pyo3::prelude::*;
 
 use crate::run::exception;
 
-/// From the rank, the size, and a callback that reduces an array in place and is told whether to add.
+/// The processes of a distributed solve, read from the Python tuple (rank, size, reduce). `reduce(array, is_sum)`
+/// replaces the array in place by its sum, or else its maximum, over all ranks.
 pub struct Ranks(pub ballqp::Ranks);
 
 impl<'py> FromPyObject<'_, 'py> for Ranks {

@@ -10,9 +10,11 @@ use pyo3::exceptions::{PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
 use rayon::ThreadPool;
 
-/// How often signals are looked for.
-const POLL: Duration = Duration::from_millis(50);
+/// The time between checks for Python signals, such as Ctrl-C, while the library runs.
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
+/// The Python exception for a library error: the one that a callback raised, `ValueError` for bad input, and otherwise
+/// `RuntimeError`.
 pub fn exception(error: Error) -> PyErr {
     match error {
         Error::Callback(failure) => {
@@ -23,7 +25,7 @@ pub fn exception(error: Error) -> PyErr {
     }
 }
 
-/// This process's threads. A forked child has none of its parent's, so it makes a pool of its own.
+/// The thread pool of this process. A forked child has none of its parent's threads, so it makes a pool of its own.
 fn pool() -> PyResult<&'static ThreadPool> {
     static POOL: Mutex<Option<(u32, &ThreadPool)>> = Mutex::new(None);
     let mut slot = POOL.lock().unwrap_or_else(PoisonError::into_inner);
@@ -34,10 +36,15 @@ fn pool() -> PyResult<&'static ThreadPool> {
     Ok(slot.insert((std::process::id(), Box::leak(Box::new(pool)))).1)
 }
 
-/// Runs `work`, whose observer cancels it when a signal handler raises.
+/// Runs `work` that never calls into Python on the thread pool, without the GIL. Its observer cancels it on Ctrl-C.
+pub fn run_in_pool<T: Send>(py: Python, work: impl FnOnce(Observer) -> ballqp::Result<T> + Send) -> PyResult<T> {
+    run(py, false, work)
+}
+
+/// Runs `work` without the GIL, and gives it an observer that cancels it when a Python signal handler raises.
 ///
-/// Python runs handlers on its main thread alone. So work that `calls_back` stays on the caller's thread and looks for
-/// signals itself, and other work goes to the pool while the caller looks.
+/// Python runs signal handlers on its main thread alone. So work that `calls_back` into Python stays on the caller's
+/// thread and checks for signals itself. Other work goes to the thread pool, while the caller's thread checks.
 pub fn run<T: Send>(
     py: Python,
     calls_back: bool,
@@ -46,13 +53,13 @@ pub fn run<T: Send>(
     let raised = Arc::new(OnceLock::new());
     let caller = std::thread::current().id();
     let pool = pool()?;
-    let look = {
+    let check_signals = Arc::new({
         let raised = Arc::clone(&raised);
         let last = Mutex::new(Instant::now());
         move || {
             if std::thread::current().id() == caller
                 && let Ok(mut last) = last.try_lock()
-                && last.elapsed() >= POLL
+                && last.elapsed() >= POLL_INTERVAL
             {
                 *last = Instant::now();
                 if let Err(error) = Python::attach(|py| py.check_signals()) {
@@ -61,11 +68,10 @@ pub fn run<T: Send>(
             }
             if raised.get().is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         }
-    };
-    let look = Arc::new(look);
+    });
     let observer = Observer::new({
-        let look = Arc::clone(&look);
-        move |_| look()
+        let check_signals = Arc::clone(&check_signals);
+        move |_| check_signals()
     });
     let outcome = py.detach(|| {
         if calls_back {
@@ -75,8 +81,8 @@ pub fn run<T: Send>(
         pool.in_place_scope(|scope| {
             scope.spawn(move |_| drop(sender.send(work(observer))));
             loop {
-                match receiver.recv_timeout(POLL) {
-                    Err(RecvTimeoutError::Timeout) => drop(look()),
+                match receiver.recv_timeout(POLL_INTERVAL) {
+                    Err(RecvTimeoutError::Timeout) => drop(check_signals()),
                     received => return received.ok(),
                 }
             }

@@ -1,16 +1,17 @@
-//! `solve`, `eig` and `locate`.
+//! The functions `solve`, `eig` and `locate` of `ballqp._core`.
 
 use std::time::Duration;
 
-use ballqp::{ConstraintId, Kind, Observer, Preconditioner, Problem, Proof, Sensor, Settings, Stop};
+use ballqp::{ConstraintId, Kind, MethodRun, Observer, Preconditioner, Problem, Proof, Sensor, Settings, Stop};
 use numpy::IntoPyArray;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
 use crate::operator::{AnyMetric, AnyOperator, Vector};
 use crate::ranks::Ranks;
-use crate::run::run;
+use crate::run::{run, run_in_pool};
 
+/// The options of `solve` and `eig`, read from a Python dictionary. Each sets the field of [`Settings`] with its name.
 #[derive(FromPyObject)]
 #[pyo3(from_item_all)]
 pub struct Options {
@@ -29,7 +30,7 @@ pub struct Options {
 }
 
 impl Options {
-    /// Makes one rank's error an error on all.
+    /// In a distributed solve, makes an error in any rank's `outcome` an error on all ranks.
     fn agree<T>(&self, outcome: ballqp::Result<T>) -> ballqp::Result<T> {
         match &self.ranks {
             Some(ranks) => ranks.0.agree(outcome),
@@ -37,6 +38,8 @@ impl Options {
         }
     }
 
+    /// The library's settings for these options and this observer. An unknown method, preconditioner or search is an
+    /// error.
     fn settings(&self, observer: Observer) -> ballqp::Result<Settings> {
         let mut settings = Settings::default();
         settings.method = self.method.parse()?;
@@ -56,20 +59,26 @@ impl Options {
     }
 }
 
+/// The data of a problem, read from a Python dictionary.
 #[derive(FromPyObject)]
 #[pyo3(from_item_all)]
 pub struct Statement {
+    /// The objective's symmetric matrix A.
     matrix: AnyOperator,
+    /// The objective's linear term a. An empty vector stands for zero.
     linear: Vector,
     constant: f64,
     metric: Option<AnyMetric>,
+    /// The user's own preconditioner: an approximate inverse of A + σB.
     inverse: Option<AnyOperator>,
+    /// Each constraint other than the bounds: the name of its kind, its centre or normal, and its radius or offset.
     constraints: Vec<(String, Vector, f64)>,
     lower: Option<Vector>,
     upper: Option<Vector>,
 }
 
 impl Statement {
+    /// The library's problem with these data.
     fn build(self) -> ballqp::Result<Problem<'static>> {
         let mut problem = Problem::new(self.matrix.build(), self.linear.0).constant(self.constant);
         if let Some(metric) = self.metric {
@@ -92,6 +101,12 @@ impl Statement {
     }
 }
 
+/// The methods that ran, as tuples (method, preconditioner, products) for Python's `MethodRun`.
+pub fn method_runs(runs: &[MethodRun]) -> Vec<(&'static str, Option<&'static str>, u64)> {
+    runs.iter().map(|run| (run.method.name(), run.preconditioner.map(Preconditioner::name), run.products)).collect()
+}
+
+/// Solves a problem to global optimality, and returns the fields of Python's `Solution` as a dictionary.
 #[pyfunction]
 pub fn solve(py: Python<'_>, statement: Statement, options: Options) -> PyResult<Bound<'_, PyDict>> {
     let calls_back = options.ranks.is_some()
@@ -121,13 +136,18 @@ pub fn solve(py: Python<'_>, statement: Statement, options: Options) -> PyResult
         method: found.method.name(),
         preconditioner: found.preconditioner.map(Preconditioner::name),
         fallback: found.fallback,
+        methods: method_runs(&found.methods),
         search: found.search.name(),
+        searches: found.searches.iter().map(|search| search.name()).collect::<Vec<_>>(),
+        retried: found.retried,
         products: found.products,
         nodes: found.nodes,
         solve_seconds: found.solve_seconds,
     }))
 }
 
+/// Finds the smallest eigenpair of `matrix`, with the preconditioner `inverse` if one is given. Returns the fields of
+/// Python's `Eigenpair` as a dictionary.
 #[pyfunction]
 pub fn eig(
     py: Python<'_>,
@@ -137,11 +157,12 @@ pub fn eig(
 ) -> PyResult<Bound<'_, PyDict>> {
     let calls_back =
         options.ranks.is_some() || matrix.calls_back() || inverse.as_ref().is_some_and(AnyOperator::calls_back);
-    let found = run(py, calls_back, |observer| match inverse {
-        Some(inverse) => {
-            ballqp::eig_preconditioned(matrix.build(), inverse.build(), &options.agree(options.settings(observer))?)
+    let found = run(py, calls_back, |observer| {
+        let settings = options.agree(options.settings(observer))?;
+        match inverse {
+            Some(inverse) => ballqp::eig_preconditioned(matrix.build(), inverse.build(), &settings),
+            None => ballqp::eig(matrix.build(), &settings),
         }
-        None => ballqp::eig(matrix.build(), &options.agree(options.settings(observer))?),
     })?;
     Ok(record!(py, {
         status: found.status.name(),
@@ -154,11 +175,14 @@ pub fn eig(
         proof: found.proof.map(Proof::name),
         method: found.method.name(),
         preconditioner: found.preconditioner.map(Preconditioner::name),
+        methods: method_runs(&found.methods),
         products: found.products,
         solve_seconds: found.solve_seconds,
     }))
 }
 
+/// Locates a source from sensors, each given as (position, distance, weight, standard deviation). Returns the fields of
+/// Python's `Location` as a dictionary.
 #[pyfunction]
 pub fn locate<'py>(
     py: Python<'py>,
@@ -173,7 +197,7 @@ pub fn locate<'py>(
         sensor
     };
     let sensors: Vec<_> = sensors.into_iter().map(sensor).collect();
-    let found = run(py, false, |observer| {
+    let found = run_in_pool(py, |observer| {
         let mut settings = Settings::default();
         settings.observer = Some(observer);
         settings.time_limit = time_limit.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());

@@ -1,4 +1,4 @@
-//! The reusable step.
+//! `_core.TrustRegion`: the reusable trust-region step.
 
 use std::sync::Mutex;
 use std::time::Duration;
@@ -12,18 +12,23 @@ use pyo3::types::PyDict;
 use crate::operator::{AnyMetric, AnyOperator, Vector};
 use crate::ranks::Ranks;
 use crate::run::{exception, run};
+use crate::solve::method_runs;
 
+/// The library's reusable trust-region model, on a Hessian of any type.
 type Model = ballqp::TrustRegion<'static, Box<dyn Operator + Send>>;
 
+/// The quadratic model x'Ax/2 + g'x behind Python's `ballqp.TrustRegion`, which keeps its Krylov space between steps.
 #[pyclass(module = "ballqp._core")]
 pub struct TrustRegion {
-    /// The lock only makes the class `Sync`. PyO3 already refuses a second borrow.
+    /// The library's model. The lock only makes the class `Sync`: PyO3 already refuses a second borrow.
     model: Mutex<Model>,
-    /// Whether the Hessian, the metric and the preconditioner call into Python.
+    /// Whether the Hessian (entry 0), the metric (1) and the preconditioner (2) call into Python.
     calls_back: [bool; 3],
+    /// The processes that share the model, if it is distributed.
     ranks: Option<ballqp::Ranks>,
 }
 
+/// The options of one step, read from a Python dictionary. Each sets the field of `StepSettings` with its name.
 #[derive(FromPyObject)]
 #[pyo3(from_item_all)]
 struct StepOptions {
@@ -37,6 +42,7 @@ struct StepOptions {
 }
 
 impl TrustRegion {
+    /// The library's model, or a `RuntimeError` if a panic has poisoned its lock.
     fn model(&mut self) -> PyResult<&mut Model> {
         self.model.get_mut().map_err(|error| PyRuntimeError::new_err(error.to_string()))
     }
@@ -62,6 +68,7 @@ impl TrustRegion {
         Ok(())
     }
 
+    /// Sets the metric that steps are measured in. `None` is the Euclidean norm.
     fn set_metric(&mut self, py: Python, metric: Option<AnyMetric>) -> PyResult<()> {
         let calls_back = metric.as_ref().is_some_and(AnyMetric::calls_back);
         let ranks = self.ranks.clone();
@@ -74,6 +81,7 @@ impl TrustRegion {
         Ok(())
     }
 
+    /// Sets the built-in preconditioner `name`, and the user's own preconditioner `inverse`, which `None` removes.
     fn set_preconditioner(&mut self, name: &str, inverse: Option<AnyOperator>) -> PyResult<()> {
         let name = name.parse();
         let name = if let Some(ranks) = &self.ranks { ranks.agree(name) } else { name }.map_err(exception)?;
@@ -88,6 +96,8 @@ impl TrustRegion {
         Ok(())
     }
 
+    /// Takes a step, and returns the fields of Python's `Step` as a dictionary. For the `form` "ball" or "sphere",
+    /// `size` is the radius, and for "cubic" it is the weight σ of the cubic term.
     fn step<'py>(
         &mut self,
         py: Python<'py>,
@@ -123,6 +133,7 @@ impl TrustRegion {
             residual: step.residual,
             negative_curvature: step.negative_curvature.map(|direction| direction.into_pyarray(py)),
             products: step.products,
+            methods: method_runs(&step.methods),
         }))
     }
 }

@@ -193,3 +193,18 @@ def test_a_step_keeps_its_time_limit():
     assert model.step(1).proven
     with pytest.raises(ValueError, match="time_limit"):
         ballqp.trust_region([[1]], [1], 1, time_limit=-1)
+
+
+def test_results_name_what_ran():
+    solution = ballqp.solve(A, G, balls=[(None, 1)], method="lanczos")
+    assert (solution.searches, solution.retried) == (["faces"], False)
+    for found in solution, ballqp.eig(A, method="lanczos"), ballqp.trust_region(A, G, 1):
+        (run,) = found.methods
+        assert run == ballqp.MethodRun("lanczos", None, run.products) and run.products <= found.products
+    run = ballqp.eig(np.diag(np.arange(1.0, 101)), preconditioner="diagonal").methods[0]
+    assert (run.method, run.preconditioner) == ("davidson", "diagonal")
+
+
+def test_many_bounds_go_to_the_boxed_search():
+    found = ballqp.solve(sp.identity(100), np.full(100, 2), lower=-1, upper=1, search="boxed")
+    assert found.searches[0] == "boxed" and found.objective == pytest.approx(-150)

@@ -1,4 +1,4 @@
-//! `ballqp check`
+//! `ballqp check`: measures the objective, the violations and the KKT residual of a given point.
 
 use std::path::PathBuf;
 
@@ -10,20 +10,22 @@ use crate::input::Input;
 use crate::options::nonnegative;
 use crate::report::{Table, number, tagged};
 
+/// The arguments of `ballqp check`.
 #[derive(clap::Args)]
 pub struct Arguments {
     #[command(flatten)]
     input: Input,
-    /// The point: a vector file
+    /// The point to measure: a vector file
     point: PathBuf,
     /// Print one JSON object
     #[arg(long)]
     json: bool,
-    /// Relative KKT residual of a stationary point [default: 1e-8]
+    /// Largest relative KKT residual of a stationary point [default: 1e-8]
     #[arg(long, value_parser = nonnegative)]
     tol: Option<f64>,
 }
 
+/// Runs `ballqp check`, and returns the exit code of the process.
 pub fn run(arguments: &Arguments) -> Result<u8> {
     let (problem, _) = arguments.input.read(Some(&arguments.point))?;
     let mut settings = Settings::default();

@@ -1,4 +1,4 @@
-//! `ballqp eig`
+//! `ballqp eig`: finds the smallest eigenpair of a matrix file.
 
 use std::path::PathBuf;
 use std::time::Instant;
@@ -9,8 +9,9 @@ use serde_json::json;
 
 use crate::options::{Effort, Symmetry, one_of};
 use crate::paths::{check_vector_output, protect};
-use crate::report::{Table, number, what_ran};
+use crate::report::{Table, method_runs, methods_json, number, what_ran};
 
+/// The arguments of `ballqp eig`.
 #[derive(clap::Args)]
 pub struct Arguments {
     /// The matrix, in any format of the manual; - is standard input
@@ -33,15 +34,17 @@ pub struct Arguments {
     effort: Effort,
 }
 
+/// Runs `ballqp eig`, and returns the exit code of the process.
 pub fn run(arguments: &Arguments) -> Result<u8> {
     check_vector_output(arguments.out.as_deref())?;
     protect(arguments.out.as_deref(), [arguments.matrix.as_path()]);
     let start = Instant::now();
     let matrix = read_matrix(&arguments.matrix, arguments.symmetry.repair())?;
+    // Converting the matrix to its layout for products counts as solve time, although the reader does it.
     let read_seconds = start.elapsed().as_secs_f64() - matrix.layout_seconds();
     let mut settings = arguments.effort.settings();
+    settings.method = arguments.method;
     let pair = crate::progress::watch(arguments.verbose, |observer| {
-        settings.method = arguments.method;
         settings.observer = Some(observer);
         ballqp::eig(&matrix, &settings)
     })?;
@@ -56,7 +59,8 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
         table.row("lower bound", format!("{} ({proof} proof)", number(bound, 14)));
     }
     table.row("residual", number(pair.residual, 2));
-    let method = what_ran(pair.method, pair.preconditioner);
+    let method =
+        if pair.methods.len() > 1 { method_runs(&pair.methods) } else { what_ran(pair.method, pair.preconditioner) };
     table.row("work", format!("{method}: {} products in {} s", pair.products, number(solve_seconds, 2)));
     table.print(arguments.json.then(|| {
         json!({
@@ -71,6 +75,7 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
             "nonzeros": matrix.nonzeros(),
             "method": pair.method.name(),
             "preconditioner": pair.preconditioner.map(|preconditioner| preconditioner.name()),
+            "methods": methods_json(&pair.methods),
             "products": pair.products,
             "read_seconds": read_seconds,
             "solve_seconds": solve_seconds,

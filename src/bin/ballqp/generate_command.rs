@@ -1,4 +1,4 @@
-//! `ballqp generate`
+//! `ballqp generate`: writes a random test problem, or a table of sensors, to a folder.
 
 use std::path::PathBuf;
 
@@ -12,9 +12,10 @@ use crate::options::{count, nonnegative};
 use crate::report::{Table, number};
 use crate::signals::catch_interrupts;
 
-/// Entries in a row when no density is given.
+/// The nonzeros in each row of a generated matrix when `--density` is not given: density = min(`ROW_ENTRIES`/n, 1).
 const ROW_ENTRIES: f64 = 10.0;
 
+/// The arguments of `ballqp generate`.
 #[derive(clap::Args)]
 pub struct Arguments {
     /// The kind of problem
@@ -23,21 +24,21 @@ pub struct Arguments {
     /// The number of variables: 2 or 3 for sensors
     #[arg(long, value_parser = count)]
     n: usize,
-    /// The share of entries that are not zero [default: ten in a row]
+    /// The fraction of matrix entries that are not zero [default: ten in a row]
     #[arg(long, value_parser = nonnegative, allow_negative_numbers = true)]
     density: Option<f64>,
-    /// Seed of the instance
+    /// Seed of the random problem
     #[arg(long, default_value_t = 0)]
     seed: u64,
     /// The folder for problem.toml and its files, or for sensors.csv
     #[arg(long, value_name = "DIR")]
     out: PathBuf,
-    /// Replace files there that generate did not write, or that were changed since
+    /// Replace files in the folder that generate did not write, or that were changed since
     #[arg(long)]
     force: bool,
     #[command(flatten)]
     shape: Shape,
-    /// For sensors: how many
+    /// For sensors: the number of sensors
     #[arg(long, value_parser = count, default_value = "10")]
     sensors: usize,
     /// For sensors: the standard deviation of the noise
@@ -45,21 +46,22 @@ pub struct Arguments {
     noise: f64,
 }
 
-/// The choices within the family `balls`.
+/// The flags that apply only to the problem family `balls`.
 #[derive(clap::Args)]
 pub struct Shape {
     /// For balls: the class of Almaadeed et al., 1 to 4
     #[arg(long, default_value_t = 2)]
     class: u8,
-    /// For balls: how many [default: 5, or n in class 4]
+    /// For balls: the number of balls [default: 5, or n in class 4]
     #[arg(long, value_parser = count)]
     balls: Option<usize>,
-    /// For balls: how many half-spaces [default: none, or as many as balls in class 3]
+    /// For balls: the number of half-spaces [default: none, or as many as balls in class 3]
     #[arg(long, value_parser = count)]
     halfspaces: Option<usize>,
 }
 
 impl Shape {
+    /// The recipe for one random problem of this family, size, density and seed, with the flags for `balls` applied.
     pub fn recipe(&self, family: Family, n: usize, density: f64, seed: u64) -> Recipe {
         let mut recipe = Recipe::new(family, n, density);
         recipe.seed = seed;
@@ -70,39 +72,40 @@ impl Shape {
     }
 }
 
+/// Runs `ballqp generate`, and returns the exit code of the process.
 pub fn run(arguments: &Arguments) -> Result<u8> {
     let Arguments { n, seed, ref out, .. } = *arguments;
     if out.as_os_str() == "-" {
         crate::refuse("--out names a folder, so it cannot be standard output");
     }
     let manifest = Manifest::read(out);
+    // Makes the output folder, and checks that the files with these names may be written there.
     let prepare = |names: &[String]| {
         if let Err(error) = std::fs::create_dir_all(out) {
-            crate::refuse(&format!(
-                "{}: cannot be made a folder: {}; choose another path",
-                out.display(),
-                error.kind()
-            ));
+            let reason = error.kind();
+            crate::refuse(&format!("{}: cannot be made a folder: {reason}; choose another path", out.display()));
         }
         if let Some(name) = names.iter().find(|name| !arguments.force && manifest.is_foreign(name)) {
-            let path = out.join(name);
-            crate::refuse(&format!(
-                "{} is not as generate wrote it; choose another folder, or give --force to replace it",
-                path.display()
-            ));
+            let advice = "choose another folder, or give --force to replace it";
+            crate::refuse(&format!("{} is not as generate wrote it; {advice}", out.join(name).display()));
         }
         names.iter().try_for_each(|name| check_writable(out.join(name)))
     };
-    let back_up = |names: &[String]| if arguments.force { Ok(()) } else { manifest.back_up(names) };
+    let begin_writing = |names: &[String]| -> Result<()> {
+        prepare(names)?;
+        if !arguments.force {
+            manifest.back_up(names)?;
+        }
+        // From here on a signal is only noted, so that all the files get written.
+        catch_interrupts();
+        Ok(())
+    };
     let mut table = Table::default();
     let names;
-    // A signal waits until the files are all in place.
     if arguments.family == "sensors" {
         let sensors = sensors(n, arguments.sensors, arguments.noise, seed)?;
         names = vec!["sensors.csv".to_owned()];
-        prepare(&names)?;
-        back_up(&names)?;
-        catch_interrupts();
+        begin_writing(&names)?;
         write_sensors(out.join(&names[0]), &sensors)?;
         table.row("wrote", out.join(&names[0]).display());
     } else {
@@ -112,9 +115,7 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
         prepare(&["problem.toml".to_owned()])?;
         let instance = recipe.build()?;
         names = instance.file_names();
-        prepare(&names)?;
-        back_up(&names)?;
-        catch_interrupts();
+        begin_writing(&names)?;
         table.row("wrote", instance.write(out)?.display());
         instance.optimum.inspect(|&optimum| table.row("optimum", number(optimum, 12)));
     }

@@ -7,6 +7,7 @@ use ballqp::{Problem, Result};
 
 use crate::options::{Symmetry, nonnegative};
 
+/// The arguments that state a problem: a problem file, or a matrix file with a ball and perhaps a hole.
 #[derive(clap::Args)]
 pub struct Input {
     /// A problem file, or a matrix with --radius; - is standard input
@@ -24,7 +25,7 @@ pub struct Input {
     /// Radius of a hole: a ball that x must stay out of
     #[arg(long, value_name = "R", requires = "radius", value_parser = nonnegative, allow_negative_numbers = true)]
     hole_radius: Option<f64>,
-    /// Its centre [default: the origin]
+    /// Centre of the hole [default: the origin]
     #[arg(long, value_name = "FILE", alias = "hole-centre", requires = "hole_radius")]
     hole_center: Option<PathBuf>,
     #[command(flatten)]
@@ -32,15 +33,12 @@ pub struct Input {
 }
 
 impl Input {
-    /// The problem, and every file that was read. `later` is another input of the command.
-    pub fn read(&self, later: Option<&Path>) -> Result<(Problem<'static>, Vec<PathBuf>)> {
-        let mut files: Vec<_> = [&self.linear, &self.center, &self.hole_center]
-            .into_iter()
-            .flatten()
-            .chain([&self.file])
-            .cloned()
-            .collect();
-        crate::paths::check_inputs(files.iter().map(PathBuf::as_path).chain(later));
+    /// Reads the problem, and returns it with the path of every file that was read. `other_input` is a file that the
+    /// command will read later, so that standard input is not asked for twice.
+    pub fn read(&self, other_input: Option<&Path>) -> Result<(Problem<'static>, Vec<PathBuf>)> {
+        let vector_files = [&self.linear, &self.center, &self.hole_center].into_iter().flatten();
+        let mut files: Vec<_> = vector_files.chain([&self.file]).cloned().collect();
+        crate::paths::check_inputs(files.iter().map(PathBuf::as_path).chain(other_input));
         let Some(radius) = self.radius else {
             let file = read_problem(&self.file, self.symmetry.repair())?;
             files.extend(file.sources);

@@ -1,4 +1,4 @@
-//! `ballqp locate`
+//! `ballqp locate`: finds a source from its measured distances to sensors.
 
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
@@ -11,11 +11,13 @@ use crate::options::{nonnegative, words};
 use crate::paths::{check_plot, protect};
 use crate::report::{Table, number, warn};
 
-/// A fit is poor when the median misfit is this share of the median distance.
-const POOR: f64 = 0.25;
-/// Positions may be degrees when they lie this many times closer to each other than to the source.
-const HUDDLED: f64 = 20.0;
+/// `locate` warns of a poor fit if the median |misfit| exceeds `POOR_FIT` times the median measured distance.
+const POOR_FIT: f64 = 0.25;
+/// `locate` warns that the positions may be in degrees if every sensor's x and y lie in [−180, 180], and differ from
+/// the first sensor's by less than the median measured distance over `CLUSTER_RATIO`.
+const CLUSTER_RATIO: f64 = 20.0;
 
+/// The arguments of `ballqp locate`.
 #[derive(clap::Args)]
 pub struct Arguments {
     /// A CSV file with the columns x,y,distance or x,y,z,distance, and perhaps weight or sigma
@@ -26,7 +28,7 @@ pub struct Arguments {
     /// Print one JSON object
     #[arg(long)]
     json: bool,
-    /// Draw a case in the plane, as SVG
+    /// Draw the sensors and the source as SVG; for sensors in the plane only
     #[arg(long, value_name = "FILE")]
     plot: Option<PathBuf>,
     /// Stop after this long, with the best point so far
@@ -34,6 +36,7 @@ pub struct Arguments {
     time_limit: Option<f64>,
 }
 
+/// Runs `ballqp locate`, and returns the exit code of the process.
 pub fn run(arguments: &Arguments) -> Result<u8> {
     check_plot(arguments.plot.as_deref())?;
     protect(arguments.plot.as_deref(), [arguments.sensors.as_path()]);
@@ -54,13 +57,11 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
 
     let point = |x: &[f64]| x.iter().map(|&x| number(x, 10)).collect::<Vec<_>>().join(", ");
     if let Some(mirror) = &found.mirror {
-        warn(&format!(
-            "the sensors are {} or nearly so, and the mirror image ({}) fits as well, within the noise",
-            if is_plane { "collinear" } else { "coplanar" },
-            point(mirror)
-        ));
+        let layout = if is_plane { "collinear" } else { "coplanar" };
+        let image = format!("the mirror image ({})", point(mirror));
+        warn(&format!("the sensors are {layout} or nearly so, and {image} fits as well, within the noise"));
     }
-    doubt(&sensors, &found).inspect(|doubt| warn(doubt));
+    unit_warning(&sensors, &found).inspect(|warning| warn(warning));
     let written = arguments.plot.iter().try_for_each(|path| crate::plot::location(path, &sensors, &found));
     let mut table = Table::default();
     table.row("position", point(&found.position));
@@ -68,10 +69,8 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
     table.row("objective", format!("{} ({}, {claim})", number(found.objective, 10), arguments.model));
     found.stop.inspect(|stop| table.row("stopped", stop.name().replace('_', " ")));
     for (k, (sensor, misfit)) in (1..).zip(sensors.iter().zip(&found.misfits)).take_while(|_| !arguments.json) {
-        table.row(
-            &format!("sensor {k}"),
-            format!("distance {:<12} misfit {}", number(sensor.distance, 8), number(*misfit, 4)),
-        );
+        let distance = number(sensor.distance, 8);
+        table.row(&format!("sensor {k}"), format!("distance {distance:<12} misfit {}", number(*misfit, 4)));
     }
     table.print(arguments.json.then(|| {
         json!({
@@ -87,26 +86,29 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
     written.map(|()| if found.stop.is_none() { 0 } else { 4 })
 }
 
-/// A sign that the columns are not in one unit of length.
-fn doubt(sensors: &[Sensor], found: &Location) -> Option<&'static str> {
+/// A warning if the positions and the distances seem not to be in one unit of length: the sensors are clustered as
+/// latitudes and longitudes would be, or the best point fits poorly.
+fn unit_warning(sensors: &[Sensor], found: &Location) -> Option<&'static str> {
     let median = |mut values: Vec<f64>| {
         let middle = values.len() / 2;
         *values.select_nth_unstable_by(middle, f64::total_cmp).1
     };
     let used = || sensors.iter().zip(&found.misfits).filter(|(sensor, _)| sensor.weight > 0.0);
     let distance = median(used().map(|(sensor, _)| sensor.distance).collect());
-    let is_huddled = |sensor: &Sensor| {
+    let is_clustered = |sensor: &Sensor| {
         (0..2).all(|i| {
             sensor.position[i].abs() <= 180.0
-                && HUDDLED * (sensor.position[i] - sensors[0].position[i]).abs() < distance
+                && CLUSTER_RATIO * (sensor.position[i] - sensors[0].position[i]).abs() < distance
         })
     };
-    if sensors.len() > 1 && sensors.iter().all(is_huddled) {
+    if sensors.len() > 1 && sensors.iter().all(is_clustered) {
         return Some(
-            "the sensors lie very close together for these distances; if x and y are degrees, project them to lengths first",
+            "the sensors lie very close together for these distances; if x and y are degrees, project them \
+             to lengths first",
         );
     }
-    let is_poor = found.stop.is_none() && median(used().map(|(_, misfit)| misfit.abs()).collect()) > POOR * distance;
+    let is_poor =
+        found.stop.is_none() && median(used().map(|(_, misfit)| misfit.abs()).collect()) > POOR_FIT * distance;
     is_poor
         .then_some("no point fits most of the distances; check the order of the columns, and that all are in one unit")
 }

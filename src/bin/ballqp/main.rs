@@ -35,6 +35,7 @@ struct Arguments {
     threads: Option<u16>,
 }
 
+/// The subcommands, each with its arguments.
 #[derive(Subcommand)]
 enum Command {
     /// Solve a problem file, or a matrix with a ball and perhaps a hole
@@ -51,6 +52,7 @@ enum Command {
     Locate(locate_command::Arguments),
 }
 
+/// The exit code of the process for a result with this status: 0 optimal, 3 infeasible, and 4 unproved.
 fn exit_code(status: Status) -> u8 {
     match status {
         Status::Optimal => 0,
@@ -59,9 +61,10 @@ fn exit_code(status: Status) -> u8 {
     }
 }
 
+/// Starts the thread pool, runs the subcommand, and returns the exit code of the process.
 fn run(arguments: Arguments) -> Result<u8> {
     allocator::keep_freed_memory(arguments.threads.map(usize::from));
-    // The main thread joins the pool, so that handing work to it wakes nobody.
+    // The main thread joins the rayon pool, so that its parallel loops need not wake a sleeping thread.
     let pool =
         |threads: usize| rayon::ThreadPoolBuilder::new().num_threads(threads).use_current_thread().build_global();
     if let Err(error) = pool(arguments.threads.map_or(0, usize::from)) {
@@ -85,7 +88,7 @@ fn main() -> ExitCode {
     }))
 }
 
-/// Ends the program as clap does for bad usage.
+/// Prints an error message and exits with code 2, as clap does for bad usage.
 fn refuse(message: &str) -> ! {
     report::note(&format!("error: {message}"));
     std::process::exit(2)

@@ -1,4 +1,4 @@
-//! The two pictures, as SVG. No text in them comes from a user's file.
+//! The SVG plots of `sweep` and `locate`. No text in them comes from a user's file.
 
 use std::error::Error;
 use std::f64::consts::TAU;
@@ -21,19 +21,27 @@ const COLOURS: [RGBColor; 7] = [
     RGBColor(86, 180, 233),
     RGBColor(0, 0, 0),
 ];
+/// The light grey of the grid lines.
 const GRID: RGBColor = RGBColor(225, 225, 225);
+/// The font family and size of the axis labels and the legends.
 const FONT: (&str, i32) = ("sans-serif", 17);
+/// The height of one row of the timing plot's legend, in pixels.
 const LEGEND_ROW: i32 = 24;
 
+/// The SVG canvas that a plot is drawn on.
 type Area<'s> = DrawingArea<SVGBackend<'s>, Shift>;
+/// The outcome of drawing a plot.
 type Drawn = std::result::Result<(), Box<dyn Error>>;
 
+/// One line of the timing plot.
 pub struct Curve {
+    /// The curve's name in the legend.
     pub label: String,
-    /// Across, seconds, and whether the solve was optimal.
+    /// Each point's abscissa (n or the density), median solve time in seconds, and whether its solves were optimal.
     pub points: Vec<(f64, f64, bool)>,
 }
 
+/// Runs `draw` on a white canvas of `size` pixels, and writes the result to `path` as SVG.
 fn save(path: &Path, size: (u32, u32), draw: impl FnOnce(&Area) -> Drawn) -> Result<()> {
     let mut svg = String::new();
     let drawn = {
@@ -45,24 +53,28 @@ fn save(path: &Path, size: (u32, u32), draw: impl FnOnce(&Area) -> Drawn) -> Res
     })
 }
 
+/// The least and the greatest of the values.
 fn extent(values: impl Iterator<Item = f64>) -> (f64, f64) {
     values.fold((f64::INFINITY, f64::NEG_INFINITY), |(low, high), value| (low.min(value), high.max(value)))
 }
 
-/// Whole decades around the values, so that each axis has at least two labels.
+/// The range of a logarithmic axis: whole powers of ten around the values, so that the axis has at least two labels,
+/// with a margin of a factor 1.25.
 fn decades(values: impl Iterator<Item = f64>) -> std::ops::Range<f64> {
     let (low, high) = extent(values.map(f64::log10));
+    // The 1e-9 keeps a power of ten with a rounded logarithm from adding a decade.
     let low = (low + 1e-9).floor();
     10f64.powf(low) / 1.25..10f64.powf((high - 1e-9).ceil().max(low + 1.0)) * 1.25
 }
 
-/// Time against `across`, on logarithmic axes. A hollow mark is a solve that ended short of a proof.
-pub fn timings(path: &Path, across: &str, curves: &[Curve]) -> Result<()> {
+/// Writes a plot of solve time against the quantity named `x_label`, on logarithmic axes. A hollow mark is a solve that
+/// was not proved optimal.
+pub fn timings(path: &Path, x_label: &str, curves: &[Curve]) -> Result<()> {
     let points = || curves.iter().flat_map(|curve| &curve.points);
     save(path, (980, 540.max((LEGEND_ROW as usize * (curves.len() + 4)) as u32)), |area| {
         let (left, legend) = area.split_horizontally(680);
         let mut chart = ChartBuilder::on(&left)
-            .caption(format!("Time against {across}"), ("sans-serif", 22))
+            .caption(format!("Time against {x_label}"), ("sans-serif", 22))
             .margin(16)
             .x_label_area_size(48)
             .y_label_area_size(72)
@@ -73,7 +85,7 @@ pub fn timings(path: &Path, across: &str, curves: &[Curve]) -> Result<()> {
         let power = |value: &f64| format!("{value:.0e}");
         let plain = |value: &f64| number(*value, 2);
         let mut mesh = chart.configure_mesh();
-        mesh.x_desc(across).y_desc("median solve time (s)").x_label_formatter(&power).y_label_formatter(&plain);
+        mesh.x_desc(x_label).y_desc("median solve time (s)").x_label_formatter(&power).y_label_formatter(&plain);
         mesh.label_style(FONT).bold_line_style(GRID).light_line_style(GRID.mix(0.4)).draw()?;
         for (k, curve) in curves.iter().enumerate() {
             let colour = COLOURS[k % COLOURS.len()];
@@ -96,58 +108,46 @@ pub fn timings(path: &Path, across: &str, curves: &[Curve]) -> Result<()> {
     })
 }
 
-/// The sensors, their circles and the source, on equal scales.
+/// Writes a map of the sensors, the circle of each one's measured distance, and the source, on equal scales.
 pub fn location(path: &Path, sensors: &[Sensor], found: &Location) -> Result<()> {
+    /// The number of line segments that a circle is drawn with.
     const ARC_POINTS: usize = 360;
     let places = || sensors.iter().map(|sensor| &sensor.position).chain([&found.position]).chain(&found.mirror);
-    let [across, up] = [0, 1].map(|i| extent(places().map(|place| place[i])));
-    let size = (across.1 - across.0).max(up.1 - up.0).max(1e-9 * across.0.abs().max(up.0.abs()));
+    let [x_range, y_range] = [0, 1].map(|i| extent(places().map(|place| place[i])));
+    // The view is a square 1.4 times the extent of the points, taken as at least 1e-9 of their coordinates.
+    let size = (x_range.1 - x_range.0).max(y_range.1 - y_range.0).max(1e-9 * x_range.0.abs().max(y_range.0.abs()));
     let half = if size > 0.0 { 0.7 * size } else { 1.0 };
-    let [across, up] = [across, up].map(|(low, high)| low.midpoint(high) - half..low.midpoint(high) + half);
+    let [x_range, y_range] = [x_range, y_range].map(|(low, high)| low.midpoint(high) - half..low.midpoint(high) + half);
     save(path, (700, 700), |area| {
         let mut chart = ChartBuilder::on(area)
             .margin(20)
             .x_label_area_size(70)
             .y_label_area_size(70)
-            .build_cartesian_2d(across.clone(), up.clone())?;
+            .build_cartesian_2d(x_range.clone(), y_range.clone())?;
         let plain = |value: &f64| number(*value, 9);
         let mut mesh = chart.configure_mesh();
         mesh.x_desc("x").y_desc("y").x_labels(7).y_labels(7).x_label_formatter(&plain).y_label_formatter(&plain);
         mesh.label_style(FONT).bold_line_style(GRID).max_light_lines(0).draw()?;
         for sensor in sensors {
-            let at = |k: usize| (TAU * k as f64 / ARC_POINTS as f64).sin_cos();
-            let circle: Vec<_> = (0..=ARC_POINTS)
-                .map(at)
-                .map(|(sin, cos)| {
-                    (sensor.position[0] + sensor.distance * cos, sensor.position[1] + sensor.distance * sin)
-                })
-                .collect();
-            let arcs = circle.split(|(x, y)| !across.contains(x) || !up.contains(y)).filter(|arc| arc.len() > 1);
+            let on_circle = |k: usize| {
+                let (sin, cos) = (TAU * k as f64 / ARC_POINTS as f64).sin_cos();
+                (sensor.position[0] + sensor.distance * cos, sensor.position[1] + sensor.distance * sin)
+            };
+            let circle: Vec<_> = (0..=ARC_POINTS).map(on_circle).collect();
+            let arcs = circle.split(|(x, y)| !x_range.contains(x) || !y_range.contains(y)).filter(|arc| arc.len() > 1);
             chart.draw_series(arcs.map(|arc| PathElement::new(arc, COLOURS[5].mix(0.7))))?;
         }
-        let dots =
-            sensors.iter().map(|sensor| Circle::new((sensor.position[0], sensor.position[1]), 4, COLOURS[0].filled()));
-        chart
-            .draw_series(dots)?
-            .label("sensors, with their distances")
-            .legend(|at| Circle::new(at, 4, COLOURS[0].filled()));
-        for (place, label, colour) in
-            [(Some(&found.position), "source", COLOURS[1]), (found.mirror.as_ref(), "its mirror image", COLOURS[3])]
-        {
-            if let Some(place) = place {
-                let style = colour.stroke_width(3);
-                chart
-                    .draw_series([Cross::new((place[0], place[1]), 7, style)])?
-                    .label(label)
-                    .legend(move |at| Cross::new(at, 5, style));
-            }
+        let filled = COLOURS[0].filled();
+        let dots = sensors.iter().map(|sensor| Circle::new((sensor.position[0], sensor.position[1]), 4, filled));
+        chart.draw_series(dots)?.label("sensors, with their distances").legend(move |at| Circle::new(at, 4, filled));
+        let mirror = found.mirror.as_ref().map(|mirror| (mirror, "its mirror image", COLOURS[3]));
+        for (place, label, colour) in [(&found.position, "source", COLOURS[1])].into_iter().chain(mirror) {
+            let style = colour.stroke_width(3);
+            let cross = Cross::new((place[0], place[1]), 7, style);
+            chart.draw_series([cross])?.label(label).legend(move |at| Cross::new(at, 5, style));
         }
         let mut legend = chart.configure_series_labels();
-        Ok(legend
-            .position(SeriesLabelPosition::UpperLeft)
-            .label_font(FONT)
-            .background_style(WHITE.mix(0.9))
-            .border_style(GRID)
-            .draw()?)
+        legend.position(SeriesLabelPosition::UpperLeft).label_font(FONT);
+        Ok(legend.background_style(WHITE.mix(0.9)).border_style(GRID).draw()?)
     })
 }

@@ -1,17 +1,18 @@
-//! `ballqp solve`
+//! `ballqp solve`: solves one problem, and reports the solution as text or JSON.
 
 use std::path::PathBuf;
 use std::time::Instant;
 
 use ballqp::io::write_vector;
-use ballqp::{Matrix, Method, Problem, Result, Search, Solution};
+use ballqp::{DualReport, Matrix, Method, Problem, Result, Search, Solution};
 use serde_json::{Value, json};
 
 use crate::input::Input;
 use crate::options::{Effort, nonnegative, words};
 use crate::paths::{check_vector_output, protect};
-use crate::report::{Table, number, tagged, warn, what_ran};
+use crate::report::{Table, method_runs, methods_json, number, tagged, warn, what_ran};
 
+/// The arguments of `ballqp solve`.
 #[derive(clap::Args)]
 pub struct Arguments {
     #[command(flatten)]
@@ -19,13 +20,13 @@ pub struct Arguments {
     /// Print one JSON object
     #[arg(long)]
     json: bool,
-    /// Write x: Matrix Market, or .npy, or either with .gz; - is standard output
+    /// Write the minimiser x: Matrix Market, or .npy, or either with .gz; - is standard output
     #[arg(long, value_name = "FILE")]
     out: Option<PathBuf>,
-    /// How a sphere is solved
+    /// The algorithm for each trust-region subproblem
     #[arg(long, default_value = "auto", value_parser = words!(Method))]
     method: Method,
-    /// How several constraints are handled
+    /// The outer algorithm for a problem with several constraints
     #[arg(long, default_value = "auto", value_parser = words!(Search))]
     search: Search,
     /// The perturbation of --method dual [default: from Chen and Gao's theorem 4.1]
@@ -38,6 +39,7 @@ pub struct Arguments {
     effort: Effort,
 }
 
+/// Runs `ballqp solve`, and returns the exit code of the process.
 pub fn run(arguments: &Arguments) -> Result<u8> {
     check_vector_output(arguments.out.as_deref())?;
     if arguments.alpha.is_some() && arguments.method != Method::Dual {
@@ -45,9 +47,9 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
     }
     let start = Instant::now();
     let (problem, files) = arguments.input.read(None)?;
-    // Laying the matrix out for products is part of the solve, although the reader does it.
-    let layout = problem.with_matrix(Matrix::layout_seconds).unwrap_or(0.0);
-    let read_seconds = start.elapsed().as_secs_f64() - layout;
+    // Converting the matrix to its layout for products counts as solve time, although the reader does it.
+    let layout_seconds = problem.with_matrix(Matrix::layout_seconds).unwrap_or(0.0);
+    let read_seconds = start.elapsed().as_secs_f64() - layout_seconds;
     protect(arguments.out.as_deref(), files.iter().map(PathBuf::as_path));
 
     let mut settings = arguments.effort.settings();
@@ -58,8 +60,8 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
         settings.observer = Some(observer);
         problem.solve(&settings)
     })?;
-    solution.setup_seconds += layout;
-    solution.solve_seconds += layout;
+    solution.setup_seconds += layout_seconds;
+    solution.solve_seconds += layout_seconds;
 
     let written = match &arguments.out {
         Some(path) if solution.x.is_empty() => {
@@ -73,12 +75,11 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
     written.map(|()| crate::exit_code(solution.status))
 }
 
+/// The text report of a solution. `read_seconds` is the time that reading the problem took.
 fn table(problem: &Problem, solution: &Solution, read_seconds: f64) -> Table {
     let mut table = Table::default();
-    table.row(
-        "problem",
-        format!("n = {}, {} nonzeros", problem.dim(), problem.with_matrix(Matrix::nonzeros).unwrap_or(0)),
-    );
+    let nonzeros = problem.with_matrix(Matrix::nonzeros).unwrap_or(0);
+    table.row("problem", format!("n = {}, {nonzeros} nonzeros", problem.dim()));
     table.row("status", solution.status);
     table.stop(solution.stop);
     table.list("conflict", solution.conflict.iter().map(ToString::to_string));
@@ -90,43 +91,39 @@ fn table(problem: &Problem, solution: &Solution, read_seconds: f64) -> Table {
         table.row("lower bound", format!("{} ({gap}{proof} proof)", number(bound, 12)));
     }
     if !solution.x.is_empty() {
-        table
-            .row("residual", format!("{} (violation {})", number(solution.residual, 2), number(solution.violation, 2)));
+        let violation = number(solution.violation, 2);
+        table.row("residual", format!("{} (violation {violation})", number(solution.residual, 2)));
         table.active(&solution.active);
     }
-    if let Some(dual) = solution.dual {
-        table.row(
-            "dual",
-            format!(
-                "{} bisection steps, alpha {}, sigma {}",
-                dual.bisection_steps,
-                number(dual.alpha, 3),
-                number(dual.sigma, 6)
-            ),
-        );
+    if let Some(DualReport { bisection_steps: steps, alpha, sigma, .. }) = solution.dual {
+        table.row("dual", format!("{steps} bisection steps, alpha {}, sigma {}", number(alpha, 3), number(sigma, 6)));
     }
     if solution.fallback {
         table.row("fall-back", "the point comes from a deflated solve, not from the eigenproblem");
     }
-    let factorizations =
-        Some(solution.factorizations).filter(|&count| count > 0).map(|count| format!(", {count} factorisations"));
-    let Solution { search, products, nodes, .. } = solution;
-    let method = what_ran(solution.method, solution.preconditioner);
-    table.row(
-        "work",
-        format!(
-            "{method}, {search}: {products} products{}, {nodes} node{}",
-            factorizations.unwrap_or_default(),
-            if *nodes == 1 { "" } else { "s" }
-        ),
-    );
-    table.row(
-        "time",
-        format!("{} s to read, {} s to solve", number(read_seconds, 2), number(solution.solve_seconds, 2)),
-    );
+    let Solution { products, factorizations, nodes, solve_seconds, .. } = *solution;
+    let factorizations = if factorizations > 0 { format!(", {factorizations} factorisations") } else { String::new() };
+    let plural = if nodes == 1 { "" } else { "s" };
+    table.row("work", format!("{}: {products} products{factorizations}, {nodes} node{plural}", algorithms(solution)));
+    table.row("time", format!("{} s to read, {} s to solve", number(read_seconds, 2), number(solve_seconds, 2)));
     table
 }
 
+/// Names the methods and the searches that ran, for the report's `work` line. One of each reads `lanczos, faces`, and
+/// several read `lanczos (300 products) then factor (9 products), spatial then faces (retried)`.
+fn algorithms(solution: &Solution) -> String {
+    let Solution { methods, searches, retried, .. } = solution;
+    let last_method = what_ran(solution.method, solution.preconditioner);
+    if methods.len() <= 1 && searches.len() <= 1 && !retried {
+        return format!("{last_method}, {}", solution.search);
+    }
+    let methods = if methods.is_empty() { last_method } else { method_runs(methods) };
+    let names: Vec<_> = searches.iter().map(|search| search.name()).collect();
+    let searches = if names.is_empty() { solution.search.to_string() } else { names.join(" then ") };
+    format!("{methods}, {searches}{}", if *retried { " (retried)" } else { "" })
+}
+
+/// The report of a solution as one JSON object. `read_seconds` is the time that reading the problem took.
 fn json(problem: &Problem, solution: &Solution, read_seconds: f64) -> Value {
     json!({
         "status": solution.status.name(),
@@ -147,7 +144,10 @@ fn json(problem: &Problem, solution: &Solution, read_seconds: f64) -> Value {
         "method": solution.method.name(),
         "preconditioner": solution.preconditioner.map(|preconditioner| preconditioner.name()),
         "fallback": solution.fallback,
+        "methods": methods_json(&solution.methods),
         "search": solution.search.name(),
+        "searches": solution.searches.iter().map(|search| search.name()).collect::<Vec<_>>(),
+        "retried": solution.retried,
         "products": solution.products,
         "factorizations": solution.factorizations,
         "nodes": solution.nodes,

@@ -1,4 +1,4 @@
-//! `ballqp sweep`
+//! `ballqp sweep`: times the solver on generated problems, and writes a CSV file and a plot.
 
 use std::path::{Path, PathBuf};
 
@@ -15,29 +15,31 @@ use crate::progress::silent;
 use crate::report::{Table, number, warn};
 use crate::signals::{catch_interrupts, is_interrupted};
 
+/// The first line of the sweep's CSV file, which names the columns.
 const HEADER: &str = "family,n,density,method,nonzeros,repeats,median_seconds,min_seconds,max_seconds,products,nodes,status,objective,gap\n";
 
+/// The arguments of `ballqp sweep`.
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// Families, between commas
+    /// Problem families, separated by commas
     #[arg(long, required = true, value_delimiter = ',', value_parser = words!(Family))]
     family: Vec<Family>,
-    /// Sizes, between commas
+    /// Numbers of variables, separated by commas
     #[arg(long, required = true, value_delimiter = ',', value_parser = count)]
     n: Vec<usize>,
-    /// Densities, between commas
+    /// Fractions of nonzero matrix entries, separated by commas
     #[arg(long, required = true, value_delimiter = ',', value_parser = nonnegative)]
     density: Vec<f64>,
-    /// Methods, between commas
+    /// Methods to time, separated by commas
     #[arg(long, default_value = "auto", value_delimiter = ',', value_parser = words!(Method))]
     method: Vec<Method>,
-    /// How several constraints are handled
+    /// The outer algorithm for a problem with several constraints
     #[arg(long, default_value = "auto", value_parser = words!(Search))]
     search: Search,
-    /// Timed solves of each instance
+    /// The number of timed solves of each instance
     #[arg(long, alias = "repeat", default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..))]
     repeats: u16,
-    /// Write the rows here, each as soon as it is known
+    /// Write the timings as CSV rows, each as soon as it is known
     #[arg(long, value_name = "FILE")]
     csv: Option<PathBuf>,
     /// Draw time against density, or against n if there is one density, as SVG
@@ -49,20 +51,24 @@ pub struct Arguments {
     effort: Effort,
 }
 
-/// The rows so far.
+/// The timings that the sweep has collected so far.
 struct Results {
+    /// The text of the CSV file, with its header.
     csv: String,
+    /// The lines of the timing plot.
     curves: Vec<Curve>,
+    /// Whether the plot shows time against n, and not against the density.
     is_by_size: bool,
+    /// Whether every solve so far was proved optimal.
     all_optimal: bool,
 }
 
+/// Runs `ballqp sweep`, and returns the exit code of the process.
 pub fn run(arguments: &Arguments) -> Result<u8> {
     let mut recipes = Vec::new();
     for (&family, &n) in arguments.family.iter().flat_map(|family| arguments.n.iter().map(move |n| (family, n))) {
-        recipes.extend(
-            arguments.density.iter().map(|&density| arguments.shape.recipe(family, n, density, arguments.effort.seed)),
-        );
+        let recipe = |&density: &f64| arguments.shape.recipe(family, n, density, arguments.effort.seed);
+        recipes.extend(arguments.density.iter().map(recipe));
     }
     recipes.iter().try_for_each(Recipe::check)?;
     check_output(arguments.csv.as_deref())?;
@@ -73,6 +79,7 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
 
     catch_interrupts();
     let mut settings = arguments.effort.settings();
+    let preconditioner = settings.preconditioner;
     settings.search = arguments.search;
     settings.observer = Some(silent());
     let style =
@@ -82,33 +89,33 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
     let mut results = Results { csv: HEADER.into(), curves: Vec::new(), is_by_size, all_optimal: true };
     for recipe in recipes.iter().take_while(|_| !is_interrupted()) {
         bar.set_message(format!("{}, n = {}, density {:e}", recipe.family, recipe.n, recipe.density));
-        let instance = recipe.build().or_else(|error| results.send(arguments).and(Err(error)))?;
+        let instance = recipe.build().or_else(|error| results.write_to_stream(arguments).and(Err(error)))?;
         for &method in &arguments.method {
             settings.method = method;
-            let takes_one = matches!(method, Method::Auto | Method::Davidson);
-            settings.preconditioner =
-                if takes_one { arguments.effort.settings().preconditioner } else { Preconditioner::Auto };
+            let takes_preconditioner = matches!(method, Method::Auto | Method::Davidson);
+            settings.preconditioner = if takes_preconditioner { preconditioner } else { Preconditioner::Auto };
             let timed = time(&instance, &settings, arguments.repeats);
             if is_interrupted() {
                 break;
             }
             let table = bar
                 .suspend(|| results.add(recipe, &instance, method, timed))
-                .or_else(|error| results.send(arguments).and(Err(error)))?;
+                .or_else(|error| results.write_to_stream(arguments).and(Err(error)))?;
             arguments.csv.iter().filter(|path| !is_stream(path)).try_for_each(|path| results.save(path))?;
             bar.suspend(|| table.print(None));
             bar.inc(1);
         }
     }
     bar.finish_and_clear();
-    results.send(arguments)?;
+    results.write_to_stream(arguments)?;
     if let Some(path) = arguments.plot.as_ref().filter(|_| !results.curves.is_empty()) {
         plot::timings(path, if is_by_size { "n" } else { "density" }, &results.curves)?;
     }
     Ok(if results.all_optimal && !is_interrupted() { 0 } else { 4 })
 }
 
-/// The solves, fastest first. Each is charged with laying the matrix out.
+/// Solves the instance `repeats` times, and returns the solutions without their x, fastest first. Each time includes
+/// converting the matrix to its layout for products.
 fn time(instance: &Instance, settings: &Settings, repeats: u16) -> Result<Vec<Solution>> {
     let solve = |_| {
         let mut solution = instance.problem.solve(settings)?;
@@ -122,16 +129,19 @@ fn time(instance: &Instance, settings: &Settings, repeats: u16) -> Result<Vec<So
 }
 
 impl Results {
+    /// Writes all CSV rows so far to `path`, replacing what it held.
     fn save(&self, path: &Path) -> Result<()> {
         write_whole(path, |out| out.write_all(self.csv.as_bytes()))
     }
 
-    /// A stream cannot be replaced after each row, so it gets them all at the end.
-    fn send(&self, arguments: &Arguments) -> Result<()> {
+    /// Writes all CSV rows if `--csv` names a pipe or another stream. A stream cannot be rewritten after each row, so
+    /// this is called once, at the end.
+    fn write_to_stream(&self, arguments: &Arguments) -> Result<()> {
         arguments.csv.iter().filter(|path| is_stream(path)).try_for_each(|path| self.save(path))
     }
 
-    /// Adds a row, and returns its line of the report. A method that refuses the instance gets a row that says so.
+    /// Adds the `timed` solves of one instance by one method to the CSV text and the plot, and returns their line of
+    /// the text report. A method that refuses the instance gets a CSV row that says so, and no line.
     fn add(
         &mut self,
         recipe: &Recipe,
@@ -147,7 +157,7 @@ impl Results {
             Err(error @ Error::Invalid { .. }) => {
                 warn(&format!("{method} refuses {family} at n = {n}: {error}"));
                 self.all_optimal = false;
-                self.csv = std::mem::take(&mut self.csv) + "0,,,,,,refused,,\n";
+                self.csv.push_str("0,,,,,,refused,,\n");
                 return Ok(table);
             }
             other => other?,
@@ -165,7 +175,7 @@ impl Results {
             &format!("{},{times},{products},{nodes},{status},{},{}\n", last + 1, cell(Some(*objective)), cell(*gap));
         self.all_optimal &= *status == Status::Optimal;
 
-        let (label, across) = match self.is_by_size {
+        let (label, abscissa) = match self.is_by_size {
             true => (format!("{family}, {method}"), n as f64),
             false => (format!("{family}, n = {n}, {method}"), density),
         };
@@ -173,7 +183,7 @@ impl Results {
             self.curves.push(Curve { label, points: Vec::new() });
             self.curves.len() - 1
         });
-        self.curves[place].points.push((across, median, *status == Status::Optimal));
+        self.curves[place].points.push((abscissa, median, *status == Status::Optimal));
         table.row(
             family.name(),
             format!("n = {n:<9} density {density:<7e} {method:<8} {median:>9.4} s {products:>7} products  {status}"),
