@@ -1,100 +1,120 @@
-//! The error of products by differences, measured from two increments, and the increments that make it small.
+//! The error of Hessian products by finite differences, and the correction of the increments that makes it small.
 //!
-//! Let p(h) be the difference quotient for Hv with the increments h, and v have the shape of h. The error in row i is estimated by
+//! Let p(h) be the difference quotient for Hv with the increments h, where |vᵢ| is about hᵢ. The error in row i is
+//! estimated by
 //!
 //! ```text
 //! eᵢ = |p(h) − p(h/4)|ᵢ.
 //! ```
 //!
 //! Truncation error falls with h and rounding error rises, so p(h/16) tells whether hᵢ should be narrower or wider. Two
-//! increments that both step over a narrow feature can agree, so a far finer one is tried as well.
+//! increments that both step over a narrow feature of f can agree, so a far finer one is tried as well. Variables with
+//! increments of like size form a *band*, and are measured together.
 //!
-//! An error that remains beyond the tolerances of the curvature test counts against that test. It becomes a *margin* mᵢ, and
+//! An error beyond the tolerances of the second-order test counts against that test. It becomes a *margin* mᵢ, and
 //! H − diag(m) is tested in place of H.
 
-use super::function::{Function, Hessian};
+use super::function::{Function, ProductSource};
 use crate::certify::verdict::SecondOrderTest;
 use crate::error::Result;
 
-/// The second increment is this share of the first, and the third of the second.
+/// The ratio between successive increments in the error estimate, which compares the quotients at h, h/4 and h/16.
 const FINER: f64 = 0.25;
-/// The increment of variable i is corrected while eᵢ exceeds this share of |pᵢ|.
+/// The increment of variable i is corrected while the estimated error of row i of a product exceeds this fraction of
+/// that row's entry: eᵢ > TARGET·|pᵢ|, beyond a negligible absolute error.
 const TARGET: f64 = 1e-5;
-/// A correction multiplies or divides an increment by this.
+/// One correction multiplies or divides a finite-difference increment by this factor.
 const CORRECTION: f64 = 16.0;
-/// A row that is unresolved after this many widenings is not so from rounding, which would have fallen 4,096-fold.
+/// If a row's two quotients still differ grossly after this many widenings of its increment, the cause is not rounding
+/// error, which would have fallen 4,096-fold.
 const FUTILE_WIDENINGS: u32 = 3;
-/// The most corrections of one variable at one point. They span fourteen orders of magnitude.
+/// The limit on corrections of one variable's increment at one point. Together they span fourteen orders of magnitude.
 const ROUNDS: usize = 12;
-/// The true error is taken to be at most this many times eᵢ. For a forward difference's truncation error the factor is 4/3.
+/// The true error of a difference quotient is taken to be at most this many times the estimate |p(h) − p(h/4)|. For a
+/// forward difference's truncation error, the exact factor is 4/3.
 const SAFETY: f64 = 2.0;
-/// An error within this share of its row needs no margin. It is the largest ρ of the curvature test.
+/// A finite-difference error within this fraction of its row's size needs no margin in the second-order test. It is the
+/// largest relative tolerance ρ of that test.
 const TOLERATED: f64 = 1e-3;
-/// The far finer increment is this many times the relative error of the gradient, so its quotient has about four digits.
+/// In the search for narrow features of f, the increment over the variable's scale is this many times the gradient's
+/// relative error, so that the quotient has about four digits.
 const FINEST: f64 = 1e4;
-/// Quotients at fine increments are believed if two of them agree within this share. Noise rarely does.
+/// Difference quotients at two very fine increments are believed if their relative difference is below this. Noise
+/// rarely agrees so well.
 const AGREEMENT: f64 = 0.01;
-/// Two quotients differ grossly if they are apart by this share of one of them.
+/// Two difference quotients differ grossly if they are apart by this fraction of one of them.
 const GROSS: f64 = 0.25;
-/// Over this share of an increment, a quotient of noise grows by about the reciprocal.
+/// The fraction of an increment at which `saturated_rows` tells noise from a gradient that has levelled off. A
+/// difference quotient of noise grows there by about the reciprocal of this fraction.
 const FAR_FINER: f64 = 1.0 / 65536.0;
-/// A quotient that grows by less than this factor is taken to be no noise. About one in sixty is, and the next round corrects that.
+/// A difference quotient that grows by less than this factor at [`FAR_FINER`] times its increment is taken not to be
+/// noise. About one in sixty is noise after all, and the next round corrects that.
 const SATURATED_GROWTH: f64 = 1024.0;
-/// A move is safe from rounding in terms of size 1 or |x| if it is this share of the larger.
+/// A move of xᵢ by at least SAFE_MOVE·max(|xᵢ|, 1) survives rounding in terms of size 1 or |xᵢ|.
 const SAFE_MOVE: f64 = 1e3 * f64::EPSILON;
-/// Variables are measured together if their increments are within this factor. A shorter move would not show in its own row.
+/// Variables form one band, and are measured together, if their increments are within this factor. A shorter move would
+/// not show in its own row of the product.
 const BAND: f64 = 16.0;
-/// The number of the last band of increments, which takes all variables with narrower ones too.
+/// The index of the last band of increments, which also takes all variables with still narrower increments.
 const LAST_BAND: f64 = 20.0;
 
-/// The measured errors of products by differences at one point.
+/// The measured errors of Hessian products by finite differences, row by row, at one point.
 #[derive(Default)]
 pub(super) struct ProductErrors {
-    /// What the curvature test takes off each diagonal entry Hᵢᵢ, to allow for the error in row i. It is infinite where the
-    /// differences are not finite. The vector is empty before the first measurement.
+    /// The margin mᵢ that the second-order test subtracts from Hᵢᵢ, to allow for the error in row i. It is infinite
+    /// where the differences are not finite. The vector is empty before the first measurement.
     pub margins: Vec<f64>,
-    /// The error 2eᵢ/|pᵢ| of each row, over the size of that row.
+    /// The relative error 2eᵢ/|pᵢ| of each row i of the product p, where eᵢ is the row's estimated error.
     pub relative: Vec<f64>,
-    /// The error 2eᵢ/|vᵢ| of each row, as a curvature. Empty before the first measurement.
+    /// The absolute error 2eᵢ/|vᵢ| of each row i of the product Hv, in the units of Hᵢᵢ. Empty before the first
+    /// measurement.
     pub rows: Vec<f64>,
 }
 
-/// What a round of calibration does beside measuring the errors.
+/// What a round of calibration does to the increments, besides measuring their errors.
 #[derive(Clone, Copy, PartialEq)]
 enum Task {
-    /// It tries far finer increments, and corrects the bands in which those show nothing new.
+    /// Try far finer increments, to find narrow features of f. Correct as usual the bands in which none shows.
     SeekFineFeatures,
+    /// Narrow or widen each increment whose error misses the target.
     Correct,
-    /// It corrects nothing, so that the errors are those of the final increments.
+    /// Change no increment, so that the recorded errors are those of the final increments.
     Measure,
 }
 
-/// The corrections of an increment so far. Noise can pass for truncation error by chance, so a narrowing may still be undone.
+/// The corrections made so far to one variable's increment. Noise can pass for truncation error by chance, so a
+/// narrowing may still be undone.
 #[derive(Clone, Copy, PartialEq)]
 enum Trend {
+    /// The increment is unchanged, or has only been narrowed.
     NeverWidened,
-    /// It has been widened this many times, from this increment.
-    Widened {
-        times: u32,
-        from: f64,
-    },
-    /// Widening did not resolve the row, so it started again from a narrower increment. That happens once.
+    /// The increment has been widened `times` times, starting from the value `from`.
+    Widened { times: u32, from: f64 },
+    /// Widening did not make the row's quotients agree, so the increment restarted from a narrower value. That happens
+    /// at most once.
     Restarted,
-    /// It was narrowed after a widening, so it is near its best.
+    /// The increment was narrowed after a widening, so it is near its best and is corrected no more.
     Settled,
 }
 
-/// What the earlier rounds of one calibration have found.
+/// The state that the rounds of one calibration of the increments share.
 struct History {
+    /// The second-order test, whose tolerances say which errors are negligible.
+    test: SecondOrderTest,
+    /// The corrections made so far to each variable's increment.
     trends: Vec<Trend>,
-    /// The bands in which the last round changed no increment. They are measured again only if their members change.
+    /// The bands of variables in which the last round changed no increment. Such a band is measured again only if its
+    /// members change.
     finished: Vec<Vec<usize>>,
 }
 
-/// The quotients p(h) and p(h/4) for the direction v of one band.
+/// Two difference quotients for the same Hessian product Hv, whose difference estimates their error.
 struct Quotients {
+    /// The vector v of the product Hv: of the size of the increments in one band of variables, and zero elsewhere.
     direction: Vec<f64>,
+    /// The difference quotient p(h) for Hv, at the full increments h.
     coarse: Vec<f64>,
+    /// The difference quotient p(h/4) for Hv, at a quarter of the increments h.
     fine: Vec<f64>,
 }
 
@@ -104,50 +124,51 @@ impl Quotients {
         (self.coarse[i] - self.fine[i]).abs()
     }
 
-    /// Whether the two quotients of row i differ grossly.
+    /// Whether entry i of the coarse and of the fine quotient differ grossly: by a quarter of the coarse one or more.
     fn is_unresolved(&self, i: usize) -> bool {
         self.error(i) >= GROSS * self.coarse[i].abs()
     }
 
-    /// (Hv)ᵢ/vᵢ: entry i of a product with the direction v, in the units of the Hessian's diagonal.
+    /// Converts `entry` = (Hv)ᵢ to the units of the Hessian's diagonal, (Hv)ᵢ/vᵢ.
     fn curvature(&self, entry: f64, i: usize) -> f64 {
         entry / self.direction[i]
     }
 }
 
 impl Function<'_> {
-    /// Corrects the increments of products by differences, measures their errors, and tells whether an increment has changed.
-    /// It does so once for each iteration and kind of difference.
+    /// Corrects the increments of Hessian products by differences, and records their errors in `product_errors`.
+    /// Returns whether an increment changed. It acts at most once for each iteration and difference formula.
     pub fn calibrate_products(&mut self, test: SecondOrderTest) -> Result<bool> {
         self.detect_hessian()?;
         let occasion = Some((self.at.iterations, self.increments.differences));
-        if self.hessian != Hessian::ByDifferences || self.calibrated_at == occasion {
+        if self.product_source != ProductSource::ByDifferences || self.calibrated_at == occasion {
             return Ok(false);
         }
         self.calibrated_at = occasion;
         self.note_precision()?;
         let before = self.product_increments(self.increments.differences);
-        // Where the gradient is noisy, its measured noise has set the increments, and corrections would only follow chance.
-        let rounds = if self.roughness.in_gradient > 0.0 { 0 } else { ROUNDS };
+        // If the gradient is noisy, its measured noise has set the increments, and corrections would only chase noise.
+        let rounds = if self.noise.in_gradient > 0.0 { 0 } else { ROUNDS };
         let n = self.dim();
         self.product_errors = ProductErrors { margins: vec![0.0; n], rows: vec![0.0; n], relative: vec![0.0; n] };
-        let mut history = History { trends: vec![Trend::NeverWidened; n], finished: Vec::new() };
+        let mut history = History { test, trends: vec![Trend::NeverWidened; n], finished: Vec::new() };
         for round in 0..=rounds {
             let task = match round {
                 _ if round == rounds => Task::Measure,
                 0 => Task::SeekFineFeatures,
                 _ => Task::Correct,
             };
-            let has_changed = self.calibration_round(task, &mut history, test)?;
+            let has_changed = self.calibration_round(task, &mut history)?;
             if !has_changed {
                 break;
             }
         }
-        let is_unchanged = before == self.product_increments(self.increments.differences);
-        Ok(!self.space.on_all_ranks(is_unchanged))
+        let after = self.product_increments(self.increments.differences);
+        Ok(!self.space.on_all_ranks(before == after))
     }
 
-    /// The variables that the curvature test may take in, in bands of like increments. All ranks get the same number of bands.
+    /// Groups the variables that the second-order test may include into bands, whose increments are within a factor
+    /// [`BAND`]. All ranks get the same number of bands, so a band may be empty on this rank.
     fn bands(&self, increments: &[f64]) -> Vec<Vec<usize>> {
         let mut increments = increments.to_vec();
         self.pressed(self.gtol).into_iter().for_each(|i| increments[i] = 0.0);
@@ -157,17 +178,19 @@ impl Function<'_> {
         (0..=LAST_BAND as usize).map(members).filter(|band| !self.space.on_all_ranks(band.is_empty())).collect()
     }
 
-    /// Measures the errors of every band, corrects increments if the task allows that, and tells whether one has changed.
+    /// Measures the errors of every unfinished band, and corrects increments if `task` allows. Returns whether an
+    /// increment changed.
     ///
-    /// A row also shows the errors of the other variables in its band, so a sound increment may be narrowed by mistake. The
-    /// bands are therefore formed anew in each round. That variable soon leaves the band, and its own row then corrects it.
-    fn calibration_round(&mut self, task: Task, history: &mut History, test: SecondOrderTest) -> Result<bool> {
+    /// A row also shows the errors of the other variables in its band, so a sound increment may be narrowed by mistake.
+    /// The bands are therefore formed anew in each round. That variable soon leaves the band, and its own row then
+    /// corrects it.
+    fn calibration_round(&mut self, task: Task, history: &mut History) -> Result<bool> {
         let before = self.product_increments(self.increments.differences);
         let mut bands = self.bands(&before);
         for band in &bands {
             let is_finished = self.space.on_all_ranks(history.finished.contains(band));
             if !is_finished {
-                self.calibrate_band(band, task, &mut history.trends, test)?;
+                self.calibrate_band(band, task, history)?;
             }
         }
         let after = self.product_increments(self.increments.differences);
@@ -176,15 +199,10 @@ impl Function<'_> {
         Ok(!self.space.on_all_ranks(before == after))
     }
 
-    fn calibrate_band(
-        &mut self,
-        band: &[usize],
-        task: Task,
-        trends: &mut [Trend],
-        test: SecondOrderTest,
-    ) -> Result<()> {
+    /// Records the errors of the variables in one band, and changes their increments as `task` says.
+    fn calibrate_band(&mut self, band: &[usize], task: Task, history: &mut History) -> Result<()> {
         let quotients = self.finite_quotients(band)?;
-        self.record_errors(band, quotients.as_ref(), test);
+        self.record_errors(band, quotients.as_ref(), history.test);
         let Some(quotients) = quotients.filter(|_| task != Task::Measure) else { return Ok(()) };
         if task == Task::SeekFineFeatures {
             let has_narrowed = self.narrow_to_fine_features(band, &quotients)?;
@@ -192,21 +210,22 @@ impl Function<'_> {
                 return Ok(());
             }
         }
-        self.correct_increments(band, &quotients, trends, test)
+        self.correct_increments(band, &quotients, history)
     }
 
-    /// Hv by differences, from this share of the increments.
+    /// The finite-difference quotient for H·`direction`, with the increments multiplied by `share`.
     fn quotient(&mut self, direction: &[f64], share: f64) -> Result<Vec<f64>> {
         self.product_by_differences(direction, self.increments.differences, share)
     }
 
-    /// The quotients of a band, whose increments are narrowed until those are finite. `None` if they never are.
+    /// The coarse and fine difference quotients of a band of variables, whose increments are narrowed until both are
+    /// finite. `None` if they never are.
     fn finite_quotients(&mut self, band: &[usize]) -> Result<Option<Quotients>> {
         for _ in 0..ROUNDS {
             let increments = self.product_increments(self.increments.differences);
-            let line = self.line(|i| increments[i]);
+            let inward = self.inward_direction(|i| increments[i]);
             let mut direction = vec![0.0; self.dim()];
-            band.iter().for_each(|&i| direction[i] = line[i]);
+            band.iter().for_each(|&i| direction[i] = inward[i]);
             let coarse = self.quotient(&direction, 1.0)?;
             let fine = self.quotient(&direction, FINER)?;
             if self.space.all_finite(&coarse) && self.space.all_finite(&fine) {
@@ -217,14 +236,18 @@ impl Function<'_> {
         Ok(None)
     }
 
-    /// Narrows the increments that step over a feature which far finer ones show, and tells whether there were any.
+    /// Narrows each increment in the band that steps over a feature of f which far finer increments reveal. Returns
+    /// whether any was narrowed.
     ///
-    /// Fine quotients also agree where rounding loses the move in some terms and keeps it in others. So they are followed only
-    /// if they show a lower curvature from a move that is safe, or a larger one where the coarse quotients show nothing.
+    /// Fine quotients also agree where rounding loses the move in some terms and keeps it in others. So they are
+    /// followed only if they show a lower curvature from a move that is safe from rounding, or a larger one where the
+    /// coarse quotients are unresolved.
     fn narrow_to_fine_features(&mut self, band: &[usize], quotients: &Quotients) -> Result<bool> {
         let Quotients { direction, coarse, .. } = quotients;
         let x = self.at.x.clone();
         let best_share = self.best_share(self.increments.differences);
+        // Two fractions of the increments are tried: the finest that leaves four digits, and one that suits the size of
+        // the band's tiniest variable.
         let finest_share = FINEST * self.gradient_error() / best_share;
         let share_for_size = |&i: &usize| best_share * self.increments.least_plausible_scale(&x, i) / self.increment(i);
         let tiny = band.iter().filter(|&&i| self.increments.is_tiny(i));
@@ -253,14 +276,10 @@ impl Function<'_> {
         Ok(false)
     }
 
-    /// Corrects the increment of each variable whose row misses the target.
-    fn correct_increments(
-        &mut self,
-        band: &[usize],
-        quotients: &Quotients,
-        trends: &mut [Trend],
-        test: SecondOrderTest,
-    ) -> Result<()> {
+    /// Narrows or widens the increment of each variable in the band whose row misses the [`TARGET`] accuracy: narrower
+    /// for truncation error or a gradient that has levelled off, and otherwise wider.
+    fn correct_increments(&mut self, band: &[usize], quotients: &Quotients, history: &mut History) -> Result<()> {
+        let History { test, trends, .. } = history;
         let Quotients { direction, coarse, fine } = quotients;
         let norm = self.space.max(band.iter().map(|&i| quotients.curvature(coarse[i], i).abs()));
         let negligible = test.allowance(norm) / SAFETY;
@@ -291,26 +310,28 @@ impl Function<'_> {
         Ok(())
     }
 
-    /// The increment of variable i for the present kind of difference.
+    /// The increment of variable i in a Hessian product, for the difference formula now in use.
     fn increment(&self, i: usize) -> f64 {
         self.increments.for_product(&self.at.x, i, self.best_share(self.increments.differences))
     }
 
-    /// Gives variable i this increment, or the nearest that its limits allow.
+    /// Sets the increment of variable i in Hessian products. It is still clipped to its limits when it is used.
     fn set_increment(&mut self, i: usize, increment: f64) {
         let uncorrected = self.best_share(self.increments.differences) * self.increments.scale(&self.at.x, i);
         self.increments.product_factors[i] = increment / uncorrected;
     }
 
-    /// Narrows the increment of variable i, and returns its new trend.
+    /// Narrows the increment of variable i, and returns its new trend. After a widening it goes back only half-way, on
+    /// a logarithmic scale.
     fn narrow(&mut self, i: usize, trend: Trend) -> Trend {
         let is_reversal = matches!(trend, Trend::Widened { .. });
         self.set_increment(i, self.increment(i) / if is_reversal { CORRECTION.sqrt() } else { CORRECTION });
         if is_reversal { Trend::Settled } else { trend }
     }
 
-    /// Widens the increment of variable i, and returns its new trend. If the row stays unresolved however wide that is, then it
-    /// was too wide from the start, and one that suits the variable's least plausible scale is tried.
+    /// Widens the increment of variable i, and returns its new trend. `is_unresolved` says that the row's quotients
+    /// differ grossly. If widening does not cure that, the increment was too wide from the start, and it restarts from
+    /// one that suits the variable's least plausible scale.
     fn widen(&mut self, i: usize, trend: Trend, is_unresolved: bool) -> Trend {
         let present = self.increment(i);
         self.set_increment(i, CORRECTION * present);
@@ -321,7 +342,7 @@ impl Function<'_> {
         };
         let is_at_limit = self.increment(i) < CORRECTION.sqrt() * present;
         let is_futile = is_unresolved && (is_at_limit || times >= FUTILE_WIDENINGS);
-        // With f alone, `slopes` has already found the scale.
+        // Without the caller's gradient, `slopes` has already found the variable's scale, so there is no restart.
         if !is_futile || !self.has_gradient {
             return Trend::Widened { times: times + 1, from };
         }
@@ -331,10 +352,10 @@ impl Function<'_> {
         Trend::Restarted
     }
 
-    /// Those of the `rows` whose increment is so wide that the gradient has levelled off.
+    /// The members of `rows` whose increment is so wide that the gradient has levelled off within it.
     ///
-    /// Their quotients grow as h falls, as those of noise do. But over a far finer move the gradient changes far less, while
-    /// noise stays as large.
+    /// Their quotients grow as the increment falls, as those of noise do. But over a far finer move the gradient
+    /// changes far less, while noise stays as large.
     fn saturated_rows(&mut self, rows: &[usize], quotients: &Quotients) -> Result<Vec<usize>> {
         let mut rows: Vec<usize> = rows.iter().copied().filter(|&i| quotients.is_unresolved(i)).collect();
         if !self.space.on_all_ranks(rows.is_empty()) {
@@ -345,7 +366,8 @@ impl Function<'_> {
         Ok(rows)
     }
 
-    /// Records the errors of a band, and its margins mᵢ = max(0, (2eᵢ − 1e-3·|pᵢ|)/|vᵢ| − `curvature_tol`).
+    /// Records the error of each row in a band, and its margin mᵢ = max(0, (2eᵢ − 1e-3·|pᵢ|)/|vᵢ| − `curvature_tol`).
+    /// If there are no finite `quotients`, the margins are infinite.
     fn record_errors(&mut self, band: &[usize], quotients: Option<&Quotients>, test: SecondOrderTest) {
         let errors = &mut self.product_errors;
         let Some(quotients) = quotients else {
@@ -360,14 +382,16 @@ impl Function<'_> {
         }
     }
 
-    /// The error that differences leave in dᵀHd, for a unit vector d: Σ dᵢ²·(the error of Hᵢᵢ). It is zero if the caller gives H.
+    /// The error that finite differences leave in the curvature dᵀHd along a unit `direction` d: Σ dᵢ²·(error of Hᵢᵢ).
+    /// It is zero if the caller gives H.
     pub fn curvature_error(&self, direction: &[f64]) -> f64 {
         let rows = &self.product_errors.rows;
         let weighted: Vec<f64> = (0..direction.len()).map(|i| rows.get(i).unwrap_or(&0.0) * direction[i]).collect();
         self.space.dot(direction, &weighted)
     }
 
-    /// The margin that the curvature test takes off the diagonal entry of variable i.
+    /// The amount that the second-order test subtracts from Hᵢᵢ for finite-difference errors. Zero if none were
+    /// measured.
     pub fn margin(&self, i: usize) -> f64 {
         self.product_errors.margins.get(i).copied().unwrap_or(0.0)
     }

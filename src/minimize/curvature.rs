@@ -1,8 +1,10 @@
-//! The test of a Hessian that shows only its products. `certify::verdict` says what must hold.
+//! The second-order test for a Hessian H that is known only by its products. `certify::verdict` says what must hold.
 //!
-//! The probe runs on H itself while that can tell. Where the rows differ in size, it runs on S(H + τI)S, whose rows the
-//! diagonal S evens out (Ruiz, 2001). That keeps the inertia, and lets a stiff variable hide no other.
+//! The test uses the *probe*: Lanczos from a random start, which bounds the lowest eigenvalue λ₁ from both sides. It
+//! runs on H itself first. If that is undecided and the rows differ in size, it runs on S(H + τI)S, whose rows the
+//! diagonal S equilibrates (Ruiz, 2001). That keeps the inertia, and lets a stiff variable hide no other's curvature.
 
+use super::dense_model;
 use super::function::Function;
 use crate::certify::verdict::SecondOrderTest;
 use crate::constraints::null_space::NullSpace;
@@ -18,38 +20,43 @@ use crate::operator::linear_map::{Callback, LinearMap, MATRIX_PRODUCT};
 use crate::operator::try_from_fn;
 use crate::settings::Settings;
 
-/// The products that the probe gets before the rows are sampled.
+/// The Hessian products that the Lanczos probe gets on the unscaled Hessian, before the sizes of its rows are sampled.
 const FIRST_TRY: usize = 60;
-/// Rows are even when their sampled sizes are within this factor. Sampling alone spreads like rows by a tenth of it.
+/// The Hessian's rows need no equilibration if (largest sampled size)/(least) is at most this. Sampling error alone
+/// makes equal rows differ by a tenth of this factor.
 const EVEN: f64 = 1e3;
-/// Each round of scaling halves the logarithm of the rows' spread, at least.
+/// The limit on rounds of Ruiz's equilibration in the second-order test. Each round at least halves the logarithm of
+/// the ratio between the largest and the least row size.
 const ROUNDS: usize = 5;
-/// A preconditioner gets this many rounds, which bring a spread of 1e32 below 2.
+/// The rounds of Ruiz's equilibration for a diagonal preconditioner. They bring a ratio of 1e32 between row sizes below
+/// 2.
 const PRECONDITIONER_ROUNDS: usize = 7;
 
-/// The outcome of one test of the Hessian.
+/// The outcome of one second-order test of the Hessian.
 pub(super) enum Curvature {
-    /// The inequality of [`SecondOrderTest`] is proved.
+    /// The Hessian is positive semidefinite within the tolerances of [`SecondOrderTest`].
     Passes,
-    /// This direction appears to break it. A product along it has yet to confirm that.
+    /// The Hessian appears to have too negative a curvature along this direction. A product has yet to confirm that.
     Fails(Vec<f64>),
-    /// The test ran out of products or steps.
+    /// The test ran out of Hessian products or Lanczos steps before it could decide.
     Undecided,
 }
 
-/// Each test has random vectors of its own.
+/// A context for one test or sampling of the Hessian. Its seed mixes in the count of products so far, so that each test
+/// draws its own random vectors.
 fn context(function: &Function, seed: u64) -> Context {
     let settings = Settings { seed: mix(seed, function.at.products), memory_mib: 0, ..Settings::default() };
     Context::new(function.space.clone(), &settings)
 }
 
-/// The largest of the sizes over the least that is not zero.
-fn spread(context: &Context, sizes: &[f64]) -> f64 {
+/// The ratio of the largest of `sizes` to the least that is not zero.
+fn size_ratio(context: &Context, sizes: &[f64]) -> f64 {
     context.space.norm_inf(sizes) / context.space.least_nonzero(sizes)
 }
 
-/// The sizes dᵢ for which D^-½HD^-½ has rows of length near 1, or `None` if the rows of H are even enough as they are. For a
-/// definite H they are near its diagonal. The lengths of its own rows are not: each shows the units of the stiffest variable.
+/// The diagonal D for which D^-½HD^-½ has rows of length near 1, or `None` if the Hessian's row sizes are already
+/// within a factor EVEN². For a definite H, D is near H's diagonal. The lengths of H's own rows are not, since each
+/// shows the units of the stiffest variable.
 pub(super) fn equilibrating_diagonal(function: &mut Function, seed: u64) -> Result<Option<Vec<f64>>> {
     let context = &context(function, seed);
     let n = function.dim();
@@ -59,50 +66,44 @@ pub(super) fn equilibrating_diagonal(function: &mut Function, seed: u64) -> Resu
     let mut is_sampled = vec![false; n];
     for round in 0..PRECONDITIONER_ROUNDS {
         let sizes = weighted_row_sizes(hessian, &weights, context)?;
-        let is_uneven = spread(context, &sizes) > EVEN * EVEN;
+        let is_uneven = size_ratio(context, &sizes) > EVEN * EVEN;
         if round == 0 && !is_uneven {
             return Ok(None);
         }
-        even_out(&mut weights, &sizes);
+        equilibrate(&mut weights, &sizes);
         is_sampled.iter_mut().zip(&sizes).for_each(|(is_sampled, size)| *is_sampled |= size.is_normal());
     }
-    // A row of zeros gets the least size of the others.
+    // dᵢ = 1/sᵢ², for the weights sᵢ. A row of zeros gets the least dᵢ of the other rows.
     let sizes: Vec<f64> = (0..weights.len()).map(|i| if is_sampled[i] { weights[i].powi(-2) } else { 0.0 }).collect();
     let least = context.space.least_nonzero(&sizes);
     Ok(Some(sizes.iter().map(|size| size.max(least)).collect()))
 }
 
-/// The sampled sizes of the rows of SHS, where S = diag(`weights`).
+/// The sampled sizes of the rows of SHS, where H is `inner` and S = diag(`weights`).
 fn weighted_row_sizes(inner: &dyn LinearMap, weights: &[f64], context: &Context) -> Result<Vec<f64>> {
     Hessian::new(&Weighted { inner, weights }, context).row_sizes()
 }
 
-/// One round of Ruiz's scaling: sᵢ ← sᵢ/√(size of row i of SHS). A row of zeros keeps its weight.
-fn even_out(weights: &mut [f64], sizes: &[f64]) {
-    weights
-        .iter_mut()
-        .zip(sizes)
-        .filter(|(_, size)| size.is_normal())
-        .for_each(|(weight, size)| *weight /= size.sqrt());
+/// One round of Ruiz's equilibration on the `weights` sᵢ: sᵢ ← sᵢ/√(size of row i of SHS). A row of zeros keeps its sᵢ.
+fn equilibrate(weights: &mut [f64], sizes: &[f64]) {
+    for (weight, size) in weights.iter_mut().zip(sizes).filter(|(_, size)| size.is_normal()) {
+        *weight /= size.sqrt();
+    }
 }
 
-/// Tests the Hessian, less the margins for its errors, without the `held` variables. The probe stops after `budget` products.
-pub(super) fn by_probe(
-    function: &mut Function,
-    held: &[usize],
-    test: SecondOrderTest,
-    seed: u64,
-    budget: usize,
-) -> Result<Curvature> {
+/// Applies the second-order test by the Lanczos probe to H − diag(m), without the `held` variables. Here H is the
+/// Hessian, and m holds the margins for its finite-difference errors.
+pub(super) fn by_probe(function: &mut Function, held: &[usize], test: SecondOrderTest, seed: u64) -> Result<Curvature> {
     let context = &context(function, seed);
-    let space = &context.space;
     let n = function.dim();
-    let null_space = &QrNullSpace::of_bounds(space, held.to_vec());
+    // After n products the dense test is cheaper, and always decides. Where it is too large, products are not limited.
+    let budget = if dense_model::is_affordable(function) { n } else { usize::MAX };
+    let null_space = &QrNullSpace::of_bounds(&context.space, held.to_vec());
     let mut weights = vec![1.0; n];
     null_space.project(&mut weights);
     let diagonal: Vec<f64> = (0..n).map(|i| -function.margin(i)).collect();
     let mut products = try_from_fn(n, |v, product| Ok(function.apply(v, product)?));
-    // H − diag(m), where m holds the margins. The first weights only mask the held variables.
+    // `lowered` is H − diag(m), where m holds the margins. So far the weights only mask the held variables.
     let mut lowered = Shifted { inner: &Callback::new(&mut products, MATRIX_PRODUCT), shift: 0.0, diagonal: &diagonal };
     let masked = Weighted { inner: &lowered, weights: &weights };
     let hessian = &Hessian::new(&masked, context);
@@ -117,17 +118,18 @@ pub(super) fn by_probe(
         return Ok(first_try);
     }
     let mut sizes = hessian.row_sizes()?;
-    if spread(context, &sizes) <= EVEN {
+    if size_ratio(context, &sizes) <= EVEN {
+        // With rows of like size, the test H + τI + ρD ⪰ 0 becomes λ₁ ≥ −τ − ρ‖H‖. The same probe continues.
         let allowance = |norm: f64| test.allowance(norm) + test.in_own_units() * norm;
         return run(op, &mut probe, budget, allowance);
     }
 
-    // S(H + τI − diag(m))S
+    // The rows differ in size, so equilibrate A = S(H + τI − diag(m))S, and test λ₁(A) ≥ −ρ‖A‖ with a new probe.
     lowered.shift = test.allowance(hessian.norm());
     for _ in 0..ROUNDS {
-        even_out(&mut weights, &sizes);
+        equilibrate(&mut weights, &sizes);
         sizes = weighted_row_sizes(&lowered, &weights, context)?;
-        if spread(context, &sizes) <= 0.1 * EVEN {
+        if size_ratio(context, &sizes) <= 0.1 * EVEN {
             break;
         }
     }
@@ -140,7 +142,8 @@ pub(super) fn by_probe(
     Ok(found)
 }
 
-/// Runs the probe until it proves λ₁ ≥ −`allowance`(‖A‖), finds a Ritz value below half of that, or runs out of products or steps.
+/// Runs the Lanczos probe on the operator A until it proves λ₁ ≥ −`allowance`(‖A‖) (`Passes`), finds a Ritz value below
+/// half of that level (`Fails`), or runs out of steps or of its `budget` of products (`Undecided`).
 fn run(op: Projected, probe: &mut Probe, budget: usize, allowance: impl Fn(f64) -> f64) -> Result<Curvature> {
     let mut passes = None;
     probe.run(op, budget, |probe| {
@@ -154,7 +157,7 @@ fn run(op: Projected, probe: &mut Probe, budget: usize, allowance: impl Fn(f64) 
         None => return Ok(Curvature::Undecided),
         Some(false) => {}
     }
-    // The first Ritz vector that fails is barely negative, so a few more steps improve it.
+    // The first Ritz vector that fails has barely negative curvature, so a quarter more Lanczos steps improve it.
     let steps = probe.steps() / 4;
     probe.recurrence(op).advance(op, steps)?;
     Ok(Curvature::Fails(probe.vector(op, 0.0)?.to_vec()))

@@ -1,15 +1,16 @@
-//! The model for few variables: a dense matrix B, on which steps are exact.
+//! The model for few variables: a dense approximation B of the Hessian H, for which steps are solved exactly.
 //!
-//! B is carried from point to point by secant updates, and corrected by true products along the steps that it proposes, until
-//! the step no longer changes. That takes far fewer than n products where the Hessian changes little.
+//! B is carried from point to point by secant updates (SR1 or PSB). It is then *corrected* by true products along the
+//! steps that it proposes, until the step no longer changes. That takes far fewer than n products if H changes little.
 //!
-//! The last step's error e = ∇f(x + s) − ∇f(x) − Bs is half the third derivative along s. Where the next step goes the same way,
-//! it is bent to cancel that error, and so follows a curved valley (Transtrum and Sethna, 2012).
+//! The last step's secant error e = ∇f(x + s) − ∇f(x) − Bs is half the third derivative along s. If the next step is
+//! nearly parallel to s, a term is added to cancel that error, so that the step follows a curved valley. This is
+//! geodesic acceleration (Transtrum and Sethna, 2012).
 
 use faer::Mat;
 
 use super::curvature::Curvature;
-use super::function::{Function, Hessian};
+use super::function::{Function, ProductSource};
 use super::model::{self, FaceStep, Model, Proposal};
 use crate::certify::verdict::SecondOrderTest;
 use crate::context::space::LOCAL;
@@ -19,61 +20,75 @@ use crate::linalg::vector::{self, axpy_piece};
 use crate::sphere::secular;
 use crate::sphere::subproblem::Region;
 
-/// The model is dense from the start up to this dimension.
+/// A run with at most this many variables uses the dense model from the start.
 const PREFERRED_DIM: usize = 50;
-/// Up to this dimension the dense model takes over where products alone prove wasteful, or leave the curvature test undecided.
+/// With at most this many variables, the dense model takes over if the Krylov model needs more products than it would,
+/// or leaves the second-order test undecided.
 const AFFORDABLE_DIM: usize = 300;
-/// A step stands when a product along it changes it by less than this share, and shows this residual beside the gradient.
+/// Corrections of the dense matrix B stop once the last one changed the step s by at most STEP_CHANGE·‖s‖, and the test
+/// of [`RESIDUAL`] holds too.
 const STEP_CHANGE: f64 = 0.1;
+/// Corrections of the dense matrix B stop only if the last one changed the product Bs with the step by at most
+/// RESIDUAL·‖∇f‖, in the free variables.
 const RESIDUAL: f64 = 0.5;
-/// After this many corrections at one point, all n products cost less than more solves would.
+/// After this many corrections of B at one point, the whole Hessian is formed: its n products cost less than more
+/// solves of the subproblem would.
 const MOST_CORRECTIONS: usize = 12;
-/// A run of more steps than this is on a hard problem, and gets whole Hessians.
+/// With the caller's Hessian, a run of more iterations than this is on a hard problem, and forms the whole Hessian at
+/// each point.
 const LONG_RUN: u64 = 50;
-/// By differences, it gets corrections and bent steps after this many.
+/// With products by differences, B relies on secant updates for this many iterations. Later steps also get corrections
+/// by true products, and geodesic acceleration.
 const SECANT_RUN: u64 = 150;
-/// A direction is new if this share of it lies outside the known ones.
-const NEW: f64 = 1e-8;
-/// The update of rank one is taken while it is at most this many times as large as the error that it removes.
-const RANK_ONE: f64 = 1e8;
-/// A step is bent if its cosine with the last is at least this, by at most this share of its length.
-const SAME_WAY: f64 = 0.9;
-const BEND: f64 = 0.3;
-/// B is graded if it has an eigenvalue below this share of the largest, of which the usual method leaves under six digits.
+/// A direction is worth a Hessian product if more than this fraction of its length is orthogonal to the directions
+/// along which B is already exact.
+const NEW_DIRECTION: f64 = 1e-8;
+/// The SR1 update eeᵀ/(eᵀu) is used only if ‖e‖ < SR1_LIMIT·|eᵀu|, so that its norm is below SR1_LIMIT·‖e‖.
+const SR1_LIMIT: f64 = 1e8;
+/// A step gets geodesic acceleration only if the cosine of its angle with the last step is at least this in size.
+const LEAST_COSINE: f64 = 0.9;
+/// Geodesic acceleration is added to a step only if it is shorter than this fraction of the step.
+const MOST_ACCELERATION: f64 = 0.3;
+/// The matrix B counts as graded if an eigenvalue has |λ| < GRADED·‖B‖. The usual eigensolver leaves under six correct
+/// digits of such an eigenvalue.
 const GRADED: f64 = 1e-10;
-/// A graded B is diagonalised by Jacobi's rotations up to this dimension. Above it they cost too much.
-const ROTATED_DIM: usize = 100;
-/// A graded B above that dimension has its eigenvalues below this share of the largest computed again, without the others. Their coupling of
-/// ε‖B‖ to the others then moves them by ε²‖B‖ over this share.
+/// A graded matrix B is diagonalised by Jacobi rotations up to this dimension. Above it they cost too much.
+const JACOBI_DIM: usize = 100;
+/// In a graded B too large for Jacobi rotations, the eigenvalues with |λ| < REFINED·‖B‖ are computed again without the
+/// others. Their coupling of ε‖B‖ to the others then moves them by only ε²‖B‖/REFINED.
 const REFINED: f64 = 1e-6;
-/// A step that moves no variable by more than this share of its size is taken to leave the Hessian as it is. Such steps
-/// follow the rounding error in the gradient, where `gtol` is out of reach.
+/// A step with |sᵢ| ≤ NEGLIGIBLE_MOVE·|xᵢ| for all i is taken to leave the Hessian unchanged. Such steps follow the
+/// rounding error in the gradient, where `gtol` cannot be reached.
 const NEGLIGIBLE_MOVE: f64 = 1e-11;
-/// A step is also negligible below this share of x as a whole, in the units that B's diagonal sets. That covers an x with an
-/// entry near zero, beside which no move is small.
+/// A step s is also taken to leave the Hessian unchanged if ‖Ds‖∞ < NEGLIGIBLE_SCALED_MOVE·‖Dx‖∞, with Dᵢᵢ = √|Bᵢᵢ|.
+/// That covers an x with an entry near zero, relative to which no move is small.
 const NEGLIGIBLE_SCALED_MOVE: f64 = 1e-9;
 
+/// The quadratic model whose Hessian is a dense symmetric matrix B, kept up by secant updates and true products.
 #[derive(Default)]
-pub(super) struct Dense {
-    /// B, by rows. Empty before the first product.
+pub(super) struct DenseModel {
+    /// The rows of the approximate Hessian B. Empty before the first product.
     rows: Vec<Vec<f64>>,
-    /// Orthonormal directions along which B is the Hessian at the present point.
+    /// Orthonormal directions u along which B is exact: Bu = Hu for the Hessian H at the current point.
     known: Vec<Vec<f64>>,
-    /// Whether every point gets its whole Hessian.
-    is_thorough: bool,
-    /// The last step and its error.
-    error: Option<[Vec<f64>; 2]>,
+    /// Whether the whole Hessian is formed at every point, instead of relying on secant updates.
+    forms_whole_hessian: bool,
+    /// The last step s and its secant error e = ∇f(x + s) − ∇f(x) − Bs, if they are to accelerate the next step.
+    secant_error: Option<[Vec<f64>; 2]>,
+    /// The eigendecomposition and the multiplier of the last subproblem that was solved.
     face: Face,
-    /// Steps that were refused at the present point.
-    refusals: usize,
+    /// The number of steps that were rejected at the current point.
+    rejections: usize,
 }
 
-/// The last face that was solved.
+/// What is kept from the last trust-region subproblem, on the face where only the `free` variables move.
 #[derive(Default)]
 struct Face {
+    /// The indices, in increasing order, of the variables that are not held on a bound.
     free: Vec<usize>,
-    /// Of B there. Empty once B has changed.
+    /// The eigendecomposition of B restricted to the free variables. Empty once B has changed.
     basis: Eigenbasis,
+    /// The trust region's Lagrange multiplier μ in the last subproblem.
     multiplier: f64,
 }
 
@@ -82,29 +97,32 @@ pub(super) fn is_preferred(function: &Function) -> bool {
     !function.space.is_distributed() && function.dim() <= PREFERRED_DIM
 }
 
-/// Whether the whole Hessian may be formed and diagonalised.
+/// Whether the whole Hessian may be formed and diagonalised: the run has few enough variables, all in one process.
 pub(super) fn is_affordable(function: &Function) -> bool {
     !function.space.is_distributed() && function.dim() <= AFFORDABLE_DIM
 }
 
-fn others(held: &[usize], n: usize) -> Vec<usize> {
+/// The indices in 0..n that are not in the sorted list `held`.
+fn complement(held: &[usize], n: usize) -> Vec<usize> {
     (0..n).filter(|i| held.binary_search(i).is_err()).collect()
 }
 
+/// The entries of x at the indices `places`.
 fn gather(x: &[f64], places: &[usize]) -> Vec<f64> {
     places.iter().map(|&i| x[i]).collect()
 }
 
+/// The vector of length n with the entries of x at the indices `places`, and zeros elsewhere.
 fn scatter(x: &[f64], places: &[usize], n: usize) -> Vec<f64> {
     let mut whole = vec![0.0; n];
     places.iter().zip(x).for_each(|(&i, entry)| whole[i] = *entry);
     whole
 }
 
-/// Restores the digits of the small eigenvalues of a graded B, which is given by `rows`.
+/// Recomputes the small eigenpairs in `basis` to more digits, for a graded matrix B that is given by `rows`.
 ///
-/// If the columns of Q are their vectors, then QᵀBQ = VΛVᵀ gives the eigenpairs (Λ, QV), whose errors are relative to ‖Λ‖ and
-/// no longer to ‖B‖. This Rayleigh-Ritz step is repeated on the smallest of those.
+/// If the columns of Q are their vectors, then QᵀBQ = VΛVᵀ gives the eigenpairs (Λ, QV), whose errors are relative to
+/// ‖Λ‖ and no longer to ‖B‖. This Rayleigh-Ritz step is repeated on the smallest of those.
 fn refine_small_eigenpairs(mut basis: Eigenbasis, rows: &[Vec<f64>]) -> Result<Eigenbasis> {
     let n = rows.len();
     let matrix = Mat::from_fn(n, n, |i, j| rows[i][j]);
@@ -129,29 +147,35 @@ fn refine_small_eigenpairs(mut basis: Eigenbasis, rows: &[Vec<f64>]) -> Result<E
     Ok(basis)
 }
 
-impl Dense {
-    pub fn thorough() -> Self {
-        Self { is_thorough: true, ..Self::default() }
+impl DenseModel {
+    /// A dense model that forms the whole Hessian at every point.
+    pub fn with_whole_hessians() -> Self {
+        Self { forms_whole_hessian: true, ..Self::default() }
     }
 
-    /// Where a product costs as much as a step, the secant updates stand alone until a step is refused.
+    /// Whether B relies on SR1 updates alone, with corrections only after a rejected step. That holds early in a run
+    /// with products by differences, where a product costs as much as a step.
     fn is_secant(&self, function: &Function) -> bool {
-        function.hessian == Hessian::ByDifferences && !self.is_thorough && function.at.iterations <= SECANT_RUN
+        function.product_source == ProductSource::ByDifferences
+            && !self.forms_whole_hessian
+            && function.at.iterations <= SECANT_RUN
     }
 
-    /// Whether the step is negligible beside x, where variable i is weighted by √|Bᵢᵢ|.
-    fn is_lost_in(&self, step: &[f64], x: &[f64]) -> bool {
+    /// Whether `step` is negligible relative to x, in the maximum norm that weights variable i by √|Bᵢᵢ|.
+    fn is_negligible_beside(&self, step: &[f64], x: &[f64]) -> bool {
         let size = |v: &[f64]| (0..v.len()).map(|i| self.rows[i][i].abs().sqrt() * v[i].abs()).fold(0.0, f64::max);
         size(step) < NEGLIGIBLE_SCALED_MOVE * size(x)
     }
 
+    /// The product Bv with the dense approximate Hessian.
     fn times(&self, v: &[f64]) -> Vec<f64> {
         LOCAL.dots(&self.rows, v)
     }
 
-    /// Powell's symmetric Broyden update, the least symmetric change of B that adds the `error` e to Bu, for a unit vector u:
-    /// B += euᵀ + ueᵀ − (eᵀu)uuᵀ.
+    /// Powell's symmetric Broyden (PSB) update B ← B + euᵀ + ueᵀ − (eᵀu)uuᵀ, for a unit vector u and the `error` e. It
+    /// is the least symmetric change of B, in the Frobenius norm, that adds e to Bu.
     fn psb_update(&mut self, u: &[f64], error: &[f64]) {
+        // B ← B + huᵀ + uhᵀ, with h = e − ½(eᵀu)u.
         let half = vector::add_scaled(error, -0.5 * LOCAL.dot(error, u), u);
         for (i, row) in self.rows.iter_mut().enumerate() {
             row.iter_mut().enumerate().for_each(|(j, entry)| *entry += half[i] * u[j] + u[i] * half[j]);
@@ -159,30 +183,35 @@ impl Dense {
         self.face.basis = Eigenbasis::default();
     }
 
-    /// The symmetric rank-one update B += eeᵀ/(eᵀu), which spoils no earlier product. Where eᵀu is too small for it,
-    /// [`Self::psb_update`] stands in.
+    /// The symmetric rank-one (SR1) update B ← B + eeᵀ/(eᵀu), which adds the `error` e to Bu for a unit vector u. It
+    /// keeps Bv for every v orthogonal to e. If eᵀu is too small, [`Self::psb_update`] is used instead.
     fn sr1_update(&mut self, u: &[f64], error: &[f64]) {
         let along = LOCAL.dot(error, u);
-        if RANK_ONE * along.abs() <= LOCAL.norm(error) {
+        if SR1_LIMIT * along.abs() <= LOCAL.norm(error) {
             return self.psb_update(u, error);
         }
+        // B ← B + sign(eᵀu)·rrᵀ, with r = e/√|eᵀu|.
         let root = vector::scaled(along.abs().sqrt().recip(), error);
         self.rows.iter_mut().zip(&root).for_each(|(row, entry)| axpy_piece(row, along.signum() * entry, &root));
         self.face.basis = Eigenbasis::default();
     }
 
-    /// Makes B exact along a direction, for one product, and tells whether that was new.
+    /// Makes B exact along `direction`, by one true Hessian product and an SR1 update. Returns false, and makes no
+    /// product, if B is already exact along that direction.
     fn correct(&mut self, function: &mut Function, direction: &[f64]) -> Result<bool> {
         let mut u = direction.to_vec();
         (0..2).for_each(|_| drop(LOCAL.orthogonalize(&mut u, &self.known)));
-        if LOCAL.normalize(&mut u) <= NEW * LOCAL.norm(direction) {
+        let new_part = LOCAL.normalize(&mut u);
+        if new_part <= NEW_DIRECTION * LOCAL.norm(direction) {
             return Ok(false);
         }
         let image = function.product(&u)?;
         if self.rows.is_empty() {
+            // The first product starts the matrix as B = |uᵀHu|·I.
             let curvature = LOCAL.dot(&u, &image).abs();
             self.rows = (0..u.len()).map(|i| scatter(&[curvature], &[i], u.len())).collect();
         }
+        // e = Hu − Bu, made orthogonal to the known directions so that the update keeps B exact along them.
         let mut error = vector::add_scaled(&image, -1.0, &self.times(&u));
         LOCAL.orthogonalize(&mut error, &self.known);
         self.sr1_update(&u, &error);
@@ -190,15 +219,17 @@ impl Dense {
         Ok(true)
     }
 
-    /// Makes B exact in these variables, for a product each. Then no entry has the rounding errors of a larger one.
+    /// Sets the rows and columns of B for the `free` variables to the true Hessian's, by one product each. Unlike an
+    /// update, this leaves no entry with the rounding error of a larger one.
     fn complete(&mut self, function: &mut Function, free: &[usize]) -> Result<()> {
         let n = function.dim();
         self.rows.resize(n, vec![0.0; n]);
         self.known = free.iter().map(|&i| scatter(&[1.0], &[i], n)).collect();
         for (done, &i) in free.iter().enumerate() {
             for (j, entry) in function.product(&self.known[done])?.into_iter().enumerate() {
-                let entry =
-                    if free[..done].binary_search(&j).is_ok() { entry.midpoint(self.rows[i][j]) } else { entry };
+                // An entry that an earlier product gave as well becomes the mean of Hᵢⱼ and Hⱼᵢ.
+                let is_computed = free[..done].binary_search(&j).is_ok();
+                let entry = if is_computed { entry.midpoint(self.rows[i][j]) } else { entry };
                 self.rows[i][j] = entry;
                 self.rows[j][i] = entry;
             }
@@ -207,6 +238,8 @@ impl Dense {
         Ok(())
     }
 
+    /// The eigendecomposition of B restricted to the `free` variables, with extra care for a graded B's small
+    /// eigenvalues.
     fn diagonalise(&self, free: &[usize]) -> Result<Eigenbasis> {
         let basis = Eigenbasis::new(Mat::from_fn(free.len(), free.len(), |i, j| self.rows[free[i]][free[j]]).as_ref())?;
         let is_graded = basis.values.iter().any(|value| value.abs() < GRADED * basis.norm());
@@ -214,52 +247,53 @@ impl Dense {
             return Ok(basis);
         }
         let rows: Vec<Vec<f64>> = free.iter().map(|&i| gather(&self.rows[i], free)).collect();
-        if free.len() <= ROTATED_DIM {
+        if free.len() <= JACOBI_DIM {
             Ok(Eigenbasis::by_rotations(rows))
         } else {
             refine_small_eigenpairs(basis, &rows)
         }
     }
 
-    /// Adds −(B + μI)⁻¹e to the step, at right angles to it.
-    fn bend(&self, function: &Function, step: &mut [f64]) {
+    /// Adds geodesic acceleration to `step`: a multiple of −(B + μI)⁻¹e, made orthogonal to the step, where e is the
+    /// last step's secant error. The step is unchanged unless it is nearly parallel to the last one, the added term is
+    /// small, and the result is within the bounds.
+    fn accelerate(&self, function: &Function, step: &mut [f64]) {
         let Face { free, basis, multiplier } = &self.face;
-        let Some([last, error]) = self.error.as_ref().filter(|_| basis.values.len() > 1) else { return };
+        let Some([last, error]) = self.secant_error.as_ref().filter(|_| basis.values.len() > 1) else { return };
         let along = LOCAL.dot(step, last) / LOCAL.norm(last);
-        if along.abs() < SAME_WAY * LOCAL.norm(step) {
+        if along.abs() < LEAST_COSINE * LOCAL.norm(step) {
             return;
         }
+        // Solves with M = B + μI on the free variables, whose eigenvalues are raised to at least √ε·μ.
         let solve = |x: &[f64]| {
             let mut parts = basis.coordinates(x);
             let least = f64::EPSILON.sqrt() * multiplier;
             parts.iter_mut().zip(&basis.values).for_each(|(part, value)| *part /= (value + multiplier).max(least));
             basis.expand(&parts)
         };
-        let own = gather(step, free);
-        let [of_error, of_step] = [&gather(error, free), &own].map(|x| solve(x));
-        let across = vector::add_scaled(&of_error, -LOCAL.dot(&own, &of_error) / LOCAL.dot(&own, &of_step), &of_step);
-        let bend = vector::scaled(-(along / LOCAL.norm(last)).powi(2), &across);
-        let bent = vector::add_scaled(step, 1.0, &scatter(&bend, free, step.len()));
-        let fits = |&i: &usize| (function.lower[i]..=function.upper[i]).contains(&(function.at.x[i] + bent[i]));
-        if LOCAL.norm(&bend) < BEND * LOCAL.norm(&own) && free.iter().all(fits) {
-            step.copy_from_slice(&bent);
+        // For the step s and the last step p:  s ← s − (sᵀp/pᵀp)²·z,  z = M⁻¹e − (sᵀM⁻¹e/sᵀM⁻¹s)·M⁻¹s,  so sᵀz = 0.
+        let free_step = gather(step, free);
+        let [of_error, of_step] = [&gather(error, free), &free_step].map(|x| solve(x));
+        let weight = -LOCAL.dot(&free_step, &of_error) / LOCAL.dot(&free_step, &of_step);
+        let orthogonal = vector::add_scaled(&of_error, weight, &of_step);
+        let acceleration = vector::scaled(-(along / LOCAL.norm(last)).powi(2), &orthogonal);
+        let accelerated = vector::add_scaled(step, 1.0, &scatter(&acceleration, free, step.len()));
+        let fits = |&i: &usize| (function.lower[i]..=function.upper[i]).contains(&(function.at.x[i] + accelerated[i]));
+        if LOCAL.norm(&acceleration) < MOST_ACCELERATION * LOCAL.norm(&free_step) && free.iter().all(fits) {
+            step.copy_from_slice(&accelerated);
         }
     }
 }
 
-impl Model for Dense {
+impl Model for DenseModel {
     fn step(&mut self, function: &mut Function, radius: f64) -> Result<Proposal> {
         let n = function.dim();
         let faces = 3 * n;
         let gradient = function.free_gradient();
-        let free = others(&function.pressed(0.0), n);
-        let is_thorough = self.is_thorough
-            || match function.hessian {
-                Hessian::Given => function.at.iterations > LONG_RUN,
-                Hessian::QuasiNewton => true,
-                Hessian::ByDifferences => false,
-            };
-        if self.known.is_empty() && is_thorough {
+        let free = complement(&function.pressed(0.0), n);
+        let is_long_run = function.product_source == ProductSource::Given && function.at.iterations > LONG_RUN;
+        let is_quasi_newton = function.product_source == ProductSource::QuasiNewton;
+        if self.known.is_empty() && (self.forms_whole_hessian || is_long_run || is_quasi_newton) {
             self.complete(function, &free)?;
         } else if self.rows.is_empty() {
             self.correct(function, &gradient)?;
@@ -269,9 +303,12 @@ impl Model for Dense {
             self.complete(function, &free)?;
         }
         let mut proposal = model::solve(self, function, radius, faces)?;
-        for _ in 0..if self.is_secant(function) { self.refusals } else { n } {
+        // Correct B along the proposed step and solve again, until the correction hardly matters.
+        let most_corrections = if self.is_secant(function) { self.rejections } else { n };
+        for _ in 0..most_corrections {
             let mut residual = self.times(&proposal.step);
-            if !self.correct(function, &proposal.step)? {
+            let is_new = self.correct(function, &proposal.step)?;
+            if !is_new {
                 break;
             }
             if self.known.len() == MOST_CORRECTIONS && free.len() > MOST_CORRECTIONS {
@@ -284,17 +321,17 @@ impl Model for Dense {
                 break;
             }
         }
-        self.bend(function, &mut proposal.step);
+        self.accelerate(function, &mut proposal.step);
         Ok(proposal)
     }
 
     fn product(&mut self, function: &mut Function, v: &[f64]) -> Result<Vec<f64>> {
-        // A step off a saddle can be tried while there is no B.
+        // A step off a saddle point may be tried before B exists, and then the true Hessian gives the product.
         if self.rows.is_empty() { function.product(v) } else { Ok(self.times(v)) }
     }
 
     fn on_face(&mut self, _: &mut Function, held: &[usize], gradient: &[f64], radius: f64) -> Result<FaceStep> {
-        let free = others(held, gradient.len());
+        let free = complement(held, gradient.len());
         if free.is_empty() {
             let proposal = Proposal { step: vec![0.0; gradient.len()], decrease: 0.0 };
             return Ok(FaceStep { proposal, multiplier: 0.0 });
@@ -312,7 +349,7 @@ impl Model for Dense {
 
     fn test(&mut self, function: &mut Function, held: &[usize], test: SecondOrderTest) -> Result<Curvature> {
         let n = function.dim();
-        let free = others(held, n);
+        let free = complement(held, n);
         self.complete(function, &free)?;
         let row_size = |&i: &usize| LOCAL.norm_inf(&gather(&self.rows[i], &free)).max(function.margin(i));
         let norm = free.iter().map(row_size).fold(0.0, f64::max);
@@ -320,7 +357,8 @@ impl Model for Dense {
             return Ok(Curvature::Passes);
         }
         let allowance = test.allowance(norm);
-        // The test is λ₁(S(H + τI − diag(m))S) ≥ −ρ, with the margins m and Sᵢᵢ⁻² = |Hᵢᵢ| + τ + mᵢ.
+        // The test is λ₁(S(H + τI − diag(m))S) ≥ −ρ. Here τ and ρ are the tolerances of `SecondOrderTest`, m holds the
+        // margins for finite-difference errors, and the diagonal scaling has Sᵢᵢ⁻² = |Hᵢᵢ| + τ + mᵢ.
         let least_size = (f64::EPSILON.powi(4) * norm).max(f64::MIN_POSITIVE);
         let weight = |&i: &usize| (self.rows[i][i].abs() + allowance + function.margin(i) + least_size).sqrt().recip();
         let weights: Vec<f64> = free.iter().map(weight).collect();
@@ -336,44 +374,48 @@ impl Model for Dense {
         Ok(Curvature::Fails(scatter(&direction, &free, n)))
     }
 
-    fn learn(&mut self, function: &Function, step: &[f64], change: &[f64], has_moved: bool) {
-        if function.hessian == Hessian::QuasiNewton || self.rows.is_empty() {
+    fn update(&mut self, function: &Function, step: &[f64], change: &[f64], has_moved: bool) {
+        if function.product_source == ProductSource::QuasiNewton || self.rows.is_empty() {
             return self.forget();
         }
-        let is_whole = self.is_thorough && !self.known.is_empty();
+        // A whole Hessian is kept as it is across a negligible step.
+        let is_whole = self.forms_whole_hessian && !self.known.is_empty();
         let is_negligible = step.iter().zip(&function.at.x).all(|(step, x)| step.abs() <= NEGLIGIBLE_MOVE * x.abs());
-        if is_whole && (is_negligible || self.is_lost_in(step, &function.at.x)) {
-            self.error = None;
+        if is_whole && (is_negligible || self.is_negligible_beside(step, &function.at.x)) {
+            self.secant_error = None;
             return;
         }
+        // The secant error e = y − Bs, for the step s and the change y in the gradient.
         let error = vector::add_scaled(change, -1.0, &self.times(step));
         let mut u = step.to_vec();
         let length = LOCAL.normalize(&mut u);
-        self.refusals = if has_moved { 0 } else { self.refusals + 1 };
+        self.rejections = if has_moved { 0 } else { self.rejections + 1 };
         if has_moved {
             self.known.clear();
             if self.is_secant(function) {
+                // SR1: B ← B + eeᵀ/(eᵀs), so that Bs = y.
                 self.sr1_update(&u, &vector::scaled(length.recip(), &error));
             } else {
-                // The secant gives the Hessian half-way along the step, so the change up to its end is twice as large.
+                // PSB with 2e, so that Bs grows by 2e. The secant y gives the Hessian half-way along the step, and the
+                // change up to the step's end is twice as large.
                 self.psb_update(&u, &vector::scaled(2.0 / length, &error));
             }
         }
-        self.error = (!self.is_secant(function)).then(|| [step.to_vec(), error]);
+        self.secant_error = (!self.is_secant(function)).then(|| [step.to_vec(), error]);
         if !self.rows.iter().all(|row| LOCAL.all_finite(row)) {
             self.forget();
         }
     }
 
     fn forget(&mut self) {
-        *self = Self { is_thorough: self.is_thorough, ..Self::default() };
+        *self = Self { forms_whole_hessian: self.forms_whole_hessian, ..Self::default() };
     }
 
     fn is_dense(&self) -> bool {
         true
     }
 
-    fn sharpen(&mut self) -> bool {
-        !std::mem::replace(&mut self.is_thorough, true)
+    fn increase_accuracy(&mut self) -> bool {
+        !std::mem::replace(&mut self.forms_whole_hessian, true)
     }
 }

@@ -1,4 +1,4 @@
-//! What the minimiser is given, and what it returns.
+//! The minimiser's public types: the function that it is given, its settings, and its result.
 
 use std::ops::ControlFlow;
 
@@ -7,39 +7,44 @@ use crate::error::{Error, Failure, Result, check_nonnegative, check_positive};
 use crate::names::named_enum;
 use crate::step::StepSettings;
 
-/// The largest `eta`. A step that gains less than this share of its predicted decrease shrinks the radius.
-pub(super) const POOR: f64 = 0.25;
+/// A step whose ratio ρ = (actual decrease)/(predicted decrease) is below this shrinks the trust region. The setting
+/// `eta` must be below this too, so that every rejected step shrinks the region.
+pub(super) const POOR_RATIO: f64 = 0.25;
 
-/// The answer of an [`Objective`] that lacks a derivative. Differences then stand in for it.
+/// The error by which an [`Objective`] says that it does not implement a derivative. Finite differences then replace
+/// its gradient or its Hessian products.
 #[derive(Clone, Copy, Debug, thiserror::Error)]
 #[error("this derivative is not implemented")]
 pub struct Missing;
 
-/// A smooth function, with as many derivatives as it has. It is never called outside the bounds.
+/// A smooth function f for [`minimize`](crate::minimize). Only [`Self::value`] is required: finite differences replace
+/// the derivatives that are not implemented. No method is called at a point outside the bounds.
 ///
-/// Any error but [`Missing`] ends the run, and comes back as [`Error::Callback`].
+/// An error from any method ends the run, and comes back as [`Error::Callback`]. The exception is [`Missing`] from
+/// [`Self::gradient`] or [`Self::hessian_product`].
 #[allow(clippy::missing_errors_doc)]
 pub trait Objective {
-    /// f(x). It may be NaN or infinite at a trial point, which is then refused.
+    /// Returns f(x). The value may be NaN or infinite at a trial point, which is then rejected.
     fn value(&mut self, x: &[f64]) -> Result<f64, Failure>;
 
-    /// Overwrites `gradient` with ∇f(x). Without it, a gradient costs 2n values.
+    /// Overwrites `gradient` with ∇f(x). If this is not implemented, a gradient costs about 2n values of f.
     fn gradient(&mut self, _x: &[f64], _gradient: &mut [f64]) -> Result<(), Failure> {
         Err(Missing.into())
     }
 
-    /// Overwrites `product` with ∇²f(x)·v. Without it, a product costs one or two gradients.
+    /// Overwrites `product` with ∇²f(x)·v. If this is not implemented, a product costs one or two gradients.
     fn hessian_product(&mut self, _x: &[f64], _v: &[f64], _product: &mut [f64]) -> Result<(), Failure> {
         Err(Missing.into())
     }
 
-    /// Makes [`Self::hessian_product`] that of a quasi-Newton matrix, and updates it: the gradient changed by `change` over
-    /// `step`. The test for a saddle point then uses differences.
+    /// Updates the objective's own quasi-Newton matrix B (BFGS or SR1, say) from the secant pair `step` = s and
+    /// `change` = ∇f(x + s) − ∇f(x). It is called only if [`Self::is_quasi_newton`] is true, for rejected steps too.
     fn update_hessian(&mut self, _step: &[f64], _change: &[f64]) -> Result<(), Failure> {
         Err(Missing.into())
     }
 
-    /// Whether [`Self::update_hessian`] is implemented.
+    /// Whether [`Self::hessian_product`] multiplies by a quasi-Newton matrix, which [`Self::update_hessian`] maintains.
+    /// If so, the test for a saddle point uses differences of the gradient instead of that matrix.
     fn is_quasi_newton(&self) -> bool {
         false
     }
@@ -49,25 +54,26 @@ pub trait Objective {
         false
     }
 
-    /// Overwrites `product` with P(x)·v, where P(x) is symmetric, positive definite, and near the inverse of ∇²f(x) + σI. It
-    /// changes the cost of the steps, and not their norm.
+    /// Applies a preconditioner: overwrites `product` with P(x)·v, where P(x) is symmetric, positive definite, and near
+    /// (∇²f(x) + σI)⁻¹ for a shift σ ≥ 0. P changes the cost of a step, but not the norm of the trust region.
     fn precondition(&mut self, _x: &[f64], v: &[f64], product: &mut [f64]) -> Result<(), Failure> {
         product.copy_from_slice(v);
         Ok(())
     }
 
-    /// Called after each iteration. `Break` ends the run with [`Ending::Cancelled`].
+    /// Receives the current point and counts after each iteration. Returning `Break` ends the run with
+    /// [`Ending::Cancelled`].
     fn observe(&mut self, _so_far: &Minimum) -> Result<ControlFlow<()>, Failure> {
         Ok(ControlFlow::Continue(()))
     }
 }
 
 named_enum! {
-    /// How differences of the gradient give a product with the Hessian.
+    /// The finite-difference formula that approximates a Hessian product ∇²f(x)·v from gradients.
     Differences, "differences" {
-        /// One gradient, and half the digits.
+        /// Forward differences, (∇f(x + hv) − ∇f(x))/h: one gradient a product, and half of the gradient's digits.
         Forward = "2-point",
-        /// Two gradients, and two thirds of the digits.
+        /// Central differences, (∇f(x + hv) − ∇f(x − hv))/2h: two gradients a product, and two thirds of their digits.
         Central = "3-point",
     }
 }
@@ -76,31 +82,35 @@ named_enum! {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct NewtonSettings {
-    /// The largest ‖∇f‖ of a minimum, in the units of the gradient. Variables that press on a bound are left out. Default 1e-6.
+    /// The gradient tolerance: convergence needs ‖∇f‖₂ ≤ `gtol`, an absolute bound. Variables that the gradient presses
+    /// against a bound are left out of the norm. Default 1e-6.
     pub gtol: f64,
-    /// The most negative curvature of a minimum, as a positive number. A larger one shortens the test where the Hessian is
-    /// large and singular. By default `gtol`.
+    /// The curvature tolerance: convergence needs the Hessian's lowest eigenvalue to be at least about
+    /// −`curvature_tol`. A larger value shortens that test where the Hessian is large and singular. By default `gtol`.
     pub curvature_tol: Option<f64>,
-    /// x ≥ lower. An entry may be −∞. Default none.
+    /// The lower bounds on the variables, x ≥ `lower`. An entry may be −∞. Default none.
     pub lower: Option<Vec<f64>>,
-    /// x ≤ upper. An entry may be +∞. Default none.
+    /// The upper bounds on the variables, x ≤ `upper`. An entry may be +∞. Default none.
     pub upper: Option<Vec<f64>>,
-    /// Used where there is no Hessian. Forward ones, the default, give way to central ones if they stall.
+    /// The finite differences that give Hessian products where the objective has none. The default is forward
+    /// differences, which are replaced by central ones if the run stalls.
     pub differences: Differences,
-    /// The first radius. Default 1.
+    /// The trust region's radius at the first step. Default 1.
     pub initial_radius: f64,
-    /// The largest radius. Default infinite.
+    /// The upper limit on the trust region's radius, and so on the length of a step. Default infinite.
     pub max_radius: f64,
-    /// A step is accepted if it gains more than this share of its predicted decrease. Below 0.25; default 0.1.
+    /// A step is accepted if (actual decrease of f)/(predicted decrease) > `eta`. It must lie in [0, 0.25). Default
+    /// 0.1.
     pub eta: f64,
-    /// The most steps, refused ones included. By default 200n, and at least 1,000.
+    /// The limit on the number of steps, rejected ones included. By default max(200n, 1000), for n variables.
     pub max_iterations: Option<u64>,
-    /// Mebibytes for stored Krylov vectors. Default 1024.
+    /// The memory for stored Krylov vectors, in mebibytes. Default 1024.
     pub memory_mib: usize,
-    /// Seeds the probe. Default 0.
+    /// The seed of the random vectors, such as the start of the Lanczos run that tests for a saddle point. Default 0.
     pub seed: u64,
-    /// The processes that share the run. Every vector is then this one's rows, and the value is that of the whole f. Those rows may stand
-    /// still while others move, so a callback must not skip work because they are unchanged. Default none.
+    /// The processes (MPI ranks) that share the run. Each vector then holds only this process's rows, while the value
+    /// is that of the whole f. One process's rows may stand still while others move, so a callback must not skip work
+    /// because its x is unchanged. Default none.
     pub ranks: Option<Ranks>,
 }
 
@@ -125,16 +135,18 @@ impl Default for NewtonSettings {
 }
 
 impl NewtonSettings {
-    /// Those that all ranks must have in common.
+    /// A copy with only the settings that must be equal on all ranks: it has no bounds and no `ranks`.
     pub(super) fn common(&self) -> Self {
         Self { lower: None, upper: None, ranks: None, ..*self }
     }
 
+    /// Returns an error that names the first tolerance, `eta` or radius that is out of range.
     pub(super) fn validate(&self) -> Result<()> {
         check_nonnegative("gtol", self.gtol)?;
         self.curvature_tol.map_or(Ok(()), |tolerance| check_nonnegative("curvature_tol", tolerance))?;
-        if !(0.0..POOR).contains(&self.eta) {
-            return Err(Error::invalid("eta", format!("is {}; it must be at least 0 and below {POOR}", self.eta)));
+        if !(0.0..POOR_RATIO).contains(&self.eta) {
+            let reason = format!("is {}; it must be at least 0 and below {POOR_RATIO}", self.eta);
+            return Err(Error::invalid("eta", reason));
         }
         check_positive("initial_radius", self.initial_radius)?;
         check_positive("max_radius", self.max_radius.clamp(f64::MIN, f64::MAX))
@@ -144,13 +156,14 @@ impl NewtonSettings {
 named_enum! {
     /// Why [`minimize`](crate::minimize) ended.
     Ending, "ending" {
-        /// ‖∇f‖ ≤ `gtol`, and the Hessian passes the test for a saddle point that `docs/minimiser.md` states.
+        /// The point is a local minimum: ‖∇f‖ ≤ `gtol`, and the Hessian passes the test for a saddle point that
+        /// `docs/minimiser.md` states.
         Converged = "converged",
-        /// The steps ran out.
+        /// The run took [`NewtonSettings::max_iterations`] steps without converging.
         IterationLimit = "iteration_limit",
         /// No step makes progress. [`Minimum::stall`] says why.
         Stalled = "stalled",
-        /// The value or the point passed 1e100 in size.
+        /// f appears to be unbounded below: its value fell below −1e100, or the trust region's radius passed 1e100.
         Unbounded = "unbounded",
         /// [`Objective::observe`] asked to stop.
         Cancelled = "cancelled",
@@ -158,21 +171,21 @@ named_enum! {
 }
 
 named_enum! {
-    /// Why no step makes progress.
+    /// Why a run of [`minimize`](crate::minimize) ended with [`Ending::Stalled`].
     Stall, "stall" {
-        /// The gradient is all rounding error or noise.
+        /// Rounding error or noise dominates the gradient, so ‖∇f‖ ≤ `gtol` cannot be reached.
         Noise = "noise",
-        /// The values do not fall as the derivatives say they should.
+        /// f does not fall as its derivatives predict. They may be wrong or noisy, or f may not be smooth.
         Mismatch = "mismatch",
-        /// The value or the gradient is not finite at the points ahead.
+        /// f or its gradient is NaN or infinite at recent trial points.
         Undefined = "undefined",
-        /// The gradient is within `gtol`, but the curvature test could show neither a minimum nor a way down.
+        /// ‖∇f‖ ≤ `gtol`, but the test for a saddle point showed neither a minimum nor a direction of descent.
         Undecided = "undecided",
     }
 }
 
 impl Stall {
-    /// A sentence on the cause, and what to try.
+    /// A sentence for the user on the cause of the stall, and on what to try.
     pub fn hint(self) -> &'static str {
         match self {
             Self::Noise => "gtol is below the noise or rounding in the gradient; raise it, or rescale the variables",
@@ -188,26 +201,26 @@ impl Stall {
     }
 }
 
-/// The outcome of [`minimize`](crate::minimize). Only with [`Ending::Converged`] is it a minimum.
+/// The result of [`minimize`](crate::minimize). Its point is a local minimum only if `ending` is [`Ending::Converged`].
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Minimum {
     /// Why the run ended.
     pub ending: Ending,
-    /// The cause of [`Ending::Stalled`].
+    /// The cause of the stall if `ending` is [`Ending::Stalled`], and otherwise `None`.
     pub stall: Option<Stall>,
     /// The last accepted point.
     pub x: Vec<f64>,
-    /// f(x).
+    /// The value f(x) at the last accepted point.
     pub objective: f64,
-    /// ∇f(x).
+    /// The gradient ∇f(x) at the last accepted point.
     pub gradient: Vec<f64>,
-    /// Steps, refused ones included.
+    /// The number of steps tried, rejected ones included.
     pub iterations: u64,
-    /// Calls of [`Objective::value`].
+    /// The number of calls of [`Objective::value`], those for finite differences included.
     pub values: u64,
-    /// Calls of [`Objective::gradient`].
+    /// The number of gradients that [`Objective::gradient`] gave, those for finite differences included.
     pub gradients: u64,
-    /// Products with the Hessian, by [`Objective::hessian_product`] or by differences.
+    /// The number of products with the Hessian, by [`Objective::hessian_product`] or by finite differences.
     pub products: u64,
 }

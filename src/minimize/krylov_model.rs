@@ -1,10 +1,10 @@
-//! The model for many variables: products alone, and steps that are solved only as far as they deserve.
+//! The model for many variables: it uses only products with the Hessian, and solves each step inexactly by Lanczos.
 
 use std::cell::RefCell;
 
 use super::curvature::{self, Curvature};
 use super::dense_model;
-use super::function::{Function, Hessian};
+use super::function::{Function, ProductSource};
 use super::interface::NewtonSettings;
 use super::model::{self, FaceStep, Model, Proposal};
 use crate::certify::verdict::SecondOrderTest;
@@ -15,57 +15,69 @@ use crate::sphere::subproblem::Region;
 use crate::step::workspace::Workspace;
 use crate::step::{StepSettings, forcing};
 
-/// A loose step zigzags along a curved valley. So each interior step that brings no record gradient tightens the next by this factor,
-/// down to the tightest.
-const TIGHTER: f64 = 0.3;
+/// Inexact steps zigzag along a curved valley. So each accepted interior step that does not give the least ‖∇f‖ so far
+/// multiplies the cap on the step tolerance by this factor. A step that does give it divides the cap by this.
+const TIGHTENING: f64 = 0.3;
+/// The least value of the cap on a step's relative tolerance, and the cap's value after a stall.
 const TIGHTEST: f64 = 1e-6;
-/// The most faces that one step visits.
+/// The limit on the faces (choices of active bounds) on which one step solves the trust-region subproblem.
 const FACES: usize = 3;
-/// After a step of this many products, or of n if that is less, the Hessian's rows are sampled to see whether they differ in size.
+/// After a step of more than min(COSTLY, n) products, the sizes of the Hessian's rows are sampled, to see whether a
+/// diagonal preconditioner would help.
 const COSTLY: u64 = 100;
-/// Cheap steps that gain little add up, so the rows are also sampled after this many products in all.
+/// Cheap steps that gain little add up, so the Hessian's row sizes are also sampled after this many products in all.
 const COSTLY_RUN: u64 = 1000;
-/// The rows are sampled again only when the cost has grown by this factor.
+/// The diagonal preconditioner is reconsidered only once the count of products has grown by this factor.
 const BACKOFF: u64 = 4;
-/// Where the dense model can take over, a step stops after this many products a variable. Without rounding, one would do.
+/// Where the dense model can take over, a step stops after this many Hessian products per variable. In exact
+/// arithmetic, one per variable would do.
 const MOST_PRODUCTS_PER_VARIABLE: u64 = 3;
-/// With products by differences, the stored Krylov vectors are limited to this many, or to this many mebibytes.
+/// With products by differences, the Krylov basis may take the memory of this many vectors, or [`DIFFERENCE_MIB`] if
+/// that is more.
 const DIFFERENCE_VECTORS: usize = 40;
+/// With products by differences, the cap on the Krylov basis's memory is never set below this many mebibytes.
 const DIFFERENCE_MIB: usize = 32;
 
-pub(super) struct Krylov {
+/// The quadratic model that knows the Hessian only by its products, and solves for steps in a Krylov space.
+pub(super) struct KrylovModel {
+    /// The step solver's workspace, which keeps its Krylov basis while the Hessian is unchanged.
     workspace: Workspace,
+    /// The step solver's settings. Their `tol` is set anew for each step.
     settings: StepSettings,
-    gtol: f64,
-    /// The loosest tolerance of a step.
+    /// The cap on a step's relative tolerance. It falls while interior steps fail to reduce ‖∇f‖.
     loosest: f64,
+    /// The least norm of the free gradient after any accepted step so far.
     least_gradient: f64,
-    is_thorough: bool,
+    /// Whether the cap on the steps' tolerance is fixed at [`TIGHTEST`], as it is after a stall.
+    uses_tightest_tolerance: bool,
+    /// Whether the last step ended strictly inside the trust region.
     was_inside: bool,
-    /// The products of the last step on a face, and those of one that has the rows sampled again.
+    /// The number of Hessian products that the last trust-region subproblem took.
     products: u64,
+    /// A subproblem that takes more products than this has the diagonal preconditioner reconsidered.
     costly: u64,
-    /// The products of the whole run after which the rows are sampled again.
+    /// Once the whole run has taken more products than this, a diagonal preconditioner is considered again.
     costly_run: u64,
+    /// The largest number of variables on any one rank.
     dim: usize,
-    /// Sizes dᵢ near the Hessian's diagonal, where its rows are uneven. The steps then take 1/(dᵢ + μ) as their preconditioner.
+    /// Estimates dᵢ of the Hessian's diagonal, if its rows differ widely in size. The steps are then preconditioned by
+    /// diag(1/(dᵢ + μ)), where μ is `multiplier`.
     diagonal: Option<Vec<f64>>,
-    /// The multiplier μ of the last step.
+    /// The trust region's Lagrange multiplier μ ≥ 0 in the last step.
     multiplier: f64,
 }
 
-impl Krylov {
+impl KrylovModel {
     pub fn new(function: &Function, settings: &NewtonSettings) -> Self {
-        let NewtonSettings { memory_mib, seed, gtol, .. } = *settings;
+        let NewtonSettings { memory_mib, seed, .. } = *settings;
         let dim = function.space.largest_share(function.dim());
         let max_products = dense_model::is_affordable(function).then_some(MOST_PRODUCTS_PER_VARIABLE * dim as u64);
         Self {
             workspace: Workspace::in_space(function.space.clone()),
             settings: StepSettings { memory_mib, seed, max_products, probe: false, ..StepSettings::default() },
-            gtol,
             loosest: 1.0,
             least_gradient: f64::INFINITY,
-            is_thorough: false,
+            uses_tightest_tolerance: false,
             was_inside: false,
             products: 0,
             costly: COSTLY.min(function.space.whole(function.dim()) as u64),
@@ -76,7 +88,8 @@ impl Krylov {
         }
     }
 
-    /// After a costly step or run, starts to precondition by the diagonal if the rows are uneven, or stops if that has not helped.
+    /// After a costly step or run, switches the diagonal preconditioner on if the Hessian's rows differ widely in size,
+    /// or off if it was on and has not helped. Does nothing if the caller has a preconditioner.
     fn review_scaling(&mut self, function: &mut Function) -> Result<()> {
         let was_scaled = self.diagonal.is_some();
         let is_costly_step = self.products > self.costly;
@@ -95,7 +108,8 @@ impl Krylov {
         Ok(())
     }
 
-    /// Runs `work` on the Hessian and its preconditioner, which is the caller's or else the diagonal.
+    /// Calls `work` with the step solver's workspace, in which the `held` variables are fixed, and with the Hessian and
+    /// the preconditioner as operators. The preconditioner is the caller's, the estimated diagonal, or none.
     fn run<T>(
         &mut self,
         function: &mut Function,
@@ -106,7 +120,7 @@ impl Krylov {
         if function.has_bounds {
             self.workspace.fix(held);
         }
-        if function.hessian == Hessian::ByDifferences {
+        if function.product_source == ProductSource::ByDifferences {
             let most = ((DIFFERENCE_VECTORS * self.dim * size_of::<f64>()) >> 20).max(DIFFERENCE_MIB);
             self.settings.memory_mib = self.settings.memory_mib.min(most);
         }
@@ -124,12 +138,14 @@ impl Krylov {
     }
 }
 
-impl Model for Krylov {
+impl Model for KrylovModel {
     fn step(&mut self, function: &mut Function, radius: f64) -> Result<Proposal> {
         let size = function.space.norm(&function.free_gradient());
-        let loosest = if self.is_thorough { TIGHTEST } else { self.loosest };
-        let of_valley = loosest.max(self.gtol / size);
-        self.settings.tol = forcing(size, self.gtol).min(of_valley).max(function.product_error().min(0.1));
+        let loosest = if self.uses_tightest_tolerance { TIGHTEST } else { self.loosest };
+        // The relative tolerance is the inexact-Newton forcing term, capped by `loosest`. The cap asks for no gradient
+        // below `gtol`, and the tolerance for no more accuracy than the products have (or than 0.1).
+        let cap = loosest.max(function.gtol / size);
+        self.settings.tol = forcing(size, function.gtol).min(cap).max(function.product_error().min(0.1));
         model::solve(self, function, radius, FACES)
     }
 
@@ -144,14 +160,14 @@ impl Model for Krylov {
         self.products = step.products;
         self.multiplier = step.multiplier.max(0.0);
         self.was_inside = !step.on_boundary;
-        Ok(FaceStep {
-            proposal: Proposal { step: step.x, decrease: step.predicted_decrease },
-            multiplier: step.multiplier,
-        })
+        let proposal = Proposal { step: step.x, decrease: step.predicted_decrease };
+        Ok(FaceStep { proposal, multiplier: step.multiplier })
     }
 
     fn test(&mut self, function: &mut Function, held: &[usize], test: SecondOrderTest) -> Result<Curvature> {
         self.forget();
+        // The caller's preconditioner speeds up the test, unless margins for finite-difference errors must be
+        // subtracted.
         let has_margins = function.space.any(&function.product_errors.margins, |margin| margin > 0.0);
         if function.has_preconditioner() && !has_margins {
             let found = self.run(function, held, |workspace, operands, settings| {
@@ -161,29 +177,21 @@ impl Model for Krylov {
                 return Ok(direction.map_or(Curvature::Passes, Curvature::Fails));
             }
         }
-        // After n products the dense test is cheaper, and it always decides.
-        let budget = if dense_model::is_affordable(function) { self.dim } else { usize::MAX };
-        curvature::by_probe(function, held, test, self.settings.seed, budget)
+        curvature::by_probe(function, held, test, self.settings.seed)
     }
 
-    fn learn(&mut self, function: &Function, _: &[f64], _: &[f64], has_moved: bool) {
-        if has_moved || function.hessian == Hessian::QuasiNewton {
+    fn update(&mut self, function: &Function, _: &[f64], _: &[f64], has_moved: bool) {
+        if has_moved || function.product_source == ProductSource::QuasiNewton {
             self.forget();
         }
         if has_moved {
             let size = function.space.norm(&function.free_gradient());
-            let is_record = size < self.least_gradient;
-
-            self.loosest = (self.loosest
-                * if is_record {
-                    1.0 / TIGHTER
-                } else if self.was_inside {
-                    TIGHTER
-                } else {
-                    1.0
-                })
-            .clamp(TIGHTEST, 1.0);
-            self.least_gradient = self.least_gradient.min(size);
+            if size < self.least_gradient {
+                self.least_gradient = size;
+                self.loosest = (self.loosest * TIGHTENING.recip()).min(1.0);
+            } else if self.was_inside {
+                self.loosest = (self.loosest * TIGHTENING).max(TIGHTEST);
+            }
         }
     }
 
@@ -191,8 +199,8 @@ impl Model for Krylov {
         self.workspace.forget_hessian();
     }
 
-    fn sharpen(&mut self) -> bool {
-        !std::mem::replace(&mut self.is_thorough, true)
+    fn increase_accuracy(&mut self) -> bool {
+        !std::mem::replace(&mut self.uses_tightest_tolerance, true)
     }
 
     fn is_dense(&self) -> bool {
@@ -200,9 +208,9 @@ impl Model for Krylov {
     }
 
     fn review_cost(&mut self, function: &mut Function) -> Result<bool> {
-        if !(self.is_thorough && dense_model::is_affordable(function)) {
+        if !(self.uses_tightest_tolerance && dense_model::is_affordable(function)) {
             self.review_scaling(function)?;
         }
-        Ok(self.products > self.dim as u64 || self.is_thorough)
+        Ok(self.products > self.dim as u64 || self.uses_tightest_tolerance)
     }
 }

@@ -1,13 +1,25 @@
 //! A trust-region Newton method that stops only at second-order points (Conn, Gould and Toint, 2000, chapter 6).
 //!
+//! At the current point x, with the gradient g, the Hessian H (or an approximation) and the radius Δ, an iteration is:
+//!
+//! ```text
+//! 1. stop if ‖g‖ ≤ gtol and H passes the second-order test
+//! 2. s ← a minimiser of the model m(s) = gᵀs + ½sᵀHs, with ‖s‖ ≤ Δ and x + s within the bounds
+//! 3. ρ ← (f(x) − f(x + s))/(−m(s)),  and  x ← x + s  if ρ > eta
+//! 4. enlarge Δ if ρ is near 1, and shrink it if ρ is small
+//! ```
+//!
+//! At a saddle point, s follows a direction of negative curvature, the *escape*.
+//!
 //! | File | Job |
 //! |---|---|
+//! | `interface` | the public types |
 //! | `function` | f and its derivatives, whichever the caller has |
-//! | `slopes`, `differences` | the gradient and the Hessian's products by differences |
-//! | `increments`, `roughness`, `calibration` | their increments, and the noise and truncation error that set those |
-//! | `model` | the step within bounds; `dense` and `krylov` hold the Hessian for few and for many variables |
-//! | `trial`, `radius` | whether a step is a gain, where f may carry noise, and how long the next may be |
-//! | `saddle`, `curvature` | the second-order test, and the way off a saddle point |
+//! | `slopes`, `differences` | the gradient and the Hessian's products by finite differences |
+//! | `increments`, `noise`, `calibration` | their increments, and the noise and truncation error that set those |
+//! | `model` | the step within bounds; `dense_model` and `krylov_model` hold H for few and for many variables |
+//! | `trial`, `radius` | the ratio ρ, where f may carry noise, and the update of Δ |
+//! | `saddle`, `curvature` | the second-order test, and the step off a saddle point |
 
 mod calibration;
 mod curvature;
@@ -18,30 +30,35 @@ mod increments;
 mod interface;
 mod krylov_model;
 mod model;
+mod noise;
 mod radius;
-mod roughness;
 mod saddle;
 mod slopes;
 mod trial;
 
 pub use interface::{Differences, Ending, Minimum, Missing, NewtonSettings, Objective, Stall};
 
-use self::dense_model::Dense;
+use self::dense_model::DenseModel;
 use self::function::{Borrowed, Function};
-use self::krylov_model::Krylov;
-use self::model::{Model, Proposal};
+use self::krylov_model::KrylovModel;
+use self::model::Model;
 use self::radius::Radius;
 use self::saddle::{Point, Saddles};
-use self::trial::Trials;
+use self::trial::{Candidate, Trials};
 use crate::certify::verdict::SecondOrderTest;
 use crate::error::Result;
 
-/// Noise and the errors of differences are measured before the run ends, and at each power of two from this iteration on.
-const LONG_RUN: u64 = 32;
-/// A function whose value or argument passes this size is taken to be unbounded below. Its square is still finite.
-const ENORMOUS: f64 = 1e100;
+/// Noise and finite-difference errors are measured at this iteration and at each later power of two (and also before
+/// the run ends).
+const FIRST_SCHEDULED_MEASUREMENT: u64 = 32;
+/// f is taken to be unbounded below once f(x) < −UNBOUNDED_SIZE or the radius exceeds UNBOUNDED_SIZE. The square of
+/// this size is still finite.
+const UNBOUNDED_SIZE: f64 = 1e100;
 
-/// Finds a local minimum from `start`, which is first moved within the bounds. It does not stop at a saddle point.
+/// Finds a local minimum of the smooth function `f`, within the bounds in `settings`, by a trust-region Newton method.
+///
+/// The run begins at the point within the bounds that is nearest `start`. It does not stop at a saddle point, but
+/// leaves it along negative curvature. A run that fails to converge is not an error, so check [`Minimum::ending`].
 ///
 /// ```
 /// use ballqp::{Ending, Failure, Objective};
@@ -69,7 +86,8 @@ const ENORMOUS: f64 = 1e100;
 /// ```
 ///
 /// # Errors
-/// If the settings cannot be used, the bounds cross, a callback fails, or f or a derivative is not finite at the start.
+/// If a setting is out of range, a lower bound exceeds its upper bound, a callback fails, or f or a derivative is not
+/// finite at the start.
 pub fn minimize(
     f: &mut (impl Objective + ?Sized),
     start: impl AsRef<[f64]>,
@@ -81,45 +99,47 @@ pub fn minimize(
     Ok(Minimum { ending: function.space.finish(ending)?, ..function.at })
 }
 
-/// The state of one run.
+/// The state of one run of the trust-region Newton method.
 struct Newton<'r, 'f> {
+    /// The caller's function, with the current point and its value and gradient.
     function: &'r mut Function<'f>,
     settings: &'r NewtonSettings,
+    /// The quadratic model of f, which holds the Hessian and computes the steps.
     model: Box<dyn Model>,
+    /// The second-order test, and the direction of negative curvature that it last found.
     saddles: Saddles,
+    /// The acceptance test for steps, and the counts that detect a stall.
     trials: Trials,
     radius: Radius,
+    /// Whether `recover_from_stall` has already been called in this run.
     has_stalled_before: bool,
 }
 
-/// A step that the model expects to lower f.
-struct Candidate {
-    proposal: Proposal,
-    length: f64,
-    /// The point that it leads to.
-    x: Vec<f64>,
-}
-
 impl<'r, 'f> Newton<'r, 'f> {
+    /// Starts a run, with a dense model for few variables and a Krylov model for many.
     fn new(function: &'r mut Function<'f>, settings: &'r NewtonSettings) -> Self {
         let model: Box<dyn Model> = match (dense_model::is_preferred(function), function.has_tiny_variable()) {
-            (true, false) => Box::<Dense>::default(),
-            // Secant updates would lend a tiny variable's huge curvature to the others.
-            (true, true) => Box::new(Dense::thorough()),
-            (false, _) => Box::new(Krylov::new(function, settings)),
+            (true, false) => Box::<DenseModel>::default(),
+            // Secant updates would spread a tiny variable's huge curvature to the other variables, so form each
+            // Hessian.
+            (true, true) => Box::new(DenseModel::with_whole_hessians()),
+            (false, _) => Box::new(KrylovModel::new(function, settings)),
         };
         let saddles = Saddles::new(SecondOrderTest::new(settings.gtol, settings.curvature_tol));
-        let (trials, radius) = (Trials::new(settings.eta), Radius::new(settings));
-        Self { function, settings, model, saddles, trials, radius, has_stalled_before: false }
+        let trials = Trials::new(settings.eta);
+        Self { function, settings, model, saddles, trials, radius: Radius::new(settings), has_stalled_before: false }
     }
 
-    /// The main loop. A pass that makes no iteration has used up a measurement or a remedy, and each point has only a few.
+    /// The main loop, with the four steps of the module's header. It ends, since a pass that counts no iteration uses
+    /// up a measurement or a remedy for a stall, and each point has only a few of those.
     fn run(mut self) -> Result<Ending> {
-        // With f alone, the increments were checked with the first gradient.
+        // A tiny variable's first finite-difference increment may be far too wide, so check the increments now. If the
+        // caller gives no gradient, they were already checked along with the first gradient.
         if self.function.has_gradient && self.function.has_tiny_variable() {
             self.measure_errors()?;
         }
         loop {
+            // 1. Test for convergence, with derivatives whose errors have been measured.
             if self.is_measurement_due() {
                 self.measure_errors()?;
             }
@@ -133,44 +153,61 @@ impl<'r, 'f> Newton<'r, 'f> {
             if self.function.at.iterations >= self.iteration_limit() {
                 return Ok(Ending::IterationLimit);
             }
+
+            // 2. Minimise the model within the trust region. If that gives no step, try the remedies for a stall.
             let Some(candidate) = self.propose_step()? else {
                 let has_recovered = self.recover_from_stall()?;
                 if has_recovered {
                     continue;
                 }
-                let cause = if self.is_stationary() { Stall::Undecided } else { self.trials.stall() };
+                let cause = if self.is_stationary() { Stall::Undecided } else { self.trials.stall_cause() };
                 return Ok(self.stall(cause));
             };
-            self.try_step(candidate)?;
-            let is_cancelled = self.function.report_iteration()?.is_break();
+
+            // 3. Accept or reject the step, by the ratio of the actual to the predicted decrease.
+            let outcome = self.trials.try_step(&mut *self.model, self.function, candidate)?;
+            if outcome.has_moved {
+                self.saddles.forget_escape();
+            }
+
+            // 4. Update the trust region's radius from that ratio.
+            self.radius.update(&outcome);
+
+            let is_cancelled = self.function.finish_iteration()?.is_break();
             if is_cancelled {
                 return Ok(Ending::Cancelled);
             }
-            if self.function.at.objective < -ENORMOUS || self.radius.length > ENORMOUS {
+            let is_unbounded = self.function.at.objective < -UNBOUNDED_SIZE || self.radius.length > UNBOUNDED_SIZE;
+            if is_unbounded {
                 return Ok(Ending::Unbounded);
             }
         }
     }
 
+    /// The setting `max_iterations`, or its default max(200n, 1000) for n variables on all ranks together.
     fn iteration_limit(&self) -> u64 {
         let n = self.function.space.whole(self.function.dim());
         self.settings.max_iterations.unwrap_or((200 * n as u64).max(1000))
     }
 
+    /// Whether ‖∇f‖ ≤ `gtol` at the current point, leaving out the variables that are pressed against a bound.
     fn is_stationary(&self) -> bool {
         self.saddles.test.is_stationary(self.function.space.norm(&self.function.free_gradient()))
     }
 
+    /// Whether to measure the derivatives' errors now: at iterations 32, 64, 128…, and where the run may be about to
+    /// end.
     fn is_measurement_due(&self) -> bool {
         let iterations = self.function.at.iterations;
-        let is_scheduled = iterations >= LONG_RUN && iterations.is_power_of_two();
+        let is_scheduled = iterations >= FIRST_SCHEDULED_MEASUREMENT && iterations.is_power_of_two();
         let may_end = self.is_stationary() && !self.saddles.has_escape();
         is_scheduled || may_end
     }
 
-    /// Measures the noise and the errors of differences, once in an iteration, and tells whether the derivatives have changed.
+    /// Measures the noise and the finite-difference errors, at most once an iteration. Returns whether that changed the
+    /// derivatives, in which case the model's Hessian is discarded.
     fn measure_errors(&mut self) -> Result<bool> {
-        let has_new_noise = self.function.measure_roughness()?;
+        let has_new_noise = self.function.measure_noise()?;
         let has_new_increments = self.function.calibrate_products(self.saddles.test)?;
         let has_changed = has_new_noise || has_new_increments;
         if has_changed {
@@ -180,7 +217,8 @@ impl<'r, 'f> Newton<'r, 'f> {
         Ok(has_changed)
     }
 
-    /// Tests the Hessian at the present point. The first step off a saddle gets at least the first radius.
+    /// Applies the second-order test at the current point. Before the first step off a saddle point, the radius is
+    /// raised to at least its initial value.
     fn examine_curvature(&mut self) -> Result<Point> {
         let point = self.saddles.examine(&mut *self.model, self.function)?;
         if self.saddles.has_untried_escape() {
@@ -189,15 +227,16 @@ impl<'r, 'f> Newton<'r, 'f> {
         Ok(point)
     }
 
-    /// The step off a saddle, or else the model's. `None` if it promises nothing, or if the last steps have made no progress.
+    /// Computes the step to try: along negative curvature at a saddle point, and otherwise the model's minimiser.
+    /// `None` means a stall: the step predicts no decrease or does not change x, or recent steps have made no progress.
     fn propose_step(&mut self) -> Result<Option<Candidate>> {
         if self.trials.has_stalled() {
             return Ok(None);
         }
         let function = &mut *self.function;
-        let is_wasteful = self.model.review_cost(function)?;
-        if is_wasteful && dense_model::is_affordable(function) {
-            self.model = Box::new(Dense::thorough());
+        let is_dense_cheaper = self.model.review_cost(function)?;
+        if is_dense_cheaper && dense_model::is_affordable(function) {
+            self.model = Box::new(DenseModel::with_whole_hessians());
         }
         let mut proposal = match self.saddles.step(function, self.radius.length)? {
             Some(escape) => escape,
@@ -205,43 +244,34 @@ impl<'r, 'f> Newton<'r, 'f> {
         };
         let space = &function.space;
         let length = space.norm(&proposal.step).min(self.settings.max_radius);
+        // The step may overshoot the trust region a little, but never `max_radius`.
         if length == self.settings.max_radius {
             space.normalize(&mut proposal.step);
             space.scale(&mut proposal.step, length);
         }
         let x = function.moved(1.0, &proposal.step);
         let is_step = proposal.decrease > 0.0 && space.distance(&x, &function.at.x) > 0.0;
-        Ok(is_step.then_some(Candidate { proposal, length, x }))
+        Ok(is_step.then_some(Candidate { x, length, predicted: proposal.decrease }))
     }
 
-    /// One iteration: moves to the candidate if f falls enough, and updates the radius.
-    fn try_step(&mut self, Candidate { proposal, length, x }: Candidate) -> Result<()> {
-        let outcome = self.trials.try_step(&mut *self.model, self.function, &proposal, x)?;
-        self.function.at.iterations += 1;
-        self.radius.update(length, &outcome);
-        if outcome.has_moved {
-            self.saddles.forget_escape();
-        }
-        Ok(())
-    }
-
-    /// Applies the remedies for a stall that are left, and tells whether there was one.
+    /// Applies the remedies for a stall that are not yet used up, such as more accurate steps and derivatives. Returns
+    /// whether any applied, so that the run can go on.
     fn recover_from_stall(&mut self) -> Result<bool> {
-        let has_finer_steps = self.model.sharpen();
-        let has_finer_products = self.function.sharpen();
+        let has_finer_steps = self.model.increase_accuracy();
+        let has_finer_products = self.function.increase_product_accuracy();
         let has_new_derivatives = self.measure_errors()?;
         let is_first_stall = !self.has_stalled_before;
         self.has_stalled_before = true;
         if is_first_stall {
-            // The radius may have collapsed on the errors of a rough model, or on the rounding in one stiff variable.
+            // The radius may have collapsed from an inexact model's errors, or from rounding in one stiff variable.
             self.radius.restore_first();
         }
         if has_finer_products || has_new_derivatives {
             self.saddles.forget_escape();
         }
         let mut has_recovered = is_first_stall || has_finer_steps || has_finer_products || has_new_derivatives;
-        // The gradient may be all rounding error at a saddle point too.
-        if !has_recovered && self.trials.stall() == Stall::Noise {
+        // A point whose gradient is all rounding error may be a saddle point, so test the Hessian before giving up.
+        if !has_recovered && self.trials.stall_cause() == Stall::Noise {
             let is_new_point = self.saddles.note_stall(self.function.at.objective);
             if is_new_point {
                 has_recovered = self.examine_curvature()? == Point::Saddle;
@@ -249,12 +279,13 @@ impl<'r, 'f> Newton<'r, 'f> {
         }
         if has_recovered {
             self.model.forget();
-            self.trials.renew_patience();
+            self.trials.reset_idle_count();
             self.radius.restore_last_good();
         }
         Ok(has_recovered)
     }
 
+    /// Records the cause of a stall in the result, and returns [`Ending::Stalled`].
     fn stall(&mut self, cause: Stall) -> Ending {
         self.function.at.stall = Some(cause);
         Ending::Stalled

@@ -1,159 +1,189 @@
-//! Trying a step, where f may carry noise.
+//! The acceptance test for a step s, where f may carry noise, and the detection of a stall.
 //!
-//! A decrease that the noise would hide is taken from the gradients at both ends, by the trapezoid rule. Noise beyond rounding
-//! is suspected when those agree with the model and the values do not, and is then measured at a far shorter step.
+//! A decrease is *hidden* if it is too small to show above the noise in f. It is then computed from the gradients at
+//! both ends by the trapezoid rule, −½sᵀ(∇f(x) + ∇f(x + s)). Noise beyond rounding is suspected when that agrees with
+//! the model and the values do not, and is then measured at a far shorter step.
 
-use super::function::{Function, Hessian};
+use super::function::{Function, ProductSource};
 use super::interface::Stall;
-use super::model::{Model, Proposal};
+use super::model::Model;
 use crate::certify::rounding::function_rounding;
 use crate::error::Result;
 use crate::linalg::vector;
 
-/// A decrease below this many times the noise is hidden by it.
-const HIDDEN: f64 = 10.0;
-/// The point is rounded once, which is this share of the roundings in f.
+/// A predicted decrease, or a gradient's norm, is hidden by its noise if it is below this many times that noise.
+const NOISE_MULTIPLE: f64 = 10.0;
+/// The weight of |x|ᵀ|∇f| beside |f| in the estimate of f's rounding error. The point x is rounded once, while
+/// `function_rounding` allows for ten roundings.
 const POINT_SHARE: f64 = 0.1;
-/// The gradients agree with the model when they are within this share.
-const AGREES: f64 = 0.5;
-/// Noise is measured at this share of the step. A wrong gradient then errs by as much less, and noise by this share at least.
-const SHORT: f64 = 1.0 / 32.0;
-const PERSISTS: f64 = 1.0 / 8.0;
-/// Noise often falls with f, so its estimate fades by this factor after each step that shows less.
-const FADING: f64 = 0.9;
-/// The run has stalled after this many hidden steps in a row that do not lower the gradient to this share of its least.
-const PATIENCE: u32 = 15;
-const RECORD: f64 = 0.9;
-/// This many plain refusals, and no plain decrease since, are not bad luck.
-const REFUSALS: u32 = 8;
+/// The gradients agree with the model if the trapezoid rule's decrease is within this fraction of the predicted one,
+/// and their change over the step s is within this fraction of ‖∇f‖ of the model's Hs.
+const AGREEMENT: f64 = 0.5;
+/// Noise in f is measured at this fraction of the step. There, the error from a wrong gradient shrinks by the same
+/// factor, but noise does not.
+const SHORT_STEP: f64 = 1.0 / 32.0;
+/// A discrepancy between f and its gradients is noise if at least this fraction of it remains at a far shorter step.
+const PERSISTENT_SHARE: f64 = 1.0 / 8.0;
+/// Noise often falls with f, so each accepted step that shows less noise may lower the estimate by this factor.
+const NOISE_DECAY: f64 = 0.9;
+/// The run has stalled after this many steps without progress whose decrease is hidden by noise.
+const MOST_IDLE_STEPS: u32 = 15;
+/// A step whose decrease is hidden by noise still counts as progress if it takes ‖∇f‖ below this fraction of its value
+/// at the last progress.
+const GRADIENT_REDUCTION: f64 = 0.9;
+/// A stall is blamed on non-finite values if one occurred within this many trials, or else on wrong derivatives if this
+/// many steps were rejected since f last fell by more than its noise.
+const DIAGNOSIS_TRIALS: u32 = 8;
 
-/// What came of a step.
+/// A step that the model expects to lower f, ready to be tried.
+pub(super) struct Candidate {
+    /// The trial point: the current point plus the step.
+    pub x: Vec<f64>,
+    /// The Euclidean length of the step.
+    pub length: f64,
+    /// The decrease of f that the model predicts for the step. It is positive.
+    pub predicted: f64,
+}
+
+/// The result of trying one step.
 pub(super) struct Outcome {
-    /// The decrease over the predicted one.
+    /// The Euclidean length of the step that was tried.
+    pub length: f64,
+    /// The ratio ρ = (actual decrease)/(predicted decrease). It is −∞ if f or ∇f is not finite at the trial point.
     pub ratio: f64,
+    /// Whether the step was accepted, so that the trial point is now the current point.
     pub has_moved: bool,
 }
 
+/// The acceptance test for steps, with its estimate of the noise in f and the counts that detect a stall.
 pub(super) struct Trials {
-    /// A step is accepted at a ratio above this.
+    /// A step is accepted if (actual decrease)/(predicted decrease) exceeds this.
     eta: f64,
-    /// In f, as last measured.
+    /// The estimated absolute noise in a value of f. Zero until noise beyond rounding has been measured.
     noise: f64,
-    least_gradient: f64,
+    /// The norm of the free gradient after the last step that counted as progress.
+    reference_gradient: f64,
+    /// The number of steps since the last progress whose decrease was hidden by noise.
     idle: u32,
-    refusals: u32,
-    /// Trials since the last at which f or its gradient was not finite.
+    /// The number of steps rejected for a reason other than noise, since f last fell by more than its noise.
+    rejections: u32,
+    /// The number of trials since f or its gradient was last not finite. `u32::MAX` if that has never happened.
     since_undefined: u32,
 }
 
 impl Trials {
     pub fn new(eta: f64) -> Self {
-        Self { eta, noise: 0.0, least_gradient: f64::INFINITY, idle: 0, refusals: 0, since_undefined: u32::MAX }
+        Self { eta, noise: 0.0, reference_gradient: f64::INFINITY, idle: 0, rejections: 0, since_undefined: u32::MAX }
     }
 
+    /// Whether so many steps have been lost in noise, with no progress, that the run has stalled.
     pub fn has_stalled(&self) -> bool {
-        self.idle >= PATIENCE
+        self.idle >= MOST_IDLE_STEPS
     }
 
-    pub fn renew_patience(&mut self) {
+    /// Restarts the count of steps without progress, after a remedy for a stall.
+    pub fn reset_idle_count(&mut self) {
         self.idle = 0;
     }
 
-    pub fn stall(&self) -> Stall {
-        match (self.since_undefined < REFUSALS, self.refusals >= REFUSALS) {
+    /// The likeliest cause of a stall, judged from the recent trials.
+    pub fn stall_cause(&self) -> Stall {
+        match (self.since_undefined < DIAGNOSIS_TRIALS, self.rejections >= DIAGNOSIS_TRIALS) {
             (true, _) => Stall::Undefined,
             (false, true) => Stall::Mismatch,
             (false, false) => Stall::Noise,
         }
     }
 
-    /// Evaluates f at x, the end of the step, and moves there if that is a gain.
-    pub fn try_step(
-        &mut self,
-        model: &mut dyn Model,
-        function: &mut Function,
-        proposal: &Proposal,
-        x: Vec<f64>,
-    ) -> Result<Outcome> {
+    /// Evaluates f at the trial point, and moves there if (actual decrease)/(predicted decrease) > `eta`. It also
+    /// passes the change in the gradient to the model, or to the caller's quasi-Newton update.
+    pub fn try_step(&mut self, model: &mut dyn Model, function: &mut Function, trial: Candidate) -> Result<Outcome> {
+        let Candidate { x, length, predicted } = trial;
         let space = &function.space.clone();
         let step = vector::add_scaled(&x, -1.0, &function.at.x);
         let value = function.value(&x)?;
         self.since_undefined = self.since_undefined.saturating_add(1);
         let decrease = function.at.objective - value;
-        let predicted = proposal.decrease;
 
-        let terms =
-            function.at.objective.abs() + POINT_SHARE * space.dot_magnitudes(&function.at.x, &function.free_gradient());
-        let rounding = function_rounding(terms);
-        let is_hidden = |noise: f64| predicted < HIDDEN * noise.max(rounding) && decrease > -2.0 * noise.max(rounding);
-        let is_wanted =
-            function.has_gradient || self.refusals > 0 || decrease > self.eta * predicted || is_hidden(self.noise);
-        let gradient = (value.is_finite() && is_wanted).then(|| function.gradient(&x)).transpose()?;
+        // The rounding error in f is about 10ε|f| from its evaluation, plus ε|x|ᵀ|∇f| from rounding x.
+        let sensitivity = space.dot_magnitudes(&function.at.x, &function.free_gradient());
+        let rounding = function_rounding(function.at.objective.abs() + POINT_SHARE * sensitivity);
+        // The decrease is hidden if the prediction is of the order of the noise, and f rose by under twice the noise.
+        let is_hidden =
+            |noise: f64| predicted < NOISE_MULTIPLE * noise.max(rounding) && decrease > -2.0 * noise.max(rounding);
+        // A gradient by differences costs 2n values, so it is skipped at the first step that plainly fails.
+        let needs_gradient =
+            function.has_gradient || self.rejections > 0 || decrease > self.eta * predicted || is_hidden(self.noise);
+        let gradient = (value.is_finite() && needs_gradient).then(|| function.gradient(&x)).transpose()?;
         let Some(gradient) = gradient.filter(|gradient| space.all_finite(gradient)) else {
-            self.refusals += 1;
-            if !is_wanted && value.is_finite() {
-                return Ok(Outcome { ratio: decrease / predicted, has_moved: false });
+            self.rejections += 1;
+            if !needs_gradient && value.is_finite() {
+                return Ok(Outcome { length, ratio: decrease / predicted, has_moved: false });
             }
             self.since_undefined = 0;
-            return Ok(Outcome { ratio: f64::NEG_INFINITY, has_moved: false });
+            return Ok(Outcome { length, ratio: f64::NEG_INFINITY, has_moved: false });
         };
         let change = vector::add_scaled(&gradient, -1.0, &function.at.gradient);
+        // The decrease by the trapezoid rule: −sᵀg − ½sᵀy, for the step s and the change y in the gradient g.
         let by_gradients = -space.dot(&step, &function.at.gradient) - 0.5 * space.dot(&step, &change);
-        let miss = (decrease - by_gradients).abs();
+        let mismatch = (decrease - by_gradients).abs();
 
-        let is_suspect = decrease <= self.eta * predicted && (by_gradients - predicted).abs() < AGREES * predicted;
+        // Suspect noise in f if its values reject a step whose decrease the gradients confirm.
+        let is_quasi_newton = function.product_source == ProductSource::QuasiNewton;
+        let is_suspect = decrease <= self.eta * predicted && (by_gradients - predicted).abs() < AGREEMENT * predicted;
         if is_suspect && !is_hidden(self.noise) {
-            self.noise = self.noise.max(2.0 * measure_noise(model, function, &step, &change, miss)?);
+            let image = if is_quasi_newton { change.clone() } else { model.product(function, &step)? };
+            self.noise = self.noise.max(2.0 * noise_in_step(function, &step, &change, &image, mismatch)?);
         }
+        // ρ = (actual decrease)/(predicted decrease), where the gradients give a decrease that the noise hides.
         let noise = self.noise.max(rounding);
         let ratio = if is_hidden(noise) { by_gradients / predicted } else { decrease / predicted };
         let has_moved = ratio > self.eta;
-        if function.hessian == Hessian::QuasiNewton {
+        if is_quasi_newton {
             function.update_hessian(&step, &change)?;
         }
         if has_moved {
-            self.noise = self.noise.min((FADING * self.noise).max(2.0 * miss));
+            self.noise = self.noise.min((NOISE_DECAY * self.noise).max(2.0 * mismatch));
             function.at.x = x;
             function.at.objective = value;
             function.at.gradient = gradient;
         }
-        model.learn(function, &step, &change, has_moved);
-        self.count(function, has_moved, predicted < HIDDEN * noise && decrease <= noise);
-        Ok(Outcome { ratio, has_moved })
+        model.update(function, &step, &change, has_moved);
+        let is_within_noise = predicted < NOISE_MULTIPLE * noise && decrease <= noise;
+        self.record_progress(function, has_moved, is_within_noise);
+        Ok(Outcome { length, ratio, has_moved })
     }
 
-    fn count(&mut self, function: &Function, has_moved: bool, is_hidden: bool) {
+    /// Updates the counts that detect a stall, after a step that was accepted if `has_moved`, and whose predicted and
+    /// actual decreases were lost in the noise of f if `is_within_noise`.
+    fn record_progress(&mut self, function: &Function, has_moved: bool, is_within_noise: bool) {
         let size = function.space.norm(&function.free_gradient());
-        let is_hidden = is_hidden || size < HIDDEN * function.roughness.in_gradient;
-        if has_moved && (!is_hidden || size < RECORD * self.least_gradient) {
-            self.least_gradient = size;
+        let is_hidden = is_within_noise || size < NOISE_MULTIPLE * function.noise.in_gradient;
+        if has_moved && (!is_hidden || size < GRADIENT_REDUCTION * self.reference_gradient) {
+            self.reference_gradient = size;
             self.idle = 0;
-            self.refusals *= u32::from(is_hidden);
+            self.rejections *= u32::from(is_hidden);
         } else if is_hidden {
             self.idle += 1;
         } else {
-            self.refusals += 1;
+            self.rejections += 1;
         }
     }
 }
 
-/// The noise in a value that misses the model by `miss` at the end of the step. Zero if there is another cause.
-fn measure_noise(
-    model: &mut dyn Model,
-    function: &mut Function,
-    step: &[f64],
-    change: &[f64],
-    miss: f64,
-) -> Result<f64> {
+/// Estimates the noise in f, after f's decrease over `step` differed by `mismatch` from the trapezoid rule's.
+/// Returns zero if the cause is not noise. `change` is the gradient's change over the step, and `image` is the model's
+/// prediction Hs of that change.
+fn noise_in_step(function: &mut Function, step: &[f64], change: &[f64], image: &[f64], mismatch: f64) -> Result<f64> {
     let space = &function.space.clone();
-    let image =
-        if function.hessian == Hessian::QuasiNewton { change.to_vec() } else { model.product(function, step)? };
-    if space.distance(change, &image) > AGREES * space.norm(&function.at.gradient) {
+    if space.distance(change, image) > AGREEMENT * space.norm(&function.at.gradient) {
         return Ok(0.0);
     }
-    let rise = function.value(&function.moved(SHORT, step))? - function.at.objective;
-    let predicted = SHORT * (space.dot(step, &function.at.gradient) + 0.5 * SHORT * space.dot(step, change));
-    let short_miss = (rise - predicted).abs();
-    // A value in single precision may not change at all.
-    Ok(if rise == 0.0 || (PERSISTS * miss..f64::INFINITY).contains(&short_miss) { miss.max(short_miss) } else { 0.0 })
+    let rise = function.value(&function.moved(SHORT_STEP, step))? - function.at.objective;
+    // f(x + ts) − f(x) ≈ t·sᵀg + ½t²·sᵀy, for t = SHORT_STEP and the change y in the gradient g.
+    let predicted = SHORT_STEP * (space.dot(step, &function.at.gradient) + 0.5 * SHORT_STEP * space.dot(step, change));
+    let short_mismatch = (rise - predicted).abs();
+    // A value of f in single precision may not change at all over the short step, which is noise too.
+    let is_noise = rise == 0.0 || (PERSISTENT_SHARE * mismatch..f64::INFINITY).contains(&short_mismatch);
+    Ok(if is_noise { mismatch.max(short_mismatch) } else { 0.0 })
 }
