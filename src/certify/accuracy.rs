@@ -1,103 +1,111 @@
 //! The accuracy that the caller wants, and what an iteration must reach to deliver it.
 
-/// The share of `tol` that a method aims at, leaving room for its norm correction and for rounding.
+/// A method iterates until its relative residual ≤ TOL_SHARE·tol. The rest of `tol` is left for correcting the point's
+/// norm, and for rounding.
 const TOL_SHARE: f64 = 0.5;
-/// The share of `gap` that one face may use up.
+/// The solve on one face (a set of active constraints) may leave an error ≤ GAP_SHARE·(allowed gap) in the value.
 const GAP_SHARE: f64 = 0.5;
 
-/// The accuracy that is wanted, in terms of the whole problem's scales.
+/// The caller's tolerances, and the scales of the whole problem that they are relative to.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Accuracy {
+    /// The relative tolerance on the stationarity residual: ‖ρ‖ ≤ tol·max(gradient_scale, ‖gradient at the point‖).
     pub tol: f64,
+    /// The relative tolerance on the optimality gap: value − lower bound ≤ gap·size(value).
     pub gap: f64,
+    /// The absolute tolerance on the optimality gap: value − lower bound ≤ abs_gap is enough too.
     pub abs_gap: f64,
-    /// What a residual is relative to, unless the gradient at the point is longer.
+    /// The gradient norm that a residual is relative to, unless the gradient at the point is longer.
     pub gradient_scale: f64,
-    /// ‖a‖.
+    /// The norm ‖a‖ of the objective's linear term.
     pub linear_length: f64,
-    /// The values that a gap's scale is measured from: where the objective is zero, where it equals its constant, and
-    /// at the centre.
+    /// Three values of the scaled objective: where the caller's objective is zero, where it equals its constant, and at
+    /// the enclosing ball's centre. A gap is relative to the distance from the point's value to the nearest of them.
     pub references: [f64; 3],
     pub length: Length,
 }
 
-/// The shortest length that a problem has, its objective apart.
+/// The source of a problem's shortest length scale, apart from its quadratic objective.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Length {
-    /// By its constraints, zeros apart.
+    /// The shortest nonzero length that the constraints state, such as a radius.
     Stated(f64),
-    /// A cubic term of this weight turns each curvature into a length.
+    /// The weight σ of a cubic term (σ/3)‖x‖³, which turns a curvature λ into the length λ/σ.
     Cubic(f64),
 }
 
 impl Accuracy {
-    /// The accuracy for one region around the origin, with no constant.
+    /// The accuracy for an objective with no constant, in one region centred at the origin. `linear_length` is ‖a‖.
     pub fn centred(tol: f64, gap: f64, linear_length: f64, length: Length) -> Self {
         Self { tol, gap, abs_gap: 0.0, gradient_scale: linear_length, linear_length, references: [0.0; 3], length }
     }
 
-    /// What the gap is relative to, at a point of this value. Neither a constant nor a moved origin can inflate it.
+    /// The scale that a gap is relative to at a point of objective `value`: the least |value − reference| over the
+    /// three `references`. Neither a constant nor a moved origin can inflate it.
     pub fn size(&self, value: f64) -> f64 {
         self.references.iter().fold(f64::INFINITY, |least, reference| least.min((value - reference).abs()))
     }
 
-    /// The gap that is enough at a point of this value, rounding apart.
+    /// The largest acceptable gap at a point of objective `value`, rounding apart: max(gap·size(value), abs_gap).
     pub fn allowed_gap(&self, value: f64) -> f64 {
         (self.gap * self.size(value)).max(self.abs_gap)
     }
-}
 
-/// What is known of an iterate.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Estimate {
-    pub multiplier: f64,
-    /// μ + θ, where θ is the best upper bound on λ₁.
-    pub shift: f64,
-    pub length: f64,
-    /// ½xᵀAx + gᵀx.
-    pub value: f64,
-}
-
-/// The accuracy at which work on an iterate may end.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Criterion {
-    pub residual: f64,
-    /// The error allowed in the value.
-    pub error: f64,
-    diameter: f64,
-    multiplier: f64,
-}
-
-impl Accuracy {
-    /// `rounding` is ε‖A‖, below which no residual of a unit vector is asked for.
+    /// The stopping criterion for the iterate `at` in a ball or on a sphere of `radius`. `rounding` is ε‖A‖, and no
+    /// residual below ε‖A‖‖x‖ is asked for.
     pub fn criterion(&self, at: Estimate, radius: f64, rounding: f64) -> Criterion {
-        let Accuracy { tol, gradient_scale, .. } = *self;
         let diameter = 2.0 * radius.max(at.length);
         let error = GAP_SHARE * self.allowed_gap(at.value);
-        let for_tol = TOL_SHARE * tol * gradient_scale.max(at.multiplier.abs() * at.length);
-        // Either of the two bounds in `error_bound` then takes only a part of the error.
+        let for_tol = TOL_SHARE * self.tol * self.gradient_scale.max(at.multiplier.abs() * at.length);
+        // `error_bound` then uses only part of the error: ‖ρ‖·diameter ≤ error/4, or ‖ρ‖²/(2·shift) ≤ error/20.
         let for_gap = (0.25 * error / diameter).max((0.1 * error).sqrt() * at.shift.max(0.0).sqrt());
-        Criterion {
-            residual: for_tol.min(for_gap).max(rounding * at.length),
-            error,
-            diameter,
-            multiplier: at.multiplier,
-        }
+        let residual = for_tol.min(for_gap).max(rounding * at.length);
+        Criterion { residual, error, diameter, multiplier: at.multiplier }
     }
 }
 
-/// The accuracy at which work on the lowest eigenpair may end.
+/// The scalars of an iterate x that its stopping criterion depends on.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Estimate {
+    /// The iterate's multiplier μ in (A + μI)x = −g.
+    pub multiplier: f64,
+    /// An estimate μ + θ of the lowest eigenvalue of A + μI, where θ is the best upper bound on λ₁.
+    pub shift: f64,
+    /// The norm ‖x‖ of the iterate.
+    pub length: f64,
+    /// The objective's value ½xᵀAx + gᵀx at the iterate.
+    pub value: f64,
+}
+
+/// The stopping criterion of an iteration on one ball or sphere: the residual and the error in the value that are
+/// acceptable.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Criterion {
+    /// The largest acceptable norm of the residual (A + μI)x + g.
+    pub residual: f64,
+    /// The largest acceptable gap between the iterate's value and the lower bound.
+    pub error: f64,
+    /// An upper bound on the distance from the iterate to the minimiser: 2·max(radius, ‖x‖).
+    diameter: f64,
+    /// The iterate's multiplier μ in (A + μI)x = −g.
+    multiplier: f64,
+}
+
+/// The stopping criterion of an iteration for the lowest eigenpair (θ, v).
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct EigenCriterion {
-    /// Of the unit vector.
+    /// The largest acceptable residual ‖Av − θv‖ of the unit eigenvector v.
     pub residual: f64,
-    /// How far under the value the floor may lie.
+    /// The largest acceptable distance from the Ritz value θ down to the proved lower bound on λ₁.
     pub slack: f64,
 }
 
 impl Criterion {
-    /// The floor under λ₁ that keeps `error_bound` within the aim, for a point with this residual.
+    /// The lower bound on λ₁ that must be proved so that `error_bound` ≤ `self.error`, at a point whose residual has
+    /// the norm `residual`.
     pub fn floor(&self, residual: f64) -> f64 {
+        // Solve error_bound = error for the curvature κ = λ₁ + μ. With the diameter δ, the bound is ‖ρ‖δ − ½κδ² if ‖ρ‖δ
+        // ≤ 2·error, and ‖ρ‖²/(2κ) otherwise.
         let linear = residual * self.diameter;
         let curvature = if linear <= 2.0 * self.error {
             2.0 * (linear - self.error) / self.diameter / self.diameter
@@ -107,19 +115,21 @@ impl Criterion {
         if self.diameter > 0.0 { curvature - self.multiplier } else { -self.multiplier }
     }
 
-    /// As [`Self::floor`], but no nearer the lowest Ritz value than half the shift, the slack, or `closest` allows. A floor
-    /// below `least` is of no use.
+    /// The lower bound on λ₁ that an iteration should try to prove: [`Self::floor`], lowered to lie at least
+    /// max(min(shift/2, slack), `closest`) below `ritz_value`. A bound below `least` is of no use, so the result is at
+    /// least min(`least`, ritz_value − closest).
     pub fn provable_floor(&self, residual: f64, ritz_value: f64, shift: f64, closest: f64, least: f64) -> f64 {
         let margin = (0.5 * shift).min(self.slack()).max(closest);
         self.floor(residual).min(ritz_value - margin).max(least.min(ritz_value - closest))
     }
 
-    /// What the lowest eigenpair must reach, if its vector is to make up the whole radius.
+    /// The criterion for the lowest eigenpair (θ, v) in the hard case, where v may make up the whole radius r: r·‖Av −
+    /// θv‖ ≤ ¼·`self.residual`.
     pub fn for_eigenpair(&self) -> EigenCriterion {
         EigenCriterion { residual: 0.25 * self.residual / (0.5 * self.diameter), slack: self.slack() }
     }
 
-    /// How far under λ₁ the floor may lie, when the shift is zero.
+    /// How far below λ₁ its proved lower bound may lie when A + μI is singular: error/diameter².
     pub fn slack(&self) -> f64 {
         self.error / self.diameter / self.diameter
     }

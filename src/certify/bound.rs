@@ -1,41 +1,46 @@
-//! Lower bounds from a point, its residual ρ, and a floor under λ₁.
+//! Lower bounds on the optimum from a point x, its residual ρ = (A + μI)x + g, and a floor (a proved lower bound) under
+//! λ₁.
 
-/// With λ₁ above −μ times this, the cubic term outweighs the negative curvature. See [`cubic_diameter`].
+/// If λ₁ ≥ −CUBIC_FLOOR·μ, the cubic term outweighs the negative curvature far from the step. See [`cubic_diameter`].
 pub(crate) const CUBIC_FLOOR: f64 = 1.08;
 
-/// ρᵀK⁻¹ρ is raised by this factor. At a poor point it is nearly all of the value, and their difference would be noise.
+/// A safety factor on ρᵀK⁻¹ρ in [`factor_bound`]. At a poor point that term is nearly all of the value, so without the
+/// factor their difference, the lower bound, would be rounding error.
 const ENERGY_MARGIN: f64 = 1.01;
 
-/// What a bound needs to know of a point.
+/// The data of a nearly stationary point from which a lower bound on the optimum is computed.
 #[derive(Clone, Copy)]
 pub(crate) struct Stationarity<'s> {
-    /// ρ, the gradient of the Lagrangian, in the subspace.
+    /// The gradient ρ of the Lagrangian at the point, projected on the null space of the active constraints.
     pub kkt_residual: &'s [f64],
-    /// μ: the Lagrangian's Hessian is A + μI.
+    /// The multiplier μ for which the Lagrangian's Hessian is A + μI.
     pub multiplier: f64,
-    /// No point that competes is farther from this one.
+    /// An upper bound on the distance from the point to any point that could be better.
     pub diameter: f64,
 }
 
-/// As [`error_bound`], from a factor of K = A + σI ≻ 0. `energy` is ρᵀK⁻¹ρ, and `excess` is σ − μ.
+/// A bound on f(x) − f(z) over the feasible z within `diameter` of x, from a factorisation of K = A + σI ≻ 0. `energy`
+/// is ρᵀK⁻¹ρ for x's residual ρ, and `excess` is σ − μ for its multiplier μ.
 ///
-/// Moving by d gains −ρᵀd − ½dᵀKd + ½(σ − μ)‖d‖², and the first two terms are at most ½ρᵀK⁻¹ρ. Nothing here changes
-/// when the variables are scaled, so large entries do no harm.
+/// Moving by d lowers f by −ρᵀd − ½dᵀKd + ½(σ − μ)‖d‖², and the first two terms are at most ½ρᵀK⁻¹ρ. Unlike ‖ρ‖ in
+/// [`error_bound`], that does not change when the variables are scaled, so large entries do no harm.
 pub(crate) fn factor_bound(energy: f64, excess: f64, diameter: f64) -> f64 {
     let concavity = if excess > 0.0 { excess * diameter * diameter } else { 0.0 };
     if energy.is_finite() { 0.5 * (ENERGY_MARGIN * energy + concavity) } else { f64::INFINITY }
 }
 
-/// How much better than x any point within `diameter` can be.
+/// A bound on f(x) − f(z) over the feasible z within `diameter` of x: the maximum of ‖ρ‖δ − ½κδ² over 0 ≤ δ ≤
+/// `diameter`.
 ///
-/// With ρ = (A + μI)x + g, moving by δ on the sphere gains at most ‖ρ‖δ − ½(λ₁ + μ)δ². `curvature` is a lower bound
-/// on λ₁ + μ.
+/// `residual` is ‖ρ‖ for ρ = (A + μI)x + g, and `curvature` is a lower bound κ on λ₁ + μ. Moving by δ on the sphere
+/// lowers f by at most ‖ρ‖δ − ½(λ₁ + μ)δ².
 pub(crate) fn error_bound(residual: f64, curvature: f64, diameter: f64) -> f64 {
-    let reach = if curvature * diameter > residual { residual / curvature } else { diameter };
-    if reach == 0.0 { 0.0 } else { (residual - 0.5 * curvature * reach) * reach }
+    let distance = if curvature * diameter > residual { residual / curvature } else { diameter };
+    if distance == 0.0 { 0.0 } else { (residual - 0.5 * curvature * distance) * distance }
 }
 
-/// How far from x, which has this length and residual, the cubic model's global minimiser z can lie.
+/// A bound on ‖z − x‖ for the global minimiser z of the cubic model m. `weight` is σ, `gradient_length` is ‖g‖,
+/// `length` is ‖x‖, `residual` is the norm of x's residual ρ, and `floor` is a lower bound on λ₁.
 ///
 /// With μ = σ‖x‖ and d = z − x,
 /// m(z) − m(x) = ρᵀd + ½dᵀ(A + μI)d + (σ/6)(‖z‖ − ‖x‖)²(2‖z‖ + ‖x‖). Beyond ‖z‖ = 3‖x‖ the last term exceeds
@@ -49,8 +54,9 @@ pub(crate) fn cubic_diameter(weight: f64, gradient_length: f64, length: f64, res
     }
 }
 
-/// What to add to an `error` for a point that misses its face's planes by `miss`. The error holds on the parallel planes
-/// through the point. `slope` is the length of the Lagrangian's gradient, across the planes too, and `norm` is ‖A + μI‖.
-pub(crate) fn off_plane_error(miss: f64, slope: f64, error: f64, norm: f64) -> f64 {
-    if miss > 0.0 { miss * (slope + (2.0 * error * norm).sqrt()) } else { 0.0 }
+/// The amount to add to the bound `error` on f(x) − min f when x misses its active planes by `infeasibility`. `error`
+/// holds on the parallel planes through x. `slope` is the norm of the Lagrangian's gradient, its part across the planes
+/// included, and `norm` is ‖A + μI‖.
+pub(crate) fn off_plane_error(infeasibility: f64, slope: f64, error: f64, norm: f64) -> f64 {
+    if infeasibility > 0.0 { infeasibility * (slope + (2.0 * error * norm).sqrt()) } else { 0.0 }
 }

@@ -1,7 +1,9 @@
-//! The one judge. Methods and searches propose points and evidence, and this module says what they prove.
+//! The only place that decides optimality. Methods and searches propose points and evidence, and this module says what
+//! they prove.
 //!
-//! Every claim holds for data within a few ε of the given ones, *entry by entry*. An error that is only known to be
-//! small beside ‖A‖ is never conceded: it is charged to the bound.
+//! Every claim holds for data within a few ε of the given ones, *entry by entry*. An error of that kind is *conceded*:
+//! it does not count against a tolerance. An error that is only known to be small beside ‖A‖ is never conceded: it is
+//! subtracted from the lower bound.
 //!
 //! | File | Says |
 //! |---|---|

@@ -7,62 +7,72 @@ use crate::error::Result;
 use crate::hessian::Hessian;
 use crate::hessian::terms::{Rows, Terms};
 
-/// Rounding is negligible below this share of what `tol` and `gap` allow. The estimates of it are generous.
+/// A rounding error is ignored if it is at most NEGLIGIBLE times the error that `tol` or `gap` allows. The estimates of
+/// rounding error are generous.
 const NEGLIGIBLE: f64 = 0.25;
-/// A value is reported to this relative accuracy at least, whatever the gap.
+/// The objective's value is computed to a relative error of at most VALUE_ACCURACY, however loose `gap` is.
 const VALUE_ACCURACY: f64 = 1e-8;
-/// Rows are alike when ‖A‖ is within this factor of the smallest. Norm-wise errors are then entry-wise ones.
-const ALIKE: f64 = 64.0;
-/// A value is zero by accident when it is below this share of the smallest term that the data can form,
+/// A counts as uniformly scaled if ‖A‖ ≤ UNIFORM_ROW_RATIO·(size of its smallest row). A norm-wise error is then also
+/// an entry-wise one.
+const UNIFORM_ROW_RATIO: f64 = 64.0;
+/// An objective value f counts as zero if |f| ≤ its rounding error + ZERO_SHARE·t, where t is the smallest term that
+/// the data can form. No relative gap can be reached at such a value.
 const ZERO_SHARE: f64 = 1e-13;
-/// and its gap is then closed at this share of that term, or at the norm-wise error if that is less.
+/// Where the objective's value counts as zero, a gap ≤ min(ZERO_GAP_SHARE·t, norm-wise error) is accepted, where t is
+/// the smallest term that the data can form. The same fraction of the smallest gradient term is conceded to a residual.
 const ZERO_GAP_SHARE: f64 = 1e-8;
 
-/// ½xᵀAx + aᵀx, and the accuracy that is wanted of its minimum.
+/// The objective ½xᵀAx + aᵀx, and the accuracy to which its minimum is wanted.
 #[derive(Clone, Copy)]
 pub(crate) struct Objective<'a> {
     pub hessian: &'a Hessian<'a>,
+    /// The linear term a of the objective ½xᵀAx + aᵀx.
     pub linear: &'a [f64],
     pub accuracy: &'a Accuracy,
 }
 
-/// A point, measured with a fresh product.
+/// A point x, with the objective's gradient Ax + a and value there.
 #[derive(Clone)]
 pub(crate) struct Point {
     pub x: Vec<f64>,
     pub gradient: Vec<f64>,
     pub value: f64,
-    /// Zero where rounding is negligible, and they were not worth finding.
+    /// The magnitudes of the terms in the value and the gradient. Zero if they were not computed, as when rounding
+    /// error is negligible.
     pub terms: Terms,
 }
 
-/// All that the rounding errors at a point depend on.
+/// The magnitudes at a point x that determine the rounding errors of its residual and gap.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Sizes {
+    /// The objective's value at the point.
     pub value: f64,
-    /// With those of the constraints, times their multipliers.
+    /// The magnitudes of the terms in the value and the gradient, including the constraints' terms times their
+    /// multipliers.
     pub terms: Terms,
-    /// That of the point.
+    /// The norm ‖x‖ of the point.
     pub own_length: f64,
-    /// That of the point, and of the centre and radius that it was made from.
+    /// The norm of the point, increased by the size of the centre and radius that it was computed from.
     pub length: f64,
-    /// No point that it competes with is longer.
+    /// An upper bound on the norm of every point that could be better than this one.
     pub reach: f64,
-    /// Whether products may be made to learn the sizes of an opaque operator's rows.
+    /// Whether products may be spent to estimate the row sizes of an operator with no stored entries.
     pub may_sample: bool,
 }
 
-/// The part of a gap that is rounding error.
+/// The part of an optimality gap (value − lower bound) that is put down to rounding error.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct GapRounding {
-    /// From the terms of the value.
+    /// The rounding error in summing the terms of the objective's value.
     pub of_terms: f64,
-    /// What is conceded where the value is zero by accident, so that no gap could be small beside it.
+    /// The absolute gap that is accepted because the value counts as zero, where no relative gap can be reached.
+    /// Otherwise 0.
     pub at_zero: f64,
 }
 
 impl Objective<'_> {
-    /// Measures x with one product, and with a second, more careful one where rounding is not negligible.
+    /// Evaluates the objective and its gradient at x with one product. Where rounding error is not negligible, a second
+    /// product finds the magnitudes of the terms and, for a stored matrix, a more accurate gradient.
     pub fn at(&self, x: Vec<f64>) -> Result<Point> {
         let space = self.hessian.space();
         let rough = self.roughly_at(x)?;
@@ -71,33 +81,36 @@ impl Objective<'_> {
             return Ok(rough);
         }
         let (gradient, terms) = self.hessian.gradient_with_terms(&rough.x, self.linear, rough.gradient)?;
-        Ok(self.point(rough.x, gradient, terms))
+        Ok(Point { terms, ..self.with_gradient(rough.x, gradient) })
     }
 
-    /// Measures x with one product.
+    /// Evaluates the objective and its gradient at x with one ordinary product, and no estimate of rounding error.
     pub fn roughly_at(&self, x: Vec<f64>) -> Result<Point> {
         let mut gradient = self.hessian.product(&x)?;
         self.hessian.space().axpy(&mut gradient, 1.0, self.linear);
         Ok(self.with_gradient(x, gradient))
     }
 
-    /// The point x, whose gradient is known.
+    /// Evaluates the objective at x from its known `gradient` Ax + a, with no product.
     pub fn with_gradient(&self, x: Vec<f64>, gradient: Vec<f64>) -> Point {
-        self.point(x, gradient, Terms::default())
-    }
-
-    fn point(&self, x: Vec<f64>, gradient: Vec<f64>, terms: Terms) -> Point {
         let space = self.hessian.space();
+        // ½xᵀAx + aᵀx = ½(xᵀ(Ax + a) + aᵀx)
         let value = 0.5 * (space.dot(&x, &gradient) + space.dot(&x, self.linear));
-        Point { x, gradient, value, terms }
+        Point { x, gradient, value, terms: Terms::default() }
     }
 
-    /// Whether all points are equally good.
+    /// Whether the objective is known to be constant: A = 0 and a = 0.
     pub fn is_constant(&self) -> bool {
         self.accuracy.linear_length == 0.0 && self.hessian.is_zero()
     }
 
-    /// Whether even norm-wise errors leave the value and the residual of a point of this length accurate.
+    /// Whether norm-wise rounding errors are negligible at a point x of norm `length`. With s = ‖A‖‖x‖ + ‖a‖, both must
+    /// hold:
+    ///
+    /// ```text
+    /// normwise_error(s‖x‖) ≤ min(NEGLIGIBLE·gap, VALUE_ACCURACY)·size(value),
+    /// residual_rounding(s) ≤ NEGLIGIBLE·tol·max(gradient_scale, gradient_length).
+    /// ```
     pub fn is_rounding_negligible(&self, value: f64, length: f64, gradient_length: f64) -> bool {
         let Accuracy { tol, gap, gradient_scale, .. } = *self.accuracy;
         let slope = self.hessian.norm() * length + self.accuracy.linear_length;
@@ -105,19 +118,22 @@ impl Objective<'_> {
             && residual_rounding(slope) <= NEGLIGIBLE * tol * gradient_scale.max(gradient_length)
     }
 
-    /// Whether an error of this size in the gradient leaves the value and the residual of a point of this length accurate.
+    /// Whether an error of norm `drift` in the gradient is negligible at a point x of norm `length`: drift·‖x‖ ≤
+    /// NEGLIGIBLE·VALUE_ACCURACY·size(value), and drift ≤ NEGLIGIBLE²·tol·gradient_scale.
     pub fn is_drift_negligible(&self, drift: f64, value: f64, length: f64) -> bool {
         let Accuracy { tol, gradient_scale, .. } = *self.accuracy;
         drift * length <= NEGLIGIBLE * VALUE_ACCURACY * self.accuracy.size(value)
             && drift <= NEGLIGIBLE * NEGLIGIBLE * tol * gradient_scale
     }
 
-    /// The gap that norm-wise errors leave among points up to this length.
+    /// The optimality gap that norm-wise rounding errors leave among points of norm at most r = `reach`: a multiple of
+    /// ε(‖A‖r² + ‖a‖r).
     pub fn normwise_gap(&self, reach: f64) -> f64 {
         normwise_error((self.hessian.norm() * reach + self.accuracy.linear_length) * reach)
     }
 
-    /// What must be taken off a lower bound over points up to this length, because the products are inexact.
+    /// The amount to subtract from a lower bound over points of norm at most r = `reach`, because products have the
+    /// relative error η: a multiple of η‖A‖r². If η > 0, the monitor is told of the rounding error.
     pub fn noise_in_bound(&self, reach: f64) -> f64 {
         let noise = self.hessian.noise();
         if noise == 0.0 {
@@ -127,21 +143,23 @@ impl Objective<'_> {
         noisy_bound_error(noise * self.hessian.norm() * reach * reach)
     }
 
-    /// The length beyond which inexact products cannot hide a better point than one of this length and residual ρ, given a floor
-    /// κ under λ₁ + μ.
+    /// The norm beyond which inexact products cannot hide a point better than x. Here ‖x‖ is `length`, the norm ‖ρ‖ of
+    /// x's residual is `residual`, and `curvature` is a lower bound κ on λ₁ + μ. Infinite if κ is too small.
     ///
-    /// A point z with ‖z‖ ≥ 2‖x‖ + 4‖ρ‖/κ is worse than x by κ‖z‖²/8, which outweighs the noise in its value if κ is large enough.
-    pub fn noisy_reach(&self, length: f64, residual: f64, curvature: f64) -> f64 {
+    /// A point z with ‖z‖ ≥ 2‖x‖ + 4‖ρ‖/κ is worse than x by κ‖z‖²/8. That outweighs the error in its value if κ >
+    /// 8·noisy_bound_error(η‖A‖), for the products' relative error η.
+    pub fn noise_radius(&self, length: f64, residual: f64, curvature: f64) -> f64 {
         let is_convex = curvature > 8.0 * noisy_bound_error(self.hessian.noise() * self.hessian.norm());
         if is_convex { 2.0 * length + 4.0 * residual / curvature } else { f64::INFINITY }
     }
 
-    /// A residual of this size, beside a gradient of this length.
+    /// Pairs a stationarity residual of norm `size` with its scale, max(gradient_scale, `gradient_length`), and with
+    /// the rounding error that is conceded to it.
     pub fn residual(&self, size: f64, gradient_length: f64, at: Sizes) -> Result<Defect> {
         let scale = self.accuracy.gradient_scale.max(gradient_length);
         let mut rounding = residual_rounding(at.terms.gradient);
-        // A point is only known to ε of its length, so entries that should vanish leave a residual with no terms. Where
-        // the whole value vanishes, the point may have no length either, and the problem's own takes its place.
+        // x is only known to ε‖x‖, so entries that should be zero leave a residual that the terms do not account for.
+        // Where the value counts as zero, ‖x‖ may be zero too, and the problem's own length `reach` takes its place.
         let is_zero = size > self.accuracy.tol * scale && self.gap_rounding(at)?.at_zero > 0.0;
         let length = if is_zero { at.reach } else { at.length };
         let normwise = residual_rounding(self.hessian.norm() * length);
@@ -154,14 +172,16 @@ impl Objective<'_> {
         Ok(Defect { size, scale, rounding })
     }
 
-    /// A gap of this size.
+    /// Pairs an optimality gap (value − lower bound) of `size` with its scale, and with the rounding error that is
+    /// conceded to it.
     pub fn gap(&self, size: f64, at: Sizes) -> Result<Defect> {
         let scale = self.accuracy.size(at.value);
         let GapRounding { of_terms, at_zero } = self.gap_rounding(at)?;
         let mut rounding = of_terms.max(at_zero);
         let norm = self.hessian.norm();
+        // For a uniformly scaled A, a norm-wise error is an entry-wise one, and is conceded too.
         if self.normwise_gap(at.own_length) > self.accuracy.gap * scale
-            && let Some(rows) = self.rows(at)?.filter(|rows| !rows.has_zero && norm <= ALIKE * rows.least)
+            && let Some(rows) = self.rows(at)?.filter(|rows| !rows.has_zero && norm <= UNIFORM_ROW_RATIO * rows.least)
         {
             let length = at.own_length.min(self.stated_length(rows));
             rounding = rounding.max(normwise_error(norm * length * length));
@@ -169,7 +189,9 @@ impl Objective<'_> {
         Ok(Defect { size, scale, rounding })
     }
 
-    /// As [`Self::gap`], for a verdict. Nothing is conceded to a value that is zero only beside a penalty.
+    /// Pairs an optimality gap of `size` with its scale and rounding error, for the final verdict. Unlike
+    /// [`Self::gap`], it concedes only the rounding of the value's terms where [`Self::is_zero_beside_a_penalty`]
+    /// holds.
     pub fn final_gap(&self, size: f64, at: Sizes) -> Result<Defect> {
         let mut gap = self.gap(size, at)?;
         if self.is_zero_beside_a_penalty(at)? {
@@ -178,34 +200,40 @@ impl Objective<'_> {
         Ok(gap)
     }
 
-    /// Whether the value is positive, and counts as zero only beside terms that may be a penalty's.
+    /// Whether the objective's value is positive, and counts as zero only in comparison with huge entries of A, such as
+    /// a penalty's.
     ///
-    /// A value usually counts as zero when it is tiny beside the smallest term that the data can form. That fails where a = 0
-    /// and A has a row of zeros. For A = diag(0, 1e30) the only term is 1e30, so a value of 1e14 would pass for the optimum 0.
+    /// A value usually counts as zero when it is tiny beside the smallest term that the data can form. That fails where
+    /// a = 0 and A has a row of zeros. For A = diag(0, 1e30) the only term is 1e30, so a value of 1e14 would pass for
+    /// the optimum 0.
     pub fn is_zero_beside_a_penalty(&self, at: Sizes) -> Result<bool> {
         if self.accuracy.linear_length > 0.0 {
             return Ok(false);
         }
         let GapRounding { of_terms, at_zero } = self.gap_rounding(at)?;
+        // `zero` is the value at which the objective equals its constant.
         let [_, zero, _] = self.accuracy.references;
         let is_above_zero = at.value > zero && self.accuracy.size(at.value) > of_terms;
         Ok(at_zero > 0.0 && is_above_zero && self.hessian.rows()?.has_zero)
     }
 
-    /// Whether a gap of this size is small enough.
+    /// Whether an optimality gap of `size` meets the tolerance: size ≤ max(gap·size(value), abs_gap, conceded rounding
+    /// error).
     pub fn closes(&self, size: f64, at: Sizes) -> Result<bool> {
         Ok(size <= self.accuracy.allowed_gap(at.value) || self.gap(size, at)?.is_within(self.accuracy.gap))
     }
 
-    /// Whether it is small enough with nothing conceded to rounding in the point's own terms, so that no other method
-    /// could do better by finding a point with smaller terms.
+    /// Whether an optimality gap of `size` meets the tolerance even after the rounding error of the value's terms is
+    /// added to it. If so, no other method could do better by finding a point with smaller terms.
     pub fn closes_despite_rounding(&self, size: f64, at: Sizes) -> Result<bool> {
         let GapRounding { of_terms, at_zero } = self.gap_rounding(at)?;
-        // A row of zeros has no scale to be small against, and a factorisation gets it exactly.
+        // The concession to a zero value is withheld if A has a zero row, which has no scale and which a factorisation
+        // treats exactly.
         let at_zero = if at_zero > 0.0 && !self.hessian.rows()?.has_zero { at_zero } else { 0.0 };
         Ok(size + of_terms <= self.accuracy.allowed_gap(at.value).max(at_zero))
     }
 
+    /// The rounding error that is conceded to the optimality gap at a point with the magnitudes `at`.
     pub fn gap_rounding(&self, at: Sizes) -> Result<GapRounding> {
         let scale = self.accuracy.size(at.value);
         let of_terms = value_rounding(at.terms.value);
@@ -222,17 +250,19 @@ impl Objective<'_> {
         Ok(GapRounding { of_terms, at_zero })
     }
 
-    /// The smallest term that the data can form, from the smallest row, slope and length that are not zero. A loose
-    /// bound, a constant or a large entry cannot raise it.
+    /// The smallest term that the data can form in the objective, from the smallest nonzero row of A, entry of a and
+    /// length in the constraints. A loose bound, a constant or a large entry cannot raise it.
     fn least_term(&self, rows: Rows) -> f64 {
         let slope = self.hessian.space().least_nonzero(self.linear);
         let length = self.stated_length(rows);
         let norm = self.hessian.norm();
-        // Eliminating a stiff variable leaves the others this much curvature.
+        // Eliminating a variable of curvature ‖A‖ can leave the others a Schur complement as small as least²/‖A‖.
         let curvature = rows.least * (rows.least / norm).min(1.0);
         (curvature * length * length).min(slope * length).min(slope * (slope / norm))
     }
 
+    /// The problem's shortest length scale: that of its constraints, or (least row)²/(‖A‖σ) for a cubic term of weight
+    /// σ.
     fn stated_length(&self, rows: Rows) -> f64 {
         match self.accuracy.length {
             Length::Stated(length) => length,
@@ -240,6 +270,7 @@ impl Objective<'_> {
         }
     }
 
+    /// The summary of A's smallest rows. `None` if it would cost products and `at.may_sample` forbids them.
     fn rows(&self, at: Sizes) -> Result<Option<Rows>> {
         (at.may_sample || !self.hessian.rows_cost_products()).then(|| self.hessian.rows()).transpose()
     }

@@ -1,62 +1,66 @@
 //! Planes in reduced echelon form. Each gives one *basic* variable in terms of those that are not basic.
 //!
-//! An orthonormal basis of the normals spreads errors of ε over all variables. Elimination keeps zeros, so a plane that
-//! speaks only of tiny variables is still met in their own units.
+//! An orthonormal basis of the normals carries errors of ε into all variables. Elimination keeps zeros, so a plane that
+//! involves only tiny variables is still met to their own relative accuracy.
 
 use crate::context::space::{LOCAL, Space};
 use crate::linalg::vector::axpy_piece;
 
-/// A difference below this share of its terms is zero, for entries that are as near to the given ones.
+/// A difference d counts as zero if |d| ≤ CANCELLED·(size of its terms). That amounts to changing the given entries by
+/// as small a fraction.
 const CANCELLED: f64 = 4.0 * f64::EPSILON;
 
-/// normalᵀx = level.
+/// The linear equation normalᵀx = level.
 #[derive(Clone)]
 pub(crate) struct Equation {
     pub normal: Vec<f64>,
+    /// The right side of the equation normalᵀx = level.
     pub level: f64,
-    /// The size of the data that the level was computed from.
+    /// The magnitude of the data that `level` was computed from, which its rounding error is relative to.
     pub size: f64,
 }
 
+/// Linear equations in reduced row echelon form. Each gives one basic (pivot) variable in terms of the nonbasic ones.
 #[derive(Default)]
 pub(crate) struct Echelon {
+    /// The index of the basic (pivot) variable of each row.
     pub basic: Vec<usize>,
-    /// Row k is 1 at its own basic variable, and 0 at the others.
+    /// The reduced equations. Row k has the coefficient 1 at variable `basic[k]`, and 0 at the other basic variables.
     pub rows: Vec<Equation>,
 }
 
 impl Equation {
+    /// A copy of the equation with `map` applied to each coefficient, to the level and to the size.
     fn map(&self, map: impl Fn(f64) -> f64) -> Self {
-        Self {
-            normal: self.normal.iter().map(|&entry| map(entry)).collect(),
-            level: map(self.level),
-            size: map(self.size).abs(),
-        }
+        let normal = self.normal.iter().map(|&entry| map(entry)).collect();
+        Self { normal, level: map(self.level), size: map(self.size).abs() }
     }
 
+    /// Replaces each coefficient, and the level, by `combine`(its value, the matching value in `other`).
     fn combine(&mut self, other: &Self, combine: impl Fn(f64, f64) -> f64) {
         self.normal.iter_mut().zip(&other.normal).for_each(|(entry, &other)| *entry = combine(*entry, other));
         self.level = combine(self.level, other.level);
     }
 
-    /// How far x is from the plane, beyond the rounding in its terms.
-    pub fn miss(&self, space: &Space, x: &[f64]) -> f64 {
+    /// normalᵀx − level|, less the rounding error in its terms, and at least 0.
+    pub fn violation(&self, space: &Space, x: &[f64]) -> f64 {
         let terms = space.dot_magnitudes(&self.normal, x) + self.size;
         ((space.dot(&self.normal, x) - self.level).abs() - CANCELLED * terms).max(0.0)
     }
 }
 
 impl Echelon {
-    /// Gauss-Jordan elimination, with complete pivoting on the entries times their variables' `weight`. `None` if the
-    /// planes turn out to be dependent.
+    /// Reduces `planes` by Gauss-Jordan elimination, with complete pivoting on |entry|·`weight`(variable). `None` if
+    /// the planes turn out to be dependent.
     ///
-    /// `halts_after` is told the multiplications of each step, and if it returns true the result is `None` too.
+    /// `halts_after` is told the number of multiplications in each step. If it returns true, the result is `None` too.
     pub fn new(
         planes: &[Equation],
         weight: impl Fn(usize) -> f64,
         halts_after: &mut dyn FnMut(usize) -> bool,
     ) -> Option<Self> {
         let mut rows = planes.to_vec();
+        // `terms` mirrors `rows`, and holds the sum of the magnitudes that went into each entry.
         let mut terms: Vec<Equation> =
             rows.iter().map(|row| Equation { level: row.size, ..row.map(f64::abs) }).collect();
         let mut basic = Vec::new();
@@ -75,6 +79,7 @@ impl Echelon {
             let pivot = rows[k].map(|other| other / entry);
             let pivot_terms = terms[k].map(|size| size / entry.abs());
             for (row, terms) in rows.iter_mut().zip(&mut terms).filter(|(row, _)| row.normal[variable] != 0.0) {
+                // row ← row − multiple·pivot. Entries that cancel to rounding error become zero.
                 let multiple = row.normal[variable];
                 terms.combine(&pivot_terms, |size, added| size + multiple.abs() * added);
                 row.combine(&pivot, |entry, taken| entry - multiple * taken);
@@ -87,14 +92,15 @@ impl Echelon {
         Some(Self { basic, rows })
     }
 
-    /// Takes normals off a gradient until its basic entries vanish. Along the planes it stays the same.
+    /// Subtracts multiples of the rows from `gradient` until its basic entries are zero, which gives the reduced
+    /// gradient. Its inner product with any direction along the planes is unchanged.
     pub fn reduce(&self, gradient: &mut [f64]) {
         for (&i, row) in self.basic.iter().zip(&self.rows) {
             axpy_piece(gradient, -gradient[i], &row.normal);
         }
     }
 
-    /// Sets the basic variables so that x lies on the planes.
+    /// Sets the basic variables of x from the nonbasic ones, so that x satisfies the equations.
     pub fn complete_point(&self, x: &mut [f64]) {
         for (&i, row) in self.basic.iter().zip(&self.rows) {
             x[i] = 0.0;
@@ -102,7 +108,7 @@ impl Echelon {
         }
     }
 
-    /// Sets the basic variables so that d runs along the planes.
+    /// Sets the basic variables of d from the nonbasic ones, so that d lies in the null space of the equations.
     pub fn complete_direction(&self, d: &mut [f64]) {
         for (&i, row) in self.basic.iter().zip(&self.rows) {
             d[i] = 0.0;

@@ -1,4 +1,5 @@
-//! The geometry of a face. Two spheres meet in a hyperplane, so any active set leaves one sphere in a subspace.
+//! The geometry of a face: the set on which given constraints are active. Two spheres meet in a hyperplane, so every
+//! face is one sphere, or the enclosing ball, within an affine subspace.
 //!
 //! The *exact* face is the one on which the constraints hold as they were stated. The computed one is empty only if the
 //! exact one is, and it can correct any of its points to the exact one with an error bound.
@@ -12,33 +13,39 @@ use crate::context::meter::Meter;
 use crate::context::space::Space;
 use crate::error::Result;
 use crate::linalg::compensated::{Computed, two_sum};
-use crate::linalg::vector;
-use crate::linalg::vector::half_chord;
+use crate::linalg::vector::{self, half_chord};
 
-/// Where planes nearly touch a sphere, their intersection is taken for one point unless its computed ρ² is this many times
-/// the error bound of ρ², where ρ is its radius.
+/// Where planes nearly touch a sphere, their intersection counts as one point unless its radius ρ has ρ² >
+/// RESOLVED·(error bound of ρ²).
 const RESOLVED: f64 = 4.0;
-/// Steps of iterative refinement on a nearly tangent face. The second is short, and so leaves a smaller error bound.
+/// The number of steps of iterative refinement on the centre and radius of a nearly tangent face. The second step is
+/// short, and so leaves a smaller error bound.
 const REFINEMENTS: usize = 2;
 
-/// A normal that counts as dependent on a face's planes lies within this many times the hull's error angle of their span.
+/// A normal that counts as dependent on a face's planes makes an angle ≤ UNRESOLVED_ANGLES·[`Hull::angle`] with their
+/// span.
 const UNRESOLVED_ANGLES: f64 = 16.0;
 
+/// The set on which given constraints are active: a sphere, or a section of the enclosing ball, in an affine subspace
+/// (the hull).
 pub(crate) struct Face {
-    /// The constraints that shape it. Those that added nothing are left out.
+    /// The independent active constraints that define the face. Redundant ones are left out.
     pub constraints: Vec<Constraint>,
+    /// The centre of the face's sphere or ball, which lies in its affine hull.
     pub center: Vec<f64>,
-    /// As [`Self::nearest_to_origin`], but empty where the hull is the whole space.
+    /// The point of the face's affine hull that is nearest the origin. Empty, for zero, if the hull is the whole space.
     pub base: Vec<f64>,
-    /// Zero if the face is a point.
+    /// The radius of the face's sphere or ball within its affine hull. Zero if the face is a point.
     pub radius: f64,
     /// Whether a sphere is active. If not, the face is a section of the enclosing ball, boundary included.
     pub has_sphere: bool,
-    /// The row of that sphere or ball.
+    /// The row index of the sphere or ball that the face is a section of: the smallest active one, or else the
+    /// enclosing ball.
     sphere: usize,
     hull: Hull,
-    /// Bounds on the distance from the centre and the radius to the exact ones.
+    /// A bound on the distance from the computed centre to the exact one.
     center_error: f64,
+    /// A bound on the difference between the computed radius and the exact one.
     radius_error: f64,
 }
 
@@ -48,7 +55,8 @@ impl Face {
         Self::interruptible(set, constraints, &mut Meter::unlimited()).ok().flatten()
     }
 
-    /// As [`Self::new`], but a halt ends it with that error. `None` still means that the face is empty.
+    /// The face on which all of `constraints` are active, or `None` if they do not meet. Returns an error if `meter`
+    /// halts the work.
     pub fn interruptible(set: &ConstraintSet, constraints: &[Constraint], meter: &mut Meter) -> Result<Option<Self>> {
         let space = &set.space;
         let rows = || constraints.iter().filter_map(|constraint| constraint.row());
@@ -67,16 +75,18 @@ impl Face {
         let of_tail = space.norm(&sphere.tail.vector) + sphere.tail.error;
         let center_error = foot_error + of_sum + of_tail + hull.bound_error;
 
-        // The hull passes the sphere's centre at this distance. A face that misses by no more than the tolerance is kept.
+        // `depth` is the distance from the sphere's centre to the hull. A hull that misses the sphere by no more than
+        // the tolerance and its own error still gives a face.
         let depth = space.norm(&foot);
         let depth_error = center_error + distance_rounding(depth);
-        let slack = set.tolerance.at(Strictness::Search, sphere.level, sphere.level, 2.0 * sphere.rounding());
-        let miss = if is_point && has_sphere { (depth - sphere.level).abs() } else { depth - sphere.level };
-        if miss > slack + depth_error || depth.is_nan() {
+        let tolerance = set.tolerance.at(Strictness::Search, sphere.level, sphere.level, 2.0 * sphere.rounding());
+        let violation = if is_point && has_sphere { (depth - sphere.level).abs() } else { depth - sphere.level };
+        if violation > tolerance + depth_error || depth.is_nan() {
             return Ok(None);
         }
         if is_point {
-            // Elimination gets the small entries of a vertex in their own units. After a halt, QR's vertex must do.
+            // Elimination computes the small entries of a vertex to their own relative accuracy. If it is halted, the
+            // vertex from the QR factorisation is kept.
             if !space.is_distributed()
                 && let Some(echelon) = null_space.echelon(&|_| 1.0, &mut |work| meter.halts_after(work))
             {
@@ -102,6 +112,7 @@ impl Face {
             face.radius = sphere.level;
             face.radius_error = depth_error;
         } else if depth_error < point_rounding(sphere.level - depth) {
+            // ρ = √(r² − depth²), so an error δ in the depth changes ρ by at most 2δ(depth + δ)/ρ.
             face.radius = if depth == 0.0 { sphere.level } else { half_chord(sphere.level, depth) };
             face.radius_error = 2.0 * depth_error * ((depth + depth_error) / face.radius);
         } else {
@@ -111,8 +122,8 @@ impl Face {
         Ok(Some(face))
     }
 
-    /// Refines the centre and the radius ρ where the hull is nearly tangent to the sphere, so that r² − depth² has cancelled. For a point z
-    /// of the exact hull, at distance e from the exact centre,
+    /// Refines the face's centre and radius ρ where the hull is nearly tangent to the sphere (c, r), so that r² −
+    /// depth² has cancelled. For a point z of the exact hull, at distance e from the exact centre,
     ///
     /// ```text
     /// ρ² = e² − (‖z − c‖² − r²).
@@ -121,18 +132,18 @@ impl Face {
     /// `unit` is a power of two about as large as the lengths in that formula.
     fn refine(&mut self, space: &Space, sphere: &Row, unit: f64) {
         let mut to_hull = self.hull.correction(&self.center, &self.center);
-        let along = self.hull.centring(sphere, &self.center);
+        let along = self.hull.step_to_center(sphere, &self.center);
         let offset = along.error + self.hull.angle() * space.norm(&to_hull.step);
         space.axpy(&mut to_hull.step, 1.0, &along.step);
         to_hull.error += self.hull.angle() * space.norm(&along.step);
         let power = self.power(sphere, &self.center, &to_hull, unit);
-        let lost: Vec<f64>;
-        (self.center, lost) =
-            self.center.iter().zip(&to_hull.step).map(|(&x, &step)| two_sum(x, step).into()).unzip::<f64, f64, _, _>();
-        self.center_error = offset + to_hull.error + self.hull.bound_error + space.norm(&lost);
+        let sums = self.center.iter().zip(&to_hull.step).map(|(&x, &step)| two_sum(x, step).into());
+        let (center, sum_errors): (Vec<f64>, Vec<f64>) = sums.unzip();
+        self.center = center;
+        self.center_error = offset + to_hull.error + self.hull.bound_error + space.norm(&sum_errors);
         let square = -power.value;
         let error = power.error + (offset / unit).powi(2);
-        // A sphere of a few ε of its centre's length has no points of its own in floating point.
+        // A sphere whose radius is a few ε·‖centre‖ has no points in floating point that differ from its centre.
         let is_resolved =
             square > RESOLVED * error && unit * square.sqrt() > distance_rounding(space.norm(&self.center));
         if is_resolved {
@@ -144,7 +155,8 @@ impl Face {
         }
     }
 
-    /// The power ‖z − c‖² − r², in `unit`², at the point z of the exact hull that `correction` takes x to.
+    /// (‖z − c‖² − r²)/unit² with an error bound, for `sphere` (c, r) and the point z of the exact hull that
+    /// `correction` takes x to.
     fn power(&self, sphere: &Row, x: &[f64], correction: &Correction, unit: f64) -> Computed {
         let space = &self.hull.space;
         let radius = sphere.level / unit;
@@ -155,14 +167,15 @@ impl Face {
         let step = space.norm(&correction.step) / unit;
         // ‖x + d − c‖² − r² = (‖x − c‖ − r)(‖x − c‖ + r) + 2(x − c)ᵀd + ‖d‖².
         let terms = [beyond * (beyond + 2.0 * radius), 2.0 * space.dot(&outward, &correction.step) / unit, step * step];
-        let reach = radius + beyond.abs() + step;
+        let length_bound = radius + beyond.abs() + step;
         let shift = (at_x.error + correction.error + self.hull.bound_error) / unit;
-        let rounding = distance_rounding(terms[0].abs() + 2.0 * reach * step);
-        Computed { value: terms.iter().sum(), error: (2.0 * reach + shift) * shift + rounding }
+        let rounding = distance_rounding(terms[0].abs() + 2.0 * length_bound * step);
+        Computed { value: terms.iter().sum(), error: (2.0 * length_bound + shift) * shift + rounding }
     }
 
-    /// The step from a computed point x of this face to the exact face. With `is_on_sphere` it ends on the face's sphere.
-    /// If the face counts as one point, the error covers every point of the exact face.
+    /// The step from a computed point x of this face to the exact face, on which the constraints hold as they were
+    /// stated. It ends on the face's sphere if `is_on_sphere`, and otherwise only on its affine hull. If the face
+    /// counts as one point, the error bound covers every point of the exact face.
     pub fn correction(&self, set: &ConstraintSet, x: &[f64], is_on_sphere: bool) -> Correction {
         let space = &set.space;
         let mut correction = self.hull.correction(&self.center, x);
@@ -182,7 +195,7 @@ impl Face {
         let sum = length + (length * length - power.value).max(0.0).sqrt();
         let radial_step = if sum > 0.0 { -unit * power.value / sum } else { 0.0 };
         space.axpy(&mut correction.step, radial_step, &radial);
-        // An error e in the centre turns the radius by e/ℓ, and so moves the stationary point too.
+        // An error e in the centre rotates the radial direction by e/ℓ, and so moves the stationary point too.
         let offset = self.center_error + distance_rounding(space.norm(x) + self.radius);
         let of_direction = radial_step.abs() * (2.0 * offset + self.hull.angle() * sphere.level) / unit;
         let of_center = self.center_error * (self.center_error / unit);
@@ -191,7 +204,7 @@ impl Face {
         correction
     }
 
-    /// The unit vector along the face from its centre towards x, and the distance that way.
+    /// The projection of x − centre on the face's null space, as a unit vector and its length.
     pub fn radial(&self, x: &[f64]) -> (Vec<f64>, f64) {
         let mut radial = vector::add_scaled(x, -1.0, &self.center);
         self.null_space().project(&mut radial);
@@ -204,22 +217,25 @@ impl Face {
         self.center_error + self.radius_error
     }
 
-    /// The length of the errors in the bounds of its fixed variables.
+    /// The Euclidean norm of the errors in the bounds that fix the face's variables.
     pub fn bound_error(&self) -> f64 {
         self.hull.bound_error
     }
 
-    /// As [`Hull::tilt`].
+    /// A bound on how much longer the projection of `gradient` on the exact face's hull can be than on the computed
+    /// one. It is zero unless the active planes are nearly dependent.
     pub fn tilt(&self, gradient: &[f64]) -> f64 {
         self.hull.tilt(gradient)
     }
 
-    /// The most by which a constraint can vary over this distance along the face, and still count as dependent on its planes.
+    /// The most by which a constraint can vary over `distance` along the face, and still count as linearly dependent on
+    /// the face's planes.
     pub fn unresolved_variation(&self, distance: f64) -> f64 {
         UNRESOLVED_ANGLES * self.hull.angle() * distance
     }
 
-    /// Whether the face is a point, or a sphere of two points. It then has no smaller face.
+    /// Whether the face is a point, or a sphere in one dimension, which is two points. Such a face contains no smaller
+    /// face.
     pub fn is_discrete(&self) -> bool {
         self.radius == 0.0 || (self.has_sphere && self.nullity() == 1)
     }
@@ -229,12 +245,13 @@ impl Face {
         self.radius <= TANGENT.sqrt() * set.rows[self.sphere].level
     }
 
-    /// The points of a discrete face.
+    /// The one or two points of a face for which [`Self::is_discrete`] holds.
     pub fn points(&self) -> Vec<Vec<f64>> {
         if self.radius == 0.0 {
             return vec![self.center.clone()];
         }
-        // The axis with the least part outside the subspace gives the most accurate direction.
+        // The face's line is found by projecting a coordinate axis on the null space. The axis with the least part
+        // outside the null space gives the most accurate direction.
         let space = &self.hull.space;
         let normals = self.null_space().range_basis();
         let n = self.center.len();
@@ -249,16 +266,17 @@ impl Face {
         [-self.radius, self.radius].map(|along| vector::add_scaled(&self.center, along, &direction)).into()
     }
 
+    /// The dimension of the face's affine hull: n less the number of independent linear constraints on it.
     pub fn nullity(&self) -> usize {
         self.hull.space.whole(self.center.len()) - self.null_space().codimension()
     }
 
-    /// The point of its affine hull that is nearest the origin.
+    /// The point of the face's affine hull that is nearest the origin.
     pub fn nearest_to_origin(&self) -> Vec<f64> {
         if self.base.is_empty() { vec![0.0; self.center.len()] } else { self.base.clone() }
     }
 
-    /// The directions along the face's affine hull.
+    /// The null space of the active constraints: the directions along the face's affine hull.
     pub fn null_space(&self) -> &dyn NullSpace {
         &*self.hull.null_space
     }

@@ -1,72 +1,90 @@
-//! When a constraint holds. Each is judged in its own terms at the point, so no other constraint loosens it.
+//! When a constraint holds. Each is judged relative to its own terms at the point, so no other constraint loosens it.
 //!
-//! A [`Tolerance`] only ever *accepts* a point. To *discard* a point, a face or a problem takes a violation beyond all the
-//! errors that went into it, and the other items here give the sizes of those.
+//! Let t be the size of those terms: min(‖x‖, r) for a sphere of radius r, |b|ᵀ|x| for a plane with unit normal b, and
+//! |xᵢ| for a bound. Let R be the radius of the smallest enclosing ball. The verdict accepts x if
+//!
+//! ```text
+//! distance of violation ≤ min(1e-9·t + rounding error of x, 1e-9·R) + 8ε·t + rounding error of the data.
+//! ```
+//!
+//! A [`Tolerance`] only ever *accepts* a point. To *discard* a point, a face or a problem takes a violation beyond all
+//! the errors that went into it, and the other items here give the sizes of those.
 
-/// A constraint may be violated by this share of its own terms, or of the smallest ball's radius if that is less.
+/// A constraint holds if it is violated by a distance ≤ FEASIBILITY·min(t, R), rounding apart. Here t is the size of
+/// its terms at the point, and R is the radius of the smallest enclosing ball.
 const FEASIBILITY: f64 = 1e-9;
-/// The error of a distance to a constraint, as a share of the data that it is computed from.
+/// A computed distance to a constraint has an error ≤ DATA_ROUNDING·(size of the data that it is computed from).
 const DATA_ROUNDING: f64 = 8.0 * f64::EPSILON;
-/// The error of a point that was computed on a face, as a share of its length. It covers a face whose normals have a
-/// condition number of some thousands.
+/// A point x that was computed on a face (a set of active constraints) has an error ≤ POINT_ROUNDING·‖x‖. This covers
+/// normals with a condition number of some thousands.
 const POINT_ROUNDING: f64 = 1e-12;
-/// That error is excused only for points up to this many times as long as the shortest length in the constraints.
+/// The feasibility tolerance allows for the rounding error of a point x only up to ‖x‖ = LENGTH_RATIO·(the shortest
+/// length in the constraints).
 const LENGTH_RATIO: f64 = 1e3;
-/// The relative error of a datum that is held in two doubles, after a few operations on it.
+/// The relative error of a number that is held as the sum of two doubles, after a few operations on it.
 pub(crate) const COMPENSATED: f64 = 2.0 * f64::EPSILON * f64::EPSILON;
-/// The relative error that a metric brings to a constraint: that of a square root and of a product, with a margin of 2.
+/// The relative error that mapping by a metric brings to a constraint's data: that of a square root and of a product,
+/// times a margin of 2.
 pub(crate) const MAPPING: f64 = 2.0 * f64::EPSILON;
-/// The terms of a sum of k vectors count as cancelling when their lengths add up to over this times √k times the sum's.
+/// A sum of k vectors vⱼ suffers from cancellation if Σ‖vⱼ‖ > CANCELLING·√k·‖Σvⱼ‖.
 const CANCELLING: f64 = 16.0;
-/// A point has drifted from its planes when it misses them by this share of their terms: more than measuring that errs.
+/// A point is projected back on its active planes if it misses one by more than DRIFT·(size of that plane's terms).
+/// This exceeds the error of measuring the distance.
 pub(crate) const DRIFT: f64 = 1e-14;
-/// A point that misses by less than this many tolerances forbids a claim of infeasibility.
+/// A problem is not claimed infeasible if some point has violation ≤ NEAR_MISS·tolerance in every constraint.
 pub(crate) const NEAR_MISS: f64 = 1e3;
-/// A face whose radius squared is below this share of its sphere's is a tangency, up to rounding in its data.
+/// Planes count as tangent to a sphere of radius r, up to rounding in the data, if they cut it in a radius ρ with ρ² ≤
+/// TANGENT·r².
 pub(crate) const TANGENT: f64 = 16.0 * f64::EPSILON;
-/// The share of its terms below which what is left of a normal, beside others, is rounding error.
+/// A normal counts as linearly dependent on others if its part orthogonal to them is below DEPENDENCE·(size of its
+/// terms).
 pub(crate) const DEPENDENCE: f64 = 32.0 * f64::EPSILON;
-/// Unit normals this close, entry by entry, are parallel.
+/// Unit normals a and b count as parallel if |aᵢ − s·bᵢ| ≤ PARALLEL·|aᵢ| for all i, with s = ±1.
 pub(crate) const PARALLEL: f64 = 4.0 * f64::EPSILON;
 
-/// The error of a distance to a constraint, where the centre, radius, offset or point that it sums have this size.
+/// The rounding error of a distance to a constraint. `data` is the size of the centre, radius, offset or point that the
+/// distance is computed from.
 pub(crate) fn distance_rounding(data: f64) -> f64 {
     DATA_ROUNDING * data
 }
 
-/// How far a computed point of this length may lie from the true one.
+/// A bound on the distance from a computed point of norm `length` to the exact point.
 pub(crate) fn point_rounding(length: f64) -> f64 {
     POINT_ROUNDING * length
 }
 
-/// The error that cancellation leaves in a sum of `count` multiples of normals, whose lengths add up to `terms`, and which
-/// balances a gradient of this length. Without cancellation the error is that of the gradient itself, and counts as none.
+/// The error that cancellation leaves in a sum Σνⱼnⱼ of `count` normals that balances a gradient of norm
+/// `gradient_length`. `terms` is Σ‖νⱼnⱼ‖. Without cancellation the error is that of the gradient itself, and the result
+/// is zero.
 pub(crate) fn cancellation_error(terms: f64, count: usize, gradient_length: f64) -> f64 {
     2.0 * f64::EPSILON * (terms - CANCELLING * (count as f64).sqrt() * gradient_length).max(0.0)
 }
 
-/// The feasibility tolerance of one problem.
+/// The length scales of one problem that determine its feasibility tolerance.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Tolerance {
-    /// That of the smallest ball that holds every feasible point.
+    /// The radius of the smallest ball constraint that contains every feasible point.
     pub radius: f64,
-    /// The shortest length that the constraints state, zeros apart.
+    /// The shortest nonzero length that the constraints state.
     pub stated_length: f64,
-    /// The shortest length that they state or the objective implies.
+    /// The shorter of `stated_length` and the objective's own length scale, (least nonzero |aᵢ|)/‖A‖.
     pub least_length: f64,
 }
 
-/// Who applies the tolerance.
+/// Which feasibility tolerance applies: the full one of the final verdict, or the tighter one of a search.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Strictness {
+    /// The full feasibility tolerance, by which the final point is judged.
     Verdict,
-    /// A search takes only a part of it, so that the verdict agrees after rounding.
+    /// A fraction of the feasibility tolerance, so that a point that a search accepts still passes the verdict after
+    /// rounding.
     Search,
 }
 
 impl Tolerance {
-    /// As [`Self::at`], for a variable of this value. A search allows it little but rounding, since the point will be moved
-    /// onto the bound, and its value must survive that.
+    /// The distance by which a variable of size `value` may violate its bound, at a point of norm `length`. `rounding`
+    /// is the error of the bound. A search allows little but rounding error, since the point will be moved onto the
+    /// bound, and its objective value must survive that.
     pub fn for_bound(&self, strictness: Strictness, length: f64, value: f64, rounding: f64) -> f64 {
         match strictness {
             Strictness::Verdict => self.at(strictness, length, value.abs(), rounding),
@@ -74,11 +92,12 @@ impl Tolerance {
         }
     }
 
-    /// The distance by which a constraint may be violated at a point of this `length`. `terms` is the size of the
-    /// constraint's terms there, and `rounding` the error that its own data bring.
+    /// The distance by which a constraint may be violated at a point of norm `length`. `terms` is the size of the
+    /// constraint's terms there, and `rounding` is the error that comes from the constraint's data.
     ///
     /// A constraint such as x₁ ≥ x₂ has no terms where both are zero. There the point's own error is all that counts.
     pub fn at(&self, strictness: Strictness, length: f64, terms: f64, rounding: f64) -> f64 {
+        // A search takes 5% of the relative tolerance, and half of the allowance for rounding.
         let (share, rounding_share) = match strictness {
             Strictness::Verdict => (1.0, 1.0),
             Strictness::Search => (0.05, 0.5),

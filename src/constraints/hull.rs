@@ -1,7 +1,8 @@
 //! The affine hull of a face: some variables are fixed at their bounds, and the others meet the planes Nᵀx = b.
 //!
-//! With N = QR, errors δ in the levels b move the hull by QR⁻ᵀδ. So an error in level j moves it by at most ‖R⁻ᵀeⱼ‖ times
-//! as much. That factor is the plane's *sensitivity*, and the sum of them all serves as the hull's condition number.
+//! With N = QR, errors δ in the levels b move the hull by QR⁻ᵀδ. So an error in level j moves it by at most ‖R⁻ᵀeⱼ‖
+//! times as much. That factor is the plane's *sensitivity*, and the sum of them all serves as the hull's condition
+//! number.
 
 use super::echelon::Equation;
 use super::feasibility::{COMPENSATED, DEPENDENCE, Strictness, cancellation_error, distance_rounding};
@@ -16,55 +17,60 @@ use crate::linalg::compensated::{Computed, two_product, two_sum};
 use crate::linalg::qr::Qr;
 use crate::linalg::vector;
 
-/// What relates a computed hull to the exact one, in which the constraints hold as they were stated.
+/// The affine hull of a face (a set of active constraints), with the data that bound its distance from the exact hull,
+/// on which the constraints hold as they were stated.
 pub(super) struct Hull {
     pub space: Space,
     pub null_space: Box<dyn NullSpace>,
-    /// The independent planes, in the order of the columns of R.
+    /// The linearly independent planes, in the order of the columns of their QR factorisation N = QR.
     planes: Vec<Plane>,
+    /// For each plane j, ‖R⁻ᵀeⱼ‖: the distance that the hull moves for a unit error in that plane's offset.
     sensitivities: Vec<f64>,
-    /// The length of the errors in the fixed variables' bounds.
+    /// The Euclidean norm of the errors in the bounds that fix variables.
     pub bound_error: f64,
 }
 
-/// A hull, with what a face needs of it.
+/// The affine hull of a set of active constraints, with the points on it from which a face is built.
 pub(super) struct Intersection {
     pub hull: Hull,
-    /// The constraints that shape it. Those that added nothing are left out.
+    /// The independent constraints that define the hull. Redundant ones are left out.
     pub constraints: Vec<Constraint>,
-    /// Its point that is nearest the origin.
+    /// The point of the hull that is nearest the origin.
     pub base: Vec<f64>,
-    /// The vector from the sphere's centre to the nearest point of the hull.
+    /// The vector from the centre of the face's sphere to the nearest point of the hull.
     pub foot: Vec<f64>,
-    /// A bound on the error of the foot in the variables that are not fixed.
+    /// A bound on the error of `foot` in the variables that are not fixed.
     pub foot_error: f64,
 }
 
-/// A step from a point to the exact hull, or to the exact face.
+/// A step from a computed point to the exact hull or face, on which the active constraints hold as they were stated.
 pub(crate) struct Correction {
     pub step: Vec<f64>,
-    /// How far the step may end from there, in the variables that are not fixed.
+    /// A bound on the distance from the step's end to the exact hull or face, in the variables that are not fixed.
     pub error: f64,
 }
 
-/// What one row says of the variables that no bound fixes. Its normal, of length at most 1, is kept apart.
+/// One active row as a linear equation in the variables that no bound fixes. Its normal, of length at most 1, is stored
+/// separately.
 struct Plane {
-    /// The row's place in the problem.
+    /// The index in [`ConstraintSet::rows`] of the row that the plane comes from.
     place: usize,
-    /// That row, or its radical plane with the face's sphere.
+    /// The plane in all variables: the constraint itself or, for a ball, hole or sphere, its radical plane with the
+    /// face's sphere.
     row: Row,
-    /// The normal is the row's times `weight`, without the fixed variables, and has this `length`.
+    /// The factor that scales `row`'s normal, without the fixed variables, to length at most 1.
     weight: f64,
+    /// The length of the plane's normal after scaling by `weight`, without the fixed variables.
     length: f64,
-    /// The size of the data that its level comes from.
+    /// The magnitude of the data that the plane's offset is computed from, scaled by `weight`.
     size: f64,
-    /// The error that the bounds of the fixed variables bring to its level.
+    /// The error in the plane's offset that comes from the bounds of the fixed variables.
     bound_error: f64,
 }
 
 impl Intersection {
-    /// The hull of `constraints`, where round rows stand for their radical planes with row `sphere`. `None` if they are
-    /// inconsistent beyond their errors.
+    /// Intersects the active `constraints`, with each ball, hole or sphere replaced by its radical plane with row
+    /// `sphere`. `None` if the constraints are inconsistent by more than their errors.
     pub fn new(
         set: &ConstraintSet,
         constraints: &[Constraint],
@@ -73,23 +79,24 @@ impl Intersection {
     ) -> Result<Option<Self>> {
         let space = &set.space;
         let center = set.rows[sphere].center();
-        let mut shaping = Vec::new();
+        let mut independent = Vec::new();
         let mut base = vec![0.0; set.dim()];
-        let Some(fixed) = fix_variables(set, constraints, &mut base, &mut shaping) else { return Ok(None) };
+        let Some(fixed) = fix_variables(set, constraints, &mut base, &mut independent) else { return Ok(None) };
 
         let others = constraints.iter().filter_map(|constraint| constraint.row()).filter(|&j| j != sphere);
         let (mut normals, planes): (Vec<_>, Vec<_>) = others.map(|j| Plane::new(set, j, sphere, &fixed, &base)).unzip();
         let mut qr = Qr::new(space, DEPENDENCE);
         let taken = qr.extend(&normals, &mut |work| meter.halts_after(work));
         meter.finished()?;
-        shaping.extend(taken.iter().map(|&k| Constraint::Row(planes[k].place)));
-        let levels: Vec<f64> = taken.iter().map(|&k| planes[k].shortfall(space, &base).value).collect();
+        independent.extend(taken.iter().map(|&k| Constraint::Row(planes[k].place)));
+        let levels: Vec<f64> = taken.iter().map(|&k| planes[k].residual(space, &base).value).collect();
         qr.triangle.add_solution(space, &qr.basis, &levels, &mut base);
 
+        // Each plane that the factorisation left out as dependent must agree with the others.
         for k in (0..planes.len()).filter(|k| !taken.contains(k)) {
             let spanning: Vec<_> = taken.iter().map(|&j| &planes[j]).zip(qr.fit(&normals[k])).collect();
-            let slant = || planes[k].slant(space, set.dim(), &spanning, &qr.basis, &fixed);
-            if !planes[k].is_consistent(set, &spanning, &base, slant) {
+            let span_gap = || planes[k].span_gap(set, &spanning, &qr.basis, &fixed);
+            if !planes[k].is_consistent(set, &spanning, &base, span_gap) {
                 return Ok(None);
             }
             meter.halts_after(taken.len() * set.global_dim());
@@ -111,12 +118,13 @@ impl Intersection {
             null_space: Box::new(QrNullSpace::new(space, fixed, equations, qr)),
         };
         let Correction { step: foot, error: foot_error } = hull.correction(&base, center);
-        Ok(Some(Self { hull, constraints: shaping, base, foot, foot_error }))
+        Ok(Some(Self { hull, constraints: independent, base, foot, foot_error }))
     }
 }
 
 impl Hull {
-    /// The shortest step from x to the exact hull. `member` holds the values of the fixed variables.
+    /// The shortest step from x to the exact hull, with an error bound. `member` is a point that holds the values of
+    /// the fixed variables.
     pub fn correction(&self, member: &[f64], x: &[f64]) -> Correction {
         let Self { space, null_space, .. } = self;
         let mut step = vec![0.0; x.len()];
@@ -124,12 +132,13 @@ impl Hull {
         if !self.planes.is_empty() {
             let mut on_bounds = x.to_vec();
             null_space.fixed().iter().for_each(|&i| on_bounds[i] = member[i]);
-            let shortfalls: Vec<_> = self.planes.iter().map(|plane| plane.shortfall(space, &on_bounds)).collect();
-            let values: Vec<f64> = shortfalls.iter().map(|shortfall| shortfall.value).collect();
+            let residuals: Vec<_> = self.planes.iter().map(|plane| plane.residual(space, &on_bounds)).collect();
+            let values: Vec<f64> = residuals.iter().map(|residual| residual.value).collect();
             null_space.add_particular_solution(&values, &mut step);
             // The QR factors are exact for normals that are off by a few ε, which acts as an error in each level.
             let of_solve = distance_rounding(space.norm(&step));
-            let moved = |j: usize| self.sensitivities[j] * (shortfalls[j].error + self.planes[j].length * of_solve);
+            // error = Σⱼ sensitivityⱼ·(error in level j)
+            let moved = |j: usize| self.sensitivities[j] * (residuals[j].error + self.planes[j].length * of_solve);
             error = (0..self.planes.len()).map(moved).sum();
         }
         null_space.fixed().iter().for_each(|&i| step[i] = member[i] - x[i]);
@@ -138,9 +147,10 @@ impl Hull {
 
     /// The step along the exact hull from x to the point that is nearest the centre c of `sphere`.
     ///
-    /// It is the projection of c − x + Nw for any w. With the least-squares w that vector is short, so if it is summed in
-    /// twice the working precision, its projection on the computed subspace is accurate to about ε².
-    pub fn centring(&self, sphere: &Row, x: &[f64]) -> Correction {
+    /// The step is the projection of c − x + Nw for any w, where N holds the normals. With the least-squares w that
+    /// vector is short, so if it is summed in twice the working precision, its projection on the computed null space is
+    /// accurate to about ε².
+    pub fn step_to_center(&self, sphere: &Row, x: &[f64]) -> Correction {
         let Self { space, null_space, .. } = self;
         let mut inward = vector::add_scaled(sphere.center(), -1.0, x);
         null_space.fixed().iter().for_each(|&i| inward[i] = 0.0);
@@ -151,21 +161,22 @@ impl Hull {
             [head, tail + center_tail]
         };
         let spanning: Vec<_> = self.planes.iter().zip(fit).collect();
-        let (mut step, of_planes) = less_normals(x.len(), inward, &spanning, null_space.fixed());
+        let (mut step, of_planes) = subtract_normals(x.len(), inward, &spanning, null_space.fixed());
         let error = of_planes + sphere.tail.error + self.angle() * space.norm(&step);
         null_space.project(&mut step);
         Correction { step, error }
     }
 
-    /// A bound on the angle between the computed subspace and the exact one, rounding in a projection included.
+    /// A bound on the angle between the computed null space and the exact one, rounding in a projection included.
     pub fn angle(&self) -> f64 {
         let condition: f64 =
             self.planes.iter().zip(&self.sensitivities).map(|(plane, factor)| plane.length * factor).sum();
         distance_rounding(1.0 + condition)
     }
 
-    /// How much longer a gradient's part along the exact hull can be than its part along the computed one. It is zero
-    /// unless the planes are nearly dependent, so that large multipliers cancel in balancing the gradient.
+    /// A bound on how much longer the projection of `gradient` on the exact hull can be than its projection on the
+    /// computed one. It is zero unless the planes are nearly dependent, so that large multipliers cancel in balancing
+    /// the gradient.
     pub fn tilt(&self, gradient: &[f64]) -> f64 {
         if self.planes.len() < 2 {
             return 0.0;
@@ -177,9 +188,10 @@ impl Hull {
     }
 }
 
-/// `vector` less a combination of the planes' normals, summed in twice the working precision and without the `fixed` variables,
-/// and a bound on its error. `vector` gives the head and the tail of each of its n entries.
-fn less_normals(
+/// Returns v − Σwⱼnⱼ, summed in twice the working precision and zeroed in the `fixed` variables, and a bound on its
+/// error. `vector` gives each of the n entries of v as two doubles, and `terms` pairs the plane of each normal nⱼ with
+/// wⱼ.
+fn subtract_normals(
     n: usize,
     vector: impl Fn(usize) -> [f64; 2],
     terms: &[(&Plane, f64)],
@@ -205,12 +217,13 @@ fn less_normals(
     (rest, terms.iter().map(of_plane).sum())
 }
 
-/// Writes the active bounds into x, and returns their variables. `None` if two of them disagree.
+/// Writes the active bounds into x, appends them to `independent`, and returns the indices of the variables that they
+/// fix. `None` if two bounds of one variable are active and differ by more than the tolerance.
 fn fix_variables(
     set: &ConstraintSet,
     constraints: &[Constraint],
     x: &mut [f64],
-    shaping: &mut Vec<Constraint>,
+    independent: &mut Vec<Constraint>,
 ) -> Option<Vec<usize>> {
     let mut fixed = Vec::new();
     let mut is_fixed = Vec::new();
@@ -221,10 +234,11 @@ fn fix_variables(
             Constraint::Upper(i) => (i, set.upper[i]),
         };
         is_fixed.resize(x.len(), false);
-        if !std::mem::replace(&mut is_fixed[i], true) {
+        if !is_fixed[i] {
+            is_fixed[i] = true;
             x[i] = bound;
             fixed.push(i);
-            shaping.push(constraint);
+            independent.push(constraint);
         } else if (bound - x[i]).abs() > set.bound_tolerance(Strictness::Search, i, bound, 0.0) {
             return None;
         }
@@ -233,8 +247,8 @@ fn fix_variables(
 }
 
 impl Plane {
-    /// The plane of the row at `place`, or the one in which that meets row `sphere`, and its normal. `x` holds the
-    /// `fixed` variables.
+    /// Returns the scaled normal and the plane of row `place`. A ball, hole or sphere gives its radical plane with row
+    /// `sphere`. `x` holds the values of the `fixed` variables.
     fn new(set: &ConstraintSet, place: usize, sphere: usize, fixed: &[usize], x: &[f64]) -> (Vec<f64>, Self) {
         let space = &set.space;
         let stated = &set.rows[place];
@@ -248,7 +262,8 @@ impl Plane {
             size += (entry * x[i]).abs();
             bound_error += entry.abs() * set.bound_error(i);
         }
-        // The normal of a radical plane is measured against the sphere, so that centres a few ε apart count as the same.
+        // The normal of a radical plane is divided by at least the sphere's radius, so that centres a few ε apart count
+        // as equal.
         let length = space.norm(&normal);
         let unit = length.max(if stated.kind.is_round() { sphere.level } else { 0.0 });
         let weight = if unit.is_normal() { unit.recip() } else { 1.0 };
@@ -257,34 +272,39 @@ impl Plane {
         (normal, Self { place, row, weight, length, size, bound_error })
     }
 
-    /// level − normalᵀx, for an x whose fixed variables are at their bounds.
-    fn shortfall(&self, space: &Space, x: &[f64]) -> Computed {
+    /// The plane's scaled residual level − normalᵀx, with an error bound. The fixed variables of x must be at their
+    /// bounds.
+    fn residual(&self, space: &Space, x: &[f64]) -> Computed {
         let Computed { value, error } = self.row.accurate_distance(space, x);
         Computed { value: -self.weight * value, error: self.weight * error + self.bound_error }
     }
 
-    /// The distance ‖n − Σ wⱼnⱼ‖ of this plane's normal n from the span of other normals nⱼ. It is zero if twice the working
-    /// precision cannot tell it from zero.
+    /// The distance ‖n − Σ wⱼnⱼ‖ of this plane's normal n from the span of other normals nⱼ. It is zero if twice the
+    /// working precision cannot tell it from zero.
     ///
-    /// `spanning` pairs the other planes with the least-squares weights wⱼ, and `basis` is an orthonormal basis of the span.
-    fn slant(&self, space: &Space, n: usize, spanning: &[(&Self, f64)], basis: &[Vec<f64>], fixed: &[usize]) -> f64 {
+    /// `spanning` pairs the other planes with the least-squares weights wⱼ, and `basis` is an orthonormal basis of the
+    /// span.
+    fn span_gap(&self, set: &ConstraintSet, spanning: &[(&Self, f64)], basis: &[Vec<f64>], fixed: &[usize]) -> f64 {
+        let space = &set.space;
         let terms = [spanning, &[(self, -1.0)]].concat();
-        let (mut rest, error) = less_normals(n, |_| [0.0; 2], &terms, fixed);
+        let (mut rest, error) = subtract_normals(set.dim(), |_| [0.0; 2], &terms, fixed);
         let weights: f64 = spanning.iter().map(|(_, weight)| weight.abs()).sum();
         let of_projection = DEPENDENCE * (1.0 + weights) * space.norm(&rest);
         space.orthogonalize(&mut rest, basis);
         Some(space.norm(&rest)).filter(|&length| length > error + of_projection).unwrap_or(0.0)
     }
 
-    /// Whether this dependent plane may meet the others within the enclosing ball. `spanning` has those that it depends on, each
-    /// with its weight in the combination, and their errors count in its favour. They pass through `base`, and at a distance d
-    /// from there the plane can have come closer by d times its `slant`.
+    /// Whether this linearly dependent plane may meet the other planes within the enclosing ball, given all their
+    /// errors.
+    ///
+    /// `spanning` pairs the planes that it depends on with their weights in the combination. They pass through `base`,
+    /// and at a distance d from there this plane can have come closer by d·`span_gap()`.
     fn is_consistent(
         &self,
         set: &ConstraintSet,
         spanning: &[(&Self, f64)],
         base: &[f64],
-        slant: impl FnOnce() -> f64,
+        span_gap: impl FnOnce() -> f64,
     ) -> bool {
         let length = set.space.norm(base);
         let rounding = |plane: &Self| distance_rounding(plane.size + length) + plane.bound_error;
@@ -292,9 +312,9 @@ impl Plane {
         let stated = &set.rows[self.place];
         let terms = if stated.kind.is_round() { stated.level } else { length };
         let tolerance = set.tolerance.at(Strictness::Search, length, terms, distance_rounding(self.size));
-        let miss = self.shortfall(&set.space, base);
-        let excess = miss.value.abs() - (miss.error + inherited + DEPENDENCE * length + tolerance);
-        let is_violated = excess > 0.0 && excess > 2.0 * slant() * set.diameter(base);
+        let residual = self.residual(&set.space, base);
+        let excess = residual.value.abs() - (residual.error + inherited + DEPENDENCE * length + tolerance);
+        let is_violated = excess > 0.0 && excess > 2.0 * span_gap() * set.diameter(base);
         !is_violated
     }
 }

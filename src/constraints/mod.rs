@@ -12,8 +12,8 @@
 //! | `hull` | the affine hull of an active set, with bounds on its errors |
 //! | `face` | that hull, cut by one sphere or by the enclosing ball |
 //!
-//! Only this folder knows how a row is stored. Searches use the methods of [`row::Row`], and the methods for one sphere use
-//! [`null_space::NullSpace`].
+//! Only this folder knows how a row is stored. Searches use the methods of [`row::Row`], and the methods for one sphere
+//! use [`null_space::NullSpace`].
 
 pub(crate) mod echelon;
 pub(crate) mod extent;

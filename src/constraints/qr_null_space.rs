@@ -1,4 +1,5 @@
-//! The null space of a few dense rows, from the factorisation Cᵀ = QR. The projection is P = I − QQᵀ on the free variables.
+//! The null space of a few dense rows, from the factorisation Cᵀ = QR. The projection is P = I − QQᵀ on the free
+//! variables.
 
 use std::array::from_fn;
 use std::sync::Arc;
@@ -11,22 +12,24 @@ use crate::linalg::qr::{Qr, Triangle};
 use crate::linalg::vector::SAFE_SQUARE;
 use crate::linalg::{lanes, vector};
 
-/// A projection is repeated if it removes over this many times what it leaves. Its rounding errors would otherwise be a visible
-/// part of the result, and they do not lie in the null space.
+/// A projection y ← Py is repeated if ‖y − Py‖ > CANCELLATION·‖Py‖. Its rounding errors, which do not lie in the null
+/// space, would otherwise be a visible part of the result.
 const CANCELLATION: f64 = 4.0;
 
-/// A [`NullSpace`] that stores Q and R.
+/// The null space of active bounds and of a few dense rows C, held as the factorisation Cᵀ = QR.
 #[derive(Clone)]
 pub(crate) struct QrNullSpace {
     space: Space,
+    /// The indices of the variables that active bounds fix, on this MPI rank.
     fixed: Vec<usize>,
     /// The number of fixed variables over all ranks.
     fixed_count: usize,
-    /// The columns of Q, followed by any deflated directions. They are orthonormal, and zero in the fixed variables.
+    /// The columns of Q in Cᵀ = QR, followed by any deflated directions. They are orthonormal, and zero in the fixed
+    /// variables.
     basis: Vec<Vec<f64>>,
-    /// The factor R.
+    /// The triangular factor R in Cᵀ = QR.
     triangle: Arc<Triangle>,
-    /// The equations Cx = b. Each row of C has length at most 1.
+    /// The active rows as equations Cx = b. Each row of C has length at most 1.
     equations: Arc<[Equation]>,
 }
 
@@ -37,18 +40,20 @@ impl QrNullSpace {
         Self { space: space.clone(), fixed: Vec::new(), fixed_count: 0, basis: Vec::new(), triangle, equations }
     }
 
-    /// The null space when only the bounds of the `fixed` variables are active. Each rank names its own.
+    /// The null space when only the bounds of the `fixed` variables are active. Each MPI rank lists its own variables.
     pub fn of_bounds(space: &Space, fixed: Vec<usize>) -> Self {
         Self { fixed_count: space.count(fixed.len()), fixed, ..Self::whole(space) }
     }
 
-    /// The null space of `equations`, whose normals are the columns of `qr`. Only a single process may have `fixed` variables.
+    /// The null space of `equations` and of the `fixed` variables, where `qr` factors the equations' normals. `fixed`
+    /// must be empty in a solve across ranks.
     pub fn new(space: &Space, fixed: Vec<usize>, equations: Arc<[Equation]>, qr: Qr) -> Self {
         let triangle = Arc::new(qr.triangle);
         Self { space: space.clone(), fixed_count: fixed.len(), fixed, basis: qr.basis, triangle, equations }
     }
 
-    /// [`NullSpace::axpy_and_project`] on `L` vectors. Each pass over y also takes the inner product that the next one needs.
+    /// y ← P(y + weight·x) on `L` interleaved vectors (lanes), for the projection P. Returns the norm of each result.
+    /// Each pass over y also takes the inner product that the next pass needs.
     fn axpy_and_project_lanes<const L: usize>(&self, y: &mut [f64], weights: [f64; L], x: &[f64]) -> [f64; L] {
         let space = &self.space;
         let column = |k: usize| self.basis.get(k).map(Vec::as_slice);
@@ -65,6 +70,7 @@ impl QrNullSpace {
             if (SAFE_SQUARE..f64::INFINITY).contains(&product[lane]) && removed[lane] <= CANCELLATION * norm {
                 return norm;
             }
+            // The projection cancelled too much of y, or yᵀy is out of range: project again, and take a scaled norm.
             lanes::with_lane::<L, _>(y, lane, |y| {
                 self.project(y);
                 space.norm(y)
@@ -110,7 +116,7 @@ impl NullSpace for QrNullSpace {
     }
 
     fn infeasibility(&self, x: &[f64]) -> f64 {
-        self.equations.iter().map(|equation| equation.miss(&self.space, x)).sum()
+        self.equations.iter().map(|equation| equation.violation(&self.space, x)).sum()
     }
 
     fn undo_drift(&self, x: &mut [f64], member: &[f64]) {

@@ -11,42 +11,47 @@ use crate::linalg::compensated::{Computed, Sum, quotient, square, two_product, t
 use crate::linalg::vector::power_of_two;
 use crate::solution::{ConstraintId, Kind};
 
-/// A constraint other than a bound.
+/// A constraint other than a bound: a ball, hole (excluded ball) or sphere on ‖x − c‖, or a half-space or hyperplane on
+/// bᵀx.
 #[derive(Clone)]
 pub(crate) struct Row {
-    /// `None` if it is ours: a ball around the feasible set, or a plane between the pieces of a split.
+    /// The caller's name for the constraint. `None` if the solver added it: a ball around the feasible set, or a plane
+    /// between the pieces of a split.
     pub id: Option<ConstraintId>,
     pub kind: Kind,
-    /// The centre, or the unit normal.
+    /// The centre c of a ball, hole or sphere, or the unit normal b of a plane.
     vector: Arc<Vec<f64>>,
+    /// The radius of a ball, hole or sphere, or the offset of a plane bᵀx = level.
     pub level: f64,
-    /// The size of its data, before the origin was moved. A plain distance to it is known to ε of this.
+    /// The magnitude of the row's data before the origin was moved. [`Self::distance`] has an error of a few ε·size.
     pub size: f64,
     pub tail: Arc<Tail>,
 }
 
-/// The stated data of a row less the stored ones.
+/// The low-order parts of a row's data: the exact values less the stored doubles, and bounds on the errors that remain.
 #[derive(Default)]
 pub(crate) struct Tail {
-    /// What rounding took from the centre or the normal. Empty for zero.
+    /// The exact centre or normal less the stored one. Empty means all zero.
     pub vector: Vec<f64>,
-    /// What rounding took from a plane's offset. A radius is stored exactly.
+    /// A plane's exact offset less the stored one. A radius is stored exactly.
     pub level: f64,
-    /// The error that is left in the level, or in the centre and the radius together.
+    /// A bound on the error that remains, with the low-order parts added, in a plane's offset, or in a sphere's centre
+    /// and radius together.
     pub error: f64,
-    /// The relative error that is left in each entry of a normal.
+    /// A bound on the relative error that remains in each entry of a plane's normal, with its low-order part added.
     pub normal_error: f64,
 }
 
 impl Tail {
+    /// The low-order part of entry i of the row's centre or normal.
     fn entry(&self, i: usize) -> f64 {
         self.vector.get(i).copied().unwrap_or(0.0)
     }
 }
 
-/// Splits a vector in twice the working precision into its leading doubles and their remainders. The second vector is empty
-/// if every remainder is zero.
-fn unzipped(n: usize, entry: impl Fn(usize) -> [f64; 2]) -> (Vec<f64>, Vec<f64>) {
+/// Splits a vector in twice the working precision into its leading doubles and their remainders. The second vector is
+/// empty if every remainder is zero.
+fn split_heads_and_tails(n: usize, entry: impl Fn(usize) -> [f64; 2]) -> (Vec<f64>, Vec<f64>) {
     let mut heads = vec![0.0; n];
     let mut tails = Vec::new();
     for (i, [head, tail]) in (0..n).map(entry).enumerate().filter(|(_, entry)| *entry != [0.0; 2]) {
@@ -62,11 +67,14 @@ fn unzipped(n: usize, entry: impl Fn(usize) -> [f64; 2]) -> (Vec<f64>, Vec<f64>)
 }
 
 impl Row {
-    /// A row whose data are exact.
+    /// A row whose data are exact: `vector` is its centre or normal, and `level` its radius or offset. A plane is
+    /// scaled to a unit normal.
     pub fn new(space: &Space, id: Option<ConstraintId>, kind: Kind, vector: Vec<f64>, level: f64) -> Self {
         Self::with_tail(space, id, kind, vector, level, Tail::default())
     }
 
+    /// A row with the centre or normal `vector`, the radius or offset `level`, and their low-order parts in `tail`. A
+    /// plane is scaled to a unit normal.
     pub fn with_tail(
         space: &Space,
         id: Option<ConstraintId>,
@@ -80,13 +88,13 @@ impl Row {
         if kind.is_round() { row } else { row.with_unit_normal(space) }
     }
 
-    /// This plane with its normal scaled to length 1, unless that is zero.
+    /// This plane with its normal and offset divided by the normal's length. A zero normal is left as it is.
     pub fn with_unit_normal(self, space: &Space) -> Self {
         let length = space.norm(&self.vector);
         if length == 0.0 {
             return self;
         }
-        let (vector, vector_tail) = unzipped(self.vector.len(), |i| quotient(self.entry(i), length));
+        let (vector, vector_tail) = split_heads_and_tails(self.vector.len(), |i| quotient(self.entry(i), length));
         let [level, level_tail] = quotient([self.level, self.tail.level], length);
         let is_exact = level_tail == 0.0 && space.on_all_ranks(vector_tail.is_empty());
         let rounding = if is_exact { 0.0 } else { COMPENSATED };
@@ -99,7 +107,7 @@ impl Row {
         Self { vector: Arc::new(vector), level, size: self.size / length, tail: Arc::new(tail), ..self }
     }
 
-    /// Entry i of a sphere's centre or a plane's normal, as the stored double and what rounding took from it.
+    /// Entry i of a sphere's centre or a plane's normal, as [stored double, low-order part].
     pub fn entry(&self, i: usize) -> [f64; 2] {
         [self.vector[i], self.tail.entry(i)]
     }
@@ -124,7 +132,7 @@ impl Row {
         space.dot(&self.vector, x)
     }
 
-    /// |b|ᵀ|x|, the size of the terms in [`Self::normal_dot`].
+    /// b|ᵀ|x| for a plane's normal b: the magnitude of the terms in bᵀx.
     pub fn normal_terms(&self, space: &Space, x: &[f64]) -> f64 {
         space.dot_magnitudes(&self.vector, x)
     }
@@ -134,12 +142,13 @@ impl Row {
         space.axpy(y, weight, &self.vector);
     }
 
-    /// The length of a sphere's centre or a plane's normal. That of a normal is 1, or 0 if the plane has none.
+    /// The norm of a sphere's centre or of a plane's normal. A normal has norm 1, or 0 if the plane is degenerate.
     pub fn norm(&self, space: &Space) -> f64 {
         space.norm(&self.vector)
     }
 
-    /// The sign s for which this plane's normal is s times that of `other`, up to rounding. `None` if they are not parallel.
+    /// The sign s for which this plane's normal is s times that of `other`, up to rounding. `None` if they are not
+    /// parallel.
     pub fn parallel_sign(&self, space: &Space, other: &Self) -> Option<f64> {
         let sign = space.dot(&self.vector, &other.vector).signum();
         let excess =
@@ -147,28 +156,30 @@ impl Row {
         (space.max(excess) <= 0.0).then_some(sign)
     }
 
-    /// This row, with `size` as the size of its data.
+    /// This row, with `size` as the magnitude of its data, which its rounding error is relative to.
     pub fn with_size(self, size: f64) -> Self {
         Self { size, ..self }
     }
 
-    /// The error of [`Self::distance`] that comes from the row's data.
+    /// The rounding error in a distance to this constraint that comes from the constraint's own data.
     pub fn rounding(&self) -> f64 {
         distance_rounding(self.size)
     }
 
-    /// −1 for a hole, which keeps the side that the others exclude.
+    /// The sign s in the inequality s·(‖x − c‖ − r) ≤ 0 or s·(bᵀx − level) ≤ 0: −1 for a hole (an excluded ball), and
+    /// otherwise 1.
     pub fn sign(&self) -> f64 {
         if self.kind == Kind::Outside { -1.0 } else { 1.0 }
     }
 
-    /// The signed distance to the boundary: positive on the side that an inequality excludes.
+    /// The signed distance from x to the constraint's boundary: positive on the side that an inequality excludes.
     pub fn distance(&self, space: &Space, x: &[f64]) -> f64 {
         let measure = if self.kind.is_round() { space.distance(x, &self.vector) } else { space.dot(x, &self.vector) };
         self.sign() * (measure - self.level)
     }
 
-    /// As [`Self::distance`], for the constraint as it was stated, and in twice the working precision.
+    /// The signed distance from x to the boundary of the constraint as the caller stated it, computed in twice the
+    /// working precision, with an error bound.
     pub fn accurate_distance(&self, space: &Space, x: &[f64]) -> Computed {
         if self.kind.is_round() {
             // ‖x − c‖ − r = (‖x − c‖² − r²)/(‖x − c‖ + r).
@@ -181,6 +192,7 @@ impl Row {
             let error = factor * error + distance_rounding(distance.abs()) + self.tail.error;
             return Computed { value: self.sign() * distance, error };
         }
+        // The distance to a plane is bᵀx − level.
         let terms = space.dot_magnitudes(&self.vector, x);
         let product = Sum::new(space, x.len(), terms, |i| {
             let [head, error] = two_product(self.vector[i], x[i]);
@@ -190,8 +202,8 @@ impl Row {
         Computed { value, error: error + self.tail.error + self.tail.normal_error * terms }
     }
 
-    /// The power ‖x − c‖² − r² of x with respect to this sphere, and ‖x − c‖. Both are in `unit`, a power of two.
-    /// `from_center` is ‖x − c‖ in working precision.
+    /// Returns (‖x − c‖² − r²)/unit², the power of x with respect to this sphere, and ‖x − c‖/unit. `unit` is a power
+    /// of two, and `from_center` is ‖x − c‖ in working precision.
     fn power(&self, space: &Space, x: &[f64], from_center: f64, unit: f64) -> (Sum, f64) {
         let size = (from_center / unit).powi(2) + f64::EPSILON;
         let squares = Sum::new(space, x.len(), size, |i| {
@@ -201,7 +213,7 @@ impl Row {
         (squares.minus(square([self.level / unit, 0.0])), squares.parts[0].max(0.0).sqrt())
     }
 
-    /// The gradient of ±½‖x − c‖², or the normal.
+    /// The constraint's gradient at x: x − c for a ball or sphere, c − x for a hole, and the normal for a plane.
     pub fn gradient(&self, x: &[f64]) -> Vec<f64> {
         if !self.kind.is_round() {
             return self.vector.to_vec();
@@ -209,14 +221,14 @@ impl Row {
         (0..x.len()).map(|i| self.sign() * (x[i] - self.vector[i] - self.tail.entry(i))).collect()
     }
 
-    /// The half-space in which the power with respect to this sphere is at most that with respect to `other`. The two
-    /// spheres meet on its boundary, their radical plane. Its normal is not scaled to length 1.
+    /// The half-space ‖x − c₁‖² − r₁² ≤ ‖x − c₂‖² − r₂², for this sphere (c₁, r₁) and `other` (c₂, r₂). The two spheres
+    /// meet on its boundary, their radical plane. Its normal is not scaled to length 1.
     ///
     /// ```text
     /// (c₂ − c₁)ᵀx ≤ ½(‖c₂‖² − r₂²) − ½(‖c₁‖² − r₁²).
     /// ```
     pub fn radical_plane(&self, space: &Space, other: &Self) -> Self {
-        let (normal, normal_tail) = unzipped(self.vector.len(), |i| {
+        let (normal, normal_tail) = split_heads_and_tails(self.vector.len(), |i| {
             let [head, tail] = two_sum(other.vector[i], -self.vector[i]);
             two_sum(head, tail + (other.tail.entry(i) - self.tail.entry(i)))
         });
@@ -229,7 +241,8 @@ impl Row {
         let [level, level_tail] = difference.parts.map(halved);
         let size = (self.size + other.size) * other.level;
         let inherited = self.tail.error * self.level + other.tail.error * other.level;
-        // Adding the centres' tails rounds each entry by ε of them, which is not small beside a difference of close centres.
+        // Adding the centres' low-order parts rounds each entry by ε times those parts, which is not small beside the
+        // difference of two close centres.
         let of_tails = f64::EPSILON * (space.norm(&self.tail.vector) + space.norm(&other.tail.vector));
         let error =
             halved(difference.error + own.error) + inherited + of_tails * (space.norm(&self.vector) + self.level);

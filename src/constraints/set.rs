@@ -9,11 +9,14 @@ use crate::context::space::Space;
 use crate::linalg::compensated::Computed;
 use crate::solution::{ConstraintId, Kind};
 
-/// Any one constraint.
+/// Identifies one constraint of a [`ConstraintSet`]: a row or a bound.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Constraint {
+    /// The ball, hole, sphere or plane with this index in [`ConstraintSet::rows`].
     Row(usize),
+    /// The lower bound of the variable with this index.
     Lower(usize),
+    /// The upper bound of the variable with this index.
     Upper(usize),
 }
 
@@ -21,38 +24,46 @@ pub(crate) enum Constraint {
 #[derive(Clone, Copy)]
 pub(crate) struct Violation {
     pub constraint: Constraint,
+    /// The distance by which the point violates the constraint.
     pub distance: f64,
+    /// The largest distance of violation that would have been accepted.
     pub tolerance: f64,
 }
 
+/// All constraints of one scaled problem: its rows (balls, holes, spheres and planes), and the bounds on its variables.
 #[derive(Clone)]
 pub(crate) struct ConstraintSet {
     pub space: Space,
-    /// The number of variables on this rank.
+    /// The number of variables on this MPI rank.
     dim: usize,
+    /// The constraints other than bounds: balls, holes, spheres, half-spaces and hyperplanes.
     pub rows: Vec<Row>,
-    /// The row of a ball or sphere that holds every point worth finding.
+    /// The index in `rows` of the enclosing ball: a ball or sphere that contains every candidate for the minimiser.
     pub enclosing: usize,
-    /// A box that does, where one is known.
+    /// A box that contains every candidate for the minimiser, where one is known.
     pub extent: Option<Arc<Extent>>,
-    /// Empty, or of length n.
+    /// The lower bound of each variable, −∞ where it has none. Empty if there are no lower bounds.
     pub lower: Vec<f64>,
+    /// The upper bound of each variable, +∞ where it has none. Empty if there are no upper bounds.
     pub upper: Vec<f64>,
-    /// How far the origin was moved in each variable that has bounds. Empty for zero.
+    /// The shift of the origin in each variable that has bounds, which adds to their rounding error. Empty means all
+    /// zero.
     pub moved: Vec<f64>,
-    /// How far the bounds of each variable may lie from the exact ones. Empty for zero.
+    /// For each variable, a bound on the distance from its stored bounds to the exact ones. Empty means all zero.
     pub bound_errors: Vec<f64>,
     pub tolerance: Tolerance,
 }
 
 impl Constraint {
+    /// The constraint's index in [`ConstraintSet::rows`], or `None` if it is a bound.
     pub fn row(self) -> Option<usize> {
         if let Self::Row(j) = self { Some(j) } else { None }
     }
 }
 
 impl ConstraintSet {
-    /// The set of these rows, with no bounds. `length` is the shortest length that they state. The first row counts as enclosing.
+    /// The constraint set of `rows`, with no bounds. `length` is the shortest length that the rows state. The first row
+    /// is taken as the enclosing ball.
     pub fn of_rows(space: Space, dim: usize, rows: Vec<Row>, length: f64) -> Self {
         Self {
             space,
@@ -68,36 +79,38 @@ impl ConstraintSet {
         }
     }
 
+    /// The number of variables on this MPI rank.
     pub fn dim(&self) -> usize {
         self.dim
     }
 
-    /// The rows of all ranks together.
+    /// The number of variables on all MPI ranks together.
     pub fn global_dim(&self) -> usize {
         self.space.whole(self.dim())
     }
 
-    /// That of the enclosing ball.
+    /// The centre of the enclosing ball.
     pub fn center(&self) -> &[f64] {
         self.rows[self.enclosing].center()
     }
 
-    /// That of the enclosing ball.
+    /// The radius of the enclosing ball.
     pub fn radius(&self) -> f64 {
         self.rows[self.enclosing].level
     }
 
-    /// The one of these round rows that has the least radius.
+    /// The index of the row with the least radius among `rows`, which must be balls, holes or spheres. `None` if there
+    /// are none.
     pub fn smallest(&self, rows: impl Iterator<Item = usize>) -> Option<usize> {
         rows.min_by(|&i, &j| self.rows[i].level.total_cmp(&self.rows[j].level))
     }
 
-    /// No point of the enclosing ball is farther from x than this.
+    /// The greatest distance from x to a point of the enclosing ball: ‖x − c‖ + r.
     pub fn diameter(&self, x: &[f64]) -> f64 {
         self.space.distance(x, self.center()) + self.radius()
     }
 
-    /// Every constraint that can bind, in their order.
+    /// Every constraint that can be active: the rows, then the finite lower bounds, then the finite upper bounds.
     pub fn constraints(&self) -> impl Iterator<Item = Constraint> {
         let rows = (0..self.rows.len()).map(Constraint::Row);
         let lower = (0..self.lower.len()).filter(|&i| self.lower[i].is_finite()).map(Constraint::Lower);
@@ -105,6 +118,7 @@ impl ConstraintSet {
         rows.chain(lower).chain(upper)
     }
 
+    /// The caller's name for a constraint. `None` for a row that the solver added.
     pub fn id(&self, constraint: Constraint) -> Option<ConstraintId> {
         match constraint {
             Constraint::Row(j) => self.rows[j].id,
@@ -113,11 +127,13 @@ impl ConstraintSet {
         }
     }
 
+    /// Whether the constraint is a ball, a hole or a sphere.
     pub fn is_round(&self, constraint: Constraint) -> bool {
         constraint.row().is_some_and(|j| self.rows[j].kind.is_round())
     }
 
-    /// A variable between equal bounds counts as held by its lower one.
+    /// Whether the constraint is an equality. For a variable with equal bounds, the lower bound counts as one and the
+    /// upper does not.
     pub fn is_equality(&self, constraint: Constraint) -> bool {
         match constraint {
             Constraint::Row(j) => self.rows[j].kind.is_equality(),
@@ -130,11 +146,12 @@ impl ConstraintSet {
         self.constraints().filter(|&constraint| self.is_equality(constraint)).collect()
     }
 
+    /// The number of inequality constraints, finite bounds included.
     pub fn inequalities(&self) -> usize {
         self.constraints().filter(|&constraint| !self.is_equality(constraint)).count()
     }
 
-    /// As [`Row::distance`].
+    /// The signed distance from x to the constraint's boundary: positive on the side that an inequality excludes.
     pub fn distance(&self, constraint: Constraint, x: &[f64]) -> f64 {
         match constraint {
             Constraint::Row(j) => self.rows[j].distance(&self.space, x),
@@ -143,7 +160,8 @@ impl ConstraintSet {
         }
     }
 
-    /// As [`Row::accurate_distance`].
+    /// The signed distance from x to the boundary of the constraint as the caller stated it, with an error bound. For a
+    /// row it is computed in twice the working precision.
     pub fn accurate_distance(&self, constraint: Constraint, x: &[f64]) -> Computed {
         match constraint {
             Constraint::Row(j) => self.rows[j].accurate_distance(&self.space, x),
@@ -154,24 +172,25 @@ impl ConstraintSet {
         }
     }
 
-    /// How far the bounds of variable i may lie from the exact ones.
+    /// A bound on the distance from the stored bounds of variable i to the exact ones.
     pub fn bound_error(&self, i: usize) -> f64 {
         self.bound_errors.get(i).copied().unwrap_or(0.0)
     }
 
-    /// The distance by which x violates a constraint. Negative if it holds with room to spare.
+    /// The distance by which x violates a constraint. Negative if x satisfies an inequality strictly.
     pub fn excess(&self, constraint: Constraint, x: &[f64]) -> f64 {
         let distance = self.distance(constraint, x);
         if self.is_equality(constraint) { distance.abs() } else { distance }
     }
 
-    /// The tolerance of a bound on variable i, where that has this value and the point this length.
+    /// The distance by which variable i may violate a bound, where xᵢ = `value` and ‖x‖ = `length`.
     pub fn bound_tolerance(&self, strictness: Strictness, i: usize, value: f64, length: f64) -> f64 {
         let rounding = self.moved.get(i).map_or(0.0, |moved| distance_rounding(moved.abs()));
         self.tolerance.for_bound(strictness, length, value, rounding)
     }
 
-    /// The tolerance of a constraint at x, which has this length, unless `distance` is plainly beyond it.
+    /// The distance by which x, of norm `length`, may violate a constraint. For a plane, a cheap upper bound on that
+    /// tolerance is returned if the violation `distance` exceeds even the bound.
     fn tolerance_at(
         &self,
         strictness: Strictness,
@@ -186,14 +205,13 @@ impl ConstraintSet {
         };
         let with_terms = |terms: f64| self.tolerance.at(strictness, length, terms, row.rounding());
         if row.kind.is_round() {
-            with_terms(length.min(row.level))
-        } else if distance > with_terms(length) {
-            with_terms(length)
-        } else {
-            with_terms(row.normal_terms(&self.space, x))
+            return with_terms(length.min(row.level));
         }
+        let upper_bound = with_terms(length);
+        if distance > upper_bound { upper_bound } else { with_terms(row.normal_terms(&self.space, x)) }
     }
 
+    /// The constraints that x violates by more than their tolerance. A distance of NaN counts as a violation.
     pub fn violations(&self, x: &[f64], strictness: Strictness) -> Vec<Violation> {
         let length = self.space.norm(x);
         let check = |constraint: Constraint| {
@@ -204,12 +222,12 @@ impl ConstraintSet {
         self.constraints().filter_map(check).collect()
     }
 
-    /// The constraints that x lies on, within their tolerance or within `near`.
+    /// The constraints that are active at x: the distance to their boundary is at most max(their tolerance, `near`).
     pub fn active(&self, x: &[f64], near: f64) -> Vec<Constraint> {
         let length = self.space.norm(x);
         let is_active = |&constraint: &Constraint| {
             let distance = self.distance(constraint, x).abs();
-            // A row with no terms at x is still missed by the rounding of x.
+            // Even a row whose terms are zero at x can be missed by the rounding error of x.
             let near = if constraint.row().is_some() { near.max(distance_rounding(length)) } else { near };
             distance <= near || distance <= self.tolerance_at(Strictness::Verdict, constraint, x, length, distance)
         };

@@ -1,7 +1,8 @@
 //! The entries of a Hessian, for the methods that need more than products.
 //!
-//! A stored matrix is usually multiplied as it is. Under a metric that is applied in each product, or in the layout of another
-//! crate, it is used like a callable, and is copied only when a factorisation or a preconditioner asks for it.
+//! A stored matrix is usually multiplied as it is. Under a metric that is applied in each product, or in the layout of
+//! another crate, it is used only through products, and is copied when a factorisation or a preconditioner needs its
+//! entries.
 
 use super::Hessian;
 use crate::error::Result;
@@ -10,23 +11,25 @@ use crate::operator::metric::Map;
 use crate::sparse::matrix::Matrix;
 
 impl<'a> Hessian<'a> {
-    /// The stored matrix that the products run on, if they run on one directly. It is not scaled.
+    /// The stored matrix that products run on, without the Hessian's scale. `None` if they go through a callback or an
+    /// adapter.
     pub fn multiplied_matrix(&self) -> Option<&'a Matrix> {
         self.operator.inner.as_stored()
     }
 
-    /// A stored matrix that equals this Hessian but for its scale, and that scale.
+    /// A stored matrix M and the scale s for which this Hessian is s·M. `None` if no such matrix exists yet.
     pub fn stored(&self) -> Option<(&Matrix, f64)> {
         self.multiplied_matrix().or(self.copy.get()).map(|matrix| (matrix, self.scale()))
     }
 
-    /// A stored matrix with the pattern of this Hessian, or of the caller's A under a metric. Costs are predicted from it.
+    /// A stored matrix whose sparsity pattern predicts costs: this Hessian's if it is stored, or else the caller's
+    /// [`Matrix`] before the metric. `None` if there is neither.
     pub fn pattern(&self) -> Option<&Matrix> {
         let stated = if let Entries::Ours(matrix) = self.stated.entries { Some(matrix) } else { None };
         self.stored().map(|(matrix, _)| matrix).or(stated)
     }
 
-    /// Whether the caller's A has entries, however it is multiplied here.
+    /// Whether the caller gave A as a stored matrix, in any format, and not as a callback.
     pub fn has_entries(&self) -> bool {
         !matches!(self.stated.entries, Entries::Hidden)
     }
@@ -41,7 +44,8 @@ impl<'a> Hessian<'a> {
         self.maps.couples
     }
 
-    /// A copy of the caller's A, if that has entries but is used like a callable.
+    /// A copy of the caller's A, with no metric applied. `None` if A has no stored entries, or if products already run
+    /// on a stored matrix.
     pub fn copy_unmapped(&self) -> Result<Option<Matrix>> {
         match self.stated.entries {
             _ if self.multiplied_matrix().is_some() => Ok(None),
@@ -51,13 +55,15 @@ impl<'a> Hessian<'a> {
         }
     }
 
-    /// Makes [`Self::stored`] available, if the caller's A has entries and the metric is diagonal.
+    /// Copies the Hessian's entries so that [`Self::stored`] returns them. Does nothing if it already does, if the
+    /// caller's A has no stored entries, or if the metric is not diagonal.
     pub fn copy_entries(&self) -> Result<()> {
         if self.is_coupled() || self.stored().is_some() {
             return Ok(());
         }
         let Some(mut matrix) = self.copy_unmapped()? else { return Ok(()) };
         if !self.maps.is_euclidean() {
+            // A ← R⁻¹AR⁻¹ for the metric's diagonal factor R.
             matrix = matrix.scaled_by(&self.maps.image(Map::Back, vec![1.0; self.dim()])?)?;
         }
         self.estimates.observe_norm(self.scale() * matrix.largest_entry());

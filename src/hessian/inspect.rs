@@ -1,33 +1,42 @@
-//! The first look at an operator, which must come before any proof.
+//! The inspection of an operator, which must come before any proof.
 //!
-//! It seeds the random starts from the operator. A callable shows nothing but its products, so it gets three with
-//! random vectors. They also estimate ‖A‖, measure how inexact the products are, and test for symmetry.
+//! The inspection seeds the random starts from the operator's data. A callback shows nothing but its products, so it is
+//! multiplied by three random vectors. These products also estimate ‖A‖, measure how inexact products are, and test for
+//! symmetry.
 
 use super::Hessian;
 use crate::context::fingerprint::Fingerprint;
 use crate::error::{Error, Result};
 use crate::operator::metric::Map;
 
-/// A product whose relative error is below this has only the rounding of sums in double precision.
+/// Products count as having only the rounding errors of double precision if, for random unit vectors u and v, ‖A(au +
+/// bv) − aAu − bAv‖ ≤ ORDINARY_NOISE·max(‖Au‖, ‖Av‖).
 const ORDINARY_NOISE: f64 = 256.0 * f64::EPSILON;
-/// uᵀAv and vᵀAu may differ by this share of ‖Au‖ + ‖Av‖, for unit u and v: room for a product by finite differences.
+/// An operator passes as symmetric if |uᵀAv − vᵀAu| ≤ OPERATOR_ASYMMETRY·(‖Au‖ + ‖Av‖) for random unit vectors u and v.
+/// The value admits a product by finite differences.
 const OPERATOR_ASYMMETRY: f64 = 1e-7;
-/// uᵀAv and vᵀAu may also differ by this many times the measured error of the products.
+/// An operator whose products have the measured relative error η passes as symmetric if |uᵀAv − vᵀAu| ≤
+/// ASYMMETRY_OVER_NOISE·η·(‖Au‖ + ‖Av‖).
 const ASYMMETRY_OVER_NOISE: f64 = 4.0;
-/// The symmetry test excuses no relative error of a product above this. Half precision stays below it.
+/// The symmetry test allows for a relative error η ≤ LARGEST_NOISE in a product, and no more. Half precision stays
+/// below it.
 const LARGEST_NOISE: f64 = 1e-2;
-/// A(au + bv) is compared with aAu + bAv for these a and b. Neither is a power of two, so all three products round differently.
+/// The weights [a, b] of the linearity test A(au + bv) ≈ aAu + bAv, which measures the products' error. Neither is a
+/// power of two, so all three products round differently.
 const WEIGHTS: [f64; 2] = [0.6, 0.8];
 
-/// Whether a first look refuses an operator that it sees to be unsymmetric.
+/// Whether [`Hessian::inspect`] tests an operator for symmetry.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Symmetry {
+    /// Refuse the operator if uᵀAv and vᵀAu differ by more than the products' errors, for random u and v.
     Test,
+    /// Assume that the operator is symmetric.
     Trust,
 }
 
 impl Hessian<'_> {
-    /// Takes the first look.
+    /// Prepares the Hessian for proofs: seeds the random starts from its data and, unless it is stored, spends up to
+    /// three products to estimate ‖A‖, measure the products' error and test for symmetry.
     pub fn inspect(&self, symmetry: Symmetry) -> Result<()> {
         if let Some((matrix, _)) = self.stored() {
             self.context.seed_from(matrix.fingerprint());
@@ -36,14 +45,17 @@ impl Hessian<'_> {
         self.inspect_products(symmetry)
     }
 
-    /// Only seeds the random starts, for one product. This is for a caller who knows the errors of its own products.
+    /// Seeds the random starts from one product with a random vector. It replaces [`Self::inspect`] for a caller who
+    /// knows the errors of its own products.
     pub fn seed_from_product(&self) -> Result<()> {
         let image = self.product(&self.random_vector())?;
         self.context.seed_from(Fingerprint::default().with_numbers(&image));
         Ok(())
     }
 
-    /// The products are made in the caller's variables, so that a metric's own rounding is not taken for theirs.
+    /// Estimates ‖A‖ and the products' error, tests for symmetry and seeds the random starts, from products with random
+    /// vectors. They are made in the caller's variables, so that a metric's rounding is not taken for the operator's
+    /// error.
     fn inspect_products(&self, symmetry: Symmetry) -> Result<()> {
         let space = self.space();
         let sample = || -> Result<[Vec<f64>; 2]> {
@@ -59,7 +71,7 @@ impl Hessian<'_> {
         let [v, mut av] = sample()?;
         let (uav, vau) = (space.dot(&u, &av), space.dot(&v, &au));
 
-        // defect = A(au + bv) − aAu − bAv
+        // defect = A(au + bv) − aAu − bAv. It is taken as zero for a matrix with stored entries.
         let [a, b] = WEIGHTS;
         space.axpby(&mut u, a, b, &v);
         self.context.recycle(v);

@@ -1,4 +1,4 @@
-//! The objective's matrix A during one solve: its operator, scaled to order 1, beside what rounding errors are relative to.
+//! The objective's matrix A during one solve: its operator, scaled to order 1, and estimates of its norm and errors.
 //!
 //! | File | Gives |
 //! |---|---|
@@ -27,57 +27,64 @@ use crate::sparse::matrix::{Matrix, Update};
 
 /// The matrix of the objective, as the solvers see it: s·R⁻ᵀAR⁻¹, for a scale s and a metric's factor R.
 pub(crate) struct Hessian<'a> {
+    /// The operator that products run on: R⁻ᵀAR⁻¹ for a metric's factor R, times the scale s.
     operator: Scaled<'a>,
+    /// The caller's matrix A, with no scale and no metric.
     stated: Stated<'a>,
-    /// The maps of R, whether they are applied in each product or were worked into stored entries.
+    /// The maps of the metric's factor R. They are kept whether R is applied in each product or was multiplied into the
+    /// stored entries.
     pub maps: Maps<'a>,
     pub estimates: Estimates,
-    /// The entries of an operator that is multiplied where it lies, once a factorisation has asked for them.
+    /// A stored copy of the Hessian, without its scale. It is made when a factorisation or a preconditioner needs the
+    /// entries of a matrix that is otherwise used only through products.
     pub copy: OnceCell<Matrix>,
+    /// The cached result of [`Self::rows`]: the smallest row size, and whether some row is zero.
     rows: Cell<Option<Rows>>,
     pub context: &'a Context,
 }
 
-/// The matrix before any adapter for a metric was put around it.
+/// The matrix A as the caller gave it, before any adapter for a metric was put around it.
 #[derive(Clone, Copy)]
 pub(crate) struct Stated<'a> {
     pub operator: &'a dyn LinearMap,
     pub entries: Entries<'a>,
 }
 
-/// What the products so far have shown of a [`Hessian`]. Both numbers only grow.
+/// Running estimates of a [`Hessian`]'s norm and of the error in its products. An observation can only raise them.
 #[derive(Default)]
 pub(crate) struct Estimates {
+    /// The largest lower bound on ‖A‖ that has been observed.
     norm: Cell<f64>,
+    /// The largest relative error η that has been observed in a product with A, at most 1.
     noise: Cell<f64>,
 }
 
 impl Estimates {
-    /// Records that ‖A‖ is at least this large.
+    /// Records the lower bound ‖A‖ ≥ `at_least`.
     pub fn observe_norm(&self, at_least: f64) {
         self.norm.set(self.norm.get().max(at_least));
     }
 
-    /// Records all that `other` knows of the same matrix.
+    /// Raises the estimates of the norm and of the products' error to those of `other`, which is for the same matrix.
     pub fn absorb(&self, other: &Self) {
         self.observe_norm(other.norm.get());
         self.observe_noise(other.noise.get());
     }
 
-    /// Records that some product had this relative error.
+    /// Records that a product with A had the relative error `error`.
     pub fn observe_noise(&self, error: f64) {
         self.noise.set(self.noise.get().max(error.min(1.0)));
     }
 }
 
 impl<'a> Hessian<'a> {
-    /// The Hessian that is this operator, with no metric and not yet scaled.
+    /// Wraps `operator` as a Hessian with no metric and the scale 1.
     pub fn new(operator: &'a dyn LinearMap, context: &'a Context) -> Self {
         let entries = operator.as_stored().map_or(Entries::Hidden, Entries::Ours);
         Self::under_metric(operator, Stated { operator, entries }, Maps::EUCLIDEAN, context)
     }
 
-    /// The Hessian that is `operator`, which was made from the `stated` matrix by the `maps` of a metric.
+    /// Wraps `operator` = R⁻ᵀAR⁻¹ as a Hessian of scale 1, where A is `stated` and `maps` apply the metric's factor R.
     pub fn under_metric(operator: &'a dyn LinearMap, stated: Stated<'a>, maps: Maps<'a>, context: &'a Context) -> Self {
         let (estimates, copy, rows): (Estimates, _, _) = Default::default();
         estimates.observe_norm(operator.as_stored().map_or(0.0, Matrix::largest_entry));
@@ -89,12 +96,12 @@ impl<'a> Hessian<'a> {
         &self.context.space
     }
 
-    /// The number of rows on this rank.
+    /// The number of rows of A on this MPI rank: all of them in a single process.
     pub fn dim(&self) -> usize {
         self.operator.dim()
     }
 
-    /// The number of rows on all ranks together.
+    /// The dimension n of A: the number of rows on all MPI ranks together.
     pub fn global_dim(&self) -> usize {
         self.space().whole(self.dim())
     }
@@ -104,7 +111,8 @@ impl<'a> Hessian<'a> {
         self.operator.factor
     }
 
-    /// Multiplies A by `factor`, which makes the problem of order 1. A norm below ε then counts as ε, since zero has no scale.
+    /// Multiplies A by `factor`, which is chosen to make the problem of order 1. The estimate of ‖A‖ is then raised to
+    /// at least ε, so that a zero matrix still has a scale.
     pub fn rescale(&mut self, factor: f64) {
         self.operator.factor *= factor;
         self.rows.set(None);
@@ -116,17 +124,18 @@ impl<'a> Hessian<'a> {
         self.estimates.norm.get()
     }
 
-    /// The relative error η of a product, where that is more than the rounding of double precision. Otherwise 0.
+    /// The measured relative error η of a product with A. Zero unless it exceeds the rounding of double precision.
     pub fn noise(&self) -> f64 {
         self.estimates.noise.get()
     }
 
-    /// max(ε, η)‖A‖. No eigenvalue is known more accurately than this.
+    /// max(ε, η)‖A‖: the error in the product of A with a unit vector, where η is the products' measured relative
+    /// error. No eigenvalue is known more accurately.
     pub fn rounding(&self) -> f64 {
         f64::EPSILON.max(self.noise()) * self.norm()
     }
 
-    /// y ← Ax.
+    /// y ← Ax for the scaled Hessian A. The product is counted.
     pub fn apply(&self, x: &[f64], y: &mut [f64]) -> Result<()> {
         self.apply_block(self.context, 1, x, y)
     }
@@ -140,13 +149,14 @@ impl<'a> Hessian<'a> {
         Ok(y)
     }
 
-    /// The fused product of a Lanczos step, as [`Scaled::sweep`].
+    /// The fused product of a Lanczos step: y ← gain·Ax + keep·y on `L` interleaved vectors. Returns xᵀy for each, and
+    /// counts `L` products.
     pub fn sweep<const L: usize>(&self, update: Update<L>, scratch: &mut Vec<f64>) -> Result<[f64; L]> {
         self.context.count_products(L);
         self.operator.sweep(self.context, update, scratch)
     }
 
-    /// s·Ax as a new vector, in the caller's own variables: no metric is applied.
+    /// s·Ax as a new vector, for the caller's matrix A and the scale s. No metric is applied.
     pub fn unmapped_product(&self, x: &[f64]) -> Result<Vec<f64>> {
         let mut y = self.context.zeros(self.dim());
         self.context.count_products(1);
@@ -155,7 +165,7 @@ impl<'a> Hessian<'a> {
     }
 }
 
-/// An adapter can be put around a Hessian. Its products then still count in the Hessian's own context.
+/// Lets an adapter wrap a Hessian. Products are still counted in the Hessian's own context, not in the one passed.
 impl LinearMap for Hessian<'_> {
     fn dim(&self) -> usize {
         self.dim()

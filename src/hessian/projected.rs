@@ -6,7 +6,7 @@ use crate::context::Context;
 use crate::context::monitor::Monitor;
 use crate::context::space::Space;
 
-/// A on a [`NullSpace`].
+/// The Hessian A restricted to the null space of the active constraints: PAP, for the orthogonal projection P.
 #[derive(Clone, Copy)]
 pub(crate) struct Projected<'a> {
     pub hessian: &'a Hessian<'a>,
@@ -26,19 +26,20 @@ impl<'a> Projected<'a> {
         &self.context().monitor
     }
 
-    /// The dimension of the subspace. Vectors keep the full length n.
+    /// The dimension of the null space that A is restricted to. Vectors keep the full length n.
     pub fn nullity(&self) -> usize {
         self.hessian.global_dim() - self.null_space.codimension()
     }
 
-    /// A standard normal vector of the subspace.
+    /// Overwrites x with a standard normal random vector in the null space.
     pub fn draw(&self, x: &mut Vec<f64>) {
         x.resize(self.hessian.dim(), 0.0);
         self.context().random.draw(self.space(), x);
         self.null_space.project(x);
     }
 
-    /// Steps after which an iteration gives up. Rounding can delay Lanczos far past n steps, but not without end.
+    /// The number of steps after which a Krylov iteration gives up: min(20 000 + 10·nullity, 100 000). Rounding can
+    /// delay Lanczos far past n steps, but not without end.
     pub fn step_limit(&self) -> usize {
         (20_000 + 10 * self.nullity()).min(100_000)
     }

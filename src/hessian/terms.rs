@@ -1,60 +1,67 @@
-//! The sizes of the terms in a product. A stored matrix shows them, and an opaque operator lets them be estimated.
+//! The magnitudes of the terms that a product sums, which its rounding error is relative to. They are read from a
+//! stored matrix, and estimated from random products for any other operator.
 //!
-//! With ξ standard normal, entry i of A(ξ ∘ x) has the deviation √Σⱼ(aᵢⱼxⱼ)², which is at most (|A||x|)ᵢ.
+//! With ξ standard normal, entry i of A(ξ ∘ x) has the standard deviation √Σⱼ(aᵢⱼxⱼ)², which is at most (|A||x|)ᵢ.
 
 use super::Hessian;
 use crate::error::Result;
 use crate::linalg::vector;
 use crate::operator::metric::Map;
 
-/// Products that estimate the rows' sizes. Among a million like rows, the least estimate is then a tenth of the truth.
+/// The number of random products that estimate the row norms of an operator with no stored entries. Among a million
+/// rows of equal norm, the smallest estimate is then a tenth of the truth.
 pub(crate) const ROW_SAMPLES: usize = 6;
 
-/// The sizes of what was summed for an objective and its gradient.
+/// The summed magnitudes of the terms in the objective ½xᵀAx + aᵀx and in its gradient. Rounding errors are relative to
+/// these sums.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Terms {
-    /// ½|x|ᵀ|A||x| + |a|ᵀ|x|.
+    /// The summed magnitudes of the terms in the objective's value: ½|x|ᵀ|A||x| + |a|ᵀ|x|.
     pub value: f64,
-    /// The length of |A||x| + |a|.
+    /// The norm of the summed magnitudes of the terms in the gradient: ‖ |A||x| + |a| ‖.
     pub gradient: f64,
 }
 
-/// How small A's rows get.
+/// A summary of the smallest rows of A, by the sizes of [`Hessian::row_sizes`].
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Rows {
-    /// The size of the smallest row that is not zero. Infinite if there is none.
+    /// The size of the smallest nonzero row of A. Infinite if every row is zero.
     pub least: f64,
+    /// Whether some row of A is zero.
     pub has_zero: bool,
 }
 
 impl Hessian<'_> {
-    /// The gradient Ax + a and its terms, for one more product. `plain` is the gradient from an ordinary product, and
-    /// is improved on where the entries are stored.
+    /// The gradient Ax + a, where a is `linear`, and the magnitudes of its terms and the value's, for one product. With
+    /// stored entries the gradient is recomputed with compensated sums. Otherwise `plain`, the gradient from an
+    /// ordinary product, is returned, and the magnitudes are a random estimate.
     pub fn gradient_with_terms(&self, x: &[f64], linear: &[f64], plain: Vec<f64>) -> Result<(Vec<f64>, Terms)> {
         let space = self.space();
-        let slope_terms = space.dot_magnitudes(x, linear);
+        let linear_terms = space.dot_magnitudes(x, linear);
         if let Some((matrix, scale)) = self.stored() {
             self.context.count_products(1);
             let accurate = matrix.accurate_product(scale, x, linear);
-            let value = 0.5 * (space.dot_magnitudes(x, &accurate.terms) + slope_terms);
+            let value = 0.5 * (space.dot_magnitudes(x, &accurate.terms) + linear_terms);
             return Ok((accurate.sum, Terms { value, gradient: space.norm(&accurate.terms) }));
         }
-        // Under a metric, the terms are summed in the caller's variables.
+        // |A||x| is estimated by |A(ξ ∘ x)| for a standard normal ξ, in the caller's variables if there is a metric.
         let mut original = x.to_vec();
         self.maps.apply(Map::Back, &mut original)?;
         let mut sample = self.random_vector();
         sample.iter_mut().zip(&original).for_each(|(sample, x)| *sample *= x);
-        let mut spread = self.unmapped_product(&sample)?;
-        let value = 0.5 * space.dot_magnitudes(&original, &spread) + slope_terms;
-        self.maps.apply(Map::Gradient, &mut spread)?;
-        Ok((plain, Terms { value, gradient: space.norm(&spread) + space.norm(linear) }))
+        let mut term_sizes = self.unmapped_product(&sample)?;
+        let value = 0.5 * space.dot_magnitudes(&original, &term_sizes) + linear_terms;
+        self.maps.apply(Map::Gradient, &mut term_sizes)?;
+        Ok((plain, Terms { value, gradient: space.norm(&term_sizes) + space.norm(linear) }))
     }
 
-    /// Whether [`Self::rows`] would make products.
+    /// Whether [`Self::rows`] would have to estimate the row sizes by products: A is not stored, and no result is
+    /// cached.
     pub fn rows_cost_products(&self) -> bool {
         self.stored().is_none() && self.rows.get().is_none()
     }
 
+    /// The size of A's smallest nonzero row, and whether A has a zero row. The result is cached.
     pub fn rows(&self) -> Result<Rows> {
         if let Some(rows) = self.rows.get() {
             return Ok(rows);
@@ -63,7 +70,8 @@ impl Hessian<'_> {
         let space = self.space();
         let mut rows = Rows { least: space.least_nonzero(&sizes), has_zero: space.any(&sizes, |size| size == 0.0) };
         if self.is_coupled() && rows.least.is_finite() {
-            // The metric spreads a large entry over all rows, which then look alike.
+            // A metric that is not diagonal mixes a large entry into all rows, which hides the small ones. So the ratio
+            // of the smallest row to the largest is also taken in the caller's variables.
             let unmapped = self.sample_rows(|x| self.unmapped_product(x))?;
             rows.least = rows.least.min(self.norm() * space.least_nonzero(&unmapped) / space.norm_inf(&unmapped));
         }
@@ -71,7 +79,8 @@ impl Hessian<'_> {
         Ok(rows)
     }
 
-    /// The size of each row. Those of an opaque operator cost [`ROW_SAMPLES`] products.
+    /// The size of each row of A. For a stored matrix it is |aᵢᵢ| or, where that is zero, the row's least nonzero
+    /// magnitude. For any other operator it is the row's norm, estimated from [`ROW_SAMPLES`] products.
     pub fn row_sizes(&self) -> Result<Vec<f64>> {
         match self.stored() {
             Some((matrix, scale)) => Ok(vector::scaled(scale, &matrix.row_sizes())),
@@ -79,6 +88,8 @@ impl Hessian<'_> {
         }
     }
 
+    /// Estimates each row norm of the matrix that `product` multiplies by, as the root mean square of (Aξ)ᵢ over
+    /// [`ROW_SAMPLES`] standard normal vectors ξ.
     fn sample_rows(&self, product: impl Fn(&[f64]) -> Result<Vec<f64>>) -> Result<Vec<f64>> {
         let mut sizes = vec![0.0f64; self.dim()];
         for _ in 0..ROW_SAMPLES {
@@ -88,6 +99,7 @@ impl Hessian<'_> {
         Ok(vector::scaled((ROW_SAMPLES as f64).sqrt().recip(), &sizes))
     }
 
+    /// A new vector with independent standard normal entries.
     pub fn random_vector(&self) -> Vec<f64> {
         let mut x = vec![0.0; self.dim()];
         self.context.random.draw(self.space(), &mut x);

@@ -15,9 +15,10 @@ pub(crate) struct Scaled<'a> {
 }
 
 impl Scaled<'_> {
-    /// Carries out the update y ← gain·Ax + keep·y of a Lanczos step on `L` interleaved vectors, and returns xᵀy for each.
+    /// The fused product of a Lanczos step: y ← gain·(`factor`·A)x + keep·y on `L` interleaved vectors (lanes). Returns
+    /// xᵀy for each lane.
     ///
-    /// A stored matrix does this in one pass. Any other operator gets the vectors gain·x, which have length 1, as one block.
+    /// A stored matrix needs one pass. Any other operator is given the unit vectors gain·x as one block, in `scratch`.
     pub fn sweep<const L: usize>(
         &self,
         context: &Context,
@@ -42,6 +43,7 @@ impl Scaled<'_> {
             space.interleave(&images[..n], &images[n..], block);
         }
         let images = if L == 2 { &*block } else { &*images };
+        // y ← factor·images + keep·y, where images = A(gain·x).
         let factor = [self.factor; L];
         Ok(space.fold_rows(
             n,
@@ -87,13 +89,14 @@ impl LinearMap for Shifted<'_> {
 
     fn apply_block(&self, context: &Context, count: usize, x: &[f64], y: &mut [f64]) -> Result<()> {
         self.inner.apply_block(context, count, x, y)?;
+        // yᵢ += (shift + dᵢ)xᵢ. The diagonal repeats for each vector of the block.
         let diagonal = self.diagonal.iter().cycle().chain(std::iter::repeat(&0.0));
         y.iter_mut().zip(x).zip(diagonal).for_each(|((y, x), entry)| *y += (self.shift + entry) * x);
         Ok(())
     }
 }
 
-/// The operator DAD, where D = diag(`weights`). It has the inertia of A wherever the weights are not zero.
+/// The operator DAD, where D = diag(`weights`). It has the inertia of A on the variables whose weights are not zero.
 pub(crate) struct Weighted<'a> {
     pub inner: &'a dyn LinearMap,
     pub weights: &'a [f64],

@@ -12,16 +12,12 @@ use crate::sparse::csr::Csr;
 use crate::sparse::matrix::{Matrix, check_dim, check_entries, lower_pairs};
 use crate::sparse::symmetry::check_symmetry;
 
+/// Returns an error unless a matrix of this shape is square and of a valid dimension.
 fn check_square(rows: usize, columns: usize) -> Result<()> {
     if rows != columns {
         return Err(Error::invalid("matrix", format!("is {rows} × {columns}; it must be square")));
     }
     check_dim(rows)
-}
-
-fn check_arguments(dim: usize, x: &[f64], y: &[f64]) -> Result<()> {
-    check_length("x", x.len(), dim)?;
-    check_length("y", y.len(), dim)
 }
 
 /// Implements [`Operator`] for a stored type and for references to it, given its dimension, product and entries.
@@ -39,7 +35,8 @@ macro_rules! stored_operator {
 
             fn apply(&mut self, x: &[f64], y: &mut [f64]) -> Result<(), Failure> {
                 let $matrix: &$type = self;
-                check_arguments($dim, x, y)?;
+                check_length("x", x.len(), $dim)?;
+                check_length("y", y.len(), $dim)?;
                 Ok($multiply($matrix, x, y)?)
             }
 
@@ -63,24 +60,9 @@ stored_operator!(
     Entries::Foreign(matrix)
 );
 
+/// y ← Ax for a [`Matrix`], with the fallible signature that `stored_operator!` expects.
 fn multiply_ours(matrix: &Matrix, x: &[f64], y: &mut [f64]) -> Result<()> {
     matrix.multiply(x, y);
-    Ok(())
-}
-
-/// By symmetry, compressed columns are read as rows.
-fn multiply_sprs<I: SpIndex, P: SpIndex>(matrix: sprs::CsMatViewI<f64, I, P>, x: &[f64], y: &mut [f64]) -> Result<()> {
-    check_square(matrix.rows(), matrix.cols())?;
-    let starts = matrix.indptr();
-    let columns = matrix.indices();
-    let values = matrix.data();
-    LOCAL.fold_chunks(x.len(), 1 + values.len() / x.len().max(1), [y], |rows, [y]| {
-        for (y, i) in y.iter_mut().zip(rows) {
-            let at = starts.outer_inds_sz(i);
-            *y = columns[at.clone()].iter().zip(&values[at]).map(|(j, value)| value * x[j.index()]).sum();
-        }
-        []
-    });
     Ok(())
 }
 
@@ -98,7 +80,19 @@ where
     }
 
     fn multiply(&self, x: &[f64], y: &mut [f64]) -> Result<()> {
-        multiply_sprs(self.view(), x, y)
+        check_square(self.rows(), self.cols())?;
+        // By symmetry, compressed columns can be read as rows: yᵢ = Σⱼ aᵢⱼxⱼ.
+        let starts = self.indptr();
+        let columns = self.indices();
+        let values = self.data();
+        LOCAL.fold_chunks(x.len(), 1 + values.len() / x.len().max(1), [y], |rows, [y]| {
+            for (y, i) in y.iter_mut().zip(rows) {
+                let at = starts.outer_inds_sz(i);
+                *y = columns[at.clone()].iter().zip(&values[at]).map(|(j, value)| value * x[j.index()]).sum();
+            }
+            []
+        });
+        Ok(())
     }
 
     fn to_matrix(&self) -> Result<Matrix> {
@@ -108,7 +102,8 @@ where
             columns: self.indices().iter().map(|j| j.index() as u32).collect(),
             values: self.data().to_vec(),
         };
-        // Compressed columns were copied as the transpose, so the message is taken from the original.
+        // Compressed columns were copied as the transpose, so an error's row and column are taken from the original
+        // matrix.
         Matrix::from_csr(csr).map_err(|transposed| self.check().err().unwrap_or(transposed))
     }
 }
@@ -151,7 +146,7 @@ impl Foreign for Mat<f64> {
     }
 }
 
-/// Implements [`Operator`] for a pointer to one.
+/// Implements [`Operator`] for a pointer to an operator, by forwarding every method.
 macro_rules! forward_operator {
     ($pointer:ty) => {
         impl<T: Operator + ?Sized> Operator for $pointer {
@@ -177,14 +172,14 @@ macro_rules! forward_operator {
 forward_operator!(&mut T);
 forward_operator!(Box<T>);
 
-/// A closure and its dimension. See [`from_fn`] and [`try_from_fn`].
+/// An [`Operator`] made of a closure for y ← Ax and a dimension. See [`from_fn`] and [`try_from_fn`].
 #[derive(Clone, Copy, Debug)]
 pub struct FnOperator<F, const FALLIBLE: bool> {
     dim: usize,
     apply: F,
 }
 
-/// The operator of dimension `dim` whose y ← Ax is `apply(x, y)`.
+/// Makes an [`Operator`] of dimension `dim` from a closure: `apply(x, y)` must overwrite y with Ax.
 ///
 /// ```
 /// let swap = ballqp::from_fn(2, |x, y| y.copy_from_slice(&[x[1], x[0]]));
@@ -195,7 +190,8 @@ pub fn from_fn<F: FnMut(&[f64], &mut [f64])>(dim: usize, apply: F) -> FnOperator
     FnOperator { dim, apply }
 }
 
-/// As [`from_fn`], for a closure that can fail.
+/// Makes an [`Operator`] of dimension `dim` from a closure that can fail: `apply(x, y)` must overwrite y with Ax, or
+/// return an error, which ends the solve.
 ///
 /// ```
 /// let broken = ballqp::try_from_fn(2, |_, _| Err("the simulation diverged".into()));
@@ -226,14 +222,15 @@ impl<F: FnMut(&[f64], &mut [f64]) -> Result<(), Failure>> Operator for FnOperato
     }
 }
 
-/// Any [`Operator`], or a bare closure `|x: &[f64], y: &mut [f64]|`, whose dimension is that of the linear term.
+/// An argument that can serve as a matrix: any [`Operator`], or a bare closure `|x: &[f64], y: &mut [f64]|` for y ← Ax,
+/// which takes its dimension from the linear term.
 ///
 /// `Marker` only keeps those two cases apart, and is always inferred.
 pub trait IntoOperator<Marker> {
-    /// The operator that it becomes.
+    /// The [`Operator`] type that the argument is converted to.
     type Operator: Operator;
 
-    /// The operator. A closure takes the dimension `dim`.
+    /// Converts the argument to an operator. A closure takes the dimension `dim`, and an operator keeps its own.
     fn into_operator(self, dim: usize) -> Self::Operator;
 }
 

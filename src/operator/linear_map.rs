@@ -9,23 +9,24 @@ use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::sparse::matrix::{Matrix, Update};
 
-/// A map that overwrites one vector, such as a projection or a solve with a triangular factor.
+/// A linear map that overwrites a vector with its image, such as a projection or a triangular solve.
 pub(crate) type InPlace<'m> = &'m dyn Fn(&mut [f64]) -> Result<()>;
 
-/// A symmetric operator A. A *block* is `count` vectors that lie one after another.
+/// A symmetric operator A, as the solvers multiply by it. A *block* is `count` vectors stored one after another.
 pub(crate) trait LinearMap {
-    /// The number of rows on this rank.
+    /// The number of rows of A on this MPI rank: all of them in a single process.
     fn dim(&self) -> usize;
 
-    /// Y ← AX for a block. The context lends its threads and its spare vectors.
+    /// Y ← AX for a block of `count` vectors. `context` provides the threads and the workspace vectors.
     fn apply_block(&self, context: &Context, count: usize, x: &[f64], y: &mut [f64]) -> Result<()>;
 
-    /// The matrix, if this operator is a stored matrix and nothing more. A Lanczos step can then be fused with its product.
+    /// The stored matrix, if this operator is one with no adapter around it. A Lanczos step can then be fused with the
+    /// product.
     fn as_stored(&self) -> Option<&Matrix> {
         None
     }
 
-    /// Y ← LARX for a block, where the maps L and R are `[left, right]`.
+    /// Y ← LARX for a block of `count` vectors: applies the map R = `right`, then A, then the map L = `left`.
     fn apply_between(
         &self,
         context: &Context,
@@ -60,7 +61,7 @@ impl LinearMap for Matrix {
     }
 }
 
-/// Passes on the inner products xᵀAx of a sweep. They are finite unless some product has overflowed.
+/// Returns the inner products xᵀAx from a pass over a stored matrix, or an overflow error if one is not finite.
 pub(super) fn unless_overflowed<const L: usize>(inner_products: [f64; L]) -> Result<[f64; L]> {
     if inner_products.iter().all(|product| product.is_finite()) { Ok(inner_products) } else { Err(Error::overflow()) }
 }
@@ -70,7 +71,7 @@ pub(crate) const PRECONDITIONER_PRODUCT: &str = "the preconditioner's product";
 /// The name of a product with A in an error message.
 pub(crate) const MATRIX_PRODUCT: &str = "the operator's product";
 
-/// An sprs or faer matrix, multiplied where it lies.
+/// An sprs or faer matrix as a [`LinearMap`], multiplied in its own storage with no copy.
 pub(crate) struct InSitu<'a> {
     pub matrix: &'a dyn Foreign,
     pub dim: usize,
@@ -87,11 +88,11 @@ impl LinearMap for InSitu<'_> {
     }
 }
 
-/// A caller's operator. Its failures, and products that are not finite, become errors on every rank.
+/// A caller's [`Operator`] as a [`LinearMap`]. A failed or non-finite product becomes an error on every MPI rank.
 pub(crate) struct Callback<'a> {
     operator: RefCell<&'a mut dyn Operator>,
     dim: usize,
-    /// The name of its product in an error message.
+    /// What error messages call a product with this operator.
     name: &'static str,
 }
 
@@ -110,8 +111,8 @@ impl LinearMap for Callback<'_> {
     fn apply_block(&self, context: &Context, count: usize, x: &[f64], y: &mut [f64]) -> Result<()> {
         let (space, n) = (&context.space, self.dim);
         let operator = &mut *self.operator.borrow_mut();
-        // Across ranks each vector gets a call of its own. A rank that failed within a block would skip the rest of it, and
-        // leave the others waiting in the caller's communication.
+        // Across ranks each vector gets a call of its own. A rank that failed within a block would skip the rest of it,
+        // and leave the others waiting in the caller's communication.
         if count > 1 && !space.is_distributed() {
             return space.call(self.name, y, |y| operator.apply_block(count, x, y).map_err(Error::from_failure));
         }

@@ -13,42 +13,43 @@ use crate::linalg::vector;
 use crate::sparse::ldlt::Ordered;
 use crate::sparse::matrix::Matrix;
 
-/// A pivot below this share of its diagonal entry is rounding error: B is then singular, for all that can be told.
+/// The metric B is refused as numerically singular if a pivot of its LDLᵀ factorisation has dᵢ ≤ LEAST_PIVOT·bᵢᵢ.
 const LEAST_PIVOT: f64 = 64.0 * f64::EPSILON;
 
-/// An invertible R with B = RᵀR, applied by the caller. Each method works in place.
+/// An invertible factor R of a metric B = RᵀR, applied by the caller's code. Each method overwrites its vector.
 pub trait MetricFactor {
-    /// The length of x.
+    /// The dimension n of R, which is the length of x.
     fn dim(&self) -> usize;
 
-    /// x ← Rx.
+    /// Multiplies by the metric's factor: x ← Rx.
     ///
     /// # Errors
     /// Any error ends the solve, and comes back as [`Error::Callback`].
     fn apply(&mut self, x: &mut [f64]) -> Result<(), Failure>;
 
-    /// x ← R⁻¹x.
+    /// Solves with the metric's factor: x ← R⁻¹x.
     ///
     /// # Errors
-    /// As [`Self::apply`].
+    /// Any error ends the solve, and comes back as [`Error::Callback`].
     fn solve(&mut self, x: &mut [f64]) -> Result<(), Failure>;
 
-    /// x ← R⁻ᵀx.
+    /// Solves with the transpose of the metric's factor: x ← R⁻ᵀx.
     ///
     /// # Errors
-    /// As [`Self::apply`].
+    /// Any error ends the solve, and comes back as [`Error::Callback`].
     fn solve_transpose(&mut self, x: &mut [f64]) -> Result<(), Failure>;
 
-    /// x ← Rᵀx. Only a preconditioner needs it.
+    /// Multiplies by the transpose of the metric's factor: x ← Rᵀx. It is needed only with a preconditioner.
     ///
     /// # Errors
-    /// As [`Self::apply`], and always unless it is implemented.
+    /// Any error ends the solve. The default implementation always fails.
     fn apply_transpose(&mut self, _x: &mut [f64]) -> Result<(), Failure> {
         Err(Error::invalid("metric", "a preconditioner needs `apply_transpose` of its factor").into())
     }
 }
 
-/// A positive definite B, in which every norm is measured: ‖v‖² = vᵀBv.
+/// A symmetric positive definite matrix B that defines the norm of every constraint: ‖v‖² = vᵀBv. Balls become
+/// ellipsoids.
 ///
 /// ```
 /// use ballqp::{Matrix, Metric, Problem};
@@ -61,28 +62,29 @@ pub trait MetricFactor {
 /// ```
 pub struct Metric<'a>(Form<'a>);
 
+/// How the factor R of a metric B = RᵀR is held.
 enum Form<'a> {
-    /// The square roots of the diagonal.
+    /// A diagonal metric B, held as the diagonal √bᵢᵢ of its factor R.
     Diagonal(Vec<f64>),
-    /// R, and B where that was given.
+    /// A general metric: its factor R, and the matrix B = RᵀR if the caller gave that.
     Factor(Box<dyn MetricFactor + Send + 'a>, Option<Box<Matrix>>),
 }
 
-/// One of the maps of a factor.
+/// A change between the caller's variables x and the variables y = Rx, in which the metric B = RᵀR is Euclidean.
 #[derive(Clone, Copy)]
 pub(crate) enum Map {
-    /// R, from a point x to y.
+    /// Multiplies by R, which takes a point x in the caller's variables to the Euclidean y = Rx.
     Forward,
-    /// R⁻¹, from a point y to x.
+    /// Multiplies by R⁻¹, which takes a point y in the Euclidean variables to the caller's x = R⁻¹y.
     Back,
-    /// R⁻ᵀ, from a gradient or normal in x to one in y.
+    /// Multiplies by R⁻ᵀ, which takes a gradient or a normal from the caller's variables to the Euclidean ones.
     Gradient,
-    /// Rᵀ, from a gradient in y to one in x.
+    /// Multiplies by Rᵀ, which takes a gradient from the Euclidean variables to the caller's.
     GradientBack,
 }
 
 impl<'a> Metric<'a> {
-    /// The diagonal B with these entries.
+    /// The diagonal metric B = diag(`entries`), so that ‖v‖² = Σ bᵢvᵢ².
     ///
     /// # Errors
     /// If an entry is not positive and finite.
@@ -95,10 +97,10 @@ impl<'a> Metric<'a> {
         }
     }
 
-    /// A stored B: a [`Matrix`], or an sprs or faer matrix. It is factored here, once.
+    /// The metric whose B is a stored matrix: a [`Matrix`], or an sprs or faer matrix. B is factored here, once.
     ///
     /// # Errors
-    /// If it is not stored, symmetric and positive definite, or if its factor does not fit in memory.
+    /// If B is not stored, symmetric and positive definite, or if its Cholesky factor does not fit in memory.
     pub fn matrix(matrix: impl Operator) -> Result<Self> {
         let renamed = |error| match error {
             Error::Invalid { reason, .. } => Error::invalid("metric", reason),
@@ -113,11 +115,12 @@ impl<'a> Metric<'a> {
         }
     }
 
-    /// B = RᵀR, for an R that the caller applies.
+    /// The metric B = RᵀR, so that ‖v‖ = ‖Rv‖₂, for a factor R that the caller's code applies.
     pub fn factor(factor: impl MetricFactor + Send + 'a) -> Self {
         Self(Form::Factor(Box::new(factor), None))
     }
 
+    /// The metric of a stored B: its diagonal if B has no other entries, and otherwise its sparse Cholesky factor.
     fn from_stored(matrix: &Matrix) -> Result<Self> {
         let mut diagonal = vec![0.0; matrix.dim()];
         let mut coupled = false;
@@ -126,27 +129,29 @@ impl<'a> Metric<'a> {
         if !coupled {
             return Ok(uncoupled);
         }
-        let unwatched = Monitor::new(None, None);
-        let ordered = Ordered::new(matrix, 1.0, &unwatched)?;
+        let monitor = Monitor::new(None, None);
+        let ordered = Ordered::new(matrix, 1.0, &monitor)?;
         check_available("metric", 2.0 * ordered.factor_bytes())?;
         let analysis = ordered.analyse()?;
         let mut values = Vec::new();
-        analysis.factor(|_, entry| entry, &[], &mut values, &unwatched)?.ok_or_else(|| indefinite("it is singular"))?;
-        let mut factor = Triangle::default();
-        let mut weak = None;
+        analysis.factor(|_, entry| entry, &[], &mut values, &monitor)?.ok_or_else(|| indefinite("it is singular"))?;
+        let mut factor = SparseCholesky::default();
+        let mut breakdown_row = None;
         analysis.for_each_column(&values, |variable, pivot, below| {
             if pivot <= LEAST_PIVOT * diagonal[variable] {
-                weak.get_or_insert(variable + 1);
+                breakdown_row.get_or_insert(variable + 1);
             }
             let from = factor.entries.len();
             factor.entries.extend(below.filter(|entry| entry.1 != 0.0));
             factor.rows.push((variable, pivot.sqrt(), from..factor.entries.len()));
         });
-        weak.map_or(Ok(Self(Form::Factor(Box::new(factor), Some(Box::new(matrix.clone()))))), |row| {
-            Err(indefinite(&format!("its Cholesky factor breaks down at row {row}")))
-        })
+        if let Some(row) = breakdown_row {
+            return Err(indefinite(&format!("its Cholesky factor breaks down at row {row}")));
+        }
+        Ok(Self(Form::Factor(Box::new(factor), Some(Box::new(matrix.clone())))))
     }
 
+    /// Returns an error unless the metric has dimension `dim` and, in a solve across MPI ranks, is diagonal.
     pub(crate) fn check(&self, dim: usize, is_distributed: bool) -> Result<()> {
         match &self.0 {
             Form::Factor(..) if is_distributed => Err(needs_one_process("metric", "one that is not diagonal")),
@@ -154,27 +159,52 @@ impl<'a> Metric<'a> {
             Form::Factor(factor, _) => check_length("metric", factor.dim(), dim),
         }
     }
+}
 
-    pub(crate) fn map(&mut self, map: Map, x: &mut [f64]) -> Result<()> {
-        match (&mut self.0, map) {
-            (Form::Diagonal(roots), Map::Forward | Map::GradientBack) => {
-                x.iter_mut().zip(roots).for_each(|(x, root)| *x *= *root)
+/// A borrowed handle that applies R, R⁻¹, R⁻ᵀ and Rᵀ for a metric B = RᵀR. With no metric each is the identity.
+#[derive(Clone, Copy)]
+pub(crate) struct Maps<'m> {
+    /// The metric, or `None` for the Euclidean norm.
+    metric: Option<&'m dyn SharedMetric>,
+    /// Whether the metric's factor R may mix the variables: true unless the metric is Euclidean or held as a diagonal.
+    pub couples: bool,
+    /// Whether the metric is the caller's, so that distances are reported in it. False for the solver's own
+    /// equilibration.
+    pub is_stated: bool,
+}
+
+/// A [`Metric`] behind a shared reference. As a trait object it hides the lifetime of the metric's factor.
+trait SharedMetric {
+    /// Overwrites x with its image under `map`. Fails if a general factor fails, or gives a vector that is not finite.
+    fn map(&self, map: Map, x: &mut [f64]) -> Result<()>;
+    /// √(xᵀBx), correct to rounding. `None` unless the metric B is a stored matrix that is not diagonal.
+    fn exact_length(&self, x: &[f64]) -> Option<f64>;
+}
+
+impl SharedMetric for RefCell<Metric<'_>> {
+    fn map(&self, map: Map, x: &mut [f64]) -> Result<()> {
+        match &mut self.borrow_mut().0 {
+            Form::Diagonal(roots) => match map {
+                Map::Forward | Map::GradientBack => x.iter_mut().zip(roots).for_each(|(x, root)| *x *= *root),
+                Map::Back | Map::Gradient => x.iter_mut().zip(roots).for_each(|(x, root)| *x /= *root),
+            },
+            Form::Factor(factor, _) => {
+                let outcome = match map {
+                    Map::Forward => factor.apply(x),
+                    Map::Back => factor.solve(x),
+                    Map::Gradient => factor.solve_transpose(x),
+                    Map::GradientBack => factor.apply_transpose(x),
+                };
+                outcome.map_err(Error::from_failure)?;
+                check_vector("a vector mapped by the metric's factor", x, x.len())?;
             }
-            (Form::Diagonal(roots), _) => x.iter_mut().zip(roots).for_each(|(x, root)| *x /= *root),
-            (Form::Factor(factor, _), Map::Forward) => factor.apply(x).map_err(Error::from_failure)?,
-            (Form::Factor(factor, _), Map::Back) => factor.solve(x).map_err(Error::from_failure)?,
-            (Form::Factor(factor, _), Map::Gradient) => factor.solve_transpose(x).map_err(Error::from_failure)?,
-            (Form::Factor(factor, _), Map::GradientBack) => factor.apply_transpose(x).map_err(Error::from_failure)?,
         }
-        match self.0 {
-            Form::Diagonal(_) => Ok(()),
-            Form::Factor(..) => check_vector("a vector mapped by the metric's factor", x, x.len()),
-        }
+        Ok(())
     }
 
-    /// √(xᵀBx), correct to rounding, where B itself is stored. ‖Rx‖ differs from it by up to ε·cond(B), relatively.
-    pub(crate) fn exact_length(&self, x: &[f64]) -> Option<f64> {
-        let Form::Factor(_, Some(matrix)) = &self.0 else { return None };
+    fn exact_length(&self, x: &[f64]) -> Option<f64> {
+        let Form::Factor(_, Some(matrix)) = &self.borrow().0 else { return None };
+        // ‖x‖ = s·√((x/s)ᵀB(x/s)), where the power of two s keeps the square in range.
         let size = vector::power_of_two(LOCAL.norm_inf(x));
         let x = vector::scaled(1.0 / size, x);
         let image = matrix.accurate_product(1.0, &x, &vec![0.0; x.len()]).sum;
@@ -182,35 +212,11 @@ impl<'a> Metric<'a> {
     }
 }
 
-/// A metric's maps, as the solvers borrow them.
-#[derive(Clone, Copy)]
-pub(crate) struct Maps<'m> {
-    metric: Option<&'m dyn SharedMetric>,
-    /// Whether R is not diagonal.
-    pub couples: bool,
-    /// Whether the metric is the caller's, so that distances are reported in it.
-    pub is_stated: bool,
-}
-
-/// Hides the lifetime of a metric's factor.
-trait SharedMetric {
-    fn map(&self, map: Map, x: &mut [f64]) -> Result<()>;
-    fn exact_length(&self, x: &[f64]) -> Option<f64>;
-}
-
-impl SharedMetric for RefCell<Metric<'_>> {
-    fn map(&self, map: Map, x: &mut [f64]) -> Result<()> {
-        self.borrow_mut().map(map, x)
-    }
-
-    fn exact_length(&self, x: &[f64]) -> Option<f64> {
-        self.borrow().exact_length(x)
-    }
-}
-
 impl<'m> Maps<'m> {
+    /// The maps of the Euclidean norm, R = I.
     pub const EUCLIDEAN: Self = Self { metric: None, couples: false, is_stated: true };
 
+    /// The maps of the caller's `metric`.
     pub fn new(metric: &'m RefCell<Metric>) -> Self {
         Self { metric: Some(metric), is_stated: true, couples: !matches!(metric.borrow().0, Form::Diagonal(_)) }
     }
@@ -219,21 +225,24 @@ impl<'m> Maps<'m> {
         self.metric.is_none()
     }
 
+    /// Overwrites x with its image under `map`: Rx, R⁻¹x, R⁻ᵀx or Rᵀx.
     pub fn apply(&self, map: Map, x: &mut [f64]) -> Result<()> {
         self.metric.map_or(Ok(()), |metric| metric.map(map, x))
     }
 
-    /// The mapped x, as a new vector.
+    /// Returns the image of x under `map` (Rx, R⁻¹x, R⁻ᵀx or Rᵀx), in the storage of x.
     pub fn image(&self, map: Map, mut x: Vec<f64>) -> Result<Vec<f64>> {
         self.apply(map, &mut x).map(|()| x)
     }
 
-    /// As [`Metric::exact_length`].
+    /// √(xᵀBx), correct to rounding, whereas ‖Rx‖ has a relative error of up to ε·cond(B). `None` unless the metric B
+    /// is a stored matrix that is not diagonal.
     pub fn exact_length(&self, x: &[f64]) -> Option<f64> {
         self.metric?.exact_length(x)
     }
 }
 
+/// The error for a metric that is not positive definite, with `evidence` as the reason.
 fn indefinite(evidence: &str) -> Error {
     Error::invalid("metric", format!("is not positive definite: {evidence}"))
 }
@@ -244,36 +253,42 @@ impl fmt::Debug for Metric<'_> {
     }
 }
 
-/// R = √D·Lᵀ, in the original numbering of the variables.
+/// The sparse Cholesky factor R = √D·Lᵀ of a metric B = LDLᵀ, in the original numbering of the variables.
 #[derive(Default)]
-struct Triangle {
-    /// In order of elimination: the variable, √d, and where the row's other entries of Lᵀ are.
+struct SparseCholesky {
+    /// The rows of R in order of elimination: the variable i, the root √dᵢ of its pivot, and the row's range in
+    /// `entries`.
     rows: Vec<(usize, f64, std::ops::Range<usize>)>,
+    /// The off-diagonal entries of Lᵀ as (column, value), row after row.
     entries: Vec<(usize, f64)>,
 }
 
-impl Triangle {
-    fn tail(&self, at: &std::ops::Range<usize>, x: &[f64]) -> f64 {
+impl SparseCholesky {
+    /// Σⱼ (Lᵀ)ᵢⱼxⱼ over the off-diagonal entries of one row i of Lᵀ, which are `entries[at]`.
+    fn off_diagonal_dot(&self, at: &std::ops::Range<usize>, x: &[f64]) -> f64 {
         self.entries[at.clone()].iter().map(|&(j, value)| value * x[j]).sum()
     }
 }
 
-impl MetricFactor for Triangle {
+impl MetricFactor for SparseCholesky {
     fn dim(&self) -> usize {
         self.rows.len()
     }
 
     fn apply(&mut self, x: &mut [f64]) -> Result<(), Failure> {
-        self.rows.iter().for_each(|(i, root, at)| x[*i] = root * (x[*i] + self.tail(at, x)));
+        // xᵢ ← √dᵢ·(xᵢ + Σⱼ (Lᵀ)ᵢⱼxⱼ)
+        self.rows.iter().for_each(|(i, root, at)| x[*i] = root * (x[*i] + self.off_diagonal_dot(at, x)));
         Ok(())
     }
 
     fn solve(&mut self, x: &mut [f64]) -> Result<(), Failure> {
-        self.rows.iter().rev().for_each(|(i, root, at)| x[*i] = x[*i] / root - self.tail(at, x));
+        // Back substitution: xᵢ ← xᵢ/√dᵢ − Σⱼ (Lᵀ)ᵢⱼxⱼ.
+        self.rows.iter().rev().for_each(|(i, root, at)| x[*i] = x[*i] / root - self.off_diagonal_dot(at, x));
         Ok(())
     }
 
     fn solve_transpose(&mut self, x: &mut [f64]) -> Result<(), Failure> {
+        // x ← D^−½·L⁻¹x, by forward substitution on the columns of L.
         for (i, root, at) in &self.rows {
             let pivot = x[*i];
             self.entries[at.clone()].iter().for_each(|&(j, value)| x[j] -= value * pivot);
@@ -283,6 +298,7 @@ impl MetricFactor for Triangle {
     }
 
     fn apply_transpose(&mut self, x: &mut [f64]) -> Result<(), Failure> {
+        // x ← L·√D·x, from the last column of L to the first.
         for (i, root, at) in self.rows.iter().rev() {
             let pivot = root * x[*i];
             self.entries[at.clone()].iter().for_each(|&(j, value)| x[j] += value * pivot);

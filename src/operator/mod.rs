@@ -22,9 +22,10 @@ use crate::sparse::matrix::{Matrix, check_dim};
 
 /// A real symmetric linear map: a dimension, and y ← Ax.
 ///
-/// It is implemented for [`Matrix`], for sprs and faer matrices and, through [`from_fn`], for closures. An operator
-/// need not be `Send` or `Sync`: it is only ever called on the caller's thread. Its last bits may vary from call to
-/// call. Larger errors, such as those of single precision, are measured and charged to the lower bound.
+/// The trait is implemented for [`Matrix`], for sprs and faer matrices and, through [`from_fn`], for closures. An
+/// operator need not be `Send` or `Sync`: it is only ever called on the caller's thread. The last bits of a product may
+/// vary from call to call. Larger errors, such as those of single precision, are measured, and the lower bound is
+/// lowered to cover them.
 ///
 /// ```
 /// struct Diagonal(Vec<f64>);
@@ -45,7 +46,7 @@ use crate::sparse::matrix::{Matrix, check_dim};
 /// # Ok::<(), ballqp::Error>(())
 /// ```
 pub trait Operator {
-    /// The length of x and y.
+    /// The dimension n of A, which is the length of x and y. Across ranks, the number of rows on this rank.
     fn dim(&self) -> usize;
 
     /// Overwrites y with Ax.
@@ -54,55 +55,62 @@ pub trait Operator {
     /// Any error ends the solve, and comes back as [`Error::Callback`](crate::Error::Callback).
     fn apply(&mut self, x: &[f64], y: &mut [f64]) -> Result<(), Failure>;
 
-    /// Overwrites Y with AX, for a block of `count` vectors. They lie one after another in x, and their products likewise in y.
+    /// Overwrites Y with AX, for a block of `count` vectors. Vector k is `x[k*n..(k+1)*n]`, and its product goes to the
+    /// same range of `y`.
     ///
-    /// By default this calls [`Self::apply`] on each. Override it if one pass over the data can serve several vectors.
+    /// The default calls [`Self::apply`] on each vector. Override it if one pass over the data can serve several
+    /// vectors.
     ///
     /// # Errors
-    /// As [`Self::apply`].
+    /// Any error ends the solve, and comes back as [`Error::Callback`](crate::Error::Callback).
     fn apply_block(&mut self, count: usize, x: &[f64], y: &mut [f64]) -> Result<(), Failure> {
         check_length("y", y.len(), x.len())?;
         let n = x.len() / count.max(1);
         (0..count).try_for_each(|k| self.apply(&x[k * n..][..n], &mut y[k * n..][..n]))
     }
 
-    /// Access to stored entries. Its type cannot be named outside the crate, so only our own types override it.
+    /// The operator's stored entries, if it has any. The return type cannot be named outside the crate, so only this
+    /// crate's implementations override the method.
     #[doc(hidden)]
     fn entries(&self) -> Entries<'_> {
         Entries::Hidden
     }
 }
 
-/// How much of an operator can be seen.
+/// Whether an operator's matrix entries can be read, and in which format.
 #[derive(Clone, Copy)]
 pub enum Entries<'a> {
+    /// The operator gives only products, as a closure does.
     Hidden,
+    /// The operator is this crate's stored [`Matrix`].
     Ours(&'a Matrix),
+    /// The operator is an sprs or faer matrix.
     Foreign(&'a dyn Foreign),
 }
 
-/// A matrix of another crate.
+/// A matrix stored in the format of another crate: sprs or faer.
 pub trait Foreign {
-    /// Refuses it unless square, finite and symmetric. Allocates only if it is not exactly symmetric.
+    /// Returns an error unless the matrix is square, finite and symmetric. Allocates only if it is not exactly
+    /// symmetric.
     fn check(&self) -> Result<()>;
-    /// y ← Ax, on the entries where they lie.
+    /// y ← Ax, without copying the matrix's entries.
     fn multiply(&self, x: &[f64], y: &mut [f64]) -> Result<()>;
-    /// A checked copy in our layout.
+    /// Copies the matrix into a [`Matrix`], checking that it is square, finite and symmetric.
     fn to_matrix(&self) -> Result<Matrix>;
 }
 
-/// Refuses an operator that has no rows or a preconditioner of another size, or across ranks a stored one.
+/// Returns an error if the operator's dimension is invalid or differs from the preconditioner's, or if a distributed
+/// solve (across MPI ranks) is given a stored matrix in place of a callback.
 pub(crate) fn check_operator(
     operator: &dyn Operator,
     preconditioner_dim: Option<usize>,
     is_distributed: bool,
 ) -> Result<()> {
     if is_distributed && !matches!(operator.entries(), Entries::Hidden) {
-        return Err(Error::invalid(
-            "matrix",
-            "is stored; across ranks, give a callback for the product on this rank's rows",
-        ));
+        let reason = "is stored; across ranks, give a callback for the product on this rank's rows";
+        return Err(Error::invalid("matrix", reason));
     }
+    // One rank of a distributed solve may hold no rows.
     check_dim(operator.dim().max(is_distributed.into()))?;
     preconditioner_dim.map_or(Ok(()), |dim| check_length("preconditioner", dim, operator.dim()))
 }

@@ -13,11 +13,13 @@ use crate::setup::Operands;
 use crate::sparse::matrix::check_dim;
 use crate::sphere::subproblem::Region;
 
-/// argmin grows its radius only after a step whose length is this close to it, in absolute terms.
+/// argmin grows its trust-region radius only after a step with |‖x‖ − radius| ≤ ON_BOUNDARY, an absolute tolerance.
 const ON_BOUNDARY: f64 = 10.0 * f64::EPSILON;
-/// Each nudge removes this share of the miss, so that two neighbouring roundings cannot alternate for ever.
-const NUDGE_SHARE: f64 = 0.6;
-const NUDGES: usize = 40;
+/// Each correction of a step's length removes this fraction of radius − ‖x‖. It is below 1 so that two neighbouring
+/// roundings cannot alternate for ever.
+const CORRECTION_DAMPING: f64 = 0.6;
+/// The most corrections that are made to bring a step's length within [`ON_BOUNDARY`] of the radius.
+const MAX_CORRECTIONS: usize = 40;
 
 /// A subproblem solver for argmin's `TrustRegion`, in place of its `Steihaug`. Needs the feature `argmin`.
 ///
@@ -30,25 +32,29 @@ const NUDGES: usize = 40;
 /// ```
 #[derive(Clone, Debug)]
 pub struct ArgminStep {
+    /// The settings of every step. `None` for the defaults, with a tolerance that falls with the gradient.
     settings: Option<StepSettings>,
+    /// The probe (Lanczos from a random start) runs only when ‖∇f‖ ≤ `probe_below`.
     probe_below: f64,
+    /// The trust-region radius, which argmin sets before each step. NaN until then.
     radius: f64,
 }
 
 impl ArgminStep {
-    /// Steps with the probe, to a tolerance that falls with the gradient.
+    /// Creates a subproblem solver whose steps run the probe (Lanczos from a random start, which finds negative
+    /// curvature), with `tol` = √‖∇f‖ clamped to [1e-8, ½].
     pub fn new() -> Self {
         Self { settings: None, probe_below: f64::INFINITY, radius: f64::NAN }
     }
 
-    /// Uses these settings for every step.
+    /// Uses `settings` for every step, in place of the defaults and their tolerance that falls with the gradient.
     #[must_use]
     pub fn settings(self, settings: StepSettings) -> Self {
         Self { settings: Some(settings), ..self }
     }
 
-    /// Leaves the probe out while ‖∇f‖ exceeds `gradient_norm`. Those steps are as cheap as Steihaug's, and saddle
-    /// points are still escaped.
+    /// Skips the probe (Lanczos from a random start) while ‖∇f‖ > `gradient_norm`. Steps without it are as cheap as
+    /// Steihaug's, and saddle points are still escaped, since the gradient is small near them.
     #[must_use]
     pub fn probe_below(self, gradient_norm: f64) -> Self {
         Self { probe_below: gradient_norm, ..self }
@@ -67,9 +73,10 @@ impl TrustRegionRadius<f64> for ArgminStep {
     }
 }
 
-type Inner<P, H> = IterState<P, P, (), H, (), f64>;
+/// The state that argmin gives a subproblem solver, for parameters and gradients of type P and a Hessian of type H.
+type StepState<P, H> = IterState<P, P, (), H, (), f64>;
 
-impl<O, P, H> Solver<O, Inner<P, H>> for ArgminStep
+impl<O, P, H> Solver<O, StepState<P, H>> for ArgminStep
 where
     P: Clone + ArgminL2Norm<f64>,
     for<'p> &'p mut P: IntoIterator<Item = &'p mut f64>,
@@ -79,7 +86,11 @@ where
         "ballqp"
     }
 
-    fn next_iter(&mut self, _: &mut Problem<O>, mut state: Inner<P, H>) -> Result<(Inner<P, H>, Option<KV>), Error> {
+    fn next_iter(
+        &mut self,
+        _: &mut Problem<O>,
+        mut state: StepState<P, H>,
+    ) -> Result<(StepState<P, H>, Option<KV>), Error> {
         let (Some(mut point), Some(hessian)) = (state.take_gradient(), state.take_hessian()) else {
             return Err(crate::Error::invalid("state", "needs a gradient and a Hessian").into());
         };
@@ -94,7 +105,7 @@ where
         let mut settings = self.settings.clone().unwrap_or_else(forced);
         settings.validate()?;
         settings.probe &= size <= self.probe_below;
-        // Every clone starts alike, so the gradient varies the seed.
+        // argmin clones this solver for each step, seed included. Mixing in ‖∇f‖ gives each step its own random start.
         settings.seed = random::mix(settings.seed, size.to_bits());
 
         let mut operator = try_from_fn(n, |x, y| {
@@ -110,12 +121,13 @@ where
         let mut step = Workspace::default().step(Operands::new(&mut operator, None), &gradient, region, &settings)?;
         fill(&mut point, &step.x);
         if step.on_boundary && self.radius > 0.0 {
-            nudge(&mut point, &mut step.x, self.radius);
+            move_to_boundary(&mut point, &mut step.x, self.radius);
         }
         Ok((state.param(point).terminate_with(TerminationReason::SolverConverged), None))
     }
 }
 
+/// Copies `values` into argmin's parameter vector `point`.
 fn fill<P>(point: &mut P, values: &[f64])
 where
     for<'p> &'p mut P: IntoIterator<Item = &'p mut f64>,
@@ -123,18 +135,20 @@ where
     point.into_iter().zip(values).for_each(|(entry, value)| *entry = *value);
 }
 
-/// Changes the largest entry by rounding errors, until argmin's own norm finds the step on the boundary.
-fn nudge<P: ArgminL2Norm<f64>>(point: &mut P, x: &mut [f64], radius: f64)
+/// Adjusts the largest entry of the step x, and of its copy `point`, until |‖x‖ − radius| ≤ [`ON_BOUNDARY`] in argmin's
+/// own norm. A difference above √ε·radius is not rounding error, and is left alone.
+fn move_to_boundary<P: ArgminL2Norm<f64>>(point: &mut P, x: &mut [f64], radius: f64)
 where
     for<'p> &'p mut P: IntoIterator<Item = &'p mut f64>,
 {
     let Some(largest) = (0..x.len()).max_by(|&i, &j| x[i].abs().total_cmp(&x[j].abs())) else { return };
-    for _ in 0..NUDGES {
-        let miss = radius - point.l2_norm();
-        if miss.abs() <= ON_BOUNDARY || miss.abs() > f64::EPSILON.sqrt() * radius {
+    for _ in 0..MAX_CORRECTIONS {
+        let deficit = radius - point.l2_norm();
+        if deficit.abs() <= ON_BOUNDARY || deficit.abs() > f64::EPSILON.sqrt() * radius {
             break;
         }
-        x[largest] += NUDGE_SHARE * miss * (radius / x[largest]);
+        // A damped Newton step on ‖x‖ = radius, with ∂‖x‖/∂xᵢ ≈ xᵢ/radius.
+        x[largest] += CORRECTION_DAMPING * deficit * (radius / x[largest]);
         fill(point, x);
     }
 }

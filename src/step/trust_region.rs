@@ -40,14 +40,16 @@ pub fn trust_region<Marker>(
     }
 }
 
-/// The model ½xᵀAx + gᵀx of an optimiser's inner loop, with the Krylov spaces of its earlier steps.
+/// A solver for an optimiser's sequence of steps on the model ½xᵀAx + gᵀx. It keeps its Krylov spaces between them.
 ///
-/// A new radius reuses those spaces, and a smaller one usually costs no product. A new gradient keeps the probe, and a
-/// new Hessian keeps the buffers. If steps are handed back through [`recycle`](Self::recycle), no vector of length n
-/// is allocated, unless the Krylov space outgrows the earlier ones, Lanczos is slow, or the data are badly scaled. In
-/// those two cases a step with the probe and no cap may change over to another method, as [`Method::Auto`](crate::Method::Auto) does.
+/// A new radius reuses those spaces, and a smaller one usually costs no product. A new gradient keeps the probe (the
+/// Lanczos run from a random start that bounds the lowest eigenvalue), and a new Hessian keeps the buffers.
 ///
-/// An sprs or faer Hessian is used where it lies. A [`Matrix`](crate::Matrix) has the faster product.
+/// If steps are handed back through [`recycle`](Self::recycle), no vector of length n is allocated, unless the Krylov
+/// space outgrows the earlier ones, Lanczos is slow, or the data are badly scaled. In the last two cases a step with
+/// the probe and no `max_products` may switch to another method, as [`Method::Auto`](crate::Method::Auto) does.
+///
+/// An sprs or faer Hessian is multiplied in place, with no copy. A [`Matrix`](crate::Matrix) has the faster product.
 ///
 /// ```
 /// let hessian = ballqp::Matrix::from_dense(2, vec![-1.0, 0.5, 0.5, 1.0])?;
@@ -61,16 +63,19 @@ pub struct TrustRegion<'a, H> {
     /// The settings of the next step.
     pub settings: StepSettings,
     hessian: H,
-    /// Whether the Hessian has been checked since it last could change.
+    /// Whether the Hessian has been validated since the caller last had the chance to change it.
     is_checked: bool,
     gradient: Vec<f64>,
+    /// The metric B in which the length of a step is measured. `None` for the Euclidean norm.
     metric: Option<RefCell<Metric<'a>>>,
+    /// The caller's own preconditioner, as an operator that applies the approximate inverse.
     preconditioner: Option<Box<dyn Operator + Send + 'a>>,
     workspace: Workspace,
 }
 
 impl<'a, H: Operator> TrustRegion<'a, H> {
-    /// The model with this Hessian and gradient. `hessian` is any [`Operator`], or a closure for y ← Ax.
+    /// Creates the model ½xᵀAx + gᵀx with A = `hessian` and g = `gradient`. `hessian` is any [`Operator`], or a closure
+    /// for y ← Ax.
     ///
     /// # Errors
     /// If the data are not finite, a stored Hessian is not symmetric, or the lengths differ.
@@ -78,10 +83,11 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
         Self::across(None, hessian, gradient)
     }
 
-    /// As [`Self::new`], on this process's rows of a model that these ranks share. Every later call is made by all of them.
+    /// Creates a model ½xᵀAx + gᵀx whose rows are distributed over MPI `ranks`, from this process's rows of the Hessian
+    /// and the gradient. Every rank must make every later call. With `None` this is [`Self::new`].
     ///
     /// # Errors
-    /// As [`Self::new`], on any rank.
+    /// If, on any rank, the data are not finite, the lengths differ, or the Hessian is not a callback.
     pub fn across<Marker>(
         ranks: Option<&Ranks>,
         hessian: impl IntoOperator<Marker, Operator = H>,
@@ -103,7 +109,7 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
     /// Replaces the gradient.
     ///
     /// # Errors
-    /// If it has the wrong length or is not finite. The model is then unchanged.
+    /// If the gradient has the wrong length or is not finite. The model is then unchanged.
     pub fn set_gradient(&mut self, gradient: impl AsRef<[f64]>) -> Result<()> {
         self.agree(check_vector("gradient", gradient.as_ref(), self.gradient.len()))?;
         self.gradient.copy_from_slice(gradient.as_ref());
@@ -111,39 +117,40 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
         Ok(())
     }
 
-    /// Replaces the Hessian by one of the same dimension. It is checked at the next step.
+    /// Replaces the Hessian by one of the same dimension. The new Hessian is checked at the next step.
     pub fn set_hessian<Marker>(&mut self, hessian: impl IntoOperator<Marker, Operator = H>) {
         *self.hessian_mut() = hessian.into_operator(self.gradient.len());
     }
 
-    /// The Hessian, to be changed in place. Call this too when a closure's Hessian has changed behind it.
+    /// Borrows the Hessian to change it in place, and discards what earlier steps learnt of it. Call this too when the
+    /// data that a closure multiplies by have changed.
     pub fn hessian_mut(&mut self) -> &mut H {
         self.is_checked = false;
         self.workspace.forget_hessian();
         &mut self.hessian
     }
 
-    /// Measures the length of steps in B, so that (A + μB)x = −g, or with `None` in the Euclidean norm.
+    /// Measures the length of steps in the metric B, so that ‖x‖² = xᵀBx and (A + μB)x = −g. `None` restores the
+    /// Euclidean norm.
     ///
     /// # Errors
-    /// If its dimension is wrong. The model is then unchanged.
+    /// If the metric's dimension is wrong, or if it is not diagonal in a model across ranks. The model is then
+    /// unchanged.
     pub fn set_metric(&mut self, metric: impl Into<Option<Metric<'a>>>) -> Result<()> {
         let metric = metric.into();
-        self.agree(
-            metric
-                .as_ref()
-                .map_or(Ok(()), |metric| metric.check(self.gradient.len(), self.workspace.space.is_distributed())),
-        )?;
+        let is_distributed = self.workspace.space.is_distributed();
+        self.agree(metric.as_ref().map_or(Ok(()), |metric| metric.check(self.gradient.len(), is_distributed)))?;
         self.metric = metric.map(RefCell::new);
         self.workspace.forget_hessian();
         Ok(())
     }
 
-    /// Takes the steps with the caller's own preconditioner, as in [`Problem::preconditioner`](crate::Problem::preconditioner).
-    /// It may change behind a closure whenever the Hessian does.
+    /// Sets the caller's own preconditioner for later steps, as in
+    /// [`Problem::preconditioner`](crate::Problem::preconditioner). If `inverse` is a closure, its data may change
+    /// whenever the Hessian does.
     ///
     /// # Errors
-    /// If its dimension is wrong. The model is then unchanged.
+    /// If the preconditioner's dimension is wrong. The model is then unchanged.
     pub fn set_preconditioner<Marker>(
         &mut self,
         inverse: impl IntoOperator<Marker, Operator: Send + 'a>,
@@ -155,15 +162,16 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
         Ok(())
     }
 
-    /// Undoes [`Self::set_preconditioner`].
+    /// Removes the preconditioner that [`Self::set_preconditioner`] gave.
     pub fn remove_preconditioner(&mut self) {
-        // This keeps in step with a rank that sets one. The next step refuses that.
+        // This collective call matches the one in `set_preconditioner`, in case another rank calls that instead. The
+        // next step then reports that the ranks differ.
         drop(self.agree(Ok(())));
         self.preconditioner = None;
         self.workspace.forget_hessian();
     }
 
-    /// The minimiser in ‖x‖ ≤ radius.
+    /// The trust-region step: the minimiser of ½xᵀAx + gᵀx in ‖x‖ ≤ radius.
     ///
     /// # Errors
     /// If the radius is negative, the settings or the Hessian cannot be used, or a callback fails.
@@ -171,7 +179,7 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
         self.solve(Region::ball(radius), check_nonnegative("radius", radius))
     }
 
-    /// The minimiser on ‖x‖ = radius. Its multiplier and predicted decrease may be negative.
+    /// The minimiser of ½xᵀAx + gᵀx on the sphere ‖x‖ = radius. Its multiplier and predicted decrease may be negative.
     ///
     /// ```
     /// let mut model = ballqp::TrustRegion::new(ballqp::Matrix::from_dense(1, vec![4.0])?, [1.0])?;
@@ -180,12 +188,12 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
     /// ```
     ///
     /// # Errors
-    /// As [`Self::step`].
+    /// If the radius is negative, the settings or the Hessian cannot be used, or a callback fails.
     pub fn sphere_step(&mut self, radius: f64) -> Result<Step> {
         self.solve(Region::sphere(radius), check_nonnegative("radius", radius))
     }
 
-    /// The minimiser of ½xᵀAx + gᵀx + (σ/3)‖x‖³.
+    /// The cubic-regularisation step: the minimiser of ½xᵀAx + gᵀx + (σ/3)‖x‖³, where σ is `sigma`.
     ///
     /// ```
     /// let mut model = ballqp::TrustRegion::new(ballqp::Matrix::from_dense(1, vec![-2.0])?, [0.0])?;
@@ -194,57 +202,57 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
     /// ```
     ///
     /// # Errors
-    /// As [`Self::step`], or if σ is not positive.
+    /// If σ is not positive, the settings or the Hessian cannot be used, or a callback fails.
     pub fn cubic_step(&mut self, sigma: f64) -> Result<Step> {
         self.solve(Region::Cubic(sigma), check_positive("sigma", sigma))
     }
 
-    /// Takes a step's vectors back, for the next step to use.
+    /// Takes back the vectors of a finished step, so that the next step need not allocate its own.
     pub fn recycle(&mut self, step: Step) {
         self.workspace.recycle(step);
     }
 
+    /// Returns an error on every MPI rank if `checked` is an error on any. All ranks must call it.
     fn agree(&self, checked: Result<()>) -> Result<()> {
         self.workspace.space.finish(self.workspace.space.agree(checked))
     }
 
-    /// `checked` is the verdict on the region.
-    fn solve(&mut self, region: Region, checked: Result<()>) -> Result<Step> {
+    /// Validates the inputs on all ranks, and computes the step in `region`. `region_check` is the result of validating
+    /// the radius or the cubic weight.
+    fn solve(&mut self, region: Region, region_check: Result<()>) -> Result<Step> {
         let space = self.workspace.space.clone();
-        let of_hessian = || {
-            if self.is_checked {
-                Ok(())
-            } else {
-                check_hessian(&self.hessian, self.gradient.len(), space.is_distributed())
-            }
-        };
-        self.agree(checked.and_then(|()| self.settings.validate()).and_then(|()| of_hessian()))?;
+        let mut checked = region_check.and_then(|()| self.settings.validate());
+        if checked.is_ok() && !self.is_checked {
+            checked = check_hessian(&self.hessian, self.gradient.len(), space.is_distributed());
+        }
+        self.agree(checked)?;
         self.is_checked = true;
-        space.check_same((
-            StepSettings { observer: None, time_limit: None, ..self.settings },
-            region,
-            self.metric.is_some(),
-            self.preconditioner.is_some(),
-        ))?;
+        // All ranks must ask for the same step. Only the observer and the time limit may differ.
+        let shared_settings = StepSettings { observer: None, time_limit: None, ..self.settings };
+        space.check_same((shared_settings, region, self.metric.is_some(), self.preconditioner.is_some()))?;
         space.finish(self.solve_checked(region)).inspect_err(|_| self.workspace.forget_hessian())
     }
 
+    /// Computes the step in `region`, from inputs that have been validated.
     fn solve_checked(&mut self, region: Region) -> Result<Step> {
         let Self { settings, hessian, gradient, workspace, .. } = self;
         let maps = self.metric.as_ref().map_or(Maps::EUCLIDEAN, Maps::new);
         let preconditioner = self.preconditioner.as_mut().map(|inverse| &mut **inverse as &mut dyn Operator);
         let mut step =
             workspace.step(Operands { maps, ..Operands::new(hessian, preconditioner) }, gradient, region, settings)?;
+        // The factor R of an ill-conditioned metric gives ‖Rx‖ = radius only roughly, so rescale to √(xᵀBx) = radius.
         if let (Region::Round { radius, .. }, Some(length)) = (region, maps.exact_length(&step.x))
             && step.on_boundary
             && length > 0.0
         {
-            stretch(&workspace.space, &mut step, gradient, radius / length);
+            scale_step(&workspace.space, &mut step, gradient, radius / length);
         }
         Ok(step)
     }
 }
 
+/// Returns an error unless the Hessian has dimension `dim` and, if it is an sprs or faer matrix, is square, finite and
+/// symmetric. Across MPI ranks it must be a callback.
 fn check_hessian(hessian: &dyn Operator, dim: usize, is_distributed: bool) -> Result<()> {
     if let Entries::Foreign(foreign) = hessian.entries() {
         foreign.check()?;
@@ -253,9 +261,10 @@ fn check_hessian(hessian: &dyn Operator, dim: usize, is_distributed: bool) -> Re
     check_length("gradient", dim, hessian.dim())
 }
 
-/// Scales a step, and its value with it. The factor of an ill-conditioned metric measures lengths only roughly.
-fn stretch(space: &Space, step: &mut Step, gradient: &[f64], factor: f64) {
+/// Multiplies the step x by `factor`, updates its predicted decrease, and moves its lower bound by the change in value.
+fn scale_step(space: &Space, step: &mut Step, gradient: &[f64], factor: f64) {
     let slope = space.dot(&step.x, gradient);
+    // m(tx) = t·gᵀx + t²·½xᵀAx, where ½xᵀAx = −(predicted_decrease + gᵀx).
     let value = factor * slope - factor * factor * (step.predicted_decrease + slope);
     step.lower_bound = step.lower_bound.map(|bound| bound + (value + step.predicted_decrease));
     step.predicted_decrease = -value;

@@ -1,6 +1,7 @@
 //! One step, and what is kept for the next: the solver's state, and every buffer.
 //!
-//! Each step resumes the solver of the one before. So a new radius only asks the same Krylov spaces a new question.
+//! Each step resumes the solver of the one before. So a new radius only poses a new subproblem on the same Krylov
+//! spaces.
 
 use std::cell::OnceCell;
 use std::sync::Arc;
@@ -32,49 +33,63 @@ use crate::sphere::solver::{SolverState, SphereSolver};
 use crate::sphere::solver_setup::{SharedWork, SolverOptions, SolverSetup};
 use crate::sphere::subproblem::{Region, Subproblem};
 
-/// A loose `tol` loosens the gap that the probe aims at too, to this multiple of it. The defaults of the two differ by as much.
+/// The relative gap that a step works towards is GAP_OVER_TOL·tol, clamped to [`PROVEN_GAP`, ½], so a loose `tol` makes
+/// the proof cheaper too. The default `gap` and `tol` have this ratio.
 const GAP_OVER_TOL: f64 = 100.0;
-/// A cubic step aims at this share of the gap. Its value may be a third of its quadratic part, and its diameter twice a sphere's.
+/// A cubic step works towards this fraction of the usual relative gap. Its value may be a third of its quadratic part,
+/// and the diameter in its error bound twice a sphere's.
 const CUBIC_GAP_SHARE: f64 = 1.0 / 16.0;
-/// A smaller ‖A‖ counts as this large, since its products with its own products would underflow.
+/// The estimate of ‖A‖ is raised to at least this value. For a smaller norm, products such as A(Ax) would underflow.
 const LEAST_NORM: f64 = 1e-140;
-/// The least cap that pays for a step of each recurrence and for measuring the point.
+/// The probe (Lanczos from a random start) runs only if `max_products` is at least this: enough for a step of each
+/// Lanczos recurrence, and for evaluating the point.
 const LEAST_CAP_WITH_PROBE: usize = 4;
-/// The least cap that also pays for the first look at a callable, without which the probe proves nothing.
+/// A callback Hessian is inspected, without which no step is proved, only if `max_products` is at least this: enough
+/// for the inspection's products as well as the probe's.
 const LEAST_CAP_WITH_PROOF: usize = 8;
-/// The least cap for a preconditioner. Under a lower one, sampling a callable's rows would leave too few products for the step.
+/// A preconditioner is used only if `max_products` is at least this. Under a lower cap, estimating a callback's row
+/// sizes would leave too few products for the step.
 const LEAST_CAP_WITH_PRECONDITIONER: usize = 20;
 
+/// What a sequence of trust-region steps keeps from one step to the next: the solver's state, and every buffer.
 #[derive(Default)]
 pub(crate) struct Workspace {
     pub space: Space,
-    /// Whether the next proof must first test the operator for symmetry.
+    /// Whether the Hessian is a callback that has yet to be tested for symmetry.
     pub needs_symmetry_test: bool,
-    /// Whether to look for a direction of negative curvature.
+    /// Whether each step also looks for a direction of negative curvature, for [`Step::negative_curvature`].
     pub wants_direction: bool,
+    /// When a step's value and residual are recomputed with a fresh product.
     pub measure: Measure,
-    /// The variables that steps leave alone.
+    /// The indices of the variables that are held at zero in every step.
     fixed: Vec<usize>,
+    /// The state of the last step's solver, with its Krylov spaces.
     solver: SolverState,
-    known: KnownOfHessian,
-    /// The random seed as the last trust-region step left it. The next step derives its seed from this, so no two steps share
-    /// a random start.
+    known: HessianCache,
+    /// The random seed as the last step left it. The next step derives its seed from it, so that no two steps share a
+    /// random start.
     seed: Option<Seed>,
-    /// The allowance, and its size in mebibytes.
+    /// The memory budget for stored vectors, and the size in mebibytes that it was created with.
     memory: Option<(Allowance, usize)>,
+    /// Unused vectors of length n, kept so that the next step need not allocate.
     spare: Vec<Vec<f64>>,
-    /// The gradient in the Euclidean variables of a metric, or in the matrix's own numbering.
+    /// A buffer for the gradient in the solver's variables: mapped by the metric, or permuted to the matrix's own
+    /// numbering.
     mapped_gradient: Vec<f64>,
 }
 
-/// What the steps so far have learnt of the present Hessian, beside the solver's state.
+/// What the steps so far have learnt of the present Hessian, apart from the solver's state.
 #[derive(Default)]
-struct KnownOfHessian {
+struct HessianCache {
+    /// Whether `Hessian::inspect` has run on this Hessian. No step is proved until it has.
     is_inspected: bool,
     estimates: Estimates,
+    /// A stored copy of the Hessian's entries, if a factorisation or a preconditioner has needed one.
     copy: OnceCell<Matrix>,
-    /// The policy, factors and preconditioner, and the preconditioner that was asked for when they were made.
+    /// The reusable work of earlier steps (choice of method, factorisations, preconditioner), and the preconditioner
+    /// setting that it was made for.
     shared: Option<(SharedWork, Preconditioner)>,
+    /// The first Lanczos step from the present gradient, which gives the Cauchy point when another method runs.
     along_gradient: Option<AlongGradient>,
 }
 
@@ -85,31 +100,34 @@ struct Call<'a> {
     /// The Hessian on the variables that are not fixed.
     op: Projected<'a>,
     settings: &'a StepSettings,
-    /// The preconditioner of the settings, unless the cap on products is too low for one.
+    /// The preconditioner to use: that of the settings, or `Auto` if the cap on products is too low for one.
     preconditioner: Preconditioner,
 }
 
 impl Workspace {
+    /// An empty workspace whose vectors live in `space`, which may span several MPI ranks.
     pub fn in_space(space: Space) -> Self {
         Self { space, ..Self::default() }
     }
 
-    /// Leaves these variables out of the steps from now on. The gradient must vanish in them.
+    /// Holds `variables` at zero in all later steps. The gradient must be zero in them.
     pub fn fix(&mut self, variables: &[usize]) {
         self.fixed = variables.to_vec();
         self.forget_hessian();
     }
 
+    /// Discards the cached data of the Cauchy point. Call it when the gradient changes.
     pub fn forget_gradient(&mut self) {
         self.known.along_gradient = None;
     }
 
+    /// Discards all that was learnt of the Hessian, and keeps the buffers. Call it when the Hessian changes.
     pub fn forget_hessian(&mut self) {
         self.solver.forget_operator();
-        self.known = KnownOfHessian::default();
+        self.known = HessianCache::default();
     }
 
-    /// Keeps a step's vectors, for the next step to use.
+    /// Keeps the vectors of a finished step as workspace for the next step.
     pub fn recycle(&mut self, step: Step) {
         self.spare.extend([step.x].into_iter().chain(step.negative_curvature));
         self.spare.truncate(Context::SPARE_VECTORS);
@@ -137,6 +155,7 @@ impl Workspace {
             if numbering.is_none() && hessian.maps.is_euclidean() {
                 return this.euclidean_step(call, gradient, region, effort);
             }
+            // Solve in the solver's variables, g ← R⁻ᵀg, and map the step and the direction back, x ← R⁻¹x.
             let mut mapped = std::mem::take(&mut this.mapped_gradient);
             vector::assign(&mut mapped, gradient);
             numbering.inspect(|numbering| numbering.gather::<1>(gradient, &mut mapped));
@@ -151,13 +170,15 @@ impl Workspace {
         })
     }
 
-    /// The step in the Hessian's own variables, which the gradient is in too.
+    /// Computes the step in the solver's variables, in which the norm is Euclidean. `gradient` and the result are in
+    /// those variables.
     fn euclidean_step(&mut self, call: Call, gradient: &[f64], region: Region, effort: Effort) -> Result<Step> {
         let Call { op, settings, .. } = call;
+        let target_gap = (GAP_OVER_TOL * settings.tol).clamp(PROVEN_GAP, 0.5);
         let gap = match (effort.evidence, region) {
             (Evidence::None, _) => f64::INFINITY,
-            (_, Region::Cubic(_)) => CUBIC_GAP_SHARE * gap_for(settings.tol),
-            _ => gap_for(settings.tol),
+            (_, Region::Cubic(_)) => CUBIC_GAP_SHARE * target_gap,
+            _ => target_gap,
         };
         let accuracy = Accuracy::centred(settings.tol, gap, op.space().norm(gradient), region.length());
         let subproblem = &Subproblem::centred(gradient, region, accuracy);
@@ -172,7 +193,8 @@ impl Workspace {
         self.with_solver(call, effort, |this, solver| this.solve(op, solver, subproblem, effort))
     }
 
-    /// Puts the Hessian to `test` by Davidson's method. The answer, if there is one, is a direction that fails, or none.
+    /// Applies the minimiser's curvature `test` to the Hessian, by Davidson's method. Returns `Some(None)` if the
+    /// Hessian passes, `Some(Some(d))` with a direction d of negative curvature if it fails, and `None` if undecided.
     pub fn test_preconditioned(
         &mut self,
         operands: Operands,
@@ -192,7 +214,8 @@ impl Workspace {
         })
     }
 
-    /// Runs `work` on a Hessian that knows what the earlier steps have learnt. After an error nothing of that is trusted.
+    /// Sets up the Hessian with the estimates and buffers of earlier steps, runs `work` on it, and saves them again.
+    /// After an error, all that was learnt of the Hessian is discarded.
     fn resume<T: Send>(
         &mut self,
         operands: Operands,
@@ -221,7 +244,8 @@ impl Workspace {
         outcome.inspect_err(|_| self.forget_hessian())
     }
 
-    /// The allowance of this size. A new size frees all that was leased from the old one.
+    /// The memory budget of `mebibytes` for stored vectors. A change of size frees all that was stored under the old
+    /// budget.
     fn allowance(&mut self, mebibytes: usize) -> Allowance {
         if self.memory.as_ref().is_some_and(|(_, size)| *size != mebibytes) {
             (self.memory, self.solver, self.known.shared) = Default::default();
@@ -229,20 +253,22 @@ impl Workspace {
         self.memory.get_or_insert_with(|| (Allowance::mebibytes(mebibytes), mebibytes)).0.clone()
     }
 
-    /// Gives a new Hessian its first look. A callable is tested for symmetry once, in the first step that has no cap.
+    /// Inspects a new Hessian, as every proof requires, and drops the solver's evidence from before the inspection. A
+    /// callback is tested for symmetry once, in the first step that has no cap on products.
     fn inspect(&mut self, op: Projected, effort: Effort) -> Result<()> {
         let symmetry = if self.needs_symmetry_test && effort.cap.is_none() { Symmetry::Test } else { Symmetry::Trust };
         if !self.known.is_inspected || symmetry == Symmetry::Test {
             op.hessian.inspect(symmetry)?;
             self.needs_symmetry_test &= symmetry == Symmetry::Trust;
         }
-        if !std::mem::replace(&mut self.known.is_inspected, true) {
+        if !self.known.is_inspected {
+            self.known.is_inspected = true;
             self.solver.forget_evidence();
         }
         Ok(())
     }
 
-    /// Runs `work` with the solver of the last step.
+    /// Resumes the solver of the last step, runs `work` with it, and saves its state for the next step.
     fn with_solver<T>(
         &mut self,
         Call { setup, op, settings, preconditioner }: Call,
@@ -250,19 +276,20 @@ impl Workspace {
         work: impl FnOnce(&mut Self, &mut SphereSolver) -> Result<T>,
     ) -> Result<T> {
         let (hessian, custom) = (op.hessian, setup.preconditioner);
-        let is_own = custom.is_some() && preconditioner == Preconditioner::Auto;
-        let preconditioner = if is_own { Preconditioner::Custom } else { preconditioner };
+        let uses_custom = custom.is_some() && preconditioner == Preconditioner::Auto;
+        let preconditioner = if uses_custom { Preconditioner::Custom } else { preconditioner };
         let options = SolverOptions {
             choice: Choice { method: Method::Auto, preconditioner },
             start: Start::Iterative,
             known_floor: KnownFloor::new(hessian, settings.floor),
             alpha: None,
         };
-        // Only the first method, Lanczos or Davidson's, can keep to a cap or leave out the proof.
-        let is_fit = |(shared, made_for): &(SharedWork, Preconditioner)| {
+        // Only the initial method, Lanczos or Davidson's, can keep to a cap on products or skip the proof. Such a step
+        // cannot reuse the shared work once the method has changed.
+        let is_reusable = |(shared, made_for): &(SharedWork, Preconditioner)| {
             *made_for == preconditioner && (effort.is_thorough() || !shared.policy.borrow().has_changed())
         };
-        let solvers = match self.known.shared.take().filter(is_fit) {
+        let solvers = match self.known.shared.take().filter(is_reusable) {
             Some((shared, _)) => SolverSetup { hessian, custom, options, shared },
             None => SolverSetup::new(hessian, custom, options)?,
         };
@@ -273,6 +300,7 @@ impl Workspace {
         outcome
     }
 
+    /// Solves the subproblem, falls back on the Cauchy point if that is better, and reports the result as a [`Step`].
     fn solve(
         &mut self,
         op: Projected,
@@ -280,14 +308,13 @@ impl Workspace {
         subproblem: &Subproblem,
         effort: Effort,
     ) -> Result<Step> {
-        // Lanczos finds the Cauchy point on its way.
+        // The first Lanczos step gives the Cauchy point for free. Any other method needs a product for it.
         if !solver.runs(Method::Lanczos) && self.known.along_gradient.is_none() {
             self.known.along_gradient = AlongGradient::by_product(op, subproblem.gradient)?;
         }
-        let mut candidate = match solver.global(subproblem)? {
-            Some(found) => Candidate::new(op, subproblem, found, effort),
-            None => return Err(Error::invalid("the model", "its value overflows; rescale the data")),
-        };
+        let overflow = || Error::invalid("the model", "its value overflows; rescale the data");
+        let found = solver.global(subproblem)?.ok_or_else(overflow)?;
+        let mut candidate = Candidate::new(op, subproblem, found, effort);
         if let Some(along) = solver.gradient_steps().and_then(AlongGradient::from_steps).or(self.known.along_gradient) {
             candidate = candidate.or_cauchy(subproblem, along);
         }
@@ -305,17 +332,13 @@ impl Workspace {
     }
 }
 
-/// Whether a cap on the products, if there is one, allows this many.
+/// Whether `cap`, an optional limit on the number of products, allows `products` of them.
 fn affords(cap: Option<usize>, products: usize) -> bool {
     cap.is_none_or(|cap| cap >= products)
 }
 
-/// The relative gap that a step with this `tol` aims at.
-fn gap_for(tol: f64) -> f64 {
-    (GAP_OVER_TOL * tol).clamp(PROVEN_GAP, 0.5)
-}
-
-/// A unit direction of negative curvature that does not go uphill: the solver's, or else that of the step itself.
+/// A unit direction d with dᵀAd < 0 beyond rounding error, and gᵀd ≤ 0. It is the solver's direction if there is one,
+/// or else that of the step. `None` if neither has negative curvature.
 fn negative_curvature(
     op: Projected,
     solver: &mut SphereSolver,
