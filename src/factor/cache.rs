@@ -10,51 +10,61 @@ use crate::error::{Error, Halt, Result, unless_halted};
 use crate::hessian::Hessian;
 use crate::sparse::ldlt::{Analysis, Ordered};
 
-/// The dense method may take this many bytes whatever the allowance, which is about Krylov vectors and factors.
+/// The dense method may always take this many bytes, even above the memory allowance, which is meant to limit Krylov
+/// vectors and sparse factors.
 const DENSE_BYTES: f64 = (1u64 << 30) as f64;
 
-/// The system must have this many times what the dense method keeps, for the scratch of its eigendecomposition.
+/// The system must have this many times the memory that the dense method keeps, to cover the workspace of the
+/// eigendecomposition.
 const WITH_SCRATCH: f64 = 1.4;
 
+/// The results of work on A that do not depend on the face. Each is computed when it is first needed.
 #[derive(Default)]
 pub(crate) struct MatrixCache {
+    /// The fill-reducing ordering of A that a prediction left behind, until the symbolic analysis consumes it.
     ordered: RefCell<Option<Ordered>>,
+    /// The symbolic factorisation of A, with the lease on the memory for one numerical factor.
     analysis: OnceCell<(Analysis, Lease)>,
-    pub(crate) factors: RefCell<FactorStore>,
+    /// The storage for the numerical sparse factors of the faces.
+    pub(super) factors: RefCell<FactorStore>,
+    /// A as a dense matrix.
     entries: OnceCell<Mat<f64>>,
+    /// The size of each row of A.
     row_sizes: OnceCell<Vec<f64>>,
 }
 
-/// The predicted entries of a factor, and multiplications of one factorisation.
+/// The predicted size and cost of a sparse Cholesky factor of A.
 pub(crate) struct FactorSize {
+    /// The predicted number of entries in the sparse factor.
     pub fill: f64,
+    /// The predicted number of multiplications in one factorisation.
     pub flops: f64,
 }
 
+/// The bytes that the dense method keeps, counted as five n × n matrices.
 fn dense_bytes(hessian: &Hessian) -> f64 {
     5.0 * size_of::<f64>() as f64 * (hessian.dim() as f64).powi(2)
 }
 
-/// Whether A can be diagonalised within the memory allowed.
-pub(crate) fn fits_dense(hessian: &Hessian) -> bool {
+/// Whether A can be diagonalised as a dense matrix: it lies in one process, and the memory allowed suffices.
+pub(super) fn fits_dense(hessian: &Hessian) -> bool {
     !hessian.space().is_distributed() && dense_bytes(hessian) <= DENSE_BYTES.max(hessian.context.memory.left() as f64)
 }
 
-/// As [`fits_dense`], if the system has that much just now.
+/// Whether A can be diagonalised as a dense matrix within the memory allowed, and the system has that memory free now.
 pub(crate) fn has_memory_for_dense(hessian: &Hessian) -> bool {
     fits_dense(hessian) && is_available(WITH_SCRATCH * dense_bytes(hessian))
 }
 
 impl MatrixCache {
-    /// Orders a stored A. `None` if its factor would not fit in the whole allowance.
-    pub(crate) fn predict_factor(&self, hessian: &Hessian) -> Result<Option<FactorSize>> {
+    /// Predicts the size of a sparse factor of A, from a fill-reducing ordering that is kept for later. `None` if A is
+    /// not stored, if the ordering or the factor would not fit in the whole memory allowance, or if the solve was
+    /// halted.
+    pub fn predict_factor(&self, hessian: &Hessian) -> Result<Option<FactorSize>> {
         let allowance = hessian.context.memory.total() as f64;
-        let Some((matrix, scale)) = hessian
-            .stored()
-            .filter(|(matrix, _)| Ordered::bytes(matrix) <= allowance && is_available(Ordered::bytes(matrix)))
-        else {
-            return Ok(None);
-        };
+        let fits = |bytes: f64| bytes <= allowance && is_available(bytes);
+        let stored = hessian.stored().filter(|(matrix, _)| fits(Ordered::bytes(matrix)));
+        let Some((matrix, scale)) = stored else { return Ok(None) };
         let ordered = self.ordered.take().map_or_else(|| Ordered::new(matrix, scale, &hessian.context.monitor), Ok);
         let Some(ordered) = unless_halted(ordered)?.filter(|ordered| ordered.factor_bytes() <= allowance) else {
             return Ok(None);
@@ -64,12 +74,14 @@ impl MatrixCache {
         Ok(Some(size))
     }
 
-    /// Whether the factor that was last predicted fits in what is left of the allowance. The analysis that tells is not kept.
-    pub(crate) fn has_memory_for_factor(&self, hessian: &Hessian) -> bool {
+    /// Whether the factor that was last predicted fits in what is left of the memory allowance. This uses up the
+    /// ordering, and the symbolic analysis that gives the answer is not kept.
+    pub fn has_memory_for_factor(&self, hessian: &Hessian) -> bool {
         self.ordered.take().is_some_and(|ordered| ordered.analyse_within(hessian.context).is_ok())
     }
 
-    pub(crate) fn row_sizes(&self, hessian: &Hessian) -> Result<&[f64]> {
+    /// The size of each row of A, computed on the first call.
+    pub fn row_sizes(&self, hessian: &Hessian) -> Result<&[f64]> {
         if let Some(sizes) = self.row_sizes.get() {
             return Ok(sizes);
         }
@@ -77,6 +89,7 @@ impl MatrixCache {
         Ok(self.row_sizes.get_or_init(|| sizes))
     }
 
+    /// A as a dense matrix, formed on the first call. It is an error if the dense method would not fit in memory.
     pub fn entries(&self, hessian: &Hessian) -> Result<MatRef<'_, f64>> {
         if let Some(entries) = self.entries.get() {
             return Ok(entries.as_ref());
@@ -94,7 +107,9 @@ impl MatrixCache {
         Ok(self.entries.get_or_init(|| entries).as_ref())
     }
 
-    pub(crate) fn analysis(&self, hessian: &Hessian) -> Result<&Analysis> {
+    /// The symbolic factorisation of A, computed on the first call. It is an error if A is not stored, or its factor
+    /// does not fit in memory.
+    pub fn analysis(&self, hessian: &Hessian) -> Result<&Analysis> {
         if let Some((analysis, _)) = self.analysis.get() {
             return Ok(analysis);
         }
@@ -107,7 +122,7 @@ impl MatrixCache {
     }
 }
 
-/// All entries of A: copied if they are stored, and otherwise found by n products.
+/// A as a dense matrix: copied if its entries are stored, and otherwise found by n products and symmetrised.
 fn dense_entries(hessian: &Hessian) -> Result<Mat<f64>> {
     let n = hessian.dim();
     let mut matrix = Mat::zeros(n, n);

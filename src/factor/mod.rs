@@ -22,6 +22,8 @@ use crate::hessian::projected::Projected;
 /// The matrix that is to be factored: A on one face, with the work on A that all faces share.
 #[derive(Clone, Copy)]
 pub(crate) struct FaceMatrix<'a> {
+    /// The Hessian A, with the null space of the face that it is restricted to.
     pub op: Projected<'a>,
+    /// The dense copy, the symbolic analysis and the storage for factors of A, which all faces share.
     pub cache: &'a MatrixCache,
 }

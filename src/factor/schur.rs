@@ -1,4 +1,4 @@
-//! An inverse of K on a face, from one on the whole space.
+//! An inverse of K = A + σI on a face, from one on the whole space.
 //!
 //! With the face's normals N and the Schur complement S = NᵀK⁻¹N, the inverse on the face is
 //!
@@ -14,17 +14,18 @@ use crate::context::space::Space;
 use crate::error::Result;
 use crate::linalg::eigenbasis::Eigenbasis;
 
-/// The Schur complement S of one face, diagonalised.
+/// The Schur complement S = NᵀK⁻¹N of one face's normals N, diagonalised. It restricts an inverse K⁻¹ to the face.
 #[derive(Default)]
 pub(crate) struct SchurComplement {
-    /// The columns of K⁻¹N.
+    /// The columns of K⁻¹N: the inverse (or preconditioner) applied to each of the face's normals.
     pub images: Vec<Vec<f64>>,
-    /// The eigenpairs of S. An eigenvalue of zero is left out of S⁻¹.
+    /// The eigenpairs of the Schur complement S. An eigenvalue of zero is left out of S⁻¹.
     pub eigenbasis: Eigenbasis,
 }
 
 impl SchurComplement {
-    /// Forms S, where `solve` returns K⁻¹ of a normal. `None` if that overflows.
+    /// Forms and diagonalises S = NᵀK⁻¹N, where `solve` returns K⁻¹ times a normal. `None` if an entry of S is not
+    /// finite.
     pub fn new(
         space: &Space,
         normals: &[Vec<f64>],
@@ -40,7 +41,8 @@ impl SchurComplement {
         Ok(Some(Self { images, eigenbasis }))
     }
 
-    /// Turns y = K⁻¹x into the inverse on the face times x:  y ← y − K⁻¹N S⁻¹ Nᵀy.
+    /// Corrects a solution y = K⁻¹x on the whole space to the solution on the face with the normals N: y ← y − K⁻¹N S⁻¹
+    /// Nᵀy.
     pub fn restrict(&self, space: &Space, normals: &[Vec<f64>], y: &mut [f64]) {
         if self.images.is_empty() {
             return;

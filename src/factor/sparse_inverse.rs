@@ -1,6 +1,7 @@
-//! The inverse of K = A + σI on a subspace, by a sparse factor of the whole of K.
+//! The inverse of K = A + σI on a face, by a sparse LDLᵀ factor of the whole of K.
 //!
-//! K is positive definite on the face exactly when K and the face's Schur complement have equally many negative eigenvalues.
+//! K is positive definite on the face exactly when K and the Schur complement NᵀK⁻¹N of the face's normals N have
+//! equally many negative eigenvalues.
 
 use super::FaceMatrix;
 use super::inverse::Shift;
@@ -10,23 +11,30 @@ use crate::context::space::LOCAL;
 use crate::error::Result;
 use crate::sparse::ldlt::Inertia;
 
-/// A pivot that has kept less than this share of its diagonal entry makes K nearly singular.
+/// K = A + σI counts as nearly singular if some pivot of its factor is below this share of its diagonal entry.
 const NEARLY_SINGULAR: f64 = 1e-10;
 
+/// The inverse of K = A + σI on one face, from a sparse factor of all of K and the Schur complement of the face's
+/// normals.
 #[derive(Default)]
-pub(crate) struct SparseInverse {
-    /// Its number in the store of factors, and the shift of its factor.
+pub(super) struct SparseInverse {
+    /// This face's number in the shared store of factors, and the shift of its last factorisation. `None` before the
+    /// first.
     owner: Option<(usize, Shift)>,
+    /// The normals N of the face's planes, scaled to suit K.
     normals: Vec<Vec<f64>>,
+    /// The Schur complement NᵀK⁻¹N of the face's normals, which restricts K⁻¹ to the face.
     schur: SchurComplement,
-    /// Whether K was singular or nearly so, which may say nothing about the subspace.
+    /// Whether the last K = A + σI was singular or nearly so on the whole space. It may still be well-conditioned on
+    /// the face.
     pub is_nearly_singular: bool,
 }
 
 impl SparseInverse {
-    /// Factors K. If that is positive definite on the subspace, returns the curvature that negative pivots leave in doubt.
+    /// Factors K = A + σI. `None` unless K is positive definite on the face. Otherwise returns the backward error that
+    /// negative pivots add, by which a lower bound on λ₁ from this factor must be lowered.
     ///
-    /// The `normals` are well-conditioned, and of order 1, in the variables that equilibrate K.
+    /// The face's `normals` must be well-conditioned, and of order 1, in the variables that equilibrate K.
     pub fn factor(&mut self, matrix: FaceMatrix, normals: Vec<Vec<f64>>, shift: Shift) -> Result<Option<f64>> {
         self.normals = normals;
         let owner = self.owner.map_or_else(|| matrix.cache.factors.borrow_mut().new_owner(), |(owner, _)| owner);
@@ -45,21 +53,20 @@ impl SparseInverse {
         let Some(schur) = SchurComplement::new(&LOCAL, normals, solve)? else { return Ok(None) };
         self.schur = schur;
         let terms = normals.iter().zip(&self.schur.images).map(|(normal, solved)| LOCAL.dot_magnitudes(normal, solved));
-        let size = terms.fold(0.0, f64::max);
-        let negative =
-            self.schur.eigenbasis.values.iter().filter(|&&value| value < -rounding::schur_rounding(size)).count();
+        // An eigenvalue of the Schur complement counts as negative only beyond its rounding error.
+        let tolerance = rounding::schur_rounding(terms.fold(0.0, f64::max));
+        let negative = self.schur.eigenbasis.values.iter().filter(|&&value| value < -tolerance).count();
+        // Each row's backward error from element growth, less the few ε of its diagonal entry that any claim allows.
         let excess = |(growth, entry): (&f64, f64)| {
             rounding::ldlt_backward_error(*growth) - rounding::value_rounding(entry.abs() + shift.value.abs())
         };
-        let doubt = inertia
-            .growth
-            .iter()
-            .zip(matrix.cache.analysis(matrix.op.hessian)?.diagonal())
-            .map(excess)
-            .fold(0.0, f64::max);
-        Ok((negative >= inertia.negative).then_some(doubt))
+        let diagonal = matrix.cache.analysis(matrix.op.hessian)?.diagonal();
+        let backward_error = inertia.growth.iter().zip(diagonal).map(excess).fold(0.0, f64::max);
+        Ok((negative >= inertia.negative).then_some(backward_error))
     }
 
+    /// Solves with K = A + σI on the face, in place: x ← (K⁻¹ − K⁻¹N S⁻¹ NᵀK⁻¹)x for the normals N and Schur complement
+    /// S.
     pub fn solve(&self, matrix: FaceMatrix, x: &mut [f64]) -> Result<()> {
         self.owner.map_or(Ok(()), |(owner, shift)| solve_whole(matrix, owner, shift, x))?;
         self.schur.restrict(&LOCAL, &self.normals, x);
@@ -67,19 +74,17 @@ impl SparseInverse {
     }
 }
 
+/// Factors K = A + σI, without the face's fixed variables, into the slot of `owner` in the shared store. Returns the
+/// pivots' inertia, or `None` if the factorisation broke down.
 fn store_factor(FaceMatrix { op, cache }: FaceMatrix, owner: usize, shift: Shift) -> Result<Option<Inertia>> {
     let analysis = cache.analysis(op.hessian)?;
     let mut store = cache.factors.borrow_mut();
-    let room = store.take(owner, analysis.factor_bytes(), &op.context().memory);
-    analysis.factor(
-        |_, entry| entry + shift.value + shift.concession(entry.abs()),
-        op.null_space.fixed(),
-        room,
-        op.monitor(),
-    )
+    let slot = store.take(owner, analysis.factor_bytes(), &op.context().memory);
+    let shifted = |_, entry: f64| entry + shift.value + shift.concession(entry.abs());
+    analysis.factor(shifted, op.null_space.fixed(), slot, op.monitor())
 }
 
-/// x ← K⁻¹x on the whole space.
+/// Solves x ← K⁻¹x, ignoring the face's planes. K is factored again first if another face has taken the factor's slot.
 fn solve_whole(matrix: FaceMatrix, owner: usize, shift: Shift, x: &mut [f64]) -> Result<()> {
     let cache = matrix.cache;
     if cache.factors.borrow().get(owner).is_none() {

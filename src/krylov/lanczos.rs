@@ -4,11 +4,11 @@
 //! βⱼ qⱼ₊₁ = P(A qⱼ − αⱼ qⱼ − βⱼ₋₁ qⱼ₋₁),        PA Qₖ = Qₖ Tₖ + βₖ qₖ₊₁ eₖᵀ.
 //! ```
 //!
-//! A [`Recurrence`] holds three vectors, and stores an unbroken run of the others while memory lasts. The rest are made
-//! again on demand, in a *second pass*, but for those that a [`Tail`] has summed. That pass must find the same α and β as the
-//! first. Where it does not, [`one_pass`] takes its place.
+//! P projects onto the face. A [`Recurrence`] holds three vectors, and stores an unbroken run of the others while
+//! memory lasts. The rest are recomputed on demand, in a *second pass*, except those that a [`Tail`] has summed. The
+//! second pass must find the same α and β as the first. Where it does not, [`one_pass`] takes its place.
 
-use super::one_pass::{self, Products};
+use super::one_pass::{self, ProductBudget};
 use super::step_cost::{is_worth_storing, step_cost};
 use super::stored_vectors::Basis;
 use super::tail::{Shifted, Tail};
@@ -18,56 +18,64 @@ use crate::hessian::projected::Projected;
 use crate::linalg::tridiagonal::Tridiagonal;
 use crate::linalg::vector;
 
-/// The space is exhausted at a β below this share of ‖A‖. Above it, even pure rounding error is a sound next vector.
+/// The Krylov space counts as exhausted, and the recurrence ends, once β ≤ EXHAUSTED·‖A‖. Above that, even pure
+/// rounding error is a sound next Lanczos vector.
 const EXHAUSTED: f64 = 1e-22;
-/// The cost of one check of convergence, for each row of T, in units of one sparse entry.
+/// The cost of one convergence check for each row of the tridiagonal matrix T, in units of one entry of a sparse
+/// product.
 const CHECK_COST: f64 = 400.0;
 
-/// A start that is longer or shorter than 1 by more than this factor is scaled, lest its products overflow.
-const EXTREME: f64 = 1e30;
+/// A start vector that is longer or shorter than 1 by more than this factor is normalised, lest its products overflow.
+const EXTREME_LENGTH: f64 = 1e30;
 
-/// Conjugate gradients, in place of a second pass, may take this many times the steps of the first, and this many more.
-const ONE_PASS_STEPS: [usize; 2] = [5, 20];
-
-/// How a sum of Lanczos vectors ended.
+/// How an attempt to form a linear combination Σ yⱼqⱼ of Lanczos vectors ended.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Summed {
-    /// It is that of the vectors of the first pass.
+    /// The combination was formed from exactly the Lanczos vectors of the first pass.
     Exactly,
-    /// The second pass parted from the first, since the products do not repeat.
+    /// The second Lanczos pass gave other coefficients than the first, since products with A are not reproducible.
     Parted,
-    /// The solve was cancelled, and the second pass would have taken too long.
+    /// The solve was cancelled, and the second Lanczos pass would have taken too long to finish.
     Cancelled,
 }
 
-/// One recurrence and its history. Starting it again reuses every buffer.
+/// One Lanczos recurrence: its tridiagonal matrix T, and the vectors that it has kept. A new start reuses every buffer.
 #[derive(Default)]
 pub(crate) struct Recurrence {
+    /// The start vector of the recurrence. It is normalised only if its length was extreme.
     start: Vec<f64>,
+    /// The norm of the start vector as it is held in `start`.
     start_length: f64,
-    /// The length that the start had before any scaling.
+    /// The norm γ of the start vector as the caller gave it, before any normalisation.
     given_length: f64,
+    /// The last two Lanczos vectors of the first pass.
     pair: Pair<1>,
+    /// The last two Lanczos vectors of a second pass, which recomputes the vectors that were not stored.
     replay: Pair<1>,
+    /// The diagonal entries αⱼ of the tridiagonal matrix T, one for each step.
     diagonal: Vec<f64>,
+    /// The off-diagonal entries βⱼ of T, one for each step. The last couples T to the next Lanczos vector.
     off_diagonal: Vec<f64>,
+    /// The stored run of consecutive Lanczos vectors, unscaled, from number `stored_from` on.
     basis: Basis,
-    /// The number of the first stored vector, the start being number 0.
+    /// The index of the first stored Lanczos vector, the start being number 0. `None` until storing is asked for.
     stored_from: Option<usize>,
+    /// The running sum of the solution's later terms, which lets a second pass stop early. `None` if none is kept.
     tail: Option<Tail>,
-    /// That of the solution which was last foreseen.
+    /// The multiplier μ at the last call of [`Self::update_tail`], which shows whether μ has settled since.
     multiplier: Option<f64>,
+    /// Whether the Krylov space is exhausted, so that no further step is possible.
     ended: bool,
 }
 
 impl Recurrence {
-    /// Starts afresh from the vector that `fill` leaves in its argument, which must lie in the subspace.
+    /// Starts the recurrence afresh from the vector that `fill` writes, which must lie in the face's null space.
     pub fn start(&mut self, op: Projected, fill: impl FnOnce(&mut Vec<f64>)) {
         let space = op.space();
         fill(&mut self.start);
         self.given_length = space.norm(&self.start);
         self.start_length = self.given_length;
-        if !(1.0 / EXTREME..EXTREME).contains(&self.given_length) {
+        if !(1.0 / EXTREME_LENGTH..EXTREME_LENGTH).contains(&self.given_length) {
             space.normalize(&mut self.start);
             self.start_length = space.norm(&self.start);
         }
@@ -79,13 +87,13 @@ impl Recurrence {
         self.ended = self.given_length < f64::MIN_POSITIVE || op.nullity() == 0;
     }
 
-    /// Stores the vectors that are still to come.
+    /// Asks that the Lanczos vectors from the next step on be stored, as far as that pays and memory lasts.
     pub fn store_vectors(&mut self) {
         self.stored_from.get_or_insert(self.steps() + 1);
     }
 
-    /// Prepares for [`Self::add_solution`], given the solution so far. Where no vectors are stored, it starts a tail once μ
-    /// has settled, and a new one if μ moves on after all.
+    /// Shortens the second pass of a later [`Self::form_solution`], given the `solution` so far. Where vectors are not
+    /// worth storing, it starts a [`Tail`] once the multiplier μ has settled, and a new one if μ moves on after all.
     pub fn update_tail(&mut self, op: Projected, solution: Shifted) {
         if is_worth_storing(op.hessian) {
             return;
@@ -99,25 +107,29 @@ impl Recurrence {
         }
     }
 
+    /// The multiple of the tail's sum that stands for the later terms of `solution`. `None` if there is no tail, or it
+    /// is too inaccurate.
     fn tail_weight(&self, solution: Shifted) -> Option<f64> {
         self.tail.as_ref()?.weight(self.tridiagonal(), self.given_length, solution)
     }
 
-    /// Frees what is made again on demand.
+    /// Frees the workspace of the products and of the second pass. It is allocated again on demand.
     pub fn free_scratch(&mut self) {
         (self.replay, self.pair.scratch) = Default::default();
     }
 
-    /// Gives the basis's memory back.
+    /// Frees the stored Lanczos vectors and the tail. A second pass can still recompute the vectors.
     pub fn release(&mut self) {
         (self.basis, self.stored_from, self.tail) = Default::default();
         self.basis.clear(self.start.len());
     }
 
+    /// Whether the recurrence was started from exactly the vector `start`, on all ranks, without normalising it.
     pub fn starts_at(&self, op: Projected, start: &[f64]) -> bool {
         op.space().on_all_ranks(self.start == start) && self.start_length == self.given_length
     }
 
+    /// The norm γ of the start vector as the caller gave it.
     pub fn given_length(&self) -> f64 {
         self.given_length
     }
@@ -127,35 +139,40 @@ impl Recurrence {
         self.pair.vectors()[1]
     }
 
+    /// The number of Lanczos steps taken, which is the order of the tridiagonal matrix T.
     pub fn steps(&self) -> usize {
         self.diagonal.len()
     }
 
+    /// Whether another Lanczos step is possible: the Krylov space is not exhausted, and the step limit is not reached.
     pub fn can_advance(&self, op: Projected) -> bool {
         !self.ended && self.steps() < op.step_limit()
     }
 
+    /// The tridiagonal matrix T of the Lanczos steps so far.
     pub fn tridiagonal(&self) -> Tridiagonal<'_> {
         Tridiagonal { diagonal: &self.diagonal, off_diagonal: &self.off_diagonal }
     }
 
-    /// The products that [`Self::add_combination`] would make, at most.
+    /// The most products with A that a second pass would make to recompute the Lanczos vectors that are not stored.
     pub fn second_pass_products(&self) -> usize {
         self.steps().saturating_sub(self.basis.len() + 1)
     }
 
-    /// Whether one more step would leave nothing to a second pass.
+    /// Whether every Lanczos vector so far is stored, so that even after one more step no second pass is needed.
     pub fn is_stored(&self) -> bool {
         self.basis.len() == self.steps()
     }
 
-    /// The steps to take before the next check of convergence: it balances the checks against the steps taken in vain.
+    /// The Lanczos steps to take before the next convergence check. It balances the cost of the checks against the
+    /// steps taken after convergence, and adds at most a quarter to the steps so far.
     pub fn interval(&self, op: Projected) -> usize {
         let share = (CHECK_COST / step_cost(op.hessian)).sqrt().min(0.25);
         1 + (share * self.steps() as f64) as usize
     }
 
-    /// Takes up to `steps` steps, and tells whether it took any.
+    /// Takes up to `steps` Lanczos steps, and returns whether it took any. Under a time limit it stops early enough to
+    /// leave time for a second pass.
     pub fn advance(&mut self, op: Projected, steps: usize) -> Result<bool> {
         for taken in 0..steps {
             if !self.can_advance(op) || op.monitor().halted_before(self.second_pass_products()) {
@@ -169,18 +186,18 @@ impl Recurrence {
         Ok(steps > 0)
     }
 
-    fn stores_next(&self, op: Projected) -> bool {
-        is_worth_storing(op.hessian)
-            && self.stored_from.is_some_and(|first| first + self.basis.len() == self.steps() + 1)
-    }
-
-    /// Takes in a step, whose vector is one lane of `pair`.
+    /// Records a Lanczos step whose new vector is one lane of `pair`: appends α and β to T, stores the vector if that
+    /// is wanted, and extends the tail.
     fn record<const L: usize>(&mut self, op: Projected, (alpha, beta): (f64, f64), pair: &Pair<L>, lane: usize) {
-        if self.stores_next(op)
+        // The stored vectors must be consecutive, so none is stored after one has been skipped.
+        let is_next_in_run = self.stored_from.is_some_and(|first| first + self.basis.len() == self.steps() + 1);
+        if is_worth_storing(op.hessian)
+            && is_next_in_run
             && let Some(copy) = self.basis.push(op.context())
         {
             op.space().copy_lane::<L>(pair.vectors()[1], lane, copy);
         }
+        // ‖A‖ ≥ ‖PAqⱼ‖ = √(αⱼ² + βⱼ² + βⱼ₋₁²)
         op.hessian.estimates.observe_norm(alpha.hypot(beta).hypot(self.off_diagonal.last().copied().unwrap_or(0.0)));
         self.ended = beta <= (EXHAUSTED * op.hessian.norm()).max(f64::MIN_POSITIVE);
         let beta = if self.ended { 0.0 } else { beta };
@@ -190,19 +207,20 @@ impl Recurrence {
             self.tail.take().and_then(|tail| tail.extended::<L>(op.space(), (alpha, beta), pair.vectors(), lane));
     }
 
-    /// Whether any vector is stored.
+    /// Whether any Lanczos vector is stored.
     pub fn holds_vectors(&self) -> bool {
         self.basis.len() > 0
     }
 
-    /// The leading part of T whose vectors a cancelled solve has the time to sum.
+    /// The leading block of T whose Lanczos vectors a cancelled solve can still sum in its short grace period.
     pub fn part_within_grace(&self, op: Projected) -> Tridiagonal<'_> {
         let at_hand = 1 + if self.stored_from == Some(1) { self.basis.len() } else { 0 };
         self.tridiagonal().prefix(self.steps().min(at_hand + op.context().products_in_grace() / 2))
     }
 
-    /// x ← Σ yⱼqⱼ, to within a small share of the residual that is wanted. If the second pass parts from the first, x solves
-    /// the same shifted system, as far as `budget`, the context's count of products at which to stop, allows.
+    /// Forms x ← Σ yⱼqⱼ from the Lanczos vectors, to within a small share of the target residual. If the second pass
+    /// does not reproduce the first, conjugate gradients solve the same shifted system for x, and stop when the
+    /// context's count of products reaches `budget`. After [`Summed::Cancelled`], x holds only some of the terms.
     pub fn form_solution(&mut self, op: Projected, solution: Shifted, budget: usize, x: &mut [f64]) -> Result<Summed> {
         x.fill(0.0);
         let mut head = solution.y;
@@ -212,10 +230,11 @@ impl Recurrence {
         }
         let summed = self.add_combination(op, head, x)?;
         if summed == Summed::Parted {
-            // A first pass that did not converge sets no target but its number of steps.
+            // If the first pass did not converge, conjugate gradients get no residual target, only as many steps as it
+            // took.
             let has_converged = self.tridiagonal().outside_residual(solution.y) <= solution.target;
             let target = if has_converged { solution.target / self.given_length } else { f64::INFINITY };
-            let products = self.one_pass_products(op, budget);
+            let products = ProductBudget::new(op, self.steps(), budget);
             let unit = self.unit_start();
             match one_pass::solve(op, &unit, solution.multiplier, (solution.y.len(), target), products)? {
                 Some(for_unit) => op.space().axpby(x, 0.0, self.given_length, &for_unit),
@@ -225,8 +244,10 @@ impl Recurrence {
         Ok(summed)
     }
 
-    /// x ← the Ritz vector Σ weightⱼ·qⱼ of the lowest Ritz value, which has this residual. `budget` is as for
-    /// [`Self::form_solution`]. A cancelled solve gets the Ritz vector of the steps that it has the time for.
+    /// Forms in x the unit Ritz vector Σ weightⱼ·qⱼ of the lowest Ritz value, given that value, the weights and the
+    /// residual. If the second pass does not reproduce the first, inverse iteration finds x, and stops when the
+    /// context's count of products reaches `budget`. A cancelled solve gets the Ritz vector of the steps it has time
+    /// for.
     pub fn form_ritz_vector(
         &mut self,
         op: Projected,
@@ -239,7 +260,7 @@ impl Recurrence {
         match summed {
             Summed::Exactly => {}
             Summed::Parted => {
-                let products = self.one_pass_products(op, budget);
+                let products = ProductBudget::new(op, self.steps(), budget);
                 x.copy_from_slice(&one_pass::ritz_vector(op, &self.unit_start(), value, residual, products)?);
             }
             Summed::Cancelled => {
@@ -255,51 +276,45 @@ impl Recurrence {
         Ok(summed)
     }
 
+    /// The normalised start vector, which is the first Lanczos vector.
     fn unit_start(&self) -> Vec<f64> {
         vector::scaled(self.start_length.recip(), &self.start)
     }
 
-    fn one_pass_products(&self, op: Projected, budget: usize) -> Products {
-        // A time limit has kept back the time of one pass only.
-        let most =
-            if op.monitor().halted() { self.steps() } else { ONE_PASS_STEPS[0] * self.steps() + ONE_PASS_STEPS[1] };
-        Products::at_most(most.min(budget.saturating_sub(op.context().products())))
-    }
-
-    /// x += Σ weightⱼ·qⱼ. Unless that is summed exactly, x is left with only some of the terms.
+    /// Adds Σ weightⱼ·qⱼ to x, recomputing in a second pass the Lanczos vectors qⱼ that are not stored. Unless the
+    /// result is [`Summed::Exactly`], only some of the terms have been added.
     fn add_combination(&mut self, op: Projected, weights: &[f64], x: &mut [f64]) -> Result<Summed> {
         let space = op.space();
-        let Self { start, start_length, diagonal, off_diagonal, basis, replay, .. } = self;
-        let start = &start[..];
-        let basis = &*basis;
-        let length = |j: usize| if j == 0 { *start_length } else { off_diagonal[j - 1] };
+        let length = |j: usize| if j == 0 { self.start_length } else { self.off_diagonal[j - 1] };
         let first = self.stored_from.unwrap_or(1);
-        let stored = if basis.len() >= 2 || first == 1 { first..first + basis.len() } else { 1..1 };
-        let held = |j: usize| if j == 0 { start } else { basis.get(j - first) };
-        let mut has_grace = false;
+        // The recurrence resumes from two consecutive vectors, so a single stored one helps only next to the start.
+        let stored = if self.basis.len() >= 2 || first == 1 { first..first + self.basis.len() } else { 1..1 };
+        let held = |j: usize| if j == 0 { &self.start[..] } else { self.basis.get(j - first) };
+        let mut has_checked_grace = false;
         let mut next = 0;
+        // Each round adds a run of vectors that are held, up to `end`, and then recomputes those up to the new `next`.
         while next < weights.len() {
             let end = if next > 0 || stored.start == 1 { stored.end.min(weights.len()) } else { 1 };
             space.add_terms(x, end - next, |k| (weights[next + k] / length(next + k), held(next + k)));
             next = if end < stored.start { stored.start.min(weights.len()) } else { weights.len() };
             if end < next {
-                replay.load(end.checked_sub(2).map(|j| (held(j), length(j))), held(end - 1), length(end - 1));
+                self.replay.load(end.checked_sub(2).map(|j| (held(j), length(j))), held(end - 1), length(end - 1));
             }
-            // Two vectors are at hand at a time, and are added in one pass.
+            // Two recomputed Lanczos vectors are in memory at a time, and are added to x in one pass.
             for j in (end..next).step_by(2) {
-                if !has_grace && op.monitor().is_cancelled() {
-                    has_grace = true;
+                if !has_checked_grace && op.monitor().is_cancelled() {
+                    has_checked_grace = true;
                     if weights.len() - j - stored.len().min(weights.len() - next) > op.context().products_in_grace() {
                         return Ok(Summed::Cancelled);
                     }
                 }
                 let count = (next - j).min(2);
                 for k in j - 1..j - 1 + count {
-                    if replay.step(op)? != [(diagonal[k], off_diagonal[k])] {
+                    if self.replay.step(op)? != [(self.diagonal[k], self.off_diagonal[k])] {
                         return Ok(Summed::Parted);
                     }
                 }
-                let made = &replay.vectors()[2 - count..];
+                let made = &self.replay.vectors()[2 - count..];
                 space.add_terms(x, count, |k| (weights[j + k] / length(j + k), made[k]));
             }
         }
@@ -307,15 +322,18 @@ impl Recurrence {
     }
 }
 
-/// Runs two recurrences as the lanes of one. While they are joined, only their tridiagonal matrices may be looked at.
+/// Runs two Lanczos recurrences with interleaved vectors (two lanes), so that they share each sweep over the matrix.
+/// While they are joined, only their tridiagonal matrices may be read.
 #[derive(Default)]
 pub(crate) struct Tandem {
+    /// The last two Lanczos vectors of both recurrences, interleaved.
     pair: Pair<2>,
+    /// Whether the current vectors are in this tandem's `pair`, so that the recurrences' own are out of date.
     is_joined: bool,
 }
 
 impl Tandem {
-    /// Takes up to `steps` steps on each recurrence that is `wanted`, and tells whether it took any.
+    /// Takes up to `steps` Lanczos steps on each recurrence that is `wanted`, and returns whether it took any.
     pub fn advance(
         &mut self,
         op: Projected,
@@ -331,7 +349,8 @@ impl Tandem {
             if op.monitor().halted_before(both[0].second_pass_products().max(both[1].second_pass_products())) {
                 return Ok(taken > 0);
             }
-            if !std::mem::replace(&mut self.is_joined, true) {
+            if !self.is_joined {
+                self.is_joined = true;
                 self.pair.join(op.space(), [&both[0].pair, &both[1].pair]);
             }
             let coefficients = self.pair.step(op)?;
@@ -342,12 +361,11 @@ impl Tandem {
         Ok(steps > 0)
     }
 
-    /// Gives each recurrence its vectors back.
+    /// Separates the two recurrences, if they are joined: copies each one's last two vectors back to it.
     pub fn part(&mut self, op: Projected, both: &mut [&mut Recurrence; 2]) {
-        if std::mem::take(&mut self.is_joined) {
-            both.iter_mut()
-                .enumerate()
-                .for_each(|(lane, recurrence)| self.pair.copy_lane(op.space(), lane, &mut recurrence.pair));
+        if self.is_joined {
+            (0..2).for_each(|lane| self.pair.copy_lane(op.space(), lane, &mut both[lane].pair));
+            self.is_joined = false;
         }
     }
 }

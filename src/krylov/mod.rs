@@ -1,4 +1,15 @@
-//! Krylov spaces: the Lanczos recurrence, the probe, Arnoldi and conjugate gradients.
+//! Krylov methods: Lanczos, Arnoldi and conjugate gradients.
+//!
+//! | File | Holds |
+//! |---|---|
+//! | `lanczos` | the Lanczos recurrence, and the second pass that forms a combination of its vectors |
+//! | `three_term` | one Lanczos step |
+//! | `stored_vectors`, `tail` | two ways to shorten the second pass: storing vectors, and summing them early |
+//! | `one_pass` | the substitute for the second pass, where products with A are not reproducible |
+//! | `probe` | Lanczos from a random start, which finds λ₁ and proves a lower bound on it |
+//! | `conjugate_gradients`, `definiteness` | conjugate gradients, as a solver and as a test of definiteness |
+//! | `arnoldi` | restarted Arnoldi, for a nonsymmetric operator |
+//! | `step_cost`, `trend` | the cost of a step, and a forecast of the steps that remain |
 
 pub(crate) mod arnoldi;
 pub(crate) mod conjugate_gradients;

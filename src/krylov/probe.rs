@@ -1,4 +1,4 @@
-//! A Lanczos recurrence from a random start, which finds λ₁ and proves a floor under it.
+//! A Lanczos recurrence from a random start, which finds λ₁ and proves a floor (a lower bound) under it.
 //!
 //! Let u be the Gaussian start, (λ, v) any eigenpair, and pⱼ the Lanczos polynomials. The vectors pⱼ(A)u are
 //! orthogonal, so (uᵀv)²·Σ pⱼ(λ)² ≤ ‖u‖², and each |pⱼ| grows to the left of the Ritz values. Hence
@@ -18,49 +18,64 @@ use crate::certify::rounding::{CLOSEST_FLOOR, RITZ_VALUE, least_residual};
 use crate::error::Result;
 use crate::hessian::projected::Projected;
 
-/// While the lowest Ritz pair's residual is above this share of ‖A‖, it has no ghost.
-const GHOST_FREE: f64 = 1e-5;
+/// While the lowest Ritz pair's residual is above this share of ‖A‖, the Ritz value has no ghost: no spurious copy that
+/// comes from the loss of orthogonality.
+const GHOST_FREE_RESIDUAL: f64 = 1e-5;
 
+/// Lanczos from a random start. It approximates the lowest eigenpair of A on a face, and proves lower bounds on the
+/// eigenvalue λ₁ that fail only with a small, chosen probability.
 #[derive(Default)]
 pub(crate) struct Probe {
+    /// The Lanczos recurrence from the random start. It is out of date until the probe has been started.
     pub recurrence: Recurrence,
+    /// The value (‖u‖/risk)², for the random start u, that the Lanczos polynomials' Σ pⱼ(ℓ)² must exceed to prove λ₁ >
+    /// ℓ.
     threshold: f64,
+    /// Whether a random start has been drawn for the current operator.
     started: bool,
-    /// The highest level that has been proved, before it is lowered for rounding.
+    /// The highest level ℓ for which λ₁ > ℓ has been proved, before it is lowered for rounding error.
     proved: Cell<f64>,
-    /// The lowest Ritz value, and the number of steps that it is for.
+    /// The cached lowest Ritz value θ, and the number of Lanczos steps at which it was computed.
     lowest: (f64, usize),
+    /// The coordinates of the lowest Ritz vector in the Lanczos basis.
     weights: Vec<f64>,
-    weights_for: usize,
+    /// The number of Lanczos steps at which `weights` and `residual` were computed.
+    weights_steps: usize,
+    /// The cached residual norm of the lowest Ritz pair.
     residual: f64,
+    /// The full-length unit Ritz vector that was last formed.
     vector: Vec<f64>,
-    /// The residual of `vector`, once it is formed.
-    formed: Option<f64>,
-    /// The curvature along `vector`. Infinite unless it is the sum that the Ritz value belongs to.
+    /// The residual norm of the Ritz vector in `vector`. `None` if none has been formed, or forming it was cut short.
+    formed_residual: Option<f64>,
+    /// The Rayleigh quotient of the Ritz vector in `vector`. Infinite (unknown) unless that vector is exactly the
+    /// combination of Lanczos vectors that the Ritz value belongs to.
     formed_value: f64,
+    /// Workspace for the pivots of the tridiagonal factorisation that gives a Ritz vector's coordinates.
     pivots: Vec<f64>,
 }
 
 impl Probe {
-    /// Forgets the operator, and keeps the buffers.
+    /// Makes the probe draw a new random start when it is next used, as a new operator needs. The buffers are kept.
     pub fn reset(&mut self) {
         self.started = false;
     }
 
-    /// The recurrence, started if need be.
+    /// The probe's Lanczos recurrence, which is first started from a random vector if it has not been yet.
     pub fn recurrence(&mut self, op: Projected) -> &mut Recurrence {
-        if !std::mem::replace(&mut self.started, true) {
+        if !self.started {
+            self.started = true;
             self.recurrence.start(op, |start| op.draw(start));
             self.threshold = (self.recurrence.given_length() / op.context().random.take_risk()).powi(2);
             self.lowest = (f64::INFINITY, 0);
             self.proved.set(f64::NEG_INFINITY);
-            self.weights_for = 0;
+            self.weights_steps = 0;
             self.residual = f64::INFINITY;
-            self.formed = None;
+            self.formed_residual = None;
         }
         &mut self.recurrence
     }
 
+    /// The number of Lanczos steps taken since the last reset.
     pub fn steps(&self) -> usize {
         if self.started { self.recurrence.steps() } else { 0 }
     }
@@ -76,32 +91,33 @@ impl Probe {
         self.lowest.0
     }
 
-    /// The residual of the Ritz pair of θ.
+    /// The residual norm ‖Av − θv‖ of the lowest Ritz pair (θ, v). Infinite before the first step.
     pub fn residual(&mut self) -> f64 {
         if self.steps() == 0 {
             return f64::INFINITY;
         }
-        if self.weights_for != self.steps() {
+        if self.weights_steps != self.steps() {
             let lowest = self.ritz_value();
             self.residual = self.recurrence.tridiagonal().lowest_vector(lowest, &mut self.weights, &mut self.pivots);
-            self.weights_for = self.steps();
+            self.weights_steps = self.steps();
         }
         self.residual
     }
 
-    /// Whether θ has converged so far that ghosts of it may appear.
+    /// Whether the lowest Ritz value has converged so far that ghosts (spurious copies) of it may appear.
     pub fn has_ghosts(&mut self, op: Projected) -> bool {
-        self.residual() <= GHOST_FREE * op.hessian.norm()
+        self.residual() <= GHOST_FREE_RESIDUAL * op.hessian.norm()
     }
 
-    /// An upper bound on λ₂: the second Ritz value, taken before a ghost of θ can pose as it.
+    /// An upper bound on λ₂: the second Ritz value, from a step early enough that it cannot be a ghost (a spurious
+    /// copy) of the lowest. Infinite if there is no such step.
     pub fn second_ritz_value(&mut self, op: Projected) -> f64 {
         let mut weights = Vec::new();
         let mut steps = self.steps();
         while steps >= 2 {
             let early = self.recurrence.tridiagonal().prefix(steps);
-            if early.lowest_vector(early.eigenvalue(0), &mut weights, &mut self.pivots) > GHOST_FREE * op.hessian.norm()
-            {
+            let residual = early.lowest_vector(early.eigenvalue(0), &mut weights, &mut self.pivots);
+            if residual > GHOST_FREE_RESIDUAL * op.hessian.norm() {
                 return early.eigenvalue(1);
             }
             steps = steps * 7 / 8;
@@ -109,7 +125,7 @@ impl Probe {
         f64::INFINITY
     }
 
-    /// Whether λ₁ ≥ `level` is proved.
+    /// Whether the Lanczos steps so far prove that λ₁ ≥ `level`, up to the probe's risk. A proved level is remembered.
     pub fn proves(&self, op: Projected, level: f64) -> bool {
         let raised = level + RITZ_VALUE * op.hessian.rounding();
         let proves = self.steps() > 0 && self.recurrence.tridiagonal().christoffel_exceeds(raised, self.threshold);
@@ -119,8 +135,8 @@ impl Probe {
         proves
     }
 
-    /// The highest floor under λ₁ that is proved, to within a hundredth of its distance from θ. −∞ unless it beats
-    /// `known_floor`.
+    /// The highest lower bound on λ₁ that the steps so far prove, to within a hundredth of its distance from the lowest
+    /// Ritz value θ. −∞ if they do not even prove `known_floor`.
     pub fn highest_floor(&mut self, op: Projected, known_floor: f64) -> f64 {
         let lowest = self.ritz_value();
         let mut near = op.hessian.rounding().max(f64::MIN_POSITIVE);
@@ -129,6 +145,7 @@ impl Probe {
             return f64::NEG_INFINITY;
         }
         op.monitor().note_random_proof();
+        // Bisect the logarithm of the floor's distance below θ. The floor θ − far is always proved.
         while far > 1.01 * near {
             let middle = near.sqrt() * far.sqrt();
             if self.proves(op, lowest - middle) {
@@ -140,7 +157,8 @@ impl Probe {
         self.proved.get() - RITZ_VALUE * op.hessian.rounding()
     }
 
-    /// Steps alone until `done`, and tells whether that came to pass within `budget` products of the operator.
+    /// Takes Lanczos steps until `done` holds, and returns true. Returns false if time or steps run out first, or the
+    /// context's count of products reaches `budget`.
     pub fn run(&mut self, op: Projected, budget: usize, mut done: impl FnMut(&mut Self) -> bool) -> Result<bool> {
         while self.steps() == 0 || !done(self) {
             let recurrence = self.recurrence(op);
@@ -152,12 +170,14 @@ impl Probe {
         Ok(true)
     }
 
-    /// Runs until the Ritz pair has this residual, and λ₁ is proved to lie within `slack` of θ.
+    /// Runs until the lowest Ritz pair's residual is within `residual`, and λ₁ is proved to lie within `slack` of its
+    /// value θ. Returns false if time, steps or the `budget` of products ran out first.
     pub fn converge(&mut self, op: Projected, budget: usize, residual: f64, slack: f64) -> Result<bool> {
         self.converge_to(op, budget, |_| EigenCriterion { residual, slack })
     }
 
-    /// As [`Self::converge`], where the residual and the slack depend on θ.
+    /// Runs until the lowest Ritz pair meets `criterion(θ)`, which gives the tolerances on its residual and on the
+    /// proved distance from its value θ to λ₁. Returns false if time, steps or the `budget` of products ran out first.
     pub fn converge_to(
         &mut self,
         op: Projected,
@@ -175,32 +195,34 @@ impl Probe {
         })
     }
 
-    /// Whether the Ritz pair's residual is within `target`, or as small as rounding lets it be.
+    /// Whether the lowest Ritz pair's residual is within `target`, or as small as rounding error lets it be.
     pub fn is_within(&mut self, op: Projected, target: f64) -> bool {
         self.residual() <= target.max(least_residual(op.hessian.rounding(), 1.0))
     }
 
-    /// Whether a Ritz vector with a curvature below `level` is at hand.
+    /// Whether a Ritz vector has already been formed whose Rayleigh quotient is below `level`.
     pub fn has_vector_below(&self, level: f64) -> bool {
-        self.started && self.formed.is_some() && self.formed_value < level
+        self.started && self.formed_residual.is_some() && self.formed_value < level
     }
 
-    /// The unit Ritz vector of θ. One formed earlier is reused if its residual is within `target`.
+    /// The unit Ritz vector of the lowest Ritz value. One that was formed earlier is reused if its residual is within
+    /// `target`, or within twice the current residual.
     pub fn vector(&mut self, op: Projected, target: f64) -> Result<&[f64]> {
         self.vector_within(op, target, usize::MAX)
     }
 
-    /// As [`Self::vector`], where `budget` is the context's count of products at which to stop.
+    /// The unit Ritz vector of the lowest Ritz value, reused or formed as in [`Self::vector`]. `budget` is the
+    /// context's count of products at which to stop, should the vector have to be found by inverse iteration.
     pub fn vector_within(&mut self, op: Projected, target: f64, budget: usize) -> Result<&[f64]> {
         let residual = self.residual();
-        if self.formed.is_none_or(|formed| formed > target.max(2.0 * residual)) {
+        if self.formed_residual.is_none_or(|earlier| earlier > target.max(2.0 * residual)) {
             let value = self.ritz_value();
             self.vector.resize(op.hessian.dim(), 0.0);
             let summed =
                 self.recurrence.form_ritz_vector(op, (value, &self.weights, residual), budget, &mut self.vector)?;
             let was_cut_short =
                 summed != Summed::Exactly && (op.monitor().halted() || op.context().products() >= budget);
-            self.formed = (!was_cut_short).then_some(residual);
+            self.formed_residual = (!was_cut_short).then_some(residual);
             self.formed_value = if summed == Summed::Exactly { value } else { f64::INFINITY };
         }
         Ok(&self.vector)

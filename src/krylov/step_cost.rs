@@ -2,18 +2,21 @@
 
 use crate::hessian::Hessian;
 
-/// The passes over vectors in one step cost as much as this many entries in each row.
+/// The vector operations of one Lanczos step cost as much as a sparse product with this many entries in each row.
 const VECTOR_WORK: f64 = 6.0;
-/// A callable's product is taken to cost this many times those passes, plus a fixed overhead for the call.
+/// A Lanczos step on a callable (matrix-free) A is taken to cost this many times the step's vector operations, plus
+/// [`CALL_OVERHEAD`].
 const CALLABLE_WORK: f64 = 20.0;
-/// The fixed overhead of calling a callable.
+/// The fixed cost of one product with a callable (matrix-free) A, in units of one entry of a sparse product.
 const CALL_OVERHEAD: f64 = 1e6;
-/// Touching a vector's memory for the first time costs as much as a product with this many entries in each row.
+/// Touching a vector's memory for the first time costs as much as a sparse product with this many entries in each row.
+/// With a sparser matrix, recomputing a Lanczos vector is cheaper than storing it.
 const FRESH_MEMORY_WORK: f64 = 7.0;
-/// Vectors shorter than this are always stored, since the allocator mostly has their memory at hand.
-const LONG: usize = 1 << 13;
+/// Lanczos vectors with fewer entries than this are always worth storing, since the allocator mostly has their memory
+/// at hand.
+const ALWAYS_STORED_BELOW: usize = 1 << 13;
 
-/// The cost of one Lanczos step.
+/// The estimated cost of one Lanczos step, in units of one entry of a sparse product.
 pub(crate) fn step_cost(hessian: &Hessian) -> f64 {
     let vectors = VECTOR_WORK * hessian.global_dim() as f64;
     hessian.stored().map_or(CALLABLE_WORK * vectors + CALL_OVERHEAD, |(matrix, _)| matrix.work() + vectors)
@@ -22,6 +25,7 @@ pub(crate) fn step_cost(hessian: &Hessian) -> f64 {
 /// Whether storing a Lanczos vector is cheaper than making it again in a second pass.
 pub(super) fn is_worth_storing(hessian: &Hessian) -> bool {
     let n = hessian.dim();
-    let is_product_dear = hessian.multiplied_matrix().is_none_or(|matrix| matrix.work() > FRESH_MEMORY_WORK * n as f64);
-    hessian.context.keeps_buffers || n < LONG || is_product_dear
+    let is_product_costly =
+        hessian.multiplied_matrix().is_none_or(|matrix| matrix.work() > FRESH_MEMORY_WORK * n as f64);
+    hessian.context.keeps_buffers || n < ALWAYS_STORED_BELOW || is_product_costly
 }

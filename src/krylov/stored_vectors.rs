@@ -1,26 +1,32 @@
-//! Storage for Krylov vectors, within the allowance. They lie in slabs, which are kept when the basis is cleared.
+//! Storage for Lanczos vectors, within the memory allowance. The vectors lie in slabs (allocations that hold many
+//! vectors), which are kept for reuse when the basis is cleared.
 
 use crate::context::Context;
 use crate::context::buffer::Buffer;
 use crate::context::memory::{Lease, WORK_VECTORS, vector_bytes};
 
-/// Slabs double in size up to this many bytes.
+/// Each new slab of Lanczos vectors doubles the storage, until a slab has about this many bytes.
 const LARGEST_SLAB: usize = 16 << 20;
-/// Up to this many bytes are left free for the allocator's own ends.
-const SPARE: usize = 64 << 20;
+/// A new slab must leave as many bytes free for the allocator's overhead as the stored vectors take, up to this many.
+const ALLOCATOR_RESERVE: usize = 64 << 20;
+/// The number of Lanczos vectors that the first slab holds, if memory allows.
 const FIRST_SLOTS: usize = 16;
 
+/// A growing list of stored Lanczos vectors of equal length.
 #[derive(Default)]
 pub(super) struct Basis {
+    /// The number of entries of each vector, on this rank.
     dim: usize,
+    /// The allocations that hold the vectors, each with its lease on the memory allowance.
     slabs: Vec<(Buffer, Lease)>,
-    /// The slab and the offset of each place.
-    places: Vec<(usize, usize)>,
+    /// Where each vector is or will be stored: the index of its slab, and its offset in that slab.
+    slots: Vec<(usize, usize)>,
+    /// The number of vectors that are stored.
     len: usize,
 }
 
 impl Basis {
-    /// Empties the basis for vectors of length `dim`.
+    /// Empties the basis, ready for vectors of length `dim`. The memory is kept if that length is unchanged.
     pub fn clear(&mut self, dim: usize) {
         if dim != self.dim {
             *self = Self { dim, ..Self::default() };
@@ -32,35 +38,34 @@ impl Basis {
         self.len
     }
 
+    /// The stored vector number `index`, counted from 0 in the order of storing.
     pub fn get(&self, index: usize) -> &[f64] {
-        let (slab, offset) = self.places[index];
+        let (slab, offset) = self.slots[index];
         &self.slabs[slab].0[offset..offset + self.dim]
     }
 
-    /// The place for one more vector, if there is memory for it.
+    /// Appends a vector, and returns its storage for the caller to fill. `None` if there is no memory for it.
     pub fn push(&mut self, context: &Context) -> Option<&mut [f64]> {
-        if self.len == self.places.len() {
+        if self.len == self.slots.len() {
             self.grow(context)?;
         }
-        let (slab, offset) = self.places[self.len];
+        let (slab, offset) = self.slots[self.len];
         self.len += 1;
         Some(&mut self.slabs[slab].0[offset..offset + self.dim])
     }
 
+    /// Allocates one more slab of vectors. `None` if the allowance, or the system on any rank, lacks the memory.
     fn grow(&mut self, Context { space, memory, .. }: &Context) -> Option<()> {
-        // All ranks must store the same vectors.
-        let each = space.largest_share(self.dim) * size_of::<f64>();
-        let count = self.len.max(FIRST_SLOTS).min(LARGEST_SLAB.div_ceil(each)).min(memory.left() / each);
-        // The rest of the solve comes first.
-        let has_room = || {
-            space.is_available(
-                (count * each) as f64 + vector_bytes(WORK_VECTORS, self.dim) + (self.len * each).min(SPARE) as f64,
-            )
-        };
-        let lease = memory.take(count * each).filter(|_| count > 0 && has_room())?;
+        // All ranks (processes) must store the same vectors, so each counts the bytes of the rank with the most rows.
+        let slot_bytes = space.largest_share(self.dim) * size_of::<f64>();
+        let count = self.len.max(FIRST_SLOTS).min(LARGEST_SLAB.div_ceil(slot_bytes)).min(memory.left() / slot_bytes);
+        // Besides the new slab, the system must still have memory for the solver's work vectors and for the allocator.
+        let reserve = (self.len * slot_bytes).min(ALLOCATOR_RESERVE);
+        let needed = (count * slot_bytes) as f64 + vector_bytes(WORK_VECTORS, self.dim) + reserve as f64;
+        let lease = memory.take(count * slot_bytes).filter(|_| count > 0 && space.is_available(needed))?;
         let slab = Buffer::try_zeros(count * self.dim);
         let slab = space.on_all_ranks(slab.is_some()).then_some(slab)??;
-        self.places.extend((0..count).map(|k| (self.slabs.len(), k * self.dim)));
+        self.slots.extend((0..count).map(|k| (self.slabs.len(), k * self.dim)));
         self.slabs.push((slab, lease));
         Some(())
     }

@@ -1,10 +1,13 @@
 //! How many more steps an iteration will take, if it goes on as it has over the last half or so of its steps.
 
-/// The least logarithm of the residual over its aim, in windows of steps that double in length.
+/// A forecast of the steps that an iteration still needs. It records the least ln(residual/tolerance) in windows of
+/// steps that double in length, and extrapolates that linearly.
 pub(crate) struct Trend {
-    /// The last step and the least value of the two windows that are closed, the older first.
+    /// For each of the last two completed windows, older first: its last step, and its least ln(residual/tolerance).
     closed: [(usize, f64); 2],
+    /// The least ln(residual/tolerance) in the window of steps that is still open.
     least: f64,
+    /// The iteration's step count when a residual was last recorded.
     steps: usize,
 }
 
@@ -15,23 +18,26 @@ impl Default for Trend {
 }
 
 impl Trend {
-    pub fn note(&mut self, steps: usize, residual_over_aim: f64) {
+    /// Records the ratio of the residual to its tolerance after `steps` steps in all.
+    pub fn note(&mut self, steps: usize, residual_over_tolerance: f64) {
         self.steps = steps;
-        self.least = self.least.min(residual_over_aim.ln());
+        self.least = self.least.min(residual_over_tolerance.ln());
         if steps >= 2 * self.closed[1].0 {
             self.closed = [self.closed[1], (steps, self.least)];
             self.least = f64::INFINITY;
         }
     }
 
-    /// Zero where nothing is known, and infinite where nothing is gained.
+    /// The forecast number of steps until the residual meets its tolerance. Zero if it already has, or if there is too
+    /// little history, and infinite if the residual is not falling.
     pub fn steps_to_go(&self) -> f64 {
-        let [(then, earlier), (_, lately)] = self.closed;
-        let now = self.least.min(lately);
+        let [(earlier_step, earlier), (_, later)] = self.closed;
+        let now = self.least.min(later);
         if now <= 0.0 || !earlier.is_finite() || !now.is_finite() {
             return 0.0;
         }
-        now * (self.steps - then) as f64 / (earlier - now).max(0.0)
+        // The steps to go are ln(residual/tolerance), divided by its decrease per step since the older window.
+        now * (self.steps - earlier_step) as f64 / (earlier - now).max(0.0)
     }
 }
 

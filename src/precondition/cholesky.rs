@@ -1,4 +1,5 @@
-//! A sparse Cholesky factor of A + σI. It is made again only when σ is far off, and its solves have cost as much as that.
+//! A sparse Cholesky factor of A + σI as a preconditioner. The matrix is factored again only when σ is far from the
+//! wanted shift, and the solves with the old factor have cost as much as a factorisation.
 
 use super::{ApproximateInverse, ShiftTarget, System};
 use crate::context::memory::Lease;
@@ -6,51 +7,59 @@ use crate::error::{Error, Result};
 use crate::factor::shifts::trial_shifts;
 use crate::sparse::ldlt::{Analysis, Ordered};
 
-/// σ is kept until its distance from −λ₁ is off by this factor, and for at least this many solves.
-const TOLERATED: f64 = 8.0;
+/// The Cholesky preconditioner keeps its shift σ while σ + λ₁ is within this factor of the wanted value.
+const SHIFT_TOLERANCE: f64 = 8.0;
+/// A Cholesky factor is used for at least this many solves before the matrix is factored at another shift.
 const LEAST_SOLVES: f64 = 4.0;
-/// An entry of the factor costs a solve as much as this many multiplications cost a factorisation.
+/// A triangular solve costs as much, for each entry of the factor, as this many multiplications of a factorisation. So
+/// flops/(SOLVE_COST·fill) solves cost as much as one factorisation.
 const SOLVE_COST: f64 = 20.0;
-/// A factor with a pivot below this share of its diagonal entry solves with too few digits to count as linear.
+/// A factor is rejected unless every pivot exceeds this share of its diagonal entry. Otherwise its solves have too few
+/// correct digits to count as a linear map.
 const LEAST_PIVOT: f64 = 1e-10;
 
+/// The preconditioner P = (A + σI)⁻¹, applied by a sparse Cholesky factor.
 pub(super) struct Cholesky {
+    /// The ordering and the symbolic factorisation of A, which all shifts share.
     analysis: Analysis,
+    /// Holds the factor's share of the memory allowance for as long as the preconditioner lives.
     _memory: Lease,
+    /// The numerical entries of the Cholesky factor of A + σI.
     factor: Vec<f64>,
+    /// The shift σ of the factored matrix A + σI. `None` if there is no valid factor.
     shift: Option<f64>,
-    /// An upper bound on λ₁, from the diagonal and the shifts that failed.
+    /// An upper bound on λ₁, from the diagonal of A and from the shifts at which the factorisation failed.
     lowest: f64,
-    /// The least diagonal entry that is not zero, in size.
+    /// The least magnitude of a nonzero diagonal entry of A over its mass. It sets the scale of the smallest shifts.
     least_row: f64,
-    /// The solves that cost as much as a factorisation, and those made with this factor.
-    price: f64,
+    /// The number of solves that cost as much as one factorisation. A factor is kept for at least that many.
+    break_even: f64,
+    /// The number of solves made with the current factor.
     solves: f64,
 }
 
 impl Cholesky {
+    /// Orders and analyses the stored matrix. The numerical factorisation waits for the first shift.
     pub fn new(system: System) -> Result<Self> {
         let matrix = system.stored()?;
         let space = &system.context.space;
         let ordered = Ordered::new(matrix, system.scale, &system.context.monitor)?;
-        let price = (ordered.flops / (SOLVE_COST * ordered.fill)).max(LEAST_SOLVES);
+        let break_even = (ordered.flops / (SOLVE_COST * ordered.fill)).max(LEAST_SOLVES);
         let (analysis, _memory) = ordered.analyse_within(system.context)?;
         let diagonal: Vec<f64> =
             analysis.diagonal().iter().enumerate().map(|(i, entry)| entry / system.mass(i)).collect();
         let lowest = -space.max(diagonal.iter().map(|entry| -entry));
         let least_row = space.least_nonzero(&diagonal).min(system.scale * matrix.largest_entry() / system.mass(0));
         let least_row = if least_row > 0.0 { least_row } else { 1.0 };
-        Ok(Self { analysis, _memory, factor: Vec::new(), shift: None, lowest, least_row, price, solves: 0.0 })
+        Ok(Self { analysis, _memory, factor: Vec::new(), shift: None, lowest, least_row, break_even, solves: 0.0 })
     }
 
+    /// Factors A + `shift`·diag(mass), and returns whether that is positive definite with no pivot too small to use.
     fn try_shift(&mut self, system: System, shift: f64) -> Result<bool> {
-        system.context.monitor.factorizations.add(1);
-        let inertia = self.analysis.factor(
-            |i, entry| entry + shift * system.mass(i),
-            &[],
-            &mut self.factor,
-            &system.context.monitor,
-        )?;
+        let monitor = &system.context.monitor;
+        monitor.factorizations.add(1);
+        let inertia =
+            self.analysis.factor(|i, entry| entry + shift * system.mass(i), &[], &mut self.factor, monitor)?;
         Ok(inertia.is_some_and(|inertia| inertia.negative == 0 && inertia.least_share > LEAST_PIVOT))
     }
 }
@@ -59,11 +68,14 @@ impl ApproximateInverse for Cholesky {
     fn update_shift(&mut self, system: System, target: ShiftTarget) -> Result<bool> {
         let lowest = target.lowest.min(self.lowest);
         let target = ShiftTarget { lowest, ..target };
-        let is_due = self.shift.is_none() || self.solves >= self.price;
-        let Some(mut shift) = target.new_shift(self.shift, TOLERATED).filter(|_| is_due) else { return Ok(false) };
-        // Gershgorin's floor gives a shift that cannot fail, but for rounding.
-        let discs = if system.mass.is_empty() { -system.scale * system.stored()?.floor() } else { f64::INFINITY };
-        let safe = self.shift.unwrap_or(discs + LEAST_PIVOT.sqrt() * self.least_row);
+        let is_due = self.shift.is_none() || self.solves >= self.break_even;
+        let Some(mut shift) = target.new_shift(self.shift, SHIFT_TOLERANCE).filter(|_| is_due) else {
+            return Ok(false);
+        };
+        // Gershgorin's lower bound on λ₁ gives a shift at which the factorisation cannot fail, but for rounding error.
+        let gershgorin = if system.mass.is_empty() { -system.scale * system.stored()?.floor() } else { f64::INFINITY };
+        let safe = self.shift.unwrap_or(gershgorin + LEAST_PIVOT.sqrt() * self.least_row);
+        // Given no margin, the first σ lies at least `least_row` above −λ₁, or at the safe shift if that is nearer.
         if self.shift.is_none() && target.margin == 0.0 {
             shift = shift.max(self.least_row.min(safe + lowest) - lowest);
         }

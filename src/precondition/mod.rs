@@ -21,38 +21,44 @@ use crate::operator::metric::{Map, Maps};
 use crate::settings::Preconditioner;
 use crate::sparse::matrix::Matrix;
 
-/// σ is kept until its distance from −λ₁ is off by this factor.
-const TOLERATED: f64 = 2.0;
+/// A diagonal or multigrid preconditioner keeps its shift σ while σ + λ₁ is within this factor of the wanted value.
+const SHIFT_TOLERANCE: f64 = 2.0;
 
+/// A preconditioner P ≈ (A + σI)⁻¹ that the library builds itself, and whose shift σ can be changed.
 trait ApproximateInverse: Send {
-    /// Moves σ towards the target if that pays, and tells whether it did. It is called before the first `apply`.
+    /// Moves the preconditioner's shift σ towards the target if that pays, and returns whether it did. It must be
+    /// called before the first `apply`.
     fn update_shift(&mut self, system: System, target: ShiftTarget) -> Result<bool>;
 
-    /// y ← Px.
+    /// Applies the preconditioner: y ← Px.
     fn apply(&mut self, system: System, x: &[f64], y: &mut [f64]);
 }
 
-/// The matrices `scale`·A + σ·diag(`mass`).
+/// The family of shifted matrices `scale`·`matrix` + σ·diag(`mass`) whose inverse a preconditioner approximates.
 #[derive(Clone, Copy)]
 struct System<'s> {
     context: &'s Context,
-    /// `None` for a callable.
+    /// The stored entries of A, before scaling. `None` if A is a callable (matrix-free).
     matrix: Option<&'s Matrix>,
+    /// The factor by which the stored entries are multiplied to give the solvers' A.
     scale: f64,
-    /// Empty for I.
+    /// The lumped (diagonal) mass matrix that the shift σ multiplies. Empty for the identity.
     mass: &'s [f64],
 }
 
 impl<'s> System<'s> {
+    /// The stored entries of A, or the error that this preconditioner cannot be built for a callable.
     fn stored(&self) -> Result<&'s Matrix> {
         self.matrix.ok_or_else(needs_entries)
     }
 
+    /// Entry i of the lumped mass matrix, which is 1 if there is none.
     fn mass(&self, i: usize) -> f64 {
         self.mass.get(i).copied().unwrap_or(1.0)
     }
 }
 
+/// The error for a multigrid or Cholesky preconditioner that is asked of a matrix-free or distributed A.
 pub(crate) fn needs_entries() -> Error {
     Error::invalid(
         "preconditioner",
@@ -60,28 +66,30 @@ pub(crate) fn needs_entries() -> Error {
     )
 }
 
-/// What a method knows of the σ that it wants.
+/// What a solver knows about the shift σ that it wants for its preconditioner P ≈ (A + σI)⁻¹.
 #[derive(Clone, Copy)]
 pub(crate) struct ShiftTarget {
-    /// The best σ, unless it is too near −λ₁.
+    /// The ideal shift σ of the preconditioner, which is used unless it is within `margin` of −λ₁.
     pub multiplier: f64,
-    /// An upper bound on λ₁, or infinity.
+    /// An upper bound on the lowest eigenvalue λ₁ of A, or infinity if none is known.
     pub lowest: f64,
-    /// How far σ should stay from −λ₁, or P would magnify nothing but its own guess at v₁.
+    /// How far the shift σ should stay above −λ₁. Any nearer, and the preconditioner would magnify nothing but its own
+    /// approximation to the lowest eigenvector.
     pub margin: f64,
 }
 
 impl ShiftTarget {
-    /// σ, unless the `present` one will do within this factor.
+    /// The shift σ to change to. `None` if the `present` shift can stay, since its distance from −λ₁ is within `factor`
+    /// of the wanted shift's distance.
     fn new_shift(self, present: Option<f64>, factor: f64) -> Option<f64> {
         let wanted = self.multiplier.max(self.margin - self.lowest);
         let distance = wanted + self.lowest;
-        let will_do = |shift: f64| (distance / factor..=distance * factor).contains(&(shift + self.lowest));
-        (!present.is_some_and(|shift| shift == wanted || will_do(shift))).then_some(wanted)
+        let is_close_enough = |shift: f64| (distance / factor..=distance * factor).contains(&(shift + self.lowest));
+        (!present.is_some_and(|shift| shift == wanted || is_close_enough(shift))).then_some(wanted)
     }
 }
 
-/// The preconditioner that a method is to use, and the matrix that it is for.
+/// The kind of preconditioner that a solver is to use, and the matrix that it is for.
 #[derive(Clone, Copy)]
 pub(crate) struct Request<'a> {
     pub hessian: &'a Hessian<'a>,
@@ -90,26 +98,31 @@ pub(crate) struct Request<'a> {
     pub custom: Option<&'a dyn LinearMap>,
 }
 
-/// The preconditioner of one operator, which all its faces share.
+/// The preconditioner of one Hessian, which is built on demand and shared by all faces.
 #[derive(Default)]
 pub(crate) struct Preconditioning {
+    /// The built-in preconditioner and its kind, once one is built. While `None`, the caller's own is applied.
     built: Option<(Preconditioner, Box<dyn ApproximateInverse>)>,
-    /// The caller's A and lumped B, where the solvers use A as an opaque operator although it has entries.
+    /// A copy of the caller's A and the row sums of the metric B, in the caller's variables. They are kept where A has
+    /// entries although the solvers use it only through products, so that a preconditioner can still be built.
     unmapped: Option<(Matrix, Vec<f64>)>,
-    pub custom: custom::Vetting,
-    /// Counts the changes of P.
+    /// The scaling of the caller's own preconditioner, and the tests that it has passed.
+    custom: custom::Vetting,
+    /// Counts the changes of the preconditioner, so that a face can tell when its Schur complement is out of date.
     version: u64,
+    /// Workspace for the preconditioner's input, mapped to the caller's variables.
     scratch: Vec<f64>,
 }
 
 impl Preconditioning {
-    /// Frees what was built.
+    /// Frees the built-in preconditioner, and the copy of A that it was built from.
     pub fn release(&mut self) {
         self.built = None;
         self.unmapped = None;
     }
 
-    /// Makes P the kind that is requested, for about this target.
+    /// Builds the requested kind of preconditioner if need be, and moves its shift σ towards the `target`. The caller's
+    /// own preconditioner has no shift, and is left alone.
     pub fn update_shift(&mut self, Request { hessian, kind, .. }: Request, target: ShiftTarget) -> Result<()> {
         if kind == Preconditioner::Custom {
             return Ok(());
@@ -124,18 +137,21 @@ impl Preconditioning {
         Ok(())
     }
 
+    /// Builds a preconditioner of this `kind`: multigrid, Cholesky, or otherwise the diagonal. Its shift is not yet
+    /// set.
     fn build(&mut self, hessian: &Hessian, kind: Preconditioner) -> Result<Box<dyn ApproximateInverse>> {
         let ones = || vec![1.0; hessian.dim()];
         if let Some(matrix) = hessian.copy_unmapped()? {
             let mut mass = hessian.maps.image(Map::GradientBack, hessian.maps.image(Map::Forward, ones())?)?;
             let mean = mass.iter().sum::<f64>() / mass.len() as f64;
-            // The row sums of B stand for it only where they are positive.
+            // A row sum of the metric B can serve as a lumped mass only if it is positive. The others get the mean.
             mass.iter_mut().filter(|entry| **entry <= 0.0).for_each(|entry| *entry = mean);
             self.unmapped = Some((matrix, mass));
         }
         let system = system(hessian, &self.unmapped);
         Ok(match kind {
             Preconditioner::Multigrid => {
+                // In variables that are scaled by the metric's factor R, the caller's constant vector is R·1.
                 let is_scaled = self.unmapped.is_none() && !hessian.maps.is_euclidean();
                 let smooth = if is_scaled { hessian.maps.image(Map::Forward, ones())? } else { Vec::new() };
                 Box::new(Multigrid::new(system, &smooth)?)
@@ -146,7 +162,8 @@ impl Preconditioning {
         })
     }
 
-    /// y ← Px.
+    /// Applies the preconditioner in the solvers' variables: y ← Px, or y ← RPRᵀx if P works in the caller's variables
+    /// under a metric B = RᵀR.
     fn apply(&mut self, request: Request, x: &[f64], y: &mut [f64]) -> Result<()> {
         let hessian = request.hessian;
         let is_unmapped = self.built.is_none() || self.unmapped.is_some();
@@ -165,6 +182,8 @@ impl Preconditioning {
     }
 }
 
+/// The matrix to build a preconditioner from: the `unmapped` copy with its mass if there is one, else the Hessian's
+/// own.
 fn system<'s>(hessian: &'s Hessian, unmapped: &'s Option<(Matrix, Vec<f64>)>) -> System<'s> {
     let (matrix, mass) = match unmapped {
         Some((matrix, mass)) => (Some(matrix), &mass[..]),

@@ -1,23 +1,27 @@
-//! A preconditioner P on a face. With the face's normals N it is P − PN(NᵀPN)⁻¹NᵀP, which is exact there if P is exact.
+//! A preconditioner P restricted to a face. With the face's normals N the restriction is P − PN(NᵀPN)⁻¹NᵀP, which is
+//! the exact inverse on the face if P is exact.
 
 use super::{Preconditioning, Request};
 use crate::constraints::null_space::NullSpace;
 use crate::error::Result;
 use crate::factor::schur::SchurComplement;
 
-/// An eigenvalue of NᵀPN below this share of the largest has too few digits to divide by, and is left out of the inverse.
+/// An eigenvalue of the Schur complement NᵀPN (normals N, preconditioner P) below this share of the largest has too few
+/// digits to divide by, and is left out of the inverse.
 const LEAST_SHARE: f64 = 1e-10;
 
-/// The part of a preconditioner that belongs to one face.
+/// The data that restrict the shared preconditioner to the null space of one face's normals.
 #[derive(Default)]
 pub(crate) struct OnFace {
-    /// The version of P that `schur` was formed from.
+    /// The version of the preconditioner from which `schur` was formed. `None` before the first use.
     version: Option<u64>,
+    /// The Schur complement NᵀPN of the face's normals N under the preconditioner P.
     schur: SchurComplement,
 }
 
 impl OnFace {
-    /// y ← Px on the face, for an x in its null space. `whole` is the preconditioner on the whole space.
+    /// Applies the preconditioner restricted to the face, y ← (P − PN(NᵀPN)⁻¹NᵀP)x, for an x in the null space of the
+    /// face's normals N. `whole` is the preconditioner P on the whole space.
     pub fn apply(
         &mut self,
         request: Request,

@@ -3,33 +3,41 @@
 //! Strength is judged against a row's own strongest coupling. So on stretched cells the aggregates lie along the strong
 //! direction, and none reaches across a jump in the coefficients.
 
+use super::level::Level;
 use crate::context::space::Space;
 use crate::sparse::csr::Csr;
 
-/// A coupling is strong for a row from this share of its strongest.
+/// A coupling counts as strong for a row if it is at least this share of the row's strongest coupling.
 const STRONG: f64 = 0.2;
-/// A row whose couplings add up to less than this share of its diagonal, as a penalised one's do, is left to the smoother.
+/// A row whose positive couplings add up to at most this share of its diagonal, as under a large penalty, joins no
+/// aggregate and is left to the smoother.
 const DOMINATED: f64 = 1e-7;
 
+/// The aggregate number of a row that belongs to no aggregate.
 pub(super) const NO_AGGREGATE: u32 = u32::MAX;
 
-/// The couplings −sᵢkᵢⱼsⱼ of one level, where s is its smooth vector.
+/// The couplings −sᵢkᵢⱼsⱼ between the rows of one multigrid level's matrix K, where s is its smooth (near-null) vector.
 pub(super) struct Couplings<'c> {
+    /// The level's matrix, before the shift is added.
     pub rows: &'c Csr,
-    /// Empty for ones.
+    /// The level's smoother, which holds its lumped mass.
+    pub level: &'c Level,
+    /// The multiple of the lumped mass that is added to `rows` to give the level's matrix K.
+    shift: f64,
+    /// The smooth (near-null) vector s that the coarse level must reproduce. Empty for a vector of ones.
     smooth: &'c [f64],
-    /// The least coupling that is strong for each row. Infinite for a row that is left to the smoother.
+    /// For each row, the least coupling that counts as strong. Infinite for a row that is left to the smoother.
     thresholds: Vec<f64>,
 }
 
 impl<'c> Couplings<'c> {
-    /// `lift` gives what the shift adds to each diagonal entry.
-    pub fn new(space: &Space, rows: &'c Csr, smooth: &'c [f64], lift: impl Fn(usize) -> f64 + Sync) -> Self {
-        let mut couplings = Self { rows, smooth, thresholds: Vec::new() };
+    /// Finds each row's threshold for a strong coupling, in the matrix K = `rows` + `shift`·diag(the level's mass).
+    pub fn new(space: &Space, rows: &'c Csr, level: &'c Level, shift: f64, smooth: &'c [f64]) -> Self {
+        let mut couplings = Self { rows, level, shift, smooth, thresholds: Vec::new() };
         let mut thresholds = vec![0.0; rows.dim()];
         space.fold_chunks(rows.dim(), 8, [&mut thresholds], |at, [thresholds]| {
             for (i, threshold) in at.zip(thresholds) {
-                let mut diagonal = lift(i) * couplings.smooth(i).powi(2);
+                let mut diagonal = couplings.diagonal_shift(i) * couplings.smooth(i).powi(2);
                 let mut strongest = 0.0f64;
                 let mut total = 0.0;
                 for (j, coupling) in couplings.of(i) {
@@ -48,37 +56,45 @@ impl<'c> Couplings<'c> {
         couplings
     }
 
+    /// The amount shift·massᵢ that the shift adds to diagonal entry i of the level's matrix.
+    #[inline(always)]
+    pub fn diagonal_shift(&self, i: usize) -> f64 {
+        self.shift * self.level.mass(i)
+    }
+
+    /// Entry i of the smooth vector, which is 1 if none was given.
     #[inline(always)]
     pub fn smooth(&self, i: usize) -> f64 {
         self.smooth.get(i).copied().unwrap_or(1.0)
     }
 
-    /// Those of row i, the diagonal's included.
+    /// The couplings of row i as pairs (column j, −sᵢkᵢⱼsⱼ), including the unshifted diagonal entry's.
     #[inline(always)]
     pub fn of(&self, i: usize) -> impl Iterator<Item = (usize, f64)> {
         let own = -self.smooth(i);
         self.rows.row(i).map(move |(j, value)| (j, own * value * self.smooth(j)))
     }
 
-    /// Those that are strong for row i.
+    /// The off-diagonal couplings that are strong for row i, as pairs (column j, coupling).
     #[inline(always)]
     pub fn strong(&self, i: usize) -> impl Iterator<Item = (usize, f64)> {
         let threshold = self.thresholds[i];
         self.of(i).filter(move |&(j, coupling)| coupling >= threshold && j != i)
     }
 
-    /// The neighbours whose coupling is strong for both rows.
+    /// The neighbours j of row i whose coupling is strong both for row i and for row j.
     #[inline(always)]
     fn mutual(&self, i: usize) -> impl Iterator<Item = usize> {
         self.strong(i).filter(|&(j, coupling)| coupling >= self.thresholds[j]).map(|(j, _)| j)
     }
 
-    /// Each row's aggregate, and their number.
+    /// Groups the rows into aggregates. Returns each row's aggregate number (or [`NO_AGGREGATE`]), and the number of
+    /// aggregates.
     pub fn aggregate(&self) -> (Vec<u32>, usize) {
         let n = self.rows.dim();
         let mut aggregates = vec![NO_AGGREGATE; n];
         let mut count = 0;
-        // A row whose neighbours are all free starts an aggregate with them.
+        // A row that has mutually strong neighbours, none of them in an aggregate yet, starts an aggregate with them.
         for i in 0..n {
             if aggregates[i] == NO_AGGREGATE
                 && self.mutual(i).all(|j| aggregates[j] == NO_AGGREGATE)
@@ -88,9 +104,10 @@ impl<'c> Couplings<'c> {
                 count += 1;
             }
         }
-        // The others join their strongest neighbour's. A second round reaches those that hang on one of them.
-        let is_left = |i: &usize, aggregates: &[u32]| aggregates[*i] == NO_AGGREGATE && self.thresholds[*i].is_finite();
-        let mut left: Vec<usize> = (0..n).filter(|i| is_left(i, &aggregates)).collect();
+        // Each remaining row joins the aggregate of its strongest neighbour that has one. A second round places the
+        // rows whose strong neighbours were only placed in the first.
+        let is_left = |&i: &usize| aggregates[i] == NO_AGGREGATE && self.thresholds[i].is_finite();
+        let mut left: Vec<usize> = (0..n).filter(is_left).collect();
         for _ in 0..2 {
             let choice = |&i: &usize| {
                 let placed = self.strong(i).filter(|&(j, _)| aggregates[j] != NO_AGGREGATE);
@@ -98,8 +115,9 @@ impl<'c> Couplings<'c> {
             };
             let choices: Vec<u32> = left.iter().map(choice).collect();
             left.iter().zip(choices).for_each(|(&i, choice)| aggregates[i] = choice);
-            left.retain(|i| is_left(i, &aggregates));
+            left.retain(|&i| aggregates[i] == NO_AGGREGATE);
         }
+        // A row that still has no aggregate becomes one by itself.
         for i in left {
             aggregates[i] = count;
             count += 1;

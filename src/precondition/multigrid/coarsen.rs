@@ -1,59 +1,57 @@
 //! From one level to the next: the prolongation Π, and the Galerkin matrix ΠᵀKΠ.
 //!
-//! Π starts as the smooth vector, cut up by aggregates. One Jacobi step along the strong couplings then rounds its edges.
+//! The tentative Π is the smooth vector, cut up by aggregates. One damped Jacobi step along the strong couplings then
+//! smooths its columns.
 
 use super::aggregate::{Couplings, NO_AGGREGATE};
-use super::level::Level;
 use crate::context::space::Space;
 use crate::sparse::csr::Csr;
 use crate::sparse::matrix::Matrix;
 use crate::sparse::rows::Accumulator;
 
-/// Jacobi's weight.
+/// The damping factor ω of the Jacobi step that smooths the tentative prolongation.
 const DAMPING: f64 = 2.0 / 3.0;
-/// A row of Π keeps at most this many entries, or a hub of a graph would couple all aggregates.
-const WIDEST: usize = 6;
-/// Π is left unsmoothed where the next level would have over this many times the entries of this one.
+/// A row of the prolongation Π keeps at most this many entries, or a hub of a graph would couple all aggregates.
+const MOST_ROW_ENTRIES: usize = 6;
+/// A coarse matrix may have at most this many times the entries of the fine one. If the smoothed prolongation gives
+/// more, the unsmoothed one is tried.
 const MOST_FILL: f64 = 1.25;
-/// No level is made that keeps more than this share of the rows.
-const LEAST_GAIN: f64 = 0.75;
+/// Coarsening stops if the coarse level would keep more than this share of the fine level's rows.
+const MOST_COARSE_SHARE: f64 = 0.75;
 
+/// The transfer operators between a multigrid level and the next coarser one.
 pub(super) struct Transfer {
+    /// The prolongation Π, which interpolates from the coarse level to the fine.
     prolongation: Csr,
+    /// The restriction Πᵀ from the fine level to the coarse, stored as a matrix of its own.
     restriction: Csr,
 }
 
 impl Transfer {
-    /// coarse ← Πᵀ·fine.
+    /// Restricts a vector to the coarse level: coarse ← Πᵀ·fine.
     pub fn restrict(&self, space: &Space, fine: &[f64], coarse: &mut [f64]) {
         self.restriction.multiply(space, fine, coarse, |entry, sum| *entry = sum);
     }
 
-    /// fine += Π·coarse.
+    /// Adds the interpolation of a coarse vector to a fine one: fine += Π·coarse.
     pub fn add_prolonged(&self, space: &Space, coarse: &[f64], fine: &mut [f64]) {
         self.prolongation.multiply(space, coarse, fine, |entry, sum| *entry += sum);
     }
 }
 
-/// The transfer, the next level's matrix and its lumped mass, in that matrix's own numbering. Here K is `rows`, with
-/// `shift` times the level's mass. `None` if the rows do not group.
-pub(super) fn coarsen(
-    space: &Space,
-    rows: &Csr,
-    level: &Level,
-    shift: f64,
-    smooth: &[f64],
-) -> Option<(Transfer, Matrix, Vec<f64>)> {
-    let lift = |i: usize| shift * level.mass(i);
-    let couplings = Couplings::new(space, rows, smooth, lift);
+/// Builds the next coarser level: its transfer operators, its Galerkin matrix ΠᵀKΠ and its lumped mass, all in that
+/// matrix's internal numbering. `None` if the rows aggregate too little, the matrix fills in too much, or a mass is not
+/// positive.
+pub(super) fn coarsen(space: &Space, couplings: &Couplings) -> Option<(Transfer, Matrix, Vec<f64>)> {
+    let Couplings { rows, level, .. } = couplings;
     let (aggregates, count) = couplings.aggregate();
-    if count == 0 || count as f64 > LEAST_GAIN * rows.dim() as f64 {
+    if count == 0 || count as f64 > MOST_COARSE_SHARE * rows.dim() as f64 {
         return None;
     }
     let (mut transfer, coarse) = [DAMPING, 0.0].into_iter().find_map(|damping| {
-        let prolongation = prolongation(space, &couplings, &aggregates, count, damping, lift)?;
+        let prolongation = prolongation(space, couplings, &aggregates, count, damping)?;
         let transfer = Transfer { restriction: prolongation.transposed(count), prolongation };
-        galerkin(space, rows, &transfer, lift).map(|coarse| (transfer, coarse))
+        galerkin(space, couplings, &transfer).map(|coarse| (transfer, coarse))
     })?;
     let matrix = Matrix::from_symmetric_csr(coarse);
     if let Some(numbering) = matrix.own().1 {
@@ -61,7 +59,7 @@ pub(super) fn coarsen(
         transfer.prolongation.columns.iter_mut().for_each(|j| *j = places[*j as usize]);
         transfer.restriction.reorder_rows(numbering.order());
     }
-    // The row sums of ΠᵀMΠ.
+    // The coarse lumped mass is ΠᵀMΠ·1, the row sums of the Galerkin product of the fine mass M.
     let mut fine = vec![0.0; rows.dim()];
     let mut mass = vec![1.0; count];
     transfer.add_prolonged(space, &mass, &mut fine);
@@ -70,25 +68,21 @@ pub(super) fn coarsen(
     mass.iter().all(|entry| entry.is_normal() && *entry > 0.0).then_some((transfer, matrix, mass))
 }
 
-fn prolongation(
-    space: &Space,
-    couplings: &Couplings,
-    aggregates: &[u32],
-    count: usize,
-    damping: f64,
-    lift: impl Fn(usize) -> f64 + Sync,
-) -> Option<Csr> {
-    let lift = &lift;
+/// The prolongation Π from `count` aggregates: the smooth vector cut up by `aggregates`, after one Jacobi step with
+/// this `damping` along the strong couplings. A damping of zero leaves it unsmoothed.
+fn prolongation(space: &Space, couplings: &Couplings, aggregates: &[u32], count: usize, damping: f64) -> Option<Csr> {
     Csr::from_rows(space, aggregates.len(), usize::MAX, || {
         let mut sums = Accumulator::new(count);
         move |i, row: &mut Vec<(u32, f64)>| {
             if aggregates[i] == NO_AGGREGATE {
                 return;
             }
-            // The weak couplings are lumped into the diagonal, which keeps the row sum.
+            // Row i of Π is sᵢ(1 − ω) at its own aggregate, plus sᵢω·cᵢⱼ/dᵢ at that of each strong neighbour j, for the
+            // smooth vector s and couplings c. The diagonal dᵢ has the weak couplings lumped in, which keeps the row
+            // sum.
             let smooth = couplings.smooth(i);
-            let row_sum =
-                (lift(i) * smooth * smooth - couplings.of(i).map(|(_, coupling)| coupling).sum::<f64>()).max(0.0);
+            let total: f64 = couplings.of(i).map(|(_, coupling)| coupling).sum();
+            let row_sum = (couplings.diagonal_shift(i) * smooth * smooth - total).max(0.0);
             let strong: f64 = couplings.strong(i).map(|(_, coupling)| coupling).sum();
             let weight = damping / (strong + row_sum);
             sums.add(aggregates[i] as usize, smooth * (1.0 - damping));
@@ -101,28 +95,28 @@ fn prolongation(
     })
 }
 
-/// Keeps the row's first entry and its largest others, and their sum.
+/// Shortens a row of the prolongation to its first entry and its largest others, rescaled to keep the row's sum.
 fn truncate(row: &mut Vec<(u32, f64)>) {
-    if row.len() > WIDEST {
+    if row.len() > MOST_ROW_ENTRIES {
         let sum = |row: &[(u32, f64)]| row.iter().map(|entry| entry.1).sum::<f64>();
         let whole = sum(row);
         row[1..].sort_by(|a, b| b.1.total_cmp(&a.1));
-        row.truncate(WIDEST);
-        let stretch = whole / sum(row);
-        row.iter_mut().for_each(|entry| entry.1 *= stretch);
+        row.truncate(MOST_ROW_ENTRIES);
+        let scale = whole / sum(row);
+        row.iter_mut().for_each(|entry| entry.1 *= scale);
     }
 }
 
-/// ΠᵀKΠ, a row at a time. `None` if it fills in too much.
-fn galerkin(space: &Space, rows: &Csr, transfer: &Transfer, lift: impl Fn(usize) -> f64 + Sync) -> Option<Csr> {
-    let Transfer { prolongation, restriction } = transfer;
-    let lift = &lift;
+/// The coarse matrix ΠᵀKΠ for the fine level's shifted matrix K, formed a row at a time. `None` if it has more than
+/// [`MOST_FILL`] times the entries of K.
+fn galerkin(space: &Space, couplings: &Couplings, Transfer { prolongation, restriction }: &Transfer) -> Option<Csr> {
+    let rows = couplings.rows;
     Csr::from_rows(space, restriction.dim(), (MOST_FILL * rows.values.len() as f64) as usize, || {
         let mut restricted = Accumulator::new(rows.dim());
         let mut sums = Accumulator::new(restriction.dim());
         move |aggregate, row: &mut Vec<(u32, f64)>| {
             for (i, weight) in restriction.row(aggregate) {
-                restricted.add(i, weight * lift(i));
+                restricted.add(i, weight * couplings.diagonal_shift(i));
                 rows.row(i).for_each(|(j, value)| restricted.add(j, weight * value));
             }
             for (j, value) in restricted.finish().drain(..) {

@@ -1,16 +1,18 @@
 //! One level's smoother: Chebyshev's iteration of degree two, x ← x + ω·W(b − Kx) for each of two ω.
 //!
-//! W is the reciprocal of a diagonal that dominates K, so no eigenvalue of WK exceeds 1 (Baker, Falgout, Kolev and Yang, 2011).
+//! K is the level's shifted matrix. W is the inverse of a diagonal that dominates K, so no eigenvalue of WK exceeds 1
+//! (Baker, Falgout, Kolev and Yang, 2011).
 
 use crate::context::buffer::Buffer;
 use crate::context::space::Space;
 use crate::sparse::csr::Csr;
 use crate::sparse::matrix::Matrix;
 
-/// The reciprocals of the two ω. The polynomial with these roots is below 1 in size on (0, 1], and least on its upper part.
-const ROOTS: [f64; 2] = [0.30, 0.86];
+/// The relaxation weights ω of the two Chebyshev smoothing steps. The error polynomial (1 − ω₁t)(1 − ω₂t) is below 1 in
+/// size on (0, 1], and least on the upper part of that interval.
+const OMEGAS: [f64; 2] = [1.0 / 0.30, 1.0 / 0.86];
 
-/// K = `scale`·`matrix` + `shift`·diag(mass).
+/// The shifted matrix of one multigrid level: K = `scale`·`matrix` + `shift`·diag(mass).
 #[derive(Clone, Copy)]
 pub(super) struct Shifted<'s> {
     pub matrix: &'s Matrix,
@@ -18,25 +20,30 @@ pub(super) struct Shifted<'s> {
     pub shift: f64,
 }
 
+/// The Chebyshev smoother of one multigrid level, with the level's lumped mass.
 pub(super) struct Level {
-    /// Empty for I.
+    /// The level's lumped (diagonal) mass matrix, which the shift multiplies. Empty for the identity.
     mass: Vec<f64>,
-    /// Before any shift.
+    /// The diagonal of the level's matrix, before any shift.
     diagonal: Buffer,
-    /// What the entries off the diagonal add to the dominant one.
+    /// Each row's weighted Gershgorin radius Σ|kᵢⱼ|uᵢ/uⱼ over j ≠ i. Added to |kᵢᵢ|, it gives a diagonal that dominates
+    /// the level's matrix K.
     radii: Buffer,
-    /// W.
+    /// The smoother's diagonal scaling W, with wᵢ = 1/(|kᵢᵢ| + radiusᵢ) at the current shift.
     weights: Buffer,
-    spare: Buffer,
+    /// Workspace for the iterate between the two smoothing steps, and for the residual.
+    workspace: Buffer,
 }
 
 impl Level {
-    /// `shift` is one at which the diagonal shows the variables' units.
+    /// Prepares the smoother for the matrix `rows`. The square roots of the diagonal at this `shift` serve as the units
+    /// of the variables. [`Self::set_shift`] must be called before smoothing.
     pub fn new(space: &Space, rows: &Csr, mass: Vec<f64>, shift: f64) -> Self {
         let n = rows.dim();
-        let [mut diagonal, mut radii, weights, mut spare] = [(); 4].map(|()| Buffer::zeros(n));
-        // |kᵢⱼxᵢxⱼ| ≤ ½|kᵢⱼ|(xᵢ²uᵢ/uⱼ + xⱼ²uⱼ/uᵢ) for any positive u. The roots of the diagonal make that hold in any units.
-        space.fold_chunks(n, 8, [&mut diagonal, &mut spare], |at, [diagonal, units]| {
+        let [mut diagonal, mut radii, weights, mut workspace] = [(); 4].map(|()| Buffer::zeros(n));
+        // |kᵢⱼxᵢxⱼ| ≤ ½|kᵢⱼ|(xᵢ²uᵢ/uⱼ + xⱼ²uⱼ/uᵢ) for any positive u. With uᵢ = √kᵢᵢ the bound does not depend on the
+        // units of the variables. Where kᵢᵢ is tiny or negative, the row's largest off-diagonal magnitude replaces it.
+        space.fold_chunks(n, 8, [&mut diagonal, &mut workspace], |at, [diagonal, units]| {
             for ((i, diagonal), unit) in at.zip(diagonal).zip(units) {
                 let mut largest = f64::MIN_POSITIVE;
                 rows.row(i)
@@ -49,70 +56,71 @@ impl Level {
         space.fold_chunks(n, 8, [&mut radii], |at, [radii]| {
             for (i, radius) in at.zip(radii) {
                 let off = rows.row(i).filter(|&(j, _)| j != i);
-                *radius = spare[i] * off.map(|(j, value)| value.abs() / spare[j]).sum::<f64>();
+                *radius = workspace[i] * off.map(|(j, value)| value.abs() / workspace[j]).sum::<f64>();
             }
             []
         });
-        Self { mass, diagonal, radii, weights, spare }
+        Self { mass, diagonal, radii, weights, workspace }
     }
 
+    /// Entry i of the level's lumped mass, which is 1 if there is none.
     #[inline(always)]
     pub fn mass(&self, i: usize) -> f64 {
         self.mass.get(i).copied().unwrap_or(1.0)
     }
 
+    /// Recomputes the smoother's diagonal scaling W for the level's matrix plus `shift`·diag(mass).
     pub fn set_shift(&mut self, space: &Space, shift: f64) {
         let mut weights = std::mem::take(&mut self.weights);
         let dominant = |i: usize| (self.diagonal[i] + shift * self.mass(i)).abs() + self.radii[i];
         space.fold_chunks(weights.len(), 4, [&mut weights], |at, [weights]| {
-            // A row of zeros may take any weight.
-            at.zip(weights).for_each(|(i, weight)| {
-                *weight = Some(dominant(i).recip()).filter(|weight| weight.is_finite()).unwrap_or(1.0)
-            });
+            // A row of zeros has no finite reciprocal and may take any weight, so it gets 1.
+            for (i, weight) in at.zip(weights) {
+                *weight = Some(dominant(i).recip()).filter(|weight| weight.is_finite()).unwrap_or(1.0);
+            }
             []
         });
         self.weights = weights;
     }
 
-    /// Smooths Kx = b, from x = 0.
-    pub fn smooth_from_zero(&mut self, space: &Space, shifted: Shifted, right: &[f64], x: &mut [f64]) {
-        let Self { mass, weights, spare, .. } = self;
-        space.zip(spare, right, weights, |entry, weight| entry * weight * ROOTS[0].recip());
-        Sweep { space, shifted, mass, weights, right }.step(ROOTS[1], spare, x);
+    /// Takes the two smoothing steps on Kx = `rhs` from x = 0, where the first needs no product.
+    pub fn smooth_from_zero(&mut self, space: &Space, shifted: Shifted, rhs: &[f64], x: &mut [f64]) {
+        let Self { mass, weights, workspace, .. } = self;
+        space.zip(workspace, rhs, weights, |entry, weight| entry * weight * OMEGAS[0]);
+        Sweep { space, shifted, mass, weights, rhs }.run(Some(OMEGAS[1]), workspace, x);
     }
 
-    /// Smooths Kx = b, from the x that is given.
-    pub fn smooth(&mut self, space: &Space, shifted: Shifted, right: &[f64], x: &mut [f64]) {
-        let Self { mass, weights, spare, .. } = self;
-        let sweep = Sweep { space, shifted, mass, weights, right };
-        sweep.step(ROOTS[0], x, spare);
-        sweep.step(ROOTS[1], spare, x);
+    /// Takes the two smoothing steps on Kx = `rhs`, from the given x.
+    pub fn smooth(&mut self, space: &Space, shifted: Shifted, rhs: &[f64], x: &mut [f64]) {
+        let Self { mass, weights, workspace, .. } = self;
+        let sweep = Sweep { space, shifted, mass, weights, rhs };
+        sweep.run(Some(OMEGAS[0]), x, workspace);
+        sweep.run(Some(OMEGAS[1]), workspace, x);
     }
 
-    /// b − Kx.
-    pub fn residual(&mut self, space: &Space, shifted: Shifted, right: &[f64], x: &[f64]) -> &[f64] {
-        let Self { mass, weights, spare, .. } = self;
-        Sweep { space, shifted, mass, weights, right }.run(None, x, spare);
-        spare
+    /// The residual `rhs` − Kx for the level's shifted matrix K. It is held in the level's workspace.
+    pub fn residual(&mut self, space: &Space, shifted: Shifted, rhs: &[f64], x: &[f64]) -> &[f64] {
+        let Self { mass, weights, workspace, .. } = self;
+        Sweep { space, shifted, mass, weights, rhs }.run(None, x, workspace);
+        workspace
     }
 }
 
-/// What a pass over Kx = b reads.
+/// The inputs of one fused pass over a level's system Kx = b, which gives a residual or a smoothing step.
 struct Sweep<'s> {
     space: &'s Space,
     shifted: Shifted<'s>,
+    /// The level's lumped mass, which the shift multiplies. Empty for the identity.
     mass: &'s [f64],
+    /// The smoother's diagonal scaling W.
     weights: &'s [f64],
-    right: &'s [f64],
+    /// The right-hand side b of the level's system Kx = b.
+    rhs: &'s [f64],
 }
 
 impl Sweep<'_> {
-    /// y ← x + W(b − Kx)/`root`.
-    fn step(&self, root: f64, x: &[f64], y: &mut [f64]) {
-        self.run(Some(root.recip()), x, y);
-    }
-
-    /// y ← b − Kx, and then x + ω·Wy if there is an ω.
+    /// With a relaxation weight ω, takes the smoothing step y ← x + ω·W(b − Kx). Without one, sets the residual y ← b −
+    /// Kx.
     fn run(&self, omega: Option<f64>, x: &[f64], y: &mut [f64]) {
         let Shifted { matrix, scale, shift } = self.shifted;
         matrix.sweep_with(
@@ -123,7 +131,7 @@ impl Sweep<'_> {
             #[inline(always)]
             |first, sums, y| {
                 let x = &x[first..];
-                let terms = y.iter_mut().zip(sums).zip(&self.right[first..]).zip(x);
+                let terms = y.iter_mut().zip(sums).zip(&self.rhs[first..]).zip(x);
                 match self.mass.get(first..).filter(|mass| !mass.is_empty()) {
                     Some(mass) => {
                         terms.zip(mass).for_each(|((((y, sum), b), x), m)| *y = b - scale * sum - shift * m * x)

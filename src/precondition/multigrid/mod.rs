@@ -1,8 +1,9 @@
 //! Algebraic multigrid by smoothed aggregation (Vaněk, Mandel and Brezina, 1996). P is one V-cycle.
 //!
-//! The coarse levels reproduce one *smooth vector* exactly, at first a constant. That will do if its energy is not far above
-//! λ₁, counted in the spacing of the lowest eigenvalues. On stretched cells it is far above. Inverse iteration then turns the
-//! smooth vector towards v₁, and the levels are made again (Brezina et al., 2004).
+//! The coarse levels reproduce one *smooth vector* (a near-null vector) exactly, at first a constant. That will do if
+//! its Rayleigh quotient is not far above λ₁, counted in the *spacing* λ₅ − λ₁ of the lowest eigenvalues. On stretched
+//! cells it is far above. Inverse iteration then moves the smooth vector towards the lowest eigenvector v₁, and the
+//! levels are built again (Brezina et al., 2004).
 
 mod aggregate;
 mod coarsen;
@@ -11,34 +12,41 @@ mod level;
 
 use self::hierarchy::{Hierarchy, LowEnd};
 use self::level::Shifted;
-use super::{ApproximateInverse, ShiftTarget, System, TOLERATED};
+use super::{ApproximateInverse, SHIFT_TOLERANCE, ShiftTarget, System};
 use crate::context::buffer::Buffer;
 use crate::context::memory::check_available;
 use crate::context::space::Space;
 use crate::error::Result;
 use crate::sparse::matrix::{Matrix, Update};
 
-/// σ stays away from −λ₁ by this share of the spacing.
+/// The multigrid shift σ stays above −λ₁ by at least this share of the spacing λ₅ − λ₁ of the lowest eigenvalues.
 const MARGIN: f64 = 0.125;
-/// The smooth vector is improved while σ₀ is this many spacings from −λ₁,
-const ROUGH: f64 = 2.0;
-/// in at most this many rounds, which is one for each direction of stretching, of this many cycles.
+/// The smooth (near-null) vector is improved while |σ₀ + λ₁| > ADAPT_ABOVE·(λ₅ − λ₁), where σ₀ is the shift that makes
+/// it a null vector of a typical row.
+const ADAPT_ABOVE: f64 = 2.0;
+/// The most times that the smooth vector is improved and the levels are rebuilt: once for each direction in which cells
+/// can be stretched.
 const ROUNDS: usize = 3;
+/// The steps of inverse iteration, one V-cycle each, in one round of improving the smooth vector.
 const CYCLES: usize = 12;
-/// No entry of it shrinks below this share of itself in one round, so it stays positive.
+/// In one round of improvement, no entry of the smooth vector shrinks below this share of itself, so all stay positive.
 const LEAST_SHARE: f64 = 1e-4;
-/// Multigrid suits a matrix if a row's entries off the diagonal add up to this negative share of their sizes, on average. It
-/// is 1 for finite differences, over ½ for the stiffness of a scalar field, and about 0 for elasticity or random signs.
+/// Multigrid suits a matrix if the ratio −Σaᵢⱼ/Σ|aᵢⱼ| over a row's off-diagonal entries exceeds this, on average. The
+/// ratio is 1 for finite differences, over ½ for the stiffness of a scalar field, and about 0 for elasticity or random
+/// signs.
 const NEGATIVE_SHARE: f64 = 0.47;
 
+/// The algebraic multigrid preconditioner: one V-cycle for A + σI.
 pub(crate) struct Multigrid {
     hierarchy: Hierarchy,
+    /// The current shift σ of the preconditioned matrix A + σI. `None` until one is set.
     shift: Option<f64>,
-    /// x and Px in the matrix's own numbering.
+    /// Workspace for the input x and the output Px, permuted to the matrix's internal numbering.
     renumbered: [Buffer; 2],
 }
 
-/// Whether multigrid is likely to work well on the matrix.
+/// Whether multigrid is likely to work well on the matrix: it is sparse, and its off-diagonal entries are mostly
+/// negative.
 pub(crate) fn suits(matrix: &Matrix) -> bool {
     if matrix.is_dense() {
         return false;
@@ -52,13 +60,14 @@ pub(crate) fn suits(matrix: &Matrix) -> bool {
     shares().sum::<f64>() > NEGATIVE_SHARE * shares().count() as f64
 }
 
-/// The most bytes that the levels take on a mesh, while they are made.
+/// An estimate of the peak memory, in bytes, for building the multigrid levels of a matrix from a mesh.
 pub(crate) fn bytes(matrix: &Matrix) -> f64 {
     30.0 * matrix.nonzeros() as f64 + 100.0 * matrix.dim() as f64
 }
 
 impl Multigrid {
-    /// `smooth` is a positive vector that A changes little, or empty for a vector of ones.
+    /// Builds the multigrid levels, and rebuilds them from a better smooth vector while that is needed. The first guess
+    /// `smooth` is a positive near-null vector of A, or empty for a vector of ones.
     pub(super) fn new(system: System, smooth: &[f64]) -> Result<Self> {
         let context = system.context;
         let matrix = system.stored()?;
@@ -73,7 +82,7 @@ impl Multigrid {
                 break;
             };
             let distance = (lowest + hierarchy.base).abs();
-            if distance <= ROUGH * spacing || context.monitor.halted() {
+            if distance <= ADAPT_ABOVE * spacing || context.monitor.halted() {
                 break;
             }
             hierarchy.set_shift(&context.space, distance - lowest);
@@ -88,7 +97,9 @@ impl Multigrid {
     }
 }
 
-/// Preconditioned inverse iteration, s ← s − P(As − θms). Tells whether it gave a vector.
+/// Moves the smooth vector s towards the lowest eigenvector by preconditioned inverse iteration, s ← s − P(As − θms),
+/// with the lumped mass m and the Rayleigh quotient θ. Returns false, and leaves s alone, if the iterate vanished or
+/// overflowed.
 fn improve(space: &Space, finest: Shifted, mass: &[f64], hierarchy: &mut Hierarchy, smooth: &mut [f64]) -> bool {
     let mut vector = smooth.to_vec();
     let [mut residual, mut step] = [(); 2].map(|()| Buffer::zeros(smooth.len()));
@@ -97,18 +108,19 @@ fn improve(space: &Space, finest: Shifted, mass: &[f64], hierarchy: &mut Hierarc
         let [energy] = finest.matrix.sweep(space, update, &mut Vec::new());
         step.copy_from_slice(&vector);
         step.iter_mut().zip(mass).for_each(|(entry, mass)| *entry *= mass);
-        // A boundary's penalty can raise the first quotients without end, and λ₁ lies below the coarsest level's.
+        // θ = sᵀAs/sᵀms, capped at the coarsest level's lowest eigenvalue, which lies above λ₁. A penalty on the
+        // boundary can make the first quotients arbitrarily large.
         let quotient =
             (energy / space.dot(&vector, &step)).min(hierarchy.low_end().map_or(f64::INFINITY, |end| end.lowest));
         space.axpy(&mut residual, -quotient, &step);
         hierarchy.cycle(space, finest, &residual, &mut step);
         space.axpy(&mut vector, -1.0, &step);
     }
-    let stretch = space.norm(smooth) / space.norm(&vector);
-    if stretch.is_normal() {
-        smooth.iter_mut().zip(vector).for_each(|(entry, new)| *entry = (stretch * new).max(LEAST_SHARE * *entry));
+    let scale = space.norm(smooth) / space.norm(&vector);
+    if scale.is_normal() {
+        smooth.iter_mut().zip(vector).for_each(|(entry, new)| *entry = (scale * new).max(LEAST_SHARE * *entry));
     }
-    stretch.is_normal()
+    scale.is_normal()
 }
 
 impl ApproximateInverse for Multigrid {
@@ -120,7 +132,7 @@ impl ApproximateInverse for Multigrid {
             }
             None => target.lowest = target.lowest.min(-self.hierarchy.base),
         }
-        let Some(shift) = target.new_shift(self.shift, TOLERATED) else { return Ok(false) };
+        let Some(shift) = target.new_shift(self.shift, SHIFT_TOLERANCE) else { return Ok(false) };
         self.shift = Some(shift);
         self.hierarchy.set_shift(&system.context.space, shift);
         Ok(true)
