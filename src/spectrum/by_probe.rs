@@ -1,4 +1,4 @@
-//! The probe as a [`Spectrum`]: all that the matrix-free methods know of the lowest eigenvalues.
+//! The probe (Lanczos from a random start) as a [`Spectrum`]. The Lanczos, GEP and dual methods use it.
 
 use super::task::{Attempt, Task};
 use super::{Lowest, Spectrum};
@@ -43,7 +43,8 @@ impl Spectrum for Probe {
         self.second_ritz_value(op)
     }
 
-    /// There is none if its multiplier would be too small, or if μ + λ₁ ≥ λ₂ − λ₁ at the global one.
+    /// Tries to prove λ₁ ≥ min((θ₂ − μ)/2, −`least`), for the second Ritz value θ₂ and the global multiplier μ. Then
+    /// there is no second minimiser: either μ + λ₁ ≥ λ₂ − λ₁, or its multiplier would lie below `least`.
     fn rules_out_second(&mut self, task: Task, multiplier: f64, least: f64) -> Result<bool> {
         let op = task.op;
         let mut is_ruled_out = false;

@@ -10,14 +10,14 @@ use crate::error::Result;
 use crate::hessian::projected::Projected;
 use crate::linalg::eigenbasis::Eigenbasis;
 
-/// The eigenbasis of A on one face, once it has been asked for.
+/// The dense eigensolver: all eigenpairs of A on one face, computed when they are first needed.
 #[derive(Default)]
 pub(crate) struct Diagonalised {
     basis: Option<Eigenbasis>,
 }
 
 impl Diagonalised {
-    /// The eigenbasis, which is computed at the first call.
+    /// All eigenpairs of A on the face. They are computed at the first call, and kept.
     pub fn basis(&mut self, task: Task) -> Result<&Eigenbasis> {
         let hessian = task.op.hessian;
         let basis = match self.basis.take() {
@@ -53,7 +53,8 @@ impl Spectrum for Diagonalised {
     }
 }
 
-/// The eigenpairs of A on a subspace: those of PAP + c(I − P), with c so high that the normals come last.
+/// The eigenpairs of `matrix` A on the face's null space. They are the lowest eigenpairs of PAP + c(I − P), where P
+/// projects onto the null space, and c > ‖A‖ puts the constraints' normals last.
 fn diagonalise(matrix: MatRef<f64>, op: Projected) -> Result<Eigenbasis> {
     let null_space = op.null_space;
     if null_space.codimension() == 0 {
@@ -66,16 +67,19 @@ fn diagonalise(matrix: MatRef<f64>, op: Projected) -> Result<Eigenbasis> {
     let mut part = Mat::from_fn(free.len(), free.len(), |i, j| matrix[(free[i], free[j])]);
     let normals = null_space.range_basis();
     let normals = Mat::from_fn(free.len(), normals.len(), |i, k| normals[k][free[i]]);
+    // ‖A‖₂ ≤ min(‖A‖₁, Frobenius norm), and c is twice this bound.
     let bound = part.col_iter().map(|column| column.norm_l1()).fold(0.0, f64::max).min(part.norm_l2());
-    let high = if bound > 0.0 { 2.0 * bound } else { 1.0 };
+    let normal_eigenvalue = if bound > 0.0 { 2.0 * bound } else { 1.0 };
+    // With N the normals and P = I − NNᵀ: A ← PA, and then A ← AP + cNNᵀ.
     part -= &normals * (normals.transpose() * &part);
-    part -= (&part * &normals - &normals * faer::Scale(high)) * normals.transpose();
+    part -= (&part * &normals - &normals * faer::Scale(normal_eigenvalue)) * normals.transpose();
     let mut basis = Eigenbasis::interruptible(part, op.monitor())?;
     basis.values.truncate(n - null_space.codimension());
     basis.vectors.truncate(n - null_space.codimension());
     if bound == 0.0 {
         basis.values.fill(0.0);
     }
+    // Pad each eigenvector with zeros in the fixed variables.
     for vector in &mut basis.vectors {
         let short = std::mem::replace(vector, vec![0.0; n]);
         free.iter().zip(short).for_each(|(&i, entry)| vector[i] = entry);

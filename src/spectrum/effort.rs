@@ -1,59 +1,63 @@
 //! What a caller wants of the solver, and what a method may spend on it.
 
-/// What is wanted beside a point.
+/// Whether the caller wants a proof of global optimality beside the point.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Evidence {
-    /// A floor under λ₁ that proves the point global.
+    /// Prove the point globally optimal, by a lower bound on λ₁.
     Proof,
-    /// Nothing. The point is the best that the gradient leads to, as in GLTR.
+    /// Prove nothing. The point is the best in the subspace that grows from the gradient, as in GLTR.
     None,
 }
 
-/// When a point gets a fresh product to find its value and residual. The Lanczos relation gives both for free, but it takes
-/// exact products for granted.
+/// When a point's value and residual are computed with a fresh product. The Lanczos relation gives both for free, but
+/// it takes exact products for granted.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(crate) enum Measure {
+    /// Check every point with a fresh product.
     Always,
-    /// Unless an earlier product has confirmed the relation for the same vectors.
+    /// Check a point with a fresh product, unless an earlier one has confirmed the Lanczos relation for the same
+    /// vectors.
     UnlessConfirmed,
-    /// Only where rounding errors would show. This is for a caller who claims nothing, and tests each point itself.
+    /// Check a point with a fresh product only where rounding errors would show. This is for a caller who claims
+    /// nothing, and tests each point itself.
     #[default]
     IfInaccurate,
 }
 
-/// What a caller wants of the solver.
+/// How much work a caller wants of the sphere solver: whether to prove, how many products, and when to check a point.
 #[derive(Clone, Copy)]
 pub(crate) struct Effort {
     pub evidence: Evidence,
-    /// The context's count of products that must not be passed.
+    /// The limit on the context's running count of products with A, if there is one.
     pub cap: Option<usize>,
     pub measure: Measure,
 }
 
 impl Effort {
-    /// A measured point with its proof, whatever that costs.
+    /// The greatest effort: every point is checked with a fresh product and proved global, with no cap on the products.
     pub const FULL: Self = Self { evidence: Evidence::Proof, cap: None, measure: Measure::Always };
 
-    /// Whether a proof is wanted at any cost. Only then may the solver change its method.
+    /// Whether a proof is wanted with no cap on the products. Only then may the solver change its method.
     pub fn is_thorough(self) -> bool {
         self.evidence == Evidence::Proof && self.cap.is_none()
     }
 }
 
-/// When a method must stop iterating. Each number is the context's count of products.
+/// When a method must stop iterating. Each number is a value of the context's running count of products with A.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Budget {
+    /// No limit on the products.
     Unlimited,
-    /// It hands control back here, and the policy allows it more or changes the method.
+    /// At this count of products the method hands control back, and the policy allows it more or changes the method.
     Review(usize),
-    /// It ends by here, with its point formed and measured.
+    /// By this count of products the method must have ended, with its point formed and evaluated.
     Cap(usize),
-    /// It is being left. It takes no more steps, and returns its best answer so far.
+    /// The method is being abandoned. It takes no more steps, and returns its best answer so far.
     Spent,
 }
 
 impl Budget {
-    /// The count of products at which iterating stops. A cap keeps one back to measure the point.
+    /// The count of products at which iterating stops. Under a cap, one product is kept back to evaluate the point.
     pub fn for_iterating(self) -> usize {
         match self {
             Self::Unlimited => usize::MAX,

@@ -1,22 +1,27 @@
-//! The floors under λ₁ that take no work to know: Gershgorin's, and one that the caller vouches for.
+//! The floors (lower bounds on λ₁) that take no work to know: Gershgorin's, and one that the caller vouches for.
 
 use crate::error::{Error, Result};
 use crate::hessian::Hessian;
 
-/// A curvature refutes the caller's floor when it lies this share of ‖A‖ below it, which is far more than a product's errors.
+/// The caller's lower bound on λ₁ is refused if a Rayleigh quotient lies more than FALSE_FLOOR·‖A‖ below it. That is
+/// far more than the errors of a product.
 const FALSE_FLOOR: f64 = 1e-6;
-/// Where products are inexact, a curvature must lie this many times their error further below the floor to refute it.
+/// To refute the caller's lower bound on λ₁, a Rayleigh quotient must lie a further FALSE_FLOOR_ROUNDINGS times the
+/// error of a product below it. This allows for inexact products.
 const FALSE_FLOOR_ROUNDINGS: f64 = 16.0;
 
-/// Two floors under the lowest eigenvalue of a scaled Hessian. Each is −∞ where there is none.
+/// Two lower bounds on the lowest eigenvalue λ₁ of a scaled Hessian, which cost no work. Each is −∞ if absent.
 #[derive(Clone, Copy)]
 pub(crate) struct KnownFloor {
+    /// The lower bound on λ₁ from Gershgorin's discs, if the matrix is stored.
     gershgorin: f64,
+    /// The lower bound on λ₁ that the caller vouches for, in the units of the scaled Hessian.
     assumed: f64,
 }
 
 impl KnownFloor {
-    /// The floors of `hessian` at its present scale. `assumed` is the caller's floor, of which a metric keeps only the sign.
+    /// The lower bounds on λ₁ of `hessian` at its present scale. `assumed` is the caller's bound. Under a metric only
+    /// its sign can be used: a bound ≥ 0 becomes 0, and a negative one is dropped.
     pub fn new(hessian: &Hessian, assumed: Option<f64>) -> Self {
         let assumed = match assumed {
             Some(floor) if hessian.maps.is_euclidean() => hessian.scale() * floor,
@@ -27,17 +32,19 @@ impl KnownFloor {
         Self { gershgorin: gershgorin.unwrap_or(f64::NEG_INFINITY), assumed }
     }
 
-    /// The higher of the two floors.
+    /// The higher of Gershgorin's and the caller's lower bounds on λ₁.
     pub fn value(self) -> f64 {
         self.gershgorin.max(self.assumed)
     }
 
-    /// Whether the caller's floor is higher than both Gershgorin's and `proved`, so that a bound would rest on the caller's word.
+    /// Whether the caller's lower bound on λ₁ exceeds both Gershgorin's and `proved`, so that a result would rest on
+    /// the caller's word.
     pub fn is_assumption_above(self, proved: f64) -> bool {
         self.assumed > proved.max(self.gershgorin)
     }
 
-    /// Refuses the caller's floor if `curvature`, the Rayleigh quotient of some direction, lies plainly below it.
+    /// Returns an error if `curvature`, the Rayleigh quotient of some direction, lies plainly below the lower bound on
+    /// λ₁ that the caller gave.
     pub fn check_assumption(self, hessian: &Hessian, curvature: f64) -> Result<()> {
         if curvature + FALSE_FLOOR * hessian.norm() + FALSE_FLOOR_ROUNDINGS * hessian.rounding() < self.assumed {
             let seen = curvature / hessian.scale();

@@ -1,13 +1,13 @@
-//! The lowest eigenpair of A on a face, and proved floors under its eigenvalue λ₁.
+//! The lowest eigenpair (λ₁, v₁) of A on a face, and floors: proved lower bounds on λ₁.
 //!
 //! | File | Implements [`Spectrum`] by | Its floor rests on |
 //! |---|---|---|
-//! | `by_probe` | Lanczos from a random start | that start |
+//! | `by_probe` | Lanczos from a random start | the randomness of the start |
 //! | `davidson` | a preconditioned subspace | conjugate gradients from a random start |
 //! | `shift_invert` | Lanczos on (A + σI)⁻¹, in `inverse_lanczos` | a Cholesky factor |
 //! | `diagonalised` | a full eigendecomposition | its backward error |
 //!
-//! `known_floor` holds the floors that take no work. `task` and `effort` say what a call is given, and what it may spend.
+//! `known_floor` holds the floors that take no work. `task` and `effort` say what a call is given and may spend.
 
 mod by_probe;
 pub(crate) mod davidson;
@@ -25,52 +25,56 @@ use crate::certify::verdict::SecondOrderTest;
 use crate::error::Result;
 use crate::hessian::projected::Projected;
 
-/// The lowest eigenpair as far as it is known.
+/// The best approximation at hand to the lowest eigenpair (λ₁, v₁) of A on a face.
 pub(crate) struct Lowest {
+    /// The approximation to λ₁.
     pub value: f64,
+    /// The approximation to v₁, of unit length.
     pub vector: Vec<f64>,
-    /// The method met its aim.
+    /// Whether the eigenpair meets the accuracy criterion that the eigensolver was given.
     pub converged: bool,
 }
 
-/// Evidence about the lowest eigenvalues λ₁ ≤ λ₂ of A on one subspace.
+/// An eigensolver, with what it has learnt of the lowest eigenvalues λ₁ ≤ λ₂ of A on one face.
 pub(crate) trait Spectrum {
-    /// The highest floor under λ₁ that is proved so far, or −∞.
+    /// The highest lower bound on λ₁ that this eigensolver has proved so far, or −∞.
     fn floor(&mut self, task: Task) -> f64;
 
-    /// Tries to raise the floor to `level`, as far as rounding allows. Gives up once λ₁ is seen to lie below it.
+    /// Tries to prove λ₁ ≥ `level`, as far as rounding allows. Gives up once λ₁ is seen to lie below `level`.
     fn raise_floor(&mut self, task: Task, level: f64) -> Attempt<()>;
 
-    /// The lowest eigenpair, as accurate as `criterion` asks for its value. `None` if there was no time for any.
+    /// Computes the lowest eigenpair. `criterion` maps an estimate of λ₁ to the accuracy that is required. Returns
+    /// `None` if there was no time to find any pair.
     fn lowest(&mut self, task: Task, criterion: &dyn Fn(f64) -> EigenCriterion) -> Attempt<Option<Lowest>>;
 
-    /// The error with which it knows λ₁.
+    /// The absolute rounding error with which this eigensolver can know λ₁. By default ε‖A‖.
     fn rounding(&self, op: Projected) -> f64 {
         op.hessian.rounding()
     }
 
-    /// How much better than a point any other can be, from evidence that is sharper than a floor. It may stop at `wanted`.
+    /// Bounds how far the minimum lies below the value of a nearly stationary point, by a proof whose rounding errors
+    /// are entry-wise and not relative to ‖A‖. Work may stop at a bound of `wanted`. `None` if there is no such proof.
     fn entrywise_error(&mut self, _task: Task, _at: Stationarity, _wanted: f64) -> Result<Option<f64>> {
         Ok(None)
     }
 
-    /// Whether A passes the minimiser's `test` of its curvature, or `None` if that could not be told.
+    /// Whether λ₁ is high enough to pass the second-order optimality `test`, or `None` if that could not be decided.
     fn passes(&mut self, _task: Task, _test: SecondOrderTest) -> Result<Option<bool>> {
         Ok(None)
     }
 
-    /// An estimate of λ₁ that costs nothing, where there is a better one than the floor.
+    /// An estimate of λ₁ that costs no product, if the eigensolver has a better one than its proved lower bound.
     fn lowest_estimate(&mut self) -> Option<f64> {
         None
     }
 
-    /// An upper bound on λ₂ that costs nothing.
+    /// An upper bound on λ₂ that costs no product. Infinite if none is known.
     fn second_ceiling(&mut self, _op: Projected) -> f64 {
         f64::INFINITY
     }
 
-    /// Whether it can show, more cheaply than by looking, that there is no second minimiser. `multiplier` is the
-    /// global one's, and `least` the least that the region allows.
+    /// Tries to prove cheaply that the sphere has no second (local, non-global) minimiser, and returns true if it did.
+    /// `multiplier` is the global minimiser's μ, and `least` the least multiplier that the region allows.
     fn rules_out_second(&mut self, _task: Task, _multiplier: f64, _least: f64) -> Result<bool> {
         Ok(false)
     }

@@ -1,4 +1,4 @@
-//! What an eigensolver, or a method for the sphere, is handed with each call, and how such a call can end early.
+//! What an eigensolver or a method for the sphere is handed with each call, and how such a call can end early.
 
 use std::cell::RefCell;
 
@@ -13,30 +13,39 @@ use crate::hessian::projected::Projected;
 use crate::precondition::{Preconditioning, Request};
 use crate::solution::Stop;
 
-/// The matrix of one call, the work that it shares with other faces, and the limits on the call.
+/// The context of one call on an eigensolver or sphere method: the matrix, the work shared with other faces, and the
+/// limits on the call.
 #[derive(Clone, Copy)]
 pub(crate) struct Task<'a> {
+    /// The Hessian A, restricted to the null space of the face's active constraints.
     pub op: Projected<'a>,
+    /// What all faces share of A: its dense entries, its sparse ordering and the sizes of its rows.
     pub cache: &'a MatrixCache,
     /// The preconditioner that the policy has chosen.
     pub preconditioner: Request<'a>,
-    /// That preconditioner as it was last built.
+    /// The chosen preconditioner as it was last built. All faces share it.
     pub preconditioning: &'a RefCell<Preconditioning>,
+    /// The lower bounds on λ₁ that take no work: Gershgorin's and the caller's.
     pub known_floor: KnownFloor,
-    /// The highest floor under λ₁ that was proved before this call.
+    /// The highest lower bound on λ₁ that was proved before this call.
     pub floor: f64,
+    /// The count of products at which the call must stop iterating.
     pub budget: Budget,
+    /// Whether the call must prove its point globally optimal.
     pub evidence: Evidence,
+    /// When the call must check its point with a fresh product.
     pub measure: Measure,
 }
 
-/// Why a call ended with no answer.
+/// Why a call on an eigensolver or sphere method ended with no answer.
 pub(crate) enum Interruption {
+    /// The call met an error.
     Failed(Error),
-    /// The policy is to choose between a larger budget and another method. The call may then be made again.
+    /// The call used up its budget of products. The policy grants more or changes the method, and the call is repeated.
     OutOfBudget,
 }
 
+/// The result of a call that may fail, or run out of its budget of products.
 pub(crate) type Attempt<T> = Result<T, Interruption>;
 
 impl From<Error> for Interruption {
@@ -51,7 +60,8 @@ impl<'a> Task<'a> {
         FaceMatrix { op: self.op, cache: self.cache }
     }
 
-    /// To be called when an iteration has ended short of its aim. If it returns, the best answer at hand must do.
+    /// Reports that an iteration has ended unconverged. Returns `OutOfBudget` if the policy is to review the method.
+    /// Otherwise notes the iteration limit, unless the method is being abandoned, and the best answer at hand must do.
     pub fn fall_short(&self) -> Attempt<()> {
         match self.budget {
             Budget::Review(_) if !self.op.monitor().halted() => return Err(Interruption::OutOfBudget),
@@ -61,12 +71,12 @@ impl<'a> Task<'a> {
         Ok(())
     }
 
-    /// Whether a proof is wanted at any cost.
+    /// Whether a proof of global optimality is wanted, with no cap on the products.
     pub fn is_thorough(&self) -> bool {
         self.evidence == Evidence::Proof && !self.budget.is_cap()
     }
 
-    /// Whether λ₁ ≥ `level` can be proved, up to rounding.
+    /// Has `spectrum` try to prove λ₁ ≥ `level`, and returns whether that is now proved, up to rounding.
     pub fn prove(self, spectrum: &mut dyn Spectrum, level: f64) -> Attempt<bool> {
         let rounding = CLOSEST_FLOOR * spectrum.rounding(self.op);
         if self.floor.max(spectrum.floor(self)) < level {

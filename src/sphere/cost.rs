@@ -1,4 +1,6 @@
-//! What each way of solving a sphere is predicted to cost, counted in Lanczos products on the same operator.
+//! The predicted cost of each method for the sphere, counted in Lanczos products on the same operator.
+//!
+//! The constants count *work*, whose unit is one entry of a sparse product. Work over `step_cost` gives products.
 
 use std::cell::OnceCell;
 
@@ -13,31 +15,38 @@ use crate::precondition::multigrid;
 use crate::settings::{Method, Preconditioner, Settings};
 use crate::spectrum::davidson;
 
-/// Costs in units of one sparse entry. That of a factorisation, for each multiplication, and that of a solve with it,
-/// for each entry of the factor and each variable.
+/// The work for each multiplication of a sparse Cholesky factorisation, in units of one entry of a sparse product.
 const FACTORISATION: f64 = 0.25;
+/// A solve with a Cholesky factor costs as much as `SOLVE[0]`·(entries of the factor) + `SOLVE[1]`·n entries of a
+/// sparse product.
 const SOLVE: [f64; 2] = [10.0, 120.0];
-/// That of an eigendecomposition, over n³.
+/// A dense eigendecomposition costs as much as DENSE·n³ entries of a sparse product.
 const DENSE: f64 = 0.5;
-/// That of Davidson's passes over its basis, for each variable.
+/// The passes over the basis in one Davidson step cost as much as BASIS·n entries of a sparse product.
 const BASIS: f64 = 40.0;
-/// That of a V-cycle, over that of a product and for each variable. Making the levels costs this many cycles.
+/// A multigrid V-cycle costs as much as `CYCLE[0]`·(work of a product) + `CYCLE[1]`·n entries of a sparse product.
 const CYCLE: [f64; 2] = [8.0, 30.0];
+/// Building the multigrid levels costs as much as this many V-cycles.
 const LEVELS: f64 = 30.0;
-/// The factorisations and solves of the factor method, and of Davidson's with a Cholesky factor.
+/// The expected numbers of factorisations and of solves, in that order, for one subproblem by the factor method.
 const BY_FACTOR: [f64; 2] = [6.0, 50.0];
+/// The expected numbers of factorisations and of solves, in that order, for one subproblem by Davidson's method with a
+/// Cholesky preconditioner.
 const BY_CHOLESKY: [f64; 2] = [3.0, 100.0];
-/// The steps of Davidson's method with multigrid. With the diagonal they cannot be predicted, and this many are a fair trial.
+/// The expected number of steps of Davidson's method with multigrid.
 const MULTIGRID_STEPS: f64 = 80.0;
+/// The number of steps at which Davidson's method with the diagonal preconditioner is priced. The true number cannot be
+/// predicted, and this many are a fair trial.
 const DIAGONAL_STEPS: f64 = 1000.0;
-/// The diagonal pays where the largest row is this many times the geometric mean of all.
+/// The diagonal preconditioner is offered if the largest row size exceeds UNEVEN times the geometric mean of the
+/// nonzero row sizes.
 const UNEVEN: f64 = 100.0;
 
 /// Measures the [`Facts`] that the policy asks for.
 pub(super) struct Costs<'a> {
     pub hessian: &'a Hessian<'a>,
     pub cache: &'a MatrixCache,
-    /// Whether multigrid suits the matrix, once that has been looked at.
+    /// Whether the signs of the matrix's entries suit multigrid, once that has been checked.
     pub suits_multigrid: &'a OnceCell<bool>,
 }
 
@@ -69,7 +78,8 @@ impl Costs<'_> {
         }
     }
 
-    /// Whether a Cholesky factor is predicted to fit in the whole allowance. A sparse matrix is ordered to find out.
+    /// Whether a Cholesky factor is predicted to fit in the whole memory allowance. A sparse matrix is ordered to find
+    /// out.
     fn factor_may_fit(&self) -> Result<bool> {
         self.hessian.copy_entries()?;
         if is_factored_densely(self.hessian) {
@@ -78,28 +88,31 @@ impl Costs<'_> {
         Ok(self.cache.predict_factor(self.hessian)?.is_some())
     }
 
-    /// Davidson's method, where one application of the preconditioner and making it have these costs in entries.
-    fn davidson(&self, preconditioner: Preconditioner, steps: f64, apply: f64, make: f64) -> Offer {
+    /// The offer of Davidson's method for this many `steps`. `apply` and `setup` are the costs of applying the
+    /// preconditioner once and of building it, in entries of a sparse product.
+    fn davidson(&self, preconditioner: Preconditioner, steps: f64, apply: f64, setup: f64) -> Offer {
         let unit = step_cost(self.hessian);
         let per_product = 1.0 + (BASIS * self.hessian.global_dim() as f64 + apply) / unit;
-        Offer { choice: Choice::davidson(preconditioner), cost: steps * per_product + make / unit, per_product }
+        Offer { choice: Choice::davidson(preconditioner), cost: steps * per_product + setup / unit, per_product }
     }
 
-    /// Whether the system has these bytes, beside the vectors of Davidson's method on two faces.
-    fn has_room(&self, bytes: f64) -> bool {
+    /// Whether the system has `bytes` of memory available, beside the vectors of Davidson's method on two faces.
+    fn has_memory(&self, bytes: f64) -> bool {
         self.hessian.space().is_available(bytes + vector_bytes(2 * davidson::VECTORS, self.hessian.dim()))
     }
 
-    /// Its levels are not counted against the allowance, unless that was lowered.
+    /// The offer of Davidson's method with multigrid, if A is stored and the levels fit in memory. The levels count
+    /// against the memory allowance only if that was set below its default.
     fn multigrid(&self) -> Option<Offer> {
         let (work, bytes) = self.hessian.pattern().map(|matrix| (matrix.work(), multigrid::bytes(matrix)))?;
         let usual = (Settings::default().memory_mib << 20) as f64;
-        let fits = self.hessian.context.memory.total() as f64 >= bytes.min(usual) && self.has_room(bytes);
+        let fits = self.hessian.context.memory.total() as f64 >= bytes.min(usual) && self.has_memory(bytes);
         let cycle = CYCLE[0] * work + CYCLE[1] * self.hessian.dim() as f64;
         fits.then(|| self.davidson(Preconditioner::Multigrid, MULTIGRID_STEPS, cycle, LEVELS * cycle))
     }
 
-    /// A metric that couples the variables evens the rows out.
+    /// The offer of Davidson's method with the diagonal preconditioner, if the rows of A differ enough in size. There
+    /// is none under a metric that couples the variables, since that evens the rows out.
     fn diagonal(&self) -> Result<Option<Offer>> {
         if self.hessian.is_coupled() {
             return Ok(None);
@@ -113,10 +126,11 @@ impl Costs<'_> {
                 .fold([0.0; 2], |[sum, count], size| [sum + size.ln(), count + 1.0])
         });
         let is_uneven = space.norm_inf(sizes) > UNEVEN * (logarithms / count).exp();
-        Ok((is_uneven && self.has_room(0.0)).then(|| self.davidson(Preconditioner::Diagonal, DIAGONAL_STEPS, 0.0, 0.0)))
+        Ok((is_uneven && self.has_memory(0.0))
+            .then(|| self.davidson(Preconditioner::Diagonal, DIAGONAL_STEPS, 0.0, 0.0)))
     }
 
-    /// The ways that factor or diagonalise A, and fit in memory. A sparse matrix is ordered for this.
+    /// The offers of the methods that factor or diagonalise A, and fit in memory. A sparse matrix is ordered for this.
     fn direct(&self) -> Result<Vec<Offer>> {
         let n = self.hessian.dim() as f64;
         let unit = step_cost(self.hessian);

@@ -7,7 +7,7 @@
 //! Nothing here is ill-conditioned as s → 0, so no threshold separates the hard case from the easy one.
 
 use super::secular::{self, Secular};
-use super::subproblem::{Iterate, Minimiser, Region, Second, Subproblem};
+use super::subproblem::{Iterate, Minimiser, Region, Second, SecondSearch, Subproblem};
 use crate::certify::accuracy::Estimate;
 use crate::constraints::null_space::NullSpace;
 use crate::error::Result;
@@ -16,58 +16,55 @@ use crate::hessian::projected::Projected;
 use crate::krylov::conjugate_gradients::{ConjugateGradients, Outcome};
 use crate::krylov::probe::Probe;
 use crate::linalg::tridiagonal::Tridiagonal;
-use crate::linalg::vector;
-use crate::linalg::vector::half_chord;
+use crate::linalg::vector::{self, half_chord};
 use crate::spectrum::task::{Attempt, Task};
 use crate::spectrum::{Lowest, Spectrum};
 
-/// An iterate this many radii long shows that the shift is too small, however the solve would end.
+/// Conjugate gradients stop once the iterate is longer than FAR_TOO_LONG·radius: the shift is then too small, however
+/// the solve would end.
 const FAR_TOO_LONG: f64 = 1e3;
-/// Enough shifts for bisection alone to reach rounding level.
+/// The most shifts that are tried for the global minimiser: enough for bisection alone to reach rounding level.
 const SHIFTS: usize = 100;
 
+/// A subproblem split along the lowest eigenpair (λ₁, v₁). The part x⊥ orthogonal to v₁ is found by conjugate
+/// gradients, for each shift s = μ + λ₁.
 pub(super) struct Deflated<'a> {
     hessian: &'a Hessian<'a>,
+    /// The part of the face's null space that is orthogonal to the eigenvector v₁.
     null_space: Box<dyn NullSpace>,
     subproblem: &'a Subproblem<'a>,
     lowest: &'a Lowest,
-    /// γ.
+    /// The gradient's component γ = v₁ᵀg along the lowest eigenvector.
     pub along: f64,
     pub radius: f64,
+    /// The conjugate gradient solver for x⊥, the part of x orthogonal to v₁. It keeps its iterate from shift to shift.
     solver: ConjugateGradients,
-    stopped: bool,
+    /// Whether any conjugate gradient solve was stopped before it converged.
+    pub stopped: bool,
 }
 
 impl<'a> Deflated<'a> {
     pub fn new(op: Projected<'a>, subproblem: &'a Subproblem, lowest: &'a Lowest) -> Self {
-        let space = op.space();
         let null_space = op.null_space.deflated(&lowest.vector);
         let mut rest = subproblem.gradient.to_vec();
         null_space.project(&mut rest);
-        let along = space.dot(&lowest.vector, subproblem.gradient);
+        let along = op.space().dot(&lowest.vector, subproblem.gradient);
         let radius = subproblem.region.radius(0.0);
-        Self {
-            hessian: op.hessian,
-            null_space,
-            subproblem,
-            lowest,
-            along,
-            radius,
-            solver: ConjugateGradients::new(&rest),
-            stopped: false,
-        }
+        let solver = ConjugateGradients::new(&rest);
+        Self { hessian: op.hessian, null_space, subproblem, lowest, along, radius, solver, stopped: false }
     }
 
-    /// The least shift that the region and rounding allow, and whether the region is what sets it.
+    /// The least shift s = μ + λ₁ that the region and rounding allow, and whether the region sets it, so that the
+    /// minimiser may be interior.
     pub fn least_shift(&self) -> (f64, bool) {
-        let space = self.hessian.space();
-        let closest =
-            secular::least_shift(self.hessian.rounding(), space.norm(self.subproblem.gradient), self.subproblem.region);
+        let size = self.hessian.space().norm(self.subproblem.gradient);
+        let closest = secular::least_shift(self.hessian.rounding(), size, self.subproblem.region);
         let allowed = self.subproblem.region.least_multiplier() + self.lowest.value;
         (closest.max(allowed), allowed >= -closest)
     }
 
-    /// ‖x⊥(s)‖, solving until `done(residual, length)`. `None` where there is no such solution near the sphere.
+    /// Solves for x⊥, the part of x orthogonal to v₁, at this `shift` until `done(residual norm, length)`, and returns
+    /// ‖x⊥‖. `None` if the system is indefinite or x⊥ lies far outside the sphere.
     pub fn length(&mut self, shift: f64, mut done: impl FnMut(f64, f64) -> bool) -> Result<Option<f64>> {
         let space = self.hessian.space();
         let op = Projected { hessian: self.hessian, null_space: &*self.null_space };
@@ -86,24 +83,22 @@ impl<'a> Deflated<'a> {
         Ok(Some(length))
     }
 
-    pub fn is_stopped(&self) -> bool {
-        self.stopped
-    }
-
-    /// The residual to aim at, judged by the present x⊥.
-    pub fn target(&self, shift: f64, length: f64) -> f64 {
+    /// The residual tolerance for a point of this `length` at this `shift`, with its value estimated from the present
+    /// x⊥.
+    pub fn tolerance(&self, shift: f64, length: f64) -> f64 {
         let space = self.hessian.space();
         let multiplier = shift - self.lowest.value;
+        // gᵀx = gᵀx⊥ − γ²/s, and a stationary point has the value ½(gᵀx − μ‖x‖²).
         let slope = space.dot(self.subproblem.gradient, &self.solver.x)
             - (self.along * self.along / shift).min(self.along.abs() * length);
         let estimate = Estimate { multiplier, shift, length, value: 0.5 * (slope - multiplier * length * length) };
         self.subproblem.criterion(estimate, self.hessian.rounding()).residual
     }
 
-    /// The global minimiser, from a guess at its shift.
+    /// Finds the global minimiser, from a `guess` at its shift s = μ + λ₁.
     ///
-    /// Each solve gives a model in which x⊥ has a single pole, matched to the last two lengths. The model's secular
-    /// equation gives the next shift, unless that leaves the bracket.
+    /// Each solve gives a model in which ‖x⊥(s)‖ has a single pole, matched to the last two lengths. The model's
+    /// secular equation gives the next shift. If that leaves the bracket, the bracket's geometric mean is taken.
     pub fn global(mut self, guess: f64) -> Result<Iterate> {
         let space = self.hessian.space();
         let (least, may_be_inside) = self.least_shift();
@@ -114,8 +109,8 @@ impl<'a> Deflated<'a> {
         let mut shift = guess.clamp(least, high);
         let mut last = None::<(f64, f64)>;
         for round in 0..SHIFTS {
-            let target = self.target(shift, radius);
-            let Some(rest) = self.length(shift, |residual, _| residual <= 0.25 * target)? else {
+            let tolerance = self.tolerance(shift, radius);
+            let Some(rest) = self.length(shift, |residual, _| residual <= 0.25 * tolerance)? else {
                 low = shift;
                 shift = low.max(least).sqrt() * high.sqrt();
                 continue;
@@ -123,17 +118,18 @@ impl<'a> Deflated<'a> {
             let length = rest.hypot(self.along / shift);
             let is_hard = shift == least && length <= radius;
             let is_inside = may_be_inside && is_hard;
-            let target = self.target(shift, if is_inside { length } else { radius });
-            if space.norm(self.solver.residual()) > 0.5 * target && !self.stopped {
-                self.length(shift, |residual, _| residual <= 0.25 * target)?;
+            let tolerance = self.tolerance(shift, if is_inside { length } else { radius });
+            if space.norm(self.solver.residual()) > 0.5 * tolerance && !self.stopped {
+                self.length(shift, |residual, _| residual <= 0.25 * tolerance)?;
                 continue;
             }
 
-            // The residuals that two ways onto the sphere would add.
+            // Two corrections put x on the sphere: changing its component along v₁, or scaling it. Each adds to the
+            // residual.
             let to_sphere = -half_chord(radius, rest).copysign(self.along);
             let by_moving = if rest <= radius { (shift * to_sphere + self.along).abs() } else { f64::INFINITY };
             let by_scaling = (radius / length - 1.0).abs() * size;
-            let is_root = by_moving.min(by_scaling) <= target || high - low <= f64::EPSILON * high;
+            let is_root = by_moving.min(by_scaling) <= tolerance || high - low <= f64::EPSILON * high;
             let converged = !self.stopped && (is_hard || is_root);
             if converged || self.stopped || round + 1 == SHIFTS {
                 let mut multiplier = shift - self.lowest.value;
@@ -161,25 +157,25 @@ impl<'a> Deflated<'a> {
         Ok(Iterate { x: vector::scaled(radius, &self.lowest.vector), multiplier: -self.lowest.value, converged: false })
     }
 
-    /// The root of the model ‖x⊥(s)‖ = weight/(pole + s).
+    /// The next shift: the root of the secular equation with the model ‖x⊥(s)‖ = weight/(pole + s). `rest` is ‖x⊥‖ at
+    /// `shift`, and `last` is the previous shift with its ‖x⊥‖.
     fn predict(&self, shift: f64, rest: f64, last: Option<(f64, f64)>) -> f64 {
         let space = self.hessian.space();
+        // pole + s comes from the secant of 1/‖x⊥‖, or else from the Rayleigh quotient −gᵀx⊥/‖x⊥‖².
         let secant = last.map(|(before, earlier)| earlier * (shift - before) / (earlier - rest));
         let rayleigh = || -space.dot(self.subproblem.gradient, &self.solver.x) / rest / rest;
         let distance =
             secant.filter(|distance| *distance > 0.0 && distance.is_finite()).unwrap_or_else(rayleigh).max(shift);
         let model = Tridiagonal { diagonal: &[0.0, distance - shift], off_diagonal: &[0.0; 2] };
-        let region = Region::sphere(self.radius);
-        Secular::default()
-            .global(model, &[self.along, distance * rest], [0.0, f64::INFINITY], region, 0.0)
-            .estimate
-            .shift
+        let gradient = [self.along, distance * rest];
+        let root = Secular::default().global(model, &gradient, [0.0, f64::INFINITY], Region::sphere(self.radius), 0.0);
+        root.estimate.shift
     }
 
-    /// The second minimiser, less its part along v₁.
-    pub fn second(mut self, target: f64) -> Result<Second<Iterate>> {
-        let depth = secular::second_depth(self.along, self.radius, 0.5 * target, |depth| {
-            self.length(-depth, |residual, _| residual <= 0.05 * target)
+    /// The part x⊥ of the second (local, non-global) minimiser that is orthogonal to v₁, to a residual of `tolerance`.
+    fn second(mut self, tolerance: f64) -> Result<Second<Iterate>> {
+        let depth = secular::second_depth(self.along, self.radius, 0.5 * tolerance, |depth| {
+            self.length(-depth, |residual, _| residual <= 0.05 * tolerance)
         })?;
         Ok(match depth {
             _ if self.stopped => Second::Unknown,
@@ -191,7 +187,8 @@ impl<'a> Deflated<'a> {
     }
 }
 
-/// Runs `solve`, which starts from the lowest eigenpair, and runs it again if that proves too rough for its answer.
+/// Computes the lowest eigenpair with the `probe`, and runs `solve` on it. If the resulting point needs a more accurate
+/// eigenpair, refines the pair and runs `solve` again.
 pub(super) fn with_lowest(
     task: Task,
     subproblem: &Subproblem,
@@ -219,38 +216,25 @@ pub(super) fn with_lowest(
     Ok(iterate)
 }
 
-/// The second minimiser, from the `rest` of it that is orthogonal to v₁. Along v₁ it lies opposite the global one.
-pub(super) fn complete_second(
-    task: Task,
-    subproblem: &Subproblem,
-    global: &Minimiser,
-    lowest: &Lowest,
-    rest: Second<Iterate>,
-) -> Result<Second<Minimiser>> {
+/// Completes the second (local, non-global) minimiser from the `rest` of it that is orthogonal to v₁, and evaluates
+/// it. If the search for the rest was cut short, that is reported to the task.
+pub(super) fn complete_second(task: Task, search: SecondSearch, rest: Second<Iterate>) -> Attempt<Second<Minimiser>> {
     let space = task.op.space();
-    Ok(match rest {
+    match rest {
         Second::Found(mut iterate) => {
-            let side = -space.dot(&lowest.vector, &subproblem.displacement(&global.point.x));
-            let along = half_chord(subproblem.region.radius(0.0), space.norm(&iterate.x)).copysign(side);
-            space.axpy(&mut iterate.x, along, &lowest.vector);
-            Second::Found(task.measure(subproblem, iterate)?)
+            // x = x⊥ ± √(r² − ‖x⊥‖²)·v₁, on the side opposite the global minimiser.
+            let side = search.side(space);
+            let along = half_chord(search.subproblem.region.radius(0.0), space.norm(&iterate.x)).copysign(side);
+            space.axpy(&mut iterate.x, along, &search.lowest.vector);
+            Ok(Second::Found(task.measure(search.subproblem, iterate)?))
         }
-        Second::Absent => Second::Absent,
-        Second::Unknown => Second::Unknown,
-    })
+        Second::Absent => Ok(Second::Absent),
+        Second::Unknown => task.fall_short().map(|()| Second::Unknown),
+    }
 }
 
-/// The second minimiser, by conjugate gradients off v₁.
-pub(super) fn second(
-    task: Task,
-    subproblem: &Subproblem,
-    global: &Minimiser,
-    lowest: &Lowest,
-    target: f64,
-) -> Attempt<Second<Minimiser>> {
-    let rest = Deflated::new(task.op, subproblem, lowest).second(0.5 * target)?;
-    if matches!(rest, Second::Unknown) {
-        task.fall_short()?;
-    }
-    Ok(complete_second(task, subproblem, global, lowest, rest)?)
+/// Looks for the second (local, non-global) minimiser, by conjugate gradients orthogonally to the eigenvector v₁.
+pub(super) fn second(task: Task, search: SecondSearch) -> Attempt<Second<Minimiser>> {
+    let rest = Deflated::new(task.op, search.subproblem, search.lowest).second(0.5 * search.tolerance)?;
+    complete_second(task, search, rest)
 }

@@ -3,13 +3,13 @@
 use super::deflated::complete_second;
 use super::method::SphereMethod;
 use super::secular::{self, Secular};
-use super::subproblem::{Iterate, Minimiser, Second, Subproblem};
+use super::subproblem::{Iterate, Minimiser, Second, SecondSearch, Subproblem};
 use crate::context::space::LOCAL;
+use crate::spectrum::Spectrum;
 use crate::spectrum::diagonalised::Diagonalised;
 use crate::spectrum::task::{Attempt, Task};
-use crate::spectrum::{Lowest, Spectrum};
 
-/// The dense method on one face.
+/// The dense method on one face: it diagonalises A once, and solves the secular equation in the eigenbasis.
 #[derive(Default)]
 pub(super) struct Dense {
     spectrum: Diagonalised,
@@ -27,14 +27,8 @@ impl SphereMethod for Dense {
         Ok(Some(task.measure(subproblem, Iterate { x, multiplier: root.estimate.multiplier, converged: true })?))
     }
 
-    fn second(
-        &mut self,
-        task: Task,
-        subproblem: &Subproblem,
-        global: &Minimiser,
-        lowest: &Lowest,
-        _: f64,
-    ) -> Attempt<Second<Minimiser>> {
+    fn second(&mut self, task: Task, search: SecondSearch) -> Attempt<Second<Minimiser>> {
+        let SecondSearch { subproblem, lowest, .. } = search;
         let basis = self.spectrum.basis(task)?;
         let parts = basis.coordinates(subproblem.gradient);
         let mut secular = Secular::default();
@@ -44,6 +38,6 @@ impl SphereMethod for Dense {
         };
         let x = LOCAL.combine(subproblem.gradient.len(), &secular.y, &basis.vectors[1..]);
         let rest = Iterate { x, multiplier: -depth - lowest.value, converged: true };
-        Ok(complete_second(task, subproblem, global, lowest, Second::Found(rest))?)
+        complete_second(task, search, Second::Found(rest))
     }
 }

@@ -9,7 +9,7 @@ use std::sync::{Arc, OnceLock};
 
 use super::deflated::{self, Deflated, with_lowest};
 use super::method::SphereMethod;
-use super::subproblem::{Iterate, Minimiser, Second, Subproblem};
+use super::subproblem::{Iterate, Minimiser, Second, SecondSearch, Subproblem};
 use crate::error::Result;
 use crate::hessian::projected::Projected;
 use crate::krylov::probe::Probe;
@@ -18,24 +18,28 @@ use crate::solution::DualReport;
 use crate::spectrum::task::{Attempt, Task};
 use crate::spectrum::{Lowest, Spectrum};
 
-/// The distance, in radii, within which the default α keeps the perturbed solution. The last step removes it.
+/// The default perturbation α keeps the perturbed solution within PERTURBED_DISTANCE·radius of the true one. The last
+/// step of the method removes that error.
 const PERTURBED_DISTANCE: f64 = 1e-4;
-/// Bisection ends at a bracket this narrow, relative to the shift.
+/// Bisection on the shift ends once high − low ≤ BRACKET·high.
 const BRACKET: f64 = 1e-5;
-/// The relative error in ‖x‖ at which a solve ends even if the sign of ψ is in doubt.
+/// A solve for the sign of ψ = ‖x‖² − r² ends once the error in ‖x‖ is within SIGN_RESOLUTION·radius, even if the sign
+/// is still uncertain.
 const SIGN_RESOLUTION: f64 = 1e-7;
 
-/// The dual method's one setting, and the place for its report. Every face's copy writes to the same place.
+/// The dual method's one setting, and the place for its report. The copies on all faces share that place.
 #[derive(Clone, Default)]
 pub(crate) struct DualLink {
-    /// The perturbation α in the solver's units, if the caller has chosen one.
+    ///  The dual method's perturbation α of the linear term along v₁, in the solver's units, if the caller has chosen
+    /// one.
     pub alpha: Option<f64>,
-    /// What the method did on its first sphere.
+    /// The dual method's report on the first sphere that it solved: its bisection steps, α and σ.
     pub report: Arc<OnceLock<DualReport>>,
 }
 
-/// The dual method on one face.
+/// The canonical dual method on one face.
 pub(super) struct Dual {
+    /// The Lanczos recurrence from a random start, which supplies the lowest eigenpair and the proof.
     pub probe: Probe,
     pub link: DualLink,
 }
@@ -60,15 +64,8 @@ impl SphereMethod for Dual {
         Ok(Some(task.measure(subproblem, iterate)?))
     }
 
-    fn second(
-        &mut self,
-        task: Task,
-        subproblem: &Subproblem,
-        global: &Minimiser,
-        lowest: &Lowest,
-        target: f64,
-    ) -> Attempt<Second<Minimiser>> {
-        deflated::second(task, subproblem, global, lowest, target)
+    fn second(&mut self, task: Task, search: SecondSearch) -> Attempt<Second<Minimiser>> {
+        deflated::second(task, search)
     }
 
     fn free_scratch(&mut self) {
@@ -76,7 +73,8 @@ impl SphereMethod for Dual {
     }
 }
 
-/// The global minimiser. `spacing` estimates λ₂ − λ₁. α and the report are in the units of the question.
+/// Finds the global minimiser by bisection on the dual variable, and reports on the work. `spacing` estimates λ₂ − λ₁.
+/// The perturbation `alpha` and the report are in the units of the subproblem.
 fn bisect(
     op: Projected,
     subproblem: &Subproblem,
@@ -90,23 +88,26 @@ fn bisect(
     let radius = problem.radius;
     let mut report = DualReport { bisection_steps: 0, alpha: 0.0, sigma: 0.0 };
 
-    // The existence test: with no part of f along v₁, is ψ negative all the way down to −λ₁?
-    let reach = radius * (spacing * PERTURBED_DISTANCE).max(least);
+    // The existence test: if f had no part along v₁, would ψ be negative all the way down to σ = −λ₁(Q)? Then f is
+    // perturbed.
+    let negligible_slope = radius * (spacing * PERTURBED_DISTANCE).max(least);
     let mut along = problem.along.abs();
     if may_be_inside && !is_too_long(&mut problem, along, least, spacing)? {
         return Ok((problem.global(least)?, report));
     }
-    if along <= alpha.map_or(reach, |alpha| alpha.min(reach)) && !is_too_long(&mut problem, 0.0, least, spacing)? {
-        let room = half_chord(radius, problem.length(least, |_, _| true)?.unwrap_or(0.0));
-        report.alpha = alpha.unwrap_or(0.5 * spacing * room / (1.0 / PERTURBED_DISTANCE - 1.0));
+    if along <= alpha.map_or(negligible_slope, |alpha| alpha.min(negligible_slope))
+        && !is_too_long(&mut problem, 0.0, least, spacing)?
+    {
+        let remaining_length = half_chord(radius, problem.length(least, |_, _| true)?.unwrap_or(0.0));
+        report.alpha = alpha.unwrap_or(0.5 * spacing * remaining_length / (1.0 / PERTURBED_DISTANCE - 1.0));
         along += 2.0 * report.alpha;
     }
 
-    // |γ|/s ≤ ‖x(s)‖ ≤ ‖g‖/s gives the bracket.
+    // With γ = v₁ᵀg and the shift s = μ + λ₁, |γ|/s ≤ ‖x(s)‖ ≤ ‖g‖/s gives the bracket.
     let size = space.norm(subproblem.gradient) + 2.0 * report.alpha;
     let mut low = (along / radius).max(least);
     let mut high = (size / radius).max(least);
-    while high - low > BRACKET * high && !problem.is_stopped() {
+    while high - low > BRACKET * high && !problem.stopped {
         let middle = low.sqrt() * high.sqrt();
         if is_too_long(&mut problem, along, middle, spacing)? {
             low = middle;
@@ -118,21 +119,23 @@ fn bisect(
     }
     report.sigma = 0.5 * (low.midpoint(high) - lowest.value);
 
-    // The part along v₁ is −γ/s, so the true root is the perturbed one scaled by the true γ's share.
+    // The part of x along v₁ is −γ/s, so the true root is the perturbed one times (true γ)/(perturbed γ).
     let share = if report.alpha > 0.0 { problem.along.abs() / along } else { 1.0 };
     Ok((problem.global(share * low.midpoint(high))?, report))
 }
 
-/// Whether ψ > 0 at this shift. The solve ends as soon as its error cannot change the sign.
+/// Whether ‖x‖ exceeds the radius (ψ > 0) at this `shift`, if the gradient's component along v₁ is `along`. `spacing`
+/// estimates λ₂ − λ₁. The solve ends as soon as its error cannot change the answer.
 fn is_too_long(problem: &mut Deflated, along: f64, shift: f64, spacing: f64) -> Result<bool> {
     let radius = problem.radius;
     if along > radius * shift {
         return Ok(true);
     }
-    let room = half_chord(radius, along / shift);
-    let target = problem.target(shift, radius);
+    let remaining_length = half_chord(radius, along / shift);
+    let tolerance = problem.tolerance(shift, radius);
     let length = problem.length(shift, |residual, length| {
-        residual <= target.max((shift + spacing) * (length - room).abs().max(SIGN_RESOLUTION * radius) * 0.5)
+        residual
+            <= tolerance.max((shift + spacing) * (length - remaining_length).abs().max(SIGN_RESOLUTION * radius) * 0.5)
     })?;
-    Ok(length.is_none_or(|length| length > room))
+    Ok(length.is_none_or(|length| length > remaining_length))
 }

@@ -12,7 +12,7 @@
 
 use super::deflated::{self, Deflated, with_lowest};
 use super::method::SphereMethod;
-use super::subproblem::{Iterate, Minimiser, Second, Subproblem};
+use super::subproblem::{Iterate, Minimiser, Second, SecondSearch, Subproblem};
 use crate::certify::accuracy::Estimate;
 use crate::certify::rounding::least_residual;
 use crate::context::memory::Lease;
@@ -22,21 +22,28 @@ use crate::krylov::arnoldi::Arnoldi;
 use crate::krylov::probe::Probe;
 use crate::linalg::lanes;
 use crate::sparse::matrix::Update;
+use crate::spectrum::Spectrum;
 use crate::spectrum::task::{Attempt, Task};
-use crate::spectrum::{Lowest, Spectrum};
 
-/// Arnoldi vectors: those that a solve's own work vectors cover, and the most that pay for their orthogonalisation.
+/// The least number of Arnoldi vectors. A solve's own work vectors cover this many, so they take none of the memory
+/// allowance.
 const LEAST_BASIS: usize = 12;
+/// The most Arnoldi vectors. More would not pay for their orthogonalisation.
 const MOST_BASIS: usize = 20;
-/// An Arnoldi residual, as a share of ‖A‖, past which a nearly defective eigenvector gets no better.
+/// No Arnoldi residual below ARNOLDI_LIMIT·(‖A‖ + ‖g‖/r) is asked for, since a nearly defective eigenvector gets no
+/// better past that.
 const ARNOLDI_LIMIT: f64 = 1e-12;
-/// y₁ has vanished when ‖(A + μI)y₂‖ is below this share of ‖A‖: y₂ is then v₁.
+/// The half y₁ of the eigenvector (y₁, y₂) has vanished when ‖(A + μI)y₂‖ = (‖g‖/r)‖y₁‖ ≤ VANISHED·‖A‖. That is the
+/// hard case, in which y₂ is v₁.
 const VANISHED: f64 = 1e-5;
 
+/// The generalised eigenvalue (GEP) method on one face, which finds the multiplier as an eigenvalue of a 2n × 2n
+/// operator.
 #[derive(Default)]
 pub(super) struct Gep {
+    /// The Lanczos recurrence from a random start, which supplies the proof, and the eigenpair for the fall-back.
     probe: Probe,
-    /// The Arnoldi process that found the last global minimiser. It goes on for the second.
+    /// The Arnoldi process that found the last global minimiser. It is continued for the second (local) minimiser.
     pencil: Option<Pencil>,
 }
 
@@ -64,7 +71,8 @@ impl SphereMethod for Gep {
                 return Ok(Some(found));
             }
         }
-        // It may have missed v₁, so its next eigenvalue need not be the second.
+        // Fall back on the deflated solve. Arnoldi may have missed v₁, so its next eigenvalue need not belong to the
+        // second minimiser, and it is dropped.
         self.pencil = None;
         let iterate = with_lowest(task, subproblem, &mut self.probe, |_, lowest| {
             Deflated::new(op, subproblem, lowest).global(multiplier + lowest.value)
@@ -72,26 +80,20 @@ impl SphereMethod for Gep {
         Ok(Some(Minimiser { is_fallback: true, ..task.measure(subproblem, iterate)? }))
     }
 
-    fn second(
-        &mut self,
-        task: Task,
-        subproblem: &Subproblem,
-        global: &Minimiser,
-        lowest: &Lowest,
-        target: f64,
-    ) -> Attempt<Second<Minimiser>> {
+    fn second(&mut self, task: Task, search: SecondSearch) -> Attempt<Second<Minimiser>> {
+        let SecondSearch { subproblem, lowest, tolerance, .. } = search;
         if let Some(mut pencil) = self.pencil.take()
             && let Some(pair) = pencil.converge(task.op, subproblem, 1)?
-            && pair.is_rising
+            && pair.is_local_minimiser
             && pair.multiplier < -lowest.value
             && let Some(point) = pair.point
         {
             let found = task.measure(subproblem, point)?;
-            if is_within(task.op, subproblem, &found, target) {
+            if is_within(task.op, subproblem, &found, tolerance) {
                 return Ok(Second::Found(found));
             }
         }
-        let mut second = deflated::second(task, subproblem, global, lowest, target)?;
+        let mut second = deflated::second(task, search)?;
         if let Second::Found(found) = &mut second {
             found.is_fallback = true;
         }
@@ -103,28 +105,32 @@ impl SphereMethod for Gep {
     }
 }
 
-/// Whether the residual is within `target`, or as small as rounding lets it be.
-fn is_within(op: Projected, subproblem: &Subproblem, found: &Minimiser, target: f64) -> bool {
-    found.residual <= target.max(least_residual(op.hessian.rounding(), subproblem.region.radius(0.0)))
+/// Whether the residual of `found` is within `tolerance`, or as small as rounding lets it be.
+fn is_within(op: Projected, subproblem: &Subproblem, found: &Minimiser, tolerance: f64) -> bool {
+    found.residual <= tolerance.max(least_residual(op.hessian.rounding(), subproblem.region.radius(0.0)))
 }
 
+/// The Arnoldi process on the 2n × 2n operator whose eigenvalues are the multipliers of the stationary points.
 struct Pencil {
     arnoldi: Arnoldi,
+    /// The share of the memory allowance that the extra Arnoldi vectors hold, until this is dropped.
     _memory: Option<Lease>,
 }
 
-/// What one eigenpair says.
+/// The stationary point on the sphere that one eigenpair of the 2n × 2n operator stands for.
 struct PencilPair {
-    pub multiplier: f64,
-    /// Its point, unless the eigenvalue is complex or y₁ has vanished.
-    pub point: Option<Iterate>,
+    /// The multiplier μ: the real part of the eigenvalue.
+    multiplier: f64,
+    /// The stationary point x, unless the eigenvalue is complex or the eigenvector's half y₁ has vanished.
+    point: Option<Iterate>,
     /// Whether xᵀ(A + μI)⁻¹x < 0, which marks a local minimiser among the points with μ < −λ₁.
-    pub is_rising: bool,
+    is_local_minimiser: bool,
 }
 
 impl Pencil {
-    /// It starts from (g, 0): every eigenvector that gives a point lies in the Krylov space of that.
-    pub fn new(op: Projected, gradient: &[f64]) -> Self {
+    /// Starts the Arnoldi process from (g, 0). Every eigenvector that gives a point lies in the Krylov space of that
+    /// vector.
+    fn new(op: Projected, gradient: &[f64]) -> Self {
         let mut start = vec![0.0; 2 * gradient.len()];
         start.iter_mut().step_by(2).zip(gradient).for_each(|(first, entry)| *first = *entry);
         let each = size_of_val(&start[..]);
@@ -135,7 +141,8 @@ impl Pencil {
         }
     }
 
-    /// Converges eigenpair number `index` from the right.
+    /// Converges eigenpair number `index`, counted from the rightmost at 0. `None` if g = 0, the pair does not exist,
+    /// or time or products run out.
     fn converge(&mut self, op: Projected, subproblem: &Subproblem, index: usize) -> Result<Option<PencilPair>> {
         let space = op.space();
         let n = op.hessian.dim();
@@ -144,7 +151,7 @@ impl Pencil {
         let coupling = size / radius;
         let limit = op.context().products() + 2 * op.step_limit();
         let mut scratch = Vec::new();
-        // y₁ and y₂ are the two lanes of one vector.
+        // (y₁, y₂) ↦ (−Ay₁ + c·ĝ(ĝᵀy₂), c·y₁ − Ay₂). y₁ and y₂ are interleaved, as the two lanes of one vector.
         let mut apply = |y: &[f64], image: &mut [f64]| {
             let quotients =
                 op.hessian.sweep(Update { x: y, y: image, gain: [-1.0; 2], keep: [0.0; 2] }, &mut scratch)?;
@@ -178,22 +185,23 @@ impl Pencil {
             let (mut y, y2): (Vec<f64>, Vec<f64>) =
                 lanes::rows(&self.arnoldi.vector(index)).iter().map(|&[y1, y2]| (y1, y2)).unzip();
             let side = space.dot(subproblem.gradient, &y2);
-            let is_rising = space.dot(&y, &y2) < 0.0;
+            let is_local_minimiser = space.dot(&y, &y2) < 0.0;
             let weight = space.normalize(&mut y);
             let scale = op.hessian.norm() + coupling;
+            // x = −sign(gᵀy₂)·r·y₁/‖y₁‖.
             space.scale(&mut y, -radius.copysign(side));
             let value = 0.5 * (space.dot(subproblem.gradient, &y) - multiplier * radius * radius);
             let criterion =
                 subproblem.criterion(Estimate { multiplier, shift: 0.0, length: radius, value }, op.hessian.rounding());
-            let target = (0.25 * criterion.residual * weight / radius).max(ARNOLDI_LIMIT * scale);
-            op.monitor().show_iteration("arnoldi", ritz.residual, target);
+            let tolerance = (0.25 * criterion.residual * weight / radius).max(ARNOLDI_LIMIT * scale);
+            op.monitor().show_iteration("arnoldi", ritz.residual, tolerance);
             let negligible = VANISHED * op.hessian.norm();
             let is_settled = ritz.residual <= VANISHED.sqrt() * negligible;
             let vanished = is_settled && coupling * weight <= negligible;
-            if vanished || ritz.residual <= target || self.arnoldi.exhausted {
+            if vanished || ritz.residual <= tolerance || self.arnoldi.exhausted {
                 let point =
                     (!vanished && ritz.value.im == 0.0).then_some(Iterate { x: y, multiplier, converged: true });
-                return Ok(Some(PencilPair { multiplier, point, is_rising }));
+                return Ok(Some(PencilPair { multiplier, point, is_local_minimiser }));
             }
         }
         Ok(None)

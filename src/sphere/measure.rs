@@ -3,11 +3,12 @@
 use super::subproblem::{Iterate, Minimiser, Region, Subproblem};
 use crate::certify::objective::Point;
 use crate::error::Result;
-use crate::spectrum::task::Task;
+use crate::spectrum::task::{Attempt, Task};
 
 impl Task<'_> {
-    /// A point for when there was no time to find a better one: the centre, or on a sphere the way downhill from it.
-    pub fn any_point(&self, subproblem: &Subproblem) -> Iterate {
+    /// A feasible point for when there was no time to find a better one: the centre, or on a sphere the point in the
+    /// direction of steepest descent (a random one if g = 0).
+    pub(super) fn any_point(&self, subproblem: &Subproblem) -> Iterate {
         let space = self.op.space();
         let mut x = self.op.context().zeros(subproblem.gradient.len());
         if subproblem.region.least_multiplier() != 0.0 {
@@ -21,14 +22,22 @@ impl Task<'_> {
         Iterate { x, multiplier: 0.0, converged: false }
     }
 
-    /// Puts the point into the region, and measures it with a fresh product. Nothing is proved of it yet.
-    pub fn measure(&self, subproblem: &Subproblem, iterate: Iterate) -> Result<Minimiser> {
+    /// Ends a solve that found no iterate: reports the shortfall, and evaluates a feasible point in its place.
+    pub(super) fn give_up(&self, subproblem: &Subproblem) -> Attempt<Minimiser> {
+        self.fall_short()?;
+        Ok(self.measure(subproblem, self.any_point(subproblem))?)
+    }
+
+    /// Scales the iterate into the region, adds the centre, and computes its value and residual with a fresh product.
+    /// Nothing is proved of the result yet.
+    pub(super) fn measure(&self, subproblem: &Subproblem, iterate: Iterate) -> Result<Minimiser> {
         let space = self.op.space();
         let Iterate { mut x, mut multiplier, mut converged } = iterate;
         let length = space.norm(&x);
         let radius = subproblem.region.radius(multiplier);
         let is_on_sphere = multiplier != subproblem.region.least_multiplier();
-        // A bound takes for granted that a point with a multiplier lies on the sphere, and the centre cannot be scaled onto it.
+        // The error bound assumes that a point with a multiplier lies on the sphere. The centre cannot be scaled onto
+        // it, so it is replaced.
         if is_on_sphere && length == 0.0 && radius > 0.0 {
             Iterate { x, multiplier, converged } = self.any_point(subproblem);
         } else if length > 0.0 && (is_on_sphere || length > radius) {
@@ -40,8 +49,9 @@ impl Task<'_> {
         self.measure_at(subproblem, x, multiplier, converged)
     }
 
-    /// Measures x itself, which is not counted from the centre.
-    pub fn measure_at(
+    /// Moves x back onto the face's planes, and computes its value and residual with a fresh product. x is the point
+    /// itself, not a displacement from the centre.
+    pub(super) fn measure_at(
         &self,
         subproblem: &Subproblem,
         mut x: Vec<f64>,
@@ -54,8 +64,8 @@ impl Task<'_> {
         self.measure_in_place(subproblem, x, multiplier, converged)
     }
 
-    /// Measures an x that is known to lie on the face's planes.
-    pub fn measure_in_place(
+    /// Computes, with a fresh product, the value and residual of an x that is known to lie on the face's planes.
+    pub(super) fn measure_in_place(
         &self,
         subproblem: &Subproblem,
         x: Vec<f64>,
@@ -70,9 +80,10 @@ impl Task<'_> {
         Ok(Minimiser::new(point, multiplier, residual, converged))
     }
 
-    /// Replaces the multiplier of a point on a sphere by the one with the least residual, μ − (x − c)ᵀρ/r². That comes from the
-    /// measured gradient, so it is accurate entry by entry even where the method's own is not.
-    pub fn refit_multiplier(&self, subproblem: &Subproblem, found: &mut Minimiser) {
+    /// Replaces the multiplier of a point on a sphere by the least-squares one, μ − (x − c)ᵀρ/r², for the centre c and
+    /// the KKT residual ρ. That comes from the computed gradient, so it is accurate entry by entry even where the
+    /// method's own multiplier is not.
+    pub(super) fn refit_multiplier(&self, subproblem: &Subproblem, found: &mut Minimiser) {
         let space = self.op.space();
         let Region::Round { radius, least } = subproblem.region else { return };
         let kkt_residual = self.kkt_residual(subproblem, &found.point, found.multiplier);
@@ -84,8 +95,8 @@ impl Task<'_> {
         }
     }
 
-    /// ∇f(x) + μ(x − c).
-    pub fn lagrangian_gradient(&self, subproblem: &Subproblem, point: &Point, multiplier: f64) -> Vec<f64> {
+    /// The gradient of the Lagrangian, ∇f(x) + μ(x − c) for the centre c. It is not projected onto the face.
+    pub(super) fn lagrangian_gradient(&self, subproblem: &Subproblem, point: &Point, multiplier: f64) -> Vec<f64> {
         let mut gradient = self.op.context().copy(&point.x);
         if !subproblem.center.is_empty() {
             self.op.space().axpy(&mut gradient, -1.0, subproblem.center);
@@ -94,8 +105,8 @@ impl Task<'_> {
         gradient
     }
 
-    /// ρ: that gradient in the subspace.
-    pub fn kkt_residual(&self, subproblem: &Subproblem, point: &Point, multiplier: f64) -> Vec<f64> {
+    /// The KKT residual ρ: the gradient of the Lagrangian, ∇f(x) + μ(x − c), projected onto the face's null space.
+    pub(super) fn kkt_residual(&self, subproblem: &Subproblem, point: &Point, multiplier: f64) -> Vec<f64> {
         let mut kkt_residual = self.lagrangian_gradient(subproblem, point, multiplier);
         self.op.null_space.project(&mut kkt_residual);
         kkt_residual

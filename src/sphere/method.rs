@@ -1,82 +1,80 @@
-//! The seam between a method and everything else. To add a method, implement [`SphereMethod`] and name it in
+//! The interface of a method for the sphere. To add a method, implement [`SphereMethod`] and name it in
 //! [`build`](super::build).
 //!
-//! A method proposes points and floors. It leaves what they prove to `certify`, and never asks which method is running.
+//! A method proposes points and floors (lower bounds on λ₁). It leaves what they prove to `certify`, and never asks
+//! which method is running.
 
 use super::solver_setup::SolverSetup;
-use super::subproblem::{Minimiser, Second, Subproblem};
+use super::subproblem::{Minimiser, Second, SecondSearch, Subproblem};
 use crate::error::Result;
 use crate::hessian::projected::Projected;
 use crate::linalg::tridiagonal::Tridiagonal;
+use crate::spectrum::Spectrum;
 use crate::spectrum::task::{Attempt, Task};
-use crate::spectrum::{Lowest, Spectrum};
 
-/// One method's work on one subspace. It keeps what it learns, from one sphere in that subspace to the next.
-pub(crate) trait SphereMethod: Send {
-    /// Refuses an operator that the method cannot run on.
+/// A method that minimises a quadratic over a ball or sphere, in one face's null space. It keeps what it learns of A
+/// from one sphere in that null space to the next.
+pub(super) trait SphereMethod: Send {
+    /// Returns an error if the method cannot run on this operator or with this preconditioner.
     fn check(&self, _setup: &SolverSetup) -> Result<()> {
         Ok(())
     }
 
-    /// Whether it finds the lowest eigenpair in its own way, so that naming it for that task means something.
+    /// Whether the method has an eigensolver of its own, so that a caller may name it for the lowest eigenpair.
     fn is_eigensolver(&self) -> bool {
         true
     }
 
-    /// What it knows of the lowest eigenvalues.
+    /// The method's eigensolver, which holds what it knows of the lowest eigenvalues.
     fn spectrum(&mut self) -> &mut dyn Spectrum;
 
-    /// The global minimiser, or `None` once that is proved to be no better than the cutoff.
+    /// Finds the global minimiser. Returns `None` once the minimum is proved to be no lower than the cutoff.
     fn global(&mut self, task: Task, subproblem: &Subproblem) -> Attempt<Option<Minimiser>>;
 
-    /// The second minimiser, to a residual of `target`.
-    fn second(
-        &mut self,
-        task: Task,
-        subproblem: &Subproblem,
-        global: &Minimiser,
-        lowest: &Lowest,
-        target: f64,
-    ) -> Attempt<Second<Minimiser>>;
+    /// Looks for the second (local, non-global) minimiser.
+    fn second(&mut self, task: Task, search: SecondSearch) -> Attempt<Second<Minimiser>>;
 
-    /// The products that the call which ran out of budget is expected to need still. Zero where it cannot tell.
+    /// The predicted number of products still needed by the call that ran out of budget. Zero if there is no
+    /// prediction.
     fn products_to_go(&self) -> f64 {
         0.0
     }
 
-    /// The products that its best answer so far would take to form, if it holds so little memory that this can wait.
+    /// The number of products needed to form the method's best point so far, if the method holds so little memory that
+    /// this can wait until its successor has run. `None` if the point must be formed before a change of method.
     fn deferred_products(&self) -> Option<usize> {
         None
     }
 
-    /// Passes on the estimate of λ₁ that the method before it had reached.
+    /// Gives the method the estimate of λ₁ that the previous method had reached.
     fn expect_lowest(&mut self, _estimate: f64) {}
 
-    /// Says that the second minimiser will probably be asked for.
+    /// Tells the method that the second (local, non-global) minimiser will probably be asked for.
     fn expect_second(&mut self, _op: Projected) {}
 
-    /// The tridiagonal matrix of the Lanczos steps from the last question's gradient, if the method takes such steps.
+    /// The tridiagonal matrix of the Lanczos steps from the last subproblem's gradient, if the method takes such steps.
     fn gradient_steps(&self) -> Option<Tridiagonal<'_>> {
         None
     }
 
-    /// Writes a direction with a curvature below `level`, if it has seen one, and tells whether it did. It spends products on
-    /// that only if it `may_pay`.
+    /// Writes to `direction` a vector whose Rayleigh quotient is below `level`, if the method has seen one, and returns
+    /// whether it did. It spends products on forming the vector only if `may_pay`.
     fn direction_below(&mut self, _task: Task, _level: f64, _may_pay: bool, _direction: &mut [f64]) -> Result<bool> {
         Ok(false)
     }
 
-    /// Forgets all that it has learnt of A and keeps its buffers, if it can. Tells whether it did.
+    /// Forgets all that was learnt of A, and keeps the buffers. Returns false if the method cannot, and must be
+    /// rebuilt.
     fn forget_operator(&mut self) -> bool {
         false
     }
 
-    /// Forgets what it has proved from random starts.
+    /// Forgets the lower bounds on λ₁ that were proved from random starts.
     fn forget_evidence(&mut self) {}
 
-    /// Frees the memory that only the last question needed.
+    /// Frees the workspace that only the last subproblem needed.
     fn free_scratch(&mut self) {}
 
-    /// Gives back what it holds of the allowance.
+    /// Returns what the method holds of the solve's memory allowance, before another method takes over.
     fn release(&mut self) {}
 }

@@ -2,7 +2,17 @@
 //!
 //! A stationary point solves (A + μI)x = −g. With eigenvalues λ₁ ≤ λ₂ ≤ … and the *shift* s = μ + λ₁, the *global*
 //! minimiser has s ≥ 0. There is at most one other isolated local minimiser (Martínez, 1994), the *second*, with
-//! λ₁ − λ₂ < s ≤ 0. In the hard case both have s = 0, and are twins.
+//! λ₁ − λ₂ < s ≤ 0. In the hard case both have s = 0, and are twins: mirror images along the eigenvector v₁.
+//!
+//! | File | Job |
+//! |---|---|
+//! | `subproblem`, `method` | what a method is asked and answers, and the trait that it implements |
+//! | `solver`, `solver_setup` | run the methods on a face, and certify their answers |
+//! | `policy`, `cost` | choose the method and the preconditioner |
+//! | `dense`, `lanczos`, `davidson`, `factored`, `gep`, `dual` | the methods |
+//! | `secular`, `deflated`, `measure` | shared steps: the small problem, solves orthogonal to v₁, evaluating a point |
+//!
+//! The eigensolvers, which prove floors (lower bounds on λ₁), are in [`crate::spectrum`].
 
 mod cost;
 mod davidson;
@@ -13,7 +23,7 @@ mod factored;
 mod gep;
 mod lanczos;
 mod measure;
-pub(crate) mod method;
+mod method;
 pub(crate) mod policy;
 #[cfg(test)]
 mod policy_table;
@@ -26,7 +36,7 @@ use self::dual::DualLink;
 use self::method::SphereMethod;
 use crate::settings::Method;
 
-/// A fresh instance of the method with this name. Only [`Method::Dual`] takes the link.
+/// A fresh instance of the method with this name. `link` carries the setting and report of [`Method::Dual`] alone.
 fn build(name: Method, link: &DualLink) -> Box<dyn SphereMethod> {
     match name {
         Method::Dense => Box::<dense::Dense>::default(),
@@ -38,7 +48,7 @@ fn build(name: Method, link: &DualLink) -> Box<dyn SphereMethod> {
     }
 }
 
-/// Whether the method with this name has its own way to find the lowest eigenpair.
+/// Whether the method with this name has an eigensolver of its own for the lowest eigenpair.
 pub(crate) fn is_eigensolver(name: Method) -> bool {
     build(name, &DualLink::default()).is_eigensolver()
 }

@@ -1,31 +1,37 @@
 //! The policy: which method runs, and with which preconditioner.
 //!
-//! A method or preconditioner that the caller names is kept. `auto` starts with the cheapest method. It changes to another once
-//! the first has cost as much as the other is predicted to, or is on course to, or once rounding errors hide the answer.
+//! A method or preconditioner that the caller names is kept. `auto` starts with the cheapest method. It changes to
+//! another once the first has cost as much as the other is predicted to, or is on course to, or once rounding errors
+//! hide the answer.
 //!
-//! Each rule is a pure function from the present [`Policy`] and some [`Facts`] to the next policy. Some facts are dear to
-//! measure, so a rule that lacks one returns its name, and is called again once `cost.rs` has measured it. All costs are counted
-//! in Lanczos products.
+//! Each rule is a pure function from the present [`Policy`] and some [`Facts`] to the next policy. Some facts are
+//! costly to measure, so a rule that lacks one returns its name, and is called again once `cost.rs` has measured it.
+//! All costs are counted in Lanczos products.
 
 use crate::error::{Error, Result};
 use crate::settings::{Method, Preconditioner};
 
-/// Up to this dimension `auto` is dense: the full spectrum takes under a millisecond, and its proof is exact.
+/// Up to this dimension `auto` takes the dense method: all eigenpairs take under a millisecond, and the proof is exact.
 const ALWAYS_DENSE: usize = 64;
-/// Products on one face after which `auto` orders the matrix. The ordering costs as much as a few hundred.
+/// The number of products on one face after which `auto` prices every method. Pricing a sparse factor takes a
+/// fill-reducing ordering, which costs as much as a few hundred products.
 const FIRST_REVIEW: usize = 1500;
-/// Those after which it looks at what needs no ordering, or a cheap one: multigrid, and the factor of a thin band.
+/// The number of products on a large sparse matrix after which `auto` prices the methods that need no ordering, or a
+/// cheap one: multigrid, and the factor of a thin band.
 const EARLY_REVIEW: usize = 300;
-/// Below this dimension all products up to the first review take a few milliseconds.
+/// The least dimension that gets an early review of the method. Below it, all products up to `FIRST_REVIEW` take a few
+/// milliseconds.
 const EARLY_DIM: usize = 10_000;
-/// Products after which a preconditioner is reviewed. A good one needs about a third of them.
+/// The number of products after which Davidson's method with multigrid or a Cholesky preconditioner is reviewed. A good
+/// preconditioner needs about a third as many.
 const PRECONDITIONED_REVIEW: usize = 400;
-/// It changes over early when the products still to come are predicted to cost this share of another way. The
-/// prediction falls short on just those matrices on which convergence stalls.
+/// `auto` changes method at once if the predicted remaining cost is at least PREDICTED_SHARE·(cost of the other
+/// method). The share is below 1 because the prediction falls short on just those matrices on which convergence stalls.
 const PREDICTED_SHARE: f64 = 0.5;
-/// It waits, until it has paid for the other way twice, while they are predicted to cost less than this share.
+/// While the predicted remaining cost is below NEARLY_DONE·(cost of the other method), `auto` puts off the change until
+/// the running method has cost twice as much as the other would.
 const NEARLY_DONE: f64 = 0.2;
-/// What Lanczos may cost before it gives up, in products.
+/// The number of products that Lanczos may take before it gives up. It is the price of Lanczos where none is predicted.
 const LANCZOS_LIMIT: f64 = 200_000.0;
 
 /// A method and its preconditioner.
@@ -36,6 +42,7 @@ pub(crate) struct Choice {
 }
 
 impl Choice {
+    /// The choice of this method, with no preconditioner named.
     pub fn of(method: Method) -> Self {
         Self { method, preconditioner: Preconditioner::Auto }
     }
@@ -50,7 +57,8 @@ impl Choice {
         Some(self.preconditioner).filter(|&kind| kind != Preconditioner::Auto)
     }
 
-    /// Names the caller's own preconditioner if there is one, and refuses one that would go unused.
+    /// This choice with the preconditioner `Custom` if the caller has given one (`has_custom`). Returns an error if a
+    /// preconditioner is missing, or would go unused.
     pub(super) fn checked(mut self, has_custom: bool) -> Result<Self> {
         let refuse = |reason: String| Err(Error::invalid("preconditioner", reason));
         match (self.preconditioner, has_custom) {
@@ -65,7 +73,7 @@ impl Choice {
         Ok(self)
     }
 
-    /// Whether a caller who made this choice allows that one.
+    /// Whether a caller who requested `self` allows the policy to run `other`.
     fn allows(self, other: Self) -> bool {
         let preconditioners = [Preconditioner::Auto, other.preconditioner];
         let fits = other.method != Method::Davidson || preconditioners.contains(&self.preconditioner);
@@ -73,37 +81,39 @@ impl Choice {
     }
 }
 
-/// The method that `auto` starts with.
+/// Which kind of method `auto` starts with.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Start {
+    /// Start with the method that is cheapest for a full solve: dense on a small matrix, and else Lanczos.
     Cheapest,
-    /// One that can stop early, even on a small matrix. An optimiser's step may need only a few products.
+    /// Start with Lanczos even on a small matrix, since it can stop early. An optimiser's step may need few products.
     Iterative,
 }
 
-/// A way to solve a face, and its predicted cost.
+/// A method and preconditioner that could solve a face, with the predicted cost in Lanczos products.
 #[derive(Clone, Copy)]
 pub(super) struct Offer {
     pub choice: Choice,
-    /// The cost of one whole solve, set-up included.
+    /// The predicted cost of one whole solve, set-up included, in Lanczos products.
     pub cost: f64,
-    /// The cost of each product that it makes, with the work that comes with that product.
+    /// The cost of one of this method's products with A and the work that comes with it, in Lanczos products.
     pub per_product: f64,
 }
 
 impl Offer {
-    /// A method with no preconditioner, at this cost.
+    /// The offer of a method with no preconditioner, at this `cost` in Lanczos products.
     pub fn plain(method: Method, cost: f64) -> Self {
         Self { choice: Choice::of(method), cost, per_product: 1.0 }
     }
 }
 
-/// What the rules know of the matrix. A field that has a [`Fact`] of its name is `None` until it has been measured.
+/// What the policy's rules know of the matrix. A field with a [`Fact`] of its name is `None` until it has been
+/// measured.
 #[derive(Clone, Default)]
 pub(super) struct Facts {
     /// The number of variables.
     pub dim: usize,
-    /// Whether the variables are spread over ranks.
+    /// Whether the variables are distributed over several ranks (processes).
     pub is_distributed: bool,
     /// Whether A is a stored sparse matrix.
     pub is_sparse: bool,
@@ -111,15 +121,16 @@ pub(super) struct Facts {
     pub is_thin: bool,
     /// Whether a method could work entry by entry: the products are exact, and no metric mixes the variables.
     pub has_exact_entries: bool,
-    /// The cost of a step of Davidson's method, its preconditioner apart.
+    /// The cost of a step of Davidson's method without its preconditioner, in Lanczos products.
     pub davidson_step: f64,
-    /// Davidson's method with multigrid, if A is stored and the levels fit in memory.
+    /// The offer of Davidson's method with multigrid. `Some(None)` unless A is stored and the levels fit in memory.
     pub multigrid: Option<Option<Offer>>,
     /// Whether the signs of A's entries promise that multigrid works.
     pub suits_multigrid: Option<bool>,
-    /// Davidson's method with the diagonal, if the rows differ enough in size.
+    /// The offer of Davidson's method with the diagonal preconditioner. `Some(None)` unless the rows differ enough in
+    /// size.
     pub diagonal: Option<Option<Offer>>,
-    /// The ways that factor or diagonalise A, and fit in memory.
+    /// The offers of the methods that factor or diagonalise A, and fit in memory.
     pub direct: Option<Vec<Offer>>,
     /// Whether a Cholesky factor is predicted to fit in memory.
     pub factor_may_fit: Option<bool>,
@@ -135,30 +146,33 @@ pub(super) enum Fact {
     FactorMayFit,
 }
 
-/// What a rule has decided, or else the fact that it needs first.
+/// What a rule of the policy has decided, or else the [`Fact`] that must be measured before it can decide.
 pub(super) type Decision<T> = Result<T, Fact>;
 
-/// The choice in force, and the history that the next choice depends on. Products are counted from the start of work on a face.
+/// The method and preconditioner in force, and the history that the next choice depends on. Products are counted from
+/// the start of work on a face.
 #[derive(Clone)]
 pub(crate) struct Policy {
-    /// What the caller asked for.
+    /// The method and preconditioner that the caller asked for. Either may be `Auto`.
     requested: Choice,
+    /// The method and preconditioner in force, with their cost for each product.
     running: Offer,
-    /// The count of products at which the running choice began.
+    /// The count of products on the face at which the method in force took over.
     began: usize,
-    /// The count of products at which the running choice is to be reviewed. `None` if it runs to its end.
+    /// The count of products at which the method in force is to be reviewed. `None` if it runs to its end.
     review_at: Option<usize>,
-    /// The choices that were abandoned or did not fit in memory. None of them is taken up again.
+    /// The choices of method that were abandoned or did not fit in memory. None of them is taken up again.
     ruled_out: Vec<Choice>,
-    /// What Lanczos is expected to cost, should it be returned to.
+    /// The expected cost of Lanczos in products, should the policy return to it. Infinite if it had stalled.
     lanczos_cost: f64,
     /// Whether rounding errors may still cause a change of method. Under `auto` they may do so once.
     may_change_for_rounding: bool,
+    /// Whether the method or preconditioner has been changed since the start of the solve.
     has_changed: bool,
 }
 
 impl Policy {
-    /// The policy at the start of a solve.
+    /// The policy at the start of a solve: the first method and preconditioner, and when they are to be reviewed.
     pub(super) fn first(requested: Choice, start: Start, facts: &Facts) -> Decision<Self> {
         let is_small = facts.dim <= ALWAYS_DENSE && !facts.is_distributed;
         let (choice, review_at) = match (requested.method, requested.preconditioner) {
@@ -196,7 +210,7 @@ impl Policy {
         self.running.choice
     }
 
-    /// Whether the choice in force is no longer the first.
+    /// Whether the method or preconditioner has been changed since the start of the solve.
     pub fn has_changed(&self) -> bool {
         self.has_changed
     }
@@ -206,16 +220,17 @@ impl Policy {
         self.review_at
     }
 
-    /// Excludes a choice that has turned out not to fit in memory.
+    /// Excludes a choice of method and preconditioner from now on, because it was abandoned or did not fit in memory.
     pub(super) fn rule_out(&mut self, choice: Choice) {
         self.ruled_out.push(choice);
     }
 
-    /// The policy after `spent` products have not finished a face, and `to_go` more are expected. Zero stands for no prediction.
-    /// It either changes to the cheapest other choice, or sets a later review.
+    /// The policy after `spent` products have not finished a face, and `to_go` more are expected (0 for no prediction).
+    /// It either changes to the cheapest other method, or sets a later review.
     pub(super) fn after_review(&self, facts: &Facts, spent: usize, to_go: f64) -> Decision<Self> {
         let allowed = self.review_at.unwrap_or(spent);
-        // An iteration that leaves a step of both recurrences unspent has ended for want of progress.
+        // An iteration that left two products of its budget, a step of both Lanczos recurrences, ended for want of
+        // progress.
         let is_stuck = spent + 2 <= allowed;
         let products = spent.max(allowed).saturating_sub(self.began);
         let per_product = self.running.per_product;
@@ -231,20 +246,23 @@ impl Policy {
         if let Some(offer) = cheapest.filter(is_due) {
             let mut next = self.changed_to(offer, spent);
             if self.running().method == Method::Lanczos {
+                // A return to Lanczos is priced at its predicted total, capped by its limit, but at least 4 times its
+                // cost so far.
                 let expected = (paid + to_pay).clamp(4.0 * paid, LANCZOS_LIMIT.max(4.0 * paid));
                 next.lanczos_cost = if is_stuck { f64::INFINITY } else { expected };
             }
             return Ok(next);
         }
-        // The next review comes when the cheapest offer falls due, or the dearer facts do, or the products have doubled.
+        // Review again when the cheapest offer falls due, or at FIRST_REVIEW, or when the products have doubled.
         let due_at = cheapest.map_or(f64::INFINITY, |offer| offer.cost * if is_paid_for(&offer) { 2.0 } else { 1.0 });
         let due_at = if is_late { due_at } else { due_at.min(FIRST_REVIEW as f64) };
         let until_review = ((due_at / per_product).ceil() as usize).min(2 * products).max(products + 2);
         Ok(Self { review_at: due_at.is_finite().then_some(self.began + until_review), ..self.clone() })
     }
 
-    /// The policy after rounding errors have hidden the answer, with `spent` products made on the face. `auto` changes to a method
-    /// whose errors are entry-wise, if one fits: the factor method, or else Davidson's on rows that differ in size.
+    /// The policy after rounding errors have hidden the answer, with `spent` products made on the face. `auto` changes
+    /// to a method whose errors are entry-wise, if one fits: the factor method, or else Davidson's on rows that differ
+    /// in size.
     pub(super) fn after_rounding(&self, facts: &Facts, spent: usize) -> Decision<Self> {
         if !self.may_change_for_rounding || self.running().method == Method::Factor || !facts.has_exact_entries {
             return Ok(self.clone());
@@ -266,7 +284,8 @@ impl Policy {
         Ok(offer.map(|offer| tried.changed_to(offer, spent)).unwrap_or(tried))
     }
 
-    /// The choices that may come next. Those that take work to find are looked for only when it `is_late`, or they are due.
+    /// The offers that the policy may change to. Those that are costly to price are included only if the review
+    /// `is_late`, or the band is thin. `is_due` tells whether an offer would be taken now.
     fn offers(&self, facts: &Facts, is_late: bool, is_due: impl Fn(&Offer) -> bool) -> Decision<Vec<Offer>> {
         let mut multigrid = facts.multigrid.ok_or(Fact::Multigrid)?.filter(|offer| self.is_open(offer));
         if multigrid.is_some_and(|offer| is_due(&offer)) && !facts.suits_multigrid.ok_or(Fact::SuitsMultigrid)? {
@@ -284,13 +303,13 @@ impl Policy {
         Ok(offers)
     }
 
-    /// Whether the policy may change to this offer.
+    /// Whether the policy may change to this offer: the caller allows it, and it is neither running nor ruled out.
     fn is_open(&self, Offer { choice, .. }: &Offer) -> bool {
         self.requested.allows(*choice) && *choice != self.running() && !self.ruled_out.contains(choice)
     }
 
-    /// This policy after a change to `offer`, at the count `spent`. The choice that is left is ruled out. Only Lanczos may be
-    /// returned to, and only until it has been left again after Davidson's method.
+    /// This policy after a change to `offer`, at the count of products `spent`. The abandoned choice is ruled out. Only
+    /// Lanczos may be returned to, and only until it has been abandoned again after Davidson's method.
     fn changed_to(&self, offer: Offer, spent: usize) -> Self {
         let until_review = match offer.choice {
             Choice { preconditioner: Preconditioner::Diagonal, .. } | Choice { method: Method::Lanczos, .. } => {

@@ -4,7 +4,7 @@ use super::policy::{Choice, Decision, Fact, Facts, Offer, Policy, Start};
 use crate::settings::Method::{Auto, Davidson, Dense, Factor, Gep, Lanczos};
 use crate::settings::Preconditioner::{self, Cholesky, Custom, Diagonal, Multigrid};
 
-/// The choice in force, and the count of products at its next review.
+/// A rule's result: the choice in force and the count of products at its next review, or else the missing fact.
 type Outcome = Decision<(Choice, Option<usize>)>;
 
 fn outcome(decision: Decision<Policy>) -> Outcome {
@@ -19,23 +19,23 @@ fn preconditioned(preconditioner: Preconditioner, cost: f64) -> Option<Option<Of
     Some(Some(Offer { choice: Choice::davidson(preconditioner), cost, per_product: 10.0 }))
 }
 
-/// A stored sparse matrix of which nothing dear has been measured.
+/// The facts of a stored sparse matrix, before any costly one has been measured.
 fn unmeasured(dim: usize) -> Facts {
     Facts { dim, is_sparse: true, has_exact_entries: true, davidson_step: 3.0, ..Facts::default() }
 }
 
-/// A large callable with even rows, for which there is nothing but Lanczos.
+/// The facts of a large matrix-free operator with rows of even size, for which there is no method but Lanczos.
 fn callable() -> Facts {
     let (multigrid, diagonal, direct) = (Some(None), Some(None), Some(Vec::new()));
     Facts { is_sparse: false, multigrid, diagonal, direct, factor_may_fit: Some(false), ..unmeasured(100_000) }
 }
 
-/// A large mesh, on which multigrid costs 1,000 products. It has not been ordered.
+/// The facts of a large mesh, on which multigrid costs 1,000 products. Its Cholesky factor has not been priced.
 fn mesh() -> Facts {
     Facts { multigrid: preconditioned(Multigrid, 1000.0), suits_multigrid: Some(true), ..unmeasured(100_000) }
 }
 
-/// A stored matrix whose factor costs this much, and which has no other offer.
+/// The facts of a stored matrix whose only offer is the factor method, at `cost` products.
 fn factorable(cost: f64) -> Facts {
     Facts {
         is_sparse: true,
@@ -141,7 +141,8 @@ fn a_factor_that_did_not_fit_is_not_offered_again() {
     assert_eq!(outcome(policy.after_rounding(&facts, 20)), runs(Choice::of(Lanczos), 1500));
 }
 
-/// Lanczos is left at an expected cost of 4 × 300. Multigrid has then cost 400 × 10 by its review.
+/// Lanczos is abandoned at an expected cost of 4 × 300 products. Multigrid has cost 400 × 10 by its review, so the
+/// policy returns to Lanczos and stays there.
 #[test]
 fn multigrid_that_fails_gives_way_to_lanczos_for_good() {
     let facts = Facts { diagonal: Some(None), direct: Some(Vec::new()), ..mesh() };

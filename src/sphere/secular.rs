@@ -10,34 +10,39 @@ use crate::linalg::eigenbasis::Eigenbasis;
 use crate::linalg::tridiagonal::Tridiagonal;
 use crate::linalg::vector::half_chord;
 
-/// No shift is below this share of the natural one, so that the y which it gives is finite.
+/// No shift is below LEAST_SHARE times [`natural_shift`], so that the solution y at that shift is finite.
 const LEAST_SHARE: f64 = 1e-100;
-/// Both root finders converge from one side, and at worst linearly, at a double root.
+/// The most iterations of either root finder for the secular equation. Both converge from one side, and at worst
+/// linearly, at a double root.
 const ITERATIONS: usize = 200;
-/// A length or a root this close, relatively, is exact.
+/// The root finders stop once the step, or the error in the length, is within this relative tolerance.
 const EXACT: f64 = 4.0 * f64::EPSILON;
 
-/// The global minimiser of the small problem.
+/// A root of the secular equation, which describes the global minimiser of the small (projected) problem.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Root {
+    /// The minimiser's multiplier μ, shift μ + λ₁, length and value.
     pub estimate: Estimate,
-    /// The constraint binds.
+    /// Whether the norm constraint is active, so that the minimiser lies on the sphere.
     pub on_boundary: bool,
-    /// The hard case: how far to go along an eigenvector that lies outside the small problem.
-    pub missing: f64,
-    /// The residual in the large problem, apart from that eigenvector's.
+    /// In the hard case, how far the minimiser lies along an eigenvector outside the small problem's subspace. Else 0.
+    pub eigenvector_step: f64,
+    /// The minimiser's residual norm in the full problem, without the error of an eigenvector that the hard case adds.
     pub residual: f64,
 }
 
-/// The solver's workspace. `y` holds the last solution.
+/// The solver of the secular equation ‖(T + μI)⁻¹g‖ = r, with its workspace.
 #[derive(Default)]
 pub(crate) struct Secular {
+    /// The last solution y = −(T + μI)⁻¹g of the small problem.
     pub y: Vec<f64>,
     work: Vec<f64>,
+    /// The pivots of the LDLᵀ factorisation of T + μI.
     pivots: Vec<f64>,
 }
 
-/// The shift at which a gradient of this length reaches the boundary along an eigenvector of λ₁. No shift is larger.
+/// The shift s = μ + λ₁ at which a gradient of this norm, if it lay along the lowest eigenvector, would put x on the
+/// boundary. No root has a larger shift.
 pub(super) fn natural_shift(gradient_length: f64, region: Region) -> f64 {
     match region {
         Region::Round { radius, .. } => gradient_length / radius,
@@ -45,13 +50,15 @@ pub(super) fn natural_shift(gradient_length: f64, region: Region) -> f64 {
     }
 }
 
+/// The least shift s = μ + λ₁ that is ever tried: above the `rounding` error of λ₁, and large enough to keep x finite.
 pub(super) fn least_shift(rounding: f64, gradient_length: f64, region: Region) -> f64 {
     let natural = natural_shift(gradient_length, region);
     (LEAST_SHIFT * rounding).max(LEAST_SHARE * natural).max(f64::MIN_POSITIVE / f64::EPSILON)
 }
 
 impl Secular {
-    /// y ← −(T − origin + shift)⁻¹g, where g is padded with zeros. Returns ‖y‖, or `None` if that is not definite.
+    /// Sets y ← −(T + (shift − origin)·I)⁻¹g, where g is padded with zeros. Returns ‖y‖, or `None` if that matrix is
+    /// not positive definite.
     fn evaluate(&mut self, t: Tridiagonal, gradient: &[f64], origin: f64, shift: f64) -> Option<f64> {
         self.y.clear();
         self.y.extend((0..t.len()).map(|j| gradient.get(j).map_or(0.0, |entry| -entry)));
@@ -61,7 +68,8 @@ impl Secular {
         })
     }
 
-    /// Minimises over the region. `own` is T's lowest eigenvalue, and `outside` that of a direction which g misses.
+    /// Minimises ½yᵀTy + gᵀy over the region, and leaves the minimiser in `self.y`. `own` is T's lowest eigenvalue, and
+    /// `outside` the eigenvalue of a direction that g misses, or ∞. `rounding` is the error of those eigenvalues.
     pub fn global(
         &mut self,
         t: Tridiagonal,
@@ -81,11 +89,11 @@ impl Secular {
                 length => break length.unwrap_or(0.0),
             }
         };
-        let short = length <= region.radius(shift - origin);
-        let on_boundary = !(short && allowed >= -closest);
+        let is_short = length <= region.radius(shift - origin);
+        let on_boundary = !(is_short && allowed >= -closest);
         let mut multiplier = if on_boundary { shift - origin } else { region.least_multiplier() };
         // Newton's method on 1/‖y‖, which is concave in s: from the left it climbs to the root and never passes it.
-        for _ in 0..if short { 0 } else { ITERATIONS } {
+        for _ in 0..if is_short { 0 } else { ITERATIONS } {
             self.work.clear();
             self.work.extend(self.y.iter().map(|y| y / length));
             let step = newton_step(region, multiplier, length, t.forward(&self.pivots, &mut self.work));
@@ -99,38 +107,49 @@ impl Secular {
                 break;
             }
         }
-        let mut missing = 0.0;
+        let mut eigenvector_step = 0.0;
         let mut residual = 0.0;
         if on_boundary {
             let radius = region.radius(multiplier);
-            if short && outside <= own + closest {
-                missing = half_chord(radius, length);
-            } else if short || (length / radius - 1.0).abs() * size > shift * radius {
-                // Next to a pole, only the part of y along its eigenvector is ill-determined.
-                let kkt_residual = t.lowest_vector(own, &mut self.work, &mut self.pivots);
+            if is_short && outside <= own + closest {
+                eigenvector_step = half_chord(radius, length);
+            } else if is_short || (length / radius - 1.0).abs() * size > shift * radius {
+                // Next to a pole only the part of y along T's lowest eigenvector is ill-determined, so that part is set
+                // to reach the sphere.
+                let vector_residual = t.lowest_vector(own, &mut self.work, &mut self.pivots);
                 self.work.resize(t.len(), 0.0);
                 if let Some(distance) = distance_to_sphere(&LOCAL, &self.y, &self.work, radius) {
                     LOCAL.axpy(&mut self.y, distance, &self.work);
-                    residual = distance.abs() * kkt_residual;
+                    residual = distance.abs() * vector_residual;
                 }
             }
             length = radius;
         }
+        // A stationary point has the value ½(gᵀy − μ‖y‖²).
         let slope: f64 = gradient.iter().zip(&self.y).map(|(g, y)| g * y).sum();
         let value = 0.5 * (slope - multiplier * length * length);
         let estimate = Estimate { multiplier, shift, length, value };
-        Root { estimate, on_boundary, missing, residual: residual + t.outside_residual(&self.y) }
+        Root { estimate, on_boundary, eigenvector_step, residual: residual + t.outside_residual(&self.y) }
     }
 
-    /// −s for the second minimiser, where T is A deflated of (λ₁, v₁) and `along` = v₁ᵀg. Leaves the rest of x in `y`.
-    pub fn second(&mut self, t: Tridiagonal, gradient: &[f64], lowest: f64, along: f64, radius: f64) -> Option<f64> {
+    /// Solves for the second (local, non-global) minimiser, where T is A deflated of (λ₁, v₁), `lowest` = λ₁ and
+    /// `along` = v₁ᵀg. Returns −(μ + λ₁), or `None` if there is none. The part of x orthogonal to v₁ is left in
+    /// `self.y`.
+    pub(super) fn second(
+        &mut self,
+        t: Tridiagonal,
+        gradient: &[f64],
+        lowest: f64,
+        along: f64,
+        radius: f64,
+    ) -> Option<f64> {
         let length = |depth: f64| Ok::<_, std::convert::Infallible>(self.evaluate(t, gradient, lowest, -depth));
         let Ok(depth) = second_depth(along, radius, 0.0, length);
         depth
     }
 }
 
-/// The global minimiser where the whole eigenbasis is known. `rounding` is ε‖A‖.
+/// The global minimiser and its root of the secular equation, where all eigenpairs of A are known. `rounding` is ε‖A‖.
 pub(crate) fn in_eigenbasis(basis: &Eigenbasis, gradient: &[f64], region: Region, rounding: f64) -> (Vec<f64>, Root) {
     let mut secular = Secular::default();
     let lowest = [basis.values[0], f64::INFINITY];
@@ -138,11 +157,13 @@ pub(crate) fn in_eigenbasis(basis: &Eigenbasis, gradient: &[f64], region: Region
     (basis.expand(&secular.y), root)
 }
 
-/// The change in μ at which the tangent of 1/‖y‖ meets 1/r(μ). `energy` is ŷᵀ(T + μI)⁻¹ŷ for the unit vector ŷ.
+/// The Newton step for the secular equation: the change in μ at which the tangent of 1/‖y‖ meets 1/r(μ). `energy` is
+/// ŷᵀ(T + μI)⁻¹ŷ for the unit vector ŷ = y/‖y‖.
 fn newton_step(region: Region, multiplier: f64, length: f64, energy: f64) -> f64 {
     match region {
         Region::Round { radius, .. } => (length / radius - 1.0) / energy,
         Region::Cubic(weight) => {
+            // With r(μ) = μ/σ, the step δ is the larger root of energy·δ² + (1 + energy·μ)δ = σ‖y‖ − μ.
             let excess = weight * length - multiplier;
             let middle = 1.0 + energy * multiplier;
             2.0 * excess / (middle + (middle * middle + 4.0 * energy * excess).sqrt())
@@ -150,11 +171,12 @@ fn newton_step(region: Region, multiplier: f64, length: f64, energy: f64) -> f64
     }
 }
 
-/// The smallest t ≥ 0 with along²/t² + ‖x⊥(t)‖² = r², to within a residual of `tolerance`.
+/// The depth t = −(μ + λ₁) of the second (local, non-global) minimiser, or `None` if there is none. It is the smallest
+/// t ≥ 0 with along²/t² + ‖x⊥(t)‖² = r², to within a residual of `tolerance`, where `along` = v₁ᵀg.
 ///
 /// `length(t)` is ‖x⊥‖ at the shift −t, or `None` beyond λ₂. The root is a fixed point of |along|/√(r² − ‖x⊥(t)‖²),
-/// which is convex and rising. So secants from the left never pass it, and one that stops falling proves that there
-/// is none. The last call of `length` is at the root.
+/// which is convex and rising. So secants from the left never pass the root, and an excess that stops falling proves
+/// that there is none. The last call of `length` is at the root.
 pub(super) fn second_depth<E>(
     along: f64,
     radius: f64,
@@ -164,10 +186,8 @@ pub(super) fn second_depth<E>(
     let mut depth = 0.0;
     let mut last = None;
     for _ in 0..ITERATIONS {
-        let Some(rest) = length(depth)?.filter(|&length| length < radius).map(|length| half_chord(radius, length))
-        else {
-            return Ok(None);
-        };
+        let Some(length) = length(depth)?.filter(|&length| length < radius) else { return Ok(None) };
+        let rest = half_chord(radius, length);
         let excess = along.abs() / rest - depth;
         if excess <= (EXACT * depth).max(tolerance / rest) {
             break;
@@ -182,13 +202,19 @@ pub(super) fn second_depth<E>(
     Ok(Some(depth))
 }
 
-/// The τ of least size with ‖x + τ·direction‖ = radius, for a unit direction.
+/// The step τ of least size with ‖x + τ·direction‖ = radius, for a unit direction. `None` if the line misses the
+/// sphere.
 pub(super) fn distance_to_sphere(space: &Space, x: &[f64], direction: &[f64], radius: f64) -> Option<f64> {
     let along = space.dot(x, direction) / radius;
     let length = space.norm(x) / radius;
-    let room = (1.0 - length) * (1.0 + length);
-    let root = (along * along + room).sqrt().copysign(along);
-    if room == 0.0 { Some(0.0) } else { Some(radius * room / (along + root)).filter(|distance| distance.is_finite()) }
+    // In units of the radius, τ² + 2·along·τ = 1 − ‖x‖². The smaller root is taken in the form that does not cancel.
+    let deficit = (1.0 - length) * (1.0 + length);
+    let root = (along * along + deficit).sqrt().copysign(along);
+    if deficit == 0.0 {
+        Some(0.0)
+    } else {
+        Some(radius * deficit / (along + root)).filter(|distance| distance.is_finite())
+    }
 }
 
 #[cfg(test)]

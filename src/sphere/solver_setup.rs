@@ -15,11 +15,14 @@ use crate::precondition::Preconditioning;
 use crate::settings::{Method, Preconditioner};
 use crate::spectrum::known_floor::KnownFloor;
 
-/// What an entry point asks of the solvers.
+/// The options that an entry point of the library passes to the sphere solvers.
 #[derive(Clone, Copy)]
 pub(crate) struct SolverOptions {
+    /// The method and the preconditioner that the caller asked for. Either may be `Auto`.
     pub choice: Choice,
+    /// Which kind of method `auto` starts with.
     pub start: Start,
+    /// The lower bounds on λ₁ that take no work: Gershgorin's and the caller's.
     pub known_floor: KnownFloor,
     /// The dual method's perturbation α, in the solver's units.
     pub alpha: Option<f64>,
@@ -28,22 +31,28 @@ pub(crate) struct SolverOptions {
 /// The matrix, the caller's preconditioner and the options of one solve, with the work that its faces share.
 pub(crate) struct SolverSetup<'a> {
     pub hessian: &'a Hessian<'a>,
+    /// The caller's own preconditioner, if one was given.
     pub custom: Option<&'a dyn LinearMap>,
     pub options: SolverOptions,
     pub shared: SharedWork,
 }
 
-/// The work on one matrix that all faces share. It borrows nothing, so a trust-region model can keep it from step to step.
+/// The work on one matrix that all faces share. It borrows nothing, so a trust-region model can keep it between steps.
 pub(crate) struct SharedWork {
+    /// The method and preconditioner in force, and when they are to be reviewed.
     pub policy: RefCell<Policy>,
     pub cache: MatrixCache,
+    /// The preconditioner as it was last built.
     pub preconditioning: RefCell<Preconditioning>,
+    /// The dual method's setting, and the place for its report.
     pub dual: DualLink,
+    /// Whether the signs of the matrix's entries suit multigrid, once that has been checked.
     suits_multigrid: OnceCell<bool>,
 }
 
 impl<'a> SolverSetup<'a> {
-    /// Has the policy choose the first method. Refuses a named method or preconditioner that cannot run.
+    /// Sets up a solve, and has the policy choose the first method. Returns an error if a method or preconditioner that
+    /// the caller named cannot run.
     pub fn new(hessian: &'a Hessian, custom: Option<&'a dyn LinearMap>, options: SolverOptions) -> Result<Self> {
         let requested = options.choice.checked(custom.is_some())?;
         let (cache, suits_multigrid) = Default::default();
@@ -73,8 +82,8 @@ impl<'a> SolverSetup<'a> {
 
     /// Replaces the policy by the one that `rule` derives from it.
     ///
-    /// Before a change of method, `release` frees the memory of the old one. Only then can it be known whether a sparse factor
-    /// fits. If it does not, that choice is ruled out and the rule is applied again.
+    /// Before a change of method, `release` frees the memory of the old method. Only then can it be known whether a
+    /// sparse factor fits. If it does not, that choice is ruled out and the rule is applied again.
     pub(super) fn follow(
         &self,
         rule: impl Fn(&Policy, &Facts) -> Decision<Policy>,

@@ -1,11 +1,12 @@
-//! Davidson's evidence about λ₁: the lowest Ritz pair, and floors from the test of A − ℓI for definiteness.
+//! Davidson's lowest Ritz pair, and floors (proved lower bounds ℓ on λ₁) from testing A − ℓI for definiteness.
 //!
-//! A test is worth its cost only once θ₁ has settled, to well within its distance from ℓ. Its preconditioner is then
-//! P + Σ vvᵀ/(θ − ℓ) over the Ritz pairs next to ℓ, so a nearly singular A − ℓI takes no longer than any other.
+//! Let θ₁ ≤ θ₂ ≤ … be the Ritz values, and P the preconditioner. A test is worth its cost only once θ₁ has settled, to
+//! well within its distance from ℓ. The test is then preconditioned by P + Σ vvᵀ/(θ − ℓ), over the Ritz pairs (θ, v)
+//! next to ℓ, so a nearly singular A − ℓI takes no longer than any other.
 
 use super::Subspace;
 use super::basis::RITZ_KEPT;
-use super::iteration::{Goal, Outcome};
+use super::iteration::{Goal, Iteration, Outcome};
 use crate::certify::accuracy::EigenCriterion;
 use crate::certify::bound::{Stationarity, factor_bound};
 use crate::certify::rounding::{CLOSEST_FLOOR, RITZ_VALUE};
@@ -18,105 +19,125 @@ use crate::settings::Preconditioner;
 use crate::spectrum::task::{Attempt, Task};
 use crate::spectrum::{Lowest, Spectrum};
 
-/// θ₁ has settled when a step lowers it by less than this share of its distance from ℓ.
+/// The lowest Ritz value θ₁ has settled when a step lowers it by at most SETTLED·(θ₁ − ℓ), for the level ℓ to be
+/// proved.
 const SETTLED: f64 = 0.05;
-/// A test reaches this share of that distance beyond ℓ, so that no rounding in θ₁ calls for another.
-const SPARE: f64 = 0.05;
-/// A Ritz pair is next to ℓ when its distance is below this share of the next one's.
-const NEXT_TO: f64 = 0.25;
+/// To prove λ₁ ≥ ℓ, the test is run at ℓ + OVERSHOOT·(θ₁ − ℓ), so that rounding in the Ritz value θ₁ calls for no
+/// second test.
+const OVERSHOOT: f64 = 0.05;
+/// The test of A − ℓI deflates the Ritz pairs up to the last j with θⱼ − ℓ < DEFLATED_SHARE·(θⱼ₊₁ − ℓ).
+const DEFLATED_SHARE: f64 = 0.25;
 
-pub(crate) struct Evidence {
+/// The state of Davidson's proof of a lower bound on λ₁.
+pub(crate) struct FloorProof {
+    /// The highest lower bound on λ₁ that a test of definiteness has proved, or −∞.
     pub floor: f64,
-    /// ε·Σdᵢvᵢ², for the lowest Ritz vector v and the rows' sizes d. Zero until it is found.
+    /// The rounding error of the lowest Ritz pair's value θ₁: ε·(Σdᵢvᵢ² + |θ₁|), for its vector v and the sizes d of
+    /// A's rows. Inexact products raise ε to their own error. Zero until it is computed.
     pub rounding: f64,
-    /// How far the last two steps on the eigenpair lowered θ₁.
+    /// How far each of the last two steps on the eigenpair lowered the lowest Ritz value θ₁, the older step first.
     drops: [f64; 2],
-    /// The tests that found a lower curvature than θ₁ had shown, and those that failed by rounding alone.
-    surprises: i32,
-    blurs: i32,
-    /// Whether Lanczos has found nothing below θ₁ that a caller's preconditioner might hide.
-    is_vetted: bool,
+    /// The number of tests of definiteness that failed by finding a curvature which the Ritz values had missed.
+    missed_curvatures: i32,
+    /// The number of tests of definiteness that failed by rounding errors alone.
+    rounding_failures: i32,
+    /// Whether Lanczos has confirmed that the caller's preconditioner hides no curvature well below the lowest Ritz
+    /// value.
+    is_preconditioner_checked: bool,
 }
 
-impl Default for Evidence {
+impl Default for FloorProof {
     fn default() -> Self {
         Self {
             floor: f64::NEG_INFINITY,
             rounding: 0.0,
             drops: [f64::INFINITY; 2],
-            surprises: 0,
-            blurs: 0,
-            is_vetted: false,
+            missed_curvatures: 0,
+            rounding_failures: 0,
+            is_preconditioner_checked: false,
         }
     }
 }
 
-impl Evidence {
-    /// No floor is sought nearer θ₁ than this.
+impl FloorProof {
+    /// The least distance below the lowest Ritz value at which a lower bound on λ₁ is sought. It grows fourfold with
+    /// each test that failed by rounding alone.
     pub fn closest(&self) -> f64 {
-        CLOSEST_FLOOR * self.rounding * 4f64.powi(self.blurs)
+        CLOSEST_FLOOR * self.rounding * 4f64.powi(self.rounding_failures)
     }
 
+    /// Whether the last steps lowered the Ritz value θ₁ by little, compared with `distance` = θ₁ − ℓ or with rounding.
+    /// The share of `distance` falls tenfold with each test that found a missed curvature.
     fn is_settled(&self, distance: f64) -> bool {
         let drop = self.drops[1].max(0.1 * self.drops[0]);
-        drop <= (SETTLED * distance * 0.1f64.powi(self.surprises)).max(0.1 * self.rounding)
+        drop <= (SETTLED * distance * 0.1f64.powi(self.missed_curvatures)).max(0.1 * self.rounding)
     }
 }
 
-/// How a test ended.
+/// How a test of A − ℓI for positive definiteness ended.
 enum Tested {
-    /// With the bound on ρᵀ(A − ℓI)⁻¹ρ.
+    /// A − ℓI is proved positive definite. Holds an upper bound on ρᵀ(A − ℓI)⁻¹ρ, if a residual ρ was given.
     Passed(f64),
-    /// V has gained the direction that showed it.
+    /// The test found a direction of too low a curvature, and the basis V was extended by it.
     Failed,
+    /// The test ended undecided, as when time or products run out.
     Stopped,
 }
 
 impl Subspace {
-    /// One step on the lowest eigenpair.
-    fn step_on_lowest(&mut self, task: Task, slopes: &[f64], target: f64) -> Result<Outcome> {
-        let basis = &self.iteration.basis;
+    /// Takes one Davidson step on the lowest eigenpair, unless its residual is within `tolerance`. `gradient` is the g
+    /// for which the basis keeps Vᵀg, or empty.
+    fn step_on_lowest(&mut self, task: Task, gradient: &[f64], tolerance: f64) -> Result<Outcome> {
+        let basis = self.basis();
         let before = basis.ritz_value(0);
         let weights = basis.ritz.vectors[0].clone();
-        let goal =
-            Goal { weights, multiplier: -before, gradient: &[], deflated: 0.0, target, phase: "lowest eigenpair" };
-        let outcome = self.iteration.step(task, &goal, slopes)?;
+        let goal = Goal {
+            weights,
+            multiplier: -before,
+            gradient: &[],
+            lowest_slope: 0.0,
+            tolerance,
+            phase: "lowest eigenpair",
+        };
+        let outcome = self.iteration.step(task, &goal, gradient)?;
         if outcome == Outcome::Extended {
-            self.evidence.drops = [self.evidence.drops[1], before - self.iteration.basis.ritz_value(0)];
+            self.proof.drops = [self.proof.drops[1], before - self.basis().ritz_value(0)];
         }
         Ok(outcome)
     }
 
+    /// Computes the rounding error of the lowest Ritz value, ε·(Σdᵢvᵢ² + |θ₁|), into `self.proof.rounding`.
     fn find_rounding(&mut self, op: Projected) {
         let space = op.space();
-        let (basis, sizes) = (&self.iteration.basis, &self.iteration.sizes);
+        let Iteration { basis, sizes, .. } = &self.iteration;
         let vector = basis.expand(space, sizes.len(), &basis.ritz.vectors[0]);
         let [terms] =
             space.fold_chunks(sizes.len(), 2, [], |at, []| [at.map(|i| sizes[i] * vector[i] * vector[i]).sum()]);
-        self.evidence.rounding = f64::EPSILON.max(op.hessian.noise()) * (terms + basis.ritz_value(0).abs());
+        self.proof.rounding = f64::EPSILON.max(op.hessian.noise()) * (terms + basis.ritz_value(0).abs());
     }
 
-    /// Does the next piece of work towards a floor at `level`, which lies below θ₁. That may lower θ₁, and so change the
-    /// level that is wanted. Tells whether the work can go on.
-    pub(crate) fn work_on_floor(&mut self, task: Task, slopes: &[f64], level: f64) -> Result<bool> {
-        let distance = self.iteration.basis.ritz_value(0) - level;
-        self.iteration.turn();
-        if self.evidence.rounding == 0.0 {
+    /// Does the next piece of work towards proving λ₁ ≥ `level`, for a level below the lowest Ritz value θ₁: it finds
+    /// the rounding error, lets θ₁ settle, or runs a test. That may lower θ₁, and so change the level that is wanted.
+    /// Returns whether the work can go on.
+    pub fn work_on_floor(&mut self, task: Task, gradient: &[f64], level: f64) -> Result<bool> {
+        let distance = self.basis().ritz_value(0) - level;
+        self.iteration.begin_goal();
+        if self.proof.rounding == 0.0 {
             self.find_rounding(task.op);
-            return Ok(self.evidence.rounding > 0.0);
+            return Ok(self.proof.rounding > 0.0);
         }
-        if self.evidence.is_settled(distance) {
-            let floor = level + SPARE * distance;
-            let tested = self.test(task, slopes, floor + RITZ_VALUE * self.evidence.rounding, None)?;
+        if self.proof.is_settled(distance) {
+            let floor = level + OVERSHOOT * distance;
+            let tested = self.test(task, gradient, floor + RITZ_VALUE * self.proof.rounding, None)?;
             if matches!(tested, Tested::Passed(_)) {
-                self.evidence.floor = self.evidence.floor.max(floor);
+                self.proof.floor = self.proof.floor.max(floor);
             }
             return Ok(!matches!(tested, Tested::Stopped));
         }
-        while !self.evidence.is_settled(distance) {
-            match self.step_on_lowest(task, slopes, 0.0)? {
+        while !self.proof.is_settled(distance) {
+            match self.step_on_lowest(task, gradient, 0.0)? {
                 Outcome::Extended => {}
-                Outcome::Converged => self.evidence.drops = [0.0; 2],
+                Outcome::Converged => self.proof.drops = [0.0; 2],
                 Outcome::Stopped => return Ok(false),
             }
         }
@@ -124,25 +145,27 @@ impl Subspace {
         Ok(true)
     }
 
-    /// Tests A − `level`·I for definiteness. `kkt_residual` is a ρ in the subspace.
-    fn test(&mut self, task: Task, slopes: &[f64], level: f64, kkt_residual: Option<&[f64]>) -> Result<Tested> {
+    /// Tests A − `level`·I for positive definiteness, by conjugate gradients from a random start. Given a
+    /// `kkt_residual` ρ in the face's null space, a pass also bounds ρᵀ(A − `level`·I)⁻¹ρ.
+    fn test(&mut self, task: Task, gradient: &[f64], level: f64, kkt_residual: Option<&[f64]>) -> Result<Tested> {
         let op = task.op;
         let space = op.space();
-        if let Some(tested) = self.vet(task, slopes, level)? {
+        if let Some(tested) = self.check_preconditioner(task, gradient, level)? {
             return Ok(tested);
         }
         let iteration = &mut self.iteration;
-        let whole = &mut *task.preconditioning.borrow_mut();
-        whole.update_shift(task.preconditioner, iteration.target(-level))?;
+        let built = &mut *task.preconditioning.borrow_mut();
+        built.update_shift(task.preconditioner, iteration.shift_target(-level))?;
         iteration.basis.restart(space);
         let mut test = DefinitenessTest::new(|_| iteration.basis.take_buffer(op.hessian.dim()));
         let distances: Vec<f64> =
             iteration.basis.ritz.values.iter().map(|value| value - level).chain([f64::INFINITY]).collect();
-        let is_next_to = |pair: &[f64]| pair[0] < NEXT_TO * pair[1];
+        let is_next_to = |pair: &[f64]| pair[0] < DEFLATED_SHARE * pair[1];
         let count = distances.windows(2).take(RITZ_KEPT).rposition(is_next_to).map_or(0, |last| last + 1);
         let near = &iteration.basis.vectors()[..if distances[0] > 0.0 { count } else { 0 }];
+        // y = Px + Σ v(vᵀx)/(θ − ℓ), over the Ritz pairs next to ℓ.
         let mut precondition = |x: &[f64], y: &mut [f64]| {
-            iteration.preconditioner.apply(task.preconditioner, op.null_space, whole, x, y)?;
+            iteration.preconditioner.apply(task.preconditioner, op.null_space, built, x, y)?;
             if !near.is_empty() {
                 let parts = space.dots(near, x);
                 space.add_terms(y, near.len(), |j| (parts[j] / distances[j], &near[j]));
@@ -157,13 +180,13 @@ impl Subspace {
         };
         let finding = test.run(op, hypothesis, &mut precondition)?;
         iteration.trend = std::mem::take(&mut test.trend);
-        let (mut direction, room) = test.into_buffers();
+        let (mut direction, buffers) = test.into_buffers();
         let mut preconditioned = 0.0;
         if let (Finding::Definite(_), Some(kkt_residual)) = (&finding, kkt_residual) {
             precondition(kkt_residual, &mut direction)?;
             preconditioned = space.dot_magnitudes(kkt_residual, &direction);
         }
-        iteration.basis.return_buffers(room);
+        iteration.basis.return_buffers(buffers);
         Ok(match finding {
             Finding::Definite(proof) => {
                 iteration.basis.return_buffers([direction]);
@@ -171,35 +194,37 @@ impl Subspace {
                 Tested::Passed(proof.energy(preconditioned))
             }
             Finding::Indefinite => {
-                iteration.basis.extend(op, direction, slopes)?;
+                iteration.basis.extend(op, direction, gradient)?;
                 self.note_failure(level)
             }
             Finding::Stopped => Tested::Stopped,
         })
     }
 
+    /// Counts a failed test at `level`: as a missed curvature if the lowest Ritz value now lies plainly below the
+    /// level, and else as due to rounding.
     fn note_failure(&mut self, level: f64) -> Tested {
-        let evidence = &mut self.evidence;
-        if self.iteration.basis.ritz_value(0) < level - evidence.rounding {
-            evidence.surprises += 1;
+        let proof = &mut self.proof;
+        if self.iteration.basis.ritz_value(0) < level - proof.rounding {
+            proof.missed_curvatures += 1;
         } else {
-            evidence.blurs += 1;
+            proof.rounding_failures += 1;
         }
-        evidence.drops = [f64::INFINITY; 2];
+        proof.drops = [f64::INFINITY; 2];
         Tested::Failed
     }
 
-    /// Looks for a sign that the caller's preconditioner, if it is in use, hides a curvature below `level`. Returns the end
-    /// of the test, if that decides it.
-    fn vet(&mut self, task: Task, slopes: &[f64], level: f64) -> Result<Option<Tested>> {
+    /// Checks by Lanczos that the caller's preconditioner, if it is in use, hides no curvature below `level`. Returns
+    /// the outcome of the test of definiteness if this check decides it, and `None` if the test should run.
+    fn check_preconditioner(&mut self, task: Task, gradient: &[f64], level: f64) -> Result<Option<Tested>> {
         let op = task.op;
-        if task.preconditioner.kind != Preconditioner::Custom || self.evidence.is_vetted {
+        if task.preconditioner.kind != Preconditioner::Custom || self.proof.is_preconditioner_checked {
             return Ok(None);
         }
         if op.context().products() + 1 >= task.budget.for_iterating() {
             return Ok(Some(Tested::Stopped));
         }
-        let lowest = self.iteration.basis.ritz_value(0);
+        let lowest = self.basis().ritz_value(0);
         let sizes = &self.iteration.sizes;
         let steps = task.preconditioning.borrow_mut().check_sign(task.preconditioner, sizes, level)?;
         match steps
@@ -210,27 +235,27 @@ impl Subspace {
             Hidden::Direction(found) => {
                 let mut direction = self.iteration.basis.take_buffer(found.len());
                 direction.copy_from_slice(&found);
-                self.iteration.basis.extend(op, direction, slopes)?;
+                self.iteration.basis.extend(op, direction, gradient)?;
             }
         }
-        let drop = lowest - self.iteration.basis.ritz_value(0);
-        self.evidence.is_vetted = drop <= (SETTLED * (lowest - level)).max(self.evidence.rounding);
-        if self.evidence.is_vetted {
+        let drop = lowest - self.basis().ritz_value(0);
+        self.proof.is_preconditioner_checked = drop <= (SETTLED * (lowest - level)).max(self.proof.rounding);
+        if self.proof.is_preconditioner_checked {
             return Ok(None);
         }
-        self.evidence.drops = [f64::INFINITY; 2];
+        self.proof.drops = [f64::INFINITY; 2];
         Ok(Some(Tested::Failed))
     }
 
-    /// Works until the floor lies within `distance`(θ₁) of θ₁, or as near as rounding allows, and tells whether it does. A
-    /// distance of `None` needs no floor.
-    pub(crate) fn close_in(&mut self, task: Task, distance: impl Fn(f64) -> Option<f64>) -> Result<bool> {
+    /// Works until a proved lower bound on λ₁ lies within `distance`(θ₁) of the lowest Ritz value θ₁, or as near as
+    /// rounding allows. Returns whether it does. A distance of `None` needs no bound.
+    fn tighten_floor(&mut self, task: Task, distance: impl Fn(f64) -> Option<f64>) -> Result<bool> {
         loop {
-            let lowest = self.iteration.basis.ritz_value(0);
-            let Some(level) = distance(lowest).map(|distance| lowest - distance.max(self.evidence.closest())) else {
+            let lowest = self.basis().ritz_value(0);
+            let Some(level) = distance(lowest).map(|distance| lowest - distance.max(self.proof.closest())) else {
                 return Ok(true);
             };
-            if task.floor.max(self.evidence.floor) >= level {
+            if task.floor.max(self.proof.floor) >= level {
                 return Ok(true);
             }
             if !self.work_on_floor(task, &[], level)? {
@@ -239,18 +264,19 @@ impl Subspace {
         }
     }
 
-    /// Works until the lowest eigenpair meets `criterion`, and tells whether it does.
+    /// Works until the lowest eigenpair meets `criterion`, in both its residual and its proved lower bound. Returns
+    /// whether it does.
     fn converge_lowest(&mut self, task: Task, criterion: &dyn Fn(f64) -> EigenCriterion) -> Result<bool> {
         let mut is_bracketed = false;
-        self.iteration.turn();
+        self.iteration.begin_goal();
         loop {
-            match self.step_on_lowest(task, &[], criterion(self.iteration.basis.ritz_value(0)).residual)? {
+            match self.step_on_lowest(task, &[], criterion(self.basis().ritz_value(0)).residual)? {
                 Outcome::Extended => is_bracketed = false,
                 Outcome::Stopped => return Ok(false),
                 Outcome::Converged if is_bracketed => return Ok(true),
                 Outcome::Converged => {
-                    is_bracketed = self.close_in(task, |lowest| Some(criterion(lowest).slack))?;
-                    self.iteration.turn();
+                    is_bracketed = self.tighten_floor(task, |lowest| Some(criterion(lowest).slack))?;
+                    self.iteration.begin_goal();
                     if !is_bracketed {
                         return Ok(false);
                     }
@@ -259,22 +285,22 @@ impl Subspace {
         }
     }
 
-    /// The lowest Ritz vector, if there is one.
+    /// The Ritz vector of the lowest Ritz value, as a vector of length n. `None` if the basis is empty.
     pub fn ritz_vector(&self, op: Projected) -> Option<Vec<f64>> {
-        let basis = &self.iteration.basis;
+        let basis = self.basis();
         Some(basis.expand(op.space(), op.hessian.dim(), basis.ritz.vectors.first()?))
     }
 }
 
 impl Spectrum for Subspace {
     fn floor(&mut self, _: Task) -> f64 {
-        self.evidence.floor
+        self.proof.floor
     }
 
     fn raise_floor(&mut self, task: Task, level: f64) -> Attempt<()> {
-        let closest = CLOSEST_FLOOR * self.evidence.rounding;
+        let closest = CLOSEST_FLOOR * self.proof.rounding;
         let distance = |lowest: f64| Some(lowest - level).filter(|distance| *distance >= -closest);
-        if self.prepare(task, &[], 0.0)? && self.close_in(task, distance)? { Ok(()) } else { task.fall_short() }
+        if self.prepare(task, &[], 0.0)? && self.tighten_floor(task, distance)? { Ok(()) } else { task.fall_short() }
     }
 
     fn lowest(&mut self, task: Task, criterion: &dyn Fn(f64) -> EigenCriterion) -> Attempt<Option<Lowest>> {
@@ -282,20 +308,20 @@ impl Spectrum for Subspace {
         if !converged {
             task.fall_short()?;
         }
-        let value = self.iteration.basis.ritz_value(0);
+        let value = self.basis().ritz_value(0);
         Ok(self.ritz_vector(task.op).map(|vector| Lowest { value, vector, converged }))
     }
 
     fn rounding(&self, _: Projected) -> f64 {
-        self.evidence.rounding
+        self.proof.rounding
     }
 
     fn entrywise_error(&mut self, task: Task, at: Stationarity, wanted: f64) -> Result<Option<f64>> {
-        // Only normals or a metric make the test's errors other than entry-wise.
+        // The test's rounding errors are entry-wise, unless constraint normals or a metric mix the rows.
         let is_entrywise = !task.op.null_space.has_rows() && !task.op.hessian.is_coupled();
         let excess = wanted / at.diameter / at.diameter;
         let level = -(at.multiplier + excess);
-        if !is_entrywise || !self.prepare(task, &[], 0.0)? || self.iteration.basis.ritz_value(0) <= level {
+        if !is_entrywise || !self.prepare(task, &[], 0.0)? || self.basis().ritz_value(0) <= level {
             return Ok(None);
         }
         let mut kkt_residual = at.kkt_residual.to_vec();
@@ -311,22 +337,24 @@ impl Spectrum for Subspace {
             return Ok(None);
         }
         let level = -test.allowance(task.op.hessian.norm());
+        // A passes once λ₁ ≥ level is proved, and fails once a Ritz value lies below level/2.
         let distance = |lowest: f64| Some(lowest - level).filter(|_| lowest >= 0.5 * level);
-        let is_told = self.close_in(task, distance)?;
-        Ok(is_told.then(|| distance(self.iteration.basis.ritz_value(0)).is_some()))
+        let is_decided = self.tighten_floor(task, distance)?;
+        Ok(is_decided.then(|| distance(self.basis().ritz_value(0)).is_some()))
     }
 
     fn lowest_estimate(&mut self) -> Option<f64> {
-        Some(self.iteration.basis.ritz_value(0))
+        Some(self.basis().ritz_value(0))
     }
 
     fn second_ceiling(&mut self, _: Projected) -> f64 {
-        self.iteration.basis.ritz_value(1)
+        self.basis().ritz_value(1)
     }
 
-    /// There is none if μ + λ₁ ≥ λ₂ − λ₁ at the global one.
+    /// Whether the lower bound on λ₁ at hand shows μ + λ₁ ≥ λ₂ − λ₁ at the global multiplier μ. There is then no second
+    /// (local, non-global) minimiser.
     fn rules_out_second(&mut self, task: Task, multiplier: f64, _: f64) -> Result<bool> {
-        let ceiling = self.iteration.basis.ritz_value(1) + CLOSEST_FLOOR * task.op.hessian.rounding();
-        Ok(task.floor.max(self.evidence.floor) >= 0.5 * (ceiling - multiplier))
+        let ceiling = self.basis().ritz_value(1) + CLOSEST_FLOOR * task.op.hessian.rounding();
+        Ok(task.floor.max(self.proof.floor) >= 0.5 * (ceiling - multiplier))
     }
 }

@@ -1,4 +1,4 @@
-//! One correction of a point towards a minimiser, with the factor at hand.
+//! One correction of a point x towards a minimiser, with the factor of K = A + σI at hand. The centre is c.
 //!
 //! Let w be the displacement from the centre that is stationary at the multiplier σ, and t = μ − σ. The displacement y
 //! at μ solves (I + tK⁻¹)y = w, which a Krylov space of K⁻¹ turns into a small secular equation. The new point is
@@ -8,78 +8,95 @@
 //! ```
 //!
 //! That is a step of iterative refinement. It ends with a solve, so each entry of x becomes accurate in its own units,
-//! however far the centre lies. Near the hard case v₁ is split off, and all this happens orthogonally to it.
+//! however far the centre lies. Near the hard case v₁ is deflated, and all this happens orthogonally to it.
 
 use crate::certify::objective::Point;
 use crate::context::space::LOCAL;
 use crate::error::Result;
 use crate::factor::inverse::Inverse;
 use crate::linalg::tridiagonal::Tridiagonal;
-use crate::linalg::vector;
-use crate::linalg::vector::half_chord;
+use crate::linalg::vector::{self, half_chord};
 use crate::spectrum::inverse_lanczos::{InverseKrylov, Ritz};
-use crate::spectrum::shift_invert::Eigenpair;
+use crate::spectrum::shift_invert::RefinedPair;
 use crate::spectrum::task::Task;
 use crate::sphere::secular::{Secular, distance_to_sphere};
 use crate::sphere::subproblem::{Second, Subproblem};
 
-/// Lanczos steps for the global minimiser, which a better shift can speed up, and for the second, which it cannot.
+/// The most Lanczos steps on K⁻¹ in one correction of the global minimiser. Few are needed, since a better shift can
+/// speed them up.
 const GLOBAL_STEPS: usize = 12;
+/// The most Lanczos steps on K⁻¹ in one correction of the second (local, non-global) minimiser, which no better shift
+/// can speed up.
 const SECOND_STEPS: usize = 40;
-/// The small problem is solved when its residual is below this share of ‖ty‖.
+/// The Krylov solution y of (I + tK⁻¹)y = w has converged when its residual is at most SOLVED·‖y‖.
 const SOLVED: f64 = 1e-13;
-/// Where w, or any part of it, is this many times as long as y, their difference has lost too many digits.
+/// The solution y of (I + tK⁻¹)y = w has lost too many digits if w, or any component of w, is more than CANCELLATION
+/// times as large as in y.
 const CANCELLATION: f64 = 100.0;
-/// A direction is used to restore the length only if the point has at least this share of its radius along it.
+/// A point is moved back to the sphere along the eigenvector v₁ only if its component along v₁ exceeds LEVERAGE·radius,
+/// or there is no other direction.
 const LEVERAGE: f64 = 1e-3;
 
-/// A second minimiser exists if |v₁ᵀg| is small enough, and errors in the Ritz values blur that limit. So it is also sought with
-/// v₁ᵀg lowered by these shares. The difference shows in the point's residual, and is charged to its bound.
+/// The shares by which v₁ᵀg is lowered, in turn, in the search for a second minimiser. One exists if |v₁ᵀg| is small
+/// enough, and errors in the Ritz values make that limit uncertain. The change shows in the point's residual, and so
+/// enters its error bound.
 const BORDERLINE: [f64; 4] = [0.0, 1e-12, 1e-9, 1e-6];
 
-/// Which minimiser is sought.
+/// Which minimiser on the sphere a correction moves towards.
 #[derive(Clone, Copy)]
-pub(super) enum Root {
+pub(super) enum Sought {
     Global,
-    /// It lies on this side along v₁.
+    /// The second (local, non-global) minimiser. Its component along the eigenvector v₁ has the sign of `side`.
     Second {
         side: f64,
     },
 }
 
+/// The result of one correction: a new multiplier and, if it could be formed, a new point.
 pub(super) struct Correction {
+    /// The multiplier μ of the corrected point.
     pub multiplier: f64,
-    /// μ + θ, where θ is the lowest Ritz value of A.
+    /// μ + θ for the lowest Ritz value θ of A: an estimate of the lowest eigenvalue of A + μI.
     pub margin: f64,
-    /// Whether the small problem stands for the large one.
+    /// Whether the small problem on the Krylov space solves the full one accurately.
     pub is_solved: bool,
-    /// `None` if σ is too near −λ₁ for so long a way to μ.
+    /// The corrected point. `None` if it overflowed, or if cancellation would spoil it because the shift σ is much
+    /// nearer −λ₁ than μ is.
     pub x: Option<Vec<f64>>,
 }
 
-/// The solution of the small problem: its part along v₁, if that is split off, and along each Ritz vector.
+/// The solution of the secular equation on the Ritz pairs of K⁻¹, and on the eigenvector v₁ if that is deflated.
 struct Model {
+    /// The multiplier μ that solves the secular equation.
     multiplier: f64,
+    /// μ + θ for the lowest Ritz value θ of A: an estimate of the lowest eigenvalue of A + μI.
     margin: f64,
+    /// The solution's component along the eigenvector v₁, or 0 if v₁ is not deflated.
     along: f64,
+    /// The solution's components along the Ritz vectors.
     weights: Vec<f64>,
 }
 
-/// What stays fixed during one correction.
+/// Corrects a point towards a minimiser, with one factor of K = A + σI.
 pub(super) struct Corrector<'a> {
     pub task: Task<'a>,
     pub subproblem: &'a Subproblem<'a>,
+    /// The factor of K = A + σI.
     pub inverse: &'a Inverse,
+    /// The shift σ of the factored matrix A + σI.
     pub shift: f64,
-    pub lowest: Option<&'a Eigenpair>,
+    /// The lowest eigenpair (λ₁, v₁), if the solves are to be deflated of it.
+    pub lowest: Option<&'a RefinedPair>,
 }
 
 impl Corrector<'_> {
-    /// `Absent` if there is no second minimiser. `Unknown` if K⁻¹ overflows, or there is nothing to build a model from.
-    pub fn correct(&self, from: &Point, root: Root) -> Result<Second<Correction>> {
+    /// Corrects the point `from` towards the `sought` minimiser. Returns `Absent` if there is no second minimiser, and
+    /// `Unknown` if K⁻¹ overflows or the Krylov space is empty.
+    pub fn correct(&self, from: &Point, sought: Sought) -> Result<Second<Correction>> {
         let Self { task, subproblem, inverse, shift, .. } = *self;
         let displacement = subproblem.displacement(&from.x);
         let kkt_residual = inverse.reduced(task.matrix(), task.lagrangian_gradient(subproblem, from, shift));
+        // w = (x − c) − K⁻¹(∇f(x) + σ(x − c)).
         let step = self.solve(kkt_residual.clone())?;
         let mut stationary = vector::add_scaled(&displacement, -1.0, &step);
         self.deflate(&mut stationary);
@@ -88,6 +105,7 @@ impl Corrector<'_> {
             return Ok(Second::Unknown);
         }
         let least = subproblem.region.least_multiplier();
+        // If σ is the least multiplier and w lies inside the region, w is the interior minimiser.
         if self.lowest.is_none() && shift == least && length <= subproblem.region.radius(least) {
             let mut x = vector::add_scaled(&from.x, -1.0, &step);
             inverse.echelon.complete_point(&mut x);
@@ -97,34 +115,33 @@ impl Corrector<'_> {
 
         let deflated = self.lowest.map(|pair| task.op.null_space.deflated(&pair.vector));
         let mut krylov = InverseKrylov::new(deflated.as_deref().unwrap_or(task.op.null_space), stationary);
-        // γ = v₁ᵀg, from the gradient at x.
+        // γ = v₁ᵀg = v₁ᵀ∇f(x) − λ₁v₁ᵀ(x − c).
         let slope = self
             .lowest
             .map(|pair| LOCAL.dot(&pair.vector, &from.gradient) - pair.value * LOCAL.dot(&pair.vector, &displacement));
-        let steps = if matches!(root, Root::Global) { GLOBAL_STEPS } else { SECOND_STEPS };
+        let steps = if matches!(sought, Sought::Global) { GLOBAL_STEPS } else { SECOND_STEPS };
         let (ritz, model, is_solved) = loop {
-            let Some(ritz) =
-                krylov.step(task.matrix(), inverse)?.filter(|ritz| slope.is_some() || !ritz.values.is_empty())
-            else {
-                return Ok(Second::Unknown);
-            };
-            // The model's ‖y‖ is a Gauss quadrature that falls short of the true one, so one with no root settles it.
-            let Some(model) = self.model(&ritz, slope, root) else { return Ok(Second::Absent) };
-            let way = (model.multiplier - shift).abs();
-            let is_solved = way * ritz.residual(&model.weights) <= SOLVED * LOCAL.norm(&model.weights);
+            let ritz = krylov.step(task.matrix(), inverse)?.filter(|ritz| slope.is_some() || !ritz.values.is_empty());
+            let Some(ritz) = ritz else { return Ok(Second::Unknown) };
+            // The model's ‖y‖ is a Gauss quadrature that falls short of the true one. So if the model has no root, the
+            // full problem has none.
+            let Some(model) = self.model(&ritz, slope, sought) else { return Ok(Second::Absent) };
+            let offset = (model.multiplier - shift).abs();
+            let is_solved = offset * ritz.residual(&model.weights) <= SOLVED * LOCAL.norm(&model.weights);
             if is_solved || krylov.steps() == steps || task.op.monitor().halted() {
                 break (ritz, model, is_solved);
             }
         };
         let Model { multiplier, margin, along, weights } = model;
-        let way = multiplier - shift;
-        // The Ritz values are known to ε of the largest, and t multiplies that error.
-        let is_solved = is_solved && way * ritz.values.first().unwrap_or(&0.0) <= CANCELLATION;
+        let offset = multiplier - shift;
+        // The Ritz values are known to ε of the largest, and t = μ − σ multiplies that error.
+        let is_solved = is_solved && offset * ritz.values.first().unwrap_or(&0.0) <= CANCELLATION;
         let mut correction = Correction { multiplier, margin, is_solved, x: None };
-        if length > CANCELLATION * LOCAL.norm(&weights).hypot(along) && way > 0.0 {
+        if length > CANCELLATION * LOCAL.norm(&weights).hypot(along) && offset > 0.0 {
             return Ok(Second::Found(correction));
         }
-        let mut x = vector::add_scaled(&kkt_residual, way, &krylov.expand(&ritz, &weights, kkt_residual.len()));
+        // x ← x − K⁻¹(∇f(x) + σ(x − c) + ty). Its component along v₁ then comes from the model.
+        let mut x = vector::add_scaled(&kkt_residual, offset, &krylov.expand(&ritz, &weights, kkt_residual.len()));
         x = vector::add_scaled(&from.x, -1.0, &self.solve(x)?);
         if let Some(pair) = self.lowest {
             LOCAL.axpy(&mut x, along - LOCAL.dot(&pair.vector, &displacement), &pair.vector);
@@ -137,13 +154,14 @@ impl Corrector<'_> {
         Ok(Second::Found(correction))
     }
 
+    /// Removes from x its component along the eigenvector v₁, if the solves are deflated of v₁.
     fn deflate(&self, x: &mut [f64]) {
         if let Some(pair) = self.lowest {
             LOCAL.axpy(x, -LOCAL.dot(&pair.vector, x), &pair.vector);
         }
     }
 
-    /// K⁻¹x, off v₁ if that is split off.
+    /// K⁻¹x for K = A + σI, orthogonally to the eigenvector v₁ if the solves are deflated of it.
     fn solve(&self, mut x: Vec<f64>) -> Result<Vec<f64>> {
         self.deflate(&mut x);
         x = self.inverse.solve(self.task.matrix(), x)?;
@@ -151,8 +169,9 @@ impl Corrector<'_> {
         Ok(x)
     }
 
-    /// Solves the secular equation on the Ritz values of A, λ = 1/θ − σ, where the gradient is −w/θ.
-    fn model(&self, ritz: &Ritz, slope: Option<f64>, root: Root) -> Option<Model> {
+    /// Solves the secular equation on the Ritz values of A, λ = 1/θ − σ, where the gradient's components are −w/θ.
+    /// `slope` is v₁ᵀg, if v₁ is deflated. `None` if a second minimiser is sought and there is none.
+    fn model(&self, ritz: &Ritz, slope: Option<f64>, sought: Sought) -> Option<Model> {
         let lowest = self.lowest.map(|pair| pair.value);
         let eigenvalue = |theta: &f64| (theta.recip() - self.shift).max(lowest.unwrap_or(f64::NEG_INFINITY));
         let values: Vec<f64> = lowest.into_iter().chain(ritz.values.iter().map(eigenvalue)).collect();
@@ -162,7 +181,7 @@ impl Corrector<'_> {
         let diagonal = |from: usize| Tridiagonal { diagonal: &values[from..], off_diagonal: &zeros[from..] };
         let region = self.subproblem.region;
         let mut secular = Secular::default();
-        if let Root::Second { side } = root {
+        if let Sought::Second { side } = sought {
             let radius = region.radius(0.0);
             let mut with_less = |share: f64| {
                 secular.second(diagonal(1), &gradient[1..], values[0], (1.0 - share) * gradient[0], radius)
@@ -178,8 +197,9 @@ impl Corrector<'_> {
         Some(Model { multiplier: estimate.multiplier, margin: estimate.shift, along, weights: secular.y })
     }
 
-    /// Puts x on the sphere, along v₁ or along the path of the stationary points. Scaling it about the centre would
-    /// spoil its small entries.
+    /// Moves x onto the sphere, along the eigenvector v₁ or along the `tangent` to the path of stationary points.
+    /// `along` is x's component along v₁. Scaling about the centre is the last resort, since it spoils x's small
+    /// entries.
     fn restore_length(&self, x: &mut [f64], radius: f64, along: f64, mut tangent: Vec<f64>) {
         let displacement = self.subproblem.displacement(x);
         if !tangent.is_empty() {

@@ -1,7 +1,8 @@
 //! From the small problem's solution y to x = Qy, of the right length.
 //!
-//! Q is not quite orthogonal, so x is not quite as long as y. Scaling x by 1 + δ adds δg to the residual, and moving it by
-//! τv₁ adds τ(μ + λ₁)v₁. Whichever adds less corrects the length. In the hard case the move is part of the answer.
+//! The Lanczos basis Q is not quite orthogonal, so x is not quite as long as y. Scaling x by 1 + δ adds δg to the
+//! residual, and moving it by τv₁ adds τ(μ + λ₁)v₁. Whichever adds less corrects the length. In the hard case the move
+//! is part of the answer.
 
 use super::Lanczos;
 use super::converge::{Convergence, SIDE_SHARE};
@@ -16,19 +17,19 @@ use crate::spectrum::task::Task;
 use crate::sphere::secular::distance_to_sphere;
 use crate::sphere::subproblem::Subproblem;
 
-/// How a point was put together.
+/// How the point x was formed from the Lanczos basis Q and the small problem's solution y.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Assembly {
-    /// It is `stretch`·Qy, so the Lanczos relation holds for it.
-    Krylov { stretch: f64 },
-    /// It was moved along an eigenvector, or solved for anew.
+    /// The point is x = `scale`·Qy, so the Lanczos relation holds for it.
+    Krylov { scale: f64 },
+    /// The point was moved along an eigenvector or solved for anew, so the Lanczos relation does not hold for it.
     Corrected,
-    /// The solve was cancelled, and it has only the first few vectors.
+    /// The solve was cancelled while the point was formed, so it may be a sum of only the first few Lanczos vectors.
     CutShort,
 }
 
 impl Lanczos {
-    /// Writes the point that the iteration ended at to x.
+    /// Writes to x the point that the iteration ended at, of the right length, and says how it was formed.
     pub(super) fn assemble(
         &mut self,
         task: Task,
@@ -37,8 +38,8 @@ impl Lanczos {
         x: &mut [f64],
     ) -> Result<Assembly> {
         let op = task.op;
-        // In the hard case a cap must also cover the probe's second pass.
-        let for_probe = if at.root.missing > 0.0 { self.probe.recurrence.second_pass_products() } else { 0 };
+        // In the hard case a cap on the products must also cover the probe's second pass.
+        let for_probe = if at.root.eigenvector_step > 0.0 { self.probe.recurrence.second_pass_products() } else { 0 };
         let budget = task.budget.for_forming().saturating_sub(for_probe);
         let summed = self.recurrence.form_solution(op, at.solution(&self.secular.y), budget, x)?;
         if summed == Summed::Cancelled {
@@ -48,21 +49,21 @@ impl Lanczos {
         let has_moved = self.move_along_lowest(task, at, x)?;
         let length = op.space().norm(x);
         let radius = subproblem.region.radius(at.root.estimate.multiplier);
-        let stretch = if length > 0.0 && (at.root.on_boundary || length > radius) { radius / length } else { 1.0 };
-        op.space().scale(x, stretch);
+        let scale = if length > 0.0 && (at.root.on_boundary || length > radius) { radius / length } else { 1.0 };
+        op.space().scale(x, scale);
         Ok(match summed {
             _ if op.monitor().is_cancelled() && has_moved => Assembly::CutShort,
-            Summed::Exactly if !has_moved && length > 0.0 => Assembly::Krylov { stretch },
+            Summed::Exactly if !has_moved && length > 0.0 => Assembly::Krylov { scale },
             _ => Assembly::Corrected,
         })
     }
 
-    /// Moves x to the sphere along the probe's Ritz vector, in the hard case or where scaling would spoil the residual. Tells
-    /// whether it did.
+    /// Moves x onto the sphere along the probe's lowest Ritz vector, in the hard case or where scaling x would spoil
+    /// the residual. Returns whether x was moved.
     fn move_along_lowest(&mut self, task: Task, at: &Convergence, x: &mut [f64]) -> Result<bool> {
         let op = task.op;
         let space = op.space();
-        let is_hard = at.root.missing > 0.0;
+        let is_hard = at.root.eigenvector_step > 0.0;
         let may_run_probe = at.is_solved
             && task.evidence == Evidence::Proof
             && matches!(task.budget, Budget::Unlimited | Budget::Review(_));
@@ -72,6 +73,7 @@ impl Lanczos {
         let radius = at.root.estimate.length;
         let length = space.norm(x);
         let allowed = SIDE_SHARE * at.criterion.residual;
+        // Scaling x onto the sphere would add |‖x‖/r − 1|·‖g‖ to the residual.
         let by_scaling = (length / radius - 1.0).abs() * self.recurrence.given_length();
         let vector_residual = allowed / half_chord(length.max(radius), length.min(radius));
         if !is_hard {
@@ -89,7 +91,7 @@ impl Lanczos {
         Ok(distance.inspect(|&distance| space.axpy(x, distance, direction)).is_some())
     }
 
-    /// Writes to x the minimiser on as much of the Krylov space as a cancelled solve has the time to sum.
+    /// After a cancellation, writes to x the minimiser on as many Lanczos vectors as there is still time to sum.
     fn assemble_within_grace(&mut self, op: Projected, subproblem: &Subproblem, x: &mut [f64]) -> Result<()> {
         let t = self.recurrence.part_within_grace(op);
         let lowest = [t.eigenvalue(0), f64::INFINITY];

@@ -1,4 +1,5 @@
-//! The Lanczos iteration: solve the small problem on Tₖ, see what is still missing, and step the recurrence that supplies it.
+//! The Lanczos iteration: solve the small problem on the tridiagonal Tₖ, see whether the point or its proof is still
+//! lacking, and step the recurrence that supplies it.
 
 use super::Lanczos;
 use crate::certify::accuracy::{Criterion, Estimate};
@@ -10,48 +11,54 @@ use crate::spectrum::task::Task;
 use crate::sphere::secular::Root;
 use crate::sphere::subproblem::Subproblem;
 
-/// The probe's vectors are stored once its Ritz value is within this share of ‖A‖ of −μ, since x may then need v₁.
+/// The probe's Lanczos vectors are stored once μ + θ₁ < NEARLY_HARD·‖A‖ for the lowest Ritz value θ₁, since x may then
+/// need the eigenvector v₁.
 const NEARLY_HARD: f64 = 2e-3;
-/// The probe waits for this many steps of the gradient recurrence, if a known floor may make it needless.
+/// The probe waits for this many steps of the gradient recurrence, if a known lower bound on λ₁ may make it needless.
 const HEAD_START: usize = 12;
-/// The share of the wanted residual that is left for the eigenvector's error, and again for correcting the length of x.
+/// The error of the eigenvector may add SIDE_SHARE times the residual tolerance to the residual. So may the correction
+/// of the length of x.
 pub(super) const SIDE_SHARE: f64 = 0.5;
 
-/// Where the iteration stands.
+/// The state of the Lanczos iteration: the small problem's solution, and which stopping tests it passes.
 #[derive(Clone, Copy)]
 pub(super) struct Convergence {
+    /// The multiplier, value and residual of the small problem's global minimiser.
     pub root: Root,
+    /// The accuracy that this iterate must reach.
     pub criterion: Criterion,
-    /// Whether the residual is within the aim.
+    /// Whether the residual meets the criterion, and so does the eigenvector that the hard case needs.
     pub is_solved: bool,
-    /// Whether the floor under λ₁ is high enough for a proof.
+    /// Whether the proved lower bound on λ₁ is high enough to show that the point is global.
     is_proved: bool,
-    /// Whether the value is proved not to get below the cutoff.
+    /// Whether the minimum is proved to be no lower than the subproblem's cutoff.
     pub is_cut_off: bool,
-    /// Whether the eigenvector that x needs, if any, is accurate enough.
+    /// Whether the lowest eigenvector is accurate enough, in the hard case where x needs it. True in any other case.
     has_vector: bool,
 }
 
 impl Convergence {
-    /// Whether the task has all that it asked for.
+    /// Whether the point has converged and, if the task wants a proof, is proved global.
     pub fn is_finished(&self, task: Task) -> bool {
         self.is_solved && (self.is_proved || task.evidence == Evidence::None)
     }
 
-    /// The small problem's solution y, with its multiplier and the residual that is wanted.
+    /// The small problem's solution y, together with its multiplier and the residual tolerance.
     pub fn solution<'y>(&self, y: &'y [f64]) -> Shifted<'y> {
         Shifted { y, multiplier: self.root.estimate.multiplier, target: self.criterion.residual }
     }
 }
 
 impl Lanczos {
-    /// Steps until the global minimiser is known and proved, or the budget runs out. `None` if no step could be taken.
+    /// Steps until the global minimiser is found and proved, or the budget runs out. `None` if no step could be taken.
     pub(super) fn converge(&mut self, task: Task, subproblem: &Subproblem) -> Result<Option<Convergence>> {
         let convergence = self.step_in_tandem(task, subproblem);
         self.tandem.part(task.op, &mut [&mut self.recurrence, &mut self.probe.recurrence]);
         convergence
     }
 
+    /// The main Lanczos loop: solves the small problem, and advances whichever of the two recurrences is still needed.
+    /// Returns the last state, or `None` if no step could be taken.
     fn step_in_tandem(&mut self, task: Task, subproblem: &Subproblem) -> Result<Option<Convergence>> {
         let op = task.op;
         loop {
@@ -88,7 +95,8 @@ impl Lanczos {
         }
     }
 
-    /// Whether the probe should take the next steps.
+    /// Whether the probe (Lanczos from a random start) should take the next steps, for the proof or for the
+    /// eigenvector.
     fn wants_probe(&self, task: Task, convergence: Option<Convergence>, wants_gradient: bool) -> bool {
         if task.evidence == Evidence::None {
             return false;
@@ -96,18 +104,19 @@ impl Lanczos {
         let Some(at) = convergence else {
             return task.floor == f64::NEG_INFINITY || !self.recurrence.can_advance(task.op);
         };
-        // μ rises with the first steps, and may yet bring the known floor within reach.
-        let floor_may_do =
+        // μ rises with the first steps, so a known lower bound on λ₁ above −2μ may yet be enough for the proof.
+        let floor_may_suffice =
             wants_gradient && self.recurrence.steps() < HEAD_START && task.floor > -2.0 * at.root.estimate.multiplier;
-        !at.has_vector || !(at.is_proved || floor_may_do)
+        !at.has_vector || !(at.is_proved || floor_may_suffice)
     }
 
-    /// The steps that the budget allows the `wanted` recurrences: the gradient's, and the probe.
+    /// The number of steps that the budget allows. `wanted` says whether the gradient recurrence and the probe take
+    /// them.
     fn affordable_steps(&self, task: Task, wanted: [bool; 2]) -> usize {
         let lanes = wanted.iter().filter(|&&is_wanted| is_wanted).count().max(1);
         let left = task.budget.for_iterating().saturating_sub(task.op.context().products());
         match task.budget {
-            // The only product gives the Cauchy point, and lies along it. So it measures that point too.
+            // A single product gives the Cauchy point. It is taken along that point, so it gives the point's value too.
             Budget::Cap(1) => usize::from(self.recurrence.steps() == 0 && self.recurrence.can_advance(task.op)),
             Budget::Cap(_) => {
                 let steps = left.saturating_sub(self.second_pass_products(task)) / lanes;
@@ -119,7 +128,8 @@ impl Lanczos {
         }
     }
 
-    /// Solves the problem on Tₖ into `secular.y`, and judges its answer. `None` before the first step.
+    /// Solves the subproblem on the tridiagonal Tₖ into `secular.y`, and applies the stopping tests. `None` before the
+    /// first step.
     fn solve_small_problem(&mut self, task: Task, subproblem: &Subproblem) -> Option<Convergence> {
         let op = task.op;
         let t = self.recurrence.tridiagonal();
@@ -135,12 +145,13 @@ impl Lanczos {
         op.monitor().show_iteration("lanczos", root.residual, criterion.residual);
         self.trend.note(t.len(), root.residual / criterion.residual);
 
-        // In the hard case x moves a distance `missing` along the Ritz vector, which adds that times the vector's residual.
-        let is_hard = root.missing > 0.0;
+        // In the hard case x moves by `eigenvector_step` along the probe's Ritz vector. That adds the step times the
+        // vector's residual to the residual of x.
+        let is_hard = root.eigenvector_step > 0.0;
         let for_vector = if is_hard { SIDE_SHARE * criterion.residual } else { 0.0 };
-        let has_vector = !is_hard || self.probe.is_within(op, for_vector / root.missing);
+        let has_vector = !is_hard || self.probe.is_within(op, for_vector / root.eigenvector_step);
         if is_hard {
-            self.probe_trend.note(self.probe.steps(), self.probe.residual() * root.missing / for_vector);
+            self.probe_trend.note(self.probe.steps(), self.probe.residual() * root.eigenvector_step / for_vector);
         }
         let final_residual = root.residual.min(criterion.residual) + for_vector;
         let least = subproblem.region.least_floor(multiplier);

@@ -1,7 +1,7 @@
 //! The Lanczos method: two recurrences that share their sweeps over A.
 //!
-//! The *gradient* recurrence starts at g and gives x, as in GLTR (Gould, Lucidi, Roma and Toint, 1999). It cannot see an
-//! eigenvector that g misses. The *probe* starts at random. It proves A + μI ⪰ 0, or else its Ritz value enters the
+//! The *gradient* recurrence starts at g and gives x, as in GLTR (Gould, Lucidi, Roma and Toint, 1999). It cannot see
+//! an eigenvector that g misses. The *probe* starts at random. It proves A + μI ⪰ 0, or else its Ritz value enters the
 //! secular equation as a pole of weight zero, and its Ritz vector carries x out to the sphere.
 //!
 //! | File | Job |
@@ -9,7 +9,7 @@
 //! | `converge` | steps both recurrences until the small problem's answer is accurate and proved |
 //! | `assemble` | turns that answer into a vector of length n |
 //! | `relation` | finds that vector's value and residual, with no product where that is safe |
-//! | `nonglobal` | finds the second minimiser |
+//! | `second_minimiser` | finds the second (local, non-global) minimiser |
 
 mod assemble;
 mod converge;
@@ -20,7 +20,7 @@ use self::relation::Confirmation;
 use super::deflated::complete_second;
 use super::method::SphereMethod;
 use super::secular::Secular;
-use super::subproblem::{Minimiser, Second, Subproblem};
+use super::subproblem::{Minimiser, Second, SecondSearch, Subproblem};
 use crate::error::Result;
 use crate::hessian::projected::Projected;
 use crate::krylov::lanczos::{Recurrence, Tandem};
@@ -28,27 +28,37 @@ use crate::krylov::probe::Probe;
 use crate::krylov::trend::Trend;
 use crate::linalg::tridiagonal::Tridiagonal;
 use crate::linalg::vector;
+use crate::spectrum::Spectrum;
 use crate::spectrum::effort::Evidence;
 use crate::spectrum::task::{Attempt, Task};
-use crate::spectrum::{Lowest, Spectrum};
 
-/// The probe starts afresh unless a cap leaves this many products beside the second passes: a step of each recurrence, made twice.
+/// Under a cap on the products, the probe starts afresh unless LEAST_FOR_PROBE products are left beside the second
+/// passes. That is a step of each of the two recurrences, made twice.
 const LEAST_FOR_PROBE: usize = 4;
 
+/// The Lanczos method on one face: a recurrence from the gradient for the point, and one from a random start for the
+/// proof.
 #[derive(Default)]
 pub(super) struct Lanczos {
-    /// The gradient recurrence.
+    /// The Lanczos recurrence that starts at the gradient g, and whose Krylov space holds the point.
     recurrence: Recurrence,
+    /// The Lanczos recurrence from a random start, which finds λ₁ and proves lower bounds on it.
     probe: Probe,
+    /// The workspace in which both recurrences step together, with one sweep over A.
     tandem: Tandem,
-    /// How fast the gradient recurrence converges, and how fast the probe's Ritz vector does while x waits for it.
+    /// The rate at which the gradient recurrence's residual falls.
     trend: Trend,
+    /// The rate at which the probe's Ritz vector converges, while the hard case waits for it.
     probe_trend: Trend,
-    /// Whether `recurrence` belongs to the present A on the whole subspace, and so serves any sphere with the same gradient.
+    /// Whether the gradient recurrence belongs to the present A on the whole face, and so serves any sphere with the
+    /// same gradient.
     is_reusable: bool,
+    /// The last check of the Lanczos relation against a fresh product, for the present gradient recurrence.
     confirmation: Option<Confirmation>,
+    /// The solver of the small tridiagonal problem, which holds its last solution y.
     secular: Secular,
-    /// Whether the last call for the global minimiser ran out of budget, so that the next one goes on with the same question.
+    /// Whether the last call for the global minimiser ran out of budget, so that the next one goes on with the same
+    /// subproblem.
     is_resuming: bool,
 }
 
@@ -58,7 +68,8 @@ impl SphereMethod for Lanczos {
     }
 
     fn global(&mut self, task: Task, subproblem: &Subproblem) -> Attempt<Option<Minimiser>> {
-        if !std::mem::replace(&mut self.is_resuming, true) {
+        if !self.is_resuming {
+            self.is_resuming = true;
             self.begin(task, subproblem.gradient);
         }
         let convergence = self.converge(task, subproblem)?;
@@ -73,19 +84,8 @@ impl SphereMethod for Lanczos {
         })
     }
 
-    fn second(
-        &mut self,
-        task: Task,
-        subproblem: &Subproblem,
-        global: &Minimiser,
-        lowest: &Lowest,
-        target: f64,
-    ) -> Attempt<Second<Minimiser>> {
-        let rest = self.second_off_lowest(task.op, subproblem, lowest, 0.5 * target, task.budget.for_iterating())?;
-        if matches!(rest, Second::Unknown) {
-            task.fall_short()?;
-        }
-        Ok(complete_second(task, subproblem, global, lowest, rest)?)
+    fn second(&mut self, task: Task, search: SecondSearch) -> Attempt<Second<Minimiser>> {
+        complete_second(task, search, self.second_off_lowest(task, search)?)
     }
 
     fn products_to_go(&self) -> f64 {
@@ -107,11 +107,12 @@ impl SphereMethod for Lanczos {
         self.is_reusable.then(|| self.recurrence.tridiagonal())
     }
 
-    /// Lanczos takes the Ritz vector of most negative curvature that costs no product, or else that of the probe.
+    /// Writes a Ritz vector whose value is below `level`, and returns whether there was one. It takes the lowest that
+    /// costs no product, or else, if `may_pay`, the probe's by a second pass.
     fn direction_below(&mut self, task: Task, level: f64, may_pay: bool, direction: &mut [f64]) -> Result<bool> {
         let Task { op, budget, .. } = task;
         let Self { recurrence, probe, .. } = self;
-        // Errors of inexact products pose as curvature.
+        // The errors of inexact products can look like negative curvature, so the level is lowered by them.
         let level = level - self.confirmation.map_or(0.0, Confirmation::curvature_error);
         let stored_steps = if self.is_reusable { recurrence.steps() - recurrence.second_pass_products() } else { 0 };
         let stored = recurrence.tridiagonal().prefix(stored_steps);
@@ -137,7 +138,7 @@ impl SphereMethod for Lanczos {
         if probe.has_vector_below(level) {
             return Ok(true);
         }
-        // The second pass parted from the first, so only a product can tell the curvature.
+        // The second pass did not reproduce the first, so only a product can tell the direction's curvature.
         let has_product = op.context().products() <= budget.for_forming();
         Ok(has_product && op.space().dot(direction, &op.hessian.product(direction)?) < level)
     }
@@ -167,7 +168,8 @@ impl SphereMethod for Lanczos {
 }
 
 impl Lanczos {
-    /// Readies the recurrences for a new question. Each goes on, unless it is stale or its second pass would not fit a cap.
+    /// Readies both recurrences for a new subproblem. Each goes on from where it was, unless it is stale or its second
+    /// pass would not fit under a cap on the products.
     fn begin(&mut self, task: Task, gradient: &[f64]) {
         let op = task.op;
         let left = task.budget.for_forming().saturating_sub(op.context().products());
@@ -184,7 +186,7 @@ impl Lanczos {
         }
     }
 
-    /// The products that forming x may take.
+    /// The products that forming x may take, to regenerate the Lanczos vectors that were not stored.
     fn second_pass_products(&self, task: Task) -> usize {
         let has_probe = task.evidence == Evidence::Proof && self.probe.steps() > 0;
         self.recurrence.second_pass_products()

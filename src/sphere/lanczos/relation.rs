@@ -1,12 +1,12 @@
-//! The value and the residual of a Lanczos point. For x = s·Qy, the Lanczos relation gives the gradient with no product:
+//! The value and residual of a Lanczos point. For x = s·Qy, the Lanczos relation gives the gradient with no product:
 //!
 //! ```text
 //! Ax + g = (1 − s)g − μx + s·yₖβₖqₖ₊₁.
 //! ```
 //!
-//! That needs no orthogonality, but it takes exact products for granted. So x is measured with a fresh product, unless an
-//! earlier one has confirmed the relation for the same vectors and a smaller μ. Each |yⱼ| falls as μ rises, so no vector
-//! then weighs more than it did in that test. A smaller radius thus costs no product.
+//! That needs no orthogonality, but it takes exact products for granted. So x is evaluated with a fresh product, unless
+//! an earlier one has confirmed the relation for the same vectors and a smaller μ. Each |yⱼ| falls as μ rises, so no
+//! vector then weighs more than it did in that test. A smaller radius thus costs no product.
 
 use super::Lanczos;
 use super::assemble::Assembly;
@@ -19,28 +19,32 @@ use crate::spectrum::effort::{Budget, Measure};
 use crate::spectrum::task::Task;
 use crate::sphere::subproblem::{Iterate, Minimiser, Subproblem};
 
-/// A fresh product that was compared with the Lanczos relation.
+/// The record of a check of the Lanczos relation: a point's gradient by the relation, against that by a fresh product.
 #[derive(Clone, Copy)]
 pub(super) struct Confirmation {
+    /// The multiplier μ of the point at which the Lanczos relation was checked.
     multiplier: f64,
+    /// The number of Lanczos steps when the relation was checked.
     steps: usize,
-    /// The distance between the two gradients, and the length of the point.
+    /// The distance between the gradient from the Lanczos relation and the gradient from a fresh product.
     drift: f64,
+    /// The norm of the point at which the Lanczos relation was checked.
     length: f64,
 }
 
 impl Confirmation {
-    /// How far off a Ritz value may be, with products as inexact as this one showed them to be.
+    /// How far off a Ritz value may be, with products as inexact as this check showed them to be.
     pub fn curvature_error(self) -> f64 {
         if self.length > 0.0 { least_residual(self.drift / self.length, 1.0) } else { 0.0 }
     }
 }
 
 impl Lanczos {
-    /// The point that the iteration ended at, with its value and residual.
+    /// Forms the point that the Lanczos iteration ended at, and finds its value and residual.
     pub(super) fn minimiser(&mut self, task: Task, subproblem: &Subproblem, at: &Convergence) -> Result<Minimiser> {
         let context = task.op.context();
-        // A model that is kept between steps reuses its buffers. A search has better uses for the memory.
+        // A trust-region model that is kept between steps reuses its buffers. A global search, which always evaluates
+        // its points, has better uses for the memory.
         let keeps_buffers = task.measure != Measure::Always;
         if !keeps_buffers {
             self.recurrence.free_scratch();
@@ -53,31 +57,26 @@ impl Lanczos {
         }
         let converged = at.is_finished(task) && assembly != Assembly::CutShort;
         let iterate = Iterate { x, multiplier: at.root.estimate.multiplier, converged };
-        // Next to a pole, y has a residual of its own in the small problem, which the relation leaves out.
+        // Next to a pole of the secular equation, y has a residual of its own in the small problem, which the Lanczos
+        // relation leaves out.
         let solves_small_problem = at.root.residual == self.recurrence.tridiagonal().outside_residual(&self.secular.y);
         match assembly {
-            Assembly::Krylov { stretch }
-                if keeps_buffers && (solves_small_problem || task.budget == Budget::Cap(1)) =>
-            {
-                self.by_relation(task, subproblem, iterate, stretch)
+            Assembly::Krylov { scale } if keeps_buffers && (solves_small_problem || task.budget == Budget::Cap(1)) => {
+                self.by_relation(task, subproblem, iterate, scale)
             }
             _ => task.measure(subproblem, iterate),
         }
     }
 
-    /// The minimiser x = `stretch`·Qy around the origin. It is measured only if the relation cannot be relied on.
-    fn by_relation(
-        &mut self,
-        task: Task,
-        subproblem: &Subproblem,
-        iterate: Iterate,
-        stretch: f64,
-    ) -> Result<Minimiser> {
+    /// The minimiser x = `scale`·Qy around the origin, with its value and residual from the Lanczos relation. A fresh
+    /// product is made only if the relation cannot be relied on, and is then recorded as a check of it.
+    fn by_relation(&mut self, task: Task, subproblem: &Subproblem, iterate: Iterate, scale: f64) -> Result<Minimiser> {
         let (context, space) = (task.op.context(), task.op.space());
         let Iterate { x, multiplier, converged } = iterate;
-        let outside = stretch * self.secular.y.last().unwrap_or(&0.0);
+        // The residual is ρ = (1 − s)g + s·yₖβₖqₖ₊₁, and the gradient is ρ − μx.
+        let outside = scale * self.secular.y.last().unwrap_or(&0.0);
         let terms =
-            [(1.0 - stretch, subproblem.gradient), (outside, self.recurrence.residual_vector()), (-multiplier, &x[..])];
+            [(1.0 - scale, subproblem.gradient), (outside, self.recurrence.residual_vector()), (-multiplier, &x[..])];
         let mut gradient = context.zeros(x.len());
         space.add_terms(&mut gradient, 2, |k| terms[k]);
         let residual = space.norm(&gradient);
@@ -95,7 +94,7 @@ impl Lanczos {
             }
             _ => None,
         };
-        // Under a cap of 1 the only product was along x itself.
+        // Under a cap of one product, that product was along x itself, so the relation needs no check.
         let is_own_product = task.budget == Budget::Cap(context.products());
         if let Some(drift) = drift.filter(|_| is_accurate).or(is_own_product.then_some(0.0)) {
             let value_error = objective.normwise_gap(length) + drift * length;

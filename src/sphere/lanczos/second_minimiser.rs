@@ -1,5 +1,5 @@
-//! The second minimiser by Lanczos. Its part along v₁ follows from the radius, and the rest from the gradient recurrence on
-//! the subspace orthogonal to v₁.
+//! The second (local, non-global) minimiser by Lanczos. Its part along v₁ follows from the radius, and the rest from
+//! the gradient recurrence on the subspace orthogonal to v₁.
 
 use super::Lanczos;
 use crate::error::Result;
@@ -8,25 +8,22 @@ use crate::krylov::lanczos::Summed;
 use crate::krylov::tail::Shifted;
 use crate::krylov::trend::Trend;
 use crate::linalg::vector;
-use crate::spectrum::Lowest;
-use crate::sphere::subproblem::{Iterate, Second, Subproblem};
+use crate::spectrum::task::Task;
+use crate::sphere::subproblem::{Iterate, Second, SecondSearch};
 
 impl Lanczos {
-    /// The second minimiser, less its part along v₁, to a residual of `target`.
+    /// The part x⊥ of the second (local, non-global) minimiser that is orthogonal to the eigenvector v₁, to half the
+    /// search's tolerance.
     ///
-    /// The model's ‖x⊥‖ is a Gauss quadrature that falls short of the true one, so a model with no root settles it.
-    pub(super) fn second_off_lowest(
-        &mut self,
-        op: Projected,
-        subproblem: &Subproblem,
-        lowest: &Lowest,
-        target: f64,
-        budget: usize,
-    ) -> Result<Second<Iterate>> {
-        let space = op.space();
-        let null_space = op.null_space.deflated(&lowest.vector);
-        let op = Projected { null_space: &*null_space, ..op };
-        let along = space.dot(&lowest.vector, subproblem.gradient);
+    /// The small problem's ‖x⊥‖ is a Gauss quadrature that falls short of the true one. So if the small problem has no
+    /// root, there is no second minimiser.
+    pub(super) fn second_off_lowest(&mut self, task: Task, search: SecondSearch) -> Result<Second<Iterate>> {
+        let SecondSearch { subproblem, lowest, .. } = search;
+        let target = 0.5 * search.tolerance;
+        let radius = subproblem.region.radius(0.0);
+        let null_space = task.op.null_space.deflated(&lowest.vector);
+        let op = Projected { null_space: &*null_space, ..task.op };
+        let along = op.space().dot(&lowest.vector, subproblem.gradient);
         self.is_reusable = false;
         self.trend = Trend::default();
         self.recurrence.start(op, |start| {
@@ -37,15 +34,11 @@ impl Lanczos {
         loop {
             let t = self.recurrence.tridiagonal();
             let size = self.recurrence.given_length();
-            let Some(depth) = self.secular.second(t, &[size], lowest.value, along, subproblem.region.radius(0.0))
-            else {
+            let Some(depth) = self.secular.second(t, &[size], lowest.value, along, radius) else {
                 return Ok(Second::Absent);
             };
-            let residual = if t.len() == 0 && self.recurrence.can_advance(op) {
-                size
-            } else {
-                t.outside_residual(&self.secular.y)
-            };
+            let is_unstarted = t.len() == 0 && self.recurrence.can_advance(op);
+            let residual = if is_unstarted { size } else { t.outside_residual(&self.secular.y) };
             op.monitor().show_iteration("second minimiser", residual, target);
             let solution = Shifted { y: &self.secular.y, multiplier: -depth - lowest.value, target };
             if residual <= target {
@@ -58,7 +51,7 @@ impl Lanczos {
             }
             self.recurrence.update_tail(op, solution);
             let steps = self.recurrence.interval(op);
-            if op.context().products() >= budget || !self.recurrence.advance(op, steps)? {
+            if op.context().products() >= task.budget.for_iterating() || !self.recurrence.advance(op, steps)? {
                 return Ok(Second::Unknown);
             }
         }

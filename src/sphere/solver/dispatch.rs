@@ -9,15 +9,15 @@ use crate::spectrum::task::{Attempt, Interruption, Task};
 use crate::sphere::method::SphereMethod;
 use crate::sphere::policy::{Facts, Policy};
 
-/// What decides between the answers of two methods.
+/// The quality of a method's answer, by which the answers of two methods are compared.
 pub(super) struct Grade {
-    /// Whether the method met its aim, so that no other answer is needed.
+    /// Whether the method met its stopping criterion, so that no other method's answer is needed.
     pub is_final: bool,
-    /// The lower, the better.
+    /// The answer's objective value or eigenvalue. The lower, the better.
     pub value: f64,
 }
 
-/// Makes a call on `method`, and credits the call's products to it in the list that the result reports.
+/// Runs `call`, and credits its products to `method` in the list of methods that the result reports.
 pub(super) fn recorded<T>(method: Method, task: Task, call: impl FnOnce() -> T) -> T {
     let context = task.op.context();
     let before = context.products();
@@ -27,8 +27,9 @@ pub(super) fn recorded<T>(method: Method, task: Task, call: impl FnOnce() -> T) 
     outcome
 }
 
-/// The best answer of a method that is being left, from the work that it has done.
-fn last_call<T>(
+/// Repeats `call` with no budget on a method that is being abandoned, to get the best answer from the work that it has
+/// done. `None` if it has none to give.
+fn best_answer_so_far<T>(
     call: &mut impl FnMut(&mut dyn SphereMethod, Task) -> Attempt<T>,
     state: &mut SolverState,
     task: Task,
@@ -36,25 +37,27 @@ fn last_call<T>(
     match recorded(state.name, task, || call(state.method.as_mut(), Task { budget: Budget::Spent, ..task })) {
         Ok(answer) => Ok(Some(answer)),
         Err(Interruption::Failed(Error::Halted(Halt) | Error::Invalid { is_overflow: true, .. })) => Ok(None),
-        Err(Interruption::Failed(error)) => Err(error),
         Err(Interruption::OutOfBudget) => Ok(None),
+        Err(Interruption::Failed(error)) => Err(error),
     }
 }
 
 impl SphereSolver<'_> {
-    /// Puts a fresh method of this name in force, and returns the one that was.
+    /// Puts a fresh method of this name in force, passes it the estimate of λ₁, and returns the previous method's
+    /// state.
     fn change_method(&mut self, name: Method) -> SolverState {
         let estimate = self.method().spectrum().lowest_estimate();
-        let left = std::mem::replace(&mut self.state, SolverState::new(name, &self.setup.shared.dual));
-        self.state.least_seen = left.least_seen;
+        let previous = std::mem::replace(&mut self.state, SolverState::new(name, &self.setup.shared.dual));
+        self.state.least_seen = previous.least_seen;
         if let Some(estimate) = estimate {
             self.state.least_seen = self.state.least_seen.min(estimate);
             self.method().expect_lowest(estimate);
         }
-        left
+        previous
     }
 
-    /// The budget of the next call. The policy has a say only where it may change the method.
+    /// The budget of products for the next call: the caller's cap, or else the policy's next review if the method may
+    /// be changed.
     fn budget(&self) -> Budget {
         match (self.effort.cap, self.setup.shared.policy.borrow().review_at()) {
             (Some(cap), _) => Budget::Cap(cap),
@@ -65,39 +68,44 @@ impl SphereSolver<'_> {
         }
     }
 
-    /// Makes `call` on the method in force until it answers. Each time that the budget runs out, the policy decides.
+    /// Makes `call` on the method in force until it answers. Each time that the budget runs out, the policy grants more
+    /// products or changes the method.
     pub(super) fn run<T>(&mut self, call: impl FnMut(&mut dyn SphereMethod, Task) -> Attempt<T>) -> Result<T> {
         self.run_and_keep(call, None)
     }
 
-    /// As [`Self::run`]. Given a `grade`, no change of method loses an answer: if the last method falls short, the best
-    /// answer of all is returned.
+    /// Makes `call` on the method in force until it answers, and changes the method when the policy says so. Given a
+    /// `grade`, no change loses an answer: if the last method does not converge, the best answer of all is returned.
     pub(super) fn run_and_keep<T>(
         &mut self,
         mut call: impl FnMut(&mut dyn SphereMethod, Task) -> Attempt<T>,
         grade: Option<fn(&T) -> Grade>,
     ) -> Result<T> {
         let Self { op, setup, first_product, .. } = *self;
+        // The answers of the methods that were abandoned.
         let mut kept = Vec::new();
-        // The methods that were left before they formed an answer, and the time that is kept back for that.
+        // The methods that were abandoned before they formed an answer, each with the time that is reserved to form it.
         let mut deferred = Vec::new();
         let mut reservation = None;
         let answer = loop {
             if self.state.name != setup.running().method && !self.has_given_up {
-                let left = self.change_method(setup.running().method);
-                deferred.extend(reservation.take().map(|reservation| (left, reservation)));
+                let previous = self.change_method(setup.running().method);
+                deferred.extend(reservation.take().map(|reservation| (previous, reservation)));
             }
             reservation = None;
             let task = Task { budget: self.budget(), ..self.task() };
             match recorded(self.state.name, task, || call(self.method(), task)) {
                 Ok(answer) => break answer,
-                // In a vast ball, curvature that is only rounding error can carry a point out of range.
+                // In a vast ball, a curvature that is only rounding error can make the point overflow. Try again with
+                // an entry-wise method, if the policy has one.
                 Err(Interruption::Failed(Error::Invalid { is_overflow: true, .. }))
                     if self.switch_to_entrywise()? => {}
-                // Once told to stop, Lanczos gives its answer at once.
+                // The solve was told to stop. Change to Lanczos, which then gives an answer at once.
                 Err(Interruption::Failed(Error::Halted(Halt))) if self.state.name != Method::Lanczos => {
                     self.floor();
-                    kept.extend(grade.map(|_| last_call(&mut call, &mut self.state, task)).transpose()?.flatten());
+                    kept.extend(
+                        grade.map(|_| best_answer_so_far(&mut call, &mut self.state, task)).transpose()?.flatten(),
+                    );
                     self.change_method(Method::Lanczos);
                     self.has_given_up = true;
                 }
@@ -111,7 +119,7 @@ impl SphereSolver<'_> {
                     let review = |policy: &Policy, facts: &Facts| policy.after_review(facts, spent, to_go);
                     setup.follow(review, || {
                         if grade.is_some() && pending.is_none() {
-                            kept.extend(last_call(&mut call, &mut self.state, task)?);
+                            kept.extend(best_answer_so_far(&mut call, &mut self.state, task)?);
                         }
                         self.release()
                     })?;
@@ -120,21 +128,22 @@ impl SphereSolver<'_> {
         };
         let Some(grade) = grade.filter(|grade| !grade(&answer).is_final) else { return Ok(answer) };
         for (mut state, _) in deferred {
-            kept.extend(last_call(&mut call, &mut state, self.task())?);
+            kept.extend(best_answer_so_far(&mut call, &mut state, self.task())?);
         }
         Ok(kept
             .into_iter()
             .fold(answer, |best, other| if grade(&other).value < grade(&best).value { other } else { best }))
     }
 
-    /// Frees what another method could use.
+    /// Frees the memory of the method and preconditioner in force, so that another method can use it.
     fn release(&mut self) -> Result<()> {
         self.method().release();
         self.setup.shared.preconditioning.borrow_mut().release();
         Ok(())
     }
 
-    /// Asks the policy for a method whose errors are entry-wise, and tells whether one has taken over.
+    /// Asks the policy for a method whose rounding errors are entry-wise, not relative to ‖A‖. Returns whether such a
+    /// method will take the next call.
     pub fn switch_to_entrywise(&mut self) -> Result<bool> {
         if !self.effort.is_thorough() {
             return Ok(false);

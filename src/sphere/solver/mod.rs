@@ -1,7 +1,7 @@
-//! The solver of one subspace. It runs the method that the policy names, and has every answer certified. Spheres in
-//! the same subspace share what it has learnt of λ₁.
+//! The solver of one face. It runs the method that the policy names, and has every answer certified. Spheres in the
+//! same null space share what it has learnt of λ₁, such as its floor (the best proved lower bound).
 //!
-//! `dispatch` makes the calls and changes the method, and `nonglobal` finds the minimisers other than the global one.
+//! `dispatch` makes the calls and changes the method. `nonglobal` finds the minimisers other than the global one.
 
 mod dispatch;
 mod nonglobal;
@@ -14,6 +14,7 @@ use super::solver_setup::SolverSetup;
 use super::subproblem::{Minimiser, Subproblem};
 use crate::certify::accuracy::{Criterion, EigenCriterion};
 use crate::certify::bound::{Stationarity, error_bound, off_plane_error};
+use crate::certify::objective::Sizes;
 use crate::certify::rounding::normwise_error;
 use crate::certify::verdict::SecondOrderTest;
 use crate::constraints::feasibility::distance_rounding;
@@ -28,30 +29,46 @@ use crate::spectrum::shift_invert::ShiftInvert;
 use crate::spectrum::task::Task;
 use crate::spectrum::{Lowest, Spectrum};
 
-/// A factorisation that is made for the proof alone aims at this share of the gap.
-const SHARP_SHARE: f64 = 0.25;
-/// A direction of negative curvature is good enough once its residual is this share of that curvature.
+/// An entry-wise proof, such as a factorisation made for the proof alone, is tried if a point's error bound exceeds
+/// ENTRYWISE_GAP_SHARE·(allowed gap). It works until the bound is that small.
+const ENTRYWISE_GAP_SHARE: f64 = 0.25;
+/// A direction of negative curvature θ is accurate enough once its eigen-residual is at most ROUGH_DIRECTION·|θ|.
 const ROUGH_DIRECTION: f64 = 0.1;
 
+/// Solves and certifies subproblems on balls and spheres in one face's null space, by the method that the policy
+/// chooses.
 pub(crate) struct SphereSolver<'a> {
+    /// The Hessian A, restricted to the face's null space.
     op: Projected<'a>,
     setup: &'a SolverSetup<'a>,
+    /// The highest lower bound on λ₁ known so far, from any source.
     floor: f64,
-    /// The part of that which came from a larger subspace.
+    /// The lower bound on λ₁ that this solver was created with, which was proved on a larger subspace.
     inherited: f64,
-    /// The context's count of products when work on this subspace began.
+    /// The context's count of products when work on this face began.
     first_product: usize,
     effort: Effort,
     state: SolverState,
-    /// Whether a factorisation was left unfinished, because the solve was told to stop.
+    /// Whether the solve was told to stop within a method's work, such as a factorisation, so that Lanczos has taken
+    /// over for good.
     has_given_up: bool,
 }
 
-/// What a solver has learnt. A caller who comes back to the same operator keeps it in between.
+/// Which kind of minimiser a point is claimed to be.
+#[derive(PartialEq)]
+enum Optimality {
+    /// A global minimiser, whose error a proof of A + μI ⪰ 0 can bound.
+    Global,
+    /// The second (local, non-global) minimiser, at which A + μI is indefinite.
+    Local,
+}
+
+/// The method in force, with all that it has learnt of A. A caller who comes back to the same operator keeps this
+/// between solves.
 pub(crate) struct SolverState {
     name: Method,
     method: Box<dyn SphereMethod>,
-    /// The least curvature that a method had seen before it was left.
+    /// The lowest estimate of λ₁ that any abandoned method had reached, or ∞.
     least_seen: f64,
 }
 
@@ -74,14 +91,15 @@ impl SolverState {
         }
     }
 
-    /// Forgets what was proved from random starts.
+    /// Forgets the lower bounds on λ₁ that were proved from random starts.
     pub fn forget_evidence(&mut self) {
         self.method.forget_evidence();
     }
 }
 
 impl<'a> SphereSolver<'a> {
-    /// `floor` lies under λ₁ of a larger subspace, and so under this one's. The subspace must not be a point.
+    /// A solver for the face with this `null_space`, which must be more than a point. `floor` is a lower bound on λ₁ of
+    /// a larger subspace, and so on this one's too.
     pub fn new(setup: &'a SolverSetup, null_space: &'a dyn NullSpace, floor: f64) -> Self {
         let state = SolverState::new(setup.running().method, &setup.shared.dual);
         let mut solver = Self::resume(setup, null_space, Effort::FULL, state);
@@ -110,7 +128,7 @@ impl<'a> SphereSolver<'a> {
         self.state.method.as_mut()
     }
 
-    /// The best floor under λ₁ so far.
+    /// The highest lower bound on λ₁ so far. If it rests on the caller's word, the monitor is told so.
     pub fn floor(&mut self) -> f64 {
         let task = self.task();
         let found = self.method().spectrum().floor(task);
@@ -121,28 +139,29 @@ impl<'a> SphereSolver<'a> {
         self.floor
     }
 
-    /// Whether this method is in force.
+    /// Whether `method` is the method in force.
     pub fn runs(&self, method: Method) -> bool {
         self.state.name == method
     }
 
-    /// Whether the subspace is more than a point.
+    /// Whether the face's null space has a positive dimension, so that the face is more than a point.
     pub fn has_freedom(&self) -> bool {
         self.op.nullity() > 0
     }
 
-    /// Takes a floor that was proved elsewhere.
+    /// Raises the solver's lower bound on λ₁ to a `floor` that was proved elsewhere.
     pub fn inherit(&mut self, floor: f64) {
         self.floor = self.floor.max(floor);
     }
 
-    /// Tries to raise the floor to `level`.
+    /// Tries to prove λ₁ ≥ `level`, and returns whether that is now proved, up to rounding.
     fn prove(&mut self, level: f64) -> Result<bool> {
         self.floor();
         self.run(|method, task| task.prove(method.spectrum(), level))
     }
 
-    /// The lowest eigenpair, as accurate as `criterion` asks for its value. `None` if there was no time for any.
+    /// Computes the lowest eigenpair. `criterion` maps an estimate of λ₁ to the accuracy that is required. Returns
+    /// `None` if there was no time to find any pair.
     pub fn lowest(&mut self, criterion: impl Fn(f64) -> EigenCriterion) -> Result<Option<Lowest>> {
         let grade = |lowest: &Option<Lowest>| Grade {
             is_final: lowest.as_ref().is_some_and(|lowest| lowest.converged),
@@ -151,13 +170,13 @@ impl<'a> SphereSolver<'a> {
         self.run_and_keep(|method, task| method.spectrum().lowest(task, &criterion), Some(grade))
     }
 
-    /// The tridiagonal matrix of the Lanczos steps from the last question's gradient, if the method takes such steps.
+    /// The tridiagonal matrix of the Lanczos steps from the last subproblem's gradient, if the method takes such steps.
     pub fn gradient_steps(&self) -> Option<Tridiagonal<'_>> {
         self.state.method.gradient_steps()
     }
 
-    /// Writes a direction with a curvature below `level`, if one was seen, and tells whether it did. It spends products on that
-    /// only if it `may_pay`.
+    /// Writes to `direction` a vector whose Rayleigh quotient is below `level`, if a method has seen one, and returns
+    /// whether it did. Products are spent on forming the vector only if `may_pay`.
     pub fn direction_below(&mut self, level: f64, may_pay: bool, direction: &mut [f64]) -> Result<bool> {
         let task = self.task();
         if recorded(self.state.name, task, || self.method().direction_below(task, level, may_pay, direction))? {
@@ -166,69 +185,69 @@ impl<'a> SphereSolver<'a> {
         if !may_pay || self.state.least_seen >= level || self.op.monitor().halted() {
             return Ok(false);
         }
-        // The method that saw it was left, so the one in force finds it again.
+        // The method that saw so low a curvature was abandoned, so the one in force must find the direction again.
         let lowest =
             self.lowest(|value| EigenCriterion { residual: ROUGH_DIRECTION * value.abs(), slack: f64::MAX })?;
         let lowest = lowest.filter(|lowest| lowest.converged && lowest.value < level);
         Ok(lowest.inspect(|lowest| direction.copy_from_slice(&lowest.vector)).is_some())
     }
 
-    /// Whether A passes the minimiser's `test` of its curvature, or `None` if that could not be told.
+    /// Whether λ₁ is high enough to pass the second-order optimality `test`, or `None` if that could not be decided.
     pub fn passes(&mut self, test: SecondOrderTest) -> Result<Option<bool>> {
         let task = self.task();
         self.method().spectrum().passes(task, test)
     }
 
-    /// An upper bound on λ₂.
+    /// An upper bound on the second lowest eigenvalue λ₂, for no product. Infinite if none is known.
     pub fn second_ceiling(&mut self) -> f64 {
-        let op = self.op;
-        self.method().spectrum().second_ceiling(op)
+        self.state.method.spectrum().second_ceiling(self.op)
     }
 
-    /// Says that the second minimiser will probably be asked for.
+    /// Tells the method that the second (local, non-global) minimiser will probably be asked for.
     pub fn expect_second(&mut self) {
-        let op = self.op;
-        self.method().expect_second(op);
+        self.state.method.expect_second(self.op);
     }
 
-    /// Frees the memory that only the last question needed.
+    /// Frees the workspace that only the last subproblem needed.
     pub fn free_scratch(&mut self) {
         self.method().free_scratch();
     }
 
-    /// The global minimiser, or `None` once it is proved to be no better than the cutoff.
+    /// Finds and certifies the global minimiser. Returns `None` once the minimum is proved to be no lower than the
+    /// cutoff.
     pub fn global(&mut self, subproblem: &Subproblem) -> Result<Option<Minimiser>> {
         let grade = |found: &Option<Minimiser>| Grade {
             is_final: found.as_ref().is_none_or(|found| found.converged),
             value: found.as_ref().map_or(f64::NEG_INFINITY, |found| found.point.value),
         };
-        // The answer that rounding had blurred, in case the sharper method is cut short.
-        let mut blurred: Option<Minimiser> = None;
+        // The answer that was rejected for its rounding errors. It is kept in case the entry-wise method is cut short.
+        let mut rejected: Option<Minimiser> = None;
         loop {
             let found = self.run_and_keep(|method, task| method.global(task, subproblem), Some(grade))?;
             let Some(mut found) = found else { return Ok(None) };
             let is_cut_short = !found.converged || self.op.monitor().halted();
             if let Some(earlier) =
-                blurred.take().filter(|earlier| is_cut_short && earlier.point.value < found.point.value)
+                rejected.take().filter(|earlier| is_cut_short && earlier.point.value < found.point.value)
             {
                 found = Minimiser { converged: false, ..earlier };
             }
             let lowest = self.method().spectrum().lowest_estimate();
             self.setup.options.known_floor.check_assumption(self.op.hessian, lowest.unwrap_or(f64::INFINITY))?;
-            // Terms are found only where rounding is not negligible.
+            // A point's terms are computed, and so positive, only where rounding is not negligible.
             if found.converged && found.point.terms.value > 0.0 && !self.setup.is_entrywise() {
                 self.task().refit_multiplier(subproblem, &mut found);
             }
             if self.effort.evidence == Evidence::Proof {
                 self.bound_by_floor(subproblem, &mut found);
             }
-            if !self.effort.is_thorough() || self.accept(subproblem, &mut found, true)? {
+            if !self.effort.is_thorough() || self.accept(subproblem, &mut found, Optimality::Global)? {
                 return Ok(Some(found));
             }
-            blurred = Some(found);
+            rejected = Some(found);
         }
     }
 
+    /// The context for a call on the method in force, with the caller's cap as its budget.
     fn task(&self) -> Task<'a> {
         let Effort { evidence, cap, measure } = self.effort;
         let budget = cap.map_or(Budget::Unlimited, Budget::Cap);
@@ -246,6 +265,7 @@ impl<'a> SphereSolver<'a> {
         }
     }
 
+    /// Lowers `found.error` to the bound that follows from its residual and the best lower bound on λ₁.
     fn bound_by_floor(&mut self, subproblem: &Subproblem, found: &mut Minimiser) {
         let floor = self.floor();
         let diameter = subproblem.diameter(found.multiplier, found.residual, floor);
@@ -253,9 +273,9 @@ impl<'a> SphereSolver<'a> {
             found.error.min(error_bound(found.residual, floor + found.multiplier, diameter) + found.value_error);
     }
 
-    /// Whether the answer stands. If rounding errors have blurred it and the policy knows a sharper method, it does not,
-    /// and the question is to be asked again.
-    fn accept(&mut self, subproblem: &Subproblem, found: &mut Minimiser, is_global: bool) -> Result<bool> {
+    /// Checks `found` against rounding errors, and completes its error bound. Returns false if rounding spoils it and
+    /// the policy has changed to an entry-wise method: the subproblem is then to be solved again.
+    fn accept(&mut self, subproblem: &Subproblem, found: &mut Minimiser, optimality: Optimality) -> Result<bool> {
         let objective = subproblem.objective(self.op.hessian);
         if objective.is_constant() {
             found.error = 0.0;
@@ -267,37 +287,49 @@ impl<'a> SphereSolver<'a> {
             found.is_rounding_limited = found.error > subproblem.accuracy.allowed_gap(sizes.value);
             return Ok(true);
         }
-        let residual = objective.residual(found.residual, gradient_length, sizes)?;
-        let mut blur = 0.0;
-        if !self.setup.is_entrywise() && self.op.null_space.has_rows() {
-            // The point meets its planes only to ε of its length, and a stiff variable may pay dearly for that.
-            let slope =
-                self.op.space().norm(&self.task().lagrangian_gradient(subproblem, &found.point, found.multiplier));
-            found.error += off_plane_error(self.op.null_space.infeasibility(&found.point.x), slope, 0.0, 0.0);
-            blur = slope * distance_rounding(sizes.own_length);
-        }
-        let is_sharp = residual.is_within(subproblem.accuracy.tol)
-            && objective.closes_despite_rounding(found.error + blur, sizes)?;
-        if !is_sharp && self.switch_to_entrywise()? {
-            return Ok(false);
-        }
-        if !is_sharp && is_global && !self.setup.is_entrywise() {
-            let kkt_residual = self.task().lagrangian_gradient(subproblem, &found.point, found.multiplier);
-            let diameter = subproblem.diameter(found.multiplier, found.residual, self.floor);
-            let at = Stationarity { kkt_residual: &kkt_residual, multiplier: found.multiplier, diameter };
-            let wanted = objective.gap(0.0, sizes)?.allowed(subproblem.accuracy.gap);
-            if found.error > SHARP_SHARE * wanted {
-                found.error = found.error.min(self.entrywise_error(&found.point.x, at, SHARP_SHARE * wanted)?);
+        let meets_tol = objective.residual(found.residual, gradient_length, sizes)?.is_within(subproblem.accuracy.tol);
+        let plane_rounding = self.add_off_plane_error(subproblem, found, sizes);
+        let is_accurate = meets_tol && objective.closes_despite_rounding(found.error + plane_rounding, sizes)?;
+        if !is_accurate {
+            if self.switch_to_entrywise()? {
+                return Ok(false);
+            }
+            if optimality == Optimality::Global && !self.setup.is_entrywise() {
+                self.bound_entrywise(subproblem, found, sizes)?;
             }
         }
         found.is_rounding_limited = !objective.closes(found.error, sizes)?;
-        if found.is_rounding_limited || !residual.is_within(subproblem.accuracy.tol) {
+        if found.is_rounding_limited || !meets_tol {
             self.op.monitor().note_rounding();
         }
         Ok(true)
     }
 
-    /// The error from entry-wise evidence: that of the method in force, or a factor made for the purpose if that costs little.
+    /// Adds to `found.error` the effect of the point's distance from the face's planes. A norm-wise method meets them
+    /// only to ε‖x‖, which may change the value much along a stiff variable. Returns the rounding error of that term.
+    fn add_off_plane_error(&self, subproblem: &Subproblem, found: &mut Minimiser, sizes: Sizes) -> f64 {
+        if self.setup.is_entrywise() || !self.op.null_space.has_rows() {
+            return 0.0;
+        }
+        let slope = self.op.space().norm(&self.task().lagrangian_gradient(subproblem, &found.point, found.multiplier));
+        found.error += off_plane_error(self.op.null_space.infeasibility(&found.point.x), slope, 0.0, 0.0);
+        slope * distance_rounding(sizes.own_length)
+    }
+
+    /// Tries to lower a global minimiser's error bound by an entry-wise proof, if it takes too much of the allowed gap.
+    fn bound_entrywise(&mut self, subproblem: &Subproblem, found: &mut Minimiser, sizes: Sizes) -> Result<()> {
+        let kkt_residual = self.task().lagrangian_gradient(subproblem, &found.point, found.multiplier);
+        let at = found.stationarity(subproblem, &kkt_residual, self.floor);
+        let gap = subproblem.objective(self.op.hessian).gap(0.0, sizes)?;
+        let wanted = ENTRYWISE_GAP_SHARE * gap.allowed(subproblem.accuracy.gap);
+        if found.error > wanted {
+            found.error = found.error.min(self.entrywise_error(&found.point.x, at, wanted)?);
+        }
+        Ok(())
+    }
+
+    /// Bounds how far the minimum lies below the value at x, by an entry-wise proof: that of the method in force, or a
+    /// Cholesky factor made for the purpose if that is cheap. Work may stop at `wanted`. Infinite if there is no proof.
     fn entrywise_error(&mut self, x: &[f64], at: Stationarity, wanted: f64) -> Result<f64> {
         let mut error = self.run(|method, task| Ok(method.spectrum().entrywise_error(task, at, wanted)?))?;
         let falls_short = error.is_none_or(|error| error > wanted) && !self.setup.is_entrywise();
@@ -308,11 +340,12 @@ impl<'a> SphereSolver<'a> {
         }
         let Some(error) = error else { return Ok(f64::INFINITY) };
         let norm = self.op.hessian.norm() + at.multiplier.abs();
-        Ok(error
-            + off_plane_error(self.op.null_space.infeasibility(x), self.op.space().norm(at.kkt_residual), error, norm))
+        let infeasibility = self.op.null_space.infeasibility(x);
+        Ok(error + off_plane_error(infeasibility, self.op.space().norm(at.kkt_residual), error, norm))
     }
 
-    /// How much lower the Lagrangian can get than at a point that is nearly stationary. It tries for `criterion`.
+    /// Bounds how far the Lagrangian can fall below its value at the nearly stationary point x. Given a `criterion`, it
+    /// works to bring the bound within that criterion's error. Otherwise it uses the lower bound on λ₁ at hand.
     pub fn lagrangian_error(&mut self, x: &[f64], at: Stationarity, criterion: Option<Criterion>) -> Result<f64> {
         let residual = self.op.space().norm(at.kkt_residual);
         if let Some(criterion) = criterion.filter(|_| !self.setup.is_entrywise()) {
@@ -325,12 +358,13 @@ impl<'a> SphereSolver<'a> {
         else {
             return Ok(error);
         };
-        // Unless A + μI is plainly indefinite, it may be rounding errors that stand in the way.
-        let doubt = normwise_error(self.op.hessian.norm());
+        // The bound is too large. Try an entry-wise proof if rounding errors may be the cause, and A + μI is not
+        // plainly indefinite.
+        let rounding = normwise_error(self.op.hessian.norm());
         let is_indefinite =
-            self.method().spectrum().lowest_estimate().is_some_and(|lowest| lowest + at.multiplier < -doubt);
-        let is_blurred = doubt * at.diameter * at.diameter > criterion.error;
-        if !self.setup.is_entrywise() && (is_indefinite || !is_blurred) {
+            self.method().spectrum().lowest_estimate().is_some_and(|lowest| lowest + at.multiplier < -rounding);
+        let is_rounding_limited = rounding * at.diameter * at.diameter > criterion.error;
+        if !self.setup.is_entrywise() && (is_indefinite || !is_rounding_limited) {
             return Ok(error);
         }
         if !self.setup.is_factor_cheap() {
