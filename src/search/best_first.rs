@@ -1,4 +1,6 @@
-//! Best-first branch and bound. One loop serves the tree of faces and the spatial search, which supply the nodes' bounds and children.
+//! Best-first branch and bound.
+//!
+//! One loop serves the tree of faces and the spatial search, which supply the nodes' bounds and children.
 
 use std::cmp::Ordering;
 use std::collections::BinaryHeap;
@@ -15,15 +17,15 @@ pub(crate) trait Branching<'a> {
     /// The word that progress reports show for this search.
     const PHASE: &'static str;
 
-    /// The incumbent and the bound of the whole problem, and this tree's open nodes.
-    fn parts(&mut self) -> (&mut SearchState<'a>, &mut Queue<Self::Node>);
+    /// The search state, with the incumbent and the bound of the whole problem, and this tree's queue of open nodes.
+    fn state_and_queue(&mut self) -> (&mut SearchState<'a>, &mut Queue<Self::Node>);
 
-    /// A bound of this tree, in the units of the [`SearchState`].
+    /// Converts a lower bound from this tree's units to those of the [`SearchState`].
     fn bound_on_objective(&self, bound: f64) -> f64 {
         bound
     }
 
-    /// The bound from which on a node is not worth expanding.
+    /// The pruning threshold: a node whose lower bound is at least this is not expanded.
     fn cutoff(&self) -> f64;
 
     /// Whether the search may end although some nodes lie below the cutoff.
@@ -39,33 +41,34 @@ pub(crate) trait Branching<'a> {
         1
     }
 
-    /// Bounds some nodes, each given with the bound that it inherited, and queues their children. `Break` ends the search.
+    /// Bounds a batch of nodes, each given with the bound that it inherited, and queues their children. `Break` ends
+    /// the search.
     fn expand(&mut self, nodes: Vec<(f64, Self::Node)>) -> Result<ControlFlow<()>>;
 }
 
-/// Expands the nodes of lowest bound, and keeps the state's lower bound up to date. Tells whether the search came to its natural
-/// end, and was not stopped by a limit or by [`Branching::expand`].
+/// Expands the nodes of lowest bound, and keeps the state's lower bound up to date. Returns true if the search came to
+/// its natural end, and false if a limit or [`Branching::expand`] stopped it.
 pub(crate) fn explore<'a, T: Branching<'a>>(tree: &mut T) -> Result<bool> {
-    let monitor = &tree.parts().0.hessian.context.monitor;
+    let monitor = &tree.state_and_queue().0.hessian.context.monitor;
     loop {
-        let least = tree.parts().1.least();
-        let bound = tree.bound_on_objective(least);
-        tree.parts().0.settle(bound);
+        let least_bound = tree.state_and_queue().1.least_bound();
+        let bound = tree.bound_on_objective(least_bound);
+        tree.state_and_queue().0.update_bound(bound);
         monitor.show(|now| (now.phase, now.residual_ratio) = (T::PHASE, None));
         if monitor.halted() {
             return Ok(false);
         }
         let (cutoff, batch_size, other_bytes) = (tree.cutoff(), tree.batch_size(), tree.other_bytes());
-        if least >= cutoff || tree.is_finished() {
+        if least_bound >= cutoff || tree.is_finished() {
             return Ok(true);
         }
-        let (state, queue) = tree.parts();
+        let (state, queue) = tree.state_and_queue();
         if !state.has_memory(queue.bytes + other_bytes) {
             monitor.note(Stop::MemoryLimit);
             return Ok(false);
         }
         let mut batch = Vec::from_iter(queue.pop());
-        while batch.len() < batch_size && queue.least() < cutoff {
+        while batch.len() < batch_size && queue.least_bound() < cutoff {
             batch.extend(queue.pop());
         }
         if batch.is_empty() || tree.expand(batch)?.is_break() {
@@ -74,10 +77,13 @@ pub(crate) fn explore<'a, T: Branching<'a>>(tree: &mut T) -> Result<bool> {
     }
 }
 
+/// A node in the [`Queue`], ordered so that the max-heap yields the lowest bound first.
 struct Entry<T> {
+    /// The lower bound on the objective in this node.
     bound: f64,
-    /// Breaks ties, the oldest first, so that the order does not depend on the heap's.
+    /// The number of earlier pushes. It breaks ties, the oldest first, so that the order does not depend on the heap's.
     serial: usize,
+    /// The memory counted for this entry.
     bytes: usize,
     item: T,
 }
@@ -85,7 +91,9 @@ struct Entry<T> {
 /// The open nodes of a tree, lowest bound first, with a count of their memory.
 pub(crate) struct Queue<T> {
     heap: BinaryHeap<Entry<T>>,
+    /// The number of nodes ever pushed.
     pushed: usize,
+    /// The memory counted for the nodes now in the queue.
     bytes: usize,
 }
 
@@ -96,7 +104,7 @@ impl<T> Default for Queue<T> {
 }
 
 impl<T> Queue<T> {
-    /// `bytes` is what the item holds on the heap.
+    /// Adds a node with its lower bound. `bytes` is the memory that `item` owns on the heap.
     pub fn push(&mut self, bound: f64, bytes: usize, item: T) {
         let bytes = bytes + 2 * size_of::<Entry<T>>();
         self.heap.push(Entry { bound, serial: self.pushed, bytes, item });
@@ -104,14 +112,15 @@ impl<T> Queue<T> {
         self.bytes += bytes;
     }
 
+    /// Removes the node of lowest bound, and returns that bound and the node.
     pub fn pop(&mut self) -> Option<(f64, T)> {
         let entry = self.heap.pop()?;
         self.bytes -= entry.bytes;
         Some((entry.bound, entry.item))
     }
 
-    /// The lowest bound. Infinite if nothing is open.
-    pub fn least(&self) -> f64 {
+    /// The lowest bound of any open node. Infinite if the queue is empty.
+    pub fn least_bound(&self) -> f64 {
         self.heap.peek().map_or(f64::INFINITY, |entry| entry.bound)
     }
 
@@ -120,6 +129,7 @@ impl<T> Queue<T> {
         self.bytes
     }
 
+    /// The open nodes, in no particular order.
     pub fn iter(&self) -> impl Iterator<Item = &T> {
         self.heap.iter().map(|entry| &entry.item)
     }

@@ -1,15 +1,15 @@
-//! From a minimiser of a computed face to what it proves of the exact face.
+//! Turns a minimiser of a computed face, which has rounding errors, into a lower bound for the exact face.
 //!
-//! Let d be the correction that takes the minimiser x to the exact face, up to an error e, and let g be the gradient at x.
-//! The minimiser of the exact face is then worth at least
+//! Let d be the correction that takes the minimiser x to the exact face, up to an error e, and let g be the gradient at
+//! x. The minimiser of the exact face is then worth at least
 //!
 //! ```text
 //! f(x) + gᵀd − ‖g‖e − (the solver's error) − (terms of second order).
 //! ```
 //!
-//! Two tolerances apply. A point is *accepted* if it meets every constraint within the feasibility tolerance. It is *cut
-//! off* by a constraint only if x + d violates that by more than e and the errors in the constraint's own data. A minimiser
-//! that is neither stays in the bound.
+//! Two tolerances apply. A point is *accepted* if it meets every constraint within the feasibility tolerance. It is
+//! *cut off* by a constraint only if x + d violates that by more than e and the errors in the constraint's own data. A
+//! minimiser that is neither stays in the bound.
 
 use super::local::feasible;
 use super::state::SearchState;
@@ -25,21 +25,24 @@ use crate::linalg::vector;
 use crate::search::scaled_problem::ScaledProblem;
 use crate::sphere::subproblem::Minimiser;
 
-/// The corrected point is measured with a product of its own if the correction may change the value by more than this
-/// share of the gap, and this share of the rounding in the value.
+/// A minimiser that is corrected onto the exact face is evaluated with a product of its own if the correction may
+/// change its value by more than max(GAP_SHARE·allowed gap, ROUNDING_SHARE·rounding error of the value).
 const GAP_SHARE: f64 = 0.01;
+/// A correction that changes a minimiser's value by less than this share of the value's rounding error is negligible.
 const ROUNDING_SHARE: f64 = 1.0 / 16.0;
-/// Corrections of a point of a discrete face. Each gains about as many digits as the face was computed to.
+/// The most steps of iterative refinement for a point of a face that is one or two points. Each gains about as many
+/// digits as the face was computed to.
 const REFINEMENTS: usize = 3;
 
-/// A minimiser of a face, as the search sees it.
+/// A minimiser of a face, with the lower bound that it proves and the constraints that it violates.
 pub(crate) struct FaceMinimiser {
+    /// The point, its multiplier and its error, from the sphere solver.
     pub minimiser: Minimiser,
-    /// The value of the exact face's minimiser is at least this.
+    /// A lower bound on the value of the corresponding minimiser of the exact face.
     pub bound: f64,
-    /// The constraints that keep it from being accepted, in their order.
+    /// The constraints that the point violates by more than the feasibility tolerance, sorted.
     pub violations: Vec<Violation>,
-    /// Those of them that cut it off.
+    /// The violated constraints that cut the minimiser off: the exact face's minimiser is certain to violate them too.
     pub cuts: Vec<Violation>,
 }
 
@@ -52,10 +55,11 @@ impl FaceMinimiser {
         self.violations.is_empty()
     }
 
-    /// Takes in a point of a discrete face, after iterative refinement.
+    /// Refines a point x of a face that is one or two points, and offers it as incumbent.
     pub(super) fn of_point(state: &mut SearchState, face: &Face, mut x: Vec<f64>) -> Result<Self> {
         let space = &state.problem.space;
-        // A correction at rounding level would only blur the entries that elimination has got exactly.
+        // A correction at rounding level is skipped: it would only perturb entries that elimination has computed
+        // exactly.
         for _ in 0..REFINEMENTS {
             let step = face.correction(state.problem, &x, true).step;
             if space.norm(&step) <= distance_rounding(space.norm(&x)) {
@@ -67,7 +71,9 @@ impl FaceMinimiser {
         Self::new(state, face, minimiser, 0.0)
     }
 
-    /// Takes in a minimiser, and offers it to the state. `curvature` is a floor under the Lagrangian's along the face.
+    /// Offers a face's minimiser as incumbent, bounds the exact face's minimiser from below, and finds the constraints
+    /// that cut it off. `curvature` is a lower bound on the eigenvalues of the Lagrangian's Hessian A + μI along the
+    /// face.
     pub(super) fn new(state: &mut SearchState, face: &Face, mut minimiser: Minimiser, curvature: f64) -> Result<Self> {
         let problem = state.problem;
         let space = &problem.space;
@@ -84,6 +90,7 @@ impl FaceMinimiser {
         let mut value = point.value;
         let step_length = space.norm(&correction.step);
         if step_length > 0.0 {
+            // Along the correction d, f(x + d) ≥ f(x) + gᵀd − ½‖A‖‖d‖².
             let first_order = space.dot(&point.gradient, &correction.step);
             let mut second_order = 0.5 * state.hessian.norm() * step_length * step_length;
             let negligible = (GAP_SHARE * problem.accuracy.allowed_gap(value))
@@ -100,7 +107,8 @@ impl FaceMinimiser {
             } else {
                 value -= second_order;
             }
-            // The solver's error E holds on the parallel face through x. With S = ½dᵀ(A + μI)d, crossing over adds 2√(ES).
+            // The solver's error E holds on the parallel face through x. With S = ½dᵀ(A + μI)d, moving to the exact
+            // face adds 2√(ES).
             let crossing = second_order + 0.5 * minimiser.multiplier.abs() * step_length * step_length;
             if crossing > 0.0 {
                 minimiser.error += 2.0 * (minimiser.error * crossing).sqrt();
@@ -109,7 +117,7 @@ impl FaceMinimiser {
         if is_undecided && !violations.is_empty() && value < state.cutoff() {
             feasible::find(state, point.x.clone())?;
         }
-        value -= misplacement(state, face, point, correction.error);
+        value -= position_error_in_value(state, face, point, correction.error);
         let allowed_gap = problem.accuracy.allowed_gap(point.value);
         if point.value - value > allowed_gap {
             state.hessian.context.monitor.note_rounding();
@@ -124,9 +132,9 @@ impl FaceMinimiser {
     }
 }
 
-/// The `error` of a point, where its residual may be longer by `slope_error` than was computed.
+/// Enlarges the `error` in a minimiser's value, for a residual that may be longer by `slope_error` than was computed.
 ///
-/// An error is at most quadratic in the residual. So if `slope_error` alone would give T, the two give (√error + √T)².
+/// The error is at most quadratic in the residual. So if `slope_error` alone would give T, the two give (√error + √T)².
 pub(super) fn with_slope_error(error: f64, slope_error: f64, curvature: f64, diameter: f64) -> f64 {
     if slope_error == 0.0 {
         return error;
@@ -146,8 +154,9 @@ fn is_exact(problem: &ScaledProblem, face: &Face) -> bool {
         && !problem.space.any(&face.center, |entry| entry != 0.0)
 }
 
-/// How much the value can fall when the free variables move by `error`, and the fixed ones by the errors in their bounds.
-fn misplacement(state: &SearchState, face: &Face, point: &Point, error: f64) -> f64 {
+/// How much the objective can fall when the free variables of `point` move by a distance `error`, and the fixed ones by
+/// the errors in their bounds.
+fn position_error_in_value(state: &SearchState, face: &Face, point: &Point, error: f64) -> f64 {
     let problem = state.problem;
     let fixed = face.null_space().fixed();
     let of_bounds: f64 = fixed.iter().map(|&i| point.gradient[i].abs() * problem.bound_error(i)).sum();
@@ -159,14 +168,15 @@ fn misplacement(state: &SearchState, face: &Face, point: &Point, error: f64) -> 
     of_bounds + (problem.space.norm(&gradient) + 0.5 * concavity(state) * error) * error
 }
 
-/// A bound on −λ₁ that costs nothing, and does not rest on the caller's floor.
+/// An upper bound on max(0, −λ₁(A)) that takes no products, and does not rest on an eigenvalue bound assumed by the
+/// caller.
 fn concavity(state: &SearchState) -> f64 {
     let (hessian, known_floor) = (state.hessian, state.setup.options.known_floor);
     let is_assumed = known_floor.is_assumption_above(f64::NEG_INFINITY);
     if is_assumed { hessian.norm() } else { (-known_floor.value()).max(0.0).min(hessian.norm()) }
 }
 
-/// Whether the exact point that `correction` takes x to is sure to violate the constraint that x does.
+/// Whether the exact point that `correction` takes x to is certain to violate the constraint of `miss`, as x does.
 fn is_cut(problem: &ScaledProblem, face: &Face, x: &[f64], correction: &Correction, miss: &Violation) -> bool {
     let space = &problem.space;
     let constraint = miss.constraint;
@@ -185,8 +195,9 @@ fn is_cut(problem: &ScaledProblem, face: &Face, x: &[f64], correction: &Correcti
             let mut normal = problem.rows[j].gradient(x);
             let length = space.normalize(&mut normal);
             let step_length = space.norm(step);
-            let bend = if problem.is_round(constraint) { (step_length / length).min(2.0) * step_length } else { 0.0 };
-            (space.dot(&normal, step), distance_rounding(step_length) + bend)
+            let of_curvature =
+                if problem.is_round(constraint) { (step_length / length).min(2.0) * step_length } else { 0.0 };
+            (space.dot(&normal, step), distance_rounding(step_length) + of_curvature)
         }
     };
     let at_x = problem.accurate_distance(constraint, x);

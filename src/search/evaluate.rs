@@ -1,6 +1,6 @@
-//! The final check. Every point gets its measures here, from the problem's own x and a fresh product.
+//! The final check. Measures a point's value, feasibility and residual from the caller's x and a fresh product.
 
-use super::multipliers::Multipliers;
+use super::multipliers::{Multipliers, Signs};
 use super::prepare::scaling::Scaling;
 use crate::certify::objective::Sizes;
 use crate::certify::verdict::Defect;
@@ -13,15 +13,18 @@ use crate::hessian::Hessian;
 use crate::search::scaled_problem::ScaledProblem;
 use crate::solution::Evaluation;
 
+/// The final check's measurements of one point.
 pub(super) struct Measured {
+    /// The measurements as they are reported, in the caller's units.
     pub evaluation: Evaluation,
+    /// The norm of the gradient along the face of the active constraints, with its scale and its rounding error.
     pub residual: Defect,
-    /// With the value, in the scaled units.
+    /// The point's value and the magnitudes that its rounding errors are relative to, in the scaled units.
     pub sizes: Sizes,
 }
 
-/// Measures x against all the constraints of `problem`. After a halt the residual is that of the multipliers that there
-/// was time to fit.
+/// Measures x, in the caller's variables, against all the constraints of `problem`. After a halt, the residual is that
+/// of the multipliers which there was time to fit.
 pub(super) fn measure(scaling: &Scaling, problem: &ScaledProblem, hessian: &Hessian, x: &[f64]) -> Result<Measured> {
     let space = hessian.space();
     let objective = problem.objective(hessian);
@@ -47,11 +50,11 @@ pub(super) fn measure(scaling: &Scaling, problem: &ScaledProblem, hessian: &Hess
     let mut active = problem.active(y, 0.0);
     active.retain(|&constraint| problem.id(constraint).is_some());
     let meter = &mut Meter::with_grace(&hessian.context.monitor);
-    let signed = Multipliers::new(problem, &active, &point, true, meter);
+    let signed = Multipliers::new(problem, &active, &point, Signs::Enforced, meter);
     let along_face = match unless_halted(Face::interruptible(problem, &active, meter))? {
         Some(Some(face)) if face.is_nearly_a_point(problem) => 0.0,
         Some(_) if !signed.is_unconstrained_fit => {
-            let free = Multipliers::new(problem, &active, &point, false, meter);
+            let free = Multipliers::new(problem, &active, &point, Signs::Free, meter);
             space.norm(if meter.finished().is_ok() { &free.kkt_residual } else { &signed.kkt_residual })
         }
         _ => space.norm(&signed.kkt_residual),

@@ -1,7 +1,7 @@
 //! Minimisers on a sphere that is far larger than the enclosing ball.
 //!
 //! A solver finds x − c, so x carries an error of ε(‖c‖ + r), and the solver's error bound covers the whole sphere. Two
-//! things sharpen that. Newton's method in the tangent plane finds x to ε of its own length. And only points of the
+//! things improve on that. Newton's method in the tangent plane finds x to ε of its own length. And only points of the
 //! enclosing ball compete, so their distance D from x takes the place of the diameter 2r.
 
 use super::state::SearchState;
@@ -14,24 +14,28 @@ use crate::hessian::projected::Projected;
 use crate::krylov::conjugate_gradients::{ConjugateGradients, Outcome};
 use crate::sphere::subproblem::Minimiser;
 
-/// A sphere is large when its radius is this many times the enclosing ball's.
+/// A face's sphere counts as large when its radius exceeds LARGE·(the enclosing ball's radius).
 const LARGE: f64 = 8.0;
-/// A minimiser is refined if D is at most this many enclosing radii. One that is farther away is plainly cut off.
+/// A minimiser is refined only if the whole enclosing ball lies within NEAR enclosing radii of it. One that is farther
+/// away is plainly infeasible.
 const NEAR: f64 = 3.0;
-/// Newton steps, and the most conjugate gradient steps in each.
+/// The most Newton steps that refine a minimiser on a large sphere.
 const NEWTON_STEPS: usize = 2;
+/// The most conjugate gradient steps in one Newton step.
 const INNER_STEPS: usize = 200;
 
 /// Which of a sphere's two local minimisers a point is.
 #[derive(Clone, Copy)]
-pub(super) enum Rank {
-    /// With a floor under λ₁.
+pub(super) enum MinimiserKind {
+    /// The global minimiser, with a proved lower bound on the lowest eigenvalue λ₁ of A on the face.
     Global(f64),
+    /// The local minimiser that is not global.
     Second,
 }
 
-/// The minimiser with its point and its error sharpened, if the face is a large sphere.
-pub(super) fn sharpened(state: &SearchState, face: &Face, found: Minimiser, rank: Rank) -> Result<Minimiser> {
+/// The minimiser with a more accurate point and a smaller error bound if the face is a large sphere, and otherwise
+/// unchanged.
+pub(super) fn improved(state: &SearchState, face: &Face, found: Minimiser, kind: MinimiserKind) -> Result<Minimiser> {
     let problem = state.problem;
     if face.radius <= LARGE * problem.radius() {
         return Ok(found);
@@ -42,10 +46,11 @@ pub(super) fn sharpened(state: &SearchState, face: &Face, found: Minimiser, rank
     let diameter = problem.diameter(&found.point.x);
     let share = diameter / (2.0 * face.radius);
     if share < 1.0 {
-        found.error = found.error.min(match rank {
-            Rank::Global(floor) => error_bound(found.residual, floor + found.multiplier, diameter),
-            // The solver's error is ‖ρ‖·2r for the residual, plus a multiple of (2r)² for the uncertainty in λ₁.
-            Rank::Second => found.residual * diameter + solver_error * share * share,
+        found.error = found.error.min(match kind {
+            MinimiserKind::Global(floor) => error_bound(found.residual, floor + found.multiplier, diameter),
+            // The solver's error is ‖residual‖·2r, plus a multiple of (2r)² for the uncertainty in λ₁. D replaces 2r in
+            // both.
+            MinimiserKind::Second => found.residual * diameter + solver_error * share * share,
         });
     }
     Ok(found)

@@ -1,4 +1,5 @@
-//! Searches: they choose faces for the solver, or boxes for the relaxation, and keep account of the bound.
+//! Searches: they choose faces for the solver, or boxes for the relaxation, and keep the best point and the lower
+//! bound.
 //!
 //! Making some constraints active leaves a *face*: an affine subspace, cut by at most one sphere. The optimum is a
 //! local minimiser of its own face. Where those form a continuum that is partly cut off, the continuum reaches a
@@ -8,7 +9,7 @@ mod best_first;
 mod boxed;
 mod candidate;
 mod decompose;
-mod doubt;
+mod discarded;
 mod evaluate;
 mod faces;
 mod large_sphere;

@@ -1,4 +1,4 @@
-//! Multipliers: how the active constraints balance the objective's gradient.
+//! Least-squares estimates of the Lagrange multipliers of the active constraints at a point.
 
 use crate::certify::objective::{Point, Sizes};
 use crate::certify::rounding::{MULTIPLIER_DEPENDENCE, half_precision_error};
@@ -12,37 +12,42 @@ use crate::linalg::vector;
 use crate::search::scaled_problem::ScaledProblem;
 use crate::solution::Kind;
 
-/// ∇f + Σ νⱼ∇cⱼ = misfit, where cⱼ is ±½‖x − c‖², a unit normal's product with x, or ±xᵢ.
+/// Whether a fit keeps the multipliers of inequalities nonnegative.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Signs {
+    /// The multipliers of inequalities are nonnegative, as the KKT conditions require.
+    Enforced,
+    /// Any multiplier may be negative, as if every active constraint were an equality.
+    Free,
+}
+
+/// Multipliers νⱼ with ∇f + Σ νⱼ∇cⱼ = kkt_residual, where cⱼ is ±½‖x − c‖², a unit normal's product with x, or ±xᵢ.
 pub(crate) struct Multipliers {
+    /// Each active constraint with its multiplier νⱼ.
     pub multipliers: Vec<(Constraint, f64)>,
+    /// The gradient of the Lagrangian, ∇f + Σ νⱼ∇cⱼ.
     pub kkt_residual: Vec<f64>,
-    /// The size of the rows' terms in it.
+    /// Σ |νⱼ|‖∇cⱼ‖ over the constraints other than bounds: the size of their terms in the KKT residual.
     terms: f64,
-    /// Whether no multiplier was held back by its sign.
+    /// Whether no sign condition binds, so that the multipliers also solve the plain least-squares problem.
     pub is_unconstrained_fit: bool,
 }
 
 impl Multipliers {
-    /// The least misfit. With `signed`, the multipliers of inequalities are kept from being negative.
+    /// The multipliers of the `active` constraints that minimise the KKT residual at a point.
     ///
-    /// After a halt the multipliers have the right signs and the misfit is theirs, but it is not the least.
-    pub fn new(
-        problem: &ScaledProblem,
-        constraints: &[Constraint],
-        at: &Point,
-        signed: bool,
-        meter: &mut Meter,
-    ) -> Self {
-        Self::balancing(problem, constraints, &at.x, &at.gradient, signed, meter)
+    /// After a halt they have the right signs and the residual belongs to them, but it is not the least.
+    pub fn new(problem: &ScaledProblem, active: &[Constraint], at: &Point, signs: Signs, meter: &mut Meter) -> Self {
+        Self::for_gradient(problem, active, &at.x, &at.gradient, signs, meter)
     }
 
-    /// As [`Self::new`], for any gradient at x.
-    fn balancing(
+    /// The multipliers of `constraints` at x that minimise ‖gradient + Σ νⱼ∇cⱼ‖, for any vector `gradient`.
+    fn for_gradient(
         problem: &ScaledProblem,
         constraints: &[Constraint],
         x: &[f64],
         gradient: &[f64],
-        signed: bool,
+        signs: Signs,
         meter: &mut Meter,
     ) -> Self {
         let halts_after = &mut |work| meter.halts_after(work);
@@ -70,7 +75,7 @@ impl Multipliers {
         let target = masked(vector::scaled(-1.0, gradient));
         let mut weights = free_fit(space, &columns, &target, halts_after);
         let is_free = |k: usize| problem.rows[rows[k]].kind.is_equality();
-        let mut is_unconstrained_fit = !signed || (0..rows.len()).all(|k| weights[k] >= 0.0 || is_free(k));
+        let mut is_unconstrained_fit = signs == Signs::Free || (0..rows.len()).all(|k| weights[k] >= 0.0 || is_free(k));
         if !is_unconstrained_fit {
             weights = nonnegative_fit(Qr::new(space, MULTIPLIER_DEPENDENCE), &columns, is_free, &target, halts_after);
         }
@@ -84,7 +89,8 @@ impl Multipliers {
             multipliers.push((Constraint::Row(j), multiplier));
         }
         for (constraint, i, sign) in bounds() {
-            let multiplier = if signed { (-sign * kkt_residual[i]).max(0.0) } else { -sign * kkt_residual[i] };
+            let balancing = -sign * kkt_residual[i];
+            let multiplier = if signs == Signs::Enforced { balancing.max(0.0) } else { balancing };
             kkt_residual[i] += sign * multiplier;
             is_unconstrained_fit &= kkt_residual[i] == 0.0;
             multipliers.push((constraint, multiplier));
@@ -92,8 +98,8 @@ impl Multipliers {
         Self { multipliers, kkt_residual, terms, is_unconstrained_fit }
     }
 
-    /// Signed multipliers in which the smallest active ball or sphere has `multiplier`, and the other constraints balance
-    /// it. `None` if there is no such ball, or if they do not.
+    /// Multipliers of the right signs in which the smallest active ball or sphere is given `multiplier`, and the others
+    /// are fitted. `None` if no ball or sphere is active, or if the KKT residual is not then negligible.
     pub fn with_curvature(
         problem: &ScaledProblem,
         constraints: &[Constraint],
@@ -108,7 +114,7 @@ impl Multipliers {
         let gradient = vector::add_scaled(&at.gradient, multiplier, &problem.rows[ball].gradient(&at.x));
         let term = multiplier * problem.rows[ball].level;
         let others: Vec<_> = constraints.iter().copied().filter(|&other| other != Constraint::Row(ball)).collect();
-        let mut fit = Self::balancing(problem, &others, &at.x, &gradient, true, meter);
+        let mut fit = Self::for_gradient(problem, &others, &at.x, &gradient, Signs::Enforced, meter);
         fit.multipliers.push((Constraint::Row(ball), multiplier));
         fit.terms += term;
         (space.norm(&fit.kkt_residual) <= half_precision_error(term)).then_some(fit)
@@ -123,8 +129,9 @@ impl Multipliers {
         self.multipliers.iter().map(round).sum()
     }
 
-    /// What the rounding errors at the point depend on. Rounding a sphere's normal changes the gradient by ε|μ|(‖c‖ + r).
-    /// Rounding x takes it off the sphere, and changes the value by ε|μ|r‖x‖.
+    /// The magnitudes that the rounding errors at `point` are relative to, with those of its active constraints.
+    /// Rounding a sphere's normal changes the gradient by ε|μ|(‖c‖ + r). Rounding x takes it off the sphere, and
+    /// changes the value by ε|μ|r‖x‖.
     pub fn sizes(&self, problem: &ScaledProblem, point: &Point) -> Sizes {
         let rows = self.multipliers.iter().filter_map(|(constraint, _)| constraint.row());
         let smallest = problem.smallest(rows.filter(|&j| problem.rows[j].kind.is_round())).map(|j| &problem.rows[j]);
@@ -155,7 +162,8 @@ impl Multipliers {
         self.multipliers.iter().filter(|(_, multiplier)| *multiplier != 0.0).map(term).sum()
     }
 
-    /// The errors in the Lagrangian's slope and in its curvature that come from large multipliers cancelling.
+    /// The rounding errors [in the Lagrangian's gradient, in its curvature μ] that come from large multipliers
+    /// cancelling.
     pub fn cancellation(&self, problem: &ScaledProblem, gradient_length: f64) -> [f64; 2] {
         let rows = || self.multipliers.iter().filter(|(constraint, _)| constraint.row().is_some());
         let rounds = || rows().filter(|(constraint, _)| problem.is_round(*constraint));
@@ -166,7 +174,7 @@ impl Multipliers {
     }
 }
 
-/// Least squares, with weight zero on each column that depends on the others.
+/// The weights w that minimise ‖Σ wₖ·columnsₖ − target‖, with weight zero on each column that depends on the others.
 fn free_fit(
     space: &Space,
     columns: &[Vec<f64>],

@@ -12,30 +12,25 @@ use crate::hessian::Hessian;
 #[derive(Clone)]
 pub(crate) struct ScaledProblem {
     pub set: ConstraintSet,
-    /// The objective's gradient at the origin. Values are counted from the origin's.
+    /// The objective's gradient at the origin, which is its linear term. The objective is zero at the origin.
     pub gradient: Arc<Vec<f64>>,
+    /// The tolerances on the residual and the gap, and the scales that they are relative to.
     pub accuracy: Accuracy,
 }
 
 impl ScaledProblem {
-    /// The objective of this problem, with this matrix A.
+    /// The objective ½xᵀAx + gradientᵀx of this problem, where `hessian` is A.
     pub fn objective<'a>(&'a self, hessian: &'a Hessian<'a>) -> Objective<'a> {
         Objective { hessian, linear: &self.gradient, accuracy: &self.accuracy }
     }
 
-    /// What the rounding errors at a point depend on, its active constraints apart.
+    /// The magnitudes that the rounding errors at `point` are relative to, leaving out its active constraints.
     pub fn sizes(&self, point: &Point) -> Sizes {
         let center_length = self.space.norm(self.center());
         let own_length = self.space.norm(&point.x);
         let length = own_length + center_length;
-        Sizes {
-            value: point.value,
-            terms: point.terms,
-            own_length,
-            length,
-            reach: center_length + self.radius(),
-            may_sample: true,
-        }
+        let reach = center_length + self.radius();
+        Sizes { value: point.value, terms: point.terms, own_length, length, reach, may_sample: true }
     }
 }
 

@@ -31,8 +31,9 @@ use crate::setup::{Operands, Purpose, Setup};
 use crate::solution::{DualReport, Evaluation, Solution, Status};
 use crate::sphere::solver_setup::SolverSetup;
 
-/// A search aims by the scales of the points that it passes. If the optimum's are finer, it runs again, this much tighter.
-const TIGHTER: f64 = 1e-3;
+/// If the first search ends with a feasible point that is not proved optimal, it is repeated with `tol` and `gap` times
+/// this. A search sets its tolerances by the scales of the points that it visits, and the optimum's may be finer.
+const RETRY_TOLERANCE_FACTOR: f64 = 1e-3;
 /// Loose bounds are tightened up to this dimension, at which the dense algebra for it takes about a second.
 const TIGHTENING_DIM: usize = 1500;
 
@@ -63,7 +64,7 @@ impl Problem<'_> {
     /// ```
     ///
     /// # Errors
-    /// As [`Self::solve`].
+    /// If x, the data or the settings cannot be used, or a callback fails.
     pub fn evaluate(&self, x: &[f64], settings: &Settings) -> Result<Evaluation> {
         let settings = &Settings { memory_mib: 0, ..settings.clone() };
         self.set_up(settings, Purpose::Evaluate, |Setup { mut hessian, .. }, data| {
@@ -73,7 +74,8 @@ impl Problem<'_> {
         })
     }
 
-    /// Checks the problem and the settings, and runs `work` on the Hessian in the variables in which the metric is Euclidean.
+    /// Checks the problem and the settings, and runs `work` on the Hessian and the data. The Hessian acts in the
+    /// variables in which the metric is Euclidean.
     fn set_up<T: Send>(
         &self,
         settings: &Settings,
@@ -106,6 +108,7 @@ impl Problem<'_> {
     }
 }
 
+/// Scales the problem, searches it, and completes the solution with the counts and the methods that were used.
 fn solve(mut setup: Setup, data: &Data, settings: &Settings) -> Result<Solution> {
     let context = setup.hessian.context;
     let monitor = &context.monitor;
@@ -140,20 +143,24 @@ fn solve(mut setup: Setup, data: &Data, settings: &Settings) -> Result<Solution>
     Ok(solution)
 }
 
-/// A problem without the constraints that others imply.
+/// A problem after presolve, without the constraints that others imply.
 struct Reduced {
     problem: ScaledProblem,
-    /// A face that holds every feasible point: that of its equalities, or a point of tangency.
+    /// A face that holds every feasible point: that of the problem's equalities, or a point where two constraints
+    /// touch.
     root: Face,
-    /// The stated constraints that it rests on.
+    /// The stated constraints to report as the conflict if the reduced problem proves infeasible.
     constraints: Conflict,
-    /// A feasible point that was found in tightening it. It then leaves out only points whose value exceeds `ceiling`.
+    /// A feasible point that was found while tightening loose bounds, if that was tried.
     start: Option<Vec<f64>>,
+    /// Tightening has removed only points whose value exceeds this, so it caps the lower bound. Infinite without
+    /// tightening.
     ceiling: f64,
 }
 
 impl Reduced {
-    /// A halt is the outer error.
+    /// Presolves `whole`, fixes its forced variables and builds the root face. The inner error names constraints that
+    /// cannot hold together. The outer error is a halt.
     fn new(whole: &ScaledProblem, monitor: &Monitor) -> Result<Result<Self, Conflict>> {
         let meter = &mut Meter::new(monitor);
         let Presolved { problem, touching } = match presolve(whole, meter) {
@@ -169,7 +176,8 @@ impl Reduced {
         {
             return Ok(Ok(reduced(problem, root)));
         }
-        // If the forced variables leave nothing, the problem as it was can name the constraints that are to blame.
+        // If fixing the forced variables leaves an empty face, the unforced problem is used, which can name the
+        // conflict.
         if let Some(forced) = force(&problem, meter)
             && let Some(root) = Face::interruptible(&forced, &forced.equalities(), meter)?
         {
@@ -184,16 +192,17 @@ impl Reduced {
     }
 }
 
-/// What stays the same throughout one solve.
+/// The data that stay the same throughout one solve.
 struct Run<'a> {
     scaling: &'a Scaling<'a>,
-    /// With every constraint that was stated.
+    /// The scaled problem before presolve, with every constraint that was stated.
     problem: &'a ScaledProblem,
     hessian: &'a Hessian<'a>,
     setup: &'a SolverSetup<'a>,
 }
 
 impl Run<'_> {
+    /// Presolves the problem, searches it, and writes the status, the point and the bound into `solution`.
     fn solve(&self, choice: Search, solution: &mut Solution) -> Result<()> {
         match unless_halted(Reduced::new(self.problem, &self.hessian.context.monitor))? {
             Some(Ok(reduced)) => return self.search(self.tightened(reduced)?, choice, solution),
@@ -203,14 +212,15 @@ impl Run<'_> {
                 let mut state = SearchState::new(self.problem, self.setup);
                 feasible::find(&mut state, vec![0.0; self.problem.dim()])?;
                 if let Some(point) = state.incumbent {
-                    self.judge(point.x, false, f64::NEG_INFINITY, solution)?;
+                    self.judge(point.x, state.is_fallback, f64::NEG_INFINITY, solution)?;
                 }
             }
         }
         Ok(())
     }
 
-    /// Where bounds are loose, a feasible point and the objective's convexity may give far tighter ones.
+    /// Shrinks the enclosing ball of a small problem with loose bounds, using a feasible point and the directions in
+    /// which the objective is convex. Any other problem is returned as it is.
     fn tightened(&self, reduced: Reduced) -> Result<Reduced> {
         let Reduced { problem, root, .. } = &reduced;
         let is_small = problem.dim() <= TIGHTENING_DIM && !problem.space.is_distributed();
@@ -221,16 +231,16 @@ impl Run<'_> {
         feasible::find(&mut state, root.nearest_to_origin())?;
         let Some(start) = state.incumbent.take() else { return Ok(reduced) };
         let meter = &mut state.meter();
-        let tight = match unless_halted(self.setup.shared.cache.entries(self.hessian))? {
-            Some(entries) => {
-                let tight = tighten(problem, entries, start.value, meter);
-                unless_halted(Reduced::new(&tight, &self.hessian.context.monitor))?.and_then(Result::ok)
-            }
-            None => None,
-        };
+        let mut tight = None;
+        if let Some(entries) = unless_halted(self.setup.shared.cache.entries(self.hessian))? {
+            let problem = tighten(problem, entries, start.value, meter);
+            tight = unless_halted(Reduced::new(&problem, &self.hessian.context.monitor))?.and_then(Result::ok);
+        }
         Ok(Reduced { start: Some(start.x), ceiling: start.value.abs(), ..tight.unwrap_or(reduced) })
     }
 
+    /// Runs the search and judges its best point. If that point is feasible but not proved optimal, and neither a limit
+    /// nor inexact products are to blame, the search runs once more with tighter tolerances.
     fn search(&self, reduced: Reduced, choice: Search, solution: &mut Solution) -> Result<()> {
         let Reduced { mut problem, root, constraints, start, ceiling } = reduced;
         let display = |value: f64| self.scaling.objective(value);
@@ -238,15 +248,15 @@ impl Run<'_> {
         for is_retry in [false, true] {
             let mut state = SearchState::new(&problem, self.setup);
             state.display = Some(&display);
-            state.near_miss = start.is_some();
-            state.may_clean = !is_retry;
+            state.has_near_miss = start.is_some();
+            state.may_zero_small_entries = !is_retry;
             unless_halted(run_search(&mut state, &root, choice, is_retry))?;
             solution.searches.append(&mut state.searches);
             solution.retried = is_retry;
             zero::offer_without_noise(&mut state)?;
             let noise = self.noise_in_bound()?;
             let is_empty = state.lower_bound == f64::INFINITY;
-            if is_empty && !state.near_miss && solution.has_no_point() {
+            if is_empty && !state.has_near_miss && solution.has_no_point() {
                 solution.set_infeasible(constraints);
                 return Ok(());
             }
@@ -256,7 +266,7 @@ impl Run<'_> {
             if let Some(point) = &state.incumbent {
                 self.judge(point.x.clone(), state.is_fallback, bound, solution)?;
             }
-            if solution.status != Status::Optimal && !state.is_closed() || solution.has_no_point() {
+            if solution.status != Status::Optimal && !state.is_gap_closed() || solution.has_no_point() {
                 let judged = state.upper_bound;
                 feasible::find(&mut state, start.clone().unwrap_or_else(|| root.nearest_to_origin()))?;
                 match state.incumbent.filter(|point| point.value < judged) {
@@ -268,15 +278,16 @@ impl Run<'_> {
             if solution.status != Status::Feasible || self.hessian.context.monitor.has_met_limit() || noise > 0.0 {
                 break;
             }
-            problem.accuracy.tol *= TIGHTER;
-            problem.accuracy.gap *= TIGHTER;
-            // What was taken for rounding error may have been a variable in small units.
+            problem.accuracy.tol *= RETRY_TOLERANCE_FACTOR;
+            problem.accuracy.gap *= RETRY_TOLERANCE_FACTOR;
+            // Entries that the first search took for rounding error may have been variables in small units.
             problem.tolerance.stated_length = problem.tolerance.least_length;
         }
         Ok(())
     }
 
-    /// What inexact products take off the bound. Their errors scale with x itself, and not with its distance from the origin.
+    /// The amount by which inexact products with A reduce the lower bound. Their errors scale with the caller's x, and
+    /// not with its distance from the scaled problem's origin.
     fn noise_in_bound(&self) -> Result<f64> {
         if self.hessian.noise() == 0.0 {
             return Ok(0.0);
@@ -286,22 +297,20 @@ impl Run<'_> {
         Ok(problem.objective(hessian).noise_in_bound(moved + problem.space.norm(problem.center()) + problem.radius()))
     }
 
-    /// Measures a point against the problem as it was stated. It goes into the solution if it is feasible, and either
-    /// optimal or no worse than the point there.
+    /// Measures a point against the problem as it was stated, given the lower `bound` in scaled units. The point goes
+    /// into `solution` if it is feasible, and either optimal or no worse than the point there.
     fn judge(&self, scaled_x: Vec<f64>, is_fallback: bool, bound: f64, solution: &mut Solution) -> Result<()> {
         let x = self.scaling.to_original(scaled_x)?;
         let measured = measure(self.scaling, self.problem, self.hessian, &x)?;
         let gap = (measured.sizes.value - bound).max(0.0);
-        let verdict = judge(
-            &self.problem.accuracy,
-            measured.residual,
-            self.problem.objective(self.hessian).final_gap(gap, measured.sizes)?,
-        );
+        let final_gap = self.problem.objective(self.hessian).final_gap(gap, measured.sizes)?;
+        let verdict = judge(&self.problem.accuracy, measured.residual, final_gap);
         let at = measured.evaluation;
         if !at.feasible || !(verdict.is_optimal || solution.has_no_point() || at.objective <= solution.objective) {
             return Ok(());
         }
-        // The first form keeps the digits of a small gap, and the second those of a bound far below a poor point.
+        // Reporting objective − gap keeps the digits of a small gap. Converting the bound itself keeps those of a bound
+        // far below a poor point.
         let is_near = gap <= measured.sizes.value.abs().min(bound.abs());
         let lower_bound = if is_near {
             at.objective - self.scaling.value(gap)
@@ -323,6 +332,7 @@ impl Run<'_> {
 }
 
 impl Solution {
+    /// A solution with no point, no bound and the status `Unknown`.
     fn empty(search: Search, setup_seconds: f64) -> Self {
         Self {
             status: Status::Unknown,
@@ -353,11 +363,12 @@ impl Solution {
         }
     }
 
-    /// A rank with no rows has an empty x in any case.
+    /// Whether no feasible point has been stored. An empty x would not tell, since a rank may own no rows.
     fn has_no_point(&self) -> bool {
         self.objective.is_nan()
     }
 
+    /// Marks the problem as infeasible, and stores the constraints that cannot hold together.
     fn set_infeasible(&mut self, Conflict(conflict): Conflict) {
         self.status = Status::Infeasible;
         self.conflict = conflict;

@@ -1,9 +1,9 @@
-//! What every search shares: the incumbent, the lower bound, and the way to put a face to a solver.
+//! What every search shares: the incumbent (the best feasible point), the lower bound, and the solving of one face.
 
 use super::candidate::{FaceMinimiser, with_slope_error};
-use super::doubt::Doubts;
-use super::large_sphere::{self, Rank};
-use super::multipliers::Multipliers;
+use super::discarded::DiscardedMinimisers;
+use super::large_sphere::{self, MinimiserKind};
+use super::multipliers::{Multipliers, Signs};
 use crate::certify::accuracy::Estimate;
 use crate::certify::bound::{Stationarity, error_bound};
 use crate::certify::objective::Point;
@@ -19,41 +19,46 @@ use crate::sphere::solver::SphereSolver;
 use crate::sphere::solver_setup::SolverSetup;
 use crate::sphere::subproblem::{Minimiser, Region, Second, Subproblem};
 
-/// A face is passed over unless it may beat the incumbent by this share of the gap.
+/// A face or box is pruned unless its lower bound is below upper_bound − PRUNING_SHARE·allowed_gap.
 const PRUNING_SHARE: f64 = 0.02;
-/// The bound is final when it is within this share of the gap, which leaves room for rounding in the final check.
+/// The gap is closed when lower_bound ≥ upper_bound − CLOSING_SHARE·allowed_gap. The rest of the gap is left for
+/// rounding in the final check.
 const CLOSING_SHARE: f64 = 0.9;
-/// Where rounding sets the gap, a search takes this share of what the final check will concede.
+/// A search's allowed gap is at least ROUNDING_SHARE·(the rounding error that the final check will allow in the gap).
 const ROUNDING_SHARE: f64 = 0.5;
-/// A multiplier of this many times the estimate of ‖A‖ makes the Lagrangian convex.
+/// A ball's multiplier μ = CONVEXIFYING·(the estimate of ‖A‖) makes the Lagrangian's Hessian A + μI positive definite.
 const CONVEXIFYING: f64 = 4.0;
-/// A tree may take this much memory whatever the allowance.
+/// A search tree may take this many bytes whatever the memory allowance.
 const LEAST_TREE_BYTES: usize = 64 << 20;
 
+/// The best feasible point and the lower bound of one problem, which all its searches read and update.
 pub(crate) struct SearchState<'a> {
     pub problem: &'a ScaledProblem,
     pub hessian: &'a Hessian<'a>,
+    /// The options and shared data from which each face's solver is made.
     pub setup: &'a SolverSetup<'a>,
     /// The searches that have begun, in order.
     pub searches: Vec<Search>,
     /// The best feasible point so far.
     pub incumbent: Option<Point>,
-    /// Whether that came from a method's fall-back.
+    /// Whether the incumbent came from the fall-back of the chosen method, and not from that method itself.
     pub is_fallback: bool,
-    /// The value to beat: the incumbent's, or that of a point known elsewhere.
+    /// The value to beat: the incumbent's, or that of a point found in another piece of a split problem.
     pub upper_bound: f64,
-    /// The gap that is enough at that value.
+    /// The largest upper_bound − lower_bound at which the incumbent counts as optimal.
     pub allowed_gap: f64,
-    /// Over the whole feasible set. Infinite if that is proved empty.
+    /// A proved lower bound on the objective over the whole feasible set. +∞ if that set is proved empty.
     pub lower_bound: f64,
-    /// The least bound over the parts of the feasible set that were closed, or given up.
-    pub closed: f64,
-    doubts: Doubts,
+    /// The least lower bound among the parts of the feasible set that were closed, or given up.
+    pub closed_bound: f64,
+    /// The infeasible minimisers whose errors may still reduce the lower bound.
+    discarded: DiscardedMinimisers,
     /// Whether some point was so nearly feasible that infeasibility must not be claimed.
-    pub near_miss: bool,
-    /// Whether entries far below a point's length may be taken for rounding errors.
-    pub may_clean: bool,
-    /// Turns a value into the problem's objective, where progress is to be shown.
+    pub has_near_miss: bool,
+    /// Whether entries far below a point's length may be taken for rounding errors, and zeroed to make it feasible.
+    pub may_zero_small_entries: bool,
+    /// Converts a scaled value to the caller's objective, for progress reports. `None` if this search shows no
+    /// progress.
     pub display: Option<&'a dyn Fn(f64) -> f64>,
 }
 
@@ -61,34 +66,34 @@ pub(crate) struct SearchState<'a> {
 pub(crate) struct Restriction<'f> {
     pub face: &'f Face,
     problem: &'f ScaledProblem,
-    /// The value at the face's centre, and the gradient there, in its subspace.
+    /// The objective at the face's centre.
     offset: f64,
+    /// The objective's gradient at the face's centre, projected on the face's subspace.
     gradient: Vec<f64>,
-    /// How much lower the objective can be where the stated constraints hold exactly than on the face as it was computed, whose
-    /// centre, radius and normals carry rounding errors.
-    misplacement: f64,
+    /// How much lower the objective can be on the exact face than on the computed one, whose centre, radius and normals
+    /// carry rounding errors.
+    face_error: f64,
 }
 
 impl Restriction<'_> {
+    /// The trust-region subproblem on this face. Its solver may give up once the minimum is proved to exceed `cutoff`.
     fn subproblem(&self, cutoff: f64) -> Subproblem<'_> {
+        let Face { center, base, radius, has_sphere, .. } = self.face;
         Subproblem {
             linear: &self.problem.gradient,
-            center: &self.face.center,
-            base: &self.face.base,
+            center,
+            base,
             gradient: &self.gradient,
             offset: self.offset,
-            region: if self.face.has_sphere {
-                Region::sphere(self.face.radius)
-            } else {
-                Region::ball(self.face.radius)
-            },
+            region: if *has_sphere { Region::sphere(*radius) } else { Region::ball(*radius) },
             accuracy: self.problem.accuracy,
-            cutoff: cutoff + self.misplacement,
+            cutoff: cutoff + self.face_error,
         }
     }
 }
 
 impl<'a> SearchState<'a> {
+    /// A state with no incumbent and no lower bound.
     pub fn new(problem: &'a ScaledProblem, setup: &'a SolverSetup) -> Self {
         Self {
             problem,
@@ -100,62 +105,65 @@ impl<'a> SearchState<'a> {
             upper_bound: f64::INFINITY,
             allowed_gap: 0.0,
             lower_bound: f64::NEG_INFINITY,
-            closed: f64::INFINITY,
-            doubts: Doubts::new(),
-            near_miss: false,
-            may_clean: true,
+            closed_bound: f64::INFINITY,
+            discarded: DiscardedMinimisers::new(),
+            has_near_miss: false,
+            may_zero_small_entries: true,
             display: None,
         }
     }
 
-    /// Notes for the result that this search begins, unless it is the one that ran last.
+    /// Adds `search` to the list of searches that the solution reports, unless it is the one that ran last.
     pub fn begin(&mut self, search: Search) {
         self.searches.push(search);
         self.searches.dedup();
     }
 
-    /// Values from here up are of no interest.
+    /// The pruning threshold: a face or box whose lower bound is at least this cannot usefully beat the incumbent.
     pub fn cutoff(&self) -> f64 {
         self.upper_bound - PRUNING_SHARE * self.allowed_gap
     }
 
-    /// Bounds from here up close the gap.
-    pub fn sufficient(&self) -> f64 {
+    /// The least lower bound that closes the gap, and so proves the incumbent optimal.
+    pub fn closing_bound(&self) -> f64 {
         self.upper_bound - CLOSING_SHARE * self.allowed_gap
     }
 
-    pub fn is_closed(&self) -> bool {
-        self.lower_bound >= self.sufficient()
+    /// Whether the lower bound is near enough to the upper bound for the search to end.
+    pub fn is_gap_closed(&self) -> bool {
+        self.lower_bound >= self.closing_bound()
     }
 
-    /// Whether a tree of this size may go on growing.
+    /// Whether the memory allowance on every rank admits a search tree of this many bytes.
     pub fn has_memory(&self, bytes: usize) -> bool {
-        self.hessian.space().on_all_ranks(
-            self.hessian.context.memory.admits(bytes.saturating_add(self.doubts.bytes()), LEAST_TREE_BYTES),
-        )
+        let bytes = bytes.saturating_add(self.discarded.bytes());
+        self.hessian.space().on_all_ranks(self.hessian.context.memory.admits(bytes, LEAST_TREE_BYTES))
     }
 
-    /// Notes that a part of the feasible set, with this lower bound, gets no more attention.
-    pub fn close(&mut self, bound: f64) {
-        self.closed = self.closed.min(bound);
+    /// Records that a part of the feasible set, with this lower bound, will not be searched further.
+    pub fn close_part(&mut self, bound: f64) {
+        self.closed_bound = self.closed_bound.min(bound);
     }
 
-    /// Raises the bound, given the least bound over all parts that are not closed.
-    pub fn settle(&mut self, open: f64) {
-        let bound = open.min(self.closed).min(self.upper_bound);
-        let charged = self.doubts.charge(bound, self.lower_bound);
-        self.raise(charged);
+    /// Raises the lower bound, given the least bound `open` among the parts of the feasible set that are not closed.
+    /// The closed parts and the errors of discarded minimisers are allowed for.
+    pub fn update_bound(&mut self, open: f64) {
+        let bound = open.min(self.closed_bound).min(self.upper_bound);
+        let charged = self.discarded.charge(bound, self.lower_bound);
+        self.raise_bound(charged);
     }
 
-    /// Notes that the search passes over a minimiser. Unless some constraint cuts it off, it stays in the bound.
+    /// Records that the search moves on from a face's minimiser. If no constraint certainly cuts the minimiser off, its
+    /// bound caps the lower bound. Otherwise only its error is charged.
     pub fn pass_over(&mut self, found: &FaceMinimiser) {
         if found.cuts.is_empty() {
-            self.close(found.bound);
+            self.close_part(found.bound);
         } else {
-            self.doubts.add(found.bound, found.minimiser.error, found.minimiser.is_rounding_limited);
+            self.discarded.add(found.bound, found.minimiser.error, found.minimiser.is_rounding_limited);
         }
     }
 
+    /// A counter of work, by which a long dense computation checks for a halt.
     pub fn meter(&self) -> Meter<'a> {
         Meter::new(&self.hessian.context.monitor)
     }
@@ -165,7 +173,8 @@ impl<'a> SearchState<'a> {
         Face::interruptible(self.problem, constraints, &mut self.meter())
     }
 
-    pub fn raise(&mut self, bound: f64) {
+    /// Raises the lower bound to `bound`, but not above the upper bound, and reports the progress.
+    pub fn raise_bound(&mut self, bound: f64) {
         self.lower_bound = self.lower_bound.max(bound).min(self.upper_bound);
         if let Some(display) = self.display {
             let shown = |value: f64| value.is_finite().then(|| display(value));
@@ -178,12 +187,13 @@ impl<'a> SearchState<'a> {
         }
     }
 
-    /// Keeps the point if it is feasible and the best so far. Returns the constraints that it violates.
+    /// Makes `point` the incumbent if it is feasible and the best so far. Returns the constraints that it violates.
+    /// `is_fallback` says that a method's fall-back computed it.
     pub fn offer(&mut self, point: &Point, is_fallback: bool) -> Result<Vec<Violation>> {
         let problem = self.problem;
         let violations = problem.violations(&point.x, Strictness::Search);
         if !violations.is_empty() {
-            self.near_miss |= violations.iter().all(|miss| miss.distance <= NEAR_MISS * miss.tolerance);
+            self.has_near_miss |= violations.iter().all(|miss| miss.distance <= NEAR_MISS * miss.tolerance);
             self.offer_cleaned(point, &violations, is_fallback)?;
         } else if point.value < self.upper_bound {
             let rounding = problem.objective(self.hessian).gap(0.0, problem.sizes(point))?.rounding;
@@ -191,20 +201,20 @@ impl<'a> SearchState<'a> {
             self.incumbent = Some(point.clone());
             self.is_fallback = is_fallback;
             self.upper_bound = point.value;
-            self.raise(f64::NEG_INFINITY);
+            self.raise_bound(f64::NEG_INFINITY);
         }
         Ok(violations)
     }
 
-    /// Where a point misses by no more than its own rounding, entries that should be zero are usually to blame. The point
-    /// without them is offered.
+    /// Offers a repaired copy of a point whose `violations` are within its own rounding error. Entries that should be
+    /// zero are usually to blame, so the tiny entries in each violated row are zeroed, and violated bounds are met.
     fn offer_cleaned(&mut self, point: &Point, violations: &[Violation], is_fallback: bool) -> Result<()> {
         let space = &self.problem.space;
-        let blur = point_rounding(space.norm(&point.x));
-        let is_noise = |entry: f64| entry != 0.0 && entry.abs() <= blur;
-        if self.may_clean
+        let rounding = point_rounding(space.norm(&point.x));
+        let is_noise = |entry: f64| entry != 0.0 && entry.abs() <= rounding;
+        if self.may_zero_small_entries
             && point.value < self.upper_bound
-            && violations.iter().all(|miss| miss.distance <= blur)
+            && violations.iter().all(|miss| miss.distance <= rounding)
             && space.any(&point.x, is_noise)
         {
             let mut x = point.x.clone();
@@ -224,12 +234,13 @@ impl<'a> SearchState<'a> {
         Ok(())
     }
 
-    /// The objective at x.
+    /// The point x with the objective's value and gradient there.
     pub fn evaluate(&self, x: Vec<f64>) -> Result<Point> {
         self.problem.objective(self.hessian).at(x)
     }
 
-    /// A solver for the face's subspace, which inherits `floor`.
+    /// A sphere solver on the face's subspace. `floor` is a proved lower bound on the lowest eigenvalue of A there, or
+    /// −∞.
     pub fn solver<'f>(&self, face: &'f Face, floor: f64) -> SphereSolver<'f>
     where
         'a: 'f,
@@ -237,28 +248,33 @@ impl<'a> SearchState<'a> {
         SphereSolver::new(self.setup, face.null_space(), floor)
     }
 
+    /// Restricts the objective to `face`, by evaluating it at the face's centre. A face of one or two points needs no
+    /// product.
     pub fn restrict<'f>(&self, face: &'f Face) -> Result<Restriction<'f>>
     where
         'a: 'f,
     {
         let problem = self.problem;
         if face.is_discrete() {
-            return Ok(Restriction { face, problem, offset: 0.0, gradient: Vec::new(), misplacement: 0.0 });
+            return Ok(Restriction { face, problem, offset: 0.0, gradient: Vec::new(), face_error: 0.0 });
         }
         let Point { mut gradient, value, .. } = problem.objective(self.hessian).roughly_at(face.center.clone())?;
+        // The face's error in value is (the largest gradient on it)·(its error in position) + (the tilt of its
+        // planes)·radius.
         let slope = problem.space.norm(&gradient) + self.hessian.norm() * (face.radius + face.error());
-        let misplacement = slope * face.error() + face.tilt(&gradient) * face.radius;
+        let face_error = slope * face.error() + face.tilt(&gradient) * face.radius;
         face.null_space().project(&mut gradient);
-        Ok(Restriction { face, problem, offset: value, gradient, misplacement })
+        Ok(Restriction { face, problem, offset: value, gradient, face_error })
     }
 
-    fn take_in(&mut self, face: &Face, found: Minimiser, rank: Rank) -> Result<FaceMinimiser> {
-        let found = large_sphere::sharpened(self, face, found, rank)?;
-        let curvature = if let Rank::Global(floor) = rank { floor + found.multiplier } else { 0.0 };
+    /// Refines a solver's minimiser if its face is a large sphere, offers it as incumbent, and bounds the exact face.
+    fn offer_minimiser(&mut self, face: &Face, found: Minimiser, kind: MinimiserKind) -> Result<FaceMinimiser> {
+        let found = large_sphere::improved(self, face, found, kind)?;
+        let curvature = if let MinimiserKind::Global(floor) = kind { floor + found.multiplier } else { 0.0 };
         FaceMinimiser::new(self, face, found, curvature)
     }
 
-    /// The face's global minimiser, which is offered. `None` if it cannot get below `cutoff`.
+    /// Finds the face's global minimiser, and offers it as incumbent. `None` if its value cannot be below `cutoff`.
     pub fn global(
         &mut self,
         on: &Restriction,
@@ -270,13 +286,12 @@ impl<'a> SearchState<'a> {
             let points = on.face.points().into_iter().map(|x| FaceMinimiser::of_point(self, on.face, x));
             return Ok(points.collect::<Result<Vec<_>>>()?.into_iter().min_by(|a, b| a.bound.total_cmp(&b.bound)));
         }
-        solver
-            .global(&on.subproblem(cutoff))?
-            .map(|found| self.take_in(on.face, found, Rank::Global(solver.floor())))
-            .transpose()
+        let Some(found) = solver.global(&on.subproblem(cutoff))? else { return Ok(None) };
+        self.offer_minimiser(on.face, found, MinimiserKind::Global(solver.floor())).map(Some)
     }
 
-    /// The global minimiser's reflection, where that is as good. It is offered.
+    /// The reflection of the face's `global` minimiser, if that is a global minimiser too (the hard case). It is
+    /// offered as incumbent.
     pub fn twin(
         &mut self,
         on: &Restriction,
@@ -286,13 +301,12 @@ impl<'a> SearchState<'a> {
         if on.face.is_discrete() {
             return Ok(None);
         }
-        solver
-            .twin(&on.subproblem(f64::INFINITY), &global.minimiser)?
-            .map(|twin| self.take_in(on.face, twin, Rank::Global(solver.floor())))
-            .transpose()
+        let Some(twin) = solver.twin(&on.subproblem(f64::INFINITY), &global.minimiser)? else { return Ok(None) };
+        self.offer_minimiser(on.face, twin, MinimiserKind::Global(solver.floor())).map(Some)
     }
 
-    /// The face's second minimiser, which is offered.
+    /// Finds the face's second minimiser, the local one that is not `global`, and offers it as incumbent. On a face of
+    /// two points it is the other point.
     pub fn second(
         &mut self,
         on: &Restriction,
@@ -309,9 +323,9 @@ impl<'a> SearchState<'a> {
         } else {
             match solver.second(&on.subproblem(f64::INFINITY), &global.minimiser)? {
                 Second::Found(twin) if twin.multiplier == global.minimiser.multiplier => {
-                    self.take_in(on.face, twin, Rank::Global(solver.floor()))?
+                    self.offer_minimiser(on.face, twin, MinimiserKind::Global(solver.floor()))?
                 }
-                Second::Found(second) => self.take_in(on.face, second, Rank::Second)?,
+                Second::Found(second) => self.offer_minimiser(on.face, second, MinimiserKind::Second)?,
                 Second::Absent => return Ok(Second::Absent),
                 Second::Unknown => return Ok(Second::Unknown),
             }
@@ -319,24 +333,28 @@ impl<'a> SearchState<'a> {
         Ok(Second::Found(FaceMinimiser { bound: found.bound.max(global.bound), ..found }))
     }
 
-    /// Whether a global minimiser leaves nothing more to find on its face, in which case the face is closed.
-    pub fn exhausts(&mut self, global: &FaceMinimiser) -> bool {
+    /// Whether a face's global minimiser leaves nothing more to find there: it converged, and is feasible or above the
+    /// cutoff. The face is then closed. If the solver did not converge, the result is false but the minimiser's bound
+    /// caps the lower bound.
+    pub fn close_if_exhausted(&mut self, global: &FaceMinimiser) -> bool {
         let converged = global.minimiser.converged;
         let exhausts = converged && (global.is_feasible() || global.bound >= self.cutoff());
         if exhausts || !converged {
-            self.close(global.bound);
+            self.close_part(global.bound);
         }
         exhausts
     }
 
-    /// The face's global minimiser, unless that closes the face.
+    /// Finds the face's global minimiser, and returns it if the face needs further search. `None` if the face is
+    /// closed.
     pub fn open_minimiser(&mut self, on: &Restriction, solver: &mut SphereSolver) -> Result<Option<FaceMinimiser>> {
         let cutoff = self.cutoff();
-        let global = self.global(on, solver, cutoff)?;
-        if global.is_none() {
-            self.close(cutoff);
-        }
-        Ok(global.filter(|global| !self.exhausts(global)))
+        let Some(global) = self.global(on, solver, cutoff)? else {
+            self.close_part(cutoff);
+            return Ok(None);
+        };
+        let is_exhausted = self.close_if_exhausted(&global);
+        Ok((!is_exhausted).then_some(global))
     }
 
     /// Raises the bound by the Lagrangian at the incumbent, and tells whether that closes the gap.
@@ -349,24 +367,27 @@ impl<'a> SearchState<'a> {
     pub fn bound_by_lagrangian(&mut self, root: &mut SphereSolver) -> Result<bool> {
         let problem = self.problem;
         for is_convexified in [false, true] {
-            let Some(best) = self.incumbent.as_ref().filter(|_| !self.is_closed() && root.has_freedom()) else { break };
+            let Some(best) = self.incumbent.as_ref().filter(|_| !self.is_gap_closed() && root.has_freedom()) else {
+                break;
+            };
             let fit = if is_convexified {
-                // A point that was built from the ball misses the other constraints through it by the ball's rounding.
+                // A point that was computed from the ball misses the other active constraints by the ball's rounding
+                // error.
                 let nearly_active = problem.active(&best.x, point_rounding(problem.radius()));
                 let curvature = CONVEXIFYING * self.hessian.norm();
                 Multipliers::with_curvature(problem, &nearly_active, best, curvature, &mut self.meter())
             } else {
-                Some(Multipliers::new(problem, &problem.active(&best.x, 0.0), best, true, &mut self.meter()))
+                Some(Multipliers::new(problem, &problem.active(&best.x, 0.0), best, Signs::Enforced, &mut self.meter()))
             };
             if let Some(fit) = fit {
-                self.raise(self.least_of_lagrangian(&fit, best, root)?);
+                self.raise_bound(self.lagrangian_lower_bound(&fit, best, root)?);
             }
         }
-        Ok(self.is_closed())
+        Ok(self.is_gap_closed())
     }
 
-    /// A lower bound, within the enclosing ball, on the Lagrangian with the multipliers `fit`.
-    fn least_of_lagrangian(&self, fit: &Multipliers, best: &Point, root: &mut SphereSolver) -> Result<f64> {
+    /// A lower bound, over the enclosing ball, on the Lagrangian with the multipliers `fit` of the incumbent `best`.
+    fn lagrangian_lower_bound(&self, fit: &Multipliers, best: &Point, root: &mut SphereSolver) -> Result<f64> {
         let problem = self.problem;
         let space = &problem.space;
         let multiplier = fit.curvature(problem);
@@ -374,11 +395,8 @@ impl<'a> SearchState<'a> {
         let gradient_length = space.norm(&best.gradient);
         let gradient_scale = gradient_length.max(problem.accuracy.gradient_scale);
         let is_stationary = space.norm(&fit.kkt_residual) <= problem.accuracy.gap.sqrt() * gradient_scale;
-        let mut criterion = problem.accuracy.criterion(
-            Estimate { multiplier, shift: 0.0, length: radius, value: best.value },
-            radius,
-            0.0,
-        );
+        let estimate = Estimate { multiplier, shift: 0.0, length: radius, value: best.value };
+        let mut criterion = problem.accuracy.criterion(estimate, radius, 0.0);
         criterion.error = 0.5 * CLOSING_SHARE * self.allowed_gap;
         let diameter = 2.0 * radius;
         let at = Stationarity { kkt_residual: &fit.kkt_residual, multiplier, diameter };

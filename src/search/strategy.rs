@@ -1,4 +1,4 @@
-//! Which search runs.
+//! Chooses the search for a problem, and the search that takes over if the first one stalls.
 
 use super::decompose::split;
 use super::faces::{ball_and_hole, tree};
@@ -14,29 +14,27 @@ use crate::settings::Search;
 use crate::solution::{Kind, Stop};
 use crate::sphere::solver::SphereSolver;
 
-/// Up to this many faces in all, `auto` takes the tree, which solves few of them.
+/// `auto` takes the tree of faces when the problem has at most this many faces. The tree solves few of them.
 const FEW_FACES: f64 = 1000.0;
-/// Up to this many, the tree is sure to end soon. The spatial search then gets as many boxes as there are faces.
+/// A tree of at most this many faces is sure to end soon. Under `auto`, the spatial search then gets only as many boxes
+/// as there are faces, and a retry goes straight to the tree.
 const LISTABLE_FACES: f64 = 3e5;
-/// Up to this dimension a face costs so little that no attempt is made to end at the root.
+/// Up to this dimension a face costs so little that the active-set shortcut, [`ends_at_root`], is not tried.
 const CHEAP_FACES: usize = 64;
-/// Up to this dimension the relaxation costs little.
+/// Up to this dimension the spatial relaxation, which needs a dense eigendecomposition, counts as cheap.
 const CHEAP_RELAXATION: usize = 1500;
 
-/// Refuses a named search that does not cover some constraint.
+/// Returns an error if the chosen `search` cannot handle some kind of constraint in the problem. Only ADMM is limited.
 pub(super) fn check_coverage(problem: &ScaledProblem, search: Search) -> Result<()> {
     let is_covered =
         |kind: &Kind| search != Search::Admm || matches!(kind, Kind::Ball | Kind::Halfspace | Kind::Hyperplane);
     let mut kinds = problem.constraints().filter_map(|constraint| Some(problem.id(constraint)?.kind));
-    kinds.find(|kind| !is_covered(kind)).map_or(Ok(()), |kind| {
-        Err(Error::invalid(
-            "search",
-            format!("admm does not cover `{kind}` constraints; use auto, faces, spatial or split"),
-        ))
-    })
+    let Some(kind) = kinds.find(|kind| !is_covered(kind)) else { return Ok(()) };
+    let message = format!("admm does not cover `{kind}` constraints; use auto, faces, spatial or split");
+    Err(Error::invalid("search", message))
 }
 
-/// The active sets of at most `nullity` among this many inequalities. It stops counting past [`LISTABLE_FACES`].
+/// The number of active sets of at most `nullity` among this many inequalities. Infinite above [`LISTABLE_FACES`].
 fn count_faces(inequalities: usize, nullity: usize) -> f64 {
     let mut of_size = 1.0;
     let mut total = 1.0;
@@ -50,8 +48,8 @@ fn count_faces(inequalities: usize, nullity: usize) -> f64 {
     total
 }
 
-/// Runs the search that `choice` names. On a retry, `auto` prefers the
-/// tree: the relaxation may have stalled in a flat valley, where the tree has no trouble.
+/// Runs the search that `choice` names, or picks one for `auto`. On a retry, `auto` prefers the tree of faces: the
+/// relaxation may have stalled in a flat valley, where the tree has no trouble.
 pub(super) fn run_search(state: &mut SearchState, root: &Face, choice: Search, is_retry: bool) -> Result<()> {
     let problem = state.problem;
     let inequalities = problem.inequalities();
@@ -77,22 +75,23 @@ pub(super) fn run_search(state: &mut SearchState, root: &Face, choice: Search, i
     }
     match (search, only_hole(problem, root)) {
         (Search::Faces, Some(hole)) => ball_and_hole::search(state, root, hole),
-        (Search::Split, _) => split::search(state, root, solver, false),
-        (Search::Admm, _) => by_admm(state, root, solver),
+        (Search::Split, _) => split::search(state, root, solver, Search::Split),
+        (Search::Admm, _) => run_admm(state, root, solver),
         _ if ends_at_root(state, root, solver, choice, search)? => Ok(()),
-        (Search::Spatial, _) => by_branching(state, root, solver, choice, faces),
+        (Search::Spatial, _) => run_spatial(state, root, solver, choice, faces),
         _ => tree::search(state, root, solver),
     }
 }
 
-/// The hole, if the problem is that and one ball.
+/// The hole (a ball to stay out of), if the problem's only constraints are one hole and one ball.
 fn only_hole(problem: &ScaledProblem, root: &Face) -> Option<Constraint> {
     let is_pair = problem.rows.len() == 2 && problem.inequalities() == 2 && root.constraints.is_empty();
     problem.rows.iter().position(|row| is_pair && row.kind == Kind::Outside).map(Constraint::Row)
 }
 
-/// Guesses and corrects an active set, and tells whether the Lagrangian proves its point global. That is worth trying
-/// where a face is cheap beside a tree, or beside the eigendecomposition of a sparse matrix.
+/// Runs the active-set search before any branching, and tells whether the Lagrangian proves its point global. It is
+/// tried only where a few faces cost little beside a tree, or beside the eigendecomposition of a large sparse matrix.
+/// `choice` is the search that was asked for, and `search` the one that would follow.
 fn ends_at_root(
     state: &mut SearchState,
     root: &Face,
@@ -111,8 +110,9 @@ fn ends_at_root(
     state.bound_by_lagrangian(solver)
 }
 
-/// The spatial search. Under `auto` the tree takes over where that stalls, as it does on a set with no interior.
-fn by_branching(
+/// Runs the spatial search. Under `auto` it gets as many boxes as there are `faces`, and the tree of faces takes over
+/// if it stalls, as it does on a set with no interior.
+fn run_spatial(
     state: &mut SearchState,
     root: &Face,
     solver: &mut SphereSolver,
@@ -122,20 +122,22 @@ fn by_branching(
     let monitor = &state.hessian.context.monitor;
     if !monitor.halted() {
         state.begin(Search::Spatial);
-        spatial::search(state, root, solver, if choice == Search::Auto { faces as usize } else { usize::MAX })?;
-        if state.is_closed() || choice != Search::Auto || monitor.has_met_limit() {
+        spatial::search(state, root, solver, (choice == Search::Auto).then_some(faces as usize))?;
+        if state.is_gap_closed() || choice != Search::Auto || monitor.has_met_limit() {
             return Ok(());
         }
-        state.closed = f64::INFINITY;
+        state.closed_bound = f64::INFINITY;
     }
     tree::search(state, root, solver)
 }
 
-fn by_admm(state: &mut SearchState, root: &Face, solver: &mut SphereSolver) -> Result<()> {
+/// Finds a point by ADMM, which proves nothing. In low dimensions the root of the spatial relaxation adds a lower
+/// bound.
+fn run_admm(state: &mut SearchState, root: &Face, solver: &mut SphereSolver) -> Result<()> {
     let monitor = &state.hessian.context.monitor;
-    split::search(state, root, solver, true)?;
-    if !state.is_closed() && state.problem.dim() <= CHEAP_RELAXATION && !monitor.halted() {
-        spatial::search(state, root, solver, 0)?;
+    split::search(state, root, solver, Search::Admm)?;
+    if !state.is_gap_closed() && state.problem.dim() <= CHEAP_RELAXATION && !monitor.halted() {
+        spatial::search(state, root, solver, Some(0))?;
     }
     monitor.note(Stop::LocalSearch);
     Ok(())

@@ -1,11 +1,13 @@
-//! An optimum of zero beside a penalty. The verdict concedes nothing to such a value, so it must vanish exactly.
+//! Cleans up a minimiser whose value is tiny only beside a huge (penalty) entry of A, as for A = diag(0, 1e30).
+//!
+//! The final check allows such a value no rounding error, so an optimum of zero must be attained exactly.
 
 use super::state::SearchState;
 use crate::constraints::feasibility::point_rounding;
 use crate::error::Result;
 
-/// Where the incumbent's value is zero only beside a penalty, offers it again without the entries that are rounding error
-/// beside the others or beside the constraints.
+/// If the incumbent's value is negligible only beside a huge entry of A, offers the incumbent again with zeros for the
+/// entries that are rounding error beside its length or beside the constraints' shortest length.
 pub(super) fn offer_without_noise(state: &mut SearchState) -> Result<()> {
     let problem = state.problem;
     let Some(best) = &state.incumbent else { return Ok(()) };

@@ -1,11 +1,13 @@
 //! A lower bound from a convex function that lies under f on the feasible set:
 //!
 //! ```text
-//! q(x) = f(x) + ½Σ dᵢ(xᵢ − lᵢ)(xᵢ − uᵢ) + ½μ(‖x − c‖² − r²) + Σ νⱼ(bⱼᵀx − βⱼ),        d ≥ 0,  μ ≥ 0,  A + diag(d) + μI ⪰ 0.
+//! q(x) = f(x) + ½Σ dᵢ(xᵢ − lᵢ)(xᵢ − uᵢ) + ½μ(‖x − c‖² − r²) + Σ νⱼ(bⱼᵀx − βⱼ),
+//! d ≥ 0,    μ ≥ 0,    A + diag(d) + μI ⪰ 0.
 //! ```
 //!
-//! The probe finds how much must be added to d or to μ for that. q lies above its tangent at any point, and the least of the
-//! tangent over the box and the ball is bounded by duality, variable by variable. So the bound holds however roughly q is minimised.
+//! The probe (Lanczos from a random start) finds how much must be added to d or to μ to make q convex. q lies above its
+//! tangent at any point, and the minimum of the tangent over the box and the ball is bounded by duality, variable by
+//! variable. So the bound holds however roughly q is minimised.
 
 use super::anneal::Descent;
 use crate::bounds::{BoxInBall, Sample};
@@ -15,42 +17,49 @@ use crate::constraints::qr_null_space::QrNullSpace;
 use crate::constraints::set::Constraint;
 use crate::context::Context;
 use crate::context::meter::Meter;
+use crate::context::monitor::Monitor;
 use crate::error::Result;
 use crate::hessian::Hessian;
 use crate::hessian::projected::Projected;
 use crate::krylov::probe::Probe;
 use crate::linalg::vector;
 use crate::operator::adapters::Shifted;
-use crate::search::multipliers::Multipliers;
+use crate::search::multipliers::{Multipliers, Signs};
 use crate::search::scaled_problem::ScaledProblem;
 use crate::search::state::SearchState;
 use crate::spectrum::known_floor::KnownFloor;
 
-/// The tangent is followed this many radii downhill, to find the ball's multiplier.
+/// The ball's multiplier for minimising a linear function is found by projecting the point this many radii downhill.
 const FAR: f64 = 1e9;
-/// The largest weight, beside a scaled A of order 1. A heavier one would only blur the probe.
-const HEAVIEST: f64 = 100.0;
+/// The cap on each diagonal weight dᵢ, beside a scaled A of order 1. A larger one would only make the Lanczos estimate
+/// of the lowest eigenvalue less accurate.
+const LARGEST_WEIGHT: f64 = 100.0;
 
-/// The d at which a point is stationary for q, and q equals f there.
+/// The diagonal weights d for which the underestimator q equals f at the point and is stationary there: dᵢ = 2νᵢ/(uᵢ −
+/// lᵢ) for an active bound with multiplier νᵢ, and otherwise zero.
 pub(super) fn weights(problem: &ScaledProblem, set: BoxInBall, at: &Point, meter: &mut Meter) -> Vec<f64> {
     let mut weights = vec![0.0; at.x.len()];
-    for (constraint, multiplier) in Multipliers::new(problem, &problem.active(&at.x, 0.0), at, true, meter).multipliers
-    {
+    let fit = Multipliers::new(problem, &problem.active(&at.x, 0.0), at, Signs::Enforced, meter);
+    for (constraint, multiplier) in fit.multipliers {
         if let Constraint::Lower(i) | Constraint::Upper(i) = constraint {
-            weights[i] += (2.0 * multiplier / (set.upper[i] - set.lower[i])).min(HEAVIEST);
+            weights[i] += (2.0 * multiplier / (set.upper[i] - set.lower[i])).min(LARGEST_WEIGHT);
         }
     }
     weights
 }
 
-/// Some d, and what is known of the lowest eigenvalue of A + diag(d).
+/// Diagonal weights d, and what is known of the lowest eigenvalue of A + diag(d).
 pub(super) struct Convexifier<'a> {
     hessian: &'a Hessian<'a>,
-    /// Empty for zero.
+    /// The diagonal d that is added to A. Empty for d = 0.
     weights: Vec<f64>,
+    /// An auxiliary context for the operator A + diag(d).
     context: Context,
+    /// The Lanczos recurrence on A + diag(d), from a random start.
     probe: Probe,
+    /// An estimate of ‖A + diag(d)‖.
     norm: f64,
+    /// The probe's proved lower bound on the lowest eigenvalue of A + diag(d).
     floor: f64,
 }
 
@@ -60,17 +69,20 @@ impl<'a> Convexifier<'a> {
         Self { hessian, weights, context, probe: Probe::default(), norm: 0.0, floor: f64::NEG_INFINITY }
     }
 
-    /// Takes the probe up to this many steps, and returns its estimate of the eigenvalue.
-    pub fn probe(&mut self, steps: usize, may_stop: bool) -> Result<f64> {
+    /// Continues the Lanczos probe to `steps` steps in all, or until `stop_by` halts. Returns its estimate of the
+    /// lowest eigenvalue of A + diag(d).
+    pub fn probe(&mut self, steps: usize, stop_by: Option<&Monitor>) -> Result<f64> {
         let Self { hessian, weights, context, probe, .. } = self;
         let shifted = Shifted { inner: *hessian, shift: 0.0, diagonal: weights };
         let weighted = &Hessian::new(&shifted, context);
         weighted.estimates.observe_norm(self.norm.max(hessian.norm()));
         let op = Projected { hessian: weighted, null_space: &QrNullSpace::whole(&context.space) };
-        while probe.steps() < steps
-            && !(may_stop && hessian.context.monitor.halted())
-            && probe.recurrence(op).advance(op, 1)?
-        {}
+        while probe.steps() < steps && !stop_by.is_some_and(Monitor::halted) {
+            let has_advanced = probe.recurrence(op).advance(op, 1)?;
+            if !has_advanced {
+                break;
+            }
+        }
         self.norm = weighted.norm();
         self.floor = probe.highest_floor(op, f64::NEG_INFINITY);
         if weights.is_empty() {
@@ -79,7 +91,8 @@ impl<'a> Convexifier<'a> {
         Ok(probe.ritz_value())
     }
 
-    /// The best floor, with what it rests on noted.
+    /// The better lower bound on the lowest eigenvalue, the probe's or `known_floor`. Tells the monitor if the proof
+    /// now rests on the caller's assumption or on a random start.
     fn floor(&self, known_floor: KnownFloor) -> f64 {
         let monitor = &self.hessian.context.monitor;
         let known = known_floor.value();
@@ -91,7 +104,8 @@ impl<'a> Convexifier<'a> {
         self.floor.max(known)
     }
 
-    /// The bound after this many searches from `start`. `rows` has the multipliers of the rows' distances.
+    /// A lower bound on the problem's minimum, from the tangent of the convex underestimator q after `steps` projected
+    /// gradient steps from `start`. `rows` has the multiplier ν of each row's signed distance.
     pub fn bound(
         &self,
         state: &SearchState,
@@ -99,7 +113,7 @@ impl<'a> Convexifier<'a> {
         start: &[f64],
         rows: &[f64],
         steps: usize,
-        may_stop: bool,
+        stop_by: Option<&Monitor>,
     ) -> Result<f64> {
         let problem = state.problem;
         let space = set.space;
@@ -108,13 +122,13 @@ impl<'a> Convexifier<'a> {
         if !shift.is_finite() {
             return Ok(f64::NEG_INFINITY);
         }
-        // The shift goes to whichever of the box and the ball costs less at the start.
+        // The shift that makes q convex is added to every dᵢ or to the ball's μ, whichever lowers q less at `start`.
         let of_box = |x: &[f64], i: usize| 0.5 * (x[i] - set.lower[i]) * (x[i] - set.upper[i]);
         let of_ball = |x: &[f64]| 0.5 * (space.distance(x, set.center).powi(2) - set.radius * set.radius);
         let [by_box] = space.fold_chunks(n, 3, [], |at, []| [at.map(|i| of_box(start, i)).sum()]);
         let multiplier = if of_ball(start) >= by_box { shift } else { 0.0 };
         let weights: Vec<f64> = (0..n).map(|i| self.weights.get(i).unwrap_or(&0.0) + (shift - multiplier)).collect();
-        let flats = || problem.rows.iter().zip(rows).filter(|(row, pull)| !row.kind.is_round() && **pull != 0.0);
+        let flats = || problem.rows.iter().zip(rows).filter(|(row, nu)| !row.kind.is_round() && **nu != 0.0);
 
         let evaluate = |x: Vec<f64>| {
             let Point { x, mut value, mut gradient, .. } = problem.objective(self.hessian).roughly_at(x)?;
@@ -127,26 +141,27 @@ impl<'a> Convexifier<'a> {
                 [gradient.iter_mut().zip(at).map(term).sum()]
             });
             value += added + multiplier * of_ball(&x);
-            for (row, pull) in flats() {
-                value += pull * row.distance(space, &x);
-                row.add_normal(space, &mut gradient, *pull);
+            for (row, nu) in flats() {
+                value += nu * row.distance(space, &x);
+                row.add_normal(space, &mut gradient, *nu);
             }
             Ok(Sample { x, value, gradient })
         };
-        let at = Descent::new(state, set, may_stop).run(start.to_vec(), steps, evaluate)?;
+        let at = Descent::new(state, set, stop_by).run(start.to_vec(), steps, evaluate)?;
 
-        let reach = space.norm(set.center) + set.radius;
-        let pulls: f64 = flats().map(|(row, pull)| pull.abs() * (reach + row.size)).sum();
+        let longest_x = space.norm(set.center) + set.radius;
+        let of_rows: f64 = flats().map(|(row, nu)| nu.abs() * (longest_x + row.size)).sum();
         let [sides] = space.fold_chunks(n, 3, [], |at, []| {
             [at.map(|i| weights[i] * (set.upper[i].abs() + set.lower[i].abs()).powi(2)).sum()]
         });
-        let terms = ((self.norm + shift) * reach + problem.accuracy.linear_length) * reach + pulls + sides;
-        Ok(at.value + least_of_tangent(set, &at) - normwise_error(terms))
+        let terms = ((self.norm + shift) * longest_x + problem.accuracy.linear_length) * longest_x + of_rows + sides;
+        Ok(at.value + tangent_lower_bound(set, &at) - normwise_error(terms))
     }
 }
 
-/// A lower bound on ∇q(x)ᵀ(y − x) over the set. It adds ½ν(‖y − c‖² − r²), and takes the least over the box.
-fn least_of_tangent(set: BoxInBall, at: &Sample) -> f64 {
+/// A lower bound on ∇q(x)ᵀ(y − x) over all y in the set, where `at` holds x and ∇q(x). The ball is dualised by adding
+/// ½ν(‖y − c‖² − r²), and the sum is minimised over the box.
+fn tangent_lower_bound(set: BoxInBall, at: &Sample) -> f64 {
     let BoxInBall { space, lower, upper, center, radius } = set;
     let Sample { x, gradient, .. } = at;
     let slope = space.norm(gradient);

@@ -1,6 +1,6 @@
 //! Problems on which thousands of bounds may bind, far too many for a tree. This finds a good point and a valid bound.
 //!
-//! Each pass is longer than the last, so a time limit finds both at hand.
+//! Each pass is longer than the last, so that a point and a bound are ready whenever a time limit strikes.
 
 mod anneal;
 mod convexify;
@@ -16,33 +16,37 @@ use crate::search::scaled_problem::ScaledProblem;
 use crate::settings::Search;
 use crate::sphere::solver::SphereSolver;
 
-/// More bounds than this are many.
-const MANY: usize = 64;
-/// Each pass's schedule, and the steps that its probe has by then. The first is made whatever the time limit.
+/// The box search runs when the variables and the bounds both number more than this. If more than this many bounds are
+/// active at its best point, no tree of faces follows.
+const MANY_BOUNDS: usize = 64;
+/// For each pass, the annealing schedule and the total Lanczos steps of the eigenvalue probe by then. The first pass is
+/// made whatever the time limit.
 const PASSES: [(Schedule, usize); 3] = [
     (Schedule { stages: 2, steps: 3, last_steps: 4 }, 10),
     (Schedule { stages: 10, steps: 5, last_steps: 30 }, 60),
     (Schedule { stages: 40, steps: 10, last_steps: 1000 }, 400),
 ];
-/// Below this relative gap, a sharper point may close it.
+/// The lower bound is computed again from the polished point only if the relative gap is at most this.
 const NEARLY_CLOSED: f64 = 1e-2;
 
+/// Whether the problem has enough variables and bounds for the box search to run first.
 pub(super) fn has_many_bounds(problem: &ScaledProblem) -> bool {
-    problem.global_dim() > MANY
-        && problem.constraints().filter(|constraint| constraint.row().is_none()).nth(MANY).is_some()
+    problem.global_dim() > MANY_BOUNDS
+        && problem.constraints().filter(|constraint| constraint.row().is_none()).nth(MANY_BOUNDS).is_some()
 }
 
-/// Whether so many bounds bind at the incumbent that a tree, which takes them in one by one, cannot end.
+/// Whether so many bounds are active at the incumbent that a tree of faces, which adds them one by one, cannot end.
 pub(super) fn is_beyond_a_tree(state: &SearchState) -> bool {
     let binding =
         |x: &[f64]| state.problem.active(x, 0.0).iter().filter(|constraint| constraint.row().is_none()).count();
-    state.incumbent.as_ref().is_some_and(|best| binding(&best.x) > MANY)
+    state.incumbent.as_ref().is_some_and(|best| binding(&best.x) > MANY_BOUNDS)
 }
 
-/// Tells whether the gap is closed.
+/// Finds a good point by annealing and a lower bound by convexification, and polishes the point. Returns whether the
+/// gap is closed.
 pub(super) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSolver) -> Result<bool> {
     let problem = state.problem;
-    let monitor = &state.hessian.context.monitor;
+    let monitor = &*state.hessian.context.monitor;
     state.begin(Search::Boxed);
     // The bounds are widened by their errors, and the enclosing ball closes the open sides.
     let side = |bounds: &[f64], sign: f64| -> Vec<f64> {
@@ -60,27 +64,29 @@ pub(super) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSo
         radius: problem.radius(),
     };
     let mut plain = Convexifier::new(state.hessian, Vec::new());
-    let mut rows = Vec::new();
+    let mut row_multipliers = Vec::new();
     for (pass, (schedule, probe_steps)) in PASSES.into_iter().enumerate() {
-        if pass > 0 && (monitor.halted() || state.is_closed()) {
-            return Ok(state.is_closed());
+        if pass > 0 && (monitor.halted() || state.is_gap_closed()) {
+            return Ok(state.is_gap_closed());
         }
         monitor.show(|now| (now.phase, now.residual_ratio) = ("bounds", None));
-        let lowest = plain.probe(probe_steps, pass > 0)?;
-        let found = anneal(state, set, -lowest, schedule, pass > 0)?;
+        let stop_by = (pass > 0).then_some(monitor);
+        let lowest = plain.probe(probe_steps, stop_by)?;
+        let found = anneal(state, set, -lowest, schedule, stop_by)?;
         feasible::find(state, found.x.clone())?;
-        rows = found.multipliers;
-        state.raise(plain.bound(state, set, &found.x, &rows, schedule.last_steps, pass > 0)?);
+        row_multipliers = found.multipliers;
+        state.raise_bound(plain.bound(state, set, &found.x, &row_multipliers, schedule.last_steps, stop_by)?);
     }
     for is_polished in [false, true] {
         let Some(best) = state.incumbent.clone().filter(|_| !monitor.halted()) else { break };
         let (schedule, probe_steps) = PASSES[PASSES.len() - 1];
         let is_near = best.value - state.lower_bound <= NEARLY_CLOSED * problem.accuracy.size(best.value);
-        if !state.is_closed() && (!is_polished || is_near) {
+        if !state.is_gap_closed() && (!is_polished || is_near) {
             let mut weighted =
                 Convexifier::new(state.hessian, convexify::weights(problem, set, &best, &mut state.meter()));
-            weighted.probe(probe_steps, true)?;
-            state.raise(weighted.bound(state, set, &best.x, &rows, schedule.last_steps, true)?);
+            weighted.probe(probe_steps, Some(monitor))?;
+            let bound = weighted.bound(state, set, &best.x, &row_multipliers, schedule.last_steps, Some(monitor))?;
+            state.raise_bound(bound);
         }
         if !is_polished {
             let mut active = problem.active(&best.x, 0.0);
@@ -89,5 +95,5 @@ pub(super) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSo
             state.bound_by_lagrangian(solver)?;
         }
     }
-    Ok(state.is_closed())
+    Ok(state.is_gap_closed())
 }

@@ -12,14 +12,17 @@ use crate::sphere::solver::SphereSolver;
 use crate::sphere::solver_setup::SolverSetup;
 use crate::sphere::subproblem::{Region, Subproblem};
 
+/// The most ADMM iterations.
 const ITERATIONS: usize = 1000;
-/// Their γ, the length of the multiplier's step.
+/// The step length γ in the update u ← u + γ(x − z) of ADMM's scaled multiplier (Almaadeed et al., 2022).
 const DAMPING: f64 = 0.9;
-/// The iteration ends when x and z agree, and stay put, to this many radii. The active-set polish does the rest.
+/// ADMM ends when ‖x − z‖ + ‖z − the previous z‖ ≤ AGREEMENT·radius. The active-set polish does the rest.
 const AGREEMENT: f64 = 1e-6;
-/// The relative residual of the estimate of λ₁ that sets the penalty.
-const ROUGH: f64 = 1e-2;
+/// The estimate of λ₁ that sets ADMM's penalty is computed to a residual of EIGENVALUE_TOLERANCE·‖A‖.
+const EIGENVALUE_TOLERANCE: f64 = 1e-2;
 
+/// Runs ADMM on the enclosing ball and the polyhedron of the problem's planes. Returns the last iterate in the
+/// polyhedron.
 pub(crate) fn solve(problem: &ScaledProblem, setup: &SolverSetup) -> Result<Vec<f64>> {
     let hessian = setup.hessian;
     let space = hessian.space();
@@ -33,25 +36,22 @@ pub(crate) fn solve(problem: &ScaledProblem, setup: &SolverSetup) -> Result<Vec<
     }
     let mut solver = SphereSolver::new(setup, &null_space, f64::NEG_INFINITY);
     let at_center = vector::add_scaled(&hessian.product(center)?, 1.0, &problem.gradient);
-    // A penalty above −λ₁ makes the x step convex.
-    let lowest = solver
-        .lowest(|_| EigenCriterion { residual: ROUGH * hessian.norm(), slack: hessian.norm() })?
-        .map_or(0.0, |lowest| lowest.value);
+    // A penalty ρ above −λ₁ makes the subproblem for x convex.
+    let criterion = |_| EigenCriterion { residual: EIGENVALUE_TOLERANCE * hessian.norm(), slack: hessian.norm() };
+    let lowest = solver.lowest(criterion)?.map_or(0.0, |lowest| lowest.value);
     let penalty =
         (2.0 * (-lowest).max(0.0) + space.norm(&at_center) / ball.level).max(0.1 * hessian.norm()).max(f64::EPSILON);
     let mut scaled_multiplier = vec![0.0; z.len()];
     for _ in 0..ITERATIONS {
+        // x ← the minimiser of f(x) + ½ρ‖x − z + u‖² over the ball, where u is the scaled multiplier.
         let linear: Vec<f64> =
             (0..z.len()).map(|i| at_center[i] + penalty * (scaled_multiplier[i] + center[i] - z[i])).collect();
-        let accuracy = Accuracy::centred(
-            problem.accuracy.tol,
-            problem.accuracy.gap,
-            space.norm(&linear),
-            Length::Stated(ball.level),
-        );
+        let Accuracy { tol, gap, .. } = problem.accuracy;
+        let accuracy = Accuracy::centred(tol, gap, space.norm(&linear), Length::Stated(ball.level));
         let subproblem = Subproblem::centred(&linear, Region::Round { radius: ball.level, least: penalty }, accuracy);
         let Some(step) = solver.global(&subproblem)? else { break };
         let x = vector::add_scaled(center, 1.0, &step.point.x);
+        // z ← the projection of x + u on the polyhedron, and u ← u + γ(x − z).
         let next = project(problem, &vector::add_scaled(&x, 1.0, &scaled_multiplier), meter).0;
         space.axpy(&mut scaled_multiplier, DAMPING, &vector::add_scaled(&x, -1.0, &next));
         let disagreement = space.distance(&x, &next) + space.distance(&z, &next);

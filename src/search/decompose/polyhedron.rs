@@ -8,7 +8,8 @@ use crate::context::meter::Meter;
 use crate::linalg::qr::{Qr, nonnegative_fit};
 use crate::linalg::vector;
 
-/// The nearest point of the polyhedron of a problem's flat rows, and a lower bound on its distance.
+/// The point nearest to x in the polyhedron of the set's half-spaces and hyperplanes, and a lower bound on its
+/// distance.
 ///
 /// This is Lawson and Hanson's least-distance program. Its weights combine the rows into one that proves the bound.
 /// After a halt the point is not the nearest, and the bound still holds.
@@ -24,13 +25,9 @@ pub(crate) fn project(set: &ConstraintSet, x: &[f64], meter: &mut Meter) -> (Vec
     };
     let (columns, mut target): (Vec<_>, _) = (rows.iter().map(column).collect(), vec![0.0; n + 1]);
     target[n] = 1.0;
-    let weights = nonnegative_fit(
-        Qr::new(space, MULTIPLIER_DEPENDENCE),
-        &columns,
-        |j| rows[j].kind.is_equality(),
-        &target,
-        &mut |work| meter.halts_after(work),
-    );
+    let qr = Qr::new(space, MULTIPLIER_DEPENDENCE);
+    let is_free = |j: usize| rows[j].kind.is_equality();
+    let weights = nonnegative_fit(qr, &columns, is_free, &target, &mut |work| meter.halts_after(work));
     let combined = space.combine(n + 1, &weights, &columns);
     let total = weights.iter().map(|weight| weight.abs()).sum::<f64>();
     let normal = &combined[..n];

@@ -13,6 +13,8 @@ use crate::search::state::SearchState;
 use crate::settings::Search;
 use crate::sphere::subproblem::Second;
 
+/// Solves a problem whose only constraints are a ball, given as the root face `ball`, and a `hole` (a ball to stay out
+/// of).
 pub(crate) fn search(state: &mut SearchState, ball: &Face, hole: Constraint) -> Result<()> {
     let problem = state.problem;
     state.begin(Search::Faces);
@@ -20,12 +22,15 @@ pub(crate) fn search(state: &mut SearchState, ball: &Face, hole: Constraint) -> 
     let on_ball = state.restrict(ball)?;
     solver.expect_second();
     let Some(lowest) = state.global(&on_ball, &mut solver, f64::INFINITY)? else { return Ok(()) };
-    state.raise(lowest.bound);
-    if state.exhausts(&lowest) || state.twin(&on_ball, &mut solver, &lowest)?.is_some_and(|twin| twin.is_feasible()) {
+    state.raise_bound(lowest.bound);
+    if state.close_if_exhausted(&lowest)
+        || state.twin(&on_ball, &mut solver, &lowest)?.is_some_and(|twin| twin.is_feasible())
+    {
         return Ok(());
     }
 
-    // Where only the hole is active, A − νI with ν ≥ 0 has at most one negative eigenvalue. That takes λ₂ ≥ 0.
+    // At a minimiser where only the hole is active, with multiplier ν ≥ 0, A − νI has at most one negative eigenvalue.
+    // That requires λ₂(A) ≥ 0.
     let may_bind_alone = solver.second_ceiling() >= -half_precision_error(state.hessian.norm());
     let sphere = state.face(&[hole])?.filter(|_| may_bind_alone);
     let on_sphere = sphere.as_ref().map(|sphere| state.restrict(sphere)).transpose()?;
@@ -37,14 +42,14 @@ pub(crate) fn search(state: &mut SearchState, ball: &Face, hole: Constraint) -> 
         }
     }
 
-    // The ring lies on the hole's sphere, so it is closed if that is.
+    // The ring where the two spheres meet lies on the hole's sphere, so it needs no solve if that sphere is closed.
     let is_open = on_sphere.is_none() || on_hole.is_some();
     if let Some(ring) = state.face(&[Constraint::Row(problem.enclosing), hole])?.filter(|_| is_open) {
         solver.free_scratch();
         let on_ring = state.restrict(&ring)?;
         let mut ring_solver = state.solver(&ring, solver.floor());
         if let Some(strayed) = state.open_minimiser(&on_ring, &mut ring_solver)? {
-            state.close(strayed.bound);
+            state.close_part(strayed.bound);
         }
         if state.bound_by_lagrangian(&mut solver)? {
             return Ok(());
@@ -55,10 +60,10 @@ pub(crate) fn search(state: &mut SearchState, ball: &Face, hole: Constraint) -> 
         state.pass_over(&global);
         match state.second(on, &mut solver, &global)? {
             Second::Found(second) => state.pass_over(&second),
-            Second::Unknown => state.close(global.bound),
+            Second::Unknown => state.close_part(global.bound),
             Second::Absent => {}
         }
     }
-    state.settle(f64::INFINITY);
+    state.update_bound(f64::INFINITY);
     Ok(())
 }

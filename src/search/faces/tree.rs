@@ -21,78 +21,96 @@ use crate::settings::Search;
 use crate::sphere::solver::SphereSolver;
 use crate::sphere::subproblem::Second;
 
+/// A face in the tree, given by the inequalities that are active on it.
 #[derive(Clone)]
-struct Node {
-    /// The active set, apart from the equalities, sorted.
+struct FaceNode {
+    /// The face's active set, apart from the equalities, sorted.
     constraints: Vec<Constraint>,
-    /// Children take their new constraint from this place in the order onwards.
+    /// The index in `Tree::order` from which this face's children take their new active constraint.
     next: usize,
-    /// A floor under λ₁ of its subspace.
+    /// A proved lower bound on the lowest eigenvalue of A on the face's subspace.
     floor: f64,
-    /// The first sphere came with this node, so it also has a child with the enclosing ball.
-    is_first_sphere: bool,
+    /// Whether this face is the first on its path from the root to lie on a sphere. It then also has a child on which
+    /// the enclosing ball is active.
+    has_first_sphere: bool,
 }
 
-enum Task {
-    Face(Node),
-    /// A minimiser of a face, as the other constraints that it violates, in their order.
+/// An entry in the tree's queue.
+enum OpenNode {
+    /// A face that is still to be solved.
+    Face(FaceNode),
+    /// An infeasible minimiser of a face, given by the constraints off that face which it violates, sorted.
     Point(Vec<Violation>),
 }
 
+/// The branch-and-bound tree over faces, the sets on which some of the constraints are active.
 struct Tree<'t, 'a> {
     state: &'t mut SearchState<'a>,
+    /// The face of the equalities, which holds every feasible point.
     root: &'t Face,
+    /// The constraints that the tree branches on, in the order in which they entered.
     order: Vec<Constraint>,
-    queue: Queue<Task>,
-    /// The faces that were solved and are open, with their bounds.
-    open: Vec<(Node, f64)>,
-    /// The bound of every face that was solved. Infinite if it is closed.
+    /// The unsolved faces and the infeasible minimisers, lowest bound first.
+    queue: Queue<OpenNode>,
+    /// The solved faces that gain a child when a constraint enters `order`, with their lower bounds.
+    open: Vec<(FaceNode, f64)>,
+    /// The lower bound of every solved face, by its active set. Infinite if the face is empty or closed.
     solved: HashMap<Vec<Constraint>, f64>,
+    /// An estimate of the memory that the solved faces take.
     solved_bytes: usize,
 }
 
-/// `root` is the face of the equalities, and `solver` its solver.
+/// Runs the branch and bound over faces. `root` is the face of the equalities, and `solver` the solver on its subspace.
 pub(crate) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSolver) -> Result<()> {
     state.begin(Search::Faces);
     let (order, queue, open, solved) = Default::default();
-    let mut tree = Tree { state, root, order, queue, open, solved, solved_bytes: 0 };
-    let node = Node { constraints: Vec::new(), next: 0, floor: f64::NEG_INFINITY, is_first_sphere: root.has_sphere };
-    tree.solve(node, f64::NEG_INFINITY, solver)?;
-    if explore(&mut (&mut tree, &mut *solver))? {
+    let tree = Tree { state, root, order, queue, open, solved, solved_bytes: 0 };
+    let mut search = TreeSearch { tree, root_solver: solver };
+    let floor = f64::NEG_INFINITY;
+    let node = FaceNode { constraints: Vec::new(), next: 0, floor, has_first_sphere: root.has_sphere };
+    search.tree.solve(node, f64::NEG_INFINITY, search.root_solver)?;
+    let has_ended = explore(&mut search)?;
+    if has_ended {
         // The errors of the faces may have left a gap that the Lagrangian closes.
-        tree.state.bound_by_lagrangian(solver)?;
+        search.tree.state.bound_by_lagrangian(search.root_solver)?;
     }
     Ok(())
 }
 
-/// The tree of faces, with the solver of its root.
-impl<'a> Branching<'a> for (&mut Tree<'_, 'a>, &mut SphereSolver<'_>) {
-    type Node = Task;
+/// The tree of faces and the solver of its root. They are separate fields because the tree's methods borrow either this
+/// solver or a smaller face's own.
+struct TreeSearch<'t, 'a, 'p> {
+    tree: Tree<'t, 'a>,
+    root_solver: &'t mut SphereSolver<'p>,
+}
+
+impl<'a> Branching<'a> for TreeSearch<'_, 'a, '_> {
+    type Node = OpenNode;
     const PHASE: &'static str = "faces";
 
-    fn parts(&mut self) -> (&mut SearchState<'a>, &mut Queue<Task>) {
-        (self.0.state, &mut self.0.queue)
+    fn state_and_queue(&mut self) -> (&mut SearchState<'a>, &mut Queue<OpenNode>) {
+        (self.tree.state, &mut self.tree.queue)
     }
 
     fn cutoff(&self) -> f64 {
-        self.0.state.cutoff()
+        self.tree.state.cutoff()
     }
 
     fn is_finished(&self) -> bool {
-        self.0.state.lower_bound >= self.cutoff()
+        self.tree.state.lower_bound >= self.cutoff()
     }
 
     fn other_bytes(&self) -> usize {
-        self.0.solved_bytes
+        self.tree.solved_bytes
     }
 
-    fn expand(&mut self, nodes: Vec<(f64, Task)>) -> Result<ControlFlow<()>> {
-        let (tree, solver) = self;
+    fn expand(&mut self, nodes: Vec<(f64, OpenNode)>) -> Result<ControlFlow<()>> {
+        let Self { tree, root_solver: solver } = self;
         let upper_bound = tree.state.upper_bound;
         for (bound, task) in nodes {
             match task {
-                Task::Face(node) => tree.solve(node, bound, solver)?,
-                Task::Point(violations) => tree.cut_off(&violations),
+                OpenNode::Face(node) => tree.solve(node, bound, solver)?,
+                OpenNode::Point(violations) => tree.branch_on_violation(&violations),
             }
         }
         let is_proved = tree.state.upper_bound < upper_bound && tree.state.bound_by_lagrangian(solver)?;
@@ -101,7 +119,9 @@ impl<'a> Branching<'a> for (&mut Tree<'_, 'a>, &mut SphereSolver<'_>) {
 }
 
 impl Tree<'_, '_> {
-    fn solve(&mut self, node: Node, inherited: f64, root_solver: &mut SphereSolver) -> Result<()> {
+    /// Builds the face of `node` and examines it. If a solved face with one active constraint fewer has a higher bound
+    /// than `inherited`, the node is queued again with that bound instead. A dependent active set is dropped.
+    fn solve(&mut self, node: FaceNode, inherited: f64, root_solver: &mut SphereSolver) -> Result<()> {
         let parent_bound =
             |k: usize| self.solved.get(&[&node.constraints[..k], &node.constraints[k + 1..]].concat()).copied();
         let bound = (0..node.constraints.len()).filter_map(parent_bound).fold(inherited, f64::max);
@@ -124,7 +144,9 @@ impl Tree<'_, '_> {
         self.examine(node, inherited, &face, &mut solver)
     }
 
-    fn examine(&mut self, mut node: Node, inherited: f64, face: &Face, solver: &mut SphereSolver) -> Result<()> {
+    /// Finds the face's global and second (local, non-global) minimisers. Unless the global one closes the face, the
+    /// infeasible minimisers and the face's children are queued.
+    fn examine(&mut self, mut node: FaceNode, inherited: f64, face: &Face, solver: &mut SphereSolver) -> Result<()> {
         let problem = self.state.problem;
         let constraints = &face.constraints;
         let on = self.state.restrict(face)?;
@@ -135,7 +157,7 @@ impl Tree<'_, '_> {
         let bound = global.bound.max(inherited);
         match self.state.second(&on, solver, &global)? {
             Second::Found(second) => self.push_point(second, face)?,
-            Second::Unknown => self.state.close(bound),
+            Second::Unknown => self.state.close_part(bound),
             Second::Absent => {}
         }
         node.floor = solver.floor();
@@ -145,7 +167,7 @@ impl Tree<'_, '_> {
 
         if !face.is_discrete() {
             let enclosing = Constraint::Row(problem.enclosing);
-            if node.is_first_sphere && !constraints.contains(&enclosing) {
+            if node.has_first_sphere && !constraints.contains(&enclosing) {
                 self.push_child(&node, bound, enclosing, node.next);
             }
             (node.next..self.order.len()).for_each(|place| self.push_child(&node, bound, self.order[place], place + 1));
@@ -154,13 +176,15 @@ impl Tree<'_, '_> {
         Ok(())
     }
 
-    /// Brings a violated constraint into the order: by Beck and Pan's rule, the one that cuts off most candidates.
-    fn cut_off(&mut self, violations: &[Violation]) {
+    /// Brings one of a minimiser's `violations` into the order, and gives every open face a child on which it is
+    /// active. By Beck and Pan's rule it is the one that cuts off most queued minimisers. Ties go to the largest
+    /// violation.
+    fn branch_on_violation(&mut self, violations: &[Violation]) {
         if self.is_cut_off(violations) {
             return;
         }
         let points =
-            self.queue.iter().filter_map(|task| if let Task::Point(others) = task { Some(others) } else { None });
+            self.queue.iter().filter_map(|task| if let OpenNode::Point(others) = task { Some(others) } else { None });
         let points: Vec<_> = points.filter(|others| !self.is_cut_off(others)).collect();
         let count = |constraint: Constraint| points.iter().filter(|others| is_violated(others, constraint)).count();
         let ranked = violations.iter().map(|miss| (count(miss.constraint), miss));
@@ -171,34 +195,38 @@ impl Tree<'_, '_> {
         self.order.push(constraint);
         let cutoff = self.state.cutoff();
         let mut open = std::mem::take(&mut self.open);
-        open.iter().filter(|(_, bound)| *bound >= cutoff).for_each(|(_, bound)| self.state.close(*bound));
+        open.iter().filter(|(_, bound)| *bound >= cutoff).for_each(|(_, bound)| self.state.close_part(*bound));
         open.retain(|(_, bound)| *bound < cutoff);
         open.iter().for_each(|(node, bound)| self.push_child(node, *bound, constraint, self.order.len()));
         self.open = open;
     }
 
+    /// Whether `violations` include the enclosing ball or a constraint that is already in the order.
     fn is_cut_off(&self, violations: &[Violation]) -> bool {
         let enclosing = Constraint::Row(self.state.problem.enclosing);
         self.order.iter().chain([&enclosing]).any(|&constraint| is_violated(violations, constraint))
     }
 
-    fn push_child(&mut self, parent: &Node, bound: f64, constraint: Constraint, next: usize) {
+    /// Queues the face on which `constraint` is active as well as those of `parent`. Its own children start at index
+    /// `next` of the order.
+    fn push_child(&mut self, parent: &FaceNode, bound: f64, constraint: Constraint, next: usize) {
         let is_round = |constraint: &Constraint| self.state.problem.is_round(*constraint);
-        let is_first_sphere =
+        let has_first_sphere =
             is_round(&constraint) && !self.root.has_sphere && !parent.constraints.iter().any(is_round);
         let mut constraints = parent.constraints.clone();
         constraints.insert(constraints.partition_point(|other| *other < constraint), constraint);
-        self.push_face(bound, Node { constraints, next, floor: parent.floor, is_first_sphere });
+        self.push_face(bound, FaceNode { constraints, next, floor: parent.floor, has_first_sphere });
     }
 
-    fn push_face(&mut self, bound: f64, node: Node) {
+    /// Queues an unsolved face with its lower bound, unless that bound is infinite.
+    fn push_face(&mut self, bound: f64, node: FaceNode) {
         if bound < f64::INFINITY {
-            self.queue.push(bound, size_of_val(&node.constraints[..]), Task::Face(node));
+            self.queue.push(bound, size_of_val(&node.constraints[..]), OpenNode::Face(node));
         }
     }
 
-    /// Queues a minimiser that is not feasible. One that no constraint cuts off stays in the bound, and its violated
-    /// constraints still enter the order, since their faces may give a point that can be accepted.
+    /// Queues a face's minimiser if it is infeasible. One that no constraint certainly cuts off stays in the lower
+    /// bound. Its violated constraints still enter the order, since their faces may give a point that can be accepted.
     fn push_point(&mut self, mut found: FaceMinimiser, face: &Face) -> Result<()> {
         if !self.has_child_for_a_cut(&found, face)? {
             found.cuts.clear();
@@ -211,13 +239,13 @@ impl Tree<'_, '_> {
             |constraint: Constraint| face.constraints.contains(&constraint) || problem.is_equality(constraint);
         violated.retain(|miss| !is_in_force(miss.constraint));
         if !violated.is_empty() && !self.is_cut_off(&violated) {
-            self.queue.push(found.bound, size_of_val(&violated[..]), Task::Point(violated));
+            self.queue.push(found.bound, size_of_val(&violated[..]), OpenNode::Point(violated));
         }
         Ok(())
     }
 
-    /// Whether some constraint that cuts the minimiser off leaves a smaller face, or none. One that is nearly dependent on the
-    /// face's planes does neither, although the exact face may hold feasible points.
+    /// Whether some constraint that cuts the minimiser off gives a smaller face, or an empty one. A constraint that is
+    /// nearly dependent on the face's planes does neither, although the exact face may hold feasible points.
     fn has_child_for_a_cut(&self, found: &FaceMinimiser, face: &Face) -> Result<bool> {
         let problem = self.state.problem;
         let unresolved = face.unresolved_variation(problem.diameter(found.x()));
@@ -233,12 +261,14 @@ impl Tree<'_, '_> {
         Ok(false)
     }
 
+    /// Records the lower bound of the face with this active set, and counts its memory.
     fn note_solved(&mut self, constraints: Vec<Constraint>, bound: f64) {
-        self.solved_bytes += 2 * (size_of::<Node>() + size_of_val(&constraints[..]));
+        self.solved_bytes += 2 * (size_of::<FaceNode>() + size_of_val(&constraints[..]));
         self.solved.insert(constraints, bound);
     }
 }
 
+/// Whether `constraint` is among `violations`, which must be sorted by constraint.
 fn is_violated(violations: &[Violation], constraint: Constraint) -> bool {
     violations.binary_search_by_key(&constraint, |miss| miss.constraint).is_ok()
 }

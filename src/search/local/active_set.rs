@@ -1,7 +1,7 @@
-//! A local search over faces: solve one, add the constraints that its minimiser breaks, and drop those whose
+//! A local search over faces: solve one, add the constraints that its minimiser violates, and drop those whose
 //! multipliers are negative.
 //!
-//! From the empty set, it is the attempt to end at the root. From a good point, it is the *active-set polish*.
+//! From the empty active set, it tries to end a solve before any branching. From a good point, it is the *polish*.
 
 use std::collections::HashSet;
 
@@ -11,18 +11,20 @@ use crate::constraints::feasibility::Strictness;
 use crate::constraints::set::Constraint;
 use crate::error::Result;
 use crate::search::candidate::FaceMinimiser;
-use crate::search::multipliers::Multipliers;
+use crate::search::multipliers::{Multipliers, Signs};
 use crate::search::state::SearchState;
 use crate::sphere::solver::SphereSolver;
 use crate::sphere::subproblem::Second;
 
-/// Corrections of the active set. Where the method converges at all, it takes far fewer.
+/// The most faces that one active-set search solves. Where the method converges at all, it takes far fewer.
 const CORRECTIONS: usize = 30;
-/// A global minimiser this many radii from the given point is not the one that the point was heading for.
+/// If a face's global minimiser is infeasible and more than FAR_AWAY·(the face's radius) from the point being polished,
+/// the face's second (local) minimiser is tried too.
 const FAR_AWAY: f64 = 0.1;
 
-/// Starts from the face of `constraints` and the equalities of `root`. With `near`, it follows the nearer minimiser of each
-/// face, and otherwise the global one. Every point goes to the state.
+/// Runs the active-set search from the face of `constraints` and the equalities of `root`, until a face repeats. With
+/// `near`, it follows each face's minimiser nearer to that point, and otherwise the global one. Every minimiser is
+/// offered as incumbent.
 pub(crate) fn descend(
     state: &mut SearchState,
     root: &Face,
@@ -44,14 +46,15 @@ pub(crate) fn descend(
         };
         let Some(found) = found else { break };
         if face.constraints.len() == root.constraints.len() && near.is_none() {
-            state.raise(found.bound);
+            state.raise_bound(found.bound);
         }
-        constraints = corrected(state, &face, &found.minimiser.point);
+        constraints = next_active_set(state, &face, &found.minimiser.point);
     }
     Ok(())
 }
 
-/// The constraints come in falling order of trust. Where they do not all meet, the last 1, 2, 4, … are left out.
+/// The face of `root`'s equalities and of `constraints`, which come most trusted first. While that face is empty, the
+/// last 1, 2, 4, … constraints are left out. `None` if it is empty even without them all.
 fn face_of_leading(state: &SearchState, root: &Face, constraints: &[Constraint]) -> Result<Option<Face>> {
     let mut left_out = 0;
     loop {
@@ -64,6 +67,8 @@ fn face_of_leading(state: &SearchState, root: &Face, constraints: &[Constraint])
     }
 }
 
+/// The face's global minimiser. If that is infeasible and far from `near`, the second (local) minimiser takes its place
+/// when it lies nearer.
 fn minimiser(
     state: &mut SearchState,
     face: &Face,
@@ -84,8 +89,9 @@ fn minimiser(
     Ok(Some(found))
 }
 
-/// The inequalities with a nonnegative multiplier at x, largest first, and then those that it breaks, worst first.
-fn corrected(state: &SearchState, face: &Face, at: &Point) -> Vec<Constraint> {
+/// The next active set: the face's inequalities with a nonnegative multiplier at the point, largest first, and then the
+/// constraints that the point violates, worst first.
+fn next_active_set(state: &SearchState, face: &Face, at: &Point) -> Vec<Constraint> {
     let problem = state.problem;
     let x = &at.x;
     let mut constraints = face.constraints.clone();
@@ -93,12 +99,12 @@ fn corrected(state: &SearchState, face: &Face, at: &Point) -> Vec<Constraint> {
     if !face.has_sphere && problem.active(x, 0.0).contains(&enclosing) {
         constraints.push(enclosing);
     }
-    let mut binding = Multipliers::new(problem, &constraints, at, false, &mut state.meter()).multipliers;
+    let mut binding = Multipliers::new(problem, &constraints, at, Signs::Free, &mut state.meter()).multipliers;
     binding.retain(|&(constraint, multiplier)| multiplier >= 0.0 && !problem.is_equality(constraint));
-    let mut broken: Vec<_> =
+    let mut violated: Vec<_> =
         problem.violations(x, Strictness::Search).iter().map(|miss| (miss.constraint, miss.distance)).collect();
-    for list in [&mut binding, &mut broken] {
+    for list in [&mut binding, &mut violated] {
         list.sort_by(|a, b| b.1.total_cmp(&a.1));
     }
-    binding.into_iter().chain(broken).map(|(constraint, _)| constraint).collect()
+    binding.into_iter().chain(violated).map(|(constraint, _)| constraint).collect()
 }

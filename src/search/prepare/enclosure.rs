@@ -11,42 +11,43 @@ use crate::operator::metric::{Map, Maps};
 use crate::problem::Data;
 use crate::solution::Kind;
 
-/// A ball of ours takes the place of a stated one that is this many times as large.
+/// A derived enclosing ball replaces the current one only if that one's radius is more than this many times as large.
 pub(super) const WORTH_REPLACING: f64 = 8.0;
-/// Passes over the half-spaces: one for those that bound a single variable, and the others for those that follow.
+/// The passes in which half-spaces narrow the box: one for those that bound a single variable, and the others for the
+/// bounds that follow from them.
 const PASSES: usize = 3;
 /// The multiplications that narrowing by one entry of a half-space is worth, as the meter counts them.
 const ENTRY_WORK: usize = 32;
 
+/// A ball that holds the feasible set, and the origin of the scaled variables, in the caller's variables.
 pub(super) struct Enclosure {
+    /// The point that becomes the origin of the scaled problem.
     pub origin: Vec<f64>,
+    /// The centre of the enclosing ball.
     pub center: Vec<f64>,
+    /// The radius of the enclosing ball, in the problem's metric.
     pub radius: f64,
-    /// The ball's place among the constraints, unless it is ours.
-    pub place: Option<usize>,
-    /// Where bounds or half-spaces make a box worth having.
+    /// The enclosing ball's index among the stated constraints. `None` if it was derived from a box.
+    pub index: Option<usize>,
+    /// A box around the feasible set, if there are bounds or planes and the metric is diagonal.
     pub extent: Option<Extent>,
 }
 
-/// An empty vector stands for zero.
+/// A copy of `vector`, or n zeros if it is empty, since an empty vector stands for zero.
 pub(super) fn padded(vector: &[f64], n: usize) -> Vec<f64> {
     if vector.is_empty() { vec![0.0; n] } else { vector.to_vec() }
 }
 
 impl Enclosure {
-    /// `natural` is the length ‖a‖/‖A‖ that the objective suggests.
+    /// Encloses the feasible set in the smallest stated ball or sphere, or in a ball around the box that bounds and
+    /// planes allow if that is much smaller. `natural` is the length ‖a‖/‖A‖ that the objective suggests.
     pub fn new(space: &Space, data: &Data, n: usize, maps: Maps, natural: f64, meter: &mut Meter) -> Result<Self> {
-        let holders = data
-            .constraints
-            .iter()
-            .enumerate()
-            .filter(|(_, holder)| matches!(holder.id.kind, Kind::Ball | Kind::Sphere));
-        let stated = match holders.min_by(|a, b| a.1.level.total_cmp(&b.1.level)) {
-            Some((place, smallest)) => {
-                Some(Self::of_ball(space, padded(&smallest.vector, n), smallest.level, place, maps)?)
-            }
-            None => None,
-        };
+        let rows = data.constraints.iter().enumerate();
+        let balls = rows.filter(|(_, row)| matches!(row.id.kind, Kind::Ball | Kind::Sphere));
+        let stated = balls
+            .min_by(|a, b| a.1.level.total_cmp(&b.1.level))
+            .map(|(index, smallest)| Self::of_ball(space, padded(&smallest.vector, n), smallest.level, index, maps))
+            .transpose()?;
         let has_flats =
             data.lower.is_some() || data.upper.is_some() || data.constraints.iter().any(|row| !row.id.kind.is_round());
         let unbounded = || Error::invalid("problem", "needs a ball, a sphere or finite bounds on every variable");
@@ -76,11 +77,12 @@ impl Enclosure {
         Ok(match stated.filter(|ball| ball.radius <= WORTH_REPLACING * radius) {
             Some(ball) if maps.couples => ball,
             Some(ball) => Self { origin, extent, ..ball },
-            None => Self { origin, center, radius, place: None, extent },
+            None => Self { origin, center, radius, index: None, extent },
         })
     }
 
-    fn of_ball(space: &Space, center: Vec<f64>, radius: f64, place: usize, maps: Maps) -> Result<Self> {
+    /// The enclosure by the stated ball or sphere at `index`. The origin moves only if the ball lies away from zero.
+    fn of_ball(space: &Space, center: Vec<f64>, radius: f64, index: usize, maps: Maps) -> Result<Self> {
         let origin = if !space.any(&center, |entry| entry != 0.0) {
             center.clone()
         } else if maps.couples {
@@ -89,11 +91,12 @@ impl Enclosure {
         } else {
             box_around(space, &center, radius, maps)?.origin()
         };
-        Ok(Self { origin, center, radius, place: Some(place), extent: None })
+        Ok(Self { origin, center, radius, index: Some(index), extent: None })
     }
 }
 
-/// Whether the metric changes no digit of the data: it is diagonal, and its roots are powers of two.
+/// Whether the metric changes no digit of the data: it is diagonal, and the square roots of its entries are powers of
+/// two.
 pub(super) fn is_exact(space: &Space, maps: Maps, n: usize) -> Result<bool> {
     if maps.is_euclidean() || maps.couples {
         return Ok(!maps.couples);
@@ -110,13 +113,14 @@ fn box_around(space: &Space, center: &[f64], radius: f64, maps: Maps) -> Result<
         [sum, _] => sum,
     };
     let ends = |(&center, weight): (&f64, f64)| {
-        let reach = radius * weight * widening;
-        [-sum_above(-center, reach), sum_above(center, reach)]
+        let half_width = radius * weight * widening;
+        [-sum_above(-center, half_width), sum_above(center, half_width)]
     };
     Ok(Extent(center.iter().zip(weights).map(ends).collect()))
 }
 
-/// Where the box is loose beside some half-space's offset, lets the half-spaces narrow it.
+/// Narrows the box `extent` by the half-spaces and hyperplanes, if it is far wider than some plane's distance from
+/// zero.
 fn narrow_by_halfspaces(space: &Space, extent: &mut Extent, data: &Data, meter: &mut Meter) {
     let flats = || data.constraints.iter().filter(|row| !row.id.kind.is_round() && !row.vector.is_empty());
     let widest = space.norm_inf(&extent.half_widths());
@@ -132,7 +136,7 @@ fn narrow_by_halfspaces(space: &Space, extent: &mut Extent, data: &Data, meter: 
     }
 }
 
-/// The greatest length, in the metric, of a vector whose entries are no larger than those of `corner`.
+/// An upper bound on the length, in the metric, of any vector whose entries are no larger than those of `corner`.
 fn corner_length(space: &Space, corner: Vec<f64>, maps: Maps) -> Result<f64> {
     if !maps.couples {
         return Ok(space.norm(&maps.image(Map::Forward, corner)?));

@@ -9,7 +9,8 @@ use crate::linalg::vector::power_of_two;
 use crate::operator::metric::Metric;
 use crate::problem::Data;
 
-/// A metric in which each variable of a half-space or hyperplane has about the same range, if they do not already.
+/// A diagonal metric in which all variables of half-spaces and hyperplanes have about the same range. `None` if they do
+/// already, or if the problem has a round constraint or lacks lower or upper bounds.
 pub(crate) fn equilibrating_metric(data: &Data) -> Option<Metric<'static>> {
     if data.constraints.iter().any(|row| row.id.kind.is_round()) {
         return None;
@@ -18,7 +19,8 @@ pub(crate) fn equilibrating_metric(data: &Data) -> Option<Metric<'static>> {
         data.lower.as_ref()?.iter().zip(data.upper.as_ref()?).map(|(lower, upper)| 0.5 * upper - 0.5 * lower).collect();
     let mut units = vec![0.0f64; widths.len()];
     for row in &data.constraints {
-        // A variable whose term could far exceed the offset in every row has a loose bound, and takes its unit from that.
+        // A variable's unit is its half-width, but at most what makes its term `LOOSE` times the row's offset: beyond
+        // that its bounds are loose. The largest such unit over the rows is taken.
         let terms: Vec<f64> = row.vector.iter().zip(&widths).map(|(entry, width)| (entry * width).abs()).collect();
 
         let typical = if row.level == 0.0 { LOCAL.least_nonzero(&terms) } else { row.level.abs() };

@@ -1,14 +1,14 @@
 //! Forcing constraints: those that can hold only at a corner of the box (Andersen and Andersen, 1995).
 //!
-//! Let v be the point of the box at which a convex constraint c(x) ≤ 0 is most nearly met, and n its gradient there. Each
-//! term of nᵀ(x − v) is nonnegative in the box, and their sum is at most −c(v) at a feasible x. So
+//! Let v be the point of the box at which a convex constraint c(x) ≤ 0 is most nearly met, and n its gradient there.
+//! Each term of nᵀ(x − v) is nonnegative in the box, and their sum is at most −c(v) at a feasible x. So
 //!
 //! ```text
 //! |xᵢ − vᵢ| ≤ −c(v)/|nᵢ|.
 //! ```
 //!
-//! Where that is within the rounding of a bound, the variable is fixed at vᵢ, and the distance becomes the bound's error.
-//! A tree would take such bounds in one by one, and a relaxation has no interior there.
+//! Where that is within the rounding of a bound, the variable is fixed at vᵢ, and the distance becomes the bound's
+//! error. A tree would take such bounds in one by one, and a relaxation has no interior there.
 
 use crate::constraints::feasibility::{Strictness, distance_rounding};
 use crate::constraints::row::Row;
@@ -16,12 +16,12 @@ use crate::context::meter::Meter;
 use crate::search::scaled_problem::ScaledProblem;
 use crate::solution::Kind;
 
-/// Passes over the rows. Another one is made only if the last has fixed some variable.
+/// The most passes over the rows in search of forced variables. A pass follows only one that has fixed some variable.
 const PASSES: usize = 8;
 /// The multiplications that one entry of one row is worth, as the meter counts them.
 const ENTRY_WORK: usize = 8;
 
-/// The problem with the variables fixed that its rows force onto their bounds. `None` if there are none.
+/// The problem with each variable fixed that its rows force onto a bound. `None` if there is no such variable.
 pub(crate) fn force(problem: &ScaledProblem, meter: &mut Meter) -> Option<ScaledProblem> {
     if problem.lower.is_empty() && problem.upper.is_empty() {
         return None;
@@ -49,7 +49,8 @@ pub(crate) fn force(problem: &ScaledProblem, meter: &mut Meter) -> Option<Scaled
     (count > 0).then_some(forced)
 }
 
-/// Fixes the variables that `sign`·(the row's distance) ≤ 0 forces, and returns their number.
+/// Fixes the variables that the constraint `sign`·(the row's signed distance) ≤ 0 forces onto a bound, and returns how
+/// many.
 fn force_by(problem: &mut ScaledProblem, row: &Row, sign: f64) -> usize {
     let space = &problem.space;
     let mut normal = if row.kind.is_round() { row.center().to_vec() } else { row.dense_normal() };
@@ -63,7 +64,8 @@ fn force_by(problem: &mut ScaledProblem, row: &Row, sign: f64) -> usize {
     if !space.all_finite(&corner) {
         return 0;
     }
-    // The gradient of ‖x − c‖ is taken at the stored centre. The centre's tail moves that distance by its own length.
+    // The gradient of ‖x − c‖ is taken at the rounded centre. The centre's low-order part (its tail) changes that
+    // distance by at most its own length.
     let mut of_tail = 0.0;
     if row.kind.is_round() {
         space.axpby(&mut normal, -1.0, 1.0, &corner);
@@ -75,13 +77,14 @@ fn force_by(problem: &mut ScaledProblem, row: &Row, sign: f64) -> usize {
     let slack = (distance.error + of_tail + of_bounds - sign * distance.value).max(0.0);
     let mut count = 0;
     for (i, &value) in corner.iter().enumerate().filter(|(i, _)| normal[*i] != 0.0) {
-        let reach = slack / normal[i].abs();
+        // |xᵢ − vᵢ| ≤ −c(v)/|nᵢ|, with v the corner and n the normal.
+        let max_distance = slack / normal[i].abs();
         let tolerance =
             problem.bound_tolerance(Strictness::Search, i, value, 0.0).min(distance_rounding(value.abs() + row.size));
-        if problem.lower[i] < problem.upper[i] && reach <= tolerance {
+        if problem.lower[i] < problem.upper[i] && max_distance <= tolerance {
             problem.lower[i] = value;
             problem.upper[i] = value;
-            problem.bound_errors[i] += reach;
+            problem.bound_errors[i] += max_distance;
             count += 1;
         }
     }

@@ -8,10 +8,12 @@ use crate::context::space::Space;
 use crate::search::scaled_problem::ScaledProblem;
 use crate::solution::{ConstraintId, Kind};
 
-/// Every pair of rows is compared while that takes no more multiplications than this. Beyond, only those with the enclosing ball.
+/// All pairs of rows are compared if that takes at most this many multiplications. Otherwise each row is compared only
+/// with the enclosing ball.
 const PAIR_WORK: usize = 1 << 30;
 
-/// Two rows can be seen to touch if their radii, and the distance of their centres, are this many times the margin.
+/// Two rows count as touching only if their radii, and the distance between their centres, exceed DISTINCT·(the
+/// tolerance of the comparison).
 const DISTINCT: f64 = 1e3;
 
 /// Constraints that cannot all hold.
@@ -21,25 +23,32 @@ pub(crate) struct Conflict(pub Vec<ConstraintId>);
 /// A problem without the constraints that others imply.
 pub(crate) struct Presolved {
     pub problem: ScaledProblem,
-    /// Two rows that leave only a cap at a tangency. If their face is a point, it holds the whole feasible set.
+    /// Two rows that leave only a small cap around a point of tangency. If their face is a point, it holds the whole
+    /// feasible set.
     pub touching: Option<[Constraint; 2]>,
 }
 
+/// What one constraint says about another.
 enum Relation {
+    /// Every point that meets the first constraint meets the second.
     Implies,
+    /// No point meets both constraints.
     Excludes,
-    /// The two leave at most a small cap around a point at which they touch.
+    /// The two constraints leave at most a small cap around a point at which they touch.
     Touches,
+    /// No relation between the two constraints was found.
     Neither,
 }
 
-/// Names these constraints. A ball of ours stands for whichever constraints it was derived from, so then all are named.
+/// The caller's names for `constraints`. A ball that the solver added stands for whichever constraints it was derived
+/// from, so if it is among them, all stated constraints are named.
 pub(crate) fn conflict(problem: &ScaledProblem, constraints: impl IntoIterator<Item = Constraint>) -> Conflict {
     let named: Option<Vec<_>> = constraints.into_iter().map(|constraint| problem.id(constraint)).collect();
     Conflict(named.unwrap_or_else(|| problem.constraints().filter_map(|constraint| problem.id(constraint)).collect()))
 }
 
-/// After a halt, the constraints that were not yet compared are all kept.
+/// Removes the constraints that another one implies, or returns some that cannot hold together. After a halt, the
+/// constraints that were not yet compared are all kept.
 pub(crate) fn presolve(problem: &ScaledProblem, meter: &mut Meter) -> Result<Presolved, Conflict> {
     let space = &problem.space;
     let mut reduced = problem.clone();
@@ -53,7 +62,7 @@ pub(crate) fn presolve(problem: &ScaledProblem, meter: &mut Meter) -> Result<Pre
         kept[j] = false;
     }
     let mut touching = None;
-    let reach = space.norm(problem.center()) + problem.radius();
+    let longest_x = space.norm(problem.center()) + problem.radius();
     let others = if rows.len().pow(2).saturating_mul(problem.global_dim() + 64) <= PAIR_WORK { rows.len() } else { 0 };
     for i in std::iter::once(problem.enclosing).chain((0..others).filter(|&i| i != problem.enclosing)) {
         if i != problem.enclosing && meter.halts_after(2 * rows.len() * (problem.global_dim() + 64)) {
@@ -68,7 +77,7 @@ pub(crate) fn presolve(problem: &ScaledProblem, meter: &mut Meter) -> Result<Pre
                 problem.tolerance.at(Strictness::Verdict, length, length, rows[i].rounding() + rows[j].rounding());
             // Planes that only count as parallel may still meet far out.
             let are_flat = !rows[i].kind.is_round() && !rows[j].kind.is_round();
-            let by_slant = if are_flat { PARALLEL * reach } else { 0.0 };
+            let by_slant = if are_flat { PARALLEL * longest_x } else { 0.0 };
             match relation(space, &rows[i], &rows[j], 2.0 * (margin + by_slant)) {
                 Relation::Excludes => {
                     return Err(conflict(problem, [Constraint::Row(i.min(j)), Constraint::Row(i.max(j))]));
@@ -87,7 +96,8 @@ pub(crate) fn presolve(problem: &ScaledProblem, meter: &mut Meter) -> Result<Pre
     Ok(Presolved { problem: reduced, touching })
 }
 
-/// What `given` says of `other`, from the range of the distance to `other`'s boundary over the set that `given` allows.
+/// Whether `given` implies, excludes or touches `other`, to within `margin`. It is decided from the range of the signed
+/// distance to `other`'s boundary over the set that `given` allows.
 fn relation(space: &Space, given: &Row, other: &Row, margin: f64) -> Relation {
     let (low, high) = match (given.kind, other.kind.is_round()) {
         (Kind::Ball | Kind::Sphere, true) => {
@@ -137,7 +147,8 @@ fn are_distinct(space: &Space, given: &Row, other: &Row, margin: f64) -> bool {
             || (is_large(other.level) && is_large(space.distance(given.center(), other.center()))))
 }
 
-/// Opens the bounds that miss the enclosing ball.
+/// Makes infinite the bounds that the enclosing ball implies. Fails if two bounds cross, or if the box misses that
+/// ball.
 fn reduce_bounds(problem: &mut ScaledProblem) -> Result<(), Conflict> {
     let is_crossed = |&i: &usize| {
         problem.lower[i] - problem.upper[i]
@@ -155,11 +166,11 @@ fn reduce_bounds(problem: &mut ScaledProblem) -> Result<(), Conflict> {
     if problem.space.norm(&distances) > ball.level + margin {
         return Err(conflict(problem, std::iter::once(Constraint::Row(problem.enclosing)).chain(constraints)));
     }
-    let reach = ball.level + ball.rounding();
-    for (lower, _) in problem.lower.iter_mut().zip(ball.center()).filter(|(lower, center)| **lower < *center - reach) {
+    let radius = ball.level + ball.rounding();
+    for (lower, _) in problem.lower.iter_mut().zip(ball.center()).filter(|(lower, center)| **lower < *center - radius) {
         *lower = f64::NEG_INFINITY;
     }
-    for (upper, _) in problem.upper.iter_mut().zip(ball.center()).filter(|(upper, center)| **upper > *center + reach) {
+    for (upper, _) in problem.upper.iter_mut().zip(ball.center()).filter(|(upper, center)| **upper > *center + radius) {
         *upper = f64::INFINITY;
     }
     Ok(())

@@ -1,9 +1,10 @@
-//! A problem in its matrix's own numbering, and its solution in the stated one.
+//! Permutes a problem's variables into the order in which its matrix is stored, and its solution back.
 
 use crate::problem::{Constraint, Data};
 use crate::solution::{ConstraintId, Kind, Solution};
 use crate::sparse::numbering::Numbering;
 
+/// The problem's vectors and bounds, permuted from the caller's numbering to the matrix's own.
 pub(crate) fn renumbered(data: &Data, numbering: &Numbering) -> Data {
     let constraint = |stated: &Constraint| Constraint { vector: numbering.to_own(&stated.vector), ..*stated };
     Data {
@@ -15,9 +16,10 @@ pub(crate) fn renumbered(data: &Data, numbering: &Numbering) -> Data {
     }
 }
 
-/// `room` is any vector that is no longer needed.
-pub(crate) fn restore(solution: &mut Solution, numbering: &Numbering, mut room: Vec<f64>) {
-    numbering.restore(&mut solution.x, &mut room);
+/// Permutes the solution's x, and the indices of its bounds, back to the caller's numbering. `workspace` is any vector
+/// that is no longer needed.
+pub(crate) fn restore(solution: &mut Solution, numbering: &Numbering, mut workspace: Vec<f64>) {
+    numbering.restore(&mut solution.x, &mut workspace);
     let is_bound = |id: &ConstraintId| matches!(id.kind, Kind::Lower | Kind::Upper);
     let ids = solution.active.iter_mut().map(|(id, _)| id).chain(&mut solution.conflict);
     ids.filter(|id| is_bound(id)).for_each(|id| id.index = numbering.stated(id.index));

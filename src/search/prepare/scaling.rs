@@ -4,6 +4,7 @@
 //! y = R(x − origin)/length,        f(x) = f(origin) + curvature·length²·(½yᵀÂy + gᵀy).
 //! ```
 //!
+//! R is the factor of the metric B = RᵀR.
 //! `length` and `curvature` are powers of two, so a change of units changes no digit of the answer. The origin moves
 //! only in the variables that the constraints keep away from zero, so no small entry of x is lost in it.
 
@@ -29,33 +30,41 @@ use crate::search::scaled_problem::ScaledProblem;
 use crate::settings::Settings;
 use crate::solution::{ConstraintId, Kind};
 
-/// The unit of length is the enclosing radius, unless that is over this many times every other length. Values at such
-/// a length would underflow beside those on the sphere.
+/// The unit of length is the enclosing radius, but at most LARGEST_RATIO·(the problem's shortest other length). Values
+/// at that short length would otherwise underflow beside those on the sphere.
 const LARGEST_RATIO: f64 = 1e30;
-/// Dense vectors for the bounds under a coupled metric may take this much memory whatever the allowance.
+/// Under a metric that is not diagonal, each bound becomes a dense row. Those rows may take this many bytes whatever
+/// the memory allowance.
 const LEAST_BOUND_BYTES: usize = 64 << 20;
 
+/// The change of variables y = R(x − origin)/length from the caller's x to the scaled y, and of the objective's units.
 pub(crate) struct Scaling<'m> {
     space: Space,
+    /// The problem as the caller stated it.
     data: &'m Data,
+    /// Products and solves with the factor R of the metric B = RᵀR.
     maps: Maps<'m>,
+    /// The caller's point x at which y = 0.
     origin: Vec<f64>,
+    /// The unit of length, a power of two.
     pub length: f64,
+    /// The unit of A's eigenvalues, a power of two. The unit of the objective is curvature·length².
     pub curvature: f64,
-    /// R⁻ᵀa, in the scaled units.
+    /// The objective's linear term a, as R⁻ᵀa in the scaled units.
     linear: Vec<f64>,
-    /// f(origin) less the constant, in those units.
-    base: f64,
+    /// The objective at `origin` less its constant term, in the scaled units.
+    origin_value: f64,
     /// For each row, the length of its normal before that was scaled to 1.
     normal_lengths: Vec<f64>,
-    /// R, where it is diagonal and there are bounds.
+    /// The diagonal of the metric's factor R. Empty unless R is diagonal and there are bounds or a box.
     roots: Vec<f64>,
-    /// The relative error that R brings to the data of a constraint.
+    /// The relative rounding error that applying the metric's factor R brings to the data of a constraint.
     map_error: f64,
 }
 
 impl<'m> Scaling<'m> {
-    /// Also rescales the operator to Â.
+    /// Chooses the origin and the units, and returns them with the scaled problem. Also rescales `hessian` to the
+    /// scaled Â.
     pub fn new<'h: 'm>(
         data: &'m Data,
         hessian: &mut Hessian<'h>,
@@ -77,7 +86,7 @@ impl<'m> Scaling<'m> {
 
         let has_bounds = !maps.couples && (data.lower.is_some() || data.upper.is_some() || enclosure.extent.is_some());
         let roots = if has_bounds { maps.image(Map::Forward, vec![1.0; n])? } else { Vec::new() };
-        let Enclosure { origin, center, radius, place, extent } = enclosure;
+        let Enclosure { origin, center, radius, index, extent } = enclosure;
         let mut scaling = Self {
             space: space.clone(),
             data,
@@ -86,30 +95,24 @@ impl<'m> Scaling<'m> {
             length,
             curvature,
             linear,
-            base: 0.0,
+            origin_value: 0.0,
             normal_lengths: Vec::new(),
             roots,
             map_error: if is_exact(space, maps, n)? { 0.0 } else { MAPPING },
         };
-        let (gradient, base, _) = scaling.evaluate(hessian, &scaling.origin)?;
-        scaling.base = base;
+        let (gradient, origin_value, _) = scaling.evaluate(hessian, &scaling.origin)?;
+        scaling.origin_value = origin_value;
 
         let mut set = ConstraintSet::of_rows(space.clone(), n, Vec::new(), 0.0);
-        set.enclosing = place.unwrap_or(data.constraints.len());
+        set.enclosing = index.unwrap_or(data.constraints.len());
         set.extent = extent.map(|extent| Arc::new(scaling.scaled_extent(extent)));
         set.tolerance.radius = radius / length;
         let accuracy = Accuracy::centred(settings.tol, settings.gap, 0.0, Length::Stated(0.0));
         let mut problem = ScaledProblem { set, gradient: Arc::new(gradient), accuracy };
-        for constraint in &data.constraints {
-            scaling.add_row(
-                &mut problem,
-                Some(constraint.id),
-                constraint.id.kind,
-                padded(&constraint.vector, n),
-                constraint.level,
-            )?;
+        for row in &data.constraints {
+            scaling.add_row(&mut problem, Some(row.id), row.id.kind, padded(&row.vector, n), row.level)?;
         }
-        if place.is_none() {
+        if index.is_none() {
             scaling.add_row(&mut problem, None, Kind::Ball, center, radius)?;
         }
         scaling.add_bounds(&mut problem)?;
@@ -117,6 +120,8 @@ impl<'m> Scaling<'m> {
         Ok((scaling, problem))
     }
 
+    /// Scales one constraint and appends it to `problem`, with its rounding errors. `vector` and `level` are a centre
+    /// and a radius, or a normal and an offset. `id` is `None` for a ball that the solver adds.
     fn add_row(
         &mut self,
         problem: &mut ScaledProblem,
@@ -142,7 +147,7 @@ impl<'m> Scaling<'m> {
             self.normal_lengths.push(1.0);
             return Ok(());
         }
-        // Whatever the constraint was multiplied by goes first, so that nothing below overflows.
+        // The plane is first divided by about its normal's largest entry, so that nothing below overflows.
         let factor = vector::power_of_two(space.norm_inf(&vector));
         space.scale(&mut vector, 1.0 / factor);
         let level = level / factor;
@@ -162,7 +167,8 @@ impl<'m> Scaling<'m> {
         Ok(())
     }
 
-    /// Bounds stay bounds unless the metric couples the variables. Then each becomes a half-space.
+    /// Scales the bounds into `problem`. They stay bounds unless the metric couples the variables. Then each becomes a
+    /// half-space.
     fn add_bounds(&mut self, problem: &mut ScaledProblem) -> Result<()> {
         for (kind, sign, bounds) in [(Kind::Lower, -1.0, &self.data.lower), (Kind::Upper, 1.0, &self.data.upper)] {
             let Some(bounds) = bounds else { continue };
@@ -187,41 +193,46 @@ impl<'m> Scaling<'m> {
         Ok(())
     }
 
-    /// A bound on variable i, rounded outwards so that it excludes no feasible point. `sign` is −1 for a lower one. Equal
-    /// bounds stay equal, and their rounding is kept in `bound_errors`.
+    /// A bound on variable i in the scaled variables, rounded outwards so that it excludes no feasible point. `sign` is
+    /// −1 for a lower bound and 1 for an upper. Equal bounds stay equal, and their rounding is kept in `bound_errors`.
     fn scaled_bound(&self, i: usize, bound: f64, sign: f64) -> f64 {
         let scaled = self.scaled_entry(i, bound);
         if self.is_fixed(i) || !scaled.is_finite() { scaled } else { scaled + sign * self.entry_error(i, bound) }
     }
 
+    /// Whether variable i has equal lower and upper bounds.
     fn is_fixed(&self, i: usize) -> bool {
         self.data.lower.as_ref().zip(self.data.upper.as_ref()).is_some_and(|(lower, upper)| lower[i] == upper[i])
     }
 
-    /// A bound on the error of [`Self::scaled_entry`], with room for the rounding in adding it.
+    /// A bound on the rounding error of [`Self::scaled_entry`], which also covers the rounding in adding this bound to
+    /// it.
     fn entry_error(&self, i: usize, x: f64) -> f64 {
         let is_exact = self.map_error == 0.0 && two_sum(x, -self.origin[i])[1] == 0.0;
         if is_exact { 0.0 } else { MAPPING * self.scaled_entry(i, x).abs() }
     }
 
+    /// The scaled variable yᵢ for the caller's xᵢ = `x`, under a diagonal metric.
     fn scaled_entry(&self, i: usize, x: f64) -> f64 {
         (x - self.origin[i]) * self.roots[i] / self.length
     }
 
+    /// A box in the caller's variables, mapped to the scaled ones.
     fn scaled_extent(&self, extent: Extent) -> Extent {
         Extent(extent.0.into_iter().enumerate().map(|(i, ends)| ends.map(|end| self.scaled_entry(i, end))).collect())
     }
 
-    /// Finds what the tolerances are relative to.
+    /// Sets the lengths, gradients and values that the problem's tolerances are relative to. Fails if the scaled data
+    /// overflow.
     fn set_scales(&self, problem: &mut ScaledProblem, hessian: &Hessian, abs_gap: f64) -> Result<()> {
         let space = &self.space;
         let center = problem.center();
         let at_center = vector::add_scaled(&hessian.product(center)?, 1.0, &problem.gradient);
         let center_value = 0.5 * (space.dot(center, &at_center) + space.dot(center, &problem.gradient));
-        // A ball that lies within the rounding of a constraint through it is one point. No gap could be small beside the
-        // differences of values in it.
-        let swallows = |row: &Row| problem.radius().max(row.distance(space, center).abs()) <= row.rounding();
-        let center_value = if problem.rows.iter().any(swallows) { f64::INFINITY } else { center_value };
+        // An enclosing ball that lies within the rounding error of a constraint through it is in effect one point. No
+        // gap could be small beside the differences of values in it, so its centre's value is not used as a reference.
+        let hides_ball = |row: &Row| problem.radius().max(row.distance(space, center).abs()) <= row.rounding();
+        let center_value = if problem.rows.iter().any(hides_ball) { f64::INFINITY } else { center_value };
         let linear_length = space.norm(&problem.gradient);
         let stated_length = stated_length(problem);
         let constant = self.scaled_value(self.data.constant);
@@ -229,7 +240,7 @@ impl<'m> Scaling<'m> {
             abs_gap: self.scaled_value(abs_gap),
             gradient_scale: linear_length.min(space.norm(&at_center)),
             linear_length,
-            references: [-self.base - constant, -self.base, center_value],
+            references: [-self.origin_value - constant, -self.origin_value, center_value],
             length: Length::Stated(stated_length),
             ..problem.accuracy
         };
@@ -243,17 +254,19 @@ impl<'m> Scaling<'m> {
         Err(Error::invalid("problem", "its scales differ by more than floating point can hold; rescale the data"))
     }
 
+    /// The scaled point y = R(x − origin)/length for the caller's x.
     pub fn to_scaled(&self, x: &[f64]) -> Result<Vec<f64>> {
         self.scale_down(vector::add_scaled(x, -1.0, &self.origin))
     }
 
+    /// Rx/length: a vector in the scaled units, without the move of the origin.
     fn scale_down(&self, x: Vec<f64>) -> Result<Vec<f64>> {
         let mut y = self.maps.image(Map::Forward, x)?;
         self.space.scale(&mut y, 1.0 / self.length);
         Ok(y)
     }
 
-    /// The problem's own x. Where rounding has taken it past a bound, that is undone.
+    /// The caller's x for the scaled point y, clipped to the bounds in case rounding has taken it past one.
     pub fn to_original(&self, y: Vec<f64>) -> Result<Vec<f64>> {
         let mut x = self.maps.image(Map::Back, y)?;
         self.space.axpby(&mut x, self.length, 1.0, &self.origin);
@@ -262,30 +275,33 @@ impl<'m> Scaling<'m> {
         Ok(x)
     }
 
-    /// A difference of scaled values, in the objective's units.
+    /// Converts a difference of scaled values to the caller's units.
     pub fn value(&self, value: f64) -> f64 {
         value * self.length * self.curvature * self.length
     }
 
+    /// Converts a difference of the caller's objective values to the scaled units.
     fn scaled_value(&self, value: f64) -> f64 {
         value / self.length / self.curvature / self.length
     }
 
-    /// The objective at a point of this scaled value.
+    /// The caller's objective, constant included, at a point whose scaled value is `value`.
     pub fn objective(&self, value: f64) -> f64 {
-        self.value(self.base + value) + self.data.constant
+        self.value(self.origin_value + value) + self.data.constant
     }
 
-    /// Whether a scaled value and its terms are those of the problem's own x, but for a power of two.
+    /// Whether the scaled objective sums the same terms as the caller's, up to a power of two: the origin has not moved
+    /// and the metric is diagonal.
     pub fn keeps_terms(&self) -> bool {
         !self.maps.couples && !self.space.any(&self.origin, |entry| entry != 0.0)
     }
 
-    /// The objective at the problem's own x, and its terms in the scaled units.
+    /// The objective at the caller's x, and the sizes of its terms in the scaled units.
     pub fn objective_at(&self, hessian: &Hessian, x: &[f64]) -> Result<(f64, Terms)> {
         let (_, mut value, terms) = self.evaluate(hessian, x)?;
         if self.maps.couples {
-            // Mapping x there and back would blur its small entries.
+            // The value is computed from x itself, since mapping x through the metric and back would perturb its small
+            // entries.
             let x = vector::scaled(1.0 / self.length, x);
             let slope = self.space.dot(&padded(&self.data.linear, x.len()), &x) / self.length / self.curvature;
             value = 0.5 * self.space.dot(&x, &hessian.unmapped_product(&x)?) + slope;
@@ -293,7 +309,8 @@ impl<'m> Scaling<'m> {
         Ok((self.value(value) + self.data.constant, terms))
     }
 
-    /// The gradient at the problem's own x, the objective less its constant, and their terms, in the scaled units.
+    /// At the caller's x: the gradient, the objective less its constant, and the sizes of their terms, all in the
+    /// scaled units.
     fn evaluate(&self, hessian: &Hessian, x: &[f64]) -> Result<(Vec<f64>, f64, Terms)> {
         if !self.space.any(x, |entry| entry != 0.0) {
             return Ok((self.linear.clone(), 0.0, Terms::default()));
@@ -305,7 +322,7 @@ impl<'m> Scaling<'m> {
         Ok((gradient, value, terms))
     }
 
-    /// A multiplier of the scaled problem, as one of the stated constraint.
+    /// Converts a constraint's multiplier in the scaled problem to the multiplier of the constraint as it was stated.
     pub fn multiplier(&self, problem: &ScaledProblem, constraint: Constraint, multiplier: f64) -> f64 {
         let slope = multiplier * self.curvature * self.length;
         match constraint {
@@ -316,7 +333,7 @@ impl<'m> Scaling<'m> {
         }
     }
 
-    /// A distance to a constraint of the scaled problem, as one in the stated norm.
+    /// Converts a distance to a constraint of the scaled problem to a distance in the caller's norm.
     pub fn distance(&self, constraint: Constraint, distance: f64) -> f64 {
         let stretch = match constraint {
             _ if self.maps.is_stated => 1.0,
@@ -328,7 +345,8 @@ impl<'m> Scaling<'m> {
         distance * self.length * stretch
     }
 
-    /// The most by which x violates a ball, hole or sphere, by the stored B and not by its factor.
+    /// The most by which x violates a ball, hole or sphere, measured with the stored metric B and not with its factor.
+    /// Zero if the metric is diagonal.
     pub fn exact_violation(&self, x: &[f64]) -> f64 {
         let rounds = self.data.constraints.iter().filter(|row| self.maps.couples && row.id.kind.is_round());
         let excess = rounds.filter_map(|row| {
@@ -349,6 +367,7 @@ impl<'m> Scaling<'m> {
     }
 }
 
+/// Fails if the dense rows that bounds become under a non-diagonal metric would not fit in memory.
 fn check_bound_memory(data: &Data, maps: Maps, hessian: &Hessian) -> Result<()> {
     let finite_bounds = data.lower.iter().chain(&data.upper).flatten().filter(|bound| bound.is_finite()).count();
     let bytes = finite_bounds.saturating_mul(hessian.dim() * size_of::<f64>());
@@ -358,6 +377,8 @@ fn check_bound_memory(data: &Data, maps: Maps, hessian: &Hessian) -> Result<()> 
     Ok(())
 }
 
+/// The unit of length of the scaled problem, a power of two that is usually near the enclosing radius. `natural` is
+/// ‖a‖/‖A‖.
 fn unit_length(space: &Space, data: &Data, enclosure: &Enclosure, natural: f64) -> f64 {
     if enclosure.radius == 0.0 {
         return vector::power_of_two(space.norm(&enclosure.center));
@@ -373,7 +394,8 @@ fn unit_length(space: &Space, data: &Data, enclosure: &Enclosure, natural: f64) 
     vector::power_of_two(enclosure.radius.min((LARGEST_RATIO * other).max(least)))
 }
 
-/// The shortest radius, offset, bound or centre. What is left of a cancellation counts as zero, and zeros do not count.
+/// The shortest nonzero radius, offset, bound or centre's norm in the scaled problem, or 1 if there is none. A length
+/// at the level of its own rounding error counts as zero.
 fn stated_length(problem: &ScaledProblem) -> f64 {
     let space = &problem.space;
     let of_row = |row: &Row| {

@@ -21,34 +21,37 @@ use crate::context::meter::Meter;
 use crate::search::scaled_problem::ScaledProblem;
 use crate::solution::Kind;
 
-/// A_LL must stay definite with its diagonal lowered by this share. Its inverse is then accurate enough to rely on.
-const SAFETY: f64 = 1e-9;
-/// L is tried with the variables down to each drop, by this factor, in the objective's range along them.
+/// A block A_LL counts as positive definite only if it stays so with its diagonal lowered twice by this share. Its
+/// inverse is then accurate enough to rely on.
+const DEFINITENESS_MARGIN: f64 = 1e-9;
+/// The variables are sorted by √Aᵢᵢ·max|xᵢ|. Wherever that falls by more than this factor, the leading variables are
+/// tried as the set L on which A is positive definite.
 const DROP: f64 = 30.0;
-/// The most such sets that are tried.
+/// The most sets of variables on which A is tested for definiteness.
 const TRIALS: usize = 6;
 
-/// Whether the enclosing ball is far larger than some length that the problem has.
+/// Whether the enclosing radius is far larger than the constraints' shortest length, or than ‖a‖/‖A‖. `norm` is ‖A‖.
 pub(crate) fn is_loose(problem: &ScaledProblem, norm: f64) -> bool {
     let natural = problem.accuracy.linear_length / norm;
     problem.radius() > LOOSE * problem.tolerance.stated_length || (natural > 0.0 && problem.radius() > LOOSE * natural)
 }
 
-/// The problem with a box and a ball that hold every point whose value is at most |`ceiling`|.
+/// The problem with a smaller box and enclosing ball, which still hold every feasible point whose value is at most
+/// |`ceiling`|.
 pub(crate) fn tighten(problem: &ScaledProblem, matrix: MatRef<f64>, ceiling: f64, meter: &mut Meter) -> ScaledProblem {
     let radius = problem.radius();
     let around_ball = || Extent(problem.center().iter().map(|center| [center - radius, center + radius]).collect());
     let mut extent = problem.extent.as_deref().cloned().unwrap_or_else(around_ball);
-    let reach: Vec<f64> = extent.0.iter().map(|[low, high]| low.abs().max(high.abs())).collect();
-    let range = |i: usize| matrix[(i, i)].max(0.0).sqrt() * reach[i];
-    let mut order: Vec<usize> = (0..reach.len()).collect();
+    let magnitudes: Vec<f64> = extent.0.iter().map(|[low, high]| low.abs().max(high.abs())).collect();
+    let range = |i: usize| matrix[(i, i)].max(0.0).sqrt() * magnitudes[i];
+    let mut order: Vec<usize> = (0..magnitudes.len()).collect();
     order.sort_by(|&i, &j| range(j).total_cmp(&range(i)));
     let is_cut = |&count: &usize| range(order[count - 1]) > order.get(count).map_or(0.0, |&next| DROP * range(next));
     for count in
         (1..=order.len()).rev().filter(is_cut).take(TRIALS).take_while(|count| !meter.halts_after(count.pow(3)))
     {
         let (convex, rest) = order.split_at(count);
-        let limits = limits(matrix, &problem.gradient, convex, rest, &reach, ceiling);
+        let limits = limits(matrix, &problem.gradient, convex, rest, &magnitudes, ceiling);
         convex.iter().zip(limits.into_iter().flatten()).for_each(|(&i, limit)| extent.meet(i, -limit, limit));
     }
 
@@ -63,25 +66,30 @@ pub(crate) fn tighten(problem: &ScaledProblem, matrix: MatRef<f64>, ceiling: f64
     tightened
 }
 
-/// The largest |xᵢ| for each of the variables `convex`, unless A is not safely definite on them.
+/// An upper bound on |xᵢ| for each of the variables `convex`, at any point of value at most |`ceiling`| whose variables
+/// `rest` have |xⱼ| ≤ `magnitudes[j]`. `None` unless A is safely positive definite on `convex`.
 fn limits(
     matrix: MatRef<f64>,
     linear: &[f64],
     convex: &[usize],
     rest: &[usize],
-    reach: &[f64],
+    magnitudes: &[f64],
     ceiling: f64,
 ) -> Option<Vec<f64>> {
     let k = convex.len();
-    let lowered = Mat::from_fn(k, k, |i, j| matrix[(convex[i], convex[j])] * if i == j { 1.0 - SAFETY } else { 1.0 });
-    let twice_lowered = Mat::from_fn(k, k, |i, j| lowered[(i, j)] * if i == j { 1.0 - SAFETY } else { 1.0 });
+    let lowered = Mat::from_fn(k, k, |i, j| {
+        matrix[(convex[i], convex[j])] * if i == j { 1.0 - DEFINITENESS_MARGIN } else { 1.0 }
+    });
+    let twice_lowered =
+        Mat::from_fn(k, k, |i, j| lowered[(i, j)] * if i == j { 1.0 - DEFINITENESS_MARGIN } else { 1.0 });
     twice_lowered.llt(Side::Lower).ok()?;
     let inverse = lowered.llt(Side::Lower).ok()?.inverse();
-    let coupling = |i: usize| rest.iter().map(|&j| matrix[(i, j)].abs() * reach[j]).sum::<f64>();
+    let coupling = |i: usize| rest.iter().map(|&j| matrix[(i, j)].abs() * magnitudes[j]).sum::<f64>();
     let slope: Vec<f64> = convex.iter().map(|&i| linear[i].abs() + coupling(i)).collect();
     let slope_square: f64 =
         (0..k).map(|i| slope[i] * (0..k).map(|j| inverse[(i, j)].abs() * slope[j]).sum::<f64>()).sum();
-    let rest_range: f64 = rest.iter().map(|&j| (linear[j].abs() + 0.5 * coupling(j)) * reach[j]).sum();
+    let rest_range: f64 = rest.iter().map(|&j| (linear[j].abs() + 0.5 * coupling(j)) * magnitudes[j]).sum();
+    // ½s² − βs − q ≤ |ceiling| gives s ≤ β + √(β² + 2(q + |ceiling|)).
     let size = slope_square.sqrt() + (slope_square + 2.0 * (rest_range + ceiling.abs())).sqrt();
     size.is_finite().then(|| (0..k).map(|i| MARGIN * size * inverse[(i, i)].sqrt()).collect())
 }

@@ -1,189 +1,128 @@
-//! A primal-dual interior-point method for the one convex program that spatial branching needs:
+//! A primal-dual interior-point method, with Mehrotra's predictor and corrector, for the convex [`Program`]
 //!
 //! ```text
 //! minimise  Σ ½λᵢsᵢ + aᵢzᵢ     over     ½κⱼ Σsᵢ + cⱼᵀz ≤ hⱼ,      zᵢ² ≤ sᵢ ≤ (lᵢ + uᵢ)zᵢ − lᵢuᵢ.
 //! ```
 //!
-//! Each coordinate is scaled to ζ² ≤ σ ≤ 1 and eliminated as a 2 × 2 block, so a step costs one m × m Cholesky factor
-//! (Mehrotra's predictor and corrector share it). The Lagrangian is separable, so *any* multipliers give a bound in
-//! closed form: no bound depends on the method's having converged.
+//! # Variables
+//! The index i of a coordinate and j of a row are left out from here on. With m the middle of [l, u] and w its
+//! half-width, z = m + wζ and s = m² + 2mwζ + w²σ turn a coordinate's constraints into ζ² ≤ σ ≤ 1. The slacks are
+//!
+//! ```text
+//! p = σ − ζ²                with multiplier α     (the parabola),
+//! q = 1 − σ                 with multiplier β     (the chord),
+//! t = h − ½κΣs − cᵀz        with multiplier ν     (a row; for an equality, t = 0 and ν is free).
+//! ```
+//!
+//! σ is held as 1 − q. p and t are variables of their own, which meet their definitions only in the limit.
+//!
+//! # The Newton system
+//! With μ = Σνκ and g = a + Σνc, the residuals of the optimality conditions are
+//!
+//! ```text
+//! r_ζ = w(g + (λ + μ)m) + 2αζ,          r_p = σ − ζ² − p,
+//! r_σ = ½w²(λ + μ) − α + β,             r_t = ½κΣs + cᵀz − h + t.
+//! ```
+//!
+//! Let J be the rows' gradients, as columns: J_ζ = w(c + κm) and J_σ = ½w²κ. A step towards pα = qβ = tν = τ solves
+//!
+//! ```text
+//! (1)   2αΔζ + 2ζΔα + J_ζΔν  =  −r_ζ − 2Δα′Δζ′
+//! (2)     −Δα + Δβ + J_σΔν   =  −r_σ
+//! (3)                    Δp  =  Δσ − 2ζΔζ + e,        e = r_p − Δζ′²,        Δq = −Δσ
+//! (4)      Jᵀ(Δζ, Δσ) + Δt   =  −r_t
+//! (5)            αΔp + pΔα   =  e_p = τ − pα − Δp′Δα′,        and likewise e_q for (q, β) and e_t for (t, ν).
+//! ```
+//!
+//! The primed terms are second-order: zero in the predictor, and taken from the predictor in the corrector.
+//!
+//! # Elimination
+//! (3) and (5) give Δα and Δβ in terms of (Δζ, Δσ). Then (1) and (2) are one 2 × 2 system for each coordinate,
+//!
+//! ```text
+//! (6)   H(Δζ, Δσ) = f − JΔν,        H = [ 2α + 4ζ²α/p    −2ζα/p    ]       f = [ −r_ζ − 2Δα′Δζ′ − 2ζd ]
+//!                                       [ −2ζα/p         α/p + β/q ],          [ −r_σ + d − e_q/q     ],
+//! ```
+//!
+//! where d = (e_p − αe)/p. Putting (6), and Δt from (5), into (4) leaves the normal equations
+//!
+//! ```text
+//! (7)   (JᵀH⁻¹J + diag(t/ν))Δν = JᵀH⁻¹f + r_t + e_t/ν,        without the terms in 1/ν for an equality.
+//! ```
+//!
+//! So an iteration costs one Cholesky factor of the order of the number of rows, which the predictor and the corrector
+//! share.
 
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::linalg::cholesky::llt;
 use faer::linalg::matmul::triangular::{self, BlockStructure};
 use faer::{Accum, Mat, MatMut, Par};
 
-use crate::certify::rounding;
-use crate::context::monitor::Monitor;
+use super::convex_program::{Inequality, Program};
 use crate::context::space::LOCAL;
 use crate::linalg::vector::{axpy_piece, dot_piece};
 
-const ITERATIONS: usize = 60;
-/// A step goes this share of the way to the boundary.
+/// A step has length min(1, STEP_SHARE·(the length at which a slack or a multiplier would reach zero)).
 const STEP_SHARE: f64 = 0.99;
-/// Added to the normal matrix's diagonal, relatively, so that dependent rows can be factored.
+/// The diagonal of JᵀH⁻¹J is multiplied by 1 + REGULARISATION, so that dependent rows can be factored.
 const REGULARISATION: f64 = 1e-13;
-/// Rows are met when they are broken by less than this, in radii.
-const ROW_TOLERANCE: f64 = 1e-10;
 
-/// ½·`curvature`·‖z‖² + normalᵀz ≤ level, or = level.
-#[derive(Clone)]
-pub(crate) struct Inequality {
-    pub curvature: f64,
-    pub normal: Vec<f64>,
-    pub level: f64,
-    /// How far the level may be from that of the constraint as it was stated. Bounds are lowered by its effect.
-    pub error: f64,
-    pub is_equality: bool,
-}
-
-impl Inequality {
-    /// The left side less the right, with `square` standing for ‖z‖².
-    pub fn excess(&self, z: &[f64], square: f64) -> f64 {
-        0.5 * self.curvature * square + LOCAL.dot(&self.normal, z) - self.level
-    }
-}
-
-#[derive(Clone, Copy)]
-pub(crate) struct Program<'p> {
-    pub curvatures: &'p [f64],
-    pub linear: &'p [f64],
-    pub rows: &'p [&'p Inequality],
-    /// The interval of each zᵢ.
-    pub ranges: &'p [[f64; 2]],
-}
-
-/// When to stop.
-#[derive(Clone, Copy)]
-pub(crate) struct Stopping {
-    /// At a bound this high.
-    pub cutoff: f64,
-    /// At a duality gap this small,
-    pub gap: f64,
-    /// or one that is this share of the way from the bound to the cutoff.
-    pub share: f64,
-}
-
-pub(crate) struct Solved {
-    pub bound: f64,
-    /// The multipliers that gave the bound.
-    pub multipliers: Vec<f64>,
-    pub z: Vec<f64>,
-    /// sᵢ − zᵢ².
-    pub excess: Vec<f64>,
-    pub slacks: Vec<f64>,
-}
-
-/// The least of ½·curvature·z² + slope·z on an interval.
-pub(crate) fn least_on(curvature: f64, slope: f64, [low, high]: [f64; 2]) -> f64 {
-    let at = |z: f64| (0.5 * curvature * z + slope) * z;
-    if curvature > 0.0 { at((-slope / curvature).max(low).min(high)) } else { at(low).min(at(high)) }
-}
-
-impl Program<'_> {
-    /// The Lagrangian as μ = Σνκ, the slopes a + Σνc, and the constant −Σνh.
-    pub fn lagrangian(&self, multipliers: &[f64]) -> (f64, Vec<f64>, f64) {
-        let mut shift = 0.0;
-        let mut slopes = self.linear.to_vec();
-        let mut constant = 0.0;
-        LOCAL.add_terms(&mut slopes, self.rows.len(), |j| (multipliers[j], &self.rows[j].normal));
-        for (row, multiplier) in self.rows.iter().zip(multipliers) {
-            shift += multiplier * row.curvature;
-            constant -= multiplier * row.level;
-        }
-        (shift, slopes, constant)
-    }
-
-    fn bound(&self, multipliers: &[f64], (shift, slopes, constant): &(f64, Vec<f64>, f64)) -> f64 {
-        let least: f64 =
-            (0..slopes.len()).map(|i| least_on(self.curvatures[i] + shift, slopes[i], self.ranges[i])).sum();
-        let weight: f64 = self
-            .rows
-            .iter()
-            .zip(multipliers)
-            .map(|(row, nu)| nu.abs() * (1.0 + row.curvature.abs() + row.level.abs()))
-            .sum();
-        let of_levels: f64 = self.rows.iter().zip(multipliers).map(|(row, nu)| nu.abs() * row.error).sum();
-        least + constant - rounding::relaxation_rounding(weight + least.abs()) - of_levels
-    }
-
-    pub fn solve(&self, stopping: Stopping, monitor: &Monitor) -> Solved {
-        let mut method = InteriorPoint::new(*self);
-        let mut solved = Solved {
-            bound: f64::NEG_INFINITY,
-            multipliers: method.at.dual[ROWS].clone(),
-            z: Vec::new(),
-            excess: Vec::new(),
-            slacks: Vec::new(),
-        };
-        for _ in 0..ITERATIONS {
-            let lagrangian = self.lagrangian(&method.at.dual[ROWS]);
-            let bound = self.bound(&method.at.dual[ROWS], &lagrangian);
-            if bound > solved.bound {
-                solved.bound = bound;
-                solved.multipliers.clone_from(&method.at.dual[ROWS]);
-            }
-            let (value, broken) = method.measure(lagrangian.0, &lagrangian.1);
-            let room = stopping.share * (stopping.cutoff - solved.bound);
-            let is_rough_enough = (value - solved.bound).abs() + broken * LOCAL.norm(&method.at.dual[ROWS]) <= room
-                && method.mean_product() * method.pairs <= room;
-            let is_solved = value - solved.bound <= stopping.gap && broken <= ROW_TOLERANCE;
-            if solved.bound >= stopping.cutoff
-                || is_rough_enough
-                || is_solved
-                || !method.step()
-                || (self.rows.len() > 100 && monitor.halted())
-            {
-                break;
-            }
-        }
-        solved.z = method.z();
-        solved.excess = method.at.primal[PARABOLA].iter().zip(&method.half).map(|(p, half)| p * half * half).collect();
-        solved.slacks = std::mem::take(&mut method.at.primal[ROWS]);
-        solved
-    }
-}
-
-/// The three kinds of positive variable: σ − ζ², 1 − σ, and the slacks of the rows.
+/// The index in `Variables` of the slacks p = σ − ζ² and their multipliers α.
 const PARABOLA: usize = 0;
+/// The index in `Variables` of the slacks q = 1 − σ and their multipliers β.
 const CHORD: usize = 1;
+/// The index in `Variables` of the rows' slacks t and their multipliers ν.
 const ROWS: usize = 2;
 
-/// A point or a direction. Each kind of positive variable has its duals.
+/// All primal and dual variables of an interior-point iterate, or a Newton direction in them.
 #[derive(Clone)]
-struct Point {
+struct Variables {
+    /// Each coordinate z mapped from its interval to ζ in [−1, 1].
     zeta: Vec<f64>,
+    /// The slacks [p, q, t] of the parabolas, the chords and the rows.
     primal: [Vec<f64>; 3],
+    /// The multipliers [α, β, ν] of the parabolas, the chords and the rows.
     dual: [Vec<f64>; 3],
 }
 
-struct InteriorPoint<'p> {
+/// The iterate of the interior-point method on one [`Program`], and the workspace for its Newton system.
+pub(super) struct InteriorPoint<'p> {
     program: Program<'p>,
+    /// The midpoint m of each coordinate's interval.
     middle: Vec<f64>,
-    half: Vec<f64>,
-    at: Point,
-    pairs: f64,
-    /// The residuals of stationarity in ζ and σ, of the definition of σ − ζ², and of the rows.
+    /// The half-width w of each coordinate's interval, and at least ε.
+    half_width: Vec<f64>,
+    /// The current iterate.
+    at: Variables,
+    /// The number of complementary pairs of slack and multiplier: two for each coordinate, one for each inequality row.
+    pub pair_count: f64,
+    /// [r_ζ, r_σ, r_p, r_t]: the residuals of stationarity in ζ and σ, of p = σ − ζ², and of the rows.
     residuals: [Vec<f64>; 4],
-    /// The inverse of each block, as LDLᵀ: the ζ entry, the multiple by which σ follows ζ, and what is left for σ.
+    /// The inverse of each coordinate's 2 × 2 Newton block, H⁻¹ = LDLᵀ, as [D₁₁, L₂₁, D₂₂].
     blocks: Vec<[f64; 3]>,
-    scaled: Mat<f64>,
+    /// The matrix G, with a column for each row of the program, whose Gram matrix GᵀG is JᵀH⁻¹J.
+    weighted_gradients: Mat<f64>,
+    /// The matrix of the normal equations, JᵀH⁻¹J + diag(t/ν), overwritten by its Cholesky factor.
     normal: Mat<f64>,
+    /// faer's workspace for the Cholesky factorisation and its solves.
     buffer: MemBuffer,
 }
 
 impl<'p> InteriorPoint<'p> {
-    fn new(program: Program<'p>) -> Self {
+    /// Starts at the middle of the box, with positive slacks and equal products slack·multiplier.
+    pub fn new(program: Program<'p>) -> Self {
         let n = program.linear.len();
         let m = program.rows.len();
         let middle: Vec<f64> = program.ranges.iter().map(|[low, high]| low.midpoint(*high)).collect();
-        let half: Vec<f64> = program.ranges.iter().map(|[low, high]| (0.5 * (high - low)).max(f64::EPSILON)).collect();
-        let reach = LOCAL.norm(&half).min(1.0);
-        let sigma = (reach / LOCAL.norm(&half)).powi(2).min(0.5);
-        let product = 0.1 * reach / (n as f64).sqrt();
-        let square = LOCAL.dot(&middle, &middle) + sigma * LOCAL.dot(&half, &half);
+        let half_width: Vec<f64> =
+            program.ranges.iter().map(|[low, high]| (0.5 * (high - low)).max(f64::EPSILON)).collect();
+        let size = LOCAL.norm(&half_width).min(1.0);
+        // σ starts at no more than ½, and with Σw²σ ≤ 1, the order of the enclosing ball's squared radius.
+        let sigma = (size / LOCAL.norm(&half_width)).powi(2).min(0.5);
+        let product = 0.1 * size / (n as f64).sqrt();
+        let square = LOCAL.dot(&middle, &middle) + sigma * LOCAL.dot(&half_width, &half_width);
         let slack =
-            |row: &&Inequality| if row.is_equality { 0.0 } else { row.excess(&middle, square).abs().max(0.1 * reach) };
+            |row: &&Inequality| if row.is_equality { 0.0 } else { row.excess(&middle, square).abs().max(0.1 * size) };
         let primal = [vec![sigma; n], vec![1.0 - sigma; n], program.rows.iter().map(slack).collect()];
         let dual = primal
             .each_ref()
@@ -191,93 +130,111 @@ impl<'p> InteriorPoint<'p> {
         Self {
             program,
             middle,
-            half,
-            pairs: (2 * n + program.rows.iter().filter(|row| !row.is_equality).count()) as f64,
-            at: Point { zeta: vec![0.0; n], primal, dual },
+            half_width,
+            pair_count: (2 * n + program.rows.iter().filter(|row| !row.is_equality).count()) as f64,
+            at: Variables { zeta: vec![0.0; n], primal, dual },
             residuals: [n, n, n, m].map(|len| vec![0.0; len]),
             blocks: vec![[0.0; 3]; n],
-            scaled: Mat::zeros(n + 1, m),
+            weighted_gradients: Mat::zeros(n + 1, m),
             normal: Mat::zeros(m, m),
             buffer: MemBuffer::new(llt::factor::cholesky_in_place_scratch::<f64>(m, Par::Seq, Default::default())),
         }
     }
 
-    fn z(&self) -> Vec<f64> {
-        (0..self.half.len()).map(|i| self.middle[i] + self.half[i] * self.at.zeta[i]).collect()
+    /// The multipliers ν of the rows.
+    pub fn multipliers(&self) -> &[f64] {
+        &self.at.dual[ROWS]
     }
 
-    fn mean_product(&self) -> f64 {
-        (0..3).map(|k| dot_piece(&self.at.primal[k], &self.at.dual[k])).sum::<f64>() / self.pairs
+    /// The slacks t of the rows.
+    pub fn slacks(&self) -> &[f64] {
+        &self.at.primal[ROWS]
     }
 
-    /// Renews the residuals, and returns the objective and the most by which anything is broken.
-    fn measure(&mut self, shift: f64, slopes: &[f64]) -> (f64, f64) {
+    /// sᵢ − zᵢ² = wᵢ²pᵢ for each coordinate: how far the iterate is from a point of the unrelaxed problem.
+    pub fn excess(&self) -> Vec<f64> {
+        self.at.primal[PARABOLA].iter().zip(&self.half_width).map(|(p, w)| p * w * w).collect()
+    }
+
+    /// The iterate in the program's own coordinates, z = m + wζ.
+    pub fn z(&self) -> Vec<f64> {
+        (0..self.half_width.len()).map(|i| self.middle[i] + self.half_width[i] * self.at.zeta[i]).collect()
+    }
+
+    /// The mean of the products slack·multiplier, (pᵀα + qᵀβ + tᵀν)/`pair_count`.
+    pub fn mean_complementarity(&self) -> f64 {
+        (0..3).map(|k| dot_piece(&self.at.primal[k], &self.at.dual[k])).sum::<f64>() / self.pair_count
+    }
+
+    /// Computes the residuals of the iterate, given the Lagrangian's `shift` μ = Σνκ and `slopes` g = a + Σνc. Returns
+    /// the objective, and the largest violation of a row or of zᵢ² ≤ sᵢ (summed over i).
+    pub fn update_residuals(&mut self, shift: f64, slopes: &[f64]) -> (f64, f64) {
         let z = self.z();
-        let Point { zeta, primal: [p, q, slacks], dual: [alpha, beta, _] } = &self.at;
+        let Variables { zeta, primal: [p, q, slacks], dual: [alpha, beta, _] } = &self.at;
         let mut value = 0.0;
         let mut square = 0.0;
-        let mut broken = 0.0;
+        let mut violation = 0.0;
         for i in 0..z.len() {
             let middle = self.middle[i];
-            let half = self.half[i];
+            let w = self.half_width[i];
             let curvature = self.program.curvatures[i];
-            let s = middle * (2.0 * z[i] - middle) + half * half * (1.0 - q[i]);
+            // s = m² + 2mwζ + w²σ
+            let s = middle * (2.0 * z[i] - middle) + w * w * (1.0 - q[i]);
             value = value + 0.5 * curvature * s + self.program.linear[i] * z[i];
             square += s;
-            self.residuals[0][i] = half * (slopes[i] + (curvature + shift) * middle) + 2.0 * alpha[i] * zeta[i];
-            self.residuals[1][i] = 0.5 * half * half * (curvature + shift) - alpha[i] + beta[i];
+            // r_ζ = w(g + (λ + μ)m) + 2αζ
+            self.residuals[0][i] = w * (slopes[i] + (curvature + shift) * middle) + 2.0 * alpha[i] * zeta[i];
+            // r_σ = ½w²(λ + μ) − α + β
+            self.residuals[1][i] = 0.5 * w * w * (curvature + shift) - alpha[i] + beta[i];
+            // r_p = σ − ζ² − p
             self.residuals[2][i] = 1.0 - q[i] - zeta[i] * zeta[i] - p[i];
-            broken += (z[i] * z[i] - s).max(0.0);
+            violation += (z[i] * z[i] - s).max(0.0);
         }
         for (j, row) in self.program.rows.iter().enumerate() {
             let excess = row.excess(&z, square);
+            // r_t = ½κΣs + cᵀz − h + t
             self.residuals[3][j] = excess + slacks[j];
-            broken = f64::max(broken, if row.is_equality { excess.abs() } else { excess });
+            violation = f64::max(violation, if row.is_equality { excess.abs() } else { excess });
         }
-        (value, broken)
+        (value, violation)
     }
 
-    /// Factors the normal matrix JᵀJ + diag(slack/ν).
+    /// Forms the matrix JᵀH⁻¹J + diag(t/ν) of the normal equations (7), and factors it. False if Cholesky breaks down.
     fn factor(&mut self) -> bool {
-        let Point { zeta, primal: [p, q, slacks], dual: [alpha, beta, nu] } = &self.at;
-        let n = self.half.len();
+        let Variables { zeta, primal: [p, q, slacks], dual: [alpha, beta, nu] } = &self.at;
+        let n = self.half_width.len();
         let mut weights = vec![0.0; n];
-        let mut leans = vec![0.0; n];
-        let mut rest = 0.0;
+        let mut offsets = vec![0.0; n];
+        let mut sigma_weight = 0.0;
         for i in 0..n {
+            // Invert the block H of (6) by eliminating σ. With a = α/p and b = β/q, H⁻¹ = LDLᵀ has
+            // D₁₁ = 1/(2α + 4ζ²ab/(a + b)),   L₂₁ = 2aζ/(a + b),   D₂₂ = 1/(a + b).
             let a = alpha[i] / p[i];
             let b = beta[i] / q[i];
-            let half = self.half[i];
+            let half_width = self.half_width[i];
             let block = [
                 1.0 / (2.0 * alpha[i] + 4.0 * zeta[i] * zeta[i] * a * b / (a + b)),
                 2.0 * a * zeta[i] / (a + b),
                 1.0 / (a + b),
             ];
-            weights[i] = half * block[0].sqrt();
-            leans[i] = self.middle[i] + 0.5 * half * block[1];
+            weights[i] = half_width * block[0].sqrt();
+            offsets[i] = self.middle[i] + 0.5 * half_width * block[1];
             self.blocks[i] = block;
-            rest += 0.25 * half.powi(4) * block[2];
+            sigma_weight += 0.25 * half_width.powi(4) * block[2];
         }
+        // G = √D·LᵀJ. Its entry for ζᵢ is w√D₁₁·(c + κ(m + ½wL₂₁)). Its entries ½w²√D₂₂·κ for the σᵢ are all multiples
+        // of κ, so one entry κ√(Σ¼w⁴D₂₂) gives the same GᵀG.
         for (j, row) in self.program.rows.iter().enumerate() {
-            let column = self.scaled.col_as_slice_mut(j);
-            for (((entry, normal), weight), lean) in column.iter_mut().zip(&row.normal).zip(&weights).zip(&leans) {
-                *entry = weight * (normal + row.curvature * lean);
+            let column = self.weighted_gradients.col_as_slice_mut(j);
+            for (((entry, normal), weight), offset) in column.iter_mut().zip(&row.normal).zip(&weights).zip(&offsets) {
+                *entry = weight * (normal + row.curvature * offset);
             }
-            column[n] = row.curvature * rest.sqrt();
+            column[n] = row.curvature * sigma_weight.sqrt();
         }
-        let lower = BlockStructure::TriangularLower;
-        let whole = BlockStructure::Rectangular;
-        triangular::matmul(
-            &mut self.normal,
-            lower,
-            Accum::Replace,
-            self.scaled.transpose(),
-            whole,
-            &self.scaled,
-            whole,
-            1.0,
-            Par::Seq,
-        );
+        // The lower triangle of GᵀG + diag(t/ν).
+        let (lower, full) = (BlockStructure::TriangularLower, BlockStructure::Rectangular);
+        let g = self.weighted_gradients.as_ref();
+        triangular::matmul(&mut self.normal, lower, Accum::Replace, g.transpose(), full, g, full, 1.0, Par::Seq);
         for (j, row) in self.program.rows.iter().enumerate() {
             self.normal[(j, j)] =
                 (1.0 + REGULARISATION) * self.normal[(j, j)] + if row.is_equality { 0.0 } else { slacks[j] / nu[j] };
@@ -287,98 +244,111 @@ impl<'p> InteriorPoint<'p> {
             .is_ok()
     }
 
-    /// Newton's direction towards products of `target`, with the second-order terms of the direction `guess`.
-    fn direction(&mut self, target: f64, guess: Option<&Point>) -> Point {
+    /// Solves the Newton system (1)–(5) for the direction towards slack·multiplier = `target`. The corrector passes the
+    /// `predictor`, which supplies the second-order terms. [`Self::factor`] must have succeeded at this iterate.
+    fn direction(&mut self, target: f64, predictor: Option<&Variables>) -> Variables {
         let at = &self.at;
         let rows = self.program.rows;
-        let n = self.half.len();
-        let Point { zeta, primal: [p, q, slacks], dual: [alpha, beta, nu] } = at;
-        let [r_zeta, r_sigma, r_curve, r_rows] = &self.residuals;
-        let want = |k: usize, i: usize| {
-            target - at.primal[k][i] * at.dual[k][i] - guess.map_or(0.0, |guess| guess.primal[k][i] * guess.dual[k][i])
+        let n = self.half_width.len();
+        let Variables { zeta, primal: [p, q, slacks], dual: [alpha, beta, nu] } = at;
+        let [r_zeta, r_sigma, r_parabola, r_rows] = &self.residuals;
+        // The right sides of (5): e_p = τ − pα − Δp′Δα′, and likewise e_q and e_t.
+        let product_residual = |k: usize, i: usize| {
+            target - at.primal[k][i] * at.dual[k][i] - predictor.map_or(0.0, |d| d.primal[k][i] * d.dual[k][i])
         };
-        let curve = |i: usize| r_curve[i] - guess.map_or(0.0, |guess| guess.zeta[i] * guess.zeta[i]);
+        // The constant of (3): e = r_p − Δζ′².
+        let parabola_residual = |i: usize| r_parabola[i] - predictor.map_or(0.0, |d| d.zeta[i] * d.zeta[i]);
+        // Step 1. Eliminate Δα and Δβ. With d = (e_p − αe)/p, that leaves the right side of (6),
+        // f = (−r_ζ − 2Δα′Δζ′ − 2ζd,  −r_σ + d − e_q/q).
         let right: Vec<[f64; 2]> = (0..n)
             .map(|i| {
-                let dual_change = (want(PARABOLA, i) - alpha[i] * curve(i)) / p[i];
-                let bend = guess.map_or(0.0, |guess| 2.0 * guess.dual[PARABOLA][i] * guess.zeta[i]);
-                [-r_zeta[i] - bend - 2.0 * zeta[i] * dual_change, -r_sigma[i] + dual_change - want(CHORD, i) / q[i]]
+                let dual_change = (product_residual(PARABOLA, i) - alpha[i] * parabola_residual(i)) / p[i];
+                let second_order = predictor.map_or(0.0, |d| 2.0 * d.dual[PARABOLA][i] * d.zeta[i]);
+                let f_zeta = -r_zeta[i] - second_order - 2.0 * zeta[i] * dual_change;
+                [f_zeta, -r_sigma[i] + dual_change - product_residual(CHORD, i) / q[i]]
             })
             .collect();
+        // Multiplies a pair by coordinate i's inverse block H⁻¹ = LDLᵀ.
         let invert = |i: usize, [first, second]: [f64; 2]| {
-            let [inverse, follow, rest] = self.blocks[i];
-            let along = inverse * (first + follow * second);
-            [along, follow * along + rest * second]
+            let [zeta_pivot, coupling, sigma_pivot] = self.blocks[i];
+            let d_zeta = zeta_pivot * (first + coupling * second);
+            [d_zeta, coupling * d_zeta + sigma_pivot * second]
         };
 
-        let mut moved = vec![0.0; n];
+        // Step 2. Take H⁻¹f, the step if Δν were zero, to Δz = wΔζ and ΣΔs = Σ(2mΔz + w²Δσ).
+        let mut d_z = vec![0.0; n];
         let mut square = 0.0;
         for i in 0..n {
-            let [along, up] = invert(i, right[i]);
-            moved[i] = self.half[i] * along;
-            square += 2.0 * self.middle[i] * moved[i] + self.half[i] * self.half[i] * up;
+            let [d_zeta, d_sigma] = invert(i, right[i]);
+            d_z[i] = self.half_width[i] * d_zeta;
+            square += 2.0 * self.middle[i] * d_z[i] + self.half_width[i] * self.half_width[i] * d_sigma;
         }
+        // Step 3. Solve the normal equations (7) for Δν. Their right side is ½κΣΔs + cᵀΔz + r_t + e_t/ν.
         let row_side = |(j, row): (usize, &&Inequality)| {
-            0.5 * row.curvature * square
-                + dot_piece(&row.normal, &moved)
-                + r_rows[j]
-                + if row.is_equality { 0.0 } else { want(ROWS, j) / nu[j] }
+            let of_slack = if row.is_equality { 0.0 } else { product_residual(ROWS, j) / nu[j] };
+            0.5 * row.curvature * square + dot_piece(&row.normal, &d_z) + r_rows[j] + of_slack
         };
-        let mut change: Vec<f64> = rows.iter().enumerate().map(row_side).collect();
-        let column = MatMut::from_column_major_slice_mut(&mut change, rows.len(), 1);
+        let mut d_nu: Vec<f64> = rows.iter().enumerate().map(row_side).collect();
+        let column = MatMut::from_column_major_slice_mut(&mut d_nu, rows.len(), 1);
         llt::solve::solve_in_place(self.normal.as_ref(), column, Par::Seq, MemStack::new(&mut self.buffer));
 
-        let mut slopes = moved;
+        // Step 4. Form Δg = ΣΔν·c and Δμ = ΣΔν·κ, so that JΔν = (w(Δg + Δμ·m), ½w²Δμ).
+        let mut slopes = d_z;
         let mut shift = 0.0;
         slopes.fill(0.0);
-        for (row, &change) in rows.iter().zip(&change) {
-            axpy_piece(&mut slopes, change, &row.normal);
-            shift += change * row.curvature;
+        for (row, &d_nu) in rows.iter().zip(&d_nu) {
+            axpy_piece(&mut slopes, d_nu, &row.normal);
+            shift += d_nu * row.curvature;
         }
+        // Step 5. Substitute back. By (6), (Δζ, Δσ) = H⁻¹(f − JΔν).
         let mut step = at.clone();
         for i in 0..n {
-            let half = self.half[i];
-            let [along, up] = invert(
-                i,
-                [right[i][0] - half * (slopes[i] + shift * self.middle[i]), right[i][1] - 0.5 * half * half * shift],
-            );
-            step.zeta[i] = along;
-            step.primal[PARABOLA][i] = up - 2.0 * zeta[i] * along + curve(i);
-            step.primal[CHORD][i] = -up;
-            step.dual[PARABOLA][i] = (want(PARABOLA, i) - alpha[i] * step.primal[PARABOLA][i]) / p[i];
-            step.dual[CHORD][i] = (want(CHORD, i) + beta[i] * up) / q[i];
+            let half_width = self.half_width[i];
+            let first = right[i][0] - half_width * (slopes[i] + shift * self.middle[i]);
+            let second = right[i][1] - 0.5 * half_width * half_width * shift;
+            let [d_zeta, d_sigma] = invert(i, [first, second]);
+            step.zeta[i] = d_zeta;
+            // By (3), Δp = Δσ − 2ζΔζ + e and Δq = −Δσ.
+            step.primal[PARABOLA][i] = d_sigma - 2.0 * zeta[i] * d_zeta + parabola_residual(i);
+            step.primal[CHORD][i] = -d_sigma;
+            // By (5), Δα = (e_p − αΔp)/p and Δβ = (e_q + βΔσ)/q.
+            step.dual[PARABOLA][i] = (product_residual(PARABOLA, i) - alpha[i] * step.primal[PARABOLA][i]) / p[i];
+            step.dual[CHORD][i] = (product_residual(CHORD, i) + beta[i] * d_sigma) / q[i];
         }
+        // By (5), Δt = (e_t − tΔν)/ν.
         for (j, row) in rows.iter().enumerate() {
-            step.primal[ROWS][j] = if row.is_equality { 0.0 } else { (want(ROWS, j) - slacks[j] * change[j]) / nu[j] };
+            step.primal[ROWS][j] =
+                if row.is_equality { 0.0 } else { (product_residual(ROWS, j) - slacks[j] * d_nu[j]) / nu[j] };
         }
-        step.dual[ROWS] = change;
+        step.dual[ROWS] = d_nu;
         step
     }
 
-    /// How far one can go along `step` before a positive variable vanishes.
-    fn reach(&self, step: &Point) -> f64 {
-        let mut fastest: f64 = 0.0;
+    /// The step length along `step` at which the first slack or multiplier of an inequality reaches zero.
+    fn longest_step(&self, step: &Variables) -> f64 {
+        let mut decay: f64 = 0.0;
         for k in 0..3 {
             for i in (0..step.primal[k].len()).filter(|&i| self.at.primal[k][i] > 0.0) {
-                fastest =
-                    fastest.max(-step.primal[k][i] / self.at.primal[k][i]).max(-step.dual[k][i] / self.at.dual[k][i]);
+                decay = decay.max(-step.primal[k][i] / self.at.primal[k][i]).max(-step.dual[k][i] / self.at.dual[k][i]);
             }
         }
-        1.0 / fastest
+        1.0 / decay
     }
 
-    /// One step of predictor and corrector. False if none can be taken.
-    fn step(&mut self) -> bool {
+    /// Takes one predictor-corrector step. False, with the iterate unchanged, if the factorisation fails or the
+    /// direction is not finite.
+    pub fn step(&mut self) -> bool {
         if !self.factor() {
             return false;
         }
-        let mean = self.mean_product();
+        let mean = self.mean_complementarity();
         let mut predictor = self.direction(0.0, None);
-        let reach = self.reach(&predictor).min(1.0);
-        // The second-order terms are those of the step that can be taken.
-        predictor.for_each_part(|part| part.iter_mut().for_each(|entry| *entry *= reach.sqrt()));
-        let mut step = self.direction(mean * (1.0 - reach).powi(2).max(1e-4), Some(&predictor));
-        let length = (STEP_SHARE * self.reach(&step)).min(1.0);
+        let affine_length = self.longest_step(&predictor).min(1.0);
+        // Scaling the predictor by √length scales the second-order terms by the length of the step that it can take.
+        predictor.for_each_part(|part| part.iter_mut().for_each(|entry| *entry *= affine_length.sqrt()));
+        // The corrector's target is τ = mean·max((1 − the predictor's length)², 1e-4).
+        let mut step = self.direction(mean * (1.0 - affine_length).powi(2).max(1e-4), Some(&predictor));
+        let length = (STEP_SHARE * self.longest_step(&step)).min(1.0);
         let mut is_finite = true;
         step.for_each_part(|part| is_finite &= part.iter().sum::<f64>().is_finite());
         if is_finite {
@@ -392,7 +362,8 @@ impl<'p> InteriorPoint<'p> {
     }
 }
 
-impl Point {
+impl Variables {
+    /// Calls `visit` on ζ, on each vector of slacks and on each vector of multipliers.
     fn for_each_part(&mut self, visit: impl FnMut(&mut Vec<f64>)) {
         std::iter::once(&mut self.zeta).chain(&mut self.primal).chain(&mut self.dual).for_each(visit);
     }

@@ -20,28 +20,37 @@ use crate::linalg::vector;
 use crate::search::scaled_problem::ScaledProblem;
 use crate::search::state::SearchState;
 
-/// A box is lopsided when its widths differ by this factor.
+/// A box is lopsided, and is scaled to a cube, when its widest side is at least LOPSIDED·(its narrowest nonzero side).
 const LOPSIDED: f64 = 8.0;
 
+/// The change of variables x = center + weights ∘ Qz from the relaxation's z to the search's x, where Q holds the
+/// eigenvectors of the weighted A.
 pub(super) struct Coordinates {
+    /// The point x at z = 0: the centre of the enclosing ball, or of a lopsided box.
     center: Vec<f64>,
+    /// The unit of length of each variable xᵢ.
     weights: Vec<f64>,
+    /// The objective at `center`.
     offset: f64,
+    /// The unit of the relaxation's values, a power of two: f(x) = offset + unit·(the relaxation's value).
     unit: f64,
+    /// The eigenvalues λ and eigenvectors Q of diag(weights)·A·diag(weights)/unit.
     pub basis: Eigenbasis,
-    /// The problem in the variables Qz, with its constraints in the same places.
+    /// The problem in the variables Qz. Each constraint has the same index as in the search's problem.
     pub problem: ScaledProblem,
-    /// The error in any value, in the units of the search. It is relative to norms, and so is charged to the bounds.
+    /// The rounding error of any value of the relaxation, in the search's units. It is relative to norms, and so is
+    /// subtracted from every lower bound.
     pub rounding: f64,
-    /// A floor under λ₁ of the A that was not weighted.
+    /// A proved lower bound on the lowest eigenvalue of the unweighted A. −∞ if the weights differ.
     pub floor: f64,
 }
 
 impl Coordinates {
+    /// Diagonalises the weighted A, and moves the constraints to the new centre and units.
     pub fn new(state: &SearchState) -> Result<Self> {
         let original = state.problem;
         let n = original.dim();
-        let cube = cube(original);
+        let cube = box_to_cube(original);
         let is_uniform = cube.is_none();
         let uniform = || (original.center().to_vec(), vec![vector::power_of_two(original.radius()); n]);
         let (center, weights) = cube.unwrap_or_else(uniform);
@@ -90,34 +99,30 @@ impl Coordinates {
         Ok(Self { center, weights, offset: at_center.value, unit, basis, problem, rounding, floor })
     }
 
+    /// The search's point x = center + weights ∘ Qz.
     pub fn point(&self, z: &[f64]) -> Vec<f64> {
-        let turned = self.basis.expand(z);
-        (0..z.len()).map(|i| self.center[i] + self.weights[i] * turned[i]).collect()
+        let rotated = self.basis.expand(z);
+        (0..z.len()).map(|i| self.center[i] + self.weights[i] * rotated[i]).collect()
     }
 
-    /// Qz.
-    pub fn turned(&self, z: &[f64]) -> Vec<f64> {
-        self.basis.expand(z)
-    }
-
-    /// A value of the search, in the relaxation's units.
-    pub fn relaxed(&self, value: f64) -> f64 {
+    /// Converts a value of the search's objective to the relaxation's units.
+    pub fn relaxed_value(&self, value: f64) -> f64 {
         (value - self.offset) / self.unit
     }
 
-    /// A difference of values of the search, in the relaxation's units.
+    /// Converts a difference of the search's values to the relaxation's units.
     pub fn relaxed_gap(&self, gap: f64) -> f64 {
         gap / self.unit
     }
 
-    /// A bound of the relaxation, as one of the search.
+    /// Converts a lower bound of the relaxation to one on the search's objective, allowing for rounding.
     pub fn bound(&self, bound: f64) -> f64 {
         self.offset + self.unit * bound - self.rounding
     }
 }
 
 /// The centre and the weights that put a lopsided box inside the unit ball, unless the problem states a sphere.
-fn cube(problem: &ScaledProblem) -> Option<(Vec<f64>, Vec<f64>)> {
+fn box_to_cube(problem: &ScaledProblem) -> Option<(Vec<f64>, Vec<f64>)> {
     let extent = problem.extent.as_ref()?;
     let half_widths = extent.half_widths();
     let least = LOCAL.least_nonzero(&half_widths);
