@@ -104,7 +104,7 @@ impl BoxInBall<'_> {
 
     /// The first breakpoint of the path x + α·`direction`: the least α > 0 at which a variable meets a bound, enlarged
     /// by a factor 1 + √ε so that the bound is passed despite rounding. Infinite if there is none.
-    pub fn first_break(&self, x: &[f64], direction: &[f64]) -> f64 {
+    pub fn first_breakpoint(&self, x: &[f64], direction: &[f64]) -> f64 {
         let bound = |i: usize| if direction[i] > 0.0 { self.upper[i] } else { self.lower[i] };
         let breakpoints = (0..x.len()).filter(|&i| direction[i] != 0.0).map(|i| (bound(i) - x[i]) / direction[i]);
         let least = -self.space.max(breakpoints.filter(|&length| length > 0.0).map(|length| -length));

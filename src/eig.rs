@@ -188,7 +188,7 @@ impl Candidate {
         let sizes = Sizes {
             value: point.value,
             terms: point.terms,
-            own_length: 1.0,
+            point_norm: 1.0,
             length: 1.0,
             reach: 1.0,
             may_sample: true,

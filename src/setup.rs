@@ -134,7 +134,7 @@ impl<'a> Operands<'a> {
 /// A copy of R⁻ᵀAR⁻¹ as a [`Matrix`], where R is the diagonal factor of the metric. `None` if A is matrix-free, or is a
 /// `Matrix` with R = I, so that no copy is needed.
 fn copy_for_speed(entries: Entries, maps: Maps, dim: usize) -> Result<Option<Matrix>> {
-    let scaled = |matrix: &Matrix| matrix.scaled_by(&maps.image(Map::Back, vec![1.0; dim])?);
+    let scaled = |matrix: &Matrix| matrix.scaled_by(&maps.image(Map::RInverse, vec![1.0; dim])?);
     match entries {
         Entries::Foreign(foreign) if maps.is_euclidean() => foreign.to_matrix().map(Some),
         Entries::Foreign(foreign) => scaled(&foreign.to_matrix()?).map(Some),

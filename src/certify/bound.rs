@@ -11,7 +11,7 @@ const ENERGY_MARGIN: f64 = 1.01;
 /// The data of a nearly stationary point from which a lower bound on the optimum is computed.
 #[derive(Clone, Copy)]
 pub(crate) struct Stationarity<'s> {
-    /// The gradient ρ of the Lagrangian at the point, projected on the null space of the active constraints.
+    /// The gradient of the Lagrangian at the point. Its projection on the null space of the face is the residual ρ.
     pub kkt_residual: &'s [f64],
     /// The multiplier μ for which the Lagrangian's Hessian is A + μI.
     pub multiplier: f64,

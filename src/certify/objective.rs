@@ -5,7 +5,7 @@ use super::rounding::{noisy_bound_error, normwise_error, residual_rounding, valu
 use super::verdict::Defect;
 use crate::error::Result;
 use crate::hessian::Hessian;
-use crate::hessian::terms::{Rows, Terms};
+use crate::hessian::terms::{RowSummary, Terms};
 
 /// A rounding error is ignored if it is at most NEGLIGIBLE times the error that `tol` or `gap` allows. The estimates of
 /// rounding error are generous.
@@ -51,7 +51,7 @@ pub(crate) struct Sizes {
     /// multipliers.
     pub terms: Terms,
     /// The norm ‖x‖ of the point.
-    pub own_length: f64,
+    pub point_norm: f64,
     /// The norm of the point, increased by the size of the centre and radius that it was computed from.
     pub length: f64,
     /// An upper bound on the norm of every point that could be better than this one.
@@ -75,7 +75,7 @@ impl Objective<'_> {
     /// product finds the magnitudes of the terms and, for a stored matrix, a more accurate gradient.
     pub fn at(&self, x: Vec<f64>) -> Result<Point> {
         let space = self.hessian.space();
-        let rough = self.roughly_at(x)?;
+        let rough = self.at_one_product(x)?;
         let length = space.norm(&rough.x);
         if length == 0.0 || self.is_rounding_negligible(rough.value, length, space.norm(&rough.gradient)) {
             return Ok(rough);
@@ -85,7 +85,7 @@ impl Objective<'_> {
     }
 
     /// Evaluates the objective and its gradient at x with one ordinary product, and no estimate of rounding error.
-    pub fn roughly_at(&self, x: Vec<f64>) -> Result<Point> {
+    pub fn at_one_product(&self, x: Vec<f64>) -> Result<Point> {
         let mut gradient = self.hessian.product(&x)?;
         self.hessian.space().axpy(&mut gradient, 1.0, self.linear);
         Ok(self.with_gradient(x, gradient))
@@ -180,10 +180,10 @@ impl Objective<'_> {
         let mut rounding = of_terms.max(at_zero);
         let norm = self.hessian.norm();
         // For a uniformly scaled A, a norm-wise error is an entry-wise one, and is conceded too.
-        if self.normwise_gap(at.own_length) > self.accuracy.gap * scale
+        if self.normwise_gap(at.point_norm) > self.accuracy.gap * scale
             && let Some(rows) = self.rows(at)?.filter(|rows| !rows.has_zero && norm <= UNIFORM_ROW_RATIO * rows.least)
         {
-            let length = at.own_length.min(self.stated_length(rows));
+            let length = at.point_norm.min(self.stated_length(rows));
             rounding = rounding.max(normwise_error(norm * length * length));
         }
         Ok(Defect { size, scale, rounding })
@@ -252,7 +252,7 @@ impl Objective<'_> {
 
     /// The smallest term that the data can form in the objective, from the smallest nonzero row of A, entry of a and
     /// length in the constraints. A loose bound, a constant or a large entry cannot raise it.
-    fn least_term(&self, rows: Rows) -> f64 {
+    fn least_term(&self, rows: RowSummary) -> f64 {
         let slope = self.hessian.space().least_nonzero(self.linear);
         let length = self.stated_length(rows);
         let norm = self.hessian.norm();
@@ -263,7 +263,7 @@ impl Objective<'_> {
 
     /// The problem's shortest length scale: that of its constraints, or (least row)²/(‖A‖σ) for a cubic term of weight
     /// σ.
-    fn stated_length(&self, rows: Rows) -> f64 {
+    fn stated_length(&self, rows: RowSummary) -> f64 {
         match self.accuracy.length {
             Length::Stated(length) => length,
             Length::Cubic(weight) => rows.least.min(self.hessian.norm()).powi(2) / self.hessian.norm() / weight,
@@ -271,7 +271,7 @@ impl Objective<'_> {
     }
 
     /// The summary of A's smallest rows. `None` if it would cost products and `at.may_sample` forbids them.
-    fn rows(&self, at: Sizes) -> Result<Option<Rows>> {
+    fn rows(&self, at: Sizes) -> Result<Option<RowSummary>> {
         (at.may_sample || !self.hessian.rows_cost_products()).then(|| self.hessian.rows()).transpose()
     }
 }

@@ -96,7 +96,7 @@ impl SecondOrderTest {
     }
 
     /// The relative tolerance ρ in the test H + τI + ρD ⪰ 0, where the diagonal D holds the sizes of H's rows.
-    pub fn in_own_units(self) -> f64 {
+    pub fn relative_allowance(self) -> f64 {
         (PRODUCT_ERRORS * self.product_error).clamp(SUMMATION_ERROR, LARGEST_SHARE)
     }
 

@@ -224,8 +224,8 @@ impl Face {
 
     /// A bound on how much longer the projection of `gradient` on the exact face's hull can be than on the computed
     /// one. It is zero unless the active planes are nearly dependent.
-    pub fn tilt(&self, gradient: &[f64]) -> f64 {
-        self.hull.tilt(gradient)
+    pub fn projection_error(&self, gradient: &[f64]) -> f64 {
+        self.hull.projection_error(gradient)
     }
 
     /// The most by which a constraint can vary over `distance` along the face, and still count as linearly dependent on

@@ -87,7 +87,7 @@ impl Intersection {
         let (mut normals, planes): (Vec<_>, Vec<_>) = others.map(|j| Plane::new(set, j, sphere, &fixed, &base)).unzip();
         let mut qr = Qr::new(space, DEPENDENCE);
         let taken = qr.extend(&normals, &mut |work| meter.halts_after(work));
-        meter.finished()?;
+        meter.check_not_halted()?;
         independent.extend(taken.iter().map(|&k| Constraint::Row(planes[k].place)));
         let levels: Vec<f64> = taken.iter().map(|&k| planes[k].residual(space, &base).value).collect();
         qr.triangle.add_solution(space, &qr.basis, &levels, &mut base);
@@ -100,7 +100,7 @@ impl Intersection {
                 return Ok(None);
             }
             meter.halts_after(taken.len() * set.global_dim());
-            meter.finished()?;
+            meter.check_not_halted()?;
         }
 
         let equation = |(&k, level): (&usize, f64)| Equation {
@@ -177,7 +177,7 @@ impl Hull {
     /// A bound on how much longer the projection of `gradient` on the exact hull can be than its projection on the
     /// computed one. It is zero unless the planes are nearly dependent, so that large multipliers cancel in balancing
     /// the gradient.
-    pub fn tilt(&self, gradient: &[f64]) -> f64 {
+    pub fn projection_error(&self, gradient: &[f64]) -> f64 {
         if self.planes.len() < 2 {
             return 0.0;
         }

@@ -48,7 +48,7 @@ impl<'m> Meter<'m> {
     }
 
     /// Fails with [`Error::Halted`] if this meter has told its task to stop.
-    pub fn finished(&self) -> Result<()> {
+    pub fn check_not_halted(&self) -> Result<()> {
         if self.is_halted { Err(Error::Halted(Halt)) } else { Ok(()) }
     }
 }

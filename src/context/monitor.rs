@@ -154,7 +154,7 @@ impl Monitor {
 
     /// Records that one part of the work gave up, for the reason `shortfall`. The rest of the solve goes on, and only
     /// the first reason is kept.
-    pub fn note(&self, shortfall: Stop) {
+    pub fn note_shortfall(&self, shortfall: Stop) {
         self.shortfall.get_or_init(|| shortfall);
     }
 

@@ -48,7 +48,7 @@ impl DenseInverse {
             factor += weights.transpose() * (&coupling + &corner * &weights) + coupling.transpose() * &weights;
         }
         // If the shift asks for it, each diagonal entry of ZᵀKZ is raised by a few ε of the size of its terms.
-        for (j, &i) in nonbasic.iter().enumerate().filter(|_| shift.concedes) {
+        for (j, &i) in nonbasic.iter().enumerate().filter(|_| shift.is_regularised) {
             let size = |k: usize, l: usize| matrix[(basic[k], basic[l])].abs() + shift.value.abs() * f64::from(k == l);
             let row = |k: usize| (0..basic.len()).map(|l| size(k, l) * weights[(l, j)].abs()).sum::<f64>();
             let mixed: f64 =

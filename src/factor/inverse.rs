@@ -14,7 +14,7 @@ use crate::hessian::Hessian;
 use crate::linalg::vector;
 
 /// A matrix of at most this dimension is always factored densely, which takes well under a millisecond.
-pub(crate) const SMALL: usize = 200;
+pub(crate) const ALWAYS_DENSE_DIM: usize = 200;
 /// With no shift known to succeed, the search for a positive definite A + σI starts above the largest failed shift by
 /// this share of the size of A's smallest row (or of that shift, if larger).
 const FIRST_STEP: f64 = 1.0 / FIRST_GROWTH;
@@ -30,7 +30,7 @@ const LONG_ELIMINATION: usize = 1 << 16;
 /// memory as a dense matrix.
 pub(crate) fn is_factored_densely(hessian: &Hessian) -> bool {
     let is_sparse = hessian.stored().is_some_and(|(stored, _)| !stored.is_dense());
-    hessian.dim() <= SMALL || (!is_sparse && fits_dense(hessian))
+    hessian.dim() <= ALWAYS_DENSE_DIM || (!is_sparse && fits_dense(hessian))
 }
 
 /// A shift σ at which to factor K = A + σI, with or without a rounding-level increase of the diagonal.
@@ -39,24 +39,24 @@ pub(crate) struct Shift {
     /// The shift σ of the factored matrix A + σI.
     pub value: f64,
     /// Whether each diagonal entry is also raised by a few ε of itself, so that a semidefinite A + σI can be factored.
-    pub concedes: bool,
+    pub is_regularised: bool,
 }
 
 impl Shift {
     /// The shift that factors exactly A + `value`·I.
     pub fn exact(value: f64) -> Self {
-        Self { value, concedes: false }
+        Self { value, is_regularised: false }
     }
 
     /// The shift that factors A + `value`·I with its diagonal raised by a few ε, so that a semidefinite matrix passes.
-    pub fn conceding(value: f64) -> Self {
-        Self { value, concedes: true }
+    pub fn regularised(value: f64) -> Self {
+        Self { value, is_regularised: true }
     }
 
     /// The rounding-level amount to add to a diagonal entry whose terms, apart from σ, have this size. Zero for an
     /// exact shift.
     pub fn concession(self, terms: f64) -> f64 {
-        if self.concedes { rounding::diagonal_concession(terms + self.value.abs()) } else { 0.0 }
+        if self.is_regularised { rounding::diagonal_concession(terms + self.value.abs()) } else { 0.0 }
     }
 }
 
@@ -112,7 +112,7 @@ impl Inverse {
         if self.factor.is_some_and(|(current, _)| current == shift) {
             return Ok(true);
         }
-        if !shift.value.is_finite() || (shift.value <= self.failed && !shift.concedes) {
+        if !shift.value.is_finite() || (shift.value <= self.failed && !shift.is_regularised) {
             return Ok(false);
         }
         if unless_halted(self.factor_at(matrix, shift))?.is_none() {
@@ -167,7 +167,7 @@ impl Inverse {
 
     /// Factors A + σI at σ = `origin` + `distance`, or at ever larger σ until it is positive definite on the face.
     /// Returns that σ, or `None` if the solve was halted or the shifts overflowed.
-    pub fn approach(&mut self, matrix: FaceMatrix, origin: f64, distance: f64) -> Result<Option<f64>> {
+    pub fn factor_from(&mut self, matrix: FaceMatrix, origin: f64, distance: f64) -> Result<Option<f64>> {
         for shift in trial_shifts(origin, distance, -self.floor) {
             if self.try_shift(matrix, Shift::exact(shift))? {
                 return Ok(self.shift());
@@ -187,7 +187,7 @@ impl Inverse {
         }
         let distance = if self.floor.is_finite() { -self.floor - self.failed } else { 0.0 };
         let distance = if distance > 0.0 { distance } else { FIRST_STEP * least_row(matrix)?.max(self.failed.abs()) };
-        self.approach(matrix, self.failed, distance)
+        self.factor_from(matrix, self.failed, distance)
     }
 
     /// The reduced gradient: a vector with the same slopes along the face as `gradient`, and with zeros in the fixed
@@ -229,18 +229,19 @@ impl Inverse {
 
     /// Bounds how far the objective at the point `at` lies above the minimum. It factors at shifts at or just above the
     /// point's multiplier μ until the bound is within `wanted`, and returns the least bound found.
-    pub fn least_error(&mut self, matrix: FaceMatrix, at: Stationarity, wanted: f64) -> Result<f64> {
+    pub fn least_gap_bound(&mut self, matrix: FaceMatrix, at: Stationarity, wanted: f64) -> Result<f64> {
         let exact = at.multiplier;
         // A shift σ above μ adds ½(σ − μ)·diameter² to the bound, so the raised shift uses up half of `wanted`.
         let raised = exact + wanted / at.diameter / at.diameter;
         let mut error = self.error(matrix, at)?;
-        for shift in [Shift::exact(raised), Shift::exact(exact), Shift::conceding(raised), Shift::conceding(exact)] {
+        for shift in [Shift::exact(raised), Shift::exact(exact), Shift::regularised(raised), Shift::regularised(exact)]
+        {
             if error <= wanted || matrix.op.monitor().halted() {
                 break;
             }
             if self.try_shift(matrix, shift)? {
                 error = error.min(self.error(matrix, at)?);
-            } else if shift.concedes {
+            } else if shift.is_regularised {
                 break;
             }
         }

@@ -41,7 +41,7 @@ impl SparseInverse {
         self.owner = Some((owner, shift));
         let normals = &self.normals;
         let inertia = store_factor(matrix, owner, shift)?;
-        self.is_nearly_singular = inertia.as_ref().is_none_or(|inertia| inertia.least_share < NEARLY_SINGULAR);
+        self.is_nearly_singular = inertia.as_ref().is_none_or(|inertia| inertia.least_pivot_ratio < NEARLY_SINGULAR);
         let Some(inertia) = inertia.filter(|inertia| inertia.negative <= normals.len()) else { return Ok(None) };
         if normals.is_empty() {
             return Ok(Some(0.0));

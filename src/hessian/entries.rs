@@ -64,7 +64,7 @@ impl<'a> Hessian<'a> {
         let Some(mut matrix) = self.copy_unmapped()? else { return Ok(()) };
         if !self.maps.is_euclidean() {
             // A ← R⁻¹AR⁻¹ for the metric's diagonal factor R.
-            matrix = matrix.scaled_by(&self.maps.image(Map::Back, vec![1.0; self.dim()])?)?;
+            matrix = matrix.scaled_by(&self.maps.image(Map::RInverse, vec![1.0; self.dim()])?)?;
         }
         self.estimates.observe_norm(self.scale() * matrix.largest_entry());
         self.copy.get_or_init(|| matrix);

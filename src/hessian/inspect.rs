@@ -62,7 +62,7 @@ impl Hessian<'_> {
             let mut x = self.context.zeros(self.dim());
             self.context.random.draw(space, &mut x);
             space.normalize(&mut x);
-            self.maps.apply(Map::Back, &mut x)?;
+            self.maps.apply(Map::RInverse, &mut x)?;
             let image = self.unmapped_product(&x)?;
             self.context.seed_from(Fingerprint::default().with_numbers(&image));
             Ok([x, image])
@@ -80,7 +80,9 @@ impl Hessian<'_> {
             space.add_terms(&mut defect, 2, |k| [(-a, &au[..]), (-b, &av[..])][k]);
         }
         let is_noisy = space.norm(&defect) > ORDINARY_NOISE * space.norm(&au).max(space.norm(&av));
-        [&mut au, &mut av, &mut defect].into_iter().try_for_each(|image| self.maps.apply(Map::Gradient, image))?;
+        [&mut au, &mut av, &mut defect]
+            .into_iter()
+            .try_for_each(|image| self.maps.apply(Map::RInverseTranspose, image))?;
         let sizes = [space.norm(&au), space.norm(&av)];
         self.estimates.observe_norm(sizes[0].max(sizes[1]));
         if is_noisy {

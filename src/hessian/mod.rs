@@ -15,7 +15,7 @@ pub(crate) mod terms;
 
 use std::cell::{Cell, OnceCell};
 
-use self::terms::Rows;
+use self::terms::RowSummary;
 use crate::context::Context;
 use crate::context::space::Space;
 use crate::error::Result;
@@ -39,7 +39,7 @@ pub(crate) struct Hessian<'a> {
     /// entries of a matrix that is otherwise used only through products.
     pub copy: OnceCell<Matrix>,
     /// The cached result of [`Self::rows`]: the smallest row size, and whether some row is zero.
-    rows: Cell<Option<Rows>>,
+    rows: Cell<Option<RowSummary>>,
     pub context: &'a Context,
 }
 

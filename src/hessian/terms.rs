@@ -24,7 +24,7 @@ pub(crate) struct Terms {
 
 /// A summary of the smallest rows of A, by the sizes of [`Hessian::row_sizes`].
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Rows {
+pub(crate) struct RowSummary {
     /// The size of the smallest nonzero row of A. Infinite if every row is zero.
     pub least: f64,
     /// Whether some row of A is zero.
@@ -46,12 +46,12 @@ impl Hessian<'_> {
         }
         // |A||x| is estimated by |A(ξ ∘ x)| for a standard normal ξ, in the caller's variables if there is a metric.
         let mut original = x.to_vec();
-        self.maps.apply(Map::Back, &mut original)?;
+        self.maps.apply(Map::RInverse, &mut original)?;
         let mut sample = self.random_vector();
         sample.iter_mut().zip(&original).for_each(|(sample, x)| *sample *= x);
         let mut term_sizes = self.unmapped_product(&sample)?;
         let value = 0.5 * space.dot_magnitudes(&original, &term_sizes) + linear_terms;
-        self.maps.apply(Map::Gradient, &mut term_sizes)?;
+        self.maps.apply(Map::RInverseTranspose, &mut term_sizes)?;
         Ok((plain, Terms { value, gradient: space.norm(&term_sizes) + space.norm(linear) }))
     }
 
@@ -62,13 +62,14 @@ impl Hessian<'_> {
     }
 
     /// The size of A's smallest nonzero row, and whether A has a zero row. The result is cached.
-    pub fn rows(&self) -> Result<Rows> {
+    pub fn rows(&self) -> Result<RowSummary> {
         if let Some(rows) = self.rows.get() {
             return Ok(rows);
         }
         let sizes = self.row_sizes()?;
         let space = self.space();
-        let mut rows = Rows { least: space.least_nonzero(&sizes), has_zero: space.any(&sizes, |size| size == 0.0) };
+        let mut rows =
+            RowSummary { least: space.least_nonzero(&sizes), has_zero: space.any(&sizes, |size| size == 0.0) };
         if self.is_coupled() && rows.least.is_finite() {
             // A metric that is not diagonal mixes a large entry into all rows, which hides the small ones. So the ratio
             // of the smallest row to the largest is also taken in the caller's variables.

@@ -11,7 +11,7 @@
 use super::one_pass::{self, ProductBudget};
 use super::step_cost::{is_worth_storing, step_cost};
 use super::stored_vectors::Basis;
-use super::tail::{Shifted, Tail};
+use super::tail::{ShiftedSolution, Tail};
 use super::three_term::Pair;
 use crate::error::Result;
 use crate::hessian::projected::Projected;
@@ -34,7 +34,7 @@ pub(crate) enum Summed {
     /// The combination was formed from exactly the Lanczos vectors of the first pass.
     Exactly,
     /// The second Lanczos pass gave other coefficients than the first, since products with A are not reproducible.
-    Parted,
+    NotReproduced,
     /// The solve was cancelled, and the second Lanczos pass would have taken too long to finish.
     Cancelled,
 }
@@ -94,7 +94,7 @@ impl Recurrence {
 
     /// Shortens the second pass of a later [`Self::form_solution`], given the `solution` so far. Where vectors are not
     /// worth storing, it starts a [`Tail`] once the multiplier μ has settled, and a new one if μ moves on after all.
-    pub fn update_tail(&mut self, op: Projected, solution: Shifted) {
+    pub fn update_tail(&mut self, op: Projected, solution: ShiftedSolution) {
         if is_worth_storing(op.hessian) {
             return;
         }
@@ -109,7 +109,7 @@ impl Recurrence {
 
     /// The multiple of the tail's sum that stands for the later terms of `solution`. `None` if there is no tail, or it
     /// is too inaccurate.
-    fn tail_weight(&self, solution: Shifted) -> Option<f64> {
+    fn tail_weight(&self, solution: ShiftedSolution) -> Option<f64> {
         self.tail.as_ref()?.weight(self.tridiagonal(), self.given_length, solution)
     }
 
@@ -166,7 +166,7 @@ impl Recurrence {
 
     /// The Lanczos steps to take before the next convergence check. It balances the cost of the checks against the
     /// steps taken after convergence, and adds at most a quarter to the steps so far.
-    pub fn interval(&self, op: Projected) -> usize {
+    pub fn steps_between_checks(&self, op: Projected) -> usize {
         let share = (CHECK_COST / step_cost(op.hessian)).sqrt().min(0.25);
         1 + (share * self.steps() as f64) as usize
     }
@@ -221,7 +221,13 @@ impl Recurrence {
     /// Forms x ← Σ yⱼqⱼ from the Lanczos vectors, to within a small share of the target residual. If the second pass
     /// does not reproduce the first, conjugate gradients solve the same shifted system for x, and stop when the
     /// context's count of products reaches `budget`. After [`Summed::Cancelled`], x holds only some of the terms.
-    pub fn form_solution(&mut self, op: Projected, solution: Shifted, budget: usize, x: &mut [f64]) -> Result<Summed> {
+    pub fn form_solution(
+        &mut self,
+        op: Projected,
+        solution: ShiftedSolution,
+        budget: usize,
+        x: &mut [f64],
+    ) -> Result<Summed> {
         x.fill(0.0);
         let mut head = solution.y;
         if let Some((weight, tail)) = self.tail_weight(solution).zip(self.tail.take()) {
@@ -229,7 +235,7 @@ impl Recurrence {
             head = &head[..tail.first];
         }
         let summed = self.add_combination(op, head, x)?;
-        if summed == Summed::Parted {
+        if summed == Summed::NotReproduced {
             // If the first pass did not converge, conjugate gradients get no residual target, only as many steps as it
             // took.
             let has_converged = self.tridiagonal().outside_residual(solution.y) <= solution.target;
@@ -259,7 +265,7 @@ impl Recurrence {
         let summed = self.add_combination(op, weights, x)?;
         match summed {
             Summed::Exactly => {}
-            Summed::Parted => {
+            Summed::NotReproduced => {
                 let products = ProductBudget::new(op, self.steps(), budget);
                 x.copy_from_slice(&one_pass::ritz_vector(op, &self.unit_start(), value, residual, products)?);
             }
@@ -311,7 +317,7 @@ impl Recurrence {
                 let count = (next - j).min(2);
                 for k in j - 1..j - 1 + count {
                     if self.replay.step(op)? != [(self.diagonal[k], self.off_diagonal[k])] {
-                        return Ok(Summed::Parted);
+                        return Ok(Summed::NotReproduced);
                     }
                 }
                 let made = &self.replay.vectors()[2 - count..];
@@ -343,7 +349,7 @@ impl Tandem {
     ) -> Result<bool> {
         for taken in 0..steps {
             if let Some(idle) = (0..2).find(|&lane| !wanted[lane] || !both[lane].can_advance(op)) {
-                self.part(op, &mut both);
+                self.separate(op, &mut both);
                 return Ok((wanted[1 - idle] && both[1 - idle].advance(op, steps - taken)?) || taken > 0);
             }
             if op.monitor().halted_before(both[0].second_pass_products().max(both[1].second_pass_products())) {
@@ -362,7 +368,7 @@ impl Tandem {
     }
 
     /// Separates the two recurrences, if they are joined: copies each one's last two vectors back to it.
-    pub fn part(&mut self, op: Projected, both: &mut [&mut Recurrence; 2]) {
+    pub fn separate(&mut self, op: Projected, both: &mut [&mut Recurrence; 2]) {
         if self.is_joined {
             (0..2).for_each(|lane| self.pair.copy_lane(op.space(), lane, &mut both[lane].pair));
             self.is_joined = false;

@@ -162,7 +162,7 @@ impl Probe {
     pub fn run(&mut self, op: Projected, budget: usize, mut done: impl FnMut(&mut Self) -> bool) -> Result<bool> {
         while self.steps() == 0 || !done(self) {
             let recurrence = self.recurrence(op);
-            let steps = recurrence.interval(op);
+            let steps = recurrence.steps_between_checks(op);
             if op.context().products() >= budget || !recurrence.advance(op, steps)? {
                 return Ok(false);
             }

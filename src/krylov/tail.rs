@@ -21,7 +21,7 @@ const STALE_SHARE: f64 = 0.1;
 
 /// A solution y of the Lanczos system (T + μI)y = −γe₁, and the residual that is wanted of x = Σ yⱼqⱼ in the end.
 #[derive(Clone, Copy)]
-pub(crate) struct Shifted<'y> {
+pub(crate) struct ShiftedSolution<'y> {
     /// The coefficients of the solution x in the Lanczos basis.
     pub y: &'y [f64],
     /// The shift μ in the Lanczos system (T + μI)y = −γe₁.
@@ -30,7 +30,7 @@ pub(crate) struct Shifted<'y> {
     pub target: f64,
 }
 
-impl Shifted<'_> {
+impl ShiftedSolution<'_> {
     /// Guesses whether the multiplier μ has converged enough to start a tail: whether its change from `earlier`, times
     /// the estimated length of the terms still to come, is within [`STALE_SHARE`] of the target residual.
     pub(super) fn has_settled(&self, t: Tridiagonal, gamma: f64, earlier: f64) -> bool {
@@ -134,7 +134,7 @@ impl Tail {
 
     /// The multiple of the tail's sum that stands for the later terms of `solution`. `None` if using the sum would add
     /// more than [`STALE_SHARE`] of the target to the residual, as when μ has moved since the tail began.
-    pub fn weight(&self, t: Tridiagonal, gamma: f64, solution: Shifted) -> Option<f64> {
+    pub fn weight(&self, t: Tridiagonal, gamma: f64, solution: ShiftedSolution) -> Option<f64> {
         let (&before, later) = solution.y.get(self.first - 1..)?.split_first()?;
         let coupling = t.off_diagonal[self.first - 1];
         // At the tail's own μ, the later entries of y are weight·z, where weight = −βₘ₋₁yₘ₋₁ and z = (S + μI)⁻¹e₁.
@@ -194,7 +194,7 @@ mod tests {
     fn the_sum_is_the_later_terms_and_a_stale_one_is_refused() {
         // (T + ½I)y = −e₁ has yⱼ = (−½)ʲ, but for 2⁻ᴷ.
         let y: Vec<f64> = (1..=K).map(|j| (-0.5f64).powi(j as i32)).collect();
-        let solution = Shifted { y: &y, multiplier: 0.5, target: 1e-8 };
+        let solution = ShiftedSolution { y: &y, multiplier: 0.5, target: 1e-8 };
         let tail = summed(0.5).unwrap();
         let mut x = vec![0.0; K + 1];
         tail.add_to(&LOCAL, tail.weight(T, 1.0, solution).unwrap(), &mut x);

@@ -45,11 +45,6 @@ pub(crate) fn scaled(a: f64, x: &[f64]) -> Vec<f64> {
     x.iter().map(|x| a * x).collect()
 }
 
-/// Overwrites `buffer` with `x`, reusing its allocation.
-pub(crate) fn assign(buffer: &mut Vec<f64>, x: &[f64]) {
-    x.clone_into(buffer);
-}
-
 impl Space {
     /// The dot product xᵀy, summed over all ranks.
     pub fn dot(&self, x: &[f64], y: &[f64]) -> f64 {

@@ -120,7 +120,7 @@ pub(super) fn by_probe(function: &mut Function, held: &[usize], test: SecondOrde
     let mut sizes = hessian.row_sizes()?;
     if size_ratio(context, &sizes) <= EVEN {
         // With rows of like size, the test H + τI + ρD ⪰ 0 becomes λ₁ ≥ −τ − ρ‖H‖. The same probe continues.
-        let allowance = |norm: f64| test.allowance(norm) + test.in_own_units() * norm;
+        let allowance = |norm: f64| test.allowance(norm) + test.relative_allowance() * norm;
         return run(op, &mut probe, budget, allowance);
     }
 
@@ -135,7 +135,7 @@ pub(super) fn by_probe(function: &mut Function, held: &[usize], test: SecondOrde
     }
     let scaled = Weighted { inner: &lowered, weights: &weights };
     let op = Projected { hessian: &Hessian::new(&scaled, context), null_space };
-    let mut found = run(op, &mut Probe::default(), budget, |norm| test.in_own_units() * norm)?;
+    let mut found = run(op, &mut Probe::default(), budget, |norm| test.relative_allowance() * norm)?;
     if let Curvature::Fails(direction) = &mut found {
         direction.iter_mut().zip(&weights).for_each(|(entry, weight)| *entry *= weight);
     }

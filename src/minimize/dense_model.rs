@@ -367,7 +367,7 @@ impl Model for DenseModel {
             weights[i] * (self.rows[free[i]][free[j]] + shift) * weights[j]
         };
         let basis = Eigenbasis::new(Mat::from_fn(free.len(), free.len(), entry).as_ref())?;
-        if basis.values[0] >= -test.in_own_units() {
+        if basis.values[0] >= -test.relative_allowance() {
             return Ok(Curvature::Passes);
         }
         let direction: Vec<f64> = basis.vectors[0].iter().zip(&weights).map(|(entry, weight)| entry * weight).collect();

@@ -140,7 +140,7 @@ pub(super) fn solve(model: &mut dyn Model, function: &mut Function, radius: f64,
         // If the face's minimiser violates a bound, search towards it, and hold the bounds that the search reaches.
         if !bounds.contains(&target) {
             let direction = &vector::add_scaled(&target, -1.0, &best.x);
-            let path = Path { direction, longest: 1.0, shortest: set.first_break(&best.x, direction).min(1.0) };
+            let path = Path { direction, longest: 1.0, shortest: set.first_breakpoint(&best.x, direction).min(1.0) };
             let Some((found, _)) = set.search(&best, path, |step| evaluate(model, function, step))? else { break };
             best = found;
             held = bounds.reached(&best.x);

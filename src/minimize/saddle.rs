@@ -268,7 +268,7 @@ impl Saddles {
             for side in [1.0, -1.0] {
                 let direction = &vector::scaled(side, &escape.direction);
                 // Backtrack down to the first bound on the path, or to a millionth of the radius if that is shorter.
-                let shortest = set.first_break(&start.x, direction).min(1e-6 * radius);
+                let shortest = set.first_breakpoint(&start.x, direction).min(1e-6 * radius);
                 let evaluate = |s: Vec<f64>| function.product(&s).map(|image| model::sample(function, s, image));
                 let found = set.search(&start, Path { direction, longest: radius, shortest }, evaluate)?;
                 if let Some((found, _)) = found.filter(|(found, _)| -found.value > best.decrease) {
@@ -363,7 +363,9 @@ impl Escape {
             let image = function.product(&direction)?;
             let curvature = direction[i] * image[i];
             let size = function.space.norm(&image);
-            if curvature < -test.allowance(size) - test.in_own_units() * size - function.curvature_error(&direction) {
+            if curvature
+                < -test.allowance(size) - test.relative_allowance() * size - function.curvature_error(&direction)
+            {
                 return Ok(Some(Self::new(direction, curvature)));
             }
         }

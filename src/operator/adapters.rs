@@ -128,8 +128,8 @@ impl LinearMap for UnderMetric<'_> {
     }
 
     fn apply_block(&self, context: &Context, count: usize, x: &[f64], y: &mut [f64]) -> Result<()> {
-        let left = |vector: &mut [f64]| self.maps.apply(Map::Gradient, vector);
-        let right = |vector: &mut [f64]| self.maps.apply(Map::Back, vector);
+        let left = |vector: &mut [f64]| self.maps.apply(Map::RInverseTranspose, vector);
+        let right = |vector: &mut [f64]| self.maps.apply(Map::RInverse, vector);
         self.inner.apply_between(context, count, x, y, [&left, &right])
     }
 }

@@ -74,13 +74,13 @@ enum Form<'a> {
 #[derive(Clone, Copy)]
 pub(crate) enum Map {
     /// Multiplies by R, which takes a point x in the caller's variables to the Euclidean y = Rx.
-    Forward,
+    R,
     /// Multiplies by R⁻¹, which takes a point y in the Euclidean variables to the caller's x = R⁻¹y.
-    Back,
+    RInverse,
     /// Multiplies by R⁻ᵀ, which takes a gradient or a normal from the caller's variables to the Euclidean ones.
-    Gradient,
+    RInverseTranspose,
     /// Multiplies by Rᵀ, which takes a gradient from the Euclidean variables to the caller's.
-    GradientBack,
+    RTranspose,
 }
 
 impl<'a> Metric<'a> {
@@ -185,15 +185,15 @@ impl SharedMetric for RefCell<Metric<'_>> {
     fn map(&self, map: Map, x: &mut [f64]) -> Result<()> {
         match &mut self.borrow_mut().0 {
             Form::Diagonal(roots) => match map {
-                Map::Forward | Map::GradientBack => x.iter_mut().zip(roots).for_each(|(x, root)| *x *= *root),
-                Map::Back | Map::Gradient => x.iter_mut().zip(roots).for_each(|(x, root)| *x /= *root),
+                Map::R | Map::RTranspose => x.iter_mut().zip(roots).for_each(|(x, root)| *x *= *root),
+                Map::RInverse | Map::RInverseTranspose => x.iter_mut().zip(roots).for_each(|(x, root)| *x /= *root),
             },
             Form::Factor(factor, _) => {
                 let outcome = match map {
-                    Map::Forward => factor.apply(x),
-                    Map::Back => factor.solve(x),
-                    Map::Gradient => factor.solve_transpose(x),
-                    Map::GradientBack => factor.apply_transpose(x),
+                    Map::R => factor.apply(x),
+                    Map::RInverse => factor.solve(x),
+                    Map::RInverseTranspose => factor.solve_transpose(x),
+                    Map::RTranspose => factor.apply_transpose(x),
                 };
                 outcome.map_err(Error::from_failure)?;
                 check_vector("a vector mapped by the metric's factor", x, x.len())?;

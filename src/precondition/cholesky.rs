@@ -60,7 +60,7 @@ impl Cholesky {
         monitor.factorizations.add(1);
         let inertia =
             self.analysis.factor(|i, entry| entry + shift * system.mass(i), &[], &mut self.factor, monitor)?;
-        Ok(inertia.is_some_and(|inertia| inertia.negative == 0 && inertia.least_share > LEAST_PIVOT))
+        Ok(inertia.is_some_and(|inertia| inertia.negative == 0 && inertia.least_pivot_ratio > LEAST_PIVOT))
     }
 }
 

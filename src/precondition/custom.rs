@@ -83,7 +83,7 @@ impl Preconditioning {
 
     /// Rejects the caller's preconditioner if three random vectors show it to be zero, not linear or not symmetric.
     /// `sizes` are the sizes of A's rows. Once passed, the test is not repeated.
-    pub fn check_laws(&mut self, request: Request, sizes: &[f64]) -> Result<()> {
+    pub fn check_linear_and_symmetric(&mut self, request: Request, sizes: &[f64]) -> Result<()> {
         let hessian = request.hessian;
         if self.custom.is_linear_and_symmetric {
             return Ok(());
@@ -113,7 +113,7 @@ impl Preconditioning {
     }
 
     /// Scales the caller's preconditioner to suit M = A − `level`·I, and rejects it if Lanczos shows it indefinite.
-    /// Returns the number of Lanczos steps on M that complete that test (see [`look_below`]), or `None` if time ran
+    /// Returns the number of Lanczos steps on M that complete that test (see [`find_negative_curvature`]), or `None` if time ran
     /// out.
     pub fn check_sign(&mut self, request: Request, sizes: &[f64], level: f64) -> Result<Option<usize>> {
         let hessian = request.hessian;
@@ -168,7 +168,7 @@ impl Preconditioning {
 }
 
 /// The result of a search for negative curvature of M = A − ℓI by Lanczos, without the preconditioner.
-pub(crate) enum Hidden {
+pub(crate) enum NegativeCurvature {
     /// Lanczos found no negative eigenvalue of M = A − ℓI, beyond rounding error.
     Nothing,
     /// A direction d of negative curvature: dᵀ(A − ℓI)d < 0.
@@ -180,7 +180,13 @@ pub(crate) enum Hidden {
 /// Searches for negative curvature of M = A − `level`·I on the face, scaled by the row `sizes`, with the Lanczos
 /// `steps` that [`Preconditioning::check_sign`] asked for. `budget` is the context's count of products at which to
 /// stop.
-pub(crate) fn look_below(op: Projected, sizes: &[f64], level: f64, steps: usize, budget: usize) -> Result<Hidden> {
+pub(crate) fn find_negative_curvature(
+    op: Projected,
+    sizes: &[f64],
+    level: f64,
+    steps: usize,
+    budget: usize,
+) -> Result<NegativeCurvature> {
     let weights: Vec<f64> = sizes.iter().map(|size| (size + level.abs()).sqrt().recip()).collect();
     let shifted = Shifted { inner: op.hessian, shift: -level, diagonal: &[] };
     let projected = Projection { inner: &shifted, null_space: op.null_space };
@@ -191,21 +197,21 @@ pub(crate) fn look_below(op: Projected, sizes: &[f64], level: f64, steps: usize,
             // Forming the Ritz vector takes as many products again as the steps so far, so the budget must cover those
             // too.
             if op.monitor().halted() || op.context().products() + probe.steps() + 2 >= budget {
-                return Ok(Hidden::Unknown);
+                return Ok(NegativeCurvature::Unknown);
             }
             if !probe.recurrence(scaled).advance(scaled, 1)? {
                 break;
             }
         }
         if probe.ritz_value() >= -least_residual(scaled.hessian.rounding(), 1.0) {
-            return Ok(Hidden::Nothing);
+            return Ok(NegativeCurvature::Nothing);
         }
         // One product of the budget is kept for the caller, to multiply the returned direction by A.
         let left = budget.saturating_sub(op.context().products() + 1);
         let ritz_vector = probe.vector_within(scaled, 0.0, scaled.context().products().saturating_add(left))?;
         let mut direction: Vec<f64> = ritz_vector.iter().zip(&weights).map(|(entry, weight)| entry * weight).collect();
         op.null_space.project(&mut direction);
-        Ok(Hidden::Direction(direction))
+        Ok(NegativeCurvature::Direction(direction))
     })
 }
 

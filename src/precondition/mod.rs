@@ -15,7 +15,6 @@ use self::multigrid::Multigrid;
 use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::hessian::Hessian;
-use crate::linalg::vector;
 use crate::operator::linear_map::LinearMap;
 use crate::operator::metric::{Map, Maps};
 use crate::settings::Preconditioner;
@@ -142,7 +141,7 @@ impl Preconditioning {
     fn build(&mut self, hessian: &Hessian, kind: Preconditioner) -> Result<Box<dyn ApproximateInverse>> {
         let ones = || vec![1.0; hessian.dim()];
         if let Some(matrix) = hessian.copy_unmapped()? {
-            let mut mass = hessian.maps.image(Map::GradientBack, hessian.maps.image(Map::Forward, ones())?)?;
+            let mut mass = hessian.maps.image(Map::RTranspose, hessian.maps.image(Map::R, ones())?)?;
             let mean = mass.iter().sum::<f64>() / mass.len() as f64;
             // A row sum of the metric B can serve as a lumped mass only if it is positive. The others get the mean.
             mass.iter_mut().filter(|entry| **entry <= 0.0).for_each(|entry| *entry = mean);
@@ -153,7 +152,7 @@ impl Preconditioning {
             Preconditioner::Multigrid => {
                 // In variables that are scaled by the metric's factor R, the caller's constant vector is R·1.
                 let is_scaled = self.unmapped.is_none() && !hessian.maps.is_euclidean();
-                let smooth = if is_scaled { hessian.maps.image(Map::Forward, ones())? } else { Vec::new() };
+                let smooth = if is_scaled { hessian.maps.image(Map::R, ones())? } else { Vec::new() };
                 Box::new(Multigrid::new(system, &smooth)?)
             }
             Preconditioner::Cholesky => Box::new(Cholesky::new(system)?),
@@ -170,15 +169,15 @@ impl Preconditioning {
         let maps = if is_unmapped { hessian.maps } else { Maps::EUCLIDEAN };
         let mut x = x;
         if !maps.is_euclidean() {
-            vector::assign(&mut self.scratch, x);
-            maps.apply(Map::GradientBack, &mut self.scratch)?;
+            x.clone_into(&mut self.scratch);
+            maps.apply(Map::RTranspose, &mut self.scratch)?;
             x = &self.scratch;
         }
         match &mut self.built {
             Some((_, inverse)) => inverse.apply(system(hessian, &self.unmapped), x, y),
             None => self.custom.apply(request, x, y)?,
         }
-        maps.apply(Map::Forward, y)
+        maps.apply(Map::R, y)
     }
 }
 

@@ -64,7 +64,7 @@ pub(crate) fn explore<'a, T: Branching<'a>>(tree: &mut T) -> Result<bool> {
         }
         let (state, queue) = tree.state_and_queue();
         if !state.has_memory(queue.bytes + other_bytes) {
-            monitor.note(Stop::MemoryLimit);
+            monitor.note_shortfall(Stop::MemoryLimit);
             return Ok(false);
         }
         let mut batch = Vec::from_iter(queue.pop());

@@ -124,7 +124,8 @@ impl FaceMinimiser {
         }
         if !face.is_discrete() {
             let diameter = problem.diameter(&point.x).min(2.0 * face.radius);
-            minimiser.error = with_slope_error(minimiser.error, face.tilt(&point.gradient), curvature, diameter);
+            minimiser.error =
+                with_slope_error(minimiser.error, face.projection_error(&point.gradient), curvature, diameter);
         }
         minimiser.is_rounding_limited &= minimiser.error > allowed_gap;
         let bound = value - minimiser.error;

@@ -55,7 +55,7 @@ pub(super) fn measure(scaling: &Scaling, problem: &ScaledProblem, hessian: &Hess
         Some(Some(face)) if face.is_nearly_a_point(problem) => 0.0,
         Some(_) if !signed.is_unconstrained_fit => {
             let free = Multipliers::new(problem, &active, &point, Signs::Free, meter);
-            space.norm(if meter.finished().is_ok() { &free.kkt_residual } else { &signed.kkt_residual })
+            space.norm(if meter.check_not_halted().is_ok() { &free.kkt_residual } else { &signed.kkt_residual })
         }
         _ => space.norm(&signed.kkt_residual),
     };

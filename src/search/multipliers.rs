@@ -140,7 +140,7 @@ impl Multipliers {
         if let Some(sphere) = smallest {
             let normal_term = self.curvature(problem).abs() * sphere.size;
             sizes.terms.gradient += normal_term;
-            sizes.terms.value += self.curvature(problem).abs() * sphere.level * sizes.own_length.min(sphere.size);
+            sizes.terms.value += self.curvature(problem).abs() * sphere.level * sizes.point_norm.min(sphere.size);
             sizes.length += sphere.level.min(problem.radius());
         }
         sizes

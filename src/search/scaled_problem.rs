@@ -27,10 +27,10 @@ impl ScaledProblem {
     /// The magnitudes that the rounding errors at `point` are relative to, leaving out its active constraints.
     pub fn sizes(&self, point: &Point) -> Sizes {
         let center_length = self.space.norm(self.center());
-        let own_length = self.space.norm(&point.x);
-        let length = own_length + center_length;
+        let point_norm = self.space.norm(&point.x);
+        let length = point_norm + center_length;
         let reach = center_length + self.radius();
-        Sizes { value: point.value, terms: point.terms, own_length, length, reach, may_sample: true }
+        Sizes { value: point.value, terms: point.terms, point_norm, length, reach, may_sample: true }
     }
 }
 

@@ -258,11 +258,11 @@ impl<'a> SearchState<'a> {
         if face.is_discrete() {
             return Ok(Restriction { face, problem, offset: 0.0, gradient: Vec::new(), face_error: 0.0 });
         }
-        let Point { mut gradient, value, .. } = problem.objective(self.hessian).roughly_at(face.center.clone())?;
+        let Point { mut gradient, value, .. } = problem.objective(self.hessian).at_one_product(face.center.clone())?;
         // The face's error in value is (the largest gradient on it)·(its error in position) + (the tilt of its
         // planes)·radius.
         let slope = problem.space.norm(&gradient) + self.hessian.norm() * (face.radius + face.error());
-        let face_error = slope * face.error() + face.tilt(&gradient) * face.radius;
+        let face_error = slope * face.error() + face.projection_error(&gradient) * face.radius;
         face.null_space().project(&mut gradient);
         Ok(Restriction { face, problem, offset: value, gradient, face_error })
     }
@@ -367,7 +367,7 @@ impl<'a> SearchState<'a> {
     pub fn bound_by_lagrangian(&mut self, root: &mut SphereSolver) -> Result<bool> {
         let problem = self.problem;
         for is_convexified in [false, true] {
-            let Some(best) = self.incumbent.as_ref().filter(|_| !self.is_gap_closed() && root.has_freedom()) else {
+            let Some(best) = self.incumbent.as_ref().filter(|_| !self.is_gap_closed() && root.has_directions()) else {
                 break;
             };
             let fit = if is_convexified {

@@ -70,7 +70,7 @@ pub(super) fn run_search(state: &mut SearchState, root: &Face, choice: Search, i
         return Ok(());
     }
     if has_many_bounds && search == Search::Faces && boxed::is_beyond_a_tree(state) {
-        state.hessian.context.monitor.note(Stop::LocalSearch);
+        state.hessian.context.monitor.note_shortfall(Stop::LocalSearch);
         return Ok(());
     }
     match (search, only_hole(problem, root)) {
@@ -139,6 +139,6 @@ fn run_admm(state: &mut SearchState, root: &Face, solver: &mut SphereSolver) -> 
     if !state.is_gap_closed() && state.problem.dim() <= CHEAP_RELAXATION && !monitor.halted() {
         spatial::search(state, root, solver, Some(0))?;
     }
-    monitor.note(Stop::LocalSearch);
+    monitor.note_shortfall(Stop::LocalSearch);
     Ok(())
 }

@@ -58,7 +58,7 @@ pub(crate) struct Inertia {
     pub growth: Vec<f64>,
     /// The least ratio |pivot|/|diagonal entry of the factored matrix|, and at most 1. A small ratio shows
     /// cancellation.
-    pub least_share: f64,
+    pub least_pivot_ratio: f64,
 }
 
 /// The error that is reported for any failure of faer to order, analyse or allocate.
@@ -199,9 +199,9 @@ impl Analysis {
         if outcome.is_err() {
             return Ok(None);
         }
-        let mut inertia = Inertia { negative: 0, growth: Vec::new(), least_share: 1.0 };
+        let mut inertia = Inertia { negative: 0, growth: Vec::new(), least_pivot_ratio: 1.0 };
         self.for_each_column(factor, |variable, pivot, below| {
-            inertia.least_share = inertia.least_share.min((pivot / values[starts[variable + 1] - 1]).abs());
+            inertia.least_pivot_ratio = inertia.least_pivot_ratio.min((pivot / values[starts[variable + 1] - 1]).abs());
             if pivot <= 0.0 || pivot.is_nan() {
                 inertia.negative += 1;
                 inertia.growth.resize(starts.len() - 1, 0.0);

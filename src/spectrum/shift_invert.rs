@@ -47,7 +47,7 @@ impl ShiftInvert {
     pub fn start_from_estimate(&mut self, matrix: FaceMatrix) -> Result<bool> {
         let distance = ESTIMATE_ERROR * matrix.op.hessian.norm();
         match self.estimate.take().filter(|&estimate| estimate < -PLAINLY_NEGATIVE * distance) {
-            Some(estimate) => Ok(self.inverse.approach(matrix, -estimate, distance)?.is_some()),
+            Some(estimate) => Ok(self.inverse.factor_from(matrix, -estimate, distance)?.is_some()),
             None => Ok(false),
         }
     }
@@ -72,7 +72,7 @@ impl ShiftInvert {
             let Some(shift) = inverse.any_shift(matrix, 0.0)? else { break };
             let Some(pair) = refine(matrix, inverse, shift, known.as_ref(), criterion)? else {
                 // K⁻¹ overflowed, so σ is raised by a rounding error.
-                inverse.approach(matrix, shift, f64::EPSILON * least_row(matrix)?.max(shift.abs()))?;
+                inverse.factor_from(matrix, shift, f64::EPSILON * least_row(matrix)?.max(shift.abs()))?;
                 continue;
             };
             // −λ₁ lies between `edge` and σ. The next σ is placed above `edge` by the uncertainty in λ₁.
@@ -84,7 +84,7 @@ impl ShiftInvert {
             let uncertainty = if inverse.failed > -pair.value { distance } else { 2.0 * pair.residual };
             let next = uncertainty.max(LEAST_DISTANCE_SHARE * distance).min(MOST_DISTANCE_SHARE * distance).max(least);
             if !(is_accurate && pair.is_bracketed(inverse, required)) && next < distance {
-                inverse.approach(matrix, edge, next)?;
+                inverse.factor_from(matrix, edge, next)?;
             } else {
                 stalls += 1;
             }
@@ -119,7 +119,7 @@ impl Spectrum for ShiftInvert {
     }
 
     fn entrywise_error(&mut self, task: Task, at: Stationarity, wanted: f64) -> Result<Option<f64>> {
-        self.inverse.least_error(task.matrix(), at, wanted).map(Some)
+        self.inverse.least_gap_bound(task.matrix(), at, wanted).map(Some)
     }
 }
 

@@ -66,7 +66,7 @@ impl<'a> Task<'a> {
         match self.budget {
             Budget::Review(_) if !self.op.monitor().halted() => return Err(Interruption::OutOfBudget),
             Budget::Spent => {}
-            _ => self.op.monitor().note(Stop::IterationLimit),
+            _ => self.op.monitor().note_shortfall(Stop::IterationLimit),
         }
         Ok(())
     }

@@ -73,7 +73,7 @@ impl Task<'_> {
         converged: bool,
     ) -> Result<Minimiser> {
         let objective = subproblem.objective(self.op.hessian);
-        let point = if self.is_thorough() { objective.at(x) } else { objective.roughly_at(x) }?;
+        let point = if self.is_thorough() { objective.at(x) } else { objective.at_one_product(x) }?;
         let kkt_residual = self.kkt_residual(subproblem, &point, multiplier);
         let residual = self.op.space().norm(&kkt_residual);
         self.op.context().recycle(kkt_residual);

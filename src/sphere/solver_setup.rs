@@ -8,7 +8,7 @@ use super::dual::DualLink;
 use super::policy::{Choice, Decision, Facts, Policy, Start};
 use crate::error::Result;
 use crate::factor::cache::MatrixCache;
-use crate::factor::inverse::{SMALL, is_factored_densely};
+use crate::factor::inverse::{ALWAYS_DENSE_DIM, is_factored_densely};
 use crate::hessian::Hessian;
 use crate::operator::linear_map::LinearMap;
 use crate::precondition::Preconditioning;
@@ -77,7 +77,7 @@ impl<'a> SolverSetup<'a> {
 
     /// Whether a Cholesky factor costs so little that it may supply the proof for the point of another method.
     pub(super) fn is_factor_cheap(&self) -> bool {
-        self.hessian.dim() <= SMALL && !self.hessian.is_coupled() && !self.hessian.space().is_distributed()
+        self.hessian.dim() <= ALWAYS_DENSE_DIM && !self.hessian.is_coupled() && !self.hessian.space().is_distributed()
     }
 
     /// Replaces the policy by the one that `rule` derives from it.

@@ -164,12 +164,12 @@ impl<'q> Subproblem<'q> {
         let space = hessian.space();
         let radius = self.region.radius(multiplier);
         let center_length = space.norm(self.center);
-        let own_length = space.norm(&point.x);
+        let point_norm = space.norm(&point.x);
         let mut sizes = Sizes {
-            own_length,
+            point_norm,
             value: point.value,
             terms: point.terms,
-            length: own_length + center_length,
+            length: point_norm + center_length,
             reach: center_length + self.region.reach(multiplier, hessian.norm()),
             may_sample: true,
         };

@@ -124,7 +124,7 @@ impl Candidate {
         // Estimating the row sizes takes up to 2·ROW_SAMPLES products.
         let has_products = effort.cap.is_none_or(|cap| op.context().products() + 2 * ROW_SAMPLES <= cap);
         let may_sample = effort.evidence == Evidence::Proof && has_products;
-        let sizes = Sizes { value, terms, own_length: length, length, reach, may_sample };
+        let sizes = Sizes { value, terms, point_norm: length, length, reach, may_sample };
         let residual = objective.residual(residual, multiplier.abs() * length, sizes)?;
         let verdict = judge(&accuracy, residual, objective.final_gap(error, sizes)?);
         Ok(Step {

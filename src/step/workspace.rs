@@ -21,7 +21,6 @@ use crate::error::{Error, Result};
 use crate::hessian::Estimates;
 use crate::hessian::inspect::Symmetry;
 use crate::hessian::projected::Projected;
-use crate::linalg::vector;
 use crate::operator::metric::Map;
 use crate::settings::{Method, Preconditioner};
 use crate::setup::{Operands, Purpose, Setup};
@@ -157,13 +156,13 @@ impl Workspace {
             }
             // Solve in the solver's variables, g ← R⁻ᵀg, and map the step and the direction back, x ← R⁻¹x.
             let mut mapped = std::mem::take(&mut this.mapped_gradient);
-            vector::assign(&mut mapped, gradient);
+            gradient.clone_into(&mut mapped);
             numbering.inspect(|numbering| numbering.gather::<1>(gradient, &mut mapped));
-            hessian.maps.apply(Map::Gradient, &mut mapped)?;
+            hessian.maps.apply(Map::RInverseTranspose, &mut mapped)?;
             let mut step = this.euclidean_step(call, &mapped, region, effort)?;
             for x in [&mut step.x].into_iter().chain(&mut step.negative_curvature) {
                 numbering.inspect(|numbering| numbering.restore(x, &mut mapped));
-                hessian.maps.apply(Map::Back, x)?;
+                hessian.maps.apply(Map::RInverse, x)?;
             }
             this.mapped_gradient = mapped;
             Ok(step)

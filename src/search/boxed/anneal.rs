@@ -98,7 +98,7 @@ pub(super) fn anneal(
             break;
         }
         let evaluate = |x: Vec<f64>| {
-            let point = problem.objective(state.hessian).roughly_at(x)?;
+            let point = problem.objective(state.hessian).at_one_product(x)?;
             let mut at = Sample { x: point.x, value: point.value, gradient: point.gradient };
             at.value += 0.5 * shift * space.distance(&at.x, &middle).powi(2);
             space.add_terms(&mut at.gradient, 2, |k| [(shift, &at.x[..]), (-shift, &middle[..])][k]);

@@ -131,7 +131,7 @@ impl<'a> Convexifier<'a> {
         let flats = || problem.rows.iter().zip(rows).filter(|(row, nu)| !row.kind.is_round() && **nu != 0.0);
 
         let evaluate = |x: Vec<f64>| {
-            let Point { x, mut value, mut gradient, .. } = problem.objective(self.hessian).roughly_at(x)?;
+            let Point { x, mut value, mut gradient, .. } = problem.objective(self.hessian).at_one_product(x)?;
             let [added] = space.fold_chunks(n, 6, [&mut gradient], |at, [gradient]| {
                 let term = |(slope, i): (&mut f64, usize)| {
                     *slope +=

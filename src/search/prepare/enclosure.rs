@@ -86,7 +86,7 @@ impl Enclosure {
         let origin = if !space.any(&center, |entry| entry != 0.0) {
             center.clone()
         } else if maps.couples {
-            let is_far = space.norm(&maps.image(Map::Forward, center.clone())?) >= 2.0 * radius;
+            let is_far = space.norm(&maps.image(Map::R, center.clone())?) >= 2.0 * radius;
             vector::scaled(f64::from(is_far), &center)
         } else {
             box_around(space, &center, radius, maps)?.origin()
@@ -101,12 +101,12 @@ pub(super) fn is_exact(space: &Space, maps: Maps, n: usize) -> Result<bool> {
     if maps.is_euclidean() || maps.couples {
         return Ok(!maps.couples);
     }
-    Ok(!space.any(&maps.image(Map::Forward, vec![1.0; n])?, |root| root != vector::power_of_two(root)))
+    Ok(!space.any(&maps.image(Map::R, vec![1.0; n])?, |root| root != vector::power_of_two(root)))
 }
 
 /// The box around a ball, under a diagonal metric. Its ends are rounded outwards.
 fn box_around(space: &Space, center: &[f64], radius: f64, maps: Maps) -> Result<Extent> {
-    let weights = maps.image(Map::Back, vec![1.0; center.len()])?;
+    let weights = maps.image(Map::RInverse, vec![1.0; center.len()])?;
     let widening = if is_exact(space, maps, center.len())? { 1.0 } else { 1.0 + 2.0 * MAPPING };
     let sum_above = |a: f64, b: f64| match two_sum(a, b) {
         [sum, lost] if lost > 0.0 => sum.next_up(),
@@ -139,13 +139,13 @@ fn narrow_by_halfspaces(space: &Space, extent: &mut Extent, data: &Data, meter: 
 /// An upper bound on the length, in the metric, of any vector whose entries are no larger than those of `corner`.
 fn corner_length(space: &Space, corner: Vec<f64>, maps: Maps) -> Result<f64> {
     if !maps.couples {
-        return Ok(space.norm(&maps.image(Map::Forward, corner)?));
+        return Ok(space.norm(&maps.image(Map::R, corner)?));
     }
     let mut total = 0.0;
     for (i, half_width) in corner.iter().enumerate() {
         let mut unit = vec![0.0; corner.len()];
         unit[i] = 1.0;
-        total += half_width * space.norm(&maps.image(Map::Forward, unit)?);
+        total += half_width * space.norm(&maps.image(Map::R, unit)?);
     }
     Ok(total)
 }

@@ -74,7 +74,7 @@ impl<'m> Scaling<'m> {
         let n = hessian.dim();
         let maps = hessian.maps;
         check_bound_memory(data, maps, hessian)?;
-        let mut linear = maps.image(Map::Gradient, padded(&data.linear, n))?;
+        let mut linear = maps.image(Map::RInverseTranspose, padded(&data.linear, n))?;
         hessian.inspect(Symmetry::Test)?;
         let slope = space.norm(&linear);
         let natural = if slope > 0.0 { slope / hessian.norm() } else { f64::INFINITY };
@@ -85,7 +85,7 @@ impl<'m> Scaling<'m> {
         linear.iter_mut().for_each(|entry| *entry = *entry / length / curvature);
 
         let has_bounds = !maps.couples && (data.lower.is_some() || data.upper.is_some() || enclosure.extent.is_some());
-        let roots = if has_bounds { maps.image(Map::Forward, vec![1.0; n])? } else { Vec::new() };
+        let roots = if has_bounds { maps.image(Map::R, vec![1.0; n])? } else { Vec::new() };
         let Enclosure { origin, center, radius, index, extent } = enclosure;
         let mut scaling = Self {
             space: space.clone(),
@@ -158,7 +158,7 @@ impl<'m> Scaling<'m> {
         let error = (excess.error / self.length).min(f64::MAX);
         let tail = Tail { vector: Vec::new(), level: level_tail, error, normal_error: self.map_error };
         let size = (level.abs() + terms) / self.length;
-        let normal = self.maps.image(Map::Gradient, vector)?;
+        let normal = self.maps.image(Map::RInverseTranspose, vector)?;
         let length = space.norm(&normal);
         self.normal_lengths.push(factor * length);
         let kind = if kind == Kind::Hyperplane { kind } else { Kind::Halfspace };
@@ -261,14 +261,14 @@ impl<'m> Scaling<'m> {
 
     /// Rx/length: a vector in the scaled units, without the move of the origin.
     fn scale_down(&self, x: Vec<f64>) -> Result<Vec<f64>> {
-        let mut y = self.maps.image(Map::Forward, x)?;
+        let mut y = self.maps.image(Map::R, x)?;
         self.space.scale(&mut y, 1.0 / self.length);
         Ok(y)
     }
 
     /// The caller's x for the scaled point y, clipped to the bounds in case rounding has taken it past one.
     pub fn to_original(&self, y: Vec<f64>) -> Result<Vec<f64>> {
-        let mut x = self.maps.image(Map::Back, y)?;
+        let mut x = self.maps.image(Map::RInverse, y)?;
         self.space.axpby(&mut x, self.length, 1.0, &self.origin);
         x.iter_mut().zip(self.data.lower.iter().flatten()).for_each(|(x, lower)| *x = x.max(*lower));
         x.iter_mut().zip(self.data.upper.iter().flatten()).for_each(|(x, upper)| *x = x.min(*upper));

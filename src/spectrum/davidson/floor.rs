@@ -14,7 +14,7 @@ use crate::certify::verdict::SecondOrderTest;
 use crate::error::Result;
 use crate::hessian::projected::Projected;
 use crate::krylov::definiteness::{DefinitenessTest, Finding, Hypothesis};
-use crate::precondition::custom::{Hidden, look_below};
+use crate::precondition::custom::{NegativeCurvature, find_negative_curvature};
 use crate::settings::Preconditioner;
 use crate::spectrum::task::{Attempt, Task};
 use crate::spectrum::{Lowest, Spectrum};
@@ -227,12 +227,12 @@ impl Subspace {
         let lowest = self.basis().ritz_value(0);
         let sizes = &self.iteration.sizes;
         let steps = task.preconditioning.borrow_mut().check_sign(task.preconditioner, sizes, level)?;
-        match steps
-            .map_or(Ok(Hidden::Unknown), |steps| look_below(op, sizes, lowest, steps, task.budget.for_iterating()))?
-        {
-            Hidden::Nothing => {}
-            Hidden::Unknown => return Ok(Some(Tested::Stopped)),
-            Hidden::Direction(found) => {
+        match steps.map_or(Ok(NegativeCurvature::Unknown), |steps| {
+            find_negative_curvature(op, sizes, lowest, steps, task.budget.for_iterating())
+        })? {
+            NegativeCurvature::Nothing => {}
+            NegativeCurvature::Unknown => return Ok(Some(Tested::Stopped)),
+            NegativeCurvature::Direction(found) => {
                 let mut direction = self.iteration.basis.take_buffer(found.len());
                 direction.copy_from_slice(&found);
                 self.iteration.basis.extend(op, direction, gradient)?;

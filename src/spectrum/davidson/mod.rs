@@ -39,7 +39,7 @@ impl Subspace {
     pub fn prepare(&mut self, task: Task, gradient: &[f64], shift: f64) -> Result<bool> {
         self.iteration.find_sizes(task)?;
         if task.preconditioner.kind == Preconditioner::Custom {
-            task.preconditioning.borrow_mut().check_laws(task.preconditioner, &self.iteration.sizes)?;
+            task.preconditioning.borrow_mut().check_linear_and_symmetric(task.preconditioner, &self.iteration.sizes)?;
         }
         self.iteration.start(task, gradient, shift)
     }

@@ -175,7 +175,7 @@ impl<'s> GlobalSearch<'s> {
             let is_definite = spectrum.inverse.try_shift(task.matrix(), Shift::exact(least))?;
             // A may be semidefinite. Its shortest minimiser is then the one to find, however large the ball.
             if !is_definite && spectrum.inverse.failed == least {
-                spectrum.inverse.try_shift(task.matrix(), Shift::conceding(least))?;
+                spectrum.inverse.try_shift(task.matrix(), Shift::regularised(least))?;
             }
         }
         let point = subproblem.objective(task.op.hessian).at(subproblem.base(task.op.hessian.dim()))?;
@@ -256,7 +256,7 @@ impl<'s> GlobalSearch<'s> {
             return self.move_shift(shift, 0.0);
         }
         let step = natural_shift(slope, subproblem.region).max(f64::EPSILON * least_row(task.matrix())?);
-        self.spectrum.inverse.approach(task.matrix(), shift, step).map(drop)
+        self.spectrum.inverse.factor_from(task.matrix(), shift, step).map(drop)
     }
 
     /// The best point with its final error bound, for which more factors are made if need be.
@@ -267,7 +267,7 @@ impl<'s> GlobalSearch<'s> {
         if found.error > shortfall.wanted {
             let kkt_residual = task.lagrangian_gradient(subproblem, &found.point, found.multiplier);
             let at = found.stationarity(subproblem, &kkt_residual, inverse.floor);
-            found.error = found.error.min(inverse.least_error(task.matrix(), at, shortfall.wanted)?);
+            found.error = found.error.min(inverse.least_gap_bound(task.matrix(), at, shortfall.wanted)?);
         }
         Ok(found)
     }
@@ -283,7 +283,7 @@ fn stand_off(ShiftInvert { inverse, lowest, .. }: &mut ShiftInvert, task: Task) 
     if (0.5 * least..=4.0 * wanted).contains(&distance) {
         return Ok(inverse.shift());
     }
-    inverse.approach(task.matrix(), -pair.value, wanted)
+    inverse.factor_from(task.matrix(), -pair.value, wanted)
 }
 
 impl Shortfall {

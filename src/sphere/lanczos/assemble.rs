@@ -10,7 +10,7 @@ use crate::certify::rounding::least_residual;
 use crate::error::Result;
 use crate::hessian::projected::Projected;
 use crate::krylov::lanczos::Summed;
-use crate::krylov::tail::Shifted;
+use crate::krylov::tail::ShiftedSolution;
 use crate::linalg::vector::half_chord;
 use crate::spectrum::effort::{Budget, Evidence};
 use crate::spectrum::task::Task;
@@ -97,7 +97,7 @@ impl Lanczos {
         let lowest = [t.eigenvalue(0), f64::INFINITY];
         let size = self.recurrence.given_length();
         let root = self.secular.global(t, &[size], lowest, subproblem.region, op.hessian.rounding());
-        let solution = Shifted { y: &self.secular.y, multiplier: root.estimate.multiplier, target: 0.0 };
+        let solution = ShiftedSolution { y: &self.secular.y, multiplier: root.estimate.multiplier, target: 0.0 };
         self.recurrence.form_solution(op, solution, usize::MAX, x)?;
         op.null_space.project(x);
         Ok(())

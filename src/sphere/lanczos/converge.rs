@@ -5,7 +5,7 @@ use super::Lanczos;
 use crate::certify::accuracy::{Criterion, Estimate};
 use crate::certify::rounding::CLOSEST_FLOOR;
 use crate::error::Result;
-use crate::krylov::tail::Shifted;
+use crate::krylov::tail::ShiftedSolution;
 use crate::spectrum::effort::{Budget, Evidence};
 use crate::spectrum::task::Task;
 use crate::sphere::secular::Root;
@@ -44,8 +44,8 @@ impl Convergence {
     }
 
     /// The small problem's solution y, together with its multiplier and the residual tolerance.
-    pub fn solution<'y>(&self, y: &'y [f64]) -> Shifted<'y> {
-        Shifted { y, multiplier: self.root.estimate.multiplier, target: self.criterion.residual }
+    pub fn solution<'y>(&self, y: &'y [f64]) -> ShiftedSolution<'y> {
+        ShiftedSolution { y, multiplier: self.root.estimate.multiplier, target: self.criterion.residual }
     }
 }
 
@@ -53,7 +53,7 @@ impl Lanczos {
     /// Steps until the global minimiser is found and proved, or the budget runs out. `None` if no step could be taken.
     pub(super) fn converge(&mut self, task: Task, subproblem: &Subproblem) -> Result<Option<Convergence>> {
         let convergence = self.step_in_tandem(task, subproblem);
-        self.tandem.part(task.op, &mut [&mut self.recurrence, &mut self.probe.recurrence]);
+        self.tandem.separate(task.op, &mut [&mut self.recurrence, &mut self.probe.recurrence]);
         convergence
     }
 
@@ -74,11 +74,11 @@ impl Lanczos {
             let mut steps = 0;
             if wants_gradient {
                 convergence.inspect(|at| self.recurrence.update_tail(op, at.solution(&self.secular.y)));
-                steps = self.recurrence.interval(op);
+                steps = self.recurrence.steps_between_checks(op);
             }
             if wants_probe {
                 let recurrence = self.probe.recurrence(op);
-                steps = steps.max(recurrence.interval(op));
+                steps = steps.max(recurrence.steps_between_checks(op));
                 let is_nearly_hard =
                     convergence.is_some_and(|at| at.root.estimate.shift < NEARLY_HARD * op.hessian.norm());
                 if is_nearly_hard || task.budget.is_cap() {

@@ -27,7 +27,6 @@ use crate::krylov::lanczos::{Recurrence, Tandem};
 use crate::krylov::probe::Probe;
 use crate::krylov::trend::Trend;
 use crate::linalg::tridiagonal::Tridiagonal;
-use crate::linalg::vector;
 use crate::spectrum::Spectrum;
 use crate::spectrum::effort::Evidence;
 use crate::spectrum::task::{Attempt, Task};
@@ -176,7 +175,7 @@ impl Lanczos {
         self.trend = Trend::default();
         self.probe_trend = Trend::default();
         if !self.is_reusable || self.second_pass_products(task) > left || !self.recurrence.starts_at(op, gradient) {
-            self.recurrence.start(op, |start| vector::assign(start, gradient));
+            self.recurrence.start(op, |start| gradient.clone_into(start));
             self.recurrence.store_vectors();
             self.is_reusable = true;
             self.confirmation = None;

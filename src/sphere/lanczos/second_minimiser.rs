@@ -5,9 +5,8 @@ use super::Lanczos;
 use crate::error::Result;
 use crate::hessian::projected::Projected;
 use crate::krylov::lanczos::Summed;
-use crate::krylov::tail::Shifted;
+use crate::krylov::tail::ShiftedSolution;
 use crate::krylov::trend::Trend;
-use crate::linalg::vector;
 use crate::spectrum::task::Task;
 use crate::sphere::subproblem::{Iterate, Second, SecondSearch};
 
@@ -27,7 +26,7 @@ impl Lanczos {
         self.is_reusable = false;
         self.trend = Trend::default();
         self.recurrence.start(op, |start| {
-            vector::assign(start, subproblem.gradient);
+            subproblem.gradient.clone_into(start);
             null_space.project(start);
         });
         self.recurrence.store_vectors();
@@ -40,7 +39,7 @@ impl Lanczos {
             let is_unstarted = t.len() == 0 && self.recurrence.can_advance(op);
             let residual = if is_unstarted { size } else { t.outside_residual(&self.secular.y) };
             op.monitor().show_iteration("second minimiser", residual, target);
-            let solution = Shifted { y: &self.secular.y, multiplier: -depth - lowest.value, target };
+            let solution = ShiftedSolution { y: &self.secular.y, multiplier: -depth - lowest.value, target };
             if residual <= target {
                 let mut x = vec![0.0; op.hessian.dim()];
                 if self.recurrence.form_solution(op, solution, usize::MAX, &mut x)? == Summed::Cancelled {
@@ -50,7 +49,7 @@ impl Lanczos {
                 return Ok(Second::Found(Iterate { x, multiplier: solution.multiplier, converged: true }));
             }
             self.recurrence.update_tail(op, solution);
-            let steps = self.recurrence.interval(op);
+            let steps = self.recurrence.steps_between_checks(op);
             if op.context().products() >= task.budget.for_iterating() || !self.recurrence.advance(op, steps)? {
                 return Ok(Second::Unknown);
             }

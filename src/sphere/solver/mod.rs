@@ -145,7 +145,7 @@ impl<'a> SphereSolver<'a> {
     }
 
     /// Whether the face's null space has a positive dimension, so that the face is more than a point.
-    pub fn has_freedom(&self) -> bool {
+    pub fn has_directions(&self) -> bool {
         self.op.nullity() > 0
     }
 
@@ -313,7 +313,7 @@ impl<'a> SphereSolver<'a> {
         }
         let slope = self.op.space().norm(&self.task().lagrangian_gradient(subproblem, &found.point, found.multiplier));
         found.error += off_plane_error(self.op.null_space.infeasibility(&found.point.x), slope, 0.0, 0.0);
-        slope * distance_rounding(sizes.own_length)
+        slope * distance_rounding(sizes.point_norm)
     }
 
     /// Tries to lower a global minimiser's error bound by an entry-wise proof, if it takes too much of the allowed gap.
