@@ -12,53 +12,59 @@
 #include <stddef.h>
 #include <stdint.h>
 
-// A null pointer, or data or a setting that cannot be used.
+// Error code: a null pointer, or data or a setting that cannot be used.
 #define BALLQP_ERROR_INPUT 1
 
-// A callback returned nonzero.
+// Error code: one of the caller's callbacks returned nonzero.
 #define BALLQP_ERROR_CALLBACK 2
 
-// Anything else.
+// Error code: any failure that is due neither to bad input nor to a callback.
 #define BALLQP_ERROR_OTHER 3
 
-// The two reductions.
+// Asks a `ballqp_reduce` callback for the sum over all ranks.
 #define BALLQP_SUM 0
 
+// Asks a `ballqp_reduce` callback for the maximum over all ranks.
 #define BALLQP_MAX 1
 
-// x is feasible, and no feasible point is better by more than the gap.
+// Status: x is feasible, and no feasible point is better by more than the gap.
 #define BALLQP_OPTIMAL 0
 
-// x is feasible, and the lower bound is valid.
+// Status: x is feasible but not proved optimal. The lower bound is still valid.
 #define BALLQP_FEASIBLE 1
 
-// Stopped with no feasible point.
+// Status: the solve stopped with neither a feasible point nor a proof that there is none.
 #define BALLQP_UNKNOWN 2
 
-// No point satisfies the constraints.
+// Status: no point satisfies the constraints.
 #define BALLQP_INFEASIBLE 3
 
-// The model x'Ax/2 + g'x of an optimiser's inner loop. A new radius reuses its Krylov space.
+// The quadratic model x'Ax/2 + g'x of an optimiser's inner loop. A step with a new radius reuses the Krylov space.
 //
-// After a gradient or a Hessian is refused, it takes no step until one is set.
+// After a gradient or a Hessian is refused, the model takes no step until a valid one is set.
 typedef struct ballqp_model ballqp_model;
 
-// Minimise x'Ax/2 + a'x + constant under some constraints. It needs a ball, a sphere, or finite bounds on every variable.
+// The problem of minimising x'Ax/2 + a'x + constant under constraints. It needs a ball, a sphere, or finite bounds on
+// every variable.
 //
-// After a `ballqp_set` call fails, it cannot be solved until that part is set. After a `ballqp_add` call fails, it never can.
+// After a `ballqp_set` call fails, the problem cannot be solved until that part is set successfully. After a
+// `ballqp_add` call fails, it can never be solved.
 typedef struct ballqp_problem ballqp_problem;
 
-// Settings of solves and of steps. After a value is refused, they cannot be used until that one is set.
+// The settings of solves and of steps. After a value is refused, they cannot be used until that setting is set
+// successfully.
 typedef struct ballqp_settings ballqp_settings;
 
-// The result of a solve, of `ballqp_eig` or of a step. What it points to lasts until it is freed.
+// The result of `ballqp_solve`, of `ballqp_eig` or of a step. The arrays and strings that its accessors return stay
+// valid until it is freed.
 typedef struct ballqp_solution ballqp_solution;
 
-// Overwrites y with the product with x. Nonzero ends the solve. The last bits of y may vary between calls.
+// A callback that overwrites y with the product of a matrix and x, and returns 0. A nonzero return ends the solve. The
+// last bits of y may vary between calls.
 typedef int (*ballqp_apply)(void *context, const double *x, double *y);
 
-// Replaces each of `count` values by its BALLQP_SUM or BALLQP_MAX over all ranks, as MPI_Allreduce with MPI_IN_PLACE does.
-// Nonzero ends the solve on this rank.
+// A callback that replaces each of `count` values by its BALLQP_SUM or BALLQP_MAX over all ranks, as MPI_Allreduce
+// with MPI_IN_PLACE does, and returns 0. A nonzero return ends the solve on this rank.
 typedef int (*ballqp_reduce)(void *context, double *values, size_t count, int reduction);
 
 #ifdef __cplusplus
@@ -71,159 +77,186 @@ const char *ballqp_last_error(void);
 // The library's version, such as "0.1.0".
 const char *ballqp_version(void);
 
-// The model with a problem's A, linear term, metric and preconditioner. Its constraints are not used, and it may be freed.
-struct ballqp_model *ballqp_model_new(const struct ballqp_problem *problem,
-                                      const struct ballqp_settings *settings);
+// Makes a trust-region model from a problem's A, metric and preconditioner, with its linear term as the gradient g.
+// The problem's constraints are not used, and the problem may be freed afterwards.
+struct ballqp_model *ballqp_model_new(const struct ballqp_problem *problem, const struct ballqp_settings *settings);
 
-// Frees a model.
+// Frees a model. NULL is allowed.
 void ballqp_model_free(struct ballqp_model *model);
 
-// Replaces g.
+// Replaces the model's gradient g.
 int ballqp_model_set_gradient(struct ballqp_model *model, const double *gradient);
 
-// Replaces A. Call it too when A has changed behind the same callback.
+// Replaces the model's Hessian A by a callback. Call this too when A has changed behind the same callback.
 int ballqp_model_set_hessian(struct ballqp_model *model, ballqp_apply apply, void *context);
 
-// Replaces A by compressed rows.
+// Replaces the model's Hessian A by a matrix in compressed sparse rows, laid out as for `ballqp_problem_new_csr`.
 int ballqp_model_set_hessian_csr(struct ballqp_model *model,
                                  const int64_t *starts,
                                  const int64_t *columns,
                                  const double *values);
 
-// The minimiser in |x| <= radius. NULL settings are those that the model was made with, whose ranks it keeps in any case.
+// Finds the step that minimises the model in the ball |x| <= radius. NULL settings are those that the model was made
+// with. The model keeps its own ranks in any case.
 int ballqp_model_step(struct ballqp_model *model,
                       double radius,
                       const struct ballqp_settings *settings,
                       struct ballqp_solution **solution);
 
-// The minimiser on |x| = radius.
+// Finds the step that minimises the model on the sphere |x| = radius. NULL settings are the model's own.
 int ballqp_model_sphere_step(struct ballqp_model *model,
                              double radius,
                              const struct ballqp_settings *settings,
                              struct ballqp_solution **solution);
 
-// The minimiser of the model plus sigma |x|^3 / 3.
+// Finds the step that minimises the model plus the cubic term sigma |x|^3 / 3. NULL settings are the model's own.
 int ballqp_model_cubic_step(struct ballqp_model *model,
                             double sigma,
                             const struct ballqp_settings *settings,
                             struct ballqp_solution **solution);
 
-// A problem in n variables whose symmetric A is applied by a callback. Across ranks, n counts this rank's rows, and may be 0.
-struct ballqp_problem *ballqp_problem_new(size_t n,
-                                          ballqp_apply apply,
-                                          void *context);
+// Makes a problem in n variables whose symmetric matrix A is applied by a callback. Across ranks, n counts this rank's
+// rows, and may be 0.
+struct ballqp_problem *ballqp_problem_new(size_t n, ballqp_apply apply, void *context);
 
-// A problem whose A is given by compressed rows, with both triangles. `starts` has n + 1 entries. Indices count from
-// starts[0], which is 0 or 1.
+// Makes a problem in n variables whose symmetric matrix A is given in compressed sparse rows, with both triangles.
+// `starts` has n + 1 entries. Indices count from starts[0], which is 0 or 1.
 struct ballqp_problem *ballqp_problem_new_csr(size_t n,
                                               const int64_t *starts,
                                               const int64_t *columns,
                                               const double *values);
 
-// NULL is allowed, as in every call that frees.
+// Frees a problem. NULL is allowed.
 void ballqp_problem_free(struct ballqp_problem *problem);
 
-// Sets a. It is zero until then.
+// Sets the objective's linear term a, which is zero by default.
 int ballqp_set_linear(struct ballqp_problem *problem, const double *a);
 
 // Sets the objective's constant term.
 int ballqp_set_constant(struct ballqp_problem *problem, double constant);
 
-// Sets lower <= x <= upper. Either may be NULL, and an entry may be infinite on its own side.
+// Sets the bounds lower <= x <= upper. Either array may be NULL. A lower bound may be minus infinity, and an upper
+// bound plus infinity.
 int ballqp_set_bounds(struct ballqp_problem *problem, const double *lower, const double *upper);
 
-// Measures every norm in the diagonal B with these positive entries: |v|^2 = v'Bv.
+// Measures every norm by |v|^2 = v'Bv, for the diagonal matrix B with these positive entries.
 int ballqp_set_metric_diagonal(struct ballqp_problem *problem, const double *diagonal);
 
-// The same for a positive definite B in compressed rows.
+// Measures every norm by |v|^2 = v'Bv, for a positive definite matrix B in compressed sparse rows.
 int ballqp_set_metric_csr(struct ballqp_problem *problem,
                           const int64_t *starts,
                           const int64_t *columns,
                           const double *values);
 
-// Gives your own approximate inverse of A + sigma B. It must be linear, symmetric and positive definite.
+// Sets your own preconditioner: a callback that applies an approximate inverse of A + sigma B, where B is the metric
+// or I. It must be linear, symmetric and positive definite.
 int ballqp_set_preconditioner(struct ballqp_problem *problem, ballqp_apply apply, void *context);
 
-// Adds |x - center| <= radius. A NULL center is the origin, here and in the next two.
+// Adds the ball constraint |x - center| <= radius. A NULL center is the origin.
 int ballqp_add_ball(struct ballqp_problem *problem, const double *center, double radius);
 
-// Adds a hole: |x - center| >= radius.
+// Adds a hole: the constraint |x - center| >= radius. A NULL center is the origin.
 int ballqp_add_outside(struct ballqp_problem *problem, const double *center, double radius);
 
-// Adds |x - center| = radius.
+// Adds the sphere constraint |x - center| = radius. A NULL center is the origin.
 int ballqp_add_sphere(struct ballqp_problem *problem, const double *center, double radius);
 
-// Adds normal'x <= offset.
+// Adds the linear inequality normal'x <= offset.
 int ballqp_add_halfspace(struct ballqp_problem *problem, const double *normal, double offset);
 
-// Adds normal'x = offset.
+// Adds the linear equality normal'x = offset.
 int ballqp_add_hyperplane(struct ballqp_problem *problem, const double *normal, double offset);
 
-// Finds a global minimiser. NULL settings are the defaults. On an error *solution is NULL. Running out of time is a status.
+// Finds a global minimiser of the problem. NULL settings are the defaults. On an error *solution is NULL. Running out
+// of time is a status, not an error.
 int ballqp_solve(const struct ballqp_problem *problem,
                  const struct ballqp_settings *settings,
                  struct ballqp_solution **solution);
 
-// Finds the smallest eigenvalue of A, as the solution's objective, and its unit vector, as x. Of the problem, only A and the
-// preconditioner are used, and it must have no metric.
+// Finds the smallest eigenvalue of A, as the solution's objective, and its unit eigenvector, as the solution's x. Only
+// the problem's A and preconditioner are used, and the problem must have no metric.
 int ballqp_eig(const struct ballqp_problem *problem,
                const struct ballqp_settings *settings,
                struct ballqp_solution **solution);
 
-// The defaults.
+// Makes settings with the default values.
 struct ballqp_settings *ballqp_settings_new(void);
 
-// Frees settings.
+// Frees settings. NULL is allowed.
 void ballqp_settings_free(struct ballqp_settings *settings);
 
-// Sets "tol", "floor", "time_limit", "memory_mib" or "seed"; for solves "gap" or "abs_gap"; or for steps "probe" or
-// "max_products". Infinity is no time limit, minus infinity no floor, and 0 no cap on the products.
+// Sets a numeric setting by name: "tol", "floor", "time_limit", "memory_mib" or "seed"; for solves "gap" or "abs_gap";
+// or for steps "probe" or "max_products". Infinity is no time limit, minus infinity no floor (a lower bound on the
+// eigenvalues that you vouch for), and 0 no cap on the products.
 int ballqp_settings_set_number(struct ballqp_settings *settings, const char *name, double value);
 
-// Sets "method", "search" or "preconditioner" to a word of the command line, such as "davidson".
+// Sets "method", "search" or "preconditioner" to a word of the command line, such as "davidson". The searches are
+// "auto", "faces", "spatial", "split", "admm" and "boxed".
 int ballqp_settings_set_word(struct ballqp_settings *settings, const char *name, const char *word);
 
-// Spreads the vectors over `size` ranks, of which this is number `rank`. Each has its own rows, after those of the ranks before
-// it. All must then make the same calls to solve, and to a model.
+// Distributes the vectors over `size` ranks (processes), of which this is number `rank`. Each rank holds its own rows,
+// after those of the ranks before it. All ranks must then make the same calls to solve, and to a model.
 int ballqp_settings_set_ranks(struct ballqp_settings *settings,
                               int rank,
                               int size,
                               ballqp_reduce reduce,
                               void *context);
 
-// Frees a solution.
+// Frees a solution. NULL is allowed.
 void ballqp_solution_free(struct ballqp_solution *solution);
 
-// BALLQP_OPTIMAL, BALLQP_FEASIBLE, BALLQP_UNKNOWN or BALLQP_INFEASIBLE. It is -1 for NULL.
+// Returns the solution's status: BALLQP_OPTIMAL, BALLQP_FEASIBLE, BALLQP_UNKNOWN or BALLQP_INFEASIBLE. Returns -1 for
+// NULL.
 int ballqp_solution_status(const struct ballqp_solution *solution);
 
-// The best feasible point. NULL if there is none, or this rank has no rows.
+// The best feasible point, the eigenvector or the step. NULL if there is none, or this rank has no rows.
 const double *ballqp_solution_x(const struct ballqp_solution *solution);
 
-// The value at x, or NaN. That of a step is its predicted decrease, negated.
+// The objective at x, or NaN if there is no x. For an eigenpair this is the eigenvalue, and for a step the predicted
+// decrease, negated.
 double ballqp_solution_objective(const struct ballqp_solution *solution);
 
-// No feasible point is better than this. Minus infinity if nothing is proved.
+// A proved lower bound on the objective at every feasible point. Minus infinity if nothing is proved.
 double ballqp_solution_lower_bound(const struct ballqp_solution *solution);
 
-// The relative residual of the optimality conditions. That of an eigenpair is absolute.
+// The relative residual of the KKT conditions at x. For an eigenpair it is the absolute residual |Ax - lambda x|.
 double ballqp_solution_residual(const struct ballqp_solution *solution);
 
-// The products with A that were made.
+// The number of matrix-vector products with A that were made in all.
 uint64_t ballqp_solution_products(const struct ballqp_solution *solution);
 
-// Why a solve ended short of a proof, such as "time_limit", or NULL.
+// Why a solve ended without a proof, such as "time_limit". NULL if it ended with one, and for a step.
 const char *ballqp_solution_stop(const struct ballqp_solution *solution);
 
-// What a solve's bound rests on: "exact", "probabilistic" or "assumed". NULL if it has none, and for a step.
+// The kind of evidence behind a solve's lower bound: "exact", "probabilistic" or "assumed". NULL if there is no bound,
+// and for a step.
 const char *ballqp_solution_proof(const struct ballqp_solution *solution);
 
-// A unit direction of negative curvature that a step has seen, or NULL.
+// A unit direction d with d'Ad < 0 that was seen while computing a step, or NULL.
 const double *ballqp_solution_negative_curvature(const struct ballqp_solution *solution);
 
-// The multiplier of a constraint, counted from 0 in the order in which they were added. A step has one. NaN if there is none.
-double ballqp_solution_multiplier(const struct ballqp_solution *solution,
-                                  size_t index);
+// The Lagrange multiplier of constraint number `index`, counted from 0 in the order in which the constraints were
+// added. A step has one, for its radius or cubic term. NaN if there is no such multiplier.
+double ballqp_solution_multiplier(const struct ballqp_solution *solution, size_t index);
+
+// The name of a method that ran, such as "lanczos". `index` counts the methods from 0, in the order in which they
+// began. NULL past the last.
+const char *ballqp_solution_method(const struct ballqp_solution *solution, size_t index);
+
+// The name of the preconditioner that method number `index` ran with, such as "multigrid". NULL if it had none, or
+// past the last method.
+const char *ballqp_solution_method_preconditioner(const struct ballqp_solution *solution, size_t index);
+
+// The number of matrix-vector products with A that method number `index` made. 0 past the last method.
+uint64_t ballqp_solution_method_products(const struct ballqp_solution *solution, size_t index);
+
+// The name of a search over the constraints that ran: "faces", "spatial", "split", "admm" or "boxed". `index` counts
+// the searches from 0, in order. NULL past the last, and for an eigenpair or a step.
+const char *ballqp_solution_search(const struct ballqp_solution *solution, size_t index);
+
+// Returns 1 if a solve's first attempt ended unproved, so that the search was repeated with tighter tolerances, and
+// otherwise 0. Returns -1 for NULL.
+int ballqp_solution_retried(const struct ballqp_solution *solution);
 
 #ifdef __cplusplus
 }  // extern "C"

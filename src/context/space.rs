@@ -93,7 +93,13 @@ impl Space {
         if let Some(team) = self.team.as_ref().filter(|_| schedule.is_shared) {
             team.wake();
         }
-        self.reduced(fold_tree(0..pieces, start, outputs, schedule, leaf), Reduction::Sum)
+        let vectorised = |piece: usize, outputs: [&mut [f64]; M]| {
+            in_widest_registers(
+                #[inline(always)]
+                || leaf(piece, outputs),
+            )
+        };
+        self.reduced(fold_tree(0..pieces, start, outputs, schedule, &vectorised), Reduction::Sum)
     }
 
     /// One fused pass over vectors of length `n`. `leaf` gets each chunk's range and that part of each of `outputs`,
@@ -173,20 +179,22 @@ struct Schedule {
     shares: usize,
 }
 
+/// The work on one piece of a pass: from the piece's number and its part of each output, to its K partial sums.
+type Leaf<'l, const M: usize, const K: usize> = dyn Fn(usize, [&mut [f64]; M]) -> [f64; K] + Sync + 'l;
+
 /// Runs `leaf` on each of `pieces` by recursive halving, and adds the results along that fixed binary tree. `outputs`
 /// hold the entries of just these pieces, and piece p begins at `start(p)` in the whole output.
+///
+/// The closures are trait objects, so that this recursion and rayon's `join` are not compiled again for each kernel.
 fn fold_tree<const M: usize, const K: usize>(
     pieces: Range<usize>,
-    start: &(impl Fn(usize) -> usize + Sync),
+    start: &(dyn Fn(usize) -> usize + Sync),
     outputs: [&mut [f64]; M],
     schedule: Schedule,
-    leaf: &(impl Fn(usize, [&mut [f64]; M]) -> [f64; K] + Sync),
+    leaf: &Leaf<M, K>,
 ) -> [f64; K] {
     if pieces.len() <= 1 {
-        return in_widest_registers(
-            #[inline(always)]
-            || leaf(pieces.start, outputs),
-        );
+        return leaf(pieces.start, outputs);
     }
     let middle = pieces.start + pieces.len() / 2;
     let cut = start(middle) - start(pieces.start);
