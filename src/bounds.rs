@@ -1,6 +1,6 @@
 //! Bounds on the variables, and the projected search that changes many of them at once (Lin and Moré, 1999).
 
-use crate::context::space::Space;
+use crate::context::Space;
 use crate::error::Result;
 use crate::linalg::vector;
 

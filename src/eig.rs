@@ -2,22 +2,17 @@
 //!
 //! The pair (λ, v) is found and judged as the minimiser v of ½vᵀAv on the unit sphere, whose value is ½λ.
 
-use crate::certify::accuracy::{Accuracy, EigenCriterion, Length};
-use crate::certify::objective::{Objective, Sizes};
-use crate::certify::verdict::judge;
-use crate::constraints::qr_null_space::QrNullSpace;
-use crate::context::memory::{LEAST_VECTORS, vector_bytes};
-use crate::context::random::Seed;
+use crate::certify::{Accuracy, EigenCriterion, Length, Objective, Sizes, judge};
+use crate::constraints::QrNullSpace;
+use crate::context::{LEAST_VECTORS, Seed, vector_bytes};
 use crate::error::{Error, Result};
-use crate::hessian::inspect::Symmetry;
-use crate::hessian::projected::Projected;
+use crate::hessian::{Projected, Symmetry};
 use crate::linalg::vector;
 use crate::operator::Operator;
 use crate::settings::{Method, Preconditioner, Settings};
 use crate::setup::{Operands, Purpose};
 use crate::solution::{MethodRun, Proof, Status, Stop};
-use crate::sphere::is_eigensolver;
-use crate::sphere::solver::SphereSolver;
+use crate::sphere::SphereSolver;
 
 /// The smallest eigenvalue λ of A, its eigenvector v and a proved lower bound, as [`eig`] returns them.
 #[derive(Clone, Debug)]
@@ -92,9 +87,12 @@ pub fn eig_preconditioned(
 /// Finds the smallest eigenpair of `operands.matrix`, drawing random start vectors from `seed` and not from the seed in
 /// the settings.
 pub(crate) fn lowest(operands: Operands, settings: &Settings, seed: Seed) -> Result<Eigenpair> {
-    let check = || {
-        let reason = || format!("{} solves spheres; use auto, lanczos, davidson, dense or factor", settings.method);
-        if is_eigensolver(settings.method) { Ok(()) } else { Err(Error::invalid("method", reason())) }
+    let check = || match settings.method {
+        method @ (Method::Gep | Method::Dual) => Err(Error::invalid(
+            "method",
+            format!("{method} solves spheres; use auto, lanczos, davidson, dense or factor"),
+        )),
+        _ => Ok(()),
     };
     let context = operands.start(settings, seed, check, ())?;
     let space = context.space.clone();
@@ -155,7 +153,8 @@ struct Candidate {
     residual: f64,
     /// A proved lower bound on the smallest eigenvalue, or −∞.
     floor: f64,
-    /// Whether the residual and the gap λ − `floor` are within their tolerances.
+    /// Whether the residual and the gap λ − `floor` both meet their relative tolerances, or else that gap is within a
+    /// positive `abs_gap`.
     is_optimal: bool,
     /// Whether rounding errors are harmless here, so that a method with smaller ones could not do better.
     is_accurate: bool,

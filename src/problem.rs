@@ -3,12 +3,11 @@
 use std::cell::RefCell;
 use std::fmt;
 
-use crate::context::fingerprint::Fingerprint;
+use crate::context::Fingerprint;
 use crate::error::{Result, check_bounds, check_finite, check_nonnegative, check_vector};
-use crate::operator::metric::Metric;
-use crate::operator::{Entries, IntoOperator, Operator};
+use crate::operator::{Entries, IntoOperator, Metric, Operator};
 use crate::solution::{ConstraintId, Kind};
-use crate::sparse::matrix::Matrix;
+use crate::sparse::Matrix;
 
 /// The problem of minimising ½xᵀAx + aᵀx + constant over balls, holes (balls that x must stay out of), spheres,
 /// half-spaces, hyperplanes and bounds. The symmetric matrix A may be indefinite.

@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::context::ranks::{Ranks, needs_one_process};
+use crate::context::{Ranks, needs_one_process};
 use crate::error::{Result, check_finite, check_fraction, check_nonnegative, check_positive};
 use crate::names::named_enum;
 

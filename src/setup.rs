@@ -11,21 +11,17 @@
 
 use std::fmt::Debug;
 
-use crate::context::Context;
-use crate::context::random::Seed;
-use crate::context::space::{Space, has_threads};
+use crate::context::{Context, Seed, Space, has_threads};
 use crate::error::Result;
 use crate::hessian::{Hessian, Stated};
-use crate::operator::adapters::UnderMetric;
-use crate::operator::linear_map::{Callback, InSitu, LinearMap, MATRIX_PRODUCT, PRECONDITIONER_PRODUCT};
-use crate::operator::metric::{Map, Maps};
-use crate::operator::{Entries, Operator, check_operator};
+use crate::operator::{
+    Callback, Entries, InSitu, LinearMap, MATRIX_PRODUCT, Map, Maps, Operator, PRECONDITIONER_PRODUCT, UnderMetric,
+    check_operator,
+};
 use crate::settings::Settings;
-use crate::sparse::matrix::Matrix;
-use crate::sparse::numbering::Numbering;
-use crate::spectrum::known_floor::KnownFloor;
-use crate::sphere::policy::{Choice, Start};
-use crate::sphere::solver_setup::{SolverOptions, SolverSetup};
+use crate::sparse::{Matrix, Numbering};
+use crate::spectrum::KnownFloor;
+use crate::sphere::{Choice, SolverOptions, SolverSetup, Start};
 
 /// A solve on a stored matrix runs on a thread of the rayon pool if nonzeros + 4n exceeds this. Parallel loops that
 /// start inside the pool need not wake a sleeping thread.

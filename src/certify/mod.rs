@@ -14,9 +14,19 @@
 //! | `verdict` | the relative residual and gap, and whether they make a point optimal |
 //! | `accuracy` | what the gap is relative to, and what an iteration must reach |
 
-pub(crate) mod accuracy;
-pub(crate) mod bound;
-pub(crate) mod cg_proof;
-pub(crate) mod objective;
+mod accuracy;
+mod bound;
+mod cg_proof;
+mod objective;
 pub(crate) mod rounding;
-pub(crate) mod verdict;
+mod verdict;
+
+pub(crate) use self::accuracy::{Accuracy, Criterion, EigenCriterion, Estimate, Length};
+pub(crate) use self::bound::{CUBIC_FLOOR, Stationarity, cubic_diameter, error_bound, factor_bound, off_plane_error};
+pub(crate) use self::cg_proof::Definiteness;
+pub(crate) use self::objective::{GapRounding, Objective, Point, Sizes};
+pub(crate) use self::rounding::{
+    CLOSEST_FLOOR, LEAST_SHIFT, MULTIPLIER_DEPENDENCE, RITZ_VALUE, cholesky_floor_error, dense_eigenvalue_error,
+    function_rounding, half_precision_error, least_residual, normwise_error, residual_rounding, value_rounding,
+};
+pub(crate) use self::verdict::{Defect, SecondOrderTest, judge};

@@ -4,8 +4,7 @@ use super::accuracy::{Accuracy, Length};
 use super::rounding::{noisy_bound_error, normwise_error, residual_rounding, value_rounding};
 use super::verdict::Defect;
 use crate::error::Result;
-use crate::hessian::Hessian;
-use crate::hessian::terms::{RowSummary, Terms};
+use crate::hessian::{Hessian, RowSummary, Terms};
 
 /// A rounding error is ignored if it is at most NEGLIGIBLE times the error that `tol` or `gap` allows. The estimates of
 /// rounding error are generous.

@@ -3,7 +3,7 @@
 //! An orthonormal basis of the normals carries errors of ε into all variables. Elimination keeps zeros, so a plane that
 //! involves only tiny variables is still met to their own relative accuracy.
 
-use crate::context::space::{LOCAL, Space};
+use crate::context::{LOCAL, Space};
 use crate::linalg::vector::axpy_piece;
 
 /// A difference d counts as zero if |d| ≤ CANCELLED·(size of its terms). That amounts to changing the given entries by

@@ -9,11 +9,10 @@ use super::hull::{Correction, Hull, Intersection};
 use super::null_space::NullSpace;
 use super::row::Row;
 use super::set::{Constraint, ConstraintSet};
-use crate::context::meter::Meter;
-use crate::context::space::Space;
+use crate::context::{Meter, Space};
 use crate::error::Result;
-use crate::linalg::compensated::{Computed, two_sum};
 use crate::linalg::vector::{self, half_chord};
+use crate::linalg::{Computed, two_sum};
 
 /// Where planes nearly touch a sphere, their intersection counts as one point unless its radius ρ has ρ² >
 /// RESOLVED·(error bound of ρ²).

@@ -10,12 +10,9 @@ use super::null_space::NullSpace;
 use super::qr_null_space::QrNullSpace;
 use super::row::Row;
 use super::set::{Constraint, ConstraintSet};
-use crate::context::meter::Meter;
-use crate::context::space::Space;
+use crate::context::{Meter, Space};
 use crate::error::Result;
-use crate::linalg::compensated::{Computed, two_product, two_sum};
-use crate::linalg::qr::Qr;
-use crate::linalg::vector;
+use crate::linalg::{Computed, Qr, two_product, two_sum, vector};
 
 /// The affine hull of a face (a set of active constraints), with the data that bound its distance from the exact hull,
 /// on which the constraints hold as they were stated.

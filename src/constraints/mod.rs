@@ -15,12 +15,24 @@
 //! Only this folder knows how a row is stored. Searches use the methods of [`row::Row`], and the methods for one sphere
 //! use [`null_space::NullSpace`].
 
-pub(crate) mod echelon;
-pub(crate) mod extent;
-pub(crate) mod face;
-pub(crate) mod feasibility;
-pub(crate) mod hull;
-pub(crate) mod null_space;
-pub(crate) mod qr_null_space;
-pub(crate) mod row;
-pub(crate) mod set;
+mod echelon;
+mod extent;
+mod face;
+mod feasibility;
+mod hull;
+mod null_space;
+mod qr_null_space;
+mod row;
+mod set;
+
+pub(crate) use self::echelon::Echelon;
+pub(crate) use self::extent::{Extent, LOOSE, MARGIN};
+pub(crate) use self::face::Face;
+pub(crate) use self::feasibility::{
+    MAPPING, NEAR_MISS, PARALLEL, Strictness, Tolerance, cancellation_error, distance_rounding, point_rounding,
+};
+pub(crate) use self::hull::Correction;
+pub(crate) use self::null_space::{NullSpace, Projection};
+pub(crate) use self::qr_null_space::QrNullSpace;
+pub(crate) use self::row::{Row, Tail};
+pub(crate) use self::set::{Constraint, ConstraintSet, Violation};

@@ -7,7 +7,7 @@
 use super::echelon::Echelon;
 use crate::context::Context;
 use crate::error::Result;
-use crate::operator::linear_map::LinearMap;
+use crate::operator::LinearMap;
 
 /// The null space of the active constraints: the equations Cx = b, and the bounds that fix variables. P is the
 /// orthogonal projection on it. Each way of storing and factoring C implements the trait.

@@ -7,10 +7,9 @@ use std::sync::Arc;
 use super::echelon::{Echelon, Equation};
 use super::feasibility::DRIFT;
 use super::null_space::NullSpace;
-use crate::context::space::Space;
-use crate::linalg::qr::{Qr, Triangle};
+use crate::context::Space;
 use crate::linalg::vector::SAFE_SQUARE;
-use crate::linalg::{lanes, vector};
+use crate::linalg::{Qr, Triangle, lanes, vector};
 
 /// A projection y ← Py is repeated if ‖y − Py‖ > CANCELLATION·‖Py‖. Its rounding errors, which do not lie in the null
 /// space, would otherwise be a visible part of the result.

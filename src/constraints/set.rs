@@ -5,8 +5,8 @@ use std::sync::Arc;
 use super::extent::Extent;
 use super::feasibility::{Strictness, Tolerance, distance_rounding};
 use super::row::Row;
-use crate::context::space::Space;
-use crate::linalg::compensated::Computed;
+use crate::context::Space;
+use crate::linalg::Computed;
 use crate::solution::{ConstraintId, Kind};
 
 /// Identifies one constraint of a [`ConstraintSet`]: a row or a bound.

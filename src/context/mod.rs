@@ -7,28 +7,35 @@
 //! | [`Monitor`] | the clock, the observer, the counters and the reason to stop |
 //! | [`Allowance`] | the memory that may be used for stored vectors and factors |
 
-pub(crate) mod buffer;
+mod buffer;
 mod collective;
 mod detach;
-pub(crate) mod fingerprint;
+mod fingerprint;
 mod machine;
 pub(crate) mod memory;
-pub(crate) mod meter;
-pub(crate) mod monitor;
+mod meter;
+mod monitor;
 pub(crate) mod random;
 pub(crate) mod ranks;
 pub(crate) mod space;
 mod team;
 mod tuner;
 
+pub(crate) use self::buffer::Buffer;
+pub(crate) use self::fingerprint::{Fingerprint, scramble};
+pub(crate) use self::memory::{
+    Allowance, LEAST_VECTORS, Lease, WORK_VECTORS, check_available, is_available, mebibytes, vector_bytes,
+};
+pub(crate) use self::meter::Meter;
+pub(crate) use self::monitor::Monitor;
+pub(crate) use self::random::{Seed, mix};
+pub(crate) use self::ranks::{Ranks, needs_one_process};
+pub(crate) use self::space::{CHUNK, LOCAL, Space, has_threads, in_widest_registers, inlined};
+
 use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 
-use self::fingerprint::Fingerprint;
-use self::memory::Allowance;
-use self::monitor::Monitor;
-use self::random::{Seed, Streams};
-use self::space::Space;
+use self::random::Streams;
 use self::tuner::Tuner;
 use crate::settings::Settings;
 use crate::solution::MethodRun;

@@ -5,10 +5,10 @@ use std::cell::{OnceCell, RefCell};
 use faer::{Mat, MatRef};
 
 use super::store::FactorStore;
-use crate::context::memory::{Lease, check_available, is_available, mebibytes};
+use crate::context::{Lease, check_available, is_available, mebibytes};
 use crate::error::{Error, Halt, Result, unless_halted};
 use crate::hessian::Hessian;
-use crate::sparse::ldlt::{Analysis, Ordered};
+use crate::sparse::{Analysis, Ordered};
 
 /// The dense method may always take this many bytes, even above the memory allowance, which is meant to limit Krylov
 /// vectors and sparse factors.

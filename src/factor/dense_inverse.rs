@@ -9,8 +9,8 @@ use faer::linalg::cholesky::llt::solve::solve_in_place;
 use faer::{Mat, MatMut, MatRef, Par};
 
 use super::inverse::Shift;
-use crate::constraints::echelon::Echelon;
-use crate::context::monitor::Monitor;
+use crate::constraints::Echelon;
+use crate::context::Monitor;
 use crate::error::Result;
 
 /// The dense Cholesky factor of the reduced Hessian ZᵀKZ, where K = A + σI and Z spans the null space of a face.

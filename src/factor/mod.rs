@@ -8,16 +8,20 @@
 //! | `schur` | the Schur complement that restricts an inverse to a face |
 //! | `cache`, `store` | the analysis of A, and the memory for factors, which all faces share |
 
-pub(crate) mod cache;
+mod cache;
 mod dense_inverse;
-pub(crate) mod inverse;
-pub(crate) mod schur;
-pub(crate) mod shifts;
+mod inverse;
+mod schur;
+mod shifts;
 mod sparse_inverse;
 mod store;
 
-use self::cache::MatrixCache;
-use crate::hessian::projected::Projected;
+pub(crate) use self::cache::{MatrixCache, has_memory_for_dense};
+pub(crate) use self::inverse::{ALWAYS_DENSE_DIM, Inverse, Shift, is_factored_densely, least_row};
+pub(crate) use self::schur::SchurComplement;
+pub(crate) use self::shifts::trial_shifts;
+
+use crate::hessian::Projected;
 
 /// The matrix that is to be factored: A on one face, with the work on A that all faces share.
 #[derive(Clone, Copy)]

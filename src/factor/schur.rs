@@ -10,9 +10,9 @@
 
 use faer::Mat;
 
-use crate::context::space::Space;
+use crate::context::Space;
 use crate::error::Result;
-use crate::linalg::eigenbasis::Eigenbasis;
+use crate::linalg::Eigenbasis;
 
 /// The Schur complement S = NᵀK⁻¹N of one face's normals N, diagonalised. It restricts an inverse K⁻¹ to the face.
 #[derive(Default)]

@@ -7,9 +7,9 @@ use super::FaceMatrix;
 use super::inverse::Shift;
 use super::schur::SchurComplement;
 use crate::certify::rounding;
-use crate::context::space::LOCAL;
+use crate::context::LOCAL;
 use crate::error::Result;
-use crate::sparse::ldlt::Inertia;
+use crate::sparse::Inertia;
 
 /// K = A + σI counts as nearly singular if some pivot of its factor is below this share of its diagonal entry.
 const NEARLY_SINGULAR: f64 = 1e-10;

@@ -1,7 +1,7 @@
 //! Storage for the sparse factors of all open faces. The memory for one slot is leased with the symbolic analysis, and
 //! a second slot is leased if it fits. A face whose slot was taken factors its matrix again when it next needs it.
 
-use crate::context::memory::{Allowance, Lease, is_available};
+use crate::context::{Allowance, Lease, is_available};
 
 /// The most sparse factors that are kept at once: one for the root face of a search, and one for the current face.
 const MOST_SLOTS: usize = 2;

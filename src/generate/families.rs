@@ -4,8 +4,7 @@
 
 use super::sampling::{MatrixBuilder, Random};
 use super::{Family, Recipe};
-use crate::context::random::Seed;
-use crate::context::space::LOCAL;
+use crate::context::{LOCAL, Seed};
 use crate::eig::{self, Eigenpair};
 use crate::error::Result;
 use crate::linalg::vector;
@@ -13,7 +12,7 @@ use crate::operator::{Operator, from_fn};
 use crate::problem::Problem;
 use crate::settings::Settings;
 use crate::setup::Operands;
-use crate::sparse::matrix::Matrix;
+use crate::sparse::Matrix;
 
 /// The relative residual to which A's lowest eigenpair is computed. A generated hard case is exact to this accuracy.
 const EIGEN_TOL: f64 = 1e-13;

@@ -14,13 +14,12 @@ mod sampling;
 
 use std::path::{Path, PathBuf};
 
-use crate::context::memory::{WORK_VECTORS, check_available};
-use crate::context::space::LOCAL;
+use crate::context::{LOCAL, WORK_VECTORS, check_available};
 use crate::error::{Error, Result, check_nonnegative};
 use crate::locate::Sensor;
 use crate::names::named_enum;
 use crate::problem::Problem;
-use crate::sparse::matrix::MAX_DIM;
+use crate::sparse::MAX_DIM;
 use sampling::Random;
 
 named_enum! {

@@ -4,9 +4,8 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use rand_distr::{Exp1, StandardNormal};
 
-use crate::context::space::LOCAL;
-use crate::sparse::matrix::Matrix;
-use crate::sparse::triplets::{Triplet, Triplets};
+use crate::context::LOCAL;
+use crate::sparse::{Matrix, Triplet, Triplets};
 
 /// The seeded random number generator from which a test problem is drawn.
 pub(super) struct Random(Xoshiro256PlusPlus);

@@ -6,9 +6,8 @@
 
 use super::Hessian;
 use crate::error::Result;
-use crate::operator::Entries;
-use crate::operator::metric::Map;
-use crate::sparse::matrix::Matrix;
+use crate::operator::{Entries, Map};
+use crate::sparse::Matrix;
 
 impl<'a> Hessian<'a> {
     /// The stored matrix that products run on, without the Hessian's scale. `None` if they go through a callback or an

@@ -5,9 +5,9 @@
 //! symmetry.
 
 use super::Hessian;
-use crate::context::fingerprint::Fingerprint;
+use crate::context::Fingerprint;
 use crate::error::{Error, Result};
-use crate::operator::metric::Map;
+use crate::operator::Map;
 
 /// Products count as having only the rounding errors of double precision if, for random unit vectors u and v, ‖A(au +
 /// bv) − aAu − bAv‖ ≤ ORDINARY_NOISE·max(‖Au‖, ‖Av‖).

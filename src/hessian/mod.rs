@@ -9,21 +9,20 @@
 //! | `projected` | A on the null space of a face's constraints |
 
 mod entries;
-pub(crate) mod inspect;
-pub(crate) mod projected;
-pub(crate) mod terms;
+mod inspect;
+mod projected;
+mod terms;
+
+pub(crate) use self::inspect::Symmetry;
+pub(crate) use self::projected::Projected;
+pub(crate) use self::terms::{ROW_SAMPLES, RowSummary, Terms};
 
 use std::cell::{Cell, OnceCell};
 
-use self::terms::RowSummary;
-use crate::context::Context;
-use crate::context::space::Space;
+use crate::context::{Context, Space};
 use crate::error::Result;
-use crate::operator::Entries;
-use crate::operator::adapters::Scaled;
-use crate::operator::linear_map::LinearMap;
-use crate::operator::metric::Maps;
-use crate::sparse::matrix::{Matrix, Update};
+use crate::operator::{Entries, LinearMap, Maps, Scaled};
+use crate::sparse::{Matrix, Update};
 
 /// The matrix of the objective, as the solvers see it: s·R⁻ᵀAR⁻¹, for a scale s and a metric's factor R.
 pub(crate) struct Hessian<'a> {

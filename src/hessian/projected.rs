@@ -1,10 +1,8 @@
 //! The operator on a face: PAP, where P projects onto the directions that the face leaves free.
 
 use super::Hessian;
-use crate::constraints::null_space::NullSpace;
-use crate::context::Context;
-use crate::context::monitor::Monitor;
-use crate::context::space::Space;
+use crate::constraints::NullSpace;
+use crate::context::{Context, Monitor, Space};
 
 /// The Hessian A restricted to the null space of the active constraints: PAP, for the orthogonal projection P.
 #[derive(Clone, Copy)]

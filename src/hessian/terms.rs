@@ -6,7 +6,7 @@
 use super::Hessian;
 use crate::error::Result;
 use crate::linalg::vector;
-use crate::operator::metric::Map;
+use crate::operator::Map;
 
 /// The number of random products that estimate the row norms of an operator with no stored entries. Among a million
 /// rows of equal norm, the smallest estimate is then a tenth of the truth.

@@ -10,10 +10,9 @@ use rayon::prelude::*;
 use super::market::{Head, tokens};
 use super::number::{self, Infinity};
 use super::text::{Text, quote, refuse};
-use crate::context::memory::is_available;
-use crate::context::space::has_threads;
+use crate::context::{has_threads, is_available};
 use crate::error::Result;
-use crate::sparse::triplets::{Triplet, Triplets};
+use crate::sparse::{Triplet, Triplets};
 
 /// The number of blocks of lines that are read, and then parsed in parallel, as one batch.
 const BLOCKS: usize = 6;

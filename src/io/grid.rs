@@ -8,7 +8,7 @@ use super::number::{self, Infinity};
 use super::table::{self, Numbers, Row};
 use super::text::{check_memory, refuse};
 use crate::error::Result;
-use crate::sparse::matrix::{Matrix, transpose};
+use crate::sparse::{Matrix, transpose};
 
 /// The most bytes that a text table of a dense matrix may have: 2 GiB.
 pub(super) const LONGEST_FILE: usize = 2 << 30;

@@ -3,7 +3,7 @@
 use super::number;
 use super::text::{Text, quote, refuse};
 use crate::error::Result;
-use crate::sparse::matrix::MAX_DIM;
+use crate::sparse::MAX_DIM;
 
 /// The most entries that a matrix file may state that it has.
 const MAX_ENTRIES: u64 = 100_000_000_000;

@@ -10,11 +10,9 @@ use super::number::Infinity;
 use super::output::write_whole;
 use super::text::refuse;
 use super::{grid, npy, place};
-use crate::context::memory::check_available;
-use crate::context::space::LOCAL;
+use crate::context::{LOCAL, check_available};
 use crate::error::{Error, Result};
-use crate::sparse::matrix::{Matrix, lower_pairs, merge_triangles, settle_dense_symmetry};
-use crate::sparse::symmetry::Asymmetry;
+use crate::sparse::{Asymmetry, Matrix, lower_pairs, merge_triangles, settle_dense_symmetry};
 
 /// The rows that a matrix file may have whatever its entries. It is refused unless rows ≤ FREE_ROWS +
 /// ROWS_PER_ENTRY·entries, so that its size line alone cannot claim much memory.

@@ -10,7 +10,7 @@ use super::number::Infinity;
 use super::stream::{Stream, unreadable};
 use super::text::{check_memory, quote, refuse};
 use crate::error::Result;
-use crate::sparse::matrix::transpose;
+use crate::sparse::transpose;
 
 /// The first bytes of every `.npy` file.
 pub(super) const MAGIC: &[u8] = b"\x93NUMPY";

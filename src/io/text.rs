@@ -4,7 +4,7 @@ use std::io::{self, Cursor, ErrorKind, Read};
 use std::path::{Path, PathBuf};
 
 use super::stream::{Peeked, Stream, peek, unreadable};
-use crate::context::memory::check_available;
+use crate::context::check_available;
 use crate::error::{Error, Result};
 
 /// Text is read in blocks of whole lines, of about this many bytes.

@@ -9,7 +9,7 @@
 
 use faer::{Mat, c64};
 
-use crate::context::space::{LOCAL, Space};
+use crate::context::{LOCAL, Space};
 use crate::error::{Error, Result};
 
 /// The Arnoldi basis is first restarted at this many vectors. A small basis suits a short run.

@@ -1,7 +1,7 @@
 //! Conjugate gradients for (PAP + μI)x = −g, warm-started from one shift μ to the next. P projects onto the face.
 
 use crate::error::Result;
-use crate::hessian::projected::Projected;
+use crate::hessian::Projected;
 use crate::linalg::vector;
 
 /// How a solve, or a single step, of conjugate gradients ended.

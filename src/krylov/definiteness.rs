@@ -4,11 +4,10 @@
 //! `certify::cg_proof` says what convergence proves. A step costs one product, and the test stores five vectors.
 
 use super::trend::Trend;
-use crate::certify::cg_proof::Definiteness;
-use crate::context::buffer::Buffer;
-use crate::context::space::{CHUNK, Space};
+use crate::certify::Definiteness;
+use crate::context::{Buffer, CHUNK, Space};
 use crate::error::{Error, Result};
-use crate::hessian::projected::Projected;
+use crate::hessian::Projected;
 use crate::linalg::vector::{axpy_piece, dot_piece};
 
 /// The result of testing M = A − ℓI for positive definiteness.
@@ -187,10 +186,10 @@ fn shifted_product(op: Projected, level: f64, x: &[f64], y: &mut [f64]) -> Resul
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::constraints::qr_null_space::QrNullSpace;
+    use crate::constraints::QrNullSpace;
     use crate::context::Context;
     use crate::hessian::Hessian;
-    use crate::sparse::matrix::Matrix;
+    use crate::sparse::Matrix;
 
     /// Counts the `runs` that prove D^½CD^½ definite. D spans twelve decades, and C is diagonal with this `least`
     /// entry.

@@ -14,9 +14,8 @@ use super::stored_vectors::Basis;
 use super::tail::{ShiftedSolution, Tail};
 use super::three_term::Pair;
 use crate::error::Result;
-use crate::hessian::projected::Projected;
-use crate::linalg::tridiagonal::Tridiagonal;
-use crate::linalg::vector;
+use crate::hessian::Projected;
+use crate::linalg::{Tridiagonal, vector};
 
 /// The Krylov space counts as exhausted, and the recurrence ends, once β ≤ EXHAUSTED·‖A‖. Above that, even pure
 /// rounding error is a sound next Lanczos vector.

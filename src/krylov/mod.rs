@@ -11,14 +11,22 @@
 //! | `arnoldi` | restarted Arnoldi, for a nonsymmetric operator |
 //! | `step_cost`, `trend` | the cost of a step, and a forecast of the steps that remain |
 
-pub(crate) mod arnoldi;
-pub(crate) mod conjugate_gradients;
-pub(crate) mod definiteness;
-pub(crate) mod lanczos;
+mod arnoldi;
+mod conjugate_gradients;
+mod definiteness;
+mod lanczos;
 mod one_pass;
-pub(crate) mod probe;
+mod probe;
 pub(crate) mod step_cost;
 mod stored_vectors;
-pub(crate) mod tail;
+mod tail;
 mod three_term;
-pub(crate) mod trend;
+mod trend;
+
+pub(crate) use self::arnoldi::Arnoldi;
+pub(crate) use self::conjugate_gradients::{ConjugateGradients, Outcome};
+pub(crate) use self::definiteness::{DefinitenessTest, Finding, Hypothesis};
+pub(crate) use self::lanczos::{Recurrence, Summed, Tandem};
+pub(crate) use self::probe::Probe;
+pub(crate) use self::tail::ShiftedSolution;
+pub(crate) use self::trend::Trend;

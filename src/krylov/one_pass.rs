@@ -6,7 +6,7 @@
 
 use super::conjugate_gradients::{ConjugateGradients, Outcome};
 use crate::error::Result;
-use crate::hessian::projected::Projected;
+use crate::hessian::Projected;
 use crate::linalg::vector;
 
 /// Inverse iteration shifts to at least this many times ε‖A‖, the rounding error of the Ritz value θ, below θ.

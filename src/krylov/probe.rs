@@ -13,10 +13,9 @@
 use std::cell::Cell;
 
 use super::lanczos::{Recurrence, Summed};
-use crate::certify::accuracy::EigenCriterion;
-use crate::certify::rounding::{CLOSEST_FLOOR, RITZ_VALUE, least_residual};
+use crate::certify::{CLOSEST_FLOOR, EigenCriterion, RITZ_VALUE, least_residual};
 use crate::error::Result;
-use crate::hessian::projected::Projected;
+use crate::hessian::Projected;
 
 /// While the lowest Ritz pair's residual is above this share of ‖A‖, the Ritz value has no ghost: no spurious copy that
 /// comes from the loss of orthogonality.

@@ -1,9 +1,7 @@
 //! Storage for Lanczos vectors, within the memory allowance. The vectors lie in slabs (allocations that hold many
 //! vectors), which are kept for reuse when the basis is cleared.
 
-use crate::context::Context;
-use crate::context::buffer::Buffer;
-use crate::context::memory::{Lease, WORK_VECTORS, vector_bytes};
+use crate::context::{Buffer, Context, Lease, WORK_VECTORS, vector_bytes};
 
 /// Each new slab of Lanczos vectors doubles the storage, until a slab has about this many bytes.
 const LARGEST_SLAB: usize = 16 << 20;

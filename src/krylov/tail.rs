@@ -10,10 +10,8 @@
 //! μ is not known in advance. But its error falls as the square of the residual, and the later terms as the residual
 //! itself. So after about a third of the steps, the μ at hand is good enough for all the terms to come.
 
-use crate::context::buffer::Buffer;
-use crate::context::space::{LOCAL, Space};
-use crate::linalg::lanes;
-use crate::linalg::tridiagonal::Tridiagonal;
+use crate::context::{Buffer, LOCAL, Space};
+use crate::linalg::{Tridiagonal, lanes};
 
 /// A tail that was summed at an outdated multiplier μ is used only if it adds at most this share of the target
 /// residual. The addition is orthogonal to the rest of the residual, so the total grows by half a percent.

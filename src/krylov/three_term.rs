@@ -5,11 +5,10 @@
 
 use std::array::from_fn;
 
-use crate::context::buffer::Buffer;
-use crate::context::space::Space;
+use crate::context::{Buffer, Space};
 use crate::error::Result;
-use crate::hessian::projected::Projected;
-use crate::sparse::matrix::Update;
+use crate::hessian::Projected;
+use crate::sparse::Update;
 
 /// The last two Lanczos vectors of each of `L` interleaved recurrences, unscaled, and their lengths.
 pub(super) struct Pair<const L: usize> {

@@ -1,6 +1,6 @@
 //! Sums of products in twice the working precision. A number is held as two doubles `[head, tail]` that add up to it.
 
-use crate::context::space::Space;
+use crate::context::Space;
 use crate::linalg::vector::power_of_two;
 
 /// A computed number, and a bound on its rounding error.
@@ -94,7 +94,7 @@ impl Sum {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::context::space::LOCAL;
+    use crate::context::LOCAL;
 
     #[test]
     fn a_sum_of_squares_agrees_with_integer_arithmetic() {

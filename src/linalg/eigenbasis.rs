@@ -4,8 +4,7 @@ use faer::{Mat, MatRef, Side};
 
 use super::tridiagonal::Tridiagonal;
 use super::vector;
-use crate::context::monitor::Monitor;
-use crate::context::space::LOCAL;
+use crate::context::{LOCAL, Monitor};
 use crate::error::{Error, Result};
 
 /// The limit on the sweeps of Jacobi's method, which converges quadratically and needs far fewer.

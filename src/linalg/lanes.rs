@@ -6,7 +6,7 @@
 
 use std::array::from_fn;
 
-use crate::context::space::Space;
+use crate::context::Space;
 
 /// The number of rows whose partial sums advance together in a dot product, enough to hide the latency of an addition.
 const ROWS: usize = 16;

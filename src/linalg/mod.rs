@@ -1,8 +1,13 @@
 //! Vector kernels, and tridiagonal and small dense algebra.
 
-pub(crate) mod compensated;
-pub(crate) mod eigenbasis;
+mod compensated;
+mod eigenbasis;
 pub(crate) mod lanes;
-pub(crate) mod qr;
-pub(crate) mod tridiagonal;
+mod qr;
+mod tridiagonal;
 pub(crate) mod vector;
+
+pub(crate) use self::compensated::{Computed, Sum, quotient, square, two_product, two_sum};
+pub(crate) use self::eigenbasis::Eigenbasis;
+pub(crate) use self::qr::{Qr, Triangle, nonnegative_fit};
+pub(crate) use self::tridiagonal::Tridiagonal;

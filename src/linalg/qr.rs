@@ -1,7 +1,7 @@
 //! Least squares on a few columns, by a QR factorisation that grows a column at a time.
 
 use super::vector;
-use crate::context::space::Space;
+use crate::context::Space;
 
 /// The thresholds of column pivoting. In round k, a column enters if its part outside the span so far is longer than
 /// threshold k. So a nearly dependent column waits, and better conditioned columns enter first.

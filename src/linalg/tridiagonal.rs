@@ -8,7 +8,7 @@
 
 use std::array::from_fn;
 
-use crate::context::space::{LOCAL, in_widest_registers};
+use crate::context::{LOCAL, in_widest_registers};
 
 /// The number of shifts that one pass of the eigenvalue search (multisection) tries. Their divisions overlap, so
 /// sixteen cost little more than one.

@@ -8,7 +8,7 @@ use std::array::from_fn;
 use faer::MatRef;
 
 use super::lanes;
-use crate::context::space::{CHUNK, LOCAL, Space};
+use crate::context::{CHUNK, LOCAL, Space};
 
 /// A sum of squares below this may have lost terms to underflow, so a norm is then recomputed from scaled entries.
 pub(crate) const SAFE_SQUARE: f64 = 1e-280;

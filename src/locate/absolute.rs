@@ -9,12 +9,8 @@
 //! Signs are read from an arrangement whose radii are slightly perturbed, in which no n + 1 spheres meet.
 
 use super::Sensor;
-use crate::constraints::face::Face;
-use crate::constraints::row::Row;
-use crate::constraints::set::{Constraint, ConstraintSet};
-use crate::context::monitor::Monitor;
-use crate::context::random;
-use crate::context::space::LOCAL;
+use crate::constraints::{Constraint, ConstraintSet, Face, Row};
+use crate::context::{LOCAL, Monitor, random};
 use crate::error::{Error, Result};
 use crate::linalg::vector;
 use crate::solution::Kind;

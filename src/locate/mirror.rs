@@ -4,9 +4,8 @@
 //! apart, their sums of squares are compared in units of the noise, which is stated or estimated from the better fit.
 
 use super::Sensor;
-use crate::context::space::LOCAL;
-use crate::linalg::eigenbasis::Eigenbasis;
-use crate::linalg::vector;
+use crate::context::LOCAL;
+use crate::linalg::{Eigenbasis, vector};
 
 /// A sensor is left out of the fits as an outlier if its residual exceeds OUTLIER times the typical (about the median)
 /// residual.

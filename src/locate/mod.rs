@@ -9,12 +9,9 @@ mod squared;
 
 use faer::Mat;
 
-use crate::context::memory::check_available;
-use crate::context::monitor::Monitor;
-use crate::context::space::LOCAL;
+use crate::context::{LOCAL, Monitor, check_available};
 use crate::error::{Error, Result, check_nonnegative, check_positive, check_vector};
-use crate::linalg::eigenbasis::Eigenbasis;
-use crate::linalg::vector;
+use crate::linalg::{Eigenbasis, vector};
 use crate::names::named_enum;
 use crate::settings::Settings;
 use crate::solution::Stop;

@@ -8,10 +8,9 @@
 //! Weights enter every sum and mean, and m is their total.
 
 use super::Sensor;
-use crate::context::space::LOCAL;
-use crate::linalg::eigenbasis::Eigenbasis;
-use crate::sphere::secular;
-use crate::sphere::subproblem::Region;
+use crate::context::LOCAL;
+use crate::linalg::Eigenbasis;
+use crate::sphere::{Region, secular};
 
 /// The upper end of the bisection on ‖x‖. In normalised coordinates the sensors' spheres lie within ‖x‖ ≤ √8, and
 /// beyond all of them every term grows, so no minimiser is farther out.

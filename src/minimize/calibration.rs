@@ -15,7 +15,7 @@
 //! H − diag(m) is tested in place of H.
 
 use super::function::{Function, ProductSource};
-use crate::certify::verdict::SecondOrderTest;
+use crate::certify::SecondOrderTest;
 use crate::error::Result;
 
 /// The ratio between successive increments in the error estimate, which compares the quotients at h, h/4 and h/16.

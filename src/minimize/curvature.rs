@@ -6,18 +6,13 @@
 
 use super::dense_model;
 use super::function::Function;
-use crate::certify::verdict::SecondOrderTest;
-use crate::constraints::null_space::NullSpace;
-use crate::constraints::qr_null_space::QrNullSpace;
-use crate::context::Context;
-use crate::context::random::mix;
+use crate::certify::SecondOrderTest;
+use crate::constraints::{NullSpace, QrNullSpace};
+use crate::context::{Context, mix};
 use crate::error::Result;
-use crate::hessian::Hessian;
-use crate::hessian::projected::Projected;
-use crate::krylov::probe::Probe;
-use crate::operator::adapters::{Shifted, Weighted};
-use crate::operator::linear_map::{Callback, LinearMap, MATRIX_PRODUCT};
-use crate::operator::try_from_fn;
+use crate::hessian::{Hessian, Projected};
+use crate::krylov::Probe;
+use crate::operator::{Callback, LinearMap, MATRIX_PRODUCT, Shifted, Weighted, try_from_fn};
 use crate::settings::Settings;
 
 /// The Hessian products that the Lanczos probe gets on the unscaled Hessian, before the sizes of its rows are sampled.

@@ -12,13 +12,12 @@ use faer::Mat;
 use super::curvature::Curvature;
 use super::function::{Function, ProductSource};
 use super::model::{self, FaceStep, Model, Proposal};
-use crate::certify::verdict::SecondOrderTest;
-use crate::context::space::LOCAL;
+use crate::certify::SecondOrderTest;
+use crate::context::LOCAL;
 use crate::error::Result;
-use crate::linalg::eigenbasis::Eigenbasis;
+use crate::linalg::Eigenbasis;
 use crate::linalg::vector::{self, axpy_piece};
-use crate::sphere::secular;
-use crate::sphere::subproblem::Region;
+use crate::sphere::{Region, secular};
 
 /// A run with at most this many variables uses the dense model from the start.
 const PREFERRED_DIM: usize = 50;

@@ -8,10 +8,9 @@ use super::interface::{Differences, Ending, Minimum, Missing, NewtonSettings, Ob
 use super::noise::Noise;
 use super::slopes::Resolution;
 use crate::bounds::is_pressed;
-use crate::context::ranks::needs_one_process;
-use crate::context::space::Space;
+use crate::context::{Space, needs_one_process};
 use crate::error::{Error, Failure, Result, check_bounds, check_finite, check_vector};
-use crate::sparse::matrix::check_dim;
+use crate::sparse::check_dim;
 
 /// The caller's objective f with its bounds and the current point. It counts the calls, and supplies by finite
 /// differences the derivatives that the caller lacks.
@@ -173,7 +172,8 @@ impl<'f> Function<'f> {
     pub fn value(&mut self, x: &[f64]) -> Result<f64> {
         self.at.values += 1;
         let value = self.space.agree(self.objective.value(x).map_err(Error::from_failure))?;
-        // The ranks may have summed f in different orders, so all take the largest value. A NaN counts as +∞.
+        // The ranks may have summed f in different orders, so all take the largest value. A rank whose f is NaN returns
+        // NaN, and the others then return +∞.
         let agreed = self.space.max(std::iter::once(if value.is_nan() { f64::INFINITY } else { value }));
         Ok(if value.is_nan() { value } else { agreed })
     }

@@ -2,7 +2,7 @@
 
 use std::ops::ControlFlow;
 
-use crate::context::ranks::Ranks;
+use crate::context::Ranks;
 use crate::error::{Error, Failure, Result, check_nonnegative, check_positive};
 use crate::names::named_enum;
 use crate::step::StepSettings;

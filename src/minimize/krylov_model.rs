@@ -7,11 +7,11 @@ use super::dense_model;
 use super::function::{Function, ProductSource};
 use super::interface::NewtonSettings;
 use super::model::{self, FaceStep, Model, Proposal};
-use crate::certify::verdict::SecondOrderTest;
+use crate::certify::SecondOrderTest;
 use crate::error::Result;
 use crate::operator::{Operator, try_from_fn};
 use crate::setup::Operands;
-use crate::sphere::subproblem::Region;
+use crate::sphere::Region;
 use crate::step::workspace::Workspace;
 use crate::step::{StepSettings, forcing};
 

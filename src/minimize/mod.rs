@@ -45,7 +45,7 @@ use self::model::Model;
 use self::radius::Radius;
 use self::saddle::{Point, Saddles};
 use self::trial::{Candidate, Trials};
-use crate::certify::verdict::SecondOrderTest;
+use crate::certify::SecondOrderTest;
 use crate::error::Result;
 
 /// Noise and finite-difference errors are measured at this iteration and at each later power of two (and also before

@@ -6,8 +6,8 @@
 use super::curvature::Curvature;
 use super::function::Function;
 use crate::bounds::{BoxInBall, Path, Sample, is_pressed};
-use crate::certify::verdict::SecondOrderTest;
-use crate::context::space::Space;
+use crate::certify::SecondOrderTest;
+use crate::context::Space;
 use crate::error::Result;
 use crate::linalg::vector::{self, half_chord};
 

@@ -18,8 +18,7 @@ use super::interface::Differences;
 use super::model::{self, Model, Proposal, StepBounds};
 use super::slopes::Resolution;
 use crate::bounds::{Path, is_pressed};
-use crate::certify::rounding::half_precision_error;
-use crate::certify::verdict::SecondOrderTest;
+use crate::certify::{SecondOrderTest, half_precision_error};
 use crate::error::Result;
 use crate::linalg::vector;
 

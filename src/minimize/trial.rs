@@ -7,7 +7,7 @@
 use super::function::{Function, ProductSource};
 use super::interface::Stall;
 use super::model::Model;
-use crate::certify::rounding::function_rounding;
+use crate::certify::function_rounding;
 use crate::error::Result;
 use crate::linalg::vector;
 

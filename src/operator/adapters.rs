@@ -5,7 +5,7 @@ use super::metric::{Map, Maps};
 use crate::context::Context;
 use crate::error::Result;
 use crate::linalg::lanes;
-use crate::sparse::matrix::{Update, finish_piece};
+use crate::sparse::{Update, finish_piece};
 
 /// The operator `factor`·A.
 #[derive(Clone, Copy)]

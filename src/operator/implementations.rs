@@ -6,11 +6,9 @@ use faer::{Mat, MatRef};
 use sprs::{CsMatBase, SpIndex};
 
 use super::{Entries, Foreign, Operator};
-use crate::context::space::LOCAL;
+use crate::context::LOCAL;
 use crate::error::{Error, Failure, Result, check_length};
-use crate::sparse::csr::Csr;
-use crate::sparse::matrix::{Matrix, check_dim, check_entries, lower_pairs};
-use crate::sparse::symmetry::check_symmetry;
+use crate::sparse::{Csr, Matrix, check_dim, check_entries, check_symmetry, lower_pairs};
 
 /// Returns an error unless a matrix of this shape is square and of a valid dimension.
 fn check_square(rows: usize, columns: usize) -> Result<()> {

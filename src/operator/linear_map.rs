@@ -7,7 +7,7 @@ use std::cell::RefCell;
 use super::{Foreign, Operator};
 use crate::context::Context;
 use crate::error::{Error, Result};
-use crate::sparse::matrix::{Matrix, Update};
+use crate::sparse::{Matrix, Update};
 
 /// A linear map that overwrites a vector with its image, such as a projection or a triangular solve.
 pub(crate) type InPlace<'m> = &'m dyn Fn(&mut [f64]) -> Result<()>;

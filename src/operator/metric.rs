@@ -4,14 +4,10 @@ use std::cell::RefCell;
 use std::fmt;
 
 use super::{Entries, Operator};
-use crate::context::memory::check_available;
-use crate::context::monitor::Monitor;
-use crate::context::ranks::needs_one_process;
-use crate::context::space::LOCAL;
+use crate::context::{LOCAL, Monitor, check_available, needs_one_process};
 use crate::error::{Error, Failure, Result, check_length, check_vector};
 use crate::linalg::vector;
-use crate::sparse::ldlt::Ordered;
-use crate::sparse::matrix::Matrix;
+use crate::sparse::{Matrix, Ordered};
 
 /// The metric B is refused as numerically singular if a pivot of its LDLᵀ factorisation has dᵢ ≤ LEAST_PIVOT·bᵢᵢ.
 const LEAST_PIVOT: f64 = 64.0 * f64::EPSILON;

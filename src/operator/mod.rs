@@ -10,15 +10,19 @@
 //!
 //! The projection on a face is the adapter `constraints::null_space::Projection`.
 
-pub(crate) mod adapters;
+mod adapters;
 mod implementations;
-pub(crate) mod linear_map;
+mod linear_map;
 pub(crate) mod metric;
+
+pub(crate) use self::adapters::{Scaled, Shifted, UnderMetric, Weighted};
+pub(crate) use self::linear_map::{Callback, InSitu, LinearMap, MATRIX_PRODUCT, PRECONDITIONER_PRODUCT};
+pub(crate) use self::metric::{Map, Maps, Metric};
 
 pub use implementations::{FnOperator, IntoOperator, from_fn, try_from_fn};
 
 use crate::error::{Error, Failure, Result, check_length};
-use crate::sparse::matrix::{Matrix, check_dim};
+use crate::sparse::{Matrix, check_dim};
 
 /// A real symmetric linear map: a dimension, and y ← Ax.
 ///

@@ -2,10 +2,10 @@
 //! wanted shift, and the solves with the old factor have cost as much as a factorisation.
 
 use super::{ApproximateInverse, ShiftTarget, System};
-use crate::context::memory::Lease;
+use crate::context::Lease;
 use crate::error::{Error, Result};
-use crate::factor::shifts::trial_shifts;
-use crate::sparse::ldlt::{Analysis, Ordered};
+use crate::factor::trial_shifts;
+use crate::sparse::{Analysis, Ordered};
 
 /// The Cholesky preconditioner keeps its shift σ while σ + λ₁ is within this factor of the wanted value.
 const SHIFT_TOLERANCE: f64 = 8.0;

@@ -10,18 +10,14 @@
 //! the rows' sizes D, which keeps their inertia and brings ‖M‖ near 1.
 
 use super::{Preconditioning, Request};
-use crate::certify::rounding::least_residual;
-use crate::constraints::null_space::Projection;
-use crate::constraints::qr_null_space::QrNullSpace;
-use crate::context::fingerprint::Fingerprint;
+use crate::certify::least_residual;
+use crate::constraints::{Projection, QrNullSpace};
+use crate::context::Fingerprint;
 use crate::error::{Error, Result};
-use crate::hessian::Hessian;
-use crate::hessian::projected::Projected;
-use crate::krylov::probe::Probe;
+use crate::hessian::{Hessian, Projected};
+use crate::krylov::Probe;
 use crate::linalg::vector;
-use crate::operator::adapters::{Shifted, Weighted};
-use crate::operator::linear_map::{Callback, LinearMap, PRECONDITIONER_PRODUCT};
-use crate::operator::try_from_fn;
+use crate::operator::{Callback, LinearMap, PRECONDITIONER_PRODUCT, Shifted, Weighted, try_from_fn};
 
 /// The relative error by which the caller's preconditioner may fail the tests of linearity, symmetry and positivity. It
 /// allows for single precision, or an ill-conditioned solve.

@@ -1,7 +1,7 @@
 //! The inverse of the diagonal of A + σI. It corrects for variables in different units, and for large penalty terms.
 
 use super::{ApproximateInverse, SHIFT_TOLERANCE, ShiftTarget, System};
-use crate::context::space::LOCAL;
+use crate::context::LOCAL;
 use crate::error::Result;
 
 /// The Jacobi preconditioner: the inverse of the diagonal of A + σI.

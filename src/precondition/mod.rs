@@ -15,10 +15,9 @@ use self::multigrid::Multigrid;
 use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::hessian::Hessian;
-use crate::operator::linear_map::LinearMap;
-use crate::operator::metric::{Map, Maps};
+use crate::operator::{LinearMap, Map, Maps};
 use crate::settings::Preconditioner;
-use crate::sparse::matrix::Matrix;
+use crate::sparse::Matrix;
 
 /// A diagonal or multigrid preconditioner keeps its shift σ while σ + λ₁ is within this factor of the wanted value.
 const SHIFT_TOLERANCE: f64 = 2.0;

@@ -2,9 +2,9 @@
 //! the exact inverse on the face if P is exact.
 
 use super::{Preconditioning, Request};
-use crate::constraints::null_space::NullSpace;
+use crate::constraints::NullSpace;
 use crate::error::Result;
-use crate::factor::schur::SchurComplement;
+use crate::factor::SchurComplement;
 
 /// An eigenvalue of the Schur complement NᵀPN (normals N, preconditioner P) below this share of the largest has too few
 /// digits to divide by, and is left out of the inverse.

@@ -2,11 +2,10 @@
 //!
 //! One loop serves the tree of faces and the spatial search, which supply the nodes' bounds and children.
 
-use std::cmp::Ordering;
-use std::collections::BinaryHeap;
+use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 
-use super::state::SearchState;
+use super::SearchState;
 use crate::error::Result;
 use crate::solution::Stop;
 
@@ -77,20 +76,11 @@ pub(crate) fn explore<'a, T: Branching<'a>>(tree: &mut T) -> Result<bool> {
     }
 }
 
-/// A node in the [`Queue`], ordered so that the max-heap yields the lowest bound first.
-struct Entry<T> {
-    /// The lower bound on the objective in this node.
-    bound: f64,
-    /// The number of earlier pushes. It breaks ties, the oldest first, so that the order does not depend on the heap's.
-    serial: usize,
-    /// The memory counted for this entry.
-    bytes: usize,
-    item: T,
-}
-
 /// The open nodes of a tree, lowest bound first, with a count of their memory.
 pub(crate) struct Queue<T> {
-    heap: BinaryHeap<Entry<T>>,
+    /// Each node's bound, its bytes and the node itself. The key is the bound's rank among the doubles, and then the
+    /// number of earlier pushes, so that of equal bounds the oldest comes first.
+    nodes: BTreeMap<(i64, usize), (f64, usize, T)>,
     /// The number of nodes ever pushed.
     pushed: usize,
     /// The memory counted for the nodes now in the queue.
@@ -99,29 +89,33 @@ pub(crate) struct Queue<T> {
 
 impl<T> Default for Queue<T> {
     fn default() -> Self {
-        Self { heap: BinaryHeap::new(), pushed: 0, bytes: 0 }
+        Self { nodes: BTreeMap::new(), pushed: 0, bytes: 0 }
     }
 }
 
 impl<T> Queue<T> {
     /// Adds a node with its lower bound. `bytes` is the memory that `item` owns on the heap.
     pub fn push(&mut self, bound: f64, bytes: usize, item: T) {
-        let bytes = bytes + 2 * size_of::<Entry<T>>();
-        self.heap.push(Entry { bound, serial: self.pushed, bytes, item });
+        // The bits of a double rise with its magnitude, so those of a negative one are reversed.
+        let magnitude = bound.abs().to_bits() as i64;
+        let rank = if bound.is_sign_negative() { !magnitude } else { magnitude };
+        // A B-tree may be only half full.
+        let bytes = bytes + 2 * size_of::<((i64, usize), (f64, usize, T))>();
+        self.nodes.insert((rank, self.pushed), (bound, bytes, item));
         self.pushed += 1;
         self.bytes += bytes;
     }
 
     /// Removes the node of lowest bound, and returns that bound and the node.
     pub fn pop(&mut self) -> Option<(f64, T)> {
-        let entry = self.heap.pop()?;
-        self.bytes -= entry.bytes;
-        Some((entry.bound, entry.item))
+        let (_, (bound, bytes, item)) = self.nodes.pop_first()?;
+        self.bytes -= bytes;
+        Some((bound, item))
     }
 
     /// The lowest bound of any open node. Infinite if the queue is empty.
     pub fn least_bound(&self) -> f64 {
-        self.heap.peek().map_or(f64::INFINITY, |entry| entry.bound)
+        self.nodes.values().next().map_or(f64::INFINITY, |(bound, ..)| *bound)
     }
 
     /// The bytes that the open nodes take.
@@ -129,28 +123,22 @@ impl<T> Queue<T> {
         self.bytes
     }
 
-    /// The open nodes, in no particular order.
+    /// The open nodes, lowest bound first.
     pub fn iter(&self) -> impl Iterator<Item = &T> {
-        self.heap.iter().map(|entry| &entry.item)
+        self.nodes.values().map(|(.., item)| item)
     }
 }
 
-impl<T> Ord for Entry<T> {
-    fn cmp(&self, other: &Self) -> Ordering {
-        other.bound.total_cmp(&self.bound).then(other.serial.cmp(&self.serial))
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn nodes_leave_by_rising_bound_and_the_oldest_first() {
+        let mut queue = Queue::default();
+        let bounds = [1.0, -1e-300, f64::INFINITY, -2.0, 0.0, f64::NEG_INFINITY, -2.0, 1e-300];
+        bounds.into_iter().enumerate().for_each(|(place, bound)| queue.push(bound, 8, place));
+        let order: Vec<usize> = std::iter::from_fn(|| queue.pop()).map(|(_, place)| place).collect();
+        assert_eq!((order, queue.bytes()), (vec![5, 3, 6, 1, 4, 7, 0, 2], 0));
     }
 }
-
-impl<T> PartialOrd for Entry<T> {
-    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
-        Some(self.cmp(other))
-    }
-}
-
-impl<T> PartialEq for Entry<T> {
-    fn eq(&self, other: &Self) -> bool {
-        self.serial == other.serial
-    }
-}
-
-impl<T> Eq for Entry<T> {}

@@ -12,18 +12,12 @@
 //! minimiser that is neither stays in the bound.
 
 use super::local::feasible;
-use super::state::SearchState;
-use crate::certify::bound::error_bound;
-use crate::certify::objective::Point;
-use crate::certify::rounding::value_rounding;
-use crate::constraints::face::Face;
-use crate::constraints::feasibility::distance_rounding;
-use crate::constraints::hull::Correction;
-use crate::constraints::set::{Constraint, Violation};
+use super::{ScaledProblem, SearchState};
+use crate::certify::{Point, error_bound, value_rounding};
+use crate::constraints::{Constraint, Correction, Face, Violation, distance_rounding};
 use crate::error::Result;
 use crate::linalg::vector;
-use crate::search::scaled_problem::ScaledProblem;
-use crate::sphere::subproblem::Minimiser;
+use crate::sphere::Minimiser;
 
 /// A minimiser that is corrected onto the exact face is evaluated with a product of its own if the correction may
 /// change its value by more than max(GAP_SHARE·allowed gap, ROUNDING_SHARE·rounding error of the value).

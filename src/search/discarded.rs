@@ -12,7 +12,7 @@
 //! Once B exceeds the computed value by 2E there is no such crossing, and nothing is charged. That argument needs the
 //! solver to have told the face's minimisers apart. Where E is larger than the gap allows, it is charged whatever B is.
 
-use super::best_first::Queue;
+use super::Queue;
 
 /// A face's computed minimiser that the search discarded because it violates a constraint.
 #[derive(Clone, Copy)]

@@ -1,16 +1,12 @@
 //! The final check. Measures a point's value, feasibility and residual from the caller's x and a fresh product.
 
-use super::multipliers::{Multipliers, Signs};
 use super::prepare::scaling::Scaling;
-use crate::certify::objective::Sizes;
-use crate::certify::verdict::Defect;
-use crate::constraints::face::Face;
-use crate::constraints::feasibility::Strictness;
-use crate::constraints::set::Violation;
-use crate::context::meter::Meter;
+use super::{Multipliers, ScaledProblem, Signs};
+use crate::certify::{Defect, Sizes};
+use crate::constraints::{Face, Strictness, Violation};
+use crate::context::Meter;
 use crate::error::{Error, Result, unless_halted};
 use crate::hessian::Hessian;
-use crate::search::scaled_problem::ScaledProblem;
 use crate::solution::Evaluation;
 
 /// The final check's measurements of one point.

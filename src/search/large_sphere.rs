@@ -4,15 +4,13 @@
 //! things improve on that. Newton's method in the tangent plane finds x to ε of its own length. And only points of the
 //! enclosing ball compete, so their distance D from x takes the place of the diameter 2r.
 
-use super::state::SearchState;
-use crate::certify::bound::error_bound;
-use crate::certify::objective::Point;
-use crate::certify::rounding::half_precision_error;
-use crate::constraints::face::Face;
+use super::SearchState;
+use crate::certify::{Point, error_bound, half_precision_error};
+use crate::constraints::Face;
 use crate::error::Result;
-use crate::hessian::projected::Projected;
-use crate::krylov::conjugate_gradients::{ConjugateGradients, Outcome};
-use crate::sphere::subproblem::Minimiser;
+use crate::hessian::Projected;
+use crate::krylov::{ConjugateGradients, Outcome};
+use crate::sphere::Minimiser;
 
 /// A face's sphere counts as large when its radius exceeds LARGE·(the enclosing ball's radius).
 const LARGE: f64 = 8.0;

@@ -22,3 +22,9 @@ mod spatial;
 mod state;
 mod strategy;
 mod zero;
+
+use self::best_first::{Branching, Queue, explore};
+use self::candidate::FaceMinimiser;
+use self::multipliers::{Multipliers, Signs};
+use self::scaled_problem::ScaledProblem;
+use self::state::SearchState;

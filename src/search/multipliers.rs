@@ -1,15 +1,10 @@
 //! Least-squares estimates of the Lagrange multipliers of the active constraints at a point.
 
-use crate::certify::objective::{Point, Sizes};
-use crate::certify::rounding::{MULTIPLIER_DEPENDENCE, half_precision_error};
-use crate::constraints::feasibility::{cancellation_error, distance_rounding};
-use crate::constraints::set::Constraint;
-use crate::context::meter::Meter;
-use crate::context::space::Space;
-use crate::linalg::compensated::Computed;
-use crate::linalg::qr::{Qr, nonnegative_fit};
-use crate::linalg::vector;
-use crate::search::scaled_problem::ScaledProblem;
+use super::ScaledProblem;
+use crate::certify::{MULTIPLIER_DEPENDENCE, Point, Sizes, half_precision_error};
+use crate::constraints::{Constraint, cancellation_error, distance_rounding};
+use crate::context::{Meter, Space};
+use crate::linalg::{Computed, Qr, nonnegative_fit, vector};
 use crate::solution::Kind;
 
 /// Whether a fit keeps the multipliers of inequalities nonnegative.

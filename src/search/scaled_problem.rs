@@ -3,9 +3,8 @@
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
-use crate::certify::accuracy::Accuracy;
-use crate::certify::objective::{Objective, Point, Sizes};
-use crate::constraints::set::ConstraintSet;
+use crate::certify::{Accuracy, Objective, Point, Sizes};
+use crate::constraints::ConstraintSet;
 use crate::hessian::Hessian;
 
 /// A [`ConstraintSet`], which it dereferences to, with the linear term of an objective and the accuracy that is wanted.

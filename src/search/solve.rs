@@ -10,26 +10,19 @@ use super::prepare::presolve::{Conflict, Presolved, conflict, presolve};
 use super::prepare::renumber;
 use super::prepare::scaling::Scaling;
 use super::prepare::tighten::{is_loose, tighten};
-use super::state::SearchState;
 use super::strategy::{check_coverage, run_search};
-use super::zero;
-use crate::certify::verdict::judge;
-use crate::constraints::face::Face;
-use crate::constraints::set::Constraint;
-use crate::context::memory::{LEAST_VECTORS, vector_bytes};
-use crate::context::meter::Meter;
-use crate::context::monitor::Monitor;
-use crate::context::random::Seed;
-use crate::context::ranks::needs_one_process;
+use super::{ScaledProblem, SearchState, zero};
+use crate::certify::judge;
+use crate::constraints::{Constraint, Face};
+use crate::context::{LEAST_VECTORS, Meter, Monitor, Seed, needs_one_process, vector_bytes};
 use crate::error::{Error, Result, check_vector, unless_halted};
 use crate::hessian::Hessian;
-use crate::operator::metric::Maps;
+use crate::operator::Maps;
 use crate::problem::{Data, Problem};
-use crate::search::scaled_problem::ScaledProblem;
 use crate::settings::{Method, Search, Settings};
 use crate::setup::{Operands, Purpose, Setup};
 use crate::solution::{DualReport, Evaluation, Solution, Status};
-use crate::sphere::solver_setup::SolverSetup;
+use crate::sphere::SolverSetup;
 
 /// If the first search ends with a feasible point that is not proved optimal, it is repeated with `tol` and `gap` times
 /// this. A search sets its tolerances by the scales of the points that it visits, and the optimum's may be finer.

@@ -3,21 +3,14 @@
 use super::candidate::{FaceMinimiser, with_slope_error};
 use super::discarded::DiscardedMinimisers;
 use super::large_sphere::{self, MinimiserKind};
-use super::multipliers::{Multipliers, Signs};
-use crate::certify::accuracy::Estimate;
-use crate::certify::bound::{Stationarity, error_bound};
-use crate::certify::objective::Point;
-use crate::constraints::face::Face;
-use crate::constraints::feasibility::{NEAR_MISS, Strictness, point_rounding};
-use crate::constraints::set::{Constraint, Violation};
-use crate::context::meter::Meter;
+use super::{Multipliers, ScaledProblem, Signs};
+use crate::certify::{Estimate, Point, Stationarity, error_bound};
+use crate::constraints::{Constraint, Face, NEAR_MISS, Strictness, Violation, point_rounding};
+use crate::context::Meter;
 use crate::error::Result;
 use crate::hessian::Hessian;
-use crate::search::scaled_problem::ScaledProblem;
 use crate::settings::Search;
-use crate::sphere::solver::SphereSolver;
-use crate::sphere::solver_setup::SolverSetup;
-use crate::sphere::subproblem::{Minimiser, Region, Second, Subproblem};
+use crate::sphere::{Minimiser, Region, Second, SolverSetup, SphereSolver, Subproblem};
 
 /// A face or box is pruned unless its lower bound is below upper_bound − PRUNING_SHARE·allowed_gap.
 const PRUNING_SHARE: f64 = 0.02;

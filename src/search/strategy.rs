@@ -3,16 +3,13 @@
 use super::decompose::split;
 use super::faces::{ball_and_hole, tree};
 use super::local::active_set;
-use super::state::SearchState;
-use super::{boxed, spatial};
-use crate::constraints::face::Face;
-use crate::constraints::set::Constraint;
+use super::{ScaledProblem, SearchState, boxed, spatial};
+use crate::constraints::{Constraint, Face};
 use crate::error::{Error, Result};
-use crate::factor::cache::has_memory_for_dense;
-use crate::search::scaled_problem::ScaledProblem;
+use crate::factor::has_memory_for_dense;
 use crate::settings::Search;
 use crate::solution::{Kind, Stop};
-use crate::sphere::solver::SphereSolver;
+use crate::sphere::SphereSolver;
 
 /// `auto` takes the tree of faces when the problem has at most this many faces. The tree solves few of them.
 const FEW_FACES: f64 = 1000.0;

@@ -2,8 +2,8 @@
 //!
 //! The final check allows such a value no rounding error, so an optimum of zero must be attained exactly.
 
-use super::state::SearchState;
-use crate::constraints::feasibility::point_rounding;
+use super::SearchState;
+use crate::constraints::point_rounding;
 use crate::error::Result;
 
 /// If the incumbent's value is negligible only beside a huge entry of A, offers the incumbent again with zeros for the

@@ -6,8 +6,7 @@ use rayon::prelude::*;
 
 use super::matrix::check_entries;
 use super::symmetry::{Asymmetry, check_symmetry};
-use crate::context::fingerprint::{Fingerprint, scramble};
-use crate::context::space::LOCAL;
+use crate::context::{Fingerprint, LOCAL, scramble};
 
 /// A matrix in compressed sparse rows. After assembly, each row's entries are in order of increasing column.
 #[derive(Clone)]

@@ -1,7 +1,7 @@
 //! What one pass over the entries tells of the spectrum. By Gershgorin's theorem, λ₁ ≥ minᵢ (aᵢᵢ − Σⱼ≠ᵢ|aᵢⱼ|).
 
 use super::csr::Csr;
-use crate::context::space::{CHUNK, LOCAL};
+use crate::context::{CHUNK, LOCAL};
 
 /// A row's Gershgorin radius is multiplied by 1 + (entries − CONCEDED_TERMS)·ε, if that exceeds 1, to cover the
 /// rounding of its sum. A shorter sum errs by no more than the relative change of each entry that the solver's claims

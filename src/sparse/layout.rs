@@ -5,7 +5,7 @@ use super::discs::{Discs, RowSums};
 use super::gather::SLICE;
 use super::numbering::{Numbering, breadth_first, by_length, is_scattered};
 use super::sliced::{BLOCK_ROWS, Block, Group, ROW_WORK, Sliced};
-use crate::context::space::in_widest_registers;
+use crate::context::in_widest_registers;
 
 /// A block of rows is closed once its entries + `ROW_WORK`·rows reach this number.
 const BLOCK_WORK: usize = 16384;

@@ -13,9 +13,7 @@ use faer::{Conj, MatMut, Par, Side};
 
 use super::csr::Csr;
 use super::matrix::Matrix;
-use crate::context::Context;
-use crate::context::memory::{Lease, check_available, mebibytes};
-use crate::context::monitor::Monitor;
+use crate::context::{Context, Lease, Monitor, check_available, mebibytes};
 use crate::error::{Error, Result};
 
 /// The estimated cost of ordering a matrix, or of its symbolic analysis, in multiplications for each entry. It decides

@@ -11,8 +11,7 @@ pub(crate) use super::product::{Update, finish_piece};
 use super::sliced::Sliced;
 pub(crate) use super::symmetry::{lower_pairs, merge_triangles, settle_dense_symmetry, transpose};
 use super::triplets::{Triplet, Triplets};
-use crate::context::fingerprint::Fingerprint;
-use crate::context::space::LOCAL;
+use crate::context::{Fingerprint, LOCAL};
 use crate::error::{Error, Result};
 
 /// The largest dimension of a stored matrix, chosen so that indices fit 32 bits, signed or not.

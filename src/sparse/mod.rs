@@ -1,16 +1,27 @@
 //! Stored matrices: assembly, the layout for products, the product kernels, and Cholesky factors.
 
 mod accurate_product;
-pub(crate) mod csr;
+mod csr;
 mod discs;
 mod gather;
 mod layout;
-pub(crate) mod ldlt;
+mod ldlt;
 pub(crate) mod matrix;
-pub(crate) mod numbering;
+mod numbering;
 pub(crate) mod pattern;
 mod product;
-pub(crate) mod rows;
+mod rows;
 mod sliced;
-pub(crate) mod symmetry;
-pub(crate) mod triplets;
+mod symmetry;
+mod triplets;
+
+pub(crate) use self::csr::Csr;
+pub(crate) use self::ldlt::{Analysis, Inertia, Ordered};
+pub(crate) use self::matrix::{
+    MAX_DIM, Matrix, Update, check_dim, check_entries, finish_piece, lower_pairs, merge_triangles,
+    settle_dense_symmetry, transpose,
+};
+pub(crate) use self::numbering::Numbering;
+pub(crate) use self::rows::Accumulator;
+pub(crate) use self::symmetry::{Asymmetry, check_symmetry};
+pub(crate) use self::triplets::{Triplet, Triplets};

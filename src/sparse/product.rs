@@ -2,7 +2,7 @@
 //! and also does the vector work that follows. It serves `L` interleaved vectors, or *lanes*, at once.
 
 use super::matrix::{Matrix, Storage};
-use crate::context::space::{LOCAL, Space, inlined};
+use crate::context::{LOCAL, Space, inlined};
 use crate::linalg::lanes;
 use crate::linalg::vector::dot_piece;
 

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::csr::Csr;
 use super::triplets::running_counts;
-use crate::context::space::{CHUNK, Space};
+use crate::context::{CHUNK, Space};
 
 /// [`Csr::from_rows`] divides the rows into this many bands, which are built in parallel.
 const BANDS: usize = 4;

@@ -10,7 +10,7 @@ use std::mem::MaybeUninit;
 use std::ops::Range;
 
 use super::gather::{Column, FETCHED_AHEAD, SLICE, Sums, add_row, fetch, run_sums, scattered_sums};
-use crate::context::space::{Space, inlined};
+use crate::context::{Space, inlined};
 use crate::linalg::lanes;
 
 /// The most rows in a block, so that the block's entries of A·x stay in the first-level cache until they are used.
@@ -286,7 +286,7 @@ fn multiply_run<const L: usize, const V: usize>(
     ahead: Prefetch,
     sums: &mut [MaybeUninit<Sums<L>>],
 ) {
-    /// The number of slices that are multiplied together, so that they share the overhead of each step.
+    /// The number of slices (groups of `SLICE` rows) that one loop multiplies by x, so that they share its overhead.
     const TOGETHER: usize = 4;
     let values_from = |slice: usize| &values[if V > 1 { slice * V * columns.len() } else { 0 }..];
     let (together, rest) = sums.as_chunks_mut::<TOGETHER>();

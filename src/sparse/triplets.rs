@@ -1,7 +1,7 @@
 //! Entries in any order, and their assembly into compressed rows within the memory that they already have.
 
 use super::csr::{Band, Csr, map_bands};
-use crate::context::space::{LOCAL, in_widest_registers};
+use crate::context::{LOCAL, in_widest_registers};
 
 /// One entry of a sparse matrix, as (row, column, value).
 pub(crate) type Triplet = (u32, u32, f64);

@@ -2,11 +2,10 @@
 
 use super::task::{Attempt, Task};
 use super::{Lowest, Spectrum};
-use crate::certify::accuracy::EigenCriterion;
-use crate::certify::rounding::CLOSEST_FLOOR;
+use crate::certify::{CLOSEST_FLOOR, EigenCriterion};
 use crate::error::Result;
-use crate::hessian::projected::Projected;
-use crate::krylov::probe::Probe;
+use crate::hessian::Projected;
+use crate::krylov::Probe;
 
 impl Spectrum for Probe {
     fn floor(&mut self, task: Task) -> f64 {

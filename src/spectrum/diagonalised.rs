@@ -4,11 +4,10 @@ use faer::{Mat, MatRef};
 
 use super::task::{Attempt, Task};
 use super::{Lowest, Spectrum};
-use crate::certify::accuracy::EigenCriterion;
-use crate::certify::rounding::dense_eigenvalue_error;
+use crate::certify::{EigenCriterion, dense_eigenvalue_error};
 use crate::error::Result;
-use crate::hessian::projected::Projected;
-use crate::linalg::eigenbasis::Eigenbasis;
+use crate::hessian::Projected;
+use crate::linalg::Eigenbasis;
 
 /// The dense eigensolver: all eigenpairs of A on one face, computed when they are first needed.
 #[derive(Default)]

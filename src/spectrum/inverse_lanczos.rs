@@ -5,12 +5,11 @@
 
 use faer::Mat;
 
-use crate::constraints::null_space::NullSpace;
-use crate::context::space::LOCAL;
+use crate::constraints::NullSpace;
+use crate::context::LOCAL;
 use crate::error::Result;
-use crate::factor::FaceMatrix;
-use crate::factor::inverse::Inverse;
-use crate::linalg::eigenbasis::Eigenbasis;
+use crate::factor::{FaceMatrix, Inverse};
+use crate::linalg::Eigenbasis;
 
 /// The Krylov space is taken as invariant once the next off-diagonal entry is at most EXHAUSTED·max|diagonal entry|.
 const EXHAUSTED: f64 = 4.0 * f64::EPSILON;

@@ -11,19 +11,24 @@
 
 mod by_probe;
 pub(crate) mod davidson;
-pub(crate) mod diagonalised;
-pub(crate) mod effort;
-pub(crate) mod inverse_lanczos;
-pub(crate) mod known_floor;
-pub(crate) mod shift_invert;
-pub(crate) mod task;
+mod diagonalised;
+mod effort;
+mod inverse_lanczos;
+mod known_floor;
+mod shift_invert;
+mod task;
 
-use self::task::{Attempt, Task};
-use crate::certify::accuracy::EigenCriterion;
-use crate::certify::bound::Stationarity;
-use crate::certify::verdict::SecondOrderTest;
+pub(crate) use self::davidson::Subspace;
+pub(crate) use self::diagonalised::Diagonalised;
+pub(crate) use self::effort::{Budget, Effort, Evidence, Measure};
+pub(crate) use self::inverse_lanczos::{InverseKrylov, Ritz};
+pub(crate) use self::known_floor::KnownFloor;
+pub(crate) use self::shift_invert::{RefinedPair, ShiftInvert};
+pub(crate) use self::task::{Attempt, Interruption, Task};
+
+use crate::certify::{EigenCriterion, SecondOrderTest, Stationarity};
 use crate::error::Result;
-use crate::hessian::projected::Projected;
+use crate::hessian::Projected;
 
 /// The best approximation at hand to the lowest eigenpair (λ₁, v₁) of A on a face.
 pub(crate) struct Lowest {

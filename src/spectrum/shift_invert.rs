@@ -4,14 +4,11 @@
 use super::inverse_lanczos::InverseKrylov;
 use super::task::{Attempt, Task};
 use super::{Lowest, Spectrum};
-use crate::certify::accuracy::EigenCriterion;
-use crate::certify::bound::Stationarity;
-use crate::certify::rounding::cholesky_floor_error;
-use crate::context::space::LOCAL;
+use crate::certify::{EigenCriterion, Stationarity, cholesky_floor_error};
+use crate::context::LOCAL;
 use crate::error::Result;
-use crate::factor::FaceMatrix;
-use crate::factor::inverse::{Inverse, Shift, least_row};
-use crate::hessian::projected::Projected;
+use crate::factor::{FaceMatrix, Inverse, Shift, least_row};
+use crate::hessian::Projected;
 
 /// The most Lanczos steps on (A + σI)⁻¹ with one factor.
 const STEPS: usize = 20;

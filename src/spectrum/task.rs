@@ -5,11 +5,10 @@ use std::cell::RefCell;
 use super::Spectrum;
 use super::effort::{Budget, Evidence, Measure};
 use super::known_floor::KnownFloor;
-use crate::certify::rounding::CLOSEST_FLOOR;
+use crate::certify::CLOSEST_FLOOR;
 use crate::error::{Error, Result};
-use crate::factor::FaceMatrix;
-use crate::factor::cache::MatrixCache;
-use crate::hessian::projected::Projected;
+use crate::factor::{FaceMatrix, MatrixCache};
+use crate::hessian::Projected;
 use crate::precondition::{Preconditioning, Request};
 use crate::solution::Stop;
 

@@ -5,10 +5,9 @@
 use std::cell::OnceCell;
 
 use super::policy::{Choice, Decision, Fact, Facts, Offer};
-use crate::context::memory::vector_bytes;
+use crate::context::vector_bytes;
 use crate::error::Result;
-use crate::factor::cache::{MatrixCache, has_memory_for_dense};
-use crate::factor::inverse::is_factored_densely;
+use crate::factor::{MatrixCache, has_memory_for_dense, is_factored_densely};
 use crate::hessian::Hessian;
 use crate::krylov::step_cost::step_cost;
 use crate::precondition::multigrid;

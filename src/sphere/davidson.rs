@@ -11,19 +11,15 @@ use super::method::SphereMethod;
 use super::secular::{self, Secular};
 use super::solver_setup::SolverSetup;
 use super::subproblem::{Iterate, Minimiser, Second, SecondSearch, Subproblem};
-use crate::certify::accuracy::{Criterion, Estimate};
-use crate::certify::rounding::residual_rounding;
-use crate::context::space::LOCAL;
+use crate::certify::{Criterion, Estimate, residual_rounding};
+use crate::context::LOCAL;
 use crate::error::Result;
-use crate::hessian::projected::Projected;
+use crate::hessian::Projected;
 use crate::linalg::vector;
 use crate::precondition::needs_entries;
 use crate::settings::Preconditioner;
-use crate::spectrum::Spectrum;
-use crate::spectrum::davidson::Subspace;
 use crate::spectrum::davidson::iteration::{Goal, Outcome};
-use crate::spectrum::effort::Evidence;
-use crate::spectrum::task::{Attempt, Task};
+use crate::spectrum::{Attempt, Evidence, Spectrum, Subspace, Task};
 
 /// The residual from a fresh product may be DRIFT times the tolerance. A larger one shows that the stored AV has
 /// drifted by rounding, and AV is recomputed.

@@ -8,17 +8,14 @@
 
 use super::secular::{self, Secular};
 use super::subproblem::{Iterate, Minimiser, Region, Second, SecondSearch, Subproblem};
-use crate::certify::accuracy::Estimate;
-use crate::constraints::null_space::NullSpace;
+use crate::certify::Estimate;
+use crate::constraints::NullSpace;
 use crate::error::Result;
-use crate::hessian::Hessian;
-use crate::hessian::projected::Projected;
-use crate::krylov::conjugate_gradients::{ConjugateGradients, Outcome};
-use crate::krylov::probe::Probe;
-use crate::linalg::tridiagonal::Tridiagonal;
+use crate::hessian::{Hessian, Projected};
+use crate::krylov::{ConjugateGradients, Outcome, Probe};
+use crate::linalg::Tridiagonal;
 use crate::linalg::vector::{self, half_chord};
-use crate::spectrum::task::{Attempt, Task};
-use crate::spectrum::{Lowest, Spectrum};
+use crate::spectrum::{Attempt, Lowest, Spectrum, Task};
 
 /// Conjugate gradients stop once the iterate is longer than FAR_TOO_LONG·radius: the shift is then too small, however
 /// the solve would end.

@@ -4,10 +4,8 @@ use super::deflated::complete_second;
 use super::method::SphereMethod;
 use super::secular::{self, Secular};
 use super::subproblem::{Iterate, Minimiser, Second, SecondSearch, Subproblem};
-use crate::context::space::LOCAL;
-use crate::spectrum::Spectrum;
-use crate::spectrum::diagonalised::Diagonalised;
-use crate::spectrum::task::{Attempt, Task};
+use crate::context::LOCAL;
+use crate::spectrum::{Attempt, Diagonalised, Spectrum, Task};
 
 /// The dense method on one face: it diagonalises A once, and solves the secular equation in the eigenbasis.
 #[derive(Default)]

@@ -11,12 +11,11 @@ use super::deflated::{self, Deflated, with_lowest};
 use super::method::SphereMethod;
 use super::subproblem::{Iterate, Minimiser, Second, SecondSearch, Subproblem};
 use crate::error::Result;
-use crate::hessian::projected::Projected;
-use crate::krylov::probe::Probe;
+use crate::hessian::Projected;
+use crate::krylov::Probe;
 use crate::linalg::vector::half_chord;
 use crate::solution::DualReport;
-use crate::spectrum::task::{Attempt, Task};
-use crate::spectrum::{Lowest, Spectrum};
+use crate::spectrum::{Attempt, Lowest, Spectrum, Task};
 
 /// The default perturbation α keeps the perturbed solution within PERTURBED_DISTANCE·radius of the true one. The last
 /// step of the method removes that error.
@@ -45,10 +44,6 @@ pub(super) struct Dual {
 }
 
 impl SphereMethod for Dual {
-    fn is_eigensolver(&self) -> bool {
-        false
-    }
-
     fn spectrum(&mut self) -> &mut dyn Spectrum {
         &mut self.probe
     }

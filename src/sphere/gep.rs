@@ -13,17 +13,14 @@
 use super::deflated::{self, Deflated, with_lowest};
 use super::method::SphereMethod;
 use super::subproblem::{Iterate, Minimiser, Second, SecondSearch, Subproblem};
-use crate::certify::accuracy::Estimate;
-use crate::certify::rounding::least_residual;
-use crate::context::memory::Lease;
+use crate::certify::{Estimate, least_residual};
+use crate::context::Lease;
 use crate::error::Result;
-use crate::hessian::projected::Projected;
-use crate::krylov::arnoldi::Arnoldi;
-use crate::krylov::probe::Probe;
+use crate::hessian::Projected;
+use crate::krylov::{Arnoldi, Probe};
 use crate::linalg::lanes;
-use crate::sparse::matrix::Update;
-use crate::spectrum::Spectrum;
-use crate::spectrum::task::{Attempt, Task};
+use crate::sparse::Update;
+use crate::spectrum::{Attempt, Spectrum, Task};
 
 /// The least number of Arnoldi vectors. A solve's own work vectors cover this many, so they take none of the memory
 /// allowance.
@@ -48,10 +45,6 @@ pub(super) struct Gep {
 }
 
 impl SphereMethod for Gep {
-    fn is_eigensolver(&self) -> bool {
-        false
-    }
-
     fn spectrum(&mut self) -> &mut dyn Spectrum {
         &mut self.probe
     }

@@ -1,9 +1,9 @@
 //! From a method's iterate to a minimiser whose value and residual come from a fresh product.
 
 use super::subproblem::{Iterate, Minimiser, Region, Subproblem};
-use crate::certify::objective::Point;
+use crate::certify::Point;
 use crate::error::Result;
-use crate::spectrum::task::{Attempt, Task};
+use crate::spectrum::{Attempt, Task};
 
 impl Task<'_> {
     /// A feasible point for when there was no time to find a better one: the centre, or on a sphere the point in the

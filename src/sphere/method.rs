@@ -7,10 +7,9 @@
 use super::solver_setup::SolverSetup;
 use super::subproblem::{Minimiser, Second, SecondSearch, Subproblem};
 use crate::error::Result;
-use crate::hessian::projected::Projected;
-use crate::linalg::tridiagonal::Tridiagonal;
-use crate::spectrum::Spectrum;
-use crate::spectrum::task::{Attempt, Task};
+use crate::hessian::Projected;
+use crate::linalg::Tridiagonal;
+use crate::spectrum::{Attempt, Spectrum, Task};
 
 /// A method that minimises a quadratic over a ball or sphere, in one face's null space. It keeps what it learns of A
 /// from one sphere in that null space to the next.
@@ -18,11 +17,6 @@ pub(super) trait SphereMethod: Send {
     /// Returns an error if the method cannot run on this operator or with this preconditioner.
     fn check(&self, _setup: &SolverSetup) -> Result<()> {
         Ok(())
-    }
-
-    /// Whether the method has an eigensolver of its own, so that a caller may name it for the lowest eigenpair.
-    fn is_eigensolver(&self) -> bool {
-        true
     }
 
     /// The method's eigensolver, which holds what it knows of the lowest eigenvalues.

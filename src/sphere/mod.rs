@@ -24,13 +24,19 @@ mod gep;
 mod lanczos;
 mod measure;
 mod method;
-pub(crate) mod policy;
+mod policy;
 #[cfg(test)]
 mod policy_table;
 pub(crate) mod secular;
-pub(crate) mod solver;
-pub(crate) mod solver_setup;
-pub(crate) mod subproblem;
+mod solver;
+mod solver_setup;
+mod subproblem;
+
+pub(crate) use self::policy::{Choice, Start};
+pub(crate) use self::secular::Secular;
+pub(crate) use self::solver::{SolverState, SphereSolver};
+pub(crate) use self::solver_setup::{SharedWork, SolverOptions, SolverSetup};
+pub(crate) use self::subproblem::{Minimiser, Region, Second, Subproblem};
 
 use self::dual::DualLink;
 use self::method::SphereMethod;
@@ -46,9 +52,4 @@ fn build(name: Method, link: &DualLink) -> Box<dyn SphereMethod> {
         Method::Factor => Box::<factored::Factor>::default(),
         Method::Davidson => Box::<davidson::Davidson>::default(),
     }
-}
-
-/// Whether the method with this name has an eigensolver of its own for the lowest eigenpair.
-pub(crate) fn is_eigensolver(name: Method) -> bool {
-    build(name, &DualLink::default()).is_eigensolver()
 }

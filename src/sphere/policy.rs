@@ -229,8 +229,8 @@ impl Policy {
     /// It either changes to the cheapest other method, or sets a later review.
     pub(super) fn after_review(&self, facts: &Facts, spent: usize, to_go: f64) -> Decision<Self> {
         let allowed = self.review_at.unwrap_or(spent);
-        // An iteration that left two products of its budget, a step of both Lanczos recurrences, ended for want of
-        // progress.
+        // A Lanczos step takes two products, for the gradient and the probe. A method that stopped with at least that
+        // many left was stuck, and not out of budget.
         let is_stuck = spent + 2 <= allowed;
         let products = spent.max(allowed).saturating_sub(self.began);
         let per_product = self.running.per_product;

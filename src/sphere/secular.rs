@@ -3,12 +3,10 @@
 //! The unknown is the shift s = μ + λ₁, never μ, which would lose a small s to cancellation.
 
 use super::subproblem::Region;
-use crate::certify::accuracy::Estimate;
-use crate::certify::rounding::{LEAST_SHIFT, half_precision_error};
-use crate::context::space::{LOCAL, Space};
-use crate::linalg::eigenbasis::Eigenbasis;
-use crate::linalg::tridiagonal::Tridiagonal;
+use crate::certify::{Estimate, LEAST_SHIFT, half_precision_error};
+use crate::context::{LOCAL, Space};
 use crate::linalg::vector::half_chord;
+use crate::linalg::{Eigenbasis, Tridiagonal};
 
 /// No shift is below LEAST_SHARE times [`natural_shift`], so that the solution y at that shift is finite.
 const LEAST_SHARE: f64 = 1e-100;

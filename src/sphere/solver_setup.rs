@@ -7,13 +7,12 @@ use super::cost::Costs;
 use super::dual::DualLink;
 use super::policy::{Choice, Decision, Facts, Policy, Start};
 use crate::error::Result;
-use crate::factor::cache::MatrixCache;
-use crate::factor::inverse::{ALWAYS_DENSE_DIM, is_factored_densely};
+use crate::factor::{ALWAYS_DENSE_DIM, MatrixCache, is_factored_densely};
 use crate::hessian::Hessian;
-use crate::operator::linear_map::LinearMap;
+use crate::operator::LinearMap;
 use crate::precondition::Preconditioning;
 use crate::settings::{Method, Preconditioner};
-use crate::spectrum::known_floor::KnownFloor;
+use crate::spectrum::KnownFloor;
 
 /// The options that an entry point of the library passes to the sphere solvers.
 #[derive(Clone, Copy)]

@@ -1,10 +1,10 @@
 //! The subproblem that a method for the sphere is given, the accuracy that it must reach, and the forms of its answer.
 
-use crate::certify::accuracy::{Accuracy, Criterion, Estimate, Length};
-use crate::certify::bound::{CUBIC_FLOOR, Stationarity, cubic_diameter, error_bound};
-use crate::certify::objective::{Objective, Point, Sizes};
-use crate::certify::rounding::{least_residual, normwise_error};
-use crate::context::space::Space;
+use crate::certify::{
+    Accuracy, CUBIC_FLOOR, Criterion, Estimate, Length, Objective, Point, Sizes, Stationarity, cubic_diameter,
+    error_bound, least_residual, normwise_error,
+};
+use crate::context::Space;
 use crate::hessian::Hessian;
 use crate::linalg::vector;
 use crate::spectrum::Lowest;

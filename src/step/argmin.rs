@@ -5,13 +5,12 @@ use argmin_math::{ArgminDot, ArgminL2Norm};
 
 use super::workspace::Workspace;
 use super::{StepSettings, forcing};
-use crate::context::random;
-use crate::context::space::LOCAL;
+use crate::context::{LOCAL, random};
 use crate::error::{check_nonnegative, check_vector};
 use crate::operator::try_from_fn;
 use crate::setup::Operands;
-use crate::sparse::matrix::check_dim;
-use crate::sphere::subproblem::Region;
+use crate::sparse::check_dim;
+use crate::sphere::Region;
 
 /// argmin grows its trust-region radius only after a step with |‖x‖ − radius| ≤ ON_BOUNDARY, an absolute tolerance.
 const ON_BOUNDARY: f64 = 10.0 * f64::EPSILON;

@@ -1,17 +1,12 @@
 //! From the solver's minimiser to a [`Step`]: the comparison with the Cauchy point, and the verdict.
 
 use super::Step;
-use crate::certify::accuracy::Accuracy;
-use crate::certify::objective::{Objective, Sizes};
-use crate::certify::rounding::value_rounding;
-use crate::certify::verdict::judge;
+use crate::certify::{Accuracy, Objective, Sizes, judge, value_rounding};
 use crate::error::{Result, check_finite};
-use crate::hessian::projected::Projected;
-use crate::hessian::terms::{ROW_SAMPLES, Terms};
-use crate::linalg::tridiagonal::Tridiagonal;
-use crate::spectrum::effort::{Effort, Evidence};
-use crate::sphere::secular::Secular;
-use crate::sphere::subproblem::{Minimiser, Region, Subproblem};
+use crate::hessian::{Projected, ROW_SAMPLES, Terms};
+use crate::linalg::Tridiagonal;
+use crate::spectrum::{Effort, Evidence};
+use crate::sphere::{Minimiser, Region, Secular, Subproblem};
 
 /// A step x is `proven` only if m(x) − lower_bound ≤ PROVEN_GAP·|m(x)| for the model m, rounding error apart.
 pub(super) const PROVEN_GAP: f64 = 1e-6;

@@ -5,14 +5,12 @@ use std::fmt;
 
 use super::workspace::Workspace;
 use super::{Step, StepSettings};
-use crate::context::ranks::Ranks;
-use crate::context::space::Space;
+use crate::context::{Ranks, Space};
 use crate::error::{Result, check_length, check_nonnegative, check_positive, check_vector};
-use crate::operator::metric::{Maps, Metric};
-use crate::operator::{Entries, IntoOperator, Operator, check_operator};
+use crate::operator::{Entries, IntoOperator, Maps, Metric, Operator, check_operator};
 use crate::setup::Operands;
-use crate::spectrum::effort::Measure;
-use crate::sphere::subproblem::Region;
+use crate::spectrum::Measure;
+use crate::sphere::Region;
 
 /// The global minimiser of ½xᵀAx + gᵀx in ‖x‖ ≤ radius, hard case included.
 ///

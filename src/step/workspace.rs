@@ -8,29 +8,19 @@ use std::sync::Arc;
 
 use super::outcome::{AlongGradient, Candidate, PROVEN_GAP};
 use super::{Step, StepSettings};
-use crate::certify::accuracy::Accuracy;
-use crate::certify::rounding::{least_residual, residual_rounding};
-use crate::certify::verdict::SecondOrderTest;
-use crate::constraints::qr_null_space::QrNullSpace;
-use crate::context::Context;
-use crate::context::memory::Allowance;
-use crate::context::monitor::Monitor;
-use crate::context::random::Seed;
-use crate::context::space::Space;
+use crate::certify::{Accuracy, SecondOrderTest, least_residual, residual_rounding};
+use crate::constraints::QrNullSpace;
+use crate::context::{Allowance, Context, Monitor, Seed, Space};
 use crate::error::{Error, Result};
-use crate::hessian::Estimates;
-use crate::hessian::inspect::Symmetry;
-use crate::hessian::projected::Projected;
-use crate::operator::metric::Map;
+use crate::hessian::{Estimates, Projected, Symmetry};
+use crate::operator::Map;
 use crate::settings::{Method, Preconditioner};
 use crate::setup::{Operands, Purpose, Setup};
-use crate::sparse::matrix::Matrix;
-use crate::spectrum::effort::{Effort, Evidence, Measure};
-use crate::spectrum::known_floor::KnownFloor;
-use crate::sphere::policy::{Choice, Start};
-use crate::sphere::solver::{SolverState, SphereSolver};
-use crate::sphere::solver_setup::{SharedWork, SolverOptions, SolverSetup};
-use crate::sphere::subproblem::{Region, Subproblem};
+use crate::sparse::Matrix;
+use crate::spectrum::{Effort, Evidence, KnownFloor, Measure};
+use crate::sphere::{
+    Choice, Region, SharedWork, SolverOptions, SolverSetup, SolverState, SphereSolver, Start, Subproblem,
+};
 
 /// The relative gap that a step works towards is GAP_OVER_TOL·tol, clamped to [`PROVEN_GAP`, ½], so a loose `tol` makes
 /// the proof cheaper too. The default `gap` and `tol` have this ratio.

@@ -4,8 +4,8 @@
 //! direction, and none reaches across a jump in the coefficients.
 
 use super::level::Level;
-use crate::context::space::Space;
-use crate::sparse::csr::Csr;
+use crate::context::Space;
+use crate::sparse::Csr;
 
 /// A coupling counts as strong for a row if it is at least this share of the row's strongest coupling.
 const STRONG: f64 = 0.2;

@@ -4,10 +4,8 @@
 //! smooths its columns.
 
 use super::aggregate::{Couplings, NO_AGGREGATE};
-use crate::context::space::Space;
-use crate::sparse::csr::Csr;
-use crate::sparse::matrix::Matrix;
-use crate::sparse::rows::Accumulator;
+use crate::context::Space;
+use crate::sparse::{Accumulator, Csr, Matrix};
 
 /// The damping factor ω of the Jacobi step that smooths the tentative prolongation.
 const DAMPING: f64 = 2.0 / 3.0;

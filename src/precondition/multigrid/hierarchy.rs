@@ -13,12 +13,9 @@
 use super::aggregate::Couplings;
 use super::coarsen::{Transfer, coarsen};
 use super::level::{Level, Shifted};
-use crate::context::Context;
-use crate::context::buffer::Buffer;
-use crate::context::space::{LOCAL, Space};
-use crate::linalg::eigenbasis::Eigenbasis;
-use crate::sparse::csr::Csr;
-use crate::sparse::matrix::Matrix;
+use crate::context::{Buffer, Context, LOCAL, Space};
+use crate::linalg::Eigenbasis;
+use crate::sparse::{Csr, Matrix};
 
 /// Coarsening stops at a level of at most this many rows, which is solved directly in its eigenbasis.
 const COARSEST: usize = 64;

@@ -3,10 +3,8 @@
 //! K is the level's shifted matrix. W is the inverse of a diagonal that dominates K, so no eigenvalue of WK exceeds 1
 //! (Baker, Falgout, Kolev and Yang, 2011).
 
-use crate::context::buffer::Buffer;
-use crate::context::space::Space;
-use crate::sparse::csr::Csr;
-use crate::sparse::matrix::Matrix;
+use crate::context::{Buffer, Space};
+use crate::sparse::{Csr, Matrix};
 
 /// The relaxation weights ω of the two Chebyshev smoothing steps. The error polynomial (1 − ω₁t)(1 − ω₂t) is below 1 in
 /// size on (0, 1], and least on the upper part of that interval.

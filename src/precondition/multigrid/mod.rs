@@ -13,11 +13,9 @@ mod level;
 use self::hierarchy::{Hierarchy, LowEnd};
 use self::level::Shifted;
 use super::{ApproximateInverse, SHIFT_TOLERANCE, ShiftTarget, System};
-use crate::context::buffer::Buffer;
-use crate::context::memory::check_available;
-use crate::context::space::Space;
+use crate::context::{Buffer, Space, check_available};
 use crate::error::Result;
-use crate::sparse::matrix::{Matrix, Update};
+use crate::sparse::{Matrix, Update};
 
 /// The multigrid shift σ stays above −λ₁ by at least this share of the spacing λ₅ − λ₁ of the lowest eigenvalues.
 const MARGIN: f64 = 0.125;

@@ -5,11 +5,10 @@
 //! the ball.
 
 use crate::bounds::{BoxInBall, Path, Sample};
-use crate::context::monitor::Monitor;
+use crate::context::Monitor;
 use crate::error::Result;
 use crate::linalg::vector;
-use crate::search::scaled_problem::ScaledProblem;
-use crate::search::state::SearchState;
+use crate::search::{ScaledProblem, SearchState};
 
 /// Each projected search starts from STEP_GROWTH times the step length that the last one accepted.
 const STEP_GROWTH: f64 = 1.5;

@@ -11,23 +11,16 @@
 
 use super::anneal::Descent;
 use crate::bounds::{BoxInBall, Sample};
-use crate::certify::objective::Point;
-use crate::certify::rounding::normwise_error;
-use crate::constraints::qr_null_space::QrNullSpace;
-use crate::constraints::set::Constraint;
-use crate::context::Context;
-use crate::context::meter::Meter;
-use crate::context::monitor::Monitor;
+use crate::certify::{Point, normwise_error};
+use crate::constraints::{Constraint, QrNullSpace};
+use crate::context::{Context, Meter, Monitor};
 use crate::error::Result;
-use crate::hessian::Hessian;
-use crate::hessian::projected::Projected;
-use crate::krylov::probe::Probe;
+use crate::hessian::{Hessian, Projected};
+use crate::krylov::Probe;
 use crate::linalg::vector;
-use crate::operator::adapters::Shifted;
-use crate::search::multipliers::{Multipliers, Signs};
-use crate::search::scaled_problem::ScaledProblem;
-use crate::search::state::SearchState;
-use crate::spectrum::known_floor::KnownFloor;
+use crate::operator::Shifted;
+use crate::search::{Multipliers, ScaledProblem, SearchState, Signs};
+use crate::spectrum::KnownFloor;
 
 /// The ball's multiplier for minimising a linear function is found by projecting the point this many radii downhill.
 const FAR: f64 = 1e9;

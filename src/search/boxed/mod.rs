@@ -7,14 +7,14 @@ mod convexify;
 
 use self::anneal::{Schedule, anneal};
 use self::convexify::Convexifier;
+use super::SearchState;
 use super::local::{active_set, feasible};
-use super::state::SearchState;
 use crate::bounds::BoxInBall;
-use crate::constraints::face::Face;
+use crate::constraints::Face;
 use crate::error::Result;
-use crate::search::scaled_problem::ScaledProblem;
+use crate::search::ScaledProblem;
 use crate::settings::Search;
-use crate::sphere::solver::SphereSolver;
+use crate::sphere::SphereSolver;
 
 /// The box search runs when the variables and the bounds both number more than this. If more than this many bounds are
 /// active at its best point, no tree of faces follows.

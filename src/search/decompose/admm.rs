@@ -2,15 +2,13 @@
 //! multiplier draws them together. It reaches a stationary point at best, and proves nothing.
 
 use super::polyhedron::project;
-use crate::certify::accuracy::{Accuracy, EigenCriterion, Length};
-use crate::constraints::qr_null_space::QrNullSpace;
-use crate::context::meter::Meter;
+use crate::certify::{Accuracy, EigenCriterion, Length};
+use crate::constraints::QrNullSpace;
+use crate::context::Meter;
 use crate::error::Result;
 use crate::linalg::vector;
-use crate::search::scaled_problem::ScaledProblem;
-use crate::sphere::solver::SphereSolver;
-use crate::sphere::solver_setup::SolverSetup;
-use crate::sphere::subproblem::{Region, Subproblem};
+use crate::search::ScaledProblem;
+use crate::sphere::{Region, SolverSetup, SphereSolver, Subproblem};
 
 /// The most ADMM iterations.
 const ITERATIONS: usize = 1000;

@@ -1,12 +1,9 @@
 //! Projection onto the polyhedron of a problem's half-spaces and hyperplanes.
 
-use crate::certify::rounding::MULTIPLIER_DEPENDENCE;
-use crate::constraints::feasibility::{Strictness, distance_rounding};
-use crate::constraints::row::Row;
-use crate::constraints::set::ConstraintSet;
-use crate::context::meter::Meter;
-use crate::linalg::qr::{Qr, nonnegative_fit};
-use crate::linalg::vector;
+use crate::certify::MULTIPLIER_DEPENDENCE;
+use crate::constraints::{ConstraintSet, Row, Strictness, distance_rounding};
+use crate::context::Meter;
+use crate::linalg::{Qr, nonnegative_fit, vector};
 
 /// The point nearest to x in the polyhedron of the set's half-spaces and hyperplanes, and a lower bound on its
 /// distance.

@@ -6,22 +6,16 @@
 
 use super::admm;
 use super::polyhedron::project;
-use crate::constraints::extent::LOOSE;
-use crate::constraints::face::Face;
-use crate::constraints::feasibility::{Strictness, distance_rounding};
-use crate::constraints::row::Row;
-use crate::constraints::set::Constraint;
-use crate::context::meter::Meter;
+use crate::constraints::{Constraint, Face, LOOSE, Row, Strictness, distance_rounding};
+use crate::context::Meter;
 use crate::error::{Result, unless_halted};
 use crate::hessian::Hessian;
 use crate::search::faces::tree;
 use crate::search::local::{active_set, feasible};
-use crate::search::scaled_problem::ScaledProblem;
-use crate::search::state::SearchState;
+use crate::search::{ScaledProblem, SearchState};
 use crate::settings::Search;
 use crate::solution::{Kind, MethodRun};
-use crate::sphere::solver::SphereSolver;
-use crate::sphere::solver_setup::SolverSetup;
+use crate::sphere::{SolverSetup, SphereSolver};
 
 /// The number of pieces that are solved side by side. The upper bound passes only from batch to batch, so the result
 /// does not depend on the threads.

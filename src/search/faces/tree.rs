@@ -10,16 +10,11 @@
 use std::collections::HashMap;
 use std::ops::ControlFlow;
 
-use crate::constraints::face::Face;
-use crate::constraints::feasibility::NEAR_MISS;
-use crate::constraints::set::{Constraint, Violation};
+use crate::constraints::{Constraint, Face, NEAR_MISS, Violation};
 use crate::error::Result;
-use crate::search::best_first::{Branching, Queue, explore};
-use crate::search::candidate::FaceMinimiser;
-use crate::search::state::SearchState;
+use crate::search::{Branching, FaceMinimiser, Queue, SearchState, explore};
 use crate::settings::Search;
-use crate::sphere::solver::SphereSolver;
-use crate::sphere::subproblem::Second;
+use crate::sphere::{Second, SphereSolver};
 
 /// A face in the tree, given by the inequalities that are active on it.
 #[derive(Clone)]

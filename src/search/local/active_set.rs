@@ -5,16 +5,11 @@
 
 use std::collections::HashSet;
 
-use crate::certify::objective::Point;
-use crate::constraints::face::Face;
-use crate::constraints::feasibility::Strictness;
-use crate::constraints::set::Constraint;
+use crate::certify::Point;
+use crate::constraints::{Constraint, Face, Strictness};
 use crate::error::Result;
-use crate::search::candidate::FaceMinimiser;
-use crate::search::multipliers::{Multipliers, Signs};
-use crate::search::state::SearchState;
-use crate::sphere::solver::SphereSolver;
-use crate::sphere::subproblem::Second;
+use crate::search::{FaceMinimiser, Multipliers, SearchState, Signs};
+use crate::sphere::{Second, SphereSolver};
 
 /// The most faces that one active-set search solves. Where the method converges at all, it takes far fewer.
 const CORRECTIONS: usize = 30;

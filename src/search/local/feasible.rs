@@ -1,10 +1,9 @@
 //! A feasible point by alternating projections, for when a search has found none.
 
-use crate::constraints::feasibility::Strictness;
-use crate::constraints::set::{Constraint, Violation};
-use crate::context::meter::Meter;
+use crate::constraints::{Constraint, Strictness, Violation};
+use crate::context::Meter;
 use crate::error::Result;
-use crate::search::state::SearchState;
+use crate::search::SearchState;
 
 /// The most rounds of projections onto the violated constraints.
 const PROJECTIONS: usize = 200;

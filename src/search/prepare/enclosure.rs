@@ -1,13 +1,10 @@
 //! Where the feasible set lies, in the problem's own variables: a ball around it, and the origin to work from.
 
-use crate::constraints::extent::{Extent, LOOSE, MARGIN};
-use crate::constraints::feasibility::MAPPING;
-use crate::context::meter::Meter;
-use crate::context::space::Space;
+use crate::constraints::{Extent, LOOSE, MAPPING, MARGIN};
+use crate::context::{Meter, Space};
 use crate::error::{Error, Result};
-use crate::linalg::compensated::two_sum;
-use crate::linalg::vector;
-use crate::operator::metric::{Map, Maps};
+use crate::linalg::{two_sum, vector};
+use crate::operator::{Map, Maps};
 use crate::problem::Data;
 use crate::solution::Kind;
 

@@ -3,10 +3,10 @@
 //! The geometry of faces is accurate only beside the length of a normal. So where the variables of a half-space come in
 //! very different units, they are scaled. With no ball or sphere, any diagonal metric states the same problem.
 
-use crate::constraints::extent::LOOSE;
-use crate::context::space::LOCAL;
+use crate::constraints::LOOSE;
+use crate::context::LOCAL;
 use crate::linalg::vector::power_of_two;
-use crate::operator::metric::Metric;
+use crate::operator::Metric;
 use crate::problem::Data;
 
 /// A diagonal metric in which all variables of half-spaces and hyperplanes have about the same range. `None` if they do

@@ -1,11 +1,8 @@
 //! Removes constraints that others imply, and finds those that cannot hold together.
 
-use crate::constraints::feasibility::{PARALLEL, Strictness};
-use crate::constraints::row::Row;
-use crate::constraints::set::Constraint;
-use crate::context::meter::Meter;
-use crate::context::space::Space;
-use crate::search::scaled_problem::ScaledProblem;
+use crate::constraints::{Constraint, PARALLEL, Row, Strictness};
+use crate::context::{Meter, Space};
+use crate::search::ScaledProblem;
 use crate::solution::{ConstraintId, Kind};
 
 /// All pairs of rows are compared if that takes at most this many multiplications. Otherwise each row is compared only

@@ -2,7 +2,7 @@
 
 use crate::problem::{Constraint, Data};
 use crate::solution::{ConstraintId, Kind, Solution};
-use crate::sparse::numbering::Numbering;
+use crate::sparse::Numbering;
 
 /// The problem's vectors and bounds, permuted from the caller's numbering to the matrix's own.
 pub(crate) fn renumbered(data: &Data, numbering: &Numbering) -> Data {

@@ -11,22 +11,15 @@
 use std::sync::Arc;
 
 use super::enclosure::{Enclosure, is_exact, padded};
-use crate::certify::accuracy::{Accuracy, Length};
-use crate::constraints::extent::Extent;
-use crate::constraints::feasibility::{MAPPING, Tolerance, distance_rounding};
-use crate::constraints::row::{Row, Tail};
-use crate::constraints::set::{Constraint, ConstraintSet};
-use crate::context::meter::Meter;
-use crate::context::space::Space;
+use crate::certify::{Accuracy, Length};
+use crate::constraints::{Constraint, ConstraintSet, Extent, MAPPING, Row, Tail, Tolerance, distance_rounding};
+use crate::context::{Meter, Space};
 use crate::error::{Error, Result};
-use crate::hessian::Hessian;
-use crate::hessian::inspect::Symmetry;
-use crate::hessian::terms::Terms;
-use crate::linalg::compensated::{Sum, two_product, two_sum};
-use crate::linalg::vector;
-use crate::operator::metric::{Map, Maps};
+use crate::hessian::{Hessian, Symmetry, Terms};
+use crate::linalg::{Sum, two_product, two_sum, vector};
+use crate::operator::{Map, Maps};
 use crate::problem::Data;
-use crate::search::scaled_problem::ScaledProblem;
+use crate::search::ScaledProblem;
 use crate::settings::Settings;
 use crate::solution::{ConstraintId, Kind};
 

@@ -15,10 +15,9 @@ use faer::linalg::solvers::DenseSolveCore;
 use faer::{Mat, MatRef, Side};
 
 use super::enclosure::WORTH_REPLACING;
-use crate::constraints::extent::{Extent, LOOSE, MARGIN};
-use crate::constraints::row::Row;
-use crate::context::meter::Meter;
-use crate::search::scaled_problem::ScaledProblem;
+use crate::constraints::{Extent, LOOSE, MARGIN, Row};
+use crate::context::Meter;
+use crate::search::ScaledProblem;
 use crate::solution::Kind;
 
 /// A block A_LL counts as positive definite only if it stays so with its diagonal lowered twice by this share. Its

@@ -59,7 +59,7 @@ use faer::linalg::matmul::triangular::{self, BlockStructure};
 use faer::{Accum, Mat, MatMut, Par};
 
 use super::convex_program::{Inequality, Program};
-use crate::context::space::LOCAL;
+use crate::context::LOCAL;
 use crate::linalg::vector::{axpy_piece, dot_piece};
 
 /// A step has length min(1, STEP_SHARE·(the length at which a slack or a multiplier would reach zero)).

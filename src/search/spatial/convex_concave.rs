@@ -8,8 +8,8 @@ use std::borrow::Cow;
 
 use super::convex_program::{Inequality, Stopping};
 use super::relaxation::{Cell, Relaxation};
-use crate::constraints::set::Constraint;
-use crate::context::space::LOCAL;
+use crate::constraints::Constraint;
+use crate::context::LOCAL;
 use crate::linalg::vector;
 
 /// The most convex programs that one descent solves.

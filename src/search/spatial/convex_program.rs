@@ -13,8 +13,7 @@
 
 use super::barrier::InteriorPoint;
 use crate::certify::rounding;
-use crate::context::monitor::Monitor;
-use crate::context::space::LOCAL;
+use crate::context::{LOCAL, Monitor};
 
 /// The most interior-point iterations in one solve.
 const ITERATIONS: usize = 60;

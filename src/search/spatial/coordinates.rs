@@ -10,15 +10,12 @@ use std::sync::Arc;
 
 use faer::Mat;
 
-use crate::certify::rounding::{dense_eigenvalue_error, value_rounding};
-use crate::constraints::extent::MARGIN;
-use crate::constraints::row::Row;
-use crate::context::space::LOCAL;
+use crate::certify::{dense_eigenvalue_error, value_rounding};
+use crate::constraints::{MARGIN, Row};
+use crate::context::LOCAL;
 use crate::error::Result;
-use crate::linalg::eigenbasis::Eigenbasis;
-use crate::linalg::vector;
-use crate::search::scaled_problem::ScaledProblem;
-use crate::search::state::SearchState;
+use crate::linalg::{Eigenbasis, vector};
+use crate::search::{ScaledProblem, SearchState};
 
 /// A box is lopsided, and is scaled to a cube, when its widest side is at least LOPSIDED·(its narrowest nonzero side).
 const LOPSIDED: f64 = 8.0;
@@ -41,7 +38,8 @@ pub(super) struct Coordinates {
     /// The rounding error of any value of the relaxation, in the search's units. It is relative to norms, and so is
     /// subtracted from every lower bound.
     pub rounding: f64,
-    /// A proved lower bound on the lowest eigenvalue of the unweighted A. −∞ if the weights differ.
+    /// A proved lower bound on λ₁ of A before the variables are scaled by `weights`. −∞ unless all the weights are
+    /// equal.
     pub floor: f64,
 }
 

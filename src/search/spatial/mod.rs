@@ -15,14 +15,12 @@ use self::convex_concave::LocalMinimiser;
 use self::convex_program::Stopping;
 use self::coordinates::Coordinates;
 use self::relaxation::{Cell, Relaxation};
-use crate::constraints::face::Face;
-use crate::constraints::set::Constraint;
-use crate::context::space::LOCAL;
+use crate::constraints::{Constraint, Face};
+use crate::context::LOCAL;
 use crate::error::{Result, unless_halted};
-use crate::search::best_first::{Branching, Queue, explore};
 use crate::search::local::active_set;
-use crate::search::state::SearchState;
-use crate::sphere::solver::SphereSolver;
+use crate::search::{Branching, Queue, SearchState, explore};
+use crate::sphere::SphereSolver;
 
 /// A batch of boxes takes about this many multiplications: it has BATCH_WORK/(dimension·(working rows)²) boxes.
 const BATCH_WORK: usize = 1 << 24;

@@ -5,13 +5,11 @@
 //! caps sᵢ, and the relaxation becomes exact as the intervals of the nonconvex directions shrink.
 
 use super::convex_program::{Inequality, Program, Solved, Stopping, minimum_on_interval};
-use crate::certify::rounding::half_precision_error;
-use crate::constraints::set::Constraint;
-use crate::context::monitor::Monitor;
-use crate::context::space::LOCAL;
-use crate::linalg::eigenbasis::Eigenbasis;
-use crate::linalg::vector;
-use crate::search::scaled_problem::ScaledProblem;
+use crate::certify::half_precision_error;
+use crate::constraints::Constraint;
+use crate::context::{LOCAL, Monitor};
+use crate::linalg::{Eigenbasis, vector};
+use crate::search::ScaledProblem;
 
 /// A row joins the working set when it is violated by more than this many enclosing radii.
 const VIOLATION_TOLERANCE: f64 = 1e-9;

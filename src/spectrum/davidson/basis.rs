@@ -5,11 +5,10 @@
 
 use faer::Mat;
 
-use crate::context::buffer::Buffer;
-use crate::context::space::{LOCAL, Space};
+use crate::context::{Buffer, LOCAL, Space};
 use crate::error::Result;
-use crate::hessian::projected::Projected;
-use crate::linalg::eigenbasis::Eigenbasis;
+use crate::hessian::Projected;
+use crate::linalg::Eigenbasis;
 use crate::linalg::vector::{axpy_piece, dot_piece};
 
 /// The most vectors in Davidson's basis V. It is small because each step reads every vector five times.

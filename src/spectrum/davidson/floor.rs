@@ -7,13 +7,10 @@
 use super::Subspace;
 use super::basis::RITZ_KEPT;
 use super::iteration::{Goal, Iteration, Outcome};
-use crate::certify::accuracy::EigenCriterion;
-use crate::certify::bound::{Stationarity, factor_bound};
-use crate::certify::rounding::{CLOSEST_FLOOR, RITZ_VALUE};
-use crate::certify::verdict::SecondOrderTest;
+use crate::certify::{CLOSEST_FLOOR, EigenCriterion, RITZ_VALUE, SecondOrderTest, Stationarity, factor_bound};
 use crate::error::Result;
-use crate::hessian::projected::Projected;
-use crate::krylov::definiteness::{DefinitenessTest, Finding, Hypothesis};
+use crate::hessian::Projected;
+use crate::krylov::{DefinitenessTest, Finding, Hypothesis};
 use crate::precondition::custom::{NegativeCurvature, find_negative_curvature};
 use crate::settings::Preconditioner;
 use crate::spectrum::task::{Attempt, Task};

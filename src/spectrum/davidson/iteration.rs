@@ -3,13 +3,11 @@
 
 use super::VECTORS;
 use super::basis::{Basis, Combination};
-use crate::certify::rounding::{least_residual, residual_rounding};
-use crate::context::buffer::Buffer;
-use crate::context::memory::vector_bytes;
-use crate::context::space::LOCAL;
+use crate::certify::{least_residual, residual_rounding};
+use crate::context::{Buffer, LOCAL, vector_bytes};
 use crate::error::Result;
-use crate::hessian::projected::Projected;
-use crate::krylov::trend::Trend;
+use crate::hessian::Projected;
+use crate::krylov::Trend;
 use crate::linalg::vector;
 use crate::precondition::ShiftTarget;
 use crate::precondition::restricted::OnFace;
@@ -193,7 +191,8 @@ impl Iteration {
         self.basis.refresh(task.op, gradient).map(|()| Outcome::Extended)
     }
 
-    /// Says where the shift σ of the preconditioner P ≈ (A + σI)⁻¹ should lie, for work at this multiplier.
+    /// The target for the shift σ of the preconditioner P ≈ (A + σI)⁻¹: the multiplier, but at least a margin above
+    /// minus the lowest Ritz value.
     pub(super) fn shift_target(&self, multiplier: f64) -> ShiftTarget {
         let lowest = self.basis.ritz_value(0);
         let spacing = if self.basis.len() > 1 { self.basis.ritz_value(1) - lowest } else { lowest.abs() };

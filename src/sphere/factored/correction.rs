@@ -10,15 +10,13 @@
 //! That is a step of iterative refinement. It ends with a solve, so each entry of x becomes accurate in its own units,
 //! however far the centre lies. Near the hard case v₁ is deflated, and all this happens orthogonally to it.
 
-use crate::certify::objective::Point;
-use crate::context::space::LOCAL;
+use crate::certify::Point;
+use crate::context::LOCAL;
 use crate::error::Result;
-use crate::factor::inverse::Inverse;
-use crate::linalg::tridiagonal::Tridiagonal;
+use crate::factor::Inverse;
+use crate::linalg::Tridiagonal;
 use crate::linalg::vector::{self, half_chord};
-use crate::spectrum::inverse_lanczos::{InverseKrylov, Ritz};
-use crate::spectrum::shift_invert::RefinedPair;
-use crate::spectrum::task::Task;
+use crate::spectrum::{InverseKrylov, RefinedPair, Ritz, Task};
 use crate::sphere::secular::{Secular, distance_to_sphere};
 use crate::sphere::subproblem::{Second, Subproblem};
 

@@ -11,16 +11,11 @@ use super::method::SphereMethod;
 use super::secular::natural_shift;
 use super::solver_setup::SolverSetup;
 use super::subproblem::{Minimiser, Second, SecondSearch, Subproblem};
-use crate::certify::accuracy::EigenCriterion;
-use crate::certify::bound::error_bound;
-use crate::certify::objective::{GapRounding, Point};
-use crate::certify::rounding::cholesky_floor_error;
-use crate::context::space::LOCAL;
+use crate::certify::{EigenCriterion, GapRounding, Point, cholesky_floor_error, error_bound};
+use crate::context::LOCAL;
 use crate::error::{Error, Result, unless_halted};
-use crate::factor::inverse::{Shift, is_factored_densely, least_row};
-use crate::spectrum::Spectrum;
-use crate::spectrum::shift_invert::ShiftInvert;
-use crate::spectrum::task::{Attempt, Task};
+use crate::factor::{Shift, is_factored_densely, least_row};
+use crate::spectrum::{Attempt, ShiftInvert, Spectrum, Task};
 
 /// The most corrections of one point. Each gains some fifteen digits on a misplaced shift, or on a stiff variable.
 const ROUNDS: usize = 80;

@@ -6,14 +6,12 @@
 
 use super::Lanczos;
 use super::converge::{Convergence, SIDE_SHARE};
-use crate::certify::rounding::least_residual;
+use crate::certify::least_residual;
 use crate::error::Result;
-use crate::hessian::projected::Projected;
-use crate::krylov::lanczos::Summed;
-use crate::krylov::tail::ShiftedSolution;
+use crate::hessian::Projected;
+use crate::krylov::{ShiftedSolution, Summed};
 use crate::linalg::vector::half_chord;
-use crate::spectrum::effort::{Budget, Evidence};
-use crate::spectrum::task::Task;
+use crate::spectrum::{Budget, Evidence, Task};
 use crate::sphere::secular::distance_to_sphere;
 use crate::sphere::subproblem::Subproblem;
 

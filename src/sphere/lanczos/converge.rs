@@ -2,12 +2,10 @@
 //! lacking, and step the recurrence that supplies it.
 
 use super::Lanczos;
-use crate::certify::accuracy::{Criterion, Estimate};
-use crate::certify::rounding::CLOSEST_FLOOR;
+use crate::certify::{CLOSEST_FLOOR, Criterion, Estimate};
 use crate::error::Result;
-use crate::krylov::tail::ShiftedSolution;
-use crate::spectrum::effort::{Budget, Evidence};
-use crate::spectrum::task::Task;
+use crate::krylov::ShiftedSolution;
+use crate::spectrum::{Budget, Evidence, Task};
 use crate::sphere::secular::Root;
 use crate::sphere::subproblem::Subproblem;
 

@@ -22,14 +22,10 @@ use super::method::SphereMethod;
 use super::secular::Secular;
 use super::subproblem::{Minimiser, Second, SecondSearch, Subproblem};
 use crate::error::Result;
-use crate::hessian::projected::Projected;
-use crate::krylov::lanczos::{Recurrence, Tandem};
-use crate::krylov::probe::Probe;
-use crate::krylov::trend::Trend;
-use crate::linalg::tridiagonal::Tridiagonal;
-use crate::spectrum::Spectrum;
-use crate::spectrum::effort::Evidence;
-use crate::spectrum::task::{Attempt, Task};
+use crate::hessian::Projected;
+use crate::krylov::{Probe, Recurrence, Tandem, Trend};
+use crate::linalg::Tridiagonal;
+use crate::spectrum::{Attempt, Evidence, Spectrum, Task};
 
 /// Under a cap on the products, the probe starts afresh unless LEAST_FOR_PROBE products are left beside the second
 /// passes. That is a step of each of the two recurrences, made twice.

@@ -11,12 +11,10 @@
 use super::Lanczos;
 use super::assemble::Assembly;
 use super::converge::Convergence;
-use crate::certify::objective::Point;
-use crate::certify::rounding::least_residual;
+use crate::certify::{Point, least_residual};
 use crate::error::Result;
-use crate::krylov::lanczos::Tandem;
-use crate::spectrum::effort::{Budget, Measure};
-use crate::spectrum::task::Task;
+use crate::krylov::Tandem;
+use crate::spectrum::{Budget, Measure, Task};
 use crate::sphere::subproblem::{Iterate, Minimiser, Subproblem};
 
 /// The record of a check of the Lanczos relation: a point's gradient by the relation, against that by a fresh product.

@@ -3,11 +3,9 @@
 
 use super::Lanczos;
 use crate::error::Result;
-use crate::hessian::projected::Projected;
-use crate::krylov::lanczos::Summed;
-use crate::krylov::tail::ShiftedSolution;
-use crate::krylov::trend::Trend;
-use crate::spectrum::task::Task;
+use crate::hessian::Projected;
+use crate::krylov::{ShiftedSolution, Summed, Trend};
+use crate::spectrum::Task;
 use crate::sphere::subproblem::{Iterate, Second, SecondSearch};
 
 impl Lanczos {

@@ -4,8 +4,7 @@ use super::{SolverState, SphereSolver};
 use crate::error::{Error, Halt, Result};
 use crate::settings::Method;
 use crate::solution::MethodRun;
-use crate::spectrum::effort::Budget;
-use crate::spectrum::task::{Attempt, Interruption, Task};
+use crate::spectrum::{Attempt, Budget, Interruption, Task};
 use crate::sphere::method::SphereMethod;
 use crate::sphere::policy::{Facts, Policy};
 

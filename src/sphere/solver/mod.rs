@@ -12,22 +12,16 @@ use super::dual::DualLink;
 use super::method::SphereMethod;
 use super::solver_setup::SolverSetup;
 use super::subproblem::{Minimiser, Subproblem};
-use crate::certify::accuracy::{Criterion, EigenCriterion};
-use crate::certify::bound::{Stationarity, error_bound, off_plane_error};
-use crate::certify::objective::Sizes;
-use crate::certify::rounding::normwise_error;
-use crate::certify::verdict::SecondOrderTest;
-use crate::constraints::feasibility::distance_rounding;
-use crate::constraints::null_space::NullSpace;
+use crate::certify::{
+    Criterion, EigenCriterion, SecondOrderTest, Sizes, Stationarity, error_bound, normwise_error, off_plane_error,
+};
+use crate::constraints::{NullSpace, distance_rounding};
 use crate::error::{Result, unless_halted};
-use crate::hessian::projected::Projected;
-use crate::linalg::tridiagonal::Tridiagonal;
+use crate::hessian::Projected;
+use crate::linalg::Tridiagonal;
 use crate::precondition::Request;
 use crate::settings::Method;
-use crate::spectrum::effort::{Budget, Effort, Evidence};
-use crate::spectrum::shift_invert::ShiftInvert;
-use crate::spectrum::task::Task;
-use crate::spectrum::{Lowest, Spectrum};
+use crate::spectrum::{Budget, Effort, Evidence, Lowest, ShiftInvert, Spectrum, Task};
 
 /// An entry-wise proof, such as a factorisation made for the proof alone, is tried if a point's error bound exceeds
 /// ENTRYWISE_GAP_SHARE·(allowed gap). It works until the bound is that small.

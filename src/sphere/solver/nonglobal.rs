@@ -1,8 +1,7 @@
 //! A sphere's other local minimiser: the reflection of the global one in the hard case, or else the second minimiser.
 
 use super::{Optimality, SphereSolver};
-use crate::certify::bound::error_bound;
-use crate::certify::rounding::least_residual;
+use crate::certify::{error_bound, least_residual};
 use crate::error::Result;
 use crate::linalg::vector;
 use crate::sphere::subproblem::{Minimiser, Second, SecondSearch, Subproblem};
