@@ -9,10 +9,9 @@ use crate::error::{Error, Result};
 use crate::hessian::{Projected, Symmetry};
 use crate::linalg::vector;
 use crate::operator::Operator;
-use crate::settings::{Method, Preconditioner, Settings};
 use crate::setup::{Operands, Purpose};
-use crate::solution::{MethodRun, Proof, Status, Stop};
 use crate::sphere::SphereSolver;
+use crate::{Method, MethodRun, Preconditioner, Proof, Settings, Status, Stop};
 
 /// The smallest eigenvalue λ of A, its eigenvector v and a proved lower bound, as [`eig`] returns them.
 #[derive(Clone, Debug)]

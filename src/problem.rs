@@ -6,8 +6,8 @@ use std::fmt;
 use crate::context::Fingerprint;
 use crate::error::{Result, check_bounds, check_finite, check_nonnegative, check_vector};
 use crate::operator::{Entries, IntoOperator, Metric, Operator};
-use crate::solution::{ConstraintId, Kind};
 use crate::sparse::Matrix;
+use crate::{ConstraintId, Kind};
 
 /// The problem of minimising ½xᵀAx + aᵀx + constant over balls, holes (balls that x must stay out of), spheres,
 /// half-spaces, hyperplanes and bounds. The symmetric matrix A may be indefinite.

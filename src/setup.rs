@@ -11,6 +11,7 @@
 
 use std::fmt::Debug;
 
+use crate::Settings;
 use crate::context::{Context, Seed, Space, has_threads};
 use crate::error::Result;
 use crate::hessian::{Hessian, Stated};
@@ -18,7 +19,6 @@ use crate::operator::{
     Callback, Entries, InSitu, LinearMap, MATRIX_PRODUCT, Map, Maps, Operator, PRECONDITIONER_PRODUCT, UnderMetric,
     check_operator,
 };
-use crate::settings::Settings;
 use crate::sparse::{Matrix, Numbering};
 use crate::spectrum::KnownFloor;
 use crate::sphere::{Choice, SolverOptions, SolverSetup, Start};
@@ -84,7 +84,7 @@ impl<'a> Operands<'a> {
             .and_then(|()| check());
         let common = (settings.common(), common, preconditioner_dim.is_some());
         let space = Space::across(settings.ranks.as_ref(), self.matrix.dim(), checked, common)?;
-        Ok(Context::seeded(space, settings, seed))
+        Ok(Context::new(space, settings, seed))
     }
 
     /// Builds the [`Setup`] that the solvers need, copying the matrix where `purpose` allows, and returns the result of

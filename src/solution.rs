@@ -210,6 +210,7 @@ pub struct Solution {
     /// If the problem is infeasible, a set of its constraints that cannot all hold. Otherwise empty.
     pub conflict: Vec<ConstraintId>,
     /// The method that solved the trust-region subproblems. If `Auto` switched methods, this is the one switched to.
+    /// It is the choice in force at the end, whether or not it ran: `methods` lists what really did.
     pub method: Method,
     /// The preconditioner that `method` ran with. `None` unless the method is [`Method::Davidson`].
     pub preconditioner: Option<Preconditioner>,

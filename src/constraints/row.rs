@@ -9,7 +9,7 @@ use super::feasibility::{COMPENSATED, PARALLEL, distance_rounding};
 use crate::context::Space;
 use crate::linalg::vector::power_of_two;
 use crate::linalg::{Computed, Sum, quotient, square, two_product, two_sum};
-use crate::solution::{ConstraintId, Kind};
+use crate::{ConstraintId, Kind};
 
 /// A constraint other than a bound: a ball, hole (excluded ball) or sphere on ‖x − c‖, or a half-space or hyperplane on
 /// bᵀx.

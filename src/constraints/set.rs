@@ -7,7 +7,7 @@ use super::feasibility::{Strictness, Tolerance, distance_rounding};
 use super::row::Row;
 use crate::context::Space;
 use crate::linalg::Computed;
-use crate::solution::{ConstraintId, Kind};
+use crate::{ConstraintId, Kind};
 
 /// Identifies one constraint of a [`ConstraintSet`]: a row or a bound.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

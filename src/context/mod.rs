@@ -37,8 +37,7 @@ use std::sync::Arc;
 
 use self::random::Streams;
 use self::tuner::Tuner;
-use crate::settings::Settings;
-use crate::solution::MethodRun;
+use crate::{MethodRun, Settings};
 
 /// The seconds that a cancelled solve may still spend on forming its best point. See [`Context::products_in_grace`].
 const GRACE_SECONDS: f64 = 0.25;
@@ -80,13 +79,8 @@ impl Context {
     /// argument of a product under a metric.
     pub const SPARE_VECTORS: usize = 6;
 
-    /// The context of a new solve, with the seed and limits of `settings`. The solve's clock starts now.
-    pub fn new(space: Space, settings: &Settings) -> Self {
-        Self::seeded(space, settings, Seed::new(settings.seed))
-    }
-
-    /// The context of a new solve, with the limits of `settings` but with this `seed`. The solve's clock starts now.
-    pub fn seeded(space: Space, settings: &Settings, seed: Seed) -> Self {
+    /// The context of a solve with these settings, whose random vectors come from `seed`. It starts the clock.
+    pub fn new(space: Space, settings: &Settings, seed: Seed) -> Self {
         let monitor = Monitor::new(settings.time_limit, settings.observer.clone()).within(&space);
         Self::from_parts(space, seed, Arc::new(monitor), Allowance::mebibytes(settings.memory_mib))
     }

@@ -6,8 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::ranks::Partition;
 use super::space::Space;
-use crate::settings::{Observer, Progress};
-use crate::solution::{Proof, Stop};
+use crate::{Observer, Progress, Proof, Stop};
 
 /// The state that all threads of one solve share: the clock, the counts, the observer and the reason to stop.
 pub(crate) struct Monitor {

@@ -10,8 +10,8 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
 
+use crate::Stop;
 use crate::error::{Error, Failure, Result};
-use crate::solution::Stop;
 
 /// A failing rank's error message is cut to this many bytes when it is sent to the other ranks.
 const MESSAGE_BYTES: usize = 300;

@@ -3,7 +3,7 @@
 use super::FaceMatrix;
 use super::cache::fits_dense;
 use super::dense_inverse::DenseInverse;
-use super::shifts::{FIRST_GROWTH, trial_shifts};
+use super::shifts::{FIRST_GROWTH, FREE_GROWTH, trial_shifts};
 use super::sparse_inverse::SparseInverse;
 use crate::certify::{Stationarity, factor_bound, rounding};
 use crate::constraints::Echelon;
@@ -167,7 +167,7 @@ impl Inverse {
     /// Factors A + σI at σ = `origin` + `distance`, or at ever larger σ until it is positive definite on the face.
     /// Returns that σ, or `None` if the solve was halted or the shifts overflowed.
     pub fn factor_from(&mut self, matrix: FaceMatrix, origin: f64, distance: f64) -> Result<Option<f64>> {
-        for shift in trial_shifts(origin, distance, -self.floor) {
+        for shift in trial_shifts(origin, distance, -self.floor, FREE_GROWTH) {
             if self.try_shift(matrix, Shift::exact(shift))? {
                 return Ok(self.shift());
             }

@@ -4,13 +4,13 @@
 
 use super::sampling::{MatrixBuilder, Random};
 use super::{Family, Recipe};
+use crate::Settings;
 use crate::context::{LOCAL, Seed};
 use crate::eig::{self, Eigenpair};
 use crate::error::Result;
 use crate::linalg::vector;
 use crate::operator::{Operator, from_fn};
 use crate::problem::Problem;
-use crate::settings::Settings;
 use crate::setup::Operands;
 use crate::sparse::Matrix;
 

@@ -10,10 +10,10 @@ use super::matrix_file::{self, Repair};
 use super::number::Infinity::{self, Allowed, Refused};
 use super::text::{check_memory, quote, refuse};
 use super::{grid, place, plain, vector_file};
+use crate::Kind;
 use crate::error::{Error, Result};
 use crate::operator::Metric;
 use crate::problem::Problem;
-use crate::solution::Kind;
 use crate::sparse::Matrix;
 
 /// The most bytes that a problem file may have: 256 MiB.

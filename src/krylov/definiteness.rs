@@ -187,7 +187,7 @@ fn shifted_product(op: Projected, level: f64, x: &[f64], y: &mut [f64]) -> Resul
 mod tests {
     use super::*;
     use crate::constraints::QrNullSpace;
-    use crate::context::Context;
+    use crate::context::{Context, Seed};
     use crate::hessian::Hessian;
     use crate::sparse::Matrix;
 
@@ -197,7 +197,7 @@ mod tests {
         let sizes: Vec<f64> = (0..6).map(|i| 10f64.powi(6 - 2 * i)).collect();
         let entry = |i: usize| (i, i, sizes[i] * if i == 3 { least } else { 1.0 });
         let matrix = Matrix::from_triplets(6, (0..6).map(entry)).unwrap();
-        let context = Context::new(Space::default(), &Default::default());
+        let context = Context::new(Space::default(), &Default::default(), Seed::new(0));
         let hessian = Hessian::new(&matrix, &context);
         let op = Projected { hessian: &hessian, null_space: &QrNullSpace::whole(&context.space) };
         let hypothesis = Hypothesis { level: 0.0, sizes: &sizes, risk, budget: usize::MAX };

@@ -169,15 +169,9 @@ impl Probe {
         Ok(true)
     }
 
-    /// Runs until the lowest Ritz pair's residual is within `residual`, and λ₁ is proved to lie within `slack` of its
-    /// value θ. Returns false if time, steps or the `budget` of products ran out first.
-    pub fn converge(&mut self, op: Projected, budget: usize, residual: f64, slack: f64) -> Result<bool> {
-        self.converge_to(op, budget, |_| EigenCriterion { residual, slack })
-    }
-
     /// Runs until the lowest Ritz pair meets `criterion(θ)`, which gives the tolerances on its residual and on the
     /// proved distance from its value θ to λ₁. Returns false if time, steps or the `budget` of products ran out first.
-    pub fn converge_to(
+    pub fn converge(
         &mut self,
         op: Projected,
         budget: usize,
@@ -205,14 +199,9 @@ impl Probe {
     }
 
     /// The unit Ritz vector of the lowest Ritz value. One that was formed earlier is reused if its residual is within
-    /// `target`, or within twice the current residual.
-    pub fn vector(&mut self, op: Projected, target: f64) -> Result<&[f64]> {
-        self.vector_within(op, target, usize::MAX)
-    }
-
-    /// The unit Ritz vector of the lowest Ritz value, reused or formed as in [`Self::vector`]. `budget` is the
-    /// context's count of products at which to stop, should the vector have to be found by inverse iteration.
-    pub fn vector_within(&mut self, op: Projected, target: f64, budget: usize) -> Result<&[f64]> {
+    /// `target`, or within twice the current residual. `budget` is the count of products at which to stop, should the
+    /// vector have to be found by inverse iteration.
+    pub fn ritz_vector(&mut self, op: Projected, target: f64, budget: usize) -> Result<&[f64]> {
         let residual = self.residual();
         if self.formed_residual.is_none_or(|earlier| earlier > target.max(2.0 * residual)) {
             let value = self.ritz_value();

@@ -9,11 +9,11 @@
 //! Signs are read from an arrangement whose radii are slightly perturbed, in which no n + 1 spheres meet.
 
 use super::Sensor;
+use crate::Kind;
 use crate::constraints::{Constraint, ConstraintSet, Face, Row};
 use crate::context::{LOCAL, Monitor, random};
 use crate::error::{Error, Result};
 use crate::linalg::vector;
-use crate::solution::Kind;
 
 /// The most sensors that the model `Ssl` accepts, in the plane and in space. The work for m sensors in n dimensions
 /// grows as mⁿ⁺¹, and takes some seconds at these limits.

@@ -13,8 +13,7 @@ use crate::context::{LOCAL, Monitor, check_available};
 use crate::error::{Error, Result, check_nonnegative, check_positive, check_vector};
 use crate::linalg::{Eigenbasis, vector};
 use crate::names::named_enum;
-use crate::settings::Settings;
-use crate::solution::Stop;
+use crate::{Settings, Stop};
 
 /// The sensors count as collinear (in space, coplanar) if λ₁ ≤ FLATNESS²·λₙ for their scatter matrix Σ wᵢaᵢaᵢᵀ about
 /// the centroid. The mirror image of the source then fits as well as the source, and is reported without a test.

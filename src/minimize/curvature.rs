@@ -6,14 +6,14 @@
 
 use super::dense_model;
 use super::function::Function;
+use crate::Settings;
 use crate::certify::SecondOrderTest;
 use crate::constraints::{NullSpace, QrNullSpace};
-use crate::context::{Context, mix};
+use crate::context::{Context, Seed, mix};
 use crate::error::Result;
 use crate::hessian::{Hessian, Projected};
 use crate::krylov::Probe;
 use crate::operator::{Callback, LinearMap, MATRIX_PRODUCT, Shifted, Weighted, try_from_fn};
-use crate::settings::Settings;
 
 /// The Hessian products that the Lanczos probe gets on the unscaled Hessian, before the sizes of its rows are sampled.
 const FIRST_TRY: usize = 60;
@@ -41,7 +41,7 @@ pub(super) enum Curvature {
 /// draws its own random vectors.
 fn context(function: &Function, seed: u64) -> Context {
     let settings = Settings { seed: mix(seed, function.at.products), memory_mib: 0, ..Settings::default() };
-    Context::new(function.space.clone(), &settings)
+    Context::new(function.space.clone(), &settings, Seed::new(settings.seed))
 }
 
 /// The ratio of the largest of `sizes` to the least that is not zero.
@@ -155,5 +155,5 @@ fn run(op: Projected, probe: &mut Probe, budget: usize, allowance: impl Fn(f64) 
     // The first Ritz vector that fails has barely negative curvature, so a quarter more Lanczos steps improve it.
     let steps = probe.steps() / 4;
     probe.recurrence(op).advance(op, steps)?;
-    Ok(Curvature::Fails(probe.vector(op, 0.0)?.to_vec()))
+    Ok(Curvature::Fails(probe.ritz_vector(op, 0.0, usize::MAX)?.to_vec()))
 }

@@ -7,6 +7,9 @@ use crate::error::{Error, Result};
 use crate::factor::trial_shifts;
 use crate::sparse::{Analysis, Ordered};
 
+/// After a shift fails, the next lies this many times as far from the estimate of −λ₁. A faster search could overshoot,
+/// and leave a poor preconditioner.
+const GROWTH: f64 = 9.0;
 /// The Cholesky preconditioner keeps its shift σ while σ + λ₁ is within this factor of the wanted value.
 const SHIFT_TOLERANCE: f64 = 8.0;
 /// A Cholesky factor is used for at least this many solves before the matrix is factored at another shift.
@@ -81,7 +84,7 @@ impl ApproximateInverse for Cholesky {
         }
         self.shift = None;
         let distance = (shift + lowest).max(f64::EPSILON * self.least_row);
-        for trial in trial_shifts(shift - distance, distance, safe) {
+        for trial in trial_shifts(shift - distance, distance, safe, [GROWTH; 2]) {
             if self.try_shift(system, trial)? {
                 self.shift = Some(trial);
                 self.solves = 0.0;

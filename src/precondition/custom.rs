@@ -204,7 +204,7 @@ pub(crate) fn find_negative_curvature(
         }
         // One product of the budget is kept for the caller, to multiply the returned direction by A.
         let left = budget.saturating_sub(op.context().products() + 1);
-        let ritz_vector = probe.vector_within(scaled, 0.0, scaled.context().products().saturating_add(left))?;
+        let ritz_vector = probe.ritz_vector(scaled, 0.0, scaled.context().products().saturating_add(left))?;
         let mut direction: Vec<f64> = ritz_vector.iter().zip(&weights).map(|(entry, weight)| entry * weight).collect();
         op.null_space.project(&mut direction);
         Ok(NegativeCurvature::Direction(direction))

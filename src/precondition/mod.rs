@@ -12,11 +12,11 @@ pub(crate) mod restricted;
 use self::cholesky::Cholesky;
 use self::diagonal::Diagonal;
 use self::multigrid::Multigrid;
+use crate::Preconditioner;
 use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::hessian::Hessian;
 use crate::operator::{LinearMap, Map, Maps};
-use crate::settings::Preconditioner;
 use crate::sparse::Matrix;
 
 /// A diagonal or multigrid preconditioner keeps its shift σ while σ + λ₁ is within this factor of the wanted value.

@@ -6,8 +6,8 @@ use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 
 use super::SearchState;
+use crate::Stop;
 use crate::error::Result;
-use crate::solution::Stop;
 
 /// A tree that [`explore`] can search. Its bounds may be in units of its own.
 pub(crate) trait Branching<'a> {
@@ -84,7 +84,7 @@ pub(crate) struct Queue<T> {
     /// The number of nodes ever pushed.
     pushed: usize,
     /// The memory counted for the nodes now in the queue.
-    bytes: usize,
+    pub bytes: usize,
 }
 
 impl<T> Default for Queue<T> {
@@ -118,11 +118,6 @@ impl<T> Queue<T> {
         self.nodes.values().next().map_or(f64::INFINITY, |(bound, ..)| *bound)
     }
 
-    /// The bytes that the open nodes take.
-    pub fn bytes(&self) -> usize {
-        self.bytes
-    }
-
     /// The open nodes, lowest bound first.
     pub fn iter(&self) -> impl Iterator<Item = &T> {
         self.nodes.values().map(|(.., item)| item)
@@ -139,6 +134,6 @@ mod tests {
         let bounds = [1.0, -1e-300, f64::INFINITY, -2.0, 0.0, f64::NEG_INFINITY, -2.0, 1e-300];
         bounds.into_iter().enumerate().for_each(|(place, bound)| queue.push(bound, 8, place));
         let order: Vec<usize> = std::iter::from_fn(|| queue.pop()).map(|(_, place)| place).collect();
-        assert_eq!((order, queue.bytes()), (vec![5, 3, 6, 1, 4, 7, 0, 2], 0));
+        assert_eq!((order, queue.bytes), (vec![5, 3, 6, 1, 4, 7, 0, 2], 0));
     }
 }

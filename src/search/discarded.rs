@@ -81,7 +81,7 @@ impl DiscardedMinimisers {
 
     /// The memory that the pending minimisers take.
     pub fn bytes(&self) -> usize {
-        self.pending.bytes()
+        self.pending.bytes
     }
 }
 

@@ -2,12 +2,12 @@
 
 use super::prepare::scaling::Scaling;
 use super::{Multipliers, ScaledProblem, Signs};
+use crate::Evaluation;
 use crate::certify::{Defect, Sizes};
 use crate::constraints::{Face, Strictness, Violation};
 use crate::context::Meter;
 use crate::error::{Error, Result, unless_halted};
 use crate::hessian::Hessian;
-use crate::solution::Evaluation;
 
 /// The final check's measurements of one point.
 pub(super) struct Measured {

@@ -1,11 +1,11 @@
 //! Least-squares estimates of the Lagrange multipliers of the active constraints at a point.
 
 use super::ScaledProblem;
+use crate::Kind;
 use crate::certify::{MULTIPLIER_DEPENDENCE, Point, Sizes, half_precision_error};
 use crate::constraints::{Constraint, cancellation_error, distance_rounding};
 use crate::context::{Meter, Space};
 use crate::linalg::{Computed, Qr, nonnegative_fit, vector};
-use crate::solution::Kind;
 
 /// Whether a fit keeps the multipliers of inequalities nonnegative.
 #[derive(Clone, Copy, PartialEq)]

@@ -19,10 +19,9 @@ use crate::error::{Error, Result, check_vector, unless_halted};
 use crate::hessian::Hessian;
 use crate::operator::Maps;
 use crate::problem::{Data, Problem};
-use crate::settings::{Method, Search, Settings};
 use crate::setup::{Operands, Purpose, Setup};
-use crate::solution::{DualReport, Evaluation, Solution, Status};
 use crate::sphere::SolverSetup;
+use crate::{DualReport, Evaluation, Method, Search, Settings, Solution, Status};
 
 /// If the first search ends with a feasible point that is not proved optimal, it is repeated with `tol` and `gap` times
 /// this. A search sets its tolerances by the scales of the points that it visits, and the optimum's may be finer.

@@ -4,12 +4,12 @@ use super::candidate::{FaceMinimiser, with_slope_error};
 use super::discarded::DiscardedMinimisers;
 use super::large_sphere::{self, MinimiserKind};
 use super::{Multipliers, ScaledProblem, Signs};
+use crate::Search;
 use crate::certify::{Estimate, Point, Stationarity, error_bound};
 use crate::constraints::{Constraint, Face, NEAR_MISS, Strictness, Violation, point_rounding};
 use crate::context::Meter;
 use crate::error::Result;
 use crate::hessian::Hessian;
-use crate::settings::Search;
 use crate::sphere::{Minimiser, Region, Second, SolverSetup, SphereSolver, Subproblem};
 
 /// A face or box is pruned unless its lower bound is below upper_bound − PRUNING_SHARE·allowed_gap.

@@ -7,9 +7,8 @@ use super::{ScaledProblem, SearchState, boxed, spatial};
 use crate::constraints::{Constraint, Face};
 use crate::error::{Error, Result};
 use crate::factor::has_memory_for_dense;
-use crate::settings::Search;
-use crate::solution::{Kind, Stop};
 use crate::sphere::SphereSolver;
+use crate::{Kind, Search, Stop};
 
 /// `auto` takes the tree of faces when the problem has at most this many faces. The tree solves few of them.
 const FEW_FACES: f64 = 1000.0;

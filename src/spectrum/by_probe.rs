@@ -22,7 +22,7 @@ impl Spectrum for Probe {
     }
 
     fn lowest(&mut self, task: Task, criterion: &dyn Fn(f64) -> EigenCriterion) -> Attempt<Option<Lowest>> {
-        let converged = self.converge_to(task.op, task.budget.for_iterating(), criterion)?;
+        let converged = self.converge(task.op, task.budget.for_iterating(), criterion)?;
         if !converged {
             task.fall_short()?;
         }
@@ -30,7 +30,7 @@ impl Spectrum for Probe {
             return Ok(None);
         }
         let value = self.ritz_value();
-        let vector = self.vector(task.op, criterion(value).residual)?.to_vec();
+        let vector = self.ritz_vector(task.op, criterion(value).residual, usize::MAX)?.to_vec();
         Ok(Some(Lowest { value, vector, converged }))
     }
 

@@ -5,12 +5,12 @@ use std::cell::RefCell;
 use super::Spectrum;
 use super::effort::{Budget, Evidence, Measure};
 use super::known_floor::KnownFloor;
+use crate::Stop;
 use crate::certify::CLOSEST_FLOOR;
 use crate::error::{Error, Result};
 use crate::factor::{FaceMatrix, MatrixCache};
 use crate::hessian::Projected;
 use crate::precondition::{Preconditioning, Request};
-use crate::solution::Stop;
 
 /// The context of one call on an eigensolver or sphere method: the matrix, the work shared with other faces, and the
 /// limits on the call.

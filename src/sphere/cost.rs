@@ -11,8 +11,8 @@ use crate::factor::{MatrixCache, has_memory_for_dense, is_factored_densely};
 use crate::hessian::Hessian;
 use crate::krylov::step_cost::step_cost;
 use crate::precondition::multigrid;
-use crate::settings::{Method, Preconditioner, Settings};
 use crate::spectrum::davidson;
+use crate::{Method, Preconditioner, Settings};
 
 /// The work for each multiplication of a sparse Cholesky factorisation, in units of one entry of a sparse product.
 const FACTORISATION: f64 = 0.25;

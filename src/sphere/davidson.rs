@@ -11,13 +11,13 @@ use super::method::SphereMethod;
 use super::secular::{self, Secular};
 use super::solver_setup::SolverSetup;
 use super::subproblem::{Iterate, Minimiser, Second, SecondSearch, Subproblem};
+use crate::Preconditioner;
 use crate::certify::{Criterion, Estimate, residual_rounding};
 use crate::context::LOCAL;
 use crate::error::Result;
 use crate::hessian::Projected;
 use crate::linalg::vector;
 use crate::precondition::needs_entries;
-use crate::settings::Preconditioner;
 use crate::spectrum::davidson::iteration::{Goal, Outcome};
 use crate::spectrum::{Attempt, Evidence, Spectrum, Subspace, Task};
 

@@ -10,11 +10,11 @@ use std::sync::{Arc, OnceLock};
 use super::deflated::{self, Deflated, with_lowest};
 use super::method::SphereMethod;
 use super::subproblem::{Iterate, Minimiser, Second, SecondSearch, Subproblem};
+use crate::DualReport;
 use crate::error::Result;
 use crate::hessian::Projected;
 use crate::krylov::Probe;
 use crate::linalg::vector::half_chord;
-use crate::solution::DualReport;
 use crate::spectrum::{Attempt, Lowest, Spectrum, Task};
 
 /// The default perturbation α keeps the perturbed solution within PERTURBED_DISTANCE·radius of the true one. The last

@@ -40,7 +40,7 @@ pub(crate) use self::subproblem::{Minimiser, Region, Second, Subproblem};
 
 use self::dual::DualLink;
 use self::method::SphereMethod;
-use crate::settings::Method;
+use crate::Method;
 
 /// A fresh instance of the method with this name. `link` carries the setting and report of [`Method::Dual`] alone.
 fn build(name: Method, link: &DualLink) -> Box<dyn SphereMethod> {

@@ -9,7 +9,7 @@
 //! All costs are counted in Lanczos products.
 
 use crate::error::{Error, Result};
-use crate::settings::{Method, Preconditioner};
+use crate::{Method, Preconditioner};
 
 /// Up to this dimension `auto` takes the dense method: all eigenpairs take under a millisecond, and the proof is exact.
 const ALWAYS_DENSE: usize = 64;
@@ -160,15 +160,15 @@ pub(crate) struct Policy {
     /// The count of products on the face at which the method in force took over.
     began: usize,
     /// The count of products at which the method in force is to be reviewed. `None` if it runs to its end.
-    review_at: Option<usize>,
+    pub review_at: Option<usize>,
     /// The choices of method that were abandoned or did not fit in memory. None of them is taken up again.
     ruled_out: Vec<Choice>,
     /// The expected cost of Lanczos in products, should the policy return to it. Infinite if it had stalled.
     lanczos_cost: f64,
     /// Whether rounding errors may still cause a change of method. Under `auto` they may do so once.
     may_change_for_rounding: bool,
-    /// Whether the method or preconditioner has been changed since the start of the solve.
-    has_changed: bool,
+    /// Whether the choice in force is no longer the first.
+    pub has_changed: bool,
 }
 
 impl Policy {
@@ -208,16 +208,6 @@ impl Policy {
     /// The choice in force. Its method is never `Auto`, and its preconditioner is `Auto` where the method takes none.
     pub fn running(&self) -> Choice {
         self.running.choice
-    }
-
-    /// Whether the method or preconditioner has been changed since the start of the solve.
-    pub fn has_changed(&self) -> bool {
-        self.has_changed
-    }
-
-    /// The count of products on one face at which [`Self::after_review`] is to be applied, if at all.
-    pub(super) fn review_at(&self) -> Option<usize> {
-        self.review_at
     }
 
     /// Excludes a choice of method and preconditioner from now on, because it was abandoned or did not fit in memory.

@@ -8,7 +8,7 @@ use crate::settings::Preconditioner::{self, Cholesky, Custom, Diagonal, Multigri
 type Outcome = Decision<(Choice, Option<usize>)>;
 
 fn outcome(decision: Decision<Policy>) -> Outcome {
-    decision.map(|policy| (policy.running(), policy.review_at()))
+    decision.map(|policy| (policy.running(), policy.review_at))
 }
 
 fn runs(choice: Choice, review_at: impl Into<Option<usize>>) -> Outcome {
@@ -148,6 +148,6 @@ fn multigrid_that_fails_gives_way_to_lanczos_for_good() {
     let facts = Facts { diagonal: Some(None), direct: Some(Vec::new()), ..mesh() };
     let multigrid = auto(&facts).after_review(&facts, 300, 500.0).unwrap();
     let returned = multigrid.after_review(&facts, 700, 0.0).unwrap();
-    assert_eq!((returned.running(), returned.review_at()), (Choice::of(Lanczos), Some(2200)));
+    assert_eq!((returned.running(), returned.review_at), (Choice::of(Lanczos), Some(2200)));
     assert_eq!(outcome(returned.after_review(&facts, 2200, 1e6)), runs(Choice::of(Lanczos), None));
 }

@@ -11,8 +11,8 @@ use crate::factor::{ALWAYS_DENSE_DIM, MatrixCache, is_factored_densely};
 use crate::hessian::Hessian;
 use crate::operator::LinearMap;
 use crate::precondition::Preconditioning;
-use crate::settings::{Method, Preconditioner};
 use crate::spectrum::KnownFloor;
+use crate::{Method, Preconditioner};
 
 /// The options that an entry point of the library passes to the sphere solvers.
 #[derive(Clone, Copy)]

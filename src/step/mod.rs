@@ -9,8 +9,7 @@ pub(crate) mod workspace;
 use std::time::Duration;
 
 use crate::error::{Error, Result, check_finite, check_fraction};
-use crate::settings::{Observer, Preconditioner, Settings};
-use crate::solution::MethodRun;
+use crate::{MethodRun, Observer, Preconditioner, Settings};
 
 /// The tolerance and the limits of a [`TrustRegion`](crate::TrustRegion)'s steps. They may change from one step to the
 /// next.

@@ -14,13 +14,13 @@ use crate::context::{Allowance, Context, Monitor, Seed, Space};
 use crate::error::{Error, Result};
 use crate::hessian::{Estimates, Projected, Symmetry};
 use crate::operator::Map;
-use crate::settings::{Method, Preconditioner};
 use crate::setup::{Operands, Purpose, Setup};
 use crate::sparse::Matrix;
 use crate::spectrum::{Effort, Evidence, KnownFloor, Measure};
 use crate::sphere::{
     Choice, Region, SharedWork, SolverOptions, SolverSetup, SolverState, SphereSolver, Start, Subproblem,
 };
+use crate::{Method, Preconditioner};
 
 /// The relative gap that a step works towards is GAP_OVER_TOL·tol, clamped to [`PROVEN_GAP`, ½], so a loose `tol` makes
 /// the proof cheaper too. The default `gap` and `tol` have this ratio.
@@ -89,8 +89,6 @@ struct Call<'a> {
     /// The Hessian on the variables that are not fixed.
     op: Projected<'a>,
     settings: &'a StepSettings,
-    /// The preconditioner to use: that of the settings, or `Auto` if the cap on products is too low for one.
-    preconditioner: Preconditioner,
 }
 
 impl Workspace {
@@ -125,7 +123,7 @@ impl Workspace {
     /// The minimiser of ½xᵀAx + gᵀx in the region, in the caller's variables.
     pub fn step(
         &mut self,
-        mut operands: Operands,
+        operands: Operands,
         gradient: &[f64],
         region: Region,
         settings: &StepSettings,
@@ -134,13 +132,8 @@ impl Workspace {
         let evidence =
             if settings.probe && affords(cap, LEAST_CAP_WITH_PROBE) { Evidence::Proof } else { Evidence::None };
         let effort = Effort { evidence, cap, measure: self.measure };
-        let mut preconditioner = settings.preconditioner;
-        if !affords(cap, LEAST_CAP_WITH_PRECONDITIONER) {
-            (operands.preconditioner, preconditioner) = (None, Preconditioner::Auto);
-        }
         self.resume(operands, settings, |this, call| {
             let Setup { hessian, numbering, .. } = call.setup;
-            let call = Call { preconditioner, ..call };
             if numbering.is_none() && hessian.maps.is_euclidean() {
                 return this.euclidean_step(call, gradient, region, effort);
             }
@@ -223,7 +216,7 @@ impl Workspace {
             hessian.estimates.absorb(&self.known.estimates);
             hessian.estimates.observe_norm(LEAST_NORM);
             let op = Projected { hessian, null_space: &QrNullSpace::of_bounds(hessian.space(), self.fixed.clone()) };
-            let outcome = work(self, Call { setup: &setup, op, settings, preconditioner: settings.preconditioner });
+            let outcome = work(self, Call { setup: &setup, op, settings });
             self.known.estimates.absorb(&hessian.estimates);
             self.seed = Some(hessian.context.random.seed());
             self.spare = hessian.context.spare.take();
@@ -260,13 +253,18 @@ impl Workspace {
     /// Resumes the solver of the last step, runs `work` with it, and saves its state for the next step.
     fn with_solver<T>(
         &mut self,
-        Call { setup, op, settings, preconditioner }: Call,
+        Call { setup, op, settings }: Call,
         effort: Effort,
         work: impl FnOnce(&mut Self, &mut SphereSolver) -> Result<T>,
     ) -> Result<T> {
-        let (hessian, custom) = (op.hessian, setup.preconditioner);
-        let uses_custom = custom.is_some() && preconditioner == Preconditioner::Auto;
-        let preconditioner = if uses_custom { Preconditioner::Custom } else { preconditioner };
+        let hessian = op.hessian;
+        // A low cap leaves the preconditioner out here, and not before the set-up. The numbering of the variables would
+        // otherwise depend on the cap, while the solver's vectors are kept from step to step.
+        let (custom, preconditioner) = match (setup.preconditioner, settings.preconditioner) {
+            _ if !affords(effort.cap, LEAST_CAP_WITH_PRECONDITIONER) => (None, Preconditioner::Auto),
+            (Some(custom), Preconditioner::Auto) => (Some(custom), Preconditioner::Custom),
+            as_given => as_given,
+        };
         let options = SolverOptions {
             choice: Choice { method: Method::Auto, preconditioner },
             start: Start::Iterative,
@@ -276,7 +274,7 @@ impl Workspace {
         // Only the initial method, Lanczos or Davidson's, can keep to a cap on products or skip the proof. Such a step
         // cannot reuse the shared work once the method has changed.
         let is_reusable = |(shared, made_for): &(SharedWork, Preconditioner)| {
-            *made_for == preconditioner && (effort.is_thorough() || !shared.policy.borrow().has_changed())
+            *made_for == preconditioner && (effort.is_thorough() || !shared.policy.borrow().has_changed)
         };
         let solvers = match self.known.shared.take().filter(is_reusable) {
             Some((shared, _)) => SolverSetup { hessian, custom, options, shared },

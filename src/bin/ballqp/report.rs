@@ -83,11 +83,13 @@ pub fn what_ran(method: Method, preconditioner: Option<Preconditioner>) -> Strin
     preconditioner.map_or_else(|| method.to_string(), |preconditioner| format!("{method} with {preconditioner}"))
 }
 
-/// Names each method that ran with its count of products, as in `lanczos (300 products) then factor (9 products)`.
+/// Names each method that ran with its count of products, as in `lanczos (300 products) + factor (9 products)`.
 pub fn method_runs(runs: &[MethodRun]) -> String {
-    let describe =
-        |run: &MethodRun| format!("{} ({} products)", what_ran(run.method, run.preconditioner), run.products);
-    runs.iter().map(describe).collect::<Vec<_>>().join(" then ")
+    let describe = |run: &MethodRun| {
+        let unit = if run.products == 1 { "product" } else { "products" };
+        format!("{} ({} {unit})", what_ran(run.method, run.preconditioner), run.products)
+    };
+    runs.iter().map(describe).collect::<Vec<_>>().join(" + ")
 }
 
 /// The methods that ran, as a JSON list of objects with the keys `method`, `preconditioner` and `products`.

@@ -110,7 +110,7 @@ fn table(problem: &Problem, solution: &Solution, read_seconds: f64) -> Table {
 }
 
 /// Names the methods and the searches that ran, for the report's `work` line. One of each reads `lanczos, faces`, and
-/// several read `lanczos (300 products) then factor (9 products), spatial then faces (retried)`.
+/// several read `lanczos (300 products) + factor (9 products), spatial then faces (retried)`.
 fn algorithms(solution: &Solution) -> String {
     let Solution { methods, searches, retried, .. } = solution;
     let last_method = what_ran(solution.method, solution.preconditioner);

@@ -9,11 +9,11 @@ use self::anneal::{Schedule, anneal};
 use self::convexify::Convexifier;
 use super::SearchState;
 use super::local::{active_set, feasible};
+use crate::Search;
 use crate::bounds::BoxInBall;
 use crate::constraints::Face;
 use crate::error::Result;
 use crate::search::ScaledProblem;
-use crate::settings::Search;
 use crate::sphere::SphereSolver;
 
 /// The box search runs when the variables and the bounds both number more than this. If more than this many bounds are

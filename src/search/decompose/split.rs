@@ -13,9 +13,8 @@ use crate::hessian::Hessian;
 use crate::search::faces::tree;
 use crate::search::local::{active_set, feasible};
 use crate::search::{ScaledProblem, SearchState};
-use crate::settings::Search;
-use crate::solution::{Kind, MethodRun};
 use crate::sphere::{SolverSetup, SphereSolver};
+use crate::{Kind, MethodRun, Search};
 
 /// The number of pieces that are solved side by side. The upper bound passes only from batch to batch, so the result
 /// does not depend on the threads.

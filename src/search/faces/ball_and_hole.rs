@@ -5,11 +5,11 @@
 //! They are taken cheapest first, and a Lagrangian certificate ends the work early. Unlike the paper's algorithm 1,
 //! every point is tested against the hole, and spheres that touch or coincide have a ring too: a point, or the sphere.
 
+use crate::Search;
 use crate::certify::half_precision_error;
 use crate::constraints::{Constraint, Face};
 use crate::error::Result;
 use crate::search::SearchState;
-use crate::settings::Search;
 use crate::sphere::Second;
 
 /// Solves a problem whose only constraints are a ball, given as the root face `ball`, and a `hole` (a ball to stay out

@@ -10,10 +10,10 @@
 use std::collections::HashMap;
 use std::ops::ControlFlow;
 
+use crate::Search;
 use crate::constraints::{Constraint, Face, NEAR_MISS, Violation};
 use crate::error::Result;
 use crate::search::{Branching, FaceMinimiser, Queue, SearchState, explore};
-use crate::settings::Search;
 use crate::sphere::{Second, SphereSolver};
 
 /// A face in the tree, given by the inequalities that are active on it.

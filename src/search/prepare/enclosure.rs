@@ -1,12 +1,12 @@
 //! Where the feasible set lies, in the problem's own variables: a ball around it, and the origin to work from.
 
+use crate::Kind;
 use crate::constraints::{Extent, LOOSE, MAPPING, MARGIN};
 use crate::context::{Meter, Space};
 use crate::error::{Error, Result};
 use crate::linalg::{two_sum, vector};
 use crate::operator::{Map, Maps};
 use crate::problem::Data;
-use crate::solution::Kind;
 
 /// A derived enclosing ball replaces the current one only if that one's radius is more than this many times as large.
 pub(super) const WORTH_REPLACING: f64 = 8.0;

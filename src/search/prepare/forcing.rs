@@ -10,10 +10,10 @@
 //! Where that is within the rounding of a bound, the variable is fixed at vᵢ, and the distance becomes the bound's
 //! error. A tree would take such bounds in one by one, and a relaxation has no interior there.
 
+use crate::Kind;
 use crate::constraints::{Row, Strictness, distance_rounding};
 use crate::context::Meter;
 use crate::search::ScaledProblem;
-use crate::solution::Kind;
 
 /// The most passes over the rows in search of forced variables. A pass follows only one that has fixed some variable.
 const PASSES: usize = 8;

@@ -3,7 +3,7 @@
 use crate::constraints::{Constraint, PARALLEL, Row, Strictness};
 use crate::context::{Meter, Space};
 use crate::search::ScaledProblem;
-use crate::solution::{ConstraintId, Kind};
+use crate::{ConstraintId, Kind};
 
 /// All pairs of rows are compared if that takes at most this many multiplications. Otherwise each row is compared only
 /// with the enclosing ball.

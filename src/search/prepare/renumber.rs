@@ -1,8 +1,8 @@
 //! Permutes a problem's variables into the order in which its matrix is stored, and its solution back.
 
 use crate::problem::{Constraint, Data};
-use crate::solution::{ConstraintId, Kind, Solution};
 use crate::sparse::Numbering;
+use crate::{ConstraintId, Kind, Solution};
 
 /// The problem's vectors and bounds, permuted from the caller's numbering to the matrix's own.
 pub(crate) fn renumbered(data: &Data, numbering: &Numbering) -> Data {

@@ -20,8 +20,7 @@ use crate::linalg::{Sum, two_product, two_sum, vector};
 use crate::operator::{Map, Maps};
 use crate::problem::Data;
 use crate::search::ScaledProblem;
-use crate::settings::Settings;
-use crate::solution::{ConstraintId, Kind};
+use crate::{ConstraintId, Kind, Settings};
 
 /// The unit of length is the enclosing radius, but at most LARGEST_RATIO·(the problem's shortest other length). Values
 /// at that short length would otherwise underflow beside those on the sphere.

@@ -15,10 +15,10 @@ use faer::linalg::solvers::DenseSolveCore;
 use faer::{Mat, MatRef, Side};
 
 use super::enclosure::WORTH_REPLACING;
+use crate::Kind;
 use crate::constraints::{Extent, LOOSE, MARGIN, Row};
 use crate::context::Meter;
 use crate::search::ScaledProblem;
-use crate::solution::Kind;
 
 /// A block A_LL counts as positive definite only if it stays so with its diagonal lowered twice by this share. Its
 /// inverse is then accurate enough to rely on.

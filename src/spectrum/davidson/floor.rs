@@ -7,12 +7,12 @@
 use super::Subspace;
 use super::basis::RITZ_KEPT;
 use super::iteration::{Goal, Iteration, Outcome};
+use crate::Preconditioner;
 use crate::certify::{CLOSEST_FLOOR, EigenCriterion, RITZ_VALUE, SecondOrderTest, Stationarity, factor_bound};
 use crate::error::Result;
 use crate::hessian::Projected;
 use crate::krylov::{DefinitenessTest, Finding, Hypothesis};
 use crate::precondition::custom::{NegativeCurvature, find_negative_curvature};
-use crate::settings::Preconditioner;
 use crate::spectrum::task::{Attempt, Task};
 use crate::spectrum::{Lowest, Spectrum};
 

@@ -11,8 +11,8 @@ use self::basis::Basis;
 use self::floor::FloorProof;
 use self::iteration::Iteration;
 use super::task::Task;
+use crate::Preconditioner;
 use crate::error::Result;
-use crate::settings::Preconditioner;
 
 /// The number of vectors of length n that Davidson's method stores: the basis V, its image AV, the next direction, the
 /// residual and the sizes of A's rows.

@@ -6,7 +6,7 @@
 
 use super::Lanczos;
 use super::converge::{Convergence, SIDE_SHARE};
-use crate::certify::least_residual;
+use crate::certify::{EigenCriterion, least_residual};
 use crate::error::Result;
 use crate::hessian::Projected;
 use crate::krylov::{ShiftedSolution, Summed};
@@ -78,12 +78,13 @@ impl Lanczos {
             if by_scaling <= allowed.max(least_residual(op.hessian.rounding(), radius)) {
                 return Ok(false);
             }
-            if !self.probe.converge(op, usize::MAX, vector_residual, f64::MAX)? {
+            let criterion = |_| EigenCriterion { residual: vector_residual, slack: f64::MAX };
+            if !self.probe.converge(op, usize::MAX, criterion)? {
                 return Ok(false);
             }
         }
         let curvature = (self.probe.ritz_value() + at.root.estimate.multiplier).abs();
-        let direction = self.probe.vector_within(op, vector_residual, task.budget.for_forming())?;
+        let direction = self.probe.ritz_vector(op, vector_residual, task.budget.for_forming())?;
         let distance = distance_to_sphere(space, x, direction, radius);
         let distance = distance.filter(|distance| is_hard || distance.abs() * curvature < by_scaling);
         Ok(distance.inspect(|&distance| space.axpy(x, distance, direction)).is_some())

@@ -115,7 +115,7 @@ impl SphereMethod for Lanczos {
         let by_probe = if task.evidence == Evidence::Proof { probe.ritz_value() } else { f64::INFINITY };
         let is_probe_lower = by_probe < level.min(by_gradient);
         if is_probe_lower && probe.has_vector_below(level) {
-            direction.copy_from_slice(probe.vector(op, f64::MAX)?);
+            direction.copy_from_slice(probe.ritz_vector(op, f64::MAX, usize::MAX)?);
             return Ok(true);
         }
         if by_gradient < level {
@@ -129,7 +129,7 @@ impl SphereMethod for Lanczos {
         if !(is_probe_lower && may_pay && is_affordable) {
             return Ok(false);
         }
-        direction.copy_from_slice(probe.vector_within(op, 0.0, budget.for_forming())?);
+        direction.copy_from_slice(probe.ritz_vector(op, 0.0, budget.for_forming())?);
         if probe.has_vector_below(level) {
             return Ok(true);
         }

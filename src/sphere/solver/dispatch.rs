@@ -2,11 +2,10 @@
 
 use super::{SolverState, SphereSolver};
 use crate::error::{Error, Halt, Result};
-use crate::settings::Method;
-use crate::solution::MethodRun;
 use crate::spectrum::{Attempt, Budget, Interruption, Task};
 use crate::sphere::method::SphereMethod;
 use crate::sphere::policy::{Facts, Policy};
+use crate::{Method, MethodRun};
 
 /// The quality of a method's answer, by which the answers of two methods are compared.
 pub(super) struct Grade {
@@ -58,7 +57,7 @@ impl SphereSolver<'_> {
     /// The budget of products for the next call: the caller's cap, or else the policy's next review if the method may
     /// be changed.
     fn budget(&self) -> Budget {
-        match (self.effort.cap, self.setup.shared.policy.borrow().review_at()) {
+        match (self.effort.cap, self.setup.shared.policy.borrow().review_at) {
             (Some(cap), _) => Budget::Cap(cap),
             (None, Some(products)) if self.effort.is_thorough() => {
                 Budget::Review(self.first_product.saturating_add(products))
@@ -102,9 +101,9 @@ impl SphereSolver<'_> {
                 // The solve was told to stop. Change to Lanczos, which then gives an answer at once.
                 Err(Interruption::Failed(Error::Halted(Halt))) if self.state.name != Method::Lanczos => {
                     self.floor();
-                    kept.extend(
-                        grade.map(|_| best_answer_so_far(&mut call, &mut self.state, task)).transpose()?.flatten(),
-                    );
+                    if grade.is_some() {
+                        kept.extend(best_answer_so_far(&mut call, &mut self.state, task)?);
+                    }
                     self.change_method(Method::Lanczos);
                     self.has_given_up = true;
                 }
@@ -129,9 +128,8 @@ impl SphereSolver<'_> {
         for (mut state, _) in deferred {
             kept.extend(best_answer_so_far(&mut call, &mut state, self.task())?);
         }
-        Ok(kept
-            .into_iter()
-            .fold(answer, |best, other| if grade(&other).value < grade(&best).value { other } else { best }))
+        let better = |best: T, other: T| if grade(&other).value < grade(&best).value { other } else { best };
+        Ok(kept.into_iter().fold(answer, better))
     }
 
     /// Frees the memory of the method and preconditioner in force, so that another method can use it.

@@ -12,6 +12,7 @@ use super::dual::DualLink;
 use super::method::SphereMethod;
 use super::solver_setup::SolverSetup;
 use super::subproblem::{Minimiser, Subproblem};
+use crate::Method;
 use crate::certify::{
     Criterion, EigenCriterion, SecondOrderTest, Sizes, Stationarity, error_bound, normwise_error, off_plane_error,
 };
@@ -20,7 +21,6 @@ use crate::error::{Result, unless_halted};
 use crate::hessian::Projected;
 use crate::linalg::Tridiagonal;
 use crate::precondition::Request;
-use crate::settings::Method;
 use crate::spectrum::{Budget, Effort, Evidence, Lowest, ShiftInvert, Spectrum, Task};
 
 /// An entry-wise proof, such as a factorisation made for the proof alone, is tried if a point's error bound exceeds
