@@ -4,13 +4,13 @@
 //! |---|---|
 //! | here | products, each of which is counted, and the running estimates of ‖A‖ and of the products' error |
 //! | `inspect` | the first products, which start those estimates and test for symmetry |
-//! | `entries` | the entries, where there are any, for a factorisation or a preconditioner |
+//! | `stored` | the entries, where there are any, for a factorisation or a preconditioner |
 //! | `terms` | the sizes of the rows, and of the terms in one product |
 //! | `projected` | A on the null space of a face's constraints |
 
-mod entries;
 mod inspect;
 mod projected;
+mod stored;
 mod terms;
 
 pub(crate) use self::inspect::Symmetry;
