@@ -1,6 +1,7 @@
 """Converts users' arguments to the forms that the Rust core takes. Bad input raises ValueError, and names the item."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -147,11 +148,23 @@ def symmetric(value: MatrixLike, is_asked: bool) -> MatrixLike:
     return symmetric_part(matrix)
 
 
+def _compressed(value: Any) -> Matrix:
+    """Lays out a CSR matrix, or the transpose of a CSC one, straight from its own arrays."""
+    is_narrow = value.indptr.dtype == value.indices.dtype == np.int32
+    starts, columns = (np.require(a, np.int32 if is_narrow else np.int64, "CA") for a in (value.indptr, value.indices))
+    return Matrix.compressed((starts, columns), np.require(array("matrix", value.data), requirements=["C", "A"]))
+
+
 def _stored(item: str, value: MatrixLike) -> Matrix:
     """Copies a dense or sparse square matrix into the Rust core's storage. An error names it as `item`."""
     try:
         if scipy.sparse.issparse(value):
-            dim, entries = _side("matrix", value.shape), value.tocoo()
+            dim = _side("matrix", value.shape)
+            if value.format in ("csr", "csc"):
+                # Compressed columns are read as the transpose. On a refusal, the path below names the true entry.
+                with suppress(ValueError):
+                    return _compressed(value)
+            entries = value.tocoo()
             values = np.require(array("matrix", entries.data), requirements=["C", "A"])
             return Matrix.sparse(dim, entries.row.astype(np.uintp), entries.col.astype(np.uintp), values)
         dense = array("matrix", value)
@@ -175,7 +188,7 @@ class Hessians:
         places = entries.row, entries.col
         if not self._places or not all(map(np.array_equal, places, self._places)):
             self._places, self._pattern = tuple(indices.astype(np.uintp) for indices in places), None
-            return operator(entries, dim)
+            return operator(value, dim)
         self._pattern = self._pattern or Pattern(dim, *self._places)
         return self._pattern.matrix(np.require(array("matrix", entries.data), requirements=["C", "A"])), dim
 

@@ -82,7 +82,7 @@ class TrustRegion:
         with together(self._comm):
             gradient = convert.vector("gradient", g, may_be_empty=self._comm is not None)
             self._dim = gradient.size
-            hessian = self._hessians.convert(convert.symmetric(A, symmetrize), self._dim)[0]
+            hessian = convert.operator(convert.symmetric(A, symmetrize), self._dim)[0]
         self._callbacks: dict[str, Any] = {"hessian": _callbacks(hessian)}
         self._core = _core.TrustRegion(_with_weak_callbacks(hessian), gradient, ranks(self._comm))
         self.tol, self.probe, self.max_products, self.memory_mib, self.seed = tol, probe, max_products, memory_mib, seed

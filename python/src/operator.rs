@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use ballqp::{Failure, Metric, MetricFactor, Operator};
-use numpy::{PyArray1, PyReadonlyArray1};
+use numpy::{Element, PyArray1, PyReadonlyArray1};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
@@ -18,6 +18,13 @@ impl<'py> FromPyObject<'_, 'py> for Vector {
     fn extract(object: Borrowed<'_, 'py, PyAny>) -> PyResult<Self> {
         Ok(Self(object.extract::<PyReadonlyArray1<f64>>()?.as_array().to_vec()))
     }
+}
+
+/// The arrays `starts` and `columns` of compressed rows, in either of SciPy's index types.
+#[derive(FromPyObject)]
+enum Indices<'py> {
+    Narrow(PyReadonlyArray1<'py, i32>, PyReadonlyArray1<'py, i32>),
+    Wide(PyReadonlyArray1<'py, i64>, PyReadonlyArray1<'py, i64>),
 }
 
 /// A symmetric matrix whose entries have been copied into the library's storage.
@@ -47,6 +54,23 @@ impl Matrix {
         let values = values.as_slice()?;
         let entries = rows.iter().zip(columns).zip(values).map(|((&i, &j), &value)| (i, j, value));
         run_in_pool(py, |_| ballqp::Matrix::from_triplets(dim, entries).map(Arc::new).map(Self))
+    }
+
+    /// The matrix whose row i has the entries `starts[i]..starts[i + 1]` of `columns` and `values`.
+    #[staticmethod]
+    fn compressed(py: Python, indices: Indices, values: PyReadonlyArray1<f64>) -> PyResult<Self> {
+        fn build<I: Element + Copy + TryInto<usize>>(
+            py: Python,
+            [starts, columns]: [PyReadonlyArray1<I>; 2],
+            values: &[f64],
+        ) -> PyResult<Matrix> {
+            let (starts, columns) = (starts.as_slice()?, columns.as_slice()?);
+            run_in_pool(py, |_| ballqp::Matrix::from_compressed_rows(starts, columns, values).map(Arc::new).map(Matrix))
+        }
+        match indices {
+            Indices::Narrow(starts, columns) => build(py, [starts, columns], values.as_slice()?),
+            Indices::Wide(starts, columns) => build(py, [starts, columns], values.as_slice()?),
+        }
     }
 
     /// The number of rows of the matrix, and of columns.

@@ -58,6 +58,8 @@ pub(crate) struct Context {
     pub keeps_buffers: bool,
     /// The methods that have run in this context, with their product counts, in order of first use.
     pub methods: RefCell<Vec<MethodRun>>,
+    /// The workspace of a product with a stored matrix, which only some layouts need.
+    pub scratch: RefCell<Vec<f64>>,
     /// The number of matrix-vector products made in this context.
     products: Cell<usize>,
     /// Times the products, to decide whether passes over vectors run on one thread or on several.
@@ -94,6 +96,7 @@ impl Context {
             monitor,
             memory,
             spare: RefCell::default(),
+            scratch: RefCell::default(),
             keeps_buffers: false,
             methods: RefCell::default(),
             products: Cell::new(0),

@@ -66,7 +66,8 @@ impl LinearMap for Scaled<'_> {
 
     fn apply_block(&self, context: &Context, count: usize, x: &[f64], y: &mut [f64]) -> Result<()> {
         if count == 1 && self.inner.as_stored().is_some() {
-            return self.sweep(context, Update { x, y, gain: [1.0], keep: [0.0] }, &mut Vec::new()).map(drop);
+            let update = Update { x, y, gain: [1.0], keep: [0.0] };
+            return self.sweep(context, update, &mut context.scratch.borrow_mut()).map(drop);
         }
         self.inner.apply_block(context, count, x, y)?;
         context.space.scale(y, self.factor);

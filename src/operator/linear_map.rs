@@ -52,7 +52,7 @@ impl LinearMap for Matrix {
     fn apply_block(&self, context: &Context, _: usize, x: &[f64], y: &mut [f64]) -> Result<()> {
         x.chunks(self.dim()).zip(y.chunks_mut(self.dim())).try_for_each(|(x, y)| {
             let update = Update { x, y, gain: [1.0], keep: [0.0] };
-            unless_overflowed(self.sweep(&context.space, update, &mut Vec::new())).map(drop)
+            unless_overflowed(self.sweep(&context.space, update, &mut context.scratch.borrow_mut())).map(drop)
         })
     }
 

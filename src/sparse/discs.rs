@@ -37,6 +37,14 @@ impl Discs {
         rows.fold(Self::NONE, |discs, (i, row)| discs.with_row(i, row.iter().copied().enumerate(), dim))
     }
 
+    /// The summary of one row of `length` entries, whose disc has this centre and radius.
+    #[inline(always)]
+    pub fn of_row(center: f64, radius: f64, largest_entry: f64, length: u32) -> Self {
+        // floor = centre − radius·(1 + the rounding error of the terms beyond `CONCEDED_TERMS`)
+        let unconceded = f64::from(length.saturating_sub(CONCEDED_TERMS)) * f64::EPSILON;
+        Self { largest_entry, floor: center - radius * (1.0 + unconceded) }
+    }
+
     /// The summary of the discs of two sets of rows together: the larger entry, and the lower bound that is lower.
     #[inline(always)]
     pub fn join(self, other: Self) -> Self {
@@ -82,10 +90,7 @@ impl<const N: usize> RowSums<N> {
     #[inline(always)]
     pub fn discs(&self, lengths: &[u32]) -> Discs {
         (0..N).zip(lengths).fold(Discs::NONE, |discs, (k, length)| {
-            // floor = centre − radius·(1 + the rounding error of the terms beyond `CONCEDED_TERMS`)
-            let unconceded = f64::from(length.saturating_sub(CONCEDED_TERMS)) * f64::EPSILON;
-            let floor = self.center[k] - self.radius[k] * (1.0 + unconceded);
-            discs.join(Discs { largest_entry: self.largest[k], floor })
+            discs.join(Discs::of_row(self.center[k], self.radius[k], self.largest[k], *length))
         })
     }
 }

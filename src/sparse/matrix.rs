@@ -10,6 +10,8 @@ use super::numbering::Numbering;
 pub(crate) use super::product::{Update, finish_piece};
 use super::sliced::Sliced;
 pub(crate) use super::symmetry::{lower_pairs, merge_triangles, settle_dense_symmetry, transpose};
+use super::tiled::Tiled;
+use super::tiling::{BorrowedRows, widen};
 use super::triplets::{Triplet, Triplets};
 use crate::context::{Fingerprint, LOCAL};
 use crate::error::{Error, Result};
@@ -18,6 +20,8 @@ use crate::error::{Error, Result};
 pub(crate) const MAX_DIM: usize = 2_000_000_000;
 /// The cost of one entry of a dense matrix in a product, in units of one sparse entry.
 const DENSE_WORK: f64 = 0.4;
+/// The cost in a product of one entry of a tiled matrix, counting both triangles, in units of one sparse entry.
+const TILED_WORK: f64 = 1.5;
 /// The cost of permuting one row of x into the stored numbering and of y back, in units of one sparse entry.
 const RENUMBERING_WORK: f64 = 8.0;
 
@@ -51,6 +55,8 @@ pub(super) enum Storage {
     /// A sparse matrix whose variables are permuted for faster products, and the numbering that maps them to the
     /// caller's.
     Renumbered(Box<Matrix>, Numbering),
+    /// One triangle of a sparse matrix that has no band, in tiles.
+    Tiled(Tiled),
     /// All n² entries, row after row.
     Dense(Vec<f64>),
 }
@@ -62,6 +68,48 @@ impl Matrix {
     /// If an index is out of range, a value is not finite, or the matrix is not symmetric.
     pub fn from_triplets(dim: usize, entries: impl IntoIterator<Item = (usize, usize, f64)>) -> Result<Self> {
         Self::from_csr(assemble_checked(dim, entries)?)
+    }
+
+    /// A sparse matrix from compressed rows, counted from 0: row i has the entries `starts[i]..starts[i + 1]` of
+    /// `columns` and `values`. Both triangles are given, and repeats add up.
+    ///
+    /// This is the quickest way in for a large matrix with scattered entries, if each row's columns rise and the matrix
+    /// is exactly symmetric. Its products may differ in their last bits from those of [`Self::from_triplets`].
+    ///
+    /// ```
+    /// let matrix = ballqp::Matrix::from_compressed_rows(&[0, 2, 3], &[0, 1, 0], &[2.0, -1.0, -1.0])?;
+    /// assert_eq!((matrix.dim(), matrix.nonzeros()), (2, 3));
+    /// # Ok::<(), ballqp::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// As [`Self::from_triplets`], or if `starts` does not rise from 0 to the common length of the other two arrays.
+    pub fn from_compressed_rows<I: Copy + TryInto<usize> + Sync>(
+        starts: &[I],
+        columns: &[I],
+        values: &[f64],
+    ) -> Result<Self> {
+        let clock = Instant::now();
+        let dim = starts.len().saturating_sub(1);
+        check_dim(dim)?;
+        let has_ends = widen(starts[0]) == 0 && widen(starts[dim]) == values.len() && columns.len() == values.len();
+        if !has_ends || !starts.iter().map(|&start| widen(start)).is_sorted() {
+            let reason =
+                format!("its row pointers must rise from 0 to the number of columns and of values, {}", values.len());
+            return Err(Error::invalid("matrix", reason));
+        }
+        let rows = BorrowedRows { starts, columns, values };
+        let tiles = if is_mostly_full(dim, values.len()) { None } else { rows.to_tiles() };
+        let Some((tiled, discs, fingerprint)) = tiles else {
+            return Self::from_triplets(dim, (0..dim).flat_map(|i| rows.row(i).map(move |(j, value)| (i, j, value))));
+        };
+        Ok(Self {
+            dim,
+            storage: Storage::Tiled(tiled),
+            discs,
+            fingerprint,
+            layout_seconds: clock.elapsed().as_secs_f64(),
+        })
     }
 
     /// A dense matrix from its `dim`² entries, row after row.
@@ -90,8 +138,7 @@ impl Matrix {
     pub(crate) fn from_symmetric_csr(csr: Csr) -> Self {
         let start = Instant::now();
         let dim = csr.dim();
-        // A matrix that is at least two thirds full takes less memory in dense form: 8 bytes an entry against 12.
-        let matrix = if 3.0 * csr.values.len() as f64 >= 2.0 * (dim as f64).powi(2) {
+        let matrix = if is_mostly_full(dim, csr.values.len()) {
             let mut entries = vec![0.0; dim * dim];
             csr.entries().for_each(|(i, j, value)| entries[i * dim + j] = value);
             Self::dense_with_discs(dim, entries, Discs::of_sparse(&csr))
@@ -145,6 +192,7 @@ impl Matrix {
     pub fn nonzeros(&self) -> usize {
         match &self.storage {
             Storage::Sparse(sparse) => sparse.nonzeros(),
+            Storage::Tiled(tiled) => tiled.nonzeros,
             Storage::Renumbered(own, _) => own.nonzeros(),
             Storage::Dense(entries) => entries.len(),
         }
@@ -159,6 +207,7 @@ impl Matrix {
     pub fn for_each_entry(&self, mut visit: impl FnMut(usize, usize, f64)) {
         match &self.storage {
             Storage::Sparse(sparse) => sparse.for_each(visit),
+            Storage::Tiled(tiled) => tiled.for_each(visit),
             Storage::Renumbered(own, numbering) => {
                 let visit: &mut dyn FnMut(usize, usize, f64) =
                     &mut |i, j, value| visit(numbering.stated(i), numbering.stated(j), value);
@@ -200,6 +249,7 @@ impl Matrix {
     pub(crate) fn work(&self) -> f64 {
         match &self.storage {
             Storage::Sparse(sparse) => sparse.work,
+            Storage::Tiled(tiled) => TILED_WORK * tiled.nonzeros as f64,
             Storage::Renumbered(own, _) => own.work() + RENUMBERING_WORK * self.dim as f64,
             Storage::Dense(entries) => DENSE_WORK * entries.len() as f64,
         }
@@ -219,14 +269,18 @@ impl Matrix {
     /// column, value)`.
     pub(crate) fn own_rows(&self, map: impl Fn(usize, usize, f64) -> f64) -> Csr {
         let own = self.own().0;
+        let mut lengths = vec![if own.is_dense() { self.dim as u32 } else { 0 }; self.dim];
+        match &own.storage {
+            Storage::Sparse(sparse) => lengths.copy_from_slice(sparse.lengths()),
+            Storage::Tiled(tiled) => tiled.for_each(|i, _, _| lengths[i] += 1),
+            _ => {}
+        }
         // `fill_next` needs the start of row i in `starts[i + 1]`.
         let mut starts = vec![0; self.dim + 1];
-        for i in 1..self.dim {
-            let length =
-                if let Storage::Sparse(sparse) = &own.storage { sparse.lengths()[i - 1] as usize } else { self.dim };
-            starts[i + 1] = starts[i] + length;
-        }
-        let mut csr = Csr { starts, columns: vec![0; self.nonzeros()], values: vec![0.0; self.nonzeros()] };
+        (1..self.dim).for_each(|i| starts[i + 1] = starts[i] + lengths[i - 1] as usize);
+        let total = starts[self.dim] + lengths[self.dim - 1] as usize;
+        drop(lengths);
+        let mut csr = Csr { starts, columns: vec![0; total], values: vec![0.0; total] };
         own.for_each_entry(|i, j, value| csr.fill_next(i, j, map(i, j, value)));
         csr
     }
@@ -263,6 +317,11 @@ impl fmt::Debug for Matrix {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Matrix").field("dim", &self.dim).field("nonzeros", &self.nonzeros()).finish()
     }
+}
+
+/// Whether a matrix is at least two thirds full. It then takes less memory in dense form: 8 bytes an entry against 12.
+fn is_mostly_full(dim: usize, entries: usize) -> bool {
+    3.0 * entries as f64 >= 2.0 * (dim as f64).powi(2)
 }
 
 /// Assembles (row, column, value) entries into compressed rows, adding up repeats. Fails if the dimension or an index

@@ -13,6 +13,8 @@ mod product;
 mod rows;
 mod sliced;
 mod symmetry;
+mod tiled;
+mod tiling;
 mod triplets;
 
 pub(crate) use self::csr::Csr;

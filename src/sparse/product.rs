@@ -64,6 +64,7 @@ impl Matrix {
         let n = self.dim();
         let entries = match &self.storage {
             Storage::Sparse(sparse) => return sparse.sweep(space, x, y, finish),
+            Storage::Tiled(tiled) => return tiled.sweep(space, x, y, scratch, finish),
             Storage::Renumbered(own, _) => return own.sweep_with(space, x, y, scratch, finish),
             Storage::Dense(entries) => entries,
         };

@@ -79,6 +79,9 @@ pub(crate) fn lower_pairs(dim: usize) -> impl Iterator<Item = (usize, usize)> {
 /// rounding. Otherwise fails with the pair that differs most.
 pub(crate) fn settle_dense_symmetry(dim: usize, entries: &mut [f64]) -> Result<(), Asymmetry> {
     let get = |i: usize, j: usize| entries[i * dim + j];
+    if lower_pairs(dim).fold(true, |is_exact, (i, j)| is_exact & (get(i, j).to_bits() == get(j, i).to_bits())) {
+        return Ok(());
+    }
     check_symmetry(dim, || lower_pairs(dim).map(|(i, j)| (i, j, get(i, j))), get)?;
     merge_triangles(dim, entries, f64::midpoint);
     Ok(())

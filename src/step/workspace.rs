@@ -62,6 +62,8 @@ pub(crate) struct Workspace {
     memory: Option<(Allowance, usize)>,
     /// Unused vectors of length n, kept so that the next step need not allocate.
     spare: Vec<Vec<f64>>,
+    /// The workspace of a product, which each step lends to its context.
+    scratch: Vec<f64>,
     /// A buffer for the gradient in the solver's variables: mapped by the metric, or permuted to the matrix's own
     /// numbering.
     mapped_gradient: Vec<f64>,
@@ -209,6 +211,7 @@ impl Workspace {
         let mut context =
             Context::from_parts(self.space.clone(), seed, Arc::new(monitor), self.allowance(settings.memory_mib));
         context.spare.replace(std::mem::take(&mut self.spare));
+        context.scratch.replace(std::mem::take(&mut self.scratch));
         context.keeps_buffers = true;
         let outcome = operands.set_up(Purpose::Step, context, |mut setup| {
             setup.hessian.copy = std::mem::take(&mut self.known.copy);
@@ -220,6 +223,7 @@ impl Workspace {
             self.known.estimates.absorb(&hessian.estimates);
             self.seed = Some(hessian.context.random.seed());
             self.spare = hessian.context.spare.take();
+            self.scratch = hessian.context.scratch.take();
             self.known.copy = setup.hessian.copy;
             outcome
         });

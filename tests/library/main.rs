@@ -17,3 +17,4 @@ mod ranks;
 mod samples;
 mod situations;
 mod step;
+mod tiles;
