@@ -155,8 +155,11 @@ def _compressed(value: Any) -> Matrix:
     return Matrix.compressed((starts, columns), np.require(array("matrix", value.data), requirements=["C", "A"]))
 
 
-def _stored(item: str, value: MatrixLike) -> Matrix:
-    """Copies a dense or sparse square matrix into the Rust core's storage. An error names it as `item`."""
+def _stored(item: str, value: MatrixLike, in_place: bool = False) -> Matrix:
+    """Copies a dense or sparse square matrix into the Rust core's storage. An error names it as `item`.
+
+    With `in_place`, a dense array is not copied if that can be avoided, and must not change while the result lives.
+    """
     try:
         if scipy.sparse.issparse(value):
             dim = _side("matrix", value.shape)
@@ -168,7 +171,13 @@ def _stored(item: str, value: MatrixLike) -> Matrix:
             values = np.require(array("matrix", entries.data), requirements=["C", "A"])
             return Matrix.sparse(dim, entries.row.astype(np.uintp), entries.col.astype(np.uintp), values)
         dense = array("matrix", value)
-        return Matrix.dense(_side("matrix", dense.shape), np.require(dense, requirements=["C", "A"]).reshape(-1))
+        dim = _side("matrix", dense.shape)
+        if in_place and dense.flags.f_contiguous:
+            # Columns are read as the rows of the transpose. On a refusal, the path below names the true entry.
+            with suppress(ValueError):
+                return Matrix.shared_dense(dim, np.require(dense.T, requirements=["A"]).reshape(-1))
+        build = Matrix.shared_dense if in_place else Matrix.dense
+        return build(dim, np.require(dense, requirements=["C", "A"]).reshape(-1))
     except ValueError as error:
         raise ValueError(str(error).replace("matrix:", f"{item}:", 1)) from None
 
@@ -193,16 +202,19 @@ class Hessians:
         return self._pattern.matrix(np.require(array("matrix", entries.data), requirements=["C", "A"])), dim
 
 
-def operator(value: MatrixLike, dim: int | None, item: str = "matrix") -> tuple[Matrix | tuple[int, Map], int]:
+def operator(
+    value: MatrixLike, dim: int | None, item: str = "matrix", in_place: bool = False
+) -> tuple[Matrix | tuple[int, Map], int]:
     """A matrix in the Rust core's form, a `Matrix` or a pair (dimension, callback), and its dimension.
 
-    A callable with no shape of its own has the dimension `dim`. An error names the matrix as `item`.
+    A callable with no shape of its own has the dimension `dim`. An error names the matrix as `item`. `in_place` is
+    for a result that lives no longer than one call, and spares the copy of a dense array.
     """
     refuse_complex(item, value)
     if is_petsc(value, "Mat", "PC"):
         dim, value = petsc_product(value)
     if not callable(value) and not hasattr(value, "matvec"):
-        matrix = _stored(item, value)
+        matrix = _stored(item, value, in_place)
         return matrix, matrix.dim
     if hasattr(value, "shape"):
         dim = _side(item, tuple(value.shape))

@@ -71,7 +71,7 @@ def solve(
     with together(comm):
         linear = None if a is None else convert.vector("linear", a, may_be_empty=comm is not None)
         given_dim = _dimension(n) if linear is None else linear.size
-        matrix, dim = convert.operator(convert.symmetric(A, symmetrize), given_dim)
+        matrix, dim = convert.operator(convert.symmetric(A, symmetrize), given_dim, in_place=True)
         kinds = {
             "ball": balls,
             "outside": outside,
@@ -120,7 +120,7 @@ def eig(
     """
     comm = communicator(comm, A)
     with together(comm):
-        matrix, dim = convert.operator(convert.symmetric(A, symmetrize), _dimension(n))
+        matrix, dim = convert.operator(convert.symmetric(A, symmetrize), _dimension(n), in_place=True)
         name, inverse = convert.preconditioner(preconditioner, dim)
         options = _options(method, name, "auto", tol, gap, abs_gap, floor, time_limit, memory_mib, seed, None)
     with holding_interrupts(comm):

@@ -57,6 +57,8 @@ class TrustRegion:
         "time_limit",
         "tol",
     )
+    # Whether the model ends with the call that made it, so that the caller cannot change A meanwhile.
+    _is_brief = False
 
     def __init__(
         self,
@@ -82,7 +84,7 @@ class TrustRegion:
         with together(self._comm):
             gradient = convert.vector("gradient", g, may_be_empty=self._comm is not None)
             self._dim = gradient.size
-            hessian = convert.operator(convert.symmetric(A, symmetrize), self._dim)[0]
+            hessian = convert.operator(convert.symmetric(A, symmetrize), self._dim, in_place=self._is_brief)[0]
         self._callbacks: dict[str, Any] = {"hessian": _callbacks(hessian)}
         self._core = _core.TrustRegion(_with_weak_callbacks(hessian), gradient, ranks(self._comm))
         self.tol, self.probe, self.max_products, self.memory_mib, self.seed = tol, probe, max_products, memory_mib, seed
@@ -153,6 +155,13 @@ class TrustRegion:
             return Step(**with_method_runs(self._core.step(form, size, options)))
 
 
+class _OneStep(TrustRegion):
+    """The model behind `trust_region`, which multiplies a dense array where it lies."""
+
+    __slots__ = ()
+    _is_brief = True
+
+
 def trust_region(
     A: MatrixLike,
     g: ArrayLike,
@@ -178,7 +187,7 @@ def trust_region(
     >>> step.status, round(step.objective, 9)
     ('optimal', -0.86)
     """
-    model = TrustRegion(
+    model = _OneStep(
         A,
         g,
         metric=metric,

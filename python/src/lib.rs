@@ -14,6 +14,7 @@ mod minimize;
 mod operator;
 mod ranks;
 mod run;
+mod shared;
 mod solve;
 mod step;
 

@@ -8,6 +8,7 @@ use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
 use crate::run::run_in_pool;
+use crate::shared::SharedArray;
 
 /// A copy of a NumPy float64 array. Python cannot change the copy while the GIL is released.
 pub struct Vector(pub Vec<f64>);
@@ -27,7 +28,7 @@ enum Indices<'py> {
     Wide(PyReadonlyArray1<'py, i64>, PyReadonlyArray1<'py, i64>),
 }
 
-/// A symmetric matrix whose entries have been copied into the library's storage.
+/// A symmetric matrix in the library's storage.
 #[pyclass(frozen, from_py_object, module = "ballqp._core")]
 #[derive(Clone)]
 pub struct Matrix(Arc<ballqp::Matrix>);
@@ -38,6 +39,14 @@ impl Matrix {
     #[staticmethod]
     fn dense(py: Python, dim: usize, entries: Vector) -> PyResult<Self> {
         run_in_pool(py, |_| ballqp::Matrix::from_dense(dim, entries.0).map(Arc::new).map(Self))
+    }
+
+    /// The `dim` × `dim` matrix that multiplies these entries, row after row, where they lie. They must not change
+    /// while it lives.
+    #[staticmethod]
+    fn shared_dense(py: Python, dim: usize, entries: PyReadonlyArray1<f64>) -> PyResult<Self> {
+        let entries = SharedArray::new(&entries)?;
+        run_in_pool(py, |_| ballqp::Matrix::from_shared_dense(dim, entries).map(Arc::new).map(Self))
     }
 
     /// The `dim` × `dim` matrix with the entry `values[k]` at (`rows[k]`, `columns[k]`), counted from 0.

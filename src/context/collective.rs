@@ -7,6 +7,7 @@ use super::fingerprint::Fingerprint;
 use super::memory::{check_available, is_available};
 use super::ranks::{Partition, Ranks, Reduction};
 use super::space::Space;
+use super::space::any_entry;
 use crate::error::{Error, Result, check_vector};
 
 impl Space {
@@ -103,7 +104,7 @@ impl Space {
         if self.partition.as_ref().is_some_and(|partition| partition.has_failed()) {
             return Err(failed_elsewhere());
         }
-        let is_finite = |y: &[f64]| y.iter().fold(true, |all, entry| all & entry.is_finite());
+        let is_finite = |y: &[f64]| !any_entry(y, |entry| !entry.is_finite());
         let outcome = callback(y).and_then(|()| if is_finite(y) { Ok(()) } else { check_vector(item, y, y.len()) });
         match (outcome, &self.partition) {
             (Err(error), Some(partition)) => {

@@ -4,6 +4,8 @@
 //! a caller who deflates A by an earlier answer has removed just the part of the eigenspace that the start can see.
 //! Seeded by this hash, other data get another start, and equal data the same one.
 
+use super::space::in_widest_registers;
+
 /// The mask of the exponent bits of a double.
 const EXPONENT: u64 = 0x7ff << 52;
 /// An odd hashing constant with no pattern: the fractional part of the golden ratio, in 64 bits.
@@ -15,39 +17,63 @@ const ROOT_TWO: u64 = 0x6a09_e667_f3bc_c909;
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Fingerprint(pub u64);
 
-/// Hashes `word` with `key`: the exclusive or of the two halves of their 128-bit product. Each bit of either factor
-/// affects most bits of the result.
+/// Mixes the bits of a word, by the product of its halves. Vector registers have that multiplication.
 #[inline(always)]
-pub(crate) fn scramble(word: u64, key: u64) -> u64 {
-    let wide = u128::from(word) * u128::from(key);
-    (wide as u64) ^ (wide >> 64) as u64
+pub(crate) fn stir(word: u64) -> u64 {
+    ((word >> 32) * u64::from(word as u32)) ^ word.rotate_left(32)
+}
+
+/// The power of two that numbers are hashed relative to. A change of units by a power of two then keeps the hash, and so
+/// every digit of the answer.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Unit(u64);
+
+impl Unit {
+    /// The unit of an array: the exponent of its first finite nonzero entry.
+    pub fn of(numbers: &[f64]) -> Self {
+        Self(numbers.iter().find(|number| has_exponent(**number)).map_or(0, |first| first.to_bits() & EXPONENT))
+    }
+
+    /// The bits of a finite nonzero number, with its exponent counted from this unit's.
+    #[inline(always)]
+    pub fn bits_of(self, number: f64) -> u64 {
+        // Adding `GOLDEN` keeps a power of two apart from 0.
+        number.to_bits().wrapping_add(GOLDEN.wrapping_sub(self.0))
+    }
+}
+
+/// Whether a number is finite and not zero.
+#[inline(always)]
+fn has_exponent(number: f64) -> bool {
+    (number != 0.0) & (number.abs() < f64::INFINITY)
 }
 
 impl Fingerprint {
-    /// The hash with an array of numbers appended. Exponents are counted from the exponent of the first finite nonzero
-    /// entry, so a change of units by a power of two keeps the hash, and so every digit of the answer.
+    /// The hash with an array of numbers appended, relative to the array's own [`Unit`].
     #[must_use]
     pub fn with_numbers(self, numbers: &[f64]) -> Self {
-        let has_exponent = |number: f64| number != 0.0 && number.is_finite();
-        let unit = numbers.iter().find(|number| has_exponent(**number)).map_or(0, |first| first.to_bits() & EXPONENT);
-        // Adding 0 turns −0 into 0. Adding `GOLDEN` keeps a power of two apart from 0.
-        let word = |&number: &f64| match has_exponent(number) {
-            true => number.to_bits().wrapping_sub(unit).wrapping_add(GOLDEN),
-            false => (number + 0.0).to_bits(),
-        };
+        let unit = Unit::of(numbers);
+        // Adding 0 turns −0 into 0.
+        let word = |&number: &f64| if has_exponent(number) { unit.bits_of(number) } else { (number + 0.0).to_bits() };
         self.with_words(numbers.iter().map(word))
     }
 
-    /// The hash with an array of words appended. Each word is scrambled with a key that depends on its position, and
-    /// the results are added.
+    /// The hash with an array of words appended. Each word is stirred with a key that depends on its position, and the
+    /// results are added.
     #[must_use]
     pub fn with_words(self, words: impl IntoIterator<Item = u64>) -> Self {
-        let mut key = ROOT_TWO;
-        let mut sum = 0u64;
-        for word in words {
-            key = key.wrapping_add(GOLDEN);
-            sum = sum.wrapping_add(scramble(word ^ ROOT_TWO, key));
-        }
+        let sum = in_widest_registers(
+            #[inline(always)]
+            || {
+                let mut key = ROOT_TWO;
+                let mut sum = 0u64;
+                for word in words {
+                    key = key.wrapping_add(GOLDEN);
+                    sum = sum.wrapping_add(stir(stir(word.wrapping_add(key))));
+                }
+                sum
+            },
+        );
         Self(super::random::mix(self.0, sum))
     }
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use super::buffer::release_kept;
 use super::machine::available_bytes;
 use crate::error::{Error, Result};
 
@@ -82,9 +83,13 @@ pub(crate) fn mebibytes(bytes: f64) -> String {
     format!("{:.0} MiB", (bytes / f64::from(1 << 20)).ceil())
 }
 
-/// Whether the system can give this process `bytes` more bytes of memory.
+/// Whether the system can give this process `bytes` more bytes of memory, if need be once it has the kept buffers back.
 pub(crate) fn is_available(bytes: f64) -> bool {
-    bytes < NEGLIGIBLE_BYTES || bytes <= available_bytes()
+    if bytes < NEGLIGIBLE_BYTES || bytes <= available_bytes() {
+        return true;
+    }
+    release_kept(|_| 0);
+    bytes <= available_bytes()
 }
 
 /// Refuses `item` if it needs more bytes than the system can give.

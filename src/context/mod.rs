@@ -22,7 +22,7 @@ mod team;
 mod tuner;
 
 pub(crate) use self::buffer::Buffer;
-pub(crate) use self::fingerprint::{Fingerprint, scramble};
+pub(crate) use self::fingerprint::{Fingerprint, Unit, stir};
 pub(crate) use self::memory::{
     Allowance, LEAST_VECTORS, Lease, WORK_VECTORS, check_available, is_available, mebibytes, vector_bytes,
 };
@@ -30,7 +30,7 @@ pub(crate) use self::meter::Meter;
 pub(crate) use self::monitor::Monitor;
 pub(crate) use self::random::{Seed, mix};
 pub(crate) use self::ranks::{Ranks, needs_one_process};
-pub(crate) use self::space::{CHUNK, LOCAL, Space, has_threads, in_widest_registers, inlined};
+pub(crate) use self::space::{CHUNK, LOCAL, Space, has_fused_multiply_add, has_threads, in_widest_registers, inlined};
 
 use std::cell::{Cell, RefCell};
 use std::sync::Arc;

@@ -12,6 +12,8 @@ use super::space::{CHUNK, Space};
 /// The bound on the probability that any probabilistic claim of one solve is wrong. All its proofs divide this among
 /// them.
 const TOTAL_RISK: f64 = 1e-6;
+/// The share of the risk that a context's first proof takes.
+const FIRST_SHARE: f64 = 0.75;
 /// Mixed into the caller's seed, so that the solver's random starts differ from data drawn with the same seed.
 const PROBE_STREAM: u64 = 0x0070_726f_6265;
 
@@ -88,12 +90,12 @@ impl Streams {
         Seed { risk: self.take_risk(), ..Seed::new(self.next_stream()) }
     }
 
-    /// Hands out the probability with which one more proof may be wrong. Proof j gets the share 1/(j(j + 1)) of the
-    /// seed's risk, and these shares add up to one.
+    /// Hands out the probability with which one more proof may be wrong. The first, which is mostly the only one, gets
+    /// `FIRST_SHARE` of the seed's risk. Proof j > 1 gets 1/(j(j − 1)) of the rest, and these shares add up to one.
     pub fn take_risk(&self) -> f64 {
         self.proofs.set(self.proofs.get() + 1);
         let j = self.proofs.get() as f64;
-        self.seed.get().risk / (j * (j + 1.0))
+        self.seed.get().risk * if j == 1.0 { FIRST_SHARE } else { (1.0 - FIRST_SHARE) / (j * (j - 1.0)) }
     }
 
     /// The parent seed of `pieces` parallel jobs, which divide one share of the failure probability equally.

@@ -78,6 +78,25 @@ impl Space {
             && rayon::current_num_threads() > 1
     }
 
+    /// Whether a pass over `work` entries, which begins now, runs in parallel. If so, the pool's threads are kept awake.
+    fn begin_pass(&self, work: usize) -> bool {
+        let is_shared = self.worth_sharing(work);
+        if let Some(team) = self.team.as_ref().filter(|_| is_shared) {
+            team.wake();
+        }
+        is_shared
+    }
+
+    /// Runs two independent jobs, side by side if `work` entries in all make that pay.
+    pub fn join(&self, work: usize, first: &mut (dyn FnMut() + Send), second: &mut (dyn FnMut() + Send)) {
+        if self.begin_pass(work) {
+            rayon::join(first, second);
+        } else {
+            first();
+            second();
+        }
+    }
+
     /// Runs `leaf` on each of `pieces` pieces of work, and returns the sums of its K results over all pieces and ranks.
     /// Piece p gets entries `start(p)..start(p + 1)` of each of `outputs`. `work`, in entries, decides whether threads
     /// are used.
@@ -89,10 +108,7 @@ impl Space {
         work: usize,
         leaf: &(impl Fn(usize, [&mut [f64]; M]) -> [f64; K] + Sync),
     ) -> [f64; K] {
-        let schedule = Schedule { is_shared: self.worth_sharing(work), is_backward: self.is_backward, shares: 1 };
-        if let Some(team) = self.team.as_ref().filter(|_| schedule.is_shared) {
-            team.wake();
-        }
+        let schedule = Schedule { is_shared: self.begin_pass(work), is_backward: self.is_backward, shares: 1 };
         let vectorised = |piece: usize, outputs: [&mut [f64]; M]| {
             in_widest_registers(
                 #[inline(always)]
@@ -141,8 +157,7 @@ impl Space {
 
     /// Whether `test` holds for any entry of x, on any rank.
     pub fn any(&self, x: &[f64], test: impl Fn(f64) -> bool) -> bool {
-        let is_found = x.chunks(CHUNK).any(|chunk| chunk.iter().fold(false, |found, &entry| found | test(entry)));
-        self.max(std::iter::once(f64::from(is_found))) > 0.0
+        self.max(std::iter::once(f64::from(any_entry(x, test)))) > 0.0
     }
 
     /// The results of `task` on each of `items`, computed in parallel if `work` entries in all make that pay.
@@ -166,6 +181,22 @@ impl Space {
             items.into_iter().map(task).collect()
         }
     }
+}
+
+/// Whether `test` holds for any of this process's entries of x.
+pub(super) fn any_entry(x: &[f64], test: impl Fn(f64) -> bool) -> bool {
+    in_widest_registers(
+        #[inline(always)]
+        || {
+            for chunk in x.chunks(CHUNK) {
+                // Masks as wide as the entries keep the loop in vector registers.
+                if chunk.iter().fold(0, |found, &entry| found | u64::from(test(entry)).wrapping_neg()) != 0 {
+                    return true;
+                }
+            }
+            false
+        },
+    )
 }
 
 /// How the pieces of a pass are scheduled: on which threads, and in which order. It has no effect on the result.
@@ -225,6 +256,12 @@ fn fold_tree<const M: usize, const K: usize>(
 #[inline(always)]
 pub(crate) fn in_widest_registers<T>(work: impl FnOnce() -> T) -> T {
     pulp::Arch::new().dispatch(work)
+}
+
+/// Whether `f64::mul_add` is one instruction within [`in_widest_registers`]. Otherwise it is far slower than a·b + c.
+#[inline(always)]
+pub(crate) fn has_fused_multiply_add() -> bool {
+    !matches!(pulp::Arch::new(), pulp::Arch::Scalar)
 }
 
 /// Returns `leaf`, a closure for [`Space::fold_pieces`], unchanged. The call fixes the closure's signature, and is a

@@ -102,6 +102,6 @@ impl MatrixBuilder {
         let diagonal: Vec<Triplet> = self.diagonal.iter().zip(0..).map(|(&value, i)| (i, i, value)).collect();
         let mut triplets: Triplets = self.below.into_iter().collect();
         triplets.append(&diagonal);
-        Matrix::from_symmetric_csr(triplets.assemble_mirrored(self.diagonal.len(), 1.0))
+        Matrix::from_lower_csr(triplets.assemble(self.diagonal.len()))
     }
 }

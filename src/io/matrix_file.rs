@@ -12,6 +12,7 @@ use super::text::refuse;
 use super::{grid, npy, place};
 use crate::context::{LOCAL, check_available};
 use crate::error::{Error, Result};
+use crate::sparse::Triplets;
 use crate::sparse::{Asymmetry, Matrix, lower_pairs, merge_triangles, settle_dense_symmetry};
 
 /// The rows that a matrix file may have whatever its entries. It is refused unless rows ≤ FREE_ROWS +
@@ -135,19 +136,18 @@ fn sparse(head: &Head, entries: Entries, repair: Repair) -> Result<Matrix, (Opti
             return Err((Some(below.max(above)), if head.is_symmetric { banner } else { BOTH_TRIANGLES.into() }));
         }
     }
+    let overflow = || (None, "repeated entries add up to more than floating point can hold; rescale the data".into());
+    let assemble = |triplets: Triplets| Some(triplets.assemble(head.rows)).filter(|csr| LOCAL.all_finite(&csr.values));
+    if repair != Repair::Refuse {
+        triplets.fold_into_lower(if repair == Repair::Symmetrize { 0.5 } else { 1.0 });
+        return assemble(triplets).map(Matrix::from_lower_csr).ok_or_else(overflow);
+    }
     let is_transposed = triplets.transpose_into_row_order();
-    let mut csr = match repair {
-        Repair::Refuse => triplets.assemble(head.rows),
-        Repair::Symmetrize => triplets.assemble_mirrored(head.rows, 0.5),
-        Repair::Mirror => triplets.assemble_mirrored(head.rows, 1.0),
-    };
-    if !LOCAL.all_finite(&csr.values) {
-        return Err((None, "repeated entries add up to more than floating point can hold; rescale the data".into()));
+    let mut csr = assemble(triplets).ok_or_else(overflow)?;
+    if let Some(matrix) = Matrix::tiled_if_symmetric(&csr) {
+        return Ok(matrix);
     }
-    if repair == Repair::Refuse {
-        csr.settle_symmetry()
-            .map_err(|pair| (None, unsymmetric(if is_transposed { pair.transposed() } else { pair })))?;
-    }
+    csr.settle_symmetry().map_err(|pair| (None, unsymmetric(if is_transposed { pair.transposed() } else { pair })))?;
     Ok(Matrix::from_symmetric_csr(csr))
 }
 

@@ -4,13 +4,15 @@
 //! orthogonal, so (uᵀv)²·Σ pⱼ(λ)² ≤ ‖u‖², and each |pⱼ| grows to the left of the Ritz values. Hence
 //!
 //! ```text
-//! Tₖ − ℓI ≻ 0   and   Σ pⱼ(ℓ)² > (‖u‖/risk)²     ⇒     λ₁ > ℓ,
+//! Tₖ − ℓI ≻ 0   and   Σ pⱼ(ℓ)² > (2/π)(‖u‖/risk)²     ⇒     λ₁ > ℓ,
 //! ```
 //!
-//! unless |uᵀv₁| < risk, which has probability below `risk`. In floating point the recurrence is the exact one of a
-//! matrix with nearly the same spectrum (Greenbaum, 1989), so the floor is lowered by a few ε‖A‖.
+//! unless |uᵀv₁| < √(π/2)·risk. That has probability below `risk`, since the normal density is at most 1/√(2π). In
+//! floating point the recurrence is the exact one of a matrix with nearly the same spectrum (Greenbaum, 1989), so the
+//! floor is lowered by a few ε‖A‖.
 
 use std::cell::Cell;
+use std::f64::consts::FRAC_2_PI;
 
 use super::lanczos::{Recurrence, Summed};
 use crate::certify::{CLOSEST_FLOOR, EigenCriterion, RITZ_VALUE, least_residual};
@@ -27,8 +29,8 @@ const GHOST_FREE_RESIDUAL: f64 = 1e-5;
 pub(crate) struct Probe {
     /// The Lanczos recurrence from the random start. It is out of date until the probe has been started.
     pub recurrence: Recurrence,
-    /// The value (‖u‖/risk)², for the random start u, that the Lanczos polynomials' Σ pⱼ(ℓ)² must exceed to prove λ₁ >
-    /// ℓ.
+    /// The value (2/π)(‖u‖/risk)², for the random start u, that the Lanczos polynomials' Σ pⱼ(ℓ)² must exceed to prove
+    /// λ₁ > ℓ.
     threshold: f64,
     /// Whether a random start has been drawn for the current operator.
     started: bool,
@@ -64,7 +66,7 @@ impl Probe {
         if !self.started {
             self.started = true;
             self.recurrence.start(op, |start| op.draw(start));
-            self.threshold = (self.recurrence.given_length() / op.context().random.take_risk()).powi(2);
+            self.threshold = FRAC_2_PI * (self.recurrence.given_length() / op.context().random.take_risk()).powi(2);
             self.lowest = (f64::INFINITY, 0);
             self.proved.set(f64::NEG_INFINITY);
             self.weights_steps = 0;

@@ -61,7 +61,7 @@ impl Basis {
         let reserve = (self.len * slot_bytes).min(ALLOCATOR_RESERVE);
         let needed = (count * slot_bytes) as f64 + vector_bytes(WORK_VECTORS, self.dim) + reserve as f64;
         let lease = memory.take(count * slot_bytes).filter(|_| count > 0 && space.is_available(needed))?;
-        let slab = Buffer::try_zeros(count * self.dim);
+        let slab = Buffer::try_unset(count * self.dim);
         let slab = space.on_all_ranks(slab.is_some()).then_some(slab)??;
         self.slots.extend((0..count).map(|k| (self.slabs.len(), k * self.dim)));
         self.slabs.push((slab, lease));

@@ -48,7 +48,7 @@ pub(crate) fn dot_piece<const L: usize, const M: usize>(x: &[f64], other: &[f64]
         }
     }
     let rest = |lane: usize| x_rest.iter().zip(other_rest).map(|(x, other)| x[lane] * other[lane % M]).sum::<f64>();
-    let whole = if x.is_empty() { [0.0; L] } else { add_rows(&sums) };
+    let whole = if x.is_empty() { [0.0; L] } else { add_rows(&std::hint::black_box(sums)) };
     from_fn(|lane| whole[lane] + rest(lane))
 }
 
@@ -87,6 +87,60 @@ pub(crate) fn axpby_piece<const L: usize, const M: usize>(y: &mut [f64], keep: [
     }
 }
 
+/// y ← outer·(inner·y) + Dx on one thread, for the `diagonal` of D, with factors for each of the `L` lanes (interleaved
+/// vectors) of x and y. If `inner` is zero in every lane, the old y is not read.
+#[inline(always)]
+pub(crate) fn add_diagonal_piece<const L: usize>(
+    y: &mut [f64],
+    [outer, inner]: [[f64; L]; 2],
+    diagonal: &[f64],
+    x: &[f64],
+) {
+    if inner == [0.0; L] {
+        y.fill(0.0);
+    }
+    let ((x, x_rest), (diagonal, diagonal_rest)) = (groups::<L>(x), groups::<1>(diagonal));
+    let (y, y_rest) = y.split_at_mut(x.len() * L * ROWS);
+    let (outers, inners): ([f64; ROWS], [f64; ROWS]) = (from_fn(|k| outer[k % L]), from_fn(|k| inner[k % L]));
+    for ((y, x), diagonal) in y.as_chunks_mut::<ROWS>().0.as_chunks_mut::<L>().0.iter_mut().zip(x).zip(diagonal) {
+        for (piece, y) in y.iter_mut().enumerate() {
+            let (entries, x) = (broadcast::<L, 1>(diagonal, piece), x[piece]);
+            *y = from_fn(|k| outers[k] * (inners[k] * y[k]) + entries[k] * x[k]);
+        }
+        // Without this barrier the compiler vectorises across the groups, with gathers, and not within each group.
+        std::hint::black_box(());
+    }
+    for ((y, x), [entry]) in y_rest.as_chunks_mut::<L>().0.iter_mut().zip(x_rest).zip(diagonal_rest) {
+        *y = from_fn(|lane| outer[lane] * (inner[lane] * y[lane]) + entry * x[lane]);
+    }
+}
+
+/// y ← gain·y on one thread, with a factor for each of the `L` lanes (interleaved vectors). Returns each new lane's dot
+/// product with the same lane of x, as [`dot_piece`] sums it.
+#[inline(always)]
+pub(crate) fn scale_then_dot_piece<const L: usize>(y: &mut [f64], gain: [f64; L], x: &[f64]) -> [f64; L] {
+    let (x, x_rest) = groups::<L>(x);
+    let (y, y_rest) = y.split_at_mut(x.len() * L * ROWS);
+    let gains: [f64; ROWS] = from_fn(|k| gain[k % L]);
+    let mut sums = [[0.0; ROWS]; L];
+    for (y, x) in y.as_chunks_mut::<ROWS>().0.as_chunks_mut::<L>().0.iter_mut().zip(x) {
+        for piece in 0..L {
+            let (new, x): ([f64; ROWS], _) = (from_fn(|k| gains[k] * y[piece][k]), x[piece]);
+            sums[piece] = from_fn(|k| sums[piece][k] + x[k] * new[k]);
+            y[piece] = new;
+        }
+    }
+    y_rest.as_chunks_mut::<L>().0.iter_mut().for_each(|y| *y = from_fn(|lane| gain[lane] * y[lane]));
+    let (whole, rest) = (add_rows(&std::hint::black_box(sums)), dot_piece::<L, L>(x_rest.as_flattened(), y_rest));
+    from_fn(|lane| whole[lane] + rest[lane])
+}
+
+/// Overwrites `both` with two vectors interleaved, on one thread: first₀, second₀, first₁, second₁, and so on.
+#[inline(always)]
+pub(crate) fn interleave_piece(first: &[f64], second: &[f64], both: &mut [f64]) {
+    both.as_chunks_mut().0.iter_mut().zip(first).zip(second).for_each(|((row, a), b)| *row = [*a, *b]);
+}
+
 /// Copies vector number `lane`, of the `L` that are interleaved in x, into `lane_copy`.
 #[inline(always)]
 pub(crate) fn extract<const L: usize>(x: &[f64], lane: usize, lane_copy: &mut [f64]) {
@@ -116,8 +170,7 @@ impl Space {
             [both],
             #[inline(always)]
             |at, [both]| {
-                let rows = both.as_chunks_mut().0.iter_mut();
-                rows.zip(&first[at.clone()]).zip(&second[at]).for_each(|((row, a), b)| *row = [*a, *b]);
+                interleave_piece(&first[at.clone()], &second[at], both);
                 []
             },
         );

@@ -2,7 +2,7 @@
 
 use super::linear_map::{LinearMap, unless_overflowed};
 use super::metric::{Map, Maps};
-use crate::context::Context;
+use crate::context::{CHUNK, Context};
 use crate::error::Result;
 use crate::linalg::lanes;
 use crate::sparse::{Update, finish_piece};
@@ -34,15 +34,24 @@ impl Scaled<'_> {
         let n = self.dim();
         scratch.resize(2 * L * n, 0.0);
         let (block, images) = scratch.split_at_mut(L * n);
-        for lane in 0..L {
-            let entries = block[lane * n..][..n].iter_mut().zip(lanes::rows::<L>(x));
-            entries.for_each(|(entry, row)| *entry = gain[lane] * row[lane]);
+        let (first, second) = block.split_at_mut(n);
+        if L == 1 {
+            space.zip(first, x, x, |x, _| gain[0] * x);
+        } else {
+            space.fold_chunks(
+                n,
+                2 * L,
+                [first, second],
+                #[inline(always)]
+                |at, [first, second]| {
+                    for ((first, second), row) in first.iter_mut().zip(second).zip(&lanes::rows::<L>(x)[at]) {
+                        (*first, *second) = (gain[0] * row[0], gain[L - 1] * row[L - 1]);
+                    }
+                    []
+                },
+            );
         }
         self.inner.apply_block(context, L, block, images)?;
-        if L == 2 {
-            space.interleave(&images[..n], &images[n..], block);
-        }
-        let images = if L == 2 { &*block } else { &*images };
         // y ← factor·images + keep·y, where images = A(gain·x).
         let factor = [self.factor; L];
         Ok(space.fold_rows(
@@ -52,8 +61,13 @@ impl Scaled<'_> {
             [y],
             #[inline(always)]
             |at, [y]| {
-                let at = L * at.start..L * at.end;
-                finish_piece(&x[at.clone()], y, factor, keep, &images[at])
+                let x = &x[L * at.start..L * at.end];
+                if L == 1 {
+                    return finish_piece(x, y, factor, keep, &images[at]);
+                }
+                let mut both = [0.0; 2 * CHUNK];
+                lanes::interleave_piece(&images[at.clone()], &images[n..][at], &mut both);
+                finish_piece(x, y, factor, keep, &both[..y.len()])
             },
         ))
     }

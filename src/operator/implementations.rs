@@ -8,7 +8,7 @@ use sprs::{CsMatBase, SpIndex};
 use super::{Entries, Foreign, Operator};
 use crate::context::LOCAL;
 use crate::error::{Error, Failure, Result, check_length};
-use crate::sparse::{Csr, Matrix, check_dim, check_entries, check_symmetry, lower_pairs};
+use crate::sparse::{Matrix, check_dim, check_entries, check_symmetry, lower_pairs};
 
 /// Returns an error unless a matrix of this shape is square and of a valid dimension.
 fn check_square(rows: usize, columns: usize) -> Result<()> {
@@ -95,14 +95,8 @@ where
 
     fn to_matrix(&self) -> Result<Matrix> {
         check_square(self.rows(), self.cols())?;
-        let csr = Csr {
-            starts: self.proper_indptr().iter().map(|start| start.index()).collect(),
-            columns: self.indices().iter().map(|j| j.index() as u32).collect(),
-            values: self.data().to_vec(),
-        };
-        // Compressed columns were copied as the transpose, so an error's row and column are taken from the original
-        // matrix.
-        Matrix::from_csr(csr).map_err(|transposed| self.check().err().unwrap_or(transposed))
+        // Compressed columns are read as the transpose, so an error's row and column are taken from the original matrix.
+        Matrix::from_rows(&self.view()).map_err(|transposed| self.check().err().unwrap_or(transposed))
     }
 }
 

@@ -2,11 +2,9 @@
 
 use std::ops::Range;
 
-use rayon::prelude::*;
-
 use super::matrix::check_entries;
-use super::symmetry::{Asymmetry, check_symmetry};
-use crate::context::{Fingerprint, LOCAL, scramble};
+use super::symmetry::{Asymmetry, check_symmetry, entry_hash};
+use crate::context::{CHUNK, Fingerprint, LOCAL, Unit};
 
 /// A matrix in compressed sparse rows. After assembly, each row's entries are in order of increasing column.
 #[derive(Clone)]
@@ -50,6 +48,13 @@ pub(super) fn map_bands<T: Send>(csr: &mut Csr, cuts: &[usize], work: impl Fn(&[
 }
 
 impl Csr {
+    /// A matrix with no rows yet, and room for so many rows and entries.
+    pub(super) fn with_capacity(rows: usize, entries: usize) -> Self {
+        let mut starts = Vec::with_capacity(rows + 1);
+        starts.push(0);
+        Self { starts, columns: Vec::with_capacity(entries), values: Vec::with_capacity(entries) }
+    }
+
     /// Stores the next entry of row i in a matrix that is being filled, where `starts[i + 1]` is row i's next free
     /// position. Once the row is full, that position is the start of row i + 1, as it should be.
     #[inline(always)]
@@ -174,23 +179,16 @@ impl Csr {
     }
 
     /// Whether the matrix equals its transpose, by one sequential pass in place of a search for every entry.
-    ///
-    /// Each entry is hashed with its unordered pair of indices; those below the diagonal are added, and those above
-    /// subtracted. The 128-bit sum of a matrix that is not symmetric vanishes only by a collision.
     fn is_symmetric(&self) -> bool {
-        let scramble = |word: u64, odd: u64| scramble(word ^ odd, odd);
-        let row_sum = |i: usize| {
-            self.row(i).filter(|&(j, value)| j != i && value != 0.0).fold(0u128, |sum, (j, value)| {
-                let pair = (i.min(j) as u64) << 32 | i.max(j) as u64;
-                let half = |odd| u128::from(scramble(scramble(scramble(pair, odd) ^ value.to_bits(), odd), odd));
-                let hash = half(0x9e37_79b9_7f4a_7c15) << 64 | half(0xd6e8_feb8_6659_fd93);
-                if j < i { sum.wrapping_add(hash) } else { sum.wrapping_sub(hash) }
-            })
+        // The sum of the hashes below the diagonal, less that of those above, over one chunk of rows.
+        let skew = |&first: &usize| {
+            let entries = (first..self.dim().min(first + CHUNK)).flat_map(|i| self.row(i).map(move |entry| (i, entry)));
+            let hash = |(i, (j, value)): (usize, (usize, f64))| {
+                entry_hash(i as u32, j as u32, value, Unit::default()).wrapping_mul(i.cmp(&j) as u64)
+            };
+            entries.map(hash).fold(0, u64::wrapping_add)
         };
-        if LOCAL.worth_sharing(self.values.len()) {
-            (0..self.dim()).into_par_iter().map(row_sum).reduce(|| 0, u128::wrapping_add) == 0
-        } else {
-            (0..self.dim()).map(row_sum).fold(0, u128::wrapping_add) == 0
-        }
+        let firsts: Vec<usize> = (0..self.dim()).step_by(CHUNK).collect();
+        LOCAL.map(&firsts, self.values.len(), skew).into_iter().fold(0, u64::wrapping_add) == 0
     }
 }

@@ -1,7 +1,11 @@
 //! What one pass over the entries tells of the spectrum. By Gershgorin's theorem, λ₁ ≥ minᵢ (aᵢᵢ − Σⱼ≠ᵢ|aᵢⱼ|).
 
+use std::array::from_fn;
+use std::cell::Cell;
+
 use super::csr::Csr;
-use crate::context::{CHUNK, LOCAL};
+use super::tiled::Tiled;
+use crate::context::{Buffer, CHUNK, LOCAL};
 
 /// A row's Gershgorin radius is multiplied by 1 + (entries − CONCEDED_TERMS)·ε, if that exceeds 1, to cover the
 /// rounding of its sum. A shorter sum errs by no more than the relative change of each entry that the solver's claims
@@ -31,10 +35,23 @@ impl Discs {
         parts.into_iter().fold(Self::NONE, Self::join)
     }
 
-    /// The Gershgorin bound and the largest entry of a dense matrix, whose `entries` are given row after row.
-    pub fn of_dense(dim: usize, entries: &[f64]) -> Self {
-        let rows = entries.chunks(dim).enumerate();
-        rows.fold(Self::NONE, |discs, (i, row)| discs.with_row(i, row.iter().copied().enumerate(), dim))
+    /// The Gershgorin bound and the `largest_entry` of a tiled matrix, from one pass over its tiles.
+    pub fn of_tiled(tiled: &Tiled, largest_entry: f64) -> Self {
+        // For each row, its radius and its number of entries off the diagonal.
+        let mut rows = Buffer::zeros(2 * tiled.grid.blocks.dim);
+        tiled.grid.blocks.for_each_tile(&LOCAL, tiled.nonzeros, &mut rows, &|tile, sides| {
+            let [rows, columns] = sides.map(|side| Cell::from_mut(side.as_chunks_mut::<2>().0).as_slice_of_cells());
+            let columns = if tile[0] == tile[1] { rows } else { columns };
+            tiled.for_each_in_tile(tile, |[i, j], value| {
+                [&rows[i], &columns[j]]
+                    .iter()
+                    .for_each(|row| row.update(|[radius, count]| [radius + value.abs(), count + 1.0]));
+            });
+        });
+        let disc = |(&center, &[radius, count]): (&f64, &[f64; 2])| {
+            Self::of_row(center, radius, largest_entry, count as u32 + 1)
+        };
+        tiled.diagonal().iter().zip(rows.as_chunks().0).map(disc).fold(Self::NONE, Self::join)
     }
 
     /// The summary of one row of `length` entries, whose disc has this centre and radius.
@@ -61,6 +78,23 @@ impl Discs {
         row.for_each(|(j, value)| sums.add(0, i == j, value));
         self.join(sums.discs(&[length as u32]))
     }
+}
+
+/// The sum and the largest of the magnitudes of some entries.
+#[inline(always)]
+pub(super) fn magnitudes(entries: &[f64]) -> (f64, f64) {
+    /// The number of sums that advance together, in vector registers.
+    const TOGETHER: usize = 16;
+    let (groups, rest) = entries.as_chunks::<TOGETHER>();
+    let larger = |most: f64, entry: f64| if entry.abs() > most { entry.abs() } else { most };
+    let (mut sums, mut largest) = ([0.0; TOGETHER], [0.0; TOGETHER]);
+    for group in groups {
+        sums = from_fn(|k| sums[k] + group[k].abs());
+        largest = from_fn(|k| larger(largest[k], group[k]));
+    }
+    // Without this barrier the compiler vectorises the loop above to suit the sums below.
+    let (sums, largest) = std::hint::black_box((sums, largest));
+    (sums.iter().chain(rest).map(|entry| entry.abs()).sum(), largest.iter().chain(rest).copied().fold(0.0, larger))
 }
 
 /// The running sums for the Gershgorin discs of `N` rows, which advance together.

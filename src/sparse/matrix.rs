@@ -1,25 +1,21 @@
 //! A stored symmetric matrix, checked once and laid out for fast products.
 
 use std::fmt;
-use std::time::Instant;
 
 use super::csr::Csr;
 use super::discs::Discs;
-use super::layout::lay_out;
+use super::full::Full;
 use super::numbering::Numbering;
-pub(crate) use super::product::{Update, finish_piece};
 use super::sliced::Sliced;
-pub(crate) use super::symmetry::{lower_pairs, merge_triangles, settle_dense_symmetry, transpose};
 use super::tiled::Tiled;
-use super::tiling::{BorrowedRows, widen};
-use super::triplets::{Triplet, Triplets};
-use crate::context::{Fingerprint, LOCAL};
+use super::triplets::Triplets;
+use crate::context::Fingerprint;
 use crate::error::{Error, Result};
 
 /// The largest dimension of a stored matrix, chosen so that indices fit 32 bits, signed or not.
 pub(crate) const MAX_DIM: usize = 2_000_000_000;
 /// The cost of one entry of a dense matrix in a product, in units of one sparse entry.
-const DENSE_WORK: f64 = 0.4;
+const DENSE_WORK: f64 = 0.2;
 /// The cost in a product of one entry of a tiled matrix, counting both triangles, in units of one sparse entry.
 const TILED_WORK: f64 = 1.5;
 /// The cost of permuting one row of x into the stored numbering and of y back, in units of one sparse entry.
@@ -36,15 +32,15 @@ const RENUMBERING_WORK: f64 = 8.0;
 /// ```
 #[derive(Clone)]
 pub struct Matrix {
-    dim: usize,
+    pub(super) dim: usize,
     /// The entries, in the layout that products run on.
     pub(super) storage: Storage,
     /// Gershgorin's lower bound on the lowest eigenvalue, and the largest magnitude of an entry.
-    discs: Discs,
+    pub(super) discs: Discs,
     /// A hash of the entries, from which a solve seeds its random starts.
-    fingerprint: Fingerprint,
+    pub(super) fingerprint: Fingerprint,
     /// The seconds that it took to lay out the compressed rows, or 0 if the matrix was not made from them.
-    layout_seconds: f64,
+    pub(super) layout_seconds: f64,
 }
 
 /// The forms in which a [`Matrix`] holds its entries.
@@ -58,131 +54,10 @@ pub(super) enum Storage {
     /// One triangle of a sparse matrix that has no band, in tiles.
     Tiled(Tiled),
     /// All n² entries, row after row.
-    Dense(Vec<f64>),
+    Dense(Full),
 }
 
 impl Matrix {
-    /// A sparse matrix from (row, column, value), counted from 0. Both triangles are given, and repeats add up.
-    ///
-    /// # Errors
-    /// If an index is out of range, a value is not finite, or the matrix is not symmetric.
-    pub fn from_triplets(dim: usize, entries: impl IntoIterator<Item = (usize, usize, f64)>) -> Result<Self> {
-        Self::from_csr(assemble_checked(dim, entries)?)
-    }
-
-    /// A sparse matrix from compressed rows, counted from 0: row i has the entries `starts[i]..starts[i + 1]` of
-    /// `columns` and `values`. Both triangles are given, and repeats add up.
-    ///
-    /// This is the quickest way in for a large matrix with scattered entries, if each row's columns rise and the matrix
-    /// is exactly symmetric. Its products may differ in their last bits from those of [`Self::from_triplets`].
-    ///
-    /// ```
-    /// let matrix = ballqp::Matrix::from_compressed_rows(&[0, 2, 3], &[0, 1, 0], &[2.0, -1.0, -1.0])?;
-    /// assert_eq!((matrix.dim(), matrix.nonzeros()), (2, 3));
-    /// # Ok::<(), ballqp::Error>(())
-    /// ```
-    ///
-    /// # Errors
-    /// As [`Self::from_triplets`], or if `starts` does not rise from 0 to the common length of the other two arrays.
-    pub fn from_compressed_rows<I: Copy + TryInto<usize> + Sync>(
-        starts: &[I],
-        columns: &[I],
-        values: &[f64],
-    ) -> Result<Self> {
-        let clock = Instant::now();
-        let dim = starts.len().saturating_sub(1);
-        check_dim(dim)?;
-        let has_ends = widen(starts[0]) == 0 && widen(starts[dim]) == values.len() && columns.len() == values.len();
-        if !has_ends || !starts.iter().map(|&start| widen(start)).is_sorted() {
-            let reason =
-                format!("its row pointers must rise from 0 to the number of columns and of values, {}", values.len());
-            return Err(Error::invalid("matrix", reason));
-        }
-        let rows = BorrowedRows { starts, columns, values };
-        let tiles = if is_mostly_full(dim, values.len()) { None } else { rows.to_tiles() };
-        let Some((tiled, discs, fingerprint)) = tiles else {
-            return Self::from_triplets(dim, (0..dim).flat_map(|i| rows.row(i).map(move |(j, value)| (i, j, value))));
-        };
-        Ok(Self {
-            dim,
-            storage: Storage::Tiled(tiled),
-            discs,
-            fingerprint,
-            layout_seconds: clock.elapsed().as_secs_f64(),
-        })
-    }
-
-    /// A dense matrix from its `dim`² entries, row after row.
-    ///
-    /// # Errors
-    /// If the number of entries is wrong, an entry is not finite, or the matrix is not symmetric.
-    pub fn from_dense(dim: usize, mut entries: Vec<f64>) -> Result<Self> {
-        check_dim(dim)?;
-        if dim.checked_mul(dim) != Some(entries.len()) {
-            return Err(Error::invalid("matrix", format!("has {} entries, which is not {dim} × {dim}", entries.len())));
-        }
-        if !LOCAL.all_finite(&entries) {
-            check_entries(entries.iter().enumerate().map(|(at, &value)| (at / dim, at % dim, value)))?;
-        }
-        settle_dense_symmetry(dim, &mut entries)?;
-        Ok(Self::from_symmetric_dense(dim, entries))
-    }
-
-    /// A matrix from compressed rows. Fails unless they are finite, and symmetric up to rounding.
-    pub(crate) fn from_csr(mut csr: Csr) -> Result<Self> {
-        csr.check()?;
-        Ok(Self::from_symmetric_csr(csr))
-    }
-
-    /// A matrix from compressed rows that are known to be finite and symmetric. It chooses dense or sparse storage.
-    pub(crate) fn from_symmetric_csr(csr: Csr) -> Self {
-        let start = Instant::now();
-        let dim = csr.dim();
-        let matrix = if is_mostly_full(dim, csr.values.len()) {
-            let mut entries = vec![0.0; dim * dim];
-            csr.entries().for_each(|(i, j, value)| entries[i * dim + j] = value);
-            Self::dense_with_discs(dim, entries, Discs::of_sparse(&csr))
-        } else {
-            let fingerprint = csr.fingerprint();
-            let (sparse, numbering, discs) = lay_out(csr);
-            Self { dim, storage: Storage::Sparse(sparse), discs, fingerprint, layout_seconds: 0.0 }
-                .renumbered(numbering)
-        };
-        Self { layout_seconds: start.elapsed().as_secs_f64(), ..matrix }
-    }
-
-    /// A matrix with this sparse template's layout and the values of `csr`. Each value of the template is the position
-    /// in `csr.values` of the value that replaces it.
-    pub(super) fn filled_from(&self, csr: &Csr) -> Self {
-        let (own, numbering) = self.own();
-        let storage = match &own.storage {
-            Storage::Sparse(sparse) => Storage::Sparse(sparse.map_values(|place| csr.values[place as usize])),
-            dense => dense.clone(),
-        };
-        let discs = Discs::of_sparse(csr);
-        let filled = Self { dim: self.dim, storage, discs, fingerprint: csr.fingerprint(), layout_seconds: 0.0 };
-        filled.renumbered(numbering.cloned())
-    }
-
-    /// Wraps a matrix that is stored in `numbering`, if there is one, so that it acts in the stated numbering.
-    fn renumbered(self, numbering: Option<Numbering>) -> Self {
-        let Some(numbering) = numbering else { return self };
-        let Self { dim, discs, fingerprint, layout_seconds, .. } = self;
-        Self { dim, storage: Storage::Renumbered(Box::new(self), numbering), discs, fingerprint, layout_seconds }
-    }
-
-    /// A dense matrix from entries, row after row, that are known to be finite and symmetric.
-    pub(crate) fn from_symmetric_dense(dim: usize, entries: Vec<f64>) -> Self {
-        let discs = Discs::of_dense(dim, &entries);
-        Self::dense_with_discs(dim, entries, discs)
-    }
-
-    /// A dense matrix from symmetric entries, row after row, whose Gershgorin discs are already known.
-    fn dense_with_discs(dim: usize, entries: Vec<f64>, discs: Discs) -> Self {
-        let fingerprint = Fingerprint::default().with_numbers(&entries);
-        Self { dim, discs, fingerprint, storage: Storage::Dense(entries), layout_seconds: 0.0 }
-    }
-
     /// The number of rows.
     pub fn dim(&self) -> usize {
         self.dim
@@ -194,7 +69,7 @@ impl Matrix {
             Storage::Sparse(sparse) => sparse.nonzeros(),
             Storage::Tiled(tiled) => tiled.nonzeros,
             Storage::Renumbered(own, _) => own.nonzeros(),
-            Storage::Dense(entries) => entries.len(),
+            Storage::Dense(_) => self.dim * self.dim,
         }
     }
 
@@ -213,8 +88,8 @@ impl Matrix {
                     &mut |i, j, value| visit(numbering.stated(i), numbering.stated(j), value);
                 own.for_each_entry(visit);
             }
-            Storage::Dense(entries) => {
-                for (i, row) in entries.chunks(self.dim).enumerate() {
+            Storage::Dense(full) => {
+                for (i, row) in full.entries().chunks(self.dim).enumerate() {
                     row.iter().enumerate().for_each(|(j, &value)| visit(i, j, value));
                 }
             }
@@ -251,7 +126,7 @@ impl Matrix {
             Storage::Sparse(sparse) => sparse.work,
             Storage::Tiled(tiled) => TILED_WORK * tiled.nonzeros as f64,
             Storage::Renumbered(own, _) => own.work() + RENUMBERING_WORK * self.dim as f64,
-            Storage::Dense(entries) => DENSE_WORK * entries.len() as f64,
+            Storage::Dense(_) => DENSE_WORK * self.nonzeros() as f64,
         }
     }
 
@@ -319,26 +194,6 @@ impl fmt::Debug for Matrix {
     }
 }
 
-/// Whether a matrix is at least two thirds full. It then takes less memory in dense form: 8 bytes an entry against 12.
-fn is_mostly_full(dim: usize, entries: usize) -> bool {
-    3.0 * entries as f64 >= 2.0 * (dim as f64).powi(2)
-}
-
-/// Assembles (row, column, value) entries into compressed rows, adding up repeats. Fails if the dimension or an index
-/// is out of range, or if the system has no memory for the rows.
-pub(super) fn assemble_checked(dim: usize, entries: impl IntoIterator<Item = (usize, usize, f64)>) -> Result<Csr> {
-    check_dim(dim)?;
-    let narrow = |(i, j, value): (usize, usize, f64)| -> Result<Triplet> {
-        if i.max(j) < dim {
-            return Ok((i as u32, j as u32, value));
-        }
-        Err(Error::invalid("matrix", format!("index ({i}, {j}), counting from 0, is outside {dim} × {dim}")))
-    };
-    let triplets: Triplets = entries.into_iter().map(narrow).collect::<Result<_>>()?;
-    crate::context::memory::check_available("matrix", 24.0 * dim as f64)?;
-    Ok(triplets.assemble(dim))
-}
-
 /// Fails unless a matrix's dimension is between 1 and [`MAX_DIM`].
 pub(crate) fn check_dim(dim: usize) -> Result<()> {
     if (1..=MAX_DIM).contains(&dim) {
@@ -357,6 +212,8 @@ pub(crate) fn check_entries(mut entries: impl Iterator<Item = (usize, usize, f64
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::context::LOCAL;
+    use crate::sparse::Update;
 
     #[test]
     fn empty_rows_give_zeros() {
@@ -373,9 +230,10 @@ mod tests {
         let n = 70_001;
         for (power, stride, is_thin) in [(1, 1, true), (3, 1, true), (1, 300, false)] {
             let pairs = (stride..n).flat_map(|i: usize| [(i, i - 1), (i, i - stride)]);
-            let triplets: Triplets =
+            let mut triplets: Triplets =
                 pairs.map(|(i, j)| ((i.pow(power) % n) as u32, (j.pow(power) % n) as u32, 1.0)).collect();
-            assert_eq!(Matrix::from_symmetric_csr(triplets.assemble_mirrored(n, 1.0)).is_thin(), is_thin);
+            triplets.fold_into_lower(1.0);
+            assert_eq!(Matrix::from_lower_csr(triplets.assemble(n)).is_thin(), is_thin);
         }
     }
 
@@ -388,8 +246,10 @@ mod tests {
             let band = (1..n).map(|i: usize| (i.pow(power) % n, (i - 1).pow(power) % n));
             let others = (0..n).flat_map(|i| (0..i % (scattered + 1)).map(move |k| (i, (i * i + 9973 * k) % n)));
             let places = band.chain(others).chain((0..scattered * n / 63).map(|j| (3, j)));
-            let triplets: Triplets = places.map(|(i, j)| (i as u32, j as u32, ((i + j) % 5) as f64 - 0.75)).collect();
-            let csr = triplets.assemble_mirrored(n, 1.0);
+            let mut triplets: Triplets =
+                places.map(|(i, j)| (i as u32, j as u32, ((i + j) % 5) as f64 - 0.75)).collect();
+            triplets.fold_into_lower(1.0);
+            let csr = triplets.assemble(n).mirrored();
             let matrix = Matrix::from_symmetric_csr(csr.clone());
             assert_eq!(matrix.own().1.is_some(), (power, scattered) != (1, 0));
 

@@ -1,9 +1,15 @@
 //! Stored matrices: assembly, the layout for products, the product kernels, and Cholesky factors.
 
 mod accurate_product;
+mod batch;
+mod borrowed;
+mod build;
+mod choice;
 mod csr;
 mod discs;
+mod full;
 mod gather;
+mod grid;
 mod layout;
 mod ldlt;
 pub(crate) mod matrix;
@@ -11,19 +17,22 @@ mod numbering;
 pub(crate) mod pattern;
 mod product;
 mod rows;
+mod scatter;
 mod sliced;
+mod survey;
 mod symmetry;
 mod tiled;
 mod tiling;
+mod triangle;
 mod triplets;
 
 pub(crate) use self::csr::Csr;
 pub(crate) use self::ldlt::{Analysis, Inertia, Ordered};
-pub(crate) use self::matrix::{
-    MAX_DIM, Matrix, Update, check_dim, check_entries, finish_piece, lower_pairs, merge_triangles,
-    settle_dense_symmetry, transpose,
-};
+pub(crate) use self::matrix::{MAX_DIM, Matrix, check_dim, check_entries};
 pub(crate) use self::numbering::Numbering;
+pub(crate) use self::product::{Update, finish_piece};
 pub(crate) use self::rows::Accumulator;
-pub(crate) use self::symmetry::{Asymmetry, check_symmetry};
+pub(crate) use self::symmetry::{
+    Asymmetry, check_symmetry, lower_pairs, merge_triangles, settle_dense_symmetry, transpose,
+};
 pub(crate) use self::triplets::{Triplet, Triplets};

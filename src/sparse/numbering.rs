@@ -15,7 +15,7 @@ const NEAR: usize = 2048;
 /// [`is_scattered`] samples about this many rows, and at most this many entries of each.
 const SAMPLES: usize = 512;
 /// The breadth-first search is given up once its queue holds more rows than this. No order then helps enough.
-const WIDEST_FRONT: usize = 1 << 13;
+pub(super) const WIDEST_FRONT: usize = 1 << 13;
 /// The breadth-first search prefetches the columns of the row that is this many places ahead in its queue.
 const ROWS_AHEAD: usize = 6;
 /// Rows are sorted by length if more than this share of the entries lie beyond the shortest row of their slice.

@@ -2,8 +2,9 @@
 
 use std::fmt;
 
+use super::build::assemble_checked;
 use super::csr::Csr;
-use super::matrix::{Matrix, assemble_checked};
+use super::matrix::Matrix;
 use crate::error::{Error, Result};
 
 /// The places of a sparse matrix's entries, laid out once for all the values that they take in turn.
@@ -58,9 +59,6 @@ impl Pattern {
         // The full check is needed only if some entry is not finite, or differs from its mirror image.
         let is_plain =
             |(&sum, mirror): (&f64, &Option<usize>)| sum.is_finite() && sum == mirror.map_or(0.0, |at| sums[at]);
-        if self.template.is_dense() {
-            return Matrix::from_csr(self.csr.clone());
-        }
         if !sums.iter().zip(&self.mirrors).all(is_plain) {
             self.csr.check()?;
         }

@@ -1,13 +1,12 @@
 //! Products with a stored matrix, in each of its forms of storage. A *sweep* is one pass over the matrix that forms Ax
 //! and also does the vector work that follows. It serves `L` interleaved vectors, or *lanes*, at once.
 
-use super::matrix::{Matrix, Storage};
-use crate::context::{LOCAL, Space, inlined};
-use crate::linalg::lanes;
-use crate::linalg::vector::dot_piece;
+use std::array::from_fn;
 
-/// The number of rows of a dense matrix that make one piece of work in a product.
-const DENSE_ROWS: usize = 32;
+use super::matrix::{Matrix, Storage};
+use super::tiled::Tiled;
+use crate::context::{LOCAL, Space};
+use crate::linalg::lanes;
 
 /// The operands of y ← gain·A·x + keep·y, on `L` lanes (interleaved vectors).
 pub(crate) struct Update<'v, const L: usize> {
@@ -30,15 +29,19 @@ impl Matrix {
     /// Carries out y ← gain·A·x + keep·y in one pass over the matrix, and returns xᵀy with the new y for each lane.
     pub(crate) fn sweep<const L: usize>(&self, space: &Space, update: Update<L>, scratch: &mut Vec<f64>) -> [f64; L] {
         let Update { x, y, gain, keep } = update;
-        let Storage::Renumbered(own, numbering) = &self.storage else {
-            return self.sweep_with(
-                space,
-                x,
-                y,
-                scratch,
-                #[inline(always)]
-                |first, sums, y| finish_piece(&x[L * first..][..y.len()], y, gain, keep, sums),
-            );
+        let (own, numbering) = match &self.storage {
+            Storage::Renumbered(own, numbering) => (own, numbering),
+            Storage::Tiled(tiled) => return sweep_in_place(tiled, space, Update { x, y, gain, keep }),
+            _ => {
+                return self.sweep_with(
+                    space,
+                    x,
+                    y,
+                    scratch,
+                    #[inline(always)]
+                    |first, sums, y| finish_piece(&x[L * first..][..y.len()], y, gain, keep, sums),
+                );
+            }
         };
         scratch.resize(2 * L * self.dim(), 0.0);
         let (own_x, own_y) = scratch.split_at_mut(L * self.dim());
@@ -61,34 +64,62 @@ impl Matrix {
         scratch: &mut Vec<f64>,
         finish: impl Fn(usize, &[f64], &mut [f64]) -> [f64; L] + Sync,
     ) -> [f64; L] {
-        let n = self.dim();
-        let entries = match &self.storage {
+        let product = match &self.storage {
             Storage::Sparse(sparse) => return sparse.sweep(space, x, y, finish),
-            Storage::Tiled(tiled) => return tiled.sweep(space, x, y, scratch, finish),
             Storage::Renumbered(own, _) => return own.sweep_with(space, x, y, scratch, finish),
-            Storage::Dense(entries) => entries,
+            Storage::Dense(full) => full.product::<L>(space, x, scratch),
+            Storage::Tiled(tiled) => {
+                scratch.resize(y.len(), 0.0);
+                sweep_in_place(tiled, space, Update { x, y: scratch, gain: [1.0; L], keep: [0.0; L] });
+                scratch
+            }
         };
-        // A dense row multiplies contiguous vectors, so the lanes are first copied apart.
-        if L > 1 {
-            scratch.resize(L * n, 0.0);
-            scratch.chunks_mut(n).enumerate().for_each(|(lane, copy)| lanes::extract::<L>(x, lane, copy));
-        }
-        let apart = if L > 1 { &scratch[..] } else { x };
-        let leaf = inlined(
+        space.fold_rows(
+            self.dim(),
+            L,
+            4 * L,
+            [y],
             #[inline(always)]
-            |piece, [y]: [&mut [f64]; 1]| {
-                let first = piece * DENSE_ROWS;
-                let mut sums = [[0.0; L]; DENSE_ROWS];
-                for (sums, row) in sums.iter_mut().zip(entries[first * n..].chunks(n)) {
-                    for (sum, x) in sums.iter_mut().zip(apart.chunks(n)) {
-                        *sum = dot_piece(row, x);
-                    }
-                }
-                finish(first, &sums.as_flattened()[..y.len()], y)
-            },
-        );
-        space.fold_pieces(n.div_ceil(DENSE_ROWS), &|piece| L * piece * DENSE_ROWS, [y], n * n / 4, &leaf)
+            |at, [y]| finish(at.start, &product[L * at.start..L * at.end], y),
+        )
     }
+}
+
+/// The sweep of a tiled matrix with the diagonal D. Its terms come in no order of rows, so they are summed in y itself:
+///
+/// ```text
+/// y ← (keep·y)/gain + Dx,        y ← y + (A − D)x,        y ← gain·y.
+/// ```
+///
+/// If `keep` is not zero, `gain` must have a finite reciprocal.
+fn sweep_in_place<const L: usize>(tiled: &Tiled, space: &Space, Update { x, y, gain, keep }: Update<L>) -> [f64; L] {
+    let n = x.len() / L;
+    let reciprocal: [f64; L] = from_fn(|lane| if keep[lane] == 0.0 { 0.0 } else { gain[lane].recip() });
+    space.fold_rows(
+        n,
+        L,
+        3 * L,
+        [&mut *y],
+        #[inline(always)]
+        |at, [y]| {
+            lanes::add_diagonal_piece(
+                y,
+                [reciprocal, keep],
+                &tiled.diagonal()[at.clone()],
+                &x[L * at.start..L * at.end],
+            );
+            []
+        },
+    );
+    tiled.add_off_diagonal::<L>(space, x, y);
+    space.fold_rows(
+        n,
+        L,
+        2 * L,
+        [y],
+        #[inline(always)]
+        |at, [y]| lanes::scale_then_dot_piece(y, gain, &x[L * at.start..L * at.end]),
+    )
 }
 
 /// y ← gain·product + keep·y on one piece of rows, where `product` is that piece of A·x. Returns the piece's xᵀy with

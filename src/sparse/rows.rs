@@ -97,6 +97,41 @@ impl Csr {
         transpose
     }
 
+    /// The symmetric matrix whose diagonal and lower triangle are these assembled rows. It takes over their memory.
+    pub(super) fn mirrored(self) -> Self {
+        let Self { starts: old_starts, mut columns, mut values } = self;
+        let n = old_starts.len() - 1;
+        let lower = |i: usize| old_starts[i]..old_starts[i + 1];
+        // For each row, first the number of mirror images that it gains, and then the position for the next of them.
+        let mut next = vec![0; n];
+        columns.iter().for_each(|&j| next[j as usize] += 1);
+        let mut starts = vec![0; n + 1];
+        for i in 0..n {
+            let has_diagonal = columns[lower(i)].last() == Some(&(i as u32));
+            starts[i + 1] = starts[i] + lower(i).len() + next[i] - usize::from(has_diagonal);
+            next[i] = starts[i] + lower(i).len();
+        }
+        columns.reserve_exact(starts[n] - columns.len());
+        columns.resize(starts[n], 0);
+        values.reserve_exact(starts[n] - values.len());
+        values.resize(starts[n], 0.0);
+        for i in (0..n).rev() {
+            columns.copy_within(lower(i), starts[i]);
+            values.copy_within(lower(i), starts[i]);
+        }
+        // The images arrive in the order of their columns.
+        for i in 0..n {
+            for at in starts[i]..starts[i] + lower(i).len() {
+                let j = columns[at] as usize;
+                if j < i {
+                    (columns[next[j]], values[next[j]]) = (i as u32, values[at]);
+                    next[j] += 1;
+                }
+            }
+        }
+        Self { starts, columns, values }
+    }
+
     /// Forms the product A·x, and calls `store(&mut yᵢ, (A·x)ᵢ)` for each row i.
     pub fn multiply(&self, space: &Space, x: &[f64], y: &mut [f64], store: impl Fn(&mut f64, f64) + Sync) {
         space.fold_chunks(y.len(), 2 + self.values.len() / y.len().max(1), [y], |rows, [y]| {

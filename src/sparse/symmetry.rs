@@ -5,6 +5,7 @@
 
 use std::fmt;
 
+use crate::context::{Unit, stir};
 use crate::error::Error;
 
 /// Mirror entries aᵢⱼ and aⱼᵢ may differ by this times the larger of their magnitudes: the rounding of a sum of a few
@@ -16,6 +17,17 @@ const MATRIX_ROUNDING: f64 = 16.0 * f64::EPSILON;
 /// In the symmetry test, the largest entry counts as at most this times the median of the nonzero rows' largest
 /// entries. Otherwise one huge penalty term would excuse any asymmetry.
 const MEDIAN_CAP: f64 = 1e6;
+
+/// A hash of an entry's value and of the unordered pair {i, j}, or 0 for a zero. The hashes below the diagonal and those
+/// above have the same sum in a symmetric matrix, and in any other only by a collision of 64 bits.
+#[inline(always)]
+pub(super) fn entry_hash(i: u32, j: u32, value: f64, unit: Unit) -> u64 {
+    /// A constant with no pattern in its bits, which leaves room below 2³² for any index.
+    const KEY: u32 = 0x6a09_e667;
+    // (i + k)(j + k) = ij + k(i + j) + k² depends on the sum and the product, which determine the pair.
+    let pair = u64::from(i.wrapping_add(KEY)) * u64::from(j.wrapping_add(KEY));
+    if value == 0.0 { 0 } else { stir(pair.wrapping_add(unit.bits_of(value))) }
+}
 
 /// A pair of mirror entries aᵢⱼ and aⱼᵢ. As an error, it is the pair that is furthest from symmetric.
 #[derive(Clone, Copy, Debug)]
@@ -79,7 +91,7 @@ pub(crate) fn lower_pairs(dim: usize) -> impl Iterator<Item = (usize, usize)> {
 /// rounding. Otherwise fails with the pair that differs most.
 pub(crate) fn settle_dense_symmetry(dim: usize, entries: &mut [f64]) -> Result<(), Asymmetry> {
     let get = |i: usize, j: usize| entries[i * dim + j];
-    if lower_pairs(dim).fold(true, |is_exact, (i, j)| is_exact & (get(i, j).to_bits() == get(j, i).to_bits())) {
+    if lower_pairs(dim).fold(true, |is_exact, (i, j)| is_exact & (get(i, j) == get(j, i))) {
         return Ok(());
     }
     check_symmetry(dim, || lower_pairs(dim).map(|(i, j)| (i, j, get(i, j))), get)?;

@@ -1,179 +1,219 @@
-//! From a caller's compressed rows to the [`Tiled`] layout, with no copy in between.
+//! From compressed rows to the [`Tiled`] layout, with no copy in between.
 //!
-//! Each block of rows is read twice. The first pass checks the entries, finds Gershgorin's discs, and counts the entries
-//! of each tile. It also tests symmetry, by adding a hash of each entry below the diagonal and subtracting that of each
-//! above. The second pass moves the lower triangle into its tiles.
+//! A first pass over the columns counts the entries of each panel. A second moves the lower triangle into its panels.
+//! On the way it checks the entries, finds Gershgorin's discs, and sums the hash that tests for symmetry. Each block of
+//! rows, or *strip*, is a job of its own.
 
 use std::ops::Range;
 
-use super::discs::Discs;
-use super::tiled::{Strip, Tiled};
-use crate::context::{Fingerprint, LOCAL, scramble};
+use super::batch::{BATCH, Batch, batches};
+use super::borrowed::CompressedRows;
+use super::choice::{Triangles, suits_tiles};
+use super::discs::{Discs, magnitudes};
+use super::grid::Grid;
+use super::scatter::{Place, QUAD};
+use super::survey::Survey;
+use super::tiled::{NOT_STORED, Panel, Tiled};
+use crate::context::{Buffer, LOCAL, Unit, in_widest_registers};
 
-/// A matrix with fewer entries than this keeps the sliced layout. It lies in the cache either way.
-const LEAST_ENTRIES: usize = 1 << 15;
-/// The variables are cut into about this many blocks, so that each round has tiles for several threads.
-const BLOCKS: usize = 8;
-/// The least and the greatest number of variables in a block. The greatest is the range of a 16-bit offset.
-const BLOCK_SIZES: [usize; 2] = [1 << 8, 1 << 16];
-/// Tiles are used only if they average at least this many entries, which pays for starting each.
-const LEAST_IN_TILE: usize = 64;
-/// The number of rows whose entries are sampled to see whether they lie near the diagonal.
-const SAMPLED_ROWS: usize = 256;
-/// An entry is far from the diagonal, and a level of a breadth-first search is wide, beyond n over this.
-const FAR: usize = 8;
-/// A level of a breadth-first search that has this many variables is wide for any n: x would not stay in the cache.
-const WIDE_LEVEL: usize = 1 << 13;
-/// Rows with fewer entries off the diagonal than this, on average, gain too little from any order to pay for it.
-const FEW_IN_ROW: f64 = 1.5;
-/// Two odd constants with no pattern in their bits, for the hash of an entry.
-const KEYS: [u64; 2] = [0x9e37_79b9_7f4a_7c15, 0xd6e8_feb8_6659_fd93];
-/// The bits of a double that hold its exponent.
-const EXPONENT: u64 = 0x7ff << 52;
+/// The sizes of the panels are estimated from a sample that has about this many entries in each.
+const SAMPLED_IN_PANEL: usize = 2500;
+/// That sample has at least this many batches of rows from each strip.
+const SAMPLED_BATCHES: usize = 64;
+/// A panel gets room for this many standard deviations above its estimated size.
+const DEVIATIONS: f64 = 4.0;
 
-/// A caller's compressed rows. `starts` is known to rise from 0 to the number of entries, but `columns` is not checked.
-#[derive(Clone, Copy)]
-pub(super) struct BorrowedRows<'a, I> {
-    pub starts: &'a [I],
-    pub columns: &'a [I],
-    pub values: &'a [f64],
+/// Lays out the diagonal and the lower triangle of `rows` in tiles, and surveys the rows as they are given. `None` if slices suit the matrix better, or unless it
+/// is finite and the columns of each row rise within it.
+pub(super) fn to_tiles(rows: &impl CompressedRows, stored: Triangles) -> Option<(Tiled, Survey)> {
+    if !suits_tiles(rows, stored) {
+        return None;
+    }
+    let dim = rows.dim();
+    // The grid needs only a rough count, so the diagonal is taken to be full, and the triangle never to be empty.
+    let below = stored.multiplicity() * rows.len().saturating_sub(dim) / 2 + dim / 4;
+    let grid = Grid::new(dim, below)?;
+    let batches_in_strip = (rows.len() / BATCH).min(dim) / grid.blocks.count();
+    let sampling = (below / grid.panel_count() / SAMPLED_IN_PANEL).min(batches_in_strip / SAMPLED_BATCHES).max(1);
+    try_fill(rows, grid, sampling).or_else(|| if sampling > 1 { try_fill(rows, grid, 1) } else { None })
 }
 
-/// A caller's index as a `usize`. One that is negative becomes too large for any matrix.
+/// Lays out the rows in panels whose sizes are estimated from one batch in `sampling`. `None` if a panel overflows, an
+/// entry is not finite, or a row's columns do not rise within the matrix.
+fn try_fill(rows: &impl CompressedRows, grid: Grid, sampling: usize) -> Option<(Tiled, Survey)> {
+    let dim = rows.dim();
+    let strips: Vec<usize> = (0..grid.blocks.count()).collect();
+    let capacities = LOCAL.map(&strips, rows.len() / sampling, |&strip| {
+        in_widest_registers(
+            #[inline(always)]
+            || capacities(rows, grid, strip, sampling),
+        )
+    });
+    let capacity: usize = capacities.iter().flatten().sum();
+
+    let mut arrays = Buffer::unset(dim + capacity + capacity.div_ceil(2));
+    let (diagonal, rest) = arrays.split_at_mut(dim);
+    let (mut values, places) = rest.split_at_mut(capacity);
+    let mut places: &mut [Place] = bytemuck::cast_slice_mut(places);
+    let mut jobs = Vec::new();
+    let mut first = 0;
+    for ((strip, capacities), diagonal) in capacities.iter().enumerate().zip(diagonal.chunks_mut(grid.blocks.size)) {
+        let len = capacities.iter().sum();
+        let (values, places) = (values.split_off_mut(..len)?, places.split_off_mut(..len)?);
+        jobs.push(Strip { rows: grid.blocks.range(strip), capacities, first, diagonal, values, places });
+        first += len;
+    }
+    let unit = Unit::of(rows.arrays().1);
+    let filled = LOCAL.map_owned(jobs, rows.len(), |strip| {
+        in_widest_registers(
+            #[inline(always)]
+            || strip.fill(rows, grid, unit),
+        )
+    });
+    let (strips, surveys): (Vec<_>, Vec<_>) = filled.into_iter().collect::<Option<_>>()?;
+    Some((Tiled::new(grid, strips, arrays, capacity), surveys.into_iter().fold(Survey::NONE, Survey::join)))
+}
+
+/// The room to leave for each panel of one strip, from the entries in one batch in `sampling`. It is exact if that is 1.
 #[inline(always)]
-pub(super) fn widen(index: impl TryInto<usize>) -> usize {
-    index.try_into().unwrap_or(usize::MAX)
-}
-
-/// What the first pass learns of one block of rows.
-struct Survey {
-    discs: Discs,
-    /// The sums of the hashes of the entries below the diagonal, on it, and above it.
-    hashes: [u64; 3],
-}
-
-impl<I: Copy + TryInto<usize> + Sync> BorrowedRows<'_, I> {
-    fn dim(self) -> usize {
-        self.starts.len() - 1
+fn capacities(matrix: &impl CompressedRows, grid: Grid, strip: usize, sampling: usize) -> Vec<usize> {
+    /// Neighbouring entries go to this many different counters, so that none waits for the one before.
+    const COUNTERS: usize = 8;
+    let panel_count = (strip + 1) * grid.panels_in_tile;
+    let mut counts = vec![[0; COUNTERS]; panel_count + 1];
+    let mut batch = Batch::default();
+    let mut sampled = 0;
+    for rows in batches(matrix, grid.blocks.range(strip)).skip(sampling / 2).step_by(sampling) {
+        batch.load(matrix, rows, grid, panel_count);
+        let (groups, rest) = batch.panels().as_chunks::<COUNTERS>();
+        for group in groups {
+            (0..COUNTERS).for_each(|k| counts[group[k] as usize][k] += 1);
+        }
+        rest.iter().for_each(|&panel| counts[panel as usize][0] += 1);
+        sampled += batch.panels().len();
     }
+    // A sampled count c has the standard deviation √c, and a further share c/`SAMPLED_BATCHES` from the choice of rows.
+    let ratio = matrix.slices(grid.blocks.range(strip)).1.len() as f64 / sampled.max(1) as f64;
+    let estimate = |count: f64| {
+        (ratio * (count + DEVIATIONS * ((count + DEVIATIONS).sqrt() + count / SAMPLED_BATCHES as f64))) as usize
+    };
+    let capacity = |count: usize| if sampling == 1 { count } else { estimate(count as f64) };
+    counts[..panel_count].iter().map(|counters| capacity(counters.iter().sum())).collect()
+}
 
-    /// The entries of row i, as (column, value).
+/// One block of rows, with its parts of the arrays of a [`Tiled`] matrix.
+struct Strip<'s> {
+    rows: Range<usize>,
+    /// The room for entries in each of the strip's panels.
+    capacities: &'s [usize],
+    /// The position of the strip's first entry in the whole matrix's arrays.
+    first: usize,
+    diagonal: &'s mut [f64],
+    values: &'s mut [f64],
+    places: &'s mut [Place],
+}
+
+impl Strip<'_> {
+    /// Moves the strip's diagonal and lower triangle into its arrays. `None` if an entry is not finite, or a row's
+    /// columns do not rise within the matrix.
     #[inline(always)]
-    pub fn row(self, i: usize) -> impl ExactSizeIterator<Item = (usize, f64)> {
-        let at = widen(self.starts[i])..widen(self.starts[i + 1]);
-        self.columns[at.clone()].iter().zip(&self.values[at]).map(|(&j, &value)| (widen(j), value))
-    }
-
-    /// The matrix in tiles, with its discs and its fingerprint. `None` if the sliced layout suits it better, or unless
-    /// it is finite, exactly symmetric, and has rising columns in each row.
-    pub fn to_tiles(self) -> Option<(Tiled, Discs, Fingerprint)> {
-        let (dim, nonzeros) = (self.dim(), self.values.len());
-        let block = (dim / BLOCKS).next_power_of_two().clamp(BLOCK_SIZES[0], BLOCK_SIZES[1]);
-        let count = dim.div_ceil(block);
-        if nonzeros < LEAST_ENTRIES.max(LEAST_IN_TILE * count * count) || !self.has_no_band() {
-            return None;
-        }
-        // Exponents are hashed relative to that of one entry, so that a change of units leaves the fingerprint alone.
-        let unit = self.values.iter().find(|value| **value != 0.0).map_or(0, |value| value.to_bits() & EXPONENT);
-        let blocks: Vec<Range<usize>> = (0..count).map(|k| k * block..dim.min((k + 1) * block)).collect();
-        let laid_out = LOCAL.map(&blocks, nonzeros, |rows| self.to_strip(rows.clone(), block, unit));
-        let (strips, surveys): (Vec<Strip>, Vec<Survey>) = laid_out.into_iter().collect::<Option<_>>()?;
-        let total = |part: usize| surveys.iter().fold(0u64, |sum, survey| sum.wrapping_add(survey.hashes[part]));
-        let discs = surveys.iter().fold(Discs::NONE, |discs, survey| discs.join(survey.discs));
-        let fingerprint = Fingerprint::default().with_words([total(0), total(1), dim as u64]);
-        (total(0) == total(2)).then_some((Tiled { dim, block, strips, nonzeros }, discs, fingerprint))
-    }
-
-    /// Whether most entries lie far from the diagonal, and no order of the variables promises to bring them near.
-    fn has_no_band(self) -> bool {
-        let n = self.dim();
-        let sampled = || (0..SAMPLED_ROWS).map(|k| k * n / SAMPLED_ROWS);
-        let distances = || sampled().flat_map(|i| self.row(i).map(move |(j, _)| i.abs_diff(j)));
-        let off_diagonal = distances().filter(|&distance| distance > 0).count();
-        let far = distances().filter(|&distance| distance > n / FAR).count();
-        2 * far > off_diagonal && ((off_diagonal as f64) < FEW_IN_ROW * SAMPLED_ROWS as f64 || self.has_wide_level())
-    }
-
-    /// Whether a breadth-first search soon meets a wide level, as it does in a random graph and does not in a mesh.
-    fn has_wide_level(self) -> bool {
-        let n = self.dim();
-        let wide = WIDE_LEVEL.min(n / FAR);
-        let mut is_seen = vec![false; n];
-        let mut see = |j: usize| is_seen.get_mut(j).is_some_and(|is_seen| !std::mem::replace(is_seen, true));
-        let mut queue = Vec::new();
-        let mut roots = 0..n;
-        // The queue beyond `done` is the search's front. It gets the time to grow from nothing to four wide levels.
-        for done in 0..4 * wide {
-            if done == queue.len() {
-                queue.extend(roots.find(|&root| see(root)));
+    fn fill(self, matrix: &impl CompressedRows, grid: Grid, unit: Unit) -> Option<(Vec<Panel>, Survey)> {
+        let Self { rows: own_rows, capacities, first, diagonal, values, places } = self;
+        let ends = || capacities.iter().scan(0, |end, count| Some(std::mem::replace(end, *end + count)..*end));
+        let mut target = Target { gaps: ends().collect(), values, places };
+        let mut survey = Survey::NONE;
+        let mut batch = Batch::default();
+        for rows in batches(matrix, own_rows.clone()) {
+            let values = matrix.slices(rows.clone()).1;
+            batch.load(matrix, rows.clone(), grid, capacities.len());
+            if !batch.is_ordered(grid.blocks.dim) {
+                return None;
             }
-            let Some(&i) = queue.get(done) else { break };
-            queue.extend(self.row(i).map(|(j, _)| j).filter(|&j| see(j)));
-            if queue.len() - done > wide {
-                return true;
-            }
-        }
-        false
-    }
-
-    /// Surveys one block of rows and lays out its tiles. `None` if an entry is not finite, or a row's columns do not
-    /// rise within the matrix. `unit` is subtracted from the exponent of each value that is hashed.
-    fn to_strip(self, rows: Range<usize>, block: usize, unit: u64) -> Option<(Strip, Survey)> {
-        let shift = block.trailing_zeros();
-        let mut counts = vec![0; (self.dim() >> shift) + 1];
-        let mut survey = Survey { discs: Discs::NONE, hashes: [0; 3] };
-        let mut diagonal = vec![0.0; rows.len()];
-        // The number of entries before the diagonal in each row.
-        let mut lower = vec![0u32; rows.len()];
-        for ((i, diagonal), lower) in rows.clone().zip(&mut diagonal).zip(&mut lower) {
-            let mut least_column = 0;
-            let (mut below, mut all, mut radius, mut largest) = (0u64, 0u64, 0.0, 0.0);
-            for (j, value) in self.row(i) {
-                if j < least_column || j >= self.dim() || !value.is_finite() {
+            let discs = Discs { largest_entry: magnitudes(values).1, ..Discs::NONE };
+            survey = survey.join(Survey { discs, hashes: batch.hashes(values, unit) });
+            let base = matrix.start(rows.start);
+            for i in rows {
+                let at = matrix.start(i) - base..matrix.start(i + 1) - base;
+                let row = Row {
+                    offset: (i - own_rows.start) as u16,
+                    panels: &batch.panels()[at.clone()],
+                    columns: &batch.columns()[at.clone()],
+                    values: &values[at.clone()],
+                };
+                let below = if grid.has_quads {
+                    target.add::<true>(row, grid.width)
+                } else {
+                    target.add::<false>(row, grid.width)
+                }?;
+                // Adding 0 turns −0, which stands for no entry, into 0.
+                let center =
+                    if row.columns.get(below) == Some(&(i as u32)) { row.values[below] + 0.0 } else { NOT_STORED };
+                let radius = batch.radius(at.clone());
+                if !(radius + center.abs() < f64::INFINITY) {
                     return None;
                 }
-                least_column = j + 1;
-                let hash = entry_hash(i, j, value, unit);
-                // Masks stand in for branches on the side of the diagonal, which could not be predicted.
-                let is_below = u64::from(j < i);
-                all = all.wrapping_add(hash);
-                below = below.wrapping_add(hash & is_below.wrapping_neg());
-                counts[j >> shift] += is_below as usize;
-                *lower += is_below as u32;
-                radius += f64::from_bits(value.abs().to_bits() & u64::from(j != i).wrapping_neg());
-                largest = if value.abs() > largest { value.abs() } else { largest };
+                diagonal[i - own_rows.start] = center;
+                survey.discs = survey.discs.join(Discs::of_row(center, radius, 0.0, at.len() as u32));
             }
-            let on_diagonal = self.row(i).nth(*lower as usize).filter(|&(j, _)| j == i).map(|(_, value)| value);
-            *diagonal = on_diagonal.unwrap_or(0.0);
-            let on = on_diagonal.map_or(0, |value| entry_hash(i, i, value, unit));
-            let of_row = [below, on, all.wrapping_sub(below).wrapping_sub(on)];
-            survey.hashes = std::array::from_fn(|part| survey.hashes[part].wrapping_add(of_row[part]));
-            survey.discs = survey.discs.join(Discs::of_row(*diagonal, radius, largest, self.row(i).len() as u32));
         }
 
-        // Each tile's start stands one place late, and moves up to be the next tile's as the tile fills.
-        let tiles = (rows.start >> shift) + 1;
-        let mut starts = vec![0; tiles + 1];
-        (1..tiles).for_each(|tile| starts[tile + 1] = starts[tile] + counts[tile - 1]);
-        let total = starts[tiles] + counts[tiles - 1];
-        let (mut places, mut values) = (vec![[0; 2]; total], vec![0.0; total]);
-        for (i, lower) in rows.zip(lower) {
-            for (j, value) in self.row(i).take(lower as usize) {
-                let next = &mut starts[(j >> shift) + 1];
-                places[*next] = [i, j].map(|index| (index & (block - 1)) as u16);
-                values[*next] = value;
-                *next += 1;
-            }
-        }
-        Some((Strip { starts, places, values, diagonal }, survey))
+        // The invariant of `Tiled` needs each panel's entries to have stayed in its own room.
+        let panel = |(gap, room): (Range<usize>, Range<usize>)| {
+            let [singles, quads] =
+                [room.start..gap.start, gap.end..room.end].map(|at| first + at.start..first + at.end);
+            (gap.start <= gap.end).then_some(Panel { singles, quads })
+        };
+        let panels = target.gaps.into_iter().zip(ends()).map(panel).collect::<Option<_>>()?;
+        Some((panels, survey))
     }
 }
 
-/// A hash of the value and the unordered pair {i, j}. The sums below and above the diagonal of a matrix that is not
-/// symmetric agree only by a collision of 64 bits.
-#[inline(always)]
-fn entry_hash(i: usize, j: usize, value: f64, unit: u64) -> u64 {
-    let pair = (i.min(j) as u64) << 32 | i.max(j) as u64;
-    let bits = if value == 0.0 { KEYS[0] } else { value.to_bits().wrapping_sub(unit) };
-    scramble(scramble(scramble(pair ^ KEYS[0], KEYS[1]) ^ bits, KEYS[0]), KEYS[1])
+/// The entries of one row of a batch.
+#[derive(Clone, Copy)]
+struct Row<'r> {
+    /// The row's index, counted from the first of its block.
+    offset: u16,
+    panels: &'r [u32],
+    columns: &'r [u32],
+    values: &'r [f64],
+}
+
+/// The arrays of a strip while they are filled.
+struct Target<'t> {
+    /// What is left to fill of each panel. Single entries are added at the front of its gap, and quads at the back.
+    gaps: Vec<Range<usize>>,
+    values: &'t mut [f64],
+    places: &'t mut [Place],
+}
+
+impl Target<'_> {
+    /// Adds a row's entries below the diagonal to their panels of this `width`, and returns how many they are. `None` if
+    /// they do not fit what was counted.
+    #[inline(always)]
+    fn add<const HAS_QUADS: bool>(&mut self, row: Row, width: usize) -> Option<usize> {
+        let Row { offset, panels, columns, values } = row;
+        let (gaps, places) = (&mut self.gaps[..], &mut self.places[..self.values.len()]);
+        let mut at = 0;
+        // The entries from the diagonal on have a panel with no gap.
+        while let Some(&panel) = panels.get(at)
+            && let Some(gap) = gaps.get_mut(panel as usize)
+        {
+            let corner = panel * width as u32;
+            let place = |j: u32| bytemuck::cast([offset, (j - corner) as u16]);
+            if HAS_QUADS && panels.get(at + QUAD - 1) == Some(&panel) {
+                let to = gap.end.checked_sub(QUAD)?;
+                gap.end = to;
+                *places.get_mut(to..)?.first_chunk_mut::<QUAD>()? = columns[at..].first_chunk::<QUAD>()?.map(place);
+                *self.values[to..].first_chunk_mut::<QUAD>()? = *values[at..].first_chunk()?;
+                at += QUAD;
+            } else {
+                let to = gap.start;
+                gap.start = to + 1;
+                *places.get_mut(to)? = place(columns[at]);
+                self.values[to] = values[at];
+                at += 1;
+            }
+        }
+        Some(at)
+    }
 }

@@ -1,7 +1,7 @@
 //! Entries in any order, and their assembly into compressed rows within the memory that they already have.
 
 use super::csr::{Band, Csr, map_bands};
-use crate::context::{LOCAL, in_widest_registers};
+use crate::context::in_widest_registers;
 
 /// One entry of a sparse matrix, as (row, column, value).
 pub(crate) type Triplet = (u32, u32, f64);
@@ -61,33 +61,23 @@ impl Triplets {
         (0..self.rows.len()).map(|at| (self.rows[at], self.columns[at], self.values[at]))
     }
 
+    /// Moves each entry above the diagonal to its mirror image's place, and multiplies every entry off the diagonal by
+    /// `share`.
+    pub fn fold_into_lower(&mut self, share: f64) {
+        for ((i, j), value) in self.rows.iter_mut().zip(&mut self.columns).zip(&mut self.values) {
+            (*i, *j) = ((*i).max(*j), (*i).min(*j));
+            *value *= if i == j { 1.0 } else { share };
+        }
+    }
+
     /// Assembles the n × n matrix in compressed rows, adding up repeated entries. All indices must be below n.
-    pub fn assemble(self, n: usize) -> Csr {
-        self.assemble_with(n, None)
-    }
-
-    /// Assembles a symmetric n × n matrix in compressed rows. Each entry off the diagonal is multiplied by `share`, and
-    /// is entered at both (i, j) and (j, i). Repeated entries add up.
-    pub fn assemble_mirrored(self, n: usize, share: f64) -> Csr {
-        self.assemble_with(n, Some(share))
-    }
-
-    /// Assembles the n × n matrix in compressed rows. If `mirror` is given, each entry off the diagonal is multiplied
-    /// by it, and is entered in both triangles.
-    fn assemble_with(mut self, n: usize, mirror: Option<f64>) -> Csr {
+    pub fn assemble(mut self, n: usize) -> Csr {
         // A band has 2^bits rows. The entries are sorted into bands, then into rows, and then by column.
         let bits = (n / BANDS).next_power_of_two().ilog2().max(LEAST_BAND_BITS);
         let cuts: Vec<usize> = (0..n).step_by(1 << bits).chain([n]).collect();
-        let band_ends = |starts: &[usize]| cuts.iter().map(|&row| starts[row]).collect::<Vec<_>>();
-        let mut starts = running_counts(n, self.rows.iter().copied());
-        let ends = band_ends(&starts);
+        let starts = running_counts(n, self.rows.iter().copied());
         if !self.rows.is_sorted_by_key(|i| i >> bits) {
-            self.distribute(bits, &ends);
-        }
-        if let Some(share) = mirror {
-            let images = running_counts(n, self.iter().filter(|(i, j, _)| i != j).map(|(_, j, _)| j));
-            starts.iter_mut().zip(images).for_each(|(start, images)| *start += images);
-            self.mirror(share, bits, &ends, &band_ends(&starts));
+            self.distribute(bits, &cuts.iter().map(|&row| starts[row]).collect::<Vec<_>>());
         }
         let Self { rows, columns, values } = self;
         let mut csr = Csr { starts, columns, values };
@@ -102,41 +92,6 @@ impl Triplets {
         csr.columns.shrink_to_fit();
         csr.values.shrink_to_fit();
         csr
-    }
-
-    /// Multiplies each entry off the diagonal by `share`, and adds its mirror image to the image's band of 2^`bits`
-    /// rows. The bands' boundaries move from `ends` to `new_ends`, which leaves gaps for the images.
-    fn mirror(&mut self, share: f64, bits: u32, ends: &[usize], new_ends: &[usize]) {
-        let bands = ends.len() - 1;
-        // The positions of a band's original entries after the move.
-        let stated = |band: usize| new_ends[band]..new_ends[band] + ends[band + 1] - ends[band];
-        /// Lengthens `entries`, and moves each band b from position `ends[b]` to `new_ends[b]`, the last band first.
-        fn move_apart<T: Copy + Default>(entries: &mut Vec<T>, ends: &[usize], new_ends: &[usize]) {
-            let len = new_ends[new_ends.len() - 1];
-            entries.reserve_exact(len - entries.len());
-            entries.resize(len, T::default());
-            let moves = ends.windows(2).zip(&new_ends[..ends.len() - 1]);
-            moves.rev().for_each(|(band, &to)| entries.copy_within(band[0]..band[1], to));
-        }
-        let Self { rows, columns, values } = self;
-        let mut move_indices = || [&mut *rows, &mut *columns].map(|indices| move_apart(indices, ends, new_ends));
-        if LOCAL.worth_sharing(ends[bands]) {
-            rayon::join(move_indices, || move_apart(values, ends, new_ends));
-        } else {
-            move_indices();
-            move_apart(values, ends, new_ends);
-        }
-        let mut next: Vec<usize> = (0..bands).map(|band| stated(band).end).collect();
-        for at in (0..bands).flat_map(stated) {
-            if rows[at] != columns[at] {
-                let to = &mut next[(columns[at] >> bits) as usize];
-                values[at] *= share;
-                rows[*to] = columns[at];
-                columns[*to] = rows[at];
-                values[*to] = values[at];
-                *to += 1;
-            }
-        }
     }
 
     /// Moves each entry to its band of 2^`bits` rows, in place. Band b has the positions from `ends[b]` to `ends[b +

@@ -14,6 +14,8 @@ use crate::sphere::subproblem::Subproblem;
 const NEARLY_HARD: f64 = 2e-3;
 /// The probe waits for this many steps of the gradient recurrence, if a known lower bound on λ₁ may make it needless.
 const HEAD_START: usize = 12;
+/// The multiplier μ is expected to rise by at most this many times its last rise, and at most to double.
+const RISES_TO_COME: f64 = 4.0;
 /// The error of the eigenvector may add SIDE_SHARE times the residual tolerance to the residual. So may the correction
 /// of the length of x.
 pub(super) const SIDE_SHARE: f64 = 0.5;
@@ -59,6 +61,7 @@ impl Lanczos {
     /// Returns the last state, or `None` if no step could be taken.
     fn step_in_tandem(&mut self, task: Task, subproblem: &Subproblem) -> Result<Option<Convergence>> {
         let op = task.op;
+        let mut earlier_multiplier = 0.0;
         loop {
             let convergence = self.solve_small_problem(task, subproblem);
             if let Some(at) = convergence {
@@ -68,7 +71,8 @@ impl Lanczos {
                 }
             }
             let wants_gradient = convergence.is_none_or(|at| at.root.residual > at.criterion.residual);
-            let wants_probe = self.wants_probe(task, convergence, wants_gradient);
+            let wants_probe = self.wants_probe(task, convergence, wants_gradient, earlier_multiplier);
+            earlier_multiplier = convergence.map_or(0.0, |at| at.root.estimate.multiplier);
             let mut steps = 0;
             if wants_gradient {
                 convergence.inspect(|at| self.recurrence.update_tail(op, at.solution(&self.secular.y)));
@@ -94,17 +98,24 @@ impl Lanczos {
     }
 
     /// Whether the probe (Lanczos from a random start) should take the next steps, for the proof or for the
-    /// eigenvector.
-    fn wants_probe(&self, task: Task, convergence: Option<Convergence>, wants_gradient: bool) -> bool {
+    /// eigenvector. `earlier_multiplier` is μ at the check before, or 0.
+    fn wants_probe(
+        &self,
+        task: Task,
+        convergence: Option<Convergence>,
+        wants_gradient: bool,
+        earlier_multiplier: f64,
+    ) -> bool {
         if task.evidence == Evidence::None {
             return false;
         }
         let Some(at) = convergence else {
             return task.floor == f64::NEG_INFINITY || !self.recurrence.can_advance(task.op);
         };
-        // μ rises with the first steps, so a known lower bound on λ₁ above −2μ may yet be enough for the proof.
-        let floor_may_suffice =
-            wants_gradient && self.recurrence.steps() < HEAD_START && task.floor > -2.0 * at.root.estimate.multiplier;
+        // μ rises with the steps, so a known lower bound on λ₁ may yet come to lie above −μ, and be enough for the proof.
+        let multiplier = at.root.estimate.multiplier;
+        let reachable = (2.0 * multiplier).min(multiplier + RISES_TO_COME * (multiplier - earlier_multiplier));
+        let floor_may_suffice = wants_gradient && self.recurrence.steps() < HEAD_START && task.floor > -reachable;
         !at.has_vector || !(at.is_proved || floor_may_suffice)
     }
 
