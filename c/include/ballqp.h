@@ -63,6 +63,10 @@ typedef struct ballqp_solution ballqp_solution;
 // last bits of y may vary between calls.
 typedef int (*ballqp_apply)(void *context, const double *x, double *y);
 
+// A callback that overwrites y with the products of a matrix and `count` vectors x, and returns 0. Vector k starts at
+// x + k n, and its product at y + k n. A nonzero return ends the solve.
+typedef int (*ballqp_apply_block)(void *context, size_t count, const double *x, double *y);
+
 // A callback that replaces each of `count` values by its BALLQP_SUM or BALLQP_MAX over all ranks, as MPI_Allreduce
 // with MPI_IN_PLACE does, and returns 0. A nonzero return ends the solve on this rank.
 typedef int (*ballqp_reduce)(void *context, double *values, size_t count, int reduction);
@@ -89,6 +93,9 @@ int ballqp_model_set_gradient(struct ballqp_model *model, const double *gradient
 
 // Replaces the model's Hessian A by a callback. Call this too when A has changed behind the same callback.
 int ballqp_model_set_hessian(struct ballqp_model *model, ballqp_apply apply, void *context);
+
+// Replaces the model's Hessian A by a callback that takes several vectors, as for `ballqp_problem_new_block`.
+int ballqp_model_set_hessian_block(struct ballqp_model *model, ballqp_apply_block apply, void *context);
 
 // Replaces the model's Hessian A by a matrix in compressed sparse rows, laid out as for `ballqp_problem_new_csr`.
 int ballqp_model_set_hessian_csr(struct ballqp_model *model,
@@ -118,6 +125,10 @@ int ballqp_model_cubic_step(struct ballqp_model *model,
 // Makes a problem in n variables whose symmetric matrix A is applied by a callback. Across ranks, n counts this rank's
 // rows, and may be 0.
 struct ballqp_problem *ballqp_problem_new(size_t n, ballqp_apply apply, void *context);
+
+// Makes a problem as `ballqp_problem_new` does, for a callback that can serve several vectors with one pass over its
+// data. It mostly gets two, and across ranks one.
+struct ballqp_problem *ballqp_problem_new_block(size_t n, ballqp_apply_block apply, void *context);
 
 // Makes a problem in n variables whose symmetric matrix A is given in compressed sparse rows, with both triangles.
 // `starts` has n + 1 entries. Indices count from starts[0], which is 0 or 1.

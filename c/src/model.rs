@@ -5,7 +5,7 @@ use std::ffi::{c_int, c_void};
 use ballqp::{Operator, Result, Step, TrustRegion};
 
 use crate::boundary::{Refusals, array, code, deliver, exclusive, free, handle, shared};
-use crate::operator::{Apply, Source};
+use crate::operator::{Apply, ApplyBlock, Source};
 use crate::problem::Problem;
 use crate::settings::{Settings, agree};
 use crate::solution::Solution;
@@ -94,6 +94,16 @@ pub unsafe extern "C" fn ballqp_model_set_gradient(model: *mut Model, gradient: 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_model_set_hessian(model: *mut Model, apply: Apply, context: *mut c_void) -> c_int {
     unsafe { set_hessian(model, |n| Source::callback(n, apply, context)) }
+}
+
+/// Replaces the model's Hessian A by a callback that takes several vectors, as for `ballqp_problem_new_block`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn ballqp_model_set_hessian_block(
+    model: *mut Model,
+    apply: ApplyBlock,
+    context: *mut c_void,
+) -> c_int {
+    unsafe { set_hessian(model, |n| Source::blocks(n, apply, context)) }
 }
 
 /// Replaces the model's Hessian A by a matrix in compressed sparse rows, laid out as for `ballqp_problem_new_csr`.

@@ -1,6 +1,7 @@
 //! A matrix that is given from C, as a callback or in compressed sparse rows, as one of the library's operators.
 
 use std::ffi::{c_int, c_void};
+use std::num::TryFromIntError;
 use std::sync::Arc;
 
 use ballqp::{Error, Failure, Matrix, Operator, Result};
@@ -13,6 +14,11 @@ const MAX_ROWS: usize = 2_000_000_000;
 /// A callback that overwrites y with the product of a matrix and x, and returns 0. A nonzero return ends the solve. The
 /// last bits of y may vary between calls.
 pub type Apply = Option<unsafe extern "C" fn(context: *mut c_void, x: *const f64, y: *mut f64) -> c_int>;
+
+/// A callback that overwrites y with the products of a matrix and `count` vectors x, and returns 0. Vector k starts at
+/// x + k n, and its product at y + k n. A nonzero return ends the solve.
+pub type ApplyBlock =
+    Option<unsafe extern "C" fn(context: *mut c_void, count: usize, x: *const f64, y: *mut f64) -> c_int>;
 
 /// The `context` pointer of a C callback. It is only ever handed back to that callback, on the caller's thread.
 #[derive(Clone, Copy)]
@@ -39,8 +45,46 @@ pub(crate) fn outcome(code: c_int) -> Result<(), Failure> {
 pub(crate) enum Source {
     /// A matrix-free operator: its dimension, the C function for y = Ax, and that function's context pointer.
     Callback(usize, unsafe extern "C" fn(*mut c_void, *const f64, *mut f64) -> c_int, Context),
+    /// A matrix-free operator that multiplies several vectors in one call.
+    Blocks(BlockCallback),
     /// A matrix that was copied from compressed sparse rows.
     Stored(Arc<Matrix>),
+}
+
+/// A C function for Y = AX, with the dimension of A and the function's context pointer.
+#[derive(Clone, Copy)]
+pub(crate) struct BlockCallback {
+    dim: usize,
+    apply: unsafe extern "C" fn(*mut c_void, usize, *const f64, *mut f64) -> c_int,
+    context: Context,
+}
+
+impl Operator for BlockCallback {
+    fn dim(&self) -> usize {
+        self.dim
+    }
+
+    fn apply(&mut self, x: &[f64], y: &mut [f64]) -> Result<(), Failure> {
+        self.apply_block(1, x, y)
+    }
+
+    fn apply_block(&mut self, count: usize, x: &[f64], y: &mut [f64]) -> Result<(), Failure> {
+        // SAFETY: both arrays have count·n entries, and the caller keeps the context valid.
+        outcome(unsafe { (self.apply)(self.context.get(), count, x.as_ptr(), y.as_mut_ptr()) })
+    }
+}
+
+/// An index that counts from 1, as Fortran's and Julia's do.
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+struct FromOne(i64);
+
+impl TryFrom<FromOne> for usize {
+    type Error = TryFromIntError;
+
+    fn try_from(FromOne(index): FromOne) -> Result<Self, Self::Error> {
+        index.saturating_sub(1).try_into()
+    }
 }
 
 /// Refuses a dimension above [`MAX_ROWS`].
@@ -55,6 +99,16 @@ impl Source {
         Ok(Self::Callback(n, apply.ok_or_else(|| null("apply"))?, Context(context)))
     }
 
+    /// The n × n matrix that the C function `apply` multiplies blocks of vectors by. A null function is an error.
+    pub fn blocks(n: usize, apply: ApplyBlock, context: *mut c_void) -> Result<Self> {
+        check_rows(n)?;
+        Ok(Self::Blocks(BlockCallback {
+            dim: n,
+            apply: apply.ok_or_else(|| null("apply"))?,
+            context: Context(context),
+        }))
+    }
+
     /// Copies an n × n symmetric matrix from compressed sparse rows. Indices count from `starts[0]`, which is 0 or 1.
     pub unsafe fn csr(n: usize, starts: *const i64, columns: *const i64, values: *const f64) -> Result<Self> {
         check_rows(n)?;
@@ -63,22 +117,29 @@ impl Source {
         if !(0..=1).contains(&base) || !starts.is_sorted() {
             return Err(Error::invalid("starts", "must begin with 0 or 1, and never fall"));
         }
-        let row_start = |i: usize| (starts[i] - base) as usize;
-        let columns = unsafe { array("columns", columns, row_start(n)) }?;
-        let values = unsafe { array("values", values, row_start(n)) }?;
+        let count = (starts[n] - base) as usize;
+        let columns = unsafe { array("columns", columns, count) }?;
+        let values = unsafe { array("values", values, count) }?;
         if let Some(column) = columns.iter().find(|column| !(base..base + n as i64).contains(column)) {
             let reason = format!("has {column}, but the {n} columns count from {base}, as starts does");
             return Err(Error::invalid("columns", reason));
         }
-        let row =
-            |i: usize| (row_start(i)..row_start(i + 1)).map(move |at| (i, (columns[at] - base) as usize, values[at]));
-        Ok(Self::Stored(Arc::new(Matrix::from_triplets(n, (0..n).flat_map(row))?)))
+        let matrix = if base == 0 {
+            Matrix::from_compressed_rows(starts, columns, values)
+        } else {
+            // SAFETY: a `FromOne` has the layout of an `i64`.
+            let from_one =
+                |indices: &[i64]| unsafe { std::slice::from_raw_parts(indices.as_ptr().cast(), indices.len()) };
+            Matrix::from_compressed_rows::<FromOne>(from_one(starts), from_one(columns), values)
+        };
+        Ok(Self::Stored(Arc::new(matrix?)))
     }
 
     /// The matrix as an operator that the library takes. Stored entries are shared, not copied.
     pub fn operator(&self) -> Box<dyn Operator + Send> {
         match *self {
             Self::Stored(ref matrix) => Box::new(Arc::clone(matrix)),
+            Self::Blocks(callback) => Box::new(callback),
             // SAFETY: both arrays have n entries, and the caller keeps the context valid.
             Self::Callback(n, apply, context) => Box::new(ballqp::try_from_fn(n, move |x, y| {
                 outcome(unsafe { apply(context.get(), x.as_ptr(), y.as_mut_ptr()) })

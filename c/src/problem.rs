@@ -5,7 +5,7 @@ use std::ffi::{c_int, c_void};
 use ballqp::{Error, Kind, Metric, Result};
 
 use crate::boundary::{Refusals, array, code, deliver, exclusive, free, handle, shared};
-use crate::operator::{Apply, Source};
+use crate::operator::{Apply, ApplyBlock, Source};
 use crate::settings::{self, Settings};
 use crate::solution::Solution;
 
@@ -168,6 +168,13 @@ unsafe fn add(problem: *mut Problem, kind: Kind, vector: *const f64, level: f64)
 #[unsafe(no_mangle)]
 pub extern "C" fn ballqp_problem_new(n: usize, apply: Apply, context: *mut c_void) -> *mut Problem {
     handle(|| Source::callback(n, apply, context).map(Problem::new))
+}
+
+/// Makes a problem as `ballqp_problem_new` does, for a callback that can serve several vectors with one pass over its
+/// data. It mostly gets two, and across ranks one.
+#[unsafe(no_mangle)]
+pub extern "C" fn ballqp_problem_new_block(n: usize, apply: ApplyBlock, context: *mut c_void) -> *mut Problem {
+    handle(|| Source::blocks(n, apply, context).map(Problem::new))
 }
 
 /// Makes a problem in n variables whose symmetric matrix A is given in compressed sparse rows, with both triangles.

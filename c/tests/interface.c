@@ -69,6 +69,29 @@ static void steps(ballqp_settings *settings) {
     ballqp_model_free(model);
 }
 
+/* A = diag(-2, 1, 1.01, 1.02, ...), which is too large to be diagonalised. `widest` records the most vectors in a call. */
+enum { LONG = 3000 };
+static int long_diagonal(void *widest, size_t count, const double *x, double *y) {
+    if (count > *(size_t *)widest) *(size_t *)widest = count;
+    for (size_t k = 0; k < count * LONG; k++) y[k] = (k % LONG ? 0.99 + 0.01 * (k % LONG % 100) : -2) * x[k];
+    return 0;
+}
+
+static void blocks(void) {
+    static double linear[LONG] = {0, 1.2};
+    size_t widest = 0;
+    ballqp_problem *problem = ballqp_problem_new_block(LONG, long_diagonal, &widest);
+    CHECK(!ballqp_set_linear(problem, linear) && !ballqp_add_ball(problem, NULL, 1));
+    CHECK(is_optimal(ballqp_solve(problem, NULL, &solution), -1.24) && widest == 2);
+    ballqp_model *model = ballqp_model_new(problem, NULL);
+    size_t in_steps = 0;
+    CHECK(!ballqp_model_set_hessian_block(model, long_diagonal, &in_steps));
+    CHECK(is_optimal(ballqp_model_step(model, 1, NULL, &solution), -1.24) && in_steps == 2);
+    REFUSED(ballqp_model_set_hessian_block(model, NULL, NULL), "apply");
+    ballqp_model_free(model);
+    ballqp_problem_free(problem);
+}
+
 static void refusals(ballqp_settings *settings) {
     CHECK(!ballqp_problem_new(2, NULL, NULL) && !ballqp_problem_new((size_t)-1, diagonal, NULL));
     CHECK(!ballqp_problem_new_csr(2, starts, (int64_t[]){0, 2}, values) && !ballqp_problem_new_csr(2, NULL, columns, values));
@@ -99,6 +122,7 @@ int main(void) {
     ballqp_settings *settings = ballqp_settings_new();
     CHECK(!ballqp_settings_set_number(settings, "seed", 3) );
     constraints();
+    blocks();
     refusals(settings);
     steps(settings);
     CHECK(!ballqp_settings_set_ranks(settings, 0, 1, count_call, &reductions));

@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike, NDArray
 
 from ._core import Matrix, Pattern
-from ._ranks import is_petsc, petsc_product, release_interrupt
+from ._ranks import is_petsc, petsc_product, petsc_product_in_place, release_interrupt
 
 Vector: TypeAlias = NDArray[np.float64]
 Map: TypeAlias = Callable[[Vector], Vector]
@@ -34,6 +34,17 @@ class Factor:
     solve: Callable[[Vector], ArrayLike]
     solve_transpose: Callable[[Vector], ArrayLike]
     apply_transpose: Callable[[Vector], ArrayLike] | None = None
+
+
+class Callback(NamedTuple):
+    """A matrix-free operator in the Rust core's form."""
+
+    dim: int
+    product: Map
+    block: Map | None
+    """Multiplies several vectors, which lie one after another in its argument and in its result."""
+    into: Callable[[Vector, Vector], None] | None
+    """Writes the product with its first argument to its second. Both are views that must not be kept."""
 
 
 def _is_complex(value: Any) -> bool:
@@ -105,6 +116,28 @@ def checked(item: str, function: Callable[[Vector], Any], dim: int) -> Map:
         result = function(x)
         release_interrupt()
         return vector(item, result, dim)
+
+    return call
+
+
+def _has_own_matmat(value: Any) -> bool:
+    """Whether an operator's author gave it a `matmat`. The ones that SciPy supplies are slower than two `matvec`s."""
+    if getattr(value, "_CustomLinearOperator__matmat_impl", None) is not None:
+        return True
+    methods = getattr(value, "matmat", None), getattr(value, "_matmat", None)
+    modules = (getattr(method, "__module__", None) or "" for method in methods if callable(method))
+    return hasattr(value, "matmat") and any(not module.startswith("scipy.") for module in modules)
+
+
+def _checked_block(item: str, matmat: Callable[[Vector], Any], dim: int) -> Map:
+    """Wraps a user's `matmat` as a map of vectors that lie one after another, and checks its result."""
+
+    def call(vectors: Vector) -> Vector:
+        columns = vectors.reshape(-1, dim).T
+        images = array(item, matmat(columns))
+        if images.shape != columns.shape:
+            raise ValueError(f"{item}: matmat gave the shape {images.shape} for {columns.shape}")
+        return np.require(images.T, requirements=["C", "A"]).reshape(-1)
 
     return call
 
@@ -189,7 +222,7 @@ class Hessians:
         self._places: tuple[Any, ...] = ()
         self._pattern: Pattern | None = None
 
-    def convert(self, value: MatrixLike, dim: int) -> tuple[Matrix | tuple[int, Map], int]:
+    def convert(self, value: MatrixLike, dim: int) -> tuple[Matrix | Callback, int]:
         """The next Hessian in the Rust core's form, and its dimension. A repeated sparsity pattern is laid out once."""
         if not scipy.sparse.issparse(value) or value.shape != (dim, dim):
             return operator(value, dim)
@@ -204,13 +237,14 @@ class Hessians:
 
 def operator(
     value: MatrixLike, dim: int | None, item: str = "matrix", in_place: bool = False
-) -> tuple[Matrix | tuple[int, Map], int]:
-    """A matrix in the Rust core's form, a `Matrix` or a pair (dimension, callback), and its dimension.
+) -> tuple[Matrix | Callback, int]:
+    """A matrix in the Rust core's form, a `Matrix` or a `Callback`, and its dimension.
 
     A callable with no shape of its own has the dimension `dim`. An error names the matrix as `item`. `in_place` is
     for a result that lives no longer than one call, and spares the copy of a dense array.
     """
     refuse_complex(item, value)
+    into = petsc_product_in_place(value)
     if is_petsc(value, "Mat", "PC"):
         dim, value = petsc_product(value)
     if not callable(value) and not hasattr(value, "matvec"):
@@ -220,11 +254,12 @@ def operator(
         dim = _side(item, tuple(value.shape))
     if dim is None:
         raise ValueError("matrix: a callable has no dimension of its own; give n, or a linear term")
-    product = "the operator's product" if item == "matrix" else f"the {item}'s product"
-    return (dim, checked(product, value.matvec if hasattr(value, "matvec") else value, dim)), dim
+    name = "the operator's product" if item == "matrix" else f"the {item}'s product"
+    product = checked(name, value.matvec if hasattr(value, "matvec") else value, dim)
+    return Callback(dim, product, _checked_block(name, value.matmat, dim) if _has_own_matmat(value) else None, into), dim
 
 
-def preconditioner(value: MatrixLike | str | None, dim: int) -> tuple[str, Matrix | tuple[int, Map] | None]:
+def preconditioner(value: MatrixLike | str | None, dim: int) -> tuple[str, Matrix | Callback | None]:
     """A preconditioner in the Rust core's form: (name, None) for a built-in one, ("auto", operator) for the user's."""
     if value is None or isinstance(value, str):
         return "auto" if value is None else value, None

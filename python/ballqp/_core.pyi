@@ -4,9 +4,11 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from ._convert import Callback
+
 _Vector: TypeAlias = NDArray[np.float64]
 _Map: TypeAlias = Callable[[_Vector], _Vector]
-_Operator: TypeAlias = Matrix | tuple[int, _Map]
+_Operator: TypeAlias = Matrix | Callback
 _Metric: TypeAlias = Matrix | _Vector | tuple[int, _Map, _Map, _Map, _Map]
 # The fields of a result, or named arguments. The results of `solve`, `eig` and `TrustRegion.step` have "methods",
 # a list of tuples (method, preconditioner, products). The result of `solve` also has "searches" and "retried".

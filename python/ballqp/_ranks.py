@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 
 # Holds, as `interrupt`, the handler call of a Ctrl-C that `holding_interrupts` has deferred on this thread.
 _held = threading.local()
+# The types of Mat whose products run in PETSc's own code on the host, and so keep no pointer to their vectors.
+_PLAIN_TYPES = {where + layout for where in ("seq", "mpi") for layout in ("aij", "baij", "sbaij", "sell", "dense")}
 
 
 def is_petsc(value: Any, *kinds: str) -> bool:
@@ -32,6 +34,25 @@ def petsc_product(value: Any) -> tuple[int, Callable[[NDArray[np.float64]], Any]
         return y.array_r.copy()
 
     return x.getLocalSize(), product
+
+
+def petsc_product_in_place(value: Any) -> Callable[[NDArray[np.float64], NDArray[np.float64]], None] | None:
+    """A function (x, y) that writes a PETSc Mat's product to y with no copy, or None if the Mat is not of a plain type."""
+    if not is_petsc(value, "Mat") or value.getType() not in _PLAIN_TYPES:
+        return None
+    x, y = value.createVecs()
+    if x.array_r.dtype != np.float64 or x.getLocalSize() != y.getLocalSize() or x.getLocalSize() == 0:
+        return None
+
+    def product(rows: NDArray[np.float64], image: NDArray[np.float64]) -> None:
+        with contextlib.ExitStack() as placed:
+            for vector, entries in (x, rows), (y, image):
+                vector.placeArray(entries)
+                placed.callback(vector.resetArray)
+            value.mult(x, y)
+        release_interrupt()
+
+    return product
 
 
 def communicator(comm: Any, matrix: Any = None) -> Any:

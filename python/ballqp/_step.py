@@ -23,7 +23,10 @@ def _with_weak_callbacks(converted: Any) -> Any:
 
     Python's garbage collector cannot see into the Rust core, so the core must own no part of a reference cycle.
     """
-    return (converted[0], *map(weakref.proxy, _callbacks(converted))) if isinstance(converted, tuple) else converted
+    if not isinstance(converted, tuple):
+        return converted
+    fields = converted[0], *(callback and weakref.proxy(callback) for callback in _callbacks(converted))
+    return convert.Callback(*fields) if isinstance(converted, convert.Callback) else fields
 
 
 class TrustRegion:

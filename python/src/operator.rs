@@ -8,7 +8,7 @@ use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
 use crate::run::run_in_pool;
-use crate::shared::SharedArray;
+use crate::shared::{SharedArray, call_on_views};
 
 /// A copy of a NumPy float64 array. Python cannot change the copy while the GIL is released.
 pub struct Vector(pub Vec<f64>);
@@ -128,8 +128,41 @@ pub fn call(function: &Py<PyAny>, x: &[f64], output: &mut [f64]) -> Result<(), F
 pub enum AnyOperator {
     /// An operator whose entries are stored.
     Stored(Matrix),
-    /// A matrix-free operator: its dimension, and the Python function x ↦ Ax.
-    Callback(usize, Py<PyAny>),
+    /// A matrix-free operator.
+    Callback(Callback),
+}
+
+/// A matrix-free operator, from the fields of Python's `Callback`.
+#[derive(FromPyObject)]
+pub struct Callback {
+    dim: usize,
+    /// The function x ↦ Ax.
+    product: Py<PyAny>,
+    /// The function that multiplies several vectors, given one after another in one array.
+    block: Option<Py<PyAny>>,
+    /// The function (x, y) that writes Ax to y, and may be lent the library's own memory.
+    into: Option<Py<PyAny>>,
+}
+
+impl Operator for Callback {
+    fn dim(&self) -> usize {
+        self.dim
+    }
+
+    fn apply(&mut self, x: &[f64], y: &mut [f64]) -> Result<(), Failure> {
+        match &self.into {
+            Some(into) => Ok(Python::attach(|py| call_on_views(into.bind(py), x, y))?),
+            None => call(&self.product, x, y),
+        }
+    }
+
+    fn apply_block(&mut self, count: usize, x: &[f64], y: &mut [f64]) -> Result<(), Failure> {
+        if let Some(block) = &self.block {
+            return call(block, x, y);
+        }
+        let n = self.dim;
+        (0..count).try_for_each(|k| self.apply(&x[k * n..][..n], &mut y[k * n..][..n]))
+    }
 }
 
 impl AnyOperator {
@@ -142,7 +175,7 @@ impl AnyOperator {
     pub fn build(self) -> Box<dyn Operator + Send> {
         match self {
             Self::Stored(matrix) => Box::new(matrix.0),
-            Self::Callback(dim, product) => Box::new(ballqp::try_from_fn(dim, move |x, y| call(&product, x, y))),
+            Self::Callback(callback) => Box::new(callback),
         }
     }
 }

@@ -12,6 +12,8 @@ use rayon::ThreadPool;
 
 /// The time between checks for Python signals, such as Ctrl-C, while the library runs.
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
+/// The allocator is led to reuse freed blocks of up to this many bytes.
+const REUSED_BYTES: usize = 16 << 20;
 
 /// The Python exception for a library error: the one that a callback raised, `ValueError` for bad input, and otherwise
 /// `RuntimeError`.
@@ -32,6 +34,9 @@ fn pool() -> PyResult<&'static ThreadPool> {
     if let Some((_, pool)) = slot.filter(|(process, _)| *process == std::process::id()) {
         return Ok(pool);
     }
+    // glibc hands freed vectors back to the system, and pays for fresh pages in the next call, unless it has seen a
+    // larger block freed. This block is never touched.
+    drop(std::hint::black_box(Vec::<u8>::with_capacity(REUSED_BYTES)));
     let pool = rayon::ThreadPoolBuilder::new().build().map_err(|error| PyRuntimeError::new_err(error.to_string()))?;
     Ok(slot.insert((std::process::id(), Box::leak(Box::new(pool)))).1)
 }

@@ -3,7 +3,8 @@
 
 use std::panic::AssertUnwindSafe;
 
-use numpy::{PyReadonlyArray1, PyUntypedArrayMethods};
+use numpy::ndarray::ArrayView1;
+use numpy::{PyArray1, PyReadonlyArray1, PyUntypedArrayMethods};
 use pyo3::prelude::*;
 
 /// The entries of a contiguous NumPy array, which may be read without the GIL, as NumPy's own products do.
@@ -31,4 +32,19 @@ impl AsRef<[f64]> for SharedArray {
         // SAFETY: the pointer and the length are those of a slice of the array, which is still alive.
         unsafe { std::slice::from_raw_parts(self.first, self.len) }
     }
+}
+
+/// Calls `function(x, y)` on NumPy views of the two vectors. It must write only to y, and keep no pointer into either.
+pub fn call_on_views(function: &Bound<PyAny>, x: &[f64], y: &mut [f64]) -> PyResult<()> {
+    // SAFETY: the pointers are those of the slices, which outlive the call.
+    let views = [(x.as_ptr(), x.len()), (y.as_mut_ptr().cast_const(), y.len())].map(|(first, len)| unsafe {
+        PyArray1::borrow_from_array(&ArrayView1::from_shape_ptr(len, first), function.clone())
+    });
+    let outcome = function.call1((&views[0], &views[1])).map(drop);
+    // A traceback may keep the views, so they are emptied.
+    for view in views {
+        // SAFETY: a view has one dimension, and no other thread can use it while this one is attached to Python.
+        unsafe { *(*view.as_array_ptr()).fields.dimensions = 0 };
+    }
+    outcome
 }

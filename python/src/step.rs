@@ -4,12 +4,12 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 use ballqp::Operator;
-use numpy::IntoPyArray;
+use numpy::{IntoPyArray, PyReadonlyArray1};
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
-use crate::operator::{AnyMetric, AnyOperator, Vector};
+use crate::operator::{AnyMetric, AnyOperator};
 use crate::ranks::Ranks;
 use crate::run::{exception, run};
 use crate::solve::method_runs;
@@ -51,15 +51,15 @@ impl TrustRegion {
 #[pymethods]
 impl TrustRegion {
     #[new]
-    fn new(hessian: AnyOperator, gradient: Vector, ranks: Option<Ranks>) -> PyResult<Self> {
+    fn new(hessian: AnyOperator, gradient: PyReadonlyArray1<f64>, ranks: Option<Ranks>) -> PyResult<Self> {
         let calls_back = [hessian.calls_back(), false, false];
         let ranks = ranks.map(|ranks| ranks.0);
-        let model = Model::across(ranks.as_ref(), hessian.build(), gradient.0).map_err(exception)?;
+        let model = Model::across(ranks.as_ref(), hessian.build(), gradient.as_slice()?).map_err(exception)?;
         Ok(Self { model: Mutex::new(model), calls_back, ranks })
     }
 
-    fn set_gradient(&mut self, gradient: Vector) -> PyResult<()> {
-        self.model()?.set_gradient(gradient.0).map_err(exception)
+    fn set_gradient(&mut self, gradient: PyReadonlyArray1<f64>) -> PyResult<()> {
+        self.model()?.set_gradient(gradient.as_slice()?).map_err(exception)
     }
 
     fn set_hessian(&mut self, hessian: AnyOperator) -> PyResult<()> {

@@ -135,12 +135,6 @@ pub(crate) fn scale_then_dot_piece<const L: usize>(y: &mut [f64], gain: [f64; L]
     from_fn(|lane| whole[lane] + rest[lane])
 }
 
-/// Overwrites `both` with two vectors interleaved, on one thread: first₀, second₀, first₁, second₁, and so on.
-#[inline(always)]
-pub(crate) fn interleave_piece(first: &[f64], second: &[f64], both: &mut [f64]) {
-    both.as_chunks_mut().0.iter_mut().zip(first).zip(second).for_each(|((row, a), b)| *row = [*a, *b]);
-}
-
 /// Copies vector number `lane`, of the `L` that are interleaved in x, into `lane_copy`.
 #[inline(always)]
 pub(crate) fn extract<const L: usize>(x: &[f64], lane: usize, lane_copy: &mut [f64]) {
@@ -170,7 +164,8 @@ impl Space {
             [both],
             #[inline(always)]
             |at, [both]| {
-                interleave_piece(&first[at.clone()], &second[at], both);
+                let rows = both.as_chunks_mut().0.iter_mut();
+                rows.zip(&first[at.clone()]).zip(&second[at]).for_each(|((row, a), b)| *row = [*a, *b]);
                 []
             },
         );

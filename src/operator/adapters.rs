@@ -2,7 +2,7 @@
 
 use super::linear_map::{LinearMap, unless_overflowed};
 use super::metric::{Map, Maps};
-use crate::context::{CHUNK, Context};
+use crate::context::Context;
 use crate::error::Result;
 use crate::linalg::lanes;
 use crate::sparse::{Update, finish_piece};
@@ -65,9 +65,13 @@ impl Scaled<'_> {
                 if L == 1 {
                     return finish_piece(x, y, factor, keep, &images[at]);
                 }
-                let mut both = [0.0; 2 * CHUNK];
-                lanes::interleave_piece(&images[at.clone()], &images[n..][at], &mut both);
-                finish_piece(x, y, factor, keep, &both[..y.len()])
+                let pairs = images[at.clone()].iter().zip(&images[n..][at]);
+                let is_kept = keep != [0.0; L];
+                for (y, (first, second)) in y.as_chunks_mut::<2>().0.iter_mut().zip(pairs) {
+                    let old = if is_kept { *y } else { [0.0; 2] };
+                    *y = [keep[0] * old[0] + factor[0] * first, keep[L - 1] * old[1] + factor[0] * second];
+                }
+                lanes::dot_piece::<L, L>(x, y)
             },
         ))
     }

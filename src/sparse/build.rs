@@ -35,8 +35,8 @@ impl Matrix {
     /// This is the quickest way in for a large sparse matrix, if the columns of each row rise.
     ///
     /// ```
-    /// let matrix = ballqp::Matrix::from_compressed_rows(&[0, 2, 3], &[0, 1, 0], &[2.0, -1.0, -1.0])?;
-    /// assert_eq!((matrix.dim(), matrix.nonzeros()), (2, 3));
+    /// let matrix = ballqp::Matrix::from_compressed_rows(&[0, 2, 3, 3], &[0, 1, 0], &[2.0, -1.0, -1.0])?;
+    /// assert_eq!((matrix.dim(), matrix.nonzeros()), (3, 3));
     /// # Ok::<(), ballqp::Error>(())
     /// ```
     ///

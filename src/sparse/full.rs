@@ -10,7 +10,7 @@ use super::discs::{Discs, magnitudes};
 use super::gather::fetch;
 use super::survey::Survey;
 use super::symmetry::entry_hash;
-use super::triangle::Blocks;
+use super::triangle::{Blocks, multiply_add};
 use crate::context::{LOCAL, Space, Unit, has_fused_multiply_add, in_widest_registers};
 use crate::linalg::lanes;
 
@@ -180,7 +180,6 @@ fn add_rectangle<const L: usize, const IS_FUSED: bool>(
     /// The number of entries in a vector register.
     const WIDTH: usize = LINE / 2;
     type Line = [[f64; WIDTH]; 2];
-    let plus = |sum: f64, a: f64, b: f64| if IS_FUSED { a.mul_add(b, sum) } else { sum + a * b };
     let count = rows[0].len() / LINE;
     let lines = |entries| -> &[Line] { &<[f64]>::as_chunks(entries).0.as_chunks().0[..count] };
     let rows = [lines(rows[0]), lines(rows[1]), lines(rows[2]), lines(rows[3])];
@@ -201,8 +200,8 @@ fn add_rectangle<const L: usize, const IS_FUSED: bool>(
                 let (x_j, mut y_j) = (x[lane][line][half], y[lane][line][half]);
                 for k in 0..ROWS {
                     for c in 0..WIDTH {
-                        sums[lane][k][c] = plus(sums[lane][k][c], entries[k][c], x_j[c]);
-                        y_j[c] = plus(y_j[c], entries[k][c], x_rows[lane][k]);
+                        sums[lane][k][c] = multiply_add::<IS_FUSED>(entries[k][c], x_j[c], sums[lane][k][c]);
+                        y_j[c] = multiply_add::<IS_FUSED>(entries[k][c], x_rows[lane][k], y_j[c]);
                     }
                 }
                 y[lane][line][half] = y_j;

@@ -8,6 +8,7 @@ use std::array::from_fn;
 use std::cell::Cell;
 
 use super::gather::{FETCHED_AHEAD, fetch};
+use super::triangle::multiply_add;
 
 /// An entry's row and column, counted from the corner of its panel.
 pub(super) type Place = [u16; 2];
@@ -37,11 +38,11 @@ impl<const L: usize> Side<'_, L> {
     }
 }
 
-/// y += value·x, lane by lane.
+/// sum + value·x, lane by lane.
 #[inline(always)]
-fn add<const L: usize>(y: &Cell<[f64; L]>, value: f64, x: [f64; L]) {
-    let old = y.get();
-    y.set(from_fn(|lane| old[lane] + value * x[lane]));
+fn plus<const L: usize, const IS_FUSED: bool>(mut sum: [f64; L], value: f64, x: [f64; L]) -> [f64; L] {
+    (0..L).for_each(|lane| sum[lane] = multiply_add::<IS_FUSED>(value, x[lane], sum[lane]));
+    sum
 }
 
 /// Adds the terms of entries that come in quads, each in one row.
@@ -49,21 +50,27 @@ fn add<const L: usize>(y: &Cell<[f64; L]>, value: f64, x: [f64; L]) {
 /// # Safety
 /// Every place lies within `rows` and `columns`.
 #[inline(always)]
-pub(super) unsafe fn add_quads<const L: usize>(places: &[Place], values: &[f64], rows: Side<L>, columns: Side<L>) {
+pub(super) unsafe fn add_quads<const L: usize, const IS_FUSED: bool>(
+    places: &[Place],
+    values: &[f64],
+    rows: Side<L>,
+    columns: Side<L>,
+) {
     for (places, values) in places.as_chunks::<QUAD>().0.iter().zip(values.as_chunks::<QUAD>().0) {
         fetch(values, FETCHED_AHEAD);
         fetch(places, FETCHED_AHEAD);
         // SAFETY: the caller's promise.
         let (x_i, y_i) = unsafe { rows.at(places[0][0]) };
-        let mut terms = [[0.0; L]; QUAD];
+        // Two sums halve the time for which each term waits for the one before.
+        let mut sums = [[0.0; L]; 2];
         for k in 0..QUAD {
             // SAFETY: the caller's promise.
             let (x_j, y_j) = unsafe { columns.at(places[k][1]) };
             let value = values[k];
-            terms[k] = from_fn(|lane| value * x_j[lane]);
-            add(y_j, value, x_i);
+            sums[k % 2] = if k < 2 { x_j.map(|x_j| value * x_j) } else { plus::<L, IS_FUSED>(sums[k % 2], value, x_j) };
+            y_j.set(plus::<L, IS_FUSED>(y_j.get(), value, x_i));
         }
-        add(y_i, 1.0, from_fn(|lane| (terms[0][lane] + terms[1][lane]) + (terms[2][lane] + terms[3][lane])));
+        y_i.update(|y_i| from_fn(|lane| y_i[lane] + (sums[0][lane] + sums[1][lane])));
     }
 }
 
@@ -72,7 +79,7 @@ pub(super) unsafe fn add_quads<const L: usize>(places: &[Place], values: &[f64],
 /// # Safety
 /// Every place lies within `rows` and `columns`.
 #[inline(always)]
-pub(super) unsafe fn add_singles<const L: usize, const IS_FAR: bool>(
+pub(super) unsafe fn add_singles<const L: usize, const IS_FUSED: bool, const IS_FAR: bool>(
     places: &[Place],
     values: &[f64],
     rows: Side<L>,
@@ -83,8 +90,8 @@ pub(super) unsafe fn add_singles<const L: usize, const IS_FAR: bool>(
     let add_entry = |&[i, j]: &Place, value: f64| {
         // SAFETY: the caller's promise.
         let ((x_i, y_i), (x_j, y_j)) = unsafe { (rows.at(i), columns.at(j)) };
-        add(y_i, value, x_j);
-        add(y_j, value, x_i);
+        y_i.set(plus::<L, IS_FUSED>(y_i.get(), value, x_j));
+        y_j.set(plus::<L, IS_FUSED>(y_j.get(), value, x_i));
     };
     let ahead = places.get(if IS_FAR { COLUMNS_AHEAD } else { 0 }..).unwrap_or_default().as_chunks::<LINE>().0;
     let lines = places.as_chunks::<LINE>().0.iter().zip(values.as_chunks::<LINE>().0);
@@ -100,5 +107,7 @@ pub(super) unsafe fn add_singles<const L: usize, const IS_FAR: bool>(
         }
     }
     let done = LINE * ahead.len();
-    places[done..].iter().zip(&values[done..]).for_each(|(place, &value)| add_entry(place, value));
+    for (place, &value) in places[done..].iter().zip(&values[done..]) {
+        add_entry(place, value);
+    }
 }

@@ -9,7 +9,7 @@ use std::ops::Range;
 
 use super::grid::{Grid, NEAR_COLUMNS};
 use super::scatter::{Place, Side, add_quads, add_singles};
-use crate::context::{Buffer, Space, in_widest_registers};
+use crate::context::{Buffer, Space, has_fused_multiply_add, in_widest_registers};
 use crate::linalg::lanes;
 
 /// The value that the diagonal holds where the caller stored no entry. A stored zero is held as +0.
@@ -97,8 +97,6 @@ impl Tiled {
     /// y += (A − D)·x for `L` lanes (interleaved vectors), where D is the diagonal of A.
     pub fn add_off_diagonal<const L: usize>(&self, space: &Space, x: &[f64], y: &mut [f64]) {
         assert!(x.len() == L * self.grid.blocks.dim && y.len() == x.len());
-        let (_, values, places) = self.arrays();
-        let is_far = self.grid.width > NEAR_COLUMNS;
         self.grid.blocks.for_each_tile(space, L * self.nonzeros / 2, y, &|tile, [row_y, column_y]| {
             let side = |block: usize, y| Side {
                 x: &lanes::rows::<L>(x)[self.grid.blocks.range(block)],
@@ -108,22 +106,36 @@ impl Tiled {
             let columns = if tile[0] == tile[1] { rows } else { side(tile[1], column_y) };
             in_widest_registers(
                 #[inline(always)]
-                || {
-                    let sides = columns.x.chunks(self.grid.width).zip(columns.y.chunks(self.grid.width));
-                    for (Panel { quads, singles }, (x, y)) in self.panels(tile).iter().cloned().zip(sides) {
-                        let columns = Side { x, y };
-                        // SAFETY: by the invariant of `Tiled`, the places lie within the panel, which x and y cover.
-                        unsafe {
-                            add_quads(&places[quads.clone()], &values[quads], rows, columns);
-                            let (places, values) = (&places[singles.clone()], &values[singles]);
-                            match is_far {
-                                true => add_singles::<L, true>(places, values, rows, columns),
-                                false => add_singles::<L, false>(places, values, rows, columns),
-                            }
-                        }
+                // SAFETY: the two sides cover the tile's blocks.
+                || unsafe {
+                    match has_fused_multiply_add() {
+                        true => self.add_tile::<L, true>(tile, rows, columns),
+                        false => self.add_tile::<L, false>(tile, rows, columns),
                     }
                 },
             );
         });
+    }
+
+    /// Adds the terms of one tile to the y of its `rows` and its `columns`.
+    ///
+    /// # Safety
+    /// Both x and y of each side have an entry for each variable of its block.
+    #[inline(always)]
+    unsafe fn add_tile<const L: usize, const IS_FUSED: bool>(&self, tile: [usize; 2], rows: Side<L>, columns: Side<L>) {
+        let (_, values, places) = self.arrays();
+        let sides = columns.x.chunks(self.grid.width).zip(columns.y.chunks(self.grid.width));
+        for (Panel { quads, singles }, (x, y)) in self.panels(tile).iter().cloned().zip(sides) {
+            let columns = Side { x, y };
+            // SAFETY: by the invariant of `Tiled`, the places lie within the panel, which x and y cover.
+            unsafe {
+                add_quads::<L, IS_FUSED>(&places[quads.clone()], &values[quads], rows, columns);
+                let (places, values) = (&places[singles.clone()], &values[singles]);
+                match self.grid.width > NEAR_COLUMNS {
+                    true => add_singles::<L, IS_FUSED, true>(places, values, rows, columns),
+                    false => add_singles::<L, IS_FUSED, false>(places, values, rows, columns),
+                }
+            }
+        }
     }
 }

@@ -51,6 +51,12 @@ impl Blocks {
     }
 }
 
+/// a·b + c, with one rounding if `IS_FUSED`. Products with a triangle fuse the two wherever the processor can.
+#[inline(always)]
+pub(super) fn multiply_add<const IS_FUSED: bool>(a: f64, b: f64, c: f64) -> f64 {
+    if IS_FUSED { a.mul_add(b, c) } else { a * b + c }
+}
+
 /// Some consecutive blocks, with their part of y.
 struct Part<'y> {
     blocks: Range<usize>,
