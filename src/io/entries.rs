@@ -93,9 +93,9 @@ impl Gathered {
 pub(super) fn read(text: &mut Text, head: &Head, first: Vec<u8>, infinity: Infinity) -> Result<Entries> {
     let path = &text.path().to_owned();
     let mut gathered = Gathered { all: Entries::default(), line: head.line, left: head.entries };
-    // Space is reserved for the stated entries, and their mirror images, only if 32 bytes for each are free.
+    // Space is reserved for the stated entries only if 32 bytes for each are free.
     if !head.is_array && is_available(32.0 * head.entries as f64) {
-        gathered.all.triplets.expect(head.entries as usize * if head.is_symmetric { 2 } else { 1 });
+        gathered.all.triplets.expect(head.entries as usize);
     }
     let mut blocks = vec![first];
     blocks.extend(text.block()?);

@@ -71,14 +71,25 @@ pub(super) fn take_digits(text: &mut &[u8]) -> Option<u64> {
     Some((fours.wrapping_mul(10_000) + (fours >> 32)) & 0xffff_ffff)
 }
 
+/// The value and the length of a leading whole number such as `12` or `12.0`, if it has up to eight digits and ends its
+/// line. Many files hold no other numbers.
+#[inline(always)]
+fn leading_whole_number(text: &[u8]) -> Option<(f64, usize)> {
+    let mut rest = text;
+    let value = take_digits(&mut rest)?;
+    let rest = rest.strip_prefix(b".0").unwrap_or(rest);
+    matches!(rest.first()?, b'\n' | b'\r').then_some((value as f64, text.len() - rest.len()))
+}
+
 /// Parses a leading float, and advances `text` past it. The sign is handled without a branch, which would be
 /// mispredicted half the time. `None` if `text` does not start with a number, or starts with `+`.
 #[inline(always)]
 pub(super) fn take_float(text: &mut &[u8]) -> Option<f64> {
     let is_negative = *text.first()? == b'-';
     let unsigned = &text[usize::from(is_negative)..];
-    let (size, length) =
-        fast_float2::parse_partial::<f64, _>(unsigned).ok().filter(|_| !matches!(unsigned[0], b'-' | b'+'))?;
+    let general =
+        || fast_float2::parse_partial::<f64, _>(unsigned).ok().filter(|_| !matches!(unsigned[0], b'-' | b'+'));
+    let (size, length) = leading_whole_number(unsigned).or_else(general)?;
     *text = &unsigned[length..];
     Some(f64::from_bits(size.to_bits() | u64::from(is_negative) << 63))
 }
@@ -86,6 +97,16 @@ pub(super) fn take_float(text: &mut &[u8]) -> Option<f64> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_float_is_taken_as_the_standard_library_parses_it() {
+        for word in ["0", "-0.0", "7", "-196.0", "12345678", "123456789", "1.05", "1.0e3", "3.00", "5.", ".0", "2e0"] {
+            let text = format!("{word}\n1 2 3 4 5");
+            let mut rest = text.as_bytes();
+            assert_eq!(take_float(&mut rest).map(f64::to_bits), word.parse().ok().map(f64::to_bits), "{word}");
+            assert_eq!(rest.len(), text.len() - word.len());
+        }
+    }
 
     #[test]
     fn digits_are_taken_up_to_any_other_byte() {

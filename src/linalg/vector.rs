@@ -35,8 +35,16 @@ pub(crate) fn half_chord(radius: f64, distance: f64) -> f64 {
     (radius - distance).max(0.0).sqrt() * (radius + distance).sqrt()
 }
 
+/// Whether x is long, and every entry is +0. Most centres are, and such a vector takes no memory until it is written to.
+pub(crate) fn is_long_zero(x: &[f64]) -> bool {
+    x.len() > CHUNK && !LOCAL.any(x, |entry| entry.to_bits() != 0)
+}
+
 /// x + a·y, as a new vector.
 pub(crate) fn add_scaled(x: &[f64], a: f64, y: &[f64]) -> Vec<f64> {
+    if a.is_finite() && is_long_zero(y) && is_long_zero(x) {
+        return vec![0.0; x.len()];
+    }
     x.iter().zip(y).map(|(x, y)| x + a * y).collect()
 }
 

@@ -191,7 +191,8 @@ impl<'a> SearchState<'a> {
         } else if point.value < self.upper_bound {
             let rounding = problem.objective(self.hessian).gap(0.0, problem.sizes(point))?.rounding;
             self.allowed_gap = problem.accuracy.allowed_gap(point.value).max(ROUNDING_SHARE * rounding);
-            self.incumbent = Some(point.clone());
+            let [x, gradient] = [&point.x, &point.gradient].map(|vector| self.hessian.context.copy(vector));
+            self.incumbent = Some(Point { x, gradient, ..*point });
             self.is_fallback = is_fallback;
             self.upper_bound = point.value;
             self.raise_bound(f64::NEG_INFINITY);

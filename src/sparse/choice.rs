@@ -6,6 +6,7 @@
 use super::borrowed::CompressedRows;
 use super::gather::SLICE;
 use super::numbering::WIDEST_FRONT;
+use crate::context::LOCAL;
 
 /// A matrix with fewer entries than this is sliced. It lies in the cache either way.
 const LEAST_ENTRIES: usize = 1 << 15;
@@ -74,10 +75,16 @@ fn has_wide_level(rows: &impl CompressedRows, stored: Triangles, roots: &[usize]
         if level.is_empty() {
             level.extend(roots.find(|&root| seen.insert(root)));
         }
-        // A triangle's rows give only the lower neighbours. The higher ones are the rows that have a column in the level.
-        let higher = if stored == Triangles::Lower { rows_that_meet(rows, &level) } else { Vec::new() };
-        let neighbours = level.iter().flat_map(|&i| rows.columns(i)).chain(higher);
-        level = neighbours.filter(|&j| j < n && seen.insert(j)).take(wide + 1).collect();
+        let mut next = Vec::new();
+        let mut extend = |next: &mut Vec<usize>, neighbours: &mut dyn Iterator<Item = usize>| {
+            next.extend(neighbours.filter(|&j| j < n && seen.insert(j)).take(wide + 1));
+        };
+        extend(&mut next, &mut level.iter().flat_map(|&i| rows.columns(i)));
+        // A triangle's rows give only the lower neighbours. The higher ones are the rows with a column in the level.
+        if stored == Triangles::Lower && next.len() <= wide {
+            extend(&mut next, &mut rows_that_meet(rows, &level).into_iter());
+        }
+        level = next;
         if level.len() > wide {
             return true;
         }
@@ -86,13 +93,28 @@ fn has_wide_level(rows: &impl CompressedRows, stored: Triangles, roots: &[usize]
 }
 
 /// The rows of a lower triangle that have an entry in one of these `columns`.
-fn rows_that_meet(rows: &impl CompressedRows, columns: &[usize]) -> Vec<usize> {
-    let mut set = Set::new(rows.dim());
+fn rows_that_meet<R: CompressedRows>(rows: &R, columns: &[usize]) -> Vec<usize> {
+    /// The number of rows that are searched as one job.
+    const JOB: usize = 1 << 14;
+    let n = rows.dim();
+    let mut set = Set::new(n);
     for &j in columns {
         set.insert(j);
     }
-    let first = columns.iter().copied().min().unwrap_or(rows.dim());
-    (first..rows.dim()).filter(|&i| rows.columns(i).any(|j| set.contains(j))).collect()
+    let search = |&first: &usize| {
+        let entries = rows.slices(first..n.min(first + JOB)).0.iter().zip(rows.start(first)..);
+        // One loop over the entries is faster than a loop for each row, and few entries need to know their row.
+        let mut i = first;
+        let row_of = |(_, position)| {
+            while rows.start(i + 1) <= position {
+                i += 1;
+            }
+            i
+        };
+        entries.filter(|&(&j, _)| set.contains(R::index(j))).map(row_of).collect::<Vec<_>>()
+    };
+    let firsts: Vec<usize> = (columns.iter().copied().min().unwrap_or(n)..n).step_by(JOB).collect();
+    LOCAL.map(&firsts, rows.len(), search).concat()
 }
 
 /// A set of variables, with one bit for each.

@@ -6,6 +6,7 @@ use std::cell::Cell;
 use super::csr::Csr;
 use super::tiled::Tiled;
 use crate::context::{Buffer, CHUNK, LOCAL};
+use crate::linalg::two_sum;
 
 /// A row's Gershgorin radius is multiplied by 1 + (entries − CONCEDED_TERMS)·ε, if that exceeds 1, to cover the
 /// rounding of its sum. A shorter sum errs by no more than the relative change of each entry that the solver's claims
@@ -37,21 +38,18 @@ impl Discs {
 
     /// The Gershgorin bound and the `largest_entry` of a tiled matrix, from one pass over its tiles.
     pub fn of_tiled(tiled: &Tiled, largest_entry: f64) -> Self {
-        // For each row, its radius and its number of entries off the diagonal.
-        let mut rows = Buffer::zeros(2 * tiled.grid.blocks.dim);
-        tiled.grid.blocks.for_each_tile(&LOCAL, tiled.nonzeros, &mut rows, &|tile, sides| {
-            let [rows, columns] = sides.map(|side| Cell::from_mut(side.as_chunks_mut::<2>().0).as_slice_of_cells());
+        let mut radii = Buffer::zeros(tiled.grid.blocks.dim);
+        tiled.grid.blocks.for_each_tile(&LOCAL, tiled.nonzeros, &mut radii, &|tile, sides| {
+            let [rows, columns] = sides.map(|side| Cell::from_mut(side).as_slice_of_cells());
             let columns = if tile[0] == tile[1] { rows } else { columns };
             tiled.for_each_in_tile(tile, |[i, j], value| {
-                [&rows[i], &columns[j]]
-                    .iter()
-                    .for_each(|row| row.update(|[radius, count]| [radius + value.abs(), count + 1.0]));
+                rows[i].update(|radius| sum_rounded_up(radius, value.abs()));
+                columns[j].update(|radius| sum_rounded_up(radius, value.abs()));
             });
         });
-        let disc = |(&center, &[radius, count]): (&f64, &[f64; 2])| {
-            Self::of_row(center, radius, largest_entry, count as u32 + 1)
-        };
-        tiled.diagonal().iter().zip(rows.as_chunks().0).map(disc).fold(Self::NONE, Self::join)
+        // The radii are rounded up already, as if each were a single term.
+        let disc = |(&center, &radius): (&f64, &f64)| Self::of_row(center, radius, largest_entry, 1);
+        tiled.diagonal().iter().zip(radii.iter()).map(disc).fold(Self::NONE, Self::join)
     }
 
     /// The summary of one row of `length` entries, whose disc has this centre and radius.
@@ -78,6 +76,13 @@ impl Discs {
         row.for_each(|(j, value)| sums.add(0, i == j, value));
         self.join(sums.discs(&[length as u32]))
     }
+}
+
+/// The least double that is not below a + b, for a and b from 0 up.
+#[inline(always)]
+fn sum_rounded_up(a: f64, b: f64) -> f64 {
+    let [sum, error] = two_sum(a, b);
+    f64::from_bits(sum.to_bits() + u64::from(error > 0.0))
 }
 
 /// The sum and the largest of the magnitudes of some entries.

@@ -237,21 +237,25 @@ mod tests {
         }
     }
 
-    /// A band gives runs, a shuffled band is renumbered, and scattered entries with a dense row give the other loops.
+    /// A band gives runs, and a shuffled band is renumbered. Other entries and a dense row give the other loops of the
+    /// slices if they lie near the diagonal, and tiles if they lie anywhere.
     #[test]
     fn every_layout_gives_the_plain_product() {
         let n = 70_001;
         // Cubing shuffles the numbers below this prime.
-        for (power, scattered) in [(1, 0), (3, 0), (1, 7)] {
+        for (power, scattered, reach) in [(1, 0, n), (3, 0, n), (1, 7, 5000), (1, 7, n)] {
             let band = (1..n).map(|i: usize| (i.pow(power) % n, (i - 1).pow(power) % n));
-            let others = (0..n).flat_map(|i| (0..i % (scattered + 1)).map(move |k| (i, (i * i + 9973 * k) % n)));
+            let others =
+                (0..n).flat_map(|i| (0..i % (scattered + 1)).map(move |k| (i, (i + (i * i + 9973 * k) % reach) % n)));
             let places = band.chain(others).chain((0..scattered * n / 63).map(|j| (3, j)));
             let mut triplets: Triplets =
                 places.map(|(i, j)| (i as u32, j as u32, ((i + j) % 5) as f64 - 0.75)).collect();
             triplets.fold_into_lower(1.0);
             let csr = triplets.assemble(n).mirrored();
             let matrix = Matrix::from_symmetric_csr(csr.clone());
-            assert_eq!(matrix.own().1.is_some(), (power, scattered) != (1, 0));
+            let is_tiled = matches!(matrix.storage, Storage::Tiled(_));
+            assert_eq!(is_tiled, (scattered, reach) == (7, n));
+            assert_eq!(matrix.own().1.is_some(), (power, scattered) != (1, 0) && !is_tiled);
 
             let x: Vec<f64> = (0..2 * n).map(|i| (i % 11) as f64).collect();
             let mut y = vec![1.0; 2 * n];

@@ -71,6 +71,7 @@ impl Tiled {
     }
 
     /// Visits the entries of one tile, as their place and value.
+    #[inline(always)]
     pub(super) fn for_each_in_tile(&self, tile: [usize; 2], mut visit: impl FnMut([usize; 2], f64)) {
         let (_, values, places) = self.arrays();
         for (panel, corner) in self.panels(tile).iter().zip((0..).step_by(self.grid.width)) {

@@ -1,4 +1,5 @@
-//! The system's allocator, with an error message and exit code 2 in place of an abort when it fails.
+//! The system's allocator, with an error message and exit code 2 in place of an abort when it fails, and with huge
+//! pages under large blocks.
 //!
 //! The library checks the available memory before large allocations. This catches the failures that it misses.
 
@@ -13,29 +14,50 @@ struct ExitOnFailure;
 #[global_allocator]
 static ALLOCATOR: ExitOnFailure = ExitOnFailure;
 
-/// Returns a newly allocated `block`. If it is null, reports that the memory ran out and exits with code 2.
-fn checked(block: *mut u8) -> *mut u8 {
+/// Returns a newly allocated `block` of `size` bytes. If it is null, reports that the memory ran out and exits with code
+/// 2.
+fn checked(block: *mut u8, size: usize) -> *mut u8 {
     if block.is_null() {
         let message = b"error: the memory ran out; allow the process more, or try another --method, less --memory or \
                         fewer --threads\n";
         let _ = std::io::stderr().write_all(message);
         std::process::exit(2);
     }
+    prefer_huge_pages(block, size);
     block
 }
+
+/// Asks the system for huge pages under a large block. Their first touch takes a tenth of the time.
+#[cfg(target_os = "linux")]
+fn prefer_huge_pages(block: *mut u8, size: usize) {
+    /// The fewest bytes that are sure to hold a whole huge page.
+    const LARGE: usize = 4 << 20;
+    if size >= LARGE {
+        // SAFETY: the advice changes no contents. It covers the whole pages under the block, which keeps a mapped block
+        // in one piece for `realloc`.
+        unsafe {
+            let before = block.addr() % libc::sysconf(libc::_SC_PAGESIZE) as usize;
+            libc::madvise(block.wrapping_sub(before).cast(), before + size, libc::MADV_HUGEPAGE);
+        }
+    }
+}
+
+/// Does nothing: huge pages are only asked for on Linux.
+#[cfg(not(target_os = "linux"))]
+fn prefer_huge_pages(_block: *mut u8, _size: usize) {}
 
 // SAFETY: every call goes to the system's allocator with the caller's own arguments.
 unsafe impl GlobalAlloc for ExitOnFailure {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        checked(unsafe { System.alloc(layout) })
+        checked(unsafe { System.alloc(layout) }, layout.size())
     }
 
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        checked(unsafe { System.alloc_zeroed(layout) })
+        checked(unsafe { System.alloc_zeroed(layout) }, layout.size())
     }
 
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
-        checked(unsafe { System.realloc(block, layout, size) })
+        checked(unsafe { System.realloc(block, layout, size) }, size)
     }
 
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {

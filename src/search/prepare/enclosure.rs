@@ -81,7 +81,7 @@ impl Enclosure {
     /// The enclosure by the stated ball or sphere at `index`. The origin moves only if the ball lies away from zero.
     fn of_ball(space: &Space, center: Vec<f64>, radius: f64, index: usize, maps: Maps) -> Result<Self> {
         let origin = if !space.any(&center, |entry| entry != 0.0) {
-            center.clone()
+            vec![0.0; center.len()]
         } else if maps.couples {
             let is_far = space.norm(&maps.image(Map::R, center.clone())?) >= 2.0 * radius;
             vector::scaled(f64::from(is_far), &center)

@@ -43,7 +43,7 @@ pub(crate) struct Scaling<'m> {
     /// The unit of A's eigenvalues, a power of two. The unit of the objective is curvature·length².
     pub curvature: f64,
     /// The objective's linear term a, as R⁻ᵀa in the scaled units.
-    linear: Vec<f64>,
+    linear: Arc<Vec<f64>>,
     /// The objective at `origin` less its constant term, in the scaled units.
     origin_value: f64,
     /// For each row, the length of its normal before that was scaled to 1.
@@ -86,7 +86,7 @@ impl<'m> Scaling<'m> {
             origin,
             length,
             curvature,
-            linear,
+            linear: Arc::new(linear),
             origin_value: 0.0,
             normal_lengths: Vec::new(),
             roots,
@@ -100,7 +100,7 @@ impl<'m> Scaling<'m> {
         set.extent = extent.map(|extent| Arc::new(scaling.scaled_extent(extent)));
         set.tolerance.radius = radius / length;
         let accuracy = Accuracy::centred(settings.tol, settings.gap, 0.0, Length::Stated(0.0));
-        let mut problem = ScaledProblem { set, gradient: Arc::new(gradient), accuracy };
+        let mut problem = ScaledProblem { set, gradient, accuracy };
         for row in &data.constraints {
             scaling.add_row(&mut problem, Some(row.id), row.id.kind, padded(&row.vector, n), row.level)?;
         }
@@ -254,6 +254,9 @@ impl<'m> Scaling<'m> {
     /// Rx/length: a vector in the scaled units, without the move of the origin.
     fn scale_down(&self, x: Vec<f64>) -> Result<Vec<f64>> {
         let mut y = self.maps.image(Map::R, x)?;
+        if vector::is_long_zero(&y) {
+            return Ok(y);
+        }
         self.space.scale(&mut y, 1.0 / self.length);
         Ok(y)
     }
@@ -303,15 +306,15 @@ impl<'m> Scaling<'m> {
 
     /// At the caller's x: the gradient, the objective less its constant, and the sizes of their terms, all in the
     /// scaled units.
-    fn evaluate(&self, hessian: &Hessian, x: &[f64]) -> Result<(Vec<f64>, f64, Terms)> {
+    fn evaluate(&self, hessian: &Hessian, x: &[f64]) -> Result<(Arc<Vec<f64>>, f64, Terms)> {
         if !self.space.any(x, |entry| entry != 0.0) {
-            return Ok((self.linear.clone(), 0.0, Terms::default()));
+            return Ok((Arc::clone(&self.linear), 0.0, Terms::default()));
         }
         let x = self.scale_down(x.to_vec())?;
         let plain = vector::add_scaled(&hessian.product(&x)?, 1.0, &self.linear);
         let (gradient, terms) = hessian.gradient_with_terms(&x, &self.linear, plain)?;
         let value = 0.5 * (self.space.dot(&x, &gradient) + self.space.dot(&x, &self.linear));
-        Ok((gradient, value, terms))
+        Ok((Arc::new(gradient), value, terms))
     }
 
     /// Converts a constraint's multiplier in the scaled problem to the multiplier of the constraint as it was stated.
