@@ -135,6 +135,14 @@ impl Source {
         Ok(Self::Stored(Arc::new(matrix?)))
     }
 
+    /// Gives a stored matrix its near-null `vectors`. A callback cannot take any.
+    pub fn set_near_null(&mut self, vectors: &[f64]) -> Result<()> {
+        match self {
+            Self::Stored(matrix) => Arc::make_mut(matrix).set_near_null(vectors),
+            _ => Err(Error::invalid("near_null", "is for multigrid, which needs a stored matrix")),
+        }
+    }
+
     /// The matrix as an operator that the library takes. Stored entries are shared, not copied.
     pub fn operator(&self) -> Box<dyn Operator + Send> {
         match *self {

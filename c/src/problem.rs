@@ -271,6 +271,18 @@ pub unsafe extern "C" fn ballqp_set_preconditioner(problem: *mut Problem, apply:
     unsafe { change(problem, "preconditioner", work) }
 }
 
+/// Gives multigrid `count` near-null vectors of a stored A, such as an elastic solid's rigid-body motions. Vector k starts
+/// at vectors + k n. They change only the time.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn ballqp_set_near_null(problem: *mut Problem, count: usize, vectors: *const f64) -> c_int {
+    let work = |problem: &mut Problem| {
+        let len = count.checked_mul(problem.dim).filter(|_| count <= u16::MAX.into());
+        let len = len.ok_or_else(|| Error::invalid("near_null", format!("cannot have {count} vectors")))?;
+        problem.matrix.set_near_null(unsafe { array("near_null", vectors, len) }?)
+    };
+    unsafe { change(problem, "near_null", work) }
+}
+
 /// Adds the ball constraint |x - center| <= radius. A NULL center is the origin.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_add_ball(problem: *mut Problem, center: *const f64, radius: f64) -> c_int {

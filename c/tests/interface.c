@@ -32,6 +32,8 @@ static int is_optimal(int code, double value) {
 
 static void constraints(void) {
     ballqp_problem *problem = ballqp_problem_new_csr(2, starts, columns, values);
+    REFUSED(ballqp_set_near_null(problem, 1, (double[]){0, 0}), "zero");
+    CHECK(!ballqp_set_near_null(problem, 2, (double[]){1, 0, 0, 1}));
     CHECK(!ballqp_add_sphere(problem, NULL, 1) && !ballqp_set_constant(problem, 10));
     CHECK(!ballqp_solve(problem, NULL, &solution) && fabs(ballqp_solution_multiplier(solution, 0) - 2) < 1e-9);
     CHECK(!strcmp(ballqp_solution_method(solution, 0), "dense") && !ballqp_solution_method_preconditioner(solution, 0));

@@ -259,6 +259,18 @@ def operator(
     return Callback(dim, product, _checked_block(name, value.matmat, dim) if _has_own_matmat(value) else None, into), dim
 
 
+def set_near_null(matrix: Matrix | Callback, near_null: ArrayLike | None) -> None:
+    """Gives a stored matrix the columns of `near_null`, or that one vector, as its near-null vectors."""
+    if near_null is None:
+        return
+    if not isinstance(matrix, Matrix):
+        raise ValueError("near_null: is for multigrid, which needs a stored matrix")
+    columns = array("near_null", near_null)
+    if columns.ndim not in (1, 2) or len(columns) != matrix.dim:
+        raise ValueError(f"near_null: has shape {columns.shape}; {matrix.dim} rows and a column a vector are needed")
+    matrix.set_near_null(np.require(columns.T, requirements=["C", "A"]).reshape(-1))
+
+
 def preconditioner(value: MatrixLike | str | None, dim: int) -> tuple[str, Matrix | Callback | None]:
     """A preconditioner in the Rust core's form: (name, None) for a built-in one, ("auto", operator) for the user's."""
     if value is None or isinstance(value, str):

@@ -33,6 +33,7 @@ def solve(
     symmetrize: bool = False,
     method: str = "auto",
     preconditioner: MatrixLike | str | None = None,
+    near_null: ArrayLike | None = None,
     search: str = "auto",
     tol: float = 1e-8,
     gap: float = 1e-6,
@@ -59,6 +60,7 @@ def solve(
     `search` handles several constraints: "auto", "faces", "spatial", "split", "admm" or "boxed".
     `preconditioner` is "diagonal", "multigrid" or "cholesky", or your own approximate inverse of A + sigma B, in any
     form that A may take, like SciPy's M. It must be linear, symmetric and positive definite, and changes only the time.
+    `near_null` has as its columns the vectors that multigrid must reproduce, such as a solid's rigid-body motions.
     `symmetrize` takes (A + A')/2. Running out of time is a status, and bad input a ValueError.
 
     With `comm`, an mpi4py communicator, every vector holds this rank's rows, and A is a callable on them. A petsc4py
@@ -72,6 +74,7 @@ def solve(
         linear = None if a is None else convert.vector("linear", a, may_be_empty=comm is not None)
         given_dim = _dimension(n) if linear is None else linear.size
         matrix, dim = convert.operator(convert.symmetric(A, symmetrize), given_dim, in_place=True)
+        convert.set_near_null(matrix, near_null)
         kinds = {
             "ball": balls,
             "outside": outside,
@@ -102,6 +105,7 @@ def eig(
     symmetrize: bool = False,
     method: str = "auto",
     preconditioner: MatrixLike | str | None = None,
+    near_null: ArrayLike | None = None,
     tol: float = 1e-8,
     gap: float = 1e-6,
     abs_gap: float = 0.0,
@@ -121,6 +125,7 @@ def eig(
     comm = communicator(comm, A)
     with together(comm):
         matrix, dim = convert.operator(convert.symmetric(A, symmetrize), _dimension(n), in_place=True)
+        convert.set_near_null(matrix, near_null)
         name, inverse = convert.preconditioner(preconditioner, dim)
         options = _options(method, name, "auto", tol, gap, abs_gap, floor, time_limit, memory_mib, seed, None)
     with holding_interrupts(comm):

@@ -37,6 +37,7 @@ class TrustRegion:
     `floor` is a lower bound on the eigenvalues of A that you vouch for, which can save the probe. `symmetrize` takes
     (A + A')/2. A stored A is copied. Call `set_hessian` whenever A changes, behind a callable too. Calls from several
     threads take turns. With `comm`, an mpi4py communicator as in `solve`, all ranks must make the same calls.
+    `near_null` is as in `solve`, and serves every later Hessian too.
 
     >>> model = TrustRegion([[-1, 0.5], [0.5, 1]], [1, 1])
     >>> model.step(1.0).proven, model.step(0.25).products
@@ -51,6 +52,7 @@ class TrustRegion:
         "_dim",
         "_hessians",
         "_lock",
+        "_near_null",
         "floor",
         "max_products",
         "memory_mib",
@@ -71,6 +73,7 @@ class TrustRegion:
         metric: MatrixLike | Factor | None = None,
         symmetrize: bool = False,
         preconditioner: MatrixLike | str | None = None,
+        near_null: ArrayLike | None = None,
         tol: float = 1e-8,
         probe: bool = True,
         floor: float | None = None,
@@ -88,6 +91,8 @@ class TrustRegion:
             gradient = convert.vector("gradient", g, may_be_empty=self._comm is not None)
             self._dim = gradient.size
             hessian = convert.operator(convert.symmetric(A, symmetrize), self._dim, in_place=self._is_brief)[0]
+            self._near_null = None if near_null is None else convert.array("near_null", near_null).copy()
+            convert.set_near_null(hessian, self._near_null)
         self._callbacks: dict[str, Any] = {"hessian": _callbacks(hessian)}
         self._core = _core.TrustRegion(_with_weak_callbacks(hessian), gradient, ranks(self._comm))
         self.tol, self.probe, self.max_products, self.memory_mib, self.seed = tol, probe, max_products, memory_mib, seed
@@ -109,6 +114,7 @@ class TrustRegion:
                 hessian, dim = self._hessians.convert(convert.symmetric(A, self.symmetrize), self._dim)
                 if dim != self._dim:
                     raise ValueError(f"matrix: has {dim} rows, but there are {self._dim} variables")
+                convert.set_near_null(hessian, self._near_null)
             self._core.set_hessian(_with_weak_callbacks(hessian))
             self._callbacks["hessian"] = _callbacks(hessian)
 
@@ -173,6 +179,7 @@ def trust_region(
     metric: MatrixLike | Factor | None = None,
     symmetrize: bool = False,
     preconditioner: MatrixLike | str | None = None,
+    near_null: ArrayLike | None = None,
     tol: float = 1e-8,
     probe: bool = True,
     floor: float | None = None,
@@ -196,6 +203,7 @@ def trust_region(
         metric=metric,
         symmetrize=symmetrize,
         preconditioner=preconditioner,
+        near_null=near_null,
         tol=tol,
         probe=probe,
         floor=floor,

@@ -7,7 +7,7 @@ use numpy::{Element, PyArray1, PyReadonlyArray1};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
-use crate::run::run_in_pool;
+use crate::run::{exception, run_in_pool};
 use crate::shared::{SharedArray, call_on_views};
 
 /// A copy of a NumPy float64 array. Python cannot change the copy while the GIL is released.
@@ -29,7 +29,7 @@ enum Indices<'py> {
 }
 
 /// A symmetric matrix in the library's storage.
-#[pyclass(frozen, from_py_object, module = "ballqp._core")]
+#[pyclass(from_py_object, module = "ballqp._core")]
 #[derive(Clone)]
 pub struct Matrix(Arc<ballqp::Matrix>);
 
@@ -80,6 +80,11 @@ impl Matrix {
             Indices::Narrow(starts, columns) => build(py, [starts, columns], values.as_slice()?),
             Indices::Wide(starts, columns) => build(py, [starts, columns], values.as_slice()?),
         }
+    }
+
+    /// Gives the matrix its near-null vectors, which lie one after another.
+    fn set_near_null(&mut self, vectors: PyReadonlyArray1<f64>) -> PyResult<()> {
+        Arc::make_mut(&mut self.0).set_near_null(vectors.as_slice()?).map_err(exception)
     }
 
     /// The number of rows of the matrix, and of columns.

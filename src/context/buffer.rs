@@ -6,6 +6,7 @@
 
 use std::ops::{Deref, DerefMut};
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use memmap2::MmapMut;
 
@@ -16,6 +17,8 @@ const MOST_KEPT: usize = 64 << 20;
 
 /// The maps of freed buffers, the oldest first. Nothing waits for the lock, which a forked child may find taken.
 static KEPT: Mutex<Vec<MmapMut>> = Mutex::new(Vec::new());
+/// The bytes of all the maps that the process has freed so far.
+static FREED: AtomicU64 = AtomicU64::new(0);
 
 /// An array of doubles, which is held in huge pages if it is long. It dereferences to a slice.
 #[derive(Default)]
@@ -70,13 +73,46 @@ impl Buffer {
         let Some(bytes) = mapped_bytes(len) else { return Some(Self::on_heap(len)) };
         // The kept maps make way for the new one, so that they do not add to the peak of memory.
         release_kept(|kept| kept.saturating_sub(bytes));
-        let map = MmapMut::map_anon(bytes).ok()?;
-        // A refusal of huge pages only costs time.
-        #[cfg(target_os = "linux")]
-        let _ = map.advise(memmap2::Advice::HugePage);
+        let mut map = MmapMut::map_anon(bytes).ok()?;
+        prefer_huge_pages(&mut map);
         Some(Self { heap: Vec::new(), mapped: Some((map, len)) })
     }
 }
+
+/// Asks the system to back `map` with huge pages, unless they have lately been slow to get. A refusal only costs time.
+///
+/// They are slow on a virtual machine that has handed its free huge pages back to the host, but only once. So a process
+/// that frees much memory, as a loop of solves does, takes them all the same.
+#[cfg(target_os = "linux")]
+fn prefer_huge_pages(map: &mut MmapMut) {
+    /// If the first touch of a huge page takes longer than this, ordinary pages are faster.
+    const SLOW: std::time::Duration = std::time::Duration::from_millis(2);
+    /// After a slow huge page, this many bytes go into ordinary pages before a huge page is tried again.
+    const PAUSE: u64 = 64 << 20;
+    /// A process that has freed this many bytes counts as a loop.
+    const LOOP: u64 = 256 << 20;
+    /// The bytes that must still go into ordinary pages before a huge page is tried again.
+    static PAUSED: AtomicU64 = AtomicU64::new(0);
+
+    let is_loop = FREED.load(Relaxed) >= LOOP;
+    let count_down = |left: u64| (left > 0).then(|| left.saturating_sub(map.len() as u64));
+    let is_paused = !is_loop && PAUSED.fetch_update(Relaxed, Relaxed, count_down).is_ok();
+    if is_paused || map.advise(memmap2::Advice::HugePage).is_err() || is_loop {
+        return;
+    }
+    // Time the first touch of the first huge page.
+    let start = std::time::Instant::now();
+    map[0] = 0;
+    std::hint::black_box(&map[0]);
+    if start.elapsed() > SLOW {
+        PAUSED.store(PAUSE, Relaxed);
+        let _ = map.advise(memmap2::Advice::NoHugePage);
+    }
+}
+
+/// Does nothing: huge pages are only asked for on Linux.
+#[cfg(not(target_os = "linux"))]
+fn prefer_huge_pages(_: &mut MmapMut) {}
 
 /// The bytes of the map that holds `len` doubles. `None` if they are too few to be mapped.
 fn mapped_bytes(len: usize) -> Option<usize> {
@@ -96,8 +132,11 @@ pub(super) fn release_kept(limit: impl FnOnce(usize) -> usize) {
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        let Some((map, _)) = self.mapped.take().filter(|(map, _)| map.len() <= MOST_KEPT) else { return };
-        if let Ok(mut kept) = KEPT.try_lock() {
+        let Some((map, _)) = self.mapped.take() else { return };
+        FREED.fetch_add(map.len() as u64, Relaxed);
+        if map.len() <= MOST_KEPT
+            && let Ok(mut kept) = KEPT.try_lock()
+        {
             kept.push(map);
         }
         release_kept(|_| MOST_KEPT);

@@ -32,6 +32,6 @@ pub use output::{check_writable, write_whole};
 pub use place::{is_standard_output, is_stream};
 pub use problem_file::{ProblemFile, read_problem};
 pub use sensors::{SensorTable, read_sensor_table, read_sensors, write_sensors};
-pub use vector_file::{read_vector, write_vector};
+pub use vector_file::{read_near_null, read_vector, write_vector};
 
 pub(crate) use problem_writer::{file_names, write_problem};

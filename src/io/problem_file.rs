@@ -21,11 +21,12 @@ const LONGEST_FILE: usize = 256 << 20;
 /// The bytes of memory that are allowed for each value, key and line that the TOML parser holds.
 const TOKEN_BYTES: usize = 320;
 /// The keys that may stand at the top level of a problem file.
-const KEYS: [&str; 11] = [
+const KEYS: [&str; 12] = [
     "matrix",
     "linear",
     "constant",
     "metric",
+    "near_null",
     "lower",
     "upper",
     "ball",
@@ -160,11 +161,19 @@ impl Reader<'_> {
         let matrix = table
             .get("matrix")
             .ok_or_else(|| refuse(self.path, None, "has no `matrix`; add a line such as matrix = \"A.mtx\""))?;
-        let matrix = match matrix.get_ref() {
+        let mut matrix = match matrix.get_ref() {
             DeValue::String(_) => matrix_file::read_matrix(self.resolve(matrix)?, repair)?,
             _ => self.inline_matrix(matrix, "matrix", repair)?,
         };
         self.dim = matrix.dim();
+        if let Some(value) = table.get("near_null") {
+            let offset = value.span().start;
+            if !value.get_ref().is_str() {
+                return Err(self.refuse(offset, "`near_null` needs a path in quotes"));
+            }
+            let vectors = vector_file::read_near_null(self.resolve(value)?, self.dim)?;
+            matrix.set_near_null(&vectors).map_err(|error| self.refuse(offset, error.to_string()))?;
+        }
         let mut problem = Problem::new(matrix, self.vector(table.get("linear"), "linear", Refused)?);
         problem.data.constant =
             table.get("constant").map_or(Ok(0.0), |value| self.number(value, "constant", Refused))?;

@@ -7,8 +7,10 @@ use super::array::{self, Array, Content};
 use super::market::Head;
 use super::number::Infinity;
 use super::output::write_whole;
+use super::text::refuse;
 use super::{npy, place, plain};
-use crate::error::{Result, check_vector};
+use crate::error::{Error, Result, check_vector};
+use crate::sparse::MOST_NEAR_NULL;
 
 /// Reads a vector of length `dim` from a file in any supported format. The known length settles whether `1,5` is one
 /// number or two.
@@ -49,6 +51,45 @@ pub(super) fn from_array(array: Array, dim: usize, infinity: Infinity) -> Result
     let mut vector = vec![0.0; dim];
     entries.triplets.iter().for_each(|(i, j, value)| vector[i.max(j) as usize] += value);
     npy::check_numbers(&array.path, &vector, infinity).map(|()| vector)
+}
+
+/// Reads the columns of a `dim` × k array, for k up to 16, and returns them one after another. They are the near-null
+/// vectors that [`Matrix::set_near_null`](crate::Matrix::set_near_null) takes. One may be in any format of a vector, and
+/// several in Matrix Market or `.npy`.
+///
+/// ```
+/// assert_eq!(ballqp::io::read_near_null("data/field.mtx", 10_000)?.len(), 10_000);
+/// # Ok::<(), ballqp::Error>(())
+/// ```
+///
+/// # Errors
+/// If the file is missing, broken or ambiguous, has another size, or holds a number that is not finite.
+pub fn read_near_null(path: impl AsRef<Path>, dim: usize) -> Result<Vec<f64>> {
+    let path = path.as_ref();
+    let array = match array::open(path)? {
+        Content::Array(array) if array.head.rows.min(array.head.columns) > 1 => array,
+        Content::Array(array) => return from_array(array, dim, Infinity::Refused),
+        Content::Plain(text) => {
+            let vector = plain::read(path, &text.whole(plain::longest_file(dim))?, dim, Infinity::Refused);
+            return vector.map_err(|error| match error {
+                Error::Read { line, reason, .. } => refuse(path, line, reason + "; several vectors need .mtx or .npy"),
+                other => other,
+            });
+        }
+    };
+    let Head { rows, columns, is_array, is_symmetric, .. } = array.head;
+    if rows != dim || columns > MOST_NEAR_NULL || is_symmetric {
+        let needed =
+            format!("a general array with {dim} rows, and a column for each of up to {MOST_NEAR_NULL} vectors");
+        return Err(array.refuse(format!("the size is {rows} × {columns}, but {needed}, is needed")));
+    }
+    let entries = (array.body)(Infinity::Refused)?;
+    if is_array {
+        return Ok(entries.values);
+    }
+    let mut vectors = vec![0.0; rows * columns];
+    entries.triplets.iter().for_each(|(i, j, value)| vectors[j as usize * rows + i as usize] += value);
+    Ok(vectors)
 }
 
 /// Writes a vector as an n × 1 Matrix Market array, with digits that round-trip, or in NumPy's format if the name ends

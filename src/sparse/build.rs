@@ -11,6 +11,7 @@ use super::discs::Discs;
 use super::full::{Full, Owner};
 use super::layout::lay_out;
 use super::matrix::{Matrix, Storage, check_dim, check_entries};
+use super::near_null::NearNull;
 use super::numbering::Numbering;
 use super::survey::Survey;
 use super::symmetry::settle_dense_symmetry;
@@ -182,7 +183,7 @@ impl Matrix {
     }
 
     fn new(dim: usize, storage: Storage, discs: Discs, fingerprint: Fingerprint) -> Self {
-        Self { dim, storage, discs, fingerprint, layout_seconds: 0.0 }
+        Self { dim, storage, discs, fingerprint, layout_seconds: 0.0, near_null: NearNull::default() }
     }
 
     fn from_tiled((tiled, survey): (Tiled, Survey)) -> Self {

@@ -5,6 +5,7 @@ use std::fmt;
 use super::csr::Csr;
 use super::discs::Discs;
 use super::full::Full;
+use super::near_null::NearNull;
 use super::numbering::Numbering;
 use super::sliced::Sliced;
 use super::tiled::Tiled;
@@ -41,6 +42,8 @@ pub struct Matrix {
     pub(super) fingerprint: Fingerprint,
     /// The seconds that it took to lay out the compressed rows, or 0 if the matrix was not made from them.
     pub(super) layout_seconds: f64,
+    /// The caller's near-null vectors. A renumbered matrix leaves them to the matrix that it wraps.
+    pub(super) near_null: NearNull,
 }
 
 /// The forms in which a [`Matrix`] holds its entries.
@@ -93,6 +96,30 @@ impl Matrix {
                     row.iter().enumerate().for_each(|(j, &value)| visit(i, j, value));
                 }
             }
+        }
+    }
+
+    /// Visits all entries of about a thousand rows, which are spread over the matrix, as row, column and value.
+    pub(crate) fn for_each_in_sample(&self, mut visit: impl FnMut(usize, usize, f64)) {
+        /// The number of rows in the sample.
+        const ROWS: usize = 1000;
+        /// Of a matrix in slices, only about this many blocks of rows are read.
+        const BLOCKS: usize = 23;
+        let (own, numbering) = self.own();
+        let stated = |i: usize| numbering.map_or(i, |numbering| numbering.stated(i));
+        // Rows are chosen by a hash, which falls into step with no grid.
+        let mut visit = |share: f64, i: usize, j: usize, value: f64| {
+            if f64::from((i as u32).wrapping_mul(0x9e37_79b9)) < share * f64::from(u32::MAX) {
+                visit(stated(i), stated(j), value);
+            }
+        };
+        let share = ROWS as f64 / self.dim as f64;
+        match &own.storage {
+            Storage::Sparse(sparse) => {
+                let stride = (sparse.block_count() / BLOCKS).max(1);
+                sparse.for_each_in_blocks(stride, |i, j, value| visit(share * stride as f64, i, j, value));
+            }
+            _ => own.for_each_entry(|i, j, value| visit(share, i, j, value)),
         }
     }
 
@@ -177,14 +204,17 @@ impl Matrix {
     /// The scaled matrix D·A·D, where D is the diagonal matrix of `weights`. Fails if an entry overflows.
     pub(crate) fn scaled_by(&self, weights: &[f64]) -> Result<Self> {
         let weigh = |i: usize, j: usize, value: f64| value * (weights[i] * weights[j]);
-        if self.is_dense() {
+        let mut scaled = if self.is_dense() {
             let mut entries = Vec::with_capacity(self.nonzeros());
             self.for_each_entry(|i, j, value| entries.push(weigh(i, j, value)));
-            return Self::from_dense(self.dim, entries);
-        }
-        let mut triplets = Triplets::default();
-        self.for_each_entry(|i, j, value| triplets.push((i as u32, j as u32, weigh(i, j, value))));
-        Self::from_csr(triplets.assemble(self.dim))
+            Self::from_dense(self.dim, entries)?
+        } else {
+            let mut triplets = Triplets::default();
+            self.for_each_entry(|i, j, value| triplets.push((i as u32, j as u32, weigh(i, j, value))));
+            Self::from_csr(triplets.assemble(self.dim))?
+        };
+        scaled.set_near_null(&self.near_null_scaled_by(weights))?;
+        Ok(scaled)
     }
 }
 

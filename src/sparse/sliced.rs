@@ -137,9 +137,19 @@ impl Sliced {
     }
 
     /// Visits every entry as row, column and value.
-    pub fn for_each(&self, mut visit: impl FnMut(usize, usize, f64)) {
+    pub fn for_each(&self, visit: impl FnMut(usize, usize, f64)) {
+        self.for_each_in_blocks(1, visit);
+    }
+
+    /// The number of blocks of rows.
+    pub fn block_count(&self) -> usize {
+        self.blocks.len()
+    }
+
+    /// Visits the entries of one block of rows in every `stride`, as row, column and value.
+    pub fn for_each_in_blocks(&self, stride: usize, mut visit: impl FnMut(usize, usize, f64)) {
         let narrow: &[u16] = bytemuck::cast_slice(&self.columns);
-        for block in &self.blocks {
+        for block in self.blocks.iter().skip(stride / 2).step_by(stride) {
             let column = |at: usize| {
                 block.columns.start + if self.is_narrow { narrow[at].index() } else { self.columns[at].index() }
             };

@@ -4,7 +4,7 @@
 
 use std::cell::OnceCell;
 
-use super::policy::{Choice, Decision, Fact, Facts, Offer};
+use super::policy::{Choice, DIAGONAL_STEPS, Decision, Fact, Facts, Offer};
 use crate::context::vector_bytes;
 use crate::error::Result;
 use crate::factor::{MatrixCache, has_memory_for_dense, is_factored_densely};
@@ -14,29 +14,29 @@ use crate::precondition::multigrid;
 use crate::spectrum::davidson;
 use crate::{Method, Preconditioner, Settings};
 
+/// The work in a Lanczos step that does not grow with n.
+const STEP_OVERHEAD: f64 = 1e4;
 /// The work for each multiplication of a sparse Cholesky factorisation, in units of one entry of a sparse product.
 const FACTORISATION: f64 = 0.25;
 /// A solve with a Cholesky factor costs as much as `SOLVE[0]`·(entries of the factor) + `SOLVE[1]`·n entries of a
 /// sparse product.
-const SOLVE: [f64; 2] = [10.0, 120.0];
+const SOLVE: [f64; 2] = [8.0, 260.0];
 /// A dense eigendecomposition costs as much as DENSE·n³ entries of a sparse product.
 const DENSE: f64 = 0.5;
 /// The passes over the basis in one Davidson step cost as much as BASIS·n entries of a sparse product.
 const BASIS: f64 = 40.0;
 /// A multigrid V-cycle costs as much as `CYCLE[0]`·(work of a product) + `CYCLE[1]`·n entries of a sparse product.
 const CYCLE: [f64; 2] = [8.0, 30.0];
-/// Building the multigrid levels costs as much as this many V-cycles.
-const LEVELS: f64 = 30.0;
+/// Building the multigrid levels costs as much as `LEVELS[0]` V-cycles for each near-null vector, and `LEVELS[1]`
+/// entries for the coarsest level.
+const LEVELS: [f64; 2] = [30.0, 3e6];
 /// The expected numbers of factorisations and of solves, in that order, for one subproblem by the factor method.
-const BY_FACTOR: [f64; 2] = [6.0, 50.0];
+const BY_FACTOR: [f64; 2] = [4.0, 25.0];
 /// The expected numbers of factorisations and of solves, in that order, for one subproblem by Davidson's method with a
 /// Cholesky preconditioner.
 const BY_CHOLESKY: [f64; 2] = [3.0, 100.0];
 /// The expected number of steps of Davidson's method with multigrid.
 const MULTIGRID_STEPS: f64 = 80.0;
-/// The number of steps at which Davidson's method with the diagonal preconditioner is priced. The true number cannot be
-/// predicted, and this many are a fair trial.
-const DIAGONAL_STEPS: f64 = 1000.0;
 /// The diagonal preconditioner is offered if the largest row size exceeds UNEVEN times the geometric mean of the
 /// nonzero row sizes.
 const UNEVEN: f64 = 100.0;
@@ -45,8 +45,8 @@ const UNEVEN: f64 = 100.0;
 pub(super) struct Costs<'a> {
     pub hessian: &'a Hessian<'a>,
     pub cache: &'a MatrixCache,
-    /// Whether the signs of the matrix's entries suit multigrid, once that has been checked.
-    pub suits_multigrid: &'a OnceCell<bool>,
+    /// The number of near-null vectors for multigrid, or `None` if it does not suit A, once that has been checked.
+    pub near_null_count: &'a OnceCell<Option<usize>>,
 }
 
 impl Costs<'_> {
@@ -62,13 +62,16 @@ impl Costs<'_> {
             davidson_step: self.davidson(Preconditioner::Diagonal, 0.0, 0.0, 0.0).per_product,
             ..Facts::default()
         };
-        let suits_multigrid = || hessian.pattern().is_some_and(multigrid::suits);
         loop {
             match rule(&facts) {
                 Ok(decision) => return Ok(decision),
                 Err(Fact::Multigrid) => facts.multigrid = Some(self.multigrid()),
                 Err(Fact::SuitsMultigrid) => {
-                    facts.suits_multigrid = Some(*self.suits_multigrid.get_or_init(suits_multigrid))
+                    let count =
+                        self.near_null_count.get_or_init(|| hessian.pattern().and_then(multigrid::near_null_count));
+                    facts.suits_multigrid = Some(count.is_some());
+                    // The price depends on the count.
+                    facts.multigrid = None;
                 }
                 Err(Fact::Diagonal) => facts.diagonal = Some(self.diagonal()?),
                 Err(Fact::Direct) => facts.direct = Some(self.direct()?),
@@ -87,10 +90,15 @@ impl Costs<'_> {
         Ok(self.cache.predict_factor(self.hessian)?.is_some())
     }
 
+    /// The work of one Lanczos product, with its share of the work on the tridiagonal matrix.
+    fn unit(&self) -> f64 {
+        step_cost(self.hessian) + STEP_OVERHEAD
+    }
+
     /// The offer of Davidson's method for this many `steps`. `apply` and `setup` are the costs of applying the
     /// preconditioner once and of building it, in entries of a sparse product.
     fn davidson(&self, preconditioner: Preconditioner, steps: f64, apply: f64, setup: f64) -> Offer {
-        let unit = step_cost(self.hessian);
+        let unit = self.unit();
         let per_product = 1.0 + (BASIS * self.hessian.global_dim() as f64 + apply) / unit;
         Offer { choice: Choice::davidson(preconditioner), cost: steps * per_product + setup / unit, per_product }
     }
@@ -107,7 +115,9 @@ impl Costs<'_> {
         let usual = (Settings::default().memory_mib << 20) as f64;
         let fits = self.hessian.context.memory.total() as f64 >= bytes.min(usual) && self.has_memory(bytes);
         let cycle = CYCLE[0] * work + CYCLE[1] * self.hessian.dim() as f64;
-        fits.then(|| self.davidson(Preconditioner::Multigrid, MULTIGRID_STEPS, cycle, LEVELS * cycle))
+        let vectors = self.near_null_count.get().copied().flatten().unwrap_or(1) as f64;
+        let levels = LEVELS[0] * vectors * cycle + LEVELS[1];
+        fits.then(|| self.davidson(Preconditioner::Multigrid, MULTIGRID_STEPS, cycle, levels))
     }
 
     /// The offer of Davidson's method with the diagonal preconditioner, if the rows of A differ enough in size. There
@@ -116,6 +126,7 @@ impl Costs<'_> {
         if self.hessian.is_coupled() {
             return Ok(None);
         }
+        self.hessian.copy_entries()?;
         let space = self.hessian.space();
         let sizes = self.cache.row_sizes(self.hessian)?;
         let [logarithms, count] = space.fold_chunks(sizes.len(), 8, [], |at, []| {
@@ -131,8 +142,9 @@ impl Costs<'_> {
 
     /// The offers of the methods that factor or diagonalise A, and fit in memory. A sparse matrix is ordered for this.
     fn direct(&self) -> Result<Vec<Offer>> {
+        self.hessian.copy_entries()?;
         let n = self.hessian.dim() as f64;
-        let unit = step_cost(self.hessian);
+        let unit = self.unit();
         let dense = DENSE * n.powi(3) / unit;
         Ok(match self.hessian.stored() {
             Some((matrix, _)) if matrix.is_dense() && has_memory_for_dense(self.hessian) => {

@@ -13,15 +13,26 @@ use crate::{Method, Preconditioner};
 
 /// Up to this dimension `auto` takes the dense method: all eigenpairs take under a millisecond, and the proof is exact.
 const ALWAYS_DENSE: usize = 64;
-/// The number of products on one face after which `auto` prices every method. Pricing a sparse factor takes a
-/// fill-reducing ordering, which costs as much as a few hundred products.
-const FIRST_REVIEW: usize = 1500;
-/// The number of products on a large sparse matrix after which `auto` prices the methods that need no ordering, or a
-/// cheap one: multigrid, and the factor of a thin band.
-const EARLY_REVIEW: usize = 300;
-/// The least dimension that gets an early review of the method. Below it, all products up to `FIRST_REVIEW` take a few
-/// milliseconds.
-const EARLY_DIM: usize = 10_000;
+/// The number of products on one face after which a review is *late*: `auto` prices every method, and believes any
+/// forecast. Before that, a forecast counts as at most this many products, since a residual often rises before it falls.
+const LATE_REVIEW: usize = 1500;
+/// The number of products on a sparse matrix after which `auto` first looks at the forecast of Lanczos.
+const EARLY_REVIEW: usize = 64;
+/// The number of products after which the factor of a thin band is priced, whatever the forecast.
+const THIN_REVIEW: usize = 250;
+/// Any sparse factor is priced early if the forecast is at least this many products. Pricing takes a fill-reducing
+/// ordering, which costs about an eighth as much, and may be in vain.
+const WORTH_ORDERING: f64 = 2000.0;
+/// From this dimension on, multigrid or the diagonal is tried before the matrix is ordered. No factor of a large mesh
+/// beats multigrid.
+const LARGE_DIM: usize = 10_000;
+/// The number of steps at which Davidson's method with the diagonal preconditioner is priced. The true number cannot be
+/// predicted, so the method gets a short trial.
+pub(super) const DIAGONAL_STEPS: f64 = 200.0;
+/// The number of products after which that trial is reviewed.
+const DIAGONAL_REVIEW: usize = 48;
+/// A return to Lanczos is priced at no less than this many products, lest `auto` return at once.
+const LEAST_RETURN: f64 = 1200.0;
 /// The number of products after which Davidson's method with multigrid or a Cholesky preconditioner is reviewed. A good
 /// preconditioner needs about a third as many.
 const PRECONDITIONED_REVIEW: usize = 400;
@@ -125,7 +136,7 @@ pub(super) struct Facts {
     pub davidson_step: f64,
     /// The offer of Davidson's method with multigrid. `Some(None)` unless A is stored and the levels fit in memory.
     pub multigrid: Option<Option<Offer>>,
-    /// Whether the signs of A's entries promise that multigrid works.
+    /// Whether A's entries, or its near-null vectors, promise that multigrid works.
     pub suits_multigrid: Option<bool>,
     /// The offer of Davidson's method with the diagonal preconditioner. `Some(None)` unless the rows differ enough in
     /// size.
@@ -180,16 +191,13 @@ impl Policy {
                 (Choice::of(Method::Dense), None)
             }
             (Method::Auto, Preconditioner::Auto) => {
-                let is_early = facts.dim >= EARLY_DIM && facts.is_sparse;
-                (Choice::of(Method::Lanczos), Some(if is_early { EARLY_REVIEW } else { FIRST_REVIEW }))
+                (Choice::of(Method::Lanczos), Some(if facts.is_sparse { EARLY_REVIEW } else { LATE_REVIEW }))
             }
-            (Method::Auto, named) => (Choice::davidson(named), Some(FIRST_REVIEW)),
+            (Method::Auto, named) => (Choice::davidson(named), Some(LATE_REVIEW)),
             (Method::Davidson, Preconditioner::Auto) if facts.suits_multigrid.ok_or(Fact::SuitsMultigrid)? => {
                 (Choice::davidson(Preconditioner::Multigrid), Some(PRECONDITIONED_REVIEW))
             }
-            (Method::Davidson, Preconditioner::Auto) => {
-                (Choice::davidson(Preconditioner::Diagonal), Some(FIRST_REVIEW))
-            }
+            (Method::Davidson, Preconditioner::Auto) => (Choice::davidson(Preconditioner::Diagonal), Some(LATE_REVIEW)),
             _ => (requested, None),
         };
         let per_product = if choice.method == Method::Davidson { facts.davidson_step } else { 1.0 };
@@ -225,27 +233,29 @@ impl Policy {
         let products = spent.max(allowed).saturating_sub(self.began);
         let per_product = self.running.per_product;
         let paid = per_product * products as f64;
-        let to_pay = per_product * to_go;
-        let is_late = is_stuck || paid >= FIRST_REVIEW as f64;
+        let forecast = per_product * to_go;
+        let is_late = is_stuck || paid >= LATE_REVIEW as f64;
+        let to_pay = if is_late { forecast } else { forecast.min(LATE_REVIEW as f64) };
+        let may_order = is_late || forecast >= WORTH_ORDERING || (facts.is_thin && paid >= THIN_REVIEW as f64);
         let is_paid_for = |offer: &Offer| offer.cost <= paid + per_product;
         let is_due = |offer: &Offer| {
             let is_nearly_done = to_pay > 0.0 && to_pay < NEARLY_DONE * offer.cost && paid < 2.0 * offer.cost;
             is_stuck || to_pay >= PREDICTED_SHARE * offer.cost || (is_paid_for(offer) && !is_nearly_done)
         };
-        let cheapest = self.offers(facts, is_late, is_due)?.into_iter().min_by(|a, b| a.cost.total_cmp(&b.cost));
+        let cheapest = self.offers(facts, may_order, is_due)?.into_iter().min_by(|a, b| a.cost.total_cmp(&b.cost));
         if let Some(offer) = cheapest.filter(is_due) {
             let mut next = self.changed_to(offer, spent);
             if self.running().method == Method::Lanczos {
                 // A return to Lanczos is priced at its predicted total, capped by its limit, but at least 4 times its
                 // cost so far.
-                let expected = (paid + to_pay).clamp(4.0 * paid, LANCZOS_LIMIT.max(4.0 * paid));
+                let expected = (paid + forecast).min(LANCZOS_LIMIT).max(4.0 * paid).max(LEAST_RETURN);
                 next.lanczos_cost = if is_stuck { f64::INFINITY } else { expected };
             }
             return Ok(next);
         }
-        // Review again when the cheapest offer falls due, or at FIRST_REVIEW, or when the products have doubled.
+        // Review again when the cheapest offer falls due, or at LATE_REVIEW, or when the products have doubled.
         let due_at = cheapest.map_or(f64::INFINITY, |offer| offer.cost * if is_paid_for(&offer) { 2.0 } else { 1.0 });
-        let due_at = if is_late { due_at } else { due_at.min(FIRST_REVIEW as f64) };
+        let due_at = if is_late { due_at } else { due_at.min(LATE_REVIEW as f64) };
         let until_review = ((due_at / per_product).ceil() as usize).min(2 * products).max(products + 2);
         Ok(Self { review_at: due_at.is_finite().then_some(self.began + until_review), ..self.clone() })
     }
@@ -274,19 +284,28 @@ impl Policy {
         Ok(offer.map(|offer| tried.changed_to(offer, spent)).unwrap_or(tried))
     }
 
-    /// The offers that the policy may change to. Those that are costly to price are included only if the review
-    /// `is_late`, or the band is thin. `is_due` tells whether an offer would be taken now.
-    fn offers(&self, facts: &Facts, is_late: bool, is_due: impl Fn(&Offer) -> bool) -> Decision<Vec<Offer>> {
+    /// The offers that the policy may change to. `is_due` tells whether an offer would be taken now. The direct methods
+    /// are priced only if the policy `may_order` the matrix, and no method that needs no ordering comes first.
+    fn offers(&self, facts: &Facts, may_order: bool, is_due: impl Fn(&Offer) -> bool) -> Decision<Vec<Offer>> {
         let mut multigrid = facts.multigrid.ok_or(Fact::Multigrid)?.filter(|offer| self.is_open(offer));
         if multigrid.is_some_and(|offer| is_due(&offer)) && !facts.suits_multigrid.ok_or(Fact::SuitsMultigrid)? {
             multigrid = None;
         }
-        let mut offers = Vec::from_iter(multigrid);
-        // No factor of a large mesh beats multigrid, and ordering the mesh would cost as much.
-        let is_settled = multigrid.is_some_and(|offer| is_due(&offer)) && facts.dim >= EARLY_DIM;
-        if facts.is_thin || (is_late && !is_settled) {
+        let is_mesh = multigrid.is_some_and(|offer| is_due(&offer));
+        // The rows' sizes are read only once a trial of the diagonal would be due.
+        let (choice, per_product) = (Choice::davidson(Preconditioner::Diagonal), facts.davidson_step);
+        let trial = Offer { choice, cost: DIAGONAL_STEPS * per_product, per_product };
+        let may_try = !is_mesh && self.is_open(&trial) && is_due(&trial);
+        let diagonal = if may_try { facts.diagonal.ok_or(Fact::Diagonal)? } else { None };
+        let mut offers = Vec::from_iter(multigrid.into_iter().chain(diagonal));
+        let is_settled = facts.dim >= LARGE_DIM && (is_mesh || diagonal.is_some());
+        // A small mesh is ordered whenever multigrid is due, since its factor may be cheaper still.
+        if (may_order || is_mesh) && !is_settled {
             offers.extend(facts.direct.as_ref().ok_or(Fact::Direct)?);
-            offers.extend(facts.diagonal.ok_or(Fact::Diagonal)?);
+            // A direct method is sure to end, so it goes before the trial if both are due.
+            if offers.iter().any(|offer| offer.choice != choice && self.is_open(offer) && is_due(offer)) {
+                offers.retain(|offer| offer.choice != choice);
+            }
         }
         offers.extend(self.lanczos_cost.is_finite().then_some(Offer::plain(Method::Lanczos, self.lanczos_cost)));
         offers.retain(|offer| self.is_open(offer));
@@ -302,9 +321,8 @@ impl Policy {
     /// Lanczos may be returned to, and only until it has been abandoned again after Davidson's method.
     fn changed_to(&self, offer: Offer, spent: usize) -> Self {
         let until_review = match offer.choice {
-            Choice { preconditioner: Preconditioner::Diagonal, .. } | Choice { method: Method::Lanczos, .. } => {
-                Some(FIRST_REVIEW)
-            }
+            Choice { method: Method::Lanczos, .. } => Some(LATE_REVIEW),
+            Choice { preconditioner: Preconditioner::Diagonal, .. } => Some(DIAGONAL_REVIEW),
             Choice { method: Method::Davidson, .. } => Some(PRECONDITIONED_REVIEW),
             _ => None,
         };

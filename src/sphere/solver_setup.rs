@@ -45,8 +45,8 @@ pub(crate) struct SharedWork {
     pub preconditioning: RefCell<Preconditioning>,
     /// The dual method's setting, and the place for its report.
     pub dual: DualLink,
-    /// Whether the signs of the matrix's entries suit multigrid, once that has been checked.
-    suits_multigrid: OnceCell<bool>,
+    /// The number of near-null vectors for multigrid, or `None` if it does not suit A, once that has been checked.
+    near_null_count: OnceCell<Option<usize>>,
 }
 
 impl<'a> SolverSetup<'a> {
@@ -54,11 +54,11 @@ impl<'a> SolverSetup<'a> {
     /// the caller named cannot run.
     pub fn new(hessian: &'a Hessian, custom: Option<&'a dyn LinearMap>, options: SolverOptions) -> Result<Self> {
         let requested = options.choice.checked(custom.is_some())?;
-        let (cache, suits_multigrid) = Default::default();
-        let costs = Costs { hessian, cache: &cache, suits_multigrid: &suits_multigrid };
+        let (cache, near_null_count) = Default::default();
+        let costs = Costs { hessian, cache: &cache, near_null_count: &near_null_count };
         let policy = RefCell::new(costs.decide(|facts| Policy::first(requested, options.start, facts))?);
         let dual = DualLink { alpha: options.alpha, ..DualLink::default() };
-        let shared = SharedWork { policy, cache, preconditioning: RefCell::default(), dual, suits_multigrid };
+        let shared = SharedWork { policy, cache, preconditioning: RefCell::default(), dual, near_null_count };
         let setup = Self { hessian, custom, options, shared };
         build(setup.running().method, &setup.shared.dual).check(&setup)?;
         Ok(setup)
@@ -88,8 +88,8 @@ impl<'a> SolverSetup<'a> {
         rule: impl Fn(&Policy, &Facts) -> Decision<Policy>,
         release: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
-        let SharedWork { policy, cache, suits_multigrid, .. } = &self.shared;
-        let costs = Costs { hessian: self.hessian, cache, suits_multigrid };
+        let SharedWork { policy, cache, near_null_count, .. } = &self.shared;
+        let costs = Costs { hessian: self.hessian, cache, near_null_count };
         let mut release = Some(release);
         loop {
             let next = costs.decide(|facts| rule(&policy.borrow(), facts))?;

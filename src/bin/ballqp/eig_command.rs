@@ -3,12 +3,13 @@
 use std::path::PathBuf;
 use std::time::Instant;
 
-use ballqp::io::{read_matrix, write_vector};
+use ballqp::io::write_vector;
 use ballqp::{Method, Result};
 use serde_json::json;
 
+use crate::input::matrix_with_near_null;
 use crate::options::{Effort, Symmetry, one_of};
-use crate::paths::{check_vector_output, protect};
+use crate::paths::{check_inputs, check_vector_output, protect};
 use crate::report::{Table, method_runs, methods_json, number, what_ran};
 
 /// The arguments of `ballqp eig`.
@@ -16,6 +17,9 @@ use crate::report::{Table, method_runs, methods_json, number, what_ran};
 pub struct Arguments {
     /// The matrix, in any format of the manual; - is standard input
     matrix: PathBuf,
+    /// Near-null vectors of the matrix for multigrid, such as rigid-body motions, as columns
+    #[arg(long, value_name = "FILE")]
+    near_null: Option<PathBuf>,
     #[command(flatten)]
     symmetry: Symmetry,
     /// Print one JSON object
@@ -37,9 +41,12 @@ pub struct Arguments {
 /// Runs `ballqp eig`, and returns the exit code of the process.
 pub fn run(arguments: &Arguments) -> Result<u8> {
     check_vector_output(arguments.out.as_deref())?;
-    protect(arguments.out.as_deref(), [arguments.matrix.as_path()]);
+    let near_null = arguments.near_null.as_deref();
+    let inputs = || [arguments.matrix.as_path()].into_iter().chain(near_null);
+    check_inputs(inputs());
+    protect(arguments.out.as_deref(), inputs());
     let start = Instant::now();
-    let matrix = read_matrix(&arguments.matrix, arguments.symmetry.repair())?;
+    let matrix = matrix_with_near_null(&arguments.matrix, &arguments.symmetry, near_null)?;
     // Converting the matrix to its layout for products counts as solve time, although the reader does it.
     let read_seconds = start.elapsed().as_secs_f64() - matrix.layout_seconds();
     let mut settings = arguments.effort.settings();

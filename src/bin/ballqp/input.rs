@@ -2,8 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
-use ballqp::io::{read_matrix, read_problem, read_vector};
-use ballqp::{Problem, Result};
+use ballqp::io::{read_matrix, read_near_null, read_problem, read_vector};
+use ballqp::{Matrix, Problem, Result};
 
 use crate::options::{Symmetry, nonnegative};
 
@@ -28,6 +28,9 @@ pub struct Input {
     /// Centre of the hole [default: the origin]
     #[arg(long, value_name = "FILE", alias = "hole-centre", requires = "hole_radius")]
     hole_center: Option<PathBuf>,
+    /// Near-null vectors of the matrix for multigrid, such as rigid-body motions, as columns
+    #[arg(long, value_name = "FILE", requires = "radius")]
+    near_null: Option<PathBuf>,
     #[command(flatten)]
     symmetry: Symmetry,
 }
@@ -36,7 +39,7 @@ impl Input {
     /// Reads the problem, and returns it with the path of every file that was read. `other_input` is a file that the
     /// command will read later, so that standard input is not asked for twice.
     pub fn read(&self, other_input: Option<&Path>) -> Result<(Problem<'static>, Vec<PathBuf>)> {
-        let vector_files = [&self.linear, &self.center, &self.hole_center].into_iter().flatten();
+        let vector_files = [&self.linear, &self.center, &self.hole_center, &self.near_null].into_iter().flatten();
         let mut files: Vec<_> = vector_files.chain([&self.file]).cloned().collect();
         crate::paths::check_inputs(files.iter().map(PathBuf::as_path).chain(other_input));
         let Some(radius) = self.radius else {
@@ -47,7 +50,7 @@ impl Input {
         if self.file.extension().is_some_and(|extension| extension == "toml") {
             crate::refuse("--radius goes with a matrix; a problem file gives its own, under [[ball]]");
         }
-        let matrix = read_matrix(&self.file, self.symmetry.repair())?;
+        let matrix = matrix_with_near_null(&self.file, &self.symmetry, self.near_null.as_deref())?;
         let dim = matrix.dim();
         let vector = |path: &Option<PathBuf>| path.as_ref().map_or(Ok(Vec::new()), |path| read_vector(path, dim));
         let mut problem = Problem::new(matrix, vector(&self.linear)?).ball(vector(&self.center)?, radius);
@@ -56,4 +59,13 @@ impl Input {
         }
         Ok((problem, files))
     }
+}
+
+/// Reads the matrix at `path`, and gives it the near-null vectors in the file `near_null`, if there is one.
+pub fn matrix_with_near_null(path: &Path, symmetry: &Symmetry, near_null: Option<&Path>) -> Result<Matrix> {
+    let mut matrix = read_matrix(path, symmetry.repair())?;
+    if let Some(path) = near_null {
+        matrix.set_near_null(&read_near_null(path, matrix.dim())?)?;
+    }
+    Ok(matrix)
 }

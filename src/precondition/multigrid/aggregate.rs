@@ -5,10 +5,12 @@
 
 use super::level::Level;
 use crate::context::Space;
-use crate::sparse::Csr;
+use crate::sparse::{Csr, NearNull};
 
 /// A coupling counts as strong for a row if it is at least this share of the row's strongest coupling.
 const STRONG: f64 = 0.2;
+/// In a system the sign of an entry says nothing, and a coupling counts as strong from this share of the strongest on.
+const STRONG_IN_SYSTEM: f64 = 1e-3;
 /// A row whose positive couplings add up to at most this share of its diagonal, as under a large penalty, joins no
 /// aggregate and is left to the smoother.
 const DOMINATED: f64 = 1e-7;
@@ -16,7 +18,17 @@ const DOMINATED: f64 = 1e-7;
 /// The aggregate number of a row that belongs to no aggregate.
 pub(super) const NO_AGGREGATE: u32 = u32::MAX;
 
+/// The vectors that the next coarser level must reproduce.
+#[derive(Clone, Copy)]
+pub(super) enum Smooth<'s> {
+    /// One positive vector, for one unknown at each node. Empty for a vector of ones.
+    Scalar(&'s [f64]),
+    /// The near-null vectors of a system, which has several unknowns at each node.
+    System(&'s NearNull),
+}
+
 /// The couplings −sᵢkᵢⱼsⱼ between the rows of one multigrid level's matrix K, where s is its smooth (near-null) vector.
+/// In a system they are |kᵢⱼ| off the diagonal.
 pub(super) struct Couplings<'c> {
     /// The level's matrix, before the shift is added.
     pub rows: &'c Csr,
@@ -24,16 +36,16 @@ pub(super) struct Couplings<'c> {
     pub level: &'c Level,
     /// The multiple of the lumped mass that is added to `rows` to give the level's matrix K.
     shift: f64,
-    /// The smooth (near-null) vector s that the coarse level must reproduce. Empty for a vector of ones.
-    smooth: &'c [f64],
+    pub smooth: Smooth<'c>,
     /// For each row, the least coupling that counts as strong. Infinite for a row that is left to the smoother.
     thresholds: Vec<f64>,
 }
 
 impl<'c> Couplings<'c> {
     /// Finds each row's threshold for a strong coupling, in the matrix K = `rows` + `shift`·diag(the level's mass).
-    pub fn new(space: &Space, rows: &'c Csr, level: &'c Level, shift: f64, smooth: &'c [f64]) -> Self {
+    pub fn new(space: &Space, rows: &'c Csr, level: &'c Level, shift: f64, smooth: Smooth<'c>) -> Self {
         let mut couplings = Self { rows, level, shift, smooth, thresholds: Vec::new() };
+        let share = if let Smooth::System(_) = smooth { STRONG_IN_SYSTEM } else { STRONG };
         let mut thresholds = vec![0.0; rows.dim()];
         space.fold_chunks(rows.dim(), 8, [&mut thresholds], |at, [thresholds]| {
             for (i, threshold) in at.zip(thresholds) {
@@ -48,7 +60,7 @@ impl<'c> Couplings<'c> {
                         total += coupling.max(0.0);
                     }
                 }
-                *threshold = if total > DOMINATED * diagonal.max(0.0) { STRONG * strongest } else { f64::INFINITY };
+                *threshold = if total > DOMINATED * diagonal.max(0.0) { share * strongest } else { f64::INFINITY };
             }
             []
         });
@@ -62,17 +74,23 @@ impl<'c> Couplings<'c> {
         self.shift * self.level.mass(i)
     }
 
-    /// Entry i of the smooth vector, which is 1 if none was given.
+    /// Entry i of the smooth vector, which is 1 if none was given, and in a system.
     #[inline(always)]
     pub fn smooth(&self, i: usize) -> f64 {
-        self.smooth.get(i).copied().unwrap_or(1.0)
+        match self.smooth {
+            Smooth::Scalar(vector) => vector.get(i).copied().unwrap_or(1.0),
+            Smooth::System(_) => 1.0,
+        }
     }
 
     /// The couplings of row i as pairs (column j, −sᵢkᵢⱼsⱼ), including the unshifted diagonal entry's.
     #[inline(always)]
     pub fn of(&self, i: usize) -> impl Iterator<Item = (usize, f64)> {
         let own = -self.smooth(i);
-        self.rows.row(i).map(move |(j, value)| (j, own * value * self.smooth(j)))
+        let is_system = matches!(self.smooth, Smooth::System(_));
+        self.rows
+            .row(i)
+            .map(move |(j, value)| (j, if is_system && j != i { value.abs() } else { own * value * self.smooth(j) }))
     }
 
     /// The off-diagonal couplings that are strong for row i, as pairs (column j, coupling).

@@ -1,11 +1,12 @@
 //! From one level to the next: the prolongation Π, and the Galerkin matrix ΠᵀKΠ.
 //!
 //! The tentative Π is the smooth vector, cut up by aggregates. One damped Jacobi step along the strong couplings then
-//! smooths its columns.
+//! smooths its columns. `systems` does the like for several near-null vectors.
 
-use super::aggregate::{Couplings, NO_AGGREGATE};
+use super::aggregate::{Couplings, NO_AGGREGATE, Smooth};
+use super::systems;
 use crate::context::Space;
-use crate::sparse::{Accumulator, Csr, Matrix};
+use crate::sparse::{Accumulator, Csr, Matrix, NearNull};
 
 /// The damping factor ω of the Jacobi step that smooths the tentative prolongation.
 const DAMPING: f64 = 2.0 / 3.0;
@@ -37,17 +38,36 @@ impl Transfer {
     }
 }
 
-/// Builds the next coarser level: its transfer operators, its Galerkin matrix ΠᵀKΠ and its lumped mass, all in that
-/// matrix's internal numbering. `None` if the rows aggregate too little, the matrix fills in too much, or a mass is not
+/// The next coarser level, in its matrix's internal numbering.
+pub(super) struct Coarsened {
+    pub transfer: Transfer,
+    /// The Galerkin matrix ΠᵀKΠ.
+    pub matrix: Matrix,
+    /// The lumped mass. Empty for the identity.
+    pub mass: Vec<f64>,
+    /// The near-null vectors of a system. A scalar field has none, and its smooth vector is constant.
+    pub near_null: NearNull,
+}
+
+/// Builds the next coarser level. `None` if the rows aggregate too little, the matrix fills in too much, or a mass is not
 /// positive.
-pub(super) fn coarsen(space: &Space, couplings: &Couplings) -> Option<(Transfer, Matrix, Vec<f64>)> {
+pub(super) fn coarsen(space: &Space, couplings: &Couplings) -> Option<Coarsened> {
     let Couplings { rows, level, .. } = couplings;
-    let (aggregates, count) = couplings.aggregate();
+    let (aggregates, mut count) = couplings.aggregate();
+    let (mut tentative, mut near_null) = (None, NearNull::default());
+    if let Smooth::System(fine) = couplings.smooth {
+        let (prolongation, coarse) = systems::tentative(couplings, fine, &aggregates, count);
+        (tentative, count, near_null) = (Some(prolongation), coarse.entries.len() / coarse.count, coarse);
+    }
     if count == 0 || count as f64 > MOST_COARSE_SHARE * rows.dim() as f64 {
         return None;
     }
-    let (mut transfer, coarse) = [DAMPING, 0.0].into_iter().find_map(|damping| {
-        let prolongation = prolongation(space, couplings, &aggregates, count, damping)?;
+    let (mut transfer, coarse) = [true, false].into_iter().find_map(|is_smoothed| {
+        let prolongation = match &tentative {
+            Some(tentative) if is_smoothed => systems::smoothed(space, couplings, tentative, count)?,
+            Some(tentative) => tentative.clone(),
+            None => prolongation(space, couplings, &aggregates, count, if is_smoothed { DAMPING } else { 0.0 })?,
+        };
         let transfer = Transfer { restriction: prolongation.transposed(count), prolongation };
         galerkin(space, couplings, &transfer).map(|coarse| (transfer, coarse))
     })?;
@@ -56,6 +76,10 @@ pub(super) fn coarsen(space: &Space, couplings: &Couplings) -> Option<(Transfer,
         let places = numbering.inverse();
         transfer.prolongation.columns.iter_mut().for_each(|j| *j = places[*j as usize]);
         transfer.restriction.reorder_rows(numbering.order());
+        near_null.entries = numbering.order().iter().flat_map(|&i| near_null.row(i as usize)).copied().collect();
+    }
+    if tentative.is_some() {
+        return Some(Coarsened { transfer, matrix, mass: Vec::new(), near_null });
     }
     // The coarse lumped mass is ΠᵀMΠ·1, the row sums of the Galerkin product of the fine mass M.
     let mut fine = vec![0.0; rows.dim()];
@@ -63,7 +87,12 @@ pub(super) fn coarsen(space: &Space, couplings: &Couplings) -> Option<(Transfer,
     transfer.add_prolonged(space, &mass, &mut fine);
     fine.iter_mut().enumerate().for_each(|(i, entry)| *entry *= level.mass(i));
     transfer.restrict(space, &fine, &mut mass);
-    mass.iter().all(|entry| entry.is_normal() && *entry > 0.0).then_some((transfer, matrix, mass))
+    mass.iter().all(|entry| entry.is_normal() && *entry > 0.0).then_some(Coarsened {
+        transfer,
+        matrix,
+        mass,
+        near_null,
+    })
 }
 
 /// The prolongation Π from `count` aggregates: the smooth vector cut up by `aggregates`, after one Jacobi step with

@@ -10,12 +10,13 @@
 //!
 //! Both terms are positive whatever the inertia of K, so P is positive definite for any matrix and any σ.
 
-use super::aggregate::Couplings;
-use super::coarsen::{Transfer, coarsen};
+use super::aggregate::{Couplings, Smooth};
+use super::coarsen::{Coarsened, Transfer, coarsen};
 use super::level::{Level, Shifted};
 use crate::context::{Buffer, Context, LOCAL, Space};
 use crate::linalg::Eigenbasis;
-use crate::sparse::{Csr, Matrix};
+use crate::linalg::vector::dot_piece;
+use crate::sparse::{Csr, Matrix, NearNull};
 
 /// Coarsening stops at a level of at most this many rows, which is solved directly in its eigenbasis.
 const COARSEST: usize = 64;
@@ -69,20 +70,26 @@ pub(super) struct LowEnd {
 }
 
 impl Hierarchy {
-    /// Builds the multigrid levels for `finest`, which is A with no shift. `mass` is the lumped mass, and `smooth` is
-    /// the near-null vector that the coarse levels reproduce. Either is empty for a vector of ones.
-    pub fn new(context: &Context, finest: Shifted, mass: &[f64], mut smooth: &[f64]) -> Self {
+    /// Builds the multigrid levels for `finest`, which is A with no shift. `mass` is the lumped mass, which is empty for
+    /// the identity, and `smooth` is what the coarse levels reproduce.
+    pub fn new(context: &Context, finest: Shifted, mass: &[f64], smooth: Smooth) -> Self {
         let space = &context.space;
         let mut rows = finest.matrix.own_rows(|_, _, value| finest.scale * value);
         let base = -typical_row_sum(&rows, mass, smooth);
         let finest = Level::new(space, &rows, mass.to_vec(), base);
         let mut coarse: Vec<Coarse> = Vec::new();
+        let mut near_null = NearNull::default();
         while rows.dim() > COARSEST && !context.monitor.halted() {
             let (level, shift) = coarse.last().map_or((&finest, base), |last| (&last.level, 0.0));
+            let smooth = match smooth {
+                _ if coarse.is_empty() => smooth,
+                Smooth::Scalar(_) => Smooth::Scalar(&[]),
+                Smooth::System(_) => Smooth::System(&near_null),
+            };
             let next = coarsen(space, &Couplings::new(space, &rows, level, shift, smooth));
-            let Some((transfer, matrix, mass)) = next else { break };
+            let Some(Coarsened { transfer, matrix, mass, near_null: next_near_null }) = next else { break };
             rows = matrix.own_rows(|_, _, value| value);
-            smooth = &[];
+            near_null = next_near_null;
             let level = Level::new(space, &rows, mass, 0.0);
             let [rhs, solution] = [(); 2].map(|()| Buffer::zeros(rows.dim()));
             coarse.push(Coarse { transfer, matrix, level, rhs, solution });
@@ -116,14 +123,21 @@ impl Hierarchy {
 }
 
 /// The median of (As)ᵢ/(mᵢsᵢ) over sampled rows, for the smooth vector s and the lumped mass m. Unlike a mean, it is
-/// not moved by the rows on a boundary.
-fn typical_row_sum(rows: &Csr, mass: &[f64], smooth: &[f64]) -> f64 {
+/// not moved by the rows on a boundary. In a system each row's ratio is fitted to all near-null vectors by least squares.
+fn typical_row_sum(rows: &Csr, mass: &[f64], smooth: Smooth) -> f64 {
     let at = |vector: &[f64], i: usize| vector.get(i).copied().unwrap_or(1.0);
+    let overlap = |i: usize, j: usize| match smooth {
+        Smooth::Scalar(vector) => at(vector, j),
+        Smooth::System(near_null) => dot_piece(near_null.row(i), near_null.row(j)),
+    };
     let sum =
-        |i: usize| rows.row(i).map(|(j, value)| value * at(smooth, j)).sum::<f64>() / (at(mass, i) * at(smooth, i));
+        |i: usize| rows.row(i).map(|(j, value)| value * overlap(i, j)).sum::<f64>() / (at(mass, i) * overlap(i, i));
     // Rows are sampled at the multiples of the golden ratio, which fall into step with the period of no grid.
     let row = |k: usize| ((k as f64 * 0.618_033_988_749_895).fract() * rows.dim() as f64) as usize;
-    let mut sums: Vec<f64> = (0..SAMPLES.min(2 * rows.dim())).map(row).map(sum).collect();
+    let mut sums: Vec<f64> = (0..SAMPLES.min(2 * rows.dim())).map(row).map(sum).filter(|sum| !sum.is_nan()).collect();
+    if sums.is_empty() {
+        return 0.0;
+    }
     let middle = sums.len() / 2;
     *sums.select_nth_unstable_by(middle, f64::total_cmp).1
 }

@@ -3,19 +3,26 @@
 //! The coarse levels reproduce one *smooth vector* (a near-null vector) exactly, at first a constant. That will do if
 //! its Rayleigh quotient is not far above λ₁, counted in the *spacing* λ₅ − λ₁ of the lowest eigenvalues. On stretched
 //! cells it is far above. Inverse iteration then moves the smooth vector towards the lowest eigenvector v₁, and the
-//! levels are built again (Brezina et al., 2004).
+//! levels are built again (Brezina et al., 2004). A *system*, such as elasticity, has several near-null vectors:
+//! the caller's, or else the translations of its field.
 
 mod aggregate;
 mod coarsen;
+mod fields;
 mod hierarchy;
 mod level;
+mod systems;
 
+pub(crate) use self::fields::near_null_count;
+
+use self::aggregate::Smooth;
+use self::fields::Field;
 use self::hierarchy::{Hierarchy, LowEnd};
 use self::level::Shifted;
 use super::{ApproximateInverse, SHIFT_TOLERANCE, ShiftTarget, System};
 use crate::context::{Buffer, Space, check_available};
 use crate::error::Result;
-use crate::sparse::{Matrix, Update};
+use crate::sparse::{Matrix, NearNull, Update};
 
 /// The multigrid shift σ stays above −λ₁ by at least this share of the spacing λ₅ − λ₁ of the lowest eigenvalues.
 const MARGIN: f64 = 0.125;
@@ -29,10 +36,6 @@ const ROUNDS: usize = 3;
 const CYCLES: usize = 12;
 /// In one round of improvement, no entry of the smooth vector shrinks below this share of itself, so all stay positive.
 const LEAST_SHARE: f64 = 1e-4;
-/// Multigrid suits a matrix if the ratio −Σaᵢⱼ/Σ|aᵢⱼ| over a row's off-diagonal entries exceeds this, on average. The
-/// ratio is 1 for finite differences, over ½ for the stiffness of a scalar field, and about 0 for elasticity or random
-/// signs.
-const NEGATIVE_SHARE: f64 = 0.47;
 
 /// The algebraic multigrid preconditioner: one V-cycle for A + σI.
 pub(crate) struct Multigrid {
@@ -43,29 +46,20 @@ pub(crate) struct Multigrid {
     renumbered: [Buffer; 2],
 }
 
-/// Whether multigrid is likely to work well on the matrix: it is sparse, and its off-diagonal entries are mostly
-/// negative.
-pub(crate) fn suits(matrix: &Matrix) -> bool {
-    if matrix.is_dense() {
-        return false;
-    }
-    let mut sums = vec![[0.0; 2]; matrix.dim()];
-    matrix.own().0.for_each_entry(|i, j, value| {
-        let off = if i == j { 0.0 } else { value };
-        sums[i] = [sums[i][0] - off, sums[i][1] + off.abs()];
-    });
-    let shares = || sums.iter().filter(|[_, size]| *size > 0.0).map(|[sum, size]| sum / size);
-    shares().sum::<f64>() > NEGATIVE_SHARE * shares().count() as f64
-}
-
 /// An estimate of the peak memory, in bytes, for building the multigrid levels of a matrix from a mesh.
 pub(crate) fn bytes(matrix: &Matrix) -> f64 {
-    30.0 * matrix.nonzeros() as f64 + 100.0 * matrix.dim() as f64
+    let in_row = 100.0 * matrix.near_null().count.max(1) as f64;
+    30.0 * matrix.nonzeros() as f64 + in_row * matrix.dim() as f64
+}
+
+/// Whether these near-null vectors call for the coarsening of a system: they are not just one positive vector.
+fn is_system(near_null: &NearNull) -> bool {
+    near_null.count > 1 || near_null.entries.iter().any(|&entry| entry <= 0.0)
 }
 
 impl Multigrid {
     /// Builds the multigrid levels, and rebuilds them from a better smooth vector while that is needed. The first guess
-    /// `smooth` is a positive near-null vector of A, or empty for a vector of ones.
+    /// `smooth` is a positive near-null vector of A, or empty for a vector of ones. The matrix's own vectors go before it.
     pub(super) fn new(system: System, smooth: &[f64]) -> Result<Self> {
         let context = system.context;
         let matrix = system.stored()?;
@@ -74,7 +68,18 @@ impl Multigrid {
         let finest = Shifted { matrix: matrix.own().0, scale: system.scale, shift: 0.0 };
         let mass = to_own(system.mass);
         let mut smooth = to_own(smooth);
-        let mut hierarchy = Hierarchy::new(context, finest, &mass, &smooth);
+        let near_null = match (matrix.near_null(), Field::of(matrix)) {
+            (NearNull { count: 0, .. }, Field::Vector(components)) => &components.translations(matrix),
+            (given, _) => given,
+        };
+        if is_system(near_null) {
+            let hierarchy = Hierarchy::new(context, finest, &mass, Smooth::System(near_null));
+            return Ok(Self { hierarchy, shift: None, renumbered: Default::default() });
+        }
+        if near_null.count == 1 {
+            smooth.clone_from(&near_null.entries);
+        }
+        let mut hierarchy = Hierarchy::new(context, finest, &mass, Smooth::Scalar(&smooth));
         for _ in 0..ROUNDS {
             let Some(LowEnd { lowest, spacing }) = hierarchy.low_end().filter(|_| hierarchy.has_coarse_levels()) else {
                 break;
@@ -89,7 +94,7 @@ impl Multigrid {
                 break;
             }
             drop(hierarchy);
-            hierarchy = Hierarchy::new(context, finest, &mass, &smooth);
+            hierarchy = Hierarchy::new(context, finest, &mass, Smooth::Scalar(&smooth));
         }
         Ok(Self { hierarchy, shift: None, renumbered: Default::default() })
     }

@@ -7,6 +7,10 @@ use crate::sphere::method::SphereMethod;
 use crate::sphere::policy::{Facts, Policy};
 use crate::{Method, MethodRun};
 
+/// A matrix that is used only through products is copied, so that other methods can be priced, once the products so far
+/// and their forecast come to this many.
+const WORTH_COPYING: f64 = 300.0;
+
 /// The quality of a method's answer, by which the answers of two methods are compared.
 pub(super) struct Grade {
     /// Whether the method met its stopping criterion, so that no other method's answer is needed.
@@ -113,7 +117,9 @@ impl SphereSolver<'_> {
                     let to_go = self.method().products_to_go();
                     let pending = self.method().deferred_products().filter(|_| grade.is_some());
                     reservation = pending.map(|products| op.monitor().reserve(products));
-                    op.hessian.copy_entries()?;
+                    if spent as f64 + to_go >= WORTH_COPYING {
+                        op.hessian.copy_entries()?;
+                    }
                     let review = |policy: &Policy, facts: &Facts| policy.after_review(facts, spent, to_go);
                     setup.follow(review, || {
                         if grade.is_some() && pending.is_none() {
