@@ -16,7 +16,8 @@ use crate::step::workspace::Workspace;
 use crate::step::{StepSettings, forcing};
 
 /// Inexact steps zigzag along a curved valley. So each accepted interior step that does not give the least ‖∇f‖ so far
-/// multiplies the cap on the step tolerance by this factor. A step that does give it divides the cap by this.
+/// multiplies the cap on the step tolerance by this factor. Any other accepted step divides the cap by this: on the
+/// boundary it is the radius that limits progress, and more accuracy would be wasted.
 const TIGHTENING: f64 = 0.3;
 /// The least value of the cap on a step's relative tolerance, and the cap's value after a stall.
 const TIGHTEST: f64 = 1e-6;
@@ -186,12 +187,10 @@ impl Model for KrylovModel {
         }
         if has_moved {
             let size = function.space.norm(&function.free_gradient());
-            if size < self.least_gradient {
-                self.least_gradient = size;
-                self.loosest = (self.loosest * TIGHTENING.recip()).min(1.0);
-            } else if self.was_inside {
-                self.loosest = (self.loosest * TIGHTENING).max(TIGHTEST);
-            }
+            let is_zigzag = self.was_inside && size >= self.least_gradient;
+            let factor = if is_zigzag { TIGHTENING } else { TIGHTENING.recip() };
+            self.loosest = (self.loosest * factor).clamp(TIGHTEST, 1.0);
+            self.least_gradient = self.least_gradient.min(size);
         }
     }
 

@@ -183,7 +183,7 @@ impl Matrix {
     }
 
     fn new(dim: usize, storage: Storage, discs: Discs, fingerprint: Fingerprint) -> Self {
-        Self { dim, storage, discs, fingerprint, layout_seconds: 0.0, near_null: NearNull::default() }
+        Self { dim, storage, discs, fingerprint, layout_seconds: 0.0, near_null: NearNull::default(), origin: None }
     }
 
     fn from_tiled((tiled, survey): (Tiled, Survey)) -> Self {
@@ -205,7 +205,8 @@ impl Matrix {
     fn renumbered(self, numbering: Option<Numbering>) -> Self {
         let Some(numbering) = numbering else { return self };
         let Self { dim, discs, fingerprint, .. } = self;
-        Self::new(dim, Storage::Renumbered(Box::new(self), numbering), discs, fingerprint)
+        let own = Box::new(Self { origin: Some(numbering.clone()), ..self });
+        Self::new(dim, Storage::Renumbered(own, numbering), discs, fingerprint)
     }
 }
 

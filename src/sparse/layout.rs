@@ -29,7 +29,7 @@ pub(super) fn lay_out(mut csr: Csr) -> (Sliced, Option<Numbering>, Discs) {
         (Some(order), Some(sorted)) => Some(sorted.iter().map(|&k| order[k as usize]).collect()),
         (order, sorted) => order.or_else(|| sorted.clone()),
     };
-    let numbering = numbering.map(Numbering);
+    let numbering = numbering.map(|order: Vec<u32>| Numbering(order.into()));
     let places = numbering.as_ref().map(Numbering::inverse);
 
     // The row of `csr` that becomes row k of the layout.

@@ -44,6 +44,8 @@ pub struct Matrix {
     pub(super) layout_seconds: f64,
     /// The caller's near-null vectors. A renumbered matrix leaves them to the matrix that it wraps.
     pub(super) near_null: NearNull,
+    /// In the matrix that a renumbered one wraps, the numbering that it was given.
+    pub(super) origin: Option<Numbering>,
 }
 
 /// The forms in which a [`Matrix`] holds its entries.
@@ -99,18 +101,23 @@ impl Matrix {
         }
     }
 
-    /// Visits all entries of about a thousand rows, which are spread over the matrix, as row, column and value.
+    /// The index that variable i of the matrix's own numbering had when the matrix was made.
+    pub(crate) fn original_index(&self, i: usize) -> usize {
+        self.own().0.origin.as_ref().map_or(i, |numbering| numbering.stated(i))
+    }
+
+    /// Visits all entries of about a thousand rows, which are spread over the matrix, as their original row and column
+    /// and their value.
     pub(crate) fn for_each_in_sample(&self, mut visit: impl FnMut(usize, usize, f64)) {
         /// The number of rows in the sample.
         const ROWS: usize = 1000;
         /// Of a matrix in slices, only about this many blocks of rows are read.
         const BLOCKS: usize = 23;
-        let (own, numbering) = self.own();
-        let stated = |i: usize| numbering.map_or(i, |numbering| numbering.stated(i));
+        let own = self.own().0;
         // Rows are chosen by a hash, which falls into step with no grid.
         let mut visit = |share: f64, i: usize, j: usize, value: f64| {
             if f64::from((i as u32).wrapping_mul(0x9e37_79b9)) < share * f64::from(u32::MAX) {
-                visit(stated(i), stated(j), value);
+                visit(self.original_index(i), self.original_index(j), value);
             }
         };
         let share = ROWS as f64 / self.dim as f64;

@@ -4,6 +4,8 @@
 //! A breadth-first order (Cuthill and McKee, 1969) brings each row's columns close together, so that x is read from the
 //! nearest cache. Sorting neighbouring rows by length then lets the sums of a slice end together.
 
+use std::sync::Arc;
+
 use super::csr::Csr;
 use super::gather::{SLICE, fetch};
 
@@ -26,7 +28,7 @@ const LEAST_DIM: usize = 64;
 /// A permutation of the variables. Entry k is the caller's (*stated*) index of the variable that the stored matrix
 /// numbers k (its *own* index).
 #[derive(Clone)]
-pub(crate) struct Numbering(pub(super) Vec<u32>);
+pub(crate) struct Numbering(pub(super) Arc<[u32]>);
 
 impl Numbering {
     /// The caller's index of the variable whose index in the stored matrix is `own`.
@@ -47,13 +49,13 @@ impl Numbering {
     /// Permutes `L` interleaved vectors from the caller's numbering, in `stated`, into the stored matrix's, in `own`.
     pub fn gather<const L: usize>(&self, stated: &[f64], own: &mut [f64]) {
         let stated = stated.as_chunks::<L>().0;
-        own.as_chunks_mut().0.iter_mut().zip(&self.0).for_each(|(row, &i)| *row = stated[i as usize]);
+        own.as_chunks_mut().0.iter_mut().zip(self.order()).for_each(|(row, &i)| *row = stated[i as usize]);
     }
 
     /// Permutes `L` interleaved vectors from the stored matrix's numbering, in `own`, into the caller's, in `stated`.
     pub fn scatter<const L: usize>(&self, own: &[f64], stated: &mut [f64]) {
         let stated = stated.as_chunks_mut::<L>().0;
-        own.as_chunks().0.iter().zip(&self.0).for_each(|(row, &i)| stated[i as usize] = *row);
+        own.as_chunks().0.iter().zip(self.order()).for_each(|(row, &i)| stated[i as usize] = *row);
     }
 
     /// Permutes x from the stored matrix's numbering back to the caller's. x and `scratch` swap their allocations.

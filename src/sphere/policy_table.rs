@@ -58,10 +58,10 @@ fn the_first_choice() {
     let own = Choice { method: Auto, preconditioner: Custom };
     let table = [
         ("small", auto, Start::Cheapest, unmeasured(64), runs(Choice::of(Dense), None)),
-        ("no longer small", auto, Start::Cheapest, unmeasured(65), runs(lanczos, 1500)),
-        ("a small step", auto, Start::Iterative, unmeasured(10), runs(lanczos, 1500)),
+        ("no longer small", auto, Start::Cheapest, unmeasured(65), runs(lanczos, 64)),
+        ("a small step", auto, Start::Iterative, unmeasured(10), runs(lanczos, 64)),
         ("small, across ranks", auto, Start::Cheapest, spread, runs(lanczos, 1500)),
-        ("large and stored", auto, Start::Cheapest, unmeasured(10_000), runs(lanczos, 300)),
+        ("large and stored", auto, Start::Cheapest, unmeasured(10_000), runs(lanczos, 64)),
         ("a large callable", auto, Start::Cheapest, callable(), runs(lanczos, 1500)),
         ("the caller's preconditioner", own, Start::Cheapest, unmeasured(10), runs(Choice::davidson(Custom), 1500)),
         ("a named method", Choice::of(Gep), Start::Cheapest, unmeasured(10), runs(Choice::of(Gep), None)),
@@ -76,23 +76,47 @@ fn the_first_choice() {
 }
 
 #[test]
-fn the_first_review_of_lanczos() {
+fn an_early_review_of_lanczos() {
+    let (lanczos, factor) = (Choice::of(Lanczos), Choice::of(Factor));
+    let (multigrid, diagonal) = (Choice::davidson(Multigrid), Choice::davidson(Diagonal));
+    let unread = Facts { suits_multigrid: None, ..mesh() };
+    let unsuited = Facts { suits_multigrid: Some(false), ..mesh() };
+    let uneven = Facts { diagonal: preconditioned(Diagonal, 600.0), ..unsuited.clone() };
+    let small = |facts: Facts| Facts { dim: 5000, direct: factorable(900.0).direct, ..facts };
+    let unordered = Facts { direct: None, ..factorable(0.0) };
+    let table = [
+        ("multigrid is priced first", unmeasured(100_000), 0.0, Err(Fact::Multigrid)),
+        ("a mesh that is nearly solved", mesh(), 100.0, runs(lanczos, 128)),
+        ("half of multigrid still to go", mesh(), 500.0, runs(multigrid, 464)),
+        ("its entries are read only when due", unread.clone(), 299.0, runs(lanczos, 128)),
+        ("and then they are", unread, 500.0, Err(Fact::SuitsMultigrid)),
+        ("the rows' sizes are read when their trial is due", unsuited.clone(), 300.0, Err(Fact::Diagonal)),
+        ("uneven rows get that trial", uneven.clone(), 9e3, runs(diagonal, 112)),
+        ("unless a small matrix has a factor that is due", small(uneven), 9e3, runs(factor, None)),
+        ("a small mesh is ordered too", small(mesh()), 500.0, runs(factor, None)),
+        ("a short forecast pays for no ordering", unordered.clone(), 1999.0, runs(lanczos, 128)),
+        ("a long one does", unordered, 2000.0, Err(Fact::Direct)),
+        ("it is believed up to 1,500 products", factorable(3000.0), f64::INFINITY, runs(factor, None)),
+        ("and no further", factorable(3001.0), f64::INFINITY, runs(lanczos, 128)),
+    ];
+    for (case, facts, to_go, expected) in table {
+        assert_eq!(outcome(auto(&facts).after_review(&facts, 64, to_go)), expected, "{case}");
+    }
+}
+
+#[test]
+fn a_later_review_of_lanczos() {
     let (lanczos, factor) = (Choice::of(Lanczos), Choice::of(Factor));
     let table = [
-        ("multigrid is priced first", unmeasured(100_000), 300, 0.0, Err(Fact::Multigrid)),
-        ("a mesh that is nearly solved", mesh(), 300, 100.0, runs(lanczos, 600)),
-        ("half of multigrid still to go", mesh(), 300, 500.0, runs(Choice::davidson(Multigrid), 700)),
-        ("its signs are read only when due", Facts { suits_multigrid: None, ..mesh() }, 300, 499.0, runs(lanczos, 600)),
-        ("and then they are", Facts { suits_multigrid: None, ..mesh() }, 300, 500.0, Err(Fact::SuitsMultigrid)),
-        ("signs that do not suit it", Facts { suits_multigrid: Some(false), ..mesh() }, 300, 9e3, runs(lanczos, 600)),
-        ("a thin band is ordered early", Facts { is_thin: true, ..mesh() }, 300, 0.0, Err(Fact::Direct)),
+        ("a thin band is ordered", Facts { is_thin: true, ..mesh() }, 256, 0.0, Err(Fact::Direct)),
         ("any other is ordered late", Facts { direct: None, ..factorable(0.0) }, 1500, 0.0, Err(Fact::Direct)),
         ("a factor that is paid for", factorable(1000.0), 1500, 0.0, runs(factor, None)),
         ("paid for, but nearly done", factorable(1000.0), 1500, 100.0, runs(lanczos, 2000)),
         ("paid for twice", factorable(700.0), 1500, 100.0, runs(factor, None)),
         ("a factor that is not yet due", factorable(2500.0), 1500, 1000.0, runs(lanczos, 2500)),
+        ("a late forecast is believed", factorable(1e4), 1500, 5000.0, runs(factor, None)),
         ("a dear factor", factorable(1e6), 1500, 1000.0, runs(lanczos, 3000)),
-        ("stuck, so any factor will do", factorable(1e6), 900, 0.0, runs(factor, None)),
+        ("stuck, so any factor will do", factorable(1e6), 40, 0.0, runs(factor, None)),
         ("nothing else to try", callable(), 1500, 1e6, runs(lanczos, None)),
     ];
     for (case, facts, spent, to_go, expected) in table {
@@ -108,9 +132,9 @@ fn rounding_errors_that_hide_the_answer() {
     let table = [
         ("the factor is sized first", unmeasured(5000), Err(Fact::FactorMayFit)),
         ("a factor that fits", factorable(1e9), runs(Choice::of(Factor), None)),
-        ("inexact products", Facts { has_exact_entries: false, ..factorable(0.0) }, runs(lanczos, 1500)),
+        ("inexact products", Facts { has_exact_entries: false, ..factorable(0.0) }, runs(lanczos, 64)),
         ("no factor, and even rows", callable(), runs(lanczos, 1500)),
-        ("no factor, and uneven rows", uneven, runs(Choice::davidson(Diagonal), 1520)),
+        ("no factor, and uneven rows", uneven, runs(Choice::davidson(Diagonal), 68)),
         ("no factor, on an uneven mesh", uneven_mesh, runs(Choice::davidson(Multigrid), 420)),
     ];
     for (case, facts, expected) in table {

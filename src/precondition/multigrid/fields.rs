@@ -8,8 +8,8 @@ use crate::sparse::{Matrix, NearNull};
 /// A scalar field suits multigrid if the ratio −Σaᵢⱼ/Σ|aᵢⱼ| over a row's off-diagonal entries exceeds this, on average.
 /// The ratio is 1 for finite differences, over ½ for finite elements, and about 0 for random signs.
 const NEGATIVE_SHARE: f64 = 0.47;
-/// A vector field needs this ratio over the entries within one component. It is ½ for trilinear elasticity.
-const NEGATIVE_SHARE_IN_COMPONENT: f64 = 0.2;
+/// An inner row of elasticity sums to at most this share of its diagonal, which leaves room for a shift.
+const IMBALANCE: f64 = 0.5;
 /// Some entries of a row count as cancelling if |Σaᵢⱼ| < CANCELLED·Σ|aᵢⱼ|. Those of a scalar field come near that only on
 /// cells that are stretched thousands of times.
 const CANCELLED: f64 = 1e-7;
@@ -39,8 +39,7 @@ impl Components {
 
     /// The translations of the field along each axis, in the matrix's own numbering.
     pub(super) fn translations(self, matrix: &Matrix) -> NearNull {
-        let component =
-            |own: usize| self.of(matrix.own().1.map_or(own, |numbering| numbering.stated(own)), matrix.dim());
+        let component = |own: usize| self.of(matrix.original_index(own), matrix.dim());
         let entry = |at: usize| f64::from(component(at / self.count) == at % self.count);
         NearNull { count: self.count, entries: (0..self.count * matrix.dim()).map(entry).collect() }
     }
@@ -60,6 +59,37 @@ pub(crate) enum Field {
 /// The sum of some entries of a row, and the sum of their magnitudes.
 type Sums = [f64; 2];
 
+/// The sums over one row by which a field is recognised.
+#[derive(Default)]
+struct RowSums {
+    diagonal: f64,
+    off_diagonal: Sums,
+    /// For each usual numbering, the sums over the columns of the other components.
+    across: [Sums; Components::USUAL.len()],
+}
+
+impl RowSums {
+    /// Adds the entry (i, j) of a matrix of dimension n.
+    fn add(&mut self, n: usize, i: usize, j: usize, value: f64) {
+        if i == j {
+            self.diagonal = value;
+            return;
+        }
+        let across = Components::USUAL.iter().zip(&mut self.across);
+        let across = across.filter(|(numbering, _)| numbering.of(i, n) != numbering.of(j, n)).map(|(_, sums)| sums);
+        for sums in across.chain([&mut self.off_diagonal]) {
+            *sums = [sums[0] + value, sums[1] + value.abs()];
+        }
+    }
+
+    /// Whether the row is like an inner row of elasticity in usual numbering k. A translation along one axis exerts no
+    /// force along another, so the entries across components cancel. The others balance the diagonal, but for a shift.
+    fn is_elastic(&self, k: usize) -> bool {
+        let [sum, size] = self.across[k];
+        sum.abs() < CANCELLED * size && (self.diagonal + self.off_diagonal[0]).abs() < IMBALANCE * self.diagonal
+    }
+}
+
 impl Field {
     /// Recognises the field of a matrix by the signs and the sums of its entries.
     pub fn of(matrix: &Matrix) -> Self {
@@ -67,32 +97,14 @@ impl Field {
             return Self::Unknown;
         }
         let n = matrix.dim();
-        // For each sampled row, the sums off the diagonal, and for each numbering those in other components' columns.
-        let mut rows: BTreeMap<usize, (Sums, [Sums; Components::USUAL.len()])> = BTreeMap::new();
-        matrix.for_each_in_sample(|i, j, value| {
-            let add = |sums: &mut Sums| *sums = [sums[0] + value, sums[1] + value.abs()];
-            if i != j && value != 0.0 {
-                let (all, across) = rows.entry(i).or_default();
-                add(all);
-                let numberings = Components::USUAL.iter().zip(across);
-                numberings
-                    .filter(|(numbering, _)| numbering.of(i, n) != numbering.of(j, n))
-                    .for_each(|(_, sums)| add(sums));
-            }
-        });
-        let mean = |of_row: &dyn Fn(Sums, &[Sums]) -> f64| {
-            rows.values().map(|(all, across)| of_row(*all, across)).sum::<f64>() / rows.len() as f64
-        };
-        let negative_share = |[sum, size]: Sums| if size > 0.0 { -sum / size } else { 0.0 };
-        // A translation along one axis exerts no force along another, so in most rows the entries across components cancel.
-        let is_vector = |k: usize| {
-            let cancelling = mean(&|_, across| f64::from(across[k][0].abs() < CANCELLED * across[k][1]));
-            let within = mean(&|all, across| negative_share([all[0] - across[k][0], all[1] - across[k][1]]));
-            cancelling > 0.5 && within > NEGATIVE_SHARE_IN_COMPONENT
-        };
+        let mut rows: BTreeMap<usize, RowSums> = BTreeMap::new();
+        matrix.for_each_in_sample(|i, j, value| rows.entry(i).or_default().add(n, i, j, value));
+        rows.retain(|_, row| row.off_diagonal[1] > 0.0);
+        let mean = |of_row: &dyn Fn(&RowSums) -> f64| rows.values().map(of_row).sum::<f64>() / rows.len() as f64;
+        let is_vector = |k: usize| mean(&|row| f64::from(row.is_elastic(k))) > 0.5;
         match (0..Components::USUAL.len()).find(|&k| is_vector(k)) {
             Some(k) => Self::Vector(Components::USUAL[k]),
-            None if mean(&|all, _| negative_share(all)) > NEGATIVE_SHARE => Self::Scalar,
+            None if mean(&|row| -row.off_diagonal[0] / row.off_diagonal[1]) > NEGATIVE_SHARE => Self::Scalar,
             None => Self::Unknown,
         }
     }
