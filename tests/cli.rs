@@ -243,3 +243,28 @@ fn an_absolute_gap_ends_what_rounding_would_leave_open() {
     desk.json("eig stiff.mtx --method lanczos --abs-gap 1e5", 0);
     assert!((desk.json("eig stiff.mtx", 0)["eigenvalue"].as_f64().unwrap() - 2.0).abs() < 1e-12);
 }
+
+#[test]
+fn near_null_vectors_are_read_from_a_flag_or_a_key() {
+    let desk = Desk::new();
+    let array = |rows: usize| {
+        format!(
+            "%%MatrixMarket matrix array real general\n{rows} 2\n{}",
+            "1\n2\n3\n".repeat(rows)[..4 * rows].to_owned()
+        )
+    };
+    fs::write(desk.0.path().join("B.mtx"), array(10_000)).unwrap();
+    fs::write(desk.0.path().join("short.mtx"), array(9)).unwrap();
+    fs::write(desk.0.path().join("p.toml"), "matrix = 'lattice.mtx'\nnear_null = 'B.mtx'\n[[ball]]\nradius = 1\n")
+        .unwrap();
+    let lowest = desk.json("eig lattice.mtx --method lanczos", 0)["eigenvalue"].as_f64().unwrap();
+    for (line, key, factor) in [
+        ("eig lattice.mtx --near-null B.mtx", "eigenvalue", 1.0),
+        ("solve lattice.mtx --radius 1 --near-null B.mtx", "objective", 0.5),
+        ("solve p.toml", "objective", 0.5),
+    ] {
+        let found = desk.json(&format!("{line} --preconditioner multigrid"), 0)[key].as_f64().unwrap();
+        assert!((found / (factor * lowest) - 1.0).abs() < 1e-6, "{line}");
+    }
+    assert!(desk.run("eig lattice.mtx --near-null short.mtx", 2)[1].contains("9 × 2"));
+}

@@ -163,6 +163,12 @@ int ballqp_set_metric_csr(struct ballqp_problem *problem,
 // or I. It must be linear, symmetric and positive definite.
 int ballqp_set_preconditioner(struct ballqp_problem *problem, ballqp_apply apply, void *context);
 
+// Gives multigrid `count` near-null vectors of a stored A, such as an elastic solid's rigid-body motions. Vector k starts
+// at vectors + k n. They change only the time.
+int ballqp_set_near_null(struct ballqp_problem *problem,
+                         size_t count,
+                         const double *vectors);
+
 // Adds the ball constraint |x - center| <= radius. A NULL center is the origin.
 int ballqp_add_ball(struct ballqp_problem *problem, const double *center, double radius);
 

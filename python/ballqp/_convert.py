@@ -256,7 +256,9 @@ def operator(
         raise ValueError("matrix: a callable has no dimension of its own; give n, or a linear term")
     name = "the operator's product" if item == "matrix" else f"the {item}'s product"
     product = checked(name, value.matvec if hasattr(value, "matvec") else value, dim)
-    return Callback(dim, product, _checked_block(name, value.matmat, dim) if _has_own_matmat(value) else None, into), dim
+    return Callback(
+        dim, product, _checked_block(name, value.matmat, dim) if _has_own_matmat(value) else None, into
+    ), dim
 
 
 def set_near_null(matrix: Matrix | Callback, near_null: ArrayLike | None) -> None:

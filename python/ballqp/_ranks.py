@@ -37,7 +37,7 @@ def petsc_product(value: Any) -> tuple[int, Callable[[NDArray[np.float64]], Any]
 
 
 def petsc_product_in_place(value: Any) -> Callable[[NDArray[np.float64], NDArray[np.float64]], None] | None:
-    """A function (x, y) that writes a PETSc Mat's product to y with no copy, or None if the Mat is not of a plain type."""
+    """A function (x, y) that writes a PETSc Mat's product to y with no copy. None unless its type is plain."""
     if not is_petsc(value, "Mat") or value.getType() not in _PLAIN_TYPES:
         return None
     x, y = value.createVecs()

@@ -86,3 +86,23 @@ def test_the_minimiser_leaves_a_saddle_on_a_fine_grid():
     assert found.success and found.products < 800
     # The sum leaves out the two ends of the trapezoid rule.
     assert found.fun == pytest.approx(2 * np.sqrt(2 * width) / 3 - 1 / (4 * N), rel=1e-3)
+
+
+def test_near_null_vectors_let_multigrid_solve_a_laplacian_whose_signs_are_scrambled():
+    """S L S, for random signs S, has the eigenvalues of L and the near-null vector S 1."""
+    side = 60
+    line = sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(side, side))
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], side**2)
+    A = sp.diags(signs) @ sp.kronsum(line, line) @ sp.diags(signs)
+    plain, helped = (ballqp.eig(A, preconditioner="multigrid", near_null=B) for B in (None, signs))
+    assert helped.eigenvalue == pytest.approx(8 * np.sin(np.pi / (2 * side + 2)) ** 2, rel=1e-8)
+    assert helped.status == "optimal" and 2 * helped.products < plain.products
+
+    model = ballqp.TrustRegion(-A, A @ signs, preconditioner="multigrid", near_null=signs[:, None])
+    model.set_hessian(A)
+    step = model.step(100)
+    assert np.allclose(step.x, -signs, atol=1e-4) and 2 * step.products < plain.products
+
+    for matrix, B, word in (A, signs[1:], "shape"), (A, 0 * signs, "zero"), (A.dot, signs, "stored"):
+        with pytest.raises(ValueError, match=f"near_null.*{word}"):
+            ballqp.eig(matrix, n=side**2, near_null=B)

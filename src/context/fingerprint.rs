@@ -19,7 +19,7 @@ pub(crate) struct Fingerprint(pub u64);
 
 /// Mixes the bits of a word, by the product of its halves. Vector registers have that multiplication.
 #[inline(always)]
-pub(crate) fn stir(word: u64) -> u64 {
+fn stir(word: u64) -> u64 {
     ((word >> 32) * u64::from(word as u32)) ^ word.rotate_left(32)
 }
 

@@ -22,7 +22,7 @@ mod team;
 mod tuner;
 
 pub(crate) use self::buffer::Buffer;
-pub(crate) use self::fingerprint::{Fingerprint, Unit, stir};
+pub(crate) use self::fingerprint::{Fingerprint, Unit};
 pub(crate) use self::memory::{
     Allowance, LEAST_VECTORS, Lease, WORK_VECTORS, check_available, is_available, mebibytes, vector_bytes,
 };

@@ -181,8 +181,13 @@ pub(super) fn open(path: &Path, mut stream: Stream) -> Result<Array> {
     let body = Box::new(move |infinity| {
         let mut values = header.stored_numbers(&own_path, &mut stream)?;
         check_numbers(&own_path, &values, infinity)?;
-        if rows == columns && header.order == Order::ByRows {
-            transpose(head.rows, &mut values);
+        // Entries go column after column. A square array is transposed in place.
+        match header.order {
+            Order::ByRows if rows == columns => transpose(head.rows, &mut values),
+            Order::ByRows if rows.min(columns) > 1 => {
+                values = (0..values.len()).map(|at| values[at % head.rows * head.columns + at / head.rows]).collect();
+            }
+            _ => {}
         }
         Ok(Entries { values, ..Entries::default() })
     });

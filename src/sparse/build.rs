@@ -14,7 +14,7 @@ use super::matrix::{Matrix, Storage, check_dim, check_entries};
 use super::near_null::NearNull;
 use super::numbering::Numbering;
 use super::survey::Survey;
-use super::symmetry::settle_dense_symmetry;
+use super::symmetry::{equals_transpose, settle_dense_symmetry};
 use super::tiled::Tiled;
 use super::tiling::to_tiles;
 use super::triplets::{Triplet, Triplets};
@@ -90,11 +90,12 @@ impl Matrix {
         plain.map_or_else(|| Self::from_rough_dense(dim, (*owner).as_ref().to_vec()), Ok)
     }
 
-    /// The dense matrix with these entries, if one pass shows them to be finite and exactly symmetric.
+    /// The dense matrix with these entries, if they are finite and exactly symmetric.
     fn dense_if_plain(dim: usize, owner: Arc<Owner>) -> Option<Self> {
         let full = Full::new(dim, owner);
-        let (survey, is_finite) = full.survey();
-        (is_finite && survey.is_symmetric()).then(|| Self::from_full(full, survey))
+        let (discs, fingerprint, is_finite) = full.survey();
+        (is_finite && equals_transpose(dim, full.entries()))
+            .then(|| Self::new(dim, Storage::Dense(full), discs, fingerprint))
     }
 
     /// A dense matrix from entries that are made exactly symmetric. Fails unless they are finite, and nearly so already.
@@ -165,8 +166,8 @@ impl Matrix {
     /// A dense matrix from entries, row after row, that are known to be finite and symmetric.
     pub(crate) fn from_symmetric_dense(dim: usize, entries: Vec<f64>) -> Self {
         let full = Full::new(dim, Arc::new(entries));
-        let survey = full.survey().0;
-        Self::from_full(full, survey)
+        let (discs, fingerprint, _) = full.survey();
+        Self::new(dim, Storage::Dense(full), discs, fingerprint)
     }
 
     /// A matrix with this sparse template's layout and the values of `csr`. Each value of the template is the position
@@ -189,11 +190,6 @@ impl Matrix {
     fn from_tiled((tiled, survey): (Tiled, Survey)) -> Self {
         let fingerprint = survey.fingerprint(tiled.diagonal());
         Self::new(tiled.grid.blocks.dim, Storage::Tiled(tiled), survey.discs, fingerprint)
-    }
-
-    fn from_full(full: Full, survey: Survey) -> Self {
-        let diagonal = full.diagonal();
-        Self::new(diagonal.len(), Storage::Dense(full), survey.discs, survey.fingerprint(&diagonal))
     }
 
     /// Records that the layout began at `start`, and is done.

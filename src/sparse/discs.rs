@@ -133,3 +133,15 @@ impl<const N: usize> RowSums<N> {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_sum_is_rounded_up_only_if_it_is_inexact() {
+        assert_eq!(sum_rounded_up(1.0, 1e-30), 1f64.next_up());
+        assert_eq!(sum_rounded_up(0.75 * f64::EPSILON, 1.0), 1f64.next_up());
+        assert_eq!(sum_rounded_up(3.0, 0.5), 3.5);
+    }
+}

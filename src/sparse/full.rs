@@ -8,10 +8,8 @@ use std::sync::Arc;
 
 use super::discs::{Discs, magnitudes};
 use super::gather::fetch;
-use super::survey::Survey;
-use super::symmetry::entry_hash;
 use super::triangle::{Blocks, multiply_add};
-use crate::context::{LOCAL, Space, Unit, has_fused_multiply_add, in_widest_registers};
+use crate::context::{Fingerprint, LOCAL, Space, has_fused_multiply_add, in_widest_registers};
 use crate::linalg::lanes;
 
 /// The number of rows that a product takes together, so that they share the loads of x and y.
@@ -45,24 +43,24 @@ impl Full {
         (*self.owner).as_ref()
     }
 
-    /// The diagonal entries.
-    pub fn diagonal(&self) -> Vec<f64> {
-        self.entries().iter().step_by(self.blocks.dim + 1).copied().collect()
-    }
-
-    /// The survey of all rows, and whether the sum of magnitudes in each is finite.
-    pub fn survey(&self) -> (Survey, bool) {
+    /// Gershgorin's discs, a hash of the lower triangle, and whether the sum of magnitudes in each row is finite.
+    pub fn survey(&self) -> (Discs, Fingerprint, bool) {
         let n = self.blocks.dim;
-        let unit = Unit::of(self.entries());
         let rows: Vec<(usize, &[f64])> = self.entries().chunks(n).enumerate().collect();
-        let of_rows = LOCAL.map(&rows, n * n / 4, |&(i, row)| {
-            in_widest_registers(
+        let survey_row = |&(i, row): &(usize, &[f64])| {
+            let (left, right) = in_widest_registers(
                 #[inline(always)]
-                || survey_row(i, row, unit),
-            )
-        });
-        let is_finite = of_rows.iter().all(|row| row.discs.floor.is_finite());
-        (of_rows.into_iter().fold(Survey::NONE, Survey::join), is_finite)
+                || (magnitudes(&row[..i]), magnitudes(&row[i + 1..])),
+            );
+            let discs = Discs::of_row(row[i], left.0 + right.0, row[i].abs().max(left.1).max(right.1), n as u32);
+            (discs, Fingerprint::default().with_numbers(&row[..=i]).0)
+        };
+        let (discs, hashes): (Vec<Discs>, Vec<u64>) = LOCAL.map(&rows, n * n / 4, survey_row).into_iter().unzip();
+        // A row's hash leaves its units open, so the rows' largest entries are hashed too.
+        let sizes: Vec<f64> = discs.iter().map(|row| row.largest_entry).collect();
+        let fingerprint = Fingerprint::default().with_numbers(&sizes).with_words(hashes);
+        let is_finite = discs.iter().all(|row| row.floor.is_finite());
+        (discs.into_iter().fold(Discs::NONE, Discs::join), fingerprint, is_finite)
     }
 
     /// Forms A·x for `L` lanes (interleaved vectors) in `scratch`, and returns it.
@@ -92,20 +90,6 @@ impl Full {
         }
         &apart[..L * n]
     }
-}
-
-/// The survey of row i of a dense matrix, with hashes relative to `unit`.
-#[inline(always)]
-fn survey_row(i: usize, row: &[f64], unit: Unit) -> Survey {
-    let mut hashes = [0u64; 2];
-    for (hash, columns) in hashes.iter_mut().zip([0..i, i + 1..row.len()]) {
-        for (j, &value) in row[columns.clone()].iter().enumerate() {
-            *hash = hash.wrapping_add(entry_hash(i as u32, (columns.start + j) as u32, value, unit));
-        }
-    }
-    let (left, right) = (magnitudes(&row[..i]), magnitudes(&row[i + 1..]));
-    let discs = Discs::of_row(row[i], left.0 + right.0, row[i].abs().max(left.1).max(right.1), row.len() as u32);
-    Survey { discs, hashes }
 }
 
 /// One tile of a dense matrix's lower triangle.

@@ -7,6 +7,7 @@ const LEAST_BLOCKS: usize = 4;
 /// The blocks are doubled, for more threads, as long as a tile off the diagonal would have more entries than this.
 const ENTRIES_IN_TILE: usize = 1 << 19;
 /// The most variables in a block: the range of a 16-bit offset, less the room to round each panel's width up.
+/// No tile has as many as 2⁸ panels.
 const LARGEST_BLOCK: usize = (1 << 16) - (1 << 8);
 /// Tiles are used only if they average at least this many entries, which pays for starting each.
 const LEAST_IN_TILE: usize = 64;
@@ -54,7 +55,7 @@ impl Grid {
             _ if run >= SHORTEST_RUN => near.min((SHORT_RUN / density) as usize),
             _ => size,
         };
-        let panels_in_tile = size.div_ceil(widest.max(1));
+        let panels_in_tile = size.div_ceil(widest.max(NEAREST_COLUMNS / 2));
         let width = size.div_ceil(panels_in_tile);
         let shift = 31 + width.next_power_of_two().ilog2();
         let reciprocal = ((1u64 << shift).div_ceil(width as u64) as u32, shift);
@@ -72,5 +73,21 @@ impl Grid {
     pub fn panel_of(self, j: u32) -> u32 {
         let (multiplier, shift) = self.reciprocal;
         ((u64::from(j) * u64::from(multiplier)) >> shift) as u32
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn blocks_fit_their_offsets_and_panels_are_found_by_division() {
+        let sizes = [200, 4099, 65_281, 261_120, 1_000_003, 10_000_000, 2_000_000_000];
+        for (dim, in_row) in sizes.into_iter().flat_map(|dim| [1, 7, 90, 4000].map(|in_row| (dim, in_row))) {
+            let Some(grid) = Grid::new(dim, dim * in_row.min(dim / 3)) else { continue };
+            assert!(grid.blocks.size <= 1 << 16, "{dim}, {in_row}");
+            let edges = (grid.width..dim).step_by(grid.width).flat_map(|j| [j - 1, j]);
+            assert!(edges.chain([0, dim - 1]).all(|j| grid.panel_of(j as u32) as usize == j / grid.width));
+        }
     }
 }

@@ -288,7 +288,8 @@ mod tests {
             let mut triplets: Triplets =
                 places.map(|(i, j)| (i as u32, j as u32, ((i + j) % 5) as f64 - 0.75)).collect();
             triplets.fold_into_lower(1.0);
-            let csr = triplets.assemble(n).mirrored();
+            let lower = triplets.assemble(n);
+            let csr = lower.clone().mirrored();
             let matrix = Matrix::from_symmetric_csr(csr.clone());
             let is_tiled = matches!(matrix.storage, Storage::Tiled(_));
             assert_eq!(is_tiled, (scattered, reach) == (7, n));
@@ -301,7 +302,9 @@ mod tests {
             assert!((0..n).all(|i| y[2 * i] == plain(i, 0) && y[2 * i + 1] == 2.0 * plain(i, 1) + 1.0));
             let disc = |i: usize| csr.row(i).map(|(j, value)| if i == j { value } else { -value.abs() }).sum::<f64>();
             let floor = (0..n).map(disc).fold(f64::INFINITY, f64::min);
-            assert!((floor * (1.0 + n as f64 * f64::EPSILON)..=floor).contains(&matrix.floor()));
+            for found in [matrix.floor(), Matrix::from_lower_csr(lower).floor()] {
+                assert!((floor * (1.0 + n as f64 * f64::EPSILON)..=floor).contains(&found));
+            }
             assert_eq!(matrix.largest_entry(), csr.values.iter().fold(0.0, |most, value| value.abs().max(most)));
             let mut count = 0;
             matrix.for_each_entry(|i, j, value| count += usize::from(csr.get(i, j) == Some(value)));

@@ -120,8 +120,8 @@ impl Csr {
             values.copy_within(lower(i), starts[i]);
         }
         // The images arrive in the order of their columns.
-        for i in 0..n {
-            for at in starts[i]..starts[i] + lower(i).len() {
+        for (i, &start) in starts[..n].iter().enumerate() {
+            for at in start..start + lower(i).len() {
                 let j = columns[at] as usize;
                 if j < i {
                     (columns[next[j]], values[next[j]]) = (i as u32, values[at]);

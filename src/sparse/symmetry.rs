@@ -3,9 +3,10 @@
 //! Each pair of mirror entries must satisfy |aᵢⱼ − aⱼᵢ| ≤ `PAIR_ROUNDING`·max(|aᵢⱼ|, |aⱼᵢ|) + `MATRIX_ROUNDING`·m,
 //! where m is the largest magnitude of an entry, capped by `MEDIAN_CAP`.
 
+use std::array::from_fn;
 use std::fmt;
 
-use crate::context::{Unit, stir};
+use crate::context::{LOCAL, Unit};
 use crate::error::Error;
 
 /// Mirror entries aᵢⱼ and aⱼᵢ may differ by this times the larger of their magnitudes: the rounding of a sum of a few
@@ -20,13 +21,19 @@ const MEDIAN_CAP: f64 = 1e6;
 
 /// A hash of an entry's value and of the unordered pair {i, j}, or 0 for a zero. The hashes below the diagonal and those
 /// above have the same sum in a symmetric matrix, and in any other only by a collision of 64 bits.
+///
+/// Each round is a bijection, so two values at one place never collide. With two rounds on the place and five on the
+/// value, the differences of hashes collide no more often than random numbers do. With one fewer they are far from that.
 #[inline(always)]
 pub(super) fn entry_hash(i: u32, j: u32, value: f64, unit: Unit) -> u64 {
-    /// A constant with no pattern in its bits, which leaves room below 2³² for any index.
-    const KEY: u32 = 0x6a09_e667;
-    // (i + k)(j + k) = ij + k(i + j) + k² depends on the sum and the product, which determine the pair.
-    let pair = u64::from(i.wrapping_add(KEY)) * u64::from(j.wrapping_add(KEY));
-    if value == 0.0 { 0 } else { stir(pair.wrapping_add(unit.bits_of(value))) }
+    /// A constant with no pattern in its bits: the fractional part of √2.
+    const KEY: u64 = 0x6a09_e667_f3bc_c909;
+    /// The odd multiplier of the generator Philox (Salmon, Moraes, Dror and Shaw, 2011), whose round this is.
+    const MULTIPLIER: u64 = 0xd256_d193;
+    let round = |word: u64| (u64::from(word as u32) * MULTIPLIER).rotate_left(32) ^ (word >> 32);
+    let place = round(round((u64::from(i.max(j)) << 32 | u64::from(i.min(j))).wrapping_add(KEY)));
+    let hash = round(round(round(round(round(place.wrapping_add(unit.bits_of(value)))))));
+    if value == 0.0 { 0 } else { hash }
 }
 
 /// A pair of mirror entries aᵢⱼ and aⱼᵢ. As an error, it is the pair that is furthest from symmetric.
@@ -87,13 +94,34 @@ pub(crate) fn lower_pairs(dim: usize) -> impl Iterator<Item = (usize, usize)> {
         .flat_map(move |left| (left..dim).flat_map(move |i| (left..i.min(left + TILE)).map(move |j| (i, j))))
 }
 
+/// Whether a dense matrix equals its transpose. One with a NaN off the diagonal does not.
+pub(super) fn equals_transpose(dim: usize, entries: &[f64]) -> bool {
+    /// The side of a square that is compared with its mirror image at once: the entries of one cache line.
+    const SIDE: usize = 8;
+    /// The number of rows that are taken together, so that their mirror images are runs of several cache lines.
+    const ROWS: usize = 8 * SIDE;
+    let square = |i: usize, j: usize| -> [&[f64]; SIDE] { from_fn(|k| &entries[(i + k) * dim + j..][..SIDE]) };
+    let is_square_mirrored = |i: usize, j: usize| {
+        let (below, above) = (square(i, j), square(j, i));
+        (0..SIDE).all(|k| (0..SIDE).fold(true, |is_equal, l| is_equal & (below[k][l] == above[l][k])))
+    };
+    let whole = dim - dim % SIDE;
+    let is_band_symmetric = |&first: &usize| {
+        let end = whole.min(first + ROWS);
+        (0..end).step_by(SIDE).all(|j| (first.max(j)..end).step_by(SIDE).all(|i| is_square_mirrored(i, j)))
+    };
+    let firsts: Vec<usize> = (0..whole).step_by(ROWS).collect();
+    LOCAL.map(&firsts, entries.len() / 2, is_band_symmetric).into_iter().all(|is_symmetric| is_symmetric)
+        && (whole..dim).all(|i| (0..i).all(|j| entries[i * dim + j] == entries[j * dim + i]))
+}
+
 /// Makes a dense matrix exactly symmetric, by averaging mirror entries, if it differs from its transpose only by
 /// rounding. Otherwise fails with the pair that differs most.
 pub(crate) fn settle_dense_symmetry(dim: usize, entries: &mut [f64]) -> Result<(), Asymmetry> {
-    let get = |i: usize, j: usize| entries[i * dim + j];
-    if lower_pairs(dim).fold(true, |is_exact, (i, j)| is_exact & (get(i, j) == get(j, i))) {
+    if equals_transpose(dim, entries) {
         return Ok(());
     }
+    let get = |i: usize, j: usize| entries[i * dim + j];
     check_symmetry(dim, || lower_pairs(dim).map(|(i, j)| (i, j, get(i, j))), get)?;
     merge_triangles(dim, entries, f64::midpoint);
     Ok(())
@@ -125,5 +153,29 @@ impl fmt::Display for Asymmetry {
 impl From<Asymmetry> for Error {
     fn from(pair: Asymmetry) -> Self {
         Self::invalid("matrix", format!("{pair}, counting from 1; give both triangles, or (A + Aᵀ)/2"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Two pairs of unequal mirror entries would pass as symmetric if their differences of hashes were equal. Among 2¹⁸
+    /// random numbers of 40 bits, 1/32 of a pair is expected to be equal, and 4 pairs once in ten million trials.
+    #[test]
+    fn differences_of_hashes_collide_as_rarely_as_random_numbers() {
+        let unit = Unit::of(&[1.0]);
+        let near = |power: i32| 1.0 + 0.5f64.powi(power);
+        for [value, mirrored] in
+            [[3.0, -3.0], [1.0, 2.0], [1.0, 0.0], [1.0, near(20)], [1.0, near(21)], [1.0, near(52)]]
+        {
+            for shift in [0, 12, 24] {
+                let difference = |(i, j)| entry_hash(i, j, value, unit).wrapping_sub(entry_hash(j, i, mirrored, unit));
+                let places = (0..724).flat_map(|i| (0..i).map(move |j| (i, j)));
+                let mut words: Vec<u64> = places.map(|place| difference(place) << shift >> 24).collect();
+                words.sort_unstable();
+                assert!(words.windows(2).filter(|pair| pair[0] == pair[1]).count() < 4, "{value}, {mirrored}");
+            }
+        }
     }
 }

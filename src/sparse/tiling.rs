@@ -149,7 +149,7 @@ impl Strip<'_> {
                 let center =
                     if row.columns.get(below) == Some(&(i as u32)) { row.values[below] + 0.0 } else { NOT_STORED };
                 let radius = batch.radius(at.clone());
-                if !(radius + center.abs() < f64::INFINITY) {
+                if !(radius + center.abs()).is_finite() {
                     return None;
                 }
                 diagonal[i - own_rows.start] = center;

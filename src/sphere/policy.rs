@@ -18,8 +18,9 @@ const ALWAYS_DENSE: usize = 64;
 const LATE_REVIEW: usize = 1500;
 /// The number of products on a sparse matrix after which `auto` first looks at the forecast of Lanczos.
 const EARLY_REVIEW: usize = 64;
-/// The number of products after which the factor of a thin band is priced, whatever the forecast.
-const THIN_REVIEW: usize = 250;
+/// The number of products for which a method counts as young. After them, the factor of a thin band is priced whatever
+/// the forecast.
+const YOUNG_PRODUCTS: f64 = 250.0;
 /// Any sparse factor is priced early if the forecast is at least this many products. Pricing takes a fill-reducing
 /// ordering, which costs about an eighth as much, and may be in vain.
 const WORTH_ORDERING: f64 = 2000.0;
@@ -39,6 +40,8 @@ const PRECONDITIONED_REVIEW: usize = 400;
 /// `auto` changes method at once if the predicted remaining cost is at least PREDICTED_SHARE·(cost of the other
 /// method). The share is below 1 because the prediction falls short on just those matrices on which convergence stalls.
 const PREDICTED_SHARE: f64 = 0.5;
+/// Before `YOUNG_PRODUCTS`, when little is lost by waiting, this share takes the place of `PREDICTED_SHARE`.
+const YOUNG_SHARE: f64 = 0.75;
 /// While the predicted remaining cost is below NEARLY_DONE·(cost of the other method), `auto` puts off the change until
 /// the running method has cost twice as much as the other would.
 const NEARLY_DONE: f64 = 0.2;
@@ -236,11 +239,12 @@ impl Policy {
         let forecast = per_product * to_go;
         let is_late = is_stuck || paid >= LATE_REVIEW as f64;
         let to_pay = if is_late { forecast } else { forecast.min(LATE_REVIEW as f64) };
-        let may_order = is_late || forecast >= WORTH_ORDERING || (facts.is_thin && paid >= THIN_REVIEW as f64);
+        let may_order = is_late || forecast >= WORTH_ORDERING || (facts.is_thin && paid >= YOUNG_PRODUCTS);
+        let share = if paid < YOUNG_PRODUCTS { YOUNG_SHARE } else { PREDICTED_SHARE };
         let is_paid_for = |offer: &Offer| offer.cost <= paid + per_product;
         let is_due = |offer: &Offer| {
             let is_nearly_done = to_pay > 0.0 && to_pay < NEARLY_DONE * offer.cost && paid < 2.0 * offer.cost;
-            is_stuck || to_pay >= PREDICTED_SHARE * offer.cost || (is_paid_for(offer) && !is_nearly_done)
+            is_stuck || to_pay >= share * offer.cost || (is_paid_for(offer) && !is_nearly_done)
         };
         let cheapest = self.offers(facts, may_order, is_due)?.into_iter().min_by(|a, b| a.cost.total_cmp(&b.cost));
         if let Some(offer) = cheapest.filter(is_due) {

@@ -87,17 +87,17 @@ fn an_early_review_of_lanczos() {
     let table = [
         ("multigrid is priced first", unmeasured(100_000), 0.0, Err(Fact::Multigrid)),
         ("a mesh that is nearly solved", mesh(), 100.0, runs(lanczos, 128)),
-        ("half of multigrid still to go", mesh(), 500.0, runs(multigrid, 464)),
-        ("its entries are read only when due", unread.clone(), 299.0, runs(lanczos, 128)),
-        ("and then they are", unread, 500.0, Err(Fact::SuitsMultigrid)),
-        ("the rows' sizes are read when their trial is due", unsuited.clone(), 300.0, Err(Fact::Diagonal)),
+        ("three quarters of multigrid to go", mesh(), 750.0, runs(multigrid, 464)),
+        ("its entries are read only when due", unread.clone(), 449.0, runs(lanczos, 128)),
+        ("and then they are", unread, 750.0, Err(Fact::SuitsMultigrid)),
+        ("the rows' sizes are read when their trial is due", unsuited.clone(), 450.0, Err(Fact::Diagonal)),
         ("uneven rows get that trial", uneven.clone(), 9e3, runs(diagonal, 112)),
         ("unless a small matrix has a factor that is due", small(uneven), 9e3, runs(factor, None)),
-        ("a small mesh is ordered too", small(mesh()), 500.0, runs(factor, None)),
+        ("a small mesh is ordered too", small(mesh()), 750.0, runs(factor, None)),
         ("a short forecast pays for no ordering", unordered.clone(), 1999.0, runs(lanczos, 128)),
         ("a long one does", unordered, 2000.0, Err(Fact::Direct)),
-        ("it is believed up to 1,500 products", factorable(3000.0), f64::INFINITY, runs(factor, None)),
-        ("and no further", factorable(3001.0), f64::INFINITY, runs(lanczos, 128)),
+        ("it is believed up to 1,500 products", factorable(2000.0), f64::INFINITY, runs(factor, None)),
+        ("and no further", factorable(2001.0), f64::INFINITY, runs(lanczos, 128)),
     ];
     for (case, facts, to_go, expected) in table {
         assert_eq!(outcome(auto(&facts).after_review(&facts, 64, to_go)), expected, "{case}");
@@ -108,6 +108,7 @@ fn an_early_review_of_lanczos() {
 fn a_later_review_of_lanczos() {
     let (lanczos, factor) = (Choice::of(Lanczos), Choice::of(Factor));
     let table = [
+        ("half of multigrid still to go", mesh(), 256, 500.0, runs(Choice::davidson(Multigrid), 656)),
         ("a thin band is ordered", Facts { is_thin: true, ..mesh() }, 256, 0.0, Err(Fact::Direct)),
         ("any other is ordered late", Facts { direct: None, ..factorable(0.0) }, 1500, 0.0, Err(Fact::Direct)),
         ("a factor that is paid for", factorable(1000.0), 1500, 0.0, runs(factor, None)),
@@ -162,7 +163,7 @@ fn a_factor_that_did_not_fit_is_not_offered_again() {
     let mut policy = auto(&facts);
     policy.rule_out(Choice::of(Factor));
     assert_eq!(outcome(policy.after_review(&facts, 1500, 0.0)), runs(Choice::of(Lanczos), None));
-    assert_eq!(outcome(policy.after_rounding(&facts, 20)), runs(Choice::of(Lanczos), 1500));
+    assert_eq!(outcome(policy.after_rounding(&facts, 20)), runs(Choice::of(Lanczos), 64));
 }
 
 /// Lanczos is abandoned at an expected cost of 4 × 300 products. Multigrid has cost 400 × 10 by its review, so the

@@ -16,5 +16,6 @@ mod properties;
 mod ranks;
 mod samples;
 mod situations;
+mod solids;
 mod step;
 mod tiles;

@@ -241,3 +241,43 @@ fn a_probe_that_runs_out_of_steps_is_no_pass() {
     // The dense test decides where it is affordable.
     assert_eq!(ending(200, 1e-12), (Ending::Converged, None));
 }
+
+/// GENROSE: Σ 100(xᵢ₊₁ − xᵢ²)² + (xᵢ₊₁ − 1)². Its minimiser is reached one variable at a time, by steps on the boundary.
+struct Chain;
+
+impl Objective for Chain {
+    fn value(&mut self, x: &[f64]) -> Result<f64, Failure> {
+        Ok(x.windows(2).map(|x| 100.0 * (x[1] - x[0] * x[0]).powi(2) + (x[1] - 1.0).powi(2)).sum())
+    }
+
+    fn gradient(&mut self, x: &[f64], gradient: &mut [f64]) -> Result<(), Failure> {
+        gradient.fill(0.0);
+        for i in 1..x.len() {
+            let pull = 200.0 * (x[i] - x[i - 1] * x[i - 1]);
+            gradient[i - 1] -= 2.0 * x[i - 1] * pull;
+            gradient[i] += pull + 2.0 * (x[i] - 1.0);
+        }
+        Ok(())
+    }
+
+    fn hessian_product(&mut self, x: &[f64], v: &[f64], product: &mut [f64]) -> Result<(), Failure> {
+        product.fill(0.0);
+        for i in 1..x.len() {
+            let mixed = -400.0 * x[i - 1];
+            product[i - 1] += (1200.0 * x[i - 1] * x[i - 1] - 400.0 * x[i]) * v[i - 1] + mixed * v[i];
+            product[i] += mixed * v[i - 1] + 202.0 * v[i];
+        }
+        Ok(())
+    }
+}
+
+/// SciPy's trust-krylov takes 10,679 products from this start.
+#[test]
+fn a_long_valley_is_followed_by_inexact_steps() {
+    let start: Vec<f64> = (1..=1000).map(|i| f64::from(i) / 1001.0).collect();
+    let mut settings = NewtonSettings::default();
+    settings.gtol = 1e-5;
+    let found = minimize(&mut Chain, start, &settings).unwrap();
+    assert!(found.ending == Ending::Converged && found.objective < 1e-9);
+    assert!(found.products < 10_679, "{}", found.products);
+}

@@ -1,8 +1,9 @@
-//! Matrices from compressed rows. Large ones with scattered entries are stored as one triangle, in tiles.
+//! Matrices that are stored as one triangle: large ones with scattered entries, in tiles, and dense ones.
 
 use std::collections::BTreeMap;
 
-use ballqp::{Matrix, Method, Operator, Preconditioner, Problem, Settings, Status};
+use ballqp::io::{Repair, read_matrix};
+use ballqp::{Matrix, Method, Operator, Pattern, Preconditioner, Problem, Settings, Status};
 
 use crate::checker::Random;
 
@@ -34,22 +35,14 @@ fn matrix(n: usize, entries: &Entries) -> ballqp::Result<Matrix> {
     Matrix::from_compressed_rows(&starts, &columns, &values)
 }
 
-/// These sizes give odd and even numbers of blocks, short and long rows in a tile, and one matrix too small for tiles.
-const SHAPES: [(usize, usize); 5] = [(50, 4), (700, 100), (2048, 200), (9001, 6), (70_001, 1)];
+/// These sizes give quads and single entries, one panel in a tile and several, sampled counts, and one matrix too small for tiles.
+const SHAPES: [(usize, usize); 6] = [(50, 4), (40_003, 12), (700, 100), (2048, 200), (9001, 6), (70_001, 1)];
 
 #[test]
 fn products_and_entries_are_those_of_the_rows() {
     for (n, in_row) in SHAPES {
-        let mut entries = scattered(n, in_row);
-        let mut stored = matrix(n, &entries).unwrap();
-        assert_eq!(stored.nonzeros(), entries.len());
-        let x: Vec<f64> = (0..n).map(|i| (i % 11) as f64 - 4.0).collect();
-        let (mut product, mut expected) = (vec![f64::NAN; n], vec![0.0; n]);
-        stored.apply(&x, &mut product).unwrap();
-        entries.iter().for_each(|(&(i, j), value)| expected[i] += value * x[j]);
-        assert!(product == expected, "n = {n}");
-        stored.for_each_entry(|i, j, value| assert_eq!(entries.remove(&(i, j)), Some(value)));
-        assert!(entries.values().all(|&value| value == 0.0));
+        let entries = scattered(n, in_row);
+        assert_holds(matrix(n, &entries).unwrap(), &entries);
     }
 }
 
@@ -132,4 +125,118 @@ fn repeats_add_up_and_columns_may_come_in_any_order() {
     let stored = Matrix::from_compressed_rows(&starts, &columns, &values).unwrap();
     assert_eq!(stored.nonzeros(), entries.len());
     stored.for_each_entry(|i, j, value| assert_eq!(entries[&(i, j)], value));
+}
+
+/// Fails unless the matrix multiplies whole numbers as `entries` do, and holds just those.
+#[track_caller]
+fn assert_holds(mut stored: Matrix, entries: &Entries) {
+    let n = stored.dim();
+    let x: Vec<f64> = (0..n).map(|i| (i % 11) as f64 - 4.0).collect();
+    let (mut product, mut expected) = (vec![f64::NAN; n], vec![0.0; n]);
+    stored.apply(&x, &mut product).unwrap();
+    entries.iter().for_each(|(&(i, j), value)| expected[i] += value * x[j]);
+    assert!(product == expected, "n = {n}");
+    assert_eq!(stored.nonzeros(), entries.len());
+    let mut found = Entries::new();
+    stored.for_each_entry(|i, j, value| assert!(found.insert((i, j), value).is_none()));
+    assert!(found == *entries, "n = {n}");
+}
+
+/// The panels' sizes are estimated from some rows. These long rows all fill the first panel, and most escape the sample.
+#[test]
+fn rows_that_a_sample_misses_are_stored_all_the_same() {
+    let n = 40_003;
+    let mut entries = scattered(n, 16);
+    for (i, j) in (30_000..30_003).flat_map(|i| (0..4000).map(move |j| (i, j))) {
+        entries.extend([((i, j), 2.0), ((j, i), 2.0)]);
+    }
+    assert_holds(matrix(n, &entries).unwrap(), &entries);
+}
+
+#[test]
+fn every_way_in_gives_the_same_entries() {
+    let n = 9001;
+    let entries = scattered(n, 8);
+    let triplets = || entries.iter().map(|(&(i, j), &value)| (i, j, value));
+    assert_holds(Matrix::from_triplets(n, triplets().rev()).unwrap(), &entries);
+    let values: Vec<f64> = entries.values().copied().collect();
+    assert_holds(Pattern::new(n, entries.keys().copied()).unwrap().matrix(&values).unwrap(), &entries);
+
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("A.mtx");
+    type Filter = fn(usize, usize) -> bool;
+    let files: [(&str, Filter, Repair); 5] = [
+        ("symmetric", |i, j| j <= i, Repair::Refuse),
+        ("symmetric", |i, j| j >= i, Repair::Refuse),
+        ("general", |_, _| true, Repair::Refuse),
+        ("general", |_, _| true, Repair::Symmetrize),
+        ("general", |i, j| i == j || (i < j) == ((i + j) % 2 == 0), Repair::Mirror),
+    ];
+    for (kind, is_kept, repair) in files {
+        let lines: Vec<String> = triplets()
+            .filter(|&(i, j, _)| is_kept(i, j))
+            .map(|(i, j, value)| format!("{} {} {value:?}\n", i + 1, j + 1))
+            .collect();
+        let head = format!("%%MatrixMarket matrix coordinate real {kind}\n{n} {n} {}\n", lines.len());
+        std::fs::write(&path, head + &lines.concat()).unwrap();
+        assert_holds(read_matrix(&path, repair).unwrap(), &entries);
+    }
+}
+
+/// Two skew pairs have hashes that cancel if the hash is nearly linear in the place or in the sign.
+#[test]
+fn no_two_skew_pairs_pass_for_symmetry() {
+    let pairs: Vec<(usize, usize)> = (0..7).flat_map(|i| (0..i).map(move |j| (i, j))).collect();
+    for (first, second) in pairs.iter().flat_map(|first| pairs.iter().map(move |second| (first, second))) {
+        for value in [1.0, 2.0, 3.0].into_iter().filter(|_| first != second) {
+            let mut entries: Entries = (0..7).map(|i| ((i, i), 1.0)).collect();
+            for (&(i, j), value) in [(first, value), (second, -value)] {
+                entries.extend([((i, j), value), ((j, i), -value)]);
+            }
+            let dense = (0..49).map(|at| entries.get(&(at / 7, at % 7)).copied().unwrap_or(0.0)).collect();
+            assert!(matrix(7, &entries).is_err() && Matrix::from_dense(7, dense).is_err());
+        }
+    }
+}
+
+/// All n² entries, as small whole numbers.
+fn full(n: usize) -> Entries {
+    (0..n * n).map(|at| (at / n, at % n)).map(|(i, j)| ((i, j), ((i * j + 3 * (i + j)) % 13) as f64 - 6.0)).collect()
+}
+
+/// These sizes give every remainder of rows and of columns, in one block and in several.
+#[test]
+fn a_dense_matrix_is_multiplied_by_its_lower_triangle() {
+    for n in (1..=18).chain([256, 257, 301, 530]) {
+        let entries = full(n);
+        let values: Vec<f64> = entries.values().copied().collect();
+        assert_holds(Matrix::from_shared_dense(n, values.clone()).unwrap(), &entries);
+        for (at, value, cause) in
+            [(n - 1, 7.0, "not symmetric"), (n * n - 1, f64::NAN, "finite"), (n - 1, f64::INFINITY, "finite")]
+        {
+            let mut spoilt = values.clone();
+            spoilt[at] = value;
+            let refusal = Matrix::from_shared_dense(n, spoilt).err().map(|error| error.to_string());
+            assert!(refusal.is_some_and(|message| message.contains(cause)) || (n, value) == (1, 7.0), "n = {n}");
+        }
+    }
+}
+
+/// The hard case needs a second pass on one lane, which must repeat the first on two.
+#[test]
+fn the_step_has_the_same_digits_on_any_threads_and_in_any_units() {
+    for (n, mut entries) in [(301, full(301)), (9001, scattered(9001, 6)), (2048, scattered(2048, 200))] {
+        // Variable 0 is cut off, with the lowest eigenvalue by far, and g has no part along it.
+        entries.iter_mut().filter(|((i, j), _)| i * j == 0).for_each(|(_, value)| *value = 0.0);
+        entries.insert((0, 0), -4096.0);
+        let step = |threads: usize, unit: f64| {
+            let scaled: Entries = entries.iter().map(|(&place, value)| (place, unit * value)).collect();
+            let gradient: Vec<f64> = (0..n).map(|i| unit * (i as f64).sin()).collect();
+            let step = || ballqp::trust_region(matrix(n, &scaled).unwrap(), &gradient, 1.0).unwrap();
+            rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap().install(step)
+        };
+        let found = step(1, 1.0);
+        assert!(found.proven && (found.multiplier - 4096.0).abs() < 1e-5, "n = {n}");
+        assert!(found.x == step(3, 1.0).x && found.x == step(1, 0.0625).x, "n = {n}");
+    }
 }
