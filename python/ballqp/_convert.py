@@ -184,7 +184,8 @@ def symmetric(value: MatrixLike, is_asked: bool) -> MatrixLike:
 def _compressed(value: Any) -> Matrix:
     """Lays out a CSR matrix, or the transpose of a CSC one, straight from its own arrays."""
     is_narrow = value.indptr.dtype == value.indices.dtype == np.int32
-    starts, columns = (np.require(a, np.int32 if is_narrow else np.int64, "CA") for a in (value.indptr, value.indices))
+    index = np.int32 if is_narrow else np.int64
+    starts, columns = (np.require(indices, index, ["C", "A"]) for indices in (value.indptr, value.indices))
     return Matrix.compressed((starts, columns), np.require(array("matrix", value.data), requirements=["C", "A"]))
 
 

@@ -25,7 +25,7 @@ def _with_weak_callbacks(converted: Any) -> Any:
     """
     if not isinstance(converted, tuple):
         return converted
-    fields = converted[0], *(callback and weakref.proxy(callback) for callback in _callbacks(converted))
+    fields: Any = converted[0], *(callback and weakref.proxy(callback) for callback in _callbacks(converted))
     return convert.Callback(*fields) if isinstance(converted, convert.Callback) else fields
 
 
