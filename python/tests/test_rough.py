@@ -96,7 +96,7 @@ def test_a_corner_whose_negative_curvature_points_out_of_the_box(start):
     assert found.success and found.fun < 1e-12
 
 
-@pytest.mark.parametrize(("n", "hess"), [(5, None), (60, None), (60, rosen_hess)])
+@pytest.mark.parametrize(("n", "hess"), [(5, None), (60, None), (5, rosen_hess), (20, rosen_hess), (60, rosen_hess)])
 def test_a_noisy_gradient_ends_soon(n, hess):
     noise = np.random.default_rng(0)
     found = ballqp.minimize(rosen, np.full(n, 0.5), jac=lambda x: rosen_der(x) + noise.normal(0, 0.01, n), hess=hess)

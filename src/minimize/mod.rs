@@ -160,7 +160,8 @@ impl<'r, 'f> Newton<'r, 'f> {
                 if has_recovered {
                     continue;
                 }
-                let cause = if self.is_stationary() { Stall::Undecided } else { self.trials.stall_cause() };
+                let cause =
+                    if self.is_stationary() { Stall::Undecided } else { self.trials.final_cause(self.function)? };
                 return Ok(self.stall(cause));
             };
 

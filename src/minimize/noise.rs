@@ -196,7 +196,7 @@ impl Function<'_> {
     /// are zero for a smooth gradient.
     ///
     /// A smooth gradient looks noisy over increments wider than its features, so far finer moves overrule the estimate.
-    fn gradient_noise(&mut self) -> Result<[f64; 2]> {
+    pub fn gradient_noise(&mut self) -> Result<[f64; 2]> {
         let x = &self.at.x.clone();
         let scales: Vec<f64> = (0..x.len()).map(|i| self.increments.base_scale(x, i)).collect();
         let noise = self.gradient_noise_over(&scales)?;

@@ -95,6 +95,18 @@ impl Trials {
         }
     }
 
+    /// The cause of the stall that ends a run. A short run has not measured its gradient's noise, which rejects steps
+    /// just as a wrong gradient does. So that is measured before the derivatives are blamed.
+    pub fn final_cause(&self, function: &mut Function) -> Result<Stall> {
+        let cause = self.stall_cause();
+        if cause != Stall::Mismatch || !function.has_gradient {
+            return Ok(cause);
+        }
+        let [noise, _] = function.gradient_noise()?;
+        let is_hidden = function.space.norm(&function.free_gradient()) < NOISE_MULTIPLE * noise;
+        Ok(if is_hidden { Stall::Noise } else { cause })
+    }
+
     /// Evaluates f at the trial point, and moves there if (actual decrease)/(predicted decrease) > `eta`. It also
     /// passes the change in the gradient to the model, or to the caller's quasi-Newton update.
     pub fn try_step(&mut self, model: &mut dyn Model, function: &mut Function, trial: Candidate) -> Result<Outcome> {
