@@ -23,8 +23,6 @@ REPEATS = 3
 RADIUS = 30.0
 # It then takes a set number of steps. It gets the fewest of these that come within the gap of its best value.
 STEPS, GAP = [round(25 * 2 ** (k / 2)) for k in range(13)], 1e-6
-# The model: so many ranks, each with as many rows as here, and these seconds for each level of a reduction's tree.
-RANKS, HOPS = 1000, (2e-6, 20e-6)
 
 
 class Counting:
@@ -114,19 +112,11 @@ def on_ranks(size: int, side: int) -> Any:
 def report(side: int) -> None:
     print("| case | solver | status | value | one rank, s | two ranks, s | speed-up | products | reductions |")
     print("| --- " * 9 + "|")
-    pairs = list(zip(on_ranks(1, side), on_ranks(2, side), strict=True))
-    for one, two in pairs:
+    for one, two in zip(on_ranks(1, side), on_ranks(2, side), strict=True):
         times = [f"{figure:.3g}" for figure in (one["seconds"], two["seconds"], one["seconds"] / two["seconds"])]
         counts = two.get("products", f"{two.get('steps')} steps"), two.get("reductions", "")
         cells = two["case"], two["solver"], two["status"], f"{two['value']:.2f}", *times, *counts
         print("| " + " | ".join(map(str, cells)) + " |")
-    hops = " | ".join(f"at {hop * 1e6:g} µs a hop" for hop in HOPS)
-    print(f"\n| model of {RANKS} ranks, ms a product | on two ranks, measured | {hops} |\n" + "| --- " * 4 + "|")
-    for _, two in pairs:
-        if "reductions" in two and two["case"] == "hard":
-            latencies = [two["reductions"] * math.ceil(math.log2(RANKS)) * hop for hop in (0, *HOPS)]
-            times = [f"{1e3 * (two['seconds'] + latency) / two['products']:.3g}" for latency in latencies]
-            print("| " + " | ".join([two["solver"], *times]) + " |")
 
 
 if __name__ == "__main__":

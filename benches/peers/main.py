@@ -8,7 +8,9 @@ from pathlib import Path
 # BLAS and OpenMP read these once, as they are loaded. The ballqp command uses neither.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1", VECLIB_MAXIMUM_THREADS="1")
 
+import auto
 import cutest
+import density
 import many
 import mesh
 import one_ball
@@ -19,10 +21,12 @@ import scale
 from harness import Bench
 
 PARTS = {
+    "density": density.compare,
     "ball": one_ball.steps,
     "eig": one_ball.eigenpairs,
     "gep": pencil.compare,
     "mesh": mesh.compare,
+    "auto": auto.compare,
     "read": scale.reading,
     "scip": many.against_scip,
     "optimisers": optimisers.compare,
@@ -39,12 +43,12 @@ PARTS = {
 def main() -> None:
     parser = argparse.ArgumentParser(prog="benches/peers/run", description=__doc__)
     parser.add_argument(
-        "files", nargs="*", type=Path, help="Matrix Market files, for the parts ball, eig, gep and read"
+        "files", nargs="*", type=Path, help="Matrix Market files, for the parts ball, eig, gep, auto and read"
     )
-    parser.add_argument("--only", default="ball,eig,read,scip,optimisers", help=f"some of {','.join(PARTS)}")
+    parser.add_argument("--only", default="density,ball,eig,read,scip,optimisers", help=f"some of {','.join(PARTS)}")
     parser.add_argument("--repeats", type=int, default=3, help="runs of each solver, of which the fastest counts")
     parser.add_argument("--time-limit", type=float, default=20, help="seconds for one run")
-    parser.add_argument("--plot", type=Path, help="where the part mesh or cutest draws its plot, as SVG")
+    parser.add_argument("--plot", type=Path, help="where the part density, mesh or cutest draws its plot, as SVG")
     arguments = parser.parse_args()
     parts = arguments.only.split(",")
     faults = [f"no such part: {part}" for part in parts if part not in PARTS]

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 from harness import ALL_THREADS, RIGHT, Bench, Instance, heading, limits, read_vector, row, save
+from one_ball import STORED_BYTES, peer_tolerance
 
 SIDES = [100, 250, 500, 1000, 2000, 3000]
 WIDTH = 0.01
@@ -17,8 +18,6 @@ OURS = {
     "lanczos": ["--method", "lanczos"],
     "factor": ["--method", "factor", "--memory", "8000"],
 }
-TOLERANCE = 1e-8
-STORED_BYTES = 1 << 30
 
 
 def phase_field(folder: Path, side: int) -> Instance:
@@ -39,8 +38,7 @@ def phase_field(folder: Path, side: int) -> Instance:
 def by_gltr(bench: Bench, instance: Instance, x: np.ndarray) -> tuple[float, float, int]:
     """The seconds, value and products of the better of plain and stored vectors."""
     gradient = instance.linear
-    tolerance = TOLERANCE * max(1.0, float(np.linalg.norm(instance.matrix @ x + gradient) / np.linalg.norm(gradient)))
-    gltr = partial(galahad_peers.gltr, instance.matrix, gradient, 1.0, tolerance)
+    gltr = partial(galahad_peers.gltr, instance.matrix, gradient, 1.0, peer_tolerance(instance, x))
     runs = [bench.theirs(partial(gltr, 0))]
     if runs[0][1] is not None:
         runs.append(bench.theirs(partial(gltr, min(runs[0][1][1] // 2 + 2, STORED_BYTES // gradient.nbytes))))

@@ -31,7 +31,6 @@ from scipy.sparse.linalg import eigsh
 
 N = 100_000
 SIZES = [(2000, 1e-2), (N, 1e-5), (N, 1e-4)]
-MORE_SIZES = [(N, 3e-5), (N, 5e-5), (N, 2e-4)]
 # Our default for --tol.
 TOLERANCE = 1e-8
 # GLTR may store as much as we may.
@@ -89,20 +88,25 @@ def trust_krylov(matrix: Any, gradient: Vector, radius: float, tolerance: float)
     return np.array(model.solve(radius)[0])
 
 
-def krylov_peers(bench: Bench, instance: Instance, x: Vector) -> list[tuple[str, Callable[[], Vector]]]:
-    """GLTR plain, GLTR with just the stored vectors that spare its second pass, and trust-krylov."""
-    matrix, gradient, radius = instance.matrix, instance.linear, instance.balls[0][1]
-    # Their residual is relative to the gradient at the centre, and ours to the larger of that and the one at x.
-    tolerance = TOLERANCE * max(1.0, float(np.linalg.norm(matrix @ x + gradient) / np.linalg.norm(gradient)))
-    gltr = partial(galahad_peers.gltr, matrix, gradient, radius, tolerance)
+def peer_tolerance(instance: Instance, x: Vector) -> float:
+    """A peer's residual is relative to the gradient at the centre, ours to the larger of that and the one at x."""
+    gradient = instance.linear
+    return TOLERANCE * max(1.0, float(np.linalg.norm(instance.matrix @ x + gradient) / np.linalg.norm(gradient)))
+
+
+def gltr_both_ways(bench: Bench, instance: Instance, x: Vector) -> list[Callable[[], Vector]]:
+    """GLTR plain, and GLTR with just the stored vectors that spare its second pass."""
+    gradient = instance.linear
+    gltr = partial(galahad_peers.gltr, instance.matrix, gradient, instance.balls[0][1], peer_tolerance(instance, x))
     _, trial = bench.theirs(partial(gltr, 0), repeats=1)
     products = trial[1] if trial else 2 * galahad_peers.STEPS
     stored = min(products // 2 + 2, STORED_BYTES // gradient.nbytes)
-    return [
-        ("GLTR", lambda: gltr(0)[0]),
-        ("GLTR", lambda: gltr(stored)[0]),
-        ("trust-krylov", partial(trust_krylov, matrix, gradient, radius, tolerance)),
-    ]
+    return [lambda: gltr(0)[0], lambda: gltr(stored)[0]]
+
+
+def krylov_peers(bench: Bench, instance: Instance, x: Vector) -> list[tuple[str, Callable[[], Vector]]]:
+    scipys = partial(trust_krylov, instance.matrix, instance.linear, instance.balls[0][1], peer_tolerance(instance, x))
+    return [*(("GLTR", gltr) for gltr in gltr_both_ways(bench, instance, x)), ("trust-krylov", scipys)]
 
 
 def take_turns(bench: Bench, instance: Instance) -> tuple[dict[str, Run], list[dict[str, Any]]]:
@@ -140,7 +144,7 @@ def steps(bench: Bench) -> None:
     )
     heading("seconds", *(f"ballqp, {name}" for name in OURS), "GLTR, better of plain and stored", *PEERS[1:])
     ratios: dict[tuple[str, str, str], list[float]] = defaultdict(list)
-    for instance in instances(bench, {"trs": SIZES + MORE_SIZES, "trs-hard": SIZES}):
+    for instance in instances(bench, {"trs": SIZES, "trs-hard": SIZES}):
         runs, reports = take_turns(bench, instance)
         values = {name: instance.value(x) for name, (_, x) in runs.items()}
         best = min(values.values())

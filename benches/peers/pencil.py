@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 from harness import RIGHT, Bench, Instance, Vector, geometric_mean, heading, limits, read_vector, row
-from one_ball import MORE_SIZES, SIZES, TOLERANCE, cell, instances
+from one_ball import SIZES, TOLERANCE, cell, instances
 from scipy.sparse.linalg import LinearOperator, eigs
 
 # Sizes of ARPACK's basis: a small one, its default, and a large one.
@@ -37,7 +37,7 @@ def compare(bench: Bench) -> None:
     )
     heading("seconds", "gep, with proof", "ARPACK", "ratio")
     ratios = []
-    for instance in instances(bench, {"trs": SIZES + MORE_SIZES, "trs-hard": SIZES[:2]}):
+    for instance in instances(bench, {"trs": SIZES, "trs-hard": SIZES[:2]}):
         out = bench.folder / "x.mtx"
         flags = ["--method", "gep", "--threads", 1, "--time-limit", bench.time_limit]
         ours = bench.ours("solve", instance.path, "--out", out, *flags)

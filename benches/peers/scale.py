@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 
 import scipy.io
+import scipy.sparse
 from harness import ALL_THREADS, Bench, heading, limits, row
 
 MIB = 2**20
@@ -29,27 +30,26 @@ def reading(bench: Bench) -> None:
         f"the fastest of {bench.repeats} runs",
         f"ballqp and mmread on {ALL_THREADS}, and tocsr on one",
     )
-    heading("file", "entries", "ballqp, s", "mmread + tocsr, s", "ratio", "mmread alone, s", "our peak over the matrix")
+    heading("file", "entries", "ballqp, s", "mmread, s", "ratio", "mmread + tocsr, s", "our peak over CSR's size")
     problem = bench.generate("trs", 1_000_000, 1.8e-5)
     symmetric = problem.parent / tomllib.loads(problem.read_text())["matrix"]
     general = symmetric.with_name("general.mtx")
     scipy.io.mmwrite(general, scipy.io.mmread(symmetric).tocsc(), symmetry="general")
-    for path in [symmetric, general, *bench.files]:
+    reals = symmetric.with_name("reals.mtx")
+    scipy.io.mmwrite(reals, scipy.sparse.tril(scipy.io.mmread(symmetric).tocsc() / 7), symmetry="symmetric")
+    for path in [symmetric, general, reals, *bench.files]:
         ours = bench.ours("solve", path, "--radius", 1, "--hole-radius", 2, key="read_seconds")
-        ours_seconds, (seconds, _) = (
-            ours["read_seconds"] + ours["setup_seconds"],
-            bench.theirs(partial(count_entries, path)),
-        )
-        alone = bench.theirs(partial(count_triplets, path))[0]
+        seconds = ours["read_seconds"] + ours["setup_seconds"]
+        alone, with_rows = (bench.theirs(partial(count, path))[0] for count in (count_triplets, count_entries))
         peak = ours["peak_bytes"] / matrix_bytes(ours["n"], ours["nonzeros"])
-        row([path.name, scipy.io.mminfo(path)[2], ours_seconds, seconds, ours_seconds / seconds, alone, peak])
+        row([path.name, scipy.io.mminfo(path)[2], seconds, alone, seconds / alone, with_rows, peak])
 
 
 def growth(bench: Bench) -> None:
-    limits("no time limit", f"the fastest of {bench.repeats} runs, but one run at the largest n", ALL_THREADS)
+    limits("no time limit", f"the fastest of {bench.repeats} runs", ALL_THREADS)
     heading("n", "status", "products", "read, s", "solve, s", "peak, MiB", "stated, MiB")
     for n in 10**4, 10**5, 10**6, 10**7:
-        ours = bench.ours("solve", bench.generate("trs", n, 9 / n), repeats=1 if n > 10**6 else None)
+        ours = bench.ours("solve", bench.generate("trs", n, 9 / n))
         stated = (matrix_bytes(n, ours["nonzeros"]) + 40 * 8 * n) // MIB + 1024
         times = [ours["read_seconds"], ours["solve_seconds"]]
         row([f"{n:,}", ours["status"], ours["products"], *times, ours["peak_bytes"] // MIB, stated])

@@ -35,10 +35,7 @@ def block(cells: tuple[int, int, int]) -> tuple[Any, Vector]:
     entries = np.tile(element().ravel(), len(places))
     matrix = scipy.sparse.csr_array((entries, (places.repeat(24, axis=1).ravel(), np.tile(places, 24).ravel())))
     points = np.indices(shape).reshape(3, -1).T
-    motions = [np.broadcast_to(axis, points.shape) for axis in np.eye(3)] + [
-        np.cross(axis, points) for axis in np.eye(3)
-    ]
+    translations = [np.tile(axis, len(points)) for axis in np.eye(3)]
+    rotations = [np.cross(axis, points).ravel() for axis in np.eye(3)]
     clamped = 3 * shape[1] * shape[2]
-    return (matrix + matrix.T)[clamped:, clamped:] / 2, np.stack([motion.ravel() for motion in motions], axis=1)[
-        clamped:
-    ]
+    return (matrix + matrix.T)[clamped:, clamped:] / 2, np.column_stack(translations + rotations)[clamped:]
