@@ -1,11 +1,12 @@
 //! Fits two decaying exponentials to a curve, with amplitudes and rates that must not be negative.
 //!
-//! Only the gradient is given. The start has two equal terms, and no gradient ever tells them apart, so a method that trusts the
-//! gradient ends at a saddle point with one exponential.
+//! Only the gradient is given. The start has two equal terms, and no gradient ever tells them apart, so a method that
+//! trusts the gradient ends at a saddle point with one exponential.
 
 use ballqp::{Ending, Failure, NewtonSettings, Objective, minimize};
 
-/// Half the sum of squared misfits, over the times and values of the data. The variables are pairs of an amplitude and a rate.
+/// Half the sum of squared misfits, over the times and values of the data. The variables are pairs of an amplitude and
+/// a rate.
 struct Misfit(Vec<(f64, f64)>);
 
 fn curve(x: &[f64], time: f64) -> f64 {

@@ -23,8 +23,8 @@ fn stir(word: u64) -> u64 {
     ((word >> 32) * u64::from(word as u32)) ^ word.rotate_left(32)
 }
 
-/// The power of two that numbers are hashed relative to. A change of units by a power of two then keeps the hash, and so
-/// every digit of the answer.
+/// The power of two that numbers are hashed relative to. A change of units by a power of two then keeps the hash, and
+/// so every digit of the answer.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Unit(u64);
 

@@ -78,7 +78,8 @@ impl Space {
             && rayon::current_num_threads() > 1
     }
 
-    /// Whether a pass over `work` entries, which begins now, runs in parallel. If so, the pool's threads are kept awake.
+    /// Whether a pass over `work` entries, which begins now, runs in parallel. If so, the pool's threads are kept
+    /// awake.
     fn begin_pass(&self, work: usize) -> bool {
         let is_shared = self.worth_sharing(work);
         if let Some(team) = self.team.as_ref().filter(|_| is_shared) {

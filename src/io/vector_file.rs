@@ -54,8 +54,8 @@ pub(super) fn from_array(array: Array, dim: usize, infinity: Infinity) -> Result
 }
 
 /// Reads the columns of a `dim` × k array, for k up to 16, and returns them one after another. They are the near-null
-/// vectors that [`Matrix::set_near_null`](crate::Matrix::set_near_null) takes. One may be in any format of a vector, and
-/// several in Matrix Market or `.npy`.
+/// vectors that [`Matrix::set_near_null`](crate::Matrix::set_near_null) takes. One may be in any format of a vector,
+/// and several in Matrix Market or `.npy`.
 ///
 /// ```
 /// assert_eq!(ballqp::io::read_near_null("data/field.mtx", 10_000)?.len(), 10_000);

@@ -95,7 +95,8 @@ where
 
     fn to_matrix(&self) -> Result<Matrix> {
         check_square(self.rows(), self.cols())?;
-        // Compressed columns are read as the transpose, so an error's row and column are taken from the original matrix.
+        // Compressed columns are read as the transpose, so an error's row and column are taken from the original
+        // matrix.
         Matrix::from_rows(&self.view()).map_err(|transposed| self.check().err().unwrap_or(transposed))
     }
 }

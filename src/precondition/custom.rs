@@ -109,8 +109,8 @@ impl Preconditioning {
     }
 
     /// Scales the caller's preconditioner to suit M = A − `level`·I, and rejects it if Lanczos shows it indefinite.
-    /// Returns the number of Lanczos steps on M that complete that test (see [`find_negative_curvature`]), or `None` if time ran
-    /// out.
+    /// Returns the number of Lanczos steps on M that complete that test (see [`find_negative_curvature`]), or `None` if
+    /// time ran out.
     pub fn check_sign(&mut self, request: Request, sizes: &[f64], level: f64) -> Result<Option<usize>> {
         let hessian = request.hessian;
         if self.custom.steps_on_m.is_some() {

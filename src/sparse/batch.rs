@@ -10,7 +10,8 @@ use super::grid::Grid;
 use super::symmetry::entry_hash;
 use crate::context::Unit;
 
-/// A batch ends with the row that brings it to this many entries or rows. Its arrays then stay in the first-level cache.
+/// A batch ends with the row that brings it to this many entries or rows. Its arrays then stay in the first-level
+/// cache.
 pub(super) const BATCH: usize = 512;
 /// A loop over a row takes this many entries at a time, and may reach that far past the row's end.
 const STRIDE: usize = 16;
@@ -93,7 +94,8 @@ impl Batch {
         falls.fold(0, |any, falls| any | falls) == 0 && (columns.iter().fold(0, |most, &j| most.max(j)) as usize) < dim
     }
 
-    /// Takes in the entries' `values` for [`Self::radius`]. Returns the sums of their hashes below the diagonal and above.
+    /// Takes in the entries' `values` for [`Self::radius`]. Returns the sums of their hashes below the diagonal and
+    /// above.
     #[inline(always)]
     pub fn hashes(&mut self, values: &[f64], unit: Unit) -> [u64; 2] {
         let (mut below, mut all) = (0u64, 0u64);

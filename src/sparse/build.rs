@@ -98,7 +98,8 @@ impl Matrix {
             .then(|| Self::new(dim, Storage::Dense(full), discs, fingerprint))
     }
 
-    /// A dense matrix from entries that are made exactly symmetric. Fails unless they are finite, and nearly so already.
+    /// A dense matrix from entries that are made exactly symmetric. Fails unless they are finite, and nearly so
+    /// already.
     fn from_rough_dense(dim: usize, mut entries: Vec<f64>) -> Result<Self> {
         if !LOCAL.all_finite(&entries) {
             check_entries(entries.iter().enumerate().map(|(at, &value)| (at / dim, at % dim, value)))?;

@@ -1,7 +1,7 @@
 //! Which layout suits a sparse matrix, judged from a small part of its pattern.
 //!
-//! Slices are the faster if neighbouring rows read neighbouring columns, as in a band or a mesh, or if some order of the
-//! variables makes them do so. Tiles are for the rest, whose graph is like a random one.
+//! Slices are the faster if neighbouring rows read neighbouring columns, as in a band or a mesh, or if some order of
+//! the variables makes them do so. Tiles are for the rest, whose graph is like a random one.
 
 use super::borrowed::CompressedRows;
 use super::gather::SLICE;

@@ -43,7 +43,10 @@ impl Full {
         (*self.owner).as_ref()
     }
 
-    /// Gershgorin's discs, a hash of the lower triangle, and whether the sum of magnitudes in each row is finite.
+    /// Gershgorin's discs, the fingerprint, and whether the sum of magnitudes in each row is finite.
+    ///
+    /// A hash of every entry would cost as much as three products. The fingerprint takes each row's diagonal and its
+    /// sums of magnitudes on either side, on which every entry bears, and for the signs the whole of the last row.
     pub fn survey(&self) -> (Discs, Fingerprint, bool) {
         let n = self.blocks.dim;
         let rows: Vec<(usize, &[f64])> = self.entries().chunks(n).enumerate().collect();
@@ -53,12 +56,11 @@ impl Full {
                 || (magnitudes(&row[..i]), magnitudes(&row[i + 1..])),
             );
             let discs = Discs::of_row(row[i], left.0 + right.0, row[i].abs().max(left.1).max(right.1), n as u32);
-            (discs, Fingerprint::default().with_numbers(&row[..=i]).0)
+            (discs, [left.0, row[i], right.0])
         };
-        let (discs, hashes): (Vec<Discs>, Vec<u64>) = LOCAL.map(&rows, n * n / 4, survey_row).into_iter().unzip();
-        // A row's hash leaves its units open, so the rows' largest entries are hashed too.
-        let sizes: Vec<f64> = discs.iter().map(|row| row.largest_entry).collect();
-        let fingerprint = Fingerprint::default().with_numbers(&sizes).with_words(hashes);
+        let (discs, sums): (Vec<Discs>, Vec<[f64; 3]>) = LOCAL.map(&rows, n * n / 4, survey_row).into_iter().unzip();
+        let fingerprint =
+            Fingerprint::default().with_numbers(sums.as_flattened()).with_numbers(&self.entries()[n * n - n..]);
         let is_finite = discs.iter().all(|row| row.floor.is_finite());
         (discs.into_iter().fold(Discs::NONE, Discs::join), fingerprint, is_finite)
     }
@@ -150,8 +152,8 @@ impl Tile<'_> {
 }
 
 /// For some `rows`, whose entries of x begin `row_x`: adds aᵢⱼxᵢ to each yⱼ, and returns each lane's Σ aᵢⱼxⱼ for each
-/// row. It takes as many whole cache lines as the shortest row has. The next rows begin `ahead` entries after these, and
-/// the lanes of a vector lie `size` apart.
+/// row. It takes as many whole cache lines as the shortest row has. The next rows begin `ahead` entries after these,
+/// and the lanes of a vector lie `size` apart.
 #[inline(always)]
 fn add_rectangle<const L: usize, const IS_FUSED: bool>(
     rows: [&[f64]; ROWS],

@@ -25,9 +25,9 @@ impl NearNull {
 }
 
 impl Matrix {
-    /// Tells multigrid the vectors of low energy that its coarse levels must reproduce, such as the rigid-body motions of
-    /// an elastic solid. They lie one after another in `vectors`, and change only the time. With none, multigrid takes the
-    /// constant vector, which suits one unknown at each node.
+    /// Tells multigrid the vectors of low energy that its coarse levels must reproduce, such as the rigid-body motions
+    /// of an elastic solid. They lie one after another in `vectors`, and change only the time. With none, multigrid
+    /// takes the constant vector, which suits one unknown at each node.
     ///
     /// ```
     /// let mut springs = ballqp::Matrix::from_triplets(2, [(0, 0, 1.0), (0, 1, 1.0), (1, 0, 1.0), (1, 1, 1.0)])?;
@@ -65,7 +65,8 @@ impl Matrix {
         &self.own().0.near_null
     }
 
-    /// The near-null vectors of D·A·D, where D is the diagonal matrix of `weights`, as [`Self::set_near_null`] takes them.
+    /// The near-null vectors of D·A·D, where D is the diagonal matrix of `weights`, as [`Self::set_near_null`] takes
+    /// them.
     pub(super) fn near_null_scaled_by(&self, weights: &[f64]) -> Vec<f64> {
         let (near_null, numbering) = (self.near_null(), self.own().1);
         let mut vectors = vec![0.0; near_null.entries.len()];

@@ -7,7 +7,8 @@ use crate::context::Fingerprint;
 #[derive(Clone, Copy)]
 pub(super) struct Survey {
     pub discs: Discs,
-    /// The sums of [`entry_hash`](super::symmetry::entry_hash) over the entries below the diagonal, and over those above.
+    /// The sums of [`entry_hash`](super::symmetry::entry_hash) over the entries below the diagonal, and over those
+    /// above.
     pub hashes: [u64; 2],
 }
 

@@ -6,7 +6,8 @@
 use std::array::from_fn;
 use std::fmt;
 
-use crate::context::{LOCAL, Unit};
+use super::gather::fetch;
+use crate::context::{LOCAL, Unit, in_widest_registers};
 use crate::error::Error;
 
 /// Mirror entries aᵢⱼ and aⱼᵢ may differ by this times the larger of their magnitudes: the rounding of a sum of a few
@@ -19,11 +20,12 @@ const MATRIX_ROUNDING: f64 = 16.0 * f64::EPSILON;
 /// entries. Otherwise one huge penalty term would excuse any asymmetry.
 const MEDIAN_CAP: f64 = 1e6;
 
-/// A hash of an entry's value and of the unordered pair {i, j}, or 0 for a zero. The hashes below the diagonal and those
-/// above have the same sum in a symmetric matrix, and in any other only by a collision of 64 bits.
+/// A hash of an entry's value and of the unordered pair {i, j}, or 0 for a zero. The hashes below the diagonal and
+/// those above have the same sum in a symmetric matrix, and in any other only by a collision of 64 bits.
 ///
 /// Each round is a bijection, so two values at one place never collide. With two rounds on the place and five on the
-/// value, the differences of hashes collide no more often than random numbers do. With one fewer they are far from that.
+/// value, the differences of hashes collide no more often than random numbers do. With one fewer they are far from
+/// that.
 #[inline(always)]
 pub(super) fn entry_hash(i: u32, j: u32, value: f64, unit: Unit) -> u64 {
     /// A constant with no pattern in its bits: the fractional part of √2.
@@ -100,15 +102,27 @@ pub(super) fn equals_transpose(dim: usize, entries: &[f64]) -> bool {
     const SIDE: usize = 8;
     /// The number of rows that are taken together, so that their mirror images are runs of several cache lines.
     const ROWS: usize = 8 * SIDE;
-    let square = |i: usize, j: usize| -> [&[f64]; SIDE] { from_fn(|k| &entries[(i + k) * dim + j..][..SIDE]) };
-    let is_square_mirrored = |i: usize, j: usize| {
-        let (below, above) = (square(i, j), square(j, i));
-        (0..SIDE).all(|k| (0..SIDE).fold(true, |is_equal, l| is_equal & (below[k][l] == above[l][k])))
-    };
     let whole = dim - dim % SIDE;
     let is_band_symmetric = |&first: &usize| {
         let end = whole.min(first + ROWS);
-        (0..end).step_by(SIDE).all(|j| (first.max(j)..end).step_by(SIDE).all(|i| is_square_mirrored(i, j)))
+        in_widest_registers(
+            #[inline(always)]
+            || {
+                let mut differences = [0u64; SIDE];
+                for j in (0..end).step_by(SIDE) {
+                    for i in (first.max(j)..end).step_by(SIDE) {
+                        let above: [&[f64]; SIDE] = from_fn(|l| &entries[(j + l) * dim + i..][..SIDE]);
+                        for k in 0..SIDE {
+                            let below = &entries[(i + k) * dim + j..][..SIDE];
+                            fetch(below, 2 * SIDE);
+                            fetch(above[k], SIDE * dim);
+                            (0..SIDE).for_each(|l| differences[l] |= u64::from(below[l] != above[l][k]));
+                        }
+                    }
+                }
+                differences == [0; SIDE]
+            },
+        )
     };
     let firsts: Vec<usize> = (0..whole).step_by(ROWS).collect();
     LOCAL.map(&firsts, entries.len() / 2, is_band_symmetric).into_iter().all(|is_symmetric| is_symmetric)

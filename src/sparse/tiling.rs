@@ -23,8 +23,8 @@ const SAMPLED_BATCHES: usize = 64;
 /// A panel gets room for this many standard deviations above its estimated size.
 const DEVIATIONS: f64 = 4.0;
 
-/// Lays out the diagonal and the lower triangle of `rows` in tiles, and surveys the rows as they are given. `None` if slices suit the matrix better, or unless it
-/// is finite and the columns of each row rise within it.
+/// Lays out the diagonal and the lower triangle of `rows` in tiles, and surveys the rows as they are given. `None` if
+/// slices suit the matrix better, or unless it is finite and the columns of each row rise within it.
 pub(super) fn to_tiles(rows: &impl CompressedRows, stored: Triangles) -> Option<(Tiled, Survey)> {
     if !suits_tiles(rows, stored) {
         return None;
@@ -74,7 +74,8 @@ fn try_fill(rows: &impl CompressedRows, grid: Grid, sampling: usize) -> Option<(
     Some((Tiled::new(grid, strips, arrays, capacity), surveys.into_iter().fold(Survey::NONE, Survey::join)))
 }
 
-/// The room to leave for each panel of one strip, from the entries in one batch in `sampling`. It is exact if that is 1.
+/// The room to leave for each panel of one strip, from the entries in one batch in `sampling`. It is exact if that is
+/// 1.
 #[inline(always)]
 fn capacities(matrix: &impl CompressedRows, grid: Grid, strip: usize, sampling: usize) -> Vec<usize> {
     /// Neighbouring entries go to this many different counters, so that none waits for the one before.
@@ -187,8 +188,8 @@ struct Target<'t> {
 }
 
 impl Target<'_> {
-    /// Adds a row's entries below the diagonal to their panels of this `width`, and returns how many they are. `None` if
-    /// they do not fit what was counted.
+    /// Adds a row's entries below the diagonal to their panels of this `width`, and returns how many they are. `None`
+    /// if they do not fit what was counted.
     #[inline(always)]
     fn add<const HAS_QUADS: bool>(&mut self, row: Row, width: usize) -> Option<usize> {
         let Row { offset, panels, columns, values } = row;

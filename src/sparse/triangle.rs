@@ -1,7 +1,7 @@
 //! The order in which a product takes the lower triangle of a symmetric matrix.
 //!
-//! The variables are cut into *blocks* of one size. *Tile* (I, J) holds the entries aᵢⱼ with j < i, i in block I and j in
-//! block J. Each entry makes two updates,
+//! The variables are cut into *blocks* of one size. *Tile* (I, J) holds the entries aᵢⱼ with j < i, i in block I and j
+//! in block J. Each entry makes two updates,
 //!
 //! ```text
 //! yᵢ += aᵢⱼxⱼ,        yⱼ += aᵢⱼxᵢ,

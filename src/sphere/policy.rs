@@ -14,7 +14,8 @@ use crate::{Method, Preconditioner};
 /// Up to this dimension `auto` takes the dense method: all eigenpairs take under a millisecond, and the proof is exact.
 const ALWAYS_DENSE: usize = 64;
 /// The number of products on one face after which a review is *late*: `auto` prices every method, and believes any
-/// forecast. Before that, a forecast counts as at most this many products, since a residual often rises before it falls.
+/// forecast. Before that, a forecast counts as at most this many products, since a residual often rises before it
+/// falls.
 const LATE_REVIEW: usize = 1500;
 /// The number of products on a sparse matrix after which `auto` first looks at the forecast of Lanczos.
 const EARLY_REVIEW: usize = 64;

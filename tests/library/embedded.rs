@@ -19,7 +19,8 @@ fn ill_conditioned(n: usize) -> (Vec<f64>, f64) {
     (diagonal, least)
 }
 
-/// The counts of products at which the tests cancel a solve. They lie on both sides of 1,500, where `auto` may leave Lanczos.
+/// The counts of products at which the tests cancel a solve. They lie on both sides of 1,500, where `auto` may leave
+/// Lanczos.
 const CANCELS: [u64; 6] = [300, 1400, 1504, 1510, 1530, 1800];
 
 /// Asserts that no value is above the one before it, by more than rounding.

@@ -1,6 +1,7 @@
 //! Every sample, mutated at random, through every reader. It must give finite data or a message, and never panic.
 //!
-//! `FUZZ_SECONDS=1800 cargo test --test library fuzz -- --nocapture` is the long mode, and `FUZZ_SEED` sets the first seed.
+//! `FUZZ_SECONDS=1800 cargo test --test library fuzz -- --nocapture` is the long mode, and `FUZZ_SEED` sets the first
+//! seed.
 
 use std::time::Instant;
 

@@ -197,7 +197,8 @@ fn increments_follow_a_tiny_variable() {
     }
 }
 
-/// ½xᵀLx, where L is the Laplacian of a path whose edges have weights from 1e-10 to 1, in an order that makes its rows even.
+/// ½xᵀLx, where L is the Laplacian of a path whose edges have weights from 1e-10 to 1, in an order that makes its rows
+/// even.
 struct SoftChain;
 
 impl SoftChain {
@@ -226,8 +227,8 @@ impl Objective for SoftChain {
     }
 }
 
-/// To prove λ₁ ≥ −τ under eigenvalues that crowd at zero takes about 10√(‖H‖/τ) steps. That is 1e7 for the tight tolerance,
-/// where the probe has about 1e4.
+/// To prove λ₁ ≥ −τ under eigenvalues that crowd at zero takes about 10√(‖H‖/τ) steps. That is 1e7 for the tight
+/// tolerance, where the probe has about 1e4.
 #[test]
 fn a_probe_that_runs_out_of_steps_is_no_pass() {
     let ending = |n: usize, curvature_tol: f64| {
@@ -242,7 +243,8 @@ fn a_probe_that_runs_out_of_steps_is_no_pass() {
     assert_eq!(ending(200, 1e-12), (Ending::Converged, None));
 }
 
-/// GENROSE: Σ 100(xᵢ₊₁ − xᵢ²)² + (xᵢ₊₁ − 1)². Its minimiser is reached one variable at a time, by steps on the boundary.
+/// GENROSE: Σ 100(xᵢ₊₁ − xᵢ²)² + (xᵢ₊₁ − 1)². Its minimiser is reached one variable at a time, by steps on the
+/// boundary.
 struct Chain;
 
 impl Objective for Chain {

@@ -67,8 +67,8 @@ impl Grid {
         Matrix::from_triplets(self.numbers.len(), self.entries(|_, _| 1.0)).unwrap()
     }
 
-    /// The gradient for which 0.8v₁ + 0.6v is stationary in the unit ball with μ + λ₁ = `share`·(λ₂ − λ₁), where v is a higher
-    /// mode. Also returns that point and its value.
+    /// The gradient for which 0.8v₁ + 0.6v is stationary in the unit ball with μ + λ₁ = `share`·(λ₂ − λ₁), where v is a
+    /// higher mode. Also returns that point and its value.
     fn planted(&self, share: f64) -> (Vec<f64>, Vec<f64>, f64) {
         let shift = share * (self.value([2, 1]) - self.value([1, 1]));
         let higher = shift + self.value([3, 4]) - self.value([1, 1]);
@@ -109,7 +109,8 @@ fn each_preconditioner_solves_the_easy_and_the_hard_case() {
     }
 }
 
-/// With μ + λ₁ < 0 the planted point is the second minimiser. A hole, or a half-space, removes the side of the global one.
+/// With μ + λ₁ < 0 the planted point is the second minimiser. A hole, or a half-space, removes the side of the global
+/// one.
 #[test]
 fn the_second_minimiser_is_found() {
     let grid = Grid::new(40);

@@ -328,7 +328,8 @@ fn gep_says_when_its_fallback_gave_the_point() {
     }
 }
 
-/// Each problem has a point of whole numbers that meets its planes exactly, although their normals agree to 15 digits or more.
+/// Each problem has a point of whole numbers that meets its planes exactly, although their normals agree to 15 digits
+/// or more.
 #[test]
 fn nearly_parallel_planes_are_not_called_inconsistent() {
     let zero = |n: usize| ballqp::Matrix::from_dense(n, vec![0.0; n * n]).unwrap();

@@ -74,8 +74,8 @@ fn solve(
     found
 }
 
-/// Unpreconditioned conjugate gradients need several times `SIDE` products. Multigrid should need a number that does not
-/// grow with it.
+/// Unpreconditioned conjugate gradients need several times `SIDE` products. Multigrid should need a number that does
+/// not grow with it.
 #[test]
 fn multigrid_takes_few_products_once_it_knows_the_rigid_motions() {
     let products =

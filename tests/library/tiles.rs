@@ -35,7 +35,8 @@ fn matrix(n: usize, entries: &Entries) -> ballqp::Result<Matrix> {
     Matrix::from_compressed_rows(&starts, &columns, &values)
 }
 
-/// These sizes give quads and single entries, one panel in a tile and several, sampled counts, and one matrix too small for tiles.
+/// These sizes give quads and single entries, one panel in a tile and several, sampled counts, and one matrix too small
+/// for tiles.
 const SHAPES: [(usize, usize); 6] = [(50, 4), (40_003, 12), (700, 100), (2048, 200), (9001, 6), (70_001, 1)];
 
 #[test]
@@ -142,7 +143,8 @@ fn assert_holds(mut stored: Matrix, entries: &Entries) {
     assert!(found == *entries, "n = {n}");
 }
 
-/// The panels' sizes are estimated from some rows. These long rows all fill the first panel, and most escape the sample.
+/// The panels' sizes are estimated from some rows. These long rows all fill the first panel, and most escape the
+/// sample.
 #[test]
 fn rows_that_a_sample_misses_are_stored_all_the_same() {
     let n = 40_003;

@@ -67,7 +67,8 @@ fn run(
     assert!(passes(name, most_unproved, all));
 }
 
-/// Runs cases along each route, which comes with the share that it may leave unproved. `cases` gives one outcome a route.
+/// Runs cases along each route, which comes with the share that it may leave unproved. `cases` gives one outcome a
+/// route.
 fn run_routes(name: &str, share: f64, routes: &[(Route, f64)], cases: impl Fn(&mut Random) -> Vec<Outcome> + Sync) {
     let outcomes = outcomes(share, routes.len(), cases);
     let fails = |(k, (route, most_unproved)): &(usize, &(Route, f64))| {
@@ -147,7 +148,8 @@ fn check_planted(planted: &Planted, routes: &[(Route, f64)]) -> Vec<Outcome> {
 /// Runs a family of planted problems along every search, and along the methods whose rounding errors differ.
 ///
 /// `by_faces` and `by_boxes` are the shares that a face tree and the spatial search may leave unproved. Most such cases
-/// have an optimum of 0 and slopes near 1e-6, and so ask for a gap below 1e-20. Davidson's method may leave twice as many.
+/// have an optimum of 0 and slopes near 1e-6, and so ask for a gap below 1e-20. Davidson's method may leave twice as
+/// many.
 fn run_planted(family: Family, by_faces: f64, by_boxes: f64) {
     let routes = [
         (Route::AUTO, by_faces),

@@ -127,7 +127,8 @@ fn an_iteration_that_rounding_blinds_says_so() {
 
 #[test]
 fn planes_through_pinned_variables_are_met_in_their_own_units() {
-    // With a = −Ax − Σλⱼnⱼ and levels nⱼᵀx, the convex optimum is x. Its pinned entries are zero, so all data are exact.
+    // With a = −Ax − Σλⱼnⱼ and levels nⱼᵀx, the convex optimum is x. Its pinned entries are zero, so all data are
+    // exact.
     for seed in 0..1500 {
         let random = &mut Random::new(seed);
         let n = random.pick(&[4, 6, 201]);

@@ -14,8 +14,8 @@ struct ExitOnFailure;
 #[global_allocator]
 static ALLOCATOR: ExitOnFailure = ExitOnFailure;
 
-/// Returns a newly allocated `block` of `size` bytes. If it is null, reports that the memory ran out and exits with code
-/// 2.
+/// Returns a newly allocated `block` of `size` bytes. If it is null, reports that the memory ran out and exits with
+/// code 2.
 fn checked(block: *mut u8, size: usize) -> *mut u8 {
     if block.is_null() {
         let message = b"error: the memory ran out; allow the process more, or try another --method, less --memory or \

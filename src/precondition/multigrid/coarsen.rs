@@ -49,8 +49,8 @@ pub(super) struct Coarsened {
     pub near_null: NearNull,
 }
 
-/// Builds the next coarser level. `None` if the rows aggregate too little, the matrix fills in too much, or a mass is not
-/// positive.
+/// Builds the next coarser level. `None` if the rows aggregate too little, the matrix fills in too much, or a mass is
+/// not positive.
 pub(super) fn coarsen(space: &Space, couplings: &Couplings) -> Option<Coarsened> {
     let Couplings { rows, level, .. } = couplings;
     let (aggregates, mut count) = couplings.aggregate();

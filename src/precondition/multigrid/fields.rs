@@ -10,8 +10,8 @@ use crate::sparse::{Matrix, NearNull};
 const NEGATIVE_SHARE: f64 = 0.47;
 /// An inner row of elasticity sums to at most this share of its diagonal, which leaves room for a shift.
 const IMBALANCE: f64 = 0.5;
-/// Some entries of a row count as cancelling if |Σaᵢⱼ| < CANCELLED·Σ|aᵢⱼ|. Those of a scalar field come near that only on
-/// cells that are stretched thousands of times.
+/// Some entries of a row count as cancelling if |Σaᵢⱼ| < CANCELLED·Σ|aᵢⱼ|. Those of a scalar field come near that only
+/// on cells that are stretched thousands of times.
 const CANCELLED: f64 = 1e-7;
 
 /// A way in which the variables of a vector field may be numbered.

@@ -70,8 +70,8 @@ pub(super) struct LowEnd {
 }
 
 impl Hierarchy {
-    /// Builds the multigrid levels for `finest`, which is A with no shift. `mass` is the lumped mass, which is empty for
-    /// the identity, and `smooth` is what the coarse levels reproduce.
+    /// Builds the multigrid levels for `finest`, which is A with no shift. `mass` is the lumped mass, which is empty
+    /// for the identity, and `smooth` is what the coarse levels reproduce.
     pub fn new(context: &Context, finest: Shifted, mass: &[f64], smooth: Smooth) -> Self {
         let space = &context.space;
         let mut rows = finest.matrix.own_rows(|_, _, value| finest.scale * value);
@@ -123,7 +123,8 @@ impl Hierarchy {
 }
 
 /// The median of (As)ᵢ/(mᵢsᵢ) over sampled rows, for the smooth vector s and the lumped mass m. Unlike a mean, it is
-/// not moved by the rows on a boundary. In a system each row's ratio is fitted to all near-null vectors by least squares.
+/// not moved by the rows on a boundary. In a system each row's ratio is fitted to all near-null vectors by least
+/// squares.
 fn typical_row_sum(rows: &Csr, mass: &[f64], smooth: Smooth) -> f64 {
     let at = |vector: &[f64], i: usize| vector.get(i).copied().unwrap_or(1.0);
     let overlap = |i: usize, j: usize| match smooth {

@@ -59,7 +59,8 @@ fn is_system(near_null: &NearNull) -> bool {
 
 impl Multigrid {
     /// Builds the multigrid levels, and rebuilds them from a better smooth vector while that is needed. The first guess
-    /// `smooth` is a positive near-null vector of A, or empty for a vector of ones. The matrix's own vectors go before it.
+    /// `smooth` is a positive near-null vector of A, or empty for a vector of ones. The matrix's own vectors go before
+    /// it.
     pub(super) fn new(system: System, smooth: &[f64]) -> Result<Self> {
         let context = system.context;
         let matrix = system.stored()?;

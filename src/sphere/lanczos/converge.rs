@@ -112,7 +112,8 @@ impl Lanczos {
         let Some(at) = convergence else {
             return task.floor == f64::NEG_INFINITY || !self.recurrence.can_advance(task.op);
         };
-        // μ rises with the steps, so a known lower bound on λ₁ may yet come to lie above −μ, and be enough for the proof.
+        // μ rises with the steps, so a known lower bound on λ₁ may yet come to lie above −μ, and be enough for the
+        // proof.
         let multiplier = at.root.estimate.multiplier;
         let reachable = (2.0 * multiplier).min(multiplier + RISES_TO_COME * (multiplier - earlier_multiplier));
         let floor_may_suffice = wants_gradient && self.recurrence.steps() < HEAD_START && task.floor > -reachable;
