@@ -10,7 +10,7 @@ import one_ball
 import scipy.io
 import scipy.sparse
 import solid
-from harness import ALL_THREADS, Bench, geometric_mean, heading, limits, row
+from harness import ALL_THREADS, Bench, Refused, geometric_mean, heading, limits, row
 
 NAMED = {
     "lanczos": ["--method", "lanczos"],
@@ -61,7 +61,10 @@ def fastest(bench: Bench, path: Path) -> tuple[dict[str, Any], str, dict[str, An
     for _ in range(bench.repeats):
         for name, flags in list(contenders.items()):
             allowed = bench.time_limit if name == "auto" else limit
-            report = bench.ours("solve", path, "--time-limit", allowed, *flags, repeats=1)
+            try:
+                report = bench.ours("solve", path, "--time-limit", allowed, *flags, repeats=1)
+            except Refused:
+                report = {"status": "refused"}
             if report["status"] != "optimal":
                 assert name != "auto", f"auto proved nothing on {path}"
                 del contenders[name]

@@ -28,6 +28,10 @@ ALL_THREADS = f"all {os.cpu_count()} threads"
 GO_BETWEEN = "import os, sys; print(os.wait4(os.posix_spawn(sys.argv[1], sys.argv[1:], os.environ), 0)[2].ru_maxrss)"
 
 
+class Refused(SystemExit):
+    """The command gave no result. It has said why."""
+
+
 @dataclass
 class Instance:
     name: str
@@ -90,7 +94,7 @@ class Bench:
             command = [sys.executable, "-S", "-c", GO_BETWEEN, str(RELEASE / "ballqp"), *map(str, words), "--json"]
             lines = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout.splitlines()
             if len(lines) != 2:
-                raise SystemExit(f"ballqp {' '.join(map(str, words))} gave no result")
+                raise Refused(f"ballqp {' '.join(map(str, words))} gave no result")
             return dict(json.loads(lines[0]), peak_bytes=int(lines[1]) * (1 if sys.platform == "darwin" else 1024))
 
         return min((once() for _ in range(repeats or self.repeats)), key=lambda report: report[key])
