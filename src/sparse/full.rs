@@ -43,10 +43,7 @@ impl Full {
         (*self.owner).as_ref()
     }
 
-    /// Gershgorin's discs, the fingerprint, and whether the sum of magnitudes in each row is finite.
-    ///
-    /// A hash of every entry would cost as much as three products. The fingerprint takes each row's diagonal and its
-    /// sums of magnitudes on either side, on which every entry bears, and for the signs the whole of the last row.
+    /// The matrix's Gershgorin discs, a hash of its lower triangle, and whether each row's sum of magnitudes is finite.
     pub fn survey(&self) -> (Discs, Fingerprint, bool) {
         let n = self.blocks.dim;
         let rows: Vec<(usize, &[f64])> = self.entries().chunks(n).enumerate().collect();
@@ -56,11 +53,12 @@ impl Full {
                 || (magnitudes(&row[..i]), magnitudes(&row[i + 1..])),
             );
             let discs = Discs::of_row(row[i], left.0 + right.0, row[i].abs().max(left.1).max(right.1), n as u32);
-            (discs, [left.0, row[i], right.0])
+            (discs, Fingerprint::default().with_numbers(&row[..=i]).0)
         };
-        let (discs, sums): (Vec<Discs>, Vec<[f64; 3]>) = LOCAL.map(&rows, n * n / 4, survey_row).into_iter().unzip();
-        let fingerprint =
-            Fingerprint::default().with_numbers(sums.as_flattened()).with_numbers(&self.entries()[n * n - n..]);
+        let (discs, hashes): (Vec<Discs>, Vec<u64>) = LOCAL.map(&rows, n * n / 4, survey_row).into_iter().unzip();
+        // A row's hash leaves its units open, so the rows' largest entries are hashed too.
+        let sizes: Vec<f64> = discs.iter().map(|row| row.largest_entry).collect();
+        let fingerprint = Fingerprint::default().with_numbers(&sizes).with_words(hashes);
         let is_finite = discs.iter().all(|row| row.floor.is_finite());
         (discs.into_iter().fold(Discs::NONE, Discs::join), fingerprint, is_finite)
     }
@@ -201,4 +199,21 @@ fn add_rectangle<const L: usize, const IS_FUSED: bool>(
         *total = (s[0] + s[2]) + (s[1] + s[3]);
     }
     totals
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A proof takes for granted that other data get another random start, even if every magnitude is the same.
+    #[test]
+    fn the_sign_of_each_entry_bears_on_the_fingerprint() {
+        let n = 6;
+        let fingerprint = |entries: Vec<f64>| Full::new(n, Arc::new(entries)).survey().1;
+        for (i, j) in crate::sparse::lower_pairs(n) {
+            let mut entries = vec![1.0; n * n];
+            (entries[i * n + j], entries[j * n + i]) = (-1.0, -1.0);
+            assert_ne!(fingerprint(entries), fingerprint(vec![1.0; n * n]), "({i}, {j})");
+        }
+    }
 }

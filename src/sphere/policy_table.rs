@@ -82,6 +82,7 @@ fn an_early_review_of_lanczos() {
     let unread = Facts { suits_multigrid: None, ..mesh() };
     let unsuited = Facts { suits_multigrid: Some(false), ..mesh() };
     let uneven = Facts { diagonal: preconditioned(Diagonal, 600.0), ..unsuited.clone() };
+    let even = Facts { diagonal: Some(None), direct: Some(Vec::new()), ..unsuited.clone() };
     let small = |facts: Facts| Facts { dim: 5000, direct: factorable(900.0).direct, ..facts };
     let unordered = Facts { direct: None, ..factorable(0.0) };
     let table = [
@@ -90,6 +91,7 @@ fn an_early_review_of_lanczos() {
         ("three quarters of multigrid to go", mesh(), 750.0, runs(multigrid, 464)),
         ("its entries are read only when due", unread.clone(), 449.0, runs(lanczos, 128)),
         ("and then they are", unread, 750.0, Err(Fact::SuitsMultigrid)),
+        ("entries that do not suit it", even, 9e3, runs(lanczos, 128)),
         ("the rows' sizes are read when their trial is due", unsuited.clone(), 450.0, Err(Fact::Diagonal)),
         ("uneven rows get that trial", uneven.clone(), 9e3, runs(diagonal, 112)),
         ("unless a small matrix has a factor that is due", small(uneven), 9e3, runs(factor, None)),
