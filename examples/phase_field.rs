@@ -1,7 +1,7 @@
 //! The best step of a given size away from the mixed state of a phase field, on finer and finer grids.
 //!
-//! The energy is ∫ ½w|∇u|² + ¼(u² − 1)² − hu over the unit square, with u = 0 on its edge. At u = 0 the Hessian is −wΔ
-//! − 1, which is indefinite. The field h is odd, so the gradient misses the lowest mode: this is the hard case. The
+//! The energy is ∫ ½w|∇u|² + ¼(u² − 1)² − hu over the unit square, with u = 0 on its edge. At u = 0 the Hessian is
+//! −wΔ − 1, which is indefinite. The field h is odd, so the gradient misses the lowest mode: this is the hard case. The
 //! step's size is its L² norm, and multigrid does not change that. The products stay level as the grid is refined.
 
 use std::f64::consts::PI;

@@ -2,7 +2,6 @@
 
 import os
 import time
-import tomllib
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
@@ -13,7 +12,20 @@ from typing import Any
 import ballqp
 import numpy as np
 import scipy.sparse
-from harness import ALL_THREADS, RIGHT, Bench, Instance, Vector, geometric_mean, heading, limits, load, row, save
+from harness import (
+    ALL_THREADS,
+    RIGHT,
+    Bench,
+    Instance,
+    Vector,
+    geometric_mean,
+    heading,
+    limits,
+    load,
+    matrix_file,
+    row,
+    save,
+)
 from one_ball import N, gltr_both_ways
 from scipy.sparse.linalg import cg
 
@@ -26,7 +38,7 @@ THREADS = {"one thread": 1, "all threads": os.cpu_count() or 1}
 def solves(bench: Bench, n: int, density: float) -> Iterator[tuple[str, Instance]]:
     """A matrix of the family trs, with the radius that gives each multiplier."""
     instance = load(f"n = {n:,}, density {density:g}", bench.generate("trs", n, density))
-    source = instance.path.parent / tomllib.loads(instance.path.read_text())["matrix"]
+    source = matrix_file(instance.path)
     lowest = bench.ours("eig", source, "--tol", 1e-4, "--gap", 1e-3, repeats=1)["eigenvalue"]
     matrix = instance.matrix.toarray() if density == 1 else instance.matrix
     for length, multiple in MULTIPLES.items():

@@ -59,6 +59,11 @@ def read_matrix(path: Path) -> Any:
     return scipy.sparse.csr_array(scipy.io.mmread(path), dtype=float)
 
 
+def matrix_file(problem: Path) -> Path:
+    """The file that a problem file names as its matrix."""
+    return problem.parent / str(tomllib.loads(problem.read_text())["matrix"])
+
+
 def load(name: str, path: Path) -> Instance:
     table = tomllib.loads(path.read_text())
     matrix = read_matrix(path.parent / table["matrix"])

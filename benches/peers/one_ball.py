@@ -1,7 +1,6 @@
 """The trust-region subproblem and the smallest eigenpair."""
 
 import json
-import tomllib
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -22,6 +21,7 @@ from harness import (
     heading,
     limits,
     load,
+    matrix_file,
     read_matrix,
     read_vector,
     row,
@@ -179,7 +179,7 @@ def eigenpairs(bench: Bench) -> None:
     )
     heading("matrix", *(f"ballqp, {name}, s" for name in OURS), "residual", "eigsh, s", "residual", "ratio, one thread")
     for instance in instances(bench, {"trs": SIZES}):
-        matrix, source = instance.matrix, instance.path.parent / tomllib.loads(instance.path.read_text())["matrix"]
+        matrix, source = instance.matrix, matrix_file(instance.path)
         words = ["eig", source, "--out", bench.folder / "v.mtx", "--time-limit", bench.time_limit]
         threaded = bench.ours(*words, *OURS["all threads"])
         ours = bench.ours(*words, *OURS["one thread"])

@@ -1,12 +1,11 @@
 """Reading large files, and how time and memory grow with n."""
 
-import tomllib
 from functools import partial
 from pathlib import Path
 
 import scipy.io
 import scipy.sparse
-from harness import ALL_THREADS, Bench, heading, limits, row
+from harness import ALL_THREADS, Bench, heading, limits, matrix_file, row
 
 MIB = 2**20
 
@@ -32,7 +31,7 @@ def reading(bench: Bench) -> None:
     )
     heading("file", "entries", "ballqp, s", "mmread, s", "ratio", "mmread + tocsr, s", "our peak over CSR's size")
     problem = bench.generate("trs", 1_000_000, 1.8e-5)
-    symmetric = problem.parent / tomllib.loads(problem.read_text())["matrix"]
+    symmetric = matrix_file(problem)
     general = symmetric.with_name("general.mtx")
     scipy.io.mmwrite(general, scipy.io.mmread(symmetric).tocsc(), symmetry="general")
     reals = symmetric.with_name("reals.mtx")

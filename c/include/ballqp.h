@@ -127,7 +127,7 @@ int ballqp_model_cubic_step(struct ballqp_model *model,
 struct ballqp_problem *ballqp_problem_new(size_t n, ballqp_apply apply, void *context);
 
 // Makes a problem as `ballqp_problem_new` does, for a callback that can serve several vectors with one pass over its
-// data. It mostly gets two, and across ranks one.
+// data. The callback mostly gets two vectors a call, and across ranks one.
 struct ballqp_problem *ballqp_problem_new_block(size_t n, ballqp_apply_block apply, void *context);
 
 // Makes a problem in n variables whose symmetric matrix A is given in compressed sparse rows, with both triangles.

@@ -171,7 +171,7 @@ pub extern "C" fn ballqp_problem_new(n: usize, apply: Apply, context: *mut c_voi
 }
 
 /// Makes a problem as `ballqp_problem_new` does, for a callback that can serve several vectors with one pass over its
-/// data. It mostly gets two, and across ranks one.
+/// data. The callback mostly gets two vectors a call, and across ranks one.
 #[unsafe(no_mangle)]
 pub extern "C" fn ballqp_problem_new_block(n: usize, apply: ApplyBlock, context: *mut c_void) -> *mut Problem {
     handle(|| Source::blocks(n, apply, context).map(Problem::new))

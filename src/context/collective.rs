@@ -6,8 +6,7 @@ use std::sync::Arc;
 use super::fingerprint::Fingerprint;
 use super::memory::{check_available, is_available};
 use super::ranks::{Partition, Ranks, Reduction};
-use super::space::Space;
-use super::space::any_entry;
+use super::space::{Space, any_entry};
 use crate::error::{Error, Result, check_vector};
 
 impl Space {

@@ -78,8 +78,7 @@ impl Space {
             && rayon::current_num_threads() > 1
     }
 
-    /// Whether a pass over `work` entries, which begins now, runs in parallel. If so, the pool's threads are kept
-    /// awake.
+    /// Decides whether a loop over `work` vector or matrix entries is shared among threads, and if so wakes them.
     fn begin_pass(&self, work: usize) -> bool {
         let is_shared = self.worth_sharing(work);
         if let Some(team) = self.team.as_ref().filter(|_| is_shared) {

@@ -53,9 +53,9 @@ pub(super) fn from_array(array: Array, dim: usize, infinity: Infinity) -> Result
     npy::check_numbers(&array.path, &vector, infinity).map(|()| vector)
 }
 
-/// Reads the columns of a `dim` × k array, for k up to 16, and returns them one after another. They are the near-null
-/// vectors that [`Matrix::set_near_null`](crate::Matrix::set_near_null) takes. One may be in any format of a vector,
-/// and several in Matrix Market or `.npy`.
+/// Reads near-null vectors for [`Matrix::set_near_null`](crate::Matrix::set_near_null): the columns of a `dim` × k
+/// array with k ≤ 16, which it returns one after another. A single vector may be in any format of [`read_vector`].
+/// Several need Matrix Market or `.npy`.
 ///
 /// ```
 /// assert_eq!(ballqp::io::read_near_null("data/field.mtx", 10_000)?.len(), 10_000);

@@ -35,8 +35,8 @@ pub(crate) fn half_chord(radius: f64, distance: f64) -> f64 {
     (radius - distance).max(0.0).sqrt() * (radius + distance).sqrt()
 }
 
-/// Whether x is long, and every entry is +0. Most centres are, and such a vector takes no memory until it is written
-/// to.
+/// Whether x is long, and every entry is +0, as in the centre of most balls. Callers then avoid writing to such a
+/// vector, since zeros that were never written take no memory.
 pub(crate) fn is_long_zero(x: &[f64]) -> bool {
     x.len() > CHUNK && !LOCAL.any(x, |entry| entry.to_bits() != 0)
 }

@@ -36,8 +36,9 @@ pub(super) fn batches(matrix: &impl CompressedRows, mut rows: Range<usize>) -> i
     std::iter::from_fn(move || {
         let first = rows.start;
         let limit = matrix.start(first) + BATCH;
-        let last = rows.by_ref().take(BATCH).take_while(|&i| matrix.start(i + 1) < limit).count();
-        (first < rows.start).then_some(first..rows.start.max(first + last))
+        let latest_end = rows.end.min(first + BATCH);
+        rows.start = (first + 1..latest_end).find(|&end| matrix.start(end) >= limit).unwrap_or(latest_end);
+        (first < rows.start).then_some(first..rows.start)
     })
 }
 
@@ -112,7 +113,7 @@ impl Batch {
         [below, all.wrapping_sub(below)]
     }
 
-    /// The radius Σⱼ≠ᵢ|aᵢⱼ| of the Gershgorin disc of the row that has these `entries` of the batch.
+    /// The Gershgorin radius Σⱼ≠ᵢ|aᵢⱼ| of one row i, whose entries lie at the positions `entries` in the batch.
     #[inline(always)]
     pub fn radius(&self, entries: Range<usize>) -> f64 {
         /// From position `STRIDE` − k on, these are k masks that keep a number and then masks that clear one.

@@ -49,7 +49,7 @@ pub(super) fn map_bands<T: Send>(csr: &mut Csr, cuts: &[usize], work: impl Fn(&[
 
 impl Csr {
     /// A matrix with no rows yet, and room for so many rows and entries.
-    pub(super) fn with_capacity(rows: usize, entries: usize) -> Self {
+    pub fn with_capacity(rows: usize, entries: usize) -> Self {
         let mut starts = Vec::with_capacity(rows + 1);
         starts.push(0);
         Self { starts, columns: Vec::with_capacity(entries), values: Vec::with_capacity(entries) }

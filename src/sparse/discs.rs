@@ -78,7 +78,7 @@ impl Discs {
     }
 }
 
-/// The least double that is not below a + b, for a and b from 0 up.
+/// a + b rounded upwards, for a, b ≥ 0. A Gershgorin radius that is summed in this way is never too small.
 #[inline(always)]
 fn sum_rounded_up(a: f64, b: f64) -> f64 {
     let [sum, error] = two_sum(a, b);

@@ -161,7 +161,7 @@ fn add_rectangle<const L: usize, const IS_FUSED: bool>(
     x: &[f64],
     y: &mut [f64],
 ) -> [[f64; ROWS]; L] {
-    /// The number of entries in a vector register.
+    /// The number of doubles that one SIMD register holds.
     const WIDTH: usize = LINE / 2;
     type Line = [[f64; WIDTH]; 2];
     let count = rows[0].len() / LINE;
@@ -170,8 +170,8 @@ fn add_rectangle<const L: usize, const IS_FUSED: bool>(
     // With one lane, the second of each pair below is never used.
     let x = [lines(x), lines(&x[(L - 1) * size..])];
     let y: &mut [Line] = y.as_chunks_mut().0.as_chunks_mut().0;
-    let (second, first) = y.split_at_mut((L - 1) * size / LINE);
-    let y = if L == 1 { [&mut first[..count], second] } else { [&mut second[..count], &mut first[..count]] };
+    let (head, tail) = y.split_at_mut((L - 1) * size / LINE);
+    let y = if L == 1 { [&mut tail[..count], head] } else { [&mut head[..count], &mut tail[..count]] };
     let mut x_rows = [[0.0; ROWS]; L];
     (0..L).for_each(|lane| x_rows[lane].copy_from_slice(&row_x[lane * size..][..ROWS]));
 

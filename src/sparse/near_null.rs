@@ -25,9 +25,11 @@ impl NearNull {
 }
 
 impl Matrix {
-    /// Tells multigrid the vectors of low energy that its coarse levels must reproduce, such as the rigid-body motions
-    /// of an elastic solid. They lie one after another in `vectors`, and change only the time. With none, multigrid
-    /// takes the constant vector, which suits one unknown at each node.
+    /// Sets the near-null vectors of A: vectors b with Ab ≈ 0, such as the rigid-body motions of an elastic solid. The
+    /// multigrid preconditioner builds its coarse levels from them, so they change only the time.
+    ///
+    /// They lie one after another in `vectors`. With none, multigrid takes the constant vector, or the translations if
+    /// it finds two or three unknowns at each node.
     ///
     /// ```
     /// let mut springs = ballqp::Matrix::from_triplets(2, [(0, 0, 1.0), (0, 1, 1.0), (1, 0, 1.0), (1, 1, 1.0)])?;

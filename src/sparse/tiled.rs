@@ -18,9 +18,9 @@ pub(super) const NOT_STORED: f64 = -0.0;
 /// The positions, in the arrays of places and values, of one panel's entries.
 #[derive(Clone)]
 pub(super) struct Panel {
-    /// The entries that are in no quad.
+    /// The panel's entries that a product takes one at a time.
     pub singles: Range<usize>,
-    /// The entries that come in quads: four at a time from one row.
+    /// The panel's entries that a product takes in *quads*: groups of four from one row.
     pub quads: Range<usize>,
 }
 

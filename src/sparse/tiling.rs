@@ -1,8 +1,8 @@
 //! From compressed rows to the [`Tiled`] layout, with no copy in between.
 //!
-//! A first pass over the columns counts the entries of each panel. A second moves the lower triangle into its panels.
-//! On the way it checks the entries, finds Gershgorin's discs, and sums the hash that tests for symmetry. Each block of
-//! rows, or *strip*, is a job of its own.
+//! A first pass, over a sample of the rows, estimates the size of each panel. A second moves the lower triangle into
+//! its panels. On the way it checks the entries, finds Gershgorin's discs, and sums the hash that tests for symmetry.
+//! Each block of rows, or *strip*, is a job of its own.
 
 use std::ops::Range;
 
@@ -74,8 +74,8 @@ fn try_fill(rows: &impl CompressedRows, grid: Grid, sampling: usize) -> Option<(
     Some((Tiled::new(grid, strips, arrays, capacity), surveys.into_iter().fold(Survey::NONE, Survey::join)))
 }
 
-/// The room to leave for each panel of one strip, from the entries in one batch in `sampling`. It is exact if that is
-/// 1.
+/// The number of entries to leave room for in each panel of one strip. It is estimated from every `sampling`th batch of
+/// rows, and is exact if `sampling` is 1.
 #[inline(always)]
 fn capacities(matrix: &impl CompressedRows, grid: Grid, strip: usize, sampling: usize) -> Vec<usize> {
     /// Neighbouring entries go to this many different counters, so that none waits for the one before.

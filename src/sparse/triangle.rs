@@ -43,8 +43,8 @@ impl Blocks {
         block * self.size..self.dim.min((block + 1) * self.size)
     }
 
-    /// Calls `on_tile` for each tile of the lower triangle. y has equally many numbers for each variable. `work`, in
-    /// entries, decides whether threads are used.
+    /// Calls `on_tile` for each tile of the lower triangle, with the tile's parts of the product y.
+    /// `work` is about the number of matrix entries to be read, and decides whether threads are used.
     pub fn for_each_tile(self, space: &Space, work: usize, y: &mut [f64], on_tile: &TileWork) {
         let traversal = Traversal { space, stride: y.len() / self.dim * self.size, on_tile };
         traversal.triangle(Part { blocks: 0..self.count(), y }, work);

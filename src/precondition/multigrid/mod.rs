@@ -69,9 +69,10 @@ impl Multigrid {
         let finest = Shifted { matrix: matrix.own().0, scale: system.scale, shift: 0.0 };
         let mass = to_own(system.mass);
         let mut smooth = to_own(smooth);
-        let near_null = match (matrix.near_null(), Field::of(matrix)) {
-            (NearNull { count: 0, .. }, Field::Vector(components)) => &components.translations(matrix),
-            (given, _) => given,
+        let given = matrix.near_null();
+        let near_null = match (given.count == 0).then(|| Field::of(matrix)) {
+            Some(Field::Vector(components)) => &components.translations(matrix),
+            _ => given,
         };
         if is_system(near_null) {
             let hierarchy = Hierarchy::new(context, finest, &mass, Smooth::System(near_null));

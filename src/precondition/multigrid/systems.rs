@@ -30,7 +30,7 @@ pub(super) fn tentative(
     }
     let root_mass = |i: usize| couplings.level.mass(i).sqrt();
     // Πᵀ₀ is built a row at a time: each row is one column of an aggregate's Q.
-    let mut transposed = Csr { starts: vec![0], columns: Vec::new(), values: Vec::new() };
+    let mut transposed = Csr::with_capacity(count * near_null.count, 0);
     let mut coarse = NearNull { count: near_null.count, entries: Vec::new() };
     for rows in members {
         let corner = coarse.entries.len();
