@@ -115,7 +115,9 @@ def checked(item: str, function: Callable[[Vector], Any], dim: int) -> Map:
     def call(x: Vector) -> Vector:
         result = function(x)
         release_interrupt()
-        return vector(item, result, dim)
+        # Most results need no conversion, and the general checks would take as long as a small product.
+        is_plain = type(result) is np.ndarray and result.shape == (dim,) and result.dtype == np.float64
+        return result if is_plain and result.flags.c_contiguous and result.flags.aligned else vector(item, result, dim)
 
     return call
 

@@ -66,10 +66,10 @@ impl Space {
 
     /// One hash of the data of all ranks, given the hash of this process's `own` data.
     pub(super) fn whole_fingerprint(&self, own: Fingerprint) -> Fingerprint {
-        let Fingerprint(placed) = own.with_words([self.first_row() as u64]);
+        let Fingerprint(placed) = own.with_words(&[self.first_row() as u64]);
         // Sums of 32-bit halves are exact in a double.
         let sums = self.reduced([placed as u32, (placed >> 32) as u32].map(f64::from), Reduction::Sum);
-        Fingerprint::default().with_words(sums.map(|sum| sum as u64))
+        Fingerprint::default().with_each(&sums, |sum| sum as u64)
     }
 
     /// Whether `holds` is true on every rank.

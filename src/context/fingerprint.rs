@@ -45,7 +45,8 @@ impl Unit {
 /// Whether a number is finite and not zero.
 #[inline(always)]
 fn has_exponent(number: f64) -> bool {
-    (number != 0.0) & (number.abs() < f64::INFINITY)
+    // One comparison keeps a loop in vector registers. A NaN passes, but no data that are hashed have one.
+    number + number != number
 }
 
 impl Fingerprint {
@@ -53,23 +54,35 @@ impl Fingerprint {
     #[must_use]
     pub fn with_numbers(self, numbers: &[f64]) -> Self {
         let unit = Unit::of(numbers);
-        // Adding 0 turns −0 into 0.
-        let word = |&number: &f64| if has_exponent(number) { unit.bits_of(number) } else { (number + 0.0).to_bits() };
-        self.with_words(numbers.iter().map(word))
+        self.with_each(
+            numbers,
+            #[inline(always)]
+            move |number| {
+                // Only a number with an exponent is counted from the unit. Adding 0 turns −0 into 0.
+                let offset = unit.bits_of(0.0) & u64::from(has_exponent(number)).wrapping_neg();
+                (number + 0.0).to_bits().wrapping_add(offset)
+            },
+        )
     }
 
-    /// The hash with an array of words appended. Each word is stirred with a key that depends on its position, and the
-    /// results are added.
+    /// The hash with an array of words appended.
     #[must_use]
-    pub fn with_words(self, words: impl IntoIterator<Item = u64>) -> Self {
+    pub fn with_words(self, words: &[u64]) -> Self {
+        self.with_each(words, |word| word)
+    }
+
+    /// The hash with one `word` for each of `items` appended. Each word is stirred with a key that depends on its
+    /// position, and the results are added.
+    #[must_use]
+    pub fn with_each<T: Copy>(self, items: &[T], word: impl Fn(T) -> u64) -> Self {
         let sum = in_widest_registers(
             #[inline(always)]
-            || {
+            move || {
                 let mut key = ROOT_TWO;
                 let mut sum = 0u64;
-                for word in words {
+                for &item in items {
                     key = key.wrapping_add(GOLDEN);
-                    sum = sum.wrapping_add(stir(stir(word.wrapping_add(key))));
+                    sum = sum.wrapping_add(stir(stir(word(item).wrapping_add(key))));
                 }
                 sum
             },

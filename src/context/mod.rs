@@ -18,6 +18,7 @@ mod monitor;
 pub(crate) mod random;
 pub(crate) mod ranks;
 pub(crate) mod space;
+mod streaming;
 mod team;
 mod tuner;
 
@@ -31,6 +32,7 @@ pub(crate) use self::monitor::Monitor;
 pub(crate) use self::random::{Seed, mix};
 pub(crate) use self::ranks::{Ranks, needs_one_process};
 pub(crate) use self::space::{CHUNK, LOCAL, Space, has_fused_multiply_add, has_threads, in_widest_registers, inlined};
+pub(crate) use self::streaming::store_past_cache;
 
 use std::cell::{Cell, RefCell};
 use std::sync::Arc;

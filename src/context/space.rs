@@ -1,6 +1,6 @@
 //! Passes over vectors: how they are shared among threads, and how their parts are reduced to one number.
 //!
-//! Every sum over a vector ends in [`Space::fold_pieces`], and every maximum or test in [`Space::max`]. Work is cut
+//! Every sum over a vector ends in [`Space::fold`], and every maximum or test in [`Space::max`]. Work is cut
 //! into fixed pieces, whose sums are added along a fixed binary tree. So a result has the same bits on any number of
 //! threads, which a second Lanczos pass depends on. The widest instruction set is chosen at run time.
 
@@ -108,6 +108,18 @@ impl Space {
         work: usize,
         leaf: &(impl Fn(usize, [&mut [f64]; M]) -> [f64; K] + Sync),
     ) -> [f64; K] {
+        self.fold(pieces, &|piece| [start(piece); M], outputs, work, leaf)
+    }
+
+    /// As [`Self::fold_pieces`], where piece p begins at its own entry of `starts(p)` in each output.
+    fn fold<const M: usize, const K: usize>(
+        &self,
+        pieces: usize,
+        starts: &Starts<M>,
+        outputs: [&mut [f64]; M],
+        work: usize,
+        leaf: &(impl Fn(usize, [&mut [f64]; M]) -> [f64; K] + Sync),
+    ) -> [f64; K] {
         let schedule = Schedule { is_shared: self.begin_pass(work), is_backward: self.is_backward, shares: 1 };
         let vectorised = |piece: usize, outputs: [&mut [f64]; M]| {
             in_widest_registers(
@@ -115,7 +127,7 @@ impl Space {
                 || leaf(piece, outputs),
             )
         };
-        self.reduced(fold_tree(0..pieces, start, outputs, schedule, &vectorised), Reduction::Sum)
+        self.reduced(fold_tree(0..pieces, starts, outputs, schedule, &vectorised), Reduction::Sum)
     }
 
     /// One fused pass over vectors of length `n`. `leaf` gets each chunk's range and that part of each of `outputs`,
@@ -141,12 +153,25 @@ impl Space {
         outputs: [&mut [f64]; M],
         leaf: impl Fn(Range<usize>, [&mut [f64]; M]) -> [f64; K] + Sync,
     ) -> [f64; K] {
+        self.fold_uneven_rows(n, [width; M], streams, outputs, leaf)
+    }
+
+    /// As [`Self::fold_rows`], where each of `outputs` has its own number of entries in a row.
+    pub fn fold_uneven_rows<const M: usize, const K: usize>(
+        &self,
+        n: usize,
+        widths: [usize; M],
+        streams: usize,
+        outputs: [&mut [f64]; M],
+        leaf: impl Fn(Range<usize>, [&mut [f64]; M]) -> [f64; K] + Sync,
+    ) -> [f64; K] {
         let start = |chunk: usize| (chunk * CHUNK).min(n);
         let on_chunk = inlined(
             #[inline(always)]
             |chunk, outputs| leaf(start(chunk)..start(chunk + 1), outputs),
         );
-        self.fold_pieces(n.div_ceil(CHUNK), &|chunk| width * start(chunk), outputs, n * streams / 2, &on_chunk)
+        let starts = |chunk: usize| widths.map(|width| width * start(chunk));
+        self.fold(n.div_ceil(CHUNK), &starts, outputs, n * streams / 2, &on_chunk)
     }
 
     /// The maximum of `values` over all ranks, or −∞ if there are none. A NaN is ignored.
@@ -213,13 +238,16 @@ struct Schedule {
 /// The work on one piece of a pass: from the piece's number and its part of each output, to its K partial sums.
 type Leaf<'l, const M: usize, const K: usize> = dyn Fn(usize, [&mut [f64]; M]) -> [f64; K] + Sync + 'l;
 
+/// From the number of a piece of a pass to the entry at which it begins in each of M outputs.
+type Starts<'s, const M: usize> = dyn Fn(usize) -> [usize; M] + Sync + 's;
+
 /// Runs `leaf` on each of `pieces` by recursive halving, and adds the results along that fixed binary tree. `outputs`
-/// hold the entries of just these pieces, and piece p begins at `start(p)` in the whole output.
+/// hold the entries of just these pieces, and piece p begins at `starts(p)` in the whole outputs.
 ///
 /// The closures are trait objects, so that this recursion and rayon's `join` are not compiled again for each kernel.
 fn fold_tree<const M: usize, const K: usize>(
     pieces: Range<usize>,
-    start: &(dyn Fn(usize) -> usize + Sync),
+    starts: &Starts<M>,
     outputs: [&mut [f64]; M],
     schedule: Schedule,
     leaf: &Leaf<M, K>,
@@ -228,14 +256,14 @@ fn fold_tree<const M: usize, const K: usize>(
         return leaf(pieces.start, outputs);
     }
     let middle = pieces.start + pieces.len() / 2;
-    let cut = start(middle) - start(pieces.start);
-    let mut halves = outputs.map(|output| output.split_at_mut(cut));
+    let mut cuts = starts(middle).into_iter().zip(starts(pieces.start)).map(|(middle, first)| middle - first);
+    let mut halves = outputs.map(|output| output.split_at_mut(cuts.next().unwrap_or(0)));
     let heads = halves.each_mut().map(|half| std::mem::take(&mut half.0));
     let tails = halves.map(|half| half.1);
 
     let next = Schedule { shares: 2 * schedule.shares, ..schedule };
-    let head = || fold_tree(pieces.start..middle, start, heads, next, leaf);
-    let tail = || fold_tree(middle..pieces.end, start, tails, next, leaf);
+    let head = || fold_tree(pieces.start..middle, starts, heads, next, leaf);
+    let tail = || fold_tree(middle..pieces.end, starts, tails, next, leaf);
     let is_shared = schedule.is_shared && schedule.shares < SHARES_PER_THREAD * rayon::current_num_threads();
     // The first cuts are taken in the same order in every pass, so that a thread keeps its rows in its own cache.
     let is_backward = schedule.is_backward && !(is_shared && schedule.shares < rayon::current_num_threads());

@@ -15,6 +15,7 @@ use super::tail::{ShiftedSolution, Tail};
 use super::three_term::Pair;
 use crate::error::Result;
 use crate::hessian::Projected;
+use crate::linalg::lanes::Lane;
 use crate::linalg::{Tridiagonal, vector};
 
 /// The Krylov space counts as exhausted, and the recurrence ends, once β ≤ EXHAUSTED·‖A‖. Above that, even pure
@@ -78,7 +79,7 @@ impl Recurrence {
             space.normalize(&mut self.start);
             self.start_length = space.norm(&self.start);
         }
-        self.pair.load(None, &self.start, self.start_length);
+        self.pair.load(op, None, &self.start, self.start_length);
         self.diagonal.clear();
         self.off_diagonal.clear();
         self.basis.clear(self.start.len());
@@ -134,8 +135,8 @@ impl Recurrence {
     }
 
     /// βₖqₖ₊₁, the part of Aqₖ that lies outside the Krylov space.
-    pub fn residual_vector(&self) -> &[f64] {
-        self.pair.vectors()[1]
+    pub fn residual_vector(&self) -> Lane<'_> {
+        self.pair.vectors(0)[1]
     }
 
     /// The number of Lanczos steps taken, which is the order of the tridiagonal matrix T.
@@ -177,33 +178,30 @@ impl Recurrence {
             if !self.can_advance(op) || op.monitor().halted_before(self.second_pass_products()) {
                 return Ok(taken > 0);
             }
-            let [coefficients] = self.pair.step(op)?;
-            let pair = std::mem::take(&mut self.pair);
-            self.record(op, coefficients, &pair, 0);
+            let mut pair = std::mem::take(&mut self.pair);
+            let outcome = step_and_record(op, &mut pair, [&mut *self]);
             self.pair = pair;
+            outcome?;
         }
         Ok(steps > 0)
     }
 
-    /// Records a Lanczos step whose new vector is one lane of `pair`: appends α and β to T, stores the vector if that
-    /// is wanted, and extends the tail.
-    fn record<const L: usize>(&mut self, op: Projected, (alpha, beta): (f64, f64), pair: &Pair<L>, lane: usize) {
+    /// The storage for the next Lanczos vector. `None` unless it is to be stored.
+    fn next_slot(&mut self, op: Projected) -> Option<&mut [f64]> {
         // The stored vectors must be consecutive, so none is stored after one has been skipped.
         let is_next_in_run = self.stored_from.is_some_and(|first| first + self.basis.len() == self.steps() + 1);
-        if is_worth_storing(op.hessian)
-            && is_next_in_run
-            && let Some(copy) = self.basis.push(op.context())
-        {
-            op.space().copy_lane::<L>(pair.vectors()[1], lane, copy);
-        }
+        if is_worth_storing(op.hessian) && is_next_in_run { self.basis.next_slot(op.context()) } else { None }
+    }
+
+    /// Records a Lanczos step that has left these last two `vectors`: appends α and β to T, and extends the tail.
+    fn record(&mut self, op: Projected, (alpha, beta): (f64, f64), vectors: [Lane; 2]) {
         // ‖A‖ ≥ ‖PAqⱼ‖ = √(αⱼ² + βⱼ² + βⱼ₋₁²)
         op.hessian.estimates.observe_norm(alpha.hypot(beta).hypot(self.off_diagonal.last().copied().unwrap_or(0.0)));
         self.ended = beta <= (EXHAUSTED * op.hessian.norm()).max(f64::MIN_POSITIVE);
         let beta = if self.ended { 0.0 } else { beta };
         self.diagonal.push(alpha);
         self.off_diagonal.push(beta);
-        self.tail =
-            self.tail.take().and_then(|tail| tail.extended::<L>(op.space(), (alpha, beta), pair.vectors(), lane));
+        self.tail = self.tail.take().and_then(|tail| tail.extended(op.space(), (alpha, beta), vectors));
     }
 
     /// Whether any Lanczos vector is stored.
@@ -303,7 +301,7 @@ impl Recurrence {
             space.add_terms(x, end - next, |k| (weights[next + k] / length(next + k), held(next + k)));
             next = if end < stored.start { stored.start.min(weights.len()) } else { weights.len() };
             if end < next {
-                self.replay.load(end.checked_sub(2).map(|j| (held(j), length(j))), held(end - 1), length(end - 1));
+                self.replay.load(op, end.checked_sub(2).map(|j| (held(j), length(j))), held(end - 1), length(end - 1));
             }
             // Two recomputed Lanczos vectors are in memory at a time, and are added to x in one pass.
             for j in (end..next).step_by(2) {
@@ -315,16 +313,37 @@ impl Recurrence {
                 }
                 let count = (next - j).min(2);
                 for k in j - 1..j - 1 + count {
-                    if self.replay.step(op)? != [(self.diagonal[k], self.off_diagonal[k])] {
+                    if self.replay.step(op, Default::default())? != [(self.diagonal[k], self.off_diagonal[k])] {
                         return Ok(Summed::NotReproduced);
                     }
                 }
-                let made = &self.replay.vectors()[2 - count..];
-                space.add_terms(x, count, |k| (weights[j + k] / length(j + k), made[k]));
+                let [older, newer] = self.replay.vectors(0);
+                let terms = [(j, older), (j + count - 1, newer)].map(|(j, made)| (weights[j] / length(j), made));
+                space.add_lanes(x, &terms[2 - count..]);
             }
         }
         Ok(Summed::Exactly)
     }
+}
+
+/// Takes one Lanczos step on the lanes of `pair`, and records it in their `recurrences`, which store the new vector if
+/// they want it.
+fn step_and_record<const L: usize>(
+    op: Projected,
+    pair: &mut Pair<L>,
+    mut recurrences: [&mut Recurrence; L],
+) -> Result<()> {
+    let mut slots = recurrences.each_mut().map(|recurrence| recurrence.next_slot(op));
+    let is_stored = slots.each_ref().map(Option::is_some);
+    let copies = [0, 1].map(|lane| slots.get_mut(lane).and_then(Option::take).unwrap_or_default());
+    let coefficients = pair.step(op, copies)?;
+    for (lane, recurrence) in recurrences.into_iter().enumerate() {
+        if is_stored[lane] {
+            recurrence.basis.push();
+        }
+        recurrence.record(op, coefficients[lane], pair.vectors(lane));
+    }
+    Ok(())
 }
 
 /// Runs two Lanczos recurrences with interleaved vectors (two lanes), so that they share each sweep over the matrix.
@@ -358,10 +377,7 @@ impl Tandem {
                 self.is_joined = true;
                 self.pair.join(op.space(), [&both[0].pair, &both[1].pair]);
             }
-            let coefficients = self.pair.step(op)?;
-            for (lane, recurrence) in both.iter_mut().enumerate() {
-                recurrence.record(op, coefficients[lane], &self.pair, lane);
-            }
+            step_and_record(op, &mut self.pair, both.each_mut().map(|recurrence| &mut **recurrence))?;
         }
         Ok(steps > 0)
     }

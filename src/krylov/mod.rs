@@ -22,6 +22,7 @@ mod stored_vectors;
 mod tail;
 mod three_term;
 mod trend;
+mod woven;
 
 pub(crate) use self::arnoldi::Arnoldi;
 pub(crate) use self::conjugate_gradients::{ConjugateGradients, Outcome};

@@ -42,14 +42,19 @@ impl Basis {
         &self.slabs[slab].0[offset..offset + self.dim]
     }
 
-    /// Appends a vector, and returns its storage for the caller to fill. `None` if there is no memory for it.
-    pub fn push(&mut self, context: &Context) -> Option<&mut [f64]> {
+    /// The storage for the next vector, which counts as stored after [`Self::push`]. `None` if there is no memory for
+    /// it.
+    pub fn next_slot(&mut self, context: &Context) -> Option<&mut [f64]> {
         if self.len == self.slots.len() {
             self.grow(context)?;
         }
         let (slab, offset) = self.slots[self.len];
-        self.len += 1;
         Some(&mut self.slabs[slab].0[offset..offset + self.dim])
+    }
+
+    /// Appends the vector that has been written to [`Self::next_slot`].
+    pub fn push(&mut self) {
+        self.len += 1;
     }
 
     /// Allocates one more slab of vectors. `None` if the allowance, or the system on any rank, lacks the memory.

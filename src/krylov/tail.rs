@@ -10,8 +10,9 @@
 //! μ is not known in advance. But its error falls as the square of the residual, and the later terms as the residual
 //! itself. So after about a third of the steps, the μ at hand is good enough for all the terms to come.
 
-use crate::context::{Buffer, LOCAL, Space};
-use crate::linalg::{Tridiagonal, lanes};
+use crate::context::{Buffer, CHUNK, LOCAL, Space};
+use crate::linalg::Tridiagonal;
+use crate::linalg::lanes::Lane;
 
 /// A tail that was summed at an outdated multiplier μ is used only if it adds at most this share of the target
 /// residual. The addition is orthogonal to the rest of the residual, so the total grows by half a percent.
@@ -83,15 +84,9 @@ impl Tail {
         space.add_terms(x, terms.len(), |k| terms[k]);
     }
 
-    /// Extends the tail by one Lanczos step, with coefficients αⱼ and βⱼ, and with βⱼ₋₁qⱼ and βⱼqⱼ₊₁ as one lane of
+    /// Extends the tail by one Lanczos step, with coefficients αⱼ and βⱼ, and with the vectors βⱼ₋₁qⱼ and βⱼqⱼ₊₁ as
     /// `pair`. `None` if the shifted tridiagonal matrix S + μI is no longer positive definite.
-    pub fn extended<const L: usize>(
-        mut self,
-        space: &Space,
-        (alpha, beta): (f64, f64),
-        pair: [&[f64]; 2],
-        lane: usize,
-    ) -> Option<Self> {
+    pub fn extended(mut self, space: &Space, (alpha, beta): (f64, f64), pair: [Lane; 2]) -> Option<Self> {
         // dⱼ = αⱼ + μ − βⱼ₋₁lⱼ₋₁,  lⱼ = βⱼ/dⱼ,  weight = uⱼ/dⱼ,  uⱼ₊₁ = −lⱼuⱼ.
         let (weight, ratio, forward) = match self.carried {
             None => (0.0, 0.0, 1.0),
@@ -105,26 +100,22 @@ impl Tail {
         let update = Update { weight, ratio, gain: if beta > 0.0 { 1.0 / beta } else { 0.0 } };
         match self.deferred.take() {
             None => self.deferred = Some(update),
-            Some(earlier) => self.apply::<L>(space, [earlier, update], pair, lane),
+            Some(earlier) => self.apply(space, [earlier, update], pair),
         }
         Some(self)
     }
 
     /// Applies two consecutive updates to the sum and the direction p in one pass, with the two vectors of `pair`.
-    fn apply<const L: usize>(&mut self, space: &Space, updates: [Update; 2], pair: [&[f64]; 2], lane: usize) {
+    fn apply(&mut self, space: &Space, updates: [Update; 2], [older, newer]: [Lane; 2]) {
         let n = self.vectors.len() / 2;
         space.fold_chunks(
             n,
-            2 * L + 4,
+            8,
             self.vectors.split_at_mut(n).into(),
             #[inline(always)]
             |at, [sum, direction]| {
-                let pair = pair.map(|vector| &lanes::rows::<L>(vector)[at.clone()]);
-                // A constant lane lets the compiler use vector registers.
-                match lane {
-                    0 => apply_piece(sum, direction, updates, pair, 0),
-                    _ => apply_piece(sum, direction, updates, pair, L - 1),
-                }
+                let [first, second] = &mut [[0.0; CHUNK]; 2];
+                apply_piece(sum, direction, updates, [older.chunk(at.clone(), first), newer.chunk(at, second)]);
                 []
             },
         );
@@ -154,18 +145,12 @@ impl Tail {
     }
 }
 
-/// Applies two consecutive [`Update`]s to one chunk of the tail's sum and direction, reading one lane of the two
-/// Lanczos vectors.
+/// Applies two consecutive [`Update`]s to one chunk of the tail's sum and direction, given that chunk of the two Lanczos
+/// vectors.
 #[inline(always)]
-fn apply_piece<const L: usize>(
-    sum: &mut [f64],
-    direction: &mut [f64],
-    updates: [Update; 2],
-    [older, newer]: [&[[f64; L]]; 2],
-    lane: usize,
-) {
+fn apply_piece(sum: &mut [f64], direction: &mut [f64], updates: [Update; 2], [older, newer]: [&[f64]; 2]) {
     for (((sum, direction), older), newer) in sum.iter_mut().zip(direction).zip(older).zip(newer) {
-        for (Update { weight, gain, ratio }, entry) in updates.into_iter().zip([older[lane], newer[lane]]) {
+        for (Update { weight, gain, ratio }, entry) in updates.into_iter().zip([older, newer]) {
             *sum += weight * *direction;
             *direction = gain * entry - ratio * *direction;
         }
@@ -185,7 +170,9 @@ mod tests {
     fn summed(multiplier: f64) -> Option<Tail> {
         let unit = |j: usize| -> Vec<f64> { (0..=K).flat_map(|i| [7.0, f64::from(i == j)]).collect() };
         let start = Tail::new(None, K + 1, FIRST, multiplier);
-        (FIRST..=K).try_fold(start, |tail, j| tail.extended::<2>(&LOCAL, (2.0, 1.0), [&unit(j - 1), &unit(j)], 1))
+        (FIRST..=K).try_fold(start, |tail, j| {
+            tail.extended(&LOCAL, (2.0, 1.0), [Lane::new(&unit(j - 1), 2, 1), Lane::new(&unit(j), 2, 1)])
+        })
     }
 
     #[test]

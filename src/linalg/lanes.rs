@@ -5,8 +5,10 @@
 //! `_piece` works on one piece of a pass: on the calling thread, and with no reduction over ranks.
 
 use std::array::from_fn;
+use std::ops::Range;
 
-use crate::context::Space;
+use super::vector::axpy_piece;
+use crate::context::{CHUNK, Space};
 
 /// The number of rows whose partial sums advance together in a dot product, enough to hide the latency of an addition.
 const ROWS: usize = 16;
@@ -87,52 +89,89 @@ pub(crate) fn axpby_piece<const L: usize, const M: usize>(y: &mut [f64], keep: [
     }
 }
 
-/// y ← outer·(inner·y) + Dx on one thread, for the `diagonal` of D, with factors for each of the `L` lanes (interleaved
-/// vectors) of x and y. If `inner` is zero in every lane, the old y is not read.
+/// y ← keep·y + gain·Dx on one thread, for the `diagonal` of D, with factors for each of the `L` lanes (interleaved
+/// vectors) of x and y. If `keep` is zero in every lane, the old y is not read.
 #[inline(always)]
 pub(crate) fn add_diagonal_piece<const L: usize>(
     y: &mut [f64],
-    [outer, inner]: [[f64; L]; 2],
+    keep: [f64; L],
+    gain: [f64; L],
     diagonal: &[f64],
     x: &[f64],
 ) {
-    if inner == [0.0; L] {
+    if keep == [0.0; L] {
         y.fill(0.0);
     }
     let ((x, x_rest), (diagonal, diagonal_rest)) = (groups::<L>(x), groups::<1>(diagonal));
     let (y, y_rest) = y.split_at_mut(x.len() * L * ROWS);
-    let (outers, inners): ([f64; ROWS], [f64; ROWS]) = (from_fn(|k| outer[k % L]), from_fn(|k| inner[k % L]));
+    let (keeps, gains): ([f64; ROWS], [f64; ROWS]) = (from_fn(|k| keep[k % L]), from_fn(|k| gain[k % L]));
     for ((y, x), diagonal) in y.as_chunks_mut::<ROWS>().0.as_chunks_mut::<L>().0.iter_mut().zip(x).zip(diagonal) {
         for (piece, y) in y.iter_mut().enumerate() {
             let (entries, x) = (broadcast::<L, 1>(diagonal, piece), x[piece]);
-            *y = from_fn(|k| outers[k] * (inners[k] * y[k]) + entries[k] * x[k]);
+            *y = from_fn(|k| keeps[k] * y[k] + gains[k] * entries[k] * x[k]);
         }
         // Without this barrier the compiler vectorises across the groups, with gathers, and not within each group.
         std::hint::black_box(());
     }
     for ((y, x), [entry]) in y_rest.as_chunks_mut::<L>().0.iter_mut().zip(x_rest).zip(diagonal_rest) {
-        *y = from_fn(|lane| outer[lane] * (inner[lane] * y[lane]) + entry * x[lane]);
+        *y = from_fn(|lane| keep[lane] * y[lane] + gain[lane] * entry * x[lane]);
     }
 }
 
-/// y ← gain·y on one thread, with a factor for each of the `L` lanes (interleaved vectors). Returns each new lane's dot
-/// product with the same lane of x, as [`dot_piece`] sums it.
-#[inline(always)]
-pub(crate) fn scale_then_dot_piece<const L: usize>(y: &mut [f64], gain: [f64; L], x: &[f64]) -> [f64; L] {
-    let (x, x_rest) = groups::<L>(x);
-    let (y, y_rest) = y.split_at_mut(x.len() * L * ROWS);
-    let gains: [f64; ROWS] = from_fn(|k| gain[k % L]);
-    let mut sums = [[0.0; ROWS]; L];
-    for (y, x) in y.as_chunks_mut::<ROWS>().0.as_chunks_mut::<L>().0.iter_mut().zip(x) {
-        for piece in 0..L {
-            let (new, x): ([f64; ROWS], _) = (from_fn(|k| gains[k] * y[piece][k]), x[piece]);
-            sums[piece] = from_fn(|k| sums[piece][k] + x[k] * new[k]);
-            y[piece] = new;
+/// One of several interleaved vectors.
+#[derive(Clone, Copy)]
+pub(crate) struct Lane<'v> {
+    /// The entries of all the vectors, row after row.
+    rows: &'v [f64],
+    /// The number of vectors: 1, 2 or 4.
+    count: usize,
+    /// The number of this vector among them.
+    index: usize,
+}
+
+impl<'v> Lane<'v> {
+    /// Vector number `index` of the `count` that are interleaved in `rows`.
+    #[inline(always)]
+    pub fn new(rows: &'v [f64], count: usize, index: usize) -> Self {
+        Self { rows, count, index }
+    }
+
+    /// A vector that is interleaved with no other.
+    pub fn alone(vector: &'v [f64]) -> Self {
+        Self::new(vector, 1, 0)
+    }
+
+    /// The entries from number `first` on.
+    #[inline(always)]
+    fn from(self, first: usize) -> Self {
+        Self { rows: &self.rows[self.count * first..], ..self }
+    }
+
+    /// Fills `copy` with the first entries, on the calling thread.
+    #[inline(always)]
+    pub fn store(self, copy: &mut [f64]) {
+        match self.count {
+            1 => extract::<1>(self.rows, 0, copy),
+            2 => extract::<2>(self.rows, self.index, copy),
+            _ => extract::<4>(self.rows, self.index, copy),
         }
     }
-    y_rest.as_chunks_mut::<L>().0.iter_mut().for_each(|y| *y = from_fn(|lane| gain[lane] * y[lane]));
-    let (whole, rest) = (add_rows(&std::hint::black_box(sums)), dot_piece::<L, L>(x_rest.as_flattened(), y_rest));
-    from_fn(|lane| whole[lane] + rest[lane])
+
+    /// The entries in one chunk `at` as a slice, for which they may be copied to `buffer`.
+    #[inline(always)]
+    pub fn chunk(self, at: Range<usize>, buffer: &'v mut [f64; CHUNK]) -> &'v [f64] {
+        if self.count == 1 {
+            return &self.rows[at];
+        }
+        self.from(at.start).store(&mut buffer[..at.len()]);
+        &buffer[..at.len()]
+    }
+
+    pub fn to_vec(self) -> Vec<f64> {
+        let mut copy = vec![0.0; self.rows.len() / self.count];
+        self.store(&mut copy);
+        copy
+    }
 }
 
 /// Copies vector number `lane`, of the `L` that are interleaved in x, into `lane_copy`.
@@ -155,32 +194,51 @@ pub(crate) fn with_lane<const L: usize, T>(x: &mut [f64], lane: usize, work: imp
 }
 
 impl Space {
-    /// Overwrites `both` with the two vectors interleaved: first₀, second₀, first₁, second₁, and so on.
-    pub fn interleave(&self, first: &[f64], second: &[f64], both: &mut [f64]) {
+    /// Overwrites `both` with the two vectors interleaved: first₀, second₀, first₁, second₁, and so on. `None` stands
+    /// for a vector of zeros.
+    pub fn interleave(&self, first: Option<&[f64]>, second: &[f64], both: &mut [f64]) {
         self.fold_rows(
-            first.len(),
+            second.len(),
             2,
             4,
             [both],
             #[inline(always)]
             |at, [both]| {
                 let rows = both.as_chunks_mut().0.iter_mut();
-                rows.zip(&first[at.clone()]).zip(&second[at]).for_each(|((row, a), b)| *row = [*a, *b]);
+                let first = first.map_or(&[0.0; CHUNK][..], |first| &first[at.clone()]);
+                rows.zip(first).zip(&second[at]).for_each(|((row, a), b)| *row = [*a, *b]);
                 []
             },
         );
     }
 
-    /// Copies vector number `lane`, of the `L` that are interleaved in x, into `lane_copy`, in parallel. The threads
-    /// then also share the cost of the first touch of `lane_copy`.
-    pub fn copy_lane<const L: usize>(&self, x: &[f64], lane: usize, lane_copy: &mut [f64]) {
+    /// Fills `copy` from one of several interleaved vectors, in parallel. The threads then also share the cost of the
+    /// first touch of `copy`.
+    pub fn copy_lane(&self, lane: Lane, copy: &mut [f64]) {
         self.fold_chunks(
-            lane_copy.len(),
-            L + 1,
-            [lane_copy],
+            copy.len(),
+            lane.count + 1,
+            [copy],
             #[inline(always)]
             |at, [copy]| {
-                extract::<L>(&x[L * at.start..], lane, copy);
+                lane.from(at.start).store(copy);
+                []
+            },
+        );
+    }
+
+    /// y += Σ weight·lane over `terms`, which are added in order, in one pass.
+    pub fn add_lanes(&self, y: &mut [f64], terms: &[(f64, Lane)]) {
+        self.fold_chunks(
+            y.len(),
+            2 * terms.len() + 1,
+            [y],
+            #[inline(always)]
+            |at, [y]| {
+                let mut buffer = [0.0; CHUNK];
+                for &(weight, lane) in terms {
+                    axpy_piece(y, weight, lane.chunk(at.clone(), &mut buffer));
+                }
                 []
             },
         );

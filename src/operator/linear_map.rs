@@ -62,7 +62,7 @@ impl LinearMap for Matrix {
 }
 
 /// Returns the inner products xᵀAx from a pass over a stored matrix, or an overflow error if one is not finite.
-pub(super) fn unless_overflowed<const L: usize>(inner_products: [f64; L]) -> Result<[f64; L]> {
+pub(crate) fn unless_overflowed<const L: usize>(inner_products: [f64; L]) -> Result<[f64; L]> {
     if inner_products.iter().all(|product| product.is_finite()) { Ok(inner_products) } else { Err(Error::overflow()) }
 }
 

@@ -16,7 +16,9 @@ mod linear_map;
 pub(crate) mod metric;
 
 pub(crate) use self::adapters::{Scaled, Shifted, UnderMetric, Weighted};
-pub(crate) use self::linear_map::{Callback, InSitu, LinearMap, MATRIX_PRODUCT, PRECONDITIONER_PRODUCT};
+pub(crate) use self::linear_map::{
+    Callback, InSitu, LinearMap, MATRIX_PRODUCT, PRECONDITIONER_PRODUCT, unless_overflowed,
+};
 pub(crate) use self::metric::{Map, Maps, Metric};
 
 pub use implementations::{FnOperator, IntoOperator, from_fn, try_from_fn};

@@ -1,12 +1,13 @@
 //! A few consecutive rows on their way into tiles, with a row index for each entry.
 //!
 //! A loop over one row ends at a place that the processor cannot predict, and is too short for vector registers. So all
-//! that can be done entry by entry is done in loops over a whole batch.
+//! that can be done entry by entry is done in loops over a whole batch, with no branch that depends on the pattern.
 
 use std::ops::Range;
 
 use super::borrowed::CompressedRows;
 use super::grid::Grid;
+use super::scatter::QUAD;
 use super::symmetry::entry_hash;
 use crate::context::Unit;
 
@@ -27,8 +28,23 @@ pub(super) struct Batch {
     columns: Vec<u32>,
     /// For each entry below the diagonal its panel, and for any other the number of panels in the strip.
     panels: Vec<u32>,
+    /// For each entry, how far the search for quads moves on from it: by a quad, by one, or by 0 unless it lies below
+    /// the diagonal.
+    moves: Vec<u32>,
     /// For each entry off the diagonal its magnitude, and for any other 0.
     magnitudes: Vec<f64>,
+    /// The positions of the diagonal entries, of the single entries below the diagonal, and of each quad's first entry.
+    lists: [Vec<u32>; 3],
+}
+
+/// The entries of a batch that are stored, sorted by the way they are stored. Each is given by its position.
+pub(super) struct Sorted<'b> {
+    pub diagonal: &'b [u32],
+    pub singles: &'b [u32],
+    /// The first entry of each quad.
+    pub quads: &'b [u32],
+    /// Each entry's row, column and panel.
+    pub places: [&'b [u32]; 3],
 }
 
 /// Cuts some `rows` of a matrix into batches.
@@ -49,17 +65,18 @@ impl Batch {
         let stated = matrix.slices(rows.clone()).0;
         self.len = stated.len();
         if self.rows.len() < self.len + STRIDE {
-            let len = 2 * self.len + STRIDE;
-            [&mut self.rows, &mut self.columns, &mut self.panels].into_iter().for_each(|array| array.resize(len, 0));
-            self.magnitudes.resize(len, 0.0);
+            let arrays = [&mut self.rows, &mut self.columns, &mut self.panels, &mut self.moves];
+            arrays.into_iter().chain(&mut self.lists).for_each(|array| array.resize(2 * self.len + STRIDE, 0));
+            self.magnitudes.resize(self.rows.len(), 0.0);
         }
         let first = matrix.start(rows.start);
+        let entry_rows = &mut self.rows[..];
         let mut at = 0;
         for i in rows {
             let end = matrix.start(i + 1) - first;
             // What this writes past the row's end, the next rows overwrite.
             loop {
-                self.rows[at..][..STRIDE].fill(i as u32);
+                entry_rows[at..][..STRIDE].fill(i as u32);
                 at += STRIDE;
                 if at >= end {
                     break;
@@ -67,16 +84,13 @@ impl Batch {
             }
             at = end;
         }
+        // No quad reaches past the batch's end.
+        entry_rows[self.len..][..QUAD].fill(u32::MAX);
         let dim = grid.blocks.dim;
         self.columns.iter_mut().zip(stated).for_each(|(j, &stated)| *j = R::index(stated).min(dim) as u32);
         for ((panel, &i), &j) in self.panels[..self.len].iter_mut().zip(&self.rows).zip(&self.columns) {
             *panel = if j < i { grid.panel_of(j) } else { panel_count as u32 };
         }
-    }
-
-    /// Each entry's column.
-    pub fn columns(&self) -> &[u32] {
-        &self.columns[..self.len]
     }
 
     /// For each entry below the diagonal its panel, and for any other the number of panels in the strip.
@@ -87,12 +101,10 @@ impl Batch {
     /// Whether the columns of each row rise, and lie below `dim`.
     #[inline(always)]
     pub fn is_ordered(&self, dim: usize) -> bool {
-        let (rows, columns) = (&self.rows[..self.len], self.columns());
+        let (rows, columns) = (&self.rows[..self.len], &self.columns[..self.len]);
         let pairs = rows.iter().zip(&self.rows[1..]).zip(columns.iter().zip(&self.columns[1..]));
-        let falls = pairs
-            .take(self.len.saturating_sub(1))
-            .map(|((i, next_i), (j, next_j))| u32::from((i == next_i) & (j >= next_j)));
-        falls.fold(0, |any, falls| any | falls) == 0 && (columns.iter().fold(0, |most, &j| most.max(j)) as usize) < dim
+        let is_bad = |((i, next_i), (&j, &next_j))| u32::from(((i == next_i) & (j >= next_j)) | (j >= dim as u32));
+        pairs.map(is_bad).fold(0, |any, is_bad| any | is_bad) == 0
     }
 
     /// Takes in the entries' `values` for [`Self::radius`]. Returns the sums of their hashes below the diagonal and
@@ -137,5 +149,57 @@ impl Batch {
             }
         }
         sums[0]
+    }
+
+    /// Lists the entries on and below the diagonal, the latter all as single entries.
+    ///
+    /// Each position is written at the end of every list, and a list grows only if the entry belongs to it.
+    #[inline(always)]
+    pub fn sort_into_singles(&mut self) -> Sorted<'_> {
+        let [diagonal, singles, _] = self.lists.each_mut().map(|list| &mut list[..]);
+        let (mut on_diagonal, mut below) = (0, 0);
+        for ((&i, &j), position) in self.rows[..self.len].iter().zip(&self.columns).zip(0..) {
+            (diagonal[on_diagonal], singles[below]) = (position, position);
+            on_diagonal += usize::from(j == i);
+            below += usize::from(j < i);
+        }
+        self.sorted([on_diagonal, below, 0])
+    }
+
+    /// Lists the entries on and below the diagonal, with as many quads as there are. `starts` gives the position at
+    /// which each row of the batch begins, and `panel_count` is that of the strip.
+    #[inline(always)]
+    pub fn sort_into_quads(&mut self, starts: impl Iterator<Item = usize>, panel_count: usize) -> Sorted<'_> {
+        let Self { len, rows, columns, panels, moves, lists, .. } = self;
+        let (rows, columns, moves) = (&rows[..], &columns[..], &mut moves[..=*len]);
+        let firsts = rows.iter().zip(&*panels);
+        let lasts = rows[QUAD - 1..].iter().zip(&panels[QUAD - 1..]);
+        for (step, (first, last)) in moves[..*len].iter_mut().zip(firsts.zip(lasts)) {
+            let length = if (first.0 == last.0) & (first.1 == last.1) { QUAD as u32 } else { 1 };
+            *step = if *first.1 == panel_count as u32 { 0 } else { length };
+        }
+        let [diagonal, singles, quads] = lists.each_mut().map(|list| &mut list[..]);
+        let mut counts = [0; 3];
+        let mut at = 0;
+        for end in starts.skip(1).chain([*len]) {
+            while let Some(&step @ 1..) = moves[..end].get(at) {
+                (singles[counts[1]], quads[counts[2]]) = (at as u32, at as u32);
+                counts[1] += step as usize % QUAD;
+                counts[2] += step as usize / QUAD;
+                at += step as usize;
+            }
+            diagonal[counts[0]] = at as u32;
+            counts[0] += usize::from(at < end && rows[at] == columns[at]);
+            at = end;
+        }
+        self.sorted(counts)
+    }
+
+    /// The batch's three lists, which have these lengths.
+    #[inline(always)]
+    fn sorted(&self, counts: [usize; 3]) -> Sorted<'_> {
+        let [diagonal, singles, quads] = [0, 1, 2].map(|k| &self.lists[k][..counts[k]]);
+        let places = [&self.rows, &self.columns, &self.panels].map(|array| &array[..self.len]);
+        Sorted { diagonal, singles, quads, places }
     }
 }

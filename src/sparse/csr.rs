@@ -95,9 +95,9 @@ impl Csr {
         let (pairs, last) = self.columns.as_chunks();
         Fingerprint::default()
             .with_numbers(&self.values)
-            .with_words(pairs.iter().map(|&[j, k]| u64::from(j) << 32 | u64::from(k)))
-            .with_words(last.iter().map(|&j| u64::from(j)))
-            .with_words(self.starts.iter().map(|&start| start as u64))
+            .with_each(pairs, |[j, k]| u64::from(j) << 32 | u64::from(k))
+            .with_each(last, u64::from)
+            .with_each(&self.starts, |start| start as u64)
     }
 
     /// The column indices of the entries of row i.

@@ -85,6 +85,13 @@ fn sum_rounded_up(a: f64, b: f64) -> f64 {
     f64::from_bits(sum.to_bits() + u64::from(error > 0.0))
 }
 
+/// The largest magnitude of some entries. It is not finite if one of them is not.
+#[inline(always)]
+pub(super) fn largest_magnitude(entries: &[f64]) -> f64 {
+    // Magnitudes have the order of their bits, in which ∞ and NaN come last.
+    f64::from_bits(entries.iter().fold(0, |most, entry| most.max(entry.abs().to_bits() as i64)) as u64)
+}
+
 /// The sum and the largest of the magnitudes of some entries.
 #[inline(always)]
 pub(super) fn magnitudes(entries: &[f64]) -> (f64, f64) {

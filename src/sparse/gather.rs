@@ -1,4 +1,4 @@
-//! The inner loops of the sparse product. With `sliced`, which checks the columns, this is the crate's only `unsafe`.
+//! The inner loops of a product in slices. They rely on `sliced` to have checked the columns.
 //!
 //! Scattered entries of x are loaded two at a time. That is spelt out because the compiler's own choices, gather
 //! instructions or wide shuffles, measure up to twice as slow. Every form adds the same products in the same order.
@@ -26,17 +26,23 @@ impl Column for u32 {}
 /// stops at each page boundary.
 pub(super) const FETCHED_AHEAD: usize = 192;
 
-/// Prefetches the cache line of `entries[place]`, where `place` may lie past the end. Does nothing except on x86-64.
+/// Prefetches the cache line of `entries[place]`, where `place` may lie past the end.
 #[inline(always)]
 pub(super) fn fetch<T>(entries: &[T], place: usize) {
+    fetch_at(entries.as_ptr().wrapping_add(place));
+}
+
+/// Prefetches the cache line at any address. Does nothing except on x86-64.
+#[inline(always)]
+pub(super) fn fetch_at<T>(address: *const T) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: every x86-64 processor has the instruction, and it cannot fault.
     unsafe {
         use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T0>(entries.as_ptr().wrapping_add(place).cast());
+        _mm_prefetch::<_MM_HINT_T0>(address.cast());
     }
     #[cfg(not(target_arch = "x86_64"))]
-    let _ = (entries, place);
+    let _ = address;
 }
 
 /// The entries of A·x for the `SLICE` rows of one slice, in each of `L` lanes (interleaved vectors).

@@ -12,13 +12,17 @@ const LARGEST_BLOCK: usize = (1 << 16) - (1 << 8);
 /// Tiles are used only if they average at least this many entries, which pays for starting each.
 const LEAST_IN_TILE: usize = 64;
 /// The x and y of this many columns fit the second-level cache, in two lanes.
-pub(super) const NEAR_COLUMNS: usize = 1 << 13;
+const NEAR_COLUMNS: usize = 1 << 13;
 /// The x and y of this many columns fit the first-level cache, in two lanes.
 const NEAREST_COLUMNS: usize = 900;
-/// A *run* is the entries of one row in one panel. Runs of this mean length are mostly put into quads.
+/// The x and y of a panel with more columns than this are so seldom in a near cache that a product prefetches them.
+const FAR_COLUMNS: usize = 1 << 15;
+/// A *run* is the entries of one row in one panel. Quads are formed if the runs can have this mean length.
+const QUAD_RUN: f64 = 3.0;
+/// With quads, panels are narrowed to runs of this mean length, of which few entries are left single.
 const LONG_RUN: f64 = 10.0;
-/// Where runs cannot be long, panels are narrowed to runs of this mean length. The updates of yᵢ in a run of single
-/// entries wait for each other.
+/// Without quads, panels are narrowed to runs of this mean length. The updates of yᵢ in a run of single entries wait for
+/// each other.
 const SHORT_RUN: f64 = 2.0;
 /// A tile is cut into panels only if their runs have this mean length. Else the passes over the rows cost more than the
 /// near columns save.
@@ -33,6 +37,8 @@ pub(super) struct Grid {
     pub width: usize,
     /// Whether a row has enough entries in a panel to put them into quads.
     pub has_quads: bool,
+    /// Whether a product prefetches the entries of x and y.
+    pub is_far: bool,
     /// The multiplier m and the shift s with ⌊j/width⌋ = ⌊jm/2ˢ⌋ for every j < 2³¹ (Granlund and Montgomery, 1994).
     reciprocal: (u32, u32),
 }
@@ -49,7 +55,7 @@ impl Grid {
         let density = 2.0 * below as f64 / (dim as f64).powi(2);
         let near = size.min(NEAR_COLUMNS);
         let run = density * near as f64;
-        let has_quads = run >= LONG_RUN;
+        let has_quads = run >= QUAD_RUN;
         let widest = match run {
             _ if has_quads => near.min(NEAREST_COLUMNS.max((LONG_RUN / density) as usize)),
             _ if run >= SHORTEST_RUN => near.min((SHORT_RUN / density) as usize),
@@ -60,7 +66,15 @@ impl Grid {
         let shift = 31 + width.next_power_of_two().ilog2();
         let reciprocal = ((1u64 << shift).div_ceil(width as u64) as u32, shift);
         let blocks = Blocks { dim, size: width * panels_in_tile };
-        (in_tile(count) >= LEAST_IN_TILE).then_some(Self { blocks, panels_in_tile, width, has_quads, reciprocal })
+        let is_far = width > FAR_COLUMNS;
+        (in_tile(count) >= LEAST_IN_TILE).then_some(Self {
+            blocks,
+            panels_in_tile,
+            width,
+            has_quads,
+            is_far,
+            reciprocal,
+        })
     }
 
     /// The number of panels in all tiles.

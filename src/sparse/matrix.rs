@@ -169,6 +169,11 @@ impl Matrix {
         matches!(&self.own().0.storage, Storage::Sparse(sparse) if sparse.is_thin)
     }
 
+    /// The matrix's tiles, if it is stored in them.
+    pub(crate) fn tiles(&self) -> Option<&Tiled> {
+        if let Storage::Tiled(tiled) = &self.storage { Some(tiled) } else { None }
+    }
+
     /// Whether all n² entries are stored.
     pub(crate) fn is_dense(&self) -> bool {
         matches!(self.storage, Storage::Dense(_))

@@ -37,4 +37,6 @@ pub(crate) use self::rows::Accumulator;
 pub(crate) use self::symmetry::{
     Asymmetry, check_symmetry, lower_pairs, merge_triangles, settle_dense_symmetry, transpose,
 };
+pub(crate) use self::tiled::Tiled;
+pub(crate) use self::triangle::multiply_add;
 pub(crate) use self::triplets::{Triplet, Triplets};

@@ -1,7 +1,7 @@
 //! Products with a stored matrix, in each of its forms of storage. A *sweep* is one pass over the matrix that forms Ax
 //! and also does the vector work that follows. It serves `L` interleaved vectors, or *lanes*, at once.
 
-use std::array::from_fn;
+use std::ops::Range;
 
 use super::matrix::{Matrix, Storage};
 use super::tiled::Tiled;
@@ -88,13 +88,11 @@ impl Matrix {
 /// The sweep of a tiled matrix with the diagonal D. Its terms come in no order of rows, so they are summed in y itself:
 ///
 /// ```text
-/// y ← (keep·y)/gain + Dx,        y ← y + (A − D)x,        y ← gain·y.
+/// y ← keep·y + gain·Dx,        y ← y + gain·(A − D)x.
 /// ```
-///
-/// If `keep` is not zero, `gain` must have a finite reciprocal.
 fn sweep_in_place<const L: usize>(tiled: &Tiled, space: &Space, Update { x, y, gain, keep }: Update<L>) -> [f64; L] {
     let n = x.len() / L;
-    let reciprocal: [f64; L] = from_fn(|lane| if keep[lane] == 0.0 { 0.0 } else { gain[lane].recip() });
+    let piece = |at: &Range<usize>| L * at.start..L * at.end;
     space.fold_rows(
         n,
         L,
@@ -102,23 +100,17 @@ fn sweep_in_place<const L: usize>(tiled: &Tiled, space: &Space, Update { x, y, g
         [&mut *y],
         #[inline(always)]
         |at, [y]| {
-            lanes::add_diagonal_piece(
-                y,
-                [reciprocal, keep],
-                &tiled.diagonal()[at.clone()],
-                &x[L * at.start..L * at.end],
-            );
+            lanes::add_diagonal_piece(y, keep, gain, &tiled.diagonal()[at.clone()], &x[piece(&at)]);
             []
         },
     );
-    tiled.add_off_diagonal::<L>(space, x, y);
-    space.fold_rows(
+    tiled.add_off_diagonal::<L>(space, gain, x, y);
+    space.fold_chunks(
         n,
-        L,
         2 * L,
-        [y],
+        [],
         #[inline(always)]
-        |at, [y]| lanes::scale_then_dot_piece(y, gain, &x[L * at.start..L * at.end]),
+        |at, []| lanes::dot_piece::<L, L>(&x[piece(&at)], &y[piece(&at)]),
     )
 }
 

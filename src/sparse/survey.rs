@@ -33,6 +33,9 @@ impl Survey {
     pub fn fingerprint(self, diagonal: &[f64]) -> Fingerprint {
         // The diagonal is hashed in units of its own, which the discs tie to those of the other entries.
         let Discs { largest_entry, floor } = self.discs;
-        Fingerprint::default().with_words([self.hashes[0]]).with_numbers(diagonal).with_numbers(&[largest_entry, floor])
+        Fingerprint::default()
+            .with_words(&[self.hashes[0]])
+            .with_numbers(diagonal)
+            .with_numbers(&[largest_entry, floor])
     }
 }

@@ -3,7 +3,6 @@
 //! Each pair of mirror entries must satisfy |aᵢⱼ − aⱼᵢ| ≤ `PAIR_ROUNDING`·max(|aᵢⱼ|, |aⱼᵢ|) + `MATRIX_ROUNDING`·m,
 //! where m is the largest magnitude of an entry, capped by `MEDIAN_CAP`.
 
-use std::array::from_fn;
 use std::fmt;
 
 use super::gather::fetch;
@@ -98,10 +97,10 @@ pub(crate) fn lower_pairs(dim: usize) -> impl Iterator<Item = (usize, usize)> {
 
 /// Whether a dense matrix equals its transpose. One with a NaN off the diagonal does not.
 pub(super) fn equals_transpose(dim: usize, entries: &[f64]) -> bool {
-    /// The side of a square that is compared with its mirror image at once: the entries of one cache line.
-    const SIDE: usize = 8;
+    /// The side of a square that is compared with its mirror image at once: the entries of one vector register.
+    const SIDE: usize = 4;
     /// The number of rows that are taken together, so that their mirror images are runs of several cache lines.
-    const ROWS: usize = 8 * SIDE;
+    const ROWS: usize = 128;
     let whole = dim - dim % SIDE;
     let is_band_symmetric = |&first: &usize| {
         let end = whole.min(first + ROWS);
@@ -110,17 +109,23 @@ pub(super) fn equals_transpose(dim: usize, entries: &[f64]) -> bool {
             || {
                 let mut differences = [0u64; SIDE];
                 for j in (0..end).step_by(SIDE) {
-                    for i in (first.max(j)..end).step_by(SIDE) {
-                        let above: [&[f64]; SIDE] = from_fn(|l| &entries[(j + l) * dim + i..][..SIDE]);
+                    let top = first.max(j);
+                    let run =
+                        |l: usize| &entries[(j + l) * dim..][top..end].as_chunks::<SIDE>().0[..(end - top) / SIDE];
+                    let runs = [run(0), run(1), run(2), run(3)];
+                    for (square, i) in (top..end).step_by(SIDE).enumerate() {
+                        let below = &entries[i * dim + j..][..(SIDE - 1) * dim + SIDE];
                         for k in 0..SIDE {
-                            let below = &entries[(i + k) * dim + j..][..SIDE];
-                            fetch(below, 2 * SIDE);
-                            fetch(above[k], SIDE * dim);
-                            (0..SIDE).for_each(|l| differences[l] |= u64::from(below[l] != above[l][k]));
+                            fetch(&runs[k][square], SIDE * dim);
+                            let row = &below[k * dim..][..SIDE];
+                            fetch(row, 4 * SIDE);
+                            for l in 0..SIDE {
+                                differences[l] |= u64::from(row[l] != runs[l][square][k]).wrapping_neg();
+                            }
                         }
                     }
                 }
-                differences == [0; SIDE]
+                std::hint::black_box(differences) == [0; SIDE]
             },
         )
     };

@@ -6,12 +6,13 @@
 
 use std::ops::Range;
 
-use super::batch::{BATCH, Batch, batches};
+use super::batch::{BATCH, Batch, Sorted, batches};
 use super::borrowed::CompressedRows;
 use super::choice::{Triangles, suits_tiles};
-use super::discs::{Discs, magnitudes};
+use super::discs::{Discs, largest_magnitude};
+use super::gather::fetch;
 use super::grid::Grid;
-use super::scatter::{Place, QUAD};
+use super::scatter::{QUAD, QuadPlace};
 use super::survey::Survey;
 use super::tiled::{NOT_STORED, Panel, Tiled};
 use crate::context::{Buffer, LOCAL, Unit, in_widest_registers};
@@ -22,6 +23,8 @@ const SAMPLED_IN_PANEL: usize = 2500;
 const SAMPLED_BATCHES: usize = 64;
 /// A panel gets room for this many standard deviations above its estimated size.
 const DEVIATIONS: f64 = 4.0;
+/// The distance, in entries, at which a panel's arrays are prefetched ahead of the entry that is written.
+const WRITTEN_AHEAD: usize = 24;
 
 /// Lays out the diagonal and the lower triangle of `rows` in tiles, and surveys the rows as they are given. `None` if
 /// slices suit the matrix better, or unless it is finite and the columns of each row rise within it.
@@ -53,14 +56,14 @@ fn try_fill(rows: &impl CompressedRows, grid: Grid, sampling: usize) -> Option<(
 
     let mut arrays = Buffer::unset(dim + capacity + capacity.div_ceil(2));
     let (diagonal, rest) = arrays.split_at_mut(dim);
-    let (mut values, places) = rest.split_at_mut(capacity);
-    let mut places: &mut [Place] = bytemuck::cast_slice_mut(places);
+    let (mut values, offsets) = rest.split_at_mut(capacity);
+    let mut offsets: &mut [u16] = bytemuck::cast_slice_mut(offsets);
     let mut jobs = Vec::new();
     let mut first = 0;
     for ((strip, capacities), diagonal) in capacities.iter().enumerate().zip(diagonal.chunks_mut(grid.blocks.size)) {
         let len = capacities.iter().sum();
-        let (values, places) = (values.split_off_mut(..len)?, places.split_off_mut(..len)?);
-        jobs.push(Strip { rows: grid.blocks.range(strip), capacities, first, diagonal, values, places });
+        let (values, offsets) = (values.split_off_mut(..len)?, offsets.split_off_mut(..2 * len)?);
+        jobs.push(Strip { rows: grid.blocks.range(strip), capacities, first, diagonal, values, offsets });
         first += len;
     }
     let unit = Unit::of(rows.arrays().1);
@@ -111,7 +114,7 @@ struct Strip<'s> {
     first: usize,
     diagonal: &'s mut [f64],
     values: &'s mut [f64],
-    places: &'s mut [Place],
+    offsets: &'s mut [u16],
 }
 
 impl Strip<'_> {
@@ -119,102 +122,115 @@ impl Strip<'_> {
     /// columns do not rise within the matrix.
     #[inline(always)]
     fn fill(self, matrix: &impl CompressedRows, grid: Grid, unit: Unit) -> Option<(Vec<Panel>, Survey)> {
-        let Self { rows: own_rows, capacities, first, diagonal, values, places } = self;
-        let ends = || capacities.iter().scan(0, |end, count| Some(std::mem::replace(end, *end + count)..*end));
-        let mut target = Target { gaps: ends().collect(), values, places };
+        let Self { rows: own_rows, capacities, first, diagonal, values, offsets } = self;
+        let rooms = || capacities.iter().scan(0, |end, count| Some(std::mem::replace(end, *end + count)..*end));
+        let gap = |room: Range<usize>| Gap { quad_offsets: 2 * room.end, values: room };
+        let (gaps, first_row) = (rooms().map(gap).collect(), own_rows.start as u32);
+        let mut target = Target { gaps, values, offsets, first_row, positions: [0; BATCH] };
         let mut survey = Survey::NONE;
         let mut batch = Batch::default();
         for rows in batches(matrix, own_rows.clone()) {
             let values = matrix.slices(rows.clone()).1;
             batch.load(matrix, rows.clone(), grid, capacities.len());
-            if !batch.is_ordered(grid.blocks.dim) {
+            let largest_entry = largest_magnitude(values);
+            if !batch.is_ordered(grid.blocks.dim) || !largest_entry.is_finite() {
                 return None;
             }
-            let discs = Discs { largest_entry: magnitudes(values).1, ..Discs::NONE };
+            let discs = Discs { largest_entry, ..Discs::NONE };
             survey = survey.join(Survey { discs, hashes: batch.hashes(values, unit) });
-            let base = matrix.start(rows.start);
-            for i in rows {
-                let at = matrix.start(i) - base..matrix.start(i + 1) - base;
-                let row = Row {
-                    offset: (i - own_rows.start) as u16,
-                    panels: &batch.panels()[at.clone()],
-                    columns: &batch.columns()[at.clone()],
-                    values: &values[at.clone()],
-                };
-                let below = if grid.has_quads {
-                    target.add::<true>(row, grid.width)
-                } else {
-                    target.add::<false>(row, grid.width)
-                }?;
+            let starts = rows.clone().map(|i| matrix.start(i) - matrix.start(rows.start));
+            let sorted = match grid.has_quads {
+                true => batch.sort_into_quads(starts, capacities.len()),
+                false => batch.sort_into_singles(),
+            };
+            target.add_singles(&sorted, values, grid.width as u32)?;
+            target.add_quads(&sorted, values, grid.width as u32)?;
+
+            let centers = &mut diagonal[rows.start - own_rows.start..][..rows.len()];
+            centers.fill(NOT_STORED);
+            for &at in sorted.diagonal {
                 // Adding 0 turns −0, which stands for no entry, into 0.
-                let center =
-                    if row.columns.get(below) == Some(&(i as u32)) { row.values[below] + 0.0 } else { NOT_STORED };
-                let radius = batch.radius(at.clone());
-                if !(radius + center.abs()).is_finite() {
-                    return None;
+                centers[sorted.places[0][at as usize] as usize - rows.start] = values[at as usize] + 0.0;
+            }
+            let base = matrix.start(rows.start);
+            for (i, &center) in rows.zip(&*centers) {
+                let at = matrix.start(i) - base..matrix.start(i + 1) - base;
+                let disc = |radius: f64| Discs::of_row(center, radius, 0.0, at.len() as u32);
+                // A row is summed only if it could reach below the floor, were all its entries the largest.
+                if disc(largest_entry * f64::from(at.len() as u32)).floor < survey.discs.floor {
+                    survey.discs = survey.discs.join(disc(batch.radius(at.clone())));
                 }
-                diagonal[i - own_rows.start] = center;
-                survey.discs = survey.discs.join(Discs::of_row(center, radius, 0.0, at.len() as u32));
             }
         }
 
         // The invariant of `Tiled` needs each panel's entries to have stayed in its own room.
-        let panel = |(gap, room): (Range<usize>, Range<usize>)| {
+        let panel = |(Gap { values: gap, .. }, room): (Gap, Range<usize>)| {
             let [singles, quads] =
                 [room.start..gap.start, gap.end..room.end].map(|at| first + at.start..first + at.end);
             (gap.start <= gap.end).then_some(Panel { singles, quads })
         };
-        let panels = target.gaps.into_iter().zip(ends()).map(panel).collect::<Option<_>>()?;
-        Some((panels, survey))
+        let panels = target.gaps.into_iter().zip(rooms()).map(panel).collect::<Option<_>>()?;
+        survey.discs.floor.is_finite().then_some((panels, survey))
     }
 }
 
-/// The entries of one row of a batch.
-#[derive(Clone, Copy)]
-struct Row<'r> {
-    /// The row's index, counted from the first of its block.
-    offset: u16,
-    panels: &'r [u32],
-    columns: &'r [u32],
-    values: &'r [f64],
+/// What is left to fill of one panel. Single entries are added at the front, and quads at the back.
+struct Gap {
+    /// The free positions in the array of values.
+    values: Range<usize>,
+    /// The position in the array of offsets before which the next quad's place goes.
+    quad_offsets: usize,
 }
 
 /// The arrays of a strip while they are filled.
 struct Target<'t> {
-    /// What is left to fill of each panel. Single entries are added at the front of its gap, and quads at the back.
-    gaps: Vec<Range<usize>>,
+    /// The gap of each panel.
+    gaps: Vec<Gap>,
     values: &'t mut [f64],
-    places: &'t mut [Place],
+    offsets: &'t mut [u16],
+    /// The index of the strip's first row in the matrix.
+    first_row: u32,
+    /// Workspace for the positions that some single entries go to.
+    positions: [usize; BATCH],
 }
 
 impl Target<'_> {
-    /// Adds a row's entries below the diagonal to their panels of this `width`, and returns how many they are. `None`
-    /// if they do not fit what was counted.
+    /// Adds a batch's single entries to their panels of this `width`. `None` if they do not fit what was counted.
     #[inline(always)]
-    fn add<const HAS_QUADS: bool>(&mut self, row: Row, width: usize) -> Option<usize> {
-        let Row { offset, panels, columns, values } = row;
-        let (gaps, places) = (&mut self.gaps[..], &mut self.places[..self.values.len()]);
-        let mut at = 0;
-        // The entries from the diagonal on have a panel with no gap.
-        while let Some(&panel) = panels.get(at)
-            && let Some(gap) = gaps.get_mut(panel as usize)
-        {
-            let corner = panel * width as u32;
-            let place = |j: u32| bytemuck::cast([offset, (j - corner) as u16]);
-            if HAS_QUADS && panels.get(at + QUAD - 1) == Some(&panel) {
-                let to = gap.end.checked_sub(QUAD)?;
-                gap.end = to;
-                *places.get_mut(to..)?.first_chunk_mut::<QUAD>()? = columns[at..].first_chunk::<QUAD>()?.map(place);
-                *self.values[to..].first_chunk_mut::<QUAD>()? = *values[at..].first_chunk()?;
-                at += QUAD;
-            } else {
-                let to = gap.start;
-                gap.start = to + 1;
-                *places.get_mut(to)? = place(columns[at]);
-                self.values[to] = values[at];
-                at += 1;
+    fn add_singles(&mut self, sorted: &Sorted, values: &[f64], width: u32) -> Option<()> {
+        let [rows, columns, panels] = sorted.places.map(|array| &array[..values.len()]);
+        let (gaps, new_values, first_row) = (&mut self.gaps[..], &mut *self.values, self.first_row);
+        let places = &mut self.offsets.as_chunks_mut().0[..new_values.len()];
+        for singles in sorted.singles.chunks(BATCH) {
+            // The positions are found in a loop of their own, or each would wait for the stores of the entry before.
+            for (to, &at) in self.positions.iter_mut().zip(singles) {
+                let next = &mut gaps[panels[at as usize] as usize].values.start;
+                *to = std::mem::replace(next, *next + 1);
+            }
+            for (&to, at) in self.positions.iter().zip(singles.iter().map(|&at| at as usize)) {
+                fetch(new_values, to + WRITTEN_AHEAD);
+                fetch(places, to + WRITTEN_AHEAD);
+                *places.get_mut(to)? = [(rows[at] - first_row) as u16, (columns[at] - panels[at] * width) as u16];
+                new_values[to] = values[at];
             }
         }
-        Some(at)
+        Some(())
+    }
+
+    /// Adds a batch's quads to their panels of this `width`. `None` if they do not fit what was counted.
+    #[inline(always)]
+    fn add_quads(&mut self, sorted: &Sorted, values: &[f64], width: u32) -> Option<()> {
+        let [rows, columns, panels] = sorted.places.map(|array| &array[..values.len()]);
+        let (gaps, new_values, offsets) = (&mut self.gaps[..], &mut *self.values, &mut *self.offsets);
+        for at in sorted.quads.iter().map(|&at| at as usize) {
+            let gap = &mut gaps[panels[at] as usize];
+            let (to, to_offsets) = (gap.values.end.checked_sub(QUAD)?, gap.quad_offsets - (QUAD + 1));
+            (gap.values.end, gap.quad_offsets) = (to, to_offsets);
+            let [a, b, c, d] = columns[at..].first_chunk()?.map(|j| (j - panels[at] * width) as u16);
+            let place: QuadPlace = [a, b, c, d, (rows[at] - self.first_row) as u16];
+            *offsets[to_offsets..].first_chunk_mut()? = place;
+            *new_values[to..].first_chunk_mut::<QUAD>()? = *values[at..].first_chunk()?;
+        }
+        Some(())
     }
 }

@@ -15,11 +15,17 @@
 //!  2 1     for a triangle, and          2 1     for a rectangle.
 //! ```
 //!
+//! A rectangle whose x and y would not fit the last-level cache is first cut into squares that do. These are taken row by
+//! row, so that only the columns' x and y come from memory.
+//!
 //! The stages fix the order of every sum, so a product has the same bits on any number of threads.
 
 use std::ops::Range;
 
 use crate::context::Space;
+
+/// The most variables along one side of a square of tiles whose x and y stay in the last-level cache.
+const CACHED_VARIABLES: usize = 1 << 19;
 
 /// The division of `dim` variables into blocks of `size`, of which the last may be shorter.
 #[derive(Clone, Copy)]
@@ -46,14 +52,15 @@ impl Blocks {
     /// Calls `on_tile` for each tile of the lower triangle, with the tile's parts of the product y.
     /// `work` is about the number of matrix entries to be read, and decides whether threads are used.
     pub fn for_each_tile(self, space: &Space, work: usize, y: &mut [f64], on_tile: &TileWork) {
-        let traversal = Traversal { space, stride: y.len() / self.dim * self.size, on_tile };
+        let (stride, side) = (y.len() / self.dim * self.size, (CACHED_VARIABLES / self.size).max(1));
+        let traversal = Traversal { space, stride, side, on_tile };
         traversal.triangle(Part { blocks: 0..self.count(), y }, work);
     }
 }
 
 /// a·b + c, with one rounding if `IS_FUSED`. Products with a triangle fuse the two wherever the processor can.
 #[inline(always)]
-pub(super) fn multiply_add<const IS_FUSED: bool>(a: f64, b: f64, c: f64) -> f64 {
+pub(crate) fn multiply_add<const IS_FUSED: bool>(a: f64, b: f64, c: f64) -> f64 {
     if IS_FUSED { a.mul_add(b, c) } else { a * b + c }
 }
 
@@ -72,6 +79,15 @@ impl Part<'_> {
         [Part { blocks: start..middle, y: head }, Part { blocks: middle..end, y: tail }]
     }
 
+    /// The blocks in groups of `count`, where a block has `stride` numbers of y.
+    fn groups(&mut self, count: usize, stride: usize) -> impl Iterator<Item = Part<'_>> {
+        let Range { start, end } = self.blocks;
+        let firsts = (start..end).step_by(count);
+        firsts
+            .zip(self.y.chunks_mut(count * stride))
+            .map(move |(first, y)| Part { blocks: first..end.min(first + count), y })
+    }
+
     /// The same blocks, borrowed for one stage.
     fn borrowed(&mut self) -> Part<'_> {
         Part { blocks: self.blocks.clone(), y: self.y }
@@ -83,6 +99,8 @@ struct Traversal<'t> {
     space: &'t Space,
     /// The numbers of y that belong to a whole block.
     stride: usize,
+    /// The number of blocks along one side of a square that fits the last-level cache.
+    side: usize,
     on_tile: &'t TileWork<'t>,
 }
 
@@ -103,6 +121,15 @@ impl Traversal<'_> {
         match (rows.blocks.len(), columns.blocks.len()) {
             (0, _) | (_, 0) => return,
             (1, 1) => return (self.on_tile)([rows.blocks.start, columns.blocks.start], [rows.y, columns.y]),
+            (height, width) if height.max(width) > self.side => {
+                for mut rows in rows.groups(self.side, self.stride) {
+                    for columns in columns.groups(self.side, self.stride) {
+                        let share = work / (height * width) * rows.blocks.len() * columns.blocks.len();
+                        self.rectangle(rows.borrowed(), columns, share);
+                    }
+                }
+                return;
+            }
             _ => {}
         }
         let [mut upper, mut lower] = rows.halves(self.stride);

@@ -156,7 +156,9 @@ fn try_sort_short_row(columns: &mut [u32], values: &mut [f64]) -> bool {
         #[inline(always)]
         || {
             for &column in &*columns {
-                ranks = std::array::from_fn(|k| ranks[k] + u32::from(column < row.0[k]));
+                for (rank, &other) in ranks.iter_mut().zip(&row.0) {
+                    *rank += u32::from(column < other);
+                }
                 // Without this barrier the compiler vectorises across the columns, and not within `ranks`.
                 std::hint::black_box(());
             }

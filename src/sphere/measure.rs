@@ -2,7 +2,9 @@
 
 use super::subproblem::{Iterate, Minimiser, Region, Subproblem};
 use crate::certify::Point;
+use crate::context::CHUNK;
 use crate::error::Result;
+use crate::linalg::vector::{SAFE_SQUARE, dot_piece};
 use crate::spectrum::{Attempt, Task};
 
 impl Task<'_> {
@@ -74,10 +76,35 @@ impl Task<'_> {
     ) -> Result<Minimiser> {
         let objective = subproblem.objective(self.op.hessian);
         let point = if self.is_thorough() { objective.at(x) } else { objective.at_one_product(x) }?;
-        let kkt_residual = self.kkt_residual(subproblem, &point, multiplier);
-        let residual = self.op.space().norm(&kkt_residual);
-        self.op.context().recycle(kkt_residual);
+        let residual = self.residual_norm(subproblem, &point, multiplier);
         Ok(Minimiser::new(point, multiplier, residual, converged))
+    }
+
+    /// The norm of [`Self::kkt_residual`]. With no projection it takes one pass, and no vector of its own.
+    fn residual_norm(&self, subproblem: &Subproblem, point: &Point, multiplier: f64) -> f64 {
+        let space = self.op.space();
+        if self.op.null_space.codimension() == 0 {
+            let [square] = space.fold_chunks(
+                point.x.len(),
+                3,
+                [],
+                #[inline(always)]
+                |at, []| {
+                    let center = subproblem.center.get(at.clone()).unwrap_or(&[0.0; CHUNK]);
+                    let entries = point.x[at.clone()].iter().zip(center).zip(&point.gradient[at.clone()]);
+                    let piece = &mut [0.0; CHUNK][..at.len()];
+                    piece.iter_mut().zip(entries).for_each(|(entry, ((x, c), g))| *entry = multiplier * (x - c) + g);
+                    [dot_piece(piece, piece)]
+                },
+            );
+            if (SAFE_SQUARE..f64::INFINITY).contains(&square) {
+                return square.sqrt();
+            }
+        }
+        let kkt_residual = self.kkt_residual(subproblem, point, multiplier);
+        let norm = space.norm(&kkt_residual);
+        self.op.context().recycle(kkt_residual);
+        norm
     }
 
     /// Replaces the multiplier of a point on a sphere by the least-squares one, μ − (x − c)ᵀρ/r², for the centre c and
@@ -91,7 +118,7 @@ impl Task<'_> {
             found.multiplier - space.dot(&subproblem.displacement(&found.point.x), &kkt_residual) / radius / radius;
         if found.multiplier > least && multiplier > least && multiplier.is_finite() {
             found.multiplier = multiplier;
-            found.residual = space.norm(&self.kkt_residual(subproblem, &found.point, multiplier));
+            found.residual = self.residual_norm(subproblem, &found.point, multiplier);
         }
     }
 

@@ -14,6 +14,7 @@ use super::converge::Convergence;
 use crate::certify::{Point, least_residual};
 use crate::error::Result;
 use crate::krylov::Tandem;
+use crate::linalg::lanes::Lane;
 use crate::spectrum::{Budget, Measure, Task};
 use crate::sphere::subproblem::{Iterate, Minimiser, Subproblem};
 
@@ -73,12 +74,11 @@ impl Lanczos {
         let Iterate { x, multiplier, converged } = iterate;
         // The residual is ρ = (1 − s)g + s·yₖβₖqₖ₊₁, and the gradient is ρ − μx.
         let outside = scale * self.secular.y.last().unwrap_or(&0.0);
-        let terms =
-            [(1.0 - scale, subproblem.gradient), (outside, self.recurrence.residual_vector()), (-multiplier, &x[..])];
+        let terms = [(1.0 - scale, Lane::alone(subproblem.gradient)), (outside, self.recurrence.residual_vector())];
         let mut gradient = context.zeros(x.len());
-        space.add_terms(&mut gradient, 2, |k| terms[k]);
+        space.add_lanes(&mut gradient, &terms);
         let residual = space.norm(&gradient);
-        space.axpy(&mut gradient, terms[2].0, terms[2].1);
+        space.axpy(&mut gradient, -multiplier, &x);
         let objective = subproblem.objective(task.op.hessian);
         let point = objective.with_gradient(x, gradient);
 
