@@ -281,6 +281,10 @@ impl<'a> SearchState<'a> {
             return Ok(points.collect::<Result<Vec<_>>>()?.into_iter().min_by(|a, b| a.bound.total_cmp(&b.bound)));
         }
         let Some(found) = solver.global(&on.subproblem(cutoff))? else { return Ok(None) };
+        // With one constraint no other minimiser will be asked for, so the Krylov vectors make room for the incumbent.
+        if self.problem.constraints().nth(1).is_none() {
+            solver.free_scratch();
+        }
         self.offer_minimiser(on.face, found, MinimiserKind::Global(solver.floor())).map(Some)
     }
 

@@ -35,8 +35,9 @@ const BY_FACTOR: [f64; 2] = [4.0, 25.0];
 /// The expected numbers of factorisations and of solves, in that order, for one subproblem by Davidson's method with a
 /// Cholesky preconditioner.
 const BY_CHOLESKY: [f64; 2] = [3.0, 100.0];
-/// The expected number of steps of Davidson's method with multigrid.
-const MULTIGRID_STEPS: f64 = 80.0;
+/// The expected numbers of steps of Davidson's method with multigrid: with one near-null vector, as in diffusion, and
+/// with several, as in elasticity.
+const MULTIGRID_STEPS: [f64; 2] = [80.0, 160.0];
 /// The diagonal preconditioner is offered if the largest row size exceeds UNEVEN times the geometric mean of the
 /// nonzero row sizes.
 const UNEVEN: f64 = 100.0;
@@ -115,9 +116,10 @@ impl Costs<'_> {
         let usual = (Settings::default().memory_mib << 20) as f64;
         let fits = self.hessian.context.memory.total() as f64 >= bytes.min(usual) && self.has_memory(bytes);
         let cycle = CYCLE[0] * work + CYCLE[1] * self.hessian.dim() as f64;
-        let vectors = self.near_null_count.get().copied().flatten().unwrap_or(1) as f64;
-        let levels = LEVELS[0] * vectors * cycle + LEVELS[1];
-        fits.then(|| self.davidson(Preconditioner::Multigrid, MULTIGRID_STEPS, cycle, levels))
+        let vectors = self.near_null_count.get().copied().flatten().unwrap_or(1);
+        let levels = LEVELS[0] * vectors as f64 * cycle + LEVELS[1];
+        let steps = MULTIGRID_STEPS[usize::from(vectors > 1)];
+        fits.then(|| self.davidson(Preconditioner::Multigrid, steps, cycle, levels))
     }
 
     /// The offer of Davidson's method with the diagonal preconditioner, if the rows of A differ enough in size. There
