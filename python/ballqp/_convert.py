@@ -41,9 +41,9 @@ class Callback(NamedTuple):
 
     dim: int
     product: Map
-    block: Map | None
+    block: Map | None = None
     """Multiplies several vectors, which lie one after another in its argument and in its result."""
-    into: Callable[[Vector, Vector], None] | None
+    into: Callable[[Vector, Vector], None] | None = None
     """Writes the product with its first argument to its second. Both are views that must not be kept."""
 
 

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from . import _convert as convert
 from . import _core
-from ._convert import Map, Vector
-from ._ranks import communicator, holding_interrupts, is_petsc, petsc_product, ranks, together
+from ._convert import Callback, Map, Vector
+from ._ranks import communicator, holding_interrupts, is_petsc, petsc_product, petsc_product_in_place, ranks, together
 
 # SciPy's names for forward and central finite differences.
 _DIFFERENCES = ("2-point", "3-point")
@@ -112,17 +112,18 @@ def minimize(
     if is_quasi_newton:
         hess.initialize(start.size, "hess")
 
-    def hessian(x: Vector) -> Map:
-        """The function v -> Hv for the Hessian H at x, from `hess`, `hessp` or the quasi-Newton matrix."""
+    def hessian(x: Vector) -> Callback:
+        """The Hessian at x as an operator, from `hess`, `hessp` or the quasi-Newton matrix."""
         if is_quasi_newton:
-            return convert.checked("hess", hess.dot, x.size)
+            return Callback(x.size, convert.checked("hess", hess.dot, x.size))
         if hess is None and hessp is not None:
-            return convert.checked("hessp", lambda v: counted(hessp, x.copy(), v), x.size)
+            return Callback(x.size, convert.checked("hessp", lambda v: counted(hessp, x.copy(), v), x.size))
         # The conversion and the products may communicate, so no rank starts either after another rank has failed.
         with together(comm, RuntimeError):
             matrix = counted(hess, x)
         with together(comm, RuntimeError):
-            return _product("hess", matrix, x.size, symmetrize)
+            product = _product("hess", matrix, x.size, symmetrize)
+            return Callback(x.size, product, into=petsc_product_in_place(matrix))
 
     def counted(derivative: Callable[..., Any], *at: Vector) -> Any:
         """Calls `hess` or `hessp` with the user's `args`, and counts the call for `nhev`."""

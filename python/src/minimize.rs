@@ -2,12 +2,12 @@
 
 use std::ops::ControlFlow;
 
-use ballqp::{Failure, Minimum, Missing, NewtonSettings, Objective, Stall};
+use ballqp::{Failure, Minimum, Missing, NewtonSettings, Objective, Operator, Stall};
 use numpy::PyArray1;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
-use crate::operator::{Vector, call};
+use crate::operator::{Callback, Vector, call};
 use crate::ranks::Ranks;
 use crate::run::exception;
 
@@ -19,7 +19,7 @@ pub struct Function {
     value: Py<PyAny>,
     /// The callback x ↦ ∇f(x), if the user has one.
     gradient: Option<Py<PyAny>>,
-    /// The callback that takes x and returns the callback v ↦ ∇²f(x)v, if the user has a Hessian.
+    /// The callback that takes x and returns ∇²f(x) as a [`Callback`], if the user has a Hessian.
     hessian: Option<Py<PyAny>>,
     /// The callback that updates a quasi-Newton matrix, from the step and the change in the gradient.
     update: Option<Py<PyAny>>,
@@ -32,8 +32,8 @@ pub struct Function {
 /// The user's Python callbacks as an [`Objective`], with the Hessian of the latest point cached.
 struct PythonObjective {
     function: Function,
-    /// The last x at which a Hessian product was asked for, and the callback v ↦ ∇²f(x)v there.
-    hessian_at: Option<(Vec<f64>, Py<PyAny>)>,
+    /// The last x at which a Hessian product was asked for, and the operator ∇²f(x) there.
+    hessian_at: Option<(Vec<f64>, Callback)>,
     /// Whether x holds only this rank's rows, so that comparing them cannot tell whether the whole point has moved.
     is_distributed: bool,
 }
@@ -56,9 +56,9 @@ impl Objective for PythonObjective {
         let hessian = self.function.hessian.as_ref().ok_or(Missing)?;
         let at = match self.hessian_at.take().filter(|(last, _)| last == x) {
             Some(at) => at,
-            None => (x.to_vec(), Python::attach(|py| call_at(hessian, py, x))?),
+            None => (x.to_vec(), Python::attach(|py| call_at(hessian, py, x)?.extract::<Callback>(py))?),
         };
-        call(&self.hessian_at.insert(at).1, v, product)
+        self.hessian_at.insert(at).1.apply(v, product)
     }
 
     fn is_quasi_newton(&self) -> bool {

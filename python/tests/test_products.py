@@ -89,3 +89,15 @@ def test_a_petsc_matrix_can_be_used_again_after_a_solve(kind):
     for _ in range(2):
         step = ballqp.trust_region(A, G[:300], 1)
         assert step.proven and step.objective == pytest.approx(OPTIMUM, rel=1e-8)
+
+
+def test_the_minimiser_takes_a_petsc_hessian():
+    """The minimum of sum(x^4/4 - x^2/2) is -1/4 for each variable, and the start is a maximum."""
+    PETSc = pytest.importorskip("petsc4py.PETSc")
+
+    def hess(x):
+        rows = sp.diags(3 * x**2 - 1).tocsr()
+        return PETSc.Mat().createAIJ(rows.shape, csr=(rows.indptr, rows.indices, rows.data), comm=PETSc.COMM_SELF)
+
+    found = ballqp.minimize(lambda x: np.sum(x**4 / 4 - x**2 / 2), np.zeros(100), jac=lambda x: x**3 - x, hess=hess)
+    assert found.success and found.fun == pytest.approx(-25, rel=1e-9)

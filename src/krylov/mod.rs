@@ -3,7 +3,7 @@
 //! | File | Holds |
 //! |---|---|
 //! | `lanczos` | the Lanczos recurrence, and the second pass that forms a combination of its vectors |
-//! | `three_term` | one Lanczos step |
+//! | `three_term`, `woven` | one Lanczos step, and its form for a matrix in tiles |
 //! | `stored_vectors`, `tail` | two ways to shorten the second pass: storing vectors, and summing them early |
 //! | `one_pass` | the substitute for the second pass, where products with A are not reproducible |
 //! | `probe` | Lanczos from a random start, which finds λ₁ and proves a lower bound on it |

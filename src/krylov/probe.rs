@@ -1,7 +1,8 @@
 //! A Lanczos recurrence from a random start, which finds λ₁ and proves a floor (a lower bound) under it.
 //!
-//! Let u be the Gaussian start, (λ, v) any eigenpair, and pⱼ the Lanczos polynomials. The vectors pⱼ(A)u are
-//! orthogonal, so (uᵀv)²·Σ pⱼ(λ)² ≤ ‖u‖², and each |pⱼ| grows to the left of the Ritz values. Hence
+//! Let u be the Gaussian start, (λ, v) any eigenpair, and p₀ = 1, p₁, …, pₖ the Lanczos polynomials after k steps. The
+//! vectors pⱼ(A)u are orthogonal and as long as u, so (uᵀv)²·Σ pⱼ(λ)² ≤ ‖u‖², and each |pⱼ| grows to the left of the
+//! Ritz values. Hence
 //!
 //! ```text
 //! Tₖ − ℓI ≻ 0   and   Σ pⱼ(ℓ)² > (2/π)(‖u‖/risk)²     ⇒     λ₁ > ℓ,

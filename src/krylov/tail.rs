@@ -145,8 +145,8 @@ impl Tail {
     }
 }
 
-/// Applies two consecutive [`Update`]s to one chunk of the tail's sum and direction, given that chunk of the two Lanczos
-/// vectors.
+/// Applies two consecutive [`Update`]s to one chunk of the tail's sum and direction, given that chunk of the two
+/// Lanczos vectors.
 #[inline(always)]
 fn apply_piece(sum: &mut [f64], direction: &mut [f64], updates: [Update; 2], [older, newer]: [&[f64]; 2]) {
     for (((sum, direction), older), newer) in sum.iter_mut().zip(direction).zip(older).zip(newer) {

@@ -2,7 +2,9 @@
 //! older vector y stand next to its entries of the newer vector x. A scattered entry of A then costs one cache miss,
 //! and not two.
 //!
-//! With D the diagonal of A, the step z = keep·y + gain·Ax − ωx takes one pass over the tiles and two over the vectors:
+//! The vectors are unscaled, y = βⱼ₋₂qⱼ₋₁ and x = βⱼ₋₁qⱼ. The next is z = βⱼqⱼ₊₁ = keep·y + gain·Ax − ωx, where gain =
+//! 1/‖x‖, keep = −‖x‖/‖y‖ and ω = αⱼ/‖x‖. With D the diagonal of A, that takes one pass over the tiles and two over the
+//! vectors:
 //!
 //! ```text
 //! y ← y + (gain/keep)(A − D)x,
@@ -20,8 +22,9 @@ use crate::linalg::vector::SAFE_SQUARE;
 use crate::operator::unless_overflowed;
 use crate::sparse::{Tiled, multiply_add};
 
-/// Vectors are woven only if the largest entry of A, scaled and unscaled, lies within this factor of 1. The quotient gain/keep
-/// could otherwise overflow.
+/// Vectors are woven only if the largest entry of A, scaled and unscaled, lies within this factor of 1. The quotient
+/// gain/keep then cannot overflow, since a recurrence normalises an extreme start, and ends where ‖x‖ is tiny beside
+/// ‖A‖.
 const MODERATE: f64 = 1e40;
 /// The number of rows whose partial sums advance together, enough to hide the latency of an addition.
 const ROWS: usize = 4;
@@ -164,8 +167,8 @@ impl<const L: usize> Rest<'_, L> {
     }
 }
 
-/// The `ROWS` partial sums of a dot product in each of `L` lanes. A lane's arithmetic does not depend on `L`. Loops hide
-/// the sums from the compiler before they are added up, or it would vectorise the loop to suit that addition.
+/// The `ROWS` partial sums of a dot product in each of `L` lanes. A lane's arithmetic does not depend on `L`. Loops
+/// hide the sums from the compiler before they are added up, or it would vectorise the loop to suit that addition.
 #[derive(Clone, Copy)]
 struct Sums<const L: usize, const IS_FUSED: bool>([[f64; L]; ROWS]);
 

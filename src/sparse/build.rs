@@ -128,7 +128,8 @@ impl Matrix {
         Ok(Self::from_symmetric_csr(csr))
     }
 
-    /// The matrix in tiles, if they suit it and it is finite and exactly symmetric. Nothing else need then be checked.
+    /// The matrix in tiles, if they suit it and it is finite, and symmetric by its hashes. Nothing else need then be
+    /// checked.
     pub(crate) fn tiled_if_symmetric(rows: &impl CompressedRows) -> Option<Self> {
         let start = Instant::now();
         let tiling = try_tiles(rows, Triangles::Both).filter(|(_, survey)| survey.is_symmetric())?;

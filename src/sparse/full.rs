@@ -56,12 +56,13 @@ impl Full {
                 #[inline(always)]
                 || (magnitudes(&row[..i]), magnitudes(&row[i + 1..])),
             );
-            let discs = Discs::of_row(row[i], left.0 + right.0, row[i].abs().max(left.1).max(right.1), n as u32);
-            (discs, Fingerprint::default().with_numbers(&row[..=i]).0)
+            let largest_in_triangle = row[i].abs().max(left.1);
+            let discs = Discs::of_row(row[i], left.0 + right.0, largest_in_triangle.max(right.1), n as u32);
+            (discs, Fingerprint::default().with_numbers(&row[..=i]).0, largest_in_triangle)
         };
-        let (discs, hashes): (Vec<Discs>, Vec<u64>) = LOCAL.map(&rows, n * n / 4, survey_row).into_iter().unzip();
-        // A row's hash leaves its units open, so the rows' largest entries are hashed too.
-        let sizes: Vec<f64> = discs.iter().map(|row| row.largest_entry).collect();
+        let (discs, hashes, sizes): (Vec<Discs>, Vec<u64>, Vec<f64>) =
+            LOCAL.map(&rows, n * n / 4, survey_row).into_iter().collect();
+        // A row's hash leaves its units open, so the largest of the entries that went into it is hashed too.
         let fingerprint = Fingerprint::default().with_numbers(&sizes).with_words(&hashes);
         let is_finite = discs.iter().all(|row| row.floor.is_finite());
         (discs.into_iter().fold(Discs::NONE, Discs::join), fingerprint, is_finite)
@@ -99,8 +100,8 @@ impl Full {
         &apart[..L * n]
     }
 
-    /// Adds to y the terms of at most `ROWS` rows of the lower triangle, the diagonal's included. The `L` lanes of x and
-    /// of y lie one after another.
+    /// Adds to y the terms of at most `ROWS` rows of the lower triangle, the diagonal's included. The `L` lanes of x
+    /// and of y lie one after another.
     fn add_rows<const L: usize>(&self, rows: Range<usize>, x: &[f64], y: &mut [f64]) {
         let (n, stride) = (self.dim, x.len() / L);
         let entries = &self.entries()[rows.start * n..];
@@ -192,5 +193,11 @@ mod tests {
             (entries[i * n + j], entries[j * n + i]) = (-1.0, -1.0);
             assert_ne!(fingerprint(entries), fingerprint(vec![1.0; n * n]), "({i}, {j})");
         }
+    }
+
+    #[test]
+    fn a_power_of_two_in_one_row_bears_on_the_fingerprint() {
+        let fingerprint = |corner: f64| Full::new(2, Arc::new(vec![corner, 5.0, 5.0, 20.0])).survey().1;
+        assert_ne!(fingerprint(1.0), fingerprint(2.0));
     }
 }

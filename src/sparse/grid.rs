@@ -21,8 +21,8 @@ const FAR_COLUMNS: usize = 1 << 15;
 const QUAD_RUN: f64 = 3.0;
 /// With quads, panels are narrowed to runs of this mean length, of which few entries are left single.
 const LONG_RUN: f64 = 10.0;
-/// Without quads, panels are narrowed to runs of this mean length. The updates of yᵢ in a run of single entries wait for
-/// each other.
+/// Without quads, panels are narrowed to runs of this mean length. The updates of yᵢ in a run of single entries wait
+/// for each other.
 const SHORT_RUN: f64 = 2.0;
 /// A tile is cut into panels only if their runs have this mean length. Else the passes over the rows cost more than the
 /// near columns save.

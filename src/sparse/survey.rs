@@ -24,7 +24,7 @@ impl Survey {
         Self { discs: self.discs.join(other.discs), hashes }
     }
 
-    /// Whether the whole matrix, whose survey this is, equals its transpose.
+    /// Whether the whole matrix, whose survey this is, equals its transpose, unless the hashes collide.
     pub fn is_symmetric(self) -> bool {
         self.hashes[0] == self.hashes[1]
     }

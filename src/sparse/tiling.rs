@@ -118,8 +118,8 @@ struct Strip<'s> {
 }
 
 impl Strip<'_> {
-    /// Moves the strip's diagonal and lower triangle into its arrays. `None` if an entry is not finite, or a row's
-    /// columns do not rise within the matrix.
+    /// Moves the strip's diagonal and lower triangle into its arrays. `None` if a panel overflows, an entry or a
+    /// Gershgorin radius is not finite, or a row's columns do not rise within the matrix.
     #[inline(always)]
     fn fill(self, matrix: &impl CompressedRows, grid: Grid, unit: Unit) -> Option<(Vec<Panel>, Survey)> {
         let Self { rows: own_rows, capacities, first, diagonal, values, offsets } = self;
@@ -156,7 +156,8 @@ impl Strip<'_> {
             for (i, &center) in rows.zip(&*centers) {
                 let at = matrix.start(i) - base..matrix.start(i + 1) - base;
                 let disc = |radius: f64| Discs::of_row(center, radius, 0.0, at.len() as u32);
-                // A row is summed only if it could reach below the floor, were all its entries the largest.
+                // A row is summed only if its disc could reach below all the strip's others so far, were each of its
+                // entries the batch's largest.
                 if disc(largest_entry * f64::from(at.len() as u32)).floor < survey.discs.floor {
                     survey.discs = survey.discs.join(disc(batch.radius(at.clone())));
                 }

@@ -15,8 +15,8 @@
 //!  2 1     for a triangle, and          2 1     for a rectangle.
 //! ```
 //!
-//! A rectangle whose x and y would not fit the last-level cache is first cut into squares that do. These are taken row by
-//! row, so that only the columns' x and y come from memory.
+//! A rectangle whose x and y would not fit the last-level cache is first cut into squares that do. These are taken row
+//! by row, so that only the columns' x and y come from memory.
 //!
 //! The stages fix the order of every sum, so a product has the same bits on any number of threads.
 
@@ -138,5 +138,33 @@ impl Traversal<'_> {
             |rows: &mut Part, columns: &mut Part| self.rectangle(rows.borrowed(), columns.borrowed(), work / 4);
         self.space.join(work / 2, &mut || quarter(&mut upper, &mut left), &mut || quarter(&mut lower, &mut right));
         self.space.join(work / 2, &mut || quarter(&mut upper, &mut right), &mut || quarter(&mut lower, &mut left));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Mutex;
+
+    use super::*;
+    use crate::context::LOCAL;
+
+    /// The larger size has rectangles that are cut into squares, with a remainder.
+    #[test]
+    fn each_tile_is_taken_once_with_its_own_parts_of_y() {
+        for blocks in [Blocks { dim: 70, size: 8 }, Blocks { dim: 1_900_001, size: 100_000 }] {
+            let mut y: Vec<f64> = (0..blocks.dim).map(|i| i as f64).collect();
+            let taken = Mutex::new(Vec::new());
+            blocks.for_each_tile(&LOCAL, 1 << 30, &mut y, &|tile, parts| {
+                for (block, part) in tile.into_iter().zip(parts).take(if tile[0] == tile[1] { 1 } else { 2 }) {
+                    assert_eq!(part[0] as usize..part[0] as usize + part.len(), blocks.range(block));
+                }
+                taken.lock().unwrap().push(tile);
+            });
+            let mut taken = taken.into_inner().unwrap();
+            taken.sort_unstable();
+            assert!(
+                taken.into_iter().eq((0..blocks.count()).flat_map(|row| (0..=row).map(move |column| [row, column])))
+            );
+        }
     }
 }

@@ -35,9 +35,8 @@ const BY_FACTOR: [f64; 2] = [4.0, 25.0];
 /// The expected numbers of factorisations and of solves, in that order, for one subproblem by Davidson's method with a
 /// Cholesky preconditioner.
 const BY_CHOLESKY: [f64; 2] = [3.0, 100.0];
-/// The expected numbers of steps of Davidson's method with multigrid: with one near-null vector, as in diffusion, and
-/// with several, as in elasticity.
-const MULTIGRID_STEPS: [f64; 2] = [80.0, 160.0];
+/// The expected number of steps of Davidson's method with multigrid.
+const MULTIGRID_STEPS: f64 = 80.0;
 /// The diagonal preconditioner is offered if the largest row size exceeds UNEVEN times the geometric mean of the
 /// nonzero row sizes.
 const UNEVEN: f64 = 100.0;
@@ -71,6 +70,7 @@ impl Costs<'_> {
                     let count =
                         self.near_null_count.get_or_init(|| hessian.pattern().and_then(multigrid::near_null_count));
                     facts.suits_multigrid = Some(count.is_some());
+                    facts.is_system = count.is_some_and(|count| count > 1);
                     // The price depends on the count.
                     facts.multigrid = None;
                 }
@@ -116,10 +116,9 @@ impl Costs<'_> {
         let usual = (Settings::default().memory_mib << 20) as f64;
         let fits = self.hessian.context.memory.total() as f64 >= bytes.min(usual) && self.has_memory(bytes);
         let cycle = CYCLE[0] * work + CYCLE[1] * self.hessian.dim() as f64;
-        let vectors = self.near_null_count.get().copied().flatten().unwrap_or(1);
-        let levels = LEVELS[0] * vectors as f64 * cycle + LEVELS[1];
-        let steps = MULTIGRID_STEPS[usize::from(vectors > 1)];
-        fits.then(|| self.davidson(Preconditioner::Multigrid, steps, cycle, levels))
+        let vectors = self.near_null_count.get().copied().flatten().unwrap_or(1) as f64;
+        let levels = LEVELS[0] * vectors * cycle + LEVELS[1];
+        fits.then(|| self.davidson(Preconditioner::Multigrid, MULTIGRID_STEPS, cycle, levels))
     }
 
     /// The offer of Davidson's method with the diagonal preconditioner, if the rows of A differ enough in size. There

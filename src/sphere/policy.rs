@@ -41,8 +41,9 @@ const PRECONDITIONED_REVIEW: usize = 400;
 /// `auto` changes method at once if the predicted remaining cost is at least PREDICTED_SHARE·(cost of the other
 /// method). The share is below 1 because the prediction falls short on just those matrices on which convergence stalls.
 const PREDICTED_SHARE: f64 = 0.5;
-/// Before `YOUNG_PRODUCTS`, when little is lost by waiting, this share takes the place of `PREDICTED_SHARE`.
-const YOUNG_SHARE: f64 = 0.75;
+/// This share takes the place of `PREDICTED_SHARE` before `YOUNG_PRODUCTS`, when little is lost by waiting. It does so
+/// too for multigrid on a system such as elasticity, which takes twice the steps of multigrid on diffusion.
+const CAUTIOUS_SHARE: f64 = 0.75;
 /// While the predicted remaining cost is below NEARLY_DONE·(cost of the other method), `auto` puts off the change until
 /// the running method has cost twice as much as the other would.
 const NEARLY_DONE: f64 = 0.2;
@@ -142,6 +143,8 @@ pub(super) struct Facts {
     pub multigrid: Option<Option<Offer>>,
     /// Whether A's entries, or its near-null vectors, promise that multigrid works.
     pub suits_multigrid: Option<bool>,
+    /// Whether multigrid has several near-null vectors, as in elasticity. It is measured with `suits_multigrid`.
+    pub is_system: bool,
     /// The offer of Davidson's method with the diagonal preconditioner. `Some(None)` unless the rows differ enough in
     /// size.
     pub diagonal: Option<Option<Offer>>,
@@ -241,11 +244,14 @@ impl Policy {
         let is_late = is_stuck || paid >= LATE_REVIEW as f64;
         let to_pay = if is_late { forecast } else { forecast.min(LATE_REVIEW as f64) };
         let may_order = is_late || forecast >= WORTH_ORDERING || (facts.is_thin && paid >= YOUNG_PRODUCTS);
-        let share = if paid < YOUNG_PRODUCTS { YOUNG_SHARE } else { PREDICTED_SHARE };
+        let share = |offer: &Offer| {
+            let is_doubtful = facts.is_system && offer.choice.preconditioner == Preconditioner::Multigrid;
+            if paid < YOUNG_PRODUCTS || is_doubtful { CAUTIOUS_SHARE } else { PREDICTED_SHARE }
+        };
         let is_paid_for = |offer: &Offer| offer.cost <= paid + per_product;
         let is_due = |offer: &Offer| {
             let is_nearly_done = to_pay > 0.0 && to_pay < NEARLY_DONE * offer.cost && paid < 2.0 * offer.cost;
-            is_stuck || to_pay >= share * offer.cost || (is_paid_for(offer) && !is_nearly_done)
+            is_stuck || to_pay >= share(offer) * offer.cost || (is_paid_for(offer) && !is_nearly_done)
         };
         let cheapest = self.offers(facts, may_order, is_due)?.into_iter().min_by(|a, b| a.cost.total_cmp(&b.cost));
         if let Some(offer) = cheapest.filter(is_due) {

@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 
 use ballqp::io::{Repair, read_matrix};
-use ballqp::{Matrix, Method, Operator, Pattern, Preconditioner, Problem, Settings, Status};
+use ballqp::{Matrix, Method, Operator, Pattern, Preconditioner, Problem, Settings, Status, TrustRegion};
 
-use crate::checker::Random;
+use crate::checker::{Random, norm};
 
 /// The entries of a matrix, by row and column.
 type Entries = BTreeMap<(usize, usize), f64>;
@@ -35,9 +35,10 @@ fn matrix(n: usize, entries: &Entries) -> ballqp::Result<Matrix> {
     Matrix::from_compressed_rows(&starts, &columns, &values)
 }
 
-/// These sizes give quads and single entries, one panel in a tile and several, sampled counts, and one matrix too small
-/// for tiles.
-const SHAPES: [(usize, usize); 6] = [(50, 4), (40_003, 12), (700, 100), (2048, 200), (9001, 6), (70_001, 1)];
+/// These sizes give quads and single entries, one panel in a tile and several, far columns, sampled counts, and one
+/// matrix too small for tiles.
+const SHAPES: [(usize, usize); 8] =
+    [(30_001, 17), (140_001, 2), (50, 4), (40_003, 12), (700, 100), (2048, 200), (9001, 6), (70_001, 1)];
 
 #[test]
 fn products_and_entries_are_those_of_the_rows() {
@@ -47,15 +48,60 @@ fn products_and_entries_are_those_of_the_rows() {
     }
 }
 
-/// With μ above every row's sum of magnitudes, x is the only minimiser on its sphere for a = −(A + μI)x.
+/// A minimiser x and its linear term a = −(A + μI)x. With μ above every row's sum of magnitudes, x is the only
+/// minimiser on its sphere. The third result is ‖x‖.
+fn planted(n: usize, in_row: usize, entries: &Entries) -> (Vec<f64>, Vec<f64>, f64) {
+    let x: Vec<f64> = (0..n).map(|i| (i as f64).sin()).collect();
+    let mut linear: Vec<f64> = x.iter().map(|x| -20.0 * (in_row + 10) as f64 * x).collect();
+    entries.iter().for_each(|(&(i, j), value)| linear[i] -= value * x[j]);
+    let radius = norm(&x);
+    (x, linear, radius)
+}
+
+/// Lanczos vectors are woven together at moderate scales and held apart at others. With no memory they are made again
+/// in a second pass, which must repeat the first.
+#[test]
+fn a_planted_step_is_found_at_any_scale_and_with_no_stored_vectors() {
+    let (n, in_row) = (9001, 14);
+    let entries = scattered(n, in_row);
+    let (x, linear, radius) = planted(n, in_row, &entries);
+    for unit in [1e-100, 1e-40, 1.0, 1e38, 1e100] {
+        let scaled: Entries = entries.iter().map(|(&place, value)| (place, unit * value)).collect();
+        let step = |memory_mib: usize| {
+            let gradient: Vec<f64> = linear.iter().map(|entry| unit * entry).collect();
+            let mut model = TrustRegion::new(matrix(n, &scaled).unwrap(), gradient).unwrap();
+            model.settings.memory_mib = memory_mib;
+            model.step(radius).unwrap()
+        };
+        let (stored, remade) = (step(100), step(0));
+        assert!(stored.proven && stored.x.iter().zip(&x).all(|(found, x)| (found - x).abs() < 1e-5), "{unit}");
+        assert!(remade.proven && remade.x == stored.x && remade.products > stored.products, "{unit}");
+    }
+}
+
+/// The last two variables form the block [[0, b], [b, 0]], whose eigenvalue −b lies just below every other row's disc.
+/// With no gradient along it, only a bound that has seen these short rows leads to the hard case.
+#[test]
+fn the_lowest_disc_is_found_in_the_last_rows() {
+    let n = 9001;
+    let mut entries = scattered(n - 2, 6);
+    let mut radii = vec![0.0; n];
+    entries.iter().for_each(|(&(i, _), value)| radii[i] += value.abs());
+    let widest = radii.into_iter().fold(0.0, f64::max);
+    entries.extend([((n - 1, n - 2), widest + 2.0), ((n - 2, n - 1), widest + 2.0)]);
+    // Without the block the multiplier would be `widest` + 1.
+    let x: Vec<f64> = (0..n).map(|i| if i < n - 2 { (i as f64).sin() } else { 0.0 }).collect();
+    let mut gradient: Vec<f64> = x.iter().map(|x| -(widest + 1.0) * x).collect();
+    entries.iter().for_each(|(&(i, j), value)| gradient[i] -= value * x[j]);
+    let step = ballqp::trust_region(matrix(n, &entries).unwrap(), &gradient, norm(&x)).unwrap();
+    assert!(step.proven && (step.multiplier - (widest + 2.0)).abs() < 1e-5, "{}", step.multiplier);
+}
+
 #[test]
 fn a_planted_minimiser_is_found_with_the_same_bits_on_any_threads() {
     for (n, in_row) in SHAPES {
         let entries = scattered(n, in_row);
-        let x: Vec<f64> = (0..n).map(|i| (i as f64).sin()).collect();
-        let mut linear: Vec<f64> = x.iter().map(|x| -20.0 * (in_row + 10) as f64 * x).collect();
-        entries.iter().for_each(|(&(i, j), value)| linear[i] -= value * x[j]);
-        let radius = x.iter().map(|x| x * x).sum::<f64>().sqrt();
+        let (x, linear, radius) = planted(n, in_row, &entries);
         let solve = |threads: usize, preconditioner: Preconditioner| {
             let mut settings = Settings::default();
             settings.method = if preconditioner == Preconditioner::Auto { Method::Lanczos } else { Method::Davidson };
@@ -206,10 +252,10 @@ fn full(n: usize) -> Entries {
     (0..n * n).map(|at| (at / n, at % n)).map(|(i, j)| ((i, j), ((i * j + 3 * (i + j)) % 13) as f64 - 6.0)).collect()
 }
 
-/// These sizes give every remainder of rows and of columns, in one block and in several.
+/// These sizes give every remainder of rows and of columns, in one band and in several.
 #[test]
 fn a_dense_matrix_is_multiplied_by_its_lower_triangle() {
-    for n in (1..=18).chain([256, 257, 301, 530]) {
+    for n in (1..=18).chain([256, 257, 301, 530, 803]) {
         let entries = full(n);
         let values: Vec<f64> = entries.values().copied().collect();
         assert_holds(Matrix::from_shared_dense(n, values.clone()).unwrap(), &entries);
