@@ -47,8 +47,9 @@ def solids(bench: Bench, has_motions: bool = False) -> Iterator[tuple[str, Path]
 
 
 def files(bench: Bench) -> Iterator[tuple[str, Path]]:
+    """The user's problem files as they are, and a ball for each of the user's matrices."""
     for path in bench.files:
-        yield path.stem, one_ball.around(bench, path).path
+        yield (path.parent.name, path) if path.suffix == ".toml" else (path.stem, one_ball.around(bench, path).path)
 
 
 def fastest(bench: Bench, path: Path) -> tuple[dict[str, Any], str, dict[str, Any]]:

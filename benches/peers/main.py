@@ -43,7 +43,10 @@ PARTS = {
 def main() -> None:
     parser = argparse.ArgumentParser(prog="benches/peers/run", description=__doc__)
     parser.add_argument(
-        "files", nargs="*", type=Path, help="Matrix Market files, for the parts ball, eig, gep, auto and read"
+        "files",
+        nargs="*",
+        type=Path,
+        help="Matrix Market files, for the parts ball, eig, gep, auto and read; auto takes problem files too",
     )
     parser.add_argument("--only", default="density,ball,eig,read,scip,optimisers", help=f"some of {','.join(PARTS)}")
     parser.add_argument("--repeats", type=int, default=3, help="runs of each solver, of which the fastest counts")
