@@ -110,10 +110,11 @@ fn an_early_review_of_lanczos() {
 fn a_later_review_of_lanczos() {
     let (lanczos, factor) = (Choice::of(Lanczos), Choice::of(Factor));
     let multigrid = Choice::davidson(Multigrid);
+    let solid = Facts { is_system: true, diagonal: Some(None), ..mesh() };
     let table = [
         ("half of multigrid still to go", mesh(), 256, 500.0, runs(multigrid, 656)),
-        ("on a solid that is too little", Facts { is_system: true, ..mesh() }, 256, 749.0, runs(lanczos, 512)),
-        ("but three quarters is enough", Facts { is_system: true, ..mesh() }, 256, 750.0, runs(multigrid, 656)),
+        ("on a solid that is too little", solid.clone(), 256, 749.0, runs(lanczos, 512)),
+        ("but three quarters is enough", solid, 256, 750.0, runs(multigrid, 656)),
         ("a thin band is ordered", Facts { is_thin: true, ..mesh() }, 256, 0.0, Err(Fact::Direct)),
         ("any other is ordered late", Facts { direct: None, ..factorable(0.0) }, 1500, 0.0, Err(Fact::Direct)),
         ("a factor that is paid for", factorable(1000.0), 1500, 0.0, runs(factor, None)),
