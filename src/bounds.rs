@@ -117,25 +117,42 @@ impl BoxInBall<'_> {
         &self,
         from: &Sample,
         path: Path,
+        evaluate: impl FnMut(Vec<f64>) -> Result<Sample>,
+    ) -> Result<Option<(Sample, f64)>> {
+        let project = |mut x: Vec<f64>| {
+            self.project(&mut x);
+            Ok(x)
+        };
+        path.search(self.space, from, project, evaluate)
+    }
+}
+
+impl Path<'_> {
+    /// A backtracking search from `from` along this path, where `project` is the projection P on any convex set. The
+    /// result and `evaluate` are as in [`BoxInBall::search`].
+    pub fn search(
+        self,
+        space: &Space,
+        from: &Sample,
+        project: impl Fn(Vec<f64>) -> Result<Vec<f64>>,
         mut evaluate: impl FnMut(Vec<f64>) -> Result<Sample>,
     ) -> Result<Option<(Sample, f64)>> {
-        let mut length = path.longest;
+        let mut length = self.longest;
         for _ in 0..MOST_TRIALS {
-            let mut x = vector::add_scaled(&from.x, length, path.direction);
-            self.project(&mut x);
+            let x = project(vector::add_scaled(&from.x, length, self.direction))?;
             let change = vector::add_scaled(&x, -1.0, &from.x);
-            if !self.space.any(&change, |entry| entry != 0.0) {
+            if !space.any(&change, |entry| entry != 0.0) {
                 break;
             }
-            let linear_change = self.space.dot(&change, &from.gradient).min(0.0);
+            let linear_change = space.dot(&change, &from.gradient).min(0.0);
             let trial = evaluate(x)?;
             if trial.value - from.value < ARMIJO * linear_change {
                 return Ok(Some((trial, length)));
             }
-            if length <= path.shortest {
+            if length <= self.shortest {
                 break;
             }
-            length = (BACKTRACKING * length).max(path.shortest);
+            length = (BACKTRACKING * length).max(self.shortest);
         }
         Ok(None)
     }

@@ -102,7 +102,7 @@ pub(crate) fn lowest(operands: Operands, settings: &Settings, seed: Seed) -> Res
         // The solver works on A/unit, whose norm is near 1. Dividing by a power of two is exact.
         let unit = vector::power_of_two(setup.hessian.norm());
         setup.hessian.rescale(1.0 / unit);
-        let solvers = setup.for_solvers(settings, None)?;
+        let solvers = setup.for_solvers(settings, None, None)?;
         let op = Projected { hessian: &setup.hessian, null_space: &QrNullSpace::whole(&context.space) };
         let mut solver = SphereSolver::new(&solvers, op.null_space, f64::NEG_INFINITY);
         let accuracy = Accuracy {

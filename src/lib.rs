@@ -19,6 +19,7 @@
 
 mod error;
 
+mod linear_constraint;
 mod names;
 mod problem;
 mod settings;
@@ -44,6 +45,8 @@ mod krylov;
 
 mod precondition;
 
+mod augmented;
+
 mod spectrum;
 
 mod sphere;
@@ -67,6 +70,7 @@ pub mod generate;
 pub use context::ranks::{Ranks, Reduction};
 pub use eig::{Eigenpair, eig, eig_preconditioned};
 pub use error::{Error, Failure, Result};
+pub use linear_constraint::LinearConstraint;
 pub use locate::{Location, Model, Sensor, locate, locate_with};
 pub use minimize::{Differences, Ending, Minimum, Missing, NewtonSettings, Objective, Stall, minimize};
 pub use operator::metric::{Metric, MetricFactor};

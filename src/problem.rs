@@ -1,19 +1,22 @@
 //! [`Problem`]: the objective and the constraints as the caller states them. [`Problem::solve`] is in `search`.
 
 use std::cell::RefCell;
+use std::collections::HashMap;
 use std::fmt;
+use std::sync::Arc;
 
 use crate::context::Fingerprint;
 use crate::error::{Result, check_bounds, check_finite, check_nonnegative, check_vector};
+use crate::linear_constraint::{LinearConstraint, Planes};
 use crate::operator::{Entries, IntoOperator, Metric, Operator};
 use crate::sparse::Matrix;
 use crate::{ConstraintId, Kind};
 
 /// The problem of minimising ½xᵀAx + aᵀx + constant over balls, holes (balls that x must stay out of), spheres,
-/// half-spaces, hyperplanes and bounds. The symmetric matrix A may be indefinite.
+/// half-spaces, hyperplanes, bounds and sparse [`LinearConstraint`]s. The symmetric matrix A may be indefinite.
 ///
-/// A problem needs a ball, a sphere or finite bounds on every variable. An empty vector stands for zero, so `[]` is
-/// the origin. The data are checked when the problem is solved.
+/// A problem needs a ball or a sphere, unless its other constraints bound it, or it is convex and has a minimiser. An
+/// empty vector stands for zero, so `[]` is the origin. The data are checked when the problem is solved.
 ///
 /// ```
 /// use ballqp::{Matrix, Problem, Settings, Status};
@@ -45,19 +48,30 @@ pub(crate) struct Data {
     pub linear: Vec<f64>,
     /// The objective's constant term.
     pub constant: f64,
-    /// The constraints other than bounds, in the order in which they were added.
+    /// The constraints that are held as dense vectors: as stated, the balls, holes, spheres, half-spaces and
+    /// hyperplanes in the order in which they were added.
     pub constraints: Vec<Constraint>,
+    /// The tables of rows lower ≤ Cx ≤ upper, as stated. A solve moves their rows to `constraints` or `sparse_planes`.
+    pub linear_constraints: Vec<LinearConstraint>,
+    /// The planes that a solve holds as sparse rows, however they were stated.
+    pub sparse_planes: Option<Arc<Planes>>,
+    /// Whether `sparse_planes` has a row for each finite bound.
+    pub bounds_are_rows: bool,
     /// The lower bounds on the variables, if any. An entry may be −∞.
     pub lower: Option<Vec<f64>>,
     /// The upper bounds on the variables, if any. An entry may be +∞.
     pub upper: Option<Vec<f64>>,
 }
 
-/// A ball, hole, sphere, half-space or hyperplane, as the caller stated it.
+/// A ball, hole, sphere, half-space or hyperplane in the caller's variables.
 #[derive(Clone)]
 pub(crate) struct Constraint {
-    /// The constraint's kind, and its index among the constraints of that kind.
+    /// The caller's name for the constraint.
     pub id: ConstraintId,
+    /// The constraint's shape. It is `id.kind`, except for a row of a [`LinearConstraint`].
+    pub kind: Kind,
+    /// Whether this is the half-space −cᵀx ≤ −lower of a row, whose multiplier is reported with the other sign.
+    pub is_negated: bool,
     /// The centre of a ball, hole or sphere, or the normal of a half-space or hyperplane. Empty for the zero vector.
     pub vector: Vec<f64>,
     /// The radius of a ball, hole or sphere, or the right-hand side of a half-space or hyperplane.
@@ -136,6 +150,14 @@ impl<'a> Problem<'a> {
         self.with(Kind::Hyperplane, normal.as_ref().to_vec(), offset)
     }
 
+    /// Adds a table of sparse rows lower ≤ Cx ≤ upper. Memory grows with the entries of C, so there may be millions.
+    /// The example is at [`LinearConstraint`].
+    #[must_use]
+    pub fn linear_constraint(mut self, rows: LinearConstraint) -> Self {
+        self.data.linear_constraints.push(rows);
+        self
+    }
+
     /// Sets the lower bounds x ≥ lower on the variables. An entry may be −∞.
     #[must_use]
     pub fn lower(mut self, lower: impl AsRef<[f64]>) -> Self {
@@ -155,7 +177,7 @@ impl<'a> Problem<'a> {
     pub(crate) fn with(mut self, kind: Kind, vector: Vec<f64>, level: f64) -> Self {
         let last = self.data.constraints.iter().rev().find(|other| other.id.kind == kind);
         let id = ConstraintId { kind, index: last.map_or(0, |last| last.id.index + 1) };
-        self.data.constraints.push(Constraint { id, vector, level });
+        self.data.constraints.push(Constraint { id, kind, is_negated: false, vector, level });
         self
     }
 
@@ -164,7 +186,8 @@ impl<'a> Problem<'a> {
         self.operator.borrow().dim()
     }
 
-    /// The constraints other than bounds, in the order of [`Solution::multipliers`](crate::Solution::multipliers).
+    /// The balls, holes, spheres, half-spaces and hyperplanes, in the order of
+    /// [`Solution::multipliers`](crate::Solution::multipliers).
     pub fn constraints(&self) -> impl Iterator<Item = ConstraintId> {
         self.data.constraints.iter().map(|constraint| constraint.id)
     }
@@ -187,7 +210,29 @@ impl Data {
         let arrays = [&self.linear, &levels].into_iter().chain(vectors).chain(&self.lower).chain(&self.upper);
         // An empty vector stands for zeros, so both must hash alike.
         let arrays = arrays.map(|array| if array.iter().all(|&entry| entry == 0.0) { &[][..] } else { array });
-        arrays.fold(Fingerprint::default(), Fingerprint::with_numbers)
+        let of_arrays = arrays.fold(Fingerprint::default(), Fingerprint::with_numbers);
+        self.linear_constraints.iter().fold(of_arrays, |hash, table| table.added_to(hash))
+    }
+
+    /// Data with these bounds, and nothing else.
+    pub fn only_bounds(&self) -> Self {
+        Self { lower: self.lower.clone(), upper: self.upper.clone(), ..Self::default() }
+    }
+
+    /// From the multipliers of the `active` constraints, the lists [one for each stated constraint, one for each row of
+    /// the stated tables].
+    pub fn list_multipliers(&self, active: &[(ConstraintId, f64)]) -> [Vec<f64>; 2] {
+        let places: HashMap<ConstraintId, usize> = self.constraints.iter().map(|row| row.id).zip(0..).collect();
+        let rows = self.linear_constraints.iter().map(LinearConstraint::rows).sum();
+        let [mut of_constraints, mut of_rows] = [vec![0.0; places.len()], vec![0.0; rows]];
+        for (id, multiplier) in active {
+            match id.kind {
+                Kind::Row => of_rows[id.index] += multiplier,
+                Kind::Lower | Kind::Upper => {}
+                _ => of_constraints[places[id]] = *multiplier,
+            }
+        }
+        [of_constraints, of_rows]
     }
 
     /// Refuses data that do not fit `dim` variables, numbers that are not finite (absent bounds apart), and negative
@@ -197,7 +242,7 @@ impl Data {
             |item: &str, vector: &[f64]| if vector.is_empty() { Ok(()) } else { check_vector(item, vector, dim) };
         check("linear", &self.linear)?;
         check_finite("constant", self.constant)?;
-        for Constraint { id, vector, level } in &self.constraints {
+        for Constraint { id, vector, level, .. } in &self.constraints {
             if id.kind.is_round() {
                 check(&format!("{id} center"), vector)?;
                 check_nonnegative(&format!("{id} radius"), *level)?;

@@ -72,6 +72,10 @@ named_enum! {
         /// on its variables. `Faces` takes over if there are no more than 64, or if the gap stays open and at most 64
         /// bounds are active. Matrix-free.
         Boxed = "boxed",
+        /// An augmented Lagrangian on the objective, made convex by the ball's own term. It solves a convex problem,
+        /// and any other whose convexified minimiser lies on the ball's sphere, however many constraints are active.
+        /// Otherwise it gives a local minimiser and a bound, and `Faces` takes over if few are active. Matrix-free.
+        Convex = "convex",
     }
 }
 

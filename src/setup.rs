@@ -37,6 +37,14 @@ pub(crate) enum Purpose {
     /// One of a series of trust-region steps, which must allocate nothing of size n. The matrix has been checked
     /// already.
     Step,
+    /// Such a step within equations. Their factor outlives the matrix, so the variables keep the caller's ordering.
+    StepInEquations,
+}
+
+impl Purpose {
+    fn is_step(self) -> bool {
+        matches!(self, Self::Step | Self::StepInEquations)
+    }
 }
 
 /// The matrix, preconditioner and metric of a problem, as the caller gave them.
@@ -99,7 +107,7 @@ impl<'a> Operands<'a> {
         let preconditioner = preconditioner.map(|operator| Callback::new(operator, PRECONDITIONER_PRODUCT));
         let preconditioner = preconditioner.as_ref().map(|callback| callback as &dyn LinearMap);
         let dim = matrix.dim();
-        let may_copy = purpose != Purpose::Step && !maps.couples;
+        let may_copy = !purpose.is_step() && !maps.couples;
         let copy = if may_copy { copy_for_speed(matrix.entries(), maps, dim)? } else { None };
         let (callback, in_situ);
         let stated = match copy.as_ref().map_or(matrix.entries(), Entries::Ours) {
@@ -108,7 +116,7 @@ impl<'a> Operands<'a> {
             }
             entries @ Entries::Ours(stored) => Stated { operator: stored, entries },
             entries @ Entries::Foreign(foreign) => {
-                if purpose != Purpose::Step {
+                if !purpose.is_step() {
                     foreign.check()?;
                 }
                 in_situ = InSitu { matrix: foreign, dim };
@@ -147,7 +155,8 @@ fn on_stored<T: Send>(
     context: Context,
     work: impl FnOnce(Setup) -> Result<T> + Send,
 ) -> Result<T> {
-    let (matrix, numbering) = if purpose == Purpose::Evaluate { (matrix, None) } else { matrix.own() };
+    let keeps_ordering = matches!(purpose, Purpose::Evaluate | Purpose::StepInEquations);
+    let (matrix, numbering) = if keeps_ordering { (matrix, None) } else { matrix.own() };
     let run = move || work(Setup { hessian: Hessian::new(matrix, &context), preconditioner: None, numbering });
     if matrix.nonzeros() + 4 * matrix.dim() > POOL_WORK && has_threads() { rayon::scope(|_| run()) } else { run() }
 }
@@ -155,11 +164,16 @@ fn on_stored<T: Send>(
 impl Setup<'_> {
     /// Builds what the trust-region subproblem solvers share, from the method, preconditioner and eigenvalue bound in
     /// `settings`. Call it once the Hessian has its final scale. `alpha` is the dual method's perturbation, in scaled
-    /// units.
-    pub fn for_solvers(&self, settings: &Settings, alpha: Option<f64>) -> Result<SolverSetup<'_>> {
+    /// units. `projection_work` is the cost of a projection on the problem's sparse equations, if it has any.
+    pub fn for_solvers(
+        &self,
+        settings: &Settings,
+        alpha: Option<f64>,
+        projection_work: Option<f64>,
+    ) -> Result<SolverSetup<'_>> {
         let choice = Choice { method: settings.method, preconditioner: settings.preconditioner };
         let known_floor = KnownFloor::new(&self.hessian, settings.floor);
-        let options = SolverOptions { choice, start: Start::Cheapest, known_floor, alpha };
+        let options = SolverOptions { choice, start: Start::Cheapest, known_floor, alpha, projection_work };
         SolverSetup::new(&self.hessian, self.preconditioner, options)
     }
 }

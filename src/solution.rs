@@ -92,6 +92,9 @@ named_enum! {
         Lower = "lower",
         /// An upper bound on one variable: xᵢ ≤ upperᵢ.
         Upper = "upper",
+        /// One row of the [`LinearConstraint`](crate::LinearConstraint)s: lowerₖ ≤ (Cx)ₖ ≤ upperₖ. The rows are counted
+        /// through all of a problem's tables.
+        Row = "row",
     }
 }
 
@@ -141,9 +144,11 @@ pub struct Evaluation {
     pub residual: f64,
     /// Whether the KKT equation holds within `tol`, with multipliers of the right sign on the active constraints.
     pub stationary: bool,
-    /// One Lagrange multiplier for each constraint other than the bounds, in the order in which they were added. The
-    /// signs are those of [`Solution::multipliers`].
+    /// One Lagrange multiplier for each ball, hole, sphere, half-space and hyperplane, in the order in which they were
+    /// added. The signs are those of [`Solution::multipliers`].
     pub multipliers: Vec<f64>,
+    /// One Lagrange multiplier for each row of the linear constraints, as in [`Solution::row_multipliers`].
+    pub row_multipliers: Vec<f64>,
     /// The constraints that hold with equality at the point, bounds included, each with its Lagrange multiplier.
     pub active: Vec<(ConstraintId, f64)>,
 }
@@ -176,7 +181,7 @@ pub struct MethodRun {
 
 /// The outcome of [`Problem::solve`](crate::Problem::solve).
 ///
-/// Without a feasible point, `x` and `multipliers` are empty, and `objective`, `residual` and `violation` are NaN.
+/// Without a feasible point, `x` and the multipliers are empty, and `objective`, `residual` and `violation` are NaN.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Solution {
@@ -195,11 +200,15 @@ pub struct Solution {
     pub gap: Option<f64>,
     /// The kind of evidence behind the lower bound, or behind the claim of infeasibility.
     pub proof: Option<Proof>,
-    /// One Lagrange multiplier for each constraint other than the bounds, in the order in which they were added.
+    /// One Lagrange multiplier for each ball, hole, sphere, half-space and hyperplane, in the order in which they were
+    /// added.
     ///
     /// The multipliers ν satisfy Ax + a + Σ ±ν(x − c) + Σ νb = 0, for centres c and normals b, with the minus sign for
     /// `outside`. An inequality has ν ≥ 0. Where spheres only touch there may be no such ν; the best fit is given.
     pub multipliers: Vec<f64>,
+    /// One Lagrange multiplier for each row of the [`LinearConstraint`](crate::LinearConstraint)s, one table after
+    /// another. They add Cᵀν to the equation of `multipliers`, so ν ≥ 0 at an upper side and ν ≤ 0 at a lower one.
+    pub row_multipliers: Vec<f64>,
     /// The constraints that hold with equality at `x`, bounds included, each with its Lagrange multiplier.
     pub active: Vec<(ConstraintId, f64)>,
     /// The relative KKT residual at `x`: the part of the gradient that no combination of the active constraints'

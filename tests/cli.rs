@@ -268,3 +268,22 @@ fn near_null_vectors_are_read_from_a_flag_or_a_key() {
     }
     assert!(desk.run("eig lattice.mtx --near-null short.mtx", 2)[1].contains("9 × 2"));
 }
+
+/// The projection of the origin on x₁ + x₂ ≥ 2 and x₂ − x₃ ≥ 2 has ½‖x‖² = 4/3, and both multipliers −2/3.
+#[test]
+fn linear_constraints_are_taken_from_flags() {
+    let desk = Desk::new();
+    for (name, text) in [("A.csv", "1,0,0\n0,1,0\n0,0,1\n"), ("C.csv", "1,1,0\n0,1,-1\n"), ("b.csv", "2\n2\n")] {
+        fs::write(desk.0.path().join(name), text).unwrap();
+    }
+    for sides in ["--equals b.csv", "--row-lower 2", "--row-lower b.csv --row-upper 3 --radius 5"] {
+        let found = desk.json(&format!("solve A.csv --constraints C.csv {sides} --out x.mtx"), 0);
+        let checked = desk.json(&format!("check A.csv x.mtx --constraints C.csv {sides}"), 0);
+        assert!(found["status"] == "optimal" && (found["objective"].as_f64().unwrap() - 4.0 / 3.0).abs() < 1e-12);
+        for report in [found, checked] {
+            assert!((0..2).all(|k| (report["row_multipliers"][k].as_f64().unwrap() + 2.0 / 3.0).abs() < 1e-9));
+        }
+    }
+    assert!(desk.run("solve A.csv --constraints C.csv", 2)[1].contains("--equals"));
+    assert!(desk.run("solve A.csv --constraints C.csv --row-lower 2 --row-upper 1", 1)[1].contains("row 1 cross"));
+}

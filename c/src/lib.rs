@@ -7,6 +7,7 @@
 #![allow(clippy::missing_safety_doc)]
 
 mod boundary;
+mod compressed;
 mod model;
 mod operator;
 mod problem;

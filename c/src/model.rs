@@ -5,6 +5,7 @@ use std::ffi::{c_int, c_void};
 use ballqp::{Operator, Result, Step, TrustRegion};
 
 use crate::boundary::{Refusals, array, code, deliver, exclusive, free, handle, shared};
+use crate::compressed::Compressed;
 use crate::operator::{Apply, ApplyBlock, Source};
 use crate::problem::Problem;
 use crate::settings::{Settings, agree};
@@ -15,14 +16,14 @@ type Inner = TrustRegion<'static, Box<dyn Operator + Send>>;
 
 /// The quadratic model x'Ax/2 + g'x of an optimiser's inner loop. A step with a new radius reuses the Krylov space.
 ///
-/// After a gradient or a Hessian is refused, the model takes no step until a valid one is set.
+/// After a gradient, a Hessian or equations are refused, the model takes no step until that part is set successfully.
 pub struct Model {
     inner: Inner,
     /// The number of variables, or of this rank's rows.
     dim: usize,
     /// The settings that the model was made with: the default for its steps, and the source of its ranks.
     settings: Settings,
-    /// Which of the gradient and the Hessian were refused when last set.
+    /// Which of the gradient, the Hessian and the equations were refused when last set.
     refusals: Refusals,
 }
 
@@ -115,6 +116,29 @@ pub unsafe extern "C" fn ballqp_model_set_hessian_csr(
     values: *const f64,
 ) -> c_int {
     unsafe { set_hessian(model, |n| Source::csr(n, starts, columns, values)) }
+}
+
+/// Makes later steps meet the m equations Cx = b, in place of any earlier ones. C is laid out as for `ballqp_add_rows`.
+/// With m = 0 the steps are free again, and the arrays may be NULL. The next step factors the equations, and that
+/// factor serves every later Hessian, gradient and radius. A step fails if they have no solution within its radius.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn ballqp_model_set_equations(
+    model: *mut Model,
+    m: usize,
+    starts: *const i64,
+    columns: *const i64,
+    values: *const f64,
+    b: *const f64,
+) -> c_int {
+    code(|| {
+        let model = unsafe { exclusive("model", model) }?;
+        let table = (m > 0).then(|| {
+            let rows = unsafe { Compressed::new("m", [m, model.dim], starts, columns, values) }?;
+            Ok(rows.linear_constraint()?.equals(unsafe { array("b", b, m) }?))
+        });
+        let table = agree(&model.settings.solve, table.transpose());
+        model.refusals.record("equations", table.and_then(|table| model.inner.set_constraints(table)))
+    })
 }
 
 /// Finds the step that minimises the model in the ball |x| <= radius. NULL settings are those that the model was made

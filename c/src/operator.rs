@@ -1,15 +1,12 @@
 //! A matrix that is given from C, as a callback or in compressed sparse rows, as one of the library's operators.
 
 use std::ffi::{c_int, c_void};
-use std::num::TryFromIntError;
 use std::sync::Arc;
 
 use ballqp::{Error, Failure, Matrix, Operator, Result};
 
-use crate::boundary::{array, null};
-
-/// The largest dimension n of a matrix that the C interface accepts.
-const MAX_ROWS: usize = 2_000_000_000;
+use crate::boundary::null;
+use crate::compressed::{Compressed, check_rows};
 
 /// A callback that overwrites y with the product of a matrix and x, and returns 0. A nonzero return ends the solve. The
 /// last bits of y may vary between calls.
@@ -74,34 +71,16 @@ impl Operator for BlockCallback {
     }
 }
 
-/// An index that counts from 1, as Fortran's and Julia's do.
-#[derive(Clone, Copy)]
-#[repr(transparent)]
-struct FromOne(i64);
-
-impl TryFrom<FromOne> for usize {
-    type Error = TryFromIntError;
-
-    fn try_from(FromOne(index): FromOne) -> Result<Self, Self::Error> {
-        index.saturating_sub(1).try_into()
-    }
-}
-
-/// Refuses a dimension above [`MAX_ROWS`].
-fn check_rows(n: usize) -> Result<()> {
-    if n <= MAX_ROWS { Ok(()) } else { Err(Error::invalid("n", format!("is {n}; the limit is {MAX_ROWS}"))) }
-}
-
 impl Source {
     /// The n × n matrix that the C function `apply` multiplies by. A null function is an error.
     pub fn callback(n: usize, apply: Apply, context: *mut c_void) -> Result<Self> {
-        check_rows(n)?;
+        check_rows("n", n)?;
         Ok(Self::Callback(n, apply.ok_or_else(|| null("apply"))?, Context(context)))
     }
 
     /// The n × n matrix that the C function `apply` multiplies blocks of vectors by. A null function is an error.
     pub fn blocks(n: usize, apply: ApplyBlock, context: *mut c_void) -> Result<Self> {
-        check_rows(n)?;
+        check_rows("n", n)?;
         Ok(Self::Blocks(BlockCallback {
             dim: n,
             apply: apply.ok_or_else(|| null("apply"))?,
@@ -111,28 +90,8 @@ impl Source {
 
     /// Copies an n × n symmetric matrix from compressed sparse rows. Indices count from `starts[0]`, which is 0 or 1.
     pub unsafe fn csr(n: usize, starts: *const i64, columns: *const i64, values: *const f64) -> Result<Self> {
-        check_rows(n)?;
-        let starts = unsafe { array("starts", starts, n + 1) }?;
-        let base = starts[0];
-        if !(0..=1).contains(&base) || !starts.is_sorted() {
-            return Err(Error::invalid("starts", "must begin with 0 or 1, and never fall"));
-        }
-        let count = (starts[n] - base) as usize;
-        let columns = unsafe { array("columns", columns, count) }?;
-        let values = unsafe { array("values", values, count) }?;
-        if let Some(column) = columns.iter().find(|column| !(base..base + n as i64).contains(column)) {
-            let reason = format!("has {column}, but the {n} columns count from {base}, as starts does");
-            return Err(Error::invalid("columns", reason));
-        }
-        let matrix = if base == 0 {
-            Matrix::from_compressed_rows(starts, columns, values)
-        } else {
-            // SAFETY: a `FromOne` has the layout of an `i64`.
-            let from_one =
-                |indices: &[i64]| unsafe { std::slice::from_raw_parts(indices.as_ptr().cast(), indices.len()) };
-            Matrix::from_compressed_rows::<FromOne>(from_one(starts), from_one(columns), values)
-        };
-        Ok(Self::Stored(Arc::new(matrix?)))
+        let rows = unsafe { Compressed::new("n", [n, n], starts, columns, values) }?;
+        Ok(Self::Stored(Arc::new(rows.matrix()?)))
     }
 
     /// Gives a stored matrix its near-null `vectors`. A callback cannot take any.

@@ -2,15 +2,16 @@
 
 use std::ffi::{c_int, c_void};
 
-use ballqp::{Error, Kind, Metric, Result};
+use ballqp::{Error, Kind, LinearConstraint, Metric, Result};
 
 use crate::boundary::{Refusals, array, code, deliver, exclusive, free, handle, shared};
+use crate::compressed::Compressed;
 use crate::operator::{Apply, ApplyBlock, Source};
 use crate::settings::{self, Settings};
 use crate::solution::Solution;
 
-/// The problem of minimising x'Ax/2 + a'x + constant under constraints. It needs a ball, a sphere, or finite bounds on
-/// every variable.
+/// The problem of minimising x'Ax/2 + a'x + constant under constraints. Unless it is convex and has a minimiser, its
+/// constraints must bound it.
 ///
 /// After a `ballqp_set` call fails, the problem cannot be solved until that part is set successfully. After a
 /// `ballqp_add` call fails, it can never be solved.
@@ -25,8 +26,10 @@ pub struct Problem {
     linear: Vec<f64>,
     constant: f64,
     metric: Option<Norm>,
-    /// Each constraint other than the bounds: its kind, its centre or normal, and its radius or offset.
+    /// Each round constraint and each plane: its kind, its centre or normal, and its radius or offset.
     constraints: Vec<(Kind, Vec<f64>, f64)>,
+    /// The tables of sparse rows lower ≤ Cx ≤ upper.
+    linear_constraints: Vec<LinearConstraint>,
     /// The lower and the upper bounds on the variables, where they are set.
     bounds: [Option<Vec<f64>>; 2],
     /// The parts of the problem whose latest change was refused.
@@ -58,6 +61,7 @@ impl Problem {
             constant: 0.0,
             metric: None,
             constraints: Vec::new(),
+            linear_constraints: Vec::new(),
             bounds: [None, None],
             refusals: Refusals::default(),
         }
@@ -92,6 +96,7 @@ impl Problem {
             self.preconditioner.iter().fold(problem, |problem, inverse| problem.preconditioner(inverse.operator()));
         problem = self.bounds[0].iter().fold(problem, ballqp::Problem::lower);
         problem = self.bounds[1].iter().fold(problem, ballqp::Problem::upper);
+        problem = self.linear_constraints.iter().cloned().fold(problem, ballqp::Problem::linear_constraint);
         for (kind, vector, level) in &self.constraints {
             let add = match kind {
                 Kind::Ball => ballqp::Problem::ball,
@@ -141,6 +146,15 @@ unsafe fn change(problem: *mut Problem, part: &str, work: impl FnOnce(&mut Probl
     })
 }
 
+/// Runs `work` to add constraints to a problem. Returns 0 or an error code.
+unsafe fn extend(problem: *mut Problem, work: impl FnOnce(&mut Problem) -> Result<()>) -> c_int {
+    code(|| {
+        let problem = unsafe { exclusive("problem", problem) }?;
+        // Only a failure is recorded, so that adding a later constraint cannot clear the refusal of this one.
+        work(problem).or_else(|error| problem.refusals.record("constraint", Err(error)))
+    })
+}
+
 /// Adds a constraint with the centre or normal `vector` and the radius or offset `level`. A null centre is the origin.
 /// Returns 0 or an error code.
 unsafe fn add(problem: *mut Problem, kind: Kind, vector: *const f64, level: f64) -> c_int {
@@ -156,11 +170,7 @@ unsafe fn add(problem: *mut Problem, kind: Kind, vector: *const f64, level: f64)
         problem.constraints.push((kind, vector, level));
         Ok(())
     };
-    code(|| {
-        let problem = unsafe { exclusive("problem", problem) }?;
-        // Only a failure is recorded, so that adding a later constraint cannot clear the refusal of this one.
-        work(problem).or_else(|error| problem.refusals.record("constraint", Err(error)))
-    })
+    unsafe { extend(problem, work) }
 }
 
 /// Makes a problem in n variables whose symmetric matrix A is applied by a callback. Across ranks, n counts this rank's
@@ -271,8 +281,8 @@ pub unsafe extern "C" fn ballqp_set_preconditioner(problem: *mut Problem, apply:
     unsafe { change(problem, "preconditioner", work) }
 }
 
-/// Gives multigrid `count` near-null vectors of a stored A, such as an elastic solid's rigid-body motions. Vector k starts
-/// at vectors + k n. They change only the time.
+/// Gives multigrid `count` near-null vectors of a stored A, such as an elastic solid's rigid-body motions. Vector k
+/// starts at vectors + k n. They change only the time.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_set_near_null(problem: *mut Problem, count: usize, vectors: *const f64) -> c_int {
     let work = |problem: &mut Problem| {
@@ -311,6 +321,35 @@ pub unsafe extern "C" fn ballqp_add_halfspace(problem: *mut Problem, normal: *co
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_add_hyperplane(problem: *mut Problem, normal: *const f64, offset: f64) -> c_int {
     unsafe { add(problem, Kind::Hyperplane, normal, offset) }
+}
+
+/// Adds the m rows lower <= Cx <= upper, for an m by n matrix C in compressed sparse rows. `starts` has m + 1 entries,
+/// and indices count from starts[0], which is 0 or 1. A side may be infinite, and a NULL array is infinite throughout.
+/// A row whose two sides are equal is an equation.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn ballqp_add_rows(
+    problem: *mut Problem,
+    m: usize,
+    starts: *const i64,
+    columns: *const i64,
+    values: *const f64,
+    lower: *const f64,
+    upper: *const f64,
+) -> c_int {
+    let work = |problem: &mut Problem| {
+        let mut table =
+            unsafe { Compressed::new("m", [m, problem.dim], starts, columns, values) }?.linear_constraint()?;
+        if !lower.is_null() {
+            table = table.lower(unsafe { array("lower", lower, m) }?);
+        }
+        if !upper.is_null() {
+            table = table.upper(unsafe { array("upper", upper, m) }?);
+        }
+        table.check(problem.dim, problem.linear_constraints.len() + 1)?;
+        problem.linear_constraints.push(table);
+        Ok(())
+    };
+    unsafe { extend(problem, work) }
 }
 
 /// Finds a global minimiser of the problem. NULL settings are the defaults. On an error *solution is NULL. Running out

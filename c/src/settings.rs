@@ -124,7 +124,7 @@ pub unsafe extern "C" fn ballqp_settings_set_number(settings: *mut Settings, nam
 }
 
 /// Sets "method", "search" or "preconditioner" to a word of the command line, such as "davidson". The searches are
-/// "auto", "faces", "spatial", "split", "admm" and "boxed".
+/// "auto", "faces", "spatial", "split", "admm", "boxed" and "convex".
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_settings_set_word(
     settings: *mut Settings,

@@ -33,6 +33,9 @@ pub struct Solution {
     lower_bound: Option<f64>,
     residual: f64,
     multipliers: Vec<f64>,
+    row_multipliers: Vec<f64>,
+    /// The kind and the index of each constraint in a set that cannot hold together.
+    conflict: Vec<(CString, usize)>,
     /// A unit direction d with dᵀAd < 0 that a step has seen. Empty if there is none.
     negative_curvature: Vec<f64>,
     products: u64,
@@ -87,6 +90,8 @@ impl From<ballqp::Solution> for Solution {
             lower_bound: found.lower_bound,
             residual: found.residual,
             multipliers: found.multipliers,
+            row_multipliers: found.row_multipliers,
+            conflict: found.conflict.iter().map(|id| (word(id.kind), id.index)).collect(),
             negative_curvature: Vec::new(),
             products: found.products,
             methods: named_runs(&found.methods),
@@ -122,6 +127,7 @@ impl From<Step> for Solution {
             lower_bound: step.lower_bound,
             residual: step.residual,
             multipliers: vec![step.multiplier],
+            row_multipliers: step.row_multipliers,
             negative_curvature: step.negative_curvature.unwrap_or_default(),
             products: step.products,
             methods: named_runs(&step.methods),
@@ -209,10 +215,36 @@ pub unsafe extern "C" fn ballqp_solution_negative_curvature(solution: *const Sol
 }
 
 /// The Lagrange multiplier of constraint number `index`, counted from 0 in the order in which the constraints were
-/// added. A step has one, for its radius or cubic term. NaN if there is no such multiplier.
+/// added. The rows of `ballqp_add_rows` do not count. A step has one, for its radius or cubic term. NaN if there is no
+/// such multiplier.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_solution_multiplier(solution: *const Solution, index: usize) -> f64 {
     unsafe { read(solution, f64::NAN, |found| found.multipliers.get(index).copied().unwrap_or(f64::NAN)) }
+}
+
+/// The Lagrange multipliers of the rows of every `ballqp_add_rows` in turn, or of a model's equations. Each is positive
+/// at its row's upper side, and negative at its lower. NULL if there are no rows, or there is no x.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn ballqp_solution_row_multipliers(solution: *const Solution) -> *const f64 {
+    unsafe { read(solution, null(), |found| pointer_or_null(&found.row_multipliers)) }
+}
+
+/// The kind, such as "row" or "ball", of a constraint in a set that makes the problem infeasible. `index` counts the
+/// members of that set from 0. NULL past the last. Unless `which` is NULL, it receives the constraint's index among its
+/// kind, or for "lower" and "upper" the variable's, counted from 0.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn ballqp_solution_conflict(
+    solution: *const Solution,
+    index: usize,
+    which: *mut usize,
+) -> *const c_char {
+    unsafe {
+        read_word(solution, |found| {
+            let (kind, among_kind) = found.conflict.get(index)?;
+            which.as_mut().into_iter().for_each(|which| *which = *among_kind);
+            Some(kind)
+        })
+    }
 }
 
 /// The name of a method that ran, such as "lanczos". `index` counts the methods from 0, in the order in which they
@@ -238,8 +270,8 @@ pub unsafe extern "C" fn ballqp_solution_method_products(solution: *const Soluti
     unsafe { read(solution, 0, |found| found.methods.get(index).map_or(0, |run| run.products)) }
 }
 
-/// The name of a search over the constraints that ran: "faces", "spatial", "split", "admm" or "boxed". `index` counts
-/// the searches from 0, in order. NULL past the last, and for an eigenpair or a step.
+/// The name of a search over the constraints that ran: "faces", "spatial", "split", "admm", "boxed" or "convex".
+/// `index` counts the searches from 0, in order. NULL past the last, and for an eigenpair or a step.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_solution_search(solution: *const Solution, index: usize) -> *const c_char {
     unsafe { read_word(solution, |found| found.searches.get(index)) }

@@ -52,6 +52,38 @@ static void constraints(void) {
     ballqp_problem_free(problem);
 }
 
+/* On x2 = 0.6 in the unit ball, x1 = 0.8 or -0.8, the ball's multiplier is 2, and the row's is -(1 + 2) 0.6. */
+static void rows(void) {
+    const int64_t from_one[] = {1, 2}, second_column[] = {2};
+    const double one[] = {1}, level[] = {0.6}, value = -0.64 + 0.18;
+    size_t which = 9;
+    ballqp_problem *problem = ballqp_problem_new_csr(2, starts, columns, values);
+    ballqp_model *model = ballqp_model_new(problem, NULL);
+    CHECK(!ballqp_add_ball(problem, NULL, 1) && !ballqp_add_rows(problem, 1, starts, columns, one, NULL, one));
+    CHECK(!ballqp_add_rows(problem, 1, from_one, second_column, one, level, level) && !ballqp_solve(problem, NULL, &solution));
+    CHECK(ballqp_solution_row_multipliers(solution)[0] == 0 && fabs(ballqp_solution_row_multipliers(solution)[1] + 1.8) < 1e-9);
+    CHECK(!ballqp_solution_conflict(solution, 0, &which) && is_optimal(0, value));
+    CHECK(!ballqp_add_rows(problem, 1, from_one, second_column, one, NULL, (double[]){0.5}) && !ballqp_solve(problem, NULL, &solution));
+    CHECK(ballqp_solution_status(solution) == BALLQP_INFEASIBLE && !ballqp_solution_row_multipliers(solution));
+    int named = 0;
+    for (size_t k = 0; ballqp_solution_conflict(solution, k, NULL); k++)
+        if (!strcmp(ballqp_solution_conflict(solution, k, &which), "row")) named |= 1 << which;
+    CHECK(named == (1 << 1 | 1 << 2));
+    ballqp_solution_free(solution);
+    REFUSED(ballqp_add_rows(problem, 1, starts, second_column, one, NULL, NULL), "columns");
+    REFUSED(ballqp_add_rows(problem, 1, starts, columns, one, one, level), "linear_constraints 4: the sides of row 1 cross");
+    REFUSED(ballqp_solve(problem, NULL, &solution), "cross");
+    ballqp_problem_free(problem);
+
+    CHECK(!ballqp_model_set_equations(model, 1, from_one, second_column, one, level) && !ballqp_model_step(model, 1, NULL, &solution));
+    CHECK(fabs(ballqp_solution_row_multipliers(solution)[0] + 1.8) < 1e-9 && is_optimal(0, value));
+    REFUSED(ballqp_model_step(model, 0.5, NULL, &solution), "radius");
+    REFUSED(ballqp_model_set_equations(model, 1, from_one, second_column, one, (double[]){NAN}), "row 1");
+    REFUSED(ballqp_model_step(model, 1, NULL, &solution), "refused");
+    CHECK(!ballqp_model_set_equations(model, 0, NULL, NULL, NULL, NULL) && is_optimal(ballqp_model_step(model, 1, NULL, &solution), -1));
+    ballqp_model_free(model);
+}
+
 static void steps(ballqp_settings *settings) {
     ballqp_problem *problem = ballqp_problem_new(2, diagonal, (void *)values);
     CHECK(!ballqp_set_preconditioner(problem, diagonal, (void *)inverse) && is_optimal(ballqp_eig(problem, settings, &solution), -2));
@@ -124,6 +156,7 @@ int main(void) {
     ballqp_settings *settings = ballqp_settings_new();
     CHECK(!ballqp_settings_set_number(settings, "seed", 3) );
     constraints();
+    rows();
     blocks();
     refusals(settings);
     steps(settings);

@@ -13,6 +13,7 @@ from . import _convert as convert
 from . import _core
 from ._convert import Callback, Map, Vector
 from ._ranks import communicator, holding_interrupts, is_petsc, petsc_product, petsc_product_in_place, ranks, together
+from ._rows import Constraints, tables
 
 # SciPy's names for forward and central finite differences.
 _DIFFERENCES = ("2-point", "3-point")
@@ -34,7 +35,7 @@ def minimize(
     hess: Any = None,
     hessp: Callable[..., ArrayLike] | None = None,
     bounds: Any = None,
-    constraints: Any = (),
+    constraints: Constraints = (),
     callback: Callable[..., Any] | None = None,
     *,
     tol: float | None = None,
@@ -58,7 +59,8 @@ def minimize(
     Pass it as `scipy.optimize.minimize(f, x0, jac=grad, hessp=hessp, method=ballqp.minimize)`. Give the derivatives
     that you have; differences stand in for the others. `hess` is a callable, "2-point", "3-point", `BFGS()` or `SR1()`.
     A matrix from it is replaced by (H + H')/2, unless `symmetrize` is False. `bounds` is a `Bounds`, or pairs in which
-    None is no bound; f is never called outside them.
+    None is no bound; f is never called outside them. `constraints` is a `LinearConstraint`, or a list of them. The
+    start is then moved to the nearest feasible point, every iterate is feasible, and the result has `row_multipliers`.
 
     The options are those of trust-krylov; `gtol` defaults to `tol`, or else to 1e-6. `curvature_tol` is the most
     negative curvature that a minimum may have, and defaults to `gtol`. In the result, `products` counts products with
@@ -87,8 +89,6 @@ def minimize(
         fun, jac = _split_value_and_gradient(fun, comm)
     is_quasi_newton = isinstance(hess, HessianUpdateStrategy)
     with together(comm):
-        if constraints:
-            raise ValueError("constraints: ballqp.minimize takes only bounds")
         _check_derivatives(jac, None if is_quasi_newton else hess, hessp)
         if is_quasi_newton and comm is not None:
             raise ValueError("hess: a quasi-Newton matrix needs the whole problem in one process")
@@ -100,6 +100,7 @@ def minimize(
             "curvature_tol": None if curvature_tol is None else convert.number("curvature_tol", curvature_tol),
             "lower": None if bounds is None else lower,
             "upper": None if bounds is None else upper,
+            "linear_constraints": tables(constraints),
             "differences": hess if isinstance(hess, str) else _DIFFERENCES[0],
             "initial_radius": convert.number("initial_trust_radius", initial_trust_radius),
             "max_radius": convert.number("max_trust_radius", max_trust_radius),

@@ -3,10 +3,15 @@
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from ._convert import Vector
 
 ConstraintId: TypeAlias = tuple[str, int]
-"""A constraint's kind, such as "ball", and its index among that kind or, for a bound, the variable's. From 0."""
+"""A constraint's kind, such as "ball", and its index among that kind or, for a bound, the variable's. From 0.
+
+The rows of all `LinearConstraint`s are of the kind "row", and are counted one table after another.
+"""
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,8 @@ class Solution:
     """The bound's evidence: "exact", "probabilistic" (wrong with probability below 1e-6) or "assumed" (`floor`)."""
     multipliers: Vector
     """The Lagrange multipliers of the balls, holes, spheres, half-spaces and hyperplanes, in that order."""
+    row_multipliers: Vector = field(default_factory=lambda: np.empty(0))
+    """The Lagrange multiplier of each row of `constraints`: positive at its upper side, and negative at its lower."""
     active: list[tuple[ConstraintId, float]]
     """The constraints that hold with equality at x, bounds included, each with its Lagrange multiplier."""
     residual: float
@@ -65,7 +72,7 @@ class Solution:
     methods: list[MethodRun] = field(default_factory=list)
     """Every method that ran, in the order in which they began, each with its share of `products`."""
     search: str
-    """The last search over the constraints that ran: "faces", "spatial", "split", "admm" or "boxed"."""
+    """The last search over the constraints that ran: "faces", "spatial", "split", "admm", "boxed" or "convex"."""
     searches: list[str] = field(default_factory=list)
     """The searches that ran, in order. One may hand over to another, and a retry lists its searches again."""
     retried: bool = False
@@ -88,6 +95,8 @@ class Step:
     """The model's value at 0 less its value at x, a cubic term included."""
     multiplier: float
     """The Lagrange multiplier mu in (A + mu I)x = -g. For a cubic step it is sigma |x|."""
+    row_multipliers: Vector = field(default_factory=lambda: np.empty(0))
+    """The Lagrange multipliers nu of the equations Cx = b, if there are any: (A + mu I)x + C'nu = -g."""
     on_boundary: bool
     """Whether x lies on the boundary of the trust region. Never true of a cubic step."""
     proven: bool

@@ -12,6 +12,7 @@ from . import _core
 from ._convert import Factor, MatrixLike, Vector
 from ._ranks import communicator, holding_interrupts, ranks, together
 from ._results import Eigenpair, Location, Solution, with_method_runs
+from ._rows import Constraints, tables
 
 Pairs: TypeAlias = Iterable[tuple[ArrayLike | None, float]]
 
@@ -25,6 +26,7 @@ def solve(
     spheres: Pairs = (),
     halfspaces: Pairs = (),
     hyperplanes: Pairs = (),
+    constraints: Constraints = None,
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
     constant: float = 0.0,
@@ -49,15 +51,17 @@ def solve(
 
     A is an array, any scipy.sparse matrix, a LinearOperator, or a callable whose dimension is that of `a`, or `n`.
     `balls`, `outside` and `spheres` hold pairs (center, radius), where None is the origin. `halfspaces` and
-    `hyperplanes` hold pairs (normal, offset). A bound is one number or a vector. `metric` gives the norm
-    |v|^2 = v'Bv, as the diagonal of B, B itself, or a `Factor`.
+    `hyperplanes` hold pairs (normal, offset). `constraints` is a `scipy.optimize.LinearConstraint`, or a list of them,
+    for any number of sparse rows lower <= Cx <= upper. A bound is one number or a vector. `metric` gives the norm
+    |v|^2 = v'Bv, as the diagonal of B, B itself, or a `Factor`. No ball is needed if the problem is convex and has a
+    minimiser, or if the other constraints bound it.
 
     A point is "optimal" if its relative KKT residual is within `tol` and its relative gap to the lower bound within
     `gap`, or if that gap is within `abs_gap` in the objective's units. `floor` is a lower bound on the eigenvalues of A
     that you vouch for; a proof that uses it is "assumed".
 
     `method` solves each trust-region subproblem: "auto", "dense", "lanczos", "gep", "dual", "factor" or "davidson".
-    `search` handles several constraints: "auto", "faces", "spatial", "split", "admm" or "boxed".
+    `search` handles several constraints: "auto", "faces", "spatial", "split", "admm", "boxed" or "convex".
     `preconditioner` is "diagonal", "multigrid" or "cholesky", or your own approximate inverse of A + sigma B, in any
     form that A may take, like SciPy's M. It must be linear, symmetric and positive definite, and changes only the time.
     `near_null` has as its columns the vectors that multigrid must reproduce, such as a solid's rigid-body motions.
@@ -90,6 +94,7 @@ def solve(
             "metric": convert.metric(metric, dim),
             "inverse": inverse,
             "constraints": [row for kind, pairs in kinds.items() for row in _constraints(kind, pairs, dim)],
+            "linear_constraints": tables(constraints),
             "lower": _bound("lower", lower, dim),
             "upper": _bound("upper", upper, dim),
         }

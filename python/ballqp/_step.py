@@ -11,6 +11,7 @@ from . import _core
 from ._convert import Factor, MatrixLike
 from ._ranks import communicator, holding_interrupts, ranks, together
 from ._results import Step, with_method_runs
+from ._rows import Constraints, tables
 
 
 def _callbacks(converted: Any) -> tuple[Any, ...]:
@@ -37,7 +38,8 @@ class TrustRegion:
     `floor` is a lower bound on the eigenvalues of A that you vouch for, which can save the probe. `symmetrize` takes
     (A + A')/2. A stored A is copied. Call `set_hessian` whenever A changes, behind a callable too. Calls from several
     threads take turns. With `comm`, an mpi4py communicator as in `solve`, all ranks must make the same calls.
-    `near_null` is as in `solve`, and serves every later Hessian too.
+    `near_null` is as in `solve`, and serves every later Hessian too. `constraints` holds equations Cx = b: see
+    `set_constraints`.
 
     >>> model = TrustRegion([[-1, 0.5], [0.5, 1]], [1, 1])
     >>> model.step(1.0).proven, model.step(0.25).products
@@ -70,6 +72,7 @@ class TrustRegion:
         A: MatrixLike,
         g: ArrayLike,
         *,
+        constraints: Constraints = None,
         metric: MatrixLike | Factor | None = None,
         symmetrize: bool = False,
         preconditioner: MatrixLike | str | None = None,
@@ -97,6 +100,7 @@ class TrustRegion:
         self._core = _core.TrustRegion(_with_weak_callbacks(hessian), gradient, ranks(self._comm))
         self.tol, self.probe, self.max_products, self.memory_mib, self.seed = tol, probe, max_products, memory_mib, seed
         self.floor, self.time_limit = floor, time_limit
+        self.set_constraints(constraints)
         self.set_metric(metric)
         self.set_preconditioner(preconditioner)
 
@@ -117,6 +121,17 @@ class TrustRegion:
                 convert.set_near_null(hessian, self._near_null)
             self._core.set_hessian(_with_weak_callbacks(hessian))
             self._callbacks["hessian"] = _callbacks(hessian)
+
+    def set_constraints(self, constraints: Constraints) -> None:
+        """Make steps meet the equations Cx = b of a `scipy.optimize.LinearConstraint`, or of a list. None is none.
+
+        The next step factors them, and that factor serves every later Hessian, gradient and radius. A step raises
+        ValueError if they have no solution within its radius.
+        """
+        with together(self._comm):
+            converted = tables(constraints)
+        with self._lock:
+            self._core.set_constraints(converted)
 
     def set_metric(self, metric: MatrixLike | Factor | None) -> None:
         """Measure steps by |x|^2 = x'Bx. Give B's diagonal, B itself or a `Factor`. None is the Euclidean norm."""
@@ -176,6 +191,7 @@ def trust_region(
     g: ArrayLike,
     radius: float,
     *,
+    constraints: Constraints = None,
     metric: MatrixLike | Factor | None = None,
     symmetrize: bool = False,
     preconditioner: MatrixLike | str | None = None,
@@ -200,6 +216,7 @@ def trust_region(
     model = _OneStep(
         A,
         g,
+        constraints=constraints,
         metric=metric,
         symmetrize=symmetrize,
         preconditioner=preconditioner,

@@ -13,6 +13,7 @@ macro_rules! record {
 mod minimize;
 mod operator;
 mod ranks;
+mod rows;
 mod run;
 mod shared;
 mod solve;

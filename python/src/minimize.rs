@@ -9,6 +9,7 @@ use pyo3::types::PyDict;
 
 use crate::operator::{Callback, Vector, call};
 use crate::ranks::Ranks;
+use crate::rows::Rows;
 use crate::run::exception;
 
 /// The Python callbacks that define the function to minimise.
@@ -111,6 +112,7 @@ pub struct NewtonOptions {
     curvature_tol: Option<f64>,
     lower: Option<Vector>,
     upper: Option<Vector>,
+    linear_constraints: Vec<Rows>,
     differences: String,
     initial_radius: f64,
     max_radius: f64,
@@ -135,6 +137,7 @@ pub fn minimize(
     settings.curvature_tol = options.curvature_tol;
     settings.lower = options.lower.map(|lower| lower.0);
     settings.upper = options.upper.map(|upper| upper.0);
+    settings.linear_constraints = options.linear_constraints.into_iter().map(|rows| rows.0).collect();
     settings.differences = options.differences.parse().map_err(exception)?;
     settings.eta = options.eta;
     settings.max_iterations = options.max_iterations;
@@ -146,5 +149,9 @@ pub fn minimize(
     let mut objective = PythonObjective { function, hessian_at: None, is_distributed: settings.ranks.is_some() };
     // No observer is needed for Ctrl-C: every callback runs Python code, which checks for signals itself.
     let found = ballqp::minimize(&mut objective, start.0, &settings).map_err(exception)?;
-    Ok((found.ending.name(), found.stall.map(Stall::hint), describe(py, &found)?))
+    let last = describe(py, &found)?;
+    if !settings.linear_constraints.is_empty() {
+        last.set_item("row_multipliers", PyArray1::from_slice(py, &found.row_multipliers))?;
+    }
+    Ok((found.ending.name(), found.stall.map(Stall::hint), last))
 }

@@ -9,6 +9,7 @@ use pyo3::types::PyDict;
 
 use crate::operator::{AnyMetric, AnyOperator, Vector};
 use crate::ranks::Ranks;
+use crate::rows::Rows;
 use crate::run::{run, run_in_pool};
 
 /// The options of `solve` and `eig`, read from a Python dictionary. Each sets the field of [`Settings`] with its name.
@@ -71,8 +72,9 @@ pub struct Statement {
     metric: Option<AnyMetric>,
     /// The user's own preconditioner: an approximate inverse of A + σB.
     inverse: Option<AnyOperator>,
-    /// Each constraint other than the bounds: the name of its kind, its centre or normal, and its radius or offset.
+    /// Each round constraint and each plane: the name of its kind, its centre or normal, and its radius or offset.
     constraints: Vec<(String, Vector, f64)>,
+    linear_constraints: Vec<Rows>,
     lower: Option<Vector>,
     upper: Option<Vector>,
 }
@@ -96,6 +98,7 @@ impl Statement {
                 _ => problem.hyperplane(vector, level),
             };
         }
+        problem = self.linear_constraints.into_iter().fold(problem, |problem, rows| problem.linear_constraint(rows.0));
         problem = self.lower.into_iter().fold(problem, |problem, lower| problem.lower(lower.0));
         Ok(self.upper.into_iter().fold(problem, |problem, upper| problem.upper(upper.0)))
     }
@@ -129,6 +132,7 @@ pub fn solve(py: Python<'_>, statement: Statement, options: Options) -> PyResult
         gap: found.gap,
         proof: found.proof.map(Proof::name),
         multipliers: found.multipliers.into_pyarray(py),
+        row_multipliers: found.row_multipliers.into_pyarray(py),
         active: found.active.iter().map(|(id, multiplier)| (named(id), *multiplier)).collect::<Vec<_>>(),
         residual: found.residual,
         violation: found.violation,

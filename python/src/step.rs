@@ -11,6 +11,7 @@ use pyo3::types::PyDict;
 
 use crate::operator::{AnyMetric, AnyOperator};
 use crate::ranks::Ranks;
+use crate::rows::Rows;
 use crate::run::{exception, run};
 use crate::solve::method_runs;
 
@@ -81,6 +82,11 @@ impl TrustRegion {
         Ok(())
     }
 
+    /// Makes later steps meet the equations of these `tables`.
+    fn set_constraints(&mut self, tables: Vec<Rows>) -> PyResult<()> {
+        self.model()?.set_constraints(tables.into_iter().map(|rows| rows.0)).map_err(exception)
+    }
+
     /// Sets the built-in preconditioner `name`, and the user's own preconditioner `inverse`, which `None` removes.
     fn set_preconditioner(&mut self, name: &str, inverse: Option<AnyOperator>) -> PyResult<()> {
         let name = name.parse();
@@ -127,6 +133,7 @@ impl TrustRegion {
             x: step.x.into_pyarray(py),
             predicted_decrease: step.predicted_decrease,
             multiplier: step.multiplier,
+            row_multipliers: step.row_multipliers.into_pyarray(py),
             on_boundary: step.on_boundary,
             proven: step.proven,
             lower_bound: step.lower_bound,

@@ -33,10 +33,24 @@ pub(crate) fn factor_bound(energy: f64, excess: f64, diameter: f64) -> f64 {
 /// `diameter`.
 ///
 /// `residual` is ‖ρ‖ for ρ = (A + μI)x + g, and `curvature` is a lower bound κ on λ₁ + μ. Moving by δ on the sphere
-/// lowers f by at most ‖ρ‖δ − ½(λ₁ + μ)δ².
+/// lowers f by at most ‖ρ‖δ − ½(λ₁ + μ)δ². The diameter may be infinite.
 pub(crate) fn error_bound(residual: f64, curvature: f64, diameter: f64) -> f64 {
+    if diameter == f64::INFINITY && curvature == 0.0 {
+        return if residual == 0.0 { 0.0 } else { f64::INFINITY };
+    }
     let distance = if curvature * diameter > residual { residual / curvature } else { diameter };
     if distance == 0.0 { 0.0 } else { (residual - 0.5 * curvature * distance) * distance }
+}
+
+/// Enlarges the `error` in a minimiser's value, for a residual that may be longer by `slope_error` than was computed.
+///
+/// The error is at most quadratic in the residual. So if `slope_error` alone would give T, the two give (√error + √T)².
+pub(crate) fn with_slope_error(error: f64, slope_error: f64, curvature: f64, diameter: f64) -> f64 {
+    if slope_error == 0.0 {
+        return error;
+    }
+    let alone = error_bound(slope_error, curvature.max(0.0), diameter);
+    (error.sqrt() + alone.sqrt()).powi(2).min(error + slope_error * diameter)
 }
 
 /// A bound on ‖z − x‖ for the global minimiser z of the cubic model m. `weight` is σ, `gradient_length` is ‖g‖,

@@ -22,7 +22,9 @@ pub(crate) mod rounding;
 mod verdict;
 
 pub(crate) use self::accuracy::{Accuracy, Criterion, EigenCriterion, Estimate, Length};
-pub(crate) use self::bound::{CUBIC_FLOOR, Stationarity, cubic_diameter, error_bound, factor_bound, off_plane_error};
+pub(crate) use self::bound::{
+    CUBIC_FLOOR, Stationarity, cubic_diameter, error_bound, factor_bound, off_plane_error, with_slope_error,
+};
 pub(crate) use self::cg_proof::Definiteness;
 pub(crate) use self::objective::{GapRounding, Objective, Point, Sizes};
 pub(crate) use self::rounding::{

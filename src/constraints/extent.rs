@@ -25,27 +25,26 @@ impl Extent {
         self.0[i][1] = self.0[i][1].max(self.0[i][0]);
     }
 
-    /// Tightens each variable's interval by the half-space bᵀx ≤ offset, where bᵢ = `normal(i)`: bᵢxᵢ ≤ offset − Σⱼ min
-    /// bⱼxⱼ, summed over j ≠ i, with a margin for rounding.
-    pub fn meet_halfspace(&mut self, normal: impl Fn(usize) -> f64, offset: f64) {
-        let n = self.0.len();
-        let least = |i: usize| if normal(i) == 0.0 { 0.0 } else { normal(i) * self.0[i][usize::from(normal(i) < 0.0)] };
-        let terms: Vec<f64> = (0..n).map(least).collect();
+    /// Tightens each variable's interval by the half-space bᵀx ≤ offset, whose nonzero entries are `normal`: bᵢxᵢ ≤
+    /// offset − Σⱼ min bⱼxⱼ, summed over j ≠ i, with a margin for rounding.
+    pub fn meet_halfspace(&mut self, normal: &[(usize, f64)], offset: f64) {
+        let n = normal.len();
+        let terms: Vec<f64> = normal.iter().map(|&(i, entry)| entry * self.0[i][usize::from(entry < 0.0)]).collect();
         // The sums over j < i and j > i are kept apart, each with the sum of its magnitudes. Subtracting a huge term i
         // from the total would leave only rounding error.
         let add = |[sum, size]: [f64; 2], term: f64| [sum + term, size + term.abs()];
         let mut after = vec![[0.0; 2]; n + 1];
         (0..n).rev().for_each(|i| after[i] = add(after[i + 1], terms[i]));
         let mut before = [0.0; 2];
-        for i in 0..n {
-            let size = offset.abs() + before[1] + after[i + 1][1];
-            let rest = offset - before[0] - after[i + 1][0] + point_rounding(size).max(n as f64 * f64::EPSILON * size);
-            if normal(i) > 0.0 {
-                self.meet(i, f64::NEG_INFINITY, rest / normal(i));
-            } else if normal(i) < 0.0 {
-                self.meet(i, rest / normal(i), f64::INFINITY);
+        for (k, &(i, entry)) in normal.iter().enumerate() {
+            let size = offset.abs() + before[1] + after[k + 1][1];
+            let rest = offset - before[0] - after[k + 1][0] + point_rounding(size).max(n as f64 * f64::EPSILON * size);
+            match rest.is_finite() {
+                true if entry > 0.0 => self.meet(i, f64::NEG_INFINITY, rest / entry),
+                true => self.meet(i, rest / entry, f64::INFINITY),
+                false => {}
             }
-            before = add(before, terms[i]);
+            before = add(before, terms[k]);
         }
     }
 

@@ -249,23 +249,12 @@ impl Face {
         if self.radius == 0.0 {
             return vec![self.center.clone()];
         }
-        // The face's line is found by projecting a coordinate axis on the null space. The axis with the least part
-        // outside the null space gives the most accurate direction.
-        let space = &self.hull.space;
-        let normals = self.null_space().range_basis();
-        let n = self.center.len();
-        let mut outside: Vec<f64> = (0..n).map(|i| normals.iter().map(|normal| normal[i] * normal[i]).sum()).collect();
-        self.null_space().fixed().iter().for_each(|&i| outside[i] = 1.0);
-        let least = -space.max(outside.iter().map(|part| -part));
-        let place = |i: usize| (space.first_row() + i) as f64;
-        let axis = space.max((0..n).filter(|&i| outside[i] == least).map(place));
-        let mut direction: Vec<f64> = (0..n).map(|i| f64::from(place(i) == axis)).collect();
-        self.null_space().project(&mut direction);
-        space.normalize(&mut direction);
+        let direction = self.null_space().only_direction(self.center.len());
         [-self.radius, self.radius].map(|along| vector::add_scaled(&self.center, along, &direction)).into()
     }
 
-    /// The dimension of the face's affine hull: n less the number of independent linear constraints on it.
+    /// The dimension of the face's affine hull: n less the number of independent linear constraints on it. With sparse
+    /// equations, a dimension above 1 may be overstated.
     pub fn nullity(&self) -> usize {
         self.hull.space.whole(self.center.len()) - self.null_space().codimension()
     }

@@ -4,12 +4,16 @@
 //! times as much. That factor is the plane's *sensitivity*, and the sum of them all serves as the hull's condition
 //! number.
 
+use std::sync::Arc;
+
 use super::echelon::Equation;
+use super::equations::SparseEquations;
 use super::feasibility::{COMPENSATED, DEPENDENCE, Strictness, cancellation_error, distance_rounding};
 use super::null_space::NullSpace;
 use super::qr_null_space::QrNullSpace;
 use super::row::Row;
 use super::set::{Constraint, ConstraintSet};
+use super::sparse_null_space::SparseNullSpace;
 use crate::context::{Meter, Space};
 use crate::error::Result;
 use crate::linalg::{Computed, Qr, two_product, two_sum, vector};
@@ -19,6 +23,8 @@ use crate::linalg::{Computed, Qr, two_product, two_sum, vector};
 pub(super) struct Hull {
     pub space: Space,
     pub null_space: Box<dyn NullSpace>,
+    /// The sparse equations that the hull lies within, if there are any.
+    equations: Option<Arc<SparseEquations>>,
     /// The linearly independent planes, in the order of the columns of their QR factorisation N = QR.
     planes: Vec<Plane>,
     /// For each plane j, ‖R⁻ᵀeⱼ‖: the distance that the hull moves for a unit error in that plane's offset.
@@ -50,8 +56,8 @@ pub(crate) struct Correction {
 /// One active row as a linear equation in the variables that no bound fixes. Its normal, of length at most 1, is stored
 /// separately.
 struct Plane {
-    /// The index in [`ConstraintSet::rows`] of the row that the plane comes from.
-    place: usize,
+    /// The constraint that the plane comes from.
+    constraint: Constraint,
     /// The plane in all variables: the constraint itself or, for a ball, hole or sphere, its radical plane with the
     /// face's sphere.
     row: Row,
@@ -80,12 +86,22 @@ impl Intersection {
         let mut base = vec![0.0; set.dim()];
         let Some(fixed) = fix_variables(set, constraints, &mut base, &mut independent) else { return Ok(None) };
 
-        let others = constraints.iter().filter_map(|constraint| constraint.row()).filter(|&j| j != sphere);
-        let (mut normals, planes): (Vec<_>, Vec<_>) = others.map(|j| Plane::new(set, j, sphere, &fixed, &base)).unzip();
-        let mut qr = Qr::new(space, DEPENDENCE);
+        let equations = set.equations.as_ref();
+        equations.inspect(|equations| base.clone_from(&equations.base));
+
+        let is_plane = |&constraint: &Constraint| match constraint {
+            Constraint::Row(j) => j != sphere,
+            _ => set.must_be_made_dense(constraint),
+        };
+        let others = constraints.iter().copied().filter(is_plane);
+        let (mut normals, planes): (Vec<_>, Vec<_>) =
+            others.map(|constraint| Plane::new(set, constraint, sphere, &fixed, &base)).unzip();
+        // Within sparse equations, only the part of a normal in their null space counts.
+        equations.inspect(|equations| normals.iter_mut().for_each(|normal| drop(equations.project([normal]))));
+        let mut qr = Qr::new(space, dependence(set));
         let taken = qr.extend(&normals, &mut |work| meter.halts_after(work));
         meter.check_not_halted()?;
-        independent.extend(taken.iter().map(|&k| Constraint::Row(planes[k].place)));
+        independent.extend(taken.iter().map(|&k| planes[k].constraint));
         let levels: Vec<f64> = taken.iter().map(|&k| planes[k].residual(space, &base).value).collect();
         qr.triangle.add_solution(space, &qr.basis, &levels, &mut base);
 
@@ -105,14 +121,20 @@ impl Intersection {
             level,
             size: level.abs().max(planes[k].size),
         };
-        let equations = taken.iter().zip(levels).map(equation).collect();
+        let sensitivities = qr.triangle.inverse_row_norms();
+        let bound_error = fixed.iter().fold(0.0, |length, &i| set.bound_error(i).hypot(length));
+        let dense = QrNullSpace::new(space, fixed, taken.iter().zip(levels).map(equation).collect(), qr);
         let mut planes: Vec<_> = planes.into_iter().map(Some).collect();
         let hull = Hull {
             planes: taken.iter().filter_map(|&k| planes[k].take()).collect(),
-            sensitivities: qr.triangle.inverse_row_norms(),
-            bound_error: fixed.iter().fold(0.0, |length, &i| set.bound_error(i).hypot(length)),
+            sensitivities,
+            bound_error,
             space: space.clone(),
-            null_space: Box::new(QrNullSpace::new(space, fixed, equations, qr)),
+            equations: equations.cloned(),
+            null_space: match equations {
+                Some(equations) => Box::new(SparseNullSpace::new(space, equations, dense)),
+                None => Box::new(dense),
+            },
         };
         let Correction { step: foot, error: foot_error } = hull.correction(&base, center);
         Ok(Some(Self { hull, constraints: independent, base, foot, foot_error }))
@@ -126,17 +148,28 @@ impl Hull {
         let Self { space, null_space, .. } = self;
         let mut step = vec![0.0; x.len()];
         let mut error = 0.0;
-        if !self.planes.is_empty() {
+        if !self.planes.is_empty() || self.equations.is_some() {
             let mut on_bounds = x.to_vec();
             null_space.fixed().iter().for_each(|&i| on_bounds[i] = member[i]);
-            let residuals: Vec<_> = self.planes.iter().map(|plane| plane.residual(space, &on_bounds)).collect();
+            let mut residuals: Vec<_> = self.planes.iter().map(|plane| plane.residual(space, &on_bounds)).collect();
+            if let Some(equations) = &self.equations {
+                // The step goes to the sparse equations first, which changes the residual of each plane.
+                Correction { step, error } = equations.correction(&on_bounds, self.bound_error);
+                for (residual, plane) in residuals.iter_mut().zip(&self.planes) {
+                    residual.value -= plane.weight * plane.row.normal_dot(space, &step);
+                    residual.error += plane.length * error;
+                }
+            }
             let values: Vec<f64> = residuals.iter().map(|residual| residual.value).collect();
+            let before = step.clone();
             null_space.add_particular_solution(&values, &mut step);
-            // The QR factors are exact for normals that are off by a few ε, which acts as an error in each level.
-            let of_solve = distance_rounding(space.norm(&step));
+            // The QR factors are exact for normals that are off by a few ε, and by the error of their projection. That
+            // acts as an error in each level.
+            let of_projection = self.sparse_angle() * space.distance(&step, &before);
+            let of_solve = distance_rounding(space.norm(&step)) + of_projection;
             // error = Σⱼ sensitivityⱼ·(error in level j)
             let moved = |j: usize| self.sensitivities[j] * (residuals[j].error + self.planes[j].length * of_solve);
-            error = (0..self.planes.len()).map(moved).sum();
+            error += of_projection + (0..self.planes.len()).map(moved).sum::<f64>();
         }
         null_space.fixed().iter().for_each(|&i| step[i] = member[i] - x[i]);
         Correction { step, error }
@@ -168,13 +201,21 @@ impl Hull {
     pub fn angle(&self) -> f64 {
         let condition: f64 =
             self.planes.iter().zip(&self.sensitivities).map(|(plane, factor)| plane.length * factor).sum();
-        distance_rounding(1.0 + condition)
+        distance_rounding(1.0 + condition) + self.sparse_angle() * (1.0 + condition)
+    }
+
+    /// The angle between the computed null space of the sparse equations and the exact one. Zero if there are none.
+    fn sparse_angle(&self) -> f64 {
+        self.equations.as_ref().map_or(0.0, |equations| equations.angle())
     }
 
     /// A bound on how much longer the projection of `gradient` on the exact hull can be than its projection on the
-    /// computed one. It is zero unless the planes are nearly dependent, so that large multipliers cancel in balancing
-    /// the gradient.
+    /// computed one. Without sparse equations it is zero unless the planes are nearly dependent, so that large
+    /// multipliers cancel in balancing the gradient.
     pub fn projection_error(&self, gradient: &[f64]) -> f64 {
+        if self.equations.is_some() {
+            return self.angle() * self.space.norm(gradient);
+        }
         if self.planes.len() < 2 {
             return 0.0;
         }
@@ -183,6 +224,11 @@ impl Hull {
             multipliers.iter().zip(&self.planes).map(|(multiplier, plane)| multiplier.abs() * plane.length).sum();
         cancellation_error(terms, self.planes.len(), self.space.norm(gradient))
     }
+}
+
+/// The share of its terms below which the part of a normal that is orthogonal to the others counts as zero.
+fn dependence(set: &ConstraintSet) -> f64 {
+    DEPENDENCE + set.equations.as_ref().map_or(0.0, |equations| equations.angle())
 }
 
 /// Returns v − Σwⱼnⱼ, summed in twice the working precision and zeroed in the `fixed` variables, and a bound on its
@@ -226,7 +272,8 @@ fn fix_variables(
     let mut is_fixed = Vec::new();
     for &constraint in constraints {
         let (i, bound) = match constraint {
-            Constraint::Row(_) => continue,
+            Constraint::Row(_) | Constraint::Sparse(..) => continue,
+            _ if set.must_be_made_dense(constraint) => continue,
             Constraint::Lower(i) => (i, set.lower[i]),
             Constraint::Upper(i) => (i, set.upper[i]),
         };
@@ -240,15 +287,15 @@ fn fix_variables(
             return None;
         }
     }
-    Some(fixed)
+    Some(set.equations.as_ref().map_or(fixed, |equations| equations.fixed.clone()))
 }
 
 impl Plane {
-    /// Returns the scaled normal and the plane of row `place`. A ball, hole or sphere gives its radical plane with row
+    /// Returns the scaled normal and the plane of a constraint. A ball, hole or sphere gives its radical plane with row
     /// `sphere`. `x` holds the values of the `fixed` variables.
-    fn new(set: &ConstraintSet, place: usize, sphere: usize, fixed: &[usize], x: &[f64]) -> (Vec<f64>, Self) {
+    fn new(set: &ConstraintSet, constraint: Constraint, sphere: usize, fixed: &[usize], x: &[f64]) -> (Vec<f64>, Self) {
         let space = &set.space;
-        let stated = &set.rows[place];
+        let stated = &*set.dense_row(constraint);
         let sphere = &set.rows[sphere];
         let row = if stated.kind.is_round() { sphere.radical_plane(space, stated) } else { stated.clone() };
         let mut normal = row.dense_normal();
@@ -266,7 +313,7 @@ impl Plane {
         let weight = if unit.is_normal() { unit.recip() } else { 1.0 };
         space.scale(&mut normal, weight);
         let [length, size, bound_error] = [length, size, bound_error].map(|value| weight * value);
-        (normal, Self { place, row, weight, length, size, bound_error })
+        (normal, Self { constraint, row, weight, length, size, bound_error })
     }
 
     /// The plane's scaled residual level − normalᵀx, with an error bound. The fixed variables of x must be at their
@@ -277,12 +324,15 @@ impl Plane {
     }
 
     /// The distance ‖n − Σ wⱼnⱼ‖ of this plane's normal n from the span of other normals nⱼ. It is zero if twice the
-    /// working precision cannot tell it from zero.
+    /// working precision cannot tell it from zero. Within sparse equations it is only known to be small.
     ///
     /// `spanning` pairs the other planes with the least-squares weights wⱼ, and `basis` is an orthonormal basis of the
     /// span.
     fn span_gap(&self, set: &ConstraintSet, spanning: &[(&Self, f64)], basis: &[Vec<f64>], fixed: &[usize]) -> f64 {
         let space = &set.space;
+        if set.equations.is_some() {
+            return dependence(set) * (1.0 + spanning.iter().map(|(_, weight)| weight.abs()).sum::<f64>());
+        }
         let terms = [spanning, &[(self, -1.0)]].concat();
         let (mut rest, error) = subtract_normals(set.dim(), |_| [0.0; 2], &terms, fixed);
         let weights: f64 = spanning.iter().map(|(_, weight)| weight.abs()).sum();
@@ -304,13 +354,14 @@ impl Plane {
         span_gap: impl FnOnce() -> f64,
     ) -> bool {
         let length = set.space.norm(base);
-        let rounding = |plane: &Self| distance_rounding(plane.size + length) + plane.bound_error;
+        let of_base = set.equations.as_ref().map_or(0.0, |equations| equations.distance(base, 0.0));
+        let rounding = |plane: &Self| distance_rounding(plane.size + length) + plane.bound_error + of_base;
         let inherited: f64 = spanning.iter().map(|(plane, weight)| weight.abs() * rounding(plane)).sum();
-        let stated = &set.rows[self.place];
-        let terms = if stated.kind.is_round() { stated.level } else { length };
+        let sphere = self.constraint.row().filter(|_| set.is_round(self.constraint));
+        let terms = sphere.map_or(length, |j| set.rows[j].level);
         let tolerance = set.tolerance.at(Strictness::Search, length, terms, distance_rounding(self.size));
         let residual = self.residual(&set.space, base);
-        let excess = residual.value.abs() - (residual.error + inherited + DEPENDENCE * length + tolerance);
+        let excess = residual.value.abs() - (residual.error + inherited + of_base + DEPENDENCE * length + tolerance);
         let is_violated = excess > 0.0 && excess > 2.0 * span_gap() * set.diameter(base);
         !is_violated
     }

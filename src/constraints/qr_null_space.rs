@@ -13,7 +13,7 @@ use crate::linalg::{Qr, Triangle, lanes, vector};
 
 /// A projection y ← Py is repeated if ‖y − Py‖ > CANCELLATION·‖Py‖. Its rounding errors, which do not lie in the null
 /// space, would otherwise be a visible part of the result.
-const CANCELLATION: f64 = 4.0;
+pub(super) const CANCELLATION: f64 = 4.0;
 
 /// The null space of active bounds and of a few dense rows C, held as the factorisation Cᵀ = QR.
 #[derive(Clone)]
@@ -49,6 +49,13 @@ impl QrNullSpace {
     pub fn new(space: &Space, fixed: Vec<usize>, equations: Arc<[Equation]>, qr: Qr) -> Self {
         let triangle = Arc::new(qr.triangle);
         Self { space: space.clone(), fixed_count: fixed.len(), fixed, basis: qr.basis, triangle, equations }
+    }
+
+    /// The part of this null space that is orthogonal to `direction`, a unit vector in it.
+    pub(super) fn without(&self, direction: &[f64]) -> Self {
+        let mut deflated = self.clone();
+        deflated.basis.push(direction.to_vec());
+        deflated
     }
 
     /// y ← P(y + weight·x) on `L` interleaved vectors (lanes), for the projection P. Returns the norm of each result.
@@ -129,13 +136,27 @@ impl NullSpace for QrNullSpace {
     }
 
     fn deflated(&self, direction: &[f64]) -> Box<dyn NullSpace> {
-        let mut deflated = self.clone();
-        deflated.basis.push(direction.to_vec());
-        Box::new(deflated)
+        Box::new(self.without(direction))
     }
 
     fn range_basis(&self) -> &[Vec<f64>] {
         &self.basis
+    }
+
+    /// The line is found by projecting a coordinate axis. The axis with the least part outside the null space gives the
+    /// most accurate direction.
+    fn only_direction(&self, n: usize) -> Vec<f64> {
+        let space = &self.space;
+        let mut outside: Vec<f64> =
+            (0..n).map(|i| self.basis.iter().map(|normal| normal[i] * normal[i]).sum()).collect();
+        self.fixed.iter().for_each(|&i| outside[i] = 1.0);
+        let least = -space.max(outside.iter().map(|part| -part));
+        let place = |i: usize| (space.first_row() + i) as f64;
+        let axis = space.max((0..n).filter(|&i| outside[i] == least).map(place));
+        let mut direction: Vec<f64> = (0..n).map(|i| f64::from(place(i) == axis)).collect();
+        self.project(&mut direction);
+        space.normalize(&mut direction);
+        direction
     }
 
     fn echelon(&self, weight: &dyn Fn(usize) -> f64, halts_after: &mut dyn FnMut(usize) -> bool) -> Option<Echelon> {

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::ranks::Partition;
 use super::space::Space;
+use crate::error::{Error, Halt, Result};
 use crate::{Observer, Progress, Proof, Stop};
 
 /// The state that all threads of one solve share: the clock, the counts, the observer and the reason to stop.
@@ -104,6 +105,11 @@ impl Monitor {
     /// Whether the solve must stop, for the time limit or a cancellation. Once true, it stays true.
     pub fn halted(&self) -> bool {
         self.halted_before(0)
+    }
+
+    /// Fails with [`Error::Halted`] if the solve must stop.
+    pub fn check_not_halted(&self) -> Result<()> {
+        if self.halted() { Err(Error::Halted(Halt)) } else { Ok(()) }
     }
 
     /// Whether the solve must stop now, if `pending` more products are to fit within the time limit. A cancellation

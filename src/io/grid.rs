@@ -19,7 +19,6 @@ pub(super) fn read(path: &Path, text: &str, repair: Repair) -> Result<Matrix> {
     let separator = table::separator(text);
     table::check_meaning(path, text, separator)?;
     let rows = || table::rows(text, separator);
-    let is_heading = |row: &Row| !row.cells[1..].iter().chain(row.cells.last()).any(|cell| table::looks_numeric(cell));
     let mut headings = rows().take_while(is_heading).count();
     let Some(first) = rows().nth(headings) else {
         let reason = if text.trim().is_empty() {
@@ -73,6 +72,56 @@ pub(super) fn read(path: &Path, text: &str, repair: Repair) -> Result<Matrix> {
     let mut entries = numbers.finish(path)?;
     transpose(n, &mut entries);
     matrix_file::dense(n, entries, repair).map_err(|reason| refuse(path, None, reason))
+}
+
+/// Parses `text` as a table of any number of rows of `width` numbers, which it returns row after row. Headings and a
+/// first column of labels are skipped.
+pub(super) fn read_rows(path: &Path, text: &str, width: usize) -> Result<Vec<f64>> {
+    let separator = table::separator(text);
+    table::check_meaning(path, text, separator)?;
+    let rows = || table::rows(text, separator);
+    let mut headings = rows().take_while(is_heading).count();
+    let Some(first) = rows().nth(headings) else {
+        return Err(refuse(
+            path,
+            1,
+            format!("there is no table of numbers, and no Matrix Market banner such as `{BANNER}`"),
+        ));
+    };
+    let cells = rows().last().map_or(0, |last| last.cells.len());
+    // pandas numbers the columns from 0, after an empty corner cell if it labels the rows too. With no such corner,
+    // only the size of a square matrix could tell those numbers from a row.
+    let has_corner =
+        cells == width + 1 && first.cell(0).is_empty() && table::is_rising(first.cells[1..].iter().copied());
+    headings += usize::from(has_corner);
+    let counts_from_zero = first.cell(0) == "0" && table::is_index(first.cells.iter().copied());
+    if headings == 0 && cells == width && width > 2 && counts_from_zero && rows().nth(1).is_some() {
+        let reason =
+            "the first row is 0, 1, 2 and so on, which may be a heading; remove it, or write it as 0.0, 1.0, 2.0";
+        return Err(refuse(path, first.line, reason));
+    }
+    let labels = || rows().skip(headings).map(|row| row.cell(0));
+    let has_labels = cells == width + 1
+        && (has_corner
+            || labels().all(|cell| !table::looks_numeric(cell))
+            || rows().take(headings).any(|row| row.cell(0).is_empty()));
+    let mut numbers = Numbers::default();
+    check_memory(path, 16 * width * rows().count())?;
+    for row in rows().skip(headings) {
+        if row.cells.len() != width + usize::from(has_labels) {
+            let reason =
+                format!("has {} cells, but there are {width} variables; write every entry, zeros too", row.cells.len());
+            return Err(refuse(path, row.line, reason));
+        }
+        let cells = &row.cells[usize::from(has_labels)..];
+        cells.iter().try_for_each(|&cell| numbers.push(path, (row.line, cell), Infinity::Refused))?;
+    }
+    numbers.finish(path)
+}
+
+/// Whether a row has no number, apart perhaps from a label in its first cell.
+fn is_heading(row: &Row) -> bool {
+    !row.cells[1..].iter().chain(row.cells.last()).any(|cell| table::looks_numeric(cell))
 }
 
 /// Refuses a table whose row `labels` are the column names of `header` in another order.

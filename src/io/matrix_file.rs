@@ -57,6 +57,24 @@ pub fn read_matrix(path: impl AsRef<Path>, repair: Repair) -> Result<Matrix> {
     }
 }
 
+/// Refuses an opened file that states far more rows than it has entries for.
+pub(super) fn check_rows(array: &Array) -> Result<()> {
+    let Head { rows, entries, .. } = array.head;
+    if rows as u64 <= FREE_ROWS + ROWS_PER_ENTRY * entries {
+        return Ok(());
+    }
+    Err(array.refuse(format!(
+        "{rows} rows are too many for {entries} entries; check the size, or store the diagonal's zeros"
+    )))
+}
+
+/// The entries of both triangles of an opened file that is marked symmetric, as (row, column, value).
+pub(super) fn symmetric_entries(array: Array) -> Result<Vec<(usize, usize, f64)>> {
+    let mut entries = Vec::new();
+    from_array(array, Repair::Refuse)?.for_each_entry(|i, j, value| entries.push((i, j, value)));
+    Ok(entries)
+}
+
 /// Reads the entries of an opened file as a symmetric matrix, after checking that it is square and fits in memory.
 pub(super) fn from_array(array: Array, repair: Repair) -> Result<Matrix> {
     let head = array.head;
@@ -65,11 +83,7 @@ pub(super) fn from_array(array: Array, repair: Repair) -> Result<Matrix> {
     if n != head.columns {
         return Err(array.refuse(format!("the matrix is {n} × {}; it must be square", head.columns)));
     }
-    if n as u64 > FREE_ROWS + ROWS_PER_ENTRY * entries {
-        let reason =
-            format!("{n} rows are too many for {entries} entries; check the size, or store the diagonal's zeros");
-        return Err(array.refuse(reason));
-    }
+    check_rows(&array)?;
     // The estimated peak memory is 12 bytes for each entry if dense, or else 28 for each entry and 16 for each row.
     let bytes = if head.is_array { 12.0 * (n as f64).powi(2) } else { 28.0 * entries as f64 + 16.0 * n as f64 };
     check_available("a matrix of this size", bytes)

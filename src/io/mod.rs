@@ -21,6 +21,7 @@ mod place;
 mod plain;
 mod problem_file;
 mod problem_writer;
+mod rows_file;
 mod sensors;
 mod stream;
 mod table;
@@ -31,6 +32,7 @@ pub use matrix_file::{Repair, read_matrix, write_matrix};
 pub use output::{check_writable, write_whole};
 pub use place::{is_standard_output, is_stream};
 pub use problem_file::{ProblemFile, read_problem};
+pub use rows_file::{read_linear_constraint, read_sides};
 pub use sensors::{SensorTable, read_sensor_table, read_sensors, write_sensors};
 pub use vector_file::{read_near_null, read_vector, write_vector};
 

@@ -9,19 +9,21 @@ use super::array::{self, Content};
 use super::matrix_file::{self, Repair};
 use super::number::Infinity::{self, Allowed, Refused};
 use super::text::{check_memory, quote, refuse};
-use super::{grid, place, plain, vector_file};
-use crate::Kind;
+use super::{grid, place, plain, rows_file, vector_file};
 use crate::error::{Error, Result};
 use crate::operator::Metric;
 use crate::problem::Problem;
 use crate::sparse::Matrix;
+use crate::{Kind, LinearConstraint};
 
 /// The most bytes that a problem file may have: 256 MiB.
 const LONGEST_FILE: usize = 256 << 20;
 /// The bytes of memory that are allowed for each value, key and line that the TOML parser holds.
 const TOKEN_BYTES: usize = 320;
+/// The name of the tables of sparse rows lower ≤ Cx ≤ upper.
+const LINEAR_CONSTRAINTS: &str = "linear_constraints";
 /// The keys that may stand at the top level of a problem file.
-const KEYS: [&str; 12] = [
+const KEYS: [&str; 13] = [
     "matrix",
     "linear",
     "constant",
@@ -34,6 +36,7 @@ const KEYS: [&str; 12] = [
     "sphere",
     "halfspace",
     "hyperplane",
+    LINEAR_CONSTRAINTS,
 ];
 
 /// A TOML value, with its byte range in the problem file for error messages.
@@ -100,6 +103,11 @@ pub(super) fn keys(kind: Kind) -> [&'static str; 2] {
     if kind.is_round() { ["center", "radius"] } else { ["normal", "offset"] }
 }
 
+/// The tables under a key that may come any number of times: those of `[[key]]`, or the one of `[key]`.
+fn entries_of<'v, 't>(value: &'v Value<'t>) -> &'v [Value<'t>] {
+    value.get_ref().as_array().map_or(std::slice::from_ref(value), |entries| entries)
+}
+
 /// Turns the parsed TOML of a problem file into a problem, with errors that name the line at fault.
 struct Reader<'r> {
     path: &'r Path,
@@ -133,9 +141,9 @@ impl Reader<'_> {
     fn problem(&mut self, table: &DeTable, repair: Repair) -> Result<Problem<'static>> {
         self.check_keys(table, &KEYS)?;
         let mut constraints = Vec::new();
-        for &kind in Kind::ALL.iter().filter(|kind| !matches!(kind, Kind::Lower | Kind::Upper)) {
+        for &kind in Kind::ALL.iter().filter(|kind| !matches!(kind, Kind::Lower | Kind::Upper | Kind::Row)) {
             let Some(value) = table.get(kind.name()) else { continue };
-            for entry in value.get_ref().as_array().map_or(std::slice::from_ref(value), |entries| entries) {
+            for entry in entries_of(value) {
                 let [vector_key, level_key] = keys(kind);
                 let refuse_entry = |reason: String| self.refuse(entry.span().start, reason);
                 let not_table = || refuse_entry(format!("`{kind}` is a table; start it with [[{kind}]]"));
@@ -157,6 +165,13 @@ impl Reader<'_> {
         }
         // Sorting by byte offset puts the constraints in the order of the file.
         constraints.sort_by_key(|constraint| constraint.0);
+
+        let tables = table.get(LINEAR_CONSTRAINTS).map_or(&[][..], entries_of);
+        let tables = tables
+            .iter()
+            .zip(1..)
+            .map(|(entry, number)| self.fields_of_rows(entry, number))
+            .collect::<Result<Vec<_>>>()?;
 
         let matrix = table
             .get("matrix")
@@ -185,7 +200,79 @@ impl Reader<'_> {
         for (_, kind, key, vector, level) in constraints {
             problem = problem.with(kind, self.vector(vector, key, Refused)?, level);
         }
+        for ((offset, matrix, fields), number) in tables.into_iter().zip(1..) {
+            let rows = self.rows(matrix, fields).map_err(|error| match error {
+                Error::Read { path, line, reason } => {
+                    refuse(&path, line, format!("{LINEAR_CONSTRAINTS} {number}: {reason}"))
+                }
+                other => other,
+            })?;
+            rows.check(self.dim, number).map_err(|error| self.refuse(offset, error.to_string()))?;
+            problem = problem.linear_constraint(rows);
+        }
         Ok(problem)
+    }
+
+    /// Checks the keys of the `[[linear_constraints]]` table with this `number`. Returns its byte offset, its matrix
+    /// and all its fields.
+    fn fields_of_rows<'v, 't>(
+        &self,
+        entry: &'v Value<'t>,
+        number: usize,
+    ) -> Result<(usize, &'v Value<'t>, &'v DeTable<'t>)> {
+        let offset = entry.span().start;
+        let refuse_entry = |reason: &str| self.refuse(offset, format!("{LINEAR_CONSTRAINTS} {number}: {reason}"));
+        let fields = entry
+            .get_ref()
+            .as_table()
+            .ok_or_else(|| refuse_entry("is a table; start it with [[linear_constraints]]"))?;
+        self.check_keys(fields, &["matrix", "lower", "upper", "equals"])?;
+        let matrix = fields.get("matrix").ok_or_else(|| refuse_entry("has no `matrix`; add one"))?;
+        match (fields.contains_key("equals"), fields.contains_key("lower") || fields.contains_key("upper")) {
+            (true, true) => {
+                Err(refuse_entry("has `equals`, which stands for both `lower` and `upper`; give one or the other"))
+            }
+            (false, false) => Err(refuse_entry("has no side; add `lower`, `upper` or `equals`")),
+            _ => Ok((offset, matrix, fields)),
+        }
+    }
+
+    /// Reads the `matrix` of a `[[linear_constraints]]` table, and the sides among its `fields`.
+    fn rows(&mut self, matrix: &Value, fields: &DeTable) -> Result<LinearConstraint> {
+        let mut rows = match matrix.get_ref() {
+            DeValue::String(_) => rows_file::read_linear_constraint(self.resolve(matrix)?, self.dim)?,
+            DeValue::Array(items) if !items.is_empty() => {
+                let is_one_row = !items.iter().any(|item| item.get_ref().is_array());
+                let lines = if is_one_row { std::slice::from_ref(matrix) } else { items };
+                let row = |(line, number)| self.numbers(line, &format!("matrix, row {number}"), self.dim, Refused);
+                LinearConstraint::from_dense(
+                    self.dim,
+                    lines.iter().zip(1..).map(row).collect::<Result<Vec<_>>>()?.concat(),
+                )?
+            }
+            _ => {
+                return Err(self
+                    .refuse(matrix.span().start, "`matrix` needs a path in quotes, or rows such as [[1, 0], [1, 1]]"));
+            }
+        };
+        for key in ["lower", "upper", "equals"] {
+            let Some(value) = fields.get(key) else { continue };
+            let sides = match value.get_ref() {
+                DeValue::String(_) => rows_file::read_sides(self.resolve(value)?, rows.rows())?,
+                DeValue::Array(items) if items.len() == rows.rows() => {
+                    let side = |(item, number)| self.number(item, &format!("{key}, row {number}"), Allowed);
+                    items.iter().zip(1..).map(side).collect::<Result<_>>()?
+                }
+                DeValue::Array(_) => self.numbers(value, key, rows.rows(), Allowed)?,
+                _ => vec![self.number(value, key, Allowed)?; rows.rows()],
+            };
+            rows = match key {
+                "lower" => rows.lower(sides),
+                "upper" => rows.upper(sides),
+                _ => rows.equals(sides),
+            };
+        }
+        Ok(rows)
     }
 
     /// The path that a TOML string names, relative to the problem file's folder. The file must exist, and is added to

@@ -95,7 +95,7 @@ impl Recurrence {
     /// Shortens the second pass of a later [`Self::form_solution`], given the `solution` so far. Where vectors are not
     /// worth storing, it starts a [`Tail`] once the multiplier μ has settled, and a new one if μ moves on after all.
     pub fn update_tail(&mut self, op: Projected, solution: ShiftedSolution) {
-        if is_worth_storing(op.hessian) {
+        if is_worth_storing(op) {
             return;
         }
         let earlier = self.multiplier.replace(solution.multiplier);
@@ -167,7 +167,8 @@ impl Recurrence {
     /// The Lanczos steps to take before the next convergence check. It balances the cost of the checks against the
     /// steps taken after convergence, and adds at most a quarter to the steps so far.
     pub fn steps_between_checks(&self, op: Projected) -> usize {
-        let share = (CHECK_COST / step_cost(op.hessian)).sqrt().min(0.25);
+        let projection = op.null_space.sparse_equations().map_or(0.0, |equations| equations.work());
+        let share = (CHECK_COST / (step_cost(op.hessian) + projection)).sqrt().min(0.25);
         1 + (share * self.steps() as f64) as usize
     }
 
@@ -190,7 +191,7 @@ impl Recurrence {
     fn next_slot(&mut self, op: Projected) -> Option<&mut [f64]> {
         // The stored vectors must be consecutive, so none is stored after one has been skipped.
         let is_next_in_run = self.stored_from.is_some_and(|first| first + self.basis.len() == self.steps() + 1);
-        if is_worth_storing(op.hessian) && is_next_in_run { self.basis.next_slot(op.context()) } else { None }
+        if is_worth_storing(op) && is_next_in_run { self.basis.next_slot(op.context()) } else { None }
     }
 
     /// Records a Lanczos step that has left these last two `vectors`: appends α and β to T, and extends the tail.

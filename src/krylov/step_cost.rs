@@ -1,6 +1,6 @@
 //! What a Lanczos step costs, in units of one entry of a sparse matrix, and whether its vector is worth storing.
 
-use crate::hessian::Hessian;
+use crate::hessian::{Hessian, Projected};
 
 /// The vector operations of one Lanczos step cost as much as a sparse product with this many entries in each row.
 const VECTOR_WORK: f64 = 6.0;
@@ -23,9 +23,12 @@ pub(crate) fn step_cost(hessian: &Hessian) -> f64 {
 }
 
 /// Whether storing a Lanczos vector is cheaper than making it again in a second pass.
-pub(super) fn is_worth_storing(hessian: &Hessian) -> bool {
+pub(super) fn is_worth_storing(Projected { hessian, null_space }: Projected) -> bool {
     let n = hessian.dim();
     let is_product_costly =
         hessian.multiplied_matrix().is_none_or(|matrix| matrix.work() > FRESH_MEMORY_WORK * n as f64);
-    hessian.context.keeps_buffers || n < ALWAYS_STORED_BELOW || is_product_costly
+    hessian.context.keeps_buffers
+        || n < ALWAYS_STORED_BELOW
+        || is_product_costly
+        || null_space.sparse_equations().is_some()
 }

@@ -25,6 +25,12 @@ pub(crate) fn axpy_piece(y: &mut [f64], a: f64, x: &[f64]) {
     y.iter_mut().zip(x).for_each(|(y, x)| *y += a * x);
 }
 
+/// The Euclidean norm of a vector that is too short for a pass on several threads to pay. It is safe from overflow.
+pub(crate) fn short_norm(x: &[f64]) -> f64 {
+    let square: f64 = x.iter().map(|entry| entry * entry).sum();
+    if (SAFE_SQUARE..f64::INFINITY).contains(&square) { square.sqrt() } else { LOCAL.norm(x) }
+}
+
 /// A power of two near `size`, or 1 for zero. Scaling by it loses nothing, and its reciprocal is finite.
 pub(crate) fn power_of_two(size: f64) -> f64 {
     if size > 0.0 { 2f64.powi(size.log2().round().clamp(-1020.0, 1020.0) as i32) } else { 1.0 }

@@ -8,7 +8,6 @@ use super::dense_model;
 use super::function::Function;
 use crate::Settings;
 use crate::certify::SecondOrderTest;
-use crate::constraints::{NullSpace, QrNullSpace};
 use crate::context::{Context, Seed, mix};
 use crate::error::Result;
 use crate::hessian::{Hessian, Projected};
@@ -86,16 +85,16 @@ fn equilibrate(weights: &mut [f64], sizes: &[f64]) {
     }
 }
 
-/// Applies the second-order test by the Lanczos probe to H − diag(m), without the `held` variables. Here H is the
+/// Applies the second-order test by the Lanczos probe to H − diag(m), along the `held` constraints. Here H is the
 /// Hessian, and m holds the margins for its finite-difference errors.
 pub(super) fn by_probe(function: &mut Function, held: &[usize], test: SecondOrderTest, seed: u64) -> Result<Curvature> {
     let context = &context(function, seed);
     let n = function.dim();
     // After n products the dense test is cheaper, and always decides. Where it is too large, products are not limited.
     let budget = if dense_model::is_affordable(function) { n } else { usize::MAX };
-    let null_space = &QrNullSpace::of_bounds(&context.space, held.to_vec());
+    let null_space = &*function.null_space(held)?;
     let mut weights = vec![1.0; n];
-    null_space.project(&mut weights);
+    null_space.fixed().iter().for_each(|&i| weights[i] = 0.0);
     let diagonal: Vec<f64> = (0..n).map(|i| -function.margin(i)).collect();
     let mut products = try_from_fn(n, |v, product| Ok(function.apply(v, product)?));
     // `lowered` is H − diag(m), where m holds the margins. So far the weights only mask the held variables.
@@ -113,7 +112,8 @@ pub(super) fn by_probe(function: &mut Function, held: &[usize], test: SecondOrde
         return Ok(first_try);
     }
     let mut sizes = hessian.row_sizes()?;
-    if size_ratio(context, &sizes) <= EVEN {
+    // Linear constraints mix the rows, and scaling the variables would change their null space.
+    if size_ratio(context, &sizes) <= EVEN || null_space.has_rows() {
         // With rows of like size, the test H + τI + ρD ⪰ 0 becomes λ₁ ≥ −τ − ρ‖H‖. The same probe continues.
         let allowance = |norm: f64| test.allowance(norm) + test.relative_allowance() * norm;
         return run(op, &mut probe, budget, allowance);

@@ -93,12 +93,13 @@ struct Face {
 
 /// Whether the run starts with the dense model.
 pub(super) fn is_preferred(function: &Function) -> bool {
-    !function.space.is_distributed() && function.dim() <= PREFERRED_DIM
+    is_affordable(function) && function.dim() <= PREFERRED_DIM
 }
 
-/// Whether the whole Hessian may be formed and diagonalised: the run has few enough variables, all in one process.
+/// Whether the whole Hessian may be formed and diagonalised: the run has few enough variables, all in one process, and
+/// no linear constraints.
 pub(super) fn is_affordable(function: &Function) -> bool {
-    !function.space.is_distributed() && function.dim() <= AFFORDABLE_DIM
+    !function.space.is_distributed() && function.dim() <= AFFORDABLE_DIM && function.rows.is_none()
 }
 
 /// The indices in 0..n that are not in the sorted list `held`.

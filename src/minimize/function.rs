@@ -1,13 +1,18 @@
 //! The caller's function at the current point: counted, kept within its bounds, and completed by finite differences.
 
 use std::ops::ControlFlow;
+use std::rc::Rc;
+use std::sync::Arc;
 
 use super::calibration::ProductErrors;
 use super::increments::Increments;
 use super::interface::{Differences, Ending, Minimum, Missing, NewtonSettings, Objective};
 use super::noise::Noise;
+use super::polyhedron::Polyhedron;
 use super::slopes::Resolution;
+use crate::LinearConstraint;
 use crate::bounds::is_pressed;
+use crate::constraints::{NullSpace, QrNullSpace};
 use crate::context::{Space, needs_one_process};
 use crate::error::{Error, Failure, Result, check_bounds, check_finite, check_vector};
 use crate::sparse::check_dim;
@@ -26,6 +31,8 @@ pub(super) struct Function<'f> {
     pub upper: Vec<f64>,
     /// Whether any variable, on any rank, has a finite bound.
     pub has_bounds: bool,
+    /// The set that the linear constraints and the bounds allow, if there are linear constraints.
+    pub rows: Option<Rc<Polyhedron>>,
     /// Whether the caller gives the gradient. True until its callback returns [`Missing`].
     pub has_gradient: bool,
     /// Where products with the Hessian come from at present.
@@ -66,13 +73,14 @@ fn check(start: &[f64], settings: &NewtonSettings) -> Result<()> {
         .map_err(|_| Error::invalid("start", format!("has {n} entries")))?;
     check_vector("start", start, n)?;
     check_bounds(settings.lower.as_deref(), settings.upper.as_deref(), n)?;
+    LinearConstraint::check_all(&settings.linear_constraints, n, settings.ranks.is_some())?;
     let pairs = settings.lower.iter().flatten().zip(settings.upper.iter().flatten());
     let Some((i, (lower, upper))) = (1..).zip(pairs).find(|(_, (lower, upper))| lower > upper) else { return Ok(()) };
     Err(Error::invalid("bounds", format!("cross at variable {i}: the lower is {lower}, and the upper {upper}")))
 }
 
 impl<'f> Function<'f> {
-    /// Checks the input, and takes the point within the bounds that is nearest `start` as the current point. f is not
+    /// Checks the input, and takes the feasible point that is nearest `start` as the current point. f is not
     /// evaluated until [`Self::evaluate_start`].
     pub fn new(objective: &'f mut dyn Objective, start: &[f64], settings: &NewtonSettings) -> Result<Self> {
         let n = start.len();
@@ -80,8 +88,11 @@ impl<'f> Function<'f> {
         let space = Space::across(settings.ranks.as_ref(), n, check(start, settings), common)?;
         let lower = settings.lower.clone().unwrap_or_else(|| vec![f64::NEG_INFINITY; n]);
         let upper = settings.upper.clone().unwrap_or_else(|| vec![f64::INFINITY; n]);
+        let rows = Polyhedron::new(settings, [&lower, &upper])?.map(Rc::new);
+        let start = rows.as_ref().map_or_else(|| Ok(start.to_vec()), |rows| rows.feasible_start(start.to_vec()))?;
         let x: Vec<f64> = (0..n).map(|i| start[i].clamp(lower[i], upper[i])).collect();
         Ok(Self {
+            rows,
             product_source: if objective.is_quasi_newton() { ProductSource::QuasiNewton } else { ProductSource::Given },
             objective,
             has_bounds: [&lower, &upper].iter().any(|bounds| space.any(bounds, f64::is_finite)),
@@ -99,6 +110,7 @@ impl<'f> Function<'f> {
                 x,
                 objective: f64::NAN,
                 gradient: Vec::new(),
+                row_multipliers: Vec::new(),
                 iterations: 0,
                 values: 0,
                 gradients: 0,
@@ -150,8 +162,25 @@ impl<'f> Function<'f> {
         (0..x.len()).filter(|&i| is_pressed(x[i], gradient[i], self.bounds(i), least)).collect()
     }
 
-    /// The projected gradient: ∇f at the current point, with zeros for the variables that it presses against a bound.
+    /// Whether there are bounds or inequalities, so that a step must choose which constraints to hold.
+    pub fn has_inequalities(&self) -> bool {
+        self.has_bounds || self.rows.as_ref().is_some_and(|rows| rows.has_inequalities())
+    }
+
+    /// The directions that keep the equations and the constraints `held`, which are numbered as in [`Polyhedron`].
+    pub fn null_space(&self, held: &[usize]) -> Result<Arc<dyn NullSpace>> {
+        match &self.rows {
+            Some(rows) => rows.null_space(held),
+            None => Ok(Arc::new(QrNullSpace::of_bounds(&self.space, held.to_vec()))),
+        }
+    }
+
+    /// The projected gradient: ∇f at the current point, less the part that the active constraints balance. With bounds
+    /// alone, it has zeros for the variables that it presses against one.
     pub fn free_gradient(&self) -> Vec<f64> {
+        if let Some(rows) = &self.rows {
+            return rows.tangent(&self.at.x, &self.at.gradient).free.clone();
+        }
         let mut gradient = self.at.gradient.clone();
         self.pressed(0.0).into_iter().for_each(|i| gradient[i] = 0.0);
         gradient

@@ -2,6 +2,7 @@
 
 use std::ops::ControlFlow;
 
+use crate::LinearConstraint;
 use crate::context::Ranks;
 use crate::error::{Error, Failure, Result, check_nonnegative, check_positive};
 use crate::names::named_enum;
@@ -92,6 +93,10 @@ pub struct NewtonSettings {
     pub lower: Option<Vec<f64>>,
     /// The upper bounds on the variables, x ≤ `upper`. An entry may be +∞. Default none.
     pub upper: Option<Vec<f64>>,
+    /// Tables of sparse rows lower ≤ Cx ≤ upper. Every iterate meets them, and so does the start once it has been
+    /// projected. A finite difference may leave them by its increment. The gradient in `gtol` is then the part that the
+    /// active rows and bounds cannot balance. Default none.
+    pub linear_constraints: Vec<LinearConstraint>,
     /// The finite differences that give Hessian products where the objective has none. The default is forward
     /// differences, which are replaced by central ones if the run stalls.
     pub differences: Differences,
@@ -122,6 +127,7 @@ impl Default for NewtonSettings {
             curvature_tol: None,
             lower: None,
             upper: None,
+            linear_constraints: Vec::new(),
             differences: Differences::Forward,
             initial_radius: 1.0,
             max_radius: f64::INFINITY,
@@ -135,9 +141,9 @@ impl Default for NewtonSettings {
 }
 
 impl NewtonSettings {
-    /// A copy with only the settings that must be equal on all ranks: it has no bounds and no `ranks`.
+    /// A copy with only the settings that must be equal on all ranks: it has no constraints and no `ranks`.
     pub(super) fn common(&self) -> Self {
-        Self { lower: None, upper: None, ranks: None, ..*self }
+        Self { lower: None, upper: None, linear_constraints: Vec::new(), ranks: None, ..*self }
     }
 
     /// Returns an error that names the first tolerance, `eta` or radius that is out of range.
@@ -215,6 +221,9 @@ pub struct Minimum {
     pub objective: f64,
     /// The gradient ∇f(x) at the last accepted point.
     pub gradient: Vec<f64>,
+    /// At the end of a run, a multiplier ν for each row of the linear constraints, as in
+    /// [`Solution::row_multipliers`](crate::Solution::row_multipliers).
+    pub row_multipliers: Vec<f64>,
     /// The number of steps tried, rejected ones included.
     pub iterations: u64,
     /// The number of calls of [`Objective::value`], those for finite differences included.

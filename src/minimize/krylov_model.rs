@@ -109,7 +109,7 @@ impl KrylovModel {
         Ok(())
     }
 
-    /// Calls `work` with the step solver's workspace, in which the `held` variables are fixed, and with the Hessian and
+    /// Calls `work` with the step solver's workspace, whose steps keep the `held` constraints, and with the Hessian and
     /// the preconditioner as operators. The preconditioner is the caller's, the estimated diagonal, or none.
     fn run<T>(
         &mut self,
@@ -118,8 +118,8 @@ impl KrylovModel {
         work: impl FnOnce(&mut Workspace, Operands, &StepSettings) -> Result<T>,
     ) -> Result<T> {
         let n = function.dim();
-        if function.has_bounds {
-            self.workspace.fix(held);
+        if function.has_bounds || function.rows.is_some() {
+            self.workspace.restrict(function.null_space(held)?);
         }
         if function.product_source == ProductSource::ByDifferences {
             let most = ((DIFFERENCE_VECTORS * self.dim * size_of::<f64>()) >> 20).max(DIFFERENCE_MIB);

@@ -4,7 +4,7 @@
 //!
 //! ```text
 //! 1. stop if ‖g‖ ≤ gtol and H passes the second-order test
-//! 2. s ← a minimiser of the model m(s) = gᵀs + ½sᵀHs, with ‖s‖ ≤ Δ and x + s within the bounds
+//! 2. s ← a minimiser of the model m(s) = gᵀs + ½sᵀHs, with ‖s‖ ≤ Δ and x + s within the constraints
 //! 3. ρ ← (f(x) − f(x + s))/(−m(s)),  and  x ← x + s  if ρ > eta
 //! 4. enlarge Δ if ρ is near 1, and shrink it if ρ is small
 //! ```
@@ -18,6 +18,7 @@
 //! | `slopes`, `differences` | the gradient and the Hessian's products by finite differences |
 //! | `increments`, `noise`, `calibration` | their increments, and the noise and truncation error that set those |
 //! | `model` | the step within bounds; `dense_model` and `krylov_model` hold H for few and for many variables |
+//! | `polyhedron` | the projections that linear constraints call for |
 //! | `trial`, `radius` | the ratio ρ, where f may carry noise, and the update of Δ |
 //! | `saddle`, `curvature` | the second-order test, and the step off a saddle point |
 
@@ -31,6 +32,7 @@ mod interface;
 mod krylov_model;
 mod model;
 mod noise;
+mod polyhedron;
 mod radius;
 mod saddle;
 mod slopes;
@@ -55,9 +57,10 @@ const FIRST_SCHEDULED_MEASUREMENT: u64 = 32;
 /// this size is still finite.
 const UNBOUNDED_SIZE: f64 = 1e100;
 
-/// Finds a local minimum of the smooth function `f`, within the bounds in `settings`, by a trust-region Newton method.
+/// Finds a local minimum of the smooth function `f`, within the bounds and linear constraints in `settings`, by a
+/// trust-region Newton method.
 ///
-/// The run begins at the point within the bounds that is nearest `start`. It does not stop at a saddle point, but
+/// The run begins at the feasible point that is nearest `start`. It does not stop at a saddle point, but
 /// leaves it along negative curvature. A run that fails to converge is not an error, so check [`Minimum::ending`].
 ///
 /// ```
@@ -86,8 +89,8 @@ const UNBOUNDED_SIZE: f64 = 1e100;
 /// ```
 ///
 /// # Errors
-/// If a setting is out of range, a lower bound exceeds its upper bound, a callback fails, or f or a derivative is not
-/// finite at the start.
+/// If a setting is out of range, a lower bound exceeds its upper bound, no feasible point is found, a callback fails,
+/// or f or a derivative is not finite at the start.
 pub fn minimize(
     f: &mut (impl Objective + ?Sized),
     start: impl AsRef<[f64]>,
@@ -96,7 +99,9 @@ pub fn minimize(
     let mut objective = Borrowed(f);
     let mut function = Function::new(&mut objective, start.as_ref(), settings)?;
     let ending = function.evaluate_start().and_then(|()| Newton::new(&mut function, settings).run());
-    Ok(Minimum { ending: function.space.finish(ending)?, ..function.at })
+    let ending = function.space.finish(ending)?;
+    let row_multipliers = function.rows.map(|rows| rows.row_multipliers(&function.at.x, &function.at.gradient));
+    Ok(Minimum { ending, row_multipliers: row_multipliers.unwrap_or_default(), ..function.at })
 }
 
 /// The state of one run of the trust-region Newton method.
@@ -250,7 +255,11 @@ impl<'r, 'f> Newton<'r, 'f> {
             space.normalize(&mut proposal.step);
             space.scale(&mut proposal.step, length);
         }
-        let x = function.moved(1.0, &proposal.step);
+        let mut x = function.moved(1.0, &proposal.step);
+        // The rounding errors of many steps would add up, and take x off the rows.
+        if let Some(rows) = &function.rows {
+            x = rows.project(x)?.unwrap_or_else(|| function.at.x.clone());
+        }
         let is_step = proposal.decrease > 0.0 && space.distance(&x, &function.at.x) > 0.0;
         Ok(is_step.then_some(Candidate { x, length, predicted: proposal.decrease }))
     }

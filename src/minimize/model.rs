@@ -2,9 +2,13 @@
 //!
 //! A projected search down the gradient g gives the Cauchy point, whose active bounds are *held*. The model is
 //! minimised on the *face* where those variables are fixed, and a second projected search leads towards that minimiser.
+//! Linear constraints change only the projections, and their active rows are held like bounds.
+
+use std::rc::Rc;
 
 use super::curvature::Curvature;
 use super::function::Function;
+use super::polyhedron::Polyhedron;
 use crate::bounds::{BoxInBall, Path, Sample, is_pressed};
 use crate::certify::SecondOrderTest;
 use crate::context::Space;
@@ -20,10 +24,10 @@ pub(super) trait Model {
     fn product(&mut self, function: &mut Function, v: &[f64]) -> Result<Vec<f64>>;
 
     /// Solves the trust-region subproblem on a face: minimises gᵀs + ½sᵀHs over ‖s‖ ≤ `radius`, with g = `gradient`,
-    /// where s and g are zero in the `held` variables. The bounds on the other variables are ignored.
+    /// where s and g lie along the `held` constraints. The other constraints are ignored.
     fn on_face(&mut self, function: &mut Function, held: &[usize], gradient: &[f64], radius: f64) -> Result<FaceStep>;
 
-    /// Applies the second-order test to the true Hessian, without the rows and columns of the `held` variables.
+    /// Applies the second-order test to the true Hessian, along the `held` constraints.
     fn test(&mut self, function: &mut Function, held: &[usize], test: SecondOrderTest) -> Result<Curvature>;
 
     /// Updates the model after a trial `step`, over which the gradient changed by `change`. `has_moved` says whether
@@ -61,35 +65,71 @@ pub(super) struct FaceStep {
     pub multiplier: f64,
 }
 
-/// The bounds on a step s from the current point x: `lower` ≤ s ≤ `upper`.
-pub(super) struct StepBounds {
+/// The feasible steps s from the current point x: `lower` ≤ s ≤ `upper`, x + s within any linear constraints, and ‖s‖ ≤
+/// `radius`.
+pub(super) struct StepSet {
     space: Space,
     /// The lower bounds on the step: the variables' lower bounds minus x.
-    pub lower: Vec<f64>,
+    lower: Vec<f64>,
     /// The upper bounds on the step: the variables' upper bounds minus x.
-    pub upper: Vec<f64>,
+    upper: Vec<f64>,
+    radius: f64,
+    /// The linear constraints, if there are any, with the current point.
+    rows: Option<(Rc<Polyhedron>, Vec<f64>)>,
 }
 
-impl StepBounds {
-    pub fn new(function: &Function) -> Self {
+impl StepSet {
+    pub fn new(function: &Function, radius: f64) -> Self {
         let [lower, upper] =
             [&function.lower, &function.upper].map(|bounds| vector::add_scaled(bounds, -1.0, &function.at.x));
-        Self { space: function.space.clone(), lower, upper }
+        let rows = function.rows.clone().map(|rows| (rows, function.at.x.clone()));
+        Self { space: function.space.clone(), lower, upper, radius, rows }
     }
 
-    /// The set of feasible steps: those within these bounds and no longer than `radius`.
-    pub fn within(&self, radius: f64) -> BoxInBall<'_> {
-        BoxInBall { space: &self.space, lower: &self.lower, upper: &self.upper, center: &[], radius }
+    /// The steps within the bounds and the radius, whatever the linear constraints say.
+    fn box_in_ball(&self) -> BoxInBall<'_> {
+        BoxInBall { space: &self.space, lower: &self.lower, upper: &self.upper, center: &[], radius: self.radius }
     }
 
-    /// The indices, in increasing order, of the variables that `step` takes to a bound.
-    pub fn reached(&self, step: &[f64]) -> Vec<usize> {
-        (0..step.len()).filter(|&i| step[i] <= self.lower[i] || step[i] >= self.upper[i]).collect()
+    /// The numbers, in increasing order, of the constraints that are active after `step`.
+    fn reached(&self, step: &[f64]) -> Vec<usize> {
+        match &self.rows {
+            Some((rows, x)) => rows.active(&vector::add_scaled(x, 1.0, step)),
+            None => (0..step.len()).filter(|&i| step[i] <= self.lower[i] || step[i] >= self.upper[i]).collect(),
+        }
     }
 
-    /// Whether `step` satisfies the bounds, on all ranks.
+    /// Whether `step` satisfies the constraints, on all ranks. Its length is not tested.
     fn contains(&self, step: &[f64]) -> bool {
         self.space.max((0..step.len()).map(|i| (self.lower[i] - step[i]).max(step[i] - self.upper[i]))) <= 0.0
+            && self.rows.as_ref().is_none_or(|(rows, x)| rows.contains(&vector::add_scaled(x, 1.0, step)))
+    }
+
+    /// The least α > 0 at which `step` + α·`direction` has just passed a constraint. Infinite if there is none.
+    pub fn first_breakpoint(&self, step: &[f64], direction: &[f64]) -> f64 {
+        let of_rows =
+            self.rows.iter().map(|(rows, x)| rows.first_breakpoint(&vector::add_scaled(x, 1.0, step), direction));
+        of_rows.fold(self.box_in_ball().first_breakpoint(step, direction), f64::min)
+    }
+
+    /// A projected search along `path` from the step `from`, as in [`BoxInBall::search`].
+    pub fn search(
+        &self,
+        from: &Sample,
+        path: Path,
+        evaluate: impl FnMut(Vec<f64>) -> Result<Sample>,
+    ) -> Result<Option<(Sample, f64)>> {
+        let Some((rows, x)) = &self.rows else { return self.box_in_ball().search(from, path, evaluate) };
+        // x is feasible, so a projection makes no step longer. Where it fails, the search ends.
+        let project = |step: Vec<f64>| {
+            if self.contains(&step) {
+                return Ok(step);
+            }
+            let nearest = rows.project(vector::add_scaled(x, 1.0, &step))?;
+            let clipped = |i: usize, point: &[f64]| (point[i] - x[i]).max(self.lower[i]).min(self.upper[i]);
+            Ok(nearest.map_or_else(|| from.x.clone(), |point| (0..x.len()).map(|i| clipped(i, &point)).collect()))
+        };
+        path.search(&self.space, from, project, evaluate)
     }
 }
 
@@ -116,21 +156,22 @@ fn evaluate(model: &mut dyn Model, function: &mut Function, step: Vec<f64>) -> R
 /// Approximately minimises the model within the bounds and the trust region, starting from the Cauchy point. It solves
 /// the subproblem on at most `faces` faces, each being a choice of variables to hold on their bounds.
 pub(super) fn solve(model: &mut dyn Model, function: &mut Function, radius: f64, faces: usize) -> Result<Proposal> {
-    if !function.has_bounds {
-        let gradient = function.at.gradient.clone();
+    if !function.has_inequalities() {
+        let gradient = if function.rows.is_some() { function.free_gradient() } else { function.at.gradient.clone() };
         return Ok(model.on_face(function, &[], &gradient, radius)?.proposal);
     }
     let space = &function.space.clone();
-    let bounds = StepBounds::new(function);
-    let set = bounds.within(radius);
+    let set = &StepSet::new(function, radius);
     let mut best = cauchy_point(model, function, set)?;
-    let mut held = bounds.reached(&best.x);
+    let mut held = set.reached(&best.x);
     for face in 1..=faces {
-        // Split the step as s = base + d: `base` has the held entries, and the free part has ‖d‖² ≤ radius² − ‖base‖².
-        let mut base = vec![0.0; best.x.len()];
-        held.iter().for_each(|&i| base[i] = best.x[i]);
-        let mut base = evaluate(model, function, base)?;
-        held.iter().for_each(|&i| base.gradient[i] = 0.0);
+        // Split the step as s = base + d, where d keeps the held constraints and `base` is orthogonal to all such d.
+        // Then ‖d‖² ≤ radius² − ‖base‖².
+        let null_space = function.null_space(&held)?;
+        let mut along = best.x.clone();
+        null_space.project(&mut along);
+        let mut base = evaluate(model, function, vector::add_scaled(&best.x, -1.0, &along))?;
+        null_space.project(&mut base.gradient);
         let free_radius = half_chord(radius, space.norm(&base.x));
         if free_radius == 0.0 || !space.any(&base.gradient, |entry| entry != 0.0) {
             break;
@@ -138,26 +179,27 @@ pub(super) fn solve(model: &mut dyn Model, function: &mut Function, radius: f64,
         let FaceStep { proposal, multiplier } = model.on_face(function, &held, &base.gradient, free_radius)?;
         let target = vector::add_scaled(&base.x, 1.0, &proposal.step);
         // If the face's minimiser violates a bound, search towards it, and hold the bounds that the search reaches.
-        if !bounds.contains(&target) {
+        if !set.contains(&target) {
             let direction = &vector::add_scaled(&target, -1.0, &best.x);
             let path = Path { direction, longest: 1.0, shortest: set.first_breakpoint(&best.x, direction).min(1.0) };
             let Some((found, _)) = set.search(&best, path, |step| evaluate(model, function, step))? else { break };
             best = found;
-            held = bounds.reached(&best.x);
+            held = set.reached(&best.x);
             continue;
         }
         let decrease = proposal.decrease - base.value;
         if decrease < -best.value {
             break;
         }
-        if face == faces {
+        // Held rows are released by the next step's projected gradient.
+        if face == faces || function.rows.is_some() {
             return Ok(Proposal { step: target, decrease });
         }
         best = evaluate(model, function, target)?;
         // Release each bound whose multiplier, entry i of g + Hs + μs, has the wrong sign. Stop if there is none.
         let count = held.len();
         let slope = |i: usize| best.gradient[i] + multiplier * best.x[i];
-        held.retain(|&i| is_pressed(best.x[i], slope(i), [bounds.lower[i], bounds.upper[i]], 0.0));
+        held.retain(|&i| is_pressed(best.x[i], slope(i), [set.lower[i], set.upper[i]], 0.0));
         if space.on_all_ranks(held.len() == count) {
             break;
         }
@@ -166,7 +208,7 @@ pub(super) fn solve(model: &mut dyn Model, function: &mut Function, radius: f64,
 }
 
 /// The generalised Cauchy point: the step from a projected search down the gradient, or zero if the search fails.
-fn cauchy_point(model: &mut dyn Model, function: &mut Function, set: BoxInBall) -> Result<Sample> {
+fn cauchy_point(model: &mut dyn Model, function: &mut Function, set: &StepSet) -> Result<Sample> {
     let mut direction = vector::scaled(-1.0, &function.free_gradient());
     let slope = set.space.normalize(&mut direction);
     let curvature = set.space.dot(&direction, &model.product(function, &direction)?);

@@ -14,8 +14,8 @@
 use super::curvature::Curvature;
 use super::dense_model::{self, DenseModel};
 use super::function::{Function, ProductSource};
-use super::interface::Differences;
-use super::model::{self, Model, Proposal, StepBounds};
+use super::interface::{Differences, Minimum};
+use super::model::{self, Model, Proposal, StepSet};
 use super::slopes::Resolution;
 use crate::bounds::{Path, is_pressed};
 use crate::certify::{SecondOrderTest, half_precision_error};
@@ -119,12 +119,16 @@ fn is_held(function: &Function, i: usize, slope: f64, least: f64) -> bool {
     function.is_fixed(i) || is_pressed(function.at.x[i], slope, [lower + near, upper - near], least)
 }
 
-/// The variables that the second-order test leaves out: those resting on a bound that the gradient presses them against
-/// by more than `least`, fixed ones, and those whose curvature the values of f cannot resolve. With `least` = −∞, every
-/// variable that rests on a bound is left out.
+/// The constraints that the second-order test holds. They are the active rows and the resting bounds that the gradient
+/// presses on by more than `least`, fixed variables, and variables whose curvature the values of f cannot resolve. With
+/// `least` = −∞, every active row and resting bound is held.
 fn left_out(function: &Function, least: f64) -> Vec<usize> {
+    let Minimum { x, gradient, .. } = &function.at;
+    let reduced = function.rows.as_ref().map(|rows| rows.tangent(x, gradient).reduced.clone());
+    let slopes = reduced.as_ref().unwrap_or(gradient);
     let is_unresolved = |i: usize| function.resolution[i] != Resolution::Curvature;
-    (0..function.dim()).filter(|&i| is_unresolved(i) || is_held(function, i, function.at.gradient[i], least)).collect()
+    let variables = (0..function.dim()).filter(|&i| is_unresolved(i) || is_held(function, i, slopes[i], least));
+    variables.chain(function.rows.iter().flat_map(|rows| rows.pressed_rows(x, gradient, least))).collect()
 }
 
 /// A lower estimate of the Hessian's norm: ‖Hd‖ for one fixed unit vector d.
@@ -259,8 +263,7 @@ impl Saddles {
         let Some(escape) = &mut self.escape else { return Ok(None) };
         escape.is_tried = true;
         self.has_stepped = true;
-        let bounds = StepBounds::new(function);
-        let set = bounds.within(radius);
+        let set = StepSet::new(function, radius);
         let start = model::origin(function);
         let mut best = Proposal { step: start.x.clone(), decrease: 0.0 };
         with_true_hessian(function, |function| {
@@ -290,12 +293,13 @@ fn find_escape(model: &mut dyn Model, function: &mut Function, test: SecondOrder
             Curvature::Fails(direction) => direction,
         };
         let allowance = test.allowance(typical_curvature(function)?);
-        let [ahead, behind] = [1.0, -1.0].map(|side| Escape::inwards(function, vector::scaled(side, &direction)));
+        let [ahead, behind] =
+            [1.0, -1.0].map(|side| Escape::inwards(function, &held, vector::scaled(side, &direction)));
         let (best, blocked) = std::cmp::min_by(ahead?, behind?, |a, b| a.0.curvature.total_cmp(&b.0.curvature));
         if best.is_confirmed(function, allowance) {
             return Ok(Search::Found(best));
         }
-        let single = if subset == 0 { Escape::by_one_variable(function, &held, test)? } else { None };
+        let single = if subset == 0 { Escape::by_one_constraint(function, &held, test)? } else { None };
         if let Some(single) = single {
             return Ok(Search::Found(single));
         }
@@ -311,6 +315,7 @@ fn find_escape(model: &mut dyn Model, function: &mut Function, test: SecondOrder
         if subset + 1 < SUBSETS {
             held.extend(blocked);
             held.sort_unstable();
+            held.dedup();
         } else {
             held = left_out(function, f64::NEG_INFINITY);
         }
@@ -343,24 +348,35 @@ impl Escape {
     }
 
     /// Zeroes the entries of `direction` that would leave the box at once. Returns the remaining direction with its
-    /// curvature, and the indices of the zeroed entries.
-    fn inwards(function: &mut Function, mut direction: Vec<f64>) -> Result<(Self, Vec<usize>)> {
+    /// curvature, and the indices of the zeroed entries. Under linear constraints the direction is projected instead,
+    /// along those that are `held`.
+    fn inwards(function: &mut Function, held: &[usize], mut direction: Vec<f64>) -> Result<(Self, Vec<usize>)> {
+        if let Some(rows) = &function.rows {
+            let (direction, blocked) = rows.inwards(&function.at.x, held, &direction)?;
+            return Ok((Self::along(function, direction)?, blocked));
+        }
         let is_blocked = |&i: &usize| direction[i] != 0.0 && is_held(function, i, -direction[i], 0.0);
         let blocked: Vec<usize> = (0..direction.len()).filter(is_blocked).collect();
         blocked.iter().for_each(|&i| direction[i] = 0.0);
         Ok((Self::along(function, direction)?, blocked))
     }
 
-    /// The first coordinate direction of negative curvature into the box, among the variables that rest on a bound and
-    /// are not `held`. `None` if there is none. A distributed run tries none.
-    fn by_one_variable(function: &mut Function, held: &[usize], test: SecondOrderTest) -> Result<Option<Self>> {
+    /// The first direction of negative curvature that leaves just one constraint for the inside, among those that x
+    /// rests on and that are not `held`. `None` if there is none. A distributed run tries none.
+    fn by_one_constraint(function: &mut Function, held: &[usize], test: SecondOrderTest) -> Result<Option<Self>> {
         let most = if function.space.is_distributed() { 0 } else { SINGLES };
         let resting = left_out(function, f64::NEG_INFINITY);
-        for i in resting.into_iter().filter(|i| held.binary_search(i).is_err()).take(most) {
+        for &i in resting.iter().filter(|i| held.binary_search(i).is_err()).take(most) {
             let mut direction = vec![0.0; function.dim()];
-            direction[i] = function.to_farther_bound(&function.at.x, i).signum();
+            match &function.rows {
+                Some(rows) => direction = rows.leaving(&function.at.x, &resting, i)?,
+                None => direction[i] = function.to_farther_bound(&function.at.x, i).signum(),
+            }
+            if function.space.normalize(&mut direction) == 0.0 {
+                continue;
+            }
             let image = function.product(&direction)?;
-            let curvature = direction[i] * image[i];
+            let curvature = function.space.dot(&direction, &image);
             let size = function.space.norm(&image);
             if curvature
                 < -test.allowance(size) - test.relative_allowance() * size - function.curvature_error(&direction)

@@ -118,7 +118,9 @@ impl Trials {
         let decrease = function.at.objective - value;
 
         // The rounding error in f is about 10ε|f| from its evaluation, plus ε|x|ᵀ|∇f| from rounding x.
-        let sensitivity = space.dot_magnitudes(&function.at.x, &function.free_gradient());
+        // A variable on its bound is exact, but rounding takes x off an active row.
+        let slope = if function.rows.is_some() { function.at.gradient.clone() } else { function.free_gradient() };
+        let sensitivity = space.dot_magnitudes(&function.at.x, &slope);
         let rounding = function_rounding(function.at.objective.abs() + POINT_SHARE * sensitivity);
         // The decrease is hidden if the prediction is of the order of the noise, and f rose by under twice the noise.
         let is_hidden =

@@ -7,6 +7,20 @@ use crate::error::Result;
 use crate::linalg::lanes;
 use crate::sparse::{Update, finish_piece};
 
+/// The identity operator of this dimension.
+pub(crate) struct Identity(pub usize);
+
+impl LinearMap for Identity {
+    fn dim(&self) -> usize {
+        self.0
+    }
+
+    fn apply_block(&self, _: &Context, _: usize, x: &[f64], y: &mut [f64]) -> Result<()> {
+        y.copy_from_slice(x);
+        Ok(())
+    }
+}
+
 /// The operator `factor`·A.
 #[derive(Clone, Copy)]
 pub(crate) struct Scaled<'a> {

@@ -2,15 +2,17 @@
 
 use std::cell::RefCell;
 use std::fmt;
+use std::sync::Arc;
 
+use super::stored_metric::StoredMetric;
 use super::{Entries, Operator};
-use crate::context::{LOCAL, Monitor, check_available, needs_one_process};
+use crate::context::{Space, needs_one_process};
 use crate::error::{Error, Failure, Result, check_length, check_vector};
 use crate::linalg::vector;
-use crate::sparse::{Matrix, Ordered};
+use crate::sparse::Matrix;
 
-/// The metric B is refused as numerically singular if a pivot of its LDLᵀ factorisation has dᵢ ≤ LEAST_PIVOT·bᵢᵢ.
-const LEAST_PIVOT: f64 = 64.0 * f64::EPSILON;
+/// What an error calls the image of a vector under the metric's factor.
+const MAPPED: &str = "a vector mapped by the metric's factor";
 
 /// An invertible factor R of a metric B = RᵀR, applied by the caller's code. Each method overwrites its vector.
 pub trait MetricFactor {
@@ -62,8 +64,10 @@ pub struct Metric<'a>(Form<'a>);
 enum Form<'a> {
     /// A diagonal metric B, held as the diagonal √bᵢᵢ of its factor R.
     Diagonal(Vec<f64>),
-    /// A general metric: its factor R, and the matrix B = RᵀR if the caller gave that.
-    Factor(Box<dyn MetricFactor + Send + 'a>, Option<Box<Matrix>>),
+    /// A stored matrix B that is not diagonal, with its Cholesky factor R.
+    Stored(Arc<StoredMetric>),
+    /// A factor R that the caller's code applies.
+    Factor(Box<dyn MetricFactor + Send + 'a>),
 }
 
 /// A change between the caller's variables x and the variables y = Rx, in which the metric B = RᵀR is Euclidean.
@@ -113,7 +117,7 @@ impl<'a> Metric<'a> {
 
     /// The metric B = RᵀR, so that ‖v‖ = ‖Rv‖₂, for a factor R that the caller's code applies.
     pub fn factor(factor: impl MetricFactor + Send + 'a) -> Self {
-        Self(Form::Factor(Box::new(factor), None))
+        Self(Form::Factor(Box::new(factor)))
     }
 
     /// The metric of a stored B: its diagonal if B has no other entries, and otherwise its sparse Cholesky factor.
@@ -125,34 +129,18 @@ impl<'a> Metric<'a> {
         if !coupled {
             return Ok(uncoupled);
         }
-        let monitor = Monitor::new(None, None);
-        let ordered = Ordered::new(matrix, 1.0, &monitor)?;
-        check_available("metric", 2.0 * ordered.factor_bytes())?;
-        let analysis = ordered.analyse()?;
-        let mut values = Vec::new();
-        analysis.factor(|_, entry| entry, &[], &mut values, &monitor)?.ok_or_else(|| indefinite("it is singular"))?;
-        let mut factor = SparseCholesky::default();
-        let mut breakdown_row = None;
-        analysis.for_each_column(&values, |variable, pivot, below| {
-            if pivot <= LEAST_PIVOT * diagonal[variable] {
-                breakdown_row.get_or_insert(variable + 1);
-            }
-            let from = factor.entries.len();
-            factor.entries.extend(below.filter(|entry| entry.1 != 0.0));
-            factor.rows.push((variable, pivot.sqrt(), from..factor.entries.len()));
-        });
-        if let Some(row) = breakdown_row {
-            return Err(indefinite(&format!("its Cholesky factor breaks down at row {row}")));
-        }
-        Ok(Self(Form::Factor(Box::new(factor), Some(Box::new(matrix.clone())))))
+        Ok(Self(Form::Stored(Arc::new(StoredMetric::new(matrix, &diagonal)?))))
     }
 
     /// Returns an error unless the metric has dimension `dim` and, in a solve across MPI ranks, is diagonal.
     pub(crate) fn check(&self, dim: usize, is_distributed: bool) -> Result<()> {
         match &self.0 {
-            Form::Factor(..) if is_distributed => Err(needs_one_process("metric", "one that is not diagonal")),
+            Form::Stored(_) | Form::Factor(_) if is_distributed => {
+                Err(needs_one_process("metric", "one that is not diagonal"))
+            }
             Form::Diagonal(roots) => check_length("metric", roots.len(), dim),
-            Form::Factor(factor, _) => check_length("metric", factor.dim(), dim),
+            Form::Stored(stored) => check_length("metric", stored.matrix.dim(), dim),
+            Form::Factor(factor) => check_length("metric", factor.dim(), dim),
         }
     }
 }
@@ -173,8 +161,8 @@ pub(crate) struct Maps<'m> {
 trait SharedMetric {
     /// Overwrites x with its image under `map`. Fails if a general factor fails, or gives a vector that is not finite.
     fn map(&self, map: Map, x: &mut [f64]) -> Result<()>;
-    /// √(xᵀBx), correct to rounding. `None` unless the metric B is a stored matrix that is not diagonal.
-    fn exact_length(&self, x: &[f64]) -> Option<f64>;
+    /// The metric B with its factor, if it is a stored matrix that is not diagonal.
+    fn stored(&self) -> Option<Arc<StoredMetric>>;
 }
 
 impl SharedMetric for RefCell<Metric<'_>> {
@@ -184,7 +172,11 @@ impl SharedMetric for RefCell<Metric<'_>> {
                 Map::R | Map::RTranspose => x.iter_mut().zip(roots).for_each(|(x, root)| *x *= *root),
                 Map::RInverse | Map::RInverseTranspose => x.iter_mut().zip(roots).for_each(|(x, root)| *x /= *root),
             },
-            Form::Factor(factor, _) => {
+            Form::Stored(stored) => {
+                stored.apply(map, x);
+                check_vector(MAPPED, x, x.len())?;
+            }
+            Form::Factor(factor) => {
                 let outcome = match map {
                     Map::R => factor.apply(x),
                     Map::RInverse => factor.solve(x),
@@ -192,19 +184,14 @@ impl SharedMetric for RefCell<Metric<'_>> {
                     Map::RTranspose => factor.apply_transpose(x),
                 };
                 outcome.map_err(Error::from_failure)?;
-                check_vector("a vector mapped by the metric's factor", x, x.len())?;
+                check_vector(MAPPED, x, x.len())?;
             }
         }
         Ok(())
     }
 
-    fn exact_length(&self, x: &[f64]) -> Option<f64> {
-        let Form::Factor(_, Some(matrix)) = &self.borrow().0 else { return None };
-        // ‖x‖ = s·√((x/s)ᵀB(x/s)), where the power of two s keeps the square in range.
-        let size = vector::power_of_two(LOCAL.norm_inf(x));
-        let x = vector::scaled(1.0 / size, x);
-        let image = matrix.accurate_product(1.0, &x, &vec![0.0; x.len()]).sum;
-        Some(size * LOCAL.dot(&x, &image).max(0.0).sqrt())
+    fn stored(&self) -> Option<Arc<StoredMetric>> {
+        if let Form::Stored(stored) = &self.borrow().0 { Some(Arc::clone(stored)) } else { None }
     }
 }
 
@@ -234,72 +221,31 @@ impl<'m> Maps<'m> {
     /// √(xᵀBx), correct to rounding, whereas ‖Rx‖ has a relative error of up to ε·cond(B). `None` unless the metric B
     /// is a stored matrix that is not diagonal.
     pub fn exact_length(&self, x: &[f64]) -> Option<f64> {
-        self.metric?.exact_length(x)
+        self.stored().map(|stored| stored.exact_length(x))
+    }
+
+    /// The metric B with its factor, if it is a stored matrix that is not diagonal.
+    pub fn stored(&self) -> Option<Arc<StoredMetric>> {
+        self.metric?.stored()
+    }
+
+    /// Whether the metric on these n variables changes no digit of the data: it is diagonal, and the square roots of
+    /// its entries are powers of two.
+    pub fn is_exact(&self, space: &Space, n: usize) -> Result<bool> {
+        if self.is_euclidean() || self.couples {
+            return Ok(!self.couples);
+        }
+        Ok(!space.any(&self.image(Map::R, vec![1.0; n])?, |root| root != vector::power_of_two(root)))
     }
 }
 
 /// The error for a metric that is not positive definite, with `evidence` as the reason.
-fn indefinite(evidence: &str) -> Error {
+pub(super) fn indefinite(evidence: &str) -> Error {
     Error::invalid("metric", format!("is not positive definite: {evidence}"))
 }
 
 impl fmt::Debug for Metric<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("Metric")
-    }
-}
-
-/// The sparse Cholesky factor R = √D·Lᵀ of a metric B = LDLᵀ, in the original numbering of the variables.
-#[derive(Default)]
-struct SparseCholesky {
-    /// The rows of R in order of elimination: the variable i, the root √dᵢ of its pivot, and the row's range in
-    /// `entries`.
-    rows: Vec<(usize, f64, std::ops::Range<usize>)>,
-    /// The off-diagonal entries of Lᵀ as (column, value), row after row.
-    entries: Vec<(usize, f64)>,
-}
-
-impl SparseCholesky {
-    /// Σⱼ (Lᵀ)ᵢⱼxⱼ over the off-diagonal entries of one row i of Lᵀ, which are `entries[at]`.
-    fn off_diagonal_dot(&self, at: &std::ops::Range<usize>, x: &[f64]) -> f64 {
-        self.entries[at.clone()].iter().map(|&(j, value)| value * x[j]).sum()
-    }
-}
-
-impl MetricFactor for SparseCholesky {
-    fn dim(&self) -> usize {
-        self.rows.len()
-    }
-
-    fn apply(&mut self, x: &mut [f64]) -> Result<(), Failure> {
-        // xᵢ ← √dᵢ·(xᵢ + Σⱼ (Lᵀ)ᵢⱼxⱼ)
-        self.rows.iter().for_each(|(i, root, at)| x[*i] = root * (x[*i] + self.off_diagonal_dot(at, x)));
-        Ok(())
-    }
-
-    fn solve(&mut self, x: &mut [f64]) -> Result<(), Failure> {
-        // Back substitution: xᵢ ← xᵢ/√dᵢ − Σⱼ (Lᵀ)ᵢⱼxⱼ.
-        self.rows.iter().rev().for_each(|(i, root, at)| x[*i] = x[*i] / root - self.off_diagonal_dot(at, x));
-        Ok(())
-    }
-
-    fn solve_transpose(&mut self, x: &mut [f64]) -> Result<(), Failure> {
-        // x ← D^−½·L⁻¹x, by forward substitution on the columns of L.
-        for (i, root, at) in &self.rows {
-            let pivot = x[*i];
-            self.entries[at.clone()].iter().for_each(|&(j, value)| x[j] -= value * pivot);
-            x[*i] = pivot / root;
-        }
-        Ok(())
-    }
-
-    fn apply_transpose(&mut self, x: &mut [f64]) -> Result<(), Failure> {
-        // x ← L·√D·x, from the last column of L to the first.
-        for (i, root, at) in self.rows.iter().rev() {
-            let pivot = root * x[*i];
-            self.entries[at.clone()].iter().for_each(|&(j, value)| x[j] += value * pivot);
-            x[*i] = pivot;
-        }
-        Ok(())
     }
 }

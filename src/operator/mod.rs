@@ -7,6 +7,7 @@
 //! | `linear_map` | the trait that the solvers multiply through, and how a caller's operator becomes one |
 //! | `adapters` | a scaled, a shifted, a weighted operator, and one under a metric |
 //! | `metric` | a norm ‖Rx‖, and the maps of its factor R |
+//! | `stored_metric` | that factor for a stored matrix |
 //!
 //! The projection on a face is the adapter `constraints::null_space::Projection`.
 
@@ -14,12 +15,14 @@ mod adapters;
 mod implementations;
 mod linear_map;
 pub(crate) mod metric;
+mod stored_metric;
 
-pub(crate) use self::adapters::{Scaled, Shifted, UnderMetric, Weighted};
+pub(crate) use self::adapters::{Identity, Scaled, Shifted, UnderMetric, Weighted};
 pub(crate) use self::linear_map::{
     Callback, InSitu, LinearMap, MATRIX_PRODUCT, PRECONDITIONER_PRODUCT, unless_overflowed,
 };
 pub(crate) use self::metric::{Map, Maps, Metric};
+pub(crate) use self::stored_metric::StoredMetric;
 
 pub use implementations::{FnOperator, IntoOperator, from_fn, try_from_fn};
 

@@ -1,11 +1,14 @@
 //! A sparse Cholesky factor of A + σI as a preconditioner. The matrix is factored again only when σ is far from the
 //! wanted shift, and the solves with the old factor have cost as much as a factorisation.
+//!
+//! Within sparse equations Cx = b, the matrix is bordered by C, which gives (A + σI + ρCᵀC)⁻¹ for a large penalty ρ.
+//! That is nearly the inverse on their null space, where alone A + σI then has to be positive definite.
 
 use super::{ApproximateInverse, ShiftTarget, System};
-use crate::context::Lease;
+use crate::context::{Context, Lease};
 use crate::error::{Error, Result};
 use crate::factor::trial_shifts;
-use crate::sparse::{Analysis, Ordered};
+use crate::sparse::{Analysis, Csr, Ordered};
 
 /// After a shift fails, the next lies this many times as far from the estimate of −λ₁. A faster search could overshoot,
 /// and leave a poor preconditioner.
@@ -20,6 +23,9 @@ const SOLVE_COST: f64 = 20.0;
 /// A factor is rejected unless every pivot exceeds this share of its diagonal entry. Otherwise its solves have too few
 /// correct digits to count as a linear map.
 const LEAST_PIVOT: f64 = 1e-10;
+/// The penalty ρ on the sparse equations is this many times the largest entry of A + σI. A larger one would leave the
+/// solves too few digits, and a smaller one would make them follow the equations less well.
+const BORDER_PENALTY: f64 = 1e5;
 
 /// The preconditioner P = (A + σI)⁻¹, applied by a sparse Cholesky factor.
 pub(super) struct Cholesky {
@@ -39,37 +45,61 @@ pub(super) struct Cholesky {
     break_even: f64,
     /// The number of solves made with the current factor.
     solves: f64,
+    /// The number of rows in the border.
+    border: usize,
 }
 
 impl Cholesky {
-    /// Orders and analyses the stored matrix. The numerical factorisation waits for the first shift.
-    pub fn new(system: System) -> Result<Self> {
+    /// Orders and analyses the stored matrix, bordered by the rows of `equations` if that fits in memory. The numerical
+    /// factorisation waits for the first shift.
+    pub fn new(system: System, equations: Option<&Csr>) -> Result<Self> {
         let matrix = system.stored()?;
-        let space = &system.context.space;
-        let ordered = Ordered::new(matrix, system.scale, &system.context.monitor)?;
+        let Context { space, monitor, memory, .. } = system.context;
+        let bordered = equations.map(|rows| {
+            let mut lower = matrix.lower_triangle(|_, _, value| system.scale * value);
+            (0..rows.dim()).for_each(|k| lower.push_lower_row(rows.row(k), 0.0));
+            Ordered::of_triangle(lower, monitor)
+        });
+        let bordered = bordered.transpose()?.filter(|ordered| 2.0 * ordered.factor_bytes() <= memory.left() as f64);
+        let ordered = bordered.map_or_else(|| Ordered::new(matrix, system.scale, monitor), Ok)?;
         let break_even = (ordered.flops / (SOLVE_COST * ordered.fill)).max(LEAST_SOLVES);
         let (analysis, _memory) = ordered.analyse_within(system.context)?;
+        let border = analysis.steps().len() - matrix.dim();
         let diagonal: Vec<f64> =
-            analysis.diagonal().iter().enumerate().map(|(i, entry)| entry / system.mass(i)).collect();
-        let lowest = -space.max(diagonal.iter().map(|entry| -entry));
+            analysis.diagonal()[..matrix.dim()].iter().enumerate().map(|(i, entry)| entry / system.mass(i)).collect();
+        // Within equations, λ₁ may lie above the least diagonal entry.
+        let lowest = if border > 0 { f64::INFINITY } else { -space.max(diagonal.iter().map(|entry| -entry)) };
         let least_row = space.least_nonzero(&diagonal).min(system.scale * matrix.largest_entry() / system.mass(0));
         let least_row = if least_row > 0.0 { least_row } else { 1.0 };
-        Ok(Self { analysis, _memory, factor: Vec::new(), shift: None, lowest, least_row, break_even, solves: 0.0 })
+        Ok(Self {
+            analysis,
+            _memory,
+            factor: Vec::new(),
+            shift: None,
+            lowest,
+            least_row,
+            break_even,
+            solves: 0.0,
+            border,
+        })
     }
 
     /// Factors A + `shift`·diag(mass), and returns whether that is positive definite with no pivot too small to use.
     fn try_shift(&mut self, system: System, shift: f64) -> Result<bool> {
         let monitor = &system.context.monitor;
         monitor.factorizations.add(1);
-        let inertia =
-            self.analysis.factor(|i, entry| entry + shift * system.mass(i), &[], &mut self.factor, monitor)?;
-        Ok(inertia.is_some_and(|inertia| inertia.negative == 0 && inertia.least_pivot_ratio > LEAST_PIVOT))
+        let matrix = system.stored()?;
+        let size = system.scale * matrix.largest_entry() / system.mass(0) + shift.abs();
+        let corner = -(BORDER_PENALTY * size.max(f64::EPSILON)).recip();
+        let shifted = |i: usize, entry: f64| if i < matrix.dim() { entry + shift * system.mass(i) } else { corner };
+        let inertia = self.analysis.factor(shifted, &[], &mut self.factor, monitor)?;
+        Ok(inertia.is_some_and(|inertia| inertia.negative == self.border && inertia.least_pivot_ratio > LEAST_PIVOT))
     }
 }
 
 impl ApproximateInverse for Cholesky {
     fn update_shift(&mut self, system: System, target: ShiftTarget) -> Result<bool> {
-        let lowest = target.lowest.min(self.lowest);
+        let lowest = Some(target.lowest.min(self.lowest)).filter(|lowest| lowest.is_finite()).unwrap_or(self.least_row);
         let target = ShiftTarget { lowest, ..target };
         let is_due = self.shift.is_none() || self.solves >= self.break_even;
         let Some(mut shift) = target.new_shift(self.shift, SHIFT_TOLERANCE).filter(|_| is_due) else {
@@ -97,7 +127,12 @@ impl ApproximateInverse for Cholesky {
 
     fn apply(&mut self, _: System, x: &[f64], y: &mut [f64]) {
         self.solves += 1.0;
-        y.copy_from_slice(x);
-        self.analysis.solve(&self.factor, y);
+        if self.border == 0 {
+            y.copy_from_slice(x);
+            return self.analysis.solve(&self.factor, y);
+        }
+        let mut padded = [x, &vec![0.0; self.border]].concat();
+        self.analysis.solve(&self.factor, &mut padded);
+        y.copy_from_slice(&padded[..x.len()]);
     }
 }

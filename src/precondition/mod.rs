@@ -13,6 +13,7 @@ use self::cholesky::Cholesky;
 use self::diagonal::Diagonal;
 use self::multigrid::Multigrid;
 use crate::Preconditioner;
+use crate::constraints::SparseEquations;
 use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::hessian::Hessian;
@@ -94,6 +95,8 @@ pub(crate) struct Request<'a> {
     pub kind: Preconditioner,
     /// The caller's own preconditioner, if one was given.
     pub custom: Option<&'a dyn LinearMap>,
+    /// The sparse equations that every face lies within, if there are any.
+    pub equations: Option<&'a SparseEquations>,
 }
 
 /// The preconditioner of one Hessian, which is built on demand and shared by all faces.
@@ -121,13 +124,17 @@ impl Preconditioning {
 
     /// Builds the requested kind of preconditioner if need be, and moves its shift σ towards the `target`. The caller's
     /// own preconditioner has no shift, and is left alone.
-    pub fn update_shift(&mut self, Request { hessian, kind, .. }: Request, target: ShiftTarget) -> Result<()> {
+    pub fn update_shift(
+        &mut self,
+        Request { hessian, kind, equations, .. }: Request,
+        target: ShiftTarget,
+    ) -> Result<()> {
         if kind == Preconditioner::Custom {
             return Ok(());
         }
         if self.built.as_ref().is_none_or(|(built, _)| *built != kind) {
             self.release();
-            self.built = Some((kind, self.build(hessian, kind)?));
+            self.built = Some((kind, self.build(hessian, kind, equations)?));
         }
         if let Some((_, inverse)) = &mut self.built {
             self.version += u64::from(inverse.update_shift(system(hessian, &self.unmapped), target)?);
@@ -137,7 +144,12 @@ impl Preconditioning {
 
     /// Builds a preconditioner of this `kind`: multigrid, Cholesky, or otherwise the diagonal. Its shift is not yet
     /// set.
-    fn build(&mut self, hessian: &Hessian, kind: Preconditioner) -> Result<Box<dyn ApproximateInverse>> {
+    fn build(
+        &mut self,
+        hessian: &Hessian,
+        kind: Preconditioner,
+        equations: Option<&SparseEquations>,
+    ) -> Result<Box<dyn ApproximateInverse>> {
         let ones = || vec![1.0; hessian.dim()];
         if let Some(matrix) = hessian.copy_unmapped()? {
             let mut mass = hessian.maps.image(Map::RTranspose, hessian.maps.image(Map::R, ones())?)?;
@@ -154,7 +166,13 @@ impl Preconditioning {
                 let smooth = if is_scaled { hessian.maps.image(Map::R, ones())? } else { Vec::new() };
                 Box::new(Multigrid::new(system, &smooth)?)
             }
-            Preconditioner::Cholesky => Box::new(Cholesky::new(system)?),
+            Preconditioner::Cholesky => {
+                // The stored rows of the equations multiply the caller's variables just where a metric couples them.
+                let rows = equations.map(SparseEquations::rows);
+                let border =
+                    rows.filter(|rows| rows.metric.is_some() == self.unmapped.is_some() || hessian.maps.is_euclidean());
+                Box::new(Cholesky::new(system, border.map(|rows| &rows.matrix.rows))?)
+            }
             _ if system.matrix.is_some() => Box::new(Diagonal::of_stored(system)?),
             _ => Box::new(Diagonal::of_sizes(hessian.row_sizes()?)),
         })

@@ -13,10 +13,10 @@
 
 use super::local::feasible;
 use super::{ScaledProblem, SearchState};
-use crate::certify::{Point, error_bound, value_rounding};
-use crate::constraints::{Constraint, Correction, Face, Violation, distance_rounding};
+use crate::certify::{Point, value_rounding, with_slope_error};
+use crate::constraints::{Constraint, Correction, FEW_DENSE, Face, Violation, distance_rounding};
 use crate::error::Result;
-use crate::linalg::vector;
+use crate::linalg::{Computed, vector};
 use crate::sphere::Minimiser;
 
 /// A minimiser that is corrected onto the exact face is evaluated with a product of its own if the correction may
@@ -77,12 +77,18 @@ impl FaceMinimiser {
             return Ok(Self { bound: point.value - minimiser.error, minimiser, violations, cuts: Vec::new() });
         }
         let correction = face.correction(problem, &point.x, face.has_sphere || minimiser.multiplier != 0.0);
+        let step_length = space.norm(&correction.step);
         let mut cuts = violations.clone();
-        cuts.retain(|miss| is_cut(problem, face, &point.x, &correction, miss));
+        // Under a coupling metric each test of a sparse row costs a solve, so only the worst few are made.
+        if problem.sparse.as_ref().is_some_and(|rows| rows.map.metric.is_some()) {
+            cuts.sort_by(|a, b| b.distance.total_cmp(&a.distance));
+            cuts.truncate(FEW_DENSE);
+            cuts.sort_by_key(|miss| miss.constraint);
+        }
+        cuts.retain(|miss| is_cut(problem, face, &point.x, &correction, step_length, miss));
         let is_undecided = cuts.is_empty() && !violations.is_empty();
 
         let mut value = point.value;
-        let step_length = space.norm(&correction.step);
         if step_length > 0.0 {
             // Along the correction d, f(x + d) ≥ f(x) + gᵀd − ½‖A‖‖d‖².
             let first_order = space.dot(&point.gradient, &correction.step);
@@ -127,17 +133,6 @@ impl FaceMinimiser {
     }
 }
 
-/// Enlarges the `error` in a minimiser's value, for a residual that may be longer by `slope_error` than was computed.
-///
-/// The error is at most quadratic in the residual. So if `slope_error` alone would give T, the two give (√error + √T)².
-pub(super) fn with_slope_error(error: f64, slope_error: f64, curvature: f64, diameter: f64) -> f64 {
-    if slope_error == 0.0 {
-        return error;
-    }
-    let alone = error_bound(slope_error, curvature.max(0.0), diameter);
-    (error.sqrt() + alone.sqrt()).powi(2).min(error + slope_error * diameter)
-}
-
 /// Whether the only constraint is a sphere or ball around the origin, with exact data. The rounding in the length of a
 /// point is then within that of the objective's own terms.
 fn is_exact(problem: &ScaledProblem, face: &Face) -> bool {
@@ -146,6 +141,7 @@ fn is_exact(problem: &ScaledProblem, face: &Face) -> bool {
         && problem.rows.len() == 1
         && problem.lower.is_empty()
         && problem.upper.is_empty()
+        && problem.sparse.is_none()
         && !problem.space.any(&face.center, |entry| entry != 0.0)
 }
 
@@ -172,7 +168,15 @@ fn concavity(state: &SearchState) -> f64 {
 }
 
 /// Whether the exact point that `correction` takes x to is certain to violate the constraint of `miss`, as x does.
-fn is_cut(problem: &ScaledProblem, face: &Face, x: &[f64], correction: &Correction, miss: &Violation) -> bool {
+/// `step_length` is the norm of the correction.
+fn is_cut(
+    problem: &ScaledProblem,
+    face: &Face,
+    x: &[f64],
+    correction: &Correction,
+    step_length: f64,
+    miss: &Violation,
+) -> bool {
     let space = &problem.space;
     let constraint = miss.constraint;
     // No smaller face could take the place of a point that has strayed from its own constraints.
@@ -183,19 +187,25 @@ fn is_cut(problem: &ScaledProblem, face: &Face, x: &[f64], correction: &Correcti
         return false;
     }
     let step = &correction.step;
-    let (change, error) = match constraint {
-        Constraint::Lower(i) => (-step[i], distance_rounding(step[i].abs())),
-        Constraint::Upper(i) => (step[i], distance_rounding(step[i].abs())),
-        Constraint::Row(j) => {
-            let mut normal = problem.rows[j].gradient(x);
+    let (at_x, change, error) = match constraint {
+        Constraint::Lower(i) | Constraint::Upper(i) => {
+            let change = if constraint == Constraint::Lower(i) { -step[i] } else { step[i] };
+            (problem.accurate_distance(constraint, x, x), change, distance_rounding(step[i].abs()))
+        }
+        // The distance to a sparse row changes by at most ‖step‖, which needs no pass over all the variables.
+        Constraint::Sparse(k, _) if problem.sparse_rows().map.metric.is_none() => {
+            let Computed { value, error } = problem.accurate_distance(constraint, x, x);
+            let length = problem.sparse_rows().lengths[k].max(f64::MIN_POSITIVE);
+            (Computed { value: value / length, error: error / length }, 0.0, step_length)
+        }
+        Constraint::Row(_) | Constraint::Sparse(..) => {
+            let row = problem.dense_row(constraint);
+            let mut normal = row.gradient(x);
             let length = space.normalize(&mut normal);
-            let step_length = space.norm(step);
-            let of_curvature =
-                if problem.is_round(constraint) { (step_length / length).min(2.0) * step_length } else { 0.0 };
-            (space.dot(&normal, step), distance_rounding(step_length) + of_curvature)
+            let of_curvature = if row.kind.is_round() { (step_length / length).min(2.0) * step_length } else { 0.0 };
+            (row.accurate_distance(space, x), space.dot(&normal, step), distance_rounding(step_length) + of_curvature)
         }
     };
-    let at_x = problem.accurate_distance(constraint, x);
     let distance = at_x.value + change;
     let excess = if problem.is_equality(constraint) { distance.abs() } else { distance };
     excess > at_x.error + error + correction.error + face.bound_error()

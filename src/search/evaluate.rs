@@ -4,14 +4,14 @@ use super::prepare::scaling::Scaling;
 use super::{Multipliers, ScaledProblem, Signs};
 use crate::Evaluation;
 use crate::certify::{Defect, Sizes};
-use crate::constraints::{Face, Strictness, Violation};
+use crate::constraints::{Constraint, Face, Strictness, Violation};
 use crate::context::Meter;
 use crate::error::{Error, Result, unless_halted};
 use crate::hessian::Hessian;
 
 /// The final check's measurements of one point.
 pub(super) struct Measured {
-    /// The measurements as they are reported, in the caller's units.
+    /// The measurements as they are reported, in the caller's units. The multipliers are only in its `active`.
     pub evaluation: Evaluation,
     /// The norm of the gradient along the face of the active constraints, with its scale and its rounding error.
     pub residual: Defect,
@@ -20,8 +20,14 @@ pub(super) struct Measured {
 }
 
 /// Measures x, in the caller's variables, against all the constraints of `problem`. After a halt, the residual is that
-/// of the multipliers which there was time to fit.
-pub(super) fn measure(scaling: &Scaling, problem: &ScaledProblem, hessian: &Hessian, x: &[f64]) -> Result<Measured> {
+/// of the multipliers which there was time to fit. `hint` holds any multipliers that a search has found there.
+pub(super) fn measure(
+    scaling: &Scaling,
+    problem: &ScaledProblem,
+    hessian: &Hessian,
+    x: &[f64],
+    hint: &[(Constraint, f64)],
+) -> Result<Measured> {
     let space = hessian.space();
     let objective = problem.objective(hessian);
     let mut point = objective.at(scaling.to_scaled(x)?)?;
@@ -35,19 +41,24 @@ pub(super) fn measure(scaling: &Scaling, problem: &ScaledProblem, hessian: &Hess
     let y = &point.x;
 
     let named = |Violation { constraint, distance, .. }| {
-        Some((problem.id(constraint)?, scaling.distance(constraint, distance)))
+        Some((problem.id(constraint)?, scaling.distance(problem, constraint, distance)))
     };
     let violated: Vec<_> = problem.violations(y, Strictness::Verdict).into_iter().filter_map(named).collect();
-    let stated = problem.constraints().filter(|&constraint| problem.id(constraint).is_some());
+    let stated = problem.misses(y).into_iter().filter(|&(constraint, _)| problem.id(constraint).is_some());
     let violation = stated
-        .map(|constraint| scaling.distance(constraint, problem.excess(constraint, y)))
+        .map(|(constraint, distance)| scaling.distance(problem, constraint, distance))
         .fold(scaling.exact_violation(x), f64::max);
 
     let mut active = problem.active(y, 0.0);
     active.retain(|&constraint| problem.id(constraint).is_some());
     let meter = &mut Meter::with_grace(&hessian.context.monitor);
-    let signed = Multipliers::new(problem, &active, &point, Signs::Enforced, meter);
-    let along_face = match unless_halted(Face::interruptible(problem, &active, meter))? {
+    let signed = Multipliers::best(problem, &active, &point, hint, hessian.context, meter)?;
+    // Among sparse rows a face is costly, so it is built only where it can be, and where it may change the verdict.
+    let scale = problem.accuracy.gradient_scale.max(space.norm(&point.gradient));
+    let is_balanced = space.norm(&signed.kkt_residual) <= problem.accuracy.tol * scale;
+    let needs_face = problem.sparse.is_none() || !(is_balanced || problem.are_too_many(active.iter().copied()));
+    let face = if needs_face { unless_halted(Face::interruptible(problem, &active, meter))? } else { None };
+    let along_face = match face {
         Some(Some(face)) if face.is_nearly_a_point(problem) => 0.0,
         Some(_) if !signed.is_unconstrained_fit => {
             let free = Multipliers::new(problem, &active, &point, Signs::Free, meter);
@@ -59,15 +70,11 @@ pub(super) fn measure(scaling: &Scaling, problem: &ScaledProblem, hessian: &Hess
     let residual = objective.residual(along_face, space.norm(&point.gradient), sizes)?;
     let imbalance = Defect { size: space.norm(&signed.kkt_residual), ..residual };
 
-    let mut multipliers = vec![0.0; scaling.stated_rows()];
-    let mut active = Vec::new();
-    for &(constraint, multiplier) in &signed.multipliers {
+    let reported_multiplier = |&(constraint, multiplier): &(Constraint, f64)| {
         let multiplier = scaling.multiplier(problem, constraint, multiplier);
-        active.extend(problem.id(constraint).map(|id| (id, multiplier)));
-        if let Some(entry) = constraint.row().and_then(|j| multipliers.get_mut(j)) {
-            *entry = multiplier;
-        }
-    }
+        Some((problem.id(constraint)?, scaling.reported_sign(constraint) * multiplier + 0.0))
+    };
+    let active = signed.multipliers.iter().filter_map(reported_multiplier).collect();
     let evaluation = Evaluation {
         objective: reported,
         feasible: violated.is_empty(),
@@ -75,7 +82,8 @@ pub(super) fn measure(scaling: &Scaling, problem: &ScaledProblem, hessian: &Hess
         violated,
         residual: residual.relative(problem.accuracy.tol),
         stationary: imbalance.is_within(problem.accuracy.tol),
-        multipliers,
+        multipliers: Vec::new(),
+        row_multipliers: Vec::new(),
         active,
     };
     Ok(Measured { evaluation, residual, sizes })

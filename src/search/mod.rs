@@ -8,10 +8,13 @@
 mod best_first;
 mod boxed;
 mod candidate;
+mod convex;
 mod decompose;
 mod discarded;
 mod evaluate;
 mod faces;
+mod farkas;
+mod lagrangian;
 mod large_sphere;
 mod local;
 mod multipliers;
@@ -21,6 +24,7 @@ mod solve;
 mod spatial;
 mod state;
 mod strategy;
+mod unenclosed;
 mod zero;
 
 use self::best_first::{Branching, Queue, explore};

@@ -2,9 +2,11 @@
 
 use super::ScaledProblem;
 use crate::Kind;
+use crate::augmented::nearest;
 use crate::certify::{MULTIPLIER_DEPENDENCE, Point, Sizes, half_precision_error};
-use crate::constraints::{Constraint, cancellation_error, distance_rounding};
-use crate::context::{Meter, Space};
+use crate::constraints::{Constraint, Side, cancellation_error, distance_rounding};
+use crate::context::{Context, Meter, Space};
+use crate::error::{Result, unless_halted};
 use crate::linalg::{Computed, Qr, nonnegative_fit, vector};
 
 /// Whether a fit keeps the multipliers of inequalities nonnegative.
@@ -16,85 +18,224 @@ pub(crate) enum Signs {
     Free,
 }
 
-/// Multipliers νⱼ with ∇f + Σ νⱼ∇cⱼ = kkt_residual, where cⱼ is ±½‖x − c‖², a unit normal's product with x, or ±xᵢ.
+/// Multipliers νⱼ with ∇f + Σ νⱼ∇cⱼ = kkt_residual, where cⱼ is ±½‖x − c‖², a normal's product with x, or ±xᵢ.
 pub(crate) struct Multipliers {
     /// Each active constraint with its multiplier νⱼ.
     pub multipliers: Vec<(Constraint, f64)>,
     /// The gradient of the Lagrangian, ∇f + Σ νⱼ∇cⱼ.
     pub kkt_residual: Vec<f64>,
-    /// Σ |νⱼ|‖∇cⱼ‖ over the constraints other than bounds: the size of their terms in the KKT residual.
+    /// Σ |νⱼ|‖∇cⱼ‖ over the dense rows, and ‖ |C|ᵀ|ν| ‖ for the sparse ones: the size of their terms in the KKT
+    /// residual.
     terms: f64,
     /// Whether no sign condition binds, so that the multipliers also solve the plain least-squares problem.
     pub is_unconstrained_fit: bool,
 }
 
 impl Multipliers {
-    /// The multipliers of the `active` constraints that minimise the KKT residual at a point.
+    /// The multipliers of the `active` constraints and of the sparse equations that minimise the KKT residual at a
+    /// point. The active constraints must be few enough to be made dense.
     ///
     /// After a halt they have the right signs and the residual belongs to them, but it is not the least.
     pub fn new(problem: &ScaledProblem, active: &[Constraint], at: &Point, signs: Signs, meter: &mut Meter) -> Self {
-        Self::for_gradient(problem, active, &at.x, &at.gradient, signs, meter)
+        Self::none(&at.gradient).with_fitted(problem, active, &at.x, signs, meter)
     }
 
-    /// The multipliers of `constraints` at x that minimise ‖gradient + Σ νⱼ∇cⱼ‖, for any vector `gradient`.
-    fn for_gradient(
+    /// The best multipliers of the right signs that can be found for any number of `active` constraints, which must be
+    /// sorted. `hint` holds any that a search has found for this point or a near one.
+    ///
+    /// A plain fit fails where many are active, or where dependent ones leave the signs open. The hint is then used for
+    /// the bounds and the sparse rows, or failing that, the projection of the gradient on the cone of the constraints.
+    pub fn best(
+        problem: &ScaledProblem,
+        active: &[Constraint],
+        at: &Point,
+        hint: &[(Constraint, f64)],
+        context: &Context,
+        meter: &mut Meter,
+    ) -> Result<Self> {
+        let space = &problem.space;
+        let are_many = problem.are_too_many(active.iter().copied());
+        let plain = (!are_many).then(|| Self::new(problem, active, at, Signs::Enforced, meter));
+        let plain = match plain {
+            Some(plain) if plain.is_unconstrained_fit || hint.is_empty() => return Ok(plain),
+            plain => plain,
+        };
+        let better = |a: Self, b: Self| if space.norm(&b.kkt_residual) < space.norm(&a.kkt_residual) { b } else { a };
+        let hinted = Self::around(problem, active, at, hint, meter);
+        let scale = problem.accuracy.gradient_scale.max(space.norm(&at.gradient));
+        if !are_many || space.norm(&hinted.kkt_residual) <= problem.accuracy.tol * scale {
+            return Ok(plain.into_iter().fold(hinted, better));
+        }
+        let downhill = vector::scaled(-1.0, &at.gradient);
+        let projected = unless_halted(nearest::direction(problem, active, &at.x, &downhill, context))?;
+        Ok(projected
+            .map(|nearest| Self::around(problem, active, at, &nearest.multipliers, meter))
+            .into_iter()
+            .fold(hinted, better))
+    }
+
+    /// Multipliers of the `active` constraints in which the bounds and sparse inequalities have those of `known`, and
+    /// the dense rows and the equalities are fitted.
+    fn around(
+        problem: &ScaledProblem,
+        active: &[Constraint],
+        at: &Point,
+        known: &[(Constraint, f64)],
+        meter: &mut Meter,
+    ) -> Self {
+        let mut values = vec![0.0; active.len()];
+        for (constraint, multiplier) in known.iter().filter(|known| known.0.row().is_none() && known.1 > 0.0) {
+            active.binary_search(constraint).iter().for_each(|&k| values[k] = *multiplier);
+        }
+        let (given, fitted): (Vec<_>, Vec<_>) =
+            (active.iter().copied().zip(values)).partition(|&(constraint, value)| {
+                problem.must_be_made_dense(constraint) || (value > 0.0 && !problem.is_equality(constraint))
+            });
+        let fitted: Vec<Constraint> = fitted.into_iter().map(|(constraint, _)| constraint).collect();
+        let mut fit = Self::none(&at.gradient).with_given(problem, &given, &at.x).with_fitted(
+            problem,
+            &fitted,
+            &at.x,
+            Signs::Enforced,
+            meter,
+        );
+        fit.multipliers.sort_by_key(|named| named.0);
+        Self { is_unconstrained_fit: false, ..fit }
+    }
+
+    /// The `given` multipliers at x, where the objective has this `gradient`. The linear equalities are fitted.
+    pub fn given(problem: &ScaledProblem, given: &[(Constraint, f64)], x: &[f64], gradient: &[f64]) -> Self {
+        let is_plane = |constraint: &Constraint| constraint.row().is_some() && !problem.is_round(*constraint);
+        let planes = problem.equalities().into_iter().filter(is_plane);
+        let equalities: Vec<Constraint> = planes.chain(bounds_of_fixed(problem)).collect();
+        Self::none(gradient).with_given(problem, given, x).with_fitted(
+            problem,
+            &equalities,
+            x,
+            Signs::Enforced,
+            &mut Meter::unlimited(),
+        )
+    }
+
+    /// The `given` multipliers at x, where the objective has this `gradient`. Only the bounds of fixed variables are
+    /// fitted.
+    pub fn exactly(problem: &ScaledProblem, given: &[(Constraint, f64)], x: &[f64], gradient: &[f64]) -> Self {
+        let mut sum = Self::none(gradient).with_given(problem, given, x);
+        sum.balance_by_bounds(bounds_of_fixed(problem), Signs::Enforced);
+        sum
+    }
+
+    /// No multipliers yet, so that the KKT residual is the objective's `gradient`.
+    fn none(gradient: &[f64]) -> Self {
+        Self { multipliers: Vec::new(), kkt_residual: gradient.to_vec(), terms: 0.0, is_unconstrained_fit: true }
+    }
+
+    /// Adds the terms νⱼ∇cⱼ(x) of these `given` multipliers.
+    fn with_given(mut self, problem: &ScaledProblem, given: &[(Constraint, f64)], x: &[f64]) -> Self {
+        let space = &problem.space;
+        let mut of_sparse = vec![0.0; problem.sparse.as_ref().map_or(0, |rows| rows.len())];
+        for &(constraint, multiplier) in given {
+            match constraint {
+                Constraint::Lower(i) => self.kkt_residual[i] -= multiplier,
+                Constraint::Upper(i) => self.kkt_residual[i] += multiplier,
+                Constraint::Sparse(k, side) => of_sparse[k] += side.sign() * multiplier,
+                Constraint::Row(j) => {
+                    let gradient = problem.rows[j].gradient(x);
+                    self.terms += multiplier.abs() * space.norm(&gradient);
+                    space.axpy(&mut self.kkt_residual, multiplier, &gradient);
+                }
+            }
+        }
+        if let Some(rows) = &problem.sparse {
+            rows.map.add_transposed(space, &mut self.kkt_residual, 1.0, &of_sparse);
+            self.terms += rows.map.transposed_terms(space, &of_sparse);
+        }
+        self.multipliers.extend(given);
+        self
+    }
+
+    /// Adds the multipliers of `constraints` at x, and of the sparse equations, that minimise the KKT residual.
+    fn with_fitted(
+        mut self,
         problem: &ScaledProblem,
         constraints: &[Constraint],
         x: &[f64],
-        gradient: &[f64],
         signs: Signs,
         meter: &mut Meter,
     ) -> Self {
         let halts_after = &mut |work| meter.halts_after(work);
         let space = &problem.space;
-        let rows: Vec<usize> = constraints.iter().filter_map(|constraint| constraint.row()).collect();
-        let bounds = || {
-            constraints.iter().filter_map(|&constraint| match constraint {
-                Constraint::Row(_) => None,
-                Constraint::Lower(i) => Some((constraint, i, -1.0)),
-                Constraint::Upper(i) => Some((constraint, i, 1.0)),
-            })
-        };
-        // An active bound balances its own coordinate, so the rows are fitted to the others.
+        let (bounds, rows): (Vec<Constraint>, Vec<Constraint>) = constraints
+            .iter()
+            .partition(|&&constraint| constraint.is_bound() && !problem.must_be_made_dense(constraint));
+        // An active bound balances its own coordinate, and the sparse equations all that lies outside their null space.
+        // So the rows are fitted to the rest.
         let masked = |mut vector: Vec<f64>| {
-            bounds().for_each(|(_, i, _)| vector[i] = 0.0);
+            for bound in &bounds {
+                if let Constraint::Lower(i) | Constraint::Upper(i) = *bound {
+                    vector[i] = 0.0;
+                }
+            }
+            problem
+                .equations
+                .iter()
+                .filter(|_| !rows.is_empty())
+                .for_each(|equations| drop(equations.project([&mut vector])));
             vector
         };
         let mut columns = Vec::new();
         let mut lengths = Vec::new();
-        for &j in &rows {
-            let mut column = problem.rows[j].gradient(x);
+        for &row in &rows {
+            let mut column = problem.gradient(row, x);
             lengths.push(space.normalize(&mut column));
             columns.push(masked(column));
         }
-        let target = masked(vector::scaled(-1.0, gradient));
+        let target = masked(vector::scaled(-1.0, &self.kkt_residual));
         let mut weights = free_fit(space, &columns, &target, halts_after);
-        let is_free = |k: usize| problem.rows[rows[k]].kind.is_equality();
-        let mut is_unconstrained_fit = signs == Signs::Free || (0..rows.len()).all(|k| weights[k] >= 0.0 || is_free(k));
-        if !is_unconstrained_fit {
+        let is_free = |k: usize| problem.is_equality(rows[k]);
+        self.is_unconstrained_fit = signs == Signs::Free || (0..rows.len()).all(|k| weights[k] >= 0.0 || is_free(k));
+        if !self.is_unconstrained_fit {
             weights = nonnegative_fit(Qr::new(space, MULTIPLIER_DEPENDENCE), &columns, is_free, &target, halts_after);
         }
         drop((columns, target));
-        let mut kkt_residual = gradient.to_vec();
-        let mut multipliers = Vec::new();
-        let terms = weights.iter().map(|weight| weight.abs()).sum();
-        for ((&j, weight), length) in rows.iter().zip(weights).zip(lengths) {
+        self.terms += weights.iter().map(|weight| weight.abs()).sum::<f64>();
+        for ((&row, weight), length) in rows.iter().zip(weights).zip(lengths) {
             let multiplier = if weight == 0.0 { 0.0 } else { weight / length };
-            space.axpy(&mut kkt_residual, multiplier, &problem.rows[j].gradient(x));
-            multipliers.push((Constraint::Row(j), multiplier));
+            space.axpy(&mut self.kkt_residual, multiplier, &problem.gradient(row, x));
+            self.multipliers.push((row, multiplier));
         }
-        for (constraint, i, sign) in bounds() {
-            let balancing = -sign * kkt_residual[i];
+        if let Some(equations) = &problem.equations {
+            let [taken_off] = equations.project([&mut self.kkt_residual.clone()]);
+            let named = |(k, multiplier): (usize, f64)| (Constraint::Sparse(k, Side::Upper), -multiplier);
+            self = self.with_given(
+                problem,
+                &equations.in_source(&taken_off).into_iter().map(named).collect::<Vec<_>>(),
+                x,
+            );
+        }
+        self.balance_by_bounds(bounds, signs);
+        self
+    }
+
+    /// Gives each of the `bounds` the multiplier that cancels its entry of the KKT residual, as far as `signs` allows.
+    fn balance_by_bounds(&mut self, bounds: impl IntoIterator<Item = Constraint>, signs: Signs) {
+        for constraint in bounds {
+            let (i, sign) = match constraint {
+                Constraint::Lower(i) => (i, -1.0),
+                Constraint::Upper(i) => (i, 1.0),
+                _ => continue,
+            };
+            let balancing = -sign * self.kkt_residual[i];
             let multiplier = if signs == Signs::Enforced { balancing.max(0.0) } else { balancing };
-            kkt_residual[i] += sign * multiplier;
-            is_unconstrained_fit &= kkt_residual[i] == 0.0;
-            multipliers.push((constraint, multiplier));
+            self.kkt_residual[i] += sign * multiplier;
+            self.is_unconstrained_fit &= self.kkt_residual[i] == 0.0;
+            self.multipliers.push((constraint, multiplier));
         }
-        Self { multipliers, kkt_residual, terms, is_unconstrained_fit }
     }
 
     /// Multipliers of the right signs in which the smallest active ball or sphere is given `multiplier`, and the others
-    /// are fitted. `None` if no ball or sphere is active, or if the KKT residual is not then negligible.
+    /// are fitted. `None` if no ball or sphere is active, if too many constraints are, or if the KKT residual is not
+    /// then negligible.
     pub fn with_curvature(
         problem: &ScaledProblem,
         constraints: &[Constraint],
@@ -105,11 +246,11 @@ impl Multipliers {
         let space = &problem.space;
         let rows = constraints.iter().filter_map(|constraint| constraint.row());
         let balls = rows.filter(|&j| matches!(problem.rows[j].kind, Kind::Ball | Kind::Sphere));
-        let ball = problem.smallest(balls)?;
+        let ball = problem.smallest(balls).filter(|_| !problem.are_too_many(constraints.iter().copied()))?;
         let gradient = vector::add_scaled(&at.gradient, multiplier, &problem.rows[ball].gradient(&at.x));
         let term = multiplier * problem.rows[ball].level;
         let others: Vec<_> = constraints.iter().copied().filter(|&other| other != Constraint::Row(ball)).collect();
-        let mut fit = Self::for_gradient(problem, &others, &at.x, &gradient, Signs::Enforced, meter);
+        let mut fit = Self::none(&gradient).with_fitted(problem, &others, &at.x, Signs::Enforced, meter);
         fit.multipliers.push((Constraint::Row(ball), multiplier));
         fit.terms += term;
         (space.norm(&fit.kkt_residual) <= half_precision_error(term)).then_some(fit)
@@ -143,8 +284,9 @@ impl Multipliers {
 
     /// A lower bound on Σ νⱼcⱼ(x), with each cⱼ zero on its constraint: the Lagrangian less the objective.
     pub fn penalty(&self, problem: &ScaledProblem, x: &[f64]) -> f64 {
+        let unmapped = problem.unmapped(x);
         let term = |&(constraint, multiplier): &(Constraint, f64)| {
-            let Computed { value: distance, error } = problem.accurate_distance(constraint, x);
+            let Computed { value: distance, error } = problem.accurate_distance(constraint, x, &unmapped);
             // ±½(‖x − c‖² − r²) = distance·(r ± distance/2).
             let factor = match constraint {
                 Constraint::Row(j) if problem.is_round(constraint) => {
@@ -163,10 +305,24 @@ impl Multipliers {
         let rows = || self.multipliers.iter().filter(|(constraint, _)| constraint.row().is_some());
         let rounds = || rows().filter(|(constraint, _)| problem.is_round(*constraint));
         let curvature_terms = rounds().map(|(_, multiplier)| multiplier.abs()).sum();
-        let slope = cancellation_error(self.terms, rows().count(), gradient_length);
+        let slope =
+            cancellation_error(self.terms, rows().count() + usize::from(problem.sparse.is_some()), gradient_length);
         let curvature = cancellation_error(curvature_terms, rounds().count(), self.curvature(problem).abs());
         [slope, curvature]
     }
+
+    /// A bound on the whole rounding error of Σ νⱼ∇cⱼ, for a proof that concedes none. Each entry is a sum with a term
+    /// from every dense row, and from every sparse row in its column.
+    pub fn worst_rounding(&self, problem: &ScaledProblem) -> f64 {
+        let dense = self.multipliers.iter().filter(|(constraint, _)| constraint.row().is_some()).count();
+        let longest_column = problem.sparse.as_ref().map_or(0, |rows| rows.map.matrix.longest_column());
+        distance_rounding(self.terms) + (dense + longest_column) as f64 * f64::EPSILON * self.terms
+    }
+}
+
+/// Both bounds of every variable whose bounds are equal.
+fn bounds_of_fixed(problem: &ScaledProblem) -> impl Iterator<Item = Constraint> {
+    problem.fixed_variables().into_iter().flat_map(|i| [Constraint::Lower(i), Constraint::Upper(i)])
 }
 
 /// The weights w that minimise ‖Σ wₖ·columnsₖ − target‖, with weight zero on each column that depends on the others.

@@ -1,22 +1,27 @@
 //! From a [`Problem`] to its [`Solution`]: scale, reduce, search, judge.
 
+use std::borrow::Cow;
 use std::cell::RefCell;
 
 use super::evaluate::measure;
+use super::farkas::{self, Equations};
 use super::local::feasible;
 use super::prepare::equilibrate::equilibrating_metric;
+use super::prepare::exact_conflict::holds_everywhere;
 use super::prepare::forcing::force;
-use super::prepare::presolve::{Conflict, Presolved, conflict, presolve};
+use super::prepare::presolve::{Conflict, Presolved, conflict, everything, named, presolve};
 use super::prepare::renumber;
 use super::prepare::scaling::Scaling;
+use super::prepare::storage::with_best_storage;
 use super::prepare::tighten::{is_loose, tighten};
 use super::strategy::{check_coverage, run_search};
 use super::{ScaledProblem, SearchState, zero};
 use crate::certify::judge;
-use crate::constraints::{Constraint, Face};
+use crate::constraints::{Approach, Constraint, Face, Side, Strictness};
 use crate::context::{LEAST_VECTORS, Meter, Monitor, Seed, needs_one_process, vector_bytes};
 use crate::error::{Error, Result, check_vector, unless_halted};
 use crate::hessian::Hessian;
+use crate::linear_constraint::LinearConstraint;
 use crate::operator::Maps;
 use crate::problem::{Data, Problem};
 use crate::setup::{Operands, Purpose, Setup};
@@ -35,7 +40,7 @@ impl Problem<'_> {
     /// # Errors
     /// If data or settings cannot be used, or a callback fails. Running out of time is a [`Status`], not an error.
     pub fn solve(&self, settings: &Settings) -> Result<Solution> {
-        self.set_up(settings, Purpose::Solve, |setup, data| {
+        let mut solution = self.set_up(settings, Purpose::Solve, |setup, data| {
             let Some(numbering) = setup.numbering else { return solve(setup, data, settings) };
             let monitor = &setup.hessian.context.monitor;
             let data = renumber::renumbered(data, numbering);
@@ -43,10 +48,15 @@ impl Problem<'_> {
             renumber::restore(&mut solution, numbering, data.linear);
             solution.solve_seconds = monitor.seconds();
             Ok(solution)
-        })
+        })?;
+        if !solution.has_no_point() {
+            [solution.multipliers, solution.row_multipliers] = self.data.list_multipliers(&solution.active);
+        }
+        Ok(solution)
     }
 
-    /// Measures any point, as a solution would be measured. Of the settings, only `tol` and `ranks` matter.
+    /// Measures any point, as a solution would be measured. Of the settings, only `tol`, `memory_mib` and `ranks`
+    /// matter.
     ///
     /// ```
     /// let problem = ballqp::Problem::new(ballqp::Matrix::from_dense(1, vec![-2.0])?, [1.0]).ball([], 1.0);
@@ -58,12 +68,15 @@ impl Problem<'_> {
     /// # Errors
     /// If x, the data or the settings cannot be used, or a callback fails.
     pub fn evaluate(&self, x: &[f64], settings: &Settings) -> Result<Evaluation> {
-        let settings = &Settings { memory_mib: 0, ..settings.clone() };
-        self.set_up(settings, Purpose::Evaluate, |Setup { mut hessian, .. }, data| {
+        let settings = &Settings { method: Method::Auto, time_limit: None, observer: None, ..settings.clone() };
+        let mut at = self.set_up(settings, Purpose::Evaluate, |Setup { mut hessian, .. }, data| {
             hessian.space().agree(check_vector("x", x, hessian.dim()))?;
-            let (scaling, problem) = Scaling::new(data, &mut hessian, settings)?;
-            Ok(measure(&scaling, &problem, &hessian, x)?.evaluation)
-        })
+            let (scaling, mut problem) = Scaling::new(data, &mut hessian, settings)?;
+            problem.factor_equations(hessian.context)?;
+            Ok(measure(&scaling, &problem, &hessian, x, &[])?.evaluation)
+        })?;
+        [at.multipliers, at.row_multipliers] = self.data.list_multipliers(&at.active);
+        Ok(at)
     }
 
     /// Checks the problem and the settings, and runs `work` on the Hessian and the data. The Hessian acts in the
@@ -84,6 +97,7 @@ impl Problem<'_> {
                 return Err(needs_one_process("bounds", "a search over them"));
             }
             data.validate(dim)?;
+            LinearConstraint::check_all(&data.linear_constraints, dim, is_distributed)?;
             self.metric.as_ref().map_or(Ok(()), |metric| metric.borrow().check(dim, is_distributed))
         };
         let levels: Vec<_> = data.constraints.iter().map(|row| (row.id, row.level)).collect();
@@ -91,6 +105,8 @@ impl Problem<'_> {
         let context = operands.start(settings, Seed::new(settings.seed), check, common)?;
         context.seed_from(data.fingerprint());
 
+        let stated_maps = self.metric.as_ref().map_or(Maps::EUCLIDEAN, Maps::new);
+        let data = &*with_best_storage(data, dim, stated_maps, settings)?.map_or(Cow::Borrowed(data), Cow::Owned);
         let equilibrating = if self.metric.is_none() { equilibrating_metric(data).map(RefCell::new) } else { None };
         let mut maps = self.metric.as_ref().or(equilibrating.as_ref()).map_or(Maps::EUCLIDEAN, Maps::new);
         maps.is_stated = equilibrating.is_none();
@@ -106,14 +122,22 @@ fn solve(mut setup: Setup, data: &Data, settings: &Settings) -> Result<Solution>
     let monitor = &context.monitor;
     let bytes = vector_bytes(LEAST_VECTORS + 2 * data.constraints.len(), setup.hessian.dim());
     context.space.check_available("the solve", bytes)?;
-    let (scaling, problem) = Scaling::new(data, &mut setup.hessian, settings)?;
+    let (scaling, mut problem) = Scaling::new(data, &mut setup.hessian, settings)?;
     check_coverage(&problem, settings.search)?;
+    let is_factored = unless_halted(problem.factor_equations(context))?.is_some();
+    // The errors of the equations' null space are estimated from random vectors.
+    problem.equations.iter().for_each(|_| monitor.note_random_proof());
+    let projection_work = problem.equations.as_ref().map(|equations| equations.work());
     let gradient_unit = scaling.curvature * scaling.length;
-    let solvers = setup.for_solvers(settings, settings.alpha.map(|alpha| alpha / gradient_unit))?;
+    let solvers = setup.for_solvers(settings, settings.alpha.map(|alpha| alpha / gradient_unit), projection_work)?;
     let mut solution = Solution::empty(settings.search, context.seconds());
 
     let run = Run { scaling: &scaling, problem: &problem, hessian: &setup.hessian, setup: &solvers };
-    run.solve(settings.search, &mut solution)?;
+    match (is_factored, scaling.has_trial_ball) {
+        (true, false) => run.solve(settings.search, &mut solution)?,
+        (true, true) => run.solve_unenclosed(settings.search, &mut solution)?,
+        (false, _) => {}
+    }
 
     let is_settled = matches!(solution.status, Status::Optimal | Status::Infeasible);
     solution.stop = (!is_settled).then(|| monitor.reason());
@@ -136,13 +160,13 @@ fn solve(mut setup: Setup, data: &Data, settings: &Settings) -> Result<Solution>
 }
 
 /// A problem after presolve, without the constraints that others imply.
-struct Reduced {
-    problem: ScaledProblem,
+pub(super) struct Reduced {
+    pub problem: ScaledProblem,
     /// A face that holds every feasible point: that of the problem's equalities, or a point where two constraints
     /// touch.
-    root: Face,
-    /// The stated constraints to report as the conflict if the reduced problem proves infeasible.
-    constraints: Conflict,
+    pub root: Face,
+    /// The problem after presolve alone. All its constraints are at fault if the search finds no narrower conflict.
+    presolved: ScaledProblem,
     /// A feasible point that was found while tightening loose bounds, if that was tried.
     start: Option<Vec<f64>>,
     /// Tightening has removed only points whose value exceeds this, so it caps the lower bound. Infinite without
@@ -153,14 +177,14 @@ struct Reduced {
 impl Reduced {
     /// Presolves `whole`, fixes its forced variables and builds the root face. The inner error names constraints that
     /// cannot hold together. The outer error is a halt.
-    fn new(whole: &ScaledProblem, monitor: &Monitor) -> Result<Result<Self, Conflict>> {
+    pub fn new(whole: &ScaledProblem, monitor: &Monitor) -> Result<Result<Self, Conflict>> {
         let meter = &mut Meter::new(monitor);
         let Presolved { problem, touching } = match presolve(whole, meter) {
             Ok(presolved) => presolved,
             Err(conflict) => return Ok(Err(conflict)),
         };
-        let constraints = conflict(&problem, problem.constraints());
-        let reduced = |problem, root| Self { problem, root, constraints, start: None, ceiling: f64::INFINITY };
+        let presolved = problem.clone();
+        let reduced = |problem, root| Self { problem, root, presolved, start: None, ceiling: f64::INFINITY };
         // In one variable the face of two rows is a point even where they overlap.
         if let Some(pair) = touching
             && let Some(root) =
@@ -178,24 +202,31 @@ impl Reduced {
         let Some(root) = Face::interruptible(&problem, &problem.equalities(), meter)? else {
             let shaping = [problem.equalities(), vec![Constraint::Row(problem.enclosing)]].concat();
             let blamed = problem.constraints().filter(|constraint| shaping.contains(constraint));
-            return Ok(Err(conflict(&problem, blamed)));
+            let sparse =
+                problem.sparse.iter().flat_map(|rows| rows.equations()).map(|k| Constraint::Sparse(k, Side::Upper));
+            return Ok(Err(conflict(&problem, blamed.chain(sparse))));
         };
         Ok(Ok(reduced(problem, root)))
     }
 }
 
 /// The data that stay the same throughout one solve.
-struct Run<'a> {
-    scaling: &'a Scaling<'a>,
+#[derive(Clone, Copy)]
+pub(super) struct Run<'a> {
+    pub scaling: &'a Scaling<'a>,
     /// The scaled problem before presolve, with every constraint that was stated.
-    problem: &'a ScaledProblem,
-    hessian: &'a Hessian<'a>,
-    setup: &'a SolverSetup<'a>,
+    pub problem: &'a ScaledProblem,
+    pub hessian: &'a Hessian<'a>,
+    pub setup: &'a SolverSetup<'a>,
 }
 
 impl Run<'_> {
     /// Presolves the problem, searches it, and writes the status, the point and the bound into `solution`.
-    fn solve(&self, choice: Search, solution: &mut Solution) -> Result<()> {
+    pub fn solve(&self, choice: Search, solution: &mut Solution) -> Result<()> {
+        if let Some(conflict) = self.conflict_of_equations() {
+            solution.set_infeasible(conflict);
+            return Ok(());
+        }
         match unless_halted(Reduced::new(self.problem, &self.hessian.context.monitor))? {
             Some(Ok(reduced)) => return self.search(self.tightened(reduced)?, choice, solution),
             Some(Err(conflict)) => solution.set_infeasible(conflict),
@@ -203,12 +234,44 @@ impl Run<'_> {
             None => {
                 let mut state = SearchState::new(self.problem, self.setup);
                 feasible::find(&mut state, vec![0.0; self.problem.dim()])?;
-                if let Some(point) = state.incumbent {
-                    self.judge(point.x, state.is_fallback, f64::NEG_INFINITY, solution)?;
+                if let Some(point) = state.incumbent.take() {
+                    self.judge(point.x, &state, f64::NEG_INFINITY, solution)?;
                 }
             }
         }
         Ok(())
+    }
+
+    /// The sparse equations that conflict, with the enclosing ball if they do so only within it. `None` if their
+    /// solution nearest the origin is feasible for both, or nothing is proved.
+    fn conflict_of_equations(&self) -> Option<Conflict> {
+        let Self { scaling, problem, .. } = *self;
+        let equations = problem.equations.as_ref()?;
+        let is_at_fault = |constraint: Constraint| match constraint {
+            Constraint::Sparse(..) => problem.is_equality(constraint),
+            _ => {
+                constraint == Constraint::Row(problem.enclosing) && problem.distance(constraint, &equations.base) > 0.0
+            }
+        };
+        problem.violations(&equations.base, Strictness::Verdict).iter().find(|miss| is_at_fault(miss.constraint))?;
+        let mut center = problem.center().to_vec();
+        equations.fixed.iter().for_each(|&i| center[i] = equations.base[i]);
+        let Approach { correction, certificates } = equations.approach(&center, 0.0);
+        problem.space.axpy(&mut center, 1.0, &correction.step);
+        problem.violations(&center, Strictness::Verdict).iter().find(|miss| match miss.constraint {
+            Constraint::Row(j) => j == problem.enclosing && problem.distance(miss.constraint, &center) > 0.0,
+            other => is_at_fault(other),
+        })?;
+        let proof = certificates.into_iter().find_map(|certificate| {
+            let multipliers: Vec<_> =
+                certificate.into_iter().map(|(k, y)| (Constraint::Sparse(k, Side::Upper), y)).collect();
+            farkas::conflict(problem, &multipliers, Equations::Included)
+        })?;
+        let at_fault = proof.iter().map(|&(constraint, _)| constraint);
+        Some(match holds_everywhere(scaling, problem, &proof) {
+            true => Conflict(named(problem, at_fault)),
+            false => conflict(problem, [Constraint::Row(problem.enclosing)].into_iter().chain(at_fault)),
+        })
     }
 
     /// Shrinks the enclosing ball of a small problem with loose bounds, using a feasible point and the directions in
@@ -234,7 +297,7 @@ impl Run<'_> {
     /// Runs the search and judges its best point. If that point is feasible but not proved optimal, and neither a limit
     /// nor inexact products are to blame, the search runs once more with tighter tolerances.
     fn search(&self, reduced: Reduced, choice: Search, solution: &mut Solution) -> Result<()> {
-        let Reduced { mut problem, root, constraints, start, ceiling } = reduced;
+        let Reduced { mut problem, root, presolved, start, ceiling } = reduced;
         let display = |value: f64| self.scaling.objective(value);
         let mut bound = f64::NEG_INFINITY;
         for is_retry in [false, true] {
@@ -249,20 +312,22 @@ impl Run<'_> {
             let noise = self.noise_in_bound()?;
             let is_empty = state.lower_bound == f64::INFINITY;
             if is_empty && !state.has_near_miss && solution.has_no_point() {
-                solution.set_infeasible(constraints);
+                let ball = [Constraint::Row(problem.enclosing)];
+                let narrow = state.conflict.take().map(|at_fault| conflict(&problem, ball.into_iter().chain(at_fault)));
+                solution.set_infeasible(narrow.unwrap_or_else(|| everything(&presolved)));
                 return Ok(());
             }
             if !is_empty {
                 bound = bound.max(state.lower_bound.min(ceiling) - noise);
             }
             if let Some(point) = &state.incumbent {
-                self.judge(point.x.clone(), state.is_fallback, bound, solution)?;
+                self.judge(point.x.clone(), &state, bound, solution)?;
             }
             if solution.status != Status::Optimal && !state.is_gap_closed() || solution.has_no_point() {
                 let judged = state.upper_bound;
                 feasible::find(&mut state, start.clone().unwrap_or_else(|| root.nearest_to_origin()))?;
-                match state.incumbent.filter(|point| point.value < judged) {
-                    Some(point) => self.judge(point.x, state.is_fallback, bound, solution)?,
+                match state.incumbent.take().filter(|point| point.value < judged) {
+                    Some(point) => self.judge(point.x, &state, bound, solution)?,
                     None if solution.has_no_point() => solution.lower_bound = bound.is_finite().then(|| display(bound)),
                     None => {}
                 }
@@ -289,11 +354,12 @@ impl Run<'_> {
         Ok(problem.objective(hessian).noise_in_bound(moved + problem.space.norm(problem.center()) + problem.radius()))
     }
 
-    /// Measures a point against the problem as it was stated, given the lower `bound` in scaled units. The point goes
-    /// into `solution` if it is feasible, and either optimal or no worse than the point there.
-    fn judge(&self, scaled_x: Vec<f64>, is_fallback: bool, bound: f64, solution: &mut Solution) -> Result<()> {
+    /// Measures the point that the search `state` found against the problem as it was stated, given the lower `bound`
+    /// in scaled units. The point goes into `solution` if it is feasible, and either optimal or no worse than the point
+    /// there.
+    pub fn judge(&self, scaled_x: Vec<f64>, state: &SearchState, bound: f64, solution: &mut Solution) -> Result<()> {
         let x = self.scaling.to_original(scaled_x)?;
-        let measured = measure(self.scaling, self.problem, self.hessian, &x)?;
+        let measured = measure(self.scaling, self.problem, self.hessian, &x, &state.hint)?;
         let gap = (measured.sizes.value - bound).max(0.0);
         let final_gap = self.problem.objective(self.hessian).final_gap(gap, measured.sizes)?;
         let verdict = judge(&self.problem.accuracy, measured.residual, final_gap);
@@ -316,9 +382,8 @@ impl Run<'_> {
         solution.gap = solution.lower_bound.map(|_| verdict.gap.min(f64::MAX));
         solution.residual = at.residual;
         solution.violation = at.violation;
-        solution.multipliers = at.multipliers;
         solution.active = at.active;
-        solution.fallback = is_fallback;
+        solution.fallback = state.is_fallback;
         Ok(())
     }
 }
@@ -335,6 +400,7 @@ impl Solution {
             gap: None,
             proof: None,
             multipliers: Vec::new(),
+            row_multipliers: Vec::new(),
             active: Vec::new(),
             residual: f64::NAN,
             violation: f64::NAN,
@@ -361,7 +427,7 @@ impl Solution {
     }
 
     /// Marks the problem as infeasible, and stores the constraints that cannot hold together.
-    fn set_infeasible(&mut self, Conflict(conflict): Conflict) {
+    pub(super) fn set_infeasible(&mut self, Conflict(conflict): Conflict) {
         self.status = Status::Infeasible;
         self.conflict = conflict;
     }

@@ -1,11 +1,11 @@
 //! What every search shares: the incumbent (the best feasible point), the lower bound, and the solving of one face.
 
-use super::candidate::{FaceMinimiser, with_slope_error};
+use super::ScaledProblem;
+use super::candidate::FaceMinimiser;
 use super::discarded::DiscardedMinimisers;
 use super::large_sphere::{self, MinimiserKind};
-use super::{Multipliers, ScaledProblem, Signs};
 use crate::Search;
-use crate::certify::{Estimate, Point, Stationarity, error_bound};
+use crate::certify::Point;
 use crate::constraints::{Constraint, Face, NEAR_MISS, Strictness, Violation, point_rounding};
 use crate::context::Meter;
 use crate::error::Result;
@@ -16,11 +16,9 @@ use crate::sphere::{Minimiser, Region, Second, SolverSetup, SphereSolver, Subpro
 const PRUNING_SHARE: f64 = 0.02;
 /// The gap is closed when lower_bound ≥ upper_bound − CLOSING_SHARE·allowed_gap. The rest of the gap is left for
 /// rounding in the final check.
-const CLOSING_SHARE: f64 = 0.9;
+pub(super) const CLOSING_SHARE: f64 = 0.9;
 /// A search's allowed gap is at least ROUNDING_SHARE·(the rounding error that the final check will allow in the gap).
 const ROUNDING_SHARE: f64 = 0.5;
-/// A ball's multiplier μ = CONVEXIFYING·(the estimate of ‖A‖) makes the Lagrangian's Hessian A + μI positive definite.
-const CONVEXIFYING: f64 = 4.0;
 /// A search tree may take this many bytes whatever the memory allowance.
 const LEAST_TREE_BYTES: usize = 64 << 20;
 
@@ -34,6 +32,11 @@ pub(crate) struct SearchState<'a> {
     pub searches: Vec<Search>,
     /// The best feasible point so far.
     pub incumbent: Option<Point>,
+    /// Multipliers that a search has found for the incumbent, or for a point near it. They may serve where a fit
+    /// cannot.
+    pub hint: Vec<(Constraint, f64)>,
+    /// Constraints that are proved not to hold together in the enclosing ball, if a search has found some.
+    pub conflict: Option<Vec<Constraint>>,
     /// Whether the incumbent came from the fall-back of the chosen method, and not from that method itself.
     pub is_fallback: bool,
     /// The value to beat: the incumbent's, or that of a point found in another piece of a split problem.
@@ -94,6 +97,8 @@ impl<'a> SearchState<'a> {
             setup,
             searches: Vec::new(),
             incumbent: None,
+            hint: Vec::new(),
+            conflict: None,
             is_fallback: false,
             upper_bound: f64::INFINITY,
             allowed_gap: 0.0,
@@ -154,6 +159,13 @@ impl<'a> SearchState<'a> {
         } else {
             self.discarded.add(found.bound, found.minimiser.error, found.minimiser.is_rounding_limited);
         }
+    }
+
+    /// Records that no point is feasible, as the multipliers `conflict` have proved.
+    pub fn set_infeasible(&mut self, conflict: Vec<(Constraint, f64)>) {
+        self.conflict = Some(conflict.into_iter().map(|(constraint, _)| constraint).collect());
+        self.has_near_miss = false;
+        self.raise_bound(f64::INFINITY);
     }
 
     /// A counter of work, by which a long dense computation checks for a halt.
@@ -219,6 +231,10 @@ impl<'a> SearchState<'a> {
                     }
                     Constraint::Lower(i) => x[i] = self.problem.lower[i],
                     Constraint::Upper(i) => x[i] = self.problem.upper[i],
+                    Constraint::Sparse(..) => {
+                        let entries = self.problem.plane_entries(miss.constraint).into_iter();
+                        entries.filter(|&(i, _)| is_noise(point.x[i])).for_each(|(i, _)| x[i] = 0.0);
+                    }
                 }
             }
             if self.problem.violations(&x, Strictness::Search).is_empty() {
@@ -282,7 +298,7 @@ impl<'a> SearchState<'a> {
         }
         let Some(found) = solver.global(&on.subproblem(cutoff))? else { return Ok(None) };
         // With one constraint no other minimiser will be asked for, so the Krylov vectors make room for the incumbent.
-        if self.problem.constraints().nth(1).is_none() {
+        if self.problem.constraints().chain(self.problem.sparse_inequalities()).nth(1).is_none() {
             solver.free_scratch();
         }
         self.offer_minimiser(on.face, found, MinimiserKind::Global(solver.floor())).map(Some)
@@ -353,62 +369,5 @@ impl<'a> SearchState<'a> {
         };
         let is_exhausted = self.close_if_exhausted(&global);
         Ok((!is_exhausted).then_some(global))
-    }
-
-    /// Raises the bound by the Lagrangian at the incumbent, and tells whether that closes the gap.
-    ///
-    /// A KKT point with A + μI ⪰ 0 minimises its Lagrangian, so it is global, whatever the constraints. `root` is the
-    /// solver of a subspace that holds the difference of any two feasible points.
-    ///
-    /// Where the active normals are dependent, the multipliers are not unique. If they can give a ball any multiplier,
-    /// as at a single feasible point, one that makes the Lagrangian convex is tried too.
-    pub fn bound_by_lagrangian(&mut self, root: &mut SphereSolver) -> Result<bool> {
-        let problem = self.problem;
-        for is_convexified in [false, true] {
-            let Some(best) = self.incumbent.as_ref().filter(|_| !self.is_gap_closed() && root.has_directions()) else {
-                break;
-            };
-            let fit = if is_convexified {
-                // A point that was computed from the ball misses the other active constraints by the ball's rounding
-                // error.
-                let nearly_active = problem.active(&best.x, point_rounding(problem.radius()));
-                let curvature = CONVEXIFYING * self.hessian.norm();
-                Multipliers::with_curvature(problem, &nearly_active, best, curvature, &mut self.meter())
-            } else {
-                Some(Multipliers::new(problem, &problem.active(&best.x, 0.0), best, Signs::Enforced, &mut self.meter()))
-            };
-            if let Some(fit) = fit {
-                self.raise_bound(self.lagrangian_lower_bound(&fit, best, root)?);
-            }
-        }
-        Ok(self.is_gap_closed())
-    }
-
-    /// A lower bound, over the enclosing ball, on the Lagrangian with the multipliers `fit` of the incumbent `best`.
-    fn lagrangian_lower_bound(&self, fit: &Multipliers, best: &Point, root: &mut SphereSolver) -> Result<f64> {
-        let problem = self.problem;
-        let space = &problem.space;
-        let multiplier = fit.curvature(problem);
-        let radius = problem.radius();
-        let gradient_length = space.norm(&best.gradient);
-        let gradient_scale = gradient_length.max(problem.accuracy.gradient_scale);
-        let is_stationary = space.norm(&fit.kkt_residual) <= problem.accuracy.gap.sqrt() * gradient_scale;
-        let estimate = Estimate { multiplier, shift: 0.0, length: radius, value: best.value };
-        let mut criterion = problem.accuracy.criterion(estimate, radius, 0.0);
-        criterion.error = 0.5 * CLOSING_SHARE * self.allowed_gap;
-        let diameter = 2.0 * radius;
-        let at = Stationarity { kkt_residual: &fit.kkt_residual, multiplier, diameter };
-        let error = root.lagrangian_error(&best.x, at, is_stationary.then_some(criterion))?;
-
-        let [slope_error, curvature_error] = fit.cancellation(problem, gradient_length);
-        let curvature = root.floor() + multiplier;
-        let error = with_slope_error(error, slope_error, curvature, diameter);
-        // An error δ in a curvature κ > 2δ raises the error by a factor below 1 + 2δ/κ.
-        let of_curvature = if curvature > 2.0 * curvature_error {
-            error * (2.0 * curvature_error / curvature)
-        } else {
-            error_bound(0.0, -curvature_error, diameter)
-        };
-        Ok(best.value + fit.penalty(problem, &best.x) - error - of_curvature)
     }
 }

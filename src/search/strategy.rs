@@ -1,11 +1,12 @@
 //! Chooses the search for a problem, and the search that takes over if the first one stalls.
 
+use super::convex::{self, Local};
 use super::decompose::split;
 use super::faces::{ball_and_hole, tree};
 use super::local::active_set;
 use super::{ScaledProblem, SearchState, boxed, spatial};
-use crate::constraints::{Constraint, Face};
-use crate::error::{Error, Result};
+use crate::constraints::{Constraint, ConstraintSet, Face};
+use crate::error::{Error, Result, unless_halted};
 use crate::factor::has_memory_for_dense;
 use crate::sphere::SphereSolver;
 use crate::{Kind, Search, Stop};
@@ -50,33 +51,110 @@ pub(super) fn run_search(state: &mut SearchState, root: &Face, choice: Search, i
     let problem = state.problem;
     let inequalities = problem.inequalities();
     let faces = count_faces(inequalities, root.nullity());
-    let rows_fit = || state.has_memory(inequalities.saturating_mul(problem.dim() * size_of::<f64>()));
+    let dense_rows = inequalities + problem.sparse.as_ref().map_or(0, |rows| rows.len());
+    let rows_fit = || state.has_memory(dense_rows.saturating_mul(problem.dim() * size_of::<f64>()));
     let is_few = faces <= if is_retry { LISTABLE_FACES } else { FEW_FACES };
     let search = match choice {
         Search::Auto if !is_few && rows_fit() && has_memory_for_dense(state.hessian) => Search::Spatial,
-        Search::Auto | Search::Boxed => Search::Faces,
+        Search::Auto | Search::Boxed | Search::Convex => Search::Faces,
+        Search::Spatial | Search::Split | Search::Admm if problem.sparse.is_some() && !rows_fit() => {
+            let reason = format!("{choice} takes each row as a dense vector; allow more memory, or leave it at auto");
+            return Err(Error::invalid("search", reason));
+        }
         named => named,
     };
     let solver = &mut state.solver(root, f64::NEG_INFINITY);
     if root.radius == 0.0 {
         return tree::search(state, root, solver);
     }
-    let has_many_bounds = matches!(choice, Search::Auto | Search::Boxed) && boxed::has_many_bounds(problem);
-    if has_many_bounds && boxed::search(state, root, solver)? {
+    if ends_without_branching(state, root, solver, choice, search)? {
         return Ok(());
     }
-    if has_many_bounds && search == Search::Faces && boxed::is_beyond_a_tree(state) {
-        state.hessian.context.monitor.note_shortfall(Stop::LocalSearch);
-        return Ok(());
+    if problem.sparse.is_some() && search != Search::Faces {
+        return search_other_form(state, problem.with_dense_rows(), search, is_retry);
     }
     match (search, only_hole(problem, root)) {
         (Search::Faces, Some(hole)) => ball_and_hole::search(state, root, hole),
         (Search::Split, _) => split::search(state, root, solver, Search::Split),
         (Search::Admm, _) => run_admm(state, root, solver),
         _ if ends_at_root(state, root, solver, choice, search)? => Ok(()),
+        _ if choice == Search::Auto && !is_few && ends_as_convex(state, root, solver)? => Ok(()),
         (Search::Spatial, _) => run_spatial(state, root, solver, choice, faces),
         _ => tree::search(state, root, solver),
     }
+}
+
+/// Runs the searches for problems with too many inequalities for any tree, where they apply. Returns whether they end
+/// the solve: the gap is closed, or so many constraints are active that the tree of faces could not close it. `choice`
+/// is the search that was asked for, and `search` the one that would follow.
+fn ends_without_branching(
+    state: &mut SearchState,
+    root: &Face,
+    solver: &mut SphereSolver,
+    choice: Search,
+    search: Search,
+) -> Result<bool> {
+    let problem = state.problem;
+    let is_automatic = matches!(choice, Search::Auto | Search::Boxed);
+    let has_many_bounds = is_automatic && boxed::has_many_bounds(problem);
+    let is_lazy = is_automatic && problem.has_lazy_inequalities();
+    let is_closed = if choice == Search::Convex
+        || (has_many_bounds && choice == Search::Auto && convex::is_convex(state, solver)?)
+    {
+        convex::search(state, root, solver, Local::Sought)?
+    } else if is_lazy {
+        ends_with_few_rows(state, root, solver, choice)? || convex::search(state, root, solver, Local::Sought)?
+    } else if has_many_bounds {
+        // A ball that the solver has added is never active, so it cannot make the convexified problem tight.
+        let has_ball = choice == Search::Auto && problem.rows[problem.enclosing].id.is_some();
+        boxed::search(state, root, solver)? || (has_ball && convex::search(state, root, solver, Local::Known)?)
+    } else {
+        return Ok(false);
+    };
+    let is_beyond_a_tree = !is_closed && (search == Search::Faces || is_lazy) && boxed::is_beyond_a_tree(state);
+    if is_beyond_a_tree {
+        state.hessian.context.monitor.note_shortfall(Stop::LocalSearch);
+    }
+    Ok(is_closed || is_beyond_a_tree)
+}
+
+/// Solves the problem without its sparse inequalities, and takes in those that are violated for as long as they are
+/// few. Returns whether that closes the gap.
+fn ends_with_few_rows(state: &mut SearchState, root: &Face, solver: &mut SphereSolver, choice: Search) -> Result<bool> {
+    let relaxed = state.problem.without_lazy_inequalities();
+    if relaxed.inequalities() > 1 {
+        search_other_form(state, relaxed, choice, false)?;
+    }
+    if !state.is_gap_closed() {
+        state.begin(Search::Faces);
+        active_set::descend(state, root, solver, Vec::new(), None)?;
+    }
+    state.bound_by_lagrangian(solver)
+}
+
+/// Searches the same objective over another `set`, which holds every feasible point. Its bound is then a bound here
+/// too, and its best point is offered as incumbent.
+fn search_other_form(state: &mut SearchState, set: ConstraintSet, choice: Search, is_retry: bool) -> Result<()> {
+    let problem = &ScaledProblem { set, gradient: state.problem.gradient.clone(), accuracy: state.problem.accuracy };
+    let mut other = SearchState::new(problem, state.setup);
+    (other.upper_bound, other.allowed_gap) = (state.upper_bound, state.allowed_gap);
+    match other.face(&problem.equalities())? {
+        Some(root) => drop(unless_halted(run_search(&mut other, &root, choice, is_retry))?),
+        None => other.raise_bound(f64::INFINITY),
+    }
+    other.searches.into_iter().for_each(|search| state.begin(search));
+    state.has_near_miss |= other.has_near_miss;
+    if let Some(point) = &other.incumbent {
+        state.offer(point, other.is_fallback)?;
+    }
+    state.raise_bound(other.lower_bound);
+    Ok(())
+}
+
+/// Runs the convex search if the problem looks convex and has not had it, and returns whether that closes the gap.
+fn ends_as_convex(state: &mut SearchState, root: &Face, solver: &mut SphereSolver) -> Result<bool> {
+    let is_due = !state.searches.contains(&Search::Convex) && convex::is_convex(state, solver)?;
+    Ok(is_due && convex::search(state, root, solver, Local::Sought)?)
 }
 
 /// The hole (a ball to stay out of), if the problem's only constraints are one hole and one ball.

@@ -73,7 +73,12 @@ impl Ordered {
     /// Copies `scale`·A and finds its order of elimination. Nothing of the factor's size is allocated.
     pub fn new(matrix: &Matrix, scale: f64, monitor: &Monitor) -> Result<Self> {
         check_available("ordering the matrix", Self::bytes(matrix))?;
-        let lower = matrix.lower_triangle(|_, _, value| scale * value);
+        Self::of_triangle(matrix.lower_triangle(|_, _, value| scale * value), monitor)
+    }
+
+    /// Finds the order of elimination of the matrix with this `lower` triangle. Each row must be in order of increasing
+    /// column, and end with its diagonal entry.
+    pub fn of_triangle(lower: Csr, monitor: &Monitor) -> Result<Self> {
         monitor.wait_for(SYMBOLIC_WORK * lower.values.len() as f64, || Self::of_lower(lower))
     }
 
@@ -121,6 +126,14 @@ impl Ordered {
         lease(analysis.bytes()).map(|lease| (analysis, lease))
     }
 
+    /// As [`Self::analyse_within`], for a factor that the solve can do without. `None` if the memory is not there.
+    pub fn analyse_if_it_fits(self, context: &Context) -> Result<Option<(Analysis, Lease)>> {
+        match self.analyse_within(context) {
+            Err(Error::Invalid { .. }) => Ok(None),
+            outcome => outcome.map(Some),
+        }
+    }
+
     /// Makes the symbolic factorisation, which finds the sparsity pattern of the factor, with no check of the
     /// allowance.
     pub fn analyse(self) -> Result<Analysis> {
@@ -132,6 +145,16 @@ impl Ordered {
 }
 
 impl Analysis {
+    /// For each variable, the step that eliminates it.
+    pub fn steps(&self) -> &[usize] {
+        &self.matrix.inverse
+    }
+
+    /// The predicted number of entries in the factor.
+    pub fn fill(&self) -> usize {
+        self.matrix.fill as usize
+    }
+
     /// The bytes that the values of one numerical factor take.
     pub fn factor_bytes(&self) -> usize {
         size_of::<f64>() * self.symbolic.len_val()

@@ -2,6 +2,7 @@
 
 mod accurate_product;
 mod batch;
+mod bordered;
 mod borrowed;
 mod build;
 mod choice;
@@ -17,9 +18,11 @@ mod near_null;
 mod numbering;
 pub(crate) mod pattern;
 mod product;
+mod rectangular;
 mod rows;
 mod scatter;
 mod sliced;
+mod substitution;
 mod survey;
 mod symmetry;
 mod tiled;
@@ -33,7 +36,9 @@ pub(crate) use self::matrix::{MAX_DIM, Matrix, check_dim, check_entries};
 pub(crate) use self::near_null::{MOST_NEAR_NULL, NearNull};
 pub(crate) use self::numbering::Numbering;
 pub(crate) use self::product::{Update, finish_piece};
+pub(crate) use self::rectangular::Rectangular;
 pub(crate) use self::rows::Accumulator;
+pub(crate) use self::substitution::Substitution;
 pub(crate) use self::symmetry::{
     Asymmetry, check_symmetry, lower_pairs, merge_triangles, settle_dense_symmetry, transpose,
 };

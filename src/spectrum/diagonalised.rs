@@ -64,17 +64,22 @@ fn diagonalise(matrix: MatRef<f64>, op: Projected) -> Result<Eigenbasis> {
     null_space.fixed().iter().for_each(|&i| is_free[i] = false);
     let free: Vec<usize> = (0..n).filter(|&i| is_free[i]).collect();
     let mut part = Mat::from_fn(free.len(), free.len(), |i, j| matrix[(free[i], free[j])]);
-    let normals = null_space.range_basis();
-    let normals = Mat::from_fn(free.len(), normals.len(), |i, k| normals[k][free[i]]);
     // ‖A‖₂ ≤ min(‖A‖₁, Frobenius norm), and c is twice this bound.
     let bound = part.col_iter().map(|column| column.norm_l1()).fold(0.0, f64::max).min(part.norm_l2());
     let normal_eigenvalue = if bound > 0.0 { 2.0 * bound } else { 1.0 };
-    // With N the normals and P = I − NNᵀ: A ← PA, and then A ← AP + cNNᵀ.
+    // With P = I − NNᵀ: A ← PA, and then A ← AP + cNNᵀ. N holds the normals, or for sparse equations is I − P itself.
+    let normals = match null_space.sparse_equations() {
+        Some(_) => complement(op, &free)?,
+        None => Mat::from_fn(free.len(), null_space.range_basis().len(), |i, k| null_space.range_basis()[k][free[i]]),
+    };
     part -= &normals * (normals.transpose() * &part);
     part -= (&part * &normals - &normals * faer::Scale(normal_eigenvalue)) * normals.transpose();
     let mut basis = Eigenbasis::interruptible(part, op.monitor())?;
-    basis.values.truncate(n - null_space.codimension());
-    basis.vectors.truncate(n - null_space.codimension());
+    // The rank of sparse equations shows only here, in the number of eigenvalues near c.
+    let below_normals = basis.values.partition_point(|&value| value < 0.75 * normal_eigenvalue).max(1);
+    let nullity = if null_space.sparse_equations().is_some() { below_normals } else { n - null_space.codimension() };
+    basis.values.truncate(nullity);
+    basis.vectors.truncate(nullity);
     if bound == 0.0 {
         basis.values.fill(0.0);
     }
@@ -84,4 +89,17 @@ fn diagonalise(matrix: MatRef<f64>, op: Projected) -> Result<Eigenbasis> {
         free.iter().zip(short).for_each(|(&i, entry)| vector[i] = entry);
     }
     Ok(basis)
+}
+
+/// I − P on the `free` variables, for the projection P on the face's null space.
+fn complement(op: Projected, free: &[usize]) -> Result<Mat<f64>> {
+    let mut complement = Mat::zeros(free.len(), free.len());
+    for (j, &variable) in free.iter().enumerate() {
+        op.monitor().check_not_halted()?;
+        let mut axis = vec![0.0; op.hessian.dim()];
+        axis[variable] = 1.0;
+        op.null_space.project(&mut axis);
+        free.iter().enumerate().for_each(|(i, &other)| complement[(i, j)] = f64::from(i == j) - axis[other]);
+    }
+    Ok(complement)
 }

@@ -37,6 +37,8 @@ const BY_FACTOR: [f64; 2] = [4.0, 25.0];
 const BY_CHOLESKY: [f64; 2] = [3.0, 100.0];
 /// The expected number of steps of Davidson's method with multigrid.
 const MULTIGRID_STEPS: f64 = 80.0;
+/// A step of Davidson's method takes this many projections on the face, where a Lanczos step takes one.
+const DAVIDSON_PROJECTIONS: f64 = 3.0;
 /// The diagonal preconditioner is offered if the largest row size exceeds UNEVEN times the geometric mean of the
 /// nonzero row sizes.
 const UNEVEN: f64 = 100.0;
@@ -47,6 +49,8 @@ pub(super) struct Costs<'a> {
     pub cache: &'a MatrixCache,
     /// The number of near-null vectors for multigrid, or `None` if it does not suit A, once that has been checked.
     pub near_null_count: &'a OnceCell<Option<usize>>,
+    /// The multiplications of one projection on the sparse equations, if every face lies within some.
+    pub projection_work: Option<f64>,
 }
 
 impl Costs<'_> {
@@ -84,6 +88,10 @@ impl Costs<'_> {
     /// Whether a Cholesky factor is predicted to fit in the whole memory allowance. A sparse matrix is ordered to find
     /// out.
     fn factor_may_fit(&self) -> Result<bool> {
+        // The factor method takes no sparse equations.
+        if self.projection_work.is_some() {
+            return Ok(false);
+        }
         self.hessian.copy_entries()?;
         if is_factored_densely(self.hessian) {
             return Ok(has_memory_for_dense(self.hessian));
@@ -93,14 +101,15 @@ impl Costs<'_> {
 
     /// The work of one Lanczos product, with its share of the work on the tridiagonal matrix.
     fn unit(&self) -> f64 {
-        step_cost(self.hessian) + STEP_OVERHEAD
+        step_cost(self.hessian) + STEP_OVERHEAD + self.projection_work.unwrap_or(0.0)
     }
 
     /// The offer of Davidson's method for this many `steps`. `apply` and `setup` are the costs of applying the
     /// preconditioner once and of building it, in entries of a sparse product.
     fn davidson(&self, preconditioner: Preconditioner, steps: f64, apply: f64, setup: f64) -> Offer {
         let unit = self.unit();
-        let per_product = 1.0 + (BASIS * self.hessian.global_dim() as f64 + apply) / unit;
+        let projections = (DAVIDSON_PROJECTIONS - 1.0) * self.projection_work.unwrap_or(0.0);
+        let per_product = 1.0 + (BASIS * self.hessian.global_dim() as f64 + apply + projections) / unit;
         Offer { choice: Choice::davidson(preconditioner), cost: steps * per_product + setup / unit, per_product }
     }
 
@@ -110,9 +119,14 @@ impl Costs<'_> {
     }
 
     /// The offer of Davidson's method with multigrid, if A is stored and the levels fit in memory. The levels count
-    /// against the memory allowance only if that was set below its default.
+    /// against the memory allowance only if that was set below its default. Multigrid knows nothing of sparse
+    /// equations, so it is not offered with them.
     fn multigrid(&self) -> Option<Offer> {
-        let (work, bytes) = self.hessian.pattern().map(|matrix| (matrix.work(), multigrid::bytes(matrix)))?;
+        let (work, bytes) = self
+            .hessian
+            .pattern()
+            .filter(|_| self.projection_work.is_none())
+            .map(|matrix| (matrix.work(), multigrid::bytes(matrix)))?;
         let usual = (Settings::default().memory_mib << 20) as f64;
         let fits = self.hessian.context.memory.total() as f64 >= bytes.min(usual) && self.has_memory(bytes);
         let cycle = CYCLE[0] * work + CYCLE[1] * self.hessian.dim() as f64;
@@ -152,12 +166,14 @@ impl Costs<'_> {
                 vec![Offer::plain(Method::Dense, dense)]
             }
             Some(_) => self.cache.predict_factor(self.hessian)?.map_or_else(Vec::new, |size| {
-                let factorisation = FACTORISATION * size.flops;
-                let solve = SOLVE[0] * size.fill + SOLVE[1] * n;
-                vec![
-                    Offer::plain(Method::Factor, (BY_FACTOR[0] * factorisation + BY_FACTOR[1] * solve) / unit),
-                    self.davidson(Preconditioner::Cholesky, BY_CHOLESKY[1], solve, BY_CHOLESKY[0] * factorisation),
-                ]
+                // The Cholesky preconditioner is bordered by the sparse equations, which add about their own factor.
+                let of_border = self.projection_work.unwrap_or(0.0);
+                let factorisation = FACTORISATION * size.flops + SOLVE[0] * of_border;
+                let solve = SOLVE[0] * size.fill + SOLVE[1] * n + of_border;
+                let factor = Offer::plain(Method::Factor, (BY_FACTOR[0] * factorisation + BY_FACTOR[1] * solve) / unit);
+                let cholesky =
+                    self.davidson(Preconditioner::Cholesky, BY_CHOLESKY[1], solve, BY_CHOLESKY[0] * factorisation);
+                if self.projection_work.is_none() { vec![factor, cholesky] } else { vec![cholesky] }
             }),
             None => Vec::from_iter(has_memory_for_dense(self.hessian).then(|| Offer::plain(Method::Dense, n + dense))),
         })

@@ -25,6 +25,8 @@ pub(crate) struct SolverOptions {
     pub known_floor: KnownFloor,
     /// The dual method's perturbation α, in the solver's units.
     pub alpha: Option<f64>,
+    /// The multiplications of one projection on the sparse equations, if every face lies within some.
+    pub projection_work: Option<f64>,
 }
 
 /// The matrix, the caller's preconditioner and the options of one solve, with the work that its faces share.
@@ -55,7 +57,12 @@ impl<'a> SolverSetup<'a> {
     pub fn new(hessian: &'a Hessian, custom: Option<&'a dyn LinearMap>, options: SolverOptions) -> Result<Self> {
         let requested = options.choice.checked(custom.is_some())?;
         let (cache, near_null_count) = Default::default();
-        let costs = Costs { hessian, cache: &cache, near_null_count: &near_null_count };
+        let costs = Costs {
+            hessian,
+            cache: &cache,
+            near_null_count: &near_null_count,
+            projection_work: options.projection_work,
+        };
         let policy = RefCell::new(costs.decide(|facts| Policy::first(requested, options.start, facts))?);
         let dual = DualLink { alpha: options.alpha, ..DualLink::default() };
         let shared = SharedWork { policy, cache, preconditioning: RefCell::default(), dual, near_null_count };
@@ -76,7 +83,10 @@ impl<'a> SolverSetup<'a> {
 
     /// Whether a Cholesky factor costs so little that it may supply the proof for the point of another method.
     pub(super) fn is_factor_cheap(&self) -> bool {
-        self.hessian.dim() <= ALWAYS_DENSE_DIM && !self.hessian.is_coupled() && !self.hessian.space().is_distributed()
+        self.hessian.dim() <= ALWAYS_DENSE_DIM
+            && self.options.projection_work.is_none()
+            && !self.hessian.is_coupled()
+            && !self.hessian.space().is_distributed()
     }
 
     /// Replaces the policy by the one that `rule` derives from it.
@@ -89,7 +99,8 @@ impl<'a> SolverSetup<'a> {
         release: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
         let SharedWork { policy, cache, near_null_count, .. } = &self.shared;
-        let costs = Costs { hessian: self.hessian, cache, near_null_count };
+        let costs =
+            Costs { hessian: self.hessian, cache, near_null_count, projection_work: self.options.projection_work };
         let mut release = Some(release);
         loop {
             let next = costs.decide(|facts| rule(&policy.borrow(), facts))?;

@@ -2,6 +2,7 @@
 
 #[cfg(feature = "argmin")]
 pub(crate) mod argmin;
+pub(crate) mod equations;
 mod outcome;
 pub(crate) mod trust_region;
 pub(crate) mod workspace;
@@ -80,7 +81,8 @@ impl StepSettings {
 /// A trust-region, sphere or cubic step x for the model m(x) = ½xᵀAx + gᵀx, and what is proved of it. A cubic step's
 /// model includes (σ/3)‖x‖³.
 ///
-/// Unless the step was stopped before its first product, m(x) ≤ m(Cauchy point), up to rounding.
+/// Unless the step was stopped before its first product, m(x) ≤ m(Cauchy point), up to rounding. Within equations, that
+/// point is taken from their shortest solution.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Step {
@@ -90,6 +92,9 @@ pub struct Step {
     pub predicted_decrease: f64,
     /// The Lagrange multiplier μ in (A + μI)x = −g. For a cubic step μ = σ‖x‖.
     pub multiplier: f64,
+    /// With equations Cx = b, their multipliers ν in (A + μI)x + g + Cᵀν = 0, one for each row. The residual then has
+    /// the term Cᵀν too. Empty without equations.
+    pub row_multipliers: Vec<f64>,
     /// Whether the step lies on the boundary ‖x‖ = radius. Never true of a cubic step.
     pub on_boundary: bool,
     /// Whether `x` is proved to be a global minimiser of the model m, which means that both of these hold:

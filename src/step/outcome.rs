@@ -126,6 +126,7 @@ impl Candidate {
             x,
             predicted_decrease: 0.0 - value,
             multiplier,
+            row_multipliers: Vec::new(),
             on_boundary: matches!(region, Region::Round { radius, least } if multiplier != least || length >= radius),
             proven: verdict.is_optimal,
             lower_bound: error.is_finite().then_some(value - error),

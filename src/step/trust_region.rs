@@ -3,8 +3,10 @@
 use std::cell::RefCell;
 use std::fmt;
 
+use super::equations::StepEquations;
 use super::workspace::Workspace;
 use super::{Step, StepSettings};
+use crate::LinearConstraint;
 use crate::context::{Ranks, Space};
 use crate::error::{Result, check_length, check_nonnegative, check_positive, check_vector};
 use crate::operator::{Entries, IntoOperator, Maps, Metric, Operator, check_operator};
@@ -139,7 +141,32 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
         let is_distributed = self.workspace.space.is_distributed();
         self.agree(metric.as_ref().map_or(Ok(()), |metric| metric.check(self.gradient.len(), is_distributed)))?;
         self.metric = metric.map(RefCell::new);
-        self.workspace.forget_hessian();
+        self.workspace.forget_metric();
+        Ok(())
+    }
+
+    /// Makes later steps meet the equations Cx = b of these `tables`. With no tables, the steps are free again. The
+    /// next step factors the equations, and that factor serves every later Hessian, gradient and radius.
+    ///
+    /// A step is then an error if the equations have no solution within its radius. It takes one more product, and
+    /// gives their multipliers.
+    ///
+    /// ```
+    /// let hessian = ballqp::Matrix::from_dense(2, vec![-1.0, 0.0, 0.0, 1.0])?;
+    /// let mut model = ballqp::TrustRegion::new(&hessian, [0.0, 0.0])?;
+    /// model.set_constraints([ballqp::LinearConstraint::from_dense(2, [0.0, 1.0])?.equals([0.6])])?;
+    /// let step = model.step(1.0)?;
+    /// assert!(step.proven && (step.x[0].abs() - 0.8).abs() < 1e-9 && (step.row_multipliers[0] + 1.2).abs() < 1e-9);
+    /// # Ok::<(), ballqp::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// If a table cannot be used or holds an inequality, or the model runs across ranks. The model is then unchanged.
+    pub fn set_constraints(&mut self, tables: impl IntoIterator<Item = LinearConstraint>) -> Result<()> {
+        let (tables, is_distributed) = (Vec::from_iter(tables), self.workspace.space.is_distributed());
+        let space = &self.workspace.space;
+        let equations = space.finish(space.agree(StepEquations::new(&tables, self.gradient.len(), is_distributed)))?;
+        self.workspace.set_equations(equations);
         Ok(())
     }
 
@@ -239,9 +266,11 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
         let mut step =
             workspace.step(Operands { maps, ..Operands::new(hessian, preconditioner) }, gradient, region, settings)?;
         // The factor R of an ill-conditioned metric gives ‖Rx‖ = radius only roughly, so rescale to √(xᵀBx) = radius.
+        // That would take a step off its equations.
         if let (Region::Round { radius, .. }, Some(length)) = (region, maps.exact_length(&step.x))
             && step.on_boundary
             && length > 0.0
+            && step.row_multipliers.is_empty()
         {
             scale_step(&workspace.space, &mut step, gradient, radius / length);
         }

@@ -6,19 +6,21 @@
 use std::cell::OnceCell;
 use std::sync::Arc;
 
+use super::equations::{AtBase, Factored, StepEquations};
 use super::outcome::{AlongGradient, Candidate, PROVEN_GAP};
 use super::{Step, StepSettings};
 use crate::certify::{Accuracy, SecondOrderTest, least_residual, residual_rounding};
-use crate::constraints::QrNullSpace;
+use crate::constraints::{NullSpace, QrNullSpace};
 use crate::context::{Allowance, Context, Monitor, Seed, Space};
 use crate::error::{Error, Result};
 use crate::hessian::{Estimates, Projected, Symmetry};
+use crate::linalg::vector;
 use crate::operator::Map;
 use crate::setup::{Operands, Purpose, Setup};
 use crate::sparse::Matrix;
 use crate::spectrum::{Effort, Evidence, KnownFloor, Measure};
 use crate::sphere::{
-    Choice, Region, SharedWork, SolverOptions, SolverSetup, SolverState, SphereSolver, Start, Subproblem,
+    Choice, Minimiser, Region, SharedWork, SolverOptions, SolverSetup, SolverState, SphereSolver, Start, Subproblem,
 };
 use crate::{Method, Preconditioner};
 
@@ -39,6 +41,9 @@ const LEAST_CAP_WITH_PROOF: usize = 8;
 /// A preconditioner is used only if `max_products` is at least this. Under a lower cap, estimating a callback's row
 /// sizes would leave too few products for the step.
 const LEAST_CAP_WITH_PRECONDITIONER: usize = 20;
+/// A step within equations needs `max_products` to be at least this: it evaluates their shortest solution, and the step
+/// from there, and the whole.
+const LEAST_CAP_WITH_EQUATIONS: usize = 4;
 
 /// What a sequence of trust-region steps keeps from one step to the next: the solver's state, and every buffer.
 #[derive(Default)]
@@ -50,8 +55,10 @@ pub(crate) struct Workspace {
     pub wants_direction: bool,
     /// When a step's value and residual are recomputed with a fresh product.
     pub measure: Measure,
-    /// The indices of the variables that are held at zero in every step.
-    fixed: Vec<usize>,
+    /// The subspace that every step lies in. `None` for the whole space.
+    null_space: Option<Arc<dyn NullSpace>>,
+    /// The equations that every step meets, if there are any. Their null space then takes the place of `null_space`.
+    equations: Option<StepEquations>,
     /// The state of the last step's solver, with its Krylov spaces.
     solver: SolverState,
     known: HessianCache,
@@ -82,14 +89,19 @@ struct HessianCache {
     shared: Option<(SharedWork, Preconditioner)>,
     /// The first Lanczos step from the present gradient, which gives the Cauchy point when another method runs.
     along_gradient: Option<AlongGradient>,
+    /// The model at the shortest solution of the equations, for the present gradient.
+    at_base: Option<AtBase>,
+    /// The lower bound on λ₁ that the last step's proof rested on. `None` if it had no proof.
+    floor: Option<f64>,
 }
 
 /// The operators and the settings of one call on a [`Workspace`].
 #[derive(Clone, Copy)]
 struct Call<'a> {
     setup: &'a Setup<'a>,
-    /// The Hessian on the variables that are not fixed.
+    /// The Hessian on the subspace of the steps.
     op: Projected<'a>,
+    equations: Option<&'a Factored>,
     settings: &'a StepSettings,
 }
 
@@ -99,15 +111,29 @@ impl Workspace {
         Self { space, ..Self::default() }
     }
 
-    /// Holds `variables` at zero in all later steps. The gradient must be zero in them.
-    pub fn fix(&mut self, variables: &[usize]) {
-        self.fixed = variables.to_vec();
+    /// Keeps all later steps in `null_space`. The gradient must lie in it.
+    pub fn restrict(&mut self, null_space: Arc<dyn NullSpace>) {
+        if !self.null_space.as_ref().is_some_and(|known| Arc::ptr_eq(known, &null_space)) {
+            self.null_space = Some(null_space);
+            self.forget_hessian();
+        }
+    }
+
+    /// Makes all later steps meet these `equations`, or none.
+    pub fn set_equations(&mut self, equations: Option<StepEquations>) {
+        self.equations = equations;
         self.forget_hessian();
     }
 
-    /// Discards the cached data of the Cauchy point. Call it when the gradient changes.
+    /// Discards all that was learnt of the Hessian and the equations. Call it when the metric changes.
+    pub fn forget_metric(&mut self) {
+        self.equations.iter_mut().for_each(StepEquations::forget_factor);
+        self.forget_hessian();
+    }
+
+    /// Discards what was computed from the gradient. Call it when the gradient changes.
     pub fn forget_gradient(&mut self) {
-        self.known.along_gradient = None;
+        (self.known.along_gradient, self.known.at_base) = (None, None);
     }
 
     /// Discards all that was learnt of the Hessian, and keeps the buffers. Call it when the Hessian changes.
@@ -157,6 +183,73 @@ impl Workspace {
     /// Computes the step in the solver's variables, in which the norm is Euclidean. `gradient` and the result are in
     /// those variables.
     fn euclidean_step(&mut self, call: Call, gradient: &[f64], region: Region, effort: Effort) -> Result<Step> {
+        match call.equations {
+            Some(equations) => self.step_in_equations(call, equations, gradient, region, effort),
+            None => self.centred_step(call, gradient, 0.0, region, effort),
+        }
+    }
+
+    /// Computes the step x = x₀ + d from the shortest solution x₀ of the `equations`, and measures it afresh.
+    fn step_in_equations(
+        &mut self,
+        call: Call,
+        equations: &Factored,
+        gradient: &[f64],
+        region: Region,
+        effort: Effort,
+    ) -> Result<Step> {
+        let Call { op, settings, .. } = call;
+        let space = op.space();
+        if !affords(effort.cap, LEAST_CAP_WITH_EQUATIONS) {
+            return Err(Error::invalid(
+                "max_products",
+                format!("a step within equations takes {LEAST_CAP_WITH_EQUATIONS} or more"),
+            ));
+        }
+        let section = equations.section(region, op.nullity())?;
+        let accuracy = Accuracy::centred(settings.tol, PROVEN_GAP, space.norm(gradient), region.length());
+        let whole = &Subproblem::centred(gradient, region, accuracy);
+        let model = whole.objective(op.hessian);
+        let may_refine = effort.cap.is_none();
+        if may_refine && effort.evidence == Evidence::Proof {
+            self.inspect(op, effort)?;
+        }
+        let at_base = self.known.at_base.take().map_or_else(|| equations.at_base(model, may_refine), Ok)?;
+        let inner_region = if op.nullity() == 0 { Region::ball(0.0) } else { section };
+        let inner_effort = Effort { cap: effort.cap.map(|cap| cap - 1), ..effort };
+        self.known.floor = None;
+        let inner = self.centred_step(call, &at_base.gradient, at_base.value, inner_region, inner_effort)?;
+        let Step { mut x, multiplier, negative_curvature, .. } = inner;
+
+        let floor = self.known.floor.unwrap_or(f64::NEG_INFINITY);
+        let inner_error = inner.lower_bound.map_or(f64::INFINITY, |bound| (-inner.predicted_decrease - bound).max(0.0));
+        space.axpy(&mut x, 1.0, equations.base());
+        let point = if may_refine { model.at(x) } else { model.at_one_product(x) }?;
+        let mut kkt_residual = vector::add_scaled(&point.gradient, multiplier, &point.x);
+        let row_multipliers = equations.balance(&mut kkt_residual);
+        let residual = space.norm(&kkt_residual);
+        let around = [multiplier, floor + multiplier, whole.diameter(multiplier, residual, floor)];
+        let bound = at_base.value
+            - inner.predicted_decrease
+            - equations.total_error(op.hessian, &at_base, section, inner_error, around);
+        let value = point.value + region.cost(space.norm(&point.x));
+        let error = if bound.is_nan() { f64::INFINITY } else { (value - bound).max(0.0) };
+        let found = Minimiser { error, ..Minimiser::new(point, multiplier, residual, true) };
+        let step = Candidate::new(op, whole, found, effort).report(op, whole, effort, floor)?;
+        self.known.at_base = Some(at_base);
+        let (products, methods) = (op.context().products() as u64, inner.methods);
+        Ok(Step { row_multipliers, negative_curvature, products, methods, ..step })
+    }
+
+    /// Computes the step in a `region` around the origin. The gap is relative to the model's value plus `offset`.
+    fn centred_step(
+        &mut self,
+        call: Call,
+        gradient: &[f64],
+        offset: f64,
+        region: Region,
+        effort: Effort,
+    ) -> Result<Step> {
         let Call { op, settings, .. } = call;
         let target_gap = (GAP_OVER_TOL * settings.tol).clamp(PROVEN_GAP, 0.5);
         let gap = match (effort.evidence, region) {
@@ -165,7 +258,7 @@ impl Workspace {
             _ => target_gap,
         };
         let accuracy = Accuracy::centred(settings.tol, gap, op.space().norm(gradient), region.length());
-        let subproblem = &Subproblem::centred(gradient, region, accuracy);
+        let subproblem = &Subproblem::centred(gradient, region, Accuracy { references: [0.0 - offset; 3], ..accuracy });
         if matches!(region, Region::Round { radius: 0.0, .. }) {
             let origin = Candidate::origin(op.context().zeros(gradient.len()));
             return origin.report(op, subproblem, effort, f64::NEG_INFINITY);
@@ -213,13 +306,18 @@ impl Workspace {
         context.spare.replace(std::mem::take(&mut self.spare));
         context.scratch.replace(std::mem::take(&mut self.scratch));
         context.keeps_buffers = true;
-        let outcome = operands.set_up(Purpose::Step, context, |mut setup| {
+        let purpose = if self.equations.is_some() { Purpose::StepInEquations } else { Purpose::Step };
+        let outcome = operands.set_up(purpose, context, |mut setup| {
             setup.hessian.copy = std::mem::take(&mut self.known.copy);
             let hessian = &setup.hessian;
             hessian.estimates.absorb(&self.known.estimates);
             hessian.estimates.observe_norm(LEAST_NORM);
-            let op = Projected { hessian, null_space: &QrNullSpace::of_bounds(hessian.space(), self.fixed.clone()) };
-            let outcome = work(self, Call { setup: &setup, op, settings });
+            let equations = self.equations.as_mut().map(|equations| equations.factored(hessian)).transpose()?;
+            let subspace =
+                equations.as_ref().map(|equations| &equations.null_space).or(self.null_space.as_ref()).cloned();
+            let whole = QrNullSpace::whole(hessian.space());
+            let op = Projected { hessian, null_space: subspace.as_deref().unwrap_or(&whole) };
+            let outcome = work(self, Call { setup: &setup, op, equations: equations.as_deref(), settings });
             self.known.estimates.absorb(&hessian.estimates);
             self.seed = Some(hessian.context.random.seed());
             self.spare = hessian.context.spare.take();
@@ -257,7 +355,7 @@ impl Workspace {
     /// Resumes the solver of the last step, runs `work` with it, and saves its state for the next step.
     fn with_solver<T>(
         &mut self,
-        Call { setup, op, settings }: Call,
+        Call { setup, op, settings, .. }: Call,
         effort: Effort,
         work: impl FnOnce(&mut Self, &mut SphereSolver) -> Result<T>,
     ) -> Result<T> {
@@ -274,6 +372,7 @@ impl Workspace {
             start: Start::Iterative,
             known_floor: KnownFloor::new(hessian, settings.floor),
             alpha: None,
+            projection_work: op.null_space.sparse_equations().map(|equations| equations.work()),
         };
         // Only the initial method, Lanczos or Davidson's, can keep to a cap on products or skip the proof. Such a step
         // cannot reuse the shared work once the method has changed.
@@ -313,6 +412,7 @@ impl Workspace {
             candidate.error = f64::INFINITY;
         }
         let floor = if candidate.error.is_finite() { solver.floor() } else { f64::NEG_INFINITY };
+        self.known.floor = Some(floor);
         let mut step = candidate.report(op, subproblem, effort, floor)?;
         if self.wants_direction {
             step.negative_curvature = negative_curvature(op, solver, subproblem, &step)?;

@@ -5,7 +5,7 @@ use ballqp::{Error, Matrix, Status};
 use proptest::prelude::*;
 
 use crate::checker::cases;
-use crate::samples::{MATRIX, PROBLEM, SENSORS, encodings, entries, matrix, with_file};
+use crate::samples::{MATRIX, PROBLEM, SENSORS, doubles, encodings, entries, matrix, with_file};
 
 #[test]
 fn a_matrix_reads_the_same_however_it_was_saved() {
@@ -114,5 +114,45 @@ proptest! {
         let written = Matrix::from_triplets(n, both).unwrap();
         let read = with_file("", |path| write_matrix(&path, &written).and_then(|()| read_matrix(path, Repair::Refuse)));
         prop_assert_eq!(entries(&read.unwrap()), entries(&written));
+    }
+}
+
+/// The projection of the origin on x₁ + x₂ = 2 and x₂ − x₃ ≥ 2 has ½‖x‖² = 4/3.
+#[test]
+fn linear_constraints_read_the_same_however_they_were_saved() {
+    let folder = tempfile::tempdir().unwrap();
+    let solve = |table: &str, matrix: &[u8]| {
+        std::fs::write(folder.path().join("C"), matrix).unwrap();
+        std::fs::write(folder.path().join("upper"), "2\ninf\n").unwrap();
+        let text = format!("matrix = [[1, 0, 0], [0, 1, 0], [0, 0, 1]]\n[[linear_constraints]]\n{table}\n");
+        std::fs::write(folder.path().join("problem.toml"), text).unwrap();
+        read_problem(folder.path().join("problem.toml"), Repair::Refuse)?.problem.solve(&Default::default())
+    };
+    let market = "%%MatrixMarket matrix coordinate real general\n2 3 4\n1 1 1\n1 2 1\n2 2 1\n2 3 -1\n";
+    let array = "%%MatrixMarket matrix array real general\n2 3\n1\n0\n1\n1\n0\n-1\n";
+    let grids = ["1,1,0\n0,1,-1\n", ",0,1,2\n0,1,1,0\n1,0,1,-1\n", "x;y;z\n1,0;1;0\n0;1;-1\n"];
+    let by_rows = doubles("(2, 3)", &[1.0, 1.0, 0.0, 0.0, 1.0, -1.0]);
+    let filed = "matrix = 'C'\nlower = 2\nupper = 'upper'";
+    let files = [market, array].into_iter().chain(grids).flat_map(encodings).chain([by_rows]);
+    let typed = [
+        "matrix = [[1, 1, 0], [0, 1, -1]]\nlower = [2, 2]\nupper = [2, inf]",
+        "matrix = [1, 1, 0]\nequals = 2\n[[linear_constraints]]\nmatrix = [[0, 1, -1]]\nlower = 2",
+    ];
+    for (table, matrix) in files.map(|bytes| (filed, bytes)).chain(typed.map(|table| (table, Vec::new()))) {
+        let found = solve(table, &matrix).unwrap();
+        assert!(found.status == Status::Optimal && (found.objective - 4.0 / 3.0).abs() < 1e-12, "{table}");
+        assert_eq!(found.row_multipliers.len(), 2);
+    }
+    for (table, matrix, words) in [
+        (filed, "1 0\n1 1\n0 -1\n", "3 variables"),
+        (filed, "1,1,0\n0,nan,-1\n", "line 2"),
+        (filed, "1,1,0\n0,1,-1\n1,0,0\n", "rows"),
+        ("matrix = 'C'\nlower = 3\nupper = 'upper'", grids[0], "the sides of row 1 cross"),
+        ("matrix = 'C'\nlower = [0, nan]", grids[0], "row 2"),
+        ("matrix = 'C'", grids[0], "has no side"),
+        ("matrix = 'C'\nequals = 1\nupper = 2", grids[0], "one or the other"),
+    ] {
+        let message = solve(table, matrix.as_bytes()).unwrap_err().to_string();
+        assert!(message.contains("linear_constraints 1") && message.contains(words), "{message}");
     }
 }

@@ -44,20 +44,25 @@ fn a_change_of_method_is_listed_in_order() {
     }
 }
 
-/// Σ ½xᵢ² − 2xᵢ on [0, 1] is least at 1, where it is −3/2 in each variable.
+/// Σ ½κxᵢ² − (3 + κ)xᵢ/2 on [0, 1] is least at 1 for the curvatures κ = ±1, where it is −3/2 in each variable.
 #[test]
 fn the_search_that_ran_is_named() {
-    let boxed = |n: usize| Problem::new(diagonal(n, |_| 1.0), vec![-2.0; n]).lower(vec![0.0; n]).upper(vec![1.0; n]);
-    for (n, named, ran) in [
-        (2000, Search::Auto, Search::Boxed),
-        (2000, Search::Boxed, Search::Boxed),
-        (3, Search::Boxed, Search::Faces),
-        (3, Search::Spatial, Search::Spatial),
-        (20, Search::Auto, Search::Spatial),
+    let boxed = |n: usize, curvature: f64| {
+        let linear = vec![-0.5 * (3.0 + curvature); n];
+        Problem::new(diagonal(n, |_| curvature), linear).lower(vec![0.0; n]).upper(vec![1.0; n])
+    };
+    for (n, curvature, named, ran) in [
+        (2000, 1.0, Search::Auto, Search::Convex),
+        (2000, -1.0, Search::Auto, Search::Boxed),
+        (2000, 1.0, Search::Boxed, Search::Boxed),
+        (3, 1.0, Search::Boxed, Search::Faces),
+        (3, 1.0, Search::Spatial, Search::Spatial),
+        (20, 1.0, Search::Auto, Search::Convex),
+        (20, -1.0, Search::Auto, Search::Spatial),
     ] {
         let mut settings = Settings::default();
         settings.search = named;
-        let found = boxed(n).solve(&settings).unwrap();
+        let found = boxed(n, curvature).solve(&settings).unwrap();
         assert_eq!((found.status, found.search, found.searches), (Status::Optimal, ran, vec![ran]), "{n} {named}");
         assert_near(found.objective, -1.5 * n as f64, 1e-6 * n as f64);
     }

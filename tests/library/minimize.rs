@@ -1,8 +1,9 @@
 //! The Newton minimiser.
 
-use ballqp::{Differences, Ending, Failure, Minimum, Missing, NewtonSettings, Objective, Stall, minimize};
+use ballqp::{Differences, Ending, Failure, LinearConstraint, Minimum, Missing, NewtonSettings, Objective, Stall, minimize};
 
 use crate::checker::assert_near;
+use crate::sparse_case::Sparse;
 
 /// Σ term(i, xᵢ), where `term` also gives its first two derivatives.
 struct Separable<F>(F);
@@ -282,4 +283,64 @@ fn a_long_valley_is_followed_by_inexact_steps() {
     let found = minimize(&mut Chain, start, &settings).unwrap();
     assert!(found.ending == Ending::Converged && found.objective < 1e-9);
     assert!(found.products < 10_679, "{}", found.products);
+}
+
+/// The minimum of Σ term(i, xᵢ) from `start`, within these rows and lower bounds.
+fn run_within(
+    start: &[f64],
+    rows: LinearConstraint,
+    lower: Option<f64>,
+    term: impl Fn(usize, f64) -> [f64; 3],
+) -> Minimum {
+    let mut settings = NewtonSettings::default();
+    (settings.linear_constraints, settings.lower) = (vec![rows], lower.map(|lower| vec![lower; start.len()]));
+    let found = minimize(&mut Separable(term), start, &settings).unwrap();
+    assert_eq!(found.ending, Ending::Converged, "{:?}", found.stall);
+    found
+}
+
+#[test]
+fn a_saddle_within_the_rows_is_left() {
+    let well = |_, x: f64| [(x * x - 1.0).powi(2), 4.0 * x * (x * x - 1.0), 12.0 * x * x - 4.0];
+    for n in [2, 400] {
+        // The start is a maximum, on equations and then on inequalities that are active but press on nothing.
+        let pairs = Sparse::pairs(n);
+        for rows in [pairs.table(n).equals(vec![0.0; n / 2]), pairs.table(n).upper(vec![0.0; n / 2])] {
+            let found = run_within(&vec![0.0; n], rows, None, well);
+            assert_near(found.objective, 0.0, 1e-10);
+            assert!(pairs.product(&found.x).iter().all(|&value| value <= 1e-9));
+        }
+    }
+}
+
+/// Σ cosh(xᵢ − cᵢ) on the simplex is least at xᵢ = max(cᵢ − t, 0), and the multiplier of Σx = 1 is sinh t.
+#[test]
+fn the_minimum_on_a_simplex_comes_with_its_multiplier() {
+    for n in [5, 300] {
+        let center = |i: usize| [1.1, 0.9, 0.8].get(i).copied().unwrap_or(-(i as f64) / n as f64);
+        let term = |i, x: f64| [(x - center(i)).cosh(), (x - center(i)).sinh(), (x - center(i)).cosh()];
+        let total = LinearConstraint::from_dense(n, vec![1.0; n]).unwrap().equals([1.0]);
+        let found = run_within(&vec![1.0; n], total, Some(0.0), term);
+        (0..n).for_each(|i| assert_near(found.x[i], (center(i) - 0.6).max(0.0), 1e-6));
+        assert_near(found.row_multipliers[0], 0.6f64.sinh(), 1e-6);
+    }
+}
+
+/// The nearest rising sequence to a falling one is its mean throughout.
+#[test]
+fn many_rows_become_active_together() {
+    let n = 200;
+    let rising = Sparse::differences(n).table(n).lower(vec![0.0; n - 1]);
+    let start: Vec<f64> = (0..n).map(|i| i as f64 / n as f64).collect();
+    let found = run_within(&start, rising, None, |i, x| [0.5 * (x + start[i]).powi(2), x + start[i], 1.0]);
+    found.x.iter().for_each(|&x| assert_near(x, -0.4975, 1e-6));
+    assert!(found.iterations < 20 && found.row_multipliers.iter().all(|&multiplier| multiplier < 0.0));
+}
+
+#[test]
+fn rows_that_no_point_meets_are_refused() {
+    let mut settings = NewtonSettings::default();
+    settings.linear_constraints = vec![LinearConstraint::from_dense(1, [1.0, 1.0]).unwrap().equals([0.0, 1.0])];
+    let error = minimize(&mut Separable(|_, x: f64| [x * x, 2.0 * x, 2.0]), [0.0], &settings).unwrap_err();
+    assert!(error.to_string().contains("no point was found"), "{error}");
 }

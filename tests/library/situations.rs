@@ -160,7 +160,8 @@ fn a_short_interval_is_not_taken_for_a_point() {
     assert!(case.solve(Method::Auto, Search::Auto).lower_bound.unwrap() <= -width);
 }
 
-/// The observer cancels at its first call, long before the planes' QR factorisation would end.
+/// The observer cancels at its first call, long before the planes' QR factorisation would end. `factor` takes the
+/// planes as dense vectors, sparse as they are.
 #[test]
 fn a_cancelled_set_up_leaves_a_feasible_point() {
     let n = 4000;
@@ -170,6 +171,7 @@ fn a_cancelled_set_up_leaves_a_feasible_point() {
         problem = problem.hyperplane(normal, 0.0);
     }
     let mut settings = Settings::default();
+    settings.method = Method::Factor;
     settings.observer = Some(Observer::new(|_| ControlFlow::Break(())));
     let found = problem.solve(&settings).unwrap();
     assert_eq!((found.status, found.stop, found.nodes), (Status::Feasible, Some(Stop::Cancelled), 0));

@@ -10,6 +10,7 @@ use qd::Quad;
 
 use crate::planted::Planted;
 use crate::reference::{self, Vector, wide};
+use crate::rows::{self, Planes};
 use crate::statement::{Constraint, Statement};
 
 /// The default relative gap.
@@ -37,10 +38,11 @@ pub struct Route {
     pub method: Method,
     pub search: Search,
     pub is_callable: bool,
+    pub planes: Planes,
 }
 
 impl Route {
-    pub const AUTO: Self = Self { method: Method::Auto, search: Search::Auto, is_callable: false };
+    pub const AUTO: Self = Self { method: Method::Auto, search: Search::Auto, is_callable: false, planes: Planes::Vectors };
 
     pub fn of_method(method: Method) -> Self {
         Self { method, ..Self::AUTO }
@@ -54,6 +56,10 @@ impl Route {
         Self { method, is_callable: true, ..Self::AUTO }
     }
 
+    pub fn of_rows(planes: Planes) -> Self {
+        Self { planes, ..Self::AUTO }
+    }
+
     fn solve(self, stated: &Statement) -> Result<Solution, String> {
         let mut settings = Settings::default();
         settings.method = self.method;
@@ -62,7 +68,7 @@ impl Route {
         let limit =
             |at: &Progress| if at.nodes < MOST_NODES { ControlFlow::Continue(()) } else { ControlFlow::Break(()) };
         settings.observer = Some(Observer::new(limit));
-        problem(stated, self.is_callable).solve(&settings).map_err(|error| format!("{error}: {self:?} {stated:?}"))
+        problem(stated, self).solve(&settings).map_err(|error| format!("{error}: {self:?} {stated:?}"))
     }
 }
 
@@ -70,7 +76,7 @@ fn matrix(statement: &Statement) -> Matrix {
     Matrix::from_dense(statement.dim(), statement.matrix.concat()).unwrap()
 }
 
-fn problem(statement: &Statement, is_callable: bool) -> Problem<'_> {
+fn problem(statement: &Statement, Route { is_callable, planes, .. }: Route) -> Problem<'_> {
     let product = |x: &[f64], y: &mut [f64]| {
         y.iter_mut()
             .zip(&statement.matrix)
@@ -86,6 +92,7 @@ fn problem(statement: &Statement, is_callable: bool) -> Problem<'_> {
             Kind::Ball => problem.ball(vector, *level),
             Kind::Outside => problem.outside(vector, *level),
             Kind::Sphere => problem.sphere(vector, *level),
+            _ if planes != Planes::Vectors => problem,
             Kind::Halfspace => problem.halfspace(vector, *level),
             _ => problem.hyperplane(vector, *level),
         };
@@ -94,7 +101,10 @@ fn problem(statement: &Statement, is_callable: bool) -> Problem<'_> {
         problem = problem.metric(Metric::diagonal(&statement.metric).unwrap());
     }
     let side = |side: usize| statement.bounds.iter().map(|bounds| bounds[side]).collect::<Vec<_>>();
-    problem.constant(statement.constant).lower(side(0)).upper(side(1))
+    if planes != Planes::WithBounds {
+        problem = problem.lower(side(0)).upper(side(1));
+    }
+    rows::table(statement, planes).into_iter().fold(problem, Problem::linear_constraint).constant(statement.constant)
 }
 
 /// How much f(x) changes when every entry of the data is off by a few ε.

@@ -6,6 +6,7 @@ mod embedded;
 mod named;
 mod planted;
 mod reference;
+mod rows;
 mod statement;
 
 use ballqp::{Method, Search};
@@ -13,6 +14,7 @@ use rayon::prelude::*;
 
 use crate::claims::{Outcome, Route};
 use crate::planted::{Family, Planted};
+use crate::rows::Planes;
 use crate::statement::{Random, Restatement, Statement};
 
 /// Cases of each kind in an ordinary run.
@@ -115,6 +117,24 @@ fn no_method_search_or_callable_makes_a_false_claim() {
 }
 
 #[test]
+fn planes_as_sparse_rows_make_no_false_claim() {
+    let routes = [
+        (Route::of_rows(Planes::Table), 0.005),
+        (Route::of_rows(Planes::Padded), 0.02),
+        (Route::of_rows(Planes::Repeated), 0.02),
+        (Route::of_rows(Planes::WithBounds), 0.02),
+        (Route { is_callable: true, ..Route::of_rows(Planes::Padded) }, 0.02),
+        (Route::of_search(Search::Convex), 0.02),
+    ];
+    run_routes("rows", 0.06, &routes, |random| {
+        let plain = Statement::plain(random);
+        let best = reference::solve(&plain);
+        let restated = plain.restated(random.pick(Restatement::ALL), random);
+        routes.iter().map(|&(route, _)| claims::solve(&restated, &plain, best.as_ref(), route)).collect()
+    });
+}
+
+#[test]
 fn badly_scaled_problems_are_solved() {
     run("graded", 0.15, 1, 0.001, |random| {
         let graded = Statement::plain(random).graded(random);
@@ -187,6 +207,19 @@ fn a_planted_tangency_is_not_lost() {
 #[test]
 fn a_planted_point_on_a_thin_cap_is_not_lost() {
     run_planted(Family::ThinCap, 0.05, 0.15);
+}
+
+#[test]
+fn a_planted_point_is_not_lost_on_sparse_rows() {
+    let routes = [
+        (Route::of_rows(Planes::Padded), 0.05),
+        (Route::of_rows(Planes::Repeated), 0.05),
+        (Route::of_rows(Planes::WithBounds), 0.05),
+    ];
+    run_routes("planted rows", 0.04, &routes, |random| {
+        let families = [Family::Vertex, Family::SinglePoint, Family::HugeBall, Family::Tangency, Family::ThinCap];
+        check_planted(&Planted::new(random.pick(&families), random), &routes)
+    });
 }
 
 /// A root of 3 or 7 makes the solver round the data, which blurs a tangency by about √ε.

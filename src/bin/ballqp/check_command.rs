@@ -49,6 +49,7 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
             "residual": at.residual,
             "constraints": problem.constraints().map(|id| id.to_string()).collect::<Vec<_>>(),
             "multipliers": at.multipliers,
+            "row_multipliers": at.row_multipliers,
             "active": tagged(&at.active, "multiplier"),
         })
     }));

@@ -137,6 +137,7 @@ fn json(problem: &Problem, solution: &Solution, read_seconds: f64) -> Value {
         "residual": solution.residual,
         "constraints": problem.constraints().map(|id| id.to_string()).collect::<Vec<_>>(),
         "multipliers": solution.multipliers,
+        "row_multipliers": solution.row_multipliers,
         "active": tagged(&solution.active, "multiplier"),
         "conflict": solution.conflict.iter().map(ToString::to_string).collect::<Vec<_>>(),
         "n": problem.dim(),

@@ -32,14 +32,15 @@ const NEARLY_CLOSED: f64 = 1e-2;
 /// Whether the problem has enough variables and bounds for the box search to run first.
 pub(super) fn has_many_bounds(problem: &ScaledProblem) -> bool {
     problem.global_dim() > MANY_BOUNDS
-        && problem.constraints().filter(|constraint| constraint.row().is_none()).nth(MANY_BOUNDS).is_some()
+        && problem.constraints().filter(|constraint| constraint.is_bound()).nth(MANY_BOUNDS).is_some()
 }
 
-/// Whether so many bounds are active at the incumbent that a tree of faces, which adds them one by one, cannot end.
+/// Whether so many bounds and sparse inequalities are active at the incumbent that a tree of faces, which adds them one
+/// by one, cannot end.
 pub(super) fn is_beyond_a_tree(state: &SearchState) -> bool {
     let binding =
         |x: &[f64]| state.problem.active(x, 0.0).iter().filter(|constraint| constraint.row().is_none()).count();
-    state.incumbent.as_ref().is_some_and(|best| binding(&best.x) > MANY_BOUNDS)
+    state.incumbent.as_ref().is_some_and(|best| binding(&best.x).min(best.x.len()) > MANY_BOUNDS)
 }
 
 /// Finds a good point by annealing and a lower bound by convexification, and polishes the point. Returns whether the

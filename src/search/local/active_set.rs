@@ -17,9 +17,9 @@ const CORRECTIONS: usize = 30;
 /// the face's second (local) minimiser is tried too.
 const FAR_AWAY: f64 = 0.1;
 
-/// Runs the active-set search from the face of `constraints` and the equalities of `root`, until a face repeats. With
-/// `near`, it follows each face's minimiser nearer to that point, and otherwise the global one. Every minimiser is
-/// offered as incumbent.
+/// Runs the active-set search from the face of `constraints` and the equalities of `root`, until a face repeats or has
+/// too many sparse rows. With `near`, it follows each face's minimiser nearer to that point, and otherwise the global
+/// one. Every minimiser is offered as incumbent.
 pub(crate) fn descend(
     state: &mut SearchState,
     root: &Face,
@@ -29,6 +29,9 @@ pub(crate) fn descend(
 ) -> Result<()> {
     let mut seen = HashSet::new();
     for _ in 0..CORRECTIONS {
+        if state.problem.are_too_many(constraints.iter().copied()) {
+            break;
+        }
         let Some(face) = face_of_leading(state, root, &constraints)? else { break };
         let mut key = face.constraints.clone();
         key.sort();
@@ -80,12 +83,20 @@ fn minimiser(
     {
         found = second;
     }
+    // In the hard case, sparse rows by the thousand may cut off one of the two global minimisers and not the other.
+    if near.is_none()
+        && found.violations.iter().any(|miss| state.problem.must_be_made_dense(miss.constraint))
+        && let Some(twin) =
+            state.twin(&on, solver, &found)?.filter(|twin| twin.violations.len() < found.violations.len())
+    {
+        found = twin;
+    }
     solver.free_scratch();
     Ok(Some(found))
 }
 
 /// The next active set: the face's inequalities with a nonnegative multiplier at the point, largest first, and then the
-/// constraints that the point violates, worst first.
+/// constraints that the point violates, worst first. Violated sparse rows are left out if they are many.
 fn next_active_set(state: &SearchState, face: &Face, at: &Point) -> Vec<Constraint> {
     let problem = state.problem;
     let x = &at.x;
@@ -98,6 +109,11 @@ fn next_active_set(state: &SearchState, face: &Face, at: &Point) -> Vec<Constrai
     binding.retain(|&(constraint, multiplier)| multiplier >= 0.0 && !problem.is_equality(constraint));
     let mut violated: Vec<_> =
         problem.violations(x, Strictness::Search).iter().map(|miss| (miss.constraint, miss.distance)).collect();
+    violated
+        .retain(|&(constraint, _)| !matches!(constraint, Constraint::Sparse(..)) || !problem.is_equality(constraint));
+    if problem.are_too_many(violated.iter().map(|miss| miss.0)) {
+        violated.retain(|miss| !problem.must_be_made_dense(miss.0));
+    }
     for list in [&mut binding, &mut violated] {
         list.sort_by(|a, b| b.1.total_cmp(&a.1));
     }

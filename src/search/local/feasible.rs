@@ -7,12 +7,16 @@ use crate::search::SearchState;
 
 /// The most rounds of projections onto the violated constraints.
 const PROJECTIONS: usize = 200;
+/// A step towards an inequality is this many times the distance to it. The rounds then end inside after finitely many,
+/// if the set has an interior.
+const OVERSHOOT: f64 = 1.5;
 
 /// Looks for any feasible point by projecting x onto each violated constraint in turn, and offers it as incumbent. It
 /// takes one product in all.
 pub(crate) fn find(state: &mut SearchState, mut x: Vec<f64>) -> Result<()> {
     let space = state.hessian.space();
     let problem = state.problem;
+    let is_coupled = state.hessian.is_coupled();
     let mut meter = Meter::with_grace(&state.hessian.context.monitor);
     for _ in 0..PROJECTIONS {
         let violated = problem.violations(&x, Strictness::Search);
@@ -22,7 +26,11 @@ pub(crate) fn find(state: &mut SearchState, mut x: Vec<f64>) -> Result<()> {
             break;
         }
         let projections = violated.iter().filter(|miss| miss.constraint.row().is_some()).count();
-        if meter.halts_after((2 + problem.rows.len() + 6 * projections) * problem.global_dim()) {
+        let of_sparse = problem.sparse.as_ref().map_or(0, |rows| 8 * rows.map.matrix.nonzeros());
+        let of_equations = problem.equations.as_ref().map_or(0, |equations| 4 * equations.work() as usize);
+        if meter
+            .halts_after((2 + problem.rows.len() + 6 * projections) * problem.global_dim() + of_sparse + of_equations)
+        {
             break;
         }
         for Violation { constraint, .. } in violated {
@@ -38,13 +46,22 @@ pub(crate) fn find(state: &mut SearchState, mut x: Vec<f64>) -> Result<()> {
                     {
                         *first = 1.0;
                     }
-                    // Stepping 1.5 times the distance to an inequality ends inside after finitely many rounds, if the
-                    // set has an interior.
-                    let distance = row.distance(space, &x) * if row.kind.is_equality() { 1.0 } else { 1.5 };
+                    let distance = row.distance(space, &x) * if row.kind.is_equality() { 1.0 } else { OVERSHOOT };
                     space.axpy(&mut x, -distance, &normal);
                 }
-                Constraint::Row(_) => {}
+                Constraint::Sparse(..) if !problem.is_equality(constraint) && !is_coupled => {
+                    let entries = problem.plane_entries(constraint);
+                    let square: f64 = entries.iter().map(|entry| entry.1 * entry.1).sum();
+                    let weight = OVERSHOOT * problem.distance(constraint, &x).max(0.0) / square;
+                    entries.into_iter().for_each(|(j, value)| x[j] -= weight * value);
+                }
+                Constraint::Row(_) | Constraint::Sparse(..) => {}
             }
+        }
+        if let Some(equations) = &problem.equations {
+            equations.fixed.iter().for_each(|&i| x[i] = equations.base[i]);
+            let step = equations.approach(&x, 0.0).correction.step;
+            space.axpy(&mut x, 1.0, &step);
         }
     }
     Ok(())

@@ -5,6 +5,7 @@ use crate::constraints::{Extent, LOOSE, MAPPING, MARGIN};
 use crate::context::{Meter, Space};
 use crate::error::{Error, Result};
 use crate::linalg::{two_sum, vector};
+use crate::linear_constraint::Planes;
 use crate::operator::{Map, Maps};
 use crate::problem::Data;
 
@@ -15,6 +16,9 @@ pub(super) const WORTH_REPLACING: f64 = 8.0;
 const PASSES: usize = 3;
 /// The multiplications that narrowing by one entry of a half-space is worth, as the meter counts them.
 const ENTRY_WORK: usize = 32;
+
+/// The first trial ball's radius is this many times the longest length that the problem suggests.
+const FIRST_TRIAL: f64 = 32.0;
 
 /// A ball that holds the feasible set, and the origin of the scaled variables, in the caller's variables.
 pub(super) struct Enclosure {
@@ -28,6 +32,9 @@ pub(super) struct Enclosure {
     pub index: Option<usize>,
     /// A box around the feasible set, if there are bounds or planes and the metric is diagonal.
     pub extent: Option<Extent>,
+    /// Whether no ball or box around the feasible set was found, so that this ball is only a guess at where the
+    /// minimiser lies.
+    pub is_trial: bool,
 }
 
 /// A copy of `vector`, or n zeros if it is empty, since an empty vector stands for zero.
@@ -40,17 +47,23 @@ impl Enclosure {
     /// planes allow if that is much smaller. `natural` is the length ‖a‖/‖A‖ that the objective suggests.
     pub fn new(space: &Space, data: &Data, n: usize, maps: Maps, natural: f64, meter: &mut Meter) -> Result<Self> {
         let rows = data.constraints.iter().enumerate();
-        let balls = rows.filter(|(_, row)| matches!(row.id.kind, Kind::Ball | Kind::Sphere));
+        let balls = rows.filter(|(_, row)| matches!(row.kind, Kind::Ball | Kind::Sphere));
         let stated = balls
             .min_by(|a, b| a.1.level.total_cmp(&b.1.level))
             .map(|(index, smallest)| Self::of_ball(space, padded(&smallest.vector, n), smallest.level, index, maps))
             .transpose()?;
-        let has_flats =
-            data.lower.is_some() || data.upper.is_some() || data.constraints.iter().any(|row| !row.id.kind.is_round());
-        let unbounded = || Error::invalid("problem", "needs a ball, a sphere or finite bounds on every variable");
-        if !has_flats || space.is_distributed() {
-            return stated.ok_or_else(unbounded);
+        let has_bounds = data.lower.is_some() || data.upper.is_some();
+        let has_flats = has_bounds || data.constraints.iter().any(|row| !row.kind.is_round());
+        if space.is_distributed() {
+            return stated.ok_or_else(|| Error::invalid("problem", "needs a ball or a sphere to run across ranks"));
         }
+        let narrows_by_rows = data.sparse_planes.as_ref().is_some_and(|planes| {
+            stated.as_ref().is_none_or(|ball| LOOSE * space.norm(&sparse_distances(planes)) < ball.radius)
+        });
+        let stated = match stated {
+            Some(ball) if !has_flats && !narrows_by_rows => return Ok(ball),
+            stated => stated,
+        };
 
         let mut extent = match &stated {
             Some(ball) if !maps.couples => box_around(space, &ball.center, ball.radius, maps)?,
@@ -60,12 +73,9 @@ impl Enclosure {
         (0..n).for_each(|i| {
             extent.meet(i, bound(&data.lower, i, f64::NEG_INFINITY), bound(&data.upper, i, f64::INFINITY))
         });
-        if stated.is_none() && !extent.is_finite() {
-            return Err(unbounded());
-        }
-        narrow_by_halfspaces(space, &mut extent, data, meter);
+        narrow_by_halfspaces(space, &mut extent, data, narrows_by_rows, meter);
         if !extent.is_finite() {
-            return stated.ok_or_else(unbounded);
+            return Ok(stated.unwrap_or_else(|| Self::trial(space, data, &extent, natural)));
         }
         let origin = extent.origin();
         let (center, corner) = extent.center_and_corner(natural);
@@ -74,8 +84,25 @@ impl Enclosure {
         Ok(match stated.filter(|ball| ball.radius <= WORTH_REPLACING * radius) {
             Some(ball) if maps.couples => ball,
             Some(ball) => Self { origin, extent, ..ball },
-            None => Self { origin, center, radius, index: None, extent },
+            None => Self { origin, center, radius, index: None, extent, is_trial: false },
         })
+    }
+
+    /// The first trial ball, for a problem whose box `extent` is not finite. It is wide enough for the length `natural`
+    /// that the objective suggests, and for the distances of all planes and bounds from the origin.
+    fn trial(space: &Space, data: &Data, extent: &Extent, natural: f64) -> Self {
+        let origin = extent.origin();
+        let of_dense = data.constraints.iter().filter(|row| !row.kind.is_round());
+        let mut lengths: Vec<f64> = of_dense.map(|row| row.level.abs() / space.norm(&row.vector)).collect();
+        lengths.extend(data.sparse_planes.iter().flat_map(|planes| sparse_distances(planes)));
+        lengths.extend(extent.0.iter().flatten().map(|end| end.abs()));
+        lengths.retain(|length| length.is_normal());
+        // A far side may only stand for none, so the median speaks for all.
+        lengths.sort_unstable_by(f64::total_cmp);
+        let of_sides = lengths.get(lengths.len() / 2).map_or(0.0, |median| median * (lengths.len() as f64).sqrt());
+        let length = if natural.is_normal() { natural.max(of_sides.min(LOOSE * natural)) } else { of_sides };
+        let radius = FIRST_TRIAL * if length.is_normal() { length } else { 1.0 };
+        Self { center: origin.clone(), origin, radius, index: None, extent: None, is_trial: true }
     }
 
     /// The enclosure by the stated ball or sphere at `index`. The origin moves only if the ball lies away from zero.
@@ -88,23 +115,14 @@ impl Enclosure {
         } else {
             box_around(space, &center, radius, maps)?.origin()
         };
-        Ok(Self { origin, center, radius, index: Some(index), extent: None })
+        Ok(Self { origin, center, radius, index: Some(index), extent: None, is_trial: false })
     }
-}
-
-/// Whether the metric changes no digit of the data: it is diagonal, and the square roots of its entries are powers of
-/// two.
-pub(super) fn is_exact(space: &Space, maps: Maps, n: usize) -> Result<bool> {
-    if maps.is_euclidean() || maps.couples {
-        return Ok(!maps.couples);
-    }
-    Ok(!space.any(&maps.image(Map::R, vec![1.0; n])?, |root| root != vector::power_of_two(root)))
 }
 
 /// The box around a ball, under a diagonal metric. Its ends are rounded outwards.
 fn box_around(space: &Space, center: &[f64], radius: f64, maps: Maps) -> Result<Extent> {
     let weights = maps.image(Map::RInverse, vec![1.0; center.len()])?;
-    let widening = if is_exact(space, maps, center.len())? { 1.0 } else { 1.0 + 2.0 * MAPPING };
+    let widening = if maps.is_exact(space, center.len())? { 1.0 } else { 1.0 + 2.0 * MAPPING };
     let sum_above = |a: f64, b: f64| match two_sum(a, b) {
         [sum, lost] if lost > 0.0 => sum.next_up(),
         [sum, _] => sum,
@@ -116,19 +134,39 @@ fn box_around(space: &Space, center: &[f64], radius: f64, maps: Maps) -> Result<
     Ok(Extent(center.iter().zip(weights).map(ends).collect()))
 }
 
-/// Narrows the box `extent` by the half-spaces and hyperplanes, if it is far wider than some plane's distance from
-/// zero.
-fn narrow_by_halfspaces(space: &Space, extent: &mut Extent, data: &Data, meter: &mut Meter) {
-    let flats = || data.constraints.iter().filter(|row| !row.id.kind.is_round() && !row.vector.is_empty());
+/// The distance from the origin to each finite side of the sparse rows.
+fn sparse_distances(planes: &Planes) -> Vec<f64> {
+    let of_row = |k: usize| {
+        let length = vector::short_norm(&planes.matrix.values[planes.matrix.starts[k]..planes.matrix.starts[k + 1]]);
+        planes.sides(k).map(|side| side.abs() / length)
+    };
+    (0..planes.len()).flat_map(of_row).filter(|distance| distance.is_finite()).collect()
+}
+
+/// Narrows the box `extent` by the dense planes, if it is far wider than some plane's distance from zero, and by the
+/// sparse rows too if it `uses_rows`.
+fn narrow_by_halfspaces(space: &Space, extent: &mut Extent, data: &Data, uses_rows: bool, meter: &mut Meter) {
+    let flats = || data.constraints.iter().filter(|row| !row.kind.is_round() && !row.vector.is_empty());
     let widest = space.norm_inf(&extent.half_widths());
-    if !flats().any(|row| LOOSE * row.level.abs() < widest * space.norm(&row.vector)) {
+    if !uses_rows && !flats().any(|row| LOOSE * row.level.abs() < widest * space.norm(&row.vector)) {
         return;
     }
-    let work = ENTRY_WORK * extent.0.len();
-    for row in (0..PASSES).flat_map(|_| flats()).take_while(|_| !meter.halts_after(work)) {
-        extent.meet_halfspace(|i| row.vector[i], row.level);
-        if row.id.kind.is_equality() {
-            extent.meet_halfspace(|i| -row.vector[i], -row.level);
+    for _ in 0..PASSES {
+        let dense = flats().map(|row| {
+            let normal = row.vector.iter().copied().enumerate().filter(|entry| entry.1 != 0.0).collect();
+            (normal, [if row.kind.is_equality() { row.level } else { f64::NEG_INFINITY }, row.level])
+        });
+        let planes = data.sparse_planes.iter().filter(|_| uses_rows);
+        let sparse =
+            planes.flat_map(|planes| (0..planes.len()).map(|k| (planes.matrix.row(k).collect(), planes.sides(k))));
+        for (mut normal, [lower, upper]) in dense.chain(sparse) {
+            let normal: &mut Vec<(usize, f64)> = &mut normal;
+            if meter.halts_after(ENTRY_WORK * normal.len()) {
+                return;
+            }
+            extent.meet_halfspace(normal, upper);
+            normal.iter_mut().for_each(|entry| entry.1 = -entry.1);
+            extent.meet_halfspace(normal, -lower);
         }
     }
 }

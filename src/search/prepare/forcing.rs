@@ -22,7 +22,8 @@ const ENTRY_WORK: usize = 8;
 
 /// The problem with each variable fixed that its rows force onto a bound. `None` if there is no such variable.
 pub(crate) fn force(problem: &ScaledProblem, meter: &mut Meter) -> Option<ScaledProblem> {
-    if problem.lower.is_empty() && problem.upper.is_empty() {
+    // Sparse equations have been factored with the fixed variables that there are now.
+    if (problem.lower.is_empty() && problem.upper.is_empty()) || problem.equations.is_some() {
         return None;
     }
     let n = problem.dim();

@@ -1,6 +1,8 @@
 //! Removes constraints that others imply, and finds those that cannot hold together.
 
-use crate::constraints::{Constraint, PARALLEL, Row, Strictness};
+use std::collections::HashSet;
+
+use crate::constraints::{Constraint, MARGIN, PARALLEL, Row, Side, Strictness, Violation};
 use crate::context::{Meter, Space};
 use crate::search::ScaledProblem;
 use crate::{ConstraintId, Kind};
@@ -37,11 +39,24 @@ enum Relation {
     Neither,
 }
 
+/// The caller's names for `constraints`, each once, without those that the solver added.
+pub(crate) fn named(problem: &ScaledProblem, constraints: impl IntoIterator<Item = Constraint>) -> Vec<ConstraintId> {
+    let mut seen = HashSet::new();
+    constraints.into_iter().filter_map(|constraint| problem.id(constraint)).filter(|id| seen.insert(*id)).collect()
+}
+
 /// The caller's names for `constraints`. A ball that the solver added stands for whichever constraints it was derived
 /// from, so if it is among them, all stated constraints are named.
 pub(crate) fn conflict(problem: &ScaledProblem, constraints: impl IntoIterator<Item = Constraint>) -> Conflict {
-    let named: Option<Vec<_>> = constraints.into_iter().map(|constraint| problem.id(constraint)).collect();
-    Conflict(named.unwrap_or_else(|| problem.constraints().filter_map(|constraint| problem.id(constraint)).collect()))
+    let constraints: Vec<Constraint> = constraints.into_iter().collect();
+    let are_stated = constraints.iter().all(|&constraint| problem.id(constraint).is_some());
+    if are_stated { Conflict(named(problem, constraints)) } else { everything(problem) }
+}
+
+/// All the stated constraints, as the conflict of a problem that is infeasible for no narrower known reason.
+pub(crate) fn everything(problem: &ScaledProblem) -> Conflict {
+    let sparse = problem.sparse.iter().flat_map(|rows| 0..rows.len()).map(|k| Constraint::Sparse(k, Side::Upper));
+    Conflict(named(problem, problem.constraints().chain(sparse)))
 }
 
 /// Removes the constraints that another one implies, or returns some that cannot hold together. After a halt, the
@@ -50,6 +65,7 @@ pub(crate) fn presolve(problem: &ScaledProblem, meter: &mut Meter) -> Result<Pre
     let space = &problem.space;
     let mut reduced = problem.clone();
     reduce_bounds(&mut reduced)?;
+    check_sparse_rows(problem)?;
     let rows = &problem.rows;
     let mut kept = vec![true; rows.len()];
     for (j, row) in rows.iter().enumerate().filter(|(_, row)| !row.kind.is_round() && row.norm(space) == 0.0) {
@@ -155,7 +171,7 @@ fn reduce_bounds(problem: &mut ScaledProblem) -> Result<(), Conflict> {
         return Err(conflict(problem, [Constraint::Lower(i), Constraint::Upper(i)]));
     }
     let ball = problem.rows[problem.enclosing].clone();
-    let bounds = problem.constraints().filter(|constraint| constraint.row().is_none());
+    let bounds = problem.constraints().filter(|constraint| constraint.is_bound());
     let excluding =
         bounds.map(|constraint| (constraint, problem.distance(constraint, ball.center()))).filter(|pair| pair.1 > 0.0);
     let (constraints, distances): (Vec<_>, Vec<_>) = excluding.unzip();
@@ -169,6 +185,31 @@ fn reduce_bounds(problem: &mut ScaledProblem) -> Result<(), Conflict> {
     }
     for (upper, _) in problem.upper.iter_mut().zip(ball.center()).filter(|(upper, center)| **upper > *center + radius) {
         *upper = f64::INFINITY;
+    }
+    Ok(())
+}
+
+/// Fails if some sparse row cannot hold whatever the other rows say: it has no entry in a free variable and misses its
+/// sides, or they lie beyond the enclosing ball.
+fn check_sparse_rows(problem: &ScaledProblem) -> Result<(), Conflict> {
+    let Some(rows) = &problem.sparse else { return Ok(()) };
+    let is_fixed = |i: usize| i < problem.lower.len() && problem.is_equality(Constraint::Lower(i));
+    let mut x = problem.center().to_vec();
+    (0..x.len()).filter(|&i| is_fixed(i)).for_each(|i| x[i] = problem.lower[i]);
+    let reach = problem.radius() + problem.rows[problem.enclosing].rounding();
+    for Violation { constraint, distance, tolerance } in problem.violations(&x, Strictness::Verdict) {
+        let Constraint::Sparse(k, _) = constraint else { continue };
+        let (fixed, free): (Vec<_>, Vec<_>) = rows.entries().row(k).partition(|&(i, _)| is_fixed(i));
+        let of_bounds: f64 = fixed.iter().map(|&(i, value)| value.abs() * problem.bound_error(i)).sum();
+        // Within the ball the row's value changes by at most its length times the radius, which is known only where no
+        // metric couples the variables.
+        let may_change = if rows.map.metric.is_none() { MARGIN * rows.lengths[k] * reach } else { f64::INFINITY };
+        let change = if free.is_empty() { 0.0 } else { may_change };
+        if distance > 2.0 * tolerance + of_bounds + change {
+            let bounds = fixed.iter().flat_map(|&(i, _)| [Constraint::Lower(i), Constraint::Upper(i)]);
+            let ball = (!free.is_empty()).then_some(Constraint::Row(problem.enclosing));
+            return Err(conflict(problem, ball.into_iter().chain(bounds).chain([constraint])));
+        }
     }
     Ok(())
 }

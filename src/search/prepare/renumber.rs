@@ -1,5 +1,8 @@
 //! Permutes a problem's variables into the order in which its matrix is stored, and its solution back.
 
+use std::sync::Arc;
+
+use crate::linear_constraint::Planes;
 use crate::problem::{Constraint, Data};
 use crate::sparse::Numbering;
 use crate::{ConstraintId, Kind, Solution};
@@ -7,12 +10,21 @@ use crate::{ConstraintId, Kind, Solution};
 /// The problem's vectors and bounds, permuted from the caller's numbering to the matrix's own.
 pub(crate) fn renumbered(data: &Data, numbering: &Numbering) -> Data {
     let constraint = |stated: &Constraint| Constraint { vector: numbering.to_own(&stated.vector), ..*stated };
+    let planes = |stated: &Arc<Planes>| {
+        // The columns are permuted as the rows of the transpose, so that each row comes back sorted.
+        let mut columns = stated.matrix.transposed(numbering.order().len());
+        columns.reorder_rows(numbering.order());
+        let (lower, upper, ids) = (stated.lower.clone(), stated.upper.clone(), stated.ids.clone());
+        Arc::new(Planes { matrix: columns.transposed(stated.len()), lower, upper, ids })
+    };
     Data {
+        sparse_planes: data.sparse_planes.as_ref().map(planes),
         linear: numbering.to_own(&data.linear),
         constant: data.constant,
         constraints: data.constraints.iter().map(constraint).collect(),
         lower: data.lower.as_ref().map(|lower| numbering.to_own(lower)),
         upper: data.upper.as_ref().map(|upper| numbering.to_own(upper)),
+        ..Data::default()
     }
 }
 

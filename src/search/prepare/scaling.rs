@@ -10,9 +10,11 @@
 
 use std::sync::Arc;
 
-use super::enclosure::{Enclosure, is_exact, padded};
+use super::enclosure::{Enclosure, padded};
 use crate::certify::{Accuracy, Length};
-use crate::constraints::{Constraint, ConstraintSet, Extent, MAPPING, Row, Tail, Tolerance, distance_rounding};
+use crate::constraints::{
+    Constraint, ConstraintSet, Extent, MAPPING, Row, SparseRows, Tail, Tolerance, Variables, distance_rounding,
+};
 use crate::context::{Meter, Space};
 use crate::error::{Error, Result};
 use crate::hessian::{Hessian, Symmetry, Terms};
@@ -52,6 +54,8 @@ pub(crate) struct Scaling<'m> {
     roots: Vec<f64>,
     /// The relative rounding error that applying the metric's factor R brings to the data of a constraint.
     map_error: f64,
+    /// Whether the enclosing ball is only a trial: nothing is known to keep the feasible set within it.
+    pub has_trial_ball: bool,
 }
 
 impl<'m> Scaling<'m> {
@@ -78,7 +82,7 @@ impl<'m> Scaling<'m> {
 
         let has_bounds = !maps.couples && (data.lower.is_some() || data.upper.is_some() || enclosure.extent.is_some());
         let roots = if has_bounds { maps.image(Map::R, vec![1.0; n])? } else { Vec::new() };
-        let Enclosure { origin, center, radius, index, extent } = enclosure;
+        let Enclosure { origin, center, radius, index, extent, is_trial } = enclosure;
         let mut scaling = Self {
             space: space.clone(),
             data,
@@ -90,7 +94,8 @@ impl<'m> Scaling<'m> {
             origin_value: 0.0,
             normal_lengths: Vec::new(),
             roots,
-            map_error: if is_exact(space, maps, n)? { 0.0 } else { MAPPING },
+            map_error: if maps.is_exact(space, n)? { 0.0 } else { MAPPING },
+            has_trial_ball: is_trial,
         };
         let (gradient, origin_value, _) = scaling.evaluate(hessian, &scaling.origin)?;
         scaling.origin_value = origin_value;
@@ -98,11 +103,14 @@ impl<'m> Scaling<'m> {
         let mut set = ConstraintSet::of_rows(space.clone(), n, Vec::new(), 0.0);
         set.enclosing = index.unwrap_or(data.constraints.len());
         set.extent = extent.map(|extent| Arc::new(scaling.scaled_extent(extent)));
-        set.tolerance.radius = radius / length;
+        set.tolerance.radius = if is_trial { f64::INFINITY } else { radius / length };
+        let variables = Variables { maps, origin: &scaling.origin, length };
+        set.sparse =
+            data.sparse_planes.as_ref().map(|planes| SparseRows::new(planes, variables).map(Arc::new)).transpose()?;
         let accuracy = Accuracy::centred(settings.tol, settings.gap, 0.0, Length::Stated(0.0));
         let mut problem = ScaledProblem { set, gradient, accuracy };
         for row in &data.constraints {
-            scaling.add_row(&mut problem, Some(row.id), row.id.kind, padded(&row.vector, n), row.level)?;
+            scaling.add_row(&mut problem, Some(row.id), row.kind, padded(&row.vector, n), row.level)?;
         }
         if index.is_none() {
             scaling.add_row(&mut problem, None, Kind::Ball, center, radius)?;
@@ -163,7 +171,7 @@ impl<'m> Scaling<'m> {
     /// half-space.
     fn add_bounds(&mut self, problem: &mut ScaledProblem) -> Result<()> {
         for (kind, sign, bounds) in [(Kind::Lower, -1.0, &self.data.lower), (Kind::Upper, 1.0, &self.data.upper)] {
-            let Some(bounds) = bounds else { continue };
+            let Some(bounds) = bounds.as_ref().filter(|_| !self.data.bounds_are_rows) else { continue };
             if self.maps.couples {
                 for (index, bound) in bounds.iter().enumerate().filter(|(_, bound)| bound.is_finite()) {
                     let mut normal = vec![0.0; bounds.len()];
@@ -226,14 +234,18 @@ impl<'m> Scaling<'m> {
         let hides_ball = |row: &Row| problem.radius().max(row.distance(space, center).abs()) <= row.rounding();
         let center_value = if problem.rows.iter().any(hides_ball) { f64::INFINITY } else { center_value };
         let linear_length = space.norm(&problem.gradient);
-        let stated_length = stated_length(problem);
+        // Among many sparse rows some side is nearly always tiny. So the shortest enters only what counts as a zero
+        // value, and the median enters the feasibility tolerance.
+        let of_sparse = problem.sparse.as_ref().map_or_else(Vec::new, |rows| rows.stated_lengths());
+        let [shortest, median] = [0, of_sparse.len() / 2].map(|k| of_sparse.get(k).copied().unwrap_or(f64::INFINITY));
+        let stated_length = stated_length(problem).min(median);
         let constant = self.scaled_value(self.data.constant);
         problem.accuracy = Accuracy {
             abs_gap: self.scaled_value(abs_gap),
             gradient_scale: linear_length.min(space.norm(&at_center)),
             linear_length,
             references: [-self.origin_value - constant, -self.origin_value, center_value],
-            length: Length::Stated(stated_length),
+            length: Length::Stated(stated_length.min(shortest)),
             ..problem.accuracy
         };
         let least_length = stated_length.min(space.least_nonzero(&problem.gradient) / hessian.norm());
@@ -322,15 +334,52 @@ impl<'m> Scaling<'m> {
         let slope = multiplier * self.curvature * self.length;
         match constraint {
             Constraint::Row(_) if problem.is_round(constraint) => multiplier * self.curvature,
-            Constraint::Row(_) if multiplier == 0.0 => 0.0,
+            _ if multiplier == 0.0 => 0.0,
             Constraint::Row(j) => slope / self.normal_lengths[j],
+            Constraint::Sparse(k, _) => problem.sparse.as_ref().map_or(0.0, |rows| slope / rows.units[k]),
             Constraint::Lower(i) | Constraint::Upper(i) => slope * self.roots[i],
         }
     }
 
-    /// Converts a distance to a constraint of the scaled problem to a distance in the caller's norm.
-    pub fn distance(&self, constraint: Constraint, distance: f64) -> f64 {
+    /// The sign with which the multiplier of a constraint is reported: −1 for the lower side of a row.
+    pub fn reported_sign(&self, constraint: Constraint) -> f64 {
+        match constraint {
+            Constraint::Row(j) if self.data.constraints.get(j).is_some_and(|row| row.is_negated) => -1.0,
+            Constraint::Sparse(_, side) => side.sign(),
+            _ => 1.0,
+        }
+    }
+
+    /// A plane or a bound of the whole problem as the caller stated it, in the form normalᵀx ≤ offset: the nonzero
+    /// entries of the normal, and the offset. `None` for any other constraint.
+    pub fn stated_plane(&self, constraint: Constraint) -> Option<(Vec<(usize, f64)>, f64)> {
+        Some(match constraint {
+            Constraint::Row(j) => {
+                let row = self.data.constraints.get(j).filter(|row| !row.kind.is_round())?;
+                (row.vector.iter().copied().enumerate().filter(|entry| entry.1 != 0.0).collect(), row.level)
+            }
+            Constraint::Lower(i) => (vec![(i, -1.0)], -self.data.lower.as_ref()?[i]),
+            Constraint::Upper(i) => (vec![(i, 1.0)], self.data.upper.as_ref()?[i]),
+            Constraint::Sparse(k, side) => {
+                let (planes, sign) = (self.data.sparse_planes.as_ref()?, side.sign());
+                let normal = planes.matrix.row(k).map(|(j, value)| (j, sign * value)).collect();
+                (normal, sign * planes.sides(k)[usize::from(sign > 0.0)])
+            }
+        })
+    }
+
+    /// Converts a distance to a constraint of the scaled `problem` to a distance in the caller's norm.
+    pub fn distance(&self, problem: &ScaledProblem, constraint: Constraint, distance: f64) -> f64 {
         let stretch = match constraint {
+            Constraint::Sparse(k, _) => {
+                problem.sparse.as_ref().map_or(1.0, |rows| match self.stated_plane(constraint) {
+                    Some((normal, _)) if !normal.is_empty() && !self.maps.is_stated => {
+                        rows.units[k] / normal.iter().fold(0.0, |length, entry| entry.1.hypot(length))
+                    }
+                    _ if rows.lengths[k] > 0.0 => rows.lengths[k].recip(),
+                    _ => 1.0,
+                })
+            }
             _ if self.maps.is_stated => 1.0,
             Constraint::Row(j) => {
                 self.normal_lengths[j] / self.space.norm(&self.data.constraints[j].vector).max(f64::MIN_POSITIVE)
@@ -343,11 +392,11 @@ impl<'m> Scaling<'m> {
     /// The most by which x violates a ball, hole or sphere, measured with the stored metric B and not with its factor.
     /// Zero if the metric is diagonal.
     pub fn exact_violation(&self, x: &[f64]) -> f64 {
-        let rounds = self.data.constraints.iter().filter(|row| self.maps.couples && row.id.kind.is_round());
+        let rounds = self.data.constraints.iter().filter(|row| self.maps.couples && row.kind.is_round());
         let excess = rounds.filter_map(|row| {
             let beyond =
                 self.maps.exact_length(&vector::add_scaled(x, -1.0, &padded(&row.vector, x.len())))? - row.level;
-            Some(match row.id.kind {
+            Some(match row.kind {
                 Kind::Ball => beyond,
                 Kind::Outside => -beyond,
                 _ => beyond.abs(),
@@ -355,18 +404,13 @@ impl<'m> Scaling<'m> {
         });
         excess.fold(0.0, f64::max)
     }
-
-    /// The number of stated constraints other than bounds. They are the first rows.
-    pub fn stated_rows(&self) -> usize {
-        self.data.constraints.len()
-    }
 }
 
 /// Fails if the dense rows that bounds become under a non-diagonal metric would not fit in memory.
 fn check_bound_memory(data: &Data, maps: Maps, hessian: &Hessian) -> Result<()> {
     let finite_bounds = data.lower.iter().chain(&data.upper).flatten().filter(|bound| bound.is_finite()).count();
     let bytes = finite_bounds.saturating_mul(hessian.dim() * size_of::<f64>());
-    if maps.couples && bytes > hessian.context.memory.left().max(LEAST_BOUND_BYTES) {
+    if maps.couples && !data.bounds_are_rows && bytes > hessian.context.memory.left().max(LEAST_BOUND_BYTES) {
         return Err(Error::invalid("metric", "is not diagonal, so each bound takes a dense vector; allow more memory"));
     }
     Ok(())
@@ -379,7 +423,7 @@ fn unit_length(space: &Space, data: &Data, enclosure: &Enclosure, natural: f64) 
         return vector::power_of_two(space.norm(&enclosure.center));
     }
     let level = |row: &crate::problem::Constraint| {
-        if row.id.kind.is_round() { row.level } else { row.level / space.norm(&row.vector) }
+        if row.kind.is_round() { row.level } else { row.level / space.norm(&row.vector) }
     };
     let bounds = data.lower.iter().chain(&data.upper).flatten().copied();
     let lengths = data.constraints.iter().map(level).chain(bounds).map(f64::abs);

@@ -67,10 +67,13 @@ impl<'r> Relaxation<'r> {
                         0.5 * weight * (row.level - center_length) * (row.level + center_length),
                     )
                 }
-                Constraint::Row(j) => (0.0, basis.coordinates(&problem.rows[j].dense_normal()), problem.rows[j].level),
+                Constraint::Row(_) | Constraint::Sparse(..) => {
+                    let row = problem.dense_row(constraint);
+                    (0.0, basis.coordinates(&row.dense_normal()), row.level)
+                }
             };
             let error = match constraint {
-                Constraint::Row(j) => problem.rows[j].rounding(),
+                Constraint::Row(_) | Constraint::Sparse(..) => problem.dense_row(constraint).rounding(),
                 Constraint::Lower(i) | Constraint::Upper(i) => problem.bound_error(i),
             };
             Inequality { curvature, normal, level, error, is_equality: problem.is_equality(constraint) }

@@ -125,12 +125,24 @@ impl<'a> SphereSolver<'a> {
     /// The highest lower bound on λ₁ so far. If it rests on the caller's word, the monitor is told so.
     pub fn floor(&mut self) -> f64 {
         let task = self.task();
-        let found = self.method().spectrum().floor(task);
+        // Turning a subspace by the angle θ changes a Rayleigh quotient by up to 2θ‖A‖.
+        let angle = self.op.null_space.sparse_equations().map_or(0.0, |equations| equations.angle());
+        let found = self.method().spectrum().floor(task) - 2.0 * angle * self.op.hessian.norm();
         if task.known_floor.is_assumption_above(found.max(self.inherited)) {
             self.op.monitor().note_assumption();
         }
         self.floor = self.floor.max(found);
         self.floor
+    }
+
+    /// Whether the highest lower bound on λ₁ so far is one that took no work, and so holds on the whole space.
+    pub fn has_known_floor(&self) -> bool {
+        self.floor <= self.setup.options.known_floor.value()
+    }
+
+    /// The lowest curvature that any method has seen on this face, which is an upper bound on λ₁. Infinite if none has.
+    pub fn lowest_estimate(&mut self) -> f64 {
+        self.method().spectrum().lowest_estimate().unwrap_or(f64::INFINITY).min(self.state.least_seen)
     }
 
     /// Whether `method` is the method in force.
@@ -149,7 +161,7 @@ impl<'a> SphereSolver<'a> {
     }
 
     /// Tries to prove λ₁ ≥ `level`, and returns whether that is now proved, up to rounding.
-    fn prove(&mut self, level: f64) -> Result<bool> {
+    pub fn prove(&mut self, level: f64) -> Result<bool> {
         self.floor();
         self.run(|method, task| task.prove(method.spectrum(), level))
     }
@@ -249,7 +261,12 @@ impl<'a> SphereSolver<'a> {
         Task {
             op: self.op,
             cache: &shared.cache,
-            preconditioner: Request { hessian, kind: self.setup.running().preconditioner, custom },
+            preconditioner: Request {
+                hessian,
+                kind: self.setup.running().preconditioner,
+                custom,
+                equations: self.op.null_space.sparse_equations(),
+            },
             preconditioning: &shared.preconditioning,
             known_floor: options.known_floor,
             floor: self.floor,

@@ -1,0 +1,238 @@
+//! The preconditioner of the Newton system H = K + CᵀWC, where K = A + sI + (the active bounds' penalties), C holds the
+//! planes and W their penalties. It is the best of these that costs no more than conjugate gradients would without it:
+//!
+//! | Kind | Factors | Leaves conjugate gradients the condition of |
+//! |---|---|---|
+//! | whole | K, or only its diagonal if A is not stored, bordered by all the planes; one ordering serves every step | nothing, or K |
+//! | active | the diagonal of K, bordered by the active planes, which are ordered anew when they change | K |
+//! | diagonal | nothing: it is the diagonal of H | K and the penalties |
+//!
+//! Under a coupling metric B = RᵀR, a multiple of B stands for K, and the factor acts between Rᵀ and R.
+
+use super::Program;
+use super::newton::NewtonSystem;
+use super::penalties::Penalties;
+use crate::context::{Context, Lease, is_available};
+use crate::error::Result;
+use crate::factor::trial_shifts;
+use crate::operator::Map;
+use crate::sparse::{Analysis, Csr, Matrix, Ordered, Substitution};
+
+/// A factorisation is always worth as much as this many steps of conjugate gradients.
+const CHEAP_STEPS: f64 = 300.0;
+/// A costlier factorisation is made if it costs at most this many times the steps of the last Newton direction.
+const STEPS_WORTH: f64 = 2.0;
+/// A multiplication in a sparse factorisation costs this share of one in a sparse product.
+const FACTORISATION: f64 = 0.1;
+/// The vector work in a step of conjugate gradients, in multiplications for each variable.
+const VECTOR_WORK: f64 = 12.0;
+/// The diagonal of K is raised to at least STABLE·ρ. A pivot 1/ρ adds terms of size ρ to it, which must leave it some
+/// digits.
+const STABLE: f64 = 64.0 * f64::EPSILON;
+/// Where H is not positive definite, the first shift that is added to its factor is this share of ‖A‖.
+const FIRST_SHIFT: f64 = 1e-4;
+/// Each further shift is this many times the last.
+const SHIFT_GROWTH: f64 = 4.0;
+/// Active planes whose factor proved too costly are ordered again once their number has fallen to this share.
+const FEWER_PLANES: f64 = 0.9;
+
+/// The preconditioner of the Newton systems of one program.
+pub(super) struct NewtonFactor {
+    /// The ordering of the whole bordered matrix, until it is analysed. `None` if its factor does not fit.
+    ordered: Option<Ordered>,
+    /// The analysis of the whole bordered matrix, once its factor is in use.
+    whole: Option<(Analysis, Lease)>,
+    /// The active planes that were last ordered, with their analysis.
+    active: Option<(Vec<usize>, Analysis, Lease)>,
+    /// The number of active planes whose factor last proved too costly, and its cost in steps of conjugate gradients.
+    refused: Option<(usize, f64)>,
+    /// The magnitudes of the diagonal entries of A, or ‖A‖ throughout if A is not stored.
+    sizes: Vec<f64>,
+    /// The multiplications of one step of conjugate gradients.
+    step_work: f64,
+    /// The factor in use. With `None`, the preconditioner is the diagonal.
+    factor: Option<Substitution>,
+    /// The diagonal of H.
+    diagonal: Vec<f64>,
+    /// The shift that last had to be added to make the factor positive definite.
+    added_shift: f64,
+    /// The steps of conjugate gradients since the last update.
+    steps: f64,
+}
+
+/// The stored A, with its scale, if it can border the planes of `penalties`.
+fn stored<'p>(program: Program<'p>, penalties: &Penalties) -> Option<(&'p Matrix, f64)> {
+    program.hessian.stored().filter(|_| penalties.planes.metric.is_none())
+}
+
+/// Orders the matrix that has the lower triangle `top`, bordered by the planes `border`. `None` if it would not fit.
+fn order(
+    program: Program,
+    penalties: &Penalties,
+    mut top: Csr,
+    border: impl Iterator<Item = usize>,
+) -> Result<Option<Ordered>> {
+    border.for_each(|k| top.push_lower_row(penalties.planes.matrix.rows.row(k), 0.0));
+    let ordered = Ordered::of_triangle(top, program.monitor)?;
+    let bytes = ordered.factor_bytes();
+    Ok((bytes <= program.hessian.context.memory.total() as f64 && is_available(bytes)).then_some(ordered))
+}
+
+/// The lower triangle of the matrix that stands for K where A is not used: the coupling metric, or the identity.
+fn stand_in(program: Program, penalties: &Penalties) -> Csr {
+    let metric = penalties.planes.metric.as_ref();
+    metric.map_or_else(
+        || Csr::of_diagonal(vec![1.0; program.set.dim()]),
+        |b| b.matrix.lower_triangle(|_, _, value| value),
+    )
+}
+
+impl NewtonFactor {
+    /// Orders the whole bordered matrix, unless it would be diagonal. Nothing is factored yet.
+    pub fn new(program: Program, penalties: &Penalties) -> Result<Self> {
+        let (hessian, planes) = (program.hessian, &penalties.planes.matrix);
+        hessian.copy_entries()?;
+        let n = hessian.dim();
+        let mut sizes = vec![hessian.norm(); n];
+        let mut step_work = VECTOR_WORK * n as f64 + 2.0 * planes.nonzeros() as f64;
+        let top = match stored(program, penalties) {
+            Some((matrix, scale)) => {
+                let lower = matrix.lower_triangle(|_, _, value| scale * value);
+                sizes = lower.starts[1..].iter().map(|end| lower.values[end - 1].abs()).collect();
+                step_work += matrix.work();
+                Some(lower)
+            }
+            None => (planes.height() > 0).then(|| stand_in(program, penalties)),
+        };
+        let ordered = top.map(|top| order(program, penalties, top, 0..planes.height())).transpose()?.flatten();
+        let (whole, active, refused, factor, diagonal) = Default::default();
+        Ok(Self { ordered, whole, active, refused, sizes, step_work, factor, diagonal, added_shift: 0.0, steps: 0.0 })
+    }
+
+    /// Whether the preconditioner in use inverts the planes' part of H, so that a large penalty costs nothing.
+    pub fn is_exact_in_rows(&self) -> bool {
+        self.factor.is_some()
+    }
+
+    /// The cost of factoring an `ordered` matrix, in steps of conjugate gradients.
+    fn cost(&self, ordered: &Ordered) -> f64 {
+        FACTORISATION * ordered.flops / self.step_work
+    }
+
+    /// Chooses the preconditioner for `system`, and makes it.
+    pub fn update(&mut self, system: &NewtonSystem) -> Result<()> {
+        let NewtonSystem { program, penalties, .. } = *system;
+        let context = program.hessian.context;
+        let affordable = CHEAP_STEPS.max(STEPS_WORTH * std::mem::take(&mut self.steps));
+        self.factor = None;
+        if self.ordered.as_ref().is_some_and(|ordered| self.cost(ordered) <= affordable) {
+            self.active = None;
+            self.whole = self.ordered.take().map_or(Ok(None), |ordered| ordered.analyse_if_it_fits(context))?;
+        }
+        // An equality that the null space keeps counts as active here, so that the factor acts within that null space.
+        let weight = |j: usize| if penalties.is_kept(j) { penalties.weights[0] } else { system.weights[j] };
+        let of_bound = |i: usize| if i < penalties.bounds { weight(i) } else { 0.0 };
+        let planes = 0..penalties.planes.matrix.height();
+        let (active, inactive): (Vec<usize>, Vec<usize>) = planes.partition(|k| weight(penalties.bounds + k) > 0.0);
+        let n = self.sizes.len();
+        let least = if active.is_empty() { f64::MIN_POSITIVE } else { STABLE * penalties.weights[0] };
+        let of_sizes = |i: usize| self.sizes[i] + system.shift.abs() + least + of_bound(i);
+        self.diagonal = (0..n).map(of_sizes).collect();
+
+        let border = -penalties.weights[0].recip();
+        if let Some((analysis, _)) = &self.whole {
+            let left_out: Vec<usize> = inactive.iter().map(|k| n + k).collect();
+            if stored(program, penalties).is_none() {
+                self.factor = self.factor_stand_in(system, analysis, &left_out)?;
+            } else {
+                let first = (self.added_shift / SHIFT_GROWTH).max(FIRST_SHIFT * program.hessian.norm());
+                let none = (self.added_shift <= first).then_some(0.0);
+                for added in none.into_iter().chain(trial_shifts(0.0, first, f64::INFINITY, [SHIFT_GROWTH; 2])) {
+                    let shift = system.shift + least + added;
+                    let diagonal = |i: usize, entry: f64| if i < n { entry + shift + of_bound(i) } else { border };
+                    (self.factor, self.added_shift) =
+                        (analysis.factor_bordered(n, diagonal, &left_out, program.monitor)?, added);
+                    if self.factor.is_some() || added > penalties.weights[0] {
+                        break;
+                    }
+                }
+            }
+        } else if !active.is_empty() {
+            self.order_active(system, active.clone(), affordable, context)?;
+            if let Some((_, analysis, _)) = &self.active {
+                self.factor = self.factor_stand_in(system, analysis, &[])?;
+            }
+        }
+        if self.factor.is_none() && penalties.planes.metric.is_none() {
+            for (j, value) in active.into_iter().flat_map(|k| penalties.planes.matrix.rows.row(k)) {
+                self.diagonal[j] += penalties.weights[0] * value * value;
+            }
+        }
+        Ok(())
+    }
+
+    /// Orders and analyses the `active` planes, unless that is done, or their factor would cost more than `affordable`
+    /// steps.
+    fn order_active(
+        &mut self,
+        system: &NewtonSystem,
+        active: Vec<usize>,
+        affordable: f64,
+        context: &Context,
+    ) -> Result<()> {
+        let NewtonSystem { program, penalties, .. } = *system;
+        if self.active.as_ref().is_some_and(|(planes, ..)| *planes == active) {
+            return Ok(());
+        }
+        self.active = None;
+        if self
+            .refused
+            .is_some_and(|(count, cost)| active.len() as f64 > FEWER_PLANES * count as f64 && cost > affordable)
+        {
+            return Ok(());
+        }
+        let ordered = order(program, penalties, stand_in(program, penalties), active.iter().copied())?;
+        let cost = ordered.as_ref().map_or(f64::INFINITY, |ordered| self.cost(ordered));
+        let analysis =
+            ordered.filter(|_| cost <= affordable).map_or(Ok(None), |ordered| ordered.analyse_if_it_fits(context))?;
+        self.refused = analysis.is_none().then_some((active.len(), cost));
+        self.active = analysis.map(|(analysis, lease)| (active, analysis, lease));
+        Ok(())
+    }
+
+    /// Factors a bordered matrix whose leading block stands for K, without the rows `left_out`.
+    fn factor_stand_in(
+        &self,
+        system: &NewtonSystem,
+        analysis: &Analysis,
+        left_out: &[usize],
+    ) -> Result<Option<Substitution>> {
+        let n = self.diagonal.len();
+        let penalty = system.penalties.weights[0];
+        // Under a coupling metric K is κB, for one number κ, and the whole matrix is divided by κ.
+        let diagonal = |i: usize, entry: f64| match (system.penalties.planes.metric.is_some(), i < n) {
+            (false, true) => self.diagonal[i],
+            (false, false) => -penalty.recip(),
+            (true, true) => entry,
+            (true, false) => -self.diagonal[0] / penalty,
+        };
+        analysis.factor_bordered(n, diagonal, left_out, system.program.monitor)
+    }
+
+    /// The preconditioner of `system` times a `residual`, as a new vector.
+    pub fn apply(&mut self, system: &NewtonSystem, residual: &[f64]) -> Vec<f64> {
+        self.steps += 1.0;
+        let Some(factor) = &self.factor else {
+            return residual.iter().zip(&self.diagonal).map(|(residual, diagonal)| residual / diagonal).collect();
+        };
+        let metric = system.penalties.planes.metric.as_ref();
+        let mut x = Vec::with_capacity(factor.dim());
+        x.extend_from_slice(residual);
+        metric.inspect(|metric| metric.apply(Map::RTranspose, &mut x));
+        x.resize(factor.dim(), 0.0);
+        factor.solve([&mut x]);
+        x.truncate(residual.len());
+        metric.inspect(|metric| metric.apply(Map::R, &mut x));
+        x
+    }
+}

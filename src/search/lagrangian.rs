@@ -1,0 +1,110 @@
+//! Lower bounds from the Lagrangian L = f + Σ νⱼcⱼ. With multipliers of the right signs it lies under f on the feasible
+//! set, and its Hessian is A + μI. So its value and gradient at any one point, and a floor under λ₁, bound the optimum.
+
+use super::state::CLOSING_SHARE;
+use super::{Multipliers, SearchState};
+use crate::certify::{Criterion, Estimate, Point, Stationarity, error_bound, with_slope_error};
+use crate::constraints::point_rounding;
+use crate::error::Result;
+use crate::sphere::SphereSolver;
+
+/// A ball's multiplier μ = CONVEXIFYING·(the estimate of ‖A‖) makes the Lagrangian's Hessian A + μI positive definite.
+const CONVEXIFYING: f64 = 4.0;
+
+impl SearchState<'_> {
+    /// Raises the bound by the Lagrangian at the incumbent, and tells whether that closes the gap.
+    ///
+    /// A KKT point with A + μI ⪰ 0 minimises its Lagrangian, so it is global, whatever the constraints. `root` is the
+    /// solver of a subspace that holds the difference of any two feasible points.
+    ///
+    /// Where the active normals are dependent, the multipliers are not unique. If they can give a ball any multiplier,
+    /// as at a single feasible point, one that makes the Lagrangian convex is tried too.
+    pub fn bound_by_lagrangian(&mut self, root: &mut SphereSolver) -> Result<bool> {
+        let problem = self.problem;
+        for is_convexified in [false, true] {
+            let Some(best) = self.incumbent.as_ref().filter(|_| !self.is_gap_closed() && root.has_directions()) else {
+                break;
+            };
+            let meter = &mut self.meter();
+            let fit = if is_convexified {
+                // A point that was computed from the ball misses the other active constraints by the ball's rounding
+                // error.
+                let nearly_active = problem.active(&best.x, point_rounding(problem.radius()));
+                Multipliers::with_curvature(problem, &nearly_active, best, CONVEXIFYING * self.hessian.norm(), meter)
+            } else {
+                let active = problem.active(&best.x, 0.0);
+                Some(Multipliers::best(problem, &active, best, &self.hint, self.hessian.context, meter)?)
+            };
+            if let Some(fit) = fit {
+                self.raise_bound(self.lagrangian_lower_bound(&fit, best, root, 2.0 * problem.radius())?);
+            }
+        }
+        Ok(self.is_gap_closed())
+    }
+
+    /// Raises the bound by the Lagrangian with the multipliers `fit`, from a point `at` that meets the linear
+    /// equalities and need not be feasible otherwise.
+    pub(super) fn bound_by_multipliers(
+        &mut self,
+        fit: &Multipliers,
+        at: &Point,
+        root: &mut SphereSolver,
+    ) -> Result<()> {
+        let bound = self.lagrangian_lower_bound(fit, at, root, self.problem.diameter(&at.x))?;
+        // Only a proof by Farkas's lemma may say that nothing is feasible.
+        if bound.is_finite() {
+            self.raise_bound(bound);
+        }
+        Ok(())
+    }
+
+    /// What a proof must reach to close the gap, at a point `at` whose Lagrangian has the Hessian A + `multiplier`·I.
+    pub(super) fn closing_criterion(&self, at: &Point, multiplier: f64, diameter: f64) -> Criterion {
+        let (accuracy, radius) = (&self.problem.accuracy, 0.5 * diameter);
+        let estimate = Estimate { multiplier, shift: 0.0, length: radius.min(self.problem.radius()), value: at.value };
+        let mut criterion = accuracy.criterion(estimate, radius, 0.0);
+        let allowed_gap = if self.upper_bound.is_finite() { self.allowed_gap } else { accuracy.allowed_gap(at.value) };
+        criterion.error = 0.5 * CLOSING_SHARE * allowed_gap;
+        criterion
+    }
+
+    /// A lower bound on the Lagrangian with the multipliers `fit`, within `diameter` of the point `at` that they were
+    /// computed at. The diameter may be infinite.
+    pub(super) fn lagrangian_lower_bound(
+        &self,
+        fit: &Multipliers,
+        at: &Point,
+        root: &mut SphereSolver,
+        diameter: f64,
+    ) -> Result<f64> {
+        let problem = self.problem;
+        let space = &problem.space;
+        let multiplier = fit.curvature(problem);
+        let gradient_length = space.norm(&at.gradient);
+        let gradient_scale = gradient_length.max(problem.accuracy.gradient_scale);
+        let is_stationary = space.norm(&fit.kkt_residual) <= problem.accuracy.gap.sqrt() * gradient_scale;
+        let criterion = is_stationary.then(|| self.closing_criterion(at, multiplier, diameter));
+        let stationarity = Stationarity { kkt_residual: &fit.kkt_residual, multiplier, diameter };
+        let mut error = root.lagrangian_error(&at.x, stationarity, criterion)?;
+
+        let [mut slope_error, curvature_error] = fit.cancellation(problem, gradient_length);
+        let curvature = root.floor() + multiplier;
+        // A floor that holds only along the sparse equations misses the distance e of x from their solutions. That adds
+        // up to ‖A + μI‖e to the slope, and ‖A + μI‖e² to the error.
+        if let Some(equations) = problem.equations.as_ref().filter(|_| !root.has_known_floor()) {
+            let off_equations = equations.distance(&at.x, space.norm(&problem.bound_errors));
+            let change = (self.hessian.norm() + multiplier.abs()) * off_equations;
+            slope_error += change;
+            error += (change + space.norm(&fit.kkt_residual)) * off_equations;
+        }
+        let error = with_slope_error(error, slope_error, curvature, diameter);
+        // An error δ in a curvature κ > 2δ raises the error by a factor below 1 + 2δ/κ.
+        let of_curvature = if curvature > 2.0 * curvature_error {
+            error * (2.0 * curvature_error / curvature)
+        } else {
+            error_bound(0.0, -curvature_error, diameter)
+        };
+        let bound = at.value + fit.penalty(problem, &at.x) - error - of_curvature;
+        Ok(if bound.is_nan() { f64::NEG_INFINITY } else { bound })
+    }
+}
