@@ -285,5 +285,5 @@ fn linear_constraints_are_taken_from_flags() {
         }
     }
     assert!(desk.run("solve A.csv --constraints C.csv", 2)[1].contains("--equals"));
-    assert!(desk.run("solve A.csv --constraints C.csv --row-lower 2 --row-upper 1", 1)[1].contains("row 1 cross"));
+    assert!(desk.run("solve A.csv --constraints C.csv --row-lower 2 --row-upper 1", 2)[1].contains("row 1 cross"));
 }

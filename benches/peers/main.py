@@ -17,6 +17,7 @@ import one_ball
 import optimisers
 import papers
 import pencil
+import rows
 import scale
 from harness import Bench
 
@@ -26,6 +27,8 @@ PARTS = {
     "eig": one_ball.eigenpairs,
     "gep": pencil.compare,
     "mesh": mesh.compare,
+    "equations": rows.equations,
+    "convex": rows.convex,
     "auto": auto.compare,
     "read": scale.reading,
     "scip": many.against_scip,

@@ -19,14 +19,18 @@
 //! | `penalties` | the constraints as the terms of φ |
 //! | `newton`, `line_search` | one step of the inner iteration: its direction and its length |
 //! | `newton_factor` | the preconditioner of that direction |
+//! | `interior`, `interior_system` | a start for a convex program on which Newton's steps are slow |
 //! | `nearest` | the nearest point of a polyhedron or of a cone, which is the case q(x) = ½‖x − z‖² |
 
+mod interior;
+mod interior_system;
 mod line_search;
 pub(crate) mod nearest;
 mod newton;
 mod newton_factor;
 mod penalties;
 
+use self::interior::Interior;
 use self::line_search::Line;
 use self::newton::NewtonSystem;
 use self::newton_factor::NewtonFactor;
@@ -34,7 +38,7 @@ use self::penalties::Penalties;
 use crate::certify::least_residual;
 use crate::constraints::{Constraint, ConstraintSet, NullSpace, Strictness};
 use crate::context::Monitor;
-use crate::error::Result;
+use crate::error::{Result, unless_halted};
 use crate::hessian::Hessian;
 use crate::linalg::vector;
 
@@ -53,11 +57,26 @@ const PROGRESS: [f64; 2] = [0.05, 0.25];
 const INNER_SHARE: f64 = 0.1;
 /// The most Newton steps in one iteration. The multipliers are then updated all the same.
 const MOST_NEWTON_STEPS: usize = 40;
+/// An iteration that takes this many Newton steps hands over to the interior-point method, if that can run.
+const SLOW_NEWTON_STEPS: usize = 8;
+/// The interior-point method takes at most this many balls. Each costs it a solve in every iteration.
+const MOST_INTERIOR_BALLS: usize = 32;
+/// The interior-point method starts from multipliers of each of these sizes in turn, as multiples of the objective's
+/// slope, until it succeeds. Its steps are short if the true ones are far larger, as under ill-conditioned rows.
+const FIRST_MULTIPLIERS: [f64; 3] = [1.0, 1e3, 1e6];
+/// The penalty ρ and the proximal weight γ after the interior-point method, as multiples of the objective's curvature.
+const AFTER_INTERIOR: [f64; 2] = [1e4, 1e-8];
 /// The most iterations of one run.
 const MOST_ITERATIONS: usize = 200;
 /// A run ends after this many iterations in a row that halve neither the least violation nor the least residual, and
 /// do not lower the objective.
 const MOST_IDLE_ITERATIONS: usize = 12;
+/// An idle iteration whose Newton steps ran out counts as this many.
+const UNSOLVED_IDLE: usize = 3;
+/// The penalty ρ after a saddle point is left, as a multiple of the objective's curvature. It keeps the point near.
+const AFTER_SADDLE: f64 = 1e3;
+/// The problem's length counts as at most this many times the typical distance of its constraints.
+const LOOSE: f64 = 100.0;
 /// A direction of negative curvature is searched along from this share of the problem's length.
 const FIRST_ESCAPE: f64 = 1e-3;
 
@@ -112,6 +131,8 @@ pub(crate) struct Augmented<'p> {
     shift: f64,
     /// The weight γ of the proximal term.
     proximal: f64,
+    /// Whether the program is convex, and the interior-point method has not run on it yet.
+    is_interior_due: bool,
 }
 
 impl<'p> Augmented<'p> {
@@ -119,30 +140,34 @@ impl<'p> Augmented<'p> {
     pub fn new(program: Program<'p>, x: Vec<f64>) -> Result<Self> {
         let Program { hessian, set, .. } = program;
         let gradient = vector::add_scaled(&hessian.product(&x)?, 1.0, program.linear);
-        let curvature = hessian.norm().max(set.space.norm(&gradient) / program.length);
-        let penalties = Penalties::new(set, program.null_space.is_some(), &x, PENALTIES[0] * curvature);
+        let mut penalties = Penalties::new(set, program.null_space.is_some(), &x, 0.0);
+        let length = penalties.typical_distance().map_or(program.length, |typical| program.length.min(LOOSE * typical));
+        let curvature = hessian.norm().max(set.space.norm(&gradient) / length);
+        penalties.weights.fill(PENALTIES[0] * curvature);
         let factor = NewtonFactor::new(program, &penalties)?;
         let proximal = PROXIMAL_WEIGHTS[0] * curvature;
-        Ok(Self { program, penalties, factor, x, gradient, curvature, shift: 0.0, proximal })
+        Ok(Self { program, penalties, factor, x, gradient, curvature, shift: 0.0, proximal, is_interior_due: false })
     }
 
     /// Makes the program convex: adds ½σ(‖x − c‖² − r²) to the objective for the enclosing ball (c, r) and σ = `shift`,
     /// fills each sphere in, and leaves the holes out.
     pub fn convexify(&mut self, shift: f64) {
         self.shift = shift;
+        self.is_interior_due = self.penalties.multipliers.len() - self.penalties.linear_terms() <= MOST_INTERIOR_BALLS;
         self.penalties.set_convex(true, &self.x);
     }
 
     /// Undoes [`Self::convexify`], and lowers the penalties so that the point is free to move again.
     pub fn restore(&mut self) {
+        self.is_interior_due = false;
         self.penalties.set_convex(false, &self.x);
         self.penalties.transfer_shift(std::mem::take(&mut self.shift));
-        self.restart();
+        self.restart(PENALTIES[0]);
     }
 
-    /// Returns the penalties and the proximal weight to their first values.
-    fn restart(&mut self) {
-        self.penalties.weights.fill(PENALTIES[0] * self.curvature);
+    /// Sets the penalties to this multiple of the objective's curvature, and the proximal weight to its first value.
+    fn restart(&mut self, penalty: f64) {
+        self.penalties.weights.fill(penalty * self.curvature);
         self.proximal = PROXIMAL_WEIGHTS[0] * self.curvature;
     }
 
@@ -168,18 +193,26 @@ impl<'p> Augmented<'p> {
         let space = &set.space;
         let mut least = [f64::INFINITY; 2];
         let (mut idle, mut travelled, mut last_value) = (0, 0.0, f64::INFINITY);
-        let mut earlier_violations = Vec::new();
+        let (start, mut earlier_violations) = (self.x.clone(), Vec::new());
         for _ in 0..MOST_ITERATIONS {
             // 1. Minimise φ.
             let before = self.x.clone();
             let Some((residual, is_solved)) = self.minimise(&before, goal)? else { return Ok(Ending::Halted) };
+            if !is_solved && self.can_use_interior() {
+                return match unless_halted(self.use_interior(&start))? {
+                    Some(()) => self.run(goal),
+                    None => Ok(Ending::Halted),
+                };
+            }
 
             // 2. Update the multipliers, and test for convergence.
             let violations = self.penalties.update_multipliers();
             let violation = violations.iter().copied().fold(0.0, f64::max);
             let wanted = self.wanted_residual(goal);
             monitor.show_iteration("multipliers", residual, wanted);
-            if residual <= wanted && (violation <= goal.distance || self.is_complementary()) {
+            // Putting the point on its bounds changes the gradient.
+            let of_bounds = self.program.hessian.norm() * space.distance(&self.x, &self.point());
+            if residual.max(of_bounds) <= wanted && (violation <= goal.distance || self.is_complementary()) {
                 return Ok(Ending::Converged);
             }
             let value = 0.5 * (space.dot(&self.x, &self.gradient) + space.dot(&self.x, self.program.linear));
@@ -187,7 +220,7 @@ impl<'p> Augmented<'p> {
             let has_gained =
                 has_fallen || violation < 0.5 * least[0] || (residual < 0.5 * least[1] && least[1] > wanted);
             (least, last_value) = ([least[0].min(violation), least[1].min(residual)], value);
-            idle = if has_gained { 0 } else { idle + 1 };
+            idle = if has_gained { 0 } else { idle + if is_solved { 1 } else { UNSOLVED_IDLE } };
             if idle >= MOST_IDLE_ITERATIONS || !(violation + residual).is_finite() {
                 break;
             }
@@ -208,11 +241,51 @@ impl<'p> Augmented<'p> {
             travelled += space.distance(&self.x, &before);
             if travelled > space.norm(&self.x) {
                 travelled = 0.0;
-                self.penalties.measure(&self.x);
-                self.gradient = vector::add_scaled(&self.program.hessian.product(&self.x)?, 1.0, self.program.linear);
+                self.measure()?;
             }
         }
         Ok(Ending::Stalled)
+    }
+
+    /// Computes the constraints' values and the objective's gradient at the current point afresh.
+    fn measure(&mut self) -> Result<()> {
+        self.penalties.measure(&self.x);
+        self.gradient = vector::add_scaled(&self.program.hessian.product(&self.x)?, 1.0, self.program.linear);
+        Ok(())
+    }
+
+    /// Whether the interior-point method is due, and has the factor that it needs.
+    fn can_use_interior(&self) -> bool {
+        self.is_interior_due && self.factor.exact_analysis().is_some()
+    }
+
+    /// Runs the interior-point method from the current point, and moves to its result if that is of use. The way from
+    /// the run's `start` to the current point gives it its scales.
+    fn use_interior(&mut self, start: &[f64]) -> Result<()> {
+        self.is_interior_due = false;
+        self.factor.release();
+        let Some(analysis) = self.factor.exact_analysis() else { return Ok(()) };
+        let (space, multipliers) = (&self.program.set.space, self.penalties.trial_multipliers());
+        let distance = space.distance(&self.x, start).max(self.penalties.total_violation());
+        let slope = space.norm(&self.smooth_gradient(&self.x)).max(space.norm(&multipliers));
+        let mut finished = None;
+        for raised in FIRST_MULTIPLIERS.into_iter().filter(|_| distance * slope > 0.0) {
+            let mut interior =
+                Interior::new(self.program, self.shift, &self.x, &multipliers, [distance, raised * slope]);
+            if interior.run(analysis)? {
+                finished = Some(interior);
+                break;
+            }
+        }
+        let Some(interior) = finished else { return Ok(()) };
+        self.x = interior.x;
+        self.program.null_space.inspect(|null_space| null_space.undo_drift(&mut self.x, start));
+        let taken = |(j, multiplier): (usize, f64)| if self.penalties.is_kept(j) { 0.0 } else { multiplier };
+        self.penalties.multipliers = interior.penalties.multipliers.into_iter().enumerate().map(taken).collect();
+        self.curvature = self.program.hessian.norm().max(slope / distance);
+        self.penalties.weights.fill(AFTER_INTERIOR[0] * self.curvature);
+        self.proximal = AFTER_INTERIOR[1] * self.curvature;
+        self.measure()
     }
 
     /// The norm of the Lagrangian's gradient that meets the `goal` at the current point.
@@ -266,8 +339,9 @@ impl<'p> Augmented<'p> {
             let outer_step = (self.proximal * moved * moved + self.penalties.step_square(&trial)).sqrt();
             let wanted = (INNER_SHARE * self.curvature.sqrt() * outer_step).max(0.5 * self.wanted_residual(goal));
             let is_solved = norm <= wanted && (step > 0 || norm <= least_residual(f64::EPSILON, space.norm(&smooth)));
-            if is_solved || step == MOST_NEWTON_STEPS || !has_moved || !norm.is_finite() {
-                return Ok(Some((norm + self.proximal * moved, step < MOST_NEWTON_STEPS)));
+            let is_slow = step >= if self.can_use_interior() { SLOW_NEWTON_STEPS } else { MOST_NEWTON_STEPS };
+            if is_solved || is_slow || !has_moved || !norm.is_finite() {
+                return Ok(Some((norm + self.proximal * moved, is_solved || !is_slow)));
             }
             if monitor.halted() {
                 break;
@@ -314,7 +388,7 @@ impl<'p> Augmented<'p> {
             if self.search_along(&direction, &self.gradient.clone(), FIRST_ESCAPE * length)?
                 && set.space.distance(&self.x, &before) > FIRST_ESCAPE * FIRST_ESCAPE * length
             {
-                self.restart();
+                self.restart(AFTER_SADDLE);
                 return Ok(true);
             }
         }

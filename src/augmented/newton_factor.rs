@@ -29,6 +29,8 @@ const VECTOR_WORK: f64 = 12.0;
 /// The diagonal of K is raised to at least STABLE·ρ. A pivot 1/ρ adds terms of size ρ to it, which must leave it some
 /// digits.
 const STABLE: f64 = 64.0 * f64::EPSILON;
+/// An equality that the null space keeps has this many times the penalty ρ, so that the projection changes little.
+const KEPT: f64 = 1e3;
 /// Where H is not positive definite, the first shift that is added to its factor is this share of ‖A‖.
 const FIRST_SHIFT: f64 = 1e-4;
 /// Each further shift is this many times the last.
@@ -46,6 +48,8 @@ pub(super) struct NewtonFactor {
     active: Option<(Vec<usize>, Analysis, Lease)>,
     /// The number of active planes whose factor last proved too costly, and its cost in steps of conjugate gradients.
     refused: Option<(usize, f64)>,
+    /// Whether the whole bordered matrix holds A, and not a stand-in.
+    is_stored: bool,
     /// The magnitudes of the diagonal entries of A, or ‖A‖ throughout if A is not stored.
     sizes: Vec<f64>,
     /// The multiplications of one step of conjugate gradients.
@@ -106,12 +110,35 @@ impl NewtonFactor {
         };
         let ordered = top.map(|top| order(program, penalties, top, 0..planes.height())).transpose()?.flatten();
         let (whole, active, refused, factor, diagonal) = Default::default();
-        Ok(Self { ordered, whole, active, refused, sizes, step_work, factor, diagonal, added_shift: 0.0, steps: 0.0 })
+        let is_stored = stored(program, penalties).is_some();
+        Ok(Self {
+            ordered,
+            whole,
+            active,
+            refused,
+            is_stored,
+            sizes,
+            step_work,
+            factor,
+            diagonal,
+            added_shift: 0.0,
+            steps: 0.0,
+        })
     }
 
     /// Whether the preconditioner in use inverts the planes' part of H, so that a large penalty costs nothing.
     pub fn is_exact_in_rows(&self) -> bool {
         self.factor.is_some()
+    }
+
+    /// The analysis of A itself bordered by all the planes, if that factor is in use.
+    pub fn exact_analysis(&self) -> Option<&Analysis> {
+        self.whole.as_ref().filter(|_| self.is_stored).map(|(analysis, _)| analysis)
+    }
+
+    /// Frees the factor in use. The next update makes another.
+    pub fn release(&mut self) {
+        self.factor = None;
     }
 
     /// The cost of factoring an `ordered` matrix, in steps of conjugate gradients.
@@ -130,26 +157,30 @@ impl NewtonFactor {
             self.whole = self.ordered.take().map_or(Ok(None), |ordered| ordered.analyse_if_it_fits(context))?;
         }
         // An equality that the null space keeps counts as active here, so that the factor acts within that null space.
-        let weight = |j: usize| if penalties.is_kept(j) { penalties.weights[0] } else { system.weights[j] };
+        let kept = KEPT * penalties.weights[0];
+        let weight = |j: usize| if penalties.is_kept(j) { kept } else { system.weights[j] };
         let of_bound = |i: usize| if i < penalties.bounds { weight(i) } else { 0.0 };
         let planes = 0..penalties.planes.matrix.height();
         let (active, inactive): (Vec<usize>, Vec<usize>) = planes.partition(|k| weight(penalties.bounds + k) > 0.0);
         let n = self.sizes.len();
-        let least = if active.is_empty() { f64::MIN_POSITIVE } else { STABLE * penalties.weights[0] };
+        let least =
+            STABLE * active.iter().map(|k| weight(penalties.bounds + k)).fold(0.0, f64::max) + f64::MIN_POSITIVE;
         let of_sizes = |i: usize| self.sizes[i] + system.shift.abs() + least + of_bound(i);
         self.diagonal = (0..n).map(of_sizes).collect();
 
-        let border = -penalties.weights[0].recip();
+        // A plane that is left out has no weight, and any pivot will do.
+        let border = |k: usize| -weight(penalties.bounds + k).max(penalties.weights[0]).recip();
         if let Some((analysis, _)) = &self.whole {
             let left_out: Vec<usize> = inactive.iter().map(|k| n + k).collect();
-            if stored(program, penalties).is_none() {
-                self.factor = self.factor_stand_in(system, analysis, &left_out)?;
+            if !self.is_stored {
+                self.factor = self.factor_stand_in(system, analysis, &left_out, border)?;
             } else {
                 let first = (self.added_shift / SHIFT_GROWTH).max(FIRST_SHIFT * program.hessian.norm());
                 let none = (self.added_shift <= first).then_some(0.0);
                 for added in none.into_iter().chain(trial_shifts(0.0, first, f64::INFINITY, [SHIFT_GROWTH; 2])) {
                     let shift = system.shift + least + added;
-                    let diagonal = |i: usize, entry: f64| if i < n { entry + shift + of_bound(i) } else { border };
+                    let diagonal =
+                        |i: usize, entry: f64| if i < n { entry + shift + of_bound(i) } else { border(i - n) };
                     (self.factor, self.added_shift) =
                         (analysis.factor_bordered(n, diagonal, &left_out, program.monitor)?, added);
                     if self.factor.is_some() || added > penalties.weights[0] {
@@ -160,7 +191,7 @@ impl NewtonFactor {
         } else if !active.is_empty() {
             self.order_active(system, active.clone(), affordable, context)?;
             if let Some((_, analysis, _)) = &self.active {
-                self.factor = self.factor_stand_in(system, analysis, &[])?;
+                self.factor = self.factor_stand_in(system, analysis, &[], |k| border(active[k]))?;
             }
         }
         if self.factor.is_none() && penalties.planes.metric.is_none() {
@@ -200,21 +231,22 @@ impl NewtonFactor {
         Ok(())
     }
 
-    /// Factors a bordered matrix whose leading block stands for K, without the rows `left_out`.
+    /// Factors a bordered matrix whose leading block stands for K, without the rows `left_out`. `border(k)` is the
+    /// diagonal entry of row k of the border.
     fn factor_stand_in(
         &self,
         system: &NewtonSystem,
         analysis: &Analysis,
         left_out: &[usize],
+        border: impl Fn(usize) -> f64,
     ) -> Result<Option<Substitution>> {
         let n = self.diagonal.len();
-        let penalty = system.penalties.weights[0];
         // Under a coupling metric K is κB, for one number κ, and the whole matrix is divided by κ.
         let diagonal = |i: usize, entry: f64| match (system.penalties.planes.metric.is_some(), i < n) {
             (false, true) => self.diagonal[i],
-            (false, false) => -penalty.recip(),
+            (false, false) => border(i - n),
             (true, true) => entry,
-            (true, false) => -self.diagonal[0] / penalty,
+            (true, false) => self.diagonal[0] * border(i - n),
         };
         analysis.factor_bordered(n, diagonal, left_out, system.program.monitor)
     }

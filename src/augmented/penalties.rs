@@ -176,6 +176,22 @@ impl<'p> Penalties<'p> {
             .collect();
     }
 
+    /// The norm of the vector of all terms' violations.
+    pub fn total_violation(&self) -> f64 {
+        let violations = self.distances.iter().map(|[from_lower, from_upper]| from_upper.max(-from_lower).max(0.0));
+        self.set.space.norm(&violations.collect::<Vec<_>>())
+    }
+
+    /// √n times the median distance from the current point to the nearer side of a bound or a plane, or the norm of the
+    /// violations if that is larger. `None` if there is no such distance but zero.
+    pub fn typical_distance(&self) -> Option<f64> {
+        let nearer = self.distances[..self.linear_terms()].iter().map(|sides| sides[0].abs().min(sides[1].abs()));
+        let mut distances: Vec<f64> = nearer.filter(|distance| distance.is_normal()).collect();
+        let middle = distances.len().checked_sub(1)? / 2;
+        let median = *distances.select_nth_unstable_by(middle, f64::total_cmp).1;
+        Some((median * (self.set.dim() as f64).sqrt()).max(self.total_violation()))
+    }
+
     /// The multipliers ŷ that the current point gives.
     pub fn trial_multipliers(&self) -> Vec<f64> {
         let trial = |j: usize| trial_multiplier(self.multipliers[j], self.weight(j), self.distances[j], 0.0);

@@ -16,8 +16,8 @@ use crate::context::{Context, Lease, Space, is_available};
 use crate::error::Result;
 use crate::sparse::{Accumulator, Csr, Ordered, Rectangular, Substitution};
 
-/// The columns in the product SSᵀ are the shortest ones whose squared counts of entries add up to at most this many
-/// times the entries of C. The others are dense.
+/// If forming CCᵀ takes more than this many products for each entry of C, then the columns with more entries than this
+/// count as dense.
 const GRAM_GROWTH: usize = 64;
 /// The values of δ that are tried in turn, until the pivots have the right signs. The first is the rounding error of a
 /// diagonal entry of CCᵀ.
@@ -231,16 +231,9 @@ impl Gram {
     }
 }
 
-/// Which of the `columns` of C count as dense. The others add at most `GRAM_GROWTH` products to CCᵀ for each entry.
+/// Which of the `columns` of C count as dense: the long ones, if together they would fill CCᵀ in.
 fn dense_columns(columns: &Csr) -> Vec<bool> {
-    let count = |j: usize| columns.columns_of(j).len();
-    let mut long: Vec<usize> = (0..columns.dim()).filter(|&j| count(j) > GRAM_GROWTH).collect();
-    long.sort_by_key(|&j| count(j));
-    let mut is_dense = vec![false; columns.dim()];
-    let mut products = 0usize;
-    for j in long {
-        products = products.saturating_add(count(j).pow(2));
-        is_dense[j] = products > GRAM_GROWTH * columns.values.len();
-    }
-    is_dense
+    let counts = (0..columns.dim()).map(|j| columns.columns_of(j).len());
+    let products = counts.clone().fold(0usize, |sum, count| sum.saturating_add(count.pow(2)));
+    counts.map(|count| count > GRAM_GROWTH && products > GRAM_GROWTH * columns.values.len()).collect()
 }

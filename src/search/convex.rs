@@ -8,10 +8,10 @@
 //! far the method has got.
 
 use super::local::active_set;
-use super::{Multipliers, SearchState, farkas};
+use super::{Multipliers, ScaledProblem, SearchState, farkas};
 use crate::augmented::{Augmented, Ending, Goal, Program};
 use crate::certify::{Point, least_residual};
-use crate::constraints::Face;
+use crate::constraints::{Face, QrNullSpace};
 use crate::error::Result;
 use crate::sphere::SphereSolver;
 use crate::{Kind, Search};
@@ -84,8 +84,7 @@ pub(super) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSo
     let null_space = Some(root.null_space());
     let program =
         Program { hessian, linear: &problem.gradient, set: problem, null_space, length: root.radius, monitor };
-    let goal =
-        Goal { tol: TOL_SHARE * problem.accuracy.tol, gradient_scale: problem.accuracy.gradient_scale, distance: 0.0 };
+    let goal = goal(problem);
     let mut method = Augmented::new(program, root.nearest_to_origin())?;
     method.convexify(shift);
     let ending = method.run(goal)?;
@@ -113,6 +112,33 @@ pub(super) fn search(state: &mut SearchState, root: &Face, solver: &mut SphereSo
         }
     }
     Ok(state.is_gap_closed())
+}
+
+/// Minimises the problem that is convexified on the whole space, and not only along the equalities. Returns whether the
+/// gap is closed. It needs no projection, so it serves where ill-conditioned equations leave their null space in doubt.
+pub(super) fn search_whole_space(state: &mut SearchState) -> Result<bool> {
+    let SearchState { problem, hessian, .. } = *state;
+    state.begin(Search::Convex);
+    let whole_space = QrNullSpace::whole(&problem.space);
+    let solver = &mut SphereSolver::new(state.setup, &whole_space, f64::NEG_INFINITY);
+    let (length, monitor) = (problem.radius(), &*hessian.context.monitor);
+    let program = Program { hessian, linear: &problem.gradient, set: problem, null_space: None, length, monitor };
+    let mut method = Augmented::new(program, problem.center().to_vec())?;
+    method.convexify(convexifying_shift(state, solver)?);
+    method.run(goal(problem))?;
+    if problem.space.all_finite(method.iterate()) {
+        let point = state.evaluate(method.point())?;
+        state.hint = method.multipliers();
+        state.offer(&point, false)?;
+        let fit = Multipliers::exactly(problem, &state.hint, &point.x, &point.gradient);
+        state.bound_by_multipliers(&fit, &point, solver)?;
+    }
+    Ok(state.is_gap_closed())
+}
+
+/// The accuracy at which the method of multipliers ends.
+fn goal(problem: &ScaledProblem) -> Goal {
+    Goal { tol: TOL_SHARE * problem.accuracy.tol, gradient_scale: problem.accuracy.gradient_scale, distance: 0.0 }
 }
 
 /// Offers the method's point, polished where that is cheap or needed, and raises the bound by its multipliers.
@@ -146,8 +172,11 @@ fn take(
         let fit = Multipliers::given(problem, &multipliers, &iterate.x, &iterate.gradient);
         state.bound_by_multipliers(&fit, &iterate, solver)?;
     }
-    if !is_cheap && ending == Ending::Stalled {
-        polish(state, root, solver, &point)?;
+    match (is_cheap, ending) {
+        (true, _) => {}
+        (false, Ending::Stalled) => polish(state, root, solver, &point)?,
+        // No fit at the incumbent would improve on the method's own multipliers.
+        (false, _) => return Ok(()),
     }
     state.bound_by_lagrangian(solver).map(drop)
 }

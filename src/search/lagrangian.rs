@@ -91,7 +91,7 @@ impl SearchState<'_> {
         let curvature = root.floor() + multiplier;
         // A floor that holds only along the sparse equations misses the distance e of x from their solutions. That adds
         // up to ‖A + μI‖e to the slope, and ‖A + μI‖e² to the error.
-        if let Some(equations) = problem.equations.as_ref().filter(|_| !root.has_known_floor()) {
+        if let Some(equations) = problem.equations.as_ref().filter(|_| !root.is_floor_of_whole_space()) {
             let off_equations = equations.distance(&at.x, space.norm(&problem.bound_errors));
             let change = (self.hessian.norm() + multiplier.abs()) * off_equations;
             slope_error += change;

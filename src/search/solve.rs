@@ -133,9 +133,9 @@ fn solve(mut setup: Setup, data: &Data, settings: &Settings) -> Result<Solution>
     let mut solution = Solution::empty(settings.search, context.seconds());
 
     let run = Run { scaling: &scaling, problem: &problem, hessian: &setup.hessian, setup: &solvers };
-    match (is_factored, scaling.has_trial_ball) {
-        (true, false) => run.solve(settings.search, &mut solution)?,
-        (true, true) => run.solve_unenclosed(settings.search, &mut solution)?,
+    match (is_factored, scaling.trial_radius) {
+        (true, None) => run.solve(settings.search, &mut solution)?,
+        (true, Some(radius)) => run.solve_unenclosed(radius, settings.search, &mut solution)?,
         (false, _) => {}
     }
 

@@ -20,6 +20,8 @@ const LISTABLE_FACES: f64 = 3e5;
 const CHEAP_FACES: usize = 64;
 /// Up to this dimension the spatial relaxation, which needs a dense eigendecomposition, counts as cheap.
 const CHEAP_RELAXATION: usize = 1500;
+/// If the null space of the sparse equations may be off by more than this angle, a retry first does without it.
+const DOUBTFUL_ANGLE: f64 = 1e-9;
 
 /// Returns an error if the chosen `search` cannot handle some kind of constraint in the problem. Only ADMM is limited.
 pub(super) fn check_coverage(problem: &ScaledProblem, search: Search) -> Result<()> {
@@ -63,6 +65,10 @@ pub(super) fn run_search(state: &mut SearchState, root: &Face, choice: Search, i
         }
         named => named,
     };
+    let is_in_doubt = problem.equations.as_ref().is_some_and(|equations| equations.angle() > DOUBTFUL_ANGLE);
+    if is_in_doubt && is_retry && choice == Search::Auto && convex::search_whole_space(state)? {
+        return Ok(());
+    }
     let solver = &mut state.solver(root, f64::NEG_INFINITY);
     if root.radius == 0.0 {
         return tree::search(state, root, solver);
@@ -105,9 +111,7 @@ fn ends_without_branching(
     } else if is_lazy {
         ends_with_few_rows(state, root, solver, choice)? || convex::search(state, root, solver, Local::Sought)?
     } else if has_many_bounds {
-        // A ball that the solver has added is never active, so it cannot make the convexified problem tight.
-        let has_ball = choice == Search::Auto && problem.rows[problem.enclosing].id.is_some();
-        boxed::search(state, root, solver)? || (has_ball && convex::search(state, root, solver, Local::Known)?)
+        boxed::search(state, root, solver)? || (choice == Search::Auto && ends_after_boxed(state, root, solver)?)
     } else {
         return Ok(false);
     };
@@ -116,6 +120,18 @@ fn ends_without_branching(
         state.hessian.context.monitor.note_shortfall(Stop::LocalSearch);
     }
     Ok(is_closed || is_beyond_a_tree)
+}
+
+/// Runs the convex search where it can add to the box search, and returns whether that closes the gap.
+fn ends_after_boxed(state: &mut SearchState, root: &Face, solver: &mut SphereSolver) -> Result<bool> {
+    let problem = state.problem;
+    // Annealing knows only the box and the ball. A ball that the solver has added is never active, so it cannot make
+    // the convexified problem tight.
+    match (problem.rows.len(), problem.rows[problem.enclosing].id) {
+        (1, None) => Ok(false),
+        (1, Some(_)) => convex::search(state, root, solver, Local::Known),
+        _ => convex::search(state, root, solver, Local::Sought),
+    }
 }
 
 /// Solves the problem without its sparse inequalities, and takes in those that are violated for as long as they are

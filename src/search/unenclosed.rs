@@ -1,4 +1,4 @@
-//! Problems whose constraints give no ball or box around the feasible set.
+//! Problems whose constraints give no ball or box around the feasible set, or only a very loose box.
 //!
 //! A convex problem is solved within a *trial* ball, which grows until it no longer holds the minimiser back. The lower
 //! bound must then be shown to hold outside the ball too, in one of two ways:
@@ -47,13 +47,14 @@ enum Trial {
 }
 
 impl Run<'_> {
-    /// Solves a problem that has only a trial ball. It is an error if no point is found that a larger ball could not
-    /// improve on, and the constraints are not shown to bound the problem.
-    pub(super) fn solve_unenclosed(&self, choice: Search, solution: &mut Solution) -> Result<()> {
+    /// Solves a problem, from a trial ball of the radius `first` on. It is an error if no point is found that a larger
+    /// ball could not improve on, and the constraints are not shown to bound the problem.
+    pub(super) fn solve_unenclosed(&self, first: f64, choice: Search, solution: &mut Solution) -> Result<()> {
+        let known = if self.scaling.is_enclosed { self.problem.radius() } else { f64::INFINITY };
         let context = self.hessian.context;
-        let (mut radius, mut trial) = (self.problem.radius(), Trial::Empty);
-        for power in 0..TRIALS {
-            radius = self.problem.radius() * GROWTH.powi(power);
+        let (mut radius, mut trial) = (first, Trial::Empty);
+        for power in (0..TRIALS).take_while(|&power| first * GROWTH.powi(power) < known) {
+            radius = first * GROWTH.powi(power);
             let Some(outcome) = unless_halted(self.try_ball(radius, choice, solution))? else { return Ok(()) };
             trial = outcome;
             if matches!(trial, Trial::Empty) && power == 0 && self.has_exact_conflict(solution)? {
@@ -67,9 +68,12 @@ impl Run<'_> {
             return Ok(());
         }
         let Some(bounding) = unless_halted(polytope::radius(self.problem, context))? else { return Ok(()) };
-        if let Some(bounding) = bounding {
+        if let Some(bounding) = bounding.filter(|&bounding| bounding < known) {
             let problem = &with_radius(self.problem, MARGIN * bounding);
             return Run { problem, ..*self }.solve(choice, solution);
+        }
+        if self.scaling.is_enclosed {
+            return self.solve(choice, solution);
         }
         let distance = radius * self.scaling.length;
         let reason = match trial {
@@ -107,8 +111,10 @@ impl Run<'_> {
         let fit = Multipliers::best(problem, &active, &best, &state.hint, context, &mut state.meter())?;
         let gradient_scale = problem.accuracy.gradient_scale.max(problem.space.norm(&best.gradient));
         let is_stationary = problem.space.norm(&fit.kkt_residual) <= problem.accuracy.tol * gradient_scale;
-        let room = radius - problem.space.distance(&best.x, problem.center());
-        if !is_stationary && room < 0.5 * radius && !context.monitor.halted() {
+        let room = radius - problem.space.norm(&best.x);
+        // Where the ball only just reaches the feasible set, presolve has drawn equalities from it.
+        let is_pinned = root.radius == 0.0 || problem.fixed_variables() != self.problem.fixed_variables();
+        if (is_pinned || !is_stationary) && room < 0.5 * radius && !context.monitor.halted() {
             return Ok(Trial::Binding);
         }
         let bound = unless_halted(global_bound(&state, root, solver, &fit, &best, room))?;
@@ -125,7 +131,8 @@ impl Run<'_> {
         if planes.rows.iter().any(|row| row.kind.is_round()) {
             return Ok(false);
         }
-        let Some(mut nearest) = unless_halted(nearest::point(&planes, problem.center(), hessian.context))? else {
+        let Some(mut nearest) = unless_halted(nearest::point(&planes, &vec![0.0; problem.dim()], hessian.context))?
+        else {
             return Ok(false);
         };
         let largest = nearest.multipliers.iter().fold(0.0, |most, named| named.1.abs().max(most));
@@ -138,10 +145,10 @@ impl Run<'_> {
     }
 }
 
-/// The problem with this radius for the ball that the solver has put around it.
+/// The problem with a ball of this radius at its origin, in place of the one that the solver has put around it.
 fn with_radius(problem: &ScaledProblem, radius: f64) -> ScaledProblem {
     let mut changed = problem.clone();
-    changed.rows[problem.enclosing] = Row::new(&problem.space, None, Kind::Ball, problem.center().to_vec(), radius);
+    changed.rows[problem.enclosing] = Row::new(&problem.space, None, Kind::Ball, vec![0.0; problem.dim()], radius);
     changed
 }
 

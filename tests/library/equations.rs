@@ -42,6 +42,14 @@ fn rows_may_be_dependent_empty_dense_or_in_mixed_units() {
     }
 }
 
+/// 30,000 second differences have a condition number near 4e8, so their null space is known only roughly.
+#[test]
+fn ill_conditioned_equations_are_proved_by_the_lagrangian() {
+    let rows = Sparse(Sparse::tridiagonal(60_000, 2.0, -1.0).0.into_iter().skip(1).take(30_000).collect());
+    let case = Recipe::new(60_000, rows, Binding::Equations).plant(&mut Random::new(11));
+    case.check(&solved(case.problem()));
+}
+
 #[test]
 fn an_iteration_stands_in_for_a_factor_that_does_not_fit() {
     let random = &mut Random::new(2);
@@ -225,7 +233,8 @@ fn a_step_keeps_its_equations_while_the_model_changes() {
 
 #[test]
 fn a_step_on_equations_takes_a_metric() {
-    let case = Recipe { metric: Sparse::tridiagonal(N, 4.0, 1.0), ..on(Sparse::flow(SIDE)) }.plant(&mut Random::new(10));
+    let case =
+        Recipe { metric: Sparse::tridiagonal(N, 4.0, 1.0), ..on(Sparse::flow(SIDE)) }.plant(&mut Random::new(10));
     let mut model = TrustRegion::new(case.hessian.matrix(), &case.linear).unwrap();
     model.set_constraints([case.table()]).unwrap();
     assert!(model.step(1.0).unwrap().proven);

@@ -110,6 +110,27 @@ fn a_convex_problem_needs_no_ball_and_no_tree() {
     }
 }
 
+/// A flow of least cost: with H = 0 the planted multipliers prove the point, and most of the rows' are not unique.
+#[test]
+fn a_degenerate_linear_program_takes_few_factorisations() {
+    let (n, random) = (3120, &mut Random::new(7));
+    let flat = Recipe {
+        convex: Sparse::diagonal(n, |_| 0.0),
+        shift: 0.0,
+        multiplier: 0.0,
+        ..Recipe::new(n, Sparse::diagonal(n, |_| 1.0), Binding::Some)
+    };
+    let mut case = flat.plant(random);
+    let (flow, potentials) = (Sparse::flow(40), scaled(0.1, &random.vector(1600)));
+    case.linear = flow.add_transposed(case.linear, &potentials);
+    case.lower.extend(flow.product(&case.point));
+    case.upper.extend(flow.product(&case.point));
+    case.rows.0.extend(flow.0);
+    let found = solved(case.unenclosed());
+    case.check(&found);
+    assert!(found.factorizations < 100, "{}", found.factorizations);
+}
+
 #[test]
 fn the_simplex_needs_no_ball() {
     for n in [4, N] {
@@ -135,7 +156,7 @@ fn a_problem_that_is_not_bounded_is_told_so() {
     for (diagonal, linear, words) in [
         ([1.0, 0.0], [0.0, 1.0], "unbounded below"),
         ([1.0, 0.0], [0.0, 1e-6], "unbounded below"),
-        ([1.0, -1e-6], [0.0, 0.0], "cannot be shown to bound it"),
+        ([1.0, -1e-6], [0.0, 0.0], "unbounded below"),
         ([-1.0, 1.0], [0.0, 0.0], "cannot be shown to bound it"),
     ] {
         let problem = Case::diagonal(&diagonal, &linear).problem().linear_constraint(strip());

@@ -1,6 +1,8 @@
 //! The Newton minimiser.
 
-use ballqp::{Differences, Ending, Failure, LinearConstraint, Minimum, Missing, NewtonSettings, Objective, Stall, minimize};
+use ballqp::{
+    Differences, Ending, Failure, LinearConstraint, Minimum, Missing, NewtonSettings, Objective, Stall, minimize,
+};
 
 use crate::checker::assert_near;
 use crate::sparse_case::Sparse;

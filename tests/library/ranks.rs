@@ -6,8 +6,8 @@ use std::sync::{Arc, Condvar, Mutex};
 use std::time::Duration;
 
 use ballqp::{
-    Ending, Error, Failure, Kind, Method, Metric, NewtonSettings, Objective, Observer, Problem, Ranks, Reduction,
-    Search, Settings, Status, Stop, TrustRegion, from_fn, try_from_fn,
+    Ending, Error, Failure, Kind, LinearConstraint, Method, Metric, NewtonSettings, Objective, Observer, Problem,
+    Ranks, Reduction, Search, Settings, Status, Stop, TrustRegion, from_fn, try_from_fn,
 };
 
 use crate::checker::{Case, Random, assert_near, norm, scaled, settings};
@@ -229,6 +229,25 @@ fn trouble_on_one_rank_ends_all() {
         stop(&|settings, _| settings.observer = Some(Observer::new(|_| ControlFlow::Break(())))),
         Some(Stop::Cancelled)
     );
+}
+
+#[test]
+fn linear_constraints_on_any_rank_are_refused_on_all() {
+    let messages = on_ranks(30, |rank| {
+        let n = rank.rows.len();
+        let tables = Vec::from_iter((rank.number == 1).then(|| LinearConstraint::from_dense(n, vec![1.0; n]).unwrap()));
+        let problem = Problem::new(times(vec![1.0; n]), vec![1.0; n]).ball([], 1.0);
+        let problem = tables.iter().cloned().fold(problem, Problem::linear_constraint);
+        let mut model = TrustRegion::across(rank.ranks().as_ref(), times(vec![1.0; n]), vec![1.0; n]).unwrap();
+        let mut settings = NewtonSettings::default();
+        (settings.ranks, settings.linear_constraints) = (rank.ranks(), tables.clone());
+        [
+            problem.solve(&rank.settings(Method::Auto)).unwrap_err().to_string(),
+            model.set_constraints(tables).unwrap_err().to_string(),
+            ballqp::minimize(&mut Wells(rank.clone()), vec![0.0; n], &settings).unwrap_err().to_string(),
+        ]
+    });
+    assert!(messages.concat().iter().all(|message| message.contains("cannot run across ranks")), "{messages:?}");
 }
 
 /// Σ ¼xᵢ⁴ − ½xᵢ², with no Hessian.

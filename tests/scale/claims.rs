@@ -42,7 +42,8 @@ pub struct Route {
 }
 
 impl Route {
-    pub const AUTO: Self = Self { method: Method::Auto, search: Search::Auto, is_callable: false, planes: Planes::Vectors };
+    pub const AUTO: Self =
+        Self { method: Method::Auto, search: Search::Auto, is_callable: false, planes: Planes::Vectors };
 
     pub fn of_method(method: Method) -> Self {
         Self { method, ..Self::AUTO }

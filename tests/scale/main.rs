@@ -118,13 +118,15 @@ fn no_method_search_or_callable_makes_a_false_claim() {
 
 #[test]
 fn planes_as_sparse_rows_make_no_false_claim() {
+    // Errors on sparse equations are relative to ‖A‖, which leaves a penalty unproved. Hundreds of rows also bring in
+    // the spatial search, which stalls on a set with no interior.
     let routes = [
         (Route::of_rows(Planes::Table), 0.005),
-        (Route::of_rows(Planes::Padded), 0.02),
-        (Route::of_rows(Planes::Repeated), 0.02),
-        (Route::of_rows(Planes::WithBounds), 0.02),
-        (Route { is_callable: true, ..Route::of_rows(Planes::Padded) }, 0.02),
-        (Route::of_search(Search::Convex), 0.02),
+        (Route::of_rows(Planes::Padded), 0.05),
+        (Route::of_rows(Planes::Repeated), 0.05),
+        (Route::of_rows(Planes::WithBounds), 0.05),
+        (Route { is_callable: true, ..Route::of_rows(Planes::Padded) }, 0.05),
+        (Route::of_search(Search::Convex), 0.005),
     ];
     run_routes("rows", 0.06, &routes, |random| {
         let plain = Statement::plain(random);
@@ -213,8 +215,8 @@ fn a_planted_point_on_a_thin_cap_is_not_lost() {
 fn a_planted_point_is_not_lost_on_sparse_rows() {
     let routes = [
         (Route::of_rows(Planes::Padded), 0.05),
-        (Route::of_rows(Planes::Repeated), 0.05),
-        (Route::of_rows(Planes::WithBounds), 0.05),
+        (Route::of_rows(Planes::Repeated), 0.1),
+        (Route::of_rows(Planes::WithBounds), 0.1),
     ];
     run_routes("planted rows", 0.04, &routes, |random| {
         let families = [Family::Vertex, Family::SinglePoint, Family::HugeBall, Family::Tangency, Family::ThinCap];

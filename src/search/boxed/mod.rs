@@ -40,7 +40,8 @@ pub(super) fn has_many_bounds(problem: &ScaledProblem) -> bool {
 pub(super) fn is_beyond_a_tree(state: &SearchState) -> bool {
     let binding =
         |x: &[f64]| state.problem.active(x, 0.0).iter().filter(|constraint| constraint.row().is_none()).count();
-    state.incumbent.as_ref().is_some_and(|best| binding(&best.x).min(best.x.len()) > MANY_BOUNDS)
+    let count = state.incumbent.as_ref().map_or(state.hint.len(), |best| binding(&best.x));
+    count.min(state.problem.dim()) > MANY_BOUNDS
 }
 
 /// Finds a good point by annealing and a lower bound by convexification, and polishes the point. Returns whether the

@@ -32,9 +32,11 @@ pub(super) struct Enclosure {
     pub index: Option<usize>,
     /// A box around the feasible set, if there are bounds or planes and the metric is diagonal.
     pub extent: Option<Extent>,
-    /// Whether no ball or box around the feasible set was found, so that this ball is only a guess at where the
-    /// minimiser lies.
-    pub is_trial: bool,
+    /// Whether a ball or a box around the feasible set was found. If not, this ball is only the first trial ball.
+    pub is_found: bool,
+    /// The radius of a ball around `origin` in which the minimiser is expected, where none was found that holds the
+    /// feasible set, or only a far larger one.
+    pub trial_radius: Option<f64>,
 }
 
 /// A copy of `vector`, or n zeros if it is empty, since an empty vector stands for zero.
@@ -73,36 +75,27 @@ impl Enclosure {
         (0..n).for_each(|i| {
             extent.meet(i, bound(&data.lower, i, f64::NEG_INFINITY), bound(&data.upper, i, f64::INFINITY))
         });
+        let stated_box = Extent(extent.0.clone());
         narrow_by_halfspaces(space, &mut extent, data, narrows_by_rows, meter);
         if !extent.is_finite() {
-            return Ok(stated.unwrap_or_else(|| Self::trial(space, data, &extent, natural)));
+            let (origin, radius) = (extent.origin(), trial_radius(space, data, &extent, natural));
+            let (center, trial_radius) = (origin.clone(), Some(radius));
+            let trial = Self { origin, center, radius, index: None, extent: None, is_found: false, trial_radius };
+            return Ok(stated.unwrap_or(trial));
         }
         let origin = extent.origin();
         let (center, corner) = extent.center_and_corner(natural);
         let radius = (MARGIN * corner_length(space, corner, maps)?).min(f64::MAX);
+        // Along a chain of sparse rows the box can grow exponentially.
+        let trial_radius = (data.sparse_planes.is_some() && stated.is_none())
+            .then(|| trial_radius(space, data, &stated_box, natural))
+            .filter(|trial| radius > LOOSE * trial);
         let extent = (!maps.couples).then_some(extent);
         Ok(match stated.filter(|ball| ball.radius <= WORTH_REPLACING * radius) {
             Some(ball) if maps.couples => ball,
             Some(ball) => Self { origin, extent, ..ball },
-            None => Self { origin, center, radius, index: None, extent, is_trial: false },
+            None => Self { origin, center, radius, index: None, extent, is_found: true, trial_radius },
         })
-    }
-
-    /// The first trial ball, for a problem whose box `extent` is not finite. It is wide enough for the length `natural`
-    /// that the objective suggests, and for the distances of all planes and bounds from the origin.
-    fn trial(space: &Space, data: &Data, extent: &Extent, natural: f64) -> Self {
-        let origin = extent.origin();
-        let of_dense = data.constraints.iter().filter(|row| !row.kind.is_round());
-        let mut lengths: Vec<f64> = of_dense.map(|row| row.level.abs() / space.norm(&row.vector)).collect();
-        lengths.extend(data.sparse_planes.iter().flat_map(|planes| sparse_distances(planes)));
-        lengths.extend(extent.0.iter().flatten().map(|end| end.abs()));
-        lengths.retain(|length| length.is_normal());
-        // A far side may only stand for none, so the median speaks for all.
-        lengths.sort_unstable_by(f64::total_cmp);
-        let of_sides = lengths.get(lengths.len() / 2).map_or(0.0, |median| median * (lengths.len() as f64).sqrt());
-        let length = if natural.is_normal() { natural.max(of_sides.min(LOOSE * natural)) } else { of_sides };
-        let radius = FIRST_TRIAL * if length.is_normal() { length } else { 1.0 };
-        Self { center: origin.clone(), origin, radius, index: None, extent: None, is_trial: true }
     }
 
     /// The enclosure by the stated ball or sphere at `index`. The origin moves only if the ball lies away from zero.
@@ -115,8 +108,23 @@ impl Enclosure {
         } else {
             box_around(space, &center, radius, maps)?.origin()
         };
-        Ok(Self { origin, center, radius, index: Some(index), extent: None, is_trial: false })
+        Ok(Self { origin, center, radius, index: Some(index), extent: None, is_found: true, trial_radius: None })
     }
+}
+
+/// The radius of the first trial ball. It is wide enough for the length `natural` that the objective suggests, and for
+/// the distances from the origin of the planes and of the ends of the box `extent`.
+fn trial_radius(space: &Space, data: &Data, extent: &Extent, natural: f64) -> f64 {
+    let of_dense = data.constraints.iter().filter(|row| !row.kind.is_round());
+    let mut lengths: Vec<f64> = of_dense.map(|row| row.level.abs() / space.norm(&row.vector)).collect();
+    lengths.extend(data.sparse_planes.iter().flat_map(|planes| sparse_distances(planes)));
+    lengths.extend(extent.0.iter().flatten().map(|end| end.abs()));
+    lengths.retain(|length| length.is_normal());
+    // A far side may only stand for none, so the lower quartile speaks for all.
+    lengths.sort_unstable_by(f64::total_cmp);
+    let of_sides = lengths.get(lengths.len() / 4).map_or(0.0, |typical| typical * (lengths.len() as f64).sqrt());
+    let length = if natural.is_normal() { natural.max(of_sides.min(LOOSE * natural)) } else { of_sides };
+    FIRST_TRIAL * if length.is_normal() { length } else { 1.0 }
 }
 
 /// The box around a ball, under a diagonal metric. Its ends are rounded outwards.

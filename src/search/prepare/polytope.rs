@@ -67,7 +67,7 @@ pub(crate) fn positive_floor(op: Projected, probe: &mut Probe, monitor: &Monitor
     Ok(floor)
 }
 
-/// The radius of a ball around the problem's own centre that holds every point within its planes and bounds. `None` if
+/// The radius of a ball around the problem's origin that holds every point within its planes and bounds. `None` if
 /// none is proved.
 pub(crate) fn radius(problem: &ScaledProblem, context: &Context) -> Result<Option<f64>> {
     let (space, n) = (&problem.space, problem.dim());
@@ -102,6 +102,6 @@ pub(crate) fn radius(problem: &ScaledProblem, context: &Context) -> Result<Optio
     let auxiliary = context.auxiliary();
     let op = Projected { hessian: &Hessian::new(&gram, &auxiliary), null_space: &QrNullSpace::whole(space) };
     let least_singular_value = positive_floor(op, &mut Probe::default(), &context.monitor)?.sqrt();
-    let radius = (space.norm(&levels) + slacks) / (least_singular_value - residual) + space.norm(problem.center());
+    let radius = (space.norm(&levels) + slacks) / (least_singular_value - residual);
     Ok((least_singular_value > 2.0 * residual && radius.is_finite()).then_some(radius))
 }

@@ -54,8 +54,10 @@ pub(crate) struct Scaling<'m> {
     roots: Vec<f64>,
     /// The relative rounding error that applying the metric's factor R brings to the data of a constraint.
     map_error: f64,
-    /// Whether the enclosing ball is only a trial: nothing is known to keep the feasible set within it.
-    pub has_trial_ball: bool,
+    /// Whether the enclosing ball is known to hold the feasible set. If not, it is only the first trial ball.
+    pub is_enclosed: bool,
+    /// The radius of a ball around y = 0 in which the minimiser is expected, if the enclosing ball is loose or a trial.
+    pub trial_radius: Option<f64>,
 }
 
 impl<'m> Scaling<'m> {
@@ -82,7 +84,7 @@ impl<'m> Scaling<'m> {
 
         let has_bounds = !maps.couples && (data.lower.is_some() || data.upper.is_some() || enclosure.extent.is_some());
         let roots = if has_bounds { maps.image(Map::R, vec![1.0; n])? } else { Vec::new() };
-        let Enclosure { origin, center, radius, index, extent, is_trial } = enclosure;
+        let Enclosure { origin, center, radius, index, extent, is_found, trial_radius } = enclosure;
         let mut scaling = Self {
             space: space.clone(),
             data,
@@ -95,7 +97,8 @@ impl<'m> Scaling<'m> {
             normal_lengths: Vec::new(),
             roots,
             map_error: if maps.is_exact(space, n)? { 0.0 } else { MAPPING },
-            has_trial_ball: is_trial,
+            is_enclosed: is_found,
+            trial_radius: trial_radius.map(|radius| radius / length),
         };
         let (gradient, origin_value, _) = scaling.evaluate(hessian, &scaling.origin)?;
         scaling.origin_value = origin_value;
@@ -103,7 +106,7 @@ impl<'m> Scaling<'m> {
         let mut set = ConstraintSet::of_rows(space.clone(), n, Vec::new(), 0.0);
         set.enclosing = index.unwrap_or(data.constraints.len());
         set.extent = extent.map(|extent| Arc::new(scaling.scaled_extent(extent)));
-        set.tolerance.radius = if is_trial { f64::INFINITY } else { radius / length };
+        set.tolerance.radius = if is_found { radius / length } else { f64::INFINITY };
         let variables = Variables { maps, origin: &scaling.origin, length };
         set.sparse =
             data.sparse_planes.as_ref().map(|planes| SparseRows::new(planes, variables).map(Arc::new)).transpose()?;

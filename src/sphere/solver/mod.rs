@@ -135,9 +135,9 @@ impl<'a> SphereSolver<'a> {
         self.floor
     }
 
-    /// Whether the highest lower bound on λ₁ so far is one that took no work, and so holds on the whole space.
-    pub fn has_known_floor(&self) -> bool {
-        self.floor <= self.setup.options.known_floor.value()
+    /// Whether the highest lower bound on λ₁ so far holds on the whole space, as one that took no work does.
+    pub fn is_floor_of_whole_space(&self) -> bool {
+        self.floor <= self.setup.options.known_floor.value() || self.op.null_space.codimension() == 0
     }
 
     /// The lowest curvature that any method has seen on this face, which is an upper bound on λ₁. Infinite if none has.
