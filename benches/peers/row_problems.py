@@ -32,7 +32,7 @@ class RowProblem:
         return folder / "problem.toml"
 
     def value(self, x: Vector | None) -> float:
-        """The objective at x, or infinity if x is missing, or misses a row by more than RIGHT of a typical row's terms."""
+        """The objective at x, or infinity if x is missing or misses a row by over RIGHT of its typical terms."""
         if x is None or not np.isfinite(x).all() or (self.has_ball and np.linalg.norm(x) > 1 + RIGHT):
             return np.inf
         values, typical_terms = self.rows @ x, abs(self.rows).sum(axis=1) * np.sqrt(np.mean(x * x))

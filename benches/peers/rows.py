@@ -68,7 +68,7 @@ def fastest(times: list[float | str]) -> float | str:
 
 
 def gltr_seconds(bench: Bench, problem: RowProblem, x: Vector) -> float | str:
-    """The least time of projected GLTR, over both forms of the factor. It stores the vectors that spare a second pass."""
+    """The least time of projected GLTR, over both forms of the factor, with the vectors that spare a second pass."""
     # Its residual is to be as small as ours, which is relative to the whole gradient.
     tolerance = TOLERANCE * float(np.linalg.norm(problem.matrix @ x + problem.linear))
     times = []

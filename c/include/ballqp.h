@@ -41,11 +41,11 @@
 
 // The quadratic model x'Ax/2 + g'x of an optimiser's inner loop. A step with a new radius reuses the Krylov space.
 //
-// After a gradient or a Hessian is refused, the model takes no step until a valid one is set.
+// After a gradient, a Hessian or equations are refused, the model takes no step until that part is set successfully.
 typedef struct ballqp_model ballqp_model;
 
-// The problem of minimising x'Ax/2 + a'x + constant under constraints. It needs a ball, a sphere, or finite bounds on
-// every variable.
+// The problem of minimising x'Ax/2 + a'x + constant under constraints. Unless it is convex and has a minimiser, its
+// constraints must bound it.
 //
 // After a `ballqp_set` call fails, the problem cannot be solved until that part is set successfully. After a
 // `ballqp_add` call fails, it can never be solved.
@@ -102,6 +102,16 @@ int ballqp_model_set_hessian_csr(struct ballqp_model *model,
                                  const int64_t *starts,
                                  const int64_t *columns,
                                  const double *values);
+
+// Makes later steps meet the m equations Cx = b, in place of any earlier ones. C is laid out as for `ballqp_add_rows`.
+// With m = 0 the steps are free again, and the arrays may be NULL. The next step factors the equations, and that
+// factor serves every later Hessian, gradient and radius. A step fails if they have no solution within its radius.
+int ballqp_model_set_equations(struct ballqp_model *model,
+                               size_t m,
+                               const int64_t *starts,
+                               const int64_t *columns,
+                               const double *values,
+                               const double *b);
 
 // Finds the step that minimises the model in the ball |x| <= radius. NULL settings are those that the model was made
 // with. The model keeps its own ranks in any case.
@@ -163,11 +173,9 @@ int ballqp_set_metric_csr(struct ballqp_problem *problem,
 // or I. It must be linear, symmetric and positive definite.
 int ballqp_set_preconditioner(struct ballqp_problem *problem, ballqp_apply apply, void *context);
 
-// Gives multigrid `count` near-null vectors of a stored A, such as an elastic solid's rigid-body motions. Vector k starts
-// at vectors + k n. They change only the time.
-int ballqp_set_near_null(struct ballqp_problem *problem,
-                         size_t count,
-                         const double *vectors);
+// Gives multigrid `count` near-null vectors of a stored A, such as an elastic solid's rigid-body motions. Vector k
+// starts at vectors + k n. They change only the time.
+int ballqp_set_near_null(struct ballqp_problem *problem, size_t count, const double *vectors);
 
 // Adds the ball constraint |x - center| <= radius. A NULL center is the origin.
 int ballqp_add_ball(struct ballqp_problem *problem, const double *center, double radius);
@@ -183,6 +191,17 @@ int ballqp_add_halfspace(struct ballqp_problem *problem, const double *normal, d
 
 // Adds the linear equality normal'x = offset.
 int ballqp_add_hyperplane(struct ballqp_problem *problem, const double *normal, double offset);
+
+// Adds the m rows lower <= Cx <= upper, for an m by n matrix C in compressed sparse rows. `starts` has m + 1 entries,
+// and indices count from starts[0], which is 0 or 1. A side may be infinite, and a NULL array is infinite throughout.
+// A row whose two sides are equal is an equation.
+int ballqp_add_rows(struct ballqp_problem *problem,
+                    size_t m,
+                    const int64_t *starts,
+                    const int64_t *columns,
+                    const double *values,
+                    const double *lower,
+                    const double *upper);
 
 // Finds a global minimiser of the problem. NULL settings are the defaults. On an error *solution is NULL. Running out
 // of time is a status, not an error.
@@ -208,7 +227,7 @@ void ballqp_settings_free(struct ballqp_settings *settings);
 int ballqp_settings_set_number(struct ballqp_settings *settings, const char *name, double value);
 
 // Sets "method", "search" or "preconditioner" to a word of the command line, such as "davidson". The searches are
-// "auto", "faces", "spatial", "split", "admm" and "boxed".
+// "auto", "faces", "spatial", "split", "admm", "boxed" and "convex".
 int ballqp_settings_set_word(struct ballqp_settings *settings, const char *name, const char *word);
 
 // Distributes the vectors over `size` ranks (processes), of which this is number `rank`. Each rank holds its own rows,
@@ -253,8 +272,18 @@ const char *ballqp_solution_proof(const struct ballqp_solution *solution);
 const double *ballqp_solution_negative_curvature(const struct ballqp_solution *solution);
 
 // The Lagrange multiplier of constraint number `index`, counted from 0 in the order in which the constraints were
-// added. A step has one, for its radius or cubic term. NaN if there is no such multiplier.
+// added. The rows of `ballqp_add_rows` do not count. A step has one, for its radius or cubic term. NaN if there is no
+// such multiplier.
 double ballqp_solution_multiplier(const struct ballqp_solution *solution, size_t index);
+
+// The Lagrange multipliers of the rows of every `ballqp_add_rows` in turn, or of a model's equations. Each is positive
+// at its row's upper side, and negative at its lower. NULL if there are no rows, or there is no x.
+const double *ballqp_solution_row_multipliers(const struct ballqp_solution *solution);
+
+// The kind, such as "row" or "ball", of a constraint in a set that makes the problem infeasible. `index` counts the
+// members of that set from 0. NULL past the last. Unless `which` is NULL, it receives the constraint's index among its
+// kind, or for "lower" and "upper" the variable's, counted from 0.
+const char *ballqp_solution_conflict(const struct ballqp_solution *solution, size_t index, size_t *which);
 
 // The name of a method that ran, such as "lanczos". `index` counts the methods from 0, in the order in which they
 // began. NULL past the last.
@@ -267,8 +296,8 @@ const char *ballqp_solution_method_preconditioner(const struct ballqp_solution *
 // The number of matrix-vector products with A that method number `index` made. 0 past the last method.
 uint64_t ballqp_solution_method_products(const struct ballqp_solution *solution, size_t index);
 
-// The name of a search over the constraints that ran: "faces", "spatial", "split", "admm" or "boxed". `index` counts
-// the searches from 0, in order. NULL past the last, and for an eigenpair or a step.
+// The name of a search over the constraints that ran: "faces", "spatial", "split", "admm", "boxed" or "convex".
+// `index` counts the searches from 0, in order. NULL past the last, and for an eigenpair or a step.
 const char *ballqp_solution_search(const struct ballqp_solution *solution, size_t index);
 
 // Returns 1 if a solve's first attempt ended unproved, so that the search was repeated with tighter tolerances, and

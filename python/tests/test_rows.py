@@ -1,8 +1,11 @@
+import runpy
+from pathlib import Path
+
 import ballqp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, minimize, nnls
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, brentq, minimize, nnls
 
 # The point nearest the origin with x1 + x2 = 2 and x2 - x3 >= 2. Both multipliers are -2/3.
 C = np.array([[1, 1, 0], [0, 1, -1]])
@@ -95,3 +98,12 @@ def test_bad_rows_are_refused_by_table_and_row(rows, words):
     ):
         with pytest.raises(ValueError, match=f"linear_constraints 2: .*{words}"):
             call()
+
+
+def test_the_sqp_example_hangs_the_chain():
+    """At rest the horizontal force is the same in all links, so their slopes rise by equal steps."""
+    example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "sqp.py"))
+    places = np.arange(example["LINKS"]) - (example["LINKS"] - 1) / 2
+    rise = brentq(lambda rise: np.cos(np.arctan(rise * places)).mean() - example["SPAN"], 0, 1)
+    heights = np.cumsum(np.sin(np.arctan(rise * places)))[:-1] / example["LINKS"]
+    assert example["hang"]()[1::2] == pytest.approx(heights, abs=1e-6)
