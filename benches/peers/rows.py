@@ -1,6 +1,7 @@
 """Sparse linear constraints: equations beside projected GLTR, and convex problems beside Clarabel and OSQP."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,22 +19,25 @@ from scipy.sparse.linalg import splu
 N = 100_000
 # The shift of the diagonal that lets SuperLU take dependent rows, for rows of length 1.
 REGULARISATION = 1e-13
+# The forms of GLTR's factor: whether it is of [[I, C'], [C, 0]] in place of CC', and SuperLU's ordering.
+FORMS = ((False, "MMD_AT_PLUS_A"), (True, "COLAMD"), (True, "MMD_AT_PLUS_A"))
 # The accuracies that OSQP is asked for, in turn, until its answer is right.
 OSQP_TOLERANCES = (1e-5, 1e-7, 1e-9)
 
 
-def projected_gltr(problem: RowProblem, is_bordered: bool, tolerance: float, stored: int) -> tuple[Vector, int]:
+def projected_gltr(problem: RowProblem, form: tuple[bool, str], tolerance: float, stored: int) -> tuple[Vector, int]:
     """GLTR on the null space, from the shortest solution of the equations. Returns x and the products.
 
-    SuperLU factors CC', or [[I, C'], [C, 0]] if `is_bordered`, in its symmetric mode. A product takes one projection,
-    which is not refined.
+    SuperLU makes one of the FORMS of the factor, in its symmetric mode. A product takes one projection, which is not
+    refined.
     """
+    is_bordered, ordering = form
     lengths = np.sqrt(problem.rows.power(2).sum(axis=1))
     rows = sp.csr_array(sp.diags_array(1 / lengths) @ problem.rows)
     columns, (m, n) = sp.csr_array(rows.T), rows.shape
     shift = REGULARISATION * sp.eye_array(m)
     system = sp.block_array([[sp.eye_array(n), columns], [rows, -shift]]) if is_bordered else rows @ columns + shift
-    factor = splu(sp.csc_array(system), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    factor = splu(sp.csc_array(system), ordering, diag_pivot_thresh=0, options={"SymmetricMode": True})
 
     def shortest(right_side: Vector) -> Any:
         return factor.solve(np.r_[np.zeros(n), right_side])[:n] if is_bordered else columns @ factor.solve(right_side)
@@ -63,22 +67,20 @@ def verdict(problem: RowProblem, seconds: float, x: Vector | None, best: float) 
     return seconds if abs(problem.value(x) - best) <= RIGHT * abs(best) else "wrong"
 
 
-def fastest(times: list[float | str]) -> float | str:
-    return min((time for time in times if isinstance(time, float)), default=times[0])
-
-
 def gltr_seconds(bench: Bench, problem: RowProblem, x: Vector) -> float | str:
-    """The least time of projected GLTR, over both forms of the factor, with the vectors that spare a second pass."""
+    """The time of projected GLTR with its fastest form of the factor, and with the vectors that spare a second pass."""
     # Its residual is to be as small as ours, which is relative to the whole gradient.
     tolerance = TOLERANCE * float(np.linalg.norm(problem.matrix @ x + problem.linear))
-    times = []
-    for is_bordered in False, True:
-        run = partial(projected_gltr, problem, is_bordered, tolerance)
-        seconds, answer = bench.theirs(partial(run, 0), repeats=1)
-        if answer is not None:
-            seconds, answer = bench.theirs(partial(run, min(answer[1] // 2 + 2, STORED_BYTES // x.nbytes)))
-        times.append(verdict(problem, seconds, answer[0] if answer else None, problem.value(x)))
-    return fastest(times)
+    outcome, least, best_run = "no answer", bench.time_limit, None
+    for form in FORMS:
+        # A form is given up once it is slower than an earlier one.
+        run = partial(projected_gltr, problem, form, tolerance)
+        seconds, answer = replace(bench, time_limit=least).theirs(partial(run, 0), repeats=1)
+        if answer is not None and verdict(problem, seconds, answer[0], problem.value(x)) == "wrong":
+            outcome = "wrong"
+        elif answer is not None:
+            least, best_run = seconds, partial(run, min(answer[1] // 2 + 2, STORED_BYTES // x.nbytes))
+    return outcome if best_run is None else min(least, bench.theirs(best_run)[0])
 
 
 def equations(bench: Bench) -> None:

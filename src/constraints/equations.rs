@@ -235,15 +235,21 @@ impl SparseEquations {
     /// error.
     pub fn correction(&self, x: &[f64], fixed_error: f64) -> Correction {
         let distance = self.distance(x, fixed_error);
-        if distance <= NEGLIGIBLE * self.space.norm(x) {
+        let negligible = NEGLIGIBLE * self.space.norm(x);
+        if distance <= negligible {
             return Correction { step: vec![0.0; x.len()], error: distance };
         }
-        self.approach(x, fixed_error).correction
+        self.approach_within(x, fixed_error, INNER_SHARE * negligible).correction
     }
 
     /// The shortest step from x to the exact solutions, however short, with its multipliers. The fixed variables of x
     /// must have their values, whose errors have the norm `fixed_error`.
     pub fn approach(&self, x: &[f64], fixed_error: f64) -> Approach {
+        self.approach_within(x, fixed_error, 0.0)
+    }
+
+    /// As [`Self::approach`], but the step may miss the solutions by the distance `allowed`.
+    fn approach_within(&self, x: &[f64], fixed_error: f64, allowed: f64) -> Approach {
         let (space, rows) = (&self.space, &self.gram.rows);
         let (given, given_error) = self.residual(x, fixed_error);
         let size = space.norm(&given);
@@ -252,7 +258,7 @@ impl SparseEquations {
         let (mut residual, mut norm) = (given.clone(), size);
         let mut certificate = None;
         for _ in 0..ROUNDS {
-            let goal = INNER_SHARE * REFINED * size.max(space.norm(&step));
+            let goal = (INNER_SHARE * REFINED * size.max(space.norm(&step))).max(allowed / self.sensitivity.get());
             if norm <= goal || certificate.is_some() {
                 break;
             }

@@ -20,6 +20,10 @@ const RESOLVED: f64 = 4.0;
 /// The number of steps of iterative refinement on the centre and radius of a nearly tangent face. The second step is
 /// short, and so leaves a smaller error bound.
 const REFINEMENTS: usize = 2;
+/// Within sparse equations, refinement leaves the centre as far off as their angle allows. So it is skipped where the
+/// error, relative to the hull's clearance from tangency, is below UNREFINED_ANGLES such angles and UNREFINED_ERROR.
+const UNREFINED_ANGLES: f64 = 4.0;
+const UNREFINED_ERROR: f64 = 1e-9;
 
 /// A normal that counts as dependent on a face's planes makes an angle ≤ UNRESOLVED_ANGLES·[`Hull::angle`] with their
 /// span.
@@ -107,10 +111,12 @@ impl Face {
         if is_point {
             return Ok(Some(face));
         }
+        let clearance = sphere.level - depth;
+        let left_by_refinement = (UNREFINED_ANGLES * face.hull.sparse_angle()).min(UNREFINED_ERROR) * clearance;
         if face.null_space().codimension() == 0 || (depth == 0.0 && depth_error == 0.0) {
             face.radius = sphere.level;
             face.radius_error = depth_error;
-        } else if depth_error < point_rounding(sphere.level - depth) {
+        } else if depth_error < point_rounding(clearance) + left_by_refinement {
             // ρ = √(r² − depth²), so an error δ in the depth changes ρ by at most 2δ(depth + δ)/ρ.
             face.radius = if depth == 0.0 { sphere.level } else { half_chord(sphere.level, depth) };
             face.radius_error = 2.0 * depth_error * ((depth + depth_error) / face.radius);

@@ -33,6 +33,8 @@ const AMORTISED_SOLVES: f64 = 2000.0;
 /// Conjugate gradients stop after this many steps that do not lower the residual: with a factor, and without one.
 /// Without one they also wait for as many steps as the best residual took.
 const PATIENCE: [usize; 2] = [12, 300];
+/// Iterative refinement goes on while each step leaves less than this share of the residual.
+const REFINEMENT_GAIN: f64 = 0.1;
 /// The most steps of conjugate gradients in one solve: with a factor, and without one.
 const MOST_STEPS: [usize; 2] = [100, 20_000];
 /// In the trial of plain conjugate gradients, the residual must fall by this factor.
@@ -185,7 +187,8 @@ impl Gram {
     /// Conjugate gradients on CCᵀν = r, from ν = 0 and the `residual` r, until the `goal` is met or `is_last(step)`.
     ///
     /// If dependent rows disagree, if only by rounding, the residual falls to that level and then grows again. So the
-    /// best iterate is kept.
+    /// best iterate is kept. A factor magnifies that disagreement by 1/δ, which spoils the step length α. So with a
+    /// factor the steps are those of iterative refinement, ν ← ν + z, for as long as they gain much.
     fn iterate(&self, mut residual: Vec<f64>, goal: Goal, is_last: impl Fn(usize) -> bool) -> Solved {
         let Self { space, rows, .. } = self;
         let [mut iterate, mut direction, best] = [(); 3].map(|()| vec![0.0; residual.len()]);
@@ -193,6 +196,7 @@ impl Gram {
         let (mut least, mut best_step) = (space.norm(&residual), 0);
         let (mut last_energy, mut length_square) = (f64::INFINITY, 0.0);
         let (mut preconditioned, mut image) = (Vec::new(), vec![0.0; rows.matrix.width()]);
+        let mut is_refining = self.has_factor();
         for step in 0.. {
             let patience = if self.has_factor() { PATIENCE[0] } else { PATIENCE[1] + best_step };
             solved.steps = (least <= goal.residual).then_some(step);
@@ -204,24 +208,25 @@ impl Gram {
             self.precondition([&mut preconditioned]);
             let energy = space.dot(&residual, &preconditioned);
             space.axpby(&mut direction, energy / last_energy, 1.0, &preconditioned);
-            last_energy = energy;
+            last_energy = if is_refining { f64::INFINITY } else { energy };
 
             // α = rᵀz/‖Cᵀp‖²,  ν ← ν + αp,  r ← r − αCCᵀp,  and ‖Cᵀν‖² grows by α·rᵀz.
             image.fill(0.0);
             rows.add_transposed(space, &mut image, 1.0, &direction);
-            let alpha = energy / space.dot(&image, &image);
+            let alpha = if is_refining { 1.0 } else { energy / space.dot(&image, &image) };
             if !(alpha > 0.0 && alpha.is_finite()) {
                 solved.too_long = (energy > 0.0).then_some(direction);
                 break;
             }
             space.axpy(&mut iterate, alpha, &direction);
-            length_square += alpha * energy;
+            length_square += if is_refining { 0.0 } else { alpha * energy };
             if length_square.sqrt() > goal.longest {
                 solved.too_long = Some(iterate);
                 break;
             }
             rows.matrix.add_product(space, &mut residual, -alpha, &rows.unmapped(&image));
             let norm = space.norm(&residual);
+            is_refining &= norm < REFINEMENT_GAIN * least;
             if norm < least {
                 (least, best_step) = (norm, step + 1);
                 solved.best.copy_from_slice(&iterate);

@@ -205,7 +205,7 @@ impl Hull {
     }
 
     /// The angle between the computed null space of the sparse equations and the exact one. Zero if there are none.
-    fn sparse_angle(&self) -> f64 {
+    pub fn sparse_angle(&self) -> f64 {
         self.equations.as_ref().map_or(0.0, |equations| equations.angle())
     }
 

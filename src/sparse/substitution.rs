@@ -4,9 +4,16 @@
 //! entry. Its row indices are stored once, and its part of the solve is dense. Such a solve waits on memory, so the
 //! zeros that the factorisation pads its own supernodes with are left out, and several vectors share each pass.
 
+use super::gather::fetch_at;
 use super::ldlt::Analysis;
 use crate::context::in_widest_registers;
 use crate::linalg::vector::{axpy_piece, dot_piece};
+
+/// The distance, in entries, at which the values of L are prefetched. Back substitution reads each column forwards but
+/// takes the columns backwards, which the processor's own prefetcher does not follow.
+const FETCHED_AHEAD: isize = 2048;
+/// The entries in a cache line.
+const LINE: usize = 8;
 
 /// A run of consecutive columns of L with one pattern.
 #[derive(Clone, Copy)]
@@ -99,30 +106,30 @@ impl Substitution {
 
     /// x ← L⁻¹x for each of the `vectors`.
     #[inline(always)]
-    fn forward(&self, vectors: &mut [Vec<f64>]) {
-        let mut dense = Vec::new();
+    fn forward<const L: usize>(&self, vectors: &mut [Vec<f64>; L]) {
+        let mut dense = [(); L].map(|()| Vec::new());
         let (mut first, mut later_rows, mut later_values) = (0, &self.rows[..], &self.values[..]);
         for node in &self.supernodes {
-            let (rows, values);
+            let rows;
             (rows, later_rows) = later_rows.split_at(node.height as usize);
-            (values, later_values) = later_values.split_at(node.entries());
-            for x in &mut *vectors {
-                let mut solved = x[first];
-                if node.width == 1 {
-                    rows.iter().zip(values).for_each(|(&i, value)| x[i as usize] -= solved * value);
-                    continue;
+            if node.width > 1 {
+                gather(&mut dense, vectors, rows);
+            }
+            for k in 0..node.width as usize {
+                let column;
+                (column, later_values) = later_values.split_at(rows.len() - k);
+                fetch_beside(column, FETCHED_AHEAD);
+                for (x, dense) in vectors.iter_mut().zip(&mut dense) {
+                    // Column k of the supernode acts on the rows `dense[k..]`, once `dense[k - 1]` is solved for.
+                    let solved = if k == 0 { x[first] } else { dense[k - 1] };
+                    match node.width {
+                        1 => rows.iter().zip(column).for_each(|(&i, value)| x[i as usize] -= solved * value),
+                        _ => axpy_piece(&mut dense[k..], -solved, column),
+                    }
                 }
-                // Column k of the supernode acts on the rows `dense[k..]`, and `dense[k]` is then solved for.
-                dense.clear();
-                dense.extend(rows.iter().map(|&i| x[i as usize]));
-                let mut columns = values;
-                for k in 0..node.width as usize {
-                    let column;
-                    (column, columns) = columns.split_at(rows.len() - k);
-                    axpy_piece(&mut dense[k..], -solved, column);
-                    solved = dense.get(k).copied().unwrap_or(0.0);
-                }
-                rows.iter().zip(&dense).for_each(|(&i, entry)| x[i as usize] = *entry);
+            }
+            for (x, dense) in vectors.iter_mut().zip(&dense).filter(|_| node.width > 1) {
+                rows.iter().zip(dense).for_each(|(&i, entry)| x[i as usize] = *entry);
             }
             first += node.width as usize;
         }
@@ -130,26 +137,25 @@ impl Substitution {
 
     /// x ← L⁻ᵀx for each of the `vectors`.
     #[inline(always)]
-    fn backward(&self, vectors: &mut [Vec<f64>]) {
-        let mut dense = Vec::new();
+    fn backward<const L: usize>(&self, vectors: &mut [Vec<f64>; L]) {
+        let mut dense = [(); L].map(|()| Vec::new());
         let (mut first, mut earlier_rows, mut earlier_values) = (self.dim(), &self.rows[..], &self.values[..]);
         for node in self.supernodes.iter().rev() {
-            let (rows, values);
+            let rows;
             (earlier_rows, rows) = earlier_rows.split_at(earlier_rows.len() - node.height as usize);
-            (earlier_values, values) = earlier_values.split_at(earlier_values.len() - node.entries());
             first -= node.width as usize;
-            for x in &mut *vectors {
-                if node.width == 1 {
-                    x[first] -= rows.iter().zip(values).fold(0.0, |sum, (&i, value)| sum + value * x[i as usize]);
-                    continue;
-                }
-                dense.clear();
-                dense.extend(rows.iter().map(|&i| x[i as usize]));
-                let mut columns = values;
-                for k in (0..node.width as usize).rev() {
-                    let column;
-                    (columns, column) = columns.split_at(columns.len() - (rows.len() - k));
-                    x[first + k] -= dot_piece(column, &dense[k..]);
+            if node.width > 1 {
+                gather(&mut dense, vectors, rows);
+            }
+            for k in (0..node.width as usize).rev() {
+                let column;
+                (earlier_values, column) = earlier_values.split_at(earlier_values.len() - (rows.len() - k));
+                fetch_beside(column, -FETCHED_AHEAD);
+                for (x, dense) in vectors.iter_mut().zip(&mut dense) {
+                    x[first + k] -= match node.width {
+                        1 => rows.iter().zip(column).fold(0.0, |sum, (&i, value)| sum + value * x[i as usize]),
+                        _ => dot_piece(column, &dense[k..]),
+                    };
                     if k > 0 {
                         dense[k - 1] = x[first + k];
                     }
@@ -159,11 +165,18 @@ impl Substitution {
     }
 }
 
-impl Supernode {
-    /// The number of entries below the diagonal in all the supernode's columns: h + (h − 1) + … + (h − w + 1).
-    #[inline(always)]
-    fn entries(self) -> usize {
-        let (width, height) = (self.width as usize, self.height as usize);
-        width * (2 * height + 1 - width) / 2
+/// Sets each of the `dense` vectors to these `rows` of one of the `vectors`.
+#[inline(always)]
+fn gather(dense: &mut [Vec<f64>], vectors: &[Vec<f64>], rows: &[u32]) {
+    for (dense, x) in dense.iter_mut().zip(vectors) {
+        dense.clear();
+        dense.extend(rows.iter().map(|&i| x[i as usize]));
     }
+}
+
+/// Prefetches as many values as this `column` of L has, `distance` entries from it.
+#[inline(always)]
+fn fetch_beside(column: &[f64], distance: isize) {
+    let start = column.as_ptr().wrapping_offset(distance);
+    (0..column.len().div_ceil(LINE)).for_each(|line| fetch_at(start.wrapping_add(line * LINE)));
 }
