@@ -52,7 +52,8 @@ def sqp_step(x: Vector, multipliers: Vector, radius: float) -> tuple[ballqp.Step
 def hang() -> Vector:
     """The joints of the chain at rest. Steps are judged by the merit function f + penalty |c|."""
     along = np.arange(1, LINKS) / LINKS
-    x, multipliers = np.c_[SPAN * along, along * (1 - along)].ravel(), np.zeros(LINKS)
+    x: Vector = np.c_[SPAN * along, along * (1 - along)].ravel()
+    multipliers = np.zeros(LINKS)
     radius, penalty = 0.1, 0.0
     for _ in range(1000):
         step, share = sqp_step(x, multipliers, radius)

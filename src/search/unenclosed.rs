@@ -5,7 +5,7 @@
 //!
 //! 1. The Lagrangian is bounded below on the whole space, since A is positive definite, or has a Cholesky factor.
 //! 2. A is semidefinite, and the active constraints make the objective rise all round the point. See
-//! [`rises_all_round`].
+//!    [`rises_all_round`].
 //!
 //! Any other problem needs planes that bound it, and `prepare/polytope.rs` then gives the radius.
 
