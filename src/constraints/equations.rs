@@ -4,8 +4,10 @@
 //! A projection x ← x − Cᵀν is refined until ‖Cx‖ ≤ τ‖x‖, with τ near rounding level. That leaves x within τ‖C⁺‖ of the
 //! null space, which is the *angle* that every proof on it must allow for. ‖C⁺‖ is estimated: for a standard normal x,
 //! the expected ‖ν‖² is the sum of 1/σ² over the nonzero singular values σ of C. Later projections can only raise the
-//! estimate. A singular value too small for any of them to act on leaves the computed null space larger than the exact
-//! one, which makes no lower bound false.
+//! estimate.
+//!
+//! A singular value too small for any projection to act on leaves the computed null space larger than the exact one,
+//! which makes no lower bound false. A smaller one would, so its dimension is overstated wherever it is in doubt.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -28,9 +30,15 @@ const INNER_SHARE: f64 = 0.25;
 const ROUNDS: usize = 4;
 /// A projection that leaves less than this share of a vector has left only its rounding error, and gives zero.
 const CANCELLED: f64 = 4.0 * f64::EPSILON;
-/// ‖C⁺‖ is taken to be SAFETY times the largest ‖ν‖ that two standard normal vectors give. Both are that nearly
-/// orthogonal to a singular vector once in a hundred times, and τ is itself a bound that is seldom reached.
-const SAFETY: f64 = 8.0;
+/// ‖C⁺‖ is taken to be SAFETY times the largest ‖ν‖ that SAMPLE_PAIRS pairs of standard normal vectors give. That is too
+/// small only if each has a component below 1/SAFETY along one singular vector, with probability 0.08⁶ < 3e-7.
+const SAFETY: f64 = 10.0;
+const SAMPLE_PAIRS: usize = 3;
+/// The largest probability that random vectors are taken to span the null space, and do not.
+const UNSPANNED: f64 = 1e-8;
+/// If the projection of a standard normal vector may be off by more than this, no such vectors can be shown to span the
+/// null space.
+const SPANNING_ERROR: f64 = 0.25;
 /// A point x is not corrected if it is known to lie within NEGLIGIBLE·‖x‖ of the solutions. That distance then counts
 /// as its error, which is far below what any gap can show.
 const NEGLIGIBLE: f64 = 1e-11;
@@ -111,8 +119,6 @@ impl SparseEquations {
                 units.push(unit);
             }
         }
-        let mut samples = [vec![0.0; n], vec![0.0; n]];
-        samples.iter_mut().for_each(|sample| context.random.draw(&context.space, sample));
         let rows = RowMap { matrix: Rectangular::new(matrix, n), metric: source.map.metric.clone() };
         let mut this = Self {
             space: context.space.clone(),
@@ -124,11 +130,20 @@ impl SparseEquations {
             base,
             sensitivity: Largest::default(),
             drift: Largest::default(),
-            seed: samples[0].first().map_or(0, |entry| entry.to_bits()),
+            seed: 0,
             spanning: Mutex::default(),
         };
-        let multipliers = this.project(samples.each_mut().map(|sample| &mut sample[..]));
-        multipliers.iter().for_each(|multipliers| this.sensitivity.observe(SAFETY * this.space.norm(multipliers)));
+        let mut samples = [vec![0.0; n], vec![0.0; n]];
+        for _ in 0..SAMPLE_PAIRS {
+            samples.iter_mut().for_each(|sample| context.random.draw(&context.space, sample));
+            this.seed = samples[0].first().map_or(0, |entry| entry.to_bits());
+            let multipliers = this.project(samples.each_mut().map(|sample| &mut sample[..]));
+            multipliers.iter().for_each(|multipliers| this.sensitivity.observe(SAFETY * this.space.norm(multipliers)));
+            // An iteration may take far longer than the factorisation that it stands in for.
+            if !this.gram.has_factor() && !this.held.is_empty() {
+                context.monitor.check_not_halted()?;
+            }
+        }
         this.sensitivity.observe(1.0);
         let step = this.approach(&this.base, 0.0).correction.step;
         this.space.axpy(&mut this.base, 1.0, &step);
@@ -284,26 +299,33 @@ impl SparseEquations {
         self.space.norm(&self.gram.rows.product(&self.space, x)) <= REFINED * length
     }
 
-    /// An orthonormal basis of the null space, if its dimension is below `count`. The projections of random vectors
-    /// span it once two in a row add nothing.
+    /// An orthonormal basis of the null space, if its dimension is shown to be below `count`.
+    ///
+    /// The projection of a standard normal vector has a standard normal component along any direction that the basis
+    /// lacks. An error e hides that with probability below 2e. So the basis is complete once the errors of some
+    /// projections in a row that add nothing have a small enough product.
     pub fn basis_below(&self, count: usize) -> Option<Vec<Vec<f64>>> {
         let n = self.gram.rows.matrix.width();
         if n >= self.fixed.len() + self.held.len() + count {
             return None;
         }
         let (basis, is_complete) = &mut *self.spanning.lock().unwrap_or_else(PoisonError::into_inner);
+        let (mut hidden, mut attempt) = (1.0, 0);
         while !*is_complete && basis.len() < count {
-            let new_direction = |attempt: u64| {
-                let mut x = vec![0.0; n];
-                fill_normal(&self.space, &mut x, mix(self.seed, 2 * basis.len() as u64 + attempt));
-                self.project([&mut x]);
-                let error = self.angle() * (1.0 + self.space.norm(&x));
-                self.space.orthogonalize(&mut x, basis);
-                (self.space.normalize(&mut x) > error).then_some(x)
-            };
-            match (0..2).find_map(new_direction) {
-                Some(direction) => basis.push(direction),
-                None => *is_complete = true,
+            let mut x = vec![0.0; n];
+            fill_normal(&self.space, &mut x, mix(mix(self.seed, basis.len() as u64), attempt));
+            self.project([&mut x]);
+            let error = self.angle() * (1.0 + self.space.norm(&x));
+            if error > SPANNING_ERROR || error.is_nan() {
+                return None;
+            }
+            self.space.orthogonalize(&mut x, basis);
+            if self.space.normalize(&mut x) > error {
+                basis.push(x);
+                (hidden, attempt) = (1.0, 0);
+            } else {
+                (hidden, attempt) = (hidden * 2.0 * error, attempt + 1);
+                *is_complete = hidden <= UNSPANNED;
             }
         }
         (*is_complete && basis.len() < count).then(|| basis.clone())

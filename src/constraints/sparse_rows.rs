@@ -10,6 +10,7 @@ use std::sync::Arc;
 
 use super::feasibility::{MAPPING, Strictness, Tolerance, distance_rounding};
 use super::row::{Row, Tail};
+use crate::context::random::fill_normal;
 use crate::context::{LOCAL, Space, check_available, vector_bytes};
 use crate::error::Result;
 use crate::linalg::Computed;
@@ -66,9 +67,16 @@ impl RowMap {
     }
 
     /// ‖ |C|ᵀ|y| ‖ in the metric's units: the size of the terms in R⁻ᵀCᵀy, which its rounding error is relative to.
+    /// R⁻ᵀ may magnify those errors far more than its diagonal does, so it is also applied to a random sample of them.
     pub fn transposed_terms(&self, space: &Space, y: &[f64]) -> f64 {
-        let terms = |j: usize| self.matrix.columns.row_terms(j, y) / self.metric.as_ref().map_or(1.0, |b| b.root(j));
-        space.norm(&(0..self.matrix.width()).map(terms).collect::<Vec<_>>())
+        let terms = || (0..self.matrix.width()).map(|j| self.matrix.columns.row_terms(j, y));
+        let Some(metric) = &self.metric else { return space.norm(&terms().collect::<Vec<_>>()) };
+        let by_diagonal: Vec<f64> = terms().enumerate().map(|(j, terms)| terms / metric.root(j)).collect();
+        let mut sample = vec![0.0; by_diagonal.len()];
+        fill_normal(space, &mut sample, 0);
+        sample.iter_mut().zip(terms()).for_each(|(error, terms)| *error = terms.copysign(*error));
+        metric.apply(Map::RInverseTranspose, &mut sample);
+        space.norm(&by_diagonal).max(space.norm(&sample))
     }
 }
 

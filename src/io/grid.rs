@@ -100,11 +100,18 @@ pub(super) fn read_rows(path: &Path, text: &str, width: usize) -> Result<Vec<f64
             "the first row is 0, 1, 2 and so on, which may be a heading; remove it, or write it as 0.0, 1.0, 2.0";
         return Err(refuse(path, first.line, reason));
     }
+    if width == 3 && lists_entries_of_three_columns(&first, rows().skip(headings + 1)) {
+        let reason = "this looks like a size and a list of entries; put the banner `%%MatrixMarket matrix coordinate \
+                      real general` before it, or if it is a table write its numbers with a point";
+        return Err(refuse(path, first.line, reason));
+    }
     let labels = || rows().skip(headings).map(|row| row.cell(0));
     let has_labels = cells == width + 1
         && (has_corner
             || labels().all(|cell| !table::looks_numeric(cell))
             || rows().take(headings).any(|row| row.cell(0).is_empty()));
+    // A single column with an entry for each variable is a vector, which stands for one row.
+    let width = if cells == 1 && rows().count() == headings + width { 1 } else { width };
     let mut numbers = Numbers::default();
     check_memory(path, 16 * width * rows().count())?;
     for row in rows().skip(headings) {
@@ -117,6 +124,15 @@ pub(super) fn read_rows(path: &Path, text: &str, width: usize) -> Result<Vec<f64
         cells.iter().try_for_each(|&cell| numbers.push(path, (row.line, cell), Infinity::Refused))?;
     }
     numbers.finish(path)
+}
+
+/// Whether a table reads as a Matrix Market file of three columns that has lost its banner: the line `m 3 k` as its
+/// `size`, and then k `entries` within that size.
+fn lists_entries_of_three_columns<'t>(size: &Row, mut entries: impl Iterator<Item = Row<'t>>) -> bool {
+    let whole = |row: &Row, place: usize| number::whole(row.cell(place).as_bytes()).unwrap_or(0);
+    let is_within = |row: &Row| (0..2).all(|place| (1..=whole(size, place)).contains(&whole(row, place)));
+    let count = entries.try_fold(0, |count, row| is_within(&row).then_some(count + 1));
+    whole(size, 1) == 3 && whole(size, 2) > 1 && count == Some(whole(size, 2))
 }
 
 /// Whether a row has no number, apart perhaps from a label in its first cell.

@@ -13,7 +13,7 @@ use crate::augmented::nearest;
 use crate::certify::half_precision_error;
 use crate::constraints::{
     Constraint, ConstraintSet, NullSpace, Side, SparseEquations, SparseNullSpace, SparseRows, Strictness, Tolerance,
-    Variables,
+    Variables, point_rounding,
 };
 use crate::context::{Context, Seed, Space};
 use crate::error::{Error, Result};
@@ -91,10 +91,17 @@ impl Polyhedron {
         if self.contains(&x) {
             return Ok(Some(x));
         }
-        let nearest = nearest::point(&self.set, &x, &self.context)?.x;
-        // A projection is accurate beside the point that it starts from. A far one is projected twice.
-        let nearest =
-            if self.contains(&nearest) { nearest } else { nearest::point(&self.set, &nearest, &self.context)?.x };
+        // A projection is accurate beside the point that it starts from. So a far one is projected twice, and entries
+        // that are only its rounding error become zero, since a row through the origin has no other tolerance there.
+        let mut nearest = x;
+        for _ in 0..2 {
+            let noise = point_rounding(self.set.space.norm(&nearest));
+            nearest = nearest::point(&self.set, &nearest, &self.context)?.x;
+            let cleaned = nearest.iter().map(|&entry| if entry.abs() <= noise { 0.0 } else { entry }).collect();
+            if let Some(feasible) = [&nearest, &cleaned].into_iter().find(|point| self.contains(point)) {
+                return Ok(Some(feasible.clone()));
+            }
+        }
         Ok(self.set.violations(&nearest, Strictness::Verdict).is_empty().then_some(nearest))
     }
 

@@ -14,7 +14,7 @@
 use super::local::feasible;
 use super::{ScaledProblem, SearchState};
 use crate::certify::{Point, value_rounding, with_slope_error};
-use crate::constraints::{Constraint, Correction, FEW_DENSE, Face, Violation, distance_rounding};
+use crate::constraints::{Constraint, Correction, FEW_DENSE, Face, Violation, distance_rounding, point_rounding};
 use crate::error::Result;
 use crate::linalg::{Computed, vector};
 use crate::sphere::Minimiser;
@@ -124,8 +124,13 @@ impl FaceMinimiser {
         }
         if !face.is_discrete() {
             let diameter = problem.diameter(&point.x).min(2.0 * face.radius);
-            minimiser.error =
-                with_slope_error(minimiser.error, face.projection_error(&point.gradient), curvature, diameter);
+            // Nearly dependent planes leave the face's position in doubt by more than rounding, and A turns that into a
+            // slope along it.
+            let across =
+                if face.null_space().has_rows() { face.correction(problem, &point.x, false).error } else { 0.0 };
+            let doubt = (across - point_rounding(space.norm(&point.x))).max(0.0);
+            let slope_error = face.projection_error(&point.gradient) + state.hessian.norm() * doubt;
+            minimiser.error = with_slope_error(minimiser.error, slope_error, curvature, diameter);
         }
         minimiser.is_rounding_limited &= minimiser.error > allowed_gap;
         let bound = value - minimiser.error;

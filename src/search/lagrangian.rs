@@ -51,7 +51,7 @@ impl SearchState<'_> {
         root: &mut SphereSolver,
     ) -> Result<()> {
         let bound = self.lagrangian_lower_bound(fit, at, root, self.problem.diameter(&at.x))?;
-        // Only a proof by Farkas's lemma may say that nothing is feasible.
+        // The huge multipliers of an infeasible problem may overflow to +∞, which would claim more than they prove.
         if bound.is_finite() {
             self.raise_bound(bound);
         }

@@ -9,6 +9,10 @@ use crate::context::{Context, Meter, Space};
 use crate::error::{Result, unless_halted};
 use crate::linalg::{Computed, Qr, nonnegative_fit, vector};
 
+/// A slope that is not zero counts as at least this, whose square far exceeds the pivot that a Cholesky factor gives a
+/// zero row.
+const LEAST_SLOPE: f64 = 1e-100;
+
 /// Whether a fit keeps the multipliers of inequalities nonnegative.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Signs {
@@ -56,22 +60,25 @@ impl Multipliers {
         let space = &problem.space;
         let are_many = problem.are_too_many(active.iter().copied());
         let plain = (!are_many).then(|| Self::new(problem, active, at, Signs::Enforced, meter));
-        let plain = match plain {
-            Some(plain) if plain.is_unconstrained_fit || hint.is_empty() => return Ok(plain),
-            plain => plain,
-        };
-        let better = |a: Self, b: Self| if space.norm(&b.kkt_residual) < space.norm(&a.kkt_residual) { b } else { a };
-        let hinted = Self::around(problem, active, at, hint, meter);
         let scale = problem.accuracy.gradient_scale.max(space.norm(&at.gradient));
-        if !are_many || space.norm(&hinted.kkt_residual) <= problem.accuracy.tol * scale {
-            return Ok(plain.into_iter().fold(hinted, better));
+        let better = |a: Self, b: Self| if space.norm(&b.kkt_residual) < space.norm(&a.kkt_residual) { b } else { a };
+        let known = match plain {
+            Some(plain) if plain.is_unconstrained_fit => return Ok(plain),
+            Some(plain) if hint.is_empty() => plain,
+            plain => plain.into_iter().fold(Self::around(problem, active, at, hint, meter), better),
+        };
+        // The plain fit leaves each bound its own coordinate, which is right only if the planes do not depend on them.
+        let is_plane = |constraint: &Constraint| !constraint.is_bound() && !problem.is_round(*constraint);
+        let may_depend = active.iter().any(|constraint| constraint.is_bound()) && active.iter().any(is_plane);
+        if !(are_many || may_depend) || space.norm(&known.kkt_residual) <= problem.accuracy.tol * scale {
+            return Ok(known);
         }
         let downhill = vector::scaled(-1.0, &at.gradient);
         let projected = unless_halted(nearest::direction(problem, active, &at.x, &downhill, context))?;
         Ok(projected
             .map(|nearest| Self::around(problem, active, at, &nearest.multipliers, meter))
             .into_iter()
-            .fold(hinted, better))
+            .fold(known, better))
     }
 
     /// Multipliers of the `active` constraints in which the bounds and sparse inequalities have those of `known`, and
@@ -309,6 +316,34 @@ impl Multipliers {
             cancellation_error(self.terms, rows().count() + usize::from(problem.sparse.is_some()), gradient_length);
         let curvature = cancellation_error(curvature_terms, rounds().count(), self.curvature(problem).abs());
         [slope, curvature]
+    }
+
+    /// These multipliers with a KKT residual that has no entry zero by the luck of rounding, and none too small to
+    /// square. Where nothing confines the point, any slope along a line on which the objective is flat must show.
+    pub fn with_visible_residual(&self, problem: &ScaledProblem) -> Self {
+        let (rounding, named) = (f64::EPSILON * self.terms, || self.multipliers.iter().filter(|named| named.1 != 0.0));
+        let rows = || named().map(|named| named.0).filter(|constraint| !constraint.is_bound());
+        let is_coupled = problem.sparse.as_ref().is_some_and(|rows| rows.map.metric.is_some());
+        let is_dense = is_coupled || rows().any(|row| problem.is_round(row));
+        let mut least = vec![if is_dense { rounding } else { 0.0 }; problem.dim()];
+        for (i, _) in rows().filter(|_| !is_dense).flat_map(|row| problem.plane_entries(row)) {
+            least[i] = rounding;
+        }
+        let worst = self.worst_rounding(problem);
+        // A bound's multiplier takes up the rounding error in its own coordinate, unless that could change its sign.
+        for &(constraint, multiplier) in named() {
+            if let Constraint::Lower(i) | Constraint::Upper(i) = constraint
+                && (multiplier > worst || problem.is_equality(constraint))
+            {
+                least[i] = 0.0;
+            }
+        }
+        let visible = |(&entry, least): (&f64, f64)| match entry == 0.0 {
+            true => least,
+            false => entry.abs().max(least).max(LEAST_SLOPE).copysign(entry),
+        };
+        let kkt_residual = self.kkt_residual.iter().zip(least).map(visible).collect();
+        Self { kkt_residual, multipliers: self.multipliers.clone(), ..*self }
     }
 
     /// A bound on the whole rounding error of Σ νⱼ∇cⱼ, for a proof that concedes none. Each entry is a sum with a term

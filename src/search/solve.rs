@@ -165,7 +165,8 @@ pub(super) struct Reduced {
     /// A face that holds every feasible point: that of the problem's equalities, or a point where two constraints
     /// touch.
     pub root: Face,
-    /// The problem after presolve alone. All its constraints are at fault if the search finds no narrower conflict.
+    /// The problem after presolve alone, or before it if no ball is stated. All its constraints are at fault if the
+    /// search finds no narrower conflict.
     presolved: ScaledProblem,
     /// A feasible point that was found while tightening loose bounds, if that was tried.
     start: Option<Vec<f64>>,
@@ -183,7 +184,9 @@ impl Reduced {
             Ok(presolved) => presolved,
             Err(conflict) => return Ok(Err(conflict)),
         };
-        let presolved = problem.clone();
+        // A ball that the solver has derived may imply the very constraints that it came from.
+        let is_stated = problem.id(Constraint::Row(problem.enclosing)).is_some();
+        let presolved = if is_stated { problem.clone() } else { whole.clone() };
         let reduced = |problem, root| Self { problem, root, presolved, start: None, ceiling: f64::INFINITY };
         // In one variable the face of two rows is a point even where they overlap.
         if let Some(pair) = touching
@@ -204,7 +207,7 @@ impl Reduced {
             let blamed = problem.constraints().filter(|constraint| shaping.contains(constraint));
             let sparse =
                 problem.sparse.iter().flat_map(|rows| rows.equations()).map(|k| Constraint::Sparse(k, Side::Upper));
-            return Ok(Err(conflict(&problem, blamed.chain(sparse))));
+            return Ok(Err(if is_stated { conflict(&problem, blamed.chain(sparse)) } else { everything(whole) }));
         };
         Ok(Ok(reduced(problem, root)))
     }
@@ -311,9 +314,14 @@ impl Run<'_> {
             zero::offer_without_noise(&mut state)?;
             let noise = self.noise_in_bound()?;
             let is_empty = state.lower_bound == f64::INFINITY;
-            if is_empty && !state.has_near_miss && solution.has_no_point() {
+            if is_empty && !state.has_near_miss && start.is_none() && solution.has_no_point() {
                 let ball = [Constraint::Row(problem.enclosing)];
-                let narrow = state.conflict.take().map(|at_fault| conflict(&problem, ball.into_iter().chain(at_fault)));
+                let is_stated = problem.id(ball[0]).is_some();
+                let narrow = state
+                    .conflict
+                    .take()
+                    .filter(|_| is_stated)
+                    .map(|at_fault| conflict(&problem, ball.into_iter().chain(at_fault)));
                 solution.set_infeasible(narrow.unwrap_or_else(|| everything(&presolved)));
                 return Ok(());
             }
@@ -422,7 +430,7 @@ impl Solution {
     }
 
     /// Whether no feasible point has been stored. An empty x would not tell, since a rank may own no rows.
-    fn has_no_point(&self) -> bool {
+    pub(super) fn has_no_point(&self) -> bool {
         self.objective.is_nan()
     }
 

@@ -7,7 +7,10 @@
 //! 2. A is semidefinite, and the active constraints make the objective rise all round the point. See
 //!    [`rises_all_round`].
 //!
-//! Any other problem needs planes that bound it, and `prepare/polytope.rs` then gives the radius.
+//! Any other problem needs planes that bound it, and `prepare/polytope.rs` then gives the radius. A linear objective is
+//! one of those planes, since only points as good as a known one matter.
+
+use std::borrow::Cow;
 
 use super::convex::is_convex;
 use super::prepare::exact_conflict::holds_everywhere;
@@ -18,7 +21,7 @@ use super::strategy::run_search;
 use super::{Multipliers, ScaledProblem, SearchState};
 use crate::augmented::nearest;
 use crate::certify::{Point, Stationarity};
-use crate::constraints::{Constraint, Face, MARGIN, Row, RowMap};
+use crate::constraints::{Constraint, Correction, Face, MARGIN, Row, RowMap};
 use crate::error::{Error, Result, unless_halted};
 use crate::hessian::{Hessian, Projected};
 use crate::krylov::Probe;
@@ -36,7 +39,7 @@ const SIGNIFICANT: f64 = 1e-6;
 
 /// How the search in one trial ball ended.
 enum Trial {
-    /// The problem is not convex.
+    /// The problem is not convex, or was not shown to be.
     Nonconvex,
     /// The ball holds no feasible point, or none was found.
     Empty,
@@ -55,7 +58,11 @@ impl Run<'_> {
         let (mut radius, mut trial) = (first, Trial::Empty);
         for power in (0..TRIALS).take_while(|&power| first * GROWTH.powi(power) < known) {
             radius = first * GROWTH.powi(power);
-            let Some(outcome) = unless_halted(self.try_ball(radius, choice, solution))? else { return Ok(()) };
+            let Some(outcome) =
+                unless_halted(self.try_ball(radius, matches!(trial, Trial::Binding), choice, solution))?
+            else {
+                return Ok(());
+            };
             trial = outcome;
             if matches!(trial, Trial::Empty) && power == 0 && self.has_exact_conflict(solution)? {
                 return Ok(());
@@ -67,7 +74,14 @@ impl Run<'_> {
         if solution.status == Status::Optimal || context.monitor.halted() {
             return Ok(());
         }
-        let Some(bounding) = unless_halted(polytope::radius(self.problem, context))? else { return Ok(()) };
+        let mut candidates = Cow::Borrowed(self.problem);
+        if self.hessian.norm() == 0.0 && !solution.has_no_point() {
+            // The point that was found lies in the trial ball, so gᵀx ≤ ‖g‖·radius holds there and at any better one.
+            let (space, gradient) = (&self.problem.space, self.problem.gradient.to_vec());
+            let level = MARGIN * space.norm(&gradient) * radius;
+            candidates.to_mut().rows.push(Row::new(space, None, Kind::Halfspace, gradient, level));
+        }
+        let Some(bounding) = unless_halted(polytope::radius(&candidates, context))? else { return Ok(()) };
         if let Some(bounding) = bounding.filter(|&bounding| bounding < known) {
             let problem = &with_radius(self.problem, MARGIN * bounding);
             return Run { problem, ..*self }.solve(choice, solution);
@@ -75,12 +89,13 @@ impl Run<'_> {
         if self.scaling.is_enclosed {
             return self.solve(choice, solution);
         }
-        let distance = radius * self.scaling.length;
         let reason = match trial {
             Trial::Finished => return Ok(()),
-            Trial::Nonconvex => "is not convex, and its constraints cannot be shown to bound it".into(),
-            Trial::Binding => format!("is unbounded below, or has no minimiser within {distance:.0e} of the origin"),
-            Trial::Empty => format!("is infeasible, or has no feasible point within {distance:.0e} of the origin"),
+            Trial::Nonconvex => {
+                "is not convex, or cannot be shown to be, and its constraints cannot be shown to bound it"
+            }
+            Trial::Binding => "is unbounded below, or cannot be shown bounded: it still fell in the largest ball tried",
+            Trial::Empty => "is infeasible, or cannot be shown feasible: no point was found that meets its constraints",
         };
         Err(Error::invalid(
             "problem",
@@ -89,7 +104,8 @@ impl Run<'_> {
     }
 
     /// Searches the trial ball of this radius, and judges the point found if the ball does not hold it back.
-    fn try_ball(&self, radius: f64, choice: Search, solution: &mut Solution) -> Result<Trial> {
+    /// `was_binding` tells whether the last ball did.
+    fn try_ball(&self, radius: f64, was_binding: bool, choice: Search, solution: &mut Solution) -> Result<Trial> {
         let context = self.hessian.context;
         let problem = &with_radius(self.problem, radius);
         let Ok(Reduced { problem, root, .. }) = &Reduced::new(problem, &context.monitor)? else {
@@ -110,11 +126,15 @@ impl Run<'_> {
         active.retain(|&constraint| constraint != Constraint::Row(problem.enclosing));
         let fit = Multipliers::best(problem, &active, &best, &state.hint, context, &mut state.meter())?;
         let gradient_scale = problem.accuracy.gradient_scale.max(problem.space.norm(&best.gradient));
-        let is_stationary = problem.space.norm(&fit.kkt_residual) <= problem.accuracy.tol * gradient_scale;
+        let (residual, tol) = (problem.space.norm(&fit.kkt_residual) / gradient_scale, problem.accuracy.tol);
         let room = radius - problem.space.norm(&best.x);
-        // Where the ball only just reaches the feasible set, presolve has drawn equalities from it.
+        // Where the ball only just reaches the feasible set, presolve reduces the problem to that point, or fixes some
+        // variables there. Their bounds then balance the gradient in the ball's place.
         let is_pinned = root.radius == 0.0 || problem.fixed_variables() != self.problem.fixed_variables();
-        if (is_pinned || !is_stationary) && room < 0.5 * radius && !context.monitor.halted() {
+        let is_held = (is_pinned || residual > tol) && room < 0.5 * radius;
+        // Far out, rounding stops the search short of the sphere, although the objective still falls.
+        let is_still_falling = was_binding && residual > tol.sqrt() && radius - room > 0.5 * radius / GROWTH;
+        if (is_held || is_still_falling) && !context.monitor.halted() {
             return Ok(Trial::Binding);
         }
         let bound = unless_halted(global_bound(&state, root, solver, &fit, &best, room))?;
@@ -126,6 +146,11 @@ impl Run<'_> {
     /// Returns whether `solution` now says so.
     fn has_exact_conflict(&self, solution: &mut Solution) -> Result<bool> {
         let Self { scaling, problem, hessian, .. } = self;
+        let is_empty_row = |&row: &Constraint| !problem.is_round(row) && problem.plane_entries(row).is_empty();
+        if let Some(row) = problem.misses(problem.center()).into_iter().map(|miss| miss.0).find(is_empty_row) {
+            solution.set_infeasible(Conflict(named(problem, [row])));
+            return Ok(true);
+        }
         let mut planes = problem.set.clone();
         planes.rows[problem.enclosing] = Row::new(&problem.space, None, Kind::Halfspace, vec![0.0; problem.dim()], 1.0);
         if planes.rows.iter().any(|row| row.kind.is_round()) {
@@ -162,17 +187,25 @@ fn global_bound(
     best: &Point,
     room: f64,
 ) -> Result<f64> {
-    if root.nullity() == 0 {
-        return Ok(state.lower_bound);
-    }
     if state.hessian.noise() > 0.0 {
         state.hessian.context.monitor.note_rounding();
         return Ok(f64::NEG_INFINITY);
     }
-    let everywhere = state.lagrangian_lower_bound(fit, best, solver, f64::INFINITY)?;
-    if everywhere >= state.closing_bound() || room <= 0.0 {
+    if root.nullity() == 0 {
+        return Ok(state.lower_bound);
+    }
+    let visible = &fit.with_visible_residual(state.problem);
+    let everywhere = state.lagrangian_lower_bound(visible, best, solver, f64::INFINITY)?;
+    if everywhere >= state.closing_bound() {
         return Ok(everywhere);
     }
+    // A Cholesky factor concedes rounding error in A, which alone makes a bound finite where the objective falls along
+    // a null vector.
+    let everywhere = if solver.floor() + fit.curvature(state.problem) > 0.0 { everywhere } else { f64::NEG_INFINITY };
+    if room <= 0.0 {
+        return Ok(everywhere);
+    }
+    // With no slope, the Lagrangian's fall over an infinite distance is zero if A is semidefinite, and else infinite.
     let flat = Stationarity { kkt_residual: &vec![0.0; best.x.len()], multiplier: 0.0, diameter: f64::INFINITY };
     let is_semidefinite =
         solver.lagrangian_error(&best.x, flat, Some(state.closing_criterion(best, 0.0, f64::INFINITY)))? == 0.0;
@@ -211,7 +244,10 @@ fn rises_all_round(state: &SearchState, root: &Face, fit: &Multipliers, best: &P
     let growth = polytope::WithGram { inner: Some(hessian as &dyn LinearMap), rows };
     let context = hessian.context.auxiliary();
     let op = Projected { hessian: &Hessian::new(&growth, &context), null_space: root.null_space() };
-    let level = 2.0 * (slope + of_distances / room) / room;
     let floor = polytope::positive_floor(op, &mut Probe::default(), &hessian.context.monitor)?;
-    Ok(floor > level)
+    // G is known only along the equations. The distance e of x from them shortens that part of d, and adds ‖G‖e to ρ.
+    let Correction { step, error } = root.correction(problem, &best.x, false);
+    let off_equations = problem.space.norm(&step) + error;
+    let (slope, along) = (slope + 2.0 * op.hessian.norm() * off_equations, room - off_equations);
+    Ok(along > 0.0 && 0.5 * floor * along * along > slope * room + of_distances)
 }

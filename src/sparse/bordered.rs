@@ -61,7 +61,8 @@ mod tests {
     #[test]
     fn the_leading_block_inverts_the_penalised_matrix() {
         let (side, n, monitor) = (40, 1600, Monitor::new(None, None));
-        let neighbours = |i: usize| [i.checked_sub(side), (!i.is_multiple_of(side)).then(|| i - 1)].into_iter().flatten();
+        let neighbours =
+            |i: usize| [i.checked_sub(side), (!i.is_multiple_of(side)).then(|| i - 1)].into_iter().flatten();
         let mut lower = Csr::with_capacity(0, 0);
         (0..n).for_each(|i| lower.push_lower_row(neighbours(i).map(|j| (j, -1.0)), 3.875));
         (0..n).step_by(2).for_each(|i| lower.push_lower_row([(i, 1.0)], -0.25));

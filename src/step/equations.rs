@@ -142,28 +142,30 @@ impl Factored {
     }
 
     /// Enlarges the `error` of a minimiser d of the computed model in `section`, so that it covers the exact model on
-    /// the exact equations. `multiplier` is that of d, `curvature` a floor under λ₁ + μ, and `diameter` that of the
-    /// region.
+    /// the exact equations. `length` is ‖d‖, `multiplier` its μ, `curvature` a floor under λ₁ + μ, and `diameter` that of
+    /// the region.
     pub fn total_error(
         &self,
         hessian: &Hessian,
         at_base: &AtBase,
         section: Region,
         error: f64,
-        [multiplier, curvature, diameter]: [f64; 3],
+        [length, multiplier, curvature, diameter]: [f64; 4],
     ) -> f64 {
         let radius = section.radius(multiplier);
         let has_directions = self.null_space.codimension() < self.base().len();
-        // The projected gradient is off by the null space's angle, and by A times the base's error e.
-        let slope_error = self.equations.angle() * at_base.slope + hessian.norm() * self.base_error;
+        // The residual P(g + Ax₀ + (A + μI)d) is off by the null space's angle θ times its terms, and by A times the
+        // base's error e. The error of d itself, θ‖d‖, counts in the same way.
+        let of_step = (hessian.norm() + multiplier.abs()) * length;
+        let slope_error = self.equations.angle() * (at_base.slope + 2.0 * of_step) + hessian.norm() * self.base_error;
         let error = if has_directions { with_slope_error(error, slope_error, curvature, diameter) } else { error };
         // The squared radius of the section is off by up to 2‖x₀‖e, which moves a step on its boundary.
         let square_error = 2.0 * self.distance * (self.base_error + distance_rounding(self.distance));
         let is_on_boundary = has_directions && square_error > 0.0 && (multiplier != 0.0 || radius == 0.0);
         let radius_error = if is_on_boundary { square_error.sqrt().min(square_error / radius) } else { 0.0 };
-        let slope = at_base.slope
-            + (hessian.norm() + multiplier.abs()) * (radius_error + if multiplier == 0.0 { 0.0 } else { radius });
-        error + at_base.value_error + slope * (self.base_error + radius_error)
+        // Moving the step by those distances changes its value by at most ‖g + Ax₀‖ + ‖(A + μI)d‖ times as much.
+        let slope = at_base.slope + of_step + (hessian.norm() + multiplier.abs()) * radius_error;
+        error + at_base.value_error + slope * (self.base_error + self.equations.angle() * length + radius_error)
     }
 
     /// Projects the gradient of the Lagrangian on the null space, and returns the multipliers ν of the stated rows,

@@ -223,12 +223,13 @@ impl Workspace {
 
         let floor = self.known.floor.unwrap_or(f64::NEG_INFINITY);
         let inner_error = inner.lower_bound.map_or(f64::INFINITY, |bound| (-inner.predicted_decrease - bound).max(0.0));
+        let length = space.norm(&x);
         space.axpy(&mut x, 1.0, equations.base());
         let point = if may_refine { model.at(x) } else { model.at_one_product(x) }?;
         let mut kkt_residual = vector::add_scaled(&point.gradient, multiplier, &point.x);
         let row_multipliers = equations.balance(&mut kkt_residual);
         let residual = space.norm(&kkt_residual);
-        let around = [multiplier, floor + multiplier, whole.diameter(multiplier, residual, floor)];
+        let around = [length, multiplier, floor + multiplier, whole.diameter(multiplier, residual, floor)];
         let bound = at_base.value
             - inner.predicted_decrease
             - equations.total_error(op.hessian, &at_base, section, inner_error, around);

@@ -145,6 +145,7 @@ fn linear_constraints_read_the_same_however_they_were_saved() {
     }
     for (table, matrix, words) in [
         (filed, "1 0\n1 1\n0 -1\n", "3 variables"),
+        ("matrix = 'C'\nlower = 2", market.split_once('\n').unwrap().1, "a list of entries"),
         (filed, "1,1,0\n0,nan,-1\n", "line 2"),
         (filed, "1,1,0\n0,1,-1\n1,0,0\n", "one for each row"),
         ("matrix = 'C'\nlower = 3\nupper = 'upper'", grids[0], "the sides of row 1 cross"),

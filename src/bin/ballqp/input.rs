@@ -37,10 +37,10 @@ pub struct Input {
     #[arg(long, value_name = "FILE", requires = "constraints", conflicts_with_all = ["row_lower", "row_upper"], allow_negative_numbers = true)]
     equals: Option<PathBuf>,
     /// The lower sides of Cx: a file, or one number for all rows
-    #[arg(long, value_name = "FILE", requires = "constraints", allow_negative_numbers = true)]
+    #[arg(long, value_name = "FILE", requires = "constraints", allow_hyphen_values = true)]
     row_lower: Option<PathBuf>,
     /// The upper sides of Cx: a file, or one number for all rows
-    #[arg(long, value_name = "FILE", requires = "constraints", allow_negative_numbers = true)]
+    #[arg(long, value_name = "FILE", requires = "constraints", allow_hyphen_values = true)]
     row_upper: Option<PathBuf>,
     /// Near-null vectors of the matrix for multigrid, such as rigid-body motions, as columns
     #[arg(long, value_name = "FILE", requires = "region")]

@@ -10,9 +10,10 @@ use crate::operator::Metric;
 use crate::problem::Data;
 
 /// A diagonal metric in which all variables of half-spaces and hyperplanes have about the same range. `None` if they do
-/// already, or if the problem has a round constraint or lacks lower or upper bounds.
+/// already, or if the problem has a round constraint or lacks lower or upper bounds. It is `None` with sparse rows too,
+/// whose condition it could spoil.
 pub(crate) fn equilibrating_metric(data: &Data) -> Option<Metric<'static>> {
-    if data.constraints.iter().any(|row| row.kind.is_round()) {
+    if data.sparse_planes.is_some() || data.constraints.iter().any(|row| row.kind.is_round()) {
         return None;
     }
     let widths: Vec<f64> =

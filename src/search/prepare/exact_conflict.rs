@@ -5,7 +5,7 @@
 //! computed multipliers are rounded to those, and the sums are then tested with no rounding error.
 
 use super::scaling::Scaling;
-use crate::constraints::Constraint;
+use crate::constraints::{Constraint, Side};
 use crate::linalg::{two_product, two_sum};
 use crate::search::ScaledProblem;
 
@@ -42,6 +42,11 @@ impl ExactSum {
 pub(crate) fn holds_everywhere(scaling: &Scaling, problem: &ScaledProblem, multipliers: &[(Constraint, f64)]) -> bool {
     // The stated form of a constraint is normalᵀx ≤ offset, or an equation. Rounding keeps each multiplier's sign.
     let stated = |&(constraint, multiplier): &(Constraint, f64)| {
+        // Two sides that round to one count as an equation, so the sign must choose between them.
+        let (constraint, multiplier) = match constraint {
+            Constraint::Sparse(k, Side::Upper) if multiplier < 0.0 => (Constraint::Sparse(k, Side::Lower), -multiplier),
+            _ => (constraint, multiplier),
+        };
         Some((scaling.stated_plane(constraint)?, scaling.multiplier(problem, constraint, multiplier)))
     };
     let Some(planes) = multipliers.iter().map(stated).collect::<Option<Vec<_>>>() else { return false };

@@ -78,8 +78,8 @@ pub(crate) fn radius(problem: &ScaledProblem, context: &Context) -> Result<Optio
     if all.len() < n {
         return Ok(None);
     }
-    // Each side of a row is a one-sided row here, with y = 1 + ν. The ν come from the projection of −Σmᵢ on the cone of
-    // directions that leave no constraint, which is {0} if the set is bounded.
+    // Each side of a row is a one-sided row here, and the directions that leave no row form a cone. If the set is
+    // bounded, the projection of −Σmᵢ on that cone is zero. Its multipliers ν then give y = 1 + ν.
     let origin = &vec![0.0; n];
     let ones: Vec<_> = sides.iter().filter(|&&side| !problem.is_equality(side)).map(|&side| (side, 1.0)).collect();
     let mut sum = Multipliers::exactly(problem, &ones, origin, origin).kkt_residual;

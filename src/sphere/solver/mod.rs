@@ -135,7 +135,7 @@ impl<'a> SphereSolver<'a> {
         self.floor
     }
 
-    /// Whether the highest lower bound on λ₁ so far holds on the whole space, as one that took no work does.
+    /// Whether the highest lower bound on λ₁ so far holds on the whole space. Gershgorin's and the caller's do.
     pub fn is_floor_of_whole_space(&self) -> bool {
         self.floor <= self.setup.options.known_floor.value() || self.op.null_space.codimension() == 0
     }
