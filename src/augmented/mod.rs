@@ -73,6 +73,9 @@ const MOST_ITERATIONS: usize = 200;
 const MOST_IDLE_ITERATIONS: usize = 12;
 /// An idle iteration whose Newton steps ran out counts as this many.
 const UNSOLVED_IDLE: usize = 3;
+/// A run that stalls goes back to its best iterate if that had at most this share of the last one's residual and
+/// violation.
+const RELAPSE: f64 = 1e-3;
 /// The penalty ρ after a saddle point is left, as a multiple of the objective's curvature. It keeps the point near.
 const AFTER_SADDLE: f64 = 1e3;
 /// The problem's length counts as at most this many times the typical distance of its constraints.
@@ -171,6 +174,11 @@ impl<'p> Augmented<'p> {
         self.proximal = PROXIMAL_WEIGHTS[0] * self.curvature;
     }
 
+    /// Whether the program has been made convex with no shift of the objective.
+    pub fn is_exactly_convex(&self) -> bool {
+        self.penalties.is_convex && self.shift == 0.0
+    }
+
     /// The current point, with each variable on the bound that holds it or that it violates.
     pub fn point(&self) -> Vec<f64> {
         self.penalties.on_bounds(&self.x)
@@ -194,6 +202,7 @@ impl<'p> Augmented<'p> {
         let mut least = [f64::INFINITY; 2];
         let (mut idle, mut travelled, mut last_value) = (0, 0.0, f64::INFINITY);
         let (start, mut earlier_violations) = (self.x.clone(), Vec::new());
+        let (mut best, mut defect) = ((f64::INFINITY, Vec::new(), Vec::new()), 0.0);
         for _ in 0..MOST_ITERATIONS {
             // 1. Minimise φ.
             let before = self.x.clone();
@@ -214,6 +223,10 @@ impl<'p> Augmented<'p> {
             let of_bounds = self.program.hessian.norm() * space.distance(&self.x, &self.point());
             if residual.max(of_bounds) <= wanted && (violation <= goal.distance || self.is_complementary()) {
                 return Ok(Ending::Converged);
+            }
+            defect = residual + self.curvature * violation;
+            if defect < best.0 {
+                best = (defect, self.x.clone(), self.penalties.multipliers.clone());
             }
             let value = 0.5 * (space.dot(&self.x, &self.gradient) + space.dot(&self.x, self.program.linear));
             let has_fallen = value < last_value - goal.tol * value.abs();
@@ -243,6 +256,11 @@ impl<'p> Augmented<'p> {
                 travelled = 0.0;
                 self.measure()?;
             }
+        }
+        // Under the largest penalties, rounding can throw away a point that was all but converged.
+        if best.0 < RELAPSE * defect {
+            (_, self.x, self.penalties.multipliers) = best;
+            self.measure()?;
         }
         Ok(Ending::Stalled)
     }
@@ -292,7 +310,7 @@ impl<'p> Augmented<'p> {
     fn wanted_residual(&self, goal: Goal) -> f64 {
         let Program { hessian, linear, set, .. } = self.program;
         let rounding = least_residual(hessian.rounding(), set.space.norm(&self.x))
-            + least_residual(f64::EPSILON, set.space.norm(linear));
+            + least_residual(f64::EPSILON, set.space.norm(linear) + set.space.norm(&self.penalties.multipliers));
         (goal.tol * goal.gradient_scale.max(set.space.norm(&self.gradient))).max(rounding)
     }
 

@@ -30,7 +30,7 @@ pub(super) struct Penalties<'p> {
     /// Whether a null space keeps the linear equalities, so that their terms vanish.
     keeps_equalities: bool,
     /// Whether spheres count as balls, and holes are left out.
-    is_convex: bool,
+    pub is_convex: bool,
     /// For each term, [v − lower, v − upper].
     pub distances: Vec<[f64; 2]>,
     /// The multiplier y of each term: positive at its upper side, and negative at its lower.
@@ -149,13 +149,12 @@ impl<'p> Penalties<'p> {
         let bound = |bounds: &[f64], i: usize, absent: f64| bounds.get(i).copied().unwrap_or(absent);
         let of_bounds = (0..self.bounds)
             .map(|i| [x[i] - bound(&set.lower, i, f64::NEG_INFINITY), x[i] - bound(&set.upper, i, f64::INFINITY)]);
-        let values = self.planes.product(&set.space, x);
+        let values = &self.planes.product(&set.space, x);
         let of_sparse = set.sparse.iter().flat_map(|rows| {
-            values
-                .iter()
-                .zip(&rows.lower)
-                .zip(&rows.upper)
-                .map(|((value, lower), upper)| [value - lower, value - upper])
+            // An empty row that holds has no term, or it could gather a multiplier that balances nothing.
+            let distances = move |k: usize| [values[k] - rows.lower[k], values[k] - rows.upper[k]];
+            let is_void = move |k: usize| rows.lengths[k] == 0.0 && distances(k)[0] >= 0.0 && distances(k)[1] <= 0.0;
+            (0..rows.len()).map(move |k| if is_void(k) { [f64::INFINITY, f64::NEG_INFINITY] } else { distances(k) })
         });
         let of_dense = self.dense_planes.iter().chain(&self.others).map(|&j| {
             let row = &set.rows[j];

@@ -138,7 +138,9 @@ impl Gram {
         let Some((analysis, lease)) = ordered.analyse_if_it_fits(context)? else { return Ok(()) };
         let is_coupled = self.rows.metric.is_some();
         let has_border = analysis.steps().len() > top;
-        for delta in REGULARISATIONS.into_iter().filter(|&delta| !has_border || delta >= LEAST_BORDERED) {
+        let size = if is_coupled { self.typical_diagonal().max(1.0) } else { 1.0 };
+        let usable = REGULARISATIONS.into_iter().filter(|&delta| !has_border || delta >= LEAST_BORDERED);
+        for delta in usable.map(|delta| size * delta) {
             let diagonal = |i: usize, entry: f64| match (is_coupled, i < top) {
                 (false, true) => entry + delta,
                 (true, false) => -delta,
@@ -152,6 +154,14 @@ impl Gram {
             }
         }
         Ok(())
+    }
+
+    /// An estimate of the mean diagonal entry of CCᵀ. An ill-conditioned metric makes it far larger than 1.
+    fn typical_diagonal(&self) -> f64 {
+        let (mut y, mut image) = (vec![0.0; self.rows.matrix.height()], vec![0.0; self.rows.matrix.width()]);
+        fill_normal(&self.space, &mut y, 0);
+        self.rows.add_transposed(&self.space, &mut image, 1.0, &y);
+        (self.space.norm(&image) / self.space.norm(&y)).powi(2)
     }
 
     pub fn has_factor(&self) -> bool {

@@ -15,6 +15,8 @@ use crate::{ConstraintId, Kind};
 
 /// At most this many sparse rows are made dense at a time, for a face or for a fit of multipliers.
 pub(crate) const FEW_DENSE: usize = 64;
+/// The null space of sparse equations is in doubt if it may be off by more than this angle.
+const DOUBTFUL_ANGLE: f64 = 1e-9;
 
 /// Identifies one constraint of a [`ConstraintSet`]: a dense row, a bound, or one side of a sparse row.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -206,6 +208,11 @@ impl ConstraintSet {
             self.equations = Some(Arc::new(SparseEquations::new(rows, held, &fixed, context)?));
         }
         Ok(())
+    }
+
+    /// Whether there are sparse equations that are too ill-conditioned for a proof to rest on their null space.
+    pub fn are_equations_in_doubt(&self) -> bool {
+        self.equations.as_ref().is_some_and(|equations| equations.angle() > DOUBTFUL_ANGLE)
     }
 
     /// Whether there are inequalities that a search should take in only once they are violated, since each would have

@@ -184,7 +184,13 @@ pub(super) fn solve(model: &mut dyn Model, function: &mut Function, radius: f64,
             let path = Path { direction, longest: 1.0, shortest: set.first_breakpoint(&best.x, direction).min(1.0) };
             let Some((found, _)) = set.search(&best, path, |step| evaluate(model, function, step))? else { break };
             best = found;
-            held = set.reached(&best.x);
+            // A projection on one row may lift the step off another. That one stays held, or the two would alternate.
+            let earlier = std::mem::replace(&mut held, set.reached(&best.x));
+            if function.rows.is_some() {
+                held.extend(earlier);
+                held.sort_unstable();
+                held.dedup();
+            }
             continue;
         }
         let decrease = proposal.decrease - base.value;

@@ -24,6 +24,8 @@ use crate::sphere::Minimiser;
 const GAP_SHARE: f64 = 0.01;
 /// A correction that changes a minimiser's value by less than this share of the value's rounding error is negligible.
 const ROUNDING_SHARE: f64 = 1.0 / 16.0;
+/// A point is far if the terms of its value are this many times the incumbent's.
+const FAR_TERMS: f64 = 1e3;
 /// The most steps of iterative refinement for a point of a face that is one or two points. Each gains about as many
 /// digits as the face was computed to.
 const REFINEMENTS: usize = 3;
@@ -122,13 +124,18 @@ impl FaceMinimiser {
         if point.value - value > allowed_gap {
             state.hessian.context.monitor.note_rounding();
         }
+        // Rounding is conceded at the scale of the answer, and not at that of a far point that is cut off.
+        let incumbent_terms = state.incumbent.as_ref().map_or(0.0, |best| best.terms.value);
+        if !cuts.is_empty() && point.terms.value > FAR_TERMS * incumbent_terms {
+            value -= value_rounding(point.terms.value);
+        }
         if !face.is_discrete() {
             let diameter = problem.diameter(&point.x).min(2.0 * face.radius);
-            // Nearly dependent planes leave the face's position in doubt by more than rounding, and A turns that into a
-            // slope along it.
-            let across =
-                if face.null_space().has_rows() { face.correction(problem, &point.x, false).error } else { 0.0 };
-            let doubt = (across - point_rounding(space.norm(&point.x))).max(0.0);
+            // Nearly dependent planes may put the exact face farther from x than rounding does, and A turns that
+            // distance into a slope along it.
+            let across = face.null_space().has_rows().then(|| face.correction(problem, &point.x, false));
+            let distance = across.map_or(0.0, |across| space.norm(&across.step) + across.error);
+            let doubt = (distance - point_rounding(space.norm(&point.x))).max(0.0);
             let slope_error = face.projection_error(&point.gradient) + state.hessian.norm() * doubt;
             minimiser.error = with_slope_error(minimiser.error, slope_error, curvature, diameter);
         }

@@ -172,7 +172,8 @@ fn take(
         let fit = Multipliers::given(problem, &multipliers, &iterate.x, &iterate.gradient);
         state.bound_by_multipliers(&fit, &iterate, solver)?;
     }
-    match (is_cheap, ending) {
+    let has_shrunk = !state.is_gap_closed() && method.is_exactly_convex() && state.shrink_multipliers()?;
+    match (is_cheap || has_shrunk, ending) {
         (true, _) => {}
         (false, Ending::Stalled) => polish(state, root, solver, &point)?,
         // No fit at the incumbent would improve on the method's own multipliers.

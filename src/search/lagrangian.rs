@@ -4,7 +4,7 @@
 use super::state::CLOSING_SHARE;
 use super::{Multipliers, SearchState};
 use crate::certify::{Criterion, Estimate, Point, Stationarity, error_bound, with_slope_error};
-use crate::constraints::point_rounding;
+use crate::constraints::{Correction, point_rounding};
 use crate::error::Result;
 use crate::sphere::SphereSolver;
 
@@ -42,6 +42,27 @@ impl SearchState<'_> {
         Ok(self.is_gap_closed())
     }
 
+    /// Replaces the multipliers in `hint` by a fresh fit at the incumbent, if they cancel and the fit cancels less.
+    /// Returns whether it did. On a set with no interior, an interior-point method leaves them needlessly large.
+    pub(super) fn shrink_multipliers(&mut self) -> Result<bool> {
+        let Some(best) = &self.incumbent else { return Ok(false) };
+        let (problem, slope) = (self.problem, self.problem.space.norm(&best.gradient));
+        let error = |fit: &Multipliers| problem.space.norm(&fit.kkt_residual) + fit.cancellation(problem, slope)[0];
+        let known = Multipliers::given(problem, &self.hint, &best.x, &best.gradient);
+        if known.cancellation(problem, slope)[0] == 0.0 {
+            return Ok(false);
+        }
+        let mut active = problem.active(&best.x, 0.0);
+        active.retain(|&constraint| problem.id(constraint).is_some());
+        let mut fresh = Multipliers::best(problem, &active, best, &[], self.hessian.context, &mut self.meter())?;
+        let is_better = error(&fresh) < error(&known);
+        if is_better {
+            fresh.multipliers.retain(|named| problem.is_round(named.0) || !problem.is_equality(named.0));
+            self.hint = fresh.multipliers;
+        }
+        Ok(is_better)
+    }
+
     /// Raises the bound by the Lagrangian with the multipliers `fit`, from a point `at` that meets the linear
     /// equalities and need not be feasible otherwise.
     pub(super) fn bound_by_multipliers(
@@ -68,6 +89,22 @@ impl SearchState<'_> {
         criterion
     }
 
+    /// A bound on the distance from x to the solutions of the linear equations. The rounding error of x itself is left
+    /// out for dense equations, so that only nearly dependent ones give any.
+    fn distance_from_equations(&self, x: &[f64]) -> Result<f64> {
+        let (problem, space) = (self.problem, &self.problem.space);
+        let mut linear = problem.equalities();
+        linear.retain(|&constraint| !problem.is_round(constraint));
+        let of_sparse =
+            problem.equations.as_ref().map_or(0.0, |held| held.distance(x, space.norm(&problem.bound_errors)));
+        if linear.iter().all(|constraint| constraint.is_bound()) {
+            return Ok(of_sparse);
+        }
+        let Some(face) = self.face(&linear)? else { return Ok(f64::INFINITY) };
+        let Correction { step, error } = face.correction(problem, x, false);
+        Ok(of_sparse.max(space.norm(&step) + error - point_rounding(space.norm(x))))
+    }
+
     /// A lower bound on the Lagrangian with the multipliers `fit`, within `diameter` of the point `at` that they were
     /// computed at. The diameter may be infinite.
     pub(super) fn lagrangian_lower_bound(
@@ -89,10 +126,10 @@ impl SearchState<'_> {
 
         let [mut slope_error, curvature_error] = fit.cancellation(problem, gradient_length);
         let curvature = root.floor() + multiplier;
-        // A floor that holds only along the sparse equations misses the distance e of x from their solutions. That adds
-        // up to ‖A + μI‖e to the slope, and ‖A + μI‖e² to the error.
-        if let Some(equations) = problem.equations.as_ref().filter(|_| !root.is_floor_of_whole_space()) {
-            let off_equations = equations.distance(&at.x, space.norm(&problem.bound_errors));
+        // A floor that holds only along the equations misses the distance e of x from their solutions. That adds up to
+        // ‖A + μI‖e to the slope, and ‖A + μI‖e² to the error.
+        if !root.is_floor_of_whole_space() {
+            let off_equations = self.distance_from_equations(&at.x)?;
             let change = (self.hessian.norm() + multiplier.abs()) * off_equations;
             slope_error += change;
             error += (change + space.norm(&fit.kkt_residual)) * off_equations;

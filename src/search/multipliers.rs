@@ -94,9 +94,17 @@ impl Multipliers {
         for (constraint, multiplier) in known.iter().filter(|known| known.0.row().is_none() && known.1 > 0.0) {
             active.binary_search(constraint).iter().for_each(|&k| values[k] = *multiplier);
         }
+        // A bound that is fitted hides its coordinate from the fit of the planes, which may need it.
+        let has_planes = active.iter().any(|&constraint| !constraint.is_bound() && !problem.is_round(constraint));
+        let is_free_bound = |constraint: Constraint| match constraint {
+            Constraint::Lower(i) | Constraint::Upper(i) => problem.lower.get(i) != problem.upper.get(i),
+            _ => false,
+        };
         let (given, fitted): (Vec<_>, Vec<_>) =
             (active.iter().copied().zip(values)).partition(|&(constraint, value)| {
-                problem.must_be_made_dense(constraint) || (value > 0.0 && !problem.is_equality(constraint))
+                problem.must_be_made_dense(constraint)
+                    || (has_planes && is_free_bound(constraint))
+                    || (value > 0.0 && !problem.is_equality(constraint))
             });
         let fitted: Vec<Constraint> = fitted.into_iter().map(|(constraint, _)| constraint).collect();
         let mut fit = Self::none(&at.gradient).with_given(problem, &given, &at.x).with_fitted(

@@ -51,6 +51,8 @@ pub(crate) struct SearchState<'a> {
     discarded: DiscardedMinimisers,
     /// Whether some point was so nearly feasible that infeasibility must not be claimed.
     pub has_near_miss: bool,
+    /// Whether the enclosing ball is only a trial, which a larger one may follow.
+    pub is_trial: bool,
     /// Whether entries far below a point's length may be taken for rounding errors, and zeroed to make it feasible.
     pub may_zero_small_entries: bool,
     /// Converts a scaled value to the caller's objective, for progress reports. `None` if this search shows no
@@ -106,6 +108,7 @@ impl<'a> SearchState<'a> {
             closed_bound: f64::INFINITY,
             discarded: DiscardedMinimisers::new(),
             has_near_miss: false,
+            is_trial: false,
             may_zero_small_entries: true,
             display: None,
         }

@@ -20,8 +20,6 @@ const LISTABLE_FACES: f64 = 3e5;
 const CHEAP_FACES: usize = 64;
 /// Up to this dimension the spatial relaxation, which needs a dense eigendecomposition, counts as cheap.
 const CHEAP_RELAXATION: usize = 1500;
-/// If the null space of the sparse equations may be off by more than this angle, a retry first does without it.
-const DOUBTFUL_ANGLE: f64 = 1e-9;
 
 /// Returns an error if the chosen `search` cannot handle some kind of constraint in the problem. Only ADMM is limited.
 pub(super) fn check_coverage(problem: &ScaledProblem, search: Search) -> Result<()> {
@@ -65,15 +63,17 @@ pub(super) fn run_search(state: &mut SearchState, root: &Face, choice: Search, i
         }
         named => named,
     };
-    let is_in_doubt = problem.equations.as_ref().is_some_and(|equations| equations.angle() > DOUBTFUL_ANGLE);
-    if is_in_doubt && is_retry && choice == Search::Auto && convex::search_whole_space(state)? {
+    if problem.are_equations_in_doubt() && is_retry && choice == Search::Auto && convex::search_whole_space(state)? {
         return Ok(());
     }
     let solver = &mut state.solver(root, f64::NEG_INFINITY);
     if root.radius == 0.0 {
         return tree::search(state, root, solver);
     }
-    if ends_without_branching(state, root, solver, choice, search)? {
+    let has_no_tree = choice == Search::Auto && !is_few;
+    if ends_without_branching(state, root, solver, choice, search)?
+        || (has_no_tree && is_left_to_rounding(state, solver)?)
+    {
         return Ok(());
     }
     if problem.sparse.is_some() && search != Search::Faces {
@@ -85,6 +85,7 @@ pub(super) fn run_search(state: &mut SearchState, root: &Face, choice: Search, i
         (Search::Admm, _) => run_admm(state, root, solver),
         _ if ends_at_root(state, root, solver, choice, search)? => Ok(()),
         _ if choice == Search::Auto && !is_few && ends_as_convex(state, root, solver)? => Ok(()),
+        _ if has_no_tree && is_left_to_rounding(state, solver)? => Ok(()),
         (Search::Spatial, _) => run_spatial(state, root, solver, choice, faces),
         _ => tree::search(state, root, solver),
     }
@@ -171,6 +172,17 @@ fn search_other_form(state: &mut SearchState, set: ConstraintSet, choice: Search
 fn ends_as_convex(state: &mut SearchState, root: &Face, solver: &mut SphereSolver) -> Result<bool> {
     let is_due = !state.searches.contains(&Search::Convex) && convex::is_convex(state, solver)?;
     Ok(is_due && convex::search(state, root, solver, Local::Sought)?)
+}
+
+/// Whether the problem is convex, and the convex search has found its point. Rounding is then what keeps the gap open,
+/// and branching would go on without end. A trial ball with no point is left too, for a larger one.
+fn is_left_to_rounding(state: &mut SearchState, solver: &mut SphereSolver) -> Result<bool> {
+    let has_point = (state.incumbent.is_some() || state.is_trial) && state.searches.contains(&Search::Convex);
+    let has_ended = has_point && convex::is_convex(state, solver)?;
+    if has_ended && !state.is_gap_closed() {
+        state.hessian.context.monitor.note_rounding();
+    }
+    Ok(has_ended)
 }
 
 /// The hole (a ball to stay out of), if the problem's only constraints are one hole and one ball.

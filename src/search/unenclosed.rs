@@ -112,6 +112,7 @@ impl Run<'_> {
             return Ok(Trial::Empty);
         };
         let mut state = SearchState::new(problem, self.setup);
+        state.is_trial = true;
         let solver = &mut state.solver(root, f64::NEG_INFINITY);
         if root.nullity() > 0 && !is_convex(&state, solver)? {
             return Ok(if context.monitor.halted() { Trial::Finished } else { Trial::Nonconvex });
@@ -137,7 +138,11 @@ impl Run<'_> {
         if (is_held || is_still_falling) && !context.monitor.halted() {
             return Ok(Trial::Binding);
         }
-        let bound = unless_halted(global_bound(&state, root, solver, &fit, &best, room))?;
+        let mut bound = unless_halted(global_bound(&state, root, solver, &fit, &best, room))?;
+        if bound.is_some_and(|bound| bound < state.closing_bound()) && state.shrink_multipliers()? {
+            let fit = Multipliers::best(problem, &active, &best, &state.hint, context, &mut state.meter())?;
+            bound = unless_halted(global_bound(&state, root, solver, &fit, &best, room))?;
+        }
         self.judge(best.x, &state, bound.unwrap_or(f64::NEG_INFINITY), solution)?;
         Ok(Trial::Finished)
     }

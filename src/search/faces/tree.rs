@@ -130,6 +130,10 @@ impl Tree<'_, '_> {
             return Ok(());
         };
         if face.constraints.len() < constraints.len() {
+            // Within ill-conditioned equations, the constraints may only seem dependent.
+            if self.state.problem.are_equations_in_doubt() {
+                self.state.close_part(bound);
+            }
             return Ok(());
         }
         if face.nullity() == self.root.nullity() {

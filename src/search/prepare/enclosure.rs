@@ -17,6 +17,8 @@ const PASSES: usize = 3;
 /// The multiplications that narrowing by one entry of a half-space is worth, as the meter counts them.
 const ENTRY_WORK: usize = 32;
 
+/// A box lies far from a point if their distance is this many times its half-diagonal.
+const FAR_BOX: f64 = 4.0;
 /// The first trial ball's radius is this many times the longest length that the problem suggests.
 const FIRST_TRIAL: f64 = 32.0;
 
@@ -77,13 +79,13 @@ impl Enclosure {
         });
         let stated_box = Extent(extent.0.clone());
         narrow_by_halfspaces(space, &mut extent, data, narrows_by_rows, meter);
+        let origin = chosen_origin(space, &extent, &stated_box);
         if !extent.is_finite() {
-            let (origin, radius) = (extent.origin(), trial_radius(space, data, &extent, natural));
+            let radius = trial_radius(space, data, &extent, natural);
             let (center, trial_radius) = (origin.clone(), Some(radius));
             let trial = Self { origin, center, radius, index: None, extent: None, is_found: false, trial_radius };
             return Ok(stated.unwrap_or(trial));
         }
-        let origin = extent.origin();
         let (center, corner) = extent.center_and_corner(natural);
         let radius = (MARGIN * corner_length(space, corner, maps)?).min(f64::MAX);
         // Along a chain of sparse rows the box can grow exponentially.
@@ -110,6 +112,16 @@ impl Enclosure {
         };
         Ok(Self { origin, center, radius, index: Some(index), extent: None, is_found: true, trial_radius: None })
     }
+}
+
+/// The origin of the `stated` box, unless the box `extent` that planes have narrowed it to lies far from there.
+///
+/// Planes narrow a box with outward rounding. An origin on its ends misses their vertices by as little, and such
+/// distances would pass for lengths of the problem.
+fn chosen_origin(space: &Space, extent: &Extent, stated: &Extent) -> Vec<f64> {
+    let (narrowed, plain) = (extent.origin(), stated.origin());
+    let is_far = space.distance(&narrowed, &plain) > FAR_BOX * space.norm(&extent.half_widths());
+    if is_far { narrowed } else { plain }
 }
 
 /// The radius of the first trial ball. It is wide enough for the length `natural` that the objective suggests, and for
