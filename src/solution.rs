@@ -51,6 +51,8 @@ named_enum! {
         /// Rounding errors are too large for the gap to be proved closed, as when a matrix-free operator has entries of
         /// very different sizes.
         Rounding = "rounding",
+        /// Nothing encloses the feasible set, and no lower bound was shown to hold on all of it.
+        Unenclosed = "unenclosed",
     }
 }
 
@@ -71,6 +73,7 @@ impl Stop {
                 "rounding errors hide the gap; pass A as a stored matrix, with method auto, no metric but a diagonal one \
                  and memory for a factor, or rescale the variables, tighten loose bounds, or allow an absolute gap"
             }
+            Self::Unenclosed => "a proof needs bounds or a ball; give any that the minimiser is sure to lie in",
         }
     }
 }

@@ -107,3 +107,21 @@ def test_the_sqp_example_hangs_the_chain():
     rise = brentq(lambda rise: np.cos(np.arctan(rise * places)).mean() - example["SPAN"], 0, 1)
     heights = np.cumsum(np.sin(np.arctan(rise * places)))[:-1] / example["LINKS"]
     assert example["hang"]()[1::2] == pytest.approx(heights, abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", [65, 147, 173])
+def test_the_minimiser_does_not_zigzag_between_rows(seed):
+    """With the gradient alone, these cones make a projection on one row lift the step off another."""
+    rng, n = np.random.default_rng(seed), 10
+    rows = rng.integers(-3, 4, (n + 2, n)) * (rng.random((n + 2, n)) < 0.4)
+    half = rng.standard_normal((n, n)) / 3
+    A, a = half + half.T, rng.standard_normal(n)
+    found = ballqp.minimize(
+        lambda x: x @ A @ x / 2 + a @ x + np.sum(x**4) / 4,
+        np.zeros(n),
+        jac=lambda x: A @ x + a + x**3,
+        constraints=LinearConstraint(rows, 0, np.inf),
+        maxiter=100,
+    )
+    active = rows[rows @ found.x < 1e-7]
+    assert found.success and nnls(active.T, A @ found.x + a + found.x**3)[1] < 1e-4

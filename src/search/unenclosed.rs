@@ -28,7 +28,7 @@ use crate::krylov::Probe;
 use crate::operator::LinearMap;
 use crate::sparse::{Csr, Rectangular};
 use crate::sphere::SphereSolver;
-use crate::{Kind, Search, Solution, Status};
+use crate::{Kind, Search, Solution, Status, Stop};
 
 /// Each trial ball's radius is this many times the last.
 const GROWTH: f64 = 1e3;
@@ -75,7 +75,7 @@ impl Run<'_> {
             return Ok(());
         }
         let mut candidates = Cow::Borrowed(self.problem);
-        if self.hessian.norm() == 0.0 && !solution.has_no_point() {
+        if self.scaling.is_linear && !solution.has_no_point() {
             // The point that was found lies in the trial ball, so gᵀx ≤ ‖g‖·radius holds there and at any better one.
             let (space, gradient) = (&self.problem.space, self.problem.gradient.to_vec());
             let level = MARGIN * space.norm(&gradient) * radius;
@@ -90,7 +90,12 @@ impl Run<'_> {
             return self.solve(choice, solution);
         }
         let reason = match trial {
-            Trial::Finished => return Ok(()),
+            Trial::Finished => {
+                if solution.lower_bound.is_none() {
+                    context.monitor.note_shortfall(Stop::Unenclosed);
+                }
+                return Ok(());
+            }
             Trial::Nonconvex => {
                 "is not convex, or cannot be shown to be, and its constraints cannot be shown to bound it"
             }

@@ -2,6 +2,7 @@
 
 mod boxed;
 mod checker;
+mod degenerate_rows;
 mod embedded;
 mod equations;
 mod files;

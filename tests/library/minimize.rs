@@ -346,3 +346,11 @@ fn rows_that_no_point_meets_are_refused() {
     let error = minimize(&mut Separable(|_, x: f64| [x * x, 2.0 * x, 2.0]), [0.0], &settings).unwrap_err();
     assert!(error.to_string().contains("no point was found"), "{error}");
 }
+
+/// The start projects to the apex of the cone 2x ≥ y, 2y ≥ x, where the rows have no terms to be relative to.
+#[test]
+fn a_start_may_project_to_the_origin() {
+    let cone = LinearConstraint::from_dense(2, [2.0, -1.0, -1.0, 2.0]).unwrap().lower([0.0; 2]);
+    let found = run_within(&[-1.0; 2], cone, None, |_, x| [0.5 * (x - 1.0).powi(2), x - 1.0, 1.0]);
+    found.x.iter().for_each(|&x| assert_near(x, 1.0, 1e-6));
+}

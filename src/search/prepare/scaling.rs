@@ -54,6 +54,8 @@ pub(crate) struct Scaling<'m> {
     roots: Vec<f64>,
     /// The relative rounding error that applying the metric's factor R brings to the data of a constraint.
     map_error: f64,
+    /// Whether A is zero.
+    pub is_linear: bool,
     /// Whether the enclosing ball is known to hold the feasible set. If not, it is only the first trial ball.
     pub is_enclosed: bool,
     /// The radius of a ball around y = 0 in which the minimiser is expected, if the enclosing ball is loose or a trial.
@@ -79,6 +81,7 @@ impl<'m> Scaling<'m> {
         let enclosure = Enclosure::new(space, data, n, maps, natural, &mut Meter::new(&hessian.context.monitor))?;
         let length = unit_length(space, data, &enclosure, natural);
         let curvature = vector::power_of_two(hessian.norm().max(slope / length));
+        let is_linear = hessian.norm() == 0.0;
         hessian.rescale(1.0 / curvature);
         linear.iter_mut().for_each(|entry| *entry = *entry / length / curvature);
 
@@ -97,6 +100,7 @@ impl<'m> Scaling<'m> {
             normal_lengths: Vec::new(),
             roots,
             map_error: if maps.is_exact(space, n)? { 0.0 } else { MAPPING },
+            is_linear,
             is_enclosed: is_found,
             trial_radius: trial_radius.map(|radius| radius / length),
         };
