@@ -30,8 +30,8 @@ const INNER_SHARE: f64 = 0.25;
 const ROUNDS: usize = 4;
 /// A projection that leaves less than this share of a vector has left only its rounding error, and gives zero.
 const CANCELLED: f64 = 4.0 * f64::EPSILON;
-/// ‖C⁺‖ is taken to be SAFETY times the largest ‖ν‖ that SAMPLE_PAIRS pairs of standard normal vectors give. That is too
-/// small only if each has a component below 1/SAFETY along one singular vector, with probability 0.08⁶ < 3e-7.
+/// ‖C⁺‖ is taken to be SAFETY times the largest ‖ν‖ that SAMPLE_PAIRS pairs of standard normal vectors give. That is
+/// too small only if each has a component below 1/SAFETY along one singular vector, with probability 0.08⁶ < 3e-7.
 const SAFETY: f64 = 10.0;
 const SAMPLE_PAIRS: usize = 3;
 /// The largest probability that random vectors are taken to span the null space, and do not.

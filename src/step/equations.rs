@@ -142,8 +142,8 @@ impl Factored {
     }
 
     /// Enlarges the `error` of a minimiser d of the computed model in `section`, so that it covers the exact model on
-    /// the exact equations. `length` is ‖d‖, `multiplier` its μ, `curvature` a floor under λ₁ + μ, and `diameter` that of
-    /// the region.
+    /// the exact equations. `length` is ‖d‖, `multiplier` its μ, `curvature` a floor under λ₁ + μ, and `diameter` that
+    /// of the region.
     pub fn total_error(
         &self,
         hessian: &Hessian,
