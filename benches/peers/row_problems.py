@@ -54,13 +54,15 @@ def laplacian(*sides: int) -> Any:
     return gradient(*sides).T @ gradient(*sides)
 
 
-def on_equations(name: str, rows: Any) -> RowProblem:
+def on_equations(name: str, rows: Any, matrix: Any = None) -> RowProblem:
     """An indefinite problem in the unit ball, on equations that pass near its centre. The multiplier of the ball at the
-    planted minimiser exceeds minus the least eigenvalue by a two-hundredth of the spectrum's width."""
+    planted minimiser exceeds minus the least eigenvalue by a two-hundredth of the spectrum's width. The spectrum of
+    `matrix` must lie in [-2, 2]. Gershgorin's discs show that for the default one."""
     rng, n = np.random.default_rng(0), rows.shape[1]
     x = rng.standard_normal(n)
     x /= np.linalg.norm(x)
-    matrix, push = laplacian(n) - 2 * sp.eye_array(n), rows.T @ rng.standard_normal(rows.shape[0])
+    matrix = laplacian(n) - 2 * sp.eye_array(n) if matrix is None else matrix
+    push = rows.T @ rng.standard_normal(rows.shape[0])
     linear = -(matrix @ x + 2.02 * x) - 2 * push / np.linalg.norm(push)
     return RowProblem(name, sp.csr_array(matrix), linear, sp.csr_array(rows), rows @ x, rows @ x, has_ball=True)
 
@@ -69,6 +71,15 @@ def flow(n: int, dimension: int = 2) -> RowProblem:
     """Conservation at every node of a grid with about n edges. One row is redundant."""
     side = round((n / dimension) ** (1 / dimension))
     return on_equations("flow" if dimension == 2 else "flow in space", gradient(*[side] * dimension).T)
+
+
+def probed_flow(n: int) -> RowProblem:
+    """As `flow`, with a matrix whose Gershgorin discs are too wide for a proof."""
+    rows = flow(n).rows
+    size = rows.shape[1]
+    # A rotation of each pair of variables keeps the spectrum, and spreads each row over more entries.
+    rotation = sp.kron(sp.eye_array(size // 2), np.array([[0.6, 0.8], [-0.8, 0.6]]))
+    return on_equations("flow, probed", rows, rotation.T @ (laplacian(size) - 2 * sp.eye_array(size)) @ rotation)
 
 
 def control(n: int) -> RowProblem:

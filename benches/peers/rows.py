@@ -91,6 +91,7 @@ def equations(bench: Bench) -> None:
     families: list[Callable[[], RowProblem]] = [
         partial(row_problems.flow, N),
         partial(row_problems.flow, 10 * N),
+        partial(row_problems.probed_flow, N),
         partial(row_problems.flow, N, 3),
         partial(row_problems.control, N),
         partial(row_problems.budget, N),
