@@ -139,7 +139,7 @@ impl Objective<'_> {
             return 0.0;
         }
         self.hessian.context.monitor.note_rounding();
-        noisy_bound_error(noise * self.hessian.norm() * reach * reach)
+        noisy_bound_error(noise * self.hessian.norm() * reach * reach, self.hessian.global_dim())
     }
 
     /// The norm beyond which inexact products cannot hide a point better than x. Here ‖x‖ is `length`, the norm ‖ρ‖ of
@@ -148,7 +148,8 @@ impl Objective<'_> {
     /// A point z with ‖z‖ ≥ 2‖x‖ + 4‖ρ‖/κ is worse than x by κ‖z‖²/8. That outweighs the error in its value if κ >
     /// 8·noisy_bound_error(η‖A‖), for the products' relative error η.
     pub fn noise_radius(&self, length: f64, residual: f64, curvature: f64) -> f64 {
-        let is_convex = curvature > 8.0 * noisy_bound_error(self.hessian.noise() * self.hessian.norm());
+        let error = noisy_bound_error(self.hessian.noise() * self.hessian.norm(), self.hessian.global_dim());
+        let is_convex = curvature > 8.0 * error;
         if is_convex { 2.0 * length + 4.0 * residual / curvature } else { f64::INFINITY }
     }
 

@@ -56,9 +56,10 @@ pub(crate) fn normwise_error(size: f64) -> f64 {
 /// measured relative error η.
 ///
 /// η is one sample, and cannot show a systematic error, such as that of entries rounded to single precision. The factor
-/// 16 covers both shortcomings, in the value and in the residual's contribution over a diameter.
-pub(crate) fn noisy_bound_error(size: f64) -> f64 {
-    16.0 * size
+/// 16 covers both shortcomings, in the value and in the residual's contribution over a diameter. In n
+/// dimensions the sample is t times too small with probability about t⁻ⁿ, so below seven the factor is 4·10^(4/n).
+pub(crate) fn noisy_bound_error(size: f64, n: usize) -> f64 {
+    (4.0 * 1e4f64.powf((n as f64).recip())).max(16.0) * size
 }
 
 /// The error (2 + √n)·ε‖A‖ of an eigenvalue from a dense decomposition of dimension n, where `norm` is ‖A‖. It grows

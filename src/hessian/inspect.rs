@@ -21,9 +21,9 @@ const ASYMMETRY_OVER_NOISE: f64 = 4.0;
 /// The symmetry test allows for a relative error η ≤ LARGEST_NOISE in a product, and no more. Half precision stays
 /// below it.
 const LARGEST_NOISE: f64 = 1e-2;
-/// The weights [a, b] of the linearity test A(au + bv) ≈ aAu + bAv, which measures the products' error. Neither is a
-/// power of two, so all three products round differently.
-const WEIGHTS: [f64; 2] = [0.6, 0.8];
+/// The weights [a, b] of the linearity test A(au + bv) ≈ aAu + bAv, which measures the products' error. They are cos 1
+/// and sin 1. With simple fractions, aAu + bAv could fall on the very number that a coarse product rounds to.
+const WEIGHTS: [f64; 2] = [0.540_302_305_868_139_8, 0.841_470_984_807_896_5];
 
 /// Whether [`Hessian::inspect`] tests an operator for symmetry.
 #[derive(Clone, Copy, PartialEq)]

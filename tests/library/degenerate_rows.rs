@@ -138,3 +138,12 @@ fn a_far_point_that_is_cut_off_raises_no_bound() {
         assert!(problem.solve(&settings).unwrap().lower_bound.is_none_or(|bound| bound <= 0.0), "{seed}");
     }
 }
+
+/// The ball and the hole leave only the point (8, 31), and the equation is their common tangent.
+#[test]
+fn spheres_that_touch_on_a_sparse_equation_leave_a_point() {
+    let tangent = LinearConstraint::from_dense(2, [1.0, 0.0].repeat(720)).unwrap().equals(vec![8.0; 720]);
+    let problem = linear_program(&[1.0, 1.0]).ball([9.0, 31.0], 1.0).outside([13.0, 31.0], 5.0);
+    let found = solved(problem.linear_constraint(tangent));
+    assert_near(found.objective, 39.0, 1e-6);
+}

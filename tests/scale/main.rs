@@ -247,3 +247,15 @@ fn a_call_on_an_earlier_answer_is_still_proved() {
 fn inexact_products_give_good_points_and_true_claims() {
     run("inexact", 0.06, embedded::INEXACT, 0.001, embedded::inexact);
 }
+
+/// In few variables, three products in single precision can agree so well that they pass for exact.
+#[test]
+fn inexact_products_are_noticed_in_few_variables() {
+    for seed in [524, 6630] {
+        assert!(passes(
+            "few variables",
+            1.0,
+            embedded::inexact(&mut Random::new(seed)).iter().map(|case| (seed, case))
+        ));
+    }
+}

@@ -124,6 +124,11 @@ impl Tree<'_, '_> {
             self.push_face(bound, node);
             return Ok(());
         }
+        // The root is not built again. Where two spheres touch, its own constraints may no longer show that.
+        if node.constraints.is_empty() {
+            let root = self.root;
+            return self.examine(node, inherited, root, root_solver);
+        }
         let constraints = [&self.root.constraints[..], &node.constraints].concat();
         let Some(face) = self.state.face(&constraints)? else {
             self.note_solved(node.constraints, f64::INFINITY);

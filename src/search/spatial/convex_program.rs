@@ -108,7 +108,9 @@ impl Program<'_> {
         let rows = || self.rows.iter().zip(multipliers);
         let weight: f64 = rows().map(|(row, nu)| nu.abs() * (1.0 + row.curvature.abs() + row.level.abs())).sum();
         let of_levels: f64 = rows().map(|(row, nu)| nu.abs() * row.error).sum();
-        least + constant - rounding::relaxation_rounding(weight + least.abs()) - of_levels
+        // The rounding errors of a sum over the rows add up where those are alike.
+        let of_sums = self.rows.len() as f64 * f64::EPSILON * weight;
+        least + constant - rounding::relaxation_rounding(weight + least.abs()).max(of_sums) - of_levels
     }
 
     /// Runs the interior-point method until a test of `stopping` holds, a step fails or the iterations run out.
