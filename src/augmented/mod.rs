@@ -17,11 +17,13 @@
 //! |---|---|
 //! | here | the outer iteration |
 //! | `penalties` | the constraints as the terms of φ |
+//! | `inner` | the inner iteration, which minimises φ |
 //! | `newton`, `line_search` | one step of the inner iteration: its direction and its length |
 //! | `newton_factor` | the preconditioner of that direction |
 //! | `interior`, `interior_system` | a start for a convex program on which Newton's steps are slow |
 //! | `nearest` | the nearest point of a polyhedron or of a cone, which is the case q(x) = ½‖x − z‖² |
 
+mod inner;
 mod interior;
 mod interior_system;
 mod line_search;
@@ -31,7 +33,6 @@ mod newton_factor;
 mod penalties;
 
 use self::interior::Interior;
-use self::line_search::Line;
 use self::newton::NewtonSystem;
 use self::newton_factor::NewtonFactor;
 use self::penalties::Penalties;
@@ -52,13 +53,6 @@ const GROWTH: f64 = 10.0;
 /// A penalty rises unless the violation of its constraints has fallen to this share since the last iteration: where the
 /// Newton system has a factor, and where it has none and so suffers from a large penalty.
 const PROGRESS: [f64; 2] = [0.05, 0.25];
-/// The inner iteration ends once ‖∇φ‖ ≤ INNER_SHARE·√κ·√(γ‖x − x₋‖² + Σ(ŷ − y)²/ρ), for the objective's curvature κ.
-/// The root is the length of the outer step in the method's own norm.
-const INNER_SHARE: f64 = 0.1;
-/// The most Newton steps in one iteration. The multipliers are then updated all the same.
-const MOST_NEWTON_STEPS: usize = 40;
-/// An iteration that takes this many Newton steps hands over to the interior-point method, if that can run.
-const SLOW_NEWTON_STEPS: usize = 8;
 /// The interior-point method takes at most this many balls. Each costs it a solve in every iteration.
 const MOST_INTERIOR_BALLS: usize = 32;
 /// The interior-point method starts from multipliers of each of these sizes in turn, as multiples of the objective's
@@ -328,68 +322,6 @@ impl<'p> Augmented<'p> {
         self.penalties.named_multipliers(0.0).iter().all(is_active)
     }
 
-    /// The gradient of the smooth part of φ: that of q, of the shift's term, and of the proximal term around `before`.
-    fn smooth_gradient(&self, before: &[f64]) -> Vec<f64> {
-        let set = self.program.set;
-        let mut gradient = vector::add_scaled(&self.x, -1.0, before);
-        set.space.axpby(&mut gradient, self.proximal, 1.0, &self.gradient);
-        if self.shift != 0.0 {
-            let terms = [(self.shift, &self.x[..]), (-self.shift, set.center())];
-            set.space.add_terms(&mut gradient, 2, |k| terms[k]);
-        }
-        gradient
-    }
-
-    /// Newton's method on φ, whose proximal term is centred at `before`. Returns a bound on the norm of the
-    /// Lagrangian's gradient, and whether φ was minimised as accurately as asked. `None` if the solve was told to stop.
-    fn minimise(&mut self, before: &[f64], goal: Goal) -> Result<Option<(f64, bool)>> {
-        let Program { set, null_space, monitor, .. } = self.program;
-        let space = &set.space;
-        let mut has_moved = true;
-        for step in 0.. {
-            let smooth = self.smooth_gradient(before);
-            let trial = self.penalties.trial_multipliers();
-            let mut gradient = smooth.clone();
-            self.penalties.add_gradient(&self.x, &trial, &mut gradient);
-            null_space.inspect(|null_space| null_space.project(&mut gradient));
-
-            let (norm, moved) = (space.norm(&gradient), space.distance(&self.x, before));
-            let outer_step = (self.proximal * moved * moved + self.penalties.step_square(&trial)).sqrt();
-            let wanted = (INNER_SHARE * self.curvature.sqrt() * outer_step).max(0.5 * self.wanted_residual(goal));
-            let is_solved = norm <= wanted && (step > 0 || norm <= least_residual(f64::EPSILON, space.norm(&smooth)));
-            let is_slow = step >= if self.can_use_interior() { SLOW_NEWTON_STEPS } else { MOST_NEWTON_STEPS };
-            if is_solved || is_slow || !has_moved || !norm.is_finite() {
-                return Ok(Some((norm + self.proximal * moved, is_solved || !is_slow)));
-            }
-            if monitor.halted() {
-                break;
-            }
-            let system = NewtonSystem::new(self.program, &self.penalties, &self.x, &trial, self.shift + self.proximal);
-            let Some(direction) = system.direction(&mut self.factor, &gradient, wanted / norm)? else { break };
-            has_moved = self.search_along(&direction.vector, &smooth, 1.0)?;
-        }
-        Ok(None)
-    }
-
-    /// Moves x to a minimiser of φ along `direction`, which is sought from the step length `first` on. `smooth` is the
-    /// gradient of the smooth part of φ. Returns whether x has changed by more than rounding error.
-    fn search_along(&mut self, direction: &[f64], smooth: &[f64], first: f64) -> Result<bool> {
-        let space = &self.program.set.space;
-        let image = self.program.hessian.product(direction)?;
-        let direction_square = space.dot(direction, direction);
-        let line = Line {
-            slope: space.dot(smooth, direction),
-            curvature: space.dot(&image, direction) + (self.shift + self.proximal) * direction_square,
-            penalties: &self.penalties,
-            rates: self.penalties.rates(&self.x, direction),
-        };
-        let (length, rates) = (line.minimiser(first), line.rates);
-        self.penalties.advance(&rates, length);
-        space.axpy(&mut self.x, length, direction);
-        space.axpy(&mut self.gradient, length, &image);
-        Ok(length > 0.0)
-    }
-
     /// At a stationary point, looks for a direction of negative curvature along the active constraints, and moves along
     /// it. Returns whether there was one. The next run goes on from there.
     pub fn leave_saddle(&mut self) -> Result<bool> {
@@ -403,7 +335,7 @@ impl<'p> Augmented<'p> {
         let before = self.x.clone();
         for sign in [1.0, -1.0] {
             let direction = vector::scaled(sign, &direction);
-            if self.search_along(&direction, &self.gradient.clone(), FIRST_ESCAPE * length)?
+            if self.search_along(&direction, &self.gradient.clone(), FIRST_ESCAPE * length)? > 0.0
                 && set.space.distance(&self.x, &before) > FIRST_ESCAPE * FIRST_ESCAPE * length
             {
                 self.restart(AFTER_SADDLE);

@@ -143,6 +143,29 @@ fn the_simplex_needs_no_ball() {
     assert_optimal(&solved(on_simplex(&Sparse::diagonal(6, |i| -1.0 - i as f64), &[0.0; 6])), -3.0);
 }
 
+/// Ten factors make ‖A‖ a thousand times the curvature along most bounds, and all but a few dozen of those bind. On the
+/// simplex, a convex objective lies within gᵀx − min gᵢ of its minimum.
+#[test]
+fn a_callable_portfolio_does_not_take_its_bounds_one_at_a_time() {
+    let n = 2000;
+    for seed in 0..4 {
+        let random = &mut Random::new(seed);
+        let factors: Vec<Vec<f64>> = (0..10).map(|_| scaled(2.0, &random.vector(n))).collect();
+        let own: Vec<f64> = (0..n).map(|_| random.between(0.1, 1.0)).collect();
+        let losses: Vec<f64> = (0..n).map(|_| random.between(-1.0, 0.0)).collect();
+        let product = |x: &[f64], y: &mut [f64]| {
+            let of_own = x.iter().zip(&own).map(|(x, own)| own * x).collect();
+            y.copy_from_slice(&factors.iter().fold(of_own, |y: Vec<f64>, factor| sum(&y, dot(factor, x), factor)));
+        };
+        let found = solved(Problem::new(product, &losses).lower(vec![0.0; n]).hyperplane(vec![1.0; n], 1.0));
+        let mut slope = vec![0.0; n];
+        product(&found.x, &mut slope);
+        let slope = sum(&slope, 1.0, &losses);
+        assert!(found.status == Status::Optimal && found.products < 4000, "{:?} {}", found.status, found.products);
+        assert!(dot(&slope, &found.x) - slope.iter().copied().fold(f64::INFINITY, f64::min) < 1e-6);
+    }
+}
+
 #[test]
 fn planes_alone_may_bound_a_nonconvex_problem() {
     // −x² − y²/2 on the square |x + y| ≤ 2, |x − y| ≤ 2 is least at (±2, 0).
