@@ -175,7 +175,7 @@ impl Candidate {
             None => op.draw(&mut vector),
         }
         space.normalize(&mut vector);
-        let objective = Objective { hessian: op.hessian, linear: &vec![0.0; vector.len()], accuracy };
+        let objective = Objective { hessian: op.hessian, linear: &vec![0.0; vector.len()], misfit: None, accuracy };
         let point = objective.at(vector)?;
         // λ = 2·(½vᵀAv), and the residual is Av − λv.
         let value = 2.0 * point.value;

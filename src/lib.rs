@@ -7,9 +7,11 @@
 //! | solve a problem with any mix of constraints | [`Problem`] |
 //! | take a trust-region or cubic step in an optimiser | [`trust_region`], [`TrustRegion`] |
 //! | minimise a smooth function within bounds, past its saddle points | [`minimize`] |
+//! | minimise ½‖Bx − d‖² under any of those constraints, or in a step | [`Problem::least_squares`], [`TrustRegion::least_squares`] |
+//! | fit a nonlinear model by least squares | [`least_squares`] |
 //! | find the smallest eigenpair, with a proved bound | [`eig`] |
 //! | locate a source from distances | [`locate`] |
-//! | distribute any of the first four over MPI ranks | [`Ranks`] |
+//! | distribute a solve, a step, a minimisation or an eigenpair over MPI ranks | [`Ranks`] |
 //! | read and write files, or make test problems | [`io`], [`generate`] |
 //!
 //! A matrix is a [`Matrix`], an sprs or faer matrix, a closure, or any other [`Operator`]. Bad input is an [`Error`],
@@ -72,14 +74,20 @@ pub use eig::{Eigenpair, eig, eig_preconditioned};
 pub use error::{Error, Failure, Result};
 pub use linear_constraint::LinearConstraint;
 pub use locate::{Location, Model, Sensor, locate, locate_with};
-pub use minimize::{Differences, Ending, Minimum, Missing, NewtonSettings, Objective, Stall, minimize};
+pub use minimize::{
+    Differences, Ending, Fit, FitSettings, FitTest, Loss, Minimum, Missing, NewtonSettings, Objective, Residuals,
+    Stall, least_squares, minimize,
+};
 pub use operator::metric::{Metric, MetricFactor};
-pub use operator::{FnOperator, IntoOperator, Operator, from_fn, try_from_fn};
+pub use operator::{
+    FnOperator, FnPair, IntoOperator, NoQuadratic, Operator, RectangularOperator, from_fn, from_fn_pair, try_from_fn,
+};
 pub use problem::Problem;
 pub use settings::{Method, Observer, Preconditioner, Progress, Search, Settings};
 pub use solution::{ConstraintId, DualReport, Evaluation, Kind, MethodRun, Proof, Solution, Status, Stop};
 pub use sparse::matrix::Matrix;
 pub use sparse::pattern::Pattern;
+pub use sparse::rectangular_matrix::RectangularMatrix;
 #[cfg(feature = "argmin")]
 pub use step::argmin::ArgminStep;
 pub use step::trust_region::{TrustRegion, trust_region};

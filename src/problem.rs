@@ -8,12 +8,13 @@ use std::sync::Arc;
 use crate::context::Fingerprint;
 use crate::error::{Result, check_bounds, check_finite, check_nonnegative, check_vector};
 use crate::linear_constraint::{LinearConstraint, Planes};
-use crate::operator::{Entries, IntoOperator, Metric, Operator};
-use crate::sparse::Matrix;
+use crate::operator::{Entries, IntoOperator, Metric, NoQuadratic, Operator, RectangularOperator};
+use crate::sparse::{Matrix, RectangularMatrix};
 use crate::{ConstraintId, Kind};
 
 /// The problem of minimising ½xᵀAx + aᵀx + constant over balls, holes (balls that x must stay out of), spheres,
-/// half-spaces, hyperplanes, bounds and sparse [`LinearConstraint`]s. The symmetric matrix A may be indefinite.
+/// half-spaces, hyperplanes, bounds and sparse [`LinearConstraint`]s. The symmetric matrix A may be indefinite. The objective may
+/// also have a [least-squares term](Self::least_squares) ½‖Bx − d‖², or be that alone.
 ///
 /// A problem needs a ball or a sphere, unless its other constraints bound it, or it is convex and has a minimiser. An
 /// empty vector stands for zero, so `[]` is the origin. The data are checked when the problem is solved.
@@ -33,6 +34,8 @@ use crate::{ConstraintId, Kind};
 pub struct Problem<'a> {
     /// The objective's symmetric matrix A.
     pub(crate) operator: RefCell<Box<dyn Operator + 'a>>,
+    /// The matrix and the target of the objective's least-squares term, if it has one.
+    pub(crate) squares: Option<(RefCell<Box<dyn RectangularOperator + 'a>>, Vec<f64>)>,
     /// The matrix B of the norm ‖v‖² = vᵀBv. `None` for the Euclidean norm.
     pub(crate) metric: Option<RefCell<Metric<'a>>>,
     /// The caller's approximate inverse of A + σB, if one was given.
@@ -84,7 +87,36 @@ impl<'a> Problem<'a> {
     pub fn new<Marker>(matrix: impl IntoOperator<Marker, Operator: 'a>, linear: impl AsRef<[f64]>) -> Self {
         let linear = linear.as_ref().to_vec();
         let operator = RefCell::new(Box::new(matrix.into_operator(linear.len())) as Box<dyn Operator>);
-        Self { operator, metric: None, preconditioner: None, data: Data { linear, ..Data::default() } }
+        Self { operator, squares: None, metric: None, preconditioner: None, data: Data { linear, ..Data::default() } }
+    }
+
+    /// A problem with the objective ½‖Bx − d‖² and no constraint yet. `matrix` is B, of any shape and rank, and
+    /// `target` is d. The value and its gap are measured from the residual Bx − d, so they keep the digits that BᵀB
+    /// would lose.
+    ///
+    /// ```
+    /// let matrix = ballqp::RectangularMatrix::from_dense(3, 2, vec![1.0, 0.0, 0.0, 1.0, 0.0, 0.0])?;
+    /// let solution = ballqp::Problem::least_squares(&matrix, [3.0, 4.0, 2.0]).ball([], 1.0).solve(&Default::default())?;
+    /// assert!(solution.status == ballqp::Status::Optimal && (solution.objective - 10.0).abs() < 1e-12);
+    /// # Ok::<(), ballqp::Error>(())
+    /// ```
+    pub fn least_squares(matrix: impl RectangularOperator + 'a, target: impl AsRef<[f64]>) -> Self {
+        Self::new(NoQuadratic(matrix.columns()), []).with_least_squares(matrix, target)
+    }
+
+    /// Gives the objective the term ½‖Bx − d‖², in place of any such term that it had. `matrix` is B, and `target` is
+    /// d.
+    #[must_use]
+    pub fn with_least_squares(mut self, matrix: impl RectangularOperator + 'a, target: impl AsRef<[f64]>) -> Self {
+        self.squares = Some((RefCell::new(Box::new(matrix)), target.as_ref().to_vec()));
+        self
+    }
+
+    /// Sets the objective's linear term a.
+    #[must_use]
+    pub fn linear(mut self, linear: impl AsRef<[f64]>) -> Self {
+        self.data.linear = linear.as_ref().to_vec();
+        self
     }
 
     /// Sets the objective's constant term.
@@ -198,6 +230,11 @@ impl<'a> Problem<'a> {
             Entries::Ours(matrix) => Some(visit(matrix)),
             _ => None,
         }
+    }
+
+    /// Returns `visit(B)` if the objective has a least-squares term whose matrix B is a [`RectangularMatrix`].
+    pub fn with_least_squares_matrix<T>(&self, visit: impl FnOnce(&RectangularMatrix) -> T) -> Option<T> {
+        self.squares.as_ref()?.0.borrow().as_stored().map(visit)
     }
 }
 

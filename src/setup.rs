@@ -7,17 +7,19 @@
 //! | stored, under a diagonal metric | a copy that holds R⁻ᵀAR⁻¹ | R⁻¹, A and R⁻ᵀ in turn |
 //! | a callable, or any A under another metric | R⁻¹, A and R⁻ᵀ in turn | R⁻¹, A and R⁻ᵀ in turn |
 //!
-//! The metric is B = RᵀR, and R = I if there is none.
+//! The metric is B = RᵀR, and R = I if there is none. With a least-squares term, its matrix and that one's transpose are
+//! applied beside A, always in the caller's variables.
 
+use std::cell::RefCell;
 use std::fmt::Debug;
 
 use crate::Settings;
 use crate::context::{Context, Seed, Space, has_threads};
 use crate::error::Result;
-use crate::hessian::{Hessian, Stated};
+use crate::hessian::{Hessian, Squares, Stated};
 use crate::operator::{
-    Callback, Entries, InSitu, LinearMap, MATRIX_PRODUCT, Map, Maps, Operator, PRECONDITIONER_PRODUCT, UnderMetric,
-    check_operator,
+    Callback, CallbackPair, Entries, Gram, InSitu, LinearMap, MATRIX_PRODUCT, Map, Maps, Operator,
+    PRECONDITIONER_PRODUCT, RectangularMap, RectangularOperator, UnderMetric, check_least_squares, check_operator,
 };
 use crate::sparse::{Matrix, Numbering};
 use crate::spectrum::KnownFloor;
@@ -51,6 +53,8 @@ impl Purpose {
 pub(crate) struct Operands<'a> {
     /// The objective's symmetric matrix A.
     pub matrix: &'a mut dyn Operator,
+    /// The matrix and the target of the objective's least-squares term, if it has one.
+    pub squares: Option<(&'a mut dyn RectangularOperator, &'a [f64])>,
     /// The caller's approximate inverse of A + σB, if one was given.
     pub preconditioner: Option<&'a mut dyn Operator>,
     /// The products and solves with the factor R of the metric B = RᵀR.
@@ -72,7 +76,20 @@ impl<'a> Operands<'a> {
     /// The operands of a problem in the Euclidean norm: a matrix, and perhaps a preconditioner.
     pub fn new<'p: 'a>(matrix: &'a mut dyn Operator, preconditioner: Option<&'a mut (dyn Operator + 'p)>) -> Self {
         let preconditioner = preconditioner.map(|preconditioner| preconditioner as &mut dyn Operator);
-        Self { matrix, preconditioner, maps: Maps::EUCLIDEAN }
+        Self { matrix, squares: None, preconditioner, maps: Maps::EUCLIDEAN }
+    }
+
+    /// These operands with a least-squares term of this matrix and target, or with none.
+    pub fn with_squares<'s: 'a>(self, squares: Option<(&'a mut (dyn RectangularOperator + 's), &'a [f64])>) -> Self {
+        Self { squares: squares.map(|(matrix, target)| (matrix as &mut dyn RectangularOperator, target)), ..self }
+    }
+
+    /// These operands under the metric that `maps` apply.
+    pub fn under<'m>(self, maps: Maps<'m>) -> Operands<'m>
+    where
+        'a: 'm,
+    {
+        Operands { maps, ..Operands::new(self.matrix, self.preconditioner).with_squares(self.squares) }
     }
 
     /// Validates the settings and the operators, runs the caller's further `check`, and returns the context of one
@@ -86,12 +103,18 @@ impl<'a> Operands<'a> {
         common: impl Debug,
     ) -> Result<Context> {
         let preconditioner_dim = self.preconditioner.as_ref().map(|preconditioner| preconditioner.dim());
+        let (dim, is_distributed) = (self.matrix.dim(), settings.ranks.is_some());
+        let check_squares = |(matrix, target): &(&mut dyn RectangularOperator, &[f64])| {
+            check_least_squares(&**matrix, target, dim, is_distributed)
+        };
         let checked = settings
             .validate()
-            .and_then(|()| check_operator(self.matrix, preconditioner_dim, settings.ranks.is_some()))
+            .and_then(|()| self.squares.as_ref().map_or(Ok(()), check_squares))
+            .and_then(|()| check_operator(self.matrix, preconditioner_dim, is_distributed))
             .and_then(|()| check());
-        let common = (settings.common(), common, preconditioner_dim.is_some());
-        let space = Space::across(settings.ranks.as_ref(), self.matrix.dim(), checked, common)?;
+        let parts = (preconditioner_dim.is_some(), self.squares.is_some(), is_absent(self.matrix.entries()));
+        let common = (settings.common(), common, parts);
+        let space = Space::across(settings.ranks.as_ref(), dim, checked, common)?;
         Ok(Context::new(space, settings, seed))
     }
 
@@ -103,15 +126,27 @@ impl<'a> Operands<'a> {
         context: Context,
         work: impl FnOnce(Setup) -> Result<T> + Send,
     ) -> Result<T> {
-        let Self { matrix, preconditioner, maps } = self;
+        let Self { matrix, squares, preconditioner, maps } = self;
         let preconditioner = preconditioner.map(|operator| Callback::new(operator, PRECONDITIONER_PRODUCT));
         let preconditioner = preconditioner.as_ref().map(|callback| callback as &dyn LinearMap);
         let dim = matrix.dim();
-        let may_copy = !purpose.is_step() && !maps.couples;
+        let has_quadratic = !is_absent(matrix.entries());
+        let is_bare = maps.is_euclidean() && preconditioner.is_none();
+        if let Some((operator, target)) = &squares
+            && let Some(stored) = operator.as_stored().filter(|_| is_bare && !has_quadratic)
+        {
+            let target = *target;
+            return in_pool_if_large(2 * stored.nonzeros() + 4 * dim, move || {
+                with_least_squares((stored, target), None, Maps::EUCLIDEAN, &context, |hessian| {
+                    work(Setup { hessian, preconditioner: None, numbering: None })
+                })
+            });
+        }
+        let may_copy = !purpose.is_step() && !maps.couples && (squares.is_none() || maps.is_euclidean());
         let copy = if may_copy { copy_for_speed(matrix.entries(), maps, dim)? } else { None };
         let (callback, in_situ);
         let stated = match copy.as_ref().map_or(matrix.entries(), Entries::Ours) {
-            Entries::Ours(stored) if maps.is_euclidean() && preconditioner.is_none() => {
+            Entries::Ours(stored) if is_bare && squares.is_none() => {
                 return on_stored(stored, purpose, context, work);
             }
             entries @ Entries::Ours(stored) => Stated { operator: stored, entries },
@@ -122,7 +157,7 @@ impl<'a> Operands<'a> {
                 in_situ = InSitu { matrix: foreign, dim };
                 Stated { operator: &in_situ, entries }
             }
-            Entries::Hidden => {
+            Entries::Hidden | Entries::Zero => {
                 callback = Callback::new(matrix, MATRIX_PRODUCT);
                 Stated { operator: &callback, entries: Entries::Hidden }
             }
@@ -131,8 +166,44 @@ impl<'a> Operands<'a> {
         // A copy has the metric in its entries already.
         let operator = if maps.is_euclidean() || copy.is_some() { stated.operator } else { &under_metric };
         let hessian = Hessian::under_metric(operator, stated, maps, &context);
-        work(Setup { hessian, preconditioner, numbering: None })
+        let Some((operator, target)) = squares else { return work(Setup { hessian, preconditioner, numbering: None }) };
+        let stored = operator.as_stored().cloned();
+        let callbacks = CallbackPair::new(operator);
+        let map = stored.as_ref().map_or(&callbacks as &dyn RectangularMap, |stored| stored);
+        let quadratic = has_quadratic.then_some((hessian, stated.operator));
+        with_least_squares((map, target), quadratic, maps, &context, |hessian| {
+            work(Setup { hessian, preconditioner, numbering: None })
+        })
     }
+}
+
+/// Whether the matrix with these `entries` is known to be zero.
+fn is_absent(entries: Entries) -> bool {
+    matches!(entries, Entries::Zero) || matches!(entries, Entries::Ours(matrix) if matrix.largest_entry() == 0.0)
+}
+
+/// Runs `work` on the Hessian A + BᵀB of an objective whose least-squares term has the matrix `map` and this `target`.
+/// `quadratic` is A as a Hessian of its own and as the caller's operator, unless A is zero.
+fn with_least_squares<T>(
+    (map, target): (&dyn RectangularMap, &[f64]),
+    quadratic: Option<(Hessian, &dyn LinearMap)>,
+    maps: Maps,
+    context: &Context,
+    work: impl FnOnce(Hessian) -> Result<T>,
+) -> Result<T> {
+    let (quadratic, stated) = quadratic.unzip();
+    let gram = &Gram { quadratic: stated, map, image: RefCell::default() };
+    let under_metric = &UnderMetric { inner: gram, maps };
+    let operator: &dyn LinearMap = if maps.is_euclidean() { gram } else { under_metric };
+    let mut hessian =
+        Hessian::under_metric(operator, Stated { operator: gram, entries: Entries::Hidden }, maps, context);
+    hessian.squares = Some(Squares { map, target, quadratic: quadratic.map(Box::new) });
+    work(hessian)
+}
+
+/// Runs a solve whose products each cost `work`, on a thread of the rayon pool if that exceeds [`POOL_WORK`].
+fn in_pool_if_large<T: Send>(work: usize, run: impl FnOnce() -> T + Send) -> T {
+    if work > POOL_WORK && has_threads() { rayon::scope(|_| run()) } else { run() }
 }
 
 /// A copy of R⁻ᵀAR⁻¹ as a [`Matrix`], where R is the diagonal factor of the metric. `None` if A is matrix-free, or is a
@@ -158,7 +229,7 @@ fn on_stored<T: Send>(
     let keeps_ordering = matches!(purpose, Purpose::Evaluate | Purpose::StepInEquations);
     let (matrix, numbering) = if keeps_ordering { (matrix, None) } else { matrix.own() };
     let run = move || work(Setup { hessian: Hessian::new(matrix, &context), preconditioner: None, numbering });
-    if matrix.nonzeros() + 4 * matrix.dim() > POOL_WORK && has_threads() { rayon::scope(|_| run()) } else { run() }
+    in_pool_if_large(matrix.nonzeros() + 4 * matrix.dim(), run)
 }
 
 impl Setup<'_> {

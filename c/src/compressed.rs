@@ -1,8 +1,9 @@
-//! Compressed sparse rows as they come from C: checked, and read as a symmetric matrix or as linear constraints.
+//! Compressed sparse rows as they come from C: checked, and read as a symmetric matrix, a least-squares matrix or
+//! linear constraints.
 
 use std::num::TryFromIntError;
 
-use ballqp::{Error, LinearConstraint, Matrix, Result};
+use ballqp::{Error, LinearConstraint, Matrix, RectangularMatrix, Result};
 
 use crate::boundary::array;
 
@@ -70,12 +71,21 @@ impl Compressed<'_> {
         Matrix::from_compressed_rows::<FromOne>(from_one(self.starts), from_one(self.columns), self.values)
     }
 
+    /// The entries as (row, column, value), counted from 0.
+    fn entries(&self) -> impl Iterator<Item = (usize, usize, f64)> {
+        let from_zero = |index: i64| (index - self.starts[0]) as usize;
+        self.starts.windows(2).enumerate().flat_map(move |(i, ends)| {
+            (from_zero(ends[0])..from_zero(ends[1])).map(move |at| (i, from_zero(self.columns[at]), self.values[at]))
+        })
+    }
+
+    /// Copies the rows as the matrix B of a least-squares term.
+    pub fn rectangular(&self) -> Result<RectangularMatrix> {
+        RectangularMatrix::from_triplets(self.starts.len() - 1, self.width, self.entries())
+    }
+
     /// Copies the rows as the matrix C of linear constraints that have no sides yet.
     pub fn linear_constraint(&self) -> Result<LinearConstraint> {
-        let from_zero = |index: i64| (index - self.starts[0]) as usize;
-        let entries = self.starts.windows(2).enumerate().flat_map(|(i, ends)| {
-            (from_zero(ends[0])..from_zero(ends[1])).map(move |at| (i, from_zero(self.columns[at]), self.values[at]))
-        });
-        LinearConstraint::from_triplets(self.starts.len() - 1, self.width, entries)
+        LinearConstraint::from_triplets(self.starts.len() - 1, self.width, self.entries())
     }
 }

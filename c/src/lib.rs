@@ -13,3 +13,4 @@ mod operator;
 mod problem;
 mod settings;
 mod solution;
+mod squares;

@@ -10,20 +10,23 @@ use crate::operator::{Apply, ApplyBlock, Source};
 use crate::problem::Problem;
 use crate::settings::{Settings, agree};
 use crate::solution::Solution;
+use crate::squares::Squares;
 
 /// The library's reusable trust-region model, on a Hessian of any type.
 type Inner = TrustRegion<'static, Box<dyn Operator + Send>>;
 
 /// The quadratic model x'Ax/2 + g'x of an optimiser's inner loop. A step with a new radius reuses the Krylov space.
 ///
-/// After a gradient, a Hessian or equations are refused, the model takes no step until that part is set successfully.
+/// After any part of it is refused, the model takes no step until that part is set successfully.
 pub struct Model {
     inner: Inner,
     /// The number of variables, or of this rank's rows.
     dim: usize,
     /// The settings that the model was made with: the default for its steps, and the source of its ranks.
     settings: Settings,
-    /// Which of the gradient, the Hessian and the equations were refused when last set.
+    /// The number of this rank's rows in the least-squares term, or 0 if there is none.
+    rows: usize,
+    /// The parts of the model that were refused when last set.
     refusals: Refusals,
 }
 
@@ -56,8 +59,8 @@ unsafe fn step(
     unsafe { deliver(solution, work) }
 }
 
-/// Makes a trust-region model from a problem's A, metric and preconditioner, with its linear term as the gradient g.
-/// The problem's constraints are not used, and the problem may be freed afterwards.
+/// Makes a trust-region model from a problem's A, least-squares term, metric and preconditioner, with its linear term
+/// as the gradient g. The problem's constraints are not used, and the problem may be freed afterwards.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_model_new(problem: *const Problem, settings: *const Settings) -> *mut Model {
     handle(|| {
@@ -67,11 +70,13 @@ pub unsafe extern "C" fn ballqp_model_new(problem: *const Problem, settings: *co
         let gradient = problem.linear();
         let mut inner = TrustRegion::across(settings.solve.ranks.as_ref(), problem.matrix.operator(), &gradient)?;
         inner.set_metric(metric)?;
+        problem.squares.iter().try_for_each(|term| inner.set_least_squares(term.operator(), &term.target))?;
+        let rows = problem.squares.as_ref().map_or(0, |term| term.target.len());
         match &problem.preconditioner {
             Some(inverse) => inner.set_preconditioner(inverse.operator())?,
             None => inner.remove_preconditioner(),
         }
-        Ok(Model { inner, dim: gradient.len(), settings, refusals: Refusals::default() })
+        Ok(Model { inner, dim: gradient.len(), settings, rows, refusals: Refusals::default() })
     })
 }
 
@@ -116,6 +121,55 @@ pub unsafe extern "C" fn ballqp_model_set_hessian_csr(
     values: *const f64,
 ) -> c_int {
     unsafe { set_hessian(model, |n| Source::csr(n, starts, columns, values)) }
+}
+
+/// Replaces a model's least-squares term by the one that `build` makes for its dimension. Returns 0 or an error code.
+unsafe fn set_squares(model: *mut Model, build: impl FnOnce(usize) -> Result<Squares>) -> c_int {
+    code(|| {
+        let model = unsafe { exclusive("model", model) }?;
+        let outcome = agree(&model.settings.solve, build(model.dim)).and_then(|term| {
+            model.inner.set_least_squares(term.operator(), &term.target).map(|()| model.rows = term.target.len())
+        });
+        model.refusals.record("least_squares", outcome)?;
+        model.refusals.record("d", Ok(()))
+    })
+}
+
+/// Gives the model the term |Bx - d|^2 / 2 as `ballqp_set_least_squares` does. Call this too when B has changed behind
+/// the same callbacks.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn ballqp_model_set_least_squares(
+    model: *mut Model,
+    m: usize,
+    apply: Apply,
+    apply_transpose: Apply,
+    context: *mut c_void,
+    d: *const f64,
+) -> c_int {
+    unsafe { set_squares(model, |n| Squares::callbacks([m, n], [apply, apply_transpose], context, d)) }
+}
+
+/// Gives the model the term |Bx - d|^2 / 2 as `ballqp_set_least_squares_csr` does.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn ballqp_model_set_least_squares_csr(
+    model: *mut Model,
+    m: usize,
+    starts: *const i64,
+    columns: *const i64,
+    values: *const f64,
+    d: *const f64,
+) -> c_int {
+    unsafe { set_squares(model, |n| Squares::csr([m, n], starts, columns, values, d)) }
+}
+
+/// Replaces the target d of the model's least-squares term. Any decomposition of B is kept.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn ballqp_model_set_target(model: *mut Model, d: *const f64) -> c_int {
+    code(|| {
+        let model = unsafe { exclusive("model", model) }?;
+        let target = agree(&model.settings.solve, unsafe { array("d", d, model.rows) });
+        model.refusals.record("d", target.and_then(|target| model.inner.set_target(target)))
+    })
 }
 
 /// Makes later steps meet the m equations Cx = b, in place of any earlier ones. C is laid out as for `ballqp_add_rows`.

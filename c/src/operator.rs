@@ -46,6 +46,8 @@ pub(crate) enum Source {
     Blocks(BlockCallback),
     /// A matrix that was copied from compressed sparse rows.
     Stored(Arc<Matrix>),
+    /// The zero matrix of this dimension.
+    Zero(usize),
 }
 
 /// A C function for Y = AX, with the dimension of A and the function's context pointer.
@@ -106,6 +108,7 @@ impl Source {
     pub fn operator(&self) -> Box<dyn Operator + Send> {
         match *self {
             Self::Stored(ref matrix) => Box::new(Arc::clone(matrix)),
+            Self::Zero(n) => Box::new(ballqp::NoQuadratic(n)),
             Self::Blocks(callback) => Box::new(callback),
             // SAFETY: both arrays have n entries, and the caller keeps the context valid.
             Self::Callback(n, apply, context) => Box::new(ballqp::try_from_fn(n, move |x, y| {

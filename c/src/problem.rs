@@ -5,13 +5,14 @@ use std::ffi::{c_int, c_void};
 use ballqp::{Error, Kind, LinearConstraint, Metric, Result};
 
 use crate::boundary::{Refusals, array, code, deliver, exclusive, free, handle, shared};
-use crate::compressed::Compressed;
+use crate::compressed::{Compressed, check_rows};
 use crate::operator::{Apply, ApplyBlock, Source};
 use crate::settings::{self, Settings};
 use crate::solution::Solution;
+use crate::squares::Squares;
 
-/// The problem of minimising x'Ax/2 + a'x + constant under constraints. Unless it is convex and has a minimiser, its
-/// constraints must bound it.
+/// The problem of minimising x'Ax/2 + a'x + constant, and perhaps a term |Bx - d|^2 / 2, under constraints. Unless it
+/// is convex and has a minimiser, its constraints must bound it.
 ///
 /// After a `ballqp_set` call fails, the problem cannot be solved until that part is set successfully. After a
 /// `ballqp_add` call fails, it can never be solved.
@@ -20,6 +21,8 @@ pub struct Problem {
     dim: usize,
     /// The objective's symmetric matrix A.
     pub(crate) matrix: Source,
+    /// The objective's least-squares term, if it has one.
+    pub(crate) squares: Option<Squares>,
     /// The caller's approximate inverse of A + σB, if one was given.
     pub(crate) preconditioner: Option<Source>,
     /// The objective's linear term a. An empty vector stands for zero.
@@ -56,6 +59,7 @@ impl Problem {
         Self {
             dim: matrix.operator().dim(),
             matrix,
+            squares: None,
             preconditioner: None,
             linear: Vec::new(),
             constant: 0.0,
@@ -91,6 +95,10 @@ impl Problem {
     /// Builds the library's problem from these data, and solves it.
     fn solve(&self, settings: &ballqp::Settings) -> Result<ballqp::Solution> {
         let mut problem = ballqp::Problem::new(self.matrix.operator(), &self.linear).constant(self.constant);
+        problem = self
+            .squares
+            .iter()
+            .fold(problem, |problem, term| problem.with_least_squares(term.operator(), &term.target));
         problem = self.checked_metric(settings)?.into_iter().fold(problem, ballqp::Problem::metric);
         problem =
             self.preconditioner.iter().fold(problem, |problem, inverse| problem.preconditioner(inverse.operator()));
@@ -110,10 +118,12 @@ impl Problem {
         problem.solve(settings)
     }
 
-    /// Finds the smallest eigenpair of A, with the preconditioner if there is one. A metric is an error.
+    /// Finds the smallest eigenpair of A, with the preconditioner if there is one. A metric or a least-squares term
+    /// is an error.
     fn eig(&self, settings: &ballqp::Settings) -> Result<ballqp::Eigenpair> {
         let metric = self.checked_metric(settings)?;
-        settings::agree(settings, metric.map_or(Ok(()), |_| Err(Error::invalid("metric", "eig takes none"))))?;
+        let unwanted = metric.map(|_| "metric").or(self.squares.as_ref().map(|_| "least_squares"));
+        settings::agree(settings, unwanted.map_or(Ok(()), |item| Err(Error::invalid(item, "eig takes none"))))?;
         match &self.preconditioner {
             Some(inverse) => ballqp::eig_preconditioned(self.matrix.operator(), inverse.operator(), settings),
             None => ballqp::eig(self.matrix.operator(), settings),
@@ -197,6 +207,49 @@ pub unsafe extern "C" fn ballqp_problem_new_csr(
     values: *const f64,
 ) -> *mut Problem {
     handle(|| unsafe { Source::csr(n, starts, columns, values) }.map(Problem::new))
+}
+
+/// Makes a problem in n variables with A = 0, for an objective that `ballqp_set_least_squares` then gives.
+#[unsafe(no_mangle)]
+pub extern "C" fn ballqp_problem_new_zero(n: usize) -> *mut Problem {
+    handle(|| check_rows("n", n).map(|()| Problem::new(Source::Zero(n))))
+}
+
+/// Runs `build` to make a problem's least-squares term for its dimension. Returns 0 or an error code.
+unsafe fn set_squares(problem: *mut Problem, build: impl FnOnce(usize) -> Result<Squares>) -> c_int {
+    let work = |problem: &mut Problem| {
+        let term = build(problem.dim)?;
+        check("d", &term.target, f64::is_finite).map(|()| problem.squares = Some(term))
+    };
+    unsafe { change(problem, "least_squares", work) }
+}
+
+/// Gives the objective the term |Bx - d|^2 / 2, in place of any that it had. B is m x n. `apply` overwrites its m
+/// entries y with Bx, and `apply_transpose` its n entries with B'u. Across ranks, m counts this rank's entries of d.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn ballqp_set_least_squares(
+    problem: *mut Problem,
+    m: usize,
+    apply: Apply,
+    apply_transpose: Apply,
+    context: *mut c_void,
+    d: *const f64,
+) -> c_int {
+    unsafe { set_squares(problem, |n| Squares::callbacks([m, n], [apply, apply_transpose], context, d)) }
+}
+
+/// Gives the objective the term |Bx - d|^2 / 2, for an m x n matrix B in compressed sparse rows. `starts` has m + 1
+/// entries. Indices count from starts[0], which is 0 or 1.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn ballqp_set_least_squares_csr(
+    problem: *mut Problem,
+    m: usize,
+    starts: *const i64,
+    columns: *const i64,
+    values: *const f64,
+    d: *const f64,
+) -> c_int {
+    unsafe { set_squares(problem, |n| Squares::csr([m, n], starts, columns, values, d)) }
 }
 
 /// Frees a problem. NULL is allowed.

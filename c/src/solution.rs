@@ -123,7 +123,7 @@ impl From<Step> for Solution {
         Self {
             status: if step.proven { BALLQP_OPTIMAL } else { BALLQP_FEASIBLE },
             x: step.x,
-            objective: 0.0 - step.predicted_decrease,
+            objective: step.objective,
             lower_bound: step.lower_bound,
             residual: step.residual,
             multipliers: vec![step.multiplier],

@@ -2,9 +2,10 @@
 
 from ._convert import Factor
 from ._core import VERSION
+from ._fit import least_squares
 from ._minimize import minimize
 from ._results import Eigenpair, Location, MethodRun, Solution, Step
-from ._solve import eig, locate, solve
+from ._solve import eig, locate, lstsq, solve
 from ._step import TrustRegion, trust_region
 
 __version__ = VERSION
@@ -18,7 +19,9 @@ __all__ = [
     "Step",
     "TrustRegion",
     "eig",
+    "least_squares",
     "locate",
+    "lstsq",
     "minimize",
     "solve",
     "trust_region",

@@ -183,12 +183,12 @@ def symmetric(value: MatrixLike, is_asked: bool) -> MatrixLike:
     return symmetric_part(matrix)
 
 
-def _compressed(value: Any) -> Matrix:
-    """Lays out a CSR matrix, or the transpose of a CSC one, straight from its own arrays."""
+def compressed_arrays(item: str, value: Any) -> tuple[tuple[NDArray[np.integer], NDArray[np.integer]], Vector]:
+    """The two index arrays and the values of a CSR or CSC matrix, in the types that the Rust core reads in place."""
     is_narrow = value.indptr.dtype == value.indices.dtype == np.int32
     index = np.int32 if is_narrow else np.int64
     starts, columns = (np.require(indices, index, ["C", "A"]) for indices in (value.indptr, value.indices))
-    return Matrix.compressed((starts, columns), np.require(array("matrix", value.data), requirements=["C", "A"]))
+    return (starts, columns), np.require(array(item, value.data), requirements=["C", "A"])
 
 
 def _stored(item: str, value: MatrixLike, in_place: bool = False) -> Matrix:
@@ -202,7 +202,7 @@ def _stored(item: str, value: MatrixLike, in_place: bool = False) -> Matrix:
             if value.format in ("csr", "csc"):
                 # Compressed columns are read as the transpose. On a refusal, the path below names the true entry.
                 with suppress(ValueError):
-                    return _compressed(value)
+                    return Matrix.compressed(*compressed_arrays("matrix", value))
             entries = value.tocoo()
             values = np.require(array("matrix", entries.data), requirements=["C", "A"])
             return Matrix.sparse(dim, entries.row.astype(np.uintp), entries.col.astype(np.uintp), values)
@@ -264,7 +264,7 @@ def operator(
     ), dim
 
 
-def set_near_null(matrix: Matrix | Callback, near_null: ArrayLike | None) -> None:
+def set_near_null(matrix: Matrix | Callback | int, near_null: ArrayLike | None) -> None:
     """Gives a stored matrix the columns of `near_null`, or that one vector, as its near-null vectors."""
     if near_null is None:
         return

@@ -132,14 +132,14 @@ def minimize(
         hessians += 1
         return derivative(*at, *extra)
 
-    wants_result = _wants_result(callback)
+    takes_result = wants_result(callback)
 
     def observe(so_far: dict[str, Any]) -> bool:
         """Records an iterate and passes it to the user's callback. Returns True if the callback asks to stop."""
         if return_all:
             path.append(so_far["x"].copy())
         try:
-            if callback is not None and wants_result:
+            if callback is not None and takes_result:
                 callback(intermediate_result=OptimizeResult(so_far))
             elif callback is not None:
                 callback(so_far["x"])
@@ -238,7 +238,7 @@ def _product(item: str, matrix: Any, dim: int, symmetrize: bool) -> Map:
     return convert.checked(item, lambda v: matrix @ v, dim)
 
 
-def _wants_result(callback: Callable[..., Any] | None) -> bool:
+def wants_result(callback: Callable[..., Any] | None) -> bool:
     """Whether the callback takes an `OptimizeResult` and not x.
 
     By SciPy's rule it does if its one parameter is named `intermediate_result`.

@@ -36,6 +36,18 @@ def petsc_product(value: Any) -> tuple[int, Callable[[NDArray[np.float64]], Any]
     return x.getLocalSize(), product
 
 
+def petsc_transposed_product(value: Any) -> tuple[int, Callable[[NDArray[np.float64]], Any]]:
+    """The number of this rank's rows of a PETSc Mat, and a function that applies its transpose to so many entries."""
+    v, u = value.createVecs()
+
+    def product(rows: NDArray[np.float64]) -> Any:
+        u.array[:] = rows
+        value.multTranspose(u, v)
+        return v.array_r.copy()
+
+    return u.getLocalSize(), product
+
+
 def petsc_product_in_place(value: Any) -> Callable[[NDArray[np.float64], NDArray[np.float64]], None] | None:
     """A function (x, y) that writes a PETSc Mat's product to y with no copy. None unless its type is plain."""
     if not is_petsc(value, "Mat") or value.getType() not in _PLAIN_TYPES:

@@ -93,6 +93,8 @@ class Step:
     """The step itself."""
     predicted_decrease: float
     """The model's value at 0 less its value at x, a cubic term included."""
+    model_value: float | None = field(default=None, repr=False)
+    """The value that `objective` gives, where a least-squares term makes it other than -predicted_decrease."""
     multiplier: float
     """The Lagrange multiplier mu in (A + mu I)x = -g. For a cubic step it is sigma |x|."""
     row_multipliers: Vector = field(default_factory=lambda: np.empty(0))
@@ -115,7 +117,7 @@ class Step:
     @property
     def objective(self) -> float:
         """The model's value at x."""
-        return 0.0 - self.predicted_decrease
+        return 0.0 - self.predicted_decrease if self.model_value is None else self.model_value
 
     @property
     def status(self) -> str:

@@ -1,4 +1,4 @@
-"""The public functions `solve`, `eig` and `locate`."""
+"""The public functions `solve`, `lstsq`, `eig` and `locate`."""
 
 import warnings
 from collections.abc import Iterable
@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _convert as convert
-from . import _core
+from . import _core, _rectangular
 from ._convert import Factor, MatrixLike, Vector
 from ._ranks import communicator, holding_interrupts, ranks, together
+from ._rectangular import RectangularLike
 from ._results import Eigenpair, Location, Solution, with_method_runs
 from ._rows import Constraints, tables
 
@@ -21,6 +22,7 @@ def solve(
     A: MatrixLike,
     a: ArrayLike | None = None,
     *,
+    least_squares: tuple[RectangularLike, ArrayLike] | None = None,
     balls: Pairs = (),
     outside: Pairs = (),
     spheres: Pairs = (),
@@ -54,7 +56,8 @@ def solve(
     `hyperplanes` hold pairs (normal, offset). `constraints` is a `scipy.optimize.LinearConstraint`, or a list of them,
     for any number of sparse rows lower <= Cx <= upper. A bound is one number or a vector. `metric` gives the norm
     |v|^2 = v'Bv, as the diagonal of B, B itself, or a `Factor`. No ball is needed if the problem is convex and has a
-    minimiser, or if the other constraints bound it.
+    minimiser, or if the other constraints bound it. `least_squares` is a pair (B, d) as in `lstsq`, and adds
+    |Bx - d|^2/2 to the objective. A may then be None.
 
     A point is "optimal" if its relative KKT residual is within `tol` and its relative gap to the lower bound within
     `gap`, or if that gap is within `abs_gap` in the objective's units. `floor` is a lower bound on the eigenvalues of A
@@ -74,10 +77,18 @@ def solve(
     -0.5
     """
     comm = communicator(comm, A)
+    if isinstance(least_squares, tuple | list) and least_squares:
+        comm = communicator(comm, least_squares[0])
     with together(comm):
         linear = None if a is None else convert.vector("linear", a, may_be_empty=comm is not None)
         given_dim = _dimension(n) if linear is None else linear.size
-        matrix, dim = convert.operator(convert.symmetric(A, symmetrize), given_dim, in_place=True)
+        squares = None if least_squares is None else _rectangular.term(least_squares, given_dim, comm is not None)
+        given_dim = given_dim if squares is None else squares[0].shape[1]
+        matrix: _core.Matrix | convert.Callback | int
+        if A is None and squares is not None:
+            matrix = dim = squares[0].shape[1]
+        else:
+            matrix, dim = convert.operator(convert.symmetric(A, symmetrize), given_dim, in_place=True)
         convert.set_near_null(matrix, near_null)
         kinds = {
             "ball": balls,
@@ -90,6 +101,7 @@ def solve(
         statement = {
             "matrix": matrix,
             "linear": np.empty(0) if linear is None else linear,
+            "least_squares": squares,
             "constant": convert.number("constant", constant),
             "metric": convert.metric(metric, dim),
             "inverse": inverse,
@@ -101,6 +113,21 @@ def solve(
         options = _options(method, name, search, tol, gap, abs_gap, floor, time_limit, memory_mib, seed, alpha)
     with holding_interrupts(comm):
         return Solution(**with_method_runs(_core.solve(statement, options | {"ranks": ranks(comm)})))
+
+
+def lstsq(B: RectangularLike, d: ArrayLike, **keywords: Any) -> Solution:
+    """Minimise |Bx - d|^2/2 globally, under any constraints. The keywords and the result are those of `solve`.
+
+    B has any shape and rank. It is an array, any scipy.sparse matrix, a LinearOperator with `rmatvec`, or a pair of
+    callables for x -> Bx and u -> B'u. A transpose that does not match is refused. The value and the gap are measured
+    from the residual, so they keep the digits that B'B would lose. With `comm`, each rank holds some entries of x and
+    some of d, and B is a pair of callables on them, or a petsc4py Mat.
+
+    >>> found = lstsq([[1, 0], [0, 1], [0, 0]], [3, 4, 2], balls=[(None, 1)])
+    >>> found.status, round(found.objective, 9)
+    ('optimal', 10.0)
+    """
+    return solve(None, least_squares=(B, d), **keywords)
 
 
 def eig(

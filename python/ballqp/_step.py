@@ -4,14 +4,19 @@ import threading
 import weakref
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _convert as convert
-from . import _core
+from . import _core, _rectangular
 from ._convert import Factor, MatrixLike
 from ._ranks import communicator, holding_interrupts, ranks, together
+from ._rectangular import CallbackPair, RectangularLike
 from ._results import Step, with_method_runs
 from ._rows import Constraints, tables
+
+# Stands for A = 0 in a least-squares model.
+_NO_QUADRATIC = object()
 
 
 def _callbacks(converted: Any) -> tuple[Any, ...]:
@@ -27,7 +32,7 @@ def _with_weak_callbacks(converted: Any) -> Any:
     if not isinstance(converted, tuple):
         return converted
     fields: Any = converted[0], *(callback and weakref.proxy(callback) for callback in _callbacks(converted))
-    return convert.Callback(*fields) if isinstance(converted, convert.Callback) else fields
+    return type(converted)(*fields) if isinstance(converted, convert.Callback | CallbackPair) else fields
 
 
 class TrustRegion:
@@ -39,7 +44,7 @@ class TrustRegion:
     (A + A')/2. A stored A is copied. Call `set_hessian` whenever A changes, behind a callable too. Calls from several
     threads take turns. With `comm`, an mpi4py communicator as in `solve`, all ranks must make the same calls.
     `near_null` is as in `solve`, and serves every later Hessian too. `constraints` holds equations Cx = b: see
-    `set_constraints`.
+    `set_constraints`. For the model |Bx - d|^2/2, see `TrustRegion.least_squares`.
 
     >>> model = TrustRegion([[-1, 0.5], [0.5, 1]], [1, 1])
     >>> model.step(1.0).proven, model.step(0.25).products
@@ -93,7 +98,9 @@ class TrustRegion:
         with together(self._comm):
             gradient = convert.vector("gradient", g, may_be_empty=self._comm is not None)
             self._dim = gradient.size
-            hessian = convert.operator(convert.symmetric(A, symmetrize), self._dim, in_place=self._is_brief)[0]
+            hessian: _core.Matrix | convert.Callback | int = self._dim
+            if A is not _NO_QUADRATIC:
+                hessian = convert.operator(convert.symmetric(A, symmetrize), self._dim, in_place=self._is_brief)[0]
             self._near_null = None if near_null is None else convert.array("near_null", near_null).copy()
             convert.set_near_null(hessian, self._near_null)
         self._callbacks: dict[str, Any] = {"hessian": _callbacks(hessian)}
@@ -103,6 +110,42 @@ class TrustRegion:
         self.set_constraints(constraints)
         self.set_metric(metric)
         self.set_preconditioner(preconditioner)
+
+    @classmethod
+    def least_squares(cls, B: RectangularLike, d: ArrayLike, *, n: int | None = None, **options: Any) -> "TrustRegion":
+        """The model |Bx - d|^2/2. For a Jacobian B and the residuals -d, its step is that of Levenberg and Marquardt.
+
+        B is as in `lstsq`, and the options are those of the class. A smaller radius costs one product.
+
+        >>> step = TrustRegion.least_squares([[1, 0], [0, 1], [0, 0]], [3, 4, 2]).step(1.0)
+        >>> step.proven, round(step.objective, 9), round(step.multiplier, 9)
+        (True, 10.0, 4.0)
+        """
+        comm = options["comm"] = communicator(options.get("comm"), B)
+        with together(comm):
+            term = _rectangular.term((B, d), n, comm is not None)
+        model = cls(_NO_QUADRATIC, np.zeros(term[0].shape[1]), **options)
+        model._set_term(*term)
+        return model
+
+    def set_least_squares(self, B: RectangularLike, d: ArrayLike) -> None:
+        """Give the model the term |Bx - d|^2/2, in place of any that it had. Call this whenever B changes."""
+        with together(self._comm):
+            term = _rectangular.term((B, d), self._dim, self._comm is not None)
+        self._set_term(*term)
+
+    def _set_term(self, matrix: _core.RectangularMatrix | CallbackPair, target: convert.Vector) -> None:
+        """Hands a converted least-squares term to the core."""
+        with self._lock:
+            self._core.set_least_squares(_with_weak_callbacks(matrix), target)
+            self._callbacks["least_squares"] = _callbacks(matrix)
+
+    def set_target(self, d: ArrayLike) -> None:
+        """Replace the target d of the least-squares term. Any decomposition of B is kept."""
+        with together(self._comm):
+            target = convert.vector("least_squares target", d, may_be_empty=self._comm is not None)
+        with self._lock:
+            self._core.set_target(target)
 
     def set_gradient(self, g: ArrayLike) -> None:
         """Replace the model's gradient g."""

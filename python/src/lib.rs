@@ -10,9 +10,11 @@ macro_rules! record {
     }};
 }
 
+mod fit;
 mod minimize;
 mod operator;
 mod ranks;
+mod rectangular;
 mod rows;
 mod run;
 mod shared;
@@ -22,9 +24,13 @@ mod step;
 #[pyo3::pymodule]
 mod _core {
     #[pymodule_export]
+    use crate::fit::least_squares;
+    #[pymodule_export]
     use crate::minimize::minimize;
     #[pymodule_export]
     use crate::operator::{Matrix, Pattern};
+    #[pymodule_export]
+    use crate::rectangular::RectangularMatrix;
     #[pymodule_export]
     use crate::solve::{eig, locate, solve};
     #[pymodule_export]

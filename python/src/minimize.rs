@@ -40,7 +40,7 @@ struct PythonObjective {
 }
 
 /// Calls a Python function on a NumPy copy of x, and returns its result.
-fn call_at(function: &Py<PyAny>, py: Python, x: &[f64]) -> PyResult<Py<PyAny>> {
+pub fn call_at(function: &Py<PyAny>, py: Python, x: &[f64]) -> PyResult<Py<PyAny>> {
     function.call1(py, (PyArray1::from_slice(py, x),))
 }
 

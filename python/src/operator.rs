@@ -23,7 +23,7 @@ impl<'py> FromPyObject<'_, 'py> for Vector {
 
 /// The arrays `starts` and `columns` of compressed rows, in either of SciPy's index types.
 #[derive(FromPyObject)]
-enum Indices<'py> {
+pub enum Indices<'py> {
     Narrow(PyReadonlyArray1<'py, i32>, PyReadonlyArray1<'py, i32>),
     Wide(PyReadonlyArray1<'py, i64>, PyReadonlyArray1<'py, i64>),
 }
@@ -135,6 +135,8 @@ pub enum AnyOperator {
     Stored(Matrix),
     /// A matrix-free operator.
     Callback(Callback),
+    /// The zero matrix of this dimension, beside a least-squares term.
+    Zero(usize),
 }
 
 /// A matrix-free operator, from the fields of Python's `Callback`.
@@ -181,6 +183,7 @@ impl AnyOperator {
         match self {
             Self::Stored(matrix) => Box::new(matrix.0),
             Self::Callback(callback) => Box::new(callback),
+            Self::Zero(dim) => Box::new(ballqp::NoQuadratic(dim)),
         }
     }
 }

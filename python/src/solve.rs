@@ -9,6 +9,7 @@ use pyo3::types::PyDict;
 
 use crate::operator::{AnyMetric, AnyOperator, Vector};
 use crate::ranks::Ranks;
+use crate::rectangular::AnyRectangular;
 use crate::rows::Rows;
 use crate::run::{run, run_in_pool};
 
@@ -68,6 +69,8 @@ pub struct Statement {
     matrix: AnyOperator,
     /// The objective's linear term a. An empty vector stands for zero.
     linear: Vector,
+    /// The matrix and the target of the objective's least-squares term.
+    least_squares: Option<(AnyRectangular, Vector)>,
     constant: f64,
     metric: Option<AnyMetric>,
     /// The user's own preconditioner: an approximate inverse of A + σB.
@@ -83,6 +86,9 @@ impl Statement {
     /// The library's problem with these data.
     fn build(self) -> ballqp::Result<Problem<'static>> {
         let mut problem = Problem::new(self.matrix.build(), self.linear.0).constant(self.constant);
+        if let Some((matrix, target)) = self.least_squares {
+            problem = problem.with_least_squares(matrix.build(), target.0);
+        }
         if let Some(metric) = self.metric {
             problem = problem.metric(metric.build()?);
         }
@@ -114,6 +120,7 @@ pub fn method_runs(runs: &[MethodRun]) -> Vec<(&'static str, Option<&'static str
 pub fn solve(py: Python<'_>, statement: Statement, options: Options) -> PyResult<Bound<'_, PyDict>> {
     let calls_back = options.ranks.is_some()
         || statement.matrix.calls_back()
+        || statement.least_squares.as_ref().is_some_and(|(matrix, _)| matrix.calls_back())
         || statement.metric.as_ref().is_some_and(AnyMetric::calls_back)
         || statement.inverse.as_ref().is_some_and(AnyOperator::calls_back);
     let found = run(py, calls_back, |observer| {

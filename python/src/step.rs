@@ -11,6 +11,7 @@ use pyo3::types::PyDict;
 
 use crate::operator::{AnyMetric, AnyOperator};
 use crate::ranks::Ranks;
+use crate::rectangular::AnyRectangular;
 use crate::rows::Rows;
 use crate::run::{exception, run};
 use crate::solve::method_runs;
@@ -23,8 +24,9 @@ type Model = ballqp::TrustRegion<'static, Box<dyn Operator + Send>>;
 pub struct TrustRegion {
     /// The library's model. The lock only makes the class `Sync`: PyO3 already refuses a second borrow.
     model: Mutex<Model>,
-    /// Whether the Hessian (entry 0), the metric (1) and the preconditioner (2) call into Python.
-    calls_back: [bool; 3],
+    /// Whether the Hessian (entry 0), the metric (1), the preconditioner (2) and the least-squares term (3) call into
+    /// Python.
+    calls_back: [bool; 4],
     /// The processes that share the model, if it is distributed.
     ranks: Option<ballqp::Ranks>,
 }
@@ -53,7 +55,7 @@ impl TrustRegion {
 impl TrustRegion {
     #[new]
     fn new(hessian: AnyOperator, gradient: PyReadonlyArray1<f64>, ranks: Option<Ranks>) -> PyResult<Self> {
-        let calls_back = [hessian.calls_back(), false, false];
+        let calls_back = [hessian.calls_back(), false, false, false];
         let ranks = ranks.map(|ranks| ranks.0);
         let model = Model::across(ranks.as_ref(), hessian.build(), gradient.as_slice()?).map_err(exception)?;
         Ok(Self { model: Mutex::new(model), calls_back, ranks })
@@ -67,6 +69,18 @@ impl TrustRegion {
         self.calls_back[0] = hessian.calls_back();
         self.model()?.set_hessian(hessian.build());
         Ok(())
+    }
+
+    /// Gives the model the term ½‖Bx − d‖², in place of any that it had.
+    fn set_least_squares(&mut self, matrix: AnyRectangular, target: PyReadonlyArray1<f64>) -> PyResult<()> {
+        let calls_back = matrix.calls_back();
+        self.model()?.set_least_squares(matrix.build(), target.as_slice()?).map_err(exception)?;
+        self.calls_back[3] = calls_back;
+        Ok(())
+    }
+
+    fn set_target(&mut self, target: PyReadonlyArray1<f64>) -> PyResult<()> {
+        self.model()?.set_target(target.as_slice()?).map_err(exception)
     }
 
     /// Sets the metric that steps are measured in. `None` is the Euclidean norm.
@@ -131,6 +145,7 @@ impl TrustRegion {
         })?;
         Ok(record!(py, {
             x: step.x.into_pyarray(py),
+            model_value: step.objective,
             predicted_decrease: step.predicted_decrease,
             multiplier: step.multiplier,
             row_multipliers: step.row_multipliers.into_pyarray(py),

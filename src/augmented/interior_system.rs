@@ -60,7 +60,9 @@ impl<'s> InteriorSystem<'s> {
     ) -> Result<Option<Self>> {
         let (n, bounds) = (x.len(), penalties.bounds);
         let diagonal = |i: usize, entry: f64| match i.checked_sub(n) {
-            Some(plane) => -weights[bounds + plane].recip(),
+            Some(plane) if bounds + plane < penalties.linear_terms() => -weights[bounds + plane].recip(),
+            // The rows of a least-squares term follow the planes.
+            Some(_) => entry,
             None => entry + shift + if i < bounds { weights[i] } else { 0.0 },
         };
         let Some(factor) = analysis.factor_bordered(n, diagonal, &[], program.monitor)? else { return Ok(None) };
@@ -79,7 +81,9 @@ impl<'s> InteriorSystem<'s> {
         // A bound has eᵢ = wᵢ(dᵢ − cᵢ).
         let mut primal = [&right.primal[..], &right.dual[bounds..linear]].concat();
         (0..bounds).for_each(|i| primal[i] += weights[i] * right.dual[i]);
+        primal.resize(self.factor.dim(), 0.0);
         self.factor.solve([&mut primal]);
+        primal.truncate(right.primal.len() + linear - bounds);
         let of_planes = primal.split_off(right.primal.len());
         let mut dual: Vec<f64> = (0..bounds).map(|i| weights[i] * (primal[i] - right.dual[i])).collect();
         dual.extend(of_planes);

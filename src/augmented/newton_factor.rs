@@ -7,6 +7,8 @@
 //! | active | the diagonal of K, bordered by the active planes, which are ordered anew when they change | K |
 //! | diagonal | nothing: it is the diagonal of H | K and the penalties |
 //!
+//! A stored matrix of a least-squares term borders the whole matrix too, with the weight 1, so that its BᵀB is not formed.
+//!
 //! Under a coupling metric B = RᵀR, a multiple of B stands for K, and the factor acts between Rᵀ and R.
 
 use super::Program;
@@ -15,8 +17,9 @@ use super::penalties::Penalties;
 use crate::context::{Context, Lease, is_available};
 use crate::error::Result;
 use crate::factor::trial_shifts;
+use crate::hessian::DataMatrix;
 use crate::operator::Map;
-use crate::sparse::{Analysis, Csr, Matrix, Ordered, Substitution};
+use crate::sparse::{Analysis, Csr, Ordered, Substitution};
 
 /// A factorisation is always worth as much as this many steps of conjugate gradients.
 const CHEAP_STEPS: f64 = 300.0;
@@ -37,11 +40,18 @@ const FIRST_SHIFT: f64 = 1e-4;
 const SHIFT_GROWTH: f64 = 4.0;
 /// Active planes whose factor proved too costly are ordered again once their number has fallen to this share.
 const FEWER_PLANES: f64 = 0.9;
+/// The bytes that ordering and analysing take for each entry of a least-squares matrix.
+const ORDERING_BYTES: usize = 100;
+/// A least-squares matrix of more entries than this is ordered only once conjugate gradients have proved slow without
+/// its factor. A random pattern takes seconds to order, and its factor would not fit.
+const ALWAYS_ORDERED: usize = 500_000;
 
 /// The preconditioner of the Newton systems of one program.
 pub(super) struct NewtonFactor {
     /// The ordering of the whole bordered matrix, until it is analysed. `None` if its factor does not fit.
     ordered: Option<Ordered>,
+    /// Whether the whole bordered matrix has yet to be ordered.
+    is_ordering_due: bool,
     /// The analysis of the whole bordered matrix, once its factor is in use.
     whole: Option<(Analysis, Lease)>,
     /// The active planes that were last ordered, with their analysis.
@@ -64,22 +74,43 @@ pub(super) struct NewtonFactor {
     steps: f64,
 }
 
-/// The stored A, with its scale, if it can border the planes of `penalties`.
-fn stored<'p>(program: Program<'p>, penalties: &Penalties) -> Option<(&'p Matrix, f64)> {
-    program.hessian.stored().filter(|_| penalties.planes.metric.is_none())
+/// Whether the Hessian has entries that can border the planes of `penalties`: A, and the matrix of a least-squares term.
+fn is_stored(program: Program, penalties: &Penalties) -> bool {
+    let hessian = program.hessian;
+    let has_quadratic = hessian.quadratic_part().is_none_or(|part| part.stored().is_some());
+    let has_squares = hessian.data_matrix().is_none_or(|matrix| matrix.stated().is_some() && !hessian.is_coupled());
+    has_quadratic && has_squares && penalties.planes.metric.is_none()
 }
 
-/// Orders the matrix that has the lower triangle `top`, bordered by the planes `border`. `None` if it would not fit.
-fn order(
-    program: Program,
-    penalties: &Penalties,
-    mut top: Csr,
-    border: impl Iterator<Item = usize>,
-) -> Result<Option<Ordered>> {
+/// The matrix that has the lower triangle `top`, bordered by the planes `border`.
+fn bordered(penalties: &Penalties, mut top: Csr, border: impl Iterator<Item = usize>) -> Csr {
     border.for_each(|k| top.push_lower_row(penalties.planes.matrix.rows.row(k), 0.0));
-    let ordered = Ordered::of_triangle(top, program.monitor)?;
+    top
+}
+
+/// Orders the matrix with this `lower` triangle. `None` if its factor would not fit.
+fn order(program: Program, lower: Csr) -> Result<Option<Ordered>> {
+    let ordered = Ordered::of_triangle(lower, program.monitor)?;
     let bytes = ordered.factor_bytes();
     Ok((bytes <= program.hessian.context.memory.total() as f64 && is_available(bytes)).then_some(ordered))
+}
+
+/// Orders the stored Hessian, bordered by all the planes and then by the rows of any least-squares term.
+fn order_whole(program: Program, penalties: &Penalties) -> Result<Option<Ordered>> {
+    let hessian = program.hessian;
+    let top = match hessian.quadratic_part().and_then(|part| part.stored()) {
+        Some((matrix, scale)) => matrix.lower_triangle(|_, _, value| scale * value),
+        None => Csr::of_diagonal(vec![0.0; hessian.dim()]),
+    };
+    let mut lower = bordered(penalties, top, 0..penalties.planes.matrix.height());
+    if let Some((matrix, weights)) = hessian.data_matrix().map_or(Ok(None), DataMatrix::stored)? {
+        if ORDERING_BYTES * matrix.nonzeros() > hessian.context.memory.total() {
+            return Ok(None);
+        }
+        (0..matrix.rows())
+            .for_each(|i| lower.push_lower_row(matrix.row(i).map(|(j, value)| (j, value * weights[j])), -1.0));
+    }
+    order(program, lower)
 }
 
 /// The lower triangle of the matrix that stands for K where A is not used: the coupling metric, or the identity.
@@ -95,24 +126,34 @@ impl NewtonFactor {
     /// Orders the whole bordered matrix, unless it would be diagonal. Nothing is factored yet.
     pub fn new(program: Program, penalties: &Penalties) -> Result<Self> {
         let (hessian, planes) = (program.hessian, &penalties.planes.matrix);
-        hessian.copy_entries()?;
-        let n = hessian.dim();
-        let mut sizes = vec![hessian.norm(); n];
+        hessian.quadratic_part().map_or(Ok(()), |part| part.copy_entries())?;
+        let (n, is_stored) = (hessian.dim(), is_stored(program, penalties));
+        let mut sizes = vec![if is_stored { 0.0 } else { hessian.norm() }; n];
         let mut step_work = VECTOR_WORK * n as f64 + 2.0 * planes.nonzeros() as f64;
-        let top = match stored(program, penalties) {
-            Some((matrix, scale)) => {
-                let lower = matrix.lower_triangle(|_, _, value| scale * value);
-                sizes = lower.starts[1..].iter().map(|end| lower.values[end - 1].abs()).collect();
-                step_work += matrix.work();
-                Some(lower)
+        let mut is_ordering_due = false;
+        if let Some((matrix, scale)) = hessian.quadratic_part().and_then(|part| part.stored()).filter(|_| is_stored) {
+            matrix.for_each_entry(|i, j, value| sizes[i] += if i == j { (scale * value).abs() } else { 0.0 });
+            step_work += matrix.work();
+        }
+        if let Some((matrix, weights)) =
+            hessian.data_matrix().filter(|_| is_stored).map_or(Ok(None), DataMatrix::stored)?
+        {
+            let columns = matrix.column_norms().into_iter().zip(weights);
+            sizes.iter_mut().zip(columns).for_each(|(size, (norm, weight))| *size += (norm * weight).powi(2));
+            step_work += 2.0 * matrix.work();
+            is_ordering_due = matrix.nonzeros() > ALWAYS_ORDERED;
+        }
+        let ordered = match is_stored {
+            true if !is_ordering_due => order_whole(program, penalties)?,
+            false if planes.height() > 0 => {
+                order(program, bordered(penalties, stand_in(program, penalties), 0..planes.height()))?
             }
-            None => (planes.height() > 0).then(|| stand_in(program, penalties)),
+            _ => None,
         };
-        let ordered = top.map(|top| order(program, penalties, top, 0..planes.height())).transpose()?.flatten();
         let (whole, active, refused, factor, diagonal) = Default::default();
-        let is_stored = stored(program, penalties).is_some();
         Ok(Self {
             ordered,
+            is_ordering_due,
             whole,
             active,
             refused,
@@ -152,6 +193,9 @@ impl NewtonFactor {
         let context = program.hessian.context;
         let affordable = CHEAP_STEPS.max(STEPS_WORTH * std::mem::take(&mut self.steps));
         self.factor = None;
+        if self.is_ordering_due && affordable > CHEAP_STEPS {
+            (self.is_ordering_due, self.ordered) = (false, order_whole(program, penalties)?);
+        }
         if self.ordered.as_ref().is_some_and(|ordered| self.cost(ordered) <= affordable) {
             self.active = None;
             self.whole = self.ordered.take().map_or(Ok(None), |ordered| ordered.analyse_if_it_fits(context))?;
@@ -163,8 +207,9 @@ impl NewtonFactor {
         let planes = 0..penalties.planes.matrix.height();
         let (active, inactive): (Vec<usize>, Vec<usize>) = planes.partition(|k| weight(penalties.bounds + k) > 0.0);
         let n = self.sizes.len();
+        let of_squares = if program.hessian.squares.is_some() { program.hessian.norm() } else { 0.0 };
         let least =
-            STABLE * active.iter().map(|k| weight(penalties.bounds + k)).fold(0.0, f64::max) + f64::MIN_POSITIVE;
+            STABLE * active.iter().map(|k| weight(penalties.bounds + k)).fold(of_squares, f64::max) + f64::MIN_POSITIVE;
         let of_sizes = |i: usize| self.sizes[i] + system.shift.abs() + least + of_bound(i);
         self.diagonal = (0..n).map(of_sizes).collect();
 
@@ -179,8 +224,11 @@ impl NewtonFactor {
                 let none = (self.added_shift <= first).then_some(0.0);
                 for added in none.into_iter().chain(trial_shifts(0.0, first, f64::INFINITY, [SHIFT_GROWTH; 2])) {
                     let shift = system.shift + least + added;
-                    let diagonal =
-                        |i: usize, entry: f64| if i < n { entry + shift + of_bound(i) } else { border(i - n) };
+                    let diagonal = |i: usize, entry: f64| match i.checked_sub(n) {
+                        None => entry + shift + of_bound(i),
+                        Some(k) if k < penalties.planes.matrix.height() => border(k),
+                        Some(_) => entry,
+                    };
                     (self.factor, self.added_shift) =
                         (analysis.factor_bordered(n, diagonal, &left_out, program.monitor)?, added);
                     if self.factor.is_some() || added > penalties.weights[0] {
@@ -222,7 +270,7 @@ impl NewtonFactor {
         {
             return Ok(());
         }
-        let ordered = order(program, penalties, stand_in(program, penalties), active.iter().copied())?;
+        let ordered = order(program, bordered(penalties, stand_in(program, penalties), active.iter().copied()))?;
         let cost = ordered.as_ref().map_or(f64::INFINITY, |ordered| self.cost(ordered));
         let analysis =
             ordered.filter(|_| cost <= affordable).map_or(Ok(None), |ordered| ordered.analyse_if_it_fits(context))?;

@@ -101,6 +101,11 @@ pub(crate) struct EigenCriterion {
 }
 
 impl Criterion {
+    /// This criterion, with any residual up to `rounding` accepted.
+    pub fn no_finer_than(self, rounding: f64) -> Self {
+        Self { residual: self.residual.max(rounding), ..self }
+    }
+
     /// The lower bound on λ₁ that must be proved so that `error_bound` ≤ `self.error`, at a point whose residual has
     /// the norm `residual`.
     pub fn floor(&self, residual: f64) -> f64 {

@@ -42,6 +42,30 @@ pub(crate) fn error_bound(residual: f64, curvature: f64, diameter: f64) -> f64 {
     if distance == 0.0 { 0.0 } else { (residual - 0.5 * curvature * distance) * distance }
 }
 
+/// A bound on f(x) − f(z) over the feasible z within `diameter` of x, where the Hessian is BᵀB. The residual of x is
+/// split as ρ = ρ′ − Bᵀe, for any vector e. `image` is ‖e‖, `slope` is ‖ρ′‖, `floor` is a lower bound λ ≥ 0 on the
+/// eigenvalues of BᵀB, and `multiplier` is μ.
+///
+/// Moving by d lowers f by −ρ′ᵀd + eᵀBd − ½‖Bd‖² − ½μ‖d‖². For any share t in (0, 1],
+///
+/// ```text
+/// eᵀBd − ½‖Bd‖² ≤ ‖e‖²/(2t) − ½(1 − t)λ‖d‖²,
+/// ```
+///
+/// and [`error_bound`] covers the rest. Rounding x alone gives ρ the size ε‖B‖²‖x‖, but e only the size ε‖B‖‖x‖. So
+/// this bound does not square the condition number, and it holds however e was found.
+pub(crate) fn least_squares_bound(image: f64, slope: f64, floor: f64, multiplier: f64, diameter: f64) -> f64 {
+    let (mut least, mut share) = (f64::INFINITY, 1.0);
+    loop {
+        let of_image = 0.5 * image * (image / share);
+        least = least.min(of_image + error_bound(slope, (1.0 - share) * floor + multiplier, diameter));
+        share *= 0.5;
+        if floor <= 0.0 || 2.0 * of_image >= least || share < f64::EPSILON {
+            return least;
+        }
+    }
+}
+
 /// Enlarges the `error` in a minimiser's value, for a residual that may be longer by `slope_error` than was computed.
 ///
 /// The error is at most quadratic in the residual. So if `slope_error` alone would give T, the two give (√error + √T)².

@@ -11,24 +11,29 @@
 //! | `bound` | how far below a point's value the optimum can lie |
 //! | `cg_proof` | when conjugate gradients prove a matrix positive definite |
 //! | `objective` | a point's value and gradient, and how much of its gap and residual is rounding error |
+//! | `misfit` | the value and gradient of an objective with a least-squares term, from its residual |
 //! | `verdict` | the relative residual and gap, and whether they make a point optimal |
 //! | `accuracy` | what the gap is relative to, and what an iteration must reach |
 
 mod accuracy;
 mod bound;
 mod cg_proof;
+mod misfit;
 mod objective;
 pub(crate) mod rounding;
 mod verdict;
 
 pub(crate) use self::accuracy::{Accuracy, Criterion, EigenCriterion, Estimate, Length};
 pub(crate) use self::bound::{
-    CUBIC_FLOOR, Stationarity, cubic_diameter, error_bound, factor_bound, off_plane_error, with_slope_error,
+    CUBIC_FLOOR, Stationarity, cubic_diameter, error_bound, factor_bound, least_squares_bound, off_plane_error,
+    with_slope_error,
 };
 pub(crate) use self::cg_proof::Definiteness;
+pub(crate) use self::misfit::Misfit;
 pub(crate) use self::objective::{GapRounding, Objective, Point, Sizes};
 pub(crate) use self::rounding::{
     CLOSEST_FLOOR, LEAST_SHIFT, MULTIPLIER_DEPENDENCE, RITZ_VALUE, cholesky_floor_error, dense_eigenvalue_error,
-    function_rounding, half_precision_error, least_residual, normwise_error, residual_rounding, value_rounding,
+    function_rounding, half_precision_error, least_residual, normwise_error, residual_rounding, singular_value_error,
+    value_rounding,
 };
 pub(crate) use self::verdict::{Defect, SecondOrderTest, judge};

@@ -1,10 +1,12 @@
 //! The objective at a point, and how much of its residual and gap rounding accounts for.
 
 use super::accuracy::{Accuracy, Length};
+use super::misfit::Misfit;
 use super::rounding::{noisy_bound_error, normwise_error, residual_rounding, value_rounding};
 use super::verdict::Defect;
+use crate::context::Space;
 use crate::error::Result;
-use crate::hessian::{Hessian, RowSummary, Terms};
+use crate::hessian::{DataMatrix, Hessian, RowSummary, Terms};
 
 /// A rounding error is ignored if it is at most NEGLIGIBLE times the error that `tol` or `gap` allows. The estimates of
 /// rounding error are generous.
@@ -27,6 +29,9 @@ pub(crate) struct Objective<'a> {
     pub hessian: &'a Hessian<'a>,
     /// The linear term a of the objective ½xᵀAx + aᵀx.
     pub linear: &'a [f64],
+    /// The objective's least-squares term, if it has one. `hessian` and `linear` include its expansion, and its
+    /// constant is a part of every value.
+    pub misfit: Option<&'a Misfit>,
     pub accuracy: &'a Accuracy,
 }
 
@@ -39,6 +44,16 @@ pub(crate) struct Point {
     /// The magnitudes of the terms in the value and the gradient. Zero if they were not computed, as when rounding
     /// error is negligible.
     pub terms: Terms,
+    /// A bound on the rounding error in the gradient of a least-squares term, which no bound may concede. Else zero.
+    pub gradient_error: f64,
+}
+
+impl Point {
+    /// The point x on the objective aᵀx, where a is `linear`.
+    pub fn of_linear(space: &Space, linear: &[f64], x: Vec<f64>) -> Self {
+        let terms = Terms { value: space.dot_magnitudes(linear, &x), gradient: space.norm(linear) };
+        Self { value: space.dot(linear, &x), x, gradient: linear.to_vec(), terms, gradient_error: 0.0 }
+    }
 }
 
 /// The magnitudes at a point x that determine the rounding errors of its residual and gap.
@@ -69,22 +84,54 @@ pub(crate) struct GapRounding {
     pub at_zero: f64,
 }
 
-impl Objective<'_> {
+impl<'a> Objective<'a> {
+    /// The least-squares term's vectors and matrix, if there is one.
+    fn least_squares(&self) -> Option<(&'a Misfit, DataMatrix<'a>)> {
+        self.misfit.zip(self.hessian.data_matrix())
+    }
+
+    /// The vectors and the matrix of an objective that is ½‖Bx − d‖² alone.
+    pub fn plain_least_squares(&self) -> Option<(&'a Misfit, DataMatrix<'a>)> {
+        self.least_squares().filter(|(misfit, _)| misfit.is_plain)
+    }
+
+    /// The objective's value at the origin: ½‖d‖² with a least-squares term, and otherwise zero.
+    pub fn constant(&self) -> f64 {
+        self.misfit.map_or(0.0, |misfit| misfit.constant)
+    }
+
+    /// A lower bound on the objective that holds everywhere: zero for ½‖Bx − d‖² alone, and otherwise −∞.
+    pub fn least_value(&self) -> f64 {
+        if self.plain_least_squares().is_some() { 0.0 } else { f64::NEG_INFINITY }
+    }
+
     /// Evaluates the objective and its gradient at x with one product. Where rounding error is not negligible, a second
     /// product finds the magnitudes of the terms and, for a stored matrix, a more accurate gradient.
     pub fn at(&self, x: Vec<f64>) -> Result<Point> {
+        if let Some((misfit, matrix)) = self.least_squares() {
+            return misfit.at(*self, matrix, x);
+        }
         let space = self.hessian.space();
         let rough = self.at_one_product(x)?;
         let length = space.norm(&rough.x);
         if length == 0.0 || self.is_rounding_negligible(rough.value, length, space.norm(&rough.gradient)) {
             return Ok(rough);
         }
+        self.with_terms(rough)
+    }
+
+    /// Completes a `rough` point with the magnitudes of its terms, for one product. The objective must have no
+    /// least-squares term.
+    pub(super) fn with_terms(&self, rough: Point) -> Result<Point> {
         let (gradient, terms) = self.hessian.gradient_with_terms(&rough.x, self.linear, rough.gradient)?;
         Ok(Point { terms, ..self.with_gradient(rough.x, gradient) })
     }
 
     /// Evaluates the objective and its gradient at x with one ordinary product, and no estimate of rounding error.
     pub fn at_one_product(&self, x: Vec<f64>) -> Result<Point> {
+        if let Some((misfit, matrix)) = self.least_squares() {
+            return misfit.at_one_product(*self, matrix, x);
+        }
         let mut gradient = self.hessian.product(&x)?;
         self.hessian.space().axpy(&mut gradient, 1.0, self.linear);
         Ok(self.with_gradient(x, gradient))
@@ -94,8 +141,8 @@ impl Objective<'_> {
     pub fn with_gradient(&self, x: Vec<f64>, gradient: Vec<f64>) -> Point {
         let space = self.hessian.space();
         // ½xᵀAx + aᵀx = ½(xᵀ(Ax + a) + aᵀx)
-        let value = 0.5 * (space.dot(&x, &gradient) + space.dot(&x, self.linear));
-        Point { x, gradient, value, terms: Terms::default() }
+        let value = 0.5 * (space.dot(&x, &gradient) + space.dot(&x, self.linear)) + self.constant();
+        Point { x, gradient, value, terms: Terms::default(), gradient_error: 0.0 }
     }
 
     /// Whether the objective is known to be constant: A = 0 and a = 0.
@@ -107,13 +154,14 @@ impl Objective<'_> {
     /// hold:
     ///
     /// ```text
-    /// normwise_error(s‖x‖) ≤ min(NEGLIGIBLE·gap, VALUE_ACCURACY)·size(value),
+    /// normwise_error(s‖x‖ + constant) ≤ min(NEGLIGIBLE·gap, VALUE_ACCURACY)·size(value),
     /// residual_rounding(s) ≤ NEGLIGIBLE·tol·max(gradient_scale, gradient_length).
     /// ```
     pub fn is_rounding_negligible(&self, value: f64, length: f64, gradient_length: f64) -> bool {
         let Accuracy { tol, gap, gradient_scale, .. } = *self.accuracy;
         let slope = self.hessian.norm() * length + self.accuracy.linear_length;
-        normwise_error(slope * length) <= (NEGLIGIBLE * gap).min(VALUE_ACCURACY) * self.accuracy.size(value)
+        normwise_error(slope * length + self.constant())
+            <= (NEGLIGIBLE * gap).min(VALUE_ACCURACY) * self.accuracy.size(value)
             && residual_rounding(slope) <= NEGLIGIBLE * tol * gradient_scale.max(gradient_length)
     }
 
@@ -139,7 +187,9 @@ impl Objective<'_> {
             return 0.0;
         }
         self.hessian.context.monitor.note_rounding();
-        noisy_bound_error(noise * self.hessian.norm() * reach * reach, self.hessian.global_dim())
+        // A least-squares term adds the error η‖B‖‖d‖ of its gradient.
+        let slope = self.hessian.norm() * reach + (2.0 * self.constant() * self.hessian.norm()).sqrt();
+        noisy_bound_error(noise * slope * reach, self.hessian.global_dim())
     }
 
     /// The norm beyond which inexact products cannot hide a point better than x. Here ‖x‖ is `length`, the norm ‖ρ‖ of
@@ -149,7 +199,7 @@ impl Objective<'_> {
     /// 8·noisy_bound_error(η‖A‖), for the products' relative error η.
     pub fn noise_radius(&self, length: f64, residual: f64, curvature: f64) -> f64 {
         let error = noisy_bound_error(self.hessian.noise() * self.hessian.norm(), self.hessian.global_dim());
-        let is_convex = curvature > 8.0 * error;
+        let is_convex = curvature > 8.0 * error && self.misfit.is_none();
         if is_convex { 2.0 * length + 4.0 * residual / curvature } else { f64::INFINITY }
     }
 
@@ -179,8 +229,10 @@ impl Objective<'_> {
         let GapRounding { of_terms, at_zero } = self.gap_rounding(at)?;
         let mut rounding = of_terms.max(at_zero);
         let norm = self.hessian.norm();
-        // For a uniformly scaled A, a norm-wise error is an entry-wise one, and is conceded too.
-        if self.normwise_gap(at.point_norm) > self.accuracy.gap * scale
+        // For a uniformly scaled A, a norm-wise error is an entry-wise one, and is conceded too. An error in BᵀB is not
+        // one in B.
+        if self.misfit.is_none()
+            && self.normwise_gap(at.point_norm) > self.accuracy.gap * scale
             && let Some(rows) = self.rows(at)?.filter(|rows| !rows.has_zero && norm <= UNIFORM_ROW_RATIO * rows.least)
         {
             let length = at.point_norm.min(self.stated_length(rows));
@@ -226,6 +278,10 @@ impl Objective<'_> {
     /// Whether an optimality gap of `size` meets the tolerance even after the rounding error of the value's terms is
     /// added to it. If so, no other method could do better by finding a point with smaller terms.
     pub fn closes_despite_rounding(&self, size: f64, at: Sizes) -> Result<bool> {
+        // Every method for least squares looks for the point of small norm, whose terms are small too.
+        if self.misfit.is_some() {
+            return self.closes(size, at);
+        }
         let GapRounding { of_terms, at_zero } = self.gap_rounding(at)?;
         // The concession to a zero value is withheld if A has a zero row, which has no scale and which a factorisation
         // treats exactly.
@@ -239,7 +295,8 @@ impl Objective<'_> {
         let of_terms = value_rounding(at.terms.value);
         let normwise = self.normwise_gap(at.reach);
         let mut at_zero = 0.0;
-        if scale <= of_terms + normwise
+        if self.misfit.is_none()
+            && scale <= of_terms + normwise
             && let Some(rows) = self.rows(at)?
         {
             let least_term = self.least_term(rows);

@@ -68,6 +68,12 @@ pub(crate) fn dense_eigenvalue_error(n: usize, norm: f64) -> f64 {
     (RITZ_VALUE + (n as f64).sqrt()) * EPSILON * norm
 }
 
+/// The error (2 + √k)·ε‖B‖ of a singular value from a dense decomposition, where k is B's larger dimension and `norm`
+/// is ‖B‖.
+pub(crate) fn singular_value_error(k: usize, norm: f64) -> f64 {
+    dense_eigenvalue_error(k, norm)
+}
+
 /// The amount that may be added to a diagonal entry whose terms have the magnitude `terms`, so that a semidefinite
 /// matrix has a Cholesky factor. A zero row gets a pivot so small that any slope along it leads out of every ball.
 pub(crate) fn diagonal_concession(terms: f64) -> f64 {

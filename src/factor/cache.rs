@@ -7,8 +7,8 @@ use faer::{Mat, MatRef};
 use super::store::FactorStore;
 use crate::context::{Lease, check_available, is_available, mebibytes};
 use crate::error::{Error, Halt, Result, unless_halted};
-use crate::hessian::Hessian;
-use crate::sparse::{Analysis, Ordered};
+use crate::hessian::{DataMatrix, Hessian};
+use crate::sparse::{Analysis, Ordered, StackedQr};
 
 /// The dense method may always take this many bytes, even above the memory allowance, which is meant to limit Krylov
 /// vectors and sparse factors.
@@ -29,6 +29,10 @@ pub(crate) struct MatrixCache {
     pub(super) factors: RefCell<FactorStore>,
     /// A as a dense matrix.
     entries: OnceCell<Mat<f64>>,
+    /// B as a dense matrix, where A = BᵀB.
+    root_entries: OnceCell<Mat<f64>>,
+    /// What the QR factors of B share, where A = BᵀB. It holds `None` if B is not stored, or they do not fit in memory.
+    stacked: OnceCell<Option<StackedQr>>,
     /// The size of each row of A.
     row_sizes: OnceCell<Vec<f64>>,
 }
@@ -41,9 +45,22 @@ pub(crate) struct FactorSize {
     pub flops: f64,
 }
 
-/// The bytes that the dense method keeps, counted as five n × n matrices.
+/// The bytes that the dense method keeps, counted as five n × n matrices, and five of B's shape where A = BᵀB.
 fn dense_bytes(hessian: &Hessian) -> f64 {
-    5.0 * size_of::<f64>() as f64 * (hessian.dim() as f64).powi(2)
+    let rows = hessian.dim() + hessian.gram_root().map_or(0, DataMatrix::rows);
+    5.0 * size_of::<f64>() as f64 * hessian.dim() as f64 * rows as f64
+}
+
+/// Fails unless the dense method fits in the memory allowed, and in what the system has.
+fn check_dense(hessian: &Hessian) -> Result<()> {
+    if !fits_dense(hessian) {
+        let (n, needed) = (hessian.dim(), mebibytes(dense_bytes(hessian)));
+        let reason = format!(
+            "diagonalising a {n} × {n} matrix needs {needed}; allow that much memory, or leave method and search at auto"
+        );
+        return Err(Error::invalid("memory", reason));
+    }
+    check_available("the dense matrix", WITH_SCRATCH * dense_bytes(hessian))
 }
 
 /// Whether A can be diagonalised as a dense matrix: it lies in one process, and the memory allowed suffices.
@@ -94,17 +111,33 @@ impl MatrixCache {
         if let Some(entries) = self.entries.get() {
             return Ok(entries.as_ref());
         }
-        if !fits_dense(hessian) {
-            let n = hessian.dim();
-            let needed = mebibytes(dense_bytes(hessian));
-            let reason = format!(
-                "diagonalising a {n} × {n} matrix needs {needed}; allow that much memory, or leave method and search at auto"
-            );
-            return Err(Error::invalid("memory", reason));
-        }
-        check_available("the dense matrix", WITH_SCRATCH * dense_bytes(hessian))?;
+        check_dense(hessian)?;
         let entries = dense_entries(hessian)?;
         Ok(self.entries.get_or_init(|| entries).as_ref())
+    }
+
+    /// The matrix `root` of A = BᵀB as a dense matrix, formed on the first call. It is an error if the dense method would
+    /// not fit in memory.
+    pub fn root_entries(&self, hessian: &Hessian, root: DataMatrix) -> Result<MatRef<'_, f64>> {
+        if let Some(entries) = self.root_entries.get() {
+            return Ok(entries.as_ref());
+        }
+        check_dense(hessian)?;
+        let entries = root.to_dense()?;
+        Ok(self.root_entries.get_or_init(|| entries).as_ref())
+    }
+
+    /// What the QR factors of B share, found on the first call. `None` unless A = BᵀB for a stored B, the metric is
+    /// diagonal, and a factor fits in the whole memory allowance.
+    pub fn stacked(&self, hessian: &Hessian) -> Result<Option<&StackedQr>> {
+        if let Some(stacked) = self.stacked.get() {
+            return Ok(stacked.as_ref());
+        }
+        let allowance = hessian.context.memory.total() as f64;
+        let stored = hessian.gram_root().and_then(DataMatrix::stated).filter(|_| !hessian.is_coupled());
+        let stacked = stored.map_or(Ok(None), |matrix| StackedQr::new(matrix, allowance, &hessian.context.monitor))?;
+        let stacked = stacked.filter(|stacked| stacked.bytes <= allowance && is_available(stacked.bytes));
+        Ok(self.stacked.get_or_init(|| stacked).as_ref())
     }
 
     /// The symbolic factorisation of A, computed on the first call. It is an error if A is not stored, or its factor

@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `inverse` | K⁻¹ on one face, and the shifts σ that were tried there |
 //! | `dense_inverse`, `sparse_inverse` | that inverse from a dense factor, and from a sparse one |
+//! | `qr_inverse` | K⁻¹ for A = BᵀB, from a QR factor that never forms that product |
 //! | `shifts` | the search for a shift at which K is positive definite |
 //! | `schur` | the Schur complement that restricts an inverse to a face |
 //! | `cache`, `store` | the analysis of A, and the memory for factors, which all faces share |
@@ -11,6 +12,7 @@
 mod cache;
 mod dense_inverse;
 mod inverse;
+mod qr_inverse;
 mod schur;
 mod shifts;
 mod sparse_inverse;
@@ -18,6 +20,7 @@ mod store;
 
 pub(crate) use self::cache::{MatrixCache, has_memory_for_dense};
 pub(crate) use self::inverse::{ALWAYS_DENSE_DIM, Inverse, Shift, is_factored_densely, least_row};
+pub(crate) use self::qr_inverse::QrInverse;
 pub(crate) use self::schur::SchurComplement;
 pub(crate) use self::shifts::trial_shifts;
 

@@ -6,13 +6,16 @@
 //! | `inspect` | the first products, which start those estimates and test for symmetry |
 //! | `stored` | the entries, where there are any, for a factorisation or a preconditioner |
 //! | `terms` | the sizes of the rows, and of the terms in one product |
+//! | `data_matrix` | the matrix B of a least-squares term, whose BᵀB is then a part of A |
 //! | `projected` | A on the null space of a face's constraints |
 
+mod data_matrix;
 mod inspect;
 mod projected;
 mod stored;
 mod terms;
 
+pub(crate) use self::data_matrix::{DataMatrix, Squares, TermAtPoint};
 pub(crate) use self::inspect::Symmetry;
 pub(crate) use self::projected::Projected;
 pub(crate) use self::terms::{ROW_SAMPLES, RowSummary, Terms};
@@ -34,6 +37,8 @@ pub(crate) struct Hessian<'a> {
     /// stored entries.
     pub maps: Maps<'a>,
     pub estimates: Estimates,
+    /// The objective's least-squares term, if it has one. `operator` then includes its BᵀB.
+    pub squares: Option<Squares<'a>>,
     /// A stored copy of the Hessian, without its scale. It is made when a factorisation or a preconditioner needs the
     /// entries of a matrix that is otherwise used only through products.
     pub copy: OnceCell<Matrix>,
@@ -87,7 +92,8 @@ impl<'a> Hessian<'a> {
     pub fn under_metric(operator: &'a dyn LinearMap, stated: Stated<'a>, maps: Maps<'a>, context: &'a Context) -> Self {
         let (estimates, copy, rows): (Estimates, _, _) = Default::default();
         estimates.observe_norm(operator.as_stored().map_or(0.0, Matrix::largest_entry));
-        Self { operator: Scaled { inner: operator, factor: 1.0 }, stated, maps, estimates, copy, rows, context }
+        let operator = Scaled { inner: operator, factor: 1.0 };
+        Self { operator, stated, maps, estimates, squares: None, copy, rows, context }
     }
 
     /// The vector space of the solve, which does all sums over n entries.
@@ -115,6 +121,7 @@ impl<'a> Hessian<'a> {
     pub fn rescale(&mut self, factor: f64) {
         self.operator.factor *= factor;
         self.rows.set(None);
+        self.squares.iter_mut().flat_map(|squares| &mut squares.quadratic).for_each(|part| part.rescale(factor));
         self.estimates.norm.set((self.norm() * factor).max(f64::EPSILON));
     }
 

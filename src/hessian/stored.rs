@@ -50,7 +50,7 @@ impl<'a> Hessian<'a> {
             _ if self.multiplied_matrix().is_some() => Ok(None),
             Entries::Ours(matrix) => Ok(Some(matrix.clone())),
             Entries::Foreign(matrix) => matrix.to_matrix().map(Some),
-            Entries::Hidden => Ok(None),
+            Entries::Hidden | Entries::Zero => Ok(None),
         }
     }
 

@@ -22,6 +22,14 @@ pub(crate) struct Terms {
     pub gradient: f64,
 }
 
+impl std::ops::Add for Terms {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self { value: self.value + other.value, gradient: self.gradient + other.gradient }
+    }
+}
+
 /// A summary of the smallest rows of A, by the sizes of [`Hessian::row_sizes`].
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct RowSummary {
@@ -58,7 +66,9 @@ impl Hessian<'_> {
     /// Whether [`Self::rows`] would have to estimate the row sizes by products: A is not stored, and no result is
     /// cached.
     pub fn rows_cost_products(&self) -> bool {
-        self.stored().is_none() && self.rows.get().is_none()
+        let is_stored = self.stored().is_some()
+            || (self.gram_root().is_some_and(|root| root.stated().is_some()) && !self.is_coupled());
+        !is_stored && self.rows.get().is_none()
     }
 
     /// The size of A's smallest nonzero row, and whether A has a zero row. The result is cached.
@@ -83,6 +93,15 @@ impl Hessian<'_> {
     /// The size of each row of A. For a stored matrix it is |aᵢᵢ| or, where that is zero, the row's least nonzero
     /// magnitude. For any other operator it is the row's norm, estimated from [`ROW_SAMPLES`] products.
     pub fn row_sizes(&self) -> Result<Vec<f64>> {
+        if let Some((matrix, weights)) = self.gram_root().map_or(Ok(None), |root| root.stored())? {
+            // Entry i of the diagonal of BᵀB is the squared norm of column i.
+            return Ok(matrix
+                .column_norms()
+                .iter()
+                .zip(weights)
+                .map(|(norm, weight)| (norm * weight).powi(2))
+                .collect());
+        }
         match self.stored() {
             Some((matrix, scale)) => Ok(vector::scaled(scale, &matrix.row_sizes())),
             None => self.sample_rows(|x| self.product(x)),

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::market::BANNER;
-use super::matrix_file::{self, Repair};
+use super::matrix_file::{self, FOR_LEAST_SQUARES, Repair};
 use super::number::{self, Infinity};
 use super::table::{self, Numbers, Row};
 use super::text::{check_memory, refuse};
@@ -51,8 +51,9 @@ pub(super) fn read(path: &Path, text: &str, repair: Repair) -> Result<Matrix> {
             || labels().all(|cell| !table::looks_numeric(cell))
             || (has_corner && is_skipped));
     if width != n + usize::from(has_labels) {
-        let reason =
-            format!("the table has {n} rows of {width} cells; a matrix must be square, with all its zeros written out");
+        let reason = format!(
+            "the table has {n} rows of {width} cells; a matrix must be square, with all its zeros written out, {FOR_LEAST_SQUARES}"
+        );
         return Err(refuse(path, first.line, reason));
     }
     if let Some(header) = rows().take(headings).last().filter(|_| has_labels) {
@@ -72,6 +73,17 @@ pub(super) fn read(path: &Path, text: &str, repair: Repair) -> Result<Matrix> {
     let mut entries = numbers.finish(path)?;
     transpose(n, &mut entries);
     matrix_file::dense(n, entries, repair).map_err(|reason| refuse(path, None, reason))
+}
+
+/// Parses `text` as a table of any shape, and returns its number of columns and its entries, row after row. The first
+/// column holds labels if none of its cells is a number, or if its heading is empty.
+pub(super) fn read_any_rows(path: &Path, text: &str) -> Result<(usize, Vec<f64>)> {
+    let rows = || table::rows(text, table::separator(text));
+    let cells = rows().last().map_or(1, |last| last.cells.len());
+    let has_corner = rows().next().is_some_and(|first| first.cells.len() == cells && first.cell(0).is_empty());
+    let is_labelled = rows().skip_while(is_heading).all(|row| !table::looks_numeric(row.cell(0)));
+    let width = cells - usize::from(cells > 1 && (has_corner || is_labelled));
+    Ok((width, read_rows(path, text, width)?))
 }
 
 /// Parses `text` as a table of any number of rows of `width` numbers, which it returns row after row. Headings and a

@@ -24,6 +24,9 @@ const ROWS_PER_ENTRY: u64 = 100;
 /// The most rows of a sparse matrix that is written to a `.npy` file, which stores every zero.
 const LARGEST_DENSE: usize = 10_000;
 
+/// The end of a message that refuses a matrix which would do for least squares.
+pub(super) const FOR_LEAST_SQUARES: &str = "or for least squares give --target";
+
 /// What to do with a matrix that should be symmetric and is not, when its file does not declare it `symmetric`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -57,14 +60,15 @@ pub fn read_matrix(path: impl AsRef<Path>, repair: Repair) -> Result<Matrix> {
     }
 }
 
-/// Refuses an opened file that states far more rows than it has entries for.
+/// Refuses an opened file that states far more rows or columns than it has entries for.
 pub(super) fn check_rows(array: &Array) -> Result<()> {
-    let Head { rows, entries, .. } = array.head;
-    if rows as u64 <= FREE_ROWS + ROWS_PER_ENTRY * entries {
+    let Head { rows, columns, entries, .. } = array.head;
+    if rows.max(columns) as u64 <= FREE_ROWS + ROWS_PER_ENTRY * entries {
         return Ok(());
     }
+    let (count, lines) = if rows >= columns { (rows, "rows") } else { (columns, "columns") };
     Err(array.refuse(format!(
-        "{rows} rows are too many for {entries} entries; check the size, or store the diagonal's zeros"
+        "{count} {lines} are too many for {entries} entries; check the size, or store the diagonal's zeros"
     )))
 }
 
@@ -81,7 +85,9 @@ pub(super) fn from_array(array: Array, repair: Repair) -> Result<Matrix> {
     let n = head.rows;
     let entries = head.entries;
     if n != head.columns {
-        return Err(array.refuse(format!("the matrix is {n} × {}; it must be square", head.columns)));
+        return Err(
+            array.refuse(format!("the matrix is {n} × {}; it must be square, {FOR_LEAST_SQUARES}", head.columns))
+        );
     }
     check_rows(&array)?;
     // The estimated peak memory is 12 bytes for each entry if dense, or else 28 for each entry and 16 for each row.
@@ -100,7 +106,9 @@ pub(super) fn from_array(array: Array, repair: Repair) -> Result<Matrix> {
 
 /// The message that refuses a matrix because this pair of entries (i, j) and (j, i) differs.
 fn unsymmetric(pair: Asymmetry) -> String {
-    format!("the matrix is {pair}; use --symmetrize for (A + Aᵀ)/2, or --mirror if only one triangle was stored")
+    format!(
+        "the matrix is {pair}; use --symmetrize for (A + Aᵀ)/2, or --mirror if only one triangle was stored, {FOR_LEAST_SQUARES}"
+    )
 }
 
 /// The message that refuses `Repair::Mirror` for a matrix with nonzeros at both (i, j) and (j, i).

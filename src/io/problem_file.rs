@@ -9,11 +9,11 @@ use super::array::{self, Content};
 use super::matrix_file::{self, Repair};
 use super::number::Infinity::{self, Allowed, Refused};
 use super::text::{check_memory, quote, refuse};
-use super::{grid, place, plain, rows_file, vector_file};
+use super::{grid, place, plain, rectangular_file, rows_file, vector_file};
 use crate::error::{Error, Result};
 use crate::operator::Metric;
 use crate::problem::Problem;
-use crate::sparse::Matrix;
+use crate::sparse::{Matrix, RectangularMatrix};
 use crate::{Kind, LinearConstraint};
 
 /// The most bytes that a problem file may have: 256 MiB.
@@ -22,8 +22,10 @@ const LONGEST_FILE: usize = 256 << 20;
 const TOKEN_BYTES: usize = 320;
 /// The name of the tables of sparse rows lower ≤ Cx ≤ upper.
 const LINEAR_CONSTRAINTS: &str = "linear_constraints";
+/// The name of the table of the objective's term ½‖Bx − d‖².
+const LEAST_SQUARES: &str = "least_squares";
 /// The keys that may stand at the top level of a problem file.
-const KEYS: [&str; 13] = [
+const KEYS: [&str; 14] = [
     "matrix",
     "linear",
     "constant",
@@ -37,6 +39,7 @@ const KEYS: [&str; 13] = [
     "halfspace",
     "hyperplane",
     LINEAR_CONSTRAINTS,
+    LEAST_SQUARES,
 ];
 
 /// A TOML value, with its byte range in the problem file for error messages.
@@ -66,11 +69,15 @@ pub struct ProblemFile {
 pub fn read_problem(path: impl AsRef<Path>, repair: Repair) -> Result<ProblemFile> {
     let path = path.as_ref();
     let Content::Plain(text) = array::open(path)? else {
-        return Err(refuse(path, 1, "this is a matrix, not a problem file; to solve with it, give --radius"));
+        return Err(refuse(
+            path,
+            1,
+            "this is a matrix, not a problem file; to solve with it, give --radius, or --target for least squares",
+        ));
     };
     let text = text.whole(LONGEST_FILE)?;
     if !text.contains('=') && text.contains(|c: char| c.is_ascii_digit()) {
-        let reason = "this is a table, not a problem file; to solve with it as the matrix, give --radius";
+        let reason = "this is a table, not a problem file; to solve with it as the matrix, give --radius, or --target for least squares";
         return Err(refuse(path, 1, reason));
     }
     check_memory(path, 2 * text.len() + TOKEN_BYTES * text.bytes().filter(|byte| b",[{=\n".contains(byte)).count())?;
@@ -173,23 +180,8 @@ impl Reader<'_> {
             .map(|(entry, number)| self.fields_of_rows(entry, number))
             .collect::<Result<Vec<_>>>()?;
 
-        let matrix = table
-            .get("matrix")
-            .ok_or_else(|| refuse(self.path, None, "has no `matrix`; add a line such as matrix = \"A.mtx\""))?;
-        let mut matrix = match matrix.get_ref() {
-            DeValue::String(_) => matrix_file::read_matrix(self.resolve(matrix)?, repair)?,
-            _ => self.inline_matrix(matrix, "matrix", repair)?,
-        };
-        self.dim = matrix.dim();
-        if let Some(value) = table.get("near_null") {
-            let offset = value.span().start;
-            if !value.get_ref().is_str() {
-                return Err(self.refuse(offset, "`near_null` needs a path in quotes"));
-            }
-            let vectors = vector_file::read_near_null(self.resolve(value)?, self.dim)?;
-            matrix.set_near_null(&vectors).map_err(|error| self.refuse(offset, error.to_string()))?;
-        }
-        let mut problem = Problem::new(matrix, self.vector(table.get("linear"), "linear", Refused)?);
+        let mut problem = self.objective(table, repair)?;
+        problem.data.linear = self.vector(table.get("linear"), "linear", Refused)?;
         problem.data.constant =
             table.get("constant").map_or(Ok(0.0), |value| self.number(value, "constant", Refused))?;
         problem.data.lower = self.bounds(table, "lower")?;
@@ -211,6 +203,85 @@ impl Reader<'_> {
             problem = problem.linear_constraint(rows);
         }
         Ok(problem)
+    }
+
+    /// The problem with the file's `matrix`, its `[least_squares]` or both, and nothing else yet. Sets the number of
+    /// variables.
+    fn objective(&mut self, table: &DeTable, repair: Repair) -> Result<Problem<'static>> {
+        let squares = table.get(LEAST_SQUARES).map(|value| self.least_squares(value)).transpose()?;
+        let Some(matrix) = table.get("matrix") else {
+            if let Some(value) = table.get("near_null") {
+                return Err(self.refuse(value.span().start, "`near_null` goes with a `matrix`"));
+            }
+            let absent = || refuse(self.path, None, "has no `matrix`; add a line such as matrix = \"A.mtx\"");
+            let (_, matrix, target) = squares.ok_or_else(absent)?;
+            self.dim = matrix.columns();
+            return Ok(Problem::least_squares(matrix, target));
+        };
+        let mut matrix = match matrix.get_ref() {
+            DeValue::String(_) => matrix_file::read_matrix(self.resolve(matrix)?, repair)?,
+            _ => self.inline_matrix(matrix, "matrix", repair)?,
+        };
+        self.dim = matrix.dim();
+        if let Some(value) = table.get("near_null") {
+            let offset = value.span().start;
+            if !value.get_ref().is_str() {
+                return Err(self.refuse(offset, "`near_null` needs a path in quotes"));
+            }
+            let vectors = vector_file::read_near_null(self.resolve(value)?, self.dim)?;
+            matrix.set_near_null(&vectors).map_err(|error| self.refuse(offset, error.to_string()))?;
+        }
+        let problem = Problem::new(matrix, []);
+        let Some((offset, matrix, target)) = squares else { return Ok(problem) };
+        let (m, n, dim) = (matrix.rows(), matrix.columns(), self.dim);
+        if n != dim {
+            return Err(
+                self.refuse(offset, format!("{LEAST_SQUARES}: the matrix is {m} × {n}, but there are {dim} variables"))
+            );
+        }
+        Ok(problem.with_least_squares(matrix, target))
+    }
+
+    /// Reads the `[least_squares]` table. Returns its byte offset, its matrix and its target.
+    fn least_squares(&mut self, value: &Value) -> Result<(usize, RectangularMatrix, Vec<f64>)> {
+        let offset = value.span().start;
+        let refuse_table = |reason: &str| self.refuse(offset, format!("{LEAST_SQUARES}: {reason}"));
+        let [entry] = entries_of(value) else {
+            return Err(refuse_table("there can be only one; stack the matrices and the targets"));
+        };
+        let fields =
+            entry.get_ref().as_table().ok_or_else(|| refuse_table("is a table; start it with [least_squares]"))?;
+        self.check_keys(fields, &["matrix", "target"])?;
+        let field = |key: &str| fields.get(key).ok_or_else(|| refuse_table(&format!("has no `{key}`; add one")));
+        let (matrix, target) = (field("matrix")?, field("target")?);
+        let matrix = match matrix.get_ref() {
+            DeValue::String(_) => rectangular_file::read_rectangular_matrix(self.resolve(matrix)?)?,
+            other => {
+                let first = other.as_array().and_then(|rows| rows.first()).and_then(|row| row.get_ref().as_array());
+                let columns = first.or(other.as_array()).map_or(0, |row| row.len());
+                let entries = self.inline_rows(matrix, columns)?;
+                RectangularMatrix::from_dense(entries.len() / columns.max(1), columns, entries)
+                    .map_err(|error| self.refuse(offset, error.to_string()))?
+            }
+        };
+        let target = match target.get_ref() {
+            DeValue::String(_) => rectangular_file::read_target(self.resolve(target)?, matrix.rows())?,
+            _ => self.numbers(target, "target", matrix.rows(), Refused)?,
+        };
+        Ok((offset, matrix, target))
+    }
+
+    /// Reads a `matrix` of this many `columns` that is written in the problem file, as an array of rows or as one row.
+    /// Returns its entries, row after row.
+    fn inline_rows(&self, matrix: &Value, columns: usize) -> Result<Vec<f64>> {
+        let Some(items) = matrix.get_ref().as_array().filter(|items| !items.is_empty()) else {
+            let reason = "`matrix` needs a path in quotes, or rows such as [[1, 0], [1, 1]]";
+            return Err(self.refuse(matrix.span().start, reason));
+        };
+        let is_one_row = !items.iter().any(|item| item.get_ref().is_array());
+        let lines = if is_one_row { std::slice::from_ref(matrix) } else { items };
+        let row = |(line, number)| self.numbers(line, &format!("matrix, row {number}"), columns, Refused);
+        Ok(lines.iter().zip(1..).map(row).collect::<Result<Vec<_>>>()?.concat())
     }
 
     /// Checks the keys of the `[[linear_constraints]]` table with this `number`. Returns its byte offset, its matrix
@@ -241,19 +312,7 @@ impl Reader<'_> {
     fn rows(&mut self, matrix: &Value, fields: &DeTable) -> Result<LinearConstraint> {
         let mut rows = match matrix.get_ref() {
             DeValue::String(_) => rows_file::read_linear_constraint(self.resolve(matrix)?, self.dim)?,
-            DeValue::Array(items) if !items.is_empty() => {
-                let is_one_row = !items.iter().any(|item| item.get_ref().is_array());
-                let lines = if is_one_row { std::slice::from_ref(matrix) } else { items };
-                let row = |(line, number)| self.numbers(line, &format!("matrix, row {number}"), self.dim, Refused);
-                LinearConstraint::from_dense(
-                    self.dim,
-                    lines.iter().zip(1..).map(row).collect::<Result<Vec<_>>>()?.concat(),
-                )?
-            }
-            _ => {
-                return Err(self
-                    .refuse(matrix.span().start, "`matrix` needs a path in quotes, or rows such as [[1, 0], [1, 1]]"));
-            }
+            _ => LinearConstraint::from_dense(self.dim, self.inline_rows(matrix, self.dim)?)?,
         };
         for key in ["lower", "upper", "equals"] {
             let Some(value) = fields.get(key) else { continue };

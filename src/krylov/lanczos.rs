@@ -9,7 +9,7 @@
 //! second pass must find the same α and β as the first. Where it does not, [`one_pass`] takes its place.
 
 use super::one_pass::{self, ProductBudget};
-use super::step_cost::{is_worth_storing, step_cost};
+use super::step_cost::{is_worth_storing, steps_between_checks};
 use super::stored_vectors::Basis;
 use super::tail::{ShiftedSolution, Tail};
 use super::three_term::Pair;
@@ -21,9 +21,6 @@ use crate::linalg::{Tridiagonal, vector};
 /// The Krylov space counts as exhausted, and the recurrence ends, once β ≤ EXHAUSTED·‖A‖. Above that, even pure
 /// rounding error is a sound next Lanczos vector.
 const EXHAUSTED: f64 = 1e-22;
-/// The cost of one convergence check for each row of the tridiagonal matrix T, in units of one entry of a sparse
-/// product.
-const CHECK_COST: f64 = 400.0;
 
 /// A start vector that is longer or shorter than 1 by more than this factor is normalised, lest its products overflow.
 const EXTREME_LENGTH: f64 = 1e30;
@@ -164,12 +161,9 @@ impl Recurrence {
         self.basis.len() == self.steps()
     }
 
-    /// The Lanczos steps to take before the next convergence check. It balances the cost of the checks against the
-    /// steps taken after convergence, and adds at most a quarter to the steps so far.
+    /// The Lanczos steps to take before the next convergence check.
     pub fn steps_between_checks(&self, op: Projected) -> usize {
-        let projection = op.null_space.sparse_equations().map_or(0.0, |equations| equations.work());
-        let share = (CHECK_COST / (step_cost(op.hessian) + projection)).sqrt().min(0.25);
-        1 + (share * self.steps() as f64) as usize
+        steps_between_checks(op, self.steps())
     }
 
     /// Takes up to `steps` Lanczos steps, and returns whether it took any. Under a time limit it stops early enough to

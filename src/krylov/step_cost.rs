@@ -1,4 +1,5 @@
-//! What a Lanczos step costs, in units of one entry of a sparse matrix, and whether its vector is worth storing.
+//! What a Lanczos step costs, in units of one entry of a sparse matrix, how often to test for convergence, and
+//! whether a vector is worth storing.
 
 use crate::hessian::{Hessian, Projected};
 
@@ -16,9 +17,24 @@ const FRESH_MEMORY_WORK: f64 = 7.0;
 /// at hand.
 const ALWAYS_STORED_BELOW: usize = 1 << 13;
 
+/// The cost of one convergence check for each row of the tridiagonal matrix T, in units of one entry of a sparse
+/// product.
+const CHECK_COST: f64 = 400.0;
+
+/// The steps to take before the next convergence check, after this many `steps`. It balances the cost of the checks
+/// against the steps taken after convergence, and adds at most a quarter to the steps so far.
+pub(crate) fn steps_between_checks(op: Projected, steps: usize) -> usize {
+    let projection = op.null_space.sparse_equations().map_or(0.0, |equations| equations.work());
+    let share = (CHECK_COST / (step_cost(op.hessian) + projection)).sqrt().min(0.25);
+    1 + (share * steps as f64) as usize
+}
+
 /// The estimated cost of one Lanczos step, in units of one entry of a sparse product.
 pub(crate) fn step_cost(hessian: &Hessian) -> f64 {
     let vectors = VECTOR_WORK * hessian.global_dim() as f64;
+    if let Some(matrix) = hessian.gram_root().and_then(|root| root.stated()) {
+        return 2.0 * matrix.work() + vectors + VECTOR_WORK * matrix.rows() as f64;
+    }
     hessian.stored().map_or(CALLABLE_WORK * vectors + CALL_OVERHEAD, |(matrix, _)| matrix.work() + vectors)
 }
 

@@ -1,6 +1,9 @@
-//! The full eigendecomposition of a dense symmetric matrix.
+//! The full eigendecomposition of a dense symmetric matrix, or of MᵀM from the singular values of a dense M.
 
-use faer::{Mat, MatRef, Side};
+use faer::diag::Diag;
+use faer::dyn_stack::{MemBuffer, MemStack};
+use faer::linalg::svd::{ComputeSvdVectors, SvdParams, svd, svd_scratch};
+use faer::{Auto, Mat, MatRef, Par, Side, Spec};
 
 use super::tridiagonal::Tridiagonal;
 use super::vector;
@@ -44,6 +47,34 @@ impl Eigenbasis {
     /// reckoned to cost 5n³ multiplications.
     pub fn interruptible(matrix: Mat<f64>, monitor: &Monitor) -> Result<Self> {
         monitor.wait_for(5.0 * (matrix.nrows() as f64).powi(3), move || Self::of_owned(matrix))
+    }
+
+    /// The eigendecomposition VΣ²Vᵀ of MᵀM, from M = UΣVᵀ for the `matrix` M. Also returns the columns of UΣ, in the
+    /// order of the eigenvalues. The errors are of size ε‖M‖ in M. It is [`Error::Halted`] if the solve is told to stop
+    /// first.
+    pub fn of_gram(mut matrix: Mat<f64>, monitor: &Monitor) -> Result<(Self, Vec<Vec<f64>>)> {
+        let (m, n) = matrix.shape();
+        monitor.wait_for(8.0 * (m + n) as f64 * (n as f64).powi(2), move || {
+            let scale = vector::power_of_two(matrix.norm_max());
+            matrix *= faer::Scale(1.0 / scale);
+            // faer would start a tall matrix with a QR factorisation, which drops a column at 16mε of its norm.
+            let params = Spec::new(SvdParams { qr_ratio_threshold: f64::INFINITY, ..<SvdParams as Auto<f64>>::auto() });
+            let rank = m.min(n);
+            let (mut values, mut left, mut right) = (Diag::zeros(rank), Mat::zeros(m, rank), Mat::zeros(n, n));
+            let scratch = svd_scratch::<f64>(m, n, ComputeSvdVectors::Thin, ComputeSvdVectors::Full, Par::Seq, params);
+            let mut buffer = MemBuffer::new(scratch);
+            let stack = MemStack::new(&mut buffer);
+            svd(matrix.as_ref(), values.as_mut(), Some(left.as_mut()), Some(right.as_mut()), Par::Seq, stack, params)
+                .map_err(|_| Error::NoConvergence)?;
+            let singular_value = |k: usize| if k < rank { scale * values[k] } else { 0.0 };
+            let image = |k: usize| (0..m).map(|i| singular_value(k) * left[(i, k.min(rank - 1))]).collect();
+            let basis = Self {
+                values: (0..n).rev().map(|k| singular_value(k).powi(2)).collect(),
+                vectors: (0..n).rev().map(|k| right.col_as_slice(k).to_vec()).collect(),
+                zeros: vec![0.0; n],
+            };
+            Ok((basis, (0..n).rev().map(image).collect()))
+        })
     }
 
     /// The eigendecomposition of a small symmetric matrix, given by rows, by Jacobi's method. Where the rows differ in

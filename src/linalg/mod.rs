@@ -1,5 +1,6 @@
-//! Vector kernels, and tridiagonal and small dense algebra.
+//! Vector kernels, and tridiagonal, bidiagonal and small dense algebra.
 
+mod bidiagonal;
 mod compensated;
 mod eigenbasis;
 pub(crate) mod lanes;
@@ -7,6 +8,7 @@ mod qr;
 mod tridiagonal;
 pub(crate) mod vector;
 
+pub(crate) use self::bidiagonal::Bidiagonal;
 pub(crate) use self::compensated::{Computed, Sum, quotient, square, two_product, two_sum};
 pub(crate) use self::eigenbasis::Eigenbasis;
 pub(crate) use self::qr::{Qr, Triangle, nonnegative_fit};

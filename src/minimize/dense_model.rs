@@ -12,6 +12,7 @@ use faer::Mat;
 use super::curvature::Curvature;
 use super::function::{Function, ProductSource};
 use super::model::{self, FaceStep, Model, Proposal};
+use crate::bounds::Sample;
 use crate::certify::SecondOrderTest;
 use crate::context::LOCAL;
 use crate::error::Result;
@@ -330,7 +331,8 @@ impl Model for DenseModel {
         if self.rows.is_empty() { function.product(v) } else { Ok(self.times(v)) }
     }
 
-    fn on_face(&mut self, _: &mut Function, held: &[usize], gradient: &[f64], radius: f64) -> Result<FaceStep> {
+    fn on_face(&mut self, _: &mut Function, held: &[usize], base: &Sample, radius: f64) -> Result<FaceStep> {
+        let gradient = &base.gradient;
         let free = complement(held, gradient.len());
         if free.is_empty() {
             let proposal = Proposal { step: vec![0.0; gradient.len()], decrease: 0.0 };

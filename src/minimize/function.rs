@@ -21,6 +21,7 @@ use crate::sparse::check_dim;
 /// differences the derivatives that the caller lacks.
 pub(super) struct Function<'f> {
     objective: &'f mut dyn Objective,
+    pub form: Form,
     /// The vector operations, which reduce over all ranks (processes) in a distributed run.
     pub space: Space,
     /// The current point with its value and gradient, and the counts of calls. It becomes the result of the run.
@@ -52,6 +53,15 @@ pub(super) struct Function<'f> {
     pub replaced_products: u64,
     /// The setting `gtol`: the tolerance on ‖∇f‖ at a minimum.
     pub gtol: f64,
+}
+
+/// What kind of function is minimised.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Form {
+    /// Any smooth function. The errors of its derivatives are measured, and its Hessian is tested at the end.
+    General,
+    /// The cost of a fit. Its gradient takes a whole Jacobian, and its model has stopping tests of its own.
+    SumOfSquares,
 }
 
 /// Where products with the Hessian come from.
@@ -95,6 +105,7 @@ impl<'f> Function<'f> {
             rows,
             product_source: if objective.is_quasi_newton() { ProductSource::QuasiNewton } else { ProductSource::Given },
             objective,
+            form: Form::General,
             has_bounds: [&lower, &upper].iter().any(|bounds| space.any(bounds, f64::is_finite)),
             has_gradient: true,
             increments: Increments::new(&x, &lower, &upper, settings.differences),
@@ -132,6 +143,15 @@ impl<'f> Function<'f> {
             self.measure_noise()?;
         }
         self.space.agree(check_vector("the gradient at the start", &self.at.gradient, x.len()))
+    }
+
+    /// Multiplies each variable by its entry of `factors`, which are powers of two. The objective must follow suit, and
+    /// there must be no linear constraints.
+    pub fn rescale(&mut self, factors: &[f64]) {
+        for values in [&mut self.at.x, &mut self.lower, &mut self.upper] {
+            values.iter_mut().zip(factors).for_each(|(value, factor)| *value *= factor);
+        }
+        self.at.gradient.iter_mut().zip(factors).for_each(|(slope, factor)| *slope /= factor);
     }
 
     /// The number of variables on this rank.

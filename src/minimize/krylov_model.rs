@@ -7,6 +7,7 @@ use super::dense_model;
 use super::function::{Function, ProductSource};
 use super::interface::NewtonSettings;
 use super::model::{self, FaceStep, Model, Proposal};
+use crate::bounds::Sample;
 use crate::certify::SecondOrderTest;
 use crate::error::Result;
 use crate::operator::{Operator, try_from_fn};
@@ -154,9 +155,9 @@ impl Model for KrylovModel {
         function.product(v)
     }
 
-    fn on_face(&mut self, function: &mut Function, held: &[usize], gradient: &[f64], radius: f64) -> Result<FaceStep> {
+    fn on_face(&mut self, function: &mut Function, held: &[usize], base: &Sample, radius: f64) -> Result<FaceStep> {
         let step = self.run(function, held, |workspace, operands, settings| {
-            workspace.step(operands, gradient, Region::ball(radius), settings)
+            workspace.step(operands, &base.gradient, Region::ball(radius), settings)
         })?;
         self.products = step.products;
         self.multiplier = step.multiplier.max(0.0);

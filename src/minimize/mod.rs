@@ -21,11 +21,13 @@
 //! | `polyhedron` | the projections that linear constraints call for |
 //! | `trial`, `radius` | the ratio ρ, where f may carry noise, and the update of Δ |
 //! | `saddle`, `curvature` | the second-order test, and the step off a saddle point |
+//! | `fit` | nonlinear least squares: this loop, with a Gauss-Newton model that has stopping tests of its own |
 
 mod calibration;
 mod curvature;
 mod dense_model;
 mod differences;
+mod fit;
 mod function;
 mod increments;
 mod interface;
@@ -38,10 +40,11 @@ mod saddle;
 mod slopes;
 mod trial;
 
+pub use fit::{Fit, FitSettings, FitTest, Loss, Residuals, least_squares};
 pub use interface::{Differences, Ending, Minimum, Missing, NewtonSettings, Objective, Stall};
 
 use self::dense_model::DenseModel;
-use self::function::{Borrowed, Function};
+use self::function::{Borrowed, Form, Function};
 use self::krylov_model::KrylovModel;
 use self::model::Model;
 use self::radius::Radius;
@@ -98,7 +101,7 @@ pub fn minimize(
 ) -> Result<Minimum> {
     let mut objective = Borrowed(f);
     let mut function = Function::new(&mut objective, start.as_ref(), settings)?;
-    let ending = function.evaluate_start().and_then(|()| Newton::new(&mut function, settings).run());
+    let ending = function.evaluate_start().and_then(|()| Newton::new(&mut function, settings, None).run());
     let ending = function.space.finish(ending)?;
     let row_multipliers = function.rows.map(|rows| rows.row_multipliers(&function.at.x, &function.at.gradient));
     Ok(Minimum { ending, row_multipliers: row_multipliers.unwrap_or_default(), ..function.at })
@@ -110,7 +113,7 @@ struct Newton<'r, 'f> {
     function: &'r mut Function<'f>,
     settings: &'r NewtonSettings,
     /// The quadratic model of f, which holds the Hessian and computes the steps.
-    model: Box<dyn Model>,
+    model: ModelInUse<'r>,
     /// The second-order test, and the direction of negative curvature that it last found.
     saddles: Saddles,
     /// The acceptance test for steps, and the counts that detect a stall.
@@ -120,16 +123,34 @@ struct Newton<'r, 'f> {
     has_stalled_before: bool,
 }
 
+/// The model of a run: one that the run has chosen and may replace, or one that its caller has lent it.
+enum ModelInUse<'m> {
+    Chosen(Box<dyn Model>),
+    Lent(&'m mut dyn Model),
+}
+
+impl ModelInUse<'_> {
+    fn get(&mut self) -> &mut dyn Model {
+        match self {
+            Self::Chosen(model) => &mut **model,
+            Self::Lent(model) => *model,
+        }
+    }
+}
+
 impl<'r, 'f> Newton<'r, 'f> {
-    /// Starts a run, with a dense model for few variables and a Krylov model for many.
-    fn new(function: &'r mut Function<'f>, settings: &'r NewtonSettings) -> Self {
-        let model: Box<dyn Model> = match (dense_model::is_preferred(function), function.has_tiny_variable()) {
-            (true, false) => Box::<DenseModel>::default(),
-            // Secant updates would spread a tiny variable's huge curvature to the other variables, so form each
-            // Hessian.
-            (true, true) => Box::new(DenseModel::with_whole_hessians()),
-            (false, _) => Box::new(KrylovModel::new(function, settings)),
+    /// Starts a run with the `lent` model, or else with a dense one for few variables and a Krylov one for many.
+    fn new(function: &'r mut Function<'f>, settings: &'r NewtonSettings, lent: Option<&'r mut dyn Model>) -> Self {
+        let choose = || -> Box<dyn Model> {
+            match (dense_model::is_preferred(function), function.has_tiny_variable()) {
+                (true, false) => Box::<DenseModel>::default(),
+                // Secant updates would spread a tiny variable's huge curvature to the other variables, so form each
+                // Hessian.
+                (true, true) => Box::new(DenseModel::with_whole_hessians()),
+                (false, _) => Box::new(KrylovModel::new(function, settings)),
+            }
         };
+        let model = lent.map_or_else(|| ModelInUse::Chosen(choose()), ModelInUse::Lent);
         let saddles = Saddles::new(SecondOrderTest::new(settings.gtol, settings.curvature_tol));
         let trials = Trials::new(settings.eta);
         Self { function, settings, model, saddles, trials, radius: Radius::new(settings), has_stalled_before: false }
@@ -147,6 +168,9 @@ impl<'r, 'f> Newton<'r, 'f> {
             // 1. Test for convergence, with derivatives whose errors have been measured.
             if self.is_measurement_due() {
                 self.measure_errors()?;
+            }
+            if let Some(ending) = self.model.get().own_ending(self.function, self.radius.length)? {
+                return Ok(ending);
             }
             if self.is_stationary() {
                 match self.examine_curvature()? {
@@ -171,7 +195,7 @@ impl<'r, 'f> Newton<'r, 'f> {
             };
 
             // 3. Accept or reject the step, by the ratio of the actual to the predicted decrease.
-            let outcome = self.trials.try_step(&mut *self.model, self.function, candidate)?;
+            let outcome = self.trials.try_step(self.model.get(), self.function, candidate)?;
             if outcome.has_moved {
                 self.saddles.forget_escape();
             }
@@ -213,11 +237,14 @@ impl<'r, 'f> Newton<'r, 'f> {
     /// Measures the noise and the finite-difference errors, at most once an iteration. Returns whether that changed the
     /// derivatives, in which case the model's Hessian is discarded.
     fn measure_errors(&mut self) -> Result<bool> {
+        if self.function.form == Form::SumOfSquares {
+            return Ok(false);
+        }
         let has_new_noise = self.function.measure_noise()?;
         let has_new_increments = self.function.calibrate_products(self.saddles.test)?;
         let has_changed = has_new_noise || has_new_increments;
         if has_changed {
-            self.model.forget();
+            self.model.get().forget();
             self.radius.restore_last_good();
         }
         Ok(has_changed)
@@ -226,7 +253,7 @@ impl<'r, 'f> Newton<'r, 'f> {
     /// Applies the second-order test at the current point. Before the first step off a saddle point, the radius is
     /// raised to at least its initial value.
     fn examine_curvature(&mut self) -> Result<Point> {
-        let point = self.saddles.examine(&mut *self.model, self.function)?;
+        let point = self.saddles.examine(self.model.get(), self.function)?;
         if self.saddles.has_untried_escape() {
             self.radius.restore_first();
         }
@@ -240,13 +267,13 @@ impl<'r, 'f> Newton<'r, 'f> {
             return Ok(None);
         }
         let function = &mut *self.function;
-        let is_dense_cheaper = self.model.review_cost(function)?;
+        let is_dense_cheaper = self.model.get().review_cost(function)?;
         if is_dense_cheaper && dense_model::is_affordable(function) {
-            self.model = Box::new(DenseModel::with_whole_hessians());
+            self.model = ModelInUse::Chosen(Box::new(DenseModel::with_whole_hessians()));
         }
         let mut proposal = match self.saddles.step(function, self.radius.length)? {
             Some(escape) => escape,
-            None => self.model.step(function, self.radius.length)?,
+            None => self.model.get().step(function, self.radius.length)?,
         };
         let space = &function.space;
         let length = space.norm(&proposal.step).min(self.settings.max_radius);
@@ -267,7 +294,7 @@ impl<'r, 'f> Newton<'r, 'f> {
     /// Applies the remedies for a stall that are not yet used up, such as more accurate steps and derivatives. Returns
     /// whether any applied, so that the run can go on.
     fn recover_from_stall(&mut self) -> Result<bool> {
-        let has_finer_steps = self.model.increase_accuracy();
+        let has_finer_steps = self.model.get().increase_accuracy();
         let has_finer_products = self.function.increase_product_accuracy();
         let has_new_derivatives = self.measure_errors()?;
         let is_first_stall = !self.has_stalled_before;
@@ -281,14 +308,14 @@ impl<'r, 'f> Newton<'r, 'f> {
         }
         let mut has_recovered = is_first_stall || has_finer_steps || has_finer_products || has_new_derivatives;
         // A point whose gradient is all rounding error may be a saddle point, so test the Hessian before giving up.
-        if !has_recovered && self.trials.stall_cause() == Stall::Noise {
+        if !has_recovered && self.trials.stall_cause() == Stall::Noise && self.function.form == Form::General {
             let is_new_point = self.saddles.note_stall(self.function.at.objective);
             if is_new_point {
                 has_recovered = self.examine_curvature()? == Point::Saddle;
             }
         }
         if has_recovered {
-            self.model.forget();
+            self.model.get().forget();
             self.trials.reset_idle_count();
             self.radius.restore_last_good();
         }

@@ -6,6 +6,7 @@
 
 use std::rc::Rc;
 
+use super::Ending;
 use super::curvature::Curvature;
 use super::function::Function;
 use super::polyhedron::Polyhedron;
@@ -23,9 +24,9 @@ pub(super) trait Model {
     /// The product Hv with the model's Hessian, which may only approximate the true one.
     fn product(&mut self, function: &mut Function, v: &[f64]) -> Result<Vec<f64>>;
 
-    /// Solves the trust-region subproblem on a face: minimises gᵀs + ½sᵀHs over ‖s‖ ≤ `radius`, with g = `gradient`,
-    /// where s and g lie along the `held` constraints. The other constraints are ignored.
-    fn on_face(&mut self, function: &mut Function, held: &[usize], gradient: &[f64], radius: f64) -> Result<FaceStep>;
+    /// Solves the trust-region subproblem on a face: minimises gᵀs + ½sᵀHs over ‖s‖ ≤ `radius`, where g is the
+    /// model's gradient at the step `base`, and s and g lie along the `held` constraints. The others are ignored.
+    fn on_face(&mut self, function: &mut Function, held: &[usize], base: &Sample, radius: f64) -> Result<FaceStep>;
 
     /// Applies the second-order test to the true Hessian, along the `held` constraints.
     fn test(&mut self, function: &mut Function, held: &[usize], test: SecondOrderTest) -> Result<Curvature>;
@@ -47,6 +48,17 @@ pub(super) trait Model {
     /// take fewer Hessian products.
     fn review_cost(&mut self, _function: &mut Function) -> Result<bool> {
         Ok(false)
+    }
+
+    /// How the run ends at the current point, by the model's own stopping tests for a trust region of this radius. Only
+    /// the model of a sum of squares has any.
+    fn own_ending(&mut self, _function: &mut Function, _radius: f64) -> Result<Option<Ending>> {
+        Ok(None)
+    }
+
+    /// The rounding error in f that the model knows of, beyond that of f's own size.
+    fn value_rounding(&self, _function: &Function) -> f64 {
+        0.0
     }
 }
 
@@ -158,7 +170,7 @@ fn evaluate(model: &mut dyn Model, function: &mut Function, step: Vec<f64>) -> R
 pub(super) fn solve(model: &mut dyn Model, function: &mut Function, radius: f64, faces: usize) -> Result<Proposal> {
     if !function.has_inequalities() {
         let gradient = if function.rows.is_some() { function.free_gradient() } else { function.at.gradient.clone() };
-        return Ok(model.on_face(function, &[], &gradient, radius)?.proposal);
+        return Ok(model.on_face(function, &[], &Sample { gradient, ..origin(function) }, radius)?.proposal);
     }
     let space = &function.space.clone();
     let set = &StepSet::new(function, radius);
@@ -176,7 +188,7 @@ pub(super) fn solve(model: &mut dyn Model, function: &mut Function, radius: f64,
         if free_radius == 0.0 || !space.any(&base.gradient, |entry| entry != 0.0) {
             break;
         }
-        let FaceStep { proposal, multiplier } = model.on_face(function, &held, &base.gradient, free_radius)?;
+        let FaceStep { proposal, multiplier } = model.on_face(function, &held, &base, free_radius)?;
         let target = vector::add_scaled(&base.x, 1.0, &proposal.step);
         // If the face's minimiser violates a bound, search towards it, and hold the bounds that the search reaches.
         if !set.contains(&target) {

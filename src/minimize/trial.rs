@@ -4,7 +4,7 @@
 //! both ends by the trapezoid rule, −½sᵀ(∇f(x) + ∇f(x + s)). Noise beyond rounding is suspected when that agrees with
 //! the model and the values do not, and is then measured at a far shorter step.
 
-use super::function::{Function, ProductSource};
+use super::function::{Form, Function, ProductSource};
 use super::interface::Stall;
 use super::model::Model;
 use crate::certify::function_rounding;
@@ -99,7 +99,7 @@ impl Trials {
     /// just as a wrong gradient does. So that is measured before the derivatives are blamed.
     pub fn final_cause(&self, function: &mut Function) -> Result<Stall> {
         let cause = self.stall_cause();
-        if cause != Stall::Mismatch || !function.has_gradient {
+        if cause != Stall::Mismatch || !function.has_gradient || function.form == Form::SumOfSquares {
             return Ok(cause);
         }
         let [noise, _] = function.gradient_noise()?;
@@ -121,13 +121,15 @@ impl Trials {
         // A variable on its bound is exact, but rounding takes x off an active row.
         let slope = if function.rows.is_some() { function.at.gradient.clone() } else { function.free_gradient() };
         let sensitivity = space.dot_magnitudes(&function.at.x, &slope);
-        let rounding = function_rounding(function.at.objective.abs() + POINT_SHARE * sensitivity);
+        let rounding = function_rounding(function.at.objective.abs() + POINT_SHARE * sensitivity)
+            .max(model.value_rounding(function));
         // The decrease is hidden if the prediction is of the order of the noise, and f rose by under twice the noise.
         let is_hidden =
             |noise: f64| predicted < NOISE_MULTIPLE * noise.max(rounding) && decrease > -2.0 * noise.max(rounding);
-        // A gradient by differences costs 2n values, so it is skipped at the first step that plainly fails.
-        let needs_gradient =
-            function.has_gradient || self.rejections > 0 || decrease > self.eta * predicted || is_hidden(self.noise);
+        // A gradient by differences costs 2n values, so it is skipped at the first step that plainly fails. A fit skips
+        // its Jacobian at every such step.
+        let is_wanted = function.form == Form::General && (function.has_gradient || self.rejections > 0);
+        let needs_gradient = is_wanted || decrease > self.eta * predicted || is_hidden(self.noise);
         let gradient = (value.is_finite() && needs_gradient).then(|| function.gradient(&x)).transpose()?;
         let Some(gradient) = gradient.filter(|gradient| space.all_finite(gradient)) else {
             self.rejections += 1;

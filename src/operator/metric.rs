@@ -109,7 +109,7 @@ impl<'a> Metric<'a> {
         match matrix.entries() {
             Entries::Ours(matrix) => Self::from_stored(matrix),
             Entries::Foreign(matrix) => Self::from_stored(&matrix.to_matrix().map_err(renamed)?),
-            Entries::Hidden => {
+            Entries::Hidden | Entries::Zero => {
                 Err(Error::invalid("metric", "has no stored entries; give its factor to Metric::factor"))
             }
         }

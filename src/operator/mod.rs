@@ -5,6 +5,7 @@
 //! | here | the public trait [`Operator`] |
 //! | `implementations` | that trait for our matrix, for sprs and faer matrices, and for closures |
 //! | `linear_map` | the trait that the solvers multiply through, and how a caller's operator becomes one |
+//! | `rectangular` | the same for the matrix B of a least-squares term, and the adapter for BᵀB |
 //! | `adapters` | a scaled, a shifted, a weighted operator, and one under a metric |
 //! | `metric` | a norm ‖Rx‖, and the maps of its factor R |
 //! | `stored_metric` | that factor for a stored matrix |
@@ -15,6 +16,7 @@ mod adapters;
 mod implementations;
 mod linear_map;
 pub(crate) mod metric;
+mod rectangular;
 mod stored_metric;
 
 pub(crate) use self::adapters::{Identity, Scaled, Shifted, UnderMetric, Weighted};
@@ -22,9 +24,11 @@ pub(crate) use self::linear_map::{
     Callback, InSitu, LinearMap, MATRIX_PRODUCT, PRECONDITIONER_PRODUCT, unless_overflowed,
 };
 pub(crate) use self::metric::{Map, Maps, Metric};
+pub(crate) use self::rectangular::{CallbackPair, Gram, RectangularMap, check_least_squares};
 pub(crate) use self::stored_metric::StoredMetric;
 
 pub use implementations::{FnOperator, IntoOperator, from_fn, try_from_fn};
+pub use rectangular::{FnPair, NoQuadratic, RectangularOperator, from_fn_pair};
 
 use crate::error::{Error, Failure, Result, check_length};
 use crate::sparse::{Matrix, check_dim};
@@ -95,6 +99,8 @@ pub enum Entries<'a> {
     Ours(&'a Matrix),
     /// The operator is an sprs or faer matrix.
     Foreign(&'a dyn Foreign),
+    /// The operator is [`NoQuadratic`].
+    Zero,
 }
 
 /// A matrix stored in the format of another crate: sprs or faer.
@@ -115,7 +121,7 @@ pub(crate) fn check_operator(
     preconditioner_dim: Option<usize>,
     is_distributed: bool,
 ) -> Result<()> {
-    if is_distributed && !matches!(operator.entries(), Entries::Hidden) {
+    if is_distributed && !matches!(operator.entries(), Entries::Hidden | Entries::Zero) {
         let reason = "is stored; across ranks, give a callback for the product on this rank's rows";
         return Err(Error::invalid("matrix", reason));
     }

@@ -33,7 +33,12 @@ pub(super) fn measure(
     let mut point = objective.at(scaling.to_scaled(x)?)?;
     let mut reported = scaling.objective(point.value);
     if !scaling.keeps_terms() {
-        (reported, point.terms) = scaling.objective_at(hessian, x)?;
+        let value;
+        (reported, value, point.terms) = scaling.objective_at(hessian, x)?;
+        // Mapping x changes a small residual by much, so the gap must rest on the value of x itself.
+        if objective.misfit.is_some() {
+            point.value = value;
+        }
     }
     if !reported.is_finite() {
         return Err(Error::invalid("problem", "the objective overflows; rescale the data"));

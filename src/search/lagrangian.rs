@@ -125,10 +125,11 @@ impl SearchState<'_> {
         let mut error = root.lagrangian_error(&at.x, stationarity, criterion)?;
 
         let [mut slope_error, curvature_error] = fit.cancellation(problem, gradient_length);
+        slope_error += at.gradient_error;
         let curvature = root.floor() + multiplier;
         // A floor that holds only along the equations misses the distance e of x from their solutions. That adds up to
-        // ‖A + μI‖e to the slope, and ‖A + μI‖e² to the error.
-        if !root.is_floor_of_whole_space() {
+        // ‖A + μI‖e to the slope, and ‖A + μI‖e² to the error. A proof for least squares holds only along them too.
+        if !root.is_floor_of_whole_space() || problem.misfit.is_some() {
             let off_equations = self.distance_from_equations(&at.x)?;
             let change = (self.hessian.norm() + multiplier.abs()) * off_equations;
             slope_error += change;

@@ -3,7 +3,7 @@
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
-use crate::certify::{Accuracy, Objective, Point, Sizes};
+use crate::certify::{Accuracy, Misfit, Objective, Point, Sizes};
 use crate::constraints::ConstraintSet;
 use crate::hessian::Hessian;
 
@@ -11,8 +11,11 @@ use crate::hessian::Hessian;
 #[derive(Clone)]
 pub(crate) struct ScaledProblem {
     pub set: ConstraintSet,
-    /// The objective's gradient at the origin, which is its linear term. The objective is zero at the origin.
+    /// The objective's gradient at the origin, which is its linear term. The objective is zero at the origin, but for
+    /// a least-squares term.
     pub gradient: Arc<Vec<f64>>,
+    /// The objective's least-squares term, if it has one.
+    pub misfit: Option<Arc<Misfit>>,
     /// The tolerances on the residual and the gap, and the scales that they are relative to.
     pub accuracy: Accuracy,
 }
@@ -20,7 +23,7 @@ pub(crate) struct ScaledProblem {
 impl ScaledProblem {
     /// The objective ½xᵀAx + gradientᵀx of this problem, where `hessian` is A.
     pub fn objective<'a>(&'a self, hessian: &'a Hessian<'a>) -> Objective<'a> {
-        Objective { hessian, linear: &self.gradient, accuracy: &self.accuracy }
+        Objective { hessian, linear: &self.gradient, misfit: self.misfit.as_deref(), accuracy: &self.accuracy }
     }
 
     /// The magnitudes that the rounding errors at `point` are relative to, leaving out its active constraints.

@@ -91,7 +91,9 @@ impl Problem<'_> {
         let mut matrix = self.operator.try_borrow_mut().map_err(reentered)?;
         let mut preconditioner = self.preconditioner.as_ref().map(RefCell::borrow_mut);
         let (data, dim, is_distributed) = (&self.data, matrix.dim(), settings.ranks.is_some());
-        let operands = Operands::new(&mut **matrix, preconditioner.as_mut().map(|inverse| &mut ***inverse));
+        let mut squares = self.squares.as_ref().map(|(matrix, target)| (matrix.borrow_mut(), &target[..]));
+        let operands = Operands::new(&mut **matrix, preconditioner.as_mut().map(|inverse| &mut ***inverse))
+            .with_squares(squares.as_mut().map(|(matrix, target)| (&mut ***matrix, *target)));
         let check = || {
             if is_distributed && (data.lower.is_some() || data.upper.is_some()) {
                 return Err(needs_one_process("bounds", "a search over them"));
@@ -111,8 +113,7 @@ impl Problem<'_> {
         let mut maps = self.metric.as_ref().or(equilibrating.as_ref()).map_or(Maps::EUCLIDEAN, Maps::new);
         maps.is_stated = equilibrating.is_none();
         let space = context.space.clone();
-        let operands = Operands { maps, ..Operands::new(operands.matrix, operands.preconditioner) };
-        space.finish(operands.set_up(purpose, context, |setup| work(setup, data)))
+        space.finish(operands.under(maps).set_up(purpose, context, |setup| work(setup, data)))
     }
 }
 
@@ -281,7 +282,7 @@ impl Run<'_> {
     /// which the objective is convex. Any other problem is returned as it is.
     fn tightened(&self, reduced: Reduced) -> Result<Reduced> {
         let Reduced { problem, root, .. } = &reduced;
-        let is_small = problem.dim() <= TIGHTENING_DIM && !problem.space.is_distributed();
+        let is_small = problem.dim() <= TIGHTENING_DIM && !problem.space.is_distributed() && problem.misfit.is_none();
         if problem.inequalities() < 2 || !is_small || !is_loose(problem, self.hessian.norm()) {
             return Ok(reduced);
         }
@@ -368,6 +369,7 @@ impl Run<'_> {
     pub fn judge(&self, scaled_x: Vec<f64>, state: &SearchState, bound: f64, solution: &mut Solution) -> Result<()> {
         let x = self.scaling.to_original(scaled_x)?;
         let measured = measure(self.scaling, self.problem, self.hessian, &x, &state.hint)?;
+        let bound = bound.max(self.problem.objective(self.hessian).least_value());
         let gap = (measured.sizes.value - bound).max(0.0);
         let final_gap = self.problem.objective(self.hessian).final_gap(gap, measured.sizes)?;
         let verdict = judge(&self.problem.accuracy, measured.residual, final_gap);

@@ -79,6 +79,7 @@ impl Restriction<'_> {
         let Face { center, base, radius, has_sphere, .. } = self.face;
         Subproblem {
             linear: &self.problem.gradient,
+            misfit: self.problem.misfit.as_deref(),
             center,
             base,
             gradient: &self.gradient,
@@ -91,7 +92,7 @@ impl Restriction<'_> {
 }
 
 impl<'a> SearchState<'a> {
-    /// A state with no incumbent and no lower bound.
+    /// A state with no incumbent, and no lower bound but the objective's own.
     pub fn new(problem: &'a ScaledProblem, setup: &'a SolverSetup) -> Self {
         Self {
             problem,
@@ -104,7 +105,7 @@ impl<'a> SearchState<'a> {
             is_fallback: false,
             upper_bound: f64::INFINITY,
             allowed_gap: 0.0,
-            lower_bound: f64::NEG_INFINITY,
+            lower_bound: problem.objective(setup.hessian).least_value(),
             closed_bound: f64::INFINITY,
             discarded: DiscardedMinimisers::new(),
             has_near_miss: false,

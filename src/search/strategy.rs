@@ -152,7 +152,8 @@ fn ends_with_few_rows(state: &mut SearchState, root: &Face, solver: &mut SphereS
 /// Searches the same objective over another `set`, which holds every feasible point. Its bound is then a bound here
 /// too, and its best point is offered as incumbent.
 fn search_other_form(state: &mut SearchState, set: ConstraintSet, choice: Search, is_retry: bool) -> Result<()> {
-    let problem = &ScaledProblem { set, gradient: state.problem.gradient.clone(), accuracy: state.problem.accuracy };
+    let ScaledProblem { gradient, misfit, accuracy, .. } = state.problem;
+    let problem = &ScaledProblem { set, gradient: gradient.clone(), misfit: misfit.clone(), accuracy: *accuracy };
     let mut other = SearchState::new(problem, state.setup);
     (other.upper_bound, other.allowed_gap) = (state.upper_bound, state.allowed_gap);
     match other.face(&problem.equalities())? {

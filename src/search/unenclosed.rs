@@ -34,6 +34,9 @@ use crate::{Kind, Search, Solution, Status, Stop};
 const GROWTH: f64 = 1e3;
 /// The most trial balls. Beyond the last, the objective's linear term is rounding error beside its quadratic one.
 const TRIALS: i32 = 6;
+/// A least-squares point is held back if it lies within this share of the radius from the trial ball's sphere. Its slope
+/// there may be far below `tol`, and still lead a long way down.
+const ON_SPHERE: f64 = 1e-6;
 /// Multipliers below this share of the largest are left out of an exact proof of infeasibility.
 const SIGNIFICANT: f64 = 1e-6;
 
@@ -45,6 +48,8 @@ enum Trial {
     Empty,
     /// The ball holds the minimiser back.
     Binding,
+    /// The ball leaves a least-squares point free, but a small singular value may yet lead to a better one outside.
+    Unproved,
     /// The ball does not matter to the point that was found, or the solve was told to stop.
     Finished,
 }
@@ -90,8 +95,9 @@ impl Run<'_> {
             return self.solve(choice, solution);
         }
         let reason = match trial {
-            Trial::Finished => {
-                if solution.lower_bound.is_none() {
+            _ if matches!(trial, Trial::Finished | Trial::Unproved) || !solution.has_no_point() => {
+                let least = self.scaling.objective(self.problem.objective(self.hessian).least_value());
+                if solution.lower_bound.is_none_or(|bound| bound <= least) {
                     context.monitor.note_shortfall(Stop::Unenclosed);
                 }
                 return Ok(());
@@ -100,7 +106,7 @@ impl Run<'_> {
                 "is not convex, or cannot be shown to be, and its constraints cannot be shown to bound it"
             }
             Trial::Binding => "is unbounded below, or cannot be shown bounded: it still fell in the largest ball tried",
-            Trial::Empty => "is infeasible, or cannot be shown feasible: no point was found that meets its constraints",
+            _ => "is infeasible, or cannot be shown feasible: no point was found that meets its constraints",
         };
         Err(Error::invalid(
             "problem",
@@ -140,7 +146,14 @@ impl Run<'_> {
         let is_held = (is_pinned || residual > tol) && room < 0.5 * radius;
         // Far out, rounding stops the search short of the sphere, although the objective still falls.
         let is_still_falling = was_binding && residual > tol.sqrt() && radius - room > 0.5 * radius / GROWTH;
-        if (is_held || is_still_falling) && !context.monitor.halted() {
+        let is_plain = problem.objective(self.hessian).plain_least_squares().is_some();
+        let is_on_sphere = is_plain && room <= ON_SPHERE * radius;
+        if (is_held || is_still_falling || is_on_sphere) && !context.monitor.halted() {
+            // A sum of squares is bounded below, so its point is worth keeping in case no larger ball does better.
+            if is_plain {
+                self.judge(best.x, &state, f64::NEG_INFINITY, solution)?;
+                return Ok(if solution.status == Status::Optimal { Trial::Finished } else { Trial::Binding });
+            }
             return Ok(Trial::Binding);
         }
         let mut bound = unless_halted(global_bound(&state, root, solver, &fit, &best, room))?;
@@ -149,7 +162,8 @@ impl Run<'_> {
             bound = unless_halted(global_bound(&state, root, solver, &fit, &best, room))?;
         }
         self.judge(best.x, &state, bound.unwrap_or(f64::NEG_INFINITY), solution)?;
-        Ok(Trial::Finished)
+        let may_fall = is_plain && solution.status != Status::Optimal && solver.floor() > 0.0;
+        Ok(if may_fall && !context.monitor.halted() { Trial::Unproved } else { Trial::Finished })
     }
 
     /// Looks for planes that conflict everywhere, among those that hold back the feasible point nearest the origin.
@@ -249,12 +263,12 @@ fn rises_all_round(state: &SearchState, root: &Face, fit: &Multipliers, best: &P
             rows.push_row(entries.into_iter().map(|(j, value)| (j, weight * value)));
         }
     }
-    let slope = problem.space.norm(&fit.kkt_residual) + fit.worst_rounding(problem);
+    let slope = problem.space.norm(&fit.kkt_residual) + fit.worst_rounding(problem) + best.gradient_error;
     let rows = &RowMap { matrix: Rectangular::new(rows, problem.dim()), metric: None };
     let growth = polytope::WithGram { inner: Some(hessian as &dyn LinearMap), rows };
     let context = hessian.context.auxiliary();
     let op = Projected { hessian: &Hessian::new(&growth, &context), null_space: root.null_space() };
-    let floor = polytope::positive_floor(op, &mut Probe::default(), &hessian.context.monitor)?;
+    let floor = polytope::positive_floor(op, &mut Probe::default(), &hessian.context.monitor)? - hessian.gram_error();
     // G is known only along the equations. The distance e of x from them shortens that part of d, and adds ‖G‖e to ρ.
     let Correction { step, error } = root.correction(problem, &best.x, false);
     let off_equations = problem.space.norm(&step) + error;

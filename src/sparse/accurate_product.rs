@@ -1,6 +1,8 @@
 //! What a matrix's entries say about rounding: a product in twice the precision, its terms, and the rows' sizes.
 
 use super::matrix::Matrix;
+use super::rectangular_matrix::{RectangularEntries, RectangularMatrix, Transpose};
+use crate::context::{Space, in_widest_registers};
 
 /// The vector Ax + b as if computed in twice the working precision, with the size of the terms of each entry.
 pub(crate) struct AccurateProduct {
@@ -11,6 +13,105 @@ pub(crate) struct AccurateProduct {
     pub terms: Vec<f64>,
 }
 
+/// Adds a·b to `sum`, and the rounding errors of both operations to `error`. Returns |a·b|.
+#[inline(always)]
+fn add_product(sum: &mut f64, error: &mut f64, a: f64, b: f64) -> f64 {
+    let product = a * b;
+    let total = *sum + product;
+    let added = total - *sum;
+    // The exact error of the product (by a fused multiply-add), plus the exact error of the sum (by TwoSum).
+    *error += a.mul_add(b, -product) + ((*sum - (total - added)) + (product - added));
+    *sum = total;
+    product.abs()
+}
+
+impl RectangularMatrix {
+    /// Bx + b or Bᵀx + b in compensated arithmetic, as in [`Matrix::accurate_product`].
+    pub(crate) fn accurate_product(
+        &self,
+        space: &Space,
+        transpose: Transpose,
+        x: &[f64],
+        b: Vec<f64>,
+    ) -> AccurateProduct {
+        let (mut terms, mut sum): (Vec<f64>, _) = (b.iter().map(|entry| entry.abs()).collect(), b);
+        let n = self.columns();
+        match (&*self.entries, transpose) {
+            (RectangularEntries::Sparse(sparse), _) => {
+                let lines = if transpose == Transpose::No { &sparse.rows } else { &sparse.columns };
+                add_lines(space, |i| lines.row(i), self.nonzeros(), x, [&mut sum, &mut terms]);
+            }
+            (RectangularEntries::Dense(entries), Transpose::No) => {
+                let row = |i: usize| entries[i * n..][..n].iter().copied().enumerate();
+                add_lines(space, row, self.nonzeros(), x, [&mut sum, &mut terms]);
+            }
+            (RectangularEntries::Dense(entries), Transpose::Yes) => {
+                let mut errors = vec![0.0; n];
+                in_widest_registers(
+                    #[inline(always)]
+                    || {
+                        for (row, &weight) in entries.chunks(n).zip(x) {
+                            for (((sum, error), terms), &entry) in
+                                sum.iter_mut().zip(&mut errors).zip(&mut terms).zip(row)
+                            {
+                                *terms += add_product(sum, error, entry, weight);
+                            }
+                        }
+                    },
+                );
+                sum.iter_mut().zip(errors).for_each(|(sum, error)| *sum += error);
+            }
+        }
+        AccurateProduct { sum, terms }
+    }
+
+    /// |B|ᵀu, where |B| holds the magnitudes of the entries.
+    pub(crate) fn transposed_magnitudes(&self, space: &Space, u: &[f64]) -> Vec<f64> {
+        let mut sums = vec![0.0; self.columns()];
+        match &*self.entries {
+            RectangularEntries::Sparse(sparse) => {
+                space.fold_chunks(sums.len(), 2 + self.nonzeros() / sums.len(), [&mut sums], |at, [sums]| {
+                    sums.iter_mut().zip(at).for_each(|(sum, j)| *sum = sparse.columns.row_terms(j, u));
+                    []
+                });
+            }
+            RectangularEntries::Dense(entries) => {
+                for (row, weight) in entries.chunks(sums.len()).zip(u) {
+                    sums.iter_mut().zip(row).for_each(|(sum, entry)| *sum += entry.abs() * weight);
+                }
+            }
+        }
+        sums
+    }
+}
+
+/// Adds to entry i of `sum` the compensated product of x with `line(i)`, and to that of `terms` the magnitudes of its
+/// terms. The lines have this many `entries` in all.
+fn add_lines<L: Iterator<Item = (usize, f64)>>(
+    space: &Space,
+    line: impl Fn(usize) -> L + Sync,
+    entries: usize,
+    x: &[f64],
+    [sum, terms]: [&mut [f64]; 2],
+) {
+    space.fold_chunks(
+        sum.len(),
+        4 + 4 * entries / sum.len(),
+        [sum, terms],
+        #[inline(always)]
+        |at, [sum, terms]| {
+            for ((sum, terms), i) in sum.iter_mut().zip(terms).zip(at) {
+                let (mut head, mut error, mut size) = (*sum, 0.0, *terms);
+                for (j, value) in line(i) {
+                    size += add_product(&mut head, &mut error, value, x[j]);
+                }
+                (*sum, *terms) = (head + error, size);
+            }
+            []
+        },
+    );
+}
+
 impl Matrix {
     /// `scale`·Ax + b in compensated arithmetic, for a power of two `scale`. The rounding error of every product and
     /// sum is kept, and added at the end (Ogita, Rump and Oishi, 2005).
@@ -19,14 +120,7 @@ impl Matrix {
         let mut errors = vec![0.0; x.len()];
         let mut terms: Vec<f64> = b.iter().map(|entry| entry.abs()).collect();
         self.for_each_entry(|i, j, value| {
-            let entry = scale * value;
-            let product = entry * x[j];
-            let total = sum[i] + product;
-            let added = total - sum[i];
-            // The exact error of the product (by a fused multiply-add), plus the exact error of the sum (by TwoSum).
-            errors[i] += entry.mul_add(x[j], -product) + ((sum[i] - (total - added)) + (product - added));
-            sum[i] = total;
-            terms[i] += product.abs();
+            terms[i] += add_product(&mut sum[i], &mut errors[i], scale * value, x[j]);
         });
         sum.iter_mut().zip(errors).for_each(|(sum, error)| *sum += error);
         AccurateProduct { sum, terms }
@@ -60,5 +154,16 @@ mod tests {
         let odd = 2f64.powi(27) + 1.0;
         let matrix = Matrix::from_dense(1, vec![odd]).unwrap();
         assert_eq!(matrix.accurate_product(1.0, &[odd], &[-(2f64.powi(54) + 2f64.powi(28))]).sum, [1.0]);
+        for matrix in
+            [RectangularMatrix::from_dense(1, 1, vec![odd]), RectangularMatrix::from_triplets(1, 1, [(0, 0, odd)])]
+        {
+            for transpose in [Transpose::No, Transpose::Yes] {
+                let leading = vec![-(2f64.powi(54) + 2f64.powi(28))];
+                assert_eq!(
+                    matrix.as_ref().unwrap().accurate_product(&Space::default(), transpose, &[odd], leading).sum,
+                    [1.0]
+                );
+            }
+        }
     }
 }

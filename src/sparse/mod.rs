@@ -1,4 +1,4 @@
-//! Stored matrices: assembly, the layout for products, the product kernels, and Cholesky factors.
+//! Stored matrices: assembly, the layout for products, the product kernels, and Cholesky and QR factors.
 
 mod accurate_product;
 mod batch;
@@ -19,9 +19,11 @@ mod numbering;
 pub(crate) mod pattern;
 mod product;
 mod rectangular;
+pub(crate) mod rectangular_matrix;
 mod rows;
 mod scatter;
 mod sliced;
+mod stacked_qr;
 mod substitution;
 mod survey;
 mod symmetry;
@@ -30,6 +32,7 @@ mod tiling;
 mod triangle;
 mod triplets;
 
+pub(crate) use self::accurate_product::AccurateProduct;
 pub(crate) use self::csr::Csr;
 pub(crate) use self::ldlt::{Analysis, Inertia, Ordered};
 pub(crate) use self::matrix::{MAX_DIM, Matrix, check_dim, check_entries};
@@ -37,7 +40,9 @@ pub(crate) use self::near_null::{MOST_NEAR_NULL, NearNull};
 pub(crate) use self::numbering::Numbering;
 pub(crate) use self::product::{Update, finish_piece};
 pub(crate) use self::rectangular::Rectangular;
+pub(crate) use self::rectangular_matrix::{RectangularMatrix, RectangularUpdate, Transpose, check_shape};
 pub(crate) use self::rows::Accumulator;
+pub(crate) use self::stacked_qr::{StackedQr, Triangular};
 pub(crate) use self::substitution::Substitution;
 pub(crate) use self::symmetry::{
     Asymmetry, check_symmetry, lower_pairs, merge_triangles, settle_dense_symmetry, transpose,

@@ -13,7 +13,7 @@ const FALSE_FLOOR_ROUNDINGS: f64 = 16.0;
 /// Two lower bounds on the lowest eigenvalue λ₁ of a scaled Hessian, which cost no work. Each is −∞ if absent.
 #[derive(Clone, Copy)]
 pub(crate) struct KnownFloor {
-    /// The lower bound on λ₁ from Gershgorin's discs, if the matrix is stored.
+    /// The lower bound on λ₁ from Gershgorin's discs, if the matrix is stored. It is 0 for BᵀB.
     gershgorin: f64,
     /// The lower bound on λ₁ that the caller vouches for, in the units of the scaled Hessian.
     assumed: f64,
@@ -28,7 +28,9 @@ impl KnownFloor {
             Some(0.0..) => 0.0,
             _ => f64::NEG_INFINITY,
         };
-        let gershgorin = hessian.multiplied_matrix().map(|matrix| hessian.scale() * matrix.floor());
+        // A least-squares term only raises the eigenvalues. Alone, it has the floor 0.
+        let of_discs = |part: &Hessian| part.multiplied_matrix().map(|matrix| part.scale() * matrix.floor());
+        let gershgorin = hessian.quadratic_part().map_or(Some(0.0), of_discs);
         Self { gershgorin: gershgorin.unwrap_or(f64::NEG_INFINITY), assumed }
     }
 

@@ -5,7 +5,7 @@
 //! | `by_probe` | Lanczos from a random start | the randomness of the start |
 //! | `davidson` | a preconditioned subspace | conjugate gradients from a random start |
 //! | `shift_invert` | Lanczos on (A + σI)⁻¹, in `inverse_lanczos` | a Cholesky factor |
-//! | `diagonalised` | a full eigendecomposition | its backward error |
+//! | `diagonalised` | a full eigendecomposition, or B's singular values if A = BᵀB | its backward error |
 //!
 //! `known_floor` holds the floors that take no work. `task` and `effort` say what a call is given and may spend.
 
@@ -55,6 +55,11 @@ pub(crate) trait Spectrum {
     /// The absolute rounding error with which this eigensolver can know λ₁. By default ε‖A‖.
     fn rounding(&self, op: Projected) -> f64 {
         op.hessian.rounding()
+    }
+
+    /// The amount by which [`Self::floor`] may be too high because products with BᵀB sum over all of B's rows.
+    fn gram_error(&self, op: Projected) -> f64 {
+        op.hessian.gram_error()
     }
 
     /// Bounds how far the minimum lies below the value of a nearly stationary point, by a proof whose rounding errors

@@ -6,9 +6,9 @@ use std::cell::OnceCell;
 
 use super::policy::{Choice, DIAGONAL_STEPS, Decision, Fact, Facts, Offer};
 use crate::context::vector_bytes;
-use crate::error::Result;
+use crate::error::{Result, unless_halted};
 use crate::factor::{MatrixCache, has_memory_for_dense, is_factored_densely};
-use crate::hessian::Hessian;
+use crate::hessian::{DataMatrix, Hessian};
 use crate::krylov::step_cost::step_cost;
 use crate::precondition::multigrid;
 use crate::spectrum::davidson;
@@ -25,6 +25,12 @@ const SOLVE: [f64; 2] = [8.0, 260.0];
 const DENSE: f64 = 0.5;
 /// The passes over the basis in one Davidson step cost as much as BASIS·n entries of a sparse product.
 const BASIS: f64 = 40.0;
+/// A singular value decomposition of an m × n matrix costs as much as SINGULAR·(m + n)·n² entries of a sparse product.
+const SINGULAR: f64 = 1.5;
+/// The dense method counts as cheap for least squares up to this much work, which takes some tens of milliseconds.
+const CHEAP_SINGULAR: f64 = 5e7;
+/// The expected numbers of factorisations and of solves, in that order, for one subproblem by QR factors.
+const BY_QR: [f64; 2] = [6.0, 60.0];
 /// A multigrid V-cycle costs as much as `CYCLE[0]`·(work of a product) + `CYCLE[1]`·n entries of a sparse product.
 const CYCLE: [f64; 2] = [8.0, 30.0];
 /// Building the multigrid levels costs as much as `LEVELS[0]` V-cycles for each near-null vector, and `LEVELS[1]`
@@ -57,11 +63,14 @@ impl Costs<'_> {
     /// Applies a rule of the policy, and measures each fact that it turns out to need.
     pub fn decide<T>(&self, rule: impl Fn(&Facts) -> Decision<T>) -> Result<T> {
         let hessian = self.hessian;
+        let root = hessian.gram_root().and_then(DataMatrix::stated);
         let mut facts = Facts {
             dim: hessian.global_dim(),
             is_distributed: hessian.space().is_distributed(),
-            is_sparse: hessian.pattern().is_some_and(|matrix| !matrix.is_dense()),
-            is_thin: hessian.stored().is_some_and(|(matrix, _)| matrix.is_thin()),
+            is_tall: hessian.gram_root().is_some() && self.dense_work() > CHEAP_SINGULAR,
+            is_sparse: hessian.pattern().is_some_and(|matrix| !matrix.is_dense()) || root.is_some(),
+            is_thin: hessian.stored().is_some_and(|(matrix, _)| matrix.is_thin())
+                || root.is_some_and(|root| root.is_dense()),
             has_exact_entries: !hessian.is_coupled() && hessian.noise() == 0.0,
             davidson_step: self.davidson(Preconditioner::Diagonal, 0.0, 0.0, 0.0).per_product,
             ..Facts::default()
@@ -92,11 +101,32 @@ impl Costs<'_> {
         if self.projection_work.is_some() {
             return Ok(false);
         }
+        if self.hessian.squares.is_some() {
+            return Ok(self.by_qr()?.is_some());
+        }
         self.hessian.copy_entries()?;
         if is_factored_densely(self.hessian) {
             return Ok(has_memory_for_dense(self.hessian));
         }
         Ok(self.cache.predict_factor(self.hessian)?.is_some())
+    }
+
+    /// The work of the dense method's decomposition.
+    fn dense_work(&self) -> f64 {
+        let n = self.hessian.dim() as f64;
+        n * n * self.hessian.gram_root().map_or(DENSE * n, |root| SINGULAR * (root.rows() as f64 + n))
+    }
+
+    /// The offer of QR factors, if A = BᵀB for a stored B whose factor fits in memory. A sparse B is ordered for this.
+    /// The factor knows nothing of sparse equations, so it is not offered with them.
+    fn by_qr(&self) -> Result<Option<Offer>> {
+        if self.projection_work.is_some() {
+            return Ok(None);
+        }
+        Ok(unless_halted(self.cache.stacked(self.hessian))?.flatten().map(|stacked| {
+            let solve = SOLVE[0] * stacked.fill + SOLVE[1] * self.hessian.dim() as f64 + self.unit();
+            Offer::plain(Method::Factor, (BY_QR[0] * FACTORISATION * stacked.flops + BY_QR[1] * solve) / self.unit())
+        }))
     }
 
     /// The work of one Lanczos product, with its share of the work on the tridiagonal matrix.
@@ -160,7 +190,10 @@ impl Costs<'_> {
         self.hessian.copy_entries()?;
         let n = self.hessian.dim() as f64;
         let unit = self.unit();
-        let dense = DENSE * n.powi(3) / unit;
+        let dense = self.dense_work() / unit;
+        if let Some(offer) = self.by_qr()? {
+            return Ok(vec![offer]);
+        }
         Ok(match self.hessian.stored() {
             Some((matrix, _)) if matrix.is_dense() && has_memory_for_dense(self.hessian) => {
                 vec![Offer::plain(Method::Dense, dense)]

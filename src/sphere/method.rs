@@ -11,6 +11,9 @@ use crate::hessian::Projected;
 use crate::linalg::Tridiagonal;
 use crate::spectrum::{Attempt, Spectrum, Task};
 
+/// An approximation to (BᵀB + σI)⁻¹ on a face, which returns its product with a vector.
+pub(super) type BoxedInverse<'i> = Box<dyn Fn(&[f64]) -> Vec<f64> + 'i>;
+
 /// A method that minimises a quadratic over a ball or sphere, in one face's null space. It keeps what it learns of A
 /// from one sphere in that null space to the next.
 pub(super) trait SphereMethod: Send {
@@ -27,6 +30,12 @@ pub(super) trait SphereMethod: Send {
 
     /// Looks for the second (local, non-global) minimiser.
     fn second(&mut self, task: Task, search: SecondSearch) -> Attempt<Second<Minimiser>>;
+
+    /// An approximation to (BᵀB + `shift`·I)⁻¹, where A = BᵀB and the shift is not negative. `None` if the method has
+    /// none.
+    fn gram_inverse(&mut self, _task: Task, _shift: f64) -> Result<Option<BoxedInverse<'_>>> {
+        Ok(None)
+    }
 
     /// The predicted number of products still needed by the call that ran out of budget. Zero if there is no
     /// prediction.

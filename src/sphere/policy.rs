@@ -131,9 +131,11 @@ pub(super) struct Facts {
     pub dim: usize,
     /// Whether the variables are distributed over several ranks (processes).
     pub is_distributed: bool,
-    /// Whether A is a stored sparse matrix.
+    /// Whether A = BᵀB for a B with so many rows that the dense method is not cheap, however few the variables.
+    pub is_tall: bool,
+    /// Whether A is a stored sparse matrix, or BᵀB for a stored B.
     pub is_sparse: bool,
-    /// Whether A is stored in a band so thin that ordering it costs little.
+    /// Whether A is stored in a band so thin that ordering it costs little, or is BᵀB for a dense B.
     pub is_thin: bool,
     /// Whether a method could work entry by entry: the products are exact, and no metric mixes the variables.
     pub has_exact_entries: bool,
@@ -192,7 +194,7 @@ pub(crate) struct Policy {
 impl Policy {
     /// The policy at the start of a solve: the first method and preconditioner, and when they are to be reviewed.
     pub(super) fn first(requested: Choice, start: Start, facts: &Facts) -> Decision<Self> {
-        let is_small = facts.dim <= ALWAYS_DENSE && !facts.is_distributed;
+        let is_small = facts.dim <= ALWAYS_DENSE && !facts.is_distributed && !facts.is_tall;
         let (choice, review_at) = match (requested.method, requested.preconditioner) {
             (Method::Auto, Preconditioner::Auto) if is_small && start == Start::Cheapest => {
                 (Choice::of(Method::Dense), None)

@@ -6,7 +6,7 @@ use super::subproblem::Region;
 use crate::certify::{Estimate, LEAST_SHIFT, half_precision_error};
 use crate::context::{LOCAL, Space};
 use crate::linalg::vector::half_chord;
-use crate::linalg::{Eigenbasis, Tridiagonal};
+use crate::linalg::{Bidiagonal, Eigenbasis, Tridiagonal};
 
 /// No shift is below LEAST_SHARE times [`natural_shift`], so that the solution y at that shift is finite.
 const LEAST_SHARE: f64 = 1e-100;
@@ -55,15 +55,64 @@ pub(super) fn least_shift(rounding: f64, gradient_length: f64, region: Region) -
 }
 
 impl Secular {
-    /// Sets y ← −(T + (shift − origin)·I)⁻¹g, where g is padded with zeros. Returns ‖y‖, or `None` if that matrix is
-    /// not positive definite.
-    fn evaluate(&mut self, t: Tridiagonal, gradient: &[f64], origin: f64, shift: f64) -> Option<f64> {
+    /// Sets y ← −(T + μI)⁻¹g, where g is padded with zeros and `factor` writes the pivots of that matrix. Returns ‖y‖,
+    /// or `None` if it is not positive definite.
+    fn evaluate(
+        &mut self,
+        t: Tridiagonal,
+        gradient: &[f64],
+        factor: impl FnOnce(&mut Vec<f64>) -> bool,
+    ) -> Option<f64> {
         self.y.clear();
         self.y.extend((0..t.len()).map(|j| gradient.get(j).map_or(0.0, |entry| -entry)));
-        t.factor(origin, shift, &mut self.pivots).then(|| {
+        factor(&mut self.pivots).then(|| {
             t.solve(&self.pivots, &mut self.y);
             LOCAL.norm(&self.y)
         })
+    }
+
+    /// Newton's method on 1/‖y‖, which is concave in the shift s: from the left it climbs to the root and never passes
+    /// it. It starts from the [shift, multiplier, ‖y‖] of the last evaluation, and returns those of the root. `factor`
+    /// writes the pivots at a shift.
+    fn climb(
+        &mut self,
+        t: Tridiagonal,
+        gradient: &[f64],
+        region: Region,
+        factor: impl Fn(f64, &mut Vec<f64>) -> bool,
+        [mut shift, mut multiplier, mut length]: [f64; 3],
+    ) -> [f64; 3] {
+        for _ in 0..ITERATIONS {
+            self.work.clear();
+            self.work.extend(self.y.iter().map(|y| y / length));
+            let step = newton_step(region, multiplier, length, t.forward(&self.pivots, &mut self.work));
+            if step <= 0.0 || step.is_nan() {
+                break;
+            }
+            shift += step;
+            multiplier += step;
+            length = self.evaluate(t, gradient, |pivots| factor(shift, pivots)).unwrap_or(length);
+            if step <= EXACT * shift || length <= (1.0 + EXACT) * region.radius(multiplier) {
+                break;
+            }
+        }
+        [shift, multiplier, length]
+    }
+
+    /// Minimises ½‖Ly + β₁e₁‖² for the bidiagonal L, in a ball or under a cubic term, and leaves the minimiser in
+    /// `self.y`. The root's value is that whole square, and its shift is μ.
+    pub fn least_squares(&mut self, l: Bidiagonal, region: Region) -> Root {
+        let (t, gradient) = (l.for_solving(), &[l.slope()]);
+        let factor = |shift: f64, pivots: &mut Vec<f64>| l.factor(shift, pivots);
+        let mut shift = least_shift(0.0, l.slope(), region);
+        let mut length = self.evaluate(t, gradient, |pivots| factor(shift, pivots)).unwrap_or(0.0);
+        let on_boundary = length > region.radius(shift);
+        if on_boundary {
+            [shift, _, length] = self.climb(t, gradient, region, factor, [shift, shift, length]);
+        }
+        let multiplier = if on_boundary { shift } else { 0.0 };
+        let estimate = Estimate { multiplier, shift: multiplier, length, value: l.value(shift, &self.y) };
+        Root { estimate, on_boundary, eigenvector_step: 0.0, residual: t.outside_residual(&self.y) }
     }
 
     /// Minimises ½yᵀTy + gᵀy over the region, and leaves the minimiser in `self.y`. `own` is T's lowest eigenvalue, and
@@ -81,8 +130,9 @@ impl Secular {
         let closest = least_shift(rounding, size, region);
         let allowed = region.least_multiplier() + origin;
         let mut shift = closest.max(allowed);
+        let factor = |shift: f64, pivots: &mut Vec<f64>| t.factor(origin, shift, pivots);
         let mut length = loop {
-            match self.evaluate(t, gradient, origin, shift) {
+            match self.evaluate(t, gradient, |pivots| factor(shift, pivots)) {
                 None if shift.is_finite() => shift *= 2.0,
                 length => break length.unwrap_or(0.0),
             }
@@ -90,20 +140,8 @@ impl Secular {
         let is_short = length <= region.radius(shift - origin);
         let on_boundary = !(is_short && allowed >= -closest);
         let mut multiplier = if on_boundary { shift - origin } else { region.least_multiplier() };
-        // Newton's method on 1/‖y‖, which is concave in s: from the left it climbs to the root and never passes it.
-        for _ in 0..if is_short { 0 } else { ITERATIONS } {
-            self.work.clear();
-            self.work.extend(self.y.iter().map(|y| y / length));
-            let step = newton_step(region, multiplier, length, t.forward(&self.pivots, &mut self.work));
-            if step <= 0.0 || step.is_nan() {
-                break;
-            }
-            shift += step;
-            multiplier += step;
-            length = self.evaluate(t, gradient, origin, shift).unwrap_or(length);
-            if step <= EXACT * shift || length <= (1.0 + EXACT) * region.radius(multiplier) {
-                break;
-            }
+        if !is_short {
+            [shift, multiplier, length] = self.climb(t, gradient, region, factor, [shift, multiplier, length]);
         }
         let mut eigenvector_step = 0.0;
         let mut residual = 0.0;
@@ -141,7 +179,9 @@ impl Secular {
         along: f64,
         radius: f64,
     ) -> Option<f64> {
-        let length = |depth: f64| Ok::<_, std::convert::Infallible>(self.evaluate(t, gradient, lowest, -depth));
+        let length = |depth: f64| {
+            Ok::<_, std::convert::Infallible>(self.evaluate(t, gradient, |pivots| t.factor(lowest, -depth, pivots)))
+        };
         let Ok(depth) = second_depth(along, radius, 0.0, length);
         depth
     }
@@ -157,7 +197,7 @@ pub(crate) fn in_eigenbasis(basis: &Eigenbasis, gradient: &[f64], region: Region
 
 /// The Newton step for the secular equation: the change in μ at which the tangent of 1/‖y‖ meets 1/r(μ). `energy` is
 /// ŷᵀ(T + μI)⁻¹ŷ for the unit vector ŷ = y/‖y‖.
-fn newton_step(region: Region, multiplier: f64, length: f64, energy: f64) -> f64 {
+pub(super) fn newton_step(region: Region, multiplier: f64, length: f64, energy: f64) -> f64 {
     match region {
         Region::Round { radius, .. } => (length / radius - 1.0) / energy,
         Region::Cubic(weight) => {

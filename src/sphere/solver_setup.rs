@@ -67,7 +67,7 @@ impl<'a> SolverSetup<'a> {
         let dual = DualLink { alpha: options.alpha, ..DualLink::default() };
         let shared = SharedWork { policy, cache, preconditioning: RefCell::default(), dual, near_null_count };
         let setup = Self { hessian, custom, options, shared };
-        build(setup.running().method, &setup.shared.dual).check(&setup)?;
+        build(setup.running().method, hessian, &setup.shared.dual).check(&setup)?;
         Ok(setup)
     }
 
@@ -78,13 +78,14 @@ impl<'a> SolverSetup<'a> {
 
     /// Whether the method in force has entry-wise rounding errors on every face, and not only norm-wise ones.
     pub(super) fn is_entrywise(&self) -> bool {
-        self.running().method == Method::Factor
+        self.running().method == Method::Factor && self.hessian.squares.is_none()
     }
 
     /// Whether a Cholesky factor costs so little that it may supply the proof for the point of another method.
     pub(super) fn is_factor_cheap(&self) -> bool {
         self.hessian.dim() <= ALWAYS_DENSE_DIM
             && self.options.projection_work.is_none()
+            && self.hessian.squares.is_none()
             && !self.hessian.is_coupled()
             && !self.hessian.space().is_distributed()
     }
@@ -120,6 +121,9 @@ impl<'a> SolverSetup<'a> {
     fn has_memory_for(&self, choice: Choice) -> bool {
         let Self { hessian, shared: SharedWork { cache, .. }, .. } = self;
         match choice {
+            Choice { method: Method::Factor, .. } if hessian.squares.is_some() => {
+                matches!(cache.stacked(hessian), Ok(Some(_)))
+            }
             Choice { method: Method::Factor, .. } => is_factored_densely(hessian) || cache.analysis(hessian).is_ok(),
             Choice { preconditioner: Preconditioner::Cholesky, .. } => cache.has_memory_for_factor(hessian),
             _ => true,

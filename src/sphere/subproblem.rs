@@ -1,7 +1,7 @@
 //! The subproblem that a method for the sphere is given, the accuracy that it must reach, and the forms of its answer.
 
 use crate::certify::{
-    Accuracy, CUBIC_FLOOR, Criterion, Estimate, Length, Objective, Point, Sizes, Stationarity, cubic_diameter,
+    Accuracy, CUBIC_FLOOR, Criterion, Estimate, Length, Misfit, Objective, Point, Sizes, Stationarity, cubic_diameter,
     error_bound, least_residual, normwise_error,
 };
 use crate::context::Space;
@@ -78,6 +78,8 @@ impl Region {
 pub(crate) struct Subproblem<'q> {
     /// The linear term a of the objective ½xᵀAx + aᵀx.
     pub linear: &'q [f64],
+    /// The objective's least-squares term, if it has one, as in [`Objective::misfit`].
+    pub misfit: Option<&'q Misfit>,
     /// The centre of the ball or sphere. An empty slice stands for the origin.
     pub center: &'q [f64],
     /// The point of the face's affine subspace that is nearest the origin, computed without the centre. An empty slice
@@ -98,6 +100,7 @@ impl<'q> Subproblem<'q> {
     pub fn centred(gradient: &'q [f64], region: Region, accuracy: Accuracy) -> Self {
         Self {
             linear: gradient,
+            misfit: None,
             center: &[],
             base: &[],
             gradient,
@@ -108,9 +111,18 @@ impl<'q> Subproblem<'q> {
         }
     }
 
+    /// This subproblem around the origin, with the least-squares term `misfit` if that is given. A gap is then relative
+    /// to the decrease from the origin too.
+    pub fn with_misfit(mut self, misfit: Option<&'q Misfit>) -> Self {
+        if let Some(Misfit { constant, .. }) = misfit {
+            (self.misfit, self.offset, self.accuracy.references[2]) = (misfit, *constant, *constant);
+        }
+        self
+    }
+
     /// The objective ½xᵀAx + aᵀx of this subproblem, with A = `hessian`.
     pub fn objective(&'q self, hessian: &'q Hessian) -> Objective<'q> {
-        Objective { hessian, linear: self.linear, accuracy: &self.accuracy }
+        Objective { hessian, linear: self.linear, misfit: self.misfit, accuracy: &self.accuracy }
     }
 
     /// The point of the face's affine subspace that is nearest the origin, as a vector of length `dim`.

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use crate::certify::{Objective, value_rounding, with_slope_error};
+use crate::certify::{Misfit, Objective, Point, value_rounding, with_slope_error};
 use crate::constraints::{
     Correction, NullSpace, Side, SparseEquations, SparseNullSpace, SparseRows, Strictness, Tolerance, Variables,
     distance_rounding,
@@ -39,8 +39,10 @@ pub(super) struct Factored {
 
 /// The model m around the base x₀ of some equations.
 pub(super) struct AtBase {
-    /// m(x₀)
+    /// m(x₀), less any least-squares term.
     pub value: f64,
+    /// The least-squares term around x₀, if there is one.
+    pub misfit: Option<Misfit>,
     /// The rounding error of `value`.
     value_error: f64,
     /// The projected gradient P(g + Ax₀).
@@ -119,7 +121,12 @@ impl Factored {
         let value_error = if has_terms { value_rounding(point.terms.value) } else { model.normwise_gap(self.distance) };
         let slope = model.hessian.space().norm(&point.gradient);
         self.null_space.project(&mut point.gradient);
-        Ok(AtBase { value: point.value, value_error, gradient: point.gradient, slope })
+        let Some((misfit, matrix)) = model.misfit.zip(model.hessian.data_matrix()) else {
+            return Ok(AtBase { value: point.value, misfit: None, value_error, gradient: point.gradient, slope });
+        };
+        let (misfit, Point { value, terms, .. }) = misfit.around(model, matrix, point.x)?;
+        let misfit = Some(misfit);
+        Ok(AtBase { value, misfit, value_error: value_rounding(terms.value), gradient: point.gradient, slope })
     }
 
     /// The region for d = x − x₀, where x lies in `region` and the null space has this dimension. It is an error if no

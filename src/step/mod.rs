@@ -88,6 +88,9 @@ impl StepSettings {
 pub struct Step {
     /// The step x: the best point that was found for the model.
     pub x: Vec<f64>,
+    /// The value m(x) of the model m, a cubic term included. With a least-squares term it is ½‖Bx − d‖² + gᵀx, and
+    /// otherwise −`predicted_decrease`.
+    pub objective: f64,
     /// The decrease m(0) − m(x) of the model m, a cubic term included.
     pub predicted_decrease: f64,
     /// The Lagrange multiplier μ in (A + μI)x = −g. For a cubic step μ = σ‖x‖.

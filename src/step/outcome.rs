@@ -52,6 +52,8 @@ pub(super) struct Candidate {
     multiplier: f64,
     /// The model's value at `x`, a cubic term included.
     value: f64,
+    /// The model's value at the origin, less that at `x`.
+    decrease: f64,
     /// The norm ‖(A + μI)x + g‖ of the stationarity residual.
     residual: f64,
     /// A bound on `value` − (the model's global minimum). Infinite where nothing is proved.
@@ -60,9 +62,10 @@ pub(super) struct Candidate {
 }
 
 impl Candidate {
-    /// The step x = 0, which is the only point of a region of radius zero. `zeros` is the zero vector.
-    pub fn origin(zeros: Vec<f64>) -> Self {
-        Self { x: zeros, multiplier: 0.0, value: 0.0, residual: 0.0, error: 0.0, terms: Terms::default() }
+    /// The step x = 0, which is the only point of a region of radius zero. `zeros` is the zero vector, and `value`
+    /// the model's there.
+    pub fn origin(zeros: Vec<f64>, value: f64) -> Self {
+        Self { x: zeros, multiplier: 0.0, value, decrease: 0.0, residual: 0.0, error: 0.0, terms: Terms::default() }
     }
 
     /// The candidate step for the minimiser that the solver `found`, with the cubic term added to its value.
@@ -72,9 +75,16 @@ impl Candidate {
         // and no cap on products, whose multiplier is reliable.
         let terms =
             if effort.is_thorough() { subproblem.sizes(op.hessian, &point, multiplier).terms } else { point.terms };
-        let value = point.value + subproblem.region.cost(op.space().norm(&point.x));
+        let space = op.space();
+        let cost = subproblem.region.cost(space.norm(&point.x));
+        let value = point.value + cost;
+        // Beside a large least-squares residual, m(0) − m(x) = −½xᵀ(∇m(0) + ∇m(x)) keeps the digits of a small decrease.
+        let is_small = subproblem.misfit.is_some() && value > 0.5 * subproblem.offset;
+        let by_slopes =
+            || -0.5 * (space.dot(&point.x, subproblem.linear) + space.dot(&point.x, &point.gradient)) - cost;
+        let decrease = if is_small { by_slopes() } else { subproblem.offset - value };
         op.context().recycle(point.gradient);
-        Self { x: point.x, multiplier, value, residual, error, terms }
+        Self { x: point.x, multiplier, value, decrease, residual, error, terms }
     }
 
     /// Returns this candidate, or the Cauchy point (the model's minimiser along the gradient) if that has a lower value
@@ -88,21 +98,28 @@ impl Candidate {
         let along = line.y[0];
         let slope = along * size;
         let curvature = alpha * along * along;
-        let value = slope + 0.5 * curvature + subproblem.region.cost(along.abs());
-        if self.value <= value + value_rounding(self.terms.value + slope.abs() + curvature.abs()) {
+        let decrease = 0.0 - (slope + 0.5 * curvature + subproblem.region.cost(along.abs()));
+        let value = subproblem.offset - decrease;
+        if self.value <= value + value_rounding(self.terms.value + subproblem.offset + slope.abs() + curvature.abs()) {
             return self;
         }
         self.x.iter_mut().zip(subproblem.gradient).for_each(|(x, entry)| *x = along * (entry / size));
         // The lower bound, value − error, stays where it was.
         let error = (value - self.value + self.error).max(0.0);
-        Self { multiplier: root.estimate.multiplier, value, residual: root.residual, error, ..Self::origin(self.x) }
+        Self {
+            multiplier: root.estimate.multiplier,
+            decrease,
+            residual: root.residual,
+            error,
+            ..Self::origin(self.x, value)
+        }
     }
 
     /// Turns the candidate into a [`Step`], and decides whether it is proven. `floor` is a proved lower bound on the
     /// lowest eigenvalue λ₁, or −∞.
     pub fn report(self, op: Projected, subproblem: &Subproblem, effort: Effort, floor: f64) -> Result<Step> {
         let region = subproblem.region;
-        let Self { x, mut multiplier, value, mut residual, mut error, terms } = self;
+        let Self { x, mut multiplier, value, decrease, mut residual, mut error, terms } = self;
         check_finite("the model's value", value)?;
         let length = op.space().norm(&x);
         if let Region::Cubic(weight) = region {
@@ -124,7 +141,8 @@ impl Candidate {
         let verdict = judge(&accuracy, residual, objective.final_gap(error, sizes)?);
         Ok(Step {
             x,
-            predicted_decrease: 0.0 - value,
+            objective: value,
+            predicted_decrease: decrease,
             multiplier,
             row_multipliers: Vec::new(),
             on_boundary: matches!(region, Region::Round { radius, least } if multiplier != least || length >= radius),

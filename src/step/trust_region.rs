@@ -8,8 +8,11 @@ use super::workspace::Workspace;
 use super::{Step, StepSettings};
 use crate::LinearConstraint;
 use crate::context::{Ranks, Space};
-use crate::error::{Result, check_length, check_nonnegative, check_positive, check_vector};
-use crate::operator::{Entries, IntoOperator, Maps, Metric, Operator, check_operator};
+use crate::error::{Error, Result, check_length, check_nonnegative, check_positive, check_vector};
+use crate::operator::{
+    Entries, IntoOperator, Maps, Metric, NoQuadratic, Operator, RectangularOperator, check_least_squares,
+    check_operator,
+};
 use crate::setup::Operands;
 use crate::spectrum::Measure;
 use crate::sphere::Region;
@@ -66,11 +69,44 @@ pub struct TrustRegion<'a, H> {
     /// Whether the Hessian has been validated since the caller last had the chance to change it.
     is_checked: bool,
     gradient: Vec<f64>,
+    /// The matrix and the target of the model's least-squares term, if it has one.
+    squares: Option<(Box<dyn RectangularOperator + Send + 'a>, Vec<f64>)>,
     /// The metric B in which the length of a step is measured. `None` for the Euclidean norm.
     metric: Option<RefCell<Metric<'a>>>,
     /// The caller's own preconditioner, as an operator that applies the approximate inverse.
     preconditioner: Option<Box<dyn Operator + Send + 'a>>,
     workspace: Workspace,
+}
+
+impl<'a> TrustRegion<'a, NoQuadratic> {
+    /// Creates the model m(x) = ½‖Bx − d‖² with B = `matrix` and d = `target`. For a Jacobian B and the residuals −d, its
+    /// step is that of Levenberg and Marquardt. The proof needs no probe, and a smaller radius costs one product.
+    ///
+    /// ```
+    /// let matrix = ballqp::RectangularMatrix::from_dense(3, 2, vec![1.0, 0.0, 0.0, 1.0, 0.0, 0.0])?;
+    /// let step = ballqp::TrustRegion::least_squares(&matrix, [3.0, 4.0, 2.0])?.step(1.0)?;
+    /// assert!(step.proven && (step.objective - 10.0).abs() < 1e-12 && (step.multiplier - 4.0).abs() < 1e-12);
+    /// # Ok::<(), ballqp::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// If the target is not finite, or has not one entry for each row.
+    pub fn least_squares(matrix: impl RectangularOperator + Send + 'a, target: impl AsRef<[f64]>) -> Result<Self> {
+        Self::least_squares_across(None, matrix, target)
+    }
+
+    /// Creates a model ½‖Bx − d‖² whose vectors are distributed over MPI `ranks`, as [`Self::across`] does.
+    ///
+    /// # Errors
+    /// If, on any rank, the target does not fit the matrix, or the matrix is not a pair of callbacks.
+    pub fn least_squares_across(
+        ranks: Option<&Ranks>,
+        matrix: impl RectangularOperator + Send + 'a,
+        target: impl AsRef<[f64]>,
+    ) -> Result<Self> {
+        let mut model = Self::across(ranks, NoQuadratic(matrix.columns()), vec![0.0; matrix.columns()])?;
+        model.set_least_squares(matrix, target).map(|()| model)
+    }
 }
 
 impl<'a, H: Operator> TrustRegion<'a, H> {
@@ -103,16 +139,60 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
         workspace.wants_direction = true;
         workspace.measure = Measure::UnlessConfirmed;
         let settings = StepSettings::default();
-        Ok(Self { settings, hessian, is_checked: true, gradient, metric: None, preconditioner: None, workspace })
+        Ok(Self {
+            settings,
+            hessian,
+            is_checked: true,
+            gradient,
+            squares: None,
+            metric: None,
+            preconditioner: None,
+            workspace,
+        })
     }
 
-    /// Replaces the gradient.
+    /// Replaces the gradient g. In a least-squares model, gᵀx is added to ½‖Bx − d‖².
     ///
     /// # Errors
     /// If the gradient has the wrong length or is not finite. The model is then unchanged.
     pub fn set_gradient(&mut self, gradient: impl AsRef<[f64]>) -> Result<()> {
         self.agree(check_vector("gradient", gradient.as_ref(), self.gradient.len()))?;
         self.gradient.copy_from_slice(gradient.as_ref());
+        self.workspace.forget_gradient();
+        Ok(())
+    }
+
+    /// Gives the model the term ½‖Bx − d‖², in place of any that it had. Call this too when the data behind its callbacks
+    /// have changed. A step of such a model has no [`Step::negative_curvature`].
+    ///
+    /// # Errors
+    /// If the number of columns differs, or the target does not fit the matrix. The model is then unchanged.
+    pub fn set_least_squares(
+        &mut self,
+        matrix: impl RectangularOperator + Send + 'a,
+        target: impl AsRef<[f64]>,
+    ) -> Result<()> {
+        let is_distributed = self.workspace.space.is_distributed();
+        self.agree(check_least_squares(&matrix, target.as_ref(), self.gradient.len(), is_distributed))?;
+        self.squares = Some((Box::new(matrix), target.as_ref().to_vec()));
+        self.workspace.wants_direction = false;
+        self.workspace.forget_hessian();
+        Ok(())
+    }
+
+    /// Replaces the target d of the least-squares term, and keeps any decomposition of B.
+    ///
+    /// # Errors
+    /// If there is no such term, or the target is not finite or has not one entry for each row. The model is then unchanged.
+    pub fn set_target(&mut self, target: impl AsRef<[f64]>) -> Result<()> {
+        let (target, is_distributed) = (target.as_ref(), self.workspace.space.is_distributed());
+        let check = |(matrix, _): &(Box<dyn RectangularOperator + Send>, _)| {
+            check_least_squares(matrix, target, self.gradient.len(), is_distributed)
+        };
+        self.agree(
+            self.squares.as_ref().map_or(Err(Error::invalid("target", "the model has no least-squares term")), check),
+        )?;
+        self.squares.iter_mut().for_each(|(_, known)| known.copy_from_slice(target));
         self.workspace.forget_gradient();
         Ok(())
     }
@@ -263,14 +343,17 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
         let Self { settings, hessian, gradient, workspace, .. } = self;
         let maps = self.metric.as_ref().map_or(Maps::EUCLIDEAN, Maps::new);
         let preconditioner = self.preconditioner.as_mut().map(|inverse| &mut **inverse as &mut dyn Operator);
-        let mut step =
-            workspace.step(Operands { maps, ..Operands::new(hessian, preconditioner) }, gradient, region, settings)?;
+        let squares =
+            self.squares.as_mut().map(|(matrix, target)| (&mut **matrix as &mut dyn RectangularOperator, &target[..]));
+        let operands = Operands::new(hessian, preconditioner).with_squares(squares).under(maps);
+        let mut step = workspace.step(operands, gradient, region, settings)?;
         // The factor R of an ill-conditioned metric gives ‖Rx‖ = radius only roughly, so rescale to √(xᵀBx) = radius.
-        // That would take a step off its equations.
+        // That would take a step off its equations, and could swamp a small least-squares residual.
         if let (Region::Round { radius, .. }, Some(length)) = (region, maps.exact_length(&step.x))
             && step.on_boundary
             && length > 0.0
             && step.row_multipliers.is_empty()
+            && self.squares.is_none()
         {
             scale_step(&workspace.space, &mut step, gradient, radius / length);
         }
@@ -294,7 +377,7 @@ fn scale_step(space: &Space, step: &mut Step, gradient: &[f64], factor: f64) {
     // m(tx) = t·gᵀx + t²·½xᵀAx, where ½xᵀAx = −(predicted_decrease + gᵀx).
     let value = factor * slope - factor * factor * (step.predicted_decrease + slope);
     step.lower_bound = step.lower_bound.map(|bound| bound + (value + step.predicted_decrease));
-    step.predicted_decrease = -value;
+    (step.objective, step.predicted_decrease) = (value, -value);
     space.scale(&mut step.x, factor);
 }
 

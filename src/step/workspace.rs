@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::equations::{AtBase, Factored, StepEquations};
 use super::outcome::{AlongGradient, Candidate, PROVEN_GAP};
 use super::{Step, StepSettings};
-use crate::certify::{Accuracy, SecondOrderTest, least_residual, residual_rounding};
+use crate::certify::{Accuracy, Misfit, SecondOrderTest, least_residual, residual_rounding};
 use crate::constraints::{NullSpace, QrNullSpace};
 use crate::context::{Allowance, Context, Monitor, Seed, Space};
 use crate::error::{Error, Result};
@@ -91,8 +91,21 @@ struct HessianCache {
     along_gradient: Option<AlongGradient>,
     /// The model at the shortest solution of the equations, for the present gradient.
     at_base: Option<AtBase>,
+    /// The model's least-squares term and its whole gradient at the origin, for the present gradient.
+    squares: Option<Arc<(Misfit, Vec<f64>)>>,
     /// The lower bound on λ₁ that the last step's proof rested on. `None` if it had no proof.
     floor: Option<f64>,
+}
+
+/// A model around the point that a step is counted from.
+#[derive(Clone, Copy)]
+struct Centred<'m> {
+    /// The model's whole gradient there.
+    gradient: &'m [f64],
+    /// Its least-squares term, if it has one.
+    misfit: Option<&'m Misfit>,
+    /// The value of its other terms there.
+    offset: f64,
 }
 
 /// The operators and the settings of one call on a [`Workspace`].
@@ -133,7 +146,7 @@ impl Workspace {
 
     /// Discards what was computed from the gradient. Call it when the gradient changes.
     pub fn forget_gradient(&mut self) {
-        (self.known.along_gradient, self.known.at_base) = (None, None);
+        (self.known.along_gradient, self.known.at_base, self.known.squares) = (None, None, None);
     }
 
     /// Discards all that was learnt of the Hessian, and keeps the buffers. Call it when the Hessian changes.
@@ -148,7 +161,8 @@ impl Workspace {
         self.spare.truncate(Context::SPARE_VECTORS);
     }
 
-    /// The minimiser of ½xᵀAx + gᵀx in the region, in the caller's variables.
+    /// The minimiser of ½xᵀAx + gᵀx, and of any least-squares term among the `operands`, in the region. It is in the
+    /// caller's variables.
     pub fn step(
         &mut self,
         operands: Operands,
@@ -183,10 +197,37 @@ impl Workspace {
     /// Computes the step in the solver's variables, in which the norm is Euclidean. `gradient` and the result are in
     /// those variables.
     fn euclidean_step(&mut self, call: Call, gradient: &[f64], region: Region, effort: Effort) -> Result<Step> {
+        let squares = self.least_squares_term(call, gradient, effort)?;
+        let model = match squares.as_deref() {
+            Some((misfit, gradient)) => Centred { gradient, misfit: Some(misfit), offset: 0.0 },
+            None => Centred { gradient, misfit: None, offset: 0.0 },
+        };
         match call.equations {
-            Some(equations) => self.step_in_equations(call, equations, gradient, region, effort),
-            None => self.centred_step(call, gradient, 0.0, region, effort),
+            Some(equations) => self.step_in_equations(call, equations, model, region, effort),
+            None => self.centred_step(call, model, region, effort),
         }
+    }
+
+    /// The model's least-squares term, if it has one, and its whole gradient at the origin. `linear` is the gradient of
+    /// its other terms. A callback's transpose is tested first, since every product rests on it.
+    fn least_squares_term(
+        &mut self,
+        call: Call,
+        linear: &[f64],
+        effort: Effort,
+    ) -> Result<Option<Arc<(Misfit, Vec<f64>)>>> {
+        let hessian = call.op.hessian;
+        let Some(matrix) = hessian.data_matrix() else { return Ok(None) };
+        if affords(effort.cap, LEAST_CAP_WITH_PROOF) || matrix.stated().is_some() {
+            self.inspect(call.op, effort)?;
+        }
+        if self.known.squares.is_none() {
+            let misfit = Misfit::new(hessian, matrix.target(1.0), linear.to_vec());
+            let mut gradient = misfit.expanded_linear(hessian, matrix)?;
+            self.null_space.iter().for_each(|null_space| null_space.project(&mut gradient));
+            self.known.squares = Some(Arc::new((misfit, gradient)));
+        }
+        Ok(self.known.squares.clone())
     }
 
     /// Computes the step x = x₀ + d from the shortest solution x₀ of the `equations`, and measures it afresh.
@@ -194,7 +235,7 @@ impl Workspace {
         &mut self,
         call: Call,
         equations: &Factored,
-        gradient: &[f64],
+        Centred { gradient, misfit, .. }: Centred,
         region: Region,
         effort: Effort,
     ) -> Result<Step> {
@@ -208,7 +249,7 @@ impl Workspace {
         }
         let section = equations.section(region, op.nullity())?;
         let accuracy = Accuracy::centred(settings.tol, PROVEN_GAP, space.norm(gradient), region.length());
-        let whole = &Subproblem::centred(gradient, region, accuracy);
+        let whole = &Subproblem::centred(gradient, region, accuracy).with_misfit(misfit);
         let model = whole.objective(op.hessian);
         let may_refine = effort.cap.is_none();
         if may_refine && effort.evidence == Evidence::Proof {
@@ -218,11 +259,12 @@ impl Workspace {
         let inner_region = if op.nullity() == 0 { Region::ball(0.0) } else { section };
         let inner_effort = Effort { cap: effort.cap.map(|cap| cap - 1), ..effort };
         self.known.floor = None;
-        let inner = self.centred_step(call, &at_base.gradient, at_base.value, inner_region, inner_effort)?;
+        let at = Centred { gradient: &at_base.gradient, misfit: at_base.misfit.as_ref(), offset: at_base.value };
+        let inner = self.centred_step(call, at, inner_region, inner_effort)?;
         let Step { mut x, multiplier, negative_curvature, .. } = inner;
 
         let floor = self.known.floor.unwrap_or(f64::NEG_INFINITY);
-        let inner_error = inner.lower_bound.map_or(f64::INFINITY, |bound| (-inner.predicted_decrease - bound).max(0.0));
+        let inner_error = inner.lower_bound.map_or(f64::INFINITY, |bound| (inner.objective - bound).max(0.0));
         let length = space.norm(&x);
         space.axpy(&mut x, 1.0, equations.base());
         let point = if may_refine { model.at(x) } else { model.at_one_product(x) }?;
@@ -230,9 +272,9 @@ impl Workspace {
         let row_multipliers = equations.balance(&mut kkt_residual);
         let residual = space.norm(&kkt_residual);
         let around = [length, multiplier, floor + multiplier, whole.diameter(multiplier, residual, floor)];
-        let bound = at_base.value
-            - inner.predicted_decrease
-            - equations.total_error(op.hessian, &at_base, section, inner_error, around);
+        let bound =
+            at_base.value + inner.objective - equations.total_error(op.hessian, &at_base, section, inner_error, around);
+        let bound = if bound.is_finite() { bound.max(model.least_value()) } else { bound };
         let value = point.value + region.cost(space.norm(&point.x));
         let error = if bound.is_nan() { f64::INFINITY } else { (value - bound).max(0.0) };
         let found = Minimiser { error, ..Minimiser::new(point, multiplier, residual, true) };
@@ -242,15 +284,10 @@ impl Workspace {
         Ok(Step { row_multipliers, negative_curvature, products, methods, ..step })
     }
 
-    /// Computes the step in a `region` around the origin. The gap is relative to the model's value plus `offset`.
-    fn centred_step(
-        &mut self,
-        call: Call,
-        gradient: &[f64],
-        offset: f64,
-        region: Region,
-        effort: Effort,
-    ) -> Result<Step> {
+    /// Computes the step in a `region` around the point that the `model` is centred at. The gap is relative to the
+    /// value with the model's offset, or to the decrease if a least-squares term makes that smaller.
+    fn centred_step(&mut self, call: Call, model: Centred, region: Region, effort: Effort) -> Result<Step> {
+        let Centred { gradient, misfit, offset } = model;
         let Call { op, settings, .. } = call;
         let target_gap = (GAP_OVER_TOL * settings.tol).clamp(PROVEN_GAP, 0.5);
         let gap = match (effort.evidence, region) {
@@ -259,9 +296,10 @@ impl Workspace {
             _ => target_gap,
         };
         let accuracy = Accuracy::centred(settings.tol, gap, op.space().norm(gradient), region.length());
-        let subproblem = &Subproblem::centred(gradient, region, Accuracy { references: [0.0 - offset; 3], ..accuracy });
+        let subproblem = &Subproblem::centred(gradient, region, Accuracy { references: [0.0 - offset; 3], ..accuracy })
+            .with_misfit(misfit);
         if matches!(region, Region::Round { radius: 0.0, .. }) {
-            let origin = Candidate::origin(op.context().zeros(gradient.len()));
+            let origin = Candidate::origin(op.context().zeros(gradient.len()), subproblem.offset);
             return origin.report(op, subproblem, effort, f64::NEG_INFINITY);
         }
         let can_inspect = affords(effort.cap, LEAST_CAP_WITH_PROOF) || op.hessian.stored().is_some();
@@ -370,7 +408,7 @@ impl Workspace {
         };
         let options = SolverOptions {
             choice: Choice { method: Method::Auto, preconditioner },
-            start: Start::Iterative,
+            start: if hessian.squares.is_some() && effort.is_thorough() { Start::Cheapest } else { Start::Iterative },
             known_floor: KnownFloor::new(hessian, settings.floor),
             alpha: None,
             projection_work: op.null_space.sparse_equations().map(|equations| equations.work()),
@@ -378,7 +416,9 @@ impl Workspace {
         // Only the initial method, Lanczos or Davidson's, can keep to a cap on products or skip the proof. Such a step
         // cannot reuse the shared work once the method has changed.
         let is_reusable = |(shared, made_for): &(SharedWork, Preconditioner)| {
-            *made_for == preconditioner && (effort.is_thorough() || !shared.policy.borrow().has_changed)
+            let policy = shared.policy.borrow();
+            let is_initial = !policy.has_changed && policy.running().method != Method::Dense;
+            *made_for == preconditioner && (effort.is_thorough() || is_initial)
         };
         let solvers = match self.known.shared.take().filter(is_reusable) {
             Some((shared, _)) => SolverSetup { hessian, custom, options, shared },
@@ -400,7 +440,9 @@ impl Workspace {
         effort: Effort,
     ) -> Result<Step> {
         // The first Lanczos step gives the Cauchy point for free. Any other method needs a product for it.
-        if !solver.runs(Method::Lanczos) && self.known.along_gradient.is_none() {
+        // The direct methods for least squares end far below it.
+        let is_direct = subproblem.misfit.is_some() && (solver.runs(Method::Dense) || solver.runs(Method::Factor));
+        if !solver.runs(Method::Lanczos) && !is_direct && self.known.along_gradient.is_none() {
             self.known.along_gradient = AlongGradient::by_product(op, subproblem.gradient)?;
         }
         let overflow = || Error::invalid("the model", "its value overflows; rescale the data");

@@ -2,22 +2,28 @@
 
 use std::path::{Path, PathBuf};
 
-use ballqp::io::{read_linear_constraint, read_matrix, read_near_null, read_problem, read_sides, read_vector};
+use ballqp::io::{
+    read_linear_constraint, read_matrix, read_near_null, read_problem, read_rectangular_matrix, read_sides,
+    read_target, read_vector,
+};
 use ballqp::{LinearConstraint, Matrix, Problem, Result};
 
 use crate::options::{Symmetry, nonnegative};
 
 /// The arguments that state a problem: a problem file, or a matrix file with a ball, a hole and linear constraints.
 #[derive(clap::Args)]
-#[command(group = clap::ArgGroup::new("region").args(["radius", "constraints"]).multiple(true))]
+#[command(group = clap::ArgGroup::new("region").args(["radius", "constraints", "target"]).multiple(true))]
 #[command(group = clap::ArgGroup::new("sides").args(["equals", "row_lower", "row_upper"]).multiple(true))]
 pub struct Input {
-    /// A problem file, or a matrix with --radius or --constraints; - is standard input
+    /// A problem file, or a matrix with --radius, --target or --constraints; - is standard input
     #[arg(value_name = "PROBLEM")]
     file: PathBuf,
     /// Radius of the ball
     #[arg(long, value_name = "R", value_parser = nonnegative, allow_negative_numbers = true)]
     radius: Option<f64>,
+    /// The vector d of least squares: minimise ½‖Bx − d‖², where the matrix B may have any shape
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["near_null", "symmetrize", "mirror"])]
+    target: Option<PathBuf>,
     /// The linear term a [default: zero]
     #[arg(long, value_name = "FILE", requires = "region")]
     linear: Option<PathBuf>,
@@ -54,11 +60,13 @@ impl Input {
     /// command will read later, so that standard input is not asked for twice.
     pub fn read(&self, other_input: Option<&Path>) -> Result<(Problem<'static>, Vec<PathBuf>)> {
         let of_rows = [&self.constraints, &self.equals, &self.row_lower, &self.row_upper];
-        let vector_files =
-            [&self.linear, &self.center, &self.hole_center, &self.near_null].into_iter().chain(of_rows).flatten();
+        let vector_files = [&self.target, &self.linear, &self.center, &self.hole_center, &self.near_null]
+            .into_iter()
+            .chain(of_rows)
+            .flatten();
         let mut files: Vec<_> = vector_files.chain([&self.file]).cloned().collect();
         crate::paths::check_inputs(files.iter().map(PathBuf::as_path).chain(other_input));
-        if self.radius.is_none() && self.constraints.is_none() {
+        if self.radius.is_none() && self.constraints.is_none() && self.target.is_none() {
             let file = read_problem(&self.file, self.symmetry.repair())?;
             files.extend(file.sources);
             return Ok((file.problem, files));
@@ -66,13 +74,23 @@ impl Input {
         if self.file.extension().is_some_and(|extension| extension == "toml") {
             crate::refuse(match self.radius {
                 Some(_) => "--radius goes with a matrix; a problem file gives its own, under [[ball]]",
+                None if self.target.is_some() => {
+                    "--target goes with a matrix; a problem file gives its own, under [least_squares]"
+                }
                 None => "--constraints goes with a matrix; a problem file gives its own, under [[linear_constraints]]",
             });
         }
-        let matrix = matrix_with_near_null(&self.file, &self.symmetry, self.near_null.as_deref())?;
-        let dim = matrix.dim();
+        let problem = match &self.target {
+            Some(path) => {
+                let matrix = read_rectangular_matrix(&self.file)?;
+                let target = read_target(path, matrix.rows())?;
+                Problem::least_squares(matrix, target)
+            }
+            None => Problem::new(matrix_with_near_null(&self.file, &self.symmetry, self.near_null.as_deref())?, []),
+        };
+        let dim = problem.dim();
         let vector = |path: &Option<PathBuf>| path.as_ref().map_or(Ok(Vec::new()), |path| read_vector(path, dim));
-        let mut problem = Problem::new(matrix, vector(&self.linear)?);
+        let mut problem = problem.linear(vector(&self.linear)?);
         if let Some(radius) = self.radius {
             problem = problem.ball(vector(&self.center)?, radius);
         }

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Instant;
 
 use ballqp::io::write_vector;
-use ballqp::{DualReport, Matrix, Method, Problem, Result, Search, Solution};
+use ballqp::{DualReport, Matrix, Method, Problem, RectangularMatrix, Result, Search, Solution};
 use serde_json::{Value, json};
 
 use crate::input::Input;
@@ -75,11 +75,17 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
     written.map(|()| crate::exit_code(solution.status))
 }
 
+/// The stored entries of the objective's matrices.
+fn nonzeros(problem: &Problem) -> usize {
+    let of_squares = problem.with_least_squares_matrix(RectangularMatrix::nonzeros);
+    problem.with_matrix(Matrix::nonzeros).into_iter().chain(of_squares).sum()
+}
+
 /// The text report of a solution. `read_seconds` is the time that reading the problem took.
 fn table(problem: &Problem, solution: &Solution, read_seconds: f64) -> Table {
     let mut table = Table::default();
-    let nonzeros = problem.with_matrix(Matrix::nonzeros).unwrap_or(0);
-    table.row("problem", format!("n = {}, {nonzeros} nonzeros", problem.dim()));
+    let rows = problem.with_least_squares_matrix(|matrix| format!("m = {}, ", matrix.rows())).unwrap_or_default();
+    table.row("problem", format!("{rows}n = {}, {} nonzeros", problem.dim(), nonzeros(problem)));
     table.row("status", solution.status);
     table.stop(solution.stop);
     table.list("conflict", solution.conflict.iter().map(ToString::to_string));
@@ -141,7 +147,8 @@ fn json(problem: &Problem, solution: &Solution, read_seconds: f64) -> Value {
         "active": tagged(&solution.active, "multiplier"),
         "conflict": solution.conflict.iter().map(ToString::to_string).collect::<Vec<_>>(),
         "n": problem.dim(),
-        "nonzeros": problem.with_matrix(Matrix::nonzeros),
+        "m": problem.with_least_squares_matrix(RectangularMatrix::rows),
+        "nonzeros": nonzeros(problem),
         "method": solution.method.name(),
         "preconditioner": solution.preconditioner.map(|preconditioner| preconditioner.name()),
         "fallback": solution.fallback,

@@ -148,7 +148,9 @@ impl<'a> Convexifier<'a> {
             [at.map(|i| weights[i] * (set.upper[i].abs() + set.lower[i].abs()).powi(2)).sum()]
         });
         let terms = ((self.norm + shift) * longest_x + problem.accuracy.linear_length) * longest_x + of_rows + sides;
-        Ok(at.value + tangent_lower_bound(set, &at) - normwise_error(terms))
+        let of_squares = self.hessian.gram_error() * 4.0 * set.radius * set.radius
+            + normwise_error(at.value.abs()) * f64::from(problem.misfit.is_some());
+        Ok(at.value + tangent_lower_bound(set, &at) - normwise_error(terms) - of_squares)
     }
 }
 

@@ -10,7 +10,7 @@ use crate::certify::half_precision_error;
 use crate::constraints::{Constraint, Face};
 use crate::error::Result;
 use crate::search::SearchState;
-use crate::sphere::Second;
+use crate::sphere::{Second, SphereSolver};
 
 /// Solves a problem whose only constraints are a ball, given as the root face `ball`, and a `hole` (a ball to stay out
 /// of).
@@ -25,6 +25,14 @@ pub(crate) fn search(state: &mut SearchState, ball: &Face, hole: Constraint) -> 
     if state.close_if_exhausted(&lowest)
         || state.twin(&on_ball, &mut solver, &lowest)?.is_some_and(|twin| twin.is_feasible())
     {
+        return Ok(());
+    }
+
+    // A sum of squares that the ball holds back mostly has its optimum on the ring. On the hole's sphere alone it would
+    // have a smaller multiplier, and so take far more steps.
+    let is_ring_first =
+        problem.objective(state.hessian).plain_least_squares().is_some() && lowest.minimiser.multiplier > 0.0;
+    if is_ring_first && ends_on_ring(state, hole, &mut solver)? {
         return Ok(());
     }
 
@@ -43,16 +51,8 @@ pub(crate) fn search(state: &mut SearchState, ball: &Face, hole: Constraint) -> 
 
     // The ring where the two spheres meet lies on the hole's sphere, so it needs no solve if that sphere is closed.
     let is_open = on_sphere.is_none() || on_hole.is_some();
-    if let Some(ring) = state.face(&[Constraint::Row(problem.enclosing), hole])?.filter(|_| is_open) {
-        solver.free_scratch();
-        let on_ring = state.restrict(&ring)?;
-        let mut ring_solver = state.solver(&ring, solver.floor());
-        if let Some(strayed) = state.open_minimiser(&on_ring, &mut ring_solver)? {
-            state.close_part(strayed.bound);
-        }
-        if state.bound_by_lagrangian(&mut solver)? {
-            return Ok(());
-        }
+    if is_open && !is_ring_first && ends_on_ring(state, hole, &mut solver)? {
+        return Ok(());
     }
 
     for (on, global) in [(&on_ball, lowest)].into_iter().chain(on_hole) {
@@ -65,4 +65,17 @@ pub(crate) fn search(state: &mut SearchState, ball: &Face, hole: Constraint) -> 
     }
     state.update_bound(f64::INFINITY);
     Ok(())
+}
+
+/// Solves the ring where the ball's sphere meets the `hole`'s, if they meet. Returns whether the Lagrangian then closes
+/// the gap. `solver` is that of the whole space.
+fn ends_on_ring(state: &mut SearchState, hole: Constraint, solver: &mut SphereSolver) -> Result<bool> {
+    let Some(ring) = state.face(&[Constraint::Row(state.problem.enclosing), hole])? else { return Ok(false) };
+    solver.free_scratch();
+    let on_ring = state.restrict(&ring)?;
+    let mut ring_solver = state.solver(&ring, solver.floor());
+    if let Some(strayed) = state.open_minimiser(&on_ring, &mut ring_solver)? {
+        state.close_part(strayed.bound);
+    }
+    state.bound_by_lagrangian(solver)
 }

@@ -4,20 +4,22 @@
 //! y = R(x − origin)/length,        f(x) = f(origin) + curvature·length²·(½yᵀÂy + gᵀy).
 //! ```
 //!
-//! R is the factor of the metric B = RᵀR.
+//! R is the factor of the metric B = RᵀR. A least-squares term is scaled alike, but keeps its value at the origin, so
+//! that a small residual is not the difference of two large numbers.
+//!
 //! `length` and `curvature` are powers of two, so a change of units changes no digit of the answer. The origin moves
 //! only in the variables that the constraints keep away from zero, so no small entry of x is lost in it.
 
 use std::sync::Arc;
 
 use super::enclosure::{Enclosure, padded};
-use crate::certify::{Accuracy, Length};
+use crate::certify::{Accuracy, Length, Misfit, Point};
 use crate::constraints::{
     Constraint, ConstraintSet, Extent, MAPPING, Row, SparseRows, Tail, Tolerance, Variables, distance_rounding,
 };
 use crate::context::{Meter, Space};
 use crate::error::{Error, Result};
-use crate::hessian::{Hessian, Symmetry, Terms};
+use crate::hessian::{DataMatrix, Hessian, Symmetry, Terms};
 use crate::linalg::{Sum, two_product, two_sum, vector};
 use crate::operator::{Map, Maps};
 use crate::problem::Data;
@@ -46,7 +48,7 @@ pub(crate) struct Scaling<'m> {
     pub curvature: f64,
     /// The objective's linear term a, as R⁻ᵀa in the scaled units.
     linear: Arc<Vec<f64>>,
-    /// The objective at `origin` less its constant term, in the scaled units.
+    /// The objective at `origin` less its constant and least-squares terms, in the scaled units.
     origin_value: f64,
     /// For each row, the length of its normal before that was scaled to 1.
     normal_lengths: Vec<f64>,
@@ -76,14 +78,19 @@ impl<'m> Scaling<'m> {
         check_bound_memory(data, maps, hessian)?;
         let mut linear = maps.image(Map::RInverseTranspose, padded(&data.linear, n))?;
         hessian.inspect(Symmetry::Test)?;
-        let slope = space.norm(&linear);
+        let at_zero = |matrix: DataMatrix| matrix.at(&vec![0.0; n], &matrix.target(1.0));
+        let mut of_squares = hessian.data_matrix().map(at_zero).transpose()?.map(|term| term.gradient);
+        let slope = space.norm(&linear) + of_squares.as_ref().map_or(0.0, |gradient| space.norm(gradient));
         let natural = if slope > 0.0 { slope / hessian.norm() } else { f64::INFINITY };
         let enclosure = Enclosure::new(space, data, n, maps, natural, &mut Meter::new(&hessian.context.monitor))?;
         let length = unit_length(space, data, &enclosure, natural);
-        let curvature = vector::power_of_two(hessian.norm().max(slope / length));
+        let size = hessian.norm().max(slope / length);
+        // The matrix of a least-squares term is scaled by the root, which must be a power of two as well.
+        let curvature =
+            if of_squares.is_some() { vector::power_of_two(size.sqrt()).powi(2) } else { vector::power_of_two(size) };
         let is_linear = hessian.norm() == 0.0;
         hessian.rescale(1.0 / curvature);
-        linear.iter_mut().for_each(|entry| *entry = *entry / length / curvature);
+        linear.iter_mut().chain(of_squares.iter_mut().flatten()).for_each(|entry| *entry = *entry / length / curvature);
 
         let has_bounds = !maps.couples && (data.lower.is_some() || data.upper.is_some() || enclosure.extent.is_some());
         let roots = if has_bounds { maps.image(Map::R, vec![1.0; n])? } else { Vec::new() };
@@ -106,6 +113,7 @@ impl<'m> Scaling<'m> {
         };
         let (gradient, origin_value, _) = scaling.evaluate(hessian, &scaling.origin)?;
         scaling.origin_value = origin_value;
+        let (gradient, misfit) = scaling.with_least_squares(hessian, gradient, of_squares)?;
 
         let mut set = ConstraintSet::of_rows(space.clone(), n, Vec::new(), 0.0);
         set.enclosing = index.unwrap_or(data.constraints.len());
@@ -115,7 +123,7 @@ impl<'m> Scaling<'m> {
         set.sparse =
             data.sparse_planes.as_ref().map(|planes| SparseRows::new(planes, variables).map(Arc::new)).transpose()?;
         let accuracy = Accuracy::centred(settings.tol, settings.gap, 0.0, Length::Stated(0.0));
-        let mut problem = ScaledProblem { set, gradient, accuracy };
+        let mut problem = ScaledProblem { set, gradient, misfit, accuracy };
         for row in &data.constraints {
             scaling.add_row(&mut problem, Some(row.id), row.kind, padded(&row.vector, n), row.level)?;
         }
@@ -125,6 +133,31 @@ impl<'m> Scaling<'m> {
         scaling.add_bounds(&mut problem)?;
         scaling.set_scales(&mut problem, hessian, settings.abs_gap)?;
         Ok((scaling, problem))
+    }
+
+    /// The objective's whole gradient at the origin, and its least-squares term around there if it has one. `gradient`
+    /// is that of the other terms, and `at_zero` that of this one at x = 0.
+    fn with_least_squares(
+        &self,
+        hessian: &Hessian,
+        gradient: Arc<Vec<f64>>,
+        at_zero: Option<Vec<f64>>,
+    ) -> Result<(Arc<Vec<f64>>, Option<Arc<Misfit>>)> {
+        let Some((matrix, at_zero)) = hessian.data_matrix().zip(at_zero) else { return Ok((gradient, None)) };
+        let mut target = matrix.target(self.length);
+        let has_moved = self.space.any(&self.origin, |entry| entry != 0.0);
+        if has_moved {
+            // d ← d − B·origin
+            target = matrix.unmapped().accurate_residual(&vector::scaled(1.0 / self.length, &self.origin), &target)?;
+            self.space.scale(&mut target, -1.0);
+        }
+        let misfit = Misfit::new(hessian, target, gradient.to_vec());
+        let whole = if has_moved {
+            misfit.expanded_linear(hessian, matrix)?
+        } else {
+            vector::add_scaled(&at_zero, 1.0, &gradient)
+        };
+        Ok((Arc::new(whole), Some(Arc::new(misfit))))
     }
 
     /// Scales one constraint and appends it to `problem`, with its rounding errors. `vector` and `level` are a centre
@@ -234,8 +267,8 @@ impl<'m> Scaling<'m> {
     fn set_scales(&self, problem: &mut ScaledProblem, hessian: &Hessian, abs_gap: f64) -> Result<()> {
         let space = &self.space;
         let center = problem.center();
-        let at_center = vector::add_scaled(&hessian.product(center)?, 1.0, &problem.gradient);
-        let center_value = 0.5 * (space.dot(center, &at_center) + space.dot(center, &problem.gradient));
+        let Point { gradient: at_center, value: center_value, .. } =
+            problem.objective(hessian).at_one_product(center.to_vec())?;
         // An enclosing ball that lies within the rounding error of a constraint through it is in effect one point. No
         // gap could be small beside the differences of values in it, so its centre's value is not used as a reference.
         let hides_ball = |row: &Row| problem.radius().max(row.distance(space, center).abs()) <= row.rounding();
@@ -259,7 +292,10 @@ impl<'m> Scaling<'m> {
         problem.tolerance = Tolerance { stated_length, least_length, ..problem.tolerance };
 
         let is_finite = |row: &Row| !row.level.is_nan() && row.norm(space).is_finite() && row.size.is_finite();
-        if self.objective(0.0).is_finite() && linear_length.is_finite() && problem.rows.iter().all(is_finite) {
+        if self.objective(problem.objective(hessian).constant()).is_finite()
+            && linear_length.is_finite()
+            && problem.rows.iter().all(is_finite)
+        {
             return Ok(());
         }
         Err(Error::invalid("problem", "its scales differ by more than floating point can hold; rescale the data"))
@@ -310,26 +346,38 @@ impl<'m> Scaling<'m> {
         !self.maps.couples && !self.space.any(&self.origin, |entry| entry != 0.0)
     }
 
-    /// The objective at the caller's x, and the sizes of its terms in the scaled units.
-    pub fn objective_at(&self, hessian: &Hessian, x: &[f64]) -> Result<(f64, Terms)> {
-        let (_, mut value, terms) = self.evaluate(hessian, x)?;
+    /// The objective at the caller's x: in the caller's units, as a value of the scaled problem, and the sizes of its
+    /// terms in the scaled units.
+    pub fn objective_at(&self, hessian: &Hessian, x: &[f64]) -> Result<(f64, f64, Terms)> {
+        let (_, mut value, mut terms) = self.evaluate(hessian, x)?;
+        // These values are computed from x itself, since mapping x through the metric and back would perturb its small
+        // entries.
+        let x = vector::scaled(1.0 / self.length, x);
         if self.maps.couples {
-            // The value is computed from x itself, since mapping x through the metric and back would perturb its small
-            // entries.
-            let x = vector::scaled(1.0 / self.length, x);
-            let slope = self.space.dot(&padded(&self.data.linear, x.len()), &x) / self.length / self.curvature;
-            value = 0.5 * self.space.dot(&x, &hessian.unmapped_product(&x)?) + slope;
+            value = self.space.dot(&padded(&self.data.linear, x.len()), &x) / self.length / self.curvature;
+            if let Some(quadratic) = hessian.quadratic_part() {
+                value += 0.5 * self.space.dot(&x, &quadratic.unmapped_product(&x)?);
+            }
         }
-        Ok((self.value(value) + self.data.constant, terms))
+        let mut of_squares = 0.0;
+        if let Some(matrix) = hessian.data_matrix() {
+            let term = matrix.at_stated(&x, &matrix.target(self.length))?;
+            (of_squares, terms) = (term.value, terms + term.terms);
+        }
+        Ok((self.value(value + of_squares) + self.data.constant, (value - self.origin_value) + of_squares, terms))
     }
 
-    /// At the caller's x: the gradient, the objective less its constant, and the sizes of their terms, all in the
-    /// scaled units.
+    /// At the caller's x: the gradient and the value of ½xᵀAx + aᵀx, and the sizes of their terms, all in the scaled
+    /// units.
     fn evaluate(&self, hessian: &Hessian, x: &[f64]) -> Result<(Arc<Vec<f64>>, f64, Terms)> {
         if !self.space.any(x, |entry| entry != 0.0) {
             return Ok((Arc::clone(&self.linear), 0.0, Terms::default()));
         }
         let x = self.scale_down(x.to_vec())?;
+        let Some(hessian) = hessian.quadratic_part() else {
+            let Point { value, terms, .. } = Point::of_linear(&self.space, &self.linear, x);
+            return Ok((Arc::clone(&self.linear), value, terms));
+        };
         let plain = vector::add_scaled(&hessian.product(&x)?, 1.0, &self.linear);
         let (gradient, terms) = hessian.gradient_with_terms(&x, &self.linear, plain)?;
         let value = 0.5 * (self.space.dot(&x, &gradient) + self.space.dot(&x, &self.linear));

@@ -62,7 +62,7 @@ impl Coordinates {
         LOCAL.scale(&mut gradient, 1.0 / unit);
         let basis = Eigenbasis::interruptible(weighted * faer::Scale(1.0 / unit), &state.hessian.context.monitor)?;
 
-        let mut problem = ScaledProblem { gradient: Arc::new(gradient), ..original.clone() };
+        let mut problem = ScaledProblem { gradient: Arc::new(gradient), misfit: None, ..original.clone() };
         for (j, row) in problem.rows.iter_mut().enumerate() {
             // A row's size keeps the rounding of its stated data, and takes in that of moving to the new centre.
             *row = if !row.kind.is_round() {
@@ -87,12 +87,15 @@ impl Coordinates {
 
         let radius = problem.radius();
         let size = (0.5 * basis.norm() * radius + LOCAL.norm(&problem.gradient)) * radius;
-        let rounding = unit * dense_eigenvalue_error(n, size) + value_rounding(at_center.value.abs());
+        let reach = radius * LOCAL.norm_inf(&weights);
+        let of_squares = (state.hessian.gram_error() * reach + at_center.gradient_error) * reach;
+        let rounding = unit * dense_eigenvalue_error(n, size) + value_rounding(at_center.value.abs()) + of_squares;
         let mut floor = f64::NEG_INFINITY;
         if is_uniform {
             let curvature = unit / weights[0] / weights[0];
             state.hessian.estimates.observe_norm(curvature * basis.norm());
-            floor = curvature * (basis.values[0] - dense_eigenvalue_error(n, basis.norm()));
+            floor =
+                curvature * (basis.values[0] - dense_eigenvalue_error(n, basis.norm())) - state.hessian.gram_error();
         }
         Ok(Self { center, weights, offset: at_center.value, unit, basis, problem, rounding, floor })
     }

@@ -49,7 +49,7 @@ impl SphereSolver<'_> {
     /// state.
     fn change_method(&mut self, name: Method) -> SolverState {
         let estimate = self.method().spectrum().lowest_estimate();
-        let previous = std::mem::replace(&mut self.state, SolverState::new(name, &self.setup.shared.dual));
+        let previous = std::mem::replace(&mut self.state, SolverState::new(name, self.setup));
         self.state.least_seen = previous.least_seen;
         if let Some(estimate) = estimate {
             self.state.least_seen = self.state.least_seen.min(estimate);

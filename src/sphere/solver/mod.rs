@@ -7,14 +7,14 @@ mod dispatch;
 mod nonglobal;
 
 use self::dispatch::{Grade, recorded};
-use super::build;
-use super::dual::DualLink;
 use super::method::SphereMethod;
 use super::solver_setup::SolverSetup;
-use super::subproblem::{Minimiser, Subproblem};
+use super::subproblem::{Minimiser, Region, Subproblem};
+use super::{build, build_lanczos, least_squares};
 use crate::Method;
 use crate::certify::{
     Criterion, EigenCriterion, SecondOrderTest, Sizes, Stationarity, error_bound, normwise_error, off_plane_error,
+    with_slope_error,
 };
 use crate::constraints::{NullSpace, distance_rounding};
 use crate::error::{Result, unless_halted};
@@ -68,13 +68,13 @@ pub(crate) struct SolverState {
 
 impl Default for SolverState {
     fn default() -> Self {
-        Self::new(Method::Lanczos, &DualLink::default())
+        Self { name: Method::Lanczos, method: build_lanczos(), least_seen: f64::INFINITY }
     }
 }
 
 impl SolverState {
-    fn new(name: Method, link: &DualLink) -> Self {
-        Self { name, method: build(name, link), least_seen: f64::INFINITY }
+    fn new(name: Method, setup: &SolverSetup) -> Self {
+        Self { name, method: build(name, setup.hessian, &setup.shared.dual), least_seen: f64::INFINITY }
     }
 
     /// Forgets all that was learnt of A, and keeps the buffers where the method can.
@@ -95,7 +95,7 @@ impl<'a> SphereSolver<'a> {
     /// A solver for the face with this `null_space`, which must be more than a point. `floor` is a lower bound on λ₁ of
     /// a larger subspace, and so on this one's too.
     pub fn new(setup: &'a SolverSetup, null_space: &'a dyn NullSpace, floor: f64) -> Self {
-        let state = SolverState::new(setup.running().method, &setup.shared.dual);
+        let state = SolverState::new(setup.running().method, setup);
         let mut solver = Self::resume(setup, null_space, Effort::FULL, state);
         solver.inherited = floor;
         solver.inherit(floor);
@@ -108,7 +108,7 @@ impl<'a> SphereSolver<'a> {
         let name = setup.running().method;
         let floor =
             if effort.evidence == Evidence::Proof { setup.options.known_floor.value() } else { f64::NEG_INFINITY };
-        let state = if state.name == name { state } else { SolverState::new(name, &setup.shared.dual) };
+        let state = if state.name == name { state } else { SolverState::new(name, setup) };
         let first_product = op.context().products();
         Self { op, setup, floor, inherited: f64::NEG_INFINITY, first_product, effort, state, has_given_up: false }
     }
@@ -127,7 +127,8 @@ impl<'a> SphereSolver<'a> {
         let task = self.task();
         // Turning a subspace by the angle θ changes a Rayleigh quotient by up to 2θ‖A‖.
         let angle = self.op.null_space.sparse_equations().map_or(0.0, |equations| equations.angle());
-        let found = self.method().spectrum().floor(task) - 2.0 * angle * self.op.hessian.norm();
+        let spectrum = self.state.method.spectrum();
+        let found = spectrum.floor(task) - 2.0 * angle * self.op.hessian.norm() - spectrum.gram_error(self.op);
         if task.known_floor.is_assumption_above(found.max(self.inherited)) {
             self.op.monitor().note_assumption();
         }
@@ -240,7 +241,9 @@ impl<'a> SphereSolver<'a> {
             let lowest = self.method().spectrum().lowest_estimate();
             self.setup.options.known_floor.check_assumption(self.op.hessian, lowest.unwrap_or(f64::INFINITY))?;
             // A point's terms are computed, and so positive, only where rounding is not negligible.
-            if found.converged && found.point.terms.value > 0.0 && !self.setup.is_entrywise() {
+            // The methods for least squares know their multiplier better than the gradient at a rounded point does.
+            let is_normwise = !self.setup.is_entrywise() && subproblem.misfit.is_none();
+            if found.converged && found.point.terms.value > 0.0 && is_normwise {
                 self.task().refit_multiplier(subproblem, &mut found);
             }
             if self.effort.evidence == Evidence::Proof {
@@ -280,8 +283,11 @@ impl<'a> SphereSolver<'a> {
     fn bound_by_floor(&mut self, subproblem: &Subproblem, found: &mut Minimiser) {
         let floor = self.floor();
         let diameter = subproblem.diameter(found.multiplier, found.residual, floor);
-        found.error =
-            found.error.min(error_bound(found.residual, floor + found.multiplier, diameter) + found.value_error);
+        let residual = found.residual + found.point.gradient_error;
+        found.error = found.error.min(error_bound(residual, floor + found.multiplier, diameter) + found.value_error);
+        if let Region::Round { .. } = subproblem.region {
+            found.error = found.error.min(found.point.value - subproblem.objective(self.op.hessian).least_value());
+        }
     }
 
     /// Checks `found` against rounding errors, and completes its error bound. Returns false if rounding spoils it and
@@ -294,6 +300,9 @@ impl<'a> SphereSolver<'a> {
         }
         let sizes = subproblem.sizes(self.op.hessian, &found.point, found.multiplier);
         let gradient_length = self.op.space().norm(&found.point.gradient);
+        if optimality == Optimality::Global && self.may_bound_by_residual(subproblem, found) {
+            self.bound_entrywise(subproblem, found, sizes)?;
+        }
         if self.op.monitor().halted() || objective.is_rounding_negligible(sizes.value, sizes.reach, gradient_length) {
             found.is_rounding_limited = found.error > subproblem.accuracy.allowed_gap(sizes.value);
             return Ok(true);
@@ -305,7 +314,7 @@ impl<'a> SphereSolver<'a> {
             if self.switch_to_entrywise()? {
                 return Ok(false);
             }
-            if optimality == Optimality::Global && !self.setup.is_entrywise() {
+            if optimality == Optimality::Global && !self.setup.is_entrywise() && subproblem.misfit.is_none() {
                 self.bound_entrywise(subproblem, found, sizes)?;
             }
         }
@@ -314,6 +323,15 @@ impl<'a> SphereSolver<'a> {
             self.op.monitor().note_rounding();
         }
         Ok(true)
+    }
+
+    /// Whether the proof for least squares may lower the error bound of `found`. The methods for least squares have
+    /// tried it already where μ ≥ 0, but knew no floor above zero.
+    fn may_bound_by_residual(&self, subproblem: &Subproblem, found: &Minimiser) -> bool {
+        let is_plain = subproblem.misfit.is_some_and(|misfit| misfit.is_plain);
+        let is_tried =
+            matches!(self.state.name, Method::Lanczos | Method::Factor) && is_plain && found.multiplier >= 0.0;
+        subproblem.misfit.is_some() && found.converged && (self.floor > 0.0 || !is_tried)
     }
 
     /// Adds to `found.error` the effect of the point's distance from the face's planes. A norm-wise method meets them
@@ -334,7 +352,9 @@ impl<'a> SphereSolver<'a> {
         let gap = subproblem.objective(self.op.hessian).gap(0.0, sizes)?;
         let wanted = ENTRYWISE_GAP_SHARE * gap.allowed(subproblem.accuracy.gap);
         if found.error > wanted {
-            found.error = found.error.min(self.entrywise_error(&found.point.x, at, wanted)?);
+            let error = self.entrywise_error(&found.point.x, at, wanted)?;
+            let curvature = self.floor + at.multiplier;
+            found.error = found.error.min(with_slope_error(error, found.point.gradient_error, curvature, at.diameter));
         }
         Ok(())
     }
@@ -342,7 +362,10 @@ impl<'a> SphereSolver<'a> {
     /// Bounds how far the minimum lies below the value at x, by an entry-wise proof: that of the method in force, or a
     /// Cholesky factor made for the purpose if that is cheap. Work may stop at `wanted`. Infinite if there is no proof.
     fn entrywise_error(&mut self, x: &[f64], at: Stationarity, wanted: f64) -> Result<f64> {
-        let mut error = self.run(|method, task| Ok(method.spectrum().entrywise_error(task, at, wanted)?))?;
+        let mut error = match self.op.hessian.squares {
+            Some(_) => self.least_squares_error(at, wanted)?,
+            None => self.run(|method, task| Ok(method.spectrum().entrywise_error(task, at, wanted)?))?,
+        };
         let falls_short = error.is_none_or(|error| error > wanted) && !self.setup.is_entrywise();
         if falls_short && self.setup.is_factor_cheap() {
             let task = self.task();
@@ -353,6 +376,20 @@ impl<'a> SphereSolver<'a> {
         let norm = self.op.hessian.norm() + at.multiplier.abs();
         let infeasibility = self.op.null_space.infeasibility(x);
         Ok(error + off_plane_error(infeasibility, self.op.space().norm(at.kkt_residual), error, norm))
+    }
+
+    /// The entry-wise proof where A has a least-squares term. It must be entry-wise in B, and not in BᵀB, so there is
+    /// none if A has another part too.
+    fn least_squares_error(&mut self, at: Stationarity, wanted: f64) -> Result<Option<f64>> {
+        let Some(matrix) = self.op.hessian.gram_root() else { return Ok(None) };
+        let floor = self.floor();
+        // A singular value below √wanted/diameter cannot lower the objective by more than is wanted.
+        let shift = at.multiplier.max(wanted / at.diameter / at.diameter);
+        let error = self.run(|method, task| {
+            let inverse = method.gram_inverse(task, shift)?;
+            least_squares::lagrangian_error(task, matrix, inverse.as_deref(), at, [floor, wanted])
+        })?;
+        Ok(Some(error))
     }
 
     /// Bounds how far the Lagrangian can fall below its value at the nearly stationary point x. Given a `criterion`, it
@@ -375,6 +412,9 @@ impl<'a> SphereSolver<'a> {
         let is_indefinite =
             self.method().spectrum().lowest_estimate().is_some_and(|lowest| lowest + at.multiplier < -rounding);
         let is_rounding_limited = rounding * at.diameter * at.diameter > criterion.error;
+        if self.op.hessian.squares.is_some() {
+            return Ok(error.min(self.entrywise_error(x, at, criterion.error)?));
+        }
         if !self.setup.is_entrywise() && (is_indefinite || !is_rounding_limited) {
             return Ok(error);
         }

@@ -1,0 +1,95 @@
+//! Reads a matrix of any shape from any format, and a vector with an entry for each of its rows.
+
+use std::path::Path;
+
+use super::array::{self, Array, Content};
+use super::market::Head;
+use super::matrix_file::{check_rows, symmetric_entries};
+use super::number::Infinity;
+use super::text::refuse;
+use super::{grid, vector_file};
+use crate::context::check_available;
+use crate::error::{Error, Result};
+use crate::sparse::RectangularMatrix;
+
+/// Reads the matrix B of a least-squares term ½‖Bx − d‖², in any format of [`read_matrix`](super::read_matrix). B may
+/// have any shape, and need not be symmetric. A file that is marked symmetric stands for both its triangles.
+///
+/// ```
+/// # let folder = tempfile::tempdir().unwrap();
+/// # let path = folder.path().join("B.csv");
+/// std::fs::write(&path, "constant,slope\n1,0.5\n1,1.5\n1,2.5\n").unwrap();
+/// let matrix = ballqp::io::read_rectangular_matrix(&path)?;
+/// assert_eq!((matrix.rows(), matrix.columns()), (3, 2));
+/// # Ok::<(), ballqp::Error>(())
+/// ```
+///
+/// # Errors
+/// If the file is missing, broken or ambiguous, or holds a number that is not finite.
+pub fn read_rectangular_matrix(path: impl AsRef<Path>) -> Result<RectangularMatrix> {
+    let path = path.as_ref();
+    let matrix = match array::open(path)? {
+        Content::Array(array) => from_array(array),
+        Content::Plain(text) => {
+            let (columns, entries) = grid::read_any_rows(path, &text.whole(grid::LONGEST_FILE)?)?;
+            RectangularMatrix::from_dense(entries.len() / columns, columns, entries)
+        }
+    };
+    matrix.map_err(|error| match error {
+        Error::Invalid { reason, .. } => refuse(path, None, reason),
+        other => other,
+    })
+}
+
+/// Reads the entries of an opened file as a matrix of its own shape.
+fn from_array(array: Array) -> Result<RectangularMatrix> {
+    let Head { rows, columns, is_array, is_symmetric, .. } = array.head;
+    if !is_array || is_symmetric {
+        return RectangularMatrix::from_triplets(rows, columns, all_entries(array)?);
+    }
+    check_size(&array, 16.0)?;
+    let by_columns = (array.body)(Infinity::Refused)?.values;
+    let by_rows = (0..rows).flat_map(|i| by_columns[i..].iter().step_by(rows).copied());
+    RectangularMatrix::from_dense(rows, columns, by_rows.collect())
+}
+
+/// Refuses an opened file whose size cannot be believed, or does not fit in memory at so many bytes for each entry.
+fn check_size(array: &Array, entry_bytes: f64) -> Result<()> {
+    let Head { rows, columns, entries, is_array, .. } = array.head;
+    check_rows(array)?;
+    let entries = if is_array { rows as f64 * columns as f64 } else { entries as f64 };
+    check_available("a matrix of this size", entry_bytes * entries + 32.0 * (rows as f64 + columns as f64))
+        .map_err(|error| array.refuse(format!("{error}; if the size is right, allow more")))
+}
+
+/// The entries of an opened file of any shape, as (row, column, value).
+pub(super) fn all_entries(array: Array) -> Result<Vec<(usize, usize, f64)>> {
+    let Head { rows, is_symmetric, .. } = array.head;
+    check_size(&array, 72.0)?;
+    if is_symmetric {
+        return symmetric_entries(array);
+    }
+    let entries = (array.body)(Infinity::Refused)?;
+    let dense = entries.values.iter().enumerate().map(|(at, &value)| (at % rows, at / rows, value));
+    let sparse = entries.triplets.iter().map(|(i, j, value)| (i as usize, j as usize, value));
+    Ok(dense.chain(sparse).filter(|entry| entry.2 != 0.0).collect())
+}
+
+/// Reads the target d of a least-squares term whose matrix has this many `rows`, in any format of
+/// [`read_vector`](super::read_vector).
+///
+/// # Errors
+/// If the file is missing, broken or ambiguous, has another length, or holds a number that is not finite.
+pub fn read_target(path: impl AsRef<Path>, rows: usize) -> Result<Vec<f64>> {
+    read_for_rows(path.as_ref(), rows, Infinity::Refused)
+}
+
+/// Reads a vector with an entry for each of a matrix's `rows`. An error speaks of rows, and not of variables.
+pub(super) fn read_for_rows(path: &Path, rows: usize, infinity: Infinity) -> Result<Vec<f64>> {
+    vector_file::read(path, rows, infinity).map_err(|error| match error {
+        Error::Read { path, line, reason } => {
+            refuse(&path, line, reason.replace("variables", "rows").replace("variable", "row"))
+        }
+        other => other,
+    })
+}
