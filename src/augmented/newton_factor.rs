@@ -7,7 +7,7 @@
 //! | active | the diagonal of K, bordered by the active planes, which are ordered anew when they change | K |
 //! | diagonal | nothing: it is the diagonal of H | K and the penalties |
 //!
-//! A stored matrix of a least-squares term borders the whole matrix too, with the weight 1, so that its BᵀB is not formed.
+//! A stored matrix B of a least-squares term borders the whole matrix too, with the weight 1, so BᵀB does not fill it in.
 //!
 //! Under a coupling metric B = RᵀR, a multiple of B stands for K, and the factor acts between Rᵀ and R.
 
@@ -40,6 +40,8 @@ const FIRST_SHIFT: f64 = 1e-4;
 const SHIFT_GROWTH: f64 = 4.0;
 /// Active planes whose factor proved too costly are ordered again once their number has fallen to this share.
 const FEWER_PLANES: f64 = 0.9;
+/// The rows of a dense least-squares matrix are eliminated at once, unless it has this many times as many columns.
+const WIDE: usize = 8;
 /// The bytes that ordering and analysing take for each entry of a least-squares matrix.
 const ORDERING_BYTES: usize = 100;
 /// A least-squares matrix of more entries than this is ordered only once conjugate gradients have proved slow without
@@ -102,14 +104,22 @@ fn order_whole(program: Program, penalties: &Penalties) -> Result<Option<Ordered
         Some((matrix, scale)) => matrix.lower_triangle(|_, _, value| scale * value),
         None => Csr::of_diagonal(vec![0.0; hessian.dim()]),
     };
-    let mut lower = bordered(penalties, top, 0..penalties.planes.matrix.height());
-    if let Some((matrix, weights)) = hessian.data_matrix().map_or(Ok(None), DataMatrix::stored)? {
-        if ORDERING_BYTES * matrix.nonzeros() > hessian.context.memory.total() {
-            return Ok(None);
-        }
-        (0..matrix.rows())
-            .for_each(|i| lower.push_lower_row(matrix.row(i).map(|(j, value)| (j, value * weights[j])), -1.0));
+    let with_planes = |top: Csr| bordered(penalties, top, 0..penalties.planes.matrix.height());
+    let Some((matrix, weights)) = hessian.data_matrix().map_or(Ok(None), DataMatrix::stored)? else {
+        return order(program, with_planes(top));
+    };
+    let (m, n) = (matrix.rows(), matrix.columns());
+    let is_eliminated = matrix.is_dense() && WIDE * m >= n;
+    if ORDERING_BYTES * if is_eliminated { n * n / 2 } else { matrix.nonzeros() } > hessian.context.memory.total() {
+        return Ok(None);
     }
+    if is_eliminated {
+        let (matrix, work) = (matrix.clone(), matrix.nonzeros() as f64 * n as f64);
+        let top = program.monitor.wait_for(work, move || Ok(matrix.eliminated_from(&top, &weights)))?;
+        return order(program, with_planes(top));
+    }
+    let mut lower = with_planes(top);
+    (0..m).for_each(|i| lower.push_lower_row(matrix.row(i).map(|(j, value)| (j, value * weights[j])), -1.0));
     order(program, lower)
 }
 

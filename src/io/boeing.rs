@@ -3,7 +3,7 @@
 
 use super::array::Array;
 use super::entries::Entries;
-use super::market::{COMPLEX, Head, SKEW, tokens};
+use super::market::{COMPLEX, Head, tokens};
 use super::number::{self, Infinity};
 use super::text::{Text, quote, refuse};
 use crate::error::{Error, Result};
@@ -155,12 +155,12 @@ fn head(line: &[u8]) -> Result<Head, String> {
     };
     match (field, symmetry, assembly) {
         (b'C', ..) => Err(COMPLEX.into()),
-        (_, b'Z', _) => Err(SKEW.into()),
         (b'Q', ..) => Err("its values are in another file; get the matrix in Matrix Market form".into()),
         (.., b'E') => Err("it holds element matrices; assemble them first".into()),
         _ => {
-            let is_symmetric = matches!(symmetry, b'S' | b'H');
-            Head { is_pattern: field == b'P', is_symmetric, line: 3, ..Head::default() }.sized(rows, columns, entries)
+            let is_symmetric = matches!(symmetry, b'S' | b'H' | b'Z');
+            Head { is_pattern: field == b'P', is_symmetric, is_skew: symmetry == b'Z', line: 3, ..Head::default() }
+                .sized(rows, columns, entries)
         }
     }
 }

@@ -15,8 +15,6 @@ pub(super) const BANNER: &str = "%%MatrixMarket matrix coordinate real symmetric
 /// The message that refuses a complex matrix.
 pub(super) const COMPLEX: &str =
     "the matrix is complex; only real ones are taken. For a Hermitian B + iC, pass [B −C; C B]";
-/// The message that refuses a skew-symmetric matrix.
-pub(super) const SKEW: &str = "the matrix is skew-symmetric, so xᵀAx is zero; a symmetric one is needed";
 
 /// The size and the storage scheme of a matrix or vector, as a Matrix Market file's banner and size line state them.
 /// The other formats are described in the same terms.
@@ -28,6 +26,9 @@ pub(super) struct Head {
     pub is_pattern: bool,
     /// Whether the file declares the matrix symmetric, and so stores only one triangle.
     pub is_symmetric: bool,
+    /// Whether the triangle that is not stored has the opposite sign, and the diagonal is zero. `is_symmetric` is then
+    /// true too.
+    pub is_skew: bool,
     /// Whether the banner's object is `vector`, so that each entry has one index and not two.
     pub is_vector: bool,
     pub rows: usize,
@@ -91,9 +92,6 @@ impl Head {
         if field == "complex" {
             return Err(COMPLEX.into());
         }
-        if symmetry == "skew-symmetric" {
-            return Err(SKEW.into());
-        }
         let choose = |word: &str, known: &[&str]| {
             known
                 .iter()
@@ -104,7 +102,8 @@ impl Head {
             is_vector: choose(object, &["matrix", "vector"])? == 1,
             is_array: choose(format, &["coordinate", "array"])? == 1,
             is_pattern: choose(field, &["pattern", "real", "integer", "double", "unsigned-integer"])? == 0,
-            is_symmetric: choose(symmetry, &["general", "symmetric", "hermitian"])? > 0,
+            is_symmetric: choose(symmetry, &["general", "symmetric", "hermitian", "skew-symmetric"])? > 0,
+            is_skew: symmetry == "skew-symmetric",
             ..Self::default()
         };
         if head.is_array && head.is_pattern {
@@ -145,6 +144,7 @@ impl Head {
             ));
         }
         let entries = match (self.is_array, self.is_symmetric) {
+            (true, true) if self.is_skew => rows * (rows - 1) / 2,
             (true, true) => rows * (rows + 1) / 2,
             (true, false) => rows * columns,
             (false, _) => listed,

@@ -89,6 +89,9 @@ pub(super) fn from_array(array: Array, repair: Repair) -> Result<Matrix> {
             array.refuse(format!("the matrix is {n} × {}; it must be square, {FOR_LEAST_SQUARES}", head.columns))
         );
     }
+    if head.is_skew {
+        return Err(array.refuse(format!("{SKEW}, {FOR_LEAST_SQUARES}")));
+    }
     check_rows(&array)?;
     // The estimated peak memory is 12 bytes for each entry if dense, or else 28 for each entry and 16 for each row.
     let bytes = if head.is_array { 12.0 * (n as f64).powi(2) } else { 28.0 * entries as f64 + 16.0 * n as f64 };
@@ -110,6 +113,9 @@ fn unsymmetric(pair: Asymmetry) -> String {
         "the matrix is {pair}; use --symmetrize for (A + Aᵀ)/2, or --mirror if only one triangle was stored, {FOR_LEAST_SQUARES}"
     )
 }
+
+/// The message that refuses a skew-symmetric matrix.
+const SKEW: &str = "the matrix is skew-symmetric, so xᵀAx is zero; a symmetric one is needed";
 
 /// The message that refuses `Repair::Mirror` for a matrix with nonzeros at both (i, j) and (j, i).
 const BOTH_TRIANGLES: &str =

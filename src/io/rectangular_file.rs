@@ -13,7 +13,8 @@ use crate::error::{Error, Result};
 use crate::sparse::RectangularMatrix;
 
 /// Reads the matrix B of a least-squares term ½‖Bx − d‖², in any format of [`read_matrix`](super::read_matrix). B may
-/// have any shape, and need not be symmetric. A file that is marked symmetric stands for both its triangles.
+/// have any shape, and need not be symmetric. A file that is marked symmetric or skew-symmetric stands for both its
+/// triangles.
 ///
 /// ```
 /// # let folder = tempfile::tempdir().unwrap();
@@ -64,8 +65,11 @@ fn check_size(array: &Array, entry_bytes: f64) -> Result<()> {
 
 /// The entries of an opened file of any shape, as (row, column, value).
 pub(super) fn all_entries(array: Array) -> Result<Vec<(usize, usize, f64)>> {
-    let Head { rows, is_symmetric, .. } = array.head;
+    let Head { rows, is_symmetric, is_skew, .. } = array.head;
     check_size(&array, 72.0)?;
+    if is_skew {
+        return skew_entries(array);
+    }
     if is_symmetric {
         return symmetric_entries(array);
     }
@@ -73,6 +77,21 @@ pub(super) fn all_entries(array: Array) -> Result<Vec<(usize, usize, f64)>> {
     let dense = entries.values.iter().enumerate().map(|(at, &value)| (at % rows, at / rows, value));
     let sparse = entries.triplets.iter().map(|(i, j, value)| (i as usize, j as usize, value));
     Ok(dense.chain(sparse).filter(|entry| entry.2 != 0.0).collect())
+}
+
+/// The entries of both triangles of an opened file that is marked skew-symmetric, as (row, column, value).
+fn skew_entries(Array { path, head, body }: Array) -> Result<Vec<(usize, usize, f64)>> {
+    let entries = body(Infinity::Refused)?;
+    let below = (0..head.rows).flat_map(|j| (j + 1..head.rows).map(move |i| (i, j)));
+    let dense = entries.values.iter().zip(below).map(|(&value, (i, j))| (i, j, value));
+    let sparse = entries.triplets.iter().map(|(i, j, value)| (i as usize, j as usize, value));
+    let stored: Vec<_> = dense.chain(sparse).filter(|entry| entry.2 != 0.0).collect();
+    if !(stored.iter().all(|(i, j, _)| i > j) || stored.iter().all(|(i, j, _)| i < j)) {
+        let reason = "a skew-symmetric file lists one triangle and no diagonal, and this has more; \
+                      write `general` in its banner, or RUA for its type";
+        return Err(refuse(&path, None, reason));
+    }
+    Ok(stored.into_iter().flat_map(|(i, j, value)| [(i, j, value), (j, i, -value)]).collect())
 }
 
 /// Reads the target d of a least-squares term whose matrix has this many `rows`, in any format of

@@ -39,7 +39,10 @@ pub(super) fn read(path: &Path, dim: usize, infinity: Infinity) -> Result<Vec<f6
 
 /// Reads the entries of an opened file as a vector. Its size must be `dim` × 1 or 1 × `dim`. Repeated entries add up.
 pub(super) fn from_array(array: Array, dim: usize, infinity: Infinity) -> Result<Vec<f64>> {
-    let Head { rows, columns, is_array, .. } = array.head;
+    let Head { rows, columns, is_array, is_skew, .. } = array.head;
+    if is_skew {
+        return Err(array.refuse("this is a skew-symmetric matrix, but a vector is needed"));
+    }
     if rows.min(columns) != 1 || rows.max(columns) != dim {
         let reason = format!("the size is {rows} × {columns}, but a vector of {dim} is needed, one for each variable");
         return Err(array.refuse(reason));

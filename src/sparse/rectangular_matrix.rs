@@ -253,6 +253,20 @@ impl RectangularMatrix {
         }
     }
 
+    /// The lower triangle that is left when the rows of this dense B·diag(`weights`), with the pivots −1, are eliminated
+    /// from the border of the matrix with the lower triangle `top`. One matrix product does that far faster than a sparse
+    /// factorisation. The result has the rounding errors of BᵀB, so it serves only as a preconditioner.
+    pub(crate) fn eliminated_from(&self, top: &Csr, weights: &[f64]) -> Csr {
+        let [m, n] = self.shape;
+        let matrix = faer::MatRef::from_row_major_slice(self.values(), m, n);
+        let mut complement = matrix.transpose() * matrix;
+        (0..n).for_each(|i| (0..=i).for_each(|j| complement[(j, i)] *= weights[i] * weights[j]));
+        top.entries().for_each(|(i, j, value)| complement[(j, i)] += value);
+        let mut lower = Csr::with_capacity(n, n * (n + 1) / 2);
+        (0..n).for_each(|i| lower.push_lower_row((0..i).map(|j| (j, complement[(j, i)])), complement[(i, i)]));
+        lower
+    }
+
     /// Carries out y ← gain·Bx + keep·y, or the same with Bᵀ. The order of every sum is the same on any threads.
     pub(crate) fn update(&self, space: &Space, RectangularUpdate { transpose, gain, x, keep, y }: RectangularUpdate) {
         let store = |y: &mut f64, product: f64| *y = gain * product + if keep == 0.0 { 0.0 } else { keep * *y };

@@ -4,13 +4,15 @@ use std::ops::ControlFlow;
 use std::time::Duration;
 
 use ballqp::{
-    Kind, Matrix, Method, Metric, Observer, Problem, Progress, Search, Settings, Solution, Status, Step, TrustRegion,
+    Kind, Matrix, Method, Metric, NoQuadratic, Observer, Operator, Problem, Progress, Search, Settings, Solution,
+    Status, Step, TrustRegion,
 };
 use qd::Quad;
 
 use crate::planted::Planted;
 use crate::reference::{self, Vector, wide};
 use crate::rows::{self, Planes};
+use crate::squares;
 use crate::statement::{Constraint, Statement};
 
 /// The default relative gap.
@@ -83,11 +85,16 @@ fn problem(statement: &Statement, Route { is_callable, planes, .. }: Route) -> P
             .zip(&statement.matrix)
             .for_each(|(y, row)| *y = row.iter().zip(x).map(|(entry, x)| entry * x).sum());
     };
-    let mut problem = if is_callable {
+    let mut problem = if statement.is_plain_fit() {
+        Problem::new(NoQuadratic(statement.dim()), [])
+    } else if is_callable {
         Problem::new(product, &statement.linear)
     } else {
         Problem::new(matrix(statement), &statement.linear)
     };
+    if !statement.squares.is_empty() {
+        problem = problem.with_least_squares(squares::matrix(statement, is_callable), squares::target(statement));
+    }
     for Constraint { kind, vector, level } in &statement.constraints {
         problem = match kind {
             Kind::Ball => problem.ball(vector, *level),
@@ -112,6 +119,7 @@ fn problem(statement: &Statement, Route { is_callable, planes, .. }: Route) -> P
 fn rounding(statement: &Statement, x: &[f64]) -> f64 {
     let row = |i: usize| statement.matrix[i].iter().zip(x).map(|(entry, x)| (entry * x).abs()).sum::<f64>();
     CONCEDED * (0..x.len()).map(|i| x[i].abs() * (row(i) + statement.linear[i].abs())).sum::<f64>()
+        + squares::rounding(statement, x, CONCEDED)
 }
 
 fn narrow(x: &[Quad]) -> Vec<f64> {
@@ -128,6 +136,8 @@ struct Values {
     optimum: f64,
     raised: f64,
     rounding: f64,
+    /// The gap that is allowed at a value of zero.
+    at_zero: f64,
 }
 
 impl Values {
@@ -136,7 +146,7 @@ impl Values {
         let rounding = self.rounding + f64::EPSILON * raised.abs();
         let describe =
             |fault: &str| describe(&format!("{fault}: worth {actual:e}, optimum {optimum:e}, raised {raised:e}"));
-        let at_zero = if actual.abs() <= AT_ZERO { AT_ZERO } else { 0.0 };
+        let at_zero = if actual.abs() <= self.at_zero { self.at_zero } else { 0.0 };
         if (self.reported - raised - actual).abs() > 1e-8 * actual.abs() + rounding {
             Outcome::False(describe("misreported"))
         } else if self.lower_bound.is_some_and(|bound| bound - raised > optimum + 1e-12 * optimum.abs() + rounding) {
@@ -175,10 +185,9 @@ pub fn solve(stated: &Statement, plain: &Statement, best: Option<&Vector>, route
     let mut in_stated: Vec<f64> = (0..plain.dim()).map(|i| stated.shift[i] + stated.unit[i] * best[i].0).collect();
     in_stated.resize(stated.dim(), 0.0);
     // The constraints' data are conceded too, and move the optimum by the gradient times their rounding.
-    let gradient: f64 =
-        reference::product(plain, best).iter().zip(&plain.linear).map(|(image, a)| (image.0 + a).abs()).sum();
+    let gradient: f64 = reference::gradient(plain, best).iter().map(|slope| slope.0.abs()).sum();
     let shift = stated.shift.iter().zip(&stated.unit).map(|(shift, unit)| (shift / unit).abs()).sum::<f64>();
-    let pinned = if stated.dim() > plain.dim() { 1e-16 } else { 0.0 };
+    let pinned = if stated.dim() > plain.dim() && !plain.is_plain_fit() { 1e-16 } else { 0.0 };
     let values = Values {
         reported: solution.objective,
         lower_bound: solution.lower_bound,
@@ -191,6 +200,7 @@ pub fn solve(stated: &Statement, plain: &Statement, best: Option<&Vector>, route
             + CONCEDED * gradient * (shift + 8.0)
             + pinned
             + REFERENCE_ERROR,
+        at_zero: if plain.is_plain_fit() { 0.0 } else { AT_ZERO },
     };
     values.judge(describe)
 }
@@ -227,6 +237,7 @@ pub fn solve_planted(planted: &Planted, best: &[Quad], route: Route) -> Outcome 
         optimum,
         raised: 0.0,
         rounding: rounding(stated, &solution.x) + rounding_at_best,
+        at_zero: AT_ZERO,
     };
     values.judge(describe)
 }
@@ -234,15 +245,16 @@ pub fn solve_planted(planted: &Planted, best: &[Quad], route: Route) -> Outcome 
 fn judge_step(model: &Statement, step: &Step, best: &[Quad], cost: impl Fn(Quad) -> Quad) -> Outcome {
     let value = |x: &[Quad]| (reference::value(model, x) + cost(reference::norm(x))).0;
     let values = Values {
-        reported: -step.predicted_decrease,
+        reported: if model.squares.is_empty() { -step.predicted_decrease } else { step.objective },
         lower_bound: step.lower_bound,
         is_optimal: step.proven,
         actual: value(&wide(&step.x)),
         optimum: value(best),
         raised: 0.0,
         rounding: rounding(model, &step.x) + rounding(model, &narrow(best)) + reference_error(model, best),
+        at_zero: if model.is_plain_fit() { 0.0 } else { AT_ZERO },
     };
-    values.judge(|fault| format!("{fault}\n    {:?} {:?}\n    {step:?}", model.matrix, model.linear))
+    values.judge(|fault| format!("{fault}\n    {model:?}\n    {step:?}"))
 }
 
 /// The error of the reference itself, which is relative to norms.
@@ -253,11 +265,15 @@ fn reference_error(model: &Statement, best: &[Quad]) -> f64 {
 
 /// The step in a ball, or on a sphere.
 pub fn step(model: &Statement, radius: f64, is_sphere: bool) -> Outcome {
+    step_of(&mut TrustRegion::new(matrix(model), &model.linear).unwrap(), model, radius, is_sphere)
+}
+
+/// The step that `region` takes in a ball, or on a sphere. `model` has its objective.
+pub fn step_of(region: &mut TrustRegion<impl Operator>, model: &Statement, radius: f64, is_sphere: bool) -> Outcome {
     let kind = if is_sphere { Kind::Sphere } else { Kind::Ball };
     let constraints = vec![Constraint { kind, vector: vec![0.0; model.dim()], level: radius }];
     let model =
         Statement { constraints, bounds: vec![[f64::NEG_INFINITY, f64::INFINITY]; model.dim()], ..model.clone() };
-    let mut region = TrustRegion::new(matrix(&model), &model.linear).unwrap();
     let step = if is_sphere { region.sphere_step(radius) } else { region.step(radius) }.unwrap();
     if reference::violation(&model, &wide(&step.x)) > 1e-9 * radius {
         return Outcome::False(format!("outside the radius {radius}: {model:?} {step:?}"));
@@ -297,6 +313,7 @@ pub fn eig(model: &Statement) -> Outcome {
         rounding: rounding(&model, &found.vector)
             + rounding(&model, &narrow(&vector))
             + reference_error(&model, &vector),
+        at_zero: AT_ZERO,
     };
     values.judge(|fault| format!("{fault}\n    {:?}\n    {found:?}", model.matrix))
 }

@@ -7,9 +7,10 @@ mod named;
 mod planted;
 mod reference;
 mod rows;
+mod squares;
 mod statement;
 
-use ballqp::{Method, Search};
+use ballqp::{Method, Search, TrustRegion};
 use rayon::prelude::*;
 
 use crate::claims::{Outcome, Route};
@@ -155,6 +156,53 @@ fn badly_scaled_steps_and_eigenvalues_are_proved() {
             claims::cubic(&graded, size),
             claims::eig(&graded),
         ]
+    });
+}
+
+#[test]
+fn a_restated_least_squares_problem_makes_no_false_claim() {
+    // Golub-Kahan has no floor but zero, so it cannot prove a minimiser inside a loose ball or box.
+    let routes = [
+        (Route::AUTO, 0.01),
+        (Route::of_method(Method::Dense), 0.1),
+        (Route::of_method(Method::Lanczos), 0.15),
+        (Route::of_search(Search::Spatial), 0.1),
+        (Route::of_search(Search::Split), 0.05),
+        (Route::of_callable(Method::Auto), 0.05),
+        (Route::of_rows(Planes::Padded), 0.1),
+    ];
+    run_routes("squares", 0.1, &routes, |random| {
+        let plain = squares::with_whole_numbers(Statement::plain(random), random);
+        let best = reference::solve(&plain);
+        let restated = plain.restated(random.pick(Restatement::ALL), random);
+        routes.iter().map(|&(route, _)| claims::solve(&restated, &plain, best.as_ref(), route)).collect()
+    });
+}
+
+#[test]
+fn an_ill_conditioned_least_squares_problem_makes_no_false_claim() {
+    let routes = [
+        (Route::AUTO, 0.05),
+        (Route::of_method(Method::Dense), 0.15),
+        (Route::of_method(Method::Lanczos), 0.15),
+        (Route::of_method(Method::Factor), 0.15),
+        (Route::of_callable(Method::Auto), 0.15),
+    ];
+    run_routes("ill-conditioned squares", 0.1, &routes, |random| {
+        let fit = squares::ill_conditioned(Statement::plain(random), random);
+        let best = reference::solve(&fit);
+        routes.iter().map(|&(route, _)| claims::solve(&fit, &fit, best.as_ref(), route)).collect()
+    });
+}
+
+#[test]
+fn least_squares_steps_are_proved_as_the_radius_changes() {
+    run("squares steps", 0.1, 4, 0.05, |random| {
+        let fit = squares::ill_conditioned(Statement::plain(random), random);
+        let matrix = squares::matrix(&fit, random.pick(&[false, true]));
+        let mut region = TrustRegion::least_squares(matrix, squares::target(&fit)).unwrap();
+        let mut step = |is_sphere| claims::step_of(&mut region, &fit, random.power(-6, 12), is_sphere);
+        [false, false, true, false].map(&mut step).into()
     });
 }
 

@@ -36,12 +36,35 @@ pub fn norm(x: &[Quad]) -> Quad {
     root(dot(x, x))
 }
 
-pub fn product(problem: &Statement, x: &[Quad]) -> Vector {
+/// The residuals Bx − d.
+pub fn residuals(problem: &Statement, x: &[Quad]) -> Vector {
+    problem.squares.iter().map(|square| dot(&wide(&square.row), x).sub_accurate(square.target.into())).collect()
+}
+
+/// Ax
+fn quadratic_product(problem: &Statement, x: &[Quad]) -> Vector {
     problem.matrix.iter().map(|row| dot(&wide(row), x)).collect()
 }
 
+/// xᵀAy + (Bx)ᵀ(By)
+fn hessian_form(problem: &Statement, x: &[Quad], y: &[Quad]) -> Quad {
+    let image = |x: &[Quad]| problem.squares.iter().map(|square| dot(&wide(&square.row), x)).collect::<Vector>();
+    dot(x, &quadratic_product(problem, y)).add_accurate(dot(&image(x), &image(y)))
+}
+
+/// Ax + a + Bᵀ(Bx − d)
+pub fn gradient(problem: &Statement, x: &[Quad]) -> Vector {
+    let of_quadratic = sum(&quadratic_product(problem, x), Quad::ONE, &wide(&problem.linear));
+    let parts = problem.squares.iter().zip(residuals(problem, x));
+    parts.fold(of_quadratic, |total, (square, residual)| sum(&total, residual, &wide(&square.row)))
+}
+
+/// ½xᵀAx + aᵀx + ½‖Bx − d‖² + constant
 pub fn value(problem: &Statement, x: &[Quad]) -> Quad {
-    dot(x, &sum(&wide(&problem.linear), Quad::from(0.5), &product(problem, x))).add_accurate(problem.constant.into())
+    let (half, residuals) = (Quad::from(0.5), residuals(problem, x));
+    dot(x, &sum(&wide(&problem.linear), half, &quadratic_product(problem, x)))
+        .add_accurate(half * dot(&residuals, &residuals))
+        .add_accurate(problem.constant.into())
 }
 
 /// The constraints, with each finite bound as a half-space.
@@ -69,9 +92,9 @@ pub fn violation(problem: &Statement, x: &[Quad]) -> f64 {
     all_constraints(problem).iter().map(excess).fold(0.0, f64::max)
 }
 
-/// The eigenvalues of A on the span of the orthonormal `basis`, in rising order, each with its vector.
+/// The eigenvalues of A + BᵀB on the span of the orthonormal `basis`, in rising order, each with its vector.
 pub fn eigenpairs(problem: &Statement, mut basis: Vec<Vector>) -> Vec<(Quad, Vector)> {
-    let form = |x: &Vector, y: &Vector| dot(x, &product(problem, y));
+    let form = |x: &Vector, y: &Vector| hessian_form(problem, x, y);
     for _ in 0..8 {
         for (p, q) in (0..basis.len()).flat_map(|q| (0..q).map(move |p| (p, q))) {
             let coupling = form(&basis[p], &basis[q]);
@@ -164,7 +187,7 @@ fn on_face(problem: &Statement, active: &[&Constraint]) -> (Vec<Vector>, bool) {
     let normals = basis.len();
     axes(n).iter().for_each(|axis| extend(&mut basis, axis, None));
     let (values, vectors): (Vector, Vec<Vector>) = eigenpairs(problem, basis.split_off(normals)).into_iter().unzip();
-    let gradient = sum(&product(problem, &foot), Quad::ONE, &wide(&problem.linear));
+    let gradient = gradient(problem, &foot);
     let slopes: Vector = vectors.iter().map(|vector| dot(vector, &gradient)).collect();
     let depth = sum(&foot, -Quad::ONE, &center);
     let room = sphere.map(|sphere| square(sphere.level) - dot(&depth, &depth));

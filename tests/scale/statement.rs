@@ -23,7 +23,7 @@ impl Random {
         (0..n).map(|_| f64::from(self.whole(-size, size))).collect()
     }
 
-    fn power(&mut self, low: i32, high: i32) -> f64 {
+    pub fn power(&mut self, low: i32, high: i32) -> f64 {
         2f64.powi(self.whole(low, high))
     }
 }
@@ -35,11 +35,19 @@ pub struct Constraint {
     pub level: f64,
 }
 
+/// One row b of B with its entry d of the target, which add ½(bᵀx − d)² to the objective.
+#[derive(Clone, Debug)]
+pub struct Square {
+    pub row: Vec<f64>,
+    pub target: f64,
+}
+
 #[derive(Clone, Debug)]
 pub struct Statement {
     pub matrix: Vec<Vec<f64>>,
     pub linear: Vec<f64>,
     pub constant: f64,
+    pub squares: Vec<Square>,
     pub constraints: Vec<Constraint>,
     pub bounds: Vec<[f64; 2]>,
     /// The diagonal of the metric, or nothing.
@@ -107,6 +115,7 @@ impl Statement {
             matrix: (0..n).map(|i| (0..n).map(|j| entry(i, j)).collect()).collect(),
             linear: vec![0.0; n],
             constant: 0.0,
+            squares: Vec::new(),
             constraints: Vec::new(),
             bounds: vec![[f64::NEG_INFINITY, f64::INFINITY]; n],
             metric: Vec::new(),
@@ -144,6 +153,11 @@ impl Statement {
 
     pub fn dim(&self) -> usize {
         self.linear.len()
+    }
+
+    /// Whether the objective is a sum of squares, with no quadratic or linear term beside it.
+    pub fn is_plain_fit(&self) -> bool {
+        !self.squares.is_empty() && self.matrix.iter().flatten().chain(&self.linear).all(|&entry| entry == 0.0)
     }
 
     /// Another problem, with the same constraints and entries of very different sizes.
@@ -225,6 +239,7 @@ impl Statement {
             self.linear[i] -= image[i];
             self.bounds[i] = self.bounds[i].map(|bound| bound + shift[i]);
         }
+        self.squares.iter_mut().for_each(|square| square.target += dot(&square.row, &shift));
         for Constraint { kind, vector, level } in &mut self.constraints {
             match is_round(*kind) {
                 true => vector.iter_mut().zip(&shift).for_each(|(center, shift)| *center += shift),
@@ -250,6 +265,7 @@ impl Statement {
         for (i, unit) in units.iter().enumerate() {
             (0..units.len()).for_each(|j| self.matrix[i][j] /= unit * units[j]);
             self.linear[i] /= unit;
+            self.squares.iter_mut().for_each(|square| square.row[i] /= unit);
             self.bounds[i] = self.bounds[i].map(|bound| bound * unit);
             for constraint in &mut self.constraints {
                 constraint.vector[i] *= if is_round(constraint.kind) { *unit } else { unit.recip() };
@@ -264,7 +280,14 @@ impl Statement {
         }
     }
 
-    fn add_variable(&mut self, coupling: Vec<f64>, diagonal: f64, bounds: [f64; 2]) {
+    /// One more variable. A sum of squares stays one: the variable gets a square of its own, and no coupling.
+    fn add_variable(&mut self, mut coupling: Vec<f64>, mut diagonal: f64, bounds: [f64; 2]) {
+        self.squares.iter_mut().for_each(|square| square.row.push(0.0));
+        if self.is_plain_fit() {
+            coupling.fill(0.0);
+            self.squares.push(Square { row: [&coupling[..], &[diagonal.sqrt()]].concat(), target: 0.0 });
+            diagonal = 0.0;
+        }
         self.matrix.iter_mut().zip(&coupling).for_each(|(row, &entry)| row.push(entry));
         self.matrix.push([coupling, vec![diagonal]].concat());
         self.linear.push(0.0);
