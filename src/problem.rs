@@ -12,9 +12,12 @@ use crate::operator::{Entries, IntoOperator, Metric, NoQuadratic, Operator, Rect
 use crate::sparse::{Matrix, RectangularMatrix};
 use crate::{ConstraintId, Kind};
 
+/// The matrix B and the target d of a least-squares term.
+type StatedSquares<'a> = (RefCell<Box<dyn RectangularOperator + 'a>>, Vec<f64>);
+
 /// The problem of minimising ½xᵀAx + aᵀx + constant over balls, holes (balls that x must stay out of), spheres,
-/// half-spaces, hyperplanes, bounds and sparse [`LinearConstraint`]s. The symmetric matrix A may be indefinite. The objective may
-/// also have a [least-squares term](Self::least_squares) ½‖Bx − d‖², or be that alone.
+/// half-spaces, hyperplanes, bounds and sparse [`LinearConstraint`]s. The symmetric matrix A may be indefinite. The
+/// objective may also have a [least-squares term](Self::least_squares) ½‖Bx − d‖², or be that alone.
 ///
 /// A problem needs a ball or a sphere, unless its other constraints bound it, or it is convex and has a minimiser. An
 /// empty vector stands for zero, so `[]` is the origin. The data are checked when the problem is solved.
@@ -35,7 +38,7 @@ pub struct Problem<'a> {
     /// The objective's symmetric matrix A.
     pub(crate) operator: RefCell<Box<dyn Operator + 'a>>,
     /// The matrix and the target of the objective's least-squares term, if it has one.
-    pub(crate) squares: Option<(RefCell<Box<dyn RectangularOperator + 'a>>, Vec<f64>)>,
+    pub(crate) squares: Option<StatedSquares<'a>>,
     /// The matrix B of the norm ‖v‖² = vᵀBv. `None` for the Euclidean norm.
     pub(crate) metric: Option<RefCell<Metric<'a>>>,
     /// The caller's approximate inverse of A + σB, if one was given.
@@ -96,7 +99,8 @@ impl<'a> Problem<'a> {
     ///
     /// ```
     /// let matrix = ballqp::RectangularMatrix::from_dense(3, 2, vec![1.0, 0.0, 0.0, 1.0, 0.0, 0.0])?;
-    /// let solution = ballqp::Problem::least_squares(&matrix, [3.0, 4.0, 2.0]).ball([], 1.0).solve(&Default::default())?;
+    /// let problem = ballqp::Problem::least_squares(&matrix, [3.0, 4.0, 2.0]).ball([], 1.0);
+    /// let solution = problem.solve(&Default::default())?;
     /// assert!(solution.status == ballqp::Status::Optimal && (solution.objective - 10.0).abs() < 1e-12);
     /// # Ok::<(), ballqp::Error>(())
     /// ```

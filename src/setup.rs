@@ -7,8 +7,8 @@
 //! | stored, under a diagonal metric | a copy that holds R⁻ᵀAR⁻¹ | R⁻¹, A and R⁻ᵀ in turn |
 //! | a callable, or any A under another metric | R⁻¹, A and R⁻ᵀ in turn | R⁻¹, A and R⁻ᵀ in turn |
 //!
-//! The metric is B = RᵀR, and R = I if there is none. With a least-squares term, its matrix and that one's transpose are
-//! applied beside A, always in the caller's variables.
+//! The metric is B = RᵀR, and R = I if there is none. With a least-squares term, its matrix and that one's transpose
+//! are applied beside A, always in the caller's variables.
 
 use std::cell::RefCell;
 use std::fmt::Debug;

@@ -50,7 +50,7 @@ def _pair(shape: Any, product: Callable[[Vector], Any], transposed: Callable[[Ve
 
 def stored(value: Any) -> RectangularMatrix:
     """Copies a dense or sparse matrix of any shape into the Rust core's storage."""
-    matrix = value if scipy.sparse.issparse(value) else convert.array(_ITEM, value)
+    matrix: Any = value if scipy.sparse.issparse(value) else convert.array(_ITEM, value)
     if len(matrix.shape) != 2:
         raise ValueError(f"{_ITEM}: has shape {matrix.shape}; a matrix is needed")
     if not scipy.sparse.issparse(matrix):
@@ -71,7 +71,9 @@ def matrix(value: RectangularLike, rows: int, columns: int | None) -> Rectangula
     if isinstance(value, tuple | list) and len(value) == 2 and all(map(callable, value)):
         return _pair((rows, np.size(value[1](np.zeros(rows))) if columns is None else columns), *value)
     if callable(value) or hasattr(value, "matvec"):
-        raise ValueError(f"{_ITEM}: needs its transpose too; give a pair of callables, or a LinearOperator with rmatvec")
+        raise ValueError(
+            f"{_ITEM}: needs its transpose too; give a pair of callables, or a LinearOperator with rmatvec"
+        )
     return stored(value)
 
 

@@ -23,7 +23,8 @@ impl RectangularMatrix {
         ballqp::RectangularMatrix::from_dense(shape[0], shape[1], entries.0).map(Self).map_err(crate::run::exception)
     }
 
-    /// The matrix of so many `columns` whose row i has the entries `starts[i]..starts[i + 1]` of the indices and `values`.
+    /// The matrix of so many `columns` whose row i has the entries `starts[i]..starts[i + 1]` of the indices and
+    /// `values`.
     #[staticmethod]
     fn compressed(py: Python, columns: usize, indices: Indices, values: PyReadonlyArray1<f64>) -> PyResult<Self> {
         fn build<I: Element + Copy + TryInto<usize>>(

@@ -7,7 +7,8 @@
 //! | active | the diagonal of K, bordered by the active planes, which are ordered anew when they change | K |
 //! | diagonal | nothing: it is the diagonal of H | K and the penalties |
 //!
-//! A stored matrix B of a least-squares term borders the whole matrix too, with the weight 1, so BᵀB does not fill it in.
+//! A stored matrix B of a least-squares term borders the whole matrix too, with the weight 1, so BᵀB does not fill it
+//! in.
 //!
 //! Under a coupling metric B = RᵀR, a multiple of B stands for K, and the factor acts between Rᵀ and R.
 
@@ -76,7 +77,8 @@ pub(super) struct NewtonFactor {
     steps: f64,
 }
 
-/// Whether the Hessian has entries that can border the planes of `penalties`: A, and the matrix of a least-squares term.
+/// Whether the Hessian has entries that can border the planes of `penalties`: A, and the matrix of a least-squares
+/// term.
 fn is_stored(program: Program, penalties: &Penalties) -> bool {
     let hessian = program.hessian;
     let has_quadratic = hessian.quadratic_part().is_none_or(|part| part.stored().is_some());

@@ -116,8 +116,8 @@ impl MatrixCache {
         Ok(self.entries.get_or_init(|| entries).as_ref())
     }
 
-    /// The matrix `root` of A = BᵀB as a dense matrix, formed on the first call. It is an error if the dense method would
-    /// not fit in memory.
+    /// The matrix `root` of A = BᵀB as a dense matrix, formed on the first call. It is an error if the dense method
+    /// would not fit in memory.
     pub fn root_entries(&self, hessian: &Hessian, root: DataMatrix) -> Result<MatRef<'_, f64>> {
         if let Some(entries) = self.root_entries.get() {
             return Ok(entries.as_ref());

@@ -1,7 +1,8 @@
 //! The matrix B of a least-squares term ½‖Bx − d‖², whose Hessian BᵀB is a part of the objective's, or all of it.
 //!
 //! The solvers see it as √s·BR⁻¹, for the Hessian's scale s and a metric's factor R. Values and gradients come from
-//! the residual r = Bx − d. Their rounding errors are then relative to ‖r‖, where those of BᵀB would be relative to ‖d‖.
+//! the residual r = Bx − d. Their rounding errors are then relative to ‖r‖, where those of BᵀB would be relative to
+//! ‖d‖.
 
 use faer::Mat;
 

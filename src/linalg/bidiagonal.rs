@@ -63,8 +63,8 @@ impl<'b> Bidiagonal<'b> {
 mod tests {
     use super::*;
 
-    /// L has the columns (1, 1, 0) and (0, δ, δ). The residual is the part of e₁ along (1, −1, 1), which is orthogonal to
-    /// both, so it is (1, −1, 1)/3, and y = (−2, 1/δ)/3.
+    /// L has the columns (1, 1, 0) and (0, δ, δ). The residual is the part of e₁ along (1, −1, 1), which is orthogonal
+    /// to both, so it is (1, −1, 1)/3, and y = (−2, 1/δ)/3.
     #[test]
     fn an_ill_conditioned_matrix_gives_an_accurate_residual() {
         let delta = 1e-10;

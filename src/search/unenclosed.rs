@@ -34,8 +34,8 @@ use crate::{Kind, Search, Solution, Status, Stop};
 const GROWTH: f64 = 1e3;
 /// The most trial balls. Beyond the last, the objective's linear term is rounding error beside its quadratic one.
 const TRIALS: i32 = 6;
-/// A least-squares point is held back if it lies within this share of the radius from the trial ball's sphere. Its slope
-/// there may be far below `tol`, and still lead a long way down.
+/// A least-squares point is held back if it lies within this share of the radius from the trial ball's sphere. Its
+/// slope there may be far below `tol`, and still lead a long way down.
 const ON_SPHERE: f64 = 1e-6;
 /// Multipliers below this share of the largest are left out of an exact proof of infeasibility.
 const SIGNIFICANT: f64 = 1e-6;

@@ -253,9 +253,9 @@ impl RectangularMatrix {
         }
     }
 
-    /// The lower triangle that is left when the rows of this dense B·diag(`weights`), with the pivots −1, are eliminated
-    /// from the border of the matrix with the lower triangle `top`. One matrix product does that far faster than a sparse
-    /// factorisation. The result has the rounding errors of BᵀB, so it serves only as a preconditioner.
+    /// The lower triangle that is left when the rows of this dense B·diag(`weights`), with the pivots −1, are
+    /// eliminated from the border of the matrix with the lower triangle `top`. One matrix product does that far faster
+    /// than a sparse factorisation. The result has the rounding errors of BᵀB, so it serves only as a preconditioner.
     pub(crate) fn eliminated_from(&self, top: &Csr, weights: &[f64]) -> Csr {
         let [m, n] = self.shape;
         let matrix = faer::MatRef::from_row_major_slice(self.values(), m, n);

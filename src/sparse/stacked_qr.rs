@@ -143,7 +143,8 @@ impl StackedQr {
     }
 
     /// The factor of [B; diag(`diagonal`)], where the columns of B that are `left_out` are zero. The inner error lists
-    /// the columns near which faer has lost a pivot, as it does where the diagonal is too small to keep the columns apart.
+    /// the columns near which faer has lost a pivot, as it does where the diagonal is too small to keep the columns
+    /// apart.
     pub fn factor(
         &self,
         diagonal: &[f64],

@@ -1,5 +1,5 @@
-//! The whole spectrum of A on a face, from one dense eigendecomposition. Where A = BᵀB, it comes from the singular value
-//! decomposition of B, whose errors are of size ε‖B‖ in the singular values and not ε‖B‖² in their squares.
+//! The whole spectrum of A on a face, from one dense eigendecomposition. Where A = BᵀB, it comes from the singular
+//! value decomposition of B, whose errors are of size ε‖B‖ in the singular values and not ε‖B‖² in their squares.
 
 use faer::{Mat, MatRef};
 

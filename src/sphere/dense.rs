@@ -17,8 +17,8 @@ pub(super) struct Dense {
 }
 
 impl Dense {
-    /// The coordinates Vᵀg of the gradient at the centre, in the eigenbasis V. The part of a least-squares term is (BV)ᵀr
-    /// for its residual r, since the rounding in Bᵀr would swamp the coordinates of small singular values.
+    /// The coordinates Vᵀg of the gradient at the centre, in the eigenbasis V. The part of a least-squares term is
+    /// (BV)ᵀr for its residual r, since the rounding in Bᵀr would swamp the coordinates of small singular values.
     fn gradient_parts(&mut self, task: Task, subproblem: &Subproblem) -> Result<Vec<f64>> {
         let basis = self.spectrum.basis(task)?;
         let Some((misfit, matrix)) = subproblem.misfit.zip(task.op.hessian.gram_root()) else {

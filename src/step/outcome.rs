@@ -78,7 +78,8 @@ impl Candidate {
         let space = op.space();
         let cost = subproblem.region.cost(space.norm(&point.x));
         let value = point.value + cost;
-        // Beside a large least-squares residual, m(0) − m(x) = −½xᵀ(∇m(0) + ∇m(x)) keeps the digits of a small decrease.
+        // Beside a large least-squares residual, m(0) − m(x) = −½xᵀ(∇m(0) + ∇m(x)) keeps the digits of a small
+        // decrease.
         let is_small = subproblem.misfit.is_some() && value > 0.5 * subproblem.offset;
         let by_slopes =
             || -0.5 * (space.dot(&point.x, subproblem.linear) + space.dot(&point.x, &point.gradient)) - cost;

@@ -79,8 +79,8 @@ pub struct TrustRegion<'a, H> {
 }
 
 impl<'a> TrustRegion<'a, NoQuadratic> {
-    /// Creates the model m(x) = ½‖Bx − d‖² with B = `matrix` and d = `target`. For a Jacobian B and the residuals −d, its
-    /// step is that of Levenberg and Marquardt. The proof needs no probe, and a smaller radius costs one product.
+    /// Creates the model m(x) = ½‖Bx − d‖² with B = `matrix` and d = `target`. For a Jacobian B and the residuals −d,
+    /// its step is that of Levenberg and Marquardt. The proof needs no probe, and a smaller radius costs one product.
     ///
     /// ```
     /// let matrix = ballqp::RectangularMatrix::from_dense(3, 2, vec![1.0, 0.0, 0.0, 1.0, 0.0, 0.0])?;
@@ -162,8 +162,8 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
         Ok(())
     }
 
-    /// Gives the model the term ½‖Bx − d‖², in place of any that it had. Call this too when the data behind its callbacks
-    /// have changed. A step of such a model has no [`Step::negative_curvature`].
+    /// Gives the model the term ½‖Bx − d‖², in place of any that it had. Call this too when the data behind its
+    /// callbacks have changed. A step of such a model has no [`Step::negative_curvature`].
     ///
     /// # Errors
     /// If the number of columns differs, or the target does not fit the matrix. The model is then unchanged.
@@ -183,7 +183,8 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
     /// Replaces the target d of the least-squares term, and keeps any decomposition of B.
     ///
     /// # Errors
-    /// If there is no such term, or the target is not finite or has not one entry for each row. The model is then unchanged.
+    /// If there is no such term, or the target is not finite or has not one entry for each row. The model is then
+    /// unchanged.
     pub fn set_target(&mut self, target: impl AsRef<[f64]>) -> Result<()> {
         let (target, is_distributed) = (target.as_ref(), self.workspace.space.is_distributed());
         let check = |(matrix, _): &(Box<dyn RectangularOperator + Send>, _)| {

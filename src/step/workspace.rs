@@ -92,10 +92,13 @@ struct HessianCache {
     /// The model at the shortest solution of the equations, for the present gradient.
     at_base: Option<AtBase>,
     /// The model's least-squares term and its whole gradient at the origin, for the present gradient.
-    squares: Option<Arc<(Misfit, Vec<f64>)>>,
+    squares: Option<Arc<SquaresAtOrigin>>,
     /// The lower bound on λ₁ that the last step's proof rested on. `None` if it had no proof.
     floor: Option<f64>,
 }
+
+/// A model's least-squares term, and its whole gradient at the origin.
+type SquaresAtOrigin = (Misfit, Vec<f64>);
 
 /// A model around the point that a step is counted from.
 #[derive(Clone, Copy)]
@@ -215,7 +218,7 @@ impl Workspace {
         call: Call,
         linear: &[f64],
         effort: Effort,
-    ) -> Result<Option<Arc<(Misfit, Vec<f64>)>>> {
+    ) -> Result<Option<Arc<SquaresAtOrigin>>> {
         let hessian = call.op.hessian;
         let Some(matrix) = hessian.data_matrix() else { return Ok(None) };
         if affords(effort.cap, LEAST_CAP_WITH_PROOF) || matrix.stated().is_some() {

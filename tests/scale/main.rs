@@ -161,16 +161,17 @@ fn badly_scaled_steps_and_eigenvalues_are_proved() {
 
 #[test]
 fn a_restated_least_squares_problem_makes_no_false_claim() {
-    // Golub-Kahan has no floor but zero, so it cannot prove a minimiser inside a loose ball or box.
+    // A sum A + BᵀB has no factor, so its errors are relative to its norm. That leaves a penalty unproved.
     let routes = [
-        (Route::AUTO, 0.01),
-        (Route::of_method(Method::Dense), 0.1),
-        (Route::of_method(Method::Lanczos), 0.15),
-        (Route::of_search(Search::Spatial), 0.1),
-        (Route::of_search(Search::Split), 0.05),
-        (Route::of_callable(Method::Auto), 0.05),
-        (Route::of_rows(Planes::Padded), 0.1),
-    ];
+        Route::AUTO,
+        Route::of_method(Method::Dense),
+        Route::of_method(Method::Lanczos),
+        Route::of_search(Search::Spatial),
+        Route::of_search(Search::Split),
+        Route::of_callable(Method::Auto),
+        Route::of_rows(Planes::Padded),
+    ]
+    .map(|route| (route, 0.06));
     run_routes("squares", 0.1, &routes, |random| {
         let plain = squares::with_whole_numbers(Statement::plain(random), random);
         let best = reference::solve(&plain);
@@ -181,12 +182,13 @@ fn a_restated_least_squares_problem_makes_no_false_claim() {
 
 #[test]
 fn an_ill_conditioned_least_squares_problem_makes_no_false_claim() {
+    // On a sphere or a hole the multiplier may be negative. The errors are then those of BᵀB.
     let routes = [
-        (Route::AUTO, 0.05),
-        (Route::of_method(Method::Dense), 0.15),
-        (Route::of_method(Method::Lanczos), 0.15),
-        (Route::of_method(Method::Factor), 0.15),
-        (Route::of_callable(Method::Auto), 0.15),
+        (Route::AUTO, 0.03),
+        (Route::of_method(Method::Dense), 0.03),
+        (Route::of_method(Method::Lanczos), 0.06),
+        (Route::of_method(Method::Factor), 0.06),
+        (Route::of_callable(Method::Auto), 0.03),
     ];
     run_routes("ill-conditioned squares", 0.1, &routes, |random| {
         let fit = squares::ill_conditioned(Statement::plain(random), random);
@@ -197,7 +199,7 @@ fn an_ill_conditioned_least_squares_problem_makes_no_false_claim() {
 
 #[test]
 fn least_squares_steps_are_proved_as_the_radius_changes() {
-    run("squares steps", 0.1, 4, 0.05, |random| {
+    run("squares steps", 0.1, 4, 0.002, |random| {
         let fit = squares::ill_conditioned(Statement::plain(random), random);
         let matrix = squares::matrix(&fit, random.pick(&[false, true]));
         let mut region = TrustRegion::least_squares(matrix, squares::target(&fit)).unwrap();

@@ -81,8 +81,8 @@ impl Groups {
         Self { members, pattern: Some(pattern) }
     }
 
-    /// The Jacobian at the `stencil`'s point, where `evaluate` gives the residuals. The inner error says that an entry is
-    /// not finite, or is out of range.
+    /// The Jacobian at the `stencil`'s point, where `evaluate` gives the residuals. The inner error says that an entry
+    /// is not finite, or is out of range.
     pub fn jacobian(
         &self,
         stencil: &Stencil,

@@ -208,7 +208,8 @@ impl<'c> Cost<'c> {
         }
     }
 
-    /// The Jacobian by finite differences. The first is made twice if its own columns show its increments to be too fine.
+    /// The Jacobian by finite differences. The first is made twice if its own columns show its increments to be too
+    /// fine.
     fn by_differences(&mut self, groups: &Groups, at: &Evaluation) -> Result<crate::RectangularMatrix> {
         let (bounds, differences) = (&self.bounds.clone(), self.differences);
         let at_increments = |this: &mut Self, increments: &[f64]| {

@@ -124,7 +124,8 @@ impl<'g, 'c> GaussNewton<'g, 'c> {
         Ok(())
     }
 
-    /// The most that any one free variable could lower the cost by, with its column at the largest norm that it has had.
+    /// The most that any one free variable could lower the cost by, with its column at the largest norm that it has
+    /// had.
     fn gain_of_one_variable(&self, function: &Function) -> f64 {
         let cost = self.cost.borrow();
         let slopes = function.free_gradient().into_iter().zip(&cost.scales).zip(&self.largest_norms);

@@ -10,8 +10,8 @@ use crate::operator::RectangularOperator;
 use crate::sparse::RectangularMatrix;
 use crate::step::StepSettings;
 
-/// The residuals r(x) of a fit by [`least_squares`](crate::least_squares). A closure from x to a `Vec` is one. No method
-/// is called at a point outside the bounds.
+/// The residuals r(x) of a fit by [`least_squares`](crate::least_squares). A closure from x to a `Vec` is one. No
+/// method is called at a point outside the bounds.
 ///
 /// An error from any method ends the run, and comes back as [`Error::Callback`]. The exception is [`Missing`].
 #[allow(clippy::missing_errors_doc)]
@@ -20,14 +20,14 @@ pub trait Residuals {
     /// rejected.
     fn residuals(&mut self, x: &[f64]) -> Result<Vec<f64>, Failure>;
 
-    /// Returns the Jacobian at x, with a row for each residual: a [`RectangularMatrix`], or its two products. If this is
-    /// not implemented, finite differences take its place.
+    /// Returns the Jacobian at x, with a row for each residual: a [`RectangularMatrix`], or its two products. If this
+    /// is not implemented, finite differences take its place.
     fn jacobian(&mut self, _x: &[f64]) -> Result<Box<dyn RectangularOperator>, Failure> {
         Err(Missing.into())
     }
 
-    /// Returns [ρ(z), ρ′(z), ρ″(z)] for each of the `squares` z, for a loss of the caller's own. If this is implemented,
-    /// it takes the place of [`FitSettings::loss`].
+    /// Returns [ρ(z), ρ′(z), ρ″(z)] for each of the `squares` z, for a loss of the caller's own. If this is
+    /// implemented, it takes the place of [`FitSettings::loss`].
     fn loss(&mut self, _squares: &[f64]) -> Result<Vec<[f64; 3]>, Failure> {
         Err(Missing.into())
     }
@@ -49,13 +49,13 @@ impl<F: FnMut(&[f64]) -> Vec<f64>> Residuals for F {
     }
 }
 
-/// Settings of [`least_squares`](crate::least_squares). The *full step* is the Gauss-Newton step, where the trust region
-/// does not shorten it. A tolerance of 0 turns its test off.
+/// Settings of [`least_squares`](crate::least_squares). The *full step* is the Gauss-Newton step, where the trust
+/// region does not shorten it. A tolerance of 0 turns its test off.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct FitSettings {
-    /// The run ends once the full step would lower the cost by at most `ftol`·cost. Default 1e-15. With a large residual
-    /// the parameters have only about half the digits of the cost.
+    /// The run ends once the full step would lower the cost by at most `ftol`·cost. Default 1e-15. With a large
+    /// residual the parameters have only about half the digits of the cost.
     pub ftol: f64,
     /// The run ends once the full step s has ‖Ds‖ ≤ `xtol`·‖Dx‖, for the variables' scales D. Default 1e-10.
     pub xtol: f64,

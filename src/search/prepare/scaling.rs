@@ -26,6 +26,9 @@ use crate::problem::Data;
 use crate::search::ScaledProblem;
 use crate::{ConstraintId, Kind, Settings};
 
+/// A vector that the copies of a scaled problem share.
+type SharedVector = Arc<Vec<f64>>;
+
 /// The unit of length is the enclosing radius, but at most LARGEST_RATIO·(the problem's shortest other length). Values
 /// at that short length would otherwise underflow beside those on the sphere.
 const LARGEST_RATIO: f64 = 1e30;
@@ -140,9 +143,9 @@ impl<'m> Scaling<'m> {
     fn with_least_squares(
         &self,
         hessian: &Hessian,
-        gradient: Arc<Vec<f64>>,
+        gradient: SharedVector,
         at_zero: Option<Vec<f64>>,
-    ) -> Result<(Arc<Vec<f64>>, Option<Arc<Misfit>>)> {
+    ) -> Result<(SharedVector, Option<Arc<Misfit>>)> {
         let Some((matrix, at_zero)) = hessian.data_matrix().zip(at_zero) else { return Ok((gradient, None)) };
         let mut target = matrix.target(self.length);
         let has_moved = self.space.any(&self.origin, |entry| entry != 0.0);

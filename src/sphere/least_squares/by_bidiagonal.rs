@@ -79,8 +79,8 @@ impl ByBidiagonal {
         Ok(())
     }
 
-    /// Steps until the small problem's minimiser is accurate, or the budget runs out. Returns that minimiser's root, its
-    /// criterion, and whether it meets that.
+    /// Steps until the small problem's minimiser is accurate, or the budget runs out. Returns that minimiser's root,
+    /// its criterion, and whether it meets that.
     fn converge(&mut self, task: Task, subproblem: &Subproblem, matrix: DataMatrix) -> Result<(Root, Criterion, bool)> {
         let op = task.op;
         loop {
@@ -121,9 +121,9 @@ impl ByBidiagonal {
         Ok(recurrence.steps() > first)
     }
 
-    /// The minimiser on the stored vectors V. They are not quite orthogonal, so ‖Vy‖ differs from ‖y‖. Scaling x by 1 + δ
-    /// would add δg to the residual. Where that is too much, the small problem is solved again for a radius that makes
-    /// up the difference.
+    /// The minimiser on the stored vectors V. They are not quite orthogonal, so ‖Vy‖ differs from ‖y‖. Scaling x by 1 +
+    /// δ would add δg to the residual. Where that is too much, the small problem is solved again for a radius that
+    /// makes up the difference.
     fn combine_stored(&mut self, task: Task, subproblem: &Subproblem, criterion: Criterion) -> Iterate {
         let l = self.recurrence.bidiagonal(self.recurrence.stored_steps());
         let mut x = task.op.context().zeros(subproblem.gradient.len());

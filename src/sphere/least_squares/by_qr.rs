@@ -24,8 +24,8 @@ use crate::sphere::secular::{distance_to_sphere, natural_shift, newton_step};
 use crate::sphere::solver_setup::SolverSetup;
 use crate::sphere::subproblem::{Iterate, Minimiser, Subproblem};
 
-/// The path starts at a μ of at most FIRST_SHIFT·‖B‖². The first solve then leaves an error of about ε/FIRST_SHIFT along
-/// the null vectors of B.
+/// The path starts at a μ of at most FIRST_SHIFT·‖B‖². The first solve then leaves an error of about ε/FIRST_SHIFT
+/// along the null vectors of B.
 const FIRST_SHIFT: f64 = 1e-6;
 /// Where Newton's step finds no root, μ is multiplied by this.
 const DESCENT: f64 = 1e-4;
@@ -35,7 +35,8 @@ const STALE: f64 = 2.0;
 const NEAR_ROOT: f64 = 0.01;
 /// The most points of the path: enough to descend through columns whose units differ by 1e100.
 const ROUNDS: usize = 80;
-/// The path ends after this many points in a row that were tested and gained nothing, at the root or at the least shift.
+/// The path ends after this many points in a row that were tested and gained nothing, at the root or at the least
+/// shift.
 const STALLS: usize = 3;
 /// A solve ends once a step of conjugate gradients gains this share of all that the steps have gained.
 const SOLVED: f64 = 1e-16;

@@ -163,9 +163,9 @@ fn bound_from(task: Task, solver: &Cgls, residual: f64, floor: f64, multiplier: 
     (least_squares_bound(image, space.norm(&solver.slope) + rounding, floor, multiplier, diameter), rounding)
 }
 
-/// Bounds how far a Lagrangian whose Hessian is BᵀB + μI can fall along the face, from the nearly stationary point `at`.
-/// `floor` is a lower bound on the eigenvalues of BᵀB there. Work stops at a bound of `wanted`, or once none that small
-/// can follow.
+/// Bounds how far a Lagrangian whose Hessian is BᵀB + μI can fall along the face, from the nearly stationary point
+/// `at`. `floor` is a lower bound on the eigenvalues of BᵀB there. Work stops at a bound of `wanted`, or once none that
+/// small can follow.
 pub(in crate::sphere) fn lagrangian_error(
     task: Task,
     matrix: DataMatrix,
