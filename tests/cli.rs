@@ -53,6 +53,32 @@ impl Desk {
     }
 }
 
+/// The nearest point to (3, 4) in the unit disc leaves the residual (2.4, 3.2, 2), of half square 10.
+#[test]
+fn a_target_makes_any_matrix_a_least_squares_problem() {
+    let desk = Desk::new();
+    for (name, text) in [
+        ("B.mtx", "%%MatrixMarket matrix coordinate real general\n3 2 2\n1 1 1\n2 2 1\n"),
+        ("d.csv", "3\n4\n2\n"),
+        ("short.csv", "3\n4\n"),
+        ("fit.toml", "[least_squares]\nmatrix = 'B.mtx'\ntarget = [3, 4, 2]\n[[ball]]\nradius = 1\n"),
+    ] {
+        fs::write(desk.0.path().join(name), text).unwrap();
+    }
+    for (line, optimum) in [
+        ("solve B.mtx --target d.csv", 2.0),
+        ("solve B.mtx --target d.csv --radius 1", 10.0),
+        ("solve fit.toml --out x.mtx", 10.0),
+        ("check fit.toml x.mtx", 10.0),
+    ] {
+        assert!((desk.json(line, 0)["objective"].as_f64().unwrap() - optimum).abs() < 1e-12, "{line}");
+    }
+    for line in ["solve B.mtx", "solve B.mtx --radius 1", "solve fit.toml --target d.csv"] {
+        assert!(desk.run(line, 2)[1].contains("--target"), "{line}");
+    }
+    assert!(desk.run("solve B.mtx --target short.csv", 2)[1].contains("short.csv"));
+}
+
 #[test]
 fn both_forms_of_solve_agree_and_check_confirms_them() {
     let desk = Desk::new();

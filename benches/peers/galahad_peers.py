@@ -1,4 +1,4 @@
-"""GALAHAD's GLTR and TRS, on min x'Ax/2 + g'x in |x| <= radius, and its minimisers TRU and TRB."""
+"""GALAHAD's GLTR and TRS for a quadratic in a ball, LSTR for least squares in one, and its minimisers TRU and TRB."""
 
 import ctypes
 import os
@@ -13,6 +13,8 @@ from harness import Vector
 STEPS = 20_000
 # What GLTR asks of its caller, from galahad_gltr.h.
 START, MULTIPLY, RESTORE_GRADIENT = 1, 3, 5
+# What LSTR asks of its caller, from galahad_lstr.h.
+ADD_PRODUCT, ADD_TRANSPOSED_PRODUCT, RESTORE_TARGET = 2, 3, 4
 
 
 class Control(ctypes.Structure):
@@ -32,9 +34,30 @@ class Control(ctypes.Structure):
     ]
 
 
+class LstrControl(ctypes.Structure):
+    """The head of lstr_control_type, and room for the rest."""
+
+    _fields_ = [
+        ("f_indexing", ctypes.c_bool),
+        ("error_out_and_print_level", ctypes.c_int * 3),
+        ("printed_iterations", ctypes.c_int * 3),
+        ("itmin", ctypes.c_int),
+        ("itmax", ctypes.c_int),
+        ("itmax_on_boundary", ctypes.c_int),
+        ("bitmax", ctypes.c_int),
+        ("extra_vectors", ctypes.c_int),
+        ("stop_relative", ctypes.c_double),
+        ("tail", ctypes.c_char * 512),
+    ]
+
+
+def c_library() -> ctypes.CDLL:
+    return ctypes.CDLL(str(next(Path(sysconfig.get_path("platlib")).glob("*galahad*/libgalahad_double.*"))))
+
+
 def gltr(matrix: Any, gradient: Vector, radius: float, tolerance: float, stored_vectors: int) -> tuple[Vector, int]:
     """x and the products, by the C interface: the Python wrapper does not keep x between calls, and returns garbage."""
-    library = ctypes.CDLL(str(next(Path(sysconfig.get_path("platlib")).glob("*galahad*/libgalahad_double.*"))))
+    library = c_library()
     control, status = Control(), ctypes.c_int()
     data, at_control, at_status = ctypes.pointer(ctypes.c_void_p()), ctypes.pointer(control), ctypes.pointer(status)
     library.gltr_initialize(data, at_control, at_status)
@@ -54,6 +77,34 @@ def gltr(matrix: Any, gradient: Vector, radius: float, tolerance: float, stored_
         elif status.value <= 0:
             break
     library.gltr_terminate(data, at_control, ctypes.create_string_buffer(4096))
+    return x, products
+
+
+def lstr(
+    matrix: Any, transposed: Any, target: Vector, radius: float, tolerance: float, stored_vectors: int
+) -> tuple[Vector, int]:
+    """x and the products with B, for min |Bx - d| in |x| <= radius. It goes by the C interface, as `gltr` does."""
+    library, (m, n) = c_library(), matrix.shape
+    control, status = LstrControl(), ctypes.c_int()
+    data, at_control, at_status = ctypes.pointer(ctypes.c_void_p()), ctypes.pointer(control), ctypes.pointer(status)
+    library.lstr_initialize(data, at_control, at_status)
+    control.error_out_and_print_level[:] = [0, 0, 0]
+    control.itmax, control.itmax_on_boundary = STEPS, STEPS
+    control.stop_relative, control.extra_vectors = tolerance, stored_vectors
+    library.lstr_import_control(at_control, data, at_status)
+    x, left, right = np.zeros(n), target.copy(), np.zeros(n)
+    buffers = [np.ctypeslib.as_ctypes(buffer) for buffer in (x, left, right)]
+    status.value, products = START, 0
+    while status.value > 0:
+        library.lstr_solve_problem(data, at_status, m, n, ctypes.c_double(radius), *buffers)
+        if status.value == ADD_PRODUCT:
+            left += matrix @ right
+            products += 1
+        elif status.value == ADD_TRANSPOSED_PRODUCT:
+            right += transposed @ left
+        elif status.value == RESTORE_TARGET:
+            np.copyto(left, target)
+    library.lstr_terminate(data, at_control, ctypes.create_string_buffer(4096))
     return x, products
 
 

@@ -11,6 +11,7 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS
 import auto
 import cutest
 import density
+import fits
 import many
 import mesh
 import one_ball
@@ -19,6 +20,7 @@ import papers
 import pencil
 import rows
 import scale
+import squares
 from harness import Bench
 
 PARTS = {
@@ -29,6 +31,9 @@ PARTS = {
     "mesh": mesh.compare,
     "equations": rows.equations,
     "convex": rows.convex,
+    "lstr": squares.in_a_ball,
+    "lsq_linear": squares.within_bounds,
+    "fits": fits.compare,
     "auto": auto.compare,
     "read": scale.reading,
     "scip": many.against_scip,
@@ -49,7 +54,7 @@ def main() -> None:
         "files",
         nargs="*",
         type=Path,
-        help="Matrix Market files, for the parts ball, eig, gep, auto and read; auto takes problem files too",
+        help="Matrix Market files, for the parts ball, eig, gep, lstr, auto and read; auto takes problem files too",
     )
     parser.add_argument("--only", default="density,ball,eig,read,scip,optimisers", help=f"some of {','.join(PARTS)}")
     parser.add_argument("--repeats", type=int, default=3, help="runs of each solver, of which the fastest counts")

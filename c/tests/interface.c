@@ -126,6 +126,36 @@ static void blocks(void) {
     ballqp_problem_free(problem);
 }
 
+/* B has the rows (1, 0), (0, 1) and (0, 0). With d = (3, 4, 2), the unit ball leaves the residual (2.4, 3.2, 2). */
+static int pad(void *unused, const double *x, double *y) {
+    y[0] = x[0], y[1] = x[1], y[2] = 0;
+    return unused != NULL;
+}
+
+static int cut(void *unused, const double *u, double *v) {
+    v[0] = u[0], v[1] = u[1];
+    return unused != NULL;
+}
+
+static void least_squares(void) {
+    const int64_t three_starts[] = {0, 1, 2, 2};
+    const double ones[] = {1, 1}, d[] = {3, 4, 2};
+    ballqp_problem *problem = ballqp_problem_new_zero(2);
+    CHECK(!ballqp_set_least_squares(problem, 3, pad, cut, NULL, d) && is_optimal(ballqp_solve(problem, NULL, &solution), 2));
+    CHECK(!ballqp_add_ball(problem, NULL, 1) && is_optimal(ballqp_solve(problem, NULL, &solution), 10));
+    REFUSED(ballqp_set_least_squares(problem, 3, pad, NULL, NULL, d), "apply_transpose");
+    REFUSED(ballqp_solve(problem, NULL, &solution), "apply_transpose");
+    CHECK(!ballqp_set_least_squares_csr(problem, 3, three_starts, columns, ones, d));
+    ballqp_model *model = ballqp_model_new(problem, NULL);
+    CHECK(is_optimal(ballqp_model_step(model, 1, NULL, &solution), 10) && is_optimal(ballqp_model_step(model, 9, NULL, &solution), 2));
+    CHECK(!ballqp_model_set_target(model, (double[]){0, 3, 0}) && is_optimal(ballqp_model_step(model, 1, NULL, &solution), 2));
+    CHECK(!ballqp_model_set_least_squares(model, 3, pad, cut, NULL, d) && is_optimal(ballqp_model_step(model, 1, NULL, &solution), 10));
+    REFUSED(ballqp_model_set_least_squares_csr(model, 3, three_starts, columns, ones, (double[]){0, NAN, 0}), "target");
+    REFUSED(ballqp_model_step(model, 1, NULL, &solution), "refused");
+    ballqp_model_free(model);
+    ballqp_problem_free(problem);
+}
+
 static void refusals(ballqp_settings *settings) {
     CHECK(!ballqp_problem_new(2, NULL, NULL) && !ballqp_problem_new((size_t)-1, diagonal, NULL));
     CHECK(!ballqp_problem_new_csr(2, starts, (int64_t[]){0, 2}, values) && !ballqp_problem_new_csr(2, NULL, columns, values));
@@ -158,6 +188,7 @@ int main(void) {
     constraints();
     rows();
     blocks();
+    least_squares();
     refusals(settings);
     steps(settings);
     CHECK(!ballqp_settings_set_ranks(settings, 0, 1, count_call, &reductions));

@@ -71,6 +71,17 @@ def hard_case(comm):
         assert ballqp.eig(lambda v: d * v, n=d.size, **given).eigenvalue == pytest.approx(-1)
 
 
+def least_squares(comm):
+    """With the residual r and the multiplier 1, the minimiser is B'r."""
+    size, residual = np.linspace(0.1, 2, 600), np.cos(np.arange(600))
+    own, target = share(comm, size), share(comm, (size**2 + 1) * residual)
+    B, radius = (lambda v: own * v, lambda u: own * u), np.linalg.norm(size * residual)
+    found = ballqp.lstsq(B, target, balls=[(None, radius)], comm=comm)
+    step = ballqp.TrustRegion.least_squares(B, target, comm=comm).step(radius)
+    assert found.status == "optimal" and step.proven and found.x.size == own.size
+    assert [found.objective, step.objective] == pytest.approx([residual @ residual / 2] * 2)
+
+
 def wells(comm):
     start = share(comm, np.zeros(90))
     found = scipy.optimize.minimize(
@@ -179,7 +190,9 @@ def failing_derivatives(comm):
             ballqp.minimize(x0=start, comm=comm, **sound | {name: failing(sound[name], good_calls, spoil)})
 
 
-@pytest.mark.parametrize("scenario", [hard_case, wells, rows_that_stand_still, trouble, failing_derivatives])
+@pytest.mark.parametrize(
+    "scenario", [hard_case, least_squares, wells, rows_that_stand_still, trouble, failing_derivatives]
+)
 def test_three_ranks(scenario):
     assert mpiexec(3, __file__, scenario.__name__).count("passed") == 3
 

@@ -1,7 +1,8 @@
 //! Archives, NumPy's and Fortran's files, and tables as other programs save them.
 
 use ballqp::io::{
-    Repair, read_matrix, read_sensor_table, read_sensors, read_vector, write_matrix, write_sensors, write_vector,
+    Repair, read_matrix, read_rectangular_matrix, read_sensor_table, read_sensors, read_vector, write_matrix,
+    write_sensors, write_vector,
 };
 use ballqp::{Matrix, Sensor};
 
@@ -26,6 +27,44 @@ fn every_format_gives_the_same_matrix() {
     for bytes in files {
         assert_eq!(matrix(&bytes, Repair::Refuse).unwrap(), ENTRIES, "{}", String::from_utf8_lossy(&bytes));
     }
+}
+
+/// The entries, row after row, of the least-squares matrix in a file of these bytes.
+fn rectangular(bytes: &[u8]) -> ballqp::Result<Vec<Vec<f64>>> {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, bytes).unwrap();
+    let matrix = read_rectangular_matrix(&file)?;
+    let mut rows = vec![vec![0.0; matrix.columns()]; matrix.rows()];
+    matrix.for_each_entry(|i, j, value| rows[i][j] = value);
+    Ok(rows)
+}
+
+#[test]
+fn every_format_gives_the_same_rectangular_matrix() {
+    let by_rows = doubles("(2, 3)", &[1.0, 2.0, 3.0, 4.0, 5.0, 6.0]);
+    let mut by_columns = doubles("(2, 3)", &[1.0, 4.0, 2.0, 5.0, 3.0, 6.0]);
+    let at = by_columns.windows(5).position(|word| word == b"False").unwrap();
+    by_columns[at..at + 5].copy_from_slice(b"True ");
+    let texts = [
+        "%%MatrixMarket matrix array real general\n2 3\n1\n4\n2\n5\n3\n6\n",
+        "%%MatrixMarket matrix coordinate integer general\n2 3 6\n1 1 1\n1 2 2\n1 3 3\n2 1 4\n2 2 5\n2 3 6\n",
+        "a,b,c\n1,2,3\n4,5,6\n",
+    ];
+    for bytes in texts.into_iter().flat_map(encodings).chain([by_rows, by_columns]) {
+        assert_eq!(rectangular(&bytes).unwrap(), [[1.0, 2.0, 3.0], [4.0, 5.0, 6.0]]);
+    }
+}
+
+#[test]
+fn one_triangle_stands_for_both_in_least_squares() {
+    let file = |banner: &str, body: &str| format!("%%MatrixMarket matrix {banner}\n{body}").into_bytes();
+    let skew = [[0.0, -1.0, -2.0], [1.0, 0.0, -3.0], [2.0, 3.0, 0.0]];
+    assert_eq!(rectangular(&file("array real skew-symmetric", "3 3\n1\n2\n3\n")).unwrap(), skew);
+    let sparse = file("coordinate real skew-symmetric", "3 3 3\n2 1 1\n3 1 2\n3 2 3\n");
+    assert_eq!(rectangular(&sparse).unwrap(), skew);
+    assert_refused(matrix(&sparse, Repair::Symmetrize), "skew-symmetric");
+    assert_refused(rectangular(&file("coordinate real skew-symmetric", "2 2 2\n2 1 1\n1 1 2\n")), "no diagonal");
+    assert_eq!(rectangular(&file("array real symmetric", "2 2\n1\n2\n3\n")).unwrap(), [[1.0, 2.0], [2.0, 3.0]]);
 }
 
 #[test]

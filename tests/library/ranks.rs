@@ -7,10 +7,11 @@ use std::time::Duration;
 
 use ballqp::{
     Ending, Error, Failure, Kind, LinearConstraint, Method, Metric, NewtonSettings, Objective, Observer, Problem,
-    Ranks, Reduction, Search, Settings, Status, Stop, TrustRegion, from_fn, try_from_fn,
+    Ranks, Reduction, Search, Settings, Status, Stop, TrustRegion, from_fn, from_fn_pair, try_from_fn,
 };
 
 use crate::checker::{Case, Random, assert_near, norm, scaled, settings};
+use crate::least_squares::Data;
 
 /// What each rank has brought to the present meeting, and to the last.
 #[derive(Default)]
@@ -159,6 +160,31 @@ fn constraints_of_every_kind_give_the_dense_optimum() {
             }
         }
     }
+}
+
+/// The first rank has no variables and all the rows of B, and the others the reverse.
+#[test]
+fn least_squares_finds_the_planted_minimiser() {
+    let mut data = Data::scattered([400, 150], &mut Random::new(0));
+    let (x, optimum) = data.plant(0.1);
+    let values = same(on_ranks(150, |rank| {
+        let own_rows = |whole: &[f64]| if rank.number == 0 { whole.to_vec() } else { Vec::new() };
+        let target = own_rows(&data.target);
+        let matrix = || {
+            from_fn_pair(
+                [target.len(), rank.rows.len()],
+                |x, y| y.copy_from_slice(&own_rows(&data.product(&rank.whole(x)))),
+                |u, v| v.copy_from_slice(&rank.own(&data.transposed_product(&rank.whole(u)))),
+            )
+        };
+        let problem = Problem::least_squares(matrix(), &target).ball([], norm(&x));
+        let found = problem.outside(rank.own(&scaled(-1.0, &x)), 1.0).solve(&rank.settings(Method::Auto)).unwrap();
+        let mut model = TrustRegion::least_squares_across(rank.ranks().as_ref(), matrix(), &target).unwrap();
+        let step = model.step(norm(&x)).unwrap();
+        assert!(found.status == Status::Optimal && step.proven);
+        [found.objective, step.objective]
+    }));
+    values.into_iter().for_each(|value| assert_near(value, optimum, 1e-6 * optimum));
 }
 
 #[test]
