@@ -168,7 +168,7 @@ impl<'a> DataMatrix<'a> {
     fn compensated_residual(self, matrix: &RectangularMatrix, x: &[f64], target: &[f64]) -> Result<AccurateProduct> {
         self.hessian.context.count_products(1);
         let stated = self.maps.image(Map::RInverse, vector::scaled(self.scale(), x))?;
-        Ok(matrix.accurate_product(self.hessian.space(), Transpose::No, &stated, vector::scaled(-1.0, target)))
+        Ok(matrix.accurate_product(self.hessian.space(), &stated, vector::scaled(-1.0, target)))
     }
 
     /// The residual Bx − `target`, in compensated arithmetic if B is stored.
@@ -211,8 +211,7 @@ impl<'a> DataMatrix<'a> {
     /// The term at a point with this `residual`, for the stored `matrix` B. Its gradient is a compensated sum.
     fn with_gradient(self, matrix: &RectangularMatrix, residual: AccurateProduct) -> Result<TermAtPoint> {
         let space = self.hessian.space();
-        let slope = matrix.accurate_product(space, Transpose::Yes, &residual.sum, vec![0.0; matrix.columns()]);
-        let of_terms = matrix.transposed_magnitudes(space, &residual.terms);
+        let (slope, of_terms) = matrix.accurate_transposed_product(&residual);
         let mapped = |mut gradient: Vec<f64>| {
             space.scale(&mut gradient, self.scale());
             self.maps.image(Map::RInverseTranspose, gradient)

@@ -13,6 +13,9 @@ use crate::sparse::{Matrix, transpose};
 /// The most bytes that a text table of a dense matrix may have: 2 GiB.
 pub(super) const LONGEST_FILE: usize = 2 << 30;
 
+/// The headings that programs and people give to a column of row numbers.
+const INDEX_NAMES: [&str; 9] = ["index", "idx", "id", "i", "row", "no", "no.", "obs", "unnamed: 0"];
+
 /// Parses `text` as a square table of numbers, skipping any headings and row labels, and applies `repair` if the matrix
 /// is not symmetric.
 pub(super) fn read(path: &Path, text: &str, repair: Repair) -> Result<Matrix> {
@@ -76,12 +79,21 @@ pub(super) fn read(path: &Path, text: &str, repair: Repair) -> Result<Matrix> {
 }
 
 /// Parses `text` as a table of any shape, and returns its number of columns and its entries, row after row. The first
-/// column holds labels if none of its cells is a number, or if its heading is empty.
+/// column holds labels if none of its cells is a number, or if its heading is empty. One that counts the rows under a
+/// heading such as `index` could be either, and is refused.
 pub(super) fn read_any_rows(path: &Path, text: &str) -> Result<(usize, Vec<f64>)> {
     let rows = || table::rows(text, table::separator(text));
     let cells = rows().last().map_or(1, |last| last.cells.len());
     let has_corner = rows().next().is_some_and(|first| first.cells.len() == cells && first.cell(0).is_empty());
     let is_labelled = rows().skip_while(is_heading).all(|row| !table::looks_numeric(row.cell(0)));
+    let is_index_name = |cell: &str| INDEX_NAMES.iter().any(|name| name.eq_ignore_ascii_case(cell));
+    if let Some(header) = rows().take_while(is_heading).find(|row| cells > 1 && is_index_name(row.cell(0)))
+        && table::is_index(rows().skip_while(is_heading).map(|row| row.cell(0)))
+    {
+        let reason =
+            "the first column counts the rows; empty its heading if it is an index, or rename it if it is data";
+        return Err(refuse(path, header.line, reason));
+    }
     let width = cells - usize::from(cells > 1 && (has_corner || is_labelled));
     Ok((width, read_rows(path, text, width)?))
 }

@@ -1,7 +1,7 @@
 //! What a matrix's entries say about rounding: a product in twice the precision, its terms, and the rows' sizes.
 
 use super::matrix::Matrix;
-use super::rectangular_matrix::{RectangularEntries, RectangularMatrix, Transpose};
+use super::rectangular_matrix::{RectangularEntries, RectangularMatrix};
 use crate::context::{Space, in_widest_registers};
 
 /// The vector Ax + b as if computed in twice the working precision, with the size of the terms of each entry.
@@ -26,62 +26,68 @@ fn add_product(sum: &mut f64, error: &mut f64, a: f64, b: f64) -> f64 {
 }
 
 impl RectangularMatrix {
-    /// Bx + b or Bᵀx + b in compensated arithmetic, as in [`Matrix::accurate_product`].
-    pub(crate) fn accurate_product(
-        &self,
-        space: &Space,
-        transpose: Transpose,
-        x: &[f64],
-        b: Vec<f64>,
-    ) -> AccurateProduct {
+    /// Bx + b in compensated arithmetic, as in [`Matrix::accurate_product`].
+    pub(crate) fn accurate_product(&self, space: &Space, x: &[f64], b: Vec<f64>) -> AccurateProduct {
         let (mut terms, mut sum): (Vec<f64>, _) = (b.iter().map(|entry| entry.abs()).collect(), b);
         let n = self.columns();
-        match (&*self.entries, transpose) {
-            (RectangularEntries::Sparse(sparse), _) => {
-                let lines = if transpose == Transpose::No { &sparse.rows } else { &sparse.columns };
-                add_lines(space, |i| lines.row(i), self.nonzeros(), x, [&mut sum, &mut terms]);
+        match &*self.entries {
+            RectangularEntries::Sparse(sparse) => {
+                add_lines(space, |i| sparse.rows.row(i), self.nonzeros(), x, [&mut sum, &mut terms]);
             }
-            (RectangularEntries::Dense(entries), Transpose::No) => {
+            RectangularEntries::Dense(entries) => {
                 let row = |i: usize| entries[i * n..][..n].iter().copied().enumerate();
                 add_lines(space, row, self.nonzeros(), x, [&mut sum, &mut terms]);
-            }
-            (RectangularEntries::Dense(entries), Transpose::Yes) => {
-                let mut errors = vec![0.0; n];
-                in_widest_registers(
-                    #[inline(always)]
-                    || {
-                        for (row, &weight) in entries.chunks(n).zip(x) {
-                            for (((sum, error), terms), &entry) in
-                                sum.iter_mut().zip(&mut errors).zip(&mut terms).zip(row)
-                            {
-                                *terms += add_product(sum, error, entry, weight);
-                            }
-                        }
-                    },
-                );
-                sum.iter_mut().zip(errors).for_each(|(sum, error)| *sum += error);
             }
         }
         AccurateProduct { sum, terms }
     }
 
-    /// |B|ᵀu, where |B| holds the magnitudes of the entries.
-    pub(crate) fn transposed_magnitudes(&self, space: &Space, u: &[f64]) -> Vec<f64> {
-        let mut sums = vec![0.0; self.columns()];
-        match &*self.entries {
-            RectangularEntries::Sparse(sparse) => {
-                space.fold_chunks(sums.len(), 2 + self.nonzeros() / sums.len(), [&mut sums], |at, [sums]| {
-                    sums.iter_mut().zip(at).for_each(|(sum, j)| *sum = sparse.columns.row_terms(j, u));
-                    []
-                });
-            }
-            RectangularEntries::Dense(entries) => {
-                for (row, weight) in entries.chunks(sums.len()).zip(u) {
-                    sums.iter_mut().zip(row).for_each(|(sum, entry)| *sum += entry.abs() * weight);
+    /// Bᵀr in compensated arithmetic, for a `residual` r with the terms t. Also returns |B|ᵀt, from the same pass.
+    pub(crate) fn accurate_transposed_product(&self, residual: &AccurateProduct) -> (AccurateProduct, Vec<f64>) {
+        let n = self.columns();
+        let mut columns = vec![ColumnSums::default(); n];
+        in_widest_registers(
+            #[inline(always)]
+            || {
+                for (i, (&r, &t)) in residual.sum.iter().zip(&residual.terms).enumerate() {
+                    match &*self.entries {
+                        RectangularEntries::Sparse(sparse) => {
+                            for (j, entry) in sparse.rows.row(i) {
+                                columns[j].add(entry, r, t);
+                            }
+                        }
+                        RectangularEntries::Dense(entries) => {
+                            for (column, &entry) in columns.iter_mut().zip(&entries[i * n..]) {
+                                column.add(entry, r, t);
+                            }
+                        }
+                    }
                 }
-            }
-        }
-        sums
+            },
+        );
+        let (sum, terms) = columns.iter().map(|column| (column.sum + column.error, column.terms)).unzip();
+        (AccurateProduct { sum, terms }, columns.iter().map(|column| column.of_terms).collect())
+    }
+}
+
+/// The running sums down one column b of a matrix, for a residual r with the terms t. They share a cache line.
+#[derive(Clone, Default)]
+#[repr(align(32))]
+struct ColumnSums {
+    /// Σbᵢrᵢ, and its rounding errors.
+    sum: f64,
+    error: f64,
+    /// Σ|bᵢrᵢ|.
+    terms: f64,
+    /// Σ|bᵢ|tᵢ.
+    of_terms: f64,
+}
+
+impl ColumnSums {
+    #[inline(always)]
+    fn add(&mut self, entry: f64, r: f64, t: f64) {
+        self.terms += add_product(&mut self.sum, &mut self.error, entry, r);
+        self.of_terms += entry.abs() * t;
     }
 }
 
@@ -154,16 +160,15 @@ mod tests {
         let odd = 2f64.powi(27) + 1.0;
         let matrix = Matrix::from_dense(1, vec![odd]).unwrap();
         assert_eq!(matrix.accurate_product(1.0, &[odd], &[-(2f64.powi(54) + 2f64.powi(28))]).sum, [1.0]);
+        let (leading, entries) = (-(2f64.powi(54) + 2f64.powi(28)), [(0, 0, odd), (1, 0, 1.0)]);
         for matrix in
-            [RectangularMatrix::from_dense(1, 1, vec![odd]), RectangularMatrix::from_triplets(1, 1, [(0, 0, odd)])]
+            [RectangularMatrix::from_dense(2, 1, vec![odd, 1.0]), RectangularMatrix::from_triplets(2, 1, entries)]
         {
-            for transpose in [Transpose::No, Transpose::Yes] {
-                let leading = vec![-(2f64.powi(54) + 2f64.powi(28))];
-                assert_eq!(
-                    matrix.as_ref().unwrap().accurate_product(&Space::default(), transpose, &[odd], leading).sum,
-                    [1.0]
-                );
-            }
+            let matrix = matrix.unwrap();
+            assert_eq!(matrix.accurate_product(&Space::default(), &[odd], vec![leading, 0.0]).sum, [1.0, odd]);
+            let residual = AccurateProduct { sum: vec![odd, leading], terms: vec![1.0, 2.0] };
+            let (slope, of_terms) = matrix.accurate_transposed_product(&residual);
+            assert_eq!([slope.sum, of_terms], [[1.0], [odd + 2.0]]);
         }
     }
 }

@@ -32,21 +32,41 @@ pub(super) fn lay_out(mut csr: Csr) -> (Sliced, Option<Numbering>, Discs) {
     let numbering = numbering.map(|order: Vec<u32>| Numbering(order.into()));
     let places = numbering.as_ref().map(Numbering::inverse);
 
-    // The row of `csr` that becomes row k of the layout.
-    let row = |k: usize| sorted.as_ref().map_or(k, |sorted| sorted[k] as usize);
-    let lengths: Vec<u32> = (0..csr.dim()).map(|k| (csr.starts[row(k) + 1] - csr.starts[row(k)]) as u32).collect();
-    let arranged = map_bands(&mut csr, &cuts, |starts, band| {
-        let first = band.entries.start;
-        in_widest_registers(
-            #[inline(always)]
-            || arrange(&lengths[band.rows.clone()], band, |k| starts[row(k)] - first, places.as_deref()),
-        )
-    });
-    let (blocks, discs): (Vec<Block>, Vec<Discs>) = arranged.into_iter().unzip();
+    let (blocks, lengths, discs) = arrange_blocks(&mut csr, &cuts, sorted.as_deref(), places.as_deref());
     let is_band = blocks.len() > 1 && blocks.iter().all(|block| block.columns.len() <= block.rows.len() + 2 * THIN);
     let mut sliced = Sliced::new(blocks, lengths, (csr.columns, csr.values), is_scattered);
     sliced.is_thin = is_band || front.is_some_and(|front| front <= THIN);
-    (sliced, numbering, discs.into_iter().fold(Discs::NONE, Discs::join))
+    (sliced, numbering, discs)
+}
+
+/// Lays out a matrix of any shape for products, with its columns as they are. Also returns the row of `csr` that each
+/// row of the layout holds, unless that is the same. A row stays within its block.
+pub(super) fn lay_out_rows(mut csr: Csr) -> (Sliced, Option<Vec<u32>>) {
+    let cuts = cut_into_blocks(&csr);
+    let sorted = by_length(&csr, &cuts);
+    let (blocks, lengths, _) = arrange_blocks(&mut csr, &cuts, sorted.as_deref(), None);
+    (Sliced::new(blocks, lengths, (csr.columns, csr.values), false), sorted)
+}
+
+/// Rewrites the entries of `csr` in place as the blocks between the `cuts`. Row k becomes the one that was `sorted[k]`,
+/// and column j becomes `places[j]`. Returns the blocks, the lengths of the new rows, and the Gershgorin discs.
+fn arrange_blocks(
+    csr: &mut Csr,
+    cuts: &[usize],
+    sorted: Option<&[u32]>,
+    places: Option<&[u32]>,
+) -> (Vec<Block>, Vec<u32>, Discs) {
+    let row = |k: usize| sorted.map_or(k, |sorted| sorted[k] as usize);
+    let lengths: Vec<u32> = (0..csr.dim()).map(|k| (csr.starts[row(k) + 1] - csr.starts[row(k)]) as u32).collect();
+    let arranged = map_bands(csr, cuts, |starts, band| {
+        let first = band.entries.start;
+        in_widest_registers(
+            #[inline(always)]
+            || arrange(&lengths[band.rows.clone()], band, |k| starts[row(k)] - first, places),
+        )
+    });
+    let (blocks, discs): (Vec<Block>, Vec<Discs>) = arranged.into_iter().unzip();
+    (blocks, lengths, discs.into_iter().fold(Discs::NONE, Discs::join))
 }
 
 /// The first row of each block of rows, followed by n. All but the last are multiples of `SLICE`.

@@ -20,6 +20,7 @@ pub(crate) mod pattern;
 mod product;
 mod rectangular;
 pub(crate) mod rectangular_matrix;
+mod rectangular_slices;
 mod rows;
 mod scatter;
 mod sliced;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::csr::Csr;
 use super::matrix::MAX_DIM;
-use super::rectangular::Rectangular;
+use super::rectangular_slices::SparseEntries;
 use super::triplets::Triplets;
 use crate::context::{Fingerprint, LOCAL, Space, check_available, in_widest_registers};
 use crate::error::{Error, Result};
@@ -13,6 +13,8 @@ use crate::linalg::vector::{axpy_piece, dot_piece};
 
 /// The largest entry of a matrix that is not zero must lie in this range, so that its square can be summed.
 const LARGEST_ENTRY_RANGE: [f64; 2] = [1e-140, 1e140];
+/// The most bytes that an entry of a sparse matrix takes.
+const SPARSE_ENTRY_BYTES: f64 = 36.0;
 /// A dense product Bᵀu is summed in at most this many bands of rows, which threads can share.
 const MOST_BANDS: usize = 16;
 /// A band of a dense product Bᵀu has at least this many entries.
@@ -23,8 +25,8 @@ const DENSE_ENTRY_WORK: f64 = 0.4;
 /// A stored real m × n matrix B, for the objective ½‖Bx − d‖². It may be tall, wide, unsymmetric or of low rank. A
 /// clone shares the entries.
 ///
-/// A dense matrix takes 8 bytes for each entry. A sparse one takes 24, since it is kept by rows and by columns. The
-/// largest entry must lie between 1e-140 and 1e140, unless all are zero.
+/// A dense matrix takes 8 bytes for each entry. A sparse one takes up to 36, since its first products lay out B and Bᵀ.
+/// The largest entry must lie between 1e-140 and 1e140, unless all are zero.
 ///
 /// ```
 /// let matrix = ballqp::RectangularMatrix::from_triplets(3, 2, [(0, 0, 1.0), (2, 1, 4.0)])?;
@@ -43,7 +45,7 @@ pub struct RectangularMatrix {
 pub(super) enum RectangularEntries {
     /// All m·n entries, row after row.
     Dense(Vec<f64>),
-    Sparse(Rectangular),
+    Sparse(SparseEntries),
 }
 
 /// Which of B and Bᵀ a product is with.
@@ -126,7 +128,7 @@ impl RectangularMatrix {
             return Self::from_triplets(rows, columns, places.zip(values).map(|((i, j), &value)| (i, j, value)));
         }
         check_shape(rows, columns)?;
-        check_available("least_squares matrix", 24.0 * values.len() as f64 + 16.0 * columns as f64)?;
+        check_available("least_squares matrix", SPARSE_ENTRY_BYTES * values.len() as f64 + 16.0 * columns as f64)?;
         let indices = indices.iter().map(|j| index(j) as u32).collect();
         Self::from_csr(Csr { starts, columns: indices, values: values.to_vec() }, columns)
     }
@@ -145,7 +147,7 @@ impl RectangularMatrix {
 
     /// The sparse matrix with these sorted `rows`.
     pub(crate) fn from_csr(rows: Csr, columns: usize) -> Result<Self> {
-        Self::checked([rows.dim(), columns], RectangularEntries::Sparse(Rectangular::new(rows, columns)))
+        Self::checked([rows.dim(), columns], RectangularEntries::Sparse(SparseEntries::new(rows, columns)))
     }
 
     /// The matrix of these `entries`, if they are finite and the largest is within [`LARGEST_ENTRY_RANGE`].
@@ -228,16 +230,11 @@ impl RectangularMatrix {
 
     /// The Euclidean norm of each column.
     pub(crate) fn column_norms(&self) -> Vec<f64> {
-        match &*self.entries {
-            RectangularEntries::Sparse(Rectangular { columns, .. }) => {
-                columns.starts.windows(2).map(|ends| LOCAL.norm(&columns.values[ends[0]..ends[1]])).collect()
-            }
-            RectangularEntries::Dense(_) => {
-                let mut squares = vec![0.0; self.columns()];
-                self.for_each_entry(|_, j, value| squares[j] += value * value);
-                squares.into_iter().map(f64::sqrt).collect()
-            }
-        }
+        // Each column is divided by its largest entry, so that the squares of a tiny one do not vanish.
+        let (mut largest, mut squares) = (vec![f64::MIN_POSITIVE; self.columns()], vec![0.0; self.columns()]);
+        self.for_each_entry(|_, j, value| largest[j] = value.abs().max(largest[j]));
+        self.for_each_entry(|_, j, value| squares[j] += (value / largest[j]).powi(2));
+        squares.into_iter().zip(largest).map(|(square, largest)| largest * square.sqrt()).collect()
     }
 
     /// The matrix B·diag(`weights`), whose row i is then multiplied by `row_weights[i]`. Empty `row_weights` are ones.
@@ -246,7 +243,7 @@ impl RectangularMatrix {
         self.for_each_entry(|i, j, value| values.push(value * weights[j] * row_weights.get(i).unwrap_or(&1.0)));
         match &*self.entries {
             RectangularEntries::Dense(_) => Self::checked(self.shape, RectangularEntries::Dense(values)),
-            RectangularEntries::Sparse(Rectangular { rows, .. }) => Self::from_csr(
+            RectangularEntries::Sparse(SparseEntries { rows, .. }) => Self::from_csr(
                 Csr { starts: rows.starts.clone(), columns: rows.columns.clone(), values },
                 self.columns(),
             ),
@@ -272,8 +269,7 @@ impl RectangularMatrix {
         let store = |y: &mut f64, product: f64| *y = gain * product + if keep == 0.0 { 0.0 } else { keep * *y };
         let n = self.columns();
         match (&*self.entries, transpose) {
-            (RectangularEntries::Sparse(sparse), Transpose::No) => sparse.rows.multiply(space, x, y, store),
-            (RectangularEntries::Sparse(sparse), Transpose::Yes) => sparse.columns.multiply(space, x, y, store),
+            (RectangularEntries::Sparse(sparse), _) => sparse.multiply(space, transpose, x, y, store),
             (RectangularEntries::Dense(entries), Transpose::No) => {
                 space.fold_chunks(
                     y.len(),

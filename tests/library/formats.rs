@@ -53,6 +53,8 @@ fn every_format_gives_the_same_rectangular_matrix() {
     for bytes in texts.into_iter().flat_map(encodings).chain([by_rows, by_columns]) {
         assert_eq!(rectangular(&bytes).unwrap(), [[1.0, 2.0, 3.0], [4.0, 5.0, 6.0]]);
     }
+    assert_eq!(rectangular(b",a\n0,5\n1,7\n2,8\n").unwrap(), [[5.0], [7.0], [8.0]]);
+    assert_refused(rectangular(b"index,a\n0,5\n1,7\n2,8\n"), "counts the rows");
 }
 
 #[test]

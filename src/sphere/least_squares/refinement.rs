@@ -14,8 +14,11 @@ use crate::sphere::subproblem::{Iterate, Minimiser, Region, Subproblem};
 const ROUNDS: usize = 5;
 /// With a preconditioner, conjugate gradients take at most this many steps. A good one needs two or three.
 const PRECONDITIONED_STEPS: usize = 100;
-/// Refinement stops once the residual and the error bound are within this share of what the verdict allows.
-const GOAL_SHARE: f64 = 0.4;
+/// Refinement stops once the residual is within this share of what the verdict allows. Golub-Kahan aims at half of
+/// that, so its point seldom needs any.
+const RESIDUAL_SHARE: f64 = 0.8;
+/// The error bound must then be within this share of the gap that the verdict allows.
+const GAP_SHARE: f64 = 0.4;
 /// A correction is solved for until the corrected point should be within this share of the goal.
 const CORRECTION_SHARE: f64 = 0.25;
 /// The value that a correction is predicted to leave is the difference of two numbers. It counts as zero below this
@@ -87,7 +90,7 @@ impl Refinement<'_> {
             sizes.terms.value *= (value / found.point.value).sqrt();
         }
         let error = accuracy.allowed_gap(value).max(value_rounding(sizes.terms.value));
-        Ok(Goal { residual: GOAL_SHARE * residual, error: GOAL_SHARE * error })
+        Ok(Goal { residual: RESIDUAL_SHARE * residual, error: GAP_SHARE * error })
     }
 
     /// Whether `point` should replace the `earlier` one: its value is lower by more than rounding, or it is as low and
