@@ -56,11 +56,23 @@ impl Accuracy {
     pub fn criterion(&self, at: Estimate, radius: f64, rounding: f64) -> Criterion {
         let diameter = 2.0 * radius.max(at.length);
         let error = GAP_SHARE * self.allowed_gap(at.value);
-        let for_tol = TOL_SHARE * self.tol * self.gradient_scale.max(at.multiplier.abs() * at.length);
         // `error_bound` then uses only part of the error: ‖ρ‖·diameter ≤ error/4, or ‖ρ‖²/(2·shift) ≤ error/20.
         let for_gap = (0.25 * error / diameter).max((0.1 * error).sqrt() * at.shift.max(0.0).sqrt());
-        let residual = for_tol.min(for_gap).max(rounding * at.length);
+        let residual = self.residual_for_tol(at).min(for_gap).max(rounding * at.length);
         Criterion { residual, error, diameter, multiplier: at.multiplier }
+    }
+
+    /// As [`Self::criterion`], where A is known to be semidefinite. No part of the error is then kept for a floor, and
+    /// the residual may have ‖ρ‖²/(2μ) ≤ error/2.
+    pub fn convex_criterion(&self, at: Estimate, radius: f64) -> Criterion {
+        let general = self.criterion(at, radius, 0.0);
+        let for_gap = general.error.sqrt() * at.multiplier.max(0.0).sqrt();
+        general.no_finer_than(self.residual_for_tol(at).min(for_gap))
+    }
+
+    /// The residual that `tol` asks of the iterate `at`.
+    fn residual_for_tol(&self, at: Estimate) -> f64 {
+        TOL_SHARE * self.tol * self.gradient_scale.max(at.multiplier.abs() * at.length)
     }
 }
 

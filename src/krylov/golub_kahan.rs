@@ -32,6 +32,8 @@ pub(crate) struct Bidiagonalisation {
     couplings: Vec<f64>,
     /// The first of the right vectors αⱼvⱼ.
     basis: Basis,
+    /// The left and the right vector at the first step whose right vector was not stored, if B's products repeat.
+    resumption: Option<[Vec<f64>; 2]>,
 }
 
 impl Bidiagonalisation {
@@ -47,6 +49,7 @@ impl Bidiagonalisation {
         self.beta = vec![beta];
         self.couplings.clear();
         self.basis.clear(gradient.len());
+        self.resumption = None;
     }
 
     /// The number of steps taken.
@@ -74,27 +77,24 @@ impl Bidiagonalisation {
         let (space, k) = (op.space(), self.steps());
         let Self { left, right, basis, .. } = self;
         let [alpha, beta] = [self.alpha[k], self.beta[k]];
-        if basis.len() == k
-            && let Some(slot) = basis.next_slot(op.context())
-        {
-            space.zip(slot, right, right, |entry, _| entry);
-            basis.push();
+        if basis.len() == k {
+            if let Some(slot) = basis.next_slot(op.context()) {
+                space.zip(slot, right, right, |entry, _| entry);
+                basis.push();
+            } else if matrix.stated().is_some() && !op.hessian.is_coupled() {
+                self.resumption = Some([left.clone(), right.clone()]);
+            }
         }
 
-        // βⱼ₊₁uⱼ₊₁ = Bvⱼ − αⱼuⱼ
-        let (gain, keep) = (alpha.recip(), -alpha / beta);
-        matrix.update(RectangularUpdate { transpose: Transpose::No, gain, x: right, keep, y: left })?;
+        next_left(matrix, [alpha, beta], left, right)?;
         let next_beta = space.norm(left);
         // ‖B‖ ≥ ‖Bvⱼ‖ = √(αⱼ² + βⱼ₊₁²)
         matrix.observe_norm(alpha.hypot(next_beta));
         let least = (EXHAUSTED * matrix.norm()).max(f64::MIN_POSITIVE.sqrt());
 
-        // αⱼ₊₁vⱼ₊₁ = P(Bᵀuⱼ₊₁ − βⱼ₊₁vⱼ)
         let mut next_alpha = 0.0;
         if next_beta > least {
-            let (gain, keep) = (next_beta.recip(), -next_beta / alpha);
-            matrix.update(RectangularUpdate { transpose: Transpose::Yes, gain, x: left, keep, y: right })?;
-            op.null_space.project(right);
+            next_right(op, matrix, [alpha, next_beta], left, right)?;
             next_alpha = space.norm(right);
         }
         if !(next_alpha + next_beta).is_finite() {
@@ -113,4 +113,43 @@ impl Bidiagonalisation {
         op.space().add_terms(x, y.len(), |j| (y[j] / self.alpha[j], self.basis.get(j)));
         op.null_space.project(x);
     }
+
+    /// Σ yⱼvⱼ over all the steps, of which those that were not stored are taken again. `None` if they cannot be, or the
+    /// solve is cancelled.
+    pub fn combine_all(&self, op: Projected, matrix: DataMatrix, y: &[f64]) -> Result<Option<Vec<f64>>> {
+        let Some([mut left, mut right]) = self.resumption.clone() else { return Ok(None) };
+        let mut x = vec![0.0; right.len()];
+        self.combine(op, &y[..self.stored_steps()], &mut x);
+        for (j, coordinate) in y.iter().enumerate().skip(self.stored_steps()) {
+            if op.monitor().is_cancelled() {
+                return Ok(None);
+            }
+            op.space().axpy(&mut x, coordinate / self.alpha[j], &right);
+            if j + 1 < y.len() {
+                next_left(matrix, [self.alpha[j], self.beta[j]], &mut left, &right)?;
+                next_right(op, matrix, [self.alpha[j], self.beta[j + 1]], &left, &mut right)?;
+            }
+        }
+        Ok(Some(x))
+    }
+}
+
+/// βⱼ₊₁uⱼ₊₁ = Bvⱼ − αⱼuⱼ, from [αⱼ, βⱼ] and the unscaled vectors of step j.
+fn next_left(matrix: DataMatrix, [alpha, beta]: [f64; 2], left: &mut [f64], right: &[f64]) -> Result<()> {
+    let (gain, keep) = (alpha.recip(), -alpha / beta);
+    matrix.update(RectangularUpdate { transpose: Transpose::No, gain, x: right, keep, y: left })
+}
+
+/// αⱼ₊₁vⱼ₊₁ = P(Bᵀuⱼ₊₁ − βⱼ₊₁vⱼ), from [αⱼ, βⱼ₊₁], the new left vector and the old right one.
+fn next_right(
+    op: Projected,
+    matrix: DataMatrix,
+    [alpha, beta]: [f64; 2],
+    left: &[f64],
+    right: &mut [f64],
+) -> Result<()> {
+    let (gain, keep) = (beta.recip(), -beta / alpha);
+    matrix.update(RectangularUpdate { transpose: Transpose::Yes, gain, x: left, keep, y: right })?;
+    op.null_space.project(right);
+    Ok(())
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::csr::Csr;
 use super::matrix::MAX_DIM;
-use super::rectangular_slices::SparseEntries;
+use super::rectangular_entries::SparseEntries;
 use super::triplets::Triplets;
 use crate::context::{Fingerprint, LOCAL, Space, check_available, in_widest_registers};
 use crate::error::{Error, Result};

@@ -96,6 +96,20 @@ fn a_planted_minimiser_is_proved_exactly_in_every_form() {
     }
 }
 
+/// One mebibyte holds 32 of these vectors. The others are made again, and not the whole recurrence.
+#[test]
+fn a_second_pass_repeats_only_what_was_not_stored() {
+    let mut data = Data::scattered([6000, 4096], &mut Random::new(5));
+    let (x, optimum) = data.plant(0.2);
+    let [whole, short] = [1024, 1].map(|memory_mib| {
+        let mut settings = settings(Method::Lanczos, Search::Auto);
+        settings.memory_mib = memory_mib;
+        Problem::least_squares(data.stored(), &data.target).ball([], norm(&x)).solve(&settings).unwrap()
+    });
+    assert!(short.status == Status::Optimal && (whole.products + 1..2 * whole.products - 30).contains(&short.products));
+    assert_near(short.objective, optimum, 1e-6 * optimum);
+}
+
 #[test]
 fn constraints_of_every_kind_give_the_optimum_of_the_expanded_quadratic() {
     for seed in 0..60 {

@@ -48,6 +48,8 @@ const VISIBLE: f64 = 100.0;
 /// Forward differences give way to central ones once the full step would gain less than this share of the cost. Their
 /// own error would soon decide the step.
 const CENTRAL_BELOW: f64 = 1e-8;
+/// They give way too if a step has failed, and the next would gain less than this share of the cost.
+const CENTRAL_AFTER_FAILURE: f64 = 1e-4;
 /// A run that no step can improve counts as converged if no one variable could lower the cost by this share of itself.
 const STALLED_GAIN: f64 = 1e-10;
 
@@ -220,6 +222,8 @@ impl<'g, 'c> GaussNewton<'g, 'c> {
 
 impl Model for GaussNewton<'_, '_> {
     fn own_ending(&mut self, function: &mut Function, radius: f64) -> Result<Option<Ending>> {
+        // Only a step that is accepted brings a new Jacobian.
+        let has_failed = !self.is_rescaling_due && function.at.iterations > 0;
         self.rescale(function)?;
         loop {
             let mut slopes = function.free_gradient();
@@ -229,7 +233,8 @@ impl Model for GaussNewton<'_, '_> {
             if self.passed.is_none() {
                 let proposal = self.solve(function, radius)?;
                 self.passed = self.test_passed(function, &proposal, radius);
-                is_near = self.passed.is_some() || proposal.decrease <= CENTRAL_BELOW * function.at.objective;
+                let share = if has_failed { CENTRAL_AFTER_FAILURE } else { CENTRAL_BELOW };
+                is_near = self.passed.is_some() || proposal.decrease <= share * function.at.objective;
                 self.proposal = Some((proposal, radius));
             }
             // No test is passed on forward differences, or on an inexact step.

@@ -147,7 +147,8 @@ impl ByBidiagonal {
     }
 
     /// The minimiser at the multiplier of `root`, if some vectors were not stored and there is time to do without them.
-    /// Conjugate gradients at that multiplier pass through the same Krylov spaces, and need no product to repeat.
+    /// A stored B makes them again. Otherwise conjugate gradients at that multiplier pass through the same Krylov
+    /// spaces, and need no product to repeat.
     fn second_pass(
         &self,
         task: Task,
@@ -161,6 +162,9 @@ impl ByBidiagonal {
             op.context().products() + steps <= task.budget.for_forming() && task.budget != Budget::Spent;
         if self.recurrence.stored_steps() == steps || !is_affordable {
             return Ok(None);
+        }
+        if let Some(x) = self.recurrence.combine_all(op, matrix, &self.secular.y)? {
+            return Ok(Some(x));
         }
         let mut solver = Cgls::new(op, matrix, None, subproblem.gradient, root.estimate.multiplier);
         while solver.steps < steps && op.space().norm(&solver.residual) > criterion.residual {
@@ -180,6 +184,6 @@ impl ByBidiagonal {
 fn criterion(subproblem: &Subproblem, matrix: DataMatrix, Root { estimate, .. }: Root) -> Criterion {
     let abs_gap = subproblem.accuracy.abs_gap.max(value_rounding(estimate.value));
     let radius = subproblem.region.radius(estimate.multiplier);
-    let criterion = Accuracy { abs_gap, ..subproblem.accuracy }.criterion(estimate, radius, 0.0);
+    let criterion = Accuracy { abs_gap, ..subproblem.accuracy }.convex_criterion(estimate, radius);
     criterion.no_finer_than(f64::EPSILON * matrix.norm() * (2.0 * estimate.value).sqrt())
 }
