@@ -143,6 +143,19 @@ impl<'a> DataMatrix<'a> {
         Ok(())
     }
 
+    /// Carries out y ← gain·Bx + keep·y. Also returns Bᵀy if the same pass over a stored B can give it.
+    pub fn update_and_transpose(self, x: &[f64], [gain, keep]: [f64; 2], y: &mut [f64]) -> Result<Option<Vec<f64>>> {
+        let (context, stored) = (self.hessian.context, self.stated().filter(|_| self.maps.is_euclidean()));
+        let fused =
+            stored.and_then(|matrix| matrix.update_and_transpose(&context.space, x, [gain * self.scale(), keep], y));
+        let Some(mut image) = fused else {
+            return self.update(RectangularUpdate { transpose: Transpose::No, gain, x, keep, y }).map(|()| None);
+        };
+        context.count_products(1);
+        context.space.scale(&mut image, self.scale());
+        Ok(Some(image))
+    }
+
     /// Bx or Bᵀx, as a new vector.
     pub fn product(self, transpose: Transpose, x: &[f64]) -> Result<Vec<f64>> {
         let mut y = vec![0.0; if transpose == Transpose::No { self.rows() } else { self.hessian.dim() }];

@@ -86,21 +86,10 @@ impl Bidiagonalisation {
             }
         }
 
-        next_left(matrix, [alpha, beta], left, right)?;
-        let next_beta = space.norm(left);
-        // ‖B‖ ≥ ‖Bvⱼ‖ = √(αⱼ² + βⱼ₊₁²)
-        matrix.observe_norm(alpha.hypot(next_beta));
-        let least = (EXHAUSTED * matrix.norm()).max(f64::MIN_POSITIVE.sqrt());
-
-        let mut next_alpha = 0.0;
-        if next_beta > least {
-            next_right(op, matrix, [alpha, next_beta], left, right)?;
-            next_alpha = space.norm(right);
-        }
+        let [next_alpha, next_beta] = advance(op, matrix, [alpha, beta], left, right)?;
         if !(next_alpha + next_beta).is_finite() {
             return Err(Error::overflow());
         }
-        let next_alpha = if next_alpha > least { next_alpha } else { 0.0 };
         self.alpha.push(next_alpha);
         self.beta.push(next_beta);
         self.couplings.push(next_alpha * next_beta);
@@ -126,30 +115,40 @@ impl Bidiagonalisation {
             }
             op.space().axpy(&mut x, coordinate / self.alpha[j], &right);
             if j + 1 < y.len() {
-                next_left(matrix, [self.alpha[j], self.beta[j]], &mut left, &right)?;
-                next_right(op, matrix, [self.alpha[j], self.beta[j + 1]], &left, &mut right)?;
+                advance(op, matrix, [self.alpha[j], self.beta[j]], &mut left, &mut right)?;
             }
         }
         Ok(Some(x))
     }
 }
 
-/// βⱼ₊₁uⱼ₊₁ = Bvⱼ − αⱼuⱼ, from [αⱼ, βⱼ] and the unscaled vectors of step j.
-fn next_left(matrix: DataMatrix, [alpha, beta]: [f64; 2], left: &mut [f64], right: &[f64]) -> Result<()> {
-    let (gain, keep) = (alpha.recip(), -alpha / beta);
-    matrix.update(RectangularUpdate { transpose: Transpose::No, gain, x: right, keep, y: left })
-}
-
-/// αⱼ₊₁vⱼ₊₁ = P(Bᵀuⱼ₊₁ − βⱼ₊₁vⱼ), from [αⱼ, βⱼ₊₁], the new left vector and the old right one.
-fn next_right(
+/// Overwrites βⱼuⱼ and αⱼvⱼ with the vectors of the next step, and returns its [α, β]. α is zero if the Krylov space is
+/// exhausted.
+fn advance(
     op: Projected,
     matrix: DataMatrix,
     [alpha, beta]: [f64; 2],
-    left: &[f64],
+    left: &mut [f64],
     right: &mut [f64],
-) -> Result<()> {
-    let (gain, keep) = (beta.recip(), -beta / alpha);
-    matrix.update(RectangularUpdate { transpose: Transpose::Yes, gain, x: left, keep, y: right })?;
+) -> Result<[f64; 2]> {
+    let space = op.space();
+    // βⱼ₊₁uⱼ₊₁ = Bvⱼ − αⱼuⱼ
+    let image = matrix.update_and_transpose(right, [alpha.recip(), -alpha / beta], left)?;
+    let next_beta = space.norm(left);
+    // ‖B‖ ≥ ‖Bvⱼ‖ = √(αⱼ² + βⱼ₊₁²)
+    matrix.observe_norm(alpha.hypot(next_beta));
+    let least = (EXHAUSTED * matrix.norm()).max(f64::MIN_POSITIVE.sqrt());
+    if next_beta <= least || next_beta.is_nan() {
+        return Ok([0.0, next_beta]);
+    }
+
+    // αⱼ₊₁vⱼ₊₁ = P(Bᵀuⱼ₊₁ − βⱼ₊₁vⱼ)
+    let (gain, keep) = (next_beta.recip(), -next_beta / alpha);
+    match image {
+        Some(image) => space.axpby(right, keep, gain, &image),
+        None => matrix.update(RectangularUpdate { transpose: Transpose::Yes, gain, x: left, keep, y: right })?,
+    }
     op.null_space.project(right);
-    Ok(())
+    let next_alpha = space.norm(right);
+    Ok([if next_alpha <= least { 0.0 } else { next_alpha }, next_beta])
 }

@@ -285,23 +285,54 @@ impl RectangularMatrix {
                 );
             }
             (RectangularEntries::Dense(entries), Transpose::Yes) => {
-                y.iter_mut().zip(transposed_product(space, entries, n, x)).for_each(|(y, product)| store(y, product));
+                let product = sum_of_rows(space, entries, n, &mut x.to_vec(), |weight, _| *weight);
+                y.iter_mut().zip(product).for_each(|(y, product)| store(y, product));
             }
         }
     }
+
+    /// Carries out y ← gain·Bx + keep·y and returns Bᵀy, in one pass over a dense B. A sparse B gives `None`, and
+    /// leaves y as it is.
+    pub(crate) fn update_and_transpose(
+        &self,
+        space: &Space,
+        x: &[f64],
+        [gain, keep]: [f64; 2],
+        y: &mut [f64],
+    ) -> Option<Vec<f64>> {
+        let RectangularEntries::Dense(entries) = &*self.entries else { return None };
+        Some(sum_of_rows(
+            space,
+            entries,
+            self.columns(),
+            y,
+            #[inline(always)]
+            |y, row| {
+                *y = gain * dot_piece(row, x) + keep * *y;
+                *y
+            },
+        ))
+    }
 }
 
-/// Bᵀu = Σ uᵢ·(row i), for a dense B of n columns. Each band of rows has a sum of its own.
-fn transposed_product(space: &Space, entries: &[f64], n: usize, u: &[f64]) -> Vec<f64> {
+/// Σ wᵢ·(row i) for a dense B of n columns, where wᵢ = `weight(&mut uᵢ, row i)`. Each band of rows has a sum of its
+/// own.
+fn sum_of_rows(
+    space: &Space,
+    entries: &[f64],
+    n: usize,
+    u: &mut [f64],
+    weight: impl Fn(&mut f64, &[f64]) -> f64 + Sync,
+) -> Vec<f64> {
     let rows = u.len().div_ceil(MOST_BANDS).max(LEAST_BAND.div_ceil(n));
-    let bands: Vec<_> = entries.chunks(rows * n).zip(u.chunks(rows)).collect();
-    let sums = space.map(&bands, entries.len(), |(band, u)| {
+    let bands: Vec<_> = entries.chunks(rows * n).zip(u.chunks_mut(rows)).collect();
+    let sums = space.map_owned(bands, entries.len(), |(band, u)| {
         let mut sum = vec![0.0; n];
         in_widest_registers(
             #[inline(always)]
             || {
-                for (row, &weight) in band.chunks(n).zip(*u) {
-                    axpy_piece(&mut sum, weight, row);
+                for (row, u) in band.chunks(n).zip(u) {
+                    axpy_piece(&mut sum, weight(u, row), row);
                 }
             },
         );

@@ -9,8 +9,8 @@ use crate::context::{LOCAL, Space};
 
 /// The binary logarithms of the least and the greatest side of a tile. An offset within it has 16 bits.
 const SIDE_BITS: [u32; 2] = [14, 16];
-/// A larger side is chosen until the mean tile has this many entries for each of its rows. With fewer, a cache line of x
-/// is fetched for too little use.
+/// A larger side is chosen until the mean tile has this many entries for each of its rows. With fewer, a cache line of
+/// x is fetched for too little use.
 const LEAST_IN_ROW: f64 = 0.25;
 
 /// The tiles of a sparse B.
