@@ -41,11 +41,11 @@
 
 // The quadratic model x'Ax/2 + g'x of an optimiser's inner loop. A step with a new radius reuses the Krylov space.
 //
-// After a gradient, a Hessian or equations are refused, the model takes no step until that part is set successfully.
+// After any part of it is refused, the model takes no step until that part is set successfully.
 typedef struct ballqp_model ballqp_model;
 
-// The problem of minimising x'Ax/2 + a'x + constant under constraints. Unless it is convex and has a minimiser, its
-// constraints must bound it.
+// The problem of minimising x'Ax/2 + a'x + constant, and perhaps a term |Bx - d|^2 / 2, under constraints. Unless it
+// is convex and has a minimiser, its constraints must bound it.
 //
 // After a `ballqp_set` call fails, the problem cannot be solved until that part is set successfully. After a
 // `ballqp_add` call fails, it can never be solved.
@@ -81,8 +81,8 @@ const char *ballqp_last_error(void);
 // The library's version, such as "0.1.0".
 const char *ballqp_version(void);
 
-// Makes a trust-region model from a problem's A, metric and preconditioner, with its linear term as the gradient g.
-// The problem's constraints are not used, and the problem may be freed afterwards.
+// Makes a trust-region model from a problem's A, least-squares term, metric and preconditioner, with its linear term
+// as the gradient g. The problem's constraints are not used, and the problem may be freed afterwards.
 struct ballqp_model *ballqp_model_new(const struct ballqp_problem *problem, const struct ballqp_settings *settings);
 
 // Frees a model. NULL is allowed.
@@ -102,6 +102,26 @@ int ballqp_model_set_hessian_csr(struct ballqp_model *model,
                                  const int64_t *starts,
                                  const int64_t *columns,
                                  const double *values);
+
+// Gives the model the term |Bx - d|^2 / 2 as `ballqp_set_least_squares` does. Call this too when B has changed behind
+// the same callbacks.
+int ballqp_model_set_least_squares(struct ballqp_model *model,
+                                   size_t m,
+                                   ballqp_apply apply,
+                                   ballqp_apply apply_transpose,
+                                   void *context,
+                                   const double *d);
+
+// Gives the model the term |Bx - d|^2 / 2 as `ballqp_set_least_squares_csr` does.
+int ballqp_model_set_least_squares_csr(struct ballqp_model *model,
+                                       size_t m,
+                                       const int64_t *starts,
+                                       const int64_t *columns,
+                                       const double *values,
+                                       const double *d);
+
+// Replaces the target d of the model's least-squares term. Any decomposition of B is kept.
+int ballqp_model_set_target(struct ballqp_model *model, const double *d);
 
 // Makes later steps meet the m equations Cx = b, in place of any earlier ones. C is laid out as for `ballqp_add_rows`.
 // With m = 0 the steps are free again, and the arrays may be NULL. The next step factors the equations, and that
@@ -146,6 +166,27 @@ struct ballqp_problem *ballqp_problem_new_csr(size_t n,
                                               const int64_t *starts,
                                               const int64_t *columns,
                                               const double *values);
+
+// Makes a problem in n variables with A = 0, for an objective that `ballqp_set_least_squares` then gives.
+struct ballqp_problem *ballqp_problem_new_zero(size_t n);
+
+// Gives the objective the term |Bx - d|^2 / 2, in place of any that it had. B is m x n. `apply` overwrites its m
+// entries y with Bx, and `apply_transpose` its n entries with B'u. Across ranks, m counts this rank's entries of d.
+int ballqp_set_least_squares(struct ballqp_problem *problem,
+                             size_t m,
+                             ballqp_apply apply,
+                             ballqp_apply apply_transpose,
+                             void *context,
+                             const double *d);
+
+// Gives the objective the term |Bx - d|^2 / 2, for an m x n matrix B in compressed sparse rows. `starts` has m + 1
+// entries. Indices count from starts[0], which is 0 or 1.
+int ballqp_set_least_squares_csr(struct ballqp_problem *problem,
+                                 size_t m,
+                                 const int64_t *starts,
+                                 const int64_t *columns,
+                                 const double *values,
+                                 const double *d);
 
 // Frees a problem. NULL is allowed.
 void ballqp_problem_free(struct ballqp_problem *problem);

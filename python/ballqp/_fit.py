@@ -15,7 +15,7 @@ from ._minimize import wants_result
 
 # The status code and the message for each way in which a fit can end. The code is SciPy's where it has one.
 _ENDINGS = {
-    "gtol": (1, "`gtol` termination condition is satisfied."),
+    "gtol": (1, "The gradient is zero, or within `gtol`."),
     "ftol": (2, "`ftol` termination condition is satisfied."),
     "xtol": (3, "`xtol` termination condition is satisfied."),
     "noise": (4, "The cost is at its minimum, as far as rounding or noise can show."),
@@ -66,7 +66,7 @@ def least_squares(
     "soft_l1", "huber", "cauchy", "arctan" or a callable, and `f_scale` the residual from which it takes effect.
 
     The defaults differ from SciPy's, to give more digits. The fit ends once the full Gauss-Newton step would gain at
-    most `ftol` of the cost, or move x by at most `xtol` of itself, or once the gradient is within `gtol`, which is off.
+    most `ftol` of the cost, or move each variable by at most `xtol` of itself, or once the gradient is within `gtol`.
     `x_scale` is "jac" unless it is given, and `max_nfev` is max(200n, 1000). There is one algorithm, which chooses its
     own linear solver, so `method`, `tr_solver`, `tr_options` and `workers` change nothing. A fit that no step can
     improve, though its gradient is not small, has the status -3.

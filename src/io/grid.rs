@@ -13,6 +13,9 @@ use crate::sparse::{Matrix, transpose};
 /// The most bytes that a text table of a dense matrix may have: 2 GiB.
 pub(super) const LONGEST_FILE: usize = 2 << 30;
 
+/// The message that refuses a first row which could be pandas's numbers for the columns.
+const MAY_BE_HEADING: &str =
+    "the first row is 0, 1, 2 and so on, which may be a heading; remove it, or write it as 0.0, 1.0, 2.0";
 /// The headings that programs and people give to a column of row numbers.
 const INDEX_NAMES: [&str; 9] = ["index", "idx", "id", "i", "row", "no", "no.", "obs", "unnamed: 0"];
 
@@ -95,6 +98,12 @@ pub(super) fn read_any_rows(path: &Path, text: &str) -> Result<(usize, Vec<f64>)
         return Err(refuse(path, header.line, reason));
     }
     let width = cells - usize::from(cells > 1 && (has_corner || is_labelled));
+    // A lone 0 is taken for pandas's heading only above numbers with a point, among which it would be 0.0.
+    if let Some(first) = rows().next().filter(|first| first.cells == ["0", "1"] || first.cells == ["0"])
+        && rows().nth(1).is_some_and(|second| cells == 2 || second.cell(0).contains('.'))
+    {
+        return Err(refuse(path, first.line, MAY_BE_HEADING));
+    }
     Ok((width, read_rows(path, text, width)?))
 }
 
@@ -120,11 +129,9 @@ pub(super) fn read_rows(path: &Path, text: &str, width: usize) -> Result<Vec<f64
     headings += usize::from(has_corner);
     let counts_from_zero = first.cell(0) == "0" && table::is_index(first.cells.iter().copied());
     if headings == 0 && cells == width && width > 2 && counts_from_zero && rows().nth(1).is_some() {
-        let reason =
-            "the first row is 0, 1, 2 and so on, which may be a heading; remove it, or write it as 0.0, 1.0, 2.0";
-        return Err(refuse(path, first.line, reason));
+        return Err(refuse(path, first.line, MAY_BE_HEADING));
     }
-    if width == 3 && lists_entries_of_three_columns(&first, rows().skip(headings + 1)) {
+    if width == 3 && lists_entries(&first, rows().skip(headings + 1)) {
         let reason = "this looks like a size and a list of entries; put the banner `%%MatrixMarket matrix coordinate \
                       real general` before it, or if it is a table write its numbers with a point";
         return Err(refuse(path, first.line, reason));
@@ -150,13 +157,13 @@ pub(super) fn read_rows(path: &Path, text: &str, width: usize) -> Result<Vec<f64
     numbers.finish(path)
 }
 
-/// Whether a table reads as a Matrix Market file of three columns that has lost its banner: the line `m 3 k` as its
+/// Whether a table reads as a Matrix Market file that has lost its banner: the line `m n k` as its
 /// `size`, and then k `entries` within that size.
-fn lists_entries_of_three_columns<'t>(size: &Row, mut entries: impl Iterator<Item = Row<'t>>) -> bool {
+fn lists_entries<'t>(size: &Row, mut entries: impl Iterator<Item = Row<'t>>) -> bool {
     let whole = |row: &Row, place: usize| number::whole(row.cell(place).as_bytes()).unwrap_or(0);
     let is_within = |row: &Row| (0..2).all(|place| (1..=whole(size, place)).contains(&whole(row, place)));
     let count = entries.try_fold(0, |count, row| is_within(&row).then_some(count + 1));
-    whole(size, 1) == 3 && whole(size, 2) > 1 && count == Some(whole(size, 2))
+    whole(size, 2) > 1 && count == Some(whole(size, 2))
 }
 
 /// Whether a row has no number, apart perhaps from a label in its first cell.

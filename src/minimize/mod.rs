@@ -207,7 +207,11 @@ impl<'r, 'f> Newton<'r, 'f> {
             if is_cancelled {
                 return Ok(Ending::Cancelled);
             }
-            let is_unbounded = self.function.at.objective < -UNBOUNDED_SIZE || self.radius.length > UNBOUNDED_SIZE;
+            // The radius of a fit has the unit of its residuals.
+            let unit =
+                if self.function.form == Form::SumOfSquares { self.settings.initial_radius.max(1.0) } else { 1.0 };
+            let is_unbounded =
+                self.function.at.objective < -UNBOUNDED_SIZE || self.radius.length > UNBOUNDED_SIZE * unit;
             if is_unbounded {
                 return Ok(Ending::Unbounded);
             }

@@ -109,6 +109,10 @@ impl FaceMinimiser {
             } else {
                 value -= second_order;
             }
+            // A step as short as the rounding of x can matter to a small residual, and ‖A‖ is known only from below.
+            if problem.misfit.is_some() {
+                second_order = state.second_order_term(&correction.step)?;
+            }
             // The solver's error E holds on the parallel face through x. With S = ½dᵀ(A + μI)d, moving to the exact
             // face adds 2√(ES).
             let crossing = second_order + 0.5 * minimiser.multiplier.abs() * step_length * step_length;

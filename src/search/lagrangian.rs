@@ -10,6 +10,8 @@ use crate::sphere::SphereSolver;
 
 /// A ball's multiplier μ = CONVEXIFYING·(the estimate of ‖A‖) makes the Lagrangian's Hessian A + μI positive definite.
 const CONVEXIFYING: f64 = 4.0;
+/// A second-order term is multiplied by this, for the errors in its step and in its product.
+const ROUNDED_UP: f64 = 1.01;
 
 impl SearchState<'_> {
     /// Raises the bound by the Lagrangian at the incumbent, and tells whether that closes the gap.
@@ -89,20 +91,26 @@ impl SearchState<'_> {
         criterion
     }
 
-    /// A bound on the distance from x to the solutions of the linear equations. The rounding error of x itself is left
-    /// out for dense equations, so that only nearly dependent ones give any.
-    fn distance_from_equations(&self, x: &[f64]) -> Result<f64> {
+    /// An upper bound on ½|dᵀAd| for the `step` d, by a product.
+    pub(super) fn second_order_term(&self, step: &[f64]) -> Result<f64> {
+        Ok(ROUNDED_UP * 0.5 * self.problem.space.dot_magnitudes(step, &self.hessian.product(step)?))
+    }
+
+    /// A bound on the distance from x to the solutions of the linear equations, and the step to those that are dense,
+    /// if there are any. The rounding error of x itself is left out of the distance for dense equations, so that only
+    /// nearly dependent ones give any.
+    fn distance_from_equations(&self, x: &[f64]) -> Result<(f64, Option<Vec<f64>>)> {
         let (problem, space) = (self.problem, &self.problem.space);
         let mut linear = problem.equalities();
         linear.retain(|&constraint| !problem.is_round(constraint));
         let of_sparse =
             problem.equations.as_ref().map_or(0.0, |held| held.distance(x, space.norm(&problem.bound_errors)));
         if linear.iter().all(|constraint| constraint.is_bound()) {
-            return Ok(of_sparse);
+            return Ok((of_sparse, None));
         }
-        let Some(face) = self.face(&linear)? else { return Ok(f64::INFINITY) };
+        let Some(face) = self.face(&linear)? else { return Ok((f64::INFINITY, None)) };
         let Correction { step, error } = face.correction(problem, x, false);
-        Ok(of_sparse.max(space.norm(&step) + error - point_rounding(space.norm(x))))
+        Ok((of_sparse.max(space.norm(&step) + error - point_rounding(space.norm(x))), Some(step)))
     }
 
     /// A lower bound on the Lagrangian with the multipliers `fit`, within `diameter` of the point `at` that they were
@@ -130,7 +138,13 @@ impl SearchState<'_> {
         // A floor that holds only along the equations misses the distance e of x from their solutions. That adds up to
         // ‖A + μI‖e to the slope, and ‖A + μI‖e² to the error. A proof for least squares holds only along them too.
         if !root.is_floor_of_whole_space() || problem.misfit.is_some() {
-            let off_equations = self.distance_from_equations(&at.x)?;
+            let (off_equations, step) = self.distance_from_equations(&at.x)?;
+            // Even the rounding of x can matter to a small residual. With S = ½dᵀ(A + μI)d for the step d to the
+            // equations, the error E grows by 2√(ES) + |ρᵀd|.
+            if let Some(step) = step.filter(|_| problem.misfit.is_some() && error.is_finite()) {
+                let crossing = self.second_order_term(&step)? + 0.5 * multiplier.abs() * space.dot(&step, &step);
+                error += 2.0 * error.sqrt() * crossing.sqrt() + space.dot_magnitudes(&fit.kkt_residual, &step);
+            }
             let change = (self.hessian.norm() + multiplier.abs()) * off_equations;
             slope_error += change;
             error += (change + space.norm(&fit.kkt_residual)) * off_equations;

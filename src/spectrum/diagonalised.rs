@@ -119,6 +119,7 @@ fn decompose(matrix: MatRef<f64>, op: Projected) -> Result<(Eigenbasis, Singular
     let (mut basis, mut images) = Eigenbasis::of_gram(part, op.monitor())?;
     let error = singular_value_error(longer, basis.norm().sqrt());
     keep_null_space(&mut basis, op, &free, normal_value * normal_value);
+    op.hessian.gram_root().inspect(|root| root.observe_norm(basis.values.last().map_or(0.0, |largest| largest.sqrt())));
     images.truncate(basis.values.len());
     for (value, image) in basis.values.iter_mut().zip(&mut images) {
         image.truncate(m);

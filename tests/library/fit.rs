@@ -63,6 +63,25 @@ fn differences_shrink_with_a_small_parameter() {
     fit.x.iter().zip(truth).for_each(|(&b, truth)| assert_near(b, truth, 1e-8 * truth));
 }
 
+/// Exact data again, where one variable is far larger than the change that matters in it, or than the others.
+#[test]
+fn no_offset_or_unit_ends_a_fit_early() {
+    let peak = |b: &[f64], t: f64| b[0] * (-((t - b[1]) / b[2]).powi(2)).exp();
+    let times = || (-25..25).map(|i| 1e6 + 0.4 * f64::from(i));
+    let mut late_peak = |b: &[f64]| times().map(|t| peak(b, t) - peak(&[3.0, 1e6 + 1.0, 2.0], t)).collect::<Vec<_>>();
+    let cases: [(&mut dyn Residuals, &[f64], &[f64]); 4] = [
+        (&mut late_peak, &[1.0, 1e6, 3.0], &[3.0, 1e6 + 1.0, 2.0]),
+        (&mut |b: &[f64]| vec![b[0] - 1e12, b[1].exp() - 2.0], &[1e12, 5.0], &[1e12, 2f64.ln()]),
+        (&mut |b: &[f64]| vec![b[0] - 1e12, b[1] - 1.0], &[0.0, 0.0], &[1e12, 1.0]),
+        (&mut |b: &[f64]| valleys(b).iter().map(|r| 1e110 * r).collect::<Vec<_>>(), &[-1.2, 1.0], &[1.0, 1.0]),
+    ];
+    for (residuals, start, truth) in cases {
+        let fit = least_squares(residuals, start, &FitSettings::default()).unwrap();
+        assert_eq!(fit.ending, Ending::Converged, "{truth:?}");
+        fit.x.iter().zip(truth).for_each(|(&b, &truth)| assert_near(b, truth, 1e-8 * truth));
+    }
+}
+
 /// Under Huber's loss the outlier pulls with the force 1, which the four others balance at 1/4 from their mean.
 #[test]
 fn a_robust_loss_limits_the_pull_of_an_outlier() {
@@ -79,7 +98,8 @@ fn a_robust_loss_limits_the_pull_of_an_outlier() {
 #[test]
 fn a_run_that_falls_short_says_why() {
     let mut settings = FitSettings::default();
-    let wrong = least_squares(&mut WithJacobian(|x| slopes(&[-x[0], x[1]])), [-1.2, 1.0], &settings).unwrap();
+    let negated = |x: &[f64]| RectangularMatrix::from_dense(2, 2, vec![20.0 * x[0], -10.0, 1.0, 0.0]).unwrap();
+    let wrong = least_squares(&mut WithJacobian(negated), [-1.2, 1.0], &settings).unwrap();
     assert_eq!((wrong.ending, wrong.stall), (Ending::Stalled, Some(Stall::Mismatch)));
     settings.max_evaluations = Some(4);
     let short = least_squares(&mut valleys, [-1.2, 1.0], &settings).unwrap();

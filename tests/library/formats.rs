@@ -55,6 +55,9 @@ fn every_format_gives_the_same_rectangular_matrix() {
     }
     assert_eq!(rectangular(b",a\n0,5\n1,7\n2,8\n").unwrap(), [[5.0], [7.0], [8.0]]);
     assert_refused(rectangular(b"index,a\n0,5\n1,7\n2,8\n"), "counts the rows");
+    assert_refused(rectangular(b"0,1\n1.0,0.0\n0.0,1.0\n"), "may be a heading");
+    assert_refused(rectangular(b"0\n1.5\n2.5\n"), "may be a heading");
+    assert_refused(rectangular(b"4 2 3\n1 1 0.5\n2 2 1.5\n4 1 2.5\n"), "a list of entries");
 }
 
 #[test]

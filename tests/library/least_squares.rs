@@ -229,6 +229,40 @@ fn bounds_and_rows_need_no_ball() {
     }
 }
 
+/// A point misses the plane by its rounding error, which the stiff first column turns into a large part of the
+/// residual. The first optimum was found in exact fractions. The others are those of square systems.
+#[test]
+fn a_plane_across_stiff_columns_gives_no_false_bound() {
+    for (entries, target, normal, offset, optimum) in [
+        (vec![4e9, 1e3, 9e9, 300.0], vec![39000.450937307694, 0.9999956340443199], vec![-0.1, -0.02], -0.9, 9.2859e-12),
+        (vec![-6e7, 0.02], vec![2.0], vec![-1.0, 0.2], -0.3, 0.0),
+        (vec![7e11, -200.0, -1e8, 1e12, 100.0, 4e7], vec![0.7, 0.3], vec![0.8, -1.0, -0.6], -2.0, 0.0),
+    ] {
+        let matrix = RectangularMatrix::from_dense(target.len(), normal.len(), entries).unwrap();
+        for method in [Method::Auto, Method::Dense, Method::Lanczos, Method::Factor] {
+            let problem = Problem::least_squares(&matrix, &target).hyperplane(&normal, offset).ball([], 100.0);
+            let bound = problem.solve(&settings(method, Search::Auto)).unwrap().lower_bound.unwrap();
+            // Rounding the data moves the first optimum by 2e-15, and the others by ½(16ε‖t‖)² < 1e-24.
+            assert!(bound <= optimum * (1.0 + 3e-4) + 1e-24, "{method} {bound}");
+        }
+    }
+}
+
+#[test]
+fn a_plane_far_beyond_the_fit_is_reached() {
+    let matrix = RectangularMatrix::from_dense(1, 1, vec![1e11]).unwrap();
+    let found = Problem::least_squares(matrix, [1e-10]).halfspace([1.0], -2.0).solve(&Settings::default()).unwrap();
+    assert_near(found.x[0], -2.0, 1e-12);
+}
+
+#[test]
+fn a_sphere_step_of_a_zero_matrix_has_the_radius() {
+    let mut model =
+        TrustRegion::least_squares(RectangularMatrix::from_dense(1, 3, vec![0.0; 3]).unwrap(), [2.0]).unwrap();
+    model.set_constraints([LinearConstraint::from_dense(3, vec![0.1, 0.1, 0.2]).unwrap().equals([0.001])]).unwrap();
+    assert_near(norm(&model.sphere_step(10.0).unwrap().x), 10.0, 1e-8);
+}
+
 #[test]
 fn a_smaller_radius_costs_the_step_one_product() {
     let mut data = Data::scattered([2000, 700], &mut Random::new(3));

@@ -28,7 +28,7 @@ pub fn with_whole_numbers(statement: Statement, random: &mut Random) -> Statemen
 pub fn ill_conditioned(statement: Statement, random: &mut Random) -> Statement {
     let (n, form) = (statement.dim(), random.whole(0, 3));
     let (spread, noise) = (random.power(-34, -8), random.power(-34, 1));
-    let units: Vec<f64> = (0..n).map(|_| random.power(-24, 8)).collect();
+    let units: Vec<f64> = (0..n).map(|_| random.power(-24, 30)).collect();
     let fitted: Vec<f64> = random.vector(n, 7).iter().map(|entry| entry / 4.0).collect();
     let square = |_| {
         let (mut row, common, weight) = (random.vector(n, 3), f64::from(random.whole(-3, 3)), random.power(-20, 12));

@@ -17,8 +17,12 @@ use crate::operator::RectangularOperator;
 /// A variable near zero takes its size, for a finite difference, from the move that changes the residuals by this share
 /// of their terms. A smaller increment would be lost in their rounding.
 const LEAST_SIZE: f64 = 1e-2;
-/// A Jacobian by differences is made again if its own columns call for an increment this many times as large.
-const TOO_FINE: f64 = 1e3;
+/// A Jacobian by differences is made again if its own columns call for an increment this many times as large or as
+/// small.
+const MISJUDGED: f64 = 1e3;
+/// A variable is taken for a position far from the origin, such as a date, if its part in the residuals is this many
+/// times the median part.
+const FAR_OFFSET: f64 = 1e3;
 
 /// The residuals at one point.
 pub(super) struct Evaluation {
@@ -49,7 +53,8 @@ pub(super) struct Cost<'c> {
     pub scales: Vec<f64>,
     /// The lower and the upper bounds, in the caller's variables.
     bounds: [Vec<f64>; 2],
-    /// For each variable, max(1, its size at the start), which caps the size that a finite difference gives it.
+    /// For each variable, the cap on the size that a finite difference gives it near zero: max(1, its size at the
+    /// start), unless rounding has hidden its column.
     typical: Vec<f64>,
     /// The finite differences in use.
     pub differences: Differences,
@@ -208,8 +213,8 @@ impl<'c> Cost<'c> {
         }
     }
 
-    /// The Jacobian by finite differences. The first is made twice if its own columns show its increments to be too
-    /// fine.
+    /// The Jacobian by finite differences. It is made twice if its own columns show its increments to be far off, which
+    /// is tested for the first, and for one with a column of zeros.
     fn by_differences(&mut self, groups: &Groups, at: &Evaluation) -> Result<crate::RectangularMatrix> {
         let (bounds, differences) = (&self.bounds.clone(), self.differences);
         let at_increments = |this: &mut Self, increments: &[f64]| {
@@ -218,25 +223,45 @@ impl<'c> Cost<'c> {
         };
         let increments = self.increments(at, self.current.as_ref().map(|model| &model.column_norms[..]));
         let jacobian = at_increments(self, &increments)?;
-        if self.current.is_some() {
+        let norms = jacobian.column_norms();
+        if self.current.is_some() && !norms.contains(&0.0) {
             return Ok(jacobian);
         }
-        let better = self.increments(at, Some(&jacobian.column_norms()));
-        let is_too_fine = better.iter().zip(&increments).any(|(better, used)| *better > TOO_FINE * used);
-        if is_too_fine { at_increments(self, &better) } else { Ok(jacobian) }
+        // Large residuals may have rounded a column away. Its next increment would show a slope of 1.
+        let shown = LEAST_SIZE * LOCAL.norm_inf(&at.residuals);
+        for (typical, _) in self.typical.iter_mut().zip(&norms).filter(|(_, norm)| **norm == 0.0) {
+            *typical = if shown > MISJUDGED * *typical { shown } else { *typical };
+        }
+        let better = self.increments(at, Some(&norms));
+        let is_misjudged =
+            better.iter().zip(&increments).any(|(better, used)| (better / used).ln().abs() > MISJUDGED.ln());
+        // The other increments may lead out of the residuals' domain.
+        match is_misjudged.then(|| at_increments(self, &better)) {
+            None | Some(Err(Error::Invalid { .. })) => Ok(jacobian),
+            Some(remade) => remade,
+        }
     }
 
     /// The increment of each variable: a share of its size. That size is its own, so that it shrinks with a small
     /// parameter. Near zero it comes from the `norms` of the Jacobian's columns, if some are known.
     fn increments(&self, at: &Evaluation, norms: Option<&[f64]>) -> Vec<f64> {
-        let usual = if self.differences == Differences::Central { f64::EPSILON.cbrt() } else { f64::EPSILON.sqrt() };
+        let root = if self.differences == Differences::Central { f64::cbrt } else { f64::sqrt };
         // The residuals' terms are about as large as the residuals, or as any one variable's part in them.
-        let parts = at.x.iter().zip(norms.unwrap_or_default()).map(|(x, norm)| (x * norm).abs());
-        let terms = parts.fold(LOCAL.norm_inf(&at.residuals), f64::max);
+        let mut parts: Vec<f64> =
+            at.x.iter().zip(norms.unwrap_or_default()).map(|(x, norm)| (x * norm).abs()).collect();
+        parts.sort_unstable_by(f64::total_cmp);
+        let part = |rank: usize| parts.get(rank).unwrap_or(&0.0).max(LOCAL.norm_inf(&at.residuals));
+        let [median, terms] = [(at.x.len() - 1) / 2, at.x.len() - 1].map(part);
         let increment = |j: usize| {
             let least = norms.map_or(0.0, |norms| (LEAST_SIZE * terms / norms[j]).min(self.typical[j]));
-            let size = at.x[j].abs().max(least);
-            self.settings.increments.as_ref().map_or(usual, |shares| shares[j])
+            let mut size = at.x[j].abs().max(least);
+            // The residuals vary with a far position over a length L, and carry its rounding error ε|x|. The increment
+            // that balances both is L·root(ε|x|/L).
+            let length = norms.map_or(f64::INFINITY, |norms| median / norms[j]);
+            if at.x[j].abs() > FAR_OFFSET * length && length > f64::EPSILON * FAR_OFFSET * size {
+                size = length * root(size / length);
+            }
+            self.settings.increments.as_ref().map_or(root(f64::EPSILON), |shares| shares[j])
                 * if size.is_normal() { size } else { 1.0 }
         };
         (0..at.x.len()).map(increment).collect()

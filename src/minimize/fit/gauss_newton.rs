@@ -158,7 +158,23 @@ impl<'g, 'c> GaussNewton<'g, 'c> {
         {
             return Some(FitTest::Cost);
         }
-        (is_full && xtol > 0.0 && length <= xtol * LOCAL.norm(&function.at.x)).then_some(FitTest::Step)
+        // Each variable is judged by itself, since one with a large offset would hide the others. One whose part in the
+        // residuals is rounding error counts as zero.
+        let (cost, hidden) = (self.cost.borrow(), VISIBLE * self.residual_rounding(function));
+        let norms = &cost.current.as_ref()?.column_norms;
+        let is_settled = |j: usize| {
+            let (size, step) = (function.at.x[j].abs(), proposal.step[j].abs());
+            step <= xtol * size || (size + step) / cost.scales[j] * norms[j] <= hidden
+        };
+        (is_full && xtol > 0.0 && (0..function.dim()).all(is_settled)).then_some(FitTest::Step)
+    }
+
+    /// The rounding error of the residuals: about ε times the variables' parts in them.
+    fn residual_rounding(&self, function: &Function) -> f64 {
+        let cost = self.cost.borrow();
+        let norms = cost.current.iter().flat_map(|model| &model.column_norms);
+        let parts = function.at.x.iter().zip(&cost.scales).zip(norms).map(|((z, scale), norm)| z / scale * norm);
+        f64::EPSILON * LOCAL.norm(&parts.collect::<Vec<_>>())
     }
 
     /// Changes from forward to central differences, and makes the Jacobian again. Returns whether there was that change
@@ -325,11 +341,7 @@ impl Model for GaussNewton<'_, '_> {
     }
 
     fn value_rounding(&self, function: &Function) -> f64 {
-        // The residuals are off by about ε times the variables' parts in them, and the cost by ‖r‖ times that.
-        let cost = self.cost.borrow();
-        let norms = cost.current.iter().flat_map(|model| &model.column_norms);
-        let parts = function.at.x.iter().zip(&cost.scales).zip(norms).map(|((z, scale), norm)| z / scale * norm);
-        let of_residuals = f64::EPSILON * LOCAL.norm(&parts.collect::<Vec<_>>());
+        let of_residuals = self.residual_rounding(function);
         of_residuals * ((2.0 * function.at.objective.abs()).sqrt() + of_residuals)
     }
 }

@@ -57,7 +57,7 @@ pub struct FitSettings {
     /// The run ends once the full step would lower the cost by at most `ftol`·cost. Default 1e-15. With a large
     /// residual the parameters have only about half the digits of the cost.
     pub ftol: f64,
-    /// The run ends once the full step s has ‖Ds‖ ≤ `xtol`·‖Dx‖, for the variables' scales D. Default 1e-10.
+    /// The run ends once the full step changes no variable by more than `xtol` of itself. Default 1e-10.
     pub xtol: f64,
     /// The run ends once no entry of the cost's gradient exceeds `gtol` in size, those of active bounds apart. This
     /// depends on the units. Default 0.

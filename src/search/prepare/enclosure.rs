@@ -124,6 +124,9 @@ fn chosen_origin(space: &Space, extent: &Extent, stated: &Extent) -> Vec<f64> {
     if is_far { narrowed } else { plain }
 }
 
+/// A plane that cuts the origin off lies within this many times the first trial ball's radius.
+const FARTHEST_PLANE: f64 = 1e6;
+
 /// The radius of the first trial ball. It is wide enough for the length `natural` that the objective suggests, and for
 /// the distances from the origin of the planes and of the ends of the box `extent`.
 fn trial_radius(space: &Space, data: &Data, extent: &Extent, natural: f64) -> f64 {
@@ -136,7 +139,15 @@ fn trial_radius(space: &Space, data: &Data, extent: &Extent, natural: f64) -> f6
     lengths.sort_unstable_by(f64::total_cmp);
     let of_sides = lengths.get(lengths.len() / 4).map_or(0.0, |typical| typical * (lengths.len() as f64).sqrt());
     let length = if natural.is_normal() { natural.max(of_sides.min(LOOSE * natural)) } else { of_sides };
-    FIRST_TRIAL * if length.is_normal() { length } else { 1.0 }
+    // The later trial balls must reach every plane that cuts the origin off, however short the objective's length.
+    let cutting = data
+        .constraints
+        .iter()
+        .filter(|row| row.kind == Kind::Hyperplane || row.kind == Kind::Halfspace && row.level < 0.0);
+    let distances =
+        cutting.map(|row| row.level.abs() / space.norm(&row.vector)).filter(|distance| distance.is_finite());
+    let length = if length.is_normal() { length } else { 1.0 };
+    FIRST_TRIAL * distances.fold(length, |length, distance| length.max(distance / FARTHEST_PLANE))
 }
 
 /// The box around a ball, under a diagonal metric. Its ends are rounded outwards.

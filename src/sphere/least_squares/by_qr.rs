@@ -18,6 +18,7 @@ use crate::factor::QrInverse;
 use crate::hessian::DataMatrix;
 use crate::krylov::{Cgls, GramInverse};
 use crate::linalg::vector;
+use crate::sparse::Transpose;
 use crate::spectrum::{Attempt, Task};
 use crate::sphere::method::BoxedInverse;
 use crate::sphere::secular::{distance_to_sphere, natural_shift, newton_step};
@@ -83,6 +84,10 @@ impl BallMethod for ByQr {
     fn minimise(&mut self, task: Task, subproblem: &Subproblem, matrix: DataMatrix) -> Attempt<Minimiser> {
         let objective = subproblem.objective(task.op.hessian);
         let (n, slope) = (subproblem.gradient.len(), task.op.space().norm(subproblem.gradient));
+        // The gradient leans towards the largest singular vectors, so it shows ‖B‖ better than any one entry does.
+        if slope > 0.0 {
+            matrix.observe_norm(task.op.space().norm(&matrix.product(Transpose::No, subproblem.gradient)?) / slope);
+        }
         let mut multiplier = natural_shift(slope, subproblem.region).min(FIRST_SHIFT * task.op.hessian.norm());
         let mut point =
             objective.at(if subproblem.center.is_empty() { vec![0.0; n] } else { subproblem.center.to_vec() })?;

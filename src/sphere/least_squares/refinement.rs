@@ -27,6 +27,9 @@ const CANCELLED: f64 = 1e-13;
 /// A point replaces one of the same value only if its terms are at most this many times as large. Far along a null
 /// vector of B, rounding would excuse almost any gap.
 const LARGER_TERMS: f64 = 4.0;
+/// A corrected point is not scaled back onto the sphere from within this share of the radius. Its direction may be
+/// rounding error, as where the point lay along null vectors of B.
+const LEAST_LENGTH: f64 = 1e-3;
 
 /// The refinement of points on one subproblem, whose Hessian is BᵀB.
 #[derive(Clone, Copy)]
@@ -65,6 +68,9 @@ impl Refinement<'_> {
             };
             task.op.space().axpy(&mut x, 1.0, &subproblem.displacement(&found.point.x));
             let Minimiser { multiplier, converged, .. } = found;
+            if multiplier > 0.0 && task.op.space().norm(&x) < LEAST_LENGTH * subproblem.region.radius(multiplier) {
+                break;
+            }
             let corrected = task.measure(subproblem, Iterate { x, multiplier, converged })?;
             if !self.improves_on(&corrected, &found) {
                 break;
