@@ -190,22 +190,27 @@ fn an_ill_conditioned_least_squares_problem_makes_no_false_claim() {
         (Route::of_method(Method::Factor), 0.06),
         (Route::of_callable(Method::Auto), 0.03),
     ];
-    run_routes("ill-conditioned squares", 0.1, &routes, |random| {
-        let fit = squares::ill_conditioned(Statement::plain(random), random);
-        let best = reference::solve(&fit);
-        routes.iter().map(|&(route, _)| claims::solve(&fit, &fit, best.as_ref(), route)).collect()
-    });
+    for largest_power in [8, 30] {
+        run_routes(&format!("squares in units up to 2^{largest_power}"), 0.05, &routes, |random| {
+            let fit = squares::ill_conditioned(Statement::plain(random), largest_power, random);
+            let best = reference::solve(&fit);
+            routes.iter().map(|&(route, _)| claims::solve(&fit, &fit, best.as_ref(), route)).collect()
+        });
+    }
 }
 
 #[test]
 fn least_squares_steps_are_proved_as_the_radius_changes() {
-    run("squares steps", 0.1, 4, 0.002, |random| {
-        let fit = squares::ill_conditioned(Statement::plain(random), random);
-        let matrix = squares::matrix(&fit, random.pick(&[false, true]));
-        let mut region = TrustRegion::least_squares(matrix, squares::target(&fit)).unwrap();
-        let mut step = |is_sphere| claims::step_of(&mut region, &fit, random.power(-6, 12), is_sphere);
-        [false, false, true, false].map(&mut step).into()
-    });
+    // Units up to 2^30 give conditions of 1e16, which defeat a callable.
+    for (largest_power, most_unproved) in [(8, 0.002), (30, 0.02)] {
+        run(&format!("steps on squares in units up to 2^{largest_power}"), 0.05, 4, most_unproved, |random| {
+            let fit = squares::ill_conditioned(Statement::plain(random), largest_power, random);
+            let matrix = squares::matrix(&fit, random.pick(&[false, true]));
+            let mut region = TrustRegion::least_squares(matrix, squares::target(&fit)).unwrap();
+            let mut step = |is_sphere| claims::step_of(&mut region, &fit, random.power(-6, 12), is_sphere);
+            [false, false, true, false].map(&mut step).into()
+        });
+    }
 }
 
 /// Solves along each route, against the planted point or the reference's, whichever is better.

@@ -24,11 +24,11 @@ pub fn with_whole_numbers(statement: Statement, random: &mut Random) -> Statemen
 
 /// A sum of squares in place of the statement's objective, whose BᵀB double precision may not tell from a singular
 /// matrix: the columns are nearly equal, or the rows or the columns are in very different units. The least residual may
-/// be tiny.
-pub fn ill_conditioned(statement: Statement, random: &mut Random) -> Statement {
+/// be tiny. A column's unit lies between 2⁻²⁴ and 2^`largest_power`.
+pub fn ill_conditioned(statement: Statement, largest_power: i32, random: &mut Random) -> Statement {
     let (n, form) = (statement.dim(), random.whole(0, 3));
     let (spread, noise) = (random.power(-34, -8), random.power(-34, 1));
-    let units: Vec<f64> = (0..n).map(|_| random.power(-24, 30)).collect();
+    let units: Vec<f64> = (0..n).map(|_| random.power(-24, largest_power)).collect();
     let fitted: Vec<f64> = random.vector(n, 7).iter().map(|entry| entry / 4.0).collect();
     let square = |_| {
         let (mut row, common, weight) = (random.vector(n, 3), f64::from(random.whole(-3, 3)), random.power(-20, 12));
