@@ -16,6 +16,11 @@ use crate::sparse::{RectangularUpdate, Transpose};
 /// An approximation to (BᵀB + μI)⁻¹ on a face, which returns its product with a vector.
 pub(crate) type GramInverse<'i> = &'i dyn Fn(&[f64]) -> Vec<f64>;
 
+/// A step is *idle* if it neither sets a new least residual nor gains more than this share of all gains so far.
+const IDLE_GAIN: f64 = 1e-6;
+/// After this many idle steps the preconditioner has nothing more to give.
+const IDLE_STEPS: usize = 2;
+
 /// The state of conjugate gradients on one least-squares correction.
 pub(crate) struct Cgls<'c> {
     op: Projected<'c>,
@@ -41,6 +46,12 @@ pub(crate) struct Cgls<'c> {
     direction_image: Vec<f64>,
     /// sᵀM⁻¹s for the residual s of the step before, and the preconditioner M. Infinite before the first step.
     energy: f64,
+    /// The amount by which all steps together have lowered the objective.
+    pub decrease: f64,
+    /// The least residual norm so far.
+    least_residual: f64,
+    /// The number of idle steps since the last one that gained.
+    idle_steps: usize,
 }
 
 impl<'c> Cgls<'c> {
@@ -69,6 +80,36 @@ impl<'c> Cgls<'c> {
             direction,
             direction_image,
             energy,
+            decrease: 0.0,
+            least_residual: f64::INFINITY,
+            idle_steps: 0,
+        }
+    }
+
+    /// Whether the steps are preconditioned.
+    pub fn is_preconditioned(&self) -> bool {
+        self.preconditioner.is_some()
+    }
+
+    /// Goes on without the preconditioner once its steps are idle.
+    ///
+    /// It magnifies rounding errors along the null vectors of B. Their product with B is again rounding error, which
+    /// keeps the residual from falling, and which lies along B's largest singular vectors. Plain steps remove it.
+    pub fn drop_idle_preconditioner(&mut self) {
+        if self.idle_steps >= IDLE_STEPS && self.preconditioner.take().is_some() {
+            self.energy = f64::INFINITY;
+        }
+    }
+
+    /// Records a step's `gain`, and counts the step if it was idle.
+    fn note_step(&mut self, gain: f64) {
+        self.decrease += gain;
+        if self.is_preconditioned() {
+            let residual = self.op.space().norm(&self.residual);
+            let has_gained = gain > IDLE_GAIN * self.decrease;
+            self.idle_steps =
+                if has_gained { 0 } else { self.idle_steps + usize::from(residual >= self.least_residual) };
+            self.least_residual = self.least_residual.min(residual);
         }
     }
 
@@ -106,6 +147,8 @@ impl<'c> Cgls<'c> {
         self.matrix.update(RectangularUpdate { transpose: Transpose::Yes, gain: 1.0, x, keep: 1.0, y })?;
         null_space.project(&mut self.slope);
         self.residual = vector::add_scaled(&self.slope, self.shift, &self.step);
-        Ok(Some(0.5 * alpha * descent))
+        let gain = 0.5 * alpha * descent;
+        self.note_step(gain);
+        Ok(Some(gain))
     }
 }

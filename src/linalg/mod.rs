@@ -3,6 +3,7 @@
 mod bidiagonal;
 mod compensated;
 mod eigenbasis;
+mod householder;
 pub(crate) mod lanes;
 mod qr;
 mod tridiagonal;
@@ -11,5 +12,6 @@ pub(crate) mod vector;
 pub(crate) use self::bidiagonal::Bidiagonal;
 pub(crate) use self::compensated::{Computed, Sum, quotient, square, two_product, two_sum};
 pub(crate) use self::eigenbasis::Eigenbasis;
+pub(crate) use self::householder::triangular_factor;
 pub(crate) use self::qr::{Qr, Triangle, nonnegative_fit};
 pub(crate) use self::tridiagonal::Tridiagonal;

@@ -8,6 +8,7 @@ mod build;
 mod choice;
 mod csr;
 mod discs;
+mod frontal_qr;
 mod full;
 mod gather;
 mod grid;

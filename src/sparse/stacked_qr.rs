@@ -1,4 +1,4 @@
-//! The triangular factor R of the stacked matrix [B; D] = QR, for a positive diagonal D, by faer. Then RᵀR = BᵀB + D²,
+//! The triangular factor R of the stacked matrix [B; D] = QR, for a positive diagonal D. Then RᵀR = BᵀB + D²,
 //! with errors of a few ε in each column of B. Forming that sum would square B's condition number. Q is not kept.
 
 use std::sync::Arc;
@@ -6,19 +6,20 @@ use std::sync::Arc;
 use faer::dyn_stack::{MemBuffer, MemStack, StackReq};
 use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_upper_triangular_in_place};
 use faer::perm::PermRef;
+use faer::sparse::SymbolicSparseColMatRef;
 use faer::sparse::linalg::cholesky::supernodal::SupernodalLltRef;
 use faer::sparse::linalg::qr::supernodal::{self, SymbolicSupernodalQr};
 use faer::sparse::linalg::{colamd, qr};
-use faer::sparse::{SparseColMatRef, SymbolicSparseColMatRef};
 use faer::{Conj, Mat, MatMut, Par};
 
 use super::csr::Csr;
+use super::frontal_qr;
 use super::rectangular_matrix::{RectangularEntries, RectangularMatrix};
 use crate::context::Monitor;
 use crate::error::{Error, Result};
+use crate::linalg::triangular_factor;
 
-/// A dense B is reduced to a triangle in bands of this many times n rows. faer takes a column for zero once it has
-/// shrunk to 16ε·(the number of rows) of its norm, so short bands keep more digits.
+/// A dense B is reduced to a triangle in bands of this many times n rows, so that it is never copied whole.
 const BAND_HEIGHT: usize = 4;
 /// A band of a dense B has at least this many rows.
 const LEAST_BAND_HEIGHT: usize = 64;
@@ -43,11 +44,10 @@ enum Form {
     Sparse(Arc<Symbolic>),
 }
 
-/// The rows of a sparse [B; I], with a fill-reducing order of its columns and the pattern of its factors.
+/// A sparse [B; I], with a fill-reducing order of its columns and the pattern of its factors.
 struct Symbolic {
-    starts: Vec<usize>,
-    columns: Vec<usize>,
-    values: Vec<f64>,
+    /// The rows of [B; I], with the columns numbered in their order of elimination.
+    rows: Csr,
     /// The order of elimination: `forward[k]` is the variable that step k eliminates.
     forward: Vec<usize>,
     /// The inverse of the order of elimination.
@@ -89,9 +89,8 @@ impl StackedQr {
         monitor.wait_for(SYMBOLIC_WORK * rows.values.len() as f64, move || Self::analysed(rows, width, most_bytes))
     }
 
-    /// Orders the n columns of the sparse matrix with these `rows`, and finds the pattern of its factors. faer's
-    /// simplicial QR can overrun its storage on equal columns, so the supernodal one is always used.
-    fn analysed(rows: Csr, n: usize, most_bytes: f64) -> Result<Option<Self>> {
+    /// Orders the n columns of the sparse matrix with these `rows`, and finds the pattern of its factors.
+    fn analysed(mut rows: Csr, n: usize, most_bytes: f64) -> Result<Option<Self>> {
         let widened = |indices: &[u32]| indices.iter().map(|&index| index as usize).collect::<Vec<_>>();
         let (m, transposed) = (rows.dim(), rows.transposed(n));
         let (columns, row_indices) = (widened(&rows.columns), widened(&transposed.columns));
@@ -138,19 +137,13 @@ impl StackedQr {
         let flops = fronts.map(|(entries, height)| entries * (entries / height.max(1.0)).min(height)).sum();
         let values = reflectors.len_householder_val() + reflectors.len_tau_val() + triangle.len_val();
         let bytes = 8.0 * (values + 6 * reflectors.len_householder_row_idx() + 3 * columns.len()) as f64;
-        let symbolic = Symbolic { starts: rows.starts, columns, values: rows.values, forward, inverse, factors };
+        rows.columns.iter_mut().for_each(|j| *j = inverse[*j as usize] as u32);
+        let symbolic = Symbolic { rows, forward, inverse, factors };
         Ok(Some(Self { form: Form::Sparse(Arc::new(symbolic)), fill, flops, bytes }))
     }
 
-    /// The factor of [B; diag(`diagonal`)], where the columns of B that are `left_out` are zero. The inner error lists
-    /// the columns near which faer has lost a pivot, as it does where the diagonal is too small to keep the columns
-    /// apart.
-    pub fn factor(
-        &self,
-        diagonal: &[f64],
-        left_out: &[usize],
-        monitor: &Monitor,
-    ) -> Result<Result<Triangular, Vec<usize>>> {
+    /// The factor of [B; diag(`diagonal`)], where the columns of B that are `left_out` are zero.
+    pub fn factor(&self, diagonal: &[f64], left_out: &[usize], monitor: &Monitor) -> Result<Triangular> {
         monitor.factorizations.add(1);
         let mut is_kept = vec![true; diagonal.len()];
         left_out.iter().for_each(|&j| is_kept[j] = false);
@@ -165,35 +158,28 @@ impl StackedQr {
                     }
                 };
                 let n = diagonal.len();
-                let stacked = Mat::from_fn(2 * n, n, |i, j| match i.checked_sub(n) {
-                    None => top[(i, j)] * f64::from(is_kept[j]),
-                    Some(k) => diagonal[j] * f64::from(k == j),
+                // The rows of the triangle and of the diagonal alternate, so column j ends after 2(j + 1) rows.
+                let stacked = Mat::from_fn(2 * n, n, |i, j| match i % 2 {
+                    0 => top[(i / 2, j)] * f64::from(is_kept[j]),
+                    _ => diagonal[j] * f64::from(i / 2 == j),
                 });
-                Triangle::Dense(monitor.wait_for(2.0 * (n as f64).powi(3), move || Ok(upper_triangle(&stacked)))?)
+                let job = move || Ok(triangular_factor(stacked, |j| 2 * (j + 1)));
+                Triangle::Dense(monitor.wait_for((n as f64).powi(3), job)?)
             }
             Form::Sparse(symbolic) => {
-                let of_matrix =
-                    symbolic.values.iter().zip(&symbolic.columns).take(symbolic.values.len() - diagonal.len());
-                let kept = of_matrix.map(|(&value, &j)| if is_kept[j] { value } else { 0.0 });
-                let values: Vec<f64> = kept.chain(diagonal.iter().copied()).collect();
+                let mut rows = symbolic.rows.clone();
+                let (of_matrix, of_diagonal) = rows.values.split_at_mut(rows.columns.len() - diagonal.len());
+                for (value, &step) in of_matrix.iter_mut().zip(&rows.columns) {
+                    *value *= f64::from(is_kept[symbolic.forward[step as usize]]);
+                }
+                of_diagonal.copy_from_slice(diagonal);
                 let shared = Arc::clone(symbolic);
-                Triangle::Sparse(Arc::clone(symbolic), monitor.wait_for(self.flops, move || shared.factor(&values))?)
+                let job = move || Ok(frontal_qr::factor(shared.factors.R_adjoint(), &rows));
+                Triangle::Sparse(Arc::clone(symbolic), monitor.wait_for(self.flops, job)?)
             }
         };
-        // In exact arithmetic a pivot is at least its entry of the diagonal.
-        let factor = Triangular(triangle);
-        let is_lost = |(j, pivot): &(usize, f64)| pivot.is_nan() || pivot.abs() < 0.5 * diagonal[*j];
-        // The pivots after a dropped column are zero, so that column is the one before the first of them.
-        let pivots = factor.pivots();
-        let is_suspect = |&k: &usize| pivots[k..].iter().take(2).any(is_lost);
-        let lost: Vec<usize> = (0..pivots.len()).filter(is_suspect).map(|k| pivots[k].0).collect();
-        Ok(if lost.is_empty() { Ok(factor) } else { Err(lost) })
+        Ok(Triangular(triangle))
     }
-}
-
-/// The triangular factor of a dense matrix with at least as many rows as columns.
-fn upper_triangle(matrix: &Mat<f64>) -> Mat<f64> {
-    matrix.qr().thin_R().to_owned()
 }
 
 /// The n × n triangle R with RᵀR = BᵀB, for a dense B. Each band of rows in turn is stacked under the triangle so far.
@@ -202,62 +188,13 @@ fn reduce(matrix: &RectangularMatrix) -> Mat<f64> {
     let mut triangle = Mat::zeros(n, n);
     for band in matrix.values().chunks(n * (BAND_HEIGHT * n).max(LEAST_BAND_HEIGHT)) {
         let entry = |i: usize, j: usize| if i < n { triangle[(i, j)] } else { band[(i - n) * n + j] };
-        triangle = upper_triangle(&Mat::from_fn(n + band.len() / n, n, entry));
+        let rows = n + band.len() / n;
+        triangle = triangular_factor(Mat::from_fn(rows, n, entry), |_| rows);
     }
     triangle
 }
 
-impl Symbolic {
-    /// The entries of Rᵀ, for the matrix with this pattern and these `values`.
-    fn factor(&self, values: &[f64]) -> Result<Vec<f64>> {
-        let (n, m) = (self.forward.len(), self.starts.len() - 1);
-        let rows =
-            SparseColMatRef::new(SymbolicSparseColMatRef::new_checked(n, m, &self.starts, None, &self.columns), values);
-        let reflectors = self.factors.householder();
-        let mut row_indices = vec![0; reflectors.len_householder_row_idx()];
-        let [mut blocks, mut heights, mut widths] =
-            [(); 3].map(|()| vec![0; row_indices.len() + reflectors.n_supernodes()]);
-        let lengths = [self.factors.R_adjoint().len_val(), reflectors.len_householder_val(), reflectors.len_tau_val()];
-        let [mut triangle, mut vectors, mut coefficients] = lengths.map(|length| vec![0.0; length]);
-        let scratch = supernodal::factorize_supernodal_numeric_qr_scratch::<usize, f64>(
-            &self.factors,
-            Par::Seq,
-            Default::default(),
-        );
-        let mut buffer = MemBuffer::try_new(scratch).map_err(out_of_memory)?;
-        supernodal::factorize_supernodal_numeric_qr(
-            &mut row_indices,
-            &mut blocks,
-            &mut heights,
-            &mut widths,
-            &mut triangle,
-            &mut vectors,
-            &mut coefficients,
-            rows,
-            Some(PermRef::new_checked(&self.forward, &self.inverse, n)),
-            &self.factors,
-            Par::Seq,
-            MemStack::new(&mut buffer),
-            Default::default(),
-        );
-        Ok(triangle)
-    }
-}
-
 impl Triangular {
-    /// Each variable, with the diagonal entry of R that eliminates it.
-    fn pivots(&self) -> Vec<(usize, f64)> {
-        match &self.0 {
-            Triangle::Dense(triangle) => triangle.diagonal().column_vector().iter().copied().enumerate().collect(),
-            Triangle::Sparse(symbolic, values) => {
-                let lower = SupernodalLltRef::new(symbolic.factors.R_adjoint(), values);
-                let nodes = (0..symbolic.factors.R_adjoint().n_supernodes()).map(|s| lower.supernode(s));
-                let pivots = nodes.flat_map(|node| (0..node.val().ncols()).map(move |j| node.val()[(j, j)]));
-                symbolic.forward.iter().copied().zip(pivots).collect()
-            }
-        }
-    }
-
     /// R⁻ᵀx, as a new vector.
     pub fn solve_transposed(&self, x: &[f64]) -> Vec<f64> {
         let n = x.len();
@@ -324,9 +261,29 @@ mod tests {
         entries().for_each(|(i, j, value)| dense[3 * i + j] = value);
         for matrix in [RectangularMatrix::from_dense(4, 3, dense), RectangularMatrix::from_triplets(4, 3, entries())] {
             let stacked = StackedQr::new(&matrix.unwrap(), 1e9, &monitor).unwrap().unwrap();
-            let factor = stacked.factor(&[delta; 3], &[], &monitor).unwrap().unwrap();
+            let factor = stacked.factor(&[delta; 3], &[], &monitor).unwrap();
             let solution = factor.solve(factor.solve_transposed(&[1.0, 1.0, -2.0].map(|x| 2.0 * delta * delta * x)));
             assert!(LOCAL.distance(&solution, &[1.0, 1.0, -2.0]) < 1e-6, "{solution:?}");
+        }
+    }
+
+    /// The columns of the 1000 × 2 matrix of ones are equal, so the second pivot of [B; δI] is √2·δ up to O(δ³). With δ
+    /// at 200ε of a column's norm, a backward error of some ε leaves it a correct first digit.
+    #[test]
+    fn no_column_is_dropped_for_being_nearly_dependent() {
+        let (delta, monitor) = (200.0 * f64::EPSILON * 1000f64.sqrt(), Monitor::new(None, None));
+        let entries = (0..1000).flat_map(|i| [(i, 0, 1.0), (i, 1, 1.0)]).chain([(1000, 2, 1.0), (1001, 3, 1.0)]);
+        for matrix in [
+            RectangularMatrix::from_dense(1000, 2, vec![1.0; 2000]),
+            RectangularMatrix::from_triplets(1002, 9, entries),
+        ] {
+            let matrix = matrix.unwrap();
+            let stacked = StackedQr::new(&matrix, 1e9, &monitor).unwrap().unwrap();
+            let factor = stacked.factor(&vec![delta; matrix.columns()], &[], &monitor).unwrap();
+            let mut null_vector = vec![0.0; matrix.columns()];
+            null_vector[..2].copy_from_slice(&[1.0, -1.0]);
+            let length = LOCAL.norm(&factor.solve_transposed(&null_vector));
+            assert!((length * delta / 2f64.sqrt() - 1.0).abs() < 0.1, "{length:e}");
         }
     }
 }

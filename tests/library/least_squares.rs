@@ -165,6 +165,30 @@ fn a_polynomial_fit_keeps_what_the_normal_equations_lose() {
     }
 }
 
+/// B = H·diag(σ)·H/n for Hadamard's matrix H, with σ from 1 to 2⁻⁴⁶, has exact entries and a closed form. The ball binds
+/// at √μ = 2⁻⁴⁵‖B‖, where a factor must keep every column and its solves magnify rounding errors most.
+#[test]
+fn a_multiplier_next_to_rounding_is_proved() {
+    let n = 64;
+    let sign = |i: usize, j: usize| if (i & j).count_ones().is_multiple_of(2) { 1.0 } else { -1.0 };
+    let singular = |k: usize| 0.5f64.powi([0, 1, 2, 3, 20, 43, 45, 46][k % 8]);
+    let entry = |i: usize, j: usize| (0..n).map(|k| sign(i, k) * singular(k) * sign(k, j)).sum::<f64>() / n as f64;
+    let entries = (0..n * n).map(|at| (at / n, at % n, entry(at / n, at % n))).collect();
+    let parts = Random::new(3).vector(n);
+    let target = (0..n).map(|i| (0..n).map(|k| sign(i, k) * parts[k]).sum::<f64>() / 8.0).collect();
+    let data = Data { shape: [n, n], entries, target };
+    let multiplier = 0.5f64.powi(90);
+    let divided = |top: &dyn Fn(usize) -> f64| -> Vec<f64> {
+        (0..n).map(|k| top(k) * parts[k] / (singular(k).powi(2) + multiplier)).collect()
+    };
+    let (radius, optimum) = (norm(&divided(&singular)), 0.5 * norm(&divided(&|_| multiplier)).powi(2));
+    let found = Problem::least_squares(data.stored(), &data.target).ball([], radius);
+    let found = found.solve(&settings(Method::Factor, Search::Auto)).unwrap();
+    assert_eq!(found.status, Status::Optimal, "{found:?}");
+    // Rounding x alone moves the residual by ε‖B‖‖x‖.
+    assert_near(found.objective, optimum, (2.0 * optimum).sqrt() * f64::EPSILON * radius);
+}
+
 /// B = diag(σ)·(a sum of neighbours), with σ from 1 to 1e-9, has a banded factor. Golub-Kahan alone would not finish.
 #[test]
 fn auto_takes_an_ill_conditioned_matrix_to_its_factor() {

@@ -145,12 +145,12 @@ impl BallMethod for ByQr {
 }
 
 impl ByQr {
-    /// A factor that serves this `shift`: the last one, or a new one. `None` if there is no sound factor.
+    /// A factor that serves this `shift`: the last one, or a new one. `None` if none fits in memory.
     fn factor_near(&mut self, task: Task, shift: f64) -> Result<Option<&QrInverse>> {
         let serves = |last: &QrInverse| shift <= STALE * last.shift && (last.is_lowest || last.shift <= STALE * shift);
         if !self.inverse.as_ref().is_some_and(serves) {
-            let shares = self.inverse.take().map_or_else(Vec::new, |last| last.shares);
-            self.inverse = QrInverse::new(task.matrix(), shift, shares)?;
+            self.inverse = None;
+            self.inverse = QrInverse::new(task.matrix(), shift)?;
         }
         Ok(self.inverse.as_ref())
     }
@@ -190,10 +190,8 @@ fn follow_path(on: Refinement, from: &Point, multiplier: f64) -> Result<(Vec<f64
 /// −(BᵀB + μI)⁻¹ρ on the face, for ρ = `linear` and μ = `shift`.
 fn solve(on: Refinement, linear: &[f64], shift: f64) -> Result<Vec<f64>> {
     let mut solver = Cgls::new(on.task.op, on.matrix, on.preconditioner, linear, shift);
-    let mut decrease = 0.0;
     while let Some(gain) = solver.advance()? {
-        decrease += gain;
-        if gain <= SOLVED * decrease || solver.steps >= SOLVE_STEPS {
+        if gain <= SOLVED * solver.decrease || solver.steps >= SOLVE_STEPS {
             break;
         }
     }

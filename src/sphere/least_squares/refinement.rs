@@ -14,6 +14,8 @@ use crate::sphere::subproblem::{Iterate, Minimiser, Region, Subproblem};
 const ROUNDS: usize = 5;
 /// With a preconditioner, conjugate gradients take at most this many steps. A good one needs two or three.
 const PRECONDITIONED_STEPS: usize = 100;
+/// Once the preconditioner has been dropped, they end at this many steps in all.
+const SMOOTHING_STEPS: usize = 300;
 /// Refinement stops once the residual is within this share of what the verdict allows. Golub-Kahan aims at half of
 /// that, so its point seldom needs any.
 const RESIDUAL_SHARE: f64 = 0.8;
@@ -127,16 +129,14 @@ impl Refinement<'_> {
 
         let kkt_residual = task.kkt_residual(subproblem, &found.point, multiplier);
         let mut solver = Cgls::new(task.op, matrix, preconditioner, &kkt_residual, multiplier);
-        let mut decrease = 0.0;
-        while let Some(gain) = next_step(task, &mut solver, preconditioner.is_some())? {
+        while next_step(task, &mut solver, preconditioner.is_some())?.is_some() {
             let (error, rounding) = bound_from(task, &solver, found.residual, floor, multiplier, diameter);
             found.error = found.error.min(with_slope_error(error, gradient_error, curvature, diameter));
             if goal.is_met_by(found) {
                 return Ok(None);
             }
             // x + w has the residual s of the solver, and the value `left`.
-            decrease += gain;
-            let (residual, left) = (space.norm(&solver.residual), (value - decrease).max(least));
+            let (residual, left) = (space.norm(&solver.residual), (value - solver.decrease).max(least));
             let next = self.goal(found, left)?;
             let above_least = if left - least <= CANCELLED * value { 0.0 } else { left - least };
             let is_solved = residual <= CORRECTION_SHARE * next.residual
@@ -145,13 +145,15 @@ impl Refinement<'_> {
                 break;
             }
         }
-        Ok((decrease > 0.0).then_some(solver.step))
+        Ok((solver.decrease > 0.0).then_some(solver.step))
     }
 }
 
 /// Takes a step of conjugate gradients, and returns its gain. `None` if there is none to take, or no time for one.
-fn next_step(task: Task, solver: &mut Cgls, is_preconditioned: bool) -> Attempt<Option<f64>> {
-    if is_preconditioned && solver.steps >= PRECONDITIONED_STEPS {
+fn next_step(task: Task, solver: &mut Cgls, had_preconditioner: bool) -> Attempt<Option<f64>> {
+    solver.drop_idle_preconditioner();
+    let limit = if solver.is_preconditioned() { PRECONDITIONED_STEPS } else { SMOOTHING_STEPS };
+    if had_preconditioner && solver.steps >= limit {
         return Ok(None);
     }
     let is_spent = task.op.context().products() >= task.budget.for_iterating();
@@ -192,11 +194,10 @@ pub(in crate::sphere) fn lagrangian_error(
     task.op.null_space.project(&mut kkt_residual);
     let residual = task.op.space().norm(at.kkt_residual);
     let mut solver = Cgls::new(task.op, matrix, preconditioner, &kkt_residual, multiplier.max(0.0));
-    let mut decrease = 0.0;
-    while let Some(gain) = next_step(task, &mut solver, preconditioner.is_some())? {
+    while next_step(task, &mut solver, preconditioner.is_some())?.is_some() {
         let (error, rounding) = bound_from(task, &solver, residual, floor, multiplier, diameter);
-        (least, decrease) = (least.min(error), decrease + gain);
-        if least <= wanted || decrease > wanted || task.op.space().norm(&solver.residual) <= rounding {
+        least = least.min(error);
+        if least <= wanted || solver.decrease > wanted || task.op.space().norm(&solver.residual) <= rounding {
             break;
         }
     }
