@@ -10,6 +10,7 @@
 //! | minimise ½‖Bx − d‖² under any of those constraints, or in a step | [`Problem::least_squares`], [`TrustRegion::least_squares`] |
 //! | fit a nonlinear model by least squares | [`least_squares`] |
 //! | find the smallest eigenpair, with a proved bound | [`eig`] |
+//! | find several eigenpairs, with a mass matrix too | [`Eigenproblem`] |
 //! | locate a source from distances | [`locate`] |
 //! | distribute a solve, a step, a minimisation or an eigenpair over MPI ranks | [`Ranks`] |
 //! | read and write files, or make test problems | [`io`], [`generate`] |
@@ -70,7 +71,7 @@ pub mod io;
 pub mod generate;
 
 pub use context::ranks::{Ranks, Reduction};
-pub use eig::{Eigenpair, eig, eig_preconditioned};
+pub use eig::{Eigenpair, Eigenpairs, Eigenproblem, eig, eig_preconditioned};
 pub use error::{Error, Failure, Result};
 pub use linear_constraint::LinearConstraint;
 pub use locate::{Location, Model, Sensor, locate, locate_with};

@@ -10,13 +10,14 @@
 //! The metric is B = RᵀR, and R = I if there is none. With a least-squares term, its matrix and that one's transpose
 //! are applied beside A, always in the caller's variables.
 
+use std::borrow::Cow;
 use std::cell::RefCell;
 use std::fmt::Debug;
 
 use crate::Settings;
 use crate::context::{Context, Seed, Space, has_threads};
-use crate::error::Result;
-use crate::hessian::{Hessian, Squares, Stated};
+use crate::error::{Error, Result};
+use crate::hessian::{Hessian, Mass, Squares, Stated};
 use crate::operator::{
     Callback, CallbackPair, Entries, Gram, InSitu, LinearMap, MATRIX_PRODUCT, Map, Maps, Operator,
     PRECONDITIONER_PRODUCT, RectangularMap, RectangularOperator, UnderMetric, check_least_squares, check_operator,
@@ -57,6 +58,8 @@ pub(crate) struct Operands<'a> {
     pub squares: Option<(&'a mut dyn RectangularOperator, &'a [f64])>,
     /// The caller's approximate inverse of A + σB, if one was given.
     pub preconditioner: Option<&'a mut dyn Operator>,
+    /// The matrix M of an eigenproblem Av = λMv, if it has one.
+    pub mass: Option<&'a mut dyn Operator>,
     /// The products and solves with the factor R of the metric B = RᵀR.
     pub maps: Maps<'a>,
 }
@@ -68,6 +71,8 @@ pub(crate) struct Setup<'a> {
     pub hessian: Hessian<'a>,
     /// The caller's own preconditioner, if one was given.
     pub preconditioner: Option<&'a dyn LinearMap>,
+    /// The caller's mass matrix, if one was given.
+    pub mass: Option<&'a dyn LinearMap>,
     /// The permutation of the variables that the Hessian is stored in. `None` if it is in the caller's ordering.
     pub numbering: Option<&'a Numbering>,
 }
@@ -76,7 +81,7 @@ impl<'a> Operands<'a> {
     /// The operands of a problem in the Euclidean norm: a matrix, and perhaps a preconditioner.
     pub fn new<'p: 'a>(matrix: &'a mut dyn Operator, preconditioner: Option<&'a mut (dyn Operator + 'p)>) -> Self {
         let preconditioner = preconditioner.map(|preconditioner| preconditioner as &mut dyn Operator);
-        Self { matrix, squares: None, preconditioner, maps: Maps::EUCLIDEAN }
+        Self { matrix, squares: None, preconditioner, mass: None, maps: Maps::EUCLIDEAN }
     }
 
     /// These operands with a least-squares term of this matrix and target, or with none.
@@ -126,19 +131,21 @@ impl<'a> Operands<'a> {
         context: Context,
         work: impl FnOnce(Setup) -> Result<T> + Send,
     ) -> Result<T> {
-        let Self { matrix, squares, preconditioner, maps } = self;
+        let Self { matrix, squares, preconditioner, mass, maps } = self;
+        let mass = mass.map(StoredOrCalled::new).transpose()?;
+        let mass = mass.as_ref().map(StoredOrCalled::as_map);
         let preconditioner = preconditioner.map(|operator| Callback::new(operator, PRECONDITIONER_PRODUCT));
         let preconditioner = preconditioner.as_ref().map(|callback| callback as &dyn LinearMap);
         let dim = matrix.dim();
         let has_quadratic = !is_absent(matrix.entries());
-        let is_bare = maps.is_euclidean() && preconditioner.is_none();
+        let is_bare = maps.is_euclidean() && preconditioner.is_none() && mass.is_none();
         if let Some((operator, target)) = &squares
             && let Some(stored) = operator.as_stored().filter(|_| is_bare && !has_quadratic)
         {
             let target = *target;
             return in_pool_if_large(2 * stored.nonzeros() + 4 * dim, move || {
                 with_least_squares((stored, target), None, Maps::EUCLIDEAN, &context, |hessian| {
-                    work(Setup { hessian, preconditioner: None, numbering: None })
+                    work(Setup { hessian, preconditioner: None, mass: None, numbering: None })
                 })
             });
         }
@@ -166,14 +173,43 @@ impl<'a> Operands<'a> {
         // A copy has the metric in its entries already.
         let operator = if maps.is_euclidean() || copy.is_some() { stated.operator } else { &under_metric };
         let hessian = Hessian::under_metric(operator, stated, maps, &context);
-        let Some((operator, target)) = squares else { return work(Setup { hessian, preconditioner, numbering: None }) };
+        let Some((operator, target)) = squares else {
+            return work(Setup { hessian, preconditioner, mass, numbering: None });
+        };
         let stored = operator.as_stored().cloned();
         let callbacks = CallbackPair::new(operator);
         let map = stored.as_ref().map_or(&callbacks as &dyn RectangularMap, |stored| stored);
         let quadratic = has_quadratic.then_some((hessian, stated.operator));
         with_least_squares((map, target), quadratic, maps, &context, |hessian| {
-            work(Setup { hessian, preconditioner, numbering: None })
+            work(Setup { hessian, preconditioner, mass, numbering: None })
         })
+    }
+}
+
+/// A caller's mass matrix, in the form that its products run on.
+enum StoredOrCalled<'a> {
+    Stored(Cow<'a, Matrix>),
+    Called(Callback<'a>),
+}
+
+impl<'a> StoredOrCalled<'a> {
+    /// Copies an sprs or faer matrix, and takes any other `operator` as it is.
+    fn new(operator: &'a mut dyn Operator) -> Result<Self> {
+        if matches!(operator.entries(), Entries::Hidden | Entries::Zero) {
+            return Ok(Self::Called(Callback::new(operator, "the mass matrix's product")));
+        }
+        Ok(Self::Stored(match <dyn Operator>::entries(operator) {
+            Entries::Ours(matrix) => Cow::Borrowed(matrix),
+            Entries::Foreign(foreign) => Cow::Owned(foreign.to_matrix().map_err(Mass::blamed)?),
+            Entries::Hidden | Entries::Zero => return Err(Error::invalid("mass", "has no entries")),
+        }))
+    }
+
+    fn as_map(&self) -> &dyn LinearMap {
+        match self {
+            Self::Stored(matrix) => &**matrix,
+            Self::Called(callback) => callback,
+        }
     }
 }
 
@@ -228,7 +264,8 @@ fn on_stored<T: Send>(
 ) -> Result<T> {
     let keeps_ordering = matches!(purpose, Purpose::Evaluate | Purpose::StepInEquations);
     let (matrix, numbering) = if keeps_ordering { (matrix, None) } else { matrix.own() };
-    let run = move || work(Setup { hessian: Hessian::new(matrix, &context), preconditioner: None, numbering });
+    let run =
+        move || work(Setup { hessian: Hessian::new(matrix, &context), preconditioner: None, mass: None, numbering });
     in_pool_if_large(matrix.nonzeros() + 4 * matrix.dim(), run)
 }
 
@@ -242,9 +279,17 @@ impl Setup<'_> {
         alpha: Option<f64>,
         projection_work: Option<f64>,
     ) -> Result<SolverSetup<'_>> {
+        SolverSetup::new(
+            &self.hessian,
+            self.preconditioner,
+            SolverOptions { alpha, projection_work, ..self.options(settings) },
+        )
+    }
+
+    /// The options of the solvers for one sphere or one eigenpair, from `settings`.
+    pub fn options(&self, settings: &Settings) -> SolverOptions {
         let choice = Choice { method: settings.method, preconditioner: settings.preconditioner };
         let known_floor = KnownFloor::new(&self.hessian, settings.floor);
-        let options = SolverOptions { choice, start: Start::Cheapest, known_floor, alpha, projection_work };
-        SolverSetup::new(&self.hessian, self.preconditioner, options)
+        SolverOptions { choice, start: Start::Cheapest, known_floor, alpha: None, projection_work: None, pairs: None }
     }
 }

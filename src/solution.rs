@@ -70,8 +70,8 @@ impl Stop {
             Self::LocalSearch => "a proof needs the faces or spatial search, and a problem within their reach",
             Self::Stalled => "try a larger tol or gap, or another method; nearly dependent constraints also cause this",
             Self::Rounding => {
-                "rounding errors hide the gap; pass A as a stored matrix, with method auto, no metric but a diagonal one \
-                 and memory for a factor, or rescale the variables, tighten loose bounds, or allow an absolute gap"
+                "rounding errors hide the gap; pass stored matrices, with method auto and memory for a factor, or \
+                 rescale the variables, tighten loose bounds, or allow an absolute gap"
             }
             Self::Unenclosed => "a proof needs bounds or a ball; give any that the minimiser is sure to lie in",
         }

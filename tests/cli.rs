@@ -120,6 +120,34 @@ fn exit_codes_tell_the_outcomes_apart() {
     }
 }
 
+/// With the mass 2I, a ring of four unit springs has the eigenvalues 0, 1, 1 and 2.
+#[test]
+fn eig_takes_a_count_a_mass_and_its_own_vectors() {
+    let desk = Desk::new();
+    let banner = "%%MatrixMarket matrix coordinate real symmetric";
+    let ring = "4 4 8\n1 1 2\n2 2 2\n3 3 2\n4 4 2\n2 1 -1\n3 2 -1\n4 3 -1\n4 1 -1";
+    for (name, body) in [("K.mtx", ring), ("M.mtx", "4 4 4\n1 1 2\n2 2 2\n3 3 2\n4 4 2")] {
+        fs::write(desk.0.path().join(name), format!("{banner}\n{body}\n")).unwrap();
+    }
+    let near = |found: &Value, key: &str, right: &[f64]| {
+        let values = found[key].as_array().unwrap();
+        values.len() == right.len()
+            && values.iter().zip(right).all(|(value, right)| (value.as_f64().unwrap() - right).abs() < 2e-6)
+    };
+    for out in ["V.mtx", "V.npy"] {
+        let found = desk.json(&format!("eig K.mtx --count 3 --mass M.mtx --out {out}"), 0);
+        assert!(near(&found, "eigenvalues", &[0.0, 1.0, 1.0]) && near(&found, "lower_bounds", &[0.0, 1.0, 1.0]));
+        assert!(near(&found, "residuals", &[0.0; 3]) && found["eigenvalue"] == found["eigenvalues"][0]);
+        let largest = desk.json(&format!("eig K.mtx --count 2 --mass M.mtx --largest --start {out}"), 0);
+        assert!(near(&largest, "eigenvalues", &[2.0, 1.0]) && near(&largest, "upper_bounds", &[2.0, 1.0]));
+    }
+    assert!(desk.read("V.mtx").contains("\n4 3\n"));
+    assert!(desk.run("eig K.mtx --count 4", 0)[0].contains("\n4            4 "));
+    assert!(desk.run("eig K.mtx --count 5", 2)[1].contains("only 4 eigenvalues"));
+    assert!(desk.run("eig K.mtx --mass lattice.mtx", 2)[1].contains("mass"));
+    assert!(desk.run("eig K.mtx --mass M.mtx --out M.mtx", 2)[1].contains("overwritten"));
+}
+
 #[test]
 fn eig_and_locate_report_their_keys() {
     let desk = Desk::new();

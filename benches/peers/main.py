@@ -14,6 +14,7 @@ import density
 import fits
 import many
 import mesh
+import modes
 import one_ball
 import optimisers
 import papers
@@ -27,6 +28,7 @@ PARTS = {
     "density": density.compare,
     "ball": one_ball.steps,
     "eig": one_ball.eigenpairs,
+    "modes": modes.compare,
     "gep": pencil.compare,
     "mesh": mesh.compare,
     "equations": rows.equations,

@@ -55,8 +55,8 @@ typedef struct ballqp_problem ballqp_problem;
 // successfully.
 typedef struct ballqp_settings ballqp_settings;
 
-// The result of `ballqp_solve`, of `ballqp_eig` or of a step. The arrays and strings that its accessors return stay
-// valid until it is freed.
+// The result of `ballqp_solve`, of `ballqp_eig`, of `ballqp_eigenpairs` or of a step. The arrays and strings that its
+// accessors return stay valid until it is freed.
 typedef struct ballqp_solution ballqp_solution;
 
 // A callback that overwrites y with the product of a matrix and x, and returns 0. A nonzero return ends the solve. The
@@ -80,6 +80,33 @@ const char *ballqp_last_error(void);
 
 // The library's version, such as "0.1.0".
 const char *ballqp_version(void);
+
+// Sets the mass matrix M of the eigenproblem Av = lambda Mv, which `apply` multiplies by. M must be positive definite,
+// apart from rows of zeros. A problem with a mass matrix serves only `ballqp_eig` and `ballqp_eigenpairs`.
+int ballqp_set_mass(struct ballqp_problem *problem, ballqp_apply apply, void *context);
+
+// Sets the mass matrix as `ballqp_set_mass` does, from compressed sparse rows with both triangles.
+int ballqp_set_mass_csr(struct ballqp_problem *problem,
+                        const int64_t *starts,
+                        const int64_t *columns,
+                        const double *values);
+
+// Finds the smallest eigenvalue of A, as the solution's objective, and its unit eigenvector, as the solution's x. Only
+// the problem's A, mass matrix and preconditioner are used, and the problem must have no metric.
+int ballqp_eig(const struct ballqp_problem *problem,
+               const struct ballqp_settings *settings,
+               struct ballqp_solution **solution);
+
+// Finds the `count` lowest eigenpairs as `ballqp_eig` finds one, or the largest if `largest` is not 0. The solution's
+// x holds the eigenvectors one after another. `start` holds `start_count` vectors to start from in the same way, and
+// may be NULL if there are none.
+int ballqp_eigenpairs(const struct ballqp_problem *problem,
+                      size_t count,
+                      int largest,
+                      size_t start_count,
+                      const double *start,
+                      const struct ballqp_settings *settings,
+                      struct ballqp_solution **solution);
 
 // Makes a trust-region model from a problem's A, least-squares term, metric and preconditioner, with its linear term
 // as the gradient g. The problem's constraints are not used, and the problem may be freed afterwards.
@@ -250,12 +277,6 @@ int ballqp_solve(const struct ballqp_problem *problem,
                  const struct ballqp_settings *settings,
                  struct ballqp_solution **solution);
 
-// Finds the smallest eigenvalue of A, as the solution's objective, and its unit eigenvector, as the solution's x. Only
-// the problem's A and preconditioner are used, and the problem must have no metric.
-int ballqp_eig(const struct ballqp_problem *problem,
-               const struct ballqp_settings *settings,
-               struct ballqp_solution **solution);
-
 // Makes settings with the default values.
 struct ballqp_settings *ballqp_settings_new(void);
 
@@ -286,11 +307,12 @@ void ballqp_solution_free(struct ballqp_solution *solution);
 // NULL.
 int ballqp_solution_status(const struct ballqp_solution *solution);
 
-// The best feasible point, the eigenvector or the step. NULL if there is none, or this rank has no rows.
+// The best feasible point, the step, or the eigenvectors one after another. NULL if there is none, or this rank has no
+// rows.
 const double *ballqp_solution_x(const struct ballqp_solution *solution);
 
-// The objective at x, or NaN if there is no x. For an eigenpair this is the eigenvalue, and for a step the predicted
-// decrease, negated.
+// The objective at x, or NaN if there is no x. For eigenpairs this is the first eigenvalue, and for a step the
+// predicted decrease, negated.
 double ballqp_solution_objective(const struct ballqp_solution *solution);
 
 // A proved lower bound on the objective at every feasible point. Minus infinity if nothing is proved.
@@ -298,6 +320,19 @@ double ballqp_solution_lower_bound(const struct ballqp_solution *solution);
 
 // The relative residual of the KKT conditions at x. For an eigenpair it is the absolute residual |Ax - lambda x|.
 double ballqp_solution_residual(const struct ballqp_solution *solution);
+
+// The eigenvalues from `ballqp_eigenpairs`: in increasing order, or the largest in decreasing order. NULL for a solve
+// or a step.
+const double *ballqp_solution_eigenvalues(const struct ballqp_solution *solution);
+
+// A lower bound on each eigenvalue, whatever the status. It may be minus infinity. NULL for a solve or a step.
+const double *ballqp_solution_lower_bounds(const struct ballqp_solution *solution);
+
+// An upper bound on each eigenvalue, whatever the status. It may be infinity. NULL for a solve or a step.
+const double *ballqp_solution_upper_bounds(const struct ballqp_solution *solution);
+
+// The residual |Av - lambda Mv| of each eigenpair. NULL for a solve or a step.
+const double *ballqp_solution_residuals(const struct ballqp_solution *solution);
 
 // The number of matrix-vector products with A that were made in all.
 uint64_t ballqp_solution_products(const struct ballqp_solution *solution);

@@ -8,6 +8,7 @@
 
 mod boundary;
 mod compressed;
+mod eigenpairs;
 mod model;
 mod operator;
 mod problem;

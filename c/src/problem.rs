@@ -1,4 +1,4 @@
-//! `ballqp_problem`: stating a problem from C, and `ballqp_solve` and `ballqp_eig` on it.
+//! `ballqp_problem`: stating a problem from C, and `ballqp_solve` on it.
 
 use std::ffi::{c_int, c_void};
 
@@ -18,13 +18,15 @@ use crate::squares::Squares;
 /// `ballqp_add` call fails, it can never be solved.
 pub struct Problem {
     /// The number of variables, or of this rank's rows.
-    dim: usize,
+    pub(crate) dim: usize,
     /// The objective's symmetric matrix A.
     pub(crate) matrix: Source,
     /// The objective's least-squares term, if it has one.
     pub(crate) squares: Option<Squares>,
     /// The caller's approximate inverse of A + σB, if one was given.
     pub(crate) preconditioner: Option<Source>,
+    /// The mass matrix M of an eigenproblem Av = λMv, if one was given.
+    pub(crate) mass: Option<Source>,
     /// The objective's linear term a. An empty vector stands for zero.
     linear: Vec<f64>,
     constant: f64,
@@ -61,6 +63,7 @@ impl Problem {
             matrix,
             squares: None,
             preconditioner: None,
+            mass: None,
             linear: Vec::new(),
             constant: 0.0,
             metric: None,
@@ -82,14 +85,23 @@ impl Problem {
         if self.linear.is_empty() { vec![0.0; self.dim] } else { self.linear.clone() }
     }
 
-    /// Builds the problem's metric, if it has one. Fails on all ranks if any rank's problem has a refused part.
+    /// Builds the problem's metric, if it has one. Fails on all ranks if any rank's problem has a refused part, or a
+    /// mass matrix, which only an eigenproblem takes.
     pub(crate) fn checked_metric(&self, settings: &ballqp::Settings) -> Result<Option<Metric<'static>>> {
         let build = |()| match &self.metric {
+            _ if self.mass.is_some() => Err(Error::invalid("mass", "is for eigenpairs; set a metric in its place")),
             Some(Norm::Diagonal(diagonal)) => Metric::diagonal(diagonal).map(Some),
             Some(Norm::Matrix(matrix)) => Metric::matrix(matrix.operator()).map(Some),
             None => Ok(None),
         };
         settings::agree(settings, self.refusals.check("problem").and_then(build))
+    }
+
+    /// Fails if the problem has a refused part, or one that an eigenproblem does not take.
+    pub(crate) fn check_for_eigenpairs(&self) -> Result<()> {
+        self.refusals.check("problem")?;
+        let unwanted = self.metric.as_ref().map(|_| "metric").or(self.squares.as_ref().map(|_| "least_squares"));
+        unwanted.map_or(Ok(()), |item| Err(Error::invalid(item, "eig takes none")))
     }
 
     /// Builds the library's problem from these data, and solves it.
@@ -117,23 +129,11 @@ impl Problem {
         }
         problem.solve(settings)
     }
-
-    /// Finds the smallest eigenpair of A, with the preconditioner if there is one. A metric or a least-squares term
-    /// is an error.
-    fn eig(&self, settings: &ballqp::Settings) -> Result<ballqp::Eigenpair> {
-        let metric = self.checked_metric(settings)?;
-        let unwanted = metric.map(|_| "metric").or(self.squares.as_ref().map(|_| "least_squares"));
-        settings::agree(settings, unwanted.map_or(Ok(()), |item| Err(Error::invalid(item, "eig takes none"))))?;
-        match &self.preconditioner {
-            Some(inverse) => ballqp::eig_preconditioned(self.matrix.operator(), inverse.operator(), settings),
-            None => ballqp::eig(self.matrix.operator(), settings),
-        }
-    }
 }
 
 /// Checks the pointers, runs `find` (a solve or an eigensolve) on the problem, and stores its result at `solution`.
 /// Returns 0 or an error code.
-unsafe fn run<T: Into<Solution>>(
+pub(crate) unsafe fn run<T: Into<Solution>>(
     problem: *const Problem,
     settings: *const Settings,
     solution: *mut *mut Solution,
@@ -148,7 +148,7 @@ unsafe fn run<T: Into<Solution>>(
 }
 
 /// Runs `work` to change the named `part` of a problem, and records whether it was refused. Returns 0 or an error code.
-unsafe fn change(problem: *mut Problem, part: &str, work: impl FnOnce(&mut Problem) -> Result<()>) -> c_int {
+pub(crate) unsafe fn change(problem: *mut Problem, part: &str, work: impl FnOnce(&mut Problem) -> Result<()>) -> c_int {
     code(|| {
         let problem = unsafe { exclusive("problem", problem) }?;
         let outcome = work(problem);
@@ -414,15 +414,4 @@ pub unsafe extern "C" fn ballqp_solve(
     solution: *mut *mut Solution,
 ) -> c_int {
     unsafe { run(problem, settings, solution, Problem::solve) }
-}
-
-/// Finds the smallest eigenvalue of A, as the solution's objective, and its unit eigenvector, as the solution's x. Only
-/// the problem's A and preconditioner are used, and the problem must have no metric.
-#[unsafe(no_mangle)]
-pub unsafe extern "C" fn ballqp_eig(
-    problem: *const Problem,
-    settings: *const Settings,
-    solution: *mut *mut Solution,
-) -> c_int {
-    unsafe { run(problem, settings, solution, Problem::eig) }
 }

@@ -3,7 +3,7 @@
 use std::ffi::{CString, c_char, c_int};
 use std::ptr::null;
 
-use ballqp::{Eigenpair, MethodRun, Status, Step};
+use ballqp::{Eigenpairs, MethodRun, Status, Step};
 
 use crate::boundary::{free, shared, value_or};
 
@@ -16,8 +16,8 @@ pub const BALLQP_UNKNOWN: c_int = 2;
 /// Status: no point satisfies the constraints.
 pub const BALLQP_INFEASIBLE: c_int = 3;
 
-/// The result of `ballqp_solve`, of `ballqp_eig` or of a step. The arrays and strings that its accessors return stay
-/// valid until it is freed.
+/// The result of `ballqp_solve`, of `ballqp_eig`, of `ballqp_eigenpairs` or of a step. The arrays and strings that its
+/// accessors return stay valid until it is freed.
 #[derive(Default)]
 pub struct Solution {
     /// One of `BALLQP_OPTIMAL`, `BALLQP_FEASIBLE`, `BALLQP_UNKNOWN` and `BALLQP_INFEASIBLE`.
@@ -26,7 +26,7 @@ pub struct Solution {
     stop: Option<CString>,
     /// The name of the kind of evidence behind the lower bound, if there is one.
     proof: Option<CString>,
-    /// The best point, the eigenvector or the step. Empty if there is none.
+    /// The best point, the eigenvectors or the step. Empty if there is none.
     x: Vec<f64>,
     /// The objective at `x`, the eigenvalue, or the model's value at the step.
     objective: f64,
@@ -45,6 +45,9 @@ pub struct Solution {
     searches: Vec<CString>,
     /// Whether the search was repeated with tighter tolerances.
     retried: bool,
+    /// The eigenvalues, their lower bounds, their upper bounds and their residuals. Empty unless eigenpairs were
+    /// sought.
+    eigenpairs: [Vec<f64>; 4],
 }
 
 /// One method that ran and its count of products: a [`MethodRun`] with its names as C strings.
@@ -97,20 +100,22 @@ impl From<ballqp::Solution> for Solution {
             methods: named_runs(&found.methods),
             searches: found.searches.into_iter().map(word).collect(),
             retried: found.retried,
+            eigenpairs: Default::default(),
         }
     }
 }
 
-impl From<Eigenpair> for Solution {
-    fn from(found: Eigenpair) -> Self {
+impl From<Eigenpairs> for Solution {
+    fn from(found: Eigenpairs) -> Self {
         Self {
             status: status_code(found.status),
             stop: found.stop.map(word),
             proof: found.proof.map(word),
-            x: found.vector,
-            objective: found.eigenvalue,
-            lower_bound: found.lower_bound,
-            residual: found.residual,
+            x: found.vectors.concat(),
+            objective: found.eigenvalues[0],
+            lower_bound: Some(found.lower_bounds[0]),
+            residual: found.residuals[0],
+            eigenpairs: [found.eigenvalues, found.lower_bounds, found.upper_bounds, found.residuals],
             products: found.products,
             methods: named_runs(&found.methods),
             ..Self::default()
@@ -164,14 +169,15 @@ pub unsafe extern "C" fn ballqp_solution_status(solution: *const Solution) -> c_
     unsafe { read(solution, -1, |found| found.status) }
 }
 
-/// The best feasible point, the eigenvector or the step. NULL if there is none, or this rank has no rows.
+/// The best feasible point, the step, or the eigenvectors one after another. NULL if there is none, or this rank has no
+/// rows.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_solution_x(solution: *const Solution) -> *const f64 {
     unsafe { read(solution, null(), |found| pointer_or_null(&found.x)) }
 }
 
-/// The objective at x, or NaN if there is no x. For an eigenpair this is the eigenvalue, and for a step the predicted
-/// decrease, negated.
+/// The objective at x, or NaN if there is no x. For eigenpairs this is the first eigenvalue, and for a step the
+/// predicted decrease, negated.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_solution_objective(solution: *const Solution) -> f64 {
     unsafe { read(solution, f64::NAN, |found| found.objective) }
@@ -187,6 +193,31 @@ pub unsafe extern "C" fn ballqp_solution_lower_bound(solution: *const Solution) 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballqp_solution_residual(solution: *const Solution) -> f64 {
     unsafe { read(solution, f64::NAN, |found| found.residual) }
+}
+
+/// The eigenvalues from `ballqp_eigenpairs`: in increasing order, or the largest in decreasing order. NULL for a solve
+/// or a step.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn ballqp_solution_eigenvalues(solution: *const Solution) -> *const f64 {
+    unsafe { read(solution, null(), |found| pointer_or_null(&found.eigenpairs[0])) }
+}
+
+/// A lower bound on each eigenvalue, whatever the status. It may be minus infinity. NULL for a solve or a step.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn ballqp_solution_lower_bounds(solution: *const Solution) -> *const f64 {
+    unsafe { read(solution, null(), |found| pointer_or_null(&found.eigenpairs[1])) }
+}
+
+/// An upper bound on each eigenvalue, whatever the status. It may be infinity. NULL for a solve or a step.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn ballqp_solution_upper_bounds(solution: *const Solution) -> *const f64 {
+    unsafe { read(solution, null(), |found| pointer_or_null(&found.eigenpairs[2])) }
+}
+
+/// The residual |Av - lambda Mv| of each eigenpair. NULL for a solve or a step.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn ballqp_solution_residuals(solution: *const Solution) -> *const f64 {
+    unsafe { read(solution, null(), |found| pointer_or_null(&found.eigenpairs[3])) }
 }
 
 /// The number of matrix-vector products with A that were made in all.

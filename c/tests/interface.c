@@ -84,6 +84,22 @@ static void rows(void) {
     ballqp_model_free(model);
 }
 
+/* With M = diag(1, 0.25) the eigenvalues are -2 and 4, and the second eigenvector is (0, 2). */
+static void eigenpairs(void) {
+    ballqp_problem *problem = ballqp_problem_new_csr(2, starts, columns, values);
+    CHECK(!ballqp_set_mass_csr(problem, starts, columns, inverse) && !ballqp_eigenpairs(problem, 2, 0, 0, NULL, NULL, &solution));
+    CHECK(fabs(ballqp_solution_eigenvalues(solution)[1] - 4) < 1e-14 && fabs(fabs(ballqp_solution_x(solution)[3]) - 2) < 1e-14);
+    CHECK(fabs(ballqp_solution_lower_bounds(solution)[1] - 4) < 4e-6 && ballqp_solution_residuals(solution)[1] < 1e-14 && is_optimal(0, -2));
+    CHECK(!ballqp_set_mass(problem, diagonal, (void *)inverse) && !ballqp_eigenpairs(problem, 1, 1, 1, first, NULL, &solution));
+    CHECK(fabs(ballqp_solution_upper_bounds(solution)[0] - 4) < 4e-6 && is_optimal(0, 4));
+    REFUSED(ballqp_eigenpairs(problem, 3, 0, 0, NULL, NULL, &solution), "only 2");
+    REFUSED(ballqp_eigenpairs(problem, 1, 0, 1, NULL, NULL, &solution), "start");
+    REFUSED(ballqp_solve(problem, NULL, &solution), "mass");
+    CHECK(!ballqp_set_mass_csr(problem, starts, columns, values));
+    REFUSED(ballqp_eig(problem, NULL, &solution), "positive definite");
+    ballqp_problem_free(problem);
+}
+
 static void steps(ballqp_settings *settings) {
     ballqp_problem *problem = ballqp_problem_new(2, diagonal, (void *)values);
     CHECK(!ballqp_set_preconditioner(problem, diagonal, (void *)inverse) && is_optimal(ballqp_eig(problem, settings, &solution), -2));
@@ -186,6 +202,7 @@ int main(void) {
     ballqp_settings *settings = ballqp_settings_new();
     CHECK(!ballqp_settings_set_number(settings, "seed", 3) );
     constraints();
+    eigenpairs();
     rows();
     blocks();
     least_squares();

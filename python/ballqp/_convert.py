@@ -135,10 +135,10 @@ def _checked_block(item: str, matmat: Callable[[Vector], Any], dim: int) -> Map:
     """Wraps a user's `matmat` as a map of vectors that lie one after another, and checks its result."""
 
     def call(vectors: Vector) -> Vector:
-        columns = vectors.reshape(-1, dim).T
-        images = array(item, matmat(columns))
-        if images.shape != columns.shape:
-            raise ValueError(f"{item}: matmat gave the shape {images.shape} for {columns.shape}")
+        block = vectors.reshape(-1, dim).T
+        images = array(item, matmat(block))
+        if images.shape != block.shape:
+            raise ValueError(f"{item}: matmat gave the shape {images.shape} for {block.shape}")
         return np.require(images.T, requirements=["C", "A"]).reshape(-1)
 
     return call
@@ -157,9 +157,9 @@ def symmetric_part(matrix: Any) -> Any:
     return half + half.T
 
 
-def symmetric(value: MatrixLike, is_asked: bool) -> MatrixLike:
+def symmetric(value: MatrixLike, is_asked: bool, item: str = "matrix") -> MatrixLike:
     """Returns (A + A')/2 if `is_asked`, or if A is float32 or float16 and symmetric up to rounding. Otherwise A."""
-    refuse_complex("matrix", value)
+    refuse_complex(item, value)
     if callable(value) or hasattr(value, "matvec") or is_petsc(value, "Mat"):
         if not is_asked:
             return value
@@ -169,8 +169,8 @@ def symmetric(value: MatrixLike, is_asked: bool) -> MatrixLike:
     is_low_precision = getattr(value, "dtype", None) in (np.float32, np.float16)
     if not is_asked and not is_low_precision:
         return value
-    matrix = value.tocsr().astype(np.float64) if scipy.sparse.issparse(value) else array("matrix", value)
-    if _side("matrix", matrix.shape) == 0:
+    matrix = value.tocsr().astype(np.float64) if scipy.sparse.issparse(value) else array(item, value)
+    if _side(item, matrix.shape) == 0:
         return value
     if not is_asked:
         # An entry may result from cancellation among terms as large as the largest in its row and column.
@@ -187,8 +187,8 @@ def compressed_arrays(item: str, value: Any) -> tuple[tuple[NDArray[np.integer],
     """The two index arrays and the values of a CSR or CSC matrix, in the types that the Rust core reads in place."""
     is_narrow = value.indptr.dtype == value.indices.dtype == np.int32
     index = np.int32 if is_narrow else np.int64
-    starts, columns = (np.require(indices, index, ["C", "A"]) for indices in (value.indptr, value.indices))
-    return (starts, columns), np.require(array(item, value.data), requirements=["C", "A"])
+    starts, places = (np.require(indices, index, ["C", "A"]) for indices in (value.indptr, value.indices))
+    return (starts, places), np.require(array(item, value.data), requirements=["C", "A"])
 
 
 def _stored(item: str, value: MatrixLike, in_place: bool = False) -> Matrix:
@@ -270,10 +270,28 @@ def set_near_null(matrix: Matrix | Callback | int, near_null: ArrayLike | None) 
         return
     if not isinstance(matrix, Matrix):
         raise ValueError("near_null: is for multigrid, which needs a stored matrix")
-    columns = array("near_null", near_null)
-    if columns.ndim not in (1, 2) or len(columns) != matrix.dim:
-        raise ValueError(f"near_null: has shape {columns.shape}; {matrix.dim} rows and a column a vector are needed")
-    matrix.set_near_null(np.require(columns.T, requirements=["C", "A"]).reshape(-1))
+    matrix.set_near_null(columns("near_null", near_null, matrix.dim).reshape(-1))
+
+
+def columns(item: str, value: ArrayLike, dim: int) -> Vector:
+    """The columns of an array with `dim` rows, or that one vector, as the rows of a contiguous array."""
+    numbers = array(item, value)
+    if numbers.ndim not in (1, 2) or len(numbers) != dim:
+        raise ValueError(f"{item}: has shape {numbers.shape}; {dim} rows and a column a vector are needed")
+    return np.require(np.atleast_2d(numbers.T), requirements=["C", "A"])
+
+
+def mass(value: MatrixLike | None, dim: int, symmetrize: bool, is_distributed: bool) -> Matrix | Callback | None:
+    """A mass matrix in the Rust core's form. A vector stands for its diagonal, which across ranks is a callback."""
+    if value is None:
+        return None
+    is_operator = callable(value) or hasattr(value, "matvec") or is_petsc(value, "Mat")
+    if not is_operator and not scipy.sparse.issparse(value) and array("mass", value).ndim < 2:
+        diagonal = vector("mass", value, dim)
+        if is_distributed:
+            return Callback(dim, lambda x: diagonal * x)
+        value = scipy.sparse.diags(diagonal, format="csr")
+    return operator(symmetric(value, symmetrize and not is_operator, "mass"), dim, "mass")[0]
 
 
 def preconditioner(value: MatrixLike | str | None, dim: int) -> tuple[str, Matrix | Callback | None]:

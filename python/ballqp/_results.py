@@ -127,22 +127,35 @@ class Step:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Eigenpair:
-    """The smallest eigenpair, from `eig`. Unless the status is "optimal", the eigenvalue is only an upper bound."""
+    """The k eigenpairs from `eig`. Whatever the status, lower_bounds[i] <= eigenvalue i <= upper_bounds[i].
+
+    The fields in the singular describe the first pair.
+    """
 
     status: str
-    """The claim: "optimal" if the eigenvalue is proved to be the smallest, and otherwise "feasible"."""
+    """The claim: "optimal" if every eigenvalue is proved, so that none was missed, and otherwise "feasible"."""
     stop: str | None
-    """Why the eigenvalue was not proved to be the smallest, such as "time_limit". None if it was."""
+    """Why the eigenvalues were not proved, such as "time_limit". None if they were."""
     hint: str | None = None
     """Advice on what to try, if the status is not "optimal"."""
+    eigenvalues: Vector = field(default_factory=lambda: np.empty(0))
+    """The Rayleigh quotient v'Av of each vector, in increasing order, or with `largest` in decreasing order."""
+    vectors: Vector = field(default_factory=lambda: np.empty((0, 0)))
+    """The approximate eigenvectors, as the columns of an n x k array. They are orthonormal in the mass matrix M."""
+    residuals: Vector = field(default_factory=lambda: np.empty(0))
+    """The norm |Av - eigenvalue Mv| for each pair."""
+    lower_bounds: Vector = field(default_factory=lambda: np.empty(0))
+    """A lower bound on each eigenvalue, which may be -inf. With `largest` these are the `eigenvalues`."""
+    upper_bounds: Vector = field(default_factory=lambda: np.empty(0))
+    """An upper bound on each eigenvalue, which may be inf. Without `largest` these are the `eigenvalues`."""
     eigenvalue: float
-    """The estimate of the smallest eigenvalue: the Rayleigh quotient v'Av of `vector`."""
+    """The first of the `eigenvalues`."""
     vector: Vector
-    """The approximate eigenvector v, of norm 1."""
+    """The first of the `vectors`."""
     residual: float
-    """The absolute residual norm |Av - eigenvalue v|."""
+    """The first of the `residuals`."""
     lower_bound: float | None
-    """A proved lower bound on every eigenvalue of A, if one was found."""
+    """The first of the `lower_bounds`, if it is finite."""
     proof: str | None
     """The bound's evidence: "exact", "probabilistic" (wrong with probability below 1e-6) or "assumed" (`floor`)."""
     method: str

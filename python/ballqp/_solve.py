@@ -132,7 +132,11 @@ def lstsq(B: RectangularLike, d: ArrayLike, **keywords: Any) -> Solution:
 
 def eig(
     A: MatrixLike,
+    k: int = 1,
     *,
+    mass: MatrixLike | None = None,
+    largest: bool = False,
+    x0: ArrayLike | None = None,
     n: int | None = None,
     symmetrize: bool = False,
     method: str = "auto",
@@ -147,21 +151,43 @@ def eig(
     seed: int = 0,
     comm: Any = None,
 ) -> Eigenpair:
-    """The smallest eigenpair of A, with a proved lower bound. A callable needs its dimension `n`.
+    """The k lowest eigenpairs of Av = lambda Mv, with bounds on each eigenvalue that prove none was missed.
 
-    The options mean what they do in `solve`. `method` is "auto", "dense", "lanczos", "factor" or "davidson".
+    `mass` is M: a matrix in any form, or its diagonal. It must be positive definite, apart from rows of zeros.
+    `largest` asks for the k largest, in decreasing order. The columns of `x0` are vectors to start from. A callable A
+    needs its dimension `n`. The other options mean what they do in `solve`. `method` is "auto", "dense", "lanczos",
+    "factor" or "davidson".
 
     >>> round(eig([[2, -1], [-1, 2]]).eigenvalue, 12)
     1.0
+    >>> eig([[2, -1], [-1, 2]], k=2, mass=[2, 2]).eigenvalues.round(12)
+    array([0.5, 1.5])
     """
     comm = communicator(comm, A)
     with together(comm):
         matrix, dim = convert.operator(convert.symmetric(A, symmetrize), _dimension(n), in_place=True)
         convert.set_near_null(matrix, near_null)
         name, inverse = convert.preconditioner(preconditioner, dim)
+        statement = {
+            "matrix": matrix,
+            "mass": convert.mass(mass, dim, symmetrize, comm is not None),
+            "inverse": inverse,
+            "count": convert.count("k", k),
+            "largest": bool(largest),
+            "start": [] if x0 is None else list(convert.columns("x0", x0, dim)),
+        }
         options = _options(method, name, "auto", tol, gap, abs_gap, floor, time_limit, memory_mib, seed, None)
     with holding_interrupts(comm):
-        return Eigenpair(**with_method_runs(_core.eig(matrix, inverse, options | {"ranks": ranks(comm)})))
+        found = with_method_runs(_core.eig(statement, options | {"ranks": ranks(comm)}))
+    found["vectors"] = found["vectors"].reshape(len(found["eigenvalues"]), dim).T
+    bound = float(found["lower_bounds"][0])
+    return Eigenpair(
+        eigenvalue=float(found["eigenvalues"][0]),
+        vector=found["vectors"][:, 0],
+        residual=float(found["residuals"][0]),
+        lower_bound=bound if np.isfinite(bound) else None,
+        **found,
+    )
 
 
 def locate(

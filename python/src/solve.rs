@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use ballqp::{ConstraintId, Kind, MethodRun, Observer, Preconditioner, Problem, Proof, Sensor, Settings, Stop};
+use ballqp::{
+    ConstraintId, Eigenproblem, Kind, MethodRun, Observer, Preconditioner, Problem, Proof, Sensor, Settings, Stop,
+};
 use numpy::IntoPyArray;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
@@ -157,32 +159,54 @@ pub fn solve(py: Python<'_>, statement: Statement, options: Options) -> PyResult
     }))
 }
 
-/// Finds the smallest eigenpair of `matrix`, with the preconditioner `inverse` if one is given. Returns the fields of
-/// Python's `Eigenpair` as a dictionary.
-#[pyfunction]
-pub fn eig(
-    py: Python<'_>,
+/// The data of an eigenproblem, read from a Python dictionary.
+#[derive(FromPyObject)]
+#[pyo3(from_item_all)]
+pub struct EigenStatement {
     matrix: AnyOperator,
+    mass: Option<AnyOperator>,
+    /// The user's own preconditioner.
     inverse: Option<AnyOperator>,
-    options: Options,
-) -> PyResult<Bound<'_, PyDict>> {
-    let calls_back =
-        options.ranks.is_some() || matrix.calls_back() || inverse.as_ref().is_some_and(AnyOperator::calls_back);
-    let found = run(py, calls_back, |observer| {
-        let settings = options.agree(options.settings(observer))?;
-        match inverse {
-            Some(inverse) => ballqp::eig_preconditioned(matrix.build(), inverse.build(), &settings),
-            None => ballqp::eig(matrix.build(), &settings),
-        }
-    })?;
+    count: usize,
+    largest: bool,
+    /// The vectors to start from.
+    start: Vec<Vector>,
+}
+
+impl EigenStatement {
+    /// The library's eigenproblem with these data.
+    fn build(self) -> Eigenproblem<'static> {
+        let mut problem = Eigenproblem::new(self.matrix.build()).count(self.count).largest(self.largest);
+        problem = self.mass.into_iter().fold(problem, |problem, mass| problem.mass(mass.build()));
+        problem = self.inverse.into_iter().fold(problem, |problem, inverse| problem.preconditioner(inverse.build()));
+        problem.start(self.start.into_iter().map(|vector| vector.0))
+    }
+}
+
+/// Finds some extreme eigenpairs. Returns the fields of Python's `Eigenpair` that describe them all as a dictionary,
+/// with the vectors one after another.
+#[pyfunction]
+pub fn eig(py: Python<'_>, statement: EigenStatement, options: Options) -> PyResult<Bound<'_, PyDict>> {
+    let calls_back = options.ranks.is_some()
+        || [&statement.matrix]
+            .into_iter()
+            .chain(&statement.mass)
+            .chain(&statement.inverse)
+            .any(AnyOperator::calls_back);
+    let found = run(py, calls_back, |observer| statement.build().solve(&options.agree(options.settings(observer))?))?;
+    let vectors = found.vectors.into_iter().reduce(|mut all, vector| {
+        all.extend(vector);
+        all
+    });
     Ok(record!(py, {
         status: found.status.name(),
         stop: found.stop.map(Stop::name),
         hint: found.stop.map(Stop::hint),
-        eigenvalue: found.eigenvalue,
-        vector: found.vector.into_pyarray(py),
-        residual: found.residual,
-        lower_bound: found.lower_bound,
+        eigenvalues: found.eigenvalues.into_pyarray(py),
+        vectors: vectors.unwrap_or_default().into_pyarray(py),
+        residuals: found.residuals.into_pyarray(py),
+        lower_bounds: found.lower_bounds.into_pyarray(py),
+        upper_bounds: found.upper_bounds.into_pyarray(py),
         proof: found.proof.map(Proof::name),
         method: found.method.name(),
         preconditioner: found.preconditioner.map(Preconditioner::name),

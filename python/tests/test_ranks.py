@@ -69,6 +69,9 @@ def hard_case(comm):
         step = ballqp.trust_region(lambda v: d * v, g, 2, metric=np.full(d.size, 4), **given)
         assert step.proven and step.objective == pytest.approx(optimum)
         assert ballqp.eig(lambda v: d * v, n=d.size, **given).eigenvalue == pytest.approx(-1)
+        pairs = ballqp.eig(lambda v: d * v, 3, mass=np.full(d.size, 2), n=d.size, **given)
+        assert pairs.status == "optimal" and pairs.vectors.shape == (d.size, 3)
+        assert pairs.eigenvalues == pytest.approx(diagonal[:3] / 2)
 
 
 def least_squares(comm):

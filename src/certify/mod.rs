@@ -12,12 +12,16 @@
 //! | `cg_proof` | when conjugate gradients prove a matrix positive definite |
 //! | `objective` | a point's value and gradient, and how much of its gap and residual is rounding error |
 //! | `misfit` | the value and gradient of an objective with a least-squares term, from its residual |
+//! | `eigenpair` | an eigenpair's value and residual, and whether a bound makes it optimal |
+//! | `enclosure` | how far below their Ritz values several eigenvalues can lie |
 //! | `verdict` | the relative residual and gap, and whether they make a point optimal |
 //! | `accuracy` | what the gap is relative to, and what an iteration must reach |
 
 mod accuracy;
 mod bound;
 mod cg_proof;
+mod eigenpair;
+mod enclosure;
 mod misfit;
 mod objective;
 pub(crate) mod rounding;
@@ -29,6 +33,8 @@ pub(crate) use self::bound::{
     with_slope_error,
 };
 pub(crate) use self::cg_proof::Definiteness;
+pub(crate) use self::eigenpair::MeasuredPair;
+pub(crate) use self::enclosure::{Deflated, enclose};
 pub(crate) use self::misfit::Misfit;
 pub(crate) use self::objective::{GapRounding, Objective, Point, Sizes};
 pub(crate) use self::rounding::{

@@ -93,8 +93,14 @@ pub(crate) fn relaxation_rounding(terms: f64) -> f64 {
 }
 
 /// The backward error of LDLᵀ without pivoting, where negative pivots add `growth` to |L||D||Lᵀ|.
-pub(crate) fn ldlt_backward_error(growth: f64) -> f64 {
+fn ldlt_backward_error(growth: f64) -> f64 {
     4.0 * EPSILON * growth
+}
+
+/// The part of the backward error of LDLᵀ in one row that is not conceded. The row's diagonal entry has the magnitude
+/// `terms`, and negative pivots add `growth` to it.
+pub(crate) fn unconceded_growth(growth: f64, terms: f64) -> f64 {
+    ldlt_backward_error(growth) - value_rounding(terms)
 }
 
 /// The threshold below which an eigenvalue of the Schur complement NᵀK⁻¹N has no reliable sign. `size` is the magnitude

@@ -59,6 +59,13 @@ impl Space {
         values
     }
 
+    /// Replaces each of this process's `values` by its sum over all ranks.
+    pub fn sum_over_ranks(&self, values: &mut [f64]) {
+        if let Some(partition) = self.partition.as_ref().filter(|_| !values.is_empty()) {
+            partition.reduce(values, Reduction::Sum);
+        }
+    }
+
     /// The sum over all ranks of each process's `own` count.
     pub fn count(&self, own: usize) -> usize {
         self.reduced([own as f64], Reduction::Sum)[0] as usize

@@ -113,6 +113,11 @@ impl Context {
         Self::from_parts(self.space.clone(), self.random.auxiliary(), monitor, self.memory.clone())
     }
 
+    /// As [`Self::auxiliary`], with what is left of the time limit, and with the observer.
+    pub fn auxiliary_within_limits(&self) -> Self {
+        Self { monitor: Arc::new(self.monitor.with_own_counts()), ..self.auxiliary() }
+    }
+
     /// A vector of n zeros, in a recycled allocation if there is one.
     pub fn zeros(&self, n: usize) -> Vec<f64> {
         let Some(mut vector) = self.spare.borrow_mut().pop() else { return vec![0.0; n] };

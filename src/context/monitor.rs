@@ -92,6 +92,15 @@ impl Monitor {
         Self { partition: space.partition.clone(), ..self }
     }
 
+    /// A monitor with this one's clock, limits and ranks, and with counts of its own.
+    pub(super) fn with_own_counts(&self) -> Self {
+        Self {
+            start: self.start,
+            partition: self.partition.clone(),
+            ..Self::new(self.time_limit, self.observer.clone())
+        }
+    }
+
     /// The seconds since the solve began, by this process's clock.
     pub fn seconds(&self) -> f64 {
         self.start.elapsed().as_secs_f64()

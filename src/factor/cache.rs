@@ -23,6 +23,8 @@ const WITH_SCRATCH: f64 = 1.4;
 pub(crate) struct MatrixCache {
     /// The fill-reducing ordering of A that a prediction left behind, until the symbolic analysis consumes it.
     ordered: RefCell<Option<Ordered>>,
+    /// The size of a sparse factor, once an ordering has predicted it.
+    predicted: OnceCell<FactorSize>,
     /// The symbolic factorisation of A, with the lease on the memory for one numerical factor.
     analysis: OnceCell<(Analysis, Lease)>,
     /// The storage for the numerical sparse factors of the faces.
@@ -38,11 +40,14 @@ pub(crate) struct MatrixCache {
 }
 
 /// The predicted size and cost of a sparse Cholesky factor of A.
+#[derive(Clone, Copy)]
 pub(crate) struct FactorSize {
     /// The predicted number of entries in the sparse factor.
     pub fill: f64,
     /// The predicted number of multiplications in one factorisation.
     pub flops: f64,
+    /// The predicted bytes of the analysis and one factor.
+    bytes: f64,
 }
 
 /// The bytes that the dense method keeps, counted as five n × n matrices, and five of B's shape where A = BᵀB.
@@ -52,7 +57,7 @@ fn dense_bytes(hessian: &Hessian) -> f64 {
 }
 
 /// Fails unless the dense method fits in the memory allowed, and in what the system has.
-fn check_dense(hessian: &Hessian) -> Result<()> {
+pub(crate) fn check_dense(hessian: &Hessian) -> Result<()> {
     if !fits_dense(hessian) {
         let (n, needed) = (hessian.dim(), mebibytes(dense_bytes(hessian)));
         let reason = format!(
@@ -80,21 +85,30 @@ impl MatrixCache {
     pub fn predict_factor(&self, hessian: &Hessian) -> Result<Option<FactorSize>> {
         let allowance = hessian.context.memory.total() as f64;
         let fits = |bytes: f64| bytes <= allowance && is_available(bytes);
-        let stored = hessian.stored().filter(|(matrix, _)| fits(Ordered::bytes(matrix)));
-        let Some((matrix, scale)) = stored else { return Ok(None) };
-        let ordered = self.ordered.take().map_or_else(|| Ordered::new(matrix, scale, &hessian.context.monitor), Ok);
-        let Some(ordered) = unless_halted(ordered)?.filter(|ordered| ordered.factor_bytes() <= allowance) else {
-            return Ok(None);
-        };
-        let size = FactorSize { fill: ordered.fill, flops: ordered.flops };
-        self.ordered.replace(Some(ordered));
-        Ok(Some(size))
+        let Some(pencil) = hessian.stored_pencil() else { return Ok(None) };
+        if self.predicted.get().is_none() && fits(pencil.ordering_bytes()) {
+            let Some(ordered) = unless_halted(Ordered::of_pencil(pencil, &hessian.context.monitor))? else {
+                return Ok(None);
+            };
+            let size = FactorSize { fill: ordered.fill, flops: ordered.flops, bytes: ordered.factor_bytes() };
+            self.ordered.replace(Some(ordered).filter(|_| size.bytes <= allowance));
+            self.predicted.get_or_init(|| size);
+        }
+        Ok(self.predicted.get().copied().filter(|size| size.bytes <= allowance))
     }
 
     /// Whether the factor that was last predicted fits in what is left of the memory allowance. This uses up the
     /// ordering, and the symbolic analysis that gives the answer is not kept.
     pub fn has_memory_for_factor(&self, hessian: &Hessian) -> bool {
-        self.ordered.take().is_some_and(|ordered| ordered.analyse_within(hessian.context).is_ok())
+        self.take_ordering(hessian).and_then(|ordered| ordered.analyse_within(hessian.context)).is_ok()
+    }
+
+    /// The ordering that a prediction has left behind, or else a new one. It is an error if A is not stored.
+    fn take_ordering(&self, hessian: &Hessian) -> Result<Ordered> {
+        let Some(pencil) = hessian.stored_pencil() else {
+            return Err(Error::invalid("method", "a sparse factor needs a stored matrix"));
+        };
+        self.ordered.take().map_or_else(|| Ordered::of_pencil(pencil, &hessian.context.monitor), Ok)
     }
 
     /// The size of each row of A, computed on the first call.
@@ -146,11 +160,7 @@ impl MatrixCache {
         if let Some((analysis, _)) = self.analysis.get() {
             return Ok(analysis);
         }
-        let Some((matrix, scale)) = hessian.stored() else {
-            return Err(Error::invalid("method", "a sparse factor needs a stored matrix"));
-        };
-        let ordered = self.ordered.take().map_or_else(|| Ordered::new(matrix, scale, &hessian.context.monitor), Ok)?;
-        let analysis = ordered.analyse_within(hessian.context)?;
+        let analysis = self.take_ordering(hessian)?.analyse_within(hessian.context)?;
         Ok(&self.analysis.get_or_init(|| analysis).0)
     }
 }

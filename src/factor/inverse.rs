@@ -11,6 +11,7 @@ use crate::context::LOCAL;
 use crate::error::{Error, Halt, Result, unless_halted};
 use crate::hessian::Hessian;
 use crate::linalg::vector;
+use crate::operator::Map;
 
 /// A matrix of at most this dimension is always factored densely, which takes well under a millisecond.
 pub(crate) const ALWAYS_DENSE_DIM: usize = 200;
@@ -26,10 +27,10 @@ const SINGULAR_OFFSET: f64 = 1e-6;
 const LONG_ELIMINATION: usize = 1 << 16;
 
 /// Whether A + σI gets a dense Cholesky factor, not a sparse one: A is small, or it is not stored sparsely and fits in
-/// memory as a dense matrix.
+/// memory as a dense matrix. A pencil A + σM always gets a sparse one.
 pub(crate) fn is_factored_densely(hessian: &Hessian) -> bool {
     let is_sparse = hessian.stored().is_some_and(|(stored, _)| !stored.is_dense());
-    hessian.dim() <= ALWAYS_DENSE_DIM || (!is_sparse && fits_dense(hessian))
+    !hessian.is_pencil() && (hessian.dim() <= ALWAYS_DENSE_DIM || (!is_sparse && fits_dense(hessian)))
 }
 
 /// A shift σ at which to factor K = A + σI, with or without a rounding-level increase of the diagonal.
@@ -90,12 +91,14 @@ pub(crate) fn least_row(matrix: FaceMatrix) -> Result<f64> {
     Ok(matrix.op.hessian.rows()?.least.min(matrix.op.hessian.norm()))
 }
 
-/// The diagonal of A, from the dense copy or the sparse analysis, whichever the factorisation uses.
+/// The diagonal of A, from the dense copy or the sparse analysis, whichever the factorisation uses. Under a metric B
+/// that is not diagonal, aᵢᵢ/bᵢᵢ stands for it.
 fn diagonal(FaceMatrix { op, cache }: FaceMatrix) -> Result<Vec<f64>> {
     Ok(if is_factored_densely(op.hessian) {
         cache.entries(op.hessian)?.diagonal().column_vector().iter().copied().collect()
     } else {
-        cache.analysis(op.hessian)?.diagonal()
+        let analysis = cache.analysis(op.hessian)?;
+        analysis.diagonal().iter().zip(analysis.mass_diagonal()).map(|(entry, mass)| entry / mass).collect()
     })
 }
 
@@ -249,6 +252,13 @@ impl Inverse {
 
     /// The size Σ|aᵢᵢ|vᵢ² + |σ| of the terms in vᵀ(A + σI)v that a Cholesky factorisation rounds, for a unit vector v.
     pub fn terms(&self, matrix: FaceMatrix, v: &[f64]) -> Result<f64> {
+        if let Some(metric) = matrix.op.hessian.stored_metric() {
+            // The factor is one of A + σB, in the caller's variables x = R⁻¹v.
+            let mut x = v.to_vec();
+            metric.apply(Map::RInverse, &mut x);
+            let terms = matrix.cache.analysis(matrix.op.hessian)?.diagonal_terms(self.shift().unwrap_or(0.0));
+            return Ok(terms.iter().zip(x).map(|(terms, x)| terms * x * x).sum());
+        }
         let from_diagonal: f64 = diagonal(matrix)?.iter().zip(v).map(|(entry, v)| entry.abs() * v * v).sum();
         Ok(from_diagonal + self.shift().unwrap_or(0.0).abs())
     }

@@ -18,11 +18,11 @@ mod shifts;
 mod sparse_inverse;
 mod store;
 
-pub(crate) use self::cache::{MatrixCache, has_memory_for_dense};
+pub(crate) use self::cache::{MatrixCache, check_dense, has_memory_for_dense};
 pub(crate) use self::inverse::{ALWAYS_DENSE_DIM, Inverse, Shift, is_factored_densely, least_row};
 pub(crate) use self::qr_inverse::QrInverse;
 pub(crate) use self::schur::SchurComplement;
-pub(crate) use self::shifts::trial_shifts;
+pub(crate) use self::shifts::{FREE_GROWTH, trial_shifts};
 
 use crate::hessian::Projected;
 

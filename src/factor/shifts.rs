@@ -9,7 +9,7 @@
 pub(super) const FIRST_GROWTH: f64 = 16.0;
 
 /// The least and the greatest factor between the distances of two trials, for a search that may cross many decades.
-pub(super) const FREE_GROWTH: [f64; 2] = [2.0, f64::INFINITY];
+pub(crate) const FREE_GROWTH: [f64; 2] = [2.0, f64::INFINITY];
 
 /// The shifts σ at which to try factoring A + σI, in rising order: `origin` + `distance`, and then ever farther from
 /// `origin`, each time by a factor between `least` and `most`. `safe` is a shift that is known to succeed, or infinity,

@@ -2,6 +2,9 @@
 //!
 //! K is positive definite on the face exactly when K and the Schur complement NᵀK⁻¹N of the face's normals N have
 //! equally many negative eigenvalues.
+//!
+//! Under a metric B = RᵀR that is not diagonal, the solvers see K = R⁻ᵀ(A + σB)R⁻¹. The pencil A + σB is factored as
+//! the caller stated it, and K⁻¹ = R(A + σB)⁻¹Rᵀ. So the errors are entry-wise in A and B.
 
 use super::FaceMatrix;
 use super::inverse::Shift;
@@ -9,6 +12,7 @@ use super::schur::SchurComplement;
 use crate::certify::rounding;
 use crate::context::LOCAL;
 use crate::error::Result;
+use crate::operator::Map;
 use crate::sparse::Inertia;
 
 /// K = A + σI counts as nearly singular if some pivot of its factor is below this share of its diagonal entry.
@@ -56,12 +60,11 @@ impl SparseInverse {
         // An eigenvalue of the Schur complement counts as negative only beyond its rounding error.
         let tolerance = rounding::schur_rounding(terms.fold(0.0, f64::max));
         let negative = self.schur.eigenbasis.values.iter().filter(|&&value| value < -tolerance).count();
-        // Each row's backward error from element growth, less the few ε of its diagonal entry that any claim allows.
-        let excess = |(growth, entry): (&f64, f64)| {
-            rounding::ldlt_backward_error(*growth) - rounding::value_rounding(entry.abs() + shift.value.abs())
-        };
-        let diagonal = matrix.cache.analysis(matrix.op.hessian)?.diagonal();
-        let backward_error = inertia.growth.iter().zip(diagonal).map(excess).fold(0.0, f64::max);
+        // Under a metric the factor has a margin for the backward error of element growth.
+        let growth = if matrix.op.hessian.is_coupled() { &[][..] } else { &inertia.growth };
+        let terms = matrix.cache.analysis(matrix.op.hessian)?.diagonal_terms(shift.value);
+        let excess = |(&growth, terms): (&f64, f64)| rounding::unconceded_growth(growth, terms);
+        let backward_error = growth.iter().zip(terms).map(excess).fold(0.0, f64::max);
         Ok((negative >= inertia.negative).then_some(backward_error))
     }
 
@@ -80,6 +83,12 @@ fn store_factor(FaceMatrix { op, cache }: FaceMatrix, owner: usize, shift: Shift
     let analysis = cache.analysis(op.hessian)?;
     let mut store = cache.factors.borrow_mut();
     let slot = store.take(owner, analysis.factor_bytes(), &op.context().memory);
+    if op.hessian.is_coupled() {
+        let margin = |(entry, mass): (f64, f64)| -mass * shift.concession(entry.abs() / mass);
+        let margins = analysis.diagonal().into_iter().zip(analysis.mass_diagonal()).map(margin).collect();
+        let (planes, error) = (op.null_space.codimension(), rounding::unconceded_growth);
+        return analysis.factor_with_margin((shift.value, margins), planes, error, slot, op.monitor());
+    }
     let shifted = |_, entry: f64| entry + shift.value + shift.concession(entry.abs());
     analysis.factor(shifted, op.null_space.fixed(), slot, op.monitor())
 }
@@ -92,6 +101,9 @@ fn solve_whole(matrix: FaceMatrix, owner: usize, shift: Shift, x: &mut [f64]) ->
         store_factor(matrix, owner, shift)?;
     }
     let analysis = cache.analysis(matrix.op.hessian)?;
+    let metric = matrix.op.hessian.stored_metric();
+    metric.inspect(|metric| metric.apply(Map::RTranspose, x));
     cache.factors.borrow().get(owner).inspect(|factor| analysis.solve(factor, x));
+    metric.inspect(|metric| metric.apply(Map::R, x));
     Ok(())
 }

@@ -7,24 +7,28 @@
 //! | `stored` | the entries, where there are any, for a factorisation or a preconditioner |
 //! | `terms` | the sizes of the rows, and of the terms in one product |
 //! | `data_matrix` | the matrix B of a least-squares term, whose BᵀB is then a part of A |
+//! | `mass` | the matrix M of an eigenproblem Av = λMv |
 //! | `projected` | A on the null space of a face's constraints |
 
 mod data_matrix;
 mod inspect;
+mod mass;
 mod projected;
 mod stored;
 mod terms;
 
 pub(crate) use self::data_matrix::{DataMatrix, Squares, TermAtPoint};
 pub(crate) use self::inspect::Symmetry;
+pub(crate) use self::mass::{Mass, MassFloor};
 pub(crate) use self::projected::Projected;
 pub(crate) use self::terms::{ROW_SAMPLES, RowSummary, Terms};
 
 use std::cell::{Cell, OnceCell};
+use std::sync::Arc;
 
 use crate::context::{Context, Space};
 use crate::error::Result;
-use crate::operator::{Entries, LinearMap, Maps, Scaled};
+use crate::operator::{Entries, LinearMap, Maps, Scaled, StoredMetric};
 use crate::sparse::{Matrix, Update};
 
 /// The matrix of the objective, as the solvers see it: s·R⁻ᵀAR⁻¹, for a scale s and a metric's factor R.
@@ -42,6 +46,13 @@ pub(crate) struct Hessian<'a> {
     /// A stored copy of the Hessian, without its scale. It is made when a factorisation or a preconditioner needs the
     /// entries of a matrix that is otherwise used only through products.
     pub copy: OnceCell<Matrix>,
+    /// The matrix M of an eigenproblem Av = λMv. `None` for the identity.
+    pub mass: Option<&'a Mass<'a>>,
+    /// The metric, if it is a stored matrix that is not diagonal.
+    metric: Option<Arc<StoredMetric>>,
+    /// A copy of the caller's A with no scale and no metric. It is made when a pencil is to be factored, and A is in
+    /// another crate's format or is a small callback.
+    stated_copy: OnceCell<Matrix>,
     /// The cached result of [`Self::rows`]: the smallest row size, and whether some row is zero.
     rows: Cell<Option<RowSummary>>,
     pub context: &'a Context,
@@ -90,10 +101,16 @@ impl<'a> Hessian<'a> {
 
     /// Wraps `operator` = R⁻ᵀAR⁻¹ as a Hessian of scale 1, where A is `stated` and `maps` apply the metric's factor R.
     pub fn under_metric(operator: &'a dyn LinearMap, stated: Stated<'a>, maps: Maps<'a>, context: &'a Context) -> Self {
-        let (estimates, copy, rows): (Estimates, _, _) = Default::default();
+        let (estimates, copy, stated_copy, rows): (Estimates, _, _, _) = Default::default();
         estimates.observe_norm(operator.as_stored().map_or(0.0, Matrix::largest_entry));
         let operator = Scaled { inner: operator, factor: 1.0 };
-        Self { operator, stated, maps, estimates, squares: None, copy, rows, context }
+        let metric = maps.stored();
+        Self { operator, stated, maps, estimates, squares: None, copy, mass: None, metric, stated_copy, rows, context }
+    }
+
+    /// This Hessian as the matrix A of the eigenproblem Av = λMv, for M = `mass`.
+    pub fn with_mass(self, mass: Option<&'a Mass<'a>>) -> Self {
+        Self { mass, ..self }
     }
 
     /// The vector space of the solve, which does all sums over n entries.
@@ -144,6 +161,11 @@ impl<'a> Hessian<'a> {
     /// y ← Ax for the scaled Hessian A. The product is counted.
     pub fn apply(&self, x: &[f64], y: &mut [f64]) -> Result<()> {
         self.apply_block(self.context, 1, x, y)
+    }
+
+    /// The scaled A as an operator whose products are not counted, for an adapter that counts them itself.
+    pub fn uncounted(&self) -> Scaled<'a> {
+        self.operator
     }
 
     /// Ax as a new vector. The zero vector costs no product.

@@ -7,6 +7,7 @@ use super::Hessian;
 use crate::error::Result;
 use crate::linalg::vector;
 use crate::operator::Map;
+use crate::sparse::AccurateProduct;
 
 /// The number of random products that estimate the row norms of an operator with no stored entries. Among a million
 /// rows of equal norm, the smallest estimate is then a tenth of the truth.
@@ -52,15 +53,40 @@ impl Hessian<'_> {
             let value = 0.5 * (space.dot_magnitudes(x, &accurate.terms) + linear_terms);
             return Ok((accurate.sum, Terms { value, gradient: space.norm(&accurate.terms) }));
         }
-        // |A||x| is estimated by |A(ξ ∘ x)| for a standard normal ξ, in the caller's variables if there is a metric.
+        // Under a metric the terms are those in the caller's variables.
         let mut original = x.to_vec();
         self.maps.apply(Map::RInverse, &mut original)?;
+        if let Some(AccurateProduct { sum, mut terms }) = self.accurate_under_metric(&original) {
+            let value = 0.5 * space.dot_magnitudes(&original, &terms) + linear_terms;
+            // Rounding errors have random signs, which decides how R⁻ᵀ stretches them.
+            terms.iter_mut().zip(self.random_vector()).for_each(|(terms, normal)| *terms = terms.copysign(normal));
+            let gradient = space.norm(&self.maps.image(Map::RInverseTranspose, terms)?) + space.norm(linear);
+            let sum = vector::add_scaled(&self.maps.image(Map::RInverseTranspose, sum)?, 1.0, linear);
+            return Ok((sum, Terms { value, gradient }));
+        }
+        // |A||x| is estimated by |A(ξ ∘ x)| for a standard normal ξ.
         let mut sample = self.random_vector();
         sample.iter_mut().zip(&original).for_each(|(sample, x)| *sample *= x);
         let mut term_sizes = self.unmapped_product(&sample)?;
         let value = 0.5 * space.dot_magnitudes(&original, &term_sizes) + linear_terms;
         self.maps.apply(Map::RInverseTranspose, &mut term_sizes)?;
         Ok((plain, Terms { value, gradient: space.norm(&term_sizes) + space.norm(linear) }))
+    }
+
+    /// As [`Self::unmapped_product`], in compensated arithmetic if A and a metric that is not diagonal are stored.
+    pub fn accurate_unmapped_product(&self, x: &[f64]) -> Result<Vec<f64>> {
+        Ok(match self.accurate_under_metric(x) {
+            Some(accurate) => accurate.sum,
+            None => self.unmapped_product(x)?,
+        })
+    }
+
+    /// s·Ax in compensated arithmetic, for the caller's A and x and the scale s. `None` unless A and a metric that is
+    /// not diagonal are stored.
+    fn accurate_under_metric(&self, x: &[f64]) -> Option<AccurateProduct> {
+        let (matrix, scale) = self.stored_pencil().filter(|_| self.is_coupled())?.matrix;
+        self.context.count_products(1);
+        Some(matrix.accurate_product(scale, x, &vec![0.0; x.len()]))
     }
 
     /// Whether [`Self::rows`] would have to estimate the row sizes by products: A is not stored, and no result is

@@ -36,6 +36,6 @@ pub use problem_file::{ProblemFile, read_problem};
 pub use rectangular_file::{read_rectangular_matrix, read_target};
 pub use rows_file::{read_linear_constraint, read_sides};
 pub use sensors::{SensorTable, read_sensor_table, read_sensors, write_sensors};
-pub use vector_file::{read_near_null, read_vector, write_vector};
+pub use vector_file::{read_near_null, read_vector, read_vectors, write_vector, write_vectors};
 
 pub(crate) use problem_writer::{file_names, write_problem};

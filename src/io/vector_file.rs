@@ -9,6 +9,7 @@ use super::number::Infinity;
 use super::output::write_whole;
 use super::text::refuse;
 use super::{npy, place, plain};
+use crate::context::{check_available, vector_bytes};
 use crate::error::{Error, Result, check_vector};
 use crate::sparse::MOST_NEAR_NULL;
 
@@ -68,7 +69,20 @@ pub(super) fn from_array(array: Array, dim: usize, infinity: Infinity) -> Result
 /// # Errors
 /// If the file is missing, broken or ambiguous, has another size, or holds a number that is not finite.
 pub fn read_near_null(path: impl AsRef<Path>, dim: usize) -> Result<Vec<f64>> {
-    let path = path.as_ref();
+    read_columns(path.as_ref(), dim, MOST_NEAR_NULL)
+}
+
+/// Reads up to `dim` vectors of length `dim`: the columns of a Matrix Market or `.npy` array, as [`write_vectors`]
+/// leaves them. A single vector may be in any format of [`read_vector`].
+///
+/// # Errors
+/// If the file is missing, broken or ambiguous, has another size, or holds a number that is not finite.
+pub fn read_vectors(path: impl AsRef<Path>, dim: usize) -> Result<Vec<Vec<f64>>> {
+    Ok(read_columns(path.as_ref(), dim, dim)?.chunks(dim.max(1)).map(<[f64]>::to_vec).collect())
+}
+
+/// Reads the columns of an array with `dim` rows and at `most` so many columns, one after another.
+fn read_columns(path: &Path, dim: usize, most: usize) -> Result<Vec<f64>> {
     let array = match array::open(path)? {
         Content::Array(array) if array.head.rows.min(array.head.columns) > 1 => array,
         Content::Array(array) => return from_array(array, dim, Infinity::Refused),
@@ -80,16 +94,16 @@ pub fn read_near_null(path: impl AsRef<Path>, dim: usize) -> Result<Vec<f64>> {
             });
         }
     };
-    let Head { rows, columns, is_array, is_symmetric, .. } = array.head;
-    if rows != dim || columns > MOST_NEAR_NULL || is_symmetric {
-        let needed =
-            format!("a general array with {dim} rows, and a column for each of up to {MOST_NEAR_NULL} vectors");
+    let Head { rows, columns, is_array, is_symmetric, is_skew, .. } = array.head;
+    if rows != dim || columns > most || is_symmetric || is_skew {
+        let needed = format!("a general array with {dim} rows, and a column for each of up to {most} vectors");
         return Err(array.refuse(format!("the size is {rows} × {columns}, but {needed}, is needed")));
     }
     let entries = (array.body)(Infinity::Refused)?;
     if is_array {
         return Ok(entries.values);
     }
+    check_available("the vectors", vector_bytes(columns, rows))?;
     let mut vectors = vec![0.0; rows * columns];
     entries.triplets.iter().for_each(|(i, j, value)| vectors[j as usize * rows + i as usize] += value);
     Ok(vectors)
@@ -114,8 +128,36 @@ pub fn write_vector(path: impl AsRef<Path>, vector: &[f64]) -> Result<()> {
     write_whole(path, |out| if is_binary { npy::print(out, &[vector.len()], vector) } else { print(out, vector) })
 }
 
+/// Writes k vectors of length n as the columns of an n × k array, in the formats of [`write_vector`].
+///
+/// ```
+/// # let folder = tempfile::tempdir().unwrap();
+/// # let path = folder.path().join("modes.npy");
+/// let modes = [vec![1.0, 2.0, 3.0], vec![0.1, 0.0, -0.1]];
+/// ballqp::io::write_vectors(&path, &modes)?;
+/// assert_eq!(ballqp::io::read_vectors(&path, 3)?, modes);
+/// # Ok::<(), ballqp::Error>(())
+/// ```
+///
+/// # Errors
+/// If the lengths differ, an entry is not finite, or the file cannot be written.
+pub fn write_vectors(path: impl AsRef<Path>, vectors: &[Vec<f64>]) -> Result<()> {
+    let n = vectors.first().map_or(0, Vec::len);
+    vectors.iter().try_for_each(|vector| check_vector("vector", vector, n))?;
+    if !place::has_format(path.as_ref(), "npy") {
+        return write_whole(path, |out| print_columns(out, n, vectors));
+    }
+    let by_rows: Vec<f64> = (0..n).flat_map(|i| vectors.iter().map(move |vector| vector[i])).collect();
+    write_whole(path, |out| npy::print(out, &[n, vectors.len()], &by_rows))
+}
+
 /// Writes a vector to `out` as an n × 1 Matrix Market array.
 pub(super) fn print(out: &mut dyn Write, vector: &[f64]) -> io::Result<()> {
-    writeln!(out, "%%MatrixMarket matrix array real general\n{} 1", vector.len())?;
-    vector.iter().try_for_each(|value| writeln!(out, "{value:?}"))
+    print_columns(out, vector.len(), &[vector])
+}
+
+/// Writes vectors of length n to `out` as the columns of a Matrix Market array.
+fn print_columns(out: &mut dyn Write, n: usize, columns: &[impl AsRef<[f64]>]) -> io::Result<()> {
+    writeln!(out, "%%MatrixMarket matrix array real general\n{n} {}", columns.len())?;
+    columns.iter().flat_map(AsRef::as_ref).try_for_each(|value| writeln!(out, "{value:?}"))
 }

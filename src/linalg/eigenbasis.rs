@@ -12,6 +12,10 @@ use crate::error::{Error, Result};
 
 /// The limit on the sweeps of Jacobi's method, which converges quadratically and needs far fewer.
 const MAX_SWEEPS: usize = 60;
+/// A matrix is *graded* if its largest entry exceeds GRADED times its least diagonal entry.
+const GRADED: f64 = 8.0;
+/// Up to this dimension a graded matrix is diagonalised by rotations, which then take a few tenths of a second at most.
+const ROTATED_DIM: usize = 256;
 
 /// The eigendecomposition A = VΛVᵀ of a dense symmetric matrix.
 #[derive(Default)]
@@ -116,6 +120,27 @@ impl Eigenbasis {
         pairs.sort_by(|a, b| a.0.total_cmp(&b.0));
         let (values, vectors) = pairs.into_iter().unzip();
         Self { values, vectors, zeros: vec![0.0; n] }
+    }
+
+    /// The eigendecomposition of a symmetric matrix whose rows may differ widely in size. It is by rotations where they
+    /// do, unless that would be slow. It is [`Error::Halted`] if the matrix is large and the solve is told to stop.
+    pub fn of_graded(matrix: MatRef<f64>, monitor: Option<&Monitor>) -> Result<Self> {
+        let n = matrix.nrows();
+        if !matrix.is_all_finite() {
+            return Err(Error::overflow());
+        }
+        let least = matrix.diagonal().column_vector().iter().fold(f64::INFINITY, |least, entry| least.min(entry.abs()));
+        if n <= ROTATED_DIM && matrix.norm_max() > GRADED * least {
+            return Ok(Self::by_rotations(
+                (0..n).map(|i| (0..n).map(|j| matrix[(i.max(j), i.min(j))]).collect()).collect(),
+            ));
+        }
+        monitor.map_or_else(|| Self::new(matrix), |monitor| Self::interruptible(matrix.to_owned(), monitor))
+    }
+
+    /// The matrix whose columns are the first `count` eigenvectors.
+    pub fn first_vectors(&self, count: usize) -> Mat<f64> {
+        Mat::from_fn(self.values.len(), count, |i, j| self.vectors[j][i])
     }
 
     /// The matrix's 2-norm, which is the largest magnitude of an eigenvalue.

@@ -1,6 +1,7 @@
 //! Vector kernels, and tridiagonal, bidiagonal and small dense algebra.
 
 mod bidiagonal;
+mod block;
 mod compensated;
 mod eigenbasis;
 mod householder;

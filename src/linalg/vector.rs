@@ -5,8 +5,6 @@
 
 use std::array::from_fn;
 
-use faer::MatRef;
-
 use super::lanes;
 use crate::context::{CHUNK, LOCAL, Space};
 
@@ -229,28 +227,6 @@ impl Space {
             )
         };
         vectors.chunks(TOGETHER).flat_map(of_group).take(vectors.len()).collect()
-    }
-
-    /// Changes a basis in place: with its vectors as the columns of V, the first of them become the columns of
-    /// V·`rotation`.
-    pub fn rotate(&self, basis: &mut [impl AsMut<[f64]>], rotation: MatRef<f64>) {
-        /// The number of rows that are transformed at a time. That many rows of all the vectors stay in the
-        /// second-level cache.
-        const BAND: usize = 2 * CHUNK;
-        let mut bands: Vec<Vec<&mut [f64]>> = Vec::new();
-        for vector in basis.iter_mut().map(AsMut::as_mut) {
-            bands.resize_with(vector.len().div_ceil(BAND), Vec::new);
-            bands.iter_mut().zip(vector.chunks_mut(BAND)).for_each(|(band, piece)| band.push(piece));
-        }
-        let work = bands.len() * BAND * rotation.ncols();
-        self.map_owned(bands, work, |mut band| {
-            let mut rotated = vec![0.0; band[0].len() * rotation.ncols()];
-            for (j, column) in rotated.chunks_mut(band[0].len()).enumerate() {
-                LOCAL.add_terms(column, band.len(), |i| (rotation[(i, j)], &*band[i]));
-            }
-            let columns = rotated.chunks(band[0].len());
-            band.iter_mut().zip(columns).for_each(|(piece, column)| piece.copy_from_slice(column));
-        });
     }
 
     /// Makes x orthogonal to the orthonormal `basis` by classical Gram–Schmidt, and returns the coefficients of the

@@ -132,6 +132,18 @@ impl<'a> Metric<'a> {
         Ok(Self(Form::Stored(Arc::new(StoredMetric::new(matrix, &diagonal)?))))
     }
 
+    /// This metric with a factor that suits the matrix A with these `entries`. `None` if its own does, or cannot
+    /// change.
+    pub(crate) fn suited_to(&self, entries: Entries) -> Result<Option<Metric<'static>>> {
+        let Form::Stored(stored) = &self.0 else { return Ok(None) };
+        let row_sizes = match entries {
+            Entries::Ours(matrix) => matrix.row_sizes(),
+            Entries::Foreign(foreign) => foreign.to_matrix()?.row_sizes(),
+            Entries::Hidden | Entries::Zero => return Ok(None),
+        };
+        Ok(stored.suited_to(&row_sizes)?.map(|suited| Metric(Form::Stored(Arc::new(suited)))))
+    }
+
     /// Returns an error unless the metric has dimension `dim` and, in a solve across MPI ranks, is diagonal.
     pub(crate) fn check(&self, dim: usize, is_distributed: bool) -> Result<()> {
         match &self.0 {

@@ -7,6 +7,7 @@
 //! | `linear_map` | the trait that the solvers multiply through, and how a caller's operator becomes one |
 //! | `rectangular` | the same for the matrix B of a least-squares term, and the adapter for BᵀB |
 //! | `adapters` | a scaled, a shifted, a weighted operator, and one under a metric |
+//! | `negated` | the negative of a caller's operator |
 //! | `metric` | a norm ‖Rx‖, and the maps of its factor R |
 //! | `stored_metric` | that factor for a stored matrix |
 //!
@@ -16,6 +17,7 @@ mod adapters;
 mod implementations;
 mod linear_map;
 pub(crate) mod metric;
+mod negated;
 mod rectangular;
 mod stored_metric;
 
@@ -24,6 +26,7 @@ pub(crate) use self::linear_map::{
     Callback, InSitu, LinearMap, MATRIX_PRODUCT, PRECONDITIONER_PRODUCT, unless_overflowed,
 };
 pub(crate) use self::metric::{Map, Maps, Metric};
+pub(crate) use self::negated::Negated;
 pub(crate) use self::rectangular::{CallbackPair, Gram, RectangularMap, check_least_squares};
 pub(crate) use self::stored_metric::StoredMetric;
 

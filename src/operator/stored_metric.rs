@@ -1,15 +1,25 @@
 //! A metric B that is a stored matrix, with its sparse Cholesky factor R = √D·Lᵀ, where B = LDLᵀ.
+//!
+//! In x = R⁻¹y, an entry of x takes rounding errors from those that are eliminated after it. A *stiff* variable, such
+//! as one under a penalty, has an aᵢᵢ/bᵢᵢ far above the others, and so a tiny entry that such errors would swamp. It is
+//! therefore eliminated last (Davies, Higham and Tisseur, 2001).
 
 use std::ops::Range;
 
 use super::metric::{Map, indefinite};
-use crate::context::{LOCAL, Monitor, check_available};
+use crate::context::{LOCAL, Monitor, check_available, is_available};
 use crate::error::Result;
 use crate::linalg::vector;
-use crate::sparse::{Matrix, Ordered};
+use crate::sparse::{Analysis, Matrix, Ordered};
 
 /// The metric B is refused as numerically singular if a pivot of its LDLᵀ factorisation has dᵢ ≤ LEAST_PIVOT·bᵢᵢ.
 const LEAST_PIVOT: f64 = 64.0 * f64::EPSILON;
+/// Each class of stiff variables has an aᵢᵢ/bᵢᵢ this many times that of the class before. Class 0 holds the median.
+const CLASS_RATIO: f64 = 1e4;
+/// Eliminating the stiff variables last may make the factor this many times as large.
+const MOST_GROWTH: f64 = 16.0;
+/// It may always make it this many entries large.
+const NEGLIGIBLE_FILL: f64 = 1e6;
 
 /// A stored metric B = RᵀR, with its factor R in the original numbering of the variables.
 pub(crate) struct StoredMetric {
@@ -21,16 +31,48 @@ pub(crate) struct StoredMetric {
     rows: Vec<(usize, f64, Range<usize>)>,
     /// The off-diagonal entries of Lᵀ as (column, value), row after row.
     entries: Vec<(usize, f64)>,
+    /// The class of stiffness that each variable was ordered for. Empty if none was stiff.
+    classes: Vec<u8>,
 }
 
 impl StoredMetric {
     /// Factors B = `matrix`, whose positive `diagonal` is given. Fails unless B is positive definite.
     pub fn new(matrix: &Matrix, diagonal: &[f64]) -> Result<Self> {
-        let monitor = Monitor::new(None, None);
-        let ordered = Ordered::new(matrix, 1.0, &monitor)?;
+        let ordered = Ordered::new(matrix, 1.0, &Monitor::new(None, None))?;
         check_available("metric", 2.0 * ordered.factor_bytes())?;
-        let analysis = ordered.analyse()?;
-        let mut values = Vec::new();
+        Self::factored(matrix, diagonal, ordered.analyse()?)
+    }
+
+    /// This metric with a factor that suits a matrix A with these `row_sizes`. `None` if this one does, or no other
+    /// fits.
+    pub fn suited_to(&self, row_sizes: &[f64]) -> Result<Option<Self>> {
+        let ratios: Vec<f64> = row_sizes.iter().zip(&self.roots).map(|(size, root)| size / root / root).collect();
+        let median = *ratios.clone().select_nth_unstable_by((ratios.len() - 1) / 2, f64::total_cmp).1;
+        let unit = median.max(LOCAL.least_nonzero(&ratios));
+        let classes: Vec<u8> = ratios.iter().map(|ratio| (ratio / unit).log(CLASS_RATIO) as u8).collect();
+        let stiff = classes.iter().filter(|&&class| class > 0).count() as f64;
+        if stiff == 0.0 || classes == self.classes {
+            return Ok(None);
+        }
+        let ordered = Ordered::new(&self.matrix, 1.0, &Monitor::new(None, None))?;
+        // The stiff variables may end as a dense block.
+        let most_fill = (MOST_GROWTH * ordered.fill).max(NEGLIGIBLE_FILL);
+        if 0.5 * stiff * stiff > most_fill {
+            return Ok(None);
+        }
+        let analysis = ordered.sorted_by(&classes).analyse()?;
+        let bytes = analysis.factor_bytes() as f64;
+        if bytes > 2.0 * size_of::<f64>() as f64 * most_fill || !is_available(4.0 * bytes) {
+            return Ok(None);
+        }
+        // The new order may meet a pivot that is too small where the old one did not.
+        let suited = Self::factored(&self.matrix, &analysis.diagonal(), analysis).ok();
+        Ok(suited.map(|suited| Self { classes, ..suited }))
+    }
+
+    /// Factors B = `matrix`, whose `diagonal` is given, in the order of its `analysis`.
+    fn factored(matrix: &Matrix, diagonal: &[f64], analysis: Analysis) -> Result<Self> {
+        let (monitor, mut values) = (Monitor::new(None, None), Vec::new());
         analysis.factor(|_, entry| entry, &[], &mut values, &monitor)?.ok_or_else(|| indefinite("it is singular"))?;
         let (mut rows, mut entries) = (Vec::new(), Vec::new());
         let mut breakdown_row = None;
@@ -45,7 +87,8 @@ impl StoredMetric {
         if let Some(row) = breakdown_row {
             return Err(indefinite(&format!("its Cholesky factor breaks down at row {row}")));
         }
-        Ok(Self { matrix: matrix.clone(), roots: diagonal.iter().map(|entry| entry.sqrt()).collect(), rows, entries })
+        let roots = diagonal.iter().map(|entry| entry.sqrt()).collect();
+        Ok(Self { matrix: matrix.clone(), roots, rows, entries, classes: Vec::new() })
     }
 
     /// √bᵢᵢ: the length of the i-th coordinate vector in the metric.

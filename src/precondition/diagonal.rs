@@ -23,14 +23,16 @@ impl Diagonal {
         let mut entries = vec![0.0; matrix.dim()];
         matrix.for_each_entry(|i, j, value| {
             if i == j {
-                entries[i] = system.scale * value / system.mass(i)
+                entries[i] = system.scale * value
             }
         });
-        Ok(Self { lowest: -LOCAL.max(entries.iter().map(|entry| -entry)), ..Self::of_sizes(entries) })
+        let diagonal = Self::of_sizes(system, entries);
+        Ok(Self { lowest: -LOCAL.max(diagonal.entries.iter().map(|entry| -entry)), ..diagonal })
     }
 
     /// A diagonal preconditioner for a callable (matrix-free) A. The sizes of its rows stand in for its diagonal.
-    pub fn of_sizes(entries: Vec<f64>) -> Self {
+    pub fn of_sizes(system: System, mut entries: Vec<f64>) -> Self {
+        entries.iter_mut().zip(system.mass).for_each(|(entry, mass)| *entry /= mass);
         Self { reciprocals: vec![0.0; entries.len()], entries, lowest: f64::INFINITY, shift: None }
     }
 }

@@ -1,6 +1,7 @@
 //! Preconditioners: fixed, symmetric, positive definite P ≈ (A + σI)⁻¹. To add one for stored matrices, implement
 //! [`ApproximateInverse`] and name it in `Preconditioning::build`.
 //!
+//! With a mass matrix, the shift multiplies its lumped form.
 //! Under a metric B = RᵀR, the solvers see R⁻ᵀAR⁻¹ + σI. A P for A + σB then serves them as RPRᵀ.
 
 mod cholesky;
@@ -174,13 +175,13 @@ impl Preconditioning {
                 Box::new(Cholesky::new(system, border.map(|rows| &rows.matrix.rows))?)
             }
             _ if system.matrix.is_some() => Box::new(Diagonal::of_stored(system)?),
-            _ => Box::new(Diagonal::of_sizes(hessian.row_sizes()?)),
+            _ => Box::new(Diagonal::of_sizes(system, hessian.row_sizes()?)),
         })
     }
 
     /// Applies the preconditioner in the solvers' variables: y ← Px, or y ← RPRᵀx if P works in the caller's variables
     /// under a metric B = RᵀR.
-    fn apply(&mut self, request: Request, x: &[f64], y: &mut [f64]) -> Result<()> {
+    pub fn apply(&mut self, request: Request, x: &[f64], y: &mut [f64]) -> Result<()> {
         let hessian = request.hessian;
         let is_unmapped = self.built.is_none() || self.unmapped.is_some();
         let maps = if is_unmapped { hessian.maps } else { Maps::EUCLIDEAN };
@@ -203,7 +204,7 @@ impl Preconditioning {
 fn system<'s>(hessian: &'s Hessian, unmapped: &'s Option<(Matrix, Vec<f64>)>) -> System<'s> {
     let (matrix, mass) = match unmapped {
         Some((matrix, mass)) => (Some(matrix), &mass[..]),
-        None => (hessian.stored().map(|(matrix, _)| matrix), &[][..]),
+        None => (hessian.stored().map(|(matrix, _)| matrix), hessian.mass.map_or(&[][..], |mass| &mass.lumped)),
     };
     System { context: hessian.context, matrix, scale: hessian.scale(), mass }
 }

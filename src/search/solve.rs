@@ -107,10 +107,13 @@ impl Problem<'_> {
         let context = operands.start(settings, Seed::new(settings.seed), check, common)?;
         context.seed_from(data.fingerprint());
 
-        let stated_maps = self.metric.as_ref().map_or(Maps::EUCLIDEAN, Maps::new);
+        let suited = self.metric.as_ref().map(|metric| metric.borrow().suited_to(operands.matrix.entries()));
+        let suited = suited.transpose()?.flatten().map(RefCell::new);
+        let stated_maps =
+            suited.as_ref().map(Maps::new).or(self.metric.as_ref().map(Maps::new)).unwrap_or(Maps::EUCLIDEAN);
         let data = &*with_best_storage(data, dim, stated_maps, settings)?.map_or(Cow::Borrowed(data), Cow::Owned);
         let equilibrating = if self.metric.is_none() { equilibrating_metric(data).map(RefCell::new) } else { None };
-        let mut maps = self.metric.as_ref().or(equilibrating.as_ref()).map_or(Maps::EUCLIDEAN, Maps::new);
+        let mut maps = equilibrating.as_ref().map_or(stated_maps, Maps::new);
         maps.is_stated = equilibrating.is_none();
         let space = context.space.clone();
         space.finish(operands.under(maps).set_up(purpose, context, |setup| work(setup, data)))

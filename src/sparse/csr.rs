@@ -85,6 +85,25 @@ impl Csr {
         self.values.truncate(kept);
     }
 
+    /// This matrix with a stored zero wherever only `other` has an entry, and the values of `other` in that pattern.
+    /// The rows of both must be sorted by column.
+    pub(super) fn merged(&self, other: &Self) -> (Self, Vec<f64>) {
+        let mut merged = Self::with_capacity(self.dim(), self.values.len().max(other.values.len()));
+        let mut others = Vec::with_capacity(merged.values.capacity());
+        for i in 0..self.dim() {
+            let mut rows = [self.row(i).peekable(), other.row(i).peekable()];
+            while let Some(column) = rows.iter_mut().filter_map(|row| Some(row.peek()?.0)).min() {
+                let [own, other] =
+                    rows.each_mut().map(|row| row.next_if(|entry| entry.0 == column).unwrap_or_default().1);
+                merged.columns.push(column as u32);
+                merged.values.push(own);
+                others.push(other);
+            }
+            merged.starts.push(others.len());
+        }
+        (merged, others)
+    }
+
     /// The number of rows.
     pub fn dim(&self) -> usize {
         self.starts.len() - 1

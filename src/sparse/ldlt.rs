@@ -1,4 +1,4 @@
-//! Sparse LDLᵀ factors of A + σI, by faer, in a minimum-degree order that sets dense rows aside.
+//! Sparse LDLᵀ factors of A + σI or of A + σM, by faer, in a minimum-degree order that sets dense rows aside.
 
 use std::sync::Arc;
 
@@ -20,6 +20,26 @@ use crate::error::{Error, Result};
 /// whether that job runs on a thread of its own.
 const SYMBOLIC_WORK: f64 = 300.0;
 
+/// The most factorisations with which [`Analysis::factor_with_margin`] looks for a margin that covers their errors.
+const MARGIN_TRIALS: usize = 3;
+/// A margin that fell short becomes this many times the error that it has to cover.
+const MARGIN_GROWTH: f64 = 8.0;
+
+/// The stored matrices A and M of a pencil A + σM, each with the factor that its entries are multiplied by.
+#[derive(Clone, Copy)]
+pub(crate) struct StoredPencil<'p> {
+    pub matrix: (&'p Matrix, f64),
+    /// M and its factor. `None` for the identity.
+    pub mass: Option<(&'p Matrix, f64)>,
+}
+
+impl StoredPencil<'_> {
+    /// An estimate of the bytes of memory that ordering the pencil takes.
+    pub fn ordering_bytes(self) -> f64 {
+        Ordered::bytes(self.matrix.0) + self.mass.map_or(0.0, |(mass, _)| Ordered::bytes(mass))
+    }
+}
+
 /// A symmetric matrix with a fill-reducing order of elimination. Its upper triangle is stored by columns, with the
 /// diagonal entry last in each.
 pub(crate) struct Ordered {
@@ -29,6 +49,8 @@ pub(crate) struct Ordered {
     rows: Vec<usize>,
     /// The value of each entry of the upper triangle.
     values: Vec<f64>,
+    /// The value of M at each of those entries. Empty if M is the identity.
+    mass: Vec<f64>,
     /// The order of elimination: `forward[k]` is the variable that step k eliminates.
     forward: Vec<usize>,
     /// The inverse of the order of elimination: `inverse[i]` is the step that eliminates variable i.
@@ -76,6 +98,16 @@ impl Ordered {
         Self::of_triangle(matrix.lower_triangle(|_, _, value| scale * value), monitor)
     }
 
+    /// Copies A and M, and finds an order of elimination for the union of their patterns.
+    pub fn of_pencil(pencil: StoredPencil, monitor: &Monitor) -> Result<Self> {
+        let StoredPencil { matrix: (matrix, scale), mass } = pencil;
+        let Some((mass, mass_scale)) = mass else { return Self::new(matrix, scale, monitor) };
+        check_available("ordering the matrix", pencil.ordering_bytes())?;
+        let of_matrix = matrix.lower_triangle(|_, _, value| scale * value);
+        let (lower, mass) = of_matrix.merged(&mass.lower_triangle(|_, _, value| mass_scale * value));
+        Ok(Self { mass, ..Self::of_triangle(lower, monitor)? })
+    }
+
     /// Finds the order of elimination of the matrix with this `lower` triangle. Each row must be in order of increasing
     /// column, and end with its diagonal entry.
     pub fn of_triangle(lower: Csr, monitor: &Monitor) -> Result<Self> {
@@ -95,7 +127,15 @@ impl Ordered {
             amd::order(&mut forward, &mut inverse, pattern, Default::default(), stack).map_err(out_of_memory)?;
         let fill = count.n_div + n as f64;
         let flops = count.n_div + count.n_mult_subs_ldl;
-        Ok(Self { starts: lower.starts, rows, values: lower.values, forward, inverse, fill, flops })
+        Ok(Self { starts: lower.starts, rows, values: lower.values, mass: Vec::new(), forward, inverse, fill, flops })
+    }
+
+    /// This order with the variables sorted by their `class`, and otherwise as they were. The predictions of fill and
+    /// work no longer hold.
+    pub fn sorted_by(mut self, class: &[u8]) -> Self {
+        self.forward.sort_by_key(|&variable| class[variable]);
+        self.forward.iter().enumerate().for_each(|(step, &variable)| self.inverse[variable] = step);
+        self
     }
 
     /// The bytes that analysis and one factor are predicted to take: values, and indices or the padding of supernodes.
@@ -169,7 +209,9 @@ impl Analysis {
             SymbolicCholeskyRaw::Supernodal(pattern) => pattern.row_idx().len(),
         };
         let scratch = self.symbolic.factorize_numeric_ldlt_scratch::<f64>(Par::Seq, Default::default()).size_bytes();
-        (size_of::<usize>() * (3 * self.matrix.rows.len() + indices + 12 * n) + self.factor_bytes() + scratch) as f64
+        (size_of::<usize>() * (3 * self.matrix.rows.len() + self.matrix.mass.len() + indices + 12 * n)
+            + self.factor_bytes()
+            + scratch) as f64
     }
 
     /// Writes to `factor` the LDLᵀ factors of A, changed so that each aᵢᵢ is `shifted(i, aᵢᵢ)` and the rows and columns
@@ -181,9 +223,64 @@ impl Analysis {
         factor: &mut Vec<f64>,
         monitor: &Monitor,
     ) -> Result<Option<Inertia>> {
-        let Ordered { starts, rows, values, .. } = &*self.matrix;
-        let mut values = values.clone();
-        starts[1..].iter().enumerate().for_each(|(i, end)| values[end - 1] = shifted(i, values[end - 1]));
+        let mut values = self.matrix.values.clone();
+        self.matrix.starts[1..].iter().enumerate().for_each(|(i, end)| values[end - 1] = shifted(i, values[end - 1]));
+        self.factor_without(values, fixed, factor, monitor)
+    }
+
+    /// As [`Self::factor`], for the matrix αA + βM + diag(`added`), where `weights` is [α, β].
+    pub fn factor_pencil(
+        &self,
+        weights: [f64; 2],
+        added: impl Fn(usize) -> f64,
+        factor: &mut Vec<f64>,
+        monitor: &Monitor,
+    ) -> Result<Option<Inertia>> {
+        let Ordered { starts, values, mass, .. } = &*self.matrix;
+        let mut values: Vec<f64> = values.iter().map(|value| weights[0] * value).collect();
+        values.iter_mut().zip(mass).for_each(|(value, mass)| *value += weights[1] * mass);
+        let of_identity = if mass.is_empty() { weights[1] } else { 0.0 };
+        starts[1..].iter().enumerate().for_each(|(i, end)| values[end - 1] += of_identity + added(i));
+        self.factor_without(values, &[], factor, monitor)
+    }
+
+    /// Factors A + σM − diag(`margins`) for σ = `shift`, and raises the margins until they cover the errors of that
+    /// factorisation. Then A + σM has no more negative eigenvalues than the factor has negative pivots. A factor with
+    /// more than `most_negative` is returned as it is, and proves nothing. `None` if a factorisation broke down, or no
+    /// margins would do.
+    ///
+    /// `error(growth, terms)` is the error in a row whose diagonal entry has the size `terms`, and to which negative
+    /// pivots add this `growth`.
+    pub fn factor_with_margin(
+        &self,
+        (shift, mut margins): (f64, Vec<f64>),
+        most_negative: usize,
+        error: fn(f64, f64) -> f64,
+        factor: &mut Vec<f64>,
+        monitor: &Monitor,
+    ) -> Result<Option<Inertia>> {
+        let terms = self.diagonal_terms(shift);
+        for _ in 0..MARGIN_TRIALS {
+            let Some(inertia) = self.factor_pencil([1.0, shift], |i| -margins[i], factor, monitor)? else { break };
+            let errors = || inertia.growth.iter().zip(&terms).map(|(&growth, &terms)| error(growth, terms));
+            if inertia.negative > most_negative || errors().zip(&margins).all(|(error, &margin)| error <= margin) {
+                return Ok(Some(inertia));
+            }
+            errors().zip(&mut margins).for_each(|(error, margin)| *margin = margin.max(MARGIN_GROWTH * error).max(0.0));
+            monitor.factorizations.add(1);
+        }
+        Ok(None)
+    }
+
+    /// Factors the matrix that has A's pattern and these `values`, with the rows and columns `fixed` of the identity.
+    fn factor_without(
+        &self,
+        mut values: Vec<f64>,
+        fixed: &[usize],
+        factor: &mut Vec<f64>,
+        monitor: &Monitor,
+    ) -> Result<Option<Inertia>> {
+        let Ordered { starts, rows, .. } = &*self.matrix;
         if !fixed.is_empty() {
             let mut is_fixed = vec![false; starts.len() - 1];
             fixed.iter().for_each(|&i| is_fixed[i] = true);
@@ -236,6 +333,16 @@ impl Analysis {
     /// The diagonal of the matrix A that was analysed, with no shift.
     pub fn diagonal(&self) -> Vec<f64> {
         self.matrix.starts[1..].iter().map(|end| self.matrix.values[end - 1]).collect()
+    }
+
+    /// The diagonal of M.
+    pub fn mass_diagonal(&self) -> Vec<f64> {
+        self.matrix.starts[1..].iter().map(|end| self.matrix.mass.get(end - 1).copied().unwrap_or(1.0)).collect()
+    }
+
+    /// The sizes |aᵢᵢ| + |σ|mᵢᵢ of the terms in the diagonal of A + σM, for σ = `shift`.
+    pub fn diagonal_terms(&self, shift: f64) -> Vec<f64> {
+        self.diagonal().iter().zip(self.mass_diagonal()).map(|(entry, mass)| entry.abs() + shift.abs() * mass).collect()
     }
 
     /// Solves in place, x ← (A + σI)⁻¹x, where `factor` holds the factors of A + σI from [`Self::factor`].

@@ -215,18 +215,22 @@ impl Matrix {
 
     /// The scaled matrix D·A·D, where D is the diagonal matrix of `weights`. Fails if an entry overflows.
     pub(crate) fn scaled_by(&self, weights: &[f64]) -> Result<Self> {
-        let weigh = |i: usize, j: usize, value: f64| value * (weights[i] * weights[j]);
-        let mut scaled = if self.is_dense() {
-            let mut entries = Vec::with_capacity(self.nonzeros());
-            self.for_each_entry(|i, j, value| entries.push(weigh(i, j, value)));
-            Self::from_dense(self.dim, entries)?
-        } else {
-            let mut triplets = Triplets::default();
-            self.for_each_entry(|i, j, value| triplets.push((i as u32, j as u32, weigh(i, j, value))));
-            Self::from_csr(triplets.assemble(self.dim))?
-        };
+        let mut scaled = self.mapped(|i, j, value| value * (weights[i] * weights[j]))?;
         scaled.set_near_null(&self.near_null_scaled_by(weights))?;
         Ok(scaled)
+    }
+
+    /// The matrix with each stored value replaced by `map(row, column, value)`, and with no near-null vectors. Fails
+    /// unless the result is finite and symmetric.
+    pub(crate) fn mapped(&self, map: impl Fn(usize, usize, f64) -> f64) -> Result<Self> {
+        if self.is_dense() {
+            let mut entries = Vec::with_capacity(self.nonzeros());
+            self.for_each_entry(|i, j, value| entries.push(map(i, j, value)));
+            return Self::from_dense(self.dim, entries);
+        }
+        let mut triplets = Triplets::default();
+        self.for_each_entry(|i, j, value| triplets.push((i as u32, j as u32, map(i, j, value))));
+        Self::from_csr(triplets.assemble(self.dim))
     }
 }
 

@@ -37,7 +37,7 @@ mod triplets;
 
 pub(crate) use self::accurate_product::AccurateProduct;
 pub(crate) use self::csr::Csr;
-pub(crate) use self::ldlt::{Analysis, Inertia, Ordered};
+pub(crate) use self::ldlt::{Analysis, Inertia, Ordered, StoredPencil};
 pub(crate) use self::matrix::{MAX_DIM, Matrix, check_dim, check_entries};
 pub(crate) use self::near_null::{MOST_NEAR_NULL, NearNull};
 pub(crate) use self::numbering::Numbering;

@@ -20,17 +20,19 @@ pub(crate) struct KnownFloor {
 }
 
 impl KnownFloor {
-    /// The lower bounds on λ₁ of `hessian` at its present scale. `assumed` is the caller's bound. Under a metric only
-    /// its sign can be used: a bound ≥ 0 becomes 0, and a negative one is dropped.
+    /// The lower bounds on λ₁ of `hessian` at its present scale. `assumed` is the caller's bound. Under a metric or
+    /// with a mass matrix only its sign can be used: a bound ≥ 0 becomes 0, and a negative one is dropped.
     pub fn new(hessian: &Hessian, assumed: Option<f64>) -> Self {
         let assumed = match assumed {
-            Some(floor) if hessian.maps.is_euclidean() => hessian.scale() * floor,
+            Some(floor) if hessian.maps.is_euclidean() && hessian.mass.is_none() => hessian.scale() * floor,
             Some(0.0..) => 0.0,
             _ => f64::NEG_INFINITY,
         };
         // A least-squares term only raises the eigenvalues. Alone, it has the floor 0.
         let of_discs = |part: &Hessian| part.multiplied_matrix().map(|matrix| part.scale() * matrix.floor());
         let gershgorin = hessian.quadratic_part().map_or(Some(0.0), of_discs);
+        let gershgorin =
+            if hessian.mass.is_some() { gershgorin.filter(|&floor| floor >= 0.0).map(|_| 0.0) } else { gershgorin };
         Self { gershgorin: gershgorin.unwrap_or(f64::NEG_INFINITY), assumed }
     }
 

@@ -8,7 +8,9 @@
 //! | `diagonalised` | a full eigendecomposition, or B's singular values if A = BᵀB | its backward error |
 //!
 //! `known_floor` holds the floors that take no work. `task` and `effort` say what a call is given and may spend.
+//! `block` finds several pairs, with a mass matrix too, and proves its count by the same probe, test and factor.
 
+pub(crate) mod block;
 mod by_probe;
 pub(crate) mod davidson;
 mod diagonalised;

@@ -70,6 +70,18 @@ impl<'a> Task<'a> {
         Ok(())
     }
 
+    /// The sizes of A's rows that rounding errors are relative to, none of them zero. Constraint normals and a metric
+    /// mix the rows, so with either every size is ‖A‖.
+    pub fn positive_row_sizes(&self) -> Result<Vec<f64>> {
+        let Projected { hessian, null_space } = self.op;
+        let rows = self.cache.row_sizes(hessian)?;
+        hessian.estimates.observe_norm(self.op.space().norm_inf(rows));
+        let is_mixed = null_space.has_rows() || hessian.is_coupled();
+        let least = if is_mixed { f64::INFINITY } else { self.op.space().least_nonzero(rows) };
+        let least = least.min(hessian.norm());
+        Ok(rows.iter().map(|size| size.max(least)).collect())
+    }
+
     /// Whether a proof of global optimality is wanted, with no cap on the products.
     pub fn is_thorough(&self) -> bool {
         self.evidence == Evidence::Proof && !self.budget.is_cap()

@@ -7,7 +7,7 @@ use std::cell::OnceCell;
 use super::policy::{Choice, DIAGONAL_STEPS, Decision, Fact, Facts, Offer};
 use crate::context::vector_bytes;
 use crate::error::{Result, unless_halted};
-use crate::factor::{MatrixCache, has_memory_for_dense, is_factored_densely};
+use crate::factor::{ALWAYS_DENSE_DIM, MatrixCache, has_memory_for_dense, is_factored_densely};
 use crate::hessian::{DataMatrix, Hessian};
 use crate::krylov::step_cost::step_cost;
 use crate::precondition::multigrid;
@@ -21,6 +21,8 @@ const FACTORISATION: f64 = 0.25;
 /// A solve with a Cholesky factor costs as much as `SOLVE[0]`·(entries of the factor) + `SOLVE[1]`·n entries of a
 /// sparse product.
 const SOLVE: [f64; 2] = [8.0, 260.0];
+/// The same for shift and invert on several eigenpairs, whose solves share passes over the factor.
+const BLOCK_SOLVE: [f64; 2] = [4.0, 120.0];
 /// A dense eigendecomposition costs as much as DENSE·n³ entries of a sparse product.
 const DENSE: f64 = 0.5;
 /// The passes over the basis in one Davidson step cost as much as BASIS·n entries of a sparse product.
@@ -48,6 +50,15 @@ const DAVIDSON_PROJECTIONS: f64 = 3.0;
 /// The diagonal preconditioner is offered if the largest row size exceeds UNEVEN times the geometric mean of the
 /// nonzero row sizes.
 const UNEVEN: f64 = 100.0;
+/// Each further eigenpair adds this share of the first one's products to any iteration.
+const FURTHER_PAIR: f64 = 0.3;
+/// Ordering a sparse matrix costs about this many products.
+const ORDERING: f64 = 250.0;
+
+/// The products that an iteration takes for this many eigenpairs, over those that it takes for one.
+pub(super) fn products_over_one_pair(pairs: Option<usize>) -> f64 {
+    pairs.map_or(1.0, |pairs| 1.0 + FURTHER_PAIR * (pairs - 1) as f64)
+}
 
 /// Measures the [`Facts`] that the policy asks for.
 pub(super) struct Costs<'a> {
@@ -57,6 +68,8 @@ pub(super) struct Costs<'a> {
     pub near_null_count: &'a OnceCell<Option<usize>>,
     /// The multiplications of one projection on the sparse equations, if every face lies within some.
     pub projection_work: Option<f64>,
+    /// The number of eigenpairs that the block methods are to find, if they are to run. Costs are counted for one pair.
+    pub pairs: Option<usize>,
 }
 
 impl Costs<'_> {
@@ -68,10 +81,12 @@ impl Costs<'_> {
             dim: hessian.global_dim(),
             is_distributed: hessian.space().is_distributed(),
             is_tall: hessian.gram_root().is_some() && self.dense_work() > CHEAP_SINGULAR,
+            has_several_pairs: self.pairs.is_some(),
             is_sparse: hessian.pattern().is_some_and(|matrix| !matrix.is_dense()) || root.is_some(),
+            is_scattered: hessian.pattern().is_some_and(|matrix| matrix.tiles().is_some()),
             is_thin: hessian.stored().is_some_and(|(matrix, _)| matrix.is_thin())
                 || root.is_some_and(|root| root.is_dense()),
-            has_exact_entries: !hessian.is_coupled() && hessian.noise() == 0.0,
+            has_exact_entries: self.has_exact_entries(),
             davidson_step: self.davidson(Preconditioner::Diagonal, 0.0, 0.0, 0.0).per_product,
             ..Facts::default()
         };
@@ -94,9 +109,17 @@ impl Costs<'_> {
         }
     }
 
+    /// Whether a method could work entry by entry: the products are exact, and a metric that mixes the variables is
+    /// stored.
+    pub fn has_exact_entries(&self) -> bool {
+        let hessian = self.hessian;
+        let is_exact = hessian.noise() == 0.0 && hessian.mass.is_none_or(|mass| mass.operator.noise() == 0.0);
+        is_exact && (!hessian.is_coupled() || hessian.is_pencil())
+    }
+
     /// Whether a Cholesky factor is predicted to fit in the whole memory allowance. A sparse matrix is ordered to find
     /// out.
-    fn factor_may_fit(&self) -> Result<bool> {
+    pub fn factor_may_fit(&self) -> Result<bool> {
         // The factor method takes no sparse equations.
         if self.projection_work.is_some() {
             return Ok(false);
@@ -105,10 +128,32 @@ impl Costs<'_> {
             return Ok(self.by_qr()?.is_some());
         }
         self.hessian.copy_entries()?;
-        if is_factored_densely(self.hessian) {
+        if (self.hessian.is_pencil() || self.pairs.is_some()) && has_memory_for_dense(self.hessian) {
+            unless_halted(self.hessian.probe_entries())?;
+        } else if is_factored_densely(self.hessian) {
             return Ok(has_memory_for_dense(self.hessian));
         }
         Ok(self.cache.predict_factor(self.hessian)?.is_some())
+    }
+
+    /// Whether an exact count of the eigenvalues, by one factor and one more for a mass matrix, costs no more than the
+    /// work of `spent` Lanczos products. A sparse matrix is ordered to find out, unless that alone is too costly.
+    pub fn is_count_affordable(&self, spent: f64) -> Result<bool> {
+        let Some(pencil) = self.hessian.stored_pencil() else { return Ok(false) };
+        let is_small = self.hessian.dim() <= ALWAYS_DENSE_DIM;
+        // A matrix in tiles is like a random graph's, whose factor is dense.
+        if !is_small && (spent < ORDERING || pencil.matrix.0.tiles().is_some()) {
+            return Ok(false);
+        }
+        let factorisations = if pencil.mass.is_some() { 2.0 } else { 1.0 };
+        let is_cheap = |flops: f64| is_small || factorisations * FACTORISATION * flops <= spent * self.unit();
+        Ok(self.cache.predict_factor(self.hessian)?.is_some_and(|size| is_cheap(size.flops))
+            && self.cache.analysis(self.hessian).is_ok())
+    }
+
+    /// The share of some `work` that falls on one eigenpair, where all of them have it in common.
+    fn shared(&self, work: f64) -> f64 {
+        work / products_over_one_pair(self.pairs)
     }
 
     /// The work of the dense method's decomposition.
@@ -140,7 +185,11 @@ impl Costs<'_> {
         let unit = self.unit();
         let projections = (DAVIDSON_PROJECTIONS - 1.0) * self.projection_work.unwrap_or(0.0);
         let per_product = 1.0 + (BASIS * self.hessian.global_dim() as f64 + apply + projections) / unit;
-        Offer { choice: Choice::davidson(preconditioner), cost: steps * per_product + setup / unit, per_product }
+        Offer {
+            choice: Choice::davidson(preconditioner),
+            cost: steps * per_product + self.shared(setup) / unit,
+            per_product,
+        }
     }
 
     /// Whether the system has `bytes` of memory available, beside the vectors of Davidson's method on two faces.
@@ -190,11 +239,14 @@ impl Costs<'_> {
         self.hessian.copy_entries()?;
         let n = self.hessian.dim() as f64;
         let unit = self.unit();
-        let dense = self.dense_work() / unit;
+        let dense = self.shared(self.dense_work()) / unit;
         if let Some(offer) = self.by_qr()? {
             return Ok(vec![offer]);
         }
-        Ok(match self.hessian.stored() {
+        // Within sparse equations, a pencil has no factor.
+        let pencil =
+            self.hessian.stored_pencil().filter(|_| self.projection_work.is_none() || !self.hessian.is_pencil());
+        Ok(match pencil.map(|pencil| pencil.matrix) {
             Some((matrix, _)) if matrix.is_dense() && has_memory_for_dense(self.hessian) => {
                 vec![Offer::plain(Method::Dense, dense)]
             }
@@ -202,13 +254,21 @@ impl Costs<'_> {
                 // The Cholesky preconditioner is bordered by the sparse equations, which add about their own factor.
                 let of_border = self.projection_work.unwrap_or(0.0);
                 let factorisation = FACTORISATION * size.flops + SOLVE[0] * of_border;
-                let solve = SOLVE[0] * size.fill + SOLVE[1] * n + of_border;
-                let factor = Offer::plain(Method::Factor, (BY_FACTOR[0] * factorisation + BY_FACTOR[1] * solve) / unit);
+                let [for_entry, for_row] = if self.pairs.is_some() { BLOCK_SOLVE } else { SOLVE };
+                let solve = for_entry * size.fill + for_row * n + of_border;
+                let factor = Offer::plain(
+                    Method::Factor,
+                    (self.shared(BY_FACTOR[0] * factorisation) + BY_FACTOR[1] * solve) / unit,
+                );
                 let cholesky =
                     self.davidson(Preconditioner::Cholesky, BY_CHOLESKY[1], solve, BY_CHOLESKY[0] * factorisation);
-                if self.projection_work.is_none() { vec![factor, cholesky] } else { vec![cholesky] }
+                // That preconditioner lumps a metric or a mass matrix, so a pencil is better off with its own factor.
+                let offers = [(factor, self.projection_work.is_none()), (cholesky, !self.hessian.is_pencil())];
+                offers.into_iter().filter_map(|(offer, is_possible)| is_possible.then_some(offer)).collect()
             }),
-            None => Vec::from_iter(has_memory_for_dense(self.hessian).then(|| Offer::plain(Method::Dense, n + dense))),
+            None => Vec::from_iter(
+                has_memory_for_dense(self.hessian).then(|| Offer::plain(Method::Dense, self.shared(n) + dense)),
+            ),
         })
     }
 }

@@ -44,6 +44,8 @@ const PREDICTED_SHARE: f64 = 0.5;
 /// This share takes the place of `PREDICTED_SHARE` before `YOUNG_PRODUCTS`, when little is lost by waiting. It does so
 /// too for multigrid on a system such as elasticity, which takes twice the steps of multigrid on diffusion.
 const CAUTIOUS_SHARE: f64 = 0.75;
+/// This share holds for multigrid on several eigenpairs. Block Lanczos speeds up as it goes, so its forecasts run high.
+const SEVERAL_PAIRS_SHARE: f64 = 1.0;
 /// While the predicted remaining cost is below NEARLY_DONE·(cost of the other method), `auto` puts off the change until
 /// the running method has cost twice as much as the other would.
 const NEARLY_DONE: f64 = 0.2;
@@ -104,6 +106,10 @@ pub(crate) enum Start {
     Cheapest,
     /// Start with Lanczos even on a small matrix, since it can stop early. An optimiser's step may need few products.
     Iterative,
+    /// Start with the dense method, as where many of the eigenpairs are wanted.
+    Dense,
+    /// As `Cheapest`, but without Lanczos, each step of which would have to solve with a mass matrix.
+    WithoutLanczos,
 }
 
 /// A method and preconditioner that could solve a face, with the predicted cost in Lanczos products.
@@ -133,11 +139,16 @@ pub(super) struct Facts {
     pub is_distributed: bool,
     /// Whether A = BᵀB for a B with so many rows that the dense method is not cheap, however few the variables.
     pub is_tall: bool,
+    /// Whether several eigenpairs are wanted. They share each factor, which may then beat multigrid on a large mesh.
+    pub has_several_pairs: bool,
     /// Whether A is a stored sparse matrix, or BᵀB for a stored B.
     pub is_sparse: bool,
+    /// Whether A's pattern is like a random graph's, so that ordering it is slow and its factor is nearly dense.
+    pub is_scattered: bool,
     /// Whether A is stored in a band so thin that ordering it costs little, or is BᵀB for a dense B.
     pub is_thin: bool,
-    /// Whether a method could work entry by entry: the products are exact, and no metric mixes the variables.
+    /// Whether a method could work entry by entry: the products are exact, and a metric that mixes the variables
+    /// is stored.
     pub has_exact_entries: bool,
     /// The cost of a step of Davidson's method without its preconditioner, in Lanczos products.
     pub davidson_step: f64,
@@ -195,9 +206,12 @@ impl Policy {
     /// The policy at the start of a solve: the first method and preconditioner, and when they are to be reviewed.
     pub(super) fn first(requested: Choice, start: Start, facts: &Facts) -> Decision<Self> {
         let is_small = facts.dim <= ALWAYS_DENSE && !facts.is_distributed && !facts.is_tall;
+        let is_dense = start == Start::Dense || (is_small && start != Start::Iterative);
         let (choice, review_at) = match (requested.method, requested.preconditioner) {
-            (Method::Auto, Preconditioner::Auto) if is_small && start == Start::Cheapest => {
-                (Choice::of(Method::Dense), None)
+            (Method::Auto, Preconditioner::Auto) if is_dense => (Choice::of(Method::Dense), None),
+            // The other methods are priced at once, and the diagonal is kept only if none is due.
+            (Method::Auto, Preconditioner::Auto) if start == Start::WithoutLanczos => {
+                (Choice::davidson(Preconditioner::Diagonal), Some(0))
             }
             (Method::Auto, Preconditioner::Auto) => {
                 (Choice::of(Method::Lanczos), Some(if facts.is_sparse { EARLY_REVIEW } else { LATE_REVIEW }))
@@ -215,7 +229,7 @@ impl Policy {
             running: Offer { choice, cost: 0.0, per_product },
             began: 0,
             review_at,
-            ruled_out: Vec::new(),
+            ruled_out: Vec::from_iter((start == Start::WithoutLanczos).then_some(Choice::of(Method::Lanczos))),
             lanczos_cost: LANCZOS_LIMIT,
             may_change_for_rounding: requested.method == Method::Auto,
             has_changed: false,
@@ -225,6 +239,11 @@ impl Policy {
     /// The choice in force. Its method is never `Auto`, and its preconditioner is `Auto` where the method takes none.
     pub fn running(&self) -> Choice {
         self.running.choice
+    }
+
+    /// What the method in force has cost, in Lanczos products, once `spent` products have been made on the face.
+    pub(super) fn paid(&self, spent: usize) -> f64 {
+        self.running.per_product * spent.saturating_sub(self.began) as f64
     }
 
     /// Excludes a choice of method and preconditioner from now on, because it was abandoned or did not fit in memory.
@@ -245,10 +264,16 @@ impl Policy {
         let forecast = per_product * to_go;
         let is_late = is_stuck || paid >= LATE_REVIEW as f64;
         let to_pay = if is_late { forecast } else { forecast.min(LATE_REVIEW as f64) };
-        let may_order = is_late || forecast >= WORTH_ORDERING || (facts.is_thin && paid >= YOUNG_PRODUCTS);
+        let is_ordering_cheap =
+            (facts.is_thin && paid >= YOUNG_PRODUCTS) || (facts.has_several_pairs && !facts.is_scattered);
+        let may_order = is_late || is_ordering_cheap || (forecast >= WORTH_ORDERING && !facts.has_several_pairs);
         let share = |offer: &Offer| {
-            let is_doubtful = facts.is_system && offer.choice.preconditioner == Preconditioner::Multigrid;
-            if paid < YOUNG_PRODUCTS || is_doubtful { CAUTIOUS_SHARE } else { PREDICTED_SHARE }
+            let is_multigrid = offer.choice.preconditioner == Preconditioner::Multigrid;
+            match is_multigrid && facts.has_several_pairs {
+                true => SEVERAL_PAIRS_SHARE,
+                false if paid < YOUNG_PRODUCTS || (is_multigrid && facts.is_system) => CAUTIOUS_SHARE,
+                false => PREDICTED_SHARE,
+            }
         };
         let is_paid_for = |offer: &Offer| offer.cost <= paid + per_product;
         let is_due = |offer: &Offer| {
@@ -311,7 +336,7 @@ impl Policy {
         let may_try = !is_mesh && self.is_open(&trial) && is_due(&trial);
         let diagonal = if may_try { facts.diagonal.ok_or(Fact::Diagonal)? } else { None };
         let mut offers = Vec::from_iter(multigrid.into_iter().chain(diagonal));
-        let is_settled = facts.dim >= LARGE_DIM && (is_mesh || diagonal.is_some());
+        let is_settled = facts.dim >= LARGE_DIM && !facts.has_several_pairs && (is_mesh || diagonal.is_some());
         // A small mesh is ordered whenever multigrid is due, since its factor may be cheaper still.
         if (may_order || is_mesh) && !is_settled {
             offers.extend(facts.direct.as_ref().ok_or(Fact::Direct)?);

@@ -3,16 +3,20 @@
 use std::cell::{OnceCell, RefCell};
 
 use super::build;
-use super::cost::Costs;
+use super::cost::{Costs, products_over_one_pair};
 use super::dual::DualLink;
 use super::policy::{Choice, Decision, Facts, Policy, Start};
 use crate::error::Result;
 use crate::factor::{ALWAYS_DENSE_DIM, MatrixCache, is_factored_densely};
-use crate::hessian::Hessian;
+use crate::hessian::{Hessian, Projected};
 use crate::operator::LinearMap;
-use crate::precondition::Preconditioning;
-use crate::spectrum::KnownFloor;
+use crate::precondition::{Preconditioning, Request};
+use crate::spectrum::{Budget, Evidence, KnownFloor, Measure, Task};
 use crate::{Method, Preconditioner};
+
+/// A matrix that is used only through products is copied, so that other methods can be priced, once the products so far
+/// and their forecast come to this many.
+const WORTH_COPYING: f64 = 300.0;
 
 /// The options that an entry point of the library passes to the sphere solvers.
 #[derive(Clone, Copy)]
@@ -27,6 +31,8 @@ pub(crate) struct SolverOptions {
     pub alpha: Option<f64>,
     /// The multiplications of one projection on the sparse equations, if every face lies within some.
     pub projection_work: Option<f64>,
+    /// The number of eigenpairs that the block methods are to find, if they are to run.
+    pub pairs: Option<usize>,
 }
 
 /// The matrix, the caller's preconditioner and the options of one solve, with the work that its faces share.
@@ -62,6 +68,7 @@ impl<'a> SolverSetup<'a> {
             cache: &cache,
             near_null_count: &near_null_count,
             projection_work: options.projection_work,
+            pairs: options.pairs,
         };
         let policy = RefCell::new(costs.decide(|facts| Policy::first(requested, options.start, facts))?);
         let dual = DualLink { alpha: options.alpha, ..DualLink::default() };
@@ -74,6 +81,74 @@ impl<'a> SolverSetup<'a> {
     /// The method and the preconditioner in force.
     pub fn running(&self) -> Choice {
         self.shared.policy.borrow().running()
+    }
+
+    /// A call on the method in force, on the face of `op`, with no limit on the products and no floor.
+    pub fn task<'t>(&'t self, op: Projected<'t>) -> Task<'t> {
+        let Self { hessian, custom, options, ref shared } = *self;
+        let (kind, equations) = (self.running().preconditioner, op.null_space.sparse_equations());
+        Task {
+            op,
+            cache: &shared.cache,
+            preconditioner: Request { hessian, kind, custom, equations },
+            preconditioning: &shared.preconditioning,
+            known_floor: options.known_floor,
+            floor: f64::NEG_INFINITY,
+            budget: Budget::Unlimited,
+            evidence: Evidence::Proof,
+            measure: Measure::Always,
+        }
+    }
+
+    /// The budget until the policy's next review, for work that began at the count of products `first_product`.
+    pub fn until_review(&self, first_product: usize) -> Budget {
+        let Some(products) = self.shared.policy.borrow().review_at else { return Budget::Unlimited };
+        let products = (products as f64 * products_over_one_pair(self.options.pairs)).ceil();
+        Budget::Review(first_product.saturating_add(products as usize))
+    }
+
+    /// Has the policy review the method, which has made `spent` products and expects `to_go` more. Before a change of
+    /// method, `release` frees the memory of the old one.
+    pub fn review(&self, spent: usize, to_go: f64, release: impl FnOnce() -> Result<()>) -> Result<()> {
+        let (spent, to_go) = (self.for_one_pair(spent), to_go / products_over_one_pair(self.options.pairs));
+        if spent as f64 + to_go >= WORTH_COPYING {
+            self.hessian.copy_entries()?;
+        }
+        self.follow(|policy, facts| policy.after_review(facts, spent, to_go), release)
+    }
+
+    /// Asks the policy for a method whose rounding errors are entry-wise, after `spent` products. Before a change of
+    /// method, `release` frees the memory of the old one.
+    pub fn review_rounding(&self, spent: usize, release: impl FnOnce() -> Result<()>) -> Result<()> {
+        self.follow(|policy, facts| policy.after_rounding(facts, self.for_one_pair(spent)), release)
+    }
+
+    /// Whether the eigenvalues should be counted by a factor, after `spent` products.
+    pub fn should_count_by_factor(&self, spent: usize) -> Result<bool> {
+        let spent =
+            self.shared.policy.borrow().paid(self.for_one_pair(spent)) * products_over_one_pair(self.options.pairs);
+        Ok(match (self.options.choice.method, self.running().method) {
+            (_, Method::Factor) => true,
+            // The dense method has paid for every entry, and for more than any factor costs.
+            (_, Method::Dense) => {
+                let costs = self.costs();
+                costs.has_exact_entries() && costs.factor_may_fit()? && self.shared.cache.analysis(self.hessian).is_ok()
+            }
+            (Method::Auto, _) => self.costs().is_count_affordable(spent)?,
+            _ => false,
+        })
+    }
+
+    /// The share of these `products` that falls on one eigenpair, in which the policy counts.
+    fn for_one_pair(&self, products: usize) -> usize {
+        (products as f64 / products_over_one_pair(self.options.pairs)) as usize
+    }
+
+    /// The measurements that the policy may ask for.
+    fn costs(&self) -> Costs<'_> {
+        let SolverOptions { projection_work, pairs, .. } = self.options;
+        let SharedWork { cache, near_null_count, .. } = &self.shared;
+        Costs { hessian: self.hessian, cache, near_null_count, projection_work, pairs }
     }
 
     /// Whether the method in force has entry-wise rounding errors on every face, and not only norm-wise ones.
@@ -94,14 +169,12 @@ impl<'a> SolverSetup<'a> {
     ///
     /// Before a change of method, `release` frees the memory of the old method. Only then can it be known whether a
     /// sparse factor fits. If it does not, that choice is ruled out and the rule is applied again.
-    pub(super) fn follow(
+    fn follow(
         &self,
         rule: impl Fn(&Policy, &Facts) -> Decision<Policy>,
         release: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
-        let SharedWork { policy, cache, near_null_count, .. } = &self.shared;
-        let costs =
-            Costs { hessian: self.hessian, cache, near_null_count, projection_work: self.options.projection_work };
+        let (policy, costs) = (&self.shared.policy, self.costs());
         let mut release = Some(release);
         loop {
             let next = costs.decide(|facts| rule(&policy.borrow(), facts))?;
@@ -124,7 +197,9 @@ impl<'a> SolverSetup<'a> {
             Choice { method: Method::Factor, .. } if hessian.squares.is_some() => {
                 matches!(cache.stacked(hessian), Ok(Some(_)))
             }
-            Choice { method: Method::Factor, .. } => is_factored_densely(hessian) || cache.analysis(hessian).is_ok(),
+            Choice { method: Method::Factor, .. } => {
+                (is_factored_densely(hessian) && self.options.pairs.is_none()) || cache.analysis(hessian).is_ok()
+            }
             Choice { preconditioner: Preconditioner::Cholesky, .. } => cache.has_memory_for_factor(hessian),
             _ => true,
         }

@@ -66,7 +66,7 @@ pub struct TrustRegion<'a, H> {
     /// The settings of the next step.
     pub settings: StepSettings,
     hessian: H,
-    /// Whether the Hessian has been validated since the caller last had the chance to change it.
+    /// Whether the Hessian has been validated, and the metric suited to it, since the caller last could change either.
     is_checked: bool,
     gradient: Vec<f64>,
     /// The matrix and the target of the model's least-squares term, if it has one.
@@ -222,6 +222,7 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
         let is_distributed = self.workspace.space.is_distributed();
         self.agree(metric.as_ref().map_or(Ok(()), |metric| metric.check(self.gradient.len(), is_distributed)))?;
         self.metric = metric.map(RefCell::new);
+        self.is_checked = false;
         self.workspace.forget_metric();
         Ok(())
     }
@@ -332,6 +333,13 @@ impl<'a, H: Operator> TrustRegion<'a, H> {
             checked = check_hessian(&self.hessian, self.gradient.len(), space.is_distributed());
         }
         self.agree(checked)?;
+        if !self.is_checked
+            && let Some(metric) = &mut self.metric
+            && let Some(suited) = metric.get_mut().suited_to(self.hessian.entries())?
+        {
+            *metric = RefCell::new(suited);
+            self.workspace.forget_metric();
+        }
         self.is_checked = true;
         // All ranks must ask for the same step. Only the observer and the time limit may differ.
         let shared_settings = StepSettings { observer: None, time_limit: None, ..self.settings };

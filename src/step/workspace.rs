@@ -414,6 +414,7 @@ impl Workspace {
             start: if hessian.squares.is_some() && effort.is_thorough() { Start::Cheapest } else { Start::Iterative },
             known_floor: KnownFloor::new(hessian, settings.floor),
             alpha: None,
+            pairs: None,
             projection_work: op.null_space.sparse_equations().map(|equations| equations.work()),
         };
         // Only the initial method, Lanczos or Davidson's, can keep to a cap on products or skip the proof. Such a step

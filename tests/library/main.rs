@@ -3,6 +3,7 @@
 mod boxed;
 mod checker;
 mod degenerate_rows;
+mod eigenpairs;
 mod embedded;
 mod equations;
 mod files;
@@ -15,6 +16,7 @@ mod inequalities;
 mod layout;
 mod least_squares;
 mod locate;
+mod metric;
 mod minimize;
 mod preconditioned;
 mod properties;

@@ -6,8 +6,8 @@ use std::sync::{Arc, Condvar, Mutex};
 use std::time::Duration;
 
 use ballqp::{
-    Ending, Error, Failure, Kind, LinearConstraint, Method, Metric, NewtonSettings, Objective, Observer, Problem,
-    Ranks, Reduction, Search, Settings, Status, Stop, TrustRegion, from_fn, from_fn_pair, try_from_fn,
+    Eigenproblem, Ending, Error, Failure, Kind, LinearConstraint, Method, Metric, NewtonSettings, Objective, Observer,
+    Problem, Ranks, Reduction, Search, Settings, Status, Stop, TrustRegion, from_fn, from_fn_pair, try_from_fn,
 };
 
 use crate::checker::{Case, Random, assert_near, norm, scaled, settings};
@@ -201,6 +201,29 @@ fn the_step_and_the_eigenpair_see_the_hard_case() {
     }));
     values.into_iter().for_each(|(proven, decrease)| assert!(proven && (decrease + optimum).abs() < 1e-6));
     assert_near(lowest, -1.0, 1e-12);
+}
+
+/// The pencil is diagonal, with the eigenvalues 1, 1, 1, 2, 2, 2, 3 and so on, spread over the ranks.
+#[test]
+fn repeated_eigenvalues_are_counted_across_ranks() {
+    let masses: Vec<f64> = (0..300).map(|i| f64::from(1 + i % 7)).collect();
+    let values: Vec<f64> = (0..300).map(|i| f64::from(1 + i % 100)).collect();
+    let weighted: Vec<f64> = values.iter().zip(&masses).map(|(value, mass)| value * mass).collect();
+    let found = same(on_ranks(300, |rank| {
+        let plain = Eigenproblem::new(times(rank.own(&values)));
+        let with_mass = Eigenproblem::new(times(rank.own(&weighted))).mass(times(rank.own(&masses)));
+        [plain, with_mass].map(|problem| {
+            let found = problem.count(5).solve(&rank.settings(Method::Auto)).unwrap();
+            assert!(found.status == Status::Optimal && found.vectors[4].len() == rank.rows.len());
+            found.eigenvalues
+        })
+    }));
+    for eigenvalues in found {
+        eigenvalues
+            .into_iter()
+            .zip([1.0, 1.0, 1.0, 2.0, 2.0])
+            .for_each(|(value, right)| assert_near(value, right, 1e-12));
+    }
 }
 
 #[test]

@@ -16,19 +16,19 @@ const OWN_ROUNDING: f64 = 1e-13;
 /// The same for a value that was measured with a product in single precision.
 const SINGLE_ROUNDING: f64 = 1e-6;
 
-type Rows = Vec<Vec<f64>>;
+pub type Rows = Vec<Vec<f64>>;
 
-fn dot(x: &[f64], y: &[f64]) -> f64 {
+pub fn dot(x: &[f64], y: &[f64]) -> f64 {
     x.iter().zip(y).map(|(x, y)| x * y).sum()
 }
 
-fn uniform(random: &mut Random) -> f64 {
+pub fn uniform(random: &mut Random) -> f64 {
     f64::from(random.whole(-1_000_000, 1_000_000)) / 1e6
 }
 
 /// How the products with a matrix are made.
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Products {
+pub enum Products {
     Stored,
     Exact,
     /// Each row is summed from another column on, so the last bits vary.
@@ -39,12 +39,12 @@ enum Products {
 }
 
 impl Products {
-    fn is_single(self) -> bool {
+    pub fn is_single(self) -> bool {
         matches!(self, Self::Single | Self::NormalisedSingle)
     }
 }
 
-fn operator(rows: &Rows, products: Products) -> Box<dyn Operator + '_> {
+pub fn operator(rows: &Rows, products: Products) -> Box<dyn Operator + '_> {
     let n = rows.len();
     if products == Products::Stored {
         return Box::new(Matrix::from_dense(n, rows.concat()).unwrap());

@@ -2,6 +2,7 @@
 //! brute force in 32 digits. `SCALE_CASES=700000 cargo test --release --test scale -- --nocapture` is the long mode.
 
 mod claims;
+mod eigenpairs;
 mod embedded;
 mod named;
 mod planted;
@@ -10,10 +11,11 @@ mod rows;
 mod squares;
 mod statement;
 
-use ballqp::{Method, Search, TrustRegion};
+use ballqp::{Method, Preconditioner, Search, TrustRegion};
 use rayon::prelude::*;
 
 use crate::claims::{Outcome, Route};
+use crate::embedded::Products;
 use crate::planted::{Family, Planted};
 use crate::rows::Planes;
 use crate::statement::{Random, Restatement, Statement};
@@ -72,9 +74,14 @@ fn run(
 
 /// Runs cases along each route, which comes with the share that it may leave unproved. `cases` gives one outcome a
 /// route.
-fn run_routes(name: &str, share: f64, routes: &[(Route, f64)], cases: impl Fn(&mut Random) -> Vec<Outcome> + Sync) {
+fn run_routes<R: std::fmt::Debug>(
+    name: &str,
+    share: f64,
+    routes: &[(R, f64)],
+    cases: impl Fn(&mut Random) -> Vec<Outcome> + Sync,
+) {
     let outcomes = outcomes(share, routes.len(), cases);
-    let fails = |(k, (route, most_unproved)): &(usize, &(Route, f64))| {
+    let fails = |(k, (route, most_unproved)): &(usize, &(R, f64))| {
         let own = outcomes.iter().map(|(seed, outcomes)| (*seed, &outcomes[*k]));
         !passes(&format!("{name}, {route:?}"), *most_unproved, own)
     };
@@ -313,4 +320,38 @@ fn inexact_products_are_noticed_in_few_variables() {
             embedded::inexact(&mut Random::new(seed)).iter().map(|case| (seed, case))
         ));
     }
+}
+
+#[test]
+fn no_eigenvalue_is_missed_among_repeats_and_clusters() {
+    use eigenpairs::Route;
+    let preconditioned = |preconditioner| Route { preconditioner, ..Route::new(Method::Davidson, Products::Stored) };
+    let graded = |method, products| Route { is_graded: true, ..Route::new(method, products) };
+    let cancelled = |method| Route { is_cancelled: true, ..Route::new(method, Products::Stored) };
+    // Only a factor has entry-wise errors throughout, and single precision hides any eigenvalue near zero. A repeated
+    // zero beside tiny rows may stay unproved on any route.
+    let routes = [
+        (Route::new(Method::Auto, Products::Stored), 0.03),
+        (Route::new(Method::Auto, Products::Reordered), 0.03),
+        (Route::new(Method::Dense, Products::Stored), 0.1),
+        (Route::new(Method::Factor, Products::Stored), 0.03),
+        (Route::new(Method::Lanczos, Products::Stored), 0.1),
+        (Route::new(Method::Lanczos, Products::Exact), 0.1),
+        (Route::new(Method::Davidson, Products::Exact), 0.1),
+        (preconditioned(Preconditioner::Multigrid), 0.1),
+        (preconditioned(Preconditioner::Cholesky), 0.1),
+        (preconditioned(Preconditioner::Custom), 0.1),
+        (graded(Method::Auto, Products::Stored), 0.05),
+        (graded(Method::Auto, Products::Exact), 0.1),
+        (graded(Method::Davidson, Products::Stored), 0.2),
+        (graded(Method::Lanczos, Products::Stored), 0.8),
+        (Route::new(Method::Lanczos, Products::Single), 0.9),
+        (Route::new(Method::Auto, Products::NormalisedSingle), 0.9),
+        (cancelled(Method::Lanczos), 0.0),
+        (cancelled(Method::Davidson), 0.0),
+        (cancelled(Method::Factor), 0.0),
+    ];
+    run_routes("eigenpairs", 0.15, &routes, |random| {
+        routes.iter().map(|&(route, _)| eigenpairs::planted(route, random)).collect()
+    });
 }

@@ -40,7 +40,7 @@ struct Arguments {
 enum Command {
     /// Solve a problem file, or a matrix with a ball and perhaps a hole
     Solve(solve_command::Arguments),
-    /// Find the smallest eigenpair of a matrix
+    /// Find the lowest or largest eigenpairs of a matrix, with a mass matrix too
     Eig(eig_command::Arguments),
     /// Measure any point: objective, violations and KKT residual
     Check(check_command::Arguments),

@@ -359,7 +359,7 @@ impl<'m> Scaling<'m> {
         if self.maps.couples {
             value = self.space.dot(&padded(&self.data.linear, x.len()), &x) / self.length / self.curvature;
             if let Some(quadratic) = hessian.quadratic_part() {
-                value += 0.5 * self.space.dot(&x, &quadratic.unmapped_product(&x)?);
+                value += 0.5 * self.space.dot(&x, &quadratic.accurate_unmapped_product(&x)?);
             }
         }
         let mut of_squares = 0.0;

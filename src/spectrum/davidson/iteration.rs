@@ -101,17 +101,10 @@ impl Iteration {
         self.all_steps = 0;
     }
 
-    /// Finds the sizes of A's rows, which rounding errors are relative to. Constraint normals and a metric mix the
-    /// rows, so with either every size is ‖A‖.
+    /// Finds the sizes of A's rows, which rounding errors are relative to, unless they are known.
     pub(super) fn find_sizes(&mut self, task: Task) -> Result<()> {
-        let Projected { hessian, null_space } = task.op;
         if !self.has_sizes {
-            let rows = task.cache.row_sizes(hessian)?;
-            hessian.estimates.observe_norm(task.op.space().norm_inf(rows));
-            let is_mixed = null_space.has_rows() || hessian.is_coupled();
-            let least = if is_mixed { f64::INFINITY } else { task.op.space().least_nonzero(rows) };
-            let least = least.min(hessian.norm());
-            self.sizes.extend(rows.iter().map(|size| size.max(least)));
+            self.sizes = task.positive_row_sizes()?;
             self.has_sizes = true;
         }
         Ok(())

@@ -54,8 +54,9 @@ struct Shortfall {
 impl SphereMethod for Factor {
     fn check(&self, setup: &SolverSetup) -> Result<()> {
         let hessian = setup.hessian;
-        if hessian.stored().is_none() {
-            return Err(Error::invalid("method", "factor needs a stored matrix, and no metric but a diagonal one"));
+        hessian.copy_entries()?;
+        if hessian.stored_pencil().is_none() {
+            return Err(Error::invalid("method", "factor needs a stored matrix, and any metric or mass stored too"));
         }
         if is_factored_densely(hessian) {
             Ok(())

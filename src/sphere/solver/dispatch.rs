@@ -4,12 +4,7 @@ use super::{SolverState, SphereSolver};
 use crate::error::{Error, Halt, Result};
 use crate::spectrum::{Attempt, Budget, Interruption, Task};
 use crate::sphere::method::SphereMethod;
-use crate::sphere::policy::{Facts, Policy};
 use crate::{Method, MethodRun};
-
-/// A matrix that is used only through products is copied, so that other methods can be priced, once the products so far
-/// and their forecast come to this many.
-const WORTH_COPYING: f64 = 300.0;
 
 /// The quality of a method's answer, by which the answers of two methods are compared.
 pub(super) struct Grade {
@@ -61,12 +56,10 @@ impl SphereSolver<'_> {
     /// The budget of products for the next call: the caller's cap, or else the policy's next review if the method may
     /// be changed.
     fn budget(&self) -> Budget {
-        match (self.effort.cap, self.setup.shared.policy.borrow().review_at) {
-            (Some(cap), _) => Budget::Cap(cap),
-            (None, Some(products)) if self.effort.is_thorough() => {
-                Budget::Review(self.first_product.saturating_add(products))
-            }
-            (None, _) => Budget::Unlimited,
+        match self.effort.cap {
+            Some(cap) => Budget::Cap(cap),
+            None if self.effort.is_thorough() => self.setup.until_review(self.first_product),
+            None => Budget::Unlimited,
         }
     }
 
@@ -117,11 +110,7 @@ impl SphereSolver<'_> {
                     let to_go = self.method().products_to_go();
                     let pending = self.method().deferred_products().filter(|_| grade.is_some());
                     reservation = pending.map(|products| op.monitor().reserve(products));
-                    if spent as f64 + to_go >= WORTH_COPYING {
-                        op.hessian.copy_entries()?;
-                    }
-                    let review = |policy: &Policy, facts: &Facts| policy.after_review(facts, spent, to_go);
-                    setup.follow(review, || {
+                    setup.review(spent, to_go, || {
                         if grade.is_some() && pending.is_none() {
                             kept.extend(best_answer_so_far(&mut call, &mut self.state, task)?);
                         }
@@ -153,7 +142,7 @@ impl SphereSolver<'_> {
         }
         let Self { op, setup, .. } = *self;
         let spent = op.context().products() - self.first_product;
-        setup.follow(|policy, facts| policy.after_rounding(facts, spent), || self.release())?;
+        setup.review_rounding(spent, || self.release())?;
         Ok(setup.running().method != self.state.name && !self.has_given_up)
     }
 }

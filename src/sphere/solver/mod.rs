@@ -20,7 +20,6 @@ use crate::constraints::{NullSpace, distance_rounding};
 use crate::error::{Result, unless_halted};
 use crate::hessian::Projected;
 use crate::linalg::Tridiagonal;
-use crate::precondition::Request;
 use crate::spectrum::{Budget, Effort, Evidence, Lowest, ShiftInvert, Spectrum, Task};
 
 /// An entry-wise proof, such as a factorisation made for the proof alone, is tried if a point's error bound exceeds
@@ -260,23 +259,7 @@ impl<'a> SphereSolver<'a> {
     fn task(&self) -> Task<'a> {
         let Effort { evidence, cap, measure } = self.effort;
         let budget = cap.map_or(Budget::Unlimited, Budget::Cap);
-        let SolverSetup { hessian, custom, options, ref shared } = *self.setup;
-        Task {
-            op: self.op,
-            cache: &shared.cache,
-            preconditioner: Request {
-                hessian,
-                kind: self.setup.running().preconditioner,
-                custom,
-                equations: self.op.null_space.sparse_equations(),
-            },
-            preconditioning: &shared.preconditioning,
-            known_floor: options.known_floor,
-            floor: self.floor,
-            budget,
-            evidence,
-            measure,
-        }
+        Task { floor: self.floor, budget, evidence, measure, ..self.setup.task(self.op) }
     }
 
     /// Lowers `found.error` to the bound that follows from its residual and the best lower bound on λ₁.
