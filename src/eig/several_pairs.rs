@@ -322,7 +322,9 @@ impl<'s> Search<'s> {
             self.take_known_floor();
         }
         self.pairs.all.truncate(self.goal.count);
-        let lower_bounds = self.pairs.all.iter().zip(self.bounds).map(|(pair, bound)| bound.min(pair.value)).collect();
+        let least = self.op.hessian.mass.map_or(f64::NEG_INFINITY, |mass| mass.least_bound);
+        let bounds = self.pairs.all.iter().zip(self.bounds).map(|(pair, bound)| bound.min(pair.value));
+        let lower_bounds = bounds.map(|bound| if bound < least { f64::NEG_INFINITY } else { bound }).collect();
         Ok(Bounded { pairs: self.pairs.all, lower_bounds })
     }
 }

@@ -1,7 +1,8 @@
 //! The matrix M of an eigenproblem Av = λMv, scaled to order 1.
 //!
 //! A *massless* node is a zero row of M. It is given the mass ε·|aᵢᵢ|/Λ, where Λ is the largest |aⱼⱼ|/mⱼⱼ of the other
-//! nodes. That makes M definite, and changes A − λM by no more than rounding aᵢᵢ does.
+//! nodes. That makes M definite, and changes A − λM about as much as rounding aᵢᵢ does, while |λ| is of order Λ or
+//! less. The added mass moves eigenvalues towards zero, so a lower bound far below −Λ is not one of the caller's pencil.
 
 use std::cell::Cell;
 
@@ -15,6 +16,8 @@ use crate::operator::{LinearMap, Weighted};
 const LARGEST_ROW_SUM: f64 = 8.0;
 /// The lumped mass of a massless node is this many times its mass. A preconditioner divides rounding errors by it.
 const LUMPED_MASSLESS: f64 = 1e10;
+/// With massless nodes, a lower bound holds down to this many times −Λ: a few roundings of their aᵢᵢ.
+const MASSLESS_REACH: f64 = 16.0;
 /// The rows of a callback count as even if their estimated norms are within this factor, which covers the sampling.
 const EVEN_ROWS: f64 = 100.0;
 /// The most steps of evening them out. Each about halves the exponent of their spread.
@@ -32,6 +35,8 @@ pub(crate) struct Mass<'a> {
     added: Vec<f64>,
     /// The number of massless nodes on all ranks.
     pub massless: usize,
+    /// The least lower bound that the added masses leave valid. It is −∞ if there is no massless node.
+    pub least_bound: f64,
     /// Whether M is stored, and has no entry off its diagonal.
     pub is_diagonal: bool,
     /// What has been proved of M.
@@ -74,7 +79,8 @@ impl<'a> Mass<'a> {
         if space.any(&sizes, |size| size < f64::MIN_POSITIVE) {
             return Err(Error::invalid("mass", "has a row of zeros where the matrix has one too; remove that node"));
         }
-        Ok(Self { operator, sizes, lumped, added, massless, is_diagonal, floor: Cell::default() })
+        let least_bound = if massless > 0 { -MASSLESS_REACH * largest } else { f64::NEG_INFINITY };
+        Ok(Self { operator, sizes, lumped, added, massless, least_bound, is_diagonal, floor: Cell::default() })
     }
 
     /// `error` with the mass matrix as the item at fault.

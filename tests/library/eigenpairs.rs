@@ -112,6 +112,17 @@ fn massless_nodes_are_condensed() {
     assert!(solve(100, &Settings::default()).unwrap_err().to_string().contains("300 of 399 nodes are massless"));
 }
 
+/// A massless node with the stiffness s, coupled by 1 to a unit mass, condenses to the eigenvalue −1/s.
+#[test]
+fn a_nearly_free_massless_node_gives_no_false_bound() {
+    let soft = 2f64.powi(-25);
+    let stiffness = Matrix::from_dense(2, vec![0.0, 1.0, 1.0, soft]).unwrap();
+    let mut settings = Settings::default();
+    settings.gap = 1e-8;
+    let found = Eigenproblem::new(&stiffness).mass(matrix(2, [(0, 0, 1.0)])).solve(&settings).unwrap();
+    assert!(found.lower_bounds[0] <= -1.0 / soft, "{:?}", found.lower_bounds);
+}
+
 /// Each path and each isolated node has an eigenvalue of zero. The next is that of the longest path.
 #[test]
 fn every_component_of_a_graph_is_counted() {

@@ -67,9 +67,7 @@ fn diagonal(entries: &[f64]) -> Rows {
 /// The congruence that replaces the variables i and j by their combinations with the rows of `weights`.
 fn mix(rows: &mut Rows, [i, j]: [usize; 2], [[a, b], [c, d]]: [[f64; 2]; 2]) {
     rows.iter_mut().for_each(|row| (row[i], row[j]) = (a * row[i] + b * row[j], c * row[i] + d * row[j]));
-    for k in 0..rows.len() {
-        (rows[i][k], rows[j][k]) = (a * rows[i][k] + b * rows[j][k], c * rows[i][k] + d * rows[j][k]);
-    }
+    (rows[i], rows[j]) = rows[i].iter().zip(&rows[j]).map(|(x, y)| (a * x + b * y, c * x + d * y)).unzip();
     rows[j][i] = rows[i][j];
 }
 
