@@ -101,11 +101,11 @@ def number(item: str, value: Any) -> float:
     return float(numbers.item())
 
 
-def count(item: str, value: Any) -> int:
-    """Converts a whole number from 0 up, which may be written as 1e4, to an int. An error names it as `item`."""
+def count(item: str, value: Any, least: int = 0) -> int:
+    """Converts a whole number from `least` up, which may be written as 1e4, to an int. An error names it as `item`."""
     whole = value if isinstance(value, int | np.integer) else number(item, value)
-    if not 0 <= whole < 2**64 or whole != int(whole):
-        raise ValueError(f"{item}: is {value}; a whole number from 0 up is needed")
+    if not least <= whole < 2**64 or whole != int(whole):
+        raise ValueError(f"{item}: is {value}; a whole number from {least} up is needed")
     return int(whole)
 
 

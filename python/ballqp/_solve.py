@@ -172,7 +172,7 @@ def eig(
             "matrix": matrix,
             "mass": convert.mass(mass, dim, symmetrize, comm is not None),
             "inverse": inverse,
-            "count": convert.count("k", k),
+            "count": convert.count("k", k, least=1),
             "largest": bool(largest),
             "start": [] if x0 is None else list(convert.columns("x0", x0, dim)),
         }

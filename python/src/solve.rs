@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use ballqp::{
-    ConstraintId, Eigenproblem, Kind, MethodRun, Observer, Preconditioner, Problem, Proof, Sensor, Settings, Stop,
+    ConstraintId, Eigenproblem, Error, Kind, MethodRun, Observer, Preconditioner, Problem, Proof, Sensor, Settings,
+    Stop,
 };
 use numpy::IntoPyArray;
 use pyo3::prelude::*;
@@ -193,7 +194,13 @@ pub fn eig(py: Python<'_>, statement: EigenStatement, options: Options) -> PyRes
             .chain(&statement.mass)
             .chain(&statement.inverse)
             .any(AnyOperator::calls_back);
-    let found = run(py, calls_back, |observer| statement.build().solve(&options.agree(options.settings(observer))?))?;
+    let with_python_names = |error| match error {
+        Error::Invalid { item, reason, .. } if item == "count" => Error::invalid("k", reason),
+        other => other,
+    };
+    let found = run(py, calls_back, |observer| {
+        statement.build().solve(&options.agree(options.settings(observer))?).map_err(with_python_names)
+    })?;
     let vectors = found.vectors.into_iter().reduce(|mut all, vector| {
         all.extend(vector);
         all

@@ -65,9 +65,9 @@ def test_an_operator_with_matmat_gets_blocks():
 @pytest.mark.parametrize(
     ("given", "word"),
     [
-        ({"k": 0}, "at least one"),
+        ({"k": 0}, "k: is 0; a whole number from 1 up"),
         ({"k": 2.5}, "whole number"),
-        ({"k": N + 1}, f"only {N}"),
+        ({"k": N + 1}, f"k: is {N + 1}, but there are only {N}"),
         ({"mass": np.ones(N - 1)}, "mass"),
         ({"mass": M - 0.5 * sp.eye(N)}, "positive definite"),
         ({"mass": aslinearoperator(-M)}, "positive definite"),

@@ -97,6 +97,9 @@ fn solve_scaled(mut setup: Setup, wanted: Wanted, settings: &Settings) -> Result
     // An eigenvalue of the scaled problem is the caller's divided by `unit`. A gap is judged on half of it.
     let mass_scale = mass.as_ref().map_or(1.0, |mass| mass.operator.scale());
     let unit = mass_scale / hessian.scale();
+    if mass.is_some() && !unit.is_normal() {
+        return Err(Error::invalid("mass", "makes the eigenvalues overflow or underflow; rescale the data"));
+    }
     let accuracy = Accuracy::centred(settings.tol, settings.gap, 0.0, Length::Stated(1.0));
     let accuracy = Accuracy { abs_gap: 0.5 * settings.abs_gap / unit, ..accuracy };
     let op = Projected { hessian, null_space: &QrNullSpace::whole(&context.space) };

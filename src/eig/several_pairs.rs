@@ -319,10 +319,11 @@ impl<'s> Search<'s> {
             self.measure(Vec::new())?;
         }
         if !self.pairs.are_closed_by(&self.bounds) {
+            self.pairs.check_massless_curvature(self.task())?;
             self.take_known_floor();
         }
         self.pairs.all.truncate(self.goal.count);
-        let least = self.op.hessian.mass.map_or(f64::NEG_INFINITY, |mass| mass.least_bound);
+        let least = self.op.hessian.mass.map_or(f64::NEG_INFINITY, |mass| -mass.reach);
         let bounds = self.pairs.all.iter().zip(self.bounds).map(|(pair, bound)| bound.min(pair.value));
         let lower_bounds = bounds.map(|bound| if bound < least { f64::NEG_INFINITY } else { bound }).collect();
         Ok(Bounded { pairs: self.pairs.all, lower_bounds })

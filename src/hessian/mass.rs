@@ -2,7 +2,7 @@
 //!
 //! A *massless* node is a zero row of M. It is given the mass ε·|aᵢᵢ|/Λ, where Λ is the largest |aⱼⱼ|/mⱼⱼ of the other
 //! nodes. That makes M definite, and changes A − λM about as much as rounding aᵢᵢ does, while |λ| is of order Λ or
-//! less. The added mass moves eigenvalues towards zero, so a lower bound far below −Λ is not one of the caller's pencil.
+//! less. The added mass moves eigenvalues towards zero, so a lower bound far below −Λ does not hold without it.
 
 use std::cell::Cell;
 
@@ -16,7 +16,7 @@ use crate::operator::{LinearMap, Weighted};
 const LARGEST_ROW_SUM: f64 = 8.0;
 /// The lumped mass of a massless node is this many times its mass. A preconditioner divides rounding errors by it.
 const LUMPED_MASSLESS: f64 = 1e10;
-/// With massless nodes, a lower bound holds down to this many times −Λ: a few roundings of their aᵢᵢ.
+/// While |λ| is at most this many times Λ, the added masses change A − λM by a few roundings of their aᵢᵢ.
 const MASSLESS_REACH: f64 = 16.0;
 /// The rows of a callback count as even if their estimated norms are within this factor, which covers the sampling.
 const EVEN_ROWS: f64 = 100.0;
@@ -35,8 +35,8 @@ pub(crate) struct Mass<'a> {
     added: Vec<f64>,
     /// The number of massless nodes on all ranks.
     pub massless: usize,
-    /// The least lower bound that the added masses leave valid. It is −∞ if there is no massless node.
-    pub least_bound: f64,
+    /// The largest |λ| at which the added masses count as rounding errors. It is infinite if there is no massless node.
+    pub reach: f64,
     /// Whether M is stored, and has no entry off its diagonal.
     pub is_diagonal: bool,
     /// What has been proved of M.
@@ -79,8 +79,8 @@ impl<'a> Mass<'a> {
         if space.any(&sizes, |size| size < f64::MIN_POSITIVE) {
             return Err(Error::invalid("mass", "has a row of zeros where the matrix has one too; remove that node"));
         }
-        let least_bound = if massless > 0 { -MASSLESS_REACH * largest } else { f64::NEG_INFINITY };
-        Ok(Self { operator, sizes, lumped, added, massless, least_bound, is_diagonal, floor: Cell::default() })
+        let reach = if massless > 0 { MASSLESS_REACH * largest } else { f64::INFINITY };
+        Ok(Self { operator, sizes, lumped, added, massless, reach, is_diagonal, floor: Cell::default() })
     }
 
     /// `error` with the mass matrix as the item at fault.
@@ -98,8 +98,13 @@ impl<'a> Mass<'a> {
 
     /// The error for a matrix A that is not positive definite on the massless nodes.
     pub fn indefinite_on_massless(&self) -> Error {
-        let reason = format!("has {} massless nodes, and the matrix is not positive definite on them", self.massless);
-        Error::invalid("mass", reason)
+        let fault = "the matrix is not positive definite on them, or is nearly singular there";
+        Error::invalid("mass", format!("has {} massless nodes, and {fault}", self.massless))
+    }
+
+    /// x with zeros at every node that has mass.
+    pub fn massless_part(&self, x: &[f64]) -> Vec<f64> {
+        self.added.iter().zip(x).map(|(&mass, &x)| if mass > 0.0 { x } else { 0.0 }).collect()
     }
 
     /// The part of xᵀMx that comes from the massless nodes.

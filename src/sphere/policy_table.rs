@@ -132,6 +132,21 @@ fn a_later_review_of_lanczos() {
 }
 
 #[test]
+fn a_review_for_several_eigenpairs() {
+    let several = |facts: Facts| Facts { has_several_pairs: true, ..facts };
+    let scattered = Facts { is_scattered: true, direct: None, ..factorable(0.0) };
+    let with_factor = Facts { direct: factorable(900.0).direct, ..mesh() };
+    let table = [
+        ("a mesh is ordered at once", several(mesh()), 0.0, Err(Fact::Direct)),
+        ("scattered entries are not, whatever the forecast", several(scattered), 9e3, runs(Choice::of(Lanczos), 128)),
+        ("a factor may beat multigrid on a large mesh", several(with_factor), 9e3, runs(Choice::of(Factor), None)),
+    ];
+    for (case, facts, to_go, expected) in table {
+        assert_eq!(outcome(auto(&facts).after_review(&facts, 64, to_go)), expected, "{case}");
+    }
+}
+
+#[test]
 fn rounding_errors_that_hide_the_answer() {
     let lanczos = Choice::of(Lanczos);
     let uneven = Facts { diagonal: preconditioned(Diagonal, 1e4), ..callable() };

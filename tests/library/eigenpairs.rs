@@ -123,6 +123,27 @@ fn a_nearly_free_massless_node_gives_no_false_bound() {
     assert!(found.lower_bounds[0] <= -1.0 / soft, "{:?}", found.lower_bounds);
 }
 
+/// Two massless nodes with a link of stiffness p between them are three springs in series, beside one of stiffness 1.
+#[test]
+fn massless_nodes_may_be_stiffly_linked() {
+    for p in [1e6, 1e9, 1e11] {
+        let stiffness = Matrix::from_dense(3, vec![2.0, -1.0, 0.0, -1.0, 1.0 + p, -p, 0.0, -p, p + 1.0]).unwrap();
+        let found = Eigenproblem::new(&stiffness).mass(matrix(3, [(0, 0, 1.0)])).solve(&Settings::default()).unwrap();
+        let (right, rounding) = (1.0 + 1.0 / (2.0 + 1.0 / p), 4.0 * f64::EPSILON * p);
+        assert_near(found.eigenvalues[0], right, rounding);
+        assert!(found.lower_bounds[0] <= right + rounding);
+    }
+}
+
+#[test]
+fn eigenvalues_that_no_double_can_hold_are_refused() {
+    for size in [1e-200, 1e200] {
+        let (stiffness, mass) = (matrix(3, line(3, 2.0 * size, -size)), matrix(3, line(3, 1.0 / size, 0.0)));
+        let error = Eigenproblem::new(&stiffness).mass(&mass).solve(&Settings::default()).unwrap_err();
+        assert!(error.to_string().contains("rescale"), "{error}");
+    }
+}
+
 /// Each path and each isolated node has an eigenvalue of zero. The next is that of the longest path.
 #[test]
 fn every_component_of_a_graph_is_counted() {
@@ -167,6 +188,30 @@ fn a_mass_matrix_that_is_not_definite_is_refused() {
         let error =
             Eigenproblem::new(&stiffness).mass(matrix(2, [(0, 0, 1.0)])).solve(&Settings::default()).unwrap_err();
         assert!(error.to_string().contains("not positive definite on them"), "{error}");
+    }
+}
+
+/// The first ten nodes have no mass, and the matrix, with 1 on its diagonal and −1 beside it, is indefinite on them.
+#[test]
+fn every_method_refuses_negative_curvature_on_massless_nodes() {
+    let (stiffness, mass) = (matrix(90, line(90, 1.0, -1.0)), matrix(90, (10..90).map(|i| (i, i, 1.0))));
+    for method in [Method::Auto, Method::Davidson, Method::Factor, Method::Dense] {
+        let found = Eigenproblem::new(&stiffness).mass(&mass).count(2).solve(&settings(method, Search::Auto));
+        assert!(found.unwrap_err().to_string().contains("not positive definite on them"), "{method}");
+    }
+}
+
+/// I − 11ᵀ/n is singular, and has no row of zeros.
+#[test]
+fn a_singular_mass_matrix_gives_no_bound() {
+    let n = 60;
+    let mass = Matrix::from_dense(n, (0..n * n).map(|at| f64::from(at / n == at % n) - 1.0 / 60.0).collect()).unwrap();
+    let stiffness = matrix(n, line(n, 2.0, -1.0));
+    for method in [Method::Auto, Method::Davidson, Method::Factor, Method::Dense] {
+        match Eigenproblem::new(&stiffness).mass(&mass).count(2).solve(&settings(method, Search::Auto)) {
+            Ok(found) => assert_eq!(found.lower_bounds, [f64::NEG_INFINITY; 2]),
+            Err(error) => assert!(error.to_string().starts_with("mass: must be positive definite"), "{error}"),
+        }
     }
 }
 

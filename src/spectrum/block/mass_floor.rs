@@ -11,9 +11,10 @@ use crate::spectrum::Task;
 
 /// Gershgorin's discs settle the matter if they give a share μ of at least this.
 const LEAST_BY_DISCS: f64 = 0.01;
-/// The shares μ that a factor tries in turn, unless conjugate gradients have suggested one. Below the last, M is
-/// singular to rounding.
-const TRIAL_SHARES: [f64; 5] = [1e-2, 1e-5, 1e-8, 1e-11, 1e-14];
+/// M counts as singular to rounding if no share μ of at least this can be proved.
+const LEAST_SHARE: f64 = 1e-14;
+/// The shares μ that a factor tries in turn, unless conjugate gradients have suggested one.
+const TRIAL_SHARES: [f64; 5] = [1e-2, 1e-5, 1e-8, 1e-11, LEAST_SHARE];
 /// A solve with M ends at this relative residual.
 const SOLVED: f64 = 4.0 * f64::EPSILON;
 
@@ -34,6 +35,9 @@ pub(crate) fn prove(hessian: &Hessian, mass: &Mass) -> Result<()> {
         Ok(())
     };
     match DefinitenessTest::new(|_| Buffer::zeros(mass.sizes.len())).run(op, hypothesis, divide)? {
+        Finding::Definite(proof) if proof.energy(LEAST_SHARE) > 1.0 => {
+            return Err(Mass::indefinite("it is singular to rounding"));
+        }
         Finding::Definite(proof) => mass.floor.set(MassFloor { share: proof.energy(1.0).recip(), is_exact: false }),
         Finding::Indefinite => return Err(Mass::indefinite("vᵀMv ≤ 0 for some v")),
         Finding::Stopped if context.monitor.is_cancelled() => hessian.context.monitor.note_shortfall(Stop::Cancelled),
@@ -57,7 +61,7 @@ pub(super) fn prove_exactly(task: Task, factor: &mut Vec<f64>) -> Result<()> {
     let Some(mass) = task.op.hessian.mass.filter(|mass| !mass.floor.get().is_exact) else { return Ok(()) };
     let (analysis, suggested) = (task.cache.analysis(task.op.hessian)?, mass.floor.get().share);
     let diagonal = analysis.mass_diagonal();
-    for share in [suggested].into_iter().chain(TRIAL_SHARES).filter(|&share| share >= TRIAL_SHARES[4]) {
+    for share in [suggested].into_iter().chain(TRIAL_SHARES).filter(|&share| share >= LEAST_SHARE) {
         task.op.monitor().factorizations.add(1);
         // A massless node is coupled to no other, so any positive pivot will do for it.
         let added = |i: usize| if diagonal[i] == 0.0 { 1.0 } else { -share * mass.sizes[i] };

@@ -13,8 +13,11 @@ use crate::spectrum::Task;
 const ORTHONORMAL: f64 = 1e-3;
 /// Energies and couplings are raised by this factor. It covers [`ORTHONORMAL`], and the rounding in computing them.
 pub(super) const MARGIN: f64 = 1.01;
-/// A vector that has more than this share of its mass on massless nodes belongs to no finite eigenvalue.
-const MASSLESS_SHARE: f64 = 1e-8;
+/// If a vector has more than this share of its mass on massless nodes, A is singular to rounding on those.
+const MASSLESS_SHARE: f64 = 1e-2;
+/// The largest such share for an eigenvalue beyond [`Mass::reach`](crate::hessian::Mass::reach). It is the relative
+/// change that the added masses make to the value.
+const MASSLESS_SHARE_BEYOND_REACH: f64 = 1e-8;
 /// The most Rayleigh-Ritz projections of one set of vectors. Each gains some fifteen digits on their terms.
 const PROJECTIONS: usize = 4;
 /// A vector is taken to lie in the zero rows of A if its other entries are together below this share of it.
@@ -98,10 +101,21 @@ impl Pairs {
     /// Fails if a wanted pair that has converged lies on the massless nodes, where A is then not positive definite.
     pub fn check_finite(&self, task: Task) -> Result<()> {
         let Some(mass) = task.op.hessian.mass.filter(|mass| mass.massless > 0) else { return Ok(()) };
-        if self.wanted().iter().any(|pair| pair.is_converged() && mass.massless_share(&pair.vector) > MASSLESS_SHARE) {
-            return Err(mass.indefinite_on_massless());
-        }
-        Ok(())
+        let is_infinite = |pair: &MeasuredPair| {
+            let most = if pair.value.abs() <= mass.reach { MASSLESS_SHARE } else { MASSLESS_SHARE_BEYOND_REACH };
+            pair.is_converged() && mass.massless_share(&pair.vector) > most
+        };
+        if self.wanted().iter().any(is_infinite) { Err(mass.indefinite_on_massless()) } else { Ok(()) }
+    }
+
+    /// Fails if sᵀAs < 0 for the part s of the lowest vector that lies on the massless nodes. An iteration runs off
+    /// towards such a vector without converging.
+    pub fn check_massless_curvature(&self, task: Task) -> Result<()> {
+        let (hessian, lowest) = (task.op.hessian, &self.all[0]);
+        let Some(mass) = hessian.mass.filter(|mass| lowest.value < -mass.reach) else { return Ok(()) };
+        let part = mass.massless_part(&lowest.vector);
+        let is_negative = task.op.space().dot(&part, &hessian.product(&part)?) < 0.0;
+        if is_negative { Err(mass.indefinite_on_massless()) } else { Ok(()) }
     }
 
     /// The rounding error of pair j's value. Inexact products raise it to their own error.
