@@ -5,7 +5,7 @@ use super::run::Bounded;
 use crate::certify::{Accuracy, MeasuredPair};
 use crate::context::{Buffer, WORK_VECTORS, vector_bytes};
 use crate::error::{Error, Halt, Result, unless_halted};
-use crate::hessian::Projected;
+use crate::hessian::{Mass, Projected};
 use crate::spectrum::block::{
     BlockLanczos, BlockMethod, Chebyshev, Findings, Goal, Inverted, Lobpcg, Pairs, Start, complement, copy_of, inertia,
     whole_space,
@@ -61,7 +61,12 @@ pub(super) fn lowest(
     if !start.is_empty() {
         search.measure(start)?;
     }
-    unless_halted(search.run())?;
+    unless_halted(search.run()).map_err(|error| match (error, op.hessian.mass) {
+        (Error::Invalid { is_overflow: true, .. }, Some(mass)) if mass.floor.get().share == 0.0 => {
+            Mass::indefinite("it seems singular: a vector that was scaled by it overflowed")
+        }
+        (other, _) => other,
+    })?;
     search.finish()
 }
 
@@ -318,8 +323,8 @@ impl<'s> Search<'s> {
         if self.pairs.count == 0 {
             self.measure(Vec::new())?;
         }
+        self.pairs.check_massless_curvature(self.task())?;
         if !self.pairs.are_closed_by(&self.bounds) {
-            self.pairs.check_massless_curvature(self.task())?;
             self.take_known_floor();
         }
         self.pairs.all.truncate(self.goal.count);
