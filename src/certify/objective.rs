@@ -243,11 +243,19 @@ impl<'a> Objective<'a> {
 
     /// Pairs an optimality gap of `size` with its scale and rounding error, for the final verdict. Unlike
     /// [`Self::gap`], it concedes only the rounding of the value's terms where [`Self::is_zero_beside_a_penalty`]
-    /// holds.
+    /// holds, and under a mass matrix nothing that depends on the units of the variables.
     pub fn final_gap(&self, size: f64, at: Sizes) -> Result<Defect> {
         let mut gap = self.gap(size, at)?;
         if self.is_zero_beside_a_penalty(at)? {
             gap.rounding = self.gap_rounding(at)?.of_terms;
+        }
+        // Norm-wise errors depend on the units of the variables, and the eigenvalues of a pencil do not. So they are
+        // conceded only as far as they would be in the variables in which M has a unit diagonal, where ‖x‖ ≈ 1.
+        let of_terms = value_rounding(at.terms.value);
+        if let Some(mass) = self.hessian.mass.filter(|_| gap.rounding > of_terms.max(self.accuracy.gap * gap.scale)) {
+            let [least, largest] = mass.row_ratios(self.hessian)?;
+            let normwise = normwise_error(largest).min(ZERO_GAP_SHARE * least * (least / largest));
+            gap.rounding = gap.rounding.min(normwise).max(of_terms);
         }
         Ok(gap)
     }

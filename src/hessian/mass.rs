@@ -4,7 +4,7 @@
 //! nodes. That makes M definite, and changes A − λM about as much as rounding aᵢᵢ does, while |λ| is of order Λ or
 //! less. The added mass moves eigenvalues towards zero, so a lower bound far below −Λ does not hold without it.
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 
 use super::{Hessian, Symmetry};
 use crate::context::{Context, Fingerprint};
@@ -41,6 +41,8 @@ pub(crate) struct Mass<'a> {
     pub is_diagonal: bool,
     /// What has been proved of M.
     pub floor: Cell<MassFloor>,
+    /// The result of [`Self::row_ratios`], once it has been asked for.
+    row_ratios: OnceCell<[f64; 2]>,
 }
 
 /// A proof that M ⪰ `share`·D, for the diagonal D of [`Mass::sizes`]. A share of zero proves nothing.
@@ -80,7 +82,21 @@ impl<'a> Mass<'a> {
             return Err(Error::invalid("mass", "has a row of zeros where the matrix has one too; remove that node"));
         }
         let reach = if massless > 0 { MASSLESS_REACH * largest } else { f64::INFINITY };
-        Ok(Self { operator, sizes, lumped, added, massless, reach, is_diagonal, floor: Cell::default() })
+        let (floor, row_ratios) = Default::default();
+        Ok(Self { operator, sizes, lumped, added, massless, reach, is_diagonal, floor, row_ratios })
+    }
+
+    /// The least nonzero and the largest ratio |aᵢᵢ|/mᵢᵢ at the nodes that have mass, for A = `hessian`. These are the
+    /// sizes of A's rows in the variables in which M has a unit diagonal, so no change of units alters them.
+    pub fn row_ratios(&self, hessian: &Hessian) -> Result<[f64; 2]> {
+        if let Some(&known) = self.row_ratios.get() {
+            return Ok(known);
+        }
+        let mut ratios = hessian.row_sizes()?;
+        ratios.iter_mut().zip(&self.sizes).for_each(|(row, mass)| *row /= mass);
+        ratios.iter_mut().zip(&self.added).filter(|(_, added)| **added > 0.0).for_each(|(ratio, _)| *ratio = 0.0);
+        let range = [hessian.space().least_nonzero(&ratios), hessian.space().norm_inf(&ratios)];
+        Ok(*self.row_ratios.get_or_init(|| range))
     }
 
     /// `error` with the mass matrix as the item at fault.

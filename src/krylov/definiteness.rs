@@ -8,7 +8,11 @@ use crate::certify::Definiteness;
 use crate::context::{Buffer, CHUNK, Space};
 use crate::error::{Error, Result};
 use crate::hessian::Projected;
-use crate::linalg::vector::{axpy_piece, dot_piece};
+use crate::linalg::vector::{axpy_piece, dot_piece, power_of_two, scaled};
+
+/// A callback is given no entry above this. It may work in single precision, which overflows at 3e38, and the search
+/// directions are huge where M is nearly singular.
+const LARGEST_ARGUMENT: f64 = 1e6;
 
 /// The result of testing M = A − ℓI for positive definiteness.
 pub(crate) enum Finding {
@@ -178,8 +182,22 @@ impl DefinitenessTest {
 
 /// y ← (A − `level`·I)x, not yet projected onto the face.
 fn shifted_product(op: Projected, level: f64, x: &[f64], y: &mut [f64]) -> Result<()> {
-    op.hessian.apply(x, y)?;
-    op.space().axpy(y, -level, x);
+    let space = op.space();
+    let largest = if op.hessian.has_entries() { 0.0 } else { space.norm_inf(x) };
+    if !largest.is_finite() {
+        return Err(Error::overflow());
+    } else if largest > LARGEST_ARGUMENT {
+        // Ax = s·A(x/s), and a power of two s changes no digit.
+        let unit = power_of_two(largest);
+        op.hessian.apply(&scaled(unit.recip(), x), y)?;
+        space.scale(y, unit);
+        if !space.all_finite(y) {
+            return Err(Error::overflow());
+        }
+    } else {
+        op.hessian.apply(x, y)?;
+    }
+    space.axpy(y, -level, x);
     Ok(())
 }
 

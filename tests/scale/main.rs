@@ -322,21 +322,21 @@ fn inexact_products_are_noticed_in_few_variables() {
     }
 }
 
-#[test]
-fn no_eigenvalue_is_missed_among_repeats_and_clusters() {
+/// The routes of the tests of eigenpairs, each with the share that it may leave unproved.
+fn eigenpair_routes() -> Vec<(eigenpairs::Route, f64)> {
     use eigenpairs::Route;
     let preconditioned = |preconditioner| Route { preconditioner, ..Route::new(Method::Davidson, Products::Stored) };
     let graded = |method, products| Route { is_graded: true, ..Route::new(method, products) };
     let cancelled = |method| Route { is_cancelled: true, ..Route::new(method, Products::Stored) };
     // Only a factor has entry-wise errors throughout, and single precision hides any eigenvalue near zero. A repeated
     // zero beside tiny rows may stay unproved on any route.
-    let routes = [
+    vec![
         (Route::new(Method::Auto, Products::Stored), 0.03),
         (Route::new(Method::Auto, Products::Reordered), 0.03),
-        (Route::new(Method::Dense, Products::Stored), 0.1),
+        (Route::new(Method::Dense, Products::Stored), 0.06),
         (Route::new(Method::Factor, Products::Stored), 0.03),
-        (Route::new(Method::Lanczos, Products::Stored), 0.1),
-        (Route::new(Method::Lanczos, Products::Exact), 0.1),
+        (Route::new(Method::Lanczos, Products::Stored), 0.06),
+        (Route::new(Method::Lanczos, Products::Exact), 0.06),
         (Route::new(Method::Davidson, Products::Exact), 0.1),
         (preconditioned(Preconditioner::Multigrid), 0.1),
         (preconditioned(Preconditioner::Cholesky), 0.1),
@@ -344,14 +344,31 @@ fn no_eigenvalue_is_missed_among_repeats_and_clusters() {
         (graded(Method::Auto, Products::Stored), 0.05),
         (graded(Method::Auto, Products::Exact), 0.1),
         (graded(Method::Davidson, Products::Stored), 0.2),
-        (graded(Method::Lanczos, Products::Stored), 0.8),
-        (Route::new(Method::Lanczos, Products::Single), 0.9),
-        (Route::new(Method::Auto, Products::NormalisedSingle), 0.9),
+        (graded(Method::Lanczos, Products::Stored), 0.45),
+        (Route::new(Method::Lanczos, Products::Single), 0.85),
+        (Route::new(Method::Auto, Products::NormalisedSingle), 0.85),
         (cancelled(Method::Lanczos), 0.0),
         (cancelled(Method::Davidson), 0.0),
         (cancelled(Method::Factor), 0.0),
-    ];
+    ]
+}
+
+#[test]
+fn no_eigenvalue_is_missed_among_repeats_and_clusters() {
+    let routes = eigenpair_routes();
     run_routes("eigenpairs", 0.15, &routes, |random| {
         routes.iter().map(|&(route, _)| eigenpairs::planted(route, random)).collect()
     });
+}
+
+/// The first three seeds draw a zero eigenvalue under a mass in mixed units, whose gap must not be judged by ‖K‖. The
+/// others draw a proof that diverges in single precision, whose vectors must not overflow the caller's product.
+#[test]
+fn rare_pencils_give_no_false_claim() {
+    for seed in [2922, 3735, 3828, 2680, 3746] {
+        let random = &mut Random::new(seed);
+        let outcomes: Vec<_> =
+            eigenpair_routes().iter().map(|&(route, _)| eigenpairs::planted(route, random)).collect();
+        assert!(passes("rare pencils", 1.0, outcomes.iter().map(|case| (seed, case))));
+    }
 }
