@@ -66,7 +66,7 @@ impl<'a> Mass<'a> {
         let (mut sizes, is_diagonal) = diagonal(&operator)?;
 
         let massless = space.count(sizes.iter().filter(|&&size| size == 0.0).count());
-        let row_sizes = if massless > 0 { hessian.row_sizes()? } else { Vec::new() };
+        let row_sizes = if massless > 0 { diagonal_sizes(hessian)? } else { Vec::new() };
         let ratios = row_sizes.iter().zip(&sizes).filter(|(_, mass)| **mass > 0.0).map(|(row, mass)| row / mass);
         let largest = space.max(ratios).max(f64::EPSILON);
         let of_row = |(row, mass): (&f64, &f64)| if *mass == 0.0 { f64::EPSILON * row / largest } else { 0.0 };
@@ -92,7 +92,7 @@ impl<'a> Mass<'a> {
         if let Some(&known) = self.row_ratios.get() {
             return Ok(known);
         }
-        let mut ratios = hessian.row_sizes()?;
+        let mut ratios = diagonal_sizes(hessian)?;
         ratios.iter_mut().zip(&self.sizes).for_each(|(row, mass)| *row /= mass);
         ratios.iter_mut().zip(&self.added).filter(|(_, added)| **added > 0.0).for_each(|(ratio, _)| *ratio = 0.0);
         let range = [hessian.space().least_nonzero(&ratios), hessian.space().norm_inf(&ratios)];
@@ -144,8 +144,14 @@ fn diagonal(operator: &Hessian) -> Result<(Vec<f64>, bool)> {
     }
 }
 
-/// A diagonal D for which the rows of D^−½·M·D^−½ have norms of order 1, by the iteration of Ruiz (2001). The norms of
-/// M's own rows would not do where variables have mixed units.
+/// The magnitudes |aᵢᵢ| for a stored A, or estimates of them for a callback.
+fn diagonal_sizes(hessian: &Hessian) -> Result<Vec<f64>> {
+    if hessian.stored().is_some() { hessian.row_sizes() } else { estimated_diagonal(hessian) }
+}
+
+/// A diagonal D for which the rows of D^−½·M·D^−½ have norms of order 1, for M = `operator`, by the iteration of Ruiz
+/// (2001). The norms of M's own rows would not do where variables have mixed units: a row's norm goes with the unit of
+/// its variable, and its diagonal entry with the square.
 fn estimated_diagonal(operator: &Hessian) -> Result<Vec<f64>> {
     let space = operator.space();
     let mut sizes = operator.row_sizes()?;
@@ -155,7 +161,8 @@ fn estimated_diagonal(operator: &Hessian) -> Result<Vec<f64>> {
             break;
         }
         let weights: Vec<f64> = sizes.iter().map(|&size| if size > 0.0 { size.sqrt().recip() } else { 0.0 }).collect();
-        norms = Hessian::new(&Weighted { inner: operator, weights: &weights }, operator.context).row_sizes()?;
+        let weighted = Weighted { inner: &operator.uncounted(), weights: &weights };
+        norms = Hessian::new(&weighted, operator.context).row_sizes()?;
         sizes.iter_mut().zip(&norms).for_each(|(size, norm)| *size *= norm);
     }
     Ok(sizes)

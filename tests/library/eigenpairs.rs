@@ -251,3 +251,27 @@ fn the_bits_do_not_depend_on_the_threads() {
     };
     assert!(on_threads(1) == on_threads(3));
 }
+
+/// Two free beam elements with unit masses on their deflections have the eigenvalues 0, 0 and 9, whatever the unit of
+/// the rotations. The error allowed is a thousand roundings of the entries, which are of order 10.
+#[test]
+fn massless_nodes_of_a_callable_may_have_any_unit() {
+    let element = [[12.0, 6.0, -12.0, 6.0], [6.0, 4.0, -6.0, 2.0], [-12.0, -6.0, 12.0, -6.0], [6.0, 2.0, -6.0, 4.0]];
+    let mass = Matrix::from_triplets(6, [0, 2, 4].map(|i| (i, i, 1.0))).unwrap();
+    for power in [-50, -40, -30, -20, -5, 0, 20, 40] {
+        let unit = |i: usize| if i % 2 == 1 { 2f64.powi(power) } else { 1.0 };
+        let stiffness = ballqp::from_fn(6, |x, y| {
+            y.fill(0.0);
+            for (first, at) in [0, 2].into_iter().flat_map(|first| (0..16).map(move |at| (first, at))) {
+                let (i, j) = (at / 4, at % 4);
+                y[first + i] += unit(i) * element[i][j] * unit(j) * x[first + j];
+            }
+        });
+        let found = Eigenproblem::new(stiffness).mass(&mass).count(3).solve(&Settings::default()).unwrap();
+        let error = 1e4 * f64::EPSILON;
+        for (i, right) in [0.0, 0.0, 9.0].into_iter().enumerate() {
+            let holds = found.lower_bounds[i] <= right + error && (found.upper_bounds[i] - right).abs() <= error;
+            assert!(holds, "2^{power}: {:?} to {:?}", found.lower_bounds, found.upper_bounds);
+        }
+    }
+}
