@@ -41,7 +41,7 @@ pub(crate) struct Mass<'a> {
     pub is_diagonal: bool,
     /// What has been proved of M.
     pub floor: Cell<MassFloor>,
-    /// The result of [`Self::row_ratios`], once it has been asked for.
+    /// The least nonzero and the largest |aᵢᵢ|/mᵢᵢ, cached by [`Self::row_ratios`].
     row_ratios: OnceCell<[f64; 2]>,
 }
 
@@ -87,7 +87,8 @@ impl<'a> Mass<'a> {
     }
 
     /// The least nonzero and the largest ratio |aᵢᵢ|/mᵢᵢ at the nodes that have mass, for A = `hessian`. These are the
-    /// sizes of A's rows in the variables in which M has a unit diagonal, so no change of units alters them.
+    /// sizes of A's rows in the variables in which M has a unit diagonal, so no change of units alters them. For a
+    /// callback they are estimates, which hold only up to about the factor [`EVEN_ROWS`].
     pub fn row_ratios(&self, hessian: &Hessian) -> Result<[f64; 2]> {
         if let Some(&known) = self.row_ratios.get() {
             return Ok(known);

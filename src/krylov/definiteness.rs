@@ -10,8 +10,8 @@ use crate::error::{Error, Result};
 use crate::hessian::Projected;
 use crate::linalg::vector::{axpy_piece, dot_piece, power_of_two, scaled};
 
-/// A callback is given no entry above this. It may work in single precision, which overflows at 3e38, and the search
-/// directions are huge where M is nearly singular.
+/// A vector x with ‖x‖∞ > LARGEST_ARGUMENT is scaled down before the caller's callback multiplies it. The callback may
+/// work in single precision, which overflows at 3e38, and search directions are huge where A − ℓI is nearly singular.
 const LARGEST_ARGUMENT: f64 = 1e6;
 
 /// The result of testing M = A − ℓI for positive definiteness.

@@ -201,16 +201,17 @@ fn every_method_refuses_negative_curvature_on_massless_nodes() {
     }
 }
 
-/// I − 11ᵀ/n is singular, and so is a matrix with two equal rows. Neither has a row of zeros.
+/// The mass matrices are I − 11ᵀ/n, and one with two equal rows. Each is singular, and has no row of zeros.
 #[test]
 fn a_singular_mass_matrix_gives_no_bound() {
     let n = 60;
     let centring = Matrix::from_dense(n, (0..n * n).map(|at| f64::from(at / n == at % n) - 1.0 / 60.0).collect());
     let twins = matrix(n, (0..n).map(|i| (i, i, 1.0)).chain([(0, 1, 1.0), (1, 0, 1.0)]));
-    let stiffness = matrix(n, (0..n).map(|i| (i, i, 1.0 + i as f64)));
-    for mass in [centring.unwrap(), twins] {
+    let masses = [centring.unwrap(), twins];
+    let stiffnesses = [matrix(n, line(n, 2.0, -1.0)), matrix(n, (0..n).map(|i| (i, i, 1.0 + i as f64)))];
+    for (stiffness, mass) in stiffnesses.iter().flat_map(|stiffness| masses.iter().map(move |mass| (stiffness, mass))) {
         for method in [Method::Auto, Method::Lanczos, Method::Davidson, Method::Factor, Method::Dense] {
-            match Eigenproblem::new(&stiffness).mass(&mass).count(2).solve(&settings(method, Search::Auto)) {
+            match Eigenproblem::new(stiffness).mass(mass).count(2).solve(&settings(method, Search::Auto)) {
                 Ok(found) => assert_eq!(found.lower_bounds, [f64::NEG_INFINITY; 2]),
                 Err(error) => assert!(error.to_string().starts_with("mass: must be positive definite"), "{error}"),
             }

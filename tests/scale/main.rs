@@ -361,8 +361,8 @@ fn no_eigenvalue_is_missed_among_repeats_and_clusters() {
     });
 }
 
-/// The first three seeds draw a zero eigenvalue under a mass in mixed units, whose gap must not be judged by ‖K‖. The
-/// others draw a proof that diverges in single precision, whose vectors must not overflow the caller's product.
+/// Seeds 2922, 3735 and 3828 draw a zero eigenvalue under a mass in mixed units, whose gap must not be judged by ‖K‖.
+/// The others draw a proof that diverges in single precision, whose vectors must not overflow a product.
 #[test]
 fn rare_pencils_give_no_false_claim() {
     for seed in [2922, 3735, 3828, 2680, 3746] {
